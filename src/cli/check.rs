@@ -1,0 +1,85 @@
+//! `sapor check`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use crate::config::{Config, Link};
+use crate::daemon::{self, Plan};
+use crate::host::{Host, Netlink};
+use crate::table::Table;
+use crate::units::Rate;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The configuration file
+    config: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let config = Config::load(&arguments.config)?;
+    let host = Netlink::open()
+        .and_then(|netlink| Host::read(&netlink))
+        .context("cannot read the interfaces")?;
+    let Plan { ports, choice } = daemon::check(&config, &host, true)?;
+    let is_up = |link: &Link| ports.iter().any(|port| port.name == link.interface && port.running);
+    let routes = config.routes().iter().map(|route| {
+        let links: Vec<&str> =
+            route.links.iter().map(|link| config.links()[link.index()].name.as_str()).collect();
+        (texts(&route.to), links)
+    });
+
+    if arguments.json {
+        let bits = |rate: Rate| rate.bits_per_second().round() as u64;
+        let links = config.links().iter().map(|link| {
+            json!({
+                "name": link.name, "interface": link.interface, "via": link.via, "up": is_up(link),
+                "capacity_bps": bits(link.capacity), "target_bps": bits(link.target),
+                "download_target_bps": link.download_target().map(bits), "fixed_tokens": link.tokens,
+            })
+        });
+        let routes = routes.map(|(to, links)| json!({ "to": to, "links": links }));
+        let (links, routes): (Vec<_>, Vec<_>) = (links.collect(), routes.collect());
+        let plan = json!({ "io": choice.name(), "why": choice.why, "workers": choice.workers, "links": links, "routes": routes });
+        return super::print_json(out, &plan);
+    }
+    let mut table = Table::new(&["link", "interface", "state", "via", "capacity", "budget"]);
+    for link in config.links() {
+        let budget = match (link.tokens, link.download_target()) {
+            (Some(tokens), _) => format!("{tokens} flows"),
+            (None, Some(download)) => format!("{} up, {download} down", link.target),
+            (None, None) => link.target.to_string(),
+        };
+        let state = if is_up(link) { "up" } else { "down" };
+        table.row(&[
+            &link.name,
+            &link.interface,
+            &state,
+            &texts(&link.via).join(" "),
+            &link.capacity,
+            &budget,
+        ]);
+    }
+    writeln!(out, "{table}")?;
+    for (to, links) in routes {
+        let more = if to.len() > 4 { format!(" and {} more", to.len() - 4) } else { String::new() };
+        writeln!(
+            out,
+            "route {}{more}: {}",
+            to[..to.len().min(4)].join(" "),
+            links.join(", then ")
+        )?;
+    }
+    writeln!(out, "back end {}: {}", choice.name(), choice.why)?;
+    writeln!(out, "Forwarded packets will bypass this host's firewall.")?;
+    Ok(writeln!(out, "The configuration is good.")?)
+}
+
+fn texts(items: &[impl ToString]) -> Vec<String> {
+    items.iter().map(ToString::to_string).collect()
+}

@@ -1,0 +1,95 @@
+//! The command line: a file for each command, which parses, calls and prints. Results go to
+//! standard output, and logs to standard error.
+
+mod check;
+mod demo;
+mod run;
+mod status;
+mod wire_lab;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tracing::Level;
+
+use crate::units::Rate;
+
+/// Fills one link to a target, and overflows new flows to the others.
+#[derive(Parser)]
+#[command(name = "sapor", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Log more detail
+    #[arg(short, long, global = true)]
+    verbose: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch three links fill in turn, with real traffic in private network namespaces
+    Demo(demo::Arguments),
+    /// Forward packets until stopped
+    Run(run::Arguments),
+    /// Check a configuration against this host, touching nothing
+    Check(check::Arguments),
+    /// Show a running forwarder's links, flows and drops
+    Status(status::Arguments),
+    /// For netns/lab alone
+    #[command(hide = true)]
+    WireLab(wire_lab::Arguments),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let Cli { command, verbose } = Cli::parse();
+    let usual = if matches!(command, Command::Run(_)) { Level::INFO } else { Level::WARN };
+    tracing_subscriber::fmt()
+        .with_max_level(if verbose { Level::DEBUG } else { usual })
+        .with_writer(io::stderr)
+        .with_ansi(wants_colour(&io::stderr()))
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let out = &mut io::stdout();
+    let outcome = match command {
+        Command::Demo(arguments) => demo::run(&arguments, out),
+        Command::Run(arguments) => run::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments, out),
+        Command::Status(arguments) => status::run(&arguments, out),
+        Command::WireLab(arguments) => wire_lab::run(&arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has seen enough.
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn wants_colour(stream: &impl IsTerminal) -> bool {
+    is_screen(stream) && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+fn is_screen(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
+}
+
+fn print_json(out: &mut impl Write, value: &impl serde::Serialize) -> Result<()> {
+    Ok(writeln!(out, "{}", serde_json::to_string_pretty(value)?)?)
+}
+
+fn rate(bits_per_second: u64) -> Rate {
+    Rate::from_bits_per_second(bits_per_second as f64)
+}

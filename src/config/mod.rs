@@ -1,0 +1,251 @@
+//! Validated settings. A [`Config`] can only be made by reading a file that passed every check
+//! that needs no host; `docs/configuration.md` describes the keys.
+
+mod error;
+mod reader;
+mod schema;
+
+use std::io::Read;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+pub use error::Error;
+pub(crate) use error::{Problem, Source, Span};
+pub(crate) use reader::closest;
+
+use crate::text;
+use crate::units::Rate;
+
+/// The engine keeps sets of links in one 64-bit word.
+pub(crate) const MAX_LINKS: usize = 64;
+pub(crate) const DEFAULT_CONTROL: &str = "/run/sapor/control.sock";
+/// Room for some 200,000 prefixes.
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// A whole, valid configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    forwarder: Forwarder,
+    flows: Flows,
+    budget: Budget,
+    links: Vec<Link>,
+    routes: Vec<Route>,
+    source: Source,
+}
+
+impl Config {
+    /// Reads a configuration file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let name = path.as_ref().display().to_string();
+        let refuse = |text: String, problem: Problem| Source::new(&name, text).error(vec![problem]);
+        let mut bytes = Vec::new();
+        std::fs::File::open(&path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| {
+                let hint = "give the path of a TOML file that this user can read";
+                refuse(String::new(), Problem::new(None, format!("cannot read it: {error}"), hint))
+            })?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            let cause = "the file is larger than the limit of 4 MiB";
+            return Err(refuse(String::new(), Problem::new(None, cause, "is it a configuration?")));
+        }
+        let text = text::decode(&bytes).map_err(|text::NotText { readable }| {
+            let end = readable.len();
+            let cause = "this line has bytes that are not UTF-8 or UTF-16 text";
+            refuse(readable, Problem::new(Some(end..end), cause, "save the file as UTF-8"))
+        })?;
+        schema::read(Source::new(&name, text))
+    }
+
+    /// The `[forwarder]` table.
+    pub fn forwarder(&self) -> &Forwarder {
+        &self.forwarder
+    }
+
+    /// The `[flows]` table.
+    pub fn flows(&self) -> &Flows {
+        &self.flows
+    }
+
+    /// The `[budget]` table.
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
+    /// The links, in the file's order. [`LinkId::index`] is a position in this list.
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    /// The routes, in the file's order.
+    pub fn routes(&self) -> &[Route] {
+        &self.routes
+    }
+
+    /// Every interface forwarded between, once each, with the place that first names it.
+    pub(crate) fn interfaces(&self) -> Vec<(&str, Span)> {
+        let listed = self.forwarder.interfaces.iter().zip(&self.forwarder.interfaces_at);
+        let of_links = self.links.iter().map(|link| (&link.interface, &link.interface_at));
+        let mut all: Vec<(&str, Span)> = Vec::new();
+        for (name, at) in listed.chain(of_links) {
+            if all.iter().all(|(known, _)| known != name) {
+                all.push((name, at.clone()));
+            }
+        }
+        all
+    }
+
+    /// Reports what the host makes of this file, in the form of the file's own errors.
+    pub(crate) fn error(&self, problems: Vec<Problem>) -> Error {
+        self.source.error(problems)
+    }
+}
+
+impl std::str::FromStr for Config {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        schema::read(Source::new("configuration", text::tidy(text)))
+    }
+}
+
+/// How packets are moved, and by how many threads.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Forwarder {
+    /// Interfaces forwarded between, besides the links' own.
+    pub interfaces: Vec<String>,
+    /// The back end.
+    pub io: Io,
+    /// The number of forwarding threads.
+    pub workers: usize,
+    /// The path of the control socket.
+    pub control: PathBuf,
+    pub(crate) interfaces_at: Vec<Span>,
+    pub(crate) io_at: Option<Span>,
+    pub(crate) control_at: Option<Span>,
+}
+
+/// A way to move packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Io {
+    /// Whichever suits the interfaces.
+    Auto,
+    /// `AF_PACKET`.
+    Packet,
+    /// `AF_XDP`.
+    Xdp,
+}
+
+/// How many flows are tracked, and for how long.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Flows {
+    /// The flow table's capacity.
+    pub max: u32,
+    /// The silence after which a flow gives back its token.
+    pub idle: Duration,
+    /// The silence after which a flow's link is forgotten. At least `idle`.
+    pub pin: Duration,
+    pub(crate) max_at: Option<Span>,
+}
+
+/// How token budgets are recomputed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Budget {
+    /// The time between recomputations.
+    pub interval: Duration,
+    /// The mean flow rate that a link assumes until it has measured its own.
+    pub flow_rate: Rate,
+}
+
+/// Names a link of one configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(u8);
+
+impl LinkId {
+    /// The link at this position of [`Config::links`].
+    pub const fn new(index: u8) -> Self {
+        Self(index)
+    }
+
+    /// The link's position in [`Config::links`].
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// An uplink: an interface and the router beyond it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Link {
+    /// What routes and reports call it.
+    pub name: String,
+    /// The interface that it leaves by.
+    pub interface: String,
+    /// The next hops, at most one of each family.
+    pub via: Vec<IpAddr>,
+    /// What the link can send.
+    pub capacity: Rate,
+    /// The load up to which it takes new flows.
+    pub target: Rate,
+    /// What the link can receive, if arriving traffic has a budget.
+    pub download: Option<Rate>,
+    /// A fixed budget in flows, in place of the adaptive one.
+    pub tokens: Option<u32>,
+    pub(crate) interface_at: Span,
+    pub(crate) via_at: Vec<Span>,
+}
+
+impl Link {
+    /// The arriving load up to which the link takes new flows: the same share of `download` as
+    /// `target` is of `capacity`.
+    pub fn download_target(&self) -> Option<Rate> {
+        let scaled = |download: Rate| {
+            download.bits_per_second() * self.target.bits_per_second()
+                / self.capacity.bits_per_second()
+        };
+        self.download.map(scaled).map(Rate::from_bits_per_second)
+    }
+}
+
+/// Destinations, and the links that reach them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Route {
+    /// The destination prefixes.
+    pub to: Vec<IpNet>,
+    /// The default link, then the alternates in the order that they are tried.
+    pub links: Vec<LinkId>,
+    /// What happens to a new flow when no link has a token.
+    pub when_full: WhenFull,
+    /// Which packets make one flow.
+    pub key: FlowKey,
+}
+
+/// What happens to a new flow when no link has a token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WhenFull {
+    /// The default link carries it.
+    Default,
+    /// Its packets are dropped until a token is free.
+    Drop,
+}
+
+/// Which packets make one flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FlowKey {
+    /// Those with the same addresses, protocol and ports.
+    Flow,
+    /// Those with the same source and destination.
+    Hosts,
+    /// Those with the same source.
+    Source,
+}

@@ -1,0 +1,198 @@
+//! Typed reading of TOML that remembers where each value stood, and goes on after a mistake so
+//! that one run reports them all.
+
+use std::cell::RefCell;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::{Problem, Span};
+use crate::units::{Rate, RateError};
+
+/// The problems found so far.
+pub(super) type Problems = RefCell<Vec<Problem>>;
+
+/// The name in `known` that `typed` most likely misspells.
+pub(crate) fn closest<'a>(
+    typed: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    // Longer texts misspell no name, and would make the comparison slow.
+    let typed = Some(typed).filter(|typed| typed.len() <= 64)?.to_lowercase();
+    let distances = known.into_iter().map(|name| (strsim::osa_distance(&typed, name), name));
+    let (distance, name) = distances.min_by_key(|&(distance, _)| distance)?;
+    (distance <= 1 + typed.len() / 4).then_some(name)
+}
+
+/// "Did you mean", or else the whole list.
+pub(super) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
+    match closest(typed, known.iter().copied()) {
+        Some(name) => format!("did you mean `{name}`?"),
+        None => format!("the {what} are: {}", known.join(", ")),
+    }
+}
+
+/// A table whose keys are all known.
+pub(super) struct Table<'a> {
+    title: &'static str,
+    at: Option<Span>,
+    entries: Option<&'a DeTable<'a>>,
+    problems: &'a Problems,
+}
+
+impl<'a> Table<'a> {
+    /// The file's top level.
+    pub(super) fn root(entries: &'a DeTable<'a>, keys: &[&str], problems: &'a Problems) -> Self {
+        Self { title: "the file", at: None, entries: Some(entries), problems }.allowing(keys)
+    }
+
+    fn allowing(self, keys: &[&str]) -> Self {
+        for key in self.entries.into_iter().flat_map(DeTable::keys) {
+            let name: &str = key.get_ref();
+            if !keys.contains(&name) {
+                let cause = format!("unknown key `{name}` in {}", self.title);
+                let hint = suggest(name, keys, "keys here");
+                self.problems.borrow_mut().push(Problem::new(Some(key.span()), cause, hint));
+            }
+        }
+        self
+    }
+
+    pub(super) fn get(&self, key: &'static str) -> Option<Value<'a>> {
+        Some(Value { key, value: self.entries?.get(key)?, problems: self.problems })
+    }
+
+    /// The value of a key that must be there. `example` is the text to add if it is not.
+    pub(super) fn require(&self, key: &'static str, example: &str) -> Option<Value<'a>> {
+        let value = self.get(key);
+        if value.is_none() && self.entries.is_some() {
+            let (cause, hint) =
+                (format!("{} has no `{key}`", self.title), format!("add {example}"));
+            self.problems.borrow_mut().push(Problem::new(self.at.clone(), cause, hint));
+        }
+        value
+    }
+
+    /// An optional table below this one. If it is absent, so are all its keys.
+    pub(super) fn table(&self, key: &'static str, title: &'static str, keys: &[&str]) -> Self {
+        match self.get(key) {
+            Some(value) => value.table(title, keys),
+            None => Self { title, at: None, entries: None, problems: self.problems },
+        }
+    }
+}
+
+/// A value and its place. A conversion that fails records why, and gives `None`.
+#[derive(Clone, Copy)]
+pub(super) struct Value<'a> {
+    key: &'static str,
+    value: &'a Spanned<DeValue<'a>>,
+    problems: &'a Problems,
+}
+
+impl<'a> Value<'a> {
+    pub(super) fn at(self) -> Span {
+        self.value.span()
+    }
+
+    pub(super) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+        self.problems.borrow_mut().push(Problem::new(Some(self.at()), cause, hint));
+        None
+    }
+
+    fn wrong_type<T>(self, wanted: &str, example: &str) -> Option<T> {
+        let found = self.value.get_ref().type_str();
+        let article = if found.starts_with(['a', 'i']) { "an" } else { "a" };
+        let cause = format!("`{}` must be {wanted}, not {article} {found}", self.key);
+        self.refuse(cause, format!("write it like {example}"))
+    }
+
+    pub(super) fn table(self, title: &'static str, keys: &[&str]) -> Table<'a> {
+        let entries = self.value.get_ref().as_table().or_else(|| self.wrong_type("a table", title));
+        Table { title, at: Some(self.at()), entries, problems: self.problems }.allowing(keys)
+    }
+
+    /// The items of a list. A single value stands for a list of one.
+    pub(super) fn items(self) -> Vec<Self> {
+        match self.value.get_ref().as_array() {
+            Some(items) => items.iter().map(|value| Self { value, ..self }).collect(),
+            None => vec![self],
+        }
+    }
+
+    /// The items of a list that needs from one to `most`.
+    pub(super) fn some_items(self, most: usize) -> Option<Vec<Self>> {
+        let (items, key) = (self.items(), self.key);
+        match items.len() {
+            0 => self.refuse(format!("`{key}` is empty"), "give at least one"),
+            n if n > most => {
+                self.refuse(format!("`{key}` has {n} entries"), format!("the limit is {most}"))
+            }
+            _ => Some(items),
+        }
+    }
+
+    /// The value if it is text, with no complaint if it is not.
+    pub(super) fn as_text(self) -> Option<&'a str> {
+        self.value.get_ref().as_str().map(str::trim)
+    }
+
+    pub(super) fn text(self, example: &str) -> Option<&'a str> {
+        self.as_text().or_else(|| self.wrong_type("text in quotes", &format!("{example:?}")))
+    }
+
+    pub(super) fn boolean(self) -> Option<bool> {
+        self.value.get_ref().as_bool().or_else(|| self.wrong_type("true or false", "false"))
+    }
+
+    pub(super) fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
+        let Some(number) = self.value.get_ref().as_integer() else {
+            return self.wrong_type("a whole number", "2, without quotes");
+        };
+        let value = u32::from_str_radix(number.as_str(), number.radix()).ok();
+        value.filter(|value| range.contains(value)).or_else(|| {
+            let hint = format!("give a number from {} to {}", range.start(), range.end());
+            self.refuse(format!("`{}` is out of range", self.key), hint)
+        })
+    }
+
+    pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+        let text = self.text(names[0])?;
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        chosen.map(|&(_, value)| value).or_else(|| {
+            self.refuse(
+                format!("`{}` cannot be {text:?}", self.key),
+                suggest(text, &names, "choices"),
+            )
+        })
+    }
+
+    /// A rate of at least one bit a second.
+    pub(super) fn rate(self) -> Option<Rate> {
+        match self.text("100Mbit")?.parse::<Rate>() {
+            Ok(rate) if rate.bits_per_second() >= 1.0 => Some(rate),
+            Ok(_) => self.refuse(format!("`{}` is zero", self.key), "give at least 1 bit/s"),
+            Err(RateError { cause, hint }) => self.refuse(cause, hint),
+        }
+    }
+
+    /// A time in whole milliseconds, from one up to `most`.
+    pub(super) fn duration(self, most: Duration) -> Option<Duration> {
+        let text = self.text("500ms")?;
+        let Ok(time) = humantime::parse_duration(text) else {
+            let hint = r#"write it with a unit, like "500ms", "1.5s" or "10m""#;
+            return self.refuse(format!("{text:?} is not a length of time"), hint);
+        };
+        if time.is_zero() || time > most || !time.subsec_nanos().is_multiple_of(1_000_000) {
+            let hint = format!(
+                "give whole milliseconds, from 1ms to {}",
+                humantime::format_duration(most)
+            );
+            return self.refuse(format!("`{}` is out of range", self.key), hint);
+        }
+        Some(time)
+    }
+}

@@ -1,0 +1,161 @@
+//! Checks a configuration against the host, touching nothing.
+
+use std::net::IpAddr;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use rustix::fs::{Access, AtFlags, CWD};
+
+use super::back_end::{self, Choice, Facts};
+use crate::config::{self, Config, Problem, Span, closest};
+use crate::engine::Engine;
+use crate::host::system::{self, CapabilitySet};
+use crate::host::{Host, Interface};
+
+/// What a forwarder would do on this host.
+pub struct Plan {
+    /// The interfaces, in the order of their ports.
+    pub ports: Vec<Interface>,
+    /// The back end.
+    pub choice: Choice,
+}
+
+/// Finds everything that would keep the configuration from running here.
+pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, config::Error> {
+    let (mut ports, mut problems) = (Vec::new(), Vec::new());
+    for (name, at) in config.interfaces() {
+        match port(host, name, at) {
+            Ok(interface) => ports.push(interface.clone()),
+            Err(problem) => problems.push(problem),
+        }
+    }
+    for link in config.links() {
+        if let Some(interface) = ports.iter().find(|port| port.name == link.interface) {
+            problems.extend(
+                link.via
+                    .iter()
+                    .zip(&link.via_at)
+                    .filter_map(|(&via, at)| next_hop(host, interface, via, at)),
+            );
+        }
+    }
+    problems.extend(memory(config));
+    match privileges() {
+        Some(problem) => problems.push(problem),
+        None if with_control => problems.extend(control_path(config)),
+        None => {}
+    }
+    let choice =
+        back_end::choose(config, &Facts::gather(&ports)).map_err(|problem| problems.push(problem));
+    if choice.as_ref().is_ok_and(|choice| !choice.xdp) {
+        problems.extend(back_end::doubling(config, &ports));
+    }
+    match choice {
+        Ok(choice) if problems.is_empty() => Ok(Plan { ports, choice }),
+        _ => Err(config.error(problems)),
+    }
+}
+
+fn port<'a>(host: &'a Host, name: &str, at: Span) -> Result<&'a Interface, Problem> {
+    let refuse = |cause: String, hint: String| Err(Problem::new(Some(at.clone()), cause, hint));
+    let Some(interface) = host.named(name) else {
+        let ethernets = host.interfaces.iter().filter(|interface| interface.mac.is_some());
+        let names: Vec<&str> = ethernets.map(|interface| interface.name.as_str()).collect();
+        let listed = match &names[..names.len().min(12)] {
+            [] => "no Ethernet interface; is it the right one?".to_owned(),
+            some => some.join(", "),
+        };
+        let guess = closest(name, names)
+            .map(|guess| format!("did you mean `{guess}`? "))
+            .unwrap_or_default();
+        return refuse(
+            format!("there is no interface named {name:?}"),
+            format!("{guess}this network namespace has {listed}"),
+        );
+    };
+    if interface.mac.is_none() {
+        let hint = "the packet and xdp back ends cannot use loopback, PPP or tunnel interfaces";
+        return refuse(format!("{name} is not an Ethernet interface"), hint.to_owned());
+    }
+    let controller = interface.controller.and_then(|index| host.numbered(index));
+    match controller {
+        Some(Interface { name: owner, .. }) => {
+            refuse(format!("{name} is a port of {owner}"), format!("use {owner} instead"))
+        }
+        None => Ok(interface),
+    }
+}
+
+fn next_hop(host: &Host, interface: &Interface, via: IpAddr, at: &Span) -> Option<Problem> {
+    let (name, at) = (&interface.name, Some(at.clone()));
+    let link_local = matches!(via, IpAddr::V6(via) if via.is_unicast_link_local());
+    let own = interface.addresses.iter().any(|address| address.own == via);
+    if own || (!link_local && host.kept.iter().any(|kept| kept.contains(&via))) {
+        let cause = format!("{via} is this host's own address, or a broadcast address");
+        return Some(Problem::new(
+            at,
+            cause,
+            format!("give the address of the router at the other end of {name}"),
+        ));
+    }
+    if link_local || interface.addresses.iter().any(|address| address.subnet.contains(&via)) {
+        return None;
+    }
+    let subnets = interface
+        .addresses
+        .iter()
+        .filter(|address| address.global && address.own.is_ipv4() == via.is_ipv4());
+    let subnets: Vec<String> = subnets.map(|address| address.subnet.to_string()).collect();
+    let hint = match &subnets[..] {
+        [] => format!("{name} has no address of that family; give it one with `ip address add`"),
+        _ => format!("{name} is on {}", subnets.join(" and ")),
+    };
+    Some(Problem::new(at, format!("the next hop {via} is not on a subnet of {name}"), hint))
+}
+
+fn privileges() -> Option<Problem> {
+    let needed =
+        [("CAP_NET_RAW", CapabilitySet::NET_RAW), ("CAP_NET_ADMIN", CapabilitySet::NET_ADMIN)];
+    let missing: Vec<&str> = needed
+        .into_iter()
+        .filter(|&(_, needed)| !system::has(needed))
+        .map(|(name, _)| name)
+        .collect();
+    let hint = "run it as root, or grant them once: sudo setcap cap_net_raw,cap_net_admin+ep $(command -v sapor)";
+    (!missing.is_empty())
+        .then(|| Problem::new(None, format!("this process lacks {}", missing.join(" and ")), hint))
+}
+
+fn memory(config: &Config) -> Option<Problem> {
+    let (needed, there) =
+        (u64::from(config.flows().max) * Engine::BYTES_PER_FLOW as u64, system::memory());
+    (needed > there / 4 * 3).then(|| {
+        let cause = format!(
+            "the flow table needs {} MiB, and the machine has {} MiB",
+            needed >> 20,
+            there >> 20
+        );
+        let hint =
+            format!("lower `max` in [flows]: each flow takes {} bytes", Engine::BYTES_PER_FLOW);
+        Problem::new(config.flows().max_at.clone(), cause, hint)
+    })
+}
+
+fn control_path(config: &Config) -> Option<Problem> {
+    let path = &config.forwarder().control;
+    let refuse = |cause: String| {
+        let hint =
+            "set `control` in [forwarder] to a free path in a directory that this user can write";
+        Some(Problem::new(config.forwarder().control_at.clone(), cause, hint))
+    };
+    if path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket()) {
+        return refuse(format!("{} exists and is not a socket", path.display()));
+    }
+    let directory = path.ancestors().skip(1).find(|above| above.exists()).unwrap_or(Path::new("."));
+    if !directory.is_dir()
+        || rustix::fs::accessat(CWD, directory, Access::WRITE_OK, AtFlags::EACCESS).is_err()
+    {
+        return refuse(format!("the control socket cannot be made in {}", directory.display()));
+    }
+    None
+}

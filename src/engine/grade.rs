@@ -1,0 +1,119 @@
+//! The flow-based grade of service: equations 1 and 2 of Kist, Lloyd-Smith and Harris, "A Simple IP
+//! Flow Blocking Model".
+//!
+//! Line up the flows offered to a link by arrival, and add up their rates. Every flow from the one
+//! that takes the sum past the target is *above* it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::expiry::since;
+use super::shared::Shared;
+use super::tracker::Index;
+use crate::sync::Ordering::Relaxed;
+
+/// A read-only view of the flow table. Using it holds up neither workers nor ticks.
+#[derive(Clone)]
+pub struct Survey(Arc<Shared>);
+
+/// How much of what was offered lies above the target. Both shares are zero if nothing was.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Grade {
+    /// `GSF_f`: the share of flows.
+    pub flows: f64,
+    /// `GSF_t`: the share of traffic.
+    pub traffic: f64,
+}
+
+/// The grades at one moment.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Grades {
+    /// Of all flows, each against the target of its route's default link.
+    pub overall: Grade,
+    /// For each link, of the flows that it carries or turned away.
+    pub links: Vec<Grade>,
+}
+
+struct Active {
+    age: u32,
+    rate: f32,
+    index: Index,
+}
+
+/// Flows and their bytes a second: all that were offered, and those above the target.
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    offered: [f64; 2],
+    above: [f64; 2],
+}
+
+impl Sums {
+    fn add(&mut self, rate: f64, above: bool) {
+        for (part, amount) in [1.0, rate].into_iter().enumerate() {
+            self.offered[part] += amount;
+            self.above[part] += if above { amount } else { 0.0 };
+        }
+    }
+
+    fn grade(self) -> Grade {
+        let share = |part: usize| {
+            if self.above[part] > 0.0 { self.above[part] / self.offered[part] } else { 0.0 }
+        };
+        Grade { flows: share(0), traffic: share(1) }
+    }
+}
+
+impl Survey {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self(shared)
+    }
+
+    /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
+    pub fn grades(&self, now: Duration) -> Grades {
+        let Shared { tracker, ledger, routes, targets, .. } = &*self.0;
+        let mut flows = self.active(now.as_millis() as u64);
+        flows.sort_by_key(|flow| std::cmp::Reverse(flow.age));
+
+        let (mut overall, mut links) = (Sums::default(), vec![Sums::default(); targets.len()]);
+        for flow in flows {
+            let entry = tracker.entry(flow.index);
+            // The flow may have ended meanwhile. Any key that an entry ever held names a route.
+            let (key, state) = (entry.key(), entry.state());
+            let rate = f64::from(flow.rate);
+            for (place, link) in routes.chain(&key).usable(ledger.up()).enumerate() {
+                let sums = &mut links[link.index()];
+                let above = sums.offered[1] + rate > targets[link.index()];
+                sums.add(rate, above);
+                if place == 0 {
+                    overall.add(rate, above);
+                }
+                if link == state.link() && !state.forced() {
+                    break;
+                }
+            }
+        }
+        Grades { overall: overall.grade(), links: links.into_iter().map(Sums::grade).collect() }
+    }
+
+    fn active(&self, now: u64) -> Vec<Active> {
+        let Shared { tracker, times, .. } = &*self.0;
+        let holders = (0..).zip(tracker.entries()).filter(|(_, entry)| entry.state().holds_token());
+        holders
+            .map(|(index, entry)| {
+                let meter = tracker.meter(index);
+                let began = meter.began.load(Relaxed);
+                let age = since(began, now);
+                let rate = if meter.measured.load(Relaxed) == began {
+                    // Not measured yet. A first packet alone must not look like a fast flow.
+                    entry.sent.load(Relaxed) as f32 * 1000.0
+                        / u64::from(age).max(times.interval) as f32
+                } else {
+                    f32::from_bits(meter.rate.load(Relaxed))
+                };
+                Active { age, rate, index }
+            })
+            .collect()
+    }
+}

@@ -1,0 +1,226 @@
+//! The links' accounts: who holds tokens, which links are up, and what each has carried.
+//!
+//! A token is always taken *before* the change of state that makes a flow its holder, and given
+//! back *after* the change that ends that. So a count can be briefly high, and is never low.
+
+use crossbeam::utils::CachePadded;
+
+use super::tracker::{Phase, State};
+use crate::config::LinkId;
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicU32, AtomicU64};
+
+/// A set of links.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct LinkSet(u64);
+
+impl LinkSet {
+    #[inline]
+    pub fn contains(self, link: LinkId) -> bool {
+        self.0 >> (link.index() % 64) & 1 != 0
+    }
+
+    #[inline]
+    pub fn insert(&mut self, link: LinkId) {
+        self.0 |= 1 << link.index();
+    }
+
+    #[inline]
+    fn iter(mut self) -> impl Iterator<Item = LinkId> {
+        std::iter::from_fn(move || {
+            let lowest = (self.0 != 0).then(|| LinkId::new(self.0.trailing_zeros() as u8));
+            self.0 &= self.0.wrapping_sub(1);
+            lowest
+        })
+    }
+}
+
+/// Which way bytes cross a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Direction {
+    Sent,
+    Received,
+}
+
+/// Whose bytes they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    Young,
+    Settled,
+    /// No token stands for them.
+    Untracked,
+}
+
+impl Class {
+    #[inline]
+    pub fn of(state: State) -> Self {
+        if state.phase() == Phase::Settled { Self::Settled } else { Self::Young }
+    }
+}
+
+/// A figure for each [`Direction`] and [`Class`].
+pub(super) type ByKind<T> = [[T; 3]; 2];
+
+/// The flows that hold a link's tokens.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Holders {
+    pub all: u32,
+    pub settled: u32,
+}
+
+/// A link's running totals.
+#[derive(Default)]
+pub(super) struct Totals<T> {
+    pub bytes: ByKind<T>,
+    pub admitted: T,
+    pub forced: T,
+    pub overflowed: T,
+}
+
+#[derive(Default)]
+struct Tokens {
+    /// [`Holders`]: all in the low half, the settled in the high.
+    holders: AtomicU64,
+    budget: AtomicU32,
+}
+
+pub(super) struct Ledger {
+    up: AtomicU64,
+    tokens: Box<[CachePadded<Tokens>]>,
+    pinned: CachePadded<AtomicU64>,
+    /// One for each worker and link, written by that worker alone.
+    totals: Box<[CachePadded<Totals<AtomicU64>>]>,
+}
+
+/// One worker's share of the totals.
+#[derive(Clone, Copy)]
+pub(super) struct Tally<'a>(&'a [CachePadded<Totals<AtomicU64>>]);
+
+impl Ledger {
+    pub fn new(links: usize, workers: usize) -> Self {
+        Self {
+            up: AtomicU64::new(u64::MAX),
+            tokens: (0..links).map(|_| CachePadded::default()).collect(),
+            pinned: CachePadded::default(),
+            totals: (0..links * workers).map(|_| CachePadded::default()).collect(),
+        }
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = LinkId> + use<> {
+        (0..self.tokens.len() as u8).map(LinkId::new)
+    }
+
+    #[inline]
+    pub fn up(&self) -> LinkSet {
+        LinkSet(self.up.load(Relaxed))
+    }
+
+    pub fn set_up(&self, link: LinkId, up: bool) {
+        assert!(link.index() < self.tokens.len(), "the configuration has no {link:?}");
+        let others = self.up.load(Relaxed) & !(1 << link.index());
+        self.up.store(others | u64::from(up) << link.index(), Relaxed);
+    }
+
+    pub fn set_budget(&self, link: LinkId, tokens: u32) {
+        self.tokens[link.index()].budget.store(tokens, Relaxed);
+    }
+
+    /// The count that a flow in this state is part of, and what it adds to it.
+    #[inline]
+    fn account(&self, state: State) -> (&AtomicU64, u64) {
+        let holders = &self.tokens[state.link().index()].holders;
+        match state.phase() {
+            Phase::Gone => (holders, 0),
+            Phase::Pinned => (&self.pinned, 1),
+            Phase::Young => (holders, 1),
+            Phase::Settled => (holders, 1 | 1 << 32),
+        }
+    }
+
+    /// Takes a token for a flow about to enter `state`, if its link has one.
+    #[inline]
+    pub fn try_take(&self, state: State) -> bool {
+        let budget = self.tokens[state.link().index()].budget.load(Relaxed);
+        let (count, weight) = self.account(state);
+        let take = |holders: u64| ((holders as u32) < budget).then_some(holders + weight);
+        count.fetch_update(Relaxed, Relaxed, take).is_ok()
+    }
+
+    /// Counts a flow about to enter `state`, whatever the budget.
+    #[inline]
+    pub fn take(&self, state: State) {
+        let (count, weight) = self.account(state);
+        count.fetch_add(weight, Relaxed);
+    }
+
+    /// Stops counting a flow that has left `state`, or failed to enter it.
+    #[inline]
+    pub fn give_back(&self, state: State) {
+        let (count, weight) = self.account(state);
+        count.fetch_sub(weight, Relaxed);
+    }
+
+    /// Counts a young flow as settled while `change` tries to make it so. Taking a second token for
+    /// that moment could turn a new flow away.
+    pub fn settle(&self, link: LinkId, change: impl FnOnce() -> bool) -> bool {
+        let holders = &self.tokens[link.index()].holders;
+        holders.fetch_add(1 << 32, Relaxed);
+        let changed = change();
+        if !changed {
+            holders.fetch_sub(1 << 32, Relaxed);
+        }
+        changed
+    }
+
+    pub fn holders(&self, link: LinkId) -> Holders {
+        let holders = self.tokens[link.index()].holders.load(Relaxed);
+        Holders { all: holders as u32, settled: (holders >> 32) as u32 }
+    }
+
+    pub fn pinned(&self) -> u32 {
+        self.pinned.load(Relaxed) as u32
+    }
+
+    #[inline]
+    pub fn tally(&self, worker: usize) -> Tally<'_> {
+        Tally(&self.totals[worker * self.tokens.len()..][..self.tokens.len()])
+    }
+
+    /// A link's totals over all workers.
+    pub fn totals(&self, link: LinkId) -> Totals<u64> {
+        let shares = self.totals.iter().skip(link.index()).step_by(self.tokens.len());
+        let sum = |field: &dyn Fn(&Totals<AtomicU64>) -> &AtomicU64| {
+            shares.clone().map(|share| field(share).load(Relaxed)).fold(0, u64::wrapping_add)
+        };
+        Totals {
+            bytes: [0, 1].map(|way| [0, 1, 2].map(|class| sum(&|share| &share.bytes[way][class]))),
+            admitted: sum(&|share| &share.admitted),
+            forced: sum(&|share| &share.forced),
+            overflowed: sum(&|share| &share.overflowed),
+        }
+    }
+}
+
+/// Adds to a counter that has one writer, without the cost of a locked instruction.
+#[inline]
+fn add(counter: &AtomicU64, amount: u64) {
+    counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+}
+
+impl Tally<'_> {
+    #[inline]
+    pub fn carried(self, link: LinkId, direction: Direction, class: Class, bytes: u32) {
+        add(&self.0[link.index()].bytes[direction as usize][class as usize], bytes.into());
+    }
+
+    /// Records that a flow entered `state` after the links in `refused` turned it away.
+    #[inline]
+    pub fn placed(self, state: State, refused: LinkSet) {
+        let totals = &self.0[state.link().index()];
+        add(&totals.admitted, 1);
+        add(&totals.forced, state.forced().into());
+        for link in refused.iter() {
+            add(&self.0[link.index()].overflowed, 1);
+        }
+    }
+}

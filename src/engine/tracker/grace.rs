@@ -1,0 +1,53 @@
+//! When an unlinked entry may be used again: once every worker that might still be looking at it
+//! has finished its batch. A worker that stalls delays that, and nothing else.
+
+use crossbeam::utils::CachePadded;
+
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, fence};
+
+/// For each worker, a count that is odd while it is inside a batch.
+pub(super) struct Grace(Box<[CachePadded<AtomicU64>]>);
+
+/// A worker's stay in the table. No entry that it finds is reused until this is dropped.
+pub struct Guard<'a>(&'a AtomicU64);
+
+impl Grace {
+    pub fn new(workers: usize) -> Self {
+        Self((0..workers).map(|_| CachePadded::default()).collect())
+    }
+
+    #[inline]
+    pub fn enter(&self, worker: usize) -> Guard<'_> {
+        let count = &*self.0[worker];
+        count.store(count.load(Relaxed) + 1, Release);
+        // Pairs with the fence in `begin`: either that sees this worker inside, or this worker
+        // sees the unlinking that came before it.
+        fence(SeqCst);
+        Guard(count)
+    }
+
+    /// Starts a grace period for everything unlinked so far.
+    pub fn begin(&self, counts: &mut [u64]) {
+        fence(SeqCst);
+        for (then, now) in counts.iter_mut().zip(&self.0) {
+            *then = now.load(Acquire);
+        }
+    }
+
+    pub fn workers(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether every worker that [`Grace::begin`] found inside has left since.
+    pub fn is_over(&self, counts: &[u64]) -> bool {
+        self.0.iter().zip(counts).all(|(now, &then)| then % 2 == 0 || now.load(Acquire) != then)
+    }
+}
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.store(self.0.load(Relaxed) + 1, Release);
+    }
+}

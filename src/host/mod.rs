@@ -1,0 +1,14 @@
+//! What the kernel knows of this network namespace: interfaces, addresses and neighbours.
+
+pub mod ethtool;
+pub mod guard;
+mod interfaces;
+mod neighbours;
+mod netlink;
+pub mod system;
+mod watch;
+
+pub use interfaces::{Address, Host, Interface};
+pub use neighbours::Neighbours;
+pub use netlink::Netlink;
+pub use watch::{Changes, Watch};

@@ -1,0 +1,146 @@
+//! A `TPACKET_V2` receive ring. (Version 3 holds frames back until a block fills, which costs
+//! milliseconds at low rates.)
+//!
+//! A frame too long for a slot leaves a stub there, in its turn, and waits whole in the socket's
+//! ordinary queue. So the ring stays small and super-packets stay in order.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use arrayvec::ArrayVec;
+use libc::{sockaddr_ll, tpacket2_hdr};
+use rustix::net::RecvFlags;
+use socket2::Socket;
+
+use crate::io::{BATCH, sys};
+use crate::memory::prefetch;
+use crate::wire::{self, ETHERNET, offload};
+
+const SLOT: usize = 2048;
+const SLOTS: usize = 2048;
+const BLOCK: usize = 1 << 16;
+/// The offload header, the Ethernet header and the longest IPv6 packet.
+const LONGEST: usize = offload::LENGTH + ETHERNET + 40 + 65_535;
+/// The long frames in one batch: few, so that they are still in the cache when they are sent.
+const SPILLED: usize = 4;
+
+pub(super) struct Ring {
+    mapping: sys::Mapping,
+    next: usize,
+}
+
+/// Room for the frames that did not fit a slot.
+pub(super) struct Spill(Box<[u8]>);
+
+impl Spill {
+    pub fn new() -> Self {
+        Self(vec![0; SPILLED * LONGEST].into())
+    }
+}
+
+impl Ring {
+    pub fn attach(socket: &Socket) -> io::Result<Self> {
+        let shape = libc::tpacket_req {
+            tp_block_size: BLOCK as u32,
+            tp_block_nr: (SLOTS * SLOT / BLOCK) as u32,
+            tp_frame_size: SLOT as u32,
+            tp_frame_nr: SLOTS as u32,
+        };
+        let version = libc::tpacket_versions::TPACKET_V2 as i32;
+        sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
+        sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)?;
+        sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &shape)?;
+        Ok(Self { mapping: sys::Mapping::of(socket, 0, SLOTS * SLOT)?, next: 0 })
+    }
+
+    #[inline]
+    fn slot(&self, ahead: usize) -> *mut u8 {
+        self.mapping.at((self.next + ahead) % SLOTS * SLOT, SLOT)
+    }
+
+    #[inline]
+    fn status(&self, ahead: usize) -> &AtomicU32 {
+        // SAFETY: a slot starts with its aligned status word, which both sides use atomically.
+        unsafe { AtomicU32::from_ptr(self.slot(ahead).cast()) }
+    }
+
+    /// If frames have arrived, lends `use_them` those that are ours to forward, each with its
+    /// offload header, and tells it how many were lost for want of room.
+    #[inline]
+    pub fn with_batch(
+        &mut self,
+        socket: &Socket,
+        spill: &mut Spill,
+        use_them: impl FnOnce(&mut [&mut [u8]], u64),
+    ) -> bool {
+        let mut frames: ArrayVec<&mut [u8], BATCH> = ArrayVec::new();
+        let mut rooms = spill.0.chunks_exact_mut(LONGEST);
+        let (mut taken, mut lost) = (0, 0);
+        while taken < BATCH
+            && self.status(taken).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
+        {
+            prefetch(self.slot(taken + 2));
+            prefetch(self.slot(taken + 2).wrapping_add(64));
+            let slot = self.slot(taken);
+            // SAFETY: the status says that the slot is ours, and that these two are written.
+            let (header, link) = unsafe {
+                (
+                    slot.cast::<tpacket2_hdr>().read(),
+                    slot.add(size_of::<tpacket2_hdr>()).cast::<sockaddr_ll>().read(),
+                )
+            };
+            let (start, end) = (
+                usize::from(header.tp_mac),
+                usize::from(header.tp_mac) + header.tp_snaplen as usize,
+            );
+            assert!(start >= libc::TPACKET2_HDRLEN + offload::LENGTH && end <= SLOT);
+            // SAFETY: the range is inside the slot and past its status, and is ours until released below.
+            let stub = unsafe {
+                std::slice::from_raw_parts_mut(
+                    slot.add(start - offload::LENGTH),
+                    offload::LENGTH + end - start,
+                )
+            };
+            // VLAN 0 only carries a priority, and counts as untagged.
+            let tagged = header.tp_status & libc::TP_STATUS_VLAN_VALID != 0
+                && header.tp_vlan_tci & 0xfff != 0;
+            let ours = link.sll_pkttype == libc::PACKET_HOST
+                && !tagged
+                && wire::packet_in(&stub[offload::LENGTH..]).is_some();
+            let whole = if header.tp_status & libc::TP_STATUS_COPY == 0 {
+                (header.tp_snaplen == header.tp_len).then_some(stub)
+            } else {
+                let Some(room) = rooms.next() else { break };
+                fetch(socket, if ours { room } else { &mut room[..offload::LENGTH] })
+            };
+            taken += 1;
+            match whole {
+                Some(frame) if ours => frames.push(frame),
+                _ => lost += u64::from(ours),
+            }
+        }
+        if taken == 0 {
+            return false;
+        }
+        use_them(&mut frames, lost);
+        for ahead in 0..taken {
+            self.status(ahead).store(libc::TP_STATUS_KERNEL, Ordering::Release);
+        }
+        self.next = (self.next + taken) % SLOTS;
+        true
+    }
+}
+
+/// Takes the next long frame off the socket's queue.
+fn fetch<'a>(socket: &Socket, room: &'a mut [u8]) -> Option<&'a mut [u8]> {
+    let mut receive =
+        || rustix::net::recv(socket, &mut *room, RecvFlags::DONTWAIT | RecvFlags::TRUNC);
+    // An error left by the interface going down comes first, once, and takes no frame with it.
+    let (_, length) = match receive() {
+        Err(rustix::io::Errno::NETDOWN) => receive(),
+        other => other,
+    }
+    .ok()?;
+    room.get_mut(..length).filter(|frame| frame.len() >= offload::LENGTH)
+}

@@ -1,0 +1,69 @@
+//! Sends a batch with one `sendmmsg` a port. (A send ring measured slower.)
+#![allow(unsafe_code)]
+
+use std::os::fd::AsRawFd;
+
+use socket2::Socket;
+
+use crate::io::{Port, Totals, sys};
+
+/// Scratch space, empty between calls.
+pub(super) struct Sender {
+    queues: Vec<Vec<libc::iovec>>,
+    messages: Vec<libc::mmsghdr>,
+}
+
+// SAFETY: it holds pointers only during `send`.
+unsafe impl Send for Sender {}
+
+impl Sender {
+    pub fn new(ports: usize) -> Self {
+        Self { queues: vec![Vec::new(); ports], messages: Vec::new() }
+    }
+
+    /// Sends frames, each with its offload header, in order within each port. It never blocks.
+    pub fn send<'a>(
+        &mut self,
+        sockets: &[Socket],
+        frames: impl Iterator<Item = (Port, &'a [u8])>,
+        totals: &mut Totals,
+    ) {
+        for (port, frame) in frames {
+            self.queues[port].push(libc::iovec {
+                iov_base: frame.as_ptr().cast_mut().cast(),
+                iov_len: frame.len(),
+            });
+        }
+        for (socket, queue) in sockets.iter().zip(&mut self.queues) {
+            self.messages.extend(queue.iter_mut().map(|frame| {
+                // SAFETY: all zeros is a message with no address, data or control part.
+                let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
+                (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (frame, 1);
+                message
+            }));
+            let mut rest = &mut self.messages[..];
+            while !rest.is_empty() {
+                // SAFETY: each message points into `queue`, and that into frames borrowed for this call.
+                let result = unsafe {
+                    libc::sendmmsg(
+                        socket.as_raw_fd(),
+                        rest.as_mut_ptr(),
+                        rest.len() as _,
+                        libc::MSG_DONTWAIT as _,
+                    )
+                };
+                let (count, total) =
+                    match sys::checked(result.into()).map_err(|error| error.raw_os_error()) {
+                        Ok(sent) => (sent, &mut totals.sent),
+                        Err(Some(libc::EAGAIN)) => (rest.len(), &mut totals.queue_full),
+                        Err(Some(libc::ENOBUFS)) => (1, &mut totals.queue_full),
+                        Err(_) => (1, &mut totals.send_failed),
+                    };
+                *total += count as u64;
+                rest = &mut rest[count..];
+            }
+            self.messages.clear();
+            queue.clear();
+        }
+    }
+}

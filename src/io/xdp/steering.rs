@@ -1,0 +1,92 @@
+//! The programs on the interfaces, and the maps that tell them what to leave to the kernel.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use aya_obj::generated::bpf_map_type::{
+    BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_LPM_TRIE, BPF_MAP_TYPE_XSKMAP,
+};
+use ipnet::IpNet;
+use socket2::Socket;
+
+use super::bpf::{self, Map};
+use super::program::{self, KEY, Maps};
+use super::{Device, failed};
+use crate::io::Port;
+use crate::wire::Mac;
+
+/// The most local addresses. The trie takes memory only for those that it holds.
+const MAX_KEPT: usize = 1 << 20;
+
+/// The attached programs.
+pub struct Steering {
+    ports: Vec<Attached>,
+    kept: Map<KEY, 1>,
+    in_trie: BTreeSet<IpNet>,
+}
+
+struct Attached {
+    station: Map<4, 6>,
+    sockets: Map<4, 4>,
+    _link: OwnedFd,
+}
+
+impl Steering {
+    pub(super) fn attach(devices: &[Device]) -> io::Result<Self> {
+        let kept = Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?;
+        let any_veth = devices.iter().any(|device| device.veth);
+        let vlan_tag =
+            any_veth.then(|| bpf::kernel_function("bpf_xdp_metadata_rx_vlan_tag")).flatten();
+        if any_veth && vlan_tag.is_none() {
+            tracing::warn!(
+                "this kernel (before 6.8, or without BTF) hides a veth's VLAN tags from XDP, so tagged \
+                 frames count as untagged; run `ethtool -K PEER txvlan off` at the other end"
+            );
+        }
+        let attach = |device: &Device| {
+            let station = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
+            let sockets = Map::new(BPF_MAP_TYPE_XSKMAP, device.queues)?;
+            let maps = Maps { station: station.fd(), kept: kept.fd(), sockets: sockets.fd() };
+            let vlan_tag = vlan_tag.filter(|_| device.veth);
+            let program =
+                bpf::load(&program::assemble(&maps, vlan_tag), vlan_tag.map(|_| device.index))
+                    .map_err(|error| failed(device, "load the XDP program", &error))?;
+            let link = bpf::attach(&program, device.index)
+                .map_err(|error| failed(device, "attach an XDP program in the driver", &error))?;
+            Ok(Attached { station, sockets, _link: link })
+        };
+        let ports = devices.iter().map(attach).collect::<io::Result<_>>()?;
+        Ok(Self { ports, kept, in_trie: BTreeSet::new() })
+    }
+
+    pub(super) fn add_socket(&self, port: Port, queue: usize, socket: &Socket) -> io::Result<()> {
+        self.ports[port].sockets.set((queue as u32).to_ne_bytes(), socket.as_raw_fd().to_ne_bytes())
+    }
+
+    /// Tells the programs which destinations the kernel keeps, and then each port's own address.
+    pub fn update(
+        &mut self,
+        kept: &[IpNet],
+        stations: impl Iterator<Item = Mac>,
+    ) -> io::Result<()> {
+        let kept: BTreeSet<IpNet> = kept.iter().copied().collect();
+        kept.difference(&self.in_trie).try_for_each(|prefix| self.kept.set(key(prefix), [1]))?;
+        self.in_trie.difference(&kept).try_for_each(|prefix| self.kept.remove(key(prefix)))?;
+        self.in_trie = kept;
+        self.ports.iter().zip(stations).try_for_each(|(port, mac)| port.station.set([0; 4], mac))
+    }
+}
+
+fn key(prefix: &IpNet) -> [u8; KEY] {
+    let (version, address) = match prefix.network() {
+        IpAddr::V4(address) => (4_u32, u128::from(address.to_bits()) << 96),
+        IpAddr::V6(address) => (6, address.to_bits()),
+    };
+    let mut key = [0; KEY];
+    key[..4].copy_from_slice(&(32 + u32::from(prefix.prefix_len())).to_ne_bytes());
+    key[4..8].copy_from_slice(&version.to_ne_bytes());
+    key[8..].copy_from_slice(&address.to_be_bytes());
+    key
+}

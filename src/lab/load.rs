@@ -1,0 +1,130 @@
+//! The client's traffic: real sockets, paced to a schedule. Every flow has a fixed number of turns,
+//! so the load stops by itself.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
+
+use super::server::{Message, PORT};
+use super::{Lab, Task, client_address, server_address};
+use crate::wire::Family;
+
+/// Flow number `n` has source port `FIRST_PORT + n`, below the kernel's own range.
+const FIRST_PORT: u16 = 10_000;
+const MAX_FLOWS: usize = 20_000;
+/// Extra turns in which a TCP flow may hand over what the kernel had no room for.
+const TCP_GRACE_TURNS: u32 = 50;
+
+/// What a flow sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A stream.
+    Tcp,
+    /// Datagrams, each of which asks the server for a reply with so many bytes of payload, or none.
+    Udp {
+        /// The reply's payload.
+        reply: u16,
+    },
+}
+
+/// One flow of a schedule.
+#[derive(Clone, Copy, Debug)]
+pub struct Planned {
+    /// What it sends.
+    pub kind: Kind,
+    /// Its family.
+    pub family: Family,
+    /// When its first turn comes.
+    pub start: Duration,
+    /// The time between its turns.
+    pub gap: Duration,
+    /// How many turns it has.
+    pub turns: u32,
+    /// The bytes of payload in each.
+    pub payload: usize,
+}
+
+/// What the kernel took.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sent {
+    /// UDP datagrams.
+    pub datagrams: u64,
+    /// Bytes of TCP payload.
+    pub stream_bytes: u64,
+}
+
+/// Starts sending a schedule from the client.
+pub fn start(lab: &Lab, schedule: Vec<Planned>) -> Task<Sent> {
+    lab.client.namespace.spawn(move |stopped| send(&schedule, stopped))
+}
+
+fn send(schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
+    ensure!(schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    // Each flow's socket, and the bytes that it owes. A UDP socket stays open to the end, so that a
+    // late reply draws no ICMP error.
+    let mut flows: Vec<Option<(Socket, usize)>> = schedule.iter().map(|_| None).collect();
+    let mut turns: BinaryHeap<_> = schedule
+        .iter()
+        .enumerate()
+        .map(|(number, flow)| Reverse((flow.start, number, 0)))
+        .collect();
+    let mut buffer = vec![0; 1 << 16];
+    let (mut sent, start) = (Sent::default(), Instant::now());
+    while let Some(Reverse((due, number, turn))) = turns.pop().filter(|_| !stopped()) {
+        std::thread::sleep(due.saturating_sub(start.elapsed()));
+        let plan = &schedule[number];
+        let (socket, owed) = match &mut flows[number] {
+            Some(flow) => flow,
+            unopened => unopened.insert((open(plan, number).context("cannot open a flow")?, 0)),
+        };
+        if let Kind::Udp { reply } = plan.kind {
+            Message { sequence: turn, reply, link: 0 }.write(&mut buffer);
+            sent.datagrams += u64::from(socket.send(&buffer[..plan.payload]).is_ok());
+        } else {
+            *owed += if turn < plan.turns { plan.payload } else { 0 };
+            let taken = match socket
+                .send_with_flags(&buffer[..buffer.len().min(*owed)], libc::MSG_NOSIGNAL)
+            {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+                outcome => outcome.context("a TCP connection broke")?,
+            };
+            *owed -= taken;
+            sent.stream_bytes += taken as u64;
+        }
+        if turn + 1 < plan.turns + if *owed > 0 { TCP_GRACE_TURNS } else { 0 } {
+            turns.push(Reverse((due + plan.gap, number, turn + 1)));
+        } else if plan.kind == Kind::Tcp {
+            flows[number] = None;
+        }
+    }
+    Ok(sent)
+}
+
+fn open(plan: &Planned, number: usize) -> std::io::Result<Socket> {
+    let server = SocketAddr::new(server_address(plan.family), PORT);
+    let kind = if plan.kind == Kind::Tcp { Type::STREAM } else { Type::DGRAM };
+    let socket = Socket::new(Domain::for_address(server), kind.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(
+        &SocketAddr::new(client_address(plan.family, number / 2), FIRST_PORT + number as u16)
+            .into(),
+    )?;
+    if plan.kind == Kind::Tcp {
+        socket.set_tcp_nodelay(true)?;
+    } else {
+        // Replies are counted on the wire, not read.
+        socket.set_recv_buffer_size(0)?;
+    }
+    match socket.connect(&server.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(socket),
+    }
+}

@@ -1,0 +1,43 @@
+//! SAPOR, the Scheme for Alternative Packet Overflow Routing: fill a route's default link up to a
+//! target bandwidth, and send further new flows to alternate links.
+//!
+//! The library offers the [`engine`] that makes every decision, and the [`config`] that it is built
+//! from. The forwarder itself is the `sapor` command.
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("sapor runs on Linux only");
+
+pub mod config;
+pub mod engine;
+pub mod units;
+
+mod cli;
+mod daemon;
+mod host;
+mod io;
+mod lab;
+mod memory;
+mod prefix;
+mod router;
+mod sync;
+mod table;
+mod text;
+mod wire;
+
+/// The `sapor` binary's entry point. Not an API.
+#[doc(hidden)]
+pub use cli::main;
+
+/// Private modules, for this repository's tests, benchmarks and fuzzer. Not an API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    macro_rules! open {
+        ($($module:ident),*) => {$(
+            pub mod $module {
+                pub use crate::$module::*;
+            }
+        )*};
+    }
+    open!(host, io, lab, memory, prefix, router, wire);
+}

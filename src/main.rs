@@ -1,0 +1,5 @@
+//! The `sapor` command.
+
+fn main() -> std::process::ExitCode {
+    sapor::main()
+}

@@ -1,0 +1,82 @@
+//! Why the router drops a packet, and how often it has.
+
+use crate::sync::{AtomicU64, Ordering::Relaxed};
+
+/// Why a packet was not forwarded. `docs/commands.md` explains each by its [`Reason::name`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Reason {
+    Malformed,
+    BadSource,
+    BadOption,
+    Offload,
+    NoRoute,
+    TtlExpired,
+    TooBig,
+    LinksDown,
+    LinksFull,
+    NoNeighbour,
+    NeighbourQueueFull,
+}
+
+impl Reason {
+    /// Every reason.
+    pub const ALL: [Self; 11] = [
+        Self::Malformed,
+        Self::BadSource,
+        Self::BadOption,
+        Self::Offload,
+        Self::NoRoute,
+        Self::TtlExpired,
+        Self::TooBig,
+        Self::LinksDown,
+        Self::LinksFull,
+        Self::NoNeighbour,
+        Self::NeighbourQueueFull,
+    ];
+
+    /// Its name in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::BadSource => "bad_source",
+            Self::BadOption => "bad_option",
+            Self::Offload => "unsupported_offload",
+            Self::NoRoute => "no_route",
+            Self::TtlExpired => "ttl_expired",
+            Self::TooBig => "too_big",
+            Self::LinksDown => "links_down",
+            Self::LinksFull => "links_full",
+            Self::NoNeighbour => "no_neighbour",
+            Self::NeighbourQueueFull => "neighbour_queue_full",
+        }
+    }
+}
+
+/// One worker's counts of packets that were dropped, or forwarded without being tracked.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Drops {
+    by_reason: [AtomicU64; Reason::ALL.len()],
+    untracked: AtomicU64,
+}
+
+impl Drops {
+    pub(super) fn count(&self, reason: Reason) {
+        self.by_reason[reason as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn count_untracked(&self) {
+        self.untracked.fetch_add(1, Relaxed);
+    }
+
+    /// The packets dropped for a reason.
+    pub fn of(&self, reason: Reason) -> u64 {
+        self.by_reason[reason as usize].load(Relaxed)
+    }
+
+    /// The packets sent on a default link because the flow table was full.
+    pub fn untracked(&self) -> u64 {
+        self.untracked.load(Relaxed)
+    }
+}

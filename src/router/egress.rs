@@ -1,0 +1,192 @@
+//! A packet's way out, once its next hop is chosen: or the error that goes back instead.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::limiter::Limiter;
+use super::view::Destination;
+use super::waiting::{Held, Waiting};
+use super::{Drops, Hop, Quirks, Reason, Requests, View};
+use crate::io::{Frame, Outbox, Port};
+use crate::wire::offload::{Extent, Offload};
+use crate::wire::{self, ETHERNET, Family, Header, checksum, icmp, options, split};
+
+/// A well-formed packet that is not for the host.
+#[derive(Clone, Copy)]
+pub(super) struct Transit {
+    pub header: Header,
+    pub extent: Extent,
+    /// Where it arrived.
+    pub port: Port,
+}
+
+pub(super) struct Egress {
+    pub quirks: Quirks,
+    pub drops: Arc<Drops>,
+    requests: Arc<Requests>,
+    waiting: Waiting,
+    limiter: Limiter,
+}
+
+impl Egress {
+    pub fn new(quirks: Quirks, requests: Arc<Requests>, drops: Arc<Drops>) -> Self {
+        Self { quirks, drops, requests, waiting: Waiting::default(), limiter: Limiter::new() }
+    }
+
+    /// Sends a frame to `hop`. It is the batch's frame number `index`, or else has to be copied.
+    #[inline]
+    pub fn forward(
+        &mut self,
+        view: &View,
+        now: Duration,
+        transit: &Transit,
+        frame: &mut Frame<'_>,
+        index: Option<usize>,
+        hop: Hop,
+        outbox: &mut Outbox,
+    ) {
+        let (header, ports) = (&transit.header, &view.topology.ports);
+        let mtu = ports[hop.port].mtu;
+        let too_long = transit.extent.longest > mtu;
+        if too_long && !header.may_fragment {
+            let error = Some(icmp::Error::TooBig(mtu as u32));
+            return self.refuse(view, now, transit, frame.bytes, Reason::TooBig, error, outbox);
+        }
+        let Some(neighbour) = view.neighbour(&hop) else {
+            return self.hold(view, now, transit, frame, hop);
+        };
+        if neighbour.needs_check() {
+            self.requests.push(hop);
+        }
+
+        let length = ETHERNET + header.length;
+        let (link_header, packet) = frame.bytes[..length].split_at_mut(ETHERNET);
+        link_header.copy_from_slice(&wire::ethernet(
+            neighbour.mac,
+            ports[hop.port].mac,
+            hop.family,
+        ));
+        wire::decrement_hop_limit(header, packet);
+        if header.has_options && hop.family == Family::V4 {
+            stamp(view, transit, hop, packet);
+        }
+        if self.quirks.unmarked_checksums && ports[transit.port].is_software {
+            checksum::finish_if_unfinished(header, packet);
+        }
+        if too_long {
+            let emit = |header: &[u8], payload: &[u8]| {
+                outbox.build(hop.port, Offload::default(), |out| {
+                    [link_header, header, payload]
+                        .into_iter()
+                        .for_each(|part| out.extend_from_slice(part));
+                });
+            };
+            if !split::fragment(header, &frame.offload, packet, mtu, emit) {
+                self.drops.count(Reason::TooBig);
+            }
+        } else if let Some(index) = index {
+            outbox.forward(hop.port, index, length);
+        } else {
+            outbox.build(hop.port, frame.offload, |out| {
+                out.extend_from_slice(&frame.bytes[..length])
+            });
+        }
+    }
+
+    /// Counts a drop, and reports `error` through the station that the frame came from: that one
+    /// reaches the sender, which with several uplinks no route can promise.
+    #[cold]
+    pub fn refuse(
+        &mut self,
+        view: &View,
+        now: Duration,
+        transit: &Transit,
+        frame: &[u8],
+        reason: Reason,
+        error: Option<icmp::Error>,
+        outbox: &mut Outbox,
+    ) {
+        self.drops.count(reason);
+        let Transit { header, port, .. } = transit;
+        let (packet, station) = (&frame[ETHERNET..], wire::sender(frame));
+        let is_group = station[0] & 1 != 0;
+        if let Some(error) = error
+            && !is_group
+            && icmp::may_answer(header, packet)
+            && self.limiter.allows(error, header.flow.source, now)
+            && let Some(from) = view.topology.own_address(*port, header.flow.source().ip())
+        {
+            outbox.build(*port, Offload::default(), |out| {
+                out.extend(wire::ethernet(
+                    station,
+                    view.topology.ports[*port].mac,
+                    header.flow.family,
+                ));
+                icmp::build(error, Family::split(from).1, header, packet, out);
+            });
+        }
+    }
+
+    #[cold]
+    fn hold(&mut self, view: &View, now: Duration, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
+        let of_link = view.topology.link_hops().any(|(_, own)| own == hop);
+        if !self.waiting.hold(hop, of_link, transit, frame, now, &self.requests) {
+            self.drops.count(Reason::NeighbourQueueFull);
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Duration> {
+        self.waiting.deadline()
+    }
+
+    /// Sends the waiting packets whose next hop `view` knows.
+    pub fn release(&mut self, view: &View, now: Duration, outbox: &mut Outbox) {
+        for (hop, packets) in self.waiting.take_known(|hop| view.neighbour(hop).is_some()) {
+            for Held { transit, mut bytes, offload } in packets {
+                self.forward(
+                    view,
+                    now,
+                    &transit,
+                    &mut Frame { bytes: &mut bytes, offload },
+                    None,
+                    hop,
+                    outbox,
+                );
+            }
+        }
+    }
+
+    pub fn remind(&mut self, view: &View, now: Duration, outbox: &mut Outbox) {
+        for held in self
+            .waiting
+            .take_expired(now, &self.requests)
+            .into_iter()
+            .flat_map(|(_, packets)| packets)
+        {
+            let error = Some(icmp::Error::HostUnreachable);
+            self.refuse(view, now, &held.transit, &held.bytes, Reason::NoNeighbour, error, outbox);
+        }
+    }
+}
+
+#[cold]
+fn stamp(view: &View, transit: &Transit, hop: Hop, packet: &mut [u8]) {
+    let own = |port: Port, peer: u128| match view.topology.own_address(port, Family::V4.join(peer))
+    {
+        Some(IpAddr::V4(address)) => address,
+        _ => Ipv4Addr::UNSPECIFIED,
+    };
+    let stamp = options::Stamp {
+        arriving: own(transit.port, transit.header.flow.source),
+        leaving: own(hop.port, hop.address),
+        time: (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() % 86_400_000)
+            as u32,
+        is_own: &|address| {
+            view.topology.destinations.get(Family::V4, address.to_bits().into())
+                == Some(Destination::Kernel)
+        },
+    };
+    options::stamp(&mut packet[..transit.header.transport], &stamp);
+}

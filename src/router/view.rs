@@ -1,0 +1,213 @@
+//! The router's picture of the host, laid out for the packet path. It never changes: workers are
+//! given a new one.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use ahash::HashMap;
+use ipnet::IpNet;
+
+use crate::config::{Config, LinkId};
+use crate::host::{Address, Host, Interface, Neighbours};
+use crate::io::Port;
+use crate::prefix::PrefixMap;
+use crate::wire::{Family, Mac};
+
+/// A next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Hop {
+    /// The port that it is on.
+    pub port: Port,
+    /// Its family.
+    pub family: Family,
+    /// Its address.
+    pub address: u128,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Destination {
+    /// The kernel's business.
+    Kernel,
+    /// On a subnet of this port.
+    Connected(u16),
+    /// On a configured route.
+    Routed,
+}
+
+pub(super) struct PortView {
+    pub index: u32,
+    pub mac: Mac,
+    pub mtu: usize,
+    pub running: bool,
+    pub is_software: bool,
+    addresses: Vec<Address>,
+    /// The link that all of this port's traffic belongs to, if nothing else uses the port.
+    pub sole_link: Option<LinkId>,
+}
+
+/// Interfaces, addresses and routes.
+pub struct Topology {
+    pub(super) destinations: PrefixMap<Destination>,
+    pub(super) ports: Vec<PortView>,
+    /// For each link, its next hop in each family.
+    pub(super) links: Vec<[Option<Hop>; 2]>,
+    /// Every global address of the host, for a port that has none.
+    own: Vec<IpAddr>,
+}
+
+impl Topology {
+    /// The topology of a forwarder whose ports are the interfaces with these numbers, in the order
+    /// of the configuration. One that no longer exists is a port that is down.
+    pub fn new(config: &Config, host: &Host, indexes: &[u32]) -> Self {
+        let names = config.interfaces();
+        let port_of =
+            |name: &str| names.iter().position(|&(known, _)| known == name).unwrap_or_default();
+        let links = config.links().iter().map(|link| {
+            Family::BOTH.map(|wanted| {
+                let (family, address) = link
+                    .via
+                    .iter()
+                    .map(|&via| Family::split(via))
+                    .find(|&(family, _)| family == wanted)?;
+                Some(Hop { port: port_of(&link.interface), family, address })
+            })
+        });
+        let ports = indexes.iter().zip(&names).map(|(&index, &(name, _))| {
+            let Interface { mac, mtu, running, kind, addresses, .. } =
+                host.numbered(index).cloned().unwrap_or_default();
+            let mut users = (0..).zip(config.links()).filter(|(_, link)| link.interface == name);
+            let listed = config.forwarder().interfaces.iter().any(|listed| listed == name);
+            let sole_link = users
+                .next()
+                .filter(|_| !listed && users.next().is_none())
+                .map(|(id, _)| LinkId::new(id));
+            PortView {
+                index,
+                mac: mac.unwrap_or_default(),
+                mtu,
+                running,
+                is_software: kind.is_some(),
+                addresses,
+                sole_link,
+            }
+        });
+        let ports: Vec<PortView> = ports.collect();
+        let all = host.interfaces.iter().flat_map(|interface| &interface.addresses);
+        Self {
+            destinations: destinations(config, &ports, &host.kept),
+            ports,
+            links: links.collect(),
+            own: all.filter(|address| address.global).map(|address| address.own).collect(),
+        }
+    }
+
+    /// The next hops of every link.
+    pub fn link_hops(&self) -> impl Iterator<Item = (LinkId, Hop)> {
+        let each = (0..).map(LinkId::new).zip(&self.links);
+        each.take(self.links.len())
+            .flat_map(|(link, hops)| hops.iter().flatten().map(move |&hop| (link, hop)))
+    }
+
+    /// Whether a port is up and has a carrier.
+    pub fn is_running(&self, port: Port) -> bool {
+        self.ports[port].running
+    }
+
+    /// Each port's Ethernet address.
+    pub fn stations(&self) -> impl Iterator<Item = Mac> {
+        self.ports.iter().map(|port| port.mac)
+    }
+
+    /// A next hop as the kernel names it.
+    pub fn name(&self, hop: Hop) -> (u32, IpAddr) {
+        (self.ports[hop.port].index, hop.family.join(hop.address))
+    }
+
+    /// The router's own address for speaking to `peer` through `port`: the one on the peer's subnet,
+    /// or else the port's first, or else any.
+    pub(super) fn own_address(&self, port: Port, peer: IpAddr) -> Option<IpAddr> {
+        let addresses = self.ports[port].addresses.iter();
+        let on_subnet = addresses.clone().filter(|address| address.subnet.contains(&peer));
+        let of_port =
+            on_subnet.chain(addresses.filter(|address| address.global)).map(|address| address.own);
+        of_port.chain(self.own.iter().copied()).find(|own| own.is_ipv4() == peer.is_ipv4())
+    }
+}
+
+/// What the kernel keeps comes first, whatever its length; then the longest prefix wins, and of two
+/// alike, a connected subnet, on a running port if there is one.
+fn destinations(config: &Config, ports: &[PortView], kept: &[IpNet]) -> PrefixMap<Destination> {
+    let routed =
+        config.routes().iter().flat_map(|route| &route.to).map(|&to| (to, Destination::Routed));
+    let mut by_preference: Vec<(u16, &PortView)> = (0..).zip(ports).collect();
+    by_preference.sort_by_key(|&(number, port)| (port.running, std::cmp::Reverse(number)));
+    let connected = by_preference.into_iter().flat_map(|(number, port)| {
+        port.addresses.iter().map(move |address| (address.subnet, Destination::Connected(number)))
+    });
+    let wide: Vec<&IpNet> =
+        kept.iter().filter(|kept| kept.prefix_len() < kept.max_prefix_len()).collect();
+    let forwarded = routed
+        .chain(connected)
+        .filter(|(prefix, _)| !wide.iter().any(|kept| kept.contains(prefix)));
+    PrefixMap::new(forwarded.chain(kept.iter().map(|&prefix| (prefix, Destination::Kernel))))
+}
+
+pub(super) struct Known {
+    pub mac: Mac,
+    stale: AtomicBool,
+}
+
+impl Known {
+    /// True for the first worker to use a neighbour that the kernel should check on.
+    #[inline]
+    pub fn needs_check(&self) -> bool {
+        self.stale.load(Relaxed) && self.stale.swap(false, Relaxed)
+    }
+}
+
+/// A topology, and the neighbours that are known on it.
+pub struct View {
+    /// The part that changes seldom.
+    pub topology: Arc<Topology>,
+    neighbours: HashMap<Hop, Known>,
+    /// Next hops of links that share their port, by which arriving traffic is told apart.
+    sharing: Vec<(Port, Mac, LinkId)>,
+}
+
+impl View {
+    /// Picks out the neighbours that are on the topology's ports.
+    pub fn new(topology: Arc<Topology>, all: &Neighbours) -> Self {
+        let on_port = all.0.iter().filter_map(|(&(index, address), neighbour)| {
+            let port = topology.ports.iter().position(|port| port.index == index)?;
+            let (family, address) = Family::split(address);
+            Some((
+                Hop { port, family, address },
+                Known { mac: neighbour.mac, stale: neighbour.stale.into() },
+            ))
+        });
+        let neighbours: HashMap<Hop, Known> = on_port.collect();
+        let sharing =
+            topology.link_hops().filter(|(_, hop)| topology.ports[hop.port].sole_link.is_none());
+        let sharing = sharing
+            .filter_map(|(link, hop)| Some((hop.port, neighbours.get(&hop)?.mac, link)))
+            .collect();
+        Self { topology, neighbours, sharing }
+    }
+
+    #[inline]
+    pub(super) fn neighbour(&self, hop: &Hop) -> Option<&Known> {
+        self.neighbours.get(hop)
+    }
+
+    /// The link that a frame from the station `sender` arrived on.
+    #[inline]
+    pub(super) fn link_towards(&self, port: Port, sender: impl Fn() -> Mac) -> Option<LinkId> {
+        self.topology.ports[port].sole_link.or_else(|| {
+            self.sharing
+                .iter()
+                .find(|&&(on, mac, _)| on == port && mac == sender())
+                .map(|&(.., link)| link)
+        })
+    }
+}

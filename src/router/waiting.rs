@@ -1,0 +1,136 @@
+//! Packets that wait while the kernel resolves their next hop.
+
+use std::time::Duration;
+
+use ahash::HashMap;
+use crossbeam::queue::ArrayQueue;
+
+use super::Hop;
+use super::egress::Transit;
+use crate::io::Frame;
+use crate::wire::offload::Offload;
+
+/// As in Linux, a neighbour is asked once a second, three times.
+const ASK_EVERY: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(3);
+/// Bounds on one worker's queues. A scan of a connected subnet fills the last two, so the links'
+/// own next hops are held to the first alone.
+const MAX_BYTES_A_HOP: usize = 512 << 10;
+const MAX_BYTES: usize = 8 << 20;
+const MAX_HOPS: usize = 256;
+
+/// Next hops that workers want resolved or checked on, on their way to whoever can ask the kernel.
+pub struct Requests {
+    hops: ArrayQueue<Hop>,
+    ring: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Requests {
+    /// The requests that can wait at once.
+    pub const CAPACITY: usize = 1024;
+
+    /// An empty queue that calls `ring` after each request.
+    pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { hops: ArrayQueue::new(Self::CAPACITY), ring: Box::new(ring) }
+    }
+
+    /// A request that finds the queue full is lost, and made again a second later.
+    pub(super) fn push(&self, hop: Hop) {
+        let _ = self.hops.push(hop);
+        (self.ring)();
+    }
+
+    /// The oldest request.
+    pub fn pop(&self) -> Option<Hop> {
+        self.hops.pop()
+    }
+}
+
+/// A packet as it arrived.
+pub(super) struct Held {
+    pub transit: Transit,
+    pub bytes: Box<[u8]>,
+    pub offload: Offload,
+}
+
+struct Queue {
+    packets: Vec<Held>,
+    bytes: usize,
+    since: Duration,
+    asked: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Waiting {
+    queues: HashMap<Hop, Queue>,
+    bytes: usize,
+    /// No queue needs attention before this.
+    deadline: Option<Duration>,
+}
+
+impl Waiting {
+    /// Keeps a copy of a frame, if there is room.
+    pub fn hold(
+        &mut self,
+        hop: Hop,
+        of_link: bool,
+        transit: &Transit,
+        frame: &Frame<'_>,
+        now: Duration,
+        requests: &Requests,
+    ) -> bool {
+        let size = size_of::<Held>() + frame.bytes.len();
+        let too_many = self.queues.len() >= MAX_HOPS && !self.queues.contains_key(&hop);
+        if !of_link && (too_many || self.bytes + size > MAX_BYTES) {
+            return false;
+        }
+        let queue = self.queues.entry(hop).or_insert_with(|| {
+            requests.push(hop);
+            self.deadline.get_or_insert(now + ASK_EVERY);
+            Queue { packets: Vec::new(), bytes: 0, since: now, asked: now }
+        });
+        if queue.bytes + size > MAX_BYTES_A_HOP {
+            return false;
+        }
+        queue.packets.push(Held {
+            transit: *transit,
+            bytes: frame.bytes[..].into(),
+            offload: frame.offload,
+        });
+        queue.bytes += size;
+        self.bytes += size;
+        true
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Duration> {
+        self.deadline
+    }
+
+    /// Takes out the packets of the hops that are `known`.
+    pub fn take_known(&mut self, known: impl Fn(&Hop) -> bool) -> Vec<(Hop, Vec<Held>)> {
+        self.take(|hop, _| known(hop))
+    }
+
+    /// Takes out the packets that have waited too long, and asks again for the other hops.
+    pub fn take_expired(&mut self, now: Duration, requests: &Requests) -> Vec<(Hop, Vec<Held>)> {
+        self.take(|hop, queue| {
+            let expired = now >= queue.since + PATIENCE;
+            if !expired && now >= queue.asked + ASK_EVERY {
+                queue.asked += ASK_EVERY;
+                requests.push(*hop);
+            }
+            expired
+        })
+    }
+
+    fn take(&mut self, chosen: impl FnMut(&Hop, &mut Queue) -> bool) -> Vec<(Hop, Vec<Held>)> {
+        let taken = self.queues.extract_if(chosen).map(|(hop, queue)| {
+            self.bytes -= queue.bytes;
+            (hop, queue.packets)
+        });
+        let taken = taken.collect();
+        self.deadline = self.queues.values().map(|queue| queue.asked + ASK_EVERY).min();
+        taken
+    }
+}

@@ -1,0 +1,40 @@
+//! Tables for a terminal.
+
+use std::fmt;
+
+/// Rows under a heading. The first column is set to the left, and the others to the right.
+pub struct Table(Vec<Vec<String>>);
+
+impl Table {
+    pub fn new(heading: &[&str]) -> Self {
+        Self(vec![heading.iter().map(|&title| title.to_owned()).collect()])
+    }
+
+    pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
+        self.0.push(cells.iter().map(ToString::to_string).collect());
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let width = |column: usize| {
+            self.0
+                .iter()
+                .filter_map(|row| Some(row.get(column)?.chars().count()))
+                .max()
+                .unwrap_or(0)
+        };
+        for row in &self.0 {
+            for (column, cell) in row.iter().enumerate() {
+                let width = width(column);
+                if column == 0 {
+                    write!(f, "{cell:<width$}")?
+                } else {
+                    write!(f, "  {cell:>width$}")?
+                }
+            }
+            writeln!(f)?;
+        }
+        Ok(())
+    }
+}

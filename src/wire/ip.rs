@@ -1,0 +1,197 @@
+//! The IPv4 (RFC 791) and IPv6 (RFC 8200) headers, read as a router reads them.
+//!
+//! Only a broken IP header makes a packet malformed. What follows it is the hosts' business: where
+//! it is cut short or unknown, the packet still has a flow, without ports.
+
+use super::{Family, Flow, Fragment, bytes, checksum, get16, protocol, put16};
+
+pub(super) const V4_HEADER: usize = 20;
+pub(super) const V6_HEADER: usize = 40;
+pub(super) const DONT_FRAGMENT: u16 = 0x4000;
+pub(super) const MORE_FRAGMENTS: u16 = 0x2000;
+pub(super) const OFFSET_MASK: u16 = 0x1fff;
+/// RFC 8200 section 4.1 allows six before the transport header. Past this many, ports are not sought.
+const MAX_EXTENSION_HEADERS: usize = 16;
+
+/// What a router needs to know of a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Header {
+    /// Its flow. A later fragment has no ports.
+    pub flow: Flow,
+    /// Which part of its datagram it is.
+    pub fragment: Fragment,
+    /// Its length by its own header, without the link's padding.
+    pub length: usize,
+    /// Where its payload starts, past options and extension headers. At most `length`.
+    pub transport: usize,
+    /// Its time to live.
+    pub hop_limit: u8,
+    /// Whether a router may fragment it.
+    pub may_fragment: bool,
+    /// Whether it has options for routers: IPv4 options, or a hop-by-hop header.
+    pub has_options: bool,
+}
+
+/// Why bytes are not an IP packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Malformed {
+    /// They end before the header or the packet does.
+    Truncated,
+    /// The version is not the frame's.
+    Version,
+    /// The header's lengths contradict each other.
+    Length,
+    /// The IPv4 header checksum is wrong.
+    Checksum,
+}
+
+/// Reads and checks a packet's IP header.
+#[inline]
+pub fn parse(family: Family, packet: &[u8]) -> Result<Header, Malformed> {
+    let mut header = match family {
+        Family::V4 => parse_v4(packet)?,
+        Family::V6 => parse_v6(packet)?,
+    };
+    if !matches!(header.fragment, Fragment::Later(_)) {
+        header.flow.ports = ports(&header.flow, &packet[header.transport..header.length]);
+    }
+    Ok(header)
+}
+
+#[inline]
+fn parse_v4(packet: &[u8]) -> Result<Header, Malformed> {
+    let fixed: &[u8; V4_HEADER] = packet.first_chunk().ok_or(Malformed::Truncated)?;
+    if fixed[0] >> 4 != 4 {
+        return Err(Malformed::Version);
+    }
+    let (transport, length) = (usize::from(fixed[0] & 0xf) * 4, usize::from(get16(fixed, 2)));
+    if transport < V4_HEADER || length < transport {
+        return Err(Malformed::Length);
+    }
+    if length > packet.len() {
+        return Err(Malformed::Truncated);
+    }
+    let has_options = transport > V4_HEADER;
+    // The fixed length lets the compiler unroll the usual case.
+    let sum = if has_options { checksum::sum(&packet[..transport]) } else { checksum::sum(fixed) };
+    if checksum::fold(sum) != 0xffff {
+        return Err(Malformed::Checksum);
+    }
+    let flags = get16(fixed, 6);
+    Ok(Header {
+        flow: Flow {
+            source: u32::from_be_bytes(bytes(fixed, 12)).into(),
+            destination: u32::from_be_bytes(bytes(fixed, 16)).into(),
+            ports: [0, 0],
+            protocol: fixed[9],
+            family: Family::V4,
+        },
+        fragment: fragment(
+            get16(fixed, 4).into(),
+            flags & OFFSET_MASK,
+            flags & MORE_FRAGMENTS != 0,
+        ),
+        length,
+        transport,
+        hop_limit: fixed[8],
+        may_fragment: flags & DONT_FRAGMENT == 0,
+        has_options,
+    })
+}
+
+#[inline]
+fn parse_v6(packet: &[u8]) -> Result<Header, Malformed> {
+    let fixed: &[u8; V6_HEADER] = packet.first_chunk().ok_or(Malformed::Truncated)?;
+    if fixed[0] >> 4 != 6 {
+        return Err(Malformed::Version);
+    }
+    let length = V6_HEADER + usize::from(get16(fixed, 4));
+    let packet = packet.get(..length).ok_or(Malformed::Truncated)?;
+    let mut header = Header {
+        flow: Flow {
+            source: u128::from_be_bytes(bytes(fixed, 8)),
+            destination: u128::from_be_bytes(bytes(fixed, 24)),
+            ports: [0, 0],
+            protocol: fixed[6],
+            family: Family::V6,
+        },
+        fragment: Fragment::Whole,
+        length,
+        transport: V6_HEADER,
+        hop_limit: fixed[7],
+        may_fragment: false,
+        has_options: fixed[6] == protocol::HOP_BY_HOP,
+    };
+    for _ in 0..MAX_EXTENSION_HEADERS {
+        let Some(extension) = extension(header.flow.protocol, &packet[header.transport..]) else {
+            break;
+        };
+        if header.flow.protocol == protocol::FRAGMENT {
+            let (field, id) = (get16(extension, 2), u32::from_be_bytes(bytes(extension, 4)));
+            header.fragment = fragment(id, field >> 3, field & 1 != 0);
+        }
+        header.flow.protocol = extension[0];
+        header.transport += extension.len();
+        if matches!(header.fragment, Fragment::Later(_)) {
+            break;
+        }
+    }
+    // Routers read the hop-by-hop header, so it must be whole. This refuses jumbograms too.
+    if header.has_options && header.transport == V6_HEADER {
+        return Err(Malformed::Truncated);
+    }
+    Ok(header)
+}
+
+/// The extension header at the start of `rest`, if `kind` is one and it is whole.
+#[inline]
+pub(super) fn extension(kind: u8, rest: &[u8]) -> Option<&[u8]> {
+    let units = || rest.get(1).map(|&units| usize::from(units));
+    rest.get(
+        ..match kind {
+            protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION_OPTIONS => {
+                (units()? + 1) * 8
+            }
+            protocol::AUTHENTICATION => (units()? + 2) * 4,
+            protocol::FRAGMENT => 8,
+            _ => return None,
+        },
+    )
+}
+
+#[inline]
+fn fragment(id: u32, offset: u16, more: bool) -> Fragment {
+    match (offset, more) {
+        (0, false) => Fragment::Whole,
+        (0, true) => Fragment::First(id),
+        _ => Fragment::Later(id),
+    }
+}
+
+#[inline]
+fn ports(flow: &Flow, transport: &[u8]) -> [u16; 2] {
+    use protocol::{DCCP, ICMP, ICMPV6, SCTP, TCP, UDP, UDP_LITE};
+    match (flow.protocol, transport) {
+        (TCP | UDP | DCCP | SCTP | UDP_LITE, &[a, b, c, d, ..]) => {
+            [u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])]
+        }
+        (ICMP, &[0 | 8, _, _, _, a, b, ..]) | (ICMPV6, &[128 | 129, _, _, _, a, b, ..]) => {
+            [u16::from_be_bytes([a, b]); 2]
+        }
+        _ => [0, 0],
+    }
+}
+
+/// Takes one from a hop limit that is above zero, keeping the IPv4 checksum right (RFC 1141).
+#[inline]
+pub fn decrement_hop_limit(header: &Header, packet: &mut [u8]) {
+    match header.flow.family {
+        Family::V4 => {
+            packet[8] -= 1;
+            let sum = u32::from(get16(packet, 10)) + 0x0100;
+            // Carrying at 0xffff too gives the 0x0000 that a fresh sum would (RFC 1624).
+            put16(packet, 10, (sum + u32::from(sum >= 0xffff)) as u16);
+        }
+        Family::V6 => packet[7] -= 1,
+    }
+}

@@ -34,26 +34,39 @@ pub(super) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
     }
 }
 
+/// The keys that each table may have, by its heading. The first is the file's top level.
+pub(super) type Keys = [(&'static str, &'static [&'static str])];
+
 /// A table whose keys are all known.
 pub(super) struct Table<'a> {
     title: &'static str,
     at: Option<Span>,
     entries: Option<&'a DeTable<'a>>,
+    keys: &'a Keys,
     problems: &'a Problems,
 }
 
 impl<'a> Table<'a> {
     /// The file's top level.
-    pub(super) fn root(entries: &'a DeTable<'a>, keys: &[&str], problems: &'a Problems) -> Self {
-        Self { title: "the file", at: None, entries: Some(entries), problems }.allowing(keys)
+    pub(super) fn root(entries: &'a DeTable<'a>, keys: &'a Keys, problems: &'a Problems) -> Self {
+        Self { title: keys[0].0, at: None, entries: Some(entries), keys, problems }.checked()
     }
 
-    fn allowing(self, keys: &[&str]) -> Self {
+    fn checked(self) -> Self {
+        let own = self
+            .keys
+            .iter()
+            .find(|(title, _)| *title == self.title)
+            .map_or(&[][..], |(_, own)| own);
         for key in self.entries.into_iter().flat_map(DeTable::keys) {
             let name: &str = key.get_ref();
-            if !keys.contains(&name) {
+            if !own.contains(&name) {
+                let home = self.keys[1..].iter().find(|(_, keys)| keys.contains(&name));
+                let hint = match home.filter(|_| closest(name, own.iter().copied()).is_none()) {
+                    Some((title, _)) => format!("it belongs under {title}"),
+                    None => suggest(name, own, "keys here"),
+                };
                 let cause = format!("unknown key `{name}` in {}", self.title);
-                let hint = suggest(name, keys, "keys here");
                 self.problems.borrow_mut().push(Problem::new(Some(key.span()), cause, hint));
             }
         }
@@ -61,7 +74,12 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn get(&self, key: &'static str) -> Option<Value<'a>> {
-        Some(Value { key, value: self.entries?.get(key)?, problems: self.problems })
+        Some(Value {
+            key,
+            value: self.entries?.get(key)?,
+            keys: self.keys,
+            problems: self.problems,
+        })
     }
 
     /// The value of a key that must be there. `example` is the text to add if it is not.
@@ -76,10 +94,10 @@ impl<'a> Table<'a> {
     }
 
     /// An optional table below this one. If it is absent, so are all its keys.
-    pub(super) fn table(&self, key: &'static str, title: &'static str, keys: &[&str]) -> Self {
+    pub(super) fn table(&self, key: &'static str, title: &'static str) -> Self {
         match self.get(key) {
-            Some(value) => value.table(title, keys),
-            None => Self { title, at: None, entries: None, problems: self.problems },
+            Some(value) => value.table(title),
+            None => Self { title, at: None, entries: None, ..*self },
         }
     }
 }
@@ -89,6 +107,7 @@ impl<'a> Table<'a> {
 pub(super) struct Value<'a> {
     key: &'static str,
     value: &'a Spanned<DeValue<'a>>,
+    keys: &'a Keys,
     problems: &'a Problems,
 }
 
@@ -109,9 +128,10 @@ impl<'a> Value<'a> {
         self.refuse(cause, format!("write it like {example}"))
     }
 
-    pub(super) fn table(self, title: &'static str, keys: &[&str]) -> Table<'a> {
+    pub(super) fn table(self, title: &'static str) -> Table<'a> {
         let entries = self.value.get_ref().as_table().or_else(|| self.wrong_type("a table", title));
-        Table { title, at: Some(self.at()), entries, problems: self.problems }.allowing(keys)
+        Table { title, at: Some(self.at()), entries, keys: self.keys, problems: self.problems }
+            .checked()
     }
 
     /// The items of a list. A single value stands for a list of one.

@@ -17,6 +17,19 @@ use super::{
 };
 use crate::units::Rate;
 
+/// The keys of each table, by its heading.
+const KEYS: [(&str, &[&str]); 6] = [
+    ("the file", &["forwarder", "flows", "budget", "link", "route"]),
+    ("[forwarder]", &["interfaces", "io", "workers", "offload", "control", "state"]),
+    ("[flows]", &["max", "idle", "pin"]),
+    ("[budget]", &["interval", "flow_rate"]),
+    (
+        "[[link]]",
+        &["name", "interface", "via", "capacity", "target", "download", "tokens", "reserve", "nat"],
+    ),
+    ("[[route]]", &["to", "links", "policy", "when_full", "key"]),
+];
+
 const MAX_FLOWS: u32 = 50_000_000;
 const MAX_WORKERS: u32 = 64;
 const MAX_INTERFACES: usize = 256;
@@ -31,8 +44,7 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
     let document = DeTable::parse(source.text())
         .map_err(|error| source.error(vec![syntax(&error, &source)]))?;
     let problems = Problems::default();
-    let keys = ["forwarder", "flows", "budget", "link", "route"];
-    let root = Table::root(document.get_ref(), &keys, &problems);
+    let root = Table::root(document.get_ref(), &KEYS, &problems);
 
     let (forwarder, flows, budget) = (forwarder(&root), flows(&root), budget(&root));
     let mut names = Vec::new();
@@ -79,8 +91,7 @@ fn unavailable(value: Value<'_>, what: &str) {
 }
 
 fn forwarder(root: &Table<'_>) -> Forwarder {
-    let keys = ["interfaces", "io", "workers", "offload", "control", "state"];
-    let table = root.table("forwarder", "[forwarder]", &keys);
+    let table = root.table("forwarder", "[forwarder]");
     if let Some(value) = table.get("offload").filter(|value| value.boolean() == Some(true)) {
         unavailable(value, "offload");
     }
@@ -123,7 +134,7 @@ fn interface(value: Value<'_>) -> Option<String> {
 }
 
 fn flows(root: &Table<'_>) -> Flows {
-    let table = root.table("flows", "[flows]", &["max", "idle", "pin"]);
+    let table = root.table("flows", "[flows]");
     let max = table.get("max");
     let idle = table.get("idle").and_then(|value| value.duration(MAX_SILENCE));
     let idle = idle.unwrap_or(Duration::from_secs(1));
@@ -143,7 +154,7 @@ fn flows(root: &Table<'_>) -> Flows {
 }
 
 fn budget(root: &Table<'_>) -> Budget {
-    let table = root.table("budget", "[budget]", &["interval", "flow_rate"]);
+    let table = root.table("budget", "[budget]");
     let interval = table.get("interval").and_then(|value| value.duration(MAX_INTERVAL));
     let flow_rate = table.get("flow_rate").and_then(Value::rate);
     Budget {
@@ -154,9 +165,7 @@ fn budget(root: &Table<'_>) -> Budget {
 
 /// Reads a link. Its name joins `names` even if the link is wrong, so that routes to it are not.
 fn link<'a>(value: Value<'a>, names: &mut Vec<&'a str>) -> Option<Link> {
-    let keys =
-        ["name", "interface", "via", "capacity", "target", "download", "tokens", "reserve", "nat"];
-    let table = value.table("[[link]]", &keys);
+    let table = value.table("[[link]]");
     if let Some(value) = table.get("reserve").filter(|value| value.integer(0..=MAX_FLOWS) > Some(0))
     {
         unavailable(value, "trunk reservation");
@@ -249,7 +258,7 @@ fn route(
     links: &[Option<Link>],
     routed: &mut BTreeSet<IpNet>,
 ) -> Option<Route> {
-    let table = value.table("[[route]]", &["to", "links", "policy", "when_full", "key"]);
+    let table = value.table("[[route]]");
     table.get("policy").and_then(|value| value.choice(&[("ordered", ())]));
     let when_full = [("default", WhenFull::Default), ("drop", WhenFull::Drop)];
     let when_full = table.get("when_full").and_then(|value| value.choice(&when_full));

@@ -49,7 +49,7 @@ use std::time::Duration;
 pub use grade::{Grade, Grades, Survey};
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-pub use tracker::{BATCH, Index, Key, Phase, State, Tracker};
+pub use tracker::{BATCH, Key, Phase, Search, State, Tracker};
 pub use worker::{Packet, Verdict, Worker};
 
 use crate::config::{Config, LinkId};

@@ -113,9 +113,13 @@ impl Worker {
         }
     }
 
-    /// Counts bytes that leave on a link without having been routed to it.
+    /// Counts bytes that leave on a link without having been routed to it. No token stands for
+    /// them, and they leave less room for flows.
+    ///
+    /// # Panics
+    /// If the configuration has no such link.
     #[inline]
-    pub(crate) fn bypass(&mut self, link: LinkId, bytes: u32) {
+    pub fn bypass(&mut self, link: LinkId, bytes: u32) {
         self.shared.ledger.tally(self.id).carried(link, Direction::Sent, Class::Untracked, bytes);
     }
 

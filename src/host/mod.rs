@@ -9,6 +9,8 @@ pub mod system;
 mod watch;
 
 pub use interfaces::{Address, Host, Interface};
+#[cfg(feature = "internals")]
+pub use neighbours::Neighbour;
 pub use neighbours::Neighbours;
 pub use netlink::Netlink;
 pub use watch::{Changes, Watch};

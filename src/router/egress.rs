@@ -21,6 +21,13 @@ pub(super) struct Transit {
     pub port: Port,
 }
 
+/// What all the packets of one batch share.
+pub(super) struct Turn<'a> {
+    pub view: &'a View,
+    pub now: Duration,
+    pub outbox: &'a mut Outbox,
+}
+
 pub(super) struct Egress {
     pub quirks: Quirks,
     pub drops: Arc<Drops>,
@@ -38,23 +45,21 @@ impl Egress {
     #[inline]
     pub fn forward(
         &mut self,
-        view: &View,
-        now: Duration,
+        turn: &mut Turn<'_>,
         transit: &Transit,
         frame: &mut Frame<'_>,
         index: Option<usize>,
         hop: Hop,
-        outbox: &mut Outbox,
     ) {
-        let (header, ports) = (&transit.header, &view.topology.ports);
+        let (view, header, ports) = (turn.view, &transit.header, &turn.view.topology.ports);
         let mtu = ports[hop.port].mtu;
         let too_long = transit.extent.longest > mtu;
         if too_long && !header.may_fragment {
             let error = Some(icmp::Error::TooBig(mtu as u32));
-            return self.refuse(view, now, transit, frame.bytes, Reason::TooBig, error, outbox);
+            return self.refuse(turn, transit, frame.bytes, Reason::TooBig, error);
         }
         let Some(neighbour) = view.neighbour(&hop) else {
-            return self.hold(view, now, transit, frame, hop);
+            return self.hold(turn, transit, frame, hop);
         };
         if neighbour.needs_check() {
             self.requests.push(hop);
@@ -76,7 +81,7 @@ impl Egress {
         }
         if too_long {
             let emit = |header: &[u8], payload: &[u8]| {
-                outbox.build(hop.port, Offload::default(), |out| {
+                turn.outbox.build(hop.port, Offload::default(), |out| {
                     [link_header, header, payload]
                         .into_iter()
                         .for_each(|part| out.extend_from_slice(part));
@@ -86,9 +91,9 @@ impl Egress {
                 self.drops.count(Reason::TooBig);
             }
         } else if let Some(index) = index {
-            outbox.forward(hop.port, index, length);
+            turn.outbox.forward(hop.port, index, length);
         } else {
-            outbox.build(hop.port, frame.offload, |out| {
+            turn.outbox.build(hop.port, frame.offload, |out| {
                 out.extend_from_slice(&frame.bytes[..length])
             });
         }
@@ -99,25 +104,23 @@ impl Egress {
     #[cold]
     pub fn refuse(
         &mut self,
-        view: &View,
-        now: Duration,
+        turn: &mut Turn<'_>,
         transit: &Transit,
         frame: &[u8],
         reason: Reason,
         error: Option<icmp::Error>,
-        outbox: &mut Outbox,
     ) {
         self.drops.count(reason);
-        let Transit { header, port, .. } = transit;
+        let (Transit { header, port, .. }, view) = (transit, turn.view);
         let (packet, station) = (&frame[ETHERNET..], wire::sender(frame));
         let is_group = station[0] & 1 != 0;
         if let Some(error) = error
             && !is_group
             && icmp::may_answer(header, packet)
-            && self.limiter.allows(error, header.flow.source, now)
+            && self.limiter.allows(error, header.flow.source, turn.now)
             && let Some(from) = view.topology.own_address(*port, header.flow.source().ip())
         {
-            outbox.build(*port, Offload::default(), |out| {
+            turn.outbox.build(*port, Offload::default(), |out| {
                 out.extend(wire::ethernet(
                     station,
                     view.topology.ports[*port].mac,
@@ -129,9 +132,9 @@ impl Egress {
     }
 
     #[cold]
-    fn hold(&mut self, view: &View, now: Duration, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
-        let of_link = view.topology.link_hops().any(|(_, own)| own == hop);
-        if !self.waiting.hold(hop, of_link, transit, frame, now, &self.requests) {
+    fn hold(&mut self, turn: &mut Turn<'_>, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
+        let of_link = turn.view.topology.link_hops().any(|(_, own)| own == hop);
+        if !self.waiting.hold(hop, of_link, transit, frame, turn.now, &self.requests) {
             self.drops.count(Reason::NeighbourQueueFull);
         }
     }
@@ -141,32 +144,24 @@ impl Egress {
         self.waiting.deadline()
     }
 
-    /// Sends the waiting packets whose next hop `view` knows.
-    pub fn release(&mut self, view: &View, now: Duration, outbox: &mut Outbox) {
-        for (hop, packets) in self.waiting.take_known(|hop| view.neighbour(hop).is_some()) {
+    /// Sends the waiting packets whose next hop is now known.
+    pub fn release(&mut self, turn: &mut Turn<'_>) {
+        for (hop, packets) in self.waiting.take_known(|hop| turn.view.neighbour(hop).is_some()) {
             for Held { transit, mut bytes, offload } in packets {
-                self.forward(
-                    view,
-                    now,
-                    &transit,
-                    &mut Frame { bytes: &mut bytes, offload },
-                    None,
-                    hop,
-                    outbox,
-                );
+                self.forward(turn, &transit, &mut Frame { bytes: &mut bytes, offload }, None, hop);
             }
         }
     }
 
-    pub fn remind(&mut self, view: &View, now: Duration, outbox: &mut Outbox) {
+    pub fn remind(&mut self, turn: &mut Turn<'_>) {
         for held in self
             .waiting
-            .take_expired(now, &self.requests)
+            .take_expired(turn.now, &self.requests)
             .into_iter()
             .flat_map(|(_, packets)| packets)
         {
             let error = Some(icmp::Error::HostUnreachable);
-            self.refuse(view, now, &held.transit, &held.bytes, Reason::NoNeighbour, error, outbox);
+            self.refuse(turn, &held.transit, &held.bytes, Reason::NoNeighbour, error);
         }
     }
 }

@@ -22,7 +22,7 @@ use crate::engine::{self, Packet, Verdict};
 use crate::io::{Frame, Outbox, Port};
 use crate::wire::options::{self, Refusal};
 use crate::wire::{self, Family, icmp};
-use egress::{Egress, Transit};
+use egress::{Egress, Transit, Turn};
 use view::Destination;
 
 /// How the back end differs from a plain wire.
@@ -76,7 +76,7 @@ impl Router {
     /// Takes a new view, and sends the packets whose next hop it knows, ahead of any that follow.
     pub fn set_view(&mut self, view: Arc<View>, now: Duration, outbox: &mut Outbox) {
         self.view = view;
-        self.egress.release(&self.view, now, outbox);
+        self.egress.release(&mut Turn { view: &self.view, now, outbox });
     }
 
     /// When [`Router::remind`] next has work, if any packet waits for a next hop.
@@ -87,7 +87,7 @@ impl Router {
 
     /// Asks again for next hops that have not answered, and gives up on those that will not.
     pub fn remind(&mut self, now: Duration, outbox: &mut Outbox) {
-        self.egress.remind(&self.view, now, outbox);
+        self.egress.remind(&mut Turn { view: &self.view, now, outbox });
     }
 
     /// Routes a batch that arrived on `port`.
@@ -123,6 +123,7 @@ impl Router {
         self.engine.route(now, &self.routed, &mut self.verdicts);
 
         let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
+        let turn = &mut Turn { view, now, outbox };
         for (index, transit, connected) in &self.plans {
             let (frame, flow) = (&mut frames[*index], &transit.header.flow);
             let hop = match *connected {
@@ -135,12 +136,10 @@ impl Router {
                 None => next_hop(view, flow.family, verdicts.next(), &self.egress.drops),
             };
             match hop {
-                Ok(hop) => {
-                    self.egress.forward(view, now, transit, frame, Some(*index), hop, outbox)
-                }
+                Ok(hop) => self.egress.forward(turn, transit, frame, Some(*index), hop),
                 Err(reason) => {
                     let error = (reason != Reason::LinksFull).then_some(icmp::Error::NoRoute);
-                    self.egress.refuse(view, now, transit, frame.bytes, reason, error, outbox);
+                    self.egress.refuse(turn, transit, frame.bytes, reason, error);
                 }
             }
         }
@@ -202,7 +201,13 @@ impl Router {
                 Some(_) => return Some((transit, None)),
             }
         };
-        self.egress.refuse(&self.view, now, &transit, frame.bytes, reason, error, outbox);
+        self.egress.refuse(
+            &mut Turn { view: &self.view, now, outbox },
+            &transit,
+            frame.bytes,
+            reason,
+            error,
+        );
         None
     }
 }

@@ -220,7 +220,11 @@ impl Tracker {
 
     /// An empty limbo for this table.
     pub fn limbo(&self) -> Limbo {
-        Limbo { retired: List::default(), waiting: List::default(), counts: vec![0; self.grace.workers()].into() }
+        Limbo {
+            retired: List::default(),
+            waiting: List::default(),
+            counts: vec![0; self.grace.workers()].into(),
+        }
     }
 
     /// Unlinks an entry that is gone and on no list.

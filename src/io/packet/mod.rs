@@ -63,7 +63,7 @@ pub fn open(
             sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
             sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
             part.rings.push(Ring::attach(&socket)?);
-            bind(&socket, interface)?;
+            bind(&socket, interface, libc::ETH_P_ALL)?;
             if workers > 1 {
                 group = Some(fanout::join(&socket, group)?);
             }
@@ -75,11 +75,11 @@ pub fn open(
     Ok(parts.into_iter().map(|part| Box::new(part) as _).collect())
 }
 
-/// Binds a packet socket to every protocol on an interface.
-pub fn bind(socket: &Socket, interface: u32) -> io::Result<()> {
+/// Binds a packet socket to an interface, to receive one protocol, or all, or with 0 none.
+pub fn bind(socket: &Socket, interface: u32, protocol: i32) -> io::Result<()> {
     socket.bind(&sys::address(libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+        sll_protocol: (protocol as u16).to_be(),
         sll_ifindex: interface as i32,
         ..sys::zeroed()
     }))

@@ -1,0 +1,178 @@
+//! Configuration files, right and wrong.
+
+use std::time::Duration;
+
+use proptest::prelude::*;
+use sapor::config::{Config, Io};
+
+const LEAST: &str = r#"# Café
+[[link]]
+name = "fibre"
+interface = "wan0"
+via = "198.18.1.2"
+capacity = "100Mbit"
+
+[[route]]
+to = "0.0.0.0/0"
+links = ["fibre"]
+"#;
+
+fn load(bytes: &[u8]) -> Result<Config, String> {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("sapor.toml");
+    std::fs::write(&path, bytes).unwrap();
+    Config::load(&path)
+        .map_err(|error| error.to_string().replace(&format!("{}/", directory.path().display()), ""))
+}
+
+#[test]
+fn the_defaults_are_the_documented_ones() {
+    let config: Config = LEAST.parse().unwrap();
+    let (forwarder, flows, budget) = (config.forwarder(), config.flows(), config.budget());
+    assert_eq!(
+        (forwarder.io, forwarder.workers, forwarder.control.to_str()),
+        (Io::Auto, 1, Some("/run/sapor/control.sock"))
+    );
+    assert_eq!(
+        (flows.max, flows.idle, flows.pin),
+        (1_000_000, Duration::from_secs(1), Duration::from_secs(1))
+    );
+    assert_eq!(
+        (budget.interval, budget.flow_rate.bits_per_second()),
+        (Duration::from_millis(100), 100e3)
+    );
+    assert_eq!(config.links()[0].target.bits_per_second(), 80e6);
+}
+
+#[test]
+fn every_example_in_the_project_is_valid() {
+    let top = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    for sample in ["netns/sapor.toml", "netns/fixed.toml"] {
+        Config::load(top.join(sample)).unwrap();
+    }
+    for page in ["README.md", "docs/configuration.md"] {
+        let text = std::fs::read_to_string(top.join(page)).unwrap();
+        let example = text.split("```toml").nth(1).unwrap().split("```").next().unwrap();
+        example.parse::<Config>().unwrap_or_else(|error| panic!("{page}: {error}"));
+    }
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let settings = |config: Config| format!("{:?}", (config.links(), config.routes()));
+    let clean = settings(load(LEAST.as_bytes()).unwrap());
+    for line_end in ["\n", "\r\n", "\r"] {
+        for mark in ["", "\u{feff}"] {
+            let text = format!("{mark}{}", LEAST.replace('\n', line_end));
+            let encodings: [Vec<u8>; 5] = [
+                text.clone().into_bytes(),
+                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+                text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
+            ];
+            encodings.iter().for_each(|bytes| assert_eq!(settings(load(bytes).unwrap()), clean));
+        }
+    }
+}
+
+#[test]
+fn a_mistake_is_shown_with_its_file_line_cause_and_hint() {
+    let error = load(
+        LEAST
+            .replace("capacity = \"100Mbit\"", "capacity = \"100Mbit\"\ntraget = \"80%\"")
+            .as_bytes(),
+    );
+    let expected = "\
+sapor.toml:7:1: unknown key `traget` in [[link]]
+    7 | traget = \"80%\"
+      | ^^^^^^
+ hint: did you mean `target`?";
+    assert_eq!(error.unwrap_err(), expected);
+}
+
+#[test]
+fn each_kind_of_mistake_is_named() {
+    let capacity = r#"capacity = "100Mbit""#;
+    let add = |line: &str| format!("{capacity}\n{line}");
+    for (from, to, line, words) in [
+        (capacity, add(r#"target = "120Mbit""#), 7, "above the link's capacity (100 Mbit/s)"),
+        (capacity, add(r#"target = "101%""#), 7, "above the link's capacity"),
+        (capacity, add(r#"target = "NaN%""#), 7, "not a share above zero"),
+        (capacity, add("target = 0.8"), 7, "write it like \"80%\""),
+        (capacity, add("tokens = -1"), 7, "out of range"),
+        (capacity, add("nat = true"), 7, "this version has no NAT"),
+        (capacity, add(capacity), 7, "give each key once"),
+        (capacity, String::new(), 2, "[[link]] has no `capacity`"),
+        ("100Mbit", "100MB".into(), 6, "\"100Mbit\" for bits a second or \"100MB/s\" for bytes"),
+        ("100Mbit", "0bit".into(), 6, "is zero"),
+        ("\"100Mbit\"", "100Mbit".into(), 6, "in quotes"),
+        ("\"100Mbit\"", "“100Mbit”".into(), 6, "straight quotes"),
+        ("198.18.1.2", "198.18.1.2/24".into(), 5, "not an IP address"),
+        ("\"198.18.1.2\"", "['198.18.1.2', '198.18.1.3']".into(), 5, "two addresses of one family"),
+        ("wan0", "../../x".into(), 4, "cannot be the name of an interface"),
+        ("0.0.0.0/0", "198.19.0.1/16".into(), 9, "write \"198.19.0.0/16\""),
+        ("0.0.0.0/0", "::/0".into(), 9, "no link of this route has an IPv6 next hop"),
+        ("\"0.0.0.0/0\"", "['0.0.0.0/0', '0.0.0.0/0']".into(), 9, "routed twice"),
+        ("[\"fibre\"]", "['fiber']".into(), 10, "did you mean `fibre`?"),
+        ("[\"fibre\"]", "[]".into(), 10, "is empty"),
+        (
+            "[\"fibre\"]",
+            "['fibre']\nwhen_full = 'reject'".into(),
+            11,
+            "the choices are: default, drop",
+        ),
+        ("# Café", "flows = { idle = '2s', pin = '1s' }".into(), 1, "`pin` is shorter than `idle`"),
+        ("# Café", "flows.idle = '1'".into(), 1, "with a unit"),
+        ("# Café", "flows.max = 1_000_000_000_000".into(), 1, "from 1 to 50000000"),
+        ("# Café", "budget.interval = '100us'".into(), 1, "whole milliseconds"),
+        ("# Café", "forwarder.workers = 0".into(), 1, "from 1 to 64"),
+        ("# Café", "workers = 2".into(), 1, "it belongs under [forwarder]"),
+        ("# Café", "[forwader]".into(), 1, "did you mean `forwarder`?"),
+    ] {
+        let error = load(LEAST.replace(from, &to).as_bytes()).unwrap_err();
+        assert!(
+            error.starts_with(&format!("sapor.toml:{line}:")) && error.contains(words),
+            "{to}:\n{error}"
+        );
+        assert_eq!(error.matches("hint: ").count(), 1, "{error}");
+    }
+}
+
+#[test]
+fn all_mistakes_are_reported_at_once_and_none_reaches_the_terminal_raw() {
+    let error = load(
+        LEAST
+            .replace("100Mbit", "fast")
+            .replace("[[route]]", "\"\\u001b[2J\" = 1\n[[route]]")
+            .as_bytes(),
+    )
+    .unwrap_err();
+    assert!(error.matches("hint: ").count() == 2 && !error.contains('\x1b'), "{error}");
+}
+
+#[test]
+fn what_is_no_configuration_is_refused_quickly() {
+    assert!(load(b"").unwrap_err().contains("the file has no `link`"));
+    assert!(
+        load(b"\n\nname = 'caf\xe9'")
+            .unwrap_err()
+            .starts_with("sapor.toml:3:12: this line has bytes that are not")
+    );
+    assert!(load(&[b"x = ", &[b'['; 100_000][..]].concat()).unwrap_err().len() < 500);
+    assert!(Config::load("/dev/zero").unwrap_err().to_string().contains("limit of 4 MiB"));
+    assert!(Config::load("/").unwrap_err().to_string().contains("cannot read it"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 5000, rng_seed: proptest::test_runner::RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn no_edit_makes_the_reader_panic_or_leave_out_the_hint(at in 0..LEAST.len(), cut in 0..9_usize, text in "[]\\[\"'=.,{}a-z0-9é% \n]{0,6}") {
+        let edited = [&LEAST[..LEAST.floor_char_boundary(at)], &text, &LEAST[LEAST.ceil_char_boundary(at + cut)..]].concat();
+        match edited.parse::<Config>() {
+            Ok(config) => prop_assert!(!config.links().is_empty() && config.routes().iter().all(|route| !route.links.is_empty())),
+            Err(error) => prop_assert!(error.to_string().contains("hint: ")),
+        }
+    }
+}

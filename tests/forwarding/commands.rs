@@ -1,0 +1,236 @@
+//! `check`, `run` and `status` as a user meets them.
+
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use sapor::internals::lab::{load, server};
+
+use crate::overflow::steady;
+use crate::rig::{Rig, SAPOR, attempt, eventually, run, share_machine, text};
+
+on_both_back_ends!(
+    an_idle_forwarder_sleeps,
+    it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again
+);
+
+pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+
+/// A copy of the binary that any user can run.
+pub fn public_copy(directory: &std::path::Path) -> String {
+    std::fs::set_permissions(directory, PermissionsExt::from_mode(0o755)).unwrap();
+    let copy = directory.join("sapor").display().to_string();
+    // Not by `fs::copy`: another test's child could inherit the open file, and keep it from running.
+    assert!(std::process::Command::new("install").args([SAPOR, &copy]).status().unwrap().success());
+    copy
+}
+
+/// Over a second without traffic, the workers must hardly run at all.
+pub fn assert_sleeps(rig: &Rig) {
+    let running_time = || -> Duration {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", rig.pid())).unwrap();
+        let ticks = threads
+            .filter_map(|thread| std::fs::read_to_string(thread.unwrap().path().join("stat")).ok())
+            .map(|stat| {
+                stat.rsplit(')')
+                    .next()
+                    .unwrap()
+                    .split(' ')
+                    .skip(12)
+                    .take(2)
+                    .map(|field| field.parse::<u64>().unwrap())
+                    .sum::<u64>()
+            });
+        Duration::from_millis(ticks.sum::<u64>() * 1000 / rustix::param::clock_ticks_per_second())
+    };
+    let before = running_time();
+    std::thread::sleep(Duration::from_secs(1));
+    let used = running_time().saturating_sub(before);
+    assert!(used <= Duration::from_millis(50), "it ran for {used:?} of a second");
+}
+
+fn an_idle_forwarder_sleeps(io: &str) {
+    let _machine = share_machine();
+    let mut rig = Rig::empty();
+    rig.configure(io, 2, "pin = '10m'", &["", "", ""]);
+    rig.edit("max = 50_000", "");
+    rig.start();
+    run(&rig.lab.client, "ping -n -c1 -W10 198.19.0.1");
+    eventually("the flow is pinned", || rig.status()["pinned_flows"] == 1);
+    assert_sleeps(&rig);
+}
+
+fn kernel_state(rig: &Rig) -> String {
+    let lines =
+        ["nft list ruleset", "ip -d link", "ip rule", "ip route", "ip -6 route", "tc qdisc"];
+    lines.map(|line| run(&rig.lab.forwarder, line)).concat()
+}
+
+fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {
+    let _machine = share_machine();
+    let mut rig = Rig::empty();
+    let before = kernel_state(&rig);
+    rig.configure(io, 2, "", &[""]);
+    for signal in [Signal::KILL, Signal::TERM, Signal::INT] {
+        rig.start();
+        assert_ne!(kernel_state(&rig), before);
+        run(&rig.lab.client, "ping -n -c1 -W10 fd00:19::1");
+        kill_process(Pid::from_raw(rig.pid() as i32).unwrap(), signal).unwrap();
+        let status = rig.process.take().unwrap().0.wait().unwrap();
+        assert_eq!(
+            (status.success(), rig.path("control").exists()),
+            (signal != Signal::KILL, signal == Signal::KILL)
+        );
+        eventually("the kernel is as it was", || kernel_state(&rig) == before);
+    }
+}
+
+#[test]
+fn auto_says_what_it_chose_and_why() {
+    let _machine = share_machine();
+    let rig = Rig::new("auto", 1, &[""]);
+    assert!(rig.log().contains("back end packet: lan0 is a veth"), "{}", rig.log());
+    assert!(text(&rig.sapor("", "check").stdout).contains("back end packet: lan0 is a veth"));
+
+    rig.configure("xdp", 3, "", &[""]);
+    let plan: serde_json::Value =
+        serde_json::from_slice(&rig.sapor("", "check --json").stdout).unwrap();
+    assert_eq!((plan["io"].as_str(), plan["workers"].as_u64()), (Some("xdp"), Some(2)));
+    assert!(plan["why"].as_str().unwrap().contains("fewer queues (2) than workers (3)"));
+}
+
+#[test]
+fn status_shows_loads_tokens_and_the_grade_of_service() {
+    let _machine = share_machine();
+    // Each flow is 20 packets a second of 228 or 248 bytes: 38.08 kbit/s on average.
+    let rig = Rig::new("packet", 1, &["target = '400kbit'\ntokens = 10", "target = '4Mbit'"]);
+    let (_server, _load) =
+        (server::start(&rig.lab).unwrap(), load::start(&rig.lab, steady(40, 400)));
+    let near = |value: &serde_json::Value, expected: f64| {
+        (value.as_f64().unwrap() / expected - 1.0).abs() < 0.05
+    };
+    eventually("the figures are those of the load", || {
+        let status = rig.status();
+        let [fibre, cable] = [&status["links"][0], &status["links"][1]];
+        [
+            (&fibre["load_bps"], 380_800.0),
+            (&cable["mean_flow_rate_bps"], 38_080.0),
+            (&cable["tokens"], 75.0),
+            (&status["gsf_t"], 0.75),
+        ]
+        .iter()
+        .all(|&(value, expected)| near(value, expected))
+            && (status["gsf_f"] == 0.75 && fibre["gsf_f"] == 0.75 && cable["gsf_f"] == 0.0)
+            && (fibre["target_bps"] == 400_000
+                && fibre["overflowed_flows"] == 30
+                && cable["flows"] == 30)
+    });
+    let table = text(&rig.sapor("", "status").stdout);
+    assert!(
+        ["fibre", "400 kbit/s", "GSF_f", "40 active", "drops    none"]
+            .iter()
+            .all(|part| table.contains(part)),
+        "{table}"
+    );
+}
+
+#[test]
+fn only_its_owner_can_use_the_control_socket() {
+    let _machine = share_machine();
+    let rig = Rig::new("packet", 1, &[""]);
+    let (sapor, control) = (public_copy(rig.directory.path()), rig.path("control"));
+    assert_eq!(control.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    for mode in [0o600, 0o666] {
+        std::fs::set_permissions(&control, PermissionsExt::from_mode(mode)).unwrap();
+        let output = attempt(
+            &rig.lab.forwarder,
+            &format!("{AS_NOBODY} {sapor} status --control {}", control.display()),
+        );
+        assert!(
+            output.stdout.is_empty() && text(&output.stderr).contains("only for the user who runs"),
+            "{output:?}"
+        );
+    }
+    let _silent = std::os::unix::net::UnixStream::connect(&control).unwrap();
+    assert_eq!(rig.status()["io"], "packet");
+}
+
+#[test]
+fn a_second_forwarder_is_refused_and_the_first_goes_on() {
+    let _machine = share_machine();
+    let rig = Rig::new("packet", 1, &[""]);
+    assert!(text(&rig.sapor("timeout 20", "run").stderr).contains("another process is listening"));
+    rig.edit("/control", "/other");
+    assert!(
+        text(&rig.sapor("timeout 20", "run").stderr)
+            .contains("another sapor is already forwarding on lan0")
+    );
+    rig.edit("/other", "/control");
+    run(&rig.lab.client, "ping -n -c1 -W10 198.19.0.1");
+    assert_eq!(rig.status()["sent_packets"], 2);
+}
+
+#[test]
+fn what_the_host_rules_out_is_reported_with_its_line_before_anything_is_touched() {
+    let _machine = share_machine();
+    let rig = Rig::empty();
+    let before = kernel_state(&rig);
+    let refused = |wrapper: &str, parts: &[&str]| {
+        for command in ["check", "run"] {
+            let output = rig.sapor(&format!("timeout 20 {wrapper}"), command);
+            let message = text(&output.stderr);
+            assert!(
+                output.status.code() == Some(1) && parts.iter().all(|part| message.contains(part)),
+                "{message}"
+            );
+            assert!(!rig.path("control").exists());
+        }
+        rig.configure("packet", 1, "", &[""]);
+    };
+    rig.configure("packet", 1, "", &[""]);
+    for (from, to, parts) in [
+        (
+            "'wan0'",
+            "'wam0'",
+            ["sapor.toml:11:13: there is no interface named \"wam0\"", "did you mean `wan0`?"],
+        ),
+        ("'lan0'", "'lo'", ["sapor.toml:2:15: lo is not an Ethernet", "hint: "]),
+        (
+            "198.18.1.2",
+            "198.18.2.2",
+            [
+                "sapor.toml:13:8: the next hop 198.18.2.2 is not on a subnet",
+                "wan0 is on 198.18.1.0/24",
+            ],
+        ),
+        (
+            "fd00:1::2",
+            "fd00:1::1",
+            ["sapor.toml:13:22: fd00:1::1 is this host's own", "other end of wan0"],
+        ),
+        ("/control", "/sapor.toml", ["sapor.toml:5:11: ", "exists and is not a socket"]),
+    ] {
+        rig.edit(from, to);
+        refused("", &parts);
+    }
+    refused("setpriv --bounding-set -net_raw", &["lacks CAP_NET_RAW", "setcap"]);
+    rig.edit("'packet'", "'xdp'");
+    refused(
+        "setpriv --bounding-set -bpf,-sys_admin",
+        &["sapor.toml:3:6: xdp cannot be used", "CAP_BPF", "io = \"packet\""],
+    );
+    assert_eq!(kernel_state(&rig), before);
+    for setting in ["ipv4/conf/wan0/forwarding", "ipv6/conf/all/forwarding"] {
+        rig.lab.forwarder.set(&[(setting, "1")]).unwrap();
+        refused(
+            "",
+            &[
+                "would be forwarded twice",
+                &format!("sysctl -w net.{}=0", setting.replace('/', ".")),
+            ],
+        );
+        rig.lab.forwarder.set(&[(setting, "0")]).unwrap();
+    }
+    assert!(rig.sapor("", "check").status.success());
+    assert!(text(&rig.sapor("", "status").stderr).contains("no forwarder is listening"));
+}

@@ -1,0 +1,165 @@
+//! A lab with `sapor run` in it.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use sapor::internals::lab::{Lab, Node};
+use serde_json::Value;
+
+use crate::common::links_and_route;
+
+pub const SAPOR: &str = env!("CARGO_BIN_EXE_sapor");
+/// Only a bound on waiting for what should come at once: no test measures speed.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Tests that use all the processor that they can get run alone, or they would starve the paced ones.
+static MACHINE: RwLock<()> = RwLock::new(());
+
+pub fn share_machine() -> RwLockReadGuard<'static, ()> {
+    MACHINE.read()
+}
+
+pub fn whole_machine() -> RwLockWriteGuard<'static, ()> {
+    MACHINE.write()
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+/// Runs a command line, split at spaces, in a node.
+pub fn attempt(node: &Node, line: &str) -> Output {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap());
+    node.namespace
+        .run(|| Ok(command.args(words).output()?))
+        .unwrap_or_else(|error| panic!("{line}: {error}"))
+}
+
+#[track_caller]
+pub fn run(node: &Node, line: &str) -> String {
+    let output = attempt(node, line);
+    assert!(output.status.success(), "{line}: {}{}", text(&output.stdout), text(&output.stderr));
+    text(&output.stdout)
+}
+
+/// A child process that does not outlive its test.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Rig {
+    pub lab: Lab,
+    pub process: Option<Process>,
+    pub directory: tempfile::TempDir,
+}
+
+impl Rig {
+    /// A lab in which nothing forwards yet.
+    pub fn empty() -> Self {
+        let lab = Lab::private().expect("this test needs root: run scripts/test");
+        Self { lab, process: None, directory: tempfile::tempdir().unwrap() }
+    }
+
+    pub fn new(io: &str, workers: usize, links: &[&str]) -> Self {
+        let mut rig = Self::empty();
+        rig.configure(io, workers, "", links);
+        rig.start();
+        rig
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// Writes the configuration, with more keys for `[flows]` and for each link.
+    pub fn configure(&self, io: &str, workers: usize, flows: &str, links: &[&str]) {
+        let control = self.path("control");
+        let text = format!(
+            "[forwarder]\ninterfaces = ['lan0']\nio = '{io}'\nworkers = {workers}\ncontrol = {control:?}\n\
+             [flows]\nmax = 50_000\n{flows}\n{}",
+            links_and_route(links)
+        );
+        std::fs::write(self.path("sapor.toml"), text).unwrap();
+    }
+
+    pub fn edit(&self, from: &str, to: &str) {
+        let text = std::fs::read_to_string(self.path("sapor.toml")).unwrap();
+        assert!(text.contains(from));
+        std::fs::write(self.path("sapor.toml"), text.replacen(from, to, 1)).unwrap();
+    }
+
+    pub fn start(&mut self) {
+        let mut command = Command::new(SAPOR);
+        command.arg("run").arg(self.path("sapor.toml")).stdout(Stdio::null());
+        command.stderr(File::create(self.path("log")).unwrap());
+        let mut process =
+            Process(self.lab.forwarder.namespace.run(|| Ok(command.spawn()?)).unwrap());
+        eventually("the forwarder listens", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "the forwarder ended");
+            std::os::unix::net::UnixStream::connect(self.path("control")).is_ok()
+        });
+        self.process = Some(process);
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().0.id()
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    /// Runs `sapor COMMAND CONFIG`, behind `wrapper` if there is one.
+    pub fn sapor(&self, wrapper: &str, command: &str) -> Output {
+        attempt(
+            &self.lab.forwarder,
+            &format!("{wrapper} {SAPOR} {command} {}", self.path("sapor.toml").display()),
+        )
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_slice(&self.sapor("", "status --json").stdout).expect("a status")
+    }
+
+    pub fn per_link(&self, field: &str) -> Vec<Value> {
+        self.status()["links"].as_array().unwrap().iter().map(|link| link[field].clone()).collect()
+    }
+
+    /// The reasons for which anything was dropped, with their counts.
+    pub fn drops(&self) -> Vec<(String, u64)> {
+        let all = self.status()["drops"].as_object().unwrap().clone().into_iter();
+        all.map(|(reason, count)| (reason, count.as_u64().unwrap()))
+            .filter(|(_, count)| *count > 0)
+            .collect()
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!(
+                "the forwarder's log:\n{}{}",
+                self.log(),
+                text(&self.sapor("", "status").stdout)
+            );
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! The engine's races, in every order that loom can find. The engine's own source is compiled here
+//! a second time, against loom's atomics.
+
+#[path = "../src/engine/mod.rs"]
+pub mod engine;
+#[path = "../src/prefix.rs"]
+pub mod prefix;
+#[path = "../src/wire/mod.rs"]
+pub mod wire;
+
+mod sync {
+    pub use loom::sync::atomic::{AtomicU32, AtomicU64, Ordering, fence};
+}
+
+use std::time::Duration;
+
+use config::{Config, LinkId};
+use engine::{Engine, Flow, Packet, Verdict, Worker};
+use sapor::internals::memory;
+use sapor::{config, units};
+
+/// Explores `story` with two workers, two links of one token each, and an `idle` of one second.
+fn explore(flows: &str, story: impl Fn(Engine, [Worker; 2]) + Send + Sync + 'static) {
+    let config: Config = format!(
+        "forwarder.workers = 2
+        flows = {{ {flows} }}
+        budget.interval = '1s'
+        link = [
+          {{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '1Gbit', tokens = 1 }},
+          {{ name = 'b', interface = 'b', via = '198.18.2.2', capacity = '1Gbit', tokens = 1 }},
+        ]
+        route = [{{ to = '0.0.0.0/0', links = ['a', 'b'] }}]"
+    )
+    .parse()
+    .unwrap();
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound.get_or_insert(3);
+    model.max_branches = 100_000;
+    let story = std::sync::Arc::new(story);
+    model.check(move || {
+        let (story, config) = (story.clone(), config.clone());
+        let body = move || {
+            let (engine, workers) = Engine::new(&config, SEED).unwrap();
+            story(engine, workers.try_into().ok().unwrap());
+        };
+        spawn(body).join().unwrap();
+    });
+}
+
+const SEED: [u64; 4] = [1, 2, 3, 4];
+
+/// Loom's default stack is too small for a batch.
+fn spawn<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> loom::thread::JoinHandle<T> {
+    loom::thread::Builder::new().stack_size(1 << 15).spawn(work).unwrap()
+}
+
+fn flow(port: u16) -> Flow {
+    Flow::new(17, ([198, 18, 0, 2], port).into(), ([198, 19, 0, 1], 53).into()).unwrap()
+}
+
+/// The port of a flow that shares a bucket with that of port 0, in a table of this capacity.
+fn colliding(capacity: u32) -> u16 {
+    let tracker = engine::Tracker::new(capacity, 1, SEED).unwrap();
+    let bucket = |port| {
+        std::ptr::from_ref(tracker.bucket(&engine::Key::new(&flow(port), 0, config::FlowKey::Flow)))
+    };
+    (1..).find(|&port| bucket(port) == bucket(0)).unwrap()
+}
+
+fn send(worker: &mut Worker, port: u16, millis: u64) -> Verdict {
+    let mut verdicts = Vec::new();
+    worker.route(Duration::from_millis(millis), &[Packet::new(flow(port), 100)], &mut verdicts);
+    verdicts[0]
+}
+
+/// Sends on another thread, and gives the worker back.
+fn race(mut worker: Worker, port: u16, millis: u64) -> loom::thread::JoinHandle<(Verdict, Worker)> {
+    spawn(move || (send(&mut worker, port, millis), worker))
+}
+
+fn on(link: u8) -> Verdict {
+    Verdict::Link(LinkId::new(link))
+}
+
+fn holders(engine: &Engine) -> [u32; 2] {
+    let links = engine.links();
+    [links[0].flows, links[1].flows]
+}
+
+fn only(verdict: Verdict) -> [u32; 2] {
+    [0, 1].map(|link| u32::from(verdict == on(link)))
+}
+
+/// Long after, every token is back and every entry can be used again.
+fn assert_all_comes_back(mut engine: Engine, worker: &mut Worker, capacity: u16) {
+    engine.tick(Duration::from_secs(100));
+    assert_eq!((holders(&engine), engine.pinned()), ([0, 0], 0));
+    let tracked =
+        (0..=capacity).filter(|port| matches!(send(worker, 900 + port, 100_000), Verdict::Link(_)));
+    assert_eq!(tracked.count(), usize::from(capacity));
+}
+
+#[test]
+fn two_workers_racing_on_a_new_flow_agree_on_one_link_and_spend_one_token() {
+    explore("max = 2", |engine, [mut ours, theirs]| {
+        let other = race(theirs, 0, 0);
+        let verdict = send(&mut ours, 0, 0);
+        assert_eq!(other.join().unwrap().0, verdict);
+        assert_eq!(holders(&engine), only(verdict));
+        assert_eq!(engine.links().iter().map(|link| link.admitted).sum::<u64>(), 1);
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+#[test]
+fn two_new_flows_in_one_bucket_do_not_share_the_last_token() {
+    explore("max = 2", |engine, [mut ours, theirs]| {
+        let port = colliding(2);
+        let other = race(theirs, port, 0);
+        let verdicts = [send(&mut ours, 0, 0), other.join().unwrap().0];
+        assert!(verdicts == [on(0), on(1)] || verdicts == [on(1), on(0)]);
+        assert_eq!([0, port].map(|port| send(&mut ours, port, 0)), verdicts);
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+#[test]
+fn a_packet_racing_with_its_flows_expiry_leaves_one_flow_with_one_token() {
+    for flows in ["max = 2", "max = 2, pin = '5s'"] {
+        explore(flows, |mut engine, [mut ours, theirs]| {
+            send(&mut ours, 0, 0);
+            let other = race(theirs, 0, 1000);
+            engine.tick(Duration::from_secs(1));
+            let verdict = other.join().unwrap().0;
+            assert_eq!(send(&mut ours, 0, 1001), verdict);
+            assert_eq!((holders(&engine), engine.pinned()), (only(verdict), 0));
+            assert_all_comes_back(engine, &mut ours, 2);
+        });
+    }
+}
+
+#[test]
+fn unlinking_a_flow_loses_no_flow_added_to_its_bucket_meanwhile() {
+    explore("max = 2", |mut engine, [mut ours, theirs]| {
+        let port = colliding(2);
+        send(&mut ours, 0, 0);
+        let other = race(theirs, port, 1000);
+        engine.tick(Duration::from_secs(1));
+        let verdict = other.join().unwrap().0;
+        assert_eq!((send(&mut ours, port, 1001), holders(&engine)), (verdict, only(verdict)));
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+#[test]
+fn an_entry_is_not_reused_under_a_worker_that_is_passing_through_it() {
+    explore("max = 3", |mut engine, [mut ours, theirs]| {
+        // The chain holds the flow that will expire, and behind it the one that is sought.
+        let ahead = colliding(3);
+        send(&mut ours, 0, 900);
+        send(&mut ours, ahead, 0);
+        let other = race(theirs, 0, 1000);
+        engine.tick(Duration::from_secs(1));
+        assert_eq!(send(&mut ours, 777, 1000), on(1));
+        assert_eq!(other.join().unwrap().0, on(0));
+        assert_eq!(holders(&engine), [1, 1]);
+    });
+}
+
+#[test]
+fn a_worker_never_takes_a_reused_entry_for_its_own_flow() {
+    explore("max = 1", |mut engine, [mut ours, theirs]| {
+        send(&mut ours, 0, 0);
+        let other = race(theirs, 0, 1000);
+        engine.tick(Duration::from_secs(1));
+        let verdicts = [send(&mut ours, 777, 1000), other.join().unwrap().0];
+        assert!(
+            verdicts.iter().filter(|verdict| matches!(verdict, Verdict::Link(_))).count() <= 1,
+            "one entry, two flows"
+        );
+    });
+}
+
+#[test]
+fn two_workers_waking_a_pinned_flow_take_one_token() {
+    explore("max = 2, pin = '5s'", |mut engine, [mut ours, theirs]| {
+        send(&mut ours, 0, 0);
+        engine.tick(Duration::from_secs(1));
+        let other = race(theirs, 0, 2000);
+        assert_eq!([send(&mut ours, 0, 2000), other.join().unwrap().0], [on(0); 2]);
+        assert_eq!((holders(&engine), engine.pinned()), ([1, 0], 0));
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+#[test]
+fn a_flow_that_returns_as_its_pin_is_swept_is_tracked_once() {
+    explore("max = 2, pin = '2s'", |mut engine, [mut ours, theirs]| {
+        send(&mut ours, 0, 0);
+        engine.tick(Duration::from_secs(1));
+        let other = race(theirs, 0, 3000);
+        engine.tick(Duration::from_secs(3));
+        let verdict = other.join().unwrap().0;
+        assert_eq!((holders(&engine), engine.pinned()), (only(verdict), 0));
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+#[test]
+fn two_workers_moving_a_flow_off_a_dead_link_move_it_once() {
+    explore("max = 2", |mut engine, [mut ours, theirs]| {
+        send(&mut ours, 0, 0);
+        engine.set_link_up(LinkId::new(0), false);
+        let other = race(theirs, 0, 10);
+        assert_eq!([send(&mut ours, 0, 10), other.join().unwrap().0], [on(1); 2]);
+        assert_eq!(holders(&engine), [0, 1]);
+        engine.set_link_up(LinkId::new(0), true);
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}

@@ -5,12 +5,13 @@
 //! turned forwarding on, it would send the packet again. So an nftables rule drops the original:
 //!
 //! ```text
-//! chain transit { type filter hook prerouting priority -450
-//!     iif "lan0" meta pkttype host fib daddr type != { local, broadcast, anycast, multicast } drop
+//! type filter hook prerouting priority -450
+//! iif "lan0" fib daddr type unicast drop                                       # table ip
+//! iif "lan0" ip6 daddr < fe00:: fib daddr type != { local, anycast } drop      # table ip6
 //! ```
 //!
-//! The table belongs to a netlink socket, so the kernel removes it when the process ends, however it
-//! ends. The crates that could write it link to C libraries, so the messages are made here.
+//! The tables belong to a netlink socket, so the kernel removes them when the process ends, however it
+//! ends. The crates that could write them link to C libraries, so the messages are made here.
 
 use std::io;
 
@@ -36,61 +37,49 @@ impl Guard {
     pub fn install(interfaces: &[u32]) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_NETFILTER)?;
         socket.bind_auto()?;
-        let table = text(1, &format!("sapor-{}", interfaces[0]));
-        let hook = nest(4, &[number(1, libc::NF_INET_PRE_ROUTING), number(2, PRIORITY)]);
-        let owned = [table.clone(), number(2, TABLE_OWNED)];
-        commit(&socket, libc::NFT_MSG_NEWTABLE, NLM_F_EXCL, &owned)?;
-        commit(
-            &socket,
-            libc::NFT_MSG_NEWCHAIN,
-            0,
-            &[table.clone(), text(3, CHAIN), hook, text(7, "filter")],
-        )?;
-        let append = |steps: &[Attribute]| {
-            commit(
-                &socket,
-                libc::NFT_MSG_NEWRULE,
-                NLM_F_APPEND,
-                &[table.clone(), text(2, CHAIN), nest(4, steps)],
-            )
-        };
-
-        // `fib` cannot place a link-local or multicast IPv6 address without being told the link.
+        let look_up = step(
+            "fib",
+            &[number(1, REGISTER), number(2, FIB_ADDRESS_TYPE), number(3, FIB_OF_DESTINATION)],
+        );
+        let is = |operator: i32, kind: u8| compare(operator, &u32::from(kind).to_ne_bytes());
+        let ipv4 = [look_up.clone(), is(libc::NFT_CMP_EQ, libc::RTN_UNICAST)];
+        // `fib` calls an IPv6 address without a route "unreachable", and cannot place a link-local
+        // or multicast one, so those are told by their first byte.
         let first_byte = [
             number(1, REGISTER),
             number(2, libc::NFT_PAYLOAD_NETWORK_HEADER),
             number(3, 24),
             number(4, 1),
         ];
-        append(&[
-            meta(libc::NFT_META_NFPROTO),
-            compare(libc::NFT_CMP_EQ, &[libc::NFPROTO_IPV6 as u8]),
+        let ipv6 = [
             step("payload", &first_byte),
-            compare(libc::NFT_CMP_GTE, &[0xfe]),
-            verdict(libc::NF_ACCEPT),
-        ])?;
-        for interface in interfaces {
-            let mut steps = vec![
-                meta(libc::NFT_META_IIF),
-                compare(libc::NFT_CMP_EQ, &interface.to_ne_bytes()),
-                meta(libc::NFT_META_PKTTYPE),
-                compare(libc::NFT_CMP_EQ, &[libc::PACKET_HOST]),
-                step(
-                    "fib",
-                    &[
-                        number(1, REGISTER),
-                        number(2, FIB_ADDRESS_TYPE),
-                        number(3, FIB_OF_DESTINATION),
-                    ],
-                ),
-            ];
-            let kept =
-                [libc::RTN_LOCAL, libc::RTN_BROADCAST, libc::RTN_ANYCAST, libc::RTN_MULTICAST];
-            steps.extend(
-                kept.map(|kind| compare(libc::NFT_CMP_NEQ, &u32::from(kind).to_ne_bytes())),
-            );
-            steps.push(verdict(libc::NF_DROP));
-            append(&steps)?;
+            compare(libc::NFT_CMP_LT, &[0xfe]),
+            look_up,
+            is(libc::NFT_CMP_NEQ, libc::RTN_LOCAL),
+            is(libc::NFT_CMP_NEQ, libc::RTN_ANYCAST),
+        ];
+        let table = text(1, &format!("sapor-{}", interfaces[0]));
+        let hook = nest(4, &[number(1, libc::NF_INET_PRE_ROUTING), number(2, PRIORITY)]);
+        for (family, in_transit) in
+            [(libc::NFPROTO_IPV6, ipv6.concat()), (libc::NFPROTO_IPV4, ipv4.concat())]
+        {
+            let create = |kind: i32, flags: i32, attributes: &[Attribute]| {
+                commit(
+                    &socket,
+                    family as u8,
+                    kind,
+                    flags,
+                    &[&table[..], &attributes.concat()].concat(),
+                )
+            };
+            create(libc::NFT_MSG_NEWTABLE, NLM_F_EXCL, &[number(2, TABLE_OWNED)])?;
+            create(libc::NFT_MSG_NEWCHAIN, 0, &[text(3, CHAIN), hook.clone(), text(7, "filter")])?;
+            for interface in interfaces {
+                let arrived =
+                    [meta(libc::NFT_META_IIF), compare(libc::NFT_CMP_EQ, &interface.to_ne_bytes())];
+                let steps = [arrived.concat(), in_transit.clone(), verdict(libc::NF_DROP)];
+                create(libc::NFT_MSG_NEWRULE, NLM_F_APPEND, &[text(2, CHAIN), nest(4, &steps)])?;
+            }
         }
         Ok(Self { _owner: socket })
     }
@@ -133,13 +122,13 @@ fn verdict(code: i32) -> Attribute {
     step("immediate", &[number(1, libc::NFT_REG_VERDICT), nest(2, &[nest(2, &[number(1, code)])])])
 }
 
-/// Creates one object in the `inet` family, as a transaction of its own.
-fn commit(socket: &Socket, kind: i32, flags: i32, attributes: &[Attribute]) -> io::Result<()> {
+/// Creates one object, as a transaction of its own.
+fn commit(socket: &Socket, family: u8, kind: i32, flags: i32, attributes: &[u8]) -> io::Result<()> {
     let message = |kind: i32, flags: i32, body: &[u8]| {
         let lengths = (20 + body.len() as u32).to_ne_bytes();
         let (kind, flags) =
             ((kind as u16).to_ne_bytes(), ((flags | NLM_F_REQUEST) as u16).to_ne_bytes());
-        let family = [libc::NFPROTO_INET as u8, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
+        let family = [family, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
         [&lengths[..], &kind, &flags, &[0; 8], &family, body].concat()
     };
     let batch = [
@@ -147,7 +136,7 @@ fn commit(socket: &Socket, kind: i32, flags: i32, attributes: &[Attribute]) -> i
         message(
             libc::NFNL_SUBSYS_NFTABLES << 8 | kind,
             flags | NLM_F_CREATE | NLM_F_ACK,
-            &attributes.concat(),
+            attributes,
         ),
         message(libc::NFNL_MSG_BATCH_END, 0, &[]),
     ];

@@ -17,9 +17,13 @@ use crate::io::{BATCH, sys};
 use crate::memory::prefetch;
 use crate::wire::{self, ETHERNET, offload};
 
-const SLOT: usize = 2048;
-const SLOTS: usize = 2048;
+/// Holds a 1500-byte packet and the headers before it. It is an odd number of cache lines, so the
+/// slots' first lines spread over the whole cache and do not crowd into a few of its sets.
+const SLOT: usize = 1600;
 const BLOCK: usize = 1 << 16;
+const BLOCKS: usize = 50;
+const SLOTS_A_BLOCK: usize = BLOCK / SLOT;
+const SLOTS: usize = BLOCKS * SLOTS_A_BLOCK;
 /// The offload header, the Ethernet header and the longest IPv6 packet.
 const LONGEST: usize = offload::LENGTH + ETHERNET + 40 + 65_535;
 /// The long frames in one batch: few, so that they are still in the cache when they are sent.
@@ -43,7 +47,7 @@ impl Ring {
     pub fn attach(socket: &Socket) -> io::Result<Self> {
         let shape = libc::tpacket_req {
             tp_block_size: BLOCK as u32,
-            tp_block_nr: (SLOTS * SLOT / BLOCK) as u32,
+            tp_block_nr: BLOCKS as u32,
             tp_frame_size: SLOT as u32,
             tp_frame_nr: SLOTS as u32,
         };
@@ -51,12 +55,13 @@ impl Ring {
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)?;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &shape)?;
-        Ok(Self { mapping: sys::Mapping::of(socket, 0, SLOTS * SLOT)?, next: 0 })
+        Ok(Self { mapping: sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?, next: 0 })
     }
 
     #[inline]
     fn slot(&self, ahead: usize) -> *mut u8 {
-        self.mapping.at((self.next + ahead) % SLOTS * SLOT, SLOT)
+        let number = (self.next + ahead) % SLOTS;
+        self.mapping.at(number / SLOTS_A_BLOCK * BLOCK + number % SLOTS_A_BLOCK * SLOT, SLOT)
     }
 
     #[inline]

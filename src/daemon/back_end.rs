@@ -57,10 +57,19 @@ impl<'a> Facts<'a> {
     }
 
     /// What rules `xdp` out, and what would change that.
-    fn obstacle(&self) -> Option<(String, String)> {
+    fn obstacle(&self, workers: usize) -> Option<(String, String)> {
         if !self.may_load_bpf {
             let cause = "loading BPF needs CAP_BPF, outside any user namespace";
             return Some((cause.to_owned(), "run it as root".to_owned()));
+        }
+        let each = self.ports.iter().map(|port| port.queues.div_ceil(workers)).sum::<usize>();
+        if each > xdp::MAX_QUEUES {
+            let cause =
+                format!("a worker would have {each} queues, and the limit is {}", xdp::MAX_QUEUES);
+            return Some((
+                cause,
+                "add workers, or run `ethtool -L INTERFACE combined N`".to_owned(),
+            ));
         }
         self.ports.iter().find_map(|port| {
             let Interface { name, mtu, kind, .. } = port.interface;
@@ -101,7 +110,7 @@ pub(super) fn choose(config: &Config, facts: &Facts<'_>) -> Result<Choice, Probl
             port.interface.name, port.queues
         )
     });
-    match (config.forwarder().io, facts.obstacle(), software, too_few) {
+    match (config.forwarder().io, facts.obstacle(workers), software, too_few) {
         (Io::Packet, ..) => packet("as configured".to_owned()),
         (Io::Xdp, Some((cause, remedy)), ..) => {
             let hint = format!("{remedy}, or set io = \"packet\"");
@@ -234,6 +243,7 @@ mod tests {
         for (choice, reason) in [
             (auto(3, &card, |_| {}), "fewer queues"),
             (auto(1, &card, |facts| facts.may_load_bpf = false), "CAP_BPF"),
+            (auto(1, &card, |facts| facts.ports[0].queues = 64), "64 queues"),
             (auto(1, &card, |facts| facts.ports[0].strips_vlan_tags = true), "VLAN"),
             (auto(1, &Interface { mtu: 9000, ..card.clone() }, |_| {}), "MTU"),
             (auto(1, &Interface { kind: Some("veth".into()), ..card.clone() }, |_| {}), "veth"),

@@ -130,7 +130,7 @@ impl Daemon {
             requested,
         };
         // The engine must know which links are down before it sees a packet.
-        supervisor.adopt(&view.topology)?;
+        supervisor.adopt(view.topology.clone())?;
         supervisor
             .workers
             .spawn(parts, supervisor.monitor.started)

@@ -53,10 +53,8 @@ impl Supervisor {
                 () = self.requested.notified() => {
                     // A request is judged by the newest that the kernel has said.
                     self.follow()?;
-                    let view = self.workers.view();
-                    for hop in std::iter::from_fn(|| self.requests.pop()).take(Requests::CAPACITY) {
-                        self.resolve(&view.topology, hop);
-                    }
+                    let (topology, requests) = (self.workers.view().topology.clone(), self.requests.clone());
+                    self.resolve(&topology, std::iter::from_fn(|| requests.pop()).take(Requests::CAPACITY));
                 }
                 () = self.workers.ended() => bail!("a worker stopped, so forwarding ends"),
             }
@@ -65,28 +63,34 @@ impl Supervisor {
 
     fn follow(&mut self) -> Result<Changes> {
         let changes = self.watch.catch_up().context("cannot follow the kernel's interfaces")?;
-        let mut topology = self.workers.view().topology.clone();
         if changes.host {
-            topology =
-                Arc::new(Topology::new(&self.monitor.config, &self.watch.host, &self.indexes));
-            self.adopt(&topology)?;
-        }
-        if changes.host || changes.neighbours {
-            self.workers.publish(View::new(topology, &self.watch.neighbours));
+            self.adopt(Arc::new(Topology::new(
+                &self.monitor.config,
+                &self.watch.host,
+                &self.indexes,
+            )))?;
+        } else if changes.neighbours {
+            self.workers
+                .publish(View::new(self.workers.view().topology.clone(), &self.watch.neighbours));
         }
         Ok(changes)
     }
 
-    /// Brings the engine and the kernel's hooks into line with a topology.
-    pub fn adopt(&mut self, topology: &Topology) -> Result<()> {
+    /// Brings the kernel's hooks, the engine and the workers into line with a topology.
+    pub fn adopt(&mut self, topology: Arc<Topology>) -> Result<()> {
+        let (config, before) = (&self.monitor.config, self.workers.view());
         if let Hooks::Xdp(steering) = &mut self.hooks {
             steering
                 .update(&self.watch.host.kept, topology.stations())
                 .context("cannot update the XDP maps")?;
         }
+        for (port, (name, _)) in config.interfaces().into_iter().enumerate() {
+            if before.topology.exists(port) && !topology.exists(port) {
+                tracing::error!("{name} is gone; if it comes back, restart sapor to use it again");
+            }
+        }
         for (link, hop) in topology.link_hops() {
-            let (up, name) =
-                (topology.is_running(hop.port), &self.monitor.config.links()[link.index()].name);
+            let (up, name) = (topology.is_running(hop.port), &config.links()[link.index()].name);
             let was_up = self.monitor.engine.lock().set_link_up(link, up);
             match (was_up, up) {
                 (true, false) => {
@@ -95,18 +99,26 @@ impl Supervisor {
                 (false, true) => tracing::info!("link {name} is up, and takes new flows"),
                 _ => {}
             }
-            if up {
-                self.resolve(topology, hop);
-            }
         }
+        self.workers.publish(View::new(topology.clone(), &self.watch.neighbours));
+        self.resolve(
+            &topology,
+            topology.link_hops().map(|(_, hop)| hop).filter(|hop| topology.is_running(hop.port)),
+        );
         Ok(())
     }
 
-    fn resolve(&self, topology: &Topology, hop: Hop) {
-        let (interface, address) = topology.name(hop);
-        // Traffic can cause this at any rate, and the packets that wait in vain are counted.
-        if let Err(error) = self.watch.neighbours.resolve(&self.watch.netlink, interface, address) {
-            tracing::debug!(%address, %error, "cannot resolve a neighbour");
+    fn resolve(&mut self, topology: &Arc<Topology>, hops: impl Iterator<Item = Hop>) {
+        let mut learned = false;
+        for (interface, address) in hops.map(|hop| topology.name(hop)) {
+            match self.watch.neighbours.resolve(&self.watch.netlink, interface, address) {
+                Ok(at_once) => learned |= at_once,
+                // Traffic can cause this at any rate, and the packets that wait in vain are counted.
+                Err(error) => tracing::debug!(%address, %error, "cannot resolve a neighbour"),
+            }
+        }
+        if learned {
+            self.workers.publish(View::new(topology.clone(), &self.watch.neighbours));
         }
     }
 }

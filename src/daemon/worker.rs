@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Cache};
 use rustix::event::{EventfdFlags, eventfd};
@@ -13,6 +13,9 @@ use tokio::sync::Notify;
 
 use crate::io::{BackEnd, Outbox};
 use crate::router::{Router, View};
+
+/// How often a back end is tended, which is also the longest that a worker sleeps.
+const TEND_EVERY: Duration = Duration::from_millis(100);
 
 /// The threads. Dropping this stops them.
 pub(super) struct Workers {
@@ -104,25 +107,24 @@ fn forward(
     started: Instant,
 ) -> io::Result<()> {
     let (mut views, mut outbox) = (Cache::new(&shared.view), Outbox::default());
+    let mut tend_at = Duration::ZERO;
     while !shared.stop.load(Ordering::Acquire) {
-        let view = views.load();
+        let (view, now) = (views.load(), started.elapsed());
         if !Arc::ptr_eq(view, router.view()) {
-            router.set_view(view.clone(), started.elapsed(), &mut outbox);
+            router.set_view(view.clone(), now, &mut outbox);
             back_end.send(&mut outbox);
         }
-        if router.deadline().is_some_and(|deadline| deadline <= started.elapsed()) {
-            router.remind(started.elapsed(), &mut outbox);
+        if now >= tend_at {
+            tend_at = now + TEND_EVERY;
+            router.remind(now, &mut outbox);
             back_end.send(&mut outbox);
+            back_end.tend()?;
         }
         let busy = back_end.exchange(&mut outbox, &mut |port, frames, outbox| {
-            router.route(started.elapsed(), port, frames, outbox);
+            router.route(now, port, frames, outbox)
         });
-        if !busy {
-            let timeout =
-                router.deadline().map(|deadline| deadline.saturating_sub(started.elapsed()));
-            if back_end.wait(bell.as_fd(), timeout)? {
-                rustix::io::read(bell, &mut [0; 8])?;
-            }
+        if !busy && back_end.wait(bell.as_fd(), tend_at - now)? {
+            rustix::io::read(bell, &mut [0; 8])?;
         }
     }
     Ok(())

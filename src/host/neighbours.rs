@@ -73,18 +73,35 @@ impl Neighbours {
 
     /// Has the kernel act as if it were sending to a neighbour: it resolves an unknown one, and
     /// checks on a stale one. It sees none of the forwarded traffic, so it would not by itself.
-    pub fn resolve(&self, netlink: &Netlink, interface: u32, address: IpAddr) -> io::Result<()> {
+    /// Returns whether that made the neighbour known at once.
+    pub fn resolve(
+        &mut self,
+        netlink: &Netlink,
+        interface: u32,
+        address: IpAddr,
+    ) -> io::Result<bool> {
+        let known = self.0.get(&(interface, address));
         // The request would also turn an administrator's permanent entry into an ordinary one.
-        if self.0.get(&(interface, address)).is_some_and(|known| !known.stale) {
-            return Ok(());
+        if known.is_some_and(|known| !known.stale) {
+            return Ok(false);
         }
         let mut request = Self::entry(interface, address);
         request.header.flags = NeighbourFlags::Use;
-        netlink.change(Message::NewNeighbour(request), NLM_F_CREATE)
+        netlink.change(Message::NewNeighbour(request), NLM_F_CREATE)?;
+        if known.is_some() {
+            return Ok(false);
+        }
+        // On an interface without ARP, such as many an LTE modem, the entry is made without a word.
+        if let Some(Message::NewNeighbour(entry)) =
+            netlink.get(Message::GetNeighbour(Self::entry(interface, address)))?
+        {
+            self.apply(&entry, true);
+        }
+        Ok(self.0.contains_key(&(interface, address)))
     }
 
     /// A message that names one entry.
-    pub fn entry(interface: u32, address: IpAddr) -> NeighbourMessage {
+    fn entry(interface: u32, address: IpAddr) -> NeighbourMessage {
         let (family, address) = match address {
             IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
             IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),

@@ -48,6 +48,11 @@ impl Netlink {
         self.ask(request, flags | NLM_F_ACK).map(drop)
     }
 
+    /// Reads one entry.
+    pub fn get(&self, request: RouteNetlinkMessage) -> io::Result<Option<RouteNetlinkMessage>> {
+        Ok(self.ask(request, NLM_F_ACK)?.0.pop())
+    }
+
     /// Reads a whole table.
     pub fn dump(&self, request: &RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
         for _ in 1..DUMP_TRIES {

@@ -1,25 +1,10 @@
 //! What the back ends sent and lost.
 
-use std::io;
-
-use parking_lot::Mutex;
-use socket2::Socket;
-
 use crate::sync::{AtomicU64, Ordering::Relaxed};
-
-/// Reads from the kernel how many frames a socket has had no room for, given the last such count.
-pub(super) type Probe = fn(&Socket, u64) -> io::Result<u64>;
 
 /// Counters that all workers add to, once a batch.
 #[derive(Default)]
-pub struct Counters {
-    sent: AtomicU64,
-    queue_full: AtomicU64,
-    send_failed: AtomicU64,
-    overrun: AtomicU64,
-    /// Only readers take this lock.
-    probes: Mutex<Vec<(Socket, Probe, u64)>>,
-}
+pub struct Counters([AtomicU64; 4]);
 
 /// Numbers of frames.
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,17 +20,9 @@ pub struct Totals {
 }
 
 impl Counters {
-    pub(super) fn watch(&self, socket: &Socket, probe: Probe) -> io::Result<()> {
-        self.probes.lock().push((socket.try_clone()?, probe, 0));
-        Ok(())
-    }
-
     #[inline]
-    pub(super) fn add(&self, more: Totals) {
-        let counters = [&self.sent, &self.queue_full, &self.send_failed, &self.overrun];
-        for (counter, more) in
-            counters.into_iter().zip([more.sent, more.queue_full, more.send_failed, more.overrun])
-        {
+    pub(super) fn add(&self, Totals { sent, queue_full, send_failed, overrun }: Totals) {
+        for (counter, more) in self.0.iter().zip([sent, queue_full, send_failed, overrun]) {
             if more > 0 {
                 counter.fetch_add(more, Relaxed);
             }
@@ -54,16 +31,8 @@ impl Counters {
 
     /// The totals so far.
     pub fn read(&self) -> Totals {
-        let mut overrun = self.overrun.load(Relaxed);
-        for (socket, probe, count) in self.probes.lock().iter_mut() {
-            *count = probe(socket, *count).unwrap_or(*count);
-            overrun += *count;
-        }
-        Totals {
-            sent: self.sent.load(Relaxed),
-            queue_full: self.queue_full.load(Relaxed),
-            send_failed: self.send_failed.load(Relaxed),
-            overrun,
-        }
+        let [sent, queue_full, send_failed, overrun] =
+            self.0.each_ref().map(|counter| counter.load(Relaxed));
+        Totals { sent, queue_full, send_failed, overrun }
     }
 }

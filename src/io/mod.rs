@@ -2,7 +2,7 @@
 //! its position in the forwarder's list) and sends what it is told to. It knows nothing of policy.
 //!
 //! It hands over only untagged IP frames addressed to the interface, and gives all the frames of a
-//! flow, fragments included, to the same worker.
+//! flow to the same worker: fragments too, unless a card's own hash parts them (see `xdp`).
 
 mod counters;
 mod outbox;
@@ -45,7 +45,10 @@ pub trait BackEnd: Send {
     /// Sends frames that were built outside an exchange.
     fn send(&mut self, outbox: &mut Outbox);
 
+    /// Counts what the kernel has dropped, and mends what has stuck. Call it a few times a second.
+    fn tend(&mut self) -> io::Result<()>;
+
     /// Sleeps until a frame arrives, `bell` becomes readable or `timeout` passes. Returns whether
     /// `bell` is readable.
-    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Option<Duration>) -> io::Result<bool>;
+    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool>;
 }

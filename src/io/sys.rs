@@ -85,7 +85,7 @@ pub fn address<T: Plain>(raw: T) -> SockAddr {
 pub fn wait<'a>(
     sockets: impl Iterator<Item = &'a Socket> + Clone,
     bell: BorrowedFd<'a>,
-    timeout: Option<Duration>,
+    timeout: Duration,
 ) -> io::Result<bool> {
     let all = || std::iter::once(bell).chain(sockets.clone().map(Socket::as_fd));
     let watch = |fd: BorrowedFd<'a>| PollFd::from_borrowed_fd(fd, PollFlags::IN);
@@ -98,7 +98,7 @@ pub fn wait<'a>(
         many.extend(all().map(watch));
         &mut many
     };
-    let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+    let timeout = Timespec::try_from(timeout).ok();
     rustix::io::retry_on_intr(|| rustix::event::poll(watched, timeout.as_ref()))?;
     for (socket, state) in sockets.zip(&watched[1..]) {
         // An interface that goes down leaves an error, which would end every wait until it is read.

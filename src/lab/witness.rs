@@ -159,8 +159,9 @@ impl Witness {
                 if last_round {
                     break;
                 }
-                tap.wait(silent_bell.as_fd(), Some(Duration::from_millis(20)))?;
+                tap.wait(silent_bell.as_fd(), Duration::from_millis(20))?;
             }
+            tap.tend()?;
             let missed = counters.read().overrun;
             ensure!(
                 missed == 0,

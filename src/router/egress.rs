@@ -13,7 +13,7 @@ use crate::wire::offload::{Extent, Offload};
 use crate::wire::{self, ETHERNET, Family, Header, checksum, icmp, options, split};
 
 /// A well-formed packet that is not for the host.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Transit {
     pub header: Header,
     pub extent: Extent,
@@ -79,7 +79,7 @@ impl Egress {
         if self.quirks.unmarked_checksums && ports[transit.port].is_software {
             checksum::finish_if_unfinished(header, packet);
         }
-        if too_long {
+        if too_long || transit.extent.must_cut {
             let emit = |header: &[u8], payload: &[u8]| {
                 turn.outbox.build(hop.port, Offload::default(), |out| {
                     [link_header, header, payload]
@@ -87,7 +87,7 @@ impl Egress {
                         .for_each(|part| out.extend_from_slice(part));
                 });
             };
-            if !split::fragment(header, &frame.offload, packet, mtu, emit) {
+            if !split::apart(header, &frame.offload, packet, mtu, emit) {
                 self.drops.count(Reason::TooBig);
             }
         } else if let Some(index) = index {
@@ -133,20 +133,24 @@ impl Egress {
 
     #[cold]
     fn hold(&mut self, turn: &mut Turn<'_>, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
-        let of_link = turn.view.topology.link_hops().any(|(_, own)| own == hop);
+        let of_link = turn.view.topology.is_of_link(hop);
         if !self.waiting.hold(hop, of_link, transit, frame, turn.now, &self.requests) {
             self.drops.count(Reason::NeighbourQueueFull);
         }
     }
 
-    #[inline]
-    pub fn deadline(&self) -> Option<Duration> {
-        self.waiting.deadline()
-    }
-
-    /// Sends the waiting packets whose next hop is now known.
+    /// Sends the waiting packets whose next hop is now known. Those of a link that has gone down
+    /// are dropped without a word, as their flows go on elsewhere.
     pub fn release(&mut self, turn: &mut Turn<'_>) {
-        for (hop, packets) in self.waiting.take_known(|hop| turn.view.neighbour(hop).is_some()) {
+        let topology = &turn.view.topology;
+        let stranded = self
+            .waiting
+            .take_where(|hop| !topology.is_running(hop.port) && topology.is_of_link(*hop));
+        stranded
+            .iter()
+            .flat_map(|(_, packets)| packets)
+            .for_each(|_| self.drops.count(Reason::NoNeighbour));
+        for (hop, packets) in self.waiting.take_where(|hop| turn.view.neighbour(hop).is_some()) {
             for Held { transit, mut bytes, offload } in packets {
                 self.forward(turn, &transit, &mut Frame { bytes: &mut bytes, offload }, None, hop);
             }

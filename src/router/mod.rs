@@ -1,8 +1,8 @@
 //! What any IP router does, around the engine's choice of link. It does no I/O: frames come in as
 //! a batch and go out through an [`Outbox`].
 //!
-//! A batch takes three passes. The first checks each packet and looks at its destination; then the
-//! engine finds links for those that need one; the last rewrites and queues them, in their order.
+//! A batch goes through each step together: parsing; the checks that need no link; the engine, for
+//! the packets that need one; and rewriting and queueing, in the order of arrival.
 
 mod drops;
 mod egress;
@@ -21,7 +21,7 @@ use crate::config::LinkId;
 use crate::engine::{self, Packet, Verdict};
 use crate::io::{Frame, Outbox, Port};
 use crate::wire::options::{self, Refusal};
-use crate::wire::{self, Family, icmp};
+use crate::wire::{self, ETHERNET, Family, icmp};
 use egress::{Egress, Transit, Turn};
 use view::Destination;
 
@@ -34,14 +34,31 @@ pub struct Quirks {
     pub kernel_has_copy: bool,
 }
 
+/// What is known of a frame so far.
+#[derive(Clone, Copy, Default)]
+struct Plan {
+    transit: Transit,
+    way: Way,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Way {
+    /// It has been dropped, or left to the kernel.
+    #[default]
+    Nowhere,
+    /// By the link that the engine chooses.
+    Link,
+    /// Straight to its destination, on a subnet of this port.
+    Connected(u16),
+}
+
 /// One worker's router.
 pub struct Router {
     engine: engine::Worker,
     view: Arc<View>,
     egress: Egress,
-    /// The batch's packets that are to be forwarded, each with its position and, if its destination
-    /// is on a connected subnet, that subnet's port.
-    plans: Vec<(usize, Transit, Option<Port>)>,
+    /// One for each frame of the batch.
+    plans: Vec<Plan>,
     routed: Vec<Packet>,
     verdicts: Vec<Verdict>,
     /// Packets that arrived on a link, one after another on the same.
@@ -79,13 +96,8 @@ impl Router {
         self.egress.release(&mut Turn { view: &self.view, now, outbox });
     }
 
-    /// When [`Router::remind`] next has work, if any packet waits for a next hop.
-    #[inline]
-    pub fn deadline(&self) -> Option<Duration> {
-        self.egress.deadline()
-    }
-
     /// Asks again for next hops that have not answered, and gives up on those that will not.
+    /// Call it a few times a second.
     pub fn remind(&mut self, now: Duration, outbox: &mut Outbox) {
         self.egress.remind(&mut Turn { view: &self.view, now, outbox });
     }
@@ -98,18 +110,20 @@ impl Router {
         frames: &mut [Frame<'_>],
         outbox: &mut Outbox,
     ) {
-        self.plans.clear();
+        self.parse(port, frames);
         self.routed.clear();
         let mut download_link: Option<LinkId> = None;
         for (index, frame) in frames.iter().enumerate() {
-            let Some((transit, connected)) = self.inspect(now, port, frame, outbox) else {
-                continue;
-            };
-            let Transit { header, extent, .. } = &transit;
+            if self.plans[index].way != Way::Nowhere {
+                self.plans[index].way = self.inspect(now, index, frame, outbox);
+            }
+            let Plan { transit: Transit { header, extent, .. }, way } = &self.plans[index];
             let packet =
                 Packet { flow: header.flow, fragment: header.fragment, bytes: extent.bytes as u32 };
-            if connected.is_none() {
-                self.routed.push(packet);
+            match way {
+                Way::Nowhere => continue,
+                Way::Link => self.routed.push(packet),
+                Way::Connected(_) => {}
             }
             if let Some(link) = self.view.link_towards(port, || wire::sender(frame.bytes)) {
                 if download_link != Some(link) {
@@ -117,26 +131,28 @@ impl Router {
                 }
                 self.downloads.push(packet);
             }
-            self.plans.push((index, transit, connected));
         }
         self.count_downloads(now, download_link);
         self.engine.route(now, &self.routed, &mut self.verdicts);
 
         let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
         let turn = &mut Turn { view, now, outbox };
-        for (index, transit, connected) in &self.plans {
-            let (frame, flow) = (&mut frames[*index], &transit.header.flow);
-            let hop = match *connected {
-                Some(port) => {
-                    if let Some(link) = view.topology.ports[port].sole_link {
+        for (index, (frame, Plan { transit, way })) in
+            frames.iter_mut().zip(&self.plans).enumerate()
+        {
+            let flow = &transit.header.flow;
+            let hop = match *way {
+                Way::Nowhere => continue,
+                Way::Link => next_hop(view, flow.family, verdicts.next(), &self.egress.drops),
+                Way::Connected(port) => {
+                    if let Some(link) = view.topology.ports[usize::from(port)].sole_link {
                         self.engine.bypass(link, transit.extent.bytes as u32);
                     }
-                    Ok(Hop { port, family: flow.family, address: flow.destination })
+                    Ok(Hop { port: port.into(), family: flow.family, address: flow.destination })
                 }
-                None => next_hop(view, flow.family, verdicts.next(), &self.egress.drops),
             };
             match hop {
-                Ok(hop) => self.egress.forward(turn, transit, frame, Some(*index), hop),
+                Ok(hop) => self.egress.forward(turn, transit, frame, Some(index), hop),
                 Err(reason) => {
                     let error = (reason != Reason::LinksFull).then_some(icmp::Error::NoRoute);
                     self.egress.refuse(turn, transit, frame.bytes, reason, error);
@@ -152,37 +168,48 @@ impl Router {
         }
     }
 
+    #[inline]
+    fn parse(&mut self, port: Port, frames: &[Frame<'_>]) {
+        if self.plans.len() < frames.len() {
+            self.plans.resize(frames.len(), Plan::default());
+        }
+        for (Plan { transit, way }, frame) in self.plans.iter_mut().zip(frames) {
+            (transit.port, *way) = (port, Way::Nowhere);
+            let Some((family, packet)) = wire::packet_in(frame.bytes) else { continue };
+            if transit.header.read(family, packet).is_err() {
+                self.egress.drops.count(Reason::Malformed);
+                continue;
+            }
+            // An extent of no bytes marks a super-packet that cannot be cut.
+            transit.extent = frame.offload.extent(&transit.header, packet).unwrap_or_default();
+            *way = Way::Link;
+        }
+    }
+
     /// Makes every check that needs no link, in Linux's order. A packet that fails takes no token.
     #[inline]
     fn inspect(
         &mut self,
         now: Duration,
-        port: Port,
+        index: usize,
         frame: &Frame<'_>,
         outbox: &mut Outbox,
-    ) -> Option<(Transit, Option<Port>)> {
-        let (family, packet) = wire::packet_in(frame.bytes)?;
-        let Ok(header) = wire::parse(family, packet) else {
-            self.egress.drops.count(Reason::Malformed);
-            return None;
-        };
-        let destinations = &self.view.topology.destinations;
+    ) -> Way {
+        let (transit, destinations) =
+            (&self.plans[index].transit, &self.view.topology.destinations);
+        let (header, family, packet) =
+            (&transit.header, transit.header.flow.family, &frame.bytes[ETHERNET..]);
         let destination = destinations.get(family, header.flow.destination);
         if destination == Some(Destination::Kernel) {
-            return None;
+            return Way::Nowhere;
         }
-        let Some(extent) = frame.offload.extent(&header, packet) else {
-            self.egress.drops.count(Reason::Offload);
-            return None;
-        };
-        let transit = Transit { header, extent, port };
-        let (reason, error) = if destinations.get(family, header.flow.source)
-            == Some(Destination::Kernel)
-        {
+        let (reason, error) = if transit.extent.bytes == 0 {
+            (Reason::Offload, None)
+        } else if destinations.get(family, header.flow.source) == Some(Destination::Kernel) {
             let link_local = family == Family::V6 && header.flow.source >> 118 == 0xfe80 >> 6;
             (Reason::BadSource, link_local.then_some(icmp::Error::BeyondScope))
         } else if header.has_options
-            && let Err(refusal) = options::check(&header, packet)
+            && let Err(refusal) = options::check(header, packet)
         {
             let reported = family == Family::V6 && self.egress.quirks.kernel_has_copy;
             match refusal {
@@ -197,18 +224,18 @@ impl Router {
                 Some(_) if header.hop_limit <= 1 => {
                     (Reason::TtlExpired, Some(icmp::Error::TimeExceeded))
                 }
-                Some(Destination::Connected(port)) => return Some((transit, Some(port.into()))),
-                Some(_) => return Some((transit, None)),
+                Some(Destination::Connected(port)) => return Way::Connected(port),
+                Some(_) => return Way::Link,
             }
         };
         self.egress.refuse(
             &mut Turn { view: &self.view, now, outbox },
-            &transit,
+            transit,
             frame.bytes,
             reason,
             error,
         );
-        None
+        Way::Nowhere
     }
 }
 

@@ -109,6 +109,15 @@ impl Topology {
             .flat_map(|(link, hops)| hops.iter().flatten().map(move |&hop| (link, hop)))
     }
 
+    pub(super) fn is_of_link(&self, hop: Hop) -> bool {
+        self.link_hops().any(|(_, own)| own == hop)
+    }
+
+    /// Whether a port's interface is still there.
+    pub fn exists(&self, port: Port) -> bool {
+        self.ports[port].mtu > 0
+    }
+
     /// Whether a port is up and has a carrier.
     pub fn is_running(&self, port: Port) -> bool {
         self.ports[port].running

@@ -64,8 +64,6 @@ struct Queue {
 pub(super) struct Waiting {
     queues: HashMap<Hop, Queue>,
     bytes: usize,
-    /// No queue needs attention before this.
-    deadline: Option<Duration>,
 }
 
 impl Waiting {
@@ -86,7 +84,6 @@ impl Waiting {
         }
         let queue = self.queues.entry(hop).or_insert_with(|| {
             requests.push(hop);
-            self.deadline.get_or_insert(now + ASK_EVERY);
             Queue { packets: Vec::new(), bytes: 0, since: now, asked: now }
         });
         if queue.bytes + size > MAX_BYTES_A_HOP {
@@ -102,14 +99,9 @@ impl Waiting {
         true
     }
 
-    #[inline]
-    pub fn deadline(&self) -> Option<Duration> {
-        self.deadline
-    }
-
-    /// Takes out the packets of the hops that are `known`.
-    pub fn take_known(&mut self, known: impl Fn(&Hop) -> bool) -> Vec<(Hop, Vec<Held>)> {
-        self.take(|hop, _| known(hop))
+    /// Takes out the packets of the hops that are `chosen`.
+    pub fn take_where(&mut self, chosen: impl Fn(&Hop) -> bool) -> Vec<(Hop, Vec<Held>)> {
+        self.take(|hop, _| chosen(hop))
     }
 
     /// Takes out the packets that have waited too long, and asks again for the other hops.
@@ -129,8 +121,6 @@ impl Waiting {
             self.bytes -= queue.bytes;
             (hop, queue.packets)
         });
-        let taken = taken.collect();
-        self.deadline = self.queues.values().map(|queue| queue.asked + ASK_EVERY).min();
-        taken
+        taken.collect()
     }
 }

@@ -1,7 +1,7 @@
 //! The Internet checksum (RFC 1071).
 
 use super::ip::{self, V6_HEADER};
-use super::{Family, Flow, Fragment, Header, bytes, get16, protocol, put16};
+use super::{Family, Flow, Fragment, Header, bytes, get16, protocol, put16, tunnel};
 
 /// The unfolded sum of `data`, in the machine's byte order, which the sum does not depend on.
 #[inline]
@@ -57,6 +57,14 @@ pub(super) fn field_of(protocol: u8) -> Option<usize> {
 /// not told which are unfinished. A finished one that happens to hold that value comes out the same.
 #[inline]
 pub fn finish_if_unfinished(header: &Header, packet: &mut [u8]) {
+    if let Some((start, inner)) = tunnel::inner(header, packet) {
+        finish_own(&inner, &mut packet[start..]);
+    }
+    finish_own(header, packet);
+}
+
+#[inline]
+fn finish_own(header: &Header, packet: &mut [u8]) {
     let length = header.length - header.transport;
     let Some(field) = field_of(header.flow.protocol) else { return };
     if header.fragment != Fragment::Whole || length < field + 2 {

@@ -48,18 +48,28 @@ pub enum Malformed {
 /// Reads and checks a packet's IP header.
 #[inline]
 pub fn parse(family: Family, packet: &[u8]) -> Result<Header, Malformed> {
-    let mut header = match family {
-        Family::V4 => parse_v4(packet)?,
-        Family::V6 => parse_v6(packet)?,
-    };
-    if !matches!(header.fragment, Fragment::Later(_)) {
-        header.flow.ports = ports(&header.flow, &packet[header.transport..header.length]);
+    let mut header = Header::default();
+    header.read(family, packet).map(|()| header)
+}
+
+impl Header {
+    /// [`parse`] in place. Moving a header that was just written stalls the processor, which cannot
+    /// forward many narrow stores to one wide load.
+    #[inline(always)]
+    pub fn read(&mut self, family: Family, packet: &[u8]) -> Result<(), Malformed> {
+        match family {
+            Family::V4 => read_v4(self, packet)?,
+            Family::V6 => read_v6(self, packet)?,
+        }
+        if !matches!(self.fragment, Fragment::Later(_)) {
+            self.flow.ports = ports(&self.flow, &packet[self.transport..self.length]);
+        }
+        Ok(())
     }
-    Ok(header)
 }
 
 #[inline]
-fn parse_v4(packet: &[u8]) -> Result<Header, Malformed> {
+fn read_v4(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
     let fixed: &[u8; V4_HEADER] = packet.first_chunk().ok_or(Malformed::Truncated)?;
     if fixed[0] >> 4 != 4 {
         return Err(Malformed::Version);
@@ -78,7 +88,7 @@ fn parse_v4(packet: &[u8]) -> Result<Header, Malformed> {
         return Err(Malformed::Checksum);
     }
     let flags = get16(fixed, 6);
-    Ok(Header {
+    *header = Header {
         flow: Flow {
             source: u32::from_be_bytes(bytes(fixed, 12)).into(),
             destination: u32::from_be_bytes(bytes(fixed, 16)).into(),
@@ -96,18 +106,19 @@ fn parse_v4(packet: &[u8]) -> Result<Header, Malformed> {
         hop_limit: fixed[8],
         may_fragment: flags & DONT_FRAGMENT == 0,
         has_options,
-    })
+    };
+    Ok(())
 }
 
 #[inline]
-fn parse_v6(packet: &[u8]) -> Result<Header, Malformed> {
+fn read_v6(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
     let fixed: &[u8; V6_HEADER] = packet.first_chunk().ok_or(Malformed::Truncated)?;
     if fixed[0] >> 4 != 6 {
         return Err(Malformed::Version);
     }
     let length = V6_HEADER + usize::from(get16(fixed, 4));
     let packet = packet.get(..length).ok_or(Malformed::Truncated)?;
-    let mut header = Header {
+    *header = Header {
         flow: Flow {
             source: u128::from_be_bytes(bytes(fixed, 8)),
             destination: u128::from_be_bytes(bytes(fixed, 24)),
@@ -140,7 +151,7 @@ fn parse_v6(packet: &[u8]) -> Result<Header, Malformed> {
     if header.has_options && header.transport == V6_HEADER {
         return Err(Malformed::Truncated);
     }
-    Ok(header)
+    Ok(())
 }
 
 /// The extension header at the start of `rest`, if `kind` is one and it is whole.

@@ -11,6 +11,7 @@ mod ip;
 pub mod offload;
 pub mod options;
 pub mod split;
+mod tunnel;
 
 pub use flow::{Family, Flow, Fragment};
 pub use ip::{Header, decrement_hop_limit, parse};

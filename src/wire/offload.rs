@@ -1,7 +1,7 @@
 //! Work that a sender left for the network card: an unfinished checksum, and the cutting of a
 //! *super-packet* into segments. `AF_PACKET` describes both in a `virtio_net_hdr` before the frame.
 
-use super::{ETHERNET, Fragment, Header, bytes, checksum, protocol};
+use super::{ETHERNET, Fragment, Header, bytes, checksum, protocol, tunnel};
 
 /// The length of a `virtio_net_hdr`.
 pub const LENGTH: usize = 10;
@@ -23,12 +23,17 @@ pub struct Extent {
     pub longest: usize,
     /// The IP bytes of all its segments.
     pub bytes: usize,
+    /// Whether it is a tunnel's super-packet, which the header cannot describe to a card.
+    pub must_cut: bool,
 }
 
 /// How a super-packet is cut.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cut {
-    /// The length of the IP and transport headers, which every segment repeats.
+    /// The IP header above the TCP or UDP that is cut, and where it starts: past zero in a tunnel.
+    pub carrier: Header,
+    pub start: usize,
+    /// The length of all the headers, which every segment repeats.
     pub headers: usize,
     /// The payload of each segment but the last.
     pub payload: usize,
@@ -52,36 +57,38 @@ impl Offload {
         (self.0[0] & NEEDS_CHECKSUM != 0 && inside).then_some((start, field))
     }
 
-    /// The cut of a plain TCP or UDP super-packet. The header cannot describe a tunnel's.
+    /// The cut of a TCP or UDP super-packet, bare or in a known tunnel.
     pub(super) fn cut(&self, header: &Header, packet: &[u8]) -> Option<Cut> {
-        let transport = &packet[header.transport..header.length];
-        let own = match (self.0[1] & !SEGMENT_ECN, header.flow.protocol) {
-            (SEGMENT_TCP_V4 | SEGMENT_TCP_V6, protocol::TCP) => {
-                Some(usize::from(transport.get(12)? >> 4) * 4).filter(|&length| length >= 20)?
-            }
-            (SEGMENT_UDP, protocol::UDP) => 8,
-            _ => return None,
+        let cut_of = |(start, carrier): (usize, Header)| {
+            let transport = &packet[start + carrier.transport..header.length];
+            let own = match (self.0[1] & !SEGMENT_ECN, carrier.flow.protocol) {
+                (SEGMENT_TCP_V4 | SEGMENT_TCP_V6, protocol::TCP) => {
+                    Some(usize::from(transport.get(12)? >> 4) * 4).filter(|&length| length >= 20)?
+                }
+                (SEGMENT_UDP, protocol::UDP) => 8,
+                _ => return None,
+            };
+            let checksum = (start + carrier.transport, checksum::field_of(carrier.flow.protocol)?);
+            let is_meant = self.unfinished(header).is_none_or(|unfinished| unfinished == checksum);
+            let cut = Cut { carrier, start, headers: checksum.0 + own, payload: self.field(4) };
+            let whole = carrier.fragment == Fragment::Whole && own < transport.len();
+            (is_meant && whole && cut.payload > 0).then_some(cut)
         };
-        let plain = self.unfinished(header).is_none_or(|at| {
-            Some(at)
-                == checksum::field_of(header.flow.protocol).map(|field| (header.transport, field))
-        });
-        let cut = Cut { headers: header.transport + own, payload: self.field(4) };
-        let whole = header.fragment == Fragment::Whole && own < transport.len();
-        (plain && whole && cut.payload > 0).then_some(cut)
+        cut_of((0, *header)).or_else(|| cut_of(tunnel::inner(header, packet)?))
     }
 
     /// What the packet amounts to on the wire, or `None` for a super-packet that cannot be cut.
     #[inline]
     pub fn extent(&self, header: &Header, packet: &[u8]) -> Option<Extent> {
         if !self.is_super_packet() {
-            return Some(Extent { longest: header.length, bytes: header.length });
+            return Some(Extent { longest: header.length, bytes: header.length, must_cut: false });
         }
         let cut = self.cut(header, packet)?;
         let payload = header.length - cut.headers;
         Some(Extent {
             longest: cut.headers + cut.payload.min(payload),
             bytes: payload + cut.headers * payload.div_ceil(cut.payload),
+            must_cut: cut.start > 0,
         })
     }
 }

@@ -1,18 +1,21 @@
-//! IPv4 fragmentation (RFC 791 section 3.2), of plain packets and of super-packets.
+//! Cutting a packet up: segmentation, as a network card does it, and IPv4 fragmentation (RFC 791
+//! section 3.2).
 
-use super::ip::{MORE_FRAGMENTS, OFFSET_MASK, V4_HEADER};
+use super::ip::{MORE_FRAGMENTS, OFFSET_MASK, V4_HEADER, V6_HEADER};
 use super::offload::{Cut, Offload};
-use super::{Header, bytes, checksum, get16, options, protocol, put16};
+use super::{Family, Header, bytes, checksum, get16, options, protocol, put16, tunnel};
 
 const TCP_FIN: u8 = 0x01;
 const TCP_PSH: u8 = 0x08;
 const TCP_CWR: u8 = 0x80;
+const GRE_HAS_CHECKSUM: u8 = 0x80;
 
-/// Cuts an IPv4 packet into fragments of at most `mtu` bytes, and gives each one's header and
-/// payload to `emit`. Work left for the network card is done first, as no card can do it afterwards.
+/// Cuts a packet into pieces of at most `mtu` bytes, and gives each one's header and payload to
+/// `emit`. Work left for the network card is done first, as no card can do it afterwards. Only an
+/// IPv4 packet may have segments longer than `mtu`.
 ///
 /// Returns false, having emitted nothing, if there is no way to do it.
-pub fn fragment(
+pub fn apart(
     header: &Header,
     offload: &Offload,
     packet: &mut [u8],
@@ -20,33 +23,35 @@ pub fn fragment(
     mut emit: impl FnMut(&[u8], &[u8]),
 ) -> bool {
     let packet = &mut packet[..header.length];
-    let room = mtu.saturating_sub(header.transport) & !7;
-    let end = usize::from(get16(packet, 6) & OFFSET_MASK) * 8 + header.length - header.transport;
-    if room == 0 || end > usize::from(u16::MAX) {
-        return false;
-    }
-    if !offload.is_super_packet() {
-        if let Some((start, field)) = offload.unfinished(header) {
-            checksum::finish(&mut packet[start..], field);
+    if header.flow.family == Family::V4 {
+        let offset = usize::from(get16(packet, 6) & OFFSET_MASK) * 8;
+        if mtu < header.transport + 8 || offset + header.length - header.transport > 0xffff {
+            return false;
         }
-        cut_up(packet, header.transport, mtu, &mut emit);
-        return true;
     }
-    let Some(cut) = offload.cut(header, packet) else { return false };
-    segment(header, packet, cut, |segment| cut_up(segment, header.transport, mtu, &mut emit));
+    let mut fit = |packet: &[u8]| match packet.split_at(header.transport) {
+        (header, payload) if packet.len() <= mtu => emit(header, payload),
+        (header, payload) => fragment(header, payload, mtu, &mut emit),
+    };
+    if offload.is_super_packet() {
+        return offload.cut(header, packet).map(|cut| segment(header, packet, &cut, fit)).is_some();
+    }
+    if let Some((start, field)) = offload.unfinished(header) {
+        checksum::finish(&mut packet[start..], field);
+    }
+    fit(packet);
     true
 }
 
-fn cut_up(packet: &[u8], header_length: usize, mtu: usize, emit: &mut impl FnMut(&[u8], &[u8])) {
+fn fragment(original: &[u8], mut rest: &[u8], mtu: usize, emit: &mut impl FnMut(&[u8], &[u8])) {
     let mut buffer = [0; 60];
-    let header = &mut buffer[..header_length];
-    header.copy_from_slice(&packet[..header_length]);
-    let (mut flags, mut rest) = (get16(packet, 6), &packet[header_length..]);
-    let room = mtu - header_length;
+    let header = &mut buffer[..original.len()];
+    header.copy_from_slice(original);
+    let (mut flags, room) = (get16(header, 6), mtu - header.len());
     while !rest.is_empty() {
         // Offsets count in eights, so only the last piece may fill the room exactly.
         let (piece, after) = rest.split_at(if rest.len() <= room { rest.len() } else { room & !7 });
-        put16(header, 2, (header_length + piece.len()) as u16);
+        put16(header, 2, (original.len() + piece.len()) as u16);
         put16(header, 6, if after.is_empty() { flags } else { flags | MORE_FRAGMENTS });
         checksum::refresh_v4(header);
         emit(header, piece);
@@ -55,8 +60,7 @@ fn cut_up(packet: &[u8], header_length: usize, mtu: usize, emit: &mut impl FnMut
     }
 }
 
-/// Does what a card does with an IPv4 super-packet, but for the IP checksum.
-fn segment(header: &Header, packet: &[u8], cut: Cut, mut emit: impl FnMut(&[u8])) {
+fn segment(outer: &Header, packet: &[u8], cut: &Cut, mut emit: impl FnMut(&[u8])) {
     let (headers, payload) = packet.split_at(cut.headers);
     let count = payload.len().div_ceil(cut.payload);
     let mut segment = Vec::with_capacity(cut.headers + cut.payload);
@@ -64,26 +68,50 @@ fn segment(header: &Header, packet: &[u8], cut: Cut, mut emit: impl FnMut(&[u8])
         segment.clear();
         segment.extend_from_slice(headers);
         segment.extend_from_slice(piece);
-        put16(&mut segment, 4, get16(headers, 4).wrapping_add(index as u16));
-        let transport = &mut segment[header.transport..];
-        let length = transport.len();
-        let field = if header.flow.protocol == protocol::TCP {
-            let first = u32::from_be_bytes(bytes(transport, 4));
-            let sequence = first.wrapping_add((index * cut.payload) as u32);
-            transport[4..8].copy_from_slice(&sequence.to_be_bytes());
+        if cut.carrier.flow.protocol == protocol::TCP {
+            let tcp = &mut segment[cut.start + cut.carrier.transport..];
+            let sequence =
+                u32::from_be_bytes(bytes(tcp, 4)).wrapping_add((index * cut.payload) as u32);
+            tcp[4..8].copy_from_slice(&sequence.to_be_bytes());
             if index > 0 {
-                transport[13] &= !TCP_CWR;
+                tcp[13] &= !TCP_CWR;
             }
             if index + 1 < count {
-                transport[13] &= !(TCP_FIN | TCP_PSH);
+                tcp[13] &= !(TCP_FIN | TCP_PSH);
             }
-            16
-        } else {
-            put16(transport, 4, length as u16);
-            6
-        };
-        put16(transport, field, checksum::fold(checksum::pseudo_header(&header.flow, length)));
-        checksum::finish(transport, field);
+        }
+        seal(&cut.carrier, &mut segment[cut.start..], index, false);
+        if cut.start > 0 {
+            seal(outer, &mut segment, index, true);
+        }
         emit(&segment);
     }
+}
+
+/// Puts right the lengths, the identification and the checksums of segment number `index`.
+fn seal(header: &Header, segment: &mut [u8], index: usize, is_tunnel: bool) {
+    let length = segment.len();
+    if header.flow.family == Family::V4 {
+        put16(segment, 2, length as u16);
+        put16(segment, 4, get16(segment, 4).wrapping_add(index as u16));
+        checksum::refresh_v4(segment);
+    } else {
+        put16(segment, 4, (length - V6_HEADER) as u16);
+    }
+    let (transport, length) = (&mut segment[header.transport..], length - header.transport);
+    let pseudo_header = checksum::fold(checksum::pseudo_header(&header.flow, length));
+    let (field, seed) = match header.flow.protocol {
+        protocol::TCP => (16, pseudo_header),
+        protocol::UDP => {
+            put16(transport, 4, length as u16);
+            if is_tunnel && get16(transport, 6) == 0 {
+                return;
+            }
+            (6, pseudo_header)
+        }
+        tunnel::GRE if transport[0] & GRE_HAS_CHECKSUM != 0 => (4, 0),
+        _ => return,
+    };
+    put16(transport, field, seed);
+    checksum::finish(transport, field);
 }

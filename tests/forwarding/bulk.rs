@@ -1,7 +1,7 @@
 //! TCP in bulk, with veth's offloads as they come.
 
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 
 use sapor::internals::io::sys;
 use sapor::internals::lab::{client_address, server_address};
@@ -15,6 +15,7 @@ on_both_back_ends!(
     a_hundred_megabytes_cross_a_link_with_a_smaller_mtu,
     tcp_without_df_is_fragmented_for_a_smaller_mtu,
     jumbo_frames_cross,
+    tcp_inside_a_tunnel_crosses,
 );
 
 const MEGABYTE: usize = 1_000_000;
@@ -42,12 +43,16 @@ fn copy(mut from: &TcpStream, mut to: &TcpStream, megabytes: usize) {
 }
 
 fn transfer(rig: &Rig, family: Family, megabytes: usize, discovery: i32) {
-    let listener = rig
-        .lab
-        .server
-        .namespace
-        .run(|| Ok(TcpListener::bind((server_address(family), 0))?))
-        .unwrap();
+    transfer_between(
+        rig,
+        [client_address(family, 0), server_address(family)],
+        megabytes,
+        discovery,
+    );
+}
+
+fn transfer_between(rig: &Rig, [from, to]: [IpAddr; 2], megabytes: usize, discovery: i32) {
+    let listener = rig.lab.server.namespace.run(|| Ok(TcpListener::bind((to, 0))?)).unwrap();
     let address = listener.local_addr().unwrap();
     let client = rig
         .lab
@@ -56,7 +61,7 @@ fn transfer(rig: &Rig, family: Family, megabytes: usize, discovery: i32) {
         .run(|| Ok(Socket::new(Domain::for_address(address), Type::STREAM, None)?))
         .unwrap();
     sys::set_option(&client, libc::SOL_IP, libc::IP_MTU_DISCOVER, &discovery).unwrap();
-    client.bind(&SocketAddr::new(client_address(family, 0), 0).into()).unwrap();
+    client.bind(&SocketAddr::new(from, 0).into()).unwrap();
     client.connect_timeout(&address.into(), PATIENCE).unwrap();
     let (client, server) = (TcpStream::from(client), listener.accept().unwrap().0);
     copy(&client, &server, megabytes);
@@ -135,4 +140,35 @@ fn jumbo_frames_cross(io: &str) {
     rig.start();
     transfer(&rig, Family::V6, 20, libc::IP_PMTUDISC_WANT);
     run(&rig.lab.client, &format!("ping -n -c1 -W10 -Mdo -s{} 198.19.0.1", mtu - 28));
+}
+
+fn tcp_inside_a_tunnel_crosses(io: &str) {
+    let _machine = whole_machine();
+    let rig = rig_with_mtu(io, 1, 1500);
+    for (id, (family, checksum)) in
+        (20..).zip([(Family::V4, "udpcsum"), (Family::V4, "noudpcsum"), (Family::V6, "udpcsum")])
+    {
+        let ends = [client_address(family, 0), server_address(family)];
+        for (host, node) in [&rig.lab.client, &rig.lab.server].into_iter().enumerate() {
+            let (local, remote, port) =
+                (ends[host], ends[1 - host], if id == 21 { 8472 } else { 4789 });
+            run(
+                node,
+                &format!(
+                    "ip link add v{id} mtu 1400 up type vxlan id {id} local {local} remote {remote} dstport {port} {checksum}"
+                ),
+            );
+            run(node, &format!("ip address add 198.18.{id}.{}/24 dev v{id}", host + 1));
+            run(node, &format!("ip address add fd00:{id}::{}/64 dev v{id}", host + 1));
+        }
+        for inside in [format!("198.18.{id}."), format!("fd00:{id}::")] {
+            transfer_between(
+                &rig,
+                [1, 2].map(|host| format!("{inside}{host}").parse().unwrap()),
+                10,
+                libc::IP_PMTUDISC_WANT,
+            );
+        }
+    }
+    assert_eq!(rig.status()["drops"]["unsupported_offload"], 0);
 }

@@ -13,6 +13,7 @@ on_both_back_ends!(
     a_next_hop_that_silently_changes_its_address_is_followed,
     a_neighbour_that_never_answers_draws_host_unreachable,
     its_own_interfaces_may_change_go_down_and_vanish,
+    a_link_without_arp_carries_traffic,
 );
 
 fn reaches_server(rig: &Rig) -> bool {
@@ -107,6 +108,7 @@ fn its_own_interfaces_may_change_go_down_and_vanish(io: &str) {
 
     run(forwarder, "ip link delete wan0");
     eventually("the link is down", || rig.per_link("up") == [false, true]);
+    eventually("it says so", || rig.log().contains("wan0 is gone"));
     let _server = server::start(&rig.lab).unwrap();
     assert_eq!(deliver(&rig, steady(4, 2)).flows_by_link(), [0, 4, 0]);
     crate::commands::assert_sleeps(&rig);
@@ -122,4 +124,16 @@ fn a_permanent_neighbour_stays_permanent() {
     rig.start();
     eventually("the server answers", || reaches_server(&rig));
     assert!(run(&rig.lab.forwarder, "ip neigh show 198.18.1.2").contains("PERMANENT"));
+}
+
+fn a_link_without_arp_carries_traffic(io: &str) {
+    let _machine = share_machine();
+    let mut rig = Rig::empty();
+    // Such an interface sends to its own address, which the modem beyond it answers to.
+    run(&rig.lab.forwarder, "ip link set wan0 arp off address 02:00:00:00:00:77");
+    run(&rig.lab.links[0], "ip link set near arp off address 02:00:00:00:00:77");
+    rig.configure(io, 1, "", &[""]);
+    rig.start();
+    let _server = server::start(&rig.lab).unwrap();
+    assert_eq!(deliver(&rig, steady(4, 2)).datagrams(), 8);
 }

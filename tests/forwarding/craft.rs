@@ -56,7 +56,7 @@ pub fn sums_to_zero(bytes: &[u8]) -> bool {
 
 /// A packet socket on one interface.
 pub struct Tap {
-    socket: Socket,
+    pub socket: Socket,
     pub mac: [u8; 6],
 }
 

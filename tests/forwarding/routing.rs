@@ -227,3 +227,31 @@ fn mangled_packets_do_not_stop_it(io: &str) {
     }
     assert!(rig.status()["drops"]["malformed"].as_u64() > Some(5000));
 }
+
+#[test]
+fn a_super_packet_that_af_packet_cannot_describe_does_not_jam_the_port() {
+    let _machine = share_machine();
+    let rig = Rig::new("packet", 2, &[""]);
+    let probe = Probe::new(&rig.lab);
+    // UDP fragmentation offload, as a virtual machine sends it. A veth would cut it up, so the
+    // forwarder's own node mirrors it into the port whole.
+    let forwarder = &rig.lab.forwarder;
+    run(forwarder, "ip link add source up type veth peer name sink");
+    run(forwarder, "ip link set sink up");
+    run(forwarder, "tc qdisc add dev source clsact");
+    run(
+        forwarder,
+        "tc filter add dev source egress protocol ip u32 match u32 0 0 action mirred ingress redirect dev lan0",
+    );
+    forwarder.wait_until_running().unwrap();
+    let source = Tap::open(forwarder, "source");
+    sys::set_option(&source.socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1).unwrap();
+    let offload = [&[1, 3], [42_u16, 1000, 34, 6].map(u16::to_ne_bytes).as_flattened()].concat();
+    let frame =
+        [&offload[..], &probe.lan, &source.mac, &[8, 0], &to_server(Family::V4, &[0; 3000])]
+            .concat();
+    source.socket.send(&frame).unwrap();
+    eventually("the ring is restarted", || rig.log().contains("restarted a receive ring"));
+    probe.send(Family::V4, &to_server(Family::V4, b"after"));
+    assert_eq!(probe.outcome(Family::V4).forwarded.len(), 1);
+}

@@ -130,8 +130,8 @@ fn no_bytes_make_the_router_panic_or_send_a_malformed_packet() {
     // Lengths, option kinds, protocols and offsets that mean something come up often.
     let telling = prop::sample::select(
         &[
-            0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 6, 7, 8, 16, 17, 34, 43, 44, 51, 54, 58, 60, 68, 0x50,
-            0xff,
+            0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 6, 7, 8, 16, 17, 34, 41, 43, 44, 47, 51, 54, 58, 60,
+            68, 0x50, 0xff,
         ][..],
     );
     let input = (

@@ -98,9 +98,9 @@ fn a_super_packet_loads_a_link_as_its_segments_would() {
 }
 
 #[test]
-fn a_tunnels_super_packet_is_dropped_with_its_reason() {
+fn an_unknown_tunnels_super_packet_is_dropped_with_its_reason() {
     let mut desk = Desk::new(9, 9, false);
-    let mut outer = frame(to_server(false), false, [1, 4789], &[0; 5000]);
+    let mut outer = frame(to_server(false), false, [1, 4444], &[0; 5000]);
     let Offload(mut offload) = leave_unfinished(&mut outer, false, 1400);
     offload[1] = 1;
     assert_eq!(
@@ -150,13 +150,11 @@ fn a_scan_of_a_connected_subnet_is_held_to_a_bound_and_then_given_up() {
             256,
             "each is asked for once a second"
         );
-        assert_eq!(desk.router.deadline(), Some(Duration::from_secs(second)));
+        desk.router.remind(Duration::from_millis(second * 1000 - 1), &mut outbox);
+        assert_eq!((desk.requests.pop(), outbox.frames.len()), (None, 0));
         desk.router.remind(Duration::from_secs(second), &mut outbox);
     }
-    assert_eq!(
-        (desk.drops.of(Reason::NoNeighbour), outbox.frames.len(), desk.router.deadline()),
-        (256, 10, None)
-    );
+    assert_eq!((desk.drops.of(Reason::NoNeighbour), outbox.frames.len()), (256, 10));
 }
 
 #[test]
@@ -175,4 +173,44 @@ fn a_flood_of_other_errors_does_not_silence_too_big() {
         (answer[0].0, answer[0].1[54], &answer[0].1[58..62]),
         (0, 2, &1280_u32.to_be_bytes()[..])
     );
+}
+
+#[test]
+fn a_super_packet_in_gre_geneve_or_ip_leaves_as_its_segments_would_have_come() {
+    let wrap = |protocol: u8, shim: &[u8], inner: &[u8], identification: u16| {
+        let IpHeaders::Ipv4(mut ip, none) = to_server(false) else { unreachable!() };
+        ip.identification = identification;
+        let mut payload = [shim, inner].concat();
+        if protocol == 17 {
+            return frame(IpHeaders::Ipv4(ip, none), false, [1, 6081], &payload);
+        } else if protocol == 47 {
+            let checksum =
+                etherparse::checksum::Sum16BitWords::new().add_slice(&payload).ones_complement();
+            payload[4..6].copy_from_slice(&checksum.to_ne_bytes());
+        }
+        let mut frame = Vec::new();
+        let builder = PacketBuilder::ethernet2([2; 6], [2; 6]).ip(IpHeaders::Ipv4(ip, none));
+        builder.write(&mut frame, protocol.into(), &payload).unwrap();
+        frame
+    };
+    let inner = |payload: &[u8]| frame(to_server(true), false, [1, 2], payload)[14..].to_vec();
+    let (gre, geneve) =
+        ([0xa0, 0, 0x86, 0xdd, 0, 0, 0, 0, 0, 0, 0, 7], [1, 0, 0x86, 0xdd, 0, 0, 7, 0, 1, 2, 3, 0]);
+    for (protocol, shim) in [(41, &[][..]), (47, &gre), (17, &geneve)] {
+        let (mut desk, payload) = (Desk::new(9, 9, false), [[1; 1000], [2; 1000]].concat());
+        let whole = wrap(protocol, shim, &inner(&payload[..1500]), 0);
+        let fields = [0, 1000, whole.len() as u16 - 1508, 6].map(u16::to_ne_bytes);
+        let cut = desk.route(
+            0,
+            whole,
+            Offload([&[1, 5], fields.as_flattened()].concat().try_into().unwrap()),
+        );
+        let alone = (0..)
+            .zip(payload[..1500].chunks(1000))
+            .map(|(number, piece)| wrap(protocol, shim, &inner(piece), number));
+        assert_eq!(
+            cut,
+            alone.flat_map(|frame| desk.route(0, frame, Offload::default())).collect::<Vec<_>>()
+        );
+    }
 }

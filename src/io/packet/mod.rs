@@ -67,7 +67,6 @@ pub fn open(
             if workers > 1 {
                 group = Some(fanout::join(&socket, group)?);
             }
-            counters.watch(&socket, ring_drops)?;
             part.sockets.push(socket);
         }
     }
@@ -83,13 +82,6 @@ pub fn bind(socket: &Socket, interface: u32, protocol: i32) -> io::Result<()> {
         sll_ifindex: interface as i32,
         ..sys::zeroed()
     }))
-}
-
-/// The frames that a packet socket has had no room for. Reading them resets the kernel's count.
-pub fn ring_drops(socket: &Socket, before: u64) -> io::Result<u64> {
-    let statistics: libc::tpacket_stats =
-        sys::get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
-    Ok(before + u64::from(statistics.tp_drops))
 }
 
 impl BackEnd for Packet {
@@ -128,7 +120,14 @@ impl BackEnd for Packet {
         self.counters.add(totals);
     }
 
-    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Option<Duration>) -> io::Result<bool> {
+    fn tend(&mut self) -> io::Result<()> {
+        for (ring, socket) in self.rings.iter_mut().zip(&self.sockets) {
+            self.counters.add(Totals { overrun: ring.tend(socket)?, ..Totals::default() });
+        }
+        Ok(())
+    }
+
+    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
         sys::wait(self.sockets.iter(), bell, timeout)
     }
 }

@@ -32,6 +32,9 @@ const SPILLED: usize = 4;
 pub(super) struct Ring {
     mapping: sys::Mapping,
     next: usize,
+    /// Whether a frame has been taken since [`Ring::tend`] last ran.
+    moved: bool,
+    jams: u64,
 }
 
 /// Room for the frames that did not fit a slot.
@@ -45,17 +48,43 @@ impl Spill {
 
 impl Ring {
     pub fn attach(socket: &Socket) -> io::Result<Self> {
-        let shape = libc::tpacket_req {
-            tp_block_size: BLOCK as u32,
-            tp_block_nr: BLOCKS as u32,
-            tp_frame_size: SLOT as u32,
-            tp_frame_nr: SLOTS as u32,
-        };
         let version = libc::tpacket_versions::TPACKET_V2 as i32;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)?;
-        sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &shape)?;
-        Ok(Self { mapping: sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?, next: 0 })
+        resize(socket, BLOCKS)?;
+        Ok(Self {
+            mapping: sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?,
+            next: 0,
+            moved: false,
+            jams: 0,
+        })
+    }
+
+    /// Gives the frames that the kernel has dropped since the last call.
+    ///
+    /// A super-packet that no offload header can describe makes some kernels keep its slot for ever,
+    /// and drop everything after it. Drops into an empty, idle ring show that; a new ring cures it.
+    pub fn tend(&mut self, socket: &Socket) -> io::Result<u64> {
+        let statistics: libc::tpacket_stats =
+            sys::get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
+        let idle = !std::mem::take(&mut self.moved)
+            && self.status(0).load(Ordering::Acquire) & libc::TP_STATUS_USER == 0;
+        if statistics.tp_drops > 0 && idle {
+            // The kernel frees no ring that is mapped.
+            self.mapping = sys::Mapping::anonymous(BLOCKS * BLOCK)?;
+            resize(socket, 0)?;
+            resize(socket, BLOCKS)?;
+            (self.mapping, self.next) = (sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?, 0);
+            self.jams += 1;
+            if self.jams.is_power_of_two() {
+                tracing::warn!(
+                    times = self.jams,
+                    "restarted a receive ring after an SCTP or UFO super-packet, which AF_PACKET cannot \
+                     carry; turn that offload off at its sender"
+                );
+            }
+        }
+        Ok(statistics.tp_drops.into())
     }
 
     #[inline]
@@ -132,9 +161,19 @@ impl Ring {
         for ahead in 0..taken {
             self.status(ahead).store(libc::TP_STATUS_KERNEL, Ordering::Release);
         }
-        self.next = (self.next + taken) % SLOTS;
+        (self.next, self.moved) = ((self.next + taken) % SLOTS, true);
         true
     }
+}
+
+fn resize(socket: &Socket, blocks: usize) -> io::Result<()> {
+    let shape = libc::tpacket_req {
+        tp_block_size: BLOCK as u32,
+        tp_block_nr: blocks as u32,
+        tp_frame_size: SLOT as u32,
+        tp_frame_nr: (blocks * SLOTS_A_BLOCK) as u32,
+    };
+    sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &shape)
 }
 
 /// Takes the next long frame off the socket's queue.

@@ -1,8 +1,9 @@
 //! The `xdp` back end: `AF_XDP`, in the driver's native mode.
 //!
 //! A small program on each interface steers transit frames to the socket of their receive queue.
-//! Queue `q` belongs to worker `q % workers`, which keeps a flow in order. All of a worker's sockets
-//! share one UMEM, so a frame leaves from where it arrived.
+//! Queue `q` belongs to worker `q % workers`, which keeps a flow in order as far as the card keeps
+//! it on one queue; one that hashes UDP ports parts a flow's fragments from its whole packets. All of
+//! a worker's sockets share one UMEM, so a frame leaves from where it arrived.
 
 mod bpf;
 mod program;
@@ -26,6 +27,10 @@ const HEADROOM: usize = 256;
 const LINK_HEADER: usize = ETHERNET + 4;
 /// The largest MTU that fits a frame of one page, beside what drivers keep at the page's end.
 pub const MAX_MTU: usize = 4096 - HEADROOM - 320 - LINK_HEADER - 4;
+
+/// The most queues for one worker. The kernel keeps a record of every frame of a UMEM for every
+/// queue that shares it, so its memory grows with the square of this: some 70 MB here.
+pub const MAX_QUEUES: usize = 32;
 
 /// An interface to open.
 #[derive(Clone, Debug)]
@@ -70,7 +75,6 @@ pub fn open(devices: &[Device], workers: usize, counters: &Arc<Counters>) -> io:
     };
     for queue in parts.iter().flat_map(Xdp::queues) {
         steering.add_socket(queue.port, queue.number, &queue.socket)?;
-        counters.watch(&queue.socket, socket::drops)?;
     }
     Ok(Opened {
         workers: parts.into_iter().map(|part| Box::new(part) as _).collect(),

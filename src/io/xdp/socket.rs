@@ -40,6 +40,7 @@ pub(super) struct Queue {
     pub owed: u32,
     /// The frames given to the send ring and not yet back from the completion ring.
     pub in_flight: u32,
+    dropped: u64,
 }
 
 impl Queue {
@@ -90,6 +91,7 @@ impl Queue {
             socket,
             owed: depth,
             in_flight: 0,
+            dropped: 0,
         };
         let address = sys::address(libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
@@ -148,10 +150,12 @@ impl Queue {
         }
         true
     }
-}
 
-/// The frames that the kernel had no room for.
-pub(super) fn drops(socket: &Socket, _before: u64) -> io::Result<u64> {
-    let statistics: libc::xdp_statistics = sys::get_option(socket, SOL_XDP, libc::XDP_STATISTICS)?;
-    Ok(statistics.rx_dropped + statistics.rx_ring_full)
+    /// The frames that the kernel has had no room for since the last call.
+    pub fn take_drops(&mut self) -> io::Result<u64> {
+        let statistics: libc::xdp_statistics =
+            sys::get_option(&self.socket, SOL_XDP, libc::XDP_STATISTICS)?;
+        let dropped = statistics.rx_dropped + statistics.rx_ring_full;
+        Ok(dropped - std::mem::replace(&mut self.dropped, dropped))
+    }
 }

@@ -207,8 +207,14 @@ impl BackEnd for Xdp {
         self.deliver(outbox, &[]);
     }
 
-    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Option<Duration>) -> io::Result<bool> {
-        let timeout = if self.stalled { Some(RETRY) } else { timeout };
+    fn tend(&mut self) -> io::Result<()> {
+        let overrun = self.queues.iter_mut().map(Queue::take_drops).sum::<io::Result<u64>>()?;
+        self.counters.add(Totals { overrun, ..Totals::default() });
+        Ok(())
+    }
+
+    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
+        let timeout = if self.stalled { RETRY } else { timeout };
         sys::wait(self.queues.iter().map(|queue| &queue.socket), bell, timeout)
     }
 }

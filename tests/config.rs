@@ -105,6 +105,7 @@ fn each_kind_of_mistake_is_named() {
         (capacity, add(capacity), 7, "give each key once"),
         (capacity, String::new(), 2, "[[link]] has no `capacity`"),
         ("100Mbit", "100MB".into(), 6, "\"100Mbit\" for bits a second or \"100MB/s\" for bytes"),
+        ("name = \"fibre\"", String::new(), 2, "[[link]] has no `name`"),
         ("100Mbit", "0bit".into(), 6, "is zero"),
         ("\"100Mbit\"", "100Mbit".into(), 6, "in quotes"),
         ("\"100Mbit\"", "“100Mbit”".into(), 6, "straight quotes"),

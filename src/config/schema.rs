@@ -293,8 +293,9 @@ fn route(
 
 fn chain_of(value: Value<'_>, names: &[&str]) -> Option<Vec<LinkId>> {
     let mut chain = Vec::new();
-    // With no links at all, the file's one mistake is already recorded.
-    for item in value.some_items(MAX_LINKS).filter(|_| !names.is_empty())? {
+    // With no links, or one without a name, the file's real mistake is already recorded.
+    let all_named = !names.is_empty() && !names.contains(&"");
+    for item in value.some_items(MAX_LINKS).filter(|_| all_named)? {
         let name = item.text("fibre")?;
         let Some(index) = names.iter().position(|&known| known == name) else {
             return item

@@ -94,6 +94,12 @@ impl FromStr for Rate {
             (_, "byte/s" | "bytes/s" | "byte/sec" | "bytes/sec") => 8.0,
             ("bps" | "b/s", _) if !careless => 1.0,
             ("Bps" | "B/s", _) => 8.0,
+            ("", _) if prefix.is_empty() => {
+                let hint = format!(
+                    r#"give it one, like "{number}Mbit", or "{number}bit" for bits a second or "{number}B/s" for bytes"#
+                );
+                return Err(refuse("has no unit", &hint));
+            }
             (_, "" | "b" | "bps" | "b/s") => {
                 let prefix = if careless { prefix.to_uppercase() } else { prefix.to_owned() };
                 let (bits, bytes) =

@@ -26,7 +26,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let host = Netlink::open()
         .and_then(|netlink| Host::read(&netlink))
         .context("cannot read the interfaces")?;
-    let Plan { ports, choice } = daemon::check(&config, &host, true)?;
+    let Plan { ports, choice, warnings } = daemon::check(&config, &host, true)?;
+    super::warn(&warnings);
+    let interfaces: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
     let is_up = |link: &Link| ports.iter().any(|port| port.name == link.interface && port.running);
     let routes = config.routes().iter().map(|route| {
         let links: Vec<&str> =
@@ -45,7 +47,10 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         });
         let routes = routes.map(|(to, links)| json!({ "to": to, "links": links }));
         let (links, routes): (Vec<_>, Vec<_>) = (links.collect(), routes.collect());
-        let plan = json!({ "io": choice.name(), "why": choice.why, "workers": choice.workers, "links": links, "routes": routes });
+        let plan = json!({
+            "io": choice.name(), "why": choice.why, "workers": choice.workers,
+            "interfaces": interfaces, "links": links, "routes": routes, "warnings": warnings,
+        });
         return super::print_json(out, &plan);
     }
     let mut table = Table::new(&["link", "interface", "state", "via", "capacity", "budget"]);
@@ -75,6 +80,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             links.join(", then ")
         )?;
     }
+    writeln!(out, "forwarding between {}", interfaces.join(", "))?;
     writeln!(out, "back end {}: {}", choice.name(), choice.why)?;
     writeln!(out, "Forwarded packets will bypass this host's firewall.")?;
     Ok(writeln!(out, "The configuration is good.")?)

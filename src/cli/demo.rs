@@ -20,9 +20,10 @@ pub struct Arguments {
 }
 
 const INTRODUCTION: &str = "\
-A client sends TCP and UDP flows to a server, through sapor and three links, all
-in private network namespaces. The load rises for ten seconds and falls again.
-Rates are in Mbit/s, as measured at the server.
+A client sends TCP and UDP flows to a server,
+through sapor and three links, all in private
+network namespaces. The load rises and falls.
+Rates are in Mbit/s, measured at the server.
 ";
 
 /// The rate at the right edge of the bars, a little above the highest target.
@@ -75,14 +76,12 @@ fn draw(moment: &Moment, out: &mut impl Write) -> io::Result<()> {
     let columns =
         rustix::termios::tcgetwinsize(io::stdout()).map_or(0, |size| usize::from(size.ws_col));
     let columns = if columns == 0 { 80 } else { columns };
-    let width = columns.saturating_sub(46).clamp(10, 60);
+    let width = columns.saturating_sub(41).clamp(8, 60);
     let cell = |bits: f64| ((bits / FULL_SCALE * width as f64).round() as usize).min(width - 1);
     let total: f64 = moment.received.iter().sum();
     let time = Duration::as_secs_f64(&moment.elapsed);
-    let mut rows = vec![(
-        0,
-        format!("{time:>4.1} s  {:.1} Mbit/s in all; | marks a link's target", total / 1e6),
-    )];
+    let mut rows =
+        vec![(0, format!("{time:>4.1} s  {:.1} Mbit/s in all; | is the target", total / 1e6))];
     for (link, received) in moment.status.links.iter().zip(moment.received) {
         let (filled, target) = (cell(received), cell(link.target_bps as f64));
         let bar: String = (0..width)
@@ -99,7 +98,7 @@ fn draw(moment: &Moment, out: &mut impl Write) -> io::Result<()> {
         let (colour, tokens) = if link.tokens == 0 {
             (33, "full".to_owned())
         } else {
-            (32, format!("{} tokens", link.tokens))
+            (32, format!("{} free", link.tokens))
         };
         let figures = format!(
             "{:>4.1} of {}  {:>3} flows  {tokens}",

@@ -86,6 +86,13 @@ fn is_screen(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
 }
 
+fn warn(warnings: &[String]) {
+    for warning in warnings {
+        // With standard error closed, there is no one to tell.
+        let _ = writeln!(io::stderr(), "warning: {warning}");
+    }
+}
+
 fn print_json(out: &mut impl Write, value: &impl serde::Serialize) -> Result<()> {
     Ok(writeln!(out, "{}", serde_json::to_string_pretty(value)?)?)
 }

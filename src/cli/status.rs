@@ -1,6 +1,7 @@
 //! `sapor status`.
 
 use std::io::Write;
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -24,10 +25,14 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let config = arguments.config.as_ref().map(Config::load).transpose()?;
-    let status = control::status(
-        config.as_ref().map_or(&arguments.control, |config| &config.forwarder().control),
-    )?;
+    let control = match &arguments.config {
+        Some(path) if path.metadata().is_ok_and(|found| found.file_type().is_socket()) => {
+            path.clone()
+        }
+        Some(path) => Config::load(path)?.forwarder().control.clone(),
+        None => arguments.control.clone(),
+    };
+    let status = control::status(&control)?;
     if arguments.json { super::print_json(out, &status) } else { print(&status, out) }
 }
 
@@ -40,7 +45,7 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
         "load",
         "mean flow",
         "flows",
-        "tokens",
+        "free tokens",
         "overflowed",
         "GSF_f",
         "GSF_t",

@@ -136,8 +136,10 @@ fn interface(value: Value<'_>) -> Option<String> {
 fn flows(root: &Table<'_>) -> Flows {
     let table = root.table("flows", "[flows]");
     let max = table.get("max");
-    let idle = table.get("idle").and_then(|value| value.duration(MAX_SILENCE));
-    let idle = idle.unwrap_or(Duration::from_secs(1));
+    // A wrong `idle` stands as zero, so that `pin` is not blamed for it.
+    let idle = table
+        .get("idle")
+        .map_or(Duration::from_secs(1), |value| value.duration(MAX_SILENCE).unwrap_or_default());
     let pin = table.get("pin").and_then(|value| match value.duration(MAX_SILENCE)? {
         pin if pin >= idle => Some(pin),
         _ => value.refuse(
@@ -215,7 +217,7 @@ fn next_hops(value: Value<'_>) -> Option<Vec<IpAddr>> {
     for item in value.some_items(usize::MAX)? {
         let text = item.text("198.18.1.2")?;
         let Ok(hop) = text.parse::<IpAddr>() else {
-            let hint = r#"give the router's address alone, like "198.18.1.2" or "fd00:1::2""#;
+            let hint = r#"give the router's address alone, like "198.18.1.2" or "fe80::1", with no /length or %interface"#;
             return item.refuse(format!("{text:?} is not an IP address"), hint);
         };
         if hop.is_unspecified() || hop.is_multicast() || hop.is_loopback() {
@@ -238,6 +240,12 @@ fn percent(capacity: Rate, percent: f64) -> Rate {
 fn target(value: Value<'_>, capacity: Rate) -> Option<Rate> {
     let text = value.text("80%")?;
     let target = match text.strip_suffix('%').map(|number| number.trim().parse::<f64>()) {
+        None if text.parse::<f64>().is_ok() => {
+            return value.refuse(
+                format!("{text:?} has no unit"),
+                r#"write a share like "80%", or a rate like "80Mbit""#,
+            );
+        }
         None => value.rate()?,
         Some(Ok(share)) if share > 0.0 => percent(capacity, share),
         Some(_) => {
@@ -296,18 +304,21 @@ fn chain_of(value: Value<'_>, names: &[&str]) -> Option<Vec<LinkId>> {
     // With no links, or one without a name, the file's real mistake is already recorded.
     let all_named = !names.is_empty() && !names.contains(&"");
     for item in value.some_items(MAX_LINKS).filter(|_| all_named)? {
-        let name = item.text("fibre")?;
-        let Some(index) = names.iter().position(|&known| known == name) else {
-            return item
-                .refuse(format!("no link is named {name:?}"), suggest(name, names, "links"));
-        };
-        let link = LinkId::new(index as u8);
-        if chain.contains(&link) {
-            return item.refuse(format!("{name:?} is listed twice"), "list each link once");
+        let Some(name) = item.text("fibre") else { continue };
+        match names.iter().position(|&known| known == name).map(|index| LinkId::new(index as u8)) {
+            None => {
+                _ = item.refuse::<()>(
+                    format!("no link is named {name:?}"),
+                    suggest(name, names, "links"),
+                )
+            }
+            Some(link) if chain.contains(&link) => {
+                _ = item.refuse::<()>(format!("{name:?} is listed twice"), "list each link once")
+            }
+            Some(link) => chain.push(link),
         }
-        chain.push(link);
     }
-    Some(chain)
+    (chain.len() == value.items().len()).then_some(chain)
 }
 
 fn prefix(value: Value<'_>) -> Option<IpNet> {

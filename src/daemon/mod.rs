@@ -96,6 +96,7 @@ impl Daemon {
     }
 
     fn start(config: &Config, plan: Plan, watch: Watch) -> Result<Self> {
+        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let claims = claim(config, &plan.ports)?;
         let (engine, engine_workers) = Engine::new(config, seed()?)?;
         let counters = Arc::new(Counters::default());
@@ -128,6 +129,7 @@ impl Daemon {
             indexes,
             requests,
             requested,
+            unanswered: Default::default(),
         };
         // The engine must know which links are down before it sees a packet.
         supervisor.adopt(view.topology.clone())?;

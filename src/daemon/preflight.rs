@@ -18,6 +18,8 @@ pub struct Plan {
     pub ports: Vec<Interface>,
     /// The back end.
     pub choice: Choice,
+    /// What is allowed, and probably not meant.
+    pub warnings: Vec<String>,
 }
 
 /// Finds everything that would keep the configuration from running here.
@@ -51,9 +53,32 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
         problems.extend(back_end::doubling(config, &ports));
     }
     match choice {
-        Ok(choice) if problems.is_empty() => Ok(Plan { ports, choice }),
+        Ok(choice) if problems.is_empty() => {
+            Ok(Plan { warnings: warnings(config, &ports), ports, choice })
+        }
         _ => Err(config.error(problems)),
     }
+}
+
+fn warnings(config: &Config, ports: &[Interface]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if config.forwarder().interfaces.is_empty() {
+        warnings.push("only the links' own interfaces are forwarded between; list the LAN's as `interfaces` in [forwarder]".to_owned());
+    }
+    let used = |at: usize| {
+        config.routes().iter().flat_map(|route| &route.links).any(|link| link.index() == at)
+    };
+    let unused = config.links().iter().enumerate().filter(|&(at, _)| !used(at));
+    warnings.extend(unused.map(|(_, link)| format!("no route uses the link {}", link.name)));
+    for prefix in config.routes().iter().flat_map(|route| &route.to) {
+        let connected = ports
+            .iter()
+            .find(|port| port.addresses.iter().any(|address| address.subnet == *prefix));
+        warnings.extend(connected.map(|port| {
+            format!("{prefix} is connected to {}, so its route is not used", port.name)
+        }));
+    }
+    warnings
 }
 
 fn port<'a>(host: &'a Host, name: &str, at: Span) -> Result<&'a Interface, Problem> {

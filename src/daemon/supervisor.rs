@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use tokio::io::Interest;
@@ -16,6 +17,9 @@ use super::worker::Workers;
 use crate::host::{Changes, Watch};
 use crate::router::{Hop, Requests, Topology, View};
 
+/// A next hop that has been silent for this long has had the kernel's three tries.
+const PATIENCE: Duration = Duration::from_secs(3);
+
 pub(super) struct Supervisor {
     pub workers: Workers,
     pub hooks: Hooks,
@@ -25,6 +29,8 @@ pub(super) struct Supervisor {
     pub indexes: Vec<u32>,
     pub requests: Arc<Requests>,
     pub requested: Arc<Notify>,
+    /// The links' next hops that were asked for and are not known: since when, until that is logged.
+    pub unanswered: ahash::HashMap<Hop, Option<Instant>>,
 }
 
 impl Supervisor {
@@ -40,7 +46,10 @@ impl Supervisor {
             UnixDatagram::from_std(self.watch.as_fd().try_clone_to_owned()?.into())?;
         loop {
             tokio::select! {
-                _ = ticks.tick() => self.monitor.engine.lock().tick(self.monitor.started.elapsed()),
+                _ = ticks.tick() => {
+                    self.monitor.engine.lock().tick(self.monitor.started.elapsed());
+                    self.report_unanswered();
+                }
                 ready = announcements.readable() => {
                     ready?;
                     let follow = || match self.follow() {
@@ -108,9 +117,34 @@ impl Supervisor {
         Ok(())
     }
 
+    /// Logs a link's silent next hop once, and again only after it has answered.
+    fn report_unanswered(&mut self) {
+        let topology = self.workers.view().topology.clone();
+        let is_known = |hop: Hop| self.watch.neighbours.0.contains_key(&topology.name(hop));
+        self.unanswered.retain(|&hop, _| topology.is_running(hop.port) && !is_known(hop));
+        for (link, hop) in topology.link_hops() {
+            if self
+                .unanswered
+                .get_mut(&hop)
+                .and_then(|since| since.take_if(|since| since.elapsed() > PATIENCE))
+                .is_some()
+            {
+                let (name, (_, address)) =
+                    (&self.monitor.config.links()[link.index()].name, topology.name(hop));
+                tracing::warn!(
+                    "the next hop {address} of link {name} does not answer, so flows on that link are lost"
+                );
+            }
+        }
+    }
+
     fn resolve(&mut self, topology: &Arc<Topology>, hops: impl Iterator<Item = Hop>) {
         let mut learned = false;
-        for (interface, address) in hops.map(|hop| topology.name(hop)) {
+        for hop in hops {
+            let (interface, address) = topology.name(hop);
+            if topology.is_of_link(hop) {
+                self.unanswered.entry(hop).or_insert_with(|| Some(Instant::now()));
+            }
             match self.watch.neighbours.resolve(&self.watch.netlink, interface, address) {
                 Ok(at_once) => learned |= at_once,
                 // Traffic can cause this at any rate, and the packets that wait in vain are counted.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use super::load::{self, Kind, Planned};
@@ -10,6 +10,7 @@ use super::witness::Witness;
 use super::{Lab, gain_privileges, server};
 use crate::config::Config;
 use crate::daemon::{Daemon, Status};
+use crate::host::system;
 use crate::wire::{Family, protocol};
 
 /// The lab's configuration, which `netns/` shares.
@@ -77,6 +78,10 @@ impl Summary {
 /// starting any thread.
 pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summary> {
     gain_privileges()?;
+    ensure!(
+        io != "xdp" || system::may_load_bpf(),
+        "--io xdp needs root, to load BPF; use sudo, or --io packet"
+    );
     let config: Config = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}")).parse()?;
     let lab = Lab::private().context("cannot build the lab")?;
     let daemon = lab.forwarder.namespace.run(|| Daemon::embedded(&config))?;

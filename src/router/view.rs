@@ -109,7 +109,8 @@ impl Topology {
             .flat_map(|(link, hops)| hops.iter().flatten().map(move |&hop| (link, hop)))
     }
 
-    pub(super) fn is_of_link(&self, hop: Hop) -> bool {
+    /// Whether a next hop is some link's.
+    pub fn is_of_link(&self, hop: Hop) -> bool {
         self.link_hops().any(|(_, own)| own == hop)
     }
 

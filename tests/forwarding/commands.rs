@@ -234,3 +234,25 @@ fn what_the_host_rules_out_is_reported_with_its_line_before_anything_is_touched(
     assert!(rig.sapor("", "check").status.success());
     assert!(text(&rig.sapor("", "status").stderr).contains("no forwarder is listening"));
 }
+
+#[test]
+fn what_would_carry_no_traffic_draws_a_warning() {
+    let _machine = share_machine();
+    let mut rig = Rig::empty();
+    rig.configure("packet", 1, "", &["", ""]);
+    rig.edit("interfaces = ['lan0']", "");
+    rig.edit(", \"cable\"]", "]");
+    rig.edit("198.19.0.0/16", "198.18.1.0/24");
+    rig.edit("198.18.1.2", "198.18.1.99");
+    let warnings = text(&rig.sapor("", "check").stderr);
+    for part in
+        ["list the LAN's", "no route uses the link cable", "198.18.1.0/24 is connected to wan0"]
+    {
+        assert!(warnings.contains(part), "{warnings}");
+    }
+    rig.start();
+    eventually("it says so", || {
+        rig.log().contains("next hop 198.18.1.99 of link fibre does not answer")
+    });
+    assert_eq!(rig.log().matches("does not answer").count(), 1);
+}

@@ -1,26 +1,32 @@
 //! SAPOR, the Scheme for Alternative Packet Overflow Routing: fill a route's default link up to a
 //! target bandwidth, and send further new flows to alternate links.
 //!
-//! The library offers the [`engine`] that makes every decision, and the [`config`] that it is built
-//! from. The forwarder itself is the `sapor` command.
+//! The library offers the [`engine`] that makes every decision, the [`config`] that it is built
+//! from, and the teletraffic [`model`]s that plan its targets. The forwarder itself is the `sapor` command.
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("sapor runs on Linux only");
 
 pub mod config;
 pub mod engine;
+pub mod model;
 pub mod units;
 
+mod capture;
 mod cli;
 mod daemon;
+mod fragments;
 mod host;
 mod io;
 mod lab;
 mod memory;
+mod plan;
 mod prefix;
+mod progress;
+mod report;
 mod router;
+mod save;
 mod sync;
-mod table;
 mod text;
 mod wire;
 
@@ -39,5 +45,5 @@ pub mod internals {
             }
         )*};
     }
-    open!(host, io, lab, memory, prefix, router, wire);
+    open!(capture, host, io, lab, memory, prefix, router, wire);
 }

@@ -50,7 +50,7 @@ fn every_example_in_the_project_is_valid() {
     for sample in ["netns/sapor.toml", "netns/fixed.toml"] {
         Config::load(top.join(sample)).unwrap();
     }
-    for page in ["README.md", "docs/configuration.md"] {
+    for page in ["README.md", "docs/configuration.md", "docs/planning.md"] {
         let text = std::fs::read_to_string(top.join(page)).unwrap();
         let example = text.split("```toml").nth(1).unwrap().split("```").next().unwrap();
         example.parse::<Config>().unwrap_or_else(|error| panic!("{page}: {error}"));

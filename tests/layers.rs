@@ -3,10 +3,10 @@
 use std::path::Path;
 
 const FLOORS: [&[&str]; 8] = [
-    &["units", "text", "table", "sync", "memory", "wire"],
-    &["config", "prefix"],
+    &["units", "text", "save", "progress", "sync", "memory", "wire", "model"],
+    &["config", "prefix", "fragments", "capture", "report"],
     &["engine", "io", "host"],
-    &["router"],
+    &["router", "plan"],
     &["daemon"],
     &["lab"],
     &["cli"],

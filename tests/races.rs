@@ -3,6 +3,8 @@
 
 #[path = "../src/engine/mod.rs"]
 pub mod engine;
+#[path = "../src/fragments.rs"]
+pub mod fragments;
 #[path = "../src/prefix.rs"]
 pub mod prefix;
 #[path = "../src/wire/mod.rs"]

@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::config::{Config, Link};
 use crate::daemon::{self, Plan};
 use crate::host::{Host, Netlink};
-use crate::table::Table;
+use crate::report::Table;
 use crate::units::Rate;
 
 #[derive(clap::Args)]

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::rate;
 use crate::lab::demo::{self, FRAME, Moment, Summary};
-use crate::table::Table;
+use crate::report::Table;
 
 #[derive(clap::Args)]
 pub struct Arguments {

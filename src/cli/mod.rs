@@ -3,8 +3,11 @@
 
 mod check;
 mod demo;
+mod measure;
+mod plan;
 mod run;
 mod status;
+mod values;
 mod wire_lab;
 
 use std::io::{self, IsTerminal, Write};
@@ -37,6 +40,11 @@ enum Command {
     Check(check::Arguments),
     /// Show a running forwarder's links, flows and drops
     Status(status::Arguments),
+    /// Measure the flows in a capture, and write a traffic profile
+    Measure(measure::Arguments),
+    /// Work out blocking, loss and targets from teletraffic models
+    #[command(subcommand)]
+    Plan(Box<plan::Command>),
     /// For netns/lab alone
     #[command(hide = true)]
     WireLab(wire_lab::Arguments),
@@ -59,6 +67,8 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::run(&arguments),
         Command::Check(arguments) => check::run(&arguments, out),
         Command::Status(arguments) => status::run(&arguments, out),
+        Command::Measure(arguments) => measure::run(&arguments, out),
+        Command::Plan(command) => plan::run(&command, out),
         Command::WireLab(arguments) => wire_lab::run(&arguments),
     };
     match outcome {
@@ -97,6 +107,10 @@ fn print_json(out: &mut impl Write, value: &impl serde::Serialize) -> Result<()>
     Ok(writeln!(out, "{}", serde_json::to_string_pretty(value)?)?)
 }
 
+fn bits(per_second: f64) -> Rate {
+    Rate::from_bits_per_second(per_second)
+}
+
 fn rate(bits_per_second: u64) -> Rate {
-    Rate::from_bits_per_second(bits_per_second as f64)
+    bits(bits_per_second as f64)
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use super::rate;
 use crate::config::{Config, DEFAULT_CONTROL};
 use crate::daemon::{Status, control};
-use crate::table::Table;
+use crate::report::Table;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use crate::text;
+
 /// A range of bytes in a [`Source`].
 pub(crate) type Span = std::ops::Range<usize>;
 
@@ -35,6 +37,21 @@ pub(crate) struct Source {
 impl Source {
     pub(crate) fn new(name: &str, text: String) -> Self {
         Self { name: name.to_owned(), text: text.into() }
+    }
+
+    /// Decodes a file's bytes.
+    pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        text::decode(bytes).map(|text| Self::new(name, text)).map_err(
+            |text::NotText { readable }| {
+                let (end, cause) =
+                    (readable.len(), "this line has bytes that are not UTF-8 or UTF-16 text");
+                Self::new(name, readable).error(vec![Problem::new(
+                    Some(end..end),
+                    cause,
+                    "save the file as UTF-8",
+                )])
+            },
+        )
     }
 
     pub(crate) fn text(&self) -> &str {

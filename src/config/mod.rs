@@ -1,7 +1,9 @@
 //! Validated settings. A [`Config`] can only be made by reading a file that passed every check
 //! that needs no host; `docs/configuration.md` describes the keys.
 
+mod edit;
 mod error;
+pub(crate) mod profile;
 mod reader;
 mod schema;
 
@@ -18,6 +20,7 @@ pub(crate) use reader::closest;
 
 use crate::text;
 use crate::units::Rate;
+use edit::TargetAt;
 
 /// The engine keeps sets of links in one 64-bit word.
 pub(crate) const MAX_LINKS: usize = 64;
@@ -52,12 +55,7 @@ impl Config {
             let cause = "the file is larger than the limit of 4 MiB";
             return Err(refuse(String::new(), Problem::new(None, cause, "is it a configuration?")));
         }
-        let text = text::decode(&bytes).map_err(|text::NotText { readable }| {
-            let end = readable.len();
-            let cause = "this line has bytes that are not UTF-8 or UTF-16 text";
-            refuse(readable, Problem::new(Some(end..end), cause, "save the file as UTF-8"))
-        })?;
-        schema::read(Source::new(&name, text))
+        schema::read(Source::decode(&name, &bytes)?)
     }
 
     /// The `[forwarder]` table.
@@ -83,6 +81,13 @@ impl Config {
     /// The routes, in the file's order.
     pub fn routes(&self) -> &[Route] {
         &self.routes
+    }
+
+    /// Every routed prefix, with its route's position in [`Config::routes`] and that route's key.
+    pub fn prefixes(&self) -> impl Iterator<Item = (IpNet, (u16, FlowKey))> {
+        (0..)
+            .zip(&self.routes)
+            .flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
     }
 
     /// Every interface forwarded between, once each, with the place that first names it.
@@ -200,6 +205,7 @@ pub struct Link {
     pub tokens: Option<u32>,
     pub(crate) interface_at: Span,
     pub(crate) via_at: Vec<Span>,
+    pub(crate) target_at: TargetAt,
 }
 
 impl Link {

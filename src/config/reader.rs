@@ -190,22 +190,59 @@ impl<'a> Value<'a> {
         })
     }
 
+    pub(super) fn number(self, least: f64, most: f64) -> Option<f64> {
+        let number = match self.value.get_ref() {
+            DeValue::Integer(whole) => {
+                i64::from_str_radix(whole.as_str(), whole.radix()).ok().map(|whole| whole as f64)
+            }
+            DeValue::Float(float) => float.as_str().parse().ok(),
+            _ => return self.wrong_type("a number", "2.5, without quotes"),
+        };
+        number.filter(|number| (least..=most).contains(number)).or_else(|| {
+            self.refuse(
+                format!("`{}` is out of range", self.key),
+                format!("give a number from {least:e} to {most:e}"),
+            )
+        })
+    }
+
+    pub(super) fn rate_or_zero(self) -> Option<Rate> {
+        if self.as_text() == Some("0")
+            || self.value.get_ref().as_integer().is_some_and(|whole| whole.as_str() == "0")
+        {
+            return Some(Rate::default());
+        }
+        self.text("100Mbit")?
+            .parse()
+            .map_or_else(|RateError { cause, hint }| self.refuse(cause, hint), Some)
+    }
+
     /// A rate of at least one bit a second.
     pub(super) fn rate(self) -> Option<Rate> {
-        match self.text("100Mbit")?.parse::<Rate>() {
-            Ok(rate) if rate.bits_per_second() >= 1.0 => Some(rate),
-            Ok(_) => self.refuse(format!("`{}` is zero", self.key), "give at least 1 bit/s"),
-            Err(RateError { cause, hint }) => self.refuse(cause, hint),
-        }
+        let rate = Some(self.rate_or_zero()?).filter(|rate| rate.bits_per_second() >= 1.0);
+        rate.or_else(|| self.refuse(format!("`{}` is zero", self.key), "give at least 1 bit/s"))
+    }
+
+    fn time(self) -> Option<Duration> {
+        let text = self.text("500ms")?;
+        humantime::parse_duration(text).ok().or_else(|| {
+            let hint = r#"write it with a unit, like "500ms", "1.5s" or "10m""#;
+            self.refuse(format!("{text:?} is not a length of time"), hint)
+        })
+    }
+
+    /// A time from a microsecond to a year, in seconds.
+    pub(super) fn seconds(self) -> Option<f64> {
+        let seconds =
+            Some(self.time()?.as_secs_f64()).filter(|seconds| (1e-6..=3.2e7).contains(seconds));
+        seconds.or_else(|| {
+            self.refuse(format!("`{}` is out of range", self.key), "give from 1us to a year")
+        })
     }
 
     /// A time in whole milliseconds, from one up to `most`.
     pub(super) fn duration(self, most: Duration) -> Option<Duration> {
-        let text = self.text("500ms")?;
-        let Ok(time) = humantime::parse_duration(text) else {
-            let hint = r#"write it with a unit, like "500ms", "1.5s" or "10m""#;
-            return self.refuse(format!("{text:?} is not a length of time"), hint);
-        };
+        let time = self.time()?;
         if time.is_zero() || time > most || !time.subsec_nanos().is_multiple_of(1_000_000) {
             let hint = format!(
                 "give whole milliseconds, from 1ms to {}",

@@ -8,12 +8,13 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use toml::Spanned;
 use toml::de::DeTable;
 
 use super::reader::{Problems, Table, Value, suggest};
 use super::{
     Budget, Config, DEFAULT_CONTROL, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, MAX_LINKS,
-    Problem, Route, Source, WhenFull,
+    Problem, Route, Source, TargetAt, WhenFull,
 };
 use crate::units::Rate;
 
@@ -40,9 +41,12 @@ const MAX_SILENCE: Duration = Duration::from_secs(7 * 24 * 3600);
 const MAX_SOCKET_PATH: usize = 107;
 const MAX_INTERFACE_NAME: usize = 15;
 
+pub(super) fn document(source: &Source) -> Result<Spanned<DeTable<'_>>, Error> {
+    DeTable::parse(source.text()).map_err(|error| source.error(vec![syntax(&error, source)]))
+}
+
 pub(super) fn read(source: Source) -> Result<Config, Error> {
-    let document = DeTable::parse(source.text())
-        .map_err(|error| source.error(vec![syntax(&error, &source)]))?;
+    let document = document(&source)?;
     let problems = Problems::default();
     let root = Table::root(document.get_ref(), &KEYS, &problems);
 
@@ -51,7 +55,7 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
     let example = "a [[link]] table with name, interface, via and capacity";
     let links = root.require("link", example).and_then(|value| value.some_items(MAX_LINKS));
     let links: Vec<Option<Link>> =
-        links.into_iter().flatten().map(|value| link(value, &mut names)).collect();
+        links.into_iter().flatten().map(|value| link(value, &mut names, &source)).collect();
     let mut prefixes = BTreeSet::new();
     let example = "a [[route]] table with to and links";
     let routes = root.require("route", example).and_then(|value| value.some_items(MAX_ROUTES));
@@ -166,7 +170,7 @@ fn budget(root: &Table<'_>) -> Budget {
 }
 
 /// Reads a link. Its name joins `names` even if the link is wrong, so that routes to it are not.
-fn link<'a>(value: Value<'a>, names: &mut Vec<&'a str>) -> Option<Link> {
+fn link<'a>(value: Value<'a>, names: &mut Vec<&'a str>, source: &Source) -> Option<Link> {
     let table = value.table("[[link]]");
     if let Some(value) = table.get("reserve").filter(|value| value.integer(0..=MAX_FLOWS) > Some(0))
     {
@@ -187,7 +191,14 @@ fn link<'a>(value: Value<'a>, names: &mut Vec<&'a str>) -> Option<Link> {
     let capacity = capacity?;
     let target =
         table.get("target").map_or(Some(percent(capacity, 80.0)), |value| target(value, capacity));
+    let after_capacity = table.get("capacity")?.at().end;
+    let target_at = match table.get("target") {
+        Some(target) => TargetAt::Value(target.at()),
+        None if source.text()[value.at()].starts_with('{') => TargetAt::InBraces(after_capacity),
+        None => TargetAt::AfterLine(after_capacity),
+    };
     Some(Link {
+        target_at,
         name: name?.to_owned(),
         interface: interface?,
         via: via?,
@@ -321,7 +332,7 @@ fn chain_of(value: Value<'_>, names: &[&str]) -> Option<Vec<LinkId>> {
     (chain.len() == value.items().len()).then_some(chain)
 }
 
-fn prefix(value: Value<'_>) -> Option<IpNet> {
+pub(super) fn prefix(value: Value<'_>) -> Option<IpNet> {
     let text = value.text("0.0.0.0/0")?;
     let Ok(prefix) = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
     else {

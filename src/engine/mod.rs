@@ -34,7 +34,6 @@
 
 mod budget;
 mod expiry;
-mod fragments;
 mod grade;
 mod ledger;
 mod routes;
@@ -47,6 +46,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use grade::{Grade, Grades, Survey};
+#[cfg(not(feature = "internals"))]
+pub(crate) use tracker::Key;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker};

@@ -34,9 +34,6 @@ pub(super) enum Refusal {
 
 impl Routes {
     pub fn new(config: &Config) -> Self {
-        let numbered = (0..).zip(config.routes());
-        let prefixes =
-            numbered.flat_map(|(id, route)| route.to.iter().map(move |&to| (to, (id, route.key))));
         let chains = config.routes().iter().map(|route| {
             Family::BOTH.map(|family| {
                 let carries = |link: &LinkId| {
@@ -51,7 +48,7 @@ impl Routes {
                 }
             })
         });
-        Self { by_prefix: PrefixMap::new(prefixes), chains: chains.collect() }
+        Self { by_prefix: PrefixMap::new(config.prefixes()), chains: chains.collect() }
     }
 
     /// The key of a flow on its route, if it has a route.

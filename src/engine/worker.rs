@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::fragments::Fragments;
 use super::ledger::{Class, Direction, LinkSet, Tally};
 use super::routes::Refusal;
 use super::shared::Shared;
 use super::tracker::{BATCH, Guard, Index, Key, NONE, Phase, Search, State};
 use crate::config::LinkId;
+use crate::fragments::Fragments;
 use crate::sync::Ordering::Relaxed;
 use crate::wire::{Flow, Fragment};
 

@@ -7,7 +7,7 @@ use crate::sync::{AtomicU32, AtomicU64};
 use crate::wire::{Family, Flow};
 
 /// The whole of what names a flow: both addresses, ports, protocol, family and route.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Key(pub(super) [u64; 5]);
 
 /// Set in every real key, so that none equals that of an entry which was never used.

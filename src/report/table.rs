@@ -6,12 +6,18 @@ use std::fmt;
 pub struct Table(Vec<Vec<String>>);
 
 impl Table {
+    /// A table with no rows yet.
     pub fn new(heading: &[&str]) -> Self {
         Self(vec![heading.iter().map(|&title| title.to_owned()).collect()])
     }
 
+    /// Adds a row.
     pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
-        self.0.push(cells.iter().map(ToString::to_string).collect());
+        self.push(cells.iter().map(ToString::to_string).collect());
+    }
+
+    pub(super) fn push(&mut self, cells: Vec<String>) {
+        self.0.push(cells);
     }
 }
 
@@ -24,9 +30,10 @@ impl fmt::Display for Table {
                 .max()
                 .unwrap_or(0)
         };
+        let widths: Vec<usize> =
+            (0..self.0.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
         for row in &self.0 {
-            for (column, cell) in row.iter().enumerate() {
-                let width = width(column);
+            for (column, (cell, &width)) in row.iter().zip(&widths).enumerate() {
                 if column == 0 {
                     write!(f, "{cell:<width$}")?
                 } else {

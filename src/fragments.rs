@@ -12,13 +12,14 @@ const REMEMBERED: usize = 1024;
 /// The flow without its ports, and the identification.
 type Datagram = (Flow, u32);
 
-/// One worker's memory of first fragments; every back end gives a datagram to one worker.
-pub(super) struct Fragments {
+/// A memory of first fragments. Each worker has its own, as a datagram goes to one worker.
+pub struct Fragments {
     flows: HashMap<Datagram, Flow>,
     oldest_first: VecDeque<Datagram>,
 }
 
 impl Fragments {
+    /// An empty one.
     pub fn new(hasher: RandomState) -> Self {
         Self {
             // At most half full, the map tidies itself in place and never grows.

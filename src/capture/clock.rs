@@ -1,0 +1,109 @@
+//! Makes a capture's time run forward.
+//!
+//! Interfaces and queues deliver packets a little out of order; files get joined; clocks get set.
+//! Packets are sorted within a window. One that is later still, and more than a second late, belongs
+//! to a further *run*, which is put after the present one. Long silences are cut out.
+
+use std::cmp::{Ordering, Reverse};
+use std::collections::{BinaryHeap, VecDeque};
+use std::time::Duration;
+
+use super::Packet;
+
+const WINDOW: usize = 1 << 15;
+const SLACK: i128 = 1_000_000_000;
+/// Disorder within this many nanoseconds is usual between processors, and not worth a warning.
+const JITTER: i128 = 1_000_000;
+/// A longer silence is a break in the capture, not a lull in the traffic.
+const LONGEST_SILENCE: Duration = Duration::from_secs(600);
+
+struct Waiting {
+    /// Its run, its time, and its place in the file.
+    rank: (u32, i128, u64),
+    packet: Packet,
+}
+
+impl PartialEq for Waiting {
+    fn eq(&self, other: &Self) -> bool {
+        self.rank == other.rank
+    }
+}
+
+impl Eq for Waiting {}
+
+impl PartialOrd for Waiting {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Waiting {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.rank.cmp(&other.rank)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Clock {
+    /// What a break is replaced with.
+    pause: Duration,
+    /// Packets that came in order, which is nearly all, and the others.
+    in_order: VecDeque<Waiting>,
+    others: BinaryHeap<Reverse<Waiting>>,
+    count: u64,
+    /// The run and the time of the last packet given out, and the time that it was given.
+    last: Option<(u32, i128)>,
+    now: Duration,
+    /// Packets that came after a later one.
+    pub backwards: u64,
+    pub restarts: u32,
+    /// The silences that were cut out, and their length.
+    pub breaks: (u64, Duration),
+}
+
+impl Clock {
+    /// A clock that puts `pause` in place of each break.
+    pub fn new(pause: Duration) -> Self {
+        Self { pause, ..Self::default() }
+    }
+
+    /// Takes a packet, and once the window is full gives the earliest.
+    pub fn push(&mut self, packet: Packet) -> Option<Packet> {
+        let (run, last) = self.last.unwrap_or((0, i128::MIN));
+        let rank =
+            (run + u32::from(packet.unix_nanos + SLACK < last), packet.unix_nanos, self.count);
+        self.count += 1;
+        if self.in_order.back().is_none_or(|back| back.rank < rank) {
+            self.in_order.push_back(Waiting { rank, packet });
+        } else {
+            self.backwards +=
+                u64::from(self.in_order.back().is_some_and(|back| back.rank.1 - rank.1 > JITTER));
+            self.others.push(Reverse(Waiting { rank, packet }));
+        }
+        (self.in_order.len() + self.others.len() > WINDOW).then(|| self.pop()).flatten()
+    }
+
+    /// The earliest packet, with its time on this clock.
+    pub fn pop(&mut self) -> Option<Packet> {
+        let other = self.others.peek().map(|Reverse(other)| other.rank);
+        let first =
+            self.in_order.pop_front_if(|first| other.is_none_or(|other| first.rank < other));
+        let Waiting { rank: (run, time, _), packet } =
+            first.or_else(|| self.others.pop().map(|Reverse(other)| other))?;
+        let (last_run, last) = self.last.unwrap_or((run, time));
+        let gap = Duration::from_nanos((time - last).clamp(0, u64::MAX.into()) as u64);
+        if run != last_run {
+            (self.restarts, self.now, self.last) =
+                (self.restarts + 1, self.now + self.pause, Some((run, time)));
+            return Some(Packet { time: self.now, ..packet });
+        }
+        if gap > LONGEST_SILENCE.max(self.pause) {
+            self.breaks = (self.breaks.0 + 1, self.breaks.1.saturating_add(gap));
+            self.now += self.pause;
+        } else {
+            self.now += gap;
+        }
+        self.last = Some((run, time.max(last)));
+        Some(Packet { time: self.now, ..packet })
+    }
+}

@@ -1,0 +1,311 @@
+//! A column of numbers from a text file: CSV of any dialect, or columns set apart by spaces.
+//!
+//! The file's *shape* is the commonest pattern of numbers and text in its rows. Rows of another shape
+//! are titles before the data and a footer after it, and an error within it.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+use super::Input;
+pub use super::numbers::Decimal;
+use super::numbers::{self, is_number};
+use crate::text;
+
+const MAX_MEBIBYTES: u64 = 256;
+/// The rows that the layout is judged by.
+const SAMPLE: usize = 2000;
+const MAX_TITLE_ROWS: usize = 100;
+/// A space stands for any run of spaces and tabs. With none of these, a line is one cell.
+const SEPARATORS: [char; 5] = ['\t', ';', '|', ',', ' '];
+
+/// What the user has said about a file.
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    /// The column's name, or its number from one.
+    pub column: Option<String>,
+    /// The decimal mark.
+    pub decimal: Option<Decimal>,
+    /// Whether the column holds times of arrival, not amounts.
+    pub times: bool,
+}
+
+/// The numbers of a trace. None is negative or NaN.
+pub struct Trace {
+    /// In the file's order.
+    pub values: Vec<f64>,
+    /// What was odd about the file.
+    pub warnings: Vec<String>,
+}
+
+/// A line's cells, without empty ones at the end. A separator between quotes separates nothing.
+fn cells(line: &str, separator: Option<char>) -> Vec<&str> {
+    let mut quoted = false;
+    let splits = |c: char| {
+        quoted ^= c == '"';
+        !quoted && (Some(c) == separator || (c == '\t' && separator == Some(' ')))
+    };
+    let cells = line.split(splits).filter(|cell| separator != Some(' ') || !cell.is_empty());
+    let mut cells: Vec<&str> = cells.map(|cell| cell.trim().trim_matches('"').trim()).collect();
+    while cells.pop_if(|cell| cell.is_empty()).is_some() {}
+    cells
+}
+
+fn shape(cells: &[&str]) -> Vec<bool> {
+    cells.iter().map(|cell| is_number(cell)).collect()
+}
+
+/// Whether a cell is how spreadsheets and scripts write a missing value.
+fn is_missing(cell: &str) -> bool {
+    let is_error = cell.starts_with('#') && cell.ends_with(['!', '?']) && !cell.contains(' ');
+    is_error
+        || ["", "-", "?", "na", "n/a", "#n/a", "null", "none"]
+            .iter()
+            .any(|mark| cell.eq_ignore_ascii_case(mark))
+}
+
+fn is_comment(line: &str) -> bool {
+    let first = line.trim_start().split([',', ';', '\t']).next().unwrap_or_default();
+    ["#", "%", "//"].iter().any(|mark| first.starts_with(mark)) && !is_missing(first.trim_end())
+}
+
+fn row(line: &str, separator: Option<char>) -> Vec<&str> {
+    if is_comment(line) { Vec::new() } else { cells(line, separator) }
+}
+
+struct Table<'a> {
+    separator: Option<char>,
+    shape: Vec<bool>,
+    heading: Vec<&'a str>,
+    /// The first rows of data.
+    sample: Vec<Vec<&'a str>>,
+    /// The position of the first.
+    start: usize,
+}
+
+impl<'a> Table<'a> {
+    /// The lines as they would be with this separator, if some row then has a number.
+    fn with(lines: &[&'a str], separator: Option<char>) -> Option<Self> {
+        let rows: Vec<Vec<&str>> = lines.iter().map(|line| row(line, separator)).collect();
+        let mut shapes = BTreeMap::<Vec<bool>, (usize, usize)>::new();
+        for (at, shape) in
+            rows.iter().map(|row| shape(row)).enumerate().filter(|(_, shape)| shape.contains(&true))
+        {
+            let (count, last) = shapes.entry(shape).or_default();
+            (*count, *last) = (*count + 1, at);
+        }
+        let (common, _) = shapes.into_iter().max_by_key(|&(_, rank)| rank)?;
+        let start = rows.iter().position(|row| shape(row) == common)?;
+        let before = lines[..start]
+            .iter()
+            .map(|line| cells(line.trim_start_matches(['#', '%', '/']), separator));
+        let heading = before.rev().find(|row| {
+            row.len() == common.len()
+                && !row.iter().any(|cell| is_number(cell))
+                && !row.iter().all(|cell| is_missing(cell))
+        });
+        let sample = rows.into_iter().filter(|row| shape(row) == common).collect();
+        Some(Self { separator, shape: common, heading: heading.unwrap_or_default(), sample, start })
+    }
+
+    /// The reading under which most rows agree. Of equals, one with a heading over several columns
+    /// wins, then one with a column that counts up, and then the one that splits by the surest mark.
+    fn find(lines: &[&'a str], decimal: Option<Decimal>) -> Option<Self> {
+        let separators = SEPARATORS
+            .into_iter()
+            .filter(|&separator| separator != ',' || decimal != Some(Decimal::Comma));
+        let splits = separators.filter_map(|separator| Self::with(lines, Some(separator)));
+        let splits =
+            splits.filter(|table| table.shape.len() > 1 || !matches!(table.separator, Some(' ')));
+        let tables = Self::with(lines, None).into_iter().chain(splits).collect::<Vec<_>>();
+        let most = tables.iter().map(|table| table.sample.len()).max()?;
+        // A footer or a faulty row makes a row's difference; a wrong separator makes more.
+        let near_most = |table: &Self| {
+            table.sample.len() + most / 50 + usize::from(table.heading.len() > 1) >= most
+        };
+        tables.into_iter().filter(near_most).rev().max_by_key(|table| {
+            let (several, numbers) =
+                (table.shape.len() > 1, table.shape.iter().filter(|&&number| number).count());
+            let sure = several && !matches!(table.separator, Some(',' | ' '));
+            (
+                sure,
+                !table.heading.is_empty() && several,
+                several && table.counts_up(0),
+                !table.heading.is_empty(),
+                numbers,
+                table.sample.len(),
+            )
+        })
+    }
+
+    /// Whether a column rises as a slot's number or a time does.
+    fn counts_up(&self, column: usize) -> bool {
+        let rises = |decimal: Decimal| {
+            let values: Option<Vec<f64>> =
+                self.sample.iter().map(|row| numbers::read(row[column], decimal)).collect();
+            values.is_some_and(|values| values.len() > 2 && values.is_sorted_by(|a, b| a < b))
+        };
+        rises(Decimal::Point) || rises(Decimal::Comma)
+    }
+
+    fn column(&self, layout: &Layout) -> Result<usize> {
+        let numeric: Vec<usize> = (0..self.shape.len()).filter(|&at| self.shape[at]).collect();
+        let label = |&at: &usize| {
+            self.heading
+                .get(at)
+                .map_or(format!("{}", at + 1), |name| format!("{} ({name:?})", at + 1))
+        };
+        let choices = numeric.iter().take(20).map(label).collect::<Vec<_>>().join(", ");
+        if let Some(wanted) = layout.column.as_deref().map(str::trim) {
+            let named =
+                self.heading.iter().position(|name| name.to_lowercase() == wanted.to_lowercase());
+            let chosen = named
+                .or_else(|| wanted.parse::<usize>().ok()?.checked_sub(1))
+                .filter(|at| numeric.contains(at));
+            return chosen.with_context(|| {
+                format!("there is no column of numbers {wanted:?}; the choices are {choices}")
+            });
+        }
+        let is_index = |at: usize| {
+            let name = self.heading.get(at).map(|name| name.to_lowercase()).unwrap_or_default();
+            self.counts_up(at)
+                || ["slot", "time", "index"].iter().any(|word| name.starts_with(word))
+        };
+        let likely: Vec<usize> =
+            numeric.iter().copied().filter(|&at| is_index(at) == layout.times).collect();
+        match (&numeric[..], &likely[..]) {
+            (&[only], []) if !layout.times && self.sample.len() > 20 && self.counts_up(only) => {
+                bail!(
+                    "the only numbers count up, as slots or times do: for packets' times add --times, and if they are amounts, --column {}",
+                    only + 1
+                )
+            }
+            (&[only], _) | (_, &[only]) => Ok(only),
+            _ if self.separator == Some(',') && numeric.len() == 2 && self.heading.is_empty() => {
+                bail!(
+                    "{:?} could be two columns, or one number with a decimal comma: say which with --column 1, --column 2 or --decimal comma",
+                    self.sample[0].join(",")
+                )
+            }
+            _ => bail!("several columns could be meant: choose with --column, from {choices}"),
+        }
+    }
+}
+
+/// Reads a trace whose numbers are at most `limit`.
+pub fn read(input: Input, layout: &Layout, limit: f64) -> Result<Trace> {
+    let name = input.name.clone();
+    let bytes = input.read_all(MAX_MEBIBYTES)?;
+    // Numbers are ASCII in every legacy code page, so only a title can suffer.
+    let text =
+        text::decode(&bytes).unwrap_or_else(|_| text::tidy(&String::from_utf8_lossy(&bytes)));
+    drop(bytes);
+    let mut trace = parse(&text, layout, limit).with_context(|| name.clone())?;
+    trace.warnings.iter_mut().for_each(|warning| *warning = format!("{name}: {warning}"));
+    Ok(trace)
+}
+
+fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
+    let first: Vec<&str> =
+        text.lines().take(SAMPLE).map(|line| &line[..line.floor_char_boundary(1 << 16)]).collect();
+    let table = Table::find(&first, layout.decimal).filter(|table| {
+        table.start <= MAX_TITLE_ROWS || first[..table.start].iter().all(|line| is_comment(line))
+    });
+    let table = table.context(
+        "this is neither a capture nor text with a column of numbers, one row for each slot",
+    )?;
+    let column = table.column(layout)?;
+    // What lies between the titles and the first whole row is data with a cell missing or wrong.
+    let is_data = |line: &&&str| match &row(line, table.separator)[..] {
+        // A row of units may have nothing but dashes.
+        cells if cells.iter().all(|&cell| cell == "-") => false,
+        cells => {
+            cells.iter().all(|cell| is_missing(cell))
+                || (cells.len() <= table.shape.len() && cells.iter().any(|cell| is_number(cell)))
+        }
+    };
+    let start = table.start - first[..table.start].iter().rev().take_while(is_data).count();
+    let titles: Vec<&str> = first[..start]
+        .iter()
+        .copied()
+        .filter(|line| !row(line, table.separator).is_empty())
+        .collect();
+    let mut warnings = Vec::new();
+    if let [_, .., last] = titles[..] {
+        warnings.push(format!(
+            "the {} lines up to {} are taken as titles",
+            titles.len(),
+            excerpt(last)
+        ));
+    }
+    let rows = || {
+        (1..)
+            .zip(text.lines())
+            .skip(start)
+            .map(|(number, line)| (number, line, row(line, table.separator)))
+            .filter(|(.., row)| !row.is_empty())
+    };
+
+    let unquoted_commas =
+        table.separator == Some(',') && table.shape.len() > 1 && !text.contains('"');
+    let decimal = match layout.decimal.or(unquoted_commas.then_some(Decimal::Point)) {
+        Some(decimal) => decimal,
+        None => numbers::infer(rows().filter_map(|(.., row)| row.get(column).copied()).filter(|cell| is_number(cell))).map_err(|cell| {
+            anyhow!("{cell:?} could have a decimal mark or grouped thousands: say which mark is decimal with --decimal point or --decimal comma")
+        })?,
+    };
+    let (mut values, mut stray, mut strays, mut last_line) = (Vec::new(), None, 0, 0);
+    for (number, line, row) in rows().filter(|(.., row)| *row != table.heading) {
+        let is_total = row.iter().any(|cell| {
+            ["total", "sum"].iter().any(|word| {
+                cell.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))
+            })
+        });
+        let lacks_index = table.shape[0] && !is_number(row[0]);
+        let whole = !is_total
+            && !lacks_index
+            && (row.len() == table.shape.len()
+                || (row.len() < table.shape.len() && !table.shape[row.len()..].contains(&true)));
+        let Some(value) =
+            row.get(column).filter(|_| whole).and_then(|cell| numbers::read(cell, decimal))
+        else {
+            (stray, strays) = (stray.or(Some((number, line))), strays + 1);
+            continue;
+        };
+        if let Some((number, line)) = stray {
+            bail!(
+                "line {number} ({}) lacks a number that the other rows have; write 0 for an empty slot",
+                excerpt(line)
+            );
+        }
+        ensure!(
+            (0.0..=limit).contains(&value),
+            "line {number} has {}, and a value must be from 0 to {limit:e}",
+            excerpt(row[column])
+        );
+        values.push(value);
+        last_line = number;
+    }
+    ensure!(!values.is_empty(), "no row has a number with that decimal mark");
+    let footer = stray.map(|(number, line)| {
+        format!(
+            "line {number} ({}) is not data; it ends the trace, and {strays} lines are left out",
+            excerpt(line)
+        )
+    });
+    // In a single column, an empty line may be a slot whose value is missing.
+    let after_titles =
+        first[..start].iter().rposition(|line| !line.trim().is_empty()).map_or(0, |at| at + 1);
+    let between = last_line - after_titles - values.len();
+    if table.shape.len() == 1 && between > 0 {
+        warnings.push(format!(
+            "{between} lines within the data are empty or comments, and count as no slot"
+        ));
+    }
+    warnings.extend(footer);
+    Ok(Trace { values, warnings })
+}
+
+fn excerpt(line: &str) -> String {
+    format!("{:?}", line.chars().take(60).collect::<String>())
+}

@@ -1,0 +1,136 @@
+//! `sapor measure`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use ipnet::IpNet;
+
+use super::{bits, values};
+use crate::capture::Input;
+use crate::config::FlowKey;
+use crate::config::profile::Profile;
+use crate::plan::measure::{Measurement, Rules, measure};
+use crate::report::{Table, number, percent};
+use crate::save::save;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A pcap or pcapng file, perhaps gzipped, or - for standard input
+    capture: PathBuf,
+    /// Write a traffic profile for `sapor plan targets`; - prints it alone
+    #[arg(short = 'o', long, value_name = "FILE")]
+    profile: Option<PathBuf>,
+    /// The silence that ends a flow
+    #[arg(long, default_value = "1s", value_parser = values::time, value_name = "TIME")]
+    idle: Duration,
+    /// What makes one flow, as in a route
+    #[arg(long, default_value = "flow", value_parser = ["flow", "hosts", "source"])]
+    key: String,
+    #[command(flatten)]
+    reading: Reading,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// How a capture becomes a profile.
+#[derive(clap::Args)]
+pub struct Reading {
+    /// The addresses on your side of the links, which tell uploads from downloads
+    #[arg(long, value_delimiter = ',', value_parser = values::prefix, value_name = "PREFIX")]
+    pub inside: Vec<IpNet>,
+    /// Raise the profile's traffic to that of the capture's busiest period
+    #[arg(long)]
+    pub busiest: bool,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let to_file = arguments.profile.as_deref().filter(|&path| path != Path::new("-"));
+    if let Some(path) =
+        to_file.filter(|path| path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0))
+    {
+        let is_profile = Input::open(path)
+            .and_then(|old| Ok(Profile::read("", &old.read_all(4)?, |_| true)?))
+            .is_ok();
+        ensure!(
+            is_profile,
+            "{} exists and is not a traffic profile, so it is left alone",
+            path.display()
+        );
+    }
+    let key = match arguments.key.as_str() {
+        "hosts" => FlowKey::Hosts,
+        "source" => FlowKey::Source,
+        _ => FlowKey::Flow,
+    };
+    let rules = Rules::plain(arguments.idle, key, &arguments.reading.inside);
+    let measured = measure(Input::open(&arguments.capture)?, &rules, arguments.reading.busiest)?;
+    super::warn(&measured.warnings);
+    ensure!(
+        arguments.profile.is_none() || measured.flows > 0,
+        "there are no flows, so no profile is written"
+    );
+    match to_file {
+        Some(path) => save(path, measured.profile.to_string().as_bytes())?,
+        None if arguments.profile.is_some() => return Ok(write!(out, "{}", measured.profile)?),
+        None => {}
+    }
+    if arguments.json { super::print_json(out, &measured) } else { print(&measured, out) }
+}
+
+fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {
+    let Measurement { packets, ip_packets, ip_bytes, flows, .. } = measured;
+    let (figure, rate) = (
+        |value: Option<f64>| number(value.unwrap_or(0.0)),
+        |value: Option<f64>| bits(value.unwrap_or(0.0)),
+    );
+    writeln!(out, "packets    {packets}, of which {ip_packets} are IP, with {ip_bytes} bytes")?;
+    if *flows == 0 {
+        return Ok(());
+    }
+    writeln!(
+        out,
+        "load       {} over {} s",
+        rate(measured.load_bps),
+        number(measured.duration_seconds)
+    )?;
+    writeln!(
+        out,
+        "flows      {flows}: {} a second, {} at a time",
+        figure(measured.arrival_rate),
+        figure(measured.erlangs)
+    )?;
+    let [mean, median, most, longest] = [
+        measured.mean_duration_seconds,
+        measured.median_duration_seconds,
+        measured.p95_duration_seconds,
+        measured.max_duration_seconds,
+    ]
+    .map(figure);
+    writeln!(
+        out,
+        "duration   mean {mean} s, median {median} s, 95% within {most} s, longest {longest} s"
+    )?;
+    let (mean, deviation) = (rate(measured.mean_rate_bps), rate(measured.rate_deviation_bps));
+    writeln!(
+        out,
+        "flow rate  mean {mean}, deviation {deviation}, cv {:.2}",
+        measured.cv.unwrap_or(0.0)
+    )?;
+    if let Some(period) = &measured.busiest {
+        let (load, arrivals) = (bits(period.load_bps), number(period.arrival_rate));
+        writeln!(
+            out,
+            "busiest    the {} s from {} s on: {load}, {arrivals} flows a second",
+            period.length_seconds, period.start_seconds
+        )?;
+    }
+    let mut table = Table::new(&["rate class", "of the traffic"]);
+    measured
+        .classes
+        .iter()
+        .for_each(|class| table.row(&[&bits(class.rate_bps), &percent(class.share)]));
+    Ok(write!(out, "\n{table}")?)
+}

@@ -1,0 +1,208 @@
+//! `sapor plan blocking`.
+
+use std::io::Write;
+
+use anyhow::{Result, bail, ensure};
+use serde_json::json;
+
+use super::output::{Answers, Chart, Output};
+use crate::cli::bits;
+use crate::cli::values::{self, Sweep, combinations, sweep_of};
+use crate::model::blocking::Model;
+use crate::model::{Cv, Erlangs, Slots};
+use crate::report::number;
+
+/// The models' names and what each answers, in the order of [`Model::ALL`].
+const MODELS: [&str; 5] = ["erlang_b", "kist", "gamma_flows", "gamma_traffic", "hayward"];
+const MEANINGS: [&str; 5] = [
+    "a fixed budget of tokens, or flows of one rate",
+    "the paper's model: a flow's rate is known on arrival",
+    "the same system, exactly, for gamma-distributed rates",
+    "the share of traffic that this system turns away",
+    "adaptive tokens: a flow's rate is not known on arrival",
+];
+const APPLIES: &str = "\
+hayward applies to the forwarder, which does not know a new flow's rate. For a link with
+fixed `tokens`, use erlang_b, and add `idle` and half an `interval` to a flow's duration.";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The offered traffic: the mean number of flows if none were turned away *
+    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), conflicts_with = "arrival_rate")]
+    erlangs: Option<Sweep>,
+    /// Or new flows a second, with --duration *
+    #[arg(long, value_name = "FLOWS", value_parser = sweep_of(values::number), requires = "duration")]
+    arrival_rate: Option<Sweep>,
+    /// A flow's mean duration, like 10s *
+    #[arg(long, value_name = "TIME", value_parser = sweep_of(values::seconds))]
+    duration: Option<Sweep>,
+    /// The target, in mean flow rates *
+    #[arg(long, value_name = "N", value_parser = sweep_of(values::number), conflicts_with = "bandwidth")]
+    slots: Option<Sweep>,
+    /// Or the target as a rate, with --rate *
+    #[arg(long, value_name = "RATE", value_parser = sweep_of(values::rate), requires = "rate")]
+    bandwidth: Option<Sweep>,
+    /// A flow's mean rate, like 100kbit *
+    #[arg(long, value_parser = sweep_of(values::rate))]
+    rate: Option<Sweep>,
+    /// The flow rate's standard deviation over its mean [default: 0] *
+    #[arg(long, value_name = "X", value_parser = sweep_of(values::number), conflicts_with = "deviation")]
+    cv: Option<Sweep>,
+    /// Or that deviation as a rate, with --rate *
+    #[arg(long, value_name = "RATE", value_parser = sweep_of(values::rate), requires = "rate")]
+    deviation: Option<Sweep>,
+    /// Find the target or the traffic, whichever is left out, that gives this blocking, like 1% *
+    #[arg(long, value_name = "SHARE", value_parser = sweep_of(values::share))]
+    blocking: Option<Sweep>,
+    /// The model to solve by [default: hayward], or the models to draw [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = MODELS)]
+    model: Vec<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// One point, with nothing left out.
+struct Question {
+    offered: Erlangs,
+    slots: Slots,
+    cv: Cv,
+    arrival_rate: Option<f64>,
+    bandwidth: Option<f64>,
+}
+
+const FLAGS: [&str; 9] = [
+    "blocking",
+    "cv",
+    "deviation_bps",
+    "rate_bps",
+    "duration",
+    "arrival_rate",
+    "erlangs",
+    "bandwidth_bps",
+    "slots",
+];
+
+impl Question {
+    /// From the values of [`FLAGS`].
+    fn new(point: [Option<f64>; 9], solver: Model) -> Result<Self> {
+        let [wanted, cv, deviation, rate, duration, arrival_rate, erlangs, bandwidth, slots] =
+            point;
+        ensure!(
+            rate != Some(0.0) && duration != Some(0.0),
+            "--rate and --duration must be above zero"
+        );
+        let in_rates = |amount: Option<f64>| Some(amount? / rate?);
+        let cv = Cv::new(cv.or(in_rates(deviation)).unwrap_or(0.0))?;
+        let offered =
+            erlangs.or(arrival_rate.zip(duration).map(|(arrivals, seconds)| arrivals * seconds));
+        let (offered, slots) = (
+            offered.map(Erlangs::new).transpose()?,
+            slots.or(in_rates(bandwidth)).map(Slots::new).transpose()?,
+        );
+        let (offered, slots) = match (offered, slots, wanted) {
+            (Some(offered), Some(slots), None) => (offered, slots),
+            (Some(offered), None, Some(wanted)) => {
+                (offered, solver.slots_for(offered, cv, wanted)?)
+            }
+            (None, Some(slots), Some(wanted)) => (solver.erlangs_for(slots, cv, wanted)?, slots),
+            _ => bail!(
+                "give two of these three: the traffic (--erlangs or --arrival-rate), \
+                the target (--slots or --bandwidth), and --blocking"
+            ),
+        };
+        let (bandwidth, arrival_rate) =
+            (rate.map(|rate| rate * slots.get()), duration.map(|seconds| offered.get() / seconds));
+        Ok(Self { offered, slots, cv, arrival_rate, bandwidth })
+    }
+
+    /// The target or the traffic, in natural units if there are any.
+    fn column(&self, is_target: bool) -> (&'static str, Option<f64>) {
+        match (is_target, self.bandwidth, self.arrival_rate) {
+            (true, None, _) => ("slots", Some(self.slots.get())),
+            (true, bandwidth, _) => ("bandwidth_bps", bandwidth),
+            (false, _, None) => ("erlangs", Some(self.offered.get())),
+            (false, _, arrival_rate) => ("arrival_rate", arrival_rate),
+        }
+    }
+
+    fn describe(&self, figures: [f64; 5]) -> String {
+        let arrivals = self
+            .arrival_rate
+            .map(|rate| format!(", or {} new flows a second", number(rate)))
+            .unwrap_or_default();
+        let bandwidth =
+            self.bandwidth.map(|rate| format!(", or {}", bits(rate))).unwrap_or_default();
+        let [offered, slots, cv] =
+            [self.offered.get(), self.slots.get(), self.cv.get()].map(number);
+        let mut text = format!(
+            "traffic  {offered} erlangs{arrivals}\ntarget   {slots} slots{bandwidth}\ncv       {cv}\n\n"
+        );
+        for ((name, meaning), figure) in MODELS.into_iter().zip(MEANINGS).zip(figures) {
+            text += &format!("{name:<13}  {:<10}  {meaning}\n", number(figure));
+        }
+        text
+    }
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let Arguments {
+        erlangs,
+        arrival_rate,
+        duration,
+        slots,
+        bandwidth,
+        rate,
+        cv,
+        deviation,
+        blocking,
+        ..
+    } = arguments;
+    let flags = [blocking, cv, deviation, rate, duration, arrival_rate, erlangs, bandwidth, slots];
+    let chosen: Vec<&str> = arguments.model.iter().map(String::as_str).collect();
+    ensure!(blocking.is_none() || chosen.len() < 2, "--blocking solves by one --model");
+    let solver =
+        MODELS.iter().position(|name| chosen.first() == Some(name)).unwrap_or(MODELS.len() - 1);
+    let (seeks_target, mut found) = (slots.is_none() && bandwidth.is_none(), None);
+
+    let answers = Answers::for_each(combinations(flags.map(Option::as_ref))?, |answers, point| {
+        let question = Question::new(point, Model::ALL[solver])?;
+        let Question { offered, slots, cv, arrival_rate, bandwidth } = question;
+        let figures = Model::ALL.map(|model| model.blocking(offered, slots, cv));
+        found = blocking.as_ref().map(|_| question.column(seeks_target));
+        let inputs: Vec<(&str, f64)> =
+            FLAGS.into_iter().zip(point).filter_map(|(name, value)| Some((name, value?))).collect();
+        answers.sheet.push(
+            &inputs,
+            &found.into_iter().chain(MODELS.into_iter().zip(figures.map(Some))).collect::<Vec<_>>(),
+        );
+        let mut object = json!({
+            "erlangs": offered.get(), "slots": slots.get(), "cv": cv.get(), "arrival_rate": arrival_rate,
+            "bandwidth_bps": bandwidth, "solved_by": found.map(|_| MODELS[solver]), "applies": "hayward",
+        });
+        MODELS.into_iter().zip(figures).for_each(|(name, figure)| object[name] = figure.into());
+        answers.json.push(object);
+        answers.instead = Some(question.describe(figures));
+        if found.is_some() {
+            answers.remark(format!(
+                "The {} is found by {}.",
+                if seeks_target { "target" } else { "traffic" },
+                MODELS[solver]
+            ));
+        }
+        answers.remark(APPLIES);
+        Ok(())
+    })?;
+    let chart = match found {
+        Some((found, _)) => Chart {
+            heading: "What gives the wanted blocking",
+            y_label: found.trim_end_matches("_bps"),
+            columns: &[found],
+        },
+        None => Chart {
+            heading: "Flow blocking",
+            y_label: "blocking",
+            columns: if chosen.is_empty() { &MODELS } else { &chosen },
+        },
+    };
+    arguments.output.emit(answers, &chart, out)
+}

@@ -1,0 +1,106 @@
+//! `sapor plan buffer`.
+
+use std::io::Write;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use super::output::{Answers, Chart, Output};
+use super::trace::Trace;
+use crate::cli::values::{self, Sweep};
+use crate::model::buffer::Queues;
+use crate::report::number;
+
+const DEFAULT_SLOT: Duration = Duration::from_millis(1);
+const MAX_QUEUES: usize = 1000;
+const COLUMNS: [&str; 4] = ["loss", "tail", "bound", "approximation"];
+const OVERLOADED: &str =
+    "at a load of 1 or more, an infinite queue grows without end, so it has no tail";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    trace: Trace,
+    /// A rate like 10Mbit, to count in bytes; or bare, the packets (or the trace's own units) served in a slot *
+    #[arg(long, value_name = "RATE", value_parser = |text: &str| values::sweep(text, values::rate_or_number))]
+    service: Sweep,
+    /// The buffer's size: like 64kB, or bare in what the service counts *
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| values::sweep(text, values::size_or_number))]
+    buffer: Sweep,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let Arguments { trace, service, buffer, output } = arguments;
+    output.spare(&trace.path)?;
+    let (source, in_bytes) = (trace.open()?, service.has_unit);
+    ensure!(
+        in_bytes || !buffer.has_unit,
+        "with --buffer in bytes, give --service as a rate, like 10Mbit"
+    );
+    ensure!(
+        !(in_bytes && source.layout.times),
+        "times of arrival have no sizes; give --service in packets a slot"
+    );
+    ensure!(
+        service.values.len() * buffer.values.len() <= MAX_QUEUES,
+        "the limit is {MAX_QUEUES} pairs of a service rate and a buffer size"
+    );
+    let known_slot = trace.slot.or(source.has_times().then_some(DEFAULT_SLOT));
+    let slot = known_slot.or((!in_bytes).then_some(DEFAULT_SLOT));
+    let slot = slot
+        .context("to serve a per-slot trace of bytes at a rate, give the length of its --slot")?;
+    let a_slot = |service: f64| if in_bytes { service / 8.0 * slot.as_secs_f64() } else { service };
+    let queues = service.values.iter().map(|&service| Queues::new(a_slot(service), &buffer.values));
+    let mut queues: Vec<Queues> = queues.collect::<Result<_, _>>()?;
+    let warnings = source.fill(slot, in_bytes, &mut queues)?;
+    crate::cli::warn(&warnings);
+
+    let [service_column, buffer_column] =
+        if in_bytes { ["service_bps", "buffer_bytes"] } else { ["service", "buffer"] };
+    let answers = Answers::for_each(
+        service.values.iter().zip(&queues).collect(),
+        |answers, (&service, queues)| {
+            let mut buffers: Vec<Value> = Vec::new();
+            for loss in queues.losses() {
+                let [tail, bound, approximation] = loss
+                    .estimates
+                    .map_or([None; 3], |e| [e.tail, e.bound, e.approximation].map(Some));
+                let results: Vec<_> = COLUMNS
+                    .into_iter()
+                    .zip([Some(loss.loss), tail, bound, approximation])
+                    .collect();
+                answers
+                    .sheet
+                    .push(&[(service_column, service), (buffer_column, loss.buffer)], &results);
+                buffers.push([("buffer", Some(loss.buffer))].into_iter().chain(results).collect());
+            }
+            if arguments.service.values.len() == 1 {
+                answers.remark(format!(
+                    "{} slots, at a load of {}.",
+                    queues.slots(),
+                    number(queues.load())
+                ));
+            }
+            answers.remark(
+                "loss is the true ratio; the others come from the tail of an infinite queue.",
+            );
+            let reason = (queues.load() >= 1.0)
+                .then_some(OVERLOADED)
+                .inspect(|reason| answers.remark(format!("Note: {reason}.")));
+            answers.json.push(json!({
+                "slots": queues.slots(), "slot_seconds": known_slot.map(|slot| slot.as_secs_f64()),
+                "in_bytes": in_bytes, "service_a_slot": a_slot(service),
+                "load": queues.load(), "buffers": buffers, "reason": reason, "warnings": warnings,
+            }));
+            Ok(())
+        },
+    )?;
+    output.emit(
+        answers,
+        &Chart { heading: "Loss in a finite buffer", y_label: "share", columns: &COLUMNS },
+        out,
+    )
+}

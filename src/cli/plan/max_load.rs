@@ -1,0 +1,53 @@
+//! `sapor plan max-load`.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use super::multirate::Link;
+use super::output::{Answers, Chart, Output};
+use crate::cli::values::{self, Sweep, combinations, sweep_of};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    link: Link,
+    /// The most that may be lost, like 0.001 or 0.1% *
+    #[arg(long, value_name = "L", value_parser = sweep_of(values::share))]
+    loss: Sweep,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let link = &arguments.link;
+    let answers = Answers::for_each(
+        combinations([Some(&arguments.loss), Some(&link.capacity)])?,
+        |answers, point| {
+            let [loss, capacity] = point.map(Option::unwrap_or_default);
+            let (system, mut object) = link.at(capacity, true, answers)?;
+            let load = system.link.max_load(loss)?;
+            if load == 0.0 {
+                answers.remark("A load of 0 means that none will do: flows faster than the link lose more than that.");
+            }
+            let inputs = [("loss", loss), (link.column(["capacity", "capacity_bps"]), capacity)];
+            answers.sheet.push(
+                &inputs,
+                &[
+                    ("load", Some(load)),
+                    (link.column(["traffic", "traffic_bps"]), Some(load * capacity)),
+                ],
+            );
+            (object["loss"], object["load"], object["traffic"]) =
+                (loss.into(), load.into(), (load * capacity).into());
+            answers.json.push(object);
+            Ok(())
+        },
+    )?;
+    let chart = Chart {
+        heading: "The highest load that meets a loss target",
+        y_label: "load",
+        columns: &["load"],
+    };
+    arguments.output.emit(answers, &chart, out)
+}

@@ -1,0 +1,167 @@
+//! `sapor plan multirate`.
+
+use std::io::Write;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use super::output::{Answers, Chart, Output};
+use crate::cli::bits;
+use crate::cli::values::{self, Amount, Sweep, combinations, sweep_of};
+use crate::model::multirate::MAX_UNITS;
+use crate::plan::capacity::{InUnits, in_units};
+use crate::report::{Table, number};
+
+/// Rates are exact up to ten times this many units to the link.
+const UNITS: u32 = 1_000_000;
+const OVERLOADED: &str =
+    "at a load of 1 or more, elastic flows pile up without end, so they have no throughput or loss";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    link: Link,
+    /// Scale the demands to this share of the capacity *
+    #[arg(long, value_parser = sweep_of(|text| values::share(text).or_else(|_| values::number(text))))]
+    load: Option<Sweep>,
+    /// What to draw
+    #[arg(long, default_value = "throughput", value_parser = ["throughput", "blocking", "loss"], requires = "svg")]
+    show: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// A link and its classes.
+#[derive(clap::Args)]
+pub struct Link {
+    /// In bandwidth units, or as a rate like 10Gbit *
+    #[arg(long, value_name = "C", value_parser = |text: &str| values::sweep(text, values::rate_or_number))]
+    pub capacity: Sweep,
+    /// A class: one flow's peak rate, and the traffic of all its flows, like 5:40 or 500kbit:2Gbit
+    #[arg(long = "class", required = true, num_args = 1.., value_name = "RATE:DEMAND", value_parser = class)]
+    pub classes: Vec<[Amount; 2]>,
+}
+
+fn class(text: &str) -> Result<[Amount; 2]> {
+    let (rate, demand) =
+        text.split_once(':').context("write a class as RATE:DEMAND, like 5:40 or 500kbit:2Gbit")?;
+    Ok([values::rate_or_number(rate)?, values::rate_or_number(demand)?])
+}
+
+impl Link {
+    /// The link at one of its capacities, with the JSON fields that say how it was brought to units.
+    /// Any rounding is remarked on. With `proportions`, the demands need no unit.
+    pub fn at(
+        &self,
+        capacity: f64,
+        proportions: bool,
+        answers: &mut Answers,
+    ) -> Result<(InUnits, Value)> {
+        let real = self.capacity.has_unit;
+        let demands = if proportions { self.classes[0][1].has_unit } else { real };
+        let alike = |[rate, demand]: &[Amount; 2]| {
+            rate.has_unit == real && (demand.has_unit == demands || demand.value == 0.0)
+        };
+        ensure!(
+            self.classes.iter().all(alike),
+            "give the capacity, rates and demands all as bare bandwidth units, or all as rates like 500kbit"
+        );
+        let largest =
+            self.classes.iter().map(|[_, demand]| demand.value).fold(f64::MIN_POSITIVE, f64::max);
+        let demand = |demand: f64| if proportions { demand / largest * capacity } else { demand };
+        let classes: Vec<(f64, f64)> =
+            self.classes.iter().map(|[rate, given]| (rate.value, demand(given.value))).collect();
+        let slowest = classes.iter().map(|&(rate, _)| rate).fold(capacity, f64::min);
+        let too_fine = slowest > 0.0 && capacity / slowest > f64::from(MAX_UNITS);
+        ensure!(
+            !too_fine,
+            "the capacity is past the limit of 10 million times the slowest class's rate"
+        );
+        let system = in_units(capacity, &classes, UNITS)?;
+        for &(given, used) in &system.rounded {
+            let (unit, error) = (self.show(system.unit), number((used / given - 1.0) * 100.0));
+            answers.remark(format!(
+                "{} is rounded by {error}% to a whole number of units of {unit}.",
+                self.show(given)
+            ));
+        }
+        let rounding: Vec<Value> = system
+            .rounded
+            .iter()
+            .map(|(given, used)| json!({ "given": given, "used": used }))
+            .collect();
+        let rates: Vec<f64> = classes.iter().map(|&(rate, _)| rate).collect();
+        let fields = json!({ "capacity": capacity, "rates": rates, "in_bps": real, "unit": system.unit, "rounding": rounding });
+        Ok((system, fields))
+    }
+
+    fn show(&self, amount: f64) -> String {
+        if self.capacity.has_unit { bits(amount).to_string() } else { number(amount) }
+    }
+
+    /// The first name if amounts are bare, and the second if they are rates.
+    pub fn column(&self, names: [&'static str; 2]) -> &'static str {
+        names[usize::from(self.capacity.has_unit)]
+    }
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let link = &arguments.link;
+    let [capacity_column, rate_column, throughput_column] =
+        [["capacity", "capacity_bps"], ["rate", "rate_bps"], ["throughput", "throughput_bps"]]
+            .map(|names| link.column(names));
+    let answers = Answers::for_each(
+        combinations([Some(&link.capacity), arguments.load.as_ref()])?,
+        |answers, [capacity, load]| {
+            let capacity = capacity.unwrap_or_default();
+            let (InUnits { link: system, unit, .. }, mut object) =
+                link.at(capacity, load.is_some(), answers)?;
+            let system = load.map_or(Ok(system.clone()), |load| system.at_load(load))?;
+            let (blocking, elastic) = (system.blocking(), system.elastic());
+            let throughput: Option<Vec<f64>> = elastic
+                .as_ref()
+                .map(|elastic| elastic.throughput.iter().map(|units| units * unit).collect());
+            let loss = elastic.map(|elastic| elastic.loss);
+
+            let mut table = Table::new(&["class rate", "blocking", "throughput"]);
+            let inputs: Vec<(&str, f64)> = [(capacity_column, capacity)]
+                .into_iter()
+                .chain(load.map(|load| ("load", load)))
+                .collect();
+            for (at, [rate, _]) in link.classes.iter().enumerate() {
+                let own = throughput.as_ref().map(|all| all[at]);
+                table.row(&[
+                    &link.show(rate.value),
+                    &number(blocking[at]),
+                    &own.map_or("-".to_owned(), |own| link.show(own)),
+                ]);
+                let results =
+                    [("blocking", Some(blocking[at])), (throughput_column, own), ("loss", loss)];
+                answers.sheet.push_line(&inputs, (rate_column, rate.value), &results);
+            }
+            let shown_loss = loss.map_or("-".to_owned(), number);
+            answers.instead =
+                Some(format!("{table}\nload  {}\nloss  {shown_loss}\n", number(system.load())));
+            answers.remark("Blocking is for flows that need their whole rate; throughput and loss are for elastic flows.");
+            let reason = loss
+                .is_none()
+                .then_some(OVERLOADED)
+                .inspect(|reason| answers.remark(format!("Note: {reason}.")));
+            (object["load"], object["blocking"], object["throughput"]) =
+                (json!(system.load()), json!(blocking), json!(throughput));
+            (object["loss"], object["reason"]) = (json!(loss), json!(reason));
+            answers.json.push(object);
+            Ok(())
+        },
+    )?;
+    let (heading, column) = match arguments.show.as_str() {
+        "blocking" => ("Blocking by class", "blocking"),
+        "loss" => ("Loss of elastic traffic", "loss"),
+        _ => ("Flow throughput by class", throughput_column),
+    };
+    arguments.output.emit(
+        answers,
+        &Chart { heading, y_label: &arguments.show, columns: &[column] },
+        out,
+    )
+}

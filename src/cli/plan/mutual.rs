@@ -1,0 +1,59 @@
+//! `sapor plan mutual`.
+
+use std::io::Write;
+
+use anyhow::{Result, bail, ensure};
+use serde_json::json;
+
+use super::output::{Answers, Chart, Output};
+use crate::cli::values::{self, Sweep, sweep_of};
+use crate::model::{Erlangs, mutual};
+
+const COLUMNS: [&str; 3] = ["route_1", "route_2", "overall"];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Each route's offered traffic, like 12,6
+    #[arg(long, required = true, value_delimiter = ',', value_parser = values::number, value_name = "A,A")]
+    erlangs: Vec<f64>,
+    /// The fixed budget of each route's own link, like 10,8
+    #[arg(long, required = true, value_delimiter = ',', value_name = "N,N")]
+    tokens: Vec<u32>,
+    /// The tokens that overflow must leave free *
+    #[arg(long, default_value = "0", value_name = "N", value_parser = sweep_of(values::number))]
+    reserve: Sweep,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let (&[first, second], Ok(tokens)) =
+        (&arguments.erlangs[..], <[u32; 2]>::try_from(&arguments.tokens[..]))
+    else {
+        bail!("give --erlangs and --tokens two values each, one for each route");
+    };
+    let offered = [Erlangs::new(first)?, Erlangs::new(second)?];
+    let answers = Answers::for_each(arguments.reserve.values.clone(), |answers, reserve| {
+        ensure!(
+            reserve.fract() == 0.0,
+            "--reserve takes whole tokens; give a range a step, like 0..5:1"
+        );
+        let blocking = mutual::blocking(offered, tokens, reserve as u32)?;
+        let overall =
+            (first * blocking[0] + second * blocking[1]) / (first + second).max(f64::MIN_POSITIVE);
+        let results: Vec<_> =
+            COLUMNS.into_iter().zip([blocking[0], blocking[1], overall].map(Some)).collect();
+        answers.sheet.push(&[("reserve", reserve)], &results);
+        answers.json.push(json!({
+            "erlangs": [first, second], "tokens": tokens, "reserve": reserve as u32,
+            "blocking": blocking, "overall": overall,
+        }));
+        answers.remark("Each figure is the share of flows that neither link takes.");
+        Ok(())
+    })?;
+    arguments.output.emit(
+        answers,
+        &Chart { heading: "Mutual overflow", y_label: "blocking", columns: &COLUMNS },
+        out,
+    )
+}

@@ -1,0 +1,117 @@
+//! Where a model's answers go: a table, JSON, CSV or a plot.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::progress::Progress;
+use crate::report::Sheet;
+use crate::save::save;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Output")]
+pub struct Output {
+    /// Print JSON: an object, or for a sweep an array of them
+    #[arg(long)]
+    json: bool,
+    /// Write CSV to a file, or without one print it
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
+    csv: Option<PathBuf>,
+    /// Draw a sweep
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Give the plot a logarithmic y axis
+    #[arg(long, requires = "svg")]
+    log: bool,
+}
+
+/// A command's answers, in each form.
+#[derive(Default)]
+pub struct Answers {
+    pub sheet: Sheet,
+    /// One for each point of the sweep.
+    pub json: Vec<Value>,
+    /// What a person is shown of a single point in place of the sheet, and what follows either.
+    pub instead: Option<String>,
+    remarks: Vec<String>,
+}
+
+/// What a plot shows.
+pub struct Chart<'a> {
+    pub heading: &'a str,
+    pub y_label: &'a str,
+    pub columns: &'a [&'a str],
+}
+
+impl Answers {
+    /// Has `answer` work out each point, showing progress if that takes long.
+    pub fn for_each<P>(
+        points: Vec<P>,
+        mut answer: impl FnMut(&mut Self, P) -> Result<()>,
+    ) -> Result<Self> {
+        let (mut answers, progress) =
+            (Self::default(), Progress::start("computing", Some(points.len() as u64)));
+        for point in points {
+            answer(&mut answers, point)?;
+            progress.advance(1);
+        }
+        Ok(answers)
+    }
+
+    /// Adds a remark, unless it has been made.
+    pub fn remark(&mut self, remark: impl Into<String>) {
+        let remark = remark.into();
+        if !self.remarks.contains(&remark) {
+            self.remarks.push(remark);
+        }
+    }
+}
+
+impl Output {
+    /// Refuses to write over a file that is being read.
+    pub fn spare(&self, input: &Path) -> Result<()> {
+        let same = |path: &PathBuf| {
+            path.canonicalize()
+                .is_ok_and(|path| input.canonicalize().is_ok_and(|input| input == path))
+        };
+        ensure!(
+            !self.csv.iter().chain(&self.svg).any(same),
+            "{} is the input, and would be overwritten",
+            input.display()
+        );
+        Ok(())
+    }
+
+    pub fn emit(&self, answers: Answers, chart: &Chart<'_>, out: &mut impl Write) -> Result<()> {
+        let Answers { sheet, json, instead, remarks } = answers;
+        if let Some(path) = &self.svg {
+            let plot = sheet.plot(chart.heading, chart.y_label, chart.columns, self.log);
+            save(
+                path,
+                plot.context("--svg draws a sweep: give a flag a range, like 400..600")?
+                    .svg()?
+                    .as_bytes(),
+            )?;
+        }
+        match &self.csv {
+            Some(path) if path == Path::new("-") => return Ok(write!(out, "{}", sheet.csv())?),
+            Some(path) => save(path, sheet.csv().as_bytes())?,
+            None => {}
+        }
+        match &json[..] {
+            [one] if self.json => return crate::cli::print_json(out, one),
+            all if self.json => return crate::cli::print_json(out, &all),
+            _ => write!(
+                out,
+                "{}",
+                instead.filter(|_| json.len() == 1).unwrap_or_else(|| sheet.table().to_string())
+            )?,
+        }
+        if !remarks.is_empty() {
+            writeln!(out, "\n{}", remarks.join("\n"))?;
+        }
+        Ok(())
+    }
+}

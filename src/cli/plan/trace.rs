@@ -1,0 +1,43 @@
+//! The arguments that name a capture or a trace.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::capture::Input;
+use crate::capture::trace::{Decimal, Layout};
+use crate::cli::values;
+use crate::plan::arrivals::Source;
+
+#[derive(clap::Args)]
+pub struct Trace {
+    /// A capture, or text with a row for each slot; - for standard input
+    #[arg(value_name = "FILE")]
+    pub path: PathBuf,
+    /// The length of a slot, like 10ms
+    #[arg(long, value_name = "TIME", value_parser = values::time)]
+    pub slot: Option<Duration>,
+    /// The text has a row for each packet, with its time in seconds
+    #[arg(long)]
+    times: bool,
+    /// The text's column to read, by name or number
+    #[arg(long)]
+    column: Option<String>,
+    /// The text's decimal mark, if the numbers leave it in doubt
+    #[arg(long, value_parser = ["point", "comma"], value_name = "MARK")]
+    decimal: Option<String>,
+}
+
+impl Trace {
+    pub fn open(&self) -> Result<Source> {
+        let decimal = self
+            .decimal
+            .as_deref()
+            .map(|mark| if mark == "comma" { Decimal::Comma } else { Decimal::Point });
+        Ok(Source {
+            input: Input::open(&self.path)?,
+            layout: Layout { column: self.column.clone(), decimal, times: self.times },
+        })
+    }
+}

@@ -1,0 +1,162 @@
+//! Numbers on the command line. Where a flag can be swept, it takes a list or a range of them.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use ipnet::IpNet;
+
+use crate::units::Rate;
+
+/// The most points in one sweep.
+const MAX_POINTS: usize = 10_000;
+/// The steps of a range that names none.
+const STEPS: f64 = 40.0;
+
+/// A number, which either had a unit or is bare.
+#[derive(Clone, Copy, Debug)]
+pub struct Amount {
+    pub value: f64,
+    pub has_unit: bool,
+}
+
+/// One or more values of a flag.
+#[derive(Clone, Debug)]
+pub struct Sweep {
+    pub values: Vec<f64>,
+    pub has_unit: bool,
+}
+
+/// A finite number that is not negative.
+pub fn number(text: &str) -> Result<f64> {
+    match text.trim().replace('_', "").parse::<f64>() {
+        Ok(value) if (0.0..=1e18).contains(&value) => Ok(value.abs()),
+        Ok(_) => bail!("it must be a finite number, at least 0 and within the limit of 1e18"),
+        Err(_) => bail!("{text:?} is not a number"),
+    }
+}
+
+/// `0.01` or `1%`.
+pub fn share(text: &str) -> Result<f64> {
+    let share = text
+        .trim()
+        .strip_suffix('%')
+        .map_or_else(|| number(text), |percent| Ok(number(percent)? / 100.0))?;
+    ensure!(share <= 1.0, "it must be from 0 to 1, or a percentage like 5%");
+    Ok(share)
+}
+
+/// `10s`, `500ms`, or bare seconds.
+pub fn seconds(text: &str) -> Result<f64> {
+    if is_bare(text) { number(text) } else { Ok(humantime::parse_duration(text)?.as_secs_f64()) }
+}
+
+/// A time from a microsecond to a week.
+pub fn time(text: &str) -> Result<Duration> {
+    let seconds = seconds(text)?;
+    ensure!((1e-6..=604_800.0).contains(&seconds), "it must be from 1us to 7 days");
+    Ok(Duration::from_nanos((seconds * 1e9).round() as u64))
+}
+
+/// A rate with its unit, in bits a second. Zero needs none.
+pub fn rate(text: &str) -> Result<f64> {
+    Ok(if text.trim() == "0" { 0.0 } else { text.parse::<Rate>()?.bits_per_second() })
+}
+
+/// A bare number, or a rate in bits a second.
+pub fn rate_or_number(text: &str) -> Result<Amount> {
+    Ok(Amount {
+        has_unit: !is_bare(text),
+        value: if is_bare(text) { number(text) } else { rate(text) }?,
+    })
+}
+
+/// A bare number, or a size in bytes.
+pub fn size_or_number(text: &str) -> Result<Amount> {
+    if is_bare(text) {
+        return rate_or_number(text);
+    }
+    let size = format!("{}/s", text.trim())
+        .parse::<Rate>()
+        .ok()
+        .filter(|_| text.trim().ends_with('B') || text.contains("byte"));
+    let Some(size) = size else { bail!("{text:?} is not a size; write it like 64kB or 1MiB") };
+    Ok(Amount { value: size.bytes_per_second(), has_unit: true })
+}
+
+/// A prefix, or one address.
+pub fn prefix(text: &str) -> Result<IpNet> {
+    Ok(text
+        .parse::<IpNet>()
+        .or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from))?
+        .trunc())
+}
+
+fn is_bare(text: &str) -> bool {
+    text.trim().replace('_', "").parse::<f64>().is_ok()
+}
+
+/// A parser of sweeps whose values `one` reads.
+pub fn sweep_of(one: fn(&str) -> Result<f64>) -> impl Fn(&str) -> Result<Sweep> + Clone {
+    move |text| sweep(text, |text| Ok(Amount { value: one(text)?, has_unit: true }))
+}
+
+/// `A,B,C`, where each may be `FROM..TO`, `FROM..TO:STEP` or `FROM..TO:xFACTOR`.
+pub fn sweep(text: &str, one: impl Fn(&str) -> Result<Amount>) -> Result<Sweep> {
+    let (mut values, mut has_unit) = (Vec::new(), None);
+    let mut read = |text: &str| {
+        let amount = one(text)?;
+        let mixed =
+            amount.value > 0.0 && *has_unit.get_or_insert(amount.has_unit) != amount.has_unit;
+        ensure!(!mixed, "give every value a unit, or none");
+        Ok(amount.value)
+    };
+    for part in text.split(',') {
+        let thousands = part.len() == 3
+            && part.starts_with('0')
+            && part.bytes().all(|byte| byte.is_ascii_digit());
+        ensure!(!thousands, "a comma separates the values of a sweep; write thousands without one");
+        let Some((from, rest)) = part.split_once("..") else {
+            values.push(read(part)?);
+            continue;
+        };
+        let (to, step) = rest.split_once(':').map_or((rest, None), |(to, step)| (to, Some(step)));
+        let (from, to) = (read(from)?, read(to)?);
+        let factor = step.and_then(|step| step.strip_prefix('x')).map(number).transpose()?;
+        let step =
+            if factor.is_some() { 0.0 } else { step.map_or(Ok((to - from) / STEPS), &mut read)? };
+        let count = factor.map_or((to - from) / step, |factor| (to / from).log(factor)) + 1e-9;
+        ensure!(
+            from < to && count > 0.0 && count < MAX_POINTS as f64,
+            "a range must rise, within the limit of {MAX_POINTS} points"
+        );
+        let point = |k: f64| factor.map_or(from + k * step, |factor| from * factor.powf(k));
+        // Twelve digits turn 0.30000000000000004 back into what was meant.
+        values.extend(
+            (0..=count as u32)
+                .map(|k| point(k.into()))
+                .map(|value| format!("{value:.11e}").parse().unwrap_or(value)),
+        );
+        ensure!(values.len() <= MAX_POINTS, "the limit is {MAX_POINTS} points");
+    }
+    Ok(Sweep { values, has_unit: has_unit.unwrap_or(false) })
+}
+
+/// Every combination of the flags' values, the last changing fastest. An absent flag is `None` in each.
+pub fn combinations<const N: usize>(sweeps: [Option<&Sweep>; N]) -> Result<Vec<[Option<f64>; N]>> {
+    let mut points = vec![[None; N]];
+    for (at, sweep) in sweeps.into_iter().enumerate().filter_map(|(at, sweep)| Some((at, sweep?))) {
+        ensure!(
+            points.len() * sweep.values.len() <= MAX_POINTS,
+            "the sweep has more than the limit of {MAX_POINTS} points"
+        );
+        let with = |mut point: [Option<f64>; N], value: f64| {
+            point[at] = Some(value);
+            point
+        };
+        points = points
+            .into_iter()
+            .flat_map(|point| sweep.values.iter().map(move |&value| with(point, value)))
+            .collect();
+    }
+    Ok(points)
+}

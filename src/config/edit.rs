@@ -1,0 +1,66 @@
+//! Changes targets in a configuration file, and not one other byte: comments, layout, line ends and
+//! encoding stay as they are.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Config, LinkId, Source, Span, schema};
+use crate::save::save;
+use crate::text::{self, Encoding};
+
+/// Where a link's target is, or would go.
+#[derive(Clone, Debug)]
+pub(crate) enum TargetAt {
+    /// The value that it has.
+    Value(Span),
+    /// After the `capacity` of a table in braces.
+    InBraces(usize),
+    /// On a line of its own, after the one where `capacity` ends.
+    AfterLine(usize),
+}
+
+impl Config {
+    /// Gives links new targets, as percentages, in the file at `path` that this was read from.
+    pub(crate) fn write_targets(&self, path: &Path, targets: &[(LinkId, f64)]) -> Result<()> {
+        let name = path.display().to_string();
+        ensure!(path.is_file(), "{name} is not a plain file, so it cannot be updated");
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
+        let encoding = Encoding::of(&bytes);
+        let original = encoding
+            .decode(&bytes)
+            .ok()
+            .filter(|original| text::tidy(original) == self.source.text());
+        let mut edited = original.with_context(|| {
+            format!("{name} has changed since it was read, so it is left alone")
+        })?;
+        // From the end, so that each edit leaves the earlier places where they were.
+        let mut targets = targets.to_vec();
+        targets.sort_by_key(|&(link, _)| std::cmp::Reverse(link));
+        for (link, percent) in targets {
+            let place = |tidied: usize| text::untidied(&edited, tidied);
+            let value = format!("\"{percent}%\"");
+            let (span, text) = match self.links[link.index()].target_at {
+                TargetAt::Value(ref at) => (place(at.start)..place(at.end), value),
+                TargetAt::InBraces(at) => (place(at)..place(at), format!(", target = {value}")),
+                TargetAt::AfterLine(at) => {
+                    let (before, after) = edited.split_at(place(at));
+                    let line = before.rsplit(['\r', '\n']).next().unwrap_or_default();
+                    let indent = &line[..line.len() - line.trim_start().len()];
+                    let end =
+                        before.len() + after.find(['\r', '\n', '\u{1a}']).unwrap_or(after.len());
+                    let line_end = ["\r\n", "\n", "\r"]
+                        .into_iter()
+                        .find(|end| edited.contains(end))
+                        .unwrap_or("\n");
+                    (end..end, format!("{line_end}{indent}target = {value}"))
+                }
+            };
+            edited.replace_range(span, &text);
+        }
+        let bytes = encoding.encode(&edited);
+        schema::read(Source::decode(&name, &bytes)?)
+            .context("the new targets would not be valid, so nothing is written")?;
+        save(path, &bytes)
+    }
+}

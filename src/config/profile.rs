@@ -1,0 +1,175 @@
+//! A traffic profile: what `sapor measure` writes, a person can type, and `sapor plan targets` reads.
+//! `docs/inputs.md` describes the keys.
+
+use std::fmt;
+
+use ipnet::IpNet;
+
+use super::reader::{Problems, Table, Value};
+use super::{Error, Problem, Source, Span, schema};
+use crate::units::Rate;
+
+/// The newest format. A file without a version is the first.
+const VERSION: u32 = 1;
+const MAX_ENTRIES: usize = 10_000;
+const MAX_CLASSES: usize = 100;
+const KEYS: [(&str, &[&str]); 3] = [
+    ("the file", &["version", "traffic"]),
+    (
+        "[[traffic]]",
+        &["to", "direction", "arrival_rate", "duration", "rate", "deviation", "classes"],
+    ),
+    ("an entry of `classes`", &["rate", "share"]),
+];
+
+/// Kinds of traffic, which add up.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Profile(pub Vec<Traffic>);
+
+/// Flows of one kind.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Traffic {
+    /// The far end, which chooses the route. Without one, it is the widest route.
+    pub to: Option<IpNet>,
+    /// Whether the flows arrive on the links, rather than leave by them.
+    pub download: bool,
+    /// New flows a second.
+    pub arrival_rate: f64,
+    /// Their mean duration in seconds.
+    pub duration: f64,
+    /// The mean rate of the flows that are running at a moment.
+    pub rate: Rate,
+    /// Its standard deviation.
+    pub deviation: Rate,
+    /// Rates, each with its share of the traffic. The shares add up to one. There may be none.
+    pub classes: Vec<(Rate, f64)>,
+}
+
+impl Traffic {
+    /// The offered load in bits a second.
+    pub fn load(&self) -> f64 {
+        self.arrival_rate * self.duration * self.rate.bits_per_second()
+    }
+}
+
+impl Profile {
+    /// Reads the bytes of a file. `is_routed` says whether a prefix has a route.
+    pub fn read(
+        name: &str,
+        bytes: &[u8],
+        is_routed: impl Fn(IpNet) -> bool,
+    ) -> Result<Self, Error> {
+        let source = Source::decode(name, bytes)?;
+        let (document, problems) = (schema::document(&source)?, Problems::default());
+        let root = Table::root(document.get_ref(), &KEYS, &problems);
+        if let Some(version) =
+            root.get("version").filter(|version| version.integer(1..=u32::MAX) > Some(VERSION))
+        {
+            let at: Span = version.at();
+            return Err(source.error(vec![Problem::new(
+                Some(at),
+                "this profile is in a newer format",
+                "upgrade sapor to read it",
+            )]));
+        }
+        let entries = root.require(
+            "traffic",
+            "a [[traffic]] table with arrival_rate, duration, rate and deviation",
+        );
+        let entries = entries.and_then(|value| value.some_items(MAX_ENTRIES)).unwrap_or_default();
+        let profile =
+            Self(entries.into_iter().filter_map(|value| traffic(value, &is_routed)).collect());
+        let problems = problems.take();
+        if problems.is_empty() { Ok(profile) } else { Err(source.error(problems)) }
+    }
+}
+
+fn traffic(value: Value<'_>, is_routed: impl Fn(IpNet) -> bool) -> Option<Traffic> {
+    let table = value.table("[[traffic]]");
+    let to = table.get("to").and_then(|value| match schema::prefix(value)? {
+        to if is_routed(to) => Some(to),
+        to => value.refuse(
+            format!("no route of the configuration holds {to}"),
+            "give one of a route's prefixes",
+        ),
+    });
+    let download = table
+        .get("direction")
+        .and_then(|value| value.choice(&[("upload", false), ("download", true)]));
+    let arrival_rate = table.require("arrival_rate", "arrival_rate = 50, in new flows a second");
+    let arrival_rate = arrival_rate.and_then(|value| value.number(1e-9, 1e9));
+    let duration = table.require("duration", r#"duration = "10s""#).and_then(Value::seconds);
+    let rate =
+        table.require("rate", r#"rate = "100kbit", the mean of one flow"#).and_then(Value::rate);
+    let deviation = table
+        .require("deviation", r#"deviation = "100kbit", or "0bit" if all flows have one rate"#);
+    let deviation = deviation.and_then(|value| match value.rate_or_zero()? {
+        deviation if deviation.bits_per_second() <= 1e4 * rate?.bits_per_second() => {
+            Some(deviation)
+        }
+        _ => value.refuse("`deviation` is out of range", "give at most 10,000 times `rate`"),
+    });
+    let class = |value: Value<'_>| {
+        let table = value.table("an entry of `classes`");
+        let rate = table.require("rate", r#"rate = "1Mbit""#).and_then(Value::rate);
+        Some((
+            rate,
+            table.require("share", "share = 0.25").and_then(|value| value.number(1e-12, 1e12)),
+        ))
+        .and_then(|(rate, share)| rate.zip(share))
+    };
+    let classes =
+        table.get("classes").and_then(|value| value.some_items(MAX_CLASSES)).unwrap_or_default();
+    let classes: Vec<(Rate, f64)> = classes.into_iter().filter_map(class).collect();
+    let whole: f64 = classes.iter().map(|(_, share)| share).sum();
+    Some(Traffic {
+        to,
+        download: download.unwrap_or(false),
+        arrival_rate: arrival_rate?,
+        duration: duration?,
+        rate: rate?,
+        deviation: deviation?,
+        classes: classes.into_iter().map(|(rate, share)| (rate, share / whole)).collect(),
+    })
+}
+
+impl fmt::Display for Profile {
+    /// The file, to six significant digits.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rounded = |value: f64| format!("{value:.5e}").parse::<f64>().unwrap_or(value);
+        let kilobits = |rate: Rate, least: f64| {
+            format!("\"{}kbit\"", rounded(rate.bits_per_second().max(least) / 1e3))
+        };
+        writeln!(f, "# A traffic profile, for `sapor plan targets`.\nversion = {VERSION}")?;
+        for traffic in &self.0 {
+            writeln!(f, "\n[[traffic]]")?;
+            traffic.to.iter().try_for_each(|to| writeln!(f, "to = \"{to}\""))?;
+            writeln!(
+                f,
+                "direction = \"{}\"",
+                if traffic.download { "download" } else { "upload" }
+            )?;
+            writeln!(f, "arrival_rate = {}  # new flows a second", rounded(traffic.arrival_rate))?;
+            writeln!(f, "duration = \"{}s\"", rounded(traffic.duration))?;
+            writeln!(
+                f,
+                "rate = {}\ndeviation = {}",
+                kilobits(traffic.rate, 1.0),
+                kilobits(traffic.deviation, 0.0)
+            )?;
+            if !traffic.classes.is_empty() {
+                writeln!(f, "classes = [  # shares of the traffic")?;
+                for &(rate, share) in &traffic.classes {
+                    writeln!(
+                        f,
+                        "  {{ rate = {}, share = {} }},",
+                        kilobits(rate, 1.0),
+                        rounded(share)
+                    )?;
+                }
+                writeln!(f, "]")?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! Two routes that overflow onto each other's link, with trunk reservation.
+//!
+//! The state is the number of flows on each link, and durations are exponential. The Markov chain is
+//! solved by eliminating one state after another (Grassmann, Taksar and Heyman), which never
+//! subtracts, so small probabilities keep their digits.
+
+use super::special::ln_add;
+use super::{Erlangs, Error};
+
+/// The work is the larger budget times the cube of the smaller: this allows 500 and 500.
+const MAX_WORK: f64 = 501.0 * 501.0 * 501.0 * 501.0;
+const MAX_STATES: f64 = 1e7;
+/// Rates below this change no printed digit, and products of them would be slow denormals.
+const NEGLIGIBLE: f64 = 1e-150;
+
+/// Each route's blocking. Route `i` offers `offered[i]` to its own link of `tokens[i]`; a flow that
+/// finds it full goes to the other if that leaves `reserve` tokens free there.
+pub fn blocking(offered: [Erlangs; 2], tokens: [u32; 2], reserve: u32) -> Result<[f64; 2], Error> {
+    if tokens[0] > tokens[1] {
+        return blocking([offered[1], offered[0]], [tokens[1], tokens[0]], reserve)
+            .map(|[b, a]| [a, b]);
+    }
+    let [narrow, wide] = tokens.map(|tokens| f64::from(tokens) + 1.0);
+    if narrow.powi(3) * wide > MAX_WORK || narrow * wide > MAX_STATES {
+        return Err(Error(format!(
+            "budgets of {} and {} are too large to solve: the limit is 500 and 500, or as much work, \
+             which is the larger times the cube of the smaller",
+            tokens[0], tokens[1]
+        )));
+    }
+    let chain = Chain {
+        offered: offered.map(Erlangs::get),
+        tokens: tokens.map(|n| n as usize),
+        reserve: reserve as usize,
+    };
+    Ok(chain.solve())
+}
+
+struct Chain {
+    offered: [f64; 2],
+    tokens: [usize; 2],
+    reserve: usize,
+}
+
+impl Chain {
+    /// States are numbered along link 0 first, so that no move is further than this.
+    fn band(&self) -> usize {
+        self.tokens[0] + 1
+    }
+
+    fn flows(&self, state: usize) -> [usize; 2] {
+        [state % self.band(), state / self.band()]
+    }
+
+    /// The link that a route's next flow takes.
+    fn link_for(&self, route: usize, flows: [usize; 2]) -> Option<usize> {
+        let free = |link: usize| self.tokens[link] - flows[link];
+        (free(route) > 0).then_some(route).or((free(1 - route) > self.reserve).then_some(1 - route))
+    }
+
+    fn solve(&self) -> [f64; 2] {
+        let (band, last) = (self.band(), self.band() * (self.tokens[1] + 1) - 1);
+        // Only the states within a band of the highest that remains are in hand, each at its number
+        // modulo `size`.
+        let size = band + 1;
+        let mut rates = vec![0.0; size * size];
+        // For each state, with those folded into it: logarithms of the time in all, and of the time
+        // in which each route is blocked, relative to its own.
+        let mut times = vec![[0.0; 3]; size];
+        let bring_in = |state: usize, rates: &mut [f64], times: &mut [[f64; 3]]| {
+            let (flows, at) = (self.flows(state), state % size);
+            let ways = [0, 1].map(|route| self.link_for(route, flows));
+            times[at] = [None, ways[0], ways[1]]
+                .map(|way| if way.is_none() { 0.0 } else { f64::NEG_INFINITY });
+            for (link, step) in
+                [(0, 1), (1, band)].into_iter().filter(|&(link, _)| flows[link] < self.tokens[link])
+            {
+                let above = (state + step) % size;
+                rates[at * size + above] = (0..2)
+                    .filter(|&route| ways[route] == Some(link))
+                    .map(|route| self.offered[route])
+                    .sum();
+                rates[above * size + at] = (flows[link] + 1) as f64;
+            }
+        };
+        (last.saturating_sub(band)..=last)
+            .rev()
+            .for_each(|state| bring_in(state, &mut rates, &mut times));
+
+        let mut onward = vec![0.0; size];
+        for state in (1..=last).rev() {
+            let at = state % size;
+            onward.copy_from_slice(&rates[at * size..][..size]);
+            rates[at * size..][..size].fill(0.0);
+            onward[at] = 0.0;
+            let (leaving, folded): (f64, [f64; 3]) = (onward.iter().sum(), times[at]);
+            onward
+                .iter_mut()
+                .for_each(|rate| *rate = if *rate > NEGLIGIBLE { *rate / leaving } else { 0.0 });
+            for (row, own) in rates.chunks_exact_mut(size).zip(&mut times) {
+                let entering = std::mem::take(&mut row[at]);
+                if entering > NEGLIGIBLE {
+                    row.iter_mut().zip(&onward).for_each(|(rate, share)| *rate += entering * share);
+                    let weight = (entering / leaving).ln();
+                    own.iter_mut()
+                        .zip(folded)
+                        .for_each(|(own, folded)| *own = ln_add(*own, weight + folded));
+                }
+            }
+            if let Some(next) = state.checked_sub(size) {
+                bring_in(next, &mut rates, &mut times);
+            }
+        }
+        let [all, blocked @ ..] = times[0];
+        blocked.map(|time| (time - all).exp())
+    }
+}

@@ -1,0 +1,99 @@
+//! A profile's traffic, gathered by route and direction into what the models need.
+
+use ipnet::IpNet;
+
+use crate::config::Config;
+use crate::config::profile::{Profile, Traffic};
+use crate::model::special::{Tails, gamma};
+
+/// Flow rates, each with its part of the traffic.
+pub(super) type Classes = Vec<(f64, f64)>;
+
+/// One route's traffic in one direction.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Demand {
+    /// The mean load, in bits a second, if nothing were turned away.
+    pub load: f64,
+    /// Its variance over its mean: the mean flow rate times `1 + cv²`.
+    pub grain: f64,
+    /// The mean number of flows that would hold a token.
+    pub holders: f64,
+    /// Rates, each with its load.
+    pub classes: Classes,
+}
+
+/// The route that holds all of a prefix most closely, or without one the widest route.
+pub(super) fn route_for(config: &Config, to: Option<IpNet>) -> Option<usize> {
+    let prefixes = config
+        .routes()
+        .iter()
+        .enumerate()
+        .flat_map(|(at, route)| route.to.iter().map(move |prefix| (at, prefix)));
+    let chosen = match to {
+        Some(to) => prefixes
+            .filter(|(_, prefix)| prefix.contains(&to))
+            .max_by_key(|(_, prefix)| prefix.prefix_len()),
+        None => prefixes.min_by_key(|(_, prefix)| prefix.prefix_len()),
+    };
+    chosen.map(|(at, _)| at)
+}
+
+/// For each route, what it sends and what it receives.
+pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
+    // A token is held through the silence after a flow, and then half an interval on average.
+    let lingering = (config.flows().idle + config.budget().interval / 2).as_secs_f64();
+    let mut routes = vec![<[Demand; 2]>::default(); config.routes().len()];
+    for (route, traffic) in
+        profile.0.iter().filter_map(|traffic| Some((route_for(config, traffic.to)?, traffic)))
+    {
+        let (demand, load) = (&mut routes[route][usize::from(traffic.download)], traffic.load());
+        let (rate, deviation) =
+            (traffic.rate.bits_per_second(), traffic.deviation.bits_per_second());
+        demand.load += load;
+        demand.grain += (rate + deviation * deviation / rate - demand.grain) * load / demand.load;
+        demand.holders += traffic.arrival_rate * (traffic.duration + lingering);
+        demand
+            .classes
+            .extend(classes(traffic).into_iter().map(|(rate, share)| (rate, share * load)));
+    }
+    routes
+}
+
+/// The traffic's own classes, or else those of gamma-distributed rates with its mean and deviation.
+fn classes(traffic: &Traffic) -> Classes {
+    let (mean, deviation) = (traffic.rate.bits_per_second(), traffic.deviation.bits_per_second());
+    if !traffic.classes.is_empty() {
+        return traffic
+            .classes
+            .iter()
+            .map(|&(rate, share)| (rate.bits_per_second(), share))
+            .collect();
+    } else if deviation < 0.01 * mean {
+        return vec![(mean, 1.0)];
+    }
+    // Weighted by traffic, a gamma's shape is one more; weighted by traffic and rate, two more.
+    let (shape, scale) = ((mean / deviation).powi(2), deviation * deviation / mean);
+    let tails = |step: i32| match step {
+        ..=-9 => [Tails::ALL_ABOVE; 2],
+        7.. => [Tails::ALL_BELOW; 2],
+        _ => [1.0, 2.0].map(|more| gamma(shape + more, (shape + 1.0) * 1.5_f64.powi(step))),
+    };
+    let class = |step: i32| {
+        let [share, weighted] =
+            [0, 1].map(|at| tails(step + 1)[at].ln_excess_over(tails(step)[at]).exp());
+        (scale * (shape + 1.0) * weighted / share, share)
+    };
+    (-9..7).map(class).filter(|&(_, share)| share > 1e-9).collect()
+}
+
+/// Joins classes whose rates are within a quarter of each other, keeping the load and its variance.
+pub(super) fn join(mut classes: Classes) -> Classes {
+    classes.retain(|&(_, load)| load > 0.0);
+    classes.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let band = |rate: f64| rate.log(1.25).floor();
+    let joined = classes.chunk_by(|a, b| band(a.0) == band(b.0)).map(|band| {
+        let load: f64 = band.iter().map(|(_, load)| load).sum();
+        (band.iter().map(|(rate, part)| rate * (part / load)).sum::<f64>().max(1.0), load)
+    });
+    joined.collect()
+}

@@ -1,0 +1,310 @@
+//! From a capture to its flows' statistics. Memory follows the flows that are active at once.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ahash::{HashMap, RandomState};
+use anyhow::Result;
+use ipnet::IpNet;
+use serde::Serialize;
+
+use super::busiest::{Period, Timeline};
+use super::statistics::Statistics;
+use crate::capture::{self, Input, Packet};
+use crate::config::profile::{Profile, Traffic};
+use crate::config::{Config, FlowKey};
+use crate::engine::Key;
+use crate::fragments::Fragments;
+use crate::prefix::PrefixMap;
+use crate::wire::{Flow, Fragment};
+
+/// No flow counts as shorter: a packet or two have no rate of their own, and a budget cannot see a
+/// shorter time than its default `interval` either.
+const SHORTEST: f64 = 0.1;
+
+/// How packets are sorted into flows, and flows into routes.
+pub struct Rules {
+    idle: Duration,
+    /// Each route's number and key.
+    routes: PrefixMap<(u16, FlowKey)>,
+    /// A prefix that names each route.
+    names: Vec<Option<IpNet>>,
+    /// The addresses on this side of the forwarder, if they are known.
+    inside: Option<PrefixMap<()>>,
+}
+
+impl Rules {
+    /// For a capture by itself: everything is on one route.
+    pub fn plain(idle: Duration, key: FlowKey, inside: &[IpNet]) -> Self {
+        let everything = crate::wire::Family::BOTH
+            .map(|family| (IpNet::new_assert(family.join(0), 0), (0, key)));
+        Self::new(idle, PrefixMap::new(everything), vec![None], inside)
+    }
+
+    /// As this configuration would.
+    pub fn of(config: &Config, inside: &[IpNet]) -> Self {
+        let names = config.routes().iter().map(|route| Some(route.to[0])).collect();
+        Self::new(config.flows().idle, PrefixMap::new(config.prefixes()), names, inside)
+    }
+
+    fn new(
+        idle: Duration,
+        routes: PrefixMap<(u16, FlowKey)>,
+        names: Vec<Option<IpNet>>,
+        inside: &[IpNet],
+    ) -> Self {
+        let inside =
+            (!inside.is_empty()).then(|| PrefixMap::new(inside.iter().map(|&prefix| (prefix, ()))));
+        Self { idle, routes, names, inside }
+    }
+
+    /// Whether a flow is a download, and its key, if it would cross a link.
+    fn key(&self, flow: &Flow) -> Option<(bool, Key)> {
+        let is_inside = |address: u128| {
+            self.inside.as_ref().map(|inside| inside.get(flow.family, address).is_some())
+        };
+        let (download, outward) = match (is_inside(flow.source), is_inside(flow.destination)) {
+            (None, _) | (Some(true), Some(false)) => (false, *flow),
+            (Some(false), Some(true)) => (true, flow.reversed()),
+            _ => return None,
+        };
+        let (route, kind) = self.routes.get(outward.family, outward.destination)?;
+        Some((download, Key::new(&outward, route, kind)))
+    }
+}
+
+/// What a capture holds. `docs/planning.md` describes each field of `sapor measure --json`.
+#[derive(Debug, Default, Serialize)]
+#[allow(missing_docs)]
+pub struct Measurement {
+    pub packets: u64,
+    pub ip_packets: u64,
+    pub ip_bytes: u64,
+    pub flows: u64,
+    pub duration_seconds: f64,
+    pub load_bps: Option<f64>,
+    pub arrival_rate: Option<f64>,
+    pub erlangs: Option<f64>,
+    pub mean_duration_seconds: Option<f64>,
+    pub median_duration_seconds: Option<f64>,
+    pub p95_duration_seconds: Option<f64>,
+    pub max_duration_seconds: Option<f64>,
+    pub mean_rate_bps: Option<f64>,
+    pub rate_deviation_bps: Option<f64>,
+    pub cv: Option<f64>,
+    pub classes: Vec<RateClass>,
+    pub busiest: Option<Period>,
+    pub warnings: Vec<String>,
+    #[serde(skip)]
+    pub profile: Profile,
+}
+
+/// Flows of about one rate.
+#[derive(Debug, Serialize)]
+#[allow(missing_docs)]
+pub struct RateClass {
+    pub rate_bps: f64,
+    pub share: f64,
+}
+
+struct Active {
+    /// Its place in the order of arrival.
+    number: u64,
+    first: Duration,
+    last: Duration,
+    packets: u64,
+    bytes: u64,
+}
+
+struct Meter<'a> {
+    rules: &'a Rules,
+    fragments: Fragments,
+    active: HashMap<(bool, Key), Active>,
+    /// Silent flows are cleared out when there are this many in all.
+    sweep_at: usize,
+    begun: u64,
+    /// The flows that began while their reverse was running, and the packets that cross no link.
+    replies: u64,
+    elsewhere: u64,
+    all: Statistics,
+    /// By route and direction.
+    groups: BTreeMap<(u16, bool), Statistics>,
+    timeline: Timeline,
+}
+
+impl Meter<'_> {
+    fn add(&mut self, packet: &Packet) {
+        let flow = if packet.fragment == Fragment::Whole {
+            packet.flow
+        } else {
+            self.fragments.flow_of(&packet.flow, packet.fragment)
+        };
+        let Some(key) = self.rules.key(&flow) else {
+            self.elsewhere += 1;
+            return;
+        };
+        let (now, idle) = (packet.time, self.rules.idle);
+        if let Some(known) = self.active.get_mut(&key).filter(|known| now - known.last <= idle) {
+            (known.last, known.packets, known.bytes) =
+                (now, known.packets + 1, known.bytes + u64::from(packet.bytes));
+            return self.timeline.add(packet, false);
+        }
+        self.timeline.add(packet, true);
+        let reverse =
+            self.rules.key(&flow.reversed()).and_then(|reverse| self.active.get(&reverse));
+        self.replies += u64::from(reverse.is_some_and(|reverse| now - reverse.last <= idle));
+        self.begun += 1;
+        let new = Active {
+            number: self.begun,
+            first: now,
+            last: now,
+            packets: 1,
+            bytes: packet.bytes.into(),
+        };
+        if let Some(old) = self.active.insert(key, new) {
+            self.finish(key, &old);
+        }
+        if self.active.len() >= self.sweep_at {
+            self.finish_where(|flow| now - flow.last > idle);
+            self.sweep_at = 2 * self.active.len() + 1000;
+        }
+    }
+
+    fn finish_where(&mut self, is_over: impl Fn(&Active) -> bool) {
+        let mut over: Vec<_> = self.active.extract_if(|_, flow| is_over(flow)).collect();
+        // Sums of floats depend on their order, which the hash must not decide.
+        over.sort_unstable_by_key(|(_, flow)| flow.number);
+        over.iter().for_each(|(key, flow)| self.finish(*key, flow));
+    }
+
+    fn finish(&mut self, (download, key): (bool, Key), flow: &Active) {
+        // n packets span n - 1 gaps, and the last packet has its gap too.
+        let gaps = (flow.packets - 1).max(1) as f64;
+        let seconds = ((flow.last - flow.first).as_secs_f64() * (gaps + 1.0) / gaps).max(SHORTEST);
+        for statistics in [&mut self.all, self.groups.entry((key.route(), download)).or_default()] {
+            statistics.add(flow.packets, flow.bytes as f64 * 8.0, seconds);
+        }
+    }
+
+    /// Where the data are too few, or far from what the models assume.
+    fn doubts(&self, traffic: &Traffic, seconds: f64) -> Vec<String> {
+        let (all, share) = (&self.all, |part: f64, whole: f64| part / whole * 100.0);
+        let flows = all.flows as f64;
+        let peak = self
+            .timeline
+            .busiest()
+            .map_or((0.0, 0), |period| (period.load_bps / traffic.load(), period.length_seconds));
+        let dispersion = self.timeline.dispersion().unwrap_or(1.0);
+        let cv = traffic.deviation.bits_per_second() / traffic.rate.bits_per_second();
+        let doubts = [
+            (flows < 200.0, format!("too few flows ({flows}) for a reliable plan; capture a few thousand")),
+            (
+                seconds < 10.0_f64.max(10.0 * traffic.duration),
+                format!("the capture is too short ({seconds:.1} s) for flows of {:.1} s; many are cut off by its ends", traffic.duration),
+            ),
+            (
+                flows >= 10.0 && all.largest > 0.2 * all.bits,
+                format!("one flow has {:.0}% of the traffic, and the models assume many small ones", share(all.largest, all.bits)),
+            ),
+            (
+                dispersion > 3.0,
+                format!("flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), so expect more overflow than predicted"),
+            ),
+            (cv > 3.0, format!("flow rates vary widely (cv {cv:.1}); the overflow model has been checked only up to 2")),
+            (
+                peak.0 > 1.5,
+                format!("the load is not steady: the busiest {} s have {:.1} times the mean; --busiest plans for that", peak.1, peak.0),
+            ),
+            (
+                all.single_packets * 2 > all.flows,
+                format!("{:.0}% of the flows have one packet, and are taken to last {SHORTEST} s", share(all.single_packets as f64, flows)),
+            ),
+            (
+                self.rules.inside.is_none() && self.replies * 4 > all.flows,
+                "the capture has both directions, and all of it counts as upload; name your own addresses with --inside".to_owned(),
+            ),
+        ];
+        doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, doubt)| doubt).collect()
+    }
+}
+
+/// Measures a capture. With `busiest`, the profile has as many more flows as its busiest period has load.
+pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement> {
+    let mut meter = Meter {
+        rules,
+        fragments: Fragments::new(RandomState::new()),
+        active: HashMap::default(),
+        sweep_at: 0,
+        begun: 0,
+        replies: 0,
+        elsewhere: 0,
+        all: Statistics::default(),
+        groups: BTreeMap::new(),
+        timeline: Timeline::default(),
+    };
+    let totals = capture::read(input, rules.idle + Duration::from_millis(1), |packet| {
+        meter.add(packet);
+        Ok(())
+    })?;
+    meter.finish_where(|_| true);
+    meter.timeline.finish();
+    let capture::Totals { packets, ip_packets, ip_bytes, duration, mut warnings } = totals;
+    if meter.elsewhere > 0 {
+        warnings.push(format!(
+            "{} IP packets would not cross a link, and are in no flow",
+            meter.elsewhere
+        ));
+    }
+    let (flows, seconds) = (meter.all.flows, duration.as_secs_f64().max(SHORTEST));
+    let counts = Measurement {
+        packets,
+        ip_packets,
+        ip_bytes,
+        flows,
+        duration_seconds: duration.as_secs_f64(),
+        ..Measurement::default()
+    };
+    let Some(all) = meter.all.traffic(seconds) else {
+        warnings.push("there are no flows to measure".to_owned());
+        return Ok(Measurement { warnings, ..counts });
+    };
+    warnings.extend(
+        meter
+            .doubts(&all, seconds)
+            .into_iter()
+            .filter(|doubt| !busiest || !doubt.contains("--busiest")),
+    );
+
+    let period = meter.timeline.busiest();
+    let scale =
+        period.filter(|_| busiest).map_or(1.0, |period| (period.load_bps / all.load()).max(1.0));
+    let groups = meter.groups.iter().filter_map(|(&(route, download), statistics)| {
+        Some(Traffic {
+            to: rules.names[usize::from(route)],
+            download,
+            ..statistics.traffic(seconds / scale)?
+        })
+    });
+    let (rate, deviation) = (all.rate.bits_per_second(), all.deviation.bits_per_second());
+    Ok(Measurement {
+        load_bps: Some(all.load()),
+        arrival_rate: Some(all.arrival_rate),
+        erlangs: Some(all.arrival_rate * all.duration),
+        mean_duration_seconds: Some(all.duration),
+        median_duration_seconds: Some(meter.all.duration_at(0.5)),
+        p95_duration_seconds: Some(meter.all.duration_at(0.95)),
+        max_duration_seconds: Some(meter.all.longest),
+        mean_rate_bps: Some(rate),
+        rate_deviation_bps: Some(deviation),
+        cv: Some(deviation / rate),
+        classes: all
+            .classes
+            .iter()
+            .map(|&(rate, share)| RateClass { rate_bps: rate.bits_per_second(), share })
+            .collect(),
+        busiest: period,
+        warnings,
+        profile: Profile(groups.collect()),
+        ..counts
+    })
+}

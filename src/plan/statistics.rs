@@ -1,0 +1,80 @@
+//! Running sums over finished flows, in constant memory.
+
+use crate::config::profile::Traffic;
+use crate::units::Rate;
+
+/// A class spans half a decade of rates, from 1 bit/s up.
+const CLASSES: usize = 30;
+/// A class with less of the traffic than this joins the next faster one.
+const LEAST_SHARE: f64 = 0.005;
+/// Durations are counted in bins of 2%, from this many seconds up.
+const FINEST: f64 = 1e-3;
+const BINS_A_DECADE: f64 = 120.0;
+const BINS: usize = 1400;
+
+/// The flows of one group.
+#[derive(Clone, Default)]
+pub(super) struct Statistics {
+    pub flows: u64,
+    pub single_packets: u64,
+    pub bits: f64,
+    pub largest: f64,
+    pub longest: f64,
+    seconds: f64,
+    /// The mean rate and the sum of squared differences from it, weighted by duration (West, 1979).
+    mean: f64,
+    squares: f64,
+    /// For each class: bits, and bits times rate.
+    classes: [[f64; 2]; CLASSES],
+    durations: Vec<u64>,
+}
+
+impl Statistics {
+    pub fn add(&mut self, packets: u64, bits: f64, seconds: f64) {
+        let rate = bits / seconds;
+        (self.flows, self.single_packets) =
+            (self.flows + 1, self.single_packets + u64::from(packets == 1));
+        (self.bits, self.seconds) = (self.bits + bits, self.seconds + seconds);
+        (self.largest, self.longest) = (self.largest.max(bits), self.longest.max(seconds));
+        let off = rate - self.mean;
+        self.mean += off * seconds / self.seconds;
+        self.squares += seconds * off * (rate - self.mean);
+        let class = &mut self.classes[((2.0 * rate.log10() + 0.5) as usize).min(CLASSES - 1)];
+        *class = [class[0] + bits, class[1] + bits * rate];
+        self.durations.resize(BINS, 0);
+        self.durations
+            [(((seconds / FINEST).log10() * BINS_A_DECADE).round() as usize).min(BINS - 1)] += 1;
+    }
+
+    /// The duration that this share of the flows do not exceed, to 1%.
+    pub fn duration_at(&self, share: f64) -> f64 {
+        let mut seen = 0;
+        let bin = self.durations.iter().position(|count| {
+            seen += count;
+            seen as f64 >= share * self.flows as f64
+        });
+        bin.map_or(0.0, |bin| FINEST * 10_f64.powf(bin as f64 / BINS_A_DECADE)).min(self.longest)
+    }
+
+    /// The traffic, if it was seen over so many seconds and has any flow.
+    pub fn traffic(&self, seconds: f64) -> Option<Traffic> {
+        let (mut classes, mut gathered) = (Vec::new(), [0.0; 2]);
+        let last = self.classes.iter().rposition(|class| class[0] > 0.0)?;
+        for (at, [bits, weighted]) in self.classes.into_iter().enumerate() {
+            gathered = [gathered[0] + bits, gathered[1] + weighted];
+            // Weighting a class's rate by traffic keeps the variance of the load.
+            if gathered[0] >= LEAST_SHARE * self.bits || at == last {
+                let [bits, weighted] = std::mem::take(&mut gathered);
+                classes.push((Rate::from_bits_per_second(weighted / bits), bits / self.bits));
+            }
+        }
+        Some(Traffic {
+            arrival_rate: self.flows as f64 / seconds,
+            duration: self.seconds / self.flows as f64,
+            rate: Rate::from_bits_per_second(self.mean),
+            deviation: Rate::from_bits_per_second((self.squares / self.seconds).sqrt()),
+            classes,
+            ..Traffic::default()
+        })
+    }
+}

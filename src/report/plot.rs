@@ -1,0 +1,153 @@
+//! Line plots, as SVG.
+
+use anyhow::{Result, ensure};
+use plotters::prelude::*;
+
+use super::number;
+use crate::units::Rate;
+
+const SIZE: (u32, u32) = (820, 460);
+const LEGEND_WIDTH: u32 = 200;
+const MAX_SERIES: usize = 16;
+/// A logarithmic axis shows at most this many decades below the highest point.
+const MAX_DECADES: f64 = 12.0;
+/// Okabe and Ito's colours, which stay apart for most kinds of colour blindness. Lines past these are dashed.
+const COLOURS: [(u8, u8, u8); 8] = [
+    (0, 0, 0),
+    (0, 114, 178),
+    (213, 94, 0),
+    (0, 158, 115),
+    (204, 121, 167),
+    (230, 159, 0),
+    (86, 180, 233),
+    (140, 140, 140),
+];
+
+/// One line.
+pub struct Series {
+    /// Its name in the legend.
+    pub label: String,
+    /// Its points, in any order.
+    pub points: Vec<(f64, f64)>,
+}
+
+/// Lines over two axes.
+pub struct Plot {
+    /// The title.
+    pub heading: String,
+    /// For x and y: the label, and whether the values are rates.
+    pub axes: [(String, bool); 2],
+    /// Whether y is logarithmic. x is, if its values span decades in even steps of ratio.
+    pub logarithmic: bool,
+    /// The lines.
+    pub series: Vec<Series>,
+}
+
+fn span(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| {
+        (low.min(value), high.max(value))
+    })
+}
+
+impl Plot {
+    /// The document.
+    pub fn svg(&self) -> Result<String> {
+        ensure!(
+            self.series.len() <= MAX_SERIES,
+            "the plot would have {} lines, and the limit is {MAX_SERIES}",
+            self.series.len()
+        );
+        let mut xs: Vec<f64> =
+            self.series.iter().flat_map(|series| &series.points).map(|&(x, _)| x).collect();
+        xs.sort_by(f64::total_cmp);
+        let crowded_low = |xs: &[f64]| {
+            xs[0] > 0.0
+                && xs[xs.len() - 1] >= 50.0 * xs[0]
+                && xs[xs.len() / 2] < 0.2 * xs[xs.len() - 1]
+        };
+        let logarithmic = [!xs.is_empty() && crowded_low(&xs), self.logarithmic];
+        let scale = |axis: usize, value: f64| if logarithmic[axis] { value.log10() } else { value };
+        let lines = self.series.iter().map(|series| {
+            let mut points: Vec<(f64, f64)> = series
+                .points
+                .iter()
+                .map(|&(x, y)| (scale(0, x), scale(1, y)))
+                .filter(|(_, y)| y.is_finite())
+                .collect();
+            points.sort_by(|a, b| a.0.total_cmp(&b.0));
+            points.dedup();
+            points
+        });
+        let lines: Vec<Vec<(f64, f64)>> = lines.collect();
+        let ((left, right), (low, high)) =
+            (span(lines.iter().flatten().map(|p| p.0)), span(lines.iter().flatten().map(|p| p.1)));
+        ensure!(left < right, "there are not two points to draw a line through");
+        let (bottom, top) = match self.logarithmic {
+            true => {
+                ((high.ceil() - MAX_DECADES).max(low.floor()).min(high.ceil() - 1.0), high.ceil())
+            }
+            false => (0.0, if high > 0.0 { high * 1.04 } else { 1.0 }),
+        };
+        let label = |axis: usize, value: f64| match (logarithmic[axis], self.axes[axis].1) {
+            (true, _) if (value - value.round()).abs() > 1e-9 => String::new(),
+            (true, false) if value < -3.5 => format!("1e{value:.0}"),
+            (logarithmic, is_rate) => {
+                let value = if logarithmic { 10_f64.powf(value) } else { value };
+                if is_rate { Rate::from_bits_per_second(value).to_string() } else { number(value) }
+            }
+        };
+
+        let mut svg = String::new();
+        {
+            let page = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+            page.fill(&WHITE)?;
+            let (area, legend) = page
+                .titled(&self.heading, ("sans-serif", 19))?
+                .split_horizontally(SIZE.0 - LEGEND_WIDTH);
+            let mut chart = ChartBuilder::on(&area);
+            chart
+                .margin(14)
+                .margin_right(34)
+                .x_label_area_size(42)
+                .y_label_area_size(if self.axes[1].1 { 100 } else { 70 });
+            let mut chart = chart.build_cartesian_2d(left..right, bottom..top)?;
+            let ticks =
+                |axis: usize, length: f64| if logarithmic[axis] { length as usize + 1 } else { 8 };
+            chart
+                .configure_mesh()
+                .max_light_lines(0)
+                .bold_line_style(BLACK.mix(0.1))
+                .x_labels(ticks(0, right - left))
+                .y_labels(ticks(1, top - bottom))
+                .x_label_formatter(&|&x| label(0, x))
+                .y_label_formatter(&|&y| label(1, y))
+                .label_style(("sans-serif", 15))
+                .x_desc(&self.axes[0].0)
+                .y_desc(&self.axes[1].0)
+                .draw()?;
+            for (at, (points, series)) in lines.iter().zip(&self.series).enumerate() {
+                let (red, green, blue) = COLOURS[at % COLOURS.len()];
+                let (style, dash) = (
+                    RGBColor(red, green, blue).stroke_width(2),
+                    if at < COLOURS.len() { None } else { Some(6) },
+                );
+                let (points, y) =
+                    (points.iter().copied().filter(|&(_, y)| y >= bottom), 24 + 22 * at as i32);
+                match dash {
+                    None => chart.draw_series(LineSeries::new(points, style))?,
+                    Some(dash) => {
+                        chart.draw_series(DashedLineSeries::new(points, dash, 4, style))?
+                    }
+                };
+                for (from, to) in
+                    if dash.is_none() { vec![(0, 24)] } else { vec![(0, 6), (9, 15), (18, 24)] }
+                {
+                    legend.draw(&PathElement::new([(from, y), (to, y)], style))?;
+                }
+                legend.draw(&Text::new(series.label.as_str(), (32, y - 6), ("sans-serif", 15)))?;
+            }
+            page.present()?;
+        }
+        Ok(svg)
+    }
+}

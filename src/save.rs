@@ -1,0 +1,36 @@
+//! Writes a file so that a reader, or a crash, finds either the old content or the new.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+/// Replaces or creates the file at `path`, or behind it if it is a link. Its mode and owner stay.
+pub fn save(path: &Path, bytes: &[u8]) -> Result<()> {
+    let write = || -> io::Result<()> {
+        let old = fs::metadata(path).ok();
+        if old.as_ref().is_some_and(|old| !old.is_file()) {
+            // A pipe or a device, such as /dev/stdout.
+            return fs::write(path, bytes);
+        }
+        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        let directory = path.parent().unwrap_or(&path);
+        let mode = old.as_ref().map_or(0o666, |_| 0o600);
+        let mut new = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(mode))
+            .tempfile_in(directory)?;
+        if let Some(old) = old {
+            // Renaming would get round a file's being read-only.
+            File::options().write(true).open(&path)?;
+            fchown(&new, Some(old.uid()), Some(old.gid()))?;
+            new.as_file().set_permissions(old.permissions())?;
+        }
+        new.write_all(bytes)?;
+        new.as_file().sync_all()?;
+        new.persist(&path)?;
+        File::open(directory)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,243 @@
+//! `sapor plan targets`.
+
+use std::os::unix::fs::PermissionsExt;
+
+use super::pcap::{RAW, packet, steady};
+use super::*;
+
+pub const TWO_LINKS: &str = r#"# Our uplinks
+[[link]]
+name = "fibre"
+interface = "wan0"
+via = "198.18.1.2"
+capacity = "100Mbit"   # as billed
+target   = "80%"       # a guess
+
+[[link]]
+  name = "lte"
+  interface = "wan1"
+  capacity = "50Mbit"  # on a good day
+  via = "198.18.2.2"
+
+[[route]]
+to = "0.0.0.0/0"
+links = ["fibre", "lte"]
+"#;
+
+/// A profile in the first format, as a person types it: 90 flows of 1 Mbit/s at a time.
+const PROFILE: &str =
+    "[traffic]\narrival_rate = 9\nduration = \"10s\"\nrate = \"1Mbit\"\ndeviation = 0\n";
+const PLAN: &str = "plan targets sapor.toml --traffic profile.toml";
+
+fn desk_with(config: &str, profile: &str) -> Desk {
+    let desk = Desk::new();
+    desk.write("sapor.toml", config).write("profile.toml", profile);
+    desk
+}
+
+fn erlang_b(offered: f64, slots: u32) -> f64 {
+    (1..=slots)
+        .fold(1.0, |blocking, slot| offered * blocking / (f64::from(slot) + offered * blocking))
+}
+
+/// Flows of one rate on a link that fits `servers` of them are an M/M/c queue. What would be lost is
+/// the share of flows that are queued.
+fn loss_of_equal_flows(offered: f64, servers: u32) -> f64 {
+    let (b, load) = (erlang_b(offered, servers), offered / f64::from(servers));
+    let queued = b / (1.0 - load * (1.0 - b)) * load / (1.0 - load);
+    queued / (offered + queued)
+}
+
+#[test]
+fn a_loss_goal_gives_the_highest_target_that_meets_it_and_the_chain_follows_erlang() {
+    let plan = desk_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
+    let targets = [0, 1].map(|link| plan["links"][link]["target_bps"].as_f64().unwrap() / 1e6);
+    for (link, (target, servers)) in targets.into_iter().zip([100, 50]).enumerate() {
+        assert_eq!(plan["links"][link]["model"], "bonald");
+        assert!(
+            loss_of_equal_flows(target, servers) <= 0.01
+                && loss_of_equal_flows(target + 0.001 * f64::from(servers), servers) > 0.01
+        );
+    }
+    let chain = &plan["routes"][0]["chain"];
+    for (hop, slots) in [targets[0], targets[0] + targets[1]].into_iter().enumerate() {
+        let overflow = chain[hop]["overflow"].as_f64().unwrap();
+        assert!(
+            (erlang_b(90.0, slots.ceil() as u32)..=erlang_b(90.0, slots as u32))
+                .contains(&overflow)
+        );
+    }
+    let carried = [0, 1].map(|hop| chain[hop]["load_bps"].as_f64().unwrap() / 1e6);
+    assert_near(&(carried[0] + carried[1]).into(), 90.0, 1e-9);
+    let loss = loss_of_equal_flows(carried[0], 100);
+    assert_near(&chain[0]["loss"], loss, 1e-8);
+    assert_near(&chain[0]["flow_throughput_bps"], 1e6 * (1.0 - loss), 1e-8);
+}
+
+#[test]
+fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
+    // With a cv of 1, 90 flows on 96 slots act as 45 on 48.
+    let goal = erlang_b(45.0, 48) * 1.0001;
+    let plan = desk_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"))
+        .json(&format!("{PLAN} --overflow {goal}"));
+    assert_eq!(
+        (plan["links"][0]["target_percent"].as_f64(), plan["links"][0]["model"].as_str()),
+        (Some(96.0), Some("hayward"))
+    );
+    assert_near(&plan["routes"][0]["overflow"], erlang_b(45.0, 48), 1e-8);
+}
+
+#[test]
+fn fixed_budgets_are_kept_and_count_the_time_that_a_token_lingers() {
+    let config =
+        TWO_LINKS.replace("# a guess", "\ntokens = 80").replace("# on a good day", "\ntokens = 25")
+            + "when_full = 'drop'";
+    let plan = desk_with(&config, PROFILE).json(PLAN);
+    assert_eq!(plan["links"][0]["model"], "fixed_tokens");
+    assert_near(&plan["routes"][0]["overflow"], erlang_b(9.0 * 11.05, 80), 1e-8);
+    assert_near(&plan["routes"][0]["dropped"], erlang_b(9.0 * 11.05, 105), 1e-8);
+}
+
+#[test]
+fn goals_that_cannot_both_be_met_get_the_capacity_that_would_meet_them() {
+    for (profile, goals) in [
+        (PROFILE.to_owned(), "--loss 0.1% --overflow 1%"),
+        (PROFILE.replace("= 9", "= 30"), "--loss 0.1%"),
+    ] {
+        let (desk, line) = (desk_with(TWO_LINKS, &profile), format!("{PLAN} {goals}"));
+        desk.refuses(&format!("{line} --write"), "goals are not met");
+        assert_eq!(desk.read("sapor.toml"), TWO_LINKS.as_bytes());
+        assert!(desk.text(&line).contains("fibre needs a capacity of"));
+        let needed = desk.json(&line)["routes"][0]["needed_capacity_bps"].as_f64().unwrap();
+        for (capacity, met) in [(needed, true), (needed * 0.98, false)] {
+            desk.write("sapor.toml", TWO_LINKS.replace("100Mbit", &format!("{capacity}bit")));
+            assert_eq!(desk.json(&line)["goals_met"], met);
+        }
+    }
+}
+
+#[test]
+fn routes_that_share_links_add_up_on_them() {
+    let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = ['lte', 'fibre']\n");
+    let first = PROFILE.replace("[traffic]", "[[traffic]]");
+    let second = first.replace("= 9", "= 3\nto = '198.19.7.0/24'");
+    let plan = desk_with(&config, &(first.clone() + &second)).json(&format!("{PLAN} --loss 1%"));
+    let load = |route: usize, hop: usize| {
+        plan["routes"][route]["chain"][hop]["load_bps"].as_f64().unwrap()
+    };
+    assert_near(&plan["links"][1]["load_bps"], load(0, 1) + load(1, 0), 1e-9);
+    assert_near(&(load(1, 0) + load(1, 1)).into(), 30e6, 1e-9);
+    let alone = desk_with(&config, &second).json(&format!("{PLAN} --loss 1%"));
+    assert!(plan["routes"][1]["overflow"].as_f64() > alone["routes"][0]["overflow"].as_f64());
+    desk_with(TWO_LINKS, &first.replace("= 9", "= 9\nto = 'fd00::/8'"))
+        .refuses(PLAN, "profile.toml:3:6: no route");
+}
+
+#[test]
+fn a_capture_and_its_profile_give_one_plan_and_downloads_set_the_target() {
+    let mut frames = steady();
+    frames.extend(steady().iter().map(|(time, sent)| {
+        (time + 10, packet(u16::from_be_bytes([sent[20], sent[21]]).into(), 1500, true))
+    }));
+    let desk = desk_with(&TWO_LINKS.replace("# a guess", "\ndownload = '3Mbit'"), "");
+    desk.write("in.pcap", RAW.pcap(&frames, false))
+        .text("measure in.pcap --inside 198.18.0.0/24 --profile profile.toml");
+    assert!(warns(&desk.json("plan targets sapor.toml --traffic in.pcap"), "--inside"));
+    for plan in [
+        desk.json("plan targets sapor.toml --traffic in.pcap --inside 198.18.0.0/24"),
+        desk.json(PLAN),
+    ] {
+        assert_near(&plan["routes"][0]["offered_bps"], 2.4e6 * 8.0 / 61.8, 1e-5);
+        assert_near(&plan["routes"][0]["download_offered_bps"], 18e6 * 8.0 / 61.8, 1e-5);
+        // 25 flows of 120 kbit/s fill the download.
+        let flows = plan["links"][0]["target_percent"].as_f64().unwrap() / 4.0;
+        assert!(
+            loss_of_equal_flows(flows, 25) <= 0.001
+                && loss_of_equal_flows(flows + 0.025, 25) > 0.001
+        );
+        assert!(warns(&plan, "lte receives more than it sends"));
+    }
+}
+
+#[test]
+fn writing_changes_the_targets_and_not_one_other_byte() {
+    let plan = desk_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
+    let [fibre, lte] = [0, 1].map(|link| plan["links"][link]["target_percent"].as_f64().unwrap());
+    let planned = TWO_LINKS
+        .replace("80%", &format!("{fibre}%"))
+        .replace("good day", &format!("good day\n  target = \"{lte}%\""));
+    let braces = "link = [\n{ name = 'fibre', interface = 'a', capacity = '100Mbit', via = '198.18.1.2' }]\nroute = { to = '0.0.0.0/0', links = 'fibre' }";
+    let light = PROFILE.replace("= 9", "= 1");
+    let saved: [fn(&str) -> Vec<u8>; 3] = [
+        |text| text.into(),
+        |text| format!("\u{feff}{}", text.replace('\n', "\r\n").replace("Our", "Ünsere")).into(),
+        |text| {
+            format!("\u{feff}{}", text.replace('\n', "\r\n"))
+                .encode_utf16()
+                .flat_map(u16::to_be_bytes)
+                .collect()
+        },
+    ];
+    for (before, after) in [
+        (TWO_LINKS, planned),
+        (braces, braces.replace("Mbit'", &format!("Mbit', target = \"{fibre}%\""))),
+    ] {
+        for save in saved {
+            let desk = Desk::new();
+            let (real, link) = (desk.0.path().join("real.toml"), desk.0.path().join("sapor.toml"));
+            desk.write("real.toml", save(before)).write("profile.toml", save(&light));
+            std::os::unix::fs::symlink("real.toml", &link).unwrap();
+            std::fs::set_permissions(&real, PermissionsExt::from_mode(0o640)).unwrap();
+            for _ in 0..2 {
+                desk.text(&format!("{PLAN} --loss 1% --write"));
+                assert_eq!(
+                    String::from_utf8_lossy(&desk.read("real.toml")),
+                    String::from_utf8_lossy(&save(&after))
+                );
+            }
+            assert!(
+                link.is_symlink() && real.metadata().unwrap().permissions().mode() & 0o777 == 0o640
+            );
+            assert_eq!(desk.0.path().read_dir().unwrap().count(), 3);
+        }
+    }
+}
+
+#[test]
+fn gamma_rates_stand_in_for_missing_classes() {
+    // Exponential rates of mean 1 Mbit/s, in thin slices weighted by their traffic.
+    let slices = (0..100)
+        .map(|at| (f64::from(at) + 0.5) / 5.0)
+        .map(|rate| format!("{{ rate = '{rate}Mbit', share = {} }},", rate * (-rate).exp()));
+    let profile = PROFILE.replace("= 0", "= '1Mbit'");
+    let target =
+        |profile: &str| desk_with(TWO_LINKS, profile).json(PLAN)["links"][0]["target_bps"].clone();
+    assert_near(
+        &target(&profile),
+        target(&format!("{profile}classes = [{}]", slices.collect::<String>())).as_f64().unwrap(),
+        0.005,
+    );
+}
+
+#[test]
+fn a_wrong_profile_gets_its_line_and_a_hint() {
+    for (from, to, words) in [
+        ("arrival_rate", "arival_rate", "did you mean `arrival_rate`?"),
+        ("= 9", "= nan", "profile.toml:2:16: `arrival_rate` is out of range"),
+        ("= 9", "= -9", "from 1e-9 to 1e9"),
+        ("\"10s\"", "10", "profile.toml:3:12"),
+        ("1Mbit", "1MB", "bits or bytes"),
+        ("deviation = 0", "", "has no `deviation`"),
+        ("[traffic]", "version = 2\n[traffic]", "newer format"),
+    ] {
+        desk_with(TWO_LINKS, &PROFILE.replace(from, to)).refuses(PLAN, words);
+    }
+}
+
+#[test]
+fn the_documented_profile_of_the_first_format_opens() {
+    let page = include_str!("../../docs/inputs.md");
+    let profile = page.split("```toml").nth(1).unwrap().split("```").next().unwrap();
+    assert!(profile.contains("version = 1"));
+    assert_near(&desk_with(TWO_LINKS, profile).json(PLAN)["routes"][0]["offered_bps"], 50e6, 1e-12);
+}

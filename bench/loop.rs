@@ -5,14 +5,14 @@
 //! TTL of 255 runs out. Everything is pinned to one core, or the kernel's share of the work would
 //! drift to another and double the figure. The rate is read from the ingress interface's counter.
 
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use etherparse::PacketBuilder;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use sapor::internals::io::packet;
-use sapor::internals::lab::{Namespace, Node};
+use sapor::internals::lab::{Forwarder, Namespace, Node};
 use socket2::{Domain, Socket, Type};
 
 const FORWARDERS: [&str; 3] = ["kernel", "packet", "xdp"];
@@ -35,14 +35,6 @@ const CONFIG: &str = "
     forwarder.interfaces = 'in'
 ";
 
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
 fn ip(node: &Node, arguments: &str) -> Result<()> {
     let status =
         node.namespace.run(|| Ok(Command::new("ip").args(arguments.split(' ')).status()?))?;
@@ -50,33 +42,12 @@ fn ip(node: &Node, arguments: &str) -> Result<()> {
     Ok(())
 }
 
-fn start_sapor(node: &Node, io: &str) -> Result<(Running, tempfile::TempDir)> {
-    let directory = tempfile::tempdir()?;
-    let (config, control) = (directory.path().join("sapor.toml"), directory.path().join("control"));
-    std::fs::write(
-        &config,
-        format!("{CONFIG}forwarder.io = '{io}'\nforwarder.control = {control:?}"),
-    )?;
-    let mut command = Command::new(env!("CARGO_BIN_EXE_sapor"));
-    let mut sapor = Running(
-        node.namespace
-            .run(|| Ok(command.arg("run").arg(&config).stderr(Stdio::piped()).spawn()?))?,
-    );
-    while !control.exists() {
-        if sapor.0.try_wait()?.is_some() {
-            anyhow::bail!("{}", std::io::read_to_string(sapor.0.stderr.take().context("no log")?)?);
-        }
-        std::thread::sleep(VISIT_EVERY);
-    }
-    Ok((sapor, directory))
-}
-
 /// One forwarder's loop, in a namespace of its own.
 struct Loop {
     node: Node,
     injector: Socket,
     injected: u64,
-    _sapor: Option<(Running, tempfile::TempDir)>,
+    _sapor: Option<Forwarder>,
 }
 
 impl Loop {
@@ -92,7 +63,10 @@ impl Loop {
         node.wait_until_running()?;
         let sapor = match forwarder {
             "kernel" => ip(&node, "route add 198.19.0.0/16 via 198.18.1.2").map(|()| None)?,
-            io => Some(start_sapor(&node, io)?),
+            io => {
+                let config = format!("{CONFIG}forwarder.io = '{io}'");
+                Some(Forwarder::start(&node, env!("CARGO_BIN_EXE_sapor").as_ref(), &config)?)
+            }
         };
         let injector = node.namespace.run(|| Ok(Socket::new(Domain::PACKET, Type::RAW, None)?))?;
         packet::bind(&injector, node.interface("out")?.index, 0)?;

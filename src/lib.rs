@@ -26,6 +26,7 @@ mod progress;
 mod report;
 mod router;
 mod save;
+mod sim;
 mod sync;
 mod text;
 mod wire;
@@ -45,5 +46,5 @@ pub mod internals {
             }
         )*};
     }
-    open!(capture, host, io, lab, memory, prefix, router, wire);
+    open!(capture, sim, host, io, lab, memory, prefix, router, wire);
 }

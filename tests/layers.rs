@@ -7,7 +7,7 @@ const FLOORS: [&[&str]; 8] = [
     &["config", "prefix", "fragments", "capture", "report"],
     &["engine", "io", "host"],
     &["router", "plan"],
-    &["daemon"],
+    &["daemon", "sim"],
     &["lab"],
     &["cli"],
     &["lib", "main"],

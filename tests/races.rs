@@ -99,8 +99,8 @@ fn only(verdict: Verdict) -> [u32; 2] {
 fn assert_all_comes_back(mut engine: Engine, worker: &mut Worker, capacity: u16) {
     engine.tick(Duration::from_secs(100));
     assert_eq!((holders(&engine), engine.pinned()), ([0, 0], 0));
-    let tracked =
-        (0..=capacity).filter(|port| matches!(send(worker, 900 + port, 100_000), Verdict::Link(_)));
+    let tracked = (0..=capacity)
+        .filter(|port| !matches!(send(worker, 900 + port, 100_000), Verdict::Untracked(_)));
     assert_eq!(tracked.count(), usize::from(capacity));
 }
 

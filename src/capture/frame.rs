@@ -10,7 +10,8 @@ const NO_NEXT_HEADER: u8 = 59;
 pub(super) enum Content {
     /// An IP packet, whose `length` is the whole packet's however little was captured.
     Ip(Header),
-    /// One that is cut off within its addresses, or broken.
+    /// One of this length that is snapped within its addresses, and so has no flow.
+    Nameless(usize),
     BadIp,
     Other,
     UnknownLink,
@@ -37,9 +38,7 @@ pub(super) fn content(link_type: u16, frame: &[u8], snapped: usize) -> Content {
         276 => typed(0, 20),
         _ => return Content::UnknownLink,
     };
-    packet.map_or(Content::Other, |packet| {
-        header(packet, snapped).map_or(Content::BadIp, Content::Ip)
-    })
+    packet.map_or(Content::Other, |packet| read_ip(packet, snapped).unwrap_or(Content::BadIp))
 }
 
 fn by_version(packet: &[u8]) -> Option<&[u8]> {
@@ -77,18 +76,22 @@ fn ppp(frame: &[u8]) -> Option<&[u8]> {
 /// Has the forwarder's own parser read a captured packet, so that both see the same flow. A capture
 /// may be snapped, and taken before the card filled in the checksum or even the length; so the parser
 /// gets a copy of the headers, with those fields made to fit.
-fn header(packet: &[u8], snapped: usize) -> Option<Header> {
+fn read_ip(packet: &[u8], snapped: usize) -> Option<Content> {
     let (family, fixed, length_at, uncounted) = match packet.first()? >> 4 {
-        4 if packet.len() >= 20 => (Family::V4, usize::from(packet[0] & 15) * 4, 2, 0),
-        6 if packet.len() >= 40 => (Family::V6, 40, 4, 40),
+        4 => (Family::V4, usize::from(packet[0] & 15) * 4, 2, 0),
+        6 => (Family::V6, 40, 4, 40),
         _ => return None,
     };
     let length = match usize::from(field(packet, length_at)?) {
-        0 if family == Family::V4 || packet[6] != NO_NEXT_HEADER => packet.len() + snapped,
+        0 if family == Family::V4 || packet.get(6) != Some(&NO_NEXT_HEADER) => {
+            packet.len() + snapped
+        }
         stated => stated + uncounted,
     };
     if fixed < 20 || length < fixed {
         return None;
+    } else if packet.len() < uncounted.max(20) {
+        return (snapped > 0).then_some(Content::Nameless(length));
     }
     let (mut copy, kept) = ([0; HEADERS], packet.len().min(length).min(HEADERS));
     copy[..kept].copy_from_slice(&packet[..kept]);
@@ -103,5 +106,5 @@ fn header(packet: &[u8], snapped: usize) -> Option<Header> {
         copy[6] = NO_NEXT_HEADER;
         wire::parse(family, copy)
     });
-    Some(Header { length, ..header.ok()? })
+    Some(Content::Ip(Header { length, ..header.ok()? }))
 }

@@ -83,6 +83,11 @@ pub fn read(
                 };
                 return clock.push(packet).map_or(Ok(()), |packet| deliver(packet, &mut totals));
             }
+            Content::Nameless(length) => {
+                (totals.ip_packets, totals.ip_bytes) =
+                    (totals.ip_packets + 1, totals.ip_bytes + length as u64);
+                broken += 1;
+            }
             Content::BadIp => broken += 1,
             Content::UnknownLink => *unknown.entry(record.link_type).or_default() += 1,
             Content::Other => {}
@@ -114,7 +119,10 @@ pub fn read(
     }
     let cut = humantime::format_duration(Duration::from_secs(clock.breaks.1.as_secs()));
     let oddities = [
-        (broken, "IP packets left out, being broken or snapped within their addresses".to_owned()),
+        (
+            broken,
+            "IP packets in no flow, being broken or snapped within their addresses".to_owned(),
+        ),
         (timeless, "packets without a time, which take that of the one before".to_owned()),
         (
             clock.backwards,

@@ -119,9 +119,10 @@ impl<'a> Table<'a> {
             splits.filter(|table| table.shape.len() > 1 || !matches!(table.separator, Some(' ')));
         let tables = Self::with(lines, None).into_iter().chain(splits).collect::<Vec<_>>();
         let most = tables.iter().map(|table| table.sample.len()).max()?;
-        // A footer or a faulty row makes a row's difference; a wrong separator makes more.
+        // A heading or a column that counts up shows a separator even if some rows are faulty.
         let near_most = |table: &Self| {
-            table.sample.len() + most / 50 + usize::from(table.heading.len() > 1) >= most
+            let is_shown = table.heading.len() > 1 || (table.shape.len() > 1 && table.counts_up(0));
+            table.sample.len() + most / if is_shown { 3 } else { 50 } >= most
         };
         tables.into_iter().filter(near_most).rev().max_by_key(|table| {
             let (several, numbers) =
@@ -174,12 +175,6 @@ impl<'a> Table<'a> {
         let likely: Vec<usize> =
             numeric.iter().copied().filter(|&at| is_index(at) == layout.times).collect();
         match (&numeric[..], &likely[..]) {
-            (&[only], []) if !layout.times && self.sample.len() > 20 && self.counts_up(only) => {
-                bail!(
-                    "the only numbers count up, as slots or times do: for packets' times add --times, and if they are amounts, --column {}",
-                    only + 1
-                )
-            }
             (&[only], _) | (_, &[only]) => Ok(only),
             _ if self.separator == Some(',') && numeric.len() == 2 && self.heading.is_empty() => {
                 bail!(
@@ -289,18 +284,25 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
     ensure!(!values.is_empty(), "no row has a number with that decimal mark");
     let footer = stray.map(|(number, line)| {
         format!(
-            "line {number} ({}) is not data; it ends the trace, and {strays} lines are left out",
+            "line {number} ({}) is not data; it ends the trace (lines left out: {strays})",
             excerpt(line)
         )
     });
+    let only_rises =
+        values.len() > 20 && values.is_sorted() && values[0] < values[values.len() / 2];
+    ensure!(
+        !only_rises || layout.times || layout.column.is_some(),
+        "the numbers only count up, as slots, times or counters do: for packets' times add --times, \
+         and if they are each slot's own amount, --column {}",
+        column + 1
+    );
     // In a single column, an empty line may be a slot whose value is missing.
     let after_titles =
         first[..start].iter().rposition(|line| !line.trim().is_empty()).map_or(0, |at| at + 1);
     let between = last_line - after_titles - values.len();
     if table.shape.len() == 1 && between > 0 {
-        warnings.push(format!(
-            "{between} lines within the data are empty or comments, and count as no slot"
-        ));
+        warnings
+            .push(format!("empty lines and comments within the data count as no slot: {between}"));
     }
     warnings.extend(footer);
     Ok(Trace { values, warnings })

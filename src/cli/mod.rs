@@ -4,10 +4,14 @@
 mod check;
 mod demo;
 mod measure;
+mod output;
 mod plan;
+mod replay;
 mod run;
+mod simulate;
 mod status;
 mod values;
+mod verify;
 mod wire_lab;
 
 use std::io::{self, IsTerminal, Write};
@@ -45,6 +49,13 @@ enum Command {
     /// Work out blocking, loss and targets from teletraffic models
     #[command(subcommand)]
     Plan(Box<plan::Command>),
+    /// Simulate flows through the real engine, beside the model that fits
+    #[command(allow_negative_numbers = true, after_help = values::SWEEPS)]
+    Simulate(Box<simulate::Arguments>),
+    /// Show what each link would have carried of a capture
+    Replay(replay::Arguments),
+    /// Check real packets against the simulator and the models, for each policy
+    Verify(verify::Arguments),
     /// For netns/lab alone
     #[command(hide = true)]
     WireLab(wire_lab::Arguments),
@@ -62,6 +73,7 @@ pub fn main() -> ExitCode {
         .log_internal_errors(false)
         .init();
     let out = &mut io::stdout();
+    let mut code = ExitCode::SUCCESS;
     let outcome = match command {
         Command::Demo(arguments) => demo::run(&arguments, out),
         Command::Run(arguments) => run::run(&arguments),
@@ -69,10 +81,13 @@ pub fn main() -> ExitCode {
         Command::Status(arguments) => status::run(&arguments, out),
         Command::Measure(arguments) => measure::run(&arguments, out),
         Command::Plan(command) => plan::run(&command, out),
+        Command::Simulate(arguments) => simulate::run(&arguments, out),
+        Command::Replay(arguments) => replay::run(&arguments, out),
+        Command::Verify(arguments) => verify::run(&arguments, out).map(|verdict| code = verdict),
         Command::WireLab(arguments) => wire_lab::run(&arguments),
     };
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => code,
         // Whoever was reading, such as `head`, has seen enough.
         Err(error)
             if error

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use crate::units::Rate;
 
+pub const SWEEPS: &str = "A flag marked with * takes a sweep too: 1,2,5 or FROM..TO or FROM..TO:STEP or FROM..TO:xFACTOR.";
 /// The most points in one sweep.
 const MAX_POINTS: usize = 10_000;
 /// The steps of a range that names none.

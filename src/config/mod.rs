@@ -3,6 +3,7 @@
 
 mod edit;
 mod error;
+mod policy;
 pub(crate) mod profile;
 mod reader;
 mod schema;
@@ -16,6 +17,7 @@ use ipnet::IpNet;
 
 pub use error::Error;
 pub(crate) use error::{Problem, Source, Span};
+pub use policy::Policy;
 pub(crate) use reader::closest;
 
 use crate::text;
@@ -88,6 +90,19 @@ impl Config {
         (0..)
             .zip(&self.routes)
             .flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
+    }
+
+    /// How long a token outlasts its flow on average: the silence, and half an interval.
+    pub(crate) fn lingering(&self) -> Duration {
+        self.flows.idle + self.budget.interval / 2
+    }
+
+    /// This configuration for an engine off the wire, perhaps with another policy on every route.
+    pub(crate) fn for_one_worker(&self, policy: Option<Policy>, max_flows: u32) -> Self {
+        let mut config = self.clone();
+        (config.forwarder.workers, config.flows.max) = (1, max_flows);
+        config.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
+        config
     }
 
     /// Every interface forwarded between, once each, with the place that first names it.
@@ -203,6 +218,8 @@ pub struct Link {
     pub download: Option<Rate>,
     /// A fixed budget in flows, in place of the adaptive one.
     pub tokens: Option<u32>,
+    /// The tokens that overflow from other links must leave free.
+    pub reserve: u32,
     pub(crate) interface_at: Span,
     pub(crate) via_at: Vec<Span>,
     pub(crate) target_at: TargetAt,
@@ -228,6 +245,8 @@ pub struct Route {
     pub to: Vec<IpNet>,
     /// The default link, then the alternates in the order that they are tried.
     pub links: Vec<LinkId>,
+    /// How a new flow's link is chosen.
+    pub policy: Policy,
     /// What happens to a new flow when no link has a token.
     pub when_full: WhenFull,
     /// Which packets make one flow.

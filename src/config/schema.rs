@@ -14,7 +14,7 @@ use toml::de::DeTable;
 use super::reader::{Problems, Table, Value, suggest};
 use super::{
     Budget, Config, DEFAULT_CONTROL, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, MAX_LINKS,
-    Problem, Route, Source, TargetAt, WhenFull,
+    Policy, Problem, Route, Source, TargetAt, WhenFull,
 };
 use crate::units::Rate;
 
@@ -172,10 +172,7 @@ fn budget(root: &Table<'_>) -> Budget {
 /// Reads a link. Its name joins `names` even if the link is wrong, so that routes to it are not.
 fn link<'a>(value: Value<'a>, names: &mut Vec<&'a str>, source: &Source) -> Option<Link> {
     let table = value.table("[[link]]");
-    if let Some(value) = table.get("reserve").filter(|value| value.integer(0..=MAX_FLOWS) > Some(0))
-    {
-        unavailable(value, "trunk reservation");
-    }
+    let reserve = table.get("reserve").and_then(|value| value.integer(0..=MAX_FLOWS));
     if let Some(value) = table.get("nat").filter(|value| value.boolean() == Some(true)) {
         unavailable(value, "NAT");
     }
@@ -206,6 +203,7 @@ fn link<'a>(value: Value<'a>, names: &mut Vec<&'a str>, source: &Source) -> Opti
         target: target?,
         download,
         tokens,
+        reserve: reserve.unwrap_or(0),
         interface_at: named?.at(),
         via_at: hops?.items().into_iter().map(Value::at).collect(),
     })
@@ -278,7 +276,7 @@ fn route(
     routed: &mut BTreeSet<IpNet>,
 ) -> Option<Route> {
     let table = value.table("[[route]]");
-    table.get("policy").and_then(|value| value.choice(&[("ordered", ())]));
+    let policy = table.get("policy").and_then(|value| value.choice(&Policy::ALL));
     let when_full = [("default", WhenFull::Default), ("drop", WhenFull::Drop)];
     let when_full = table.get("when_full").and_then(|value| value.choice(&when_full));
     let keys = [("flow", FlowKey::Flow), ("hosts", FlowKey::Hosts), ("source", FlowKey::Source)];
@@ -305,6 +303,7 @@ fn route(
     Some(Route {
         to,
         links: chain?,
+        policy: policy.unwrap_or(Policy::Ordered),
         when_full: when_full.unwrap_or(WhenFull::Default),
         key: key.unwrap_or(FlowKey::Flow),
     })

@@ -14,6 +14,9 @@ use crate::units::Rate;
 /// flow, and well short of the default `idle`.
 const SMOOTHING: f64 = 0.25;
 
+/// The time constant of the *latest* load: at the default `interval`, little but the last one counts.
+const LATEST: f64 = 0.04;
+
 pub(super) struct Budget {
     /// The targets for sending and, if it has one, for receiving, in bytes a second.
     targets: [Option<f64>; 2],
@@ -31,6 +34,8 @@ pub(super) struct Budget {
     loads: ByKind<f64>,
     flows: f64,
     settled_flows: f64,
+    /// Bytes a second sent and received, hardly smoothed.
+    latest: [f64; 2],
 }
 
 impl Budget {
@@ -46,6 +51,7 @@ impl Budget {
             loads: ByKind::default(),
             flows: 0.0,
             settled_flows: 0.0,
+            latest: [0.0; 2],
         }
     }
 
@@ -57,6 +63,12 @@ impl Budget {
         let counts = counted.as_flattened().iter().zip(self.counted.as_flattened());
         for (load, (now, before)) in self.loads.as_flattened_mut().iter_mut().zip(counts) {
             smooth(load, now.wrapping_sub(*before) as f64 / seconds);
+        }
+        for (latest, (now, before)) in self.latest.iter_mut().zip(counted.iter().zip(&self.counted))
+        {
+            let bytes: u64 =
+                now.iter().zip(before).map(|(now, before)| now.wrapping_sub(*before)).sum();
+            *latest -= (-seconds / LATEST).exp_m1() * (bytes as f64 / seconds - *latest);
         }
         // Flows arrive all through an interval, so the mean of its two ends is their number.
         let midway = |before: u32, now: u32| f64::from(before).midpoint(now.into());
@@ -89,12 +101,24 @@ impl Budget {
     pub fn tokens(&self) -> u32 {
         let fit = |direction: Direction| {
             let untracked = self.loads[direction as usize][Class::Untracked as usize];
-            let room = self.targets[direction as usize]? - untracked;
+            let (target, mean) = (self.targets[direction as usize]?, self.mean(direction));
             // The nudge keeps an exact fit from being lost to rounding.
-            Some((room / self.mean(direction) + 1e-6) as u32)
+            let flows_in = |room: f64| (room / mean + 1e-6) as u32;
+            // Smoothing is slow to show a heavy flow, so no more are let in than fit above the latest load.
+            let by_latest =
+                self.holders.all.saturating_add(flows_in(target - self.latest[direction as usize]));
+            Some(flows_in(target - untracked).min(by_latest))
         };
         let smaller = [Direction::Sent, Direction::Received].into_iter().filter_map(fit).min();
         self.fixed.unwrap_or(smaller.unwrap_or(0).clamp(1, self.most))
+    }
+
+    /// Whether the latest load has reached its target, in either direction.
+    pub fn is_above_target(&self) -> bool {
+        self.targets
+            .iter()
+            .zip(self.latest)
+            .any(|(target, load)| target.is_some_and(|target| load >= target))
     }
 
     /// The loads sent and received.

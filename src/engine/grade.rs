@@ -72,19 +72,23 @@ impl Survey {
 
     /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
     pub fn grades(&self, now: Duration) -> Grades {
-        let Shared { tracker, ledger, routes, targets, .. } = &*self.0;
+        let Shared { tracker, ledger, routes, terms, .. } = &*self.0;
         let mut flows = self.active(now.as_millis() as u64);
         flows.sort_by_key(|flow| std::cmp::Reverse(flow.age));
 
-        let (mut overall, mut links) = (Sums::default(), vec![Sums::default(); targets.len()]);
+        let (mut overall, mut links) = (Sums::default(), vec![Sums::default(); terms.len()]);
         for flow in flows {
             let entry = tracker.entry(flow.index);
             // The flow may have ended meanwhile. Any key that an entry ever held names a route.
             let (key, state) = (entry.key(), entry.state());
             let rate = f64::from(flow.rate);
-            for (place, link) in routes.chain(&key).usable(ledger.up()).enumerate() {
+            let chain = routes.chain(&key);
+            let offered = |&(place, link): &(usize, _)| {
+                place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
+            };
+            for (place, link) in chain.usable(ledger.up()).enumerate().filter(offered) {
                 let sums = &mut links[link.index()];
-                let above = sums.offered[1] + rate > targets[link.index()];
+                let above = sums.offered[1] + rate > terms[link.index()].target;
                 sums.add(rate, above);
                 if place == 0 {
                     overall.add(rate, above);

@@ -82,6 +82,8 @@ struct Tokens {
     /// [`Holders`]: all in the low half, the settled in the high.
     holders: AtomicU64,
     budget: AtomicU32,
+    /// One while the measured load is above the target.
+    above_target: AtomicU32,
 }
 
 pub(super) struct Ledger {
@@ -121,8 +123,18 @@ impl Ledger {
         self.up.store(others | u64::from(up) << link.index(), Relaxed);
     }
 
-    pub fn set_budget(&self, link: LinkId, tokens: u32) {
+    pub fn set_budget(&self, link: LinkId, tokens: u32, is_above_target: bool) {
         self.tokens[link.index()].budget.store(tokens, Relaxed);
+        self.tokens[link.index()].above_target.store(is_above_target.into(), Relaxed);
+    }
+
+    #[inline]
+    pub fn budget(&self, link: LinkId) -> u32 {
+        self.tokens[link.index()].budget.load(Relaxed)
+    }
+
+    pub fn is_above_target(&self, link: LinkId) -> bool {
+        self.tokens[link.index()].above_target.load(Relaxed) != 0
     }
 
     /// The count that a flow in this state is part of, and what it adds to it.
@@ -137,10 +149,10 @@ impl Ledger {
         }
     }
 
-    /// Takes a token for a flow about to enter `state`, if its link has one.
+    /// Takes a token for a flow about to enter `state`, if that leaves its link `reserve` more.
     #[inline]
-    pub fn try_take(&self, state: State) -> bool {
-        let budget = self.tokens[state.link().index()].budget.load(Relaxed);
+    pub fn try_take(&self, state: State, reserve: u32) -> bool {
+        let budget = self.budget(state.link()).saturating_sub(reserve);
         let (count, weight) = self.account(state);
         let take = |holders: u64| ((holders as u32) < budget).then_some(holders + weight);
         count.fetch_update(Relaxed, Relaxed, take).is_ok()
@@ -209,8 +221,8 @@ fn add(counter: &AtomicU64, amount: u64) {
 
 impl Tally<'_> {
     #[inline]
-    pub fn carried(self, link: LinkId, direction: Direction, class: Class, bytes: u32) {
-        add(&self.0[link.index()].bytes[direction as usize][class as usize], bytes.into());
+    pub fn carried(self, link: LinkId, direction: Direction, class: Class, bytes: u64) {
+        add(&self.0[link.index()].bytes[direction as usize][class as usize], bytes);
     }
 
     /// Records that a flow entered `state` after the links in `refused` turned it away.

@@ -1,7 +1,7 @@
 //! SAPOR's decisions, free of I/O. The engine has no socket, clock, thread or random source: it is
 //! given packets and the time, which is a [`Duration`] since any fixed start.
 //!
-//! A new *flow* takes a *token* from the first *link* of its route that has one, and stays on that
+//! A new *flow* takes a *token* from a *link* of its route, as the route's *policy* says, and stays on that
 //! link. Each link's *budget* of tokens follows from its *target* and its mean flow rate.
 //!
 //! Each forwarding thread owns a [`Worker`]. One thread owns the [`Engine`] and calls
@@ -36,6 +36,7 @@ mod budget;
 mod expiry;
 mod grade;
 mod ledger;
+mod policy;
 mod routes;
 mod shared;
 mod tracker;
@@ -135,7 +136,7 @@ impl Engine {
 
     fn publish_budgets(&self) {
         for (link, budget) in self.shared.ledger.links().zip(&self.budgets) {
-            self.shared.ledger.set_budget(link, budget.tokens());
+            self.shared.ledger.set_budget(link, budget.tokens(), budget.is_above_target());
         }
     }
 
@@ -175,6 +176,11 @@ impl Engine {
     /// The flows that hold no token but whose link is still remembered.
     pub fn pinned(&self) -> u32 {
         self.shared.ledger.pinned()
+    }
+
+    /// The age at which a flow settles: from the next tick on, it counts towards its link's mean.
+    pub fn settling_time(&self) -> Duration {
+        Duration::from_millis(self.shared.times.settle)
     }
 
     /// A view of the flow table, for work too long to do between ticks.

@@ -1,7 +1,8 @@
-//! Routes, and the choice of a link for a new flow: ordered overflow.
+//! Routes, and the placing of a new flow by its route's policy.
 
 use super::ledger::{Ledger, LinkSet};
-use super::tracker::{Key, Phase, State};
+use super::policy::{self, Offer, Policy, Taken, Terms};
+use super::tracker::{Key, State};
 use crate::config::{Config, FlowKey, LinkId, WhenFull};
 use crate::prefix::PrefixMap;
 use crate::wire::{Family, Flow};
@@ -15,6 +16,7 @@ pub(super) struct Routes {
 /// The links of one route that have a next hop of one family, the default link first.
 pub(super) struct Chain {
     links: Vec<LinkId>,
+    policy: Box<dyn Policy>,
     when_full: WhenFull,
 }
 
@@ -44,6 +46,7 @@ impl Routes {
                 };
                 Chain {
                     links: route.links.iter().copied().filter(carries).collect(),
+                    policy: policy::new(route.policy),
                     when_full: route.when_full,
                 }
             })
@@ -71,28 +74,36 @@ impl Chain {
         self.links.iter().copied().filter(move |&link| up.contains(link))
     }
 
-    /// Takes a token from the first link that has one, for a flow that will be in `phase`.
+    pub fn tries_in_order(&self) -> bool {
+        self.policy.tries_in_order()
+    }
+
+    /// Finds a link for the flow with this key, which is to be in the state `like` but for its link.
     #[inline]
     pub fn place(
         &self,
         ledger: &Ledger,
+        terms: &[Terms],
         up: LinkSet,
-        phase: Phase,
-        now: u64,
+        key: &Key,
+        like: State,
     ) -> Result<Placement, Refusal> {
-        let mut refused = LinkSet::default();
-        for link in self.usable(up) {
-            let state = State::new(link, phase, false, now);
-            if ledger.try_take(state) {
-                return Ok(Placement { state, refused });
-            }
-            refused.insert(link);
-        }
         let default = self.usable(up).next().ok_or(Refusal::Down)?;
-        if self.when_full == WhenFull::Drop {
+        let mut offer = Offer {
+            ledger,
+            terms,
+            chain: &self.links,
+            up,
+            key,
+            on_default: like.on(default),
+            refused: LinkSet::default(),
+        };
+        if let Some(Taken(state)) = self.policy.place(&mut offer) {
+            return Ok(Placement { state, refused: offer.refused });
+        } else if self.when_full == WhenFull::Drop {
             return Err(Refusal::Full);
         }
-        let state = State::new(default, phase, true, now);
+        let state = State::new(default, like.phase(), true, like.seen());
         ledger.take(state);
         Ok(Placement { state, refused: LinkSet::default() })
     }

@@ -3,6 +3,7 @@
 use std::collections::TryReserveError;
 
 use super::ledger::Ledger;
+use super::policy::Terms;
 use super::routes::Routes;
 use super::tracker::Tracker;
 use crate::config::Config;
@@ -15,10 +16,8 @@ pub(super) struct Shared {
     pub ledger: Ledger,
     pub routes: Routes,
     pub times: Times,
-    /// For each link, its target in bytes a second.
-    pub targets: Vec<f64>,
-    /// For each link, whether arriving traffic has a budget.
-    pub has_download: Vec<bool>,
+    /// For each link.
+    pub terms: Vec<Terms>,
 }
 
 /// The configured times, in milliseconds.
@@ -46,8 +45,7 @@ impl Shared {
                 pin: config.flows().pin.as_millis() as u64,
                 settle: SETTLE_MILLIS.min(idle / 2),
             },
-            targets: links.iter().map(|link| link.target.bytes_per_second()).collect(),
-            has_download: links.iter().map(|link| link.download.is_some()).collect(),
+            terms: links.iter().map(Terms::of).collect(),
         })
     }
 }

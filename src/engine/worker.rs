@@ -34,6 +34,8 @@ impl Packet {
 pub enum Verdict {
     /// On its flow's link.
     Link(LinkId),
+    /// On the default link, where its flow has just been put because no link had room.
+    Forced(LinkId),
     /// On the default link, because the flow table is full.
     Untracked(LinkId),
     /// Nowhere: no route holds its destination.
@@ -42,6 +44,18 @@ pub enum Verdict {
     LinksDown,
     /// Nowhere: no link has a token, and the route says to drop.
     LinksFull,
+}
+
+impl Verdict {
+    /// The link, unless the packet goes nowhere.
+    #[inline]
+    pub fn link(self) -> Option<LinkId> {
+        if let Self::Link(link) | Self::Forced(link) | Self::Untracked(link) = self {
+            Some(link)
+        } else {
+            None
+        }
+    }
 }
 
 impl From<Refusal> for Verdict {
@@ -90,10 +104,10 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
-        if !self.shared.has_download[link.index()] {
+        if !self.shared.terms[link.index()].has_download {
             let tally = self.shared.ledger.tally(self.id);
             for packet in packets {
-                tally.carried(link, Direction::Received, Class::Untracked, packet.bytes);
+                tally.carried(link, Direction::Received, Class::Untracked, packet.bytes.into());
             }
             return;
         }
@@ -108,7 +122,7 @@ impl Worker {
             for (packet, &index) in packets.iter().zip(&self.found) {
                 let class =
                     batch.keep(index, |own| own == link).map_or(Class::Untracked, Class::of);
-                batch.tally.carried(link, Direction::Received, class, packet.bytes);
+                batch.tally.carried(link, Direction::Received, class, packet.bytes.into());
             }
         }
     }
@@ -120,7 +134,39 @@ impl Worker {
     /// If the configuration has no such link.
     #[inline]
     pub fn bypass(&mut self, link: LinkId, bytes: u32) {
-        self.shared.ledger.tally(self.id).carried(link, Direction::Sent, Class::Untracked, bytes);
+        self.shared.ledger.tally(self.id).carried(
+            link,
+            Direction::Sent,
+            Class::Untracked,
+            bytes.into(),
+        );
+    }
+
+    /// Counts bytes of settled flows that crossed a link without being shown to the engine one packet
+    /// at a time. Such a flow still needs a packet within every `idle` to keep its token.
+    ///
+    /// # Panics
+    /// If the configuration has no such link.
+    pub fn carry(&mut self, link: LinkId, sent: u64, received: u64) {
+        let tally = self.shared.ledger.tally(self.id);
+        tally.carried(link, Direction::Sent, Class::Settled, sent);
+        tally.carried(link, Direction::Received, Class::Settled, received);
+    }
+
+    /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
+    /// that flow is known, or the link is just the route's default. It changes nothing.
+    pub fn link_of_request(&mut self, reply: &Packet) -> Option<(LinkId, bool)> {
+        self.make_keys(std::slice::from_ref(reply), Flow::reversed);
+        let Shared { tracker, ledger, routes, .. } = &*self.shared;
+        let key = Some(&self.keys[0]).filter(|&key| *key != Key::default())?;
+        let guard = tracker.enter(self.id);
+        tracker.find_batch(&guard, &self.keys[..1], &mut self.found);
+        match tracker.entry(self.found[0]).state() {
+            state if state.phase() == Phase::Gone => {
+                routes.chain(key).usable(ledger.up()).next().map(|link| (link, false))
+            }
+            state => Some((state.link(), true)),
+        }
     }
 
     #[inline]
@@ -171,7 +217,7 @@ impl<'a> Batch<'a> {
     #[inline]
     fn carry(&self, index: Index, state: State, bytes: u32) -> Verdict {
         self.shared.tracker.entry(index).sent.fetch_add(bytes.into(), Relaxed);
-        self.tally.carried(state.link(), Direction::Sent, Class::of(state), bytes);
+        self.tally.carried(state.link(), Direction::Sent, Class::of(state), bytes.into());
         Verdict::Link(state.link())
     }
 
@@ -210,7 +256,7 @@ impl<'a> Batch<'a> {
         if *key == Key::default() {
             return Verdict::NoRoute;
         }
-        let Shared { tracker, ledger, routes, .. } = self.shared;
+        let Shared { tracker, ledger, routes, terms, .. } = self.shared;
         let chain = routes.chain(key);
         loop {
             let (index, vacancy, old) = match tracker.search(&self.guard, key) {
@@ -229,12 +275,13 @@ impl<'a> Batch<'a> {
                     let Some(link) = chain.usable(self.up).next() else {
                         return Verdict::LinksDown;
                     };
-                    self.tally.carried(link, Direction::Sent, Class::Untracked, bytes);
+                    self.tally.carried(link, Direction::Sent, Class::Untracked, bytes.into());
                     return Verdict::Untracked(link);
                 }
             };
             let phase = if old.holds_token() { old.phase() } else { Phase::Young };
-            let placed = match chain.place(ledger, self.up, phase, self.now.max(old.seen())) {
+            let like = State::new(old.link(), phase, false, self.now.max(old.seen()));
+            let placed = match chain.place(ledger, terms, self.up, key, like) {
                 Ok(placed) => placed,
                 Err(refusal) => return refusal.into(),
             };
@@ -251,7 +298,12 @@ impl<'a> Batch<'a> {
             };
             if let Some(index) = won {
                 self.tally.placed(placed.state, placed.refused);
-                return self.carry(index, placed.state, bytes);
+                let verdict = self.carry(index, placed.state, bytes);
+                return if placed.state.forced() {
+                    Verdict::Forced(placed.state.link())
+                } else {
+                    verdict
+                };
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::load::{self, Kind, Planned};
@@ -10,7 +10,6 @@ use super::witness::Witness;
 use super::{Lab, gain_privileges, server};
 use crate::config::Config;
 use crate::daemon::{Daemon, Status};
-use crate::host::system;
 use crate::wire::{Family, protocol};
 
 /// The lab's configuration, which `netns/` shares.
@@ -77,11 +76,7 @@ impl Summary {
 /// Runs the demo on the back end named `io`, telling `show` of each [`FRAME`]. Call it before
 /// starting any thread.
 pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summary> {
-    gain_privileges()?;
-    ensure!(
-        io != "xdp" || system::may_load_bpf(),
-        "--io xdp needs root, to load BPF; use sudo, or --io packet"
-    );
+    gain_privileges("demo", io)?;
     let config: Config = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}")).parse()?;
     let lab = Lab::private().context("cannot build the lab")?;
     let daemon = lab.forwarder.namespace.run(|| Daemon::embedded(&config))?;

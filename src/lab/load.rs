@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::server::{Message, PORT};
 use super::{Lab, Task, client_address, server_address};
-use crate::wire::Family;
+use crate::wire::{Family, Flow};
 
 /// Flow number `n` has source port `FIRST_PORT + n`, below the kernel's own range.
 const FIRST_PORT: u16 = 10_000;
@@ -51,12 +51,21 @@ pub struct Planned {
 }
 
 /// What the kernel took.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Sent {
     /// UDP datagrams.
     pub datagrams: u64,
     /// Bytes of TCP payload.
     pub stream_bytes: u64,
+    /// When each flow really had its first turn and its last.
+    pub spans: Vec<(Duration, Duration)>,
+    /// The most that any turn came late.
+    pub lateness: Duration,
+}
+
+/// A flow's place in its schedule.
+pub fn number_of(flow: &Flow) -> usize {
+    flow.source().port().wrapping_sub(FIRST_PORT).into()
 }
 
 /// Starts sending a schedule from the client.
@@ -68,8 +77,8 @@ fn send(schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
     ensure!(schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
-    // Each flow's socket, and the bytes that it owes. A UDP socket stays open to the end, so that a
-    // late reply draws no ICMP error.
+    // Each flow's socket, and the bytes that it owes. One that gets replies stays open to the end, so
+    // that a late one draws no ICMP error.
     let mut flows: Vec<Option<(Socket, usize)>> = schedule.iter().map(|_| None).collect();
     let mut turns: BinaryHeap<_> = schedule
         .iter()
@@ -77,10 +86,17 @@ fn send(schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
         .map(|(number, flow)| Reverse((flow.start, number, 0)))
         .collect();
     let mut buffer = vec![0; 1 << 16];
-    let (mut sent, start) = (Sent::default(), Instant::now());
+    let (mut sent, start) = (
+        Sent { spans: vec![Default::default(); schedule.len()], ..Sent::default() },
+        Instant::now(),
+    );
     while let Some(Reverse((due, number, turn))) = turns.pop().filter(|_| !stopped()) {
         std::thread::sleep(due.saturating_sub(start.elapsed()));
-        let plan = &schedule[number];
+        let (plan, now, span) = (&schedule[number], start.elapsed(), &mut sent.spans[number]);
+        (*span, sent.lateness) = (
+            (if turn == 0 { now } else { span.0 }, now),
+            sent.lateness.max(now.saturating_sub(due)),
+        );
         let (socket, owed) = match &mut flows[number] {
             Some(flow) => flow,
             unopened => unopened.insert((open(plan, number).context("cannot open a flow")?, 0)),
@@ -101,7 +117,7 @@ fn send(schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
         }
         if turn + 1 < plan.turns + if *owed > 0 { TCP_GRACE_TURNS } else { 0 } {
             turns.push(Reverse((due + plan.gap, number, turn + 1)));
-        } else if plan.kind == Kind::Tcp {
+        } else if matches!(plan.kind, Kind::Tcp | Kind::Udp { reply: 0 }) {
             flows[number] = None;
         }
     }

@@ -1,14 +1,17 @@
-//! Private network namespaces with no way out, and traffic to send through them: for the demo, the
-//! tests and the benchmarks.
+//! Private network namespaces with no way out, and traffic to send through them: for the demo,
+//! `verify`, the tests and the benchmarks.
 
 pub mod demo;
+mod forwarder;
 pub mod load;
 mod namespace;
 mod node;
 pub mod server;
 mod topology;
+pub mod verify;
 pub mod witness;
 
+pub use forwarder::Forwarder;
 pub use namespace::{Namespace, Task, gain_privileges};
 pub use node::Node;
 pub use topology::{LINKS, Lab, client_address, server_address};

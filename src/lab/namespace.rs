@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags};
 
 use crate::host::system::{self, CapabilitySet};
@@ -31,8 +31,12 @@ fn aside<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 }
 
 /// Makes this process able to build namespaces, as root of a user namespace if it is not already.
-/// Call it before starting any thread.
-pub fn gain_privileges() -> Result<()> {
+/// Call it before starting any thread. `command` and the back end `io` are for the hints.
+pub fn gain_privileges(command: &str, io: &str) -> Result<()> {
+    ensure!(
+        io != "xdp" || system::may_load_bpf(),
+        "--io xdp needs root, to load BPF; use sudo, or --io packet"
+    );
     let needed = CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW;
     let (user, group) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
     let become_root = || {
@@ -59,7 +63,7 @@ pub fn gain_privileges() -> Result<()> {
         };
         anyhow!(
             "this system does not let this user make user and network namespaces: {cause}\n \
-             hint: run `sudo {program} demo` instead; a container must be started with --privileged"
+             hint: run `sudo {program} {command}` instead; a container must be started with --privileged"
         )
     })
 }

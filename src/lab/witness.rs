@@ -37,6 +37,8 @@ pub struct Seen {
 pub struct Record {
     /// By flow.
     pub flows: HashMap<Flow, Seen>,
+    /// The packets that the tap had no room for.
+    pub missed: u64,
     /// IP bytes by step and link.
     steps: Vec<[u64; 3]>,
 }
@@ -162,11 +164,7 @@ impl Witness {
                 tap.wait(silent_bell.as_fd(), Duration::from_millis(20))?;
             }
             tap.tend()?;
-            let missed = counters.read().overrun;
-            ensure!(
-                missed == 0,
-                "the machine could not keep up: the receiver's tap missed {missed} packets"
-            );
+            shared.lock().missed = counters.read().overrun;
             Ok(())
         });
         Ok(Self { record, began, task })
@@ -184,6 +182,17 @@ impl Witness {
 
     /// Stops watching. It is an error if it missed anything.
     pub fn finish(self) -> Result<Record> {
+        let record = self.finish_counting()?;
+        ensure!(
+            record.missed == 0,
+            "the machine could not keep up: the receiver's tap missed {} packets",
+            record.missed
+        );
+        Ok(record)
+    }
+
+    /// Stops watching, and leaves it to the caller to judge what it missed.
+    pub fn finish_counting(self) -> Result<Record> {
         self.task.stop()?;
         Ok(std::mem::take(&mut self.record.lock()))
     }

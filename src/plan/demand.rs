@@ -16,14 +16,15 @@ pub(super) struct Demand {
     pub load: f64,
     /// Its variance over its mean: the mean flow rate times `1 + cv²`.
     pub grain: f64,
-    /// The mean number of flows that would hold a token.
+    /// The mean number of flows that would be running, and that would hold a token.
+    pub flows: f64,
     pub holders: f64,
     /// Rates, each with its load.
     pub classes: Classes,
 }
 
 /// The route that holds all of a prefix most closely, or without one the widest route.
-pub(super) fn route_for(config: &Config, to: Option<IpNet>) -> Option<usize> {
+pub fn route_for(config: &Config, to: Option<IpNet>) -> Option<usize> {
     let prefixes = config
         .routes()
         .iter()
@@ -38,19 +39,43 @@ pub(super) fn route_for(config: &Config, to: Option<IpNet>) -> Option<usize> {
     chosen.map(|(at, _)| at)
 }
 
+/// What in a profile is probably not meant.
+pub(super) fn doubts(config: &Config, profile: &Profile) -> Vec<String> {
+    let mut doubts = Vec::new();
+    if let Some(route) = route_for(config, None).filter(|_| {
+        config.routes().len() > 1 && profile.0.iter().all(|traffic| traffic.to.is_none())
+    }) {
+        let to = config.routes()[route].to[0];
+        doubts.push(format!("the profile has no `to`, so it all takes the route to {to}; a capture given as --traffic is split by route"));
+    }
+    let disagrees = |traffic: &Traffic| {
+        let by_classes: f64 =
+            traffic.classes.iter().map(|(rate, share)| rate.bits_per_second() * share).sum();
+        !traffic.classes.is_empty() && !(0.5..2.0).contains(&(by_classes / grain(traffic)))
+    };
+    if profile.0.iter().any(disagrees) {
+        doubts.push("the profile's `classes`, which set the loss, disagree with its `rate` and `deviation`, which set the overflow".to_owned());
+    }
+    doubts
+}
+
+/// The mean rate, weighted by traffic.
+fn grain(traffic: &Traffic) -> f64 {
+    let rate = traffic.rate.bits_per_second();
+    rate + traffic.deviation.bits_per_second().powi(2) / rate
+}
+
 /// For each route, what it sends and what it receives.
 pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
-    // A token is held through the silence after a flow, and then half an interval on average.
-    let lingering = (config.flows().idle + config.budget().interval / 2).as_secs_f64();
+    let lingering = config.lingering().as_secs_f64();
     let mut routes = vec![<[Demand; 2]>::default(); config.routes().len()];
     for (route, traffic) in
         profile.0.iter().filter_map(|traffic| Some((route_for(config, traffic.to)?, traffic)))
     {
         let (demand, load) = (&mut routes[route][usize::from(traffic.download)], traffic.load());
-        let (rate, deviation) =
-            (traffic.rate.bits_per_second(), traffic.deviation.bits_per_second());
         demand.load += load;
-        demand.grain += (rate + deviation * deviation / rate - demand.grain) * load / demand.load;
+        demand.grain += (grain(traffic) - demand.grain) * load / demand.load;
+        demand.flows += traffic.arrival_rate * traffic.duration;
         demand.holders += traffic.arrival_rate * (traffic.duration + lingering);
         demand
             .classes

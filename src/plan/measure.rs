@@ -22,6 +22,29 @@ use crate::wire::{Flow, Fragment};
 /// shorter time than its default `interval` either.
 const SHORTEST: f64 = 0.1;
 
+/// The addresses on this side of the forwarder, if they are known.
+pub struct Sides(Option<PrefixMap<()>>);
+
+impl Sides {
+    /// The warning for a capture that needs them.
+    pub const BOTH_DIRECTIONS: &str = "the capture has both directions, and all of it counts as upload; name your own addresses with --inside";
+
+    /// With no prefix, everything is an upload.
+    pub fn new(inside: &[IpNet]) -> Self {
+        Self(
+            (!inside.is_empty()).then(|| PrefixMap::new(inside.iter().map(|&prefix| (prefix, ())))),
+        )
+    }
+
+    /// Whether a flow comes in, or goes out; or `None` if it stays on one side.
+    pub fn is_download(&self, flow: &Flow) -> Option<bool> {
+        let Some(inside) = &self.0 else { return Some(false) };
+        let [from, to] = [flow.source, flow.destination]
+            .map(|address| inside.get(flow.family, address).is_some());
+        (from != to).then_some(to)
+    }
+}
+
 /// How packets are sorted into flows, and flows into routes.
 pub struct Rules {
     idle: Duration,
@@ -29,8 +52,7 @@ pub struct Rules {
     routes: PrefixMap<(u16, FlowKey)>,
     /// A prefix that names each route.
     names: Vec<Option<IpNet>>,
-    /// The addresses on this side of the forwarder, if they are known.
-    inside: Option<PrefixMap<()>>,
+    sides: Sides,
 }
 
 impl Rules {
@@ -53,21 +75,13 @@ impl Rules {
         names: Vec<Option<IpNet>>,
         inside: &[IpNet],
     ) -> Self {
-        let inside =
-            (!inside.is_empty()).then(|| PrefixMap::new(inside.iter().map(|&prefix| (prefix, ()))));
-        Self { idle, routes, names, inside }
+        Self { idle, routes, names, sides: Sides::new(inside) }
     }
 
     /// Whether a flow is a download, and its key, if it would cross a link.
     fn key(&self, flow: &Flow) -> Option<(bool, Key)> {
-        let is_inside = |address: u128| {
-            self.inside.as_ref().map(|inside| inside.get(flow.family, address).is_some())
-        };
-        let (download, outward) = match (is_inside(flow.source), is_inside(flow.destination)) {
-            (None, _) | (Some(true), Some(false)) => (false, *flow),
-            (Some(false), Some(true)) => (true, flow.reversed()),
-            _ => return None,
-        };
+        let download = self.sides.is_download(flow)?;
+        let outward = if download { flow.reversed() } else { *flow };
         let (route, kind) = self.routes.get(outward.family, outward.destination)?;
         Some((download, Key::new(&outward, route, kind)))
     }
@@ -126,6 +140,8 @@ struct Meter<'a> {
     /// The flows that began while their reverse was running, and the packets that cross no link.
     replies: u64,
     elsewhere: u64,
+    /// One of those packets' flows.
+    example: Flow,
     all: Statistics,
     /// By route and direction.
     groups: BTreeMap<(u16, bool), Statistics>,
@@ -140,7 +156,7 @@ impl Meter<'_> {
             self.fragments.flow_of(&packet.flow, packet.fragment)
         };
         let Some(key) = self.rules.key(&flow) else {
-            self.elsewhere += 1;
+            (self.elsewhere, self.example) = (self.elsewhere + 1, flow);
             return;
         };
         let (now, idle) = (packet.time, self.rules.idle);
@@ -197,31 +213,53 @@ impl Meter<'_> {
         let dispersion = self.timeline.dispersion().unwrap_or(1.0);
         let cv = traffic.deviation.bits_per_second() / traffic.rate.bits_per_second();
         let doubts = [
-            (flows < 200.0, format!("too few flows ({flows}) for a reliable plan; capture a few thousand")),
+            (
+                flows < 200.0,
+                format!("too few flows ({flows}) for a reliable plan; capture a few thousand"),
+            ),
             (
                 seconds < 10.0_f64.max(10.0 * traffic.duration),
-                format!("the capture is too short ({seconds:.1} s) for flows of {:.1} s; many are cut off by its ends", traffic.duration),
+                format!(
+                    "the capture is too short ({seconds:.1} s) for flows of {:.1} s; many are cut off by its ends",
+                    traffic.duration
+                ),
             ),
             (
                 flows >= 10.0 && all.largest > 0.2 * all.bits,
-                format!("one flow has {:.0}% of the traffic, and the models assume many small ones", share(all.largest, all.bits)),
+                format!(
+                    "one flow has {:.0}% of the traffic, and the models assume many small ones",
+                    share(all.largest, all.bits)
+                ),
             ),
             (
                 dispersion > 3.0,
-                format!("flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), so expect more overflow than predicted"),
+                format!(
+                    "flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), so expect more overflow than predicted"
+                ),
             ),
-            (cv > 3.0, format!("flow rates vary widely (cv {cv:.1}); the overflow model has been checked only up to 2")),
+            (
+                cv > 3.0,
+                format!(
+                    "flow rates vary widely (cv {cv:.1}); the overflow model has been checked only up to 2"
+                ),
+            ),
             (
                 peak.0 > 1.5,
-                format!("the load is not steady: the busiest {} s have {:.1} times the mean; --busiest plans for that", peak.1, peak.0),
+                format!(
+                    "the load is not steady: the busiest {} s have {:.1} times the mean; --busiest plans for that",
+                    peak.1, peak.0
+                ),
             ),
             (
                 all.single_packets * 2 > all.flows,
-                format!("{:.0}% of the flows have one packet, and are taken to last {SHORTEST} s", share(all.single_packets as f64, flows)),
+                format!(
+                    "{:.0}% of the flows have one packet, and are taken to last {SHORTEST} s",
+                    share(all.single_packets as f64, flows)
+                ),
             ),
             (
-                self.rules.inside.is_none() && self.replies * 4 > all.flows,
-                "the capture has both directions, and all of it counts as upload; name your own addresses with --inside".to_owned(),
+                self.rules.sides.0.is_none() && self.replies * 4 > all.flows,
+                Sides::BOTH_DIRECTIONS.to_owned(),
             ),
         ];
         doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, doubt)| doubt).collect()
@@ -238,6 +276,7 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
         begun: 0,
         replies: 0,
         elsewhere: 0,
+        example: Flow::default(),
         all: Statistics::default(),
         groups: BTreeMap::new(),
         timeline: Timeline::default(),
@@ -250,10 +289,9 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
     meter.timeline.finish();
     let capture::Totals { packets, ip_packets, ip_bytes, duration, mut warnings } = totals;
     if meter.elsewhere > 0 {
-        warnings.push(format!(
-            "{} IP packets would not cross a link, and are in no flow",
-            meter.elsewhere
-        ));
+        let (count, from, to) =
+            (meter.elsewhere, meter.example.source().ip(), meter.example.destination().ip());
+        warnings.push(format!("IP packets that would cross no link by --inside and the routes, such as from {from} to {to}: {count}"));
     }
     let (flows, seconds) = (meter.all.flows, duration.as_secs_f64().max(SHORTEST));
     let counts = Measurement {

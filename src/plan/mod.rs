@@ -8,3 +8,5 @@ pub mod measure;
 mod predict;
 mod statistics;
 pub mod targets;
+
+pub use demand::route_for;

@@ -72,7 +72,9 @@ impl Statistics {
             arrival_rate: self.flows as f64 / seconds,
             duration: self.seconds / self.flows as f64,
             rate: Rate::from_bits_per_second(self.mean),
-            deviation: Rate::from_bits_per_second((self.squares / self.seconds).sqrt()),
+            deviation: Rate::from_bits_per_second(
+                ((self.squares / self.seconds).sqrt() * 1e6).round() / 1e6,
+            ),
             classes,
             ..Traffic::default()
         })

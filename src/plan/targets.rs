@@ -13,7 +13,7 @@ use super::measure::{Rules, measure};
 use super::predict::{Limit, Split, predict};
 use crate::capture::Input;
 use crate::config::profile::Profile;
-use crate::config::{Config, WhenFull};
+use crate::config::{Config, Policy, WhenFull};
 use crate::model::{self, solve::boundary, within};
 
 /// The loss goal of a link that has no other.
@@ -124,7 +124,17 @@ pub fn traffic(
         "--inside and --busiest are for a capture, and {name} is a profile"
     );
     let is_routed = |to: IpNet| demand::route_for(config, Some(to)).is_some();
-    Ok((Profile::read(&name, &input.read_all(4)?, is_routed)?, Vec::new()))
+    let profile = Profile::read(&name, &input.read_all(4)?, is_routed)?;
+    let doubts = demand::doubts(config, &profile);
+    Ok((profile, doubts))
+}
+
+/// The share of each route's flows that find its default link full, with the targets as they are.
+pub fn overflow(config: &Config, profile: &Profile) -> Vec<f64> {
+    let (demands, goals) =
+        (&demand::by_route(config, profile), Goals { loss: None, overflow: None });
+    let planner = Planner { config, demands, goals, growth: vec![1.0; config.links().len()] };
+    planner.predict(&planner.present_shares()).iter().map(|split| split.reaching[1]).collect()
 }
 
 /// Plans every link.
@@ -140,6 +150,18 @@ pub fn plan(config: &Config, profile: &Profile, goals: Goals) -> Result<Plan> {
     let planner =
         Planner { config, demands: &demands, goals, growth: vec![1.0; config.links().len()] };
     let mut plan = planner.plan()?;
+    let too_slow = plan
+        .links
+        .iter()
+        .filter(|link| link.model == SetBy::Bonald && link.target_percent <= 100.0 / STEPS);
+    plan.warnings.extend(too_slow.map(|link| {
+        format!("{} is too slow for these flows: hardly any target meets the loss on it", link.name)
+    }));
+    if config.routes().iter().any(|route| route.policy != Policy::Ordered)
+        || config.links().iter().any(|link| link.reserve > 0)
+    {
+        plan.warnings.push("the predictions are for the ordered policy without `reserve`; `sapor simulate` shows this file's own".to_owned());
+    }
     for (route, report) in
         planner.busy_routes().zip(&mut plan.routes).filter(|(_, report)| !report.goals_met)
     {
@@ -195,6 +217,14 @@ impl Planner<'_> {
             .map(|rate| Some(rate?.bits_per_second() * self.growth[link]))
     }
 
+    fn present_shares(&self) -> Vec<f64> {
+        self.config
+            .links()
+            .iter()
+            .map(|link| link.target.bits_per_second() / link.capacity.bits_per_second())
+            .collect()
+    }
+
     fn predict(&self, shares: &[f64]) -> Vec<Split> {
         let limit = |(link, share): (usize, &f64)| {
             let targets = self.capacities(link).map(|capacity| Some(capacity? * share));
@@ -207,47 +237,49 @@ impl Planner<'_> {
         )
     }
 
-    /// The classes that a link carries one way, with each route's share raised to at least `least`.
-    fn classes(&self, link: usize, way: usize, splits: &[Split], least: f64) -> Classes {
+    /// Each route's traffic one way, with the share of it that a link carries.
+    fn carried<'b>(
+        &'b self,
+        link: usize,
+        way: usize,
+        splits: &'b [Split],
+    ) -> impl Iterator<Item = (&'b Demand, f64)> {
         let routes = self.config.routes().iter().zip(self.demands).zip(splits);
-        let shares = routes.filter_map(|((route, demand), split)| {
+        routes.filter_map(move |((route, demand), split)| {
             Some((
-                demand,
-                split.carried[route.links.iter().position(|own| own.index() == link)?].max(least),
+                &demand[way],
+                split.carried[route.links.iter().position(|own| own.index() == link)?],
             ))
-        });
-        demand::join(
-            shares
-                .flat_map(|(demand, share)| {
-                    demand[way].classes.iter().map(move |&(rate, load)| (rate, load * share))
-                })
-                .collect(),
-        )
+        })
     }
 
-    /// The link as a multirate system, for each way in which it has a capacity and traffic.
+    /// The link as a multirate system, for each way in which it has a capacity and traffic. Each route's
+    /// share is raised to at least `least`.
     fn systems(
         &self,
         link: usize,
         splits: &[Split],
         least: f64,
-    ) -> Result<Vec<(InUnits, Classes)>> {
-        let ways = (0..2).filter_map(|way| {
-            Some((self.capacities(link)[way]?, self.classes(link, way, splits, least)))
-        });
-        let system = |(capacity, classes): (f64, Classes)| {
-            Ok((in_units(capacity, &classes, UNITS)?, classes))
+    ) -> Result<Vec<(usize, InUnits, Classes)>> {
+        let system = |way: usize| {
+            let scaled = |(demand, share): (&Demand, f64)| {
+                demand
+                    .classes
+                    .iter()
+                    .map(|&(rate, load)| (rate, load * share.max(least)))
+                    .collect::<Classes>()
+            };
+            let classes = demand::join(self.carried(link, way, splits).flat_map(scaled).collect());
+            let capacity = self.capacities(link)[way].filter(|_| !classes.is_empty())?;
+            Some(in_units(capacity, &classes, UNITS).map(|system| (way, system, classes)))
         };
-        ways.filter(|(_, classes)| !classes.is_empty()).map(system).collect()
+        Ok((0..2).filter_map(system).collect::<Result<_, _>>()?)
     }
 
     /// Each link's target as a share of its capacity, and what set it.
     fn shares(&self) -> Result<(Vec<f64>, Vec<SetBy>)> {
         let links = self.config.links();
-        let mut shares: Vec<f64> = links
-            .iter()
-            .map(|link| link.target.bits_per_second() / link.capacity.bits_per_second())
-            .collect();
+        let mut shares = self.present_shares();
         let mut set_by: Vec<SetBy> = links
             .iter()
             .map(|link| link.tokens.map_or(SetBy::NoTraffic, |_| SetBy::FixedTokens))
@@ -261,7 +293,7 @@ impl Planner<'_> {
                 let highest = self
                     .systems(link, &splits, 1e-9)?
                     .into_iter()
-                    .map(|(system, _)| system.link.max_load(loss));
+                    .map(|(_, system, _)| system.link.max_load(loss));
                 if let Some(highest) =
                     highest.collect::<Result<Vec<f64>, _>>()?.into_iter().reduce(f64::min)
                 {
@@ -322,28 +354,29 @@ impl Planner<'_> {
     fn link(&self, link: usize, share: f64, model: SetBy, splits: &[Split]) -> Result<LinkPlan> {
         // Of the two ways: the greater loss, and the throughput of the one with more traffic.
         let (mut loss, mut throughput, mut busier) = (Some(0.0_f64), None, 0.0);
-        for (system, classes) in self.systems(link, splits, 0.0)? {
-            let (elastic, load) =
-                (system.link.elastic(), classes.iter().map(|(_, load)| load).sum::<f64>());
+        let total = |way: usize, of: fn(&Demand) -> f64| {
+            self.carried(link, way, splits)
+                .fold(0.0, |sum, (demand, share)| sum + of(demand) * share)
+        };
+        let loads = [0, 1].map(|way| total(way, |demand| demand.load));
+        for (way, system, classes) in self.systems(link, splits, 0.0)? {
+            let elastic = system.link.elastic();
             loss = loss.zip(elastic.as_ref()).map(|(loss, elastic)| loss.max(elastic.loss));
-            if load > busier {
-                // Little's law: the traffic over the mean number of flows. Each class slows down as
-                // the whole units that stand in for it do.
-                let flows = |(&(rate, part), got): (&(f64, f64), f64)| {
-                    part / load / (rate * got / (rate / system.unit).round().max(1.0))
+            if loads[way] > busier {
+                // Little's law: the traffic over the mean number of flows, which slowing down adds to.
+                // Each class slows down as the whole units that stand in for it do.
+                let more = |(&(rate, load), got): (&(f64, f64), f64)| {
+                    load / rate * ((rate / system.unit).round().max(1.0) / got - 1.0)
                 };
-                (throughput, busier) = (
-                    elastic.map(|elastic| {
-                        1.0 / classes.iter().zip(elastic.throughput).map(flows).sum::<f64>()
-                    }),
-                    load,
-                );
+                let flows = elastic.map(|elastic| {
+                    total(way, |demand| demand.flows)
+                        + classes.iter().zip(elastic.throughput).map(more).sum::<f64>()
+                });
+                (throughput, busier) = (flows.map(|flows| loads[way] / flows), loads[way]);
             }
         }
-        let capacity_bps = self.capacities(link)[0].unwrap_or_default();
-        let [load_bps, download_load_bps] = [0, 1].map(|way| {
-            self.classes(link, way, splits, 0.0).iter().fold(0.0, |sum, (_, load)| sum + load)
-        });
+        let (capacity_bps, [load_bps, download_load_bps]) =
+            (self.capacities(link)[0].unwrap_or_default(), loads);
         Ok(LinkPlan {
             name: self.config.links()[link].name.clone(),
             capacity_bps,
@@ -372,12 +405,10 @@ impl Planner<'_> {
             }
         });
         let chain: Vec<Hop> = chain.collect();
-        // A link that carries a trace of the route's traffic can lose no more than that trace.
-        let loss_is_met = |hop: &Hop| {
-            self.goals.loss.is_none_or(|goal| {
-                hop.share < goal * 1e-3 || hop.loss.is_some_and(|loss| loss <= goal)
-            })
-        };
+        // Without a goal for loss, a link must still not be overloaded.
+        let most_loss = self.goals.loss.unwrap_or(1.0);
+        let loss_is_met =
+            |hop: &Hop| hop.share < 1e-12 || hop.loss.is_some_and(|loss| loss <= most_loss);
         let (past, drops) = (split.reaching[chain.len()], settings.when_full == WhenFull::Drop);
         RoutePlan {
             to: settings.to.iter().map(ToString::to_string).collect(),
@@ -386,7 +417,9 @@ impl Planner<'_> {
             overflow: split.reaching[1],
             forced: if drops { 0.0 } else { past },
             dropped: if drops { past } else { 0.0 },
-            goals_met: self.overflow_is_met(split) && chain.iter().all(loss_is_met),
+            goals_met: self.overflow_is_met(split)
+                && chain.iter().all(loss_is_met)
+                && (!drops || past <= most_loss),
             chain,
             needed_capacity_bps: None,
             needed_download_bps: None,

@@ -23,12 +23,19 @@ const COLOURS: [(u8, u8, u8); 8] = [
     (140, 140, 140),
 ];
 
-/// One line.
+/// One line, or one set of points with their intervals.
+#[derive(Default)]
 pub struct Series {
     /// Its name in the legend.
     pub label: String,
     /// Its points, in any order.
     pub points: Vec<(f64, f64)>,
+    /// Half the height of each point's interval. With none, the points are joined by a line.
+    pub intervals: Vec<f64>,
+    /// Which colour it has.
+    pub colour: usize,
+    /// Whether the line is dashed.
+    pub dashed: bool,
 }
 
 /// Lines over two axes.
@@ -126,13 +133,35 @@ impl Plot {
                 .y_desc(&self.axes[1].0)
                 .draw()?;
             for (at, (points, series)) in lines.iter().zip(&self.series).enumerate() {
-                let (red, green, blue) = COLOURS[at % COLOURS.len()];
+                let (red, green, blue) = COLOURS[series.colour % COLOURS.len()];
                 let (style, dash) = (
                     RGBColor(red, green, blue).stroke_width(2),
-                    if at < COLOURS.len() { None } else { Some(6) },
+                    if series.colour < COLOURS.len() && !series.dashed { None } else { Some(6) },
                 );
                 let (points, y) =
                     (points.iter().copied().filter(|&(_, y)| y >= bottom), 24 + 22 * at as i32);
+                legend.draw(&Text::new(series.label.as_str(), (32, y - 6), ("sans-serif", 15)))?;
+                if !series.intervals.is_empty() {
+                    let bars = series
+                        .points
+                        .iter()
+                        .zip(&series.intervals)
+                        .filter(|((_, y), _)| scale(1, *y) >= bottom);
+                    chart.draw_series(bars.map(|(&(x, y), half)| {
+                        let [low, y, high] = [y - half, y, y + half]
+                            .map(|y| scale(1, y.max(0.0)).clamp(bottom, top));
+                        ErrorBar::new_vertical(
+                            scale(0, x),
+                            low,
+                            y,
+                            high,
+                            style.stroke_width(1).filled(),
+                            7,
+                        )
+                    }))?;
+                    legend.draw(&Circle::new((12, y), 4, style.filled()))?;
+                    continue;
+                }
                 match dash {
                     None => chart.draw_series(LineSeries::new(points, style))?,
                     Some(dash) => {
@@ -144,7 +173,6 @@ impl Plot {
                 {
                     legend.draw(&PathElement::new([(from, y), (to, y)], style))?;
                 }
-                legend.draw(&Text::new(series.label.as_str(), (32, y - 6), ("sans-serif", 15)))?;
             }
             page.present()?;
         }

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use super::{Plot, Series, Table, number};
 use crate::units::Rate;
 
-/// Rows of numbers. A column whose name ends in `_bps` holds rates.
+/// Rows of numbers. A column whose name ends in `_bps` holds rates, and one that ends in `_ci95`
+/// the intervals of the column before it.
 #[derive(Default)]
 pub struct Sheet {
     inputs: Vec<&'static str>,
@@ -13,6 +14,8 @@ pub struct Sheet {
     rows: Vec<Vec<Option<f64>>>,
     /// Whether the last input names a line, such as a class or a link, and is never an axis.
     has_lines: bool,
+    /// If the lines have names, that input is a position in this list.
+    names: Vec<String>,
 }
 
 fn show(column: &str, value: Option<f64>) -> String {
@@ -56,6 +59,40 @@ impl Sheet {
         self.push(&[inputs, &[line]].concat(), results);
     }
 
+    /// Adds a row for a line that has a name.
+    pub fn push_named(
+        &mut self,
+        inputs: &[(&'static str, f64)],
+        (column, name): (&'static str, &str),
+        results: &[(&'static str, Option<f64>)],
+    ) {
+        if !self.names.iter().any(|known| known == name) {
+            self.names.push(name.to_owned());
+        }
+        let position = self.names.iter().take_while(|known| *known != name).count();
+        self.push_line(inputs, (column, position as f64), results);
+    }
+
+    /// The name that a cell stands for, if it is in the column of names.
+    fn name(&self, at: usize, row: &[Option<f64>]) -> Option<&str> {
+        self.names
+            .get(row[at]? as usize)
+            .filter(|_| at + 1 == self.inputs.len())
+            .map(String::as_str)
+    }
+
+    /// An input and its value, for a legend or a title.
+    fn caption(&self, at: usize, row: &[Option<f64>]) -> String {
+        let numbered = || {
+            format!(
+                "{} {}",
+                title(self.inputs[at]).replace('_', " "),
+                show(self.inputs[at], row[at])
+            )
+        };
+        self.name(at, row).map_or_else(numbered, str::to_owned)
+    }
+
     fn columns(&self) -> Vec<&'static str> {
         [&self.inputs[..], &self.results].concat()
     }
@@ -63,28 +100,48 @@ impl Sheet {
     /// For a person.
     pub fn table(&self) -> Table {
         let columns = self.columns();
-        let mut table = Table::new(&columns.iter().map(|column| title(column)).collect::<Vec<_>>());
+        let shown = || columns.iter().enumerate().filter(|(_, column)| !column.ends_with("_ci95"));
+        let mut table = Table::new(&shown().map(|(_, column)| title(column)).collect::<Vec<_>>());
         for row in &self.rows {
-            table.push(
-                columns.iter().zip(row).map(|(column, &value)| show(column, value)).collect(),
-            );
+            let cell = |(at, column): (usize, &&str)| {
+                let interval = self.interval(at, row).map(|half| {
+                    format!(" ± {}", number(format!("{half:.1e}").parse().unwrap_or(half)))
+                });
+                self.name(at, row).map_or_else(
+                    || show(column, row[at]) + &interval.unwrap_or_default(),
+                    str::to_owned,
+                )
+            };
+            table.push(shown().map(cell).collect());
         }
         table
     }
 
-    /// With every digit. No cell holds anyone's text, so none needs quoting.
+    fn interval(&self, at: usize, row: &[Option<f64>]) -> Option<f64> {
+        self.results
+            .get((at + 1).checked_sub(self.inputs.len())?)
+            .filter(|next| next.ends_with("_ci95"))
+            .and_then(|_| row[at + 1])
+    }
+
+    /// With every digit.
     pub fn csv(&self) -> String {
-        let cell = |value: &Option<f64>| {
-            value
-                .map(|value| format!("{value:?}").trim_end_matches(".0").to_owned())
-                .unwrap_or_default()
+        let figure = |value: f64| format!("{value:?}").trim_end_matches(".0").to_owned();
+        let cell = |at: usize, row: &[Option<f64>]| {
+            self.name(at, row).map(csv_text).or(row[at].map(figure)).unwrap_or_default()
         };
-        let rows = self.rows.iter().map(|row| row.iter().map(cell).collect::<Vec<_>>().join(","));
+        let rows = self
+            .rows
+            .iter()
+            .map(|row| (0..row.len()).map(|at| cell(at, row)).collect::<Vec<_>>().join(","));
         std::iter::once(self.columns().join(",")).chain(rows).map(|line| line + "\n").collect()
     }
 
     /// Draws the results named `shown` against the input that takes the most values, with a line for
     /// each value of the other inputs. There is nothing to draw unless some input varies.
+    ///
+    /// Results with intervals are drawn as points. Beside those, the colour follows the inputs, so
+    /// that a model's line has the colour of the points that it should pass through.
     pub fn plot(
         &self,
         heading: &str,
@@ -96,41 +153,56 @@ impl Sheet {
             self.rows.iter().map(|row| row[at].map(f64::to_bits)).collect::<BTreeSet<_>>().len()
         };
         let varying: Vec<usize> = (0..self.inputs.len()).filter(|at| distinct(at) > 1).collect();
-        let axes =
-            varying.iter().copied().filter(|&at| !self.has_lines || at + 1 < self.inputs.len());
-        let x = axes.max_by_key(distinct)?;
-        let mut series: Vec<Series> = Vec::new();
-        for (at, name) in self
-            .columns()
-            .into_iter()
-            .enumerate()
-            .skip(self.inputs.len())
-            .filter(|(_, name)| shown.contains(name))
-        {
+        let x = varying
+            .iter()
+            .copied()
+            .filter(|&at| !self.has_lines || at + 1 < self.inputs.len())
+            .max_by_key(distinct)?;
+        let columns = self.columns();
+        let drawn: Vec<usize> = shown
+            .iter()
+            .filter_map(|name| columns.iter().rposition(|column| column == name))
+            .collect();
+        let has_points = drawn.iter().any(|&at| self.interval(at, &self.rows[0]).is_some());
+        let (mut series, mut colours) = (Vec::<Series>::new(), Vec::<String>::new());
+        for (nth, &at) in drawn.iter().enumerate() {
             // A result that the other inputs do not bear on, as cv does not on Erlang B, is drawn once.
-            let is_common = self.rows.iter().all(|row| {
+            let agrees = |row: &Vec<Option<f64>>| {
                 self.rows
                     .iter()
                     .find(|first| first[x] == row[x])
                     .is_some_and(|first| first[at] == row[at])
-            });
-            for row in &self.rows {
-                let others = varying.iter().filter(|&&other| other != x && !is_common);
-                let others = others.map(|&other| {
-                    format!(
-                        "{} {}",
-                        title(self.inputs[other]),
-                        show(self.inputs[other], row[other])
-                    )
-                });
-                let named = (shown.len() > 1 || is_common).then(|| title(name).to_owned());
-                let label = named.into_iter().chain(others).collect::<Vec<_>>().join(", ");
+            };
+            let is_common = !has_points && self.names.is_empty() && self.rows.iter().all(agrees);
+            for (row, point) in self.rows.iter().filter_map(|row| Some((row, row[x].zip(row[at])?)))
+            {
+                let others: Vec<String> = varying
+                    .iter()
+                    .filter(|&&other| other != x && !is_common)
+                    .map(|&other| self.caption(other, row))
+                    .collect();
+                let name = if has_points && nth == 0 { "simulated" } else { title(columns[at]) };
+                let label = [
+                    Vec::from_iter((drawn.len() > 1 || others.is_empty()).then(|| name.to_owned())),
+                    others.clone(),
+                ]
+                .concat()
+                .join(", ");
                 let place =
                     series.iter().position(|series| series.label == label).unwrap_or_else(|| {
-                        series.push(Series { label, points: Vec::new() });
+                        let group = if has_points { others.concat() } else { label.clone() };
+                        let colour = colours.iter().take_while(|known| **known != group).count();
+                        colours.extend((colour == colours.len()).then_some(group));
+                        series.push(Series {
+                            label,
+                            colour,
+                            dashed: has_points && nth > 1,
+                            ..Series::default()
+                        });
                         series.len() - 1
                     });
-                series[place].points.extend(row[x].zip(row[at]));
+                series[place].points.push(point);
+                series[place].intervals.extend(self.interval(at, row));
             }
         }
         let (x_label, y_is_rate) = (
@@ -138,19 +210,24 @@ impl Sheet {
             shown.iter().all(|name| name.ends_with("_bps")),
         );
         let axes = [(x_label, self.inputs[x].ends_with("_bps")), (y_label.to_owned(), y_is_rate)];
-        let fixed = (0..self.inputs.len()).filter(|at| !varying.contains(at));
-        let fixed = fixed.map(|at| {
-            format!(
-                ", {} {}",
-                title(self.inputs[at]).replace('_', " "),
-                show(self.inputs[at], self.rows[0][at])
-            )
-        });
+        let fixed = (0..self.inputs.len())
+            .filter(|at| !varying.contains(at))
+            .map(|at| format!(", {}", self.caption(at, &self.rows[0])));
         Some(Plot {
             heading: heading.to_owned() + &fixed.collect::<String>(),
             axes,
             logarithmic,
             series,
         })
+    }
+}
+
+/// Someone's text as a CSV cell that no spreadsheet takes for a formula.
+fn csv_text(text: &str) -> String {
+    let guard = if text.starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    if text.contains([',', '"', ';']) {
+        format!("\"{guard}{}\"", text.replace('"', "\"\""))
+    } else {
+        format!("{guard}{text}")
     }
 }

@@ -247,7 +247,7 @@ fn next_hop(
     drops: &Drops,
 ) -> Result<Hop, Reason> {
     let link = match verdict {
-        Some(Verdict::Link(link)) => link,
+        Some(Verdict::Link(link) | Verdict::Forced(link)) => link,
         Some(Verdict::Untracked(link)) => {
             drops.count_untracked();
             link

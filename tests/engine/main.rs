@@ -65,7 +65,14 @@ impl Bench {
     /// Sends a packet of each flow, and counts them by link.
     fn spread(&mut self, flows: std::ops::Range<u32>, bytes: u32) -> [usize; 3] {
         let verdicts: Vec<_> = flows.map(|number| self.send(flow(number), bytes)).collect();
-        [0, 1, 2].map(|link| verdicts.iter().filter(|&&verdict| verdict == on(link)).count())
+        [0, 1, 2].map(|link| {
+            verdicts
+                .iter()
+                .filter(|&&verdict| {
+                    verdict == on(link) || verdict == Verdict::Forced(LinkId::new(link))
+                })
+                .count()
+        })
     }
 
     /// Moves the clock on, ticking at each multiple of the interval.

@@ -48,7 +48,10 @@ impl Reference {
             }
             (_, _, Some(&link)) => link,
             _ if self.drops => return Verdict::LinksFull,
-            (_, Some(&default), None) => default,
+            (_, Some(&default), None) => {
+                self.flows.insert(number, (default, now, true));
+                return Verdict::Forced(LinkId::new(default));
+            }
         };
         self.flows.insert(number, (link, now, true));
         on(link)

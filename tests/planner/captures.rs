@@ -129,6 +129,10 @@ fn a_packet_captured_before_the_card_finished_it_counts_in_full() {
         counts(&measure(&Style { snap: 64, ..RAW }.pcap(&vec![(START, unfinished)], false), "")),
         [1, 1, 9000, 1]
     );
+    assert_eq!(
+        counts(&measure(&Style { snap: 10, ..RAW }.pcap(&steady(), false), "")),
+        [12_000, 12_000, 2_400_000, 0]
+    );
 }
 
 #[test]

@@ -129,7 +129,10 @@ fn a_sweep_gives_csv_json_and_a_plot() {
 #[test]
 fn nonsense_is_refused_with_the_limit() {
     let desk = Desk::new();
+    desk.write("sapor.toml", targets::TWO_LINKS);
     for (line, words) in [
+        ("blocking --erlangs 5 --slots 5 --csv sapor.toml", "left alone"),
+        ("blocking --erlangs 5 --slots 5 --json --csv", "cannot both print"),
         ("blocking --erlangs NaN --slots 5", "finite"),
         ("blocking --erlangs -1 --slots 5", "at least 0"),
         ("blocking --erlangs 1e12 --slots 5", "from 0 to 1e9"),

@@ -241,3 +241,38 @@ fn the_documented_profile_of_the_first_format_opens() {
     assert!(profile.contains("version = 1"));
     assert_near(&desk_with(TWO_LINKS, profile).json(PLAN)["routes"][0]["offered_bps"], 50e6, 1e-12);
 }
+
+#[test]
+fn flows_on_a_roomy_link_get_their_own_mean_rate_however_it_varies() {
+    for deviation in ["0", "'100kbit'", "'300kbit'"] {
+        let profile = PROFILE.replace("1Mbit", "100kbit").replace("= 0", &format!("= {deviation}"));
+        assert_near(
+            &desk_with(TWO_LINKS, &profile).json(PLAN)["links"][0]["flow_throughput_bps"],
+            100e3,
+            1e-4,
+        );
+    }
+}
+
+#[test]
+fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
+    let (heavy, slow) = (PROFILE.replace("= 9", "= 20"), TWO_LINKS.replace("50Mbit", "100kbit"));
+    assert_eq!(
+        desk_with(TWO_LINKS, &heavy).json(&format!("{PLAN} --overflow 70%"))["goals_met"],
+        false
+    );
+    let dropping = desk_with(&format!("{TWO_LINKS}when_full = 'drop'"), &heavy).json(PLAN);
+    assert!(
+        dropping["goals_met"] == false && dropping["routes"][0]["needed_capacity_bps"].is_number()
+    );
+    let plan = desk_with(&slow, &PROFILE.replace("= 9", "= 7")).json(PLAN);
+    assert!(plan["goals_met"] == false && warns(&plan, "lte is too slow"));
+}
+
+#[test]
+fn a_profile_that_is_probably_not_meant_draws_a_warning() {
+    let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = 'lte'\n");
+    let plan = desk_with(&config, &format!("{PROFILE}classes = {{ rate = '5Mbit', share = 1 }}"))
+        .json(PLAN);
+    assert!(warns(&plan, "has no `to`") && warns(&plan, "disagree"));
+}

@@ -91,7 +91,12 @@ fn a_bad_value_is_refused_with_its_line_and_the_limit() {
         }
     }
     desk.write("trace", "1\n2\nn/a\n4\n").refuses(BUFFER, "line 3 (\"n/a\") lacks a number");
-    for text in ["n\nn/a\n1\n2\n", "n\n1\n#DIV/0!\n2\n", "t,n\n,5\n1,3\n2,9\n3,1\n"] {
+    for text in [
+        "n\nn/a\n1\n2\n",
+        "n\n1\n#DIV/0!\n2\n",
+        "t,n\n,5\n1,3\n2,9\n3,1\n",
+        "0,1200\n1,3400\n2,\n3,5100\n4,800\n",
+    ] {
         desk.write("trace", text).refuses(BUFFER, "lacks a number");
     }
     desk.write("trace", (0..50).map(|slot| format!("{slot},\n")).collect::<String>())
@@ -163,6 +168,11 @@ fn rare_loss_finds_the_loss_of_poisson_traffic_and_warns_of_bursts() {
     let found =
         desk.json("plan rare-loss bursts --slot 25ms --service 1000 --room 10 --packets 1e6");
     assert!(found["covered"] == false && warns(&found, "not covered"));
+    desk.write(
+        "stamps",
+        (0..50).map(|at| format!("1700000000.{}\n", at / 2 + 10)).collect::<String>(),
+    );
+    desk.refuses("plan buffer stamps --service 9 --buffer 9", "add --times");
     desk.refuses("plan rare-loss times --slot 25ms --service 1000 --room 10", "add --times");
     desk.refuses("plan rare-loss bursts --service 1000 --room 10", "--slot");
 }

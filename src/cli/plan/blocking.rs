@@ -5,8 +5,8 @@ use std::io::Write;
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
-use super::output::{Answers, Chart, Output};
 use crate::cli::bits;
+use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::values::{self, Sweep, combinations, sweep_of};
 use crate::model::blocking::Model;
 use crate::model::{Cv, Erlangs, Slots};

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use super::output::{Answers, Chart, Output};
 use super::trace::Trace;
+use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::values::{self, Sweep};
 use crate::model::buffer::Queues;
 use crate::report::number;

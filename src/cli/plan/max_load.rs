@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::Result;
 
 use super::multirate::Link;
-use super::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::values::{self, Sweep, combinations, sweep_of};
 
 #[derive(clap::Args)]

@@ -5,7 +5,6 @@ mod buffer;
 mod max_load;
 mod multirate;
 mod mutual;
-mod output;
 mod overflow;
 mod rare_loss;
 mod targets;
@@ -15,7 +14,7 @@ use std::io::Write;
 
 use anyhow::Result;
 
-const SWEEPS: &str = "A flag marked with * takes a sweep too: 1,2,5 or FROM..TO or FROM..TO:STEP or FROM..TO:xFACTOR.";
+use super::values::SWEEPS;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

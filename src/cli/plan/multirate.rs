@@ -5,8 +5,8 @@ use std::io::Write;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use super::output::{Answers, Chart, Output};
 use crate::cli::bits;
+use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::values::{self, Amount, Sweep, combinations, sweep_of};
 use crate::model::multirate::MAX_UNITS;
 use crate::plan::capacity::{InUnits, in_units};
@@ -45,6 +45,7 @@ pub struct Link {
 fn class(text: &str) -> Result<[Amount; 2]> {
     let (rate, demand) =
         text.split_once(':').context("write a class as RATE:DEMAND, like 5:40 or 500kbit:2Gbit")?;
+    ensure!(!demand.ends_with('%'), "write proportions as bare numbers, like 1Mbit:70");
     Ok([values::rate_or_number(rate)?, values::rate_or_number(demand)?])
 }
 

@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
-use super::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::values::{self, Sweep, sweep_of};
 use crate::model::{Erlangs, mutual};
 

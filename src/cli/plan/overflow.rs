@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use super::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::values::{self, Sweep, sweep_of};
 use crate::config::MAX_LINKS;
 use crate::model::{Erlangs, overflow};

@@ -88,14 +88,9 @@ fn print(plan: &Plan, out: &mut impl Write) -> Result<()> {
         };
         let (share, load) =
             (format!("{}%", link.target_percent), both_ways(link.load_bps, link.download_load_bps));
-        table.row(&[
-            &link.name,
-            &bits(link.capacity_bps),
-            &bits(link.target_bps),
-            &share,
-            &model,
-            &load,
-        ]);
+        let [target, share] = [bits(link.target_bps).to_string(), share]
+            .map(|shown| if link.model == SetBy::FixedTokens { "-".to_owned() } else { shown });
+        table.row(&[&link.name, &bits(link.capacity_bps), &target, &share, &model, &load]);
     }
     write!(out, "{table}")?;
     plan.routes.iter().try_for_each(|route| print_route(plan, route, out))?;

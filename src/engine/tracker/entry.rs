@@ -38,6 +38,17 @@ impl Key {
         (self.0[4] >> 48) as u16
     }
 
+    /// A hash of the key and `salt` that is the same on every machine, for policies that draw lots.
+    /// It is not secret, so it places nothing in the table. The mixer is SplitMix64's.
+    pub fn mixed_with(&self, salt: u64) -> u64 {
+        self.0.iter().fold(salt, |hash, word| {
+            let hash = (hash ^ word).wrapping_add(0x9e37_79b9_7f4a_7c15);
+            let hash = (hash ^ hash >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+            let hash = (hash ^ hash >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+            hash ^ hash >> 31
+        })
+    }
+
     /// The flow's family.
     #[inline]
     pub fn family(&self) -> Family {

@@ -71,6 +71,12 @@ impl State {
         Self(self.0 & 0xffff | now.max(self.seen()) << 16)
     }
 
+    /// This state on another link.
+    #[inline]
+    pub fn on(self, link: LinkId) -> Self {
+        Self(self.0 & !0xff | link.index() as u64)
+    }
+
     /// This state in another phase.
     pub fn in_phase(self, phase: Phase) -> Self {
         Self::new(self.link(), phase, self.forced(), self.seen())

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use crate::capture::Input;
 use crate::progress::Progress;
 use crate::report::Sheet;
 use crate::save::save;
@@ -86,9 +87,13 @@ impl Output {
 
     pub fn emit(&self, answers: Answers, chart: &Chart<'_>, out: &mut impl Write) -> Result<()> {
         let Answers { sheet, json, instead, remarks } = answers;
+        ensure!(
+            !self.json || self.csv.as_deref() != Some(Path::new("-")),
+            "--json and --csv cannot both print; give --csv a file"
+        );
         if let Some(path) = &self.svg {
             let plot = sheet.plot(chart.heading, chart.y_label, chart.columns, self.log);
-            save(
+            replace(
                 path,
                 plot.context("--svg draws a sweep: give a flag a range, like 400..600")?
                     .svg()?
@@ -97,7 +102,7 @@ impl Output {
         }
         match &self.csv {
             Some(path) if path == Path::new("-") => return Ok(write!(out, "{}", sheet.csv())?),
-            Some(path) => save(path, sheet.csv().as_bytes())?,
+            Some(path) => replace(path, sheet.csv().as_bytes())?,
             None => {}
         }
         match &json[..] {
@@ -114,4 +119,17 @@ impl Output {
         }
         Ok(())
     }
+}
+
+/// Writes a report, unless that would destroy a configuration, a profile or a capture.
+pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
+    let is_toml = path.extension().is_some_and(|ending| ending == "toml");
+    let is_precious =
+        path.is_file() && (is_toml || Input::open(path).is_ok_and(|old| old.is_capture));
+    ensure!(
+        !is_precious,
+        "{} holds something other than a report, so it is left alone",
+        path.display()
+    );
+    save(path, bytes)
 }

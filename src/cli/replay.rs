@@ -1,0 +1,111 @@
+//! `sapor replay`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use ipnet::IpNet;
+
+use super::output::{Answers, Chart, Output};
+use super::simulate::choice;
+use super::{bits, rate, values};
+use crate::capture::Input;
+use crate::config::{Config, Policy};
+use crate::report::{Table, number, percent};
+use crate::sim::replay::{Carried, Replay, replay};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The configuration file
+    config: PathBuf,
+    /// A pcap or pcapng file, perhaps gzipped, or - for standard input. Nothing is sent
+    capture: PathBuf,
+    /// The addresses on your side of the links, which tell uploads from downloads
+    #[arg(long, value_delimiter = ',', value_parser = values::prefix, value_name = "PREFIX")]
+    inside: Vec<IpNet>,
+    /// Give every route this policy
+    #[arg(long, value_parser = choice(&Policy::ALL))]
+    policy: Option<Policy>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    [&arguments.config, &arguments.capture]
+        .into_iter()
+        .try_for_each(|input| arguments.output.spare(input))?;
+    let replay = replay(
+        &Config::load(&arguments.config)?,
+        arguments.policy,
+        Input::open(&arguments.capture)?,
+        &arguments.inside,
+    )?;
+    super::warn(&replay.warnings);
+    let mut answers = Answers::default();
+    let (length, steps) = &replay.history;
+    for (number, step) in (0..).zip(steps) {
+        for (link, bytes) in replay.links.iter().zip(step) {
+            let [sent, received] = bytes.map(|bytes| Some(bytes as f64 * 8.0 / *length as f64));
+            let seconds = [("seconds", (number * length) as f64)];
+            answers.sheet.push_named(
+                &seconds,
+                ("link", &link.name),
+                &[("upload_bps", sent), ("download_bps", received)],
+            );
+        }
+    }
+    answers.json.push(serde_json::to_value(&replay)?);
+    answers.instead = Some(describe(&replay));
+    let columns: &[&str] =
+        if arguments.inside.is_empty() { &["upload_bps"] } else { &["upload_bps", "download_bps"] };
+    arguments.output.emit(
+        answers,
+        &Chart { heading: "What each link would have carried", y_label: "load", columns },
+        out,
+    )
+}
+
+fn describe(replay: &Replay) -> String {
+    let mut table = Table::new(&[
+        "link",
+        "flows",
+        "packets",
+        "bytes",
+        "share",
+        "target",
+        "busiest second",
+        "seconds above",
+    ]);
+    let [sent, received] = replay
+        .links
+        .iter()
+        .fold([0; 2], |[up, down], link| [up + link.sent.bytes, down + link.download.bytes]);
+    let mut row = |name: &str, flows: String, carried: &Carried, all: u64| {
+        let (share, target) = (
+            percent(carried.bytes as f64 / all.max(1) as f64),
+            carried.target_bps.map_or("-".to_owned(), |target| bits(target).to_string()),
+        );
+        table.row(&[
+            &name,
+            &flows,
+            &carried.packets,
+            &carried.bytes,
+            &share,
+            &target,
+            &rate(carried.peak_bps),
+            &carried.seconds_above_target,
+        ]);
+    };
+    for link in &replay.links {
+        row(&link.name, link.flows.to_string(), &link.sent, sent);
+        if received > 0 {
+            row("  download", String::new(), &link.download, received);
+        }
+    }
+    let Replay { ip_packets, unrouted_packets, dropped_packets, untracked_packets, .. } = replay;
+    format!(
+        "{table}\n{ip_packets} IP packets over {} s: {unrouted_packets} would cross no link, {dropped_packets} would be dropped, \
+         and {untracked_packets} would go untracked.\n",
+        number(replay.duration_seconds)
+    )
+}

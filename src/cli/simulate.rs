@@ -1,0 +1,357 @@
+//! `sapor simulate`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use super::bits;
+use super::measure::Reading;
+use super::output::{Answers, Chart, Output};
+use super::values::{self, Sweep, combinations, sweep_of};
+use crate::capture::Input;
+use crate::config::{Config, LinkId, Policy};
+use crate::model::{Cv, Erlangs, Slots, blocking, within};
+use crate::plan::targets;
+use crate::report::{Table, number, percent};
+use crate::sim::scenario::{Admission, Failure, Length, Settings};
+use crate::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
+
+const MAX_SCENARIOS: usize = 1000;
+const FIGURES: [&str; 5] =
+    ["flow_blocking", "traffic_blocking", "traffic_above_target", "time_above_target", "loss"];
+const INTERVALS: [&str; 5] = [
+    "flow_blocking_ci95",
+    "traffic_blocking_ci95",
+    "traffic_above_target_ci95",
+    "time_above_target_ci95",
+    "loss_ci95",
+];
+
+/// A parser of one of several names.
+pub fn choice<T: Copy + Send + Sync + 'static>(
+    choices: &'static [(&'static str, T)],
+) -> impl TypedValueParser<Value = T> {
+    let value = |name: String| {
+        choices.iter().find(|(own, _)| *own == name).map_or(choices[0].1, |&(_, value)| value)
+    };
+    PossibleValuesParser::new(choices.iter().map(|&(name, _)| name)).map(value)
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The forwarder's configuration file; without one, give --erlangs and --slots
+    #[arg(requires = "traffic", conflicts_with_all = ["erlangs", "slots", "cv", "admission"])]
+    config: Option<PathBuf>,
+    /// Its traffic: a profile or a capture
+    #[arg(long, value_name = "PROFILE_OR_CAPTURE", requires = "config")]
+    traffic: Option<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
+    /// Multiply that traffic's arrival rates *
+    #[arg(long, value_name = "FACTOR", value_parser = sweep_of(values::number), requires = "config")]
+    scale: Option<Sweep>,
+
+    /// The offered traffic, in flows of 10 s and 100 kbit/s on average *
+    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), required_unless_present = "config", help_heading = "Short form")]
+    erlangs: Option<Sweep>,
+    /// The default link's target, in mean flow rates *
+    #[arg(long, value_name = "N", value_parser = sweep_of(values::number), required_unless_present = "config", help_heading = "Short form")]
+    slots: Option<Sweep>,
+    /// The flow rate's standard deviation over its mean [default: 0] *
+    #[arg(long, value_name = "X", value_parser = sweep_of(values::number), help_heading = "Short form")]
+    cv: Option<Sweep>,
+    /// Adaptive tokens (the default), a fixed budget, or an oracle that knows each flow's rate
+    #[arg(long, value_parser = choice(&[("tokens", Admission::Tokens), ("fixed", Admission::Fixed), ("known-rate", Admission::KnownRate)]), help_heading = "Short form")]
+    admission: Option<Admission>,
+
+    /// Give every route this policy, or compare several on the same flows
+    #[arg(long, value_delimiter = ',', value_parser = choice(&Policy::ALL))]
+    policy: Vec<Policy>,
+    #[command(flatten)]
+    shape: Shape,
+    /// What to draw
+    #[arg(long, default_value = FIGURES[0], value_parser = FIGURES, requires = "svg")]
+    show: String,
+    /// The threads to use, which changes no result [default: every core]
+    #[arg(long)]
+    threads: Option<usize>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Traffic")]
+struct Shape {
+    /// About how many flows to measure [default: 1e6]
+    #[arg(long, value_name = "COUNT", value_parser = values::number)]
+    flows: Option<f64>,
+    /// Or how long, in simulated time, like 4h
+    #[arg(long, value_parser = values::seconds, conflicts_with = "flows")]
+    time: Option<f64>,
+    /// The same seed gives the same result
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    seed: u64,
+    /// Flows arrive in bursts of so many on average, and not one by one
+    #[arg(long, value_name = "FLOWS", value_parser = values::number)]
+    burst: Option<f64>,
+    /// The arrival rate swings about its mean with this period, like 10m
+    #[arg(long, value_name = "TIME", value_parser = values::time, conflicts_with = "burst")]
+    period: Option<std::time::Duration>,
+    /// How far it swings
+    #[arg(long, value_name = "SHARE", default_value = "50%", value_parser = values::share, requires = "period")]
+    swing: f64,
+    /// How durations vary; pareto is heavy-tailed
+    #[arg(long, default_value = "exponential", value_parser = choice(&[("exponential", Durations::Exponential), ("fixed", Durations::Fixed), ("pareto", Durations::Pareto)]))]
+    durations: Durations,
+    /// How rates vary [default: classes if the profile has them, or else gamma]
+    #[arg(long, value_parser = choice(&[("gamma", Rates::Gamma), ("fixed", Rates::Fixed), ("lognormal", Rates::Lognormal), ("classes", Rates::Classes)]))]
+    rates: Option<Rates>,
+    /// Flows slow down to share a full link, as TCP does, and so last longer
+    #[arg(long)]
+    elastic: bool,
+    /// A link is down for so long in every period, like fibre:10s/5m
+    #[arg(long, value_name = "LINK:DOWN/EVERY")]
+    fail: Vec<String>,
+}
+
+impl Shape {
+    fn settings(&self, links: &[&str]) -> Result<Settings> {
+        let failure = |text: &String| {
+            let (name, times) =
+                text.rsplit_once(':').context("write a failure like fibre:10s/5m")?;
+            let (down, every) =
+                times.split_once('/').context("write a failure like fibre:10s/5m")?;
+            let link = links.iter().position(|&own| own == name).with_context(|| {
+                format!("no link is named {name:?}; the links are: {}", links.join(", "))
+            })?;
+            let every = values::time(every)?.as_secs_f64();
+            Ok(Failure {
+                link: LinkId::new(link as u8),
+                down: within(
+                    "the seconds that a link is down",
+                    values::seconds(down)?,
+                    0.0,
+                    every,
+                )?,
+                every,
+            })
+        };
+        let varying = self
+            .period
+            .map(|period| Arrivals::Varying { period: period.as_secs_f64(), swing: self.swing });
+        Ok(Settings {
+            arrivals: self.burst.map(Arrivals::Bursty).or(varying).unwrap_or(Arrivals::Poisson),
+            durations: self.durations,
+            rates: self.rates,
+            elastic: self.elastic,
+            failures: self.fail.iter().map(failure).collect::<Result<_>>()?,
+            length: self
+                .time
+                .map(Length::Seconds)
+                .or(self.flows.map(Length::Flows))
+                .unwrap_or(Settings::default().length),
+            seed: self.seed,
+        })
+    }
+}
+
+/// What sets a scenario apart from the others of a sweep, and the paper's figure for it.
+struct Point {
+    inputs: Vec<(&'static str, f64)>,
+    kist: Option<f64>,
+}
+
+fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
+    let policies: Vec<Option<Policy>> = if arguments.policy.is_empty() {
+        vec![None]
+    } else {
+        arguments.policy.iter().copied().map(Some).collect()
+    };
+    let points = combinations(
+        [&arguments.cv, &arguments.erlangs, &arguments.slots, &arguments.scale].map(Option::as_ref),
+    )?;
+    ensure!(
+        points.len() * policies.len() <= MAX_SCENARIOS,
+        "the limit is {MAX_SCENARIOS} simulations"
+    );
+    let each =
+        points.into_iter().flat_map(|point| policies.iter().map(move |&policy| (point, policy)));
+    if let Some((path, traffic)) = arguments.config.as_ref().zip(arguments.traffic.as_ref()) {
+        [path, traffic].into_iter().try_for_each(|input| arguments.output.spare(input))?;
+        let (config, Reading { inside, busiest }) = (Config::load(path)?, &arguments.reading);
+        let (profile, warnings) =
+            targets::traffic(&config, Input::open(traffic)?, inside, *busiest)?;
+        super::warn(&warnings);
+        let settings = arguments
+            .shape
+            .settings(&config.links().iter().map(|link| link.name.as_str()).collect::<Vec<_>>())?;
+        let scaled = |([.., scale], policy): ([Option<f64>; 4], _)| {
+            let (scale, mut profile) =
+                (within("--scale", scale.unwrap_or(1.0), 1e-6, 1e6)?, profile.clone());
+            profile.0.iter_mut().for_each(|traffic| traffic.arrival_rate *= scale);
+            Ok((
+                Point { inputs: vec![("scale", scale)], kist: None },
+                Scenario::new(&config, &profile, policy, settings.clone())?,
+            ))
+        };
+        return each.map(scaled).collect();
+    }
+    let (settings, admission) = (
+        arguments.shape.settings(&["default", "alternate"])?,
+        arguments.admission.unwrap_or(Admission::Tokens),
+    );
+    let short = |(point, policy): ([Option<f64>; 4], Option<Policy>)| {
+        let [cv, erlangs, slots, _] = point.map(Option::unwrap_or_default);
+        let inputs = vec![("cv", cv), ("erlangs", erlangs), ("slots", slots)];
+        let (offered, slots, cv) = (Erlangs::new(erlangs)?, Slots::new(slots)?, Cv::new(cv)?);
+        let scenario = Scenario::short(
+            offered,
+            slots,
+            cv,
+            admission,
+            policy.unwrap_or(Policy::Ordered),
+            settings.clone(),
+        )?;
+        Ok((
+            Point {
+                inputs,
+                kist: (admission == Admission::KnownRate)
+                    .then(|| blocking::kist(offered, slots, cv)),
+            },
+            scenario,
+        ))
+    };
+    each.map(short).collect()
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let (points, scenarios): (Vec<Point>, Vec<Scenario>) =
+        scenarios(arguments)?.into_iter().unzip();
+    let outcomes = sim::run(&scenarios, arguments.threads.unwrap_or_else(sim::cores).min(1024))?;
+    let of_traffic = arguments.show == "traffic_blocking";
+    let answers = Answers::for_each(
+        points.into_iter().zip(outcomes).collect(),
+        |answers, (point, outcome)| {
+            let (all, first) = (&outcome.blocking, &outcome.links[0]);
+            let figures = [
+                all.flow_blocking,
+                all.traffic_blocking,
+                first.traffic_above_target,
+                first.time_above_target,
+                first.loss,
+            ];
+            let model = outcome
+                .model
+                .as_ref()
+                .map(|model| if of_traffic { model.traffic_blocking } else { model.flow_blocking });
+            let mut results = vec![("model", model)];
+            results.extend(point.kist.map(|kist| ("kist", Some(kist))));
+            for (at, estimate) in figures.into_iter().enumerate() {
+                results.extend([
+                    (FIGURES[at], Some(estimate.mean)),
+                    (INTERVALS[at], Some(estimate.ci95)),
+                ]);
+            }
+            match outcome.policy.filter(|_| !arguments.policy.is_empty()) {
+                Some(policy) => {
+                    answers.sheet.push_named(&point.inputs, ("policy", policy), &results)
+                }
+                None => answers.sheet.push(&point.inputs, &results),
+            }
+            let mut object = serde_json::to_value(&outcome)?;
+            point
+                .inputs
+                .iter()
+                .copied()
+                .chain(point.kist.map(|kist| ("kist", kist)))
+                .for_each(|(name, value)| object[name] = value.into());
+            answers.json.push(object);
+            answers.instead = Some(describe(&outcome));
+            if scenarios.len() > 1 {
+                answers.remark(format!(
+                    "± is a 95% interval. The last three figures are those of the link {}.",
+                    first.name
+                ));
+            }
+            if (1.0..50.0).contains(&(all.flow_blocking.mean * outcome.flows as f64)) {
+                answers.remark("Under 50 flows were blocked in some run, too few for its interval to be trusted; raise --flows.");
+            }
+            Ok(())
+        },
+    )?;
+    let beside: &[&str] = match arguments.show.as_str() {
+        "flow_blocking" => &["model", "kist"],
+        "traffic_blocking" => &["model"],
+        _ => &[],
+    };
+    let (columns, y_label) =
+        ([&[arguments.show.as_str()], beside].concat(), arguments.show.replace('_', " "));
+    arguments.output.emit(
+        answers,
+        &Chart { heading: "Simulated", y_label: &y_label, columns: &columns },
+        out,
+    )
+}
+
+fn describe(outcome: &Outcome) -> String {
+    let share =
+        |estimate: Estimate| format!("{} ± {}", number(estimate.mean), number(estimate.ci95));
+    let mut blocking = Table::new(&[
+        "",
+        "simulated, with 95% interval",
+        outcome.model.as_ref().map_or("no model fits", |model| model.name),
+    ]);
+    let model = outcome
+        .model
+        .as_ref()
+        .map_or([None; 2], |model| [model.flow_blocking, model.traffic_blocking].map(Some));
+    let [flows, traffic] = model.map(|share| share.map(number).unwrap_or_default());
+    blocking.row(&[&"flow blocking", &share(outcome.blocking.flow_blocking), &flows]);
+    blocking.row(&[&"traffic blocking", &share(outcome.blocking.traffic_blocking), &traffic]);
+    blocking.row(&[&"every link full", &share(outcome.blocking.all_full)]);
+    for route in outcome.routes.iter().filter(|_| outcome.routes.len() > 1) {
+        blocking.row(&[
+            &format!("flow blocking to {}", route.to),
+            &share(route.blocking.flow_blocking),
+        ]);
+    }
+    let mut links = Table::new(&[
+        "link",
+        "target",
+        "load",
+        "time above",
+        "traffic above",
+        "loss",
+        "flow throughput",
+    ]);
+    for link in &outcome.links {
+        let name = if link.direction == "upload" {
+            link.name.clone()
+        } else {
+            format!("{} (download)", link.name)
+        };
+        let [time, traffic, loss] = [link.time_above_target, link.traffic_above_target, link.loss]
+            .map(|share| percent(share.mean));
+        let target = link.target_bps.map_or("-".to_owned(), |target| bits(target).to_string());
+        links.row(&[
+            &name,
+            &target,
+            &bits(link.load_bps.mean),
+            &time,
+            &traffic,
+            &loss,
+            &bits(link.flow_throughput_bps.mean),
+        ]);
+    }
+    let time = humantime::format_duration(std::time::Duration::from_secs(
+        outcome.simulated_seconds as u64,
+    ));
+    let moved = if outcome.moved_flows > 0 {
+        format!(", of which {} moved off a failed link", outcome.moved_flows)
+    } else {
+        String::new()
+    };
+    format!("{} flows in {time}{moved}\n\n{blocking}\n{links}", outcome.flows)
+}

@@ -1,0 +1,120 @@
+//! What a policy may see and do.
+
+use crate::config::{Link, LinkId};
+use crate::engine::ledger::{Ledger, LinkSet};
+use crate::engine::tracker::{Key, State};
+
+/// A link's settings, as policies need them. Rates are in bytes a second.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct Terms {
+    pub capacity: f64,
+    pub target: f64,
+    pub reserve: u32,
+    pub has_download: bool,
+}
+
+impl Terms {
+    pub fn of(link: &Link) -> Self {
+        let (capacity, target) = (link.capacity.bytes_per_second(), link.target.bytes_per_second());
+        Self { capacity, target, reserve: link.reserve, has_download: link.download.is_some() }
+    }
+}
+
+/// Proof that a link has been made to count a flow. A policy must return the one that it gets.
+#[must_use]
+pub(in crate::engine) struct Taken(pub(in crate::engine) State);
+
+/// A new flow, offered to the links of its route that are up.
+pub(in crate::engine) struct Offer<'a> {
+    pub(in crate::engine) ledger: &'a Ledger,
+    pub(in crate::engine) terms: &'a [Terms],
+    pub(in crate::engine) chain: &'a [LinkId],
+    pub(in crate::engine) up: LinkSet,
+    pub(in crate::engine) key: &'a Key,
+    /// The state that the flow would have on the default link.
+    pub(in crate::engine) on_default: State,
+    /// The links that have turned the flow away.
+    pub(in crate::engine) refused: LinkSet,
+}
+
+impl<'a> Offer<'a> {
+    /// The first link that is up.
+    #[inline]
+    pub fn default_link(&self) -> LinkId {
+        self.on_default.link()
+    }
+
+    /// The links that have not turned the flow away, in the route's order.
+    #[inline]
+    pub fn untried(&self) -> impl Iterator<Item = LinkId> + Clone + use<'a> {
+        let (up, refused) = (self.up, self.refused);
+        self.chain.iter().copied().filter(move |&link| up.contains(link) && !refused.contains(link))
+    }
+
+    /// Takes one of a link's tokens, if it has one. Overflow must leave the link's `reserve` free.
+    #[inline]
+    pub fn try_token(&mut self, link: LinkId) -> Option<Taken> {
+        let reserve = if link == self.default_link() { 0 } else { self.terms(link).reserve };
+        let state = self.on_default.on(link);
+        self.accept_if(self.ledger.try_take(state, reserve), state)
+    }
+
+    /// Tries the default link, and then whichever untried link `next` picks, until one has a token.
+    #[inline]
+    pub fn overflow_by(&mut self, mut next: impl FnMut(&Self) -> Option<LinkId>) -> Option<Taken> {
+        let mut link = self.default_link();
+        loop {
+            if let Some(taken) = self.try_token(link) {
+                return Some(taken);
+            }
+            link = next(self).filter(|&link| !self.refused.contains(link))?;
+        }
+    }
+
+    /// Puts the flow on a link, whatever its budget.
+    #[inline]
+    pub fn force(&mut self, link: LinkId) -> Taken {
+        let state = self.on_default.on(link);
+        self.ledger.take(state);
+        Taken(state)
+    }
+
+    /// Puts the flow on a link whose measured load is under its target, whatever its budget.
+    pub fn try_under_target(&mut self, link: LinkId) -> Option<Taken> {
+        let (state, is_under) = (self.on_default.on(link), !self.ledger.is_above_target(link));
+        self.accept_if(is_under, state).inspect(|_| self.ledger.take(state))
+    }
+
+    #[inline]
+    fn accept_if(&mut self, accepted: bool, state: State) -> Option<Taken> {
+        if !accepted {
+            self.refused.insert(state.link());
+        }
+        accepted.then_some(Taken(state))
+    }
+
+    /// A link's settings.
+    #[inline]
+    pub fn terms(&self, link: LinkId) -> Terms {
+        self.terms[link.index()]
+    }
+
+    /// The share of a link's budget that is in use.
+    pub fn fullness(&self, link: LinkId) -> f64 {
+        f64::from(self.ledger.holders(link).all) / f64::from(self.ledger.budget(link).max(1))
+    }
+
+    /// One of the untried links, as if at random, in proportion to `weight`. The same flow draws the
+    /// same link, and a link that drops out moves no draw between the others (rendezvous hashing).
+    pub fn draw(&self, weight: impl Fn(Terms) -> f64) -> Option<LinkId> {
+        let wait = |link: LinkId| {
+            let chance = ((self.key.mixed_with(link.index() as u64) >> 11) + 1) as f64
+                / (1_u64 << 53) as f64;
+            -chance.ln() / weight(self.terms(link))
+        };
+        self.untried()
+            .map(|link| (wait(link), link))
+            .min_by(|a, b| a.0.total_cmp(&b.0))
+            .map(|(_, link)| link)
+    }
+}

@@ -1,0 +1,83 @@
+//! `sapor run`, as a process of its own in a lab.
+#![allow(unsafe_code)]
+
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Signal, set_parent_process_death_signal};
+
+use super::{Node, Task};
+use crate::daemon::{Status, control};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const GLANCE: Duration = Duration::from_millis(20);
+
+/// The process. It ends when this is dropped, or with this process.
+pub struct Forwarder {
+    task: Task<()>,
+    directory: tempfile::TempDir,
+}
+
+struct Killed(Child);
+
+impl Drop for Killed {
+    fn drop(&mut self) {
+        // It may have ended already.
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+impl Forwarder {
+    /// Starts `program` on a configuration that has no `[forwarder]` table of its own, though it may
+    /// have dotted keys of it, and waits until it is forwarding.
+    pub fn start(node: &Node, program: &Path, config: &str) -> Result<Self> {
+        let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
+        let [file, socket, log] =
+            ["sapor.toml", "control", "log"].map(|name| directory.path().join(name));
+        std::fs::write(
+            &file,
+            format!("forwarder.control = {:?}\n{config}", socket.display().to_string()),
+        )?;
+        let mut command = Command::new(program);
+        command
+            .arg("run")
+            .arg(file)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(std::fs::File::create(&log)?);
+        // SAFETY: between fork and exec, this makes one system call and allocates nothing.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+        let name = program.display().to_string();
+        // That signal comes when the spawning thread ends, so the thread stays.
+        let task = node.namespace.spawn(move |stopped| {
+            let mut child = Killed(command.spawn().with_context(|| format!("cannot run {name}"))?);
+            while !stopped() {
+                ensure!(
+                    child.0.try_wait()?.is_none(),
+                    "{name} ended: {}",
+                    std::fs::read_to_string(&log)?.trim()
+                );
+                std::thread::sleep(5 * GLANCE);
+            }
+            Ok(())
+        });
+        let start = Instant::now();
+        while !socket.exists() {
+            if task.is_finished() || start.elapsed() > PATIENCE {
+                task.stop()?;
+                bail!("the forwarder did not start");
+            }
+            std::thread::sleep(GLANCE);
+        }
+        Ok(Self { task, directory })
+    }
+
+    /// Ends it, and gives its last status.
+    pub fn stop(self) -> Result<Status> {
+        let status = control::status(&self.directory.path().join("control"));
+        self.task.stop().and(status)
+    }
+}

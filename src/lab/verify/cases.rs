@@ -1,0 +1,110 @@
+//! The experiments: one for each policy, all on the same flows.
+
+use std::time::Duration;
+
+use rand::SeedableRng;
+use rand_distr::{Distribution, Exp1};
+use rand_pcg::Pcg64;
+
+use crate::config::Policy;
+use crate::config::profile::{Profile, Traffic};
+use crate::lab::load::{Kind, Planned};
+use crate::units::Rate;
+use crate::wire::Family;
+
+pub(super) const IDLE: Duration = Duration::from_millis(300);
+pub(super) const INTERVAL: Duration = Duration::from_millis(10);
+/// Flows come 50 a second and last a second, so with `IDLE` about 65 want a token at once. The first
+/// alternate is small, so that policies differ in how they use it; the last is never full.
+pub(super) const BUDGETS: [usize; 3] = [40, 8, 70];
+/// In Mbit/s. Each target is 80% of its capacity.
+pub(super) const CAPACITIES: [f64; 3] = [1.5, 1.0, 3.0];
+const ARRIVAL_RATE: f64 = 50.0;
+const DURATION: f64 = 1.0;
+pub(super) const GAP: Duration = Duration::from_millis(50);
+const PACKET_BYTES: usize = 250;
+
+/// One experiment.
+#[derive(Clone, Copy, Debug)]
+pub struct Case {
+    /// The route's policy.
+    pub policy: Policy,
+    /// Whether budgets follow the load, rather than being fixed.
+    pub adaptive: bool,
+}
+
+impl Case {
+    /// Every policy, and the ordered one with adaptive budgets too.
+    pub fn all() -> impl Iterator<Item = Self> {
+        let each = Policy::ALL
+            .into_iter()
+            .map(|(_, policy)| Self { policy, adaptive: policy == Policy::Threshold });
+        each.chain([Self { policy: Policy::Ordered, adaptive: true }])
+    }
+
+    /// What reports call it.
+    pub fn name(self) -> String {
+        format!(
+            "{}{}",
+            self.policy.name(),
+            if self.adaptive && self.policy.uses_tokens() { ", adaptive" } else { "" }
+        )
+    }
+
+    pub(super) fn config(self, io: &str) -> String {
+        let mut text = format!(
+            "forwarder.interfaces = 'lan0'\nforwarder.io = '{io}'\nflows = {{ max = 10_000, idle = '{IDLE:?}' }}\n\
+             budget = {{ interval = '{INTERVAL:?}', flow_rate = '40kbit' }}\n"
+        );
+        for (net, (tokens, capacity)) in (1..).zip(BUDGETS.into_iter().zip(CAPACITIES)) {
+            let tokens = if self.adaptive { String::new() } else { format!("tokens = {tokens}\n") };
+            text += &format!(
+                "[[link]]\nname = 'link{net}'\ninterface = 'wan{}'\nvia = ['198.18.{net}.2', 'fd00:{net}::2']\ncapacity = '{capacity}Mbit'\n{tokens}",
+                net - 1
+            );
+        }
+        text + &format!(
+            "[[route]]\nto = ['198.19.0.0/16', 'fd00:19::/32']\nlinks = ['link1', 'link2', 'link3']\npolicy = '{}'\n",
+            self.policy.name()
+        )
+    }
+}
+
+/// Poisson flows of exponential length, in both families, that begin within `length`.
+pub(super) fn schedule(length: Duration, seed: u64) -> Vec<Planned> {
+    let mut random = Pcg64::seed_from_u64(seed);
+    let mut draw =
+        |mean: f64| Duration::from_secs_f64(mean * Distribution::<f64>::sample(&Exp1, &mut random));
+    let (mut flows, mut start) = (Vec::new(), Duration::ZERO);
+    while start < length {
+        let (family, lasts) =
+            (Family::BOTH[flows.len() % 2], draw(DURATION).min(length - start + GAP));
+        let (turns, payload) = (
+            1 + lasts.div_duration_f64(GAP).round() as u32,
+            PACKET_BYTES - if family == Family::V4 { 28 } else { 48 },
+        );
+        flows.push(Planned {
+            kind: Kind::Udp { reply: 0 },
+            family,
+            start,
+            gap: GAP,
+            turns,
+            payload,
+        });
+        start += draw(1.0 / ARRIVAL_RATE);
+    }
+    flows
+}
+
+/// The same traffic, for the simulator. A flow has a packet at each end, so one more than its gaps.
+pub(super) fn profile() -> Profile {
+    let rate = Rate::from_bytes_per_second(
+        PACKET_BYTES as f64 * (1.0 / GAP.as_secs_f64() + 1.0 / DURATION),
+    );
+    Profile(vec![Traffic {
+        arrival_rate: ARRIVAL_RATE,
+        duration: DURATION,
+        rate,
+        ..Traffic::default()
+    }])
+}

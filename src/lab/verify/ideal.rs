@@ -1,0 +1,46 @@
+//! An ideal loss system, written from the policies' descriptions and sharing no code with the engine.
+//! The simulator runs the engine's own policies, so it could not tell if one were wrong.
+
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64;
+
+use super::cases::{BUDGETS, CAPACITIES, Case, IDLE, INTERVAL};
+use crate::config::Policy;
+
+/// The link of each flow, given when each sent its first and last packets, in order of the first.
+/// A case that goes by measured load has no ideal.
+pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<usize>> {
+    let (mut random, mut sticky) = (Pcg64::seed_from_u64(0), 1);
+    // When each held token comes back: after the silence, and half an interval on average.
+    let mut held: [Vec<Duration>; 3] = Default::default();
+    let place = |&(first, last): &(Duration, Duration)| {
+        held.iter_mut().for_each(|tokens| tokens.retain(|&back| back > first));
+        let has_room = |link: usize| held[link].len() < BUDGETS[link];
+        let either = |wanted: usize| if has_room(wanted) { wanted } else { 3 - wanted };
+        let (chance, [default, second, third]): (f64, _) = (random.random(), CAPACITIES);
+        let link = match case.policy {
+            _ if case.adaptive => return None,
+            Policy::Threshold => return None,
+            Policy::Single => 0,
+            Policy::Hash => [default, default + second]
+                .iter()
+                .filter(|&&edge| chance * (default + second + third) > edge)
+                .count(),
+            _ if has_room(0) => 0,
+            Policy::Ordered => either(1),
+            Policy::LeastLoaded => {
+                either(if held[1].len() * BUDGETS[2] <= held[2].len() * BUDGETS[1] { 1 } else { 2 })
+            }
+            Policy::Weighted => either(if chance * (second + third) < second { 1 } else { 2 }),
+            Policy::StickyRandom => {
+                sticky = either(sticky);
+                sticky
+            }
+        };
+        held[link].push(last + IDLE + INTERVAL / 2);
+        Some(link)
+    };
+    flows.iter().map(place).collect()
+}

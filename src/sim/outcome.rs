@@ -1,0 +1,190 @@
+//! What replications count, and the estimates made from them. The field names are those of
+//! `sapor simulate --json`, which `docs/simulation.md` describes.
+
+use serde::Serialize;
+
+use super::pipe::Usage;
+use super::scenario::{Prediction, Scenario};
+use crate::config::{Config, Policy};
+
+/// The independent parts of a run.
+pub const REPLICATIONS: usize = 20;
+/// Student's t for 95%, with 19 degrees of freedom.
+const T: f64 = 2.093;
+
+/// What became of a new flow.
+#[derive(Clone, Copy)]
+pub(super) enum Fate {
+    Default,
+    Overflowed,
+    Forced,
+    Dropped,
+}
+
+/// One replication's counts.
+pub(super) struct Tallies {
+    /// For each route and [`Fate`]: flows, and their bits.
+    routes: Vec<[[f64; 2]; 4]>,
+    /// For each link, sending and then receiving.
+    pub usage: Vec<Usage>,
+    pub moved: u64,
+}
+
+impl Tallies {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            routes: vec![Default::default(); config.routes().len()],
+            usage: Vec::new(),
+            moved: 0,
+        }
+    }
+
+    pub fn offered(&mut self, route: usize, fate: Fate, bits: f64) {
+        let [flows, sum] = &mut self.routes[route][fate as usize];
+        (*flows, *sum) = (*flows + 1.0, *sum + bits);
+    }
+
+    /// The flows or the bits of some routes whose fate was `from` or worse.
+    fn count(&self, routes: &std::ops::Range<usize>, from: Fate, measure: usize) -> f64 {
+        self.routes[routes.clone()]
+            .iter()
+            .flat_map(|fates| &fates[from as usize..])
+            .map(|sums| sums[measure])
+            .sum()
+    }
+}
+
+/// A figure, and half the width of its 95% confidence interval.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[allow(missing_docs)]
+pub struct Estimate {
+    pub mean: f64,
+    pub ci95: f64,
+}
+
+impl Estimate {
+    /// The ratio of two sums over the replications.
+    fn ratio(tallies: &[Tallies], parts: impl Fn(&Tallies) -> (f64, f64)) -> Self {
+        let (above, below) = tallies
+            .iter()
+            .map(&parts)
+            .fold((0.0, 0.0), |sums, part| (sums.0 + part.0, sums.1 + part.1));
+        if below == 0.0 {
+            return Self::default();
+        }
+        let (mean, n) = (above / below, tallies.len() as f64);
+        let squares: f64 =
+            tallies.iter().map(&parts).map(|(above, below)| (above - mean * below).powi(2)).sum();
+        Self { mean, ci95: T * (squares * n / (n - 1.0)).sqrt() / below }
+    }
+
+    /// The standard deviation of a single replication's figure.
+    pub fn deviation_of_one(self) -> f64 {
+        self.ci95 / T * (REPLICATIONS as f64).sqrt()
+    }
+}
+
+/// A whole run.
+#[derive(Clone, Debug, Serialize)]
+#[allow(missing_docs)]
+pub struct Outcome {
+    pub policy: Option<&'static str>,
+    pub seed: u64,
+    pub flows: u64,
+    pub moved_flows: u64,
+    pub simulated_seconds: f64,
+    #[serde(flatten)]
+    pub blocking: Blocking,
+    pub model: Option<Prediction>,
+    pub routes: Vec<RouteOutcome>,
+    pub links: Vec<LinkOutcome>,
+}
+
+/// The shares of what was offered that the default link did not take, and that no link had room for.
+#[derive(Clone, Debug, Serialize)]
+#[allow(missing_docs)]
+pub struct Blocking {
+    pub flow_blocking: Estimate,
+    pub traffic_blocking: Estimate,
+    pub all_full: Estimate,
+}
+
+/// A route that has traffic.
+#[derive(Clone, Debug, Serialize)]
+#[allow(missing_docs)]
+pub struct RouteOutcome {
+    pub to: String,
+    #[serde(flatten)]
+    pub blocking: Blocking,
+}
+
+/// A link in one direction.
+#[derive(Clone, Debug, Serialize)]
+#[allow(missing_docs)]
+pub struct LinkOutcome {
+    pub name: String,
+    pub direction: &'static str,
+    pub target_bps: Option<f64>,
+    pub load_bps: Estimate,
+    pub time_above_target: Estimate,
+    pub traffic_above_target: Estimate,
+    pub loss: Estimate,
+    pub flow_throughput_bps: Estimate,
+}
+
+impl Outcome {
+    pub(super) fn new(scenario: &Scenario, tallies: &[Tallies]) -> Self {
+        let (config, all) = (&scenario.config, 0..scenario.config.routes().len());
+        let blocking = |routes: std::ops::Range<usize>| {
+            let share = |from: Fate, measure: usize| {
+                Estimate::ratio(tallies, |one| {
+                    (one.count(&routes, from, measure), one.count(&routes, Fate::Default, measure))
+                })
+            };
+            Blocking {
+                flow_blocking: share(Fate::Overflowed, 0),
+                traffic_blocking: share(Fate::Overflowed, 1),
+                all_full: share(Fate::Forced, 0),
+            }
+        };
+        let busy = all
+            .clone()
+            .filter(|&route| scenario.sources.iter().any(|source| source.route == route));
+        let routes = busy.map(|route| RouteOutcome {
+            to: config.routes()[route].to[0].to_string(),
+            blocking: blocking(route..route + 1),
+        });
+        let in_use = (0..2 * config.links().len()).filter(|pipe| {
+            scenario.sources.iter().any(|source| usize::from(source.download) == pipe % 2)
+        });
+        let links = in_use.map(|pipe| {
+            let (link, ratio) = (&config.links()[pipe / 2], |parts: fn(&Usage) -> (f64, f64)| {
+                Estimate::ratio(tallies, |one| parts(&one.usage[pipe]))
+            });
+            LinkOutcome {
+                name: link.name.clone(),
+                direction: ["upload", "download"][pipe % 2],
+                target_bps: [Some(link.target), link.download_target()][pipe % 2]
+                    .map(|rate| rate.bits_per_second()),
+                load_bps: ratio(|usage| (usage.bits, usage.seconds)),
+                time_above_target: ratio(|usage| (usage.seconds_above, usage.seconds)),
+                traffic_above_target: ratio(|usage| (usage.bits_above, usage.bits)),
+                loss: ratio(|usage| (usage.bits_lost, usage.bits)),
+                flow_throughput_bps: ratio(|usage| {
+                    (usage.bits - usage.bits_lost, usage.flow_seconds)
+                }),
+            }
+        });
+        Self {
+            policy: scenario.policy().filter(|_| !scenario.known_rate).map(Policy::name),
+            seed: scenario.settings.seed,
+            flows: tallies.iter().map(|one| one.count(&all, Fate::Default, 0)).sum::<f64>() as u64,
+            moved_flows: tallies.iter().map(|one| one.moved).sum(),
+            simulated_seconds: scenario.duration().as_secs_f64(),
+            blocking: blocking(all.clone()),
+            model: scenario.prediction.clone(),
+            routes: routes.collect(),
+            links: links.collect(),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! One direction of a link, carrying fluid flows.
+//!
+//! A pipe's *progress* is the seconds of sending that each of its flows has done. It keeps pace with
+//! time, except while elastic flows want more than the capacity: they all slow down alike.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::config::Link;
+use crate::units::Rate;
+
+/// Integrals over time.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Usage {
+    pub seconds: f64,
+    /// What the flows sent; the part of it above the target; the part above the capacity.
+    pub bits: f64,
+    pub bits_above: f64,
+    pub bits_lost: f64,
+    pub seconds_above: f64,
+    pub flow_seconds: f64,
+}
+
+pub(super) struct Pipe {
+    capacity: f64,
+    target: f64,
+    elastic: bool,
+    /// The sum of the flows' own rates, and the part of it from settled flows.
+    wanted: f64,
+    settled: f64,
+    settled_bits: f64,
+    /// The time up to which the rest is reckoned.
+    updated: f64,
+    progress: f64,
+    /// Each flow's place, by the bits of the progress at which it ends.
+    ends: BinaryHeap<Reverse<(u64, u32)>>,
+    /// When the next flow ends, if none joins first.
+    pub next_end: f64,
+    usage: Usage,
+}
+
+impl Pipe {
+    /// For sending, and for receiving. Without `download`, receiving has no limit.
+    pub fn pair(link: &Link, elastic: bool) -> [Self; 2] {
+        [[Some(link.capacity), Some(link.target)], [link.download, link.download_target()]].map(
+            |rates| {
+                let [capacity, target] =
+                    rates.map(|rate| rate.map_or(f64::INFINITY, Rate::bits_per_second));
+                let (ends, usage, next_end) = (BinaryHeap::new(), Usage::default(), f64::INFINITY);
+                Self {
+                    capacity,
+                    target,
+                    elastic,
+                    wanted: 0.0,
+                    settled: 0.0,
+                    settled_bits: 0.0,
+                    updated: 0.0,
+                    progress: 0.0,
+                    ends,
+                    next_end,
+                    usage,
+                }
+            },
+        )
+    }
+
+    fn pace(&self) -> f64 {
+        if self.elastic && self.wanted > self.capacity { self.capacity / self.wanted } else { 1.0 }
+    }
+
+    /// Whether a flow of this rate fits under the target. The margin is for sums' rounding.
+    pub fn fits(&self, rate: f64) -> bool {
+        self.wanted + rate <= self.target * (1.0 + 1e-9)
+    }
+
+    /// Brings the pipe up to `now`, and gives its progress.
+    pub fn progress(&mut self, now: f64) -> f64 {
+        let seconds = now - std::mem::replace(&mut self.updated, now);
+        if seconds > 0.0 {
+            let (pace, usage) = (self.pace(), &mut self.usage);
+            let load = self.wanted * pace;
+            usage.seconds += seconds;
+            usage.bits += load * seconds;
+            usage.flow_seconds += self.ends.len() as f64 * seconds;
+            if load > self.target * (1.0 + 1e-9) {
+                usage.seconds_above += seconds;
+                usage.bits_above += (load - self.target) * seconds;
+                usage.bits_lost +=
+                    if self.elastic { 0.0 } else { (load - self.capacity).max(0.0) * seconds };
+            }
+            self.settled_bits += self.settled * pace * seconds;
+            self.progress += pace * seconds;
+        }
+        self.progress
+    }
+
+    fn foresee(&mut self) {
+        let left = self
+            .ends
+            .peek()
+            .map_or(f64::INFINITY, |Reverse((end, _))| f64::from_bits(*end) - self.progress);
+        self.next_end = self.updated + left / self.pace();
+    }
+
+    /// Adds a flow with so many seconds of sending to do, and gives the progress.
+    pub fn join(&mut self, now: f64, place: u32, rate: f64, seconds: f64) -> f64 {
+        let end = self.progress(now) + seconds;
+        self.ends.push(Reverse((end.to_bits(), place)));
+        self.wanted += rate;
+        self.foresee();
+        self.progress
+    }
+
+    /// The place of the flow that ends next.
+    pub fn next_flow(&self) -> Option<u32> {
+        self.ends.peek().map(|&Reverse((_, place))| place)
+    }
+
+    /// Removes that flow, which has this rate, and gives the seconds of sending that it had left.
+    pub fn leave(&mut self, now: f64, rate: f64, settled: bool) -> f64 {
+        let progress = self.progress(now);
+        let left = self.ends.pop().map_or(0.0, |Reverse((end, _))| f64::from_bits(end) - progress);
+        // Rounding must not leave an empty pipe with a load.
+        let less =
+            |sum: f64, rate: f64| if self.ends.is_empty() { 0.0 } else { (sum - rate).max(0.0) };
+        (self.wanted, self.settled) =
+            (less(self.wanted, rate), less(self.settled, if settled { rate } else { 0.0 }));
+        self.foresee();
+        left.max(0.0)
+    }
+
+    /// Counts a flow of this rate among the settled from now on.
+    pub fn settle(&mut self, now: f64, rate: f64) {
+        self.progress(now);
+        self.settled += rate;
+    }
+
+    /// The whole bytes that settled flows have moved since the last call.
+    pub fn take_settled_bytes(&mut self, now: f64) -> u64 {
+        self.progress(now);
+        let bytes = (self.settled_bits / 8.0) as u64;
+        self.settled_bits -= bytes as f64 * 8.0;
+        bytes
+    }
+
+    /// The usage since the last call.
+    pub fn take_usage(&mut self, now: f64) -> Usage {
+        self.progress(now);
+        std::mem::take(&mut self.usage)
+    }
+}

@@ -129,6 +129,8 @@ fn upload(bytes: usize, pace: Option<u32>) -> Result<f64> {
         &SocketAddr::new(server_address(Family::V4), server::PORT),
         PATIENCE,
     )?;
+    // Whatever the machine's default, so that figures compare.
+    socket2::SockRef::from(&stream).set_tcp_congestion(b"cubic")?;
     if let Some(pace) = pace {
         sys::set_option(
             &socket2::SockRef::from(&stream),
@@ -156,8 +158,8 @@ fn measure(workload: &Workload, name: &str) -> Result<String> {
     }
     // Real frames from the client, so that the bucket counts and drops packets, not super-packets.
     run(&lab.client, "ip link set eth0 gso_max_segs 1")?;
-    lab.client
-        .set(&[("ipv4/tcp_no_metrics_save", "1"), ("ipv4/tcp_congestion_control", "cubic")])?;
+    // Across a veth, the kernel's ECMP goes by the sender's own hash, which must then not change.
+    lab.client.set(&[("ipv4/tcp_no_metrics_save", "1"), ("core/txrehash", "0")])?;
     let (_forwarder, server, uploads) =
         (start_forwarder(&lab, name)?, server::start(&lab)?, workload.uploads());
     let outcomes: Vec<Result<f64>> = lab.client.namespace.run(|| {

@@ -216,7 +216,8 @@ fn two_workers_moving_a_flow_off_a_dead_link_move_it_once() {
         send(&mut ours, 0, 0);
         engine.set_link_up(LinkId::new(0), false);
         let other = race(theirs, 0, 10);
-        assert_eq!([send(&mut ours, 0, 10), other.join().unwrap().0], [on(1); 2]);
+        let links = [send(&mut ours, 0, 10), other.join().unwrap().0].map(Verdict::link);
+        assert_eq!(links, [on(1).link(); 2]);
         assert_eq!(holders(&engine), [0, 1]);
         engine.set_link_up(LinkId::new(0), true);
         assert_all_comes_back(engine, &mut ours, 2);

@@ -1,5 +1,7 @@
 //! Routes, and the placing of a new flow by its route's policy.
 
+use std::sync::Arc;
+
 use super::ledger::{Ledger, LinkSet};
 use super::policy::{self, Offer, Policy, Taken, Terms};
 use super::tracker::{Key, State};
@@ -16,7 +18,8 @@ pub(super) struct Routes {
 /// The links of one route that have a next hop of one family, the default link first.
 pub(super) struct Chain {
     links: Vec<LinkId>,
-    policy: Box<dyn Policy>,
+    /// Shared with the route's other family.
+    policy: Arc<dyn Policy>,
     when_full: WhenFull,
 }
 
@@ -37,6 +40,7 @@ pub(super) enum Refusal {
 impl Routes {
     pub fn new(config: &Config) -> Self {
         let chains = config.routes().iter().map(|route| {
+            let policy: Arc<dyn Policy> = policy::new(route.policy).into();
             Family::BOTH.map(|family| {
                 let carries = |link: &LinkId| {
                     config.links()[link.index()]
@@ -46,7 +50,7 @@ impl Routes {
                 };
                 Chain {
                     links: route.links.iter().copied().filter(carries).collect(),
-                    policy: policy::new(route.policy),
+                    policy: policy.clone(),
                     when_full: route.when_full,
                 }
             })

@@ -19,6 +19,8 @@ pub(super) struct Demand {
     /// The mean number of flows that would be running, and that would hold a token.
     pub flows: f64,
     pub holders: f64,
+    /// The load that ends in one `interval`.
+    pub turnover: f64,
     /// Rates, each with its load.
     pub classes: Classes,
 }
@@ -76,6 +78,7 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
         demand.load += load;
         demand.grain += (grain(traffic) - demand.grain) * load / demand.load;
         demand.flows += traffic.arrival_rate * traffic.duration;
+        demand.turnover += load * config.budget().interval.as_secs_f64() / traffic.duration;
         demand.holders += traffic.arrival_rate * (traffic.duration + lingering);
         demand
             .classes

@@ -83,6 +83,7 @@ pub struct RoutePlan {
     pub offered_bps: f64,
     pub download_offered_bps: f64,
     pub overflow: f64,
+    pub overflow_at_most: f64,
     pub forced: f64,
     pub dropped: f64,
     pub chain: Vec<Hop>,
@@ -134,7 +135,11 @@ pub fn overflow(config: &Config, profile: &Profile) -> Vec<f64> {
     let (demands, goals) =
         (&demand::by_route(config, profile), Goals { loss: None, overflow: None });
     let planner = Planner { config, demands, goals, growth: vec![1.0; config.links().len()] };
-    planner.predict(&planner.present_shares()).iter().map(|split| split.reaching[1]).collect()
+    planner
+        .predict(&planner.present_shares(), false)
+        .iter()
+        .map(|split| split.reaching[1])
+        .collect()
 }
 
 /// Plans every link.
@@ -225,7 +230,7 @@ impl Planner<'_> {
             .collect()
     }
 
-    fn predict(&self, shares: &[f64]) -> Vec<Split> {
+    fn predict(&self, shares: &[f64], lagging: bool) -> Vec<Split> {
         let limit = |(link, share): (usize, &f64)| {
             let targets = self.capacities(link).map(|capacity| Some(capacity? * share));
             self.config.links()[link].tokens.map_or(Limit::Targets(targets), Limit::Tokens)
@@ -234,6 +239,7 @@ impl Planner<'_> {
             self.config,
             self.demands,
             &shares.iter().enumerate().map(limit).collect::<Vec<_>>(),
+            lagging,
         )
     }
 
@@ -286,7 +292,7 @@ impl Planner<'_> {
             .collect();
         // On a link that routes share, the mix of classes depends on the targets. Starting from the
         // full capacity makes the outcome independent of the targets that the file has now.
-        let mut splits = self.predict(&vec![1.0; links.len()]);
+        let mut splits = self.predict(&vec![1.0; links.len()], false);
         for _ in 0..if self.busy_routes().count() > 1 { 3 } else { 1 } {
             for link in (0..links.len()).filter(|&link| links[link].tokens.is_none()) {
                 let loss = self.goals.loss.unwrap_or(DEFAULT_LOSS);
@@ -306,14 +312,14 @@ impl Planner<'_> {
                 if matches!(set_by[default], SetBy::Bonald | SetBy::Hayward) {
                     let mut meets = |steps: f64| {
                         shares[default] = steps.ceil() / STEPS;
-                        self.overflow_is_met(&self.predict(&shares)[route])
+                        self.overflow_is_met(&self.predict(&shares, true)[route])
                     };
                     let lowest =
                         if meets(STEPS) { boundary(STEPS, 0.5, 1e-4, &mut meets) } else { STEPS };
                     (shares[default], set_by[default]) = (lowest.ceil() / STEPS, SetBy::Hayward);
                 }
             }
-            splits = self.predict(&shares);
+            splits = self.predict(&shares, false);
         }
         Ok((shares, set_by))
     }
@@ -324,12 +330,14 @@ impl Planner<'_> {
 
     fn plan(&self) -> Result<Plan> {
         let (shares, set_by) = self.shares()?;
-        let splits = self.predict(&shares);
+        let [splits, at_worst] = [false, true].map(|lagging| self.predict(&shares, lagging));
         let links =
             (0..shares.len()).map(|link| self.link(link, shares[link], set_by[link], &splits));
         let links: Vec<LinkPlan> = links.collect::<Result<_>>()?;
-        let routes: Vec<RoutePlan> =
-            self.busy_routes().map(|route| self.route(route, &splits[route], &links)).collect();
+        let routes: Vec<RoutePlan> = self
+            .busy_routes()
+            .map(|route| self.route(route, &splits[route], &at_worst[route], &links))
+            .collect();
         let unbudgeted = self.config.links().iter().zip(&links).filter(|(link, plan)| {
             link.download.is_none() && plan.download_load_bps > plan.load_bps
         });
@@ -390,7 +398,13 @@ impl Planner<'_> {
         })
     }
 
-    fn route(&self, route: usize, split: &Split, links: &[LinkPlan]) -> RoutePlan {
+    fn route(
+        &self,
+        route: usize,
+        split: &Split,
+        at_worst: &Split,
+        links: &[LinkPlan],
+    ) -> RoutePlan {
         let (settings, [sent, received]) = (&self.config.routes()[route], &self.demands[route]);
         let chain = settings.links.iter().enumerate().map(|(at, link)| {
             let LinkPlan { ref name, loss, flow_throughput_bps, .. } = links[link.index()];
@@ -417,7 +431,8 @@ impl Planner<'_> {
             overflow: split.reaching[1],
             forced: if drops { 0.0 } else { past },
             dropped: if drops { past } else { 0.0 },
-            goals_met: self.overflow_is_met(split)
+            overflow_at_most: at_worst.reaching[1],
+            goals_met: self.overflow_is_met(at_worst)
                 && chain.iter().all(loss_is_met)
                 && (!drops || past <= most_loss),
             chain,

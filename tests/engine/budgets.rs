@@ -149,3 +149,28 @@ fn at_twice_the_target_the_default_link_carries_its_target_also_after_rates_trip
         }
     }
 }
+
+#[test]
+fn a_flow_that_fills_the_link_shuts_it_within_one_interval() {
+    let mut bench = Bench::with(SMALL, &["target = '10Mbit'", ""]);
+    bench.run(0..50, 125, 3);
+    bench.spread(0..50, 125);
+    bench.send(flow(0), 140_000);
+    bench.wait(100);
+    assert_eq!(bench.spread(50..60, 60), [0, 10, 0]);
+}
+
+#[test]
+fn settled_bytes_reported_in_bulk_give_the_budget_that_packets_would() {
+    let [mut each, mut bulk] = [(); 2].map(|()| Bench::with(SMALL, &["target = '10Mbit'"]));
+    each.run(0..10, 3000, 5);
+    bulk.run(0..10, 3000, 1);
+    for step in 0..40 {
+        if step % 8 == 0 {
+            bulk.spread(0..10, 0);
+        }
+        bulk.workers[0].carry(LinkId::new(0), 30_000, 0);
+        bulk.wait(100);
+    }
+    assert_eq!(bulk.engine.links(), each.engine.links());
+}

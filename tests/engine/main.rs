@@ -4,6 +4,7 @@ mod budgets;
 #[path = "../common/mod.rs"]
 mod common;
 mod placement;
+mod policies;
 mod reference;
 mod threads;
 

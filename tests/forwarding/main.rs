@@ -21,3 +21,4 @@ mod like_linux;
 mod overflow;
 mod rig;
 mod routing;
+mod verify;

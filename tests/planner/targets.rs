@@ -76,15 +76,18 @@ fn a_loss_goal_gives_the_highest_target_that_meets_it_and_the_chain_follows_erla
 
 #[test]
 fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
-    // With a cv of 1, 90 flows on 96 slots act as 45 on 48.
-    let goal = erlang_b(45.0, 48) * 1.0001;
-    let plan = desk_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"))
-        .json(&format!("{PLAN} --overflow {goal}"));
-    assert_eq!(
-        (plan["links"][0]["target_percent"].as_f64(), plan["links"][0]["model"].as_str()),
-        (Some(96.0), Some("hayward"))
-    );
-    assert_near(&plan["routes"][0]["overflow"], erlang_b(45.0, 48), 1e-8);
+    let desk = desk_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"));
+    let plan = desk.json(&format!("{PLAN} --overflow 10%"));
+    assert_eq!(plan["links"][0]["model"], "hayward");
+    // With a cv of 1, 90 flows act as 45 of twice the rate. The budget may leave two flows unused, and
+    // half as much again as the root of the two that end in an interval.
+    let target = plan["links"][0]["target_percent"].as_f64().unwrap();
+    let between = |slots: f64, overflow: f64| {
+        (erlang_b(45.0, slots.ceil() as u32)..=erlang_b(45.0, slots as u32)).contains(&overflow)
+    };
+    assert!(between(target / 2.0, plan["routes"][0]["overflow"].as_f64().unwrap()));
+    assert!(between((target - 2.0 - 1.5 * (0.02 * target).sqrt()) / 2.0, 0.1));
+    assert!((0.099..=0.1).contains(&plan["routes"][0]["overflow_at_most"].as_f64().unwrap()));
 }
 
 #[test]

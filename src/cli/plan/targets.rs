@@ -137,6 +137,13 @@ fn print_route(plan: &Plan, route: &RoutePlan, out: &mut impl Write) -> Result<(
     }
     write!(out, "{table}")?;
     let default = &route.chain[0].link;
+    if plan.overflow_goal.is_some() && route.overflow_at_most > route.overflow {
+        writeln!(
+            out,
+            "Allowing for the budget's lag, up to {} may overflow from {default}.",
+            percent(route.overflow_at_most)
+        )?;
+    }
     for (share, fate) in [
         (route.forced, format!("{default} carries them anyway")),
         (route.dropped, "are dropped".to_owned()),

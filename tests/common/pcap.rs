@@ -1,4 +1,5 @@
 //! Captures made for the tests.
+#![allow(missing_docs)]
 
 use etherparse::PacketBuilder;
 

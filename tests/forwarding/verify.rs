@@ -1,0 +1,111 @@
+//! `sapor verify`.
+
+use std::process::{Command, Output, Stdio};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::commands::{AS_NOBODY, public_copy};
+use crate::rig::{SAPOR, text, whole_machine};
+
+/// Runs a command line, again if the machine was too busy for a verdict.
+fn conclusive(line: &str) -> (Option<i32>, Value) {
+    let run = |_| Command::new("sh").args(["-c", line]).output().unwrap();
+    let Output { status, stdout, stderr } =
+        (0..3).map(run).find(|output| output.status.code() != Some(3)).expect("a quiet machine");
+    (status.code(), serde_json::from_slice(&stdout).unwrap_or_else(|_| panic!("{}", text(&stderr))))
+}
+
+/// A forwarder that is `sapor`, after a change to its configuration.
+fn altered(directory: &std::path::Path, change: &str) -> String {
+    let path = directory.join("altered").display().to_string();
+    let script = format!("#!/bin/sh\nsed -i \"{change}\" \"$2\" && exec '{SAPOR}' \"$@\"\n");
+    assert!(
+        Command::new("sh")
+            .args(["-c", "printf %s \"$1\" > \"$0\" && chmod +x \"$0\"", &path, &script])
+            .status()
+            .unwrap()
+            .success()
+    );
+    path
+}
+
+#[test]
+fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
+    let _machine = whole_machine();
+    let directory = tempfile::tempdir().unwrap();
+    let (sapor, page) = (public_copy(directory.path()), directory.path().join("page.html"));
+    std::os::unix::fs::chown(directory.path(), Some(65534), None).unwrap();
+    let (code, report) = conclusive(&format!(
+        "{AS_NOBODY} env -i {sapor} verify --time 20s --json --report {}",
+        page.display()
+    ));
+    assert!(code == Some(0) && report["cases"].as_array().unwrap().len() == 8, "{report:#}");
+    let ordered = &report["cases"][0];
+    let [wire, ideal] =
+        ["wire_shares", "ideal_shares"].map(|shares| ordered[shares][0].as_f64().unwrap());
+    assert!(
+        ordered["name"] == "ordered" && (wire - ideal).abs() <= 0.01 && (0.5..0.7).contains(&wire)
+    );
+    let page = std::fs::read_to_string(page).unwrap();
+    assert!(
+        page.matches("<svg").count() == 8
+            && page.contains("PASS")
+            && !page.contains("src=")
+            && !page.contains("href=")
+    );
+}
+
+#[test]
+fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
+    let _machine = whole_machine();
+    let directory = tempfile::tempdir().unwrap();
+    let wrong =
+        altered(directory.path(), "s/'ordered'/'least-loaded'/; s/'sticky-random'/'ordered'/");
+    let (code, report) = conclusive(&format!(
+        "{SAPOR} verify --time 10s --json --policy ordered,sticky-random,single --forwarder {wrong}"
+    ));
+    let verdicts: Vec<_> = report["cases"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|case| case["verdict"].as_str().unwrap())
+        .collect();
+    assert_eq!((code, &verdicts[..3]), (Some(1), &["fail", "fail", "pass"][..]), "{report:#}");
+}
+
+#[test]
+fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
+    let _machine = whole_machine();
+    let directory = tempfile::tempdir().unwrap();
+    let start = || {
+        let mut command = Command::new(SAPOR);
+        command
+            .args(["verify", "--time", "10s", "--policy", "least-loaded"])
+            .env("TMPDIR", directory.path());
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        std::thread::sleep(Duration::from_secs(3));
+        (Pid::from_child(&child), child)
+    };
+    let (pid, stalled) = start();
+    kill_process(pid, Signal::STOP).unwrap();
+    std::thread::sleep(Duration::from_secs(1));
+    kill_process(pid, Signal::CONT).unwrap();
+    let output = stalled.wait_with_output().unwrap();
+    assert!(
+        output.status.code() == Some(3) && text(&output.stdout).contains("could not keep up"),
+        "{}",
+        text(&output.stdout)
+    );
+
+    let forwarders = || {
+        text(&Command::new("pgrep").arg("-f").arg(directory.path()).output().unwrap().stdout)
+            .lines()
+            .count()
+    };
+    let (_, mut killed) = start();
+    assert_eq!(forwarders(), 1);
+    killed.kill().and_then(|()| killed.wait()).unwrap();
+    crate::rig::eventually("its forwarder has ended", || forwarders() == 0);
+}

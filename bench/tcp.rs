@@ -160,7 +160,7 @@ fn measure(workload: &Workload, name: &str) -> Result<String> {
     run(&lab.client, "ip link set eth0 gso_max_segs 1")?;
     // Across a veth, the kernel's ECMP goes by the sender's own hash, which must then not change.
     lab.client.set(&[("ipv4/tcp_no_metrics_save", "1"), ("core/txrehash", "0")])?;
-    let (_forwarder, server, uploads) =
+    let (forwarder, server, uploads) =
         (start_forwarder(&lab, name)?, server::start(&lab)?, workload.uploads());
     let outcomes: Vec<Result<f64>> = lab.client.namespace.run(|| {
         let begun = Instant::now();
@@ -179,6 +179,8 @@ fn measure(workload: &Workload, name: &str) -> Result<String> {
         "{name} lost bytes"
     );
     times.sort_by(f64::total_cmp);
+    let links = forwarder.map(Forwarder::stop).transpose()?.map(|status| status.links);
+    let all_full: u64 = links.iter().flatten().map(|link| link.forced_flows).sum();
 
     let queue = |link: &Node| -> Result<[f64; 3]> {
         let shown: serde_json::Value =
@@ -195,7 +197,7 @@ fn measure(workload: &Workload, name: &str) -> Result<String> {
         queues[2][0] / bytes * 100.0,
     );
     Ok(format!(
-        "| {name} | {median:.2} | {mean:.2} | {slow:.2} | {failed} | {loss:.1}% | {:.1} MB ({costly:.0}%) |",
+        "| {name} | {median:.2} | {mean:.2} | {slow:.2} | {failed} | {all_full} | {loss:.1}% | {:.1} MB ({costly:.0}%) |",
         queues[2][0] / 1e6
     ))
 }
@@ -216,7 +218,7 @@ fn main() -> Result<()> {
             workload.uploads().len()
         );
         println!(
-            "| Forwarder | Median | Mean | 95% | Failed | Loss | On the costly link |\n|---|---|---|---|---|---|---|"
+            "| Forwarder | Median | Mean | 95% | Failed | Found all full | Loss | On the costly link |\n|---|---|---|---|---|---|---|---|"
         );
         for names in forwarders.chunks(AT_A_TIME) {
             let rows: Vec<Result<String>> = std::thread::scope(|scope| {

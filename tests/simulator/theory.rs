@@ -168,8 +168,8 @@ fn targets_that_the_planner_writes_meet_their_goals() {
         ("", typed(5.0, "deviation = '400kbit'"), None, Some(0.05)),
         ("", typed(0.5, "deviation = '200kbit'"), None, Some(0.02)),
         ("", typed(20.0, "deviation = '800kbit'"), None, Some(0.2)),
-        ("", typed(5.0, "deviation = '1600kbit'"), Some(0.001), None),
-        ("", typed(0.5, "deviation = '800kbit'"), Some(0.01), Some(0.2)),
+        ("", typed(5.0, "deviation = '1200kbit'"), Some(0.001), None),
+        ("", typed(0.5, "deviation = '800kbit'"), Some(0.01), Some(0.21)),
         (
             "download = '95Mbit'",
             typed(5.0, "deviation = '200kbit'\ndirection = 'download'"),

@@ -14,8 +14,9 @@ use sapor::internals::io::sys;
 use sapor::internals::lab::{Forwarder, Lab, Node, server, server_address};
 use sapor::internals::wire::Family;
 
-const FORWARDERS: [&str; 8] = [
+const FORWARDERS: [&str; 9] = [
     "ordered",
+    "ordered, spread",
     "least-loaded",
     "weighted",
     "sticky-random",
@@ -27,7 +28,7 @@ const FORWARDERS: [&str; 8] = [
 /// Mbit/s. The last link is the costly one.
 const LINKS: [u32; 3] = [20, 5, 15];
 const SECONDS: f64 = 30.0;
-const AT_A_TIME: usize = 4;
+const AT_A_TIME: usize = 5;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Workload {
@@ -117,8 +118,10 @@ fn start_forwarder(lab: &Lab, name: &str) -> Result<Option<Forwarder>> {
             net - 1
         );
     }
-    config +=
-        &format!("[[route]]\nto = '198.19.0.0/16'\nlinks = ['1', '2', '3']\npolicy = '{name}'\n");
+    let (policy, when_full) = name.split_once(", ").unwrap_or((name, "default"));
+    config += &format!(
+        "[[route]]\nto = '198.19.0.0/16'\nlinks = ['1', '2', '3']\npolicy = '{policy}'\nwhen_full = '{when_full}'\n"
+    );
     Forwarder::start(&lab.forwarder, env!("CARGO_BIN_EXE_sapor").as_ref(), &config).map(Some)
 }
 

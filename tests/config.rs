@@ -124,7 +124,7 @@ fn each_kind_of_mistake_is_named() {
             "[\"fibre\"]",
             "['fibre']\nwhen_full = 'reject'".into(),
             11,
-            "the choices are: default, drop",
+            "the choices are: default, drop, spread",
         ),
         ("# Café", "flows = { idle = '2s', pin = '1s' }".into(), 1, "`pin` is shorter than `idle`"),
         ("# Café", "flows.idle = '1'".into(), 1, "with a unit"),

@@ -261,6 +261,8 @@ pub enum WhenFull {
     Default,
     /// Its packets are dropped until a token is free.
     Drop,
+    /// Any link carries it, in proportion to their capacities.
+    Spread,
 }
 
 /// Which packets make one flow.

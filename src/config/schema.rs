@@ -277,7 +277,8 @@ fn route(
 ) -> Option<Route> {
     let table = value.table("[[route]]");
     let policy = table.get("policy").and_then(|value| value.choice(&Policy::ALL));
-    let when_full = [("default", WhenFull::Default), ("drop", WhenFull::Drop)];
+    let when_full =
+        [("default", WhenFull::Default), ("drop", WhenFull::Drop), ("spread", WhenFull::Spread)];
     let when_full = table.get("when_full").and_then(|value| value.choice(&when_full));
     let keys = [("flow", FlowKey::Flow), ("hosts", FlowKey::Hosts), ("source", FlowKey::Source)];
     let key = table.get("key").and_then(|value| value.choice(&keys));

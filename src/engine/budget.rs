@@ -17,6 +17,13 @@ const SMOOTHING: f64 = 0.25;
 /// The time constant of the *latest* load: at the default `interval`, little but the last one counts.
 const LATEST: f64 = 0.04;
 
+/// The time constant of the *usual* flow rate: long enough to span the lull between two bursts.
+const USUAL: f64 = 5.0;
+
+/// The mean may be this share of the usual rate and still be believed, so that the usual rate has no
+/// say under steady load.
+const NO_LULL: f64 = 0.9;
+
 pub(super) struct Budget {
     /// The targets for sending and, if it has one, for receiving, in bytes a second.
     targets: [Option<f64>; 2],
@@ -36,6 +43,9 @@ pub(super) struct Budget {
     settled_flows: f64,
     /// Bytes a second sent and received, hardly smoothed.
     latest: [f64; 2],
+    /// The flows' bytes a second, sent and received, and their number, over several seconds.
+    usual_loads: [f64; 2],
+    usual_flows: f64,
 }
 
 impl Budget {
@@ -52,6 +62,8 @@ impl Budget {
             flows: 0.0,
             settled_flows: 0.0,
             latest: [0.0; 2],
+            usual_loads: [0.0; 2],
+            usual_flows: 0.0,
         }
     }
 
@@ -74,6 +86,11 @@ impl Budget {
         let midway = |before: u32, now: u32| f64::from(before).midpoint(now.into());
         smooth(&mut self.flows, midway(self.holders.all, holders.all));
         smooth(&mut self.settled_flows, midway(self.holders.settled, holders.settled));
+        let weight = -(-seconds / USUAL).exp_m1();
+        for (usual, [young, settled, _]) in self.usual_loads.iter_mut().zip(self.loads) {
+            *usual += weight * (young + settled - *usual);
+        }
+        self.usual_flows += weight * (self.flows - self.usual_flows);
         self.counted = counted;
     }
 
@@ -97,17 +114,26 @@ impl Budget {
         of_all.max(if heard { settled / self.settled_flows } else { self.assumed })
     }
 
+    /// The mean flow rate of the last few seconds, or zero on an empty link.
+    ///
+    /// Flows that have ended hold their tokens for a while at no rate. In a lull they are all that the
+    /// mean sees, and it would give the next burst any number of tokens.
+    fn usual(&self, direction: Direction) -> f64 {
+        let is_known = self.holders.all > 0 && self.usual_flows > 0.0;
+        if is_known { self.usual_loads[direction as usize] / self.usual_flows } else { 0.0 }
+    }
+
     /// The number of flows that the link may carry. An empty link always has a token.
     pub fn tokens(&self) -> u32 {
         let fit = |direction: Direction| {
             let untracked = self.loads[direction as usize][Class::Untracked as usize];
             let (target, mean) = (self.targets[direction as usize]?, self.mean(direction));
             // The nudge keeps an exact fit from being lost to rounding.
-            let flows_in = |room: f64| (room / mean + 1e-6) as u32;
+            let flows_in = |room: f64, rate: f64| (room / rate + 1e-6) as u32;
             // Smoothing is slow to show a heavy flow, so no more are let in than fit above the latest load.
-            let by_latest =
-                self.holders.all.saturating_add(flows_in(target - self.latest[direction as usize]));
-            Some(flows_in(target - untracked).min(by_latest))
+            let room = target - self.latest[direction as usize];
+            let more = flows_in(room, mean.max(NO_LULL * self.usual(direction)));
+            Some(flows_in(target - untracked, mean).min(self.holders.all.saturating_add(more)))
         };
         let smaller = [Direction::Sent, Direction::Received].into_iter().filter_map(fit).min();
         self.fixed.unwrap_or(smaller.unwrap_or(0).clamp(1, self.most))

@@ -107,8 +107,14 @@ impl Chain {
         } else if self.when_full == WhenFull::Drop {
             return Err(Refusal::Full);
         }
-        let state = State::new(default, like.phase(), true, like.seen());
+        offer.refused = LinkSet::default();
+        let drawn = (self.when_full == WhenFull::Spread).then(|| offer.draw(|link| link.capacity));
+        let link = drawn.flatten().unwrap_or(default);
+        if link != default {
+            offer.refused.insert(default);
+        }
+        let state = State::new(link, like.phase(), true, like.seen());
         ledger.take(state);
-        Ok(Placement { state, refused: LinkSet::default() })
+        Ok(Placement { state, refused: offer.refused })
     }
 }

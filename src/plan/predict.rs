@@ -24,7 +24,7 @@ pub(super) enum Limit {
 pub(super) struct Split {
     /// What reaches each link of the chain, and last what gets past them all.
     pub reaching: Vec<f64>,
-    /// What each link carries, the default link's forced flows included.
+    /// What each link carries, forced flows included.
     pub carried: Vec<f64>,
 }
 
@@ -74,8 +74,22 @@ pub(super) fn predict(
         });
         let mut carried: Vec<f64> =
             reaching.array_windows().map(|[offered, past]| offered - past).collect();
-        carried[0] +=
-            if route.when_full == WhenFull::Default { reaching[route.links.len()] } else { 0.0 };
+        let past = reaching[route.links.len()];
+        match route.when_full {
+            WhenFull::Default => carried[0] += past,
+            WhenFull::Spread => {
+                let capacities = route
+                    .links
+                    .iter()
+                    .map(|link| config.links()[link.index()].capacity.bits_per_second());
+                let all: f64 = capacities.clone().sum();
+                carried
+                    .iter_mut()
+                    .zip(capacities)
+                    .for_each(|(share, own)| *share += past * own / all);
+            }
+            WhenFull::Drop => {}
+        }
         Split { reaching, carried }
     };
     config.routes().iter().map(split).collect()

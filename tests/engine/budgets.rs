@@ -52,6 +52,17 @@ fn a_burst_of_syns_on_an_empty_link_is_held_to_the_assumed_rate() {
 }
 
 #[test]
+fn flows_that_have_just_ended_mint_no_tokens_for_the_next_burst() {
+    // Flows of 1 Mbit/s, and then 0.9 s of silence. 80 more would fit; the smoothed mean says 2000.
+    let mut bench = Bench::with(SMALL, &["", "tokens = 9999"]);
+    bench.run(0..40, 12_500, 50);
+    bench.wait(800);
+    assert_eq!(bench.each(|link| link.flows), [40, 0]);
+    let admitted = bench.spread(1000..5000, 60)[0];
+    assert!((80..=110).contains(&admitted), "{admitted}");
+}
+
+#[test]
 fn flows_of_one_packet_soon_stop_overflowing_from_a_link_that_has_room() {
     // One video of 30 Mbit/s on a target of 80, and a hundred DNS queries a second.
     let mut bench = Bench::with(SMALL, &["", ""]);

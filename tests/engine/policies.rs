@@ -77,6 +77,20 @@ fn hash_shares_by_capacity_and_a_failure_moves_only_that_links_flows() {
 }
 
 #[test]
+fn flows_that_find_every_link_full_can_be_spread_by_capacity() {
+    let links = common::links_and_route(&["tokens = 1", "tokens = 1", "tokens = 1"]);
+    let links = links.replacen("100Mbit", "200Mbit", 1);
+    let mut bench = Bench::new(&format!("{SMALL}{links}when_full = 'spread'"));
+    assert_eq!(bench.spread(0..3, 100), [1, 1, 1]);
+    let spread = bench.spread(3..8003, 100);
+    assert_shares(spread, [0.5, 0.25, 0.25]);
+    assert_eq!(bench.each(|link| link.forced), spread.map(|flows| flows as u64));
+    assert_eq!(bench.each(|link| link.overflowed), [8002 - spread[0] as u64, 1, 0]);
+    bench.wait(1000);
+    assert_eq!(bench.each(|link| link.flows), [0, 0, 0]);
+}
+
+#[test]
 fn threshold_takes_any_burst_while_under_its_target_and_nothing_while_over() {
     let mut bench = bench("threshold", &["target = '1Mbit'", ""]);
     assert_eq!(bench.spread(0..500, 100), [500, 0, 0]);

@@ -273,6 +273,19 @@ fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
 }
 
 #[test]
+fn flows_that_find_every_link_full_are_spread_by_capacity_if_the_route_says_so() {
+    let [default, spread] = ["default", "spread"].map(|rule| {
+        let config = format!("{TWO_LINKS}when_full = '{rule}'");
+        desk_with(&config, &PROFILE.replace("= 9", "= 20")).json(PLAN)
+    });
+    let number = |value: &serde_json::Value| value.as_f64().unwrap();
+    let [first, second] = [0, 1].map(|link| number(&spread["links"][link]["capacity_bps"]));
+    let on_second = |plan: &serde_json::Value| number(&plan["routes"][0]["chain"][1]["share"]);
+    let moved = number(&spread["routes"][0]["forced"]) * second / (first + second);
+    assert!(moved > 0.01 && (on_second(&spread) - on_second(&default) - moved).abs() < 1e-9);
+}
+
+#[test]
 fn a_profile_that_is_probably_not_meant_draws_a_warning() {
     let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = 'lte'\n");
     let plan = desk_with(&config, &format!("{PROFILE}classes = {{ rate = '5Mbit', share = 1 }}"))

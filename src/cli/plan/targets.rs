@@ -144,10 +144,7 @@ fn print_route(plan: &Plan, route: &RoutePlan, out: &mut impl Write) -> Result<(
             percent(route.overflow_at_most)
         )?;
     }
-    for (share, fate) in [
-        (route.forced, format!("{default} carries them anyway")),
-        (route.dropped, "are dropped".to_owned()),
-    ] {
+    for (share, fate) in [(route.forced, "are carried anyway"), (route.dropped, "are dropped")] {
         if share > 1e-6 {
             writeln!(out, "{} of the flows find every link full, and {fate}.", percent(share))?;
         }

@@ -104,12 +104,17 @@ impl Chain {
         };
         if let Some(Taken(state)) = self.policy.place(&mut offer) {
             return Ok(Placement { state, refused: offer.refused });
-        } else if self.when_full == WhenFull::Drop {
-            return Err(Refusal::Full);
         }
         offer.refused = LinkSet::default();
-        let drawn = (self.when_full == WhenFull::Spread).then(|| offer.draw(|link| link.capacity));
-        let link = drawn.flatten().unwrap_or(default);
+        let link = match self.when_full {
+            WhenFull::Default => default,
+            WhenFull::Spread => offer.draw(|link| link.capacity).unwrap_or(default),
+            WhenFull::Drop => return Err(Refusal::Full),
+            // `tests/races.rs` compiles this file outside the crate, where the enum may have more.
+            #[cfg(test)]
+            #[allow(unreachable_patterns)]
+            _ => unreachable!(),
+        };
         if link != default {
             offer.refused.insert(default);
         }

@@ -34,7 +34,7 @@ impl Packet {
 pub enum Verdict {
     /// On its flow's link.
     Link(LinkId),
-    /// On the default link, where its flow has just been put because no link had room.
+    /// On the link where the route's `when_full` has just put its flow, because no link had room.
     Forced(LinkId),
     /// On the default link, because the flow table is full.
     Untracked(LinkId),

@@ -38,7 +38,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
     let (sapor, page) = (public_copy(directory.path()), directory.path().join("page.html"));
     std::os::unix::fs::chown(directory.path(), Some(65534), None).unwrap();
     let (code, report) = conclusive(&format!(
-        "{AS_NOBODY} env -i {sapor} verify --time 20s --json --report {}",
+        "{AS_NOBODY} env -i {sapor} verify --json --report {}",
         page.display()
     ));
     assert!(code == Some(0) && report["cases"].as_array().unwrap().len() == 8, "{report:#}");

@@ -101,7 +101,7 @@ impl Neighbours {
     }
 
     /// A message that names one entry.
-    fn entry(interface: u32, address: IpAddr) -> NeighbourMessage {
+    pub fn entry(interface: u32, address: IpAddr) -> NeighbourMessage {
         let (family, address) = match address {
             IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
             IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),

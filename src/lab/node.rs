@@ -6,16 +6,18 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
 };
+use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourState};
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::Namespace;
-use crate::host::{Interface, Netlink};
+use crate::host::{Interface, Neighbours, Netlink};
+use crate::wire::Mac;
 
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
 /// The kernel reports a new carrier within a second, unless it is very busy.
@@ -120,6 +122,16 @@ impl Node {
         self.netlink
             .change(Message::NewAddress(message), CREATE)
             .with_context(|| format!("cannot add {address}"))
+    }
+
+    /// Makes a neighbour known, as if it had been heard from a while ago.
+    pub fn add_neighbour(&self, interface: &str, address: IpAddr, mac: Mac) -> Result<()> {
+        let mut message = Neighbours::entry(self.interface(interface)?.index, address);
+        message.header.state = NeighbourState::Stale;
+        message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.into()));
+        self.netlink
+            .change(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE)
+            .with_context(|| format!("cannot add the neighbour {address}"))
     }
 
     /// Adds a route. Of two alike, the one with the lower metric is used.

@@ -77,11 +77,18 @@ impl Lab {
         let Self { client, forwarder, links, server } = &lab;
         let wire = |network: u8, ends: [(&Node, &str); 2]| {
             ends[0].0.connect(ends[0].1, ends[1].0, ends[1].1, QUEUES)?;
-            (1..).zip(ends).try_for_each(|(host, (node, name))| {
-                Family::BOTH
-                    .into_iter()
-                    .try_for_each(|family| node.add_address(name, address(family, network, host)))
-            })
+            for (host, [(node, name), (peer, peer_name)]) in [(1, ends), (2, [ends[1], ends[0]])] {
+                let mac = peer.interface(peer_name)?.mac.unwrap_or_default();
+                for family in Family::BOTH {
+                    node.add_address(name, address(family, network, host))?;
+                    // Linux lets new packets overtake those that waited for a neighbour, and the
+                    // forwarder would be blamed. So it alone has neighbours to find.
+                    if !std::ptr::eq(node, forwarder) {
+                        node.add_neighbour(name, address(family, network, 3 - host).addr(), mac)?;
+                    }
+                }
+            }
+            anyhow::Ok(())
         };
         wire(0, [(forwarder, "lan0"), (client, "eth0")])?;
         for ((number, link), name) in (1..).zip(links).zip(LINKS) {

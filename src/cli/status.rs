@@ -86,6 +86,13 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
         "packets  {} sent, {} of them untracked",
         status.sent_packets, status.untracked_packets
     )?;
+    if status.offload {
+        let Status { offloaded_flows: flows, offloaded_packets: packets, .. } = status;
+        writeln!(
+            out,
+            "offload  {flows} flows in the kernel, which has sent {packets} of the packets"
+        )?;
+    }
     let drops: Vec<String> = status
         .drops
         .iter()

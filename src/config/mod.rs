@@ -142,10 +142,13 @@ pub struct Forwarder {
     pub io: Io,
     /// The number of forwarding threads.
     pub workers: usize,
+    /// Whether the kernel carries the flows that prove heavy.
+    pub offload: bool,
     /// The path of the control socket.
     pub control: PathBuf,
     pub(crate) interfaces_at: Vec<Span>,
     pub(crate) io_at: Option<Span>,
+    pub(crate) offload_at: Option<Span>,
     pub(crate) control_at: Option<Span>,
 }
 

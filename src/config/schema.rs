@@ -96,24 +96,23 @@ fn unavailable(value: Value<'_>, what: &str) {
 
 fn forwarder(root: &Table<'_>) -> Forwarder {
     let table = root.table("forwarder", "[forwarder]");
-    if let Some(value) = table.get("offload").filter(|value| value.boolean() == Some(true)) {
-        unavailable(value, "offload");
-    }
     if let Some(value) = table.get("state") {
         unavailable(value, "state file");
     }
     let listed = table.get("interfaces").filter(|value| !value.items().is_empty());
     let listed = listed.and_then(|value| value.some_items(MAX_INTERFACES)).unwrap_or_default();
-    let (io, control) = (table.get("io"), table.get("control"));
+    let [io, offload, control] = ["io", "offload", "control"].map(|key| table.get(key));
     let back_ends = [("auto", Io::Auto), ("packet", Io::Packet), ("xdp", Io::Xdp)];
     let workers = table.get("workers").and_then(|value| value.integer(1..=MAX_WORKERS));
     Forwarder {
         interfaces: listed.iter().copied().filter_map(interface).collect(),
         io: io.and_then(|value| value.choice(&back_ends)).unwrap_or(Io::Auto),
         workers: workers.unwrap_or(1) as usize,
+        offload: offload.and_then(|value| value.boolean()).unwrap_or(false),
         control: control.and_then(socket_path).unwrap_or(DEFAULT_CONTROL).into(),
         interfaces_at: listed.into_iter().map(Value::at).collect(),
         io_at: io.map(Value::at),
+        offload_at: offload.map(Value::at),
         control_at: control.map(Value::at),
     }
 }

@@ -8,9 +8,12 @@ use super::Plan;
 use crate::config::{Config, Io, Problem};
 use crate::host::guard::Guard;
 use crate::host::{Interface, ethtool, system};
+use crate::io::offload::Table;
 use crate::io::xdp::{self, Steering};
 use crate::io::{BackEnd, Counters, packet};
 use crate::router::Quirks;
+
+pub(super) const NO_BPF: &str = "loading BPF needs CAP_BPF, outside any user namespace";
 
 /// A back end, and the reason for it.
 #[derive(Clone, Debug)]
@@ -59,8 +62,7 @@ impl<'a> Facts<'a> {
     /// What rules `xdp` out, and what would change that.
     fn obstacle(&self, workers: usize) -> Option<(String, String)> {
         if !self.may_load_bpf {
-            let cause = "loading BPF needs CAP_BPF, outside any user namespace";
-            return Some((cause.to_owned(), "run it as root".to_owned()));
+            return Some((NO_BPF.to_owned(), "run it as root".to_owned()));
         }
         let each = self.ports.iter().map(|port| port.queues.div_ceil(workers)).sum::<usize>();
         if each > xdp::MAX_QUEUES {
@@ -170,10 +172,40 @@ pub(super) struct Opened {
     pub hooks: Hooks,
 }
 
-pub(super) fn open(config: &Config, plan: &Plan, counters: &Arc<Counters>) -> Result<Opened> {
+/// Opens the back end, and the kernel's table if flows are to be offloaded.
+pub(super) fn open(
+    config: &Config,
+    plan: &Plan,
+    counters: &Arc<Counters>,
+) -> Result<(Opened, Option<Table>)> {
+    let refused = |error: std::io::Error| {
+        let hint = "it needs Linux 6.6 or later and the right to load BPF; or set offload = false";
+        let cause = format!("the kernel refused the offload program: {error}");
+        config.error(vec![Problem::new(config.forwarder().offload_at.clone(), cause, hint)])
+    };
+    // Each of the engine's flows may have a reply that is heavy too.
+    let table = config.forwarder().offload.then(|| Table::new(2 * config.flows().max as usize));
+    let mut table = table.transpose().map_err(refused)?;
+    let opened = open_chosen(config, plan, table.as_ref(), counters)?;
+    if let Some(table) = &mut table {
+        let under_xdp = matches!(opened.hooks, Hooks::Xdp(_));
+        for (port, interface) in plan.ports.iter().enumerate() {
+            table.attach(port, interface.index, under_xdp).map_err(refused)?;
+        }
+        tracing::info!("the kernel will carry heavy flows");
+    }
+    Ok((opened, table))
+}
+
+fn open_chosen(
+    config: &Config,
+    plan: &Plan,
+    offload: Option<&Table>,
+    counters: &Arc<Counters>,
+) -> Result<Opened> {
     let mut choice = plan.choice.clone();
     if choice.xdp {
-        match open_xdp(plan, counters) {
+        match open_xdp(plan, offload, counters) {
             Err(error) if config.forwarder().io == Io::Auto => {
                 if let Some(problem) = doubling(config, &plan.ports) {
                     return Err(config.error(vec![problem]).into());
@@ -197,14 +229,19 @@ pub(super) fn open(config: &Config, plan: &Plan, counters: &Arc<Counters>) -> Re
              destinations are unreachable; any IPv6 default route in the kernel stops that"
         );
     });
-    let parts = packet::open(&indexes, choice.workers, counters)
+    let tap = if offload.is_some() { packet::Tap::AfterTc } else { packet::Tap::First };
+    let parts = packet::open(&indexes, choice.workers, tap, counters)
         .context("cannot open the packet sockets")?;
     tracing::info!(workers = parts.len(), "back end packet: {}", choice.why);
     let quirks = Quirks { unmarked_checksums: false, kernel_has_copy: true };
     Ok(Opened { name: "packet", parts, quirks, hooks: Hooks::Packet { _guard: guard.ok() } })
 }
 
-fn open_xdp(plan: &Plan, counters: &Arc<Counters>) -> std::io::Result<Opened> {
+fn open_xdp(
+    plan: &Plan,
+    offload: Option<&Table>,
+    counters: &Arc<Counters>,
+) -> std::io::Result<Opened> {
     let device = |port: &Interface| xdp::Device {
         index: port.index,
         name: port.name.clone(),
@@ -214,7 +251,7 @@ fn open_xdp(plan: &Plan, counters: &Arc<Counters>) -> std::io::Result<Opened> {
     };
     let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
     let xdp::Opened { workers, steering, zero_copy } =
-        xdp::open(&devices, plan.choice.workers, counters)?;
+        xdp::open(&devices, plan.choice.workers, offload, counters)?;
     tracing::info!(workers = workers.len(), zero_copy, "back end xdp: {}", plan.choice.why);
     let quirks = Quirks { unmarked_checksums: true, kernel_has_copy: false };
     Ok(Opened { name: "xdp", parts: workers, quirks, hooks: Hooks::Xdp(steering) })

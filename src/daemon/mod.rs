@@ -4,6 +4,7 @@
 mod back_end;
 pub mod control;
 mod monitor;
+mod offload;
 mod preflight;
 mod supervisor;
 mod worker;
@@ -25,7 +26,9 @@ use crate::config::{Config, Problem};
 use crate::engine::Engine;
 use crate::host::{Interface, Watch};
 use crate::io::Counters;
-use crate::router::{Requests, Router, Topology, View};
+use crate::io::offload::Table;
+use crate::router::{Requests, Router, Scout, Topology, View};
+use offload::Offloader;
 use supervisor::Supervisor;
 use worker::Workers;
 
@@ -98,26 +101,32 @@ impl Daemon {
     fn start(config: &Config, plan: Plan, watch: Watch) -> Result<Self> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let claims = claim(config, &plan.ports)?;
-        let (engine, engine_workers) = Engine::new(config, seed()?)?;
+        // The last speaks for the flows that the kernel carries.
+        let (engine, mut engine_workers) =
+            Engine::with_workers(config, plan.choice.workers + 1, seed()?)?;
         let counters = Arc::new(Counters::default());
-        let back_end = back_end::open(config, &plan, &counters)?;
+        let (back_end, table) = back_end::open(config, &plan, &counters)?;
 
         let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
         let topology = Arc::new(Topology::new(config, &watch.host, &indexes));
         let view = Arc::new(View::new(topology, &watch.neighbours));
-        let requested = Arc::new(Notify::new());
-        let bell = requested.clone();
-        let requests = Arc::new(Requests::new(move || bell.notify_one()));
+        let ((requests, requested), (nominees, nominated)) = (queue(), queue());
+        let slots = table.as_ref().map(Table::slots);
+        let offloader = table.zip(engine_workers.pop()).map(|(table, engine)| {
+            Offloader::new(table, engine, config.flows().idle, requests.clone())
+        });
         let monitor = Arc::new(Monitor {
             config: config.clone(),
             io: back_end.name,
             started: Instant::now(),
             engine: Mutex::new(engine),
             counters,
+            offloader: offloader.map(Mutex::new),
             drops: back_end.parts.iter().map(|_| Arc::default()).collect(),
         });
         let routers = engine_workers.into_iter().zip(&monitor.drops).map(|(engine, drops)| {
             Router::new(engine, view.clone(), back_end.quirks, requests.clone(), drops.clone())
+                .offloading(slots.clone().map(|slots| Scout::new(nominees.clone(), slots)))
         });
         let parts = routers.zip(back_end.parts).collect();
         let workers = Workers::new(view.clone());
@@ -129,6 +138,8 @@ impl Daemon {
             indexes,
             requests,
             requested,
+            nominees,
+            nominated,
             unanswered: Default::default(),
         };
         // The engine must know which links are down before it sees a packet.
@@ -139,6 +150,13 @@ impl Daemon {
             .context("cannot start the workers")?;
         Ok(Self { supervisor, _claims: claims })
     }
+}
+
+/// A queue from the workers, and what they wake its reader by.
+fn queue<T>() -> (Arc<Requests<T>>, Arc<Notify>) {
+    let notify = Arc::new(Notify::new());
+    let bell = notify.clone();
+    (Arc::new(Requests::new(move || bell.notify_one())), notify)
 }
 
 fn seed() -> Result<[u64; 4]> {

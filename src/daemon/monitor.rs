@@ -7,18 +7,20 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::offload::Offloader;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::io::Counters;
 use crate::router::{Drops, Reason};
 use crate::units::Rate;
 
-/// What the supervisor shares with those who report. Workers never take its lock.
+/// What the supervisor shares with those who report. Workers never take its locks.
 pub struct Monitor {
     pub(super) config: Config,
     pub(super) io: &'static str,
     pub(super) started: Instant,
     pub(super) engine: Mutex<Engine>,
+    pub(super) offloader: Option<Mutex<Offloader>>,
     pub(super) counters: Arc<Counters>,
     pub(super) drops: Vec<Arc<Drops>>,
 }
@@ -35,6 +37,9 @@ pub struct Status {
     pub max_flows: u32,
     pub sent_packets: u64,
     pub untracked_packets: u64,
+    pub offload: bool,
+    pub offloaded_flows: u32,
+    pub offloaded_packets: u64,
     pub gsf_f: f64,
     pub gsf_t: f64,
     pub links: Vec<LinkReport>,
@@ -98,6 +103,8 @@ impl Monitor {
             ("send_queue_full", io.queue_full),
             ("send_failed", io.send_failed),
         ];
+        let (offloaded_flows, offloaded_packets) =
+            self.offloader.as_ref().map(|offloader| offloader.lock().totals()).unwrap_or_default();
         Status {
             io: self.io.to_owned(),
             workers: self.drops.len(),
@@ -105,8 +112,11 @@ impl Monitor {
             flows: links.iter().map(|link| link.flows).sum(),
             pinned_flows,
             max_flows: self.config.flows().max,
-            sent_packets: io.sent,
+            sent_packets: io.sent + offloaded_packets,
             untracked_packets: self.drops.iter().map(|drops| drops.untracked()).sum(),
+            offload: self.offloader.is_some(),
+            offloaded_flows,
+            offloaded_packets,
             gsf_f: grades.overall.flows,
             gsf_t: grades.overall.traffic,
             links: reports.collect(),

@@ -42,6 +42,7 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
         }
     }
     problems.extend(memory(config));
+    problems.extend(offload(config));
     match privileges() {
         Some(problem) => problems.push(problem),
         None if with_control => problems.extend(control_path(config)),
@@ -149,6 +150,14 @@ fn privileges() -> Option<Problem> {
     let hint = "run it as root, or grant them once: sudo setcap cap_net_raw,cap_net_admin+ep $(command -v sapor)";
     (!missing.is_empty())
         .then(|| Problem::new(None, format!("this process lacks {}", missing.join(" and ")), hint))
+}
+
+fn offload(config: &Config) -> Option<Problem> {
+    (config.forwarder().offload && !system::may_load_bpf()).then(|| {
+        let cause = format!("offload cannot be used: {}", back_end::NO_BPF);
+        let hint = "run it as root, or set offload = false";
+        Problem::new(config.forwarder().offload_at.clone(), cause, hint)
+    })
 }
 
 fn memory(config: &Config) -> Option<Problem> {

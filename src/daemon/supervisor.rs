@@ -1,6 +1,6 @@
 //! The control loop: it ticks the engine, and keeps the workers' view of the host current.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,9 +13,10 @@ use tokio::time::MissedTickBehavior;
 
 use super::Monitor;
 use super::back_end::Hooks;
+use super::offload::Offloader;
 use super::worker::Workers;
 use crate::host::{Changes, Watch};
-use crate::router::{Hop, Requests, Topology, View};
+use crate::router::{Heavy, Hop, Requests, Topology, View};
 
 /// A next hop that has been silent for this long has had the kernel's three tries.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -29,6 +30,8 @@ pub(super) struct Supervisor {
     pub indexes: Vec<u32>,
     pub requests: Arc<Requests>,
     pub requested: Arc<Notify>,
+    pub nominees: Arc<Requests<Heavy>>,
+    pub nominated: Arc<Notify>,
     /// The links' next hops that were asked for and are not known: since when, until that is logged.
     pub unanswered: ahash::HashMap<Hop, Option<Instant>>,
 }
@@ -47,7 +50,9 @@ impl Supervisor {
         loop {
             tokio::select! {
                 _ = ticks.tick() => {
-                    self.monitor.engine.lock().tick(self.monitor.started.elapsed());
+                    let now = self.monitor.started.elapsed();
+                    self.with_offloader(Offloader::harvest)?;
+                    self.monitor.engine.lock().tick(now);
                     self.report_unanswered();
                 }
                 ready = announcements.readable() => {
@@ -63,11 +68,30 @@ impl Supervisor {
                     // A request is judged by the newest that the kernel has said.
                     self.follow()?;
                     let (topology, requests) = (self.workers.view().topology.clone(), self.requests.clone());
-                    self.resolve(&topology, std::iter::from_fn(|| requests.pop()).take(Requests::CAPACITY));
+                    self.resolve(&topology, requests.take())?;
                 }
+                () = self.nominated.notified() => self.with_offloader(|offloader, now, view| {
+                    self.nominees.take().for_each(|heavy| offloader.hand_over(now, view, heavy));
+                    Ok(())
+                })?,
                 () = self.workers.ended() => bail!("a worker stopped, so forwarding ends"),
             }
         }
+    }
+
+    fn with_offloader(
+        &self,
+        work: impl FnOnce(&mut Offloader, Duration, &View) -> io::Result<()>,
+    ) -> Result<()> {
+        let Some(offloader) = &self.monitor.offloader else { return Ok(()) };
+        work(&mut offloader.lock(), self.monitor.started.elapsed(), &self.workers.view())
+            .context("cannot take a flow back from the kernel")
+    }
+
+    /// Gives the workers a new view, and takes back from the kernel the flows that it sends elsewhere.
+    fn publish(&self, topology: Arc<Topology>) -> Result<()> {
+        self.workers.publish(View::new(topology, &self.watch.neighbours));
+        self.with_offloader(Offloader::follow)
     }
 
     fn follow(&mut self) -> Result<Changes> {
@@ -79,8 +103,7 @@ impl Supervisor {
                 &self.indexes,
             )))?;
         } else if changes.neighbours {
-            self.workers
-                .publish(View::new(self.workers.view().topology.clone(), &self.watch.neighbours));
+            self.publish(self.workers.view().topology.clone())?;
         }
         Ok(changes)
     }
@@ -109,12 +132,11 @@ impl Supervisor {
                 _ => {}
             }
         }
-        self.workers.publish(View::new(topology.clone(), &self.watch.neighbours));
+        self.publish(topology.clone())?;
         self.resolve(
             &topology,
             topology.link_hops().map(|(_, hop)| hop).filter(|hop| topology.is_running(hop.port)),
-        );
-        Ok(())
+        )
     }
 
     /// Logs a link's silent next hop once, and again only after it has answered.
@@ -138,7 +160,7 @@ impl Supervisor {
         }
     }
 
-    fn resolve(&mut self, topology: &Arc<Topology>, hops: impl Iterator<Item = Hop>) {
+    fn resolve(&mut self, topology: &Arc<Topology>, hops: impl Iterator<Item = Hop>) -> Result<()> {
         let mut learned = false;
         for hop in hops {
             let (interface, address) = topology.name(hop);
@@ -151,8 +173,6 @@ impl Supervisor {
                 Err(error) => tracing::debug!(%address, %error, "cannot resolve a neighbour"),
             }
         }
-        if learned {
-            self.workers.publish(View::new(topology.clone(), &self.watch.neighbours));
-        }
+        if learned { self.publish(topology.clone()) } else { Ok(()) }
     }
 }

@@ -107,9 +107,16 @@ impl Engine {
     /// `seed` keys the flow table's hash. Keep it secret from whoever sends the packets. No verdict
     /// depends on it.
     pub fn new(config: &Config, seed: [u64; 4]) -> Result<(Self, Vec<Worker>), OutOfMemory> {
-        let shared = Arc::new(Shared::new(config, seed).map_err(OutOfMemory)?);
-        let workers = (0..config.forwarder().workers).map(|id| Worker::new(shared.clone(), id));
-        let workers = workers.collect();
+        Self::with_workers(config, config.forwarder().workers, seed)
+    }
+
+    pub(crate) fn with_workers(
+        config: &Config,
+        workers: usize,
+        seed: [u64; 4],
+    ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
+        let shared = Arc::new(Shared::new(config, workers, seed).map_err(OutOfMemory)?);
+        let workers = (0..workers).map(|id| Worker::new(shared.clone(), id)).collect();
         let budgets = config.links().iter().map(|link| Budget::new(link, config)).collect();
         let engine =
             Self { expiry: Expiry::new(&shared), shared, budgets, last_tick: Duration::ZERO };

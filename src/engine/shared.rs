@@ -32,8 +32,8 @@ pub(super) struct Times {
 }
 
 impl Shared {
-    pub fn new(config: &Config, seed: [u64; 4]) -> Result<Self, TryReserveError> {
-        let (workers, links) = (config.forwarder().workers, config.links());
+    pub fn new(config: &Config, workers: usize, seed: [u64; 4]) -> Result<Self, TryReserveError> {
+        let links = config.links();
         let idle = config.flows().idle.as_millis() as u64;
         Ok(Self {
             tracker: Tracker::new(config.flows().max, workers, seed)?,

@@ -4,7 +4,9 @@
 //! It hands over only untagged IP frames addressed to the interface, and gives all the frames of a
 //! flow to the same worker: fragments too, unless a card's own hash parts them (see `xdp`).
 
+pub mod bpf;
 mod counters;
+pub mod offload;
 mod outbox;
 pub mod packet;
 pub mod sys;

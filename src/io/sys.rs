@@ -117,16 +117,18 @@ pub struct Mapping {
 
 // SAFETY: the mapping belongs to the process, not to a thread.
 unsafe impl Send for Mapping {}
+// SAFETY: it only gives out pointers, and those who use them answer for that.
+unsafe impl Sync for Mapping {}
 
 impl Mapping {
     const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
-    /// A socket's ring.
-    pub fn of(socket: &Socket, offset: u64, length: usize) -> io::Result<Self> {
+    /// A socket's ring, or a BPF array.
+    pub fn of(file: impl AsFd, offset: u64, length: usize) -> io::Result<Self> {
         let flags = MapFlags::SHARED | MapFlags::POPULATE;
         // SAFETY: the kernel picks the address, so nothing is overwritten.
         let start = unsafe {
-            rustix::mm::mmap(std::ptr::null_mut(), length, Self::ACCESS, flags, socket, offset)
+            rustix::mm::mmap(std::ptr::null_mut(), length, Self::ACCESS, flags, file, offset)
         }?;
         Self::new(start.cast(), length)
     }

@@ -144,7 +144,9 @@ impl Witness {
             .map(|name| Ok(node.interface(name)?.index))
             .collect::<Result<Vec<u32>>>()?;
         let counters = Arc::new(Counters::default());
-        let mut tap = node.namespace.run(|| Ok(packet::open(&indexes, 1, &counters)?.remove(0)))?;
+        let mut tap = node
+            .namespace
+            .run(|| Ok(packet::open(&indexes, 1, packet::Tap::First, &counters)?.remove(0)))?;
         let (record, began) = (Arc::new(Mutex::new(Record::default())), Instant::now());
         let shared = record.clone();
         let task = node.namespace.spawn(move |stopped| {

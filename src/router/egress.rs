@@ -61,9 +61,7 @@ impl Egress {
         let Some(neighbour) = view.neighbour(&hop) else {
             return self.hold(turn, transit, frame, hop);
         };
-        if neighbour.needs_check() {
-            self.requests.push(hop);
-        }
+        neighbour.note_use(hop, &self.requests);
 
         let length = ETHERNET + header.length;
         let (link_header, packet) = frame.bytes[..length].split_at_mut(ETHERNET);

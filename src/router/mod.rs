@@ -6,7 +6,9 @@
 
 mod drops;
 mod egress;
+mod heavy;
 mod limiter;
+mod requests;
 mod view;
 mod waiting;
 
@@ -14,11 +16,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use drops::{Drops, Reason};
-pub use view::{Hop, Topology, View};
-pub use waiting::Requests;
+pub use heavy::{HEAVY_PACKETS, Heavy, Scout};
+pub use requests::Requests;
+pub use view::{Hop, Passage, Topology, View};
 
 use crate::config::LinkId;
 use crate::engine::{self, Packet, Verdict};
+use crate::io::offload::Ticket;
 use crate::io::{Frame, Outbox, Port};
 use crate::wire::options::{self, Refusal};
 use crate::wire::{self, ETHERNET, Family, icmp};
@@ -57,6 +61,7 @@ pub struct Router {
     engine: engine::Worker,
     view: Arc<View>,
     egress: Egress,
+    scout: Option<Scout>,
     /// One for each frame of the batch.
     plans: Vec<Plan>,
     routed: Vec<Packet>,
@@ -78,10 +83,24 @@ impl Router {
             engine,
             view,
             egress: Egress::new(quirks, requests, drops),
+            scout: None,
             plans: Vec::new(),
             routed: Vec::new(),
             verdicts: Vec::new(),
             downloads: Vec::new(),
+        }
+    }
+
+    /// This router, beside a kernel that carries the flows which `scout` finds heavy.
+    pub fn offloading(self, scout: Option<Scout>) -> Self {
+        Self { scout, ..self }
+    }
+
+    /// Says that all that was put in the outbox has been sent.
+    #[inline]
+    pub fn flushed(&mut self, now: Duration) {
+        if let Some(scout) = &mut self.scout {
+            scout.return_tickets(now);
         }
     }
 
@@ -134,6 +153,7 @@ impl Router {
         }
         self.count_downloads(now, download_link);
         self.engine.route(now, &self.routed, &mut self.verdicts);
+        self.scout(now, port, frames);
 
         let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
         let turn = &mut Turn { view, now, outbox };
@@ -158,6 +178,31 @@ impl Router {
                     self.egress.refuse(turn, transit, frame.bytes, reason, error);
                 }
             }
+        }
+    }
+
+    /// Shows the scout a batch that has been decided, and not yet rewritten.
+    #[inline]
+    fn scout(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
+        let Some(scout) = &mut self.scout else { return };
+        let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
+        for (frame, Plan { transit: Transit { header, .. }, way }) in frames.iter().zip(&self.plans)
+        {
+            let verdict = if *way == Way::Link { verdicts.next() } else { None };
+            let ticket = Ticket::on(frame.bytes, &view.topology.ports[port].mac);
+            let link = match (ticket, way, verdict) {
+                (Some(ticket), ..) => {
+                    scout.keep(ticket, header);
+                    continue;
+                }
+                (_, Way::Connected(_), _) => None,
+                (_, _, Some(Verdict::Link(link))) => Some(*link),
+                _ => continue,
+            };
+            scout.count(now, header, || {
+                let from = view.link_towards(port, || wire::sender(frame.bytes));
+                Heavy { flow: header.flow, port, from, link }
+            });
         }
     }
 

@@ -8,9 +8,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use ahash::HashMap;
 use ipnet::IpNet;
 
+use super::{Heavy, Requests};
 use crate::config::{Config, LinkId};
 use crate::host::{Address, Host, Interface, Neighbours};
 use crate::io::Port;
+use crate::io::offload::Exit;
 use crate::prefix::PrefixMap;
 use crate::wire::{Family, Mac};
 
@@ -169,11 +171,24 @@ pub(super) struct Known {
 }
 
 impl Known {
-    /// True for the first worker to use a neighbour that the kernel should check on.
+    /// The first to use a neighbour that the kernel should check on asks for that.
     #[inline]
-    pub fn needs_check(&self) -> bool {
-        self.stale.load(Relaxed) && self.stale.swap(false, Relaxed)
+    pub fn note_use(&self, hop: Hop, requests: &Requests) {
+        if self.stale.load(Relaxed) && self.stale.swap(false, Relaxed) {
+            requests.push(hop);
+        }
     }
+}
+
+/// The way that the router sends a flow's ordinary packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Passage {
+    /// The next hop.
+    pub hop: Hop,
+    /// How it is reached.
+    pub exit: Exit,
+    /// The link that the flow loads without having been routed to it.
+    pub bypassed: Option<LinkId>,
 }
 
 /// A topology, and the neighbours that are known on it.
@@ -208,6 +223,28 @@ impl View {
     #[inline]
     pub(super) fn neighbour(&self, hop: &Hop) -> Option<&Known> {
         self.neighbours.get(hop)
+    }
+
+    /// Says that a neighbour has been sent packets that the router did not see.
+    pub fn note_use(&self, hop: Hop, requests: &Requests) {
+        self.neighbour(&hop).inspect(|neighbour| neighbour.note_use(hop, requests));
+    }
+
+    /// The way of a flow that a worker has forwarded, if it still would, and to a known neighbour.
+    pub fn passage(&self, Heavy { flow, link, .. }: &Heavy) -> Option<Passage> {
+        let (Topology { destinations, ports, links, .. }, family) = (&*self.topology, flow.family);
+        let hop = match (destinations.get(family, flow.destination)?, link) {
+            (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
+            (Destination::Connected(port), None) => {
+                Hop { port: port.into(), family, address: flow.destination }
+            }
+            _ => return None,
+        };
+        let port = &ports[hop.port];
+        let stations = [self.neighbour(&hop)?.mac, port.mac];
+        let exit = Exit { interface: port.index, mtu: port.mtu as u32, stations };
+        (port.running && destinations.get(family, flow.source) != Some(Destination::Kernel))
+            .then_some(Passage { hop, exit, bypassed: port.sole_link.filter(|_| link.is_none()) })
     }
 
     /// The link that a frame from the station `sender` arrived on.

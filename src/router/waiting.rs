@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use ahash::HashMap;
-use crossbeam::queue::ArrayQueue;
 
-use super::Hop;
 use super::egress::Transit;
+use super::{Hop, Requests};
 use crate::io::Frame;
 use crate::wire::offload::Offload;
 
@@ -18,33 +17,6 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_BYTES_A_HOP: usize = 512 << 10;
 const MAX_BYTES: usize = 8 << 20;
 const MAX_HOPS: usize = 256;
-
-/// Next hops that workers want resolved or checked on, on their way to whoever can ask the kernel.
-pub struct Requests {
-    hops: ArrayQueue<Hop>,
-    ring: Box<dyn Fn() + Send + Sync>,
-}
-
-impl Requests {
-    /// The requests that can wait at once.
-    pub const CAPACITY: usize = 1024;
-
-    /// An empty queue that calls `ring` after each request.
-    pub fn new(ring: impl Fn() + Send + Sync + 'static) -> Self {
-        Self { hops: ArrayQueue::new(Self::CAPACITY), ring: Box::new(ring) }
-    }
-
-    /// A request that finds the queue full is lost, and made again a second later.
-    pub(super) fn push(&self, hop: Hop) {
-        let _ = self.hops.push(hop);
-        (self.ring)();
-    }
-
-    /// The oldest request.
-    pub fn pop(&self) -> Option<Hop> {
-        self.hops.pop()
-    }
-}
 
 /// A packet as it arrived.
 pub(super) struct Held {

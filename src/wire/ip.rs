@@ -53,6 +53,13 @@ pub fn parse(family: Family, packet: &[u8]) -> Result<Header, Malformed> {
 }
 
 impl Header {
+    /// Whether it is a whole datagram with neither options nor extension headers.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        let fixed = if self.flow.family == Family::V4 { V4_HEADER } else { V6_HEADER };
+        self.transport == fixed && self.fragment == Fragment::Whole
+    }
+
     /// [`parse`] in place. Moving a header that was just written stalls the processor, which cannot
     /// forward many narrow stores to one wide load.
     #[inline(always)]

@@ -8,9 +8,9 @@ use sapor::internals::lab::{client_address, server_address};
 use sapor::internals::wire::Family;
 use socket2::{Domain, Socket, Type};
 
-use crate::rig::{PATIENCE, Rig, run, whole_machine};
+use crate::rig::{PATIENCE, Rig, eventually, run, whole_machine};
 
-on_both_back_ends!(
+on_every_back_end!(
     a_hundred_megabytes_arrive_intact_each_way,
     a_hundred_megabytes_cross_a_link_with_a_smaller_mtu,
     tcp_without_df_is_fragmented_for_a_smaller_mtu,
@@ -42,7 +42,7 @@ fn copy(mut from: &TcpStream, mut to: &TcpStream, megabytes: usize) {
     });
 }
 
-fn transfer(rig: &Rig, family: Family, megabytes: usize, discovery: i32) {
+pub fn transfer(rig: &Rig, family: Family, megabytes: usize, discovery: i32) {
     transfer_between(
         rig,
         [client_address(family, 0), server_address(family)],
@@ -82,7 +82,7 @@ fn rig_with_mtu(io: &str, workers: usize, mtu: usize) -> Rig {
     rig.start();
     assert_eq!(
         (rig.status()["io"].as_str(), rig.status()["workers"].as_u64()),
-        (Some(io), Some(workers as u64))
+        (io.split('_').next(), Some(workers as u64))
     );
     rig
 }
@@ -94,6 +94,9 @@ fn a_hundred_megabytes_arrive_intact_each_way(io: &str) {
         Family::BOTH
             .into_iter()
             .for_each(|family| transfer(&rig, family, 100, libc::IP_PMTUDISC_WANT));
+        if io.ends_with("offload") {
+            eventually("the kernel has carried some", || rig.status()["offloaded_packets"] != 0);
+        }
     }
 }
 
@@ -124,7 +127,7 @@ fn tcp_without_df_is_fragmented_for_a_smaller_mtu(io: &str) {
 fn jumbo_frames_cross(io: &str) {
     let _machine = whole_machine();
     let mut rig = Rig::empty();
-    let (lab, mtu) = (&rig.lab, if io == "xdp" { 3498 } else { 9000 });
+    let (lab, mtu) = (&rig.lab, if io.starts_with("xdp") { 3498 } else { 9000 });
     let path = [
         (&lab.client, "eth0"),
         (&lab.forwarder, "lan0"),

@@ -8,7 +8,7 @@ use crate::craft::{Probe, udp};
 use crate::overflow::{deliver, steady};
 use crate::rig::{Rig, attempt, eventually, run, share_machine};
 
-on_both_back_ends!(
+on_every_back_end!(
     no_packet_is_lost_while_a_next_hop_is_resolved,
     a_next_hop_that_silently_changes_its_address_is_followed,
     a_neighbour_that_never_answers_draws_host_unreachable,

@@ -3,13 +3,13 @@
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use sapor::internals::lab::{load, server};
 
 use crate::overflow::steady;
 use crate::rig::{Rig, SAPOR, attempt, eventually, run, share_machine, text};
 
-on_both_back_ends!(
+on_every_back_end!(
     an_idle_forwarder_sleeps,
     it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again
 );
@@ -75,7 +75,7 @@ fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {
         rig.start();
         assert_ne!(kernel_state(&rig), before);
         run(&rig.lab.client, "ping -n -c1 -W10 fd00:19::1");
-        kill_process(Pid::from_raw(rig.pid() as i32).unwrap(), signal).unwrap();
+        rig.signal(signal);
         let status = rig.process.take().unwrap().0.wait().unwrap();
         assert_eq!(
             (status.success(), rig.path("control").exists()),
@@ -218,6 +218,11 @@ fn what_the_host_rules_out_is_reported_with_its_line_before_anything_is_touched(
     refused(
         "setpriv --bounding-set -bpf,-sys_admin",
         &["sapor.toml:3:6: xdp cannot be used", "CAP_BPF", "io = \"packet\""],
+    );
+    rig.configure("packet_offload", 1, "", &[""]);
+    refused(
+        "setpriv --bounding-set -bpf,-sys_admin",
+        &["sapor.toml:6:11: offload cannot be used", "CAP_BPF", "offload = false"],
     );
     assert_eq!(kernel_state(&rig), before);
     for setting in ["ipv4/conf/wan0/forwarding", "ipv6/conf/all/forwarding"] {

@@ -139,7 +139,13 @@ impl Probe {
 
     /// What came of everything sent so far. A marked packet each way shows that no more is to come.
     pub fn outcome(&self, family: Family) -> Outcome {
-        self.send(family, &to_server(family, b"that is all"));
+        // Of a protocol that is never offloaded, so that it queues behind whatever a worker has.
+        let mut mark = to_server(family, b"that is all");
+        match family {
+            Family::V4 => mark = with_v4(&mark, |header| header.protocol = 253.into()),
+            Family::V6 => mark[6] = 253,
+        }
+        self.send(family, &mark);
         let forwarded = self.link.until(b"that is all");
         let mut back = udp(server_address(family), client_address(family, 0), 64, b"that is all");
         // An ICMP error from the client would be one more packet: give it an unknown length to ignore.

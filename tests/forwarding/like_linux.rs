@@ -6,9 +6,10 @@ use sapor::internals::lab::{client_address, server_address};
 use sapor::internals::wire::Family::{self, V4, V6};
 
 use crate::craft::{Outcome, Probe, sums_to_zero, udp, with_extension, with_v4};
+use crate::offload::make_heavy;
 use crate::rig::{Rig, run, share_machine};
 
-on_both_back_ends!(every_packet_meets_the_fate_that_linux_gives_it);
+on_every_back_end!(every_packet_meets_the_fate_that_linux_gives_it);
 
 const MTU: usize = 1300;
 
@@ -205,8 +206,15 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
     linux("1", "add");
     let by_linux = outcomes();
     linux("0", "del");
-    rig.configure(io, 1, "", &["tokens = 999"]);
+    rig.configure(io, 1, "idle = '1m'", &["tokens = 999"]);
     rig.start();
+    if io.ends_with("offload") {
+        let plain =
+            |family, number| udp(client_address(family, number), server_address(family), 64, b"");
+        let flows =
+            (0..8).flat_map(|number| [V4, V6].map(|family| (family, plain(family, number))));
+        make_heavy(&rig, &probe, &flows.collect::<Vec<_>>());
+    }
 
     let mut differences = Vec::new();
     for ((case, linux), sapor) in cases().iter().zip(by_linux).zip(outcomes()) {

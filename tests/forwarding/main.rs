@@ -2,12 +2,16 @@
 //!
 //! These need root, and `ip` and a few other tools: `scripts/test` sees to both. Without them they fail.
 
-/// Makes a test of each story for each back end.
-macro_rules! on_both_back_ends {
-    ($($story:ident),* $(,)?) => {
-        mod packet { $(#[test] fn $story() { super::$story("packet") })* }
-        mod xdp { $(#[test] fn $story() { super::$story("xdp") })* }
+/// Makes a test of each story for each of the back ends that `Rig::configure` knows by these names.
+macro_rules! on_back_ends {
+    ([$($io:ident),*] $stories:tt) => { $(on_back_ends!($io $stories);)* };
+    ($io:ident [$($story:ident),* $(,)?]) => {
+        mod $io { $(#[test] fn $story() { super::$story(stringify!($io)) })* }
     };
+}
+
+macro_rules! on_every_back_end {
+    ($($stories:tt)*) => { on_back_ends!([packet, xdp, packet_offload, xdp_offload] [$($stories)*]); };
 }
 
 mod bulk;
@@ -18,7 +22,9 @@ mod common;
 mod craft;
 mod demo;
 mod like_linux;
+mod offload;
 mod overflow;
 mod rig;
 mod routing;
+mod tickets;
 mod verify;

@@ -11,7 +11,7 @@ use sapor::internals::wire::Family;
 use crate::common::exponential;
 use crate::rig::{Rig, eventually, run, share_machine};
 
-on_both_back_ends!(
+on_every_back_end!(
     a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back,
     a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move,
 );

@@ -6,6 +6,7 @@ use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use rustix::process::{Pid, Signal, kill_process};
 use sapor::internals::lab::{Lab, Node};
 use serde_json::Value;
 
@@ -89,12 +90,15 @@ impl Rig {
         self.directory.path().join(name)
     }
 
-    /// Writes the configuration, with more keys for `[flows]` and for each link.
+    /// Writes the configuration, with more keys for `[flows]` and for each link. An `io` that ends in
+    /// `_offload` turns that on.
     pub fn configure(&self, io: &str, workers: usize, flows: &str, links: &[&str]) {
         let control = self.path("control");
+        let (io, offload) =
+            io.strip_suffix("_offload").map_or((io, ""), |io| (io, "offload = true\n"));
         let text = format!(
             "[forwarder]\ninterfaces = ['lan0']\nio = '{io}'\nworkers = {workers}\ncontrol = {control:?}\n\
-             [flows]\nmax = 50_000\n{flows}\n{}",
+             {offload}[flows]\nmax = 50_000\n{flows}\n{}",
             links_and_route(links)
         );
         std::fs::write(self.path("sapor.toml"), text).unwrap();
@@ -121,6 +125,26 @@ impl Rig {
 
     pub fn pid(&self) -> u32 {
         self.process.as_ref().unwrap().0.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process.as_ref().unwrap().0), signal).unwrap();
+    }
+
+    /// Runs `work` while no thread of the forwarder can, so that what arrives was carried by the kernel.
+    pub fn frozen<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.signal(Signal::STOP);
+        eventually("every thread has stopped", || {
+            let mut threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            threads.all(|thread| {
+                std::fs::read_to_string(thread.unwrap().path().join("stat"))
+                    .unwrap()
+                    .contains(") T ")
+            })
+        });
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+        self.signal(Signal::CONT);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
     pub fn log(&self) -> String {

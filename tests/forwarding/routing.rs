@@ -9,9 +9,10 @@ use sapor::internals::lab::{client_address, server_address};
 use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, Tap, to_server, udp, with_v4};
+use crate::offload::make_heavy;
 use crate::rig::{PATIENCE, Rig, attempt, eventually, run, share_machine, text, whole_machine};
 
-on_both_back_ends!(
+on_every_back_end!(
     frames_for_other_stations_and_vlans_are_never_forwarded,
     the_host_keeps_its_own_traffic,
     a_packet_is_forwarded_once_even_if_kernel_forwarding_is_turned_on,
@@ -24,7 +25,9 @@ on_both_back_ends!(
 
 fn frames_for_other_stations_and_vlans_are_never_forwarded(io: &str) {
     let _machine = share_machine();
-    let rig = Rig::new(io, 1, &[""]);
+    let mut rig = Rig::empty();
+    rig.configure(io, 1, "idle = '1m'", &[""]);
+    rig.start();
     let mut probe = Probe::new(&rig.lab);
     let try_all = |probe: &Probe, sender: &Tap| {
         for family in Family::BOTH {
@@ -32,6 +35,7 @@ fn frames_for_other_stations_and_vlans_are_never_forwarded(io: &str) {
                 sender.send(to, tags, family, &to_server(family, payload))
             };
             send([2, 0, 0, 0, 0, 9], &[], b"another station");
+            send([2, 0, 0, 0, 0, 8], &[], b"a macvlan");
             send([0xff; 6], &[], b"broadcast");
             send([1, 0, 0x5e, 0, 0, 9], &[], b"multicast");
             send(probe.lan, &[0x81, 0, 0, 5], b"VLAN 5");
@@ -41,6 +45,14 @@ fn frames_for_other_stations_and_vlans_are_never_forwarded(io: &str) {
             assert_eq!(probe.link.until(b"a priority and no VLAN"), [[0_u8; 0]; 0]);
         }
     };
+    if io.ends_with("offload") {
+        make_heavy(&rig, &probe, &Family::BOTH.map(|family| (family, to_server(family, b""))));
+    }
+    // A station of the host's own on the same interface is another station too.
+    run(
+        &rig.lab.forwarder,
+        "ip link add guest link lan0 address 02:00:00:00:00:08 up type macvlan",
+    );
     try_all(&probe, &probe.client);
 
     // A bridge passes a tag on beside the frame, where the frame's own bytes do not show it.
@@ -121,11 +133,12 @@ fn icmp_errors_are_rate_limited(io: &str) {
 }
 
 /// A socket on the client that is connected to one on the server.
-fn socket_pair(rig: &Rig, family: Family, number: usize) -> (UdpSocket, UdpSocket) {
+pub fn socket_pair(rig: &Rig, family: Family, number: usize) -> (UdpSocket, UdpSocket) {
     let bind = |address| move || Ok(UdpSocket::bind(SocketAddr::new(address, 0))?);
     let sender = rig.lab.client.namespace.run(bind(client_address(family, number))).unwrap();
     let receiver = rig.lab.server.namespace.run(bind(server_address(family))).unwrap();
     sender.connect(receiver.local_addr().unwrap()).unwrap();
+    sender.set_write_timeout(Some(PATIENCE)).unwrap();
     receiver.set_read_timeout(Some(PATIENCE)).unwrap();
     sys::enlarge_buffers(&socket2::SockRef::from(&receiver), 8 << 20).unwrap();
     (sender, receiver)
@@ -186,15 +199,22 @@ fn a_full_send_queue_on_one_link_holds_up_no_other(io: &str) {
     rig.start();
     let ((jammed, _never_read), (sender, receiver)) =
         (socket_pair(&rig, Family::V4, 0), socket_pair(&rig, Family::V4, 1));
+    // Like Linux's own routing, an offloaded flow fills its sender's buffer.
+    jammed.set_nonblocking(true).unwrap();
     let mut buffer = [0; 4];
     for number in 0..100_u32 {
-        (0..100).for_each(|_| _ = jammed.send(&[0; 1400]).unwrap());
+        (0..100).for_each(|_| _ = jammed.send(&[0; 1400]));
         sender.send(&number.to_be_bytes()).unwrap();
         receiver.recv(&mut buffer).unwrap();
         assert_eq!(buffer, number.to_be_bytes());
     }
-    // AF_XDP sends past the qdisc, so only AF_PACKET's queue fills.
-    assert_eq!(rig.drops().iter().any(|(reason, _)| reason == "send_queue_full"), io == "packet");
+    // AF_XDP sends past the qdisc, so only AF_PACKET's queue fills: unless the kernel is quick to take over.
+    if io != "packet_offload" {
+        assert_eq!(
+            rig.drops().iter().any(|(reason, _)| reason == "send_queue_full"),
+            io == "packet"
+        );
+    }
 }
 
 fn mangled_packets_do_not_stop_it(io: &str) {

@@ -145,13 +145,9 @@ fn a_scan_of_a_connected_subnet_is_held_to_a_bound_and_then_given_up() {
     assert_eq!(desk.drops.of(Reason::NeighbourQueueFull), 1000 - 256);
     let mut outbox = Outbox::default();
     for second in 1..=3 {
-        assert_eq!(
-            std::iter::from_fn(|| desk.requests.pop()).count(),
-            256,
-            "each is asked for once a second"
-        );
+        assert_eq!(desk.requests.take().count(), 256, "each is asked for once a second");
         desk.router.remind(Duration::from_millis(second * 1000 - 1), &mut outbox);
-        assert_eq!((desk.requests.pop(), outbox.frames.len()), (None, 0));
+        assert_eq!((desk.requests.take().next(), outbox.frames.len()), (None, 0));
         desk.router.remind(Duration::from_secs(second), &mut outbox);
     }
     assert_eq!((desk.drops.of(Reason::NoNeighbour), outbox.frames.len()), (256, 10));

@@ -1,7 +1,7 @@
 //! The `packet` back end: `AF_PACKET`, with a receive ring and `sendmmsg`.
 //!
 //! Every frame travels with its offload header, so a super-packet crosses in one piece and an
-//! unfinished checksum stays unfinished. Each worker has a socket on each port, which also means
+//! unfinished checksum stays unfinished. Each worker has its own sockets on each port, which also means
 //! that one link's full queue holds up no other.
 
 mod fanout;
@@ -16,7 +16,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use socket2::{Domain, SockFilter, Socket, Type};
 
-use super::{BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Totals, sys};
+use super::{BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Totals, sys};
 use crate::wire::offload::{self, Offload};
 use ring::{Ring, Spill};
 use send::Sender;
@@ -24,54 +24,82 @@ use send::Sender;
 /// Holds some 60 super-packets on their way in, and whatever a shaping qdisc delays on the way out.
 const SOCKET_BUFFER: u32 = 4 << 20;
 
+/// Where frames are taken from the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tap {
+    /// As they arrive, which is the cheaper.
+    First,
+    /// Once tc has let them pass. That takes a socket for each family.
+    AfterTc,
+}
+
 /// One worker's sockets.
 struct Packet {
-    sockets: Vec<Socket>,
-    rings: Vec<Ring>,
+    receivers: Vec<Receiver>,
     spill: Spill,
     sender: Sender,
     counters: Arc<Counters>,
+}
+
+struct Receiver {
+    port: Port,
+    socket: Socket,
+    ring: Ring,
 }
 
 /// Opens the back end on the interfaces with these numbers, and gives each worker's part.
 pub fn open(
     interfaces: &[u32],
     workers: usize,
+    tap: Tap,
     counters: &Arc<Counters>,
 ) -> io::Result<Vec<Box<dyn BackEnd>>> {
-    let mut parts: Vec<Packet> = (0..workers)
-        .map(|_| Packet {
-            sockets: Vec::new(),
-            rings: Vec::new(),
+    let part = |_| {
+        let senders = interfaces.iter().map(|&interface| {
+            let socket = socket()?;
+            bind(&socket, interface, 0).map(|()| socket)
+        });
+        let sender = Sender::new(senders.collect::<io::Result<_>>()?);
+        Ok(Packet {
+            receivers: Vec::new(),
             spill: Spill::new(),
-            sender: Sender::new(interfaces.len()),
+            sender,
             counters: counters.clone(),
         })
-        .collect();
-    for &interface in interfaces {
-        let mut group = None;
-        for part in &mut parts {
-            let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-            // Until the whole group has formed, two sockets could get the same frame.
-            socket.attach_filter(&[SockFilter::new(
-                (libc::BPF_RET | libc::BPF_K) as u16,
-                0,
-                0,
-                0,
-            )])?;
-            sys::enlarge_buffers(&socket, SOCKET_BUFFER)?;
-            sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
-            sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
-            part.rings.push(Ring::attach(&socket)?);
-            bind(&socket, interface, libc::ETH_P_ALL)?;
-            if workers > 1 {
-                group = Some(fanout::join(&socket, group)?);
+    };
+    let mut parts: Vec<Packet> = (0..workers).map(part).collect::<io::Result<_>>()?;
+    let protocols: &[i32] = match tap {
+        Tap::First => &[libc::ETH_P_ALL],
+        Tap::AfterTc => &[libc::ETH_P_IP, libc::ETH_P_IPV6],
+    };
+    for (port, &interface) in interfaces.iter().enumerate() {
+        for &protocol in protocols {
+            let mut group = None;
+            for part in &mut parts {
+                let socket = socket()?;
+                // Until the whole group has formed, two sockets could get the same frame.
+                let refuse = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
+                socket.attach_filter(&[refuse])?;
+                sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
+                let ring = Ring::attach(&socket, interface)?;
+                bind(&socket, interface, protocol)?;
+                if workers > 1 {
+                    group = Some(fanout::join(&socket, group)?);
+                }
+                part.receivers.push(Receiver { port, socket, ring });
             }
-            part.sockets.push(socket);
         }
     }
-    parts.iter().flat_map(|part| &part.sockets).try_for_each(Socket::detach_filter)?;
+    let mut receivers = parts.iter().flat_map(|part| &part.receivers);
+    receivers.try_for_each(|receiver| receiver.socket.detach_filter())?;
     Ok(parts.into_iter().map(|part| Box::new(part) as _).collect())
+}
+
+fn socket() -> io::Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    sys::enlarge_buffers(&socket, SOCKET_BUFFER)?;
+    sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
+    Ok(socket)
 }
 
 /// Binds a packet socket to an interface, to receive one protocol, or all, or with 0 none.
@@ -87,13 +115,13 @@ pub fn bind(socket: &Socket, interface: u32, protocol: i32) -> io::Result<()> {
 impl BackEnd for Packet {
     fn exchange(&mut self, outbox: &mut Outbox, decide: &mut Decide<'_>) -> bool {
         let mut any = false;
-        for (port, ring) in self.rings.iter_mut().enumerate() {
+        for Receiver { port, socket, ring } in &mut self.receivers {
             let mut totals = Totals::default();
-            any |= ring.with_batch(&self.sockets[port], &mut self.spill, |arrived, lost| {
+            any |= ring.with_batch(socket, &mut self.spill, |arrived, lost| {
                 totals.overrun = lost;
                 let mut frames: ArrayVec<Frame<'_>, BATCH> =
                     arrived.iter_mut().filter_map(|raw| frame(raw)).collect();
-                decide(port, &mut frames, outbox);
+                decide(*port, &mut frames, outbox);
                 drop(frames);
                 let frames = outbox.frames.iter().map(|(port, content)| match content {
                     Content::Arrived { index, length } => {
@@ -101,7 +129,7 @@ impl BackEnd for Packet {
                     }
                     Content::Built(range) => (*port, &outbox.built[range.clone()]),
                 });
-                self.sender.send(&self.sockets, frames, &mut totals);
+                self.sender.send(frames, &mut totals);
                 outbox.clear();
                 self.counters.add(totals);
             });
@@ -115,20 +143,20 @@ impl BackEnd for Packet {
             Content::Built(range) => Some((*port, &outbox.built[range.clone()])),
             Content::Arrived { .. } => None,
         });
-        self.sender.send(&self.sockets, frames, &mut totals);
+        self.sender.send(frames, &mut totals);
         outbox.clear();
         self.counters.add(totals);
     }
 
     fn tend(&mut self) -> io::Result<()> {
-        for (ring, socket) in self.rings.iter_mut().zip(&self.sockets) {
+        for Receiver { socket, ring, .. } in &mut self.receivers {
             self.counters.add(Totals { overrun: ring.tend(socket)?, ..Totals::default() });
         }
         Ok(())
     }
 
     fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
-        sys::wait(self.sockets.iter(), bell, timeout)
+        sys::wait(self.receivers.iter().map(|receiver| &receiver.socket), bell, timeout)
     }
 }
 

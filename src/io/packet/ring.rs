@@ -31,6 +31,7 @@ const SPILLED: usize = 4;
 
 pub(super) struct Ring {
     mapping: sys::Mapping,
+    interface: u32,
     next: usize,
     /// Whether a frame has been taken since [`Ring::tend`] last ran.
     moved: bool,
@@ -47,13 +48,14 @@ impl Spill {
 }
 
 impl Ring {
-    pub fn attach(socket: &Socket) -> io::Result<Self> {
+    pub fn attach(socket: &Socket, interface: u32) -> io::Result<Self> {
         let version = libc::tpacket_versions::TPACKET_V2 as i32;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)?;
         resize(socket, BLOCKS)?;
         Ok(Self {
             mapping: sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?,
+            interface,
             next: 0,
             moved: false,
             jams: 0,
@@ -139,7 +141,9 @@ impl Ring {
             // VLAN 0 only carries a priority, and counts as untagged.
             let tagged = header.tp_status & libc::TP_STATUS_VLAN_VALID != 0
                 && header.tp_vlan_tci & 0xfff != 0;
+            // After tc, a socket also gets the frames of VLANs and macvlans on top of its interface.
             let ours = link.sll_pkttype == libc::PACKET_HOST
+                && link.sll_ifindex as u32 == self.interface
                 && !tagged
                 && wire::packet_in(&stub[offload::LENGTH..]).is_some();
             let whole = if header.tp_status & libc::TP_STATUS_COPY == 0 {

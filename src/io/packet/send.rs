@@ -7,8 +7,10 @@ use socket2::Socket;
 
 use crate::io::{Port, Totals, sys};
 
-/// Scratch space, empty between calls.
 pub(super) struct Sender {
+    /// One for each port.
+    sockets: Vec<Socket>,
+    /// Scratch space, empty between calls.
     queues: Vec<Vec<libc::iovec>>,
     messages: Vec<libc::mmsghdr>,
 }
@@ -17,14 +19,13 @@ pub(super) struct Sender {
 unsafe impl Send for Sender {}
 
 impl Sender {
-    pub fn new(ports: usize) -> Self {
-        Self { queues: vec![Vec::new(); ports], messages: Vec::new() }
+    pub fn new(sockets: Vec<Socket>) -> Self {
+        Self { queues: vec![Vec::new(); sockets.len()], sockets, messages: Vec::new() }
     }
 
     /// Sends frames, each with its offload header, in order within each port. It never blocks.
     pub fn send<'a>(
         &mut self,
-        sockets: &[Socket],
         frames: impl Iterator<Item = (Port, &'a [u8])>,
         totals: &mut Totals,
     ) {
@@ -34,7 +35,7 @@ impl Sender {
                 iov_len: frame.len(),
             });
         }
-        for (socket, queue) in sockets.iter().zip(&mut self.queues) {
+        for (socket, queue) in self.sockets.iter().zip(&mut self.queues) {
             self.messages.extend(queue.iter_mut().map(|frame| {
                 // SAFETY: all zeros is a message with no address, data or control part.
                 let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };

@@ -5,7 +5,6 @@
 //! it on one queue; one that hashes UDP ports parts a flow's fragments from its whole packets. All of
 //! a worker's sockets share one UMEM, so a frame leaves from where it arrived.
 
-mod bpf;
 mod program;
 mod ring;
 mod socket;
@@ -17,6 +16,7 @@ use std::sync::Arc;
 
 pub use steering::Steering;
 
+use super::offload::Table;
 use super::{BackEnd, Counters};
 use crate::wire::ETHERNET;
 use worker::Xdp;
@@ -57,10 +57,16 @@ pub struct Opened {
     pub zero_copy: bool,
 }
 
-/// Opens the back end: without copies if every driver can, and with them if not.
-pub fn open(devices: &[Device], workers: usize, counters: &Arc<Counters>) -> io::Result<Opened> {
+/// Opens the back end: without copies if every driver can, and with them if not. Its programs
+/// carry the flows of the `offload` table themselves.
+pub fn open(
+    devices: &[Device],
+    workers: usize,
+    offload: Option<&Table>,
+    counters: &Arc<Counters>,
+) -> io::Result<Opened> {
     // Some drivers accept a socket only once they have a program.
-    let steering = Steering::attach(devices)?;
+    let steering = Steering::attach(devices, offload)?;
     let open_all = |zero_copy: bool| -> io::Result<Vec<Xdp>> {
         (0..workers)
             .map(|worker| Xdp::open(devices, worker, workers, zero_copy, counters.clone()))

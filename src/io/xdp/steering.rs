@@ -11,10 +11,11 @@ use aya_obj::generated::bpf_map_type::{
 use ipnet::IpNet;
 use socket2::Socket;
 
-use super::bpf::{self, Map};
 use super::program::{self, KEY, Maps};
 use super::{Device, failed};
 use crate::io::Port;
+use crate::io::bpf::{self, Hook, Map};
+use crate::io::offload::Table;
 use crate::wire::Mac;
 
 /// The most local addresses. The trie takes memory only for those that it holds.
@@ -34,7 +35,7 @@ struct Attached {
 }
 
 impl Steering {
-    pub(super) fn attach(devices: &[Device]) -> io::Result<Self> {
+    pub(super) fn attach(devices: &[Device], offload: Option<&Table>) -> io::Result<Self> {
         let kept = Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?;
         let any_veth = devices.iter().any(|device| device.veth);
         let vlan_tag =
@@ -45,19 +46,17 @@ impl Steering {
                  frames count as untagged; run `ethtool -K PEER txvlan off` at the other end"
             );
         }
-        let attach = |device: &Device| {
+        let attach = |(port, device): (Port, &Device)| {
             let station = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
             let sockets = Map::new(BPF_MAP_TYPE_XSKMAP, device.queues)?;
             let maps = Maps { station: station.fd(), kept: kept.fd(), sockets: sockets.fd() };
             let vlan_tag = vlan_tag.filter(|_| device.veth);
-            let program =
-                bpf::load(&program::assemble(&maps, vlan_tag), vlan_tag.map(|_| device.index))
-                    .map_err(|error| failed(device, "load the XDP program", &error))?;
-            let link = bpf::attach(&program, device.index)
+            let code = program::assemble(&maps, vlan_tag, offload.map(|table| table.maps(port)));
+            let link = bpf::attach(Hook::Xdp, &code, device.index, vlan_tag.is_some())
                 .map_err(|error| failed(device, "attach an XDP program in the driver", &error))?;
             Ok(Attached { station, sockets, _link: link })
         };
-        let ports = devices.iter().map(attach).collect::<io::Result<_>>()?;
+        let ports = devices.iter().enumerate().map(attach).collect::<io::Result<_>>()?;
         Ok(Self { ports, kept, in_trie: BTreeSet::new() })
     }
 

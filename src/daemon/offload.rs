@@ -1,0 +1,181 @@
+//! The flows that the kernel carries: it takes them from the workers' reports, tells the engine what
+//! they carry as a worker would have, and takes them back when they fall silent or their way changes.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::HashMap;
+
+use crate::engine::{self, Packet, Verdict};
+use crate::io::Port;
+use crate::io::offload::{self, Entry, Table};
+use crate::router::{HEAVY_PACKETS, Heavy, Passage, Requests, View};
+use crate::wire::Flow;
+
+/// While flows are refused for want of room, those that are no longer heavy are sought this often.
+const REVIEW_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Offloader {
+    table: Table,
+    flows: HashMap<(Port, Flow), Carried>,
+    books: Books,
+    idle: Duration,
+    reviewed: Duration,
+    /// Whether a flow has been refused since the last review.
+    crowded: bool,
+}
+
+struct Carried {
+    heavy: Heavy,
+    passage: Passage,
+    entry: Entry,
+    /// The packets since the last review, counted from the threshold in a new flow.
+    recent: u64,
+}
+
+/// The engine's side.
+struct Books {
+    engine: engine::Worker,
+    verdicts: Vec<Verdict>,
+    requests: Arc<Requests>,
+    packets: u64,
+}
+
+/// One reading of the engine's clock and of the kernel's.
+struct Clocks {
+    now: Duration,
+    kernel: Duration,
+    lag: Duration,
+}
+
+impl Clocks {
+    fn at(now: Duration) -> Self {
+        let (kernel, lag) = offload::clock();
+        Self { now, kernel, lag }
+    }
+}
+
+impl Offloader {
+    pub fn new(
+        table: Table,
+        engine: engine::Worker,
+        idle: Duration,
+        requests: Arc<Requests>,
+    ) -> Self {
+        Self {
+            table,
+            flows: HashMap::default(),
+            books: Books { engine, verdicts: Vec::new(), requests, packets: 0 },
+            idle,
+            reviewed: Duration::ZERO,
+            crowded: false,
+        }
+    }
+
+    /// The flows that the kernel has now, and the packets that it has carried so far.
+    pub fn totals(&self) -> (u32, u64) {
+        (self.flows.len() as u32, self.books.packets)
+    }
+
+    /// Hands a flow to the kernel, unless things have changed since its worker saw it.
+    pub fn hand_over(&mut self, now: Duration, view: &View, heavy: Heavy) {
+        let key = (heavy.port, heavy.flow);
+        let Some(passage) = view.passage(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
+            return;
+        };
+        if !self.books.is_on_its_link(now, &heavy, 0) {
+            return;
+        }
+        match self.table.add(heavy.port, heavy.flow, &passage.exit) {
+            Ok(Some(entry)) => {
+                self.flows
+                    .insert(key, Carried { heavy, passage, entry, recent: HEAVY_PACKETS.into() });
+            }
+            Ok(None) => self.crowded = true,
+            // The kernel is short of memory. The flow stays with its worker.
+            Err(error) => tracing::debug!(%error, "cannot offload a flow"),
+        }
+    }
+
+    /// Brings the engine up to date, just before its tick. A flow that the tick will expire is taken
+    /// back first, so the kernel never carries one that holds no token.
+    pub fn harvest(&mut self, now: Duration, view: &View) -> io::Result<()> {
+        let review = now >= self.reviewed + REVIEW_EVERY;
+        let crowded = review && std::mem::take(&mut self.crowded);
+        if review {
+            self.reviewed = now;
+        }
+        let (clocks, idle) = (Clocks::at(now), self.idle);
+        self.table.turn();
+        self.take_back(&clocks, view, |books, table, flow| {
+            let silence = books.enter(&clocks, view, table, flow);
+            let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
+            silence.is_none_or(|silence| silence >= idle) || (crowded && is_light)
+        })
+    }
+
+    /// Takes back the flows that would now leave another way.
+    pub fn follow(&mut self, now: Duration, view: &View) -> io::Result<()> {
+        self.take_back(&Clocks::at(now), view, |_, _, flow| {
+            view.passage(&flow.heavy) != Some(flow.passage)
+        })
+    }
+
+    fn take_back(
+        &mut self,
+        clocks: &Clocks,
+        view: &View,
+        mut chosen: impl FnMut(&mut Books, &Table, &mut Carried) -> bool,
+    ) -> io::Result<()> {
+        let Self { table, flows, books, .. } = self;
+        let taken: Vec<_> = flows.extract_if(|_, flow| chosen(books, table, flow)).collect();
+        for (_, mut flow) in taken {
+            table.remove(&flow.entry)?;
+            books.enter(clocks, view, table, &mut flow);
+        }
+        Ok(())
+    }
+}
+
+impl Books {
+    /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.
+    fn is_on_its_link(&mut self, at: Duration, heavy: &Heavy, bytes: u32) -> bool {
+        heavy.link.is_none_or(|link| {
+            self.engine.route(at, &[Packet::new(heavy.flow, bytes)], &mut self.verdicts);
+            self.verdicts == [Verdict::Link(link)]
+        })
+    }
+
+    /// Enters what the kernel has carried of a flow. Gives the longest that it may have been silent,
+    /// or `None` if the engine has moved it.
+    fn enter(
+        &mut self,
+        clocks: &Clocks,
+        view: &View,
+        table: &Table,
+        flow: &mut Carried,
+    ) -> Option<Duration> {
+        let usage = table.take_usage(&mut flow.entry);
+        let silence = clocks.kernel.saturating_sub(usage.seen);
+        let seen = clocks.now.saturating_sub(silence.saturating_sub(clocks.lag));
+        flow.recent += usage.packets;
+        self.packets += usage.packets;
+        let (mut rest, mut stays) = (usage.bytes, true);
+        while rest > 0 {
+            let bytes = u32::try_from(rest).unwrap_or(u32::MAX);
+            rest -= u64::from(bytes);
+            stays &= self.is_on_its_link(seen, &flow.heavy, bytes);
+            if let Some(link) = flow.passage.bypassed {
+                self.engine.bypass(link, bytes);
+            }
+            if let Some(link) = flow.heavy.from {
+                self.engine.receive(seen, link, &[Packet::new(flow.heavy.flow, bytes)]);
+            }
+        }
+        if usage.packets > 0 {
+            view.note_use(flow.passage.hop, &self.requests);
+        }
+        stays.then_some(silence)
+    }
+}

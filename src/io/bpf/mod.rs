@@ -1,0 +1,154 @@
+//! The few `bpf(2)` commands that the back ends need.
+//!
+//! aya 0.14 can neither bind a program to a device nor call a kernel function, and reading a veth's
+//! VLAN tag takes both. Its parser is used to find that function.
+#![allow(unsafe_code)]
+
+pub mod assembler;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use aya_obj::btf::{Btf, BtfKind};
+use aya_obj::generated::{bpf_attach_type, bpf_cmd, bpf_map_type, bpf_prog_type};
+
+use crate::io::sys;
+use assembler::{Assembler, CONTEXT, END, FRAME, Width};
+
+const NO_PREALLOCATION: u32 = 1;
+const MAPPABLE: u32 = 1 << 10;
+const DEVICE_BOUND: u32 = 1 << 6;
+const DRIVER_MODE: u32 = 1 << 2;
+
+/// The start of `union bpf_attr`, in 32-bit words. The kernel takes the rest as zero.
+fn call(command: bpf_cmd, attributes: &[u32]) -> io::Result<usize> {
+    // SAFETY: the kernel reads `attributes` and the memory that they point to, and writes only a log
+    // that is lent to it for that.
+    sys::checked(unsafe {
+        libc::syscall(libc::SYS_bpf, command as u32, attributes.as_ptr(), size_of_val(attributes))
+    } as _)
+}
+
+fn create(command: bpf_cmd, attributes: &[u32]) -> io::Result<OwnedFd> {
+    // SAFETY: these commands return a new descriptor, which nothing else owns.
+    call(command, attributes).map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+/// Bytes as the words of an attribute.
+fn words<const N: usize>(bytes: &[u8]) -> [u32; N] {
+    std::array::from_fn(|word| {
+        u32::from_ne_bytes(std::array::from_fn(|byte| bytes[4 * word + byte]))
+    })
+}
+
+fn address<T>(pointer: *const T) -> [u32; 2] {
+    words(&(pointer.expose_provenance() as u64).to_ne_bytes())
+}
+
+fn pointer<T>(data: &[T]) -> [u32; 2] {
+    address(data.as_ptr())
+}
+
+/// A map with keys of `K` bytes and values of `V`.
+pub struct Map<const K: usize, const V: usize>(OwnedFd);
+
+impl<const K: usize, const V: usize> Map<K, V> {
+    /// An empty map. An array can be mapped into memory; a hash or a trie takes memory as it fills.
+    pub fn new(kind: bpf_map_type, entries: usize) -> io::Result<Self> {
+        let flags = match kind {
+            bpf_map_type::BPF_MAP_TYPE_ARRAY => MAPPABLE,
+            bpf_map_type::BPF_MAP_TYPE_HASH | bpf_map_type::BPF_MAP_TYPE_LPM_TRIE => {
+                NO_PREALLOCATION
+            }
+            _ => 0,
+        };
+        create(bpf_cmd::BPF_MAP_CREATE, &[kind as u32, K as u32, V as u32, entries as u32, flags])
+            .map(Self)
+    }
+
+    /// Its descriptor, for a program to name it by.
+    pub fn fd(&self) -> i32 {
+        self.0.as_raw_fd()
+    }
+
+    /// Adds or replaces an entry.
+    pub fn set(&self, key: [u8; K], value: [u8; V]) -> io::Result<()> {
+        let attributes = [[self.fd() as u32, 0], pointer(&key), pointer(&value)];
+        call(bpf_cmd::BPF_MAP_UPDATE_ELEM, attributes.as_flattened()).map(drop)
+    }
+
+    /// Removes an entry that is there.
+    pub fn remove(&self, key: [u8; K]) -> io::Result<()> {
+        call(bpf_cmd::BPF_MAP_DELETE_ELEM, [[self.fd() as u32, 0], pointer(&key)].as_flattened())
+            .map(drop)
+    }
+}
+
+impl<const K: usize, const V: usize> AsFd for Map<K, V> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Where a program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    /// In the driver, on the frame as it arrived.
+    Xdp,
+    /// At tc's ingress, on a socket buffer.
+    Ingress,
+}
+
+impl Hook {
+    /// The verdict that leaves a frame to whatever comes next: `XDP_PASS` or `TCX_NEXT`.
+    pub fn pass(self) -> i32 {
+        if self == Self::Xdp { 2 } else { -1 }
+    }
+
+    /// Loads `FRAME` and `END` from `struct xdp_md` or `struct __sk_buff`.
+    pub fn find_frame(self, a: &mut Assembler) {
+        let data = if self == Self::Xdp { 0 } else { 76 };
+        a.load(FRAME, Width::U32, CONTEXT, data);
+        a.load(END, Width::U32, CONTEXT, data + 4);
+    }
+}
+
+/// Runs a program on an interface for as long as the result is open, and so never past the process's
+/// end. One that asks the driver for metadata must be `bound` to the interface.
+pub fn attach(hook: Hook, code: &[[u8; 8]], interface: u32, bound: bool) -> io::Result<OwnedFd> {
+    let (kind, place, mode) = match hook {
+        Hook::Xdp => (bpf_prog_type::BPF_PROG_TYPE_XDP, bpf_attach_type::BPF_XDP, DRIVER_MODE),
+        Hook::Ingress => {
+            (bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS, bpf_attach_type::BPF_TCX_INGRESS, 0)
+        }
+    };
+    let load = |log: &mut [u8]| {
+        let attributes = [
+            &[kind as u32, code.len() as u32][..],
+            &pointer(code),
+            // Only a program under a licence compatible with the GPL may call kernel functions.
+            &pointer(b"Dual MIT/GPL\0"),
+            &[u32::from(!log.is_empty()), log.len() as u32],
+            &if log.is_empty() { [0; 2] } else { address(log.as_mut_ptr()) },
+            // No kernel version.
+            &[0, if bound { DEVICE_BOUND } else { 0 }],
+            &words::<4>(b"sapor\0\0\0\0\0\0\0\0\0\0\0"),
+            &[if bound { interface } else { 0 }, place as u32],
+        ];
+        create(bpf_cmd::BPF_PROG_LOAD, &attributes.concat())
+    };
+    let program = load(&mut []).map_err(|error| {
+        // The verifier's objection is the line before its closing statistics.
+        let mut log = vec![0; 1 << 20];
+        let _ = load(&mut log);
+        let log = String::from_utf8_lossy(&log);
+        let objection = log.trim_end_matches('\0').lines().nth_back(1).unwrap_or_default();
+        io::Error::new(error.kind(), format!("{error} {objection}").trim_end())
+    })?;
+    create(bpf_cmd::BPF_LINK_CREATE, &[program.as_raw_fd() as u32, interface, place as u32, mode])
+}
+
+/// The number by which a program calls a function of the running kernel, if it has that function.
+pub fn kernel_function(name: &str) -> Option<u32> {
+    Btf::from_sys_fs().ok()?.id_by_type_name_kind(name, BtfKind::Func).ok()
+}

@@ -1,0 +1,99 @@
+//! A worker's part in offloading: it finds the flows that are heavy, and returns the tickets of
+//! packets that the kernel has left to it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Requests;
+use crate::config::LinkId;
+use crate::io::Port;
+use crate::io::offload::{Order, Slots, Ticket};
+use crate::wire::{Flow, Fragment, Header, protocol};
+
+/// A flow with this many packets within one second of the clock is heavy. Handing a flow over and
+/// taking it back cost about as much as forwarding a few packets.
+pub const HEAVY_PACKETS: u8 = 16;
+const CANDIDATES: usize = 1 << 14;
+
+/// A flow that the kernel should carry.
+#[derive(Clone, Copy, Debug)]
+pub struct Heavy {
+    /// The flow.
+    pub flow: Flow,
+    /// Where it arrives.
+    pub port: Port,
+    /// The link that it arrives by, if any.
+    pub from: Option<LinkId>,
+    /// The link that the engine chose, unless it is for a connected subnet.
+    pub link: Option<LinkId>,
+}
+
+/// Part of a flow's hash, and its lead over the other flows that share its place.
+#[derive(Clone, Copy, Default)]
+struct Candidate {
+    tag: u16,
+    lead: u8,
+}
+
+/// The state of it.
+pub struct Scout {
+    candidates: Box<[Candidate]>,
+    hasher: ahash::RandomState,
+    nominees: Arc<Requests<Heavy>>,
+    slots: Arc<Slots>,
+    tickets: Vec<(Ticket, Order)>,
+}
+
+impl Scout {
+    /// A scout that reports to `nominees`.
+    pub fn new(nominees: Arc<Requests<Heavy>>, slots: Arc<Slots>) -> Self {
+        Self {
+            candidates: vec![Candidate::default(); CANDIDATES].into(),
+            hasher: ahash::RandomState::new(),
+            nominees,
+            slots,
+            tickets: Vec::new(),
+        }
+    }
+
+    /// Keeps a packet's ticket until the packet has gone.
+    #[inline]
+    pub(super) fn keep(&mut self, ticket: Ticket, header: &Header) {
+        let order = match (header.fragment, header.flow.protocol) {
+            (Fragment::Whole, protocol::TCP) => Order::Strict,
+            (Fragment::Whole, _) => Order::Loose,
+            _ => Order::Fragment,
+        };
+        self.tickets.push((ticket, order));
+    }
+
+    #[inline]
+    pub(super) fn return_tickets(&mut self, now: Duration) {
+        self.tickets.drain(..).for_each(|(ticket, order)| self.slots.give_back(ticket, order, now));
+    }
+
+    /// Counts a packet that is being forwarded. A flow is reported about once a second.
+    ///
+    /// Each place holds a majority vote, so a flood of short flows wins nothing. Hashing in the second
+    /// starts every count afresh, and parts the flows that were in each other's way.
+    #[inline]
+    pub(super) fn count(&mut self, now: Duration, header: &Header, heavy: impl FnOnce() -> Heavy) {
+        if !header.is_plain() || !matches!(header.flow.protocol, protocol::TCP | protocol::UDP) {
+            return;
+        }
+        let hash = self.hasher.hash_one((header.flow, now.as_secs()));
+        let (candidate, tag) =
+            (&mut self.candidates[hash as usize % CANDIDATES], (hash >> 48) as u16);
+        if candidate.tag != tag {
+            candidate.lead = candidate.lead.saturating_sub(1);
+            if candidate.lead == 0 {
+                *candidate = Candidate { tag, lead: 1 };
+            }
+        } else if candidate.lead < HEAVY_PACKETS {
+            candidate.lead += 1;
+            if candidate.lead == HEAVY_PACKETS {
+                self.nominees.push(heavy());
+            }
+        }
+    }
+}

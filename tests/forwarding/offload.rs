@@ -1,0 +1,266 @@
+//! Heavy flows in the kernel. Whether the kernel carries a flow is judged by freezing the forwarder:
+//! what still arrives did not pass through it.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use sapor::internals::io::sys;
+use sapor::internals::lab::load::{self, Kind, Planned};
+use sapor::internals::lab::server;
+use sapor::internals::lab::witness::Witness;
+use sapor::internals::wire::Family;
+
+use crate::craft::{Probe, to_server, with_extension, with_v4};
+use crate::overflow::steady;
+use crate::rig::{PATIENCE, Rig, eventually, run, share_machine, whole_machine};
+use crate::routing::socket_pair;
+
+on_back_ends!([packet_offload, xdp_offload] [
+    heavy_flows_cross_both_ways_without_userspace_and_not_after_a_kill,
+    a_packet_that_needs_userspace_is_not_overtaken,
+    nor_is_one_with_options_or_extension_headers,
+    handing_over_busy_flows_reorders_nothing,
+    offloaded_flows_hold_their_tokens_and_load_their_links,
+    the_kernel_follows_a_next_hop_an_mtu_and_a_dead_link,
+    a_full_table_leaves_flows_to_userspace_and_makes_room_for_the_heavy,
+]);
+
+/// Sends each of these packets from the client until the kernel carries all their flows.
+pub fn make_heavy(rig: &Rig, probe: &Probe, flows: &[(Family, Vec<u8>)]) {
+    let send_all = |times| {
+        for (family, packet) in flows {
+            for _ in 0..times {
+                probe.send(*family, packet);
+                probe.link.next();
+            }
+        }
+    };
+    eventually("the flows are offloaded", || {
+        send_all(20);
+        rig.status()["offloaded_flows"] == flows.len()
+    });
+    // These bring back the first tickets.
+    send_all(1);
+}
+
+fn rig(io: &str, workers: usize, links: &[&str]) -> Rig {
+    let mut rig = Rig::empty();
+    rig.configure(io, workers, "idle = '1m'", links);
+    rig.start();
+    rig
+}
+
+/// One direction of a pair of sockets.
+struct Way(UdpSocket, UdpSocket);
+
+impl Way {
+    /// From the client to the server, and back.
+    fn both(rig: &Rig, family: Family, number: usize) -> [Self; 2] {
+        let (client, server) = socket_pair(rig, family, number);
+        server.connect(client.local_addr().unwrap()).unwrap();
+        let copies = (server.try_clone().unwrap(), client.try_clone().unwrap());
+        [Self(client, server), Self(copies.0, copies.1)]
+    }
+
+    fn receive(&self, within: Duration) -> Option<Vec<u8>> {
+        let mut buffer = vec![0; 5000];
+        self.1.set_read_timeout(Some(within)).unwrap();
+        self.1.recv(&mut buffer).ok().map(|length| buffer[..length].to_vec())
+    }
+
+    fn cross(&self) {
+        self.0.send(b"cross").unwrap();
+        assert_eq!(self.receive(PATIENCE).unwrap(), b"cross");
+    }
+
+    fn is_in_the_kernel(&self, rig: &Rig) -> bool {
+        let arrived = rig.frozen(|| {
+            self.0.send(b"alone").unwrap();
+            self.receive(Duration::from_millis(100))
+        });
+        if arrived.is_none() {
+            self.receive(PATIENCE).expect("the packet, from userspace");
+        }
+        arrived.is_some()
+    }
+
+    fn make_heavy(&self, rig: &Rig) {
+        eventually("the kernel carries the flow", || {
+            (0..40).for_each(|_| self.cross());
+            self.is_in_the_kernel(rig)
+        });
+    }
+}
+
+fn heavy_flows_cross_both_ways_without_userspace_and_not_after_a_kill(io: &str) {
+    let _machine = share_machine();
+    let mut rig = rig(io, 2, &[""]);
+    let ways: Vec<Way> =
+        Family::BOTH.into_iter().flat_map(|family| Way::both(&rig, family, 0)).collect();
+    for way in &ways {
+        (0..10).for_each(|_| way.cross());
+        assert!(!way.is_in_the_kernel(&rig));
+        way.make_heavy(&rig);
+    }
+    eventually("it counts them", || rig.status()["offloaded_packets"].as_u64() >= Some(4));
+    assert_eq!((rig.status()["offloaded_flows"].as_u64(), rig.drops()), (Some(4), vec![]));
+
+    rig.signal(Signal::KILL);
+    rig.process = None;
+    for way in &ways {
+        eventually("the program has gone", || {
+            // The kernel may refuse the packet, now that nothing keeps it from it.
+            let _ = way.0.send(b"orphan");
+            way.receive(Duration::from_millis(100)).is_none()
+        });
+    }
+}
+
+fn a_packet_that_needs_userspace_is_not_overtaken(io: &str) {
+    let _machine = share_machine();
+    let rig = rig(io, 2, &[""]);
+    run(&rig.lab.forwarder, "ip link set wan0 mtu 1300");
+    // Too long for the link, and then fragmented by the sender in each family.
+    for (family, length) in [(Family::V4, 1400), (Family::V4, 3000), (Family::V6, 3000)] {
+        let [way, _] = Way::both(&rig, family, 0);
+        let socket = socket2::SockRef::from(&way.0);
+        sys::set_option(&socket, libc::SOL_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)
+            .unwrap();
+        if family == Family::V6 {
+            sys::set_option(&socket, libc::SOL_IPV6, libc::IPV6_MTU, &1280).unwrap();
+        }
+        way.make_heavy(&rig);
+        let datagrams = [vec![1; length], vec![2; 10], vec![3; 10]];
+        rig.frozen(|| {
+            datagrams.iter().for_each(|datagram| _ = way.0.send(datagram).unwrap());
+            assert_eq!(way.receive(Duration::from_millis(100)), None);
+        });
+        assert_eq!([(); 3].map(|()| way.receive(PATIENCE).unwrap()), datagrams);
+        eventually("the kernel goes on", || way.is_in_the_kernel(&rig));
+    }
+}
+
+fn nor_is_one_with_options_or_extension_headers(io: &str) {
+    let _machine = share_machine();
+    let rig = rig(io, 1, &[""]);
+    let probe = Probe::new(&rig.lab);
+    let [v4, v6] = Family::BOTH.map(|family| to_server(family, b"plain"));
+    make_heavy(&rig, &probe, &[(Family::V4, v4.clone()), (Family::V6, v6.clone())]);
+    let padding = [0, 1, 1, 4, 0, 0, 0, 0, 0x1e, 6, 0, 0, 0, 0, 0, 0];
+    let authentication = with_extension(&v6, 51, &[0, 2, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 9, 9, 9, 9]);
+    let routing = with_extension(&authentication, 43, &[0, 0, 253, 0, 0, 0, 0, 0]);
+    for (family, plain, unusual) in [
+        (Family::V4, &v4, with_v4(&v4, |header| header.options = [1, 1, 1, 0].into())),
+        (Family::V6, &v6, with_extension(&with_extension(&routing, 60, &padding), 0, &padding)),
+    ] {
+        rig.frozen(|| [plain, &unusual, plain].map(|packet| probe.send(family, packet)));
+        let lengths = [(); 3].map(|()| probe.link.next().len());
+        assert_eq!(lengths, [plain.len(), unusual.len(), plain.len()]);
+    }
+}
+
+fn handing_over_busy_flows_reorders_nothing(io: &str) {
+    let _machine = whole_machine();
+    let rig = rig(io, 2, &["tokens = 999"]);
+    let (_server, witness) =
+        (server::start(&rig.lab).unwrap(), Witness::at_server(&rig.lab).unwrap());
+    // Each flow sends faster than a worker wakes, so it has packets waiting when it is handed over.
+    let mut flows = steady(200, 200);
+    for (number, flow) in (0..).zip(&mut flows) {
+        (flow.start, flow.gap) = (number * Duration::from_millis(8), Duration::from_micros(20));
+        if number % 4 >= 2 {
+            (flow.kind, flow.payload, flow.gap) = (Kind::Tcp, 1000, Duration::from_micros(500));
+        }
+    }
+    let sent = load::start(&rig.lab, flows).join().unwrap();
+    eventually("every packet has arrived", || witness.record().datagrams() == sent.datagrams);
+    let record = witness.finish().unwrap();
+    assert_eq!((record.flows.len(), record.reordered()), (200, 0));
+    let queued = run(&rig.lab.server, "nstat -asz TcpExtTCPOFOQueue");
+    assert_eq!(queued.split_whitespace().nth(2), Some("0"), "{queued}");
+    eventually("the kernel has carried some", || {
+        rig.status()["offloaded_packets"].as_u64() > Some(1000)
+    });
+}
+
+fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
+    let _machine = share_machine();
+    let rig = Rig::new(io, 2, &["tokens = 4\ndownload = '100Mbit'", "tokens = 99"]);
+    let (_server, witness) =
+        (server::start(&rig.lab).unwrap(), Witness::at_server(&rig.lab).unwrap());
+    let replies = Witness::at_client(&rig.lab).unwrap();
+    let busy =
+        |flow| Planned { kind: Kind::Udp { reply: 900 }, gap: Duration::from_millis(10), ..flow };
+    let load = load::start(&rig.lab, steady(6, 2000).into_iter().map(busy).collect());
+    eventually("all are offloaded, both ways", || rig.status()["offloaded_flows"] == 12);
+
+    // Twice `idle` later, the engine has heard of them only through the kernel's counts.
+    let since = witness.elapsed();
+    std::thread::sleep(Duration::from_secs(2));
+    assert_eq!(rig.per_link("flows"), [4, 2]);
+    eventually("the loads are what the receivers see", || {
+        [("load_bps", &witness), ("download_load_bps", &replies)].into_iter().all(|(field, end)| {
+            let rates = end.record().rates(since, end.elapsed());
+            let mut loads = rig.per_link(field).into_iter().zip(rates);
+            loads.all(|(load, rate)| (load.as_f64().unwrap() / rate - 1.0).abs() < 0.05)
+        })
+    });
+    load.stop().unwrap();
+    eventually("the tokens are back", || rig.per_link("tokens") == [4, 99]);
+    assert_eq!(rig.per_link("admitted_flows"), [4, 2]);
+    eventually("the kernel has let go", || rig.status()["offloaded_flows"] == 0);
+    assert_eq!(witness.finish().unwrap().moved(), 0);
+}
+
+fn the_kernel_follows_a_next_hop_an_mtu_and_a_dead_link(io: &str) {
+    let _machine = share_machine();
+    let rig = rig(io, 1, &["", ""]);
+    let (forwarder, link) = (&rig.lab.forwarder, &rig.lab.links[0]);
+    let [way, _] = Way::both(&rig, Family::V4, 0);
+    let arrives = |payload: &[u8]| {
+        way.0.send(payload).is_ok() && way.receive(Duration::from_millis(50)).is_some()
+    };
+    way.make_heavy(&rig);
+
+    run(link, "ip link set near address 02:00:00:00:00:77");
+    assert!(!arrives(b"to the old address"));
+    run(forwarder, "ip neigh replace 198.18.1.2 lladdr 02:00:00:00:00:77 dev wan0");
+    eventually("the new address is in use", || arrives(b"moved"));
+    way.make_heavy(&rig);
+
+    run(forwarder, "ip link set wan0 mtu 1300");
+    eventually("the sender is told", || {
+        arrives(&[0; 1400]);
+        run(&rig.lab.client, "ip route get 198.19.0.1").contains("mtu 1300")
+    });
+    way.0.take_error().unwrap();
+    way.make_heavy(&rig);
+
+    let received = || rig.lab.server.interface("link2").unwrap().received;
+    let before = received();
+    run(link, "ip link set near down");
+    eventually("the flow has moved", || arrives(b"failover"));
+    way.make_heavy(&rig);
+    assert!(received() > before + 40);
+}
+
+fn a_full_table_leaves_flows_to_userspace_and_makes_room_for_the_heavy(io: &str) {
+    let _machine = share_machine();
+    let mut rig = Rig::empty();
+    rig.configure(io, 1, "idle = '1m'", &[""]);
+    // That is two slots. Replies need no entry in the engine, so there can be more of them.
+    rig.edit("50_000", "1");
+    rig.start();
+    let ways = [0, 1, 2].map(|number| Way::both(&rig, Family::V6, number)).map(|[_, back]| back);
+    ways[..2].iter().for_each(|way| way.make_heavy(&rig));
+    let start = std::time::Instant::now();
+    while start.elapsed() < Duration::from_millis(1500) {
+        ways.iter().for_each(Way::cross);
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    assert!(!ways[2].is_in_the_kernel(&rig));
+    assert_eq!((rig.status()["offloaded_flows"].as_u64(), rig.drops()), (Some(2), vec![]));
+    // The first two fall quiet, long before their `idle` is up.
+    ways[2].make_heavy(&rig);
+}

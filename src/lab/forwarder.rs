@@ -4,6 +4,7 @@
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -18,6 +19,7 @@ const GLANCE: Duration = Duration::from_millis(20);
 /// The process. It ends when this is dropped, or with this process.
 pub struct Forwarder {
     task: Task<()>,
+    pid: u32,
     directory: tempfile::TempDir,
 }
 
@@ -51,9 +53,11 @@ impl Forwarder {
         // SAFETY: between fork and exec, this makes one system call and allocates nothing.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
         let name = program.display().to_string();
+        let (tell_pid, pid) = mpsc::channel();
         // That signal comes when the spawning thread ends, so the thread stays.
         let task = node.namespace.spawn(move |stopped| {
             let mut child = Killed(command.spawn().with_context(|| format!("cannot run {name}"))?);
+            tell_pid.send(child.0.id())?;
             while !stopped() {
                 ensure!(
                     child.0.try_wait()?.is_none(),
@@ -72,7 +76,12 @@ impl Forwarder {
             }
             std::thread::sleep(GLANCE);
         }
-        Ok(Self { task, directory })
+        Ok(Self { task, pid: pid.recv()?, directory })
+    }
+
+    /// The process's number.
+    pub fn pid(&self) -> u32 {
+        self.pid
     }
 
     /// Ends it, and gives its last status.

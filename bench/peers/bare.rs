@@ -1,0 +1,90 @@
+//! The ceiling of a back end: sapor's own I/O, with nothing but Ethernet addresses and the TTL
+//! rewritten and no flows kept.
+//!
+//! It is this program started again, so that its CPU and memory are read as any other's are.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use sapor::internals::host::{Interface, Netlink};
+use sapor::internals::io::{Outbox, packet, xdp};
+use sapor::internals::lab::Node;
+use sapor::internals::wire::{self, ETHERNET, Family};
+
+use crate::contender::Running;
+use crate::process;
+use crate::rig::PORTS;
+
+const READY: &str = "forwarding";
+const TEND_EVERY: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Io {
+    Packet,
+    Xdp,
+}
+
+pub fn start(node: &Node, io: &str) -> Result<Running> {
+    let program = std::env::current_exe()?;
+    process::start(node, &[program.as_os_str(), "--bare".as_ref(), io.as_ref()], READY)
+}
+
+/// Sends what arrives on each port out of the other, until standard input ends.
+pub fn forward(io: Io) -> Result<()> {
+    let interfaces = Interface::read_all(&Netlink::open()?)?;
+    let (mut devices, mut macs, mut headers) = (Vec::new(), Vec::new(), Vec::new());
+    for (name, neighbour) in PORTS {
+        let found = interfaces.iter().find(|interface| interface.name == name);
+        let &Interface { index, mtu, mac, .. } = found.context("a port is missing")?;
+        let mac = mac.context("a port is not an Ethernet")?;
+        devices.push(xdp::Device { index, name: name.to_owned(), mtu, queues: 1, veth: true });
+        macs.push(mac);
+        headers.push(wire::ethernet(neighbour, mac, Family::V4));
+    }
+    let (mut workers, _steering) = match io {
+        Io::Packet => {
+            let indexes: Vec<u32> = devices.iter().map(|device| device.index).collect();
+            (packet::open(&indexes, 1, &Arc::default())?, None)
+        }
+        Io::Xdp => {
+            let mut opened = xdp::open(&devices, 1, &Arc::default())?;
+            opened.steering.update(&[], macs.into_iter())?;
+            (opened.workers, Some(opened.steering))
+        }
+    };
+    println!("{READY}");
+
+    let (back_end, bell) = (&mut workers[0], std::io::stdin());
+    let (mut outbox, mut tended) = (Outbox::default(), Instant::now());
+    loop {
+        let busy = back_end.exchange(&mut outbox, &mut |port, frames, outbox| {
+            for (index, frame) in frames.iter_mut().enumerate() {
+                if rewrite(frame.bytes, &headers[1 - port]) {
+                    outbox.forward(1 - port, index, frame.bytes.len());
+                }
+            }
+        });
+        if tended.elapsed() >= TEND_EVERY {
+            tended = Instant::now();
+            back_end.tend()?;
+        }
+        if !busy && back_end.wait(bell.as_fd(), TEND_EVERY)? {
+            return Ok(());
+        }
+    }
+}
+
+/// Readies an IPv4 frame for its next hop, if it has one left.
+fn rewrite(frame: &mut [u8], header: &[u8; ETHERNET]) -> bool {
+    let Some((ethernet, packet)) = frame.split_first_chunk_mut() else { return false };
+    let [_, _, _, _, _, _, _, _, ttl @ 2..=255, _, high, low, ..] = packet else { return false };
+    *ethernet = *header;
+    *ttl -= 1;
+    // RFC 1141.
+    let (sum, carry) = u16::from_be_bytes([*high, *low]).overflowing_add(0x0100);
+    [*high, *low] = (sum + u16::from(carry)).to_be_bytes();
+    true
+}

@@ -1,0 +1,115 @@
+//! Round-trip time and the forwarder's CPU, idle and under a fixed load. Nothing is pinned.
+//!
+//! A round trip is one UDP packet from the client and its echo, so it crosses the forwarder twice.
+
+use std::net::UdpSocket;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::process;
+use crate::rig::{Line, Rig, SERVER};
+use crate::traffic::{Generator, PATIENCE, Sink};
+
+/// The load, in 64-byte packets a second from client to server.
+pub const LOAD: u32 = 20_000;
+/// Few, so that the warm-up gives each enough packets to count as heavy.
+const LOAD_FLOWS: u64 = 8;
+/// A sleeping thread cannot pace single packets.
+const BURST: u32 = 10;
+const WARM_UP: Duration = Duration::from_millis(50);
+const MEASURE: Duration = Duration::from_millis(200);
+/// Between round trips, so that the forwarder may fall asleep as it would between real ones.
+const PAUSE: Duration = Duration::from_micros(200);
+/// How soon the echo sees that it is to stop.
+const GLANCE: Duration = Duration::from_millis(10);
+
+/// What all rounds found, idle or loaded.
+#[derive(Default)]
+pub struct Samples {
+    /// Every round trip, in seconds.
+    pub round_trips: Vec<f64>,
+    /// Each round's share of a core, if the contender is a process.
+    pub cpu: Vec<f64>,
+}
+
+/// Adds one turn's samples. Idle CPU is with no packets at all; loaded, the round trips count too.
+pub fn measure(rig: &mut Rig<Line>, idle: &mut Samples, loaded: &mut Samples) -> Result<()> {
+    let pid = rig.pid();
+    idle.cpu.extend(cpu_during(pid, || {
+        sleep(if pid.is_some() { MEASURE } else { Duration::ZERO });
+        Ok(())
+    })?);
+
+    let Line { client, server, generator } = &mut rig.wiring;
+    let far = server.namespace.run(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
+    let near = client.namespace.run(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+    near.connect(far.local_addr()?)?;
+    near.set_read_timeout(Some(PATIENCE))?;
+    let echo = server.namespace.spawn(move |stopped| echo(&far, stopped));
+    let sink = Sink::new(server)?;
+    let mut pinger = Pinger { socket: near, sent: 0 };
+    pinger.ping(WARM_UP, &mut Vec::new())?;
+    pinger.ping(MEASURE, &mut idle.round_trips)?;
+    let sent = std::thread::scope(|scope| {
+        let load = scope.spawn(|| load(generator, WARM_UP + MEASURE));
+        pinger.ping(WARM_UP, &mut Vec::new())?;
+        loaded.cpu.extend(cpu_during(pid, || pinger.ping(MEASURE, &mut loaded.round_trips))?);
+        load.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })?;
+    sink.finish(sent + pinger.sent).context("the load was not carried")?;
+    echo.stop()
+}
+
+/// The share of a core that a process takes while `work` lasts.
+fn cpu_during(pid: Option<u32>, work: impl FnOnce() -> Result<()>) -> Result<Option<f64>> {
+    let Some(pid) = pid else { return work().map(|()| None) };
+    let (before, start) = (process::cpu_time(pid)?, Instant::now());
+    work()?;
+    Ok(Some(process::cpu_time(pid)?.saturating_sub(before).div_duration_f64(start.elapsed())))
+}
+
+struct Pinger {
+    socket: UdpSocket,
+    sent: u64,
+}
+
+impl Pinger {
+    fn ping(&mut self, length: Duration, round_trips: &mut Vec<f64>) -> Result<()> {
+        let (start, mut reply) = (Instant::now(), [0; 8]);
+        while start.elapsed() < length {
+            self.sent += 1;
+            let (request, sent_at) = (self.sent.to_ne_bytes(), Instant::now());
+            self.socket.send(&request)?;
+            self.socket.recv(&mut reply).context("a round trip was lost")?;
+            round_trips.push(sent_at.elapsed().as_secs_f64());
+            ensure!(reply == request, "a round trip was doubled");
+            sleep(PAUSE);
+        }
+        Ok(())
+    }
+}
+
+fn echo(socket: &UdpSocket, stopped: &dyn Fn() -> bool) -> Result<()> {
+    socket.set_read_timeout(Some(GLANCE))?;
+    let mut request = [0; 8];
+    while !stopped() {
+        if let Ok((length, from)) = socket.recv_from(&mut request) {
+            socket.send_to(&request[..length], from)?;
+        }
+    }
+    Ok(())
+}
+
+/// Sends the load for so long, and gives the number of packets.
+fn load(generator: &mut Generator, length: Duration) -> Result<u64> {
+    let (start, before) = (Instant::now(), generator.sent);
+    let mut due = Duration::ZERO;
+    while due < length {
+        sleep(due.saturating_sub(start.elapsed()));
+        generator.send(BURST as usize, 64, LOAD_FLOWS)?;
+        due += Duration::from_secs(1) * BURST / LOAD;
+    }
+    Ok(generator.sent - before)
+}

@@ -1,0 +1,136 @@
+//! Packets a second, on one core.
+//!
+//! Two cores cannot hold a generator, a forwarder and a sink without measuring the generator. So the
+//! forwarder's egress veth is wired to its ingress, and each injected packet goes round until its
+//! TTL of 255 runs out. Everything is pinned to one core, or the kernel's share of the work would
+//! drift to another and double the figure. The rate is read from the ingress interface's counter.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::contender::Quirk;
+use crate::rig::{self, Loop, Rig};
+use crate::traffic::{PATIENCE, TTL};
+
+pub const FLOWS: u64 = 1000;
+const WARM_UP: Duration = Duration::from_millis(50);
+const MEASURE: Duration = Duration::from_millis(200);
+/// The arrivals that one injected packet makes.
+const HOPS: u64 = TTL as u64;
+/// About so many packets are in the loop: enough to last between the injector's visits, so that the
+/// forwarder never waits for it.
+const CIRCLING: u64 = 500;
+/// The arrivals that those have still to make, being halfway on average.
+const OUTSTANDING: u64 = CIRCLING / 2 * HOPS;
+const VISIT_EVERY: Duration = Duration::from_millis(10);
+
+/// One turn's packets a second, for frames of so many bytes.
+pub fn measure(rig: &mut Rig<Loop>, bytes: usize) -> Result<f64> {
+    let mut injector = Injector { rig, bytes };
+    if injector.rig.contender.has(Quirk::KeepsTtl) {
+        return injector.endless();
+    }
+    if injector.injected() == 0 || injector.rig.contender.has(Quirk::HandsOver) {
+        injector.warm_every_flow()?;
+    }
+    let rate = injector.rate(Injector::top_up)?;
+    injector.drain().map(|()| rate)
+}
+
+struct Injector<'a> {
+    rig: &'a mut Rig<Loop>,
+    bytes: usize,
+}
+
+impl Injector<'_> {
+    fn injected(&self) -> u64 {
+        self.rig.wiring.generator.sent
+    }
+
+    fn inject(&mut self) -> Result<()> {
+        self.rig.wiring.generator.send(1, self.bytes, FLOWS)
+    }
+
+    fn arrivals(&self) -> Result<u64> {
+        Ok(self.rig.forwarder.interface("in")?.received)
+    }
+
+    /// Fills the loop, and leaves the core to the forwarder if it has work.
+    fn top_up(&mut self, arrived: u64) -> Result<()> {
+        let start = Instant::now();
+        while self.injected() * HOPS < arrived + OUTSTANDING && start.elapsed() < VISIT_EVERY {
+            self.inject()?;
+        }
+        // The kernel may do its forwarding inside `send`, and then leaves nothing outstanding.
+        if self.injected() * HOPS > self.arrivals()? + OUTSTANDING / 2 {
+            sleep(VISIT_EVERY);
+        }
+        Ok(())
+    }
+
+    /// The rate of arrivals after the warm-up, while `visit` is called again and again.
+    fn rate(&mut self, visit: impl Fn(&mut Self, u64) -> Result<()>) -> Result<f64> {
+        let (start, mut warm) = (Instant::now(), None);
+        loop {
+            let (arrived, now) = (self.arrivals()?, start.elapsed());
+            if now >= WARM_UP {
+                let (arrived_then, then) = *warm.get_or_insert((arrived, now));
+                if now >= then + MEASURE {
+                    return Ok((arrived - arrived_then) as f64 / (now - then).as_secs_f64());
+                }
+            }
+            visit(self, arrived)?;
+        }
+    }
+
+    /// Sends a packet of every flow all the way round.
+    fn warm_every_flow(&mut self) -> Result<()> {
+        let (start, enough) = (Instant::now(), self.injected() + FLOWS);
+        while self.injected() < enough {
+            ensure!(start.elapsed() < 2 * PATIENCE, "packets were lost in the loop");
+            self.top_up(self.arrivals()?)?;
+        }
+        self.drain()
+    }
+
+    /// Waits until the loop is empty, and checks that every packet made every hop once.
+    fn drain(&self) -> Result<()> {
+        let (start, due) = (Instant::now(), self.injected() * HOPS);
+        while self.arrivals()? < due {
+            ensure!(start.elapsed() < PATIENCE, "packets were lost in the loop");
+            sleep(VISIT_EVERY);
+        }
+        ensure!(self.arrivals()? == due, "packets were doubled in the loop");
+        Ok(())
+    }
+
+    /// The rate of a loop that is filled once and never empties. Its hops cannot be counted off, so
+    /// only the losses that the interfaces see are found.
+    fn endless(&mut self) -> Result<f64> {
+        while self.injected() < CIRCLING {
+            self.inject()?;
+        }
+        let rate = self.rate(|_, _| {
+            sleep(VISIT_EVERY);
+            Ok(())
+        })?;
+        let dropped = self.dropped()?;
+        ensure!(dropped == 0, "{dropped} packets were lost in the loop");
+        ensure!(rate > 0.0, "nothing goes round the loop");
+        Ok(rate)
+    }
+
+    fn dropped(&self) -> Result<u64> {
+        let table = rig::read(&self.rig.forwarder, "/proc/thread-self/net/dev")?;
+        let mut dropped = 0;
+        for (_, counters) in table.lines().filter_map(|line| line.split_once(':')) {
+            // Eight counters for each direction, of which the fourth is its drops.
+            for count in counters.split_whitespace().skip(3).step_by(8) {
+                dropped += count.parse::<u64>().context("cannot read the interfaces' drops")?;
+            }
+        }
+        Ok(dropped)
+    }
+}

@@ -1,0 +1,127 @@
+//! The table, and the targets beneath it.
+
+use std::collections::BTreeMap;
+
+use crate::Measure::{self, Flows, Large, Small, Tcp};
+use crate::contender::{Contender, REFERENCE};
+use crate::latency::{LOAD, Samples};
+use crate::packet_rate::FLOWS;
+
+/// Each rate's unit, and its size.
+const RATES: [(Measure, &str, f64); 4] =
+    [(Small, "Mpps", 1e6), (Large, "Mpps", 1e6), (Tcp, "Gbit/s", 1e9), (Flows, "M/s", 1e6)];
+
+/// The least ratio of one row to another.
+const TARGETS: [(Measure, &str, &str, f64); 7] = [
+    (Small, "xdp", "linux", 0.43),
+    (Small, "xdp", "testpmd", 1.05),
+    (Small, "packet", "linux", 0.29),
+    (Small, "offload", "linux", 1.1),
+    (Small, "offload", "conntrack", 1.8),
+    (Tcp, "packet", "linux", 0.75),
+    (Tcp, "offload", "linux", 0.95),
+];
+
+/// All that was measured of one contender.
+pub struct Row {
+    pub contender: &'static Contender,
+    /// Round by round.
+    pub rates: BTreeMap<Measure, Vec<f64>>,
+    pub idle: Samples,
+    pub loaded: Samples,
+    /// The most bytes after any turn.
+    pub resident: Option<u64>,
+}
+
+impl Row {
+    pub fn new(contender: &'static Contender) -> Self {
+        let (rates, idle, loaded) = Default::default();
+        Self { contender, rates, idle, loaded, resident: None }
+    }
+}
+
+/// The value below which this share of them lie.
+fn quantile(values: &[f64], share: f64) -> Option<f64> {
+    let mut values = values.to_vec();
+    values.sort_by(f64::total_cmp);
+    values.get((values.len() as f64 * share) as usize).copied()
+}
+
+/// One row's rate over another's, round by round, if both were measured.
+fn ratios(rows: &[Row], measure: Measure, of: &str, to: &str) -> Option<Vec<f64>> {
+    let rates = |name| rows.iter().find(|row| row.contender.name == name)?.rates.get(&measure);
+    Some(rates(of)?.iter().zip(rates(to)?).map(|(of, to)| of / to).collect())
+}
+
+/// Prints lines of cells: the first of each to the left, and the others to the right.
+fn print_aligned(lines: &[Vec<String>]) {
+    let width = |at: usize| lines.iter().map(|line| line[at].chars().count()).max().unwrap_or(0);
+    for line in lines {
+        let mut text = format!("{:<1$}", line[0], width(0));
+        for (at, cell) in line.iter().enumerate().skip(1) {
+            text += &format!("   {cell:>0$}", width(at));
+        }
+        println!("{}", text.trim_end());
+    }
+}
+
+fn print_table(rows: &[Row]) {
+    let mut lines = vec![Vec::new(); 2 + rows.len()];
+    // A column in which nothing was measured is left out.
+    let mut column = |title: &str, unit: &str, cell: &dyn Fn(&Row) -> Option<String>| {
+        if rows.iter().any(|row| cell(row).is_some()) {
+            let cells = rows.iter().map(|row| cell(row).unwrap_or_else(|| "-".to_owned()));
+            let cells = [title, unit].map(str::to_owned).into_iter().chain(cells);
+            lines.iter_mut().zip(cells).for_each(|(line, cell)| line.push(cell));
+        }
+    };
+    column("", "", &|row| Some(row.contender.name.to_owned()));
+    for (measure, unit, size) in RATES {
+        column(measure.title(), unit, &|row| {
+            let rate = quantile(row.rates.get(&measure)?, 0.5)? / size;
+            Some(match ratios(rows, measure, row.contender.name, REFERENCE) {
+                Some(ratios) => format!("{rate:.2} ({:.2})", quantile(&ratios, 0.5)?),
+                None => format!("{rate:.2}"),
+            })
+        });
+    }
+    let round_trip = |samples: &Samples| {
+        let micros = |share| Some(1e6 * quantile(&samples.round_trips, share)?);
+        Some(format!("{:.0} / {:>4.0}", micros(0.5)?, micros(0.99)?))
+    };
+    column("RTT idle", "µs 50/99%", &|row| round_trip(&row.idle));
+    column("RTT loaded", "µs 50/99%", &|row| round_trip(&row.loaded));
+    let cpu = |samples: &Samples| Some(format!("{:.1}", 100.0 * quantile(&samples.cpu, 0.5)?));
+    column("CPU idle", "% core", &|row| cpu(&row.idle));
+    column("loaded", "% core", &|row| cpu(&row.loaded));
+    column("memory", "MB", &|row| Some(format!("{:.0}", row.resident? as f64 / 1e6)));
+    print_aligned(&lines);
+}
+
+fn print_targets(rows: &[Row]) {
+    let line = |(measure, of, to, target): (Measure, &str, &str, f64)| {
+        let ratios = ratios(rows, measure, of, to)?;
+        let ratio = quantile(&ratios, 0.5)?;
+        Some(vec![
+            format!("{of}/{to}, {}", measure.title()),
+            format!("{ratio:.3}"),
+            format!("{:.3} to {:.3}", quantile(&ratios, 0.25)?, quantile(&ratios, 0.75)?),
+            format!("{target:.2}"),
+            if ratio >= target { "met" } else { "missed" }.to_owned(),
+        ])
+    };
+    let heading = ["", "ratio", "middle half", "target", ""].map(str::to_owned).to_vec();
+    let lines: Vec<_> = [heading].into_iter().chain(TARGETS.into_iter().filter_map(line)).collect();
+    if lines.len() > 1 {
+        println!();
+        print_aligned(&lines);
+    }
+}
+
+pub fn print(rows: &[Row]) {
+    println!("Medians of interleaved rounds, and in brackets of their ratios to {REFERENCE}.");
+    println!("Mpps: {FLOWS} flows, on one core. Loaded: {LOAD} packets a second.");
+    println!("CPU and memory are the process's own, so they leave out what stays in the kernel.\n");
+    print_table(rows);
+    print_targets(rows);
+}

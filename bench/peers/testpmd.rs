@@ -1,0 +1,36 @@
+//! DPDK's `dpdk-testpmd` over `AF_XDP`, rewriting Ethernet addresses between the two ports.
+
+use anyhow::Result;
+use sapor::internals::lab::Node;
+
+use crate::contender::Running;
+use crate::process;
+use crate::rig::{PORTS, mac_text};
+
+/// DPDK writes under `/run`, and libxdp pins its programs in the BPF file system. In a mount
+/// namespace with its own of each, nothing outlasts the process.
+const PRIVATELY: &str = "mount -n -t tmpfs none /run && mount -n -t bpf none /sys/fs/bpf \
+                         && exec stdbuf -oL dpdk-testpmd \"$@\"";
+const ENVIRONMENT: &str = "--no-huge --no-pci --no-telemetry -m 128";
+/// Preferred busy polling is about a tenth slower on veth. Debian's build refuses `shared_umem`,
+/// but ports with one pool of buffers already pass them on without a copy.
+const PORT: &str = "busy_budget=0";
+/// Bursts of 32 to 256 are within a few percent, and 512 overflows a veth's ring. Locking its memory
+/// would count every driver that it links as resident.
+const FORWARDING: &str = "--forward-mode=mac --burst=64 --total-num-mbufs=16384 --no-mlockall";
+/// It would also start with no ports, if it could not open them.
+const READY: &str = "nb forwarding ports=2";
+
+pub fn start(node: &Node) -> Result<Running> {
+    let cores: Vec<String> = process::cores()?.iter().map(usize::to_string).collect();
+    // It wants a main thread, which sleeps, beside the one that forwards.
+    let mut environment = format!("{ENVIRONMENT} --lcores=(0,1)@({})", cores.join(","));
+    let mut forwarding = FORWARDING.to_owned();
+    for (port, (name, neighbour)) in PORTS.into_iter().enumerate() {
+        environment += &format!(" --vdev=net_af_xdp{port},iface={name},{PORT}");
+        forwarding += &format!(" --eth-peer={port},{}", mac_text(neighbour));
+    }
+    let mut command = vec!["unshare", "--mount", "sh", "-c", PRIVATELY, "sh"];
+    command.extend(environment.split(' ').chain(["--"]).chain(forwarding.split(' ')));
+    process::start(node, &command, READY)
+}

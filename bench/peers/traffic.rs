@@ -1,0 +1,119 @@
+//! UDP packets of any flow, and a sink that counts them. Both do as little as they can, because
+//! their work is measured with the forwarder's.
+
+use std::io::IoSlice;
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use etherparse::PacketBuilder;
+use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, sendmmsg};
+use sapor::internals::io::packet;
+use sapor::internals::lab::Node;
+use sapor::internals::wire::{ETHERNET, Mac, checksum};
+use socket2::{Domain, Socket, Type};
+
+use crate::rig::{SERVER, run};
+
+pub const TTL: u8 = 255;
+/// A packet that takes longer than this is lost.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+const DISCARD: u16 = 9;
+/// Where the fields that differ by flow are in a frame.
+const SOURCE: usize = ETHERNET + 12;
+const UDP: usize = ETHERNET + 20;
+/// Sources start here. No forwarder has a route back, so "time exceeded" does not join a loop.
+const FIRST_SOURCE: Ipv4Addr = Ipv4Addr::new(198, 18, 128, 0);
+const SOURCE_MAC: Mac = [2, 0, 0, 0, 9, 9];
+
+/// Sends whole frames to the server, so that a new flow needs no new socket.
+pub struct Generator {
+    socket: Socket,
+    to: Mac,
+    /// The last frame.
+    frame: Vec<u8>,
+    pub sent: u64,
+}
+
+impl Generator {
+    pub fn new(node: &Node, interface: &str, to: Mac) -> Result<Self> {
+        let socket = node.namespace.run(|| Ok(Socket::new(Domain::PACKET, Type::RAW, None)?))?;
+        packet::bind(&socket, node.interface(interface)?.index, 0)?;
+        Ok(Self { socket, to, frame: Vec::new(), sent: 0 })
+    }
+
+    /// Sends `count` frames of so many bytes in one system call. They take turns among `flows`
+    /// 5-tuples, of which there can be 2^31.
+    pub fn send(&mut self, count: usize, bytes: usize, flows: u64) -> Result<()> {
+        if self.frame.len() != bytes {
+            self.frame.clear();
+            PacketBuilder::ethernet2(SOURCE_MAC, self.to)
+                .ipv4(FIRST_SOURCE.octets(), SERVER.octets(), TTL)
+                .udp(0, DISCARD)
+                .write(&mut self.frame, &vec![0; bytes - UDP - 8])?;
+            // No UDP checksum, so there is none to mend.
+            self.frame[UDP + 6..][..2].fill(0);
+        }
+        let mut frames = self.frame.repeat(count);
+        for (frame, number) in frames.chunks_mut(bytes).zip(self.sent..) {
+            let flow = number % flows;
+            let source = FIRST_SOURCE.to_bits() + (flow >> 16) as u32;
+            frame[SOURCE..][..4].copy_from_slice(&source.to_be_bytes());
+            frame[UDP..][..2].copy_from_slice(&(flow as u16).to_be_bytes());
+            checksum::refresh_v4(&mut frame[ETHERNET..]);
+        }
+        let slices: Vec<_> = frames.chunks(bytes).map(|frame| [IoSlice::new(frame)]).collect();
+        let mut controls: Vec<_> = slices.iter().map(|_| SendAncillaryBuffer::default()).collect();
+        let mut messages: Vec<_> = slices
+            .iter()
+            .zip(&mut controls)
+            .map(|(slice, none)| MMsgHdr::new(slice, none))
+            .collect();
+        let sent = sendmmsg(&self.socket, &mut messages, SendFlags::empty())?;
+        ensure!(sent == count, "the generator's interface refused a packet");
+        self.sent += count as u64;
+        Ok(())
+    }
+}
+
+/// Counts all that reaches the server from now on, by its interface's counter.
+pub struct Sink<'a> {
+    server: &'a Node,
+    before: u64,
+}
+
+impl<'a> Sink<'a> {
+    /// Makes a server drop a generator's packets as soon as they are counted.
+    pub fn install(server: &Node) -> Result<()> {
+        run(server, "nft add table netdev sink")?;
+        run(
+            server,
+            "nft add chain netdev sink first { type filter hook ingress device eth0 priority 0 ; }",
+        )?;
+        run(server, &format!("nft add rule netdev sink first udp dport {DISCARD} drop"))
+    }
+
+    pub fn new(server: &'a Node) -> Result<Self> {
+        Ok(Self { server, before: server.interface("eth0")?.received })
+    }
+
+    /// Waits until so many packets have come in all, and gives the number that have.
+    pub fn wait_for(&self, packets: u64) -> Result<u64> {
+        let start = Instant::now();
+        loop {
+            let arrived = self.server.interface("eth0")?.received - self.before;
+            if arrived >= packets {
+                return Ok(arrived);
+            }
+            ensure!(start.elapsed() < PATIENCE, "{} packets were lost", packets - arrived);
+            std::thread::yield_now();
+        }
+    }
+
+    /// Waits for the last of so many packets, and checks that there were no more.
+    pub fn finish(self, packets: u64) -> Result<()> {
+        ensure!(self.wait_for(packets)? == packets, "packets were doubled");
+        Ok(())
+    }
+}

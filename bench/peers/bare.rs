@@ -47,10 +47,10 @@ pub fn forward(io: Io) -> Result<()> {
     let (mut workers, _steering) = match io {
         Io::Packet => {
             let indexes: Vec<u32> = devices.iter().map(|device| device.index).collect();
-            (packet::open(&indexes, 1, &Arc::default())?, None)
+            (packet::open(&indexes, 1, packet::Tap::First, &Arc::default())?, None)
         }
         Io::Xdp => {
-            let mut opened = xdp::open(&devices, 1, &Arc::default())?;
+            let mut opened = xdp::open(&devices, 1, None, &Arc::default())?;
             opened.steering.update(&[], macs.into_iter())?;
             (opened.workers, Some(opened.steering))
         }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use sapor::internals::lab::{Forwarder, Node};
 
 use crate::rig::{FAR, NEXT_HOP, run};
-use crate::{bare, testpmd};
+use crate::{bare, bare_tc, testpmd};
 
 pub struct Contender {
     pub name: &'static str,
@@ -54,6 +54,7 @@ pub static CONTENDERS: &[Contender] = &[
         start: |node| bare::start(node, "xdp"),
         quirks: &[Quirk::NeedsChecksums],
     },
+    Contender { name: "bare-tc", start: bare_tc::start, quirks: &[] },
     Contender { name: "packet", start: |node| sapor(node, "packet", false), quirks: &[] },
     Contender { name: "xdp", start: |node| sapor(node, "xdp", false), quirks: &[] },
     Contender {

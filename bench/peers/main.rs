@@ -4,6 +4,7 @@
 //! they take turns for many short *rounds*, so that a noisy machine's slow spells fall on all alike.
 
 mod bare;
+mod bare_tc;
 mod contender;
 mod flows;
 mod latency;

@@ -1,9 +1,13 @@
 //! Erlang B and Kist's model at a million erlangs, beside the textbook recursion in the same run.
 
+pub mod common;
+
 use std::hint::black_box;
 use std::time::Instant;
 
 use sapor::model::{Cv, Erlangs, Error, Slots, blocking, erlang};
+
+use common::median;
 
 const ROUNDS: usize = 21;
 const ERLANGS: f64 = 1e6;
@@ -25,11 +29,6 @@ fn time(call: &dyn Fn() -> f64) -> f64 {
     start.elapsed().as_secs_f64() / f64::from(calls)
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 fn main() -> Result<(), Error> {
     println!("{ERLANGS} erlangs, cv 1; medians of {ROUNDS} interleaved rounds\n");
     println!("  slots  model        microseconds  times faster than the recursion");
@@ -46,8 +45,10 @@ fn main() -> Result<(), Error> {
         let rounds: Vec<[f64; 4]> =
             (0..ROUNDS).map(|_| models.map(|(_, call)| time(call))).collect();
         for (at, (name, _)) in models.into_iter().enumerate() {
-            let microseconds = median(rounds.iter().map(|round| round[at] * 1e6).collect());
-            let ratio = median(rounds.iter().map(|round| round[0] / round[at]).collect());
+            let microseconds =
+                median(&rounds.iter().map(|round| round[at] * 1e6).collect::<Vec<_>>());
+            let ratio =
+                median(&rounds.iter().map(|round| round[0] / round[at]).collect::<Vec<_>>());
             println!("{count:>7}  {name:<11}  {microseconds:>12.2}  {ratio:>8.1}");
         }
     }

@@ -14,14 +14,17 @@ need() {
     for pair; do
         command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
     done
-    ((${#missing[@]})) || return 0
+    ((${#missing[@]} == 0)) || apt_install "${missing[@]}"
+}
+
+apt_install() {
     if ! command -v apt-get >/dev/null; then
-        echo "error: install these first (Debian's names): ${missing[*]}" >&2
+        echo "error: install these first (Debian's names): $*" >&2
         return 1
     fi
-    echo "Installing ${missing[*]}" >&2
+    echo "Installing $*" >&2
     as_root apt-get update -qq
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
 }
 
 # Runs cargo as this user, and the programs that it builds as root, which namespaces and BPF need.

@@ -5,6 +5,8 @@
 
 mod bare;
 mod bare_tc;
+#[path = "../common.rs"]
+pub mod common;
 mod contender;
 mod flows;
 mod latency;
@@ -19,8 +21,8 @@ mod traffic;
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 use clap::{Parser, ValueEnum};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use common::on_one_core;
 use contender::CONTENDERS;
 use report::Row;
 use rig::{Line, Loop, Rig};
@@ -132,16 +134,6 @@ impl Measure {
         eprintln!();
         outcome
     }
-}
-
-/// Runs `work` on one core, with every thread and process that it starts.
-fn on_one_core(work: impl FnOnce() -> Result<()>) -> Result<()> {
-    let mut one = CpuSet::new();
-    one.set(process::cores()?.pop().context("no core")?);
-    let allowed = sched_getaffinity(None)?;
-    sched_setaffinity(None, &one)?;
-    work()?;
-    Ok(sched_setaffinity(None, &allowed)?)
 }
 
 fn main() -> Result<()> {

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use rustix::thread::{CpuSet, sched_getaffinity};
 use sapor::internals::lab::Node;
 
 use crate::contender::Running;
@@ -56,12 +55,6 @@ pub fn start(node: &Node, command: &[impl AsRef<OsStr>], ready: &str) -> Result<
 
 pub fn signal(pid: u32, signal: Signal) -> Result<()> {
     Ok(kill_process(Pid::from_raw(pid.try_into()?).context("no such process")?, signal)?)
-}
-
-/// The cores that the calling thread may use.
-pub fn cores() -> Result<Vec<usize>> {
-    let allowed = sched_getaffinity(None)?;
-    Ok((0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect())
 }
 
 /// The time that all of a process's threads have run, by the scheduler's clock: `stat` counts in

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::Measure::{self, Flows, Large, Small, Tcp};
+use crate::common::{self, Target, print_aligned, print_targets, quantile};
 use crate::contender::{Contender, REFERENCE};
 use crate::latency::{LOAD, Samples};
 use crate::packet_rate::FLOWS;
@@ -40,29 +41,10 @@ impl Row {
     }
 }
 
-/// The value below which this share of them lie.
-fn quantile(values: &[f64], share: f64) -> Option<f64> {
-    let mut values = values.to_vec();
-    values.sort_by(f64::total_cmp);
-    values.get((values.len() as f64 * share) as usize).copied()
-}
-
 /// One row's rate over another's, round by round, if both were measured.
 fn ratios(rows: &[Row], measure: Measure, of: &str, to: &str) -> Option<Vec<f64>> {
     let rates = |name| rows.iter().find(|row| row.contender.name == name)?.rates.get(&measure);
-    Some(rates(of)?.iter().zip(rates(to)?).map(|(of, to)| of / to).collect())
-}
-
-/// Prints lines of cells: the first of each to the left, and the others to the right.
-fn print_aligned(lines: &[Vec<String>]) {
-    let width = |at: usize| lines.iter().map(|line| line[at].chars().count()).max().unwrap_or(0);
-    for line in lines {
-        let mut text = format!("{:<1$}", line[0], width(0));
-        for (at, cell) in line.iter().enumerate().skip(1) {
-            text += &format!("   {cell:>0$}", width(at));
-        }
-        println!("{}", text.trim_end());
-    }
+    Some(common::ratios(rates(of)?, rates(to)?))
 }
 
 fn print_table(rows: &[Row]) {
@@ -98,30 +80,13 @@ fn print_table(rows: &[Row]) {
     print_aligned(&lines);
 }
 
-fn print_targets(rows: &[Row]) {
-    let line = |(measure, of, to, target): (Measure, &str, &str, f64)| {
-        let ratios = ratios(rows, measure, of, to)?;
-        let ratio = quantile(&ratios, 0.5)?;
-        Some(vec![
-            format!("{of}/{to}, {}", measure.title()),
-            format!("{ratio:.3}"),
-            format!("{:.3} to {:.3}", quantile(&ratios, 0.25)?, quantile(&ratios, 0.75)?),
-            format!("{target:.2}"),
-            if ratio >= target { "met" } else { "missed" }.to_owned(),
-        ])
-    };
-    let heading = ["", "ratio", "middle half", "target", ""].map(str::to_owned).to_vec();
-    let lines: Vec<_> = [heading].into_iter().chain(TARGETS.into_iter().filter_map(line)).collect();
-    if lines.len() > 1 {
-        println!();
-        print_aligned(&lines);
-    }
-}
-
 pub fn print(rows: &[Row]) {
     println!("Medians of interleaved rounds, and in brackets of their ratios to {REFERENCE}.");
     println!("Mpps: {FLOWS} flows, on one core. Loaded: {LOAD} packets a second.");
     println!("CPU and memory are the process's own, so they leave out what stays in the kernel.\n");
     print_table(rows);
-    print_targets(rows);
+    print_targets(TARGETS.into_iter().filter_map(|(measure, of, to, least)| {
+        let name = format!("{of}/{to}, {}", measure.title());
+        Some(Target { name, ratios: ratios(rows, measure, of, to)?, least })
+    }));
 }

@@ -22,7 +22,7 @@ const FORWARDING: &str = "--forward-mode=mac --burst=64 --total-num-mbufs=16384 
 const READY: &str = "nb forwarding ports=2";
 
 pub fn start(node: &Node) -> Result<Running> {
-    let cores: Vec<String> = process::cores()?.iter().map(usize::to_string).collect();
+    let cores: Vec<String> = crate::common::cores()?.iter().map(usize::to_string).collect();
     // It wants a main thread, which sleeps, beside the one that forwards.
     let mut environment = format!("{ENVIRONMENT} --lcores=(0,1)@({})", cores.join(","));
     let mut forwarding = FORWARDING.to_owned();

@@ -190,6 +190,13 @@ impl Engine {
         Duration::from_millis(self.shared.times.settle)
     }
 
+    /// The flow table, for benchmarks.
+    #[cfg(feature = "internals")]
+    #[doc(hidden)]
+    pub fn tracker(&self) -> &Tracker {
+        &self.shared.tracker
+    }
+
     /// A view of the flow table, for work too long to do between ticks.
     pub fn survey(&self) -> Survey {
         Survey::new(self.shared.clone())

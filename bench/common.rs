@@ -1,6 +1,8 @@
 //! What several benchmarks share.
 #![allow(missing_docs)]
 
+use std::net::Ipv4Addr;
+
 use anyhow::{Context, Result};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use sapor::config::Config;
@@ -65,7 +67,7 @@ pub fn print_targets(targets: impl IntoIterator<Item = Target>) {
 /// A different IPv4 flow for every number.
 #[inline]
 pub fn flow(number: u32) -> Flow {
-    let source = ([198, 18, (number >> 24) as u8, (number >> 16) as u8], number as u16);
+    let source = (Ipv4Addr::from_bits(0xc612_0000 | number >> 16), number as u16);
     Flow::new(17, source.into(), ([198, 19, 0, 1], 53).into()).expect("one family")
 }
 
@@ -99,11 +101,17 @@ pub fn cores() -> Result<Vec<usize>> {
     Ok((0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect())
 }
 
-/// Runs `work` on one core, with every thread and process that it starts.
+/// Keeps the calling thread, and every thread and process that it starts, on a core.
+pub fn pin(core: usize) -> Result<()> {
+    let mut one = CpuSet::new();
+    one.set(core);
+    Ok(sched_setaffinity(None, &one)?)
+}
+
+/// Runs `work` pinned to the last core.
 pub fn on_one_core<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let (allowed, mut one) = (sched_getaffinity(None)?, CpuSet::new());
-    one.set(cores()?.pop().context("no core")?);
-    sched_setaffinity(None, &one)?;
+    let allowed = sched_getaffinity(None)?;
+    pin(cores()?.pop().context("no core")?)?;
     let outcome = work();
     sched_setaffinity(None, &allowed)?;
     outcome

@@ -40,3 +40,25 @@ pub fn prefetch<T>(address: *const T) {
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = address;
 }
+
+/// A bit for each of 64 words that is not zero and differs from its counterpart in these `bits`.
+#[cfg(target_arch = "x86_64")]
+#[inline]
+pub fn differing(words: &[u32; 64], others: &[u32; 64], bits: u32) -> u64 {
+    use std::arch::x86_64::*;
+    let sixteens = words.as_chunks::<16>().0.iter().zip(others.as_chunks::<16>().0);
+    // SAFETY: SSE2 is part of x86-64, and each load is of four of a chunk's sixteen words.
+    let alike = sixteens.rev().fold(0, |set: u64, (words, others)| unsafe {
+        let [a, b, c, d] = [0, 4, 8, 12].map(|at| {
+            let [words, others] =
+                [words, others].map(|all| _mm_loadu_si128(all[at..].as_ptr().cast()));
+            let differences =
+                _mm_and_si128(_mm_xor_si128(words, others), _mm_set1_epi32(bits as i32));
+            let is_zero = |words| _mm_cmpeq_epi32(words, _mm_setzero_si128());
+            _mm_or_si128(is_zero(differences), is_zero(words))
+        });
+        let bytes = _mm_packs_epi16(_mm_packs_epi32(a, b), _mm_packs_epi32(c, d));
+        set << 16 | _mm_movemask_epi8(bytes) as u64
+    });
+    !alike
+}

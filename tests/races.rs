@@ -66,7 +66,9 @@ fn flow(port: u16) -> Flow {
 fn colliding(capacity: u32) -> u16 {
     let tracker = engine::Tracker::new(capacity, 1, SEED).unwrap();
     let bucket = |port| {
-        std::ptr::from_ref(tracker.bucket(&engine::Key::new(&flow(port), 0, config::FlowKey::Flow)))
+        std::ptr::from_ref(
+            tracker.bucket(&engine::Key::new(&flow(port), 0, config::FlowKey::Flow)).0,
+        )
     };
     (1..).find(|&port| bucket(port) == bucket(0)).unwrap()
 }

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, Result};
 use sapor::engine::{BATCH, Engine, Packet, Worker};
 
-use crate::common::{Target, engine, flow, print_aligned, ratios, scattered};
+use crate::common::{Target, cores, engine, flow, pin, print_aligned, ratios, scattered};
 use crate::{Contender, TURN, interleave, millions, rate};
 
 const SIZES: [u32; 3] = [1000, 80_000, 1_000_000];
@@ -40,14 +41,15 @@ impl Team {
     }
 
     /// One interval's packets on every worker at once, and the tick that ends it on the first.
-    fn turn(&mut self) -> f64 {
+    fn turn(&mut self, cores: &[usize]) -> f64 {
         let Self { engine, workers, share, now } = self;
         let (share, from, mut engine) = (*share, *now, Some(engine));
         *now += TURN;
         std::thread::scope(|scope| {
-            let threads = (0..).zip(workers).map(|(number, worker)| {
+            let threads = (0..).zip(workers).zip(cores).map(|((number, worker), &core)| {
                 let engine = engine.take();
                 scope.spawn(move || {
+                    pin(core).expect("a core");
                     let start = Instant::now();
                     let rate = forward(worker, number * share, share, from);
                     let forwarding = start.elapsed();
@@ -73,22 +75,46 @@ fn forward(worker: &mut Worker, first: u32, flows: u32, from: Duration) -> f64 {
     })
 }
 
-pub fn scale() -> Vec<Target> {
+pub fn scale() -> Result<Vec<Target>> {
+    let cores: [usize; 2] = *cores()?.last_chunk().context("this needs two cores")?;
     let contender = |at: usize| -> Contender<'_> {
-        let mut team = Team::new(SIZES[at / 2], 1 + at as u32 % 2);
-        Box::new(move || team.turn())
+        let flows = SIZES[at / 3];
+        match at % 3 {
+            // The cores of a virtual machine differ in speed, so a lone worker has a turn on each.
+            0 => {
+                let mut team = Team::new(flows, 1);
+                Box::new(move || team.turn(&cores[..1]).midpoint(team.turn(&cores[1..])))
+            }
+            1 => {
+                let mut team = Team::new(flows, 2);
+                Box::new(move || team.turn(&cores))
+            }
+            // What the machine gives two threads that share nothing.
+            _ => {
+                let [mut one, mut other] = [(); 2].map(|()| Team::new(flows / 2, 1));
+                Box::new(move || {
+                    std::thread::scope(|scope| {
+                        let other = scope.spawn(|| other.turn(&cores[1..]));
+                        one.turn(&cores[..1]) + other.join().expect("a rate")
+                    })
+                })
+            }
+        }
     };
-    let rates = interleave::<6>(std::array::from_fn(contender));
-    let mut lines =
-        vec![["million packets a second", "one worker", "two"].map(str::to_owned).to_vec()];
+    let rates = interleave::<9>(std::array::from_fn(contender));
+    let mut lines = vec![
+        ["million packets a second", "one worker", "two", "two engines apart"]
+            .map(str::to_owned)
+            .to_vec(),
+    ];
     let mut targets = Vec::new();
-    for (flows, [one, two]) in SIZES.into_iter().zip(rates.as_chunks().0) {
-        lines.push(vec![format!("{flows} flows"), millions(one), millions(two)]);
+    for (flows, [one, two, apart]) in SIZES.into_iter().zip(rates.as_chunks().0) {
+        lines.push(vec![format!("{flows} flows"), millions(one), millions(two), millions(apart)]);
         let name = format!("two workers/one, {flows} flows");
         targets.push(Target { name, ratios: ratios(two, one), least: 1.8 });
     }
     print_aligned(&lines);
     let name = format!("engine, {} flows/{}", SIZES[2], SIZES[0]);
-    targets.push(Target { name, ratios: ratios(&rates[4], &rates[0]), least: 0.5 });
-    targets
+    targets.push(Target { name, ratios: ratios(&rates[6], &rates[0]), least: 0.5 });
+    Ok(targets)
 }

@@ -77,7 +77,7 @@ fn main() -> Result<()> {
         match part {
             Part::Tables => targets.extend(tables::compare()?),
             Part::Churn => targets.push(tables::churn()),
-            Part::Engine => targets.extend(engine::scale()),
+            Part::Engine => targets.extend(engine::scale()?),
             Part::Expiry => expiry::delay(),
         }
     }

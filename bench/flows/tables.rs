@@ -35,12 +35,11 @@ fn filled(flows: u32, earlier: u32) -> Engine {
 
 fn sapor(engine: &Engine, flows: u32) -> Contender<'_> {
     let (tracker, mut pick) = (engine.tracker(), scattered(flows));
-    let (mut keys, mut found) = ([Key::default(); BATCH], [0; BATCH]);
+    let mut keys = [Key::default(); BATCH];
     Box::new(move || {
         rate(|| {
             keys.fill_with(|| Key::new(&flow(pick()), 0, FlowKey::Flow));
-            tracker.find_batch(&tracker.enter(0), &keys, &mut found);
-            assert!(!found.contains(&0));
+            tracker.find_batch(&tracker.enter(0), &keys, |_, index| assert!(index != 0));
         })
     })
 }

@@ -101,9 +101,9 @@ impl Daemon {
     fn start(config: &Config, plan: Plan, watch: Watch) -> Result<Self> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let claims = claim(config, &plan.ports)?;
-        // The last speaks for the flows that the kernel carries.
-        let (engine, mut engine_workers) =
-            Engine::with_workers(config, plan.choice.workers + 1, seed()?)?;
+        // One more speaks for the flows that the kernel carries.
+        let count = plan.choice.workers + usize::from(config.forwarder().offload);
+        let (engine, mut engine_workers) = Engine::with_workers(config, count, seed()?)?;
         let counters = Arc::new(Counters::default());
         let (back_end, table) = back_end::open(config, &plan, &counters)?;
 
@@ -112,9 +112,10 @@ impl Daemon {
         let view = Arc::new(View::new(topology, &watch.neighbours));
         let ((requests, requested), (nominees, nominated)) = (queue(), queue());
         let slots = table.as_ref().map(Table::slots);
-        let offloader = table.zip(engine_workers.pop()).map(|(table, engine)| {
-            Offloader::new(table, engine, config.flows().idle, requests.clone())
-        });
+        let offloader =
+            table.and_then(|table| Some((table, engine_workers.pop()?))).map(|(table, engine)| {
+                Offloader::new(table, engine, config.flows().idle, requests.clone())
+            });
         let monitor = Arc::new(Monitor {
             config: config.clone(),
             io: back_end.name,

@@ -8,6 +8,7 @@
 
 use super::shared::{Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
+use crate::memory::prefetch;
 use crate::sync::Ordering::Relaxed;
 
 /// The longest that a flow goes unvisited, and so the most that its rate is out of date.
@@ -47,7 +48,9 @@ impl Expiry {
         for due in tick + 1 - ticks..=tick {
             let mut lanes = std::mem::take(&mut self.wheel[(due % slots) as usize]);
             while lanes.iter().any(|lane| !lane.is_empty()) {
-                for index in lanes.iter_mut().filter_map(|lane| lane.pop(entries)) {
+                for lane in &mut lanes {
+                    let Some(index) = lane.pop(entries) else { continue };
+                    prefetch(shared.tracker.meter(lane.first()));
                     self.visit(shared, index, now);
                 }
             }
@@ -126,7 +129,7 @@ pub(super) fn since(then: u32, now: u64) -> u32 {
 }
 
 fn age(shared: &Shared, index: Index, now: u64) -> u64 {
-    let began = &shared.tracker.meter(index).began;
+    let began = &shared.tracker.entry(index).began;
     let age = since(began.load(Relaxed), now);
     if age > MAX_AGE_MILLIS {
         began.store((now as u32).wrapping_sub(MAX_AGE_MILLIS), Relaxed);

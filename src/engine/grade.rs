@@ -107,7 +107,7 @@ impl Survey {
         holders
             .map(|(index, entry)| {
                 let meter = tracker.meter(index);
-                let began = meter.began.load(Relaxed);
+                let began = entry.began.load(Relaxed);
                 let age = since(began, now);
                 let rate = if meter.measured.load(Relaxed) == began {
                     // Not measured yet. A first packet alone must not look like a fast flow.

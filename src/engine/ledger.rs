@@ -5,7 +5,7 @@
 
 use crossbeam::utils::CachePadded;
 
-use super::tracker::{Phase, State};
+use super::tracker::{Phase, State, members};
 use crate::config::LinkId;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU32, AtomicU64};
@@ -26,12 +26,8 @@ impl LinkSet {
     }
 
     #[inline]
-    fn iter(mut self) -> impl Iterator<Item = LinkId> {
-        std::iter::from_fn(move || {
-            let lowest = (self.0 != 0).then(|| LinkId::new(self.0.trailing_zeros() as u8));
-            self.0 &= self.0.wrapping_sub(1);
-            lowest
-        })
+    fn iter(self) -> impl Iterator<Item = LinkId> {
+        members(self.0).map(|link| LinkId::new(link as u8))
     }
 }
 

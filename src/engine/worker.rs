@@ -68,19 +68,20 @@ impl From<Refusal> for Verdict {
 }
 
 /// One forwarding thread's side of the engine. Its methods take no lock and never wait.
+// Two that lie side by side must not share a pair of cache lines.
+#[repr(align(128))]
 pub struct Worker {
     shared: Arc<Shared>,
     id: usize,
     fragments: Fragments,
     /// The keys of the packets in hand. A packet without a route has the empty key.
     keys: [Key; BATCH],
-    found: [Index; BATCH],
 }
 
 impl Worker {
     pub(super) fn new(shared: Arc<Shared>, id: usize) -> Self {
         let fragments = Fragments::new(shared.tracker.hasher().clone());
-        Self { shared, id, fragments, keys: [Key::default(); BATCH], found: [NONE; BATCH] }
+        Self { shared, id, fragments, keys: [Key::default(); BATCH] }
     }
 
     /// Replaces the content of `verdicts` with one for each packet. It allocates only if
@@ -91,10 +92,9 @@ impl Worker {
             self.make_keys(packets, |flow| *flow);
             let batch = Batch::new(&self.shared, self.id, now);
             let keys = &self.keys[..packets.len()];
-            self.shared.tracker.find_batch(&batch.guard, keys, &mut self.found);
-            let each = packets.iter().zip(keys).zip(&self.found);
-            verdicts
-                .extend(each.map(|((packet, key), &index)| batch.send(key, index, packet.bytes)));
+            self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
+                verdicts.push(batch.send(&keys[at], index, packets[at].bytes));
+            });
         }
     }
 
@@ -117,13 +117,12 @@ impl Worker {
             self.shared.tracker.find_batch(
                 &batch.guard,
                 &self.keys[..packets.len()],
-                &mut self.found,
+                |at, index| {
+                    let class =
+                        batch.keep(index, |own| own == link).map_or(Class::Untracked, Class::of);
+                    batch.tally.carried(link, Direction::Received, class, packets[at].bytes.into());
+                },
             );
-            for (packet, &index) in packets.iter().zip(&self.found) {
-                let class =
-                    batch.keep(index, |own| own == link).map_or(Class::Untracked, Class::of);
-                batch.tally.carried(link, Direction::Received, class, packet.bytes.into());
-            }
         }
     }
 
@@ -159,9 +158,11 @@ impl Worker {
         self.make_keys(std::slice::from_ref(reply), Flow::reversed);
         let Shared { tracker, ledger, routes, .. } = &*self.shared;
         let key = Some(&self.keys[0]).filter(|&key| *key != Key::default())?;
-        let guard = tracker.enter(self.id);
-        tracker.find_batch(&guard, &self.keys[..1], &mut self.found);
-        match tracker.entry(self.found[0]).state() {
+        let mut state = State::GONE;
+        tracker.find_batch(&tracker.enter(self.id), &self.keys[..1], |_, index| {
+            state = tracker.entry(index).state()
+        });
+        match state {
             state if state.phase() == Phase::Gone => {
                 routes.chain(key).usable(ledger.up()).next().map(|link| (link, false))
             }

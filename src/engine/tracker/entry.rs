@@ -64,8 +64,8 @@ pub struct Entry {
     state: AtomicU64,
     /// The bytes sent since the flow was last measured.
     pub sent: AtomicU64,
-    /// The next entry in the same bucket.
-    pub(super) chain: AtomicU32,
+    /// When the flow took its token: the low 32 bits of milliseconds.
+    pub began: AtomicU32,
     /// The next entry on whichever list holds this one: free, begun, due or retired.
     pub(super) next: AtomicU32,
 }
@@ -108,9 +108,7 @@ impl Entry {
 /// What reports need and look-ups do not. Times are the low 32 bits of milliseconds.
 #[derive(Default)]
 pub struct Meter {
-    /// When the flow took its token.
-    pub began: AtomicU32,
-    /// When its rate was last measured.
+    /// When the flow's rate was last measured.
     pub measured: AtomicU32,
     /// That rate in bytes a second, as the bits of an `f32`.
     pub rate: AtomicU32,

@@ -10,7 +10,10 @@ use crate::sync::{AtomicU64, fence};
 pub(super) struct Grace(Box<[CachePadded<AtomicU64>]>);
 
 /// A worker's stay in the table. No entry that it finds is reused until this is dropped.
-pub struct Guard<'a>(&'a AtomicU64);
+pub struct Guard<'a> {
+    pub(super) worker: usize,
+    count: &'a AtomicU64,
+}
 
 impl Grace {
     pub fn new(workers: usize) -> Self {
@@ -24,7 +27,7 @@ impl Grace {
         // Pairs with the fence in `begin`: either that sees this worker inside, or this worker
         // sees the unlinking that came before it.
         fence(SeqCst);
-        Guard(count)
+        Guard { worker, count }
     }
 
     /// Starts a grace period for everything unlinked so far.
@@ -48,6 +51,6 @@ impl Grace {
 impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.0.store(self.0.load(Relaxed) + 1, Release);
+        self.count.store(self.count.load(Relaxed) + 1, Release);
     }
 }

@@ -18,6 +18,12 @@ impl List {
         self.first == NONE
     }
 
+    /// The entry that [`List::pop`] would give, or [`NONE`].
+    #[inline]
+    pub fn first(&self) -> Index {
+        self.first
+    }
+
     #[inline]
     pub fn push(&mut self, entries: &[Entry], index: Index) {
         entries[index as usize].next.store(self.first, Relaxed);

@@ -1,19 +1,21 @@
 //! The flow tracker: a lock-free hash table of fixed capacity, shared by all workers.
 //!
-//! Each bucket is a chain of entries. Three rules make it safe without locks:
+//! Each bucket is a chain of entries, whose steps are kept apart from them (see `tags`). Three rules make it safe without locks:
 //!
 //! 1. Workers add only at a chain's head, with one compare-and-swap against the head that they
 //!    searched from. So of two workers adding one key, the second fails, searches again and finds it.
 //! 2. Only the ticking thread unlinks, and only entries that are [`Phase::Gone`]. An unlinked entry
-//!    keeps its chain pointer, so a worker standing on it still reaches the rest.
+//!    keeps its step to the next, so a worker standing on it still reaches the rest.
 //! 3. An unlinked entry is reused only after a grace period (see `grace`).
 //!
 //! Unlinking leaves no tombstone, so the table is as fast after any churn as when new.
 
 mod entry;
+mod free;
 mod grace;
 mod lists;
 mod state;
+mod tags;
 
 use std::collections::TryReserveError;
 use std::hash::{BuildHasher, Hasher};
@@ -28,31 +30,39 @@ pub use state::{Phase, State};
 use crate::memory::{self, prefetch};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::wire::Family;
+use free::Free;
 use grace::Grace;
 use lists::Stack;
+use tags::Steps;
 
 /// The position of an entry.
 pub type Index = u32;
-/// No entry. Position zero holds one that is gone, matches no real key and chains to itself, which spares
-/// look-ups a branch.
+/// No entry. Position zero holds one that is gone, which spares the packet path a branch.
 pub const NONE: Index = 0;
 
 /// The most keys looked up at once.
 pub const BATCH: usize = 64;
 
-/// With this many buckets a flow, a look-up in a full table reads 1.125 entries on average.
+/// How many keys before its use an entry is prefetched: about as many as can be on their way at once.
+const AHEAD: usize = 16;
+
+/// With this many buckets a flow, one look-up in eight in a full table takes a second step.
 const BUCKETS_PER_FLOW: usize = 4;
 pub const BYTES_PER_FLOW: usize =
-    size_of::<Entry>() + size_of::<Meter>() + BUCKETS_PER_FLOW * size_of::<AtomicU32>();
+    size_of::<Entry>() + size_of::<Meter>() + (BUCKETS_PER_FLOW + 1) * size_of::<AtomicU32>();
 
 /// The table.
 pub struct Tracker {
+    /// The first step of each bucket, and the step after each entry.
     heads: Box<[AtomicU32]>,
+    onward: Box<[AtomicU32]>,
+    steps: Steps,
     entries: Box<[Entry]>,
     meters: Box<[Meter]>,
     hasher: ahash::RandomState,
     grace: Grace,
-    free: CachePadded<Stack>,
+    free: Free,
     /// Flows that took a token since the last tick.
     begun: CachePadded<Stack>,
 }
@@ -62,8 +72,9 @@ pub struct Vacancy<'a> {
     tracker: &'a Tracker,
     key: &'a Key,
     bucket: &'a AtomicU32,
+    hash: u32,
     /// The head of the chain that was searched.
-    head: Index,
+    head: u32,
     index: Index,
 }
 
@@ -77,11 +88,15 @@ pub enum Search<'a> {
     Full,
 }
 
-/// Unlinked entries that wait to be reused. Only the ticking thread has one.
+/// Entries that wait to be reused. Only the ticking thread has one.
 pub struct Limbo {
-    retired: List,
+    /// The last few, which are still in their chains, and the place of the newest.
+    linked: [Index; AHEAD],
+    turn: usize,
+    /// Those that are unlinked, by region.
+    retired: Box<[List]>,
     /// Those whose grace period is running, and the workers' counts at its start.
-    waiting: List,
+    waiting: Box<[List]>,
     counts: Box<[u64]>,
 }
 
@@ -89,18 +104,16 @@ impl Tracker {
     /// An empty table for `capacity` flows and so many workers.
     pub fn new(capacity: u32, workers: usize, seed: [u64; 4]) -> Result<Self, TryReserveError> {
         let flows = capacity as usize;
-        let free_entry = |index: usize| {
-            let entry = Entry::default();
-            entry.next.store(if index < flows { index as Index + 1 } else { NONE }, Relaxed);
-            entry
-        };
+        let entries = memory::table(flows + 1, |_| Entry::default())?;
         Ok(Self {
             heads: memory::table(flows * BUCKETS_PER_FLOW, |_| AtomicU32::new(NONE))?,
-            entries: memory::table(flows + 1, free_entry)?,
+            onward: memory::table(flows + 1, |_| AtomicU32::new(NONE))?,
+            steps: Steps::for_indexes_up_to(capacity),
             meters: memory::table(flows + 1, |_| Meter::default())?,
             hasher: ahash::RandomState::with_seeds(seed[0], seed[1], seed[2], seed[3]),
             grace: Grace::new(workers),
-            free: CachePadded::new(Stack::starting_at(1)),
+            free: Free::new(&entries, workers),
+            entries,
             begun: CachePadded::new(Stack::starting_at(NONE)),
         })
     }
@@ -134,72 +147,105 @@ impl Tracker {
         self.grace.enter(worker)
     }
 
-    /// The head of the chain that a key belongs in.
+    /// The head of the chain that a key belongs in, and the part of its hash that gives its tag.
     #[inline]
-    pub fn bucket(&self, Key(words): &Key) -> &AtomicU32 {
+    pub fn bucket(&self, key: &Key) -> (&AtomicU32, u32) {
+        let Key([source, source_high, destination, destination_high, rest]) = *key;
+        let pair = |low: u64, high: u64| u128::from(low) | u128::from(high) << 64;
         let mut hasher = self.hasher.build_hasher();
-        hasher.write_u128(u128::from(words[0]) | u128::from(words[1]) << 64);
-        hasher.write_u128(u128::from(words[2]) | u128::from(words[3]) << 64);
-        hasher.write_u64(words[4]);
+        if key.family() == Family::V4 {
+            hasher.write_u128(pair(source | destination << 32, rest));
+        } else {
+            hasher.write_u128(pair(source, source_high));
+            hasher.write_u128(pair(destination, destination_high));
+            hasher.write_u64(rest);
+        }
+        let hash = hasher.finish();
         // Scales the hash to any length without a division.
-        &self.heads[((u128::from(hasher.finish()) * self.heads.len() as u128) >> 64) as usize]
+        (&self.heads[((u128::from(hash) * self.heads.len() as u128) >> 64) as usize], hash as u32)
     }
 
-    /// Looks up at most [`BATCH`] keys, giving each one's newest entry, or [`NONE`].
+    /// Looks up at most [`BATCH`] keys. In their order, it gives `each` a key's position and its
+    /// newest entry, or [`NONE`].
     ///
-    /// Each pass over the batch prefetches what the next one reads, so the cache misses overlap.
+    /// Whatever is read was prefetched some keys before, so the cache misses overlap each other, and
+    /// the work that `each` does.
     #[inline]
-    pub fn find_batch(&self, _: &Guard<'_>, keys: &[Key], found: &mut [Index; BATCH]) {
-        let mut buckets = [&self.heads[0]; BATCH];
-        for (bucket, key) in buckets.iter_mut().zip(keys) {
-            *bucket = self.bucket(key);
-            prefetch(*bucket);
+    pub fn find_batch(&self, _: &Guard<'_>, keys: &[Key], mut each: impl FnMut(usize, Index)) {
+        if let [key] = keys {
+            let (bucket, hash) = self.bucket(key);
+            return each(0, self.newest_from(bucket.load(Acquire), hash, key));
         }
-        for (index, bucket) in found.iter_mut().zip(&buckets[..keys.len()]) {
-            *index = bucket.load(Acquire);
-            prefetch(self.entries.as_ptr().wrapping_add(*index as usize));
+        let (count, steps) = (keys.len().min(BATCH), self.steps);
+        let (mut buckets, mut hashes, mut next) =
+            ([&self.heads[0]; BATCH], [0; BATCH], [NONE; BATCH]);
+        for at in 0..count {
+            (buckets[at], hashes[at]) = self.bucket(&keys[at]);
+            prefetch(buckets[at]);
         }
-        let mut searching: [u8; BATCH] = std::array::from_fn(|at| at as u8);
-        let mut count = keys.len();
-        while count > 0 {
-            for turn in 0..std::mem::take(&mut count) {
-                let at = usize::from(searching[turn % BATCH]) % BATCH;
-                let entry = self.entry(found[at]);
-                let (hit, next) = (entry.has_key(&keys[at]), entry.chain.load(Acquire));
-                // Which keys hit is random, so this is written without a branch to mispredict.
-                found[at] = std::hint::select_unpredictable(hit, found[at], next);
-                prefetch(self.entries.as_ptr().wrapping_add(found[at] as usize));
-                searching[count % BATCH] = at as u8;
-                count += usize::from(!hit & (next != NONE));
+        for at in 0..count {
+            next[at] = buckets[at].load(Acquire);
+        }
+        let entries = &*self.entries;
+        let fetch_entry =
+            |step: u32| prefetch(entries.as_ptr().wrapping_add(steps.index(step) as usize));
+        let passing = steps.passing(&next, &hashes);
+        for at in members(passing) {
+            prefetch(self.onward.as_ptr().wrapping_add(steps.index(next[at]) as usize));
+        }
+        next[..AHEAD].iter().copied().for_each(fetch_entry);
+        for at in members(passing) {
+            next[at] = self.onward[steps.index(next[at]) as usize].load(Acquire);
+            if at < AHEAD {
+                fetch_entry(next[at]);
             }
+        }
+        for at in 0..count {
+            // In a burst, so that their page walks overlap too.
+            if at % AHEAD == 0 && at + AHEAD < count {
+                next[at + AHEAD..][..AHEAD].iter().copied().for_each(fetch_entry);
+            }
+            let (index, key) = (steps.index(next[at]), &keys[at]);
+            let found = index == NONE || entries[index as usize].has_key(key);
+            each(at, if found { index } else { self.newest_from(next[at], hashes[at], key) });
         }
     }
 
-    /// The live entry for `key` in the chain from `index`. A key's newest entry comes first, and
-    /// was added only when the others were gone.
-    #[inline]
-    fn find_from(&self, mut index: Index, key: &Key) -> Option<Index> {
-        while index != NONE {
-            let entry = self.entry(index);
-            if entry.has_key(key) {
-                return (entry.state().phase() != Phase::Gone).then_some(index);
+    /// The first entry for `key` in the chain from `step`, or [`NONE`].
+    #[inline(never)]
+    fn newest_from(&self, mut step: u32, hash: u32, key: &Key) -> Index {
+        loop {
+            let index = self.steps.index(step);
+            if index == NONE || (!self.steps.passes(step, hash) && self.entry(index).has_key(key)) {
+                return index;
             }
-            index = entry.chain.load(Acquire);
+            step = self.onward[index as usize].load(Acquire);
         }
-        None
+    }
+
+    /// The live entry for `key` in the chain from `step`. A key's newest entry comes first, and was
+    /// added only when the others were gone.
+    #[inline]
+    fn find_from(&self, step: u32, hash: u32, key: &Key) -> Option<Index> {
+        Some(self.newest_from(step, hash, key))
+            .filter(|&index| index != NONE && self.entry(index).state().phase() != Phase::Gone)
     }
 
     /// Finds a flow, or claims an entry for it.
     #[inline]
-    pub fn search<'a>(&'a self, _: &'a Guard<'_>, key: &'a Key) -> Search<'a> {
-        let bucket = self.bucket(key);
+    pub fn search<'a>(&'a self, guard: &'a Guard<'_>, key: &'a Key) -> Search<'a> {
+        let (bucket, hash) = self.bucket(key);
         let head = bucket.load(Acquire);
-        if let Some(index) = self.find_from(head, key) {
+        if let Some(index) = self.find_from(head, hash, key) {
             return Search::Found(index);
         }
-        match self.free.pop(&self.entries) {
-            Some(index) => Search::Vacant(Vacancy { tracker: self, key, bucket, head, index }),
-            None => self.find_from(bucket.load(Acquire), key).map_or(Search::Full, Search::Found),
+        match self.free.take(&self.entries, guard.worker) {
+            Some(index) => {
+                Search::Vacant(Vacancy { tracker: self, key, bucket, hash, head, index })
+            }
+            None => {
+                self.find_from(bucket.load(Acquire), hash, key).map_or(Search::Full, Search::Found)
+            }
         }
     }
 
@@ -207,7 +253,7 @@ impl Tracker {
     #[inline]
     pub fn begin(&self, index: Index, now: u64) {
         let meter = self.meter(index);
-        meter.began.store(now as u32, Relaxed);
+        self.entry(index).began.store(now as u32, Relaxed);
         meter.measured.store(now as u32, Relaxed);
         self.entry(index).sent.store(0, Relaxed);
         self.begun.push(&self.entries, index);
@@ -221,44 +267,71 @@ impl Tracker {
     /// An empty limbo for this table.
     pub fn limbo(&self) -> Limbo {
         Limbo {
-            retired: List::default(),
-            waiting: List::default(),
+            linked: [NONE; AHEAD],
+            turn: 0,
+            retired: self.free.lists(),
+            waiting: self.free.lists(),
             counts: vec![0; self.grace.workers()].into(),
         }
     }
 
-    /// Unlinks an entry that is gone and on no list.
+    /// Takes an entry that is gone and on no list. It is unlinked a few calls later, when its bucket
+    /// has been fetched, or by [`Tracker::reclaim`].
     pub fn retire(&self, limbo: &mut Limbo, index: Index) {
-        let entry = self.entry(index);
-        let after = entry.chain.load(Relaxed);
-        let unlinked = self.bucket(&entry.key()).compare_exchange(index, after, AcqRel, Acquire);
-        if let Err(head) = unlinked {
-            // Workers change nothing but the head, so the rest of the chain is this thread's.
-            let mut before = self.entry(head);
-            while before.chain.load(Relaxed) != index {
-                before = self.entry(before.chain.load(Relaxed));
-            }
-            before.chain.store(after, Release);
+        prefetch(self.bucket(&self.entry(index).key()).0);
+        prefetch(&raw const self.onward[index as usize]);
+        limbo.turn = (limbo.turn + 1) % AHEAD;
+        let due = std::mem::replace(&mut limbo.linked[limbo.turn], index);
+        self.unlink(limbo, due);
+    }
+
+    fn unlink(&self, limbo: &mut Limbo, index: Index) {
+        if index == NONE {
+            return;
         }
-        limbo.retired.push(&self.entries, index);
+        let (bucket, hash) = self.bucket(&self.entry(index).key());
+        let (own, after) = (self.steps.to(index, hash), self.onward[index as usize].load(Relaxed));
+        if let Err(mut step) = bucket.compare_exchange(own, after, AcqRel, Acquire) {
+            // Workers change nothing but the head, so the rest of the chain is this thread's.
+            let mut before = bucket;
+            while step != own {
+                before = &self.onward[self.steps.index(step) as usize];
+                step = before.load(Relaxed);
+            }
+            before.store(after, Release);
+        }
+        limbo.retired[self.free.region(index)].push(&self.entries, index);
     }
 
     /// Frees the retired entries that no worker can still see. It does not wait for the others.
     pub fn reclaim(&self, limbo: &mut Limbo) {
+        for index in std::mem::take(&mut limbo.linked) {
+            self.unlink(limbo, index);
+        }
         loop {
-            if limbo.waiting.is_empty() {
-                if limbo.retired.is_empty() {
+            if limbo.waiting.iter().all(List::is_empty) {
+                if limbo.retired.iter().all(List::is_empty) {
                     return;
                 }
-                limbo.waiting = std::mem::take(&mut limbo.retired);
+                std::mem::swap(&mut limbo.waiting, &mut limbo.retired);
                 self.grace.begin(&mut limbo.counts);
             }
             if !self.grace.is_over(&limbo.counts) {
                 return;
             }
-            self.free.push_all(&self.entries, std::mem::take(&mut limbo.waiting));
+            self.free.give_back_all(&self.entries, &mut limbo.waiting);
         }
     }
+}
+
+/// The positions of the bits that are set.
+#[inline]
+pub(super) fn members(mut set: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (set != 0).then(|| set.trailing_zeros() as usize);
+        set &= set.wrapping_sub(1);
+        lowest
+    })
 }
 
 impl Vacancy<'_> {
@@ -268,12 +341,13 @@ impl Vacancy<'_> {
         let entry = self.tracker.entry(self.index);
         entry.fill(self.key, state);
         loop {
-            entry.chain.store(self.head, Relaxed);
-            match self.bucket.compare_exchange(self.head, self.index, AcqRel, Acquire) {
+            self.tracker.onward[self.index as usize].store(self.head, Relaxed);
+            let step = self.tracker.steps.to(self.index, self.hash);
+            match self.bucket.compare_exchange(self.head, step, AcqRel, Acquire) {
                 Ok(_) => return Some(std::mem::replace(&mut self.index, NONE)),
                 Err(head) => self.head = head,
             }
-            if self.tracker.find_from(self.head, self.key).is_some() {
+            if self.tracker.find_from(self.head, self.hash, self.key).is_some() {
                 entry.fill(self.key, State::GONE);
                 return None;
             }
@@ -285,7 +359,7 @@ impl Drop for Vacancy<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.index != NONE {
-            self.tracker.free.push(&self.tracker.entries, self.index);
+            self.tracker.free.give_back(&self.tracker.entries, self.index);
         }
     }
 }

@@ -3,6 +3,7 @@
 //!
 //! It is this program started again, so that its CPU and memory are read as any other's are.
 
+use std::any::Any;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -44,15 +45,16 @@ pub fn forward(io: Io) -> Result<()> {
         macs.push(mac);
         headers.push(wire::ethernet(neighbour, mac, Family::V4));
     }
-    let (mut workers, _steering) = match io {
+    let (mut workers, _programs): (_, Box<dyn Any>) = match io {
         Io::Packet => {
             let indexes: Vec<u32> = devices.iter().map(|device| device.index).collect();
-            (packet::open(&indexes, 1, packet::Tap::First, &Arc::default())?, None)
+            let screen = packet::Screen::install(&indexes, &[])?;
+            (packet::open(&indexes, 1, packet::Tap::First, &Arc::default())?, Box::new(screen))
         }
         Io::Xdp => {
             let mut opened = xdp::open(&devices, 1, None, &Arc::default())?;
             opened.steering.update(&[], macs.into_iter())?;
-            (opened.workers, Some(opened.steering))
+            (opened.workers, Box::new(opened.steering))
         }
     };
     println!("{READY}");

@@ -48,6 +48,11 @@ pub static CONTENDERS: &[Contender] = &[
         start: testpmd::start,
         quirks: &[Quirk::Spins, Quirk::KeepsTtl, Quirk::NeedsChecksums],
     },
+    Contender {
+        name: "testpmd-timer",
+        start: testpmd::start_coalesced,
+        quirks: &[Quirk::Spins, Quirk::KeepsTtl, Quirk::NeedsChecksums],
+    },
     Contender { name: "bare-packet", start: |node| bare::start(node, "packet"), quirks: &[] },
     Contender {
         name: "bare-xdp",

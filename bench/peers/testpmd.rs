@@ -1,6 +1,7 @@
 //! DPDK's `dpdk-testpmd` over `AF_XDP`, rewriting Ethernet addresses between the two ports.
 
 use anyhow::Result;
+use sapor::internals::io::xdp::coalesce::Pollers;
 use sapor::internals::lab::Node;
 
 use crate::contender::Running;
@@ -33,4 +34,15 @@ pub fn start(node: &Node) -> Result<Running> {
     let mut command = vec!["unshare", "--mount", "sh", "-c", PRIVATELY, "sh"];
     command.extend(environment.split(' ').chain(["--"]).chain(forwarding.split(' ')));
     process::start(node, &command, READY)
+}
+
+/// With the kernel polling the veths by a timer all the time, as `xdp` has it do when it is behind.
+/// testpmd does not ask for that, but its user can.
+pub fn start_coalesced(node: &Node) -> Result<Running> {
+    let running = start(node)?;
+    for (name, _) in PORTS {
+        let index = node.interface(name)?.index;
+        node.namespace.run(|| Ok(Pollers::of(index)?.coalesce(0, true)?))?;
+    }
+    Ok(running)
 }

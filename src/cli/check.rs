@@ -26,7 +26,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let host = Netlink::open()
         .and_then(|netlink| Host::read(&netlink))
         .context("cannot read the interfaces")?;
-    let Plan { ports, choice, warnings } = daemon::check(&config, &host, true)?;
+    let Plan { ports, choice, warnings, .. } = daemon::check(&config, &host, true)?;
     super::warn(&warnings);
     let interfaces: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
     let is_up = |link: &Link| ports.iter().any(|port| port.name == link.interface && port.running);

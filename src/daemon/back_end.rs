@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 
 use super::Plan;
 use crate::config::{Config, Io, Problem};
@@ -11,7 +12,7 @@ use crate::host::{Interface, ethtool, system};
 use crate::io::offload::Table;
 use crate::io::xdp::{self, Steering};
 use crate::io::{BackEnd, Counters, packet};
-use crate::router::Quirks;
+use crate::router::{Quirks, Topology};
 
 pub(super) const NO_BPF: &str = "loading BPF needs CAP_BPF, outside any user namespace";
 
@@ -161,8 +162,37 @@ pub(super) fn doubling(config: &Config, ports: &[Interface]) -> Option<Problem> 
 
 /// What a back end keeps in the kernel, for as long as this lives.
 pub(super) enum Hooks {
-    Packet { _guard: Option<Guard> },
+    Guard { _rules: Option<Guard> },
+    Screen(packet::Screen),
     Xdp(Steering),
+}
+
+impl Hooks {
+    /// Tells the programs which destinations the kernel keeps, and the ports' addresses.
+    pub fn update(&mut self, kept: &[IpNet], topology: &Topology) -> std::io::Result<()> {
+        match self {
+            Self::Guard { .. } => Ok(()),
+            Self::Screen(screen) => screen.update(kept),
+            Self::Xdp(steering) => steering.update(kept, topology.stations()),
+        }
+    }
+
+    /// Keeps the kernel off the packets that the `packet` back end has taken, the cheapest way it can.
+    fn for_packet(indexes: &[u32], kept: &[IpNet], tap: packet::Tap) -> Self {
+        if tap == packet::Tap::First && system::may_load_bpf() {
+            match packet::Screen::install(indexes, kept) {
+                Ok(screen) => return Self::Screen(screen),
+                Err(error) => tracing::debug!(%error, "no tc program, so nftables is used"),
+            }
+        }
+        let rules = Guard::install(indexes).inspect_err(|error| {
+            tracing::warn!(
+                "cannot add an nftables rule ({error}), so the kernel will tell IPv6 senders that their \
+                 destinations are unreachable; any IPv6 default route in the kernel stops that"
+            );
+        });
+        Self::Guard { _rules: rules.ok() }
+    }
 }
 
 pub(super) struct Opened {
@@ -223,18 +253,14 @@ fn open_chosen(
         }
     }
     let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
-    let guard = Guard::install(&indexes).inspect_err(|error| {
-        tracing::warn!(
-            "cannot add an nftables rule ({error}), so the kernel will tell IPv6 senders that their \
-             destinations are unreachable; any IPv6 default route in the kernel stops that"
-        );
-    });
     let tap = if offload.is_some() { packet::Tap::AfterTc } else { packet::Tap::First };
+    let hooks = Hooks::for_packet(&indexes, &plan.kept, tap);
     let parts = packet::open(&indexes, choice.workers, tap, counters)
         .context("cannot open the packet sockets")?;
     tracing::info!(workers = parts.len(), "back end packet: {}", choice.why);
-    let quirks = Quirks { unmarked_checksums: false, kernel_has_copy: true };
-    Ok(Opened { name: "packet", parts, quirks, hooks: Hooks::Packet { _guard: guard.ok() } })
+    let quirks =
+        Quirks { unmarked_checksums: false, kernel_has_copy: matches!(hooks, Hooks::Guard { .. }) };
+    Ok(Opened { name: "packet", parts, quirks, hooks })
 }
 
 fn open_xdp(

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
+use ipnet::IpNet;
 use rustix::fs::{Access, AtFlags, CWD};
 
 use super::back_end::{self, Choice, Facts};
@@ -16,6 +17,8 @@ use crate::host::{Host, Interface};
 pub struct Plan {
     /// The interfaces, in the order of their ports.
     pub ports: Vec<Interface>,
+    /// The destinations that stay with the kernel.
+    pub kept: Vec<IpNet>,
     /// The back end.
     pub choice: Choice,
     /// What is allowed, and probably not meant.
@@ -55,7 +58,7 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
     }
     match choice {
         Ok(choice) if problems.is_empty() => {
-            Ok(Plan { warnings: warnings(config, &ports), ports, choice })
+            Ok(Plan { warnings: warnings(config, &ports), ports, kept: host.kept.clone(), choice })
         }
         _ => Err(config.error(problems)),
     }

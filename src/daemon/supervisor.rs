@@ -111,11 +111,9 @@ impl Supervisor {
     /// Brings the kernel's hooks, the engine and the workers into line with a topology.
     pub fn adopt(&mut self, topology: Arc<Topology>) -> Result<()> {
         let (config, before) = (&self.monitor.config, self.workers.view());
-        if let Hooks::Xdp(steering) = &mut self.hooks {
-            steering
-                .update(&self.watch.host.kept, topology.stations())
-                .context("cannot update the XDP maps")?;
-        }
+        self.hooks
+            .update(&self.watch.host.kept, &topology)
+            .context("cannot update the BPF maps")?;
         for (port, (name, _)) in config.interfaces().into_iter().enumerate() {
             if before.topology.exists(port) && !topology.exists(port) {
                 tracing::error!("{name} is gone; if it comes back, restart sapor to use it again");

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::limiter::Limiter;
-use super::view::Destination;
+use super::view::{Destination, Known};
 use super::waiting::{Held, Waiting};
 use super::{Drops, Hop, Quirks, Reason, Requests, View};
 use crate::io::{Frame, Outbox, Port};
@@ -42,14 +42,14 @@ impl Egress {
     }
 
     /// Sends a frame to `hop`. It is the batch's frame number `index`, or else has to be copied.
-    #[inline]
+    #[inline(always)]
     pub fn forward(
         &mut self,
         turn: &mut Turn<'_>,
         transit: &Transit,
         frame: &mut Frame<'_>,
         index: Option<usize>,
-        hop: Hop,
+        (hop, neighbour): (Hop, Option<&Known>),
     ) {
         let (view, header, ports) = (turn.view, &transit.header, &turn.view.topology.ports);
         let mtu = ports[hop.port].mtu;
@@ -58,7 +58,7 @@ impl Egress {
             let error = Some(icmp::Error::TooBig(mtu as u32));
             return self.refuse(turn, transit, frame.bytes, Reason::TooBig, error);
         }
-        let Some(neighbour) = view.neighbour(&hop) else {
+        let Some(neighbour) = neighbour else {
             return self.hold(turn, transit, frame, hop);
         };
         neighbour.note_use(hop, &self.requests);
@@ -150,7 +150,13 @@ impl Egress {
             .for_each(|_| self.drops.count(Reason::NoNeighbour));
         for (hop, packets) in self.waiting.take_where(|hop| turn.view.neighbour(hop).is_some()) {
             for Held { transit, mut bytes, offload } in packets {
-                self.forward(turn, &transit, &mut Frame { bytes: &mut bytes, offload }, None, hop);
+                self.forward(
+                    turn,
+                    &transit,
+                    &mut Frame { bytes: &mut bytes, offload },
+                    None,
+                    (hop, turn.view.neighbour(&hop)),
+                );
             }
         }
     }

@@ -27,7 +27,7 @@ use crate::io::{Frame, Outbox, Port};
 use crate::wire::options::{self, Refusal};
 use crate::wire::{self, ETHERNET, Family, icmp};
 use egress::{Egress, Transit, Turn};
-use view::Destination;
+use view::{Destination, Known};
 
 /// How the back end differs from a plain wire.
 #[derive(Clone, Copy, Debug)]
@@ -168,7 +168,9 @@ impl Router {
                     if let Some(link) = view.topology.ports[usize::from(port)].sole_link {
                         self.engine.bypass(link, transit.extent.bytes as u32);
                     }
-                    Ok(Hop { port: port.into(), family: flow.family, address: flow.destination })
+                    let hop =
+                        Hop { port: port.into(), family: flow.family, address: flow.destination };
+                    Ok((hop, view.neighbour(&hop)))
                 }
             };
             match hop {
@@ -285,12 +287,12 @@ impl Router {
 }
 
 #[inline]
-fn next_hop(
-    view: &View,
+fn next_hop<'a>(
+    view: &'a View,
     family: Family,
     verdict: Option<&Verdict>,
     drops: &Drops,
-) -> Result<Hop, Reason> {
+) -> Result<(Hop, Option<&'a Known>), Reason> {
     let link = match verdict {
         Some(Verdict::Link(link) | Verdict::Forced(link)) => link,
         Some(Verdict::Untracked(link)) => {
@@ -301,5 +303,5 @@ fn next_hop(
         Some(Verdict::LinksDown) => return Err(Reason::LinksDown),
         Some(Verdict::NoRoute) | None => return Err(Reason::NoRoute),
     };
-    view.topology.links[link.index()][family as usize].ok_or(Reason::NoRoute)
+    view.next_hop(*link, family).ok_or(Reason::NoRoute)
 }

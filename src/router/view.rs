@@ -195,7 +195,9 @@ pub struct Passage {
 pub struct View {
     /// The part that changes seldom.
     pub topology: Arc<Topology>,
-    neighbours: HashMap<Hop, Known>,
+    neighbours: HashMap<Hop, Arc<Known>>,
+    /// Those of the links again, for each family, to spare most packets a hash.
+    of_links: Vec<[Option<Arc<Known>>; 2]>,
     /// Next hops of links that share their port, by which arriving traffic is told apart.
     sharing: Vec<(Port, Mac, LinkId)>,
 }
@@ -208,21 +210,30 @@ impl View {
             let (family, address) = Family::split(address);
             Some((
                 Hop { port, family, address },
-                Known { mac: neighbour.mac, stale: neighbour.stale.into() },
+                Arc::new(Known { mac: neighbour.mac, stale: neighbour.stale.into() }),
             ))
         });
-        let neighbours: HashMap<Hop, Known> = on_port.collect();
+        let neighbours: HashMap<Hop, Arc<Known>> = on_port.collect();
+        let of_link = |hops: &[Option<Hop>; 2]| hops.map(|hop| neighbours.get(&hop?).cloned());
+        let of_links = topology.links.iter().map(of_link).collect();
         let sharing =
             topology.link_hops().filter(|(_, hop)| topology.ports[hop.port].sole_link.is_none());
         let sharing = sharing
             .filter_map(|(link, hop)| Some((hop.port, neighbours.get(&hop)?.mac, link)))
             .collect();
-        Self { topology, neighbours, sharing }
+        Self { topology, neighbours, of_links, sharing }
     }
 
     #[inline]
     pub(super) fn neighbour(&self, hop: &Hop) -> Option<&Known> {
-        self.neighbours.get(hop)
+        self.neighbours.get(hop).map(Arc::as_ref)
+    }
+
+    /// A link's next hop, and its neighbour if that is known.
+    #[inline]
+    pub(super) fn next_hop(&self, link: LinkId, family: Family) -> Option<(Hop, Option<&Known>)> {
+        let hop = self.topology.links[link.index()][family as usize]?;
+        Some((hop, self.of_links[link.index()][family as usize].as_deref()))
     }
 
     /// Says that a neighbour has been sent packets that the router did not see.

@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use rustix::process::Signal;
+use sapor::internals::io::bpf;
 use sapor::internals::lab::{load, server};
 
 use crate::overflow::steady;
@@ -63,7 +64,11 @@ fn an_idle_forwarder_sleeps(io: &str) {
 fn kernel_state(rig: &Rig) -> String {
     let lines =
         ["nft list ruleset", "ip -d link", "ip rule", "ip route", "ip -6 route", "tc qdisc"];
-    lines.map(|line| run(&rig.lab.forwarder, line)).concat()
+    let node = &rig.lab.forwarder;
+    let ports = ["lan0", "wan0"].map(|name| node.interface(name).unwrap().index);
+    let programs =
+        ports.map(|index| node.namespace.run(|| Ok(bpf::count_at_ingress(index)?)).unwrap());
+    format!("{}{programs:?}", lines.map(|line| run(node, line)).concat())
 }
 
 fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {

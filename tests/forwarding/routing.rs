@@ -4,6 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Instant;
 
 use rand::{RngExt, SeedableRng};
+use sapor::internals::io::packet::bind;
 use sapor::internals::io::sys;
 use sapor::internals::lab::{client_address, server_address};
 use sapor::internals::wire::Family;
@@ -72,11 +73,25 @@ fn frames_for_other_stations_and_vlans_are_never_forwarded(io: &str) {
 fn the_host_keeps_its_own_traffic(io: &str) {
     let _machine = share_machine();
     let rig = Rig::new(io, 2, &[""]);
+    rig.lab.forwarder.set(&[("ipv6/ip_nonlocal_bind", "1")]).unwrap();
     run(&rig.lab.forwarder, "ip address add 198.19.9.9/32 dev lo");
     run(&rig.lab.forwarder, "ip address add fd00:19:9::9/128 dev lo");
-    for address in
-        ["198.18.0.1", "198.18.1.1", "fd00::1", "fd00:1::1", "198.19.9.9", "fd00:19:9::9"]
-    {
+    // Whole prefixes, on each side of the width at which BPF programs look at the other end of an address.
+    for prefix in ["198.19.32.0/19", "198.19.64.0/20", "fd00:19:8::/64", "fd00:19:7::/116"] {
+        run(&rig.lab.forwarder, &format!("ip route add local {prefix} dev lo"));
+    }
+    for address in [
+        "198.18.0.1",
+        "198.18.1.1",
+        "fd00::1",
+        "fd00:1::1",
+        "198.19.9.9",
+        "fd00:19:9::9",
+        "198.19.63.255",
+        "198.19.79.255",
+        "fd00:19:8::ffff",
+        "fd00:19:7::fff",
+    ] {
         eventually("the host answers", || {
             attempt(&rig.lab.client, &format!("ping -n -c1 -W1 {address}")).status.success()
         });
@@ -246,6 +261,22 @@ fn mangled_packets_do_not_stop_it(io: &str) {
         probe.outcome(family);
     }
     assert!(rig.status()["drops"]["malformed"].as_u64() > Some(5000));
+}
+
+#[test]
+fn a_dhcp_client_on_the_host_hears_an_offer_and_nothing_else_in_transit() {
+    let _machine = share_machine();
+    let rig = Rig::new("packet", 1, &[""]);
+    let (probe, listener) = (Probe::new(&rig.lab), Tap::open(&rig.lab.forwarder, "wan0"));
+    let wan = rig.lab.forwarder.interface("wan0").unwrap().index;
+    bind(&listener.socket, wan, libc::ETH_P_IP).unwrap();
+    let other = udp([198, 18, 1, 2].into(), [198, 18, 1, 77].into(), 64, b"offer");
+    let mut offer = other.clone();
+    offer[23] = 68;
+    for packet in [&other, &offer] {
+        probe.link.send(probe.wan, &[], Family::V4, packet);
+    }
+    assert_eq!(listener.next(), offer);
 }
 
 #[test]

@@ -216,8 +216,8 @@ impl Assembler {
     }
 
     /// The program.
-    pub fn finish(&mut self) -> Vec<[u8; 8]> {
+    pub fn finish(self) -> Vec<[u8; 8]> {
         assert!(self.open.is_empty(), "a jump has no label after it");
-        std::mem::take(&mut self.code)
+        self.code
     }
 }

@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 pub mod assembler;
+mod kept;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -12,8 +13,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use aya_obj::btf::{Btf, BtfKind};
 use aya_obj::generated::{bpf_attach_type, bpf_cmd, bpf_map_type, bpf_prog_type};
 
+pub use kept::Kept;
+
 use crate::io::sys;
-use assembler::{Assembler, CONTEXT, END, FRAME, Width};
+use assembler::{Assembler, CONTEXT, END, FRAME, Label, R0, R1, Width};
 
 const NO_PREALLOCATION: u32 = 1;
 const MAPPABLE: u32 = 1 << 10;
@@ -90,6 +93,16 @@ impl<const K: usize, const V: usize> AsFd for Map<K, V> {
     }
 }
 
+/// The fields of `struct __sk_buff`, a program's argument at tc.
+#[allow(missing_docs)]
+pub mod skb {
+    pub const LENGTH: i16 = 0;
+    pub const PACKET_TYPE: i16 = 4;
+    pub const VLAN_PRESENT: i16 = 20;
+    pub const VLAN_TAG: i16 = 24;
+    pub const SEGMENT_SIZE: i16 = 176;
+}
+
 /// Where a program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
@@ -105,11 +118,19 @@ impl Hook {
         if self == Self::Xdp { 2 } else { -1 }
     }
 
-    /// Loads `FRAME` and `END` from `struct xdp_md` or `struct __sk_buff`.
-    pub fn find_frame(self, a: &mut Assembler) {
-        let data = if self == Self::Xdp { 0 } else { 76 };
+    /// A program whose `body` finds `CONTEXT`, `FRAME` and `END` loaded. It passes the frame on if the
+    /// body reaches its end, or jumps to the label that it is given.
+    pub fn program(self, body: impl FnOnce(&mut Assembler, Label)) -> Vec<[u8; 8]> {
+        let mut a = Assembler::default();
+        let ([pass], data) = (a.labels(), if self == Self::Xdp { 0 } else { 76 });
+        a.set(CONTEXT, R1);
         a.load(FRAME, Width::U32, CONTEXT, data);
         a.load(END, Width::U32, CONTEXT, data + 4);
+        body(&mut a, pass);
+        a.place(pass);
+        a.set(R0, self.pass());
+        a.exit();
+        a.finish()
     }
 }
 
@@ -146,6 +167,23 @@ pub fn attach(hook: Hook, code: &[[u8; 8]], interface: u32, bound: bool) -> io::
         io::Error::new(error.kind(), format!("{error} {objection}").trim_end())
     })?;
     create(bpf_cmd::BPF_LINK_CREATE, &[program.as_raw_fd() as u32, interface, place as u32, mode])
+}
+
+/// How many programs an interface of this thread's namespace has at tc's ingress, which `tc` cannot show.
+#[cfg(feature = "internals")]
+pub fn count_at_ingress(interface: u32) -> io::Result<u32> {
+    let mut query = [0_u32; 16];
+    query[..2].copy_from_slice(&[interface, bpf_attach_type::BPF_TCX_INGRESS as u32]);
+    // SAFETY: the kernel writes its answer within the attributes, as they point to no list.
+    sys::checked(unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            bpf_cmd::BPF_PROG_QUERY as u32,
+            query.as_mut_ptr(),
+            size_of_val(&query),
+        )
+    } as _)?;
+    Ok(query[6])
 }
 
 /// The number by which a program calls a function of the running kernel, if it has that function.

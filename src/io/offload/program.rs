@@ -15,7 +15,6 @@
 use std::mem::offset_of;
 
 use super::slot::{Slot, TICKET_MARK};
-use crate::io::bpf::Hook;
 use crate::io::bpf::assembler::Arithmetic::{
     Add, And, Divide, Multiply, Or, ShiftLeft, ShiftRight, Subtract,
 };
@@ -25,6 +24,7 @@ use crate::io::bpf::assembler::{
     Assembler, CONTEXT, END, FRAME, Helper, Label, R0, R1, R2, R3, R4, R5, R9, Register, STACK,
     on_wire,
 };
+use crate::io::bpf::{Hook, skb};
 use crate::wire::{ETHERNET, Family, protocol};
 
 /// What one port's program reads.
@@ -39,11 +39,6 @@ pub struct Maps {
     pub(super) seal: (i32, u16),
 }
 
-// In `struct __sk_buff`.
-const LENGTH: i16 = 0;
-const PACKET_TYPE: i16 = 4;
-const VLAN_PRESENT: i16 = 20;
-const SEGMENT_SIZE: i16 = 176;
 // In a waybill, after the seal.
 const WAYBILL_SLOT: i16 = 6;
 const WAYBILL_INTERFACE: i16 = 8;
@@ -77,8 +72,8 @@ macro_rules! field {
 
 /// The whole program for tc, where a packet socket takes what it leaves.
 pub(super) fn before_packet_socket(maps: &Maps) -> Vec<[u8; 8]> {
-    at_tc(|a, pass| {
-        for must_be_zero in [PACKET_TYPE, VLAN_PRESENT] {
+    Hook::Ingress.program(|a, pass| {
+        for must_be_zero in [skb::PACKET_TYPE, skb::VLAN_PRESENT] {
             a.load(R1, U32, CONTEXT, must_be_zero);
             a.jump_if(R1, IsNot, 0, pass);
         }
@@ -88,7 +83,7 @@ pub(super) fn before_packet_socket(maps: &Maps) -> Vec<[u8; 8]> {
 
 /// The program for tc that sends what XDP has rewritten.
 pub(super) fn after_xdp(maps: &Maps) -> Vec<[u8; 8]> {
-    at_tc(|a, pass| {
+    Hook::Ingress.program(|a, pass| {
         a.jump_if_shorter(IP, pass);
         for (width, offset, seal) in [(U32, 0, maps.seal.0), (U16, 4, maps.seal.1.into())] {
             a.load(R1, width, FRAME, offset);
@@ -102,18 +97,6 @@ pub(super) fn after_xdp(maps: &Maps) -> Vec<[u8; 8]> {
         a.copy(3, (FRAME, 0), (R0, field!(stations)));
         redirect(a, R2);
     })
-}
-
-fn at_tc(body: impl FnOnce(&mut Assembler, Label)) -> Vec<[u8; 8]> {
-    let a = &mut Assembler::default();
-    let [pass] = a.labels();
-    a.set(CONTEXT, R1);
-    Hook::Ingress.find_frame(a);
-    body(a, pass);
-    a.place(pass);
-    a.set(R0, Hook::Ingress.pass());
-    a.exit();
-    a.finish()
 }
 
 /// Ends the program by sending the frame on an interface, through its qdisc.
@@ -265,7 +248,7 @@ impl Path<'_> {
             a.set(R1, CONTEXT);
             a.call(Helper::XdpGetBuffLen);
         } else {
-            a.load(R0, U32, CONTEXT, LENGTH);
+            a.load(R0, U32, CONTEXT, skb::LENGTH);
         }
         a.load(R1, U8, FRAME, IP);
         if self.family == Family::V4 {
@@ -315,7 +298,7 @@ impl Path<'_> {
         let (longest, segment, headers, payload) = (R2, R3, R4, R5);
         a.store(U64, STACK, BYTES, longest);
         if self.hook == Hook::Ingress {
-            a.load(segment, U32, CONTEXT, SEGMENT_SIZE);
+            a.load(segment, U32, CONTEXT, skb::SEGMENT_SIZE);
             a.jump_if(segment, Is, 0, single);
             // UDP may be a tunnel, whose headers only the router can measure.
             a.load(R1, U32, STACK, KEY);

@@ -6,6 +6,7 @@
 
 mod fanout;
 mod ring;
+mod screen;
 mod send;
 
 use std::io;
@@ -15,6 +16,8 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use socket2::{Domain, SockFilter, Socket, Type};
+
+pub use screen::Screen;
 
 use super::{BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Totals, sys};
 use crate::wire::offload::{self, Offload};

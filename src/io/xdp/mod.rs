@@ -5,6 +5,7 @@
 //! it on one queue; one that hashes UDP ports parts a flow's fragments from its whole packets. All of
 //! a worker's sockets share one UMEM, so a frame leaves from where it arrived.
 
+pub mod coalesce;
 mod program;
 mod ring;
 mod socket;
@@ -65,6 +66,11 @@ pub fn open(
     offload: Option<&Table>,
     counters: &Arc<Counters>,
 ) -> io::Result<Opened> {
+    let is_unpolled = |device: &Device| {
+        Ok::<_, io::Error>(coalesce::Pollers::of(device.index)?.numbers()?.is_empty())
+    };
+    let may_coalesce: Vec<bool> =
+        devices.iter().map(|device| device.veth && is_unpolled(device).unwrap_or(false)).collect();
     // Some drivers accept a socket only once they have a program.
     let steering = Steering::attach(devices, offload)?;
     let open_all = |zero_copy: bool| -> io::Result<Vec<Xdp>> {
@@ -75,11 +81,15 @@ pub fn open(
     let possible = devices.iter().all(|device| !device.veth);
     let direct = possible
         .then(|| open_all(true).inspect_err(|error| tracing::debug!(%error, "no zero-copy")));
-    let (parts, zero_copy) = match direct {
+    let (mut parts, zero_copy) = match direct {
         Some(Ok(parts)) => (parts, true),
         _ => (open_all(false)?, false),
     };
-    for queue in parts.iter().flat_map(Xdp::queues) {
+    for queue in parts.iter_mut().flat_map(Xdp::queues) {
+        if may_coalesce[queue.port] {
+            queue.governor =
+                Some(coalesce::Governor::new(devices[queue.port].index, queue.number)?);
+        }
         steering.add_socket(queue.port, queue.number, &queue.socket)?;
     }
     Ok(Opened {

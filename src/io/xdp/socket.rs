@@ -9,11 +9,13 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 use socket2::{Domain, Socket, Type};
 
+use super::coalesce::Governor;
 use super::ring::Ring;
 use crate::io::{Port, Totals, sys};
 
 /// The frames that one port may have on their way out.
 pub(super) const SEND_RING: u32 = 512;
+const MAX_TX_SKB_BUDGET: i32 = 9;
 /// The kernel frees a closed socket's queue some time later, which a quick restart must wait for.
 const BUSY_FOR: Duration = Duration::from_secs(3);
 
@@ -40,6 +42,7 @@ pub(super) struct Queue {
     pub owed: u32,
     /// The frames given to the send ring and not yet back from the completion ring.
     pub in_flight: u32,
+    pub governor: Option<Governor>,
     dropped: u64,
 }
 
@@ -91,6 +94,7 @@ impl Queue {
             socket,
             owed: depth,
             in_flight: 0,
+            governor: None,
             dropped: 0,
         };
         let address = sys::address(libc::sockaddr_xdp {
@@ -100,6 +104,8 @@ impl Queue {
             sxdp_queue_id: number as u32,
             sxdp_shared_umem_fd: owner,
         });
+        // When copying, a call sends 32 frames unless told otherwise, which Linux 6.17 and later can be.
+        let _ = sys::set_option(&queue.socket, SOL_XDP, MAX_TX_SKB_BUDGET, &SEND_RING);
         let start = Instant::now();
         loop {
             match queue.socket.bind(&address) {
@@ -141,7 +147,7 @@ impl Queue {
             match outcome {
                 // The driver dropped the last frame that it was given.
                 Err(Errno::BUSY) if backlog < before => totals.queue_full += 1,
-                // When copying, the kernel sends 32 frames a call.
+                // The call has sent its most.
                 Err(Errno::AGAIN) if backlog < before => {}
                 Err(Errno::AGAIN | Errno::BUSY | Errno::NOBUFS) => return false,
                 // Either the driver is at work, or the interface is down.

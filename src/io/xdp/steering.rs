@@ -1,31 +1,23 @@
 //! The programs on the interfaces, and the maps that tell them what to leave to the kernel.
 
-use std::collections::BTreeSet;
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use aya_obj::generated::bpf_map_type::{
-    BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_LPM_TRIE, BPF_MAP_TYPE_XSKMAP,
-};
+use aya_obj::generated::bpf_map_type::{BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_XSKMAP};
 use ipnet::IpNet;
 use socket2::Socket;
 
-use super::program::{self, KEY, Maps};
+use super::program::{self, Maps};
 use super::{Device, failed};
 use crate::io::Port;
-use crate::io::bpf::{self, Hook, Map};
+use crate::io::bpf::{self, Hook, Kept, Map};
 use crate::io::offload::Table;
 use crate::wire::Mac;
-
-/// The most local addresses. The trie takes memory only for those that it holds.
-const MAX_KEPT: usize = 1 << 20;
 
 /// The attached programs.
 pub struct Steering {
     ports: Vec<Attached>,
-    kept: Map<KEY, 1>,
-    in_trie: BTreeSet<IpNet>,
+    kept: Kept,
 }
 
 struct Attached {
@@ -36,7 +28,7 @@ struct Attached {
 
 impl Steering {
     pub(super) fn attach(devices: &[Device], offload: Option<&Table>) -> io::Result<Self> {
-        let kept = Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?;
+        let kept = Kept::new()?;
         let any_veth = devices.iter().any(|device| device.veth);
         let vlan_tag =
             any_veth.then(|| bpf::kernel_function("bpf_xdp_metadata_rx_vlan_tag")).flatten();
@@ -49,15 +41,16 @@ impl Steering {
         let attach = |(port, device): (Port, &Device)| {
             let station = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
             let sockets = Map::new(BPF_MAP_TYPE_XSKMAP, device.queues)?;
-            let maps = Maps { station: station.fd(), kept: kept.fd(), sockets: sockets.fd() };
+            let maps = Maps { station: station.fd(), sockets: sockets.fd() };
             let vlan_tag = vlan_tag.filter(|_| device.veth);
-            let code = program::assemble(&maps, vlan_tag, offload.map(|table| table.maps(port)));
+            let code =
+                program::assemble(&maps, &kept, vlan_tag, offload.map(|table| table.maps(port)));
             let link = bpf::attach(Hook::Xdp, &code, device.index, vlan_tag.is_some())
                 .map_err(|error| failed(device, "attach an XDP program in the driver", &error))?;
             Ok(Attached { station, sockets, _link: link })
         };
         let ports = devices.iter().enumerate().map(attach).collect::<io::Result<_>>()?;
-        Ok(Self { ports, kept, in_trie: BTreeSet::new() })
+        Ok(Self { ports, kept })
     }
 
     pub(super) fn add_socket(&self, port: Port, queue: usize, socket: &Socket) -> io::Result<()> {
@@ -70,22 +63,7 @@ impl Steering {
         kept: &[IpNet],
         stations: impl Iterator<Item = Mac>,
     ) -> io::Result<()> {
-        let kept: BTreeSet<IpNet> = kept.iter().copied().collect();
-        kept.difference(&self.in_trie).try_for_each(|prefix| self.kept.set(key(prefix), [1]))?;
-        self.in_trie.difference(&kept).try_for_each(|prefix| self.kept.remove(key(prefix)))?;
-        self.in_trie = kept;
+        self.kept.update(kept)?;
         self.ports.iter().zip(stations).try_for_each(|(port, mac)| port.station.set([0; 4], mac))
     }
-}
-
-fn key(prefix: &IpNet) -> [u8; KEY] {
-    let (version, address) = match prefix.network() {
-        IpAddr::V4(address) => (4_u32, u128::from(address.to_bits()) << 96),
-        IpAddr::V6(address) => (6, address.to_bits()),
-    };
-    let mut key = [0; KEY];
-    key[..4].copy_from_slice(&(32 + u32::from(prefix.prefix_len())).to_ne_bytes());
-    key[4..8].copy_from_slice(&version.to_ne_bytes());
-    key[8..].copy_from_slice(&address.to_be_bytes());
-    key
 }

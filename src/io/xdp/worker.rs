@@ -12,6 +12,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use libc::xdp_desc;
 
+use super::coalesce::Governor;
 use super::socket::{Queue, SEND_RING, Umem};
 use super::{Device, HEADROOM, LINK_HEADER, failed};
 use crate::io::{BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Totals, sys};
@@ -21,12 +22,39 @@ use crate::wire::offload::Offload;
 /// How soon a send that found the driver busy is tried again.
 const RETRY: Duration = Duration::from_millis(1);
 
+/// Frames that lie a power of two apart have their headers in the same few sets of each cache, and a
+/// batch evicts itself. So where frames may cross pages, which is when the kernel copies, each starts a
+/// cache line further on.
+#[derive(Clone, Copy)]
+struct Stride(u32);
+
+impl Stride {
+    fn new(frame_size: usize, zero_copy: bool) -> Self {
+        Self(frame_size as u32 + if zero_copy { 0 } else { 64 })
+    }
+
+    /// The start of the frame that holds an address.
+    #[inline]
+    fn start(self, address: u64) -> u64 {
+        address - u64::from(address as u32 % self.0)
+    }
+}
+
+/// An address as a plain number. Between unaligned frames, the kernel gives it as a sum.
+#[inline]
+fn flat(address: u64) -> u64 {
+    (address & libc::XSK_UNALIGNED_BUF_ADDR_MASK)
+        + (address >> libc::XSK_UNALIGNED_BUF_OFFSET_SHIFT)
+}
+
 pub(super) struct Xdp {
     /// The first is port 0's sender, the second port 1's, and so on; any others only receive.
     queues: Vec<Queue>,
     ports: usize,
     umem: sys::Mapping,
     frame_size: usize,
+    /// From one frame to the next.
+    stride: Stride,
     free: Vec<u64>,
     /// Whether some send ring waits for another try.
     stalled: bool,
@@ -52,16 +80,19 @@ impl Xdp {
             |size: usize| devices.iter().all(|device| HEADROOM + LINK_HEADER + device.mtu <= size);
         let frame_size = if fits(2048) { 2048 } else { 4096 };
         let frames = places.len() * depth as usize + devices.len() * SEND_RING as usize + BATCH;
-        let umem = sys::Mapping::anonymous(frames * frame_size)?;
+        let stride = Stride::new(frame_size, zero_copy);
+        let length = (frames * stride.0 as usize).next_multiple_of(rustix::param::page_size());
+        let umem = sys::Mapping::anonymous(length)?;
         let area = libc::xdp_umem_reg {
             addr: umem.at(0, 0) as u64,
-            len: (frames * frame_size) as u64,
+            len: length as u64,
             chunk_size: frame_size as u32,
             headroom: 0,
-            flags: 0,
+            flags: if zero_copy { 0 } else { libc::XDP_UMEM_UNALIGNED_CHUNK_FLAG },
             tx_metadata_len: 0,
         };
-        let mut free: Vec<u64> = (0..frames).map(|frame| (frame * frame_size) as u64).collect();
+        let mut free: Vec<u64> =
+            (0..frames as u64).map(|frame| frame * u64::from(stride.0)).collect();
         let mut queues: Vec<Queue> = Vec::new();
         for (number, port) in places {
             let device = &devices[port];
@@ -73,11 +104,20 @@ impl Xdp {
             queue.refill(&mut free);
             queues.push(queue);
         }
-        Ok(Self { queues, ports: devices.len(), umem, frame_size, free, stalled: false, counters })
+        Ok(Self {
+            queues,
+            ports: devices.len(),
+            umem,
+            frame_size,
+            stride,
+            free,
+            stalled: false,
+            counters,
+        })
     }
 
-    pub fn queues(&self) -> &[Queue] {
-        &self.queues
+    pub fn queues(&mut self) -> &mut [Queue] {
+        &mut self.queues
     }
 
     /// The bytes that a descriptor names.
@@ -93,7 +133,7 @@ impl Xdp {
 
     #[inline]
     fn release(&mut self, address: u64) {
-        self.free.push(address & !(self.frame_size as u64 - 1));
+        self.free.push(self.stride.start(address));
     }
 
     /// Queues the outbox's frames, sends them, and frees what is left of `arrived`.
@@ -147,14 +187,14 @@ impl Xdp {
 
     #[inline]
     fn flush(&mut self, port: Port, totals: &mut Totals) {
-        let (queue, start_of_frame) = (&mut self.queues[port], !(self.frame_size as u64 - 1));
+        let (queue, stride) = (&mut self.queues[port], self.stride);
         if queue.in_flight > 0 {
             let dropped_before = totals.queue_full;
             self.stalled |= !queue.flush(totals);
             totals.sent = totals.sent.saturating_sub(totals.queue_full - dropped_before);
             let back = queue
                 .completion
-                .consume(usize::MAX, |address| self.free.push(address & start_of_frame));
+                .consume(usize::MAX, |address| self.free.push(stride.start(address)));
             queue.in_flight -= back as u32;
         }
     }
@@ -177,10 +217,14 @@ impl BackEnd for Xdp {
         for at in 0..self.queues.len() {
             let mut arrived: ArrayVec<xdp_desc, BATCH> = ArrayVec::new();
             let queue = &mut self.queues[at];
-            queue.owed += queue.receive.consume(BATCH, |frame| {
+            queue.owed += queue.receive.consume(BATCH, |mut frame| {
+                frame.addr = flat(frame.addr);
                 prefetch(self.umem.at(frame.addr as usize, 0));
                 arrived.push(frame);
             }) as u32;
+            if let Some(governor) = &mut queue.governor {
+                governor.took(arrived.is_full());
+            }
             if !arrived.is_empty() {
                 any = true;
                 let frames = arrived.iter_mut().map(|frame| {
@@ -208,6 +252,10 @@ impl BackEnd for Xdp {
     }
 
     fn tend(&mut self) -> io::Result<()> {
+        self.queues
+            .iter_mut()
+            .filter_map(|queue| queue.governor.as_mut())
+            .for_each(Governor::review);
         let overrun = self.queues.iter_mut().map(Queue::take_drops).sum::<io::Result<u64>>()?;
         self.counters.add(Totals { overrun, ..Totals::default() });
         Ok(())

@@ -32,6 +32,6 @@ cargo_as_root() {
     if ((EUID == 0)); then
         cargo "$@"
     else
-        cargo --config "target.'cfg(target_os = \"linux\")'.runner = ['sudo', 'env', 'PATH=$PATH']" "$@"
+        cargo --config "target.'cfg(target_os = \"linux\")'.runner = ['sudo', 'env', 'PATH=$PATH', 'RUST_TEST_THREADS=${RUST_TEST_THREADS:-1}']" "$@"
     fi
 }

@@ -78,8 +78,7 @@ impl Measure {
 
     fn rounds(self) -> u16 {
         match self {
-            Self::Small => 25,
-            Self::Tcp => 15,
+            Self::Small | Self::Tcp => 25,
             Self::Large | Self::Flows => 9,
             Self::Rtt => 7,
         }

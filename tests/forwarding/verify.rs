@@ -7,7 +7,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::commands::{AS_NOBODY, public_copy};
-use crate::rig::{SAPOR, text, whole_machine};
+use crate::rig::{SAPOR, share_machine, text, whole_machine};
 
 /// Runs a command line, again if the machine was too busy for a verdict.
 fn conclusive(line: &str) -> (Option<i32>, Value) {
@@ -77,7 +77,7 @@ fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
 
 #[test]
 fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
-    let _machine = whole_machine();
+    let _machine = share_machine();
     let directory = tempfile::tempdir().unwrap();
     let start = || {
         let mut command = Command::new(SAPOR);

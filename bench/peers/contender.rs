@@ -119,5 +119,5 @@ fn sapor(node: &Node, io: &str, offload: bool) -> Result<Running> {
         route = [{{ to = '{FAR}', links = 'out' }}]"
     );
     let forwarder = Forwarder::start(node, env!("CARGO_BIN_EXE_sapor").as_ref(), &config)?;
-    Ok(Running::new(Some(forwarder.pid()), forwarder))
+    Ok(Running::new(Some(forwarder.pid), forwarder))
 }

@@ -19,7 +19,9 @@ const GLANCE: Duration = Duration::from_millis(20);
 /// The process. It ends when this is dropped, or with this process.
 pub struct Forwarder {
     task: Task<()>,
-    pid: u32,
+    /// Its process.
+    #[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "benchmarks read it"))]
+    pub pid: u32,
     directory: tempfile::TempDir,
 }
 
@@ -77,11 +79,6 @@ impl Forwarder {
             std::thread::sleep(GLANCE);
         }
         Ok(Self { task, pid: pid.recv()?, directory })
-    }
-
-    /// The process's number.
-    pub fn pid(&self) -> u32 {
-        self.pid
     }
 
     /// Ends it, and gives its last status.

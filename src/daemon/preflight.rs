@@ -11,7 +11,7 @@ use super::back_end::{self, Choice, Facts};
 use crate::config::{self, Config, Problem, Span, closest};
 use crate::engine::Engine;
 use crate::host::system::{self, CapabilitySet};
-use crate::host::{Host, Interface};
+use crate::host::{Host, Interface, ethtool};
 
 /// What a forwarder would do on this host.
 pub struct Plan {
@@ -105,6 +105,11 @@ fn port<'a>(host: &'a Host, name: &str, at: Span) -> Result<&'a Interface, Probl
     if interface.mac.is_none() {
         let hint = "the packet and xdp back ends cannot use loopback, PPP or tunnel interfaces";
         return refuse(format!("{name} is not an Ethernet interface"), hint.to_owned());
+    }
+    // Linux turns it off by itself only where it does the forwarding.
+    if interface.kind.is_none() && ethtool::has_lro(name) {
+        let cause = format!("{name} merges arriving packets (LRO), which cannot then be forwarded");
+        return refuse(cause, format!("run `ethtool -K {name} lro off`"));
     }
     let controller = interface.controller.and_then(|index| host.numbered(index));
     match controller {

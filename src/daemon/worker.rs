@@ -123,7 +123,7 @@ fn forward(
         let busy = back_end.exchange(&mut outbox, &mut |port, frames, outbox| {
             router.route(now, port, frames, outbox)
         });
-        router.flushed(now);
+        router.return_tickets(now, || back_end.pass_mark());
         if !busy && back_end.wait(bell.as_fd(), tend_at - now)? {
             rustix::io::read(bell, &mut [0; 8])?;
         }

@@ -9,6 +9,7 @@ use socket2::{Domain, Socket, Type};
 const GET_FLAGS: u32 = 0x25;
 const GET_CHANNELS: u32 = 0x3c;
 const FLAG_RX_VLAN: u32 = 1 << 8;
+const FLAG_LRO: u32 = 1 << 15;
 
 /// The numbers of receive and of send queues in use.
 pub fn queues(interface: &str) -> (usize, usize) {
@@ -21,6 +22,11 @@ pub fn queues(interface: &str) -> (usize, usize) {
 /// Whether the driver moves VLAN tags out of the frame, into metadata.
 pub fn strips_vlan_tags(interface: &str) -> bool {
     ask(interface, GET_FLAGS).is_ok_and(|[_, flags, ..]| flags & FLAG_RX_VLAN != 0)
+}
+
+/// Whether the card merges arriving packets in a way that cannot be undone.
+pub fn has_lro(interface: &str) -> bool {
+    ask(interface, GET_FLAGS).is_ok_and(|[_, flags, ..]| flags & FLAG_LRO != 0)
 }
 
 fn ask(interface: &str, command: u32) -> io::Result<[u32; 9]> {

@@ -47,6 +47,12 @@ pub trait BackEnd: Send {
     /// Sends frames that were built outside an exchange.
     fn send(&mut self, outbox: &mut Outbox);
 
+    /// Whether all the frames that were on their way out at the last mark have left. If so, it
+    /// makes a new mark.
+    fn pass_mark(&mut self) -> bool {
+        true
+    }
+
     /// Counts what the kernel has dropped, and mends what has stuck. Call it a few times a second.
     fn tend(&mut self) -> io::Result<()>;
 

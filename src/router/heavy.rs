@@ -13,6 +13,8 @@ use crate::wire::{Flow, Fragment, Header, protocol};
 /// A flow with this many packets within one second of the clock is heavy. Handing a flow over and
 /// taking it back cost about as much as forwarding a few packets.
 pub const HEAVY_PACKETS: u8 = 16;
+/// While an interface sends nothing, further tickets are thrown away. Later ones make them good.
+const MAX_TICKETS: usize = 1 << 14;
 const CANDIDATES: usize = 1 << 14;
 
 /// A flow that the kernel should carry.
@@ -41,7 +43,8 @@ pub struct Scout {
     hasher: ahash::RandomState,
     nominees: Arc<Requests<Heavy>>,
     slots: Arc<Slots>,
-    tickets: Vec<(Ticket, Order)>,
+    /// The tickets of packets from before the back end's mark, and from since.
+    tickets: [Vec<(Ticket, Order)>; 2],
 }
 
 impl Scout {
@@ -52,7 +55,7 @@ impl Scout {
             hasher: ahash::RandomState::new(),
             nominees,
             slots,
-            tickets: Vec::new(),
+            tickets: Default::default(),
         }
     }
 
@@ -64,12 +67,19 @@ impl Scout {
             (Fragment::Whole, _) => Order::Loose,
             _ => Order::Fragment,
         };
-        self.tickets.push((ticket, order));
+        if self.tickets[1].len() < MAX_TICKETS {
+            self.tickets[1].push((ticket, order));
+        }
     }
 
     #[inline]
-    pub(super) fn return_tickets(&mut self, now: Duration) {
-        self.tickets.drain(..).for_each(|(ticket, order)| self.slots.give_back(ticket, order, now));
+    pub(super) fn return_tickets(&mut self, now: Duration, mut pass_mark: impl FnMut() -> bool) {
+        while self.tickets.iter().any(|tickets| !tickets.is_empty()) && pass_mark() {
+            self.tickets[0]
+                .drain(..)
+                .for_each(|(ticket, order)| self.slots.give_back(ticket, order, now));
+            self.tickets.swap(0, 1);
+        }
     }
 
     /// Counts a packet that is being forwarded. A flow is reported about once a second.

@@ -96,11 +96,12 @@ impl Router {
         Self { scout, ..self }
     }
 
-    /// Says that all that was put in the outbox has been sent.
+    /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
+    /// end's `pass_mark`.
     #[inline]
-    pub fn flushed(&mut self, now: Duration) {
+    pub fn return_tickets(&mut self, now: Duration, pass_mark: impl FnMut() -> bool) {
         if let Some(scout) = &mut self.scout {
-            scout.return_tickets(now);
+            scout.return_tickets(now, pass_mark);
         }
     }
 

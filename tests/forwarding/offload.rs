@@ -206,9 +206,9 @@ fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
             loads.all(|(load, rate)| (load.as_f64().unwrap() / rate - 1.0).abs() < 0.05)
         })
     });
+    assert_eq!(rig.per_link("admitted_flows"), [4, 2]);
     load.stop().unwrap();
     eventually("the tokens are back", || rig.per_link("tokens") == [4, 99]);
-    assert_eq!(rig.per_link("admitted_flows"), [4, 2]);
     eventually("the kernel has let go", || rig.status()["offloaded_flows"] == 0);
     assert_eq!(witness.finish().unwrap().moved(), 0);
 }

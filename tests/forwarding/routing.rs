@@ -264,6 +264,26 @@ fn mangled_packets_do_not_stop_it(io: &str) {
 }
 
 #[test]
+fn the_host_gets_a_packet_whose_ip_header_is_not_in_the_buffers_first_piece() {
+    let _machine = share_machine();
+    let rig = Rig::new("packet", 1, &[""]);
+    run(&rig.lab.forwarder, "ip link set lan0 mtu 9000");
+    run(&rig.lab.client, "ip link set eth0 mtu 9000");
+    let Probe { client, lan, .. } = Probe::new(&rig.lab);
+    let host = rig.lab.forwarder.namespace.run(|| Ok(UdpSocket::bind("198.18.0.1:9")?)).unwrap();
+    host.set_read_timeout(Some(PATIENCE)).unwrap();
+    // Of a frame longer than a page, a packet socket puts only the stated header length in that piece.
+    sys::set_option(&client.socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1).unwrap();
+    let offload = [0_u16, 14, 0, 0, 0].map(u16::to_ne_bytes);
+    let packet = udp(client_address(Family::V4, 0), [198, 18, 0, 1].into(), 64, &[7; 5000]);
+    client
+        .socket
+        .send(&[offload.as_flattened(), &lan, &client.mac, &[8, 0], &packet].concat())
+        .unwrap();
+    assert_eq!(host.recv(&mut [0; 9000]).unwrap(), 5000);
+}
+
+#[test]
 fn a_dhcp_client_on_the_host_hears_an_offer_and_nothing_else_in_transit() {
     let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);

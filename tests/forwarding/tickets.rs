@@ -76,21 +76,31 @@ fn the_kernel_waits_for_the_last_ticket_and_a_lost_one_is_made_good() {
 }
 
 #[test]
-fn a_flow_that_always_has_a_packet_waiting_is_taken_after_100_ms_but_never_tcp() {
+fn a_flow_that_always_has_a_packet_waiting_is_taken_once_after_100_ms_but_never_tcp() {
     let _machine = share_machine();
     let (bench, packet) = (Bench::new(17), to_server(Family::V4, b""));
     let mut waiting = bench.waits(&packet);
     let mut lag = |order, millis| {
         bench.give_back(std::mem::replace(&mut waiting, bench.waits(&packet)), order, millis)
     };
-    // Long enough for the numbers to go round.
-    (0..70_000).for_each(|millis| lag(Order::Strict, millis));
+    (69_000..70_000).for_each(|millis| lag(Order::Strict, millis));
     lag(Order::Fragment, 70_000);
     (70_000..=70_100).for_each(|millis| lag(Order::Loose, millis));
     bench.is_carried(&packet);
     // The ticket that was overtaken does not undo that.
     bench.give_back(waiting, Order::Loose, 70_101);
     bench.is_carried(&packet);
+
+    // It is not overtaken again; and a ticket that came back is not mistaken for a later one.
+    let mut waiting = bench.waits(&with_v4(&packet, |header| header.more_fragments = true));
+    (0..70_000).for_each(|_| waiting = bench.waits(&packet));
+    for millis in 80_000..81_000 {
+        bench.give_back(
+            std::mem::replace(&mut waiting, bench.waits(&packet)),
+            Order::Loose,
+            millis,
+        );
+    }
 }
 
 #[test]

@@ -72,6 +72,7 @@ pub enum Test {
 pub enum Helper {
     MapLookupElem = 1,
     Redirect = 23,
+    SkbPullData = 39,
     CsumUpdate = 40,
     RedirectMap = 51,
     KtimeGetCoarseNs = 160,

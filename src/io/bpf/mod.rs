@@ -16,12 +16,15 @@ use aya_obj::generated::{bpf_attach_type, bpf_cmd, bpf_map_type, bpf_prog_type};
 pub use kept::Kept;
 
 use crate::io::sys;
-use assembler::{Assembler, CONTEXT, END, FRAME, Label, R0, R1, Width};
+use assembler::{Assembler, CONTEXT, END, FRAME, Helper, Label, R0, R1, R2, Test, Width};
 
 const NO_PREALLOCATION: u32 = 1;
 const MAPPABLE: u32 = 1 << 10;
 const DEVICE_BOUND: u32 = 1 << 6;
 const DRIVER_MODE: u32 = 1 << 2;
+/// The bytes of a frame up to the end of its ports in IPv6, and enough for its usual headers.
+const UP_TO_PORTS: i16 = 58;
+const ALL_HEADERS: i32 = 128;
 
 /// The start of `union bpf_attr`, in 32-bit words. The kernel takes the rest as zero.
 fn call(command: bpf_cmd, attributes: &[u32]) -> io::Result<usize> {
@@ -123,9 +126,27 @@ impl Hook {
     pub fn program(self, body: impl FnOnce(&mut Assembler, Label)) -> Vec<[u8; 8]> {
         let mut a = Assembler::default();
         let ([pass], data) = (a.labels(), if self == Self::Xdp { 0 } else { 76 });
+        let find_frame = |a: &mut Assembler| {
+            a.load(FRAME, Width::U32, CONTEXT, data);
+            a.load(END, Width::U32, CONTEXT, data + 4);
+        };
         a.set(CONTEXT, R1);
-        a.load(FRAME, Width::U32, CONTEXT, data);
-        a.load(END, Width::U32, CONTEXT, data + 4);
+        find_frame(&mut a);
+        if self == Self::Ingress {
+            // A program sees only a buffer's first piece, and some drivers put no more than Ethernet there.
+            let [short_enough, ready] = a.labels();
+            a.point(R1, FRAME, UP_TO_PORTS);
+            a.jump_if(R1, Test::IsAtMost, END, ready);
+            a.load(R2, Width::U32, CONTEXT, skb::LENGTH);
+            a.jump_if(R2, Test::IsAtMost, ALL_HEADERS, short_enough);
+            a.set(R2, ALL_HEADERS);
+            a.place(short_enough);
+            a.set(R1, CONTEXT);
+            a.call(Helper::SkbPullData);
+            a.jump_if(R0, Test::IsNot, 0, pass);
+            find_frame(&mut a);
+            a.place(ready);
+        }
         body(&mut a, pass);
         a.place(pass);
         a.set(R0, self.pass());

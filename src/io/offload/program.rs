@@ -135,6 +135,13 @@ pub fn carry(a: &mut Assembler, hook: Hook, maps: &Maps) {
     a.load(R1, U32, SLOT, field!(issued));
     a.work(R1, Add, 1);
     a.work(R1, And, 0xffff);
+    // When the numbers go round, the one that came back long ago must not pass for the last.
+    let [unused] = a.labels();
+    a.load(R2, U32, SLOT, field!(returned));
+    a.jump_if(R1, IsNot, R2, unused);
+    a.work(R1, Add, 1);
+    a.work(R1, And, 0xffff);
+    a.place(unused);
     a.store(U32, SLOT, field!(issued), R1);
     a.store(U16, FRAME, 4, R1);
     a.load(R1, U32, STACK, NUMBER);

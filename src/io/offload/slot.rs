@@ -49,6 +49,7 @@ pub(super) struct Slot {
     pub returned: AtomicU32,
     late_tickets: AtomicU32,
     late_since: AtomicU32,
+    was_overtaken: AtomicU32,
     /// The [`Exit`]. An interface of zero closes the slot.
     pub interface: AtomicU32,
     pub mtu: AtomicU32,
@@ -67,6 +68,9 @@ impl Slot {
         self.seen.store(now, Relaxed);
         self.returned.store(NOT_RETURNED, Relaxed);
         self.late_tickets.store(0, Relaxed);
+        self.was_overtaken.store(0, Relaxed);
+        // Far from any ticket of the last flow's that a worker may still hold.
+        self.issued.fetch_xor(0x8000, Relaxed);
         self.interface.store(exit.interface, Release);
     }
 
@@ -135,11 +139,11 @@ impl Slots {
         }
         let out_of_patience = order == Order::Loose
             && late >= PATIENCE_PACKETS
-            && now.wrapping_sub(slot.late_since.load(Relaxed)) >= PATIENCE_MILLIS;
+            && now.wrapping_sub(slot.late_since.load(Relaxed)) >= PATIENCE_MILLIS
+            && slot.was_overtaken.swap(1, Relaxed) == 0;
         let (returned, late) = match order {
             Order::Fragment => (NOT_RETURNED, 0),
             _ if issued == u32::from(ticket.number) || out_of_patience => (issued, 0),
-            // An old number would be taken for the last once the numbers had gone round.
             _ => (NOT_RETURNED, late.saturating_add(1)),
         };
         slot.late_tickets.store(late, Relaxed);

@@ -7,9 +7,9 @@
 //! otherwise redirect it to its queue's socket
 //! ```
 
-use crate::io::bpf::assembler::Test::{HasAnyOf, IsNot};
+use crate::io::bpf::assembler::Test::{HasAnyOf, Is, IsNot};
 use crate::io::bpf::assembler::Width::{U16, U32};
-use crate::io::bpf::assembler::{CONTEXT, FRAME, Helper, R1, R2, R3, STACK, on_wire};
+use crate::io::bpf::assembler::{CONTEXT, FRAME, Helper, R0, R1, R2, R3, R9, STACK, on_wire};
 use crate::io::bpf::{Hook, Kept};
 use crate::io::offload::program as offload;
 
@@ -32,7 +32,7 @@ pub(super) fn assemble(
     offloaded: Option<offload::Maps>,
 ) -> Vec<[u8; 8]> {
     Hook::Xdp.program(|a, pass| {
-        let [untagged] = a.labels();
+        let [not_offloaded, untagged] = a.labels();
         if let Some(function) = vlan_tag {
             // With no tag, the function leaves these zeros alone.
             a.store(U32, STACK, -4, 0);
@@ -40,6 +40,7 @@ pub(super) fn assemble(
             a.point(R2, STACK, -4);
             a.point(R3, STACK, -2);
             a.call_kernel(function);
+            a.set(R9, R0);
             a.load(R1, U16, STACK, -2);
             a.jump_if(R1, HasAnyOf, 0xfff, pass);
         }
@@ -51,7 +52,12 @@ pub(super) fn assemble(
             a.jump_if(R1, IsNot, R2, pass);
         }
         if let Some(maps) = offloaded {
+            // A priority tag beside the frame would stay on it.
+            if vlan_tag.is_some() {
+                a.jump_if(R9, Is, 0, not_offloaded);
+            }
             offload::carry(a, Hook::Xdp, &maps);
+            a.place(not_offloaded);
             a.jump_if_shorter(18, pass);
         }
 

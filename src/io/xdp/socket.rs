@@ -42,6 +42,8 @@ pub(super) struct Queue {
     pub owed: u32,
     /// The frames given to the send ring and not yet back from the completion ring.
     pub in_flight: u32,
+    /// Those of them that were there at the last mark.
+    pub marked: u32,
     pub governor: Option<Governor>,
     dropped: u64,
 }
@@ -94,6 +96,7 @@ impl Queue {
             socket,
             owed: depth,
             in_flight: 0,
+            marked: 0,
             governor: None,
             dropped: 0,
         };

@@ -176,6 +176,10 @@ impl Xdp {
         self.counters.add(totals);
     }
 
+    fn is_marked(&self) -> bool {
+        self.queues.iter().any(|queue| queue.marked > 0)
+    }
+
     fn copy_in(&mut self, built: &[u8]) -> Option<xdp_desc> {
         let fits = built.len() <= self.frame_size;
         let frame =
@@ -196,6 +200,7 @@ impl Xdp {
                 .completion
                 .consume(usize::MAX, |address| self.free.push(stride.start(address)));
             queue.in_flight -= back as u32;
+            queue.marked = queue.marked.saturating_sub(back as u32);
         }
     }
 }
@@ -251,6 +256,17 @@ impl BackEnd for Xdp {
         self.deliver(outbox, &[]);
     }
 
+    fn pass_mark(&mut self) -> bool {
+        if self.is_marked() {
+            self.deliver(&mut Outbox::default(), &[]);
+        }
+        let passed = !self.is_marked();
+        if passed {
+            self.queues.iter_mut().for_each(|queue| queue.marked = queue.in_flight);
+        }
+        passed
+    }
+
     fn tend(&mut self) -> io::Result<()> {
         self.queues
             .iter_mut()
@@ -262,7 +278,7 @@ impl BackEnd for Xdp {
     }
 
     fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
-        let timeout = if self.stalled { RETRY } else { timeout };
+        let timeout = if self.stalled || self.is_marked() { RETRY } else { timeout };
         sys::wait(self.queues.iter().map(|queue| &queue.socket), bell, timeout)
     }
 }

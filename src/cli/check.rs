@@ -48,7 +48,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let routes = routes.map(|(to, links)| json!({ "to": to, "links": links }));
         let (links, routes): (Vec<_>, Vec<_>) = (links.collect(), routes.collect());
         let plan = json!({
-            "io": choice.name(), "why": choice.why, "workers": choice.workers,
+            "io": choice.name(), "why": choice.why, "workers": choice.workers, "offload": config.forwarder().offload,
             "interfaces": interfaces, "links": links, "routes": routes, "warnings": warnings,
         });
         return super::print_json(out, &plan);
@@ -82,6 +82,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     }
     writeln!(out, "forwarding between {}", interfaces.join(", "))?;
     writeln!(out, "back end {}: {}", choice.name(), choice.why)?;
+    if config.forwarder().offload {
+        writeln!(out, "offload: the kernel will carry heavy flows")?;
+    }
     writeln!(out, "Forwarded packets will bypass this host's firewall.")?;
     Ok(writeln!(out, "The configuration is good.")?)
 }

@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use sapor::internals::io::bpf;
+use sapor::internals::io::xdp::coalesce::Pollers;
 use sapor::internals::lab::{load, server};
+use sapor::internals::wire::Family;
 
+use crate::craft::{Probe, to_server};
 use crate::overflow::steady;
 use crate::rig::{Rig, SAPOR, attempt, eventually, run, share_machine, text};
 
@@ -88,6 +91,30 @@ fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {
         );
         eventually("the kernel is as it was", || kernel_state(&rig) == before);
     }
+}
+
+#[test]
+fn a_veth_is_polled_by_a_timer_only_while_its_worker_is_behind() {
+    let _machine = share_machine();
+    let mut rig = Rig::new("xdp", 1, &[""]);
+    let (probe, lan) = (Probe::new(&rig.lab), rig.lab.forwarder.interface("lan0").unwrap().index);
+    let pollers = rig.lab.forwarder.namespace.run(|| Ok(Pollers::of(lan)?)).unwrap();
+    let fall_behind = |rig: &Rig| {
+        eventually("the queue is coalesced", || {
+            rig.frozen(|| {
+                (0..1500).for_each(|_| probe.send(Family::V4, &to_server(Family::V4, b"")))
+            });
+            probe.outcome(Family::V4);
+            pollers.any_coalesces().unwrap()
+        })
+    };
+    probe.outcome(Family::V4);
+    assert!(!pollers.any_coalesces().unwrap());
+    fall_behind(&rig);
+    eventually("it is not, again", || !pollers.any_coalesces().unwrap());
+    fall_behind(&rig);
+    rig.process = None;
+    eventually("the setting has gone with the process", || pollers.numbers().unwrap().is_empty());
 }
 
 #[test]

@@ -53,15 +53,25 @@ impl Pollers {
 
     /// Their numbers, by queue. They are made anew whenever the interface comes up.
     pub fn numbers(&self) -> io::Result<Vec<u32>> {
+        let mut numbers = self.each(ID)?;
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    /// Whether any is polled by a timer.
+    #[cfg(feature = "internals")]
+    pub fn any_coalesces(&self) -> io::Result<bool> {
+        Ok(self.each(DEFER_HARD_IRQS)?.iter().any(|&polls| polls > 0))
+    }
+
+    fn each(&self, wanted: u16) -> io::Result<Vec<u32>> {
         let found =
-            self.ask(NAPI_GET, NLM_F_DUMP, &[(INTERFACE, &self.interface.to_ne_bytes())], ID)?;
-        let mut numbers: Vec<u32> = found
+            self.ask(NAPI_GET, NLM_F_DUMP, &[(INTERFACE, &self.interface.to_ne_bytes())], wanted)?;
+        Ok(found
             .iter()
             .filter_map(|value| value.first_chunk().copied())
             .map(u32::from_ne_bytes)
-            .collect();
-        numbers.sort_unstable();
-        Ok(numbers)
+            .collect())
     }
 
     /// Has a queue polled by a timer for as long as each poll finds a frame, or at every frame again.

@@ -26,8 +26,9 @@ const SLOTS_A_BLOCK: usize = BLOCK / SLOT;
 const SLOTS: usize = BLOCKS * SLOTS_A_BLOCK;
 /// The offload header, the Ethernet header and the longest IPv6 packet.
 const LONGEST: usize = offload::LENGTH + ETHERNET + 40 + 65_535;
-/// The long frames in one batch: few, so that they are still in the cache when they are sent.
-const SPILLED: usize = 4;
+/// The long frames in one batch. Four would stay in the cache, but a TCP stream is a tenth faster for
+/// waking its ends less often.
+const SPILLED: usize = 16;
 
 pub(super) struct Ring {
     mapping: sys::Mapping,

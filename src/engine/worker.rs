@@ -92,9 +92,14 @@ impl Worker {
             self.make_keys(packets, |flow| *flow);
             let batch = Batch::new(&self.shared, self.id, now);
             let keys = &self.keys[..packets.len()];
-            self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
-                verdicts.push(batch.send(&keys[at], index, packets[at].bytes));
-            });
+            self.shared.tracker.find_batch(
+                &batch.guard,
+                keys,
+                #[inline(always)]
+                |at, index| {
+                    verdicts.push(batch.send(&keys[at], index, packets[at].bytes));
+                },
+            );
         }
     }
 

@@ -200,14 +200,17 @@ impl Tracker {
                 fetch_entry(next[at]);
             }
         }
-        for at in 0..count {
+        for first in (0..count).step_by(AHEAD) {
+            let end = count.min(first + AHEAD);
             // In a burst, so that their page walks overlap too.
-            if at % AHEAD == 0 && at + AHEAD < count {
-                next[at + AHEAD..][..AHEAD].iter().copied().for_each(fetch_entry);
+            if end < count {
+                next[end..][..AHEAD].iter().copied().for_each(fetch_entry);
             }
-            let (index, key) = (steps.index(next[at]), &keys[at]);
-            let found = index == NONE || entries[index as usize].has_key(key);
-            each(at, if found { index } else { self.newest_from(next[at], hashes[at], key) });
+            for at in first..end {
+                let (index, key) = (steps.index(next[at]), &keys[at]);
+                let found = index == NONE || entries[index as usize].has_key(key);
+                each(at, if found { index } else { self.newest_from(next[at], hashes[at], key) });
+            }
         }
     }
 

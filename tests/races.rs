@@ -79,9 +79,18 @@ fn send(worker: &mut Worker, port: u16, millis: u64) -> Verdict {
     verdicts[0]
 }
 
-/// Sends on another thread, and gives the worker back.
+/// Sends on another thread, and gives the worker back. A lone packet is looked up in a simpler way than
+/// a batch, so this one has a companion, which has no route.
 fn race(mut worker: Worker, port: u16, millis: u64) -> loom::thread::JoinHandle<(Verdict, Worker)> {
-    spawn(move || (send(&mut worker, port, millis), worker))
+    let nowhere = "[fd00::1]:1".parse().unwrap();
+    let packets =
+        [flow(port), Flow::new(17, nowhere, nowhere).unwrap()].map(|flow| Packet::new(flow, 100));
+    spawn(move || {
+        let mut verdicts = Vec::new();
+        worker.route(Duration::from_millis(millis), &packets, &mut verdicts);
+        assert_eq!(verdicts[1], Verdict::NoRoute);
+        (verdicts[0], worker)
+    })
 }
 
 fn on(link: u8) -> Verdict {

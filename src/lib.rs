@@ -31,6 +31,7 @@ mod sim;
 mod sync;
 mod text;
 mod wire;
+mod workload;
 
 /// The `sapor` binary's entry point. Not an API.
 #[doc(hidden)]
@@ -47,5 +48,5 @@ pub mod internals {
             }
         )*};
     }
-    open!(capture, sim, host, io, lab, memory, prefix, router, wire);
+    open!(capture, sim, host, io, lab, memory, prefix, report, router, wire, workload);
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 const FLOORS: [&[&str]; 9] = [
     &["units", "text", "save", "progress", "sync", "memory", "netlink", "wire", "model"],
     &["prefix", "fragments"],
-    &["config", "capture", "report"],
+    &["config", "capture", "report", "workload"],
     &["engine", "io", "host"],
     &["router", "plan"],
     &["daemon", "sim"],
@@ -34,7 +34,8 @@ fn check(module: &str, path: &Path) {
             path.display()
         );
     }
-    assert!(!text.contains("tokio::") || module == "daemon", "{} uses tokio", path.display());
+    let may_wait = ["daemon", "lab"].contains(&module);
+    assert!(may_wait || !text.contains("tokio::"), "{} uses tokio", path.display());
 }
 
 #[test]

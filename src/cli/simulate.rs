@@ -62,8 +62,8 @@ pub struct Arguments {
     /// The flow rate's standard deviation over its mean [default: 0] *
     #[arg(long, value_name = "X", value_parser = sweep_of(values::number), help_heading = "Short form")]
     cv: Option<Sweep>,
-    /// Adaptive tokens (the default), a fixed budget, or an oracle that knows each flow's rate
-    #[arg(long, value_parser = choice(&[("tokens", Admission::Tokens), ("fixed", Admission::Fixed), ("known-rate", Admission::KnownRate)]), help_heading = "Short form")]
+    /// The paper's tokens (the default), the sustained rule's, a fixed budget, or an oracle that knows each flow's rate
+    #[arg(long, value_parser = choice(&[("tokens", Admission::Tokens), ("sustained", Admission::Sustained), ("fixed", Admission::Fixed), ("known-rate", Admission::KnownRate)]), help_heading = "Short form")]
     admission: Option<Admission>,
 
     /// Give every route this policy, or compare several on the same flows

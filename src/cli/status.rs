@@ -25,10 +25,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     if arguments.json { super::print_json(out, &status) } else { print(&status, out) }
 }
 
-/// A link's health and quota, as far as there is anything to say.
+/// A link's health, its quota and why it is full, as far as there is anything to say.
 pub(super) fn notes(link: &LinkReport) -> Vec<String> {
     let notes = [
         link.cause.as_ref().map(|_| link.condition()),
+        link.full.as_ref().map(|full| format!("full: {}", full.describe())),
         link.quota_bytes
             .map(|quota| format!("{} of {} used", Volume(link.used_bytes), Volume(quota))),
         link.probe_loss
@@ -46,6 +47,7 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
         "state",
         "target",
         "load",
+        "sustained",
         "mean flow",
         "flows",
         "free tokens",
@@ -59,6 +61,7 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
             &link.state,
             &rate(link.target_bps),
             &rate(link.load_bps),
+            &rate(link.sustained_load_bps),
             &rate(link.mean_flow_rate_bps),
             &link.flows,
             &link.tokens,
@@ -67,7 +70,13 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
             &percent(link.gsf_t),
         ]);
         if let Some(target) = link.download_target_bps {
-            table.row(&[&"  download", &"", &rate(target), &rate(link.download_load_bps)]);
+            table.row(&[
+                &"  download",
+                &"",
+                &rate(target),
+                &rate(link.download_load_bps),
+                &rate(link.download_sustained_load_bps),
+            ]);
         }
     }
     writeln!(out, "{table}")?;

@@ -9,7 +9,8 @@ use humantime::format_duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Budget, Config, FlowKey, Flows, Forwarder, Io, Kernel, Link, Probe, Route, WhenFull, name_of,
+    Budget, Config, FlowKey, Flows, Forwarder, Io, Kernel, Link, Probe, Route, Rule, WhenFull,
+    name_of,
 };
 use crate::units::{Rate, Volume};
 
@@ -102,7 +103,8 @@ impl Config {
             offload_at: _,
             control_at: _,
         } = forwarder;
-        let (Flows { max, idle, pin, max_at: _ }, Budget { interval, flow_rate }) = (flows, budget);
+        let Flows { max, idle, pin, max_at: _ } = flows;
+        let Budget { rule, interval, flow_rate, threshold_window } = budget;
         let Kernel { mark_mask, first_table, rule_priority, queue, at: _ } = kernel;
         let tables = [
             (
@@ -117,7 +119,15 @@ impl Config {
                 ],
             ),
             ("flows", vec![("max", shown(max)), ("idle", time(*idle)), ("pin", time(*pin))]),
-            ("budget", vec![("interval", time(*interval)), ("flow_rate", rate(*flow_rate))]),
+            (
+                "budget",
+                vec![
+                    ("rule", shown(name_of(&Rule::ALL, *rule))),
+                    ("interval", time(*interval)),
+                    ("flow_rate", rate(*flow_rate)),
+                    ("threshold_window", time(*threshold_window)),
+                ],
+            ),
             (
                 "metrics",
                 vec![("listen", metrics.as_ref().and_then(|metrics| shown(metrics.listen)))],

@@ -241,10 +241,24 @@ pub struct Flows {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Budget {
+    /// The rule that turns a link's measurements into tokens.
+    pub rule: Rule,
     /// The time between recomputations.
     pub interval: Duration,
     /// The mean flow rate that a link assumes until it has measured its own.
     pub flow_rate: Rate,
+    /// The time over which the `threshold` policy averages a link's load.
+    pub threshold_window: Duration,
+}
+
+/// How a link's measurements become its budget. `docs/budgets.md` gives both rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    /// A link is full when its load stays at the target, and not in a burst.
+    Sustained,
+    /// SAPOR as published: a link is full when one more flow of the mean rate would pass the target.
+    Paper,
 }
 
 /// Where metrics are served.
@@ -303,6 +317,11 @@ impl Io {
         ("xdp", Self::Xdp),
         ("kernel", Self::Kernel),
     ];
+}
+
+impl Rule {
+    pub(crate) const ALL: [(&str, Self); 2] =
+        [("sustained", Self::Sustained), ("paper", Self::Paper)];
 }
 
 impl WhenFull {

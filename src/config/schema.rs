@@ -15,7 +15,7 @@ use toml::de::DeTable;
 use super::reader::{Problems, Table, Value, suggest};
 use super::{
     Budget, Config, DEFAULT_CONTROL, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, MAX_LINKS,
-    Metrics, Policy, Problem, Route, Source, WhenFull, kernel, link,
+    Metrics, Policy, Problem, Route, Rule, Source, WhenFull, kernel, link,
 };
 use crate::units::Rate;
 
@@ -24,7 +24,7 @@ const KEYS: [(&str, &[&str]); 9] = [
     ("the file", &["forwarder", "flows", "budget", "metrics", "kernel", "link", "route"]),
     ("[forwarder]", &["interfaces", "io", "workers", "offload", "control", "state"]),
     ("[flows]", &["max", "idle", "pin"]),
-    ("[budget]", &["interval", "flow_rate"]),
+    ("[budget]", &["rule", "interval", "flow_rate", "threshold_window"]),
     ("[metrics]", &["listen"]),
     ("[kernel]", &["mark_mask", "first_table", "rule_priority", "queue"]),
     (
@@ -57,6 +57,7 @@ const MAX_WORKERS: u32 = 64;
 const MAX_INTERFACES: usize = 256;
 const MAX_ROUTES: usize = 4096;
 const MAX_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_WINDOW: Duration = Duration::from_secs(3600);
 const MAX_SILENCE: Duration = Duration::from_secs(7 * 24 * 3600);
 /// `sun_path` holds 108 bytes, and `IFNAMSIZ` 16, each with a closing zero.
 const MAX_SOCKET_PATH: usize = 107;
@@ -227,7 +228,11 @@ fn budget(root: &Table<'_>) -> Budget {
     let table = root.table("budget", "[budget]");
     let interval = table.get("interval").and_then(|value| value.duration(MAX_INTERVAL));
     let flow_rate = table.get("flow_rate").and_then(Value::rate);
+    let rule = table.get("rule").and_then(|value| value.choice(&Rule::ALL));
+    let window = table.get("threshold_window").and_then(|value| value.duration(MAX_WINDOW));
     Budget {
+        rule: rule.unwrap_or(Rule::Sustained),
+        threshold_window: window.unwrap_or(Duration::from_millis(40)),
         interval: interval.unwrap_or(Duration::from_millis(100)),
         flow_rate: flow_rate.unwrap_or(Rate::from_bits_per_second(100e3)),
     }

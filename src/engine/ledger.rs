@@ -13,8 +13,10 @@ use crate::sync::{AtomicU32, AtomicU64};
 
 /// Which way bytes cross a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Direction {
+pub enum Direction {
+    /// Towards its next hop.
     Sent,
+    /// From its next hop.
     Received,
 }
 

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::Budget;
+pub use super::budget::Limit;
+pub use super::ledger::Direction;
 pub use super::measure::Spell;
 pub use super::sample::{Fate, Sample, account, expect_samples, stand_in};
 use super::shared::Rules;
@@ -16,6 +18,7 @@ use super::tracker::{Index, Key, Phase, Search, State};
 use super::worker::millis_up;
 use super::{Engine, OutOfMemory, Survey, Worker};
 use crate::config::{Config, LinkId};
+use crate::units::Rate;
 
 /// An engine with room for as many links as a configuration can have.
 pub struct Live(Engine);
@@ -99,6 +102,16 @@ impl Live {
         self.shared.ledger.lacks.set(links);
     }
 
+    /// A link's load over the last several seconds.
+    pub fn sustained_load(&self, link: LinkId, direction: Direction) -> Rate {
+        self.budgets[link.index()].sustained_load(direction)
+    }
+
+    /// What limits a link's tokens.
+    pub fn limit(&self, link: LinkId) -> Limit {
+        self.budgets[link.index()].tokens().1
+    }
+
     /// A link's running counts.
     pub fn counts(&self, link: LinkId) -> Counts {
         let totals = self.shared.ledger.totals(link);
@@ -120,19 +133,20 @@ impl Live {
                 expiry.forget_if(shared, index, |state| reused.contains(&state.link()));
             }
         }
+        *rules = Arc::new(Rules::live(config));
+        let youth = rules.times.youth();
         for (link, settings) in shared.ledger.links().zip(config.links()) {
             match budgets.get_mut(link.index()) {
                 Some(budget) if !reused.contains(&link) => {
-                    budget.retune(settings, config);
+                    budget.retune(settings, config, youth);
                     continue;
                 }
-                Some(budget) => *budget = Budget::new(settings, config),
-                None => budgets.push(Budget::new(settings, config)),
+                Some(budget) => *budget = Budget::new(settings, config, youth),
+                None => budgets.push(Budget::new(settings, config, youth)),
             }
             shared.ledger.clear(link);
             expiry.failback.opened(link, last_tick.as_millis() as u64);
         }
-        *rules = Arc::new(Rules::live(config));
         self.0.publish_budgets();
     }
 

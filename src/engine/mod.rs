@@ -70,7 +70,7 @@ use crate::units::Rate;
 pub use crate::wire::Flow;
 use budget::Budget;
 use expiry::{Expiry, Round};
-use ledger::Ledger;
+use ledger::{Direction, Ledger};
 use measure::Spell;
 use shared::{Rules, Shared};
 use standing::Standing;
@@ -148,7 +148,11 @@ impl Engine {
         let rules = Arc::new(rules);
         let workers =
             (0..workers).map(|id| Worker::new(shared.clone(), rules.clone(), id)).collect();
-        let budgets = config.links().iter().map(|link| Budget::new(link, config)).collect();
+        let budgets = config
+            .links()
+            .iter()
+            .map(|link| Budget::new(link, config, rules.times.youth()))
+            .collect();
         let expiry = Expiry::new(&shared, rules.times);
         let engine = Self { shared, rules, expiry, budgets, last_tick: Duration::ZERO };
         engine.publish_budgets();
@@ -179,7 +183,7 @@ impl Engine {
 
     fn publish_budgets(&self) {
         for (link, budget) in self.shared.ledger.links().zip(&self.budgets) {
-            self.shared.ledger.set_budget(link, budget.tokens(), budget.is_above_target());
+            self.shared.ledger.set_budget(link, budget.tokens().0, budget.is_above_target());
         }
     }
 
@@ -210,14 +214,13 @@ impl Engine {
         let status = |(link, budget): (LinkId, &Budget)| {
             let (flows, totals) = (ledger.holders(link).all, ledger.totals(link));
             let up = ledger.standings.read().of(link) != Standing::Down;
-            let [load, download_load] = budget.loads();
             LinkStatus {
                 up,
-                load,
-                download_load,
+                load: budget.load(Direction::Sent),
+                download_load: budget.load(Direction::Received),
                 mean_flow_rate: budget.mean_flow_rate(),
                 flows,
-                tokens: if up { budget.tokens().saturating_sub(flows) } else { 0 },
+                tokens: if up { budget.tokens().0.saturating_sub(flows) } else { 0 },
                 admitted: totals.admitted,
                 forced: totals.forced,
                 overflowed: totals.overflowed,
@@ -233,7 +236,7 @@ impl Engine {
 
     /// The age at which a flow settles: from the next tick on, it counts towards its link's mean.
     pub fn settling_time(&self) -> Duration {
-        Duration::from_millis(self.rules.times.settle)
+        self.rules.times.youth()
     }
 
     /// The flow table, for benchmarks.

@@ -1,6 +1,8 @@
 //! What the workers and the ticking thread have in common: the flows and the accounts, which last, and
 //! the rules, which each holds a copy of until it is given new ones.
 
+use std::time::Duration;
+
 use ipnet::IpNet;
 
 use super::ledger::Ledger;
@@ -78,6 +80,13 @@ pub(super) struct Times {
     /// The age at which a flow starts to count towards the mean. It is at most half of `idle`, so
     /// that a flow of one packet counts too, and a link full of them learns that they are light.
     pub settle: u64,
+}
+
+impl Times {
+    /// How long a flow is young.
+    pub fn youth(&self) -> Duration {
+        Duration::from_millis(self.settle)
+    }
 }
 
 impl Rules {

@@ -78,10 +78,15 @@ pub fn start_from(lab: &Lab, first: usize, schedule: Vec<Planned>) -> Task<Sent>
     lab.client.namespace.spawn(move |stopped| send(first, &schedule, stopped))
 }
 
+/// Raises this process's limit on open files as far as it may.
+pub(super) fn allow_many_sockets() -> Result<()> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+}
+
 fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
     ensure!(first + schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    allow_many_sockets()?;
     // Each flow's socket, and the bytes that it owes. One that gets replies stays open to the end, so
     // that a late one draws no ICMP error.
     let mut flows: Vec<Option<(Socket, usize)>> = schedule.iter().map(|_| None).collect();

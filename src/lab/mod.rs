@@ -10,6 +10,7 @@ pub mod server;
 mod topology;
 pub mod verify;
 pub mod witness;
+pub mod workload;
 
 pub use forwarder::Forwarder;
 pub use namespace::{Namespace, Task, gain_privileges};

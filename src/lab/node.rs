@@ -112,6 +112,16 @@ impl Node {
             .with_context(|| format!("cannot bring {name} up"))
     }
 
+    /// Has TCP hand an interface one segment at a time, and no super-packets.
+    pub fn send_single_segments(&self, name: &str) -> Result<()> {
+        let mut message = LinkMessage::default();
+        message.attributes =
+            vec![LinkAttribute::IfName(name.to_owned()), LinkAttribute::GsoMaxSegs(1)];
+        self.netlink
+            .change(Message::SetLink(message), 0)
+            .with_context(|| format!("cannot turn off segmentation offload on {name}"))
+    }
+
     /// Gives an interface an address.
     pub fn add_address(&self, interface: &str, address: IpNet) -> Result<()> {
         let mut message = AddressMessage::default();

@@ -64,7 +64,7 @@ pub fn start(lab: &Lab) -> Result<Task<u64>> {
     Ok(lab.server.namespace.spawn(move |stopped| serve(&listeners, &datagrams, stopped)))
 }
 
-fn bind(family: Family, kind: Type, device: &str) -> io::Result<Socket> {
+pub(super) fn bind(family: Family, kind: Type, device: &str) -> io::Result<Socket> {
     let address = SocketAddr::new(server_address(family), PORT);
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     socket.bind_device(Some(device.as_bytes()))?;

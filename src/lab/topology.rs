@@ -23,7 +23,7 @@ pub const LINKS: [&str; 3] = ["link1", "link2", "link3"];
 /// Enough for two `xdp` workers.
 const QUEUES: u32 = 2;
 /// The client has several addresses, as workers share traffic by address.
-const CLIENT_ADDRESSES: usize = 8;
+pub(super) const CLIENT_ADDRESSES: usize = 8;
 
 /// The nodes. Nothing forwards on `forwarder` until a forwarder is started there.
 #[allow(missing_docs)]

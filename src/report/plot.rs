@@ -32,6 +32,8 @@ pub struct Series {
     pub points: Vec<(f64, f64)>,
     /// Half the height of each point's interval. With none, the points are joined by a line.
     pub intervals: Vec<f64>,
+    /// Whether points that have intervals are joined too.
+    pub joined: bool,
     /// Which colour it has.
     pub colour: usize,
     /// Whether the line is dashed.
@@ -160,7 +162,9 @@ impl Plot {
                         )
                     }))?;
                     legend.draw(&Circle::new((12, y), 4, style.filled()))?;
-                    continue;
+                    if !series.joined {
+                        continue;
+                    }
                 }
                 match dash {
                     None => chart.draw_series(LineSeries::new(points, style))?,

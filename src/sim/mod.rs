@@ -12,6 +12,8 @@ pub mod replay;
 mod replication;
 pub mod scenario;
 mod traffic;
+#[cfg(feature = "internals")]
+pub mod workload;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 

@@ -25,8 +25,10 @@ const MAX_RUNNING: f64 = 5e6;
 /// Who decides whether a link takes a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
-    /// The engine, with adaptive budgets.
+    /// The engine, with the paper's rule.
     Tokens,
+    /// The engine, with the sustained rule.
+    Sustained,
     /// The engine, with a fixed budget.
     Fixed,
     /// An oracle that knows the flow's rate, and takes it if it fits under the target.
@@ -131,8 +133,10 @@ impl Scenario {
         } else {
             String::new()
         };
+        let rule = if admission == Admission::Sustained { "sustained" } else { "paper" };
         let config: Config = format!(
             "flows.max = 50_000_000
+            budget.rule = '{rule}'
             link = [
               {{ name = 'default', interface = 'a', via = '198.18.1.2', capacity = '{}bit', target = '{target}bit'{tokens} }},
               {{ name = 'alternate', interface = 'b', via = '198.18.2.2', capacity = '{}bit', tokens = 50_000_000 }},
@@ -156,7 +160,7 @@ impl Scenario {
         };
         let mut scenario = Self::new(&config, &Profile(vec![traffic]), Some(policy), settings)?;
         let (name, models) = match admission {
-            Admission::Tokens => ("hayward", [Model::Hayward; 2]),
+            Admission::Tokens | Admission::Sustained => ("hayward", [Model::Hayward; 2]),
             Admission::Fixed => ("erlang_b", [Model::ErlangB; 2]),
             Admission::KnownRate => ("gamma_flows", [Model::GammaFlows, Model::GammaTraffic]),
         };

@@ -74,6 +74,7 @@ impl Follower {
             let key = (connection.id, connection.flow);
             // A table that changes while it is read may show a connection twice.
             let earlier = seen.insert(key, connection.bytes).or(before.get(&key).copied());
+            let is_new = earlier.is_none();
             let earlier = earlier.unwrap_or(if is_first { connection.bytes } else { [0; 2] });
             sample.bytes = [0, 1].map(|way| {
                 connection.bytes[way].saturating_sub(earlier[way]).try_into().unwrap_or(u32::MAX)
@@ -82,8 +83,10 @@ impl Follower {
                 sample.bytes.reverse();
             }
             let fate = sample.show(&mut self.engine, shared.clock.now());
+            // Readings may be further apart than a flow is young.
+            let is_young = is_new || fate == Fate::Young;
             for ([young, all], bytes) in mixes[sample.link.index()].iter_mut().zip(sample.bytes) {
-                *young += if fate == Fate::Young { bytes.into() } else { 0 };
+                *young += if is_young { bytes.into() } else { 0 };
                 *all += u64::from(bytes);
             }
             evicted.extend((fate == Fate::Evicted).then(|| Notice::new(&map, &connection)));

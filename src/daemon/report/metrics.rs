@@ -29,7 +29,7 @@ const OF_FORWARDER: [Metric<Status>; 11] = [
     }),
 ];
 
-const OF_LINK: [Metric<LinkReport>; 18] = [
+const OF_LINK: [Metric<LinkReport>; 20] = [
     ("up", "1 while the link carries flows.", |link| Some(link.up.into())),
     ("target_bytes_per_second", "The load up to which it takes new flows.", |link| {
         bytes(link.target_bps)
@@ -41,6 +41,14 @@ const OF_LINK: [Metric<LinkReport>; 18] = [
     ("download_load_bytes_per_second", "The smoothed rate that it receives.", |link| {
         bytes(link.download_load_bps)
     }),
+    ("sustained_load_bytes_per_second", "The rate that it sends, over several seconds.", |link| {
+        bytes(link.sustained_load_bps)
+    }),
+    (
+        "download_sustained_load_bytes_per_second",
+        "The rate that it receives, over several seconds.",
+        |link| bytes(link.download_sustained_load_bps),
+    ),
     ("flows", "Flows that hold one of its tokens.", |link| Some(link.flows.into())),
     ("free_tokens", "Its tokens that are free.", |link| Some(link.tokens.into())),
     ("admitted_flows_total", "Flows placed on it.", |link| Some(link.admitted_flows as f64)),

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Link, LinkId};
 use crate::daemon::supervisor::Supervisor;
+use crate::engine::live::{Direction, Limit};
 use crate::engine::{LinkStatus, Survey};
 use crate::plan::live::Period;
 use crate::units::Rate;
@@ -58,8 +59,13 @@ pub struct LinkReport {
     pub mean_flow_rate_bps: u64,
     pub download_target_bps: Option<u64>,
     pub download_load_bps: u64,
+    #[serde(default)]
+    pub sustained_load_bps: u64,
+    #[serde(default)]
+    pub download_sustained_load_bps: u64,
     pub flows: u32,
     pub tokens: u32,
+    pub full: Option<Full>,
     pub admitted_flows: u64,
     pub overflowed_flows: u64,
     pub forced_flows: u64,
@@ -74,6 +80,14 @@ pub struct LinkReport {
     pub quota_bytes: Option<u64>,
     pub used_bytes: u64,
     pub next_reset: NaiveDate,
+}
+
+/// Why a link that is up has no free token. `docs/commands.md` lists the causes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Full {
+    pub cause: String,
+    pub download: bool,
 }
 
 /// One route that has been offered flows. `docs/commands.md` describes each field.
@@ -102,6 +116,32 @@ impl LinkReport {
         self.cause
             .as_ref()
             .map_or_else(|| self.state.clone(), |cause| format!("{} ({cause})", self.state))
+    }
+}
+
+impl Full {
+    fn new(limit: Limit) -> Self {
+        let (cause, direction) = match limit {
+            Limit::Fixed => ("fixed_tokens", Direction::Sent),
+            Limit::MeanRate(direction) => ("mean_rate", direction),
+            Limit::SustainedLoad(direction) => ("sustained_load", direction),
+            Limit::LongBurst(direction) => ("long_burst", direction),
+            Limit::NewFlows(direction) => ("new_flows", direction),
+        };
+        Self { cause: cause.to_owned(), download: direction == Direction::Received }
+    }
+
+    /// The cause, in few enough words to stand beside a bar of `top`.
+    pub fn describe(&self) -> String {
+        let load = if self.download { "download" } else { "load" };
+        match &*self.cause {
+            "fixed_tokens" => "fixed tokens all held".to_owned(),
+            "mean_rate" => format!("{load} within one flow of target"),
+            "sustained_load" => format!("sustained {load} at target"),
+            "long_burst" => format!("long burst of {load}"),
+            "new_flows" => format!("{load} promised to new flows"),
+            other => other.to_owned(),
+        }
     }
 }
 
@@ -147,8 +187,11 @@ impl Supervisor {
             mean_flow_rate_bps: bits(status.mean_flow_rate),
             download_target_bps: link.download_target().map(bits),
             download_load_bps: bits(status.download_load),
+            sustained_load_bps: bits(self.engine.sustained_load(id, Direction::Sent)),
+            download_sustained_load_bps: bits(self.engine.sustained_load(id, Direction::Received)),
             flows: status.flows,
             tokens: status.tokens,
+            full: (status.up && status.tokens == 0).then(|| Full::new(self.engine.limit(id))),
             admitted_flows: status.admitted,
             overflowed_flows: status.overflowed,
             forced_flows: status.forced,

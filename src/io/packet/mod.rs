@@ -113,7 +113,8 @@ pub fn open_port(
     Ok(parts.into_iter().map(super::Sockets::Packet).collect())
 }
 
-fn socket() -> io::Result<Socket> {
+/// A packet socket whose frames each begin with an offload header.
+pub fn socket() -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
     sys::enlarge_buffers(&socket, SOCKET_BUFFER)?;
     sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;

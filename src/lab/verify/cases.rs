@@ -6,8 +6,8 @@ use rand::SeedableRng;
 use rand_distr::{Distribution, Exp1};
 use rand_pcg::Pcg64;
 
-use crate::config::Policy;
 use crate::config::profile::{Profile, Traffic};
+use crate::config::{Policy, Rule};
 use crate::lab::load::{Kind, Planned};
 use crate::units::Rate;
 use crate::wire::Family;
@@ -29,35 +29,47 @@ const PACKET_BYTES: usize = 250;
 pub struct Case {
     /// The route's policy.
     pub policy: Policy,
-    /// Whether budgets follow the load, rather than being fixed.
-    pub adaptive: bool,
+    /// The rule by which budgets follow the load, unless they are fixed.
+    pub rule: Option<Rule>,
 }
 
 impl Case {
-    /// Every policy, and the ordered one with adaptive budgets too.
+    /// Every policy, and the ordered one with each rule too.
     pub fn all() -> impl Iterator<Item = Self> {
-        let each = Policy::ALL
-            .into_iter()
-            .map(|(_, policy)| Self { policy, adaptive: policy == Policy::Threshold });
-        each.chain([Self { policy: Policy::Ordered, adaptive: true }])
+        let each = Policy::ALL.into_iter().map(|(_, policy)| Self {
+            policy,
+            rule: (policy == Policy::Threshold).then_some(Rule::Paper),
+        });
+        each.chain(
+            [Rule::Paper, Rule::Sustained]
+                .map(|rule| Self { policy: Policy::Ordered, rule: Some(rule) }),
+        )
     }
 
     /// What reports call it.
     pub fn name(self) -> String {
-        format!(
-            "{}{}",
-            self.policy.name(),
-            if self.adaptive && self.policy.uses_tokens() { ", adaptive" } else { "" }
-        )
+        let budgets = match self.rule.filter(|_| self.policy.uses_tokens()) {
+            None => "",
+            Some(Rule::Paper) => ", adaptive",
+            Some(Rule::Sustained) => ", sustained",
+        };
+        format!("{}{budgets}", self.policy.name())
     }
 
     pub(super) fn config(self, io: &str) -> String {
+        // Only one case names a rule, so that `--forwarder` can be a build that knows of none.
+        let rule = if self.policy.uses_tokens() && self.rule == Some(Rule::Paper) {
+            ", rule = 'paper'"
+        } else {
+            ""
+        };
         let mut text = format!(
             "forwarder.interfaces = 'lan0'\nforwarder.io = '{io}'\nflows = {{ max = 10_000, idle = '{IDLE:?}' }}\n\
-             budget = {{ interval = '{INTERVAL:?}', flow_rate = '40kbit' }}\n"
+             budget = {{ interval = '{INTERVAL:?}', flow_rate = '40kbit'{rule} }}\n"
         );
         for (net, (tokens, capacity)) in (1..).zip(BUDGETS.into_iter().zip(CAPACITIES)) {
-            let tokens = if self.adaptive { String::new() } else { format!("tokens = {tokens}\n") };
+            let tokens =
+                if self.rule.is_some() { String::new() } else { format!("tokens = {tokens}\n") };
             text += &format!(
                 "[[link]]\nname = 'link{net}'\ninterface = 'wan{}'\nvia = ['198.18.{net}.2', 'fd00:{net}::2']\ncapacity = '{capacity}Mbit'\n{tokens}",
                 net - 1

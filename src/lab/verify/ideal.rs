@@ -21,7 +21,7 @@ pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<us
         let either = |wanted: usize| if has_room(wanted) { wanted } else { 3 - wanted };
         let (chance, [default, second, third]): (f64, _) = (random.random(), CAPACITIES);
         let link = match case.policy {
-            _ if case.adaptive => return None,
+            _ if case.rule.is_some() => return None,
             Policy::Threshold => return None,
             Policy::Single => 0,
             Policy::Hash => [default, default + second]

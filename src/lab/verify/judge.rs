@@ -119,7 +119,7 @@ pub(super) fn judge(case: Case, observed: &Observed, simulated: &Outcome) -> Fin
         );
     }
     let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one()
-        + if case.adaptive { FLUID_TOLERANCE } else { 0.0 };
+        + if case.rule.is_some() { FLUID_TOLERANCE } else { 0.0 };
     compare(
         "overflow on the wire",
         wire_overflow,
@@ -129,7 +129,7 @@ pub(super) fn judge(case: Case, observed: &Observed, simulated: &Outcome) -> Fin
     );
     if let Some(model) = &simulated.model {
         let tolerance = 2.0 * simulated_overflow.ci95
-            + if case.adaptive { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
+            + if case.rule.is_some() { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
         compare(
             "simulated overflow",
             simulated_overflow.mean,

@@ -1,19 +1,19 @@
-//! The demo: a tide of TCP and UDP flows that rises past two links' targets and falls again.
+//! The plain demo: a tide of TCP and UDP flows that rises past two links' targets and falls again.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 
-use super::load::{self, Kind, Planned};
-use super::witness::Witness;
-use super::{Lab, gain_privileges, server};
+use super::{FRAME, Moment, Stage};
 use crate::config::Config;
-use crate::daemon::{Daemon, Status};
+use crate::lab::load::{self, Kind, Planned};
+use crate::lab::server;
+use crate::lab::witness::Witness;
 use crate::wire::{Family, protocol};
 
 /// The lab's configuration, which `netns/` shares.
-const CONFIG: &str = include_str!("../../netns/sapor.toml");
+const CONFIG: &str = include_str!("../../../netns/sapor.toml");
 
 /// Seconds, and the Mbit/s that the flows beginning then would add up to.
 const TIDE: [(f64, f64); 5] = [(0.0, 10.0), (2.0, 12.0), (8.0, 52.0), (10.5, 52.0), (14.0, 8.0)];
@@ -21,18 +21,6 @@ const LAST_START: f64 = 17.0;
 const FLOW_SECONDS: f64 = 3.0;
 const MEAN_MBITS: f64 = 0.4;
 const PAYLOAD: usize = 1200;
-/// How often the watcher is told of progress.
-pub const FRAME: Duration = Duration::from_millis(250);
-
-/// One moment of the demo.
-pub struct Moment {
-    /// The time since the load began.
-    pub elapsed: Duration,
-    /// The forwarder's own figures.
-    pub status: Status,
-    /// The bits a second that reached the server by each link, over the last half second.
-    pub received: [f64; 3],
-}
 
 /// What the receiver saw. The field names are those of `sapor demo --json`.
 #[derive(Debug, Serialize)]
@@ -76,12 +64,8 @@ impl Summary {
 /// Runs the demo on the back end named `io`, telling `show` of each [`FRAME`]. Call it before
 /// starting any thread.
 pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summary> {
-    gain_privileges("demo", io)?;
     let config: Config = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}")).parse()?;
-    let lab = Lab::private().context("cannot build the lab")?;
-    let daemon = lab.forwarder.namespace.run(|| Daemon::embedded(&config))?;
-    let monitor = daemon.clone();
-    let forwarder = lab.forwarder.namespace.spawn(move |stopped| daemon.serve_until(stopped));
+    let Stage { lab, monitor, forwarder } = Stage::new(io, &config)?;
 
     let schedule = schedule();
     let flows_started = schedule.len();

@@ -1,0 +1,128 @@
+//! Means over seeds, as a table and as a plot.
+
+use sapor::internals::report::{Plot, Series};
+use sapor::internals::workload::Score;
+
+use crate::forwarders::Forwarder;
+
+/// One forwarder at one target, with a score for each seed.
+pub struct Row {
+    pub forwarder: Forwarder,
+    pub target: f64,
+    pub scores: Vec<Score>,
+}
+
+/// One of a score's figures, which a workload may lack.
+struct Figure {
+    heading: &'static str,
+    decimals: usize,
+    of: fn(&Score) -> Option<f64>,
+}
+
+const COST: Figure = Figure {
+    heading: "Bytes on the costly link, %",
+    decimals: 1,
+    of: |score| Some(100.0 * score.costly_share),
+};
+const PAGE: Figure =
+    Figure { heading: "Median page, s", decimals: 3, of: |score| score.median_page_seconds };
+const TRANSFER: Figure =
+    Figure { heading: "Mean transfer, s", decimals: 2, of: |score| score.mean_transfer_seconds };
+const LATE: Figure = Figure {
+    heading: "Late video fetches, %",
+    decimals: 1,
+    of: |score| score.late_video.map(|share| 100.0 * share),
+};
+const LOAD: Figure =
+    Figure { heading: "Load over target", decimals: 2, of: |score| Some(score.load_over_target) };
+const ABOVE: Figure = Figure {
+    heading: "Above target, %",
+    decimals: 2,
+    of: |score| Some(100.0 * score.traffic_above_target),
+};
+const LOSS: Figure =
+    Figure { heading: "Loss, %", decimals: 1, of: |score| Some(100.0 * score.loss) };
+
+/// The 97.5% point of Student's t distribution, to within 0.01.
+fn student(degrees: usize) -> f64 {
+    const FEW: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26];
+    FEW.get(degrees - 1).copied().unwrap_or(1.96 + 2.6 / degrees as f64)
+}
+
+impl Row {
+    fn values(&self, figure: &Figure) -> Vec<f64> {
+        self.scores.iter().filter_map(figure.of).collect()
+    }
+
+    /// A figure's mean, and half the width of its 95% interval.
+    fn estimate(&self, figure: &Figure) -> Option<(f64, f64)> {
+        let values = self.values(figure);
+        let degrees = values.len().checked_sub(1).filter(|&degrees| degrees > 0)?;
+        let count = values.len() as f64;
+        let mean = values.iter().sum::<f64>() / count;
+        let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
+        Some((mean, student(degrees) * (squares / degrees as f64 / count).sqrt()))
+    }
+
+    fn cell(&self, figure: &Figure) -> String {
+        let decimals = figure.decimals;
+        let (mean, half) = self.estimate(figure).unwrap_or((f64::NAN, f64::NAN));
+        let mut cell = format!("{mean:.decimals$} ± {half:.decimals$}");
+        if figure.heading == LATE.heading {
+            cell += &format!(" (worst {:.0})", self.values(figure).into_iter().fold(0.0, f64::max));
+        }
+        cell
+    }
+}
+
+/// The rows in Markdown.
+pub fn table(rows: &[Row]) -> String {
+    let mut figures = vec![COST, PAGE, TRANSFER, LATE, LOAD, ABOVE, LOSS];
+    figures.retain(|figure| rows.iter().any(|row| row.estimate(figure).is_some()));
+    let headings: Vec<&str> = figures.iter().map(|figure| figure.heading).collect();
+    let mut text = format!(
+        "| Forwarder | Target | {} | Unfinished |\n{}|\n",
+        headings.join(" | "),
+        "|---".repeat(figures.len() + 3)
+    );
+    for row in rows {
+        let cells: Vec<String> = figures.iter().map(|figure| row.cell(figure)).collect();
+        let unfinished: usize = row.scores.iter().map(|score| score.unfinished_fetches).sum();
+        text += &format!(
+            "| {} | {:.0}% | {} | {unfinished} |\n",
+            row.forwarder.name(),
+            100.0 * row.target,
+            cells.join(" | ")
+        );
+    }
+    text
+}
+
+/// Each forwarder's service against its cost: a line through its targets, or a point if it has none.
+pub fn plot(heading: &str, rows: &[Row]) -> Plot {
+    let is_measured = |figure: &Figure| rows.iter().any(|row| row.estimate(figure).is_some());
+    let service = [TRANSFER, PAGE].into_iter().find(is_measured).unwrap_or(ABOVE);
+    let mut series: Vec<Series> = Vec::new();
+    for (colour, rows) in rows.chunk_by(|a, b| a.forwarder == b.forwarder).enumerate() {
+        let mut line = Series {
+            label: rows[0].forwarder.name(),
+            colour,
+            joined: rows.len() > 1,
+            ..Series::default()
+        };
+        for row in rows {
+            if let Some(((cost, _), (mean, half))) = row.estimate(&COST).zip(row.estimate(&service))
+            {
+                line.points.push((cost, mean));
+                line.intervals.push(half);
+            }
+        }
+        series.push(line);
+    }
+    Plot {
+        heading: format!("{heading}: cost against service as the target varies"),
+        axes: [(COST.heading.to_owned(), false), (service.heading.to_owned(), false)],
+        logarithmic: false,
+        series,
+    }
+}

@@ -1,0 +1,89 @@
+//! A demo as it goes: bars on a terminal, and lines otherwise.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use crate::cli;
+use crate::lab::demo::{FRAME, Moment};
+
+/// Shows one moment, after the introduction if it is the first.
+pub fn show(moment: &Moment, introduction: &str, out: &mut impl Write) -> io::Result<()> {
+    if moment.elapsed == FRAME {
+        writeln!(out, "{introduction}")?;
+    }
+    if cli::is_screen(&io::stdout()) { draw(moment, out) } else { line(moment, out) }
+}
+
+/// One plain line a second.
+fn line(moment: &Moment, out: &mut impl Write) -> io::Result<()> {
+    if moment.elapsed.subsec_nanos() != 0 {
+        return Ok(());
+    }
+    write!(out, "{:>2} s", moment.elapsed.as_secs())?;
+    for (link, received) in moment.status.links.iter().zip(moment.received) {
+        let full = if link.tokens == 0 { "full" } else { "" };
+        write!(
+            out,
+            "  {} {:>4.1} of {} {full:4}",
+            link.name,
+            received / 1e6,
+            link.target_bps as f64 / 1e6
+        )?;
+    }
+    writeln!(out, " {:>4} flows", moment.status.flows)
+}
+
+/// A bar for each link, drawn over the last. It changes no mode, so a kill leaves the terminal sane.
+fn draw(moment: &Moment, out: &mut impl Write) -> io::Result<()> {
+    let columns =
+        rustix::termios::tcgetwinsize(io::stdout()).map_or(0, |size| usize::from(size.ws_col));
+    let columns = if columns == 0 { 80 } else { columns };
+    let width = columns.saturating_sub(41).clamp(8, 60);
+    // The right edge is a little above the highest target, or at the first link's capacity.
+    let links = &moment.status.links;
+    let highest = links.iter().map(|link| link.target_bps).max().unwrap_or(0);
+    let full_scale = (1.05 * highest as f64).max(links[0].capacity_bps as f64);
+    let cell = |bits: f64| ((bits / full_scale * width as f64).round() as usize).min(width - 1);
+    let total: f64 = moment.received.iter().sum();
+    let time = Duration::as_secs_f64(&moment.elapsed);
+    let mut rows =
+        vec![(0, format!("{time:>4.1} s  {:.1} Mbit/s in all; | is the target", total / 1e6))];
+    for (link, received) in moment.status.links.iter().zip(moment.received) {
+        let (filled, target) = (cell(received), cell(link.target_bps as f64));
+        let bar: String = (0..width)
+            .map(|at| {
+                if at == target {
+                    '|'
+                } else if at < filled {
+                    '█'
+                } else {
+                    '·'
+                }
+            })
+            .collect();
+        let (colour, tokens) = if link.tokens == 0 {
+            (33, "full".to_owned())
+        } else {
+            (32, format!("{} free", link.tokens))
+        };
+        let figures = format!(
+            "{:>4.1} of {}  {:>3} flows  {tokens}",
+            received / 1e6,
+            link.target_bps as f64 / 1e6,
+            link.flows
+        );
+        rows.push((colour, format!("{:<6} {bar} {figures}", link.name)));
+    }
+    let mut screen =
+        if moment.elapsed == FRAME { String::new() } else { format!("\x1b[{}A", rows.len()) };
+    for (colour, row) in rows {
+        let row: String = row.chars().take(columns - 1).collect();
+        let row = if cli::wants_colour(&io::stdout()) {
+            format!("\x1b[{colour}m{row}\x1b[0m")
+        } else {
+            row
+        };
+        screen += &format!("\r{row}\x1b[K\n");
+    }
+    out.write_all(screen.as_bytes())
+}

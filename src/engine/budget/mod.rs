@@ -1,0 +1,209 @@
+//! A link's budget: how many flows may hold its tokens. Each direction that has a target gives a number
+//! by the configured [`Rule`], and the smaller holds.
+
+mod interval;
+mod paper;
+mod sustained;
+
+use std::time::Duration;
+
+use super::ledger::{ByKind, Direction, Holders};
+use crate::config::{Config, Link, Rule};
+use crate::units::Rate;
+use interval::Interval;
+use paper::Paper;
+use sustained::{Limits, Sustained};
+
+pub(super) struct Budget {
+    settings: Settings,
+    /// The byte counts and the holders at the last tick.
+    counted: ByKind<u64>,
+    holders: Holders,
+    sent: Averages,
+    received: Averages,
+}
+
+struct Settings {
+    rule: Rule,
+    sent: Limits,
+    /// Arriving traffic has a budget only if the link has a `download` rate.
+    received: Option<Limits>,
+    fixed: Option<u32>,
+    /// The bytes a second of a flow that nothing is known of.
+    assumed_rate: f64,
+    /// The seconds for which a flow is young.
+    youth: f64,
+    threshold_window: f64,
+    /// No budget exceeds the flow table.
+    most: u32,
+}
+
+/// One direction's averages. All are kept under either rule, so that a reload can change it.
+#[derive(Default)]
+struct Averages {
+    paper: Paper,
+    sustained: Sustained,
+    /// The bytes a second that the `threshold` policy goes by.
+    threshold_load: f64,
+}
+
+/// What limits a link's tokens, and so why it is full if it has none free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limit {
+    /// Its `tokens` setting.
+    Fixed,
+    /// The paper's rule: the room under the target, over the mean flow rate.
+    MeanRate(Direction),
+    /// Its sustained load is at the target.
+    SustainedLoad(Direction),
+    /// It has been above the target for longer than a burst.
+    LongBurst(Direction),
+    /// The room under the target is promised to flows that have just begun.
+    NewFlows(Direction),
+}
+
+impl Settings {
+    fn new(link: &Link, config: &Config, youth: Duration) -> Self {
+        let limits = |(capacity, target): (Rate, Rate)| Limits {
+            capacity: capacity.bytes_per_second(),
+            target: target.bytes_per_second(),
+        };
+        Self {
+            rule: config.budget().rule,
+            sent: limits((link.capacity, link.target)),
+            received: link.download.zip(link.download_target()).map(limits),
+            fixed: link.tokens,
+            assumed_rate: config.budget().flow_rate.bytes_per_second(),
+            youth: youth.as_secs_f64(),
+            threshold_window: config.budget().threshold_window.as_secs_f64(),
+            most: config.flows().max,
+        }
+    }
+}
+
+impl Budget {
+    /// The budget of a link on which a flow is young for `youth`.
+    pub fn new(link: &Link, config: &Config, youth: Duration) -> Self {
+        Self {
+            settings: Settings::new(link, config, youth),
+            counted: ByKind::default(),
+            holders: Holders::default(),
+            sent: Averages::default(),
+            received: Averages::default(),
+        }
+    }
+
+    /// Takes a link's new settings, and keeps what has been measured.
+    pub fn retune(&mut self, link: &Link, config: &Config, youth: Duration) {
+        self.settings = Settings { most: self.settings.most, ..Settings::new(link, config, youth) };
+    }
+
+    /// Takes in an interval that has just ended, before its silent flows expire.
+    pub fn measure(&mut self, elapsed: Duration, counted: ByKind<u64>, holders: Holders) {
+        let seconds = elapsed.as_secs_f64();
+        let settings = &self.settings;
+        let unlimited = Limits { capacity: f64::MAX, target: f64::MAX };
+        for (direction, averages, limits) in [
+            (Direction::Sent, &mut self.sent, settings.sent),
+            (Direction::Received, &mut self.received, settings.received.unwrap_or(unlimited)),
+        ] {
+            let now = counted[direction as usize];
+            let before = self.counted[direction as usize];
+            let [young_load, settled_load, untracked_load] = std::array::from_fn(|class| {
+                now[class].wrapping_sub(before[class]) as f64 / seconds
+            });
+            // Flows arrive all through an interval, so the mean of its two ends is their number.
+            let interval = Interval {
+                seconds,
+                young_load,
+                settled_load,
+                untracked_load,
+                flows: f64::from(self.holders.all).midpoint(holders.all.into()),
+                settled_flows: f64::from(self.holders.settled).midpoint(holders.settled.into()),
+            };
+            averages.paper.measure(&interval);
+            averages.sustained.measure(&interval, limits, settings.youth);
+            interval.smooth(
+                &mut averages.threshold_load,
+                settings.threshold_window,
+                interval.load(),
+            );
+        }
+        self.counted = counted;
+    }
+
+    /// Takes in the holders that expiry has left.
+    pub fn recount(&mut self, holders: Holders) {
+        self.holders = holders;
+    }
+
+    fn averages(&self, direction: Direction) -> &Averages {
+        match direction {
+            Direction::Sent => &self.sent,
+            Direction::Received => &self.received,
+        }
+    }
+
+    /// The number of flows that the link may carry, and what sets it. An empty link always has a token.
+    pub fn tokens(&self) -> (u32, Limit) {
+        if let Some(fixed) = self.settings.fixed {
+            return (fixed, Limit::Fixed);
+        }
+        let sent = self.tokens_for(Direction::Sent, self.settings.sent.target);
+        let received = self
+            .settings
+            .received
+            .map(|limits| self.tokens_for(Direction::Received, limits.target));
+        let (tokens, limit) = received.filter(|received| received.0 < sent.0).unwrap_or(sent);
+        (tokens.clamp(1, self.settings.most), limit)
+    }
+
+    fn tokens_for(&self, direction: Direction, target: f64) -> (u32, Limit) {
+        let Averages { paper, sustained, .. } = self.averages(direction);
+        let Settings { rule, assumed_rate, youth, .. } = self.settings;
+        let mean_rate = paper.mean_rate(self.holders, assumed_rate);
+        if rule == Rule::Paper {
+            // As published, an empty link has no memory of its flows.
+            let least_rate = if self.holders.all > 0 { paper.least_rate() } else { 0.0 };
+            let tokens = paper.tokens(target, self.holders, mean_rate, least_rate);
+            return (tokens, Limit::MeanRate(direction));
+        }
+        // Where load lasts, the paper's rule is what holds it just under the target.
+        let young_rate = sustained.young_rate(assumed_rate, youth);
+        let least_rate = paper.least_rate().max(young_rate);
+        let by_mean_rate = paper.tokens(target, self.holders, mean_rate, least_rate);
+        match sustained.young_tokens(target, young_rate) {
+            0 if sustained.is_long_burst() && sustained.load() < target => {
+                (by_mean_rate, Limit::LongBurst(direction))
+            }
+            0 => (by_mean_rate, Limit::SustainedLoad(direction)),
+            young => {
+                let tokens = by_mean_rate.max(self.holders.settled.saturating_add(young));
+                (tokens, Limit::NewFlows(direction))
+            }
+        }
+    }
+
+    /// Whether the `threshold` policy's load has reached the target, in either direction.
+    pub fn is_above_target(&self) -> bool {
+        self.sent.threshold_load >= self.settings.sent.target
+            || self
+                .settings
+                .received
+                .is_some_and(|limits| self.received.threshold_load >= limits.target)
+    }
+
+    pub fn load(&self, direction: Direction) -> Rate {
+        Rate::from_bytes_per_second(self.averages(direction).paper.load())
+    }
+
+    pub fn sustained_load(&self, direction: Direction) -> Rate {
+        Rate::from_bytes_per_second(self.averages(direction).sustained.load())
+    }
+
+    pub fn mean_flow_rate(&self) -> Rate {
+        Rate::from_bytes_per_second(
+            self.sent.paper.mean_rate(self.holders, self.settings.assumed_rate),
+        )
+    }
+}

@@ -1,0 +1,86 @@
+//! The paper's rule: as many tokens as there are flows of the mean rate under the target.
+//!
+//! The design gives `mean = load / flows` and `free = floor((target - load) / mean)`. That makes
+//! `flows + free = floor(target / mean)`, which is the form kept here: a token that comes back
+//! between ticks can then be used at once.
+
+use super::interval::Interval;
+use crate::engine::ledger::Holders;
+
+/// The time constant of loads and numbers of flows, in seconds: long enough to span a few packets of a
+/// slow flow, and well short of the default `idle`.
+const SMOOTHING: f64 = 0.25;
+
+/// The time constant of the *latest* load: at the default `interval`, little but the last one counts.
+const LATEST: f64 = 0.04;
+
+/// The time constant of the *usual* flow rate: long enough to span the lull between two bursts.
+const USUAL: f64 = 5.0;
+
+/// The mean may be this share of the usual rate and still be believed, so that the usual rate has no
+/// say under steady load.
+const NO_LULL: f64 = 0.9;
+
+/// One direction's averages. Loads are in bytes a second.
+#[derive(Default)]
+pub(super) struct Paper {
+    /// These five are smoothed alike, so that a ratio of two is right while flows come and go.
+    young_load: f64,
+    settled_load: f64,
+    untracked_load: f64,
+    flows: f64,
+    settled_flows: f64,
+    latest_load: f64,
+    /// The flows' load and their number, over several seconds.
+    usual_load: f64,
+    usual_flows: f64,
+}
+
+impl Paper {
+    pub fn measure(&mut self, interval: &Interval) {
+        interval.smooth(&mut self.young_load, SMOOTHING, interval.young_load);
+        interval.smooth(&mut self.settled_load, SMOOTHING, interval.settled_load);
+        interval.smooth(&mut self.untracked_load, SMOOTHING, interval.untracked_load);
+        interval.smooth(&mut self.flows, SMOOTHING, interval.flows);
+        interval.smooth(&mut self.settled_flows, SMOOTHING, interval.settled_flows);
+        interval.smooth(&mut self.latest_load, LATEST, interval.load());
+        interval.smooth(&mut self.usual_load, USUAL, self.young_load + self.settled_load);
+        interval.smooth(&mut self.usual_flows, USUAL, self.flows);
+    }
+
+    pub fn load(&self) -> f64 {
+        self.young_load + self.settled_load + self.untracked_load
+    }
+
+    /// The rate that a token stands for, which is `assumed` on a link with no settled flow.
+    ///
+    /// A young flow has not reached its rate, and may be a lone SYN. So the young may raise the
+    /// mean and never lower it: it is at least that of the settled flows.
+    pub fn mean_rate(&self, holders: Holders, assumed: f64) -> f64 {
+        if holders.all == 0 {
+            return assumed;
+        }
+        let load = self.young_load + self.settled_load;
+        let of_all = if self.flows > 0.0 { load / self.flows } else { 0.0 };
+        // The smoothed count lags: below this, the first settled flows have hardly been heard.
+        let heard = holders.settled > 0 && self.settled_flows >= 0.25;
+        of_all.max(if heard { self.settled_load / self.settled_flows } else { assumed })
+    }
+
+    /// The least that a free token may stand for, by the mean flow rate of the last few seconds.
+    ///
+    /// Flows that have ended hold their tokens for a while at no rate. In a lull they are all that the
+    /// mean sees, and it would give the next burst any number of tokens.
+    pub fn least_rate(&self) -> f64 {
+        if self.usual_flows > 0.0 { NO_LULL * self.usual_load / self.usual_flows } else { 0.0 }
+    }
+
+    /// The number of flows that may hold a token.
+    pub fn tokens(&self, target: f64, holders: Holders, mean_rate: f64, least_rate: f64) -> u32 {
+        // The nudge keeps an exact fit from being lost to rounding.
+        let flows_in = |room: f64, rate: f64| (room / rate + 1e-6) as u32;
+        // Smoothing is slow to show a heavy flow, so no more are let in than fit above the latest load.
+        let more = flows_in(target - self.latest_load, mean_rate.max(least_rate));
+        flows_in(target - self.untracked_load, mean_rate).min(holders.all.saturating_add(more))
+    }
+}

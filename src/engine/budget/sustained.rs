@@ -1,0 +1,119 @@
+//! The sustained rule: a link whose load has not stayed at its target has tokens for new flows,
+//! however full it is at the moment and however many flows it has.
+//!
+//! Time scales are split as Grossglauser and Tse propose for measurement-based admission: the headroom
+//! above the target absorbs what is fast, and admission follows what is slow. No constant is a rate, so
+//! the rule is the same at every speed. `docs/budgets.md` has what other values of the constants do.
+
+use std::collections::VecDeque;
+
+use super::interval::Interval;
+
+/// The seconds over which load is averaged. They span the pause between a video player's fetches.
+const LOAD_WINDOW: f64 = 5.0;
+/// The seconds for which a link may be saturated before new flows leave it. A page takes fewer.
+const LONG_BURST: f64 = 0.8;
+/// The part of its capacity above which a link is in a burst, even if its target is higher.
+const NEARLY_FULL: f64 = 0.9;
+/// The multiple of its target at which a link counts as saturated, even if its capacity is higher.
+const FAR_ABOVE: f64 = 1.25;
+/// How much faster an idle link forgets a burst than a saturated one builds it.
+const RECOVERY: f64 = 2.0;
+/// The seconds over which the rate of young flows is averaged.
+const YOUNG_WINDOW: f64 = 1.0;
+/// How many times over the room under the target is lent to young flows, most of which end young.
+const OVERBOOKING: f64 = 3.0;
+/// The connections of a web page, which a link with room takes at once whatever its speed.
+const PAGE: f64 = 32.0;
+/// The weight, in flows, of the configured `flow_rate` beside the flows that were measured.
+const ASSUMED_FLOWS: f64 = 0.5;
+
+/// One direction's averages. Loads are in bytes a second.
+#[derive(Default)]
+pub(super) struct Sustained {
+    /// The sustained load.
+    load: f64,
+    /// How long the present burst has lasted, in seconds of saturation.
+    burst: f64,
+    /// The young flows' load and their number, whose ratio is what a new flow is likely to send.
+    young_load: f64,
+    young_flows: f64,
+    /// That pair at each tick since the flows that are settling now began, the oldest first.
+    recent: VecDeque<Cohort>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cohort {
+    /// The seconds since it was measured.
+    age: f64,
+    load: f64,
+    flows: f64,
+}
+
+/// One direction's settings. Rates are in bytes a second.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub capacity: f64,
+    pub target: f64,
+}
+
+impl Limits {
+    /// How fast a load lengthens a burst: from 1 on a saturated link, through 0 at the target, to
+    /// `-RECOVERY` on an idle one.
+    fn burst_pace(self, load: f64) -> f64 {
+        let busy = self.target.min(NEARLY_FULL * self.capacity);
+        let saturated = self.capacity.min(FAR_ABOVE * self.target);
+        if load > busy {
+            ((load - busy) / (saturated - busy)).min(1.0)
+        } else {
+            RECOVERY * (load / busy - 1.0)
+        }
+    }
+}
+
+impl Sustained {
+    /// Takes in an interval. A flow is young for `youth` seconds.
+    pub fn measure(&mut self, interval: &Interval, limits: Limits, youth: f64) {
+        interval.smooth(&mut self.load, LOAD_WINDOW, interval.load());
+        self.burst = (self.burst + limits.burst_pace(interval.load()) * interval.seconds)
+            .clamp(0.0, LONG_BURST);
+
+        interval.smooth(&mut self.young_load, YOUNG_WINDOW, interval.young_load);
+        interval.smooth(
+            &mut self.young_flows,
+            YOUNG_WINDOW,
+            interval.flows - interval.settled_flows,
+        );
+        self.recent.iter_mut().for_each(|cohort| cohort.age += interval.seconds);
+        while self.recent.get(1).is_some_and(|next| next.age >= youth) {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(Cohort { age: 0.0, load: self.young_load, flows: self.young_flows });
+    }
+
+    pub fn load(&self) -> f64 {
+        self.load
+    }
+
+    pub fn is_long_burst(&self) -> bool {
+        // The margin is for the rounding in a sum of intervals.
+        self.burst >= LONG_BURST - 1e-6
+    }
+
+    /// What a new flow is likely to send, by those that have had all their `youth` to show it. So a burst
+    /// of SYNs, which have shown nothing yet, mints no tokens.
+    pub fn young_rate(&self, assumed: f64, youth: f64) -> f64 {
+        let known =
+            self.recent.front().copied().filter(|cohort| cohort.age >= youth).unwrap_or_default();
+        (known.load + ASSUMED_FLOWS * assumed) / (known.flows + ASSUMED_FLOWS)
+    }
+
+    /// The number of young flows of `rate` that there is room for.
+    pub fn young_tokens(&self, target: f64, rate: f64) -> u32 {
+        if self.is_long_burst() {
+            return 0;
+        }
+        let lent = OVERBOOKING * (target - self.load);
+        (lent / rate).max(PAGE * (lent / target).min(1.0)) as u32
+    }
+}

@@ -1,0 +1,158 @@
+//! Gives the lab's links a rate, a queue and a round-trip time.
+//!
+//! Not every kernel has netem, and the demo needs no other program. So the links' nodes stop
+//! forwarding, and one thread carries the server's IPv4 frames across them through packet sockets.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, Read};
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
+use socket2::Socket;
+
+use crate::io::{packet, sys};
+use crate::lab::{LINKS, Lab, Node, server_address};
+use crate::wire::{Family, Mac, offload};
+use crate::workload::{Direction, Record, ShapedLink, Shaper, Workload};
+
+/// The relay sleeps this long between rounds, rather than waking for each packet.
+const PERIOD: Duration = Duration::from_millis(1);
+/// Where a frame's parts begin, behind the offload header that carries an unfinished checksum.
+const ETHERNET: usize = offload::LENGTH;
+const IP: usize = ETHERNET + 14;
+const SOURCE: usize = IP + 12;
+const DESTINATION: usize = IP + 16;
+
+/// One direction of one link.
+struct Lane {
+    link: usize,
+    direction: Direction,
+    input: Socket,
+    output: Socket,
+    /// The destination and the source of the frames that leave.
+    addresses: [Mac; 2],
+    shaper: Shaper,
+    /// Frames on their way, each with the time when it arrives.
+    frames: VecDeque<(Duration, Vec<u8>)>,
+}
+
+/// Every link of a workload.
+pub(super) struct Relay {
+    lanes: Vec<Lane>,
+    recorded: Direction,
+}
+
+fn open(node: &Node, interface: &str, protocol: i32) -> Result<Socket> {
+    let index = node.interface(interface)?.index;
+    node.namespace.run(|| {
+        let socket = packet::socket()?;
+        packet::bind(&socket, index, protocol)?;
+        socket.set_nonblocking(true)?;
+        Ok(socket)
+    })
+}
+
+fn mac(node: &Node, interface: &str) -> Result<Mac> {
+    node.interface(interface)?.mac.context("a veth of the lab has no Ethernet address")
+}
+
+impl Lane {
+    fn new(lab: &Lab, link: usize, shape: ShapedLink, direction: Direction) -> Result<Self> {
+        let node = &lab.links[link];
+        let (from, to, next_hop) = match direction {
+            Direction::Upload => ("near", "far", mac(&lab.server, LINKS[link])?),
+            Direction::Download => ("far", "near", mac(&lab.forwarder, &format!("wan{link}"))?),
+        };
+        Ok(Self {
+            link,
+            direction,
+            input: open(node, from, libc::ETH_P_IP)?,
+            output: open(node, to, 0)?,
+            addresses: [next_hop, mac(node, to)?],
+            shaper: Shaper::new(shape),
+            frames: VecDeque::new(),
+        })
+    }
+
+    /// Queues the frames that have come, and gives the IP bytes for which there was no room.
+    fn receive(&mut self, now: Duration, buffer: &mut [u8]) -> Result<u64> {
+        let server_at = if self.direction == Direction::Upload { DESTINATION } else { SOURCE };
+        let mut dropped = 0;
+        loop {
+            let frame = match self.input.read(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(dropped),
+                length => &mut buffer[..length?],
+            };
+            // The node itself answers the forwarder's probes.
+            let end = frame.get(server_at..).and_then(<[u8]>::first_chunk);
+            if end.is_none_or(|&end| Ipv4Addr::from(end) != server_address(Family::V4)) {
+                continue;
+            }
+            frame[ETHERNET..][..12].copy_from_slice(self.addresses.as_flattened());
+            let bytes = (frame.len() - IP) as u32;
+            match self.shaper.arrival(now, bytes) {
+                Some(arrival) => self.frames.push_back((arrival, frame.to_vec())),
+                None => dropped += u64::from(bytes),
+            }
+        }
+    }
+}
+
+impl Relay {
+    /// Takes over the forwarding of the links' nodes.
+    pub fn new(lab: &Lab, workload: &Workload) -> Result<Self> {
+        ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
+        // A queue must count and drop packets as they would be on a cable, not super-packets.
+        lab.client.send_single_segments("eth0")?;
+        let mut lanes = Vec::new();
+        for (link, &shape) in workload.links.iter().enumerate() {
+            lab.server.send_single_segments(LINKS[link])?;
+            lab.links[link].set(&[("ipv4/ip_forward", "0")])?;
+            for direction in [Direction::Upload, Direction::Download] {
+                lanes.push(Lane::new(lab, link, shape, direction)?);
+            }
+        }
+        Ok(Self { lanes, recorded: workload.direction })
+    }
+
+    /// Carries frames until `stopped`. It is an error if a frame was lost anywhere but in a link's queue.
+    pub fn run(
+        mut self,
+        began: Instant,
+        record: &Mutex<Record>,
+        stopped: &dyn Fn() -> bool,
+    ) -> Result<()> {
+        let mut buffer = vec![0; 1 << 16];
+        while !stopped() {
+            std::thread::sleep(PERIOD);
+            let now = began.elapsed();
+            for lane in &mut self.lanes {
+                let is_recorded = lane.direction == self.recorded;
+                let dropped = lane.receive(now, &mut buffer)?;
+                if is_recorded && dropped > 0 {
+                    record.lock().dropped += dropped;
+                }
+                // A frame waits half a period on average to be read, and as long to be sent.
+                while let Some((_, frame)) = lane.frames.pop_front_if(|(at, _)| *at <= now + PERIOD)
+                {
+                    lane.output.send(&frame).context("a link of the lab cannot send")?;
+                    if is_recorded {
+                        record.lock().deliver(now, lane.link, (frame.len() - IP) as u32);
+                    }
+                }
+            }
+        }
+        for Lane { input, .. } in &self.lanes {
+            let counts: libc::tpacket_stats =
+                sys::get_option(input, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
+            ensure!(
+                counts.tp_drops == 0,
+                "the machine could not keep up: a link of the lab missed {} packets",
+                counts.tp_drops
+            );
+        }
+        Ok(())
+    }
+}

@@ -12,6 +12,7 @@ mod replay;
 pub mod run;
 mod theory;
 mod usage;
+mod workloads;
 
 use run::*;
 use serde_json::Value;

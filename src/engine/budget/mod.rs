@@ -160,7 +160,7 @@ impl Budget {
 
     fn tokens_for(&self, direction: Direction, target: f64) -> (u32, Limit) {
         let Averages { paper, sustained, .. } = self.averages(direction);
-        let Settings { rule, assumed_rate, youth, .. } = self.settings;
+        let Settings { rule, assumed_rate, .. } = self.settings;
         let mean_rate = paper.mean_rate(self.holders, assumed_rate);
         if rule == Rule::Paper {
             // As published, an empty link has no memory of its flows.
@@ -168,9 +168,10 @@ impl Budget {
             let tokens = paper.tokens(target, self.holders, mean_rate, least_rate);
             return (tokens, Limit::MeanRate(direction));
         }
-        // Where load lasts, the paper's rule is what holds it just under the target.
-        let young_rate = sustained.young_rate(assumed_rate, youth);
-        let least_rate = paper.least_rate().max(young_rate);
+        // Where load lasts, the paper's rule is what holds it just under the target. In a lull, its mean
+        // is that of flows which have fallen silent, so the emptier the link, the more a new flow's counts.
+        let young_rate = sustained.young_rate(assumed_rate);
+        let least_rate = paper.least_rate().max(young_rate * (1.0 - paper.load() / target));
         let by_mean_rate = paper.tokens(target, self.holders, mean_rate, least_rate);
         match sustained.young_tokens(target, young_rate) {
             0 if sustained.is_long_burst() && sustained.load() < target => {

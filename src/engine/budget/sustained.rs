@@ -5,8 +5,6 @@
 //! above the target absorbs what is fast, and admission follows what is slow. No constant is a rate, so
 //! the rule is the same at every speed. `docs/budgets.md` has what other values of the constants do.
 
-use std::collections::VecDeque;
-
 use super::interval::Interval;
 
 /// The seconds over which load is averaged. They span the pause between a video player's fetches.
@@ -27,6 +25,8 @@ const OVERBOOKING: f64 = 3.0;
 const PAGE: f64 = 32.0;
 /// The weight, in flows, of the configured `flow_rate` beside the flows that were measured.
 const ASSUMED_FLOWS: f64 = 0.5;
+/// The seconds by which rounding may shorten a sum of intervals.
+const ROUNDING: f64 = 1e-6;
 
 /// One direction's averages. Loads are in bytes a second.
 #[derive(Default)]
@@ -35,17 +35,17 @@ pub(super) struct Sustained {
     load: f64,
     /// How long the present burst has lasted, in seconds of saturation.
     burst: f64,
-    /// The young flows' load and their number, whose ratio is what a new flow is likely to send.
-    young_load: f64,
-    young_flows: f64,
-    /// That pair at each tick since the flows that are settling now began, the oldest first.
-    recent: VecDeque<Cohort>,
+    /// The young flows, now and at two earlier times. Those of `proven` have all settled or ended since,
+    /// and those of `unproven` will have when `unproven_age` reaches their youth.
+    young: YoungFlows,
+    unproven: YoungFlows,
+    proven: YoungFlows,
+    unproven_age: f64,
 }
 
+/// The averages of the young flows' load and number, whose ratio is what a new flow is likely to send.
 #[derive(Clone, Copy, Default)]
-struct Cohort {
-    /// The seconds since it was measured.
-    age: f64,
+struct YoungFlows {
     load: f64,
     flows: f64,
 }
@@ -78,17 +78,17 @@ impl Sustained {
         self.burst = (self.burst + limits.burst_pace(interval.load()) * interval.seconds)
             .clamp(0.0, LONG_BURST);
 
-        interval.smooth(&mut self.young_load, YOUNG_WINDOW, interval.young_load);
+        interval.smooth(&mut self.young.load, YOUNG_WINDOW, interval.young_load);
         interval.smooth(
-            &mut self.young_flows,
+            &mut self.young.flows,
             YOUNG_WINDOW,
             interval.flows - interval.settled_flows,
         );
-        self.recent.iter_mut().for_each(|cohort| cohort.age += interval.seconds);
-        while self.recent.get(1).is_some_and(|next| next.age >= youth) {
-            self.recent.pop_front();
+        self.unproven_age += interval.seconds;
+        if self.unproven_age + ROUNDING >= youth {
+            self.proven = std::mem::replace(&mut self.unproven, self.young);
+            self.unproven_age = 0.0;
         }
-        self.recent.push_back(Cohort { age: 0.0, load: self.young_load, flows: self.young_flows });
     }
 
     pub fn load(&self) -> f64 {
@@ -96,16 +96,13 @@ impl Sustained {
     }
 
     pub fn is_long_burst(&self) -> bool {
-        // The margin is for the rounding in a sum of intervals.
-        self.burst >= LONG_BURST - 1e-6
+        self.burst + ROUNDING >= LONG_BURST
     }
 
-    /// What a new flow is likely to send, by those that have had all their `youth` to show it. So a burst
+    /// What a new flow is likely to send, by those that have had all their youth to show it. So a burst
     /// of SYNs, which have shown nothing yet, mints no tokens.
-    pub fn young_rate(&self, assumed: f64, youth: f64) -> f64 {
-        let known =
-            self.recent.front().copied().filter(|cohort| cohort.age >= youth).unwrap_or_default();
-        (known.load + ASSUMED_FLOWS * assumed) / (known.flows + ASSUMED_FLOWS)
+    pub fn young_rate(&self, assumed: f64) -> f64 {
+        (self.proven.load + ASSUMED_FLOWS * assumed) / (self.proven.flows + ASSUMED_FLOWS)
     }
 
     /// The number of young flows of `rate` that there is room for.

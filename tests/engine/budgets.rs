@@ -1,4 +1,4 @@
-//! Adaptive budgets.
+//! Adaptive budgets: the paper's rule, and what holds under either. `sustained.rs` has the other.
 
 use rand::{RngExt, SeedableRng};
 
@@ -6,7 +6,7 @@ use super::*;
 
 #[test]
 fn the_free_tokens_are_the_room_under_the_target_over_the_mean_rate() {
-    let mut bench = Bench::with(SMALL, &["target = '10Mbit'"]);
+    let mut bench = Bench::with(PAPER, &["target = '10Mbit'"]);
     assert_eq!(bench.each(|link| link.tokens), [100], "an empty link assumes `flow_rate`");
     bench.run(0..10, 3000, 5);
     let link = &bench.engine.links()[0];
@@ -19,7 +19,7 @@ fn the_free_tokens_are_the_room_under_the_target_over_the_mean_rate() {
 
 #[test]
 fn an_empty_link_always_has_a_token() {
-    let mut bench = Bench::with(SMALL, &["target = '1kbit'", ""]);
+    let mut bench = Bench::with(PAPER, &["target = '1kbit'", ""]);
     assert_eq!(bench.spread(0..2, 1500), [1, 1, 0]);
     bench.run(0..1, 60_000, 2);
     bench.wait(900);
@@ -29,7 +29,7 @@ fn an_empty_link_always_has_a_token() {
 #[test]
 fn a_burst_of_syns_mints_no_tokens() {
     // Half full, with flows of 1 Mbit/s: room for 40 more, however light they look at first.
-    let mut bench = Bench::with(SMALL, &["", "tokens = 9999"]);
+    let mut bench = Bench::with(PAPER, &["", "tokens = 9999"]);
     bench.run(0..40, 12_500, 5);
     let mut admitted = 0;
     for round in 1..=5 {
@@ -42,7 +42,7 @@ fn a_burst_of_syns_mints_no_tokens() {
 
 #[test]
 fn a_burst_of_syns_on_an_empty_link_is_held_to_the_assumed_rate() {
-    let mut bench = Bench::with(SMALL, &["target = '10Mbit'", "tokens = 9999"]);
+    let mut bench = Bench::with(PAPER, &["target = '10Mbit'", "tokens = 9999"]);
     let rounds = (0..5).map(|round| {
         let admitted = bench.spread(round * 500..round * 500 + 500, 60)[0];
         bench.wait(100);
@@ -54,7 +54,7 @@ fn a_burst_of_syns_on_an_empty_link_is_held_to_the_assumed_rate() {
 #[test]
 fn flows_that_have_just_ended_mint_no_tokens_for_the_next_burst() {
     // Flows of 1 Mbit/s, and then 0.9 s of silence. 80 more would fit; the smoothed mean says 2000.
-    let mut bench = Bench::with(SMALL, &["", "tokens = 9999"]);
+    let mut bench = Bench::with(PAPER, &["", "tokens = 9999"]);
     bench.run(0..40, 12_500, 50);
     bench.wait(800);
     assert_eq!(bench.each(|link| link.flows), [40, 0]);
@@ -65,7 +65,7 @@ fn flows_that_have_just_ended_mint_no_tokens_for_the_next_burst() {
 #[test]
 fn flows_of_one_packet_soon_stop_overflowing_from_a_link_that_has_room() {
     // One video of 30 Mbit/s on a target of 80, and a hundred DNS queries a second.
-    let mut bench = Bench::with(SMALL, &["", ""]);
+    let mut bench = Bench::with(PAPER, &["", ""]);
     let mut overflowed = 0;
     for step in 1..200 {
         bench.send(flow(0), 375_000);
@@ -79,7 +79,7 @@ fn flows_of_one_packet_soon_stop_overflowing_from_a_link_that_has_room() {
 #[test]
 fn the_smaller_of_the_two_directions_budgets_holds() {
     for (up, down, budget) in [(1250, 50_000, 40), (12_500, 1250, 80)] {
-        let mut bench = Bench::with(SMALL, &["download = '200Mbit'"]);
+        let mut bench = Bench::with(PAPER, &["download = '200Mbit'"]);
         for _ in 0..50 {
             bench.spread(0..10, up);
             let replies: Vec<_> =
@@ -114,9 +114,9 @@ fn a_download_keeps_the_token_of_a_silent_request_only_where_downloads_have_a_bu
 /// Offers twice a target of 20 Mbit/s in flows of exponential rates and lengths. From 60 s on the
 /// rates are three times as high, those of running flows too if `at_once`. Gives the share of its
 /// target that the default link carried in the 40 s before and, after 20 s, in the 40 s after.
-fn carried_shares(seed: u64, download: bool, at_once: bool) -> [f64; 2] {
+fn carried_shares(rule: &str, seed: u64, download: bool, at_once: bool) -> [f64; 2] {
     let link = if download { "target = '20%'\ndownload = '100Mbit'" } else { "target = '20%'" };
-    let mut bench = Bench::with(SMALL, &[link, "tokens = 99_999"]);
+    let mut bench = Bench::with(rule, &[link, "tokens = 99_999"]);
     let mut random = rand_pcg::Pcg64::seed_from_u64(seed);
     // 400 flows of 100 kbit/s for 5 s each; every one sends each 50 ms.
     let (mut flows, mut next_arrival, mut count) = (Vec::new(), 0.0, 0);
@@ -152,9 +152,11 @@ fn carried_shares(seed: u64, download: bool, at_once: bool) -> [f64; 2] {
 
 #[test]
 fn at_twice_the_target_the_default_link_carries_its_target_also_after_rates_triple() {
-    for seed in 0..5 {
+    for (rule, seed) in
+        [PAPER, SMALL].into_iter().flat_map(|rule| (0..5).map(move |seed| (rule, seed)))
+    {
         for (download, at_once) in [(false, false), (false, true), (true, false), (true, true)] {
-            let shares = carried_shares(seed, download, at_once);
+            let shares = carried_shares(rule, seed, download, at_once);
             println!("seed {seed}, download {download}, at once {at_once}: {shares:.3?}");
             assert!(shares.iter().all(|share| (0.90..=1.06).contains(share)), "{shares:?}");
         }
@@ -163,7 +165,7 @@ fn at_twice_the_target_the_default_link_carries_its_target_also_after_rates_trip
 
 #[test]
 fn a_flow_that_fills_the_link_shuts_it_within_one_interval() {
-    let mut bench = Bench::with(SMALL, &["target = '10Mbit'", ""]);
+    let mut bench = Bench::with(PAPER, &["target = '10Mbit'", ""]);
     bench.run(0..50, 125, 3);
     bench.spread(0..50, 125);
     bench.send(flow(0), 140_000);

@@ -55,7 +55,7 @@ impl Running {
         (0..ticks).map(step).reduce(|_, later| later).unwrap()
     }
 
-    fn reconfigure(&mut self, config: &Config, newcomers: &[LinkId]) {
+    pub fn reconfigure(&mut self, config: &Config, newcomers: &[LinkId]) {
         self.engine.reconfigure(config, newcomers);
         self.engine.edition().give_to(&mut self.worker);
     }

@@ -8,6 +8,7 @@ mod placement;
 mod policies;
 mod reference;
 mod samples;
+mod sustained;
 mod threads;
 
 use std::net::SocketAddr;
@@ -17,6 +18,7 @@ use sapor::config::{Config, LinkId};
 use sapor::engine::{Engine, Flow, LinkStatus, Packet, Verdict, Worker};
 
 const SMALL: &str = "flows.max = 20_000\n";
+const PAPER: &str = "flows.max = 20_000\nbudget.rule = 'paper'\n";
 
 /// An engine whose clock the test moves.
 struct Bench {

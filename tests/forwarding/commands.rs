@@ -146,7 +146,6 @@ fn status_shows_loads_tokens_and_the_grade_of_service() {
         [
             (&fibre["load_bps"], 380_800.0),
             (&cable["mean_flow_rate_bps"], 38_080.0),
-            (&cable["tokens"], 75.0),
             (&status["gsf_t"], 0.75),
         ]
         .iter()
@@ -155,10 +154,13 @@ fn status_shows_loads_tokens_and_the_grade_of_service() {
             && (fibre["target_bps"] == 400_000
                 && fibre["overflowed_flows"] == 30
                 && cable["flows"] == 30)
+            && (fibre["full"]["cause"] == "fixed_tokens" && cable["full"].is_null())
+            && cable["tokens"].as_u64() >= Some(75)
+            && (300_000..1_200_000).contains(&cable["sustained_load_bps"].as_u64().unwrap())
     });
     let table = text(&rig.sapor("", "status").stdout);
     assert!(
-        ["fibre", "400 kbit/s", "GSF_f", "40 active", "drops    none"]
+        ["fibre: full: fixed tokens all held", "400 kbit/s", "GSF_f", "40 active", "drops    none"]
             .iter()
             .all(|part| table.contains(part)),
         "{table}"

@@ -54,6 +54,28 @@ fn root_can_run_it_on_xdp_and_get_the_summary_as_json() {
 }
 
 #[test]
+fn an_ordinary_user_can_play_a_workload_by_either_rule() {
+    let _machine = share_machine();
+    let directory = tempfile::tempdir().unwrap();
+    let demo =
+        format!("{AS_NOBODY} env -i {} demo --workload slow-link", public_copy(directory.path()));
+    let output = run(&machine(), &demo);
+    assert!(
+        ["1 s  cheap", "on the costly link  0.0%", "unfinished fetches  0"]
+            .iter()
+            .all(|part| output.contains(part)),
+        "{output}"
+    );
+    // The paper's rule has eight tokens for the page's 30 connections.
+    let summary: serde_json::Value =
+        serde_json::from_str(&run(&machine(), &format!("{demo} --rule paper --json"))).unwrap();
+    assert!(
+        summary["flows_started"] == 30 && summary["costly_share"].as_f64() > Some(0.5),
+        "{summary:#}"
+    );
+}
+
+#[test]
 fn there_is_nothing_for_a_kill_to_leave_behind() {
     let _machine = share_machine();
     let machine = machine();
@@ -108,10 +130,11 @@ fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
     let script = r#"
         set -eux
         mount -t tmpfs none /run
+        LAB_FILES=$(dirname "$LAB")
         trap '"$LAB" down' EXIT
         "$LAB" up
         "$LAB" up 2>&1 | grep 'already up'
-        timeout 60 "$LAB" run &
+        timeout 60 "$LAB" run "$LAB_FILES/fixed.toml" &
         for _ in $(seq 200); do [ -S /run/sapor/lab.sock ] || sleep 0.1; done
         "$LAB" in client ping -n -c1 -W10 198.19.0.1
         "$LAB" in client ping -n -c1 -W10 fd00:19::1
@@ -119,7 +142,7 @@ fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
         capture=$!
         timeout 30 "$LAB" in server iperf3 -s -1 &
         for _ in $(seq 200); do "$LAB" in server ss -ltn | grep -q 5201 || sleep 0.1; done
-        "$LAB" in client iperf3 -c 198.19.0.1 -P 70 -b 100k -l 1000 -t 2 -R > /dev/null
+        "$LAB" in client iperf3 -c 198.19.0.1 -P 12 -b 1M -l 1000 -t 2 -R > /dev/null
         wait "$capture"
         grep 198.19.0.1 /run/seen
         "$LAB" status | grep cable

@@ -324,7 +324,13 @@ fn a_super_packet_that_af_packet_cannot_describe_does_not_jam_the_port() {
         [&offload[..], &probe.lan, &source.mac, &[8, 0], &to_server(Family::V4, &[0; 3000])]
             .concat();
     source.socket.send(&frame).unwrap();
-    eventually("the ring is restarted", || rig.log().contains("restarted a receive ring"));
-    probe.send(Family::V4, &to_server(Family::V4, b"after"));
-    assert_eq!(probe.outcome(Family::V4).forwarded.len(), 1);
+    eventually("the kernel has dropped it", || rig.status()["drops"]["receive_queue_full"] == 1);
+    // A jam shows as drops into an idle ring, so it takes further packets to find one.
+    let sent_packets = || rig.status()["sent_packets"].as_u64();
+    let (before, after) = (sent_packets(), to_server(Family::V4, b"after"));
+    eventually("the port forwards again", || {
+        probe.send(Family::V4, &after);
+        sent_packets() > before
+    });
+    assert!(probe.outcome(Family::V4).forwarded[0].ends_with(b"after"));
 }

@@ -41,7 +41,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
         "{AS_NOBODY} env -i {sapor} verify --json --report {}",
         page.display()
     ));
-    assert!(code == Some(0) && report["cases"].as_array().unwrap().len() == 8, "{report:#}");
+    assert!(code == Some(0) && report["cases"].as_array().unwrap().len() == 9, "{report:#}");
     let ordered = &report["cases"][0];
     let [wire, ideal] =
         ["wire_shares", "ideal_shares"].map(|shares| ordered[shares][0].as_f64().unwrap());
@@ -50,7 +50,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
     );
     let page = std::fs::read_to_string(page).unwrap();
     assert!(
-        page.matches("<svg").count() == 8
+        page.matches("<svg").count() == 9
             && page.contains("PASS")
             && !page.contains("src=")
             && !page.contains("href=")

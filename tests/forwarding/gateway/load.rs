@@ -51,7 +51,7 @@ fn budgets_follow_the_load_in_both_directions_and_the_routers_own() {
         let stream = stream(&router, ends);
         eventually(load, || {
             // An empty link always has a token.
-            rate.is_none().then(|| assert_alive([&held]));
+            rate.is_none().then(|| held.exchange(1).unwrap());
             is_about_4_mbit(&router.per_link(load)[0]) && router.per_link("tokens")[0] == 0
         });
         assert_eq!(router.calls(1)[0].link(), 1, "{load}");

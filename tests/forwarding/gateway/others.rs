@@ -39,6 +39,12 @@ fn a_firewall_that_flushes_the_ruleset_does_not_disturb_a_connection() {
     assert_eq!(by_link(calls.iter().chain(&router.calls(2))), [0, 4, 0]);
 }
 
+/// Some builds of nft cannot print that rule, but all give its handle, after those of its table and chain.
+fn has_queue_rule(router: &Router) -> bool {
+    let chain = attempt(&router.lab.forwarder, "nft --handle list chain inet sapor to_sapor");
+    String::from_utf8_lossy(&chain.stdout).lines().skip(2).any(|line| line.contains("# handle"))
+}
+
 #[test]
 fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
     let mut router = Router::configured("", &OVERFLOWING);
@@ -57,7 +63,7 @@ fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
                 .iter()
                 .all(|part| kernel.contains(part))
                 && kernel.matches("0x7f000000 lookup 27002").count() == 2
-                && kernel.to_lowercase().contains("queue")
+                && has_queue_rule(&router)
                 && router.routing().len() == installed.len()
         });
         assert_alive(&calls);

@@ -100,8 +100,9 @@ pub fn table(rows: &[Row]) -> String {
 
 /// Each forwarder's service against its cost: a line through its targets, or a point if it has none.
 pub fn plot(heading: &str, rows: &[Row]) -> Plot {
-    let is_measured = |figure: &Figure| rows.iter().any(|row| row.estimate(figure).is_some());
-    let service = [TRANSFER, PAGE].into_iter().find(is_measured).unwrap_or(ABOVE);
+    let suffers =
+        |figure: &Figure| rows.iter().flat_map(|row| row.values(figure)).any(|value| value > 0.0);
+    let service = [TRANSFER, LATE, PAGE].into_iter().find(suffers).unwrap_or(ABOVE);
     let mut series: Vec<Series> = Vec::new();
     for (colour, rows) in rows.chunk_by(|a, b| a.forwarder == b.forwarder).enumerate() {
         let mut line = Series {
@@ -120,7 +121,7 @@ pub fn plot(heading: &str, rows: &[Row]) -> Plot {
         series.push(line);
     }
     Plot {
-        heading: format!("{heading}: cost against service as the target varies"),
+        heading: format!("{heading}: targets from 40 to 100%; lower left is better"),
         axes: [(COST.heading.to_owned(), false), (service.heading.to_owned(), false)],
         logarithmic: false,
         series,

@@ -26,7 +26,7 @@ fn overflow_beside_fetches(settings: &str, busy: u32) -> usize {
 fn a_flow_that_begins_in_anothers_short_burst_stays() {
     assert_eq!(overflow_beside_fetches(SMALL, 6), 0);
     assert!(overflow_beside_fetches(PAPER, 6) >= 6 * 15);
-    // A burst of 1.4 s is long for its last 0.6 s.
+    // Bursts of 1.4 s are long, and leave too little time between them to be forgotten.
     assert!(overflow_beside_fetches(SMALL, 14) >= 6 * 15);
 }
 

@@ -10,13 +10,11 @@ use super::interval::Interval;
 /// The seconds over which load is averaged. They span the pause between a video player's fetches.
 const LOAD_WINDOW: f64 = 5.0;
 /// The seconds for which a link may be saturated before new flows leave it. A page takes fewer.
-const LONG_BURST: f64 = 0.8;
+const LONG_BURST: f64 = 1.0;
 /// The part of its capacity above which a link is in a burst, even if its target is higher.
 const NEARLY_FULL: f64 = 0.9;
 /// The multiple of its target at which a link counts as saturated, even if its capacity is higher.
 const FAR_ABOVE: f64 = 1.25;
-/// How much faster an idle link forgets a burst than a saturated one builds it.
-const RECOVERY: f64 = 2.0;
 /// The seconds over which the rate of young flows is averaged.
 const YOUNG_WINDOW: f64 = 1.0;
 /// How many times over the room under the target is lent to young flows, most of which end young.
@@ -58,16 +56,12 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    /// How fast a load lengthens a burst: from 1 on a saturated link, through 0 at the target, to
-    /// `-RECOVERY` on an idle one.
+    /// How fast a load lengthens a burst: from 1 on a saturated link, through 0 at the target, to -1 on an
+    /// idle one.
     fn burst_pace(self, load: f64) -> f64 {
         let busy = self.target.min(NEARLY_FULL * self.capacity);
         let saturated = self.capacity.min(FAR_ABOVE * self.target);
-        if load > busy {
-            ((load - busy) / (saturated - busy)).min(1.0)
-        } else {
-            RECOVERY * (load / busy - 1.0)
-        }
+        if load > busy { ((load - busy) / (saturated - busy)).min(1.0) } else { load / busy - 1.0 }
     }
 }
 

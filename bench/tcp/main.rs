@@ -16,7 +16,7 @@ use forwarders::{Forwarder, Trial};
 use results::Row;
 
 /// The shares of capacity that a plot tries as targets.
-const PLOTTED_TARGETS: [f64; 5] = [0.4, 0.6, 0.8, 0.9, 1.0];
+const PLOTTED_TARGETS: [f64; 6] = [0.5, 0.6, 0.7, 0.8, 0.9, 1.0];
 
 #[derive(Parser)]
 #[command(name = "scripts/bench tcp")]

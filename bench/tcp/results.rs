@@ -121,7 +121,7 @@ pub fn plot(heading: &str, rows: &[Row]) -> Plot {
         series.push(line);
     }
     Plot {
-        heading: format!("{heading}: targets from 40 to 100%; lower left is better"),
+        heading: format!("{heading}: targets from 50 to 100%; lower left is better"),
         axes: [(COST.heading.to_owned(), false), (service.heading.to_owned(), false)],
         logarithmic: false,
         series,

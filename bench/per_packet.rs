@@ -3,8 +3,8 @@
 #![allow(missing_docs)]
 
 pub mod common;
-#[path = "../tests/common/desk.rs"]
-pub mod desk;
+#[path = "../tests/common/test_router.rs"]
+pub mod test_router;
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -70,7 +70,8 @@ fn new_flow(criterion: &mut Criterion) {
 /// From frames to the outbox: checks, parsing, the engine, the next hop and the rewrite.
 fn router(criterion: &mut Criterion) {
     for (name, ipv6) in [("ipv4", false), ("ipv6", true)] {
-        let (mut desk, mut outbox) = (desk::Desk::new(1000, 32, false), Outbox::default());
+        let (mut test_router, mut outbox) =
+            (test_router::TestRouter::new(1000, 32, false), Outbox::default());
         let originals: Vec<Vec<u8>> = (0..BATCH as u16).map(|port| frame(ipv6, port)).collect();
         let mut buffers = originals.clone();
         let mut frames: Vec<Frame<'_>> =
@@ -82,7 +83,7 @@ fn router(criterion: &mut Criterion) {
                     frames.iter_mut().zip(&originals).for_each(|(frame, original)| {
                         frame.bytes[..32].copy_from_slice(&original[..32])
                     });
-                    desk.router.route(Duration::ZERO, 0, &mut frames, &mut outbox);
+                    test_router.router.route(Duration::ZERO, 0, &mut frames, &mut outbox);
                     assert!(outbox.frames.len() == BATCH && outbox.built.is_empty());
                     outbox.clear();
                 })

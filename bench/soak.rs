@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use sapor::internals::lab::load::{self, Kind, Planned};
-use sapor::internals::lab::witness::{Record, Witness};
+use sapor::internals::lab::tap::{ReceiverTap, Record};
 use sapor::internals::lab::{Forwarder, Lab, Node, Task, server};
 use sapor::internals::wire::Family;
 
@@ -91,8 +91,8 @@ impl Soak {
 
     /// Runs `work` while flows of 50 packets a second go on, and checks that they lost nothing.
     fn under_traffic(&self, flows: usize, work: impl FnOnce() -> Result<()>) -> Result<Record> {
-        let (witness, turns) =
-            (Witness::at_server(&self.lab)?, 50 * (self.arguments.seconds + 600));
+        let (tap, turns) =
+            (ReceiverTap::at_server(&self.lab)?, 50 * (self.arguments.seconds + 600));
         let flow = |number: usize| Planned {
             kind: Kind::Udp { reply: 0 },
             family: Family::BOTH[number % 2],
@@ -106,7 +106,7 @@ impl Soak {
         work()?;
         let sent = load.stop()?.datagrams;
         std::thread::sleep(STEP);
-        let record = witness.finish()?;
+        let record = tap.finish()?;
         let (arrived, moved, reordered) = (record.datagrams(), record.moved(), record.reordered());
         println!(
             "{flows} steady flows: {arrived} of {sent} packets arrived, {moved} flows moved, {reordered} were reordered"

@@ -14,6 +14,7 @@ pub mod units;
 
 mod capture;
 mod cli;
+mod controller;
 mod daemon;
 mod fragments;
 mod host;
@@ -48,5 +49,5 @@ pub mod internals {
             }
         )*};
     }
-    open!(capture, sim, host, io, lab, memory, prefix, report, router, wire, workload);
+    open!(capture, controller, sim, host, io, lab, memory, prefix, report, router, wire, workload);
 }

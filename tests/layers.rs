@@ -7,7 +7,7 @@ const FLOORS: [&[&str]; 9] = [
     &["prefix", "fragments"],
     &["config", "capture", "report", "workload"],
     &["engine", "io", "host"],
-    &["router", "plan"],
+    &["controller", "router", "plan"],
     &["daemon", "sim"],
     &["lab"],
     &["cli"],

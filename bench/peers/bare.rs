@@ -55,8 +55,8 @@ pub fn forward(io: Io) -> Result<()> {
     let (mut workers, _programs): (_, Box<dyn Any>) = match io {
         Io::Packet => {
             let indexes: Vec<u32> = devices.iter().map(|device| device.index).collect();
-            let screen = packet::Screen::install(&indexes, &[])?;
-            (packet::open(&indexes, 1, packet::Tap::First, &Arc::default())?, Box::new(screen))
+            let tc_drop = packet::TcDrop::install(&indexes, &[])?;
+            (packet::open(&indexes, 1, packet::Tap::First, &Arc::default())?, Box::new(tc_drop))
         }
         Io::Xdp => {
             let (workers, mut ports) = xdp::open(&devices, 1, None, &Arc::default())?;
@@ -66,7 +66,7 @@ pub fn forward(io: Io) -> Result<()> {
     };
     println!("{READY}");
 
-    let (back_end, bell) = (&mut workers[0], std::io::stdin());
+    let (back_end, wakeup) = (&mut workers[0], std::io::stdin());
     let (mut outbox, mut tended) = (Outbox::default(), Instant::now());
     loop {
         let busy = back_end.exchange(&mut outbox, &mut |port, frames, outbox| {
@@ -80,7 +80,7 @@ pub fn forward(io: Io) -> Result<()> {
             tended = Instant::now();
             back_end.tend()?;
         }
-        if !busy && back_end.wait(bell.as_fd(), TEND_EVERY)? {
+        if !busy && back_end.wait(wakeup.as_fd(), TEND_EVERY)? {
             return Ok(());
         }
     }

@@ -4,6 +4,7 @@
 mod check;
 mod clean;
 mod demo;
+mod failures;
 mod flows;
 mod link;
 mod log;

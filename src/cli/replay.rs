@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use ipnet::IpNet;
 
+use super::failures::Failures;
 use super::output::{Answers, Chart, Output};
 use super::simulate::choice;
 use super::{bits, rate, values};
@@ -27,6 +28,8 @@ pub struct Arguments {
     #[arg(long, value_parser = choice(&Policy::ALL))]
     policy: Option<Policy>,
     #[command(flatten)]
+    failures: Failures,
+    #[command(flatten)]
     output: Output,
 }
 
@@ -34,12 +37,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     [&arguments.config, &arguments.capture]
         .into_iter()
         .try_for_each(|input| arguments.output.spare(input))?;
-    let replay = replay(
-        &Config::load(&arguments.config)?,
-        arguments.policy,
-        Input::open(&arguments.capture)?,
-        &arguments.inside,
-    )?;
+    let config = Config::load(&arguments.config)?;
+    let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
+    let failures = arguments.failures.of(&names)?;
+    let input = Input::open(&arguments.capture)?;
+    let replay = replay(&config, arguments.policy, input, &arguments.inside, &failures)?;
     super::warn(&replay.warnings);
     let mut answers = Answers::default();
     let (length, steps) = &replay.history;

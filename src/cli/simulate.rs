@@ -3,19 +3,20 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::bits;
+use super::failures::Failures;
 use super::measure::Reading;
 use super::output::{Answers, Chart, Output};
 use super::values::{self, Sweep, combinations, sweep_of};
 use crate::capture::Input;
-use crate::config::{Config, LinkId, Policy};
+use crate::config::{Config, Policy};
 use crate::model::{Cv, Erlangs, Slots, blocking, within};
 use crate::plan::targets;
 use crate::report::{Table, number, percent};
-use crate::sim::scenario::{Admission, Failure, Length, Settings};
+use crate::sim::scenario::{Admission, Length, Settings};
 use crate::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
 
 const MAX_SCENARIOS: usize = 1000;
@@ -111,33 +112,12 @@ struct Shape {
     /// Flows slow down to share a full link, as TCP does, and so last longer
     #[arg(long)]
     elastic: bool,
-    /// A link is down for so long in every period, like fibre:10s/5m
-    #[arg(long, value_name = "LINK:DOWN/EVERY")]
-    fail: Vec<String>,
+    #[command(flatten)]
+    failures: Failures,
 }
 
 impl Shape {
     fn settings(&self, links: &[&str]) -> Result<Settings> {
-        let failure = |text: &String| {
-            let (name, times) =
-                text.rsplit_once(':').context("write a failure like fibre:10s/5m")?;
-            let (down, every) =
-                times.split_once('/').context("write a failure like fibre:10s/5m")?;
-            let link = links.iter().position(|&own| own == name).with_context(|| {
-                format!("no link is named {name:?}; the links are: {}", links.join(", "))
-            })?;
-            let every = values::time(every)?.as_secs_f64();
-            Ok(Failure {
-                link: LinkId::new(link as u8),
-                down: within(
-                    "the seconds that a link is down",
-                    values::seconds(down)?,
-                    0.0,
-                    every,
-                )?,
-                every,
-            })
-        };
         let varying = self
             .period
             .map(|period| Arrivals::Varying { period: period.as_secs_f64(), swing: self.swing });
@@ -146,7 +126,7 @@ impl Shape {
             durations: self.durations,
             rates: self.rates,
             elastic: self.elastic,
-            failures: self.fail.iter().map(failure).collect::<Result<_>>()?,
+            failures: self.failures.of(links)?,
             length: self
                 .time
                 .map(Length::Seconds)
@@ -187,6 +167,10 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
         let settings = arguments
             .shape
             .settings(&config.links().iter().map(|link| link.name.as_str()).collect::<Vec<_>>())?;
+        super::warn(&sim::ignored_settings(&config, &settings.failures));
+        if config.flows().pin > config.flows().idle {
+            super::warn(&["`pin` moves no flow here, as simulated flows never pause; `replay` shows its effect".to_owned()]);
+        }
         let scaled = |([.., scale], policy): ([Option<f64>; 4], _)| {
             let (scale, mut profile) =
                 (within("--scale", scale.unwrap_or(1.0), 1e-6, 1e6)?, profile.clone());
@@ -348,10 +332,12 @@ fn describe(outcome: &Outcome) -> String {
     let time = humantime::format_duration(std::time::Duration::from_secs(
         outcome.simulated_seconds as u64,
     ));
-    let moved = if outcome.moved_flows > 0 {
-        format!(", of which {} moved off a failed link", outcome.moved_flows)
-    } else {
-        String::new()
+    let moved = match (outcome.moved_flows, outcome.returned_flows) {
+        (0, 0) => String::new(),
+        (moved, 0) => format!(", of which {moved} moved off a failed link"),
+        (moved, returned) => {
+            format!(", of which {moved} moved off a failed link and {returned} failed back")
+        }
     };
     format!("{} flows in {time}{moved}\n\n{blocking}\n{links}", outcome.flows)
 }

@@ -9,8 +9,8 @@ mod link;
 mod policy;
 pub(crate) mod profile;
 mod reader;
+mod reload;
 mod schema;
-mod succession;
 
 use std::io::Read;
 use std::net::SocketAddr;
@@ -27,7 +27,11 @@ pub(crate) use link::Probe;
 pub use link::{Link, LinkId};
 pub use policy::Policy;
 pub(crate) use reader::closest;
-pub(crate) use succession::Succession;
+#[cfg(not(feature = "internals"))]
+pub(crate) use reload::ReloadPlan;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub use reload::ReloadPlan;
 
 use crate::text;
 use crate::units::Rate;
@@ -122,10 +126,19 @@ impl Config {
         })
     }
 
+    pub(crate) fn link(&self, link: LinkId) -> &Link {
+        &self.links[link.index()]
+    }
+
+    /// Every link, retired ones too, by position.
+    pub(crate) fn numbered_links(&self) -> impl Iterator<Item = (LinkId, &Link)> + Clone {
+        (0..).map(LinkId::new).zip(&self.links)
+    }
+
     /// The links that are not retired, in the order of their file.
     pub(crate) fn links_in_use(&self) -> Vec<(LinkId, &Link)> {
-        let all = (0..self.links.len() as u8).map(LinkId::new).zip(&self.links);
-        let mut links: Vec<_> = all.filter(|(_, link)| !link.is_retired).collect();
+        let mut links: Vec<_> =
+            self.numbered_links().filter(|(_, link)| !link.is_retired).collect();
         links.sort_by_key(|(_, link)| link.interface_at.start);
         links
     }
@@ -152,10 +165,12 @@ impl Config {
         self.flows.idle + self.budget.interval / 2
     }
 
-    /// This configuration for an engine off the wire, perhaps with another policy on every route.
+    /// This configuration off the wire, where nothing answers probes, perhaps with another policy on every route.
     pub(crate) fn for_one_worker(&self, policy: Option<Policy>, max_flows: u32) -> Self {
         let mut config = self.clone();
-        (config.forwarder.workers, config.flows.max) = (1, max_flows);
+        config.forwarder.workers = 1;
+        config.flows.max = max_flows;
+        config.links.iter_mut().for_each(|link| link.probe = None);
         config.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
         config
     }

@@ -1,13 +1,14 @@
 //! Wakes the supervisor: for its timers, the kernel's announcements, answers to probes, and the workers.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use tokio::io::Interest;
 use tokio::net::UnixDatagram;
 
-use super::Daemon;
+use super::supervisor::Supervisor;
 
 /// Tells when a socket that someone else reads has something.
 struct Readiness(Option<UnixDatagram>);
@@ -33,21 +34,19 @@ impl Readiness {
 }
 
 /// Runs until something fails.
-pub(super) async fn attend(Daemon(supervisor): &Daemon) -> Result<()> {
-    let (bell, announcements, [v4, v6]) = {
-        let supervisor = supervisor.lock();
-        let [v4, v6] = supervisor.links.ear.sockets().map(Readiness::of);
-        (supervisor.bell.clone(), Readiness::of(Some(supervisor.watch.as_fd()))?, [v4?, v6?])
-    };
-    let hear = || Ok(supervisor.lock().hear());
+pub(super) async fn run(supervisor: &Mutex<Supervisor>) -> Result<()> {
+    let wakeup = supervisor.lock().wakeup();
+    let netlink = Readiness::of(Some(supervisor.lock().netlink_socket()))?;
+    let [v4, v6] = supervisor.lock().echo_sockets().map(Readiness::of);
+    let echoes = [v4?, v6?];
     loop {
-        let due = supervisor.lock().due();
+        let deadline = supervisor.lock().deadline();
         tokio::select! {
-            () = tokio::time::sleep_until(due.into()) => supervisor.lock().wake(),
-            () = bell.notified() => supervisor.lock().answer_bell(),
-            outcome = announcements.then(|| supervisor.lock().follow()) => outcome,
-            outcome = v4.then(hear) => outcome,
-            outcome = v6.then(hear) => outcome,
+            () = tokio::time::sleep_until(deadline.into()) => supervisor.lock().on_timeout(),
+            () = wakeup.notified() => supervisor.lock().on_wakeup(),
+            outcome = netlink.then(|| supervisor.lock().on_netlink()) => outcome,
+            outcome = echoes[0].then(|| supervisor.lock().on_echo_reply()) => outcome,
+            outcome = echoes[1].then(|| supervisor.lock().on_echo_reply()) => outcome,
         }?;
         // A socket that is never empty must leave clients and signals their turn.
         tokio::task::yield_now().await;

@@ -1,12 +1,16 @@
 //! Prometheus's metrics, and just enough HTTP to serve them.
 
+use std::sync::Arc;
+
 use anyhow::Result;
+use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 
-use super::seats::{self, Seats};
-use super::{Daemon, report};
+use super::clients::{self, Clients};
+use super::report;
+use super::supervisor::Supervisor;
 use crate::config::{Config, Problem};
 
 pub(super) struct Server(Option<TcpListener>);
@@ -32,10 +36,10 @@ impl Server {
     }
 
     /// Answers clients, for ever.
-    pub async fn serve(&self, daemon: &Daemon) {
+    pub async fn serve(&self, supervisor: &Arc<Mutex<Supervisor>>) {
         let Some(listener) = &self.0 else { return std::future::pending().await };
-        let serve = |(client, _)| answer(client, daemon.clone());
-        Seats::default().fill(async || listener.accept().await, serve).await;
+        let serve = |(client, _)| answer(client, supervisor.clone());
+        Clients::default().accept_loop(async || listener.accept().await, serve).await;
     }
 }
 
@@ -50,12 +54,12 @@ fn head(bytes: &[u8]) -> Option<Option<(&str, &str)>> {
     }
 }
 
-async fn answer(mut client: TcpStream, daemon: Daemon) -> Result<()> {
-    let request = seats::request(&mut client, |bytes| head(bytes).is_some()).await?;
+async fn answer(mut client: TcpStream, supervisor: Arc<Mutex<Supervisor>>) -> Result<()> {
+    let request = clients::request(&mut client, |bytes| head(bytes).is_some()).await?;
     let head = head(&request).flatten();
     let (outcome, body) = match head {
         Some(("GET" | "HEAD", "/metrics")) => {
-            let status = daemon.0.lock().figures();
+            let status = supervisor.lock().reporter().figures();
             ("200 OK", report::metrics(&status)?)
         }
         Some(("GET" | "HEAD", _)) => ("404 Not Found", "The metrics are at /metrics.\n".to_owned()),
@@ -68,6 +72,6 @@ async fn answer(mut client: TcpStream, daemon: Daemon) -> Result<()> {
         body.len(),
         if matches!(head, Some(("HEAD", _))) { "" } else { &body }
     );
-    seats::send(&mut client, response.as_bytes()).await?;
+    clients::send(&mut client, response.as_bytes()).await?;
     Ok(client.shutdown().await?)
 }

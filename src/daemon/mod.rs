@@ -1,22 +1,23 @@
-//! The running forwarder: a *plane* that moves packets, and one tokio thread that ticks the engine,
-//! follows the kernel, probes the links and answers clients.
+//! The running forwarder: a data plane that moves packets, and one tokio thread that gives the controller
+//! its events, carries out its actions and answers clients.
 
 mod choice;
+mod clients;
 mod clock;
 pub mod control;
-mod crew;
+mod data_plane;
+mod echo;
 mod events;
 mod gateway;
-mod links;
+mod log;
 mod metrics;
-mod plane;
 mod preflight;
 mod privileges;
 mod reload;
 pub mod report;
-mod seats;
 mod state;
 mod supervisor;
+mod threads;
 mod userspace;
 
 use std::path::Path;
@@ -28,11 +29,11 @@ use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use gateway::clean;
-pub use links::Mode;
 pub use preflight::{Plan, check};
 pub use report::Status;
 
 use crate::config::Config;
+pub use crate::controller::Mode;
 use crate::host::Watch;
 use supervisor::Supervisor;
 
@@ -66,7 +67,7 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     let reloads = async {
         while hangup.recv().await.is_some() {
             // The outcome is logged.
-            let _ = reload::from_file(&daemon, file, false).await;
+            let _ = reload::from_file(&daemon.0, file, false).await;
         }
     };
     let outcome = async {
@@ -75,9 +76,9 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
         // Without systemd there is no one to tell.
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         tokio::select! {
-            failure = events::attend(&daemon) => return failure,
-            () = server.serve(&daemon, file) => {}
-            () = exporter.serve(&daemon) => {}
+            failure = events::run(&daemon.0) => return failure,
+            () = server.serve(&daemon.0, file) => {}
+            () = exporter.serve(&daemon.0) => {}
             () = reloads => {}
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
@@ -102,7 +103,7 @@ fn watch() -> Result<Watch> {
 }
 
 impl Daemon {
-    /// Starts forwarding inside another program: without a control socket, and heeding no signal.
+    /// Starts forwarding inside another program: without a control socket, and handling no signal.
     pub fn embedded(config: &Config) -> Result<Self> {
         let watch = watch()?;
         Self::start(config.clone(), check(config, &watch.host, false)?, watch)
@@ -114,7 +115,7 @@ impl Daemon {
 
     /// The figures now. This reads the whole flow table, without holding anything up.
     pub fn status(&self) -> Status {
-        let snapshot = self.0.lock().snapshot();
+        let snapshot = self.0.lock().reporter().snapshot();
         snapshot.complete()
     }
 
@@ -127,7 +128,7 @@ impl Daemon {
         };
         let outcome = runtime()?.block_on(async {
             tokio::select! {
-                failure = events::attend(self) => failure,
+                failure = events::run(&self.0) => failure,
                 () = stop => Ok(()),
             }
         });

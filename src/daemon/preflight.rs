@@ -9,8 +9,8 @@ use rustix::fs::{Access, AtFlags, CWD};
 
 use super::choice::{self, Choice, Facts};
 use super::gateway::conflicts;
-use super::plane::Uplink;
 use crate::config::{self, Config, Io, Link, LinkId, Problem, Span, closest};
+use crate::controller::Uplink;
 use crate::engine::Engine;
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Interface, ethtool};

@@ -1,83 +1,83 @@
-//! All that the control thread looks after, and what it does on each event.
+//! Joins the controller to the machine: turns what the kernel, the clock and clients say into events, and
+//! carries out the actions that come back. It decides nothing.
 
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use tokio::sync::Notify;
 
-use super::Plan;
-use super::clock::Clock;
+use super::clock::{Clock, today};
+use super::data_plane::DataPlane;
+use super::echo::Echoes;
 use super::gateway::{self, Gateway};
-use super::links::Links;
-use super::plane::Plane;
-use super::state::{self, Keeper, Memoir};
+use super::log::{self, TableFullLog};
+use super::preflight::{self, Plan};
+use super::report::{Reloads, Reporter};
+use super::state::{self, Checkpoint, StateWriter};
 use super::userspace::Userspace;
-use crate::config::{Config, Io};
-use crate::engine::live::Live;
+use crate::config::{Config, Io, LinkId, ReloadPlan};
+use crate::controller::{Action, Controller, Event, Mode, Uplink};
 use crate::host::Watch;
 use crate::plan::live::Observer;
 
-/// How often a lasting trouble is logged.
-const REMIND_EVERY: Duration = Duration::from_secs(60);
-
 pub(super) struct Supervisor {
-    /// The file in force, arranged so that links keep their positions from one to the next.
-    pub config: Arc<Config>,
-    pub clock: Clock,
-    pub engine: Live,
-    pub plane: Box<dyn Plane>,
-    pub watch: Watch,
-    pub links: Links,
-    pub observer: Observer,
-    pub keeper: Option<Keeper>,
-    /// Rung by workers, and by whoever has changed a timer or has set `failure`.
-    pub bell: Arc<Notify>,
-    pub failure: Option<anyhow::Error>,
-    /// The reloads that were applied, and those that were refused.
-    pub reloads: [u64; 2],
-    last_tick: Duration,
-    /// The untracked packets when that was last logged, and when it may be again.
-    untracked: (u64, Duration),
+    controller: Controller,
+    clock: Clock,
+    plane: Box<dyn DataPlane>,
+    watch: Watch,
+    echoes: Echoes,
+    observer: Observer,
+    state_writer: Option<StateWriter>,
+    /// Notified by workers, and by whoever has changed a deadline or has set `failure`.
+    wakeup: Arc<Notify>,
+    failure: Option<anyhow::Error>,
+    reloads: Reloads,
+    table_full_log: TableFullLog,
 }
 
 impl Supervisor {
     pub fn start(config: Config, plan: Plan, watch: Watch) -> Result<Self> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let (config, clock, bell) = (Arc::new(config), Clock::start(), Arc::new(Notify::new()));
-        // Further ones speak for the flows that the kernel carries.
+        let config = Arc::new(config);
+        let clock = Clock::start();
+        let wakeup = Arc::new(Notify::new());
+        // Further workers speak for the flows that the kernel carries.
         let is_gateway = plan.choice.io == Io::Kernel;
         let helpers = if is_gateway { gateway::HELPERS } else { config.forwarder().offload.into() };
-        let (engine, mut workers) =
-            Live::new(&config, plan.choice.workers + helpers, seed()?, clock.now())?;
-        let mut links = Links::new(&config).context("cannot open the sockets for probes")?;
+        let count = plan.choice.workers + helpers;
+        let (mut controller, mut workers) =
+            Controller::new(config.clone(), count, seed()?, clock.now(), today())?;
+        let echoes = Echoes::open().context("cannot open the sockets for probes")?;
         let open = (!is_gateway).then(|| Userspace::open(&config, &plan)).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
         if let Some(path) = &config.forwarder().state {
-            links.recall(&config, state::restore(path, &config, &mut workers[0], clock)?);
+            controller.restore(state::restore(path, &config, &mut workers[0], clock)?);
         }
-        let (shared, rules) = (config.clone(), engine.edition());
-        let plane: Box<dyn Plane> = match open {
-            Some(open) => Box::new(open.with(shared, &watch, rules, workers, clock, bell.clone())),
-            None => Box::new(Gateway::open(shared, &watch, rules, workers, clock, bell.clone())?),
+        let observer = Observer::new(config.clone(), clock.now());
+        let state_path = config.forwarder().state.clone();
+        let rules = controller.engine().rule_set();
+        let plane: Box<dyn DataPlane> = match open {
+            Some(open) => {
+                Box::new(open.with(config, &watch, rules, workers, clock, wakeup.clone()))
+            }
+            None => Box::new(Gateway::open(config, &watch, rules, workers, clock, wakeup.clone())?),
         };
         let mut supervisor = Self {
-            observer: Observer::new(config.clone(), clock.now()),
-            keeper: config.forwarder().state.clone().map(Keeper::start).transpose()?,
-            last_tick: clock.now(),
-            config,
+            controller,
             clock,
-            engine,
             plane,
             watch,
-            links,
-            bell,
+            echoes,
+            observer,
+            state_writer: state_path.map(StateWriter::start).transpose()?,
+            wakeup,
             failure: None,
-            reloads: [0; 2],
-            untracked: Default::default(),
+            reloads: Reloads::default(),
+            table_full_log: TableFullLog::default(),
         };
-        supervisor.links.count(&supervisor.config, &supervisor.engine);
-        supervisor.survey_links()?;
+        supervisor.report_uplinks()?;
         supervisor.plane.start(&mut supervisor.watch)?;
         Ok(supervisor)
     }
@@ -85,118 +85,193 @@ impl Supervisor {
     /// Stops forwarding, and saves the state a last time.
     pub fn stop(&mut self) {
         self.plane.stop();
-        self.links.count(&self.config, &self.engine);
-        if let Some(keeper) = self.keeper.take() {
-            keeper.finish(self.memoir());
+        if let Some(writer) = self.state_writer.take() {
+            writer.finish(Checkpoint::new(&mut self.controller, self.clock.now()));
         }
     }
 
-    /// When [`Supervisor::wake`] has work.
-    pub fn due(&self) -> Instant {
-        let others = self.links.due().into_iter().chain(self.keeper.as_ref().map(Keeper::due));
-        self.clock.instant(others.fold(self.next_tick(), Duration::min))
+    pub fn reporter(&self) -> Reporter<'_> {
+        Reporter {
+            controller: &self.controller,
+            observer: &self.observer,
+            clock: self.clock,
+            work: self.plane.work(),
+            reloads: self.reloads,
+            state_error: self.state_writer.as_ref().and_then(StateWriter::last_error),
+        }
     }
 
-    /// Expiry counts on ticks at the multiples of the interval.
-    fn next_tick(&self) -> Duration {
-        let interval = self.config.budget().interval.as_millis() as u64;
-        Duration::from_millis((self.last_tick.as_millis() as u64 / interval + 1) * interval)
+    /// When [`Supervisor::on_timeout`] has work.
+    pub fn deadline(&self) -> Instant {
+        self.clock.instant(self.controller.deadline())
     }
 
-    pub fn wake(&mut self) -> Result<()> {
+    /// What says when [`Supervisor::on_wakeup`] has.
+    pub fn wakeup(&self) -> Arc<Notify> {
+        self.wakeup.clone()
+    }
+
+    /// What is readable when [`Supervisor::on_netlink`] has.
+    pub fn netlink_socket(&self) -> BorrowedFd<'_> {
+        std::os::fd::AsFd::as_fd(&self.watch)
+    }
+
+    /// What is readable when [`Supervisor::on_echo_reply`] has.
+    pub fn echo_sockets(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        self.echoes.sockets()
+    }
+
+    pub fn on_timeout(&mut self) -> Result<()> {
         let now = self.clock.now();
-        if now >= self.next_tick() {
-            self.last_tick = now;
-            self.plane.harvest(&self.watch)?;
-            self.engine.tick(now, |spell| self.observer.add(spell));
-            self.observer.turn(now);
-            self.links.count(&self.config, &self.engine);
-            self.report_untracked(now);
+        if now >= self.controller.next_tick() {
+            self.plane.read_counters(&self.watch)?;
+            self.handle(Event::Date(today()))?;
+            let max_flows = self.controller.config().flows().max;
+            self.table_full_log.update(now, max_flows, || self.plane.work().untracked);
         }
         // An answer that waited for this thread is not lost.
-        self.hear();
-        self.links.probe(&self.config, &self.watch, self.clock.now());
-        self.judge()?;
-        if self.keeper.as_ref().is_some_and(|keeper| now >= keeper.due()) {
-            self.save();
-        }
-        Ok(())
+        self.on_echo_reply()?;
+        let mut observe = |record| self.observer.add(record);
+        let actions = self.controller.handle_timeout(now, Some(&mut observe));
+        self.observer.turn(now);
+        self.carry_out(actions)
     }
 
     /// Takes in answers to probes, and says whether none is left.
-    pub fn hear(&mut self) -> bool {
-        self.links.hear(&self.config, self.clock.now())
+    pub fn on_echo_reply(&mut self) -> Result<bool> {
+        let (answers, is_drained) = self.echoes.receive();
+        answers.into_iter().try_for_each(|answer| self.handle(Event::ProbeAnswer(answer)))?;
+        Ok(is_drained)
     }
 
-    pub fn answer_bell(&mut self) -> Result<()> {
+    pub fn on_wakeup(&mut self) -> Result<()> {
         self.failure.take().map_or(Ok(()), Err)?;
         // A worker's request is judged by the newest that the kernel has said.
-        self.follow()?;
-        self.plane.attend(&mut self.watch)
+        self.on_netlink()?;
+        self.plane.handle_requests(&mut self.watch)
     }
 
     /// Takes in the kernel's announcements, and says whether none is left.
-    pub fn follow(&mut self) -> Result<bool> {
+    pub fn on_netlink(&mut self) -> Result<bool> {
         let changes = self.watch.catch_up().context("cannot follow the kernel's interfaces")?;
-        // Flows leave a dead link before the plane takes its time over it, and come to a new one after.
+        // Flows leave a dead link before the data plane takes its time over it, and come to a new one after.
         if changes.host {
-            self.survey_links()?;
+            self.report_uplinks()?;
         }
         self.plane.follow(&mut self.watch, &changes)?;
-        if changes.host || changes.routes {
-            self.survey_links()?;
+        if changes.host || changes.routes || changes.neighbours {
+            self.report_uplinks()?;
         }
         Ok(changes.drained)
     }
 
-    pub fn survey_links(&mut self) -> Result<()> {
-        let uplinks = self.plane.uplinks(&self.config, &self.watch.host);
-        self.links.attach(&self.config, uplinks, self.clock.now());
-        self.judge()
+    /// Passes on the operator's word.
+    pub fn set_mode(&mut self, name: &str, mode: Mode) -> Result<LinkId> {
+        let link = self.controller.config().link_in_use(name)?;
+        let outcome = self.handle(Event::Command { link, mode });
+        self.stop_on_error(outcome).map(|()| link)
     }
 
-    /// Tells the engine and the plane how the links stand, if that has changed.
-    pub fn judge(&mut self) -> Result<()> {
-        let Some(standings) = self.links.judge(&self.config, self.clock.now()) else {
-            return Ok(());
-        };
-        let reach = self.links.reach();
-        self.engine.set_reach(&reach);
-        self.engine.set_standings(&standings);
-        self.plane.heed(&standings, &reach)
+    /// What a reload of `file` would do, and what would newly be worth a warning.
+    pub fn plan_reload(&mut self, file: &Config) -> Result<(ReloadPlan, Vec<String>)> {
+        let outcome = self.on_netlink();
+        self.stop_on_error(outcome)?;
+        let plan = self.controller.plan_reload(file)?;
+        self.plane.check(&plan.config, &self.watch.host)?;
+        let known = preflight::warnings(self.controller.config(), &self.watch.host);
+        let mut warnings = preflight::warnings(&plan.config, &self.watch.host);
+        warnings.retain(|warning| !known.contains(warning));
+        Ok((plan, warnings))
     }
 
-    pub fn save(&mut self) {
-        let (memoir, now) = (self.memoir(), self.clock.now());
-        if let Some(keeper) = &mut self.keeper {
-            keeper.offer(memoir, now);
-        }
+    /// Does the part of a reload that can fail without harm.
+    pub fn prepare_reload(&mut self, plan: &ReloadPlan) -> Result<()> {
+        self.plane.prepare(&plan.config, &self.watch.host)
     }
 
-    fn memoir(&self) -> Memoir {
-        Memoir {
-            config: self.config.clone(),
-            links: self.links.memos(&self.config),
-            is_busy: self.engine.links().iter().any(|link| link.flows > 0),
-            admitted: self.engine.links().iter().map(|link| link.admitted).sum(),
-            census: self.engine.census(self.clock.now()),
-        }
+    pub fn count_refused_reload(&mut self) {
+        self.reloads.refused += 1;
     }
 
-    fn report_untracked(&mut self, now: Duration) {
-        if now < self.untracked.1 {
-            return;
+    /// Does the rest.
+    pub fn reload(&mut self, plan: ReloadPlan) -> Result<()> {
+        self.reloads.applied += 1;
+        let outcome = self.change_over(plan).context("cannot change over to the new configuration");
+        self.stop_on_error(outcome)
+    }
+
+    fn change_over(&mut self, plan: ReloadPlan) -> Result<()> {
+        let differs = !plan.changes.is_empty();
+        // Workers come to a new link only with the new rules, and must then find its state right.
+        let uplinks = self.uplinks(&plan.config);
+        self.handle(Event::Reload { plan: Box::new(plan), uplinks })?;
+        let config = self.controller.config().clone();
+        if differs {
+            self.observer.restart(config.clone(), self.clock.now());
         }
-        let (count, max) = (self.plane.work().untracked, self.config.flows().max);
-        let is_full = count > self.untracked.0;
-        if is_full {
-            let packets = count - self.untracked.0;
-            tracing::warn!(
-                packets,
-                "the table of {max} flows has been full, so new ones went untracked on their default link"
-            );
+        self.plane.adopt(config, self.controller.engine().rule_set(), &mut self.watch)?;
+        self.handle(Event::WorkersReloaded)?;
+        self.report_uplinks()
+    }
+
+    /// Ends the forwarder if a client's request has met an error that it cannot go on from. Either
+    /// way, its deadline is looked at again.
+    fn stop_on_error<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        self.wakeup.notify_one();
+        outcome.map_err(|error| {
+            let told = anyhow!("the forwarder has failed, and is stopping: {error:#}");
+            self.failure = Some(error);
+            told
+        })
+    }
+
+    fn uplinks(&self, config: &Config) -> Vec<Uplink> {
+        let mut uplinks = self.plane.uplinks(config, &self.watch.host);
+        for uplink in &mut uplinks {
+            let interface = uplink.interface.and_then(|index| self.watch.host.numbered(index));
+            uplink.is_resolved = interface.is_some_and(|interface| {
+                let is_known = |&hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
+                interface.mac.is_none() || uplink.hops.iter().any(is_known)
+            });
         }
-        self.untracked = (count, now + if is_full { REMIND_EVERY } else { Duration::from_secs(1) });
+        uplinks
+    }
+
+    fn report_uplinks(&mut self) -> Result<()> {
+        self.handle(Event::Uplinks(self.uplinks(self.controller.config())))
+    }
+
+    fn handle(&mut self, event: Event) -> Result<()> {
+        let actions = self.controller.handle(self.clock.now(), event);
+        self.carry_out(actions)
+    }
+
+    fn carry_out(&mut self, actions: Vec<Action>) -> Result<()> {
+        for action in actions {
+            let name = |link: LinkId| &self.controller.config().link(link).name;
+            match action {
+                Action::SendProbe(request) => {
+                    let uplink = self.controller.link(request.link).uplink();
+                    if let Err(error) = self.echoes.send(&request, uplink, &self.watch.host) {
+                        tracing::debug!(to = %request.to, %error, "cannot send a probe");
+                    }
+                }
+                Action::Announce { link, state, cause } => {
+                    log::link_state(name(link), state, cause)
+                }
+                Action::AnnounceSilentNextHop(link) => log::silent_next_hop(name(link)),
+                Action::StopOffloading(link) => self.plane.stop_offloading(link)?,
+                Action::EndConnections { link, family } => {
+                    self.plane.end_connections(link, family)?;
+                }
+                Action::SaveState => {
+                    if let Some(writer) = &self.state_writer {
+                        writer.offer(Checkpoint::new(&mut self.controller, self.clock.now()));
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 }
 

@@ -7,11 +7,10 @@
 //! the table collects those whose pin has lapsed.
 
 use super::failback::Failback;
-use super::measure::{self, Spell};
-use super::shared::{Rules, Shared, Times};
+use super::measure::{self, Round};
+use super::shared::{Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
 use crate::memory::prefetch;
-use crate::sync::Ordering::Relaxed;
 
 /// The longest that a flow goes unvisited, and so the most that its rate is out of date.
 const REVISIT_MILLIS: u64 = 1000;
@@ -28,15 +27,6 @@ pub(super) struct Expiry {
     swept: usize,
     limbo: Limbo,
     pub failback: Failback,
-}
-
-/// What one tick works with.
-pub(super) struct Round<'a> {
-    pub shared: &'a Shared,
-    pub rules: &'a Rules,
-    pub now: u64,
-    /// Whoever is told of each measurement.
-    pub observer: Option<&'a mut dyn FnMut(Spell)>,
 }
 
 fn wheel(interval: u64) -> Box<[[List; LANES]]> {
@@ -91,7 +81,7 @@ impl Expiry {
     fn visit(&mut self, round: &mut Round<'_>, index: Index) {
         let Round { shared, rules, now, .. } = *round;
         let Times { interval, idle, settle, .. } = rules.times;
-        let idle = idle.max(shared.lag.load(Relaxed).into());
+        let idle = idle.max(shared.report_delay());
         let entry = shared.tracker.entry(index);
         let age = measure::age(entry, now);
         let state = loop {

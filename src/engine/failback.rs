@@ -1,8 +1,8 @@
 //! Brings displaced flows back to a link that is in use again: each at its own moment within the route's
 //! `failback`, and only if that link has a token for it.
 
-use super::expiry::Round;
-use super::standing::Standing;
+use super::link_state::LinkState;
+use super::measure::Round;
 use super::tracker::{Entry, State, Why};
 use crate::config::LinkId;
 
@@ -31,21 +31,21 @@ impl Failback {
         else {
             return;
         };
-        let (tiers, wait) = (ledger.standings.read(), key.mixed_with(SALT) % span);
-        let able = rules.able(ledger, &key);
-        let links = chain.links.iter().copied().filter(|&link| able.contains(link));
+        let (tiers, wait) = (ledger.link_states.read(), key.mixed_with(SALT) % span);
+        let eligible = rules.eligible(ledger, &key);
+        let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));
         // A turn fails only because a packet of the flow has just been recorded.
         loop {
             let from = entry.state();
             let better = links.clone().take_while(|&link| link != from.link());
             let mut ready = better.filter(|&link| {
-                tiers.of(link) == Standing::Open && now >= self.0[link.index()] + wait
+                tiers.of(link) == LinkState::Up && now >= self.0[link.index()] + wait
             });
             let taken = ready.find_map(|link| {
                 // Short of its default link, a flow is still displaced, and must leave the reserve free.
                 let (why, reserve) = match links.clone().next() {
                     Some(first) if first == link => ((Why::Failback, from.link()), 0),
-                    _ => (from.why(), rules.terms[link.index()].reserve),
+                    _ => (from.why(), rules.link_settings[link.index()].reserve),
                 };
                 let to = State::new(link, from.phase(), false, from.seen()).because(why);
                 ledger.try_take(to, reserve).then_some(to)

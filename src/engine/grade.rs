@@ -62,17 +62,18 @@ impl Sums {
 impl Survey {
     /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
     pub fn grades(&self, now: Duration) -> Grades {
-        let (tracker, Rules { routes, terms, .. }) = (&self.shared.tracker, &*self.rules);
-        let (tiers, now) = (self.shared.ledger.standings.read(), now.as_millis() as u64);
+        let (tracker, Rules { routes, link_settings, .. }) = (&self.shared.tracker, &*self.rules);
+        let (tiers, now) = (self.shared.ledger.link_states.read(), now.as_millis() as u64);
         let active = |index: Index| {
-            let flow = self.sight(index, now).filter(|flow| flow.state.holds_token())?;
+            let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
             Some(Active { age: flow.age.as_millis() as u32, rate: flow.rates[0], index })
         };
         let mut flows: Vec<Active> =
             (0..tracker.entries().len() as Index).filter_map(active).collect();
         flows.sort_by_key(|flow| std::cmp::Reverse(flow.age));
 
-        let (mut overall, mut links) = (Sums::default(), vec![Sums::default(); terms.len()]);
+        let (mut overall, mut links) =
+            (Sums::default(), vec![Sums::default(); link_settings.len()]);
         for flow in flows {
             let entry = tracker.entry(flow.index);
             let (key, state) = (entry.key(), entry.state());
@@ -82,12 +83,12 @@ impl Survey {
                 place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
             };
             for (place, link) in chain
-                .usable(tiers, self.rules.able(&self.shared.ledger, &key))
+                .usable(tiers, self.rules.eligible(&self.shared.ledger, &key))
                 .enumerate()
                 .filter(offered)
             {
                 let sums = &mut links[link.index()];
-                let above = sums.offered[1] + rate > terms[link.index()].target;
+                let above = sums.offered[1] + rate > link_settings[link.index()].target;
                 sums.add(rate, above);
                 if place == 0 {
                     overall.add(rate, above);

@@ -5,7 +5,7 @@
 
 use crossbeam::utils::CachePadded;
 
-use super::standing::{Lacks, LinkSet, Standings};
+use super::link_state::{LinkSet, LinkStates, MissingFamilies};
 use super::tracker::{Entry, Phase, State};
 use crate::config::LinkId;
 use crate::sync::Ordering::Relaxed;
@@ -22,8 +22,10 @@ pub enum Direction {
 
 /// Whose bytes they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Class {
+pub enum Class {
+    /// A young flow's.
     Young,
+    /// A settled flow's.
     Settled,
     /// No token stands for them.
     Untracked,
@@ -31,7 +33,7 @@ pub(super) enum Class {
 
 impl Class {
     #[inline]
-    pub fn of(state: State) -> Self {
+    pub(super) fn of(state: State) -> Self {
         if state.phase() == Phase::Settled { Self::Settled } else { Self::Young }
     }
 }
@@ -66,8 +68,8 @@ struct Tokens {
 }
 
 pub(super) struct Ledger {
-    pub standings: Standings,
-    pub lacks: Lacks,
+    pub link_states: LinkStates,
+    pub missing_families: MissingFamilies,
     tokens: Box<[CachePadded<Tokens>]>,
     pinned: CachePadded<AtomicU64>,
     /// One for each worker and link, written by that worker alone.
@@ -76,13 +78,13 @@ pub(super) struct Ledger {
 
 /// One worker's share of the totals.
 #[derive(Clone, Copy)]
-pub(super) struct Tally<'a>(&'a [CachePadded<Totals<AtomicU64>>]);
+pub(super) struct WorkerTotals<'a>(&'a [CachePadded<Totals<AtomicU64>>]);
 
 impl Ledger {
     pub fn new(links: usize, workers: usize) -> Self {
         Self {
-            standings: Standings::all_open(),
-            lacks: Lacks::default(),
+            link_states: LinkStates::all_up(),
+            missing_families: MissingFamilies::default(),
             tokens: (0..links).map(|_| CachePadded::default()).collect(),
             pinned: CachePadded::default(),
             totals: (0..links * workers).map(|_| CachePadded::default()).collect(),
@@ -173,8 +175,8 @@ impl Ledger {
     }
 
     #[inline]
-    pub fn tally(&self, worker: usize) -> Tally<'_> {
-        Tally(&self.totals[worker * self.tokens.len()..][..self.tokens.len()])
+    pub fn totals_of(&self, worker: usize) -> WorkerTotals<'_> {
+        WorkerTotals(&self.totals[worker * self.tokens.len()..][..self.tokens.len()])
     }
 
     /// A link's totals over all workers.
@@ -208,7 +210,7 @@ fn add(counter: &AtomicU64, amount: u64) {
     counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
 }
 
-impl Tally<'_> {
+impl WorkerTotals<'_> {
     #[inline]
     pub fn carried(self, link: LinkId, direction: Direction, class: Class, bytes: u64) {
         add(&self.0[link.index()].bytes[direction as usize][class as usize], bytes);

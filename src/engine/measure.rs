@@ -2,23 +2,20 @@
 
 use std::time::Duration;
 
-use super::expiry::Round;
-use super::tracker::{Entry, Index, State, Why};
+use super::shared::{Rules, Shared};
+use super::tracker::{Entry, Index, MAX_AGE_MILLIS, State, Why, since};
 use crate::config::LinkId;
 use crate::sync::Ordering::Relaxed;
 
-/// Ages are kept in 32 bits, and stop growing here, at 24 days.
-const MAX_AGE_MILLIS: u32 = 1 << 31;
-
-/// A stretch of a flow's life, of about a second, that ends with a packet. A flow's spells add up to
+/// A stretch of a flow's life, of about a second, that ends with a packet. A flow's records add up to
 /// the time from its first packet to its last.
 #[derive(Clone, Copy, Debug)]
-pub struct Spell {
+pub struct FlowRecord {
     /// The number of the flow's route.
     pub route: u16,
     /// Its link.
     pub link: LinkId,
-    /// Whether it has had no spell before.
+    /// Whether it has had no record before.
     pub is_first: bool,
     /// Whether its route's default link turned it away, if it was offered to that.
     pub overflowed: Option<bool>,
@@ -28,9 +25,13 @@ pub struct Spell {
     pub bytes: [u32; 2],
 }
 
-/// The milliseconds since a 32-bit time. A worker's clock may be a little ahead, which gives zero.
-pub(super) fn since(then: u32, now: u64) -> u32 {
-    Some((now as u32).wrapping_sub(then)).filter(|&time| time < MAX_AGE_MILLIS / 2 * 3).unwrap_or(0)
+/// What one tick works with.
+pub(super) struct Round<'a> {
+    pub shared: &'a Shared,
+    pub rules: &'a Rules,
+    pub now: u64,
+    /// Whoever is told of each measurement.
+    pub observer: Option<&'a mut dyn FnMut(FlowRecord)>,
 }
 
 pub(super) fn age(entry: &Entry, now: u64) -> u64 {
@@ -47,22 +48,23 @@ pub(super) fn is_due(
     state: State,
 ) -> bool {
     let awaits_sample = || {
-        now < state.seen() + u64::from(shared.lag.load(Relaxed))
+        now < state.seen() + shared.report_delay()
             && shared.tracker.entry(index).bytes.iter().all(|count| count.load(Relaxed) == 0)
     };
     u64::from(since(shared.tracker.meter(index).measured(), now)) >= rules.times.settle.max(1)
-        && !(rules.is_sampled && awaits_sample())
+        && !awaits_sample()
 }
 
 /// Measures a flow, and tells the observer.
 pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
-    let (entry, meter) = (round.shared.tracker.entry(index), round.shared.tracker.meter(index));
-    let (is_first, heard, is_sampled) =
-        (meter.rates().is_none(), meter.heard(), round.rules.is_sampled);
+    let entry = round.shared.tracker.entry(index);
+    let meter = round.shared.tracker.meter(index);
+    let is_first = meter.rates().is_none();
+    let heard = meter.heard();
     // Samples keep their own time, so their bytes belong to the span between two of them.
-    let elapsed = match is_sampled {
-        true => since(heard, state.seen()).max(round.rules.times.settle as u32 / 2),
-        false => since(meter.measured(), round.now),
+    let elapsed = match round.shared.report_delay() {
+        0 => since(meter.measured(), round.now),
+        _ => since(heard, state.seen()).max(round.rules.times.settle as u32 / 2),
     };
     // Most flows have nothing in one direction, and a load is far cheaper than a swap.
     let bytes = entry.bytes.each_ref().map(|count| match count.load(Relaxed) {
@@ -72,8 +74,8 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
     let rates = bytes.map(|bytes| bytes as f32 * 1000.0 / elapsed.max(1) as f32);
     meter.record(round.now as u32, round.now.saturating_sub(state.seen()), rates);
     if let Some(observer) = &mut round.observer
-        && (bytes != [0, 0] || (is_first && is_sampled))
-        && let Some(route) = round.rules.routes.number(&entry.key())
+        && (bytes != [0, 0] || is_first)
+        && let Some(route) = round.rules.routes.classifier.route_of(&entry.key())
     {
         let overflowed = match state.why().0 {
             Why::Default | Why::Policy => Some(state.forced()),
@@ -81,6 +83,6 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
             _ => None,
         };
         let length = Duration::from_millis(since(heard, state.seen()).into());
-        observer(Spell { route, link: state.link(), is_first, overflowed, length, bytes });
+        observer(FlowRecord { route, link: state.link(), is_first, overflowed, length, bytes });
     }
 }

@@ -33,10 +33,13 @@
 //! ```
 
 mod budget;
+mod classifier;
+mod connection;
 mod expiry;
 mod failback;
 mod grade;
 mod ledger;
+mod link_state;
 #[cfg(not(feature = "internals"))]
 pub(crate) mod live;
 #[cfg(feature = "internals")]
@@ -45,9 +48,7 @@ pub mod live;
 mod measure;
 mod policy;
 mod routes;
-mod sample;
 mod shared;
-mod standing;
 mod survey;
 mod tracker;
 mod worker;
@@ -69,11 +70,11 @@ use crate::config::{Config, LinkId};
 use crate::units::Rate;
 pub use crate::wire::Flow;
 use budget::Budget;
-use expiry::{Expiry, Round};
+use expiry::Expiry;
 use ledger::{Direction, Ledger};
-use measure::Spell;
+use link_state::LinkState;
+use measure::{FlowRecord, Round};
 use shared::{Rules, Shared};
-use standing::Standing;
 
 /// The owner's side of the engine: it expires flows, recomputes budgets and reports.
 pub struct Engine {
@@ -122,18 +123,11 @@ impl Engine {
     /// `seed` keys the flow table's hash. Keep it secret from whoever sends the packets. No verdict
     /// depends on it.
     pub fn new(config: &Config, seed: [u64; 4]) -> Result<(Self, Vec<Worker>), OutOfMemory> {
-        Self::with_room(
-            config,
-            Rules::new(config),
-            config.links().len(),
-            config.forwarder().workers,
-            seed,
-        )
+        Self::with_room(config, config.links().len(), config.forwarder().workers, seed)
     }
 
     fn with_room(
         config: &Config,
-        rules: Rules,
         links: usize,
         workers: usize,
         seed: [u64; 4],
@@ -143,9 +137,9 @@ impl Engine {
         let shared = Arc::new(Shared {
             tracker,
             ledger: Ledger::new(links, workers),
-            lag: Default::default(),
+            report_delay: Default::default(),
         });
-        let rules = Arc::new(rules);
+        let rules = Arc::new(Rules::new(config));
         let workers =
             (0..workers).map(|id| Worker::new(shared.clone(), rules.clone(), id)).collect();
         let budgets = config
@@ -164,7 +158,7 @@ impl Engine {
         self.tick_observed(now, None);
     }
 
-    fn tick_observed(&mut self, now: Duration, observer: Option<&mut dyn FnMut(Spell)>) {
+    fn tick_observed(&mut self, now: Duration, observer: Option<&mut dyn FnMut(FlowRecord)>) {
         let Some(elapsed) = now.checked_sub(self.last_tick).filter(|time| !time.is_zero()) else {
             return;
         };
@@ -173,7 +167,7 @@ impl Engine {
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
             budget.measure(elapsed, shared.ledger.totals(link).bytes, shared.ledger.holders(link));
         }
-        let observer = observer.map(|observer| observer as &mut dyn FnMut(Spell));
+        let observer = observer.map(|observer| observer as &mut dyn FnMut(FlowRecord));
         self.expiry.run(&mut Round { shared, rules, now: now.as_millis() as u64, observer });
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
             budget.recount(shared.ledger.holders(link));
@@ -193,18 +187,19 @@ impl Engine {
     /// # Panics
     /// If the configuration has no such link.
     pub fn set_link_up(&mut self, link: LinkId, up: bool) -> bool {
-        self.set_standing(link, if up { Standing::Open } else { Standing::Down }) != Standing::Down
+        self.set_link_state(link, if up { LinkState::Up } else { LinkState::Down })
+            != LinkState::Down
     }
 
-    /// Gives the standing that the link had.
-    fn set_standing(&mut self, link: LinkId, standing: Standing) -> Standing {
+    /// Gives the state that the link had.
+    fn set_link_state(&mut self, link: LinkId, state: LinkState) -> LinkState {
         assert!(link.index() < self.budgets.len(), "the configuration has no {link:?}");
-        let standings = &self.shared.ledger.standings;
-        let before = standings.read().of(link);
-        if standing == Standing::Open && before != Standing::Open {
+        let states = &self.shared.ledger.link_states;
+        let before = states.read().of(link);
+        if state == LinkState::Up && before != LinkState::Up {
             self.expiry.failback.opened(link, self.last_tick.as_millis() as u64);
         }
-        standings.set(link, standing);
+        states.set(link, state);
         before
     }
 
@@ -213,7 +208,7 @@ impl Engine {
         let ledger = &self.shared.ledger;
         let status = |(link, budget): (LinkId, &Budget)| {
             let (flows, totals) = (ledger.holders(link).all, ledger.totals(link));
-            let up = ledger.standings.read().of(link) != Standing::Down;
+            let up = ledger.link_states.read().of(link) != LinkState::Down;
             LinkStatus {
                 up,
                 load: budget.load(Direction::Sent),

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
+use super::classifier::Classifier;
 use super::ledger::Ledger;
-use super::policy::{self, Offer, Policy, Taken, Terms};
-use super::standing::{LinkSet, Standing, Tiers};
+use super::link_state::{LinkSet, LinkState, Tiers};
+use super::policy::{self, LinkSettings, Offer, Policy, Taken};
 use super::tracker::{Key, State, Why};
-use crate::config::{Config, FlowKey, LinkId, WhenFull};
-use crate::prefix::PrefixMap;
+use crate::config::{Config, LinkId, WhenFull};
 use crate::wire::{Family, Flow};
 
 pub(super) struct Routes {
-    by_prefix: PrefixMap<(u16, FlowKey)>,
+    pub classifier: Classifier,
     /// For each route, a chain for each family.
     chains: Vec<[Chain; 2]>,
 }
@@ -60,41 +60,43 @@ impl Routes {
                 }
             })
         });
-        Self { by_prefix: PrefixMap::new(config.prefixes()), chains: chains.collect() }
+        Self { classifier: Classifier::new(config), chains: chains.collect() }
     }
 
     /// The key of a flow on its route, if it has a route.
     #[inline]
     pub fn key(&self, flow: &Flow) -> Option<Key> {
-        let (route, kind) = self.by_prefix.get(flow.family, flow.destination)?;
-        Some(Key::new(flow, route, kind))
-    }
-
-    /// The number of a key's route. One that was made under other rules may have none.
-    #[inline]
-    pub fn number(&self, key: &Key) -> Option<u16> {
-        key.route().or_else(|| Some(self.by_prefix.get(key.family(), key.flow().destination)?.0))
+        self.classifier.classify(flow).map(|(_, key)| key)
     }
 
     #[inline]
     pub fn chain(&self, key: &Key) -> Option<&Chain> {
-        Some(&self.chains.get(usize::from(self.number(key)?))?[key.family() as usize])
+        Some(&self.chains.get(usize::from(self.classifier.route_of(key)?))?[key.family() as usize])
     }
 }
 
 impl Chain {
-    /// The links that a new flow is offered to, in order, of those that are `able` to carry it. The first
+    /// The links that a new flow is offered to, in order, of those that are `eligible` to carry it. The first
     /// stands in as the default link.
     #[inline]
-    pub fn usable(&self, tiers: Tiers, able: LinkSet) -> impl Iterator<Item = LinkId> {
-        let best = tiers.best(self.members.and(able));
+    pub fn usable(&self, tiers: Tiers, eligible: LinkSet) -> impl Iterator<Item = LinkId> {
+        let best = tiers.best(self.members.and(eligible));
         self.links.iter().copied().filter(move |&link| best.contains(link))
     }
 
     /// The links that a flow may stay on.
     #[inline]
-    pub fn bearable(&self, tiers: Tiers, able: LinkSet) -> LinkSet {
-        tiers.bearable(self.members.and(able)).and(able)
+    pub fn may_stay_on(&self, tiers: Tiers, eligible: LinkSet) -> LinkSet {
+        tiers.may_stay_on(self.members.and(eligible)).and(eligible)
+    }
+
+    /// Whether failback has put a flow on a link that comes before the one which its connection is still on.
+    pub fn has_failed_back(&self, state: State, still_on: LinkId) -> bool {
+        let (why, _) = state.why();
+        let mut better = self.links.iter().take_while(|&&link| link != still_on);
+        self.failback.is_some()
+            && (why == Why::Failback || why.is_displaced())
+            && better.any(|&link| link == state.link())
     }
 
     pub fn tries_in_order(&self) -> bool {
@@ -106,18 +108,18 @@ impl Chain {
     pub fn place(
         &self,
         ledger: &Ledger,
-        terms: &[Terms],
+        link_settings: &[LinkSettings],
         tiers: Tiers,
-        able: LinkSet,
+        eligible: LinkSet,
         key: &Key,
         like: State,
     ) -> Result<Placement, Refusal> {
-        let default = self.usable(tiers, able).next().ok_or(Refusal::Down)?;
+        let default = self.usable(tiers, eligible).next().ok_or(Refusal::Down)?;
         let mut offer = Offer {
             ledger,
-            terms,
+            link_settings,
             chain: &self.links,
-            up: tiers.best(self.members.and(able)),
+            up: tiers.best(self.members.and(eligible)),
             key,
             on_default: like.on(default),
             refused: LinkSet::default(),
@@ -126,14 +128,15 @@ impl Chain {
             Some(Taken(state)) => state,
             None => self.force(&mut offer)?,
         };
-        let first = self.links.iter().copied().find(|&link| able.contains(link)).unwrap_or(default);
+        let first =
+            self.links.iter().copied().find(|&link| eligible.contains(link)).unwrap_or(default);
         let refused = offer.refused;
         let why = match tiers.of(first) {
             _ if state.link() == first => Why::Default,
             _ if default == first && refused.contains(first) => Why::Overflow,
             _ if default == first => Why::Policy,
-            Standing::Spent => Why::Quota,
-            Standing::Draining => Why::Drain,
+            LinkState::Spent => Why::Quota,
+            LinkState::Draining => Why::Drain,
             _ => Why::Failover,
         };
         Ok(Placement { state: state.because((why, first)), refused })

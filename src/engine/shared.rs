@@ -6,12 +6,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::ledger::Ledger;
-use super::measure::since;
-use super::policy::Terms;
+use super::link_state::LinkSet;
+use super::policy::LinkSettings;
 use super::routes::Routes;
-use super::standing::LinkSet;
-use super::tracker::{Index, Key, State, Tracker, Vacancy};
-use crate::config::{Config, Io, Link, LinkId};
+use super::tracker::{Index, Key, Phase, Search, State, Tracker, since};
+use crate::config::{Config, Link, LinkId};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::Relaxed;
 use crate::wire::Family;
@@ -19,39 +18,66 @@ use crate::wire::Family;
 /// A flow this old has had a few round trips to reach its rate.
 const SETTLE_MILLIS: u64 = 500;
 /// A sample keeps a pin for this long.
-const VOUCHED_MILLIS: u64 = 10_000;
+const CONFIRMED_MILLIS: u64 = 10_000;
 
 pub(super) struct Shared {
     pub tracker: Tracker,
     pub ledger: Ledger,
     /// The milliseconds for which a busy flow may go without a sample. Zero where packets are seen.
-    pub lag: AtomicU32,
+    pub report_delay: AtomicU32,
+}
+
+/// A time in milliseconds, rounded up so that no flow expires early.
+#[inline]
+pub(super) fn millis_up(time: Duration) -> u64 {
+    time.as_secs() * 1000 + u64::from(time.subsec_nanos().div_ceil(1_000_000))
 }
 
 impl Shared {
-    /// Adds a flow whatever its link's budget, unless another thread has added it first.
-    pub fn add(&self, vacancy: Vacancy<'_>, state: State, now: u64) -> Option<Index> {
-        self.ledger.take(state);
-        let added = vacancy.fill(state);
-        match added {
-            Some(index) if state.holds_token() => self.tracker.begin(index, now),
-            Some(index) => {
-                self.tracker.entry(index).began.store(now as u32, Relaxed);
-                self.tracker.meter(index).vouch(now as u32);
-            }
-            None => self.ledger.give_back(state),
+    /// Adds a flow, or changes its state, once the token for `to` has been taken. Every flow enters the
+    /// table, wakes and is placed anew in this way. If another thread was first, the token goes back.
+    #[inline]
+    pub fn commit(&self, search: Search<'_>, from: State, to: State, now: u64) -> Option<Index> {
+        let index = match search {
+            Search::Found(index) => self.tracker.entry(index).change(from, to).then_some(index),
+            Search::Vacant(vacancy) => vacancy.fill(to),
+            Search::Full => None,
+        };
+        let Some(index) = index else {
+            self.ledger.give_back(to);
+            return None;
+        };
+        if from.phase() != Phase::Gone {
+            self.ledger.give_back(from);
         }
-        added
+        if to.holds_token() && !from.holds_token() {
+            self.tracker.begin(index, now);
+        } else if from.phase() == Phase::Gone {
+            self.tracker.entry(index).began.store(now as u32, Relaxed);
+            self.tracker.meter(index).confirm(now as u32);
+        }
+        Some(index)
     }
 
-    /// Moves a flow into a state whose token is already taken, unless another thread has changed it first.
+    /// As [`Shared::commit`], taking the token whatever the link's budget.
     #[cold]
-    pub fn switch(&self, index: Index, from: State, to: State, now: u64) -> bool {
-        let changed = self.ledger.switch(self.tracker.entry(index), from, to);
-        if changed && !from.holds_token() && to.holds_token() {
-            self.tracker.begin(index, now);
+    pub fn force(&self, search: Search<'_>, from: State, to: State, now: u64) -> Option<Index> {
+        match search {
+            // Taking a second token, even for a moment, could turn a new flow away.
+            Search::Found(index) if from.link() == to.link() && from.phase() == to.phase() => {
+                self.tracker.entry(index).change(from, to).then_some(index)
+            }
+            _ => {
+                self.ledger.take(to);
+                self.commit(search, from, to, now)
+            }
         }
-        changed
+    }
+
+    /// The milliseconds for which a busy flow may go unreported.
+    #[inline]
+    pub fn report_delay(&self) -> u64 {
+        self.report_delay.load(Relaxed).into()
     }
 }
 
@@ -60,15 +86,19 @@ pub(super) struct Rules {
     pub routes: Routes,
     pub times: Times,
     /// For each link.
-    pub terms: Vec<Terms>,
+    pub link_settings: Vec<LinkSettings>,
     /// For each family, the links that can carry it.
     pub carriers: [LinkSet; 2],
-    /// Of those, the ones that a flow stays on without [`Rules::able`] being asked again.
-    pub unquestioned: [LinkSet; 2],
-    /// Whether the engine sees only a connection's first packet, and then samples of it.
-    pub is_sampled: bool,
-    /// The links that accept only some IPv6 sources: those, and whether the link has NAT for the others.
-    limits: Vec<(LinkId, Vec<IpNet>, bool)>,
+    /// Of those, the ones that carry it from any source.
+    pub any_source: [LinkSet; 2],
+    source_limits: Vec<SourceLimit>,
+}
+
+/// A link that accepts only some IPv6 sources, unless it has NAT for the others.
+struct SourceLimit {
+    link: LinkId,
+    sources: Vec<IpNet>,
+    nat: bool,
 }
 
 /// The configured times, in milliseconds.
@@ -91,17 +121,17 @@ impl Times {
 
 impl Rules {
     pub fn new(config: &Config) -> Self {
-        let links = (0..config.links().len() as u8).map(LinkId::new).zip(config.links());
-        let carriers = Family::BOTH.map(|family| {
-            links
-                .clone()
-                .filter(|(_, link)| link.carries(family.join(0)))
-                .map(|(id, _)| id)
-                .collect()
-        });
-        let limit = |(id, link): (LinkId, &Link)| {
-            (!link.ipv6_sources.is_empty()).then(|| (id, link.ipv6_sources.clone(), link.nat))
+        let links = (0..).map(LinkId::new).zip(config.links());
+        let those = |is_chosen: &dyn Fn(&Link) -> bool| -> LinkSet {
+            links.clone().filter(|(_, link)| is_chosen(link)).map(|(id, _)| id).collect()
         };
+        let carriers = Family::BOTH.map(|family| those(&|link| link.carries(family.join(0))));
+        let limited = links.clone().filter(|(_, link)| !link.ipv6_sources.is_empty());
+        let source_limits = limited.map(|(id, link)| SourceLimit {
+            link: id,
+            sources: link.ipv6_sources.clone(),
+            nat: link.nat,
+        });
         let idle = config.flows().idle.as_millis() as u64;
         Self {
             routes: Routes::new(config),
@@ -111,50 +141,36 @@ impl Rules {
                 pin: config.flows().pin.as_millis() as u64,
                 settle: SETTLE_MILLIS.min(idle / 2),
             },
-            terms: config.links().iter().map(Terms::of).collect(),
+            link_settings: config.links().iter().map(LinkSettings::of).collect(),
             carriers,
-            unquestioned: carriers,
-            is_sampled: false,
-            limits: links.filter_map(limit).collect(),
+            any_source: [carriers[0], carriers[1].and(those(&|link| link.ipv6_sources.is_empty()))],
+            source_limits: source_limits.collect(),
         }
     }
 
-    /// The rules for a forwarder that really runs on the configuration's back end.
-    pub fn live(config: &Config) -> Self {
-        match config.forwarder().io {
-            Io::Kernel => {
-                Self { is_sampled: true, unquestioned: Default::default(), ..Self::new(config) }
-            }
-            _ => Self::new(config),
-        }
-    }
-
-    /// The links that could carry a flow, whatever their standing and its route.
+    /// The links that could carry a flow, whatever their states and its route.
     #[inline]
-    pub fn able(&self, ledger: &Ledger, key: &Key) -> LinkSet {
-        let carriers = self.carriers[key.family() as usize];
-        if !self.is_sampled && self.limits.is_empty() {
-            return carriers;
-        }
-        let ([reaching, translating], source) =
-            (ledger.lacks.read(key.family()), key.flow().source().ip());
-        let refusing = self.limits.iter().filter(|(link, sources, nat)| {
-            let is_translated = *nat && translating.contains(*link);
+    pub fn eligible(&self, ledger: &Ledger, key: &Key) -> LinkSet {
+        let missing = &ledger.missing_families;
+        let carriers = self.carriers[key.family() as usize].and(missing.links_with(key.family()));
+        let refusing = self.source_limits.iter().filter(|limit| {
+            let source = key.flow().source().ip();
+            let is_translated = limit.nat && missing.links_that_translate().contains(limit.link);
             source.is_ipv6()
                 && !is_translated
-                && !sources.iter().any(|prefix| prefix.contains(&source))
+                && !limit.sources.iter().any(|prefix| prefix.contains(&source))
         });
-        refusing.fold(carriers.and(reaching), |able, &(link, ..)| able.without(link))
+        refusing.fold(carriers, |eligible, limit| eligible.without(limit.link))
     }
 
     /// When a silent flow's link is forgotten.
     #[inline]
     pub fn pinned_until(&self, shared: &Shared, index: Index, state: State, now: u64) -> u64 {
         let until = state.seen() + self.times.pin;
-        if !self.is_sampled {
+        if shared.report_delay() == 0 {
             return until;
         }
         let ago = since(shared.tracker.meter(index).measured(), now);
-        until.max((now + VOUCHED_MILLIS).saturating_sub(ago.into()))
+        until.max((now + CONFIRMED_MILLIS).saturating_sub(ago.into()))
     }
 }

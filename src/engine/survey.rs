@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::measure::since;
 use super::shared::{Rules, Shared};
-use super::tracker::{Index, Key, Phase, State};
+use super::tracker::{Index, Key, Phase, State, since};
 use crate::sync::Ordering::Relaxed;
 
 /// A read-only view of the flow table. Using it holds up neither workers nor ticks.
@@ -17,7 +16,7 @@ pub struct Survey {
 
 /// A tracked flow, as it was at one moment.
 #[derive(Clone, Copy, Debug)]
-pub struct Sighting {
+pub struct FlowInfo {
     /// What names it.
     pub key: Key,
     /// Its link, its phase and its reason.
@@ -33,8 +32,9 @@ pub struct Sighting {
 impl Survey {
     /// The flow in an entry, if there is one that these rules know the links of.
     #[inline]
-    pub(super) fn sight(&self, index: Index, now: u64) -> Option<Sighting> {
-        let (entry, Rules { times, terms, .. }) = (self.shared.tracker.entry(index), &*self.rules);
+    pub(super) fn flow_at(&self, index: Index, now: u64) -> Option<FlowInfo> {
+        let (entry, Rules { times, link_settings, .. }) =
+            (self.shared.tracker.entry(index), &*self.rules);
         let first = entry.state();
         if first.phase() == Phase::Gone {
             return None;
@@ -52,8 +52,8 @@ impl Survey {
             || (state.phase() == Phase::Pinned
                 && now <= self.rules.pinned_until(&self.shared, index, state, now));
         let silence = now.saturating_sub(state.seen());
-        let is_known = state.link().max(state.why().1).index() < terms.len();
-        (is_live && is_known && entry.key() == key).then(|| Sighting {
+        let is_known = state.link().max(state.why().1).index() < link_settings.len();
+        (is_live && is_known && entry.key() == key).then(|| FlowInfo {
             key,
             state,
             // One that was adopted or restored is at least as old as its silence.

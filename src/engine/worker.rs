@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ledger::{Class, Direction, Tally};
+use super::ledger::{Class, Direction, WorkerTotals};
+use super::link_state::LinkSet;
 use super::routes::Refusal;
-use super::shared::{Rules, Shared};
-use super::standing::LinkSet;
-use super::tracker::{BATCH, Guard, Index, Key, NONE, Phase, Search, State, Why};
+use super::shared::{Rules, Shared, millis_up};
+use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
 use crate::config::LinkId;
 use crate::fragments::Fragments;
-use crate::wire::{Flow, Fragment};
+use crate::wire::{Family, Flow, Fragment};
 
 /// What the engine is told of a packet.
 #[derive(Clone, Copy, Debug)]
@@ -110,12 +110,9 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
-        if !self.rules.terms[link.index()].has_download {
-            let tally = self.shared.ledger.tally(self.id);
-            for packet in packets {
-                tally.carried(link, Direction::Received, Class::Untracked, packet.bytes.into());
-            }
-            return;
+        if !self.rules.link_settings[link.index()].has_download {
+            let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
+            return count_bytes(self, link, Direction::Received, Class::Untracked, bytes);
         }
         for packets in packets.chunks(BATCH) {
             self.make_keys(packets, Flow::reversed);
@@ -127,7 +124,7 @@ impl Worker {
                     let bytes = packets[at].bytes;
                     match batch.keep(index, |own| own == link) {
                         Some(state) => _ = batch.carry(index, state, Direction::Received, bytes),
-                        None => batch.tally.carried(
+                        None => batch.totals.carried(
                             link,
                             Direction::Received,
                             Class::Untracked,
@@ -146,12 +143,7 @@ impl Worker {
     /// If the configuration has no such link.
     #[inline]
     pub fn bypass(&mut self, link: LinkId, bytes: u32) {
-        self.shared.ledger.tally(self.id).carried(
-            link,
-            Direction::Sent,
-            Class::Untracked,
-            bytes.into(),
-        );
+        count_bytes(self, link, Direction::Sent, Class::Untracked, bytes.into());
     }
 
     /// Counts bytes of settled flows that crossed a link without being shown to the engine one packet
@@ -160,9 +152,8 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn carry(&mut self, link: LinkId, sent: u64, received: u64) {
-        let tally = self.shared.ledger.tally(self.id);
-        tally.carried(link, Direction::Sent, Class::Settled, sent);
-        tally.carried(link, Direction::Received, Class::Settled, received);
+        count_bytes(self, link, Direction::Sent, Class::Settled, sent);
+        count_bytes(self, link, Direction::Received, Class::Settled, received);
     }
 
     /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
@@ -180,7 +171,7 @@ impl Worker {
                 .rules
                 .routes
                 .chain(key)?
-                .usable(ledger.standings.read(), self.rules.able(ledger, key))
+                .usable(ledger.link_states.read(), self.rules.eligible(ledger, key))
                 .next()
                 .map(|link| (link, false)),
             state => Some((state.link(), true)),
@@ -207,28 +198,31 @@ struct Batch<'a> {
     shared: &'a Shared,
     rules: &'a Rules,
     guard: Guard<'a>,
-    tally: Tally<'a>,
+    totals: WorkerTotals<'a>,
     /// For each family, the links whose flows stay without a second look.
     sound: [LinkSet; 2],
     now: u64,
 }
 
-/// A time in milliseconds, rounded up so that no flow expires early.
+/// Counts bytes towards a link's load and its quota, for whoever does not show the engine their packets.
 #[inline]
-pub(super) fn millis_up(time: Duration) -> u64 {
-    time.as_secs() * 1000 + u64::from(time.subsec_nanos().div_ceil(1_000_000))
+pub fn count_bytes(worker: &mut Worker, link: LinkId, way: Direction, class: Class, bytes: u64) {
+    worker.shared.ledger.totals_of(worker.id).carried(link, way, class, bytes);
 }
 
 impl<'a> Batch<'a> {
     #[inline]
     fn new(Worker { shared, rules, id, .. }: &'a Worker, now: Duration) -> Self {
-        let sound = shared.ledger.standings.sound();
+        let sound = shared.ledger.link_states.sound();
         Self {
             shared,
             rules,
             guard: shared.tracker.enter(*id),
-            tally: shared.ledger.tally(*id),
-            sound: rules.unquestioned.map(|carriers| carriers.and(sound)),
+            totals: shared.ledger.totals_of(*id),
+            sound: Family::BOTH.map(|family| {
+                let present = shared.ledger.missing_families.links_with(family);
+                rules.any_source[family as usize].and(present).and(sound)
+            }),
             now: millis_up(now),
         }
     }
@@ -244,7 +238,7 @@ impl<'a> Batch<'a> {
     #[inline]
     fn carry(&self, index: Index, state: State, direction: Direction, bytes: u32) -> Verdict {
         self.shared.tracker.entry(index).count(direction as usize, bytes);
-        self.tally.carried(state.link(), direction, Class::of(state), bytes.into());
+        self.totals.carried(state.link(), direction, Class::of(state), bytes.into());
         Verdict::Link(state.link())
     }
 
@@ -264,8 +258,7 @@ impl<'a> Batch<'a> {
             } else if self.is_remembered(index, state) {
                 // A pinned flow that wakes keeps its link even if that overdraws the budget.
                 let woken = state.woken(self.now);
-                self.shared.ledger.take(woken);
-                if self.shared.switch(index, state, woken, self.now) {
+                if self.shared.force(Search::Found(index), state, woken, self.now).is_some() {
                     return Some(woken);
                 }
             } else {
@@ -284,60 +277,51 @@ impl<'a> Batch<'a> {
     /// of the loop fails only because another thread's change to the flow succeeded.
     #[inline(never)]
     fn admit(&self, key: &Key, bytes: u32) -> Verdict {
-        let (Shared { tracker, ledger, .. }, Rules { routes, terms, .. }) =
-            (self.shared, self.rules);
+        let Shared { tracker, ledger, .. } = self.shared;
+        let Rules { routes, link_settings, .. } = self.rules;
         let Some(chain) = routes.chain(key).filter(|_| *key != Key::default()) else {
             return Verdict::NoRoute;
         };
-        let able = self.rules.able(ledger, key);
+        let eligible = self.rules.eligible(ledger, key);
         loop {
-            let (index, vacancy, old) = match tracker.search(&self.guard, key) {
-                Search::Vacant(vacancy) => (NONE, Some(vacancy), State::GONE),
-                Search::Found(index) => (index, None, tracker.entry(index).state()),
+            let search = tracker.search(&self.guard, key);
+            let old = tracker.state_of(&search);
+            // Read after the flow's state, so that they are no older than those which it was placed by.
+            let tiers = ledger.link_states.read();
+            let is_moved = match search {
+                Search::Vacant(_) => false,
+                Search::Found(index) => {
+                    let allowed = chain.may_stay_on(tiers, eligible);
+                    if let Some(state) = self.keep(index, |link| allowed.contains(link)) {
+                        return self.carry(index, state, Direction::Sent, bytes);
+                    }
+                    if old.phase() == Phase::Gone {
+                        continue;
+                    }
+                    old.holds_token() || self.is_remembered(index, old)
+                }
                 Search::Full => {
-                    let Some(link) = chain.usable(ledger.standings.read(), able).next() else {
+                    let Some(link) = chain.usable(tiers, eligible).next() else {
                         return Verdict::LinksDown;
                     };
-                    self.tally.carried(link, Direction::Sent, Class::Untracked, bytes.into());
+                    self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
                     return Verdict::Untracked(link);
                 }
             };
-            // Read after the flow's state, so that they are no older than those which it was placed by.
-            let tiers = ledger.standings.read();
-            if vacancy.is_none() {
-                let bearable = chain.bearable(tiers, able);
-                if let Some(state) = self.keep(index, |link| bearable.contains(link)) {
-                    return self.carry(index, state, Direction::Sent, bytes);
-                }
-                if old.phase() == Phase::Gone {
-                    continue;
-                }
-            }
             let phase = if old.holds_token() { old.phase() } else { Phase::Young };
             let like = State::new(old.link(), phase, false, self.now.max(old.seen()));
-            let (mut state, refused) = match chain.place(ledger, terms, tiers, able, key, like) {
-                Ok(placed) => (placed.state, placed.refused),
-                Err(refusal) => return refusal.into(),
-            };
-            let is_moved = old.holds_token() || self.is_remembered(index, old);
+            let (mut state, refused) =
+                match chain.place(ledger, link_settings, tiers, eligible, key, like) {
+                    Ok(placed) => (placed.state, placed.refused),
+                    Err(refusal) => return refusal.into(),
+                };
             if is_moved {
                 state = state.because((Why::Failover, old.link()));
             }
-            let won = match vacancy {
-                None => self.shared.switch(index, old, state, self.now).then_some(index),
-                Some(vacancy) => {
-                    let added = vacancy.fill(state);
-                    match added {
-                        Some(index) => tracker.begin(index, self.now),
-                        None => ledger.give_back(state),
-                    }
-                    added
-                }
-            };
-            if let Some(index) = won {
-                self.tally.placed(state, refused);
+            if let Some(index) = self.shared.commit(search, old, state, self.now) {
+                self.totals.placed(state, refused);
                 if is_moved {
-                    self.tally.lost(old.link());
+                    self.totals.lost(old.link());
                 }
                 let verdict = self.carry(index, state, Direction::Sent, bytes);
                 return if state.forced() { Verdict::Forced(state.link()) } else { verdict };

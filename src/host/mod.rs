@@ -1,11 +1,11 @@
 //! What the kernel knows of this network namespace: interfaces, addresses, neighbours, routes and rules.
 
-pub mod detour;
 pub mod ethtool;
 pub mod guard;
 mod interfaces;
 mod neighbours;
 mod netlink;
+pub mod nfqueue_rule;
 pub mod nftables;
 pub mod routing;
 pub mod system;

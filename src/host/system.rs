@@ -33,7 +33,7 @@ pub fn keep_only(kept: CapabilitySet) -> io::Result<()> {
 }
 
 /// Has the programs that this thread runs inherit a capability of its, which they do not unless it is root.
-pub fn bequeath(capability: CapabilitySet) -> io::Result<()> {
+pub fn make_ambient(capability: CapabilitySet) -> io::Result<()> {
     let sets = rustix::thread::capabilities(None)?;
     rustix::thread::set_capabilities(
         None,

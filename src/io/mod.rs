@@ -78,7 +78,7 @@ pub trait BackEnd: Send {
     /// Counts what the kernel has dropped, and mends what has stuck. Call it a few times a second.
     fn tend(&mut self) -> io::Result<()>;
 
-    /// Sleeps until a frame arrives, `bell` becomes readable or `timeout` passes. Returns whether
-    /// `bell` is readable.
-    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool>;
+    /// Sleeps until a frame arrives, `wakeup` becomes readable or `timeout` passes. Returns whether
+    /// `wakeup` is readable.
+    fn wait(&mut self, wakeup: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool>;
 }

@@ -83,13 +83,13 @@ pub fn address<T: Plain>(raw: T) -> SockAddr {
     }
 }
 
-/// Waits for input on `sockets` or `bell`, and says whether `bell` has some.
+/// Waits for input on `sockets` or `wakeup`, and says whether `wakeup` has some.
 pub fn wait<'a>(
     sockets: impl Iterator<Item = &'a Socket> + Clone,
-    bell: BorrowedFd<'a>,
+    wakeup: BorrowedFd<'a>,
     timeout: Duration,
 ) -> io::Result<bool> {
-    let all = || std::iter::once(bell).chain(sockets.clone().map(Socket::as_fd));
+    let all = || std::iter::once(wakeup).chain(sockets.clone().map(Socket::as_fd));
     let watch = |fd: BorrowedFd<'a>| PollFd::from_borrowed_fd(fd, PollFlags::IN);
     // A worker sleeps between packets at low rates, so the usual case must not allocate.
     let (mut few, mut many) = (arrayvec::ArrayVec::<PollFd<'_>, 64>::new(), Vec::new());

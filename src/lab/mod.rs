@@ -7,9 +7,9 @@ pub mod load;
 mod namespace;
 mod node;
 pub mod server;
+pub mod tap;
 mod topology;
 pub mod verify;
-pub mod witness;
 pub mod workload;
 
 pub use forwarder::Forwarder;

@@ -7,11 +7,11 @@ use super::statistics::{SHORTEST, Statistics};
 use super::{route_for, targets};
 use crate::config::Config;
 use crate::config::profile::{Profile, Traffic};
-use crate::engine::live::Spell;
+use crate::engine::live::FlowRecord;
 
 /// Long enough for thousands of flows, and short enough for the load to be steady.
 pub const PERIOD: Duration = Duration::from_secs(15 * 60);
-/// Times are kept in milliseconds, so no spell is known to be shorter.
+/// Times are kept in milliseconds, so no record is known to be shorter.
 const FINEST: f64 = 0.001;
 
 /// What is being gathered, and what has been.
@@ -68,19 +68,19 @@ impl Observer {
     }
 
     /// Takes in a measurement of a flow.
-    pub fn add(&mut self, spell: Spell) {
-        let Some(sums) = self.routes.get_mut(usize::from(spell.route)) else { return };
+    pub fn add(&mut self, record: FlowRecord) {
+        let Some(sums) = self.routes.get_mut(usize::from(record.route)) else { return };
         let seconds =
-            spell.length.as_secs_f64().max(if spell.is_first { SHORTEST } else { FINEST });
-        let [sent, received] = spell.bytes.map(|bytes| f64::from(bytes) * 8.0);
+            record.length.as_secs_f64().max(if record.is_first { SHORTEST } else { FINEST });
+        let [sent, received] = record.bytes.map(|bytes| f64::from(bytes) * 8.0);
         sums.sent.add(sent, seconds);
-        if self.config.links()[spell.link.index()].download.is_some() {
+        if self.config.links()[record.link.index()].download.is_some() {
             sums.received.add(received, seconds);
         }
-        if spell.is_first {
+        if record.is_first {
             sums.sent.flows += 1;
-            sums.offers.flows += u64::from(spell.overflowed.is_some());
-            sums.offers.overflowed += u64::from(spell.overflowed == Some(true));
+            sums.offers.flows += u64::from(record.overflowed.is_some());
+            sums.offers.overflowed += u64::from(record.overflowed == Some(true));
         }
     }
 
@@ -156,7 +156,7 @@ mod tests {
         let config = Arc::new(text.parse::<Config>().unwrap());
         let mut observer = Observer::new(config.clone(), Duration::ZERO);
         let (link, length) = (LinkId::new(0), Duration::from_secs(2));
-        let spell = Spell {
+        let record = FlowRecord {
             route: 0,
             link,
             is_first: true,
@@ -165,7 +165,7 @@ mod tests {
             bytes: [250, 0],
         };
         let loads = [(1, 900), (2, 2700), (3, 1800)].map(|(period, flows)| {
-            (0..flows).for_each(|_| observer.add(spell));
+            (0..flows).for_each(|_| observer.add(record));
             observer.turn(PERIOD * period);
             [observer.latest(PERIOD * period), observer.busiest(PERIOD * period)]
                 .map(|period| period.load())

@@ -14,6 +14,7 @@ use crate::capture::{self, Input, Packet};
 use crate::config::profile::{Profile, Traffic};
 use crate::config::{Config, FlowKey};
 use crate::engine::Key;
+use crate::engine::live::Classifier;
 use crate::fragments::Fragments;
 use crate::prefix::PrefixMap;
 use crate::wire::{Flow, Fragment};
@@ -47,8 +48,7 @@ type Group = (u16, bool);
 /// How packets are sorted into flows, and flows into routes.
 pub struct Rules {
     idle: Duration,
-    /// Each route's number and key.
-    routes: PrefixMap<(u16, FlowKey)>,
+    classifier: Classifier,
     /// A prefix that names each route.
     names: Vec<Option<IpNet>>,
     sides: Sides,
@@ -57,32 +57,30 @@ pub struct Rules {
 impl Rules {
     /// For a capture by itself: everything is on one route.
     pub fn plain(idle: Duration, key: FlowKey, inside: &[IpNet]) -> Self {
-        let everything = crate::wire::Family::BOTH
-            .map(|family| (IpNet::new_assert(family.join(0), 0), (0, key)));
-        Self::new(idle, PrefixMap::new(everything), vec![None], inside)
+        Self::new(idle, Classifier::one_route(key), vec![None], inside)
     }
 
     /// As this configuration would.
     pub fn of(config: &Config, inside: &[IpNet]) -> Self {
         let names = config.routes().iter().map(|route| Some(route.to[0])).collect();
-        Self::new(config.flows().idle, PrefixMap::new(config.prefixes()), names, inside)
+        Self::new(config.flows().idle, Classifier::new(config), names, inside)
     }
 
     fn new(
         idle: Duration,
-        routes: PrefixMap<(u16, FlowKey)>,
+        classifier: Classifier,
         names: Vec<Option<IpNet>>,
         inside: &[IpNet],
     ) -> Self {
-        Self { idle, routes, names, sides: Sides::new(inside) }
+        Self { idle, classifier, names, sides: Sides::new(inside) }
     }
 
     /// A flow's group and its key, if it would cross a link.
     fn key(&self, flow: &Flow) -> Option<(Group, Key)> {
         let download = self.sides.is_download(flow)?;
         let outward = if download { flow.reversed() } else { *flow };
-        let (route, kind) = self.routes.get(outward.family, outward.destination)?;
-        Some(((route, download), Key::new(&outward, route, kind)))
+        let (route, key) = self.classifier.classify(&outward)?;
+        Some(((route, download), key))
     }
 }
 

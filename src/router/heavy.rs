@@ -37,23 +37,23 @@ struct Candidate {
     lead: u8,
 }
 
-/// The state of it.
-pub struct Scout {
+/// One worker's counts and tickets.
+pub struct HeavyHitters {
     candidates: Box<[Candidate]>,
     hasher: ahash::RandomState,
-    nominees: Arc<Requests<Heavy>>,
+    heavy_flows: Arc<Requests<Heavy>>,
     slots: Arc<Slots>,
     /// The tickets of packets from before the back end's mark, and from since.
     tickets: [Vec<(Ticket, Order)>; 2],
 }
 
-impl Scout {
-    /// A scout that reports to `nominees`.
-    pub fn new(nominees: Arc<Requests<Heavy>>, slots: Arc<Slots>) -> Self {
+impl HeavyHitters {
+    /// Heavy flows are reported to `heavy_flows`.
+    pub fn new(heavy_flows: Arc<Requests<Heavy>>, slots: Arc<Slots>) -> Self {
         Self {
             candidates: vec![Candidate::default(); CANDIDATES].into(),
             hasher: ahash::RandomState::new(),
-            nominees,
+            heavy_flows,
             slots,
             tickets: Default::default(),
         }
@@ -102,7 +102,7 @@ impl Scout {
         } else if candidate.lead < HEAVY_PACKETS {
             candidate.lead += 1;
             if candidate.lead == HEAVY_PACKETS {
-                self.nominees.push(heavy());
+                self.heavy_flows.push(heavy());
             }
         }
     }

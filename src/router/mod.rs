@@ -16,12 +16,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use drops::{Drops, Reason};
-pub use heavy::{HEAVY_PACKETS, Heavy, Scout};
+pub use heavy::{HEAVY_PACKETS, Heavy, HeavyHitters};
 pub use requests::Requests;
-pub use view::{Hop, Passage, Topology, View};
+pub use view::{EgressPath, Hop, Topology, View};
 
 use crate::config::LinkId;
-use crate::engine::live::Edition;
+use crate::engine::live::RuleSet;
 use crate::engine::{self, Packet, Verdict};
 use crate::io::offload::Ticket;
 use crate::io::{Frame, Outbox, Port};
@@ -62,7 +62,7 @@ pub struct Router {
     engine: engine::Worker,
     view: Arc<View>,
     egress: Egress,
-    scout: Option<Scout>,
+    heavy_hitters: Option<HeavyHitters>,
     /// One for each frame of the batch.
     plans: Vec<Plan>,
     routed: Vec<Packet>,
@@ -84,7 +84,7 @@ impl Router {
             engine,
             view,
             egress: Egress::new(quirks, requests, drops),
-            scout: None,
+            heavy_hitters: None,
             plans: Vec::new(),
             routed: Vec::new(),
             verdicts: Vec::new(),
@@ -92,17 +92,17 @@ impl Router {
         }
     }
 
-    /// This router, beside a kernel that carries the flows which `scout` finds heavy.
-    pub fn offloading(self, scout: Option<Scout>) -> Self {
-        Self { scout, ..self }
+    /// This router, beside a kernel that carries the flows which `heavy_hitters` finds heavy.
+    pub fn offloading(self, heavy_hitters: Option<HeavyHitters>) -> Self {
+        Self { heavy_hitters, ..self }
     }
 
     /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
     /// end's `pass_mark`.
     #[inline]
     pub fn return_tickets(&mut self, now: Duration, pass_mark: impl FnMut() -> bool) {
-        if let Some(scout) = &mut self.scout {
-            scout.return_tickets(now, pass_mark);
+        if let Some(heavy_hitters) = &mut self.heavy_hitters {
+            heavy_hitters.return_tickets(now, pass_mark);
         }
     }
 
@@ -111,11 +111,11 @@ impl Router {
     pub fn set_view(
         &mut self,
         view: Arc<View>,
-        rules: &Edition,
+        rules: &RuleSet,
         now: Duration,
         outbox: &mut Outbox,
     ) {
-        rules.give_to(&mut self.engine);
+        rules.install(&mut self.engine);
         self.view = view;
         self.egress.release(&mut Turn { view: &self.view, now, outbox });
     }
@@ -158,7 +158,7 @@ impl Router {
         }
         self.count_downloads(now, download_link);
         self.engine.route(now, &self.routed, &mut self.verdicts);
-        self.scout(now, port, frames);
+        self.heavy_hitters(now, port, frames);
 
         let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
         let turn = &mut Turn { view, now, outbox };
@@ -188,10 +188,10 @@ impl Router {
         }
     }
 
-    /// Shows the scout a batch that has been decided, and not yet rewritten.
+    /// Counts, for offload, a batch that has been decided, and not yet rewritten.
     #[inline]
-    fn scout(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
-        let Some(scout) = &mut self.scout else { return };
+    fn heavy_hitters(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
+        let Some(heavy_hitters) = &mut self.heavy_hitters else { return };
         let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
         for (frame, Plan { transit: Transit { header, .. }, way }) in frames.iter().zip(&self.plans)
         {
@@ -199,14 +199,14 @@ impl Router {
             let ticket = Ticket::on(frame.bytes, &view.topology.ports[port].mac);
             let link = match (ticket, way, verdict) {
                 (Some(ticket), ..) => {
-                    scout.keep(ticket, header);
+                    heavy_hitters.keep(ticket, header);
                     continue;
                 }
                 (_, Way::Connected(_), _) => None,
                 (_, _, Some(Verdict::Link(link))) => Some(*link),
                 _ => continue,
             };
-            scout.count(now, header, || {
+            heavy_hitters.count(now, header, || {
                 let from = view.link_towards(port, || wire::sender(frame.bytes));
                 Heavy { flow: header.flow, port, from, link }
             });

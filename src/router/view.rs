@@ -174,7 +174,7 @@ impl Known {
 
 /// The way that the router sends a flow's ordinary packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Passage {
+pub struct EgressPath {
     /// The next hop.
     pub hop: Hop,
     /// How it is reached.
@@ -234,7 +234,7 @@ impl View {
     }
 
     /// The way of a flow that a worker has forwarded, if it still would, and to a known neighbour.
-    pub fn passage(&self, Heavy { flow, link, .. }: &Heavy) -> Option<Passage> {
+    pub fn path(&self, Heavy { flow, link, .. }: &Heavy) -> Option<EgressPath> {
         let (Topology { destinations, ports, links, .. }, family) = (&*self.topology, flow.family);
         let hop = match (destinations.get(family, flow.destination)?, link) {
             (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
@@ -247,7 +247,11 @@ impl View {
         let stations = [self.neighbour(&hop)?.mac, port.mac];
         let exit = Exit { interface: port.interface.index, mtu: port.mtu as u32, stations };
         (port.running && destinations.get(family, flow.source) != Some(Destination::Kernel))
-            .then_some(Passage { hop, exit, bypassed: port.sole_link.filter(|_| link.is_none()) })
+            .then_some(EgressPath {
+                hop,
+                exit,
+                bypassed: port.sole_link.filter(|_| link.is_none()),
+            })
     }
 
     /// The link that a frame from the station `sender` arrived on.

@@ -1,11 +1,11 @@
-//! The engine on virtual time: a discrete-event simulator of flows, and the replay of captures.
+//! The controller and its engine on virtual time: a discrete-event simulator of flows, and the replay of captures.
 //!
 //! A run is twenty independent replications, each started near its steady state and then warmed up.
 //! Their spread gives intervals that hold however a run's own history is correlated. Each has its
 //! own random stream, so the result does not depend on the number of threads, and policies that are
 //! compared see the same flows.
 
-mod admission;
+mod forwarder;
 mod outcome;
 mod pipe;
 pub mod replay;
@@ -20,6 +20,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use anyhow::Result;
 use parking_lot::Mutex;
 
+pub use forwarder::{Failure, ignored_settings};
 pub use outcome::{Estimate, Outcome, REPLICATIONS};
 pub use scenario::Scenario;
 pub use traffic::{Arrivals, Durations, Rates};

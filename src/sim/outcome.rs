@@ -28,6 +28,7 @@ pub(super) struct Tallies {
     /// For each link, sending and then receiving.
     pub usage: Vec<Usage>,
     pub moved: u64,
+    pub returned: u64,
 }
 
 impl Tallies {
@@ -36,6 +37,7 @@ impl Tallies {
             routes: vec![Default::default(); config.routes().len()],
             usage: Vec::new(),
             moved: 0,
+            returned: 0,
         }
     }
 
@@ -92,6 +94,7 @@ pub struct Outcome {
     pub seed: u64,
     pub flows: u64,
     pub moved_flows: u64,
+    pub returned_flows: u64,
     pub simulated_seconds: f64,
     #[serde(flatten)]
     pub blocking: Blocking,
@@ -180,6 +183,7 @@ impl Outcome {
             seed: scenario.settings.seed,
             flows: tallies.iter().map(|one| one.count(&all, Fate::Default, 0)).sum::<f64>() as u64,
             moved_flows: tallies.iter().map(|one| one.moved).sum(),
+            returned_flows: tallies.iter().map(|one| one.returned).sum(),
             simulated_seconds: scenario.duration().as_secs_f64(),
             blocking: blocking(all.clone()),
             model: scenario.prediction.clone(),

@@ -9,6 +9,9 @@ use std::collections::BinaryHeap;
 use crate::config::Link;
 use crate::units::Rate;
 
+/// A flow's position in its replication's list.
+pub(super) type Place = u32;
+
 /// Integrals over time.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Usage {
@@ -21,6 +24,7 @@ pub(super) struct Usage {
     pub flow_seconds: f64,
 }
 
+#[derive(Default)]
 pub(super) struct Pipe {
     capacity: f64,
     target: f64,
@@ -33,7 +37,9 @@ pub(super) struct Pipe {
     updated: f64,
     progress: f64,
     /// Each flow's place, by the bits of the progress at which it ends.
-    ends: BinaryHeap<Reverse<(u64, u32)>>,
+    ends: BinaryHeap<Reverse<(u64, Place)>>,
+    /// Those of them that have moved to another pipe. They are removed when they come to the top.
+    left_early: BinaryHeap<Reverse<(u64, Place)>>,
     /// When the next flow ends, if none joins first.
     pub next_end: f64,
     usage: Usage,
@@ -42,26 +48,14 @@ pub(super) struct Pipe {
 impl Pipe {
     /// For sending, and for receiving. Without `download`, receiving has no limit.
     pub fn pair(link: &Link, elastic: bool) -> [Self; 2] {
-        [[Some(link.capacity), Some(link.target)], [link.download, link.download_target()]].map(
-            |rates| {
-                let [capacity, target] =
-                    rates.map(|rate| rate.map_or(f64::INFINITY, Rate::bits_per_second));
-                let (ends, usage, next_end) = (BinaryHeap::new(), Usage::default(), f64::INFINITY);
-                Self {
-                    capacity,
-                    target,
-                    elastic,
-                    wanted: 0.0,
-                    settled: 0.0,
-                    settled_bits: 0.0,
-                    updated: 0.0,
-                    progress: 0.0,
-                    ends,
-                    next_end,
-                    usage,
-                }
-            },
-        )
+        let pipe = |capacity: Option<Rate>, target: Option<Rate>| Self {
+            capacity: capacity.map_or(f64::INFINITY, Rate::bits_per_second),
+            target: target.map_or(f64::INFINITY, Rate::bits_per_second),
+            elastic,
+            next_end: f64::INFINITY,
+            ..Self::default()
+        };
+        [pipe(Some(link.capacity), Some(link.target)), pipe(link.download, link.download_target())]
     }
 
     fn pace(&self) -> f64 {
@@ -77,11 +71,13 @@ impl Pipe {
     pub fn progress(&mut self, now: f64) -> f64 {
         let seconds = now - std::mem::replace(&mut self.updated, now);
         if seconds > 0.0 {
-            let (pace, usage) = (self.pace(), &mut self.usage);
+            let pace = self.pace();
+            let flows = self.flows();
+            let usage = &mut self.usage;
             let load = self.wanted * pace;
             usage.seconds += seconds;
             usage.bits += load * seconds;
-            usage.flow_seconds += self.ends.len() as f64 * seconds;
+            usage.flow_seconds += flows as f64 * seconds;
             if load > self.target * (1.0 + 1e-9) {
                 usage.seconds_above += seconds;
                 usage.bits_above += (load - self.target) * seconds;
@@ -95,38 +91,40 @@ impl Pipe {
     }
 
     fn foresee(&mut self) {
-        let left = self
-            .ends
-            .peek()
-            .map_or(f64::INFINITY, |Reverse((end, _))| f64::from_bits(*end) - self.progress);
-        self.next_end = self.updated + left / self.pace();
+        let next = self.ends.peek();
+        let end = next.map_or(f64::INFINITY, |Reverse((end, _))| f64::from_bits(*end));
+        self.next_end = self.updated + (end - self.progress) / self.pace();
     }
 
-    /// Adds a flow with so many seconds of sending to do, and gives the progress.
-    pub fn join(&mut self, now: f64, place: u32, rate: f64, seconds: f64) -> f64 {
-        let end = self.progress(now) + seconds;
+    fn flows(&self) -> usize {
+        self.ends.len() - self.left_early.len()
+    }
+
+    /// Adds a flow that ends at a progress of `end`. The pipe must be up to date.
+    pub fn join(&mut self, place: Place, end: f64, rate: f64) {
         self.ends.push(Reverse((end.to_bits(), place)));
         self.wanted += rate;
         self.foresee();
-        self.progress
     }
 
-    /// The place of the flow that ends next.
-    pub fn next_flow(&self) -> Option<u32> {
+    /// The flow that ends next.
+    pub fn next_flow(&self) -> Option<Place> {
         self.ends.peek().map(|&Reverse((_, place))| place)
     }
 
-    /// Removes that flow, which has this rate, and gives the seconds of sending that it had left.
-    pub fn leave(&mut self, now: f64, rate: f64, settled: bool) -> f64 {
-        let progress = self.progress(now);
-        let left = self.ends.pop().map_or(0.0, |Reverse((end, _))| f64::from_bits(end) - progress);
+    /// Removes a flow. The pipe must be up to date.
+    pub fn leave(&mut self, place: Place, end: f64, rate: f64, is_settled: bool) {
+        self.left_early.push(Reverse((end.to_bits(), place)));
+        while !self.left_early.is_empty() && self.left_early.peek() == self.ends.peek() {
+            self.left_early.pop();
+            self.ends.pop();
+        }
         // Rounding must not leave an empty pipe with a load.
-        let less =
-            |sum: f64, rate: f64| if self.ends.is_empty() { 0.0 } else { (sum - rate).max(0.0) };
-        (self.wanted, self.settled) =
-            (less(self.wanted, rate), less(self.settled, if settled { rate } else { 0.0 }));
+        let is_empty = self.ends.is_empty();
+        let less = |sum: f64, rate: f64| if is_empty { 0.0 } else { (sum - rate).max(0.0) };
+        self.wanted = less(self.wanted, rate);
+        self.settled = less(self.settled, if is_settled { rate } else { 0.0 });
         self.foresee();
-        left.max(0.0)
     }
 
     /// Counts a flow of this rate among the settled from now on.

@@ -1,4 +1,4 @@
-//! What each link would have carried of a capture: its packets, at their times, through the engine.
+//! What each link would have carried of a capture: its packets, at their times, through the controller and its engine.
 
 use std::time::Duration;
 
@@ -6,9 +6,10 @@ use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use serde::Serialize;
 
+use super::forwarder::{Failure, Forwarder, ignored_settings};
 use crate::capture::{self, Input};
 use crate::config::{Config, LinkId, Policy};
-use crate::engine::{Engine, Packet, Verdict};
+use crate::engine::{Packet, Verdict};
 use crate::plan::measure::Sides;
 
 /// The history is kept in at most this many steps, which double in length as it grows.
@@ -97,9 +98,12 @@ pub fn replay(
     policy: Option<Policy>,
     input: Input,
     inside: &[IpNet],
+    failures: &[Failure],
 ) -> Result<Replay> {
-    let (config, sides) = (&config.for_one_worker(policy, config.flows().max), Sides::new(inside));
-    let (mut engine, mut workers) = Engine::new(config, [1, 2, 3, 4])?;
+    let mut warnings = ignored_settings(config, failures);
+    let config = &config.for_one_worker(policy, config.flows().max);
+    let sides = Sides::new(inside);
+    let mut forwarder = Forwarder::new(config, failures)?;
     let links = config.links().iter().map(|link| {
         let [sent, download] = [Some(link.target), link.download_target()].map(|target| Carried {
             target_bps: target.map(|rate| rate.bits_per_second()),
@@ -112,15 +116,17 @@ pub fn replay(
         history: (1, vec![vec![[0; 2]; config.links().len()]]),
         ..Replay::default()
     };
-    let (worker, interval, mut verdicts) = (&mut workers[0], config.budget().interval, Vec::new());
-    let (mut next_tick, mut replies) = (interval, 0);
+    let interval = config.budget().interval;
+    let mut next_tick = interval;
+    let mut replies = 0;
     let totals = capture::read(input, config.flows().idle + 2 * interval, |captured| {
         while next_tick <= captured.time {
-            engine.tick(next_tick);
+            forwarder.tick(next_tick);
             next_tick += interval;
         }
         let packet =
             Packet { flow: captured.flow, fragment: captured.fragment, bytes: captured.bytes };
+        let worker = &mut forwarder.worker;
         let verdict = match sides.is_download(&captured.flow) {
             None => Verdict::NoRoute,
             Some(true) => worker.link_of_request(&packet).map_or(Verdict::NoRoute, |(link, _)| {
@@ -132,8 +138,7 @@ pub fn replay(
                     inside.is_empty()
                         && worker.link_of_request(&packet).is_some_and(|(_, known)| known),
                 );
-                worker.route(captured.time, &[packet], &mut verdicts);
-                verdicts[0]
+                forwarder.route(captured.time, &[packet])[0]
             }
         };
         replay.untracked_packets += u64::from(matches!(verdict, Verdict::Untracked(_)));
@@ -150,11 +155,11 @@ pub fn replay(
         replay.unrouted_packets < totals.ip_packets,
         "no IP packet of the capture would take one of the configuration's routes"
     );
-    for (report, status) in replay.links.iter_mut().zip(engine.links()) {
+    for (report, status) in replay.links.iter_mut().zip(forwarder.controller.engine().links()) {
         (report.flows, report.overflowed_flows, report.forced_flows) =
             (status.admitted, status.overflowed, status.forced);
     }
-    let mut warnings = totals.warnings;
+    warnings.extend(totals.warnings);
     warnings.extend((replies * 4 > totals.ip_packets).then(|| Sides::BOTH_DIRECTIONS.to_owned()));
     let duration_seconds = Duration::as_secs_f64(&totals.duration);
     Ok(Replay {

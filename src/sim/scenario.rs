@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
+use super::forwarder::Failure;
 use super::outcome::REPLICATIONS;
 use super::traffic::{Arrivals, Durations, Rates, Source};
 use crate::config::profile::{Profile, Traffic};
@@ -12,7 +13,7 @@ use crate::config::{Config, LinkId, Policy};
 use crate::model::blocking::Model;
 use crate::model::{Cv, Erlangs, Slots, within};
 use crate::plan::targets;
-use crate::units::Rate;
+use crate::units::{Rate, Volume};
 
 /// The short form's flows.
 const MEAN_DURATION: f64 = 10.0;
@@ -42,17 +43,6 @@ pub enum Length {
     Flows(f64),
     /// So many seconds.
     Seconds(f64),
-}
-
-/// A link that is down for the last part of every period.
-#[derive(Clone, Copy, Debug)]
-pub struct Failure {
-    /// The link.
-    pub link: LinkId,
-    /// The seconds that it is down.
-    pub down: f64,
-    /// The period in seconds.
-    pub every: f64,
 }
 
 /// What both forms have in common.
@@ -242,9 +232,14 @@ impl Scenario {
             + if settings.elastic { 20_000.0 } else { 1000.0 }) as u32;
         let whole_table = room >= config.flows().max;
         let config = config.for_one_worker(policy, room.min(config.flows().max));
+        // With twice the expected bytes, to allow for chance.
+        let most_bytes =
+            2.0 * total(&|source| source.as_traffic().load()) / 8.0 * (warm_up + measured);
+        let outlasts_a_replication = |quota: Volume| quota.0 as f64 > most_bytes;
         let steady = matches!(settings.arrivals, Arrivals::Poisson)
             && !settings.elastic
-            && settings.failures.is_empty();
+            && settings.failures.is_empty()
+            && config.links().iter().all(|link| link.quota.is_none_or(outlasts_a_replication));
         let prediction = steady.then(|| predict(&config, &sources)).flatten();
         Ok(Self {
             config,

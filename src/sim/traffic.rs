@@ -11,9 +11,9 @@ use rand_pcg::Pcg64;
 use super::scenario::Settings;
 use crate::config::Config;
 use crate::config::profile::Traffic;
+use crate::engine::live::Classifier;
 use crate::model::within;
 use crate::plan::route_for;
-use crate::prefix::PrefixMap;
 use crate::units::Rate;
 use crate::wire::{Family, Flow, protocol};
 
@@ -97,13 +97,11 @@ impl Source {
     pub fn new(config: &Config, traffic: &Traffic, settings: &Settings) -> Result<Self> {
         let route = route_for(config, traffic.to).context("no route holds the traffic")?;
         // An address that no longer prefix takes from this route.
-        let (routes, prefixes) = (
-            PrefixMap::new(config.prefixes()),
-            traffic.to.iter().chain(&config.routes()[route].to),
-        );
+        let classifier = Classifier::new(config);
+        let prefixes = traffic.to.iter().chain(&config.routes()[route].to);
         let is_own = |address: &std::net::IpAddr| {
             let (family, bits) = Family::split(*address);
-            routes.get(family, bits).is_some_and(|(own, _)| usize::from(own) == route)
+            classifier.route_to(family, bits).is_some_and(|found| usize::from(found.route) == route)
         };
         let to = prefixes.flat_map(|prefix| [prefix.network(), prefix.broadcast()]).find(is_own);
         let to = to

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::forwarder::Forwarder;
 use crate::config::{Config, LinkId};
-use crate::engine::{Engine, Packet, Verdict, Worker};
+use crate::engine::Packet;
 use crate::wire::{Family, Flow, protocol};
 use crate::workload::{Connection, Direction, GRACE, Record, Shaper, Transport, Workload};
 
@@ -61,8 +62,7 @@ struct Run<'a> {
     connections: &'a [Connection],
     sockets: Vec<Socket>,
     shapers: Vec<Shaper>,
-    worker: Worker,
-    verdicts: Vec<Verdict>,
+    forwarder: Forwarder,
     events: BinaryHeap<Reverse<(Duration, usize, Event)>>,
     now: Duration,
     record: Record,
@@ -71,14 +71,12 @@ struct Run<'a> {
 /// Plays connections over a workload's links, which the configuration must have in the same order.
 pub fn play(workload: &Workload, connections: &[Connection], config: &Config) -> Result<Record> {
     let config = config.for_one_worker(None, connections.len() as u32 + 1);
-    let (mut engine, mut workers) = Engine::new(&config, [1, 2, 3, 4])?;
     let mut run = Run {
         workload,
         connections,
         sockets: vec![Socket::default(); connections.len()],
         shapers: workload.links.iter().copied().map(Shaper::new).collect(),
-        worker: workers.remove(0),
-        verdicts: Vec::new(),
+        forwarder: Forwarder::new(&config, &[])?,
         events: BinaryHeap::new(),
         now: Duration::ZERO,
         record: Record::new(connections.len()),
@@ -91,7 +89,7 @@ pub fn play(workload: &Workload, connections: &[Connection], config: &Config) ->
             run.now = connection.start;
             run.open(number)?;
         } else if next_event == tick {
-            engine.tick(tick);
+            run.forwarder.tick(tick);
             tick += config.budget().interval;
         } else if let Some(Reverse((at, number, event))) = run.events.pop() {
             run.now = at;
@@ -126,8 +124,8 @@ impl Run<'_> {
 
     /// Shows the engine a packet of the client's.
     fn route(&mut self, number: usize, bytes: u32) -> Result<()> {
-        self.worker.route(self.now, &[Packet::new(flow(number), bytes)], &mut self.verdicts);
-        let link = self.verdicts[0].link().context("a workload's flow was given no link")?;
+        let verdicts = self.forwarder.route(self.now, &[Packet::new(flow(number), bytes)]);
+        let link = verdicts[0].link().context("a workload's flow was given no link")?;
         self.sockets[number].link = link.index();
         Ok(())
     }
@@ -237,7 +235,7 @@ impl Run<'_> {
         self.record.deliver(self.now, link, bytes);
         if self.workload.direction == Direction::Download {
             let reply = Packet::new(flow(number).reversed(), bytes);
-            self.worker.receive(self.now, LinkId::new(link as u8), &[reply]);
+            self.forwarder.worker.receive(self.now, LinkId::new(link as u8), &[reply]);
         }
         if connection.transport == Transport::Udp {
             return Ok(());

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 
 /// A scratch directory to run commands in.
-pub struct Desk(pub tempfile::TempDir);
+pub struct Workdir(pub tempfile::TempDir);
 
 pub struct Ran {
     pub code: Option<i32>,
@@ -15,7 +15,7 @@ pub struct Ran {
     pub err: String,
 }
 
-impl Desk {
+impl Workdir {
     pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }

@@ -3,11 +3,11 @@
 use etherparse::checksum::Sum16BitWords;
 use sapor::internals::wire::offload::Offload;
 
-use super::desk::Desk;
+use super::test_router::TestRouter;
 
 /// Routes a frame made of `input`: a byte of choices, an offload header and a packet. Nothing may
 /// panic, and whatever leaves must be a well-formed packet that fits its port.
-pub fn route_anything(desk: &mut Desk, input: &[u8]) {
+pub fn route_anything(test_router: &mut TestRouter, input: &[u8]) {
     let Some((&[choices, ref offload @ ..], packet)) = input.split_first_chunk::<11>() else {
         return;
     };
@@ -31,9 +31,9 @@ pub fn route_anything(desk: &mut Desk, input: &[u8]) {
     let ether_type = if ipv6 { [0x86, 0xdd] } else { [0x08, 0x00] };
     let frame = [&[2; 12][..], &ether_type, &packet].concat();
     let offload = Offload(if offloaded { *offload } else { [0; 10] });
-    desk.now += std::time::Duration::from_millis(20);
-    desk.engine.tick(desk.now);
-    for (port, frame) in desk.route(port, frame, offload) {
+    test_router.now += std::time::Duration::from_millis(20);
+    test_router.engine.tick(test_router.now);
+    for (port, frame) in test_router.route(port, frame, offload) {
         let packet = &frame[14..];
         let field = |at: usize| usize::from(u16::from_be_bytes([packet[at], packet[at + 1]]));
         assert_eq!(if ipv6 { field(4) + 40 } else { field(2) }, packet.len());

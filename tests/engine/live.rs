@@ -1,10 +1,10 @@
-//! What a running forwarder does to the engine: standings, new rules, failback, listing and restoring.
+//! What a running forwarder does to the engine: states, new rules, failback, listing and restoring.
 
 use std::time::Duration;
 
 use sapor::config::{Config, LinkId};
-use sapor::engine::live::Standing::{Down, Draining, Failing, Open, Spent};
-use sapor::engine::live::{Live, Memory, Spell, Why};
+use sapor::engine::live::LinkState::{Down, Draining, Failing, Spent, Up};
+use sapor::engine::live::{FlowRecord, Live, SavedFlow, Why};
 use sapor::engine::{Packet, Verdict, Worker};
 
 use crate::common::links_and_route;
@@ -14,7 +14,7 @@ pub struct Running {
     pub engine: Live,
     pub worker: Worker,
     millis: u64,
-    spells: Vec<Spell>,
+    records: Vec<FlowRecord>,
 }
 
 pub fn config(settings: &str, links: &[&str], route: &str) -> Config {
@@ -25,7 +25,7 @@ impl Running {
     pub fn new(config: &Config) -> Self {
         let (engine, mut workers) =
             Live::new(config, 1, [1, 2, 3, 4], Duration::from_secs(1000)).unwrap();
-        Self { engine, worker: workers.remove(0), millis: 1_000_000, spells: Vec::new() }
+        Self { engine, worker: workers.remove(0), millis: 1_000_000, records: Vec::new() }
     }
 
     pub fn now(&self) -> Duration {
@@ -49,21 +49,20 @@ impl Running {
     pub fn run(&mut self, flows: std::ops::Range<u32>, ticks: u32) -> [usize; 3] {
         let step = |_| {
             self.millis += 100;
-            self.engine.tick(self.now(), |spell| self.spells.push(spell));
+            self.engine.tick(self.now(), Some(&mut |record| self.records.push(record)));
             self.send(flows.clone())
         };
         (0..ticks).map(step).reduce(|_, later| later).unwrap()
     }
 
-    pub fn reconfigure(&mut self, config: &Config, newcomers: &[LinkId]) {
-        self.engine.reconfigure(config, newcomers);
-        self.engine.edition().give_to(&mut self.worker);
+    pub fn reconfigure(&mut self, config: &Config, added_links: &[LinkId]) {
+        self.engine.reconfigure(config, added_links);
+        self.engine.rule_set().install(&mut self.worker);
     }
 
     pub fn why(&self, number: u32) -> (Why, usize) {
-        let sighting =
-            self.engine.census(self.now()).find(|sighting| sighting.key.flow() == flow(number));
-        let (why, other) = sighting.unwrap().state.why();
+        let info = self.engine.dump_flows(self.now()).find(|info| info.key.flow() == flow(number));
+        let (why, other) = info.unwrap().state.why();
         (why, other.index())
     }
 
@@ -81,20 +80,20 @@ impl Running {
 fn a_new_flow_is_offered_only_to_the_links_of_the_best_standing_and_is_told_why() {
     let mut running = Running::new(&config("", &["tokens = 1", "tokens = 99", "tokens = 99"], ""));
     let cases = [
-        ([Open, Open, Open], [1, 0, 0], Why::Default),
-        ([Open, Open, Open], [0, 1, 0], Why::Overflow),
-        ([Open, Spent, Draining], [1, 0, 0], Why::Default),
-        ([Spent, Draining, Open], [0, 0, 1], Why::Quota),
+        ([Up, Up, Up], [1, 0, 0], Why::Default),
+        ([Up, Up, Up], [0, 1, 0], Why::Overflow),
+        ([Up, Spent, Draining], [1, 0, 0], Why::Default),
+        ([Spent, Draining, Up], [0, 0, 1], Why::Quota),
         ([Draining, Failing, Spent], [0, 0, 1], Why::Drain),
         ([Failing, Down, Draining], [0, 0, 1], Why::Failover),
         ([Down, Failing, Failing], [0, 1, 0], Why::Failover),
     ];
-    for (number, (standings, links, why)) in (0..).zip(cases) {
-        running.engine.set_standings(&standings);
+    for (number, (states, links, why)) in (0..).zip(cases) {
+        running.engine.set_link_states(&states);
         assert_eq!(
             (running.send(number..number + 1), running.why(number)),
             (links, (why, 0)),
-            "{standings:?}"
+            "{states:?}"
         );
     }
     running.assert_all_comes_back();
@@ -104,11 +103,11 @@ fn a_new_flow_is_offered_only_to_the_links_of_the_best_standing_and_is_told_why(
 fn flows_stay_on_a_failing_link_only_while_their_route_has_no_sound_one() {
     let mut running = Running::new(&config("", &["tokens = 5", "tokens = 5", "tokens = 99"], ""));
     assert_eq!(running.send(0..15), [5, 5, 5]);
-    for standings in [[Spent, Draining, Open], [Failing; 3]] {
-        running.engine.set_standings(&standings);
+    for states in [[Spent, Draining, Up], [Failing; 3]] {
+        running.engine.set_link_states(&states);
         assert_eq!(running.run(0..15, 20), [5, 5, 5]);
     }
-    running.engine.set_standings(&[Draining, Failing, Draining]);
+    running.engine.set_link_states(&[Draining, Failing, Draining]);
     assert_eq!((running.send(0..15), running.why(7)), ([5, 0, 10], (Why::Failover, 1)));
     assert_eq!([0, 1, 2].map(|link| running.engine.counts(LinkId::new(link)).lost), [0, 5, 0]);
     running.assert_all_comes_back();
@@ -140,7 +139,7 @@ fn a_link_in_the_place_of_another_inherits_neither_its_pins_nor_its_counts() {
     running.send(0..10);
     running.run(0..0, 11);
     running.reconfigure(&config, &[LinkId::new(1)]);
-    assert_eq!((running.engine.pinned(), running.engine.counts(LinkId::new(1)).bytes), (5, [0, 0]));
+    assert_eq!((running.engine.pinned(), running.engine.counts(LinkId::new(1)).sent), (5, 0));
     assert_eq!(running.send(5..10), [5, 0, 0]);
     running.assert_all_comes_back();
 }
@@ -151,9 +150,9 @@ fn displaced_flows_fail_back_evenly_as_far_as_there_are_tokens_and_only_if_asked
         let mut running =
             Running::new(&config("", &["tokens = 900", "tokens = 100", "tokens = 2000"], route));
         assert_eq!(running.run(0..1100, 10), [900, 100, 100]);
-        running.engine.set_standings(&[Down, Open, Open]);
+        running.engine.set_link_states(&[Down, Up, Up]);
         assert_eq!(running.run(0..1100, 300), [0, 100, 1000]);
-        running.engine.set_standings(&[Open; 3]);
+        running.engine.set_link_states(&[Up; 3]);
         let back = [0; 5].map(|_| running.run(0..1100, 50)[0]);
         if !asked {
             assert_eq!(back, [0; 5]);
@@ -166,9 +165,9 @@ fn displaced_flows_fail_back_evenly_as_far_as_there_are_tokens_and_only_if_asked
         assert_eq!((running.send(900..1100), running.why(0)), ([0, 100, 100], (Why::Failback, 2)));
 
         // Those of the costly link do not go back to it.
-        running.engine.set_standings(&[Open, Open, Down]);
+        running.engine.set_link_states(&[Up, Up, Down]);
         assert_eq!(running.run(0..1100, 1), [1000, 100, 0]);
-        running.engine.set_standings(&[Open; 3]);
+        running.engine.set_link_states(&[Up; 3]);
         assert_eq!(running.run(0..1100, 300), [1000, 100, 0]);
         running.assert_all_comes_back();
     }
@@ -179,19 +178,19 @@ fn a_restored_flow_holds_a_token_or_a_pin_as_its_silence_says() {
     let config = config("flows.pin = '10s'", &["tokens = 0", "tokens = 99"], "");
     let mut first = Running::new(&config);
     first.send(0..1);
-    let key = first.engine.census(first.now()).next().unwrap().key;
+    let key = first.engine.dump_flows(first.now()).next().unwrap().key;
     for (silence, held, link) in
         [(999, (1, 0), 0), (1000, (0, 1), 0), (9999, (0, 1), 0), (10_000, (0, 0), 1)]
     {
         let mut running = Running::new(&config);
         let (now, fibre) = (running.now(), LinkId::new(0));
-        let memory = Memory {
+        let saved = SavedFlow {
             key,
             link: fibre,
             why: (Why::Default, fibre),
             silence: Duration::from_millis(silence),
         };
-        assert_eq!([0; 2].map(|_| memory.restore(&mut running.worker, now)), [link == 0, false]);
+        assert_eq!([0; 2].map(|_| saved.restore(&mut running.worker, now)), [link == 0, false]);
         assert_eq!((running.engine.links()[0].flows, running.engine.pinned()), held);
         assert_eq!(running.send(0..1)[link], 1);
         running.assert_all_comes_back();
@@ -208,17 +207,17 @@ fn a_flows_spells_add_up_to_its_life_and_its_bytes() {
         ));
         running.run(0..1, packets);
         running.run(0..0, 700);
-        let spells = &running.spells;
+        let records = &running.records;
         assert_eq!(
-            spells.iter().map(|spell| spell.length).sum::<Duration>(),
+            records.iter().map(|record| record.length).sum::<Duration>(),
             Duration::from_millis(100) * (packets - 1)
         );
-        assert_eq!(spells.iter().map(|spell| spell.bytes[0]).sum::<u32>(), 100 * packets);
+        assert_eq!(records.iter().map(|record| record.bytes[0]).sum::<u32>(), 100 * packets);
         assert!(
-            spells
+            records
                 .iter()
                 .enumerate()
-                .all(|(at, spell)| spell.is_first == (at == 0) && spell.overflowed == Some(true))
+                .all(|(at, record)| record.is_first == (at == 0) && record.overflowed == Some(true))
         );
     }
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use sapor::config::LinkId;
-use sapor::engine::live::Standing::{Down, Open};
+use sapor::config::{Config, LinkId};
+use sapor::engine::live::LinkState::{Down, Up};
 use sapor::engine::live::{Fate, Sample, Why, expect_samples};
 
 use crate::flow;
@@ -12,12 +12,18 @@ use crate::live::{Running, config};
 const KERNEL: &str = "forwarder = { io = 'kernel', interfaces = ['lan0'] }";
 
 impl Running {
+    fn sampled(config: &Config) -> Self {
+        let running = Self::new(config);
+        expect_samples(&running.worker, Duration::from_millis(100));
+        running
+    }
+
     fn show(&mut self, number: u32, link: u8, is_outbound: bool, bytes: u32) -> Fate {
         let (sample, now) = (
             Sample { flow: flow(number), link: LinkId::new(link), is_outbound, bytes: [bytes; 2] },
             self.now(),
         );
-        sample.show(&mut self.worker, now)
+        sample.report(&mut self.worker, now)
     }
 
     fn flows(&mut self) -> Vec<u32> {
@@ -28,7 +34,7 @@ impl Running {
 
 #[test]
 fn a_silent_connection_gives_back_its_token_and_keeps_its_link_while_it_is_shown() {
-    let mut running = Running::new(&config(KERNEL, &["tokens = 1", "tokens = 9"], ""));
+    let mut running = Running::sampled(&config(KERNEL, &["tokens = 1", "tokens = 9"], ""));
     assert_eq!(running.send(0..2), [1, 1, 0]);
     // A hundred times the pin.
     for _ in 0..100 {
@@ -43,7 +49,7 @@ fn a_silent_connection_gives_back_its_token_and_keeps_its_link_while_it_is_shown
 
 #[test]
 fn a_connection_holds_a_token_of_the_link_that_it_is_on_whatever_the_engine_chose() {
-    let mut running = Running::new(&config(KERNEL, &["tokens = 1", "tokens = 0"], ""));
+    let mut running = Running::sampled(&config(KERNEL, &["tokens = 1", "tokens = 0"], ""));
     assert_eq!(running.send(0..1), [1, 0, 0]);
     for (number, is_outbound) in [(0, true), (1, true), (2, false), (2, false)] {
         assert_ne!(running.show(number, 1, is_outbound, 100), Fate::Evicted);
@@ -54,8 +60,8 @@ fn a_connection_holds_a_token_of_the_link_that_it_is_on_whatever_the_engine_chos
 
 #[test]
 fn only_a_connection_that_can_begin_again_is_evicted_from_a_dead_link() {
-    let mut running = Running::new(&config(KERNEL, &["tokens = 9", "tokens = 9"], ""));
-    running.engine.set_standings(&[Down, Open]);
+    let mut running = Running::sampled(&config(KERNEL, &["tokens = 9", "tokens = 9"], ""));
+    running.engine.set_link_states(&[Down, Up]);
     assert_eq!(
         [true, false].map(|is_outbound| running.show(0, 0, is_outbound, 100)),
         [Fate::Evicted, Fate::Kept]
@@ -68,7 +74,7 @@ fn only_a_connection_that_can_begin_again_is_evicted_from_a_dead_link() {
 #[test]
 fn a_steady_connection_keeps_its_token_and_its_true_rate_however_seldom_it_is_shown() {
     for ticks in [3, 5, 10, 13, 40] {
-        let mut running = Running::new(&config(KERNEL, &["tokens = 9"], ""));
+        let mut running = Running::sampled(&config(KERNEL, &["tokens = 9"], ""));
         expect_samples(&running.worker, Duration::from_millis(100) * ticks);
         running.send(0..1);
         for tick in 1..200 {
@@ -76,7 +82,7 @@ fn a_steady_connection_keeps_its_token_and_its_true_rate_however_seldom_it_is_sh
             if tick % ticks == 0 {
                 running.show(0, 0, true, 1000 * ticks);
             }
-            let rates = running.engine.census(running.now()).next().unwrap().rates;
+            let rates = running.engine.dump_flows(running.now()).next().unwrap().rates;
             assert!(
                 tick < 100 || rates.iter().all(|rate| (rate - 10_000.0).abs() < 3.0),
                 "{ticks}: {rates:?}"

@@ -1,6 +1,6 @@
 //! The forwarder follows the kernel: neighbours, addresses and interfaces.
 
-use sapor::internals::lab::witness::Witness;
+use sapor::internals::lab::tap::ReceiverTap;
 use sapor::internals::lab::{client_address, load, server};
 use sapor::internals::wire::Family;
 
@@ -56,9 +56,9 @@ fn a_next_hop_that_silently_changes_its_address_is_followed(io: &str) {
     // The load draws no replies, so the next hop has no cause to speak to the forwarder.
     let (_server, link) = (server::start(&rig.lab).unwrap(), &rig.lab.links[0]);
     run(link, "ip link set near address 02:00:00:00:00:77");
-    let witness = Witness::at_server(&rig.lab).unwrap();
+    let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let _load = load::start(&rig.lab, steady(2, 400));
-    eventually("both families arrive again", || witness.record().flows.len() == 2);
+    eventually("both families arrive again", || tap.record().flows.len() == 2);
     assert_eq!(
         run(&rig.lab.forwarder, "ip neigh show dev wan0")
             .matches("02:00:00:00:00:77")

@@ -132,7 +132,7 @@ fn flows_leave_a_dead_link_within_a_second_and_fail_back_gradually(io: &str) {
     rig.let_offload(44);
     set_carrier(&rig, 0, "down");
     traffic.comes_to(&[(&[0, 1], 40), (&[1], 4)]);
-    assert!(traffic.witness.record().flows.values().all(|seen| seen.missing() < 20));
+    assert!(traffic.tap.record().flows.values().all(|seen| seen.missing() < 20));
 
     // There are no longer tokens for all, and those that only overflowed have no claim.
     rig.edit("tokens = 40", "tokens = 36");
@@ -140,10 +140,10 @@ fn flows_leave_a_dead_link_within_a_second_and_fail_back_gradually(io: &str) {
     let start = Instant::now();
     set_carrier(&rig, 0, "up");
     let back = |traffic: &Traffic| {
-        traffic.witness.record().flows.values().filter(|seen| seen.links.len() == 3).count()
+        traffic.tap.record().flows.values().filter(|seen| seen.links.len() == 3).count()
     };
     // A tap that falls behind reads one link's packets before the other's, which must not look like more moves.
-    let stalled = traffic.witness.record();
+    let stalled = traffic.tap.record();
     std::thread::sleep(Duration::from_millis(1500));
     drop(stalled);
     eventually("nine in ten are back", || back(&traffic) >= 36);

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use sapor::internals::io::sys;
 use sapor::internals::lab::load::{self, Kind, Planned};
 use sapor::internals::lab::server;
-use sapor::internals::lab::witness::Witness;
+use sapor::internals::lab::tap::ReceiverTap;
 use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, to_server, with_extension, with_v4};
@@ -175,8 +175,8 @@ fn steer_to_one_core(node: &sapor::internals::lab::Node, veth: &str) {
 fn handing_over_busy_flows_reorders_nothing(io: &str) {
     let _machine = whole_machine();
     let rig = rig(io, 2, &["tokens = 999"]);
-    let (_server, witness) =
-        (server::start(&rig.lab).unwrap(), Witness::at_server(&rig.lab).unwrap());
+    let (_server, tap) =
+        (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
     steer_to_one_core(&rig.lab.links[0], "near");
     // With an XDP program, a veth has rings of its own.
     if io.starts_with("packet") {
@@ -191,8 +191,8 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
         }
     }
     let sent = load::start(&rig.lab, flows).join().unwrap();
-    eventually("every packet has arrived", || witness.record().datagrams() == sent.datagrams);
-    let record = witness.finish().unwrap();
+    eventually("every packet has arrived", || tap.record().datagrams() == sent.datagrams);
+    let record = tap.finish().unwrap();
     let reordered: Vec<_> = record.flows.iter().filter(|(_, seen)| seen.reordered).collect();
     assert_eq!((record.flows.len(), reordered.len()), (200, 0), "{reordered:?}");
     let queued = run(&rig.lab.server, "nstat -asz TcpExtTCPOFOQueue");
@@ -205,20 +205,20 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
 fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
     let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 4\ndownload = '100Mbit'", "tokens = 99"]);
-    let (_server, witness) =
-        (server::start(&rig.lab).unwrap(), Witness::at_server(&rig.lab).unwrap());
-    let replies = Witness::at_client(&rig.lab).unwrap();
+    let (_server, tap) =
+        (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
+    let replies = ReceiverTap::at_client(&rig.lab).unwrap();
     let busy =
         |flow| Planned { kind: Kind::Udp { reply: 900 }, gap: Duration::from_millis(10), ..flow };
     let load = load::start(&rig.lab, steady(6, 2000).into_iter().map(busy).collect());
     eventually("all are offloaded, both ways", || rig.status()["offloaded_flows"] == 12);
 
     // Twice `idle` later, the engine has heard of them only through the kernel's counts.
-    let since = witness.elapsed();
+    let since = tap.elapsed();
     std::thread::sleep(Duration::from_secs(2));
     assert_eq!(rig.per_link("flows"), [4, 2]);
     eventually("the loads are what the receivers see", || {
-        [("load_bps", &witness), ("download_load_bps", &replies)].into_iter().all(|(field, end)| {
+        [("load_bps", &tap), ("download_load_bps", &replies)].into_iter().all(|(field, end)| {
             let rates = end.record().rates(since, end.elapsed());
             let mut loads = rig.per_link(field).into_iter().zip(rates);
             loads.all(|(load, rate)| (load.as_f64().unwrap() / rate - 1.0).abs() < 0.05)
@@ -228,7 +228,7 @@ fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
     load.stop().unwrap();
     eventually("the tokens are back", || rig.per_link("tokens") == [4, 99]);
     eventually("the kernel has let go", || rig.status()["offloaded_flows"] == 0);
-    assert_eq!(witness.finish().unwrap().moved(), 0);
+    assert_eq!(tap.finish().unwrap().moved(), 0);
 }
 
 fn the_kernel_follows_a_next_hop_an_mtu_and_a_dead_link(io: &str) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use sapor::internals::lab::load::{self, Kind, Planned};
 use sapor::internals::lab::server;
-use sapor::internals::lab::witness::{Record, Witness};
+use sapor::internals::lab::tap::{ReceiverTap, Record};
 use sapor::internals::wire::Family;
 
 use crate::common::exponential;
@@ -31,10 +31,10 @@ pub fn steady(count: u32, turns: u32) -> Vec<Planned> {
 
 /// Sends a schedule, all of which must reach the server.
 pub fn deliver(rig: &Rig, schedule: Vec<Planned>) -> Record {
-    let witness = Witness::at_server(&rig.lab).unwrap();
+    let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let sent = load::start(&rig.lab, schedule).join().unwrap();
-    eventually("every packet has arrived", || witness.record().datagrams() >= sent.datagrams);
-    witness.finish().unwrap()
+    eventually("every packet has arrived", || tap.record().datagrams() >= sent.datagrams);
+    tap.finish().unwrap()
 }
 
 fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) {
@@ -56,13 +56,13 @@ fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) 
 fn a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move(io: &str) {
     let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 10", "tokens = 20", "tokens = 99"]);
-    let (_server, witness) =
-        (server::start(&rig.lab).unwrap(), Witness::at_server(&rig.lab).unwrap());
+    let (_server, tap) =
+        (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
     let load = load::start(&rig.lab, steady(40, 600));
-    eventually("every flow runs", || witness.record().flows.len() == 40);
+    eventually("every flow runs", || tap.record().flows.len() == 40);
 
     run(&rig.lab.links[1], "ip link set near down");
-    eventually("its flows have moved", || witness.record().moved() == 20);
+    eventually("its flows have moved", || tap.record().moved() == 20);
     assert_eq!(
         (rig.per_link("up"), rig.per_link("flows")),
         (vec![true.into(), false.into(), true.into()], vec![10.into(), 0.into(), 30.into()])
@@ -70,11 +70,11 @@ fn a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move(io: &str) {
     run(&rig.lab.links[1], "ip link set near up");
     run(&rig.lab.links[1], "ip address replace fd00:2::2/64 dev near");
     eventually("the link is back", || rig.per_link("tokens")[1] == 20);
-    let seen = witness.record().datagrams();
-    eventually("the flows have gone on", || witness.record().datagrams() > seen + 200);
+    let seen = tap.record().datagrams();
+    eventually("the flows have gone on", || tap.record().datagrams() > seen + 200);
     load.stop().unwrap();
 
-    let record = witness.finish().unwrap();
+    let record = tap.finish().unwrap();
     let count = |path: &[usize]| record.flows.values().filter(|seen| seen.links == path).count();
     assert_eq!([count(&[0]), count(&[1, 2]), count(&[2])], [10, 20, 10]);
     eventually("the flows have ended", || rig.status()["flows"] == 0);
@@ -113,10 +113,11 @@ fn carried_shares(io: &str, download: bool) -> [f64; 2] {
         start += exponential(&mut random, 2.0 * 23.2e3 / 20e6);
     }
     let _server = server::start(&rig.lab).unwrap();
-    let witness =
-        if download { Witness::at_client(&rig.lab) } else { Witness::at_server(&rig.lab) }.unwrap();
+    let tap =
+        if download { ReceiverTap::at_client(&rig.lab) } else { ReceiverTap::at_server(&rig.lab) }
+            .unwrap();
     load::start(&rig.lab, schedule).join().unwrap();
-    let record = witness.finish().unwrap();
+    let record = tap.finish().unwrap();
     assert_eq!((record.moved(), record.reordered()), (0, 0));
     let rates = [(4, 9), (14, 19)]
         .map(|(from, to)| record.rates(Duration::from_secs(from), Duration::from_secs(to)));

@@ -158,7 +158,7 @@ fn a_link_that_has_spent_its_quota_is_a_last_resort(io: &str) {
     let rig = Rig::new(io, 1, &["tokens = 2", "tokens = 99\nquota = '50kB'"]);
     let mut traffic = Traffic::start(&rig, 10);
     eventually("the quota is spent", || rig.per_link("state") == ["up", "spent"]);
-    assert!(traffic.witness.record().bytes()[1] >= 49_000);
+    assert!(traffic.tap.record().bytes()[1] >= 49_000);
     assert_eq!(traffic.add(&rig, 4), [4, 0, 0]);
     traffic.comes_to(&[(&[0], 6), (&[1], 8)]);
     assert_eq!(rig.ask("flows --why full")["matched"], 4);

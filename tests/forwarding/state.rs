@@ -37,7 +37,7 @@ fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_cras
     rig.edit("tokens = 4", "tokens = 50");
     traffic.go_on(5);
     assert!(rig.end(Signal::TERM).success());
-    let before = traffic.witness.record().bytes()[1];
+    let before = traffic.tap.record().bytes()[1];
     assert_eq!(rig.path("disk/state").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     rig.start();
     assert!(used(&rig) >= before);
@@ -49,7 +49,7 @@ fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_cras
 
     rig.tell("link drain fibre");
     assert_eq!(traffic.add(&rig, 2), [0, 2, 0]);
-    let before = traffic.witness.record().bytes()[1];
+    let before = traffic.tap.record().bytes()[1];
     traffic.go_on(120);
     rig.end(Signal::KILL);
     rig.edit("tokens = 6", "tokens = 0");

@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use sapor::internals::lab::load::{self, Sent};
-use sapor::internals::lab::witness::{Record, Witness};
+use sapor::internals::lab::tap::{ReceiverTap, Record};
 use sapor::internals::lab::{Task, server};
 
 use crate::overflow::steady;
@@ -13,7 +13,7 @@ use crate::rig::{Rig, eventually};
 
 /// Each flow sends twenty times a second, for two minutes at most.
 pub struct Traffic {
-    pub witness: Witness,
+    pub tap: ReceiverTap,
     loads: Vec<Task<Sent>>,
     flows: usize,
     _server: Task<u64>,
@@ -26,28 +26,28 @@ pub struct Outcome {
 
 impl Traffic {
     pub fn start(rig: &Rig, flows: u32) -> Self {
-        let (server, witness) =
-            (server::start(&rig.lab).unwrap(), Witness::at_server(&rig.lab).unwrap());
-        let mut traffic = Self { witness, loads: Vec::new(), flows: 0, _server: server };
+        let (server, tap) =
+            (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
+        let mut traffic = Self { tap, loads: Vec::new(), flows: 0, _server: server };
         traffic.add(rig, flows);
         traffic
     }
 
     /// Starts more flows, and gives how many of them began on each link.
     pub fn add(&mut self, rig: &Rig, flows: u32) -> [usize; 3] {
-        let before = self.witness.record().flows_by_link();
+        let before = self.tap.record().flows_by_link();
         self.loads.push(load::start_from(&rig.lab, self.flows, steady(flows, 2400)));
         self.flows += flows as usize;
-        eventually("every flow runs", || self.witness.record().flows.len() == self.flows);
-        let after = self.witness.record().flows_by_link();
+        eventually("every flow runs", || self.tap.record().flows.len() == self.flows);
+        let after = self.tap.record().flows_by_link();
         [0, 1, 2].map(|link| after[link] - before[link])
     }
 
     /// Waits until so many more packets of every flow have arrived.
     pub fn go_on(&self, packets: u64) {
-        let before = self.witness.record().flows.clone();
+        let before = self.tap.record().flows.clone();
         eventually("every flow has gone on", || {
-            self.witness
+            self.tap
                 .record()
                 .flows
                 .iter()
@@ -58,7 +58,7 @@ impl Traffic {
     /// How many flows have come by each sequence of links.
     pub fn paths(&self) -> Vec<(Vec<usize>, usize)> {
         let mut paths = BTreeMap::new();
-        self.witness
+        self.tap
             .record()
             .flows
             .values()
@@ -81,11 +81,11 @@ impl Traffic {
         let sent: u64 = self.loads.into_iter().map(|load| load.stop().unwrap().datagrams).sum();
         // What has not come within a second is lost.
         for _ in 0..50 {
-            if self.witness.record().datagrams() < sent {
+            if self.tap.record().datagrams() < sent {
                 std::thread::sleep(Duration::from_millis(20));
             }
         }
-        let record = self.witness.finish().unwrap();
+        let record = self.tap.finish().unwrap();
         Outcome { lost: sent - record.datagrams(), record }
     }
 

@@ -1,9 +1,9 @@
 //! The parser and the router, in memory, against etherparse.
 
-#[path = "../common/desk.rs"]
-pub mod desk;
 mod parsing;
 mod routing;
+#[path = "../common/test_router.rs"]
+pub mod test_router;
 #[path = "../common/torture.rs"]
 mod torture;
 

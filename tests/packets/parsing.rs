@@ -139,11 +139,11 @@ fn no_bytes_make_the_router_panic_or_send_a_malformed_packet() {
         vec(prop_oneof![4 => telling, 1 => any::<u8>()], 0..140),
         prop_oneof![Just(0), 1100..3000_usize],
     );
-    let desks =
-        [false, true].map(|unmarked| std::cell::RefCell::new(desk::Desk::new(100, 10, unmarked)));
+    let desks = [false, true]
+        .map(|unmarked| std::cell::RefCell::new(test_router::TestRouter::new(100, 10, unmarked)));
     proptest!(seeded(100_000), |((choices, bytes, more) in input)| {
         let input = [&[choices], &bytes[..], &vec![0x55; more]].concat();
-        desks.iter().for_each(|desk| torture::route_anything(&mut desk.borrow_mut(), &input));
+        desks.iter().for_each(|test_router| torture::route_anything(&mut test_router.borrow_mut(), &input));
     });
     assert!(
         desks[0].borrow().engine.links().iter().all(|link| link.admitted > 1000),

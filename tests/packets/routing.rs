@@ -6,7 +6,7 @@ use sapor::internals::io::Outbox;
 use sapor::internals::router::Reason;
 use sapor::internals::wire::offload::Offload;
 
-use super::desk::Desk;
+use super::test_router::TestRouter;
 use super::*;
 
 /// Puts the pseudo-header's sum in a frame's checksum, as Linux does for a card, and describes that.
@@ -58,8 +58,8 @@ proptest! {
         let whole = frame(to_server(ipv6), tcp, ports, &payload);
         let mut unfinished = whole.clone();
         leave_unfinished(&mut unfinished, tcp, 0);
-        let mut desk = Desk::new(9, 9, true);
-        let [finished, untouched] = [unfinished, whole.clone()].map(|frame| desk.route(0, frame, Offload::default()));
+        let mut test_router = TestRouter::new(9, 9, true);
+        let [finished, untouched] = [unfinished, whole.clone()].map(|frame| test_router.route(0, frame, Offload::default()));
         prop_assert_eq!(&finished, &untouched);
         prop_assert_eq!(&finished[0].1[26..], &whole[26..]);
     }
@@ -69,7 +69,7 @@ proptest! {
         let payload: Vec<u8> = (0..length).map(|at| (at % 253) as u8).collect();
         let mut whole = frame(to_server(false), tcp, [1, 2], &payload);
         let offload = leave_unfinished(&mut whole, tcp, segment);
-        let datagrams = reassemble(&Desk::new(9, 0, false).route(0, whole, offload));
+        let datagrams = reassemble(&TestRouter::new(9, 0, false).route(0, whole, offload));
         prop_assert_eq!(datagrams.len(), length.div_ceil(segment.into()));
         for (number, piece) in payload.chunks(segment.into()).enumerate() {
             let alone = frame(to_server(false), tcp, [1, 2], piece);
@@ -87,31 +87,34 @@ proptest! {
 
 #[test]
 fn a_super_packet_loads_a_link_as_its_segments_would() {
-    let mut desk = Desk::new(9, 9, false);
+    let mut test_router = TestRouter::new(9, 9, false);
     let mut whole = frame(to_server(true), true, [1, 2], &[0; 14_001]);
     let offload = leave_unfinished(&mut whole, true, 1400);
     for second in 1..=20 {
-        assert_eq!(desk.route(0, whole.clone(), offload)[0].1.len(), whole.len());
-        desk.engine.tick(Duration::from_secs(second));
+        assert_eq!(test_router.route(0, whole.clone(), offload)[0].1.len(), whole.len());
+        test_router.engine.tick(Duration::from_secs(second));
     }
-    assert_eq!(desk.engine.links()[0].load.bytes_per_second().round(), 14_001.0 + 11.0 * 60.0);
+    assert_eq!(
+        test_router.engine.links()[0].load.bytes_per_second().round(),
+        14_001.0 + 11.0 * 60.0
+    );
 }
 
 #[test]
 fn an_unknown_tunnels_super_packet_is_dropped_with_its_reason() {
-    let mut desk = Desk::new(9, 9, false);
+    let mut test_router = TestRouter::new(9, 9, false);
     let mut outer = frame(to_server(false), false, [1, 4444], &[0; 5000]);
     let Offload(mut offload) = leave_unfinished(&mut outer, false, 1400);
     offload[1] = 1;
     assert_eq!(
-        (desk.route(0, outer, Offload(offload)), desk.drops.of(Reason::Offload)),
+        (test_router.route(0, outer, Offload(offload)), test_router.drops.of(Reason::Offload)),
         (vec![], 1)
     );
 }
 
 #[test]
 fn later_fragments_follow_their_first_among_many_open_datagrams() {
-    let mut desk = Desk::new(2000, 500, false);
+    let mut test_router = TestRouter::new(2000, 500, false);
     let piece = |number: u16, offset: u16| {
         let IpHeaders::Ipv4(mut ip, none) = to_server(false) else { unreachable!() };
         (ip.identification, ip.more_fragments, ip.fragment_offset) =
@@ -125,46 +128,46 @@ fn later_fragments_follow_their_first_among_many_open_datagrams() {
     };
     let ports = [0, 2].map(|offset| {
         (0..1000)
-            .map(|number| desk.route(0, piece(number, offset), Offload::default())[0].0)
+            .map(|number| test_router.route(0, piece(number, offset), Offload::default())[0].0)
             .collect::<Vec<_>>()
     });
     assert_eq!(ports[0], [[1; 500], [2; 500]].concat());
     assert_eq!(ports[1], ports[0]);
-    assert_eq!(desk.engine.links().iter().map(|link| link.flows).sum::<u32>(), 1000);
+    assert_eq!(test_router.engine.links().iter().map(|link| link.flows).sum::<u32>(), 1000);
 }
 
 #[test]
 fn a_scan_of_a_connected_subnet_is_held_to_a_bound_and_then_given_up() {
-    let mut desk = Desk::new(9, 9, false);
+    let mut test_router = TestRouter::new(9, 9, false);
     for host in 1000..2000_u16 {
         let mut probe = frame(to_server(true), false, [1, 2], b"");
         probe[38..54]
             .copy_from_slice(&std::net::Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, host).octets());
-        assert_eq!(desk.route(0, probe, Offload::default()), []);
+        assert_eq!(test_router.route(0, probe, Offload::default()), []);
     }
-    assert_eq!(desk.drops.of(Reason::NeighbourQueueFull), 1000 - 256);
+    assert_eq!(test_router.drops.of(Reason::NeighbourQueueFull), 1000 - 256);
     let mut outbox = Outbox::default();
     for second in 1..=3 {
-        assert_eq!(desk.requests.take().count(), 256, "each is asked for once a second");
-        desk.router.remind(Duration::from_millis(second * 1000 - 1), &mut outbox);
-        assert_eq!((desk.requests.take().next(), outbox.frames.len()), (None, 0));
-        desk.router.remind(Duration::from_secs(second), &mut outbox);
+        assert_eq!(test_router.requests.take().count(), 256, "each is asked for once a second");
+        test_router.router.remind(Duration::from_millis(second * 1000 - 1), &mut outbox);
+        assert_eq!((test_router.requests.take().next(), outbox.frames.len()), (None, 0));
+        test_router.router.remind(Duration::from_secs(second), &mut outbox);
     }
-    assert_eq!((desk.drops.of(Reason::NoNeighbour), outbox.frames.len()), (256, 10));
+    assert_eq!((test_router.drops.of(Reason::NoNeighbour), outbox.frames.len()), (256, 10));
 }
 
 #[test]
 fn a_flood_of_other_errors_does_not_silence_too_big() {
-    let mut desk = Desk::new(9, 0, false);
+    let mut test_router = TestRouter::new(9, 0, false);
     let mut errors = 0;
     for host in 2..=255 {
         let mut expiring = frame(to_server(true), false, [1, 2], b"");
         (expiring[21], expiring[37]) = (1, host);
-        errors += desk.route(0, expiring, Offload::default()).len();
+        errors += test_router.route(0, expiring, Offload::default()).len();
     }
     assert_eq!(errors, 50);
     let answer =
-        desk.route(0, frame(to_server(true), false, [1, 2], &[0; 1400]), Offload::default());
+        test_router.route(0, frame(to_server(true), false, [1, 2], &[0; 1400]), Offload::default());
     assert_eq!(
         (answer[0].0, answer[0].1[54], &answer[0].1[58..62]),
         (0, 2, &1280_u32.to_be_bytes()[..])
@@ -193,10 +196,11 @@ fn a_super_packet_in_gre_geneve_or_ip_leaves_as_its_segments_would_have_come() {
     let (gre, geneve) =
         ([0xa0, 0, 0x86, 0xdd, 0, 0, 0, 0, 0, 0, 0, 7], [1, 0, 0x86, 0xdd, 0, 0, 7, 0, 1, 2, 3, 0]);
     for (protocol, shim) in [(41, &[][..]), (47, &gre), (17, &geneve)] {
-        let (mut desk, payload) = (Desk::new(9, 9, false), [[1; 1000], [2; 1000]].concat());
+        let (mut test_router, payload) =
+            (TestRouter::new(9, 9, false), [[1; 1000], [2; 1000]].concat());
         let whole = wrap(protocol, shim, &inner(&payload[..1500]), 0);
         let fields = [0, 1000, whole.len() as u16 - 1508, 6].map(u16::to_ne_bytes);
-        let cut = desk.route(
+        let cut = test_router.route(
             0,
             whole,
             Offload([&[1, 5], fields.as_flattened()].concat().try_into().unwrap()),
@@ -206,7 +210,9 @@ fn a_super_packet_in_gre_geneve_or_ip_leaves_as_its_segments_would_have_come() {
             .map(|(number, piece)| wrap(protocol, shim, &inner(piece), number));
         assert_eq!(
             cut,
-            alone.flat_map(|frame| desk.route(0, frame, Offload::default())).collect::<Vec<_>>()
+            alone
+                .flat_map(|frame| test_router.route(0, frame, Offload::default()))
+                .collect::<Vec<_>>()
         );
     }
 }

@@ -6,7 +6,7 @@ use super::pcap::{Frames, RAW, START, Style, packet, steady};
 use super::*;
 
 fn measure(file: &[u8], flags: &str) -> Value {
-    let ran = Desk::new().pipe(&format!("measure - --json {flags}"), file);
+    let ran = Workdir::new().pipe(&format!("measure - --json {flags}"), file);
     serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{}", ran.err))
 }
 
@@ -61,10 +61,10 @@ fn the_busiest_period_is_found_and_can_be_planned_for() {
     assert_near(&busiest["load_bps"], 320_000.0 + 960_000.0, 1e-9);
     assert!(warns(&measured, "not steady"));
 
-    let desk = Desk::new();
-    desk.write("in.pcap", RAW.pcap(&frames, false)).write("sapor.toml", targets::TWO_LINKS);
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", RAW.pcap(&frames, false)).write("sapor.toml", targets::TWO_LINKS);
     assert_near(
-        &desk.json("plan targets sapor.toml --traffic in.pcap --busiest")["routes"][0]["offered_bps"],
+        &workdir.json("plan targets sapor.toml --traffic in.pcap --busiest")["routes"][0]["offered_bps"],
         1.28e6,
         1e-9,
     );
@@ -116,7 +116,7 @@ fn every_link_type_and_encapsulation_gives_the_same_counts() {
         );
     }
     let ran =
-        Desk::new().pipe("measure -", &Style { link_type: 127, ..RAW }.pcap(&steady(), false));
+        Workdir::new().pipe("measure -", &Style { link_type: 127, ..RAW }.pcap(&steady(), false));
     assert!(ran.code == Some(1) && ran.err.contains("link type 127"));
 }
 
@@ -238,8 +238,9 @@ fn data_that_the_models_cannot_trust_draw_warnings() {
 
 #[test]
 fn what_is_no_capture_is_refused_and_no_other_file_is_overwritten() {
-    let desk = Desk::new();
-    desk.write("empty", "")
+    let workdir = Workdir::new();
+    workdir
+        .write("empty", "")
         .write("text", "hello, world")
         .write("packed", b"\x28\xb5\x2f\xfd..")
         .write("in.pcap", RAW.pcap(&steady(), false));
@@ -250,12 +251,12 @@ fn what_is_no_capture_is_refused_and_no_other_file_is_overwritten() {
         ("missing", "cannot read"),
         (".", "cannot read"),
     ] {
-        desk.refuses(&format!("measure {file}"), words);
+        workdir.refuses(&format!("measure {file}"), words);
     }
-    desk.refuses("measure in.pcap --profile in.pcap", "left alone");
-    desk.refuses("measure in.pcap --profile text", "left alone");
-    assert_eq!(desk.read("text"), b"hello, world");
-    (0..2).for_each(|_| _ = desk.text("measure in.pcap --profile profile.toml"));
+    workdir.refuses("measure in.pcap --profile in.pcap", "left alone");
+    workdir.refuses("measure in.pcap --profile text", "left alone");
+    assert_eq!(workdir.read("text"), b"hello, world");
+    (0..2).for_each(|_| _ = workdir.text("measure in.pcap --profile profile.toml"));
 }
 
 #[test]

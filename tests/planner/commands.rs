@@ -4,11 +4,11 @@ use super::*;
 
 #[test]
 fn blocking_takes_natural_units_solves_either_way_and_says_which_figure_applies() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     let natural =
         "--arrival-rate 5 --duration 10s --rate 3kB/s --deviation 48kbit --bandwidth 600kbit";
     for arguments in ["--erlangs 50 --slots 25 --cv 2", natural] {
-        let answer = desk.json(&format!("plan blocking {arguments}"));
+        let answer = workdir.json(&format!("plan blocking {arguments}"));
         for (field, expected) in [
             ("kist", 0.105114013505),
             ("gamma_flows", 0.1507840641601),
@@ -19,27 +19,28 @@ fn blocking_takes_natural_units_solves_either_way_and_says_which_figure_applies(
         }
     }
     assert_near(
-        &desk.json("plan blocking --erlangs 50 --slots 50.9 --cv 1")["erlang_b"],
+        &workdir.json("plan blocking --erlangs 50 --slots 50.9 --cv 1")["erlang_b"],
         0.1047874555036,
         1e-8,
     );
     let solved =
-        desk.json("plan blocking --erlangs 50 --rate 24kbit --cv 2 --blocking 56.39521768554%");
+        workdir.json("plan blocking --erlangs 50 --rate 24kbit --cv 2 --blocking 56.39521768554%");
     assert_near(&solved["bandwidth_bps"], 600e3, 1e-8);
-    let solved = desk.json(
+    let solved = workdir.json(
         "plan blocking --slots 25 --duration 10s --cv 2 --blocking 0.105114013505 --model kist",
     );
     assert_near(&solved["arrival_rate"], 5.0, 1e-8);
     assert!(
-        desk.text("plan blocking --erlangs 50 --slots 25")
+        workdir
+            .text("plan blocking --erlangs 50 --slots 25")
             .contains("hayward applies to the forwarder")
     );
 }
 
 #[test]
 fn multirate_brings_real_rates_to_a_common_unit_and_reports_any_rounding() {
-    let desk = Desk::new();
-    let real = desk.json("plan multirate --capacity 10Gbit --class 500kbit:3Gbit --class 10Mbit:3.5Gbit --class 100Mbit:3Gbit");
+    let workdir = Workdir::new();
+    let real = workdir.json("plan multirate --capacity 10Gbit --class 500kbit:3Gbit --class 10Mbit:3.5Gbit --class 100Mbit:3Gbit");
     assert_eq!(
         (real["unit"].as_f64(), real["rounding"].as_array().unwrap().len()),
         (Some(500e3), 0)
@@ -50,13 +51,13 @@ fn multirate_brings_real_rates_to_a_common_unit_and_reports_any_rounding() {
 
     let awkward = "plan multirate --capacity 10Gbit --class 500.001kbit:3Gbit --class 10Mbit:3.5Gbit --class 100Mbit:3Gbit";
     assert!(
-        !desk.json(awkward)["rounding"].as_array().unwrap().is_empty()
-            && desk.text(awkward).contains("is rounded by")
+        !workdir.json(awkward)["rounding"].as_array().unwrap().is_empty()
+            && workdir.text(awkward).contains("is rounded by")
     );
-    assert_near(&desk.json(awkward)["loss"], 0.02118374510134, 1e-3);
+    assert_near(&workdir.json(awkward)["loss"], 0.02118374510134, 1e-3);
 
     let overloaded =
-        desk.json("plan multirate --capacity 100 --class 1:60 --class 5:40 --class 20:20");
+        workdir.json("plan multirate --capacity 100 --class 1:60 --class 5:40 --class 20:20");
     assert_near(&overloaded["blocking"][0], 0.05854399619337, 1e-8);
     assert!(
         overloaded["throughput"].is_null()
@@ -67,20 +68,20 @@ fn multirate_brings_real_rates_to_a_common_unit_and_reports_any_rounding() {
 
 #[test]
 fn max_load_overflow_and_mutual_give_the_models_values() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     let classes: String = (1..=10).map(|rate| format!(" --class {rate}Mbit:7")).collect();
     assert_near(
-        &desk.json(&format!("plan max-load --capacity 1Gbit {classes} --loss 1%"))["load"],
+        &workdir.json(&format!("plan max-load --capacity 1Gbit {classes} --loss 1%"))["load"],
         0.913045974788,
         1e-6,
     );
     assert_near(
-        &desk.json("plan overflow --erlangs 50 --tokens 20,30")["links"][1]["variance"],
+        &workdir.json("plan overflow --erlangs 50 --tokens 20,30")["links"][1]["variance"],
         19.77471968105,
         1e-8,
     );
     assert_near(
-        &desk.json("plan mutual --erlangs 12,6 --tokens 10,8 --reserve 3")["blocking"][1],
+        &workdir.json("plan mutual --erlangs 12,6 --tokens 10,8 --reserve 3")["blocking"][1],
         0.130592664638,
         1e-8,
     );
@@ -88,14 +89,18 @@ fn max_load_overflow_and_mutual_give_the_models_values() {
 
 #[test]
 fn a_sweep_gives_csv_json_and_a_plot() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     let sweep = "plan blocking --erlangs 50 --slots 25..75:25 --cv 0.5,2";
     assert_eq!(
-        desk.json(&format!("{sweep} --csv out.csv --svg out.svg --log")).as_array().unwrap().len(),
+        workdir
+            .json(&format!("{sweep} --csv out.csv --svg out.svg --log"))
+            .as_array()
+            .unwrap()
+            .len(),
         6
     );
-    let csv = desk.text(&format!("{sweep} --csv -"));
-    assert_eq!(desk.read("out.csv"), csv.as_bytes());
+    let csv = workdir.text(&format!("{sweep} --csv -"));
+    assert_eq!(workdir.read("out.csv"), csv.as_bytes());
     assert!(
         csv.starts_with(
             "cv,erlangs,slots,erlang_b,kist,gamma_flows,gamma_traffic,hayward\n0.5,50,25,"
@@ -103,7 +108,7 @@ fn a_sweep_gives_csv_json_and_a_plot() {
         "{csv}"
     );
     assert!(csv.lines().nth(4).unwrap().contains(",0.1051140135"));
-    let svg = String::from_utf8(desk.read("out.svg")).unwrap();
+    let svg = String::from_utf8(workdir.read("out.svg")).unwrap();
     assert_eq!(
         [
             svg.matches("erlang_b").count(),
@@ -113,7 +118,8 @@ fn a_sweep_gives_csv_json_and_a_plot() {
         [1, 2, 0]
     );
     let slots = |range: &str| {
-        desk.json(&format!("plan blocking --erlangs 1 --slots {range}"))
+        workdir
+            .json(&format!("plan blocking --erlangs 1 --slots {range}"))
             .as_array()
             .unwrap()
             .iter()
@@ -128,8 +134,8 @@ fn a_sweep_gives_csv_json_and_a_plot() {
 
 #[test]
 fn nonsense_is_refused_with_the_limit() {
-    let desk = Desk::new();
-    desk.write("sapor.toml", targets::TWO_LINKS);
+    let workdir = Workdir::new();
+    workdir.write("sapor.toml", targets::TWO_LINKS);
     for (line, words) in [
         ("blocking --erlangs 5 --slots 5 --csv sapor.toml", "left alone"),
         ("blocking --erlangs 5 --slots 5 --json --csv", "cannot both print"),
@@ -152,22 +158,22 @@ fn nonsense_is_refused_with_the_limit() {
         ("max-load --capacity 10 --class 5:0 --loss 1%", "no proportions"),
         ("mutual --erlangs 1,1 --tokens 9000,9000", "500 and 500"),
     ] {
-        desk.refuses(&format!("plan {line}"), words);
+        workdir.refuses(&format!("plan {line}"), words);
     }
 }
 
 /// Each command of a `sh` block in the page is run, and each plot that it draws must be the one shown.
 #[test]
 fn the_figures_in_the_docs_are_what_their_commands_draw() {
-    let (top, desk) = (std::path::Path::new(env!("CARGO_MANIFEST_DIR")), Desk::new());
+    let (top, workdir) = (std::path::Path::new(env!("CARGO_MANIFEST_DIR")), Workdir::new());
     let page = std::fs::read_to_string(top.join("docs/figures.md")).unwrap().replace("\\\n", "");
     let commands: Vec<&str> = page.lines().filter_map(|line| line.strip_prefix("sapor ")).collect();
     assert_eq!(commands.len(), page.matches("![").count());
     for command in commands {
-        desk.text(command);
+        workdir.text(command);
         let name = command.rsplit(' ').next().unwrap();
         assert!(
-            desk.read(name) == std::fs::read(top.join("docs/figures").join(name)).unwrap(),
+            workdir.read(name) == std::fs::read(top.join("docs/figures").join(name)).unwrap(),
             "{name} is out of date"
         );
     }

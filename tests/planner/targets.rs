@@ -29,10 +29,10 @@ const PROFILE: &str =
     "[traffic]\narrival_rate = 9\nduration = \"10s\"\nrate = \"1Mbit\"\ndeviation = 0\n";
 const PLAN: &str = "plan targets sapor.toml --traffic profile.toml";
 
-fn desk_with(config: &str, profile: &str) -> Desk {
-    let desk = Desk::new();
-    desk.write("sapor.toml", config).write("profile.toml", profile);
-    desk
+fn workdir_with(config: &str, profile: &str) -> Workdir {
+    let workdir = Workdir::new();
+    workdir.write("sapor.toml", config).write("profile.toml", profile);
+    workdir
 }
 
 fn erlang_b(offered: f64, slots: u32) -> f64 {
@@ -50,7 +50,7 @@ fn loss_of_equal_flows(offered: f64, servers: u32) -> f64 {
 
 #[test]
 fn a_loss_goal_gives_the_highest_target_that_meets_it_and_the_chain_follows_erlang() {
-    let plan = desk_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
+    let plan = workdir_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
     let targets = [0, 1].map(|link| plan["links"][link]["target_bps"].as_f64().unwrap() / 1e6);
     for (link, (target, servers)) in targets.into_iter().zip([100, 50]).enumerate() {
         assert_eq!(plan["links"][link]["model"], "bonald");
@@ -76,8 +76,8 @@ fn a_loss_goal_gives_the_highest_target_that_meets_it_and_the_chain_follows_erla
 
 #[test]
 fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
-    let desk = desk_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"));
-    let plan = desk.json(&format!("{PLAN} --overflow 10%"));
+    let workdir = workdir_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"));
+    let plan = workdir.json(&format!("{PLAN} --overflow 10%"));
     assert_eq!(plan["links"][0]["model"], "hayward");
     // With a cv of 1, 90 flows act as 45 of twice the rate. The budget may leave two flows unused, and
     // half as much again as the root of the two that end in an interval.
@@ -95,7 +95,7 @@ fn fixed_budgets_are_kept_and_count_the_time_that_a_token_lingers() {
     let config =
         TWO_LINKS.replace("# a guess", "\ntokens = 80").replace("# on a good day", "\ntokens = 25")
             + "when_full = 'drop'";
-    let plan = desk_with(&config, PROFILE).json(PLAN);
+    let plan = workdir_with(&config, PROFILE).json(PLAN);
     assert_eq!(plan["links"][0]["model"], "fixed_tokens");
     assert_near(&plan["routes"][0]["overflow"], erlang_b(9.0 * 11.05, 80), 1e-8);
     assert_near(&plan["routes"][0]["dropped"], erlang_b(9.0 * 11.05, 105), 1e-8);
@@ -107,14 +107,14 @@ fn goals_that_cannot_both_be_met_get_the_capacity_that_would_meet_them() {
         (PROFILE.to_owned(), "--loss 0.1% --overflow 1%"),
         (PROFILE.replace("= 9", "= 30"), "--loss 0.1%"),
     ] {
-        let (desk, line) = (desk_with(TWO_LINKS, &profile), format!("{PLAN} {goals}"));
-        desk.refuses(&format!("{line} --write"), "goals are not met");
-        assert_eq!(desk.read("sapor.toml"), TWO_LINKS.as_bytes());
-        assert!(desk.text(&line).contains("fibre needs a capacity of"));
-        let needed = desk.json(&line)["routes"][0]["needed_capacity_bps"].as_f64().unwrap();
+        let (workdir, line) = (workdir_with(TWO_LINKS, &profile), format!("{PLAN} {goals}"));
+        workdir.refuses(&format!("{line} --write"), "goals are not met");
+        assert_eq!(workdir.read("sapor.toml"), TWO_LINKS.as_bytes());
+        assert!(workdir.text(&line).contains("fibre needs a capacity of"));
+        let needed = workdir.json(&line)["routes"][0]["needed_capacity_bps"].as_f64().unwrap();
         for (capacity, met) in [(needed, true), (needed * 0.98, false)] {
-            desk.write("sapor.toml", TWO_LINKS.replace("100Mbit", &format!("{capacity}bit")));
-            assert_eq!(desk.json(&line)["goals_met"], met);
+            workdir.write("sapor.toml", TWO_LINKS.replace("100Mbit", &format!("{capacity}bit")));
+            assert_eq!(workdir.json(&line)["goals_met"], met);
         }
     }
 }
@@ -124,15 +124,15 @@ fn routes_that_share_links_add_up_on_them() {
     let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = ['lte', 'fibre']\n");
     let first = PROFILE.replace("[traffic]", "[[traffic]]");
     let second = first.replace("= 9", "= 3\nto = '198.19.7.0/24'");
-    let plan = desk_with(&config, &(first.clone() + &second)).json(&format!("{PLAN} --loss 1%"));
+    let plan = workdir_with(&config, &(first.clone() + &second)).json(&format!("{PLAN} --loss 1%"));
     let load = |route: usize, hop: usize| {
         plan["routes"][route]["chain"][hop]["load_bps"].as_f64().unwrap()
     };
     assert_near(&plan["links"][1]["load_bps"], load(0, 1) + load(1, 0), 1e-9);
     assert_near(&(load(1, 0) + load(1, 1)).into(), 30e6, 1e-9);
-    let alone = desk_with(&config, &second).json(&format!("{PLAN} --loss 1%"));
+    let alone = workdir_with(&config, &second).json(&format!("{PLAN} --loss 1%"));
     assert!(plan["routes"][1]["overflow"].as_f64() > alone["routes"][0]["overflow"].as_f64());
-    desk_with(TWO_LINKS, &first.replace("= 9", "= 9\nto = 'fd00::/8'"))
+    workdir_with(TWO_LINKS, &first.replace("= 9", "= 9\nto = 'fd00::/8'"))
         .refuses(PLAN, "profile.toml:3:6: no route");
 }
 
@@ -142,13 +142,14 @@ fn a_capture_and_its_profile_give_one_plan_and_downloads_set_the_target() {
     frames.extend(steady().iter().map(|(time, sent)| {
         (time + 10, packet(u16::from_be_bytes([sent[20], sent[21]]).into(), 1500, true))
     }));
-    let desk = desk_with(&TWO_LINKS.replace("# a guess", "\ndownload = '3Mbit'"), "");
-    desk.write("in.pcap", RAW.pcap(&frames, false))
+    let workdir = workdir_with(&TWO_LINKS.replace("# a guess", "\ndownload = '3Mbit'"), "");
+    workdir
+        .write("in.pcap", RAW.pcap(&frames, false))
         .text("measure in.pcap --inside 198.18.0.0/24 --profile profile.toml");
-    assert!(warns(&desk.json("plan targets sapor.toml --traffic in.pcap"), "--inside"));
+    assert!(warns(&workdir.json("plan targets sapor.toml --traffic in.pcap"), "--inside"));
     for plan in [
-        desk.json("plan targets sapor.toml --traffic in.pcap --inside 198.18.0.0/24"),
-        desk.json(PLAN),
+        workdir.json("plan targets sapor.toml --traffic in.pcap --inside 198.18.0.0/24"),
+        workdir.json(PLAN),
     ] {
         assert_near(&plan["routes"][0]["offered_bps"], 2.4e6 * 8.0 / 61.8, 1e-5);
         assert_near(&plan["routes"][0]["download_offered_bps"], 18e6 * 8.0 / 61.8, 1e-5);
@@ -164,7 +165,7 @@ fn a_capture_and_its_profile_give_one_plan_and_downloads_set_the_target() {
 
 #[test]
 fn writing_changes_the_targets_and_not_one_other_byte() {
-    let plan = desk_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
+    let plan = workdir_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
     let [fibre, lte] = [0, 1].map(|link| plan["links"][link]["target_percent"].as_f64().unwrap());
     let planned = TWO_LINKS
         .replace("80%", &format!("{fibre}%"))
@@ -186,22 +187,23 @@ fn writing_changes_the_targets_and_not_one_other_byte() {
         (braces, braces.replace("Mbit'", &format!("Mbit', target = \"{fibre}%\""))),
     ] {
         for save in saved {
-            let desk = Desk::new();
-            let (real, link) = (desk.0.path().join("real.toml"), desk.0.path().join("sapor.toml"));
-            desk.write("real.toml", save(before)).write("profile.toml", save(&light));
+            let workdir = Workdir::new();
+            let (real, link) =
+                (workdir.0.path().join("real.toml"), workdir.0.path().join("sapor.toml"));
+            workdir.write("real.toml", save(before)).write("profile.toml", save(&light));
             std::os::unix::fs::symlink("real.toml", &link).unwrap();
             std::fs::set_permissions(&real, PermissionsExt::from_mode(0o640)).unwrap();
             for _ in 0..2 {
-                desk.text(&format!("{PLAN} --loss 1% --write"));
+                workdir.text(&format!("{PLAN} --loss 1% --write"));
                 assert_eq!(
-                    String::from_utf8_lossy(&desk.read("real.toml")),
+                    String::from_utf8_lossy(&workdir.read("real.toml")),
                     String::from_utf8_lossy(&save(&after))
                 );
             }
             assert!(
                 link.is_symlink() && real.metadata().unwrap().permissions().mode() & 0o777 == 0o640
             );
-            assert_eq!(desk.0.path().read_dir().unwrap().count(), 3);
+            assert_eq!(workdir.0.path().read_dir().unwrap().count(), 3);
         }
     }
 }
@@ -213,8 +215,9 @@ fn gamma_rates_stand_in_for_missing_classes() {
         .map(|at| (f64::from(at) + 0.5) / 5.0)
         .map(|rate| format!("{{ rate = '{rate}Mbit', share = {} }},", rate * (-rate).exp()));
     let profile = PROFILE.replace("= 0", "= '1Mbit'");
-    let target =
-        |profile: &str| desk_with(TWO_LINKS, profile).json(PLAN)["links"][0]["target_bps"].clone();
+    let target = |profile: &str| {
+        workdir_with(TWO_LINKS, profile).json(PLAN)["links"][0]["target_bps"].clone()
+    };
     assert_near(
         &target(&profile),
         target(&format!("{profile}classes = [{}]", slices.collect::<String>())).as_f64().unwrap(),
@@ -233,7 +236,7 @@ fn a_wrong_profile_gets_its_line_and_a_hint() {
         ("deviation = 0", "", "has no `deviation`"),
         ("[traffic]", "version = 2\n[traffic]", "newer format"),
     ] {
-        desk_with(TWO_LINKS, &PROFILE.replace(from, to)).refuses(PLAN, words);
+        workdir_with(TWO_LINKS, &PROFILE.replace(from, to)).refuses(PLAN, words);
     }
 }
 
@@ -242,7 +245,11 @@ fn the_documented_profile_of_the_first_format_opens() {
     let page = include_str!("../../docs/inputs.md");
     let profile = page.split("```toml").nth(1).unwrap().split("```").next().unwrap();
     assert!(profile.contains("version = 1"));
-    assert_near(&desk_with(TWO_LINKS, profile).json(PLAN)["routes"][0]["offered_bps"], 50e6, 1e-12);
+    assert_near(
+        &workdir_with(TWO_LINKS, profile).json(PLAN)["routes"][0]["offered_bps"],
+        50e6,
+        1e-12,
+    );
 }
 
 #[test]
@@ -250,7 +257,7 @@ fn flows_on_a_roomy_link_get_their_own_mean_rate_however_it_varies() {
     for deviation in ["0", "'100kbit'", "'300kbit'"] {
         let profile = PROFILE.replace("1Mbit", "100kbit").replace("= 0", &format!("= {deviation}"));
         assert_near(
-            &desk_with(TWO_LINKS, &profile).json(PLAN)["links"][0]["flow_throughput_bps"],
+            &workdir_with(TWO_LINKS, &profile).json(PLAN)["links"][0]["flow_throughput_bps"],
             100e3,
             1e-4,
         );
@@ -261,14 +268,14 @@ fn flows_on_a_roomy_link_get_their_own_mean_rate_however_it_varies() {
 fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
     let (heavy, slow) = (PROFILE.replace("= 9", "= 20"), TWO_LINKS.replace("50Mbit", "100kbit"));
     assert_eq!(
-        desk_with(TWO_LINKS, &heavy).json(&format!("{PLAN} --overflow 70%"))["goals_met"],
+        workdir_with(TWO_LINKS, &heavy).json(&format!("{PLAN} --overflow 70%"))["goals_met"],
         false
     );
-    let dropping = desk_with(&format!("{TWO_LINKS}when_full = 'drop'"), &heavy).json(PLAN);
+    let dropping = workdir_with(&format!("{TWO_LINKS}when_full = 'drop'"), &heavy).json(PLAN);
     assert!(
         dropping["goals_met"] == false && dropping["routes"][0]["needed_capacity_bps"].is_number()
     );
-    let plan = desk_with(&slow, &PROFILE.replace("= 9", "= 7")).json(PLAN);
+    let plan = workdir_with(&slow, &PROFILE.replace("= 9", "= 7")).json(PLAN);
     assert!(plan["goals_met"] == false && warns(&plan, "lte is too slow"));
 }
 
@@ -276,7 +283,7 @@ fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
 fn flows_that_find_every_link_full_are_spread_by_capacity_if_the_route_says_so() {
     let [default, spread] = ["default", "spread"].map(|rule| {
         let config = format!("{TWO_LINKS}when_full = '{rule}'");
-        desk_with(&config, &PROFILE.replace("= 9", "= 20")).json(PLAN)
+        workdir_with(&config, &PROFILE.replace("= 9", "= 20")).json(PLAN)
     });
     let number = |value: &serde_json::Value| value.as_f64().unwrap();
     let [first, second] = [0, 1].map(|link| number(&spread["links"][link]["capacity_bps"]));
@@ -288,7 +295,8 @@ fn flows_that_find_every_link_full_are_spread_by_capacity_if_the_route_says_so()
 #[test]
 fn a_profile_that_is_probably_not_meant_draws_a_warning() {
     let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = 'lte'\n");
-    let plan = desk_with(&config, &format!("{PROFILE}classes = {{ rate = '5Mbit', share = 1 }}"))
-        .json(PLAN);
+    let plan =
+        workdir_with(&config, &format!("{PROFILE}classes = {{ rate = '5Mbit', share = 1 }}"))
+            .json(PLAN);
     assert!(warns(&plan, "has no `to`") && warns(&plan, "disagree"));
 }

@@ -13,8 +13,8 @@ fn rows(row: impl Fn(usize, &str) -> String) -> String {
 
 #[test]
 fn a_trace_reads_the_same_however_it_was_saved() {
-    let desk = Desk::new();
-    let plain = desk.write("trace", rows(|_, value| value.into())).json(BUFFER);
+    let workdir = Workdir::new();
+    let plain = workdir.write("trace", rows(|_, value| value.into())).json(BUFFER);
     assert_near(&plain["buffers"][0]["loss"], 1000.5 / 3200.75, 1e-12);
     let comma = |value: &str| value.replace('.', ",");
     let csv = format!("slot,bytes\n{}", rows(|at, value| format!("{at},{value}")));
@@ -50,7 +50,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
         .into_iter()
         .chain([utf16, [b"Gr\xf6\xdfe\n", csv.as_bytes()].concat()])
     {
-        let read = desk.write("trace", &file).json(BUFFER);
+        let read = workdir.write("trace", &file).json(BUFFER);
         assert_eq!(
             (&read["slots"], &read["buffers"]),
             (&plain["slots"], &plain["buffers"]),
@@ -62,7 +62,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn an_ambiguous_trace_is_refused_with_the_cause_and_the_flag_that_settles_it() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     for (text, words, flag, load) in [
         ("bytes\n1,500\n900\n600\n", "decimal mark or grouped thousands", "--decimal point", 1.0),
         ("1.500\n900\n600\n", "decimal mark or grouped thousands", "--decimal comma", 1.0),
@@ -74,57 +74,60 @@ fn an_ambiguous_trace_is_refused_with_the_cause_and_the_flag_that_settles_it() {
         ),
         ("in;out\n9;200\n3;100\n5;300\n", "1 (\"in\"), 2 (\"out\")", "--column Out", 0.2),
     ] {
-        desk.write("trace", text).refuses(BUFFER, words);
-        assert_near(&desk.json(&format!("{BUFFER} {flag}"))["load"], load, 1e-12);
+        workdir.write("trace", text).refuses(BUFFER, words);
+        assert_near(&workdir.json(&format!("{BUFFER} {flag}"))["load"], load, 1e-12);
     }
 }
 
 #[test]
 fn a_bad_value_is_refused_with_its_line_and_the_limit() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     for bad in ["NaN", "-3", "inf", "1e300"] {
         for (text, line) in [(format!("{bad}\n1\n2\n"), 1), (format!("n\n1\n2\n{bad}\n"), 4)] {
-            desk.write("trace", text).refuses(
+            workdir.write("trace", text).refuses(
                 BUFFER,
                 &format!("line {line} has \"{bad}\", and a value must be from 0 to 1e15"),
             );
         }
     }
-    desk.write("trace", "1\n2\nn/a\n4\n").refuses(BUFFER, "line 3 (\"n/a\") lacks a number");
+    workdir.write("trace", "1\n2\nn/a\n4\n").refuses(BUFFER, "line 3 (\"n/a\") lacks a number");
     for text in [
         "n\nn/a\n1\n2\n",
         "n\n1\n#DIV/0!\n2\n",
         "t,n\n,5\n1,3\n2,9\n3,1\n",
         "0,1200\n1,3400\n2,\n3,5100\n4,800\n",
     ] {
-        desk.write("trace", text).refuses(BUFFER, "lacks a number");
+        workdir.write("trace", text).refuses(BUFFER, "lacks a number");
     }
-    desk.write("trace", (0..50).map(|slot| format!("{slot},\n")).collect::<String>())
+    workdir
+        .write("trace", (0..50).map(|slot| format!("{slot},\n")).collect::<String>())
         .refuses(BUFFER, "count up");
     for (text, words) in
         [("n\nabout 5\n1\n2\n", "taken as titles"), ("1\n\n2\n", "count as no slot")]
     {
-        assert!(warns(&desk.write("trace", text).json(BUFFER), words));
+        assert!(warns(&workdir.write("trace", text).json(BUFFER), words));
     }
-    desk.write("trace", "0;1\n1;\n2;7\n3;4\n").refuses(BUFFER, "line 2");
-    desk.write("trace", "no numbers\nat all\n").refuses(BUFFER, "neither a capture nor");
-    desk.write("trace", "1\n2\n").refuses(&format!("{BUFFER} --csv trace"), "would be overwritten");
+    workdir.write("trace", "0;1\n1;\n2;7\n3;4\n").refuses(BUFFER, "line 2");
+    workdir.write("trace", "no numbers\nat all\n").refuses(BUFFER, "neither a capture nor");
+    workdir
+        .write("trace", "1\n2\n")
+        .refuses(&format!("{BUFFER} --csv trace"), "would be overwritten");
 }
 
 #[test]
 fn a_capture_a_list_of_times_and_a_per_slot_trace_lose_the_same() {
     // Ten packets of 1000 bytes at once, every tenth slot, served two a slot into room for three.
     let times: Vec<u64> = (0..1000).map(|at| at / 10 * 100_000 + at % 10).collect();
-    let desk = Desk::new();
-    desk.write(
+    let workdir = Workdir::new();
+    workdir.write(
         "in.pcap",
         RAW.pcap(&times.iter().map(|time| (START + time, packet(1, 1000, false))).collect(), false),
     );
-    desk.write(
+    workdir.write(
         "times",
         times.iter().map(|&time| format!("{}\n", time as f64 / 1e6)).collect::<String>(),
     );
-    desk.write(
+    workdir.write(
         "slots",
         (0..991).map(|slot| if slot % 10 == 0 { "10000\n" } else { "0\n" }).collect::<String>(),
     );
@@ -134,12 +137,12 @@ fn a_capture_a_list_of_times_and_a_per_slot_trace_lose_the_same() {
         "times --times --service 2 --buffer 3",
         "slots --service 200kB/s --buffer 3000",
     ] {
-        let figures = &desk.json(&format!("plan buffer {arguments} --slot 10ms"))["buffers"][0];
+        let figures = &workdir.json(&format!("plan buffer {arguments} --slot 10ms"))["buffers"][0];
         [("loss", 0.5), ("tail", 300.0 / 991.0), ("bound", 0.6)]
             .into_iter()
             .for_each(|(field, expected)| assert_near(&figures[field], expected, 1e-12));
     }
-    let overloaded = desk.json("plan buffer slots --service 500 --buffer 0");
+    let overloaded = workdir.json("plan buffer slots --service 500 --buffer 0");
     assert!(overloaded["buffers"][0]["bound"].is_null() && overloaded["reason"].is_string());
     assert_near(&overloaded["buffers"][0]["loss"], 0.95, 1e-12);
 }
@@ -147,32 +150,32 @@ fn a_capture_a_list_of_times_and_a_per_slot_trace_lose_the_same() {
 #[test]
 fn rare_loss_finds_the_loss_of_poisson_traffic_and_warns_of_bursts() {
     use rand::{RngExt, SeedableRng};
-    let (desk, mut random, mut time) = (Desk::new(), rand_pcg::Pcg64::seed_from_u64(1), 0.0);
+    let (workdir, mut random, mut time) = (Workdir::new(), rand_pcg::Pcg64::seed_from_u64(1), 0.0);
     let mut next = || {
         time -= (1.0 - random.random::<f64>()).ln() / 300.0;
         format!("{time:.6}\n")
     };
-    desk.write("times", (0..300_000).map(|_| next()).collect::<String>());
+    workdir.write("times", (0..300_000).map(|_| next()).collect::<String>());
     let line = "plan rare-loss times --times --service 1000 --room 10 --packets 3e6";
-    let found = desk.json(line);
+    let found = workdir.json(line);
     // M/M/1/10 at a load of 0.3.
     assert_near(&found["loss"]["mean"], 0.7 * 0.3_f64.powi(10), 0.2);
     assert!(found["covered"] == true && found["warnings"] == serde_json::json!([]), "{found}");
-    assert_eq!(desk.json(line), found);
-    assert_ne!(desk.json(&format!("{line} --seed 2")), found);
+    assert_eq!(workdir.json(line), found);
+    assert_ne!(workdir.json(&format!("{line} --seed 2")), found);
 
-    desk.write(
+    workdir.write(
         "bursts",
         (0..5000).map(|slot| if slot % 50 == 0 { "80\n" } else { "1\n" }).collect::<String>(),
     );
     let found =
-        desk.json("plan rare-loss bursts --slot 25ms --service 1000 --room 10 --packets 1e6");
+        workdir.json("plan rare-loss bursts --slot 25ms --service 1000 --room 10 --packets 1e6");
     assert!(found["covered"] == false && warns(&found, "not covered"));
-    desk.write(
+    workdir.write(
         "stamps",
         (0..50).map(|at| format!("1700000000.{}\n", at / 2 + 10)).collect::<String>(),
     );
-    desk.refuses("plan buffer stamps --service 9 --buffer 9", "add --times");
-    desk.refuses("plan rare-loss times --slot 25ms --service 1000 --room 10", "add --times");
-    desk.refuses("plan rare-loss bursts --service 1000 --room 10", "--slot");
+    workdir.refuses("plan buffer stamps --service 9 --buffer 9", "add --times");
+    workdir.refuses("plan rare-loss times --slot 25ms --service 1000 --room 10", "add --times");
+    workdir.refuses("plan rare-loss bursts --service 1000 --room 10", "--slot");
 }

@@ -43,7 +43,7 @@ fn erlang_b(offered: f64, slots: u32) -> f64 {
 }
 
 fn short(flags: &str) -> Value {
-    Desk::new().json(&format!("simulate {flags}"))
+    Workdir::new().json(&format!("simulate {flags}"))
 }
 
 /// A profile's entry: flows of 10 s and 1 Mbit/s, whose tokens make so many erlangs at the default `idle`.
@@ -55,8 +55,9 @@ fn entry(erlangs: f64, more: &str) -> String {
 }
 
 fn simulate(config: &str, profile: &str, flags: &str) -> Value {
-    let desk = Desk::new();
-    desk.write("sapor.toml", config)
+    let workdir = Workdir::new();
+    workdir
+        .write("sapor.toml", config)
         .write("profile.toml", profile)
         .json(&format!("simulate sapor.toml --traffic profile.toml {flags}"))
 }

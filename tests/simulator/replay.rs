@@ -22,12 +22,12 @@ fn each_link_carries_its_flows_and_their_replies() {
             [(time, packet(flow, 100, false)), (time + 5, packet(flow, 1000, true))]
         })
         .collect();
-    let desk = Desk::new();
-    desk.write("in.pcap", RAW.pcap(&frames, false)).write(
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", RAW.pcap(&frames, false)).write(
         "sapor.toml",
         links_and_route(&["tokens = 20\ntarget = '50kbit'", "tokens = 30", ""]),
     );
-    let replay = desk.json("replay sapor.toml in.pcap --inside 198.18.0.0/24");
+    let replay = workdir.json("replay sapor.toml in.pcap --inside 198.18.0.0/24");
     assert_eq!(per_link(&replay, "/flows"), [20, 30, 50]);
     assert_eq!(per_link(&replay, "/bytes"), [20_000, 30_000, 50_000]);
     assert_eq!(per_link(&replay, "/download/bytes"), [200_000, 300_000, 500_000]);
@@ -37,24 +37,25 @@ fn each_link_carries_its_flows_and_their_replies() {
     );
     assert_eq!(
         per_link(
-            &desk.json("replay sapor.toml in.pcap --inside 198.18.0.0/24 --policy single"),
+            &workdir.json("replay sapor.toml in.pcap --inside 198.18.0.0/24 --policy single"),
             "/flows"
         ),
         [100, 0, 0]
     );
 
-    let undirected = desk.json("replay sapor.toml in.pcap");
+    let undirected = workdir.json("replay sapor.toml in.pcap");
     assert!(undirected["unrouted_packets"] == 1000 && warns(&undirected, "--inside"));
-    desk.refuses("replay sapor.toml in.pcap --inside fd00::/8", "no IP packet");
+    workdir.refuses("replay sapor.toml in.pcap --inside fd00::/8", "no IP packet");
 }
 
 #[test]
 fn an_adaptive_budget_holds_a_replayed_link_to_its_target() {
     // 320 kbit/s are offered.
-    let desk = Desk::new();
-    desk.write("in.pcap", RAW.pcap(&steady(), false))
+    let workdir = Workdir::new();
+    workdir
+        .write("in.pcap", RAW.pcap(&steady(), false))
         .write("sapor.toml", links_and_route(&["target = '200kbit'", ""]));
-    let replay = desk.json("replay sapor.toml in.pcap");
+    let replay = workdir.json("replay sapor.toml in.pcap");
     assert_eq!(per_link(&replay, "/bytes").iter().sum::<u64>(), 2_400_000);
     assert!(
         (0.8..=1.0).contains(&(per_link(&replay, "/bytes")[0] as f64 * 8.0 / 60.0 / 200e3)),
@@ -64,11 +65,12 @@ fn an_adaptive_budget_holds_a_replayed_link_to_its_target() {
 
 #[test]
 fn a_links_name_stays_text_in_csv_and_in_a_plot() {
-    let desk = Desk::new();
-    desk.write("in.pcap", RAW.pcap(&steady(), false))
+    let workdir = Workdir::new();
+    workdir
+        .write("in.pcap", RAW.pcap(&steady(), false))
         .write("sapor.toml", links_and_route(&["tokens = 9", ""]).replace("fibre", "=1+1,<b>&"));
-    let csv = desk.text("replay sapor.toml in.pcap --svg out.svg --csv");
+    let csv = workdir.text("replay sapor.toml in.pcap --svg out.svg --csv");
     assert!(csv.starts_with("seconds,link,upload_bps,download_bps\n0,\"'=1+1,<b>&\","), "{csv}");
-    let svg = String::from_utf8(desk.read("out.svg")).unwrap();
+    let svg = String::from_utf8(workdir.read("out.svg")).unwrap();
     assert!(svg.contains("=1+1,&lt;b&gt;&amp;") && !svg.contains("<b>"));
 }

@@ -177,17 +177,17 @@ fn targets_that_the_planner_writes_meet_their_goals() {
             Some(0.15),
         ),
     ] {
-        let desk = Desk::new();
-        desk.write("sapor.toml", links_and_route(&[link, link])).write("profile.toml", profile);
+        let workdir = Workdir::new();
+        workdir.write("sapor.toml", links_and_route(&[link, link])).write("profile.toml", profile);
         let goals =
             [("loss", loss), ("overflow", overflow)].map(|(name, goal): (_, Option<f64>)| {
                 goal.map(|goal| format!("--{name} {goal}")).unwrap_or_default()
             });
-        desk.text(&format!(
+        workdir.text(&format!(
             "plan targets sapor.toml --traffic profile.toml {} --write",
             goals.join(" ")
         ));
-        let outcome = desk.json("simulate sapor.toml --traffic profile.toml --flows 4e5");
+        let outcome = workdir.json("simulate sapor.toml --traffic profile.toml --flows 4e5");
         let worst = outcome["links"]
             .as_array()
             .unwrap()

@@ -4,7 +4,7 @@ use super::*;
 #[test]
 fn a_seed_gives_the_same_output_on_any_number_of_threads() {
     let run = |flags: &str| {
-        Desk::new().text(&format!("simulate --erlangs 30 --slots 25,30 --cv 1 --policy ordered,hash --flows 3000 --json {flags}"))
+        Workdir::new().text(&format!("simulate --erlangs 30 --slots 25,30 --cv 1 --policy ordered,hash --flows 3000 --json {flags}"))
     };
     assert!(run("--threads 1") == run("--threads 2") && run("--threads 1") == run("--threads 7"));
     assert_ne!(run("--threads 1"), run("--threads 1 --seed 2"));
@@ -84,10 +84,11 @@ fn a_failed_link_hands_its_flows_on_and_loses_none() {
 
 #[test]
 fn a_comparison_gives_a_table_csv_and_a_plot() {
-    let desk = Desk::new();
-    let table = desk.text("simulate --erlangs 20 --slots 10..30:10 --policy ordered,threshold --flows 2000 --csv out.csv --svg out.svg");
+    let workdir = Workdir::new();
+    let table = workdir.text("simulate --erlangs 20 --slots 10..30:10 --policy ordered,threshold --flows 2000 --csv out.csv --svg out.svg");
     assert_eq!((table.matches("threshold").count(), table.contains('±')), (3, true));
-    let [csv, svg] = ["out.csv", "out.svg"].map(|name| String::from_utf8(desk.read(name)).unwrap());
+    let [csv, svg] =
+        ["out.csv", "out.svg"].map(|name| String::from_utf8(workdir.read(name)).unwrap());
     assert!(
         csv.starts_with("cv,erlangs,slots,policy,model,flow_blocking,flow_blocking_ci95,")
             && csv.contains("\n0,20,30,threshold,,"),
@@ -102,7 +103,7 @@ fn a_comparison_gives_a_table_csv_and_a_plot() {
 
 #[test]
 fn what_cannot_be_simulated_is_refused_with_the_cause() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     for (flags, words) in [
         ("--erlangs 5", "--slots"),
         ("--erlangs 1e8 --slots 5", "to 5e6"),
@@ -114,6 +115,6 @@ fn what_cannot_be_simulated_is_refused_with_the_cause() {
         ("--erlangs 5 --slots 5 --admission known-rate --policy hash", "no policy"),
         ("--erlangs 500 --slots 5 --policy single --elastic", "pile up"),
     ] {
-        desk.refuses(&format!("simulate {flags}"), words);
+        workdir.refuses(&format!("simulate {flags}"), words);
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::rate;
 use crate::config::Rule;
-use crate::lab::demo::{tide, workload};
+use crate::lab::demo::{ramp, workload};
 use crate::report::Table;
 use crate::workload::{Direction, NAMES, Workload};
 
@@ -47,14 +47,14 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 }
 
 fn run_tide(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let summary = tide::run(&arguments.io, |moment| match arguments.json {
+    let summary = ramp::run(&arguments.io, |moment| match arguments.json {
         true => Ok(()),
         false => Ok(live::show(moment, INTRODUCTION, out)?),
     })?;
     if arguments.json {
         super::print_json(out, &summary)?
     } else {
-        print_tide(&summary, out)?
+        print_ramp(&summary, out)?
     }
     ensure!(
         summary.is_clean(),
@@ -110,7 +110,7 @@ fn print_workload(summary: &workload::Summary, out: &mut impl Write) -> io::Resu
     Ok(())
 }
 
-fn print_tide(summary: &tide::Summary, out: &mut impl Write) -> io::Result<()> {
+fn print_ramp(summary: &ramp::Summary, out: &mut impl Write) -> io::Result<()> {
     let mut table = Table::new(&["link", "target", "busiest 2 s", "flows", "carried"]);
     for link in &summary.links {
         table.row(&[
@@ -122,7 +122,7 @@ fn print_tide(summary: &tide::Summary, out: &mut impl Write) -> io::Result<()> {
         ]);
     }
     writeln!(out, "\nWhat the server saw ({} back end):\n\n{table}", summary.io)?;
-    let tide::Summary { tcp_flows, udp_flows, flows_started, .. } = summary;
+    let ramp::Summary { tcp_flows, udp_flows, flows_started, .. } = summary;
     writeln!(
         out,
         "flows            {} of {flows_started} ({tcp_flows} TCP, {udp_flows} UDP)",

@@ -8,9 +8,9 @@ use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Listing, Reloaded, Request};
-use crate::daemon::report::{Filter, LinkReport};
-use crate::daemon::{Mode, Status};
+use super::messages::{Listing, Request};
+use crate::controller::Mode;
+use crate::daemon::report::{Filter, LinkReport, Reloaded, Status};
 
 const MAX_LINE: u64 = 64 << 20;
 /// A report on a full table of the largest size takes seconds, and yields to forwarding.

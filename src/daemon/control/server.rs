@@ -6,17 +6,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use rustix::fs::Mode;
 use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::client::connect;
-use super::{Listing, Request};
+use super::messages::{Listing, Request};
 use crate::config::{Config, Problem};
-use crate::daemon::report::{Filter, Lister};
-use crate::daemon::seats::{self, Seats, aside};
-use crate::daemon::{Daemon, reload};
+use crate::daemon::clients::{self, Clients, on_report_thread};
+use crate::daemon::reload;
+use crate::daemon::report::Filter;
+use crate::daemon::supervisor::Supervisor;
 
 /// Refuses to take over a socket that something still listens on.
 pub(in crate::daemon) fn ensure_vacant(config: &Config) -> Result<()> {
@@ -66,19 +68,21 @@ impl Server {
         Ok(Self { listener, path: path.to_owned() })
     }
 
-    /// Answers clients, for ever. Those who have said what they want have seats of their own, which the
-    /// silent cannot take.
-    pub async fn serve(&self, daemon: &Daemon, file: &Path) {
-        let (answering, file) = (Arc::new(Seats::default()), Arc::<Path>::from(file));
+    /// Answers clients, for ever. Those who have said what they want are counted apart, so that the
+    /// silent cannot crowd them out.
+    pub async fn serve(&self, supervisor: &Arc<Mutex<Supervisor>>, file: &Path) {
+        let (answering, file) = (Arc::new(Clients::default()), Arc::<Path>::from(file));
         let greet = |(mut client, _): (UnixStream, _)| {
-            let (answering, daemon, file) = (answering.clone(), daemon.clone(), file.clone());
+            let answering = answering.clone();
+            let supervisor = supervisor.clone();
+            let file = file.clone();
             async move {
                 let user = client.peer_cred()?.uid();
-                let request = seats::request(&mut client, |bytes| bytes.contains(&b'\n')).await?;
-                answering.seat(async move {
-                    match answer(&mut client, user, &request, &daemon, &file).await {
+                let request = clients::request(&mut client, |bytes| bytes.contains(&b'\n')).await?;
+                answering.spawn(async move {
+                    match answer(&mut client, user, &request, &supervisor, &file).await {
                         Err(error) => {
-                            seats::send(&mut client, &line(Err::<(), _>(format!("{error:#}")))?)
+                            clients::send(&mut client, &line(Err::<(), _>(format!("{error:#}")))?)
                                 .await
                         }
                         done => done,
@@ -87,7 +91,7 @@ impl Server {
                 Ok(())
             }
         };
-        Seats::default().fill(async || self.listener.accept().await, greet).await;
+        Clients::default().accept_loop(async || self.listener.accept().await, greet).await;
     }
 }
 
@@ -108,7 +112,7 @@ async fn answer(
     client: &mut UnixStream,
     user: u32,
     request: &[u8],
-    daemon: &Daemon,
+    supervisor: &Arc<Mutex<Supervisor>>,
     own: &Path,
 ) -> Result<()> {
     ensure!(
@@ -119,11 +123,11 @@ async fn answer(
         serde_json::from_slice(request).context("the forwarder is another version of sapor")?;
     let answer = match request {
         Request::Status => {
-            let snapshot = daemon.0.lock().snapshot();
-            aside(|| line(Ok(snapshot.complete()))).await?
+            let snapshot = supervisor.lock().reporter().snapshot();
+            on_report_thread(|| line(Ok(snapshot.complete()))).await?
         }
-        Request::Figures => line(Ok(daemon.0.lock().figures())),
-        Request::Flows(filter) => return list(client, daemon, filter).await,
+        Request::Figures => line(Ok(supervisor.lock().reporter().figures())),
+        Request::Flows(filter) => return list(client, supervisor, filter).await,
         Request::Reload { file, dry_run } => {
             let is_own = |file: &PathBuf| file.canonicalize().ok() == own.canonicalize().ok();
             ensure!(
@@ -131,25 +135,33 @@ async fn answer(
                 "that forwarder runs {}, and can reload no other file",
                 own.display()
             );
-            line(Ok(reload::from_file(daemon, own, dry_run).await?))
+            line(Ok(reload::from_file(supervisor, own, dry_run).await?))
         }
-        Request::Link { name, mode } => line(Ok(daemon.0.lock().set_mode(&name, mode)?)),
-        Request::Profile { busiest } => line(Ok(daemon.0.lock().profile(busiest)?)),
+        Request::Link { name, mode } => {
+            let mut supervisor = supervisor.lock();
+            let link = supervisor.set_mode(&name, mode)?;
+            line(Ok(supervisor.reporter().link(link)))
+        }
+        Request::Profile { busiest } => line(Ok(supervisor.lock().reporter().profile(busiest)?)),
     };
-    seats::send(client, &answer?).await
+    clients::send(client, &answer?).await
 }
 
 /// A listing is made only as fast as the client takes it, so it needs little memory.
-async fn list(client: &mut UnixStream, daemon: &Daemon, filter: Filter) -> Result<()> {
-    let mut lister = Lister::new(&daemon.0.lock(), filter)?;
+async fn list(
+    client: &mut UnixStream,
+    supervisor: &Arc<Mutex<Supervisor>>,
+    filter: Filter,
+) -> Result<()> {
+    let mut lister = supervisor.lock().reporter().list_flows(filter)?;
     loop {
         let next = move || {
             let (matched, flows) = lister.next_part();
             let is_last = flows.is_empty() || lister.is_limited();
             (line(Ok(Listing { matched, flows })), Some(lister).filter(|_| !is_last))
         };
-        let (part, rest) = aside(next).await?;
-        seats::send(client, &part?).await?;
+        let (part, rest) = on_report_thread(next).await?;
+        clients::send(client, &part?).await?;
         let Some(rest) = rest else { return Ok(()) };
         lister = rest;
     }

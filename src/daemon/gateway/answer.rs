@@ -8,32 +8,37 @@ use socket2::SockRef;
 
 use super::Shared;
 use super::map::{Map, Place};
-use crate::daemon::crew::Post;
-use crate::engine::live::stand_in;
+use crate::daemon::threads::ThreadHandle;
+use crate::engine::live::substitute_link;
 use crate::engine::{Packet, Verdict, Worker};
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::{Queue, Waiting};
 use crate::io::sys;
 use crate::router::{Drops, Reason};
 
-pub(super) struct Answerer {
+pub(super) struct QueueWorker {
     pub engine: Worker,
     pub drops: Arc<Drops>,
     pub verdicts: Vec<Verdict>,
 }
 
-impl Answerer {
-    pub fn run(mut self, mut queue: Queue, shared: &Shared, post: &Post) -> io::Result<()> {
+impl QueueWorker {
+    pub fn run(
+        mut self,
+        mut queue: Queue,
+        shared: &Shared,
+        thread: &ThreadHandle,
+    ) -> io::Result<()> {
         let mut beat_at = Duration::ZERO;
-        while post.goes_on() {
+        while thread.should_run() {
             let now = shared.clock.now();
             if now >= beat_at {
                 beat_at = now + Heartbeat::EVERY;
                 shared.heartbeat.beat();
             }
             if !self.answer(&mut queue, shared)? {
-                post.sleep(|bell| {
-                    sys::wait([&*SockRef::from(&queue)].into_iter(), bell, beat_at - now)
+                thread.sleep(|wakeup| {
+                    sys::wait([&*SockRef::from(&queue)].into_iter(), wakeup, beat_at - now)
                 })?;
             }
         }
@@ -47,7 +52,7 @@ impl Answerer {
 
     fn answer(&mut self, queue: &mut Queue, shared: &Shared) -> io::Result<bool> {
         let map = shared.map.read();
-        map.rules.give_to(&mut self.engine);
+        map.rules.install(&mut self.engine);
         let now = shared.clock.now();
         queue.answer(|packet| {
             Some(packet.mark & !map.mask.0 | map.mask.place(self.choose(&map, packet, now)?))
@@ -67,7 +72,7 @@ impl Answerer {
             // link's address, so only a link with NAT can take it instead.
             let other = map
                 .exit(|exit| exit.interface == packet.own_exit)
-                .and_then(|exit| stand_in(&self.engine, &flow, exit.link));
+                .and_then(|exit| substitute_link(&self.engine, &flow, exit.link));
             return Some(
                 map.exit(|exit| Some(exit.link) == other && exit.nat).map_or(0, |exit| exit.mark),
             );

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::layout::{self, Layout, Marks};
 use crate::config::{Config, Problem};
-use crate::daemon::plane::Uplink;
+use crate::controller::Uplink;
 use crate::daemon::preflight;
 use crate::host::routing::{Route, Routing};
 use crate::host::{Host, Netlink, system};

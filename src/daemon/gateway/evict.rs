@@ -5,12 +5,12 @@ use std::io;
 use super::map::{Map, Place};
 use crate::io::kernel::Mask;
 use crate::io::kernel::conntrack::{Connection, Conntrack, Handle};
-use crate::io::kernel::tickle::Tickler;
+use crate::io::kernel::stray_ack::StrayAcks;
 use crate::wire::{Family, Flow};
 
 pub(super) struct Evictor {
     conntrack: Conntrack,
-    tickler: Tickler,
+    stray_acks: StrayAcks,
 }
 
 /// A connection to be ended, with its flow if a host inside may be waiting on it.
@@ -28,12 +28,12 @@ impl Notice {
 
 impl Evictor {
     pub fn open(mask: Mask) -> io::Result<Self> {
-        Ok(Self { conntrack: Conntrack::open()?, tickler: Tickler::open(mask)? })
+        Ok(Self { conntrack: Conntrack::open()?, stray_acks: StrayAcks::open(mask)? })
     }
 
     pub fn one(&self, Notice(handle, flow): Notice) -> io::Result<()> {
         self.conntrack.remove(handle)?;
-        flow.iter().for_each(|flow| self.tickler.tickle(flow));
+        flow.iter().for_each(|flow| self.stray_acks.send(flow));
         Ok(())
     }
 
@@ -43,7 +43,7 @@ impl Evictor {
         self.conntrack
             .each_marked(bits, family, |connection| flows.extend(awaited(map, &connection)))?;
         self.conntrack.remove_marked(bits, family)?;
-        flows.iter().for_each(|flow| self.tickler.tickle(flow));
+        flows.iter().for_each(|flow| self.stray_acks.send(flow));
         Ok(())
     }
 }

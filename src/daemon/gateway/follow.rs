@@ -10,7 +10,7 @@ use super::Shared;
 use super::evict::{Evictor, Notice};
 use super::map::{Map, Place};
 use crate::config::MAX_LINKS;
-use crate::daemon::crew::Post;
+use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::{Fate, Sample, expect_samples};
 use crate::engine::{Flow, Worker};
 use crate::io::kernel::conntrack::{Connection, Conntrack};
@@ -29,7 +29,7 @@ const DUTIES: [u32; 2] = [100, 4];
 /// flows, and all.
 pub(super) type Mix = [[u64; 2]; 2];
 
-pub(super) struct Follower {
+pub(super) struct ConntrackReader {
     engine: Worker,
     conntrack: Conntrack,
     evictor: Evictor,
@@ -37,23 +37,24 @@ pub(super) struct Follower {
     known: [HashMap<(u32, Flow), [u64; 2]>; 2],
 }
 
-impl Follower {
+impl ConntrackReader {
     /// Takes in the connections that are there already, as silent ones: no one knows when they last spoke.
     pub fn adopt(engine: Worker, shared: &Shared) -> io::Result<Self> {
+        expect_samples(&engine, SOONEST);
         let evictor = Evictor::open(shared.map.read().mask)?;
-        let mut follower =
+        let mut reader =
             Self { engine, conntrack: Conntrack::open()?, evictor, known: Default::default() };
-        follower.read(shared, true).map(|()| follower)
+        reader.read(shared, true).map(|()| reader)
     }
 
-    pub fn run(mut self, shared: &Shared, post: &Post) -> io::Result<()> {
+    pub fn run(mut self, shared: &Shared, thread: &ThreadHandle) -> io::Result<()> {
         let (mut read_at, mut took) = (shared.clock.now(), Duration::ZERO);
-        while post.goes_on() {
+        while thread.should_run() {
             let idle = shared.map.read().rules.idle();
             let period =
                 (idle / 2).max(took * DUTIES[0]).clamp(SOONEST, LATEST).max(took * DUTIES[1]);
             expect_samples(&self.engine, period);
-            post.sleep(|bell| sys::wait([].into_iter(), bell, period - took))?;
+            thread.sleep(|wakeup| sys::wait([].into_iter(), wakeup, period - took))?;
             let now = shared.clock.now();
             if read_at < *shared.busy_until.lock() || now >= read_at + AT_REST {
                 self.read(shared, false)?;
@@ -68,7 +69,7 @@ impl Follower {
         let (map, [before, seen], mut evicted) =
             (shared.map.read().clone(), &mut self.known, Vec::new());
         let mut mixes = vec![Mix::default(); MAX_LINKS];
-        map.rules.give_to(&mut self.engine);
+        map.rules.install(&mut self.engine);
         self.conntrack.each(|connection| {
             let Some(mut sample) = sample(&map, &connection) else { return };
             let key = (connection.id, connection.flow);
@@ -82,7 +83,7 @@ impl Follower {
             if !sample.is_outbound {
                 sample.bytes.reverse();
             }
-            let fate = sample.show(&mut self.engine, shared.clock.now());
+            let fate = sample.report(&mut self.engine, shared.clock.now());
             // Readings may be further apart than a flow is young.
             let is_young = is_new || fate == Fate::Young;
             for ([young, all], bytes) in mixes[sample.link.index()].iter_mut().zip(sample.bytes) {

@@ -12,8 +12,8 @@ use ahash::HashSet;
 use anyhow::{Context, Result};
 
 use crate::config::{Config, Link, LinkId};
-use crate::daemon::plane::Uplink;
-use crate::engine::live::Reach;
+use crate::controller::Uplink;
+use crate::engine::live::Reachability;
 use crate::host::routing::{MAIN, Route, Routing, Rule, everywhere};
 use crate::host::{Host, Interface, Netlink};
 use crate::io::kernel::Mask;
@@ -164,12 +164,13 @@ impl<'a> Layout<'a> {
                     .filter(|interface| interface.running)
                     .map(|interface| interface.index),
                 hops: ways.into_iter().flatten().flatten().collect(),
-                reach: Reach {
+                reach: Reachability {
                     families: ways.map(|way| way.is_some()),
                     translates: interface
                         .is_some_and(|interface| has_address(interface, Family::V6)),
                 },
                 mark: self.bits(mark).0,
+                is_resolved: false,
             }
         };
         self.config.links().iter().zip(&self.marks.0).map(uplink).collect()

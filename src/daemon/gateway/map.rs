@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::layout::{self, Layout};
 use crate::config::LinkId;
-use crate::engine::live::Edition;
+use crate::engine::live::RuleSet;
 use crate::host::Host;
 use crate::host::routing::Routing;
 use crate::io::kernel::Mask;
@@ -25,7 +25,7 @@ pub(super) enum Place {
 }
 
 pub(super) struct Map {
-    pub rules: Edition,
+    pub rules: RuleSet,
     pub mask: Mask,
     places: PrefixMap<Place>,
     pub exits: Vec<Exit>,
@@ -40,7 +40,7 @@ pub(super) struct Exit {
 }
 
 impl Map {
-    pub fn new(layout: Layout<'_>, rules: Edition, host: &Host, routing: &Routing) -> Self {
+    pub fn new(layout: Layout<'_>, rules: RuleSet, host: &Host, routing: &Routing) -> Self {
         let index = |name: &str| host.named(name).map(|interface| interface.index);
         let exits: Vec<Exit> = layout
             .links()

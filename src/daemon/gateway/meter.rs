@@ -7,7 +7,7 @@ use ahash::HashMap;
 use super::follow::Mix;
 use super::layout::Layout;
 use crate::engine::Worker;
-use crate::engine::live::account;
+use crate::engine::live::{Class, Direction, count_bytes};
 use crate::host::nftables::Nftables;
 use crate::io::kernel::ruleset::{self, TABLE, WRONG_SOURCE};
 
@@ -55,13 +55,16 @@ impl Meter {
             let own_received = owed.min(received);
             *early = owed - own_received;
             let mix = mixes.get(link.index()).copied().unwrap_or_default();
-            let classes = [(0, forwarded, own_sent), (1, received - own_received, own_received)]
-                .map(|(way, of_flows, own)| {
-                    let young = (u128::from(of_flows) * u128::from(mix[way][0])
-                        / u128::from(mix[way][1].max(1))) as u64;
-                    [young, of_flows - young, own]
-                });
-            account(&mut self.engine, link, classes);
+            for (direction, of_flows, own) in [
+                (Direction::Sent, forwarded, own_sent),
+                (Direction::Received, received - own_received, own_received),
+            ] {
+                let [of_young, of_all] = mix[direction as usize].map(u128::from);
+                let young = (u128::from(of_flows) * of_young / of_all.max(1)) as u64;
+                count_bytes(&mut self.engine, link, direction, Class::Young, young);
+                count_bytes(&mut self.engine, link, direction, Class::Settled, of_flows - young);
+                count_bytes(&mut self.engine, link, direction, Class::Untracked, own);
+            }
             self.sent += packets;
             any |= forwarded > 0 || received > own_received;
         }

@@ -21,11 +21,12 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 use super::clock::Clock;
-use super::crew::Crew;
-use super::plane::{self, Plane, Uplink, Work};
-use crate::config::Config;
+use super::data_plane::{self, DataPlane, Work};
+use super::threads::Threads;
+use crate::config::{Config, LinkId};
+use crate::controller::Uplink;
 use crate::engine::Worker;
-use crate::engine::live::{Edition, Reach, Standing};
+use crate::engine::live::RuleSet;
 use crate::host::nftables::Nftables;
 use crate::host::routing::Routing;
 use crate::host::system::{self, CapabilitySet};
@@ -37,9 +38,9 @@ use crate::io::kernel::queue::Queue;
 use crate::io::kernel::ruleset;
 use crate::router::Drops;
 use crate::wire::Family;
-use answer::Answerer;
+use answer::QueueWorker;
 use evict::Evictor;
-use follow::{Follower, Mix};
+use follow::{ConntrackReader, Mix};
 use layout::{Layout, Marks};
 use map::Map;
 use meter::Meter;
@@ -49,7 +50,7 @@ use table::Table;
 pub(super) const HELPERS: usize = 2;
 
 pub(super) struct Gateway {
-    crew: Crew,
+    threads: Threads,
     shared: Arc<Shared>,
     config: Arc<Config>,
     marks: Marks,
@@ -64,8 +65,6 @@ pub(super) struct Gateway {
     /// What the threads will start with.
     waiting: (Vec<Queue>, Vec<Worker>),
     drops: Vec<Arc<Drops>>,
-    /// For each link, the families that it carried when last looked at.
-    carried: Vec<[bool; 2]>,
     _claim: UnixDatagram,
 }
 
@@ -87,8 +86,9 @@ fn claim() -> Result<UnixDatagram> {
         system::has(CapabilitySet::NET_ADMIN),
         "this takes CAP_NET_ADMIN\n hint: try it with sudo"
     );
-    system::bequeath(CapabilitySet::NET_ADMIN).context("cannot pass CAP_NET_ADMIN on to `nft`")?;
-    plane::claim("kernel")?
+    system::make_ambient(CapabilitySet::NET_ADMIN)
+        .context("cannot pass CAP_NET_ADMIN on to `nft`")?;
+    data_plane::claim("kernel")?
         .context("a sapor is running with io = \"kernel\" here\n hint: stop it first")
 }
 
@@ -113,10 +113,10 @@ impl Gateway {
     pub fn open(
         config: Arc<Config>,
         watch: &Watch,
-        rules: Edition,
+        rules: RuleSet,
         mut engine: Vec<Worker>,
         clock: Clock,
-        bell: Arc<Notify>,
+        wakeup: Arc<Notify>,
     ) -> Result<Self> {
         let (claim, routing) = (claim()?, Routing::read(&watch.netlink)?);
         let (marks, meter) = (Marks::allot(&config, &routing)?, Meter::new(engine.remove(0))?);
@@ -133,7 +133,7 @@ impl Gateway {
         let evictor = Evictor::open(layout::mask(&config))?;
         let heartbeat = Heartbeat::open(layout::mask(&config))?;
         Ok(Self {
-            crew: Crew::new(bell),
+            threads: Threads::new(wakeup),
             shared: Arc::new(Shared {
                 map: RwLock::new(Arc::new(map)),
                 busy_until: Mutex::default(),
@@ -151,7 +151,6 @@ impl Gateway {
             meter,
             drops: queues.iter().map(|_| Arc::default()).collect(),
             waiting: (queues, engine),
-            carried: Vec::new(),
             _claim: claim,
         })
     }
@@ -162,7 +161,7 @@ impl Gateway {
 
     /// Brings the routes, the rules, the table and the threads' map into line with the host. With `rules`, the
     /// configuration is a new one.
-    fn reconcile(&mut self, watch: &Watch, rules: Option<Edition>) -> Result<()> {
+    fn reconcile(&mut self, watch: &Watch, rules: Option<RuleSet>) -> Result<()> {
         self.routing = Routing::read(&watch.netlink).context("cannot read the kernel's routes")?;
         let (layout, host) = (Layout { config: &self.config, marks: &self.marks }, &watch.host);
         let rules = rules.unwrap_or_else(|| self.shared.map.read().rules.clone());
@@ -196,25 +195,26 @@ fn queues(config: &Config) -> Range<u16> {
     config.kernel().queue..config.kernel().queue + config.forwarder().workers as u16
 }
 
-impl Plane for Gateway {
+impl DataPlane for Gateway {
     fn start(&mut self, watch: &mut Watch) -> Result<()> {
         let rules = self.shared.map.read().rules.clone();
         self.reconcile(watch, Some(rules))?;
         let (waiting, mut engine) = std::mem::take(&mut self.waiting);
-        let (follower, shared) = (
-            Follower::adopt(engine.remove(0), &self.shared).context("cannot read conntrack")?,
+        let (reader, shared) = (
+            ConntrackReader::adopt(engine.remove(0), &self.shared)
+                .context("cannot read conntrack")?,
             self.shared.clone(),
         );
-        self.crew.spawn("conntrack".to_owned(), move |post| follower.run(&shared, post))?;
+        self.threads.spawn("conntrack".to_owned(), move |thread| reader.run(&shared, thread))?;
         for (number, ((queue, engine), drops)) in
             waiting.into_iter().zip(engine).zip(&self.drops).enumerate()
         {
-            let (answerer, shared) = (
-                Answerer { engine, drops: drops.clone(), verdicts: Vec::new() },
+            let (worker, shared) = (
+                QueueWorker { engine, drops: drops.clone(), verdicts: Vec::new() },
                 self.shared.clone(),
             );
-            self.crew.spawn(format!("worker-{number}"), move |post| {
-                answerer.run(queue, &shared, post)
+            self.threads.spawn(format!("worker-{number}"), move |thread| {
+                worker.run(queue, &shared, thread)
             })?;
         }
         self.table.divert(queues(&self.config))?;
@@ -226,7 +226,7 @@ impl Plane for Gateway {
     fn stop(&mut self) {
         // If the rule stays, the kernel passes it by once the queues have closed.
         let _ = self.table.divert(0..0);
-        self.crew.stop();
+        self.threads.stop();
         // What was counted since the last tick is lost with an error, and no more.
         let _ = self.read_meter();
     }
@@ -243,11 +243,11 @@ impl Plane for Gateway {
         if changes.host || changes.routes { self.reconcile(watch, None) } else { Ok(()) }
     }
 
-    fn attend(&mut self, _: &mut Watch) -> Result<()> {
-        self.crew.ensure_whole()
+    fn handle_requests(&mut self, _: &mut Watch) -> Result<()> {
+        self.threads.ensure_all_running()
     }
 
-    fn harvest(&mut self, watch: &Watch) -> Result<()> {
+    fn read_counters(&mut self, watch: &Watch) -> Result<()> {
         let (layout, now) =
             (Layout { config: &self.config, marks: &self.marks }, self.shared.clock.now());
         if self.table.mend(layout, &watch.host, now)? {
@@ -260,26 +260,13 @@ impl Plane for Gateway {
     }
 
     /// The engine already sends new connections elsewhere, so those that are removed here stay away.
-    fn heed(&mut self, standings: &[Standing], reach: &[Reach]) -> Result<()> {
-        let carries = standings
-            .iter()
-            .zip(reach)
-            .map(|(&standing, reach)| reach.families.map(|has| has && standing != Standing::Down));
-        let before = std::mem::replace(&mut self.carried, carries.collect());
+    fn end_connections(&mut self, link: LinkId, family: Family) -> Result<()> {
+        let layout = self.layout();
+        let Some((.., mark)) = layout.links().find(|&(id, ..)| id == link) else { return Ok(()) };
         let map = self.shared.map.write().clone();
-        for (link, _, mark) in self.layout().links() {
-            let (before, now) =
-                (before.get(link.index()).unwrap_or(&[true; 2]), self.carried[link.index()]);
-            for family in Family::BOTH
-                .into_iter()
-                .filter(|&family| before[family as usize] && !now[family as usize])
-            {
-                self.evictor
-                    .marked(&map, self.layout().bits(mark), Some(family))
-                    .context("cannot remove a link's connections")?;
-            }
-        }
-        Ok(())
+        self.evictor
+            .marked(&map, layout.bits(mark), Some(family))
+            .context("cannot remove a link's connections")
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
@@ -295,13 +282,13 @@ impl Plane for Gateway {
         // The routes that tell a link's mark may be this process's own of a moment ago.
         self.routing = Routing::read(&Netlink::open()?)?;
         let marks = Marks::allot(next, &self.routing)?;
-        self.table.rehearse(Layout { config: next, marks: &marks }, host)?;
+        self.table.dry_run(Layout { config: next, marks: &marks }, host)?;
         self.read_meter()?;
         self.next_marks = Some(marks);
         Ok(())
     }
 
-    fn adopt(&mut self, next: Arc<Config>, rules: Edition, watch: &mut Watch) -> Result<()> {
+    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
         (self.config, self.marks) = (next, self.next_marks.take().unwrap_or_default());
         self.reconcile(watch, Some(rules))
     }

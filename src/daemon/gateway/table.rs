@@ -10,9 +10,9 @@ use anyhow::{Context, Result};
 
 use super::layout::Layout;
 use crate::host::nftables::Nftables;
-use crate::host::{Host, detour};
+use crate::host::{Host, nfqueue_rule};
 use crate::io::kernel::nft;
-use crate::io::kernel::ruleset::{DETOUR, TABLE};
+use crate::io::kernel::ruleset::{QUEUE_CHAIN, TABLE};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -48,13 +48,13 @@ impl Table {
     }
 
     /// Whether the kernel would take this layout.
-    pub fn rehearse(&mut self, layout: Layout<'_>, host: &Host) -> Result<()> {
+    pub fn dry_run(&mut self, layout: Layout<'_>, host: &Host) -> Result<()> {
         self.run(layout, host, true)
     }
 
     fn write(&mut self, layout: Layout<'_>, host: &Host) -> Result<()> {
         self.run(layout, host, false).context("cannot install the nftables table")?;
-        if self.lacks_detour()? {
+        if self.lacks_queue_rule()? {
             self.divert(self.queues.clone())?;
         }
         self.script = layout.ruleset(host, &[]).to_string();
@@ -73,7 +73,7 @@ impl Table {
 
     /// Writes it if someone has emptied it, or another attempt is due; and says whether it tried.
     pub fn mend(&mut self, layout: Layout<'_>, host: &Host, now: Duration) -> Result<bool> {
-        let is_emptied = self.retry_at.is_none() && self.lacks_detour()?;
+        let is_emptied = self.retry_at.is_none() && self.lacks_queue_rule()?;
         if is_emptied {
             tracing::warn!("the nftables table was removed or emptied, and is being put back");
         }
@@ -96,15 +96,16 @@ impl Table {
         }
     }
 
-    fn lacks_detour(&self) -> Result<bool> {
-        let rules = self.nftables.rules(TABLE, DETOUR).context("cannot read the nftables table")?;
+    fn lacks_queue_rule(&self) -> Result<bool> {
+        let rules =
+            self.nftables.rules(TABLE, QUEUE_CHAIN).context("cannot read the nftables table")?;
         Ok(rules == 0 && !self.queues.is_empty())
     }
 
     /// Sends first packets to these queues, or with none lets them pass.
     pub fn divert(&mut self, queues: Range<u16>) -> Result<()> {
         self.queues = queues.clone();
-        detour::set(&self.nftables, TABLE, DETOUR, queues).context(
+        nfqueue_rule::set(&self.nftables, TABLE, QUEUE_CHAIN, queues).context(
             "cannot add the NFQUEUE rule, which needs the kernel's nft_compat and xt_NFQUEUE",
         )
     }

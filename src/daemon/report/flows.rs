@@ -9,9 +9,9 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, FlowKey, LinkId};
+use crate::controller::Controller;
 use crate::daemon::clock::Clock;
-use crate::daemon::supervisor::Supervisor;
-use crate::engine::live::{Census, Sighting, Why};
+use crate::engine::live::{FlowDump, FlowInfo, Why};
 use crate::wire::protocol;
 
 /// Every `why`. The first are the engine's, in its order.
@@ -64,23 +64,23 @@ impl FlowReport {
 
 /// A listing under way.
 pub(in crate::daemon) struct Lister {
-    census: Census,
+    dump: FlowDump,
     config: Arc<Config>,
     clock: Clock,
     filter: Filter,
     link: Option<LinkId>,
 }
 
-fn bits(flow: &Sighting) -> [u64; 2] {
+fn bits(flow: &FlowInfo) -> [u64; 2] {
     flow.rates.map(|bytes| (bytes * 8.0).round() as u64)
 }
 
-fn weight(flow: &Sighting) -> u64 {
+fn weight(flow: &FlowInfo) -> u64 {
     bits(flow).iter().sum()
 }
 
 /// A position in [`REASONS`], and the link that the reason names.
-fn reason(flow: &Sighting) -> (usize, Option<LinkId>) {
+fn reason(flow: &FlowInfo) -> (usize, Option<LinkId>) {
     match flow.state.why() {
         (why, other) if why.is_displaced() => (why as usize, Some(other)),
         _ if !flow.state.holds_token() => (Why::Pin as usize, None),
@@ -91,13 +91,13 @@ fn reason(flow: &Sighting) -> (usize, Option<LinkId>) {
 }
 
 impl Lister {
-    pub fn new(supervisor: &Supervisor, filter: Filter) -> Result<Self> {
-        let Supervisor { config, engine, clock, .. } = supervisor;
+    pub(super) fn new(controller: &Controller, clock: Clock, filter: Filter) -> Result<Self> {
+        let config = controller.config();
         let link = filter.link.as_deref().map(|name| config.link_in_use(name)).transpose()?;
         Ok(Self {
-            census: engine.census(clock.now()),
+            dump: controller.engine().dump_flows(clock.now()),
             config: config.clone(),
-            clock: *clock,
+            clock,
             filter,
             link,
         })
@@ -109,15 +109,15 @@ impl Lister {
 
     /// Some more flows, or with a limit all there will be, and the number that matched on the way.
     pub fn next_part(&mut self) -> (u64, Vec<FlowReport>) {
-        self.census.now = self.clock.now();
+        self.dump.now = self.clock.now();
         let (mut matched, mut kept) = (0, Vec::new());
-        let keep_heaviest = |kept: &mut Vec<Sighting>, limit: usize| {
+        let keep_heaviest = |kept: &mut Vec<FlowInfo>, limit: usize| {
             if kept.len() > limit {
                 kept.select_nth_unstable_by_key(limit, |flow| Reverse(weight(flow)));
                 kept.truncate(limit);
             }
         };
-        while let Some(flow) = self.census.next() {
+        while let Some(flow) = self.dump.next() {
             if self.matches(&flow) {
                 matched += 1;
                 kept.push(flow);
@@ -134,11 +134,11 @@ impl Lister {
         (matched, kept.iter().map(|flow| self.report(flow)).collect())
     }
 
-    fn matches(&self, sighting: &Sighting) -> bool {
+    fn matches(&self, info: &FlowInfo) -> bool {
         let (Filter { source, destination, port, protocol, why, min_rate_bps, .. }, flow) =
-            (&self.filter, sighting.key.flow());
-        let kind = sighting.key.kind();
-        self.link.is_none_or(|link| link == sighting.state.link())
+            (&self.filter, info.key.flow());
+        let kind = info.key.kind();
+        self.link.is_none_or(|link| link == info.state.link())
             && source.is_none_or(|prefix| prefix.contains(&flow.source().ip()))
             && destination.is_none_or(|prefix| kind != FlowKey::Source && prefix.contains(&flow.destination().ip()))
             && port.is_none_or(|port| kind == FlowKey::Flow && flow.ports.contains(&port))
@@ -146,15 +146,14 @@ impl Lister {
             && protocol.is_none_or(|wanted| {
                 kind == FlowKey::Flow && (wanted == flow.protocol || [wanted, flow.protocol] == [protocol::ICMP, protocol::ICMPV6])
             })
-            && why.as_ref().is_none_or(|why| why == REASONS[reason(sighting).0])
-            && weight(sighting) >= *min_rate_bps
+            && why.as_ref().is_none_or(|why| why == REASONS[reason(info).0])
+            && weight(info) >= *min_rate_bps
     }
 
-    fn report(&self, sighting: &Sighting) -> FlowReport {
-        let (flow, kind, (why, other)) =
-            (sighting.key.flow(), sighting.key.kind(), reason(sighting));
+    fn report(&self, info: &FlowInfo) -> FlowReport {
+        let (flow, kind, (why, other)) = (info.key.flow(), info.key.kind(), reason(info));
         let (link, [sent, received]) =
-            (&self.config.links()[sighting.state.link().index()], bits(sighting));
+            (&self.config.links()[info.state.link().index()], bits(info));
         let [source_port, destination_port] =
             flow.ports.map(|port| (flow.ports != [0; 2]).then_some(port));
         FlowReport {
@@ -166,11 +165,11 @@ impl Lister {
             link: link.name.clone(),
             why: REASONS[why].to_owned(),
             because_of: other.map(|other| self.config.links()[other.index()].name.clone()),
-            active: sighting.state.holds_token(),
+            active: info.state.holds_token(),
             rate_bps: sent,
             download_rate_bps: link.download.map(|_| received),
-            age_seconds: sighting.age.as_millis() as f64 / 1e3,
-            silent_seconds: sighting.silence.as_millis() as f64 / 1e3,
+            age_seconds: info.age.as_millis() as f64 / 1e3,
+            silent_seconds: info.silence.as_millis() as f64 / 1e3,
         }
     }
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::{LinkReport, Status};
-use crate::daemon::links::STATES;
+use crate::engine::live::LinkState;
 
 /// A metric's name without its prefix, its help, and its value if it has one.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -104,7 +104,9 @@ pub(in crate::daemon) fn metrics(status: &Status) -> Result<String> {
         add(&format!("link_{name}"), help, &["link"], &mut samples)?;
     }
     let mut states = status.links.iter().flat_map(|link| {
-        STATES.map(|state| (vec![&*link.name, state], (link.state == state).into()))
+        LinkState::ALL
+            .map(LinkState::name)
+            .map(|state| (vec![&*link.name, state], (link.state == state).into()))
     });
     add("link_state", "1 for the state that the link is in.", &["link", "state"], &mut states)?;
     let mut drops = status.drops.iter().map(|(reason, count)| (vec![&**reason], *count as f64));

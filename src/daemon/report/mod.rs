@@ -2,9 +2,10 @@
 
 mod flows;
 mod metrics;
+mod reporter;
 mod status;
 
-pub(super) use flows::Lister;
 pub use flows::{Filter, FlowReport, REASONS};
 pub(super) use metrics::metrics;
-pub use status::{LinkReport, Status};
+pub(super) use reporter::{Reloads, Reporter};
+pub use status::{LinkReport, Reloaded, Status};

@@ -10,7 +10,7 @@ use flate2::Crc;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::links::Memo;
+use crate::controller::SavedLink;
 
 const VERSION: u32 = 1;
 const MAX_LINE: u64 = 4096;
@@ -34,7 +34,7 @@ pub(super) struct Place<'a>(
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Line<'a> {
-    Link(Memo),
+    Link(SavedLink),
     /// With its source, its destination and its protocol.
     Flow(#[serde(borrow)] Place<'a>, SocketAddr, SocketAddr, u8),
     Hosts(#[serde(borrow)] Place<'a>, IpAddr, IpAddr),

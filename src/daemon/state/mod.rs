@@ -1,7 +1,7 @@
 //! What outlasts the process: each flow's link, and each link's mode and use.
 
 mod format;
-mod keeper;
+mod writer;
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -15,13 +15,13 @@ use ahash::HashMap;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-pub(super) use keeper::Keeper;
+pub(super) use writer::StateWriter;
 
 use super::clock::Clock;
-use super::links::Memo;
 use super::report::REASONS;
 use crate::config::{Config, FlowKey, LinkId};
-use crate::engine::live::{Census, Memory, Why};
+use crate::controller::{Controller, SavedLink};
+use crate::engine::live::{FlowDump, SavedFlow, Why};
 use crate::engine::{Flow, Key, Worker};
 use format::{Line, Place};
 
@@ -29,10 +29,10 @@ use format::{Line, Place};
 const UNHEARD: Duration = Duration::from_secs(60);
 
 /// What there is to save, at one moment.
-pub(super) struct Memoir {
+pub(super) struct Checkpoint {
     pub config: Arc<Config>,
-    pub links: Vec<Memo>,
-    pub census: Census,
+    pub links: Vec<SavedLink>,
+    pub dump: FlowDump,
     /// Whether any flow holds a token, and how many ever have.
     pub is_busy: bool,
     pub admitted: u64,
@@ -47,13 +47,24 @@ fn beside(path: &Path, ending: &str) -> PathBuf {
     OsString::from_iter([path.as_os_str(), ending.as_ref()]).into()
 }
 
-impl Memoir {
+impl Checkpoint {
+    pub fn new(controller: &mut Controller, now: Duration) -> Self {
+        let links = controller.engine().links();
+        Self {
+            config: controller.config().clone(),
+            links: controller.saved_links(),
+            dump: controller.engine().dump_flows(now),
+            is_busy: links.iter().any(|link| link.flows > 0),
+            admitted: links.iter().map(|link| link.admitted).sum(),
+        }
+    }
+
     fn write(self, out: &mut impl Write) -> io::Result<()> {
-        let Self { config, links, census, .. } = self;
+        let Self { config, links, dump, .. } = self;
         let name = |link: LinkId| config.links()[link.index()].name.as_str().into();
-        let flows = census.filter_map(|sighting| {
-            let (key, state, flow) = (sighting.key, sighting.state, sighting.key.flow());
-            let silence = if state.holds_token() { 0 } else { sighting.silence.as_millis() as u64 };
+        let flows = dump.filter_map(|info| {
+            let (key, state, flow) = (info.key, info.state, info.key.flow());
+            let silence = if state.holds_token() { 0 } else { info.silence.as_millis() as u64 };
             let (why, other) = state.why();
             let place =
                 Place(name(state.link()), REASONS[why as usize].into(), name(other), silence);
@@ -80,11 +91,11 @@ pub(super) fn restore(
     config: &Config,
     engine: &mut Worker,
     clock: Clock,
-) -> Result<Vec<Memo>> {
-    let (shown, mut memos) = (path.display(), Vec::new());
+) -> Result<Vec<SavedLink>> {
+    let (shown, mut links) = (path.display(), Vec::new());
     let unreadable = || format!("cannot read the state file {shown}");
     let mut file = match File::open(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(memos),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(links),
         outcome => BufReader::new(outcome.with_context(unreadable)?),
     };
     if let Err(fault) = format::read(&mut file, |_, _| {}) {
@@ -101,7 +112,7 @@ pub(super) fn restore(
                 "starting without {shown}, as {fault}; it cannot be set aside: {error}"
             ),
         }
-        return Ok(memos);
+        return Ok(links);
     }
     let routes: HashMap<IpNet, u16> =
         config.prefixes().map(|(prefix, (route, _))| (prefix, route)).collect();
@@ -111,10 +122,10 @@ pub(super) fn restore(
         let absence =
             Duration::from_millis(now.saturating_sub(saved).max(0) as u64).saturating_sub(UNHEARD);
         match line {
-            Line::Link(memo) => memos.push(memo),
+            Line::Link(link) => links.push(link),
             line => {
                 flows += u64::from(
-                    memory(line, config, &routes, absence)
+                    saved_flow(line, config, &routes, absence)
                         .is_some_and(|flow| flow.restore(engine, clock.now())),
                 )
             }
@@ -122,16 +133,16 @@ pub(super) fn restore(
     })
     .with_context(unreadable)?;
     tracing::info!(flows, "restored {shown}");
-    Ok(memos)
+    Ok(links)
 }
 
 /// The flow of a line, if the configuration still has its link.
-fn memory(
+fn saved_flow(
     line: Line<'_>,
     config: &Config,
     routes: &HashMap<IpNet, u16>,
     absence: Duration,
-) -> Option<Memory> {
+) -> Option<SavedFlow> {
     let between = |from, to| Flow::new(0, SocketAddr::new(from, 0), SocketAddr::new(to, 0));
     let (Place(link, why, other, silence), key) = match line {
         Line::Flow(place, from, to, protocol) => {
@@ -146,5 +157,10 @@ fn memory(
     let link = config.link_named(&link)?;
     let why = Why::ALL.into_iter().find(|&known| REASONS[known as usize] == why);
     let why = why.zip(config.link_named(&other)).unwrap_or((Why::Pin, link));
-    Some(Memory { key, link, why, silence: Duration::from_millis(silence).saturating_add(absence) })
+    Some(SavedFlow {
+        key,
+        link,
+        why,
+        silence: Duration::from_millis(silence).saturating_add(absence),
+    })
 }

@@ -23,7 +23,7 @@ pub(super) struct Hooks {
 
 enum Kind {
     /// `packet`, with a program at tc.
-    Screen(packet::Screen),
+    TcDrop(packet::TcDrop),
     /// `packet`, with nftables rules for the interfaces of these numbers.
     Guard(packet::Tap, Vec<u32>, Option<Guard>),
     Xdp(xdp::Ports),
@@ -42,7 +42,7 @@ impl Hooks {
                 (*rules, *guarded) = (guard(open), open.to_vec())
             }
             Kind::Guard(..) => {}
-            Kind::Screen(screen) => screen.update(kept)?,
+            Kind::TcDrop(tc_drop) => tc_drop.update(kept)?,
             Kind::Xdp(ports) => ports.update(kept, topology.stations())?,
         }
         Ok(())
@@ -58,8 +58,8 @@ impl Hooks {
         let open = |tap: packet::Tap| packet::open_port(port, interface.index, self.workers, tap);
         let sockets = match &mut self.kind {
             Kind::Guard(tap, ..) => open(*tap)?,
-            Kind::Screen(screen) => {
-                screen.attach(port, interface.index).and_then(|()| open(packet::Tap::First))?
+            Kind::TcDrop(tc_drop) => {
+                tc_drop.attach(port, interface.index).and_then(|()| open(packet::Tap::First))?
             }
             Kind::Xdp(ports) => ports.open(port, &device(interface), offload.as_deref())?,
         };
@@ -72,7 +72,7 @@ impl Hooks {
     pub fn close(&mut self, port: Port, offload: Option<&mut Table>) {
         match &mut self.kind {
             Kind::Guard(..) => {}
-            Kind::Screen(screen) => screen.detach(port),
+            Kind::TcDrop(tc_drop) => tc_drop.detach(port),
             Kind::Xdp(ports) => ports.close(port),
         }
         if let Some(table) = offload {
@@ -84,8 +84,8 @@ impl Hooks {
 /// Keeps the kernel off the packets that the `packet` back end has taken, the cheapest way it can.
 fn for_packet(indexes: &[u32], kept: &[IpNet], tap: packet::Tap) -> Kind {
     if tap == packet::Tap::First && system::may_load_bpf() {
-        match packet::Screen::install(indexes, kept) {
-            Ok(screen) => return Kind::Screen(screen),
+        match packet::TcDrop::install(indexes, kept) {
+            Ok(tc_drop) => return Kind::TcDrop(tc_drop),
             Err(error) => tracing::debug!(%error, "no tc program, so nftables is used"),
         }
     }

@@ -15,15 +15,16 @@ use anyhow::{Context, Result};
 use tokio::sync::Notify;
 
 use super::clock::Clock;
-use super::plane::{Plane, Uplink, Work};
-use super::{Plan, preflight};
-use crate::config::{Config, Link, Span};
+use super::data_plane::{DataPlane, Work};
+use super::preflight::{self, Plan};
+use crate::config::{Config, Link, LinkId, Span};
+use crate::controller::Uplink;
 use crate::engine;
-use crate::engine::live::{Edition, Reach, Standing};
+use crate::engine::live::RuleSet;
 use crate::host::{Changes, Host, Watch};
 use crate::io::offload::Table;
 use crate::io::{Counters, Port, Sockets};
-use crate::router::{Drops, Heavy, Requests, Router, Scout, Topology, View};
+use crate::router::{Drops, Heavy, HeavyHitters, Requests, Router, Topology, View};
 use hops::Unanswered;
 use offload::Offloader;
 use ports::{Claim, Ports};
@@ -40,7 +41,7 @@ pub(super) struct Userspace {
     opened: Vec<(Port, Vec<Sockets>)>,
     offloader: Option<Offloader>,
     requests: Arc<Requests>,
-    nominees: Arc<Requests<Heavy>>,
+    heavy_flows: Arc<Requests<Heavy>>,
     unanswered: Unanswered,
     counters: Arc<Counters>,
     drops: Vec<Arc<Drops>>,
@@ -60,10 +61,10 @@ impl Opening {
         self,
         config: Arc<Config>,
         watch: &Watch,
-        rules: Edition,
+        rules: RuleSet,
         mut engine: Vec<engine::Worker>,
         clock: Clock,
-        bell: Arc<Notify>,
+        wakeup: Arc<Notify>,
     ) -> Userspace {
         let Self { claims, back_end, table, counters } = self;
         let ports = Ports::new(&config, claims, back_end.hooks);
@@ -71,7 +72,7 @@ impl Opening {
             Arc::new(ports.topology(&config, &watch.host, &[])),
             &watch.neighbours,
         ));
-        let (requests, nominees) = (queue(&bell), queue(&bell));
+        let (requests, heavy_flows) = (queue(&wakeup), queue(&wakeup));
         let slots = table.as_ref().map(Table::slots);
         let offloader =
             table.and_then(|table| Some((table, engine.pop()?))).map(|(table, engine)| {
@@ -80,10 +81,17 @@ impl Opening {
         let drops: Vec<Arc<Drops>> = back_end.parts.iter().map(|_| Arc::default()).collect();
         let routers = engine.into_iter().zip(&drops).map(|(engine, drops)| {
             Router::new(engine, view.clone(), back_end.quirks, requests.clone(), drops.clone())
-                .offloading(slots.clone().map(|slots| Scout::new(nominees.clone(), slots)))
+                .offloading(
+                    slots.clone().map(|slots| HeavyHitters::new(heavy_flows.clone(), slots)),
+                )
         });
         Userspace {
-            workers: Workers::new(routers.zip(back_end.parts).collect(), view.clone(), rules, bell),
+            workers: Workers::new(
+                routers.zip(back_end.parts).collect(),
+                view.clone(),
+                rules,
+                wakeup,
+            ),
             config,
             clock,
             io: back_end.name,
@@ -91,7 +99,7 @@ impl Opening {
             opened: Vec::new(),
             offloader,
             requests,
-            nominees,
+            heavy_flows,
             unanswered: Unanswered::default(),
             counters,
             drops,
@@ -100,9 +108,9 @@ impl Opening {
 }
 
 /// A queue from the workers.
-fn queue<T>(bell: &Arc<Notify>) -> Arc<Requests<T>> {
-    let bell = bell.clone();
-    Arc::new(Requests::new(move || bell.notify_one()))
+fn queue<T>(wakeup: &Arc<Notify>) -> Arc<Requests<T>> {
+    let wakeup = wakeup.clone();
+    Arc::new(Requests::new(move || wakeup.notify_one()))
 }
 
 impl Userspace {
@@ -111,7 +119,7 @@ impl Userspace {
             .ports
             .iter()
             .zip(config.interfaces())
-            .map(|(port, (_, at))| Claim::stake(config, port, at));
+            .map(|(port, (_, at))| Claim::take(config, port, at));
         let (claims, counters) = (claims.collect::<Result<_>>()?, Arc::default());
         let (back_end, table) = back_end::open(config, plan, &counters)?;
         Ok(Opening { claims, back_end, table, counters })
@@ -134,11 +142,16 @@ impl Userspace {
 
     /// Brings the kernel's hooks and the workers into line with the host and the configuration. In one step,
     /// each worker takes the new view, the new `rules` and the opened ports, and gives up those `closing`.
-    fn refit(&mut self, watch: &mut Watch, closing: &[Port], rules: Option<Edition>) -> Result<()> {
+    fn reconfigure(
+        &mut self,
+        watch: &mut Watch,
+        closing: &[Port],
+        rules: Option<RuleSet>,
+    ) -> Result<()> {
         let topology = Arc::new(self.ports.topology(&self.config, &watch.host, closing));
         let (view, opened) =
             (View::new(topology.clone(), &watch.neighbours), std::mem::take(&mut self.opened));
-        let closed = self.workers.refit(view, rules, opened, closing)?;
+        let closed = self.workers.reconfigure(view, rules, opened, closing)?;
         self.ports.update(&watch.host, &topology)?;
         self.with_offloader(Offloader::follow)?;
         if !closing.is_empty() {
@@ -170,14 +183,14 @@ impl Userspace {
     }
 }
 
-impl Plane for Userspace {
+impl DataPlane for Userspace {
     fn start(&mut self, watch: &mut Watch) -> Result<()> {
-        self.refit(watch, &[], None)?;
+        self.reconfigure(watch, &[], None)?;
         self.workers.spawn(self.clock).context("cannot start the workers")
     }
 
     fn stop(&mut self) {
-        self.workers.crew.stop();
+        self.workers.threads.stop();
     }
 
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
@@ -201,7 +214,7 @@ impl Plane for Userspace {
         names.iter().for_each(|name| {
             tracing::warn!("{name} is gone, and will be used again if it comes back")
         });
-        self.refit(watch, &lost, None)?;
+        self.reconfigure(watch, &lost, None)?;
         let config = self.config.clone();
         for (name, at) in config.interfaces() {
             if self.ports.index_of(name).is_none()
@@ -213,31 +226,29 @@ impl Plane for Userspace {
                 }
             }
         }
-        if self.opened.is_empty() { Ok(()) } else { self.refit(watch, &[], None) }
+        if self.opened.is_empty() { Ok(()) } else { self.reconfigure(watch, &[], None) }
     }
 
-    fn attend(&mut self, watch: &mut Watch) -> Result<()> {
-        self.workers.crew.ensure_whole()?;
+    fn handle_requests(&mut self, watch: &mut Watch) -> Result<()> {
+        self.workers.threads.ensure_all_running()?;
         let topology = self.workers.view().topology.clone();
         if self.unanswered.resolve(&topology, watch, self.requests.take()) {
             self.publish(topology, watch)?;
         }
-        let nominees = self.nominees.clone();
+        let heavy_flows = self.heavy_flows.clone();
         self.with_offloader(|offloader, now, view| {
-            nominees.take().for_each(|heavy| offloader.hand_over(now, view, heavy));
+            heavy_flows.take().for_each(|heavy| offloader.hand_over(now, view, heavy));
             Ok(())
         })
     }
 
-    fn harvest(&mut self, watch: &Watch) -> Result<()> {
+    fn read_counters(&mut self, watch: &Watch) -> Result<()> {
         self.unanswered.report(&self.config, &self.workers.view().topology, watch);
-        self.with_offloader(Offloader::harvest)
+        self.with_offloader(Offloader::read_counters)
     }
 
-    fn heed(&mut self, standings: &[Standing], _: &[Reach]) -> Result<()> {
-        self.with_offloader(|offloader, now, view| {
-            offloader.leave(now, view, |link| standings[link.index()] >= Standing::Failing)
-        })
+    fn stop_offloading(&mut self, link: LinkId) -> Result<()> {
+        self.with_offloader(|offloader, now, view| offloader.leave(now, view, link))
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
@@ -258,12 +269,12 @@ impl Plane for Userspace {
         })
     }
 
-    fn adopt(&mut self, next: Arc<Config>, rules: Edition, watch: &mut Watch) -> Result<()> {
+    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
         self.config = next;
         if let Some(offloader) = &mut self.offloader {
             offloader.adopt(&rules, self.config.flows().idle);
         }
-        self.refit(watch, &self.ports.unwanted(&self.config), Some(rules))
+        self.reconfigure(watch, &self.ports.unwanted(&self.config), Some(rules))
     }
 
     fn work(&self) -> Work {

@@ -8,11 +8,11 @@ use std::time::Duration;
 use ahash::HashMap;
 
 use crate::config::LinkId;
-use crate::engine::live::Edition;
+use crate::engine::live::RuleSet;
 use crate::engine::{self, Packet, Verdict};
 use crate::io::Port;
 use crate::io::offload::{self, Entry, Table};
-use crate::router::{HEAVY_PACKETS, Heavy, Passage, Requests, View};
+use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View};
 use crate::wire::Flow;
 
 /// While flows are refused for want of room, those that are no longer heavy are sought this often.
@@ -21,7 +21,7 @@ const REVIEW_EVERY: Duration = Duration::from_secs(1);
 pub(super) struct Offloader {
     table: Table,
     flows: HashMap<(Port, Flow), Carried>,
-    books: Books,
+    accounting: Accounting,
     idle: Duration,
     reviewed: Duration,
     /// Whether a flow has been refused since the last review.
@@ -30,14 +30,14 @@ pub(super) struct Offloader {
 
 struct Carried {
     heavy: Heavy,
-    passage: Passage,
+    path: EgressPath,
     entry: Entry,
     /// The packets since the last review, counted from the threshold in a new flow.
     recent: u64,
 }
 
 /// The engine's side.
-struct Books {
+struct Accounting {
     engine: engine::Worker,
     verdicts: Vec<Verdict>,
     requests: Arc<Requests>,
@@ -68,7 +68,7 @@ impl Offloader {
         Self {
             table,
             flows: HashMap::default(),
-            books: Books { engine, verdicts: Vec::new(), requests, packets: 0 },
+            accounting: Accounting { engine, verdicts: Vec::new(), requests, packets: 0 },
             idle,
             reviewed: Duration::ZERO,
             crowded: false,
@@ -79,29 +79,29 @@ impl Offloader {
         &mut self.table
     }
 
-    pub fn adopt(&mut self, rules: &Edition, idle: Duration) {
-        rules.give_to(&mut self.books.engine);
+    pub fn adopt(&mut self, rules: &RuleSet, idle: Duration) {
+        rules.install(&mut self.accounting.engine);
         self.idle = idle;
     }
 
     /// The flows that the kernel has now, and the packets that it has carried so far.
     pub fn totals(&self) -> (u32, u64) {
-        (self.flows.len() as u32, self.books.packets)
+        (self.flows.len() as u32, self.accounting.packets)
     }
 
     /// Hands a flow to the kernel, unless things have changed since its worker saw it.
     pub fn hand_over(&mut self, now: Duration, view: &View, heavy: Heavy) {
         let key = (heavy.port, heavy.flow);
-        let Some(passage) = view.passage(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
+        let Some(path) = view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
             return;
         };
-        if !self.books.is_on_its_link(now, &heavy, 0) {
+        if !self.accounting.is_on_its_link(now, &heavy, 0) {
             return;
         }
-        match self.table.add(heavy.port, heavy.flow, &passage.exit) {
+        match self.table.add(heavy.port, heavy.flow, &path.exit) {
             Ok(Some(entry)) => {
                 self.flows
-                    .insert(key, Carried { heavy, passage, entry, recent: HEAVY_PACKETS.into() });
+                    .insert(key, Carried { heavy, path, entry, recent: HEAVY_PACKETS.into() });
             }
             Ok(None) => self.crowded = true,
             // The kernel is short of memory. The flow stays with its worker.
@@ -111,7 +111,7 @@ impl Offloader {
 
     /// Brings the engine up to date, just before its tick. A flow that the tick will expire is taken
     /// back first, so the kernel never carries one that holds no token.
-    pub fn harvest(&mut self, now: Duration, view: &View) -> io::Result<()> {
+    pub fn read_counters(&mut self, now: Duration, view: &View) -> io::Result<()> {
         let review = now >= self.reviewed + REVIEW_EVERY;
         let crowded = review && std::mem::take(&mut self.crowded);
         if review {
@@ -119,8 +119,8 @@ impl Offloader {
         }
         let (clocks, idle) = (Clocks::at(now), self.idle);
         self.table.turn();
-        self.take_back(&clocks, view, |books, table, flow| {
-            let silence = books.enter(&clocks, view, table, flow);
+        self.take_back(&clocks, view, |accounting, table, flow| {
+            let silence = accounting.enter(&clocks, view, table, flow);
             let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
             silence.is_none_or(|silence| silence >= idle) || (crowded && is_light)
         })
@@ -129,37 +129,32 @@ impl Offloader {
     /// Takes back the flows that would now leave another way.
     pub fn follow(&mut self, now: Duration, view: &View) -> io::Result<()> {
         self.take_back(&Clocks::at(now), view, |_, _, flow| {
-            view.passage(&flow.heavy) != Some(flow.passage)
+            view.path(&flow.heavy) != Some(flow.path)
         })
     }
 
-    /// Takes back the flows of some links.
-    pub fn leave(
-        &mut self,
-        now: Duration,
-        view: &View,
-        is_left: impl Fn(LinkId) -> bool,
-    ) -> io::Result<()> {
-        self.take_back(&Clocks::at(now), view, |_, _, flow| flow.heavy.link.is_some_and(&is_left))
+    /// Takes back the flows of a link.
+    pub fn leave(&mut self, now: Duration, view: &View, link: LinkId) -> io::Result<()> {
+        self.take_back(&Clocks::at(now), view, |_, _, flow| flow.heavy.link == Some(link))
     }
 
     fn take_back(
         &mut self,
         clocks: &Clocks,
         view: &View,
-        mut chosen: impl FnMut(&mut Books, &Table, &mut Carried) -> bool,
+        mut chosen: impl FnMut(&mut Accounting, &Table, &mut Carried) -> bool,
     ) -> io::Result<()> {
-        let Self { table, flows, books, .. } = self;
-        let taken: Vec<_> = flows.extract_if(|_, flow| chosen(books, table, flow)).collect();
+        let Self { table, flows, accounting, .. } = self;
+        let taken: Vec<_> = flows.extract_if(|_, flow| chosen(accounting, table, flow)).collect();
         for (_, mut flow) in taken {
             table.remove(&flow.entry)?;
-            books.enter(clocks, view, table, &mut flow);
+            accounting.enter(clocks, view, table, &mut flow);
         }
         Ok(())
     }
 }
 
-impl Books {
+impl Accounting {
     /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.
     /// Either way, they count for the link that did carry them.
     fn is_on_its_link(&mut self, at: Duration, heavy: &Heavy, bytes: u32) -> bool {
@@ -193,7 +188,7 @@ impl Books {
             let bytes = u32::try_from(rest).unwrap_or(u32::MAX);
             rest -= u64::from(bytes);
             stays &= self.is_on_its_link(seen, &flow.heavy, bytes);
-            if let Some(link) = flow.passage.bypassed {
+            if let Some(link) = flow.path.bypassed {
                 self.engine.bypass(link, bytes);
             }
             if let Some(link) = flow.heavy.from {
@@ -201,7 +196,7 @@ impl Books {
             }
         }
         if usage.packets > 0 {
-            view.note_use(flow.passage.hop, &self.requests);
+            view.note_use(flow.path.hop, &self.requests);
         }
         stays.then_some(silence)
     }

@@ -7,14 +7,14 @@ use anyhow::{Context, Result};
 
 use super::back_end::Hooks;
 use crate::config::{Config, Problem, Span};
-use crate::daemon::plane;
+use crate::daemon::data_plane;
 use crate::host::{Changes, Host, Interface};
 use crate::io::offload::Table;
 use crate::io::{Port, Sockets};
 use crate::router::Topology;
 
 pub(super) struct Ports {
-    seats: Vec<(String, Option<Claim>)>,
+    entries: Vec<(String, Option<Claim>)>,
     pub hooks: Hooks,
 }
 
@@ -25,8 +25,8 @@ pub(super) struct Claim {
 }
 
 impl Claim {
-    pub fn stake(config: &Config, interface: &Interface, at: Span) -> Result<Self> {
-        match plane::claim(&interface.index.to_string())? {
+    pub fn take(config: &Config, interface: &Interface, at: Span) -> Result<Self> {
+        match data_plane::claim(&interface.index.to_string())? {
             None => {
                 let cause = format!("another sapor is already forwarding on {}", interface.name);
                 Err(config.error(vec![Problem::new(Some(at), cause, "stop it first")]).into())
@@ -40,11 +40,11 @@ impl Ports {
     /// The ports of a configuration's interfaces, which are open.
     pub fn new(config: &Config, claims: Vec<Claim>, hooks: Hooks) -> Self {
         let names = config.interfaces().into_iter().map(|(name, _)| name.to_owned());
-        Self { seats: names.zip(claims.into_iter().map(Some)).collect(), hooks }
+        Self { entries: names.zip(claims.into_iter().map(Some)).collect(), hooks }
     }
 
     fn indexes(&self) -> impl Iterator<Item = (&str, Option<u32>)> {
-        self.seats.iter().map(|(name, claim)| (&**name, claim.as_ref().map(|claim| claim.index)))
+        self.entries.iter().map(|(name, claim)| (&**name, claim.as_ref().map(|claim| claim.index)))
     }
 
     /// The number of the interface that is open under a name.
@@ -92,13 +92,15 @@ impl Ports {
         (interface, at): (&Interface, Span),
         mut offload: Option<&mut Table>,
     ) -> Result<(Port, Vec<Sockets>)> {
-        let claim = Claim::stake(config, interface, at)?;
+        let claim = Claim::take(config, interface, at)?;
         let port =
-            self.seats.iter().position(|(name, _)| *name == interface.name).unwrap_or_else(|| {
-                self.seats.push((interface.name.clone(), None));
-                self.seats.len() - 1
-            });
-        self.seats[port].1 = Some(claim);
+            self.entries.iter().position(|(name, _)| *name == interface.name).unwrap_or_else(
+                || {
+                    self.entries.push((interface.name.clone(), None));
+                    self.entries.len() - 1
+                },
+            );
+        self.entries[port].1 = Some(claim);
         let opened = self.hooks.open(port, interface, offload.as_deref_mut());
         let sockets = opened.inspect_err(|_| self.close(port, offload));
         Ok((port, sockets.with_context(|| format!("cannot forward on {}", interface.name))?))
@@ -107,7 +109,7 @@ impl Ports {
     /// Takes the programs off a port whose sockets no worker has.
     pub fn close(&mut self, port: Port, offload: Option<&mut Table>) {
         self.hooks.close(port, offload);
-        self.seats[port].1 = None;
+        self.entries[port].1 = None;
     }
 
     /// Tells the kernel's side of a topology.

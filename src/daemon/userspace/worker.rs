@@ -11,8 +11,8 @@ use crossbeam::queue::ArrayQueue;
 use tokio::sync::Notify;
 
 use crate::daemon::clock::Clock;
-use crate::daemon::crew::{Crew, Post};
-use crate::engine::live::Edition;
+use crate::daemon::threads::{ThreadHandle, Threads};
+use crate::engine::live::RuleSet;
 use crate::io::{BackEnd, Outbox, Port, Sockets};
 use crate::router::{Router, View};
 
@@ -23,7 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 /// The threads. Dropping this stops them.
 pub(super) struct Workers {
-    pub crew: Crew,
+    pub threads: Threads,
     setting: Arc<ArcSwap<Setting>>,
     /// Those that have yet to be started.
     parts: Vec<(Router, Box<dyn BackEnd>)>,
@@ -32,7 +32,7 @@ pub(super) struct Workers {
 /// What a worker takes on between two batches, all at once.
 struct Setting {
     view: Arc<View>,
-    rules: Edition,
+    rules: RuleSet,
     /// One for each worker, or none. No other setting is published until they have been taken.
     parcels: Vec<ArrayQueue<Parcel>>,
 }
@@ -47,18 +47,18 @@ impl Workers {
     pub fn new(
         parts: Vec<(Router, Box<dyn BackEnd>)>,
         view: Arc<View>,
-        rules: Edition,
-        bell: Arc<Notify>,
+        rules: RuleSet,
+        wakeup: Arc<Notify>,
     ) -> Self {
         let setting = ArcSwap::from_pointee(Setting { view, rules, parcels: Vec::new() });
-        Self { crew: Crew::new(bell), setting: Arc::new(setting), parts }
+        Self { threads: Threads::new(wakeup), setting: Arc::new(setting), parts }
     }
 
     pub fn spawn(&mut self, clock: Clock) -> io::Result<()> {
         for (number, (router, back_end)) in self.parts.drain(..).enumerate() {
             let setting = self.setting.clone();
-            self.crew.spawn(format!("worker-{number}"), move |post| {
-                forward(number, router, back_end, &setting, post, clock)
+            self.threads.spawn(format!("worker-{number}"), move |thread| {
+                forward(number, router, back_end, &setting, thread, clock)
             })?;
         }
         Ok(())
@@ -72,24 +72,24 @@ impl Workers {
         self.set(view, None, Vec::new());
     }
 
-    fn set(&self, view: View, rules: Option<Edition>, parcels: Vec<ArrayQueue<Parcel>>) {
+    fn set(&self, view: View, rules: Option<RuleSet>, parcels: Vec<ArrayQueue<Parcel>>) {
         let rules = rules.unwrap_or_else(|| self.setting.load().rules.clone());
         self.setting.store(Arc::new(Setting { view: Arc::new(view), rules, parcels }));
-        self.crew.wake();
+        self.threads.wake();
     }
 
     /// Publishes a view. If rules or ports change with it, this waits until every worker has it, and gives
     /// the sockets of the ports that are `closing`.
-    pub fn refit(
+    pub fn reconfigure(
         &self,
         view: View,
-        rules: Option<Edition>,
+        rules: Option<RuleSet>,
         opened: Vec<(Port, Vec<Sockets>)>,
         closing: &[Port],
     ) -> Result<Vec<Sockets>> {
         let is_plain = rules.is_none() && opened.is_empty() && closing.is_empty();
         let (count, (receipt, receipts)) =
-            (if is_plain { 0 } else { self.crew.size() }, channel::unbounded());
+            (if is_plain { 0 } else { self.threads.size() }, channel::unbounded());
         let mut opened: Vec<_> =
             opened.into_iter().map(|(port, sockets)| (port, sockets.into_iter())).collect();
         let parcel = |_| {
@@ -114,12 +114,12 @@ fn forward(
     mut router: Router,
     mut back_end: Box<dyn BackEnd>,
     setting: &ArcSwap<Setting>,
-    post: &Post,
+    thread: &ThreadHandle,
     clock: Clock,
 ) -> io::Result<()> {
     let (mut settings, mut outbox) = (Cache::new(setting), Outbox::default());
     let (mut taken, mut tend_at): (Option<Arc<Setting>>, _) = (None, Duration::ZERO);
-    while post.goes_on() {
+    while thread.should_run() {
         let (setting, now) = (settings.load(), clock.now());
         if taken.as_ref().is_none_or(|taken| !Arc::ptr_eq(taken, setting)) {
             router.set_view(setting.view.clone(), &setting.rules, now, &mut outbox);
@@ -146,7 +146,7 @@ fn forward(
         });
         router.return_tickets(now, || back_end.pass_mark());
         if !busy {
-            post.sleep(|bell| back_end.wait(bell, tend_at - now))?;
+            thread.sleep(|wakeup| back_end.wait(wakeup, tend_at - now))?;
         }
     }
     Ok(())

@@ -12,7 +12,7 @@ mod sticky_random;
 mod threshold;
 mod weighted;
 
-pub(super) use offer::{Offer, Taken, Terms};
+pub(super) use offer::{LinkSettings, Offer, Taken};
 
 use crate::config;
 

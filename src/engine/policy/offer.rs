@@ -2,19 +2,19 @@
 
 use crate::config::{Link, LinkId};
 use crate::engine::ledger::Ledger;
-use crate::engine::standing::LinkSet;
+use crate::engine::link_state::LinkSet;
 use crate::engine::tracker::{Key, State};
 
 /// A link's settings, as policies need them. Rates are in bytes a second.
 #[derive(Clone, Copy)]
-pub(in crate::engine) struct Terms {
+pub(in crate::engine) struct LinkSettings {
     pub capacity: f64,
     pub target: f64,
     pub reserve: u32,
     pub has_download: bool,
 }
 
-impl Terms {
+impl LinkSettings {
     pub fn of(link: &Link) -> Self {
         let (capacity, target) = (link.capacity.bytes_per_second(), link.target.bytes_per_second());
         Self { capacity, target, reserve: link.reserve, has_download: link.download.is_some() }
@@ -28,7 +28,7 @@ pub(in crate::engine) struct Taken(pub(in crate::engine) State);
 /// A new flow, offered to the links of its route that are up.
 pub(in crate::engine) struct Offer<'a> {
     pub(in crate::engine) ledger: &'a Ledger,
-    pub(in crate::engine) terms: &'a [Terms],
+    pub(in crate::engine) link_settings: &'a [LinkSettings],
     pub(in crate::engine) chain: &'a [LinkId],
     pub(in crate::engine) up: LinkSet,
     pub(in crate::engine) key: &'a Key,
@@ -55,7 +55,8 @@ impl<'a> Offer<'a> {
     /// Takes one of a link's tokens, if it has one. Overflow must leave the link's `reserve` free.
     #[inline]
     pub fn try_token(&mut self, link: LinkId) -> Option<Taken> {
-        let reserve = if link == self.default_link() { 0 } else { self.terms(link).reserve };
+        let reserve =
+            if link == self.default_link() { 0 } else { self.link_settings(link).reserve };
         let state = self.on_default.on(link);
         self.accept_if(self.ledger.try_take(state, reserve), state)
     }
@@ -96,8 +97,8 @@ impl<'a> Offer<'a> {
 
     /// A link's settings.
     #[inline]
-    pub fn terms(&self, link: LinkId) -> Terms {
-        self.terms[link.index()]
+    pub fn link_settings(&self, link: LinkId) -> LinkSettings {
+        self.link_settings[link.index()]
     }
 
     /// The share of a link's budget that is in use.
@@ -107,11 +108,11 @@ impl<'a> Offer<'a> {
 
     /// One of the untried links, as if at random, in proportion to `weight`. The same flow draws the
     /// same link, and a link that drops out moves no draw between the others (rendezvous hashing).
-    pub fn draw(&self, weight: impl Fn(Terms) -> f64) -> Option<LinkId> {
+    pub fn draw(&self, weight: impl Fn(LinkSettings) -> f64) -> Option<LinkId> {
         let wait = |link: LinkId| {
             let chance = ((self.key.mixed_with(link.index() as u64) >> 11) + 1) as f64
                 / (1_u64 << 53) as f64;
-            -chance.ln() / weight(self.terms(link))
+            -chance.ln() / weight(self.link_settings(link))
         };
         self.untried()
             .map(|link| (wait(link), link))

@@ -20,6 +20,14 @@ pub struct Meter {
     rest: AtomicU32,
 }
 
+/// Ages are kept in 32 bits, and stop growing here, at 24 days.
+pub const MAX_AGE_MILLIS: u32 = 1 << 31;
+
+/// The milliseconds since a 32-bit time. A worker's clock may be a little ahead, which gives zero.
+pub fn since(then: u32, now: u64) -> u32 {
+    Some((now as u32).wrapping_sub(then)).filter(|&time| time < MAX_AGE_MILLIS / 2 * 3).unwrap_or(0)
+}
+
 fn shorten(value: f32) -> u32 {
     ((((value + 1.0).to_bits() + (1 << (DROPPED_BITS - 1))) >> DROPPED_BITS) - ONE).min(0xffff)
 }
@@ -37,11 +45,11 @@ impl Meter {
     }
 
     /// Notes that a pinned flow, which is measured no more, is known to be there still.
-    pub fn vouch(&self, now: u32) {
+    pub fn confirm(&self, now: u32) {
         self.measured.store(now, Relaxed);
     }
 
-    /// When it was made, or last vouched for.
+    /// When it was made, or last confirmed.
     pub fn measured(&self) -> u32 {
         self.measured.load(Relaxed)
     }

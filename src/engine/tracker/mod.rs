@@ -5,7 +5,7 @@
 //! 1. Workers add only at a chain's head, with one compare-and-swap against the head that they
 //!    searched from. So of two workers adding one key, the second fails, searches again and finds it.
 //! 2. Only the ticking thread unlinks, and only entries that are [`Phase::Gone`]. An unlinked entry
-//!    keeps its step to the next, so a worker standing on it still reaches the rest.
+//!    keeps its step to the next, so a worker that has got to it still reaches the rest.
 //! 3. An unlinked entry is reused only after a grace period (see `grace`).
 //!
 //! Unlinking leaves no tombstone, so the table is as fast after any churn as when new.
@@ -26,7 +26,7 @@ use crossbeam::utils::CachePadded;
 pub use entry::{Entry, Key};
 pub use grace::Guard;
 pub use lists::List;
-pub use meter::Meter;
+pub use meter::{MAX_AGE_MILLIS, Meter, since};
 pub use state::{Phase, State, Why};
 
 use crate::memory::{self, prefetch};
@@ -252,6 +252,12 @@ impl Tracker {
                 self.find_from(bucket.load(Acquire), hash, key).map_or(Search::Full, Search::Found)
             }
         }
+    }
+
+    /// The state of the flow that a search found, or [`State::GONE`].
+    #[inline]
+    pub fn state_of(&self, search: &Search<'_>) -> State {
+        if let Search::Found(index) = *search { self.entry(index).state() } else { State::GONE }
     }
 
     /// Hands a flow that has just taken a token, and so is on no list, to the ticking thread.

@@ -8,7 +8,7 @@ pub mod heartbeat;
 pub mod nft;
 pub mod queue;
 pub mod ruleset;
-pub mod tickle;
+pub mod stray_ack;
 
 /// The bits of a packet's mark that are sapor's. They lie side by side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,7 +17,7 @@ use crate::wire::Family;
 /// Its name, in the family `inet`.
 pub const TABLE: &str = "sapor";
 /// The chain that first packets end in. The script leaves it as it is, so that none passes unasked.
-pub const DETOUR: &str = "to_sapor";
+pub const QUEUE_CHAIN: &str = "to_sapor";
 /// The counter of packets that were about to leave a link with an address that is not for it.
 pub const WRONG_SOURCE: &str = "wrong_source";
 /// Just after destination NAT, so that it is the real destination that is routed.
@@ -143,13 +143,17 @@ impl Ruleset<'_> {
             Some(index) => format!("iif {index} goto from_{} # {}", exit.mark, exit.interface),
             None => format!("iifname \"{}\" goto from_{}", exit.interface, exit.mark),
         };
-        chain(f, DETOUR, &["# While sapor runs, this has iptables' target NFQUEUE, with bypass."])?;
+        chain(
+            f,
+            QUEUE_CHAIN,
+            &["# While sapor runs, this has iptables' target NFQUEUE, with bypass."],
+        )?;
         chain(
             f,
             "ask",
             &[
                 "fib daddr type { local, broadcast, multicast, anycast } accept",
-                &format!("{bits} @alive goto {DETOUR}"),
+                &format!("{bits} @alive goto {QUEUE_CHAIN}"),
             ],
         )?;
         base_chain(
@@ -165,8 +169,8 @@ impl Ruleset<'_> {
         let beat = format!(
             "oifname \"lo\" {is_sapors} meta mark set 0 update @alive {{ {bits} timeout {seconds}s }} drop"
         );
-        let tickle = format!("{is_sapors} meta l4proto tcp meta mark set 0 notrack");
-        base_chain(f, "from_sapor", ("filter", "output", FOREMOST), &[&beat, &tickle])?;
+        let stray_ack = format!("{is_sapors} meta l4proto tcp meta mark set 0 notrack");
+        base_chain(f, "from_sapor", ("filter", "output", FOREMOST), &[&beat, &stray_ack])?;
         base_chain(
             f,
             "own",
@@ -322,7 +326,8 @@ impl Display for Ruleset<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let is_plain =
             |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-        let mut outdated = self.present.iter().filter(|name| *name != DETOUR && is_plain(name));
+        let mut outdated =
+            self.present.iter().filter(|name| *name != QUEUE_CHAIN && is_plain(name));
         outdated.try_for_each(|name| writeln!(f, "flush chain inet {TABLE} {name}"))?;
         writeln!(
             f,

@@ -6,8 +6,8 @@
 
 mod fanout;
 mod ring;
-mod screen;
 mod send;
+mod tc_drop;
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -17,7 +17,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use socket2::{Domain, SockFilter, Socket, Type};
 
-pub use screen::Screen;
+pub use tc_drop::TcDrop;
 
 use super::{BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Totals, sys};
 use crate::wire::offload::{self, Offload};
@@ -186,8 +186,8 @@ impl BackEnd for Packet {
         Ok(())
     }
 
-    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
-        sys::wait(self.receivers.iter().map(|receiver| &receiver.socket), bell, timeout)
+    fn wait(&mut self, wakeup: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
+        sys::wait(self.receivers.iter().map(|receiver| &receiver.socket), wakeup, timeout)
     }
 }
 

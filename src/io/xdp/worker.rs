@@ -231,8 +231,8 @@ impl BackEnd for Xdp {
         Ok(())
     }
 
-    fn wait(&mut self, bell: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
+    fn wait(&mut self, wakeup: BorrowedFd<'_>, timeout: Duration) -> io::Result<bool> {
         let timeout = if self.stalled || self.is_marked() { RETRY } else { timeout };
-        sys::wait(self.queues.iter().map(|queue| &queue.socket), bell, timeout)
+        sys::wait(self.queues.iter().map(|queue| &queue.socket), wakeup, timeout)
     }
 }

@@ -1,6 +1,6 @@
 //! The demos: traffic through a forwarder in this process, watched as it goes.
 
-pub mod tide;
+pub mod ramp;
 pub mod workload;
 
 use std::time::Duration;

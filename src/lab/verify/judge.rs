@@ -9,7 +9,7 @@ use super::cases::{Case, GAP, IDLE};
 use super::ideal;
 use crate::config::Policy;
 use crate::lab::load::{Sent, number_of};
-use crate::lab::witness::Record;
+use crate::lab::tap::Record;
 use crate::sim::{Estimate, Outcome};
 
 /// How far a link's share of the flows may be from the ideal system's.

@@ -16,7 +16,7 @@ pub use cases::Case;
 pub use judge::{Finding, Verdict};
 
 use super::load::{self, Planned};
-use super::witness::Witness;
+use super::tap::ReceiverTap;
 use super::{Forwarder, Lab, gain_privileges, server};
 use crate::progress::Progress;
 use crate::sim::scenario::{Length, Settings};
@@ -122,13 +122,14 @@ fn observe(
     schedule: &[Planned],
     wait_for_others: impl FnOnce(),
 ) -> Result<Observed> {
-    let listeners = server::start(lab).and_then(|server| Ok((server, Witness::at_server(lab)?)));
+    let listeners =
+        server::start(lab).and_then(|server| Ok((server, ReceiverTap::at_server(lab)?)));
     wait_for_others();
-    let (_server, witness) = listeners?;
+    let (_server, tap) = listeners?;
     let sent = load::start(lab, schedule.to_vec()).join()?;
     // Long enough for the last packets to arrive, and for the other labs to finish undisturbed.
     std::thread::sleep(Duration::from_millis(700));
-    let (record, status) = (witness.finish_counting()?, forwarder.stop()?);
+    let (record, status) = (tap.finish_counting()?, forwarder.stop()?);
     Ok(Observed {
         sent,
         record,

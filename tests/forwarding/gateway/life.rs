@@ -22,8 +22,8 @@ fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_r
 
     eventually("every token is back", || router.per_link("tokens") == [5, 5, 999]);
     assert_eq!(router.status()["pinned_flows"], 15);
-    let newcomers = router.calls(5);
-    assert_eq!(by_link(&newcomers), [5, 0, 0]);
+    let added_links = router.calls(5);
+    assert_eq!(by_link(&added_links), [5, 0, 0]);
     assert_alive(&calls);
 
     router.end(Signal::KILL);
@@ -48,7 +48,7 @@ fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_r
         ["cable", "lte"].map(|link| router.ask(&format!("flows --link {link}"))["matched"].clone());
     assert_eq!(listed, [5, 5]);
     eventually("they hold their links' tokens again", || {
-        assert_alive(calls.iter().chain(&newcomers).chain(&orphans));
+        assert_alive(calls.iter().chain(&added_links).chain(&orphans));
         router.per_link("flows") == [5, 5, 16]
     });
     let latest = router.calls(2);

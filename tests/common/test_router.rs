@@ -13,7 +13,7 @@ use sapor::internals::wire::offload::Offload;
 
 /// The router, and all that it talks to.
 #[allow(missing_docs)]
-pub struct Desk {
+pub struct TestRouter {
     pub engine: Engine,
     pub router: Router,
     pub drops: Arc<Drops>,
@@ -21,7 +21,7 @@ pub struct Desk {
     pub now: Duration,
 }
 
-impl Desk {
+impl TestRouter {
     /// A router with room for `flows`, whose first link has so many `tokens`.
     pub fn new(flows: u32, tokens: u32, unmarked_checksums: bool) -> Self {
         let config: Config = format!(

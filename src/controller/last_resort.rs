@@ -1,19 +1,19 @@
-//! From each link's own condition to its standing among the others.
+//! Keeps a route's last link in use, whatever its probes say.
 
 use crate::config::Config;
-use crate::engine::live::{Reach, Standing};
+use crate::engine::live::{LinkState, Reachability};
 
-/// Settles the links whose `own` standing is [`Standing::Failing`]. Such a link is down, unless some route
+/// Settles the links whose `own` state is [`LinkState::Failing`]. Such a link is down, unless some route
 /// would be left with no link at all: that keeps those that it still had, or else tries them all again.
 pub(super) fn settle(
     config: &Config,
-    reach: &[Reach],
-    own: &[Standing],
-    before: &[Standing],
-) -> Vec<Standing> {
+    reach: &[Reachability],
+    own: &[LinkState],
+    before: &[LinkState],
+) -> Vec<LinkState> {
     let down_if_failing =
-        |&own: &Standing| if own == Standing::Failing { Standing::Down } else { own };
-    let mut standings: Vec<Standing> = own.iter().map(down_if_failing).collect();
+        |&own: &LinkState| if own == LinkState::Failing { LinkState::Down } else { own };
+    let mut states: Vec<LinkState> = own.iter().map(down_if_failing).collect();
     for route in config.routes() {
         for is_ipv4 in [true, false]
             .into_iter()
@@ -21,24 +21,22 @@ pub(super) fn settle(
         {
             let carries = |&link: &usize| reach[link].families[usize::from(!is_ipv4)];
             let chain = route.links.iter().map(|link| link.index()).filter(carries);
-            if chain.clone().all(|link| own[link] >= Standing::Failing) {
-                let failing = chain.filter(|&link| own[link] == Standing::Failing);
-                let was_up = |&link: &usize| {
-                    before.get(link).is_some_and(|&before| before != Standing::Down)
-                };
+            if chain.clone().all(|link| own[link] >= LinkState::Failing) {
+                let failing = chain.filter(|&link| own[link] == LinkState::Failing);
+                let was_up = |&link: &usize| before[link] != LinkState::Down;
                 let any_was_up = failing.clone().any(|link| was_up(&link));
                 failing
                     .filter(|link| was_up(link) || !any_was_up)
-                    .for_each(|link| standings[link] = Standing::Failing);
+                    .for_each(|link| states[link] = LinkState::Failing);
             }
         }
     }
-    standings
+    states
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Standing::{Down, Draining, Failing, Open};
+    use super::LinkState::{Down, Draining, Failing, Up};
     use super::*;
 
     #[test]
@@ -52,17 +50,17 @@ mod tests {
             .parse()
             .unwrap();
         let reach =
-            [true, false, false].map(|v6| Reach { families: [true, v6], translates: false });
+            [true, false, false].map(|v6| Reachability { families: [true, v6], translates: false });
         for (own, before, after) in [
-            ([Open, Failing, Open], [Open; 3], [Open, Down, Open]),
-            ([Open, Failing, Draining], [Open; 3], [Open, Down, Draining]),
+            ([Up, Failing, Up], [Up; 3], [Up, Down, Up]),
+            ([Up, Failing, Draining], [Up; 3], [Up, Down, Draining]),
             // The one that failed last stays, and of two that fail at once, both do.
-            ([Open, Failing, Failing], [Open, Down, Open], [Open, Down, Failing]),
-            ([Open, Failing, Failing], [Open; 3], [Open, Failing, Failing]),
-            ([Open, Failing, Down], [Open, Down, Open], [Open, Failing, Down]),
+            ([Up, Failing, Failing], [Up, Down, Up], [Up, Down, Failing]),
+            ([Up, Failing, Failing], [Up; 3], [Up, Failing, Failing]),
+            ([Up, Failing, Down], [Up, Down, Up], [Up, Failing, Down]),
             // No other link has IPv6.
-            ([Failing, Open, Open], [Open; 3], [Failing, Open, Open]),
-            ([Down; 3], [Open; 3], [Down; 3]),
+            ([Failing, Up, Up], [Up; 3], [Failing, Up, Up]),
+            ([Down; 3], [Up; 3], [Down; 3]),
         ] {
             assert_eq!(settle(&config, &reach, &own, &before), after, "{own:?} after {before:?}");
         }

@@ -1,10 +1,12 @@
 //! The sockets that probes go by. They are the host's own packets, so its firewall sees them as pings.
 
+use std::collections::hash_map::Entry;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use ahash::HashMap;
 use libc::{
     BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH,
     BPF_RET,
@@ -12,7 +14,8 @@ use libc::{
 use socket2::{SockFilter, Socket};
 
 use crate::config::{LinkId, MAX_LINKS};
-use crate::host::Interface;
+use crate::controller::{ProbeAnswer, ProbeRequest, Uplink};
+use crate::host::Host;
 use crate::io::sys::raw_socket;
 use crate::wire::{Family, icmp};
 
@@ -21,24 +24,15 @@ const LINK_BITS: u16 = MAX_LINKS as u16 - 1;
 /// Past this many answers in one go, the caller gets its turn.
 const MAX_ANSWERS: usize = 1024;
 
-/// Hears the answers, whichever link they come back by.
-pub(in crate::daemon) struct Ear {
+pub(super) struct Echoes {
     identifier: u16,
-    /// Raw sockets, for each family that the kernel has.
-    sockets: [Option<UdpSocket>; 2],
+    /// Raw sockets for the answers, whichever link they come back by, in each family that the kernel has.
+    receivers: [Option<UdpSocket>; 2],
+    /// Each link has its own, so that the probes which wait for a dead link fill only its buffer.
+    senders: HashMap<(LinkId, bool), Socket>,
 }
 
-/// Sends one link's probes. Those that wait for a dead link fill only their own socket's buffer.
-#[derive(Default)]
-pub(super) struct Mouth([Option<Socket>; 2]);
-
-pub(super) struct Answer {
-    pub link: LinkId,
-    pub sequence: u16,
-    pub from: IpAddr,
-}
-
-impl Ear {
+impl Echoes {
     pub fn open() -> io::Result<Self> {
         let identifier = ahash::RandomState::new().hash_one(()) as u16 & !LINK_BITS;
         let open = |family: Family| {
@@ -68,56 +62,54 @@ impl Ear {
             io::Result::Ok(Some(socket.into()))
         };
         let [v4, v6] = Family::BOTH.map(open);
-        Ok(Self { identifier, sockets: [v4?, v6?] })
+        Ok(Self { identifier, receivers: [v4?, v6?], senders: HashMap::default() })
     }
 
     pub fn sockets(&self) -> [Option<BorrowedFd<'_>>; 2] {
-        self.sockets.each_ref().map(|socket| socket.as_ref().map(AsFd::as_fd))
+        self.receivers.each_ref().map(|socket| socket.as_ref().map(AsFd::as_fd))
     }
 
-    /// Gives `take` the answers that have come, and says whether none is left.
-    pub(super) fn listen(&self, mut take: impl FnMut(Answer)) -> bool {
-        let (mut packet, mut is_drained) = ([0; 128], true);
-        for socket in self.sockets.iter().flatten() {
+    /// The answers that have come, and whether none is left.
+    pub fn receive(&self) -> (Vec<ProbeAnswer>, bool) {
+        let mut answers = Vec::new();
+        let mut packet = [0; 128];
+        let mut is_drained = true;
+        for socket in self.receivers.iter().flatten() {
             is_drained &= (0..MAX_ANSWERS).any(|_| {
                 let Ok((length, from)) = socket.recv_from(&mut packet) else { return true };
                 let start = if from.is_ipv4() { usize::from(packet[0] & 0xf) * 4 } else { 0 };
-                if let Some(&[_, _, _, _, _, low, a, b]) = packet[..length].get(start..start + 8) {
-                    let link = LinkId::new(low & LINK_BITS as u8);
-                    take(Answer { link, sequence: u16::from_be_bytes([a, b]), from: from.ip() });
+                if let Some(&[.., identifier, high, low]) = packet[..length].get(start..start + 8) {
+                    answers.push(ProbeAnswer {
+                        link: LinkId::new(identifier & LINK_BITS as u8),
+                        sequence: u16::from_be_bytes([high, low]),
+                        from: from.ip(),
+                    });
                 }
                 false
             });
         }
-        is_drained
+        (answers, is_drained)
     }
-}
 
-impl Mouth {
-    /// Sends a link's echo request for `to` through `hop`, whatever the kernel's routes say.
-    pub fn ask(
-        &mut self,
-        ear: &Ear,
-        (link, sequence): (LinkId, u16),
-        (interface, mark): (&Interface, u32),
-        hop: IpAddr,
-        to: IpAddr,
-    ) -> io::Result<()> {
+    pub fn send(&mut self, request: &ProbeRequest, uplink: &Uplink, host: &Host) -> io::Result<()> {
+        let &ProbeRequest { link, sequence, to, next_hop } = request;
+        let interface = uplink.interface.and_then(|index| host.numbered(index));
+        let interface = interface.ok_or(io::ErrorKind::NetworkDown)?;
         let (family, from) =
             Family::split(interface.address_for(to).ok_or(io::ErrorKind::AddrNotAvailable)?);
-        let socket = match &mut self.0[family as usize] {
-            Some(socket) => socket,
-            unopened => unopened.insert(raw_socket(family, libc::IPPROTO_RAW)?),
+        let socket = match self.senders.entry((link, to.is_ipv6())) {
+            Entry::Occupied(open) => open.into_mut(),
+            Entry::Vacant(place) => place.insert(raw_socket(family, libc::IPPROTO_RAW)?),
         };
         socket.bind_device_by_index_v4(NonZero::new(interface.index))?;
-        socket.set_mark(mark)?;
-        let identifier = ear.identifier | link.index() as u16;
+        socket.set_mark(uplink.mark)?;
+        let identifier = self.identifier | link.index() as u16;
         let packet = icmp::echo_request(family, [from, Family::split(to).1], identifier, sequence);
         // A packet that brings its own header goes to the neighbour that the call names.
-        let hop = match hop {
-            IpAddr::V4(_) => SocketAddr::new(hop, 0),
+        let next_hop = match next_hop {
+            IpAddr::V4(_) => SocketAddr::new(next_hop, 0),
             IpAddr::V6(hop) => SocketAddrV6::new(hop, 0, 0, interface.index).into(),
         };
-        socket.send_to(&packet, &hop.into()).map(drop)
+        socket.send_to(&packet, &next_hop.into()).map(drop)
     }
 }

@@ -18,9 +18,9 @@ const HEADER: usize = 20;
 const BARE_ACK: [u8; 2] = [5 << 4, 0x10];
 
 /// A socket for each family that the kernel has.
-pub struct Tickler([Option<Socket>; 2]);
+pub struct StrayAcks([Option<Socket>; 2]);
 
-impl Tickler {
+impl StrayAcks {
     /// Its packets have every bit of the mask, for which the table keeps them from conntrack.
     pub fn open(mask: Mask) -> io::Result<Self> {
         let open = |family: Family| {
@@ -31,7 +31,7 @@ impl Tickler {
     }
 
     /// Sends a TCP flow's source an acknowledgement, as if from its destination.
-    pub fn tickle(&self, flow: &Flow) {
+    pub fn send(&self, flow: &Flow) {
         let (back, mut packet) = (flow.reversed(), Vec::new());
         start_packet(&back, [0; 3], HEADER, &mut packet);
         let mut header = [0; HEADER];

@@ -12,35 +12,38 @@ use tokio::task::{AbortHandle, JoinHandle};
 /// How long a client may take to send its request, and to take each part of the answer.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_REQUEST: usize = 8 << 10;
-const SEATS: usize = 64;
+const MAX_CLIENTS: usize = 64;
 
-/// The clients being served. When there is no room, the one that has sat longest goes, so that those
+/// The clients being served. When there is no room, the oldest is dropped, so that those
 /// who do nothing cannot keep others out.
 #[derive(Default)]
-pub(super) struct Seats(Mutex<VecDeque<JoinHandle<()>>>);
+pub(super) struct Clients(Mutex<VecDeque<JoinHandle<()>>>);
 
-impl Seats {
-    pub fn seat(&self, serving: impl Future<Output = Result<()>> + Send + 'static) {
-        let mut seats = self.0.lock();
-        seats.retain(|task| !task.is_finished());
-        if seats.len() >= SEATS {
-            seats.pop_front().inspect(JoinHandle::abort);
+impl Clients {
+    pub fn spawn(&self, serving: impl Future<Output = Result<()>> + Send + 'static) {
+        let mut clients = self.0.lock();
+        clients.retain(|task| !task.is_finished());
+        if clients.len() >= MAX_CLIENTS {
+            clients.pop_front().inspect(JoinHandle::abort);
         }
-        seats.push_back(tokio::spawn(async {
+        clients.push_back(tokio::spawn(async {
             if let Err(error) = serving.await {
                 tracing::debug!(%error, "a client failed");
             }
         }));
     }
 
-    /// Seats each client that `accept` gives, for ever.
-    pub async fn fill<C, F>(&self, accept: impl AsyncFn() -> io::Result<C>, serve: impl Fn(C) -> F)
-    where
+    /// Serves each client that `accept` gives, for ever.
+    pub async fn accept_loop<C, F>(
+        &self,
+        accept: impl AsyncFn() -> io::Result<C>,
+        serve: impl Fn(C) -> F,
+    ) where
         F: Future<Output = Result<()>> + Send + 'static,
     {
         loop {
             match accept().await {
-                Ok(client) => self.seat(serve(client)),
+                Ok(client) => self.spawn(serve(client)),
                 // Out of descriptors, most likely. Forwarding goes on.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
@@ -74,7 +77,7 @@ pub(super) async fn send(client: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -
 }
 
 /// Does long work on the thread for reports, unless the client has gone before its turn.
-pub(super) async fn aside<T: Send + 'static>(
+pub(super) async fn on_report_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T> {
     struct Cancel(AbortHandle);

@@ -1,4 +1,4 @@
-//! A plane's threads: how they are woken, stopped, and missed.
+//! A data plane's threads: how they are woken, stopped, and missed.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -11,9 +11,9 @@ use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::Notify;
 
 /// Dropping this stops them.
-pub(super) struct Crew {
+pub(super) struct Threads {
     flags: Arc<Flags>,
-    /// Each thread, and the bell that wakes it.
+    /// Each thread, and the eventfd that wakes it.
     threads: Vec<(JoinHandle<()>, OwnedFd)>,
 }
 
@@ -24,12 +24,12 @@ struct Flags {
 }
 
 /// One thread's side. Dropping it, by a panic too, reports the thread's end.
-pub(super) struct Post {
+pub(super) struct ThreadHandle {
     flags: Arc<Flags>,
-    bell: OwnedFd,
+    wakeup: OwnedFd,
 }
 
-impl Crew {
+impl Threads {
     pub fn new(supervisor: Arc<Notify>) -> Self {
         Self {
             flags: Arc::new(Flags { stop: false.into(), has_ended: false.into(), supervisor }),
@@ -40,16 +40,16 @@ impl Crew {
     pub fn spawn(
         &mut self,
         name: String,
-        work: impl FnOnce(&Post) -> io::Result<()> + Send + 'static,
+        work: impl FnOnce(&ThreadHandle) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let post = Post { flags: self.flags.clone(), bell: bell.try_clone()? };
+        let wakeup = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let handle = ThreadHandle { flags: self.flags.clone(), wakeup: wakeup.try_clone()? };
         let thread = std::thread::Builder::new().name(name.clone()).spawn(move || {
-            if let Err(error) = work(&post) {
+            if let Err(error) = work(&handle) {
                 tracing::error!("{name} failed: {error}");
             }
         })?;
-        self.threads.push((thread, bell));
+        self.threads.push((thread, wakeup));
         Ok(())
     }
 
@@ -58,7 +58,7 @@ impl Crew {
         self.threads.len()
     }
 
-    pub fn ensure_whole(&self) -> Result<()> {
+    pub fn ensure_all_running(&self) -> Result<()> {
         ensure!(
             !self.flags.has_ended.load(Ordering::Acquire),
             "a worker stopped, so forwarding ends"
@@ -67,9 +67,9 @@ impl Crew {
     }
 
     pub fn wake(&self) {
-        for (_, bell) in &self.threads {
-            // This fails only if the bell is already ringing.
-            let _ = rustix::io::write(bell, &1_u64.to_ne_bytes());
+        for (_, wakeup) in &self.threads {
+            // This fails only if a wakeup is already pending.
+            let _ = rustix::io::write(wakeup, &1_u64.to_ne_bytes());
         }
     }
 
@@ -77,35 +77,35 @@ impl Crew {
         self.flags.stop.store(true, Ordering::Release);
         self.wake();
         for (thread, _) in self.threads.drain(..) {
-            // A panic has been printed, and reported by the post.
+            // A panic has been printed, and reported by the handle.
             let _ = thread.join();
         }
     }
 }
 
-impl Drop for Crew {
+impl Drop for Threads {
     fn drop(&mut self) {
         self.stop();
     }
 }
 
-impl Post {
+impl ThreadHandle {
     #[inline]
-    pub fn goes_on(&self) -> bool {
+    pub fn should_run(&self) -> bool {
         !self.flags.stop.load(Ordering::Acquire)
     }
 
-    /// Calls `wait` with a bell, and silences that if it says that the bell rang.
+    /// Calls `wait` with the eventfd, and clears that if it says that it was readable.
     #[inline]
     pub fn sleep(&self, wait: impl FnOnce(BorrowedFd<'_>) -> io::Result<bool>) -> io::Result<()> {
-        if wait(self.bell.as_fd())? {
-            rustix::io::read(&self.bell, &mut [0; 8])?;
+        if wait(self.wakeup.as_fd())? {
+            rustix::io::read(&self.wakeup, &mut [0; 8])?;
         }
         Ok(())
     }
 }
 
-impl Drop for Post {
+impl Drop for ThreadHandle {
     fn drop(&mut self) {
         self.flags.has_ended.store(true, Ordering::Release);
         self.flags.supervisor.notify_one();

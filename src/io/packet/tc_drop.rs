@@ -17,14 +17,14 @@ const DROP: i32 = 2;
 const DHCP_CLIENT: u16 = 68;
 
 /// The programs, for as long as this lives.
-pub struct Screen {
+pub struct TcDrop {
     kept: Kept,
     code: Vec<[u8; 8]>,
     links: Vec<Option<OwnedFd>>,
 }
 
-impl Screen {
-    /// Screens the interfaces with these numbers from all but the destinations that are kept.
+impl TcDrop {
+    /// On the interfaces with these numbers, drops all but the destinations that are kept.
     pub fn install(interfaces: &[u32], prefixes: &[IpNet]) -> io::Result<Self> {
         let mut kept = Kept::new()?;
         kept.update(prefixes)?;
@@ -55,15 +55,15 @@ impl Screen {
             a.set(R0, DROP);
             a.exit();
         });
-        let mut screen = Self { kept, code, links: Vec::new() };
+        let mut tc_drop = Self { kept, code, links: Vec::new() };
         interfaces
             .iter()
             .enumerate()
-            .try_for_each(|(port, &interface)| screen.attach(port, interface))?;
-        Ok(screen)
+            .try_for_each(|(port, &interface)| tc_drop.attach(port, interface))?;
+        Ok(tc_drop)
     }
 
-    /// Screens one more.
+    /// Does the same on one more.
     pub fn attach(&mut self, port: Port, interface: u32) -> io::Result<()> {
         swap(
             &mut self.links,

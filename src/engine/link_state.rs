@@ -48,11 +48,11 @@ impl FromIterator<LinkId> for LinkSet {
     }
 }
 
-/// The best first. A new flow is offered only to the links of its route that have the best standing.
+/// The best first. A new flow is offered only to the links of its route that have the best state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum LinkState {
     /// In full use.
-    Open,
+    Up,
     /// Its quota is spent. Its flows stay.
     Spent,
     /// It is being emptied. Its flows stay.
@@ -63,9 +63,25 @@ pub enum Standing {
     Down,
 }
 
+impl LinkState {
+    /// Each, the best first.
+    pub const ALL: [Self; 5] = [Self::Up, Self::Spent, Self::Draining, Self::Failing, Self::Down];
+
+    /// What reports call it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Spent => "spent",
+            Self::Draining => "draining",
+            Self::Failing => "failing",
+            Self::Down => "down",
+        }
+    }
+}
+
 /// What a link can carry at the moment, by the addresses and routes that it has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Reach {
+pub struct Reachability {
     /// IPv4 and IPv6.
     pub families: [bool; 2],
     /// Whether it has an IPv6 address to translate to.
@@ -74,58 +90,64 @@ pub struct Reach {
 
 /// The links that lack IPv4, those that lack IPv6, and those that cannot translate it.
 #[derive(Default)]
-pub(super) struct Lacks([AtomicU64; 3]);
+pub(super) struct MissingFamilies {
+    families: [AtomicU64; 2],
+    translation: AtomicU64,
+}
 
-impl Lacks {
+impl MissingFamilies {
     /// A link that reaches nothing is down, and counts as lacking nothing, so that flows say they failed over.
-    pub fn set(&self, links: &[Reach]) {
-        for (at, set) in self.0.iter().enumerate() {
-            let lacks = |&Reach { families: [v4, v6], translates }: &Reach| {
-                (v4 || v6) && ![v4, v6, translates][at]
-            };
-            set.store(
-                links.iter().rev().fold(0, |set, link| set << 1 | u64::from(lacks(link))),
-                Relaxed,
-            );
+    pub fn set(&self, links: &[Reachability]) {
+        let lacking = |has: &dyn Fn(&Reachability) -> bool| {
+            let lacks = |link: &Reachability| link.families != [false; 2] && !has(link);
+            links.iter().rev().fold(0, |set, link| set << 1 | u64::from(lacks(link)))
+        };
+        for (family, set) in self.families.iter().enumerate() {
+            set.store(lacking(&|link| link.families[family]), Relaxed);
         }
+        self.translation.store(lacking(&|link| link.translates), Relaxed);
     }
 
-    /// The links that have a family, and those that can translate IPv6.
-    pub fn read(&self, family: Family) -> [LinkSet; 2] {
-        [family as usize, 2].map(|at| LinkSet(!self.0[at].load(Relaxed)))
+    #[inline]
+    pub fn links_with(&self, family: Family) -> LinkSet {
+        LinkSet(!self.families[family as usize].load(Relaxed))
+    }
+
+    pub fn links_that_translate(&self) -> LinkSet {
+        LinkSet(!self.translation.load(Relaxed))
     }
 }
 
-const IN_USE: [Standing; 4] =
-    [Standing::Open, Standing::Spent, Standing::Draining, Standing::Failing];
+const IN_USE: [LinkState; 4] =
+    [LinkState::Up, LinkState::Spent, LinkState::Draining, LinkState::Failing];
 
-/// For each standing but the last, the links that have it or a better one.
-pub(super) struct Standings([AtomicU64; IN_USE.len()]);
+/// For each state but the last, the links that have it or a better one.
+pub(super) struct LinkStates([AtomicU64; IN_USE.len()]);
 
-/// The standings at one moment.
+/// The states at one moment.
 #[derive(Clone, Copy)]
 pub(super) struct Tiers([LinkSet; IN_USE.len()]);
 
-impl Standings {
-    pub fn all_open() -> Self {
+impl LinkStates {
+    pub fn all_up() -> Self {
         Self(IN_USE.map(|_| AtomicU64::new(u64::MAX)))
     }
 
     /// Only the engine's owner may call this.
-    pub fn set(&self, link: LinkId, standing: Standing) {
+    pub fn set(&self, link: LinkId, state: LinkState) {
         for (tier, least) in self.0.iter().zip(IN_USE) {
             let others = tier.load(Relaxed) & !(1 << link.index());
-            tier.store(others | u64::from(standing <= least) << link.index(), Relaxed);
+            tier.store(others | u64::from(state <= least) << link.index(), Relaxed);
         }
     }
 
     /// The links whose flows stay whatever their route.
     #[inline]
     pub fn sound(&self) -> LinkSet {
-        LinkSet(self.0[Standing::Draining as usize].load(Relaxed))
+        LinkSet(self.0[LinkState::Draining as usize].load(Relaxed))
     }
 
-    /// A link that is caught changing has the worse of its two standings, or one between them.
+    /// A link that is caught changing has the worse of its two states, or one between them.
     #[inline]
     pub fn read(&self) -> Tiers {
         let mut tiers = self.0.each_ref().map(|tier| LinkSet(tier.load(Relaxed)));
@@ -137,9 +159,9 @@ impl Standings {
 }
 
 impl Tiers {
-    pub fn of(self, link: LinkId) -> Standing {
+    pub fn of(self, link: LinkId) -> LinkState {
         let found = IN_USE.into_iter().zip(self.0).find(|(_, tier)| tier.contains(link));
-        found.map_or(Standing::Down, |(standing, _)| standing)
+        found.map_or(LinkState::Down, |(state, _)| state)
     }
 
     /// Those of a route's links that a new flow is offered to.
@@ -154,7 +176,7 @@ impl Tiers {
 
     /// The links that a flow may stay on, if these are its route's.
     #[inline]
-    pub fn bearable(self, links: LinkSet) -> LinkSet {
+    pub fn may_stay_on(self, links: LinkSet) -> LinkSet {
         let [.., sound, up] = self.0;
         if sound.and(links).is_empty() { up } else { sound }
     }

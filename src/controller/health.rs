@@ -1,8 +1,9 @@
-//! Whether a link works, from its carrier and its probes. No I/O: it is told what happened, and when.
+//! Whether a link works, from its carrier and its probes.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::event::Cause;
 use crate::config::Probe;
 
 /// A link recovers only at these shares of the loss and the delay at which it fails.
@@ -22,23 +23,15 @@ pub(super) enum Outcome {
     Lost,
 }
 
-/// Why a link is not to be relied on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fault {
-    Carrier,
-    Loss,
-    Delay,
-    HoldDown,
-}
-
+/// A link's carrier, its latest probes and its hold-down.
 #[derive(Default)]
-pub(in crate::daemon) struct Health {
+pub struct Health {
     /// The times that it has stopped working.
     pub failures: u64,
     /// The latest, the oldest first.
     outcomes: VecDeque<Outcome>,
     has_carrier: bool,
-    by_probes: Option<Fault>,
+    by_probes: Option<Cause>,
     /// When it last came back, or will once its hold-down is over.
     back_at: Duration,
     /// The failures in a row that came soon after another.
@@ -46,9 +39,9 @@ pub(in crate::daemon) struct Health {
 }
 
 impl Health {
-    pub(super) fn fault(&self, now: Duration) -> Option<Fault> {
-        let carrier = (!self.has_carrier).then_some(Fault::Carrier);
-        carrier.or(self.by_probes).or((now < self.back_at).then_some(Fault::HoldDown))
+    pub(super) fn fault(&self, now: Duration) -> Option<Cause> {
+        let carrier = (!self.has_carrier).then_some(Cause::Carrier);
+        carrier.or(self.by_probes).or((now < self.back_at).then_some(Cause::HoldDown))
     }
 
     /// When its hold-down ends, if that is still to come.
@@ -65,9 +58,10 @@ impl Health {
         });
     }
 
-    /// Ends a hold-down, and forgets the flaps.
-    pub(super) fn pardon(&mut self, now: Duration) {
-        (self.back_at, self.flaps) = (self.back_at.min(now), 0);
+    /// The flaps are forgotten too.
+    pub(super) fn end_hold_down(&mut self, now: Duration) {
+        self.back_at = self.back_at.min(now);
+        self.flaps = 0;
     }
 
     /// Forgets the probes, which are not those that will follow.
@@ -88,7 +82,7 @@ impl Health {
         self.change(hold_down, now, |health| health.by_probes = health.verdict(probe));
     }
 
-    fn verdict(&self, probe: &Probe) -> Option<Fault> {
+    fn verdict(&self, probe: &Probe) -> Option<Cause> {
         // The nudge keeps an exact share from being lost to rounding.
         let (lost, allowed) = (self.lost() as f64, probe.loss * probe.window as f64);
         let is_judged = 2 * (self.outcomes.len() - self.lost()) >= probe.window;
@@ -96,9 +90,9 @@ impl Health {
             probe.delay.zip(self.delay()).is_some_and(|(limit, delay)| delay > limit.mul_f64(share))
         };
         if lost + 1e-9 >= allowed {
-            return Some(Fault::Loss);
+            return Some(Cause::Loss);
         } else if is_judged && is_slower(1.0) {
-            return Some(Fault::Delay);
+            return Some(Cause::Delay);
         }
         let has_recovered = self.outcomes.len() == probe.window
             && lost <= allowed * RECOVERY_LOSS + 1e-9
@@ -112,8 +106,8 @@ impl Health {
         change(self);
         if worked && !works(self) {
             let is_flap = self.failures > 0 && now < self.back_at + hold_down * MEMORY;
-            (self.flaps, self.failures) =
-                (if is_flap { self.flaps + 1 } else { 0 }, self.failures + 1);
+            self.flaps = if is_flap { self.flaps + 1 } else { 0 };
+            self.failures += 1;
         } else if works(self) && !worked {
             let times =
                 self.flaps.checked_sub(1).map_or(0, |doublings| 1 << doublings.min(MAX_DOUBLINGS));
@@ -188,7 +182,7 @@ mod tests {
         let holds = [1, 1, 1, 1, 1, 1, 59, 60, 1].map(|steady| {
             now += Duration::from_secs(steady);
             health.set_carrier(false, HOLD, now);
-            assert_eq!(health.fault(now), Some(Fault::Carrier));
+            assert_eq!(health.fault(now), Some(Cause::Carrier));
             health.set_carrier(true, HOLD, now);
             let held = (0..)
                 .take_while(|&wait| health.fault(now + Duration::from_secs(wait)).is_some())

@@ -52,7 +52,7 @@ pub struct Record {
 }
 
 impl Record {
-    /// Each link's bits a second between two times since the witness began.
+    /// Each link's bits a second between two times since the tap began.
     pub fn rates(&self, from: Duration, to: Duration) -> [f64; 3] {
         let [from, to] = [from, to].map(|time| time.div_duration_f64(STEP) as usize);
         let seconds = STEP.as_secs_f64() * (to - from).max(1) as f64;
@@ -130,13 +130,13 @@ impl Record {
 }
 
 /// Watches a receiver's interfaces.
-pub struct Witness {
+pub struct ReceiverTap {
     record: Arc<Mutex<Record>>,
     began: Instant,
     task: Task<()>,
 }
 
-impl Witness {
+impl ReceiverTap {
     /// Watches what reaches the server.
     pub fn at_server(lab: &Lab) -> Result<Self> {
         Self::start(&lab.server, &LINKS)
@@ -160,7 +160,7 @@ impl Witness {
         let (record, began) = (Arc::new(Mutex::new(Record::default())), Instant::now());
         let shared = record.clone();
         let task = node.namespace.spawn(move |stopped| {
-            let (mut unused, silent_bell) = (Outbox::default(), eventfd(0, EventfdFlags::CLOEXEC)?);
+            let (mut unused, no_wakeup) = (Outbox::default(), eventfd(0, EventfdFlags::CLOEXEC)?);
             let mut note = |port: usize, frames: &mut [Frame<'_>], _: &mut Outbox| {
                 let (mut record, now) = (shared.lock(), began.elapsed());
                 for frame in frames {
@@ -173,7 +173,7 @@ impl Witness {
                 if last_round {
                     break;
                 }
-                tap.wait(silent_bell.as_fd(), Duration::from_millis(20))?;
+                tap.wait(no_wakeup.as_fd(), Duration::from_millis(20))?;
             }
             tap.tend()?;
             shared.lock().missed = counters.read().overrun;

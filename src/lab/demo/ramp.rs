@@ -1,4 +1,4 @@
-//! The plain demo: a tide of TCP and UDP flows that rises past two links' targets and falls again.
+//! The plain demo: a load of TCP and UDP flows that rises past two links' targets and falls again.
 
 use std::time::Duration;
 
@@ -9,14 +9,14 @@ use super::{FRAME, Moment, Stage};
 use crate::config::Config;
 use crate::lab::load::{self, Kind, Planned};
 use crate::lab::server;
-use crate::lab::witness::Witness;
+use crate::lab::tap::ReceiverTap;
 use crate::wire::{Family, protocol};
 
 /// The lab's configuration, which `netns/` shares.
 const CONFIG: &str = include_str!("../../../netns/sapor.toml");
 
 /// Seconds, and the Mbit/s that the flows beginning then would add up to.
-const TIDE: [(f64, f64); 5] = [(0.0, 10.0), (2.0, 12.0), (8.0, 52.0), (10.5, 52.0), (14.0, 8.0)];
+const RAMP: [(f64, f64); 5] = [(0.0, 10.0), (2.0, 12.0), (8.0, 52.0), (10.5, 52.0), (14.0, 8.0)];
 const LAST_START: f64 = 17.0;
 const FLOW_SECONDS: f64 = 3.0;
 const MEAN_MBITS: f64 = 0.4;
@@ -69,14 +69,14 @@ pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summ
 
     let schedule = schedule();
     let flows_started = schedule.len();
-    let (server, witness) = (server::start(&lab)?, Witness::at_server(&lab)?);
+    let (server, tap) = (server::start(&lab)?, ReceiverTap::at_server(&lab)?);
     let load = load::start(&lab, schedule);
     // The frames after the last packet let it arrive, and show the tokens coming back.
     let mut frames_left = (config.flows().idle + 2 * FRAME).div_duration_f64(FRAME) as u32;
     for frame in 1.. {
         let elapsed = FRAME * frame;
-        std::thread::sleep(elapsed.saturating_sub(witness.elapsed()));
-        let received = witness.record().rates(elapsed.saturating_sub(2 * FRAME), elapsed);
+        std::thread::sleep(elapsed.saturating_sub(tap.elapsed()));
+        let received = tap.record().rates(elapsed.saturating_sub(2 * FRAME), elapsed);
         show(&Moment { elapsed, status: monitor.status(), received })?;
         frames_left -= u32::from(load.is_finished());
         if frames_left == 0 {
@@ -84,8 +84,8 @@ pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summ
         }
     }
     forwarder.stop()?;
-    let seconds = witness.elapsed().as_secs();
-    let (sent, tcp_bytes_received, record) = (load.join()?, server.stop()?, witness.finish()?);
+    let seconds = tap.elapsed().as_secs();
+    let (sent, tcp_bytes_received, record) = (load.join()?, server.stop()?, tap.finish()?);
 
     let status = monitor.status();
     let windows = (2..=seconds)
@@ -113,9 +113,9 @@ pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summ
     })
 }
 
-fn tide(time: f64) -> f64 {
-    let between = TIDE.array_windows().find(|[_, (end, _)]| time < *end);
-    between.map_or(TIDE[TIDE.len() - 1].1, |[(start, from), (end, to)]| {
+fn ramp(time: f64) -> f64 {
+    let between = RAMP.array_windows().find(|[_, (end, _)]| time < *end);
+    between.map_or(RAMP[RAMP.len() - 1].1, |[(start, from), (end, to)]| {
         from + (to - from) * (time - start) / (end - start)
     })
 }
@@ -123,7 +123,7 @@ fn tide(time: f64) -> f64 {
 /// Flows of half to one and a half times the mean rate, in both families; a third are TCP.
 fn schedule() -> Vec<Planned> {
     let starts = std::iter::successors(Some(0.0), |&time| {
-        Some(time + FLOW_SECONDS * MEAN_MBITS / tide(time))
+        Some(time + FLOW_SECONDS * MEAN_MBITS / ramp(time))
     });
     let flow = |(number, start): (usize, f64)| {
         // Multiples of the golden ratio spread evenly, with no need for chance.

@@ -2,50 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::config::{Config, Link};
-use crate::engine::live::{Edition, Reach, Standing};
+use crate::config::{Config, LinkId};
+use crate::controller::Uplink;
+use crate::engine::live::RuleSet;
 use crate::host::{Changes, Host, Watch};
 use crate::io::Totals;
 use crate::router::{Drops, Reason};
 use crate::wire::Family;
-
-/// How a link is attached at the moment.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Uplink {
-    /// The number of its interface, while that can carry packets.
-    pub interface: Option<u32>,
-    /// Its next hops.
-    pub hops: Vec<IpAddr>,
-    /// What it has addresses and routes for.
-    pub reach: Reach,
-    /// The mark that sends one of the host's own packets by it, or zero.
-    pub mark: u32,
-}
-
-impl Uplink {
-    /// A link that has just the next hops of its configuration.
-    pub(super) fn fixed(link: &Link, interface: Option<u32>) -> Self {
-        let families = Family::BOTH.map(|family| link.carries(family.join(0)));
-        Self {
-            interface,
-            hops: link.via.clone(),
-            reach: Reach { families, translates: false },
-            mark: 0,
-        }
-    }
-
-    /// Whether it can carry anything.
-    pub fn is_up(&self) -> bool {
-        self.interface.is_some() && self.reach.families != [false; 2]
-    }
-}
 
 /// What a plane has done so far.
 #[derive(Default)]
@@ -94,7 +63,7 @@ pub(super) fn claim(name: &str) -> io::Result<Option<UnixDatagram>> {
 }
 
 /// An error from any of these but `prepare` ends the forwarder.
-pub(super) trait Plane: Send {
+pub(super) trait DataPlane: Send {
     /// Starts moving packets. The engine knows by then which links are down.
     fn start(&mut self, watch: &mut Watch) -> Result<()>;
 
@@ -107,14 +76,21 @@ pub(super) trait Plane: Send {
     /// Follows changes of the host.
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()>;
 
-    /// Does what its workers have rung for.
-    fn attend(&mut self, watch: &mut Watch) -> Result<()>;
+    /// Does what its workers have asked for.
+    fn handle_requests(&mut self, watch: &mut Watch) -> Result<()>;
 
     /// Tells the engine what it has not seen for itself, just before a tick.
-    fn harvest(&mut self, watch: &Watch) -> Result<()>;
+    fn read_counters(&mut self, watch: &Watch) -> Result<()>;
 
-    /// Follows a change of the links' standings or reach, which the engine has been told of.
-    fn heed(&mut self, standings: &[Standing], reach: &[Reach]) -> Result<()>;
+    /// Takes a link's flows back from the kernel, if it has offloaded any.
+    fn stop_offloading(&mut self, _link: LinkId) -> Result<()> {
+        Ok(())
+    }
+
+    /// Ends a link's connections of one family, if it cannot move them.
+    fn end_connections(&mut self, _link: LinkId, _family: Family) -> Result<()> {
+        Ok(())
+    }
 
     /// Checks another configuration against the host.
     fn check(&self, next: &Config, host: &Host) -> Result<()>;
@@ -123,7 +99,7 @@ pub(super) trait Plane: Send {
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()>;
 
     /// Changes over to it, and to the engine's rules for it.
-    fn adopt(&mut self, next: Arc<Config>, rules: Edition, watch: &mut Watch) -> Result<()>;
+    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()>;
 
     fn work(&self) -> Work;
 }

@@ -5,7 +5,9 @@ use chrono::{Datelike, Months, NaiveDate};
 /// A clock that shows an earlier year has not been set.
 const FIRST_PLAUSIBLE_YEAR: i32 = 2026;
 
-pub(in crate::daemon) struct Usage {
+/// A link's use of its quota.
+pub struct Usage {
+    /// The bytes, both ways together.
     pub used: u64,
     /// The latest day that has been counted.
     pub until: NaiveDate,
@@ -13,17 +15,13 @@ pub(in crate::daemon) struct Usage {
     total: u64,
 }
 
-pub(super) fn today() -> NaiveDate {
-    chrono::Local::now().date_naive()
-}
-
 impl Usage {
-    pub fn new(used: u64, until: NaiveDate) -> Self {
+    pub(super) fn new(used: u64, until: NaiveDate) -> Self {
         Self { used, until, total: 0 }
     }
 
-    /// Takes in the engine's running total. A clock that goes back resets nothing.
-    pub fn count(&mut self, total: u64, today: NaiveDate, reset_day: u32) {
+    /// A calendar that goes back resets nothing.
+    pub(super) fn set_date(&mut self, today: NaiveDate, reset_day: u32) {
         if today >= self.next_reset(reset_day) {
             self.used = 0;
         }
@@ -31,8 +29,12 @@ impl Usage {
         let was_ahead =
             today.year() >= FIRST_PLAUSIBLE_YEAR && (self.until - today).num_days() > 31;
         self.until = if was_ahead { today } else { self.until.max(today) };
-        self.used =
-            self.used.saturating_add(total.wrapping_sub(std::mem::replace(&mut self.total, total)));
+    }
+
+    /// Takes in the engine's running total.
+    pub(super) fn count(&mut self, total: u64) {
+        self.used = self.used.saturating_add(total.wrapping_sub(self.total));
+        self.total = total;
     }
 
     /// A month that is too short for the day resets on its last.
@@ -54,7 +56,8 @@ mod tests {
         let (mut usage, mut total) = (Usage::new(0, days[0].parse().unwrap()), 0);
         days.map(|day| {
             total += 1;
-            usage.count(total, day.parse().unwrap(), reset_day);
+            usage.set_date(day.parse().unwrap(), reset_day);
+            usage.count(total);
             usage.used
         })
     }

@@ -1,0 +1,156 @@
+//! What the controller is told, and what it orders. Events are facts, and whoever carries out an action
+//! decides nothing.
+
+use std::net::IpAddr;
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Link, LinkId, ReloadPlan};
+use crate::engine::live::{LinkState, Reachability};
+use crate::wire::Family;
+
+/// Something that has happened.
+pub enum Event {
+    /// The calendar shows this day. It may have jumped either way.
+    Date(NaiveDate),
+    /// This is how each link is attached now.
+    Uplinks(Vec<Uplink>),
+    /// An echo reply has come.
+    ProbeAnswer(ProbeAnswer),
+    /// The operator has given a link a mode.
+    #[allow(missing_docs)]
+    Command { link: LinkId, mode: Mode },
+    /// The data plane is ready for another configuration, whose links are attached so. The links that it
+    /// removes keep their states until [`Event::WorkersReloaded`], and families until the [`Event::Uplinks`] after that.
+    #[allow(missing_docs)]
+    Reload { plan: Box<ReloadPlan>, uplinks: Vec<Uplink> },
+    /// Every worker has the engine's new rules.
+    WorkersReloaded,
+}
+
+/// Something to do. By the time that it is ordered, the engine knows the links' new states.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub enum Action {
+    /// Send an echo request. One that cannot be sent is lost like any other.
+    SendProbe(ProbeRequest),
+    /// Say that a link's state, or its cause, has changed.
+    Announce { link: LinkId, state: LinkState, cause: Option<Cause> },
+    /// Say that a link's next hop answers no echo, and is judged by ARP or neighbour discovery instead.
+    AnnounceSilentNextHop(LinkId),
+    /// Take a link's offloaded flows back from the kernel, so that the engine can move them.
+    StopOffloading(LinkId),
+    /// End the connections of one family that the kernel carries on a link.
+    EndConnections { link: LinkId, family: Family },
+    /// Write the state file, if there is one.
+    SaveState,
+}
+
+/// How a link is attached at the moment.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Uplink {
+    /// The number of its interface, while that can carry packets.
+    pub interface: Option<u32>,
+    /// Its next hops.
+    pub hops: Vec<IpAddr>,
+    /// Whether one of them answers ARP or neighbour discovery, or has no need to.
+    pub is_resolved: bool,
+    /// What it has addresses and routes for.
+    pub reach: Reachability,
+    /// The mark that sends one of the host's own packets by it, or zero.
+    pub mark: u32,
+}
+
+impl Uplink {
+    /// A link that has just the next hops of its configuration.
+    pub fn fixed(link: &Link, interface: Option<u32>) -> Self {
+        let families = Family::BOTH.map(|family| link.carries(family.join(0)));
+        let reach = Reachability { families, translates: link.nat };
+        Self { interface, hops: link.via.clone(), reach, ..Self::default() }
+    }
+
+    pub(super) fn keep_families_of(&mut self, old: &Self) {
+        if self.is_up() {
+            let families = &mut self.reach.families;
+            families.iter_mut().zip(old.reach.families).for_each(|(has, had)| *has |= had);
+        }
+    }
+
+    /// Whether it can carry anything.
+    pub fn is_up(&self) -> bool {
+        self.interface.is_some() && self.reach.families != [false; 2]
+    }
+}
+
+/// An echo request for `to`, which goes through the link's next hop whatever the kernel's routes say.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[allow(missing_docs)]
+pub struct ProbeRequest {
+    pub link: LinkId,
+    pub sequence: u16,
+    pub to: IpAddr,
+    pub next_hop: IpAddr,
+}
+
+/// An echo reply, by whichever link it came back.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct ProbeAnswer {
+    pub link: LinkId,
+    pub sequence: u16,
+    pub from: IpAddr,
+}
+
+/// What the operator has said of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// Use it if it works.
+    Up,
+    /// Give it no new flows.
+    Drain,
+    /// Do not use it.
+    Down,
+}
+
+/// Why a link is down or failing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// Its mode says so.
+    Operator,
+    /// Its interface is missing, down, or without a carrier.
+    Carrier,
+    /// It has no address or no route.
+    NoRoute,
+    /// Too many probes were lost.
+    Loss,
+    /// Their round trip is too long.
+    Delay,
+    /// It works again, and has been flapping.
+    HoldDown,
+}
+
+impl Cause {
+    /// What reports call it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Operator => "operator",
+            Self::Carrier => "carrier",
+            Self::NoRoute => "no route",
+            Self::Loss => "loss",
+            Self::Delay => "delay",
+            Self::HoldDown => "hold-down",
+        }
+    }
+}
+
+/// What of a link outlasts the process. The field names are those of the state file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct SavedLink {
+    pub name: String,
+    pub mode: Mode,
+    pub used_bytes: u64,
+    pub counted_until: NaiveDate,
+}

@@ -1,0 +1,265 @@
+//! Every decision about links: their states, probes, hold-down, quotas and draining, and what a reload
+//! does to them. It has no I/O. It is given [`Event`]s and the time, and returns [`Action`]s.
+//!
+//! The daemon, the simulator and the tests all drive it in the same way. It owns the engine and is off the
+//! packet path: workers call the engine directly.
+
+mod event;
+mod health;
+mod last_resort;
+mod link;
+mod probes;
+mod quota;
+mod reload;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use chrono::NaiveDate;
+
+pub use event::{Action, Cause, Event, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink};
+pub use link::LinkControl;
+
+use crate::config::{Config, LinkId, ReloadPlan};
+use crate::engine::live::{FlowRecord, LinkState, Live, Reachability};
+use crate::engine::{OutOfMemory, Worker};
+
+/// About the most that a crash loses.
+const SAVE_EVERY: Duration = Duration::from_secs(5);
+/// The most links that are remembered and no longer configured.
+const MAX_REMOVED_LINKS: usize = 256;
+
+/// The engine, and what is known of each link.
+pub struct Controller {
+    config: Arc<Config>,
+    engine: Live,
+    links: Vec<LinkControl>,
+    /// Links that the configuration had once, and may have again.
+    removed_links: Vec<SavedLink>,
+    /// Whether the routes, or what a link can reach, have changed since the states were last settled.
+    has_new_routes: bool,
+    now: Duration,
+    today: NaiveDate,
+    last_tick: Duration,
+    next_save: Duration,
+}
+
+impl Controller {
+    /// Makes a controller and so many workers. Its first event should be [`Event::Uplinks`], as it knows of
+    /// no carrier until then.
+    pub fn new(
+        config: Arc<Config>,
+        workers: usize,
+        seed: [u64; 4],
+        now: Duration,
+        today: NaiveDate,
+    ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
+        let (engine, workers) = Live::new(&config, workers, seed, now)?;
+        let controller = Self {
+            links: config.links().iter().map(|link| LinkControl::new(link, None, today)).collect(),
+            config,
+            engine,
+            removed_links: Vec::new(),
+            has_new_routes: true,
+            now,
+            today,
+            last_tick: now,
+            next_save: now,
+        };
+        Ok((controller, workers))
+    }
+
+    /// Takes what an earlier process knew of the links. This comes before the first event.
+    pub fn restore(&mut self, links: Vec<SavedLink>) {
+        for saved in links {
+            match self.config.link_named(&saved.name) {
+                Some(id) => {
+                    let link = self.config.link(id);
+                    self.links[id.index()] = LinkControl::new(link, Some(saved), self.today);
+                }
+                None => self.remember(saved),
+            }
+        }
+    }
+
+    /// The configuration in force, in which links keep their positions from one file to the next.
+    pub fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
+    /// The engine, for its figures.
+    pub fn engine(&self) -> &Live {
+        &self.engine
+    }
+
+    /// What is known of a link.
+    pub fn link(&self, link: LinkId) -> &LinkControl {
+        &self.links[link.index()]
+    }
+
+    /// What should outlast the process, with every byte so far counted.
+    pub fn saved_links(&mut self) -> Vec<SavedLink> {
+        self.count_quotas();
+        let configured = self.links.iter().zip(self.config.links());
+        let configured = configured.map(|(control, link)| control.saved(link));
+        configured.chain(self.removed_links.iter().cloned()).collect()
+    }
+
+    /// What [`Event::Reload`] needs to change over to a file, or why that takes a restart.
+    pub fn plan_reload(&self, file: &Config) -> Result<ReloadPlan> {
+        let links = self.engine.links();
+        let plan = self.config.plan_reload(file, |link| links[link.index()].flows == 0)?;
+        reload::ensure_same_keys(&self.config, &plan.config).map(|()| plan)
+    }
+
+    /// When the engine next ticks. Expiry counts on ticks at the multiples of the interval.
+    pub fn next_tick(&self) -> Duration {
+        let interval = self.config.budget().interval.as_millis() as u64;
+        Duration::from_millis((self.last_tick.as_millis() as u64 / interval + 1) * interval)
+    }
+
+    /// When [`Controller::handle_timeout`] next has something to do.
+    pub fn deadline(&self) -> Duration {
+        let links = self.links.iter().zip(self.config.links());
+        let of_links = links.filter_map(|(control, link)| control.deadline(link, self.now));
+        of_links.chain(self.next_save()).fold(self.next_tick(), Duration::min)
+    }
+
+    fn next_save(&self) -> Option<Duration> {
+        self.config.forwarder().state.is_some().then_some(self.next_save)
+    }
+
+    /// Does whatever is due. If the engine ticks, `observer` is told of each flow that it measures.
+    pub fn handle_timeout(
+        &mut self,
+        now: Duration,
+        observer: Option<&mut dyn FnMut(FlowRecord)>,
+    ) -> Vec<Action> {
+        let mut actions = Vec::new();
+        self.now = now;
+        if now >= self.next_tick() {
+            self.last_tick = now;
+            self.engine.tick(now, observer);
+            self.count_quotas();
+        }
+        for (id, link) in self.config.numbered_links() {
+            self.links[id.index()].probe(id, link, now, &mut actions);
+        }
+        self.update_states(&mut actions);
+        if self.next_save().is_some_and(|due| now >= due) {
+            self.save(&mut actions);
+        }
+        actions
+    }
+
+    /// Takes in an event.
+    pub fn handle(&mut self, now: Duration, event: Event) -> Vec<Action> {
+        let mut actions = Vec::new();
+        self.now = now;
+        match event {
+            Event::Date(today) => self.set_date(today),
+            Event::Uplinks(uplinks) => self.attach(uplinks),
+            Event::ProbeAnswer(answer) => {
+                if let Some(link) = self.config.links().get(answer.link.index()) {
+                    self.links[answer.link.index()].take_answer(link, &answer, now);
+                }
+            }
+            Event::Command { link, mode } => {
+                self.links[link.index()].set_mode(mode, now);
+                self.save(&mut actions);
+            }
+            Event::Reload { plan, mut uplinks } => {
+                self.reload(*plan);
+                // Workers that have the old rules may have no other link for a family that this one loses.
+                for (uplink, control) in uplinks.iter_mut().zip(&self.links) {
+                    uplink.keep_families_of(control.uplink());
+                }
+                self.attach(uplinks);
+            }
+            Event::WorkersReloaded => {
+                self.links.iter_mut().for_each(|control| control.is_leaving = false);
+            }
+        }
+        self.update_states(&mut actions);
+        actions
+    }
+
+    fn save(&mut self, actions: &mut Vec<Action>) {
+        self.next_save = self.now + SAVE_EVERY;
+        actions.push(Action::SaveState);
+    }
+
+    fn set_date(&mut self, today: NaiveDate) {
+        self.today = today;
+        for (control, link) in self.links.iter_mut().zip(self.config.links()) {
+            control.usage.set_date(today, link.reset_day);
+        }
+    }
+
+    fn count_quotas(&mut self) {
+        for (id, _) in self.config.numbered_links() {
+            let counts = self.engine.counts(id);
+            self.links[id.index()].usage.count(counts.sent.wrapping_add(counts.received));
+        }
+    }
+
+    fn attach(&mut self, uplinks: Vec<Uplink>) {
+        for ((id, link), uplink) in self.config.numbered_links().zip(uplinks) {
+            let control = &mut self.links[id.index()];
+            if !link.is_retired {
+                self.has_new_routes |= uplink.reach != control.uplink().reach;
+                control.attach(link, uplink, self.now);
+            }
+        }
+    }
+
+    fn remember(&mut self, link: SavedLink) {
+        self.removed_links.push(link);
+        self.removed_links.drain(..self.removed_links.len().saturating_sub(MAX_REMOVED_LINKS));
+    }
+
+    fn reload(&mut self, plan: ReloadPlan) {
+        self.count_quotas();
+        let config = Arc::new(plan.config);
+        let before = std::mem::replace(&mut self.config, config.clone());
+        self.engine.reconfigure(&config, &plan.added_links);
+        for (id, link) in config.numbered_links() {
+            if !plan.added_links.contains(&id) {
+                self.links[id.index()].reconfigure(before.link(id), link);
+                continue;
+            }
+            let saved = self.removed_links.extract_if(.., |saved| saved.name == link.name).next();
+            let added = LinkControl::new(link, saved, self.today);
+            match self.links.get_mut(id.index()) {
+                Some(place) => {
+                    let replaced = std::mem::replace(place, added);
+                    self.remember(replaced.saved(before.link(id)));
+                }
+                None => self.links.push(added),
+            }
+        }
+        self.has_new_routes = true;
+    }
+
+    /// Gives each link the state that it should have now, if anything has changed that this depends on.
+    fn update_states(&mut self, actions: &mut Vec<Action>) {
+        let mut has_changed = std::mem::take(&mut self.has_new_routes);
+        for (control, link) in self.links.iter_mut().zip(self.config.links()) {
+            has_changed |= control.examine(link, self.now);
+        }
+        if !has_changed {
+            return;
+        }
+        let reach: Vec<Reachability> = self.links.iter().map(|link| link.uplink().reach).collect();
+        let own: Vec<LinkState> = self.links.iter().map(LinkControl::own_state).collect();
+        let before: Vec<LinkState> = self.links.iter().map(LinkControl::state).collect();
+        let settled = last_resort::settle(&self.config, &reach, &own, &before);
+        for ((id, link), state) in self.config.numbered_links().zip(settled) {
+            self.links[id.index()].enter(id, link, state, actions);
+        }
+        let states: Vec<LinkState> = self.links.iter().map(LinkControl::state).collect();
+        self.engine.set_reachability(&reach);
+        self.engine.set_link_states(&states);
+    }
+}

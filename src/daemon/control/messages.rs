@@ -1,0 +1,36 @@
+//! What the two ends of the control socket say.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::controller::Mode;
+use crate::daemon::report::{Filter, FlowReport};
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Request {
+    Status,
+    /// The status, without what takes a reading of the whole table.
+    Figures,
+    Flows(Filter),
+    /// `file` is the one that the client has in mind, if any.
+    Reload {
+        file: Option<PathBuf>,
+        dry_run: bool,
+    },
+    Link {
+        name: String,
+        mode: Mode,
+    },
+    Profile {
+        busiest: bool,
+    },
+}
+
+/// Flows, and how many matched. A listing without a limit comes in parts, the last of them empty.
+#[derive(Default, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Listing {
+    pub matched: u64,
+    pub flows: Vec<FlowReport>,
+}

@@ -1,0 +1,175 @@
+//! Makes the reports, from the controller and the data plane's counts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::flows::{Filter, Lister};
+use super::status::{Full, LinkReport, RouteReport, Status};
+use crate::config::{Config, LinkId};
+use crate::controller::Controller;
+use crate::daemon::clock::Clock;
+use crate::daemon::data_plane::Work;
+use crate::engine::live::Direction;
+use crate::engine::{LinkStatus, Survey};
+use crate::plan::live::{Observer, Period};
+use crate::units::Rate;
+
+/// With fewer, even the rate of arrivals is uncertain by over a tenth.
+const FEW_FLOWS: f64 = 100.0;
+
+/// All that the reports are made from.
+pub(in crate::daemon) struct Reporter<'a> {
+    pub controller: &'a Controller,
+    pub observer: &'a Observer,
+    pub clock: Clock,
+    pub work: Work,
+    pub reloads: Reloads,
+    pub state_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(in crate::daemon) struct Reloads {
+    pub applied: u64,
+    pub refused: u64,
+}
+
+impl Reporter<'_> {
+    /// The status without its grades and routes.
+    pub fn figures(&self) -> Status {
+        let config = self.controller.config();
+        let links = self.controller.engine().links();
+        let work = &self.work;
+        let report = |(id, _): (LinkId, _)| self.link_report(id, &links[id.index()]);
+        Status {
+            io: work.io.to_owned(),
+            workers: work.workers,
+            uptime_seconds: self.clock.uptime().as_secs(),
+            flows: links.iter().map(|link| link.flows).sum(),
+            pinned_flows: self.controller.engine().pinned(),
+            max_flows: config.flows().max,
+            sent_packets: work.sent,
+            untracked_packets: work.untracked,
+            offload: config.forwarder().offload,
+            offloaded_flows: work.offloaded_flows,
+            offloaded_packets: work.offloaded_packets,
+            reloads: self.reloads.applied,
+            refused_reloads: self.reloads.refused,
+            state_error: self.state_error.clone(),
+            links: config.links_in_use().into_iter().map(report).collect(),
+            drops: work.drops.clone(),
+            ..Status::default()
+        }
+    }
+
+    pub fn link(&self, id: LinkId) -> LinkReport {
+        self.link_report(id, &self.controller.engine().links()[id.index()])
+    }
+
+    pub fn list_flows(&self, filter: Filter) -> Result<Lister> {
+        Lister::new(self.controller, self.clock, filter)
+    }
+
+    fn link_report(&self, id: LinkId, status: &LinkStatus) -> LinkReport {
+        let bits = |rate: Rate| rate.bits_per_second().round() as u64;
+        let link = self.controller.config().link(id);
+        let control = self.controller.link(id);
+        let engine = self.controller.engine();
+        let counts = engine.counts(id);
+        LinkReport {
+            name: link.name.clone(),
+            interface: link.interface.clone(),
+            up: status.up,
+            state: control.state().name().to_owned(),
+            cause: control.cause().map(|cause| cause.name().to_owned()),
+            capacity_bps: bits(link.capacity),
+            target_bps: bits(link.target),
+            load_bps: bits(status.load),
+            mean_flow_rate_bps: bits(status.mean_flow_rate),
+            download_target_bps: link.download_target().map(bits),
+            download_load_bps: bits(status.download_load),
+            sustained_load_bps: bits(engine.sustained_load(id, Direction::Sent)),
+            download_sustained_load_bps: bits(engine.sustained_load(id, Direction::Received)),
+            flows: status.flows,
+            tokens: status.tokens,
+            full: (status.up && status.tokens == 0).then(|| Full::new(engine.limit(id))),
+            admitted_flows: status.admitted,
+            overflowed_flows: status.overflowed,
+            forced_flows: status.forced,
+            moved_flows: counts.lost,
+            gsf_f: 0.0,
+            gsf_t: 0.0,
+            sent_bytes: counts.sent,
+            received_bytes: counts.received,
+            failures: control.health.failures,
+            probe_loss: control.health.loss(),
+            probe_delay_seconds: control.health.delay().map(|delay| delay.as_secs_f64()),
+            quota_bytes: link.quota.map(|quota| quota.0),
+            used_bytes: control.usage.used,
+            next_reset: control.usage.next_reset(link.reset_day),
+        }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let now = self.clock.now();
+        Snapshot {
+            status: self.figures(),
+            config: self.controller.config().clone(),
+            survey: self.controller.engine().survey(),
+            period: self.observer.latest(now),
+            now,
+        }
+    }
+
+    /// The text of a traffic profile, and a warning if that is too thin to plan from.
+    pub fn profile(&self, busiest: bool) -> Result<(String, Option<String>)> {
+        let now = self.clock.now();
+        let period = if busiest { self.observer.busiest(now) } else { self.observer.latest(now) };
+        let length = humantime::format_duration(Duration::from_secs(period.length.as_secs()));
+        ensure!(!period.profile.0.is_empty(), "the forwarder has measured no flow in {length}");
+        let outward = period.profile.0.iter().filter(|traffic| !traffic.download);
+        let flows =
+            outward.map(|traffic| traffic.arrival_rate).sum::<f64>() * period.length.as_secs_f64();
+        let warning = (flows < FEW_FLOWS).then(|| format!("this profile is of only {flows:.0} flows in {length}, which is too few to plan from"));
+        Ok((
+            format!("# Measured by a running forwarder over {length}.\n{}", period.profile),
+            warning,
+        ))
+    }
+}
+
+/// A status, less what takes long to work out, and the means to do that on another thread.
+pub(in crate::daemon) struct Snapshot {
+    status: Status,
+    config: Arc<Config>,
+    survey: Survey,
+    period: Period,
+    now: Duration,
+}
+
+impl Snapshot {
+    /// Reads the whole flow table, and runs the models.
+    pub fn complete(self) -> Status {
+        let Self { mut status, config, survey, period, now } = self;
+        let grades = survey.grades(now);
+        (status.gsf_f, status.gsf_t) = (grades.overall.flows, grades.overall.traffic);
+        for (report, (link, _)) in status.links.iter_mut().zip(config.links_in_use()) {
+            let grade = grades.links[link.index()];
+            (report.gsf_f, report.gsf_t) = (grade.flows, grade.traffic);
+        }
+        let routes = config.routes().iter().zip(period.overflow(&config));
+        let routes = routes.filter(|(_, (offers, _))| offers.flows > 0).filter_map(
+            |(route, (offers, predicted))| {
+                Some(RouteReport {
+                    to: route.to.first()?.to_string(),
+                    default_link: config.links()[route.links[0].index()].name.clone(),
+                    offered_flows: offers.flows,
+                    measured_overflow: offers.overflowed as f64 / offers.flows as f64,
+                    predicted_overflow: predicted,
+                })
+            },
+        );
+        Status { observed_seconds: period.length.as_secs(), routes: routes.collect(), ..status }
+    }
+}

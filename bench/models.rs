@@ -21,7 +21,8 @@ fn textbook(offered: f64, slots: u32) -> f64 {
 
 /// The seconds that one call takes, over enough calls to fill 10 ms.
 fn time(call: &dyn Fn() -> f64) -> f64 {
-    let (start, mut calls) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut calls = 0;
     while start.elapsed().as_millis() < 10 {
         black_box(call());
         calls += 1;
@@ -33,8 +34,9 @@ fn main() -> Result<(), Error> {
     println!("{ERLANGS} erlangs, cv 1; medians of {ROUNDS} interleaved rounds\n");
     println!("  slots  model        microseconds  times faster than the recursion");
     for count in SLOTS {
-        let (offered, slots, cv) =
-            (Erlangs::new(ERLANGS)?, Slots::new(count.into())?, Cv::new(1.0)?);
+        let offered = Erlangs::new(ERLANGS)?;
+        let slots = Slots::new(count.into())?;
+        let cv = Cv::new(1.0)?;
         assert!((erlang::blocking(offered, slots) / textbook(ERLANGS, count) - 1.0).abs() < 1e-9);
         let models: [(&str, &dyn Fn() -> f64); 4] = [
             ("recursion", &|| textbook(black_box(ERLANGS), black_box(count))),

@@ -18,7 +18,8 @@ use sapor::internals::wire::{self, offload::Offload};
 use common::{engine, flow};
 
 fn frame(ipv6: bool, port: u16) -> Vec<u8> {
-    let (ethernet, mut frame) = (PacketBuilder::ethernet2([2; 6], [4; 6]), Vec::new());
+    let ethernet = PacketBuilder::ethernet2([2; 6], [4; 6]);
+    let mut frame = Vec::new();
     let ip = if ipv6 {
         ethernet.ipv6([0xfd; 16], [0xfd; 16], 64)
     } else {
@@ -30,7 +31,8 @@ fn frame(ipv6: bool, port: u16) -> Vec<u8> {
 
 /// Times enough whole batches for `packets`, and scales the time to exactly that many.
 fn in_batches(packets: u64, mut batch: impl FnMut()) -> Duration {
-    let (batches, start) = (packets.div_ceil(BATCH as u64), Instant::now());
+    let batches = packets.div_ceil(BATCH as u64);
+    let start = Instant::now();
     (0..batches).for_each(|_| batch());
     start.elapsed().mul_f64(packets as f64 / (batches * BATCH as u64) as f64)
 }
@@ -49,8 +51,9 @@ fn parse(criterion: &mut Criterion) {
 
 /// A flow's whole life: its token, its entry and its expiry, in a table that stays about half full.
 fn new_flow(criterion: &mut Criterion) {
-    let ((mut engine, mut workers), mut verdicts, mut count) =
-        (engine(1_000_000, 1, "1s"), Vec::new(), 0_u64);
+    let (mut engine, mut workers) = engine(1_000_000, 1, "1s");
+    let mut verdicts = Vec::new();
+    let mut count = 0_u64;
     criterion.bench_function("new_flow", |bencher| {
         bencher.iter_custom(|packets| {
             in_batches(packets, || {
@@ -70,8 +73,8 @@ fn new_flow(criterion: &mut Criterion) {
 /// From frames to the outbox: checks, parsing, the engine, the next hop and the rewrite.
 fn router(criterion: &mut Criterion) {
     for (name, ipv6) in [("ipv4", false), ("ipv6", true)] {
-        let (mut test_router, mut outbox) =
-            (test_router::TestRouter::new(1000, 32, false), Outbox::default());
+        let mut test_router = test_router::TestRouter::new(1000, 32, false);
+        let mut outbox = Outbox::default();
         let originals: Vec<Vec<u8>> = (0..BATCH as u16).map(|port| frame(ipv6, port)).collect();
         let mut buffers = originals.clone();
         let mut frames: Vec<Frame<'_>> =

@@ -13,8 +13,8 @@ const HOUR: f64 = 3600.0;
 
 /// The seconds that a run of so many simulated hours takes.
 fn run(hours: f64, threads: usize) -> Result<f64> {
-    let (settings, start) =
-        (Settings { length: Length::Seconds(hours * HOUR), ..Settings::default() }, Instant::now());
+    let settings = Settings { length: Length::Seconds(hours * HOUR), ..Settings::default() };
+    let start = Instant::now();
     let point = Scenario::short(
         Erlangs::new(500.0)?,
         Slots::new(500.0)?,

@@ -52,7 +52,8 @@ impl Soak {
         let links = (1..).zip(links).filter(|&(net, _)| net != 2 || round % 5 != 4);
         let (names, tables): (Vec<&str>, String) = links
             .map(|(net, (name, tokens))| {
-                let (interface, via) = (net - 1, format!("['198.18.{net}.2', 'fd00:{net}::2']"));
+                let interface = net - 1;
+                let via = format!("['198.18.{net}.2', 'fd00:{net}::2']");
                 (name, format!("[[link]]\nname = '{name}'\ninterface = 'wan{interface}'\nvia = {via}\ncapacity = '1Gbit'\ntokens = {tokens}\nhold_down = '100ms'\n"))
             })
             .unzip();
@@ -68,7 +69,8 @@ impl Soak {
     /// Sends four packets of each of so many new flows, or one, to addresses that no one has.
     fn churn(&self, flows: u32, per_second: u32, packets: u32) -> Task<u32> {
         self.lab.client.namespace.spawn(move |stopped| {
-            let (socket, start) = (UdpSocket::bind("198.18.0.2:0")?, Instant::now());
+            let socket = UdpSocket::bind("198.18.0.2:0")?;
+            let start = Instant::now();
             let mut sent = 0;
             while sent < flows && !stopped() {
                 std::thread::sleep(
@@ -91,8 +93,8 @@ impl Soak {
 
     /// Runs `work` while flows of 50 packets a second go on, and checks that they lost nothing.
     fn under_traffic(&self, flows: usize, work: impl FnOnce() -> Result<()>) -> Result<Record> {
-        let (tap, turns) =
-            (ReceiverTap::at_server(&self.lab)?, 50 * (self.arguments.seconds + 600));
+        let tap = ReceiverTap::at_server(&self.lab)?;
+        let turns = 50 * (self.arguments.seconds + 600);
         let flow = |number: usize| Planned {
             kind: Kind::Udp { reply: 0 },
             family: Family::BOTH[number % 2],
@@ -107,7 +109,9 @@ impl Soak {
         let sent = load.stop()?.datagrams;
         std::thread::sleep(STEP);
         let record = tap.finish()?;
-        let (arrived, moved, reordered) = (record.datagrams(), record.moved(), record.reordered());
+        let arrived = record.datagrams();
+        let moved = record.moved();
+        let reordered = record.reordered();
         println!(
             "{flows} steady flows: {arrived} of {sent} packets arrived, {moved} flows moved, {reordered} were reordered"
         );
@@ -118,7 +122,8 @@ impl Soak {
     /// A reload, and one thing that befalls a link. Every twelve rounds, all is as it was.
     fn disturb(&self, forwarder: &Forwarder, round: u32) -> Result<()> {
         forwarder.reload(&self.config(round, "3s"))?;
-        let (lte, client) = (&self.lab.links[2], forwarder.client());
+        let lte = &self.lab.links[2];
+        let client = forwarder.client();
         let command = |words: &str| sapor(forwarder, words);
         match round % 12 {
             0 | 2 => ip(lte, "link set near down")?,
@@ -163,8 +168,8 @@ fn footprint(forwarder: &Forwarder) -> Result<(u64, usize)> {
 }
 
 fn main() -> Result<()> {
-    let (arguments, lab) =
-        (Arguments::parse(), Lab::private().context("this needs root: run scripts/soak")?);
+    let arguments = Arguments::parse();
+    let lab = Lab::private().context("this needs root: run scripts/soak")?;
     let soak = Soak { arguments, lab, state: tempfile::tempdir()? };
     soak.lab.links[2].set(&[("ipv6/conf/all/keep_addr_on_down", "1")])?;
     for link in &soak.lab.links {
@@ -173,18 +178,18 @@ fn main() -> Result<()> {
     let _server = server::start(&soak.lab)?;
     let forwarder = Forwarder::start(&soak.lab.forwarder, SAPOR.as_ref(), &soak.config(0, "3s"))?;
 
-    let (rounds, mut footprints) =
-        ((soak.arguments.seconds / STEP.as_secs() as u32).next_multiple_of(12), Vec::new());
+    let rounds = (soak.arguments.seconds / STEP.as_secs() as u32).next_multiple_of(12);
+    let mut footprints = Vec::new();
     soak.under_traffic(STEADY, || {
-        let (churn, start) =
-            (soak.churn(10_000 * (soak.arguments.seconds + 24), 10_000, 4), Instant::now());
+        let churn = soak.churn(10_000 * (soak.arguments.seconds + 24), 10_000, 4);
+        let start = Instant::now();
         for round in 0..rounds {
             soak.disturb(&forwarder, round)?;
             std::thread::sleep((STEP * (round + 1)).saturating_sub(start.elapsed()));
             // These rounds have every link, and the same number of sockets.
             if round % 12 == 11 && round % 5 != 4 {
-                let ((kilobytes, descriptors), flows) =
-                    (footprint(&forwarder)?, forwarder.client().figures()?.flows);
+                let (kilobytes, descriptors) = footprint(&forwarder)?;
+                let flows = forwarder.client().figures()?.flows;
                 println!(
                     "{:>5} s: {kilobytes} kB, {descriptors} descriptors, {flows} flows",
                     start.elapsed().as_secs()
@@ -199,7 +204,8 @@ fn main() -> Result<()> {
         );
         Ok(())
     })?;
-    let (early, last) = (footprints[footprints.len() / 5], footprints[footprints.len() - 1]);
+    let early = footprints[footprints.len() / 5];
+    let last = footprints[footprints.len() - 1];
     ensure!(
         last.0 <= early.0 + SLACK_KILOBYTES && last.1 <= early.1,
         "it grew from {early:?} to {last:?}"
@@ -208,10 +214,8 @@ fn main() -> Result<()> {
     forwarder.reload(&soak.config(0, "3s"))?;
     std::thread::sleep(3 * STEP);
     let status = forwarder.client().status()?;
-    let (tokens, listed): (Vec<u32>, _) = (
-        status.links.iter().map(|link| link.tokens).collect(),
-        forwarder.client().flows(Default::default())?.matched,
-    );
+    let tokens: Vec<u32> = status.links.iter().map(|link| link.tokens).collect();
+    let listed = forwarder.client().flows(Default::default())?.matched;
     println!(
         "at rest: {} flows, {} pins, {listed} listed, {tokens:?} tokens",
         status.flows, status.pinned_flows
@@ -228,11 +232,13 @@ fn main() -> Result<()> {
     forwarder.reload(&soak.config(0, "1h"))?;
     soak.under_traffic(STEADY, || {
         soak.churn(1_050_000, 40_000, 1).join()?;
-        let (before, start) = (footprint(&forwarder)?.0, Instant::now());
+        let before = footprint(&forwarder)?.0;
+        let start = Instant::now();
         sapor(&forwarder, "flows --json")?;
-        let (seconds, status) = (start.elapsed().as_secs_f64(), forwarder.client().figures()?);
-        let (flows, grown) =
-            (status.flows + status.pinned_flows, footprint(&forwarder)?.0.saturating_sub(before));
+        let seconds = start.elapsed().as_secs_f64();
+        let status = forwarder.client().figures()?;
+        let flows = status.flows + status.pinned_flows;
+        let grown = footprint(&forwarder)?.0.saturating_sub(before);
         println!(
             "listed {flows} flows in {seconds:.1} s, which took the forwarder {grown} kB more"
         );

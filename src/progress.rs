@@ -17,11 +17,15 @@ pub struct Progress {
 impl Progress {
     /// Starts on work of so many steps, or of an unknown number.
     pub fn start(what: &str, steps: Option<u64>) -> Self {
-        let (done, what) = (Arc::new(AtomicU64::new(0)), what.replace(char::is_control, " "));
-        let (counted, (stop, stopped)) = (done.clone(), channel::bounded(0));
+        let done = Arc::new(AtomicU64::new(0));
+        let what = what.replace(char::is_control, " ");
+        let counted = done.clone();
+        let (stop, stopped) = channel::bounded(0);
         let thread = std::thread::spawn(move || {
-            let (start, in_place) = (Instant::now(), std::io::stderr().is_terminal());
-            let (mut pause, mut shown) = (Duration::from_secs(if in_place { 1 } else { 2 }), false);
+            let start = Instant::now();
+            let in_place = std::io::stderr().is_terminal();
+            let mut pause = Duration::from_secs(if in_place { 1 } else { 2 });
+            let mut shown = false;
             while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
                 let share = steps
                     .filter(|&steps| steps > 1)
@@ -37,7 +41,8 @@ impl Progress {
                     "{}",
                     if in_place { format!("\r{line}\x1b[K") } else { line + "\n" }
                 );
-                (pause, shown) = (Duration::from_millis(if in_place { 250 } else { 5000 }), true);
+                pause = Duration::from_millis(if in_place { 250 } else { 5000 });
+                shown = true;
             }
             if shown && in_place {
                 let _ = write!(std::io::stderr(), "\r\x1b[K");

@@ -115,8 +115,8 @@ impl FromStr for Rate {
             ));
         }
         let (number, unit) = split_number(text);
-        let ((number, value), (prefix, scale, unit)) =
-            (number.ok_or_else(not_a_rate)?, split_prefix(unit));
+        let (number, value) = number.ok_or_else(not_a_rate)?;
+        let (prefix, scale, unit) = split_prefix(unit);
 
         // In tc, "mbps" and "gbps" are bytes; elsewhere they are careless bits.
         let careless = matches!(prefix, "m" | "g" | "t");
@@ -133,8 +133,8 @@ impl FromStr for Rate {
             }
             (_, "" | "b" | "bps" | "b/s") => {
                 let prefix = if careless { prefix.to_uppercase() } else { prefix.to_owned() };
-                let (bits, bytes) =
-                    (format!("{number}{prefix}bit"), format!("{number}{prefix}B/s"));
+                let bits = format!("{number}{prefix}bit");
+                let bytes = format!("{number}{prefix}B/s");
                 let hint = format!("write {bits:?} for bits a second or {bytes:?} for bytes");
                 return Err(refuse("could be bits or bytes", &hint));
             }

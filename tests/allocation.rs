@@ -34,7 +34,8 @@ fn the_table_takes_under_100_bytes_a_flow_and_churn_takes_no_more() {
         link = [{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '1Gbit' }]
         route = [{ to = '0.0.0.0/0', links = 'a' }]";
     let config = config.parse().unwrap();
-    let (mut packets, mut verdicts) = (Vec::with_capacity(5000), Vec::with_capacity(5000));
+    let mut packets = Vec::with_capacity(5000);
+    let mut verdicts = Vec::with_capacity(5000);
     let before = ALLOCATED.get();
     let (mut engine, mut workers) = Engine::new(&config, [1, 2, 3, 4]).unwrap();
     let built = ALLOCATED.get();

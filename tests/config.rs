@@ -28,7 +28,9 @@ fn load(bytes: &[u8]) -> Result<Config, String> {
 #[test]
 fn the_defaults_are_the_documented_ones() {
     let config: Config = LEAST.parse().unwrap();
-    let (forwarder, flows, budget) = (config.forwarder(), config.flows(), config.budget());
+    let forwarder = config.forwarder();
+    let flows = config.flows();
+    let budget = config.budget();
     assert_eq!(
         (forwarder.io, forwarder.workers, forwarder.control.to_str()),
         (Io::Auto, 1, Some("/run/sapor/control.sock"))

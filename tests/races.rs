@@ -40,7 +40,8 @@ fn explore(flows: &str, story: impl Fn(Engine, [Worker; 2]) + Send + Sync + 'sta
     model.max_branches = 100_000;
     let story = std::sync::Arc::new(story);
     model.check(move || {
-        let (story, config) = (story.clone(), config.clone());
+        let story = story.clone();
+        let config = config.clone();
         let body = move || {
             let (engine, workers) = Engine::new(&config, SEED).unwrap();
             story(engine, workers.try_into().ok().unwrap());

@@ -23,9 +23,10 @@ struct Team {
 
 impl Team {
     fn new(flows: u32, workers: u32) -> Self {
-        let ((mut engine, mut workers), share) =
-            (engine(flows, workers as usize, "1h"), flows / workers);
-        let (mut verdicts, count) = (Vec::new(), workers.len());
+        let share = flows / workers;
+        let (mut engine, mut workers) = engine(flows, workers as usize, "1h");
+        let mut verdicts = Vec::new();
+        let count = workers.len();
         for step in 0..share {
             let now = SPREAD * step / share;
             if step % (share / 10) == 0 {
@@ -43,7 +44,9 @@ impl Team {
     /// One interval's packets on every worker at once, and the tick that ends it on the first.
     fn turn(&mut self, cores: &[usize]) -> f64 {
         let Self { engine, workers, share, now } = self;
-        let (share, from, mut engine) = (*share, *now, Some(engine));
+        let share = *share;
+        let from = *now;
+        let mut engine = Some(engine);
         *now += TURN;
         std::thread::scope(|scope| {
             let threads = (0..).zip(workers).zip(cores).map(|((number, worker), &core)| {
@@ -67,7 +70,9 @@ impl Team {
 }
 
 fn forward(worker: &mut Worker, first: u32, flows: u32, from: Duration) -> f64 {
-    let (mut pick, mut verdicts, start) = (scattered(flows), Vec::new(), Instant::now());
+    let mut pick = scattered(flows);
+    let mut verdicts = Vec::new();
+    let start = Instant::now();
     let mut packets = [Packet::new(flow(0), 64); BATCH];
     rate(|| {
         packets.fill_with(|| Packet::new(flow(first + pick()), 64));

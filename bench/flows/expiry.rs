@@ -22,7 +22,9 @@ fn beside(
     first_new: u32,
     work: impl FnOnce() + Send,
 ) -> [f64; 2] {
-    let (mut pick, mut verdicts, mut longest) = (scattered(LIVE), Vec::new(), Duration::ZERO);
+    let mut pick = scattered(LIVE);
+    let mut verdicts = Vec::new();
+    let mut longest = Duration::ZERO;
     std::thread::scope(|scope| {
         let other = scope.spawn(|| {
             // Time for the scheduler to give the two a core each.
@@ -32,7 +34,8 @@ fn beside(
             work();
             (start, start.elapsed())
         });
-        let (mut batches, mut new) = (Vec::with_capacity(1 << 20), first_new..first_new + NEW);
+        let mut batches = Vec::with_capacity(1 << 20);
+        let mut new = first_new..first_new + NEW;
         while !other.is_finished() {
             let mut packets: [Packet; BATCH] =
                 std::array::from_fn(|_| Packet::new(flow(pick()), 64));
@@ -52,16 +55,19 @@ fn beside(
 
 pub fn delay() {
     let capacity = LIVE + EXPIRING + 2 * NEW;
-    let ((mut engine, mut workers), mut verdicts) = (engine(capacity, 1, "1s"), Vec::new());
+    let (mut engine, mut workers) = engine(capacity, 1, "1s");
+    let mut verdicts = Vec::new();
     let doomed: Vec<Packet> =
         (LIVE..LIVE + EXPIRING).map(|number| Packet::new(flow(number), 64)).collect();
-    let (worker, mut rounds) = (&mut workers[0], Vec::new());
+    let worker = &mut workers[0];
+    let mut rounds = Vec::new();
     for round in 0..ROUNDS as u32 {
         let start = Duration::from_secs(10) * round;
         engine.tick(start);
         worker.route(start, &doomed, &mut verdicts);
         engine.tick(start + Duration::from_millis(600));
-        let (now, first) = (start + Duration::from_secs(1), LIVE + EXPIRING);
+        let now = start + Duration::from_secs(1);
+        let first = LIVE + EXPIRING;
         let [lasted, longest] = beside(worker, now, first, || engine.tick(now));
         let flows: u32 = engine.links().iter().map(|link| link.flows).sum();
         assert!(flows <= LIVE + NEW, "the flows did not expire");

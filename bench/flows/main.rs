@@ -46,7 +46,8 @@ type Contender<'a> = Box<dyn FnMut() -> f64 + 'a>;
 
 /// The items a second of `batch`, which does [`BATCH`] of them, over one turn.
 fn rate(mut batch: impl FnMut()) -> f64 {
-    let (start, mut batches) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut batches = 0;
     while start.elapsed() < TURN {
         (0..64).for_each(|_| batch());
         batches += 64;
@@ -66,7 +67,8 @@ fn millions(rates: &[f64]) -> String {
 }
 
 fn main() -> Result<()> {
-    let (Arguments { parts, .. }, mut targets) = (Arguments::parse(), Vec::new());
+    let Arguments { parts, .. } = Arguments::parse();
+    let mut targets = Vec::new();
     println!(
         "Medians of {ROUNDS} interleaved rounds. Tables are full, and flows are picked at random."
     );

@@ -19,7 +19,8 @@ const PEERS: [(&str, f64); 4] =
 
 /// An engine that is full, after so many earlier sets of flows have come and gone.
 fn filled(flows: u32, earlier: u32) -> Engine {
-    let ((mut engine, mut workers), mut verdicts) = (engine(flows, 1, "1s"), Vec::new());
+    let (mut engine, mut workers) = engine(flows, 1, "1s");
+    let mut verdicts = Vec::new();
     // Half of a set is there while the other half is replaced, so that chains are cut in the middle.
     for (step, half) in (0..).zip((0..2 * earlier + 2).rev()) {
         let numbers = half * flows / 2..(half + 1) * flows / 2;
@@ -34,7 +35,8 @@ fn filled(flows: u32, earlier: u32) -> Engine {
 }
 
 fn sapor(engine: &Engine, flows: u32) -> Contender<'_> {
-    let (tracker, mut pick) = (engine.tracker(), scattered(flows));
+    let tracker = engine.tracker();
+    let mut pick = scattered(flows);
     let mut keys = [Key::default(); BATCH];
     Box::new(move || {
         rate(|| {
@@ -70,7 +72,8 @@ fn dashmap(flows: u32) -> Contender<'static> {
 }
 
 pub fn compare() -> Result<Vec<Target>> {
-    let (dpdk, mut targets) = (Dpdk::build()?, Vec::new());
+    let dpdk = Dpdk::build()?;
+    let mut targets = Vec::new();
     let heading =
         ["million look-ups a second", "sapor"].into_iter().chain(PEERS.map(|peer| peer.0));
     let mut lines = vec![heading.map(str::to_owned).collect()];
@@ -99,9 +102,11 @@ pub fn compare() -> Result<Vec<Target>> {
 
 pub fn churn() -> Target {
     const FLOWS: u32 = 1_000_000;
-    let (fresh, churned) = (filled(FLOWS, 0), filled(FLOWS, 10));
+    let fresh = filled(FLOWS, 0);
+    let churned = filled(FLOWS, 10);
     let [fresh, churned] = interleave([sapor(&fresh, FLOWS), sapor(&churned, FLOWS)]);
-    let (before, after) = (millions(&fresh), millions(&churned));
+    let before = millions(&fresh);
+    let after = millions(&churned);
     println!(
         "A table of {FLOWS}: {before} million look-ups a second when fresh, {after} after ten table-fulls."
     );

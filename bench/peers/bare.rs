@@ -36,7 +36,9 @@ pub fn start(node: &Node, io: &str) -> Result<Running> {
 /// Sends what arrives on each port out of the other, until standard input ends.
 pub fn forward(io: Io) -> Result<()> {
     let interfaces = Interface::read_all(&Netlink::open()?)?;
-    let (mut devices, mut macs, mut headers) = (Vec::new(), Vec::new(), Vec::new());
+    let mut devices = Vec::new();
+    let mut macs = Vec::new();
+    let mut headers = Vec::new();
     for (name, neighbour) in PORTS {
         let found = interfaces.iter().find(|interface| interface.name == name);
         let &Interface { index, mtu, mac, .. } = found.context("a port is missing")?;
@@ -66,8 +68,10 @@ pub fn forward(io: Io) -> Result<()> {
     };
     println!("{READY}");
 
-    let (back_end, wakeup) = (&mut workers[0], std::io::stdin());
-    let (mut outbox, mut tended) = (Outbox::default(), Instant::now());
+    let back_end = &mut workers[0];
+    let wakeup = std::io::stdin();
+    let mut outbox = Outbox::default();
+    let mut tended = Instant::now();
     loop {
         let busy = back_end.exchange(&mut outbox, &mut |port, frames, outbox| {
             for (index, frame) in frames.iter_mut().enumerate() {

@@ -17,7 +17,8 @@ const CHECKSUM: i16 = 24;
 
 pub fn start(node: &Node) -> Result<Running> {
     let attach = |[(from, _), (to, neighbour)]: [(&str, Mac); 2]| {
-        let (from, to) = (node.interface(from)?, node.interface(to)?);
+        let from = node.interface(from)?;
+        let to = node.interface(to)?;
         let code = program(to.index, [neighbour, to.mac.context("a port is not an Ethernet")?]);
         node.namespace.run(|| Ok(bpf::attach(Hook::Ingress, &code, from.index, false)?))
     };

@@ -77,7 +77,8 @@ fn first_packets(to: SocketAddr, differences: &mut Vec<f64>) -> Result<u64> {
 /// The share of a core that a process takes while `work` lasts.
 fn cpu_during(pid: Option<u32>, work: impl FnOnce() -> Result<()>) -> Result<Option<f64>> {
     let Some(pid) = pid else { return work().map(|()| None) };
-    let (before, start) = (process::cpu_time(pid)?, Instant::now());
+    let before = process::cpu_time(pid)?;
+    let start = Instant::now();
     work()?;
     Ok(Some(process::cpu_time(pid)?.saturating_sub(before).div_duration_f64(start.elapsed())))
 }
@@ -106,7 +107,9 @@ impl Pinger {
     /// Times one, in seconds, and then pauses.
     fn round_trip(&mut self) -> Result<f64> {
         self.sent += 1;
-        let (request, mut reply, sent_at) = (self.sent.to_ne_bytes(), [0; 8], Instant::now());
+        let request = self.sent.to_ne_bytes();
+        let mut reply = [0; 8];
+        let sent_at = Instant::now();
         self.socket.send(&request)?;
         self.socket.recv(&mut reply).context("a round trip was lost")?;
         let seconds = sent_at.elapsed().as_secs_f64();
@@ -129,7 +132,8 @@ fn echo(socket: &UdpSocket, stopped: &dyn Fn() -> bool) -> Result<()> {
 
 /// Sends the load for so long, and gives the number of packets.
 fn load(generator: &mut Generator, length: Duration) -> Result<u64> {
-    let (start, before) = (Instant::now(), generator.sent);
+    let start = Instant::now();
+    let before = generator.sent;
     let mut due = Duration::ZERO;
     while due < length {
         sleep(due.saturating_sub(start.elapsed()));

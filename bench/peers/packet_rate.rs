@@ -72,9 +72,11 @@ impl Injector<'_> {
 
     /// The rate of arrivals after the warm-up, while `visit` is called again and again.
     fn rate(&mut self, visit: impl Fn(&mut Self, u64) -> Result<()>) -> Result<f64> {
-        let (start, mut warm) = (Instant::now(), None);
+        let start = Instant::now();
+        let mut warm = None;
         loop {
-            let (arrived, now) = (self.arrivals()?, start.elapsed());
+            let arrived = self.arrivals()?;
+            let now = start.elapsed();
             if now >= WARM_UP {
                 let (arrived_then, then) = *warm.get_or_insert((arrived, now));
                 if now >= then + MEASURE {
@@ -87,7 +89,8 @@ impl Injector<'_> {
 
     /// Sends a packet of every flow all the way round.
     fn warm_every_flow(&mut self) -> Result<()> {
-        let (start, enough) = (Instant::now(), self.injected() + FLOWS);
+        let start = Instant::now();
+        let enough = self.injected() + FLOWS;
         while self.injected() < enough {
             ensure!(start.elapsed() < 2 * PATIENCE, "packets were lost in the loop");
             self.top_up(self.arrivals()?)?;
@@ -97,7 +100,8 @@ impl Injector<'_> {
 
     /// Waits until the loop is empty, and checks that every packet made every hop once.
     fn drain(&self) -> Result<()> {
-        let (start, due) = (Instant::now(), self.injected() * HOPS);
+        let start = Instant::now();
+        let due = self.injected() * HOPS;
         while self.arrivals()? < due {
             ensure!(start.elapsed() < PATIENCE, "packets were lost in the loop");
             sleep(VISIT_EVERY);

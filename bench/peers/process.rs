@@ -41,7 +41,8 @@ pub fn start(node: &Node, command: &[impl AsRef<OsStr>], ready: &str) -> Result<
         .stdout(log.try_clone()?)
         .stderr(log.try_clone()?)
         .spawn();
-    let (mut child, start) = (Killed(child.context("cannot run setpriv")?), Instant::now());
+    let mut child = Killed(child.context("cannot run setpriv")?);
+    let start = Instant::now();
     loop {
         let alive = child.0.try_wait()?.is_none();
         let output = fs::read_to_string(path_of(&log))?;

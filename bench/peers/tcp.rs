@@ -29,13 +29,16 @@ pub fn measure(rig: &Rig<Line>) -> Result<f64> {
 
     let start = Instant::now();
     let sender = client.namespace.spawn(move |_| {
-        let (chunk, mut sent) = (vec![0x5a; CHUNK], 0);
+        let chunk = vec![0x5a; CHUNK];
+        let mut sent = 0;
         while start.elapsed() < WARM_UP + MEASURE {
             sent += sending.write(&chunk)?;
         }
         Ok(sent)
     });
-    let (mut chunk, mut received, mut measured) = (vec![0; CHUNK], 0, 0);
+    let mut chunk = vec![0; CHUNK];
+    let mut received = 0;
+    let mut measured = 0;
     while let length @ 1.. = receiving.read(&mut chunk).context("the stream stalled")? {
         received += length;
         if (WARM_UP..WARM_UP + MEASURE).contains(&start.elapsed()) {

@@ -93,7 +93,8 @@ fn fetch(input: &mut impl Read, buffer: &mut Vec<u8>, length: usize) -> Result<(
 
 /// Gives every frame to `each`.
 pub(super) fn read(input: &mut impl BufRead, each: &mut Each<'_>) -> Result<(), Fault> {
-    let (mut buffer, mut format) = (Vec::new(), None);
+    let mut buffer = Vec::new();
+    let mut format = None;
     while !input.fill_buf()?.is_empty() {
         buffer.clear();
         fetch(input, &mut buffer, 12)?;

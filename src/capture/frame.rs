@@ -93,7 +93,8 @@ fn read_ip(packet: &[u8], snapped: usize) -> Option<Content> {
     } else if packet.len() < uncounted.max(20) {
         return (snapped > 0).then_some(Content::Nameless(length));
     }
-    let (mut copy, kept) = ([0; HEADERS], packet.len().min(length).min(HEADERS));
+    let mut copy = [0; HEADERS];
+    let kept = packet.len().min(length).min(HEADERS);
     copy[..kept].copy_from_slice(&packet[..kept]);
     let copy = &mut copy[..kept.max(fixed)];
     let fitted = (copy.len() - uncounted) as u16;

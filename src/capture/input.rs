@@ -86,7 +86,8 @@ impl Input {
 
     /// All of it, if that is no more than so many MiB.
     pub fn read_all(self, mebibytes: u64) -> Result<Vec<u8>> {
-        let (name, mut bytes) = (self.name, Vec::new());
+        let name = self.name;
+        let mut bytes = Vec::new();
         self.bytes
             .take((mebibytes << 20) + 1)
             .read_to_end(&mut bytes)

@@ -58,7 +58,8 @@ pub fn read(
 ) -> Result<Totals> {
     let Input { name, is_capture, mut bytes } = input;
     ensure!(is_capture, "{name} is not a pcap or pcapng capture; `tcpdump -w FILE` makes one");
-    let (mut totals, mut clock) = (Totals::default(), Clock::new(pause));
+    let mut totals = Totals::default();
+    let mut clock = Clock::new(pause);
     let (mut unknown, mut broken, mut timeless, mut unix_nanos) =
         (BTreeMap::<u16, u64>::new(), 0, 0, 0);
     let mut deliver = |packet: Packet, totals: &mut Totals| {
@@ -67,13 +68,13 @@ pub fn read(
     };
     let outcome = container::read(&mut bytes, &mut |record| {
         totals.packets += 1;
-        (timeless, unix_nanos) =
-            (timeless + u64::from(record.time.is_none()), record.time.unwrap_or(unix_nanos));
+        timeless = timeless + u64::from(record.time.is_none());
+        unix_nanos = record.time.unwrap_or(unix_nanos);
         match frame::content(record.link_type, record.bytes, record.snapped) {
             Content::Ip(header) => {
                 let bytes = header.length.try_into().unwrap_or(u32::MAX);
-                (totals.ip_packets, totals.ip_bytes) =
-                    (totals.ip_packets + 1, totals.ip_bytes + u64::from(bytes));
+                totals.ip_packets = totals.ip_packets + 1;
+                totals.ip_bytes = totals.ip_bytes + u64::from(bytes);
                 let packet = Packet {
                     time: Duration::ZERO,
                     unix_nanos,
@@ -84,8 +85,8 @@ pub fn read(
                 return clock.push(packet).map_or(Ok(()), |packet| deliver(packet, &mut totals));
             }
             Content::Nameless(length) => {
-                (totals.ip_packets, totals.ip_bytes) =
-                    (totals.ip_packets + 1, totals.ip_bytes + length as u64);
+                totals.ip_packets = totals.ip_packets + 1;
+                totals.ip_bytes = totals.ip_bytes + length as u64;
                 broken += 1;
             }
             Content::BadIp => broken += 1,
@@ -94,7 +95,8 @@ pub fn read(
         }
         Ok(())
     });
-    let (read, mut warnings) = (totals.packets, Vec::new());
+    let read = totals.packets;
+    let mut warnings = Vec::new();
     match outcome {
         Ok(()) => {}
         Err(Fault::CutOff) => warnings.push(format!(

@@ -56,7 +56,8 @@ fn plain(cell: &str) -> Cow<'_, str> {
 
 /// The mark that the cells themselves show, or a cell that reads differently under each.
 pub(super) fn infer<'a>(cells: impl Iterator<Item = &'a str>) -> Result<Decimal, &'a str> {
-    let (mut doubtful, mut all_have_points) = (None, true);
+    let mut doubtful = None;
+    let mut all_have_points = true;
     for cell in cells {
         match (read(cell, Decimal::Point), read(cell, Decimal::Comma)) {
             (Some(_), None) => return Ok(Decimal::Point),

@@ -92,7 +92,8 @@ impl<'a> Table<'a> {
             rows.iter().map(|row| shape(row)).enumerate().filter(|(_, shape)| shape.contains(&true))
         {
             let (count, last) = shapes.entry(shape).or_default();
-            (*count, *last) = (*count + 1, at);
+            *count = *count + 1;
+            *last = at;
         }
         let (common, _) = shapes.into_iter().max_by_key(|&(_, rank)| rank)?;
         let start = rows.iter().position(|row| shape(row) == common)?;
@@ -125,8 +126,8 @@ impl<'a> Table<'a> {
             table.sample.len() + most / if is_shown { 3 } else { 50 } >= most
         };
         tables.into_iter().filter(near_most).rev().max_by_key(|table| {
-            let (several, numbers) =
-                (table.shape.len() > 1, table.shape.iter().filter(|&&number| number).count());
+            let several = table.shape.len() > 1;
+            let numbers = table.shape.iter().filter(|&&number| number).count();
             let sure = several && !matches!(table.separator, Some(',' | ' '));
             (
                 sure,
@@ -249,7 +250,10 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
             anyhow!("{cell:?} could have a decimal mark or grouped thousands: say which mark is decimal with --decimal point or --decimal comma")
         })?,
     };
-    let (mut values, mut stray, mut strays, mut last_line) = (Vec::new(), None, 0, 0);
+    let mut values = Vec::new();
+    let mut stray = None;
+    let mut strays = 0;
+    let mut last_line = 0;
     for (number, line, row) in rows().filter(|(.., row)| *row != table.heading) {
         let is_total = row.iter().any(|cell| {
             ["total", "sum"].iter().any(|word| {
@@ -264,7 +268,8 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
         let Some(value) =
             row.get(column).filter(|_| whole).and_then(|cell| numbers::read(cell, decimal))
         else {
-            (stray, strays) = (stray.or(Some((number, line))), strays + 1);
+            stray = stray.or(Some((number, line)));
+            strays = strays + 1;
             continue;
         };
         if let Some((number, line)) = stray {

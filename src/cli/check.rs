@@ -47,7 +47,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             })
         });
         let routes = routes.map(|(to, links)| json!({ "to": to, "links": links }));
-        let (links, routes): (Vec<_>, Vec<_>) = (links.collect(), routes.collect());
+        let links: Vec<_> = links.collect();
+        let routes: Vec<_> = routes.collect();
         let plan = json!({
             "io": choice.name(), "why": choice.why, "workers": choice.workers, "offload": config.forwarder().offload,
             "interfaces": interfaces, "links": links, "routes": routes, "installation": installation, "warnings": warnings,

@@ -69,8 +69,8 @@ pub fn start(level: Level, format: Format, in_background: bool) -> Flush {
 }
 
 fn background() -> Option<(Queue, Receiver<()>)> {
-    let ((queue, lines), (tell, written)) =
-        (channel::bounded::<Vec<u8>>(BACKLOG), channel::bounded(1));
+    let (queue, lines) = channel::bounded::<Vec<u8>>(BACKLOG);
+    let (tell, written) = channel::bounded(1);
     let write = move || {
         // Failing leaves it no more than the process has.
         let _ = system::keep_only(CapabilitySet::empty());
@@ -123,10 +123,12 @@ impl Drop for Flush {
 
 impl<S: Subscriber> Layer<S> for Limit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
-        let (mut kinds, now) = (self.0.lock(), Instant::now());
+        let mut kinds = self.0.lock();
+        let now = Instant::now();
         let (began, count) = kinds.entry(event.metadata().callsite()).or_insert((now, 0));
         if now >= *began + WINDOW {
-            (*began, *count) = (now, 0);
+            *began = now;
+            *count = 0;
         }
         *count = count.saturating_add(1);
         LEFT_OUT.fetch_add((*count > MOST).into(), Relaxed);

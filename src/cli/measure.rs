@@ -87,10 +87,8 @@ pub(super) fn spare_all_but_profiles(path: &Path) -> Result<()> {
 
 fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {
     let Measurement { packets, ip_packets, ip_bytes, flows, .. } = measured;
-    let (figure, rate) = (
-        |value: Option<f64>| number(value.unwrap_or(0.0)),
-        |value: Option<f64>| bits(value.unwrap_or(0.0)),
-    );
+    let figure = |value: Option<f64>| number(value.unwrap_or(0.0));
+    let rate = |value: Option<f64>| bits(value.unwrap_or(0.0));
     writeln!(out, "packets    {packets}, of which {ip_packets} are IP, with {ip_bytes} bytes")?;
     if *flows == 0 {
         return Ok(());
@@ -118,14 +116,16 @@ fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {
         out,
         "duration   mean {mean} s, median {median} s, 95% within {most} s, longest {longest} s"
     )?;
-    let (mean, deviation) = (rate(measured.mean_rate_bps), rate(measured.rate_deviation_bps));
+    let mean = rate(measured.mean_rate_bps);
+    let deviation = rate(measured.rate_deviation_bps);
     writeln!(
         out,
         "flow rate  mean {mean}, deviation {deviation}, cv {:.2}",
         measured.cv.unwrap_or(0.0)
     )?;
     if let Some(period) = &measured.busiest {
-        let (load, arrivals) = (bits(period.load_bps), number(period.arrival_rate));
+        let load = bits(period.load_bps);
+        let arrivals = number(period.arrival_rate);
         writeln!(
             out,
             "busiest    the {} s from {} s on: {load}, {arrivals} flows a second",

@@ -52,8 +52,8 @@ impl Answers {
         points: Vec<P>,
         mut answer: impl FnMut(&mut Self, P) -> Result<()>,
     ) -> Result<Self> {
-        let (mut answers, progress) =
-            (Self::default(), Progress::start("computing", Some(points.len() as u64)));
+        let mut answers = Self::default();
+        let progress = Progress::start("computing", Some(points.len() as u64));
         for point in points {
             answer(&mut answers, point)?;
             progress.advance(1);

@@ -83,10 +83,8 @@ fn describe(replay: &Replay) -> String {
         .iter()
         .fold([0; 2], |[up, down], link| [up + link.sent.bytes, down + link.download.bytes]);
     let mut row = |name: &str, flows: String, carried: &Carried, all: u64| {
-        let (share, target) = (
-            percent(carried.bytes as f64 / all.max(1) as f64),
-            carried.target_bps.map_or("-".to_owned(), |target| bits(target).to_string()),
-        );
+        let share = percent(carried.bytes as f64 / all.max(1) as f64);
+        let target = carried.target_bps.map_or("-".to_owned(), |target| bits(target).to_string());
         table.row(&[
             &name,
             &flows,

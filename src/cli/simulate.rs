@@ -160,7 +160,8 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
         points.into_iter().flat_map(|point| policies.iter().map(move |&policy| (point, policy)));
     if let Some((path, traffic)) = arguments.config.as_ref().zip(arguments.traffic.as_ref()) {
         [path, traffic].into_iter().try_for_each(|input| arguments.output.spare(input))?;
-        let (config, Reading { inside, busiest }) = (Config::load(path)?, &arguments.reading);
+        let config = Config::load(path)?;
+        let Reading { inside, busiest } = &arguments.reading;
         let (profile, warnings) =
             targets::traffic(&config, Input::open(traffic)?, inside, *busiest)?;
         super::warn(&warnings);
@@ -172,8 +173,8 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
             super::warn(&["`pin` moves no flow here, as simulated flows never pause; `replay` shows its effect".to_owned()]);
         }
         let scaled = |([.., scale], policy): ([Option<f64>; 4], _)| {
-            let (scale, mut profile) =
-                (within("--scale", scale.unwrap_or(1.0), 1e-6, 1e6)?, profile.clone());
+            let scale = within("--scale", scale.unwrap_or(1.0), 1e-6, 1e6)?;
+            let mut profile = profile.clone();
             profile.0.iter_mut().for_each(|traffic| traffic.arrival_rate *= scale);
             Ok((
                 Point { inputs: vec![("scale", scale)], kist: None },
@@ -182,14 +183,14 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
         };
         return each.map(scaled).collect();
     }
-    let (settings, admission) = (
-        arguments.shape.settings(&["default", "alternate"])?,
-        arguments.admission.unwrap_or(Admission::Tokens),
-    );
+    let settings = arguments.shape.settings(&["default", "alternate"])?;
+    let admission = arguments.admission.unwrap_or(Admission::Tokens);
     let short = |(point, policy): ([Option<f64>; 4], Option<Policy>)| {
         let [cv, erlangs, slots, _] = point.map(Option::unwrap_or_default);
         let inputs = vec![("cv", cv), ("erlangs", erlangs), ("slots", slots)];
-        let (offered, slots, cv) = (Erlangs::new(erlangs)?, Slots::new(slots)?, Cv::new(cv)?);
+        let offered = Erlangs::new(erlangs)?;
+        let slots = Slots::new(slots)?;
+        let cv = Cv::new(cv)?;
         let scenario = Scenario::short(
             offered,
             slots,
@@ -218,7 +219,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let answers = Answers::for_each(
         points.into_iter().zip(outcomes).collect(),
         |answers, (point, outcome)| {
-            let (all, first) = (&outcome.blocking, &outcome.links[0]);
+            let all = &outcome.blocking;
+            let first = &outcome.links[0];
             let figures = [
                 all.flow_blocking,
                 all.traffic_blocking,
@@ -270,8 +272,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         "traffic_blocking" => &["model"],
         _ => &[],
     };
-    let (columns, y_label) =
-        ([&[arguments.show.as_str()], beside].concat(), arguments.show.replace('_', " "));
+    let columns = [&[arguments.show.as_str()], beside].concat();
+    let y_label = arguments.show.replace('_', " ");
     arguments.output.emit(
         answers,
         &Chart { heading: "Simulated", y_label: &y_label, columns: &columns },

@@ -114,7 +114,8 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
         "flows    {} active, {} pinned, room for {}",
         status.flows, status.pinned_flows, status.max_flows
     )?;
-    let (flows, traffic) = (percent(status.gsf_f), percent(status.gsf_t));
+    let flows = percent(status.gsf_f);
+    let traffic = percent(status.gsf_t);
     writeln!(
         out,
         "GSF      {flows} of flows and {traffic} of traffic are above their default link's target"

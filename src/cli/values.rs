@@ -103,7 +103,8 @@ pub fn sweep_of(one: fn(&str) -> Result<f64>) -> impl Fn(&str) -> Result<Sweep> 
 
 /// `A,B,C`, where each may be `FROM..TO`, `FROM..TO:STEP` or `FROM..TO:xFACTOR`.
 pub fn sweep(text: &str, one: impl Fn(&str) -> Result<Amount>) -> Result<Sweep> {
-    let (mut values, mut has_unit) = (Vec::new(), None);
+    let mut values = Vec::new();
+    let mut has_unit = None;
     let mut read = |text: &str| {
         let amount = one(text)?;
         let mixed =
@@ -121,7 +122,8 @@ pub fn sweep(text: &str, one: impl Fn(&str) -> Result<Amount>) -> Result<Sweep> 
             continue;
         };
         let (to, step) = rest.split_once(':').map_or((rest, None), |(to, step)| (to, Some(step)));
-        let (from, to) = (read(from)?, read(to)?);
+        let from = read(from)?;
+        let to = read(to)?;
         let factor = step.and_then(|step| step.strip_prefix('x')).map(number).transpose()?;
         let step =
             if factor.is_some() { 0.0 } else { step.map_or(Ok((to - from) / STEPS), &mut read)? };

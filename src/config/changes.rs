@@ -57,7 +57,8 @@ type Section = (String, Vec<(&'static str, Option<String>)>);
 impl Config {
     /// What `new` has otherwise.
     pub(crate) fn changes_to(&self, new: &Self) -> Vec<Change> {
-        let (old, new) = (self.sections(), new.sections());
+        let old = self.sections();
+        let new = new.sections();
         let mut unmatched: HashMap<&String, _> =
             old.iter().map(|(name, settings)| (name, settings)).collect();
         let mut changes = Vec::new();

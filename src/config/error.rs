@@ -43,8 +43,8 @@ impl Source {
     pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Self, Error> {
         text::decode(bytes).map(|text| Self::new(name, text)).map_err(
             |text::NotText { readable }| {
-                let (end, cause) =
-                    (readable.len(), "this line has bytes that are not UTF-8 or UTF-16 text");
+                let end = readable.len();
+                let cause = "this line has bytes that are not UTF-8 or UTF-16 text";
                 Self::new(name, readable).error(vec![Problem::new(
                     Some(end..end),
                     cause,
@@ -64,7 +64,8 @@ impl Source {
     }
 
     fn show(&self, problem: &Problem, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (name, cause) = (printable(&self.name), printable(&problem.cause));
+        let name = printable(&self.name);
+        let cause = printable(&problem.cause);
         if let Some(at) = &problem.at {
             let (before, after) = self.text.split_at(self.text.floor_char_boundary(at.start));
             let line = before.matches('\n').count() + 1;

@@ -112,8 +112,8 @@ pub(super) fn read<'a>(
 ) -> Option<Link> {
     let table = value.table("[[link]]");
     let reserve = table.get("reserve").and_then(|value| value.integer(0..=MAX_FLOWS));
-    let (nat, sources) =
-        (table.get("nat").filter(|value| value.boolean() == Some(true)), table.get("ipv6_sources"));
+    let nat = table.get("nat").filter(|value| value.boolean() == Some(true));
+    let sources = table.get("ipv6_sources");
     for (value, what) in [(nat, "NAT"), (sources, "`ipv6_sources`")] {
         if let Some(value) = value.filter(|_| io != Io::Kernel) {
             value.refuse::<()>(
@@ -135,7 +135,8 @@ pub(super) fn read<'a>(
     let capacity = table.require("capacity", r#"capacity = "100Mbit""#).and_then(Value::rate);
     let download = table.get("download").and_then(Value::rate);
     let tokens = table.get("tokens").and_then(|value| value.integer(0..=u32::MAX));
-    let (quota, probe) = (table.get("quota").and_then(quota), probe(&table, via.as_deref()));
+    let quota = table.get("quota").and_then(quota);
+    let probe = probe(&table, via.as_deref());
     let reset_day = table.get("reset_day").and_then(|value| value.integer(1..=31));
     let hold_down = table.get("hold_down").and_then(|value| value.duration(MAX_HOLD_DOWN));
     let capacity = capacity?;

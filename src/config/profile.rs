@@ -60,7 +60,8 @@ impl Profile {
         is_routed: impl Fn(IpNet) -> bool,
     ) -> Result<Self, Error> {
         let source = Source::decode(name, bytes)?;
-        let (document, problems) = (schema::document(&source)?, Problems::default());
+        let document = schema::document(&source)?;
+        let problems = Problems::default();
         let root = Table::root(document.get_ref(), &KEYS, &problems);
         if let Some(version) =
             root.get("version").filter(|version| version.integer(1..=u32::MAX) > Some(VERSION))

@@ -86,8 +86,8 @@ impl<'a> Table<'a> {
     pub(super) fn require(&self, key: &'static str, example: &str) -> Option<Value<'a>> {
         let value = self.get(key);
         if value.is_none() && self.entries.is_some() {
-            let (cause, hint) =
-                (format!("{} has no `{key}`", self.title), format!("add {example}"));
+            let cause = format!("{} has no `{key}`", self.title);
+            let hint = format!("add {example}");
             self.problems.borrow_mut().push(Problem::new(self.at.clone(), cause, hint));
         }
         value
@@ -149,7 +149,8 @@ impl<'a> Value<'a> {
 
     /// The items of a list that needs from one to `most`.
     pub(super) fn some_items(self, most: usize) -> Option<Vec<Self>> {
-        let (items, key) = (self.items(), self.key);
+        let items = self.items();
+        let key = self.key;
         match items.len() {
             0 => self.refuse(format!("`{key}` is empty"), "give at least one"),
             n if n > most => {

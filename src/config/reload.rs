@@ -35,8 +35,8 @@ impl Config {
 
         let retire =
             |link: &Link| Link { via: Vec::new(), probe: None, is_retired: true, ..link.clone() };
-        let (mut links, mut added_links): (Vec<Link>, _) =
-            (self.links.iter().map(retire).collect(), Vec::new());
+        let mut links: Vec<Link> = self.links.iter().map(retire).collect();
+        let mut added_links = Vec::new();
         let mut vacant = (0..self.links.len() as u8).map(LinkId::new).filter(|&link| {
             let old = &self.links[link.index()];
             old.is_retired && file.link_named(&old.name).is_none() && is_empty(link)
@@ -118,7 +118,8 @@ mod tests {
 
     #[test]
     fn a_link_keeps_its_position_and_gives_it_up_only_when_it_must_and_is_empty() {
-        let (all, routes) = (file(0..64, &["0.0.0.0/0 flow"]), ["0.0.0.0/0 flow"]);
+        let all = file(0..64, &["0.0.0.0/0 flow"]);
+        let routes = ["0.0.0.0/0 flow"];
         let fewer = all.plan_reload(&file((2..64).rev(), &routes), |_| true).unwrap().config;
         assert_eq!((fewer.routes[0].links[0].index(), fewer.links_in_use()[0].0.index()), (63, 63));
         let more = file(2..65, &routes);

@@ -72,7 +72,9 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
     let problems = Problems::default();
     let root = Table::root(document.get_ref(), &KEYS, &problems);
 
-    let (forwarder, flows, budget) = (forwarder(&root), flows(&root), budget(&root));
+    let forwarder = forwarder(&root);
+    let flows = flows(&root);
+    let budget = budget(&root);
     let metrics = root.get("metrics").and_then(metrics);
     let mut names = Vec::new();
     let example = "a [[link]] table with name, interface, via and capacity";
@@ -100,7 +102,8 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
 
 /// The control socket, if the file is TOML with links, and that one setting is not wrong.
 pub(super) fn control(source: &Source) -> Option<PathBuf> {
-    let (document, ignored) = (document(source).ok()?, Problems::default());
+    let document = document(source).ok()?;
+    let ignored = Problems::default();
     let root = Table::root(document.get_ref(), &KEYS, &ignored);
     let control =
         root.get("link").and(Some(root.table("forwarder", "[forwarder]")))?.get("control");

@@ -84,7 +84,8 @@ impl Health {
 
     fn verdict(&self, probe: &Probe) -> Option<Cause> {
         // The nudge keeps an exact share from being lost to rounding.
-        let (lost, allowed) = (self.lost() as f64, probe.loss * probe.window as f64);
+        let lost = self.lost() as f64;
+        let allowed = probe.loss * probe.window as f64;
         let is_judged = 2 * (self.outcomes.len() - self.lost()) >= probe.window;
         let is_slower = |share: f64| {
             probe.delay.zip(self.delay()).is_some_and(|(limit, delay)| delay > limit.mul_f64(share))
@@ -177,7 +178,8 @@ mod tests {
 
     #[test]
     fn a_flapping_link_is_held_down_ever_longer_until_it_has_been_steady() {
-        let (mut health, mut now) = (Health::default(), Duration::ZERO);
+        let mut health = Health::default();
+        let mut now = Duration::ZERO;
         health.set_carrier(true, HOLD, now);
         let holds = [1, 1, 1, 1, 1, 1, 59, 60, 1].map(|steady| {
             now += Duration::from_secs(steady);

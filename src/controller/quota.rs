@@ -53,7 +53,8 @@ mod tests {
 
     /// What is used after each of these days, on each of which one byte passes.
     fn story<const N: usize>(reset_day: u32, days: [&str; N]) -> [u64; N] {
-        let (mut usage, mut total) = (Usage::new(0, days[0].parse().unwrap()), 0);
+        let mut usage = Usage::new(0, days[0].parse().unwrap());
+        let mut total = 0;
         days.map(|day| {
             total += 1;
             usage.set_date(day.parse().unwrap(), reset_day);

@@ -132,7 +132,8 @@ pub(super) fn doubling(config: &Config, ports: &[Interface]) -> Option<Problem> 
         .interfaces()
         .into_iter()
         .filter(|(name, _)| ports.iter().any(|port| port.name == *name));
-    let (mut first, mut settings) = (None, Vec::new());
+    let mut first = None;
+    let mut settings = Vec::new();
     for (name, at) in of_ports {
         for setting in system::forwarding_settings(name) {
             first.get_or_insert((name, at.clone()));

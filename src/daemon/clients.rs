@@ -58,7 +58,8 @@ pub(super) async fn request(
     client: &mut (impl AsyncRead + Unpin),
     is_whole: fn(&[u8]) -> bool,
 ) -> Result<Vec<u8>> {
-    let (mut request, mut client) = (Vec::new(), client.take(MAX_REQUEST as u64));
+    let mut request = Vec::new();
+    let mut client = client.take(MAX_REQUEST as u64);
     let read = async {
         while !is_whole(&request) {
             anyhow::ensure!(

@@ -43,7 +43,8 @@ pub struct Daemon(Arc<Mutex<Supervisor>>);
 
 /// Forwards as a file says, with a control socket, until a signal says to stop.
 pub fn run(file: &Path) -> Result<()> {
-    let (config, file) = (Config::load(file)?, std::path::absolute(file)?);
+    let config = Config::load(file)?;
+    let file = std::path::absolute(file)?;
     let runtime = runtime()?;
     let outcome = runtime.block_on(serve(config, &file));
     // A report that is still being made has no one to go to.

@@ -47,8 +47,8 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
         let running = |link: &Link| {
             host.named(&link.interface).filter(|found| found.running).map(|found| found.index)
         };
-        (uplinks, installation) =
-            (config.links().iter().map(|link| Uplink::fixed(link, running(link))).collect(), None);
+        uplinks = config.links().iter().map(|link| Uplink::fixed(link, running(link))).collect();
+        installation = None;
     }
     problems.extend(memory(config));
     problems.extend(offload(config));
@@ -97,7 +97,8 @@ fn check_links(
     host: &Host,
     xdp_workers: Option<usize>,
 ) -> (Vec<Interface>, Vec<Problem>) {
-    let (mut ports, mut problems) = (Vec::new(), Vec::new());
+    let mut ports = Vec::new();
+    let mut problems = Vec::new();
     let known = running.map(Config::interfaces).unwrap_or_default();
     for (name, at) in
         config.interfaces().into_iter().filter(|(name, _)| known.iter().all(|(own, _)| own != name))
@@ -231,7 +232,8 @@ pub(super) fn next_hop(
     via: IpAddr,
     at: &Span,
 ) -> Option<Problem> {
-    let (name, at) = (&interface.name, Some(at.clone()));
+    let name = &interface.name;
+    let at = Some(at.clone());
     let link_local = matches!(via, IpAddr::V6(via) if via.is_unicast_link_local());
     let own = interface.addresses.iter().any(|address| address.own == via);
     if own || (!link_local && host.kept.iter().any(|kept| kept.contains(&via))) {
@@ -279,8 +281,8 @@ fn offload(config: &Config) -> Option<Problem> {
 }
 
 fn memory(config: &Config) -> Option<Problem> {
-    let (needed, there) =
-        (u64::from(config.flows().max) * Engine::BYTES_PER_FLOW as u64, system::memory());
+    let needed = u64::from(config.flows().max) * Engine::BYTES_PER_FLOW as u64;
+    let there = system::memory();
     (needed > there / 4 * 3).then(|| {
         let cause = format!(
             "the flow table needs {} MiB, and the machine has {} MiB",

@@ -16,8 +16,8 @@ const PAST_FILE_MODES: CapabilitySet =
 /// Call it before starting any thread. Interfaces may have to be opened again at any time, so what that
 /// takes is kept.
 pub(super) fn reduce(config: &Config, plan: &Plan, file: &Path) -> io::Result<()> {
-    let (forwarder, mut kept) =
-        (config.forwarder(), CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW);
+    let forwarder = config.forwarder();
+    let mut kept = CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW;
     if system::may_load_bpf() && plan.choice.io != Io::Kernel {
         let has_own = system::has(CapabilitySet::BPF);
         kept |= if has_own { CapabilitySet::BPF } else { CapabilitySet::SYS_ADMIN };

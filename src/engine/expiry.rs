@@ -35,12 +35,14 @@ fn wheel(interval: u64) -> Box<[[List; LANES]]> {
 
 impl Expiry {
     pub fn new(shared: &Shared, Times { interval, .. }: Times) -> Self {
-        let (limbo, failback) = (shared.tracker.limbo(), Failback::default());
+        let limbo = shared.tracker.limbo();
+        let failback = Failback::default();
         Self { wheel: wheel(interval), interval, tick: 0, swept: 0, limbo, failback }
     }
 
     pub fn run(&mut self, round: &mut Round<'_>) {
-        let (tracker, interval) = (&round.shared.tracker, round.rules.times.interval);
+        let tracker = &round.shared.tracker;
+        let interval = round.rules.times.interval;
         let tick = round.now / interval;
         if std::mem::replace(&mut self.interval, interval) != interval {
             self.tick = tick;
@@ -144,7 +146,8 @@ impl Expiry {
     /// Covers the table once in a quarter of `pin`. Workers honour `pin` to the millisecond, so
     /// this pace decides only how soon the room is free again.
     fn sweep(&mut self, &Round { shared, rules, now, .. }: &Round<'_>, ticks: u64) {
-        let (entries, Times { interval, pin, .. }) = (shared.tracker.entries().len(), rules.times);
+        let entries = shared.tracker.entries().len();
+        let Times { interval, pin, .. } = rules.times;
         let share = (entries as u64 * ticks * interval * 4).div_ceil(pin);
         for _ in 0..share.min(entries as u64) {
             self.swept = if self.swept + 1 < entries { self.swept + 1 } else { 0 };

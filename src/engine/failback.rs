@@ -25,13 +25,15 @@ impl Failback {
 
     /// Moves a flow that holds a token, if it is displaced and its time has come.
     pub fn consider(&self, &Round { shared, rules, now, .. }: &Round<'_>, entry: &Entry) {
-        let (key, ledger) = (entry.key(), &shared.ledger);
+        let key = entry.key();
+        let ledger = &shared.ledger;
         let Some((chain, span)) =
             rules.routes.chain(&key).and_then(|chain| Some((chain, chain.failback?)))
         else {
             return;
         };
-        let (tiers, wait) = (ledger.link_states.read(), key.mixed_with(SALT) % span);
+        let tiers = ledger.link_states.read();
+        let wait = key.mixed_with(SALT) % span;
         let eligible = rules.eligible(ledger, &key);
         let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));
         // A turn fails only because a packet of the flow has just been recorded.

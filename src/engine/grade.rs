@@ -62,8 +62,10 @@ impl Sums {
 impl Survey {
     /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
     pub fn grades(&self, now: Duration) -> Grades {
-        let (tracker, Rules { routes, link_settings, .. }) = (&self.shared.tracker, &*self.rules);
-        let (tiers, now) = (self.shared.ledger.link_states.read(), now.as_millis() as u64);
+        let tracker = &self.shared.tracker;
+        let Rules { routes, link_settings, .. } = &*self.rules;
+        let tiers = self.shared.ledger.link_states.read();
+        let now = now.as_millis() as u64;
         let active = |index: Index| {
             let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
             Some(Active { age: flow.age.as_millis() as u32, rate: flow.rates[0], index })
@@ -72,11 +74,12 @@ impl Survey {
             (0..tracker.entries().len() as Index).filter_map(active).collect();
         flows.sort_by_key(|flow| std::cmp::Reverse(flow.age));
 
-        let (mut overall, mut links) =
-            (Sums::default(), vec![Sums::default(); link_settings.len()]);
+        let mut overall = Sums::default();
+        let mut links = vec![Sums::default(); link_settings.len()];
         for flow in flows {
             let entry = tracker.entry(flow.index);
-            let (key, state) = (entry.key(), entry.state());
+            let key = entry.key();
+            let state = entry.state();
             let rate = f64::from(flow.rate);
             let Some(chain) = routes.chain(&key) else { continue };
             let offered = |&(place, link): &(usize, _)| {

@@ -163,7 +163,8 @@ impl Engine {
             return;
         };
         self.last_tick = now;
-        let (shared, rules) = (&*self.shared, &*self.rules);
+        let shared = &*self.shared;
+        let rules = &*self.rules;
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
             budget.measure(elapsed, shared.ledger.totals(link).bytes, shared.ledger.holders(link));
         }
@@ -207,7 +208,8 @@ impl Engine {
     pub fn links(&self) -> Vec<LinkStatus> {
         let ledger = &self.shared.ledger;
         let status = |(link, budget): (LinkId, &Budget)| {
-            let (flows, totals) = (ledger.holders(link).all, ledger.totals(link));
+            let flows = ledger.holders(link).all;
+            let totals = ledger.totals(link);
             let up = ledger.link_states.read().of(link) != LinkState::Down;
             LinkStatus {
                 up,

@@ -144,7 +144,8 @@ impl Chain {
 
     /// Does as `when_full` says.
     fn force(&self, offer: &mut Offer<'_>) -> Result<State, Refusal> {
-        let (default, like) = (offer.default_link(), offer.on_default);
+        let default = offer.default_link();
+        let like = offer.on_default;
         offer.refused = LinkSet::default();
         let link = match self.when_full {
             WhenFull::Default => default,

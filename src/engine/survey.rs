@@ -33,13 +33,14 @@ impl Survey {
     /// The flow in an entry, if there is one that these rules know the links of.
     #[inline]
     pub(super) fn flow_at(&self, index: Index, now: u64) -> Option<FlowInfo> {
-        let (entry, Rules { times, link_settings, .. }) =
-            (self.shared.tracker.entry(index), &*self.rules);
+        let entry = self.shared.tracker.entry(index);
+        let Rules { times, link_settings, .. } = &*self.rules;
         let first = entry.state();
         if first.phase() == Phase::Gone {
             return None;
         }
-        let (key, age) = (entry.key(), since(entry.began.load(Relaxed), now));
+        let key = entry.key();
+        let age = since(entry.began.load(Relaxed), now);
         // Until it is measured, a first packet alone must not look like a fast flow.
         let so_far = || {
             let millis = u64::from(age).max(times.interval) as f32;

@@ -160,7 +160,8 @@ impl Interface {
 
 fn address(message: &AddressMessage) -> Option<Address> {
     // On a point-to-point link, the first is the far end's and the second is the host's own.
-    let (mut subnet, mut own) = (None, None);
+    let mut subnet = None;
+    let mut own = None;
     for attribute in &message.attributes {
         match attribute {
             AddressAttribute::Address(address) => subnet = Some(*address),

@@ -40,7 +40,8 @@ impl Neighbours {
 
     /// Takes in a report that an entry `exists` as described, or is deleted.
     pub(super) fn apply(&mut self, message: &NeighbourMessage, exists: bool) {
-        let (mut address, mut mac) = (None, None);
+        let mut address = None;
+        let mut mac = None;
         for attribute in &message.attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {
@@ -107,7 +108,8 @@ impl Neighbours {
             IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),
         };
         let mut message = NeighbourMessage::default();
-        (message.header.family, message.header.ifindex) = (family, interface);
+        message.header.family = family;
+        message.header.ifindex = interface;
         message.attributes.push(NeighbourAttribute::Destination(address));
         message
     }

@@ -76,7 +76,8 @@ impl Netlink {
         request.serialize(&mut bytes);
         self.0.send(&bytes, 0)?;
 
-        let (mut answers, mut interrupted) = (Vec::new(), false);
+        let mut answers = Vec::new();
+        let mut interrupted = false;
         loop {
             for message in messages(&self.0.recv_from_full()?.0) {
                 interrupted |= message.header.flags & NLM_F_DUMP_INTR != 0;

@@ -16,7 +16,8 @@ const BYPASS: u16 = 1;
 /// Has a chain of an `inet` table share its packets among the queues by their addresses, or with no queues
 /// do nothing.
 pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) -> io::Result<()> {
-    let (table, chain) = (text(1, table), text(2, chain));
+    let table = text(1, table);
+    let chain = text(2, chain);
     // `struct xt_NFQ_info_v3`.
     let settings = [queues.start, queues.len() as u16, BYPASS, 0].map(u16::to_ne_bytes);
     let target =

@@ -38,7 +38,8 @@ impl Nftables {
         flags: u16,
         attributes: &[Attribute],
     ) -> io::Result<()> {
-        let (mut batch, subsystem) = (Vec::new(), [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8]);
+        let mut batch = Vec::new();
+        let subsystem = [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
         netlink::message(&mut batch, libc::NFNL_MSG_BATCH_BEGIN as u16, 0, subsystem, &[]);
         netlink::message(
             &mut batch,
@@ -73,7 +74,8 @@ impl Nftables {
 
     /// How many rules a chain of an `inet` table has. One that is not there has none.
     pub fn rules(&self, table: &str, chain: &str) -> io::Result<usize> {
-        let (mut rules, which) = (0, [text(1, table), text(2, chain)]);
+        let mut rules = 0;
+        let which = [text(1, table), text(2, chain)];
         self.0.ask(kind(libc::NFT_MSG_GETRULE), NLM_F_DUMP, INET, &which, |_| rules += 1)?;
         Ok(rules)
     }

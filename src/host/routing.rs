@@ -124,8 +124,10 @@ impl Route {
     }
 
     fn from_message(RouteMessage { header, attributes, .. }: &RouteMessage) -> Option<Vec<Self>> {
-        let (mut to, mut hops) = (family_of(header.address_family)?.join(0), Vec::new());
-        let (mut table, mut metric) = (header.table.into(), 0);
+        let mut to = family_of(header.address_family)?.join(0);
+        let mut hops = Vec::new();
+        let mut table = header.table.into();
+        let mut metric = 0;
         for attribute in attributes {
             match attribute {
                 RouteAttribute::Destination(destination) => to = address(destination)?,
@@ -141,10 +143,8 @@ impl Route {
         if header.kind != RouteType::Unicast {
             hops = vec![(None, None)];
         }
-        let (to, is_ours) = (
-            IpNet::new(to, header.destination_prefix_length).ok()?,
-            u8::from(header.protocol) == PROTOCOL,
-        );
+        let to = IpNet::new(to, header.destination_prefix_length).ok()?;
+        let is_ours = u8::from(header.protocol) == PROTOCOL;
         let each = hops.into_iter().map(|(interface, via)| Self {
             table,
             to,
@@ -159,8 +159,8 @@ impl Route {
     fn message(&self) -> RouteMessage {
         let mut message = RouteMessage::default();
         let header = &mut message.header;
-        (header.address_family, header.destination_prefix_length) =
-            (address_family(self.family()), self.to.prefix_len());
+        header.address_family = address_family(self.family());
+        header.destination_prefix_length = self.to.prefix_len();
         header.protocol = RouteProtocol::from(PROTOCOL);
         header.kind = if self.interface.is_some() { RouteType::Unicast } else { RouteType::Throw };
         if self.via.is_some() {
@@ -207,7 +207,8 @@ impl Route {
 
 impl Rule {
     fn from_message(RuleMessage { header, attributes, .. }: &RuleMessage) -> Option<Self> {
-        let (family, table) = (family_of(header.family)?, header.table.into());
+        let family = family_of(header.family)?;
+        let table = header.table.into();
         let mut rule = Self {
             family,
             priority: 0,
@@ -218,7 +219,8 @@ impl Rule {
             skips_default: false,
             is_ours: false,
         };
-        let (mut mark, mut mask) = (0, None);
+        let mut mark = 0;
+        let mut mask = None;
         for attribute in attributes {
             match attribute {
                 RuleAttribute::Priority(priority) => rule.priority = *priority,
@@ -237,8 +239,8 @@ impl Rule {
 
     fn message(&self) -> RuleMessage {
         let mut message = RuleMessage::default();
-        (message.header.family, message.header.action) =
-            (address_family(self.family), RuleAction::ToTable);
+        message.header.family = address_family(self.family);
+        message.header.action = RuleAction::ToTable;
         message.header.src_len = self.from.map_or(0, |from| IpNet::from(from).prefix_len());
         let attributes = [
             Some(RuleAttribute::Priority(self.priority)),
@@ -271,10 +273,8 @@ impl fmt::Display for Rule {
         write!(f, "ip -{} rule add priority {}", self.family.version(), self.priority)?;
         self.mark.iter().try_for_each(|(value, mask)| write!(f, " fwmark {value:#x}/{mask:#x}"))?;
         self.from.iter().try_for_each(|from| write!(f, " from {from}"))?;
-        let (local, skip) = (
-            if self.is_local { " iif lo" } else { "" },
-            if self.skips_default { " suppress_prefixlength 0" } else { "" },
-        );
+        let local = if self.is_local { " iif lo" } else { "" };
+        let skip = if self.skips_default { " suppress_prefixlength 0" } else { "" };
         write!(f, "{local} table {}{skip} protocol {PROTOCOL}", self.table)
     }
 }

@@ -24,7 +24,8 @@ pub fn keep_only(kept: CapabilitySet) -> io::Result<()> {
         }
     }
     let CapabilitySets { permitted, inheritable, .. } = rustix::thread::capabilities(None)?;
-    let (permitted, inheritable) = (permitted & kept, inheritable & kept);
+    let permitted = permitted & kept;
+    let inheritable = inheritable & kept;
     rustix::thread::set_capabilities(
         None,
         CapabilitySets { effective: permitted, permitted, inheritable },

@@ -69,7 +69,8 @@ impl Watch {
 
     /// Takes in the waiting announcements.
     pub fn catch_up(&mut self) -> io::Result<Changes> {
-        let (mut changes, mut overrun) = (Changes::default(), false);
+        let mut changes = Changes::default();
+        let mut overrun = false;
         for turn in 0.. {
             // After an overrun, what is left is older than the dump below, and must not follow it.
             if turn >= MAX_DATAGRAMS && !overrun {
@@ -87,7 +88,8 @@ impl Watch {
         }
         if overrun {
             self.neighbours = Neighbours::read(&self.netlink)?;
-            (changes.host, changes.neighbours) = (true, true);
+            changes.host = true;
+            changes.neighbours = true;
         }
         if changes.host {
             self.host = Host::read(&self.netlink)?;

@@ -46,7 +46,8 @@ pub fn checked(result: i64) -> io::Result<usize> {
 
 /// `setsockopt`.
 pub fn set_option<T>(socket: &Socket, level: i32, name: i32, value: &T) -> io::Result<()> {
-    let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+    let pointer = std::ptr::from_ref(value).cast();
+    let length = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel reads at most `length` bytes of `value`.
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) }.into())
         .map(drop)
@@ -54,7 +55,8 @@ pub fn set_option<T>(socket: &Socket, level: i32, name: i32, value: &T) -> io::R
 
 /// `getsockopt`. Fields that an older kernel does not have are zero.
 pub fn get_option<T: Plain>(socket: &Socket, level: i32, name: i32) -> io::Result<T> {
-    let (mut value, mut length) = (zeroed::<T>(), size_of::<T>() as libc::socklen_t);
+    let mut value = zeroed::<T>();
+    let mut length = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, and any bytes are a `T`.
     let result = unsafe {
         libc::getsockopt(socket.as_raw_fd(), level, name, (&raw mut value).cast(), &raw mut length)

@@ -96,17 +96,15 @@ fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Resul
         .map(|(number, flow)| Reverse((flow.start, number, 0)))
         .collect();
     let mut buffer = vec![0; 1 << 16];
-    let (mut sent, start) = (
-        Sent { spans: vec![Default::default(); schedule.len()], ..Sent::default() },
-        Instant::now(),
-    );
+    let mut sent = Sent { spans: vec![Default::default(); schedule.len()], ..Sent::default() };
+    let start = Instant::now();
     while let Some(Reverse((due, number, turn))) = turns.pop().filter(|_| !stopped()) {
         std::thread::sleep(due.saturating_sub(start.elapsed()));
-        let (plan, now, span) = (&schedule[number], start.elapsed(), &mut sent.spans[number]);
-        (*span, sent.lateness) = (
-            (if turn == 0 { now } else { span.0 }, now),
-            sent.lateness.max(now.saturating_sub(due)),
-        );
+        let plan = &schedule[number];
+        let now = start.elapsed();
+        let span = &mut sent.spans[number];
+        *span = (if turn == 0 { now } else { span.0 }, now);
+        sent.lateness = sent.lateness.max(now.saturating_sub(due));
         let (socket, owed) = match &mut flows[number] {
             Some(flow) => flow,
             unopened => {

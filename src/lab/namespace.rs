@@ -38,7 +38,8 @@ pub fn gain_privileges(command: &str, io: &str) -> Result<()> {
         "--io xdp needs root, to load BPF; use sudo, or --io packet"
     );
     let needed = CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW;
-    let (user, group) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let user = rustix::process::geteuid().as_raw();
+    let group = rustix::process::getegid().as_raw();
     let become_root = || {
         unshare(UnshareFlags::NEWUSER)?;
         fs::write("/proc/self/setgroups", "deny")?;
@@ -93,7 +94,8 @@ impl Namespace {
         &self,
         work: impl FnOnce(&dyn Fn() -> bool) -> Result<T> + Send + 'static,
     ) -> Task<T> {
-        let (namespace, stop) = (self.clone(), Arc::new(AtomicBool::new(false)));
+        let namespace = self.clone();
+        let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let thread = std::thread::spawn(move || {
             namespace.enter()?;

@@ -106,7 +106,8 @@ impl Node {
     fn raise(&self, name: &str) -> Result<()> {
         let mut message = LinkMessage::default();
         message.attributes.push(LinkAttribute::IfName(name.to_owned()));
-        (message.header.flags, message.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+        message.header.flags = LinkFlags::Up;
+        message.header.change_mask = LinkFlags::Up;
         self.netlink
             .change(Message::SetLink(message), 0)
             .with_context(|| format!("cannot bring {name} up"))
@@ -125,8 +126,8 @@ impl Node {
     /// Gives an interface an address.
     pub fn add_address(&self, interface: &str, address: IpNet) -> Result<()> {
         let mut message = AddressMessage::default();
-        (message.header.family, message.header.prefix_len) =
-            (family(address.addr()), address.prefix_len());
+        message.header.family = family(address.addr());
+        message.header.prefix_len = address.prefix_len();
         message.header.index = self.interface(interface)?.index;
         // Or an IPv6 address could not be bound until the kernel had found time to pass it.
         message.header.flags = AddressHeaderFlags::Nodad;
@@ -150,9 +151,11 @@ impl Node {
     pub fn add_route(&self, to: IpNet, via: IpAddr, metric: u32) -> Result<()> {
         let mut message = RouteMessage::default();
         let header = &mut message.header;
-        (header.address_family, header.destination_prefix_length) = (family(via), to.prefix_len());
-        (header.table, header.protocol, header.kind) =
-            (libc::RT_TABLE_MAIN, RouteProtocol::Static, RouteType::Unicast);
+        header.address_family = family(via);
+        header.destination_prefix_length = to.prefix_len();
+        header.table = libc::RT_TABLE_MAIN;
+        header.protocol = RouteProtocol::Static;
+        header.kind = RouteType::Unicast;
         message.attributes = vec![
             RouteAttribute::Destination(to.network().into()),
             RouteAttribute::Gateway(via.into()),

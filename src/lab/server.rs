@@ -49,7 +49,8 @@ impl Message {
 /// Starts the server. When stopped, it gives the bytes of TCP payload that it read.
 pub fn start(lab: &Lab) -> Result<Task<u64>> {
     let (listeners, datagrams) = lab.server.namespace.run(|| {
-        let (mut listeners, mut datagrams) = (Vec::new(), Vec::new());
+        let mut listeners = Vec::new();
+        let mut datagrams = Vec::new();
         for (link, name) in (0..).zip(LINKS) {
             for family in Family::BOTH {
                 let listener =
@@ -79,7 +80,9 @@ fn serve(
     datagrams: &[(u16, UdpSocket)],
     stopped: &dyn Fn() -> bool,
 ) -> Result<u64> {
-    let (mut streams, mut buffer, mut total) = (Vec::<TcpStream>::new(), vec![0; 1 << 16], 0);
+    let mut streams = Vec::<TcpStream>::new();
+    let mut buffer = vec![0; 1 << 16];
+    let mut total = 0;
     while !stopped() {
         let all = streams
             .iter()

@@ -97,8 +97,8 @@ impl Record {
             wire::parse(family, packet).ok().filter(|header| header.flow.ports.contains(&PORT))?;
         let transport = &packet[header.transport..header.length];
         let (link, sequence, length) = if header.flow.protocol == protocol::TCP {
-            let (sequence, flags) =
-                (u32::from_be_bytes(*transport.get(4..)?.first_chunk()?), transport.get(12..14)?);
+            let sequence = u32::from_be_bytes(*transport.get(4..)?.first_chunk()?);
+            let flags = transport.get(12..14)?;
             // SYN and FIN each count as a byte.
             let length = transport.len().checked_sub(usize::from(flags[0] >> 4) * 4)? as u32
                 + (flags[1] & 3).count_ones();
@@ -157,12 +157,15 @@ impl ReceiverTap {
         let mut tap = node
             .namespace
             .run(|| Ok(packet::open(&indexes, 1, packet::Tap::First, &counters)?.remove(0)))?;
-        let (record, began) = (Arc::new(Mutex::new(Record::default())), Instant::now());
+        let record = Arc::new(Mutex::new(Record::default()));
+        let began = Instant::now();
         let shared = record.clone();
         let task = node.namespace.spawn(move |stopped| {
-            let (mut unused, no_wakeup) = (Outbox::default(), eventfd(0, EventfdFlags::CLOEXEC)?);
+            let mut unused = Outbox::default();
+            let no_wakeup = eventfd(0, EventfdFlags::CLOEXEC)?;
             let mut note = |port: usize, frames: &mut [Frame<'_>], _: &mut Outbox| {
-                let (mut record, now) = (shared.lock(), began.elapsed());
+                let mut record = shared.lock();
+                let now = began.elapsed();
                 for frame in frames {
                     record.note(now, (indexes.len() > 1).then_some(port), frame);
                 }

@@ -103,7 +103,8 @@ impl Lab {
 
     /// Joins the forwarder to one of [`Lab::links`], again if that wire has been deleted.
     pub fn wire_link(&self, index: usize) -> Result<()> {
-        let (link, number) = (&self.links[index], index as u8 + 1);
+        let link = &self.links[index];
+        let number = index as u8 + 1;
         self.wire(number, [(&self.forwarder, &format!("wan{index}")), (link, "near")])?;
         Family::BOTH.into_iter().try_for_each(|family| {
             link.add_route(address(family, 0, 0), address(family, number, 1).addr(), 1)

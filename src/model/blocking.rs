@@ -166,7 +166,8 @@ fn known_rate(
 /// below `beyond`. Only those near the peak are evaluated.
 fn ln_sum(beyond: f64, term: impl Fn(f64) -> f64) -> f64 {
     // By thirds, not by slope: far from the peak, neighbours differ by less than their rounding.
-    let (mut low, mut high) = (0.0, beyond.ceil());
+    let mut low = 0.0;
+    let mut high = beyond.ceil();
     while high - low > 2.0 {
         let third = ((high - low) / 3.0).floor();
         if term(low + third) < term(high - third) { low += third } else { high -= third }

@@ -98,23 +98,26 @@ impl Queues {
             finite.lost += queue - finite.queue;
             finite.beyond += f64::from(self.infinite > finite.size);
         }
-        (self.slots, self.arrived, self.least) =
-            (self.slots + 1.0, self.arrived + arrivals, self.least.min(arrivals));
-        (self.bursts, self.excess) =
-            (self.bursts + f64::from(growth > 0.0), self.excess + growth.max(0.0));
+        self.slots = self.slots + 1.0;
+        self.arrived = self.arrived + arrivals;
+        self.least = self.least.min(arrivals);
+        self.bursts = self.bursts + f64::from(growth > 0.0);
+        self.excess = self.excess + growth.max(0.0);
         Ok(())
     }
 
     /// Runs any number of slots without arrivals, in one step.
     pub fn silence(&mut self, slots: u64) {
         if slots > 0 {
-            let (slots, served) = (slots as f64, slots as f64 * self.service);
+            let served = slots as f64 * self.service;
+            let slots = slots as f64;
             for finite in &mut self.finite {
                 finite.queue = (finite.queue - served).max(0.0);
                 finite.beyond += slots_above(finite.size, self.infinite, self.service, slots);
             }
-            (self.infinite, self.slots, self.least) =
-                ((self.infinite - served).max(0.0), self.slots + slots, 0.0);
+            self.infinite = (self.infinite - served).max(0.0);
+            self.slots = self.slots + slots;
+            self.least = 0.0;
         }
     }
 

@@ -57,7 +57,8 @@ pub(super) fn riordan(offered: f64, slots: f64) -> Moments {
     let mut idle = (at - offered + mean).max(0.0);
     for _ in 0..steps as u32 {
         at += 1.0;
-        (idle, mean) = (at * (1.0 + idle) / (at + mean), offered * mean / (at + mean));
+        idle = at * (1.0 + idle) / (at + mean);
+        mean = offered * mean / (at + mean);
     }
     Moments { mean, variance: mean * (1.0 - mean + offered / (1.0 + idle)).max(1.0) }
 }

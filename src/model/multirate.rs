@@ -113,7 +113,8 @@ impl Link {
     /// How elastic flows fare, or `None` at a load of one or more, where they pile up without end.
     pub fn elastic(&self) -> Option<Elastic> {
         let spare = Some(1.0 - self.load()).filter(|&spare| spare > 1e-12)?;
-        let (p, capacity) = (self.occupancy(), self.capacity as f64);
+        let p = self.occupancy();
+        let capacity = self.capacity as f64;
         // `wider[k]` is the load of the classes whose rate is more than `k`: those that overrun the
         // link when `k` units are free.
         let widest = self.classes.iter().map(|class| class.rate as usize).max().unwrap_or(0);

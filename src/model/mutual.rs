@@ -59,7 +59,8 @@ impl Chain {
     }
 
     fn solve(&self) -> [f64; 2] {
-        let (band, last) = (self.band(), self.band() * (self.tokens[1] + 1) - 1);
+        let band = self.band();
+        let last = self.band() * (self.tokens[1] + 1) - 1;
         // Only the states within a band of the highest that remains are in hand, each at its number
         // modulo `size`.
         let size = band + 1;
@@ -68,7 +69,8 @@ impl Chain {
         // in which each route is blocked, relative to its own.
         let mut times = vec![[0.0; 3]; size];
         let bring_in = |state: usize, rates: &mut [f64], times: &mut [[f64; 3]]| {
-            let (flows, at) = (self.flows(state), state % size);
+            let flows = self.flows(state);
+            let at = state % size;
             let ways = [0, 1].map(|route| self.link_for(route, flows));
             times[at] = [None, ways[0], ways[1]]
                 .map(|way| if way.is_none() { 0.0 } else { f64::NEG_INFINITY });
@@ -93,7 +95,8 @@ impl Chain {
             onward.copy_from_slice(&rates[at * size..][..size]);
             rates[at * size..][..size].fill(0.0);
             onward[at] = 0.0;
-            let (leaving, folded): (f64, [f64; 3]) = (onward.iter().sum(), times[at]);
+            let leaving: f64 = onward.iter().sum();
+            let folded: [f64; 3] = times[at];
             onward
                 .iter_mut()
                 .for_each(|rate| *rate = if *rate > NEGLIGIBLE { *rate / leaving } else { 0.0 });

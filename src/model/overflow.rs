@@ -20,7 +20,8 @@ pub struct Stage {
 /// Offers Poisson traffic to links with these budgets, in order. The first `k` of them together act
 /// as one, so what gets past them is exactly Erlang B of their summed tokens.
 pub fn hunt(offered: Erlangs, tokens: &[u32]) -> Result<Vec<Stage>, Error> {
-    let (mut total, mut reaching) = (0.0, offered.0);
+    let mut total = 0.0;
+    let mut reaching = offered.0;
     let stage = |&tokens: &u32| {
         total += f64::from(tokens);
         let slots = Slots::new(total)?;
@@ -40,7 +41,8 @@ pub fn hunt(offered: Erlangs, tokens: &[u32]) -> Result<Vec<Stage>, Error> {
 /// equivalent random method. It finds the Poisson traffic and the slots whose overflow has the same
 /// two moments, and adds `slots` to those. Along one chain it is exact.
 pub(crate) fn equivalent_random(traffic: Moments, slots: f64) -> Moments {
-    let (mean, z) = (traffic.mean, traffic.peakedness());
+    let mean = traffic.mean;
+    let z = traffic.peakedness();
     if mean < 1e-30 || z < 1.0 + 1e-9 {
         return erlang::riordan(mean, slots);
     }

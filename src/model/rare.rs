@@ -71,11 +71,14 @@ impl Queue {
     fn simulate(&mut self, rate: f64, packets: f64) -> BTreeMap<Pattern, Losses> {
         let mut seen: ahash::HashMap<Pattern, Losses> = ahash::HashMap::default();
         self.held = 0;
-        let (mut next, mut before) = (self.draw(rate), None);
+        let mut next = self.draw(rate);
+        let mut before = None;
         for slot in 1..=(packets / rate.max(1.0)).max(100.0) as u64 {
-            let (mut count, mut lost) = (0, 0.0);
+            let mut count = 0;
+            let mut lost = 0.0;
             while next < slot as f64 {
-                (count, lost) = (count + 1, lost + f64::from(self.arrive(next)));
+                count = count + 1;
+                lost = lost + f64::from(self.arrive(next));
                 next += self.draw(rate);
             }
             if let Some(before) = before.replace(count) {
@@ -96,8 +99,9 @@ struct Losses {
 
 impl Losses {
     fn add(&mut self, lost: f64) {
-        (self.slots, self.sum, self.squares) =
-            (self.slots + 1.0, self.sum + lost, self.squares + lost * lost);
+        self.slots = self.slots + 1.0;
+        self.sum = self.sum + lost;
+        self.squares = self.squares + lost * lost;
     }
 
     /// The sum of squares about the mean; or about zero, where too few slots would understate that.
@@ -178,7 +182,8 @@ impl Patterns {
     /// Adds any number of slots without packets.
     pub fn silence(&mut self, slots: u64) {
         if slots > 0 {
-            (self.before, self.slots) = (0, self.slots + slots);
+            self.before = 0;
+            self.slots = self.slots + slots;
         }
     }
 

@@ -16,7 +16,8 @@ impl Tails {
 
     /// From the logarithm of one tail.
     fn from_one(ln_tail: f64, is_above: bool) -> Self {
-        let (one, other) = (ln_tail.min(0.0), ln_one_minus_exp(ln_tail.min(0.0)));
+        let one = ln_tail.min(0.0);
+        let other = ln_one_minus_exp(ln_tail.min(0.0));
         if is_above { Self { below: other, above: one } } else { Self { below: one, above: other } }
     }
 
@@ -34,7 +35,8 @@ fn ln_one_minus_exp(x: f64) -> f64 {
 
 /// `ln(e^a + e^b)`.
 pub fn ln_add(a: f64, b: f64) -> f64 {
-    let (large, small) = (a.max(b), a.min(b));
+    let large = a.max(b);
+    let small = a.min(b);
     if small == f64::NEG_INFINITY { large } else { large + (small - large).exp().ln_1p() }
 }
 
@@ -108,7 +110,9 @@ pub fn gamma_tail_ratio(shape: f64, x: f64) -> (f64, bool) {
         return (ratio * stirling_error(shape).exp(), off >= 0.0);
     }
     if x < shape + 1.0 {
-        let (mut sum, mut term, mut k) = (1.0, 1.0, shape);
+        let mut sum = 1.0;
+        let mut term = 1.0;
+        let mut k = shape;
         while term > sum * 1e-17 {
             k += 1.0;
             term *= x / k;
@@ -118,11 +122,14 @@ pub fn gamma_tail_ratio(shape: f64, x: f64) -> (f64, bool) {
     }
     // Legendre's continued fraction (DLMF 8.9.2), by Lentz's method. It settles within 500 steps.
     let mut b = x + 1.0 - shape;
-    let (mut c, mut d, mut fraction) = (f64::MAX, 1.0 / b, 1.0 / b);
+    let mut c = f64::MAX;
+    let mut d = 1.0 / b;
+    let mut fraction = 1.0 / b;
     for k in (1..2000).map(f64::from) {
         let a = k * (shape - k);
         b += 2.0;
-        (c, d) = (b + a / c, 1.0 / (b + a * d));
+        c = b + a / c;
+        d = 1.0 / (b + a * d);
         fraction *= c * d;
         if (c * d - 1.0).abs() < 3e-16 {
             break;

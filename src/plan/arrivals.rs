@@ -48,7 +48,8 @@ impl Source {
             trace.values.into_iter().try_for_each(|amount| each(Event::Slot(amount)))?;
             return Ok(trace.warnings);
         }
-        let (mut current, mut amount) = (0, None);
+        let mut current = 0;
+        let mut amount = None;
         let mut arrive = |time: Duration, size: f64| {
             let number = (time.as_nanos() / slot.as_nanos()) as u64;
             if let Some(full) = amount.take_if(|_| number > current) {
@@ -103,8 +104,9 @@ impl Source {
         packets: u64,
         poisson_rate: Option<f64>,
     ) -> Result<RareLoss> {
-        let (mut patterns, mut direct, mut lost) =
-            (Patterns::default(), queue.clone(), self.has_times().then_some(0_u64));
+        let mut patterns = Patterns::default();
+        let mut direct = queue.clone();
+        let mut lost = self.has_times().then_some(0_u64);
         let mut warnings = self.play(slot, false, MAX_PACKETS_A_SLOT.into(), |event| {
             match event {
                 Event::Packet(time) => lost = lost.map(|lost| lost + u64::from(direct.arrive(time))),

@@ -75,14 +75,13 @@ impl Timeline {
         self.ended += 1;
         for (length, ([bits, arrivals], busiest)) in LENGTHS.into_iter().zip(&mut self.windows) {
             let leaving = self.recent.get(length).copied().unwrap_or_default();
-            (*bits, *arrivals) = (
-                *bits + second.bits - leaving.bits,
-                *arrivals + second.arrivals - leaving.arrivals,
-            );
+            *bits = *bits + second.bits - leaving.bits;
+            *arrivals = *arrivals + second.arrivals - leaving.arrivals;
             let load_bps = *bits / length as f64;
             if let Some(first) = self.recent.get(length - 1).filter(|_| load_bps > busiest.load_bps)
             {
-                let (length_seconds, arrival_rate) = (length as u64, *arrivals / length as f64);
+                let length_seconds = length as u64;
+                let arrival_rate = *arrivals / length as f64;
                 *busiest = Period {
                     start_seconds: self.ended - length_seconds,
                     start_unix_seconds: first.unix,

@@ -33,9 +33,11 @@ pub fn in_units(capacity: f64, classes: &[(f64, f64)], fine: u32) -> Result<InUn
         within("a class's demand", demand, 0.0, 1e18)?;
     }
     let rates = || classes.iter().map(|&(rate, _)| rate);
-    let (slowest, widest) = (rates().fold(capacity, f64::min), rates().fold(capacity, f64::max));
+    let slowest = rates().fold(capacity, f64::min);
+    let widest = rates().fold(capacity, f64::max);
     let most = (10.0 * f64::from(fine)).min(MAX_UNITS.into());
-    let (exact, of_rates) = (common_divisor(rates().chain([capacity])), common_divisor(rates()));
+    let exact = common_divisor(rates().chain([capacity]));
+    let of_rates = common_divisor(rates());
     let fits = |unit: f64| capacity / unit <= most && widest / unit <= f64::from(MAX_UNITS);
     let unit = if fits(exact) {
         exact

@@ -74,7 +74,8 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
     for (route, traffic) in
         profile.0.iter().filter_map(|traffic| Some((route_for(config, traffic.to)?, traffic)))
     {
-        let (demand, load) = (&mut routes[route][usize::from(traffic.download)], traffic.load());
+        let demand = &mut routes[route][usize::from(traffic.download)];
+        let load = traffic.load();
         demand.load += load;
         demand.grain += (grain(traffic) - demand.grain) * load / demand.load;
         demand.flows += traffic.arrival_rate * traffic.duration;
@@ -89,7 +90,8 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
 
 /// The traffic's own classes, or else those of gamma-distributed rates with its mean and deviation.
 fn classes(traffic: &Traffic) -> Classes {
-    let (mean, deviation) = (traffic.rate.bits_per_second(), traffic.deviation.bits_per_second());
+    let mean = traffic.rate.bits_per_second();
+    let deviation = traffic.deviation.bits_per_second();
     if !traffic.classes.is_empty() {
         return traffic
             .classes
@@ -100,7 +102,8 @@ fn classes(traffic: &Traffic) -> Classes {
         return vec![(mean, 1.0)];
     }
     // Weighted by traffic, a gamma's shape is one more; weighted by traffic and rate, two more.
-    let (shape, scale) = ((mean / deviation).powi(2), deviation * deviation / mean);
+    let shape = (mean / deviation).powi(2);
+    let scale = deviation * deviation / mean;
     let tails = |step: i32| match step {
         ..=-9 => [Tails::ALL_ABOVE; 2],
         7.. => [Tails::ALL_BELOW; 2],

@@ -91,7 +91,8 @@ impl Observer {
             if self.busiest.as_ref().is_none_or(|busiest| period.load() > busiest.load()) {
                 self.busiest = Some(period.clone());
             }
-            (self.last, self.began) = (Some(period), now);
+            self.last = Some(period);
+            self.began = now;
             self.routes.fill(Sums::default());
         }
     }
@@ -155,7 +156,8 @@ mod tests {
             route = [{ to = '0.0.0.0/0', links = 'a' }]";
         let config = Arc::new(text.parse::<Config>().unwrap());
         let mut observer = Observer::new(config.clone(), Duration::ZERO);
-        let (link, length) = (LinkId::new(0), Duration::from_secs(2));
+        let link = LinkId::new(0);
+        let length = Duration::from_secs(2);
         let record = FlowRecord {
             route: 0,
             link,

@@ -153,13 +153,16 @@ impl Meter<'_> {
             self.fragments.flow_of(&packet.flow, packet.fragment)
         };
         let Some(key) = self.rules.key(&flow) else {
-            (self.elsewhere, self.example) = (self.elsewhere + 1, flow);
+            self.elsewhere = self.elsewhere + 1;
+            self.example = flow;
             return;
         };
-        let (now, idle) = (packet.time, self.rules.idle);
+        let now = packet.time;
+        let idle = self.rules.idle;
         if let Some(known) = self.active.get_mut(&key).filter(|known| now - known.last <= idle) {
-            (known.last, known.packets, known.bytes) =
-                (now, known.packets + 1, known.bytes + u64::from(packet.bytes));
+            known.last = now;
+            known.packets = known.packets + 1;
+            known.bytes = known.bytes + u64::from(packet.bytes);
             return self.timeline.add(packet, false);
         }
         self.timeline.add(packet, true);
@@ -290,11 +293,13 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
     meter.timeline.finish();
     let capture::Totals { packets, ip_packets, ip_bytes, duration, mut warnings } = totals;
     if meter.elsewhere > 0 {
-        let (count, from, to) =
-            (meter.elsewhere, meter.example.source().ip(), meter.example.destination().ip());
+        let count = meter.elsewhere;
+        let from = meter.example.source().ip();
+        let to = meter.example.destination().ip();
         warnings.push(format!("IP packets that would cross no link by --inside and the routes, such as from {from} to {to}: {count}"));
     }
-    let (flows, seconds) = (meter.all.flows, duration.as_secs_f64().max(SHORTEST));
+    let flows = meter.all.flows;
+    let seconds = duration.as_secs_f64().max(SHORTEST);
     let counts = Measurement {
         packets,
         ip_packets,
@@ -324,7 +329,8 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
             ..statistics.traffic(seconds / scale)?
         })
     });
-    let (rate, deviation) = (all.rate.bits_per_second(), all.deviation.bits_per_second());
+    let rate = all.rate.bits_per_second();
+    let deviation = all.deviation.bits_per_second();
     Ok(Measurement {
         load_bps: Some(all.load()),
         arrival_rate: Some(all.arrival_rate),

@@ -106,11 +106,15 @@ fn lag(target: f64, demand: &Demand) -> f64 {
 fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)], lagging: bool) -> Effect {
     // `size` gives a route's mean and its grain, in the measure of `room`.
     let offer = |room: f64, size: &dyn Fn(&[Demand; 2]) -> (f64, f64)| {
-        let (mut mean, mut poisson, mut extra) = (0.0, 0.0, 0.0);
+        let mut mean = 0.0;
+        let mut poisson = 0.0;
+        let mut extra = 0.0;
         for &(demand, share, burstiness) in streams {
-            let (own, grain) = (size(demand).0 * share, size(demand).1);
-            (mean, poisson, extra) =
-                (mean + own, poisson + own * grain, extra + burstiness * own * own);
+            let own = size(demand).0 * share;
+            let grain = size(demand).1;
+            mean = mean + own;
+            poisson = poisson + own * grain;
+            extra = extra + burstiness * own * own;
         }
         let grain = poisson / mean;
         let offered = Moments { mean: mean / grain, variance: (poisson + extra) / (grain * grain) };

@@ -27,7 +27,8 @@ pub(super) struct Extremes {
 impl Extremes {
     pub fn add(&mut self, packets: u64, bits: f64, seconds: f64) {
         self.single_packets += u64::from(packets == 1);
-        (self.largest, self.longest) = (self.largest.max(bits), self.longest.max(seconds));
+        self.largest = self.largest.max(bits);
+        self.longest = self.longest.max(seconds);
         self.durations.resize(BINS, 0);
         self.durations
             [(((seconds / FINEST).log10() * BINS_A_DECADE).round() as usize).min(BINS - 1)] += 1;
@@ -35,7 +36,8 @@ impl Extremes {
 
     /// The duration that this share of the flows do not exceed, to 1%.
     pub fn duration_at(&self, share: f64) -> f64 {
-        let (mut seen, flows) = (0, self.durations.iter().sum::<u64>());
+        let mut seen = 0;
+        let flows = self.durations.iter().sum::<u64>();
         let bin = self.durations.iter().position(|count| {
             seen += count;
             seen as f64 >= share * flows as f64
@@ -61,7 +63,8 @@ impl Statistics {
     /// Adds what a flow carried, in all of its life or in a part.
     pub fn add(&mut self, bits: f64, seconds: f64) {
         let rate = bits / seconds;
-        (self.bits, self.seconds) = (self.bits + bits, self.seconds + seconds);
+        self.bits = self.bits + bits;
+        self.seconds = self.seconds + seconds;
         let off = rate - self.mean;
         self.mean += off * seconds / self.seconds;
         self.squares += seconds * off * (rate - self.mean);
@@ -71,7 +74,8 @@ impl Statistics {
 
     /// The traffic, if it was seen over so many seconds and has any flow.
     pub fn traffic(&self, seconds: f64) -> Option<Traffic> {
-        let (mut classes, mut gathered) = (Vec::new(), [0.0; 2]);
+        let mut classes = Vec::new();
+        let mut gathered = [0.0; 2];
         let last = self.classes.iter().rposition(|class| class[0] > 0.0)?;
         for (at, [bits, weighted]) in self.classes.into_iter().enumerate() {
             gathered = [gathered[0] + bits, gathered[1] + weighted];

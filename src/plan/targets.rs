@@ -132,8 +132,8 @@ pub fn traffic(
 
 /// The share of each route's flows that find its default link full, with the targets as they are.
 pub fn overflow(config: &Config, profile: &Profile) -> Vec<f64> {
-    let (demands, goals) =
-        (&demand::by_route(config, profile), Goals { loss: None, overflow: None });
+    let demands = &demand::by_route(config, profile);
+    let goals = Goals { loss: None, overflow: None };
     let planner = Planner { config, demands, goals, growth: vec![1.0; config.links().len()] };
     planner
         .predict(&planner.present_shares(), false)
@@ -170,10 +170,8 @@ pub fn plan(config: &Config, profile: &Profile, goals: Goals) -> Result<Plan> {
     for (route, report) in
         planner.busy_routes().zip(&mut plan.routes).filter(|(_, report)| !report.goals_met)
     {
-        let (place, default) = (
-            planner.busy_routes().take_while(|&other| other != route).count(),
-            config.routes()[route].links[0].index(),
-        );
+        let place = planner.busy_routes().take_while(|&other| other != route).count();
+        let default = config.routes()[route].links[0].index();
         let enough = |growth: f64| {
             let mut grown = planner.clone();
             grown.growth[default] = growth;
@@ -303,8 +301,8 @@ impl Planner<'_> {
                 if let Some(highest) =
                     highest.collect::<Result<Vec<f64>, _>>()?.into_iter().reduce(f64::min)
                 {
-                    (shares[link], set_by[link]) =
-                        ((highest * STEPS).floor().max(1.0) / STEPS, SetBy::Bonald);
+                    shares[link] = (highest * STEPS).floor().max(1.0) / STEPS;
+                    set_by[link] = SetBy::Bonald;
                 }
             }
             for route in self.busy_routes().filter(|_| self.goals.loss.is_none()) {
@@ -316,7 +314,8 @@ impl Planner<'_> {
                     };
                     let lowest =
                         if meets(STEPS) { boundary(STEPS, 0.5, 1e-4, &mut meets) } else { STEPS };
-                    (shares[default], set_by[default]) = (lowest.ceil() / STEPS, SetBy::Hayward);
+                    shares[default] = lowest.ceil() / STEPS;
+                    set_by[default] = SetBy::Hayward;
                 }
             }
             splits = self.predict(&shares, false);
@@ -347,8 +346,8 @@ impl Planner<'_> {
                 link.name
             )
         };
-        let (goals_met, warnings) =
-            (routes.iter().all(|route| route.goals_met), unbudgeted.map(warning).collect());
+        let goals_met = routes.iter().all(|route| route.goals_met);
+        let warnings = unbudgeted.map(warning).collect();
         Ok(Plan {
             loss_goal: self.goals.loss,
             overflow_goal: self.goals.overflow,
@@ -361,7 +360,9 @@ impl Planner<'_> {
 
     fn link(&self, link: usize, share: f64, model: SetBy, splits: &[Split]) -> Result<LinkPlan> {
         // Of the two ways: the greater loss, and the throughput of the one with more traffic.
-        let (mut loss, mut throughput, mut busier) = (Some(0.0_f64), None, 0.0);
+        let mut loss = Some(0.0_f64);
+        let mut throughput = None;
+        let mut busier = 0.0;
         let total = |way: usize, of: fn(&Demand) -> f64| {
             self.carried(link, way, splits)
                 .fold(0.0, |sum, (demand, share)| sum + of(demand) * share)
@@ -380,11 +381,12 @@ impl Planner<'_> {
                     total(way, |demand| demand.flows)
                         + classes.iter().zip(elastic.throughput).map(more).sum::<f64>()
                 });
-                (throughput, busier) = (flows.map(|flows| loads[way] / flows), loads[way]);
+                throughput = flows.map(|flows| loads[way] / flows);
+                busier = loads[way];
             }
         }
-        let (capacity_bps, [load_bps, download_load_bps]) =
-            (self.capacities(link)[0].unwrap_or_default(), loads);
+        let capacity_bps = self.capacities(link)[0].unwrap_or_default();
+        let [load_bps, download_load_bps] = loads;
         Ok(LinkPlan {
             name: self.config.links()[link].name.clone(),
             capacity_bps,
@@ -405,7 +407,8 @@ impl Planner<'_> {
         at_worst: &Split,
         links: &[LinkPlan],
     ) -> RoutePlan {
-        let (settings, [sent, received]) = (&self.config.routes()[route], &self.demands[route]);
+        let settings = &self.config.routes()[route];
+        let [sent, received] = &self.demands[route];
         let chain = settings.links.iter().enumerate().map(|(at, link)| {
             let LinkPlan { ref name, loss, flow_throughput_bps, .. } = links[link.index()];
             let share = split.carried[at];
@@ -423,7 +426,8 @@ impl Planner<'_> {
         let most_loss = self.goals.loss.unwrap_or(1.0);
         let loss_is_met =
             |hop: &Hop| hop.share < 1e-12 || hop.loss.is_some_and(|loss| loss <= most_loss);
-        let (past, drops) = (split.reaching[chain.len()], settings.when_full == WhenFull::Drop);
+        let past = split.reaching[chain.len()];
+        let drops = settings.when_full == WhenFull::Drop;
         RoutePlan {
             to: settings.to.iter().map(ToString::to_string).collect(),
             offered_bps: sent.load,

@@ -88,8 +88,8 @@ impl Plot {
             points
         });
         let lines: Vec<Vec<(f64, f64)>> = lines.collect();
-        let ((left, right), (low, high)) =
-            (span(lines.iter().flatten().map(|p| p.0)), span(lines.iter().flatten().map(|p| p.1)));
+        let (left, right) = span(lines.iter().flatten().map(|p| p.0));
+        let (low, high) = span(lines.iter().flatten().map(|p| p.1));
         ensure!(left < right, "there are not two points to draw a line through");
         let (bottom, top) = match self.logarithmic {
             true => {
@@ -136,12 +136,11 @@ impl Plot {
                 .draw()?;
             for (at, (points, series)) in lines.iter().zip(&self.series).enumerate() {
                 let (red, green, blue) = COLOURS[series.colour % COLOURS.len()];
-                let (style, dash) = (
-                    RGBColor(red, green, blue).stroke_width(2),
-                    if series.colour < COLOURS.len() && !series.dashed { None } else { Some(6) },
-                );
-                let (points, y) =
-                    (points.iter().copied().filter(|&(_, y)| y >= bottom), 24 + 22 * at as i32);
+                let style = RGBColor(red, green, blue).stroke_width(2);
+                let dash =
+                    if series.colour < COLOURS.len() && !series.dashed { None } else { Some(6) };
+                let points = points.iter().copied().filter(|&(_, y)| y >= bottom);
+                let y = 24 + 22 * at as i32;
                 legend.draw(&Text::new(series.label.as_str(), (32, y - 6), ("sans-serif", 15)))?;
                 if !series.intervals.is_empty() {
                     let bars = series

@@ -164,7 +164,8 @@ impl Sheet {
             .filter_map(|name| columns.iter().rposition(|column| column == name))
             .collect();
         let has_points = drawn.iter().any(|&at| self.interval(at, &self.rows[0]).is_some());
-        let (mut series, mut colours) = (Vec::<Series>::new(), Vec::<String>::new());
+        let mut series = Vec::<Series>::new();
+        let mut colours = Vec::<String>::new();
         for (nth, &at) in drawn.iter().enumerate() {
             // A result that the other inputs do not bear on, as cv does not on Erlang B, is drawn once.
             let agrees = |row: &Vec<Option<f64>>| {
@@ -205,10 +206,8 @@ impl Sheet {
                 series[place].intervals.extend(self.interval(at, row));
             }
         }
-        let (x_label, y_is_rate) = (
-            title(self.inputs[x]).replace('_', " "),
-            shown.iter().all(|name| name.ends_with("_bps")),
-        );
+        let x_label = title(self.inputs[x]).replace('_', " ");
+        let y_is_rate = shown.iter().all(|name| name.ends_with("_bps"));
         let axes = [(x_label, self.inputs[x].ends_with("_bps")), (y_label.to_owned(), y_is_rate)];
         let fixed = (0..self.inputs.len())
             .filter(|at| !varying.contains(at))

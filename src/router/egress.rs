@@ -51,7 +51,9 @@ impl Egress {
         index: Option<usize>,
         (hop, neighbour): (Hop, Option<&Known>),
     ) {
-        let (view, header, ports) = (turn.view, &transit.header, &turn.view.topology.ports);
+        let view = turn.view;
+        let header = &transit.header;
+        let ports = &turn.view.topology.ports;
         let mtu = ports[hop.port].mtu;
         let too_long = transit.extent.longest > mtu;
         if too_long && !header.may_fragment {
@@ -109,8 +111,10 @@ impl Egress {
         error: Option<icmp::Error>,
     ) {
         self.drops.count(reason);
-        let (Transit { header, port, .. }, view) = (transit, turn.view);
-        let (packet, station) = (&frame[ETHERNET..], wire::sender(frame));
+        let Transit { header, port, .. } = transit;
+        let view = turn.view;
+        let packet = &frame[ETHERNET..];
+        let station = wire::sender(frame);
         let is_group = station[0] & 1 != 0;
         if let Some(error) = error
             && !is_group

@@ -92,8 +92,8 @@ impl HeavyHitters {
             return;
         }
         let hash = self.hasher.hash_one((header.flow, now.as_secs()));
-        let (candidate, tag) =
-            (&mut self.candidates[hash as usize % CANDIDATES], (hash >> 48) as u16);
+        let candidate = &mut self.candidates[hash as usize % CANDIDATES];
+        let tag = (hash >> 48) as u16;
         if candidate.tag != tag {
             candidate.lead = candidate.lead.saturating_sub(1);
             if candidate.lead == 0 {

@@ -160,7 +160,8 @@ impl Router {
         self.engine.route(now, &self.routed, &mut self.verdicts);
         self.heavy_hitters(now, port, frames);
 
-        let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
+        let view = &*self.view;
+        let mut verdicts = self.verdicts.iter();
         let turn = &mut Turn { view, now, outbox };
         for (index, (frame, Plan { transit, way })) in
             frames.iter_mut().zip(&self.plans).enumerate()
@@ -192,7 +193,8 @@ impl Router {
     #[inline]
     fn heavy_hitters(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
         let Some(heavy_hitters) = &mut self.heavy_hitters else { return };
-        let (view, mut verdicts) = (&*self.view, self.verdicts.iter());
+        let view = &*self.view;
+        let mut verdicts = self.verdicts.iter();
         for (frame, Plan { transit: Transit { header, .. }, way }) in frames.iter().zip(&self.plans)
         {
             let verdict = if *way == Way::Link { verdicts.next() } else { None };
@@ -226,7 +228,8 @@ impl Router {
             self.plans.resize(frames.len(), Plan::default());
         }
         for (Plan { transit, way }, frame) in self.plans.iter_mut().zip(frames) {
-            (transit.port, *way) = (port, Way::Nowhere);
+            transit.port = port;
+            *way = Way::Nowhere;
             let Some((family, packet)) = wire::packet_in(frame.bytes) else { continue };
             if transit.header.read(family, packet).is_err() {
                 self.egress.drops.count(Reason::Malformed);
@@ -247,10 +250,11 @@ impl Router {
         frame: &Frame<'_>,
         outbox: &mut Outbox,
     ) -> Way {
-        let (transit, destinations) =
-            (&self.plans[index].transit, &self.view.topology.destinations);
-        let (header, family, packet) =
-            (&transit.header, transit.header.flow.family, &frame.bytes[ETHERNET..]);
+        let transit = &self.plans[index].transit;
+        let destinations = &self.view.topology.destinations;
+        let header = &transit.header;
+        let family = transit.header.flow.family;
+        let packet = &frame.bytes[ETHERNET..];
         let destination = destinations.get(family, header.flow.destination);
         if destination == Some(Destination::Kernel) {
             return Way::Nowhere;

@@ -235,7 +235,8 @@ impl View {
 
     /// The way of a flow that a worker has forwarded, if it still would, and to a known neighbour.
     pub fn path(&self, Heavy { flow, link, .. }: &Heavy) -> Option<EgressPath> {
-        let (Topology { destinations, ports, links, .. }, family) = (&*self.topology, flow.family);
+        let Topology { destinations, ports, links, .. } = &*self.topology;
+        let family = flow.family;
         let hop = match (destinations.get(family, flow.destination)?, link) {
             (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
             (Destination::Connected(port), None) => {

@@ -31,11 +31,9 @@ use outcome::Tallies;
 /// Runs every scenario, on so many threads.
 pub fn run(scenarios: &[Scenario], threads: usize) -> Result<Vec<Outcome>> {
     let jobs = scenarios.len() * REPLICATIONS;
-    let (next, failed, progress) = (
-        AtomicUsize::new(0),
-        AtomicBool::new(false),
-        Progress::start("simulating", Some(jobs as u64)),
-    );
+    let next = AtomicUsize::new(0);
+    let failed = AtomicBool::new(false);
+    let progress = Progress::start("simulating", Some(jobs as u64));
     let done: Mutex<Vec<(usize, Result<Tallies>)>> = Mutex::new(Vec::with_capacity(jobs));
     let work = || {
         for job in std::iter::repeat_with(|| next.fetch_add(1, Relaxed))

@@ -43,7 +43,8 @@ impl Tallies {
 
     pub fn offered(&mut self, route: usize, fate: Fate, bits: f64) {
         let [flows, sum] = &mut self.routes[route][fate as usize];
-        (*flows, *sum) = (*flows + 1.0, *sum + bits);
+        *flows = *flows + 1.0;
+        *sum = *sum + bits;
     }
 
     /// The flows or the bits of some routes whose fate was `from` or worse.
@@ -74,7 +75,8 @@ impl Estimate {
         if below == 0.0 {
             return Self::default();
         }
-        let (mean, n) = (above / below, tallies.len() as f64);
+        let mean = above / below;
+        let n = tallies.len() as f64;
         let squares: f64 =
             tallies.iter().map(&parts).map(|(above, below)| (above - mean * below).powi(2)).sum();
         Self { mean, ci95: T * (squares * n / (n - 1.0)).sqrt() / below }
@@ -137,7 +139,8 @@ pub struct LinkOutcome {
 
 impl Outcome {
     pub(super) fn new(scenario: &Scenario, tallies: &[Tallies]) -> Self {
-        let (config, all) = (&scenario.config, 0..scenario.config.routes().len());
+        let config = &scenario.config;
+        let all = 0..scenario.config.routes().len();
         let blocking = |routes: std::ops::Range<usize>| {
             let share = |from: Fate, measure: usize| {
                 Estimate::ratio(tallies, |one| {
@@ -161,9 +164,10 @@ impl Outcome {
             scenario.sources.iter().any(|source| usize::from(source.download) == pipe % 2)
         });
         let links = in_use.map(|pipe| {
-            let (link, ratio) = (&config.links()[pipe / 2], |parts: fn(&Usage) -> (f64, f64)| {
+            let link = &config.links()[pipe / 2];
+            let ratio = |parts: fn(&Usage) -> (f64, f64)| {
                 Estimate::ratio(tallies, |one| parts(&one.usage[pipe]))
-            });
+            };
             LinkOutcome {
                 name: link.name.clone(),
                 direction: ["upload", "download"][pipe % 2],

@@ -65,16 +65,18 @@ impl Carried {
         let is_above =
             |bytes: u64| self.target_bps.is_some_and(|target| bytes as f64 * 8.0 > target);
         self.seconds_above_target += u64::from(is_above(before + bytes) && !is_above(before));
-        (self.packets, self.bytes, self.second) =
-            (self.packets + 1, self.bytes + bytes, (second, before + bytes));
+        self.packets = self.packets + 1;
+        self.bytes = self.bytes + bytes;
+        self.second = (second, before + bytes);
         self.peak_bps = self.peak_bps.max(8 * (before + bytes));
     }
 }
 
 impl Replay {
     fn carry(&mut self, link: LinkId, download: bool, packet: &capture::Packet) {
-        let (report, second, links) =
-            (&mut self.links[link.index()], packet.time.as_secs(), self.history.1[0].len());
+        let report = &mut self.links[link.index()];
+        let second = packet.time.as_secs();
+        let links = self.history.1[0].len();
         if download { &mut report.download } else { &mut report.sent }
             .add(second, packet.bytes.into());
         let (length, steps) = &mut self.history;
@@ -84,7 +86,8 @@ impl Replay {
                     .map(|link| [0, 1].map(|way| pair.iter().map(|step| step[link][way]).sum()))
                     .collect()
             };
-            (*length, *steps) = (*length * 2, steps.chunks(2).map(join).collect());
+            *length = *length * 2;
+            *steps = steps.chunks(2).map(join).collect();
         }
         let step = (second / *length) as usize;
         steps.resize_with(steps.len().max(step + 1), || vec![[0; 2]; links]);
@@ -156,8 +159,9 @@ pub fn replay(
         "no IP packet of the capture would take one of the configuration's routes"
     );
     for (report, status) in replay.links.iter_mut().zip(forwarder.controller.engine().links()) {
-        (report.flows, report.overflowed_flows, report.forced_flows) =
-            (status.admitted, status.overflowed, status.forced);
+        report.flows = status.admitted;
+        report.overflowed_flows = status.overflowed;
+        report.forced_flows = status.forced;
     }
     warnings.extend(totals.warnings);
     warnings.extend((replies * 4 > totals.ip_packets).then(|| Sides::BOTH_DIRECTIONS.to_owned()));

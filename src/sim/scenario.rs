@@ -66,8 +66,9 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let (arrivals, durations, length) =
-            (Arrivals::Poisson, Durations::Exponential, Length::Flows(1e6));
+        let arrivals = Arrivals::Poisson;
+        let durations = Durations::Exponential;
+        let length = Length::Flows(1e6);
         Self {
             arrivals,
             durations,
@@ -186,8 +187,8 @@ impl Scenario {
             .map(|traffic| Source::new(config, traffic, &settings))
             .collect::<Result<_>>()?;
         let total = |each: &dyn Fn(&Source) -> f64| sources.iter().map(each).sum::<f64>();
-        let (arrival_rate, interval) =
-            (total(&|source| source.arrival_rate), config.budget().interval.as_secs_f64());
+        let arrival_rate = total(&|source| source.arrival_rate);
+        let interval = config.budget().interval.as_secs_f64();
         let seconds = match settings.length {
             Length::Flows(flows) => {
                 within("the number of flows", flows, 100.0, MAX_FLOWS)? / arrival_rate

@@ -109,12 +109,10 @@ impl Source {
             .into();
         within("the mean size of a burst", settings.arrivals.burst(), 1.0, 1e4)?;
 
-        let (mut rate, mut deviation) =
-            (traffic.rate.bits_per_second(), traffic.deviation.bits_per_second());
-        let (cv, usual) = (
-            deviation / rate,
-            if traffic.classes.is_empty() { Rates::Gamma } else { Rates::Classes },
-        );
+        let mut rate = traffic.rate.bits_per_second();
+        let mut deviation = traffic.deviation.bits_per_second();
+        let cv = deviation / rate;
+        let usual = if traffic.classes.is_empty() { Rates::Gamma } else { Rates::Classes };
         let spread = match settings.rates.unwrap_or(usual) {
             Rates::Classes => {
                 ensure!(

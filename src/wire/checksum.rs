@@ -84,12 +84,14 @@ fn finish_own(header: &Header, packet: &mut [u8]) {
 /// (type 2) and segment routing (type 4) both list it first.
 #[cold]
 fn final_destination(headers: &[u8]) -> Option<u128> {
-    let (mut kind, mut rest) = (headers[6], &headers[V6_HEADER..]);
+    let mut kind = headers[6];
+    let mut rest = &headers[V6_HEADER..];
     loop {
         let extension = ip::extension(kind, rest)?;
         if let (protocol::ROUTING, [_, 2..=255, 2 | 4, 1..=255, ..]) = (kind, extension) {
             return Some(u128::from_be_bytes(bytes(extension, 8)));
         }
-        (kind, rest) = (extension[0], &rest[extension.len()..]);
+        kind = extension[0];
+        rest = &rest[extension.len()..];
     }
 }

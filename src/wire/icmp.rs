@@ -57,7 +57,8 @@ pub fn may_answer(header: &Header, packet: &[u8]) -> bool {
 
 /// Appends to `out` the packet in which the router at address `from` reports `error` about `packet`.
 pub fn build(error: Error, from: u128, header: &Header, packet: &[u8], out: &mut Vec<u8>) {
-    let (family, to) = (header.flow.family, header.flow.source);
+    let family = header.flow.family;
+    let to = header.flow.source;
     let (own, most) =
         if family == Family::V4 { (V4_HEADER, MAX_V4_ERROR) } else { (V6_HEADER, MAX_V6_ERROR) };
     let quoted = &packet[..header.length.min(most - own - ICMP_HEADER)];
@@ -69,7 +70,8 @@ pub fn build(error: Error, from: u128, header: &Header, packet: &[u8], out: &mut
 
 /// An echo request with an identifier, a sequence number and no data.
 pub fn echo_request(family: Family, ends: [u128; 2], identifier: u16, sequence: u16) -> Vec<u8> {
-    let (kind, mut packet) = (if family == Family::V4 { 8 } else { 128 }, Vec::new());
+    let kind = if family == Family::V4 { 8 } else { 128 };
+    let mut packet = Vec::new();
     append(
         family,
         ends,
@@ -91,10 +93,8 @@ fn append(
     out: &mut Vec<u8>,
 ) {
     let protocol = if family == Family::V4 { protocol::ICMP } else { protocol::ICMPV6 };
-    let (flow, length) = (
-        Flow { source: from, destination: to, ports: [0; 2], protocol, family },
-        ICMP_HEADER + body.len(),
-    );
+    let flow = Flow { source: from, destination: to, ports: [0; 2], protocol, family };
+    let length = ICMP_HEADER + body.len();
     start_packet(&flow, v4, length, out);
     let pseudo_header =
         if family == Family::V4 { 0 } else { checksum::pseudo_header(&flow, length) };

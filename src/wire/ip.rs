@@ -82,7 +82,8 @@ fn read_v4(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
     if fixed[0] >> 4 != 4 {
         return Err(Malformed::Version);
     }
-    let (transport, length) = (usize::from(fixed[0] & 0xf) * 4, usize::from(get16(fixed, 2)));
+    let transport = usize::from(fixed[0] & 0xf) * 4;
+    let length = usize::from(get16(fixed, 2));
     if transport < V4_HEADER || length < transport {
         return Err(Malformed::Length);
     }
@@ -146,7 +147,8 @@ fn read_v6(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
             break;
         };
         if header.flow.protocol == protocol::FRAGMENT {
-            let (field, id) = (get16(extension, 2), u32::from_be_bytes(bytes(extension, 4)));
+            let field = get16(extension, 2);
+            let id = u32::from_be_bytes(bytes(extension, 4));
             header.fragment = fragment(id, field >> 3, field & 1 != 0);
         }
         header.flow.protocol = extension[0];
@@ -223,7 +225,8 @@ pub fn start_packet(
     length: usize,
     out: &mut Vec<u8>,
 ) {
-    let (ends, start) = ([flow.source, flow.destination], out.len());
+    let ends = [flow.source, flow.destination];
+    let start = out.len();
     if flow.family == Family::V4 {
         out.extend([0x45, service]);
         out.extend(((V4_HEADER + length) as u16).to_be_bytes());

@@ -52,7 +52,8 @@ impl Offload {
 
     /// Where the unfinished checksum's cover starts in the packet, and its field within that cover.
     pub(super) fn unfinished(&self, header: &Header) -> Option<(usize, usize)> {
-        let (start, field) = (self.field(6).checked_sub(ETHERNET)?, self.field(8));
+        let start = self.field(6).checked_sub(ETHERNET)?;
+        let field = self.field(8);
         let inside = start >= header.transport && start + field + 2 <= header.length;
         (self.0[0] & NEEDS_CHECKSUM != 0 && inside).then_some((start, field))
     }

@@ -57,7 +57,10 @@ fn next(options: &[u8], mut at: usize) -> Result<Option<(usize, usize)>, usize> 
 }
 
 fn check_v4(header: &[u8]) -> Result<(), Refusal> {
-    let (mut at, mut source_routed, mut recorded, mut stamped) = (V4_HEADER, false, false, false);
+    let mut at = V4_HEADER;
+    let mut source_routed = false;
+    let mut recorded = false;
+    let mut stamped = false;
     while let Some((start, end)) = next(header, at).map_err(Refusal::Report)? {
         let option = &header[start..end];
         let again = |seen: &mut bool| std::mem::replace(seen, true).then_some(0);
@@ -98,7 +101,9 @@ fn timestamp_fault(option: &[u8]) -> Option<usize> {
 }
 
 fn check_v6(extension: &[u8]) -> Result<(), Refusal> {
-    let (mut at, mut padding, mut count) = (2, 0, 0);
+    let mut at = 2;
+    let mut padding = 0;
+    let mut count = 0;
     while let Some(&kind) = extension.get(at) {
         let length = match extension.get(at + 1) {
             _ if kind == PAD1 => 1,
@@ -163,7 +168,8 @@ pub fn stamp(header: &mut [u8], stamp: &Stamp<'_>) {
 }
 
 fn append(option: &mut [u8], words: &[[u8; 4]]) {
-    let (at, words) = (usize::from(option[2]) - 1, words.as_flattened());
+    let at = usize::from(option[2]) - 1;
+    let words = words.as_flattened();
     option[at..at + words.len()].copy_from_slice(words);
     option[2] += words.len() as u8;
 }

@@ -47,7 +47,8 @@ fn fragment(original: &[u8], mut rest: &[u8], mtu: usize, emit: &mut impl FnMut(
     let mut buffer = [0; 60];
     let header = &mut buffer[..original.len()];
     header.copy_from_slice(original);
-    let (mut flags, room) = (get16(header, 6), mtu - header.len());
+    let mut flags = get16(header, 6);
+    let room = mtu - header.len();
     while !rest.is_empty() {
         // Offsets count in eights, so only the last piece may fill the room exactly.
         let (piece, after) = rest.split_at(if rest.len() <= room { rest.len() } else { room & !7 });
@@ -56,7 +57,8 @@ fn fragment(original: &[u8], mut rest: &[u8], mtu: usize, emit: &mut impl FnMut(
         checksum::refresh_v4(header);
         emit(header, piece);
         options::blank_uncopied(&mut header[V4_HEADER..]);
-        (flags, rest) = (flags.wrapping_add((piece.len() / 8) as u16), after);
+        flags = flags.wrapping_add((piece.len() / 8) as u16);
+        rest = after;
     }
 }
 
@@ -98,7 +100,8 @@ fn seal(header: &Header, segment: &mut [u8], index: usize, is_tunnel: bool) {
     } else {
         put16(segment, 4, (length - V6_HEADER) as u16);
     }
-    let (transport, length) = (&mut segment[header.transport..], length - header.transport);
+    let transport = &mut segment[header.transport..];
+    let length = length - header.transport;
     let pseudo_header = checksum::fold(checksum::pseudo_header(&header.flow, length));
     let (field, seed) = match header.flow.protocol {
         protocol::TCP => (16, pseudo_header),

@@ -10,8 +10,8 @@ pub const START: u64 = 1_700_000_000_000_000;
 
 /// A UDP packet of so many IP bytes, of the flow with this number.
 pub fn packet(flow: u32, bytes: usize, reply: bool) -> Vec<u8> {
-    let (mut hosts, mut ports) =
-        ([[198, 18, 0, (flow >> 16) as u8], [198, 19, 0, 1]], [flow as u16, 443]);
+    let mut hosts = [[198, 18, 0, (flow >> 16) as u8], [198, 19, 0, 1]];
+    let mut ports = [flow as u16, 443];
     hosts.rotate_left(reply.into());
     ports.rotate_left(reply.into());
     let mut packet = Vec::new();

@@ -35,10 +35,12 @@ impl TestRouter {
         )
         .parse()
         .unwrap();
-        let (mut host, mut neighbours) = (Host::default(), Neighbours::default());
+        let mut host = Host::default();
+        let mut neighbours = Neighbours::default();
         for (net, name) in (0..).zip(["lan0", "wan0", "wan1"]) {
-            let (index, mac, mtu) =
-                (u32::from(net), Some([2, 0, 0, 0, net, 1]), if net == 2 { 1280 } else { 1500 });
+            let index = u32::from(net);
+            let mac = Some([2, 0, 0, 0, net, 1]);
+            let mtu = if net == 2 { 1280 } else { 1500 };
             let mut interface = Interface {
                 index,
                 name: name.into(),
@@ -69,7 +71,8 @@ impl TestRouter {
             &neighbours,
         ));
         let (engine, mut workers) = Engine::new(&config, [1, 2, 3, 4]).unwrap();
-        let (requests, drops) = (Arc::new(Requests::new(|| {})), Arc::new(Drops::default()));
+        let requests = Arc::new(Requests::new(|| {}));
+        let drops = Arc::new(Drops::default());
         let quirks = Quirks { unmarked_checksums, kernel_has_copy: false };
         let router = Router::new(workers.remove(0), view, quirks, requests.clone(), drops.clone());
         Self { engine, router, drops, requests, now: Duration::ZERO }

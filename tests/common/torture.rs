@@ -11,14 +11,17 @@ pub fn route_anything(test_router: &mut TestRouter, input: &[u8]) {
     let Some((&[choices, ref offload @ ..], packet)) = input.split_first_chunk::<11>() else {
         return;
     };
-    let (ipv6, repair, offloaded, port) =
-        (choices & 1 != 0, choices & 6 != 0, choices & 8 != 0, usize::from(choices >> 4) % 3);
+    let ipv6 = choices & 1 != 0;
+    let repair = choices & 6 != 0;
+    let offloaded = choices & 8 != 0;
+    let port = usize::from(choices >> 4) % 3;
     let mut packet = packet.to_vec();
     // Most inputs get past the first checks only with help.
     if repair && packet.len() >= 60 {
         let length = packet.len() as u16;
         if ipv6 {
-            (packet[0], packet[24]) = (0x60, 0xfd);
+            packet[0] = 0x60;
+            packet[24] = 0xfd;
             packet[4..6].copy_from_slice(&(length - 40).to_be_bytes());
         } else {
             packet[0] = 0x40 | (packet[0] & 15).max(5);

@@ -119,15 +119,17 @@ fn carried_shares(rule: &str, seed: u64, download: bool, at_once: bool) -> [f64;
     let mut bench = Bench::with(rule, &[link, "tokens = 99_999"]);
     let mut random = rand_pcg::Pcg64::seed_from_u64(seed);
     // 400 flows of 100 kbit/s for 5 s each; every one sends each 50 ms.
-    let (mut flows, mut next_arrival, mut count) = (Vec::new(), 0.0, 0);
+    let mut flows = Vec::new();
+    let mut next_arrival = 0.0;
+    let mut count = 0;
     let mut carried = [0.0; 2];
     for step in 0..12_000 {
         let now = f64::from(step) / 100.0;
         while next_arrival <= now {
             let bytes = common::exponential(&mut random, 625.0);
             flows.push((flow(count), now, now + common::exponential(&mut random, 5.0), bytes));
-            (next_arrival, count) =
-                (next_arrival + common::exponential(&mut random, 1.0 / 80.0), count + 1);
+            next_arrival = next_arrival + common::exponential(&mut random, 1.0 / 80.0);
+            count = count + 1;
         }
         flows.retain(|&(_, _, end, _)| now < end);
         for &(flow, start, _, bytes) in

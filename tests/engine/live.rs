@@ -34,8 +34,8 @@ impl Running {
 
     /// Sends a packet of each flow, and counts them by link.
     pub fn send(&mut self, flows: std::ops::Range<u32>) -> [usize; 3] {
-        let (packets, mut verdicts): (Vec<_>, _) =
-            (flows.map(|number| Packet::new(flow(number), 100)).collect(), Vec::new());
+        let packets: Vec<_> = flows.map(|number| Packet::new(flow(number), 100)).collect();
+        let mut verdicts = Vec::new();
         self.worker.route(self.now(), &packets, &mut verdicts);
         [0, 1, 2].map(|link| {
             verdicts
@@ -183,7 +183,8 @@ fn a_restored_flow_holds_a_token_or_a_pin_as_its_silence_says() {
         [(999, (1, 0), 0), (1000, (0, 1), 0), (9999, (0, 1), 0), (10_000, (0, 0), 1)]
     {
         let mut running = Running::new(&config);
-        let (now, fibre) = (running.now(), LinkId::new(0));
+        let now = running.now();
+        let fibre = LinkId::new(0);
         let saved = SavedFlow {
             key,
             link: fibre,

@@ -34,7 +34,8 @@ fn udp(from: &str, to: &str) -> Flow {
 
 /// A different flow for each number; odd ones are IPv6.
 fn flow(number: u32) -> Flow {
-    let (port, host) = (number as u16, (number >> 16) as u8);
+    let port = number as u16;
+    let host = (number >> 16) as u8;
     let (from, to): (SocketAddr, SocketAddr) = match number % 2 {
         0 => (([198, 18, 0, host], port).into(), ([198, 19, 0, 1], 53).into()),
         _ => (

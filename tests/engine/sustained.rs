@@ -131,7 +131,8 @@ fn a_full_link_says_what_filled_it() {
 #[test]
 fn a_reload_changes_the_rule_and_keeps_what_was_measured() {
     let links = ["target = '160kbit'", ""];
-    let (sustained, paper) = (config("", &links, ""), config("budget.rule = 'paper'", &links, ""));
+    let sustained = config("", &links, "");
+    let paper = config("budget.rule = 'paper'", &links, "");
     assert_eq!((sustained.budget().rule, paper.budget().rule), (Rule::Sustained, Rule::Paper));
     let mut running = Running::new(&sustained);
     running.run(0..10, 300);

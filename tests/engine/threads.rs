@@ -13,7 +13,8 @@ fn workers_racing_on_the_same_new_flows_agree_and_spend_one_token_each() {
     for round in 0..200 {
         let packets: Vec<_> =
             (0..5000).map(|number| Packet::new(flow(round * 5000 + number), 100)).collect();
-        let (now, start) = (Duration::from_secs(round.into()), Barrier::new(3));
+        let now = Duration::from_secs(round.into());
+        let start = Barrier::new(3);
         let answers: Vec<Vec<Verdict>> = std::thread::scope(|scope| {
             let race = |worker: &mut Worker| {
                 let mut verdicts = Vec::new();
@@ -44,7 +45,8 @@ fn workers_racing_on_the_same_new_flows_agree_and_spend_one_token_each() {
 fn churn_with_expiry_and_flapping_links_loses_no_token_and_no_entry() {
     let settings = "forwarder.workers = 2\nflows = { max = 300, idle = '2ms', pin = '5ms' }\nbudget.interval = '1ms'";
     let mut bench = Bench::with(settings, &["tokens = 40", "tokens = 40", "tokens = 999"]);
-    let (clock, Bench { engine, workers, .. }) = (&AtomicU64::new(0), &mut bench);
+    let clock = &AtomicU64::new(0);
+    let Bench { engine, workers, .. } = &mut bench;
     std::thread::scope(|scope| {
         let churn = |worker: &mut Worker| {
             let mut verdicts = Vec::new();

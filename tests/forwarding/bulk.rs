@@ -63,7 +63,8 @@ fn transfer_between(rig: &Rig, [from, to]: [IpAddr; 2], megabytes: usize, discov
     sys::set_option(&client, libc::SOL_IP, libc::IP_MTU_DISCOVER, &discovery).unwrap();
     client.bind(&SocketAddr::new(from, 0).into()).unwrap();
     client.connect_timeout(&address.into(), PATIENCE).unwrap();
-    let (client, server) = (TcpStream::from(client), listener.accept().unwrap().0);
+    let client = TcpStream::from(client);
+    let server = listener.accept().unwrap().0;
     copy(&client, &server, megabytes);
     copy(&server, &client, megabytes);
     for node in [&rig.lab.client, &rig.lab.server] {
@@ -127,7 +128,8 @@ fn tcp_without_df_is_fragmented_for_a_smaller_mtu(io: &str) {
 fn jumbo_frames_cross(io: &str) {
     let _machine = whole_machine();
     let mut rig = Rig::empty();
-    let (lab, mtu) = (&rig.lab, if io.starts_with("xdp") { 3498 } else { 9000 });
+    let lab = &rig.lab;
+    let mtu = if io.starts_with("xdp") { 3498 } else { 9000 };
     let path = [
         (&lab.client, "eth0"),
         (&lab.forwarder, "lan0"),
@@ -153,8 +155,9 @@ fn tcp_inside_a_tunnel_crosses(io: &str) {
     {
         let ends = [client_address(family, 0), server_address(family)];
         for (host, node) in [&rig.lab.client, &rig.lab.server].into_iter().enumerate() {
-            let (local, remote, port) =
-                (ends[host], ends[1 - host], if id == 21 { 8472 } else { 4789 });
+            let local = ends[host];
+            let remote = ends[1 - host];
+            let port = if id == 21 { 8472 } else { 4789 };
             run(
                 node,
                 &format!(

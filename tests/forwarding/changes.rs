@@ -54,7 +54,8 @@ fn a_next_hop_that_silently_changes_its_address_is_followed(io: &str) {
     rig.start();
     eventually("the server answers", || reaches_server(&rig));
     // The load draws no replies, so the next hop has no cause to speak to the forwarder.
-    let (_server, link) = (server::start(&rig.lab).unwrap(), &rig.lab.links[0]);
+    let _server = server::start(&rig.lab).unwrap();
+    let link = &rig.lab.links[0];
     run(link, "ip link set near address 02:00:00:00:00:77");
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let _load = load::start(&rig.lab, steady(2, 400));

@@ -96,7 +96,8 @@ fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {
 fn a_veth_is_polled_by_a_timer_only_while_its_worker_is_behind() {
     let _machine = share_machine();
     let mut rig = Rig::new("xdp", 1, &[""]);
-    let (probe, lan) = (Probe::new(&rig.lab), rig.lab.forwarder.interface("lan0").unwrap().index);
+    let probe = Probe::new(&rig.lab);
+    let lan = rig.lab.forwarder.interface("lan0").unwrap().index;
     let pollers = rig.lab.forwarder.namespace.run(|| Ok(Pollers::of(lan)?)).unwrap();
     let fall_behind = |rig: &Rig| {
         eventually("the queue is coalesced", || {
@@ -135,8 +136,8 @@ fn status_shows_loads_tokens_and_the_grade_of_service() {
     let _machine = share_machine();
     // Each flow is 20 packets a second of 228 or 248 bytes: 38.08 kbit/s on average.
     let rig = Rig::new("packet", 1, &["target = '400kbit'\ntokens = 10", "target = '4Mbit'"]);
-    let (_server, _load) =
-        (server::start(&rig.lab).unwrap(), load::start(&rig.lab, steady(40, 400)));
+    let _server = server::start(&rig.lab).unwrap();
+    let _load = load::start(&rig.lab, steady(40, 400));
     let near = |value: &serde_json::Value, expected: f64| {
         (value.as_f64().unwrap() / expected - 1.0).abs() < 0.05
     };
@@ -171,7 +172,8 @@ fn status_shows_loads_tokens_and_the_grade_of_service() {
 fn only_its_owner_can_use_the_control_socket() {
     let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);
-    let (sapor, control) = (public_copy(rig.directory.path()), rig.path("control"));
+    let sapor = public_copy(rig.directory.path());
+    let control = rig.path("control");
     assert_eq!(control.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     for mode in [0o600, 0o666] {
         std::fs::set_permissions(&control, PermissionsExt::from_mode(mode)).unwrap();

@@ -44,7 +44,8 @@ pub fn with_v4(packet: &[u8], change: impl FnOnce(&mut Ipv4Header)) -> Vec<u8> {
 /// An IPv6 packet with an extension header put first. Its "next header" is filled in.
 pub fn with_extension(packet: &[u8], kind: u8, extension: &[u8]) -> Vec<u8> {
     let mut result = [&packet[..40], extension, &packet[40..]].concat();
-    (result[6], result[40]) = (kind, packet[6]);
+    result[6] = kind;
+    result[40] = packet[6];
     let length = result.len() as u16 - 40;
     result[4..6].copy_from_slice(&length.to_be_bytes());
     result

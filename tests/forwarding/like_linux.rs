@@ -85,10 +85,11 @@ fn cases() -> Vec<Case> {
     });
     let loose = |from, to, options: &[u8], offset: u16, more: bool| {
         with_v4(&udp(from, to, 64, &[7; 1432]), |header| {
-            (header.dont_fragment, header.more_fragments, header.identification) =
-                (false, more, 77);
-            (header.fragment_offset, header.options) =
-                (offset.try_into().unwrap(), options.try_into().unwrap());
+            header.dont_fragment = false;
+            header.more_fragments = more;
+            header.identification = 77;
+            header.fragment_offset = offset.try_into().unwrap();
+            header.options = options.try_into().unwrap();
         })
     };
     add("too long, DF clear", V4, (2, 0), &|from, to| loose(from, to, &[], 0, false));
@@ -172,7 +173,8 @@ fn normalise(mut outcome: Outcome) -> Outcome {
 fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
     let _machine = share_machine();
     let mut rig = Rig::empty();
-    let (client, forwarder) = (&rig.lab.client, &rig.lab.forwarder);
+    let client = &rig.lab.client;
+    let forwarder = &rig.lab.forwarder;
     run(forwarder, &format!("ip link set wan0 mtu {MTU}"));
     run(&rig.lab.links[0], &format!("ip link set near mtu {MTU}"));
     let probe = Probe::new(&rig.lab);

@@ -175,8 +175,8 @@ fn steer_to_one_core(node: &sapor::internals::lab::Node, veth: &str) {
 fn handing_over_busy_flows_reorders_nothing(io: &str) {
     let _machine = whole_machine();
     let rig = rig(io, 2, &["tokens = 999"]);
-    let (_server, tap) =
-        (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
+    let _server = server::start(&rig.lab).unwrap();
+    let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     steer_to_one_core(&rig.lab.links[0], "near");
     // With an XDP program, a veth has rings of its own.
     if io.starts_with("packet") {
@@ -185,9 +185,12 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
     // Each flow sends faster than a worker wakes, so it has packets waiting when it is handed over.
     let mut flows = steady(200, 200);
     for (number, flow) in (0..).zip(&mut flows) {
-        (flow.start, flow.gap) = (number * Duration::from_millis(8), Duration::from_micros(20));
+        flow.start = number * Duration::from_millis(8);
+        flow.gap = Duration::from_micros(20);
         if number % 4 >= 2 {
-            (flow.kind, flow.payload, flow.gap) = (Kind::Tcp, 1000, Duration::from_micros(500));
+            flow.kind = Kind::Tcp;
+            flow.payload = 1000;
+            flow.gap = Duration::from_micros(500);
         }
     }
     let sent = load::start(&rig.lab, flows).join().unwrap();
@@ -205,8 +208,8 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
 fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
     let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 4\ndownload = '100Mbit'", "tokens = 99"]);
-    let (_server, tap) =
-        (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
+    let _server = server::start(&rig.lab).unwrap();
+    let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let replies = ReceiverTap::at_client(&rig.lab).unwrap();
     let busy =
         |flow| Planned { kind: Kind::Udp { reply: 900 }, gap: Duration::from_millis(10), ..flow };
@@ -234,7 +237,8 @@ fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
 fn the_kernel_follows_a_next_hop_an_mtu_and_a_dead_link(io: &str) {
     let _machine = share_machine();
     let rig = rig(io, 1, &["", ""]);
-    let (forwarder, link) = (&rig.lab.forwarder, &rig.lab.links[0]);
+    let forwarder = &rig.lab.forwarder;
+    let link = &rig.lab.links[0];
     let [way, _] = Way::both(&rig, Family::V4, 0);
     let arrives = |payload: &[u8]| {
         way.0.send(payload).is_ok() && way.receive(Duration::from_millis(50)).is_some()

@@ -56,8 +56,8 @@ fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) 
 fn a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move(io: &str) {
     let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 10", "tokens = 20", "tokens = 99"]);
-    let (_server, tap) =
-        (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
+    let _server = server::start(&rig.lab).unwrap();
+    let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let load = load::start(&rig.lab, steady(40, 600));
     eventually("every flow runs", || tap.record().flows.len() == 40);
 
@@ -95,7 +95,8 @@ fn carried_shares(io: &str, download: bool) -> [f64; 2] {
     );
     let mut random = rand_pcg::Pcg64::seed_from_u64(1);
     // 2 s each of 10 packets a second, from 100 to 480 bytes: 23.2 kbit/s on average.
-    let (mut schedule, mut start) = (Vec::new(), 0.0);
+    let mut schedule = Vec::new();
+    let mut start = 0.0;
     while start < 19.0 {
         let family = Family::BOTH[schedule.len() % 2];
         let bytes = random.random_range(100..=480) * if start < 9.0 { 1 } else { 3 };

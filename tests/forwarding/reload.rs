@@ -75,8 +75,8 @@ fn reloads_lose_no_packet_and_move_only_the_flows_of_a_link_that_is_gone(io: &st
 fn a_file_that_is_wrong_or_needs_a_restart_changes_nothing() {
     let _machine = share_machine();
     let rig = Rig::new("xdp", 1, &["tokens = 4", "tokens = 99"]);
-    let (mut traffic, good) =
-        (Traffic::start(&rig, 6), rig.file().replace("tokens = 4", "tokens = 50"));
+    let mut traffic = Traffic::start(&rig, 6);
+    let good = rig.file().replace("tokens = 4", "tokens = 50");
     run(&rig.lab.forwarder, "ip link add bridge up type bridge");
     let _other = rig.lab.forwarder.namespace.run(|| {
         use std::os::linux::net::SocketAddrExt;

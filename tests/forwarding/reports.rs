@@ -43,7 +43,8 @@ fn flows_gives_each_flows_link_rate_age_and_reason() {
     rig.start();
     let _server = server::start(&rig.lab).unwrap();
     let mut schedule = steady(3, 400);
-    (schedule[0].kind, schedule[2].turns) = (Kind::Udp { reply: 972 }, 1);
+    schedule[0].kind = Kind::Udp { reply: 972 };
+    schedule[2].turns = 1;
     schedule.iter_mut().for_each(|flow| flow.start *= 100);
     let _load = load::start(&rig.lab, schedule);
     eventually("the rates are those of the load", || {
@@ -201,10 +202,12 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
     rig.start();
     assert!(rig.refuse("profile").contains("has measured no flow"));
     // 100 flows a second for 0.5 s each, of 20 packets a second: 80 kbit/s out and 160 kbit/s back.
-    let (mut random, mut start) = (rand_pcg::Pcg64::seed_from_u64(1), 0.0);
+    let mut random = rand_pcg::Pcg64::seed_from_u64(1);
+    let mut start = 0.0;
     let flow = |_| {
         start += exponential(&mut random, 0.01);
-        let (start, gap) = (Duration::from_secs_f64(start), Duration::from_millis(50));
+        let start = Duration::from_secs_f64(start);
+        let gap = Duration::from_millis(50);
         Planned {
             kind: Kind::Udp { reply: 972 },
             family: Family::V4,
@@ -223,7 +226,8 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
     let record = deliver(&rig, schedule);
     eventually("every flow has been measured", || rig.status()["flows"] == 0);
 
-    let (file, route) = (rig.path("live.toml"), rig.status()["routes"][0].take());
+    let file = rig.path("live.toml");
+    let route = rig.status()["routes"][0].take();
     rig.tell(&format!("profile -o {}", file.display()));
     let seconds = began.elapsed().as_secs_f64();
     let overflow = record.flows_by_link()[1] as f64 / 1000.0;

@@ -214,8 +214,8 @@ fn a_full_send_queue_on_one_link_holds_up_no_other(io: &str) {
     // The queue outlasts the socket's buffer, so that sending would block.
     run(&rig.lab.forwarder, "tc qdisc add dev wan0 root tbf rate 8kbit burst 2k limit 100m");
     rig.start();
-    let ((jammed, _never_read), (sender, receiver)) =
-        (socket_pair(&rig, Family::V4, 0), socket_pair(&rig, Family::V4, 1));
+    let (jammed, _never_read) = socket_pair(&rig, Family::V4, 0);
+    let (sender, receiver) = socket_pair(&rig, Family::V4, 1);
     // Like Linux's own routing, an offloaded flow fills its sender's buffer.
     jammed.set_nonblocking(true).unwrap();
     let mut buffer = [0; 4];
@@ -289,7 +289,8 @@ fn the_host_gets_a_packet_whose_ip_header_is_not_in_the_buffers_first_piece() {
 fn a_dhcp_client_on_the_host_hears_an_offer_and_nothing_else_in_transit() {
     let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);
-    let (probe, listener) = (Probe::new(&rig.lab), Tap::open(&rig.lab.forwarder, "wan0"));
+    let probe = Probe::new(&rig.lab);
+    let listener = Tap::open(&rig.lab.forwarder, "wan0");
     let wan = rig.lab.forwarder.interface("wan0").unwrap().index;
     bind(&listener.socket, wan, libc::ETH_P_IP).unwrap();
     let other = udp([198, 18, 1, 2].into(), [198, 18, 1, 77].into(), 64, b"offer");
@@ -327,7 +328,8 @@ fn a_super_packet_that_af_packet_cannot_describe_does_not_jam_the_port() {
     eventually("the kernel has dropped it", || rig.status()["drops"]["receive_queue_full"] == 1);
     // A jam shows as drops into an idle ring, so it takes further packets to find one.
     let sent_packets = || rig.status()["sent_packets"].as_u64();
-    let (before, after) = (sent_packets(), to_server(Family::V4, b"after"));
+    let before = sent_packets();
+    let after = to_server(Family::V4, b"after");
     eventually("the port forwards again", || {
         probe.send(Family::V4, &after);
         sent_packets() > before

@@ -147,9 +147,8 @@ fn a_full_disk_stops_neither_forwarding_nor_the_next_attempt_and_spoils_no_file(
     rig.start_behind(&["unshare", "--mount", "sh", "-c", &mount, "sh"], &[]);
     let disk =
         std::path::PathBuf::from(format!("/proc/{}/root{}", rig.pid(), rig.path("disk").display()));
-    let (mut traffic, file) = (Traffic::start(&rig, 2), || {
-        std::fs::read_to_string(disk.join("state")).unwrap_or_default()
-    });
+    let mut traffic = Traffic::start(&rig, 2);
+    let file = || std::fs::read_to_string(disk.join("state")).unwrap_or_default();
     // A change of mode is saved at once.
     rig.tell("link up fibre");
     eventually("the flows are saved", || file().lines().count() == 6);

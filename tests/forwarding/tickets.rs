@@ -26,7 +26,8 @@ impl Bench {
     /// The client's IPv4 flow of this protocol from port 4000 to port 9, newly handed over.
     fn new(protocol: u8) -> Self {
         let lab = Lab::private().expect("this test needs root: run scripts/test");
-        let (probe, mut table) = (Probe::new(&lab), Table::new(4).unwrap());
+        let probe = Probe::new(&lab);
+        let mut table = Table::new(4).unwrap();
         let [lan, wan] = ["lan0", "wan0"].map(|name| lab.forwarder.interface(name).unwrap().index);
         lab.forwarder.namespace.run(|| Ok(table.attach(0, lan, false)?)).unwrap();
         let ends = [(client_address(Family::V4, 0), 4000), (server_address(Family::V4), 9)];
@@ -71,8 +72,10 @@ impl Bench {
 #[test]
 fn the_kernel_waits_for_the_last_ticket_and_a_lost_one_is_made_good() {
     let _machine = share_machine();
-    let (bench, packet) = (Bench::new(17), to_server(Family::V4, b""));
-    let (first, _lost) = (bench.waits(&packet), bench.waits(&packet));
+    let bench = Bench::new(17);
+    let packet = to_server(Family::V4, b"");
+    let first = bench.waits(&packet);
+    let _lost = bench.waits(&packet);
     bench.give_back(first, Order::Loose, 0);
     bench.give_back(bench.waits(&packet), Order::Fragment, 0);
     bench.give_back(bench.waits(&packet), Order::Loose, 0);
@@ -82,7 +85,8 @@ fn the_kernel_waits_for_the_last_ticket_and_a_lost_one_is_made_good() {
 #[test]
 fn a_flow_that_always_has_a_packet_waiting_is_taken_once_after_100_ms_but_never_tcp() {
     let _machine = share_machine();
-    let (bench, packet) = (Bench::new(17), to_server(Family::V4, b""));
+    let bench = Bench::new(17);
+    let packet = to_server(Family::V4, b"");
     let mut waiting = bench.waits(&packet);
     let mut lag = |order, millis| {
         bench.give_back(std::mem::replace(&mut waiting, bench.waits(&packet)), order, millis)
@@ -110,7 +114,8 @@ fn a_flow_that_always_has_a_packet_waiting_is_taken_once_after_100_ms_but_never_
 #[test]
 fn the_header_checksum_stays_right_for_every_checksum() {
     let _machine = share_machine();
-    let (bench, packet) = (Bench::new(17), to_server(Family::V4, b""));
+    let bench = Bench::new(17);
+    let packet = to_server(Family::V4, b"");
     bench.give_back(bench.waits(&packet), Order::Loose, 0);
     for id in 0..=u16::MAX {
         let sent = with_v4(&packet, |header| header.identification = id);

@@ -26,8 +26,8 @@ pub struct Outcome {
 
 impl Traffic {
     pub fn start(rig: &Rig, flows: u32) -> Self {
-        let (server, tap) =
-            (server::start(&rig.lab).unwrap(), ReceiverTap::at_server(&rig.lab).unwrap());
+        let server = server::start(&rig.lab).unwrap();
+        let tap = ReceiverTap::at_server(&rig.lab).unwrap();
         let mut traffic = Self { tap, loads: Vec::new(), flows: 0, _server: server };
         traffic.add(rig, flows);
         traffic

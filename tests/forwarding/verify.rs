@@ -35,7 +35,8 @@ fn altered(directory: &std::path::Path, change: &str) -> String {
 fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
     let _machine = whole_machine();
     let directory = tempfile::tempdir().unwrap();
-    let (sapor, page) = (public_copy(directory.path()), directory.path().join("page.html"));
+    let sapor = public_copy(directory.path());
+    let page = directory.path().join("page.html");
     std::os::unix::fs::chown(directory.path(), Some(65534), None).unwrap();
     let (code, report) = conclusive(&format!(
         "{AS_NOBODY} env -i {sapor} verify --json --report {}",

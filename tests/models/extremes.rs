@@ -19,8 +19,8 @@ fn erlang_b_is_the_textbook_recursion_at_every_size() {
             .chain(loads)
             .filter(|&offered| offered > 0.0)
         {
-            let (expected, (erlangs, slots, _)) =
-                (textbook(offered, slots), traffic(offered, slots.into(), 0.0));
+            let expected = textbook(offered, slots);
+            let (erlangs, slots, _) = traffic(offered, slots.into(), 0.0);
             let got = erlang::blocking(erlangs, slots);
             if expected > 1e-290 {
                 assert_close(&[got], &[expected], 1e-9)
@@ -44,12 +44,15 @@ fn gamma_blocking_is_a_plain_sum_for_exponential_rates() {
     for (offered, slots) in
         [(3000.0, 2500.0), (3000.0, 3300.0), (1e7, 1e7), (1e7, 1e7 + 3e4), (1e7, 1e7 - 3e4)]
     {
-        let (flows, exactly) =
-            (poisson(offered, offered as usize), poisson(slots, offered as usize));
-        let (mut at_least, mut blocked, mut all) = (0.0, 0.0, 0.0);
+        let flows = poisson(offered, offered as usize);
+        let exactly = poisson(slots, offered as usize);
+        let mut at_least = 0.0;
+        let mut blocked = 0.0;
+        let mut all = 0.0;
         for (flows, exactly) in flows.iter().zip(&exactly).rev() {
             at_least += exactly;
-            (blocked, all) = (blocked + flows * exactly, all + flows * at_least);
+            blocked = blocked + flows * exactly;
+            all = all + flows * at_least;
         }
         let (offered, slots, cv) = traffic(offered, slots, 1.0);
         assert_close(&[Model::GammaFlows.blocking(offered, slots, cv)], &[blocked / all], 1e-8);
@@ -109,8 +112,10 @@ fn at_twice_ten_million_slots_half_the_traffic_is_turned_away() {
 #[test]
 fn a_million_units_of_one_class_give_erlang_b_and_erlang_c() {
     for (rate, demand) in [(1, 999_000.0), (1, 3e6), (50, 990_000.0), (1, 990_000.0)] {
-        let (link, servers) = (link(1_000_000, &[(rate, demand)]), 1_000_000 / rate);
-        let (offered, load) = (demand / f64::from(rate), demand / 1e6);
+        let link = link(1_000_000, &[(rate, demand)]);
+        let servers = 1_000_000 / rate;
+        let offered = demand / f64::from(rate);
+        let load = demand / 1e6;
         let b = textbook(offered, servers);
         assert_close(&link.blocking(), &[b], 1e-8);
         assert_eq!(link.elastic().is_some(), load < 1.0);
@@ -126,7 +131,9 @@ fn a_million_units_of_one_class_give_erlang_b_and_erlang_c() {
 fn classes_of_very_different_rates_keep_their_digits() {
     // A large flow fits only beside at most 700,000 small ones, and two never fit. The small ones are
     // Poisson about 700,000 whenever there is room, so its blocking follows from one Poisson sum.
-    let (mut term, mut below, mut above) = (1.0, 1.0, 0.0);
+    let mut term = 1.0;
+    let mut below = 1.0;
+    let mut above = 0.0;
     (1..=700_000).rev().for_each(|n| {
         (term, below) = (term * f64::from(n) / 7e5, below + term * f64::from(n) / 7e5)
     });
@@ -199,10 +206,12 @@ fn kists_model_is_its_plain_sum_at_odd_corners() {
                 0.5 * libm::erfc((flows - slots) / (cv * (2.0 * flows).sqrt()))
             }
         };
-        let (mut poisson, mut blocked, mut all) = (1.0, 0.0, 0.0);
+        let mut poisson = 1.0;
+        let mut blocked = 0.0;
+        let mut all = 0.0;
         for flows in (0..600).map(f64::from) {
-            (blocked, all) =
-                (blocked + poisson * (fit(flows) - fit(flows + 1.0)), all + poisson * fit(flows));
+            blocked = blocked + poisson * (fit(flows) - fit(flows + 1.0));
+            all = all + poisson * fit(flows);
             poisson *= offered / (flows + 1.0);
         }
         let (offered, slots, cv) = traffic(offered, slots, cv);

@@ -130,7 +130,8 @@ fn the_multirate_recursions_meet_the_reference() {
 #[test]
 fn mutual_overflow_meets_the_reference() {
     for row in rows("mutual_overflow") {
-        let (offered, tokens) = (numbers(&row["erlangs"]), numbers(&row["tokens"]));
+        let offered = numbers(&row["erlangs"]);
+        let tokens = numbers(&row["tokens"]);
         let offered = [0, 1].map(|route| Erlangs::new(offered[route]).unwrap());
         let got = mutual::blocking(
             offered,

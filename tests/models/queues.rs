@@ -13,8 +13,10 @@ fn theorem_1s_periodic_source_attains_theorem_2s_bound() {
     for (p, m, t, b) in [(9.0, 0.0, 100, 3.0), (7.0, 0.5, 40, 2.0), (4.0, 0.75, 14, 1.0)] {
         let mut queues = Queues::new(8.0, &[8.0 * b]).unwrap();
         (0..50 * t).for_each(|slot| queues.slot(8.0 * if slot % t == 0 { p } else { m }).unwrap());
-        let (figures, t) = (queues.losses()[0], f64::from(t));
-        let (estimates, loss) = (figures.estimates.unwrap(), (p - 1.0 - b) / (p + (t - 1.0) * m));
+        let figures = queues.losses()[0];
+        let t = f64::from(t);
+        let estimates = figures.estimates.unwrap();
+        let loss = (p - 1.0 - b) / (p + (t - 1.0) * m);
         assert_close(
             &[figures.loss, estimates.bound, estimates.tail],
             &[loss, loss, (p - 1.0 - b) / (1.0 - m) / t],
@@ -40,7 +42,8 @@ proptest! {
         let trace: Vec<u32> = runs.iter().flat_map(|&(arrivals, slots)| (0..slots).map(move |_| arrivals + floor)).collect();
         let arrived: u32 = trace.iter().sum();
         let service = arrived / trace.len() as u32 + spare;
-        let (mut waiting, mut lost) = (0_u32, 0);
+        let mut waiting = 0_u32;
+        let mut lost = 0;
         for &arrivals in &trace {
             for _ in 0..arrivals {
                 if waiting < buffer + service { waiting += 1 } else { lost += 1 }
@@ -62,13 +65,14 @@ proptest! {
 /// 2000 s of the paper's source, in slots of 25 ms. Gives the patterns, and the loss of the trace
 /// itself, run through a queue of the test's own.
 fn terauchis_trace(seed: u64, row: &Value) -> (Patterns, f64) {
-    let (rates, [switch, service, room]) = (
-        numbers(&row["arrivals"]),
-        ["switch", "service", "room"].map(|name| numbers(&row[name])[0]),
-    );
+    let rates = numbers(&row["arrivals"]);
+    let [switch, service, room] = ["switch", "service", "room"].map(|name| numbers(&row[name])[0]);
     let mut random = rand_pcg::Pcg64::seed_from_u64(seed);
-    let (mut counts, mut state) = (vec![0; 80_000], usize::from(random.random::<bool>()));
-    let (mut time, mut held, mut lost) = (0.0, 0.0, 0.0);
+    let mut counts = vec![0; 80_000];
+    let mut state = usize::from(random.random::<bool>());
+    let mut time = 0.0;
+    let mut held = 0.0;
+    let mut lost = 0.0;
     loop {
         let total = rates[state] + switch + if held > 0.0 { service } else { 0.0 };
         time -= (1.0 - random.random::<f64>()).ln() / total;

@@ -18,13 +18,15 @@ fn seeded(cases: u32) -> Config {
 fn to_server(ipv6: bool) -> IpHeaders {
     let octets = |text: &str| text.parse::<std::net::Ipv6Addr>().unwrap().octets();
     if ipv6 {
-        let (source, destination) = (octets("fd00::2"), octets("fd00:19::1"));
+        let source = octets("fd00::2");
+        let destination = octets("fd00:19::1");
         return IpHeaders::Ipv6(
             Ipv6Header { source, destination, hop_limit: 64, ..Default::default() },
             Default::default(),
         );
     }
-    let (source, destination) = ([198, 18, 0, 2], [198, 19, 0, 1]);
+    let source = [198, 18, 0, 2];
+    let destination = [198, 19, 0, 1];
     IpHeaders::Ipv4(
         Ipv4Header {
             source,
@@ -39,8 +41,8 @@ fn to_server(ipv6: bool) -> IpHeaders {
 
 /// A frame that etherparse built.
 fn frame(ip: IpHeaders, tcp: bool, ports: [u16; 2], payload: &[u8]) -> Vec<u8> {
-    let (builder, mut frame) =
-        (PacketBuilder::ethernet2([2, 0, 0, 0, 0, 2], [2, 0, 0, 0, 0, 1]).ip(ip), Vec::new());
+    let builder = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 2], [2, 0, 0, 0, 0, 1]).ip(ip);
+    let mut frame = Vec::new();
     match tcp {
         true => builder
             .tcp(ports[0], ports[1], 1000, 512)

@@ -97,7 +97,8 @@ fn decrementing_the_ttl_gives_a_fresh_checksum_for_every_checksum() {
     let IpHeaders::Ipv4(mut ip, _) = to_server(false) else { unreachable!() };
     ip.total_len = 20;
     for identification in 0..=u16::MAX {
-        (ip.identification, ip.time_to_live) = (identification, 64);
+        ip.identification = identification;
+        ip.time_to_live = 64;
         ip.header_checksum = ip.calc_header_checksum();
         let mut packet = ip.to_bytes();
         wire::decrement_hop_limit(&wire::parse(Family::V4, &packet).unwrap(), &mut packet);
@@ -110,7 +111,8 @@ fn decrementing_the_ttl_gives_a_fresh_checksum_for_every_checksum() {
 #[test]
 fn an_echo_and_its_reply_are_one_flow_reversed_and_another_identifier_is_another() {
     let flow = |reply: bool, id: u16, sequence: u16| {
-        let (mut ends, mut packet) = ([[198, 18, 0, 2], [198, 19, 0, 1]], Vec::new());
+        let mut ends = [[198, 18, 0, 2], [198, 19, 0, 1]];
+        let mut packet = Vec::new();
         ends.rotate_left(reply.into());
         let ip = PacketBuilder::ipv4(ends[0], ends[1], 64);
         let icmp = if reply {

@@ -34,7 +34,8 @@ fn leave_unfinished(frame: &mut [u8], tcp: bool, segment: u16) -> Offload {
 
 /// The transport header and payload of each datagram, put together from fragments that come in order.
 fn reassemble(frames: &[(usize, Vec<u8>)]) -> Vec<Vec<u8>> {
-    let (mut done, mut open) = (Vec::new(), Vec::new());
+    let mut done = Vec::new();
+    let mut open = Vec::new();
     for (_, frame) in frames {
         let Some(NetSlice::Ipv4(ip)) = SlicedPacket::from_ethernet(frame).unwrap().net else {
             panic!()
@@ -117,8 +118,9 @@ fn later_fragments_follow_their_first_among_many_open_datagrams() {
     let mut test_router = TestRouter::new(2000, 500, false);
     let piece = |number: u16, offset: u16| {
         let IpHeaders::Ipv4(mut ip, none) = to_server(false) else { unreachable!() };
-        (ip.identification, ip.more_fragments, ip.fragment_offset) =
-            (number, true, offset.try_into().unwrap());
+        ip.identification = number;
+        ip.more_fragments = true;
+        ip.fragment_offset = offset.try_into().unwrap();
         frame(
             IpHeaders::Ipv4(ip, none),
             false,
@@ -162,7 +164,8 @@ fn a_flood_of_other_errors_does_not_silence_too_big() {
     let mut errors = 0;
     for host in 2..=255 {
         let mut expiring = frame(to_server(true), false, [1, 2], b"");
-        (expiring[21], expiring[37]) = (1, host);
+        expiring[21] = 1;
+        expiring[37] = host;
         errors += test_router.route(0, expiring, Offload::default()).len();
     }
     assert_eq!(errors, 50);
@@ -193,11 +196,11 @@ fn a_super_packet_in_gre_geneve_or_ip_leaves_as_its_segments_would_have_come() {
         frame
     };
     let inner = |payload: &[u8]| frame(to_server(true), false, [1, 2], payload)[14..].to_vec();
-    let (gre, geneve) =
-        ([0xa0, 0, 0x86, 0xdd, 0, 0, 0, 0, 0, 0, 0, 7], [1, 0, 0x86, 0xdd, 0, 0, 7, 0, 1, 2, 3, 0]);
+    let gre = [0xa0, 0, 0x86, 0xdd, 0, 0, 0, 0, 0, 0, 0, 7];
+    let geneve = [1, 0, 0x86, 0xdd, 0, 0, 7, 0, 1, 2, 3, 0];
     for (protocol, shim) in [(41, &[][..]), (47, &gre), (17, &geneve)] {
-        let (mut test_router, payload) =
-            (TestRouter::new(9, 9, false), [[1; 1000], [2; 1000]].concat());
+        let mut test_router = TestRouter::new(9, 9, false);
+        let payload = [[1; 1000], [2; 1000]].concat();
         let whole = wrap(protocol, shim, &inner(&payload[..1500]), 0);
         let fields = [0, 1000, whole.len() as u16 - 1508, 6].map(u16::to_ne_bytes);
         let cut = test_router.route(

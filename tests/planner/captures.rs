@@ -72,8 +72,10 @@ fn the_busiest_period_is_found_and_can_be_planned_for() {
 
 #[test]
 fn every_container_gives_the_same_measurement() {
-    let (frames, plain) = (steady(), measure(&RAW.pcap(&steady(), false), ""));
-    let (early, late): (Frames, Frames) = (frames[..5000].to_vec(), frames[5000..].to_vec());
+    let frames = steady();
+    let plain = measure(&RAW.pcap(&steady(), false), "");
+    let early: Frames = frames[..5000].to_vec();
+    let late: Frames = frames[5000..].to_vec();
     let big = Style { big: true, snap: 28, ..RAW };
     for file in [
         big.pcap(&frames, true),
@@ -262,7 +264,8 @@ fn what_is_no_capture_is_refused_and_no_other_file_is_overwritten() {
 #[test]
 fn no_damage_makes_the_reader_panic() {
     use sapor::internals::capture::{Input, read};
-    let (frames, mut random) = (steady()[..6].to_vec(), rand_pcg::Pcg64::seed_from_u64(1));
+    let frames = steady()[..6].to_vec();
+    let mut random = rand_pcg::Pcg64::seed_from_u64(1);
     let files = [
         Style { snap: 44, ..RAW }.pcap(&frames, false),
         Style { snap: 44, link_type: 1, big: true }.pcapng(&frames),
@@ -273,10 +276,8 @@ fn no_damage_makes_the_reader_panic() {
             let at = random.random_range(4..file.len());
             file[at] = [0, 0xff, 0x60, 0x4f, random.random()][random.random_range(0..5)];
         }
-        let (input, mut last) = (
-            Input::new("damaged", std::io::Cursor::new(file), None).unwrap(),
-            std::time::Duration::ZERO,
-        );
+        let input = Input::new("damaged", std::io::Cursor::new(file), None).unwrap();
+        let mut last = std::time::Duration::ZERO;
         let _ = read(input, std::time::Duration::from_secs(1), |packet| {
             assert!(std::mem::replace(&mut last, packet.time) <= packet.time);
             Ok(())

@@ -165,7 +165,8 @@ fn nonsense_is_refused_with_the_limit() {
 /// Each command of a `sh` block in the page is run, and each plot that it draws must be the one shown.
 #[test]
 fn the_figures_in_the_docs_are_what_their_commands_draw() {
-    let (top, workdir) = (std::path::Path::new(env!("CARGO_MANIFEST_DIR")), Workdir::new());
+    let top = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let workdir = Workdir::new();
     let page = std::fs::read_to_string(top.join("docs/figures.md")).unwrap().replace("\\\n", "");
     let commands: Vec<&str> = page.lines().filter_map(|line| line.strip_prefix("sapor ")).collect();
     assert_eq!(commands.len(), page.matches("![").count());

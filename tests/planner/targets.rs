@@ -43,7 +43,8 @@ fn erlang_b(offered: f64, slots: u32) -> f64 {
 /// Flows of one rate on a link that fits `servers` of them are an M/M/c queue. What would be lost is
 /// the share of flows that are queued.
 fn loss_of_equal_flows(offered: f64, servers: u32) -> f64 {
-    let (b, load) = (erlang_b(offered, servers), offered / f64::from(servers));
+    let b = erlang_b(offered, servers);
+    let load = offered / f64::from(servers);
     let queued = b / (1.0 - load * (1.0 - b)) * load / (1.0 - load);
     queued / (offered + queued)
 }
@@ -107,7 +108,8 @@ fn goals_that_cannot_both_be_met_get_the_capacity_that_would_meet_them() {
         (PROFILE.to_owned(), "--loss 0.1% --overflow 1%"),
         (PROFILE.replace("= 9", "= 30"), "--loss 0.1%"),
     ] {
-        let (workdir, line) = (workdir_with(TWO_LINKS, &profile), format!("{PLAN} {goals}"));
+        let workdir = workdir_with(TWO_LINKS, &profile);
+        let line = format!("{PLAN} {goals}");
         workdir.refuses(&format!("{line} --write"), "goals are not met");
         assert_eq!(workdir.read("sapor.toml"), TWO_LINKS.as_bytes());
         assert!(workdir.text(&line).contains("fibre needs a capacity of"));
@@ -188,8 +190,8 @@ fn writing_changes_the_targets_and_not_one_other_byte() {
     ] {
         for save in saved {
             let workdir = Workdir::new();
-            let (real, link) =
-                (workdir.0.path().join("real.toml"), workdir.0.path().join("sapor.toml"));
+            let real = workdir.0.path().join("real.toml");
+            let link = workdir.0.path().join("sapor.toml");
             workdir.write("real.toml", save(before)).write("profile.toml", save(&light));
             std::os::unix::fs::symlink("real.toml", &link).unwrap();
             std::fs::set_permissions(&real, PermissionsExt::from_mode(0o640)).unwrap();
@@ -266,7 +268,8 @@ fn flows_on_a_roomy_link_get_their_own_mean_rate_however_it_varies() {
 
 #[test]
 fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
-    let (heavy, slow) = (PROFILE.replace("= 9", "= 20"), TWO_LINKS.replace("50Mbit", "100kbit"));
+    let heavy = PROFILE.replace("= 9", "= 20");
+    let slow = TWO_LINKS.replace("50Mbit", "100kbit");
     assert_eq!(
         workdir_with(TWO_LINKS, &heavy).json(&format!("{PLAN} --overflow 70%"))["goals_met"],
         false

@@ -150,7 +150,9 @@ fn a_capture_a_list_of_times_and_a_per_slot_trace_lose_the_same() {
 #[test]
 fn rare_loss_finds_the_loss_of_poisson_traffic_and_warns_of_bursts() {
     use rand::{RngExt, SeedableRng};
-    let (workdir, mut random, mut time) = (Workdir::new(), rand_pcg::Pcg64::seed_from_u64(1), 0.0);
+    let workdir = Workdir::new();
+    let mut random = rand_pcg::Pcg64::seed_from_u64(1);
+    let mut time = 0.0;
     let mut next = || {
         time -= (1.0 - random.random::<f64>()).ln() / 300.0;
         format!("{time:.6}\n")

@@ -111,10 +111,8 @@ fn elastic_flows_of_one_class_agree_with_bonald_and_virtamo() {
     for (servers, load, durations) in
         [(1, 0.6, "exponential"), (5, 0.8, "exponential"), (5, 0.8, "fixed")]
     {
-        let (config, offered) = (
-            links_and_route(&[""]).replace("100Mbit", &format!("{servers}Mbit")),
-            f64::from(servers) * load,
-        );
+        let config = links_and_route(&[""]).replace("100Mbit", &format!("{servers}Mbit"));
+        let offered = f64::from(servers) * load;
         let outcome = simulate(
             &format!("budget.interval = '1s'\n{config}"),
             &entry(offered * 1.105, ""),

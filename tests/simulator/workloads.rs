@@ -74,7 +74,8 @@ fn assert_at_most(value: f64, limit: f64) {
 fn an_office_that_fits_its_cheap_link_stays_there_and_its_pages_are_as_fast() {
     for (name, limit) in [("light", 0.02), ("busy", 0.08), ("bulk", 0.15)] {
         for workload in both_ways(name) {
-            let (sustained, paper) = (runs(&workload, SUSTAINED, 20), runs(&workload, PAPER, 20));
+            let sustained = runs(&workload, SUSTAINED, 20);
+            let paper = runs(&workload, PAPER, 20);
             assert_at_most(sustained.cost(), limit);
             assert_at_most(sustained.cost(), paper.cost() / 2.0);
             assert_at_most(sustained.page(), 1.25 * paper.page());
@@ -119,7 +120,8 @@ fn a_campus_overflows_only_what_is_above_the_target() {
 #[test]
 fn lasting_overload_is_held_at_the_target_and_overshoots_less_than_a_threshold() {
     for workload in both_ways("steady-over") {
-        let (sustained, threshold) = (runs(&workload, SUSTAINED, 3), runs(&workload, THRESHOLD, 3));
+        let sustained = runs(&workload, SUSTAINED, 3);
+        let threshold = runs(&workload, THRESHOLD, 3);
         for score in &sustained.0 {
             assert!((0.90..=1.06).contains(&score.load_over_target), "{score:?}");
         }
@@ -153,7 +155,8 @@ fn it_needs_no_tuning_for_a_links_speed_or_its_flows_sizes() {
     {
         let target = 0.8 * mbits;
         let offered = |share: f64| {
-            let (load, mean_rate) = (mbit(share * target), mbit(target / flows));
+            let load = mbit(share * target);
+            let mean_rate = mbit(target / flows);
             let mut workload =
                 links_of(mbits, 50).with(Traffic::Steady { load, mean_rate, mean_duration: 5.0 });
             workload.warm_up = Duration::from_secs(20);
@@ -205,7 +208,8 @@ fn campus_flows_have_the_published_sizes() {
 #[test]
 fn the_simulated_links_carry_what_is_offered_and_no_more_than_they_can() {
     let stream = |mbits| links_of(20.0, 10).with(Traffic::Stream { rate: mbit(mbits) });
-    let (under, over) = (run(&stream(8.0), SINGLE, 1), run(&stream(40.0), SINGLE, 1));
+    let under = run(&stream(8.0), SINGLE, 1);
+    let over = run(&stream(40.0), SINGLE, 1);
     assert!((under.load_over_target - 0.5).abs() < 0.005 && under.loss == 0.0, "{under:?}");
     assert!(
         (over.load_over_target - 1.25).abs() < 0.005 && (over.loss - 0.5).abs() < 0.01,

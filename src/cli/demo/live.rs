@@ -49,7 +49,8 @@ fn draw(moment: &Moment, out: &mut impl Write) -> io::Result<()> {
     let mut rows =
         vec![(0, format!("{time:>4.1} s  {:.1} Mbit/s in all; | is the target", total / 1e6))];
     for (link, received) in moment.status.links.iter().zip(moment.received) {
-        let (filled, target) = (cell(received), cell(link.target_bps as f64));
+        let filled = cell(received);
+        let target = cell(link.target_bps as f64);
         let bar: String = (0..width)
             .map(|at| {
                 if at == target {

@@ -95,10 +95,8 @@ impl Question {
         let cv = Cv::new(cv.or(in_rates(deviation)).unwrap_or(0.0))?;
         let offered =
             erlangs.or(arrival_rate.zip(duration).map(|(arrivals, seconds)| arrivals * seconds));
-        let (offered, slots) = (
-            offered.map(Erlangs::new).transpose()?,
-            slots.or(in_rates(bandwidth)).map(Slots::new).transpose()?,
-        );
+        let offered = offered.map(Erlangs::new).transpose()?;
+        let slots = slots.or(in_rates(bandwidth)).map(Slots::new).transpose()?;
         let (offered, slots) = match (offered, slots, wanted) {
             (Some(offered), Some(slots), None) => (offered, slots),
             (Some(offered), None, Some(wanted)) => {
@@ -110,8 +108,8 @@ impl Question {
                 the target (--slots or --bandwidth), and --blocking"
             ),
         };
-        let (bandwidth, arrival_rate) =
-            (rate.map(|rate| rate * slots.get()), duration.map(|seconds| offered.get() / seconds));
+        let bandwidth = rate.map(|rate| rate * slots.get());
+        let arrival_rate = duration.map(|seconds| offered.get() / seconds);
         Ok(Self { offered, slots, cv, arrival_rate, bandwidth })
     }
 
@@ -162,7 +160,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     ensure!(blocking.is_none() || chosen.len() < 2, "--blocking solves by one --model");
     let solver =
         MODELS.iter().position(|name| chosen.first() == Some(name)).unwrap_or(MODELS.len() - 1);
-    let (seeks_target, mut found) = (slots.is_none() && bandwidth.is_none(), None);
+    let seeks_target = slots.is_none() && bandwidth.is_none();
+    let mut found = None;
 
     let answers = Answers::for_each(combinations(flags.map(Option::as_ref))?, |answers, point| {
         let question = Question::new(point, Model::ALL[solver])?;

@@ -35,7 +35,8 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { trace, service, buffer, output } = arguments;
     output.spare(&trace.path)?;
-    let (source, in_bytes) = (trace.open()?, service.has_unit);
+    let source = trace.open()?;
+    let in_bytes = service.has_unit;
     ensure!(
         in_bytes || !buffer.has_unit,
         "with --buffer in bytes, give --service as a rate, like 10Mbit"

@@ -38,8 +38,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
                     (link.column(["traffic", "traffic_bps"]), Some(load * capacity)),
                 ],
             );
-            (object["loss"], object["load"], object["traffic"]) =
-                (loss.into(), load.into(), (load * capacity).into());
+            object["loss"] = loss.into();
+            object["load"] = load.into();
+            object["traffic"] = (load * capacity).into();
             answers.json.push(object);
             Ok(())
         },

@@ -80,7 +80,8 @@ impl Link {
         );
         let system = in_units(capacity, &classes, UNITS)?;
         for &(given, used) in &system.rounded {
-            let (unit, error) = (self.show(system.unit), number((used / given - 1.0) * 100.0));
+            let unit = self.show(system.unit);
+            let error = number((used / given - 1.0) * 100.0);
             answers.remark(format!(
                 "{} is rounded by {error}% to a whole number of units of {unit}.",
                 self.show(given)
@@ -118,7 +119,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             let (InUnits { link: system, unit, .. }, mut object) =
                 link.at(capacity, load.is_some(), answers)?;
             let system = load.map_or(Ok(system.clone()), |load| system.at_load(load))?;
-            let (blocking, elastic) = (system.blocking(), system.elastic());
+            let blocking = system.blocking();
+            let elastic = system.elastic();
             let throughput: Option<Vec<f64>> = elastic
                 .as_ref()
                 .map(|elastic| elastic.throughput.iter().map(|units| units * unit).collect());
@@ -148,9 +150,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
                 .is_none()
                 .then_some(OVERLOADED)
                 .inspect(|reason| answers.remark(format!("Note: {reason}.")));
-            (object["load"], object["blocking"], object["throughput"]) =
-                (json!(system.load()), json!(blocking), json!(throughput));
-            (object["loss"], object["reason"]) = (json!(loss), json!(reason));
+            object["load"] = json!(system.load());
+            object["blocking"] = json!(blocking);
+            object["throughput"] = json!(throughput);
+            object["loss"] = json!(loss);
+            object["reason"] = json!(reason);
             answers.json.push(object);
             Ok(())
         },

@@ -25,8 +25,8 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     ensure!(arguments.tokens.len() <= MAX_LINKS, "the limit is {MAX_LINKS} links");
     let answers = Answers::for_each(arguments.erlangs.values.clone(), |answers, erlangs| {
-        let (stages, mut links) =
-            (overflow::hunt(Erlangs::new(erlangs)?, &arguments.tokens)?, Vec::<Value>::new());
+        let stages = overflow::hunt(Erlangs::new(erlangs)?, &arguments.tokens)?;
+        let mut links = Vec::<Value>::new();
         for ((number, stage), &tokens) in (1..).zip(stages).zip(&arguments.tokens) {
             let results = [
                 ("tokens", tokens.into()),

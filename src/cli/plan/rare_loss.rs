@@ -60,7 +60,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     )?;
     crate::cli::warn(&found.warnings);
 
-    let (estimate, poisson_rate) = (found.estimate, found.estimate.poisson_rate / seconds);
+    let estimate = found.estimate;
+    let poisson_rate = found.estimate.poisson_rate / seconds;
     // Without a single loss there is nothing to be confident of.
     let ci95 = (estimate.loss > 0.0).then_some(estimate.ci95);
     if arguments.json {
@@ -86,6 +87,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         found.slots,
         number(seconds)
     )?;
-    let (rate, lost) = (number(poisson_rate), estimate.simulated_losses);
+    let rate = number(poisson_rate);
+    let lost = estimate.simulated_losses;
     Ok(writeln!(out, "simulation  {rate} Poisson packets a second; {lost} were lost")?)
 }

@@ -37,8 +37,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let (config, Reading { inside, busiest }) =
-        (Config::load(&arguments.config)?, &arguments.reading);
+    let config = Config::load(&arguments.config)?;
+    let Reading { inside, busiest } = &arguments.reading;
     let (profile, warnings) =
         targets::traffic(&config, Input::open(&arguments.traffic)?, inside, *busiest)?;
     let progress = Progress::start("planning", None);
@@ -86,8 +86,8 @@ fn print(plan: &Plan, out: &mut impl Write) -> Result<()> {
             SetBy::FixedTokens => "kept: fixed tokens",
             SetBy::NoTraffic => "kept: no traffic",
         };
-        let (share, load) =
-            (format!("{}%", link.target_percent), both_ways(link.load_bps, link.download_load_bps));
+        let share = format!("{}%", link.target_percent);
+        let load = both_ways(link.load_bps, link.download_load_bps);
         let [target, share] = [bits(link.target_bps).to_string(), share]
             .map(|shown| if link.model == SetBy::FixedTokens { "-".to_owned() } else { shown });
         table.row(&[&link.name, &bits(link.capacity_bps), &target, &share, &model, &load]);

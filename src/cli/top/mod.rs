@@ -82,7 +82,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
         signal_hook::flag::register(signal, stop.clone())?;
     }
-    let (samples, _terminal) = (keep_sampling(client, arguments.interval), Terminal::take()?);
+    let samples = keep_sampling(client, arguments.interval);
+    let _terminal = Terminal::take()?;
     let mut is_stale = true;
     while !stop.load(Relaxed) {
         if std::mem::take(&mut is_stale) {
@@ -110,7 +111,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 }
 
 fn sample(client: &Client) -> Result<Sample> {
-    let (status, at) = (client.figures()?, Instant::now());
+    let status = client.figures()?;
+    let at = Instant::now();
     let mut flows = client.flows(Filter { limit: Some(HEAVIEST), ..Filter::default() })?.flows;
     super::flows::sort(&mut flows);
     Ok(Sample { at, status, flows })
@@ -131,7 +133,8 @@ fn draw(screen: &Screen, out: &mut impl Write) -> io::Result<()> {
         .ok()
         .filter(|&(width, height)| width > 0 && height > 0)
         .unwrap_or((80, 24));
-    let (mut frame, has_colour) = (Vec::new(), super::wants_colour(&io::stdout()));
+    let mut frame = Vec::new();
+    let has_colour = super::wants_colour(&io::stdout());
     let lines = screen.lines(width.into(), height.into());
     for row in 0..height {
         queue!(frame, cursor::MoveTo(0, row), Clear(ClearType::UntilNewLine))?;

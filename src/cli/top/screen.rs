@@ -75,8 +75,9 @@ impl Screen {
         let Ok(sample) = sample else { return };
         let counts =
             |sample: &Sample| [sample.status.sent_packets, sample.status.drops.values().sum()];
-        let (seconds, before, now) =
-            ((sample.at - self.latest.at).as_secs_f64(), counts(&self.latest), counts(&sample));
+        let seconds = (sample.at - self.latest.at).as_secs_f64();
+        let before = counts(&self.latest);
+        let now = counts(&sample);
         self.packets =
             Some([0, 1].map(|kind| now[kind].saturating_sub(before[kind]) as f64 / seconds));
         self.latest = sample;
@@ -197,7 +198,8 @@ impl Screen {
             }
         }
         if in_full {
-            let (history, notes) = (self.past(link, span), status::notes(link).join(", "));
+            let history = self.past(link, span);
+            let notes = status::notes(link).join(", ");
             if beside > 0 {
                 lines.push(vec![label(""), history, (Tone::Faint, format!("  {notes}"))]);
             } else {
@@ -221,7 +223,8 @@ impl Screen {
     fn flows(&self, width: usize, most: usize) -> Vec<Line> {
         let row = |flow: &FlowReport| {
             let [protocol, source, destination] = flows::ends(flow);
-            let (rate, age) = (rate(flow.weight()).to_string(), flows::age(flow.age_seconds));
+            let rate = rate(flow.weight()).to_string();
+            let age = flows::age(flow.age_seconds);
             [
                 rate,
                 flow.link.clone(),
@@ -264,7 +267,8 @@ impl Screen {
 
 fn bar(share: f64, span: usize, tone: Tone) -> Line {
     let cell = |share: f64| ((share / SCALE * span as f64).round() as usize).min(span);
-    let (filled, target) = (cell(share), cell(1.0).min(span - 1));
+    let filled = cell(share);
+    let target = cell(1.0).min(span - 1);
     let stretch = |from: usize, to: usize| {
         let end = filled.clamp(from, to);
         [(tone, "█".repeat(end - from)), (Tone::Faint, "·".repeat(to - end))]

@@ -33,7 +33,8 @@ impl Client {
     /// Its flows, in no order.
     pub fn flows(&self, filter: Filter) -> Result<Listing> {
         let in_parts = filter.limit.is_none();
-        let (mut lines, mut all) = (self.send(&Request::Flows(filter))?, Listing::default());
+        let mut lines = self.send(&Request::Flows(filter))?;
+        let mut all = Listing::default();
         loop {
             let part: Listing = self.next(&mut lines)?;
             let is_last = part.flows.is_empty() || !in_parts;
@@ -72,7 +73,8 @@ impl Client {
     }
 
     fn next<T: DeserializeOwned>(&self, lines: &mut impl BufRead) -> Result<T> {
-        let (mut line, shown) = (Vec::new(), self.0.display());
+        let mut line = Vec::new();
+        let shown = self.0.display();
         lines.take(MAX_LINE).read_until(b'\n', &mut line).map_err(|error| self.explain(&error))?;
         anyhow::ensure!(
             line.ends_with(b"\n"),

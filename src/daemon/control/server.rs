@@ -71,7 +71,8 @@ impl Server {
     /// Answers clients, for ever. Those who have said what they want are counted apart, so that the
     /// silent cannot crowd them out.
     pub async fn serve(&self, supervisor: &Arc<Mutex<Supervisor>>, file: &Path) {
-        let (answering, file) = (Arc::new(Clients::default()), Arc::<Path>::from(file));
+        let answering = Arc::new(Clients::default());
+        let file = Arc::<Path>::from(file);
         let greet = |(mut client, _): (UnixStream, _)| {
             let answering = answering.clone();
             let supervisor = supervisor.clone();

@@ -131,7 +131,8 @@ fn forwarding(config: &Config, host: &Host) -> Vec<Problem> {
 
 /// Others' use of the marks and tables that sapor would take.
 fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
-    let (kernel, mask) = (config.kernel(), layout::mask(config));
+    let kernel = config.kernel();
+    let mask = layout::mask(config);
     let tables = kernel.first_table..kernel.first_table + mask.most();
     let rules = routing.rules.iter().filter(|rule| !rule.is_ours);
     // A rule that compares the whole mark lays claim only to the bits that it wants set.
@@ -166,10 +167,13 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let Ok(routing) = &Netlink::open().and_then(|netlink| Routing::read(&netlink)) else {
         return Vec::new();
     };
-    let (mut warnings, marks) = (Vec::new(), Marks(vec![0; config.links().len()]));
+    let mut warnings = Vec::new();
+    let marks = Marks(vec![0; config.links().len()]);
     let uplinks = Layout { config, marks: &marks }.uplinks(host, routing);
     for (id, link) in config.links_in_use() {
-        let (name, interface, uplink) = (&link.name, &link.interface, &uplinks[id.index()]);
+        let name = &link.name;
+        let interface = &link.interface;
+        let uplink = &uplinks[id.index()];
         if host.named(interface).is_none() {
             warnings.push(format!(
                 "there is no interface named {interface}, so the link {name} is down until there is"

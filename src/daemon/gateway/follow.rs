@@ -48,7 +48,8 @@ impl ConntrackReader {
     }
 
     pub fn run(mut self, shared: &Shared, thread: &ThreadHandle) -> io::Result<()> {
-        let (mut read_at, mut took) = (shared.clock.now(), Duration::ZERO);
+        let mut read_at = shared.clock.now();
+        let mut took = Duration::ZERO;
         while thread.should_run() {
             let idle = shared.map.read().rules.idle();
             let period =
@@ -58,7 +59,8 @@ impl ConntrackReader {
             let now = shared.clock.now();
             if read_at < *shared.busy_until.lock() || now >= read_at + AT_REST {
                 self.read(shared, false)?;
-                (read_at, took) = (now, shared.clock.now() - now);
+                read_at = now;
+                took = shared.clock.now() - now;
             }
         }
         Ok(())
@@ -66,8 +68,9 @@ impl ConntrackReader {
 
     /// Reads the table.
     fn read(&mut self, shared: &Shared, is_first: bool) -> io::Result<()> {
-        let (map, [before, seen], mut evicted) =
-            (shared.map.read().clone(), &mut self.known, Vec::new());
+        let map = shared.map.read().clone();
+        let [before, seen] = &mut self.known;
+        let mut evicted = Vec::new();
         let mut mixes = vec![Mix::default(); MAX_LINKS];
         map.rules.install(&mut self.engine);
         self.conntrack.each(|connection| {

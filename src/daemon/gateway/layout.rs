@@ -48,7 +48,8 @@ pub(super) fn mask(config: &Config) -> Mask {
 impl Marks {
     /// Gives each link the mark that it has in the kernel, or else one that no connection can have.
     pub fn allot(config: &Config, routing: &Routing) -> Result<Self> {
-        let (first, most) = (config.kernel().first_table, mask(config).most());
+        let first = config.kernel().first_table;
+        let most = mask(config).most();
         let ours = routing.routes.iter().filter(|route| route.is_ours);
         let ours = ours
             .filter_map(|route| Some((route.table.checked_sub(first)? + 1, route)))
@@ -91,7 +92,8 @@ fn way(
     routing: &Routing,
     family: Family,
 ) -> Option<Option<IpAddr>> {
-    let (is_ipv4, has_address) = (family == Family::V4, has_address(interface, family));
+    let is_ipv4 = family == Family::V4;
+    let has_address = has_address(interface, family);
     // IPv6 can be routed by link-local addresses alone, but not translated.
     if !has_address && (is_ipv4 || (link.nat && link.ipv6_sources.is_empty())) {
         return None;
@@ -145,8 +147,8 @@ impl<'a> Layout<'a> {
                 ipv6_sources: &link.ipv6_sources,
             }
         };
-        let (inside, exits) =
-            (&self.config.forwarder().interfaces, self.links().map(exit).collect());
+        let inside = &self.config.forwarder().interfaces;
+        let exits = self.links().map(exit).collect();
         let names_sources = self.links().any(|(_, link, _)| !link.ipv6_sources.is_empty());
         let has_say = |family: Family| {
             is_routed(self.config, family) || (family == Family::V6 && names_sources)
@@ -178,7 +180,8 @@ impl<'a> Layout<'a> {
 
     /// The routes and rules that should be there.
     pub fn wanted(self, host: &Host, routing: &Routing) -> Routing {
-        let (mut wanted, priority) = (Routing::default(), self.config.kernel().rule_priority);
+        let mut wanted = Routing::default();
+        let priority = self.config.kernel().rule_priority;
         let has_ipv6 = routing.rules.iter().any(|rule| rule.family == Family::V6);
         for family in Family::BOTH.into_iter().filter(|&family| family == Family::V4 || has_ipv6) {
             let rule = Rule {

@@ -95,7 +95,8 @@ fn claim() -> Result<UnixDatagram> {
 /// Removes all that a gateway has installed, and the connections that depend on it. Gives the numbers of
 /// nftables tables, rules and routes that there were.
 pub fn clean() -> Result<[usize; 3]> {
-    let (_claim, netlink) = (claim()?, Netlink::open()?);
+    let _claim = claim()?;
+    let netlink = Netlink::open()?;
     let remove = || {
         let stale = layout::stale(&Routing::read(&netlink)?, &Routing::default());
         let had_table = Nftables::open()?.remove(ruleset::TABLE)?;
@@ -118,8 +119,10 @@ impl Gateway {
         clock: Clock,
         wakeup: Arc<Notify>,
     ) -> Result<Self> {
-        let (claim, routing) = (claim()?, Routing::read(&watch.netlink)?);
-        let (marks, meter) = (Marks::allot(&config, &routing)?, Meter::new(engine.remove(0))?);
+        let claim = claim()?;
+        let routing = Routing::read(&watch.netlink)?;
+        let marks = Marks::allot(&config, &routing)?;
+        let meter = Meter::new(engine.remove(0))?;
         let bind = |queue: u16| {
             let hint = "if another program has it, set `queue` in [kernel] to a free number";
             Queue::bind(queue).map_err(|error| {
@@ -128,8 +131,8 @@ impl Gateway {
         };
         let queues: Vec<Queue> = queues(&config).map(bind).collect::<Result<_>>()?;
         let layout = Layout { config: &config, marks: &marks };
-        let (map, uplinks) =
-            (Map::new(layout, rules, &watch.host, &routing), layout.uplinks(&watch.host, &routing));
+        let map = Map::new(layout, rules, &watch.host, &routing);
+        let uplinks = layout.uplinks(&watch.host, &routing);
         let evictor = Evictor::open(layout::mask(&config))?;
         let heartbeat = Heartbeat::open(layout::mask(&config))?;
         Ok(Self {
@@ -163,10 +166,11 @@ impl Gateway {
     /// configuration is a new one.
     fn reconcile(&mut self, watch: &Watch, rules: Option<RuleSet>) -> Result<()> {
         self.routing = Routing::read(&watch.netlink).context("cannot read the kernel's routes")?;
-        let (layout, host) = (Layout { config: &self.config, marks: &self.marks }, &watch.host);
+        let layout = Layout { config: &self.config, marks: &self.marks };
+        let host = &watch.host;
         let rules = rules.unwrap_or_else(|| self.shared.map.read().rules.clone());
-        let (wanted, map) =
-            (layout.wanted(host, &self.routing), Map::new(layout, rules, host, &self.routing));
+        let wanted = layout.wanted(host, &self.routing);
+        let map = Map::new(layout, rules, host, &self.routing);
         let uplinks = layout.uplinks(host, &self.routing);
         let mut gate = self.shared.map.write();
         layout::add(&watch.netlink, &self.routing, &wanted)
@@ -200,19 +204,15 @@ impl DataPlane for Gateway {
         let rules = self.shared.map.read().rules.clone();
         self.reconcile(watch, Some(rules))?;
         let (waiting, mut engine) = std::mem::take(&mut self.waiting);
-        let (reader, shared) = (
-            ConntrackReader::adopt(engine.remove(0), &self.shared)
-                .context("cannot read conntrack")?,
-            self.shared.clone(),
-        );
+        let reader = ConntrackReader::adopt(engine.remove(0), &self.shared)
+            .context("cannot read conntrack")?;
+        let shared = self.shared.clone();
         self.threads.spawn("conntrack".to_owned(), move |thread| reader.run(&shared, thread))?;
         for (number, ((queue, engine), drops)) in
             waiting.into_iter().zip(engine).zip(&self.drops).enumerate()
         {
-            let (worker, shared) = (
-                QueueWorker { engine, drops: drops.clone(), verdicts: Vec::new() },
-                self.shared.clone(),
-            );
+            let worker = QueueWorker { engine, drops: drops.clone(), verdicts: Vec::new() };
+            let shared = self.shared.clone();
             self.threads.spawn(format!("worker-{number}"), move |thread| {
                 worker.run(queue, &shared, thread)
             })?;
@@ -248,8 +248,8 @@ impl DataPlane for Gateway {
     }
 
     fn read_counters(&mut self, watch: &Watch) -> Result<()> {
-        let (layout, now) =
-            (Layout { config: &self.config, marks: &self.marks }, self.shared.clock.now());
+        let layout = Layout { config: &self.config, marks: &self.marks };
+        let now = self.shared.clock.now();
         if self.table.mend(layout, &watch.host, now)? {
             self.shared.heartbeat.beat();
         }
@@ -289,7 +289,8 @@ impl DataPlane for Gateway {
     }
 
     fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
-        (self.config, self.marks) = (next, self.next_marks.take().unwrap_or_default());
+        self.config = next;
+        self.marks = self.next_marks.take().unwrap_or_default();
         self.reconcile(watch, Some(rules))
     }
 

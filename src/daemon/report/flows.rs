@@ -110,7 +110,8 @@ impl Lister {
     /// Some more flows, or with a limit all there will be, and the number that matched on the way.
     pub fn next_part(&mut self) -> (u64, Vec<FlowReport>) {
         self.dump.now = self.clock.now();
-        let (mut matched, mut kept) = (0, Vec::new());
+        let mut matched = 0;
+        let mut kept = Vec::new();
         let keep_heaviest = |kept: &mut Vec<FlowInfo>, limit: usize| {
             if kept.len() > limit {
                 kept.select_nth_unstable_by_key(limit, |flow| Reverse(weight(flow)));
@@ -135,8 +136,8 @@ impl Lister {
     }
 
     fn matches(&self, info: &FlowInfo) -> bool {
-        let (Filter { source, destination, port, protocol, why, min_rate_bps, .. }, flow) =
-            (&self.filter, info.key.flow());
+        let Filter { source, destination, port, protocol, why, min_rate_bps, .. } = &self.filter;
+        let flow = info.key.flow();
         let kind = info.key.kind();
         self.link.is_none_or(|link| link == info.state.link())
             && source.is_none_or(|prefix| prefix.contains(&flow.source().ip()))
@@ -151,9 +152,11 @@ impl Lister {
     }
 
     fn report(&self, info: &FlowInfo) -> FlowReport {
-        let (flow, kind, (why, other)) = (info.key.flow(), info.key.kind(), reason(info));
-        let (link, [sent, received]) =
-            (&self.config.links()[info.state.link().index()], bits(info));
+        let flow = info.key.flow();
+        let kind = info.key.kind();
+        let (why, other) = reason(info);
+        let link = &self.config.links()[info.state.link().index()];
+        let [sent, received] = bits(info);
         let [source_port, destination_port] =
             flow.ports.map(|port| (flow.ports != [0; 2]).then_some(port));
         FlowReport {

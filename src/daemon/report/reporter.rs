@@ -153,10 +153,12 @@ impl Snapshot {
     pub fn complete(self) -> Status {
         let Self { mut status, config, survey, period, now } = self;
         let grades = survey.grades(now);
-        (status.gsf_f, status.gsf_t) = (grades.overall.flows, grades.overall.traffic);
+        status.gsf_f = grades.overall.flows;
+        status.gsf_t = grades.overall.traffic;
         for (report, (link, _)) in status.links.iter_mut().zip(config.links_in_use()) {
             let grade = grades.links[link.index()];
-            (report.gsf_f, report.gsf_t) = (grade.flows, grade.traffic);
+            report.gsf_f = grade.flows;
+            report.gsf_t = grade.traffic;
         }
         let routes = config.routes().iter().zip(period.overflow(&config));
         let routes = routes.filter(|(_, (offers, _))| offers.flows > 0).filter_map(

@@ -49,8 +49,8 @@ pub(super) fn write<'a>(
     saved_unix_ms: i64,
     lines: impl Iterator<Item = Line<'a>>,
 ) -> io::Result<()> {
-    let (mut text, mut crc) =
-        (serde_json::to_vec(&Heading { sapor_state: VERSION, saved_unix_ms })?, Crc::new());
+    let mut text = serde_json::to_vec(&Heading { sapor_state: VERSION, saved_unix_ms })?;
+    let mut crc = Crc::new();
     let mut put = |text: &mut Vec<u8>, crc: &mut Crc| {
         crc.update(text);
         text.push(b'\n');
@@ -68,7 +68,9 @@ pub(super) fn write<'a>(
 /// Gives `each` the time of saving and a line, and then says whether the file was whole. An error of
 /// reading is an [`io::Error`].
 pub(super) fn read(mut file: impl BufRead, mut each: impl FnMut(i64, Line<'_>)) -> Result<()> {
-    let (mut bytes, mut crc, mut saved) = (Vec::new(), Crc::new(), None);
+    let mut bytes = Vec::new();
+    let mut crc = Crc::new();
+    let mut saved = None;
     for number in 1_u64.. {
         bytes.clear();
         if file.by_ref().take(MAX_LINE).read_until(b'\n', &mut bytes)? == 0 {

@@ -63,7 +63,9 @@ impl Checkpoint {
         let Self { config, links, dump, .. } = self;
         let name = |link: LinkId| config.links()[link.index()].name.as_str().into();
         let flows = dump.filter_map(|info| {
-            let (key, state, flow) = (info.key, info.state, info.key.flow());
+            let key = info.key;
+            let state = info.state;
+            let flow = info.key.flow();
             let silence = if state.holds_token() { 0 } else { info.silence.as_millis() as u64 };
             let (why, other) = state.why();
             let place =
@@ -92,7 +94,8 @@ pub(super) fn restore(
     engine: &mut Worker,
     clock: Clock,
 ) -> Result<Vec<SavedLink>> {
-    let (shown, mut links) = (path.display(), Vec::new());
+    let shown = path.display();
+    let mut links = Vec::new();
     let unreadable = || format!("cannot read the state file {shown}");
     let mut file = match File::open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(links),
@@ -116,7 +119,8 @@ pub(super) fn restore(
     }
     let routes: HashMap<IpNet, u16> =
         config.prefixes().map(|(prefix, (route, _))| (prefix, route)).collect();
-    let (now, mut flows) = (unix_millis(), 0_u64);
+    let now = unix_millis();
+    let mut flows = 0_u64;
     file.rewind().with_context(unreadable)?;
     format::read(file, |saved, line| {
         let absence =

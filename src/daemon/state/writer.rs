@@ -87,7 +87,8 @@ fn write_each(path: &Path, checkpoints: &Receiver<Checkpoint>, last_error: &Mute
 /// The new file always has one name, so that crashes leave no more than one behind.
 fn write(path: &Path, checkpoint: Checkpoint) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let (new, directory) = (beside(&path, ".new"), path.parent().unwrap_or(&path));
+    let new = beside(&path, ".new");
+    let directory = path.parent().unwrap_or(&path);
     fs::create_dir_all(directory)?;
     let attempt = || {
         // It tells who has been speaking to whom.

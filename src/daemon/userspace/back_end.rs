@@ -184,7 +184,8 @@ fn open_chosen(
 fn open_xdp(plan: &Plan, offload: Option<&Table>, counters: &Arc<Counters>) -> io::Result<Opened> {
     let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
     let (parts, ports) = xdp::open(&devices, plan.choice.workers, offload, counters)?;
-    let (workers, zero_copy) = (parts.len(), ports.zero_copy);
+    let workers = parts.len();
+    let zero_copy = ports.zero_copy;
     tracing::info!(workers, zero_copy, "back end xdp: {}", plan.choice.why);
     let quirks = Quirks { unmarked_checksums: true, kernel_has_copy: false };
     Ok(Opened { name: "xdp", parts, quirks, hooks: Hooks { workers, kind: Kind::Xdp(ports) } })

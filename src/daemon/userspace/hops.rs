@@ -51,7 +51,8 @@ impl Unanswered {
                 .and_then(|since| since.take_if(|since| since.elapsed() > PATIENCE))
                 .is_some()
             {
-                let (name, (_, address)) = (&config.links()[link.index()].name, topology.name(hop));
+                let name = &config.links()[link.index()].name;
+                let (_, address) = topology.name(hop);
                 tracing::warn!(
                     "the next hop {address} of link {name} does not answer, so what is sent to it is lost"
                 );

@@ -72,7 +72,8 @@ impl Opening {
             Arc::new(ports.topology(&config, &watch.host, &[])),
             &watch.neighbours,
         ));
-        let (requests, heavy_flows) = (queue(&wakeup), queue(&wakeup));
+        let requests = queue(&wakeup);
+        let heavy_flows = queue(&wakeup);
         let slots = table.as_ref().map(Table::slots);
         let offloader =
             table.and_then(|table| Some((table, engine.pop()?))).map(|(table, engine)| {
@@ -120,7 +121,8 @@ impl Userspace {
             .iter()
             .zip(config.interfaces())
             .map(|(port, (_, at))| Claim::take(config, port, at));
-        let (claims, counters) = (claims.collect::<Result<_>>()?, Arc::default());
+        let claims = claims.collect::<Result<_>>()?;
+        let counters = Arc::default();
         let (back_end, table) = back_end::open(config, plan, &counters)?;
         Ok(Opening { claims, back_end, table, counters })
     }
@@ -149,8 +151,8 @@ impl Userspace {
         rules: Option<RuleSet>,
     ) -> Result<()> {
         let topology = Arc::new(self.ports.topology(&self.config, &watch.host, closing));
-        let (view, opened) =
-            (View::new(topology.clone(), &watch.neighbours), std::mem::take(&mut self.opened));
+        let view = View::new(topology.clone(), &watch.neighbours);
+        let opened = std::mem::take(&mut self.opened);
         let closed = self.workers.reconfigure(view, rules, opened, closing)?;
         self.ports.update(&watch.host, &topology)?;
         self.with_offloader(Offloader::follow)?;

@@ -117,7 +117,8 @@ impl Offloader {
         if review {
             self.reviewed = now;
         }
-        let (clocks, idle) = (Clocks::at(now), self.idle);
+        let clocks = Clocks::at(now);
+        let idle = self.idle;
         self.table.turn();
         self.take_back(&clocks, view, |accounting, table, flow| {
             let silence = accounting.enter(&clocks, view, table, flow);
@@ -183,7 +184,8 @@ impl Accounting {
         let seen = clocks.now.saturating_sub(silence.saturating_sub(clocks.lag));
         flow.recent += usage.packets;
         self.packets += usage.packets;
-        let (mut rest, mut stays) = (usage.bytes, true);
+        let mut rest = usage.bytes;
+        let mut stays = true;
         while rest > 0 {
             let bytes = u32::try_from(rest).unwrap_or(u32::MAX);
             rest -= u64::from(bytes);

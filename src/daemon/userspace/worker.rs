@@ -88,8 +88,8 @@ impl Workers {
         closing: &[Port],
     ) -> Result<Vec<Sockets>> {
         let is_plain = rules.is_none() && opened.is_empty() && closing.is_empty();
-        let (count, (receipt, receipts)) =
-            (if is_plain { 0 } else { self.threads.size() }, channel::unbounded());
+        let count = if is_plain { 0 } else { self.threads.size() };
+        let (receipt, receipts) = channel::unbounded();
         let mut opened: Vec<_> =
             opened.into_iter().map(|(port, sockets)| (port, sockets.into_iter())).collect();
         let parcel = |_| {
@@ -117,10 +117,13 @@ fn forward(
     thread: &ThreadHandle,
     clock: Clock,
 ) -> io::Result<()> {
-    let (mut settings, mut outbox) = (Cache::new(setting), Outbox::default());
-    let (mut taken, mut tend_at): (Option<Arc<Setting>>, _) = (None, Duration::ZERO);
+    let mut settings = Cache::new(setting);
+    let mut outbox = Outbox::default();
+    let mut taken: Option<Arc<Setting>> = None;
+    let mut tend_at = Duration::ZERO;
     while thread.should_run() {
-        let (setting, now) = (settings.load(), clock.now());
+        let setting = settings.load();
+        let now = clock.now();
         if taken.as_ref().is_none_or(|taken| !Arc::ptr_eq(taken, setting)) {
             router.set_view(setting.view.clone(), &setting.rules, now, &mut outbox);
             if let Some(Parcel { opened, closing, receipt }) =

@@ -16,7 +16,8 @@ pub(in crate::engine) struct LinkSettings {
 
 impl LinkSettings {
     pub fn of(link: &Link) -> Self {
-        let (capacity, target) = (link.capacity.bytes_per_second(), link.target.bytes_per_second());
+        let capacity = link.capacity.bytes_per_second();
+        let target = link.target.bytes_per_second();
         Self { capacity, target, reserve: link.reserve, has_download: link.download.is_some() }
     }
 }
@@ -48,7 +49,8 @@ impl<'a> Offer<'a> {
     /// The links that have not turned the flow away, in the route's order.
     #[inline]
     pub fn untried(&self) -> impl Iterator<Item = LinkId> + Clone + use<'a> {
-        let (up, refused) = (self.up, self.refused);
+        let up = self.up;
+        let refused = self.refused;
         self.chain.iter().copied().filter(move |&link| up.contains(link) && !refused.contains(link))
     }
 
@@ -83,7 +85,8 @@ impl<'a> Offer<'a> {
 
     /// Puts the flow on a link whose measured load is under its target, whatever its budget.
     pub fn try_under_target(&mut self, link: LinkId) -> Option<Taken> {
-        let (state, is_under) = (self.on_default.on(link), !self.ledger.is_above_target(link));
+        let state = self.on_default.on(link);
+        let is_under = !self.ledger.is_above_target(link);
         self.accept_if(is_under, state).inspect(|_| self.ledger.take(state))
     }
 

@@ -50,7 +50,8 @@ impl Key {
     pub fn flow(&self) -> Flow {
         let [source, destination] =
             [0, 2].map(|at| u128::from(self.0[at]) | u128::from(self.0[at + 1]) << 64);
-        let (rest, family) = (self.0[4], self.family());
+        let rest = self.0[4];
+        let family = self.family();
         let ports = [rest as u16, (rest >> 16) as u16];
         Flow { source, destination, ports, protocol: (rest >> 32) as u8, family }
     }

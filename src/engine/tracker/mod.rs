@@ -178,9 +178,11 @@ impl Tracker {
             let (bucket, hash) = self.bucket(key);
             return each(0, self.newest_from(bucket.load(Acquire), hash, key));
         }
-        let (count, steps) = (keys.len().min(BATCH), self.steps);
-        let (mut buckets, mut hashes, mut next) =
-            ([&self.heads[0]; BATCH], [0; BATCH], [NONE; BATCH]);
+        let count = keys.len().min(BATCH);
+        let steps = self.steps;
+        let mut buckets = [&self.heads[0]; BATCH];
+        let mut hashes = [0; BATCH];
+        let mut next = [NONE; BATCH];
         for at in 0..count {
             (buckets[at], hashes[at]) = self.bucket(&keys[at]);
             prefetch(buckets[at]);
@@ -209,7 +211,8 @@ impl Tracker {
                 next[end..][..AHEAD].iter().copied().for_each(fetch_entry);
             }
             for at in first..end {
-                let (index, key) = (steps.index(next[at]), &keys[at]);
+                let index = steps.index(next[at]);
+                let key = &keys[at];
                 let found = index == NONE || entries[index as usize].has_key(key);
                 each(at, if found { index } else { self.newest_from(next[at], hashes[at], key) });
             }
@@ -301,7 +304,8 @@ impl Tracker {
             return;
         }
         let (bucket, hash) = self.bucket(&self.entry(index).key());
-        let (own, after) = (self.steps.to(index, hash), self.onward[index as usize].load(Relaxed));
+        let own = self.steps.to(index, hash);
+        let after = self.onward[index as usize].load(Relaxed);
         if let Err(mut step) = bucket.compare_exchange(own, after, AcqRel, Acquire) {
             // Workers change nothing but the head, so the rest of the chain is this thread's.
             let mut before = bucket;

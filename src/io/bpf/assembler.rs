@@ -100,7 +100,8 @@ impl Assembler {
     fn emit(&mut self, code: u8, Register(to): Register, from: u8, offset: i16, number: i32) {
         let registers =
             if cfg!(target_endian = "little") { from << 4 | to } else { to << 4 | from };
-        let ([a, b], [c, d, e, f]) = (offset.to_ne_bytes(), number.to_ne_bytes());
+        let [a, b] = offset.to_ne_bytes();
+        let [c, d, e, f] = number.to_ne_bytes();
         self.code.push([code, registers, a, b, c, d, e, f]);
     }
 

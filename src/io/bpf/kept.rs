@@ -48,8 +48,8 @@ pub struct Kept {
 impl Kept {
     /// Nothing is kept yet.
     pub fn new() -> io::Result<Self> {
-        let (trie, sieve) =
-            (Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?, Map::new(BPF_MAP_TYPE_ARRAY, 1)?);
+        let trie = Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?;
+        let sieve = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
         Ok(Self { trie, sieve, prefixes: BTreeSet::new() })
     }
 

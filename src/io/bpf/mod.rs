@@ -125,7 +125,8 @@ impl Hook {
     /// body reaches its end, or jumps to the label that it is given.
     pub fn program(self, body: impl FnOnce(&mut Assembler, Label)) -> Vec<[u8; 8]> {
         let mut a = Assembler::default();
-        let ([pass], data) = (a.labels(), if self == Self::Xdp { 0 } else { 76 });
+        let [pass] = a.labels();
+        let data = if self == Self::Xdp { 0 } else { 76 };
         let find_frame = |a: &mut Assembler| {
             a.load(FRAME, Width::U32, CONTEXT, data);
             a.load(END, Width::U32, CONTEXT, data + 4);

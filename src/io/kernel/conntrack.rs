@@ -57,8 +57,8 @@ fn marked((value, mask): (u32, u32)) -> [Attribute; 2] {
 /// A tuple's family, source address, protocol, and source port or echo identifier.
 fn sender(tuple: Option<&[u8]>) -> Option<(Family, u128, u8, u16)> {
     let [_, addresses, transport] = Attributes::within(tuple).by_kind();
-    let ([_, v4, _, v6], [_, protocol, port, _, echo, _, _, echo6]) =
-        (Attributes::within(addresses).by_kind(), Attributes::within(transport).by_kind());
+    let [_, v4, _, v6] = Attributes::within(addresses).by_kind();
+    let [_, protocol, port, _, echo, _, _, echo6] = Attributes::within(transport).by_kind();
     let v4 = netlink::bytes(v4).map(|bytes| (Family::V4, u32::from_be_bytes(bytes).into()));
     let (family, address) =
         v4.or_else(|| Some((Family::V6, u128::from_be_bytes(netlink::bytes(v6)?))))?;
@@ -73,8 +73,8 @@ impl<'a> Connection<'a> {
     fn read(attributes: Attributes<'a>) -> Option<Self> {
         let values: [_; ZONE as usize + 1] = attributes.by_kind();
         let [_, original, reply, _, progress, _, _, _, mark, forth, back, _, id, .., zone] = values;
-        let ((family, source, protocol, from), (_, destination, _, to)) =
-            (sender(original)?, sender(reply)?);
+        let (family, source, protocol, from) = sender(original)?;
+        let (_, destination, _, to) = sender(reply)?;
         // Masquerading may change an echo's identifier.
         let is_echo = matches!(protocol, protocol::ICMP | protocol::ICMPV6);
         let bytes = |counters| {

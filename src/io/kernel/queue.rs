@@ -44,7 +44,8 @@ fn kind(message: i32) -> u16 {
 impl Queue {
     /// Takes the queue of this number.
     pub fn bind(queue: u16) -> io::Result<Self> {
-        let (channel, [high, low]) = (Channel::open(NETLINK_NETFILTER)?, queue.to_be_bytes());
+        let channel = Channel::open(NETLINK_NETFILTER)?;
+        let [high, low] = queue.to_be_bytes();
         let flags = libc::NFQA_CFG_F_FAIL_OPEN | libc::NFQA_CFG_F_GSO;
         let settings = [
             attribute(libc::NFQA_CFG_CMD as u16, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0]),
@@ -86,9 +87,8 @@ impl Queue {
             for (_, [family, ..], attributes) in packets {
                 let [_, about, _, mark, _, _, exit, _, _, _, start] = attributes.by_kind();
                 let Some([id @ .., _, _, hook]) = netlink::bytes::<7>(about) else { continue };
-                let (start, word) = (start.unwrap_or_default(), |value| {
-                    netlink::bytes(value).map(u32::from_be_bytes)
-                });
+                let start = start.unwrap_or_default();
+                let word = |value| netlink::bytes(value).map(u32::from_be_bytes);
                 self.packet[..start.len()].copy_from_slice(start);
                 self.packet[start.len()..COPIED as usize].fill(0);
                 let family =

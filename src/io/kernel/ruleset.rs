@@ -137,7 +137,8 @@ impl Ruleset<'_> {
         let restore = self.for_each(|exit| {
             format!("{} {} accept", self.is("ct", "==", exit.mark), self.set("meta", exit.mark))
         });
-        let (bits, seconds) = (format!("meta mark & {:#010x}", self.mask.0), ALIVE_FOR.as_secs());
+        let bits = format!("meta mark & {:#010x}", self.mask.0);
+        let seconds = ALIVE_FOR.as_secs();
         let is_sapors = self.is("meta", "==", self.mask.most() + 1);
         let arrive = |exit: &Exit<'_>| match exit.index {
             Some(index) => format!("iif {index} goto from_{} # {}", exit.mark, exit.interface),
@@ -188,7 +189,8 @@ impl Ruleset<'_> {
         };
         base_chain(f, "for_host", ("filter", "input", -190), &[&self.for_each(for_host)])?;
         let known = |exit: &Exit<'_>| {
-            let (is_its, [forwarded, ..]) = (self.is("ct", "==", exit.mark), counters(exit.mark));
+            let is_its = self.is("ct", "==", exit.mark);
+            let [forwarded, ..] = counters(exit.mark);
             let rule = |index: u32| {
                 format!(
                     "oif {index} {is_its} meta iif != 0 {}counter name {forwarded} accept\n",
@@ -274,8 +276,10 @@ impl Ruleset<'_> {
     }
 
     fn chains_of(&self, f: &mut fmt::Formatter<'_>, exit: &Exit<'_>) -> fmt::Result {
-        let (mark, [forwarded, own_sent, received, _]) = (exit.mark, counters(exit.mark));
-        let (is_unmarked, keep) = (self.is("ct", "==", 0), self.set("ct", mark));
+        let mark = exit.mark;
+        let [forwarded, own_sent, received, _] = counters(exit.mark);
+        let is_unmarked = self.is("ct", "==", 0);
+        let keep = self.set("ct", mark);
         let unmark = self.set("meta", 0);
         chain(
             f,

@@ -32,7 +32,8 @@ impl StrayAcks {
 
     /// Sends a TCP flow's source an acknowledgement, as if from its destination.
     pub fn send(&self, flow: &Flow) {
-        let (back, mut packet) = (flow.reversed(), Vec::new());
+        let back = flow.reversed();
+        let mut packet = Vec::new();
         start_packet(&back, [0; 3], HEADER, &mut packet);
         let mut header = [0; HEADER];
         header[..4].copy_from_slice(back.ports.map(u16::to_be_bytes).as_flattened());

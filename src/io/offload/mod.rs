@@ -117,7 +117,8 @@ impl Table {
     /// Gives `None` if there is no room.
     pub fn add(&mut self, port: Port, flow: Flow, exit: &Exit) -> io::Result<Option<Entry>> {
         let Some(&number) = self.free.last() else { return Ok(None) };
-        let (slot, value) = (self.slot(number), u32::from(number).to_ne_bytes());
+        let slot = self.slot(number);
+        let value = u32::from(number).to_ne_bytes();
         let taken = [&slot.bytes, &slot.packets].map(|count| count.load(Relaxed));
         slot.open(exit, duration(clock_gettime(ClockId::MonotonicCoarse)).as_nanos() as u64);
         match flow.family {
@@ -159,7 +160,8 @@ impl Table {
 
 /// A word of the port and the protocol, and then the ports and the addresses as the packet has them.
 fn key<const N: usize>(port: Port, flow: &Flow) -> [u8; N] {
-    let (mut key, address) = ([0; N], (N - 8) / 2);
+    let mut key = [0; N];
+    let address = (N - 8) / 2;
     key[..4].copy_from_slice(&((port as u32) << 8 | u32::from(flow.protocol)).to_ne_bytes());
     key[4..8].copy_from_slice(flow.ports.map(u16::to_be_bytes).as_flattened());
     for (room, bits) in key[8..].chunks_mut(address).zip([flow.source, flow.destination]) {

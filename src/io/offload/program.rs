@@ -167,7 +167,8 @@ impl Path<'_> {
     }
 
     fn make_key_v4(&mut self) {
-        let (a, leave) = (&mut *self.a, self.leave);
+        let a = &mut *self.a;
+        let leave = self.leave;
         a.jump_if_shorter(IP + 20, leave);
         a.load(R1, U16, FRAME, IP + 6);
         a.jump_if(R1, HasAnyOf, on_wire(0x1fff), leave);
@@ -184,7 +185,8 @@ impl Path<'_> {
     }
 
     fn make_key_v6(&mut self) {
-        let ([done], leave) = (self.a.labels(), self.leave);
+        let [done] = self.a.labels();
+        let leave = self.leave;
         let a = &mut *self.a;
         a.jump_if_shorter(IP + 40, leave);
         a.load(R1, U8, FRAME, IP + 7);
@@ -249,8 +251,10 @@ impl Path<'_> {
 
     /// Leaves the packet's length in `R2`.
     fn check_header(&mut self) {
-        let (header, [fits]) = (i32::from(self.header()), self.a.labels());
-        let (a, ticket) = (&mut *self.a, self.ticket);
+        let header = i32::from(self.header());
+        let [fits] = self.a.labels();
+        let a = &mut *self.a;
+        let ticket = self.ticket;
         if self.hook == Hook::Xdp {
             a.set(R1, CONTEXT);
             a.call(Helper::XdpGetBuffLen);
@@ -300,9 +304,14 @@ impl Path<'_> {
 
     /// Holds the packet to the MTU, and works out its bytes: a super-packet as its segments.
     fn check_size(&mut self) {
-        let (header, [single]) = (self.header(), self.a.labels());
-        let (a, ticket) = (&mut *self.a, self.ticket);
-        let (longest, segment, headers, payload) = (R2, R3, R4, R5);
+        let header = self.header();
+        let [single] = self.a.labels();
+        let a = &mut *self.a;
+        let ticket = self.ticket;
+        let longest = R2;
+        let segment = R3;
+        let headers = R4;
+        let payload = R5;
         a.store(U64, STACK, BYTES, longest);
         if self.hook == Hook::Ingress {
             a.load(segment, U32, CONTEXT, skb::SEGMENT_SIZE);
@@ -335,7 +344,8 @@ impl Path<'_> {
     }
 
     fn send(&mut self, maps: &Maps) {
-        let (a, interface) = (&mut *self.a, R5);
+        let a = &mut *self.a;
+        let interface = R5;
         a.load(interface, U32, SLOT, field!(interface));
         a.jump_if(interface, Is, 0, self.leave);
         a.load(R1, U64, STACK, BYTES);

@@ -129,7 +129,8 @@ impl Slots {
     /// Returns the ticket of a packet that has been sent or dropped.
     pub fn give_back(&self, ticket: Ticket, order: Order, now: Duration) {
         let Some(slot) = self.all().get(usize::from(ticket.slot)) else { return };
-        let (issued, now) = (slot.issued.load(Acquire), now.as_millis() as u32);
+        let issued = slot.issued.load(Acquire);
+        let now = now.as_millis() as u32;
         if slot.returned.load(Relaxed) == issued {
             return;
         }

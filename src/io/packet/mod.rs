@@ -64,7 +64,8 @@ pub fn open(
     counters: &Arc<Counters>,
 ) -> io::Result<Vec<Box<dyn BackEnd>>> {
     let part = |_| {
-        let (spill, counters) = (Spill::new(), counters.clone());
+        let spill = Spill::new();
+        let counters = counters.clone();
         Box::new(Packet { receivers: Vec::new(), spill, sender: Sender::default(), counters }) as _
     };
     let mut parts: Vec<Box<dyn BackEnd>> = (0..workers).map(part).collect();

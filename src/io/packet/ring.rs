@@ -77,7 +77,8 @@ impl Ring {
             self.mapping = sys::Mapping::anonymous(BLOCKS * BLOCK)?;
             resize(socket, 0)?;
             resize(socket, BLOCKS)?;
-            (self.mapping, self.next) = (sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?, 0);
+            self.mapping = sys::Mapping::of(socket, 0, BLOCKS * BLOCK)?;
+            self.next = 0;
             self.jams += 1;
             if self.jams.is_power_of_two() {
                 tracing::warn!(
@@ -113,7 +114,8 @@ impl Ring {
     ) -> bool {
         let mut frames: ArrayVec<&mut [u8], BATCH> = ArrayVec::new();
         let mut rooms = spill.0.chunks_exact_mut(LONGEST);
-        let (mut taken, mut lost) = (0, 0);
+        let mut taken = 0;
+        let mut lost = 0;
         while taken < BATCH
             && self.status(taken).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
         {
@@ -127,10 +129,8 @@ impl Ring {
                     slot.add(size_of::<tpacket2_hdr>()).cast::<sockaddr_ll>().read(),
                 )
             };
-            let (start, end) = (
-                usize::from(header.tp_mac),
-                usize::from(header.tp_mac) + header.tp_snaplen as usize,
-            );
+            let start = usize::from(header.tp_mac);
+            let end = usize::from(header.tp_mac) + header.tp_snaplen as usize;
             assert!(start >= libc::TPACKET2_HDRLEN + offload::LENGTH && end <= SLOT);
             // SAFETY: the range is inside the slot and past its status, and is ours until released below.
             let stub = unsafe {
@@ -166,7 +166,8 @@ impl Ring {
         for ahead in 0..taken {
             self.status(ahead).store(libc::TP_STATUS_KERNEL, Ordering::Release);
         }
-        (self.next, self.moved) = ((self.next + taken) % SLOTS, true);
+        self.next = (self.next + taken) % SLOTS;
+        self.moved = true;
         true
     }
 }

@@ -45,7 +45,8 @@ impl Sender {
             self.messages.extend(queue.iter_mut().map(|frame| {
                 // SAFETY: all zeros is a message with no address, data or control part.
                 let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
-                (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (frame, 1);
+                message.msg_hdr.msg_iov = frame;
+                message.msg_hdr.msg_iovlen = 1;
                 message
             }));
             let mut rest = &mut self.messages[..];

@@ -37,11 +37,10 @@ pub struct Pollers {
 impl Pollers {
     /// Opens a socket to ask for them.
     pub fn of(interface: u32) -> io::Result<Self> {
-        let (channel, mut family) = (Channel::open(NETLINK_GENERIC)?, None);
-        let (header, name) = (
-            [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0],
-            text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev"),
-        );
+        let channel = Channel::open(NETLINK_GENERIC)?;
+        let mut family = None;
+        let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
+        let name = text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev");
         channel.ask(libc::GENL_ID_CTRL as u16, 0, header, &[name], |answer| {
             family = netlink::bytes(answer.by_kind::<2>()[libc::CTRL_ATTR_FAMILY_ID as usize]);
         })?;
@@ -66,8 +65,8 @@ impl Pollers {
     }
 
     fn each(&self, wanted: u16) -> io::Result<Vec<u32>> {
-        let (mut found, interface) =
-            (Vec::new(), attribute(INTERFACE, &self.interface.to_ne_bytes()));
+        let mut found = Vec::new();
+        let interface = attribute(INTERFACE, &self.interface.to_ne_bytes());
         self.channel.ask(self.family, NLM_F_DUMP, [NAPI_GET, 1, 0, 0], &[interface], |poller| {
             found.extend(
                 netlink::bytes(poller.by_kind::<8>()[usize::from(wanted)]).map(u32::from_ne_bytes),

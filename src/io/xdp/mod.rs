@@ -127,8 +127,8 @@ fn open_queues(
     sharer: Option<&Queue>,
 ) -> io::Result<Vec<Queue>> {
     let refused = |error: io::Error| failed(device, "open an AF_XDP socket", &error);
-    let (depth, mut queues) =
-        (area.depth(port, device, numbers.len()).map_err(refused)?, Vec::new());
+    let depth = area.depth(port, device, numbers.len()).map_err(refused)?;
+    let mut queues = Vec::new();
     for number in numbers {
         let own = Umem::Own { area: &area.registration, zero_copy };
         let umem = sharer.or(queues.first()).map_or(own, |first| Umem::SharedWith(&first.socket));

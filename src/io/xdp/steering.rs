@@ -67,7 +67,8 @@ impl Steering {
     }
 
     pub fn add_socket(&self, port: Port, queue: usize, socket: &Socket) -> io::Result<()> {
-        let (queue, socket) = ((queue as u32).to_ne_bytes(), socket.as_raw_fd().to_ne_bytes());
+        let queue = (queue as u32).to_ne_bytes();
+        let socket = socket.as_raw_fd().to_ne_bytes();
         self.ports[port].iter().try_for_each(|attached| attached.sockets.set(queue, socket))
     }
 

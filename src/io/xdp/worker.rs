@@ -43,7 +43,8 @@ pub(super) struct Xdp {
 
 impl Xdp {
     pub fn new(area: &Area, frames: Frames, counters: Arc<Counters>) -> Self {
-        let (umem, frame_size) = (area.mapping.clone(), area.registration.chunk_size as usize);
+        let umem = area.mapping.clone();
+        let frame_size = area.registration.chunk_size as usize;
         Self {
             queues: Vec::new(),
             senders: Vec::new(),
@@ -151,7 +152,8 @@ fn untag<'a>(frame: &mut xdp_desc, bytes: &'a mut [u8]) -> &'a mut [u8] {
         return bytes;
     }
     bytes.copy_within(..12, 4);
-    (frame.addr, frame.len) = (frame.addr + 4, frame.len - 4);
+    frame.addr = frame.addr + 4;
+    frame.len = frame.len - 4;
     &mut bytes[4..]
 }
 

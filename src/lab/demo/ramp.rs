@@ -69,7 +69,8 @@ pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summ
 
     let schedule = schedule();
     let flows_started = schedule.len();
-    let (server, tap) = (server::start(&lab)?, ReceiverTap::at_server(&lab)?);
+    let server = server::start(&lab)?;
+    let tap = ReceiverTap::at_server(&lab)?;
     let load = load::start(&lab, schedule);
     // The frames after the last packet let it arrive, and show the tokens coming back.
     let mut frames_left = (config.flows().idle + 2 * FRAME).div_duration_f64(FRAME) as u32;
@@ -85,7 +86,9 @@ pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summ
     }
     forwarder.stop()?;
     let seconds = tap.elapsed().as_secs();
-    let (sent, tcp_bytes_received, record) = (load.join()?, server.stop()?, tap.finish()?);
+    let sent = load.join()?;
+    let tcp_bytes_received = server.stop()?;
+    let record = tap.finish()?;
 
     let status = monitor.status();
     let windows = (2..=seconds)

@@ -87,14 +87,13 @@ pub(super) fn schedule(length: Duration, seed: u64) -> Vec<Planned> {
     let mut random = Pcg64::seed_from_u64(seed);
     let mut draw =
         |mean: f64| Duration::from_secs_f64(mean * Distribution::<f64>::sample(&Exp1, &mut random));
-    let (mut flows, mut start) = (Vec::new(), Duration::ZERO);
+    let mut flows = Vec::new();
+    let mut start = Duration::ZERO;
     while start < length {
-        let (family, lasts) =
-            (Family::BOTH[flows.len() % 2], draw(DURATION).min(length - start + GAP));
-        let (turns, payload) = (
-            1 + lasts.div_duration_f64(GAP).round() as u32,
-            PACKET_BYTES - if family == Family::V4 { 28 } else { 48 },
-        );
+        let family = Family::BOTH[flows.len() % 2];
+        let lasts = draw(DURATION).min(length - start + GAP);
+        let turns = 1 + lasts.div_duration_f64(GAP).round() as u32;
+        let payload = PACKET_BYTES - if family == Family::V4 { 28 } else { 48 };
         flows.push(Planned {
             kind: Kind::Udp { reply: 0 },
             family,

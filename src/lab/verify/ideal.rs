@@ -12,14 +12,16 @@ use crate::config::Policy;
 /// The link of each flow, given when each sent its first and last packets, in order of the first.
 /// A case that goes by measured load has no ideal.
 pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<usize>> {
-    let (mut random, mut sticky) = (Pcg64::seed_from_u64(0), 1);
+    let mut random = Pcg64::seed_from_u64(0);
+    let mut sticky = 1;
     // When each held token comes back: after the silence, and half an interval on average.
     let mut held: [Vec<Duration>; 3] = Default::default();
     let place = |&(first, last): &(Duration, Duration)| {
         held.iter_mut().for_each(|tokens| tokens.retain(|&back| back > first));
         let has_room = |link: usize| held[link].len() < BUDGETS[link];
         let either = |wanted: usize| if has_room(wanted) { wanted } else { 3 - wanted };
-        let (chance, [default, second, third]): (f64, _) = (random.random(), CAPACITIES);
+        let chance: f64 = random.random();
+        let [default, second, third] = CAPACITIES;
         let link = match case.policy {
             _ if case.rule.is_some() => return None,
             Policy::Threshold => return None,

@@ -73,10 +73,11 @@ pub(super) fn judge(case: Case, observed: &Observed, simulated: &Outcome) -> Fin
         wire.get_mut(number_of(flow)).into_iter().for_each(|link| *link = seen.links[0]);
     }
     let ideal = ideal::links(case, &sent.spans);
-    let (wire_shares, ideal_shares) = (shares(&wire), ideal.as_deref().map(shares));
+    let wire_shares = shares(&wire);
+    let ideal_shares = ideal.as_deref().map(shares);
     let steady = &wire[sent.spans.partition_point(|&(first, _)| first < WARM_UP)..];
-    let (wire_overflow, simulated_overflow) =
-        (1.0 - shares(steady)[0], simulated.blocking.flow_blocking);
+    let wire_overflow = 1.0 - shares(steady)[0];
+    let simulated_overflow = simulated.blocking.flow_blocking;
 
     let counts = [
         (sent.datagrams.abs_diff(record.datagrams()), "packets lost or doubled"),

@@ -72,7 +72,8 @@ pub fn run(request: &Request<'_>) -> Result<Report> {
     let observed: Vec<Observed> = std::thread::scope(|scope| {
         let ready = std::sync::Arc::new(std::sync::Barrier::new(labs.len()));
         let runs = labs.iter().zip(forwarders).map(|(lab, forwarder)| {
-            let (ready, schedule) = (ready.clone(), &schedule);
+            let ready = ready.clone();
+            let schedule = &schedule;
             scope.spawn(move || observe(lab, forwarder, schedule, || _ = ready.wait()))
         });
         let runs: Vec<_> = runs.collect();
@@ -129,7 +130,8 @@ fn observe(
     let sent = load::start(lab, schedule.to_vec()).join()?;
     // Long enough for the last packets to arrive, and for the other labs to finish undisturbed.
     std::thread::sleep(Duration::from_millis(700));
-    let (record, status) = (tap.finish_counting()?, forwarder.stop()?);
+    let record = tap.finish_counting()?;
+    let status = forwarder.stop()?;
     Ok(Observed {
         sent,
         record,

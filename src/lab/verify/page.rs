@@ -32,10 +32,8 @@ impl Report {
                 case.simulated_overflow.mean, case.simulated_overflow.ci95
             );
             let model = case.model_overflow.map_or("-".to_owned(), |model| format!("{model:.3}"));
-            let (ideal, verdict) = (
-                case.ideal_shares.map_or("-".to_owned(), shares),
-                format!("{:?}", case.verdict).to_lowercase(),
-            );
+            let ideal = case.ideal_shares.map_or("-".to_owned(), shares);
+            let verdict = format!("{:?}", case.verdict).to_lowercase();
             table.row(&[
                 &case.name,
                 &shares(case.wire_shares),

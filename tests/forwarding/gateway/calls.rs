@@ -71,7 +71,8 @@ impl Call {
     pub fn exchange(&self, bytes: usize) -> io::Result<()> {
         let sent: Vec<u8> = (0..bytes).map(|at| (at % 251) as u8).collect();
         for [mut from, mut to] in [[&self.near, &self.far], [&self.far, &self.near]] {
-            let (sent, mut received) = (&sent, vec![0; bytes]);
+            let sent = &sent;
+            let mut received = vec![0; bytes];
             std::thread::scope(|scope| {
                 let writer = scope.spawn(move || from.write_all(sent));
                 to.read_exact(&mut received).and(writer.join().unwrap())

@@ -34,8 +34,10 @@ fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_r
     assert_eq!(by_link(&orphans), [6, 0, 0]);
 
     // The links' order in the file is not what a restart knows them by.
-    let (file, installed) = (router.file(), router.routing());
-    let (links, route) = (file.find("[[link]]").unwrap(), file.find("[[route]]").unwrap());
+    let file = router.file();
+    let installed = router.routing();
+    let links = file.find("[[link]]").unwrap();
+    let route = file.find("[[route]]").unwrap();
     let reversed: String = file[links..route]
         .rsplit("[[link]]")
         .take(3)
@@ -64,7 +66,8 @@ fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_r
 fn while_it_is_dead_new_connections_follow_the_default_route_through_any_change() {
     let mut router = Router::new("", &["", "nat = false"]);
     router.end(Signal::KILL);
-    let (node, provider) = (&router.lab.forwarder, &router.lab.links[0]);
+    let node = &router.lab.forwarder;
+    let provider = &router.lab.links[0];
     let call = || router.call_from(client_address(Family::V4, 0));
     router.wait_until_missed();
 
@@ -154,7 +157,8 @@ fn the_firewall_still_blocks_and_clean_leaves_all_as_it_was_even_after_a_crash()
         }
 
         // A second start changes nothing, whichever control socket it names, and neither does a clean.
-        let (running, file) = (router.kernel(), router.file());
+        let running = router.kernel();
+        let file = router.file();
         assert!(running.contains("fwmark 0x200/0xf00 lookup 901"), "{running}");
         assert!(router.refuse("run").contains("another process is listening"));
         router.edit("control\"", "other\"");
@@ -200,7 +204,8 @@ fn what_check_prints_is_what_run_installs() {
 #[test]
 fn conflicts_are_named_and_nothing_is_installed() {
     let router = Router::configured("", &["", ""]);
-    let (node, before) = (&router.lab.forwarder, router.kernel());
+    let node = &router.lab.forwarder;
+    let before = router.kernel();
     for (make, unmake, words) in [
         (
             "sysctl net.ipv4.ip_forward=0",
@@ -251,7 +256,8 @@ fn conflicts_are_named_and_nothing_is_installed() {
 fn it_runs_as_any_user_with_two_capabilities() {
     let mut router = Router::configured("", &["tokens = 0", "tokens = 99"]);
     router.program = public_copy(router.directory.path());
-    let (program, directory) = (router.program.clone(), router.directory.path());
+    let program = router.program.clone();
+    let directory = router.directory.path();
     run(
         &router.lab.forwarder,
         &format!("setcap cap_net_admin,cap_net_raw,cap_sys_time+ep {program}"),

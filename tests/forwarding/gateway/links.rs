@@ -96,7 +96,8 @@ fn a_link_follows_the_next_hop_and_the_address_that_dhcp_gives_it() {
     run(&router.lab.forwarder, "ip -6 route del default dev wan1");
     router.start();
     assert_eq!(router.per_link("cause")[1], "no route");
-    let (node, provider) = (&router.lab.forwarder, &router.lab.links[1]);
+    let node = &router.lab.forwarder;
+    let provider = &router.lab.links[1];
     let uses = |hop: &str| {
         eventually(hop, || {
             router.kernel().contains(&format!("default via {hop} dev wan1 table 27002"))

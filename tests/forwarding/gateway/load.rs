@@ -17,7 +17,8 @@ use crate::rig::{PATIENCE, eventually, run, uninterrupted};
 fn stream(router: &Router, ends: [&TcpStream; 2]) -> Task<()> {
     let [mut from, mut to] = ends.map(|end| end.try_clone().unwrap());
     router.lab.client.namespace.spawn(move |stopped| {
-        let (start, mut chunk) = (Instant::now(), [0; 10_000]);
+        let start = Instant::now();
+        let mut chunk = [0; 10_000];
         for turn in (0..3000).take_while(|_| !stopped()) {
             std::thread::sleep((Duration::from_millis(20) * turn).saturating_sub(start.elapsed()));
             from.write_all(&chunk)?;
@@ -168,8 +169,8 @@ fn with_failback_a_displaced_flow_returns_and_a_full_table_still_forwards() {
     let bind = |node: &sapor::internals::lab::Node, address: &str| {
         node.namespace.run(|| Ok(UdpSocket::bind(address)?)).unwrap()
     };
-    let (near, far) =
-        (bind(&router.lab.client, "198.18.0.2:0"), bind(&router.lab.server, "198.19.0.1:9"));
+    let near = bind(&router.lab.client, "198.18.0.2:0");
+    let far = bind(&router.lab.server, "198.19.0.1:9");
     far.set_read_timeout(Some(PATIENCE)).unwrap();
     let seen_as = || {
         near.send_to(b"", "198.19.0.1:9")

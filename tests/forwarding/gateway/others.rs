@@ -51,7 +51,8 @@ fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
     // As on a kernel before 6.9.
     run(&router.lab.forwarder, "nft add table inet sapor");
     router.start();
-    let (calls, installed) = (router.calls(2), router.routing());
+    let calls = router.calls(2);
+    let installed = router.routing();
     for flush in [
         "nft flush table inet sapor",
         "nft flush ruleset; ip rule del priority 32000 table 27002; ip route flush table 27002",
@@ -76,8 +77,8 @@ fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
 fn while_nft_fails_the_old_rules_serve_and_a_reload_is_refused() {
     let mut router = Router::configured("", &OVERFLOWING);
     router.start_behind(&["unshare", "--mount"], &[]);
-    let (node, in_its_mounts) =
-        (&router.lab.forwarder, format!("nsenter --mount --target {}", router.pid()));
+    let node = &router.lab.forwarder;
+    let in_its_mounts = format!("nsenter --mount --target {}", router.pid());
     run(node, &format!("{in_its_mounts} mount --bind /bin/false /usr/sbin/nft"));
     run(node, "ip address add 198.18.1.99/24 dev wan0");
     eventually("it says so", || router.log().contains("nft failed"));

@@ -28,10 +28,8 @@ fn replies_to_inbound_connections_leave_by_the_link_that_they_came_by() {
         add rule inet house ports tcp dport 8080 dnat ip6 to [fd00::2]:80",
     );
     let everywhere = address("::");
-    let (inside, own) = (
-        listen(&router.lab.client, (everywhere, 80)),
-        listen(&router.lab.forwarder, (everywhere, 22)),
-    );
+    let inside = listen(&router.lab.client, (everywhere, 80));
+    let own = listen(&router.lab.forwarder, (everywhere, 22));
     let call_in = |router: &Router| {
         let mut calls = Vec::new();
         for to in (1..=3)

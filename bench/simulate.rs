@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use anyhow::Result;
 use sapor::config::Policy;
-use sapor::internals::sim::scenario::{Admission, Length, Settings};
 use sapor::internals::sim::{self, Scenario};
+use sapor::internals::sim::{Admission, Length, Settings};
 use sapor::model::{Cv, Erlangs, Slots};
 
 const ROUNDS: usize = 7;

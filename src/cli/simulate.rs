@@ -16,8 +16,8 @@ use crate::config::{Config, Policy};
 use crate::model::{Cv, Erlangs, Slots, blocking, within};
 use crate::plan::targets;
 use crate::report::{Table, number, percent};
-use crate::sim::scenario::{Admission, Length, Settings};
 use crate::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
+use crate::sim::{Admission, Length, Settings};
 
 const MAX_SCENARIOS: usize = 1000;
 const FIGURES: [&str; 5] =

@@ -5,20 +5,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Config, LinkId, Source, Span, schema};
+use super::link::TargetAt;
+use super::{Config, LinkId, Source, schema};
 use crate::save::save;
 use crate::text::{self, Encoding};
-
-/// Where a link's target is, or would go.
-#[derive(Clone, Debug)]
-pub(crate) enum TargetAt {
-    /// The value that it has.
-    Value(Span),
-    /// After the `capacity` of a table in braces.
-    InBraces(usize),
-    /// On a line of its own, after the one where `capacity` ends.
-    AfterLine(usize),
-}
 
 impl Config {
     /// Gives links new targets, as percentages, in the file at `path` that this was read from.

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::edit::TargetAt;
 use super::reader::{Table, Value};
-use super::schema::{MAX_FLOWS, interface, prefix};
+use super::values::{MAX_FLOWS, interface, prefix};
 use super::{Io, Source, Span};
 use crate::units::{Rate, Volume};
 
+/// The engine keeps sets of links in one 64-bit word.
+pub(crate) const MAX_LINKS: usize = 64;
 const MAX_SOURCES: usize = 64;
 const MAX_PROBE_TARGETS: usize = 8;
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(10);
@@ -86,6 +87,17 @@ impl Link {
         };
         self.download.map(scaled).map(Rate::from_bits_per_second)
     }
+}
+
+/// Where a link's target is, or would go.
+#[derive(Clone, Debug)]
+pub(crate) enum TargetAt {
+    /// The value that it has.
+    Value(Span),
+    /// After the `capacity` of a table in braces.
+    InBraces(usize),
+    /// On a line of its own, after the one where `capacity` ends.
+    AfterLine(usize),
 }
 
 /// How a link's health is probed.

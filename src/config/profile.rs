@@ -6,7 +6,7 @@ use std::fmt;
 use ipnet::IpNet;
 
 use super::reader::{Problems, Table, Value};
-use super::{Error, Problem, Source, Span, schema};
+use super::{Error, Problem, Source, Span, schema, values};
 use crate::units::Rate;
 
 /// The newest format. A file without a version is the first.
@@ -87,7 +87,7 @@ impl Profile {
 
 fn traffic(value: Value<'_>, is_routed: impl Fn(IpNet) -> bool) -> Option<Traffic> {
     let table = value.table("[[traffic]]");
-    let to = table.get("to").and_then(|value| match schema::prefix(value)? {
+    let to = table.get("to").and_then(|value| match values::prefix(value)? {
         to if is_routed(to) => Some(to),
         to => value.refuse(
             format!("no route of the configuration holds {to}"),

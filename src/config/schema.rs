@@ -4,7 +4,7 @@
 //! only if nothing was recorded.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use toml::Spanned;
 use toml::de::DeTable;
 
 use super::reader::{Problems, Table, Value, suggest};
+use super::values::{MAX_FLOWS, interface, prefix};
 use super::{
     Budget, Config, DEFAULT_CONTROL, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, MAX_LINKS,
     Metrics, Policy, Problem, Route, Rule, Source, WhenFull, kernel, link,
@@ -52,16 +53,14 @@ const KEYS: [(&str, &[&str]); 9] = [
 
 const METRICS_PORT: u16 = 9727;
 const MAX_FAILBACK: Duration = Duration::from_secs(24 * 3600);
-pub(super) const MAX_FLOWS: u32 = 50_000_000;
 const MAX_WORKERS: u32 = 64;
 const MAX_INTERFACES: usize = 256;
 const MAX_ROUTES: usize = 4096;
 const MAX_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_WINDOW: Duration = Duration::from_secs(3600);
 const MAX_SILENCE: Duration = Duration::from_secs(7 * 24 * 3600);
-/// `sun_path` holds 108 bytes, and `IFNAMSIZ` 16, each with a closing zero.
+/// `sun_path` holds 108 bytes, with a closing zero.
 const MAX_SOCKET_PATH: usize = 107;
-const MAX_INTERFACE_NAME: usize = 15;
 
 pub(super) fn document(source: &Source) -> Result<Spanned<DeTable<'_>>, Error> {
     DeTable::parse(source.text()).map_err(|error| source.error(vec![syntax(&error, source)]))
@@ -195,16 +194,6 @@ fn metrics(table: Value<'_>) -> Option<Metrics> {
     }
 }
 
-pub(super) fn interface(value: Value<'_>) -> Option<String> {
-    let name = value.text("eth0")?;
-    let forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
-    if name.is_empty() || name.len() > MAX_INTERFACE_NAME || name.contains(forbidden) {
-        let hint = "give one name as `ip link` shows it: up to 15 bytes, without spaces, / or :";
-        return value.refuse(format!("{name:?} cannot be the name of an interface"), hint);
-    }
-    Some(name.to_owned())
-}
-
 fn flows(root: &Table<'_>) -> Flows {
     let table = root.table("flows", "[flows]");
     let max = table.get("max");
@@ -301,22 +290,4 @@ fn chain_of(value: Value<'_>, names: &[&str]) -> Option<Vec<LinkId>> {
         }
     }
     (chain.len() == value.items().len()).then_some(chain)
-}
-
-pub(super) fn prefix(value: Value<'_>) -> Option<IpNet> {
-    let text = value.text("0.0.0.0/0")?;
-    let Ok(prefix) = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-    else {
-        let hint = r#"write it like "198.18.0.0/15"; "0.0.0.0/0" and "::/0" match everything"#;
-        return value.refuse(format!("{text:?} is not a prefix"), hint);
-    };
-    if prefix != prefix.trunc() {
-        let hint = format!(
-            "write \"{}\" for the subnet, or \"{}\" for the host",
-            prefix.trunc(),
-            prefix.addr()
-        );
-        return value.refuse(format!("{text:?} has bits set beyond its length"), hint);
-    }
-    Some(prefix)
 }

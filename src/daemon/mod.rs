@@ -9,6 +9,7 @@ mod data_plane;
 mod echo;
 mod events;
 mod gateway;
+mod interfaces;
 mod log;
 mod metrics;
 mod preflight;

@@ -10,7 +10,8 @@ mod outcome;
 mod pipe;
 pub mod replay;
 mod replication;
-pub mod scenario;
+mod scenario;
+mod settings;
 mod traffic;
 #[cfg(feature = "internals")]
 pub mod workload;
@@ -21,9 +22,9 @@ use anyhow::Result;
 use parking_lot::Mutex;
 
 pub use forwarder::{Failure, ignored_settings};
-pub use outcome::{Estimate, Outcome, REPLICATIONS};
-pub use scenario::Scenario;
-pub use traffic::{Arrivals, Durations, Rates};
+pub use outcome::{Estimate, Outcome};
+pub use scenario::{Admission, REPLICATIONS, Scenario};
+pub use settings::{Arrivals, Durations, Length, Rates, Settings};
 
 use crate::progress::Progress;
 use outcome::Tallies;

@@ -4,11 +4,9 @@
 use serde::Serialize;
 
 use super::pipe::Usage;
-use super::scenario::{Prediction, Scenario};
+use super::scenario::{Prediction, REPLICATIONS, Scenario};
 use crate::config::{Config, Policy};
 
-/// The independent parts of a run.
-pub const REPLICATIONS: usize = 20;
 /// Student's t for 95%, with 19 degrees of freedom.
 const T: f64 = 2.093;
 

@@ -5,9 +5,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-use super::forwarder::Failure;
-use super::outcome::REPLICATIONS;
-use super::traffic::{Arrivals, Durations, Rates, Source};
+use super::settings::{Arrivals, Length, Rates, Settings};
+use super::traffic::Source;
 use crate::config::profile::{Profile, Traffic};
 use crate::config::{Config, LinkId, Policy};
 use crate::model::blocking::Model;
@@ -15,6 +14,8 @@ use crate::model::{Cv, Erlangs, Slots, within};
 use crate::plan::targets;
 use crate::units::{Rate, Volume};
 
+/// The independent parts of a run.
+pub const REPLICATIONS: usize = 20;
 /// The short form's flows.
 const MEAN_DURATION: f64 = 10.0;
 const MEAN_RATE: f64 = 100e3;
@@ -34,51 +35,6 @@ pub enum Admission {
     Fixed,
     /// An oracle that knows the flow's rate, and takes it if it fits under the target.
     KnownRate,
-}
-
-/// How long a run is, over all its replications and without their warm-up.
-#[derive(Clone, Copy, Debug)]
-pub enum Length {
-    /// About so many flows.
-    Flows(f64),
-    /// So many seconds.
-    Seconds(f64),
-}
-
-/// What both forms have in common.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// How flows arrive.
-    pub arrivals: Arrivals,
-    /// How their durations vary.
-    pub durations: Durations,
-    /// How their rates vary. By default, as the profile's classes or else a gamma distribution.
-    pub rates: Option<Rates>,
-    /// Whether flows slow down to share a full link, and so last longer. Otherwise the excess is lost.
-    pub elastic: bool,
-    /// The links that fail.
-    pub failures: Vec<Failure>,
-    /// How long to run.
-    pub length: Length,
-    /// The seed.
-    pub seed: u64,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        let arrivals = Arrivals::Poisson;
-        let durations = Durations::Exponential;
-        let length = Length::Flows(1e6);
-        Self {
-            arrivals,
-            durations,
-            rates: None,
-            elastic: false,
-            failures: Vec::new(),
-            length,
-            seed: 1,
-        }
-    }
 }
 
 /// What theory says. The field names are those of `sapor simulate --json`.

@@ -8,7 +8,7 @@ use rand::RngExt;
 use rand_distr::{Distribution, Exp1, Gamma, LogNormal};
 use rand_pcg::Pcg64;
 
-use super::scenario::Settings;
+use super::settings::{Arrivals, Durations, Rates, Settings};
 use crate::config::Config;
 use crate::config::profile::Traffic;
 use crate::engine::live::Classifier;
@@ -19,51 +19,6 @@ use crate::wire::{Family, Flow, protocol};
 
 /// The tail of heavy-tailed durations: a finite mean and no finite variance, as measured on the web.
 const PARETO_SHAPE: f64 = 1.5;
-
-/// How flows arrive. The mean rate is the profile's in each case.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Arrivals {
-    /// One at a time, at random.
-    Poisson,
-    /// In bursts at random, of geometrically distributed sizes with this mean.
-    Bursty(f64),
-    /// At random, at a rate that swings about its mean as a sine does.
-    Varying {
-        /// In seconds.
-        period: f64,
-        /// The greatest departure from the mean, as a share of it.
-        swing: f64,
-    },
-}
-
-impl Arrivals {
-    pub(super) fn period(self) -> Option<f64> {
-        if let Self::Varying { period, .. } = self { Some(period) } else { None }
-    }
-
-    pub(super) fn burst(self) -> f64 {
-        if let Self::Bursty(size) = self { size } else { 1.0 }
-    }
-}
-
-/// How durations vary about their mean.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Durations {
-    Exponential,
-    Fixed,
-    Pareto,
-}
-
-/// How rates vary.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Rates {
-    Fixed,
-    Gamma,
-    Lognormal,
-    Classes,
-}
 
 #[derive(Clone, Debug)]
 enum Spread {

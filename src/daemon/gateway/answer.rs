@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use socket2::SockRef;
 
-use super::Shared;
 use super::map::{Map, Place};
+use super::shared::Shared;
 use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::substitute_link;
 use crate::engine::{Packet, Verdict, Worker};

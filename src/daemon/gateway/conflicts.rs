@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::layout::{self, Layout, Marks};
 use crate::config::{Config, Problem};
 use crate::controller::Uplink;
-use crate::daemon::preflight;
+use crate::daemon::interfaces;
 use crate::host::routing::{Route, Routing};
 use crate::host::{Host, Netlink, system};
 use crate::io::kernel::{nft, ruleset};
@@ -49,7 +49,7 @@ pub(super) fn problems(
     };
     for (name, at) in config.interfaces() {
         let is_listed = config.forwarder().interfaces.iter().any(|listed| listed == name);
-        match preflight::named(host, name, at.clone()) {
+        match interfaces::named(host, name, at.clone()) {
             // A modem or a PPP session may come later.
             Err(_) if host.named(name).is_none() && (!is_listed || is_known(name)) => {}
             Err(problem) => problems.push(problem),
@@ -74,7 +74,7 @@ pub(super) fn problems(
         {
             // One that has no address yet may be waiting for DHCP.
             let has_address = layout::has_address(interface, Family::split(via).0);
-            problems.extend(preflight::next_hop(host, interface, via, at).filter(|_| has_address));
+            problems.extend(interfaces::next_hop(host, interface, via, at).filter(|_| has_address));
         }
     }
     problems.extend(forwarding(config, host));

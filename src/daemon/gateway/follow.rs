@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::Shared;
 use super::evict::{Evictor, Notice};
 use super::map::{Map, Place};
+use super::shared::{Mix, Shared};
 use crate::config::MAX_LINKS;
 use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::{Fate, Sample, expect_samples};
@@ -24,10 +24,6 @@ const AT_REST: Duration = Duration::from_secs(3);
 /// Reading takes one part in so many of the time: at most the first within those bounds, and at most the
 /// second whatever they say. Even an empty table takes milliseconds, as the kernel visits every bucket.
 const DUTIES: [u32; 2] = [100, 4];
-
-/// The bytes that a link's connections sent and received between two readings: for each, those of young
-/// flows, and all.
-pub(super) type Mix = [[u64; 2]; 2];
 
 pub(super) struct ConntrackReader {
     engine: Worker,

@@ -4,8 +4,8 @@ use std::io;
 
 use ahash::HashMap;
 
-use super::follow::Mix;
 use super::layout::Layout;
+use super::shared::Mix;
 use crate::engine::Worker;
 use crate::engine::live::{Class, Direction, count_bytes};
 use crate::host::nftables::Nftables;

@@ -9,12 +9,12 @@ mod follow;
 mod layout;
 mod map;
 mod meter;
+mod shared;
 mod table;
 
 use std::ops::Range;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::{Mutex, RwLock};
@@ -40,10 +40,11 @@ use crate::router::Drops;
 use crate::wire::Family;
 use answer::QueueWorker;
 use evict::Evictor;
-use follow::{ConntrackReader, Mix};
+use follow::ConntrackReader;
 use layout::{Layout, Marks};
 use map::Map;
 use meter::Meter;
+use shared::Shared;
 use table::Table;
 
 /// The engine's workers that it needs besides one for each queue: for conntrack, and for the counters.
@@ -66,18 +67,6 @@ pub(super) struct Gateway {
     waiting: (Vec<Queue>, Vec<Worker>),
     drops: Vec<Arc<Drops>>,
     _claim: UnixDatagram,
-}
-
-struct Shared {
-    /// Those who answer hold it for a batch. So whoever takes it to write knows that every verdict so
-    /// far has reached conntrack, and that further first packets wait in the kernel.
-    map: RwLock<Arc<Map>>,
-    /// Conntrack is worth reading until then, as packets have been forwarded.
-    busy_until: Mutex<Duration>,
-    /// For each link, what the last reading found.
-    mixes: Mutex<Vec<Mix>>,
-    heartbeat: Heartbeat,
-    clock: Clock,
 }
 
 /// Only one process may look after the table and the rules of a network namespace.

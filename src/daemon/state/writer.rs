@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
 
-use super::{Checkpoint, beside};
+use super::checkpoint::{Checkpoint, beside};
 use crate::controller::SavedLink;
 use crate::daemon::privileges;
 

@@ -6,6 +6,12 @@ use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64};
 use crate::wire::{Family, Flow};
 
+/// The position of an entry.
+pub type Index = u32;
+
+/// No entry. Position zero holds one that is gone, which spares the packet path a branch.
+pub const NONE: Index = 0;
+
 /// The whole of what names a flow: both addresses, ports, protocol and family, as far as its route's
 /// `key` heeds them. The route's number is part of it only where the destination is not, so that a flow
 /// keeps its key when the routes change.

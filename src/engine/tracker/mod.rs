@@ -23,7 +23,7 @@ use std::hash::{BuildHasher, Hasher};
 
 use crossbeam::utils::CachePadded;
 
-pub use entry::{Entry, Key};
+pub use entry::{Entry, Index, Key, NONE};
 pub use grace::Guard;
 pub use lists::List;
 pub use meter::{MAX_AGE_MILLIS, Meter, since};
@@ -36,15 +36,8 @@ use crate::wire::Family;
 use free::Free;
 use grace::Grace;
 use lists::Stack;
+pub use tags::BATCH;
 use tags::Steps;
-
-/// The position of an entry.
-pub type Index = u32;
-/// No entry. Position zero holds one that is gone, which spares the packet path a branch.
-pub const NONE: Index = 0;
-
-/// The most keys looked up at once.
-pub const BATCH: usize = 64;
 
 /// How many keys before its use an entry is prefetched: about as many as can be on their way at once.
 const AHEAD: usize = 16;

@@ -2,7 +2,10 @@
 //! hash, its *tag*, in the rest. So a search passes other flows without touching their entries, which
 //! may be in no cache, or in another core's.
 
-use super::{BATCH, Index};
+use super::Index;
+
+/// The most keys looked up at once.
+pub const BATCH: usize = 64;
 
 /// How a table divides a step's bits: it has as many for the index as its size needs.
 #[derive(Clone, Copy)]

@@ -6,9 +6,11 @@
 use std::io;
 use std::sync::Arc;
 
-use super::socket::SEND_RING;
-use super::{Device, HEADROOM, LINK_HEADER};
+use super::device::{Device, HEADROOM, LINK_HEADER};
 use crate::io::{BATCH, Port, sys};
+
+/// The frames that one port may have on their way out.
+pub(super) const SEND_RING: u32 = 512;
 
 /// The frames beyond those of the first ports, for interfaces that a reload adds.
 const SPARE: usize = 4096;

@@ -6,6 +6,7 @@
 //! a worker's sockets share one UMEM, so a frame leaves from where it arrived.
 
 pub mod coalesce;
+mod device;
 mod frames;
 mod program;
 mod ring;
@@ -20,42 +21,18 @@ use ipnet::IpNet;
 
 use super::offload::Table;
 use super::{BackEnd, Counters, Port};
-use crate::wire::{ETHERNET, Mac};
+use crate::wire::Mac;
+use device::failed;
+pub use device::{Device, MAX_MTU};
 use frames::Area;
+pub use socket::Sockets;
 use socket::{Queue, Umem};
 use steering::Steering;
 use worker::Xdp;
 
-/// What the kernel keeps free at the start of each frame (`XDP_PACKET_HEADROOM`).
-const HEADROOM: usize = 256;
-/// An Ethernet header with a priority tag.
-const LINK_HEADER: usize = ETHERNET + 4;
-/// The largest MTU that fits a frame of one page, beside what drivers keep at the page's end.
-pub const MAX_MTU: usize = 4096 - HEADROOM - 320 - LINK_HEADER - 4;
-
 /// The most queues for one worker. The kernel keeps a record of every frame of a UMEM for every
 /// queue that shares it, so its memory grows with the square of this: some 70 MB here.
 pub const MAX_QUEUES: usize = 32;
-
-/// An interface to open.
-#[derive(Clone, Debug)]
-pub struct Device {
-    /// Its number.
-    pub index: u32,
-    /// Its name, for errors.
-    pub name: String,
-    /// Its MTU, at most [`MAX_MTU`].
-    pub mtu: usize,
-    /// Its receive queues, of which there are at least as many as workers.
-    pub queues: usize,
-    /// Whether it is a veth, which passes VLAN tags beside the frame.
-    pub veth: bool,
-    /// Whether it is one without GRO, whose NAPI instances come and go with the XDP program.
-    pub may_coalesce: bool,
-}
-
-/// One worker's sockets on one port.
-pub struct Sockets(Vec<Queue>);
 
 /// The programs on the interfaces, and the means to open more. The programs steer nothing until told
 /// the interfaces' addresses, and go when this is dropped.
@@ -175,9 +152,4 @@ impl Ports {
     ) -> io::Result<()> {
         self.steering.update(kept, stations)
     }
-}
-
-/// Says which interface an error concerns, and at what step.
-fn failed(device: &Device, step: &str, error: &io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("cannot {step} on {}: {error}", device.name))
 }

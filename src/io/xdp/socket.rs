@@ -10,12 +10,10 @@ use rustix::net::{RecvFlags, SendFlags};
 use socket2::{Domain, Socket, Type};
 
 use super::coalesce::Governor;
-use super::frames::Frames;
+use super::frames::{Frames, SEND_RING};
 use super::ring::Ring;
 use crate::io::{Port, Totals, sys};
 
-/// The frames that one port may have on their way out.
-pub(super) const SEND_RING: u32 = 512;
 const MAX_TX_SKB_BUDGET: i32 = 9;
 /// The kernel frees a closed socket's queue some time later, which a quick restart must wait for.
 const BUSY_FOR: Duration = Duration::from_secs(3);
@@ -173,3 +171,6 @@ impl Queue {
         Ok(dropped - std::mem::replace(&mut self.dropped, dropped))
     }
 }
+
+/// One worker's sockets on one port.
+pub struct Sockets(pub(super) Vec<Queue>);

@@ -8,8 +8,8 @@ use aya_obj::generated::bpf_map_type::{BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_XSKMAP};
 use ipnet::IpNet;
 use socket2::Socket;
 
+use super::device::{Device, failed};
 use super::program::{self, Maps};
-use super::{Device, failed};
 use crate::io::bpf::{self, Hook, Kept, Map};
 use crate::io::offload::Table;
 use crate::io::{Port, swap};

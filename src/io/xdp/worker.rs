@@ -9,10 +9,10 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use libc::xdp_desc;
 
-use super::LINK_HEADER;
 use super::coalesce::Governor;
-use super::frames::{Area, Frames};
-use super::socket::{Queue, SEND_RING};
+use super::device::LINK_HEADER;
+use super::frames::{Area, Frames, SEND_RING};
+use super::socket::Queue;
 use crate::io::{
     BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Sockets, Totals, sys,
 };

@@ -19,8 +19,8 @@ use super::load::{self, Planned};
 use super::tap::ReceiverTap;
 use super::{Forwarder, Lab, gain_privileges, server};
 use crate::progress::Progress;
-use crate::sim::scenario::{Length, Settings};
 use crate::sim::{self, Scenario};
+use crate::sim::{Length, Settings};
 use judge::Observed;
 
 /// Flows that begin before this meet an empty system, and are not compared with a steady one.

@@ -1,0 +1,86 @@
+//! The settings of each table but `[[link]]` and `[kernel]`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::{FlowKey, Io, LinkId, Policy, Rule, Span, WhenFull};
+use crate::units::Rate;
+
+pub(crate) const DEFAULT_CONTROL: &str = "/run/sapor/control.sock";
+
+/// How packets are moved, and by how many threads.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Forwarder {
+    /// Interfaces forwarded between, besides the links' own.
+    pub interfaces: Vec<String>,
+    /// The back end.
+    pub io: Io,
+    /// The number of forwarding threads.
+    pub workers: usize,
+    /// Whether the kernel carries the flows that prove heavy.
+    pub offload: bool,
+    /// The path of the control socket.
+    pub control: PathBuf,
+    pub(crate) state: Option<PathBuf>,
+    pub(crate) state_at: Option<Span>,
+    pub(crate) interfaces_at: Vec<Span>,
+    pub(crate) io_at: Option<Span>,
+    pub(crate) offload_at: Option<Span>,
+    pub(crate) control_at: Option<Span>,
+}
+
+/// How many flows are tracked, and for how long.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Flows {
+    /// The flow table's capacity.
+    pub max: u32,
+    /// The silence after which a flow gives back its token.
+    pub idle: Duration,
+    /// The silence after which a flow's link is forgotten. At least `idle`.
+    pub pin: Duration,
+    pub(crate) max_at: Option<Span>,
+}
+
+/// How token budgets are recomputed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Budget {
+    /// The rule that turns a link's measurements into tokens.
+    pub rule: Rule,
+    /// The time between recomputations.
+    pub interval: Duration,
+    /// The mean flow rate that a link assumes until it has measured its own.
+    pub flow_rate: Rate,
+    /// The time over which the `threshold` policy averages a link's load.
+    pub threshold_window: Duration,
+}
+
+/// Where metrics are served.
+#[derive(Clone, Debug)]
+pub(crate) struct Metrics {
+    pub listen: SocketAddr,
+    pub at: Span,
+}
+
+/// Destinations, and the links that reach them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Route {
+    /// The destination prefixes.
+    pub to: Vec<IpNet>,
+    /// The default link, then the alternates in the order that they are tried.
+    pub links: Vec<LinkId>,
+    /// How a new flow's link is chosen.
+    pub policy: Policy,
+    /// What happens to a new flow when no link has a token.
+    pub when_full: WhenFull,
+    /// Which packets make one flow.
+    pub key: FlowKey,
+    /// The time over which displaced flows return to a link that is in use again, if they do.
+    pub failback: Option<Duration>,
+}

@@ -1,0 +1,134 @@
+//! A whole configuration, and the questions that it answers.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::{
+    Budget, Error, FlowKey, Flows, Forwarder, Kernel, Link, LinkId, Metrics, Policy, Problem,
+    Route, Source, Span, reader,
+};
+
+/// A whole, valid configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(super) forwarder: Forwarder,
+    pub(super) flows: Flows,
+    pub(super) budget: Budget,
+    pub(super) metrics: Option<Metrics>,
+    pub(super) kernel: Kernel,
+    pub(super) links: Vec<Link>,
+    pub(super) routes: Vec<Route>,
+    pub(super) source: Source,
+}
+
+impl Config {
+    /// The `[forwarder]` table.
+    pub fn forwarder(&self) -> &Forwarder {
+        &self.forwarder
+    }
+
+    /// The `[flows]` table.
+    pub fn flows(&self) -> &Flows {
+        &self.flows
+    }
+
+    /// The `[budget]` table.
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
+    pub(crate) fn metrics(&self) -> Option<&Metrics> {
+        self.metrics.as_ref()
+    }
+
+    pub(crate) fn kernel(&self) -> &Kernel {
+        &self.kernel
+    }
+
+    /// The link of this name.
+    pub(crate) fn link_named(&self, name: &str) -> Option<LinkId> {
+        self.links.iter().position(|link| link.name == name).map(|at| LinkId::new(at as u8))
+    }
+
+    /// The link that a person means by a name.
+    pub(crate) fn link_in_use(&self, name: &str) -> anyhow::Result<LinkId> {
+        let found = self.link_named(name).filter(|link| !self.links[link.index()].is_retired);
+        found.ok_or_else(|| {
+            let names: Vec<&str> =
+                self.links_in_use().iter().map(|(_, link)| &*link.name).collect();
+            anyhow::anyhow!(
+                "no link is named {name:?}\n hint: {}",
+                reader::suggest(name, &names, "links")
+            )
+        })
+    }
+
+    pub(crate) fn link(&self, link: LinkId) -> &Link {
+        &self.links[link.index()]
+    }
+
+    /// Every link, retired ones too, by position.
+    pub(crate) fn numbered_links(&self) -> impl Iterator<Item = (LinkId, &Link)> + Clone {
+        (0..).map(LinkId::new).zip(&self.links)
+    }
+
+    /// The links that are not retired, in the order of their file.
+    pub(crate) fn links_in_use(&self) -> Vec<(LinkId, &Link)> {
+        let mut links: Vec<_> =
+            self.numbered_links().filter(|(_, link)| !link.is_retired).collect();
+        links.sort_by_key(|(_, link)| link.interface_at.start);
+        links
+    }
+
+    /// The links, in the file's order. [`LinkId::index`] is a position in this list.
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    /// The routes, in the file's order.
+    pub fn routes(&self) -> &[Route] {
+        &self.routes
+    }
+
+    /// Every routed prefix, with its route's position in [`Config::routes`] and that route's key.
+    pub fn prefixes(&self) -> impl Iterator<Item = (IpNet, (u16, FlowKey))> {
+        (0..)
+            .zip(&self.routes)
+            .flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
+    }
+
+    /// How long a token outlasts its flow on average: the silence, and half an interval.
+    pub(crate) fn lingering(&self) -> Duration {
+        self.flows.idle + self.budget.interval / 2
+    }
+
+    /// This configuration off the wire, where nothing answers probes, perhaps with another policy on every route.
+    pub(crate) fn for_one_worker(&self, policy: Option<Policy>, max_flows: u32) -> Self {
+        let mut config = self.clone();
+        config.forwarder.workers = 1;
+        config.flows.max = max_flows;
+        config.links.iter_mut().for_each(|link| link.probe = None);
+        config.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
+        config
+    }
+
+    /// Every interface forwarded between, once each, with the place that first names it.
+    pub(crate) fn interfaces(&self) -> Vec<(&str, Span)> {
+        let listed = self.forwarder.interfaces.iter().zip(&self.forwarder.interfaces_at);
+        let of_links =
+            self.links_in_use().into_iter().map(|(_, link)| (&link.interface, &link.interface_at));
+        let mut all: Vec<(&str, Span)> = Vec::new();
+        for (name, at) in listed.chain(of_links) {
+            if all.iter().all(|(known, _)| known != name) {
+                all.push((name, at.clone()));
+            }
+        }
+        all
+    }
+
+    /// Reports what the host makes of this file, in the form of the file's own errors.
+    pub(crate) fn error(&self, problems: Vec<Problem>) -> Error {
+        self.source.error(problems)
+    }
+}

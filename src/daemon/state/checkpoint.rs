@@ -1,0 +1,165 @@
+//! From the controller to the lines of the state file, and back.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufReader, ErrorKind, Seek, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::HashMap;
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+
+use super::format::{self, Line, Place};
+use crate::config::{Config, FlowKey, LinkId};
+use crate::controller::{Controller, SavedLink};
+use crate::daemon::clock::Clock;
+use crate::daemon::report::REASONS;
+use crate::engine::live::{FlowDump, SavedFlow, Why};
+use crate::engine::{Flow, Key, Worker};
+
+/// So much of the time between two runs is not a flow's silence: no one was listening.
+const UNHEARD: Duration = Duration::from_secs(60);
+
+/// What there is to save, at one moment.
+pub(in crate::daemon) struct Checkpoint {
+    pub config: Arc<Config>,
+    pub links: Vec<SavedLink>,
+    pub dump: FlowDump,
+    /// Whether any flow holds a token, and how many ever have.
+    pub is_busy: bool,
+    pub admitted: u64,
+}
+
+fn unix_millis() -> i64 {
+    chrono::Utc::now().timestamp_millis()
+}
+
+/// A path with more at the end of its name.
+pub(super) fn beside(path: &Path, ending: &str) -> PathBuf {
+    OsString::from_iter([path.as_os_str(), ending.as_ref()]).into()
+}
+
+impl Checkpoint {
+    pub fn new(controller: &mut Controller, now: Duration) -> Self {
+        let links = controller.engine().links();
+        Self {
+            config: controller.config().clone(),
+            links: controller.saved_links(),
+            dump: controller.engine().dump_flows(now),
+            is_busy: links.iter().any(|link| link.flows > 0),
+            admitted: links.iter().map(|link| link.admitted).sum(),
+        }
+    }
+
+    pub(super) fn write(self, out: &mut impl Write) -> io::Result<()> {
+        let Self { config, links, dump, .. } = self;
+        let name = |link: LinkId| config.links()[link.index()].name.as_str().into();
+        let flows = dump.filter_map(|info| {
+            let key = info.key;
+            let state = info.state;
+            let flow = info.key.flow();
+            let silence = if state.holds_token() { 0 } else { info.silence.as_millis() as u64 };
+            let (why, other) = state.why();
+            let place =
+                Place(name(state.link()), REASONS[why as usize].into(), name(other), silence);
+            let [source, destination] = [flow.source(), flow.destination()];
+            Some(match key.route() {
+                Some(route) => Line::Source(
+                    place,
+                    source.ip(),
+                    *config.routes().get(usize::from(route))?.to.first()?,
+                ),
+                None if key.kind() == FlowKey::Hosts => {
+                    Line::Hosts(place, source.ip(), destination.ip())
+                }
+                None => Line::Flow(place, source, destination, flow.protocol()),
+            })
+        });
+        format::write(out, unix_millis(), links.into_iter().map(Line::Link).chain(flows))
+    }
+}
+
+/// Puts the file's flows in the engine, and gives its links. A file that is not whole is set aside.
+pub(in crate::daemon) fn restore(
+    path: &Path,
+    config: &Config,
+    engine: &mut Worker,
+    clock: Clock,
+) -> Result<Vec<SavedLink>> {
+    let shown = path.display();
+    let mut links = Vec::new();
+    let unreadable = || format!("cannot read the state file {shown}");
+    let mut file = match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(links),
+        outcome => BufReader::new(outcome.with_context(unreadable)?),
+    };
+    if let Err(fault) = format::read(&mut file, |_, _| {}) {
+        if fault.is::<io::Error>() {
+            return Err(fault.context(unreadable()));
+        }
+        let aside = beside(path, &format!(".damaged-{}", unix_millis()));
+        match std::fs::rename(path, &aside) {
+            Ok(()) => tracing::warn!(
+                "starting without {shown}, as {fault}; it is set aside as {}",
+                aside.display()
+            ),
+            Err(error) => tracing::warn!(
+                "starting without {shown}, as {fault}; it cannot be set aside: {error}"
+            ),
+        }
+        return Ok(links);
+    }
+    let routes: HashMap<IpNet, u16> =
+        config.prefixes().map(|(prefix, (route, _))| (prefix, route)).collect();
+    let now = unix_millis();
+    let mut flows = 0_u64;
+    file.rewind().with_context(unreadable)?;
+    format::read(file, |saved, line| {
+        let absence =
+            Duration::from_millis(now.saturating_sub(saved).max(0) as u64).saturating_sub(UNHEARD);
+        match line {
+            Line::Link(link) => links.push(link),
+            line => {
+                flows += u64::from(
+                    saved_flow(line, config, &routes, absence)
+                        .is_some_and(|flow| flow.restore(engine, clock.now())),
+                )
+            }
+        }
+    })
+    .with_context(unreadable)?;
+    tracing::info!(flows, "restored {shown}");
+    Ok(links)
+}
+
+/// The flow of a line, if the configuration still has its link.
+fn saved_flow(
+    line: Line<'_>,
+    config: &Config,
+    routes: &HashMap<IpNet, u16>,
+    absence: Duration,
+) -> Option<SavedFlow> {
+    let between = |from, to| Flow::new(0, SocketAddr::new(from, 0), SocketAddr::new(to, 0));
+    let (Place(link, why, other, silence), key) = match line {
+        Line::Flow(place, from, to, protocol) => {
+            (place, Key::new(&Flow::new(protocol, from, to)?, 0, FlowKey::Flow))
+        }
+        Line::Hosts(place, from, to) => (place, Key::new(&between(from, to)?, 0, FlowKey::Hosts)),
+        Line::Source(place, from, route) => {
+            (place, Key::new(&between(from, from)?, *routes.get(&route)?, FlowKey::Source))
+        }
+        Line::Link(_) | Line::Crc32(_) => return None,
+    };
+    let link = config.link_named(&link)?;
+    let why = Why::ALL.into_iter().find(|&known| REASONS[known as usize] == why);
+    let why = why.zip(config.link_named(&other)).unwrap_or((Why::Pin, link));
+    Some(SavedFlow {
+        key,
+        link,
+        why,
+        silence: Duration::from_millis(silence).saturating_add(absence),
+    })
+}

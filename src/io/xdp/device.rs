@@ -1,0 +1,34 @@
+//! An interface to open, and what of a frame is not its packet.
+
+use std::io;
+
+use crate::wire::ETHERNET;
+
+/// What the kernel keeps free at the start of each frame (`XDP_PACKET_HEADROOM`).
+pub(super) const HEADROOM: usize = 256;
+/// An Ethernet header with a priority tag.
+pub(super) const LINK_HEADER: usize = ETHERNET + 4;
+/// The largest MTU that fits a frame of one page, beside what drivers keep at the page's end.
+pub const MAX_MTU: usize = 4096 - HEADROOM - 320 - LINK_HEADER - 4;
+
+/// An interface to open.
+#[derive(Clone, Debug)]
+pub struct Device {
+    /// Its number.
+    pub index: u32,
+    /// Its name, for errors.
+    pub name: String,
+    /// Its MTU, at most [`MAX_MTU`].
+    pub mtu: usize,
+    /// Its receive queues, of which there are at least as many as workers.
+    pub queues: usize,
+    /// Whether it is a veth, which passes VLAN tags beside the frame.
+    pub veth: bool,
+    /// Whether it is one without GRO, whose NAPI instances come and go with the XDP program.
+    pub may_coalesce: bool,
+}
+
+/// Says which interface an error concerns, and at what step.
+pub(super) fn failed(device: &Device, step: &str, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot {step} on {}: {error}", device.name))
+}

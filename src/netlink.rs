@@ -47,13 +47,14 @@ pub fn message(out: &mut Vec<u8>, kind: u16, flags: u16, header: [u8; 4], attrib
 pub struct Attributes<'a>(&'a [u8]);
 
 impl<'a> Attributes<'a> {
-    /// The values of those whose kinds are below `N`, by kind.
-    pub fn by_kind<const N: usize>(self) -> [Option<&'a [u8]>; N] {
+    /// The value of each of these kinds, if it is there.
+    #[inline]
+    pub fn get<const N: usize>(self, kinds: [u16; N]) -> [Option<&'a [u8]>; N] {
         let mut values = [None; N];
         for one in NlasIterator::new(self.0).map_while(Result::ok) {
-            if let Some(value) = values.get_mut(usize::from(one.kind())) {
+            if let Some(at) = kinds.iter().position(|&kind| kind == one.kind()) {
                 let length = usize::from(one.length());
-                *value = one.into_inner().get(4..length);
+                values[at] = one.into_inner().get(4..length);
             }
         }
         values

@@ -128,6 +128,8 @@ fn sapor(node: &Node, io: &str, offload: bool) -> Result<Running> {
         link = [{{ name = 'out', interface = 'out', via = '{NEXT_HOP}', capacity = '100Gbit', probe = false }}]
         route = [{{ to = '{FAR}', links = 'out' }}]"
     );
-    let forwarder = Forwarder::start(node, env!("CARGO_BIN_EXE_sapor").as_ref(), &config)?;
+    // `SAPOR` names another build to measure.
+    let program = std::env::var_os("SAPOR").unwrap_or(env!("CARGO_BIN_EXE_sapor").into());
+    let forwarder = Forwarder::start(node, program.as_ref(), &config)?;
     Ok(Running::new(Some(forwarder.pid), forwarder))
 }

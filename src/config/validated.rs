@@ -92,6 +92,7 @@ impl Config {
     }
 
     /// Every routed prefix, with its route's position in [`Config::routes`] and that route's key.
+    #[doc(hidden)]
     pub fn prefixes(&self) -> impl Iterator<Item = (IpNet, (u16, FlowKey))> {
         (0..)
             .zip(&self.routes)

@@ -232,6 +232,7 @@ impl Engine {
     }
 
     /// The age at which a flow settles: from the next tick on, it counts towards its link's mean.
+    #[doc(hidden)]
     pub fn settling_time(&self) -> Duration {
         self.rules.times.youth()
     }

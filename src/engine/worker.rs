@@ -151,6 +151,7 @@ impl Worker {
     ///
     /// # Panics
     /// If the configuration has no such link.
+    #[doc(hidden)]
     pub fn carry(&mut self, link: LinkId, sent: u64, received: u64) {
         count_bytes(self, link, Direction::Sent, Class::Settled, sent);
         count_bytes(self, link, Direction::Received, Class::Settled, received);
@@ -158,6 +159,7 @@ impl Worker {
 
     /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
     /// that flow is known, or the link is just the route's default. It changes nothing.
+    #[doc(hidden)]
     pub fn link_of_request(&mut self, reply: &Packet) -> Option<(LinkId, bool)> {
         self.make_keys(std::slice::from_ref(reply), Flow::reversed);
         let Shared { tracker, ledger, .. } = &*self.shared;

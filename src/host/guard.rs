@@ -17,16 +17,17 @@ use std::io;
 
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 
-use super::nftables::{Nftables, step};
+use super::nfta;
+use super::nftables::{NFT_TABLE_F_OWNER, Nftables, expression};
 use crate::netlink::{Attribute, attribute, nest, number, text};
 
 const CHAIN: &str = "transit";
 /// Before defragmentation and connection tracking, which would only waste work on these packets.
 const PRIORITY: i32 = -450;
-const TABLE_OWNED: i32 = 2;
 const REGISTER: i32 = libc::NFT_REG_1;
-const FIB_ADDRESS_TYPE: i32 = 3;
-const FIB_OF_DESTINATION: i32 = 2;
+const NFT_FIB_RESULT_ADDRTYPE: i32 = 3;
+const NFTA_FIB_F_DADDR: i32 = 2;
+const IPV6_DESTINATION_OFFSET: i32 = 24;
 
 /// The rules, for as long as this lives.
 pub struct Guard {
@@ -37,29 +38,40 @@ impl Guard {
     /// Guards the interfaces with these numbers.
     pub fn install(interfaces: &[u32]) -> io::Result<Self> {
         let owner = Nftables::open()?;
-        let look_up = step(
+        let look_up = expression(
             "fib",
-            &[number(1, REGISTER), number(2, FIB_ADDRESS_TYPE), number(3, FIB_OF_DESTINATION)],
+            &[
+                number(nfta::FIB_DREG, REGISTER),
+                number(nfta::FIB_RESULT, NFT_FIB_RESULT_ADDRTYPE),
+                number(nfta::FIB_FLAGS, NFTA_FIB_F_DADDR),
+            ],
         );
         let is = |operator: i32, kind: u8| compare(operator, &u32::from(kind).to_ne_bytes());
         let ipv4 = [look_up.clone(), is(libc::NFT_CMP_EQ, libc::RTN_UNICAST)];
         // `fib` calls an IPv6 address without a route "unreachable", and cannot place a link-local
         // or multicast one, so those are told by their first byte.
         let first_byte = [
-            number(1, REGISTER),
-            number(2, libc::NFT_PAYLOAD_NETWORK_HEADER),
-            number(3, 24),
-            number(4, 1),
+            number(nfta::PAYLOAD_DREG, REGISTER),
+            number(nfta::PAYLOAD_BASE, libc::NFT_PAYLOAD_NETWORK_HEADER),
+            number(nfta::PAYLOAD_OFFSET, IPV6_DESTINATION_OFFSET),
+            number(nfta::PAYLOAD_LEN, 1),
         ];
         let ipv6 = [
-            step("payload", &first_byte),
+            expression("payload", &first_byte),
             compare(libc::NFT_CMP_LT, &[0xfe]),
             look_up,
             is(libc::NFT_CMP_NEQ, libc::RTN_LOCAL),
             is(libc::NFT_CMP_NEQ, libc::RTN_ANYCAST),
         ];
-        let table = text(1, &format!("sapor-{}", owner.0.port));
-        let hook = nest(4, &[number(1, libc::NF_INET_PRE_ROUTING), number(2, PRIORITY)]);
+        // A chain and a rule name their table by an attribute of the same number.
+        let table = text(nfta::TABLE_NAME, &format!("sapor-{}", owner.0.port));
+        let hook = nest(
+            nfta::CHAIN_HOOK,
+            &[
+                number(nfta::HOOK_HOOKNUM, libc::NF_INET_PRE_ROUTING),
+                number(nfta::HOOK_PRIORITY, PRIORITY),
+            ],
+        );
         for (family, in_transit) in
             [(libc::NFPROTO_IPV6, ipv6.concat()), (libc::NFPROTO_IPV4, ipv4.concat())]
         {
@@ -71,13 +83,25 @@ impl Guard {
                     &[table.clone(), attributes.concat()],
                 )
             };
-            create(libc::NFT_MSG_NEWTABLE, NLM_F_EXCL, &[number(2, TABLE_OWNED)])?;
-            create(libc::NFT_MSG_NEWCHAIN, 0, &[text(3, CHAIN), hook.clone(), text(7, "filter")])?;
+            create(
+                libc::NFT_MSG_NEWTABLE,
+                NLM_F_EXCL,
+                &[number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)],
+            )?;
+            create(
+                libc::NFT_MSG_NEWCHAIN,
+                0,
+                &[text(nfta::CHAIN_NAME, CHAIN), hook.clone(), text(nfta::CHAIN_TYPE, "filter")],
+            )?;
             for interface in interfaces {
                 let arrived =
                     [meta(libc::NFT_META_IIF), compare(libc::NFT_CMP_EQ, &interface.to_ne_bytes())];
-                let steps = [arrived.concat(), in_transit.clone(), verdict(libc::NF_DROP)];
-                create(libc::NFT_MSG_NEWRULE, NLM_F_APPEND, &[text(2, CHAIN), nest(4, &steps)])?;
+                let expressions = [arrived.concat(), in_transit.clone(), verdict(libc::NF_DROP)];
+                create(
+                    libc::NFT_MSG_NEWRULE,
+                    NLM_F_APPEND,
+                    &[text(nfta::RULE_CHAIN, CHAIN), nest(nfta::RULE_EXPRESSIONS, &expressions)],
+                )?;
             }
         }
         Ok(Self { _owner: owner })
@@ -85,13 +109,16 @@ impl Guard {
 }
 
 fn meta(key: i32) -> Attribute {
-    step("meta", &[number(1, REGISTER), number(2, key)])
+    expression("meta", &[number(nfta::META_DREG, REGISTER), number(nfta::META_KEY, key)])
 }
 
 fn compare(operator: i32, value: &[u8]) -> Attribute {
-    step("cmp", &[number(1, REGISTER), number(2, operator), nest(3, &[attribute(1, value)])])
+    let data = nest(nfta::CMP_DATA, &[attribute(nfta::DATA_VALUE, value)]);
+    expression("cmp", &[number(nfta::CMP_SREG, REGISTER), number(nfta::CMP_OP, operator), data])
 }
 
 fn verdict(code: i32) -> Attribute {
-    step("immediate", &[number(1, libc::NFT_REG_VERDICT), nest(2, &[nest(2, &[number(1, code)])])])
+    let register = number(nfta::IMMEDIATE_DREG, libc::NFT_REG_VERDICT);
+    let verdict = nest(nfta::DATA_VERDICT, &[number(nfta::VERDICT_CODE, code)]);
+    expression("immediate", &[register, nest(nfta::IMMEDIATE_DATA, &[verdict])])
 }

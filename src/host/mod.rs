@@ -6,6 +6,7 @@ mod interfaces;
 mod neighbours;
 mod netlink;
 pub mod nfqueue_rule;
+mod nfta;
 pub mod nftables;
 pub mod routing;
 pub mod system;

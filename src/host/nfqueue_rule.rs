@@ -8,20 +8,27 @@ use std::ops::Range;
 
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 
-use super::nftables::{Nftables, step};
+use super::nfta;
+use super::nftables::{Nftables, expression};
 use crate::netlink::{attribute, nest, number, text};
 
-const BYPASS: u16 = 1;
+const NFQ_FLAG_BYPASS: u16 = 1;
 
 /// Has a chain of an `inet` table share its packets among the queues by their addresses, or with no queues
 /// do nothing.
 pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) -> io::Result<()> {
-    let table = text(1, table);
-    let chain = text(2, chain);
+    let table = text(nfta::RULE_TABLE, table);
+    let chain = text(nfta::RULE_CHAIN, chain);
     // `struct xt_NFQ_info_v3`.
-    let settings = [queues.start, queues.len() as u16, BYPASS, 0].map(u16::to_ne_bytes);
-    let target =
-        step("target", &[text(1, "NFQUEUE"), number(2, 3), attribute(3, settings.as_flattened())]);
+    let settings = [queues.start, queues.len() as u16, NFQ_FLAG_BYPASS, 0].map(u16::to_ne_bytes);
+    let target = expression(
+        "target",
+        &[
+            text(nfta::TARGET_NAME, "NFQUEUE"),
+            number(nfta::TARGET_REV, 3),
+            attribute(nfta::TARGET_INFO, settings.as_flattened()),
+        ],
+    );
     nftables.commit(
         libc::NFPROTO_INET,
         libc::NFT_MSG_DELRULE,
@@ -35,6 +42,6 @@ pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) ->
         libc::NFPROTO_INET,
         libc::NFT_MSG_NEWRULE,
         NLM_F_CREATE | NLM_F_APPEND,
-        &[table, chain, nest(4, &[target])],
+        &[table, chain, nest(nfta::RULE_EXPRESSIONS, &[target])],
     )
 }

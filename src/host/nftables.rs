@@ -1,4 +1,4 @@
-//! nftables over netlink. The numbers given to attributes are the `NFTA_*` of `nf_tables.h`.
+//! nftables over netlink.
 
 use std::io;
 
@@ -6,11 +6,12 @@ use ahash::HashMap;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
+use super::nfta;
 use crate::netlink::{self, Attribute, Attributes, Channel, nest, number, text};
 
-const COUNTER: i32 = 1;
-/// A table's flags `owner` and `persist`.
-const HELD: i32 = 2 | 4;
+const NFT_OBJECT_COUNTER: i32 = 1;
+pub(super) const NFT_TABLE_F_OWNER: i32 = 2;
+const NFT_TABLE_F_PERSIST: i32 = 4;
 const INET: [u8; 4] = [libc::NFPROTO_INET as u8, 0, 0, 0];
 
 /// A socket to ask it by.
@@ -58,15 +59,21 @@ impl Nftables {
         let add = |attributes: &[Attribute]| {
             self.commit(libc::NFPROTO_INET, libc::NFT_MSG_NEWTABLE, NLM_F_CREATE, attributes)
         };
-        add(&[text(1, table), number(2, HELD)]).or_else(|error| match error.raw_os_error() {
-            Some(libc::EOPNOTSUPP | libc::EINVAL) => add(&[text(1, table)]),
+        let flags = number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER | NFT_TABLE_F_PERSIST);
+        add(&[text(nfta::TABLE_NAME, table), flags]).or_else(|error| match error.raw_os_error() {
+            Some(libc::EOPNOTSUPP | libc::EINVAL) => add(&[text(nfta::TABLE_NAME, table)]),
             _ => Err(error),
         })
     }
 
     /// Removes an `inet` table, and says whether it was there.
     pub fn remove(&self, table: &str) -> io::Result<bool> {
-        match self.commit(libc::NFPROTO_INET, libc::NFT_MSG_DELTABLE, 0, &[text(1, table)]) {
+        match self.commit(
+            libc::NFPROTO_INET,
+            libc::NFT_MSG_DELTABLE,
+            0,
+            &[text(nfta::TABLE_NAME, table)],
+        ) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
             outcome => outcome.map(|()| true),
         }
@@ -75,7 +82,7 @@ impl Nftables {
     /// How many rules a chain of an `inet` table has. One that is not there has none.
     pub fn rules(&self, table: &str, chain: &str) -> io::Result<usize> {
         let mut rules = 0;
-        let which = [text(1, table), text(2, chain)];
+        let which = [text(nfta::RULE_TABLE, table), text(nfta::RULE_CHAIN, chain)];
         self.0.ask(kind(libc::NFT_MSG_GETRULE), NLM_F_DUMP, INET, &which, |_| rules += 1)?;
         Ok(rules)
     }
@@ -84,7 +91,7 @@ impl Nftables {
     pub fn chains(&self, table: &str) -> io::Result<Vec<String>> {
         let mut chains = Vec::new();
         self.0.ask(kind(libc::NFT_MSG_GETCHAIN), NLM_F_DUMP, INET, &[], |chain| {
-            let [_, owner, _, own] = chain.by_kind();
+            let [owner, own] = chain.get([nfta::CHAIN_TABLE, nfta::CHAIN_NAME]);
             chains.extend((name(owner) == table).then(|| name(own)));
         })?;
         Ok(chains)
@@ -97,14 +104,14 @@ impl Nftables {
             kind(libc::NFT_MSG_GETOBJ),
             NLM_F_DUMP,
             INET,
-            &[text(1, table), number(3, COUNTER)],
+            &[text(nfta::OBJ_TABLE, table), number(nfta::OBJ_TYPE, NFT_OBJECT_COUNTER)],
             |object| {
-                let [_, _, own, _, data] = object.by_kind();
-                let [_, bytes, packets] = Attributes::within(data).by_kind();
+                let [own, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
+                let counts =
+                    Attributes::within(data).get([nfta::COUNTER_PACKETS, nfta::COUNTER_BYTES]);
                 counters.insert(
                     name(own),
-                    [packets, bytes]
-                        .map(|count| netlink::bytes(count).map_or(0, u64::from_be_bytes)),
+                    counts.map(|count| netlink::bytes(count).map_or(0, u64::from_be_bytes)),
                 );
             },
         )?;
@@ -112,7 +119,7 @@ impl Nftables {
     }
 }
 
-/// One step of a rule.
-pub(super) fn step(name: &str, settings: &[Attribute]) -> Attribute {
-    nest(1, &[text(1, name), nest(2, settings)])
+/// One expression of a rule.
+pub(super) fn expression(name: &str, settings: &[Attribute]) -> Attribute {
+    nest(nfta::LIST_ELEM, &[text(nfta::EXPR_NAME, name), nest(nfta::EXPR_DATA, settings)])
 }

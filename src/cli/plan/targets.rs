@@ -49,6 +49,12 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     )?;
     drop(progress);
     plan.warnings.splice(..0, warnings);
+    for link in config.links().iter().filter(|link| link.quota.is_some()) {
+        let name = &link.name;
+        plan.warnings.push(format!(
+            "the plan takes no account of the `quota` of {name}; `simulate` and `replay` do"
+        ));
+    }
     crate::cli::warn(&plan.warnings);
     // Before printing, so that a reader who stops early does not stop the writing.
     if arguments.write && plan.goals_met {

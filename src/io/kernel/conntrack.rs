@@ -1,5 +1,4 @@
-//! The kernel's table of connections. The numbers given to attributes are the `CTA_*` of
-//! `nfnetlink_conntrack.h`.
+//! The kernel's table of connections. The constants are those of `nfnetlink_conntrack.h`.
 
 use std::io;
 
@@ -11,11 +10,26 @@ use crate::wire::{Family, Flow, protocol};
 
 const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 1;
 const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 2;
-const ORIGINAL: u16 = 1;
-const MARK: u16 = 8;
-const ID: u16 = 12;
-const ZONE: u16 = 18;
-const MARK_MASK: u16 = 21;
+const CTA_TUPLE_ORIG: u16 = 1;
+const CTA_TUPLE_REPLY: u16 = 2;
+const CTA_PROTOINFO: u16 = 4;
+const CTA_MARK: u16 = 8;
+const CTA_COUNTERS_ORIG: u16 = 9;
+const CTA_COUNTERS_REPLY: u16 = 10;
+const CTA_ID: u16 = 12;
+const CTA_ZONE: u16 = 18;
+const CTA_MARK_MASK: u16 = 21;
+const CTA_TUPLE_IP: u16 = 1;
+const CTA_TUPLE_PROTO: u16 = 2;
+const CTA_IP_V4_SRC: u16 = 1;
+const CTA_IP_V6_SRC: u16 = 3;
+const CTA_PROTO_NUM: u16 = 1;
+const CTA_PROTO_SRC_PORT: u16 = 2;
+const CTA_PROTO_ICMP_ID: u16 = 4;
+const CTA_PROTO_ICMPV6_ID: u16 = 7;
+const CTA_PROTOINFO_TCP: u16 = 1;
+const CTA_PROTOINFO_TCP_STATE: u16 = 1;
+const CTA_COUNTERS_BYTES: u16 = 2;
 /// `TCP_CONNTRACK_ESTABLISHED`, `FIN_WAIT` and `CLOSE_WAIT`.
 const OPEN: [u8; 3] = [3, 4, 5];
 
@@ -51,14 +65,19 @@ fn header(family: Option<Family>) -> [u8; 4] {
 
 fn marked((value, mask): (u32, u32)) -> [Attribute; 2] {
     assert!(value != 0 && value & !mask == 0, "connections without a mark are not sapor's");
-    [number(MARK, value as i32), number(MARK_MASK, mask as i32)]
+    [number(CTA_MARK, value as i32), number(CTA_MARK_MASK, mask as i32)]
 }
 
 /// A tuple's family, source address, protocol, and source port or echo identifier.
 fn sender(tuple: Option<&[u8]>) -> Option<(Family, u128, u8, u16)> {
-    let [_, addresses, transport] = Attributes::within(tuple).by_kind();
-    let [_, v4, _, v6] = Attributes::within(addresses).by_kind();
-    let [_, protocol, port, _, echo, _, _, echo6] = Attributes::within(transport).by_kind();
+    let [addresses, transport] = Attributes::within(tuple).get([CTA_TUPLE_IP, CTA_TUPLE_PROTO]);
+    let [v4, v6] = Attributes::within(addresses).get([CTA_IP_V4_SRC, CTA_IP_V6_SRC]);
+    let [protocol, port, echo, echo6] = Attributes::within(transport).get([
+        CTA_PROTO_NUM,
+        CTA_PROTO_SRC_PORT,
+        CTA_PROTO_ICMP_ID,
+        CTA_PROTO_ICMPV6_ID,
+    ]);
     let v4 = netlink::bytes(v4).map(|bytes| (Family::V4, u32::from_be_bytes(bytes).into()));
     let (family, address) =
         v4.or_else(|| Some((Family::V6, u128::from_be_bytes(netlink::bytes(v6)?))))?;
@@ -71,18 +90,26 @@ fn sender(tuple: Option<&[u8]>) -> Option<(Family, u128, u8, u16)> {
 
 impl<'a> Connection<'a> {
     fn read(attributes: Attributes<'a>) -> Option<Self> {
-        let values: [_; ZONE as usize + 1] = attributes.by_kind();
-        let [_, original, reply, _, progress, _, _, _, mark, forth, back, _, id, .., zone] = values;
+        let [original, reply, progress, mark, forth, back, id, zone] = attributes.get([
+            CTA_TUPLE_ORIG,
+            CTA_TUPLE_REPLY,
+            CTA_PROTOINFO,
+            CTA_MARK,
+            CTA_COUNTERS_ORIG,
+            CTA_COUNTERS_REPLY,
+            CTA_ID,
+            CTA_ZONE,
+        ]);
         let (family, source, protocol, from) = sender(original)?;
         let (_, destination, _, to) = sender(reply)?;
         // Masquerading may change an echo's identifier.
         let is_echo = matches!(protocol, protocol::ICMP | protocol::ICMPV6);
         let bytes = |counters| {
-            netlink::bytes(Attributes::within(counters).by_kind::<3>()[2])
-                .map_or(0, u64::from_be_bytes)
+            let [bytes] = Attributes::within(counters).get([CTA_COUNTERS_BYTES]);
+            netlink::bytes(bytes).map_or(0, u64::from_be_bytes)
         };
-        let [_, tcp] = Attributes::within(progress).by_kind();
-        let [_, state] = Attributes::within(tcp).by_kind();
+        let [tcp] = Attributes::within(progress).get([CTA_PROTOINFO_TCP]);
+        let [state] = Attributes::within(tcp).get([CTA_PROTOINFO_TCP_STATE]);
         Some(Self {
             id: u32::from_be_bytes(netlink::bytes(id)?),
             mark: netlink::bytes(mark).map_or(0, u32::from_be_bytes),
@@ -102,12 +129,13 @@ impl<'a> Connection<'a> {
 
     /// What it takes to remove it, and no later one of the same flow.
     pub fn handle(&self) -> Handle {
-        let named = [attribute(ORIGINAL | NLA_F_NESTED, self.tuple), number(ID, self.id as i32)];
+        let named =
+            [attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.tuple), number(CTA_ID, self.id as i32)];
         Handle(
             self.flow.family,
             named
                 .into_iter()
-                .chain(self.zone.map(|zone| attribute(ZONE, zone)))
+                .chain(self.zone.map(|zone| attribute(CTA_ZONE, zone)))
                 .flatten()
                 .collect(),
         )

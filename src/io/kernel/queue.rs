@@ -85,7 +85,13 @@ impl Queue {
             let packets = netlink::messages(&self.datagram)
                 .filter(|&(own, ..)| own == kind(libc::NFQNL_MSG_PACKET));
             for (_, [family, ..], attributes) in packets {
-                let [_, about, _, mark, _, _, exit, _, _, _, start] = attributes.by_kind();
+                let kinds = [
+                    libc::NFQA_PACKET_HDR,
+                    libc::NFQA_MARK,
+                    libc::NFQA_IFINDEX_OUTDEV,
+                    libc::NFQA_PAYLOAD,
+                ];
+                let [about, mark, exit, start] = attributes.get(kinds.map(|kind| kind as u16));
                 let Some([id @ .., _, _, hook]) = netlink::bytes::<7>(about) else { continue };
                 let start = start.unwrap_or_default();
                 let word = |value| netlink::bytes(value).map(u32::from_be_bytes);

@@ -42,7 +42,7 @@ impl Pollers {
         let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
         let name = text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev");
         channel.ask(libc::GENL_ID_CTRL as u16, 0, header, &[name], |answer| {
-            family = netlink::bytes(answer.by_kind::<2>()[libc::CTRL_ATTR_FAMILY_ID as usize]);
+            family = netlink::bytes(answer.get([libc::CTRL_ATTR_FAMILY_ID as u16])[0]);
         })?;
         Ok(Self {
             channel,
@@ -68,9 +68,7 @@ impl Pollers {
         let mut found = Vec::new();
         let interface = attribute(INTERFACE, &self.interface.to_ne_bytes());
         self.channel.ask(self.family, NLM_F_DUMP, [NAPI_GET, 1, 0, 0], &[interface], |poller| {
-            found.extend(
-                netlink::bytes(poller.by_kind::<8>()[usize::from(wanted)]).map(u32::from_ne_bytes),
-            );
+            found.extend(netlink::bytes(poller.get([wanted])[0]).map(u32::from_ne_bytes));
         })?;
         Ok(found)
     }

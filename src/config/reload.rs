@@ -12,7 +12,8 @@ use super::{Change, Config, FlowKey, Link, LinkId, MAX_LINKS, Route};
 
 /// What a reload comes to.
 pub struct ReloadPlan {
-    pub(crate) config: Config,
+    /// The file, with its links and routes in their running positions.
+    pub config: Config,
     /// The links that have not had their positions before.
     pub(crate) added_links: Vec<LinkId>,
     pub(crate) changes: Vec<Change>,

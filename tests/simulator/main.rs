@@ -5,6 +5,7 @@
 
 #[path = "../common/mod.rs"]
 pub mod common;
+mod control;
 #[path = "../common/pcap.rs"]
 pub mod pcap;
 mod replay;

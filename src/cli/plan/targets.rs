@@ -52,7 +52,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     for link in config.links().iter().filter(|link| link.quota.is_some()) {
         let name = &link.name;
         plan.warnings.push(format!(
-            "the plan takes no account of the `quota` of {name}; `simulate` and `replay` do"
+            "the models take no account of the `quota` of {name}; `simulate` and `replay` do"
         ));
     }
     crate::cli::warn(&plan.warnings);

@@ -12,19 +12,10 @@ mod sticky_random;
 mod threshold;
 mod weighted;
 
-pub(super) use offer::{LinkSettings, Offer, Taken};
+pub(super) use offer::{LinkSettings, Offer, Policy, Taken};
 
 use crate::config;
 
-pub(super) trait Policy: Send + Sync {
-    /// Places a flow, or gives `None` to leave it to the route's `when_full`.
-    fn place(&self, offer: &mut Offer<'_>) -> Option<Taken>;
-
-    /// Whether a flow on a link was offered to every link before it.
-    fn tries_in_order(&self) -> bool {
-        false
-    }
-}
 
 /// A policy with its own state, for one route.
 pub(super) fn new(policy: config::Policy) -> Box<dyn Policy> {

@@ -22,6 +22,17 @@ impl LinkSettings {
     }
 }
 
+/// A way to choose a new flow's link.
+pub(in crate::engine) trait Policy: Send + Sync {
+    /// Places a flow, or gives `None` to leave it to the route's `when_full`.
+    fn place(&self, offer: &mut Offer<'_>) -> Option<Taken>;
+
+    /// Whether a flow on a link was offered to every link before it.
+    fn tries_in_order(&self) -> bool {
+        false
+    }
+}
+
 /// Proof that a link has been made to count a flow. A policy must return the one that it gets.
 #[must_use]
 pub(in crate::engine) struct Taken(pub(in crate::engine) State);

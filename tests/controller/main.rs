@@ -1,0 +1,9 @@
+//! The controller's rules about time, as scripts on virtual time, and against a plain model.
+
+#[path = "../common/mod.rs"]
+pub mod common;
+mod health;
+mod model;
+mod network;
+mod quotas;
+mod reloads;

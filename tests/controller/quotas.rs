@@ -1,0 +1,59 @@
+//! Quotas, the calendar, and what is saved when.
+
+use sapor::internals::controller::{Action, Event, Mode};
+
+use crate::network::{Network, config, day};
+
+const METERED: [&str; 2] = ["tokens = 1", "tokens = 99\nquota = '10kB'\nreset_day = 15"];
+
+#[test]
+fn a_link_is_a_last_resort_from_the_tick_that_finds_its_quota_spent_until_its_reset_day() {
+    let mut network = Network::new(config("flows.idle = '1h'", &METERED, ""));
+    assert_eq!(network.send(0..10), [1, 9, 0]);
+    network.wait(150);
+    assert_eq!(network.send(10..11), [0, 1, 0]);
+    network.wait(1000);
+    assert_eq!(network.news(), ["200 cable spent"]);
+    // Its flows stay, and new ones crowd on to the default link.
+    assert_eq!(network.send(0..14), [4, 10, 0]);
+    network.command("fibre", Mode::Drain);
+    assert_eq!(network.send(14..15), [0, 1, 0]);
+    network.wait(100);
+    network.news();
+    for (today, used) in [("2027-01-14", 21_000), ("1970-01-01", 21_000), ("2027-01-15", 0)] {
+        network.handle(Event::Date(day(today)));
+        assert_eq!(network.used("cable"), used, "{today}");
+    }
+    assert_eq!(network.news(), ["1250 cable up"]);
+}
+
+#[test]
+fn use_and_modes_outlast_a_restart_to_the_last_byte_unless_the_reset_day_has_passed() {
+    let file = config("", &METERED, "");
+    let mut network = Network::new(file.clone());
+    network.send(0..13);
+    network.command("fibre", Mode::Down);
+    let saved = network.controller.saved_links();
+    for (today, used, news) in [
+        ("2027-01-14", 12_000, vec!["0 fibre down (operator)", "0 cable spent"]),
+        ("2027-03-01", 0, vec!["0 fibre down (operator)"]),
+    ] {
+        let mut network = Network::restored(file.clone(), saved.clone(), day(today));
+        assert_eq!(network.used("cable"), used);
+        assert_eq!(network.news(), news);
+    }
+}
+
+#[test]
+fn the_state_is_saved_every_five_seconds_and_at_each_command_if_there_is_a_file() {
+    let is_save = |action: &Action| *action == Action::SaveState;
+    let settings = "forwarder.state = '/var/lib/sapor/state'\nbudget.interval = '7s'";
+    let mut network = Network::new(config(settings, &["probe = false"], ""));
+    network.wait(12_345);
+    network.command("fibre", Mode::Drain);
+    network.wait(6000);
+    assert_eq!(network.times_of(is_save), [0, 5000, 10_000, 12_345, 17_345]);
+    let mut network = Network::new(config("", &[""], ""));
+    network.wait(20_000);
+    assert_eq!(network.times_of(is_save), [0; 0]);
+}

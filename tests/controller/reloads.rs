@@ -1,0 +1,74 @@
+//! What a reload does to links and their flows.
+
+use sapor::config::Config;
+use sapor::internals::controller::Mode;
+
+use crate::common::links_and_route;
+use crate::network::{Network, config};
+
+#[test]
+fn a_removed_link_serves_until_the_workers_have_the_new_rules_and_comes_back_as_it_was() {
+    let both = config("flows.idle = '1h'", &["tokens = 2", "tokens = 99\nquota = '1GB'"], "");
+    let mut network = Network::new(both.clone());
+    assert_eq!(network.send(0..6), [2, 4, 0]);
+    network.command("cable", Mode::Drain);
+    network.begin_reload(&config("flows.idle = '1h'", &["tokens = 2"], ""));
+    assert_eq!(network.send(0..6), [2, 4, 0]);
+    network.finish_reload();
+    assert_eq!(network.send(0..6), [6, 0, 0]);
+    network.wait(60_000);
+    network.news();
+    network.reload(&both);
+    assert_eq!(network.news(), ["60000 cable draining"]);
+    assert_eq!(network.used("cable"), 8000);
+}
+
+#[test]
+fn a_family_that_passes_from_one_link_to_another_loses_no_packet() {
+    let file = |ipv6_link: usize| -> Config {
+        let other = 3 - ipv6_link;
+        links_and_route(&["", ""]).replace(&format!(", 'fd00:{other}::2'"), "").parse().unwrap()
+    };
+    let mut network = Network::new(file(1));
+    assert_eq!(network.send_one(1, 100), Some("fibre"));
+    network.begin_reload(&file(2));
+    assert_eq!(network.send_one(1, 100), Some("fibre"));
+    network.finish_reload();
+    assert_eq!(network.send_one(1, 100), Some("cable"));
+}
+
+#[test]
+fn a_failed_link_stays_down_through_a_reload_unless_its_probe_changes() {
+    let file = |more: &str| config("", &[&format!("probe.to = '198.19.0.7'\n{more}"), ""], "");
+    let mut network = Network::new(file(""));
+    network.round_trips.insert("fibre", None);
+    network.wait(5000);
+    network.reload(&file("target = '50%'"));
+    assert_eq!(network.news(), ["2500 fibre down (loss)"]);
+    network.reload(&file("probe.window = 20"));
+    assert_eq!(network.news(), ["5000 fibre up"]);
+}
+
+#[test]
+fn a_reload_that_would_give_running_flows_other_keys_is_refused() {
+    let file = |routes: &[&str]| {
+        let route = |route: &&str| {
+            let (to, key) = route.split_once(' ').unwrap();
+            format!("[[route]]\nto = '{to}'\nkey = '{key}'\nlinks = 'fibre'\n")
+        };
+        config("", &[""], &routes.iter().map(route).collect::<String>())
+    };
+    let network = Network::new(file(&["198.18.0.0/16 source"]));
+    for (routes, is_refused) in [
+        (&["198.18.0.0/16 source", "198.19.1.0/24 flow"][..], false),
+        (&["10.0.0.0/8 hosts"], false),
+        (&["198.18.0.0/16 source", "198.19.1.0/24 hosts"], true),
+        (&["198.18.0.0/15 flow"], true),
+        (&["198.18.0.0/16 source", "198.18.7.0/24 source"], true),
+    ] {
+        let error = network.controller.plan_reload(&file(routes)).err();
+        let needs_restart =
+            error.is_some_and(|error| error.to_string().contains("needs a restart"));
+        assert_eq!(needs_restart, is_refused, "{routes:?}");
+    }
+}

@@ -98,7 +98,11 @@ impl Engine {
         self.tick_observed(now, None);
     }
 
-    pub(super) fn tick_observed(&mut self, now: Duration, observer: Option<&mut dyn FnMut(FlowRecord)>) {
+    pub(super) fn tick_observed(
+        &mut self,
+        now: Duration,
+        observer: Option<&mut dyn FnMut(FlowRecord)>,
+    ) {
         let Some(elapsed) = now.checked_sub(self.last_tick).filter(|time| !time.is_zero()) else {
             return;
         };

@@ -134,6 +134,25 @@ pub struct ReceiverTap {
     record: Arc<Mutex<Record>>,
     began: Instant,
     task: Task<()>,
+    _report: ReportOnPanic,
+}
+
+/// Says what the receiver saw, if a test fails while it is watched.
+struct ReportOnPanic(Arc<Mutex<Record>>);
+
+impl Drop for ReportOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let record = self.0.lock();
+            eprintln!(
+                "the receiver saw {} datagrams, and flows begin on the links as {:?}; {} moved, and its own ring had no room for {} packets",
+                record.datagrams(),
+                record.flows_by_link(),
+                record.moved(),
+                record.missed
+            );
+        }
+    }
 }
 
 impl ReceiverTap {
@@ -170,19 +189,23 @@ impl ReceiverTap {
                     record.note(now, (indexes.len() > 1).then_some(port), frame);
                 }
             };
+            let mut tended = began;
             loop {
                 let last_round = stopped();
                 while tap.exchange(&mut unused, &mut note) {}
+                if last_round || tended.elapsed() >= STEP {
+                    tended = Instant::now();
+                    tap.tend()?;
+                    shared.lock().missed = counters.read().overrun;
+                }
                 if last_round {
                     break;
                 }
                 tap.wait(no_wakeup.as_fd(), Duration::from_millis(20))?;
             }
-            tap.tend()?;
-            shared.lock().missed = counters.read().overrun;
             Ok(())
         });
-        Ok(Self { record, began, task })
+        Ok(Self { _report: ReportOnPanic(record.clone()), record, began, task })
     }
 
     /// The time since it began.

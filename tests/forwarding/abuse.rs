@@ -8,7 +8,7 @@ use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use crate::commands::public_copy;
 use crate::reports::scrape;
-use crate::rig::{Rig, eventually, run, share_machine, uninterrupted};
+use crate::rig::{Rig, eventually, run, uninterrupted};
 use crate::traffic::{Traffic, flood};
 
 on_two_back_ends!(
@@ -37,7 +37,6 @@ fn kilobytes(rig: &Rig) -> u64 {
 }
 
 fn a_flood_of_ten_times_the_table_takes_no_memory_and_disturbs_no_flow(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 2, "pin = '1m'", &["tokens = 4", "tokens = 6", "tokens = 99999"]);
     rig.edit("max = 50_000", "max = 4000");
@@ -61,7 +60,6 @@ fn a_flood_of_ten_times_the_table_takes_no_memory_and_disturbs_no_flow(io: &str)
 
 #[test]
 fn slow_silent_and_oversized_clients_and_a_log_that_no_one_reads_stall_nothing() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure("packet", 1, "pin = '1m'\n[metrics]", &["tokens = 2", "tokens = 99999"]);
     // The log's pipe is full from the start.
@@ -113,7 +111,6 @@ fn slow_silent_and_oversized_clients_and_a_log_that_no_one_reads_stall_nothing()
 }
 
 fn a_worker_that_dies_ends_the_process_with_an_error(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::new(io, 2, &[""]);
     let _traffic = Traffic::start(&rig, 2);
     // `poll` refuses more descriptors than a process may open.
@@ -136,7 +133,6 @@ fn it_keeps_only_the_capabilities_that_it_needs() {
     const IPC_LOCK: u64 = 1 << 14;
     const PERFMON: u64 = 1 << 38;
     const BPF: u64 = 1 << 39;
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     let mut assert_keeps = |io: &str, wrapper: &[&str], owner: u32, expected: u64| {
         rig.process = None;

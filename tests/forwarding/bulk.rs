@@ -8,7 +8,7 @@ use sapor::internals::lab::{client_address, server_address};
 use sapor::internals::wire::Family;
 use socket2::{Domain, Socket, Type};
 
-use crate::rig::{PATIENCE, Rig, eventually, run, whole_machine};
+use crate::rig::{PATIENCE, Rig, eventually, run, yield_to_other_tests};
 
 on_every_back_end!(
     a_hundred_megabytes_arrive_intact_each_way,
@@ -89,7 +89,7 @@ fn rig_with_mtu(io: &str, workers: usize, mtu: usize) -> Rig {
 }
 
 fn a_hundred_megabytes_arrive_intact_each_way(io: &str) {
-    let _machine = whole_machine();
+    yield_to_other_tests();
     for workers in [1, 2] {
         let rig = Rig::new(io, workers, &[""]);
         Family::BOTH
@@ -102,7 +102,7 @@ fn a_hundred_megabytes_arrive_intact_each_way(io: &str) {
 }
 
 fn a_hundred_megabytes_cross_a_link_with_a_smaller_mtu(io: &str) {
-    let _machine = whole_machine();
+    yield_to_other_tests();
     for workers in [1, 2] {
         let rig = rig_with_mtu(io, workers, 1280);
         for family in Family::BOTH {
@@ -114,7 +114,7 @@ fn a_hundred_megabytes_cross_a_link_with_a_smaller_mtu(io: &str) {
 }
 
 fn tcp_without_df_is_fragmented_for_a_smaller_mtu(io: &str) {
-    let _machine = whole_machine();
+    yield_to_other_tests();
     let rig = rig_with_mtu(io, 2, 1280);
     transfer(&rig, Family::V4, 20, libc::IP_PMTUDISC_DONT);
     let reassembled = run(&rig.lab.server, "nstat -asz IpReasmOKs");
@@ -126,7 +126,7 @@ fn tcp_without_df_is_fragmented_for_a_smaller_mtu(io: &str) {
 }
 
 fn jumbo_frames_cross(io: &str) {
-    let _machine = whole_machine();
+    yield_to_other_tests();
     let mut rig = Rig::empty();
     let lab = &rig.lab;
     let mtu = if io.starts_with("xdp") { 3498 } else { 9000 };
@@ -148,7 +148,7 @@ fn jumbo_frames_cross(io: &str) {
 }
 
 fn tcp_inside_a_tunnel_crosses(io: &str) {
-    let _machine = whole_machine();
+    yield_to_other_tests();
     let rig = rig_with_mtu(io, 1, 1500);
     for (id, (family, checksum)) in
         (20..).zip([(Family::V4, "udpcsum"), (Family::V4, "noudpcsum"), (Family::V6, "udpcsum")])

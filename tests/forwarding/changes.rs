@@ -5,8 +5,9 @@ use sapor::internals::lab::{client_address, load, server};
 use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, udp};
-use crate::overflow::{deliver, steady};
-use crate::rig::{Rig, attempt, eventually, run, share_machine};
+use crate::overflow::deliver;
+use crate::rig::{Rig, attempt, eventually, run};
+use crate::traffic::steady;
 
 on_every_back_end!(
     no_packet_is_lost_while_a_next_hop_is_resolved,
@@ -23,7 +24,6 @@ fn reaches_server(rig: &Rig) -> bool {
 }
 
 fn no_packet_is_lost_while_a_next_hop_is_resolved(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 999"]);
     let _server = server::start(&rig.lab).unwrap();
     for _ in 0..3 {
@@ -39,7 +39,6 @@ fn no_packet_is_lost_while_a_next_hop_is_resolved(io: &str) {
 }
 
 fn a_next_hop_that_silently_changes_its_address_is_followed(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     for family in ["ipv4", "ipv6"] {
         for (name, value) in [
@@ -70,7 +69,6 @@ fn a_next_hop_that_silently_changes_its_address_is_followed(io: &str) {
 }
 
 fn a_neighbour_that_never_answers_draws_host_unreachable(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 1, &[""]);
     let probe = Probe::new(&rig.lab);
     probe.send(
@@ -89,7 +87,6 @@ fn a_neighbour_that_never_answers_draws_host_unreachable(io: &str) {
 }
 
 fn its_own_interfaces_may_change_go_down_and_vanish(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["", ""]);
     let forwarder = &rig.lab.forwarder;
     forwarder.set(&[("ipv6/conf/all/keep_addr_on_down", "1")]).unwrap();
@@ -117,7 +114,6 @@ fn its_own_interfaces_may_change_go_down_and_vanish(io: &str) {
 
 #[test]
 fn a_permanent_neighbour_stays_permanent() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     run(&rig.lab.links[0], "ip link set near address 02:00:00:00:00:77");
     run(&rig.lab.forwarder, "ip neigh add 198.18.1.2 lladdr 02:00:00:00:00:77 dev wan0");
@@ -128,7 +124,6 @@ fn a_permanent_neighbour_stays_permanent() {
 }
 
 fn a_link_without_arp_carries_traffic(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     // Such an interface sends to its own address, which the modem beyond it answers to.
     run(&rig.lab.forwarder, "ip link set wan0 arp off address 02:00:00:00:00:77");

@@ -10,8 +10,8 @@ use sapor::internals::lab::{load, server};
 use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, to_server};
-use crate::overflow::steady;
-use crate::rig::{Rig, SAPOR, attempt, eventually, run, share_machine, text};
+use crate::rig::{Rig, SAPOR, attempt, eventually, run, text};
+use crate::traffic::steady;
 
 on_every_back_end!(
     an_idle_forwarder_sleeps,
@@ -54,7 +54,6 @@ pub fn assert_sleeps(rig: &Rig) {
 }
 
 fn an_idle_forwarder_sleeps(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 2, "pin = '10m'", &["", "", ""]);
     rig.edit("max = 50_000", "");
@@ -75,7 +74,6 @@ fn kernel_state(rig: &Rig) -> String {
 }
 
 fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     let before = kernel_state(&rig);
     rig.configure(io, 2, "", &[""]);
@@ -94,7 +92,6 @@ fn it_leaves_nothing_in_the_kernel_however_it_ends_and_starts_again(io: &str) {
 
 #[test]
 fn a_veth_is_polled_by_a_timer_only_while_its_worker_is_behind() {
-    let _machine = share_machine();
     let mut rig = Rig::new("xdp", 1, &[""]);
     let probe = Probe::new(&rig.lab);
     let lan = rig.lab.forwarder.interface("lan0").unwrap().index;
@@ -119,7 +116,6 @@ fn a_veth_is_polled_by_a_timer_only_while_its_worker_is_behind() {
 
 #[test]
 fn auto_says_what_it_chose_and_why() {
-    let _machine = share_machine();
     let rig = Rig::new("auto", 1, &[""]);
     eventually("it says so", || rig.log().contains("back end packet: lan0 is a veth"));
     assert!(text(&rig.sapor("", "check").stdout).contains("back end packet: lan0 is a veth"));
@@ -133,7 +129,6 @@ fn auto_says_what_it_chose_and_why() {
 
 #[test]
 fn status_shows_loads_tokens_and_the_grade_of_service() {
-    let _machine = share_machine();
     // Each flow is 20 packets a second of 228 or 248 bytes: 38.08 kbit/s on average.
     let rig = Rig::new("packet", 1, &["target = '400kbit'\ntokens = 10", "target = '4Mbit'"]);
     let _server = server::start(&rig.lab).unwrap();
@@ -170,7 +165,6 @@ fn status_shows_loads_tokens_and_the_grade_of_service() {
 
 #[test]
 fn only_its_owner_can_use_the_control_socket() {
-    let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);
     let sapor = public_copy(rig.directory.path());
     let control = rig.path("control");
@@ -192,7 +186,6 @@ fn only_its_owner_can_use_the_control_socket() {
 
 #[test]
 fn a_second_forwarder_is_refused_and_the_first_goes_on() {
-    let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);
     assert!(text(&rig.sapor("timeout 20", "run").stderr).contains("another process is listening"));
     rig.edit("/control", "/other");
@@ -207,7 +200,6 @@ fn a_second_forwarder_is_refused_and_the_first_goes_on() {
 
 #[test]
 fn what_the_host_rules_out_is_reported_with_its_line_before_anything_is_touched() {
-    let _machine = share_machine();
     let rig = Rig::empty();
     let before = kernel_state(&rig);
     let refused = |wrapper: &str, parts: &[&str]| {
@@ -277,7 +269,6 @@ fn what_the_host_rules_out_is_reported_with_its_line_before_anything_is_touched(
 
 #[test]
 fn what_would_carry_no_traffic_draws_a_warning() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure("packet", 1, "", &["", ""]);
     rig.edit("interfaces = ['lan0']", "");

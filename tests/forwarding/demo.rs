@@ -6,7 +6,8 @@ use std::process::{Command, Stdio};
 use sapor::internals::lab::{Namespace, Node};
 
 use crate::commands::{AS_NOBODY, public_copy};
-use crate::rig::{Process, SAPOR, attempt, run, share_machine, text};
+use crate::lists::assert_has_released_fields;
+use crate::rig::{Process, SAPOR, attempt, run, text};
 
 /// An empty namespace that stands in for the machine's own.
 fn machine() -> Node {
@@ -15,7 +16,6 @@ fn machine() -> Node {
 
 #[test]
 fn an_ordinary_user_with_no_other_program_sees_the_links_fill_in_turn() {
-    let _machine = share_machine();
     let directory = tempfile::tempdir().unwrap();
     let output = run(
         &machine(),
@@ -40,9 +40,9 @@ fn an_ordinary_user_with_no_other_program_sees_the_links_fill_in_turn() {
 
 #[test]
 fn root_can_run_it_on_xdp_and_get_the_summary_as_json() {
-    let _machine = share_machine();
     let summary: serde_json::Value =
         serde_json::from_str(&run(&machine(), &format!("{SAPOR} demo --io xdp --json"))).unwrap();
+    assert_has_released_fields("demo", &summary);
     assert_eq!((summary["io"].as_str(), summary["moved_flows"].as_u64()), (Some("xdp"), Some(0)));
     assert!(
         summary["links"].as_array().unwrap().iter().all(|link| link["flows"].as_u64() > Some(20))
@@ -55,7 +55,6 @@ fn root_can_run_it_on_xdp_and_get_the_summary_as_json() {
 
 #[test]
 fn an_ordinary_user_can_play_a_workload_by_either_rule() {
-    let _machine = share_machine();
     let directory = tempfile::tempdir().unwrap();
     let demo =
         format!("{AS_NOBODY} env -i {} demo --workload slow-link", public_copy(directory.path()));
@@ -77,7 +76,6 @@ fn an_ordinary_user_can_play_a_workload_by_either_rule() {
 
 #[test]
 fn there_is_nothing_for_a_kill_to_leave_behind() {
-    let _machine = share_machine();
     let machine = machine();
     let before = run(&machine, "ip -d link");
     let spawn = || Ok(Command::new(SAPOR).arg("demo").stdout(Stdio::piped()).spawn()?);
@@ -111,7 +109,6 @@ fn there_is_nothing_for_a_kill_to_leave_behind() {
 
 #[test]
 fn where_user_namespaces_are_forbidden_it_says_what_to_run() {
-    let _machine = share_machine();
     // The limit is set inside a user namespace of the test's own.
     let script = format!(
         "echo 0 > /proc/sys/user/max_user_namespaces && exec setpriv --bounding-set -all '{SAPOR}' demo"
@@ -125,7 +122,6 @@ fn where_user_namespaces_are_forbidden_it_says_what_to_run() {
 
 #[test]
 fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
-    let _machine = share_machine();
     // A private /run keeps the namespaces' names, and anything that a failure leaves, off the machine.
     let script = r#"
         set -eux

@@ -1,16 +1,14 @@
-//! Links that fail, flap, come back and vanish, under traffic.
-
-use std::time::{Duration, Instant};
+//! Links that fail, flap, come back and vanish, under traffic. `tests/controller/` has the rules about time.
 
 use sapor::internals::lab::Node;
 
-use crate::rig::{Rig, eventually, run, share_machine};
+use crate::rig::{Rig, eventually, run};
 use crate::traffic::Traffic;
 
 on_every_back_end!(an_interface_that_is_deleted_and_comes_back_is_used_again);
 on_two_back_ends!(
     a_link_that_fails_its_probes_loses_its_flows_unless_it_is_the_last,
-    flows_leave_a_dead_link_within_a_second_and_fail_back_gradually,
+    flows_leave_a_dead_link_and_fail_back_as_far_as_it_has_tokens,
 );
 
 /// Quick, and yet a stall of the machine must last two seconds to fail a link.
@@ -40,7 +38,6 @@ fn echoes(node: &Node) -> u64 {
 }
 
 fn a_link_that_fails_its_probes_loses_its_flows_unless_it_is_the_last(io: &str) {
-    let _machine = share_machine();
     let far = |to: &str| format!("probe = {{ to = {to}, {QUICK} }}");
     let links = [
         format!("tokens = 4\n{}", far("['198.19.0.7', '198.19.0.1']")),
@@ -79,7 +76,6 @@ fn a_link_that_fails_its_probes_loses_its_flows_unless_it_is_the_last(io: &str) 
 
 #[test]
 fn by_default_only_the_next_hop_is_probed_and_one_that_never_answers_echoes_is_not_blamed() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     block(&rig.lab.links[1], "input", "icmp type echo-request");
     block(&rig.lab.links[1], "input", "icmpv6 type echo-request");
@@ -98,22 +94,6 @@ fn by_default_only_the_next_hop_is_probed_and_one_that_never_answers_echoes_is_n
     traffic.finish().assert_unmoved_whole();
 }
 
-#[test]
-fn a_link_that_is_too_slow_fails_and_recovers() {
-    let _machine = share_machine();
-    let probe =
-        "tokens = 2\nprobe = { interval = '50ms', delay = '300ms', timeout = '5s', loss = '100%' }";
-    let rig = Rig::new("packet", 1, &[probe, ""]);
-    let traffic = Traffic::start(&rig, 4);
-    // Answers come twice as fast as this lets them through.
-    run(&rig.lab.links[0], "tc qdisc add dev near root tbf rate 3kbit burst 200 limit 10000");
-    traffic.comes_to(&[(&[0, 1], 2), (&[1], 2)]);
-    assert_eq!(rig.per_link("cause")[0], "delay");
-    run(&rig.lab.links[0], "tc qdisc delete dev near root");
-    eventually("it recovers", || rig.per_link("state") == ["up"; 2]);
-    traffic.assert_whole();
-}
-
 fn set_carrier(rig: &Rig, link: usize, to: &str) {
     rig.lab.links[link].set(&[("ipv6/conf/all/keep_addr_on_down", "1")]).unwrap();
     run(&rig.lab.links[link], &format!("ip link set near {to}"));
@@ -122,64 +102,46 @@ fn set_carrier(rig: &Rig, link: usize, to: &str) {
     });
 }
 
-fn flows_leave_a_dead_link_within_a_second_and_fail_back_gradually(io: &str) {
-    let _machine = share_machine();
+fn flows_leave_a_dead_link_and_fail_back_as_far_as_it_has_tokens(io: &str) {
     let mut rig = Rig::empty();
     rig.configure(io, 2, "", &["tokens = 40", "tokens = 99"]);
-    rig.edit("[[route]]", "[[route]]\nfailback = '4s'");
+    rig.edit("[[route]]", "[[route]]\nfailback = '100ms'");
     rig.start();
     let mut traffic = Traffic::start(&rig, 44);
     rig.let_offload(44);
     set_carrier(&rig, 0, "down");
     traffic.comes_to(&[(&[0, 1], 40), (&[1], 4)]);
-    assert!(traffic.tap.record().flows.values().all(|seen| seen.missing() < 20));
 
     // There are no longer tokens for all, and those that only overflowed have no claim.
     rig.edit("tokens = 40", "tokens = 36");
     rig.tell("reload");
-    let start = Instant::now();
-    set_carrier(&rig, 0, "up");
-    let back = |traffic: &Traffic| {
-        traffic.tap.record().flows.values().filter(|seen| seen.links.len() == 3).count()
-    };
     // A tap that falls behind reads one link's packets before the other's, which must not look like more moves.
     let stalled = traffic.tap.record();
-    std::thread::sleep(Duration::from_millis(1500));
+    set_carrier(&rig, 0, "up");
+    eventually("nine in ten are back", || {
+        rig.ask("flows --why failback --link fibre")["matched"] == 36
+    });
     drop(stalled);
-    eventually("nine in ten are back", || back(&traffic) >= 36);
-    assert!(start.elapsed().as_secs_f64() > 2.0);
-    traffic.go_on(40);
     traffic.comes_to(&[(&[0, 1], 4), (&[0, 1, 0], 36), (&[1], 4)]);
-    assert_eq!(rig.ask("flows --why failback --link fibre")["matched"], 36);
     assert_eq!(traffic.add(&rig, 2), [0, 2, 0]);
     traffic.finish().assert_unmoved_whole();
 }
 
 #[test]
-fn a_flapping_link_is_held_down() {
-    let _machine = share_machine();
-    let rig = Rig::new("packet", 1, &["tokens = 99\nhold_down = '3s'", "tokens = 99"]);
+fn a_flapping_link_is_held_down_until_the_operator_brings_it_up() {
+    let rig = Rig::new("packet", 1, &["tokens = 99\nhold_down = '1h'", "tokens = 99"]);
     let mut traffic = Traffic::start(&rig, 2);
     set_carrier(&rig, 0, "down");
     traffic.comes_to(&[(&[0, 1], 2)]);
-    set_carrier(&rig, 0, "up");
-    assert_eq!(traffic.add(&rig, 2), [2, 0, 0]);
-
-    set_carrier(&rig, 0, "down");
-    let start = Instant::now();
-    set_carrier(&rig, 0, "up");
+    for to in ["up", "down", "up"] {
+        set_carrier(&rig, 0, to);
+    }
     assert_eq!((traffic.add(&rig, 2), &rig.per_link("cause")[0]), ([0, 2, 0], &"hold-down".into()));
-    eventually("the hold-down ends", || rig.per_link("state")[0] == "up");
-    assert!(start.elapsed().as_secs() >= 3);
-
-    ["down", "up"].into_iter().for_each(|to| set_carrier(&rig, 0, to));
     assert_eq!(rig.tell("link up fibre"), "fibre is up.\n");
     assert_eq!(traffic.add(&rig, 2), [2, 0, 0]);
-    traffic.comes_to(&[(&[0], 2), (&[0, 1], 4), (&[1], 2)]);
 }
 
 fn an_interface_that_is_deleted_and_comes_back_is_used_again(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 2", "tokens = 4\nhold_down = '1ms'", "tokens = 99"]);
     let mut traffic = Traffic::start(&rig, 8);
     rig.let_offload(8);

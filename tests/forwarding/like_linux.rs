@@ -7,7 +7,7 @@ use sapor::internals::wire::Family::{self, V4, V6};
 
 use crate::craft::{Outcome, Probe, sums_to_zero, udp, with_extension, with_v4};
 use crate::offload::make_heavy;
-use crate::rig::{Rig, run, share_machine};
+use crate::rig::{Rig, run};
 
 on_every_back_end!(every_packet_meets_the_fate_that_linux_gives_it);
 
@@ -171,7 +171,6 @@ fn normalise(mut outcome: Outcome) -> Outcome {
 }
 
 fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     let client = &rig.lab.client;
     let forwarder = &rig.lab.forwarder;

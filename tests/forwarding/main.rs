@@ -30,8 +30,11 @@ mod demo;
 mod gateway;
 mod health;
 mod like_linux;
+#[path = "../common/released.rs"]
+pub mod lists;
 mod offload;
 mod overflow;
+mod released;
 mod reload;
 mod reports;
 mod rig;

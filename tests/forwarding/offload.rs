@@ -12,9 +12,9 @@ use sapor::internals::lab::tap::ReceiverTap;
 use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, to_server, with_extension, with_v4};
-use crate::overflow::steady;
-use crate::rig::{PATIENCE, Rig, eventually, run, share_machine, uninterrupted, whole_machine};
+use crate::rig::{PATIENCE, Rig, eventually, run, uninterrupted};
 use crate::routing::socket_pair;
+use crate::traffic::steady;
 
 on_back_ends!([packet_offload, xdp_offload] [
     heavy_flows_cross_both_ways_without_userspace_and_not_after_a_kill,
@@ -94,7 +94,6 @@ impl Way {
 }
 
 fn heavy_flows_cross_both_ways_without_userspace_and_not_after_a_kill(io: &str) {
-    let _machine = share_machine();
     let mut rig = rig(io, 2, &[""]);
     let ways: Vec<Way> =
         Family::BOTH.into_iter().flat_map(|family| Way::both(&rig, family, 0)).collect();
@@ -118,7 +117,6 @@ fn heavy_flows_cross_both_ways_without_userspace_and_not_after_a_kill(io: &str) 
 }
 
 fn a_packet_that_needs_userspace_is_not_overtaken(io: &str) {
-    let _machine = share_machine();
     let rig = rig(io, 2, &[""]);
     run(&rig.lab.forwarder, "ip link set wan0 mtu 1300");
     // Too long for the link, and then fragmented by the sender in each family.
@@ -142,7 +140,6 @@ fn a_packet_that_needs_userspace_is_not_overtaken(io: &str) {
 }
 
 fn nor_is_one_with_options_or_extension_headers(io: &str) {
-    let _machine = share_machine();
     let rig = rig(io, 1, &[""]);
     let probe = Probe::new(&rig.lab);
     let [v4, v6] = Family::BOTH.map(|family| to_server(family, b"plain"));
@@ -173,7 +170,6 @@ fn steer_to_one_core(node: &sapor::internals::lab::Node, veth: &str) {
 }
 
 fn handing_over_busy_flows_reorders_nothing(io: &str) {
-    let _machine = whole_machine();
     let rig = rig(io, 2, &["tokens = 999"]);
     let _server = server::start(&rig.lab).unwrap();
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
@@ -183,18 +179,26 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
         steer_to_one_core(&rig.lab.forwarder, "lan0");
     }
     // Each flow sends faster than a worker wakes, so it has packets waiting when it is handed over.
-    let mut flows = steady(200, 200);
-    for (number, flow) in (0..).zip(&mut flows) {
-        flow.start = number * Duration::from_millis(8);
+    let mut flows = steady(4, 200);
+    for (number, flow) in flows.iter_mut().enumerate() {
         flow.gap = Duration::from_micros(20);
-        if number % 4 >= 2 {
-            flow.kind = Kind::Tcp;
-            flow.payload = 1000;
-            flow.gap = Duration::from_micros(500);
+        if number >= 2 {
+            *flow = Planned {
+                kind: Kind::Tcp,
+                payload: 1000,
+                gap: Duration::from_micros(500),
+                ..*flow
+            };
         }
     }
-    let sent = load::start(&rig.lab, flows).join().unwrap();
-    eventually("every packet has arrived", || tap.record().datagrams() == sent.datagrams);
+    // No more are sent at a time than the rings on the way can hold, however late their readers are.
+    for round in 0..50 {
+        load::start_from(&rig.lab, 4 * round, flows.clone()).join().unwrap();
+        eventually("every packet has arrived", || {
+            let record = tap.record();
+            record.datagrams() == 400 * (round as u64 + 1) && record.flows.len() == 4 * (round + 1)
+        });
+    }
     let record = tap.finish().unwrap();
     let reordered: Vec<_> = record.flows.iter().filter(|(_, seen)| seen.reordered).collect();
     assert_eq!((record.flows.len(), reordered.len()), (200, 0), "{reordered:?}");
@@ -206,7 +210,6 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
 }
 
 fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 4\ndownload = '100Mbit'", "tokens = 99"]);
     let _server = server::start(&rig.lab).unwrap();
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
@@ -218,7 +221,8 @@ fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
 
     // Twice `idle` later, the engine has heard of them only through the kernel's counts.
     let since = tap.elapsed();
-    std::thread::sleep(Duration::from_secs(2));
+    let before = tap.record().datagrams();
+    eventually("each flow has sent 200 more", || tap.record().datagrams() >= before + 6 * 200);
     assert_eq!(rig.per_link("flows"), [4, 2]);
     eventually("the loads are what the receivers see", || {
         [("load_bps", &tap), ("download_load_bps", &replies)].into_iter().all(|(field, end)| {
@@ -235,7 +239,6 @@ fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
 }
 
 fn the_kernel_follows_a_next_hop_an_mtu_and_a_dead_link(io: &str) {
-    let _machine = share_machine();
     let rig = rig(io, 1, &["", ""]);
     let forwarder = &rig.lab.forwarder;
     let link = &rig.lab.links[0];
@@ -268,7 +271,6 @@ fn the_kernel_follows_a_next_hop_an_mtu_and_a_dead_link(io: &str) {
 }
 
 fn a_full_table_leaves_flows_to_userspace_and_makes_room_for_the_heavy(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 1, "idle = '1m'", &[""]);
     // That is two slots. Replies need no entry in the engine, so there can be more of them.
@@ -276,8 +278,8 @@ fn a_full_table_leaves_flows_to_userspace_and_makes_room_for_the_heavy(io: &str)
     rig.start();
     let ways = [0, 1, 2].map(|number| Way::both(&rig, Family::V6, number)).map(|[_, back]| back);
     ways[..2].iter().for_each(|way| way.make_heavy(&rig));
-    let start = std::time::Instant::now();
-    while start.elapsed() < Duration::from_millis(1500) {
+    // At this pace, all three are heavy through at least one review of the table.
+    for _ in 0..1500 {
         ways.iter().for_each(Way::cross);
         std::thread::sleep(Duration::from_millis(1));
     }

@@ -2,32 +2,19 @@
 
 use std::time::Duration;
 
-use rand::{RngExt, SeedableRng};
 use sapor::internals::lab::load::{self, Kind, Planned};
 use sapor::internals::lab::server;
 use sapor::internals::lab::tap::{ReceiverTap, Record};
-use sapor::internals::wire::Family;
+use serde_json::json;
 
-use crate::common::exponential;
-use crate::rig::{Rig, eventually, run, share_machine};
+use crate::rig::{Rig, eventually, run};
+use crate::traffic::{Traffic, steady};
 
+on_two_back_ends!(a_lasting_load_above_the_target_sends_new_flows_on_until_it_ends);
 on_every_back_end!(
     a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back,
     a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move,
 );
-
-/// UDP flows of both families that start a millisecond apart and send twenty times a second.
-pub fn steady(count: u32, turns: u32) -> Vec<Planned> {
-    let flow = |number: u32| Planned {
-        kind: Kind::Udp { reply: 0 },
-        family: Family::BOTH[number as usize % 2],
-        start: Duration::from_millis(number.into()),
-        gap: Duration::from_millis(50),
-        turns,
-        payload: 200,
-    };
-    (0..count).map(flow).collect()
-}
 
 /// Sends a schedule, all of which must reach the server.
 pub fn deliver(rig: &Rig, schedule: Vec<Planned>) -> Record {
@@ -38,7 +25,6 @@ pub fn deliver(rig: &Rig, schedule: Vec<Planned>) -> Record {
 }
 
 fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) {
-    let _machine = share_machine();
     for workers in [1, 2] {
         let rig = Rig::new(io, workers, &["tokens = 20", "tokens = 30", "tokens = 1000"]);
         let _server = server::start(&rig.lab).unwrap();
@@ -54,7 +40,6 @@ fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) 
 }
 
 fn a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 10", "tokens = 20", "tokens = 99"]);
     let _server = server::start(&rig.lab).unwrap();
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
@@ -81,70 +66,29 @@ fn a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move(io: &str) {
     assert_eq!(deliver(&rig, steady(40, 2)).flows_by_link(), [10, 20, 10]);
 }
 
-/// Offers twice a target of 10 Mbit/s, in flows of mixed rates whose mean triples after 9 s, and
-/// gives the share of its target that the default link carried before and after.
-fn carried_shares(io: &str, download: bool) -> [f64; 2] {
-    let _machine = share_machine();
-    let rig = Rig::new(
-        io,
-        1,
-        &[
-            if download { "target = '10%'\ndownload = '100Mbit'" } else { "target = '10%'" },
-            "tokens = 9999",
-        ],
-    );
-    let mut random = rand_pcg::Pcg64::seed_from_u64(1);
-    // 2 s each of 10 packets a second, from 100 to 480 bytes: 23.2 kbit/s on average.
-    let mut schedule = Vec::new();
-    let mut start = 0.0;
-    while start < 19.0 {
-        let family = Family::BOTH[schedule.len() % 2];
-        let bytes = random.random_range(100..=480) * if start < 9.0 { 1 } else { 3 };
-        let payload = bytes - if family == Family::V4 { 28 } else { 48 };
-        schedule.push(Planned {
-            kind: Kind::Udp { reply: if download { payload as u16 } else { 0 } },
-            family,
-            start: Duration::from_secs_f64(start),
-            gap: Duration::from_millis(100),
-            turns: exponential(&mut random, 20.0)
-                .round()
-                .clamp(1.0, ((20.0 - start) * 10.0).floor()) as u32,
-            payload: if download { 8 } else { payload },
+/// How near the target a link is held is measured on virtual time, in `tests/engine/budgets.rs`.
+fn a_lasting_load_above_the_target_sends_new_flows_on_until_it_ends(io: &str) {
+    let mut rig = Rig::empty();
+    // A target of 1 Mbit/s in each direction.
+    rig.configure(io, 1, "pin = '1m'", &["target = '1%'\ndownload = '100Mbit'", ""]);
+    rig.start();
+    let mut traffic = Traffic::start(&rig, 1);
+    for (payload, reply) in [(1000, 0), (8, 1000)] {
+        let gap = Duration::from_millis(2);
+        let heavy = Planned { kind: Kind::Udp { reply }, gap, payload, ..steady(1, 30_000)[0] };
+        let heavy = traffic.start_load(&rig, vec![heavy]);
+        eventually("the link is full", || {
+            rig.per_link("full")[0] == json!({ "cause": "sustained_load", "download": reply > 0 })
         });
-        start += exponential(&mut random, 2.0 * 23.2e3 / 20e6);
+        assert_eq!(traffic.add(&rig, 2), [0, 2, 0]);
+        heavy.stop().unwrap();
+        eventually("it has room again", || rig.per_link("tokens")[0].as_u64() > Some(10));
+        assert_eq!(traffic.add(&rig, 1), [1, 0, 0]);
     }
-    let _server = server::start(&rig.lab).unwrap();
-    let tap =
-        if download { ReceiverTap::at_client(&rig.lab) } else { ReceiverTap::at_server(&rig.lab) }
-            .unwrap();
-    load::start(&rig.lab, schedule).join().unwrap();
-    let record = tap.finish().unwrap();
-    assert_eq!((record.moved(), record.reordered()), (0, 0));
-    let rates = [(4, 9), (14, 19)]
-        .map(|(from, to)| record.rates(Duration::from_secs(from), Duration::from_secs(to)));
-    println!("{io}, download {download}: {rates:.0?}");
-    assert!(
-        rates[0].iter().sum::<f64>() > 18e6 && rates[1].iter().sum::<f64>() > 54e6,
-        "too little was offered: {rates:?}"
-    );
-    rates.map(|rates| rates[0] / 10e6)
-}
-
-#[test]
-fn at_twice_the_target_the_default_link_carries_its_target_also_after_rates_triple() {
-    let shares = carried_shares("packet", false);
-    assert!(shares.iter().all(|share| (0.90..=1.06).contains(share)), "{shares:?}");
-}
-
-#[test]
-fn at_twice_the_download_target_the_default_link_receives_its_target_also_after_rates_triple() {
-    let shares = carried_shares("xdp", true);
-    assert!(shares.iter().all(|share| (0.90..=1.06).contains(share)), "{shares:?}");
 }
 
 #[test]
 fn two_links_on_one_interface_each_count_their_own_downloads() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     let link = &rig.lab.links[0];
     // A second router on the first link's wire, which will send all the replies.

@@ -4,7 +4,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::common::links_and_route;
-use crate::rig::{Rig, eventually, run, share_machine};
+use crate::rig::{Rig, eventually, run};
 use crate::traffic::Traffic;
 
 on_every_back_end!(
@@ -14,7 +14,6 @@ on_every_back_end!(
 on_two_back_ends!(a_link_that_has_spent_its_quota_is_a_last_resort);
 
 fn reloads_lose_no_packet_and_move_only_the_flows_of_a_link_that_is_gone(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 10", "tokens = 20"]);
     let mut traffic = Traffic::start(&rig, 30);
     rig.let_offload(30);
@@ -73,7 +72,6 @@ fn reloads_lose_no_packet_and_move_only_the_flows_of_a_link_that_is_gone(io: &st
 
 #[test]
 fn a_file_that_is_wrong_or_needs_a_restart_changes_nothing() {
-    let _machine = share_machine();
     let rig = Rig::new("xdp", 1, &["tokens = 4", "tokens = 99"]);
     let mut traffic = Traffic::start(&rig, 6);
     let good = rig.file().replace("tokens = 4", "tokens = 50");
@@ -133,7 +131,6 @@ fn a_file_that_is_wrong_or_needs_a_restart_changes_nothing() {
 }
 
 fn a_link_is_drained_taken_down_and_brought_up(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &["tokens = 99", "tokens = 99"]);
     let mut traffic = Traffic::start(&rig, 6);
     rig.let_offload(6);
@@ -154,7 +151,6 @@ fn a_link_is_drained_taken_down_and_brought_up(io: &str) {
 }
 
 fn a_link_that_has_spent_its_quota_is_a_last_resort(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 1, &["tokens = 2", "tokens = 99\nquota = '50kB'"]);
     let mut traffic = Traffic::start(&rig, 10);
     eventually("the quota is spent", || rig.per_link("state") == ["up", "spent"]);

@@ -12,9 +12,9 @@ use sapor::internals::wire::Family;
 use serde_json::{Value, json};
 
 use crate::common::exponential;
-use crate::overflow::{deliver, steady};
-use crate::rig::{PATIENCE, Rig, SAPOR, eventually, run, share_machine, text, uninterrupted};
-use crate::traffic::Traffic;
+use crate::overflow::deliver;
+use crate::rig::{PATIENCE, Rig, SAPOR, eventually, run, text, uninterrupted};
+use crate::traffic::{Traffic, steady};
 
 pub fn scrape(rig: &Rig, request: &str) -> String {
     let mut client =
@@ -32,7 +32,6 @@ fn is_near(value: &Value, expected: f64, tolerance: f64) -> bool {
 
 #[test]
 fn flows_gives_each_flows_link_rate_age_and_reason() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure(
         "packet_offload",
@@ -105,7 +104,6 @@ fn flows_gives_each_flows_link_rate_age_and_reason() {
 
 #[test]
 fn metrics_are_off_until_configured_then_on_loopback_and_pass_promtool() {
-    let _machine = share_machine();
     let mut rig = Rig::new("packet", 1, &["tokens = 4", "quota = '1GB'\ndownload = '1Gbit'"]);
     assert_eq!(run(&rig.lab.forwarder, "ss -Hltn"), "");
     rig.process = None;
@@ -158,7 +156,6 @@ fn metrics_are_off_until_configured_then_on_loopback_and_pass_promtool() {
 
 #[test]
 fn a_log_in_json_is_nothing_else_and_systemd_is_told_when_it_forwards() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure("packet", 1, "", &["", ""]);
     let systemd = std::os::unix::net::UnixDatagram::bind(rig.path("notify")).unwrap();
@@ -191,14 +188,8 @@ fn a_log_in_json_is_nothing_else_and_systemd_is_told_when_it_forwards() {
 
 #[test]
 fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
-    rig.configure(
-        "packet",
-        1,
-        "idle = '300ms'",
-        &["tokens = 60\ndownload = '1Gbit'", "tokens = 999"],
-    );
+    rig.configure("packet", 1, "", &["tokens = 60\ndownload = '1Gbit'", "tokens = 999"]);
     rig.start();
     assert!(rig.refuse("profile").contains("has measured no flow"));
     // 100 flows a second for 0.5 s each, of 20 packets a second: 80 kbit/s out and 160 kbit/s back.
@@ -236,7 +227,7 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
         (&json!(1000), &json!(overflow))
     );
     // A flow holds its token for 0.5 s, `idle` and half an interval.
-    let erlangs = 1000.0 / seconds * 0.85;
+    let erlangs = 1000.0 / seconds * 1.55;
     let erlang_b = (1..=60)
         .fold(1.0, |blocking, slots| erlangs * blocking / (f64::from(slots) + erlangs * blocking));
     assert!(is_near(&route["predicted_overflow"], erlang_b, 0.15), "{route} against {erlang_b}");
@@ -257,7 +248,6 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
 
 #[test]
 fn top_fits_a_wide_terminal_and_a_narrow_one_and_gives_it_back() {
-    let _machine = share_machine();
     let mut rig =
         Rig::new("packet", 1, &["tokens = 10\ntarget = '360kbit'", "tokens = 99\nquota = '1GB'"]);
     let _traffic = Traffic::start(&rig, 12);
@@ -295,10 +285,13 @@ fn top_fits_a_wide_terminal_and_a_narrow_one_and_gives_it_back() {
     ]);
     tmux(&["resize-window", "-x", "44", "-y", "24"]);
     shows(&["% of 360 kbit/s 10 flows full", "███", "·│·", "▇▇▇", "198.18.0.2:10000"]);
-    for (width, height) in [("1", "1"), ("9", "3"), ("78", "5")] {
-        tmux(&["resize-window", "-x", width, "-y", height]);
-        std::thread::sleep(Duration::from_millis(200));
-    }
+    // Each of these headings differs from the one before it, cut short.
+    tmux(&["resize-window", "-x", "9", "-y", "3"]);
+    shows(&["sapor\n"]);
+    tmux(&["resize-window", "-x", "78", "-y", "5"]);
+    shows(&["packets/s"]);
+    tmux(&["resize-window", "-x", "1", "-y", "1"]);
+    shows(&["s\n"]);
     tmux(&["resize-window", "-x", "100", "-y", "30"]);
     assert!(rig.tell("top").contains("10 flows  full"));
     rig.end(rustix::process::Signal::TERM);

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustix::process::{Pid, Signal, kill_process};
 use sapor::internals::lab::{Lab, Node};
 use serde_json::Value;
@@ -16,15 +15,9 @@ pub const SAPOR: &str = env!("CARGO_BIN_EXE_sapor");
 /// Only a bound on waiting for what should come at once: no test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Tests that use all the processor that they can get run alone, or they would starve the paced ones.
-static MACHINE: RwLock<()> = RwLock::new(());
-
-pub fn share_machine() -> RwLockReadGuard<'static, ()> {
-    MACHINE.read()
-}
-
-pub fn whole_machine() -> RwLockWriteGuard<'static, ()> {
-    MACHINE.write()
+/// For a test that uses all the processor that it can get. The threads and processes that it starts inherit this.
+pub fn yield_to_other_tests() {
+    rustix::process::nice(10).unwrap();
 }
 
 #[track_caller]
@@ -245,6 +238,15 @@ impl Drop for Rig {
                 self.log(),
                 text(&self.sapor("", "status").stdout)
             );
+            let lab = &self.lab;
+            let nodes =
+                [&lab.client, &lab.forwarder].into_iter().chain(&lab.links).chain([&lab.server]);
+            for (name, node) in
+                ["client", "forwarder", "link1", "link2", "link3", "server"].iter().zip(nodes)
+            {
+                let counts = attempt(node, "cat /proc/net/dev").stdout;
+                eprintln!("where packets went, at {name}:\n{}", text(&counts));
+            }
         }
     }
 }

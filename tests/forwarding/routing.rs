@@ -11,9 +11,7 @@ use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, Tap, to_server, udp, with_v4};
 use crate::offload::make_heavy;
-use crate::rig::{
-    PATIENCE, Rig, attempt, eventually, run, share_machine, text, uninterrupted, whole_machine,
-};
+use crate::rig::{PATIENCE, Rig, attempt, eventually, run, text, uninterrupted};
 
 on_every_back_end!(
     frames_for_other_stations_and_vlans_are_never_forwarded,
@@ -27,7 +25,6 @@ on_every_back_end!(
 );
 
 fn frames_for_other_stations_and_vlans_are_never_forwarded(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 1, "idle = '1m'", &[""]);
     rig.start();
@@ -73,7 +70,6 @@ fn frames_for_other_stations_and_vlans_are_never_forwarded(io: &str) {
 }
 
 fn the_host_keeps_its_own_traffic(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &[""]);
     rig.lab.forwarder.set(&[("ipv6/ip_nonlocal_bind", "1")]).unwrap();
     run(&rig.lab.forwarder, "ip address add 198.19.9.9/32 dev lo");
@@ -115,7 +111,6 @@ fn the_host_keeps_its_own_traffic(io: &str) {
 }
 
 fn a_packet_is_forwarded_once_even_if_kernel_forwarding_is_turned_on(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 2, &[""]);
     let probe = Probe::new(&rig.lab);
     run(&rig.lab.forwarder, "ip route add default via 198.18.1.2");
@@ -131,7 +126,6 @@ fn a_packet_is_forwarded_once_even_if_kernel_forwarding_is_turned_on(io: &str) {
 }
 
 fn icmp_errors_are_rate_limited(io: &str) {
-    let _machine = share_machine();
     let rig = Rig::new(io, 1, &[""]);
     let probe = Probe::new(&rig.lab);
     for family in Family::BOTH {
@@ -162,7 +156,6 @@ pub fn socket_pair(rig: &Rig, family: Family, number: usize) -> (UdpSocket, UdpS
 }
 
 fn fragments_follow_their_flow_in_order(io: &str) {
-    let _machine = whole_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 2, "idle = '1m'", &["tokens = 8", "tokens = 8", ""]);
     rig.start();
@@ -185,7 +178,6 @@ fn fragments_follow_their_flow_in_order(io: &str) {
 }
 
 fn udp_super_packets_arrive_as_datagrams_even_if_they_must_be_fragmented(io: &str) {
-    let _machine = share_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 1, "", &[""]);
     rig.start();
@@ -208,7 +200,6 @@ fn udp_super_packets_arrive_as_datagrams_even_if_they_must_be_fragmented(io: &st
 }
 
 fn a_full_send_queue_on_one_link_holds_up_no_other(io: &str) {
-    let _machine = whole_machine();
     let mut rig = Rig::empty();
     rig.configure(io, 1, "idle = '1m'", &["tokens = 1", "tokens = 1"]);
     // The queue outlasts the socket's buffer, so that sending would block.
@@ -235,7 +226,6 @@ fn a_full_send_queue_on_one_link_holds_up_no_other(io: &str) {
 }
 
 fn mangled_packets_do_not_stop_it(io: &str) {
-    let _machine = whole_machine();
     let rig = Rig::new(io, 1, &["tokens = 99999"]);
     let probe = Probe::new(&rig.lab);
     let mut random = rand_pcg::Pcg64::seed_from_u64(1);
@@ -267,7 +257,6 @@ fn mangled_packets_do_not_stop_it(io: &str) {
 
 #[test]
 fn the_host_gets_a_packet_whose_ip_header_is_not_in_the_buffers_first_piece() {
-    let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);
     run(&rig.lab.forwarder, "ip link set lan0 mtu 9000");
     run(&rig.lab.client, "ip link set eth0 mtu 9000");
@@ -287,7 +276,6 @@ fn the_host_gets_a_packet_whose_ip_header_is_not_in_the_buffers_first_piece() {
 
 #[test]
 fn a_dhcp_client_on_the_host_hears_an_offer_and_nothing_else_in_transit() {
-    let _machine = share_machine();
     let rig = Rig::new("packet", 1, &[""]);
     let probe = Probe::new(&rig.lab);
     let listener = Tap::open(&rig.lab.forwarder, "wan0");
@@ -304,7 +292,6 @@ fn a_dhcp_client_on_the_host_hears_an_offer_and_nothing_else_in_transit() {
 
 #[test]
 fn a_super_packet_that_af_packet_cannot_describe_does_not_jam_the_port() {
-    let _machine = share_machine();
     let rig = Rig::new("packet", 2, &[""]);
     let probe = Probe::new(&rig.lab);
     // UDP fragmentation offload, as a virtual machine sends it. A veth would cut it up, so the

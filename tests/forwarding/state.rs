@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::rig::{Rig, eventually, run, share_machine};
+use crate::rig::{Rig, eventually, run};
 use crate::traffic::Traffic;
 
 const SAMPLE: &str = include_str!("../samples/state-1");
@@ -27,7 +27,6 @@ fn used(rig: &Rig) -> u64 {
 
 #[test]
 fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_crash() {
-    let _machine = share_machine();
     let mut rig =
         rig_with_state("packet", "", &["tokens = 4", "tokens = 6\nquota = '1GB'", "tokens = 99"]);
     rig.start();
@@ -63,7 +62,6 @@ fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_cras
 
 #[test]
 fn a_file_of_the_first_format_opens_whole_however_it_was_copied() {
-    let _machine = share_machine();
     let mut rig = rig_with_state("packet", "pin = '10m'", &["quota = '500MB'", "", ""]);
     let routes = "[[route]]\nto = '198.19.1.0/24'\nlinks = 'fibre'\nkey = 'hosts'\n[[route]]\nto = '198.19.2.0/24'\nlinks = 'fibre'\nkey = 'source'\n[[route]]";
     rig.edit("[[route]]", routes);
@@ -102,7 +100,6 @@ fn a_file_of_the_first_format_opens_whole_however_it_was_copied() {
 
 #[test]
 fn a_damaged_file_is_set_aside_with_a_warning() {
-    let _machine = share_machine();
     let mut rig = rig_with_state("packet", "pin = '10m'", &["", "", ""]);
     std::fs::create_dir(rig.path("disk")).unwrap();
     for (content, words) in [
@@ -139,7 +136,6 @@ fn a_damaged_file_is_set_aside_with_a_warning() {
 
 #[test]
 fn a_full_disk_stops_neither_forwarding_nor_the_next_attempt_and_spoils_no_file() {
-    let _machine = share_machine();
     let mut rig = rig_with_state("packet", "", &["tokens = 2", ""]);
     std::fs::create_dir(rig.path("disk")).unwrap();
     let mount =

@@ -11,7 +11,7 @@ use sapor::internals::lab::{Lab, client_address, server_address};
 use sapor::internals::wire::Family;
 
 use crate::craft::{Probe, Tap, sums_to_zero, to_server, with_v4};
-use crate::rig::{share_machine, uninterrupted};
+use crate::rig::uninterrupted;
 
 struct Bench {
     probe: Probe,
@@ -71,7 +71,6 @@ impl Bench {
 
 #[test]
 fn the_kernel_waits_for_the_last_ticket_and_a_lost_one_is_made_good() {
-    let _machine = share_machine();
     let bench = Bench::new(17);
     let packet = to_server(Family::V4, b"");
     let first = bench.waits(&packet);
@@ -84,7 +83,6 @@ fn the_kernel_waits_for_the_last_ticket_and_a_lost_one_is_made_good() {
 
 #[test]
 fn a_flow_that_always_has_a_packet_waiting_is_taken_once_after_100_ms_but_never_tcp() {
-    let _machine = share_machine();
     let bench = Bench::new(17);
     let packet = to_server(Family::V4, b"");
     let mut waiting = bench.waits(&packet);
@@ -113,7 +111,6 @@ fn a_flow_that_always_has_a_packet_waiting_is_taken_once_after_100_ms_but_never_
 
 #[test]
 fn the_header_checksum_stays_right_for_every_checksum() {
-    let _machine = share_machine();
     let bench = Bench::new(17);
     let packet = to_server(Family::V4, b"");
     bench.give_back(bench.waits(&packet), Order::Loose, 0);
@@ -127,7 +124,6 @@ fn the_header_checksum_stays_right_for_every_checksum() {
 
 #[test]
 fn a_super_packet_counts_as_its_segments_and_is_held_to_the_mtu() {
-    let _machine = share_machine();
     let mut bench = Bench::new(6);
     let tcp = |payload: usize| {
         let mut packet = Vec::new();

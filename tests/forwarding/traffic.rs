@@ -4,12 +4,25 @@ use std::collections::BTreeMap;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use sapor::internals::lab::load::{self, Sent};
+use sapor::internals::lab::load::{self, Kind, Planned, Sent};
 use sapor::internals::lab::tap::{ReceiverTap, Record};
 use sapor::internals::lab::{Task, server};
+use sapor::internals::wire::Family;
 
-use crate::overflow::steady;
 use crate::rig::{Rig, eventually};
+
+/// UDP flows of both families that start a millisecond apart and send twenty times a second.
+pub fn steady(count: u32, turns: u32) -> Vec<Planned> {
+    let flow = |number: u32| Planned {
+        kind: Kind::Udp { reply: 0 },
+        family: Family::BOTH[number as usize % 2],
+        start: Duration::from_millis(number.into()),
+        gap: Duration::from_millis(50),
+        turns,
+        payload: 200,
+    };
+    (0..count).map(flow).collect()
+}
 
 /// Each flow sends twenty times a second, for two minutes at most.
 pub struct Traffic {
@@ -36,11 +49,19 @@ impl Traffic {
     /// Starts more flows, and gives how many of them began on each link.
     pub fn add(&mut self, rig: &Rig, flows: u32) -> [usize; 3] {
         let before = self.tap.record().flows_by_link();
-        self.loads.push(load::start_from(&rig.lab, self.flows, steady(flows, 2400)));
-        self.flows += flows as usize;
-        eventually("every flow runs", || self.tap.record().flows.len() == self.flows);
+        let load = self.start_load(rig, steady(flows, 2400));
+        self.loads.push(load);
         let after = self.tap.record().flows_by_link();
         [0, 1, 2].map(|link| after[link] - before[link])
+    }
+
+    /// Starts flows that the caller will stop.
+    pub fn start_load(&mut self, rig: &Rig, flows: Vec<Planned>) -> Task<Sent> {
+        let first = self.flows;
+        self.flows += flows.len();
+        let load = load::start_from(&rig.lab, first, flows);
+        eventually("every flow runs", || self.tap.record().flows.len() == self.flows);
+        load
     }
 
     /// Waits until so many more packets of every flow have arrived.
@@ -79,12 +100,10 @@ impl Traffic {
 
     pub fn finish(self) -> Outcome {
         let sent: u64 = self.loads.into_iter().map(|load| load.stop().unwrap().datagrams).sum();
-        // What has not come within a second is lost.
-        for _ in 0..50 {
-            if self.tap.record().datagrams() < sent {
-                std::thread::sleep(Duration::from_millis(20));
-            }
-        }
+        eventually("the last packet of every flow has arrived", || {
+            let record = self.tap.record();
+            record.flows.values().map(|seen| seen.packets + seen.missing()).sum::<u64>() >= sent
+        });
         let record = self.tap.finish().unwrap();
         Outcome { lost: sent - record.datagrams(), record }
     }

@@ -1,5 +1,6 @@
 //! `sapor verify`.
 
+use std::io::{BufRead, BufReader};
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
@@ -7,13 +8,13 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::commands::{AS_NOBODY, public_copy};
-use crate::rig::{SAPOR, share_machine, text, whole_machine};
+use crate::lists::assert_has_released_fields;
+use crate::rig::{SAPOR, text};
 
-/// Runs a command line, again if the machine was too busy for a verdict.
-fn conclusive(line: &str) -> (Option<i32>, Value) {
-    let run = |_| Command::new("sh").args(["-c", line]).output().unwrap();
+/// Runs a command line ahead of the other tests, as `verify` gives no verdict if it is kept waiting.
+fn with_priority(line: &str) -> (Option<i32>, Value) {
     let Output { status, stdout, stderr } =
-        (0..3).map(run).find(|output| output.status.code() != Some(3)).expect("a quiet machine");
+        Command::new("nice").args(["-n", "-10", "sh", "-c", line]).output().unwrap();
     (status.code(), serde_json::from_slice(&stdout).unwrap_or_else(|_| panic!("{}", text(&stderr))))
 }
 
@@ -33,17 +34,17 @@ fn altered(directory: &std::path::Path, change: &str) -> String {
 
 #[test]
 fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
-    let _machine = whole_machine();
     let directory = tempfile::tempdir().unwrap();
     let sapor = public_copy(directory.path());
     let page = directory.path().join("page.html");
     std::os::unix::fs::chown(directory.path(), Some(65534), None).unwrap();
-    let (code, report) = conclusive(&format!(
+    let (code, report) = with_priority(&format!(
         "{AS_NOBODY} env -i {sapor} verify --json --report {}",
         page.display()
     ));
     assert!(code == Some(0) && report["cases"].as_array().unwrap().len() == 9, "{report:#}");
     let ordered = &report["cases"][0];
+    assert_has_released_fields("verify", &report);
     let [wire, ideal] =
         ["wire_shares", "ideal_shares"].map(|shares| ordered[shares][0].as_f64().unwrap());
     assert!(
@@ -60,11 +61,10 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
 
 #[test]
 fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
-    let _machine = whole_machine();
     let directory = tempfile::tempdir().unwrap();
     let wrong =
         altered(directory.path(), "s/'ordered'/'least-loaded'/; s/'sticky-random'/'ordered'/");
-    let (code, report) = conclusive(&format!(
+    let (code, report) = with_priority(&format!(
         "{SAPOR} verify --time 10s --json --policy ordered,sticky-random,single --forwarder {wrong}"
     ));
     let verdicts: Vec<_> = report["cases"]
@@ -78,19 +78,21 @@ fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
 
 #[test]
 fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
-    let _machine = share_machine();
     let directory = tempfile::tempdir().unwrap();
     let start = || {
         let mut command = Command::new(SAPOR);
         command
             .args(["verify", "--time", "10s", "--policy", "least-loaded"])
             .env("TMPDIR", directory.path());
-        let child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        std::thread::sleep(Duration::from_secs(3));
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut progress =
+            BufReader::new(child.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
+        assert!(progress.any(|line| line.starts_with("sending: ") && !line.contains(" 0%")));
         (Pid::from_child(&child), child)
     };
     let (pid, stalled) = start();
     kill_process(pid, Signal::STOP).unwrap();
+    // The stall itself, of over three times the forwarder's `idle`.
     std::thread::sleep(Duration::from_secs(1));
     kill_process(pid, Signal::CONT).unwrap();
     let output = stalled.wait_with_output().unwrap();

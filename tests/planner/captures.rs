@@ -290,6 +290,7 @@ fn no_damage_makes_the_reader_panic() {
 fn public_captures_give_their_known_counts() {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
     let Ok(index) = std::fs::read_to_string(folder.join("INDEX.tsv")) else {
+        assert!(std::env::var_os("CI").is_none(), "CI needs the captures in {}", folder.display());
         // Straight to the stream, which the test harness does not hide.
         return writeln!(
             std::io::stderr(),

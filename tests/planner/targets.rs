@@ -80,14 +80,20 @@ fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
     let workdir = workdir_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"));
     let plan = workdir.json(&format!("{PLAN} --overflow 10%"));
     assert_eq!(plan["links"][0]["model"], "hayward");
-    // With a cv of 1, 90 flows act as 45 of twice the rate. The budget may leave two flows unused, and
-    // half as much again as the root of the two that end in an interval.
+    // With a cv of 1, 90 flows act as 45 of twice the rate.
     let target = plan["links"][0]["target_percent"].as_f64().unwrap();
     let between = |slots: f64, overflow: f64| {
         (erlang_b(45.0, slots.ceil() as u32)..=erlang_b(45.0, slots as u32)).contains(&overflow)
     };
     assert!(between(target / 2.0, plan["routes"][0]["overflow"].as_f64().unwrap()));
-    assert!(between((target - 2.0 - 1.5 * (0.02 * target).sqrt()) / 2.0, 0.1));
+    // The engine itself meets the goal there, and with a tenth less it does not.
+    let [planned, lower] = [target, 0.9 * target].map(|target| {
+        let links = TWO_LINKS.replace("80%", &format!("{target}%"));
+        workdir.write("sapor.toml", format!("budget.rule = 'paper'\n{links}"));
+        let outcome = workdir.json("simulate sapor.toml --traffic profile.toml --flows 1e5");
+        outcome["flow_blocking"]["mean"].as_f64().unwrap()
+    });
+    assert!(planned <= 0.1 && lower > 0.1, "{planned} and {lower}");
     assert!((0.099..=0.1).contains(&plan["routes"][0]["overflow_at_most"].as_f64().unwrap()));
 }
 

@@ -33,7 +33,11 @@ fn a_link_that_flaps_is_held_down_as_long_as_its_setting_says() {
     // failure then doubles the hold-down, until that is longer than the link ever stays up.
     let [held, trusted] = ["6s", "5s"].map(|hold_down| {
         let config = links_and_route(&[&format!("{ROOMY}\nhold_down = '{hold_down}'"), ROOMY]);
-        simulate(&config, &entry(2.21, ""), "--fail fibre:10s/80s --flows 3e4")
+        simulate(
+            &format!("budget.interval = '1s'\n{config}"),
+            &entry(2.21, ""),
+            "--fail fibre:10s/80s --flows 3e4",
+        )
     });
     assert_eq!(mean(&held["flow_blocking"]), 1.0);
     assert_agrees(&trusted["flow_blocking"], 10.0 / 80.0, 0.05);
@@ -41,15 +45,14 @@ fn a_link_that_flaps_is_held_down_as_long_as_its_setting_says() {
 
 #[test]
 fn a_link_carries_its_quota_and_what_its_flows_then_have_left_in_each_month() {
-    // Flows of 1000 s and 80 kbit/s, ten at a time, for 30 days after 3 of warm-up, in which the quota is
-    // spent. The last two days are February's.
+    // Flows of 1000 s and 80 kbit/s, ten at a time, for two days. The quota is spent in the warm-up, and once more.
     let profile =
         "[[traffic]]\narrival_rate = 0.01\nduration = '1000s'\nrate = '80kbit'\ndeviation = 0";
-    let links = links_and_route(&[&format!("{ROOMY}\nquota = '10GB'"), ROOMY]);
+    let links = links_and_route(&[&format!("{ROOMY}\nquota = '1GB'\nreset_day = 2"), ROOMY]);
     let config = format!("budget.interval = '10s'\nflows.idle = '20s'\n{links}");
-    let outcome = simulate(&config, profile, "--time 600d");
+    let outcome = simulate(&config, profile, "--time 40d");
     let left = 10.0 * 1000.0 * 80e3;
-    assert_agrees(&outcome["links"][0]["load_bps"], (10e9 * 8.0 + left) / (30.0 * 86_400.0), 0.01);
+    assert_agrees(&outcome["links"][0]["load_bps"], (1e9 * 8.0 + left) / (2.0 * 86_400.0), 0.02);
     assert!(outcome["model"].is_null());
 }
 

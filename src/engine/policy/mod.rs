@@ -16,7 +16,6 @@ pub(super) use offer::{LinkSettings, Offer, Policy, Taken};
 
 use crate::config;
 
-
 /// A policy with its own state, for one route.
 pub(super) fn new(policy: config::Policy) -> Box<dyn Policy> {
     match policy {

@@ -9,15 +9,13 @@ mod paths;
 
 use std::ops::{Deref, DerefMut};
 
-use parking_lot::RwLockReadGuard;
 use sapor::internals::lab::Node;
 
-use crate::rig::{Rig, eventually, run, share_machine};
+use crate::rig::{Rig, eventually, run};
 
 /// A Linux router with three uplinks and a default route by each, the first one's best.
 pub struct Router {
     rig: Rig,
-    _machine: RwLockReadGuard<'static, ()>,
 }
 
 /// Runs the commands, which are parted by semicolons.
@@ -35,7 +33,7 @@ fn nft(node: &Node, script: &str) {
 impl Router {
     /// One on which sapor has yet to be started. Each link has NAT, unless its keys say otherwise.
     fn configured(flows: &str, links: &[&str]) -> Self {
-        let router = Self { _machine: share_machine(), rig: Rig::empty() };
+        let router = Self { rig: Rig::empty() };
         let lab = &router.lab;
         lab.forwarder
             .set(&[

@@ -1,7 +1,5 @@
 //! Living with the firewall and whatever else looks after the router.
 
-use std::time::Duration;
-
 use rustix::process::Signal;
 use sapor::internals::lab::client_address;
 use sapor::internals::wire::Family;
@@ -53,9 +51,12 @@ fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
     router.start();
     let calls = router.calls(2);
     let installed = router.routing();
-    for flush in [
-        "nft flush table inet sapor",
-        "nft flush ruleset; ip rule del priority 32000 table 27002; ip route flush table 27002",
+    for (times, flush) in [
+        (1, "nft flush table inet sapor"),
+        (
+            2,
+            "nft flush ruleset; ip rule del priority 32000 table 27002; ip route flush table 27002",
+        ),
     ] {
         router.frozen(|| run_all(&router.lab.forwarder, flush));
         eventually("all is back", || {
@@ -69,7 +70,7 @@ fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
         });
         assert_alive(&calls);
         eventually("it chooses links again", || by_link(&router.calls(2)) == [0, 2, 0]);
-        assert!(router.log().contains("is being put back"));
+        assert_eq!(router.log().matches("is being put back").count(), times);
     }
 }
 
@@ -105,8 +106,16 @@ fn rules_that_restore_whole_marks_misroute_nothing() {
         add chain inet house own { type route hook output priority mangle ; }
         add rule inet house own meta mark set ct mark",
     );
-    // Long enough to miss the heartbeat.
-    std::thread::sleep(Duration::from_millis(2500));
+    let time_left = || {
+        let set = run(&router.lab.forwarder, "nft list set inet sapor alive");
+        let words = set.split_whitespace().skip_while(|&word| word != "expires");
+        words.map(humantime::parse_duration).find_map(Result::ok).unwrap_or_default()
+    };
+    let mut before = time_left();
+    eventually("a heartbeat has passed them", || {
+        let left = time_left();
+        std::mem::replace(&mut before, left) < left
+    });
     let calls = router.calls(2);
     assert_eq!(by_link(&calls), [0, 2, 0]);
     assert_alive(&calls);

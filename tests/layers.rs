@@ -1,4 +1,4 @@
-//! Imports run downward only. `docs/architecture.md` shows the floors.
+//! Imports run downward only. `docs/internals/architecture.md` shows the floors.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};

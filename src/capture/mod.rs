@@ -1,4 +1,4 @@
-//! Reading captures and traces as they really come. `docs/inputs.md` says what is accepted.
+//! Reading captures and traces as they really come. `docs/reference/inputs.md` says what is accepted.
 
 mod clock;
 mod container;

@@ -14,7 +14,7 @@ pub enum Io {
     Kernel,
 }
 
-/// How a link's measurements become its budget. `docs/budgets.md` gives both rules.
+/// How a link's measurements become its budget. `docs/reference/budgets.md` gives both rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Rule {

@@ -1,5 +1,5 @@
 //! Validated settings. A [`Config`] can only be made by reading a file that passed every check
-//! that needs no host; `docs/configuration.md` describes the keys.
+//! that needs no host; `docs/reference/configuration.md` describes the keys.
 
 mod changes;
 mod choices;

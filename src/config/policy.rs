@@ -1,6 +1,6 @@
 //! The policies that a route can name.
 
-/// How a new flow's link is chosen. `docs/policies.md` compares them.
+/// How a new flow's link is chosen. `docs/reference/policies.md` compares them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Policy {

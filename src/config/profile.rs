@@ -1,5 +1,5 @@
 //! A traffic profile: what `sapor measure` writes, a person can type, and `sapor plan targets` reads.
-//! `docs/inputs.md` describes the keys.
+//! `docs/reference/inputs.md` describes the keys.
 
 use std::fmt;
 

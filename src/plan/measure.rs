@@ -84,7 +84,7 @@ impl Rules {
     }
 }
 
-/// What a capture holds. `docs/planning.md` describes each field of `sapor measure --json`.
+/// What a capture holds. `docs/guides/planning.md` describes each field of `sapor measure --json`.
 #[derive(Debug, Default, Serialize)]
 #[allow(missing_docs)]
 pub struct Measurement {

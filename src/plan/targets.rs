@@ -34,7 +34,7 @@ pub struct Goals {
     pub overflow: Option<f64>,
 }
 
-/// `docs/planning.md` describes each field of `sapor plan targets --json`.
+/// `docs/guides/planning.md` describes each field of `sapor plan targets --json`.
 #[derive(Debug, Serialize)]
 #[allow(missing_docs)]
 pub struct Plan {

@@ -4,7 +4,7 @@ use crate::config::LinkId;
 use crate::engine::Verdict;
 use crate::sync::{AtomicU64, Ordering::Relaxed};
 
-/// Why a packet was not forwarded. `docs/commands.md` explains each by its [`Reason::name`].
+/// Why a packet was not forwarded. `docs/reference/commands.md` explains each by its [`Reason::name`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Reason {

@@ -1,5 +1,5 @@
 //! What replications count, and the estimates made from them. The field names are those of
-//! `sapor simulate --json`, which `docs/simulation.md` describes.
+//! `sapor simulate --json`, which `docs/reference/simulation.md` describes.
 
 use serde::Serialize;
 

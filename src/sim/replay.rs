@@ -15,7 +15,7 @@ use crate::plan::measure::Sides;
 /// The history is kept in at most this many steps, which double in length as it grows.
 const MAX_STEPS: usize = 1000;
 
-/// `docs/simulation.md` describes each field of `sapor replay --json`.
+/// `docs/reference/simulation.md` describes each field of `sapor replay --json`.
 #[derive(Debug, Default, Serialize)]
 #[allow(missing_docs)]
 pub struct Replay {

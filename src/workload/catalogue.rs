@@ -1,4 +1,4 @@
-//! The named workloads. `docs/workloads.md` describes each.
+//! The named workloads. `docs/reference/workloads.md` describes each.
 
 use std::time::Duration;
 

@@ -45,7 +45,7 @@ impl Record {
     }
 }
 
-/// One run's cost and service. `docs/workloads.md` describes each field, as `sapor demo --json` names it.
+/// One run's cost and service. `docs/reference/workloads.md` describes each field, as `sapor demo --json` names it.
 #[derive(Clone, Debug, Serialize)]
 #[allow(missing_docs)]
 pub struct Score {

@@ -131,7 +131,7 @@ fn metrics_are_off_until_configured_then_on_loopback_and_pass_promtool() {
     ] {
         assert!(body.lines().any(|own| own == line), "{line} is not in\n{body}");
     }
-    let manual = include_str!("../../docs/metrics.md");
+    let manual = include_str!("../../docs/reference/metrics.md");
     for name in body.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
         assert!(manual.contains(&format!("`{name}`")), "{name} is not documented");
     }

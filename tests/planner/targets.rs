@@ -250,7 +250,7 @@ fn a_wrong_profile_gets_its_line_and_a_hint() {
 
 #[test]
 fn the_documented_profile_of_the_first_format_opens() {
-    let page = include_str!("../../docs/inputs.md");
+    let page = include_str!("../../docs/reference/inputs.md");
     let profile = page.split("```toml").nth(1).unwrap().split("```").next().unwrap();
     assert!(profile.contains("version = 1"));
     assert_near(

@@ -36,7 +36,7 @@ pub struct Filter {
     pub limit: Option<usize>,
 }
 
-/// One flow. `docs/commands.md` describes each field.
+/// One flow. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct FlowReport {

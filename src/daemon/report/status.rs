@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Change;
 use crate::engine::live::{Direction, Limit};
 
-/// The whole forwarder. `docs/commands.md` describes each field.
+/// The whole forwarder. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct Status {
@@ -34,7 +34,7 @@ pub struct Status {
     pub drops: BTreeMap<String, u64>,
 }
 
-/// One link. `docs/commands.md` describes each field.
+/// One link. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct LinkReport {
@@ -72,7 +72,7 @@ pub struct LinkReport {
     pub next_reset: NaiveDate,
 }
 
-/// Why a link that is up has no free token. `docs/commands.md` lists the causes.
+/// Why a link that is up has no free token. `docs/reference/commands.md` lists the causes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct Full {
@@ -80,7 +80,7 @@ pub struct Full {
     pub download: bool,
 }
 
-/// One route that has been offered flows. `docs/commands.md` describes each field.
+/// One route that has been offered flows. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct RouteReport {

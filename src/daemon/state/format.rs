@@ -1,5 +1,5 @@
 //! The state file: lines of JSON, between a heading with the version and a checksum of all before it.
-//! `docs/operations.md` describes it, and `tests/samples/` has a file of each version.
+//! `docs/guides/operations.md` describes it, and `tests/samples/` has a file of each version.
 
 use std::borrow::Cow;
 use std::io::{self, BufRead, Read, Write};

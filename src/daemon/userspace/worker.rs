@@ -108,7 +108,8 @@ impl Workers {
     }
 }
 
-/// One worker's life: batches for as long as there are any, and then sleep.
+/// One worker's life: batches for as long as there are any, and then sleep. Spinning first would cost
+/// CPU and gain nothing, and a higher priority would cost latency for a tenth more TCP throughput.
 fn forward(
     number: usize,
     mut router: Router,

@@ -3,7 +3,7 @@
 //!
 //! Time scales are split as Grossglauser and Tse propose for measurement-based admission: the headroom
 //! above the target absorbs what is fast, and admission follows what is slow. No constant is a rate, so
-//! the rule is the same at every speed. `docs/budgets.md` has what other values of the constants do.
+//! the rule is the same at every speed. `docs/reference/budgets.md` has what other values of the constants do.
 
 use super::interval::Interval;
 

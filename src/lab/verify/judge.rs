@@ -40,7 +40,7 @@ pub(super) struct Observed {
     pub overrun: u64,
 }
 
-/// One case. `docs/simulation.md` describes each field.
+/// One case. `docs/reference/simulation.md` describes each field.
 #[derive(Debug, Serialize)]
 #[allow(missing_docs)]
 pub struct Finding {

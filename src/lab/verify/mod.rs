@@ -1,5 +1,5 @@
 //! Do real packets, the simulator and the models agree? Each case runs in a lab of its own, all at
-//! once, and is judged by what its server saw. `docs/simulation.md` states each check.
+//! once, and is judged by what its server saw. `docs/reference/simulation.md` states each check.
 
 mod cases;
 mod ideal;

@@ -58,7 +58,12 @@ fn every_example_in_the_project_is_valid() {
     ] {
         Config::load(top.join(sample)).unwrap();
     }
-    for page in ["README.md", "docs/reference/configuration.md", "docs/guides/gateway.md", "docs/guides/planning.md"] {
+    for page in [
+        "README.md",
+        "docs/reference/configuration.md",
+        "docs/guides/gateway.md",
+        "docs/guides/planning.md",
+    ] {
         let text = std::fs::read_to_string(top.join(page)).unwrap();
         let example = text.split("```toml").nth(1).unwrap().split("```").next().unwrap();
         example.parse::<Config>().unwrap_or_else(|error| panic!("{page}: {error}"));

@@ -113,13 +113,13 @@ impl Controller {
         reload::ensure_same_keys(&self.config, &plan.config).map(|()| plan)
     }
 
-    /// When the engine next ticks. Expiry counts on ticks at the multiples of the interval.
+    /// When the next tick is due. Expiry counts on ticks at the multiples of the interval.
     pub fn next_tick(&self) -> Duration {
         let interval = self.config.budget().interval.as_millis() as u64;
         Duration::from_millis((self.last_tick.as_millis() as u64 / interval + 1) * interval)
     }
 
-    /// When [`Controller::handle_timeout`] next has something to do.
+    /// When [`Controller::tick`] or [`Controller::handle_timeout`] next has something to do.
     pub fn deadline(&self) -> Duration {
         let links = self.links.iter().zip(self.config.links());
         let of_links = links.filter_map(|(control, link)| control.deadline(link, self.now));
@@ -130,19 +130,18 @@ impl Controller {
         self.config.forwarder().state.is_some().then_some(self.next_save)
     }
 
-    /// Does whatever is due. If the engine ticks, `observer` is told of each flow that it measures.
-    pub fn handle_timeout(
-        &mut self,
-        now: Duration,
-        observer: Option<&mut dyn FnMut(FlowRecord)>,
-    ) -> Vec<Action> {
+    /// Ticks the engine and counts the quotas. `observer` is told of each flow that is measured. With many
+    /// flows this takes a while, so probes are left to [`Controller::handle_timeout`], which should follow.
+    pub fn tick(&mut self, now: Duration, observer: Option<&mut dyn FnMut(FlowRecord)>) {
+        self.last_tick = now;
+        self.engine.tick(now, observer);
+        self.count_quotas();
+    }
+
+    /// Does whatever else is due.
+    pub fn handle_timeout(&mut self, now: Duration) -> Vec<Action> {
         let mut actions = Vec::new();
         self.now = now;
-        if now >= self.next_tick() {
-            self.last_tick = now;
-            self.engine.tick(now, observer);
-            self.count_quotas();
-        }
         for (id, link) in self.config.numbered_links() {
             self.links[id.index()].probe(id, link, now, &mut actions);
         }

@@ -1,7 +1,7 @@
 //! Joins the controller to the machine: turns what the kernel, the clock and clients say into events, and
 //! carries out the actions that come back. It decides nothing.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -106,17 +106,17 @@ impl Supervisor {
         self.clock.instant(self.controller.deadline())
     }
 
-    /// What says when [`Supervisor::on_wakeup`] has.
+    /// It is notified when [`Supervisor::on_wakeup`] has work.
     pub fn wakeup(&self) -> Arc<Notify> {
         self.wakeup.clone()
     }
 
-    /// What is readable when [`Supervisor::on_netlink`] has.
+    /// It is readable when [`Supervisor::on_netlink`] has work.
     pub fn netlink_socket(&self) -> BorrowedFd<'_> {
-        std::os::fd::AsFd::as_fd(&self.watch)
+        self.watch.as_fd()
     }
 
-    /// What is readable when [`Supervisor::on_echo_reply`] has.
+    /// One is readable when [`Supervisor::on_echo_reply`] has work.
     pub fn echo_sockets(&self) -> [Option<BorrowedFd<'_>>; 2] {
         self.echoes.sockets()
     }
@@ -125,15 +125,15 @@ impl Supervisor {
         let now = self.clock.now();
         if now >= self.controller.next_tick() {
             self.plane.read_counters(&self.watch)?;
+            self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
+            self.observer.turn(now);
             self.handle(Event::Date(today()))?;
             let max_flows = self.controller.config().flows().max;
             self.table_full_log.update(now, max_flows, || self.plane.work().untracked);
         }
         // An answer that waited for this thread is not lost.
         self.on_echo_reply()?;
-        let mut observe = |record| self.observer.add(record);
-        let actions = self.controller.handle_timeout(now, Some(&mut observe));
-        self.observer.turn(now);
+        let actions = self.controller.handle_timeout(self.clock.now());
         self.carry_out(actions)
     }
 

@@ -86,7 +86,8 @@ impl Forwarder {
 
     /// Runs a tick that is due, and says whether a link's state has changed. Carriers change only then.
     pub fn tick(&mut self, now: Duration) -> bool {
-        let mut actions = self.controller.handle_timeout(now, None);
+        self.controller.tick(now, None);
+        let mut actions = self.controller.handle_timeout(now);
         let day = now.as_secs() / SECONDS_A_DAY;
         if std::mem::replace(&mut self.day, day) != day {
             actions.extend(self.controller.handle(now, Event::Date(FIRST_DAY + Days::new(day))));

@@ -112,7 +112,10 @@ impl Network {
                 let (_, answer) = self.answers.remove(place);
                 self.handle(Event::ProbeAnswer(answer));
             } else {
-                let actions = self.controller.handle_timeout(self.time(), None);
+                if self.time() >= self.controller.next_tick() {
+                    self.controller.tick(self.time(), None);
+                }
+                let actions = self.controller.handle_timeout(self.time());
                 self.carry_out(actions);
                 assert!(self.controller.deadline() > self.time(), "it would never sleep");
             }

@@ -167,7 +167,8 @@ fn nonsense_is_refused_with_the_limit() {
 fn the_figures_in_the_docs_are_what_their_commands_draw() {
     let top = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let workdir = Workdir::new();
-    let page = std::fs::read_to_string(top.join("docs/internals/figures.md")).unwrap().replace("\\\n", "");
+    let page =
+        std::fs::read_to_string(top.join("docs/internals/figures.md")).unwrap().replace("\\\n", "");
     let commands: Vec<&str> = page.lines().filter_map(|line| line.strip_prefix("sapor ")).collect();
     assert_eq!(commands.len(), page.matches("![").count());
     for command in commands {

@@ -14,13 +14,13 @@ pub(super) struct Evictor {
 }
 
 /// A connection to be ended, with its flow if a host inside may be waiting on it.
-pub(super) struct Notice(Handle, Option<Flow>);
+pub(super) struct Eviction(Handle, Option<Flow>);
 
 fn awaited(map: &Map, Connection { flow, is_open_tcp, .. }: &Connection<'_>) -> Option<Flow> {
     (*is_open_tcp && map.place(flow.source().ip()) == Some(Place::Inside)).then_some(*flow)
 }
 
-impl Notice {
+impl Eviction {
     pub fn new(map: &Map, connection: &Connection<'_>) -> Self {
         Self(connection.handle(), awaited(map, connection))
     }
@@ -31,7 +31,7 @@ impl Evictor {
         Ok(Self { conntrack: Conntrack::open()?, stray_acks: StrayAcks::open(mask)? })
     }
 
-    pub fn one(&self, Notice(handle, flow): Notice) -> io::Result<()> {
+    pub fn one(&self, Eviction(handle, flow): Eviction) -> io::Result<()> {
         self.conntrack.remove(handle)?;
         flow.iter().for_each(|flow| self.stray_acks.send(flow));
         Ok(())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::evict::{Evictor, Notice};
+use super::evict::{Eviction, Evictor};
 use super::map::{Map, Place};
 use super::shared::{Mix, Shared};
 use crate::config::MAX_LINKS;
@@ -89,14 +89,14 @@ impl ConntrackReader {
                 *young += if is_young { bytes.into() } else { 0 };
                 *all += u64::from(bytes);
             }
-            evicted.extend((fate == Fate::Evicted).then(|| Notice::new(&map, &connection)));
+            evicted.extend((fate == Fate::Evicted).then(|| Eviction::new(&map, &connection)));
         })?;
         *shared.mixes.lock() = mixes;
         before.clear();
         self.known.swap(0, 1);
         // After a change, the engine may have judged by rules or marks that no longer hold.
         evicted.retain(|_| Arc::ptr_eq(&map, &shared.map.read()));
-        evicted.into_iter().try_for_each(|notice| self.evictor.one(notice))
+        evicted.into_iter().try_for_each(|eviction| self.evictor.one(eviction))
     }
 }
 

@@ -13,9 +13,9 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 /// The links' next hops that were asked for and are not known: since when, until that is logged.
 #[derive(Default)]
-pub(super) struct Unanswered(HashMap<Hop, Option<Instant>>);
+pub(super) struct UnresolvedHops(HashMap<Hop, Option<Instant>>);
 
-impl Unanswered {
+impl UnresolvedHops {
     /// Gives whether any became known at once.
     pub fn resolve(
         &mut self,

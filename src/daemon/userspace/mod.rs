@@ -25,7 +25,7 @@ use crate::host::{Changes, Host, Watch};
 use crate::io::offload::Table;
 use crate::io::{Counters, Port, Sockets};
 use crate::router::{Drops, Heavy, HeavyHitters, Requests, Router, Topology, View};
-use hops::Unanswered;
+use hops::UnresolvedHops;
 use offload::Offloader;
 use ports::{Claim, Ports};
 use worker::Workers;
@@ -42,7 +42,7 @@ pub(super) struct Userspace {
     offloader: Option<Offloader>,
     requests: Arc<Requests>,
     heavy_flows: Arc<Requests<Heavy>>,
-    unanswered: Unanswered,
+    unresolved: UnresolvedHops,
     counters: Arc<Counters>,
     drops: Vec<Arc<Drops>>,
 }
@@ -101,7 +101,7 @@ impl Opening {
             offloader,
             requests,
             heavy_flows,
-            unanswered: Unanswered::default(),
+            unresolved: UnresolvedHops::default(),
             counters,
             drops,
         }
@@ -165,7 +165,7 @@ impl Userspace {
         drop(closed);
         let hops =
             topology.link_hops().map(|(_, hop)| hop).filter(|hop| topology.is_running(hop.port));
-        if self.unanswered.resolve(&topology, watch, hops) {
+        if self.unresolved.resolve(&topology, watch, hops) {
             self.publish(topology.clone(), watch)
         } else {
             Ok(())
@@ -234,7 +234,7 @@ impl DataPlane for Userspace {
     fn handle_requests(&mut self, watch: &mut Watch) -> Result<()> {
         self.workers.threads.ensure_all_running()?;
         let topology = self.workers.view().topology.clone();
-        if self.unanswered.resolve(&topology, watch, self.requests.take()) {
+        if self.unresolved.resolve(&topology, watch, self.requests.take()) {
             self.publish(topology, watch)?;
         }
         let heavy_flows = self.heavy_flows.clone();
@@ -245,7 +245,7 @@ impl DataPlane for Userspace {
     }
 
     fn read_counters(&mut self, watch: &Watch) -> Result<()> {
-        self.unanswered.report(&self.config, &self.workers.view().topology, watch);
+        self.unresolved.report(&self.config, &self.workers.view().topology, watch);
         self.with_offloader(Offloader::read_counters)
     }
 

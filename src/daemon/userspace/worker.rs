@@ -24,23 +24,23 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// The threads. Dropping this stops them.
 pub(super) struct Workers {
     pub threads: Threads,
-    setting: Arc<ArcSwap<Setting>>,
+    setup: Arc<ArcSwap<WorkerSetup>>,
     /// Those that have yet to be started.
     parts: Vec<(Router, Box<dyn BackEnd>)>,
 }
 
 /// What a worker takes on between two batches, all at once.
-struct Setting {
+struct WorkerSetup {
     view: Arc<View>,
     rules: RuleSet,
-    /// One for each worker, or none. No other setting is published until they have been taken.
-    parcels: Vec<ArrayQueue<Parcel>>,
+    /// One for each worker, or none. No other setup is published until they have been taken.
+    port_changes: Vec<ArrayQueue<PortChanges>>,
 }
 
-struct Parcel {
+struct PortChanges {
     opened: Vec<(Port, Sockets)>,
     closing: Vec<Port>,
-    receipt: Sender<Vec<Sockets>>,
+    reply: Sender<Vec<Sockets>>,
 }
 
 impl Workers {
@@ -50,31 +50,31 @@ impl Workers {
         rules: RuleSet,
         wakeup: Arc<Notify>,
     ) -> Self {
-        let setting = ArcSwap::from_pointee(Setting { view, rules, parcels: Vec::new() });
-        Self { threads: Threads::new(wakeup), setting: Arc::new(setting), parts }
+        let setup = ArcSwap::from_pointee(WorkerSetup { view, rules, port_changes: Vec::new() });
+        Self { threads: Threads::new(wakeup), setup: Arc::new(setup), parts }
     }
 
     pub fn spawn(&mut self, clock: Clock) -> io::Result<()> {
         for (number, (router, back_end)) in self.parts.drain(..).enumerate() {
-            let setting = self.setting.clone();
+            let setup = self.setup.clone();
             self.threads.spawn(format!("worker-{number}"), move |thread| {
-                forward(number, router, back_end, &setting, thread, clock)
+                forward(number, router, back_end, &setup, thread, clock)
             })?;
         }
         Ok(())
     }
 
     pub fn view(&self) -> Arc<View> {
-        self.setting.load().view.clone()
+        self.setup.load().view.clone()
     }
 
     pub fn publish(&self, view: View) {
         self.set(view, None, Vec::new());
     }
 
-    fn set(&self, view: View, rules: Option<RuleSet>, parcels: Vec<ArrayQueue<Parcel>>) {
-        let rules = rules.unwrap_or_else(|| self.setting.load().rules.clone());
-        self.setting.store(Arc::new(Setting { view: Arc::new(view), rules, parcels }));
+    fn set(&self, view: View, rules: Option<RuleSet>, port_changes: Vec<ArrayQueue<PortChanges>>) {
+        let rules = rules.unwrap_or_else(|| self.setup.load().rules.clone());
+        self.setup.store(Arc::new(WorkerSetup { view: Arc::new(view), rules, port_changes }));
         self.threads.wake();
     }
 
@@ -89,21 +89,25 @@ impl Workers {
     ) -> Result<Vec<Sockets>> {
         let is_plain = rules.is_none() && opened.is_empty() && closing.is_empty();
         let count = if is_plain { 0 } else { self.threads.size() };
-        let (receipt, receipts) = channel::unbounded();
+        let (reply, replies) = channel::unbounded();
         let mut opened: Vec<_> =
             opened.into_iter().map(|(port, sockets)| (port, sockets.into_iter())).collect();
-        let parcel = |_| {
+        let for_a_worker = |_| {
             let opened = opened
                 .iter_mut()
                 .filter_map(|(port, sockets)| Some((*port, sockets.next()?)))
                 .collect();
-            let tray = ArrayQueue::new(1);
-            tray.force_push(Parcel { opened, closing: closing.to_vec(), receipt: receipt.clone() });
-            tray
+            let slot = ArrayQueue::new(1);
+            slot.force_push(PortChanges {
+                opened,
+                closing: closing.to_vec(),
+                reply: reply.clone(),
+            });
+            slot
         };
-        self.set(view, rules, (0..count).map(parcel).collect());
+        self.set(view, rules, (0..count).map(for_a_worker).collect());
         let closed: Result<Vec<_>, _> =
-            (0..count).map(|_| receipts.recv_timeout(PATIENCE)).collect();
+            (0..count).map(|_| replies.recv_timeout(PATIENCE)).collect();
         Ok(closed.context("a worker does not respond")?.into_iter().flatten().collect())
     }
 }
@@ -114,30 +118,30 @@ fn forward(
     number: usize,
     mut router: Router,
     mut back_end: Box<dyn BackEnd>,
-    setting: &ArcSwap<Setting>,
+    setup: &ArcSwap<WorkerSetup>,
     thread: &ThreadHandle,
     clock: Clock,
 ) -> io::Result<()> {
-    let mut settings = Cache::new(setting);
+    let mut setups = Cache::new(setup);
     let mut outbox = Outbox::default();
-    let mut taken: Option<Arc<Setting>> = None;
+    let mut taken: Option<Arc<WorkerSetup>> = None;
     let mut tend_at = Duration::ZERO;
     while thread.should_run() {
-        let setting = settings.load();
+        let setup = setups.load();
         let now = clock.now();
-        if taken.as_ref().is_none_or(|taken| !Arc::ptr_eq(taken, setting)) {
-            router.set_view(setting.view.clone(), &setting.rules, now, &mut outbox);
-            if let Some(Parcel { opened, closing, receipt }) =
-                setting.parcels.get(number).and_then(ArrayQueue::pop)
+        if taken.as_ref().is_none_or(|taken| !Arc::ptr_eq(taken, setup)) {
+            router.set_view(setup.view.clone(), &setup.rules, now, &mut outbox);
+            if let Some(PortChanges { opened, closing, reply }) =
+                setup.port_changes.get(number).and_then(ArrayQueue::pop)
             {
                 opened.into_iter().for_each(|(port, sockets)| back_end.add_port(port, sockets));
                 // If no one waits for them any more, the process is ending.
-                let _ = receipt.send(
+                let _ = reply.send(
                     closing.into_iter().filter_map(|port| back_end.remove_port(port)).collect(),
                 );
             }
             back_end.send(&mut outbox);
-            taken = Some(setting.clone());
+            taken = Some(setup.clone());
         }
         if now >= tend_at {
             tend_at = now + TEND_EVERY;

@@ -1,4 +1,4 @@
-//! Policies: the choice of a link for a new flow. Each is one file; `docs/reference/policies.md` shows how to
+//! Policies: the choice of a link for a new flow. Each is one file; `docs/internals/architecture.md` shows how to
 //! add one.
 //!
 //! A policy runs on the packet path of any worker, so it may not lock, allocate or read a clock.

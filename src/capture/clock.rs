@@ -93,8 +93,8 @@ impl Clock {
         let (last_run, last) = self.last.unwrap_or((run, time));
         let gap = Duration::from_nanos((time - last).clamp(0, u64::MAX.into()) as u64);
         if run != last_run {
-            self.restarts = self.restarts + 1;
-            self.now = self.now + self.pause;
+            self.restarts += 1;
+            self.now += self.pause;
             self.last = Some((run, time));
             return Some(Packet { time: self.now, ..packet });
         }

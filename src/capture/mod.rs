@@ -68,13 +68,13 @@ pub fn read(
     };
     let outcome = container::read(&mut bytes, &mut |record| {
         totals.packets += 1;
-        timeless = timeless + u64::from(record.time.is_none());
+        timeless += u64::from(record.time.is_none());
         unix_nanos = record.time.unwrap_or(unix_nanos);
         match frame::content(record.link_type, record.bytes, record.snapped) {
             Content::Ip(header) => {
                 let bytes = header.length.try_into().unwrap_or(u32::MAX);
-                totals.ip_packets = totals.ip_packets + 1;
-                totals.ip_bytes = totals.ip_bytes + u64::from(bytes);
+                totals.ip_packets += 1;
+                totals.ip_bytes += u64::from(bytes);
                 let packet = Packet {
                     time: Duration::ZERO,
                     unix_nanos,
@@ -85,8 +85,8 @@ pub fn read(
                 return clock.push(packet).map_or(Ok(()), |packet| deliver(packet, &mut totals));
             }
             Content::Nameless(length) => {
-                totals.ip_packets = totals.ip_packets + 1;
-                totals.ip_bytes = totals.ip_bytes + length as u64;
+                totals.ip_packets += 1;
+                totals.ip_bytes += length as u64;
                 broken += 1;
             }
             Content::BadIp => broken += 1,

@@ -92,7 +92,7 @@ impl<'a> Table<'a> {
             rows.iter().map(|row| shape(row)).enumerate().filter(|(_, shape)| shape.contains(&true))
         {
             let (count, last) = shapes.entry(shape).or_default();
-            *count = *count + 1;
+            *count += 1;
             *last = at;
         }
         let (common, _) = shapes.into_iter().max_by_key(|&(_, rank)| rank)?;
@@ -269,7 +269,7 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
             row.get(column).filter(|_| whole).and_then(|cell| numbers::read(cell, decimal))
         else {
             stray = stray.or(Some((number, line)));
-            strays = strays + 1;
+            strays += 1;
             continue;
         };
         if let Some((number, line)) = stray {

@@ -98,11 +98,11 @@ impl Queues {
             finite.lost += queue - finite.queue;
             finite.beyond += f64::from(self.infinite > finite.size);
         }
-        self.slots = self.slots + 1.0;
-        self.arrived = self.arrived + arrivals;
+        self.slots += 1.0;
+        self.arrived += arrivals;
         self.least = self.least.min(arrivals);
-        self.bursts = self.bursts + f64::from(growth > 0.0);
-        self.excess = self.excess + growth.max(0.0);
+        self.bursts += f64::from(growth > 0.0);
+        self.excess += growth.max(0.0);
         Ok(())
     }
 
@@ -116,7 +116,7 @@ impl Queues {
                 finite.beyond += slots_above(finite.size, self.infinite, self.service, slots);
             }
             self.infinite = (self.infinite - served).max(0.0);
-            self.slots = self.slots + slots;
+            self.slots += slots;
             self.least = 0.0;
         }
     }

@@ -77,8 +77,8 @@ impl Queue {
             let mut count = 0;
             let mut lost = 0.0;
             while next < slot as f64 {
-                count = count + 1;
-                lost = lost + f64::from(self.arrive(next));
+                count += 1;
+                lost += f64::from(self.arrive(next));
                 next += self.draw(rate);
             }
             if let Some(before) = before.replace(count) {
@@ -99,9 +99,9 @@ struct Losses {
 
 impl Losses {
     fn add(&mut self, lost: f64) {
-        self.slots = self.slots + 1.0;
-        self.sum = self.sum + lost;
-        self.squares = self.squares + lost * lost;
+        self.slots += 1.0;
+        self.sum += lost;
+        self.squares += lost * lost;
     }
 
     /// The sum of squares about the mean; or about zero, where too few slots would understate that.
@@ -183,7 +183,7 @@ impl Patterns {
     pub fn silence(&mut self, slots: u64) {
         if slots > 0 {
             self.before = 0;
-            self.slots = self.slots + slots;
+            self.slots += slots;
         }
     }
 

@@ -153,7 +153,7 @@ impl Meter<'_> {
             self.fragments.flow_of(&packet.flow, packet.fragment)
         };
         let Some(key) = self.rules.key(&flow) else {
-            self.elsewhere = self.elsewhere + 1;
+            self.elsewhere += 1;
             self.example = flow;
             return;
         };
@@ -161,8 +161,8 @@ impl Meter<'_> {
         let idle = self.rules.idle;
         if let Some(known) = self.active.get_mut(&key).filter(|known| now - known.last <= idle) {
             known.last = now;
-            known.packets = known.packets + 1;
-            known.bytes = known.bytes + u64::from(packet.bytes);
+            known.packets += 1;
+            known.bytes += u64::from(packet.bytes);
             return self.timeline.add(packet, false);
         }
         self.timeline.add(packet, true);

@@ -112,9 +112,9 @@ fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)], lagging: bool) -> 
         for &(demand, share, burstiness) in streams {
             let own = size(demand).0 * share;
             let grain = size(demand).1;
-            mean = mean + own;
-            poisson = poisson + own * grain;
-            extra = extra + burstiness * own * own;
+            mean += own;
+            poisson += own * grain;
+            extra += burstiness * own * own;
         }
         let grain = poisson / mean;
         let offered = Moments { mean: mean / grain, variance: (poisson + extra) / (grain * grain) };

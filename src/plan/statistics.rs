@@ -63,8 +63,8 @@ impl Statistics {
     /// Adds what a flow carried, in all of its life or in a part.
     pub fn add(&mut self, bits: f64, seconds: f64) {
         let rate = bits / seconds;
-        self.bits = self.bits + bits;
-        self.seconds = self.seconds + seconds;
+        self.bits += bits;
+        self.seconds += seconds;
         let off = rate - self.mean;
         self.mean += off * seconds / self.seconds;
         self.squares += seconds * off * (rate - self.mean);

@@ -41,8 +41,8 @@ impl Tallies {
 
     pub fn offered(&mut self, route: usize, fate: Fate, bits: f64) {
         let [flows, sum] = &mut self.routes[route][fate as usize];
-        *flows = *flows + 1.0;
-        *sum = *sum + bits;
+        *flows += 1.0;
+        *sum += bits;
     }
 
     /// The flows or the bits of some routes whose fate was `from` or worse.

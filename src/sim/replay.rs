@@ -65,8 +65,8 @@ impl Carried {
         let is_above =
             |bytes: u64| self.target_bps.is_some_and(|target| bytes as f64 * 8.0 > target);
         self.seconds_above_target += u64::from(is_above(before + bytes) && !is_above(before));
-        self.packets = self.packets + 1;
-        self.bytes = self.bytes + bytes;
+        self.packets += 1;
+        self.bytes += bytes;
         self.second = (second, before + bytes);
         self.peak_bps = self.peak_bps.max(8 * (before + bytes));
     }
@@ -86,7 +86,7 @@ impl Replay {
                     .map(|link| [0, 1].map(|way| pair.iter().map(|step| step[link][way]).sum()))
                     .collect()
             };
-            *length = *length * 2;
+            *length *= 2;
             *steps = steps.chunks(2).map(join).collect();
         }
         let step = (second / *length) as usize;

@@ -128,8 +128,8 @@ fn carried_shares(rule: &str, seed: u64, download: bool, at_once: bool) -> [f64;
         while next_arrival <= now {
             let bytes = common::exponential(&mut random, 625.0);
             flows.push((flow(count), now, now + common::exponential(&mut random, 5.0), bytes));
-            next_arrival = next_arrival + common::exponential(&mut random, 1.0 / 80.0);
-            count = count + 1;
+            next_arrival += common::exponential(&mut random, 1.0 / 80.0);
+            count += 1;
         }
         flows.retain(|&(_, _, end, _)| now < end);
         for &(flow, start, _, bytes) in

@@ -51,8 +51,8 @@ fn gamma_blocking_is_a_plain_sum_for_exponential_rates() {
         let mut all = 0.0;
         for (flows, exactly) in flows.iter().zip(&exactly).rev() {
             at_least += exactly;
-            blocked = blocked + flows * exactly;
-            all = all + flows * at_least;
+            blocked += flows * exactly;
+            all += flows * at_least;
         }
         let (offered, slots, cv) = traffic(offered, slots, 1.0);
         assert_close(&[Model::GammaFlows.blocking(offered, slots, cv)], &[blocked / all], 1e-8);
@@ -210,8 +210,8 @@ fn kists_model_is_its_plain_sum_at_odd_corners() {
         let mut blocked = 0.0;
         let mut all = 0.0;
         for flows in (0..600).map(f64::from) {
-            blocked = blocked + poisson * (fit(flows) - fit(flows + 1.0));
-            all = all + poisson * fit(flows);
+            blocked += poisson * (fit(flows) - fit(flows + 1.0));
+            all += poisson * fit(flows);
             poisson *= offered / (flows + 1.0);
         }
         let (offered, slots, cv) = traffic(offered, slots, cv);

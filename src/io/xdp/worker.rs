@@ -152,8 +152,8 @@ fn untag<'a>(frame: &mut xdp_desc, bytes: &'a mut [u8]) -> &'a mut [u8] {
         return bytes;
     }
     bytes.copy_within(..12, 4);
-    frame.addr = frame.addr + 4;
-    frame.len = frame.len - 4;
+    frame.addr += 4;
+    frame.len -= 4;
     &mut bytes[4..]
 }
 

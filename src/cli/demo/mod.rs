@@ -20,10 +20,10 @@ pub struct Arguments {
     /// The workload's seed
     #[arg(long, default_value_t = 1, requires = "workload")]
     seed: u64,
-    /// The budget's rule for the workload
-    #[arg(long, default_value = "sustained", requires = "workload")]
+    /// The budget's rule [default: sustained for a workload, and otherwise paper]
+    #[arg(long)]
     #[arg(value_parser = Rule::ALL.map(|(name, _)| name))]
-    rule: String,
+    rule: Option<String>,
     /// The back end; xdp needs root
     #[arg(long, default_value = "auto", value_parser = ["auto", "packet", "xdp"])]
     io: String,
@@ -42,12 +42,13 @@ Rates are in Mbit/s, measured at the server.
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     match &arguments.workload {
         Some(name) => run_workload(name, arguments, out),
-        None => run_tide(arguments, out),
+        None => run_ramp(arguments, out),
     }
 }
 
-fn run_tide(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let summary = ramp::run(&arguments.io, |moment| match arguments.json {
+fn run_ramp(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let rule = arguments.rule.as_deref().unwrap_or("paper");
+    let summary = ramp::run(&arguments.io, rule, |moment| match arguments.json {
         true => Ok(()),
         false => Ok(live::show(moment, INTRODUCTION, out)?),
     })?;
@@ -73,6 +74,7 @@ fn run_workload(name: &str, arguments: &Arguments, out: &mut impl Write) -> Resu
         if workload.direction == Direction::Upload { "uploads" } else { "downloads" },
     );
     let Arguments { seed, ref rule, ref io, json, .. } = *arguments;
+    let rule = rule.as_deref().unwrap_or("sustained");
     let request = workload::Request { workload: &workload, seed, rule, io };
     let summary = workload::run(&request, |moment| match json {
         true => Ok(()),

@@ -61,10 +61,11 @@ impl Summary {
     }
 }
 
-/// Runs the demo on the back end named `io`, telling `show` of each [`FRAME`]. Call it before
+/// Runs the demo on the back end named `io` and by the named `rule`, telling `show` of each [`FRAME`]. Call it before
 /// starting any thread.
-pub fn run(io: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summary> {
-    let config: Config = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}")).parse()?;
+pub fn run(io: &str, rule: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summary> {
+    let text = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}"));
+    let config: Config = text.replace("[budget]", &format!("[budget]\nrule = {rule:?}")).parse()?;
     let Stage { lab, monitor, forwarder } = Stage::new(io, &config)?;
 
     let schedule = schedule();

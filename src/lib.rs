@@ -4,6 +4,9 @@
 //! The library offers the [`engine`] that makes every decision, the [`config`] that it is built
 //! from, and the teletraffic [`model`]s that plan its targets. The forwarder itself is the `sapor` command.
 
+// The feature makes private modules public, and there an item has a comment only if its name is not enough.
+#![cfg_attr(feature = "internals", allow(missing_docs))]
+
 #[cfg(not(target_os = "linux"))]
 compile_error!("sapor runs on Linux only");
 

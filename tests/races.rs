@@ -1,6 +1,8 @@
 //! The engine's races, in every order that loom can find. The engine's own source is compiled here
 //! a second time, against loom's atomics.
 
+#![allow(missing_docs, reason = "what is private in the library is public here")]
+
 #[path = "../src/engine/mod.rs"]
 pub mod engine;
 #[path = "../src/fragments.rs"]

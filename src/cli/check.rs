@@ -31,8 +31,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let interfaces: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
     let links = config.links().iter().zip(&uplinks);
     let routes = config.routes().iter().map(|route| {
-        let links: Vec<&str> =
-            route.links.iter().map(|link| config.links()[link.index()].name.as_str()).collect();
+        let links: Vec<&str> = route.links.iter().map(|&link| &*config.link(link).name).collect();
         (texts(&route.to), links)
     });
 
@@ -66,37 +65,25 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             (None, None) => link.target.to_string(),
         };
         let state = if uplink.is_up() { "up" } else { "down" };
-        table.row(&[
-            &link.name,
-            &link.interface,
-            &state,
-            &texts(&uplink.hops).join(" "),
-            &link.capacity,
-            &budget,
-        ]);
+        let via = texts(&uplink.hops).join(" ");
+        table.row(&[&link.name, &link.interface, &state, &via, &link.capacity, &budget]);
     }
     writeln!(out, "{table}")?;
     for (to, links) in routes {
         let more = if to.len() > 4 { format!(" and {} more", to.len() - 4) } else { String::new() };
-        writeln!(
-            out,
-            "route {}{more}: {}",
-            to[..to.len().min(4)].join(" "),
-            links.join(", then ")
-        )?;
+        let first = to[..to.len().min(4)].join(" ");
+        writeln!(out, "route {first}{more}: {}", links.join(", then "))?;
     }
     writeln!(out, "forwarding between {}", interfaces.join(", "))?;
     writeln!(out, "back end {}: {}", choice.name(), choice.why)?;
     if config.forwarder().offload {
         writeln!(out, "offload: the kernel will carry heavy flows")?;
     }
-    match installation {
-        Some(_) => writeln!(
-            out,
-            "`sapor run` will install what is printed above, and `sapor clean` removes it."
-        )?,
-        None => writeln!(out, "Forwarded packets will bypass this host's firewall.")?,
-    }
+    let effect = match installation {
+        Some(_) => "`sapor run` will install what is printed above, and `sapor clean` removes it.",
+        None => "Forwarded packets will bypass this host's firewall.",
+    };
+    writeln!(out, "{effect}")?;
     // Last, so that they do not scroll away.
     out.flush()?;
     super::warn(&warnings);

@@ -25,19 +25,12 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     }
     let [tables, rules, routes] = daemon::clean()?;
     if arguments.json {
-        return super::print_json(
-            out,
-            &serde_json::json!({ "tables": tables, "rules": rules, "routes": routes }),
-        );
+        let removed = serde_json::json!({ "tables": tables, "rules": rules, "routes": routes });
+        return super::print_json(out, &removed);
     }
-    Ok(match tables + rules + routes {
-        0 => writeln!(out, "There is nothing of sapor's in the kernel."),
-        _ => writeln!(
-            out,
-            "Removed {}, {} and {}.",
-            count(tables, "nftables table"),
-            count(rules, "rule"),
-            count(routes, "route")
-        ),
-    }?)
+    if tables + rules + routes == 0 {
+        return Ok(writeln!(out, "There is nothing of sapor's in the kernel.")?);
+    }
+    let tables = count(tables, "nftables table");
+    Ok(writeln!(out, "Removed {tables}, {} and {}.", count(rules, "rule"), count(routes, "route"))?)
 }

@@ -12,7 +12,7 @@ use super::running::Running;
 use super::{count, rate, values};
 use crate::daemon::control::Listing;
 use crate::daemon::report::{Filter, FlowReport, REASONS};
-use crate::report::Columns;
+use crate::report::{Columns, or_dash};
 
 const PROTOCOLS: [(&str, u8); 7] =
     [("icmp", 1), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("icmp6", 58), ("sctp", 132)];
@@ -51,12 +51,10 @@ pub struct Arguments {
 }
 
 fn protocol(text: &str) -> Result<u8> {
-    let named = PROTOCOLS
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(text))
-        .map(|&(_, number)| number);
+    let named = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+    let number = named.map(|&(_, number)| number).or(text.parse().ok());
     let names = PROTOCOLS.map(|(name, _)| name).join(", ");
-    named.or(text.parse().ok()).with_context(|| format!("give {names}, or a number up to 255"))
+    number.with_context(|| format!("give {names}, or a number up to 255"))
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
@@ -76,12 +74,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         // A line for each, so that grep and a pager can cope with a million.
         write!(out, "{{\"matched\":{matched},\"flows\":[")?;
         for (number, flow) in flows.iter().enumerate() {
-            write!(
-                out,
-                "{}\n{}",
-                if number == 0 { "" } else { "," },
-                serde_json::to_string(flow)?
-            )?;
+            let comma = if number == 0 { "" } else { "," };
+            write!(out, "{comma}\n{}", serde_json::to_string(flow)?)?;
         }
         writeln!(out, "\n]}}")?;
     } else {
@@ -105,17 +99,10 @@ fn print(flows: &[FlowReport], out: &mut impl Write) -> Result<()> {
     let has_downloads = flows.iter().any(|flow| flow.download_rate_bps.is_some());
     let row = |flow: &FlowReport| {
         let [protocol, source, destination] = ends(flow);
-        let download = flow.download_rate_bps.map_or("-".to_owned(), |bits| rate(bits).to_string());
-        [
-            protocol,
-            source,
-            destination,
-            flow.link.clone(),
-            rate(flow.rate_bps).to_string(),
-            download,
-            age(flow.age_seconds),
-            why(flow),
-        ]
+        let upload = rate(flow.rate_bps).to_string();
+        let download = or_dash(flow.download_rate_bps.map(rate));
+        let age = age(flow.age_seconds);
+        [protocol, source, destination, flow.link.clone(), upload, download, age, why(flow)]
     };
     let heading = ["proto", "source", "destination", "link", "rate", "download", "age", "why"]
         .map(str::to_owned);
@@ -134,7 +121,7 @@ fn print(flows: &[FlowReport], out: &mut impl Write) -> Result<()> {
     Ok(rows().try_for_each(|cells| writeln!(out, "{}", columns.set(&cells)))?)
 }
 
-/// A flow's protocol, source and destination, with `*` for what its route's `key` does not heed.
+/// A flow's protocol, source and destination, with `*` for what its route's `key` ignores.
 pub(super) fn ends(flow: &FlowReport) -> [String; 3] {
     let end = |address: Option<IpAddr>, port: Option<u16>| match (address, port) {
         (Some(address), Some(port)) => SocketAddr::new(address, port).to_string(),
@@ -142,10 +129,8 @@ pub(super) fn ends(flow: &FlowReport) -> [String; 3] {
         (None, _) => "*".to_owned(),
     };
     let name = |number: u8| {
-        PROTOCOLS
-            .iter()
-            .find(|&&(_, own)| own == number)
-            .map_or(number.to_string(), |&(name, _)| name.to_owned())
+        let known = PROTOCOLS.iter().find(|&&(_, own)| own == number);
+        known.map_or(number.to_string(), |&(name, _)| name.to_owned())
     };
     [
         flow.protocol.map_or("*".to_owned(), name),

@@ -47,10 +47,9 @@ pub fn run(command: &Command, out: &mut impl Write) -> Result<()> {
     if arguments.json {
         return super::print_json(out, &link);
     }
-    let flows = if link.state == "draining" {
-        format!(", with {} left", super::count(link.flows, "flow"))
-    } else {
-        String::new()
-    };
-    Ok(writeln!(out, "{} is {}{flows}.", link.name, link.condition())?)
+    write!(out, "{} is {}", link.name, link.condition())?;
+    if link.state == "draining" {
+        write!(out, ", with {} left", super::count(link.flows, "flow"))?;
+    }
+    Ok(writeln!(out, ".")?)
 }

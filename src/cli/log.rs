@@ -22,7 +22,7 @@ const WINDOW: Duration = Duration::from_secs(60);
 /// The lines that may wait for a slow reader, and how long they may at the end.
 const BACKLOG: usize = 1024;
 const PATIENCE: Duration = Duration::from_secs(1);
-const OWN_UP_EVERY: Duration = Duration::from_secs(10);
+const REPORT_LOSS_EVERY: Duration = Duration::from_secs(10);
 
 static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
 
@@ -57,12 +57,9 @@ pub fn start(level: Level, format: Format, in_background: bool) -> Flush {
         .with_writer(writer)
         .with_target(false)
         .log_internal_errors(false);
+    let has_colour = super::wants_colour(&io::stderr());
     match format {
-        Format::Text => logs
-            .with_ansi(super::wants_colour(&io::stderr()))
-            .finish()
-            .with(Limit::default())
-            .init(),
+        Format::Text => logs.with_ansi(has_colour).finish().with(Limit::default()).init(),
         Format::Json => logs.json().flatten_event(true).finish().with(Limit::default()).init(),
     }
     flush
@@ -74,28 +71,23 @@ fn background() -> Option<(Queue, Receiver<()>)> {
     let write = move || {
         // Failing leaves it no more than the process has.
         let _ = system::keep_only(CapabilitySet::empty());
-        let mut owned_up = Instant::now();
+        let mut reported = Instant::now();
         loop {
-            match lines.recv_timeout(OWN_UP_EVERY) {
+            match lines.recv_timeout(REPORT_LOSS_EVERY) {
                 Ok(line) if line.is_empty() => _ = tell.send(()),
                 // With standard error closed, there is no one to tell.
                 Ok(line) => _ = io::stderr().write_all(&line),
                 Err(_) => {}
             }
-            if owned_up.elapsed() >= OWN_UP_EVERY && LEFT_OUT.load(Relaxed) > 0 {
-                owned_up = Instant::now();
-                tracing::warn!(
-                    lines = LEFT_OUT.swap(0, Relaxed),
-                    "some of the log was left out, as it came too fast"
-                );
+            if reported.elapsed() >= REPORT_LOSS_EVERY && LEFT_OUT.load(Relaxed) > 0 {
+                reported = Instant::now();
+                let lines = LEFT_OUT.swap(0, Relaxed);
+                tracing::warn!(lines, "some of the log was left out, as it came too fast");
             }
         }
     };
-    std::thread::Builder::new()
-        .name("log".to_owned())
-        .spawn(write)
-        .ok()
-        .map(|_| (Queue(queue), written))
+    std::thread::Builder::new().name("log".to_owned()).spawn(write).ok()?;
+    Some((Queue(queue), written))
 }
 
 impl Write for Queue {

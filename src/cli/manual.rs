@@ -28,9 +28,8 @@ pub fn completions(arguments: &Completions, out: &mut impl Write) -> Result<()> 
 }
 
 pub fn pages(Manual { directory }: &Manual) -> Result<()> {
+    let command = Cli::command().disable_help_subcommand(true);
     std::fs::create_dir_all(directory)
-        .and_then(|()| {
-            clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), directory)
-        })
+        .and_then(|()| clap_mangen::generate_to(command, directory))
         .with_context(|| format!("cannot write to {}", directory.display()))
 }

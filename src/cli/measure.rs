@@ -26,8 +26,8 @@ pub struct Arguments {
     #[arg(long, default_value = "1s", value_parser = values::time, value_name = "TIME")]
     idle: Duration,
     /// What makes one flow, as in a route
-    #[arg(long, default_value = "flow", value_parser = ["flow", "hosts", "source"])]
-    key: String,
+    #[arg(long, default_value = "flow", value_parser = values::choice(&FlowKey::ALL))]
+    key: FlowKey,
     #[command(flatten)]
     reading: Reading,
     /// Print JSON
@@ -49,12 +49,7 @@ pub struct Reading {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let to_file = arguments.profile.as_deref().filter(|&path| path != Path::new("-"));
     to_file.map(spare_all_but_profiles).transpose()?;
-    let key = match arguments.key.as_str() {
-        "hosts" => FlowKey::Hosts,
-        "source" => FlowKey::Source,
-        _ => FlowKey::Flow,
-    };
-    let rules = Rules::plain(arguments.idle, key, &arguments.reading.inside);
+    let rules = Rules::plain(arguments.idle, arguments.key, &arguments.reading.inside);
     let measured = measure(Input::open(&arguments.capture)?, &rules, arguments.reading.busiest)?;
     super::warn(&measured.warnings);
     ensure!(
@@ -73,9 +68,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 pub(super) fn spare_all_but_profiles(path: &Path) -> Result<()> {
     let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
     let is_profile = || {
-        Input::open(path)
-            .and_then(|old| Ok(Profile::read("", &old.read_all(4)?, |_| true)?))
-            .is_ok()
+        let bytes = Input::open(path).and_then(|old| old.read_all(4));
+        bytes.is_ok_and(|bytes| Profile::read("", &bytes, |_| true).is_ok())
     };
     ensure!(
         !is_taken || is_profile(),
@@ -93,49 +87,31 @@ fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {
     if *flows == 0 {
         return Ok(());
     }
-    writeln!(
-        out,
-        "load       {} over {} s",
-        rate(measured.load_bps),
-        number(measured.duration_seconds)
-    )?;
-    writeln!(
-        out,
-        "flows      {flows}: {} a second, {} at a time",
-        figure(measured.arrival_rate),
-        figure(measured.erlangs)
-    )?;
-    let [mean, median, most, longest] = [
-        measured.mean_duration_seconds,
-        measured.median_duration_seconds,
-        measured.p95_duration_seconds,
-        measured.max_duration_seconds,
-    ]
-    .map(figure);
+    let seconds = number(measured.duration_seconds);
+    writeln!(out, "load       {} over {seconds} s", rate(measured.load_bps))?;
+    let [arrivals, erlangs] = [measured.arrival_rate, measured.erlangs].map(figure);
+    writeln!(out, "flows      {flows}: {arrivals} a second, {erlangs} at a time")?;
+    let mean = figure(measured.mean_duration_seconds);
+    let median = figure(measured.median_duration_seconds);
+    let most = figure(measured.p95_duration_seconds);
+    let longest = figure(measured.max_duration_seconds);
     writeln!(
         out,
         "duration   mean {mean} s, median {median} s, 95% within {most} s, longest {longest} s"
     )?;
     let mean = rate(measured.mean_rate_bps);
     let deviation = rate(measured.rate_deviation_bps);
-    writeln!(
-        out,
-        "flow rate  mean {mean}, deviation {deviation}, cv {:.2}",
-        measured.cv.unwrap_or(0.0)
-    )?;
+    let cv = measured.cv.unwrap_or(0.0);
+    writeln!(out, "flow rate  mean {mean}, deviation {deviation}, cv {cv:.2}")?;
     if let Some(period) = &measured.busiest {
         let load = bits(period.load_bps);
         let arrivals = number(period.arrival_rate);
-        writeln!(
-            out,
-            "busiest    the {} s from {} s on: {load}, {arrivals} flows a second",
-            period.length_seconds, period.start_seconds
-        )?;
+        let when = format!("the {} s from {} s on", period.length_seconds, period.start_seconds);
+        writeln!(out, "busiest    {when}: {load}, {arrivals} flows a second")?;
     }
     let mut table = Table::new(&["rate class", "of the traffic"]);
-    measured
-        .classes
-        .iter()
-        .for_each(|class| table.row(&[&bits(class.rate_bps), &percent(class.share)]));
+    for class in &measured.classes {
+        table.row(&[&bits(class.rate_bps), &percent(class.share)]);
+    }
     Ok(write!(out, "\n{table}")?)
 }

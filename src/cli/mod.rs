@@ -24,7 +24,7 @@ mod values;
 mod verify;
 mod wire_lab;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, ErrorKind::BrokenPipe, IsTerminal, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -94,11 +94,8 @@ pub fn main() -> ExitCode {
     let daemon =
         if let Command::Run(arguments) = &command { Some(arguments.log_format) } else { None };
     let usual = if daemon.is_some() { Level::INFO } else { Level::WARN };
-    let log = log::start(
-        if verbose { Level::DEBUG } else { usual },
-        daemon.unwrap_or_default(),
-        daemon.is_some(),
-    );
+    let level = if verbose { Level::DEBUG } else { usual };
+    let log = log::start(level, daemon.unwrap_or_default(), daemon.is_some());
     let out = &mut io::stdout();
     let mut code = ExitCode::SUCCESS;
     let outcome = match command {
@@ -124,11 +121,7 @@ pub fn main() -> ExitCode {
     match outcome {
         Ok(()) => code,
         // Whoever was reading, such as `head`, has seen enough.
-        Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
+        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(BrokenPipe) => {
             ExitCode::SUCCESS
         }
         Err(error) if daemon == Some(log::Format::Json) => {

@@ -46,21 +46,13 @@ pub struct Chart<'a> {
     pub columns: &'a [&'a str],
 }
 
-impl Answers {
-    /// Has `answer` work out each point, showing progress if that takes long.
-    pub fn for_each<P>(
-        points: Vec<P>,
-        mut answer: impl FnMut(&mut Self, P) -> Result<()>,
-    ) -> Result<Self> {
-        let mut answers = Self::default();
-        let progress = Progress::start("computing", Some(points.len() as u64));
-        for point in points {
-            answer(&mut answers, point)?;
-            progress.advance(1);
-        }
-        Ok(answers)
-    }
+/// The points of a sweep, with progress shown if they take long.
+pub fn with_progress<P>(points: Vec<P>) -> impl Iterator<Item = P> {
+    let progress = Progress::start("computing", Some(points.len() as u64));
+    points.into_iter().inspect(move |_| progress.advance(1))
+}
 
+impl Answers {
     /// Adds a remark, unless it has been made.
     pub fn remark(&mut self, remark: impl Into<String>) {
         let remark = remark.into();
@@ -73,15 +65,10 @@ impl Answers {
 impl Output {
     /// Refuses to write over a file that is being read.
     pub fn spare(&self, input: &Path) -> Result<()> {
-        let same = |path: &PathBuf| {
-            path.canonicalize()
-                .is_ok_and(|path| input.canonicalize().is_ok_and(|input| input == path))
-        };
-        ensure!(
-            !self.csv.iter().chain(&self.svg).any(same),
-            "{} is the input, and would be overwritten",
-            input.display()
-        );
+        let Ok(real) = input.canonicalize() else { return Ok(()) };
+        let mut outputs = self.csv.iter().chain(&self.svg).flat_map(|path| path.canonicalize());
+        let name = input.display();
+        ensure!(outputs.all(|path| path != real), "{name} is the input, and would be overwritten");
         Ok(())
     }
 
@@ -93,26 +80,19 @@ impl Output {
         );
         if let Some(path) = &self.svg {
             let plot = sheet.plot(chart.heading, chart.y_label, chart.columns, self.log);
-            replace(
-                path,
-                plot.context("--svg draws a sweep: give a flag a range, like 400..600")?
-                    .svg()?
-                    .as_bytes(),
-            )?;
+            let plot = plot.context("--svg draws a sweep: give a flag a range, like 400..600")?;
+            replace(path, plot.svg()?.as_bytes())?;
         }
         match &self.csv {
             Some(path) if path == Path::new("-") => return Ok(write!(out, "{}", sheet.csv())?),
             Some(path) => replace(path, sheet.csv().as_bytes())?,
             None => {}
         }
-        match &json[..] {
-            [one] if self.json => return crate::cli::print_json(out, one),
-            all if self.json => return crate::cli::print_json(out, &all),
-            _ => write!(
-                out,
-                "{}",
-                instead.filter(|_| json.len() == 1).unwrap_or_else(|| sheet.table().to_string())
-            )?,
+        match (&json[..], instead) {
+            ([one], _) if self.json => return super::print_json(out, one),
+            (all, _) if self.json => return super::print_json(out, &all),
+            ([_], Some(instead)) => write!(out, "{instead}")?,
+            _ => write!(out, "{}", sheet.table())?,
         }
         if !remarks.is_empty() {
             writeln!(out, "\n{}", remarks.join("\n"))?;
@@ -126,10 +106,7 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let is_toml = path.extension().is_some_and(|ending| ending == "toml");
     let is_precious =
         path.is_file() && (is_toml || Input::open(path).is_ok_and(|old| old.is_capture));
-    ensure!(
-        !is_precious,
-        "{} holds something other than a report, so it is left alone",
-        path.display()
-    );
+    let name = path.display();
+    ensure!(!is_precious, "{name} holds something other than a report, so it is left alone");
     save(path, bytes)
 }

@@ -8,11 +8,10 @@ use ipnet::IpNet;
 
 use super::failures::Failures;
 use super::output::{Answers, Chart, Output};
-use super::simulate::choice;
 use super::{bits, rate, values};
 use crate::capture::Input;
 use crate::config::{Config, Policy};
-use crate::report::{Table, number, percent};
+use crate::report::{Table, number, or_dash, percent};
 use crate::sim::replay::{Carried, Replay, replay};
 
 #[derive(clap::Args)]
@@ -25,7 +24,7 @@ pub struct Arguments {
     #[arg(long, value_delimiter = ',', value_parser = values::prefix, value_name = "PREFIX")]
     inside: Vec<IpNet>,
     /// Give every route this policy
-    #[arg(long, value_parser = choice(&Policy::ALL))]
+    #[arg(long, value_parser = values::choice(&Policy::ALL))]
     policy: Option<Policy>,
     #[command(flatten)]
     failures: Failures,
@@ -34,9 +33,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    [&arguments.config, &arguments.capture]
-        .into_iter()
-        .try_for_each(|input| arguments.output.spare(input))?;
+    arguments.output.spare(&arguments.config)?;
+    arguments.output.spare(&arguments.capture)?;
     let config = Config::load(&arguments.config)?;
     let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
     let failures = arguments.failures.of(&names)?;
@@ -49,51 +47,32 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         for (link, bytes) in replay.links.iter().zip(step) {
             let [sent, received] = bytes.map(|bytes| Some(bytes as f64 * 8.0 / *length as f64));
             let seconds = [("seconds", (number * length) as f64)];
-            answers.sheet.push_named(
-                &seconds,
-                ("link", &link.name),
-                &[("upload_bps", sent), ("download_bps", received)],
-            );
+            let loads = [("upload_bps", sent), ("download_bps", received)];
+            answers.sheet.push_named(&seconds, ("link", &link.name), &loads);
         }
     }
     answers.json.push(serde_json::to_value(&replay)?);
     answers.instead = Some(describe(&replay));
     let columns: &[&str] =
         if arguments.inside.is_empty() { &["upload_bps"] } else { &["upload_bps", "download_bps"] };
-    arguments.output.emit(
-        answers,
-        &Chart { heading: "What each link would have carried", y_label: "load", columns },
-        out,
-    )
+    let chart = Chart { heading: "What each link would have carried", y_label: "load", columns };
+    arguments.output.emit(answers, &chart, out)
 }
 
 fn describe(replay: &Replay) -> String {
-    let mut table = Table::new(&[
-        "link",
-        "flows",
-        "packets",
-        "bytes",
-        "share",
-        "target",
-        "busiest second",
-        "seconds above",
-    ]);
-    let [sent, received] = replay
-        .links
-        .iter()
-        .fold([0; 2], |[up, down], link| [up + link.sent.bytes, down + link.download.bytes]);
+    let mut table = Table::default();
+    let sent = replay.links.iter().map(|link| link.sent.bytes).sum();
+    let received = replay.links.iter().map(|link| link.download.bytes).sum();
     let mut row = |name: &str, flows: String, carried: &Carried, all: u64| {
-        let share = percent(carried.bytes as f64 / all.max(1) as f64);
-        let target = carried.target_bps.map_or("-".to_owned(), |target| bits(target).to_string());
-        table.row(&[
-            &name,
-            &flows,
-            &carried.packets,
-            &carried.bytes,
-            &share,
-            &target,
-            &rate(carried.peak_bps),
-            &carried.seconds_above_target,
+        table.record(&[
+            ("link", &name),
+            ("flows", &flows),
+            ("packets", &carried.packets),
+            ("bytes", &carried.bytes),
+            ("share", &percent(carried.bytes as f64 / all.max(1) as f64)),
+            ("target", &or_dash(carried.target_bps.map(bits))),
+            ("busiest second", &rate(carried.peak_bps)),
+            ("seconds above", &carried.seconds_above_target),
         ]);
     };
     for link in &replay.links {

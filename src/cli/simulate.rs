@@ -2,20 +2,20 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::bits;
 use super::failures::Failures;
 use super::measure::Reading;
 use super::output::{Answers, Chart, Output};
-use super::values::{self, Sweep, combinations, sweep_of};
+use super::values::{self, Sweep, choice, combinations, sweep_of};
 use crate::capture::Input;
 use crate::config::{Config, Policy};
 use crate::model::{Cv, Erlangs, Slots, blocking, within};
 use crate::plan::targets;
-use crate::report::{Table, number, percent};
+use crate::report::{Table, number, or_dash, percent};
 use crate::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
 use crate::sim::{Admission, Length, Settings};
 
@@ -29,16 +29,6 @@ const INTERVALS: [&str; 5] = [
     "time_above_target_ci95",
     "loss_ci95",
 ];
-
-/// A parser of one of several names.
-pub fn choice<T: Copy + Send + Sync + 'static>(
-    choices: &'static [(&'static str, T)],
-) -> impl TypedValueParser<Value = T> {
-    let value = |name: String| {
-        choices.iter().find(|(own, _)| *own == name).map_or(choices[0].1, |&(_, value)| value)
-    };
-    PossibleValuesParser::new(choices.iter().map(|&(name, _)| name)).map(value)
-}
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -99,7 +89,7 @@ struct Shape {
     burst: Option<f64>,
     /// The arrival rate swings about its mean with this period, like 10m
     #[arg(long, value_name = "TIME", value_parser = values::time, conflicts_with = "burst")]
-    period: Option<std::time::Duration>,
+    period: Option<Duration>,
     /// How far it swings
     #[arg(long, value_name = "SHARE", default_value = "50%", value_parser = values::share, requires = "period")]
     swing: f64,
@@ -121,17 +111,14 @@ impl Shape {
         let varying = self
             .period
             .map(|period| Arrivals::Varying { period: period.as_secs_f64(), swing: self.swing });
+        let length = self.time.map(Length::Seconds).or(self.flows.map(Length::Flows));
         Ok(Settings {
             arrivals: self.burst.map(Arrivals::Bursty).or(varying).unwrap_or(Arrivals::Poisson),
             durations: self.durations,
             rates: self.rates,
             elastic: self.elastic,
             failures: self.failures.of(links)?,
-            length: self
-                .time
-                .map(Length::Seconds)
-                .or(self.flows.map(Length::Flows))
-                .unwrap_or(Settings::default().length),
+            length: length.unwrap_or(Settings::default().length),
             seed: self.seed,
         })
     }
@@ -144,11 +131,8 @@ struct Point {
 }
 
 fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
-    let policies: Vec<Option<Policy>> = if arguments.policy.is_empty() {
-        vec![None]
-    } else {
-        arguments.policy.iter().copied().map(Some).collect()
-    };
+    let mut policies: Vec<Option<Policy>> = arguments.policy.iter().copied().map(Some).collect();
+    policies.resize(policies.len().max(1), None);
     let points = combinations(
         [&arguments.cv, &arguments.erlangs, &arguments.slots, &arguments.scale].map(Option::as_ref),
     )?;
@@ -165,9 +149,8 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
         let (profile, warnings) =
             targets::traffic(&config, Input::open(traffic)?, inside, *busiest)?;
         super::warn(&warnings);
-        let settings = arguments
-            .shape
-            .settings(&config.links().iter().map(|link| link.name.as_str()).collect::<Vec<_>>())?;
+        let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
+        let settings = arguments.shape.settings(&names)?;
         super::warn(&sim::ignored_settings(&config, &settings.failures));
         if config.flows().pin > config.flows().idle {
             super::warn(&["`pin` moves no flow here, as simulated flows never pause; `replay` shows its effect".to_owned()]);
@@ -176,10 +159,8 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
             let scale = within("--scale", scale.unwrap_or(1.0), 1e-6, 1e6)?;
             let mut profile = profile.clone();
             profile.0.iter_mut().for_each(|traffic| traffic.arrival_rate *= scale);
-            Ok((
-                Point { inputs: vec![("scale", scale)], kist: None },
-                Scenario::new(&config, &profile, policy, settings.clone())?,
-            ))
+            let scenario = Scenario::new(&config, &profile, policy, settings.clone())?;
+            Ok((Point { inputs: vec![("scale", scale)], kist: None }, scenario))
         };
         return each.map(scaled).collect();
     }
@@ -191,22 +172,10 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
         let offered = Erlangs::new(erlangs)?;
         let slots = Slots::new(slots)?;
         let cv = Cv::new(cv)?;
-        let scenario = Scenario::short(
-            offered,
-            slots,
-            cv,
-            admission,
-            policy.unwrap_or(Policy::Ordered),
-            settings.clone(),
-        )?;
-        Ok((
-            Point {
-                inputs,
-                kist: (admission == Admission::KnownRate)
-                    .then(|| blocking::kist(offered, slots, cv)),
-            },
-            scenario,
-        ))
+        let policy = policy.unwrap_or(Policy::Ordered);
+        let scenario = Scenario::short(offered, slots, cv, admission, policy, settings.clone())?;
+        let kist = (admission == Admission::KnownRate).then(|| blocking::kist(offered, slots, cv));
+        Ok((Point { inputs, kist }, scenario))
     };
     each.map(short).collect()
 }
@@ -216,57 +185,47 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         scenarios(arguments)?.into_iter().unzip();
     let outcomes = sim::run(&scenarios, arguments.threads.unwrap_or_else(sim::cores).min(1024))?;
     let of_traffic = arguments.show == "traffic_blocking";
-    let answers = Answers::for_each(
-        points.into_iter().zip(outcomes).collect(),
-        |answers, (point, outcome)| {
-            let all = &outcome.blocking;
-            let first = &outcome.links[0];
-            let figures = [
-                all.flow_blocking,
-                all.traffic_blocking,
-                first.traffic_above_target,
-                first.time_above_target,
-                first.loss,
-            ];
-            let model = outcome
-                .model
-                .as_ref()
-                .map(|model| if of_traffic { model.traffic_blocking } else { model.flow_blocking });
-            let mut results = vec![("model", model)];
-            results.extend(point.kist.map(|kist| ("kist", Some(kist))));
-            for (at, estimate) in figures.into_iter().enumerate() {
-                results.extend([
-                    (FIGURES[at], Some(estimate.mean)),
-                    (INTERVALS[at], Some(estimate.ci95)),
-                ]);
-            }
-            match outcome.policy.filter(|_| !arguments.policy.is_empty()) {
-                Some(policy) => {
-                    answers.sheet.push_named(&point.inputs, ("policy", policy), &results)
-                }
-                None => answers.sheet.push(&point.inputs, &results),
-            }
-            let mut object = serde_json::to_value(&outcome)?;
-            point
-                .inputs
-                .iter()
-                .copied()
-                .chain(point.kist.map(|kist| ("kist", kist)))
-                .for_each(|(name, value)| object[name] = value.into());
-            answers.json.push(object);
-            answers.instead = Some(describe(&outcome));
-            if scenarios.len() > 1 {
-                answers.remark(format!(
-                    "± is a 95% interval. The last three figures are those of the link {}.",
-                    first.name
-                ));
-            }
-            if (1.0..50.0).contains(&(all.flow_blocking.mean * outcome.flows as f64)) {
-                answers.remark("Under 50 flows were blocked in some run, too few for its interval to be trusted; raise --flows.");
-            }
-            Ok(())
-        },
-    )?;
+    let mut answers = Answers::default();
+    for (point, outcome) in points.into_iter().zip(outcomes) {
+        let all = &outcome.blocking;
+        let first = &outcome.links[0];
+        let figures = [
+            all.flow_blocking,
+            all.traffic_blocking,
+            first.traffic_above_target,
+            first.time_above_target,
+            first.loss,
+        ];
+        let model = outcome
+            .model
+            .as_ref()
+            .map(|model| if of_traffic { model.traffic_blocking } else { model.flow_blocking });
+        let mut results = vec![("model", model)];
+        results.extend(point.kist.map(|kist| ("kist", Some(kist))));
+        for (at, estimate) in figures.into_iter().enumerate() {
+            results.push((FIGURES[at], Some(estimate.mean)));
+            results.push((INTERVALS[at], Some(estimate.ci95)));
+        }
+        match outcome.policy.filter(|_| !arguments.policy.is_empty()) {
+            Some(policy) => answers.sheet.push_named(&point.inputs, ("policy", policy), &results),
+            None => answers.sheet.push(&point.inputs, &results),
+        }
+        let mut object = serde_json::to_value(&outcome)?;
+        for (name, value) in point.inputs.into_iter().chain(point.kist.map(|kist| ("kist", kist))) {
+            object[name] = value.into();
+        }
+        answers.json.push(object);
+        answers.instead = Some(describe(&outcome));
+        if scenarios.len() > 1 {
+            answers.remark(format!(
+                "± is a 95% interval. The last three figures are those of the link {}.",
+                first.name
+            ));
+        }
+        if (1.0..50.0).contains(&(all.flow_blocking.mean * outcome.flows as f64)) {
+            answers.remark("Under 50 flows were blocked in some run, too few for its interval to be trusted; raise --flows.");
+        }
+    }
     let beside: &[&str] = match arguments.show.as_str() {
         "flow_blocking" => &["model", "kist"],
         "traffic_blocking" => &["model"],
@@ -274,66 +233,39 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     };
     let columns = [&[arguments.show.as_str()], beside].concat();
     let y_label = arguments.show.replace('_', " ");
-    arguments.output.emit(
-        answers,
-        &Chart { heading: "Simulated", y_label: &y_label, columns: &columns },
-        out,
-    )
+    let chart = Chart { heading: "Simulated", y_label: &y_label, columns: &columns };
+    arguments.output.emit(answers, &chart, out)
 }
 
 fn describe(outcome: &Outcome) -> String {
     let share =
         |estimate: Estimate| format!("{} ± {}", number(estimate.mean), number(estimate.ci95));
-    let mut blocking = Table::new(&[
-        "",
-        "simulated, with 95% interval",
-        outcome.model.as_ref().map_or("no model fits", |model| model.name),
-    ]);
-    let model = outcome
-        .model
-        .as_ref()
-        .map_or([None; 2], |model| [model.flow_blocking, model.traffic_blocking].map(Some));
-    let [flows, traffic] = model.map(|share| share.map(number).unwrap_or_default());
+    let (model, [flows, traffic]) = match &outcome.model {
+        Some(model) => (model.name, [model.flow_blocking, model.traffic_blocking].map(number)),
+        None => ("no model fits", Default::default()),
+    };
+    let mut blocking = Table::new(&["", "simulated, with 95% interval", model]);
     blocking.row(&[&"flow blocking", &share(outcome.blocking.flow_blocking), &flows]);
     blocking.row(&[&"traffic blocking", &share(outcome.blocking.traffic_blocking), &traffic]);
     blocking.row(&[&"every link full", &share(outcome.blocking.all_full)]);
     for route in outcome.routes.iter().filter(|_| outcome.routes.len() > 1) {
-        blocking.row(&[
-            &format!("flow blocking to {}", route.to),
-            &share(route.blocking.flow_blocking),
-        ]);
+        let label = format!("flow blocking to {}", route.to);
+        blocking.row(&[&label, &share(route.blocking.flow_blocking)]);
     }
-    let mut links = Table::new(&[
-        "link",
-        "target",
-        "load",
-        "time above",
-        "traffic above",
-        "loss",
-        "flow throughput",
-    ]);
+    let mut links = Table::default();
     for link in &outcome.links {
-        let name = if link.direction == "upload" {
-            link.name.clone()
-        } else {
-            format!("{} (download)", link.name)
-        };
-        let [time, traffic, loss] = [link.time_above_target, link.traffic_above_target, link.loss]
-            .map(|share| percent(share.mean));
-        let target = link.target_bps.map_or("-".to_owned(), |target| bits(target).to_string());
-        links.row(&[
-            &name,
-            &target,
-            &bits(link.load_bps.mean),
-            &time,
-            &traffic,
-            &loss,
-            &bits(link.flow_throughput_bps.mean),
+        let direction = if link.direction == "upload" { "" } else { " (download)" };
+        links.record(&[
+            ("link", &format!("{}{direction}", link.name)),
+            ("target", &or_dash(link.target_bps.map(bits))),
+            ("load", &bits(link.load_bps.mean)),
+            ("time above", &percent(link.time_above_target.mean)),
+            ("traffic above", &percent(link.traffic_above_target.mean)),
+            ("loss", &percent(link.loss.mean)),
+            ("flow throughput", &bits(link.flow_throughput_bps.mean)),
         ]);
     }
-    let time = humantime::format_duration(std::time::Duration::from_secs(
-        outcome.simulated_seconds as u64,
-    ));
+    let time = humantime::format_duration(Duration::from_secs(outcome.simulated_seconds as u64));
     let moved = match (outcome.moved_flows, outcome.returned_flows) {
         (0, 0) => String::new(),
         (moved, 0) => format!(", of which {moved} moved off a failed link"),

@@ -42,53 +42,32 @@ pub(super) fn notes(link: &LinkReport) -> Vec<String> {
 
 fn print(status: &Status, out: &mut impl Write) -> Result<()> {
     let percent = |share: f64| format!("{:.1}%", share * 100.0);
-    let mut table = Table::new(&[
-        "link",
-        "state",
-        "target",
-        "load",
-        "sustained",
-        "mean flow",
-        "flows",
-        "free tokens",
-        "overflowed",
-        "GSF_f",
-        "GSF_t",
-    ]);
+    let mut table = Table::default();
     for link in &status.links {
-        table.row(&[
-            &link.name,
-            &link.state,
-            &rate(link.target_bps),
-            &rate(link.load_bps),
-            &rate(link.sustained_load_bps),
-            &rate(link.mean_flow_rate_bps),
-            &link.flows,
-            &link.tokens,
-            &link.overflowed_flows,
-            &percent(link.gsf_f),
-            &percent(link.gsf_t),
+        table.record(&[
+            ("link", &link.name),
+            ("state", &link.state),
+            ("target", &rate(link.target_bps)),
+            ("load", &rate(link.load_bps)),
+            ("sustained", &rate(link.sustained_load_bps)),
+            ("mean flow", &rate(link.mean_flow_rate_bps)),
+            ("flows", &link.flows),
+            ("free tokens", &link.tokens),
+            ("overflowed", &link.overflowed_flows),
+            ("GSF_f", &percent(link.gsf_f)),
+            ("GSF_t", &percent(link.gsf_t)),
         ]);
         if let Some(target) = link.download_target_bps {
-            table.row(&[
-                &"  download",
-                &"",
-                &rate(target),
-                &rate(link.download_load_bps),
-                &rate(link.download_sustained_load_bps),
-            ]);
+            let load = rate(link.download_load_bps);
+            let sustained = rate(link.download_sustained_load_bps);
+            table.row(&[&"  download", &"", &rate(target), &load, &sustained]);
         }
     }
     writeln!(out, "{table}")?;
     for link in status.links.iter().filter(|link| !notes(link).is_empty()) {
         let reset = link.quota_bytes.map(|_| format!("; the quota resets on {}", link.next_reset));
-        writeln!(
-            out,
-            "link     {}: {}{}",
-            link.name,
-            notes(link).join(", "),
-            reset.unwrap_or_default()
-        )?;
+        let notes = notes(link).join(", ");
+        writeln!(out, "link     {}: {notes}{}", link.name, reset.unwrap_or_default())?;
     }
     for route in &status.routes {
         let predicted =
@@ -109,22 +88,15 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
     }
     let uptime = humantime::format_duration(std::time::Duration::from_secs(status.uptime_seconds));
     writeln!(out, "running  {uptime} on {}, {}", status.io, count(status.workers, "worker"))?;
-    writeln!(
-        out,
-        "flows    {} active, {} pinned, room for {}",
-        status.flows, status.pinned_flows, status.max_flows
-    )?;
+    let Status { flows, pinned_flows, max_flows, sent_packets, untracked_packets, .. } = status;
+    writeln!(out, "flows    {flows} active, {pinned_flows} pinned, room for {max_flows}")?;
     let flows = percent(status.gsf_f);
     let traffic = percent(status.gsf_t);
     writeln!(
         out,
         "GSF      {flows} of flows and {traffic} of traffic are above their default link's target"
     )?;
-    writeln!(
-        out,
-        "packets  {} sent, {} of them untracked",
-        status.sent_packets, status.untracked_packets
-    )?;
+    writeln!(out, "packets  {sent_packets} sent, {untracked_packets} of them untracked")?;
     if status.offload {
         let Status { offloaded_flows: flows, offloaded_packets: packets, .. } = status;
         writeln!(
@@ -132,15 +104,8 @@ fn print(status: &Status, out: &mut impl Write) -> Result<()> {
             "offload  {flows} flows in the kernel, which has sent {packets} of the packets"
         )?;
     }
-    let drops: Vec<String> = status
-        .drops
-        .iter()
-        .filter(|(_, count)| **count > 0)
-        .map(|(why, count)| format!("{count} {why}"))
-        .collect();
-    Ok(writeln!(
-        out,
-        "drops    {}",
-        if drops.is_empty() { "none".to_owned() } else { drops.join(", ") }
-    )?)
+    let drops = status.drops.iter().filter(|(_, count)| **count > 0);
+    let drops: Vec<String> = drops.map(|(why, count)| format!("{count} {why}")).collect();
+    let drops = if drops.is_empty() { "none".to_owned() } else { drops.join(", ") };
+    Ok(writeln!(out, "drops    {drops}")?)
 }

@@ -1,8 +1,10 @@
 //! Numbers on the command line. Where a flag can be swept, it takes a list or a range of them.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
 
 use crate::units::Rate;
@@ -27,6 +29,14 @@ pub struct Sweep {
     pub has_unit: bool,
 }
 
+/// A parser of one of several names.
+pub fn choice<T: Copy + Send + Sync + 'static>(
+    choices: &'static [(&'static str, T)],
+) -> impl TypedValueParser<Value = T> {
+    let value = |name: String| choices.iter().find(|one| one.0 == name).unwrap_or(&choices[0]).1;
+    PossibleValuesParser::new(choices.iter().map(|&(name, _)| name)).map(value)
+}
+
 /// A finite number that is not negative.
 pub fn number(text: &str) -> Result<f64> {
     match text.trim().replace('_', "").parse::<f64>() {
@@ -38,10 +48,10 @@ pub fn number(text: &str) -> Result<f64> {
 
 /// `0.01` or `1%`.
 pub fn share(text: &str) -> Result<f64> {
-    let share = text
-        .trim()
-        .strip_suffix('%')
-        .map_or_else(|| number(text), |percent| Ok(number(percent)? / 100.0))?;
+    let share = match text.trim().strip_suffix('%') {
+        Some(percent) => number(percent)? / 100.0,
+        None => number(text)?,
+    };
     ensure!(share <= 1.0, "it must be from 0 to 1, or a percentage like 5%");
     Ok(share)
 }
@@ -65,10 +75,8 @@ pub fn rate(text: &str) -> Result<f64> {
 
 /// A bare number, or a rate in bits a second.
 pub fn rate_or_number(text: &str) -> Result<Amount> {
-    Ok(Amount {
-        has_unit: !is_bare(text),
-        value: if is_bare(text) { number(text) } else { rate(text) }?,
-    })
+    let has_unit = !is_bare(text);
+    Ok(Amount { has_unit, value: if has_unit { rate(text)? } else { number(text)? } })
 }
 
 /// A bare number, or a size in bytes.
@@ -76,20 +84,15 @@ pub fn size_or_number(text: &str) -> Result<Amount> {
     if is_bare(text) {
         return rate_or_number(text);
     }
-    let size = format!("{}/s", text.trim())
-        .parse::<Rate>()
-        .ok()
-        .filter(|_| text.trim().ends_with('B') || text.contains("byte"));
+    let is_bytes = text.trim().ends_with('B') || text.contains("byte");
+    let size = format!("{}/s", text.trim()).parse::<Rate>().ok().filter(|_| is_bytes);
     let Some(size) = size else { bail!("{text:?} is not a size; write it like 64kB or 1MiB") };
     Ok(Amount { value: size.bytes_per_second(), has_unit: true })
 }
 
 /// A prefix, or one address.
 pub fn prefix(text: &str) -> Result<IpNet> {
-    Ok(text
-        .parse::<IpNet>()
-        .or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from))?
-        .trunc())
+    Ok(text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))?.trunc())
 }
 
 fn is_bare(text: &str) -> bool {
@@ -134,11 +137,9 @@ pub fn sweep(text: &str, one: impl Fn(&str) -> Result<Amount>) -> Result<Sweep> 
         );
         let point = |k: f64| factor.map_or(from + k * step, |factor| from * factor.powf(k));
         // Twelve digits turn 0.30000000000000004 back into what was meant.
-        values.extend(
-            (0..=count as u32)
-                .map(|k| point(k.into()))
-                .map(|value| format!("{value:.11e}").parse().unwrap_or(value)),
-        );
+        for value in (0..=count as u32).map(f64::from).map(point) {
+            values.push(format!("{value:.11e}").parse().unwrap_or(value));
+        }
         ensure!(values.len() <= MAX_POINTS, "the limit is {MAX_POINTS} points");
     }
     Ok(Sweep { values, has_unit: has_unit.unwrap_or(false) })

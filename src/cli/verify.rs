@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::simulate::choice;
 use super::{output, values};
 use crate::config::Policy;
 use crate::lab::verify::{self, Case, Request, Verdict};
@@ -15,7 +14,7 @@ use crate::lab::verify::{self, Case, Request, Verdict};
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Only these policies
-    #[arg(long, value_delimiter = ',', value_parser = choice(&Policy::ALL))]
+    #[arg(long, value_delimiter = ',', value_parser = values::choice(&Policy::ALL))]
     policy: Vec<Policy>,
     /// How long flows keep arriving, from 10s to 5m
     #[arg(long, default_value = "50s", value_parser = values::time)]

@@ -8,10 +8,7 @@ use ahash::HashMap;
 use humantime::format_duration;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Budget, Config, FlowKey, Flows, Forwarder, Io, Kernel, Link, Probe, Route, Rule, WhenFull,
-    name_of,
-};
+use super::{Config, FlowKey, Io, Link, Probe, Route, Rule, WhenFull, name_of};
 use crate::units::{Rate, Volume};
 
 /// The settings that a running forwarder cannot change, besides those of `[kernel]`.
@@ -36,6 +33,10 @@ pub(crate) struct Change {
 }
 
 impl Change {
+    fn new(setting: &str, from: &Option<String>, to: &Option<String>) -> Self {
+        Self { setting: setting.to_owned(), from: from.clone(), to: to.clone() }
+    }
+
     pub fn needs_restart(&self) -> bool {
         FIXED.contains(&&*self.setting) || self.setting.starts_with("kernel.")
     }
@@ -64,93 +65,50 @@ impl Config {
         let mut changes = Vec::new();
         for (name, settings) in &new {
             let Some(before) = unmatched.remove(name) else {
-                changes.push(Change {
-                    setting: name.clone(),
-                    from: None,
-                    to: settings[0].1.clone(),
-                });
+                changes.push(Change::new(name, &None, &settings[0].1));
                 continue;
             };
-            let differing =
-                before.iter().zip(settings).filter(|(from, to)| from != to && to.0 != WHOLE);
-            changes.extend(differing.map(|((_, from), (key, to))| Change {
-                setting: format!("{name}.{key}"),
-                from: from.clone(),
-                to: to.clone(),
-            }));
+            for ((_, from), (key, to)) in before.iter().zip(settings) {
+                if from != to && *key != WHOLE {
+                    changes.push(Change::new(&format!("{name}.{key}"), from, to));
+                }
+            }
         }
         let gone = old.iter().filter(|(name, _)| unmatched.contains_key(name));
-        changes.extend(gone.map(|(name, settings)| Change {
-            setting: name.clone(),
-            from: settings[0].1.clone(),
-            to: None,
-        }));
+        changes.extend(gone.map(|(name, settings)| Change::new(name, &settings[0].1, &None)));
         changes
     }
 
-    // Each structure is taken apart whole, so that a new setting cannot be forgotten here.
     fn sections(&self) -> Vec<Section> {
-        let Self { forwarder, flows, budget, metrics, kernel, links: _, routes, source: _ } = self;
-        let Forwarder {
-            interfaces,
-            io,
-            workers,
-            offload,
-            control,
-            state,
-            state_at: _,
-            interfaces_at: _,
-            io_at: _,
-            offload_at: _,
-            control_at: _,
-        } = forwarder;
-        let Flows { max, idle, pin, max_at: _ } = flows;
-        let Budget { rule, interval, flow_rate, threshold_window } = budget;
-        let Kernel { mark_mask, first_table, rule_priority, queue, at: _ } = kernel;
-        let tables = [
-            (
-                "forwarder",
-                vec![
-                    ("interfaces", list(interfaces)),
-                    ("io", shown(name_of(&Io::ALL, *io))),
-                    ("workers", shown(workers)),
-                    ("offload", shown(offload)),
-                    ("control", shown(control.display())),
-                    ("state", state.as_ref().and_then(|path| shown(path.display()))),
-                ],
-            ),
-            ("flows", vec![("max", shown(max)), ("idle", time(*idle)), ("pin", time(*pin))]),
-            (
-                "budget",
-                vec![
-                    ("rule", shown(name_of(&Rule::ALL, *rule))),
-                    ("interval", time(*interval)),
-                    ("flow_rate", rate(*flow_rate)),
-                    ("threshold_window", time(*threshold_window)),
-                ],
-            ),
-            (
-                "metrics",
-                vec![("listen", metrics.as_ref().and_then(|metrics| shown(metrics.listen)))],
-            ),
-            (
-                "kernel",
-                vec![
-                    ("mark_mask", shown(format!("{mark_mask:#x}"))),
-                    ("first_table", shown(first_table)),
-                    ("rule_priority", shown(rule_priority)),
-                    ("queue", shown(queue)),
-                ],
-            ),
+        let Self { forwarder, flows, budget, metrics, kernel, .. } = self;
+        let forwarder = vec![
+            ("interfaces", list(&forwarder.interfaces)),
+            ("io", shown(name_of(&Io::ALL, forwarder.io))),
+            ("workers", shown(forwarder.workers)),
+            ("offload", shown(forwarder.offload)),
+            ("control", shown(forwarder.control.display())),
+            ("state", forwarder.state.as_ref().and_then(|path| shown(path.display()))),
         ];
+        let flows =
+            vec![("max", shown(flows.max)), ("idle", time(flows.idle)), ("pin", time(flows.pin))];
+        let budget = vec![
+            ("rule", shown(name_of(&Rule::ALL, budget.rule))),
+            ("interval", time(budget.interval)),
+            ("flow_rate", rate(budget.flow_rate)),
+            ("threshold_window", time(budget.threshold_window)),
+        ];
+        let metrics = vec![("listen", metrics.as_ref().and_then(|metrics| shown(metrics.listen)))];
+        let kernel = vec![
+            ("mark_mask", shown(format!("{:#x}", kernel.mark_mask))),
+            ("first_table", shown(kernel.first_table)),
+            ("rule_priority", shown(kernel.rule_priority)),
+            ("queue", shown(kernel.queue)),
+        ];
+        let names = ["forwarder", "flows", "budget", "metrics", "kernel"].map(str::to_owned);
+        let tables = names.into_iter().zip([forwarder, flows, budget, metrics, kernel]);
         let links = self.links_in_use().into_iter().map(|(_, link)| link_section(link));
-        let routes = routes.iter().filter_map(|route| self.route_section(route));
-        tables
-            .into_iter()
-            .map(|(name, settings)| (name.to_owned(), settings))
-            .chain(links)
-            .chain(routes)
-            .collect()
+        let routes = self.routes.iter().filter_map(|route| self.route_section(route));
+        tables.chain(links).chain(routes).collect()
     }
 
     /// A route is known by its first prefix.
@@ -171,27 +129,7 @@ impl Config {
 }
 
 fn link_section(link: &Link) -> Section {
-    let Link {
-        name,
-        interface,
-        via,
-        nat,
-        ipv6_sources,
-        capacity,
-        target,
-        download,
-        tokens,
-        reserve,
-        quota,
-        reset_day,
-        probe,
-        hold_down,
-        is_retired: _,
-        interface_at: _,
-        via_at: _,
-        target_at: _,
-    } = link;
-    let probe = probe.as_ref().map(|Probe { to, interval, timeout, window, loss, delay }| {
+    let probe = link.probe.as_ref().map(|Probe { to, interval, timeout, window, loss, delay }| {
         let [interval, timeout] = [interval, timeout].map(|time| format_duration(*time));
         let delay = delay.and_then(time).map_or(String::new(), |delay| format!(", delay {delay}"));
         let to = list(to).unwrap_or("the next hop".to_owned());
@@ -200,25 +138,23 @@ fn link_section(link: &Link) -> Section {
             (loss * 1e8).round() / 1e6
         )
     });
-    let volume =
-        |quota: Volume| exactly(quota, Volume::parse(&quota.to_string()), format!("{} B", quota.0));
     let settings = vec![
-        (WHOLE, shown(format!("{capacity} on {interface}"))),
-        ("interface", shown(interface)),
-        ("via", list(via)),
-        ("nat", shown(nat)),
-        ("ipv6_sources", list(ipv6_sources)),
-        ("capacity", rate(*capacity)),
-        ("target", rate(*target)),
-        ("download", download.and_then(rate)),
-        ("tokens", tokens.and_then(shown)),
-        ("reserve", shown(reserve)),
-        ("quota", quota.and_then(volume)),
-        ("reset_day", shown(reset_day)),
+        (WHOLE, shown(format!("{} on {}", link.capacity, link.interface))),
+        ("interface", shown(&link.interface)),
+        ("via", list(&link.via)),
+        ("nat", shown(link.nat)),
+        ("ipv6_sources", list(&link.ipv6_sources)),
+        ("capacity", rate(link.capacity)),
+        ("target", rate(link.target)),
+        ("download", link.download.and_then(rate)),
+        ("tokens", link.tokens.and_then(shown)),
+        ("reserve", shown(link.reserve)),
+        ("quota", link.quota.and_then(volume)),
+        ("reset_day", shown(link.reset_day)),
         ("probe", probe),
-        ("hold_down", time(*hold_down)),
+        ("hold_down", time(link.hold_down)),
     ];
-    (format!("link[{name}]"), settings)
+    (format!("link[{}]", link.name), settings)
 }
 
 fn shown(value: impl Display) -> Option<String> {
@@ -234,21 +170,28 @@ fn time(time: Duration) -> Option<String> {
     shown(format_duration(time))
 }
 
-fn rate(rate: Rate) -> Option<String> {
-    let whole =
-        |rate: Rate| Rate::from_bits_per_second((rate.bits_per_second() * 1e3).round() / 1e3);
-    exactly(
-        whole(rate),
-        rate.to_string().parse().ok().map(whole),
-        format!("{} bit/s", whole(rate).bits_per_second()),
-    )
+/// The short form, unless that reads back as another volume and so could hide a change.
+fn volume(volume: Volume) -> Option<String> {
+    let is_exact = Volume::parse(&volume.to_string()) == Some(volume);
+    if is_exact { shown(volume) } else { shown(format!("{} B", volume.0)) }
 }
 
-/// A quantity's short form, unless that reads back as another and so could hide a change.
-fn exactly<T: Display + PartialEq>(
-    quantity: T,
-    read_back: Option<T>,
-    long: String,
-) -> Option<String> {
-    if read_back.is_some_and(|read| read == quantity) { shown(quantity) } else { Some(long) }
+/// As [`volume`], to a thousandth of a bit a second.
+fn rate(rate: Rate) -> Option<String> {
+    let bits = |rate: Rate| (rate.bits_per_second() * 1e3).round() / 1e3;
+    let is_exact = rate.to_string().parse().ok().map(bits) == Some(bits(rate));
+    if is_exact { shown(rate) } else { shown(format!("{} bit/s", bits(rate))) }
+}
+
+#[test]
+fn every_key_of_a_file_is_compared() {
+    let file = "link = [{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '1Gbit' }]
+        route = [{ to = '0.0.0.0/0', links = 'a' }]";
+    let sections = file.parse::<Config>().unwrap().sections();
+    for (number, (title, keys)) in super::schema::KEYS[1..8].iter().enumerate() {
+        // A link is known by its name, so another name is another link.
+        for key in keys.iter().filter(|&&key| key != "name") {
+            assert!(sections[number].1.iter().any(|(own, _)| own == key), "{key} in {title}");
+        }
+    }
 }

@@ -17,10 +17,8 @@ impl Config {
         ensure!(path.is_file(), "{name} is not a plain file, so it cannot be updated");
         let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
         let encoding = Encoding::of(&bytes);
-        let original = encoding
-            .decode(&bytes)
-            .ok()
-            .filter(|original| text::tidy(original) == self.source.text());
+        let original = encoding.decode(&bytes).ok();
+        let original = original.filter(|original| text::tidy(original) == self.source.text());
         let mut edited = original.with_context(|| {
             format!("{name} has changed since it was read, so it is left alone")
         })?;
@@ -39,10 +37,9 @@ impl Config {
                     let indent = &line[..line.len() - line.trim_start().len()];
                     let end =
                         before.len() + after.find(['\r', '\n', '\u{1a}']).unwrap_or(after.len());
-                    let line_end = ["\r\n", "\n", "\r"]
-                        .into_iter()
-                        .find(|end| edited.contains(end))
-                        .unwrap_or("\n");
+                    let line_end =
+                        ["\r\n", "\n", "\r"].into_iter().find(|end| edited.contains(end));
+                    let line_end = line_end.unwrap_or("\n");
                     (end..end, format!("{line_end}{indent}target = {value}"))
                 }
             };

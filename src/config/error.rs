@@ -41,17 +41,13 @@ impl Source {
 
     /// Decodes a file's bytes.
     pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        text::decode(bytes).map(|text| Self::new(name, text)).map_err(
-            |text::NotText { readable }| {
-                let end = readable.len();
-                let cause = "this line has bytes that are not UTF-8 or UTF-16 text";
-                Self::new(name, readable).error(vec![Problem::new(
-                    Some(end..end),
-                    cause,
-                    "save the file as UTF-8",
-                )])
-            },
-        )
+        let readable = match text::decode(bytes) {
+            Ok(text) => return Ok(Self::new(name, text)),
+            Err(text::NotText { readable }) => readable,
+        };
+        let at = Some(readable.len()..readable.len());
+        let cause = "this line has bytes that are not UTF-8 or UTF-16 text";
+        Err(Self::new(name, readable).refuse(at, cause, "save the file as UTF-8"))
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -61,6 +57,11 @@ impl Source {
     pub(crate) fn error(&self, mut problems: Vec<Problem>) -> Error {
         problems.sort_by_key(|problem| problem.at.as_ref().map_or(usize::MAX, |at| at.start));
         Error { source: self.clone(), problems }
+    }
+
+    /// An error of one problem.
+    pub(crate) fn refuse(&self, at: Option<Span>, cause: impl Into<String>, hint: &str) -> Error {
+        self.error(vec![Problem::new(at, cause, hint)])
     }
 
     fn show(&self, problem: &Problem, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -30,10 +30,8 @@ pub(super) fn read(root: &Table<'_>) -> Kernel {
         if (3..=0xff).contains(&bits) && (bits + 1).is_power_of_two() {
             return Some(mask);
         }
-        value.refuse(
-            "`mark_mask` must have from 2 to 8 bits, side by side",
-            "write it like 0x7f000000",
-        )
+        let hint = "write it like 0x7f000000";
+        value.refuse("`mark_mask` must have from 2 to 8 bits, side by side", hint)
     });
     Kernel {
         mark_mask: mask.unwrap_or(MASK),
@@ -53,37 +51,28 @@ pub(super) fn check(forwarder: &Forwarder, kernel: &Kernel, links: &[&Link], pro
         return;
     }
     if forwarder.offload {
-        refuse(
-            forwarder.offload_at.as_ref(),
-            "offload is for the packet and xdp back ends".to_owned(),
-            "remove this line: the kernel carries every flow anyway",
-        );
+        let cause = "offload is for the packet and xdp back ends".to_owned();
+        let hint = "remove this line: the kernel carries every flow anyway";
+        refuse(forwarder.offload_at.as_ref(), cause, hint);
     }
     if forwarder.interfaces.is_empty() {
-        refuse(
-            forwarder.io_at.as_ref(),
-            "no interface is listed, so no connection would be given a link".to_owned(),
-            r#"add the LAN's to [forwarder]: interfaces = ["lan0"]"#,
-        );
+        let cause = "no interface is listed, so no connection would be given a link".to_owned();
+        let hint = r#"add the LAN's to [forwarder]: interfaces = ["lan0"]"#;
+        refuse(forwarder.io_at.as_ref(), cause, hint);
     }
     let most = (kernel.mark_mask >> kernel.mark_mask.trailing_zeros()) as usize - 1;
     if links.len() > most {
-        refuse(
-            kernel.at.as_ref(),
-            format!("`mark_mask` has marks for {most} links, and there are {}", links.len()),
-            "give it more bits",
-        );
+        let cause =
+            format!("`mark_mask` has marks for {most} links, and there are {}", links.len());
+        refuse(kernel.at.as_ref(), cause, "give it more bits");
     }
     let listed = forwarder.interfaces.iter().zip(&forwarder.interfaces_at);
     let all: Vec<(&String, &Span)> =
         listed.chain(links.iter().map(|link| (&link.interface, &link.interface_at))).collect();
     for (place, &(name, at)) in all.iter().enumerate() {
         if name.contains(['"', '\\', '*']) {
-            refuse(
-                Some(at),
-                format!("{name:?} cannot be named in a firewall rule"),
-                "rename the interface, without a quote, a backslash or a star",
-            );
+            let hint = "rename the interface, without a quote, a backslash or a star";
+            refuse(Some(at), format!("{name:?} cannot be named in a firewall rule"), hint);
         } else if place >= forwarder.interfaces.len()
             && all[..place].iter().any(|(other, _)| *other == name)
         {

@@ -128,10 +128,8 @@ pub(super) fn read<'a>(
     let sources = table.get("ipv6_sources");
     for (value, what) in [(nat, "NAT"), (sources, "`ipv6_sources`")] {
         if let Some(value) = value.filter(|_| io != Io::Kernel) {
-            value.refuse::<()>(
-                format!("{what} needs the kernel back end"),
-                r#"set io = "kernel" in [forwarder], or remove this line"#,
-            );
+            let hint = r#"set io = "kernel" in [forwarder], or remove this line"#;
+            value.complain(format!("{what} needs the kernel back end"), hint);
         }
     }
     let name = table.require("name", r#"name = "fibre""#).and_then(|value| link_name(value, names));
@@ -209,10 +207,8 @@ fn next_hops(value: Value<'_>) -> Option<Vec<IpAddr>> {
 
 fn ipv6_sources(value: Value<'_>, via: Option<&[IpAddr]>) -> Option<Vec<IpNet>> {
     if via.is_some_and(|via| via.iter().all(IpAddr::is_ipv4)) {
-        return value.refuse(
-            "this link carries no IPv6",
-            "add an IPv6 next hop to its `via`, or remove `via`",
-        );
+        let hint = "add an IPv6 next hop to its `via`, or remove `via`";
+        return value.refuse("this link carries no IPv6", hint);
     }
     let source = |item: Value<'_>| match prefix(item)? {
         IpNet::V4(prefix) => item.refuse(
@@ -246,10 +242,8 @@ fn target(value: Value<'_>, capacity: Rate) -> Option<Rate> {
     let text = value.text("80%")?;
     let target = match text.strip_suffix('%').map(|number| number.trim().parse::<f64>()) {
         None if text.parse::<f64>().is_ok() => {
-            return value.refuse(
-                format!("{text:?} has no unit"),
-                r#"write a share like "80%", or a rate like "80Mbit""#,
-            );
+            let hint = r#"write a share like "80%", or a rate like "80Mbit""#;
+            return value.refuse(format!("{text:?} has no unit"), hint);
         }
         None => value.rate()?,
         Some(Ok(share)) if share > 0.0 => percent(capacity, share),
@@ -285,7 +279,7 @@ fn probe(link: &Table<'_>, via: Option<&[IpAddr]>) -> Option<Probe> {
     };
     let interval = time("interval").and_then(|(value, interval)| match interval {
         _ if interval >= MIN_PROBE_INTERVAL => Some(interval),
-        _ => value.refuse("`interval` is out of range", "give at least 10ms"),
+        _ => value.out_of_range("give at least 10ms"),
     });
     let delay = time("delay").map(|(_, delay)| delay);
     let timeout = time("timeout").and_then(|(value, timeout)| match delay {

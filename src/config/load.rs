@@ -1,9 +1,10 @@
 //! From a file or a text to a configuration.
 
+use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::{Config, Error, Problem, Source, schema};
+use super::{Config, Error, Source, schema};
 use crate::text;
 
 /// Room for some 200,000 prefixes.
@@ -24,17 +25,16 @@ impl Config {
 
     fn source(path: impl AsRef<Path>) -> Result<Source, Error> {
         let name = path.as_ref().display().to_string();
-        let refuse = |text: String, problem: Problem| Source::new(&name, text).error(vec![problem]);
+        let refuse =
+            |cause: &str, hint| Source::new(&name, String::new()).refuse(None, cause, hint);
         let mut bytes = Vec::new();
-        std::fs::File::open(&path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| {
-                let hint = "give the path of a TOML file that this user can read";
-                refuse(String::new(), Problem::new(None, format!("cannot read it: {error}"), hint))
-            })?;
+        let read = File::open(&path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        let hint = "give the path of a TOML file that this user can read";
+        read.map_err(|error| refuse(&format!("cannot read it: {error}"), hint))?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
             let cause = "the file is larger than the limit of 4 MiB";
-            return Err(refuse(String::new(), Problem::new(None, cause, "is it a configuration?")));
+            return Err(refuse(cause, "is it a configuration?"));
         }
         Source::decode(&name, &bytes)
     }

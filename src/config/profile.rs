@@ -6,7 +6,7 @@ use std::fmt;
 use ipnet::IpNet;
 
 use super::reader::{Problems, Table, Value};
-use super::{Error, Problem, Source, Span, schema, values};
+use super::{Error, Source, schema, values};
 use crate::units::Rate;
 
 /// The newest format. A file without a version is the first.
@@ -66,17 +66,11 @@ impl Profile {
         if let Some(version) =
             root.get("version").filter(|version| version.integer(1..=u32::MAX) > Some(VERSION))
         {
-            let at: Span = version.at();
-            return Err(source.error(vec![Problem::new(
-                Some(at),
-                "this profile is in a newer format",
-                "upgrade sapor to read it",
-            )]));
+            let cause = "this profile is in a newer format";
+            return Err(source.refuse(Some(version.at()), cause, "upgrade sapor to read it"));
         }
-        let entries = root.require(
-            "traffic",
-            "a [[traffic]] table with arrival_rate, duration, rate and deviation",
-        );
+        let example = "a [[traffic]] table with arrival_rate, duration, rate and deviation";
+        let entries = root.require("traffic", example);
         let entries = entries.and_then(|value| value.some_items(MAX_ENTRIES)).unwrap_or_default();
         let profile =
             Self(entries.into_iter().filter_map(|value| traffic(value, &is_routed)).collect());
@@ -108,16 +102,12 @@ fn traffic(value: Value<'_>, is_routed: impl Fn(IpNet) -> bool) -> Option<Traffi
         deviation if deviation.bits_per_second() <= 1e4 * rate?.bits_per_second() => {
             Some(deviation)
         }
-        _ => value.refuse("`deviation` is out of range", "give at most 10,000 times `rate`"),
+        _ => value.out_of_range("give at most 10,000 times `rate`"),
     });
     let class = |value: Value<'_>| {
         let table = value.table("an entry of `classes`");
         let rate = table.require("rate", r#"rate = "1Mbit""#).and_then(Value::rate);
-        Some((
-            rate,
-            table.require("share", "share = 0.25").and_then(|value| value.number(1e-12, 1e12)),
-        ))
-        .and_then(|(rate, share)| rate.zip(share))
+        rate.zip(table.require("share", "share = 0.25").and_then(|value| value.number(1e-12, 1e12)))
     };
     let classes =
         table.get("classes").and_then(|value| value.some_items(MAX_CLASSES)).unwrap_or_default();
@@ -145,28 +135,17 @@ impl fmt::Display for Profile {
         for traffic in &self.0 {
             writeln!(f, "\n[[traffic]]")?;
             traffic.to.iter().try_for_each(|to| writeln!(f, "to = \"{to}\""))?;
-            writeln!(
-                f,
-                "direction = \"{}\"",
-                if traffic.download { "download" } else { "upload" }
-            )?;
+            let direction = if traffic.download { "download" } else { "upload" };
+            writeln!(f, "direction = \"{direction}\"")?;
             writeln!(f, "arrival_rate = {}  # new flows a second", rounded(traffic.arrival_rate))?;
             writeln!(f, "duration = \"{}s\"", rounded(traffic.duration))?;
-            writeln!(
-                f,
-                "rate = {}\ndeviation = {}",
-                kilobits(traffic.rate, 1.0),
-                kilobits(traffic.deviation, 0.0)
-            )?;
+            writeln!(f, "rate = {}", kilobits(traffic.rate, 1.0))?;
+            writeln!(f, "deviation = {}", kilobits(traffic.deviation, 0.0))?;
             if !traffic.classes.is_empty() {
                 writeln!(f, "classes = [  # shares of the traffic")?;
                 for &(rate, share) in &traffic.classes {
-                    writeln!(
-                        f,
-                        "  {{ rate = {}, share = {} }},",
-                        kilobits(rate, 1.0),
-                        rounded(share)
-                    )?;
+                    let rate = kilobits(rate, 1.0);
+                    writeln!(f, "  {{ rate = {rate}, share = {} }},", rounded(share))?;
                 }
                 writeln!(f, "]")?;
             }

@@ -53,11 +53,8 @@ impl<'a> Table<'a> {
     }
 
     fn checked(self) -> Self {
-        let own = self
-            .keys
-            .iter()
-            .find(|(title, _)| *title == self.title)
-            .map_or(&[][..], |(_, own)| own);
+        let own = self.keys.iter().find(|(title, _)| *title == self.title);
+        let own = own.map_or(&[][..], |(_, own)| own);
         for key in self.entries.into_iter().flat_map(DeTable::keys) {
             let name: &str = key.get_ref();
             if !own.contains(&name) {
@@ -74,12 +71,8 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn get(&self, key: &'static str) -> Option<Value<'a>> {
-        Some(Value {
-            key,
-            value: self.entries?.get(key)?,
-            keys: self.keys,
-            problems: self.problems,
-        })
+        let value = self.entries?.get(key)?;
+        Some(Value { key, value, keys: self.keys, problems: self.problems })
     }
 
     /// The value of a key that must be there. `example` is the text to add if it is not.
@@ -95,10 +88,7 @@ impl<'a> Table<'a> {
 
     /// An optional table below this one. If it is absent, so are all its keys.
     pub(super) fn table(&self, key: &'static str, title: &'static str) -> Self {
-        match self.get(key) {
-            Some(value) => value.table(title),
-            None => self.absent(),
-        }
+        self.get(key).map_or_else(|| self.absent(), |value| value.table(title))
     }
 
     /// A table that has no keys, and misses none.
@@ -121,9 +111,17 @@ impl<'a> Value<'a> {
         self.value.span()
     }
 
-    pub(super) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+    pub(super) fn complain(self, cause: impl Into<String>, hint: impl Into<String>) {
         self.problems.borrow_mut().push(Problem::new(Some(self.at()), cause, hint));
+    }
+
+    pub(super) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+        self.complain(cause, hint);
         None
+    }
+
+    pub(super) fn out_of_range<T>(self, hint: impl Into<String>) -> Option<T> {
+        self.refuse(format!("`{}` is out of range", self.key), hint)
     }
 
     fn wrong_type<T>(self, wanted: &str, example: &str) -> Option<T> {
@@ -184,22 +182,16 @@ impl<'a> Value<'a> {
             return self.wrong_type("a whole number", "2, without quotes");
         };
         let value = u32::from_str_radix(number.as_str(), number.radix()).ok();
-        value.filter(|value| range.contains(value)).or_else(|| {
-            let hint = format!("give a number from {} to {}", range.start(), range.end());
-            self.refuse(format!("`{}` is out of range", self.key), hint)
-        })
+        let hint = format!("give a number from {} to {}", range.start(), range.end());
+        value.filter(|value| range.contains(value)).or_else(|| self.out_of_range(hint))
     }
 
     pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
         let text = self.text(names[0])?;
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
-        chosen.map(|&(_, value)| value).or_else(|| {
-            self.refuse(
-                format!("`{}` cannot be {text:?}", self.key),
-                suggest(text, &names, "choices"),
-            )
-        })
+        let cause = format!("`{}` cannot be {text:?}", self.key);
+        chosen.map(|one| one.1).or_else(|| self.refuse(cause, suggest(text, &names, "choices")))
     }
 
     pub(super) fn number(self, least: f64, most: f64) -> Option<f64> {
@@ -210,12 +202,8 @@ impl<'a> Value<'a> {
             DeValue::Float(float) => float.as_str().parse().ok(),
             _ => return self.wrong_type("a number", "2.5, without quotes"),
         };
-        number.filter(|number| (least..=most).contains(number)).or_else(|| {
-            self.refuse(
-                format!("`{}` is out of range", self.key),
-                format!("give a number from {least:e} to {most:e}"),
-            )
-        })
+        let number = number.filter(|number| (least..=most).contains(number));
+        number.or_else(|| self.out_of_range(format!("give a number from {least:e} to {most:e}")))
     }
 
     pub(super) fn rate_or_zero(self) -> Option<Rate> {
@@ -247,20 +235,15 @@ impl<'a> Value<'a> {
     pub(super) fn seconds(self) -> Option<f64> {
         let seconds =
             Some(self.time()?.as_secs_f64()).filter(|seconds| (1e-6..=3.2e7).contains(seconds));
-        seconds.or_else(|| {
-            self.refuse(format!("`{}` is out of range", self.key), "give from 1us to a year")
-        })
+        seconds.or_else(|| self.out_of_range("give from 1us to a year"))
     }
 
     /// A time in whole milliseconds, from one up to `most`.
     pub(super) fn duration(self, most: Duration) -> Option<Duration> {
         let time = self.time()?;
         if time.is_zero() || time > most || !time.subsec_nanos().is_multiple_of(1_000_000) {
-            let hint = format!(
-                "give whole milliseconds, from 1ms to {}",
-                humantime::format_duration(most)
-            );
-            return self.refuse(format!("`{}` is out of range", self.key), hint);
+            let most = humantime::format_duration(most);
+            return self.out_of_range(format!("give whole milliseconds, from 1ms to {most}"));
         }
         Some(time)
     }

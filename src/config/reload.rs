@@ -27,12 +27,9 @@ impl Config {
         is_empty: impl Fn(LinkId) -> bool,
     ) -> Result<ReloadPlan> {
         let changes = self.changes_to(file);
-        let fixed: Vec<String> = changes
-            .iter()
-            .filter(|change| change.needs_restart())
-            .map(|change| format!("\n  {change}"))
-            .collect();
-        ensure!(fixed.is_empty(), "these settings need a restart:{}", fixed.concat());
+        let fixed = changes.iter().filter(|change| change.needs_restart());
+        let fixed: String = fixed.map(|change| format!("\n  {change}")).collect();
+        ensure!(fixed.is_empty(), "these settings need a restart:{fixed}");
 
         let retire =
             |link: &Link| Link { via: Vec::new(), probe: None, is_retired: true, ..link.clone() };
@@ -124,29 +121,19 @@ mod tests {
         let fewer = all.plan_reload(&file((2..64).rev(), &routes), |_| true).unwrap().config;
         assert_eq!((fewer.routes[0].links[0].index(), fewer.links_in_use()[0].0.index()), (63, 63));
         let more = file(2..65, &routes);
-        assert!(
-            all.plan_reload(&more, |_| true).is_err()
-                && fewer.plan_reload(&more, |_| false).is_err()
-        );
-        assert_eq!(
-            fewer.plan_reload(&more, |link| link.index() == 1).unwrap().added_links,
-            [LinkId::new(1)]
-        );
+        assert!(all.plan_reload(&more, |_| true).is_err());
+        assert!(fewer.plan_reload(&more, |_| false).is_err());
+        let plan = fewer.plan_reload(&more, |link| link.index() == 1).unwrap();
+        assert_eq!(plan.added_links, [LinkId::new(1)]);
         assert_eq!(fewer.plan_reload(&all, |_| false).unwrap().added_links, []);
     }
 
     #[test]
     fn a_route_keyed_by_source_keeps_its_number() {
         let running = file(["a"], &["198.18.0.0/16 source", "198.19.0.0/16 flow"]);
-        let next = |routes: &[&str]| {
-            running.plan_reload(&file(["a"], routes), |_| true).map(|next| next.config)
-        };
         let numbers = |routes: &[&str]| -> Vec<_> {
-            next(routes)
-                .unwrap()
-                .prefixes()
-                .map(|(prefix, (number, _))| format!("{number} {prefix}"))
-                .collect()
+            let next = running.plan_reload(&file(["a"], routes), |_| true).unwrap().config;
+            next.prefixes().map(|(prefix, (number, _))| format!("{number} {prefix}")).collect()
         };
         assert_eq!(
             numbers(&["198.19.1.0/24 flow", "198.18.0.0/16 source"]),

@@ -21,7 +21,7 @@ use super::{
 use crate::units::Rate;
 
 /// The keys of each table, by its heading.
-const KEYS: [(&str, &[&str]); 9] = [
+pub(super) const KEYS: [(&str, &[&str]); 9] = [
     ("the file", &["forwarder", "flows", "budget", "metrics", "kernel", "link", "route"]),
     ("[forwarder]", &["interfaces", "io", "workers", "offload", "control", "state"]),
     ("[flows]", &["max", "idle", "pin"]),
@@ -78,11 +78,8 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
     let mut names = Vec::new();
     let example = "a [[link]] table with name, interface, via and capacity";
     let links = root.require("link", example).and_then(|value| value.some_items(MAX_LINKS));
-    let links: Vec<Option<Link>> = links
-        .into_iter()
-        .flatten()
-        .map(|value| link::read(value, forwarder.io, &mut names, &source))
-        .collect();
+    let read_link = |value| link::read(value, forwarder.io, &mut names, &source);
+    let links: Vec<Option<Link>> = links.into_iter().flatten().map(read_link).collect();
     let kernel = kernel::read(&root);
     kernel::check(&forwarder, &kernel, &links.iter().flatten().collect::<Vec<_>>(), &problems);
     let mut prefixes = BTreeSet::new();
@@ -164,10 +161,8 @@ fn socket_path(value: Value<'_>) -> Option<&str> {
 fn file_path(value: Value<'_>) -> Option<&str> {
     let path = value.text("/var/lib/sapor/state")?;
     if path.is_empty() || path.ends_with('/') || path.contains(char::is_control) {
-        return value.refuse(
-            "this cannot be the path of a file",
-            r#"write it like "/var/lib/sapor/state""#,
-        );
+        let hint = r#"write it like "/var/lib/sapor/state""#;
+        return value.refuse("this cannot be the path of a file", hint);
     }
     Some(path)
 }
@@ -179,10 +174,8 @@ fn metrics(table: Value<'_>) -> Option<Metrics> {
         return Some(Metrics { listen: on_loopback(METRICS_PORT), at: table.at() });
     };
     let Some(text) = value.as_text() else {
-        return Some(Metrics {
-            listen: on_loopback(value.integer(1..=65535)? as u16),
-            at: value.at(),
-        });
+        let port = value.integer(1..=65535)? as u16;
+        return Some(Metrics { listen: on_loopback(port), at: value.at() });
     };
     let port = text.strip_prefix("localhost:").unwrap_or(text).parse().map(on_loopback);
     match port.or_else(|_| text.parse::<SocketAddr>()) {
@@ -253,10 +246,10 @@ fn route(
             link.is_none_or(|link| link.carries(prefix.addr()))
         };
         if !routed.insert(prefix) {
-            item.refuse::<()>(format!("{prefix} is routed twice"), "keep it in one route");
+            item.complain(format!("{prefix} is routed twice"), "keep it in one route");
         } else if chain.as_ref().is_some_and(|chain| !chain.iter().any(carries)) {
             let cause = format!("no link of this route has an {family} next hop");
-            item.refuse::<()>(cause, format!("add one to a link's `via`, or remove {prefix}"));
+            item.complain(cause, format!("add one to a link's `via`, or remove {prefix}"));
         }
         to.push(prefix);
     }
@@ -278,13 +271,10 @@ fn chain_of(value: Value<'_>, names: &[&str]) -> Option<Vec<LinkId>> {
         let Some(name) = item.text("fibre") else { continue };
         match names.iter().position(|&known| known == name).map(|index| LinkId::new(index as u8)) {
             None => {
-                _ = item.refuse::<()>(
-                    format!("no link is named {name:?}"),
-                    suggest(name, names, "links"),
-                )
+                item.complain(format!("no link is named {name:?}"), suggest(name, names, "links"))
             }
             Some(link) if chain.contains(&link) => {
-                _ = item.refuse::<()>(format!("{name:?} is listed twice"), "list each link once")
+                item.complain(format!("{name:?} is listed twice"), "list each link once")
             }
             Some(link) => chain.push(link),
         }

@@ -46,7 +46,6 @@ impl Config {
         &self.kernel
     }
 
-    /// The link of this name.
     pub(crate) fn link_named(&self, name: &str) -> Option<LinkId> {
         self.links.iter().position(|link| link.name == name).map(|at| LinkId::new(at as u8))
     }
@@ -57,10 +56,8 @@ impl Config {
         found.ok_or_else(|| {
             let names: Vec<&str> =
                 self.links_in_use().iter().map(|(_, link)| &*link.name).collect();
-            anyhow::anyhow!(
-                "no link is named {name:?}\n hint: {}",
-                reader::suggest(name, &names, "links")
-            )
+            let hint = reader::suggest(name, &names, "links");
+            anyhow::anyhow!("no link is named {name:?}\n hint: {hint}")
         })
     }
 
@@ -128,8 +125,19 @@ impl Config {
         all
     }
 
+    /// Those that a running configuration does not have.
+    pub(crate) fn interfaces_added_to(&self, running: Option<&Self>) -> Vec<(&str, Span)> {
+        let known = running.map(Self::interfaces).unwrap_or_default();
+        let is_new = |(name, _): &(&str, Span)| known.iter().all(|(own, _)| own != name);
+        self.interfaces().into_iter().filter(is_new).collect()
+    }
+
     /// Reports what the host makes of this file, in the form of the file's own errors.
     pub(crate) fn error(&self, problems: Vec<Problem>) -> Error {
         self.source.error(problems)
+    }
+
+    pub(crate) fn refuse(&self, at: Option<Span>, cause: impl Into<String>, hint: &str) -> Error {
+        self.source.refuse(at, cause, hint)
     }
 }

@@ -28,11 +28,9 @@ pub(super) fn prefix(value: Value<'_>) -> Option<IpNet> {
         return value.refuse(format!("{text:?} is not a prefix"), hint);
     };
     if prefix != prefix.trunc() {
-        let hint = format!(
-            "write \"{}\" for the subnet, or \"{}\" for the host",
-            prefix.trunc(),
-            prefix.addr()
-        );
+        let subnet = prefix.trunc();
+        let hint =
+            format!("write \"{subnet}\" for the subnet, or \"{}\" for the host", prefix.addr());
         return value.refuse(format!("{text:?} has bits set beyond its length"), hint);
     }
     Some(prefix)

@@ -16,22 +16,23 @@ pub enum Event {
     Date(NaiveDate),
     /// This is how each link is attached now.
     Uplinks(Vec<Uplink>),
-    /// An echo reply has come.
     ProbeAnswer(ProbeAnswer),
-    /// The operator has given a link a mode.
-    #[allow(missing_docs)]
-    Command { link: LinkId, mode: Mode },
+    Command {
+        link: LinkId,
+        mode: Mode,
+    },
     /// The data plane is ready for another configuration, whose links are attached so. The links that it
     /// removes keep their states until [`Event::WorkersReloaded`], and families until the [`Event::Uplinks`] after that.
-    #[allow(missing_docs)]
-    Reload { plan: Box<ReloadPlan>, uplinks: Vec<Uplink> },
+    Reload {
+        plan: Box<ReloadPlan>,
+        uplinks: Vec<Uplink>,
+    },
     /// Every worker has the engine's new rules.
     WorkersReloaded,
 }
 
 /// Something to do. By the time that it is ordered, the engine knows the links' new states.
 #[derive(Clone, Debug, PartialEq)]
-#[allow(missing_docs)]
 pub enum Action {
     /// Send an echo request. One that cannot be sent is lost like any other.
     SendProbe(ProbeRequest),
@@ -52,7 +53,6 @@ pub enum Action {
 pub struct Uplink {
     /// The number of its interface, while that can carry packets.
     pub interface: Option<u32>,
-    /// Its next hops.
     pub hops: Vec<IpAddr>,
     /// Whether one of them answers ARP or neighbour discovery, or has no need to.
     pub is_resolved: bool,
@@ -77,7 +77,6 @@ impl Uplink {
         }
     }
 
-    /// Whether it can carry anything.
     pub fn is_up(&self) -> bool {
         self.interface.is_some() && self.reach.families != [false; 2]
     }
@@ -85,7 +84,6 @@ impl Uplink {
 
 /// An echo request for `to`, which goes through the link's next hop whatever the kernel's routes say.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[allow(missing_docs)]
 pub struct ProbeRequest {
     pub link: LinkId,
     pub sequence: u16,
@@ -95,7 +93,6 @@ pub struct ProbeRequest {
 
 /// An echo reply, by whichever link it came back.
 #[derive(Clone, Copy, Debug)]
-#[allow(missing_docs)]
 pub struct ProbeAnswer {
     pub link: LinkId,
     pub sequence: u16,
@@ -110,7 +107,6 @@ pub enum Mode {
     Up,
     /// Give it no new flows.
     Drain,
-    /// Do not use it.
     Down,
 }
 
@@ -147,7 +143,6 @@ impl Cause {
 
 /// What of a link outlasts the process. The field names are those of the state file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct SavedLink {
     pub name: String,
     pub mode: Mode,

@@ -2,6 +2,7 @@
 
 use crate::config::Config;
 use crate::engine::live::{LinkState, Reachability};
+use crate::wire::Family;
 
 /// Settles the links whose `own` state is [`LinkState::Failing`]. Such a link is down, unless some route
 /// would be left with no link at all: that keeps those that it still had, or else tries them all again.
@@ -15,11 +16,10 @@ pub(super) fn settle(
         |&own: &LinkState| if own == LinkState::Failing { LinkState::Down } else { own };
     let mut states: Vec<LinkState> = own.iter().map(down_if_failing).collect();
     for route in config.routes() {
-        for is_ipv4 in [true, false]
-            .into_iter()
-            .filter(|&v4| route.to.iter().any(|to| to.addr().is_ipv4() == v4))
-        {
-            let carries = |&link: &usize| reach[link].families[usize::from(!is_ipv4)];
+        let is_routed =
+            |&family: &Family| route.to.iter().any(|to| Family::of(to.addr()) == family);
+        for family in Family::BOTH.into_iter().filter(is_routed) {
+            let carries = |&link: &usize| reach[link].families[family as usize];
             let chain = route.links.iter().map(|link| link.index()).filter(carries);
             if chain.clone().all(|link| own[link] >= LinkState::Failing) {
                 let failing = chain.filter(|&link| own[link] == LinkState::Failing);

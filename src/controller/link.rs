@@ -14,7 +14,6 @@ use crate::wire::Family;
 
 /// What the controller knows of a link.
 pub struct LinkControl {
-    /// Whether it works.
     pub health: Health,
     /// What it has carried since its reset day.
     pub usage: Usage,
@@ -68,7 +67,6 @@ impl LinkControl {
         self.settled.cause
     }
 
-    /// How it is attached.
     pub fn uplink(&self) -> &Uplink {
         &self.uplink
     }
@@ -126,21 +124,15 @@ impl LinkControl {
     }
 
     /// Gives up on the probes that are overdue, and sends the next if it is time.
-    pub(super) fn probe(
-        &mut self,
-        id: LinkId,
-        link: &Link,
-        now: Duration,
-        actions: &mut Vec<Action>,
-    ) {
+    pub(super) fn probe(&mut self, id: LinkId, link: &Link, now: Duration, out: &mut Vec<Action>) {
         let Some(probe) = &link.probe else { return };
         while let Some(outcome) = self.probes.overdue(probe, &self.uplink, now) {
             self.health.record(outcome, probe, link.hold_down, now);
             if outcome == Outcome::Excused && self.probes.is_first_excuse() {
-                actions.push(Action::AnnounceSilentNextHop(id));
+                out.push(Action::AnnounceSilentNextHop(id));
             }
         }
-        self.probes.send_if_due(id, probe, &self.uplink, now, actions);
+        self.probes.send_if_due(id, probe, &self.uplink, now, out);
     }
 
     pub(super) fn take_answer(&mut self, link: &Link, answer: &ProbeAnswer, now: Duration) {
@@ -171,26 +163,20 @@ impl LinkControl {
     }
 
     /// Takes the state that has been settled among the links, and orders what follows from it.
-    pub(super) fn enter(
-        &mut self,
-        id: LinkId,
-        link: &Link,
-        state: LinkState,
-        actions: &mut Vec<Action>,
-    ) {
-        let state = if self.is_leaving { self.settled.state } else { state };
+    pub(super) fn enter(&mut self, id: LinkId, link: &Link, to: LinkState, out: &mut Vec<Action>) {
+        let state = if self.is_leaving { self.settled.state } else { to };
         let settled = Condition { state, cause: self.own.cause };
         if std::mem::replace(&mut self.settled, settled) != settled && !link.is_retired {
-            actions.push(Action::Announce { link: id, state, cause: settled.cause });
+            out.push(Action::Announce { link: id, state, cause: settled.cause });
         }
         // A failing link's flows must also leave when it is another link that has changed, by recovering.
         if state >= LinkState::Failing {
-            actions.push(Action::StopOffloading(id));
+            out.push(Action::StopOffloading(id));
         }
         for family in Family::BOTH {
             let carries = self.uplink.reach.families[family as usize] && state != LinkState::Down;
             if std::mem::replace(&mut self.carries[family as usize], carries) && !carries {
-                actions.push(Action::EndConnections { link: id, family });
+                out.push(Action::EndConnections { link: id, family });
             }
         }
     }

@@ -93,7 +93,6 @@ impl Controller {
         &self.engine
     }
 
-    /// What is known of a link.
     pub fn link(&self, link: LinkId) -> &LinkControl {
         &self.links[link.index()]
     }
@@ -152,7 +151,6 @@ impl Controller {
         actions
     }
 
-    /// Takes in an event.
     pub fn handle(&mut self, now: Duration, event: Event) -> Vec<Action> {
         let mut actions = Vec::new();
         self.now = now;

@@ -59,16 +59,13 @@ impl Probes {
             return;
         }
         self.sequence = self.sequence.wrapping_add(1);
-        self.pending.push_back(Pending { sequence: self.sequence, sent_at: now });
+        let sequence = self.sequence;
+        self.pending.push_back(Pending { sequence, sent_at: now });
         let responder = self.responder.take();
         for to in targets(probe, uplink).filter(|&to| responder.is_none_or(|one| one == to)) {
-            let next_hop = uplink.hops.iter().copied().find(|hop| hop.is_ipv4() == to.is_ipv4());
-            actions.push(Action::SendProbe(ProbeRequest {
-                link,
-                sequence: self.sequence,
-                to,
-                next_hop: next_hop.unwrap_or(to),
-            }));
+            let hop = uplink.hops.iter().copied().find(|hop| hop.is_ipv4() == to.is_ipv4());
+            let request = ProbeRequest { link, sequence, to, next_hop: hop.unwrap_or(to) };
+            actions.push(Action::SendProbe(request));
         }
     }
 

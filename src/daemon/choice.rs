@@ -13,7 +13,6 @@ pub struct Choice {
     pub io: Io,
     /// The workers that it can keep busy.
     pub workers: usize,
-    /// The reason, in words.
     pub why: String,
 }
 
@@ -41,11 +40,8 @@ impl<'a> Facts<'a> {
     pub fn gather(ports: &'a [Interface]) -> Self {
         let facts = |interface: &'a Interface| {
             let (receive, send) = ethtool::queues(&interface.name);
-            PortFacts {
-                interface,
-                queues: receive.min(send),
-                strips_vlan_tags: ethtool::strips_vlan_tags(&interface.name),
-            }
+            let strips_vlan_tags = ethtool::strips_vlan_tags(&interface.name);
+            PortFacts { interface, queues: receive.min(send), strips_vlan_tags }
         };
         Self { may_load_bpf: system::may_load_bpf(), ports: ports.iter().map(facts).collect() }
     }
@@ -59,28 +55,21 @@ impl<'a> Facts<'a> {
         if each > xdp::MAX_QUEUES {
             let cause =
                 format!("a worker would have {each} queues, and the limit is {}", xdp::MAX_QUEUES);
-            return Some((
-                cause,
-                "add workers, or run `ethtool -L INTERFACE combined N`".to_owned(),
-            ));
+            let remedy = "add workers, or run `ethtool -L INTERFACE combined N`";
+            return Some((cause, remedy.to_owned()));
         }
         self.ports.iter().find_map(|port| {
             let Interface { name, mtu, kind, .. } = port.interface;
-            if let Some(kind @ ("bridge" | "macvlan" | "ipvlan" | "vlan" | "vxlan")) =
-                kind.as_deref()
-            {
-                Some((
-                    format!("{name} is a {kind}, which has no XDP"),
-                    "use the interface beneath it".to_owned(),
-                ))
+            let kind = kind.as_deref().unwrap_or_default();
+            if ["bridge", "macvlan", "ipvlan", "vlan", "vxlan"].contains(&kind) {
+                let cause = format!("{name} is a {kind}, which has no XDP");
+                Some((cause, "use the interface beneath it".to_owned()))
             } else if *mtu > xdp::MAX_MTU {
                 let cause = format!("the MTU of {name} ({mtu}) does not fit an AF_XDP frame");
                 Some((cause, format!("lower it to {}", xdp::MAX_MTU)))
             } else if port.strips_vlan_tags && !port.interface.is_veth() {
-                Some((
-                    format!("{name} strips VLAN tags before XDP sees them"),
-                    format!("run `ethtool -K {name} rxvlan off`"),
-                ))
+                let cause = format!("{name} strips VLAN tags before XDP sees them");
+                Some((cause, format!("run `ethtool -K {name} rxvlan off`")))
             } else {
                 None
             }
@@ -91,17 +80,12 @@ impl<'a> Facts<'a> {
 pub(super) fn choose(config: &Config, facts: &Facts<'_>) -> Result<Choice, Problem> {
     let workers = config.forwarder().workers;
     let packet = |why: String| Ok(Choice { io: Io::Packet, workers, why });
-    let software = facts
-        .ports
-        .iter()
-        .find_map(|port| Some((&port.interface.name, port.interface.kind.as_ref()?)));
+    let mut interfaces = facts.ports.iter().map(|port| port.interface);
+    let software = interfaces.find_map(|own| Some((&own.name, own.kind.as_ref()?)));
     let narrowest =
         facts.ports.iter().filter(|port| port.queues < workers).min_by_key(|port| port.queues);
-    let too_few = narrowest.map(|port| {
-        format!(
-            "{} has fewer queues ({}) than workers ({workers})",
-            port.interface.name, port.queues
-        )
+    let too_few = narrowest.map(|PortFacts { interface, queues, .. }| {
+        format!("{} has fewer queues ({queues}) than workers ({workers})", interface.name)
     });
     match (config.forwarder().io, facts.obstacle(workers), software, too_few) {
         (io @ (Io::Packet | Io::Kernel), ..) => Ok(Choice { io, workers, why: "as configured".to_owned() }),
@@ -128,10 +112,8 @@ pub(super) fn choose(config: &Config, facts: &Facts<'_>) -> Result<Choice, Probl
 
 /// The problem, if the kernel would forward what the `packet` back end does.
 pub(super) fn doubling(config: &Config, ports: &[Interface]) -> Option<Problem> {
-    let of_ports = config
-        .interfaces()
-        .into_iter()
-        .filter(|(name, _)| ports.iter().any(|port| port.name == *name));
+    let mut of_ports = config.interfaces();
+    of_ports.retain(|(name, _)| ports.iter().any(|port| port.name == *name));
     let mut first = None;
     let mut settings = Vec::new();
     for (name, at) in of_ports {
@@ -146,14 +128,11 @@ pub(super) fn doubling(config: &Config, ports: &[Interface]) -> Option<Problem> 
     let (name, at) = first?;
     let cause =
         format!("kernel forwarding is on for {name}, so its packets would be forwarded twice");
-    Some(Problem::new(
-        Some(at),
-        cause,
-        format!(
-            "turn it off: sysctl -w {}; or, on a router with NAT or a firewall, set io = \"kernel\"",
-            settings.join(" ")
-        ),
-    ))
+    let settings = settings.join(" ");
+    let hint = format!(
+        "turn it off: sysctl -w {settings}; or, on a router with NAT or a firewall, set io = \"kernel\""
+    );
+    Some(Problem::new(Some(at), cause, hint))
 }
 
 #[cfg(test)]

@@ -62,10 +62,8 @@ pub(super) async fn request(
     let mut client = client.take(MAX_REQUEST as u64);
     let read = async {
         while !is_whole(&request) {
-            anyhow::ensure!(
-                client.read_buf(&mut request).await? > 0,
-                "the request is cut short, or too long"
-            );
+            let length = client.read_buf(&mut request).await?;
+            anyhow::ensure!(length > 0, "the request is cut short, or too long");
         }
         Ok(())
     };

@@ -38,16 +38,13 @@ impl Work {
             ("send_queue_full", totals.queue_full),
             ("send_failed", totals.send_failed),
         ];
+        let all = by_workers.into_iter().chain(by_io);
         Self {
             io,
             workers: drops.len(),
             sent: totals.sent,
             untracked: drops.iter().map(|drops| drops.untracked()).sum(),
-            drops: by_workers
-                .into_iter()
-                .chain(by_io)
-                .map(|(name, count)| (name.to_owned(), count))
-                .collect(),
+            drops: all.map(|(name, count)| (name.to_owned(), count)).collect(),
             ..Self::default()
         }
     }
@@ -67,13 +64,11 @@ pub(super) trait DataPlane: Send {
     /// Starts moving packets. The engine knows by then which links are down.
     fn start(&mut self, watch: &mut Watch) -> Result<()>;
 
-    /// Stops again.
     fn stop(&mut self);
 
     /// For each link of the running configuration, or of one that has been prepared for.
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink>;
 
-    /// Follows changes of the host.
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()>;
 
     /// Does what its workers have asked for.

@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::clients::{self, Clients};
 use super::report;
 use super::supervisor::Supervisor;
-use crate::config::{Config, Problem};
+use crate::config::Config;
 
 pub(super) struct Server(Option<TcpListener>);
 
@@ -29,7 +29,7 @@ impl Server {
         let listener = bind().map_err(|error| {
             let cause = format!("metrics cannot be served on {}: {error}", metrics.listen);
             let hint = "set `listen` in [metrics] to a free port of an address that this host has";
-            config.error(vec![Problem::new(Some(metrics.at.clone()), cause, hint)])
+            config.refuse(Some(metrics.at.clone()), cause, hint)
         })?;
         tracing::info!("serving http://{}/metrics", metrics.listen);
         Ok(Self(Some(listener)))

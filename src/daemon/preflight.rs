@@ -22,7 +22,6 @@ pub struct Plan {
     pub ports: Vec<Interface>,
     /// The destinations that stay with the kernel.
     pub kept: Vec<IpNet>,
-    /// The back end.
     pub choice: Choice,
     /// How each link would be attached.
     pub uplinks: Vec<Uplink>,
@@ -37,12 +36,7 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
     let (mut problems, ports, uplinks, installation);
     if config.forwarder().io == Io::Kernel {
         (problems, uplinks, installation) = conflicts::foresee(config, host);
-        ports = config
-            .interfaces()
-            .into_iter()
-            .filter_map(|(name, _)| host.named(name))
-            .cloned()
-            .collect();
+        ports = present(config, host).into_iter().cloned().collect();
     } else {
         (ports, problems) = check_links(config, None, host, None);
         let running = |link: &Link| {
@@ -65,17 +59,10 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
     if choice.as_ref().is_ok_and(|choice| choice.io == Io::Packet) {
         problems.extend(choice::doubling(config, &ports));
     }
-    match choice {
-        Ok(choice) if problems.is_empty() => Ok(Plan {
-            warnings: warnings(config, host),
-            ports,
-            kept: host.kept.clone(),
-            choice,
-            uplinks,
-            installation,
-        }),
-        _ => Err(config.error(problems)),
-    }
+    let choice = choice.ok().filter(|_| problems.is_empty());
+    let choice = choice.ok_or_else(|| config.error(problems))?;
+    let warnings = warnings(config, host);
+    Ok(Plan { ports, kept: host.kept.clone(), choice, uplinks, installation, warnings })
 }
 
 /// Checks what a reload brings. What is running already passes, so that a link which is away for the moment
@@ -100,10 +87,7 @@ fn check_links(
 ) -> (Vec<Interface>, Vec<Problem>) {
     let mut ports = Vec::new();
     let mut problems = Vec::new();
-    let known = running.map(Config::interfaces).unwrap_or_default();
-    for (name, at) in
-        config.interfaces().into_iter().filter(|(name, _)| known.iter().all(|(own, _)| own != name))
-    {
+    for (name, at) in config.interfaces_added_to(running) {
         match port(host, name, at, xdp_workers) {
             Ok(interface) => ports.push(interface.clone()),
             Err(problem) => problems.push(problem),
@@ -111,14 +95,10 @@ fn check_links(
     }
     for link in config.links() {
         let is_known = |via: &IpAddr| {
-            running
-                .iter()
-                .flat_map(|running| running.links())
-                .any(|old| old.interface == link.interface && old.via.contains(via))
+            let mut old_links = running.iter().flat_map(|running| running.links());
+            old_links.any(|old| old.interface == link.interface && old.via.contains(via))
         };
-        if let Some(interface) =
-            host.named(&link.interface).filter(|interface| interface.mac.is_some())
-        {
+        if let Some(interface) = host.named(&link.interface).filter(|own| own.mac.is_some()) {
             let hops = link.via.iter().zip(&link.via_at).filter(|(via, _)| !is_known(via));
             problems.extend(hops.filter_map(|(&via, at)| next_hop(host, interface, via, at)));
         }
@@ -126,10 +106,14 @@ fn check_links(
     (ports, problems)
 }
 
+/// Those of a configuration's interfaces that the host has.
+fn present<'a>(config: &Config, host: &'a Host) -> Vec<&'a Interface> {
+    config.interfaces().into_iter().filter_map(|(name, _)| host.named(name)).collect()
+}
+
 /// What is allowed, and probably not meant.
 pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
-    let ports: Vec<&Interface> =
-        config.interfaces().into_iter().filter_map(|(name, _)| host.named(name)).collect();
+    let ports = present(config, host);
     let mut warnings = Vec::new();
     if config.forwarder().interfaces.is_empty() {
         warnings.push("only the links' own interfaces are forwarded between; list the LAN's as `interfaces` in [forwarder]".to_owned());
@@ -139,9 +123,8 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let unused = config.links_in_use().into_iter().filter(|(link, _)| !is_used(link));
     warnings.extend(unused.map(|(_, link)| format!("no route uses the link {}", link.name)));
     for prefix in config.routes().iter().flat_map(|route| &route.to) {
-        let connected = ports
-            .iter()
-            .find(|port| port.addresses.iter().any(|address| address.subnet == *prefix));
+        let connected =
+            ports.iter().find(|port| port.addresses.iter().any(|one| one.subnet == *prefix));
         warnings.extend(connected.map(|port| {
             format!("{prefix} is connected to {}, so its route is not used", port.name)
         }));
@@ -161,12 +144,10 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
             ));
         }
     }
-    if config.forwarder().state.is_none() && config.links().iter().any(|link| link.quota.is_some())
-    {
-        warnings.push(
-            "without `state` in [forwarder], a restart forgets what has been used of a quota"
-                .to_owned(),
-        );
+    let has_quota = config.links().iter().any(|link| link.quota.is_some());
+    if has_quota && config.forwarder().state.is_none() {
+        let loss = "a restart forgets what has been used of a quota";
+        warnings.push(format!("without `state` in [forwarder], {loss}"));
     }
     warnings
 }
@@ -189,9 +170,8 @@ pub(super) fn port<'a>(
         let cause = format!("{name} merges arriving packets (LRO), which cannot then be forwarded");
         return refuse(cause, format!("run `ethtool -K {name} lro off`"));
     }
-    if let Some((cause, hint)) = xdp_workers
-        .and_then(|workers| Facts::gather(std::slice::from_ref(interface)).obstacle(workers))
-    {
+    let obstacle = |workers| Facts::gather(std::slice::from_ref(interface)).obstacle(workers);
+    if let Some((cause, hint)) = xdp_workers.and_then(obstacle) {
         return refuse(format!("xdp cannot be used: {cause}"), hint);
     }
     Ok(interface)
@@ -200,11 +180,8 @@ pub(super) fn port<'a>(
 fn privileges() -> Option<Problem> {
     let needed =
         [("CAP_NET_RAW", CapabilitySet::NET_RAW), ("CAP_NET_ADMIN", CapabilitySet::NET_ADMIN)];
-    let missing: Vec<&str> = needed
-        .into_iter()
-        .filter(|&(_, needed)| !system::has(needed))
-        .map(|(name, _)| name)
-        .collect();
+    let missing = needed.into_iter().filter(|&(_, needed)| !system::has(needed));
+    let missing: Vec<&str> = missing.map(|(name, _)| name).collect();
     let hint = "run it as root, or grant them once: sudo setcap cap_net_raw,cap_net_admin+ep $(command -v sapor)";
     (!missing.is_empty())
         .then(|| Problem::new(None, format!("this process lacks {}", missing.join(" and ")), hint))
@@ -222,11 +199,8 @@ fn memory(config: &Config) -> Option<Problem> {
     let needed = u64::from(config.flows().max) * Engine::BYTES_PER_FLOW as u64;
     let there = system::memory();
     (needed > there / 4 * 3).then(|| {
-        let cause = format!(
-            "the flow table needs {} MiB, and the machine has {} MiB",
-            needed >> 20,
-            there >> 20
-        );
+        let [needed, there] = [needed, there].map(|bytes| bytes >> 20);
+        let cause = format!("the flow table needs {needed} MiB, and the machine has {there} MiB");
         let hint =
             format!("lower `max` in [flows]: each flow takes {} bytes", Engine::BYTES_PER_FLOW);
         Problem::new(config.flows().max_at.clone(), cause, hint)
@@ -243,27 +217,20 @@ fn control_path(config: &Config) -> Option<Problem> {
     if path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket()) {
         return refuse(format!("{} exists and is not a socket", path.display()));
     }
-    may_create(path).err().and_then(|directory| {
-        refuse(format!("the control socket cannot be made in {}", directory.display()))
-    })
+    let directory = may_create(path).err()?;
+    refuse(format!("the control socket cannot be made in {}", directory.display()))
 }
 
 fn state_path(config: &Config) -> Option<Problem> {
     let path = config.forwarder().state.as_ref()?;
-    let cause = match may_create(path) {
-        _ if path.metadata().is_ok_and(|found| !found.is_file()) => {
-            format!("{} exists and is not a file", path.display())
-        }
-        _ if path.extension().is_some_and(|ending| ending == "toml")
-            || *path == config.forwarder().control =>
-        {
-            format!(
-                "{} looks like something other than a state file, and would be replaced",
-                path.display()
-            )
-        }
-        Err(directory) => format!("the state file cannot be made in {}", directory.display()),
-        Ok(()) => return None,
+    let shown = path.display();
+    let is_toml = path.extension().is_some_and(|ending| ending == "toml");
+    let cause = if path.metadata().is_ok_and(|found| !found.is_file()) {
+        format!("{shown} exists and is not a file")
+    } else if is_toml || *path == config.forwarder().control {
+        format!("{shown} looks like something other than a state file, and would be replaced")
+    } else {
+        format!("the state file cannot be made in {}", may_create(path).err()?.display())
     };
     let hint =
         "set `state` in [forwarder] to a file of its own, in a directory that this user can write";
@@ -277,9 +244,6 @@ pub(super) fn may(path: &Path, access: Access) -> bool {
 /// Whether a file and its missing directories can be made. If not, the directory that is in the way.
 pub(super) fn may_create(path: &Path) -> Result<(), &Path> {
     let directory = path.ancestors().skip(1).find(|above| above.exists()).unwrap_or(Path::new("."));
-    if directory.is_dir() && may(directory, Access::WRITE_OK | Access::EXEC_OK) {
-        Ok(())
-    } else {
-        Err(directory)
-    }
+    let is_open = directory.is_dir() && may(directory, Access::WRITE_OK | Access::EXEC_OK);
+    if is_open { Ok(()) } else { Err(directory) }
 }

@@ -27,12 +27,9 @@ pub(super) fn reduce(config: &Config, plan: &Plan, file: &Path) -> io::Result<()
     kept.set(CapabilitySet::IPC_LOCK, plan.choice.io == Io::Xdp);
     let own_files = || {
         let state = forwarder.state.iter().filter(|state| state.exists()).map(|state| &**state);
+        let mut written = forwarder.state.iter().chain([&forwarder.control]);
         state.chain([file]).all(|file| may(file, Access::READ_OK))
-            && forwarder
-                .state
-                .iter()
-                .chain([&forwarder.control])
-                .all(|path| may_create(path).is_ok())
+            && written.all(|path| may_create(path).is_ok())
     };
     if !system::without(PAST_FILE_MODES, own_files)? {
         tracing::info!(

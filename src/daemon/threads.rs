@@ -31,10 +31,8 @@ pub(super) struct ThreadHandle {
 
 impl Threads {
     pub fn new(supervisor: Arc<Notify>) -> Self {
-        Self {
-            flags: Arc::new(Flags { stop: false.into(), has_ended: false.into(), supervisor }),
-            threads: Vec::new(),
-        }
+        let flags = Flags { stop: false.into(), has_ended: false.into(), supervisor };
+        Self { flags: Arc::new(flags), threads: Vec::new() }
     }
 
     pub fn spawn(
@@ -59,10 +57,8 @@ impl Threads {
     }
 
     pub fn ensure_all_running(&self) -> Result<()> {
-        ensure!(
-            !self.flags.has_ended.load(Ordering::Acquire),
-            "a worker stopped, so forwarding ends"
-        );
+        let has_ended = self.flags.has_ended.load(Ordering::Acquire);
+        ensure!(!has_ended, "a worker stopped, so forwarding ends");
         Ok(())
     }
 

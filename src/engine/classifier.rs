@@ -1,8 +1,6 @@
 //! Which route a packet takes, and so which packets make one flow. The engine, the planner, the simulator
 //! and a reload's checks all ask here.
 
-use ipnet::IpNet;
-
 use super::tracker::Key;
 use crate::config::{Config, FlowKey};
 use crate::prefix::PrefixMap;
@@ -21,18 +19,16 @@ pub struct Match {
 }
 
 impl Classifier {
-    /// For a configuration's routes.
     pub fn new(config: &Config) -> Self {
         Self(PrefixMap::new(config.prefixes().map(|(to, (route, key))| (to, Match { route, key }))))
     }
 
     /// For one route that holds every destination.
     pub fn one_route(key: FlowKey) -> Self {
-        let everything = Family::BOTH.map(|family| IpNet::new_assert(family.join(0), 0));
+        let everything = Family::BOTH.map(Family::everything);
         Self(PrefixMap::new(everything.map(|to| (to, Match { route: 0, key }))))
     }
 
-    /// The route to an address.
     #[inline]
     pub fn route_to(&self, family: Family, destination: u128) -> Option<Match> {
         self.0.get(family, destination)

@@ -16,7 +16,6 @@ use crate::wire::Flow;
 pub struct Sample {
     /// Its flow towards the link.
     pub flow: Flow,
-    /// The link that it is on.
     pub link: LinkId,
     /// Whether it was begun from the inside, and so could be begun again on another link.
     pub is_outbound: bool,
@@ -27,7 +26,6 @@ pub struct Sample {
 /// What should become of a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
-    /// It stays.
     Kept,
     /// It stays, and is too new to count towards its link's mean.
     Young,
@@ -38,11 +36,8 @@ pub enum Fate {
 /// A flow to put back in the table.
 #[derive(Clone, Copy, Debug)]
 pub struct SavedFlow {
-    /// What names it.
     pub key: Key,
-    /// Its link.
     pub link: LinkId,
-    /// Why it is there.
     pub why: (Why, LinkId),
     /// The time since its last packet.
     pub silence: Duration,

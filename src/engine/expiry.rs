@@ -92,18 +92,14 @@ impl Expiry {
                 if round.observer.is_some() {
                     measure::take(round, index, state);
                 }
-                let phase = if now < rules.pinned_until(shared, index, state, now) {
-                    Phase::Pinned
-                } else {
-                    Phase::Gone
-                };
+                let is_pinned = now < rules.pinned_until(shared, index, state, now);
+                let phase = if is_pinned { Phase::Pinned } else { Phase::Gone };
                 if self.demote(shared, index, state, phase) {
                     return;
                 }
             } else if state.phase() == Phase::Young && age >= settle {
-                shared
-                    .ledger
-                    .settle(state.link(), || entry.change(state, state.in_phase(Phase::Settled)));
+                let settled = state.in_phase(Phase::Settled);
+                shared.ledger.settle(state.link(), || entry.change(state, settled));
             } else {
                 break state;
             }

@@ -27,11 +27,8 @@ impl Failback {
     pub fn consider(&self, &Round { shared, rules, now, .. }: &Round<'_>, entry: &Entry) {
         let key = entry.key();
         let ledger = &shared.ledger;
-        let Some((chain, span)) =
-            rules.routes.chain(&key).and_then(|chain| Some((chain, chain.failback?)))
-        else {
-            return;
-        };
+        let Some(chain) = rules.routes.chain(&key) else { return };
+        let Some(span) = chain.failback else { return };
         let tiers = ledger.link_states.read();
         let wait = key.mixed_with(SALT) % span;
         let eligible = rules.eligible(ledger, &key);

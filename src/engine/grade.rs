@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::shared::Rules;
+use super::shared::{Rules, Shared};
 use super::survey::Survey;
 use super::tracker::Index;
 
@@ -62,9 +62,9 @@ impl Sums {
 impl Survey {
     /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
     pub fn grades(&self, now: Duration) -> Grades {
-        let tracker = &self.shared.tracker;
+        let Shared { tracker, ledger, .. } = &*self.shared;
         let Rules { routes, link_settings, .. } = &*self.rules;
-        let tiers = self.shared.ledger.link_states.read();
+        let tiers = ledger.link_states.read();
         let now = now.as_millis() as u64;
         let active = |index: Index| {
             let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
@@ -85,13 +85,10 @@ impl Survey {
             let offered = |&(place, link): &(usize, _)| {
                 place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
             };
-            for (place, link) in chain
-                .usable(tiers, self.rules.eligible(&self.shared.ledger, &key))
-                .enumerate()
-                .filter(offered)
-            {
+            let usable = chain.usable(tiers, self.rules.eligible(ledger, &key));
+            for (place, link) in usable.enumerate().filter(offered) {
                 let sums = &mut links[link.index()];
-                let above = sums.offered[1] + rate > link_settings[link.index()].target;
+                let above = sums.offered[1] + rate > ledger.target(link);
                 sums.add(rate, above);
                 if place == 0 {
                     overall.add(rate, above);

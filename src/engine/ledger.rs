@@ -23,9 +23,7 @@ pub enum Direction {
 /// Whose bytes they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
-    /// A young flow's.
     Young,
-    /// A settled flow's.
     Settled,
     /// No token stands for them.
     Untracked,
@@ -65,6 +63,8 @@ struct Tokens {
     budget: AtomicU32,
     /// One while the measured load is above the target.
     above_target: AtomicU32,
+    /// The sending target in bytes a second, as the bits of an `f64`.
+    target: AtomicU64,
 }
 
 pub(super) struct Ledger {
@@ -95,9 +95,15 @@ impl Ledger {
         (0..self.tokens.len() as u8).map(LinkId::new)
     }
 
-    pub fn set_budget(&self, link: LinkId, tokens: u32, is_above_target: bool) {
-        self.tokens[link.index()].budget.store(tokens, Relaxed);
-        self.tokens[link.index()].above_target.store(is_above_target.into(), Relaxed);
+    pub fn set_budget(&self, link: LinkId, tokens: u32, target: f64, is_above_target: bool) {
+        let own = &self.tokens[link.index()];
+        own.budget.store(tokens, Relaxed);
+        own.target.store(target.to_bits(), Relaxed);
+        own.above_target.store(is_above_target.into(), Relaxed);
+    }
+
+    pub fn target(&self, link: LinkId) -> f64 {
+        f64::from_bits(self.tokens[link.index()].target.load(Relaxed))
     }
 
     #[inline]

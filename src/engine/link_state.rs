@@ -51,7 +51,6 @@ impl FromIterator<LinkId> for LinkSet {
 /// The best first. A new flow is offered only to the links of its route that have the best state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LinkState {
-    /// In full use.
     Up,
     /// Its quota is spent. Its flows stay.
     Spent,
@@ -167,11 +166,8 @@ impl Tiers {
     /// Those of a route's links that a new flow is offered to.
     #[inline]
     pub fn best(self, links: LinkSet) -> LinkSet {
-        self.0
-            .into_iter()
-            .map(|tier| tier.and(links))
-            .find(|set| !set.is_empty())
-            .unwrap_or_default()
+        let mut tiers = self.0.into_iter().map(|tier| tier.and(links));
+        tiers.find(|set| !set.is_empty()).unwrap_or_default()
     }
 
     /// The links that a flow may stay on, if these are its route's.

@@ -28,12 +28,10 @@ pub struct Live(Engine);
 #[derive(Clone)]
 pub struct RuleSet(Arc<Rules>);
 
-/// What a link has carried and lost so far.
+/// The IP bytes that a link has carried so far, and the flows that it has lost.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
-    /// IP bytes sent.
     pub sent: u64,
-    /// IP bytes received.
     pub received: u64,
     /// The flows that had to leave it.
     pub lost: u64,
@@ -65,11 +63,9 @@ impl Live {
     ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
         let (mut engine, workers) = Engine::with_room(config, u64::BITS as usize, workers, seed)?;
         engine.tick(now);
-        engine
-            .shared
-            .ledger
-            .links()
-            .for_each(|link| engine.expiry.failback.opened(link, millis_up(now)));
+        for link in engine.shared.ledger.links() {
+            engine.expiry.failback.opened(link, millis_up(now));
+        }
         Ok((Self(engine), workers))
     }
 
@@ -96,12 +92,14 @@ impl Live {
         self.budgets[link.index()].sustained_load(direction)
     }
 
-    /// What limits a link's tokens.
+    pub fn target(&self, link: LinkId, direction: Direction) -> Option<Rate> {
+        self.budgets[link.index()].target(direction)
+    }
+
     pub fn limit(&self, link: LinkId) -> Limit {
         self.budgets[link.index()].tokens().1
     }
 
-    /// A link's running counts.
     pub fn counts(&self, link: LinkId) -> Counts {
         let totals = self.shared.ledger.totals(link);
         let sum = |classes: [u64; 3]| classes.into_iter().fold(0, u64::wrapping_add);
@@ -140,18 +138,14 @@ impl Live {
         self.0.publish_budgets();
     }
 
-    /// The rules as they are now.
     pub fn rule_set(&self) -> RuleSet {
         RuleSet(self.rules.clone())
     }
 
     /// A listing of the flows, which any thread may read at its leisure.
     pub fn dump_flows(&self, now: Duration) -> FlowDump {
-        FlowDump {
-            survey: self.survey(),
-            entries: 0..self.shared.tracker.entries().len() as Index,
-            now,
-        }
+        let entries = 0..self.shared.tracker.entries().len() as Index;
+        FlowDump { survey: self.survey(), entries, now }
     }
 }
 

@@ -13,13 +13,11 @@ use crate::sync::Ordering::Relaxed;
 pub struct FlowRecord {
     /// The number of the flow's route.
     pub route: u16,
-    /// Its link.
     pub link: LinkId,
     /// Whether it has had no record before.
     pub is_first: bool,
     /// Whether its route's default link turned it away, if it was offered to that.
     pub overflowed: Option<bool>,
-    /// How long it lasted.
     pub length: Duration,
     /// The bytes sent and received in it.
     pub bytes: [u32; 2],
@@ -42,11 +40,8 @@ pub(super) fn age(entry: &Entry, now: u64) -> u64 {
     age.into()
 }
 
-pub(super) fn is_due(
-    &Round { shared, rules, now, .. }: &Round<'_>,
-    index: Index,
-    state: State,
-) -> bool {
+pub(super) fn is_due(round: &Round<'_>, index: Index, state: State) -> bool {
+    let Round { shared, rules, now, .. } = *round;
     let awaits_sample = || {
         now < state.seen() + shared.report_delay()
             && shared.tracker.entry(index).bytes.iter().all(|count| count.load(Relaxed) == 0)

@@ -74,19 +74,13 @@ impl Engine {
     ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
         let tracker =
             tracker::Tracker::new(config.flows().max, workers, seed).map_err(OutOfMemory)?;
-        let shared = Arc::new(Shared {
-            tracker,
-            ledger: Ledger::new(links, workers),
-            report_delay: Default::default(),
-        });
+        let ledger = Ledger::new(links, workers);
+        let shared = Arc::new(Shared { tracker, ledger, report_delay: Default::default() });
         let rules = Arc::new(Rules::new(config));
         let workers =
             (0..workers).map(|id| Worker::new(shared.clone(), rules.clone(), id)).collect();
-        let budgets = config
-            .links()
-            .iter()
-            .map(|link| Budget::new(link, config, rules.times.youth()))
-            .collect();
+        let youth = rules.times.youth();
+        let budgets = config.links().iter().map(|link| Budget::new(link, config, youth)).collect();
         let expiry = Expiry::new(&shared, rules.times);
         let engine = Self { shared, rules, expiry, budgets, last_tick: Duration::ZERO };
         engine.publish_budgets();
@@ -122,7 +116,9 @@ impl Engine {
 
     pub(super) fn publish_budgets(&self) {
         for (link, budget) in self.shared.ledger.links().zip(&self.budgets) {
-            self.shared.ledger.set_budget(link, budget.tokens().0, budget.is_above_target());
+            let target = budget.target(Direction::Sent).unwrap_or_default().bytes_per_second();
+            let (tokens, _) = budget.tokens();
+            self.shared.ledger.set_budget(link, tokens, target, budget.is_above_target());
         }
     }
 

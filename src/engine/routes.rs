@@ -46,11 +46,8 @@ impl Routes {
         let chains = config.routes().iter().map(|route| {
             let policy: Arc<dyn Policy> = policy::new(route.policy).into();
             Family::BOTH.map(|family| {
-                let links = route
-                    .links
-                    .iter()
-                    .copied()
-                    .filter(|link| config.links()[link.index()].carries(family.join(0)));
+                let carries = |link: &LinkId| config.links()[link.index()].carries(family.join(0));
+                let links = route.links.iter().copied().filter(carries);
                 Chain {
                     links: links.clone().collect(),
                     members: links.collect(),
@@ -149,7 +146,9 @@ impl Chain {
         offer.refused = LinkSet::default();
         let link = match self.when_full {
             WhenFull::Default => default,
-            WhenFull::Spread => offer.draw(|link| link.capacity).unwrap_or(default),
+            WhenFull::Spread => {
+                offer.draw(|link| offer.link_settings(link).capacity).unwrap_or(default)
+            }
             WhenFull::Drop => return Err(Refusal::Full),
             // `tests/races.rs` compiles this file outside the crate, where the enum may have more.
             #[cfg(test)]

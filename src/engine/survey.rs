@@ -17,7 +17,6 @@ pub struct Survey {
 /// A tracked flow, as it was at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct FlowInfo {
-    /// What names it.
     pub key: Key,
     /// Its link, its phase and its reason.
     pub state: State,

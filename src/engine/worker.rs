@@ -117,22 +117,15 @@ impl Worker {
         for packets in packets.chunks(BATCH) {
             self.make_keys(packets, Flow::reversed);
             let batch = Batch::new(self, now);
-            self.shared.tracker.find_batch(
-                &batch.guard,
-                &self.keys[..packets.len()],
-                |at, index| {
-                    let bytes = packets[at].bytes;
-                    match batch.keep(index, |own| own == link) {
-                        Some(state) => _ = batch.carry(index, state, Direction::Received, bytes),
-                        None => batch.totals.carried(
-                            link,
-                            Direction::Received,
-                            Class::Untracked,
-                            bytes.into(),
-                        ),
-                    }
-                },
-            );
+            let keys = &self.keys[..packets.len()];
+            self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
+                let bytes = packets[at].bytes;
+                let way = Direction::Received;
+                match batch.keep(index, |own| own == link) {
+                    Some(state) => _ = batch.carry(index, state, way, bytes),
+                    None => batch.totals.carried(link, way, Class::Untracked, bytes.into()),
+                }
+            });
         }
     }
 
@@ -168,16 +161,13 @@ impl Worker {
         tracker.find_batch(&tracker.enter(self.id), &self.keys[..1], |_, index| {
             state = tracker.entry(index).state()
         });
-        match state {
-            state if state.phase() == Phase::Gone => self
-                .rules
-                .routes
-                .chain(key)?
-                .usable(ledger.link_states.read(), self.rules.eligible(ledger, key))
-                .next()
-                .map(|link| (link, false)),
-            state => Some((state.link(), true)),
+        if state.phase() != Phase::Gone {
+            return Some((state.link(), true));
         }
+        let eligible = self.rules.eligible(ledger, key);
+        let default =
+            self.rules.routes.chain(key)?.usable(ledger.link_states.read(), eligible).next();
+        default.map(|link| (link, false))
     }
 
     #[inline]
@@ -186,9 +176,8 @@ impl Worker {
             let found = if packet.fragment == Fragment::Whole {
                 self.rules.routes.key(&orient(&packet.flow))
             } else {
-                self.rules
-                    .routes
-                    .key(&orient(&self.fragments.flow_of(&packet.flow, packet.fragment)))
+                let flow = self.fragments.flow_of(&packet.flow, packet.fragment);
+                self.rules.routes.key(&orient(&flow))
             };
             *key = found.unwrap_or_default();
         }

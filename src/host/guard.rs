@@ -38,14 +38,12 @@ impl Guard {
     /// Guards the interfaces with these numbers.
     pub fn install(interfaces: &[u32]) -> io::Result<Self> {
         let owner = Nftables::open()?;
-        let look_up = expression(
-            "fib",
-            &[
-                number(nfta::FIB_DREG, REGISTER),
-                number(nfta::FIB_RESULT, NFT_FIB_RESULT_ADDRTYPE),
-                number(nfta::FIB_FLAGS, NFTA_FIB_F_DADDR),
-            ],
-        );
+        let address_type = [
+            number(nfta::FIB_DREG, REGISTER),
+            number(nfta::FIB_RESULT, NFT_FIB_RESULT_ADDRTYPE),
+            number(nfta::FIB_FLAGS, NFTA_FIB_F_DADDR),
+        ];
+        let look_up = expression("fib", &address_type);
         let is = |operator: i32, kind: u8| compare(operator, &u32::from(kind).to_ne_bytes());
         let ipv4 = [look_up.clone(), is(libc::NFT_CMP_EQ, libc::RTN_UNICAST)];
         // `fib` calls an IPv6 address without a route "unreachable", and cannot place a link-local
@@ -65,43 +63,32 @@ impl Guard {
         ];
         // A chain and a rule name their table by an attribute of the same number.
         let table = text(nfta::TABLE_NAME, &format!("sapor-{}", owner.0.port));
-        let hook = nest(
-            nfta::CHAIN_HOOK,
-            &[
-                number(nfta::HOOK_HOOKNUM, libc::NF_INET_PRE_ROUTING),
-                number(nfta::HOOK_PRIORITY, PRIORITY),
-            ],
-        );
+        let hook = [
+            number(nfta::HOOK_HOOKNUM, libc::NF_INET_PRE_ROUTING),
+            number(nfta::HOOK_PRIORITY, PRIORITY),
+        ];
+        let chain = [
+            text(nfta::CHAIN_NAME, CHAIN),
+            nest(nfta::CHAIN_HOOK, &hook),
+            text(nfta::CHAIN_TYPE, "filter"),
+        ];
+        let owned = [number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)];
         for (family, in_transit) in
             [(libc::NFPROTO_IPV6, ipv6.concat()), (libc::NFPROTO_IPV4, ipv4.concat())]
         {
             let create = |kind: i32, flags: u16, attributes: &[Attribute]| {
-                owner.commit(
-                    family,
-                    kind,
-                    flags | NLM_F_CREATE,
-                    &[table.clone(), attributes.concat()],
-                )
+                let attributes = [table.clone(), attributes.concat()];
+                owner.commit(family, kind, flags | NLM_F_CREATE, &attributes)
             };
-            create(
-                libc::NFT_MSG_NEWTABLE,
-                NLM_F_EXCL,
-                &[number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)],
-            )?;
-            create(
-                libc::NFT_MSG_NEWCHAIN,
-                0,
-                &[text(nfta::CHAIN_NAME, CHAIN), hook.clone(), text(nfta::CHAIN_TYPE, "filter")],
-            )?;
+            create(libc::NFT_MSG_NEWTABLE, NLM_F_EXCL, &owned)?;
+            create(libc::NFT_MSG_NEWCHAIN, 0, &chain)?;
             for interface in interfaces {
                 let arrived =
                     [meta(libc::NFT_META_IIF), compare(libc::NFT_CMP_EQ, &interface.to_ne_bytes())];
                 let expressions = [arrived.concat(), in_transit.clone(), verdict(libc::NF_DROP)];
-                create(
-                    libc::NFT_MSG_NEWRULE,
-                    NLM_F_APPEND,
-                    &[text(nfta::RULE_CHAIN, CHAIN), nest(nfta::RULE_EXPRESSIONS, &expressions)],
-                )?;
+                let rule =
+                    [text(nfta::RULE_CHAIN, CHAIN), nest(nfta::RULE_EXPRESSIONS, &expressions)];
+                create(libc::NFT_MSG_NEWRULE, NLM_F_APPEND, &rule)?;
             }
         }
         Ok(Self { _owner: owner })

@@ -26,7 +26,6 @@ fn name(value: Option<&[u8]>) -> String {
 }
 
 impl Nftables {
-    /// Opens the socket.
     pub fn open() -> io::Result<Self> {
         Channel::open(NETLINK_NETFILTER).map(Self)
     }
@@ -42,13 +41,9 @@ impl Nftables {
         let mut batch = Vec::new();
         let subsystem = [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8];
         netlink::message(&mut batch, libc::NFNL_MSG_BATCH_BEGIN as u16, 0, subsystem, &[]);
-        netlink::message(
-            &mut batch,
-            kind(message),
-            flags | NLM_F_ACK,
-            [family as u8, 0, 0, 0],
-            &attributes.concat(),
-        );
+        let header = [family as u8, 0, 0, 0];
+        let flags = flags | NLM_F_ACK;
+        netlink::message(&mut batch, kind(message), flags, header, &attributes.concat());
         netlink::message(&mut batch, libc::NFNL_MSG_BATCH_END as u16, 0, subsystem, &[]);
         self.0.exchange(&batch, |_| {})
     }
@@ -68,12 +63,8 @@ impl Nftables {
 
     /// Removes an `inet` table, and says whether it was there.
     pub fn remove(&self, table: &str) -> io::Result<bool> {
-        match self.commit(
-            libc::NFPROTO_INET,
-            libc::NFT_MSG_DELTABLE,
-            0,
-            &[text(nfta::TABLE_NAME, table)],
-        ) {
+        let which = [text(nfta::TABLE_NAME, table)];
+        match self.commit(libc::NFPROTO_INET, libc::NFT_MSG_DELTABLE, 0, &which) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
             outcome => outcome.map(|()| true),
         }
@@ -100,21 +91,13 @@ impl Nftables {
     /// The packets and bytes of each named counter of an `inet` table. There are none if it is not there.
     pub fn counters(&self, table: &str) -> io::Result<HashMap<String, [u64; 2]>> {
         let mut counters = HashMap::default();
-        self.0.ask(
-            kind(libc::NFT_MSG_GETOBJ),
-            NLM_F_DUMP,
-            INET,
-            &[text(nfta::OBJ_TABLE, table), number(nfta::OBJ_TYPE, NFT_OBJECT_COUNTER)],
-            |object| {
-                let [own, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
-                let counts =
-                    Attributes::within(data).get([nfta::COUNTER_PACKETS, nfta::COUNTER_BYTES]);
-                counters.insert(
-                    name(own),
-                    counts.map(|count| netlink::bytes(count).map_or(0, u64::from_be_bytes)),
-                );
-            },
-        )?;
+        let which = [text(nfta::OBJ_TABLE, table), number(nfta::OBJ_TYPE, NFT_OBJECT_COUNTER)];
+        let count = |value: Option<&[u8]>| netlink::bytes(value).map_or(0, u64::from_be_bytes);
+        self.0.ask(kind(libc::NFT_MSG_GETOBJ), NLM_F_DUMP, INET, &which, |object| {
+            let [own, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
+            let counts = Attributes::within(data).get([nfta::COUNTER_PACKETS, nfta::COUNTER_BYTES]);
+            counters.insert(name(own), counts.map(count));
+        })?;
         Ok(counters)
     }
 }

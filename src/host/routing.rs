@@ -23,7 +23,6 @@ pub const MAIN: u32 = libc::RT_TABLE_MAIN as u32;
 
 /// A route, or one next hop of a route that has several.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[allow(missing_docs)]
 pub struct Route {
     pub table: u32,
     pub to: IpNet,
@@ -36,7 +35,6 @@ pub struct Route {
 
 /// A routing rule, as far as sapor's own go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub struct Rule {
     pub family: Family,
     pub priority: u32,
@@ -53,15 +51,9 @@ pub struct Rule {
 
 /// All of both, at one moment.
 #[derive(Clone, Debug, Default)]
-#[allow(missing_docs)]
 pub struct Routing {
     pub routes: Vec<Route>,
     pub rules: Vec<Rule>,
-}
-
-/// The prefix of every address of a family.
-pub fn everywhere(family: Family) -> IpNet {
-    IpNet::new_assert(family.join(0), 0)
 }
 
 fn family_of(family: AddressFamily) -> Option<Family> {
@@ -87,7 +79,6 @@ fn gateway(attributes: &[RouteAttribute]) -> Option<IpAddr> {
 }
 
 impl Routing {
-    /// Asks the kernel.
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
         let mut routing = Self::default();
         for request in
@@ -106,21 +97,26 @@ impl Routing {
         Ok(routing)
     }
 
-    /// The routes of the main table.
     pub fn main(&self) -> impl Iterator<Item = &Route> + Clone {
         self.routes.iter().filter(|route| route.table == MAIN)
     }
 }
 
 impl Route {
-    /// Its family.
+    /// One of sapor's that leads nowhere.
+    pub fn new(table: u32, to: IpNet) -> Self {
+        Self { table, to, metric: 0, interface: None, via: None, is_ours: true }
+    }
     pub fn family(&self) -> Family {
-        Family::split(self.to.addr()).0
+        Family::of(self.to.addr())
     }
 
-    /// Whether it is a default route.
     pub fn is_default(&self) -> bool {
         self.to.prefix_len() == 0
+    }
+
+    pub fn is_default_of(&self, family: Family) -> bool {
+        self.is_default() && self.family() == family
     }
 
     fn from_message(RouteMessage { header, attributes, .. }: &RouteMessage) -> Option<Vec<Self>> {
@@ -145,14 +141,8 @@ impl Route {
         }
         let to = IpNet::new(to, header.destination_prefix_length).ok()?;
         let is_ours = u8::from(header.protocol) == PROTOCOL;
-        let each = hops.into_iter().map(|(interface, via)| Self {
-            table,
-            to,
-            metric,
-            interface,
-            via,
-            is_ours,
-        });
+        let route = Self { metric, is_ours, ..Self::new(table, to) };
+        let each = hops.into_iter().map(|(interface, via)| Self { interface, via, ..route });
         (!header.flags.contains(RouteFlags::Cloned)).then(|| each.collect())
     }
 
@@ -174,12 +164,9 @@ impl Route {
             RouteAttribute::Table(self.table),
             RouteAttribute::Priority(self.metric),
         ];
-        let way = self
-            .interface
-            .map(RouteAttribute::Oif)
-            .into_iter()
-            .chain(self.via.map(|via| RouteAttribute::Gateway(via.into())));
-        message.attributes = named.into_iter().chain(way).collect();
+        let interface = self.interface.map(RouteAttribute::Oif);
+        let via = self.via.map(|via| RouteAttribute::Gateway(via.into()));
+        message.attributes = named.into_iter().chain(interface).chain(via).collect();
         message
     }
 
@@ -206,19 +193,22 @@ impl Route {
 }
 
 impl Rule {
-    fn from_message(RuleMessage { header, attributes, .. }: &RuleMessage) -> Option<Self> {
-        let family = family_of(header.family)?;
-        let table = header.table.into();
-        let mut rule = Self {
+    /// One of sapor's that sends every packet to a table.
+    pub fn new(family: Family, priority: u32, table: u32) -> Self {
+        Self {
             family,
-            priority: 0,
+            priority,
             table,
             mark: None,
             from: None,
             is_local: false,
             skips_default: false,
-            is_ours: false,
-        };
+            is_ours: true,
+        }
+    }
+    fn from_message(RuleMessage { header, attributes, .. }: &RuleMessage) -> Option<Self> {
+        let family = family_of(header.family)?;
+        let mut rule = Self { is_ours: false, ..Self::new(family, 0, header.table.into()) };
         let mut mark = 0;
         let mut mask = None;
         for attribute in attributes {
@@ -281,11 +271,8 @@ impl fmt::Display for Rule {
 
 /// What is not there any more has been removed as well as may be.
 fn gone(outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| {
-        if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::ENODEV)) {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
+    match outcome.as_ref().map_err(io::Error::raw_os_error) {
+        Err(Some(libc::ESRCH | libc::ENOENT | libc::ENODEV)) => Ok(()),
+        _ => outcome,
+    }
 }

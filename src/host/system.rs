@@ -4,11 +4,11 @@ use std::{fs, io};
 
 use rustix::io::Errno;
 pub use rustix::thread::CapabilitySet;
-use rustix::thread::CapabilitySets;
+use rustix::thread::{CapabilitySets, capabilities, set_capabilities};
 
 /// Whether this thread has a capability, in its own user namespace.
 pub fn has(capability: CapabilitySet) -> bool {
-    rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(capability))
+    capabilities(None).is_ok_and(|sets| sets.effective.contains(capability))
 }
 
 /// Gives up every other capability for good, in this thread and in whatever it starts.
@@ -23,35 +23,27 @@ pub fn keep_only(kept: CapabilitySet) -> io::Result<()> {
             }
         }
     }
-    let CapabilitySets { permitted, inheritable, .. } = rustix::thread::capabilities(None)?;
+    let CapabilitySets { permitted, inheritable, .. } = capabilities(None)?;
     let permitted = permitted & kept;
     let inheritable = inheritable & kept;
-    rustix::thread::set_capabilities(
-        None,
-        CapabilitySets { effective: permitted, permitted, inheritable },
-    )?;
+    set_capabilities(None, CapabilitySets { effective: permitted, permitted, inheritable })?;
     Ok(rustix::thread::set_no_new_privs(true)?)
 }
 
 /// Has the programs that this thread runs inherit a capability of its, which they do not unless it is root.
 pub fn make_ambient(capability: CapabilitySet) -> io::Result<()> {
-    let sets = rustix::thread::capabilities(None)?;
-    rustix::thread::set_capabilities(
-        None,
-        CapabilitySets { inheritable: sets.inheritable | capability, ..sets },
-    )?;
+    let sets = capabilities(None)?;
+    let inheritable = sets.inheritable | capability;
+    set_capabilities(None, CapabilitySets { inheritable, ..sets })?;
     Ok(rustix::thread::configure_capability_in_ambient_set(capability, true)?)
 }
 
 /// Runs `work` as if this thread had none of these capabilities.
-pub fn without<T>(capabilities: CapabilitySet, work: impl FnOnce() -> T) -> io::Result<T> {
-    let sets = rustix::thread::capabilities(None)?;
-    rustix::thread::set_capabilities(
-        None,
-        CapabilitySets { effective: sets.effective - capabilities, ..sets },
-    )?;
+pub fn without<T>(dropped: CapabilitySet, work: impl FnOnce() -> T) -> io::Result<T> {
+    let sets = capabilities(None)?;
+    set_capabilities(None, CapabilitySets { effective: sets.effective - dropped, ..sets })?;
     let outcome = work();
-    rustix::thread::set_capabilities(None, sets)?;
+    set_capabilities(None, sets)?;
     Ok(outcome)
 }
 
@@ -84,11 +76,8 @@ pub fn sysctl_name(path: &str) -> String {
 /// IPv4's reverse-path filter on an interface: 0 is off, 1 strict and 2 loose.
 pub fn reverse_path_filter(interface: &str) -> u8 {
     let setting = |of: &str| {
-        fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{of}/rp_filter"))
-            .ok()?
-            .trim()
-            .parse()
-            .ok()
+        let path = format!("/proc/sys/net/ipv4/conf/{of}/rp_filter");
+        fs::read_to_string(path).ok()?.trim().parse().ok()
     };
     setting("all").max(setting(interface)).unwrap_or(0)
 }

@@ -24,11 +24,9 @@ const TCP_GRACE_TURNS: u32 = 50;
 /// What a flow sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A stream.
     Tcp,
     /// Datagrams, each of which asks the server for a reply with so many bytes of payload, or none.
     Udp {
-        /// The reply's payload.
         reply: u16,
     },
 }
@@ -36,15 +34,12 @@ pub enum Kind {
 /// One flow of a schedule.
 #[derive(Clone, Copy, Debug)]
 pub struct Planned {
-    /// What it sends.
     pub kind: Kind,
-    /// Its family.
     pub family: Family,
     /// When its first turn comes.
     pub start: Duration,
     /// The time between its turns.
     pub gap: Duration,
-    /// How many turns it has.
     pub turns: u32,
     /// The bytes of payload in each.
     pub payload: usize,
@@ -90,11 +85,8 @@ fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Resul
     // Each flow's socket, and the bytes that it owes. One that gets replies stays open to the end, so
     // that a late one draws no ICMP error.
     let mut flows: Vec<Option<(Socket, usize)>> = schedule.iter().map(|_| None).collect();
-    let mut turns: BinaryHeap<_> = schedule
-        .iter()
-        .enumerate()
-        .map(|(number, flow)| Reverse((flow.start, number, 0)))
-        .collect();
+    let first_turn = |(number, flow): (usize, &Planned)| Reverse((flow.start, number, 0));
+    let mut turns: BinaryHeap<_> = schedule.iter().enumerate().map(first_turn).collect();
     let mut buffer = vec![0; 1 << 16];
     let mut sent = Sent { spans: vec![Default::default(); schedule.len()], ..Sent::default() };
     let start = Instant::now();
@@ -116,9 +108,8 @@ fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Resul
             sent.datagrams += u64::from(socket.send(&buffer[..plan.payload]).is_ok());
         } else {
             *owed += if turn < plan.turns { plan.payload } else { 0 };
-            let taken = match socket
-                .send_with_flags(&buffer[..buffer.len().min(*owed)], libc::MSG_NOSIGNAL)
-            {
+            let bytes = &buffer[..buffer.len().min(*owed)];
+            let taken = match socket.send_with_flags(bytes, libc::MSG_NOSIGNAL) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
                 outcome => outcome.context("a TCP connection broke")?,
             };
@@ -139,10 +130,8 @@ fn open(plan: &Planned, number: usize) -> std::io::Result<Socket> {
     let kind = if plan.kind == Kind::Tcp { Type::STREAM } else { Type::DGRAM };
     let socket = Socket::new(Domain::for_address(server), kind.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
-    socket.bind(
-        &SocketAddr::new(client_address(plan.family, number / 2), FIRST_PORT + number as u16)
-            .into(),
-    )?;
+    let port = FIRST_PORT + number as u16;
+    socket.bind(&SocketAddr::new(client_address(plan.family, number / 2), port).into())?;
     if plan.kind == Kind::Tcp {
         socket.set_tcp_nodelay(true)?;
     } else {

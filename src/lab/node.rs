@@ -25,7 +25,6 @@ const CARRIER_WITHIN: Duration = Duration::from_secs(10);
 
 /// A machine in a lab.
 pub struct Node {
-    /// Its namespace.
     pub namespace: Namespace,
     netlink: Netlink,
 }
@@ -38,10 +37,8 @@ impl Node {
     /// Readies an empty namespace as a host or as a router.
     pub fn new(namespace: Namespace, forwards: bool) -> Result<Self> {
         let node = Self { netlink: namespace.run(|| Ok(Netlink::open()?))?, namespace };
-        let empty = node
-            .interfaces()?
-            .iter()
-            .all(|interface| !interface.running && interface.mac.is_none());
+        let is_unused = |interface: &Interface| !interface.running && interface.mac.is_none();
+        let empty = node.interfaces()?.iter().all(is_unused);
         ensure!(empty, "a lab can be built only in empty network namespaces");
         // A new namespace inherits the machine's IPv4 settings, so none is left to chance.
         let forwards = if forwards { "1" } else { "0" };

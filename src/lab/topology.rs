@@ -26,7 +26,6 @@ const QUEUES: u32 = 2;
 pub(super) const CLIENT_ADDRESSES: usize = 8;
 
 /// The nodes. Nothing forwards on `forwarder` until a forwarder is started there.
-#[allow(missing_docs)]
 pub struct Lab {
     pub client: Node,
     pub forwarder: Node,
@@ -81,7 +80,7 @@ impl Lab {
             lab.wire(10 + number, [(link, "far"), (server, name)])?;
         }
         for family in Family::BOTH {
-            let everywhere = IpNet::new_assert(family.join(0), 0);
+            let everywhere = family.everything();
             for host in 3..2 + CLIENT_ADDRESSES as u8 {
                 client.add_address("eth0", address(family, 0, host))?;
             }

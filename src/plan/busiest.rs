@@ -13,7 +13,6 @@ const AT_LEAST: u64 = 3;
 
 /// The period with the most traffic. The field names are those of `sapor measure --json`.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-#[allow(missing_docs)]
 pub struct Period {
     pub start_seconds: u64,
     pub start_unix_seconds: i64,

@@ -86,7 +86,6 @@ impl Rules {
 
 /// What a capture holds. `docs/guides/planning.md` describes each field of `sapor measure --json`.
 #[derive(Debug, Default, Serialize)]
-#[allow(missing_docs)]
 pub struct Measurement {
     pub packets: u64,
     pub ip_packets: u64,
@@ -112,7 +111,6 @@ pub struct Measurement {
 
 /// Flows of about one rate.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct RateClass {
     pub rate_bps: f64,
     pub share: f64,

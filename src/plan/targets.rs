@@ -36,7 +36,6 @@ pub struct Goals {
 
 /// `docs/guides/planning.md` describes each field of `sapor plan targets --json`.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Plan {
     pub loss_goal: Option<f64>,
     pub overflow_goal: Option<f64>,
@@ -48,7 +47,6 @@ pub struct Plan {
 
 /// One link, with all the routes that use it.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct LinkPlan {
     pub name: String,
     pub capacity_bps: f64,
@@ -77,7 +75,6 @@ pub enum SetBy {
 
 /// One route that has traffic.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct RoutePlan {
     pub to: Vec<String>,
     pub offered_bps: f64,
@@ -94,7 +91,6 @@ pub struct RoutePlan {
 
 /// One link of a route's chain.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Hop {
     pub link: String,
     pub share: f64,

@@ -18,6 +18,11 @@ pub fn number(value: f64) -> String {
     }
 }
 
+/// A cell for a figure that may be missing.
+pub fn or_dash(figure: Option<impl ToString>) -> String {
+    figure.map_or("-".to_owned(), |figure| figure.to_string())
+}
+
 /// A share as a percentage, to three significant digits.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {

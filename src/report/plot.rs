@@ -26,29 +26,24 @@ const COLOURS: [(u8, u8, u8); 8] = [
 /// One line, or one set of points with their intervals.
 #[derive(Default)]
 pub struct Series {
-    /// Its name in the legend.
     pub label: String,
-    /// Its points, in any order.
+    /// In any order.
     pub points: Vec<(f64, f64)>,
     /// Half the height of each point's interval. With none, the points are joined by a line.
     pub intervals: Vec<f64>,
     /// Whether points that have intervals are joined too.
     pub joined: bool,
-    /// Which colour it has.
     pub colour: usize,
-    /// Whether the line is dashed.
     pub dashed: bool,
 }
 
 /// Lines over two axes.
 pub struct Plot {
-    /// The title.
     pub heading: String,
     /// For x and y: the label, and whether the values are rates.
     pub axes: [(String, bool); 2],
     /// Whether y is logarithmic. x is, if its values span decades in even steps of ratio.
     pub logarithmic: bool,
-    /// The lines.
     pub series: Vec<Series>,
 }
 
@@ -59,30 +54,22 @@ fn span(values: impl Iterator<Item = f64>) -> (f64, f64) {
 }
 
 impl Plot {
-    /// The document.
     pub fn svg(&self) -> Result<String> {
+        let count = self.series.len();
         ensure!(
-            self.series.len() <= MAX_SERIES,
-            "the plot would have {} lines, and the limit is {MAX_SERIES}",
-            self.series.len()
+            count <= MAX_SERIES,
+            "the plot would have {count} lines, and the limit is {MAX_SERIES}"
         );
         let mut xs: Vec<f64> =
             self.series.iter().flat_map(|series| &series.points).map(|&(x, _)| x).collect();
         xs.sort_by(f64::total_cmp);
-        let crowded_low = |xs: &[f64]| {
-            xs[0] > 0.0
-                && xs[xs.len() - 1] >= 50.0 * xs[0]
-                && xs[xs.len() / 2] < 0.2 * xs[xs.len() - 1]
-        };
-        let logarithmic = [!xs.is_empty() && crowded_low(&xs), self.logarithmic];
+        let is_crowded_low = matches!(xs[..], [first, .., last]
+            if first > 0.0 && last >= 50.0 * first && xs[xs.len() / 2] < 0.2 * last);
+        let logarithmic = [is_crowded_low, self.logarithmic];
         let scale = |axis: usize, value: f64| if logarithmic[axis] { value.log10() } else { value };
         let lines = self.series.iter().map(|series| {
-            let mut points: Vec<(f64, f64)> = series
-                .points
-                .iter()
-                .map(|&(x, y)| (scale(0, x), scale(1, y)))
-                .filter(|(_, y)| y.is_finite())
-                .collect();
+            let scaled = series.points.iter().map(|&(x, y)| (scale(0, x), scale(1, y)));
+            let mut points: Vec<(f64, f64)> = scaled.filter(|(_, y)| y.is_finite()).collect();
             points.sort_by(|a, b| a.0.total_cmp(&b.0));
             points.dedup();
             points
@@ -91,10 +78,9 @@ impl Plot {
         let (left, right) = span(lines.iter().flatten().map(|p| p.0));
         let (low, high) = span(lines.iter().flatten().map(|p| p.1));
         ensure!(left < right, "there are not two points to draw a line through");
+        let decade = high.ceil();
         let (bottom, top) = match self.logarithmic {
-            true => {
-                ((high.ceil() - MAX_DECADES).max(low.floor()).min(high.ceil() - 1.0), high.ceil())
-            }
+            true => (low.floor().clamp(decade - MAX_DECADES, decade - 1.0), decade),
             false => (0.0, if high > 0.0 { high * 1.04 } else { 1.0 }),
         };
         let label = |axis: usize, value: f64| match (logarithmic[axis], self.axes[axis].1) {
@@ -137,26 +123,22 @@ impl Plot {
             for (at, (points, series)) in lines.iter().zip(&self.series).enumerate() {
                 let (red, green, blue) = COLOURS[series.colour % COLOURS.len()];
                 let style = RGBColor(red, green, blue).stroke_width(2);
-                let dash =
-                    if series.colour < COLOURS.len() && !series.dashed { None } else { Some(6) };
+                let is_dashed = series.dashed || series.colour >= COLOURS.len();
                 let points = points.iter().copied().filter(|&(_, y)| y >= bottom);
                 let y = 24 + 22 * at as i32;
                 legend.draw(&Text::new(series.label.as_str(), (32, y - 6), ("sans-serif", 15)))?;
                 if !series.intervals.is_empty() {
-                    let bars = series
-                        .points
-                        .iter()
-                        .zip(&series.intervals)
-                        .filter(|((_, y), _)| scale(1, *y) >= bottom);
+                    let bar = style.stroke_width(1).filled();
+                    let bars = series.points.iter().zip(&series.intervals);
+                    let bars = bars.filter(|((_, y), _)| scale(1, *y) >= bottom);
                     chart.draw_series(bars.map(|(&(x, y), half)| {
-                        let [low, y, high] = [y - half, y, y + half]
-                            .map(|y| scale(1, y.max(0.0)).clamp(bottom, top));
+                        let at = |y: f64| scale(1, y.max(0.0)).clamp(bottom, top);
                         ErrorBar::new_vertical(
                             scale(0, x),
-                            low,
-                            y,
-                            high,
-                            style.stroke_width(1).filled(),
+                            at(y - half),
+                            at(y),
+                            at(y + half),
+                            bar,
                             7,
                         )
                     }))?;
@@ -165,15 +147,14 @@ impl Plot {
                         continue;
                     }
                 }
-                match dash {
-                    None => chart.draw_series(LineSeries::new(points, style))?,
-                    Some(dash) => {
-                        chart.draw_series(DashedLineSeries::new(points, dash, 4, style))?
-                    }
+                let strokes: &[(i32, i32)] = if is_dashed {
+                    chart.draw_series(DashedLineSeries::new(points, 6, 4, style))?;
+                    &[(0, 6), (9, 15), (18, 24)]
+                } else {
+                    chart.draw_series(LineSeries::new(points, style))?;
+                    &[(0, 24)]
                 };
-                for (from, to) in
-                    if dash.is_none() { vec![(0, 24)] } else { vec![(0, 6), (9, 15), (18, 24)] }
-                {
+                for &(from, to) in strokes {
                     legend.draw(&PathElement::new([(from, y), (to, y)], style))?;
                 }
             }

@@ -30,42 +30,28 @@ fn title(column: &str) -> &str {
     column.trim_end_matches("_bps")
 }
 
+/// A column's name, and a row's value in it.
+type Input = (&'static str, f64);
+type Figure = (&'static str, Option<f64>);
+
 impl Sheet {
     /// Adds a row. Every row has the same columns.
-    pub fn push(
-        &mut self,
-        inputs: &[(&'static str, f64)],
-        results: &[(&'static str, Option<f64>)],
-    ) {
+    pub fn push(&mut self, inputs: &[Input], results: &[Figure]) {
         self.inputs = inputs.iter().map(|&(name, _)| name).collect();
         self.results = results.iter().map(|&(name, _)| name).collect();
-        self.rows.push(
-            inputs
-                .iter()
-                .map(|&(_, value)| Some(value))
-                .chain(results.iter().map(|&(_, value)| value))
-                .collect(),
-        );
+        let inputs = inputs.iter().map(|&(_, value)| Some(value));
+        self.rows.push(inputs.chain(results.iter().map(|&(_, value)| value)).collect());
     }
 
     /// Adds a row for one of several things that a point has results for.
-    pub fn push_line(
-        &mut self,
-        inputs: &[(&'static str, f64)],
-        line: (&'static str, f64),
-        results: &[(&'static str, Option<f64>)],
-    ) {
+    pub fn push_line(&mut self, inputs: &[Input], line: Input, results: &[Figure]) {
         self.has_lines = true;
         self.push(&[inputs, &[line]].concat(), results);
     }
 
     /// Adds a row for a line that has a name.
-    pub fn push_named(
-        &mut self,
-        inputs: &[(&'static str, f64)],
-        (column, name): (&'static str, &str),
-        results: &[(&'static str, Option<f64>)],
-    ) {
+    pub fn push_named(&mut self, inputs: &[Input], line: (&'static str, &str), results: &[Figure]) {
+        let (column, name) = line;
         if !self.names.iter().any(|known| known == name) {
             self.names.push(name.to_owned());
         }
@@ -75,21 +61,14 @@ impl Sheet {
 
     /// The name that a cell stands for, if it is in the column of names.
     fn name(&self, at: usize, row: &[Option<f64>]) -> Option<&str> {
-        self.names
-            .get(row[at]? as usize)
-            .filter(|_| at + 1 == self.inputs.len())
-            .map(String::as_str)
+        let name = self.names.get(row[at]? as usize)?;
+        (at + 1 == self.inputs.len()).then_some(name)
     }
 
     /// An input and its value, for a legend or a title.
     fn caption(&self, at: usize, row: &[Option<f64>]) -> String {
-        let numbered = || {
-            format!(
-                "{} {}",
-                title(self.inputs[at]).replace('_', " "),
-                show(self.inputs[at], row[at])
-            )
-        };
+        let column = self.inputs[at];
+        let numbered = || format!("{} {}", title(column).replace('_', " "), show(column, row[at]));
         self.name(at, row).map_or_else(numbered, str::to_owned)
     }
 
@@ -107,10 +86,8 @@ impl Sheet {
                 let interval = self.interval(at, row).map(|half| {
                     format!(" ± {}", number(format!("{half:.1e}").parse().unwrap_or(half)))
                 });
-                self.name(at, row).map_or_else(
-                    || show(column, row[at]) + &interval.unwrap_or_default(),
-                    str::to_owned,
-                )
+                let figure = show(column, row[at]) + &interval.unwrap_or_default();
+                self.name(at, row).map_or(figure, str::to_owned)
             };
             table.push(shown().map(cell).collect());
         }
@@ -118,10 +95,8 @@ impl Sheet {
     }
 
     fn interval(&self, at: usize, row: &[Option<f64>]) -> Option<f64> {
-        self.results
-            .get((at + 1).checked_sub(self.inputs.len())?)
-            .filter(|next| next.ends_with("_ci95"))
-            .and_then(|_| row[at + 1])
+        let next = self.results.get((at + 1).checked_sub(self.inputs.len())?)?;
+        row[at + 1].filter(|_| next.ends_with("_ci95"))
     }
 
     /// With every digit.
@@ -153,11 +128,8 @@ impl Sheet {
             self.rows.iter().map(|row| row[at].map(f64::to_bits)).collect::<BTreeSet<_>>().len()
         };
         let varying: Vec<usize> = (0..self.inputs.len()).filter(|at| distinct(at) > 1).collect();
-        let x = varying
-            .iter()
-            .copied()
-            .filter(|&at| !self.has_lines || at + 1 < self.inputs.len())
-            .max_by_key(distinct)?;
+        let axes = self.inputs.len().saturating_sub(self.has_lines.into());
+        let x = varying.iter().copied().filter(|&at| at < axes).max_by_key(distinct)?;
         let columns = self.columns();
         let drawn: Vec<usize> = shown
             .iter()
@@ -169,37 +141,24 @@ impl Sheet {
         for (nth, &at) in drawn.iter().enumerate() {
             // A result that the other inputs do not bear on, as cv does not on Erlang B, is drawn once.
             let agrees = |row: &Vec<Option<f64>>| {
-                self.rows
-                    .iter()
-                    .find(|first| first[x] == row[x])
-                    .is_some_and(|first| first[at] == row[at])
+                let first = self.rows.iter().find(|first| first[x] == row[x]);
+                first.is_some_and(|first| first[at] == row[at])
             };
             let is_common = !has_points && self.names.is_empty() && self.rows.iter().all(agrees);
-            for (row, point) in self.rows.iter().filter_map(|row| Some((row, row[x].zip(row[at])?)))
-            {
-                let others: Vec<String> = varying
-                    .iter()
-                    .filter(|&&other| other != x && !is_common)
-                    .map(|&other| self.caption(other, row))
-                    .collect();
+            for row in &self.rows {
+                let Some(point) = row[x].zip(row[at]) else { continue };
+                let others = varying.iter().filter(|&&other| other != x && !is_common);
+                let others: Vec<String> = others.map(|&other| self.caption(other, row)).collect();
                 let name = if has_points && nth == 0 { "simulated" } else { title(columns[at]) };
-                let label = [
-                    Vec::from_iter((drawn.len() > 1 || others.is_empty()).then(|| name.to_owned())),
-                    others.clone(),
-                ]
-                .concat()
-                .join(", ");
+                let name = (drawn.len() > 1 || others.is_empty()).then(|| name.to_owned());
+                let label = [name.as_slice(), &others].concat().join(", ");
                 let place =
                     series.iter().position(|series| series.label == label).unwrap_or_else(|| {
                         let group = if has_points { others.concat() } else { label.clone() };
                         let colour = colours.iter().take_while(|known| **known != group).count();
                         colours.extend((colour == colours.len()).then_some(group));
-                        series.push(Series {
-                            label,
-                            colour,
-                            dashed: has_points && nth > 1,
-                            ..Series::default()
-                        });
+                        let dashed = has_points && nth > 1;
+                        series.push(Series { label, colour, dashed, ..Series::default() });
                         series.len() - 1
                     });
                 series[place].points.push(point);
@@ -212,12 +171,8 @@ impl Sheet {
         let fixed = (0..self.inputs.len())
             .filter(|at| !varying.contains(at))
             .map(|at| format!(", {}", self.caption(at, &self.rows[0])));
-        Some(Plot {
-            heading: heading.to_owned() + &fixed.collect::<String>(),
-            axes,
-            logarithmic,
-            series,
-        })
+        let heading = heading.to_owned() + &fixed.collect::<String>();
+        Some(Plot { heading, axes, logarithmic, series })
     }
 }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 use unicode_width::UnicodeWidthStr;
 
 /// Rows under a heading. The first column is set to the left, and the others to the right.
+#[derive(Default)]
 pub struct Table(Vec<Vec<String>>);
 
 /// The widths of columns, and which are set to the right.
@@ -15,14 +16,20 @@ pub struct Columns {
 }
 
 impl Table {
-    /// A table with no rows yet.
     pub fn new(heading: &[&str]) -> Self {
         Self(vec![heading.iter().map(|&title| title.to_owned()).collect()])
     }
 
-    /// Adds a row.
     pub fn row(&mut self, cells: &[&dyn fmt::Display]) {
         self.push(cells.iter().map(ToString::to_string).collect());
+    }
+
+    /// Adds a row whose cells come with their titles. The first such row gives the heading.
+    pub fn record(&mut self, cells: &[(&str, &dyn fmt::Display)]) {
+        if self.0.is_empty() {
+            self.push(cells.iter().map(|&(title, _)| title.to_owned()).collect());
+        }
+        self.push(cells.iter().map(|(_, cell)| cell.to_string()).collect());
     }
 
     pub(super) fn push(&mut self, cells: Vec<String>) {
@@ -43,15 +50,13 @@ impl Columns {
         let mut widths = Vec::new();
         for row in rows {
             widths.resize(widths.len().max(row.as_ref().len()), 0);
-            widths
-                .iter_mut()
-                .zip(row.as_ref())
-                .for_each(|(width, cell)| *width = cell.as_ref().width().max(*width));
+            for (width, cell) in widths.iter_mut().zip(row.as_ref()) {
+                *width = cell.as_ref().width().max(*width);
+            }
         }
         Self { widths, right: 0..0 }
     }
 
-    /// These, with some set to the right.
     pub fn right_aligned(self, right: Range<usize>) -> Self {
         Self { right, ..self }
     }

@@ -6,7 +6,6 @@ use crate::sync::{AtomicU64, Ordering::Relaxed};
 
 /// Why a packet was not forwarded. `docs/reference/commands.md` explains each by its [`Reason::name`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Reason {
     Malformed,
     BadSource,

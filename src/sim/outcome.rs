@@ -57,7 +57,6 @@ impl Tallies {
 
 /// A figure, and half the width of its 95% confidence interval.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-#[allow(missing_docs)]
 pub struct Estimate {
     pub mean: f64,
     pub ci95: f64,
@@ -88,7 +87,6 @@ impl Estimate {
 
 /// A whole run.
 #[derive(Clone, Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Outcome {
     pub policy: Option<&'static str>,
     pub seed: u64,
@@ -105,7 +103,6 @@ pub struct Outcome {
 
 /// The shares of what was offered that the default link did not take, and that no link had room for.
 #[derive(Clone, Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Blocking {
     pub flow_blocking: Estimate,
     pub traffic_blocking: Estimate,
@@ -114,7 +111,6 @@ pub struct Blocking {
 
 /// A route that has traffic.
 #[derive(Clone, Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct RouteOutcome {
     pub to: String,
     #[serde(flatten)]
@@ -123,7 +119,6 @@ pub struct RouteOutcome {
 
 /// A link in one direction.
 #[derive(Clone, Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct LinkOutcome {
     pub name: String,
     pub direction: &'static str,

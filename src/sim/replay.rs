@@ -17,7 +17,6 @@ const MAX_STEPS: usize = 1000;
 
 /// `docs/reference/simulation.md` describes each field of `sapor replay --json`.
 #[derive(Debug, Default, Serialize)]
-#[allow(missing_docs)]
 pub struct Replay {
     pub packets: u64,
     pub ip_packets: u64,
@@ -34,7 +33,6 @@ pub struct Replay {
 
 /// One link.
 #[derive(Clone, Debug, Default, Serialize)]
-#[allow(missing_docs)]
 pub struct LinkReplay {
     pub name: String,
     pub flows: u64,
@@ -47,7 +45,6 @@ pub struct LinkReplay {
 
 /// One direction of a link.
 #[derive(Clone, Debug, Default, Serialize)]
-#[allow(missing_docs)]
 pub struct Carried {
     pub target_bps: Option<f64>,
     pub packets: u64,

@@ -39,7 +39,6 @@ pub enum Admission {
 
 /// What theory says. The field names are those of `sapor simulate --json`.
 #[derive(Clone, Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Prediction {
     pub name: &'static str,
     pub flow_blocking: f64,

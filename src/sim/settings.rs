@@ -30,7 +30,6 @@ impl Arrivals {
 
 /// How durations vary about their mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Durations {
     Exponential,
     Fixed,
@@ -39,7 +38,6 @@ pub enum Durations {
 
 /// How rates vary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Rates {
     Fixed,
     Gamma,

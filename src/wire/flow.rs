@@ -16,6 +16,16 @@ impl Family {
     /// Both, each at the position that `as usize` gives.
     pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
 
+    /// The family of an address.
+    pub fn of(address: IpAddr) -> Self {
+        Self::split(address).0
+    }
+
+    /// The prefix that holds every address of this family.
+    pub fn everything(self) -> ipnet::IpNet {
+        ipnet::IpNet::new_assert(self.join(0), 0)
+    }
+
     /// 4 or 6.
     pub fn version(self) -> u8 {
         if self == Self::V4 { 4 } else { 6 }

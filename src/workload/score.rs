@@ -47,7 +47,6 @@ impl Record {
 
 /// One run's cost and service. `docs/reference/workloads.md` describes each field, as `sapor demo --json` names it.
 #[derive(Clone, Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Score {
     pub costly_share: f64,
     pub load_over_target: f64,

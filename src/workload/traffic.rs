@@ -52,7 +52,6 @@ const CAMPUS_RESUMING: f64 = 10.0;
 
 /// One kind of traffic, and the seconds of a run in which it goes on.
 #[derive(Clone, Debug)]
-#[allow(missing_docs)]
 pub struct Source {
     pub traffic: Traffic,
     pub during: Range<f64>,
@@ -60,7 +59,6 @@ pub struct Source {
 
 /// A kind of traffic. Times are in seconds, and arrivals are Poisson unless it says otherwise.
 #[derive(Clone, Copy, Debug)]
-#[allow(missing_docs)]
 pub enum Traffic {
     /// Web pages.
     Pages { per_second: f64 },
@@ -97,7 +95,6 @@ pub enum Role {
 
 /// A connection's protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Transport {
     Tcp,
     Udp,

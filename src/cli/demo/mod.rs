@@ -21,8 +21,7 @@ pub struct Arguments {
     #[arg(long, default_value_t = 1, requires = "workload")]
     seed: u64,
     /// The budget's rule [default: sustained for a workload, and otherwise paper]
-    #[arg(long)]
-    #[arg(value_parser = Rule::ALL.map(|(name, _)| name))]
+    #[arg(long, value_parser = Rule::ALL.map(|(name, _)| name))]
     rule: Option<String>,
     /// The back end; xdp needs root
     #[arg(long, default_value = "auto", value_parser = ["auto", "packet", "xdp"])]
@@ -115,26 +114,18 @@ fn print_workload(summary: &workload::Summary, out: &mut impl Write) -> io::Resu
 fn print_ramp(summary: &ramp::Summary, out: &mut impl Write) -> io::Result<()> {
     let mut table = Table::new(&["link", "target", "busiest 2 s", "flows", "carried"]);
     for link in &summary.links {
-        table.row(&[
-            &link.name,
-            &rate(link.target_bps),
-            &rate(link.peak_bps),
-            &link.flows,
-            &megabytes(link.bytes),
-        ]);
+        let [target, peak] = [link.target_bps, link.peak_bps].map(rate);
+        table.row(&[&link.name, &target, &peak, &link.flows, &megabytes(link.bytes)]);
     }
     writeln!(out, "\nWhat the server saw ({} back end):\n\n{table}", summary.io)?;
     let ramp::Summary { tcp_flows, udp_flows, flows_started, .. } = summary;
+    let ramp::Summary { udp_packets_received, udp_packets_sent, .. } = summary;
+    let flows = tcp_flows + udp_flows;
     writeln!(
         out,
-        "flows            {} of {flows_started} ({tcp_flows} TCP, {udp_flows} UDP)",
-        tcp_flows + udp_flows
+        "flows            {flows} of {flows_started} ({tcp_flows} TCP, {udp_flows} UDP)"
     )?;
-    writeln!(
-        out,
-        "UDP packets      {} of {}",
-        summary.udp_packets_received, summary.udp_packets_sent
-    )?;
+    writeln!(out, "UDP packets      {udp_packets_received} of {udp_packets_sent}")?;
     writeln!(out, "TCP bytes        {} of {}", summary.tcp_bytes_received, summary.tcp_bytes_sent)?;
     writeln!(out, "moved flows      {}", summary.moved_flows)?;
     writeln!(out, "reordered flows  {}", summary.reordered_flows)

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
 use crate::cli::bits;
-use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, combinations, sweep_of};
 use crate::model::blocking::Model;
 use crate::model::{Cv, Erlangs, Slots};
@@ -70,20 +70,25 @@ struct Question {
     bandwidth: Option<f64>,
 }
 
-const FLAGS: [&str; 9] = [
-    "blocking",
-    "cv",
-    "deviation_bps",
-    "rate_bps",
-    "duration",
-    "arrival_rate",
-    "erlangs",
-    "bandwidth_bps",
-    "slots",
-];
+impl Arguments {
+    /// Those that can be swept, each with the name of its column.
+    fn flags(&self) -> [(&'static str, &Option<Sweep>); 9] {
+        [
+            ("blocking", &self.blocking),
+            ("cv", &self.cv),
+            ("deviation_bps", &self.deviation),
+            ("rate_bps", &self.rate),
+            ("duration", &self.duration),
+            ("arrival_rate", &self.arrival_rate),
+            ("erlangs", &self.erlangs),
+            ("bandwidth_bps", &self.bandwidth),
+            ("slots", &self.slots),
+        ]
+    }
+}
 
 impl Question {
-    /// From the values of [`FLAGS`].
+    /// From the values of [`Arguments::flags`].
     fn new(point: [Option<f64>; 9], solver: Model) -> Result<Self> {
         let [wanted, cv, deviation, rate, duration, arrival_rate, erlangs, bandwidth, slots] =
             point;
@@ -124,12 +129,10 @@ impl Question {
     }
 
     fn describe(&self, figures: [f64; 5]) -> String {
-        let arrivals = self
-            .arrival_rate
-            .map(|rate| format!(", or {} new flows a second", number(rate)))
-            .unwrap_or_default();
-        let bandwidth =
-            self.bandwidth.map(|rate| format!(", or {}", bits(rate))).unwrap_or_default();
+        let arrivals =
+            self.arrival_rate.map(|rate| format!(", or {} new flows a second", number(rate)));
+        let bandwidth = self.bandwidth.map(|rate| format!(", or {}", bits(rate)));
+        let [arrivals, bandwidth] = [arrivals, bandwidth].map(Option::unwrap_or_default);
         let [offered, slots, cv] =
             [self.offered.get(), self.slots.get(), self.cv.get()].map(number);
         let mut text = format!(
@@ -143,19 +146,8 @@ impl Question {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let Arguments {
-        erlangs,
-        arrival_rate,
-        duration,
-        slots,
-        bandwidth,
-        rate,
-        cv,
-        deviation,
-        blocking,
-        ..
-    } = arguments;
-    let flags = [blocking, cv, deviation, rate, duration, arrival_rate, erlangs, bandwidth, slots];
+    let Arguments { slots, bandwidth, blocking, .. } = arguments;
+    let flags = arguments.flags();
     let chosen: Vec<&str> = arguments.model.iter().map(String::as_str).collect();
     ensure!(blocking.is_none() || chosen.len() < 2, "--blocking solves by one --model");
     let solver =
@@ -163,17 +155,16 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let seeks_target = slots.is_none() && bandwidth.is_none();
     let mut found = None;
 
-    let answers = Answers::for_each(combinations(flags.map(Option::as_ref))?, |answers, point| {
+    let mut answers = Answers::default();
+    for point in with_progress(combinations(flags.map(|(_, sweep)| sweep.as_ref()))?) {
         let question = Question::new(point, Model::ALL[solver])?;
         let Question { offered, slots, cv, arrival_rate, bandwidth } = question;
         let figures = Model::ALL.map(|model| model.blocking(offered, slots, cv));
         found = blocking.as_ref().map(|_| question.column(seeks_target));
         let inputs: Vec<(&str, f64)> =
-            FLAGS.into_iter().zip(point).filter_map(|(name, value)| Some((name, value?))).collect();
-        answers.sheet.push(
-            &inputs,
-            &found.into_iter().chain(MODELS.into_iter().zip(figures.map(Some))).collect::<Vec<_>>(),
-        );
+            flags.iter().zip(point).filter_map(|(flag, value)| Some((flag.0, value?))).collect();
+        let results = found.into_iter().chain(MODELS.into_iter().zip(figures.map(Some)));
+        answers.sheet.push(&inputs, &Vec::from_iter(results));
         let mut object = json!({
             "erlangs": offered.get(), "slots": slots.get(), "cv": cv.get(), "arrival_rate": arrival_rate,
             "bandwidth_bps": bandwidth, "solved_by": found.map(|_| MODELS[solver]), "applies": "hayward",
@@ -182,15 +173,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         answers.json.push(object);
         answers.instead = Some(question.describe(figures));
         if found.is_some() {
-            answers.remark(format!(
-                "The {} is found by {}.",
-                if seeks_target { "target" } else { "traffic" },
-                MODELS[solver]
-            ));
+            let sought = if seeks_target { "target" } else { "traffic" };
+            answers.remark(format!("The {sought} is found by {}.", MODELS[solver]));
         }
         answers.remark(APPLIES);
-        Ok(())
-    })?;
+    }
     let chart = match found {
         Some((found, _)) => Chart {
             heading: "What gives the wanted blocking",

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::trace::Trace;
-use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep};
 use crate::model::buffer::Queues;
 use crate::report::number;
@@ -61,47 +61,32 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 
     let [service_column, buffer_column] =
         if in_bytes { ["service_bps", "buffer_bytes"] } else { ["service", "buffer"] };
-    let answers = Answers::for_each(
-        service.values.iter().zip(&queues).collect(),
-        |answers, (&service, queues)| {
-            let mut buffers: Vec<Value> = Vec::new();
-            for loss in queues.losses() {
-                let [tail, bound, approximation] = loss
-                    .estimates
-                    .map_or([None; 3], |e| [e.tail, e.bound, e.approximation].map(Some));
-                let results: Vec<_> = COLUMNS
-                    .into_iter()
-                    .zip([Some(loss.loss), tail, bound, approximation])
-                    .collect();
-                answers
-                    .sheet
-                    .push(&[(service_column, service), (buffer_column, loss.buffer)], &results);
-                buffers.push([("buffer", Some(loss.buffer))].into_iter().chain(results).collect());
-            }
-            if arguments.service.values.len() == 1 {
-                answers.remark(format!(
-                    "{} slots, at a load of {}.",
-                    queues.slots(),
-                    number(queues.load())
-                ));
-            }
-            answers.remark(
-                "loss is the true ratio; the others come from the tail of an infinite queue.",
-            );
-            let reason = (queues.load() >= 1.0)
-                .then_some(OVERLOADED)
-                .inspect(|reason| answers.remark(format!("Note: {reason}.")));
-            answers.json.push(json!({
-                "slots": queues.slots(), "slot_seconds": known_slot.map(|slot| slot.as_secs_f64()),
-                "in_bytes": in_bytes, "service_a_slot": a_slot(service),
-                "load": queues.load(), "buffers": buffers, "reason": reason, "warnings": warnings,
-            }));
-            Ok(())
-        },
-    )?;
-    output.emit(
-        answers,
-        &Chart { heading: "Loss in a finite buffer", y_label: "share", columns: &COLUMNS },
-        out,
-    )
+    let mut answers = Answers::default();
+    for (&rate, queues) in with_progress(service.values.iter().zip(&queues).collect()) {
+        let mut buffers: Vec<Value> = Vec::new();
+        for loss in queues.losses() {
+            let estimates = loss.estimates.map(|all| [all.tail, all.bound, all.approximation]);
+            let [tail, bound, approximation] = estimates.map_or([None; 3], |all| all.map(Some));
+            let figures = [Some(loss.loss), tail, bound, approximation];
+            let results: Vec<_> = COLUMNS.into_iter().zip(figures).collect();
+            answers.sheet.push(&[(service_column, rate), (buffer_column, loss.buffer)], &results);
+            buffers.push([("buffer", Some(loss.buffer))].into_iter().chain(results).collect());
+        }
+        if service.values.len() == 1 {
+            let load = number(queues.load());
+            answers.remark(format!("{} slots, at a load of {load}.", queues.slots()));
+        }
+        answers
+            .remark("loss is the true ratio; the others come from the tail of an infinite queue.");
+        let reason = (queues.load() >= 1.0)
+            .then_some(OVERLOADED)
+            .inspect(|reason| answers.remark(format!("Note: {reason}.")));
+        answers.json.push(json!({
+            "slots": queues.slots(), "slot_seconds": known_slot.map(|slot| slot.as_secs_f64()),
+            "in_bytes": in_bytes, "service_a_slot": a_slot(rate),
+        "load": queues.load(), "buffers": buffers, "reason": reason, "warnings": warnings,
+        }));
+    }
+    let chart = Chart { heading: "Loss in a finite buffer", y_label: "share", columns: &COLUMNS };
+    output.emit(answers, &chart, out)
 }

@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::Result;
 
 use super::multirate::Link;
-use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, combinations, sweep_of};
 
 #[derive(clap::Args)]
@@ -21,34 +21,22 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let link = &arguments.link;
-    let answers = Answers::for_each(
-        combinations([Some(&arguments.loss), Some(&link.capacity)])?,
-        |answers, point| {
-            let [loss, capacity] = point.map(Option::unwrap_or_default);
-            let (system, mut object) = link.at(capacity, true, answers)?;
-            let load = system.link.max_load(loss)?;
-            if load == 0.0 {
-                answers.remark("A load of 0 means that none will do: flows faster than the link lose more than that.");
-            }
-            let inputs = [("loss", loss), (link.column(["capacity", "capacity_bps"]), capacity)];
-            answers.sheet.push(
-                &inputs,
-                &[
-                    ("load", Some(load)),
-                    (link.column(["traffic", "traffic_bps"]), Some(load * capacity)),
-                ],
-            );
-            object["loss"] = loss.into();
-            object["load"] = load.into();
-            object["traffic"] = (load * capacity).into();
-            answers.json.push(object);
-            Ok(())
-        },
-    )?;
-    let chart = Chart {
-        heading: "The highest load that meets a loss target",
-        y_label: "load",
-        columns: &["load"],
-    };
-    arguments.output.emit(answers, &chart, out)
+    let mut answers = Answers::default();
+    for point in with_progress(combinations([Some(&arguments.loss), Some(&link.capacity)])?) {
+        let [loss, capacity] = point.map(Option::unwrap_or_default);
+        let (system, mut object) = link.at(capacity, true, &mut answers)?;
+        let load = system.link.max_load(loss)?;
+        if load == 0.0 {
+            answers.remark("A load of 0 means that none will do: flows faster than the link lose more than that.");
+        }
+        let inputs = [("loss", loss), (link.column(["capacity", "capacity_bps"]), capacity)];
+        let traffic = (link.column(["traffic", "traffic_bps"]), Some(load * capacity));
+        answers.sheet.push(&inputs, &[("load", Some(load)), traffic]);
+        object["loss"] = loss.into();
+        object["load"] = load.into();
+        object["traffic"] = (load * capacity).into();
+        answers.json.push(object);
+    }
+    let heading = "The highest load that meets a loss target";
+    arguments.output.emit(answers, &Chart { heading, y_label: "load", columns: &["load"] }, out)
 }

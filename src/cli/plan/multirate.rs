@@ -6,11 +6,11 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use crate::cli::bits;
-use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Amount, Sweep, combinations, sweep_of};
 use crate::model::multirate::MAX_UNITS;
 use crate::plan::capacity::{InUnits, in_units};
-use crate::report::{Table, number};
+use crate::report::{Table, number, or_dash};
 
 /// Rates are exact up to ten times this many units to the link.
 const UNITS: u32 = 1_000_000;
@@ -79,19 +79,15 @@ impl Link {
             "the capacity is past the limit of 10 million times the slowest class's rate"
         );
         let system = in_units(capacity, &classes, UNITS)?;
+        let mut rounding = Vec::<Value>::new();
         for &(given, used) in &system.rounded {
-            let unit = self.show(system.unit);
+            rounding.push(json!({ "given": given, "used": used }));
             let error = number((used / given - 1.0) * 100.0);
+            let [given, unit] = [given, system.unit].map(|amount| self.show(amount));
             answers.remark(format!(
-                "{} is rounded by {error}% to a whole number of units of {unit}.",
-                self.show(given)
+                "{given} is rounded by {error}% to a whole number of units of {unit}."
             ));
         }
-        let rounding: Vec<Value> = system
-            .rounded
-            .iter()
-            .map(|(given, used)| json!({ "given": given, "used": used }))
-            .collect();
         let rates: Vec<f64> = classes.iter().map(|&(rate, _)| rate).collect();
         let fields = json!({ "capacity": capacity, "rates": rates, "in_bps": real, "unit": system.unit, "rounding": rounding });
         Ok((system, fields))
@@ -112,61 +108,51 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let [capacity_column, rate_column, throughput_column] =
         [["capacity", "capacity_bps"], ["rate", "rate_bps"], ["throughput", "throughput_bps"]]
             .map(|names| link.column(names));
-    let answers = Answers::for_each(
-        combinations([Some(&link.capacity), arguments.load.as_ref()])?,
-        |answers, [capacity, load]| {
-            let capacity = capacity.unwrap_or_default();
-            let (InUnits { link: system, unit, .. }, mut object) =
-                link.at(capacity, load.is_some(), answers)?;
-            let system = load.map_or(Ok(system.clone()), |load| system.at_load(load))?;
-            let blocking = system.blocking();
-            let elastic = system.elastic();
-            let throughput: Option<Vec<f64>> = elastic
-                .as_ref()
-                .map(|elastic| elastic.throughput.iter().map(|units| units * unit).collect());
-            let loss = elastic.map(|elastic| elastic.loss);
+    let mut answers = Answers::default();
+    let points = combinations([Some(&link.capacity), arguments.load.as_ref()])?;
+    for [capacity, load] in with_progress(points) {
+        let capacity = capacity.unwrap_or_default();
+        let (InUnits { link: system, unit, .. }, mut object) =
+            link.at(capacity, load.is_some(), &mut answers)?;
+        let system = load.map_or(Ok(system.clone()), |load| system.at_load(load))?;
+        let blocking = system.blocking();
+        let elastic = system.elastic();
+        let throughput: Option<Vec<f64>> = elastic
+            .as_ref()
+            .map(|elastic| elastic.throughput.iter().map(|units| units * unit).collect());
+        let loss = elastic.map(|elastic| elastic.loss);
 
-            let mut table = Table::new(&["class rate", "blocking", "throughput"]);
-            let inputs: Vec<(&str, f64)> = [(capacity_column, capacity)]
-                .into_iter()
-                .chain(load.map(|load| ("load", load)))
-                .collect();
-            for (at, [rate, _]) in link.classes.iter().enumerate() {
-                let own = throughput.as_ref().map(|all| all[at]);
-                table.row(&[
-                    &link.show(rate.value),
-                    &number(blocking[at]),
-                    &own.map_or("-".to_owned(), |own| link.show(own)),
-                ]);
-                let results =
-                    [("blocking", Some(blocking[at])), (throughput_column, own), ("loss", loss)];
-                answers.sheet.push_line(&inputs, (rate_column, rate.value), &results);
-            }
-            let shown_loss = loss.map_or("-".to_owned(), number);
-            answers.instead =
-                Some(format!("{table}\nload  {}\nloss  {shown_loss}\n", number(system.load())));
-            answers.remark("Blocking is for flows that need their whole rate; throughput and loss are for elastic flows.");
-            let reason = loss
-                .is_none()
-                .then_some(OVERLOADED)
-                .inspect(|reason| answers.remark(format!("Note: {reason}.")));
-            object["load"] = json!(system.load());
-            object["blocking"] = json!(blocking);
-            object["throughput"] = json!(throughput);
-            object["loss"] = json!(loss);
-            object["reason"] = json!(reason);
-            answers.json.push(object);
-            Ok(())
-        },
-    )?;
+        let mut table = Table::new(&["class rate", "blocking", "throughput"]);
+        let mut inputs = vec![(capacity_column, capacity)];
+        inputs.extend(load.map(|load| ("load", load)));
+        for (at, [rate, _]) in link.classes.iter().enumerate() {
+            let own = throughput.as_ref().map(|all| all[at]);
+            let shown = or_dash(own.map(|own| link.show(own)));
+            table.row(&[&link.show(rate.value), &number(blocking[at]), &shown]);
+            let results =
+                [("blocking", Some(blocking[at])), (throughput_column, own), ("loss", loss)];
+            answers.sheet.push_line(&inputs, (rate_column, rate.value), &results);
+        }
+        let shown_loss = or_dash(loss.map(number));
+        answers.instead =
+            Some(format!("{table}\nload  {}\nloss  {shown_loss}\n", number(system.load())));
+        answers.remark("Blocking is for flows that need their whole rate; throughput and loss are for elastic flows.");
+        let reason = loss
+            .is_none()
+            .then_some(OVERLOADED)
+            .inspect(|reason| answers.remark(format!("Note: {reason}.")));
+        object["load"] = json!(system.load());
+        object["blocking"] = json!(blocking);
+        object["throughput"] = json!(throughput);
+        object["loss"] = json!(loss);
+        object["reason"] = json!(reason);
+        answers.json.push(object);
+    }
     let (heading, column) = match arguments.show.as_str() {
         "blocking" => ("Blocking by class", "blocking"),
         "loss" => ("Loss of elastic traffic", "loss"),
         _ => ("Flow throughput by class", throughput_column),
     };
-    arguments.output.emit(
-        answers,
-        &Chart { heading, y_label: &arguments.show, columns: &[column] },
-        out,
-    )
+    let chart = Chart { heading, y_label: &arguments.show, columns: &[column] };
+    arguments.output.emit(answers, &chart, out)
 }

@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
-use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, sweep_of};
 use crate::model::{Erlangs, mutual};
 
@@ -33,7 +33,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         bail!("give --erlangs and --tokens two values each, one for each route");
     };
     let offered = [Erlangs::new(first)?, Erlangs::new(second)?];
-    let answers = Answers::for_each(arguments.reserve.values.clone(), |answers, reserve| {
+    let mut answers = Answers::default();
+    for reserve in with_progress(arguments.reserve.values.clone()) {
         ensure!(
             reserve.fract() == 0.0,
             "--reserve takes whole tokens; give a range a step, like 0..5:1"
@@ -49,11 +50,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             "blocking": blocking, "overall": overall,
         }));
         answers.remark("Each figure is the share of flows that neither link takes.");
-        Ok(())
-    })?;
-    arguments.output.emit(
-        answers,
-        &Chart { heading: "Mutual overflow", y_label: "blocking", columns: &COLUMNS },
-        out,
-    )
+    }
+    let chart = Chart { heading: "Mutual overflow", y_label: "blocking", columns: &COLUMNS };
+    arguments.output.emit(answers, &chart, out)
 }

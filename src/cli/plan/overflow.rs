@@ -5,7 +5,7 @@ use std::io::Write;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, sweep_of};
 use crate::config::MAX_LINKS;
 use crate::model::{Erlangs, overflow};
@@ -24,7 +24,8 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     ensure!(arguments.tokens.len() <= MAX_LINKS, "the limit is {MAX_LINKS} links");
-    let answers = Answers::for_each(arguments.erlangs.values.clone(), |answers, erlangs| {
+    let mut answers = Answers::default();
+    for erlangs in with_progress(arguments.erlangs.values.clone()) {
         let stages = overflow::hunt(Erlangs::new(erlangs)?, &arguments.tokens)?;
         let mut links = Vec::<Value>::new();
         for ((number, stage), &tokens) in (1..).zip(stages).zip(&arguments.tokens) {
@@ -37,19 +38,15 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
                 ("variance", stage.overflow.variance),
                 ("peakedness", stage.overflow.peakedness()),
             ];
-            answers.sheet.push_line(
-                &[("erlangs", erlangs)],
-                ("link", number.into()),
-                &results.map(|(name, value)| (name, Some(value))),
-            );
+            let figures = results.map(|(name, value)| (name, Some(value)));
+            answers.sheet.push_line(&[("erlangs", erlangs)], ("link", number.into()), &figures);
             let mut link: Value = results.into_iter().collect();
             link["tokens"] = tokens.into();
             links.push(link);
         }
         answers.json.push(json!({ "erlangs": erlangs, "links": links }));
         answers.remark("blocking is the share of all flows that get past the link; mean and variance are of that overflow.");
-        Ok(())
-    })?;
+    }
     let chart =
         Chart { heading: "Ordered hunting", y_label: "erlangs carried", columns: &["carried"] };
     arguments.output.emit(answers, &chart, out)

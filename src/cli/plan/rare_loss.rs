@@ -52,12 +52,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     )?;
     let seconds = slot.as_secs_f64();
     let queue = Queue::new(service * seconds, arguments.room, arguments.seed)?;
-    let found = source.rare_loss(
-        slot,
-        &queue,
-        packets,
-        arguments.poisson_rate.map(|rate| rate * seconds),
-    )?;
+    let chosen_rate = arguments.poisson_rate.map(|rate| rate * seconds);
+    let found = source.rare_loss(slot, &queue, packets, chosen_rate)?;
     crate::cli::warn(&found.warnings);
 
     let estimate = found.estimate;
@@ -80,13 +76,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     if let Some(direct) = found.trace_driven {
         writeln!(out, "directly    {}, from one run of the trace itself", number(direct))?;
     }
-    writeln!(
-        out,
-        "trace       {} packets in {} slots of {} s",
-        found.packets,
-        found.slots,
-        number(seconds)
-    )?;
+    let length = number(seconds);
+    writeln!(out, "trace       {} packets in {} slots of {length} s", found.packets, found.slots)?;
     let rate = number(poisson_rate);
     let lost = estimate.simulated_losses;
     Ok(writeln!(out, "simulation  {rate} Poisson packets a second; {lost} were lost")?)

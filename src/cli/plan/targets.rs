@@ -11,7 +11,7 @@ use crate::cli::{bits, values};
 use crate::config::{Config, LinkId};
 use crate::plan::targets::{self, Goals, Plan, RoutePlan, SetBy};
 use crate::progress::Progress;
-use crate::report::{Table, percent};
+use crate::report::{Table, or_dash, percent};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -42,11 +42,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let (profile, warnings) =
         targets::traffic(&config, Input::open(&arguments.traffic)?, inside, *busiest)?;
     let progress = Progress::start("planning", None);
-    let mut plan = targets::plan(
-        &config,
-        &profile,
-        Goals { loss: arguments.loss, overflow: arguments.overflow },
-    )?;
+    let goals = Goals { loss: arguments.loss, overflow: arguments.overflow };
+    let mut plan = targets::plan(&config, &profile, goals)?;
     drop(progress);
     plan.warnings.splice(..0, warnings);
     for link in config.links().iter().filter(|link| link.quota.is_some()) {
@@ -58,13 +55,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     crate::cli::warn(&plan.warnings);
     // Before printing, so that a reader who stops early does not stop the writing.
     if arguments.write && plan.goals_met {
-        let planned = plan
-            .links
-            .iter()
-            .zip(0..)
-            .filter(|(link, _)| matches!(link.model, SetBy::Bonald | SetBy::Hayward));
-        let planned: Vec<(LinkId, f64)> =
-            planned.map(|(link, at)| (LinkId::new(at), link.target_percent)).collect();
+        let planned: Vec<(LinkId, f64)> = (0..)
+            .zip(&plan.links)
+            .filter(|(_, link)| matches!(link.model, SetBy::Bonald | SetBy::Hayward))
+            .map(|(at, link)| (LinkId::new(at), link.target_percent))
+            .collect();
         config.write_targets(&arguments.config, &planned)?;
     }
     if arguments.json {
@@ -105,12 +100,8 @@ fn print(plan: &Plan, out: &mut impl Write) -> Result<()> {
         .into_iter()
         .filter_map(|(name, goal)| Some(format!("{name} at most {}", percent(goal?))))
         .collect();
-    Ok(writeln!(
-        out,
-        "\nGoals {}: {}.",
-        if plan.goals_met { "met" } else { "NOT met" },
-        goals.join(", ")
-    )?)
+    let verdict = if plan.goals_met { "met" } else { "NOT met" };
+    Ok(writeln!(out, "\nGoals {verdict}: {}.", goals.join(", "))?)
 }
 
 fn both_ways(up: f64, down: f64) -> String {
@@ -121,34 +112,24 @@ fn both_ways(up: f64, down: f64) -> String {
 fn print_route(plan: &Plan, route: &RoutePlan, out: &mut impl Write) -> Result<()> {
     let more = if route.to.len() > 2 { " ..." } else { "" };
     let offered = both_ways(route.offered_bps, route.download_offered_bps);
-    writeln!(
-        out,
-        "\nroute {}{more}, offered {offered}",
-        route.to[..route.to.len().min(2)].join(" ")
-    )?;
-    let mut table = Table::new(&["link", "carries", "load", "overflow", "loss", "flow throughput"]);
+    let to = route.to[..route.to.len().min(2)].join(" ");
+    writeln!(out, "\nroute {to}{more}, offered {offered}")?;
+    let mut table = Table::default();
     for hop in &route.chain {
-        let loss = hop.loss.map_or("overloaded".to_owned(), percent);
-        let throughput =
-            hop.flow_throughput_bps.map_or("-".to_owned(), |rate| bits(rate).to_string());
-        let load = both_ways(hop.load_bps, route.download_offered_bps * hop.share);
-        table.row(&[
-            &hop.link,
-            &percent(hop.share),
-            &load,
-            &percent(hop.overflow),
-            &loss,
-            &throughput,
+        table.record(&[
+            ("link", &hop.link),
+            ("carries", &percent(hop.share)),
+            ("load", &both_ways(hop.load_bps, route.download_offered_bps * hop.share)),
+            ("overflow", &percent(hop.overflow)),
+            ("loss", &hop.loss.map_or("overloaded".to_owned(), percent)),
+            ("flow throughput", &or_dash(hop.flow_throughput_bps.map(bits))),
         ]);
     }
     write!(out, "{table}")?;
     let default = &route.chain[0].link;
     if plan.overflow_goal.is_some() && route.overflow_at_most > route.overflow {
-        writeln!(
-            out,
-            "Allowing for the budget's lag, up to {} may overflow from {default}.",
-            percent(route.overflow_at_most)
-        )?;
+        let most = percent(route.overflow_at_most);
+        writeln!(out, "Allowing for the budget's lag, up to {most} may overflow from {default}.")?;
     }
     for (share, fate) in [(route.forced, "are carried anyway"), (route.dropped, "are dropped")] {
         if share > 1e-6 {
@@ -159,14 +140,11 @@ fn print_route(plan: &Plan, route: &RoutePlan, out: &mut impl Write) -> Result<(
         plan.links.iter().any(|link| link.name == *default && link.model == SetBy::FixedTokens);
     match route.needed_capacity_bps {
         Some(capacity) => {
-            let download =
-                route.needed_download_bps.map(|rate| format!(" and a download of {}", bits(rate)));
-            writeln!(
-                out,
-                "To meet the goals, {default} needs a capacity of {}{}.",
-                bits(capacity),
-                download.unwrap_or_default()
-            )?;
+            write!(out, "To meet the goals, {default} needs a capacity of {}", bits(capacity))?;
+            if let Some(download) = route.needed_download_bps {
+                write!(out, " and a download of {}", bits(download))?;
+            }
+            writeln!(out, ".")?;
         }
         None if route.goals_met => {}
         None if is_fixed => writeln!(

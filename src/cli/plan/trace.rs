@@ -25,19 +25,14 @@ pub struct Trace {
     #[arg(long)]
     column: Option<String>,
     /// The text's decimal mark, if the numbers leave it in doubt
-    #[arg(long, value_parser = ["point", "comma"], value_name = "MARK")]
-    decimal: Option<String>,
+    #[arg(long, value_parser = values::choice(&[("point", Decimal::Point), ("comma", Decimal::Comma)]), value_name = "MARK")]
+    decimal: Option<Decimal>,
 }
 
 impl Trace {
     pub fn open(&self) -> Result<Source> {
-        let decimal = self
-            .decimal
-            .as_deref()
-            .map(|mark| if mark == "comma" { Decimal::Comma } else { Decimal::Point });
-        Ok(Source {
-            input: Input::open(&self.path)?,
-            layout: Layout { column: self.column.clone(), decimal, times: self.times },
-        })
+        let layout =
+            Layout { column: self.column.clone(), decimal: self.decimal, times: self.times };
+        Ok(Source { input: Input::open(&self.path)?, layout })
     }
 }

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use crossbeam::channel::{self, Receiver};
-use crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use crossterm::style::{Print, PrintStyledContent, Stylize};
-use crossterm::terminal::{self, Clear, ClearType};
+use crossterm::terminal::{self, Clear, ClearType, DisableLineWrap, EnableLineWrap};
+use crossterm::terminal::{EnterAlternateScreen, LeaveAlternateScreen};
 use crossterm::{cursor, execute, queue};
 
 use super::running::Running;
@@ -23,7 +24,7 @@ use screen::{Sample, Screen, Tone};
 /// More flows than any terminal has lines for.
 const HEAVIEST: usize = 200;
 /// How soon a new sample or a signal is noticed.
-const GLANCE: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -41,25 +42,14 @@ impl Terminal {
     fn take() -> io::Result<Self> {
         terminal::enable_raw_mode()?;
         let taken = Self;
-        execute!(
-            io::stdout(),
-            terminal::EnterAlternateScreen,
-            terminal::DisableLineWrap,
-            cursor::Hide
-        )
-        .map(|()| taken)
+        execute!(io::stdout(), EnterAlternateScreen, DisableLineWrap, cursor::Hide).map(|()| taken)
     }
 }
 
 impl Drop for Terminal {
     fn drop(&mut self) {
         // A terminal that has hung up needs no restoring.
-        let _ = execute!(
-            io::stdout(),
-            cursor::Show,
-            terminal::EnableLineWrap,
-            terminal::LeaveAlternateScreen
-        );
+        let _ = execute!(io::stdout(), cursor::Show, EnableLineWrap, LeaveAlternateScreen);
         let _ = terminal::disable_raw_mode();
     }
 }
@@ -72,11 +62,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let client = arguments.forwarder.client()?;
     let mut screen = Screen::new(sample(&client)?);
     if !super::is_screen(&io::stdout()) {
-        let text = |line: &screen::Line| line.iter().map(|(_, text)| &**text).collect::<String>();
-        return Ok(screen
-            .lines(100, 40)
-            .iter()
-            .try_for_each(|line| writeln!(out, "{}", text(line).trim_end()))?);
+        for line in screen.lines(100, 40) {
+            let text: String = line.into_iter().map(|(_, text)| text).collect();
+            writeln!(out, "{}", text.trim_end())?;
+        }
+        return Ok(());
     }
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
@@ -89,17 +79,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         if std::mem::take(&mut is_stale) {
             draw(&screen, out)?;
         }
-        match event::poll(GLANCE)?.then(event::read).transpose()? {
-            Some(Event::Key(key))
-                if matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc) =>
-            {
-                break;
-            }
-            Some(Event::Key(key))
-                if key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL =>
-            {
-                break;
-            }
+        match event::poll(POLL)?.then(event::read).transpose()? {
+            Some(Event::Key(key)) if quits(key) => break,
             event => is_stale = event.is_some(),
         }
         for sample in samples.try_iter() {
@@ -108,6 +89,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn quits(key: KeyEvent) -> bool {
+    let is_interrupt = key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL;
+    is_interrupt || matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc)
 }
 
 fn sample(client: &Client) -> Result<Sample> {
@@ -129,10 +115,8 @@ fn keep_sampling(client: Client, interval: Duration) -> Receiver<Result<Sample>>
 
 fn draw(screen: &Screen, out: &mut impl Write) -> io::Result<()> {
     // A serial line may not know its size.
-    let (width, height) = terminal::size()
-        .ok()
-        .filter(|&(width, height)| width > 0 && height > 0)
-        .unwrap_or((80, 24));
+    let size = terminal::size().ok().filter(|&(width, height)| width > 0 && height > 0);
+    let (width, height) = size.unwrap_or((80, 24));
     let mut frame = Vec::new();
     let has_colour = super::wants_colour(&io::stdout());
     let lines = screen.lines(width.into(), height.into());

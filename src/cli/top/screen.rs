@@ -68,10 +68,8 @@ impl Screen {
     }
 
     pub fn update(&mut self, sample: Result<Sample>) {
-        self.trouble = sample
-            .as_ref()
-            .err()
-            .and_then(|error| error.to_string().lines().next().map(str::to_owned));
+        let error = sample.as_ref().err().map(ToString::to_string);
+        self.trouble = error.and_then(|error| error.lines().next().map(str::to_owned));
         let Ok(sample) = sample else { return };
         let counts =
             |sample: &Sample| [sample.status.sent_packets, sample.status.drops.values().sum()];
@@ -105,16 +103,12 @@ impl Screen {
             .unwrap_or_else(|| blocks(false));
         if length(&blocks) > height {
             while length(&blocks) >= height && blocks.pop().is_some() {}
-            blocks.push(vec![vec![(
-                Tone::Faint,
-                format!("and {}", count(links.len() - blocks.len(), "more link")),
-            )]]);
+            let more = count(links.len() - blocks.len(), "more link");
+            blocks.push(vec![vec![(Tone::Faint, format!("and {more}"))]]);
         }
         let trouble = self.trouble.iter().map(|trouble| (Tone::Bad, trouble.clone())).collect();
-        let mut lines: Vec<Line> = [self.heading(width), trouble]
-            .into_iter()
-            .chain(blocks.into_iter().flatten())
-            .collect();
+        let mut lines: Vec<Line> = vec![self.heading(width), trouble];
+        lines.extend(blocks.into_iter().flatten());
         if lines.last().is_some_and(|last| !last.is_empty()) {
             lines.push(Line::new());
         }
@@ -126,17 +120,14 @@ impl Screen {
     fn heading(&self, width: usize) -> Line {
         let status = &self.latest.status;
         let [sent, dropped] = self.packets.map_or([None; 2], |rates| rates.map(Some));
+        let dropped = dropped.filter(|&rate| rate > 0.0);
+        let uptime = flows::age(status.uptime_seconds as f64);
         let parts = [
             Some((Tone::Strong, "sapor".to_owned())),
             Some((Tone::Plain, count(status.flows, "flow"))),
-            dropped
-                .filter(|&rate| rate > 0.0)
-                .map(|rate| (Tone::Bad, format!("{} dropped/s", rate.ceil()))),
+            dropped.map(|rate| (Tone::Bad, format!("{} dropped/s", rate.ceil()))),
             sent.map(|rate| (Tone::Plain, format!("{rate:.0} packets/s"))),
-            Some((
-                Tone::Plain,
-                format!("{} on {}", flows::age(status.uptime_seconds as f64), status.io),
-            )),
+            Some((Tone::Plain, format!("{uptime} on {}", status.io))),
             Some((Tone::Faint, "│ is the target".to_owned())),
             Some((Tone::Faint, "q quits".to_owned())),
         ];
@@ -172,27 +163,21 @@ impl Screen {
         let mut lines = Vec::new();
         for (way, (load, target)) in directions(link).enumerate() {
             let name = label(if way == 0 { &link.name } else { "  ↓" });
-            let of = (
-                Tone::Plain,
-                format!("{:>3.0}% of {:<11}", 100.0 * share((load, target)), rate(target)),
-            );
-            let tokens = [
-                (Tone::Plain, format!(" {:>10}  ", count(link.flows, "flow"))),
-                (tone, free.clone()),
-            ];
-            let figures = std::iter::once(of).chain(tokens.into_iter().filter(|_| way == 0));
-            let bar = bar(share((load, target)), span, tone);
+            let share = share((load, target));
+            let mut figures =
+                vec![(Tone::Plain, format!("{:>3.0}% of {:<11}", 100.0 * share, rate(target)))];
+            if way == 0 {
+                figures.push((Tone::Plain, format!(" {:>10}  ", count(link.flows, "flow"))));
+                figures.push((tone, free.clone()));
+            }
+            let bar = bar(share, span, tone);
             if beside > 0 {
                 lines.push(
-                    [name]
-                        .into_iter()
-                        .chain(bar)
-                        .chain([(Tone::Plain, "  ".to_owned())])
-                        .chain(figures)
-                        .collect(),
+                    [vec![name], bar, vec![(Tone::Plain, "  ".to_owned())], figures].concat(),
                 );
             } else {
-                let squeezed = figures.map(|(tone, text)| (tone, format!("{} ", text.trim())));
+                let squeezed =
+                    figures.iter().map(|(tone, text)| (*tone, format!("{} ", text.trim())));
                 lines.push([name].into_iter().chain(squeezed).collect());
                 lines.extend(in_full.then(|| [label("")].into_iter().chain(bar).collect()));
             }
@@ -225,16 +210,8 @@ impl Screen {
             let [protocol, source, destination] = flows::ends(flow);
             let rate = rate(flow.weight()).to_string();
             let age = flows::age(flow.age_seconds);
-            [
-                rate,
-                flow.link.clone(),
-                protocol,
-                source,
-                destination,
-                age,
-                flows::why(flow),
-                flow.why.clone(),
-            ]
+            let why = flows::why(flow);
+            [rate, flow.link.clone(), protocol, source, destination, age, why, flow.why.clone()]
         };
         let heading = ["rate", "link", "proto", "source", "destination", "age", "why", "why"]
             .map(str::to_owned);
@@ -255,11 +232,8 @@ impl Screen {
         };
         let fitting =
             layouts.into_iter().map(set).find(|rows| rows.iter().all(|row| row.width() <= width));
-        let rows = fitting
-            .unwrap_or_else(|| set(&[0, 1, 3]))
-            .into_iter()
-            .enumerate()
-            .filter(|_| all.len() > 1);
+        let rows = fitting.unwrap_or_else(|| set(&[0, 1, 3]));
+        let rows = rows.into_iter().enumerate().filter(|_| all.len() > 1);
         rows.map(|(number, row)| vec![(if number == 0 { Tone::Strong } else { Tone::Plain }, row)])
             .collect()
     }
@@ -273,11 +247,8 @@ fn bar(share: f64, span: usize, tone: Tone) -> Line {
         let end = filled.clamp(from, to);
         [(tone, "█".repeat(end - from)), (Tone::Faint, "·".repeat(to - end))]
     };
-    stretch(0, target)
-        .into_iter()
-        .chain([(Tone::Strong, "│".to_owned())])
-        .chain(stretch(target + 1, span))
-        .collect()
+    let mark = [(Tone::Strong, "│".to_owned())];
+    [&stretch(0, target)[..], &mark, &stretch(target + 1, span)].concat()
 }
 
 fn clip(mut line: Line, width: usize) -> Line {

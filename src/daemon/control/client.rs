@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -20,12 +20,11 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub struct Client(pub PathBuf);
 
 impl Client {
-    /// Its figures.
     pub fn status(&self) -> Result<Status> {
         self.ask(&Request::Status)
     }
 
-    /// Those of them that are at hand: no grades, and no routes.
+    /// The figures that are at hand: no grades, and no routes.
     pub fn figures(&self) -> Result<Status> {
         self.ask(&Request::Figures)
     }
@@ -76,10 +75,7 @@ impl Client {
         let mut line = Vec::new();
         let shown = self.0.display();
         lines.take(MAX_LINE).read_until(b'\n', &mut line).map_err(|error| self.explain(&error))?;
-        anyhow::ensure!(
-            line.ends_with(b"\n"),
-            "the forwarder on {shown} hung up before it had answered"
-        );
+        ensure!(line.ends_with(b"\n"), "the forwarder on {shown} hung up before it had answered");
         let answer: Result<T, String> = serde_json::from_slice(&line)
             .with_context(|| format!("{shown} did not answer as this version of sapor does"))?;
         answer.map_err(anyhow::Error::msg)

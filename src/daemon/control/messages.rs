@@ -29,7 +29,6 @@ pub(super) enum Request {
 
 /// Flows, and how many matched. A listing without a limit comes in parts, the last of them empty.
 #[derive(Default, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Listing {
     pub matched: u64,
     pub flows: Vec<FlowReport>,

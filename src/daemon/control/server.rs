@@ -1,6 +1,6 @@
 //! The answering end of the control socket.
 
-use std::io;
+use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,30 +14,22 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::client::connect;
 use super::messages::{Listing, Request};
-use crate::config::{Config, Problem};
+use crate::config::Config;
 use crate::daemon::clients::{self, Clients, on_report_thread};
 use crate::daemon::reload;
-use crate::daemon::report::Filter;
+use crate::daemon::report::Lister;
 use crate::daemon::supervisor::Supervisor;
 
 /// Refuses to take over a socket that something still listens on.
 pub(in crate::daemon) fn ensure_vacant(config: &Config) -> Result<()> {
     let forwarder = config.forwarder();
-    match connect(&forwarder.control) {
-        Err(error)
-            if matches!(
-                error.kind(),
-                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-            ) =>
-        {
-            Ok(())
-        }
-        _ => {
-            let cause = format!("another process is listening on {}", forwarder.control.display());
-            let hint = "stop that one first, or give this one its own `control` in [forwarder]";
-            Err(config.error(vec![Problem::new(forwarder.control_at.clone(), cause, hint)]).into())
-        }
+    let refusal = connect(&forwarder.control).err().map(|error| error.kind());
+    if matches!(refusal, Some(ErrorKind::NotFound | ErrorKind::ConnectionRefused)) {
+        return Ok(());
     }
+    let cause = format!("another process is listening on {}", forwarder.control.display());
+    let hint = "stop that one first, or give this one its own `control` in [forwarder]";
+    Err(config.refuse(forwarder.control_at.clone(), cause, hint).into())
 }
 
 /// The listening socket. Its file is removed when this is dropped.
@@ -81,13 +73,9 @@ impl Server {
                 let user = client.peer_cred()?.uid();
                 let request = clients::request(&mut client, |bytes| bytes.contains(&b'\n')).await?;
                 answering.spawn(async move {
-                    match answer(&mut client, user, &request, &supervisor, &file).await {
-                        Err(error) => {
-                            clients::send(&mut client, &line(Err::<(), _>(format!("{error:#}")))?)
-                                .await
-                        }
-                        done => done,
-                    }
+                    let outcome = answer(&mut client, user, &request, &supervisor, &file).await;
+                    let Err(error) = outcome else { return Ok(()) };
+                    clients::send(&mut client, &line(Err::<(), _>(format!("{error:#}")))?).await
                 });
                 Ok(())
             }
@@ -128,7 +116,10 @@ async fn answer(
             on_report_thread(|| line(Ok(snapshot.complete()))).await?
         }
         Request::Figures => line(Ok(supervisor.lock().reporter().figures())),
-        Request::Flows(filter) => return list(client, supervisor, filter).await,
+        Request::Flows(filter) => {
+            let lister = supervisor.lock().reporter().list_flows(filter)?;
+            return list(client, lister).await;
+        }
         Request::Reload { file, dry_run } => {
             let is_own = |file: &PathBuf| file.canonicalize().ok() == own.canonicalize().ok();
             ensure!(
@@ -149,12 +140,7 @@ async fn answer(
 }
 
 /// A listing is made only as fast as the client takes it, so it needs little memory.
-async fn list(
-    client: &mut UnixStream,
-    supervisor: &Arc<Mutex<Supervisor>>,
-    filter: Filter,
-) -> Result<()> {
-    let mut lister = supervisor.lock().reporter().list_flows(filter)?;
+async fn list(client: &mut UnixStream, mut lister: Lister) -> Result<()> {
     loop {
         let next = move || {
             let (matched, flows) = lister.next_part();

@@ -1,6 +1,6 @@
 //! What on a host stands in the way of a gateway, and what the gateway would install there.
 
-use std::fmt::Write;
+use std::fmt::{self, Write};
 
 use super::layout::{self, Layout, Marks};
 use crate::config::{Config, Problem};
@@ -24,11 +24,9 @@ pub(in crate::daemon) fn foresee(
         let routing = Routing::read(&Netlink::open()?)?;
         let marks = Marks::allot(config, &routing)?;
         let layout = Layout { config, marks: &marks };
-        anyhow::Ok((
-            problems(config, None, host, &routing),
-            layout.uplinks(host, &routing),
-            Some(installation(layout, host, &routing)?),
-        ))
+        let problems = problems(config, None, host, &routing);
+        let installation = installation(layout, host, &routing)?;
+        anyhow::Ok((problems, layout.uplinks(host, &routing), Some(installation)))
     };
     let hint = "`sapor clean` removes what an earlier run has left";
     foresee().unwrap_or_else(|error| {
@@ -62,39 +60,26 @@ pub(super) fn problems(
         }
     }
     for (_, link) in config.links_in_use() {
-        let is_same = running
-            .iter()
-            .flat_map(|running| running.links())
-            .any(|old| (&old.interface, &old.via) == (&link.interface, &link.via));
-        let ethernet =
-            host.named(&link.interface).filter(|interface| interface.mac.is_some() && !is_same);
-        for (interface, (&via, at)) in ethernet
-            .into_iter()
-            .flat_map(|one| std::iter::repeat(one).zip(link.via.iter().zip(&link.via_at)))
-        {
+        let mut old_links = running.iter().flat_map(|running| running.links());
+        let is_same = old_links.any(|old| old.interface == link.interface && old.via == link.via);
+        let ethernet = host.named(&link.interface).filter(|own| own.mac.is_some() && !is_same);
+        let Some(interface) = ethernet else { continue };
+        for (&via, at) in link.via.iter().zip(&link.via_at) {
             // One that has no address yet may be waiting for DHCP.
-            let has_address = layout::has_address(interface, Family::split(via).0);
+            let has_address = layout::has_address(interface, Family::of(via));
             problems.extend(interfaces::next_hop(host, interface, via, at).filter(|_| has_address));
         }
     }
     problems.extend(forwarding(config, host));
     problems.extend(clashes(config, routing));
     if nft::program().is_none() {
-        problems.push(Problem::new(
-            config.forwarder().io_at.clone(),
-            "the program `nft` is not installed",
-            "install the package nftables",
-        ));
+        let at = config.forwarder().io_at.clone();
+        let hint = "install the package nftables";
+        problems.push(Problem::new(at, "the program `nft` is not installed", hint));
     }
-    if host
-        .named("lo")
-        .is_some_and(|loopback| loopback.addresses.iter().all(|address| !address.own.is_ipv4()))
-    {
-        problems.push(Problem::new(
-            None,
-            "the loopback interface is down",
-            "run `ip link set lo up`",
-        ));
+    if host.named("lo").is_some_and(|lo| lo.addresses.iter().all(|one| !one.own.is_ipv4())) {
+        let hint = "run `ip link set lo up`";
+        problems.push(Problem::new(None, "the loopback interface is down", hint));
     }
     problems
 }
@@ -106,25 +91,19 @@ fn routed_families(config: &Config) -> impl Iterator<Item = Family> {
 fn forwarding(config: &Config, host: &Host) -> Vec<Problem> {
     let off = routed_families(config).filter_map(|family| {
         let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
-        let is_off = |name: &str| {
-            host.named(name).is_some()
-                && !system::forwarding_settings(name).iter().any(|path| path.starts_with(own))
-        };
-        let (name, at) = config.interfaces().into_iter().find(|(name, _)| is_off(name))?;
+        let is_on =
+            |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
+        let mut interfaces = config.interfaces().into_iter();
+        let (name, at) = interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
         let setting = match family {
-            Family::V4
-                if system::forwarding_settings("all").iter().any(|path| path.starts_with(own)) =>
-            {
+            Family::V4 if is_on("all") => {
                 system::sysctl_name(&format!("{own}/conf/{name}/forwarding"))
             }
             Family::V4 => "net.ipv4.ip_forward".to_owned(),
             Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
         };
-        Some(Problem::new(
-            Some(at),
-            format!("the kernel's IPv{} forwarding is off for {name}", family.version()),
-            format!("turn it on: sysctl -w {setting}=1"),
-        ))
+        let cause = format!("the kernel's IPv{} forwarding is off for {name}", family.version());
+        Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {setting}=1")))
     });
     off.collect()
 }
@@ -141,23 +120,13 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
         let cause = format!("the routing rule of priority {} uses bits of the mark mask {:#x}", rule.priority, mask.0);
         Problem::new(kernel.at.clone(), cause, "set `mark_mask` in [kernel] to bits that nothing else uses; `ip rule` shows some that are")
     });
-    let mut used = routing
-        .routes
-        .iter()
-        .filter(|route| !route.is_ours)
-        .map(|route| route.table)
-        .chain(rules.map(|rule| rule.table));
+    let routes = routing.routes.iter().filter(|route| !route.is_ours);
+    let mut used = routes.map(|route| route.table).chain(rules.map(|rule| rule.table));
     let by_table = used.find(|table| tables.contains(table)).map(|table| {
-        let cause = format!(
-            "the routing table {table} is someone else's, and sapor may use {} to {}",
-            tables.start,
-            tables.end - 1
-        );
-        Problem::new(
-            kernel.at.clone(),
-            cause,
-            "set `first_table` in [kernel] to the start of a free range",
-        )
+        let own = format!("{} to {}", tables.start, tables.end - 1);
+        let cause = format!("the routing table {table} is someone else's, and sapor may use {own}");
+        let hint = "set `first_table` in [kernel] to the start of a free range";
+        Problem::new(kernel.at.clone(), cause, hint)
     });
     by_mark.into_iter().chain(by_table).collect()
 }
@@ -186,11 +155,8 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
             warnings
                 .push(format!("the link {name} has no next hop to probe; give its `probe` a `to`"));
         }
-        let is_own_default = |route: &Route| {
-            route.is_default()
-                && route.family() == Family::V4
-                && route.interface == uplink.interface
-        };
+        let is_own_default =
+            |route: &Route| route.is_default_of(Family::V4) && route.interface == uplink.interface;
         if uplink.is_up()
             && uplink.reach.families[0]
             && system::reverse_path_filter(interface) != 0
@@ -199,10 +165,9 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
             warnings.push(format!("{interface} has no IPv4 default route, so reverse-path filtering would drop its replies whenever no other interface has one; give it one, with a metric of its own"));
         }
     }
-    for family in routed_families(config)
-        .filter(|&family| uplinks.iter().any(|uplink| uplink.reach.families[family as usize]))
-    {
-        if !routing.main().any(|route| route.is_default() && route.family() == family) {
+    for family in routed_families(config) {
+        let is_reached = uplinks.iter().any(|uplink| uplink.reach.families[family as usize]);
+        if is_reached && !routing.main().any(|route| route.is_default_of(family)) {
             let version = family.version();
             warnings.push(format!("the kernel has no IPv{version} default route, which new connections need while sapor is stopped, and the host's own always"));
         }
@@ -217,36 +182,21 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
 }
 
 /// The commands and the script that would do what the gateway does at its start.
-fn installation(
-    layout: Layout<'_>,
-    host: &Host,
-    routing: &Routing,
-) -> Result<String, std::fmt::Error> {
+fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<String, fmt::Error> {
     let mut text = String::new();
     for (_, link, mark) in layout.links() {
-        writeln!(
-            text,
-            "# The link {:?} has the mark {:#x} and the table {}.",
-            link.name,
-            layout.bits(mark).0,
-            layout.table(mark)
-        )?;
+        let (bits, _) = layout.bits(mark);
+        let table = layout.table(mark);
+        writeln!(text, "# The link {:?} has the mark {bits:#x} and the table {table}.", link.name)?;
     }
     let wanted = layout.wanted(host, routing);
     for route in &wanted.routes {
         let interface = route.interface.and_then(|index| host.numbered(index));
-        writeln!(
-            text,
-            "{}",
-            route.command(&text::for_shell(interface.map_or("", |interface| &interface.name)))
-        )?;
+        let name = text::for_shell(interface.map_or("", |interface| &interface.name));
+        writeln!(text, "{}", route.command(&name))?;
     }
     wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
-    writeln!(
-        text,
-        "nft --file - <<'END'\nadd table inet {}\n{}END",
-        ruleset::TABLE,
-        layout.ruleset(host, &[])
-    )?;
+    let script = layout.ruleset(host, &[]);
+    writeln!(text, "nft --file - <<'END'\nadd table inet {}\n{script}END", ruleset::TABLE)?;
     Ok(text)
 }

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use crate::config::{Config, Link, LinkId};
 use crate::controller::Uplink;
 use crate::engine::live::Reachability;
-use crate::host::routing::{MAIN, Route, Routing, Rule, everywhere};
+use crate::host::routing::{MAIN, Route, Routing, Rule};
 use crate::host::{Host, Interface, Netlink};
 use crate::io::kernel::Mask;
 use crate::io::kernel::ruleset::{Exit, Ruleset};
@@ -57,9 +57,8 @@ impl Marks {
         let mut taken: HashSet<u32> = ours.clone().map(|(mark, _)| mark).collect();
         let mut marks = vec![0; config.links().len()];
         for (id, link) in config.links_in_use() {
-            let known = ours
-                .clone()
-                .find(|(mark, route)| route.metric == identity(link) && !marks.contains(mark));
+            let mut own = ours.clone().filter(|(_, route)| route.metric == identity(link));
+            let known = own.find(|(mark, _)| !marks.contains(mark));
             marks[id.index()] = known.map(|(mark, _)| mark).or_else(|| (1..=most).find(|&mark| taken.insert(mark))).with_context(|| {
                 format!("`mark_mask` has no mark left for the link {}, as links that are being removed still have theirs; remove those first", link.name)
             })?;
@@ -69,20 +68,18 @@ impl Marks {
 }
 
 pub(super) fn has_address(interface: &Interface, family: Family) -> bool {
-    addresses(interface).any(|address| Family::split(address).0 == family)
+    addresses(interface).any(|address| Family::of(address) == family)
 }
 
 /// Its addresses that the world can answer. A DHCP client without a lease may give it one that is link-local,
 /// and call that global.
 fn addresses(interface: &Interface) -> impl Iterator<Item = IpAddr> {
-    let global = interface.addresses.iter().filter(|address| address.global);
-    global
-        .map(|address| address.own)
-        .filter(|own| !matches!(own, IpAddr::V4(own) if own.is_link_local()))
+    let global = interface.addresses.iter().filter(|one| one.global).map(|one| one.own);
+    global.filter(|own| !matches!(own, IpAddr::V4(own) if own.is_link_local()))
 }
 
 pub(super) fn is_routed(config: &Config, family: Family) -> bool {
-    config.prefixes().any(|(prefix, _)| Family::split(prefix.addr()).0 == family)
+    config.prefixes().any(|(prefix, _)| Family::of(prefix.addr()) == family)
 }
 
 /// How a link reaches the world in one family, if it does: by a next hop, or with none.
@@ -103,24 +100,19 @@ fn way(
     // A DHCP client may remove a route before it adds the next, so in IPv4 sapor's own copy stands meanwhile.
     let defaults =
         routing.routes.iter().filter(|route| route.table == MAIN || (route.is_ours && is_ipv4));
-    let defaults = defaults.filter(|route| {
-        route.is_default() && route.family() == family && route.interface == Some(interface.index)
-    });
+    let defaults =
+        defaults.filter(|own| own.is_default_of(family) && own.interface == Some(interface.index));
     let needs_no_hop =
         interface.mac.is_none() && (has_address || (!is_ipv4 && !link.ipv6_sources.is_empty()));
-    defaults
-        .min_by_key(|route| (route.is_ours, route.metric))
-        .map(|route| route.via)
-        .or(needs_no_hop.then_some(None))
+    let best = defaults.min_by_key(|route| (route.is_ours, route.metric));
+    best.map(|route| route.via).or(needs_no_hop.then_some(None))
 }
 
 impl<'a> Layout<'a> {
     /// The links in use, with their marks.
     pub fn links(self) -> impl Iterator<Item = (LinkId, &'a Link, u32)> + Clone {
-        self.config
-            .links_in_use()
-            .into_iter()
-            .map(|(id, link)| (id, link, self.marks.0[id.index()]))
+        let links = self.config.links_in_use().into_iter();
+        links.map(|(id, link)| (id, link, self.marks.0[id.index()]))
     }
 
     pub fn table(self, mark: u32) -> u32 {
@@ -162,14 +154,11 @@ impl<'a> Layout<'a> {
             let interface = host.named(&link.interface);
             let ways = Family::BOTH.map(|family| way(link, interface?, routing, family));
             Uplink {
-                interface: interface
-                    .filter(|interface| interface.running)
-                    .map(|interface| interface.index),
+                interface: interface.filter(|own| own.running).map(|own| own.index),
                 hops: ways.into_iter().flatten().flatten().collect(),
                 reach: Reachability {
                     families: ways.map(|way| way.is_some()),
-                    translates: interface
-                        .is_some_and(|interface| has_address(interface, Family::V6)),
+                    translates: interface.is_some_and(|own| has_address(own, Family::V6)),
                 },
                 mark: self.bits(mark).0,
                 is_resolved: false,
@@ -184,63 +173,32 @@ impl<'a> Layout<'a> {
         let priority = self.config.kernel().rule_priority;
         let has_ipv6 = routing.rules.iter().any(|rule| rule.family == Family::V6);
         for family in Family::BOTH.into_iter().filter(|&family| family == Family::V4 || has_ipv6) {
-            let rule = Rule {
-                family,
-                priority,
-                table: MAIN,
-                mark: None,
-                from: None,
-                is_local: false,
-                skips_default: false,
-                is_ours: true,
-            };
+            let rule = Rule::new(family, priority, MAIN);
             // The host's own packets leave by the link whose address they have, unless they have a route of their own.
-            wanted.rules.push(Rule {
-                priority: priority + 1,
-                is_local: true,
-                skips_default: true,
-                ..rule
-            });
+            let local = Rule { is_local: true, ..rule };
+            wanted.rules.push(Rule { priority: priority + 1, skips_default: true, ..local });
             for (_, link, mark) in self.links() {
                 let table = self.table(mark);
-                let end = Route {
-                    table,
-                    to: everywhere(family),
-                    metric: identity(link),
-                    interface: None,
-                    via: None,
-                    is_ours: true,
-                };
+                let end =
+                    Route { metric: identity(link), ..Route::new(table, family.everything()) };
                 wanted.routes.push(end);
                 wanted.rules.push(Rule { table, mark: Some(self.bits(mark)), ..rule });
                 let Some(interface) = host.named(&link.interface) else { continue };
-                let own =
-                    addresses(interface).filter(|&address| Family::split(address).0 == family);
-                wanted.rules.extend(own.map(|address| Rule {
-                    priority: priority + 2,
-                    table,
-                    from: Some(address),
-                    is_local: true,
-                    ..rule
-                }));
+                let own = addresses(interface).filter(|&address| Family::of(address) == family);
+                let by_source = Rule { priority: priority + 2, table, ..local };
+                wanted.rules.extend(own.map(|address| Rule { from: Some(address), ..by_source }));
 
                 // The interface's subnets and other routes hold for its connections too.
                 let route = Route { metric: METRIC, interface: Some(interface.index), ..end };
-                let mut specific: Vec<&Route> = routing
-                    .main()
-                    .filter(|own| {
-                        own.interface == route.interface
-                            && own.family() == family
-                            && !own.is_default()
-                    })
-                    .collect();
+                let mut specific: Vec<&Route> =
+                    routing.main().filter(|own| own.interface == route.interface).collect();
+                specific.retain(|own| own.family() == family && !own.is_default());
                 specific.sort_by_key(|own| std::cmp::Reverse(own.metric));
                 let best: BTreeMap<_, _> =
                     specific.into_iter().map(|own| (own.to, own.via)).collect();
                 wanted.routes.extend(best.into_iter().map(|(to, via)| Route { to, via, ..route }));
-                wanted.routes.extend(
-                    way(link, interface, routing, family).map(|via| Route { via, ..route }),
-                );
+                let default = way(link, interface, routing, family);
+                wanted.routes.extend(default.map(|via| Route { via, ..route }));
             }
         }
         wanted.rules.sort_by_key(|rule| rule.priority);
@@ -263,22 +221,20 @@ pub(super) fn add(netlink: &Netlink, present: &Routing, wanted: &Routing) -> io:
             outcome => outcome?,
         }
     }
-    let mut missing = wanted.rules.iter().filter(|rule| !present.rules.contains(rule));
-    missing.try_for_each(|rule| {
-        rule.add(netlink).or_else(|error| {
-            if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) }
-        })
-    })
+    for rule in wanted.rules.iter().filter(|rule| !present.rules.contains(rule)) {
+        match rule.add(netlink) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            outcome => outcome?,
+        }
+    }
+    Ok(())
 }
 
 /// sapor's routes and rules that are `present` and not `wanted`.
 pub(super) fn stale(present: &Routing, wanted: &Routing) -> Routing {
-    let places: HashSet<_> =
-        wanted.routes.iter().map(|route| (route.table, route.to, route.metric)).collect();
-    let routes = present
-        .routes
-        .iter()
-        .filter(|route| route.is_ours && !places.contains(&(route.table, route.to, route.metric)));
+    let place = |route: &Route| (route.table, route.to, route.metric);
+    let places: HashSet<_> = wanted.routes.iter().map(place).collect();
+    let routes = present.routes.iter().filter(|own| own.is_ours && !places.contains(&place(own)));
     let rules = present.rules.iter().filter(|rule| rule.is_ours && !wanted.rules.contains(rule));
     Routing { routes: routes.copied().collect(), rules: rules.copied().collect() }
 }
@@ -295,10 +251,8 @@ pub(super) fn remove(
     };
     let marks: HashSet<(u32, u32)> =
         stale.rules.iter().filter(|rule| !is_kept(rule)).filter_map(|rule| rule.mark).collect();
-    marks
-        .into_iter()
-        .filter(|&(value, mask)| value != 0 && value & !mask == 0)
-        .try_for_each(end_marked)?;
+    let is_valid = |&(value, mask): &(u32, u32)| value != 0 && value & !mask == 0;
+    marks.into_iter().filter(is_valid).try_for_each(end_marked)?;
     stale.rules.iter().try_for_each(|rule| rule.remove(netlink))?;
     stale.routes.iter().try_for_each(|route| route.remove(netlink))
 }

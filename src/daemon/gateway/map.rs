@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::layout::{self, Layout};
-use crate::config::LinkId;
+use crate::config::{Link, LinkId};
 use crate::engine::live::RuleSet;
 use crate::host::Host;
 use crate::host::routing::Routing;
@@ -42,26 +42,20 @@ pub(super) struct Exit {
 impl Map {
     pub fn new(layout: Layout<'_>, rules: RuleSet, host: &Host, routing: &Routing) -> Self {
         let index = |name: &str| host.named(name).map(|interface| interface.index);
-        let exits: Vec<Exit> = layout
-            .links()
-            .map(|(link, settings, mark)| Exit {
-                link,
-                mark,
-                interface: index(&settings.interface),
-                nat: settings.nat,
-            })
-            .collect();
-        let is_inside = |interface: Option<u32>| {
-            interface.is_some() && exits.iter().all(|exit| exit.interface != interface)
+        let exit = |(link, settings, mark): (LinkId, &Link, u32)| Exit {
+            link,
+            mark,
+            interface: index(&settings.interface),
+            nat: settings.nat,
+        };
+        let exits: Vec<Exit> = layout.links().map(exit).collect();
+        let place = |interface: Option<u32>| match interface {
+            Some(_) if exits.iter().all(|exit| exit.interface != interface) => Place::Inside,
+            _ => Place::Elsewhere,
         };
         let specific = routing.main().filter(|route| !route.is_default());
         let places = (layout.config.prefixes().map(|(prefix, _)| (prefix, Place::Routed)))
-            .chain(specific.map(|route| {
-                (
-                    route.to,
-                    if is_inside(route.interface) { Place::Inside } else { Place::Elsewhere },
-                )
-            }))
+            .chain(specific.map(|route| (route.to, place(route.interface))))
             .chain(host.kept.iter().map(|&prefix| (prefix, Place::Here)));
         Self { rules, mask: layout::mask(layout.config), places: PrefixMap::new(places), exits }
     }

@@ -25,14 +25,8 @@ pub(super) struct Meter {
 impl Meter {
     pub fn new(engine: Worker) -> io::Result<Self> {
         let nftables = Nftables::open()?;
-        Ok(Self {
-            engine,
-            last: nftables.counters(TABLE)?,
-            nftables,
-            early: HashMap::default(),
-            sent: 0,
-            refused: 0,
-        })
+        let last = nftables.counters(TABLE)?;
+        Ok(Self { engine, last, nftables, early: HashMap::default(), sent: 0, refused: 0 })
     }
 
     /// Tells the engine what has been counted since the last call, and gives whether any of it was

@@ -178,9 +178,8 @@ impl Gateway {
 
     fn read_meter(&mut self) -> Result<bool> {
         let mixes = self.shared.mixes.lock().clone();
-        self.meter
-            .read(Layout { config: &self.config, marks: &self.marks }, &mixes)
-            .context("cannot read the counters")
+        let layout = Layout { config: &self.config, marks: &self.marks };
+        self.meter.read(layout, &mixes).context("cannot read the counters")
     }
 }
 
@@ -197,13 +196,12 @@ impl DataPlane for Gateway {
             .context("cannot read conntrack")?;
         let shared = self.shared.clone();
         self.threads.spawn("conntrack".to_owned(), move |thread| reader.run(&shared, thread))?;
-        for (number, ((queue, engine), drops)) in
-            waiting.into_iter().zip(engine).zip(&self.drops).enumerate()
-        {
+        let parts = waiting.into_iter().zip(engine).zip(&self.drops);
+        for (number, ((mut queue, engine), drops)) in parts.enumerate() {
             let worker = QueueWorker { engine, drops: drops.clone(), verdicts: Vec::new() };
             let shared = self.shared.clone();
             self.threads.spawn(format!("worker-{number}"), move |thread| {
-                worker.run(queue, &shared, thread)
+                worker.run(&mut queue, &shared, thread)
             })?;
         }
         self.table.divert(queues(&self.config))?;
@@ -222,10 +220,8 @@ impl DataPlane for Gateway {
 
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
         // A link is not up before its table has routes.
-        self.next_marks.as_ref().map_or_else(
-            || self.uplinks.clone(),
-            |marks| Layout { config, marks }.uplinks(host, &self.routing),
-        )
+        let Some(marks) = &self.next_marks else { return self.uplinks.clone() };
+        Layout { config, marks }.uplinks(host, &self.routing)
     }
 
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
@@ -260,11 +256,8 @@ impl DataPlane for Gateway {
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
         let problems = conflicts::problems(next, Some(&self.config), host, &self.routing);
-        if problems.is_empty() {
-            Marks::allot(next, &self.routing).map(drop)
-        } else {
-            Err(next.error(problems).into())
-        }
+        ensure!(problems.is_empty(), next.error(problems));
+        Marks::allot(next, &self.routing).map(drop)
     }
 
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {

@@ -30,12 +30,8 @@ pub(super) struct Table {
 impl Table {
     /// Touches nothing yet.
     pub fn open() -> Result<Self> {
-        Ok(Self {
-            nftables: Nftables::open()?,
-            script: String::new(),
-            queues: 0..0,
-            retry_at: None,
-        })
+        let nftables = Nftables::open()?;
+        Ok(Self { nftables, script: String::new(), queues: 0..0, retry_at: None })
     }
 
     fn run(&mut self, layout: Layout<'_>, host: &Host, only_check: bool) -> Result<()> {

@@ -23,7 +23,6 @@ const PART: usize = 2048;
 
 /// Which flows to list: those that meet every condition.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Filter {
     pub link: Option<String>,
     pub source: Option<IpNet>,
@@ -38,7 +37,6 @@ pub struct Filter {
 
 /// One flow. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct FlowReport {
     pub protocol: Option<u8>,
     pub source: IpAddr,
@@ -94,13 +92,8 @@ impl Lister {
     pub(super) fn new(controller: &Controller, clock: Clock, filter: Filter) -> Result<Self> {
         let config = controller.config();
         let link = filter.link.as_deref().map(|name| config.link_in_use(name)).transpose()?;
-        Ok(Self {
-            dump: controller.engine().dump_flows(clock.now()),
-            config: config.clone(),
-            clock,
-            filter,
-            link,
-        })
+        let dump = controller.engine().dump_flows(clock.now());
+        Ok(Self { dump, config: config.clone(), clock, filter, link })
     }
 
     pub fn is_limited(&self) -> bool {
@@ -167,7 +160,7 @@ impl Lister {
             destination_port,
             link: link.name.clone(),
             why: REASONS[why].to_owned(),
-            because_of: other.map(|other| self.config.links()[other.index()].name.clone()),
+            because_of: other.map(|other| self.config.link(other).name.clone()),
             active: info.state.holds_token(),
             rate_bps: sent,
             download_rate_bps: link.download.map(|_| received),

@@ -5,6 +5,7 @@ mod metrics;
 mod reporter;
 mod status;
 
+pub(super) use flows::Lister;
 pub use flows::{Filter, FlowReport, REASONS};
 pub(super) use metrics::metrics;
 pub(super) use reporter::{Reloads, Reporter};

@@ -84,10 +84,10 @@ impl Reporter<'_> {
             state: control.state().name().to_owned(),
             cause: control.cause().map(|cause| cause.name().to_owned()),
             capacity_bps: bits(link.capacity),
-            target_bps: bits(link.target),
+            target_bps: engine.target(id, Direction::Sent).map_or(0, bits),
             load_bps: bits(status.load),
             mean_flow_rate_bps: bits(status.mean_flow_rate),
-            download_target_bps: link.download_target().map(bits),
+            download_target_bps: engine.target(id, Direction::Received).map(bits),
             download_load_bps: bits(status.download_load),
             sustained_load_bps: bits(engine.sustained_load(id, Direction::Sent)),
             download_sustained_load_bps: bits(engine.sustained_load(id, Direction::Received)),
@@ -98,8 +98,6 @@ impl Reporter<'_> {
             overflowed_flows: status.overflowed,
             forced_flows: status.forced,
             moved_flows: counts.lost,
-            gsf_f: 0.0,
-            gsf_t: 0.0,
             sent_bytes: counts.sent,
             received_bytes: counts.received,
             failures: control.health.failures,
@@ -108,6 +106,7 @@ impl Reporter<'_> {
             quota_bytes: link.quota.map(|quota| quota.0),
             used_bytes: control.usage.used,
             next_reset: control.usage.next_reset(link.reset_day),
+            ..LinkReport::default()
         }
     }
 
@@ -132,10 +131,8 @@ impl Reporter<'_> {
         let flows =
             outward.map(|traffic| traffic.arrival_rate).sum::<f64>() * period.length.as_secs_f64();
         let warning = (flows < FEW_FLOWS).then(|| format!("this profile is of only {flows:.0} flows in {length}, which is too few to plan from"));
-        Ok((
-            format!("# Measured by a running forwarder over {length}.\n{}", period.profile),
-            warning,
-        ))
+        let heading = format!("# Measured by a running forwarder over {length}.");
+        Ok((format!("{heading}\n{}", period.profile), warning))
     }
 }
 
@@ -161,17 +158,15 @@ impl Snapshot {
             report.gsf_t = grade.traffic;
         }
         let routes = config.routes().iter().zip(period.overflow(&config));
-        let routes = routes.filter(|(_, (offers, _))| offers.flows > 0).filter_map(
-            |(route, (offers, predicted))| {
-                Some(RouteReport {
-                    to: route.to.first()?.to_string(),
-                    default_link: config.links()[route.links[0].index()].name.clone(),
-                    offered_flows: offers.flows,
-                    measured_overflow: offers.overflowed as f64 / offers.flows as f64,
-                    predicted_overflow: predicted,
-                })
-            },
-        );
+        let routes = routes.filter_map(|(route, (offers, predicted))| {
+            Some(RouteReport {
+                to: route.to.first().filter(|_| offers.flows > 0)?.to_string(),
+                default_link: config.link(route.links[0]).name.clone(),
+                offered_flows: offers.flows,
+                measured_overflow: offers.overflowed as f64 / offers.flows as f64,
+                predicted_overflow: predicted,
+            })
+        });
         Status { observed_seconds: period.length.as_secs(), routes: routes.collect(), ..status }
     }
 }

@@ -10,7 +10,6 @@ use crate::engine::live::{Direction, Limit};
 
 /// The whole forwarder. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Status {
     pub io: String,
     pub workers: usize,
@@ -36,7 +35,6 @@ pub struct Status {
 
 /// One link. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct LinkReport {
     pub name: String,
     pub interface: String,
@@ -74,7 +72,6 @@ pub struct LinkReport {
 
 /// Why a link that is up has no free token. `docs/reference/commands.md` lists the causes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Full {
     pub cause: String,
     pub download: bool,
@@ -82,7 +79,6 @@ pub struct Full {
 
 /// One route that has been offered flows. `docs/reference/commands.md` describes each field.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct RouteReport {
     pub to: String,
     pub default_link: String,
@@ -94,9 +90,8 @@ pub struct RouteReport {
 impl LinkReport {
     /// Its state, with the cause if it has one.
     pub fn condition(&self) -> String {
-        self.cause
-            .as_ref()
-            .map_or_else(|| self.state.clone(), |cause| format!("{} ({cause})", self.state))
+        let Self { state, cause, .. } = self;
+        cause.as_ref().map_or(state.clone(), |cause| format!("{state} ({cause})"))
     }
 }
 
@@ -128,7 +123,6 @@ impl Full {
 
 /// The field names are those of `sapor reload --json`.
 #[derive(Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Reloaded {
     pub file: String,
     pub applied: bool,

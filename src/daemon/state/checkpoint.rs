@@ -56,7 +56,7 @@ impl Checkpoint {
 
     pub(super) fn write(self, out: &mut impl Write) -> io::Result<()> {
         let Self { config, links, dump, .. } = self;
-        let name = |link: LinkId| config.links()[link.index()].name.as_str().into();
+        let name = |link: LinkId| config.link(link).name.as_str().into();
         let flows = dump.filter_map(|info| {
             let key = info.key;
             let state = info.state;
@@ -67,11 +67,10 @@ impl Checkpoint {
                 Place(name(state.link()), REASONS[why as usize].into(), name(other), silence);
             let [source, destination] = [flow.source(), flow.destination()];
             Some(match key.route() {
-                Some(route) => Line::Source(
-                    place,
-                    source.ip(),
-                    *config.routes().get(usize::from(route))?.to.first()?,
-                ),
+                Some(route) => {
+                    let route = config.routes().get(usize::from(route))?;
+                    Line::Source(place, source.ip(), *route.to.first()?)
+                }
                 None if key.kind() == FlowKey::Hosts => {
                     Line::Hosts(place, source.ip(), destination.ip())
                 }
@@ -101,15 +100,11 @@ pub(in crate::daemon) fn restore(
             return Err(fault.context(unreadable()));
         }
         let aside = beside(path, &format!(".damaged-{}", unix_millis()));
-        match std::fs::rename(path, &aside) {
-            Ok(()) => tracing::warn!(
-                "starting without {shown}, as {fault}; it is set aside as {}",
-                aside.display()
-            ),
-            Err(error) => tracing::warn!(
-                "starting without {shown}, as {fault}; it cannot be set aside: {error}"
-            ),
-        }
+        let fate = match std::fs::rename(path, &aside) {
+            Ok(()) => format!("it is set aside as {}", aside.display()),
+            Err(error) => format!("it cannot be set aside: {error}"),
+        };
+        tracing::warn!("starting without {shown}, as {fault}; {fate}");
         return Ok(links);
     }
     let routes: HashMap<IpNet, u16> =
@@ -120,14 +115,10 @@ pub(in crate::daemon) fn restore(
     format::read(file, |saved, line| {
         let absence =
             Duration::from_millis(now.saturating_sub(saved).max(0) as u64).saturating_sub(UNHEARD);
-        match line {
-            Line::Link(link) => links.push(link),
-            line => {
-                flows += u64::from(
-                    saved_flow(line, config, &routes, absence)
-                        .is_some_and(|flow| flow.restore(engine, clock.now())),
-                )
-            }
+        if let Line::Link(link) = line {
+            links.push(link);
+        } else if let Some(flow) = saved_flow(line, config, &routes, absence) {
+            flows += u64::from(flow.restore(engine, clock.now()));
         }
     })
     .with_context(unreadable)?;
@@ -156,10 +147,6 @@ fn saved_flow(
     let link = config.link_named(&link)?;
     let why = Why::ALL.into_iter().find(|&known| REASONS[known as usize] == why);
     let why = why.zip(config.link_named(&other)).unwrap_or((Why::Pin, link));
-    Some(SavedFlow {
-        key,
-        link,
-        why,
-        silence: Duration::from_millis(silence).saturating_add(absence),
-    })
+    let silence = Duration::from_millis(silence).saturating_add(absence);
+    Some(SavedFlow { key, link, why, silence })
 }

@@ -81,24 +81,18 @@ pub(super) fn read(mut file: impl BufRead, mut each: impl FnMut(i64, Line<'_>)) 
         if text.is_empty() {
             continue;
         } else if let Some(saved) = saved {
-            match serde_json::from_slice(text)
-                .ok()
-                .with_context(|| format!("line {number} is damaged"))?
-            {
+            let line = serde_json::from_slice(text).ok();
+            match line.with_context(|| format!("line {number} is damaged"))? {
                 Line::Crc32(sum) if sum == crc.sum() => return Ok(()),
                 Line::Crc32(_) => bail!("its checksum is wrong"),
                 line => each(saved, line),
             }
         } else {
-            let heading: Heading = serde_json::from_slice(text)
-                .ok()
-                .context("it does not start as a state file does")?;
-            ensure!(
-                heading.sapor_state == VERSION,
-                "it is in format {}, which only a newer sapor can read",
-                heading.sapor_state
-            );
-            saved = Some(heading.saved_unix_ms);
+            let heading = serde_json::from_slice(text).ok();
+            let Heading { sapor_state: n, saved_unix_ms } =
+                heading.context("it does not start as a state file does")?;
+            ensure!(n == VERSION, "it is in format {n}, which only a newer sapor can read");
+            saved = Some(saved_unix_ms);
         }
         crc.update(text);
     }

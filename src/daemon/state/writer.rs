@@ -92,10 +92,8 @@ fn write(path: &Path, checkpoint: Checkpoint) -> io::Result<()> {
     fs::create_dir_all(directory)?;
     let attempt = || {
         // It tells who has been speaking to whom.
-        let mut out = BufWriter::with_capacity(
-            1 << 16,
-            File::options().write(true).create_new(true).mode(0o600).open(&new)?,
-        );
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&new)?;
+        let mut out = BufWriter::with_capacity(1 << 16, file);
         checkpoint.write(&mut out)?;
         out.into_inner()?.sync_all()?;
         fs::rename(&new, &path)?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-use crate::config::{Config, Io, Problem};
+use crate::config::{Config, Io};
 use crate::daemon::Plan;
 use crate::daemon::choice::doubling;
 use crate::host::guard::Guard;
@@ -63,9 +63,9 @@ impl Hooks {
             }
             Kind::Xdp(ports) => ports.open(port, &device(interface), offload.as_deref())?,
         };
-        offload
-            .map(|table| table.attach(port, interface.index, self.xdp_workers().is_some()))
-            .transpose()?;
+        if let Some(table) = offload {
+            table.attach(port, interface.index, self.xdp_workers().is_some())?;
+        }
         Ok(sockets)
     }
 
@@ -129,7 +129,7 @@ pub(super) fn open(
     let refused = |error: io::Error| {
         let hint = "it needs Linux 6.6 or later and the right to load BPF; or set offload = false";
         let cause = format!("the kernel refused the offload program: {error}");
-        config.error(vec![Problem::new(config.forwarder().offload_at.clone(), cause, hint)])
+        config.refuse(config.forwarder().offload_at.clone(), cause, hint)
     };
     // Each of the engine's flows may have a reply that is heavy too.
     let table = config.forwarder().offload.then(|| Table::new(2 * config.flows().max as usize));
@@ -163,9 +163,8 @@ fn open_chosen(
             Err(error) => {
                 let hint = "it needs a driver with native XDP, no other XDP program on the interface, and \
                             CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
-                let problem =
-                    Problem::new(config.forwarder().io_at.clone(), error.to_string(), hint);
-                return Err(config.error(vec![problem]).into());
+                let at = config.forwarder().io_at.clone();
+                return Err(config.refuse(at, error.to_string(), hint).into());
             }
             Ok(opened) => return Ok(opened),
         }

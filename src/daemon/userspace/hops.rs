@@ -45,12 +45,8 @@ impl UnresolvedHops {
             topology.is_of_link(hop) && topology.is_running(hop.port) && !is_known(hop)
         });
         for (link, hop) in topology.link_hops() {
-            if self
-                .0
-                .get_mut(&hop)
-                .and_then(|since| since.take_if(|since| since.elapsed() > PATIENCE))
-                .is_some()
-            {
+            let Some(since) = self.0.get_mut(&hop) else { continue };
+            if since.take_if(|since| since.elapsed() > PATIENCE).is_some() {
                 let name = &config.links()[link.index()].name;
                 let (_, address) = topology.name(hop);
                 tracing::warn!(

@@ -68,31 +68,23 @@ impl Opening {
     ) -> Userspace {
         let Self { claims, back_end, table, counters } = self;
         let ports = Ports::new(&config, claims, back_end.hooks);
-        let view = Arc::new(View::new(
-            Arc::new(ports.topology(&config, &watch.host, &[])),
-            &watch.neighbours,
-        ));
+        let topology = Arc::new(ports.topology(&config, &watch.host, &[]));
+        let view = Arc::new(View::new(topology, &watch.neighbours));
         let requests = queue(&wakeup);
         let heavy_flows = queue(&wakeup);
         let slots = table.as_ref().map(Table::slots);
-        let offloader =
-            table.and_then(|table| Some((table, engine.pop()?))).map(|(table, engine)| {
-                Offloader::new(table, engine, config.flows().idle, requests.clone())
-            });
+        let offloader = table.and_then(|table| {
+            Some(Offloader::new(table, engine.pop()?, config.flows().idle, requests.clone()))
+        });
         let drops: Vec<Arc<Drops>> = back_end.parts.iter().map(|_| Arc::default()).collect();
         let routers = engine.into_iter().zip(&drops).map(|(engine, drops)| {
+            let heavy = slots.clone().map(|slots| HeavyHitters::new(heavy_flows.clone(), slots));
             Router::new(engine, view.clone(), back_end.quirks, requests.clone(), drops.clone())
-                .offloading(
-                    slots.clone().map(|slots| HeavyHitters::new(heavy_flows.clone(), slots)),
-                )
+                .offloading(heavy)
         });
+        let parts = routers.zip(back_end.parts).collect();
         Userspace {
-            workers: Workers::new(
-                routers.zip(back_end.parts).collect(),
-                view.clone(),
-                rules,
-                wakeup,
-            ),
+            workers: Workers::new(parts, view, rules, wakeup),
             config,
             clock,
             io: back_end.name,
@@ -116,11 +108,8 @@ fn queue<T>(wakeup: &Arc<Notify>) -> Arc<Requests<T>> {
 
 impl Userspace {
     pub fn open(config: &Config, plan: &Plan) -> Result<Opening> {
-        let claims = plan
-            .ports
-            .iter()
-            .zip(config.interfaces())
-            .map(|(port, (_, at))| Claim::take(config, port, at));
+        let ports = plan.ports.iter().zip(config.interfaces());
+        let claims = ports.map(|(port, (_, at))| Claim::take(config, port, at));
         let claims = claims.collect::<Result<_>>()?;
         let counters = Arc::default();
         let (back_end, table) = back_end::open(config, plan, &counters)?;
@@ -166,21 +155,17 @@ impl Userspace {
         let hops =
             topology.link_hops().map(|(_, hop)| hop).filter(|hop| topology.is_running(hop.port));
         if self.unresolved.resolve(&topology, watch, hops) {
-            self.publish(topology.clone(), watch)
-        } else {
-            Ok(())
+            self.publish(topology.clone(), watch)?;
         }
+        Ok(())
     }
 
     /// Opens one of a configuration's interfaces.
     fn open_port(&mut self, config: &Config, host: &Host, (name, at): (&str, Span)) -> Result<()> {
         let interface = preflight::port(host, name, at.clone(), self.ports.hooks.xdp_workers());
         let interface = interface.map_err(|problem| config.error(vec![problem]))?;
-        self.opened.push(self.ports.open(
-            config,
-            (interface, at),
-            self.offloader.as_mut().map(Offloader::table),
-        )?);
+        let table = self.offloader.as_mut().map(Offloader::table);
+        self.opened.push(self.ports.open(config, (interface, at), table)?);
         Ok(())
     }
 }
@@ -258,12 +243,7 @@ impl DataPlane for Userspace {
     }
 
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {
-        let config = self.config.clone();
-        let known = config.interfaces();
-        let mut added = next
-            .interfaces()
-            .into_iter()
-            .filter(|(name, _)| known.iter().all(|(own, _)| own != name));
+        let mut added = next.interfaces_added_to(Some(&self.config)).into_iter();
         added.try_for_each(|interface| self.open_port(next, host, interface)).inspect_err(|_| {
             for (port, _) in std::mem::take(&mut self.opened) {
                 self.ports.close(port, self.offloader.as_mut().map(Offloader::table));

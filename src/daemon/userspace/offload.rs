@@ -9,7 +9,7 @@ use ahash::HashMap;
 
 use crate::config::LinkId;
 use crate::engine::live::RuleSet;
-use crate::engine::{self, Packet, Verdict};
+use crate::engine::{Packet, Verdict, Worker};
 use crate::io::Port;
 use crate::io::offload::{self, Entry, Table};
 use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View};
@@ -38,7 +38,7 @@ struct Carried {
 
 /// The engine's side.
 struct Accounting {
-    engine: engine::Worker,
+    engine: Worker,
     verdicts: Vec<Verdict>,
     requests: Arc<Requests>,
     packets: u64,
@@ -59,12 +59,7 @@ impl Clocks {
 }
 
 impl Offloader {
-    pub fn new(
-        table: Table,
-        engine: engine::Worker,
-        idle: Duration,
-        requests: Arc<Requests>,
-    ) -> Self {
+    pub fn new(table: Table, engine: Worker, idle: Duration, requests: Arc<Requests>) -> Self {
         Self {
             table,
             flows: HashMap::default(),

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use anyhow::{Context, Result};
 
 use super::back_end::Hooks;
-use crate::config::{Config, Problem, Span};
+use crate::config::{Config, Span};
 use crate::daemon::data_plane;
 use crate::host::{Changes, Host, Interface};
 use crate::io::offload::Table;
@@ -26,13 +26,10 @@ pub(super) struct Claim {
 
 impl Claim {
     pub fn take(config: &Config, interface: &Interface, at: Span) -> Result<Self> {
-        match data_plane::claim(&interface.index.to_string())? {
-            None => {
-                let cause = format!("another sapor is already forwarding on {}", interface.name);
-                Err(config.error(vec![Problem::new(Some(at), cause, "stop it first")]).into())
-            }
-            Some(name) => Ok(Self { index: interface.index, _name: name }),
-        }
+        let cause = format!("another sapor is already forwarding on {}", interface.name);
+        let name = data_plane::claim(&interface.index.to_string())?;
+        let name = name.ok_or_else(|| config.refuse(Some(at), cause, "stop it first"))?;
+        Ok(Self { index: interface.index, _name: name })
     }
 }
 
@@ -47,6 +44,10 @@ impl Ports {
         self.entries.iter().map(|(name, claim)| (&**name, claim.as_ref().map(|claim| claim.index)))
     }
 
+    fn open_ports(&self) -> impl Iterator<Item = (Port, &str, u32)> {
+        self.indexes().enumerate().filter_map(|(port, (name, index))| Some((port, name, index?)))
+    }
+
     /// The number of the interface that is open under a name.
     pub fn index_of(&self, name: &str) -> Option<u32> {
         self.indexes().find(|&(own, _)| own == name)?.1
@@ -54,10 +55,9 @@ impl Ports {
 
     /// The topology, in which the ports that are `closing` are closed already.
     pub fn topology(&self, config: &Config, host: &Host, closing: &[Port]) -> Topology {
-        let ports = self
-            .indexes()
-            .enumerate()
-            .map(|(port, (name, index))| (name, index.filter(|_| !closing.contains(&port))));
+        let ports = self.indexes().enumerate();
+        let ports =
+            ports.map(|(port, (name, index))| (name, index.filter(|_| !closing.contains(&port))));
         Topology::new(config, host, &ports.collect::<Vec<_>>())
     }
 
@@ -67,22 +67,15 @@ impl Ports {
             changes.deleted.contains(&index)
                 || host.numbered(index).is_none_or(|found| found.name != name)
         };
-        let lost = self
-            .indexes()
-            .enumerate()
-            .filter(|(_, (name, index))| index.is_some_and(|index| is_lost(name, index)));
-        lost.map(|(port, (name, _))| (port, name.to_owned())).collect()
+        let lost = self.open_ports().filter(|&(_, name, index)| is_lost(name, index));
+        lost.map(|(port, name, _)| (port, name.to_owned())).collect()
     }
 
     /// The open ports that a configuration does not have.
     pub fn unwanted(&self, config: &Config) -> Vec<Port> {
         let wanted = config.interfaces();
         let is_wanted = |name: &str| wanted.iter().any(|&(own, _)| own == name);
-        let open = self
-            .indexes()
-            .enumerate()
-            .filter(|(_, (name, index))| index.is_some() && !is_wanted(name));
-        open.map(|(port, _)| port).collect()
+        self.open_ports().filter(|(_, name, _)| !is_wanted(name)).map(|(port, ..)| port).collect()
     }
 
     /// Opens an interface, and gives its port and each worker's sockets.
@@ -93,13 +86,10 @@ impl Ports {
         mut offload: Option<&mut Table>,
     ) -> Result<(Port, Vec<Sockets>)> {
         let claim = Claim::take(config, interface, at)?;
-        let port =
-            self.entries.iter().position(|(name, _)| *name == interface.name).unwrap_or_else(
-                || {
-                    self.entries.push((interface.name.clone(), None));
-                    self.entries.len() - 1
-                },
-            );
+        let port = self.entries.iter().take_while(|(name, _)| *name != interface.name).count();
+        if port == self.entries.len() {
+            self.entries.push((interface.name.clone(), None));
+        }
         self.entries[port].1 = Some(claim);
         let opened = self.hooks.open(port, interface, offload.as_deref_mut());
         let sockets = opened.inspect_err(|_| self.close(port, offload));

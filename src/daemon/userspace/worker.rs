@@ -93,16 +93,11 @@ impl Workers {
         let mut opened: Vec<_> =
             opened.into_iter().map(|(port, sockets)| (port, sockets.into_iter())).collect();
         let for_a_worker = |_| {
-            let opened = opened
-                .iter_mut()
-                .filter_map(|(port, sockets)| Some((*port, sockets.next()?)))
-                .collect();
+            let next = opened.iter_mut().filter_map(|(port, all)| Some((*port, all.next()?)));
+            let opened = next.collect();
+            let closing = closing.to_vec();
             let slot = ArrayQueue::new(1);
-            slot.force_push(PortChanges {
-                opened,
-                closing: closing.to_vec(),
-                reply: reply.clone(),
-            });
+            slot.force_push(PortChanges { opened, closing, reply: reply.clone() });
             slot
         };
         self.set(view, rules, (0..count).map(for_a_worker).collect());
@@ -135,10 +130,9 @@ fn forward(
                 setup.port_changes.get(number).and_then(ArrayQueue::pop)
             {
                 opened.into_iter().for_each(|(port, sockets)| back_end.add_port(port, sockets));
+                let closed = closing.into_iter().filter_map(|port| back_end.remove_port(port));
                 // If no one waits for them any more, the process is ending.
-                let _ = reply.send(
-                    closing.into_iter().filter_map(|port| back_end.remove_port(port)).collect(),
-                );
+                let _ = reply.send(closed.collect());
             }
             back_end.send(&mut outbox);
             taken = Some(setup.clone());

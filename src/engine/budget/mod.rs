@@ -123,11 +123,8 @@ impl Budget {
             };
             averages.paper.measure(&interval);
             averages.sustained.measure(&interval, limits, settings.youth);
-            interval.smooth(
-                &mut averages.threshold_load,
-                settings.threshold_window,
-                interval.load(),
-            );
+            let window = settings.threshold_window;
+            interval.smooth(&mut averages.threshold_load, window, interval.load());
         }
         self.counted = counted;
     }
@@ -150,10 +147,8 @@ impl Budget {
             return (fixed, Limit::Fixed);
         }
         let sent = self.tokens_for(Direction::Sent, self.settings.sent.target);
-        let received = self
-            .settings
-            .received
-            .map(|limits| self.tokens_for(Direction::Received, limits.target));
+        let received = self.settings.received.map(|limits| limits.target);
+        let received = received.map(|target| self.tokens_for(Direction::Received, target));
         let (tokens, limit) = received.filter(|received| received.0 < sent.0).unwrap_or(sent);
         (tokens.clamp(1, self.settings.most), limit)
     }
@@ -187,11 +182,18 @@ impl Budget {
 
     /// Whether the `threshold` policy's load has reached the target, in either direction.
     pub fn is_above_target(&self) -> bool {
-        self.sent.threshold_load >= self.settings.sent.target
-            || self
-                .settings
-                .received
-                .is_some_and(|limits| self.received.threshold_load >= limits.target)
+        let Settings { sent, received, .. } = self.settings;
+        self.sent.threshold_load >= sent.target
+            || received.is_some_and(|limits| self.received.threshold_load >= limits.target)
+    }
+
+    /// The one target that tokens, policies, grades and reports go by.
+    pub fn target(&self, direction: Direction) -> Option<Rate> {
+        let limits = match direction {
+            Direction::Sent => self.settings.sent,
+            Direction::Received => self.settings.received?,
+        };
+        Some(Rate::from_bytes_per_second(limits.target))
     }
 
     pub fn load(&self, direction: Direction) -> Rate {
@@ -203,8 +205,7 @@ impl Budget {
     }
 
     pub fn mean_flow_rate(&self) -> Rate {
-        Rate::from_bytes_per_second(
-            self.sent.paper.mean_rate(self.holders, self.settings.assumed_rate),
-        )
+        let mean = self.sent.paper.mean_rate(self.holders, self.settings.assumed_rate);
+        Rate::from_bytes_per_second(mean)
     }
 }

@@ -73,11 +73,8 @@ impl Sustained {
             .clamp(0.0, LONG_BURST);
 
         interval.smooth(&mut self.young.load, YOUNG_WINDOW, interval.young_load);
-        interval.smooth(
-            &mut self.young.flows,
-            YOUNG_WINDOW,
-            interval.flows - interval.settled_flows,
-        );
+        let young_flows = interval.flows - interval.settled_flows;
+        interval.smooth(&mut self.young.flows, YOUNG_WINDOW, young_flows);
         self.unproven_age += interval.seconds;
         if self.unproven_age + ROUNDING >= youth {
             self.proven = std::mem::replace(&mut self.unproven, self.young);

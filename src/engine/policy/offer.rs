@@ -9,7 +9,6 @@ use crate::engine::tracker::{Key, State};
 #[derive(Clone, Copy)]
 pub(in crate::engine) struct LinkSettings {
     pub capacity: f64,
-    pub target: f64,
     pub reserve: u32,
     pub has_download: bool,
 }
@@ -17,8 +16,7 @@ pub(in crate::engine) struct LinkSettings {
 impl LinkSettings {
     pub fn of(link: &Link) -> Self {
         let capacity = link.capacity.bytes_per_second();
-        let target = link.target.bytes_per_second();
-        Self { capacity, target, reserve: link.reserve, has_download: link.download.is_some() }
+        Self { capacity, reserve: link.reserve, has_download: link.download.is_some() }
     }
 }
 
@@ -109,7 +107,6 @@ impl<'a> Offer<'a> {
         accepted.then_some(Taken(state))
     }
 
-    /// A link's settings.
     #[inline]
     pub fn link_settings(&self, link: LinkId) -> LinkSettings {
         self.link_settings[link.index()]
@@ -122,15 +119,13 @@ impl<'a> Offer<'a> {
 
     /// One of the untried links, as if at random, in proportion to `weight`. The same flow draws the
     /// same link, and a link that drops out moves no draw between the others (rendezvous hashing).
-    pub fn draw(&self, weight: impl Fn(LinkSettings) -> f64) -> Option<LinkId> {
+    pub fn draw(&self, weight: impl Fn(LinkId) -> f64) -> Option<LinkId> {
         let wait = |link: LinkId| {
             let chance = ((self.key.mixed_with(link.index() as u64) >> 11) + 1) as f64
                 / (1_u64 << 53) as f64;
-            -chance.ln() / weight(self.link_settings(link))
+            -chance.ln() / weight(link)
         };
-        self.untried()
-            .map(|link| (wait(link), link))
-            .min_by(|a, b| a.0.total_cmp(&b.0))
-            .map(|(_, link)| link)
+        let waits = self.untried().map(|link| (wait(link), link));
+        waits.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, link)| link)
     }
 }

@@ -3,6 +3,7 @@
 //! that call; here trying costs nothing, so the same flow tries the new one.
 
 use super::{Offer, Policy, Taken};
+use crate::config::LinkId;
 use crate::sync::{AtomicU32, Ordering::Relaxed};
 
 #[derive(Default)]
@@ -15,11 +16,8 @@ impl Policy for StickyRandom {
     fn place(&self, offer: &mut Offer<'_>) -> Option<Taken> {
         offer.overflow_by(|offer| {
             let kept = self.alternate.load(Relaxed) as usize;
-            let redraw = || {
-                offer
-                    .draw(|_| 1.0)
-                    .inspect(|link| self.alternate.store(link.index() as u32, Relaxed))
-            };
+            let keep = |link: &LinkId| self.alternate.store(link.index() as u32, Relaxed);
+            let redraw = || offer.draw(|_| 1.0).inspect(keep);
             offer.untried().find(|link| link.index() == kept).or_else(redraw)
         })
     }

@@ -6,6 +6,6 @@ pub struct Weighted;
 
 impl Policy for Weighted {
     fn place(&self, offer: &mut Offer<'_>) -> Option<Taken> {
-        offer.overflow_by(|offer| offer.draw(|link| link.target))
+        offer.overflow_by(|offer| offer.draw(|link| offer.ledger.target(link)))
     }
 }

@@ -13,7 +13,7 @@ pub type Index = u32;
 pub const NONE: Index = 0;
 
 /// The whole of what names a flow: both addresses, ports, protocol and family, as far as its route's
-/// `key` heeds them. The route's number is part of it only where the destination is not, so that a flow
+/// `key` uses them. The route's number is part of it only where the destination is not, so that a flow
 /// keeps its key when the routes change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Key(pub(super) [u64; 5]);
@@ -51,7 +51,7 @@ impl Key {
         }
     }
 
-    /// The flow, with zero for whatever the key does not heed.
+    /// The flow, with zero for whatever the key ignores.
     #[inline]
     pub fn flow(&self) -> Flow {
         let [source, destination] =
@@ -79,7 +79,6 @@ impl Key {
         })
     }
 
-    /// The flow's family.
     #[inline]
     pub fn family(&self) -> Family {
         if self.0[4] >> 40 & 1 == 0 { Family::V4 } else { Family::V6 }
@@ -130,7 +129,6 @@ impl Entry {
         }
     }
 
-    /// The flow's state.
     #[inline]
     pub fn state(&self) -> State {
         State(self.state.load(Acquire))

@@ -47,7 +47,6 @@ const BUCKETS_PER_FLOW: usize = 4;
 pub const BYTES_PER_FLOW: usize =
     size_of::<Entry>() + size_of::<Meter>() + (BUCKETS_PER_FLOW + 1) * size_of::<AtomicU32>();
 
-/// The table.
 pub struct Tracker {
     /// The first step of each bucket, and the step after each entry.
     heads: Box<[AtomicU32]>,
@@ -119,13 +118,11 @@ impl Tracker {
         &self.entries
     }
 
-    /// An entry.
     #[inline]
     pub fn entry(&self, index: Index) -> &Entry {
         &self.entries[index as usize]
     }
 
-    /// An entry's meter.
     #[inline]
     pub fn meter(&self, index: Index) -> &Meter {
         &self.meters[index as usize]
@@ -271,7 +268,6 @@ impl Tracker {
         self.begun.take_all()
     }
 
-    /// An empty limbo for this table.
     pub fn limbo(&self) -> Limbo {
         Limbo {
             linked: [NONE; AHEAD],

@@ -69,13 +69,11 @@ impl State {
         Self(link.index() as u64 | (phase as u64) << 8 | u64::from(forced) << 10 | seen << TIME)
     }
 
-    /// The flow's link.
     #[inline]
     pub fn link(self) -> LinkId {
         LinkId::new(self.0 as u8)
     }
 
-    /// Where the flow is in its life.
     #[inline]
     pub fn phase(self) -> Phase {
         match self.0 >> 8 & 3 {
@@ -109,13 +107,11 @@ impl State {
         Self(self.0 & ((1 << TIME) - 1) | now.max(self.seen()) << TIME)
     }
 
-    /// This state on another link.
     #[inline]
     pub fn on(self, link: LinkId) -> Self {
         Self(self.0 & !0xff | link.index() as u64)
     }
 
-    /// This state in another phase.
     pub fn in_phase(self, phase: Phase) -> Self {
         Self(self.0 & !(3 << 8) | (phase as u64) << 8)
     }

@@ -122,7 +122,7 @@ fn sieve(prefixes: &[IpNet]) -> [u8; SIEVE] {
             if prefix.prefix_len() >= below { (End::Last, 0) } else { (End::First, below) };
         let place = |address: IpAddr| (Family::split(address).1 >> shift) as usize % SIEVE;
         for byte in &mut sieve[place(prefix.network())..=place(prefix.broadcast())] {
-            *byte |= flag(Family::split(prefix.network()).0, end);
+            *byte |= flag(Family::of(prefix.network()), end);
         }
     }
     sieve

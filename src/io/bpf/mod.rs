@@ -97,7 +97,6 @@ impl<const K: usize, const V: usize> AsFd for Map<K, V> {
 }
 
 /// The fields of `struct __sk_buff`, a program's argument at tc.
-#[allow(missing_docs)]
 pub mod skb {
     pub const LENGTH: i16 = 0;
     pub const PACKET_TYPE: i16 = 4;

@@ -43,7 +43,6 @@ pub struct Ruleset<'a> {
 }
 
 /// A link, which has its interface to itself.
-#[allow(missing_docs)]
 pub struct Exit<'a> {
     pub mark: u32,
     pub interface: &'a str,

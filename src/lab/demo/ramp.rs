@@ -24,7 +24,6 @@ const PAYLOAD: usize = 1200;
 
 /// What the receiver saw. The field names are those of `sapor demo --json`.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Summary {
     pub io: String,
     pub links: Vec<LinkSummary>,
@@ -41,7 +40,6 @@ pub struct Summary {
 
 /// What came by one link.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct LinkSummary {
     pub name: String,
     pub target_bps: u64,

@@ -22,7 +22,6 @@ pub struct Request<'a> {
 
 /// What the receivers saw. The field names are those of `sapor demo --workload NAME --json`.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Summary {
     pub io: String,
     pub flows_started: usize,
@@ -33,7 +32,6 @@ pub struct Summary {
 
 /// What one link delivered.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct LinkSummary {
     pub name: String,
     pub target_bps: u64,

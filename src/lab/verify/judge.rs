@@ -42,7 +42,6 @@ pub(super) struct Observed {
 
 /// One case. `docs/reference/simulation.md` describes each field.
 #[derive(Debug, Serialize)]
-#[allow(missing_docs)]
 pub struct Finding {
     pub name: String,
     pub verdict: Verdict,
@@ -99,53 +98,29 @@ pub(super) fn judge(case: Case, observed: &Observed, simulated: &Outcome) -> Fin
     for (link, expected) in ideal_shares.into_iter().flatten().enumerate() {
         // Where lots are drawn, the wire and the ideal system each draw their own.
         let by_lot = case.policy == Policy::Hash || (case.policy == Policy::Weighted && link > 0);
-        let deviation = if by_lot {
-            (2.0 * expected * (1.0 - expected) / wire.len() as f64).sqrt()
-        } else {
-            0.0
-        };
+        let variance = 2.0 * expected * (1.0 - expected) / wire.len() as f64;
+        let deviation = if by_lot { variance.sqrt() } else { 0.0 };
         // Which alternate is kept first is a lot too, worth the flows that fill the small one.
-        let first_lot = if case.policy == Policy::StickyRandom && link > 0 {
-            25.0 / wire.len() as f64
-        } else {
-            0.0
-        };
+        let is_kept = case.policy == Policy::StickyRandom && link > 0;
+        let first_lot = if is_kept { 25.0 / wire.len() as f64 } else { 0.0 };
         let what = format!("the share of link{} on the wire", link + 1);
-        compare(
-            &what,
-            wire_shares[link],
-            "the ideal system",
-            expected,
-            IDEAL_TOLERANCE + DEVIATIONS * deviation + first_lot,
-        );
+        let tolerance = IDEAL_TOLERANCE + DEVIATIONS * deviation + first_lot;
+        compare(&what, wire_shares[link], "the ideal system", expected, tolerance);
     }
+    let Estimate { mean, ci95, .. } = simulated_overflow;
     let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one()
         + if case.rule.is_some() { FLUID_TOLERANCE } else { 0.0 };
-    compare(
-        "overflow on the wire",
-        wire_overflow,
-        "the simulator",
-        simulated_overflow.mean,
-        tolerance,
-    );
+    compare("overflow on the wire", wire_overflow, "the simulator", mean, tolerance);
     if let Some(model) = &simulated.model {
-        let tolerance = 2.0 * simulated_overflow.ci95
+        let tolerance = 2.0 * ci95
             + if case.rule.is_some() { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
-        compare(
-            "simulated overflow",
-            simulated_overflow.mean,
-            model.name,
-            model.flow_blocking,
-            tolerance,
-        );
+        compare("simulated overflow", mean, model.name, model.flow_blocking, tolerance);
     }
 
     // A pause of this length shifts tokens noticeably, and one of twice the length ends live flows.
+    let late = sent.lateness;
     let strain = [
-        (
-            sent.lateness > (IDLE - GAP) / 2,
-            format!("the sender fell {} ms behind", sent.lateness.as_millis()),
-        ),
+        (late > (IDLE - GAP) / 2, format!("the sender fell {} ms behind", late.as_millis())),
         (record.missed > 0, format!("the receiver missed {} packets", record.missed)),
         (*overrun > 0, format!("the forwarder had no time for {overrun} packets")),
     ];

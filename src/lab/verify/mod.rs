@@ -19,8 +19,7 @@ use super::load::{self, Planned};
 use super::tap::ReceiverTap;
 use super::{Forwarder, Lab, gain_privileges, server};
 use crate::progress::Progress;
-use crate::sim::{self, Scenario};
-use crate::sim::{Length, Settings};
+use crate::sim::{self, Length, Scenario, Settings};
 use judge::Observed;
 
 /// Flows that begin before this meet an empty system, and are not compared with a steady one.
@@ -28,7 +27,6 @@ const WARM_UP: Duration = Duration::from_secs(3);
 
 /// What to verify.
 pub struct Request<'a> {
-    /// The cases.
     pub cases: Vec<Case>,
     /// The `sapor` to run.
     pub program: &'a Path,
@@ -36,13 +34,11 @@ pub struct Request<'a> {
     pub io: &'a str,
     /// How long flows keep arriving.
     pub length: Duration,
-    /// The flows' seed.
     pub seed: u64,
 }
 
 /// The field names are those of `sapor verify --json`.
 #[derive(Serialize)]
-#[allow(missing_docs)]
 pub struct Report {
     pub verdict: Verdict,
     pub flows: usize,
@@ -91,30 +87,17 @@ pub fn run(request: &Request<'_>) -> Result<Report> {
     let length =
         Length::Seconds((request.length - WARM_UP).as_secs_f64() * sim::REPLICATIONS as f64);
     let scenario = |case: &Case| {
-        Scenario::new(
-            &case.config("auto").parse()?,
-            &cases::profile(),
-            None,
-            Settings { length, ..Settings::default() },
-        )
+        let settings = Settings { length, ..Settings::default() };
+        Scenario::new(&case.config("auto").parse()?, &cases::profile(), None, settings)
     };
     let simulated =
         sim::run(&request.cases.iter().map(scenario).collect::<Result<Vec<_>>>()?, sim::cores())?;
-    let findings = request
-        .cases
-        .iter()
-        .zip(observed)
-        .zip(simulated)
-        .map(|((&case, observed), simulated)| judge::judge(case, &observed, &simulated));
-    let cases: Vec<Finding> = findings.collect();
+    let cases: Vec<Finding> = (request.cases.iter().zip(observed).zip(simulated))
+        .map(|((&case, observed), simulated)| judge::judge(case, &observed, &simulated))
+        .collect();
     let verdict = cases.iter().map(|case| case.verdict).max().unwrap_or(Verdict::Pass);
-    Ok(Report {
-        verdict,
-        flows: schedule.len(),
-        seconds: request.length.as_secs_f64(),
-        seed: request.seed,
-        cases,
-    })
+    let seconds = request.length.as_secs_f64();
+    Ok(Report { verdict, flows: schedule.len(), seconds, seed: request.seed, cases })
 }
 
 fn observe(
@@ -131,10 +114,6 @@ fn observe(
     // Long enough for the last packets to arrive, and for the other labs to finish undisturbed.
     std::thread::sleep(Duration::from_millis(700));
     let record = tap.finish_counting()?;
-    let status = forwarder.stop()?;
-    Ok(Observed {
-        sent,
-        record,
-        overrun: status.drops.get("receive_queue_full").copied().unwrap_or(0),
-    })
+    let overrun = forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
+    Ok(Observed { sent, record, overrun })
 }

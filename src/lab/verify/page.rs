@@ -1,6 +1,7 @@
 //! A report as a table, and as one HTML page that needs no other file.
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -16,15 +17,9 @@ pre { overflow-x: auto } svg { max-width: 100%; height: auto } .Pass { color: #0
 impl Report {
     /// The figures, what was wrong, and the verdict.
     pub fn describe(&self) -> String {
-        let mut table = Table::new(&[
-            "policy",
-            "shares on the wire",
-            "ideal",
-            "overflow",
-            "simulated",
-            "model",
-            "verdict",
-        ]);
+        let headings =
+            ["policy", "shares on the wire", "ideal", "overflow", "simulated", "model", "verdict"];
+        let mut table = Table::new(&headings);
         let shares = |shares: [f64; 3]| shares.map(|share| format!("{share:.3}")).join(" ");
         for case in &self.cases {
             let simulated = format!(
@@ -67,7 +62,6 @@ impl Report {
         )
     }
 
-    /// The page.
     pub fn html(&self) -> Result<String> {
         let escape =
             |text: &str| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
@@ -78,13 +72,8 @@ impl Report {
             escape(&self.describe())
         );
         for case in &self.cases {
-            write!(
-                page,
-                "<h2 class=\"{:?}\">{}</h2>\n{}\n",
-                case.verdict,
-                escape(&case.name),
-                plot(case).svg()?
-            )?;
+            let name = escape(&case.name);
+            write!(page, "<h2 class=\"{:?}\">{name}</h2>\n{}\n", case.verdict, plot(case).svg()?)?;
         }
         Ok(page + "</html>\n")
     }
@@ -98,12 +87,8 @@ fn plot(case: &Finding) -> Plot {
             *count += f64::from(own == link);
             Some(*count)
         });
-        starts
-            .iter()
-            .map(|start| start.as_secs_f64())
-            .zip(counts)
-            .step_by(starts.len() / 150 + 1)
-            .collect()
+        let seconds = starts.iter().map(Duration::as_secs_f64);
+        seconds.zip(counts).step_by(starts.len() / 150 + 1).collect()
     };
     let mut series = Vec::new();
     for link in 0..3 {
@@ -115,11 +100,9 @@ fn plot(case: &Finding) -> Plot {
             ..Series::default()
         };
         series.push(drawn("wire", line(wire, link), false));
-        series.extend(
-            ideal
-                .as_ref()
-                .map(|ideal| Series { colour: 0, ..drawn("ideal", line(ideal, link), true) }),
-        );
+        if let Some(ideal) = ideal {
+            series.push(Series { colour: 0, ..drawn("ideal", line(ideal, link), true) });
+        }
         if link == 0 {
             let end = starts.last().map_or(1.0, |start| start.as_secs_f64());
             let expected =

@@ -2,7 +2,8 @@
 //! target bandwidth, and send further new flows to alternate links.
 //!
 //! The library offers the [`engine`] that makes every decision, the [`config`] that it is built
-//! from, and the teletraffic [`model`]s that plan its targets. The forwarder itself is the `sapor` command.
+//! from, the teletraffic [`model`]s that plan its targets, and the [`simulation`] of a policy of your own. The
+//! forwarder itself is the `sapor` command.
 
 // The feature makes private modules public, and there an item has a comment only if its name is not enough.
 #![cfg_attr(feature = "internals", allow(missing_docs))]
@@ -13,6 +14,7 @@ compile_error!("sapor runs on Linux only");
 pub mod config;
 pub mod engine;
 pub mod model;
+pub mod simulation;
 pub mod units;
 
 mod capture;

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 const FLOORS: [&[&str]; 9] = [
     &["units", "text", "save", "progress", "sync", "memory", "netlink", "wire", "model"],
     &["prefix", "fragments"],
-    &["config", "capture", "report", "workload"],
-    &["engine", "io", "host"],
+    &["config", "capture", "report"],
+    &["engine", "io", "host", "workload"],
     &["controller", "router", "plan"],
     &["daemon", "sim"],
-    &["lab"],
+    &["lab", "simulation"],
     &["cli"],
     &["lib", "main"],
 ];

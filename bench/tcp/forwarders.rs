@@ -4,10 +4,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use sapor::internals::lab::workload::Run;
+use sapor::internals::lab::workload::play_side_by_side;
 use sapor::internals::lab::{self, Lab};
 use sapor::internals::sim;
-use sapor::internals::workload::{Connection, Score, Workload};
+use sapor::internals::workload::{Score, Workload};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Forwarder {
@@ -55,7 +55,6 @@ struct Stage {
     /// Linux's ECMP needs none.
     sapor: Option<lab::Forwarder>,
     lab: Lab,
-    connections: Vec<Connection>,
 }
 
 impl Trial {
@@ -72,9 +71,8 @@ impl Trial {
     }
 
     pub fn simulate(&self) -> Result<Score> {
-        let connections = self.workload.connections(self.seed);
-        let record = sim::workload::play(&self.workload, &connections, &self.config().parse()?)?;
-        Ok(self.workload.score(&connections, &record))
+        let run = sim::workload::play(&self.workload, self.seed, &self.config().parse()?, None)?;
+        Ok(self.workload.score(&run.connections, &run.record))
     }
 
     fn stage(&self, io: &str) -> Result<Stage> {
@@ -90,7 +88,7 @@ impl Trial {
             let program = env!("CARGO_BIN_EXE_sapor").as_ref();
             Some(lab::Forwarder::start(&lab.forwarder, program, &config)?)
         };
-        Ok(Stage { sapor, lab, connections: self.workload.connections(self.seed) })
+        Ok(Stage { sapor, lab })
     }
 
     fn add_multipath_route(&self, lab: &Lab) -> Result<()> {
@@ -107,19 +105,12 @@ impl Trial {
     }
 }
 
-/// Plays trials side by side. No lab is built or torn down while another plays, as that would stall it.
+/// Plays trials side by side.
 pub fn play_on_the_wire(trials: &[Trial], io: &str) -> Result<Vec<Score>> {
     let stages: Vec<Stage> = trials.iter().map(|trial| trial.stage(io)).collect::<Result<_>>()?;
-    let mut runs: Vec<Run> = Vec::new();
-    for (trial, stage) in trials.iter().zip(&stages) {
-        runs.push(Run::start(&stage.lab, &trial.workload, &stage.connections)?);
-        // Labs with one seed would otherwise all want the processor at the same moments.
-        std::thread::sleep(std::time::Duration::from_millis(370));
-    }
-    let mut scores: Vec<Score> = Vec::new();
-    for ((trial, stage), run) in trials.iter().zip(&stages).zip(runs) {
-        scores.push(trial.workload.score(&stage.connections, &run.finish()?));
-    }
+    let labs =
+        trials.iter().zip(&stages).map(|(trial, stage)| (&stage.lab, &trial.workload, trial.seed));
+    let scores = play_side_by_side(&labs.collect::<Vec<_>>())?;
     for sapor in stages.into_iter().filter_map(|stage| stage.sapor) {
         sapor.stop()?;
     }

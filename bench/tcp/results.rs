@@ -2,6 +2,7 @@
 
 use sapor::internals::report::{Plot, Series};
 use sapor::internals::workload::Score;
+use sapor::simulation::Estimate;
 
 use crate::forwarders::Forwarder;
 
@@ -43,12 +44,6 @@ const ABOVE: Figure = Figure {
 const LOSS: Figure =
     Figure { heading: "Loss, %", decimals: 1, of: |score| Some(100.0 * score.loss) };
 
-/// The 97.5% point of Student's t distribution, to within 0.01.
-fn student(degrees: usize) -> f64 {
-    const FEW: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26];
-    FEW.get(degrees - 1).copied().unwrap_or(1.96 + 2.6 / degrees as f64)
-}
-
 impl Row {
     fn values(&self, figure: &Figure) -> Vec<f64> {
         self.scores.iter().filter_map(figure.of).collect()
@@ -56,12 +51,7 @@ impl Row {
 
     /// A figure's mean, and half the width of its 95% interval.
     fn estimate(&self, figure: &Figure) -> Option<(f64, f64)> {
-        let values = self.values(figure);
-        let degrees = values.len().checked_sub(1).filter(|&degrees| degrees > 0)?;
-        let count = values.len() as f64;
-        let mean = values.iter().sum::<f64>() / count;
-        let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
-        Some((mean, student(degrees) * (squares / degrees as f64 / count).sqrt()))
+        Estimate::of_mean(&self.values(figure)).map(|estimate| (estimate.mean, estimate.ci95))
     }
 
     fn cell(&self, figure: &Figure) -> String {

@@ -23,6 +23,7 @@ mod top;
 mod values;
 mod verify;
 mod wire_lab;
+mod workload;
 
 use std::io::{self, ErrorKind::BrokenPipe, IsTerminal, Write};
 use std::process::ExitCode;

@@ -36,10 +36,13 @@ pub struct Answers {
     pub json: Vec<Value>,
     /// What a person is shown of a single point in place of the sheet, and what follows either.
     pub instead: Option<String>,
+    /// The same, however many points there are.
+    pub always: Option<String>,
     remarks: Vec<String>,
 }
 
 /// What a plot shows.
+#[derive(Default)]
 pub struct Chart<'a> {
     pub heading: &'a str,
     pub y_label: &'a str,
@@ -73,7 +76,7 @@ impl Output {
     }
 
     pub fn emit(&self, answers: Answers, chart: &Chart<'_>, out: &mut impl Write) -> Result<()> {
-        let Answers { sheet, json, instead, remarks } = answers;
+        let Answers { sheet, json, instead, always, remarks } = answers;
         ensure!(
             !self.json || self.csv.as_deref() != Some(Path::new("-")),
             "--json and --csv cannot both print; give --csv a file"
@@ -88,10 +91,10 @@ impl Output {
             Some(path) => replace(path, sheet.csv().as_bytes())?,
             None => {}
         }
-        match (&json[..], instead) {
+        match (&json[..], instead.filter(|_| json.len() == 1).or(always)) {
             ([one], _) if self.json => return super::print_json(out, one),
             (all, _) if self.json => return super::print_json(out, &all),
-            ([_], Some(instead)) => write!(out, "{instead}")?,
+            (_, Some(text)) => write!(out, "{text}")?,
             _ => write!(out, "{}", sheet.table())?,
         }
         if !remarks.is_empty() {

@@ -30,14 +30,31 @@ const INTERVALS: [&str; 5] = [
     "loss_ci95",
 ];
 
+const DOWNLOAD_COLUMNS: [&str; 6] = [
+    "download_traffic_above_target",
+    "download_traffic_above_target_ci95",
+    "download_time_above_target",
+    "download_time_above_target_ci95",
+    "download_loss",
+    "download_loss_ci95",
+];
+
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The forwarder's configuration file; without one, give --erlangs and --slots
-    #[arg(requires = "traffic", conflicts_with_all = ["erlangs", "slots", "cv", "admission"])]
+    /// The forwarder's configuration file; without one, give --workload, or --erlangs and --slots
+    #[arg(requires = "offered", conflicts_with_all = ["erlangs", "slots", "cv", "admission"])]
     config: Option<PathBuf>,
     /// Its traffic: a profile or a capture
-    #[arg(long, value_name = "PROFILE_OR_CAPTURE", requires = "config")]
+    #[arg(long, value_name = "PROFILE_OR_CAPTURE", requires = "config", group = "offered")]
     traffic: Option<PathBuf>,
+    /// Or TCP and UDP over links with queues: office, light, busy, bulk, over, bursts, campus and so on, or a file
+    #[arg(long, value_name = "NAME_OR_FILE", group = "offered")]
+    #[arg(conflicts_with_all = ["erlangs", "slots", "cv", "admission", "scale", "inside", "busiest", "svg"])]
+    #[arg(conflicts_with_all = ["flows", "time", "burst", "period", "durations", "rates", "elastic", "fail"])]
+    workload: Option<PathBuf>,
+    /// How many seeds to play a workload with
+    #[arg(long, default_value_t = 20, requires = "workload", value_parser = clap::value_parser!(u64).range(1..=1000))]
+    runs: u64,
     #[command(flatten)]
     reading: Reading,
     /// Multiply that traffic's arrival rates *
@@ -45,10 +62,10 @@ pub struct Arguments {
     scale: Option<Sweep>,
 
     /// The offered traffic, in flows of 10 s and 100 kbit/s on average *
-    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), required_unless_present = "config", help_heading = "Short form")]
+    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), required_unless_present_any = ["config", "workload"], help_heading = "Short form")]
     erlangs: Option<Sweep>,
     /// The default link's target, in mean flow rates *
-    #[arg(long, value_name = "N", value_parser = sweep_of(values::number), required_unless_present = "config", help_heading = "Short form")]
+    #[arg(long, value_name = "N", value_parser = sweep_of(values::number), required_unless_present_any = ["config", "workload"], help_heading = "Short form")]
     slots: Option<Sweep>,
     /// The flow rate's standard deviation over its mean [default: 0] *
     #[arg(long, value_name = "X", value_parser = sweep_of(values::number), help_heading = "Short form")]
@@ -181,14 +198,29 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let threads = arguments.threads.unwrap_or_else(sim::cores).min(1024);
+    if let Some(workload) = &arguments.workload {
+        let Arguments { config, policy, output, shape, runs, .. } = arguments;
+        let seeds = shape.seed..shape.seed.saturating_add(*runs);
+        let request = super::workload::Request {
+            workload,
+            config: config.as_deref(),
+            policies: policy,
+            seeds,
+            threads,
+        };
+        return super::workload::simulate(&request, output, out);
+    }
     let (points, scenarios): (Vec<Point>, Vec<Scenario>) =
         scenarios(arguments)?.into_iter().unzip();
-    let outcomes = sim::run(&scenarios, arguments.threads.unwrap_or_else(sim::cores).min(1024))?;
+    let outcomes = sim::run(&scenarios, threads)?;
     let of_traffic = arguments.show == "traffic_blocking";
     let mut answers = Answers::default();
     for (point, outcome) in points.into_iter().zip(outcomes) {
         let all = &outcome.blocking;
+        // The first link's directions that have traffic. With both, the upload comes first.
         let first = &outcome.links[0];
+        let download = outcome.links.get(1).filter(|next| next.name == first.name);
         let figures = [
             all.flow_blocking,
             all.traffic_blocking,
@@ -206,6 +238,12 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             results.push((FIGURES[at], Some(estimate.mean)));
             results.push((INTERVALS[at], Some(estimate.ci95)));
         }
+        if let Some(link) = download {
+            let figures = [link.traffic_above_target, link.time_above_target, link.loss];
+            let figures =
+                figures.into_iter().flat_map(|figure| [Some(figure.mean), Some(figure.ci95)]);
+            results.extend(DOWNLOAD_COLUMNS.into_iter().zip(figures));
+        }
         match outcome.policy.filter(|_| !arguments.policy.is_empty()) {
             Some(policy) => answers.sheet.push_named(&point.inputs, ("policy", policy), &results),
             None => answers.sheet.push(&point.inputs, &results),
@@ -218,7 +256,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         answers.instead = Some(describe(&outcome));
         if scenarios.len() > 1 {
             answers.remark(format!(
-                "± is a 95% interval. The last three figures are those of the link {}.",
+                "± is a 95% interval. Loss and the figures above the target are those of the link {}.",
                 first.name
             ));
         }
@@ -231,7 +269,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         "traffic_blocking" => &["model"],
         _ => &[],
     };
-    let columns = [&[arguments.show.as_str()], beside].concat();
+    let of_download = format!("download_{}", arguments.show);
+    let columns = [&[arguments.show.as_str(), &of_download], beside].concat();
     let y_label = arguments.show.replace('_', " ");
     let chart = Chart { heading: "Simulated", y_label: &y_label, columns: &columns };
     arguments.output.emit(answers, &chart, out)

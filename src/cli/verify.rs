@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::{output, values};
 use crate::config::Policy;
-use crate::lab::verify::{self, Case, Request, Verdict};
+use crate::lab::verify::{self, Case, Request, Verdict, workload};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -19,6 +19,12 @@ pub struct Arguments {
     /// How long flows keep arriving, from 10s to 5m
     #[arg(long, default_value = "50s", value_parser = values::time)]
     time: Duration,
+    /// Or play a workload, by name or from a file, and compare its cost and service with the simulator's
+    #[arg(long, value_name = "NAME_OR_FILE", conflicts_with_all = ["time", "report"])]
+    workload: Option<PathBuf>,
+    /// How many seeds to play it with
+    #[arg(long, default_value_t = 5, requires = "workload", value_parser = clap::value_parser!(u64).range(2..=100))]
+    runs: u64,
     /// The back end; xdp needs root
     #[arg(long, default_value = "auto", value_parser = ["auto", "packet", "xdp"])]
     io: String,
@@ -38,22 +44,37 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
     let Arguments { ref policy, time, ref io, seed, .. } = *arguments;
-    let cases =
-        Case::all().filter(|case| policy.is_empty() || policy.contains(&case.policy)).collect();
     let program = &arguments.forwarder.clone().map_or_else(std::env::current_exe, Ok)?;
-    let report = verify::run(&Request { cases, program, io, length: time, seed })?;
-    // The verdict must reach the exit code even if nobody reads the output.
-    let _ = if arguments.json {
-        super::print_json(out, &report)
+    let verdict = if let Some(name) = &arguments.workload {
+        let workload = &super::workload::open(name)?;
+        let all = Policy::ALL.map(|(_, policy)| policy);
+        let policies = if policy.is_empty() { &all[..] } else { policy };
+        let seeds = seed..seed.saturating_add(arguments.runs);
+        let report = workload::run(&workload::Request { workload, policies, program, io, seeds })?;
+        show(&report, &report.describe(), arguments.json, out);
+        report.verdict
     } else {
-        write!(out, "{}", report.describe()).map_err(Into::into)
+        let is_chosen = |case: &Case| policy.is_empty() || policy.contains(&case.policy);
+        let cases = Case::all().filter(is_chosen).collect();
+        let report = verify::run(&Request { cases, program, io, length: time, seed })?;
+        show(&report, &report.describe(), arguments.json, out);
+        if let Some(path) = &arguments.report {
+            output::replace(path, report.html()?.as_bytes())?;
+        }
+        report.verdict
     };
-    if let Some(path) = &arguments.report {
-        output::replace(path, report.html()?.as_bytes())?;
-    }
-    Ok(ExitCode::from(match report.verdict {
+    Ok(ExitCode::from(match verdict {
         Verdict::Pass => 0,
         Verdict::Fail => 1,
         Verdict::Inconclusive => 3,
     }))
+}
+
+/// The verdict must reach the exit code even if nobody reads the output.
+fn show(report: &impl serde::Serialize, text: &str, as_json: bool, out: &mut impl Write) {
+    let _ = if as_json {
+        super::print_json(out, report)
+    } else {
+        write!(out, "{text}").map_err(Into::into)
+    };
 }

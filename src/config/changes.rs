@@ -151,6 +151,7 @@ fn link_section(link: &Link) -> Section {
         ("reserve", shown(link.reserve)),
         ("quota", link.quota.and_then(volume)),
         ("reset_day", shown(link.reset_day)),
+        ("price", link.price.and_then(shown)),
         ("probe", probe),
         ("hold_down", time(link.hold_down)),
     ];

@@ -61,6 +61,8 @@ pub struct Link {
     /// The bytes that it may carry, both ways together, from one reset day to the next.
     pub(crate) quota: Option<Volume>,
     pub(crate) reset_day: u32,
+    /// What a gigabyte costs, in any currency.
+    pub(crate) price: Option<f64>,
     pub(crate) probe: Option<Probe>,
     /// How long it must stay well after a second failure in a row.
     pub(crate) hold_down: Duration,
@@ -145,9 +147,10 @@ pub(super) fn read<'a>(
     let capacity = table.require("capacity", r#"capacity = "100Mbit""#).and_then(Value::rate);
     let download = table.get("download").and_then(Value::rate);
     let tokens = table.get("tokens").and_then(|value| value.integer(0..=u32::MAX));
-    let quota = table.get("quota").and_then(quota);
+    let quota = table.get("quota").and_then(Value::volume);
     let probe = probe(&table, via.as_deref());
     let reset_day = table.get("reset_day").and_then(|value| value.integer(1..=31));
+    let price = table.get("price").and_then(|value| value.number(0.0, 1e9));
     let hold_down = table.get("hold_down").and_then(|value| value.duration(MAX_HOLD_DOWN));
     let capacity = capacity?;
     let target =
@@ -172,6 +175,7 @@ pub(super) fn read<'a>(
         reserve: reserve.unwrap_or(0),
         quota,
         reset_day: reset_day.unwrap_or(1),
+        price,
         probe,
         hold_down: hold_down.unwrap_or(Duration::from_secs(5)),
         is_retired: false,
@@ -257,14 +261,6 @@ fn target(value: Value<'_>, capacity: Rate) -> Option<Rate> {
         return value.refuse(cause, r#"give at most the capacity; "80%" leaves room for bursts"#);
     }
     Some(target)
-}
-
-fn quota(value: Value<'_>) -> Option<Volume> {
-    let text = value.text("50GB")?;
-    Volume::parse(text).or_else(|| {
-        let hint = r#"write it in bytes, with a capital B and a point for decimals: "50GB", "1.5 TB", "500 MiB""#;
-        value.refuse(format!("{text:?} is not a volume"), hint)
-    })
 }
 
 /// `probe` is true, false or a table.

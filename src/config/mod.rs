@@ -1,6 +1,7 @@
-//! Validated settings. A [`Config`] can only be made by reading a file that passed every check
+//! Validated settings. A [`Config`] is read from a file or made by a [`Builder`], and has passed every check
 //! that needs no host; `docs/reference/configuration.md` describes the keys.
 
+mod builder;
 mod changes;
 mod choices;
 mod edit;
@@ -10,13 +11,14 @@ mod link;
 mod load;
 mod policy;
 pub(crate) mod profile;
-mod reader;
+pub(crate) mod reader;
 mod reload;
 mod schema;
 mod tables;
 mod validated;
-mod values;
+pub(crate) mod values;
 
+pub use builder::Builder;
 pub(crate) use changes::Change;
 pub(crate) use choices::name_of;
 pub use choices::{FlowKey, Io, Rule, WhenFull};
@@ -32,6 +34,7 @@ pub(crate) use reload::ReloadPlan;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub use reload::ReloadPlan;
+pub(crate) use schema::read_versioned;
 pub use tables::{Budget, Flows, Forwarder, Route};
 pub(crate) use tables::{DEFAULT_CONTROL, Metrics};
 pub use validated::Config;

@@ -5,7 +5,7 @@ use std::fmt;
 
 use ipnet::IpNet;
 
-use super::reader::{Problems, Table, Value};
+use super::reader::Value;
 use super::{Error, Source, schema, values};
 use crate::units::Rate;
 
@@ -60,22 +60,13 @@ impl Profile {
         is_routed: impl Fn(IpNet) -> bool,
     ) -> Result<Self, Error> {
         let source = Source::decode(name, bytes)?;
-        let document = schema::document(&source)?;
-        let problems = Problems::default();
-        let root = Table::root(document.get_ref(), &KEYS, &problems);
-        if let Some(version) =
-            root.get("version").filter(|version| version.integer(1..=u32::MAX) > Some(VERSION))
-        {
-            let cause = "this profile is in a newer format";
-            return Err(source.refuse(Some(version.at()), cause, "upgrade sapor to read it"));
-        }
-        let example = "a [[traffic]] table with arrival_rate, duration, rate and deviation";
-        let entries = root.require("traffic", example);
-        let entries = entries.and_then(|value| value.some_items(MAX_ENTRIES)).unwrap_or_default();
-        let profile =
-            Self(entries.into_iter().filter_map(|value| traffic(value, &is_routed)).collect());
-        let problems = problems.take();
-        if problems.is_empty() { Ok(profile) } else { Err(source.error(problems)) }
+        schema::read_versioned(&source, &KEYS, VERSION, |root| {
+            let example = "a [[traffic]] table with arrival_rate, duration, rate and deviation";
+            let entries = root.require("traffic", example);
+            let entries =
+                entries.and_then(|value| value.some_items(MAX_ENTRIES)).unwrap_or_default();
+            Self(entries.into_iter().filter_map(|value| traffic(value, &is_routed)).collect())
+        })
     }
 }
 

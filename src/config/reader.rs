@@ -9,10 +9,10 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::{Problem, Span};
-use crate::units::{Rate, RateError};
+use crate::units::{Rate, RateError, Volume};
 
 /// The problems found so far.
-pub(super) type Problems = RefCell<Vec<Problem>>;
+pub(crate) type Problems = RefCell<Vec<Problem>>;
 
 /// The name in `known` that `typed` most likely misspells.
 pub(crate) fn closest<'a>(
@@ -27,7 +27,7 @@ pub(crate) fn closest<'a>(
 }
 
 /// "Did you mean", or else the whole list.
-pub(super) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
+pub(crate) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
     match closest(typed, known.iter().copied()) {
         Some(name) => format!("did you mean `{name}`?"),
         None => format!("the {what} are: {}", known.join(", ")),
@@ -35,10 +35,10 @@ pub(super) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
 }
 
 /// The keys that each table may have, by its heading. The first is the file's top level.
-pub(super) type Keys = [(&'static str, &'static [&'static str])];
+pub(crate) type Keys = [(&'static str, &'static [&'static str])];
 
 /// A table whose keys are all known.
-pub(super) struct Table<'a> {
+pub(crate) struct Table<'a> {
     title: &'static str,
     at: Option<Span>,
     entries: Option<&'a DeTable<'a>>,
@@ -48,7 +48,7 @@ pub(super) struct Table<'a> {
 
 impl<'a> Table<'a> {
     /// The file's top level.
-    pub(super) fn root(entries: &'a DeTable<'a>, keys: &'a Keys, problems: &'a Problems) -> Self {
+    pub(crate) fn root(entries: &'a DeTable<'a>, keys: &'a Keys, problems: &'a Problems) -> Self {
         Self { title: keys[0].0, at: None, entries: Some(entries), keys, problems }.checked()
     }
 
@@ -70,13 +70,13 @@ impl<'a> Table<'a> {
         self
     }
 
-    pub(super) fn get(&self, key: &'static str) -> Option<Value<'a>> {
+    pub(crate) fn get(&self, key: &'static str) -> Option<Value<'a>> {
         let value = self.entries?.get(key)?;
         Some(Value { key, value, keys: self.keys, problems: self.problems })
     }
 
     /// The value of a key that must be there. `example` is the text to add if it is not.
-    pub(super) fn require(&self, key: &'static str, example: &str) -> Option<Value<'a>> {
+    pub(crate) fn require(&self, key: &'static str, example: &str) -> Option<Value<'a>> {
         let value = self.get(key);
         if value.is_none() && self.entries.is_some() {
             let cause = format!("{} has no `{key}`", self.title);
@@ -87,19 +87,19 @@ impl<'a> Table<'a> {
     }
 
     /// An optional table below this one. If it is absent, so are all its keys.
-    pub(super) fn table(&self, key: &'static str, title: &'static str) -> Self {
+    pub(crate) fn table(&self, key: &'static str, title: &'static str) -> Self {
         self.get(key).map_or_else(|| self.absent(), |value| value.table(title))
     }
 
     /// A table that has no keys, and misses none.
-    pub(super) fn absent(&self) -> Self {
+    pub(crate) fn absent(&self) -> Self {
         Self { at: None, entries: None, ..*self }
     }
 }
 
 /// A value and its place. A conversion that fails records why, and gives `None`.
 #[derive(Clone, Copy)]
-pub(super) struct Value<'a> {
+pub(crate) struct Value<'a> {
     key: &'static str,
     value: &'a Spanned<DeValue<'a>>,
     keys: &'a Keys,
@@ -107,20 +107,20 @@ pub(super) struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
-    pub(super) fn at(self) -> Span {
+    pub(crate) fn at(self) -> Span {
         self.value.span()
     }
 
-    pub(super) fn complain(self, cause: impl Into<String>, hint: impl Into<String>) {
+    pub(crate) fn complain(self, cause: impl Into<String>, hint: impl Into<String>) {
         self.problems.borrow_mut().push(Problem::new(Some(self.at()), cause, hint));
     }
 
-    pub(super) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+    pub(crate) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
         self.complain(cause, hint);
         None
     }
 
-    pub(super) fn out_of_range<T>(self, hint: impl Into<String>) -> Option<T> {
+    pub(crate) fn out_of_range<T>(self, hint: impl Into<String>) -> Option<T> {
         self.refuse(format!("`{}` is out of range", self.key), hint)
     }
 
@@ -131,14 +131,14 @@ impl<'a> Value<'a> {
         self.refuse(cause, format!("write it like {example}"))
     }
 
-    pub(super) fn table(self, title: &'static str) -> Table<'a> {
+    pub(crate) fn table(self, title: &'static str) -> Table<'a> {
         let entries = self.value.get_ref().as_table().or_else(|| self.wrong_type("a table", title));
         Table { title, at: Some(self.at()), entries, keys: self.keys, problems: self.problems }
             .checked()
     }
 
     /// The items of a list. A single value stands for a list of one.
-    pub(super) fn items(self) -> Vec<Self> {
+    pub(crate) fn items(self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
             Some(items) => items.iter().map(|value| Self { value, ..self }).collect(),
             None => vec![self],
@@ -146,7 +146,7 @@ impl<'a> Value<'a> {
     }
 
     /// The items of a list that needs from one to `most`.
-    pub(super) fn some_items(self, most: usize) -> Option<Vec<Self>> {
+    pub(crate) fn some_items(self, most: usize) -> Option<Vec<Self>> {
         let items = self.items();
         let key = self.key;
         match items.len() {
@@ -159,25 +159,25 @@ impl<'a> Value<'a> {
     }
 
     /// The value if it is text, with no complaint if it is not.
-    pub(super) fn as_text(self) -> Option<&'a str> {
+    pub(crate) fn as_text(self) -> Option<&'a str> {
         self.value.get_ref().as_str().map(str::trim)
     }
 
     /// The value if it is true or false, with no complaint if it is not.
-    pub(super) fn as_boolean(self) -> Option<bool> {
+    pub(crate) fn as_boolean(self) -> Option<bool> {
         self.value.get_ref().as_bool()
     }
 
-    pub(super) fn text(self, example: &str) -> Option<&'a str> {
+    pub(crate) fn text(self, example: &str) -> Option<&'a str> {
         self.as_text().or_else(|| self.wrong_type("text in quotes", &format!("{example:?}")))
     }
 
-    pub(super) fn boolean(self) -> Option<bool> {
+    pub(crate) fn boolean(self) -> Option<bool> {
         self.as_boolean()
             .or_else(|| self.wrong_type("true or false", "true or false, without quotes"))
     }
 
-    pub(super) fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
+    pub(crate) fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
         let Some(number) = self.value.get_ref().as_integer() else {
             return self.wrong_type("a whole number", "2, without quotes");
         };
@@ -186,7 +186,7 @@ impl<'a> Value<'a> {
         value.filter(|value| range.contains(value)).or_else(|| self.out_of_range(hint))
     }
 
-    pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+    pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
         let text = self.text(names[0])?;
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
@@ -194,7 +194,7 @@ impl<'a> Value<'a> {
         chosen.map(|one| one.1).or_else(|| self.refuse(cause, suggest(text, &names, "choices")))
     }
 
-    pub(super) fn number(self, least: f64, most: f64) -> Option<f64> {
+    pub(crate) fn number(self, least: f64, most: f64) -> Option<f64> {
         let number = match self.value.get_ref() {
             DeValue::Integer(whole) => {
                 i64::from_str_radix(whole.as_str(), whole.radix()).ok().map(|whole| whole as f64)
@@ -206,7 +206,7 @@ impl<'a> Value<'a> {
         number.or_else(|| self.out_of_range(format!("give a number from {least:e} to {most:e}")))
     }
 
-    pub(super) fn rate_or_zero(self) -> Option<Rate> {
+    pub(crate) fn rate_or_zero(self) -> Option<Rate> {
         if self.as_text() == Some("0")
             || self.value.get_ref().as_integer().is_some_and(|whole| whole.as_str() == "0")
         {
@@ -218,12 +218,20 @@ impl<'a> Value<'a> {
     }
 
     /// A rate of at least one bit a second.
-    pub(super) fn rate(self) -> Option<Rate> {
+    pub(crate) fn rate(self) -> Option<Rate> {
         let rate = Some(self.rate_or_zero()?).filter(|rate| rate.bits_per_second() >= 1.0);
         rate.or_else(|| self.refuse(format!("`{}` is zero", self.key), "give at least 1 bit/s"))
     }
 
-    fn time(self) -> Option<Duration> {
+    pub(crate) fn volume(self) -> Option<Volume> {
+        let text = self.text("50GB")?;
+        Volume::parse(text).or_else(|| {
+            let hint = r#"write it in bytes, with a capital B and a point for decimals: "50GB", "1.5 TB", "500 MiB""#;
+            self.refuse(format!("{text:?} is not a volume"), hint)
+        })
+    }
+
+    pub(crate) fn time(self) -> Option<Duration> {
         let text = self.text("500ms")?;
         humantime::parse_duration(text).ok().or_else(|| {
             let hint = r#"write it with a unit, like "500ms", "1.5s" or "10m""#;
@@ -232,14 +240,14 @@ impl<'a> Value<'a> {
     }
 
     /// A time from a microsecond to a year, in seconds.
-    pub(super) fn seconds(self) -> Option<f64> {
+    pub(crate) fn seconds(self) -> Option<f64> {
         let seconds =
             Some(self.time()?.as_secs_f64()).filter(|seconds| (1e-6..=3.2e7).contains(seconds));
         seconds.or_else(|| self.out_of_range("give from 1us to a year"))
     }
 
     /// A time in whole milliseconds, from one up to `most`.
-    pub(super) fn duration(self, most: Duration) -> Option<Duration> {
+    pub(crate) fn duration(self, most: Duration) -> Option<Duration> {
         let time = self.time()?;
         if time.is_zero() || time > most || !time.subsec_nanos().is_multiple_of(1_000_000) {
             let most = humantime::format_duration(most);

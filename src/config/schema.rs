@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::DeTable;
 
-use super::reader::{Problems, Table, Value, suggest};
+use super::reader::{Keys, Problems, Table, Value, suggest};
 use super::values::{MAX_FLOWS, interface, prefix};
 use super::{
     Budget, Config, DEFAULT_CONTROL, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, MAX_LINKS,
@@ -43,6 +43,7 @@ pub(super) const KEYS: [(&str, &[&str]); 9] = [
             "ipv6_sources",
             "quota",
             "reset_day",
+            "price",
             "probe",
             "hold_down",
         ],
@@ -62,8 +63,28 @@ const MAX_SILENCE: Duration = Duration::from_secs(7 * 24 * 3600);
 /// `sun_path` holds 108 bytes, with a closing zero.
 const MAX_SOCKET_PATH: usize = 107;
 
-pub(super) fn document(source: &Source) -> Result<Spanned<DeTable<'_>>, Error> {
+fn document(source: &Source) -> Result<Spanned<DeTable<'_>>, Error> {
     DeTable::parse(source.text()).map_err(|error| source.error(vec![syntax(&error, source)]))
+}
+
+/// Reads a file of another kind than a configuration, which has a `version` unless that is the first.
+pub(crate) fn read_versioned<T>(
+    source: &Source,
+    keys: &Keys,
+    newest: u32,
+    read: impl FnOnce(&Table<'_>) -> T,
+) -> Result<T, Error> {
+    let document = document(source)?;
+    let problems = Problems::default();
+    let root = Table::root(document.get_ref(), keys, &problems);
+    let is_newer = |version: &Value<'_>| version.integer(1..=u32::MAX) > Some(newest);
+    if let Some(version) = root.get("version").filter(is_newer) {
+        let cause = "this file is in a newer format";
+        return Err(source.refuse(Some(version.at()), cause, "upgrade sapor to read it"));
+    }
+    let content = read(&root);
+    let problems = problems.take();
+    if problems.is_empty() { Ok(content) } else { Err(source.error(problems)) }
 }
 
 pub(super) fn read(source: Source) -> Result<Config, Error> {

@@ -107,8 +107,25 @@ impl Config {
         config.forwarder.workers = 1;
         config.flows.max = max_flows;
         config.links.iter_mut().for_each(|link| link.probe = None);
-        config.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
+        config.set_policy(policy);
         config
+    }
+
+    /// Gives every route a policy, if there is one.
+    pub(crate) fn set_policy(&mut self, policy: Option<Policy>) {
+        self.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
+    }
+
+    /// The policy of the routes, if they all have the same.
+    pub(crate) fn policy(&self) -> Option<Policy> {
+        let first = self.routes.first()?.policy;
+        self.routes.iter().all(|route| route.policy == first).then_some(first)
+    }
+
+    /// This configuration with every flow keeping its link through at least so long a silence.
+    pub(crate) fn pinned_for(mut self, silence: Duration) -> Self {
+        self.flows.pin = self.flows.pin.max(silence);
+        self
     }
 
     /// Every interface forwarded between, once each, with the place that first names it.

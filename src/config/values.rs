@@ -20,7 +20,7 @@ pub(super) fn interface(value: Value<'_>) -> Option<String> {
     Some(name.to_owned())
 }
 
-pub(super) fn prefix(value: Value<'_>) -> Option<IpNet> {
+pub(crate) fn prefix(value: Value<'_>) -> Option<IpNet> {
     let text = value.text("0.0.0.0/0")?;
     let Ok(prefix) = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
     else {

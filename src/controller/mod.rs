@@ -22,7 +22,7 @@ pub use event::{Action, Cause, Event, Mode, ProbeAnswer, ProbeRequest, SavedLink
 pub use link::LinkControl;
 
 use crate::config::{Config, LinkId, ReloadPlan};
-use crate::engine::live::{FlowRecord, LinkState, Live, Reachability};
+use crate::engine::live::{Chooser, FlowRecord, LinkState, Live, Reachability};
 use crate::engine::{OutOfMemory, Worker};
 
 /// About the most that a crash loses.
@@ -91,6 +91,11 @@ impl Controller {
     /// The engine, for its figures.
     pub fn engine(&self) -> &Live {
         &self.engine
+    }
+
+    /// Puts a simulation's own policy in the place of the routes'. Workers then need the engine's rules anew.
+    pub fn replace_policy(&mut self, chooser: Arc<dyn Chooser>) {
+        self.engine.replace_policy(&self.config, chooser);
     }
 
     pub fn link(&self, link: LinkId) -> &LinkControl {

@@ -222,6 +222,11 @@ impl WorkerTotals<'_> {
         add(&self.0[link.index()].bytes[direction as usize][class as usize], bytes);
     }
 
+    #[inline]
+    pub fn admitted(self, link: LinkId) -> u64 {
+        self.0[link.index()].admitted.load(Relaxed)
+    }
+
     /// Records that a flow had to leave a link.
     pub fn lost(self, link: LinkId) {
         add(&self.0[link.index()].lost, 1);

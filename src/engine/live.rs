@@ -12,11 +12,13 @@ pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, substitute_
 pub use super::ledger::{Class, Direction};
 pub use super::link_state::{LinkState, Reachability};
 pub use super::measure::FlowRecord;
+pub use super::policy::{Chooser, Tokens};
+use super::policy::{External, Policy};
 use super::shared::{Rules, millis_up};
 pub use super::survey::FlowInfo;
 use super::tracker::Index;
 pub use super::tracker::Why;
-pub use super::worker::count_bytes;
+pub use super::worker::{count_bytes, placed_by};
 use super::{Engine, OutOfMemory, Survey, Worker};
 use crate::config::{Config, LinkId};
 use crate::units::Rate;
@@ -136,6 +138,14 @@ impl Live {
             expiry.failback.opened(link, last_tick.as_millis() as u64);
         }
         self.0.publish_budgets();
+    }
+
+    /// Has `chooser` place the flows of every route, until the next configuration.
+    pub fn replace_policy(&mut self, config: &Config, chooser: Arc<dyn Chooser>) {
+        let policy: Arc<dyn Policy> = Arc::new(External(chooser));
+        let mut rules = Rules::new(config);
+        rules.routes.replace_policy(&policy);
+        self.0.rules = Arc::new(rules);
     }
 
     pub fn rule_set(&self) -> RuleSet {

@@ -60,6 +60,11 @@ impl Routes {
         Self { classifier: Classifier::new(config), chains: chains.collect() }
     }
 
+    /// Gives every route one policy.
+    pub fn replace_policy(&mut self, policy: &Arc<dyn Policy>) {
+        self.chains.iter_mut().flatten().for_each(|chain| chain.policy = policy.clone());
+    }
+
     /// The key of a flow on its route, if it has a route.
     #[inline]
     pub fn key(&self, flow: &Flow) -> Option<Key> {

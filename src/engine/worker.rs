@@ -201,6 +201,12 @@ pub fn count_bytes(worker: &mut Worker, link: LinkId, way: Direction, class: Cla
     worker.shared.ledger.totals_of(worker.id).carried(link, way, class, bytes);
 }
 
+/// The number of flows that a worker has placed on a link so far.
+#[inline]
+pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
+    worker.shared.ledger.totals_of(worker.id).admitted(link)
+}
+
 impl<'a> Batch<'a> {
     #[inline]
     fn new(Worker { shared, rules, id, .. }: &'a Worker, now: Duration) -> Self {

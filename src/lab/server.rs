@@ -16,7 +16,7 @@ use crate::io::sys;
 use crate::wire::Family;
 
 /// The port of both protocols.
-pub const PORT: u16 = 7000;
+pub const PORT: u16 = crate::workload::SERVER.port();
 const LOOK_UP_EVERY: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
 
 /// The start of every datagram's payload.

@@ -17,13 +17,12 @@ use ipnet::IpNet;
 
 use super::{Namespace, Node};
 use crate::wire::Family;
+use crate::workload::CLIENTS;
 
 /// The server's interface towards each link, which is also the name of the link's node.
 pub const LINKS: [&str; 3] = ["link1", "link2", "link3"];
 /// Enough for two `xdp` workers.
 const QUEUES: u32 = 2;
-/// The client has several addresses, as workers share traffic by address.
-pub(super) const CLIENT_ADDRESSES: usize = 8;
 
 /// The nodes. Nothing forwards on `forwarder` until a forwarder is started there.
 pub struct Lab {
@@ -47,7 +46,7 @@ fn address(family: Family, network: u8, host: u8) -> IpNet {
 
 /// One of the client's addresses, for any number.
 pub fn client_address(family: Family, number: usize) -> IpAddr {
-    address(family, 0, 2 + (number % CLIENT_ADDRESSES) as u8).addr()
+    address(family, 0, 2 + (number % CLIENTS) as u8).addr()
 }
 
 /// The server's address, which every link leads to.
@@ -81,7 +80,7 @@ impl Lab {
         }
         for family in Family::BOTH {
             let everywhere = family.everything();
-            for host in 3..2 + CLIENT_ADDRESSES as u8 {
+            for host in 3..2 + CLIENTS as u8 {
                 client.add_address("eth0", address(family, 0, host))?;
             }
             client.add_route(everywhere, address(family, 0, 1).addr(), 1)?;

@@ -1,10 +1,16 @@
 //! A profile's traffic, gathered by route and direction into what the models need.
 
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 
 use crate::config::Config;
 use crate::config::profile::{Profile, Traffic};
+use crate::engine::live::Classifier;
 use crate::model::special::{Tails, gamma};
+use crate::wire::Family;
+use crate::workload::SERVER;
 
 /// Flow rates, each with its part of the traffic.
 pub(super) type Classes = Vec<(f64, f64)>;
@@ -39,6 +45,23 @@ pub fn route_for(config: &Config, to: Option<IpNet>) -> Option<usize> {
         None => prefixes.min_by_key(|(_, prefix)| prefix.prefix_len()),
     };
     chosen.map(|(at, _)| at)
+}
+
+/// That route, and an address that no longer prefix takes from it: the lab's server's if it will do.
+pub fn destination(config: &Config, to: Option<IpNet>) -> Result<(usize, IpAddr)> {
+    let route = route_for(config, to).with_context(|| {
+        format!("no route of the configuration holds {}", to.unwrap_or_default())
+    })?;
+    let classifier = Classifier::new(config);
+    let is_own = |address: &IpAddr| {
+        let (family, bits) = Family::split(*address);
+        classifier.route_to(family, bits).is_some_and(|found| usize::from(found.route) == route)
+    };
+    let prefixes = to.iter().chain(&config.routes()[route].to);
+    let ends = prefixes.flat_map(|prefix| [prefix.network(), prefix.broadcast()]);
+    let address = to.is_none().then_some(SERVER.ip()).into_iter().chain(ends).find(is_own);
+    let hidden = "longer prefixes hide a route; give its traffic a `to` that is its own";
+    Ok((route, address.context(hidden)?))
 }
 
 /// What in a profile is probably not meant.

@@ -10,4 +10,4 @@ mod predict;
 mod statistics;
 pub mod targets;
 
-pub use demand::route_for;
+pub use demand::{destination, route_for};

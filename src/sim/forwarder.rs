@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use chrono::{Days, NaiveDate};
 
+use super::own_policy::{Adapter, Policy};
 use crate::config::{Config, Io, LinkId};
 use crate::controller::{Action, Controller, Event, Uplink};
 use crate::engine::{Packet, Verdict, Worker};
@@ -35,10 +36,16 @@ pub(super) fn has_carrier(failures: &[Failure], link: LinkId, now: Duration) -> 
 
 /// A warning for each setting that would change the result on the wire, and cannot here.
 pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
-    let mut warnings = Vec::new();
+    let mut warnings = ignored_link_settings(config, failures);
     if config.forwarder().io == Io::Kernel {
         warnings.push("`io = \"kernel\"` is not modelled: flows are kept as the other back ends keep them, by `pin` and not by conntrack".to_owned());
     }
+    warnings
+}
+
+/// Those of them that concern the links.
+pub(super) fn ignored_link_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
+    let mut warnings = Vec::new();
     if config.forwarder().state.is_some() && config.links().iter().any(|link| link.quota.is_some())
     {
         warnings.push(
@@ -60,6 +67,7 @@ pub(super) struct Forwarder {
     verdicts: Vec<Verdict>,
     failures: Vec<Failure>,
     day: u64,
+    own_policy: Option<Arc<Adapter>>,
 }
 
 impl Forwarder {
@@ -73,9 +81,19 @@ impl Forwarder {
             verdicts: Vec::new(),
             failures: failures.to_vec(),
             day: 0,
+            own_policy: None,
         };
         forwarder.report_uplinks(Duration::ZERO);
         Ok(forwarder)
+    }
+
+    /// Has another program's policy place every flow.
+    pub fn replace_policy(&mut self, policy: Box<dyn Policy>) {
+        let adapter = Arc::new(Adapter::new(policy));
+        adapter.measure(Duration::ZERO, &self.controller);
+        self.controller.replace_policy(adapter.clone());
+        self.controller.engine().rule_set().install(&mut self.worker);
+        self.own_policy = Some(adapter);
     }
 
     /// Where packets go.
@@ -87,6 +105,9 @@ impl Forwarder {
     /// Runs a tick that is due, and says whether a link's state has changed. Carriers change only then.
     pub fn tick(&mut self, now: Duration) -> bool {
         self.controller.tick(now, None);
+        if let Some(adapter) = &self.own_policy {
+            adapter.measure(now, &self.controller);
+        }
         let mut actions = self.controller.handle_timeout(now);
         let day = now.as_secs() / SECONDS_A_DAY;
         if std::mem::replace(&mut self.day, day) != day {

@@ -3,12 +3,10 @@
 
 use serde::Serialize;
 
+use super::estimate::Estimate;
 use super::pipe::Usage;
-use super::scenario::{Prediction, REPLICATIONS, Scenario};
+use super::scenario::{Prediction, Scenario};
 use crate::config::{Config, Policy};
-
-/// Student's t for 95%, with 19 degrees of freedom.
-const T: f64 = 2.093;
 
 /// What became of a new flow.
 #[derive(Clone, Copy)]
@@ -55,34 +53,9 @@ impl Tallies {
     }
 }
 
-/// A figure, and half the width of its 95% confidence interval.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Estimate {
-    pub mean: f64,
-    pub ci95: f64,
-}
-
-impl Estimate {
-    /// The ratio of two sums over the replications.
-    fn ratio(tallies: &[Tallies], parts: impl Fn(&Tallies) -> (f64, f64)) -> Self {
-        let (above, below) = tallies
-            .iter()
-            .map(&parts)
-            .fold((0.0, 0.0), |sums, part| (sums.0 + part.0, sums.1 + part.1));
-        if below == 0.0 {
-            return Self::default();
-        }
-        let mean = above / below;
-        let n = tallies.len() as f64;
-        let squares: f64 =
-            tallies.iter().map(&parts).map(|(above, below)| (above - mean * below).powi(2)).sum();
-        Self { mean, ci95: T * (squares * n / (n - 1.0)).sqrt() / below }
-    }
-
-    /// The standard deviation of a single replication's figure.
-    pub fn deviation_of_one(self) -> f64 {
-        self.ci95 / T * (REPLICATIONS as f64).sqrt()
-    }
+/// The ratio of two sums over the replications.
+fn ratio(tallies: &[Tallies], parts: impl Fn(&Tallies) -> (f64, f64)) -> Estimate {
+    Estimate::of_ratio(&tallies.iter().map(parts).collect::<Vec<_>>())
 }
 
 /// A whole run.
@@ -136,7 +109,7 @@ impl Outcome {
         let all = 0..scenario.config.routes().len();
         let blocking = |routes: std::ops::Range<usize>| {
             let share = |from: Fate, measure: usize| {
-                Estimate::ratio(tallies, |one| {
+                ratio(tallies, |one| {
                     (one.count(&routes, from, measure), one.count(&routes, Fate::Default, measure))
                 })
             };
@@ -158,9 +131,8 @@ impl Outcome {
         });
         let links = in_use.map(|pipe| {
             let link = &config.links()[pipe / 2];
-            let ratio = |parts: fn(&Usage) -> (f64, f64)| {
-                Estimate::ratio(tallies, |one| parts(&one.usage[pipe]))
-            };
+            let ratio =
+                |parts: fn(&Usage) -> (f64, f64)| ratio(tallies, |one| parts(&one.usage[pipe]));
             LinkOutcome {
                 name: link.name.clone(),
                 direction: ["upload", "download"][pipe % 2],
@@ -176,7 +148,7 @@ impl Outcome {
             }
         });
         Self {
-            policy: scenario.policy().filter(|_| !scenario.known_rate).map(Policy::name),
+            policy: config.policy().filter(|_| !scenario.known_rate).map(Policy::name),
             seed: scenario.settings.seed,
             flows: tallies.iter().map(|one| one.count(&all, Fate::Default, 0)).sum::<f64>() as u64,
             moved_flows: tallies.iter().map(|one| one.moved).sum(),

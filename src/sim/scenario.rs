@@ -209,12 +209,6 @@ impl Scenario {
         })
     }
 
-    /// The policy of the routes, if they all have the same.
-    pub fn policy(&self) -> Option<Policy> {
-        let first = self.config.routes()[0].policy;
-        self.config.routes().iter().all(|route| route.policy == first).then_some(first)
-    }
-
     /// The time that a run measures.
     pub fn duration(&self) -> Duration {
         Duration::from_secs_f64(self.measured * REPLICATIONS as f64)

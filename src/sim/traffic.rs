@@ -2,7 +2,7 @@
 
 use std::f64::consts::TAU;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use rand::RngExt;
 use rand_distr::{Distribution, Exp1, Gamma, LogNormal};
@@ -11,9 +11,8 @@ use rand_pcg::Pcg64;
 use super::settings::{Arrivals, Durations, Rates, Settings};
 use crate::config::Config;
 use crate::config::profile::Traffic;
-use crate::engine::live::Classifier;
 use crate::model::within;
-use crate::plan::route_for;
+use crate::plan::destination;
 use crate::units::Rate;
 use crate::wire::{Family, Flow, protocol};
 
@@ -50,18 +49,7 @@ fn exponential(random: &mut Pcg64) -> f64 {
 
 impl Source {
     pub fn new(config: &Config, traffic: &Traffic, settings: &Settings) -> Result<Self> {
-        let route = route_for(config, traffic.to).context("no route holds the traffic")?;
-        // An address that no longer prefix takes from this route.
-        let classifier = Classifier::new(config);
-        let prefixes = traffic.to.iter().chain(&config.routes()[route].to);
-        let is_own = |address: &std::net::IpAddr| {
-            let (family, bits) = Family::split(*address);
-            classifier.route_to(family, bits).is_some_and(|found| usize::from(found.route) == route)
-        };
-        let to = prefixes.flat_map(|prefix| [prefix.network(), prefix.broadcast()]).find(is_own);
-        let to = to
-            .context("longer prefixes hide a route; give its traffic a `to` that is its own")?
-            .into();
+        let (route, to) = destination(config, traffic.to)?;
         within("the mean size of a burst", settings.arrivals.burst(), 1.0, 1e4)?;
 
         let mut rate = traffic.rate.bits_per_second();
@@ -102,7 +90,7 @@ impl Source {
             download: traffic.download,
             arrival_rate,
             duration: traffic.duration,
-            to,
+            to: to.into(),
             rate,
             deviation,
             spread,

@@ -1,38 +1,48 @@
 //! Plays a workload through the engine, packet by packet, on virtual time.
 //!
 //! TCP has a handshake, slow start, additive increase and CUBIC's decrease. It learns of a loss a round
-//! trip later, and never times out. Only the direction that carries the data has a queue.
+//! trip later, and never times out. Acknowledgements share the other direction's queue, and a later one
+//! makes up for one that is lost.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 
 use super::forwarder::Forwarder;
+use super::own_policy::Policy;
 use crate::config::{Config, LinkId};
-use crate::engine::Packet;
-use crate::wire::{Family, Flow, protocol};
-use crate::workload::{Connection, Direction, GRACE, Record, Shaper, Transport, Workload};
+use crate::engine::{Packet, Verdict};
+use crate::plan::destination;
+use crate::wire::{Flow, protocol};
+use crate::workload::{
+    Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, SEGMENT, SERVER, Shaper, Transport,
+    Workload, client,
+};
 
-/// A segment's payload, and its IP and TCP headers with timestamps.
-const SEGMENT: u64 = 1448;
-const HEADERS: u32 = 52;
 /// In segments (RFC 6928).
 const INITIAL_WINDOW: f64 = 10.0;
 /// What a loss leaves of the window (RFC 9438).
 const DECREASE: f64 = 0.7;
+/// A receiver acknowledges every other segment, which comes to this much for each.
+const ACKNOWLEDGEMENT: u32 = HEADERS / 2;
+/// The wait before a client repeats a packet that the forwarder dropped (RFC 6298).
+const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
-    /// The client sends a packet without data: a SYN, a request or a FIN.
-    Speak,
+    /// The client sends a SYN, a request for the next fetch, or a FIN.
+    Open,
+    Request,
+    Close,
     /// The sender begins a fetch.
     Begin,
     /// A paced TCP sender may send again.
     Resume,
-    /// A UDP sender sends so many IP bytes.
-    Datagram(u32),
+    /// A UDP sender sends the datagram with this number.
+    Datagram(u64),
     /// So many IP bytes reach the receiver.
     Arrive(u32),
     /// The sender learns that a segment arrived.
@@ -45,6 +55,10 @@ enum Event {
 #[derive(Clone, Default)]
 struct Socket {
     link: usize,
+    /// Whether the engine has been offered it.
+    is_offered: bool,
+    /// When a UDP flow's first datagram is sent.
+    began: Duration,
     unsent: u64,
     unreceived: u64,
     in_flight: u32,
@@ -57,52 +71,79 @@ struct Socket {
     paused_until: Duration,
 }
 
+/// What became of one seed's connections.
+pub struct Played {
+    pub connections: Vec<Connection>,
+    pub record: Record,
+    /// The connections that found no room on their route's first link.
+    pub blocked: u64,
+}
+
 struct Run<'a> {
     workload: &'a Workload,
     connections: &'a [Connection],
+    /// For each source, the first link of its route and its server's address.
+    routes: Vec<(LinkId, IpAddr)>,
     sockets: Vec<Socket>,
-    shapers: Vec<Shaper>,
+    shapers: Vec<[Shaper; 2]>,
     forwarder: Forwarder,
     events: BinaryHeap<Reverse<(Duration, usize, Event)>>,
     now: Duration,
     record: Record,
+    blocked: u64,
 }
 
-/// Plays connections over a workload's links, which the configuration must have in the same order.
-pub fn play(workload: &Workload, connections: &[Connection], config: &Config) -> Result<Record> {
-    let config = config.for_one_worker(None, connections.len() as u32 + 1);
+/// Plays a workload over its links, which the configuration must have in the same order.
+pub fn play(
+    workload: &Workload,
+    seed: u64,
+    config: &Config,
+    policy: Option<Box<dyn Policy>>,
+) -> Result<Played> {
+    let connections = workload.connections(seed);
+    ensure!(
+        connections.len() <= MAX_CONNECTIONS,
+        "a workload has at most {MAX_CONNECTIONS} connections"
+    );
+    let config = config.for_one_worker(None, config.flows().max.min(connections.len() as u32 + 1));
+    let routes = workload.sources.iter().map(|source| {
+        destination(&config, source.to)
+            .map(|(route, server)| (config.routes()[route].links[0], server))
+    });
+    let shapers =
+        workload.links.iter().map(|link| Direction::BOTH.map(|way| Shaper::new(link, way)));
     let mut run = Run {
         workload,
-        connections,
+        connections: &connections,
+        routes: routes.collect::<Result<_>>()?,
         sockets: vec![Socket::default(); connections.len()],
-        shapers: workload.links.iter().copied().map(Shaper::new).collect(),
+        shapers: shapers.collect(),
         forwarder: Forwarder::new(&config, &[])?,
         events: BinaryHeap::new(),
         now: Duration::ZERO,
-        record: Record::new(connections.len()),
+        record: Record::new(connections.len(), workload.links.len()),
+        blocked: 0,
     };
+    if let Some(policy) = policy {
+        run.forwarder.replace_policy(policy);
+    }
     let mut unopened = connections.iter().enumerate().peekable();
     let mut tick = config.budget().interval;
-    while tick < workload.length + GRACE {
+    while tick < workload.scored().end {
         let next_event = run.events.peek().map_or(tick, |&Reverse((at, ..))| at.min(tick));
         if let Some((number, connection)) = unopened.next_if(|(_, next)| next.start < next_event) {
             run.now = connection.start;
-            run.open(number)?;
+            run.open(number);
         } else if next_event == tick {
             run.forwarder.tick(tick);
             tick += config.budget().interval;
         } else if let Some(Reverse((at, number, event))) = run.events.pop() {
             run.now = at;
-            run.handle(number, event)?;
+            run.handle(number, event);
         }
     }
-    Ok(run.record)
-}
-
-fn flow(number: usize) -> Flow {
-    let (family, destination) = Family::split([198, 19, 0, 1].into());
-    let source = Family::split(family.join(number as u128)).1;
-    Flow { source, destination, ports: [1, 1], protocol: protocol::TCP, family }
+    let Run { record, blocked, .. } = run;
+    Ok(Played { connections, record, blocked })
 }
 
 impl Run<'_> {
@@ -116,48 +157,95 @@ impl Run<'_> {
 
     /// How long after the client's request the sender can begin.
     fn request_time(&self, number: usize) -> Duration {
-        match self.workload.direction {
+        match self.connections[number].direction {
             Direction::Upload => Duration::ZERO,
             Direction::Download => self.round_trip(number) / 2,
         }
     }
 
-    /// Shows the engine a packet of the client's.
-    fn route(&mut self, number: usize, bytes: u32) -> Result<()> {
-        let verdicts = self.forwarder.route(self.now, &[Packet::new(flow(number), bytes)]);
-        let link = verdicts[0].link().context("a workload's flow was given no link")?;
-        self.sockets[number].link = link.index();
-        Ok(())
-    }
-
-    fn open(&mut self, number: usize) -> Result<()> {
+    /// The flow of the client's packets.
+    fn flow(&self, number: usize) -> Flow {
         let connection = &self.connections[number];
+        let server = SocketAddr::new(self.routes[connection.source].1, SERVER.port());
+        let mut client = client(number);
+        if let (IpAddr::V4(address), true) = (client.ip(), server.is_ipv6()) {
+            client.set_ip(address.to_ipv6_compatible().into());
+        }
+        let protocol =
+            if connection.transport == Transport::Tcp { protocol::TCP } else { protocol::UDP };
+        Flow::new(protocol, client, server).unwrap_or_default()
+    }
+
+    /// Shows the engine a packet of the client's, and says whether it has a link.
+    fn route(&mut self, number: usize, bytes: u32) -> bool {
+        let packet = Packet::new(self.flow(number), bytes);
+        let verdict = self.forwarder.route(self.now, &[packet])[0];
+        let socket = &mut self.sockets[number];
+        if !std::mem::replace(&mut socket.is_offered, true) {
+            let first = self.routes[self.connections[number].source].0;
+            self.blocked += u64::from(verdict != Verdict::Link(first));
+        }
+        verdict.link().map(|link| socket.link = link.index()).is_some()
+    }
+
+    /// Shows the engine a packet of the server's.
+    fn receive(&mut self, number: usize, bytes: u32) {
+        let reply = Packet::new(self.flow(number).reversed(), bytes);
+        self.forwarder.worker.receive(
+            self.now,
+            LinkId::new(self.sockets[number].link as u8),
+            &[reply],
+        );
+    }
+
+    /// Sends a packet of the client's that has no data. If the forwarder drops it, `event` comes again.
+    fn speak(&mut self, number: usize, event: Event) -> bool {
+        let is_sent = self.route(number, HEADERS);
+        if is_sent {
+            self.record.deliver(self.now, self.sockets[number].link, Direction::Upload, HEADERS);
+        } else if event != Event::Close {
+            self.at(self.now + RETRY, number, event);
+        }
+        is_sent
+    }
+
+    fn open(&mut self, number: usize) {
+        let connection = &self.connections[number];
+        let just_sends =
+            connection.transport == Transport::Udp && connection.direction == Direction::Upload;
+        if !just_sends && !self.speak(number, Event::Open) {
+            return;
+        }
         if connection.transport == Transport::Tcp {
-            self.route(number, HEADERS)?;
-            self.request(number, self.now + self.round_trip(number));
-            return Ok(());
+            self.at(self.now + self.round_trip(number), number, Event::Request);
+        } else {
+            self.sockets[number].began = self.now + self.request_time(number);
+            self.at(self.sockets[number].began, number, Event::Datagram(0));
         }
-        if self.workload.direction == Direction::Download {
-            self.route(number, HEADERS)?;
-        }
-        let first = self.now + self.request_time(number);
-        for (after, bytes) in connection.datagrams() {
-            self.at(first + after, number, Event::Datagram(bytes));
-        }
-        Ok(())
     }
 
-    fn request(&mut self, number: usize, time: Duration) {
-        self.at(time, number, Event::Speak);
-        self.at(time + self.request_time(number), number, Event::Begin);
+    fn send_datagram(&mut self, number: usize, nth: u64) {
+        let connection = &self.connections[number];
+        if let Some((_, bytes)) = connection.datagram(nth) {
+            self.transmit(number, bytes);
+        }
+        if let Some((after, _)) = connection.datagram(nth + 1) {
+            self.at(self.sockets[number].began + after, number, Event::Datagram(nth + 1));
+        }
     }
 
-    fn handle(&mut self, number: usize, event: Event) -> Result<()> {
+    fn handle(&mut self, number: usize, event: Event) {
         let round_trip = self.round_trip(number);
         let socket = &mut self.sockets[number];
         match event {
-            Event::Speak => return self.route(number, HEADERS),
-            Event::Datagram(bytes) => return self.transmit(number, bytes).map(drop),
+            Event::Open => return self.open(number),
+            Event::Request | Event::Close => {
+                if self.speak(number, event) && event == Event::Request {
+                    self.at(self.now + self.request_time(number), number, Event::Begin);
+                }
+                return;
+            }
+            Event::Datagram(nth) => return self.send_datagram(number, nth),
             Event::Arrive(bytes) => return self.arrive(number, bytes),
             Event::Resume => {}
             Event::Begin => {
@@ -183,16 +271,16 @@ impl Run<'_> {
                 }
             }
         }
-        self.send_segments(number)
+        self.send_segments(number);
     }
 
     /// Sends as much as the window and the pace allow.
-    fn send_segments(&mut self, number: usize) -> Result<()> {
+    fn send_segments(&mut self, number: usize) {
         loop {
             let socket = &mut self.sockets[number];
             let has_room = f64::from(socket.in_flight) < socket.window;
             if socket.unsent == 0 || !has_room || self.now < socket.paused_until {
-                return Ok(());
+                return;
             }
             let payload = socket.unsent.min(SEGMENT);
             let bytes = payload as u32 + HEADERS;
@@ -204,53 +292,64 @@ impl Run<'_> {
                 socket.paused_until = resume;
                 self.at(resume, number, Event::Resume);
             }
-            let link = self.workload.links[self.sockets[number].link];
-            match self.transmit(number, bytes)? {
-                Some(arrival) => {
-                    self.at(arrival + link.round_trip / 2, number, Event::Acknowledged)
-                }
-                None => {
-                    self.at(self.now + link.queue + link.round_trip, number, Event::Lost(payload))
-                }
+            if !self.transmit(number, bytes) {
+                let link = &self.workload.links[self.sockets[number].link];
+                self.at(self.now + link.queue + link.round_trip, number, Event::Lost(payload));
             }
         }
     }
 
-    /// Puts a packet of data in its link's queue, and gives when it arrives, if it does.
-    fn transmit(&mut self, number: usize, bytes: u32) -> Result<Option<Duration>> {
-        if self.workload.direction == Direction::Upload {
-            self.route(number, bytes)?;
+    /// Puts a packet of data in its link's queue, and says whether it will arrive.
+    fn transmit(&mut self, number: usize, bytes: u32) -> bool {
+        let direction = self.connections[number].direction;
+        if direction == Direction::Upload && !self.route(number, bytes) {
+            return false;
         }
-        let arrival = self.shapers[self.sockets[number].link].arrival(self.now, bytes);
+        let link = self.sockets[number].link;
+        let arrival = self.shapers[link][direction as usize].arrival(self.now, bytes);
         match arrival {
             Some(time) => self.at(time, number, Event::Arrive(bytes)),
-            None => self.record.dropped += u64::from(bytes),
+            None => self.record.lose(link, direction, bytes.into()),
         }
-        Ok(arrival)
+        arrival.is_some()
     }
 
-    fn arrive(&mut self, number: usize, bytes: u32) -> Result<()> {
-        let connection = &self.connections[number];
+    fn acknowledge(&mut self, number: usize) {
+        let direction = self.connections[number].direction.reversed();
+        match direction {
+            Direction::Upload => _ = self.route(number, ACKNOWLEDGEMENT),
+            Direction::Download => self.receive(number, ACKNOWLEDGEMENT),
+        }
         let link = self.sockets[number].link;
-        self.record.deliver(self.now, link, bytes);
-        if self.workload.direction == Direction::Download {
-            let reply = Packet::new(flow(number).reversed(), bytes);
-            self.forwarder.worker.receive(self.now, LinkId::new(link as u8), &[reply]);
+        let shaper = &mut self.shapers[link][direction as usize];
+        let wait = shaper.wait(self.now);
+        match shaper.arrival(self.now, ACKNOWLEDGEMENT) {
+            Some(time) => self.record.deliver(time, link, direction, ACKNOWLEDGEMENT),
+            None => self.record.lose(link, direction, ACKNOWLEDGEMENT.into()),
+        }
+        self.at(self.now + wait + self.round_trip(number) / 2, number, Event::Acknowledged);
+    }
+
+    fn arrive(&mut self, number: usize, bytes: u32) {
+        let connection = &self.connections[number];
+        self.record.deliver(self.now, self.sockets[number].link, connection.direction, bytes);
+        if connection.direction == Direction::Download {
+            self.receive(number, bytes);
         }
         if connection.transport == Transport::Udp {
-            return Ok(());
+            return;
         }
+        self.acknowledge(number);
         self.sockets[number].unreceived -= u64::from(bytes - HEADERS);
         if self.sockets[number].unreceived == 0 {
             let finished = &mut self.record.finished[number];
             finished.push(self.now);
             match finished.len() as u32 {
                 next if next < connection.fetches => {
-                    self.request(number, self.now.max(connection.due(next)));
+                    self.at(self.now.max(connection.due(next)), number, Event::Request);
                 }
-                _ => self.at(self.now + connection.linger, number, Event::Speak),
+                _ => self.at(self.now + connection.linger, number, Event::Close),
             }
         }
-        Ok(())
     }
 }

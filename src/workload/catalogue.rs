@@ -23,22 +23,23 @@ pub const NAMES: [&str; 13] = [
 ];
 
 /// An office's players begin in a scene's first so many seconds.
-const PLAYERS_BEGIN: f64 = 10.0;
+pub(super) const PLAYERS_BEGIN: f64 = 10.0;
 
 fn mbit(mbits: f64) -> Rate {
     Rate::from_bits_per_second(mbits * 1e6)
 }
 
-fn link(name: &'static str, mbits: f64, round_trip: u64, queue: u64) -> ShapedLink {
+fn link(name: &str, mbits: f64, round_trip: u64, queue: u64) -> ShapedLink {
     ShapedLink {
-        name,
+        name: name.to_owned(),
         capacity: mbit(mbits),
+        download: None,
         round_trip: Duration::from_millis(round_trip),
         queue: Duration::from_millis(queue),
     }
 }
 
-fn two_links(cheap: f64, costly: f64) -> Vec<ShapedLink> {
+pub(super) fn two_links(cheap: f64, costly: f64) -> Vec<ShapedLink> {
     vec![link("cheap", cheap, 20, 100), link("costly", costly, 50, 100)]
 }
 
@@ -101,6 +102,8 @@ impl Workload {
     /// So many seconds without traffic, with the default targets, for downloads.
     pub fn new(links: Vec<ShapedLink>, seconds: u64) -> Self {
         Self {
+            default_link: 0,
+            costly_link: links.len().saturating_sub(1),
             links,
             target: 0.8,
             direction: Direction::Download,
@@ -117,7 +120,7 @@ impl Workload {
 
     /// This, with more traffic from one second to another.
     pub fn during(mut self, from: f64, until: f64, traffic: Traffic) -> Self {
-        self.sources.push(Source { traffic, during: from..until });
+        self.sources.push(Source { traffic, during: from..until, direction: None, to: None });
         self
     }
 

@@ -1,21 +1,27 @@
 //! What the receivers saw of a workload, and the cost and the service that this amounts to.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Connection, GRACE, Role, Workload};
+use super::{Connection, Direction, GRACE, Role, Workload};
 
-/// The receivers' side of one run. Bytes are IP bytes in the workload's direction.
+/// The receivers' side of one run. Bytes are IP bytes.
 #[derive(Clone, Debug, Default)]
 pub struct Record {
     /// For each connection, when each of its fetches had wholly arrived.
     pub finished: Vec<Vec<Duration>>,
-    /// For each [`Record::STEP`], the bytes that each link delivered.
-    steps: Vec<[u64; 3]>,
-    /// The bytes that the links' queues dropped.
-    pub dropped: u64,
+    /// For each link, sending and then receiving.
+    lanes: Vec<[Lane; 2]>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Lane {
+    /// The bytes delivered in each [`Record::STEP`].
+    steps: Vec<u64>,
+    dropped: u64,
 }
 
 impl Record {
@@ -23,15 +29,29 @@ impl Record {
     pub const STEP: Duration = Duration::from_millis(250);
 
     /// The record of so many connections, before any has begun.
-    pub fn new(connections: usize) -> Self {
-        Self { finished: vec![Vec::new(); connections], ..Self::default() }
+    pub fn new(connections: usize, links: usize) -> Self {
+        Self { finished: vec![Vec::new(); connections], lanes: vec![Default::default(); links] }
     }
 
     /// Notes that a link has delivered a packet.
-    pub fn deliver(&mut self, at: Duration, link: usize, bytes: u32) {
+    pub fn deliver(&mut self, at: Duration, link: usize, direction: Direction, bytes: u32) {
         let step = Self::step(at);
-        self.steps.resize(self.steps.len().max(step + 1), [0; 3]);
-        self.steps[step][link] += u64::from(bytes);
+        let steps = &mut self.lanes[link][direction as usize].steps;
+        steps.resize(steps.len().max(step + 1), 0);
+        steps[step] += u64::from(bytes);
+    }
+
+    /// Notes that a link's queue had no room for so many bytes.
+    pub fn lose(&mut self, link: usize, direction: Direction, bytes: u64) {
+        self.lanes[link][direction as usize].dropped += bytes;
+    }
+
+    /// The share of the bytes offered to these links that their queues dropped.
+    pub fn loss(&self, links: Range<usize>, direction: Direction) -> f64 {
+        let lanes = self.lanes[links].iter().map(|pair| &pair[direction as usize]);
+        let dropped: u64 = lanes.clone().map(|lane| lane.dropped).sum();
+        let delivered: u64 = lanes.flat_map(|lane| &lane.steps).sum();
+        share(dropped as f64, (dropped + delivered) as f64)
     }
 
     fn step(at: Duration) -> usize {
@@ -39,9 +59,9 @@ impl Record {
     }
 
     /// The bytes that a link delivered in the steps from one time to another.
-    pub fn bytes(&self, link: usize, from: Duration, until: Duration) -> u64 {
-        let steps = self.steps.iter().take(Self::step(until)).skip(Self::step(from));
-        steps.map(|step| step[link]).sum()
+    pub fn bytes(&self, link: usize, direction: Direction, during: Range<Duration>) -> u64 {
+        let steps = self.lanes.get(link).map_or(&[][..], |pair| &pair[direction as usize].steps);
+        steps.iter().take(Self::step(during.end)).skip(Self::step(during.start)).sum()
     }
 }
 
@@ -54,8 +74,13 @@ pub struct Score {
     pub loss: f64,
     pub median_page_seconds: Option<f64>,
     pub mean_transfer_seconds: Option<f64>,
+    pub transfer_throughput_bps: Option<f64>,
     pub late_video: Option<f64>,
     pub unfinished_fetches: usize,
+}
+
+fn share(part: f64, whole: f64) -> f64 {
+    if part > 0.0 { part / whole } else { 0.0 }
 }
 
 fn mean(values: &[f64]) -> Option<f64> {
@@ -69,14 +94,33 @@ fn median(mut values: Vec<f64>) -> Option<f64> {
 }
 
 impl Workload {
-    /// Judges a run of these connections. A fetch that never finished counts as lasting to the run's end.
+    /// The time in which the links' bytes are scored.
+    pub fn scored(&self) -> Range<Duration> {
+        self.warm_up..self.length + GRACE
+    }
+
+    /// Judges a run of these connections in the workload's own direction.
     pub fn score(&self, connections: &[Connection], record: &Record) -> Score {
-        let end = self.length + GRACE;
+        self.score_one_way(self.direction, connections, record)
+    }
+
+    /// A fetch that never finished counts as lasting to the run's end.
+    pub fn score_one_way(
+        &self,
+        way: Direction,
+        connections: &[Connection],
+        record: &Record,
+    ) -> Score {
+        let end = self.scored().end;
+        let mut transferred_bits = 0.0;
         let mut pages: BTreeMap<Duration, f64> = BTreeMap::new();
         let mut transfers: Vec<f64> = Vec::new();
         let mut late: Vec<f64> = Vec::new();
         let mut unfinished_fetches = 0;
         for (connection, finished) in connections.iter().zip(&record.finished) {
+            if connection.direction != way || connection.start < self.warm_up {
+                continue;
+            }
             let arrived = |fetch: u32| finished.get(fetch as usize).copied().unwrap_or(end);
             let seconds = arrived(0).saturating_sub(connection.start).as_secs_f64();
             match connection.role {
@@ -88,31 +132,36 @@ impl Workload {
                     (0..connection.fetches)
                         .map(|fetch| f64::from(arrived(fetch) > connection.due(fetch + 1))),
                 ),
-                Role::Transfer => transfers.push(seconds),
+                Role::Transfer => {
+                    transfers.push(seconds);
+                    transferred_bits +=
+                        8.0 * (connection.ip_bytes() * finished.len() as u64) as f64;
+                }
                 Role::Background => continue,
             }
             unfinished_fetches += connection.fetches as usize - finished.len();
         }
 
-        let total = |from: Duration| -> f64 {
-            (0..self.links.len()).map(|link| record.bytes(link, from, end) as f64).sum()
-        };
-        let costly = record.bytes(self.links.len() - 1, self.warm_up, end) as f64;
-        let target = self.links[0].capacity.bytes_per_second() * self.target;
+        let carried = |link: usize| record.bytes(link, way, self.scored()) as f64;
+        let links = 0..self.links.len();
+        let target = self.links[self.default_link].rate(way).bytes_per_second() * self.target;
         let loads: Vec<f64> = (self.warm_up.as_secs()..self.length.as_secs())
-            .map(Duration::from_secs)
-            .map(|second| record.bytes(0, second, second + Duration::from_secs(1)) as f64 / target)
+            .map(|second| Duration::from_secs(second)..Duration::from_secs(second + 1))
+            .map(|second| record.bytes(self.default_link, way, second) as f64 / target)
             .collect();
         let above: f64 = loads.iter().map(|load| (load - 1.0).max(0.0)).sum();
-        let share = |part: f64, whole: f64| if part > 0.0 { part / whole } else { 0.0 };
-        let dropped = record.dropped as f64;
+        let costly =
+            if self.costly_link == self.default_link { 0.0 } else { carried(self.costly_link) };
+        let mean_transfer_seconds = mean(&transfers);
         Score {
-            costly_share: share(costly, total(self.warm_up)),
+            costly_share: share(costly, links.clone().map(carried).sum()),
             load_over_target: mean(&loads).unwrap_or(0.0),
             traffic_above_target: share(above, loads.iter().sum()),
-            loss: share(dropped, dropped + total(Duration::ZERO)),
+            loss: record.loss(links, way),
             median_page_seconds: median(pages.into_values().collect()),
-            mean_transfer_seconds: mean(&transfers),
+            mean_transfer_seconds,
+            transfer_throughput_bps: mean_transfer_seconds
+                .map(|_| transferred_bits / transfers.iter().sum::<f64>()),
             late_video: mean(&late),
             unfinished_fetches,
         }

@@ -3,11 +3,18 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use rand::RngExt;
 use rand_distr::{Distribution, Exp1, StandardNormal};
 use rand_pcg::Pcg64;
 
+use super::Direction;
 use crate::units::Rate;
+
+/// A full TCP segment's payload, and its IP and TCP headers with timestamps.
+pub const SEGMENT: u64 = 1448;
+pub const HEADERS: u32 = 52;
+const PAYLOAD_SHARE: f64 = SEGMENT as f64 / (SEGMENT as f64 + HEADERS as f64);
 
 /// A page's connections: how many, their lognormal sizes, and how long they stay open in silence.
 const PAGE_CONNECTIONS: usize = 6;
@@ -55,6 +62,10 @@ const CAMPUS_RESUMING: f64 = 10.0;
 pub struct Source {
     pub traffic: Traffic,
     pub during: Range<f64>,
+    /// Without one, it is the workload's.
+    pub direction: Option<Direction>,
+    /// The far end, which chooses the route. Without one, it is the widest route.
+    pub to: Option<IpNet>,
 }
 
 /// A kind of traffic. Times are in seconds, and arrivals are Poisson unless it says otherwise.
@@ -68,6 +79,8 @@ pub enum Traffic {
     Players { count: usize, within: f64 },
     /// One transfer, as fast as it can go.
     Bulk { bytes: u64 },
+    /// Transfers of exponential size in IP bytes, each as fast as it can go up to `peak`.
+    Transfers { load: Rate, mean_bytes: f64, peak: Option<Rate> },
     /// Connections of exponential size that open together, at even intervals.
     Bursts { every: f64, connections: usize, mean_bytes: f64 },
     /// One UDP flow of constant rate.
@@ -78,6 +91,35 @@ pub enum Traffic {
     Mice { per_second: f64 },
     /// TCP and UDP flows with a campus's sizes, none faster than `peak`.
     Campus { load: Rate, peak: Rate },
+}
+
+impl Traffic {
+    /// About how many connections it makes in so many seconds, and how many bytes they carry.
+    pub(super) fn expected(self, seconds: f64) -> (f64, f64) {
+        let of_size = |connections: f64, bytes: f64| (connections, connections * bytes);
+        let of_load =
+            |load: Rate, bytes: f64| of_size(load.bytes_per_second() * seconds / bytes, bytes);
+        match self {
+            Self::Pages { per_second } => {
+                of_size(per_second * seconds * PAGE_CONNECTIONS as f64, PAGE_SIZES.mean())
+            }
+            Self::Page { connections, bytes } => of_size(connections as f64, bytes as f64),
+            Self::Players { count, .. } => {
+                of_size(count as f64, SEGMENT_BYTES as f64 * seconds / SEGMENT_PERIOD.as_secs_f64())
+            }
+            Self::Bulk { bytes } => (1.0, bytes as f64),
+            Self::Transfers { load, mean_bytes, .. } => of_load(load, mean_bytes),
+            Self::Bursts { every, connections, mean_bytes } => {
+                of_size((seconds / every).ceil() * connections as f64, mean_bytes)
+            }
+            Self::Stream { rate } => (1.0, rate.bytes_per_second() * seconds),
+            Self::Steady { load, mean_rate, mean_duration } => {
+                of_load(load, mean_rate.bytes_per_second() * mean_duration)
+            }
+            Self::Mice { per_second } => of_size(per_second * seconds, ONE_PACKET_BYTES as f64),
+            Self::Campus { load, .. } => of_load(load, campus_mean_bytes()),
+        }
+    }
 }
 
 /// What a connection's user waits for.
@@ -103,9 +145,10 @@ pub enum Transport {
 /// One TCP connection or UDP flow.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Connection {
-    /// What it is for.
+    /// Its source's position in the workload.
+    pub source: usize,
+    pub direction: Direction,
     pub role: Role,
-    /// Its protocol.
     pub transport: Transport,
     /// When the client opens it.
     pub start: Duration,
@@ -125,6 +168,8 @@ impl Connection {
 
     fn tcp(role: Role, start: f64, bytes: u64) -> Self {
         Self {
+            source: 0,
+            direction: Direction::Download,
             role,
             transport: Transport::Tcp,
             start: Duration::from_secs_f64(start),
@@ -138,7 +183,7 @@ impl Connection {
     /// A flow that sends so many bytes a second for a span of seconds.
     fn paced(transport: Transport, span: Range<f64>, rate: f64) -> Self {
         let bytes = rate * (span.end - span.start);
-        let payload = if transport == Transport::Tcp { bytes * 1448.0 / 1500.0 } else { bytes };
+        let payload = if transport == Transport::Tcp { bytes * PAYLOAD_SHARE } else { bytes };
         let pace = Some(Rate::from_bytes_per_second(rate));
         Self { transport, pace, ..Self::tcp(Role::Background, span.start, payload as u64) }
     }
@@ -148,17 +193,24 @@ impl Connection {
         self.start + SEGMENT_PERIOD * fetch
     }
 
-    /// A UDP flow's packets: the time of each after the first, and its IP bytes. A slow flow sends
+    /// The IP bytes of a TCP fetch, without its handshake.
+    pub fn ip_bytes(&self) -> u64 {
+        self.bytes + self.bytes.div_ceil(SEGMENT) * u64::from(HEADERS)
+    }
+
+    /// A UDP flow's packet with this number: its time after the first, and its IP bytes. A slow flow sends
     /// small ones, four a second, so that it never seems idle.
-    pub fn datagrams(&self) -> impl Iterator<Item = (Duration, u32)> + use<> {
+    pub fn datagram(&self, number: u64) -> Option<(Duration, u32)> {
         let (least, most) = Self::DATAGRAM_BYTES.into_inner();
         let rate = self.pace.map_or(f64::INFINITY, Rate::bytes_per_second);
-        let size = ((rate / 4.0) as u32).clamp(least, most);
-        let bytes = self.bytes;
-        (0..bytes).step_by(size as usize).map(move |sent| {
-            let left = (bytes - sent).min(size.into()) as u32;
-            (Duration::from_secs_f64(sent as f64 / rate), left.max(least))
-        })
+        let size = u64::from(((rate / 4.0) as u32).clamp(least, most));
+        let sent = Some(number * size).filter(|&sent| sent < self.bytes)?;
+        let left = (self.bytes - sent).min(size) as u32;
+        Some((Duration::from_secs_f64(sent as f64 / rate), left.max(least)))
+    }
+
+    pub fn datagrams(self) -> impl Iterator<Item = (Duration, u32)> {
+        (0..).map_while(move |number| self.datagram(number))
     }
 }
 
@@ -215,11 +267,20 @@ impl Source {
                 all.extend(vec![part_of_page(span.start, bytes); connections]);
             }
             Traffic::Players { count, within } => all.extend((0..count).map(|_| {
-                let start = span.start + within * random.random::<f64>();
+                let start = span.start + within.min(span.end - span.start) * random.random::<f64>();
                 let fetches = ((span.end - start) / SEGMENT_PERIOD.as_secs_f64()).ceil() as u32;
                 Connection { fetches, ..Connection::tcp(Role::Video, start, SEGMENT_BYTES) }
             })),
             Traffic::Bulk { bytes } => all.push(Connection::tcp(Role::Transfer, span.start, bytes)),
+            Traffic::Transfers { load, mean_bytes, peak } => {
+                arrivals(span, load.bytes_per_second() / mean_bytes, random, |start, random| {
+                    let bytes = exponential(mean_bytes * PAYLOAD_SHARE, random) as u64;
+                    all.push(Connection {
+                        pace: peak,
+                        ..Connection::tcp(Role::Transfer, start, bytes)
+                    });
+                });
+            }
             Traffic::Bursts { every, connections, mean_bytes } => {
                 let starts = (0..).map(|burst| span.start + every * f64::from(burst));
                 for start in starts.take_while(|&start| start < span.end) {
@@ -247,18 +308,26 @@ impl Source {
     }
 }
 
-fn campus(span: Range<f64>, load: Rate, peak: Rate, random: &mut Pcg64, all: &mut Vec<Connection>) {
+/// Each protocol's classes of sizes, with their shares of all flows.
+fn campus_classes() -> impl Iterator<Item = (Transport, f64, Lognormal)> {
     let protocols = [
         (Transport::Tcp, CAMPUS_TCP_SHARE, CAMPUS_TCP),
         (Transport::Udp, 1.0 - CAMPUS_TCP_SHARE, CAMPUS_UDP),
     ];
-    let classes = protocols.iter().flat_map(|&(transport, share, mixture)| {
+    protocols.into_iter().flat_map(|(transport, share, mixture)| {
         mixture.map(|(weight, sizes)| (transport, share * weight, sizes))
-    });
-    let mean_bytes: f64 = classes.clone().map(|(_, weight, sizes)| weight * sizes.mean()).sum();
+    })
+}
+
+fn campus_mean_bytes() -> f64 {
+    campus_classes().map(|(_, weight, sizes)| weight * sizes.mean()).sum()
+}
+
+fn campus(span: Range<f64>, load: Rate, peak: Rate, random: &mut Pcg64, all: &mut Vec<Connection>) {
+    let mean_bytes = campus_mean_bytes();
     let rate_of =
         |bytes: f64| peak.bytes_per_second().min(CAMPUS_KILOBYTE_RATE * (bytes / 1e3).sqrt());
-    for (transport, weight, sizes) in classes {
+    for (transport, weight, sizes) in campus_classes() {
         let per_second = weight * load.bytes_per_second() / mean_bytes;
         // Larger flows than this hold a thousandth of the class's bytes.
         let largest = sizes.median * (sizes.sigma * (sizes.sigma + 3.1)).exp();

@@ -36,9 +36,8 @@ fn links_of(mbits: f64, seconds: u64) -> Workload {
 
 fn run(workload: &Workload, (top, route): Forwarder, seed: u64) -> Score {
     let config = format!("{top}\n{}{route}\n", workload.config()).parse().unwrap();
-    let connections = workload.connections(seed);
-    let record = play(workload, &connections, &config).unwrap();
-    workload.score(&connections, &record)
+    let run = play(workload, seed, &config, None).unwrap();
+    workload.score(&run.connections, &run.record)
 }
 
 struct Runs(Vec<Score>);

@@ -3,6 +3,7 @@
 //!
 //! A policy runs on the packet path of any worker, so it may not lock, allocate or read a clock.
 
+mod external;
 mod hash;
 mod least_loaded;
 mod offer;
@@ -12,6 +13,8 @@ mod sticky_random;
 mod threshold;
 mod weighted;
 
+pub(super) use external::External;
+pub use external::{Chooser, Tokens};
 pub(super) use offer::{LinkSettings, Offer, Policy, Taken};
 
 use crate::config;

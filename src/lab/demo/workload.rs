@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::{FRAME, Moment, Stage};
 use crate::config::Config;
 use crate::lab::workload::Run;
-use crate::workload::{GRACE, Score, Workload};
+use crate::workload::{Score, Workload};
 
 /// What to play.
 pub struct Request<'a> {
@@ -51,7 +51,11 @@ pub fn run(request: &Request<'_>, mut show: impl FnMut(&Moment) -> Result<()>) -
         std::thread::sleep(elapsed.saturating_sub(run.elapsed()));
         let window = 2 * FRAME;
         let received = std::array::from_fn(|link| {
-            let bytes = run.record().bytes(link, elapsed.saturating_sub(window), elapsed);
+            let bytes = run.record().bytes(
+                link,
+                workload.direction,
+                elapsed.saturating_sub(window)..elapsed,
+            );
             8.0 * bytes as f64 / window.as_secs_f64()
         });
         show(&Moment { elapsed, status: monitor.status(), received })?;
@@ -63,7 +67,7 @@ pub fn run(request: &Request<'_>, mut show: impl FnMut(&Moment) -> Result<()>) -
     let links = status.links.into_iter().enumerate().map(|(index, link)| LinkSummary {
         name: link.name,
         target_bps: link.target_bps,
-        bytes: record.bytes(index, workload.warm_up, workload.length + GRACE),
+        bytes: record.bytes(index, workload.direction, workload.scored()),
     });
     Ok(Summary {
         io: status.io,

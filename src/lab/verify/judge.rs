@@ -10,7 +10,7 @@ use super::ideal;
 use crate::config::Policy;
 use crate::lab::load::{Sent, number_of};
 use crate::lab::tap::Record;
-use crate::sim::{Estimate, Outcome};
+use crate::sim::{Estimate, Outcome, REPLICATIONS};
 
 /// How far a link's share of the flows may be from the ideal system's.
 const IDEAL_TOLERANCE: f64 = 0.01;
@@ -108,7 +108,7 @@ pub(super) fn judge(case: Case, observed: &Observed, simulated: &Outcome) -> Fin
         compare(&what, wire_shares[link], "the ideal system", expected, tolerance);
     }
     let Estimate { mean, ci95, .. } = simulated_overflow;
-    let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one()
+    let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one(REPLICATIONS)
         + if case.rule.is_some() { FLUID_TOLERANCE } else { 0.0 };
     compare("overflow on the wire", wire_overflow, "the simulator", mean, tolerance);
     if let Some(model) = &simulated.model {

@@ -5,6 +5,7 @@ mod cases;
 mod ideal;
 mod judge;
 mod page;
+pub mod workload;
 
 use std::path::Path;
 use std::time::Duration;

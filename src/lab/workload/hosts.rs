@@ -17,15 +17,9 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::io::sys;
-use crate::lab::server::{self, PORT};
-use crate::lab::topology::CLIENT_ADDRESSES;
-use crate::lab::{LINKS, Lab, client_address, server_address};
+use crate::lab::{LINKS, Lab, server};
 use crate::wire::Family;
-use crate::workload::{Connection, Direction, GRACE, Record, Transport, Workload};
-
-const FIRST_PORT: usize = 1024;
-/// Each connection has an address and a port of its own, so that none inherits another's link.
-pub(super) const MAX_CONNECTIONS: usize = ((1 << 16) - FIRST_PORT) * CLIENT_ADDRESSES;
+use crate::workload::{Connection, Direction, GRACE, Record, SERVER, Transport, Workload, client};
 /// IPv4's and UDP's.
 const HEADERS: usize = 28;
 /// How long the client awaits a UDP flow's last packet after that was due to be sent.
@@ -64,14 +58,9 @@ fn tune(socket: &Socket) -> Result<()> {
 }
 
 fn open(number: usize, kind: Type) -> io::Result<Socket> {
-    let port = (FIRST_PORT + number / CLIENT_ADDRESSES) as u16;
     let socket = Socket::new(Domain::IPV4, kind.nonblocking(), None)?;
-    socket.bind(&SocketAddr::new(client_address(Family::V4, number), port).into())?;
+    socket.bind(&client(number).into())?;
     Ok(socket)
-}
-
-fn server() -> SocketAddr {
-    SocketAddr::new(server_address(Family::V4), PORT)
 }
 
 impl Hosts {
@@ -122,11 +111,11 @@ impl Hosts {
 
     async fn tcp_client(self: Arc<Self>, number: usize, socket: Socket) -> io::Result<()> {
         let connection = self.connections[number];
-        let mut stream = TcpSocket::from_std_stream(socket.into()).connect(server()).await?;
+        let mut stream = TcpSocket::from_std_stream(socket.into()).connect(SERVER).await?;
         for fetch in 0..connection.fetches {
             sleep_until(self.began + connection.due(fetch)).await;
             stream.write_u32(number as u32).await?;
-            match self.workload.direction {
+            match self.connections[number].direction {
                 Direction::Download => self.receive(number, &mut stream).await?,
                 Direction::Upload => {
                     self.send(number, &mut stream).await?;
@@ -148,7 +137,7 @@ impl Hosts {
     async fn tcp_server(self: Arc<Self>, mut stream: TcpStream) -> io::Result<()> {
         loop {
             let number = stream.read_u32().await? as usize;
-            match self.workload.direction {
+            match self.connections[number].direction {
                 Direction::Download => self.send(number, &mut stream).await?,
                 Direction::Upload => {
                     self.receive(number, &mut stream).await?;
@@ -183,12 +172,12 @@ impl Hosts {
     async fn udp_client(self: Arc<Self>, number: usize, socket: Socket) -> io::Result<()> {
         // Datagrams are counted as they leave their link, and not read.
         socket.set_recv_buffer_size(0)?;
-        if self.workload.direction == Direction::Upload {
+        if self.connections[number].direction == Direction::Upload {
             return self
-                .send_datagrams(number, Arc::new(UdpSocket::from_std(socket.into())?), server())
+                .send_datagrams(number, Arc::new(UdpSocket::from_std(socket.into())?), SERVER)
                 .await;
         }
-        socket.send_to(&(number as u32).to_be_bytes(), &server().into())?;
+        socket.send_to(&(number as u32 + 1).to_be_bytes(), &SERVER.into())?;
         // A closed port would answer each datagram with an ICMP error.
         let lasts = self.connections[number].datagrams().last().unwrap_or_default().0;
         sleep(lasts + UDP_PATIENCE).await;
@@ -200,8 +189,8 @@ impl Hosts {
         let mut request = [0; 4];
         loop {
             let (_, client) = socket.recv_from(&mut request).await?;
-            if self.workload.direction == Direction::Download {
-                let number = u32::from_be_bytes(request) as usize;
+            // An upload's datagrams are zeros, so a request is its connection's number and one.
+            if let Some(number) = (u32::from_be_bytes(request) as usize).checked_sub(1) {
                 tokio::spawn(self.clone().send_datagrams(number, socket.clone(), client));
             }
         }

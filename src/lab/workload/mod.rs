@@ -10,9 +10,25 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Lab, Task, load};
-use crate::workload::{Connection, Record, Workload};
-use hosts::{Hosts, Listeners, MAX_CONNECTIONS};
+use crate::workload::{Connection, MAX_CONNECTIONS, Record, Score, Workload};
+use hosts::{Hosts, Listeners};
 use relay::Relay;
+
+/// Plays workloads, each with a seed and in a lab of its own, at the same time. No lab should be built or
+/// torn down meanwhile, as that would stall the others.
+pub fn play_side_by_side(trials: &[(&Lab, &Workload, u64)]) -> Result<Vec<Score>> {
+    let mut runs = Vec::new();
+    for &(lab, workload, seed) in trials {
+        let connections = workload.connections(seed);
+        runs.push((workload, Run::start(lab, workload, &connections)?, connections));
+        // Labs with one seed would otherwise all want the processor at the same moments.
+        std::thread::sleep(Duration::from_millis(370));
+    }
+    let scores = runs
+        .into_iter()
+        .map(|(workload, run, connections)| Ok(workload.score(&connections, &run.finish()?)));
+    scores.collect()
+}
 
 /// A workload under way. It ends by itself.
 pub struct Run {
@@ -40,7 +56,7 @@ impl Run {
             .map(|link| Listeners::open(lab, link))
             .collect::<Result<_>>()
             .context("cannot start the lab's server")?;
-        let record = Arc::new(Mutex::new(Record::new(connections.len())));
+        let record = Arc::new(Mutex::new(Record::new(connections.len(), workload.links.len())));
         let began = Instant::now();
         let hosts = Hosts {
             workload: workload.clone(),

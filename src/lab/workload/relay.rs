@@ -41,7 +41,6 @@ struct Lane {
 /// Every link of a workload.
 pub(super) struct Relay {
     lanes: Vec<Lane>,
-    recorded: Direction,
 }
 
 fn open(node: &Node, interface: &str, protocol: i32) -> Result<Socket> {
@@ -59,7 +58,7 @@ fn mac(node: &Node, interface: &str) -> Result<Mac> {
 }
 
 impl Lane {
-    fn new(lab: &Lab, link: usize, shape: ShapedLink, direction: Direction) -> Result<Self> {
+    fn new(lab: &Lab, link: usize, shape: &ShapedLink, direction: Direction) -> Result<Self> {
         let node = &lab.links[link];
         let (from, to, next_hop) = match direction {
             Direction::Upload => ("near", "far", mac(&lab.server, LINKS[link])?),
@@ -71,7 +70,7 @@ impl Lane {
             input: open(node, from, libc::ETH_P_IP)?,
             output: open(node, to, 0)?,
             addresses: [next_hop, mac(node, to)?],
-            shaper: Shaper::new(shape),
+            shaper: Shaper::new(shape, direction),
             frames: VecDeque::new(),
         })
     }
@@ -107,14 +106,14 @@ impl Relay {
         // A queue must count and drop packets as they would be on a cable, not super-packets.
         lab.client.send_single_segments("eth0")?;
         let mut lanes = Vec::new();
-        for (link, &shape) in workload.links.iter().enumerate() {
+        for (link, shape) in workload.links.iter().enumerate() {
             lab.server.send_single_segments(LINKS[link])?;
             lab.links[link].set(&[("ipv4/ip_forward", "0")])?;
             for direction in [Direction::Upload, Direction::Download] {
                 lanes.push(Lane::new(lab, link, shape, direction)?);
             }
         }
-        Ok(Self { lanes, recorded: workload.direction })
+        Ok(Self { lanes })
     }
 
     /// Carries frames until `stopped`. It is an error if a frame was lost anywhere but in a link's queue.
@@ -129,18 +128,20 @@ impl Relay {
             std::thread::sleep(PERIOD);
             let now = began.elapsed();
             for lane in &mut self.lanes {
-                let is_recorded = lane.direction == self.recorded;
                 let dropped = lane.receive(now, &mut buffer)?;
-                if is_recorded && dropped > 0 {
-                    record.lock().dropped += dropped;
+                if dropped > 0 {
+                    record.lock().lose(lane.link, lane.direction, dropped);
                 }
                 // A frame waits half a period on average to be read, and as long to be sent.
                 while let Some((_, frame)) = lane.frames.pop_front_if(|(at, _)| *at <= now + PERIOD)
                 {
                     lane.output.send(&frame).context("a link of the lab cannot send")?;
-                    if is_recorded {
-                        record.lock().deliver(now, lane.link, (frame.len() - IP) as u32);
-                    }
+                    record.lock().deliver(
+                        now,
+                        lane.link,
+                        lane.direction,
+                        (frame.len() - IP) as u32,
+                    );
                 }
             }
         }

@@ -3,8 +3,11 @@
 
 use super::link_state::LinkState;
 use super::measure::Round;
+use super::shared::Shared;
 use super::tracker::{Entry, State, Why};
+use super::worker::Worker;
 use crate::config::LinkId;
+use crate::wire::Flow;
 
 /// Differs from every salt that a policy draws links with.
 const SALT: u64 = u64::MAX;
@@ -16,6 +19,21 @@ impl Default for Failback {
     fn default() -> Self {
         Self([0; 64])
     }
+}
+
+/// Whether a tick could move a flow back to a better link.
+pub fn awaits_failback(worker: &Worker, flow: &Flow) -> bool {
+    let Shared { tracker, ledger, .. } = &*worker.shared;
+    let routes = &worker.rules.routes;
+    let Some(key) = routes.key(flow) else { return false };
+    let Some(chain) = routes.chain(&key).filter(|chain| chain.failback.is_some()) else {
+        return false;
+    };
+    let guard = tracker.enter(worker.id);
+    let state = tracker.state_of(&tracker.search(&guard, &key));
+    let tiers = ledger.link_states.read();
+    let mut better = chain.links.iter().take_while(|&&link| link != state.link());
+    state.why().0.is_displaced() && better.any(|&link| tiers.of(link) == LinkState::Up)
 }
 
 impl Failback {

@@ -9,6 +9,7 @@ use super::budget::Budget;
 pub use super::budget::Limit;
 pub use super::classifier::{Classifier, Match};
 pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, substitute_link};
+pub use super::failback::awaits_failback;
 pub use super::ledger::{Class, Direction};
 pub use super::link_state::{LinkState, Reachability};
 pub use super::measure::FlowRecord;

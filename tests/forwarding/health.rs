@@ -128,6 +128,24 @@ fn flows_leave_a_dead_link_and_fail_back_as_far_as_it_has_tokens(io: &str) {
 }
 
 #[test]
+fn the_kernel_gives_up_a_flow_before_failback_can_move_it() {
+    let mut rig = Rig::empty();
+    rig.configure("packet_offload", 1, "", &["tokens = 6", "tokens = 99"]);
+    rig.edit("[[route]]", "[[route]]\nfailback = '1ms'");
+    rig.start();
+    let traffic = Traffic::start(&rig, 8);
+    rig.tell("link down fibre");
+    traffic.comes_to(&[(&[0, 1], 6), (&[1], 2)]);
+    rig.let_offload(8);
+    // Without a token no flow moves, so only the wait for one takes them out of the kernel.
+    rig.edit("tokens = 6", "tokens = 0");
+    rig.tell("reload");
+    rig.tell("link up fibre");
+    eventually("only those that overflowed are offloaded", || rig.status()["offloaded_flows"] == 2);
+    traffic.comes_to(&[(&[0, 1], 6), (&[1], 2)]);
+}
+
+#[test]
 fn a_flapping_link_is_held_down_until_the_operator_brings_it_up() {
     let rig = Rig::new("packet", 1, &["tokens = 99\nhold_down = '1h'", "tokens = 99"]);
     let mut traffic = Traffic::start(&rig, 2);

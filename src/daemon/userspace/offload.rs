@@ -8,7 +8,7 @@ use std::time::Duration;
 use ahash::HashMap;
 
 use crate::config::LinkId;
-use crate::engine::live::RuleSet;
+use crate::engine::live::{RuleSet, awaits_failback};
 use crate::engine::{Packet, Verdict, Worker};
 use crate::io::Port;
 use crate::io::offload::{self, Entry, Table};
@@ -90,7 +90,7 @@ impl Offloader {
         let Some(path) = view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
             return;
         };
-        if !self.accounting.is_on_its_link(now, &heavy, 0) {
+        if !self.accounting.is_on_its_link(now, &heavy, 0) || self.accounting.may_move(&heavy) {
             return;
         }
         match self.table.add(heavy.port, heavy.flow, &path.exit) {
@@ -118,7 +118,9 @@ impl Offloader {
         self.take_back(&clocks, view, |accounting, table, flow| {
             let silence = accounting.enter(&clocks, view, table, flow);
             let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
-            silence.is_none_or(|silence| silence >= idle) || (crowded && is_light)
+            silence.is_none_or(|silence| silence >= idle)
+                || (crowded && is_light)
+                || accounting.may_move(&flow.heavy)
         })
     }
 
@@ -151,6 +153,11 @@ impl Offloader {
 }
 
 impl Accounting {
+    /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
+    /// send by the old link while a worker sends by the new.
+    fn may_move(&self, heavy: &Heavy) -> bool {
+        heavy.link.is_some() && awaits_failback(&self.engine, &heavy.flow)
+    }
     /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.
     /// Either way, they count for the link that did carry them.
     fn is_on_its_link(&mut self, at: Duration, heavy: &Heavy, bytes: u32) -> bool {

@@ -11,6 +11,7 @@ pub mod pcap;
 mod replay;
 #[path = "../common/commands.rs"]
 pub mod run;
+mod study;
 mod theory;
 mod usage;
 mod workloads;

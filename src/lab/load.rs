@@ -13,6 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::server::{Message, PORT};
 use super::{Lab, Task, client_address, server_address};
+use crate::io::sys;
 use crate::wire::{Family, Flow};
 
 /// Flow number `n` has source port `FIRST_PORT + n`, below the kernel's own range.
@@ -135,6 +136,8 @@ fn open(plan: &Planned, number: usize) -> std::io::Result<Socket> {
     if plan.kind == Kind::Tcp {
         socket.set_tcp_nodelay(true)?;
     } else {
+        // A datagram counts against its socket until the core that receives it has had time for it.
+        sys::enlarge_buffers(&socket, 4 << 20)?;
         // Replies are counted on the wire, not read.
         socket.set_recv_buffer_size(0)?;
     }

@@ -193,7 +193,8 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
     }
     // No more are sent at a time than the rings on the way can hold, however late their readers are.
     for round in 0..50 {
-        load::start_from(&rig.lab, 4 * round, flows.clone()).join().unwrap();
+        let sent = load::start_from(&rig.lab, 4 * round, flows.clone()).join().unwrap();
+        assert_eq!(sent.datagrams, 400, "the client's own sockets refused some");
         eventually("every packet has arrived", || {
             let record = tap.record();
             record.datagrams() == 400 * (round as u64 + 1) && record.flows.len() == 4 * (round + 1)

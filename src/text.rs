@@ -67,6 +67,14 @@ pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
     Encoding::of(bytes).decode(bytes).map(|text| tidy(&text))
 }
 
+/// The same for a file whose data are ASCII, so that a legacy code page can harm only a title.
+pub fn decode_leniently(bytes: &[u8]) -> Result<String, NotText> {
+    match Encoding::of(bytes) {
+        Encoding::Utf8 => Ok(tidy(&String::from_utf8_lossy(bytes))),
+        _ => decode(bytes),
+    }
+}
+
 /// The ways to end a line, the longest first.
 const LINE_ENDS: [&str; 3] = ["\r\r\n", "\r\n", "\r"];
 

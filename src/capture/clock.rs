@@ -59,6 +59,8 @@ pub(super) struct Clock {
     pub restarts: u32,
     /// The silences that were cut out, and their length.
     pub breaks: (u64, Duration),
+    /// The longest of the others.
+    pub longest_lull: Duration,
 }
 
 impl Clock {
@@ -103,6 +105,7 @@ impl Clock {
             self.now += self.pause;
         } else {
             self.now += gap;
+            self.longest_lull = self.longest_lull.max(gap);
         }
         self.last = Some((run, time.max(last)));
         Some(Packet { time: self.now, ..packet })

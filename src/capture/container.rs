@@ -76,7 +76,7 @@ impl Order {
 }
 
 pub(super) fn is_magic(start: &[u8]) -> bool {
-    start == SECTION || PCAP.iter().any(|&(magic, ..)| Order::of(start, magic).is_some())
+    start.starts_with(&SECTION) || PCAP.iter().any(|&(magic, ..)| Order::of(start, magic).is_some())
 }
 
 /// Appends so many bytes of the file to `buffer`.

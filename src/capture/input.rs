@@ -1,17 +1,29 @@
 //! A file or standard input, unpacked if it is gzip, and told apart by its content.
 
+use std::collections::BTreeSet;
 use std::fs::File;
-use std::io::{self, BufReader, Cursor, IsTerminal, Read};
-use std::path::Path;
+use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
 
-use super::container;
+use super::{container, records};
 use crate::progress::Progress;
+use crate::text::{self, Encoding};
+
+/// The bytes at the start of a text by which flow records are known.
+const HEAD: u64 = 16 << 10;
+/// The most text that is held whole, to change its encoding or its line ends.
+const MAX_TEXT_MEBIBYTES: u64 = 256;
+const MAX_FILES: usize = 10_000;
 
 /// Formats that are recognised only to say what to do with them.
-const FOREIGN: [(&[u8], &str); 7] = [
+const FOREIGN: [(&[u8], &str); 8] = [
+    (
+        b"\x0c\xa5",
+        "in nfdump's own format: pipe `nfdump -r FILE -o json` in, and give - as the file",
+    ),
     (b"\x28\xb5\x2f\xfd", "zstd: pipe it through `zstdcat`, and give - as the file"),
     (b"\xfd7zX", "xz: pipe it through `xzcat`, and give - as the file"),
     (b"BZh", "bzip2: pipe it through `bzcat`, and give - as the file"),
@@ -27,7 +39,13 @@ pub struct Input {
     pub name: String,
     /// Whether it is a pcap or pcapng file.
     pub is_capture: bool,
+    /// Whether it has flow records.
+    pub is_records: bool,
     pub(super) bytes: BufReader<Box<dyn Read>>,
+    /// Whether it is text that cannot be read line by line as it is.
+    needs_decoding: bool,
+    /// The further files of the same input.
+    following: Vec<PathBuf>,
 }
 
 struct Watched<R>(R, Progress);
@@ -38,10 +56,10 @@ impl<R: Read> Read for Watched<R> {
     }
 }
 
-/// The first four bytes, and a reader that starts with them still.
-fn peek(mut reader: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+/// The first so many bytes, and a reader that starts with them still.
+fn peek(mut reader: Box<dyn Read>, bytes: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut start = Vec::new();
-    reader.by_ref().take(4).read_to_end(&mut start)?;
+    reader.by_ref().take(bytes).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
 }
 
@@ -61,16 +79,57 @@ impl Input {
         Self::new(&name, file, size)
     }
 
+    /// Opens the files that a capture or an export was rotated into, as one input. Captures are put in the
+    /// order of their first packets.
+    pub fn open_all(paths: &[PathBuf]) -> Result<Self> {
+        ensure!(paths.len() <= MAX_FILES, "the limit is {MAX_FILES} files");
+        let mut files: Vec<(Option<i128>, &PathBuf)> =
+            paths.iter().map(|path| (None, path)).collect();
+        // A rotation may have just begun its last file.
+        files.retain(|(_, path)| {
+            paths.len() == 1 || !path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0)
+        });
+        let mut seen = BTreeSet::new();
+        for (_, path) in &files {
+            let real = path.canonicalize().unwrap_or(path.to_path_buf());
+            ensure!(seen.insert(real), "{} is named twice", path.display());
+        }
+        // A pipe can be read only once.
+        if files.len() > 1 && files.iter().all(|(_, path)| path.is_file()) {
+            for (time, path) in &mut files {
+                *time = Self::open(path)?.first_time();
+            }
+            files.sort_by_key(|&(time, _)| time);
+        }
+        let mut paths = files.into_iter().map(|(_, path)| path.clone());
+        let first = Self::open(&paths.next().context("every file is empty")?)?;
+        let several = paths.len() > 0;
+        ensure!(
+            !several || first.is_traffic(),
+            "{} has neither packets nor flow records, so no other file can go with it",
+            first.name
+        );
+        Ok(Self { following: paths.collect(), ..first })
+    }
+
+    fn first_time(mut self) -> Option<i128> {
+        let mut time = None;
+        let _ = container::read(&mut self.bytes, &mut |record| {
+            time = record.time;
+            bail!("the first is enough")
+        });
+        time
+    }
+
     /// Takes any source of so many bytes.
     pub fn new(name: &str, source: impl Read + 'static, size: Option<u64>) -> Result<Self> {
         let unpack = || {
-            let (start, reader) =
-                peek(Box::new(Watched(source, Progress::start(&format!("reading {name}"), size))))?;
+            let watched = Watched(source, Progress::start(&format!("reading {name}"), size));
+            let (mut start, mut reader) = peek(Box::new(watched), 4)?;
             if start.starts_with(b"\x1f\x8b") {
-                peek(Box::new(MultiGzDecoder::new(reader)))
-            } else {
-                Ok((start, reader))
+                (start, reader) = peek(Box::new(MultiGzDecoder::new(reader)), 4)?;
             }
+            if container::is_magic(&start) { Ok((start, reader)) } else { peek(reader, HEAD) }
         };
         let (start, reader) = unpack().with_context(|| format!("cannot read {name}"))?;
         ensure!(!start.is_empty(), "{name} is empty");
@@ -80,7 +139,58 @@ impl Input {
         Ok(Self {
             name: name.to_owned(),
             is_capture: container::is_magic(&start),
+            is_records: records::looks_like(
+                &text::decode_leniently(&start).unwrap_or_else(|cut| cut.readable),
+            ),
             bytes: BufReader::with_capacity(1 << 16, reader),
+            needs_decoding: Encoding::of(&start) != Encoding::Utf8
+                || (start.contains(&b'\r') && !start.contains(&b'\n')),
+            following: Vec::new(),
+        })
+    }
+
+    /// Whether it has packets or flow records.
+    pub fn is_traffic(&self) -> bool {
+        self.is_capture || self.is_records
+    }
+
+    pub(super) fn is_several(&self) -> bool {
+        !self.following.is_empty()
+    }
+
+    /// Each of its files, opened in turn.
+    pub(super) fn files(mut self) -> impl Iterator<Item = Result<Self>> {
+        let following = std::mem::take(&mut self.following);
+        let progress =
+            self.is_traffic().then_some(following.len() as u64 + 1).filter(|&files| files > 1);
+        let progress = progress.map(|files| Progress::start("reading", Some(files)));
+        let kind = (self.is_capture, self.is_records);
+        let first = self.name.clone();
+        let others = following.into_iter().map(move |path| {
+            progress.iter().for_each(|progress| progress.advance(1));
+            let file = Self::open(&path)?;
+            ensure!(
+                (file.is_capture, file.is_records) == kind,
+                "{} and {first} are not of one kind",
+                file.name
+            );
+            Ok(file)
+        });
+        std::iter::once(Ok(self)).chain(others)
+    }
+
+    /// Its text as lines of UTF-8.
+    pub(super) fn into_lines(self) -> Result<Box<dyn BufRead>> {
+        if !self.needs_decoding {
+            return Ok(Box::new(self.bytes));
+        }
+        Ok(Box::new(Cursor::new(self.read_text()?)))
+    }
+
+    pub(super) fn read_text(self) -> Result<String> {
+        let name = self.name.clone();
+        text::decode_leniently(&self.read_all(MAX_TEXT_MEBIBYTES)?).or_else(|damaged| {
+            bail!("{name} is not text from line {} on", damaged.readable.matches('\n').count() + 1)
         })
     }
 

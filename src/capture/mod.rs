@@ -1,10 +1,14 @@
-//! Reading captures and traces as they really come. `docs/reference/inputs.md` says what is accepted.
+//! Reading captures, flow records and traces as they really come. `docs/reference/inputs.md` says what is accepted.
 
+mod cells;
 mod clock;
 mod container;
 mod frame;
 mod input;
 mod numbers;
+mod records;
+mod series;
+mod time;
 pub mod trace;
 
 use std::collections::BTreeMap;
@@ -14,12 +18,16 @@ use anyhow::{Result, bail, ensure};
 
 pub use input::Input;
 
-use crate::wire::{Flow, Fragment};
+use crate::wire::{Flow, Fragment, Header};
 use clock::Clock;
 use container::Fault;
 use frame::Content;
+use records::Records;
 
-/// A captured IP packet.
+/// A silence this long, where files were rotated, may be a file that is missing.
+const SUSPECT_LULL: Duration = Duration::from_secs(60);
+
+/// A captured IP packet, or a few packets of a flow record.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet {
     /// Since the first packet, on a clock that only runs forward and leaves out long breaks.
@@ -32,6 +40,8 @@ pub struct Packet {
     pub fragment: Fragment,
     /// Its length by its IP header.
     pub bytes: u32,
+    /// The packets that it stands for.
+    pub count: u32,
 }
 
 /// A whole capture.
@@ -56,94 +66,140 @@ pub fn read(
     pause: Duration,
     mut each: impl FnMut(&Packet) -> Result<()>,
 ) -> Result<Totals> {
-    let Input { name, is_capture, mut bytes } = input;
-    ensure!(is_capture, "{name} is not a pcap or pcapng capture; `tcpdump -w FILE` makes one");
-    let mut totals = Totals::default();
-    let mut clock = Clock::new(pause);
-    let (mut unknown, mut broken, mut timeless, mut unix_nanos) =
-        (BTreeMap::<u16, u64>::new(), 0, 0, 0);
-    let mut deliver = |packet: Packet, totals: &mut Totals| {
-        totals.duration = packet.time;
-        each(&packet)
+    ensure!(
+        input.is_traffic(),
+        "{} is not a pcap or pcapng capture, which `tcpdump -w FILE` makes, nor nfdump's CSV or JSON, nor Zeek's conn.log",
+        input.name
+    );
+    let is_rotated = input.is_several() || input.is_records;
+    let mut reader = Reader {
+        clock: Clock::new(pause),
+        totals: Totals::default(),
+        broken: 0,
+        timeless: 0,
+        each: &mut each,
     };
-    let outcome = container::read(&mut bytes, &mut |record| {
-        totals.packets += 1;
-        timeless += u64::from(record.time.is_none());
-        unix_nanos = record.time.unwrap_or(unix_nanos);
-        match frame::content(record.link_type, record.bytes, record.snapped) {
-            Content::Ip(header) => {
-                let bytes = header.length.try_into().unwrap_or(u32::MAX);
-                totals.ip_packets += 1;
-                totals.ip_bytes += u64::from(bytes);
-                let packet = Packet {
-                    time: Duration::ZERO,
-                    unix_nanos,
-                    flow: header.flow,
-                    fragment: header.fragment,
-                    bytes,
-                };
-                return clock.push(packet).map_or(Ok(()), |packet| deliver(packet, &mut totals));
+    if input.is_records {
+        let mut records = Records::default();
+        for file in input.files() {
+            let file = file?;
+            records.read(&file.name.clone(), file.into_lines()?)?;
+        }
+        let _progress = crate::progress::Progress::start("playing the records", None);
+        records.play(|packet| reader.push(packet))?;
+        reader.totals.packets = reader.totals.ip_packets;
+        reader.totals.warnings = records.warnings;
+    } else {
+        input.files().try_for_each(|file| reader.read_capture(file?))?;
+    }
+    while let Some(packet) = reader.clock.pop() {
+        reader.deliver(&packet)?;
+    }
+    let mut warnings = reader.oddities();
+    let lull = reader.clock.longest_lull;
+    if is_rotated && lull >= SUSPECT_LULL {
+        warnings.push(format!(
+            "there is a gap of {} s, which counts as a time without traffic; is a file missing?",
+            lull.as_secs()
+        ));
+    }
+    reader.totals.warnings.extend(warnings);
+    Ok(reader.totals)
+}
+
+struct Reader<'a, F> {
+    clock: Clock,
+    totals: Totals,
+    broken: u64,
+    timeless: u64,
+    each: &'a mut F,
+}
+
+impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
+    fn push(&mut self, packet: Packet) -> Result<()> {
+        self.totals.ip_packets += u64::from(packet.count);
+        self.totals.ip_bytes += u64::from(packet.bytes);
+        self.clock.push(packet).map_or(Ok(()), |packet| self.deliver(&packet))
+    }
+
+    fn deliver(&mut self, packet: &Packet) -> Result<()> {
+        self.totals.duration = packet.time;
+        (self.each)(packet)
+    }
+
+    fn read_capture(&mut self, file: Input) -> Result<()> {
+        let Input { name, mut bytes, .. } = file;
+        let mut unknown = BTreeMap::<u16, u64>::new();
+        let mut unix_nanos = 0;
+        let mut read = 0;
+        let outcome = container::read(&mut bytes, &mut |record| {
+            read += 1;
+            self.timeless += u64::from(record.time.is_none());
+            unix_nanos = record.time.unwrap_or(unix_nanos);
+            match frame::content(record.link_type, record.bytes, record.snapped) {
+                Content::Ip(Header { flow, fragment, length, .. }) => {
+                    let bytes = length.try_into().unwrap_or(u32::MAX);
+                    self.push(Packet {
+                        time: Duration::ZERO,
+                        unix_nanos,
+                        flow,
+                        fragment,
+                        bytes,
+                        count: 1,
+                    })?;
+                }
+                Content::Nameless(length) => {
+                    self.totals.ip_packets += 1;
+                    self.totals.ip_bytes += length as u64;
+                    self.broken += 1;
+                }
+                Content::BadIp => self.broken += 1,
+                Content::UnknownLink => *unknown.entry(record.link_type).or_default() += 1,
+                Content::Other => {}
             }
-            Content::Nameless(length) => {
-                totals.ip_packets += 1;
-                totals.ip_bytes += length as u64;
-                broken += 1;
-            }
-            Content::BadIp => broken += 1,
-            Content::UnknownLink => *unknown.entry(record.link_type).or_default() += 1,
-            Content::Other => {}
+            Ok(())
+        });
+        self.totals.packets += read;
+        let warnings = &mut self.totals.warnings;
+        match outcome {
+            Ok(()) => {}
+            Err(Fault::CutOff) => warnings.push(format!(
+                "{name} is cut off (truncated) after {read} whole packets; those are used"
+            )),
+            Err(Fault::Damaged(why)) if read > 0 => warnings
+                .push(format!("{name} is damaged after {read} packets ({why}); those are used")),
+            Err(Fault::Damaged(why)) => bail!("{name} is damaged: {why}"),
+            Err(Fault::Unreadable(error)) => bail!("cannot read {name}: {error}"),
+            Err(Fault::Stopped(error)) => return Err(error),
+        }
+        for (link_type, count) in unknown {
+            let cause = format!("link type {link_type}, which sapor cannot read");
+            ensure!(
+                count < read,
+                "{name} has {cause}; capture on an Ethernet, PPP or raw IP interface, or on `any`"
+            );
+            warnings.push(format!("{count} packets have {cause}"));
         }
         Ok(())
-    });
-    let read = totals.packets;
-    let mut warnings = Vec::new();
-    match outcome {
-        Ok(()) => {}
-        Err(Fault::CutOff) => warnings.push(format!(
-            "{name} is cut off (truncated) after {read} whole packets; those are used"
-        )),
-        Err(Fault::Damaged(why)) if read > 0 => {
-            warnings.push(format!("{name} is damaged after {read} packets ({why}); those are used"))
-        }
-        Err(Fault::Damaged(why)) => bail!("{name} is damaged: {why}"),
-        Err(Fault::Unreadable(error)) => bail!("cannot read {name}: {error}"),
-        Err(Fault::Stopped(error)) => return Err(error),
     }
-    std::iter::from_fn(|| clock.pop()).try_for_each(|packet| deliver(packet, &mut totals))?;
 
-    for (link_type, count) in unknown {
-        let cause = format!("link type {link_type}, which sapor cannot read");
-        ensure!(
-            count < read,
-            "{name} has {cause}; capture on an Ethernet, PPP or raw IP interface, or on `any`"
-        );
-        warnings.push(format!("{count} packets have {cause}"));
+    fn oddities(&self) -> Vec<String> {
+        let clock = &self.clock;
+        let cut = humantime::format_duration(Duration::from_secs(clock.breaks.1.as_secs()));
+        let oddities = [
+            (self.broken, "IP packets in no flow, being broken or snapped within their addresses"),
+            (self.timeless, "packets without a time, which take that of the one before"),
+            (clock.backwards, "packets at which time runs backwards, and which are put in order"),
+            (
+                clock.restarts.into(),
+                "times that the clock is set back, after which it is taken to run on",
+            ),
+            (
+                clock.breaks.0,
+                &format!("silences of over 10 minutes ({cut} in all) left out of the rates"),
+            ),
+        ];
+        let found = oddities.iter().filter(|(count, _)| *count > 0);
+        found.map(|(count, what)| format!("{what}: {count}")).collect()
     }
-    let cut = humantime::format_duration(Duration::from_secs(clock.breaks.1.as_secs()));
-    let oddities = [
-        (
-            broken,
-            "IP packets in no flow, being broken or snapped within their addresses".to_owned(),
-        ),
-        (timeless, "packets without a time, which take that of the one before".to_owned()),
-        (
-            clock.backwards,
-            "packets at which time runs backwards, and which are put in order".to_owned(),
-        ),
-        (
-            clock.restarts.into(),
-            "times that the clock is set back, after which it is taken to run on".to_owned(),
-        ),
-        (
-            clock.breaks.0,
-            format!("silences of over 10 minutes ({cut} in all) left out of the rates"),
-        ),
-    ];
-    warnings.extend(
-        oddities
-            .iter()
-            .filter(|(count, _)| *count > 0)
-            .map(|(count, what)| format!("{what}: {count}")),
-    );
-    Ok(Totals { warnings, ..totals })
 }

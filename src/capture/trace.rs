@@ -8,15 +8,17 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::Input;
+use super::cells::cells;
 pub use super::numbers::Decimal;
 use super::numbers::{self, is_number};
-use crate::text;
+use super::series::{self, Series};
+pub use super::series::{Gaps, Values};
+use super::time::unix_nanos;
 
-const MAX_MEBIBYTES: u64 = 256;
 /// The rows that the layout is judged by.
 const SAMPLE: usize = 2000;
 const MAX_TITLE_ROWS: usize = 100;
-/// A space stands for any run of spaces and tabs. With none of these, a line is one cell.
+/// With none of these, a line is one cell.
 const SEPARATORS: [char; 5] = ['\t', ';', '|', ',', ' '];
 
 /// What the user has said about a file.
@@ -28,6 +30,8 @@ pub struct Layout {
     pub decimal: Option<Decimal>,
     /// Whether the column holds times of arrival, not amounts.
     pub times: bool,
+    pub values: Option<Values>,
+    pub gaps: Option<Gaps>,
 }
 
 /// The numbers of a trace. None is negative or NaN.
@@ -36,19 +40,6 @@ pub struct Trace {
     pub values: Vec<f64>,
     /// What was odd about the file.
     pub warnings: Vec<String>,
-}
-
-/// A line's cells, without empty ones at the end. A separator between quotes separates nothing.
-fn cells(line: &str, separator: Option<char>) -> Vec<&str> {
-    let mut quoted = false;
-    let splits = |c: char| {
-        quoted ^= c == '"';
-        !quoted && (Some(c) == separator || (c == '\t' && separator == Some(' ')))
-    };
-    let cells = line.split(splits).filter(|cell| separator != Some(' ') || !cell.is_empty());
-    let mut cells: Vec<&str> = cells.map(|cell| cell.trim().trim_matches('"').trim()).collect();
-    while cells.pop_if(|cell| cell.is_empty()).is_some() {}
-    cells
 }
 
 fn shape(cells: &[&str]) -> Vec<bool> {
@@ -150,6 +141,27 @@ impl<'a> Table<'a> {
         rises(Decimal::Point) || rises(Decimal::Comma)
     }
 
+    fn name(&self, column: usize) -> String {
+        self.heading.get(column).map(|name| name.to_lowercase()).unwrap_or_default()
+    }
+
+    /// Whether a column of numbers says which slot a row is.
+    fn is_index(&self, column: usize, layout: &Layout) -> bool {
+        let name = self.name(column);
+        let may_be_counter =
+            series::names_counter(&name) || (column > 0 && layout.values == Some(Values::Counter));
+        ["slot", "time", "index"].iter().any(|word| name.starts_with(word))
+            || (self.counts_up(column) && !may_be_counter)
+    }
+
+    /// The first other column that says which slot a row is, by a number or a date.
+    fn index_beside(&self, column: usize, layout: &Layout) -> Option<usize> {
+        (0..self.shape.len()).filter(|&at| at != column).find(|&at| match self.shape[at] {
+            true => self.is_index(at, layout),
+            false => unix_nanos(self.sample[0][at]).is_some(),
+        })
+    }
+
     fn column(&self, layout: &Layout) -> Result<usize> {
         let numeric: Vec<usize> = (0..self.shape.len()).filter(|&at| self.shape[at]).collect();
         let label = |&at: &usize| {
@@ -168,13 +180,11 @@ impl<'a> Table<'a> {
                 format!("there is no column of numbers {wanted:?}; the choices are {choices}")
             });
         }
-        let is_index = |at: usize| {
-            let name = self.heading.get(at).map(|name| name.to_lowercase()).unwrap_or_default();
-            self.counts_up(at)
-                || ["slot", "time", "index"].iter().any(|word| name.starts_with(word))
-        };
-        let likely: Vec<usize> =
-            numeric.iter().copied().filter(|&at| is_index(at) == layout.times).collect();
+        let likely: Vec<usize> = numeric
+            .iter()
+            .copied()
+            .filter(|&at| self.is_index(at, layout) == layout.times)
+            .collect();
         match (&numeric[..], &likely[..]) {
             (&[only], _) | (_, &[only]) => Ok(only),
             _ if self.separator == Some(',') && numeric.len() == 2 && self.heading.is_empty() => {
@@ -191,11 +201,7 @@ impl<'a> Table<'a> {
 /// Reads a trace whose numbers are at most `limit`.
 pub fn read(input: Input, layout: &Layout, limit: f64) -> Result<Trace> {
     let name = input.name.clone();
-    let bytes = input.read_all(MAX_MEBIBYTES)?;
-    // Numbers are ASCII in every legacy code page, so only a title can suffer.
-    let text =
-        text::decode(&bytes).unwrap_or_else(|_| text::tidy(&String::from_utf8_lossy(&bytes)));
-    drop(bytes);
+    let text = input.read_text()?;
     let mut trace = parse(&text, layout, limit).with_context(|| name.clone())?;
     trace.warnings.iter_mut().for_each(|warning| *warning = format!("{name}: {warning}"));
     Ok(trace)
@@ -250,6 +256,11 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
             anyhow!("{cell:?} could have a decimal mark or grouped thousands: say which mark is decimal with --decimal point or --decimal comma")
         })?,
     };
+    let named_counter = series::names_counter(&table.name(column)).then_some(Values::Counter);
+    let kind = layout.values.or(named_counter).filter(|_| !layout.times);
+    let most = if kind == Some(Values::Counter) { series::WRAP_64 } else { limit };
+    let index_column = table.index_beside(column, layout);
+    let mut index = Vec::new();
     let mut values = Vec::new();
     let mut stray = None;
     let mut strays = 0;
@@ -279,11 +290,17 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
             );
         }
         ensure!(
-            (0.0..=limit).contains(&value),
-            "line {number} has {}, and a value must be from 0 to {limit:e}",
+            (0.0..=most).contains(&value),
+            "line {number} has {}, and a value must be from 0 to {most:e}",
             excerpt(row[column])
         );
         values.push(value);
+        index.extend(index_column.and_then(|at| {
+            let cell = row.get(at)?;
+            let number =
+                numbers::read(cell, Decimal::Point).or_else(|| numbers::read(cell, Decimal::Comma));
+            number.or_else(|| Some(unix_nanos(cell)? as f64))
+        }));
         last_line = number;
     }
     ensure!(!values.is_empty(), "no row has a number with that decimal mark");
@@ -293,14 +310,6 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
             excerpt(line)
         )
     });
-    let only_rises =
-        values.len() > 20 && values.is_sorted() && values[0] < values[values.len() / 2];
-    ensure!(
-        !only_rises || layout.times || layout.column.is_some(),
-        "the numbers only count up, as slots, times or counters do: for packets' times add --times, \
-         and if they are each slot's own amount, --column {}",
-        column + 1
-    );
     // In a single column, an empty line may be a slot whose value is missing.
     let after_titles =
         first[..start].iter().rposition(|line| !line.trim().is_empty()).map_or(0, |at| at + 1);
@@ -310,7 +319,40 @@ fn parse(text: &str, layout: &Layout, limit: f64) -> Result<Trace> {
             .push(format!("empty lines and comments within the data count as no slot: {between}"));
     }
     warnings.extend(footer);
+    if layout.times {
+        return Ok(Trace { values, warnings });
+    } else if kind.is_none() {
+        doubt_amounts(&values, layout, &mut warnings)?;
+    }
+    let is_numbered = index_column
+        .is_some_and(|at| ["slot", "index"].iter().any(|word| table.name(at).starts_with(word)));
+    let series = Series { values, index, is_numbered };
+    let values = match kind {
+        Some(Values::Counter) => series.increases(&mut warnings)?,
+        _ => series.amounts(layout.gaps, &mut warnings)?,
+    };
+    ensure!(
+        values.iter().all(|&value| value <= limit),
+        "the counter rises by more than {limit:e} in a slot"
+    );
     Ok(Trace { values, warnings })
+}
+
+/// Refuses numbers that are unlikely to be each slot's own amount.
+fn doubt_amounts(values: &[f64], layout: &Layout, warnings: &mut Vec<String>) -> Result<()> {
+    let advice = "for a counter add --values counter, and if they are each slot's own amount, --values amounts";
+    ensure!(
+        !series::looks_like_counter(values),
+        "the numbers rise and now and then fall back, as a counter does that wraps or is reset: {advice}"
+    );
+    if values.len() > 20 && values.is_sorted() && values[0] < values[values.len() / 2] {
+        let doubt = format!(
+            "the numbers only count up, as slots, times or counters do: for packets' times add --times, {advice}"
+        );
+        ensure!(layout.column.is_some(), doubt);
+        warnings.push(doubt);
+    }
+    Ok(())
 }
 
 fn excerpt(line: &str) -> String {

@@ -6,6 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+
+use crate::wire::protocol;
 use ipnet::IpNet;
 
 use super::running::Running;
@@ -13,9 +15,6 @@ use super::{count, rate, values};
 use crate::daemon::control::Listing;
 use crate::daemon::report::{Filter, FlowReport, REASONS};
 use crate::report::{Columns, or_dash};
-
-const PROTOCOLS: [(&str, u8); 7] =
-    [("icmp", 1), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("icmp6", 58), ("sctp", 132)];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -51,10 +50,8 @@ pub struct Arguments {
 }
 
 fn protocol(text: &str) -> Result<u8> {
-    let named = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
-    let number = named.map(|&(_, number)| number).or(text.parse().ok());
-    let names = PROTOCOLS.map(|(name, _)| name).join(", ");
-    number.with_context(|| format!("give {names}, or a number up to 255"))
+    let names = protocol::NAMES.map(|(name, _)| name).join(", ");
+    protocol::named(text).with_context(|| format!("give {names}, or a number up to 255"))
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
@@ -128,12 +125,8 @@ pub(super) fn ends(flow: &FlowReport) -> [String; 3] {
         (Some(address), None) => address.to_string(),
         (None, _) => "*".to_owned(),
     };
-    let name = |number: u8| {
-        let known = PROTOCOLS.iter().find(|&&(_, own)| own == number);
-        known.map_or(number.to_string(), |&(name, _)| name.to_owned())
-    };
     [
-        flow.protocol.map_or("*".to_owned(), name),
+        flow.protocol.map_or("*".to_owned(), protocol::name),
         end(Some(flow.source), flow.source_port),
         end(flow.destination, flow.destination_port),
     ]

@@ -10,15 +10,18 @@ use ipnet::IpNet;
 use super::{bits, values};
 use crate::capture::Input;
 use crate::config::FlowKey;
-use crate::config::profile::Profile;
+use crate::config::profile::ProfileFile;
 use crate::plan::measure::{Measurement, Rules, measure};
+use crate::plan::sampler::Sampler;
+use crate::plan::traffic;
 use crate::report::{Table, number, percent};
 use crate::save::save;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A pcap or pcapng file, perhaps gzipped, or - for standard input
-    capture: PathBuf,
+    /// A capture or flow records, in one file or several; - for standard input
+    #[arg(required = true)]
+    capture: Vec<PathBuf>,
     /// Write a traffic profile for `sapor plan targets`; - prints it alone
     #[arg(short = 'o', long, value_name = "FILE")]
     profile: Option<PathBuf>,
@@ -46,20 +49,38 @@ pub struct Reading {
     pub busiest: bool,
 }
 
+impl Reading {
+    pub fn with_trace(&self, with_trace: bool) -> traffic::Reading<'_> {
+        traffic::Reading { inside: &self.inside, busiest: self.busiest, with_trace }
+    }
+}
+
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let to_file = arguments.profile.as_deref().filter(|&path| path != Path::new("-"));
     to_file.map(spare_all_but_profiles).transpose()?;
     let rules = Rules::plain(arguments.idle, arguments.key, &arguments.reading.inside);
-    let measured = measure(Input::open(&arguments.capture)?, &rules, arguments.reading.busiest)?;
+    let mut sampler = arguments.profile.is_some().then(Sampler::default);
+    let input = Input::open_all(&arguments.capture)?;
+    let measured = measure(input, &rules, arguments.reading.busiest, |packet| {
+        sampler.iter_mut().for_each(|sampler| sampler.add(packet));
+        Ok(())
+    })?;
     super::warn(&measured.warnings);
     ensure!(
         arguments.profile.is_none() || measured.flows > 0,
         "there are no flows, so no profile is written"
     );
-    match to_file {
-        Some(path) => save(path, measured.profile.to_string().as_bytes())?,
-        None if arguments.profile.is_some() => return Ok(write!(out, "{}", measured.profile)?),
-        None => {}
+    if let Some(sampler) = sampler {
+        let file = ProfileFile {
+            profile: measured.profile.clone(),
+            key: Some(arguments.key),
+            idle: Some(arguments.idle),
+            sample: Some(sampler.finish(measured.period.clone())),
+        };
+        match to_file {
+            Some(path) => save(path, file.to_string().as_bytes())?,
+            None => return Ok(out.write_all(file.to_string().as_bytes())?),
+        }
     }
     if arguments.json { super::print_json(out, &measured) } else { print(&measured, out) }
 }
@@ -68,8 +89,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 pub(super) fn spare_all_but_profiles(path: &Path) -> Result<()> {
     let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
     let is_profile = || {
-        let bytes = Input::open(path).and_then(|old| old.read_all(4));
-        bytes.is_ok_and(|bytes| Profile::read("", &bytes, |_| true).is_ok())
+        let bytes = Input::open(path).and_then(|old| old.read_all(ProfileFile::MAX_MEBIBYTES));
+        bytes.is_ok_and(|bytes| ProfileFile::read("", &bytes, |_| true).is_ok())
     };
     ensure!(
         !is_taken || is_profile(),

@@ -1,6 +1,7 @@
 //! The command line: a file for each command, which parses, calls and prints. Results go to
 //! standard output, and logs to standard error.
 
+mod bill;
 mod check;
 mod clean;
 mod demo;

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::capture::Input;
 use crate::progress::Progress;
-use crate::report::Sheet;
+use crate::report::{Plot, Sheet};
 use crate::save::save;
 
 #[derive(clap::Args)]
@@ -38,6 +38,8 @@ pub struct Answers {
     pub instead: Option<String>,
     /// The same, however many points there are.
     pub always: Option<String>,
+    /// What to draw in place of the sheet.
+    pub plot: Option<Plot>,
     remarks: Vec<String>,
 }
 
@@ -68,21 +70,23 @@ impl Answers {
 impl Output {
     /// Refuses to write over a file that is being read.
     pub fn spare(&self, input: &Path) -> Result<()> {
-        let Ok(real) = input.canonicalize() else { return Ok(()) };
-        let mut outputs = self.csv.iter().chain(&self.svg).flat_map(|path| path.canonicalize());
-        let name = input.display();
-        ensure!(outputs.all(|path| path != real), "{name} is the input, and would be overwritten");
-        Ok(())
+        self.csv.iter().chain(&self.svg).try_for_each(|output| spare_input(output, input))
+    }
+
+    pub fn wants_sweep(&self) -> bool {
+        self.csv.is_some() || self.svg.is_some()
     }
 
     pub fn emit(&self, answers: Answers, chart: &Chart<'_>, out: &mut impl Write) -> Result<()> {
-        let Answers { sheet, json, instead, always, remarks } = answers;
+        let Answers { sheet, json, instead, always, plot, remarks } = answers;
         ensure!(
             !self.json || self.csv.as_deref() != Some(Path::new("-")),
             "--json and --csv cannot both print; give --csv a file"
         );
         if let Some(path) = &self.svg {
-            let plot = sheet.plot(chart.heading, chart.y_label, chart.columns, self.log);
+            let plot = plot.map(|plot| Plot { logarithmic: self.log, ..plot });
+            let plot =
+                plot.or_else(|| sheet.plot(chart.heading, chart.y_label, chart.columns, self.log));
             let plot = plot.context("--svg draws a sweep: give a flag a range, like 400..600")?;
             replace(path, plot.svg()?.as_bytes())?;
         }
@@ -104,11 +108,18 @@ impl Output {
     }
 }
 
+pub fn spare_input(output: &Path, input: &Path) -> Result<()> {
+    let is_same =
+        input.canonicalize().is_ok_and(|real| output.canonicalize().is_ok_and(|path| path == real));
+    ensure!(!is_same, "{} is the input, and would be overwritten", input.display());
+    Ok(())
+}
+
 /// Writes a report, unless that would destroy a configuration, a profile or a capture.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let is_toml = path.extension().is_some_and(|ending| ending == "toml");
     let is_precious =
-        path.is_file() && (is_toml || Input::open(path).is_ok_and(|old| old.is_capture));
+        path.is_file() && (is_toml || Input::open(path).is_ok_and(|old| old.is_traffic()));
     let name = path.display();
     ensure!(!is_precious, "{name} holds something other than a report, so it is left alone");
     save(path, bytes)

@@ -2,30 +2,45 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use ipnet::IpNet;
+use serde_json::{Value, json};
 
 use super::failures::Failures;
-use super::output::{Answers, Chart, Output};
-use super::{bits, rate, values};
+use super::output::{self, Answers, Chart, Output};
+use super::{bill, bits, rate, values};
 use crate::capture::Input;
 use crate::config::{Config, Policy};
-use crate::report::{Table, number, or_dash, percent};
-use crate::sim::replay::{Carried, Replay, replay};
+use crate::plan::observed::share;
+use crate::report::{Plot, Series, Table, clock_time, csv_text, number, or_dash, percent};
+use crate::sim::history::{FlowRow, Step};
+use crate::sim::replay::{Carried, LinkReplay, Replay, Request, replay};
+use crate::wire::protocol;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The configuration file
     config: PathBuf,
-    /// A pcap or pcapng file, perhaps gzipped, or - for standard input. Nothing is sent
-    capture: PathBuf,
+    /// A capture or flow records, in one file or several; - for standard input. Nothing is sent
+    #[arg(required = true)]
+    capture: Vec<PathBuf>,
     /// The addresses on your side of the links, which tell uploads from downloads
     #[arg(long, value_delimiter = ',', value_parser = values::prefix, value_name = "PREFIX")]
     inside: Vec<IpNet>,
     /// Give every route this policy
     #[arg(long, value_parser = values::choice(&Policy::ALL))]
     policy: Option<Policy>,
+    /// The longest wait that each link's queue has room for [default: 100ms]
+    #[arg(long, value_name = "TIME", value_parser = values::time)]
+    queue: Option<Duration>,
+    /// Give each link's load and loss in steps of this length, with their clock times
+    #[arg(long, value_name = "TIME", value_parser = values::time)]
+    step: Option<Duration>,
+    /// Write a row of CSV for each flow to a file; - prints them alone
+    #[arg(long, value_name = "FILE")]
+    flows: Option<PathBuf>,
     #[command(flatten)]
     failures: Failures,
     #[command(flatten)]
@@ -33,58 +48,177 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    arguments.output.spare(&arguments.config)?;
-    arguments.output.spare(&arguments.capture)?;
+    let Arguments { policy, ref inside, step, ref output, .. } = *arguments;
+    arguments
+        .capture
+        .iter()
+        .chain([&arguments.config])
+        .try_for_each(|input| output.spare(input))?;
     let config = Config::load(&arguments.config)?;
     let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
-    let failures = arguments.failures.of(&names)?;
-    let input = Input::open(&arguments.capture)?;
-    let replay = replay(&config, arguments.policy, input, &arguments.inside, &failures)?;
+    let failures = &arguments.failures.of(&names)?;
+    let queue = arguments.queue.unwrap_or(crate::sim::USUAL_QUEUE);
+    let request =
+        Request { policy, inside, failures, queue, step, with_flows: arguments.flows.is_some() };
+    let replay = replay(&config, Input::open_all(&arguments.capture)?, &request)?;
     super::warn(&replay.warnings);
+    if let Some((path, rows)) = arguments.flows.as_ref().zip(replay.flows.as_ref()) {
+        let rows: String = rows.all.iter().map(|row| flow_row(row, &names)).collect();
+        let text = format!("{FLOW_COLUMNS}\n{rows}");
+        if path.as_os_str() == "-" {
+            return Ok(write!(out, "{text}")?);
+        }
+        output::spare_input(path, &arguments.config)?;
+        output::replace(path, text.as_bytes())?;
+    }
+
     let mut answers = Answers::default();
-    let (length, steps) = &replay.history;
-    for (number, step) in (0..).zip(steps) {
-        for (link, bytes) in replay.links.iter().zip(step) {
-            let [sent, received] = bytes.map(|bytes| Some(bytes as f64 * 8.0 / *length as f64));
-            let seconds = [("seconds", (number * length) as f64)];
-            let loads = [("upload_bps", sent), ("download_bps", received)];
-            answers.sheet.push_named(&seconds, ("link", &link.name), &loads);
+    let mut object = serde_json::to_value(&replay)?;
+    let mut steps: Vec<Value> = Vec::new();
+    let length = replay.steps.length;
+    for (number, Step { unix_seconds, links }) in (0..).zip(&replay.steps.all) {
+        let seconds = (length * number).as_secs_f64();
+        for (name, both) in names.iter().zip(links) {
+            let [sent, received] =
+                both.map(|bytes| Some(bytes.offered as f64 * 8.0 / length.as_secs_f64()));
+            let [lost, lost_down] =
+                both.map(|bytes| Some(share(bytes.lost as f64, bytes.offered as f64)));
+            let figures = [
+                ("upload_bps", sent),
+                ("download_bps", received),
+                ("upload_loss", lost),
+                ("download_loss", lost_down),
+                ("time", Some(*unix_seconds)),
+            ];
+            answers.sheet.push_named(
+                &[("seconds", seconds)],
+                ("link", name),
+                &figures[..if step.is_some() { 5 } else { 2 }],
+            );
+            if step.is_some() {
+                let mut one: Value = figures.into_iter().collect();
+                one["time"] = json!(clock_time(*unix_seconds));
+                one["seconds"] = json!(seconds);
+                one["link"] = json!(name);
+                steps.push(one);
+            }
         }
     }
-    answers.json.push(serde_json::to_value(&replay)?);
-    answers.instead = Some(describe(&replay));
-    let columns: &[&str] =
-        if arguments.inside.is_empty() { &["upload_bps"] } else { &["upload_bps", "download_bps"] };
-    let chart = Chart { heading: "What each link would have carried", y_label: "load", columns };
-    arguments.output.emit(answers, &chart, out)
+    let mut text = describe(&replay)
+        + &bill::describe(config.links(), replay.links.iter().map(|link| &link.bill));
+    if step.is_some() {
+        object["steps"] = steps.into();
+        text = format!("{}\n{text}", answers.sheet.table());
+    }
+    answers.json.push(object);
+    answers.instead = Some(text);
+    answers.plot = Some(plot(&replay));
+    output.emit(answers, &Chart::default(), out)
+}
+
+const FLOW_COLUMNS: &str = "time,seconds,duration_seconds,protocol,source,source_port,destination,destination_port,link,why,upload_bytes,download_bytes";
+
+fn flow_row(row: &FlowRow, names: &[&str]) -> String {
+    let FlowRow { unix_seconds, start, end, flow, link, why, bytes: [sent, received] } = row;
+    let [source, destination] =
+        [flow.source(), flow.destination()].map(|end| format!("{},{}", end.ip(), end.port()));
+    format!(
+        "{},{:.6},{:.6},{},{source},{destination},{},{why},{sent},{received}\n",
+        clock_time(*unix_seconds),
+        start.as_secs_f64(),
+        (*end - *start).as_secs_f64(),
+        protocol::name(flow.protocol()),
+        link.map(|link| csv_text(names[link.index()])).unwrap_or_default(),
+    )
+}
+
+fn directions(link: &LinkReplay) -> [(&'static str, &Carried); 2] {
+    [("upload", &link.sent), ("download", &link.download)]
+}
+
+/// Each link's loads, and its targets as dashed lines.
+fn plot(replay: &Replay) -> Plot {
+    let length = replay.steps.length.as_secs_f64();
+    let mut loads: Vec<Series> = Vec::new();
+    let mut targets: Vec<Series> = Vec::new();
+    for (at, link) in replay.links.iter().enumerate() {
+        for (way, (direction, carried)) in
+            directions(link).into_iter().enumerate().filter(|(_, one)| one.1.bytes > 0)
+        {
+            let load = |(number, step): (u32, &Step)| {
+                (f64::from(number) * length, step.links[at][way].offered as f64 * 8.0 / length)
+            };
+            let colour = loads.len();
+            let label = format!("{}, {direction}", link.name);
+            targets.extend(carried.target_bps.map(|target| Series {
+                label: format!("{label} target"),
+                points: vec![(0.0, target), (replay.duration_seconds.max(length), target)],
+                colour,
+                dashed: true,
+                ..Series::default()
+            }));
+            loads.push(Series {
+                label,
+                points: (0..).zip(&replay.steps.all).map(load).collect(),
+                colour,
+                ..Series::default()
+            });
+        }
+    }
+    targets.truncate(Plot::MAX_SERIES.saturating_sub(loads.len()));
+    let start = replay
+        .steps
+        .all
+        .first()
+        .map_or(String::new(), |step| clock_time(step.unix_seconds.floor()));
+    Plot {
+        heading: "What each link would have carried".to_owned(),
+        axes: [(format!("seconds from {start}"), false), ("load".to_owned(), true)],
+        logarithmic: false,
+        series: loads.into_iter().chain(targets).collect(),
+    }
 }
 
 fn describe(replay: &Replay) -> String {
     let mut table = Table::default();
-    let sent = replay.links.iter().map(|link| link.sent.bytes).sum();
-    let received = replay.links.iter().map(|link| link.download.bytes).sum();
-    let mut row = |name: &str, flows: String, carried: &Carried, all: u64| {
-        table.record(&[
-            ("link", &name),
-            ("flows", &flows),
-            ("packets", &carried.packets),
-            ("bytes", &carried.bytes),
-            ("share", &percent(carried.bytes as f64 / all.max(1) as f64)),
-            ("target", &or_dash(carried.target_bps.map(bits))),
-            ("busiest second", &rate(carried.peak_bps)),
-            ("seconds above", &carried.seconds_above_target),
-        ]);
+    let all = |way: usize| {
+        replay.links.iter().map(|link| directions(link)[way].1.bytes as f64).sum::<f64>()
     };
     for link in &replay.links {
-        row(&link.name, link.flows.to_string(), &link.sent, sent);
-        if received > 0 {
-            row("  download", String::new(), &link.download, received);
+        let rows = [
+            (&*link.name, link.flows.to_string(), &link.sent),
+            ("  download", String::new(), &link.download),
+        ];
+        for (way, (name, flows, carried)) in
+            rows.into_iter().enumerate().filter(|&(way, _)| way == 0 || all(way) > 0.0)
+        {
+            table.record(&[
+                ("link", &name),
+                ("flows", &flows),
+                ("packets", &carried.packets),
+                ("bytes", &carried.bytes),
+                ("share", &percent(share(carried.bytes as f64, all(way)))),
+                ("target", &or_dash(carried.target_bps.map(bits))),
+                ("busiest second", &rate(carried.peak_bps)),
+                ("seconds above", &carried.seconds_above_target),
+                ("longest wait", &format!("{:.0} ms", carried.max_queue_seconds * 1e3)),
+                ("loss", &percent(carried.loss)),
+            ]);
         }
     }
+    let routes = replay.routes.iter().map(|route| {
+        format!(
+            "{} of the {} flows to {} would overflow.\n",
+            percent(route.overflow),
+            route.flows,
+            route.to
+        )
+    });
     let Replay { ip_packets, unrouted_packets, dropped_packets, untracked_packets, .. } = replay;
     format!(
-        "{table}\n{ip_packets} IP packets over {} s: {unrouted_packets} would cross no link, {dropped_packets} would be dropped, \
+        "{table}\n{}{ip_packets} IP packets over {} s: {unrouted_packets} would cross no link, {dropped_packets} would be dropped, \
          and {untracked_packets} would go untracked.\n",
+        routes.collect::<String>(),
         number(replay.duration_seconds)
     )
 }

@@ -14,7 +14,7 @@ use super::values::{self, Sweep, choice, combinations, sweep_of};
 use crate::capture::Input;
 use crate::config::{Config, Policy};
 use crate::model::{Cv, Erlangs, Slots, blocking, within};
-use crate::plan::targets;
+use crate::plan::traffic::{self, Given};
 use crate::report::{Table, number, or_dash, percent};
 use crate::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
 use crate::sim::{Admission, Length, Settings};
@@ -162,9 +162,8 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
     if let Some((path, traffic)) = arguments.config.as_ref().zip(arguments.traffic.as_ref()) {
         [path, traffic].into_iter().try_for_each(|input| arguments.output.spare(input))?;
         let config = Config::load(path)?;
-        let Reading { inside, busiest } = &arguments.reading;
-        let (profile, warnings) =
-            targets::traffic(&config, Input::open(traffic)?, inside, *busiest)?;
+        let Given { profile, warnings, .. } =
+            traffic::read(&config, Input::open(traffic)?, arguments.reading.with_trace(false))?;
         super::warn(&warnings);
         let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
         let settings = arguments.shape.settings(&names)?;

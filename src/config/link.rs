@@ -89,6 +89,17 @@ impl Link {
         };
         self.download.map(scaled).map(Rate::from_bits_per_second)
     }
+
+    pub(crate) fn set_target_percent(&mut self, share: f64) {
+        self.target = percent(self.capacity, share);
+    }
+
+    /// Multiplies its rates.
+    pub(crate) fn grow(&mut self, factor: f64) {
+        for rate in [&mut self.capacity, &mut self.target].into_iter().chain(&mut self.download) {
+            *rate = Rate::from_bits_per_second(rate.bits_per_second() * factor);
+        }
+    }
 }
 
 /// Where a link's target is, or would go.

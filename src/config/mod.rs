@@ -13,6 +13,7 @@ mod policy;
 pub(crate) mod profile;
 pub(crate) mod reader;
 mod reload;
+pub(crate) mod sample;
 mod schema;
 mod tables;
 mod validated;

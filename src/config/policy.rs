@@ -36,6 +36,11 @@ impl Policy {
         super::name_of(&Self::ALL, self)
     }
 
+    /// Whether the links' targets have any effect on it.
+    pub(crate) fn uses_targets(self) -> bool {
+        !matches!(self, Self::Hash | Self::Single)
+    }
+
     /// Whether it fills the default link's budget first, which all but the baselines do.
     pub(crate) fn uses_tokens(self) -> bool {
         !matches!(self, Self::Hash | Self::Threshold | Self::Single)

@@ -2,25 +2,38 @@
 //! `docs/reference/inputs.md` describes the keys.
 
 use std::fmt;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::reader::Value;
-use super::{Error, Source, schema, values};
+use super::sample::{self, Sample};
+use super::{Error, FlowKey, Source, name_of, schema, values};
 use crate::units::Rate;
 
-/// The newest format. A file without a version is the first.
-const VERSION: u32 = 1;
+/// The newest format. A file without a version is the first, which lacked `key`, `idle`, `elastic`
+/// and `[sample]`.
+const VERSION: u32 = 2;
 const MAX_ENTRIES: usize = 10_000;
 const MAX_CLASSES: usize = 100;
-const KEYS: [(&str, &[&str]); 3] = [
-    ("the file", &["version", "traffic"]),
+const KEYS: [(&str, &[&str]); 4] = [
+    ("the file", &["version", "key", "idle", "traffic", "sample"]),
+    ("[sample]", &["from_ms", "until_ms", "flows"]),
     (
         "[[traffic]]",
-        &["to", "direction", "arrival_rate", "duration", "rate", "deviation", "classes"],
+        &["to", "direction", "elastic", "arrival_rate", "duration", "rate", "deviation", "classes"],
     ),
     ("an entry of `classes`", &["rate", "share"]),
 ];
+
+/// A profile, and what its file says besides.
+pub struct ProfileFile {
+    pub profile: Profile,
+    /// How its packets were sorted into flows.
+    pub key: Option<FlowKey>,
+    pub idle: Option<Duration>,
+    pub sample: Option<Sample>,
+}
 
 /// Kinds of traffic, which add up.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -33,6 +46,8 @@ pub struct Traffic {
     pub to: Option<IpNet>,
     /// Whether the flows arrive on the links, rather than leave by them.
     pub download: bool,
+    /// Whether they slow down on a full link, as TCP does.
+    pub is_elastic: bool,
     /// New flows a second.
     pub arrival_rate: f64,
     /// Their mean duration in seconds.
@@ -52,7 +67,8 @@ impl Traffic {
     }
 }
 
-impl Profile {
+impl ProfileFile {
+    pub const MAX_MEBIBYTES: u64 = 16;
     /// Reads the bytes of a file. `is_routed` says whether a prefix has a route.
     pub fn read(
         name: &str,
@@ -65,7 +81,14 @@ impl Profile {
             let entries = root.require("traffic", example);
             let entries =
                 entries.and_then(|value| value.some_items(MAX_ENTRIES)).unwrap_or_default();
-            Self(entries.into_iter().filter_map(|value| traffic(value, &is_routed)).collect())
+            Self {
+                profile: Profile(
+                    entries.into_iter().filter_map(|value| traffic(value, &is_routed)).collect(),
+                ),
+                key: root.get("key").and_then(|value| value.choice(&FlowKey::ALL)),
+                idle: root.get("idle").and_then(Value::time),
+                sample: root.get("sample").and_then(sample::read),
+            }
         })
     }
 }
@@ -82,6 +105,7 @@ fn traffic(value: Value<'_>, is_routed: impl Fn(IpNet) -> bool) -> Option<Traffi
     let download = table
         .get("direction")
         .and_then(|value| value.choice(&[("upload", false), ("download", true)]));
+    let is_elastic = table.get("elastic").and_then(Value::boolean);
     let arrival_rate = table.require("arrival_rate", "arrival_rate = 50, in new flows a second");
     let arrival_rate = arrival_rate.and_then(|value| value.number(1e-9, 1e9));
     let duration = table.require("duration", r#"duration = "10s""#).and_then(Value::seconds);
@@ -107,6 +131,7 @@ fn traffic(value: Value<'_>, is_routed: impl Fn(IpNet) -> bool) -> Option<Traffi
     Some(Traffic {
         to,
         download: download.unwrap_or(false),
+        is_elastic: is_elastic.unwrap_or(false),
         arrival_rate: arrival_rate?,
         duration: duration?,
         rate: rate?,
@@ -115,7 +140,7 @@ fn traffic(value: Value<'_>, is_routed: impl Fn(IpNet) -> bool) -> Option<Traffi
     })
 }
 
-impl fmt::Display for Profile {
+impl fmt::Display for ProfileFile {
     /// The file, to six significant digits.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rounded = |value: f64| format!("{value:.5e}").parse::<f64>().unwrap_or(value);
@@ -123,11 +148,17 @@ impl fmt::Display for Profile {
             format!("\"{}kbit\"", rounded(rate.bits_per_second().max(least) / 1e3))
         };
         writeln!(f, "# A traffic profile, for `sapor plan targets`.\nversion = {VERSION}")?;
-        for traffic in &self.0 {
+        self.key
+            .iter()
+            .try_for_each(|&key| writeln!(f, "key = \"{}\"", name_of(&FlowKey::ALL, key)))?;
+        self.idle
+            .iter()
+            .try_for_each(|&idle| writeln!(f, "idle = \"{}\"", humantime::format_duration(idle)))?;
+        for traffic in &self.profile.0 {
             writeln!(f, "\n[[traffic]]")?;
             traffic.to.iter().try_for_each(|to| writeln!(f, "to = \"{to}\""))?;
             let direction = if traffic.download { "download" } else { "upload" };
-            writeln!(f, "direction = \"{direction}\"")?;
+            writeln!(f, "direction = \"{direction}\"\nelastic = {}", traffic.is_elastic)?;
             writeln!(f, "arrival_rate = {}  # new flows a second", rounded(traffic.arrival_rate))?;
             writeln!(f, "duration = \"{}s\"", rounded(traffic.duration))?;
             writeln!(f, "rate = {}", kilobits(traffic.rate, 1.0))?;
@@ -141,6 +172,6 @@ impl fmt::Display for Profile {
                 writeln!(f, "]")?;
             }
         }
-        Ok(())
+        self.sample.iter().try_for_each(|sample| write!(f, "\n{sample}"))
     }
 }

@@ -122,6 +122,13 @@ impl Config {
         self.routes.iter().all(|route| route.policy == first).then_some(first)
     }
 
+    /// This configuration with each link as `change` leaves it.
+    pub(crate) fn with_links(&self, mut change: impl FnMut(LinkId, &mut Link)) -> Self {
+        let mut config = self.clone();
+        (0..).map(LinkId::new).zip(&mut config.links).for_each(|(id, link)| change(id, link));
+        config
+    }
+
     /// This configuration with every flow keeping its link through at least so long a silence.
     pub(crate) fn pinned_for(mut self, silence: Duration) -> Self {
         self.flows.pin = self.flows.pin.max(silence);

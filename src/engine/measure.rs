@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::shared::{Rules, Shared};
 use super::tracker::{Entry, Index, MAX_AGE_MILLIS, State, Why, since};
-use crate::config::LinkId;
+use crate::config::{FlowKey, LinkId};
 use crate::sync::Ordering::Relaxed;
 
 /// A stretch of a flow's life, of about a second, that ends with a packet. A flow's records add up to
@@ -16,6 +16,8 @@ pub struct FlowRecord {
     pub link: LinkId,
     /// Whether it has had no record before.
     pub is_first: bool,
+    /// Whether it slows down on a full link. All of a host's traffic is taken to.
+    pub is_elastic: bool,
     /// Whether its route's default link turned it away, if it was offered to that.
     pub overflowed: Option<bool>,
     pub length: Duration,
@@ -78,6 +80,15 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
             _ => None,
         };
         let length = Duration::from_millis(since(heard, state.seen()).into());
-        observer(FlowRecord { route, link: state.link(), is_first, overflowed, length, bytes });
+        let is_elastic = entry.key().kind() != FlowKey::Flow || entry.key().flow().is_elastic();
+        observer(FlowRecord {
+            route,
+            link: state.link(),
+            is_first,
+            is_elastic,
+            overflowed,
+            length,
+            bytes,
+        });
     }
 }

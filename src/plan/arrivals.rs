@@ -43,6 +43,10 @@ impl Source {
         mut each: impl FnMut(Event) -> Result<()>,
     ) -> Result<Vec<String>> {
         let name = self.input.name.clone();
+        ensure!(
+            !self.input.is_records,
+            "{name} has flow records, which do not say when each packet came; give a capture"
+        );
         if !self.has_times() {
             let trace = trace::read(self.input, &self.layout, limit)?;
             trace.values.into_iter().try_for_each(|amount| each(Event::Slot(amount)))?;

@@ -25,10 +25,9 @@ pub(super) struct Demand {
     /// The mean number of flows that would be running, and that would hold a token.
     pub flows: f64,
     pub holders: f64,
-    /// The load that ends in one `interval`.
-    pub turnover: f64,
-    /// Rates, each with its load.
+    /// Rates, each with its load: of all flows, and of those that do not slow down.
     pub classes: Classes,
+    pub inelastic: Classes,
 }
 
 /// The route that holds all of a prefix most closely, or without one the widest route.
@@ -102,11 +101,10 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
         demand.load += load;
         demand.grain += (grain(traffic) - demand.grain) * load / demand.load;
         demand.flows += traffic.arrival_rate * traffic.duration;
-        demand.turnover += load * config.budget().interval.as_secs_f64() / traffic.duration;
         demand.holders += traffic.arrival_rate * (traffic.duration + lingering);
-        demand
-            .classes
-            .extend(classes(traffic).into_iter().map(|(rate, share)| (rate, share * load)));
+        let classes = classes(traffic).into_iter().map(|(rate, share)| (rate, share * load));
+        demand.inelastic.extend(classes.clone().filter(|_| !traffic.is_elastic));
+        demand.classes.extend(classes);
     }
     routes
 }

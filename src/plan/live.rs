@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::statistics::{SHORTEST, Statistics};
-use super::{route_for, targets};
+use super::{models, route_for};
 use crate::config::Config;
 use crate::config::profile::{Profile, Traffic};
 use crate::engine::live::FlowRecord;
@@ -26,10 +26,16 @@ pub struct Observer {
 
 #[derive(Clone, Default)]
 struct Sums {
+    /// Of the flows that do not slow down, and of those that do.
+    kinds: [Kind; 2],
+    offers: Offers,
+}
+
+#[derive(Clone, Default)]
+struct Kind {
     sent: Statistics,
     /// Of the flows on links that have `download`, which stand for the rest.
     received: Statistics,
-    offers: Offers,
 }
 
 /// The flows that were offered to a route's default link.
@@ -73,12 +79,13 @@ impl Observer {
         let seconds =
             record.length.as_secs_f64().max(if record.is_first { SHORTEST } else { FINEST });
         let [sent, received] = record.bytes.map(|bytes| f64::from(bytes) * 8.0);
-        sums.sent.add(sent, seconds);
+        let kind = &mut sums.kinds[usize::from(record.is_elastic)];
+        kind.sent.add(sent, seconds);
         if self.config.links()[record.link.index()].download.is_some() {
-            sums.received.add(received, seconds);
+            kind.received.add(received, seconds);
         }
         if record.is_first {
-            sums.sent.flows += 1;
+            kind.sent.flows += 1;
             sums.offers.flows += u64::from(record.overflowed.is_some());
             sums.offers.overflowed += u64::from(record.overflowed == Some(true));
         }
@@ -110,12 +117,19 @@ impl Observer {
     fn so_far(&self, now: Duration) -> Period {
         let length = now.saturating_sub(self.began);
         let seconds = length.as_secs_f64().max(SHORTEST);
-        let of_route = self.config.routes().iter().zip(&self.routes).filter_map(|(route, sums)| {
+        let kinds = self.config.routes().iter().zip(&self.routes).flat_map(|(route, sums)| {
+            sums.kinds
+                .iter()
+                .zip([false, true])
+                .map(move |(kind, is_elastic)| (route, kind, is_elastic))
+        });
+        let of_route = kinds.filter_map(|(route, sums, is_elastic)| {
             let to = Some(*route.to.first()?);
-            let sent = Traffic { to, ..sums.sent.traffic(seconds)? };
+            let sent = Traffic { to, is_elastic, ..sums.sent.traffic(seconds)? };
             let received = sums.received.traffic(seconds).map(|received| Traffic {
                 to,
                 download: true,
+                is_elastic,
                 arrival_rate: sent.arrival_rate,
                 duration: sent.duration,
                 ..received
@@ -135,7 +149,7 @@ impl Period {
     /// For each route, the offers that were seen, and the share of them that the models expect to
     /// overflow, if they apply.
     pub fn overflow(&self, config: &Config) -> Vec<(Offers, Option<f64>)> {
-        let predicted = targets::overflow(config, &self.profile);
+        let predicted = models::overflow(config, &self.profile);
         let each = self.offers.iter().zip(predicted).zip(config.routes());
         each.map(|((&offers, share), route)| {
             (offers, Some(share).filter(|_| offers.flows > 0 && route.policy.uses_tokens()))
@@ -162,6 +176,7 @@ mod tests {
             route: 0,
             link,
             is_first: true,
+            is_elastic: false,
             overflowed: Some(false),
             length,
             bytes: [250, 0],

@@ -1,10 +1,11 @@
 //! From a capture to its flows' statistics. Memory follows the flows that are active at once.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use ahash::{HashMap, RandomState};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use serde::Serialize;
 
@@ -42,8 +43,23 @@ impl Sides {
     }
 }
 
+/// Flows are short or long by these many seconds. Rate and duration go together in real traffic, and a
+/// profile keeps that by an entry for each length.
+const LENGTHS: [f64; 3] = [SHORTEST, 1.0, 10.0];
+
 /// A route's number, and whether the flows are downloads.
 type Group = (u16, bool);
+
+/// A packet that would cross a link.
+pub struct Crossing {
+    pub millis: u32,
+    pub route: u16,
+    /// Its flow as it goes out, and that flow's key.
+    pub outward: Flow,
+    pub key: Key,
+    pub is_download: bool,
+    pub bytes: u32,
+}
 
 /// How packets are sorted into flows, and flows into routes.
 pub struct Rules {
@@ -107,6 +123,12 @@ pub struct Measurement {
     pub warnings: Vec<String>,
     #[serde(skip)]
     pub profile: Profile,
+    /// The milliseconds that the profile is of.
+    #[serde(skip)]
+    pub period: Range<u32>,
+    /// Those of the warnings that say only where the models may err.
+    #[serde(skip)]
+    pub about_models: Vec<String>,
 }
 
 /// Flows of about one rate.
@@ -123,6 +145,7 @@ struct Active {
     last: Duration,
     packets: u64,
     bytes: u64,
+    elastic_bytes: u64,
 }
 
 struct Meter<'a> {
@@ -139,12 +162,17 @@ struct Meter<'a> {
     example: Flow,
     all: Statistics,
     extremes: Extremes,
-    groups: BTreeMap<Group, Statistics>,
+    /// Also by whether they are elastic, and by their place among the [`LENGTHS`].
+    groups: BTreeMap<(Group, bool, usize), Statistics>,
     timeline: Timeline,
 }
 
 impl Meter<'_> {
-    fn add(&mut self, packet: &Packet) {
+    fn add(
+        &mut self,
+        packet: &Packet,
+        each: &mut impl FnMut(&Crossing) -> Result<()>,
+    ) -> Result<()> {
         let flow = if packet.fragment == Fragment::Whole {
             packet.flow
         } else {
@@ -153,15 +181,29 @@ impl Meter<'_> {
         let Some(key) = self.rules.key(&flow) else {
             self.elsewhere += 1;
             self.example = flow;
-            return;
+            return Ok(());
         };
+        let ((route, is_download), outward_key) = key;
+        let outward = if is_download { flow.reversed() } else { flow };
+        let millis = millis(packet.time)?;
+        each(&Crossing {
+            millis,
+            route,
+            outward,
+            key: outward_key,
+            is_download,
+            bytes: packet.bytes,
+        })?;
+        let elastic_bytes = if flow.is_elastic() { packet.bytes.into() } else { 0 };
         let now = packet.time;
         let idle = self.rules.idle;
         if let Some(known) = self.active.get_mut(&key).filter(|known| now - known.last <= idle) {
             known.last = now;
             known.packets += 1;
             known.bytes += u64::from(packet.bytes);
-            return self.timeline.add(packet, false);
+            known.elastic_bytes += elastic_bytes;
+            self.timeline.add(packet, false);
+            return Ok(());
         }
         self.timeline.add(packet, true);
         let reverse =
@@ -174,6 +216,7 @@ impl Meter<'_> {
             last: now,
             packets: 1,
             bytes: packet.bytes.into(),
+            elastic_bytes,
         };
         if let Some(old) = self.active.insert(key, new) {
             self.finish(key, &old);
@@ -182,6 +225,7 @@ impl Meter<'_> {
             self.finish_where(|flow| now - flow.last > idle);
             self.sweep_at = 2 * self.active.len() + 1000;
         }
+        Ok(())
     }
 
     fn finish_where(&mut self, is_over: impl Fn(&Active) -> bool) {
@@ -197,7 +241,12 @@ impl Meter<'_> {
         let seconds = ((flow.last - flow.first).as_secs_f64() * (gaps + 1.0) / gaps).max(SHORTEST);
         let bits = flow.bytes as f64 * 8.0;
         self.extremes.add(flow.packets, bits, seconds);
-        for statistics in [&mut self.all, self.groups.entry(group).or_default()] {
+        let kind = (
+            group,
+            2 * flow.elastic_bytes > flow.bytes,
+            LENGTHS.partition_point(|&length| length < seconds),
+        );
+        for statistics in [&mut self.all, self.groups.entry(kind).or_default()] {
             statistics.flows += 1;
             statistics.add(bits, seconds);
         }
@@ -235,7 +284,7 @@ impl Meter<'_> {
             (
                 dispersion > 3.0,
                 format!(
-                    "flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), so expect more overflow than predicted"
+                    "flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), which the models do not allow for"
                 ),
             ),
             (
@@ -254,7 +303,7 @@ impl Meter<'_> {
             (
                 self.extremes.single_packets * 2 > all.flows,
                 format!(
-                    "{:.0}% of the flows have one packet, and are taken to last {SHORTEST} s",
+                    "{:.0}% of the flows have one packet, and the models take them to last {SHORTEST} s",
                     share(self.extremes.single_packets as f64, flows)
                 ),
             ),
@@ -267,8 +316,19 @@ impl Meter<'_> {
     }
 }
 
-/// Measures a capture. With `busiest`, the profile has as many more flows as its busiest period has load.
-pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement> {
+fn millis(time: Duration) -> Result<u32> {
+    let millis = u32::try_from(time.as_millis()).ok().filter(|&millis| millis < u32::MAX - 1000);
+    millis.context("the traffic lasts longer than the limit of 49 days")
+}
+
+/// Measures a capture, and shows `each` the packets that count. With `busiest`, the profile has as many more
+/// flows as its busiest period has load.
+pub fn measure(
+    input: Input,
+    rules: &Rules,
+    busiest: bool,
+    mut each: impl FnMut(&Crossing) -> Result<()>,
+) -> Result<Measurement> {
     let mut meter = Meter {
         rules,
         fragments: Fragments::new(RandomState::new()),
@@ -284,8 +344,7 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
         timeline: Timeline::default(),
     };
     let totals = capture::read(input, rules.idle + Duration::from_millis(1), |packet| {
-        meter.add(packet);
-        Ok(())
+        meter.add(packet, &mut each)
     })?;
     meter.finish_where(|_| true);
     meter.timeline.finish();
@@ -310,23 +369,28 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
         warnings.push("there are no flows to measure".to_owned());
         return Ok(Measurement { warnings, ..counts });
     };
-    warnings.extend(
-        meter
-            .doubts(&all, seconds)
-            .into_iter()
-            .filter(|doubt| !busiest || !doubt.contains("--busiest")),
-    );
+    let mut doubts = meter.doubts(&all, seconds);
+    doubts.retain(|doubt| !busiest || !doubt.contains("--busiest"));
+    let about_models = doubts.iter().filter(|doubt| doubt.contains(" model")).cloned().collect();
+    warnings.extend(doubts);
 
     let period = meter.timeline.busiest();
     let scale =
         period.filter(|_| busiest).map_or(1.0, |period| (period.load_bps / all.load()).max(1.0));
-    let groups = meter.groups.iter().filter_map(|(&(route, download), statistics)| {
-        Some(Traffic {
-            to: rules.names[usize::from(route)],
-            download,
-            ..statistics.traffic(seconds / scale)?
-        })
-    });
+    let groups =
+        meter.groups.iter().filter_map(|(&((route, download), is_elastic, _), statistics)| {
+            Some(Traffic {
+                to: rules.names[usize::from(route)],
+                download,
+                is_elastic,
+                ..statistics.traffic(seconds / scale)?
+            })
+        });
+    let seconds_counted = match period.filter(|_| scale > 1.0) {
+        Some(period) => [period.start_seconds, period.start_seconds + period.length_seconds]
+            .map(Duration::from_secs),
+        None => [Duration::ZERO, Duration::from_secs_f64(seconds + 1e-3)],
+    };
     let rate = all.rate.bits_per_second();
     let deviation = all.deviation.bits_per_second();
     Ok(Measurement {
@@ -348,6 +412,8 @@ pub fn measure(input: Input, rules: &Rules, busiest: bool) -> Result<Measurement
         busiest: period,
         warnings,
         profile: Profile(groups.collect()),
+        period: millis(seconds_counted[0])?..millis(seconds_counted[1])?,
+        about_models,
         ..counts
     })
 }

@@ -1,13 +1,20 @@
 //! From traffic and goals to target bandwidths: the models, applied to captures and configurations.
 
 pub mod arrivals;
+mod assessment;
 mod busiest;
 pub mod capacity;
 mod demand;
 pub mod live;
 pub mod measure;
+pub mod models;
+pub mod observed;
 mod predict;
+pub mod sampler;
+pub mod search;
 mod statistics;
 pub mod targets;
+pub mod trace;
+pub mod traffic;
 
 pub use demand::{destination, route_for};

@@ -26,6 +26,7 @@ pub(super) struct Split {
     pub reaching: Vec<f64>,
     /// What each link carries, forced flows included.
     pub carried: Vec<f64>,
+    pub dropped: f64,
 }
 
 /// What a link does to the traffic offered to it.
@@ -37,13 +38,8 @@ struct Effect {
     burstiness: f64,
 }
 
-/// For each route, how it divides: as the models say, or at worst if budgets are `lagging`.
-pub(super) fn predict(
-    config: &Config,
-    demands: &[[Demand; 2]],
-    limits: &[Limit],
-    lagging: bool,
-) -> Vec<Split> {
+/// For each route, how it divides.
+pub(super) fn predict(config: &Config, demands: &[[Demand; 2]], limits: &[Limit]) -> Vec<Split> {
     let mut effects = vec![Effect::default(); limits.len()];
     for _ in 0..MAX_ROUNDS {
         let mut change: f64 = 0.0;
@@ -59,7 +55,7 @@ pub(super) fn predict(
                     before.last().map_or(0.0, |link| effects[link.index()].burstiness),
                 ))
             });
-            let effect = effect(limit, &streams.collect::<Vec<_>>(), lagging);
+            let effect = effect(limit, &streams.collect::<Vec<_>>());
             change = change.max((effect.blocking - effects[link].blocking).abs());
             effects[link] = effect;
         }
@@ -90,20 +86,16 @@ pub(super) fn predict(
             }
             WhenFull::Drop => {}
         }
-        Split { reaching, carried }
+        Split {
+            reaching,
+            carried,
+            dropped: if route.when_full == WhenFull::Drop { past } else { 0.0 },
+        }
     };
     config.routes().iter().map(split).collect()
 }
 
-/// The part of a target that an adaptive budget may leave unused. It lets in only whole flows, and
-/// learns once an interval that some have ended. The form and the constants are fitted, from above, to
-/// simulations with flows of 0.1 to 30 s, targets of 5 to 500 flows and a cv of up to 3.
-fn lag(target: f64, demand: &Demand) -> f64 {
-    let ending = if demand.load > 0.0 { target * demand.turnover / demand.load } else { 0.0 };
-    (demand.grain + 1.5 * (ending * demand.grain).sqrt()).min(0.15 * target)
-}
-
-fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)], lagging: bool) -> Effect {
+fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)]) -> Effect {
     // `size` gives a route's mean and its grain, in the measure of `room`.
     let offer = |room: f64, size: &dyn Fn(&[Demand; 2]) -> (f64, f64)| {
         let mut mean = 0.0;
@@ -133,14 +125,7 @@ fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)], lagging: bool) -> 
         }),
         Limit::Targets(targets) => {
             let each = (0..2).filter_map(|way| {
-                let target = targets[way]?;
-                let lags = streams
-                    .iter()
-                    .filter(|_| lagging)
-                    .map(|(demand, ..)| lag(target, &demand[way]));
-                Some(offer(target - lags.fold(0.0, f64::max), &|demand| {
-                    (demand[way].load, demand[way].grain)
-                }))
+                Some(offer(targets[way]?, &|demand| (demand[way].load, demand[way].grain)))
             });
             each.max_by(|a, b| a.blocking.total_cmp(&b.blocking)).unwrap_or_default()
         }

@@ -5,7 +5,7 @@ mod sheet;
 mod table;
 
 pub use plot::{Plot, Series};
-pub use sheet::Sheet;
+pub use sheet::{Sheet, csv_text};
 pub use table::{Columns, Table};
 
 /// A number to four significant digits.
@@ -16,6 +16,14 @@ pub fn number(value: f64) -> String {
         1e4..1e12 => format!("{value:.0}"),
         _ => format!("{value:.3e}"),
     }
+}
+
+/// Seconds since 1970 as a local date and time, to the millisecond.
+pub fn clock_time(unix_seconds: f64) -> String {
+    let time = chrono::DateTime::from_timestamp_millis((unix_seconds * 1e3).round() as i64);
+    or_dash(time.map(|time| {
+        time.with_timezone(&chrono::Local).to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)
+    }))
 }
 
 /// A cell for a figure that may be missing.

@@ -8,7 +8,6 @@ use crate::units::Rate;
 
 const SIZE: (u32, u32) = (820, 460);
 const LEGEND_WIDTH: u32 = 200;
-const MAX_SERIES: usize = 16;
 /// A logarithmic axis shows at most this many decades below the highest point.
 const MAX_DECADES: f64 = 12.0;
 /// Okabe and Ito's colours, which stay apart for most kinds of colour blindness. Lines past these are dashed.
@@ -54,11 +53,13 @@ fn span(values: impl Iterator<Item = f64>) -> (f64, f64) {
 }
 
 impl Plot {
+    pub const MAX_SERIES: usize = 16;
     pub fn svg(&self) -> Result<String> {
         let count = self.series.len();
         ensure!(
-            count <= MAX_SERIES,
-            "the plot would have {count} lines, and the limit is {MAX_SERIES}"
+            count <= Self::MAX_SERIES,
+            "the plot would have {count} lines, and the limit is {}",
+            Self::MAX_SERIES
         );
         let mut xs: Vec<f64> =
             self.series.iter().flat_map(|series| &series.points).map(|&(x, _)| x).collect();

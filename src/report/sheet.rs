@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::{Plot, Series, Table, number};
+use super::{Plot, Series, Table, clock_time, number};
 use crate::units::Rate;
 
 /// Rows of numbers. A column whose name ends in `_bps` holds rates, and one that ends in `_ci95`
-/// the intervals of the column before it.
+/// the intervals of the column before it. `time` holds seconds since 1970.
 #[derive(Default)]
 pub struct Sheet {
     inputs: Vec<&'static str>,
@@ -22,6 +22,7 @@ fn show(column: &str, value: Option<f64>) -> String {
     match value {
         None => "-".to_owned(),
         Some(bits) if column.ends_with("_bps") => Rate::from_bits_per_second(bits).to_string(),
+        Some(seconds) if column == "time" => clock_time(seconds),
         Some(value) => number(value),
     }
 }
@@ -101,8 +102,12 @@ impl Sheet {
 
     /// With every digit.
     pub fn csv(&self) -> String {
-        let figure = |value: f64| format!("{value:?}").trim_end_matches(".0").to_owned();
+        let columns = self.columns();
         let cell = |at: usize, row: &[Option<f64>]| {
+            let figure = |value: f64| match columns[at] {
+                "time" => clock_time(value),
+                _ => format!("{value:?}").trim_end_matches(".0").to_owned(),
+            };
             self.name(at, row).map(csv_text).or(row[at].map(figure)).unwrap_or_default()
         };
         let rows = self
@@ -177,7 +182,7 @@ impl Sheet {
 }
 
 /// Someone's text as a CSV cell that no spreadsheet takes for a formula.
-fn csv_text(text: &str) -> String {
+pub fn csv_text(text: &str) -> String {
     let guard = if text.starts_with(['=', '+', '-', '@']) { "'" } else { "" };
     if text.contains([',', '"', ';']) {
         format!("\"{guard}{}\"", text.replace('"', "\"\""))

@@ -7,9 +7,13 @@
 
 mod estimate;
 mod forwarder;
+pub mod history;
+mod judge;
 mod outcome;
 pub mod own_policy;
 mod pipe;
+mod playback;
+mod queue;
 pub mod replay;
 mod replication;
 mod scenario;
@@ -23,7 +27,9 @@ use anyhow::Result;
 
 pub use estimate::Estimate;
 pub use forwarder::{Failure, ignored_settings};
+pub use judge::judge;
 pub use outcome::Outcome;
+pub use queue::USUAL_QUEUE;
 pub use scenario::{Admission, REPLICATIONS, Scenario};
 pub use settings::{Arrivals, Durations, Length, Rates, Settings};
 pub use threads::cores;

@@ -7,6 +7,7 @@ use super::estimate::Estimate;
 use super::pipe::Usage;
 use super::scenario::{Prediction, Scenario};
 use crate::config::{Config, Policy};
+use crate::plan::observed::{Observed, Offered};
 
 /// What became of a new flow.
 #[derive(Clone, Copy)]
@@ -21,6 +22,8 @@ pub(super) enum Fate {
 pub(super) struct Tallies {
     /// For each route and [`Fate`]: flows, and their bits.
     routes: Vec<[[f64; 2]; 4]>,
+    /// For each route, the same by link.
+    pub placements: Vec<Offered>,
     /// For each link, sending and then receiving.
     pub usage: Vec<Usage>,
     pub moved: u64,
@@ -31,6 +34,7 @@ impl Tallies {
     pub fn new(config: &Config) -> Self {
         Self {
             routes: vec![Default::default(); config.routes().len()],
+            placements: Observed::new(config).routes,
             usage: Vec::new(),
             moved: 0,
             returned: 0,

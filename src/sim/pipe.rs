@@ -20,6 +20,8 @@ pub(super) struct Usage {
     pub bits: f64,
     pub bits_above: f64,
     pub bits_lost: f64,
+    /// What the flows that the profile does not call elastic sent above the capacity by themselves.
+    pub inelastic_bits_lost: f64,
     pub seconds_above: f64,
     pub flow_seconds: f64,
 }
@@ -29,9 +31,10 @@ pub(super) struct Pipe {
     capacity: f64,
     target: f64,
     elastic: bool,
-    /// The sum of the flows' own rates, and the part of it from settled flows.
+    /// The sum of the flows' own rates, and the parts of it from settled flows and from inelastic ones.
     wanted: f64,
     settled: f64,
+    inelastic: f64,
     settled_bits: f64,
     /// The time up to which the rest is reckoned.
     updated: f64,
@@ -80,6 +83,7 @@ impl Pipe {
             usage.flow_seconds += flows as f64 * seconds;
             if load > self.target * (1.0 + 1e-9) {
                 usage.seconds_above += seconds;
+                usage.inelastic_bits_lost += (self.inelastic - self.capacity).max(0.0) * seconds;
                 usage.bits_above += (load - self.target) * seconds;
                 usage.bits_lost +=
                     if self.elastic { 0.0 } else { (load - self.capacity).max(0.0) * seconds };
@@ -101,7 +105,8 @@ impl Pipe {
     }
 
     /// Adds a flow that ends at a progress of `end`. The pipe must be up to date.
-    pub fn join(&mut self, place: Place, end: f64, rate: f64) {
+    pub fn join(&mut self, place: Place, end: f64, rate: f64, is_elastic: bool) {
+        self.inelastic += if is_elastic { 0.0 } else { rate };
         self.ends.push(Reverse((end.to_bits(), place)));
         self.wanted += rate;
         self.foresee();
@@ -113,7 +118,7 @@ impl Pipe {
     }
 
     /// Removes a flow. The pipe must be up to date.
-    pub fn leave(&mut self, place: Place, end: f64, rate: f64, is_settled: bool) {
+    pub fn leave(&mut self, place: Place, end: f64, rate: f64, is_elastic: bool, is_settled: bool) {
         self.left_early.push(Reverse((end.to_bits(), place)));
         while !self.left_early.is_empty() && self.left_early.peek() == self.ends.peek() {
             self.left_early.pop();
@@ -123,6 +128,7 @@ impl Pipe {
         let is_empty = self.ends.is_empty();
         let less = |sum: f64, rate: f64| if is_empty { 0.0 } else { (sum - rate).max(0.0) };
         self.wanted = less(self.wanted, rate);
+        self.inelastic = less(self.inelastic, if is_elastic { 0.0 } else { rate });
         self.settled = less(self.settled, if is_settled { rate } else { 0.0 });
         self.foresee();
     }

@@ -6,14 +6,27 @@ use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::forwarder::{Failure, Forwarder, ignored_settings};
+use super::forwarder::{Failure, ignored_settings};
+use super::history::{FlowRows, Steps};
+use super::playback::Playback;
+use super::queue::Queue;
 use crate::capture::{self, Input};
-use crate::config::{Config, LinkId, Policy};
+use crate::config::{Config, Link, LinkId, Policy};
+use crate::engine::live::Classifier;
 use crate::engine::{Packet, Verdict};
 use crate::plan::measure::Sides;
+use crate::plan::observed::{Bill, Observed, share};
 
-/// The history is kept in at most this many steps, which double in length as it grows.
-const MAX_STEPS: usize = 1000;
+/// How to replay.
+pub struct Request<'a> {
+    pub policy: Option<Policy>,
+    pub inside: &'a [IpNet],
+    pub failures: &'a [Failure],
+    /// The longest wait that a link's queue has room for.
+    pub queue: Duration,
+    pub step: Option<Duration>,
+    pub with_flows: bool,
+}
 
 /// `docs/reference/simulation.md` describes each field of `sapor replay --json`.
 #[derive(Debug, Default, Serialize)]
@@ -25,13 +38,14 @@ pub struct Replay {
     pub dropped_packets: u64,
     pub untracked_packets: u64,
     pub links: Vec<LinkReplay>,
+    pub routes: Vec<RouteReplay>,
     pub warnings: Vec<String>,
-    /// The seconds in a step, and for each step each link's bytes sent and received.
     #[serde(skip)]
-    pub history: (u64, Vec<Vec<[u64; 2]>>),
+    pub steps: Steps,
+    #[serde(skip)]
+    pub flows: Option<FlowRows>,
 }
 
-/// One link.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct LinkReplay {
     pub name: String,
@@ -41,6 +55,16 @@ pub struct LinkReplay {
     #[serde(flatten)]
     pub sent: Carried,
     pub download: Carried,
+    #[serde(flatten)]
+    pub bill: Bill,
+}
+
+/// A route that was offered flows.
+#[derive(Debug, Serialize)]
+pub struct RouteReplay {
+    pub to: String,
+    pub flows: u64,
+    pub overflow: f64,
 }
 
 /// One direction of a link.
@@ -51,123 +75,180 @@ pub struct Carried {
     pub bytes: u64,
     pub peak_bps: u64,
     pub seconds_above_target: u64,
-    /// The second in hand, and its bytes.
+    pub loss: f64,
+    pub inelastic_loss: f64,
+    pub mean_queue_seconds: f64,
+    pub max_queue_seconds: f64,
     #[serde(skip)]
+    running: Running,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Running {
+    queue: Queue,
+    /// The second in hand, and its bytes.
     second: (u64, u64),
+    lost: u64,
+    /// The sum of each byte's wait.
+    waited: f64,
 }
 
 impl Carried {
-    fn add(&mut self, second: u64, bytes: u64) {
-        let before = if self.second.0 == second { self.second.1 } else { 0 };
+    fn pair(link: &Link, queue: Duration) -> [Self; 2] {
+        let [sent, received] = Queue::pair(link, queue);
+        [(sent, Some(link.target)), (received, link.download_target())].map(|(queue, target)| {
+            Self {
+                target_bps: target.map(|rate| rate.bits_per_second()),
+                running: Running { queue, ..Running::default() },
+                ..Self::default()
+            }
+        })
+    }
+
+    /// Gives the bytes that the queue dropped.
+    fn add(&mut self, packet: &capture::Packet) -> u64 {
+        let Running { queue, second, lost, waited } = &mut self.running;
+        let bytes = u64::from(packet.bytes);
+        let before = if second.0 == packet.time.as_secs() { second.1 } else { 0 };
         let is_above =
             |bytes: u64| self.target_bps.is_some_and(|target| bytes as f64 * 8.0 > target);
         self.seconds_above_target += u64::from(is_above(before + bytes) && !is_above(before));
-        self.packets += 1;
+        self.packets += u64::from(packet.count);
         self.bytes += bytes;
-        self.second = (second, before + bytes);
+        *second = (packet.time.as_secs(), before + bytes);
         self.peak_bps = self.peak_bps.max(8 * (before + bytes));
+        let (wait, dropped) = queue.offer(packet.time, bytes as f64, packet.count > 1);
+        *lost += dropped as u64;
+        *waited += wait * (bytes as f64 - dropped);
+        self.max_queue_seconds = self.max_queue_seconds.max(wait);
+        dropped as u64
+    }
+
+    fn finish(&mut self, inelastic_lost: f64) {
+        let Running { lost, waited, .. } = self.running;
+        self.loss = share(lost as f64, self.bytes as f64);
+        self.inelastic_loss = share(inelastic_lost, self.bytes as f64);
+        self.mean_queue_seconds = share(waited, (self.bytes - lost) as f64);
     }
 }
 
 impl Replay {
-    fn carry(&mut self, link: LinkId, download: bool, packet: &capture::Packet) {
+    fn carry(&mut self, link: LinkId, is_download: bool, packet: &capture::Packet) -> Result<()> {
         let report = &mut self.links[link.index()];
-        let second = packet.time.as_secs();
-        let links = self.history.1[0].len();
-        if download { &mut report.download } else { &mut report.sent }
-            .add(second, packet.bytes.into());
-        let (length, steps) = &mut self.history;
-        while (second / *length) as usize >= MAX_STEPS {
-            let join = |pair: &[Vec<[u64; 2]>]| {
-                (0..links)
-                    .map(|link| [0, 1].map(|way| pair.iter().map(|step| step[link][way]).sum()))
-                    .collect()
-            };
-            *length *= 2;
-            *steps = steps.chunks(2).map(join).collect();
+        let lost = if is_download { &mut report.download } else { &mut report.sent }.add(packet);
+        let bytes = &mut self.steps.at(packet)?[link.index()][usize::from(is_download)];
+        bytes.offered += u64::from(packet.bytes);
+        bytes.lost += lost;
+        Ok(())
+    }
+
+    fn finish(&mut self, config: &Config, observed: &Observed) {
+        for ((id, link), report) in config.numbered_links().zip(&mut self.links) {
+            report.sent.finish(observed.links[id.index()][0].lost);
+            report.download.finish(observed.links[id.index()][1].lost);
+            report.bill = observed.bill(id, link);
         }
-        let step = (second / *length) as usize;
-        steps.resize_with(steps.len().max(step + 1), || vec![[0; 2]; links]);
-        steps[step][link.index()][usize::from(download)] += u64::from(packet.bytes);
+        let busy = config
+            .routes()
+            .iter()
+            .zip(&observed.routes)
+            .filter(|(_, offered)| offered.flows() > 0.0);
+        self.routes.extend(busy.map(|(route, offered)| RouteReplay {
+            to: route.to[0].to_string(),
+            flows: offered.flows() as u64,
+            overflow: offered.past(route, 1),
+        }));
+    }
+}
+
+/// Why a new flow went where it did, if `default` is its route's first link.
+fn why(verdict: Verdict, default: LinkId) -> &'static str {
+    match verdict {
+        Verdict::Link(link) if link == default => "default",
+        Verdict::Link(_) => "alternate",
+        Verdict::Forced(_) => "full",
+        _ => "dropped",
     }
 }
 
 /// Replays a capture. A download arrives by the link of the flow that it answers, or else by the default link.
-pub fn replay(
-    config: &Config,
-    policy: Option<Policy>,
-    input: Input,
-    inside: &[IpNet],
-    failures: &[Failure],
-) -> Result<Replay> {
-    let mut warnings = ignored_settings(config, failures);
-    let config = &config.for_one_worker(policy, config.flows().max);
-    let sides = Sides::new(inside);
-    let mut forwarder = Forwarder::new(config, failures)?;
+pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Replay> {
+    let mut warnings = ignored_settings(config, request.failures);
+    let config = &config.for_one_worker(request.policy, config.flows().max);
+    let sides = Sides::new(request.inside);
+    let classifier = Classifier::new(config);
+    let mut playback = Playback::new(config, request.failures, request.queue, Duration::ZERO)?;
     let links = config.links().iter().map(|link| {
-        let [sent, download] = [Some(link.target), link.download_target()].map(|target| Carried {
-            target_bps: target.map(|rate| rate.bits_per_second()),
-            ..Carried::default()
-        });
+        let [sent, download] = Carried::pair(link, request.queue);
         LinkReplay { name: link.name.clone(), sent, download, ..LinkReplay::default() }
     });
     let mut replay = Replay {
         links: links.collect(),
-        history: (1, vec![vec![[0; 2]; config.links().len()]]),
+        steps: Steps::new(request.step, config.links().len()),
+        flows: request.with_flows.then(FlowRows::default),
         ..Replay::default()
     };
-    let interval = config.budget().interval;
-    let mut next_tick = interval;
     let mut replies = 0;
-    let totals = capture::read(input, config.flows().idle + 2 * interval, |captured| {
-        while next_tick <= captured.time {
-            forwarder.tick(next_tick);
-            next_tick += interval;
-        }
-        let packet =
-            Packet { flow: captured.flow, fragment: captured.fragment, bytes: captured.bytes };
-        let worker = &mut forwarder.worker;
-        let verdict = match sides.is_download(&captured.flow) {
-            None => Verdict::NoRoute,
-            Some(true) => worker.link_of_request(&packet).map_or(Verdict::NoRoute, |(link, _)| {
-                worker.receive(captured.time, link, &[packet]);
-                Verdict::Link(link)
-            }),
-            Some(false) => {
-                replies += u64::from(
-                    inside.is_empty()
-                        && worker.link_of_request(&packet).is_some_and(|(_, known)| known),
-                );
-                forwarder.route(captured.time, &[packet])[0]
+    let totals =
+        capture::read(input, config.flows().idle + 2 * config.budget().interval, |captured| {
+            playback.advance(captured.time);
+            let count = u64::from(captured.count);
+            let packet =
+                Packet { flow: captured.flow, fragment: captured.fragment, bytes: captured.bytes };
+            let is_download = sides.is_download(&packet.flow);
+            if request.inside.is_empty()
+                && playback
+                    .forwarder
+                    .worker
+                    .link_of_request(&packet)
+                    .is_some_and(|(_, known)| known)
+            {
+                replies += count;
             }
-        };
-        replay.untracked_packets += u64::from(matches!(verdict, Verdict::Untracked(_)));
-        match verdict.link() {
-            Some(link) => {
-                replay.carry(link, sides.is_download(&captured.flow) == Some(true), captured)
+            let outward = is_download
+                .map(|is_download| if is_download { packet.flow.reversed() } else { packet.flow });
+            let Some(((route, key), is_download)) =
+                outward.and_then(|flow| classifier.classify(&flow)).zip(is_download)
+            else {
+                replay.unrouted_packets += count;
+                return Ok(());
+            };
+            let (verdict, is_new) = match is_download {
+                true => (
+                    playback.receive(route, packet).map_or(Verdict::LinksDown, Verdict::Link),
+                    false,
+                ),
+                false => playback.send(route, packet),
+            };
+            if let Some(rows) = &mut replay.flows {
+                if is_new {
+                    let default = config.routes()[usize::from(route)].links[0];
+                    rows.begin(key, captured, verdict.link(), why(verdict, default))?;
+                }
+                rows.count(key, captured, is_download.into());
             }
-            None if verdict == Verdict::NoRoute => replay.unrouted_packets += 1,
-            None => replay.dropped_packets += 1,
-        }
-        Ok(())
-    })?;
+            replay.untracked_packets +=
+                if matches!(verdict, Verdict::Untracked(_)) { count } else { 0 };
+            match verdict.link() {
+                Some(link) => replay.carry(link, is_download, captured)?,
+                None => replay.dropped_packets += count,
+            }
+            Ok(())
+        })?;
     ensure!(
         replay.unrouted_packets < totals.ip_packets,
         "no IP packet of the capture would take one of the configuration's routes"
     );
-    for (report, status) in replay.links.iter_mut().zip(forwarder.controller.engine().links()) {
+    for (report, status) in
+        replay.links.iter_mut().zip(playback.forwarder.controller.engine().links())
+    {
         report.flows = status.admitted;
         report.overflowed_flows = status.overflowed;
         report.forced_flows = status.forced;
     }
+    replay.finish(config, &playback.finish(totals.duration));
     warnings.extend(totals.warnings);
     warnings.extend((replies * 4 > totals.ip_packets).then(|| Sides::BOTH_DIRECTIONS.to_owned()));
-    let duration_seconds = Duration::as_secs_f64(&totals.duration);
-    Ok(Replay {
-        packets: totals.packets,
-        ip_packets: totals.ip_packets,
-        duration_seconds,
-        warnings,
-        ..replay
-    })
+    let capture::Totals { packets, ip_packets, duration, .. } = totals;
+    Ok(Replay { packets, ip_packets, duration_seconds: duration.as_secs_f64(), warnings, ..replay })
 }

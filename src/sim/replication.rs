@@ -182,7 +182,11 @@ impl<'a> Replication<'a> {
         };
         // A flow's expected size weighs the same as its own, and is far less noisy.
         self.tallies.offered(traffic.route, fate, rate * traffic.duration);
+        let placements = &mut self.tallies.placements[traffic.route];
+        placements.count(verdict);
         let Some(link) = verdict.link() else { return Ok(()) };
+        placements.links[link.index()].bytes[usize::from(traffic.download)] +=
+            rate * duration / 8.0;
         let at = self.free.pop().unwrap_or(self.flows.len() as Place);
         match self.flows.get_mut(at as usize) {
             Some(place) => *place = flow,
@@ -224,7 +228,12 @@ impl<'a> Replication<'a> {
         flow.link = link;
         flow.pipe = pipe;
         flow.end = progress + left;
-        self.pipes[pipe].join(at, flow.end, flow.rate);
+        self.pipes[pipe].join(
+            at,
+            flow.end,
+            flow.rate,
+            self.scenario.sources[flow.source].is_elastic,
+        );
         match &mut flow.reported {
             Some(reported) => *reported = progress,
             None => self.pipes[pipe].settle(self.now, flow.rate),
@@ -236,7 +245,13 @@ impl<'a> Replication<'a> {
         let flow = &self.flows[at as usize];
         let pipe = &mut self.pipes[flow.pipe];
         let left = flow.end - pipe.progress(self.now);
-        pipe.leave(at, flow.end, flow.rate, flow.reported.is_none());
+        pipe.leave(
+            at,
+            flow.end,
+            flow.rate,
+            self.scenario.sources[flow.source].is_elastic,
+            flow.reported.is_none(),
+        );
         left.max(0.0)
     }
 

@@ -11,7 +11,7 @@ use crate::config::profile::{Profile, Traffic};
 use crate::config::{Config, LinkId, Policy};
 use crate::model::blocking::Model;
 use crate::model::{Cv, Erlangs, Slots, within};
-use crate::plan::targets;
+use crate::plan::models;
 use crate::units::{Rate, Volume};
 
 /// The independent parts of a run.
@@ -136,6 +136,25 @@ impl Scenario {
         policy: Option<Policy>,
         settings: Settings,
     ) -> Result<Self> {
+        let scenario = Self::without_prediction(config, profile, policy, settings)?;
+        let Self { config, sources, settings, warm_up, measured, .. } = &scenario;
+        // With twice the expected bytes, to allow for chance.
+        let load: f64 = sources.iter().map(|source| source.as_traffic().load()).sum();
+        let outlasts_a_replication =
+            |quota: Volume| quota.0 as f64 > 2.0 * load / 8.0 * (warm_up + measured);
+        let steady = matches!(settings.arrivals, Arrivals::Poisson)
+            && !settings.elastic
+            && settings.failures.is_empty()
+            && config.links().iter().all(|link| link.quota.is_none_or(outlasts_a_replication));
+        Ok(Self { prediction: steady.then(|| predict(config, sources)).flatten(), ..scenario })
+    }
+
+    pub(super) fn without_prediction(
+        config: &Config,
+        profile: &Profile,
+        policy: Option<Policy>,
+        settings: Settings,
+    ) -> Result<Self> {
         let sources: Vec<Source> = profile
             .0
             .iter()
@@ -188,15 +207,6 @@ impl Scenario {
             + if settings.elastic { 20_000.0 } else { 1000.0 }) as u32;
         let whole_table = room >= config.flows().max;
         let config = config.for_one_worker(policy, room.min(config.flows().max));
-        // With twice the expected bytes, to allow for chance.
-        let most_bytes =
-            2.0 * total(&|source| source.as_traffic().load()) / 8.0 * (warm_up + measured);
-        let outlasts_a_replication = |quota: Volume| quota.0 as f64 > most_bytes;
-        let steady = matches!(settings.arrivals, Arrivals::Poisson)
-            && !settings.elastic
-            && settings.failures.is_empty()
-            && config.links().iter().all(|link| link.quota.is_none_or(outlasts_a_replication));
-        let prediction = steady.then(|| predict(&config, &sources)).flatten();
         Ok(Self {
             config,
             sources,
@@ -204,7 +214,7 @@ impl Scenario {
             known_rate: false,
             warm_up,
             measured,
-            prediction,
+            prediction: None,
             whole_table,
         })
     }
@@ -225,7 +235,7 @@ fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
         && busy().all(|route| route.policy == Policy::Ordered);
     let by_tokens = (busy().all(|route| route.policy.uses_tokens()) && (plain || !comes_back))
         .then(|| {
-            targets::overflow(config, &Profile(sources.iter().map(Source::as_traffic).collect()))
+            models::overflow(config, &Profile(sources.iter().map(Source::as_traffic).collect()))
         });
     let share = |source: &Source| {
         let route = &config.routes()[source.route];

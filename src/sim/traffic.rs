@@ -33,6 +33,7 @@ enum Spread {
 pub(super) struct Source {
     pub route: usize,
     pub download: bool,
+    pub is_elastic: bool,
     pub arrival_rate: f64,
     pub duration: f64,
     to: IpNet,
@@ -88,6 +89,7 @@ impl Source {
         Ok(Self {
             route,
             download: traffic.download,
+            is_elastic: traffic.is_elastic,
             arrival_rate,
             duration: traffic.duration,
             to: to.into(),
@@ -102,10 +104,11 @@ impl Source {
     /// The traffic that this really makes.
     pub fn as_traffic(&self) -> Traffic {
         let [rate, deviation] = [self.rate, self.deviation].map(Rate::from_bits_per_second);
-        let Self { download, arrival_rate, duration, .. } = *self;
+        let Self { download, is_elastic, arrival_rate, duration, .. } = *self;
         Traffic {
             to: Some(self.to),
             download,
+            is_elastic,
             arrival_rate,
             duration,
             rate,

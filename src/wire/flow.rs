@@ -87,6 +87,13 @@ impl Flow {
         self.protocol
     }
 
+    /// Whether it slows down on a full link: TCP, SCTP, and QUIC, which is known by its port.
+    pub(crate) fn is_elastic(&self) -> bool {
+        const QUIC_PORT: u16 = 443;
+        let is_quic = self.protocol == super::protocol::UDP && self.ports.contains(&QUIC_PORT);
+        is_quic || [super::protocol::TCP, super::protocol::SCTP].contains(&self.protocol)
+    }
+
     /// The flow of the replies.
     #[inline]
     pub fn reversed(&self) -> Self {

@@ -37,6 +37,28 @@ pub mod protocol {
     pub const DESTINATION_OPTIONS: u8 = 60;
     pub const SCTP: u8 = 132;
     pub const UDP_LITE: u8 = 136;
+
+    pub const NAMES: [(&str, u8); 7] = [
+        ("icmp", ICMP),
+        ("tcp", TCP),
+        ("udp", UDP),
+        ("gre", 47),
+        ("esp", 50),
+        ("icmp6", ICMPV6),
+        ("sctp", SCTP),
+    ];
+
+    /// The protocol of a name in either case, or of a number.
+    pub fn named(text: &str) -> Option<u8> {
+        let named = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        named.map(|&(_, number)| number).or(text.parse().ok())
+    }
+
+    /// A protocol's name, or else its number.
+    pub fn name(number: u8) -> String {
+        let known = NAMES.iter().find(|&&(_, own)| own == number);
+        known.map_or(number.to_string(), |&(name, _)| name.to_owned())
+    }
 }
 
 /// The family of the packet in a frame, and the packet.

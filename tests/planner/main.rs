@@ -1,9 +1,11 @@
 //! `sapor measure` and `sapor plan`, as a user runs them.
 
 mod captures;
+mod checked;
 mod commands;
 #[path = "../common/pcap.rs"]
 mod pcap;
+mod records;
 #[path = "../common/commands.rs"]
 mod run;
 mod targets;

@@ -50,34 +50,37 @@ fn loss_of_equal_flows(offered: f64, servers: u32) -> f64 {
 }
 
 #[test]
-fn a_loss_goal_gives_the_highest_target_that_meets_it_and_the_chain_follows_erlang() {
-    let plan = workdir_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
-    let targets = [0, 1].map(|link| plan["links"][link]["target_bps"].as_f64().unwrap() / 1e6);
-    for (link, (target, servers)) in targets.into_iter().zip([100, 50]).enumerate() {
-        assert_eq!(plan["links"][link]["model"], "bonald");
+fn the_first_guess_for_loss_is_bonalds_and_the_run_is_beside_erlang() {
+    let plan = workdir_with(&format!("budget.rule = 'paper'\n{TWO_LINKS}"), PROFILE)
+        .json(&format!("{PLAN} --loss 1%"));
+    let [fibre, lte] = [&plan["links"][0], &plan["links"][1]];
+    for (link, servers) in [(fibre, 100), (lte, 50)] {
+        assert_eq!(link["model"], "bonald");
+        let target = link["model_target_percent"].as_f64().unwrap() / 100.0 * f64::from(servers);
         assert!(
             loss_of_equal_flows(target, servers) <= 0.01
                 && loss_of_equal_flows(target + 0.001 * f64::from(servers), servers) > 0.01
         );
     }
-    let chain = &plan["routes"][0]["chain"];
-    for (hop, slots) in [targets[0], targets[0] + targets[1]].into_iter().enumerate() {
-        let overflow = chain[hop]["overflow"].as_f64().unwrap();
-        assert!(
-            (erlang_b(90.0, slots.ceil() as u32)..=erlang_b(90.0, slots as u32))
-                .contains(&overflow)
-        );
-    }
-    let carried = [0, 1].map(|hop| chain[hop]["load_bps"].as_f64().unwrap() / 1e6);
-    assert_near(&(carried[0] + carried[1]).into(), 90.0, 1e-9);
+    let route = &plan["routes"][0];
+    let slots = fibre["target_percent"].as_f64().unwrap();
+    let model = route["model_overflow"].as_f64().unwrap();
+    assert!((erlang_b(90.0, slots.ceil() as u32)..=erlang_b(90.0, slots as u32)).contains(&model));
+    assert_near(&route["overflow"], model, 0.15);
+    let carried = [fibre, lte].map(|link| link["load_bps"].as_f64().unwrap() / 1e6);
+    assert_near(&(carried[0] + carried[1]).into(), 90.0, 0.02);
     let loss = loss_of_equal_flows(carried[0], 100);
-    assert_near(&chain[0]["loss"], loss, 1e-8);
-    assert_near(&chain[0]["flow_throughput_bps"], 1e6 * (1.0 - loss), 1e-8);
+    assert_near(&fibre["model_loss"], loss, 1e-8);
+    assert_near(&fibre["flow_throughput_bps"], 1e6 * (1.0 - loss), 1e-8);
+    assert!(plan["goals_met"] == true && fibre["loss"].as_f64().unwrap() <= loss);
 }
 
 #[test]
 fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
-    let workdir = workdir_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"));
+    let workdir = workdir_with(
+        &format!("budget.rule = 'paper'\n{TWO_LINKS}"),
+        &PROFILE.replace("= 0", "= '1Mbit'"),
+    );
     let plan = workdir.json(&format!("{PLAN} --overflow 10%"));
     assert_eq!(plan["links"][0]["model"], "hayward");
     // With a cv of 1, 90 flows act as 45 of twice the rate.
@@ -85,7 +88,7 @@ fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
     let between = |slots: f64, overflow: f64| {
         (erlang_b(45.0, slots.ceil() as u32)..=erlang_b(45.0, slots as u32)).contains(&overflow)
     };
-    assert!(between(target / 2.0, plan["routes"][0]["overflow"].as_f64().unwrap()));
+    assert!(between(target / 2.0, plan["routes"][0]["model_overflow"].as_f64().unwrap()));
     // The engine itself meets the goal there, and with a tenth less it does not.
     let [planned, lower] = [target, 0.9 * target].map(|target| {
         let links = TWO_LINKS.replace("80%", &format!("{target}%"));
@@ -94,7 +97,8 @@ fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
         outcome["flow_blocking"]["mean"].as_f64().unwrap()
     });
     assert!(planned <= 0.1 && lower > 0.1, "{planned} and {lower}");
-    assert!((0.099..=0.1).contains(&plan["routes"][0]["overflow_at_most"].as_f64().unwrap()));
+    assert_near(&plan["routes"][0]["overflow"], planned, 0.15);
+    assert!((0.098..=0.1).contains(&plan["routes"][0]["overflow_at_most"].as_f64().unwrap()));
 }
 
 #[test]
@@ -120,7 +124,7 @@ fn goals_that_cannot_both_be_met_get_the_capacity_that_would_meet_them() {
         assert_eq!(workdir.read("sapor.toml"), TWO_LINKS.as_bytes());
         assert!(workdir.text(&line).contains("fibre needs a capacity of"));
         let needed = workdir.json(&line)["routes"][0]["needed_capacity_bps"].as_f64().unwrap();
-        for (capacity, met) in [(needed, true), (needed * 0.98, false)] {
+        for (capacity, met) in [(needed, true), (needed * 0.9, false)] {
             workdir.write("sapor.toml", TWO_LINKS.replace("100Mbit", &format!("{capacity}bit")));
             assert_eq!(workdir.json(&line)["goals_met"], met);
         }
@@ -136,8 +140,9 @@ fn routes_that_share_links_add_up_on_them() {
     let load = |route: usize, hop: usize| {
         plan["routes"][route]["chain"][hop]["load_bps"].as_f64().unwrap()
     };
-    assert_near(&plan["links"][1]["load_bps"], load(0, 1) + load(1, 0), 1e-9);
-    assert_near(&(load(1, 0) + load(1, 1)).into(), 30e6, 1e-9);
+    // These are of a run, in which flows are drawn at random and some are under way at its ends.
+    assert_near(&plan["links"][1]["load_bps"], load(0, 1) + load(1, 0), 0.02);
+    assert_near(&(load(1, 0) + load(1, 1)).into(), 30e6, 0.04);
     let alone = workdir_with(&config, &second).json(&format!("{PLAN} --loss 1%"));
     assert!(plan["routes"][1]["overflow"].as_f64() > alone["routes"][0]["overflow"].as_f64());
     workdir_with(TWO_LINKS, &first.replace("= 9", "= 9\nto = 'fd00::/8'"))
@@ -150,6 +155,12 @@ fn a_capture_and_its_profile_give_one_plan_and_downloads_set_the_target() {
     frames.extend(steady().iter().map(|(time, sent)| {
         (time + 10, packet(u16::from_be_bytes([sent[20], sent[21]]).into(), 1500, true))
     }));
+    // Away from QUIC's port, they do not slow down.
+    for (_, packet) in &mut frames {
+        let server = if packet[13] == 19 { 20 } else { 22 };
+        packet[server..][..2].copy_from_slice(&5004_u16.to_be_bytes());
+        packet[42 - server] |= 0x80;
+    }
     let workdir = workdir_with(&TWO_LINKS.replace("# a guess", "\ndownload = '3Mbit'"), "");
     workdir
         .write("in.pcap", RAW.pcap(&frames, false))
@@ -162,7 +173,7 @@ fn a_capture_and_its_profile_give_one_plan_and_downloads_set_the_target() {
         assert_near(&plan["routes"][0]["offered_bps"], 2.4e6 * 8.0 / 61.8, 1e-5);
         assert_near(&plan["routes"][0]["download_offered_bps"], 18e6 * 8.0 / 61.8, 1e-5);
         // 25 flows of 120 kbit/s fill the download.
-        let flows = plan["links"][0]["target_percent"].as_f64().unwrap() / 4.0;
+        let flows = plan["links"][0]["model_target_percent"].as_f64().unwrap() / 4.0;
         assert!(
             loss_of_equal_flows(flows, 25) <= 0.001
                 && loss_of_equal_flows(flows + 0.025, 25) > 0.001
@@ -173,13 +184,13 @@ fn a_capture_and_its_profile_give_one_plan_and_downloads_set_the_target() {
 
 #[test]
 fn writing_changes_the_targets_and_not_one_other_byte() {
-    let plan = workdir_with(TWO_LINKS, PROFILE).json(&format!("{PLAN} --loss 1%"));
+    let light = PROFILE.replace("= 9", "= 1").replace("10s", "1s");
+    let plan = workdir_with(TWO_LINKS, &light).json(&format!("{PLAN} --loss 1%"));
     let [fibre, lte] = [0, 1].map(|link| plan["links"][link]["target_percent"].as_f64().unwrap());
     let planned = TWO_LINKS
         .replace("80%", &format!("{fibre}%"))
         .replace("good day", &format!("good day\n  target = \"{lte}%\""));
     let braces = "link = [\n{ name = 'fibre', interface = 'a', capacity = '100Mbit', via = '198.18.1.2' }]\nroute = { to = '0.0.0.0/0', links = 'fibre' }";
-    let light = PROFILE.replace("= 9", "= 1");
     let saved: [fn(&str) -> Vec<u8>; 3] = [
         |text| text.into(),
         |text| format!("\u{feff}{}", text.replace('\n', "\r\n").replace("Our", "Ünsere")).into(),
@@ -224,7 +235,7 @@ fn gamma_rates_stand_in_for_missing_classes() {
         .map(|rate| format!("{{ rate = '{rate}Mbit', share = {} }},", rate * (-rate).exp()));
     let profile = PROFILE.replace("= 0", "= '1Mbit'");
     let target = |profile: &str| {
-        workdir_with(TWO_LINKS, profile).json(PLAN)["links"][0]["target_bps"].clone()
+        workdir_with(TWO_LINKS, profile).json(&format!("{PLAN} --present"))["links"][0]["model_target_percent"].clone()
     };
     assert_near(
         &target(&profile),
@@ -242,17 +253,16 @@ fn a_wrong_profile_gets_its_line_and_a_hint() {
         ("\"10s\"", "10", "profile.toml:3:12"),
         ("1Mbit", "1MB", "bits or bytes"),
         ("deviation = 0", "", "has no `deviation`"),
-        ("[traffic]", "version = 2\n[traffic]", "newer format"),
+        ("[traffic]", "version = 3\n[traffic]", "newer format"),
     ] {
         workdir_with(TWO_LINKS, &PROFILE.replace(from, to)).refuses(PLAN, words);
     }
 }
 
 #[test]
-fn the_documented_profile_of_the_first_format_opens() {
+fn the_documented_profile_opens() {
     let page = include_str!("../../docs/reference/inputs.md");
     let profile = page.split("```toml").nth(1).unwrap().split("```").next().unwrap();
-    assert!(profile.contains("version = 1"));
     assert_near(
         &workdir_with(TWO_LINKS, profile).json(PLAN)["routes"][0]["offered_bps"],
         50e6,
@@ -291,8 +301,11 @@ fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
 #[test]
 fn flows_that_find_every_link_full_are_spread_by_capacity_if_the_route_says_so() {
     let [default, spread] = ["default", "spread"].map(|rule| {
-        let config = format!("{TWO_LINKS}when_full = '{rule}'");
-        workdir_with(&config, &PROFILE.replace("= 9", "= 20")).json(PLAN)
+        let config = TWO_LINKS
+            .replace("# a guess", "\ntokens = 80")
+            .replace("# on a good day", "\ntokens = 25");
+        let config = format!("{config}when_full = '{rule}'");
+        workdir_with(&config, &PROFILE.replace("= 9", "= 20")).json(&format!("{PLAN} --present"))
     });
     let number = |value: &serde_json::Value| value.as_f64().unwrap();
     let [first, second] = [0, 1].map(|link| number(&spread["links"][link]["capacity_bps"]));

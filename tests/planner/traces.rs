@@ -115,6 +115,70 @@ fn a_bad_value_is_refused_with_its_line_and_the_limit() {
 }
 
 #[test]
+fn a_counter_is_read_through_wraps_resets_and_missed_polls_or_refused() {
+    // 100 MB and 300 MB by turns, which wraps 32 bits every 21 or 22 polls.
+    let total = |poll: u64| poll / 2 * 400_000_000 + poll % 2 * 100_000_000;
+    let polls = |heading: &str, counter: &dyn Fn(u64) -> Option<u64>| {
+        let rows = (0..=200).filter_map(|poll| {
+            Some(format!("{},{}\n", 1_772_359_200 + 300 * poll + poll % 3, counter(poll)?))
+        });
+        format!("time,{heading}\n{}", rows.collect::<String>())
+    };
+    let wrapping = |poll| Some(total(poll) % (1 << 32));
+    let workdir = Workdir::new();
+    let line = "plan buffer trace --service 1e9 --buffer 0";
+    for (text, flags, slots) in [
+        (polls("ifHCInOctets", &|poll| Some(total(poll) + (1 << 60))), "", 200),
+        (polls("ifInOctets", &wrapping), "", 200),
+        (polls("rx", &wrapping), "--values counter", 200),
+        (polls("rx", &|poll| Some(total(poll))), "--values counter", 200),
+        (
+            polls("ifInOctets", &|poll| wrapping(poll).filter(|_| !(51..54).contains(&poll))),
+            "",
+            200,
+        ),
+        (
+            polls("ifHCInOctets", &|poll| {
+                Some(total(poll) - if poll < 120 { 0 } else { total(120) })
+            }),
+            "",
+            199,
+        ),
+        (polls("ifInOctets", &|poll| wrapping(poll - if poll < 10 { 0 } else { 10 })), "", 199),
+    ] {
+        let read = workdir.write("trace", &text).json(&format!("{line} {flags}"));
+        assert_eq!(read["slots"], slots, "{text}");
+        assert_near(&read["load"], 0.2, if slots == 200 { 1e-6 } else { 0.003 });
+    }
+    workdir.write("trace", polls("rx", &wrapping)).refuses(line, "--values counter");
+    workdir.refuses(&format!("{line} --column rx"), "--values counter");
+    workdir
+        .write("trace", polls("ifInOctets", &|poll| Some(13 * total(poll) % (1 << 32))))
+        .refuses(line, "ifHCInOctets");
+}
+
+#[test]
+fn missing_slots_are_empty_and_missing_times_need_a_word() {
+    let workdir = Workdir::new();
+    let rows =
+        |row: fn(u32) -> String| [0, 1, 2, 5, 6, 9].map(|slot| row(slot) + ",500\n").concat();
+    let read = workdir
+        .write("trace", format!("slot,bytes\n{}", rows(|slot| slot.to_string())))
+        .json(BUFFER);
+    assert!(read["slots"] == 10 && warns(&read, "count as empty: 4"));
+    for times in
+        [rows(|slot| format!("2026-03-01 10:0{slot}:00")), rows(|slot| format!("0.0{slot}"))]
+    {
+        workdir.write("trace", format!("time,bytes\n{times}")).refuses(BUFFER, "after row 3");
+        assert_eq!(
+            ["empty", "skip"]
+                .map(|gaps| workdir.json(&format!("{BUFFER} --gaps {gaps}"))["slots"].take()),
+            [10, 6]
+        );
+    }
+}
+
+#[test]
 fn a_capture_a_list_of_times_and_a_per_slot_trace_lose_the_same() {
     // Ten packets of 1000 bytes at once, every tenth slot, served two a slot into room for three.
     let times: Vec<u64> = (0..1000).map(|at| at / 10 * 100_000 + at % 10).collect();

@@ -104,21 +104,11 @@ fn a_setting_that_a_command_cannot_honour_is_named() {
     ];
     for (top, link, setting, warned) in [
         ("", "", "warning", [false; 3]),
-        (
-            "forwarder = { io = 'kernel', interfaces = 'lan0' }",
-            "",
-            "`io = \"kernel\"`",
-            [true, true, false],
-        ),
-        (
-            "forwarder.state = '/var/lib/sapor/state'",
-            "quota = '1TB'",
-            "`state`",
-            [true, true, false],
-        ),
-        ("", "probe.delay = '100ms'", "`probe`", [true, true, false]),
+        ("forwarder = { io = 'kernel', interfaces = 'lan0' }", "", "`io = \"kernel\"`", [true; 3]),
+        ("forwarder.state = '/var/lib/sapor/state'", "quota = '1TB'", "`state`", [true; 3]),
+        ("", "probe.delay = '100ms'", "`probe`", [true; 3]),
         ("flows.pin = '1m'", "", "`pin`", [true, false, false]),
-        ("", "quota = '1TB'", "take no account of the `quota`", [false, false, true]),
+        ("", "quota = '1TB'", "would spend its `quota`", [false, false, true]),
     ] {
         workdir.write("sapor.toml", format!("{top}\n{}", links_and_route(&[link, ""])));
         let errors = commands.map(|command| workdir.pipe(command, b"").err);

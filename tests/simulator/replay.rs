@@ -74,3 +74,55 @@ fn a_links_name_stays_text_in_csv_and_in_a_plot() {
     let svg = String::from_utf8(workdir.read("out.svg")).unwrap();
     assert!(svg.contains("=1+1,&lt;b&gt;&amp;") && !svg.contains("<b>"));
 }
+
+#[test]
+fn a_queue_loses_what_it_has_no_room_for_and_steps_and_flows_have_clock_times() {
+    // For 10 s, 2 Mbit/s come to a link of 1 Mbit/s; and after 20 s, one packet of another flow.
+    let mut frames: super::pcap::Frames =
+        (0..2000).map(|at| (START + at * 5000, packet(1, 1250, false))).collect();
+    frames.push((START + 20_000_000, packet(2, 100, false)));
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", RAW.pcap(&frames, false)).write(
+        "sapor.toml",
+        links_and_route(&["tokens = 9\nprice = 2"]).replace("100Mbit", "1Mbit"),
+    );
+    for (flags, queue) in [("", 0.1), ("--queue 2s", 2.0)] {
+        let link = &workdir.json(&format!("replay sapor.toml in.pcap {flags}"))["links"][0];
+        assert_near(&link["loss"], (10.0 - queue) / 20.0, 0.005);
+        assert_near(&link["max_queue_seconds"], queue, 0.05);
+        // The flow is QUIC's, by its port.
+        assert_eq!(link["inelastic_loss"], 0.0);
+        assert_near(&link["monthly_cost"], 2.0 * 0.0025001 * 30.0 * 86_400.0 / 20.0, 1e-6);
+    }
+    let unix = |text: &str| {
+        chrono::DateTime::parse_from_rfc3339(text).unwrap().timestamp() - 1_700_000_000
+    };
+    let steps = workdir.json("replay sapor.toml in.pcap --step 8s --svg out.svg")["steps"].take();
+    let steps = steps.as_array().unwrap();
+    assert_eq!(
+        steps.iter().map(|step| unix(step["time"].as_str().unwrap())).collect::<Vec<_>>(),
+        [0, 8, 16]
+    );
+    assert_eq!(
+        steps.iter().map(|step| step["upload_bps"].as_f64().unwrap()).collect::<Vec<_>>(),
+        [2e6, 5e5, 100.0]
+    );
+    assert_near(&steps[1]["upload_loss"], 0.5, 0.01);
+    assert!(String::from_utf8(workdir.read("out.svg")).unwrap().contains("fibre, upload target"));
+    workdir.refuses("replay sapor.toml in.pcap --step 1us", "the limit is 100000 steps");
+
+    let flows = workdir.text("replay sapor.toml in.pcap --flows -");
+    let rows: Vec<(i64, &str)> = flows
+        .lines()
+        .skip(1)
+        .map(|line| line.split_once(',').map(|(time, rest)| (unix(time), rest)).unwrap())
+        .collect();
+    assert_eq!(
+        rows,
+        [
+            (0, "0.000000,9.995000,udp,198.18.0.0,1,198.19.0.1,443,fibre,default,2500000,0"),
+            (20, "20.000000,0.000000,udp,198.18.0.0,2,198.19.0.1,443,fibre,default,100,0")
+        ]
+    );
+    workdir.refuses("replay sapor.toml in.pcap --flows in.pcap", "left alone");
+}

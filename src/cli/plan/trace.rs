@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::capture::Input;
-use crate::capture::trace::{Decimal, Layout};
+use crate::capture::trace::{Decimal, Gaps, Layout, Values};
 use crate::cli::values;
 use crate::plan::arrivals::Source;
 
@@ -27,12 +27,18 @@ pub struct Trace {
     /// The text's decimal mark, if the numbers leave it in doubt
     #[arg(long, value_parser = values::choice(&[("point", Decimal::Point), ("comma", Decimal::Comma)]), value_name = "MARK")]
     decimal: Option<Decimal>,
+    /// Whether the column has each slot's own amount, or a counter such as SNMP's [default: by its heading]
+    #[arg(long, value_parser = values::choice(&[("amounts", Values::Amounts), ("counter", Values::Counter)]), conflicts_with = "times")]
+    values: Option<Values>,
+    /// Whether missing rows are slots in which nothing arrived, or time to leave out
+    #[arg(long, value_parser = values::choice(&[("empty", Gaps::Empty), ("skip", Gaps::Skip)]), conflicts_with = "times")]
+    gaps: Option<Gaps>,
 }
 
 impl Trace {
     pub fn open(&self) -> Result<Source> {
-        let layout =
-            Layout { column: self.column.clone(), decimal: self.decimal, times: self.times };
+        let Self { decimal, times, values, gaps, .. } = *self;
+        let layout = Layout { column: self.column.clone(), decimal, times, values, gaps };
         Ok(Source { input: Input::open(&self.path)?, layout })
     }
 }

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use crate::config::profile::ProfileFile;
+
 use super::flows::{Filter, Lister};
 use super::status::{Full, LinkReport, RouteReport, Status};
 use crate::config::{Config, LinkId};
@@ -132,7 +134,16 @@ impl Reporter<'_> {
             outward.map(|traffic| traffic.arrival_rate).sum::<f64>() * period.length.as_secs_f64();
         let warning = (flows < FEW_FLOWS).then(|| format!("this profile is of only {flows:.0} flows in {length}, which is too few to plan from"));
         let heading = format!("# Measured by a running forwarder over {length}.");
-        Ok((format!("{heading}\n{}", period.profile), warning))
+        let config = self.controller.config();
+        let keys = config.routes().iter().map(|route| route.key);
+        let key = keys.clone().next().filter(|&first| keys.clone().all(|key| key == first));
+        let file = ProfileFile {
+            profile: period.profile,
+            key,
+            idle: Some(config.flows().idle),
+            sample: None,
+        };
+        Ok((format!("{heading}\n{file}"), warning))
     }
 }
 

@@ -1,0 +1,213 @@
+//! Finds targets, and if need be capacities, by running the traffic under them. Every link is searched in the
+//! same runs, so that forty take no more of them than one.
+
+use anyhow::Result;
+
+use super::assessment::Assessment;
+use super::models::{Goals, Models, STEPS, USUAL, with_targets};
+use super::observed::Observed;
+use crate::config::{Config, LinkId};
+
+/// No capacity is suggested that is more than this many times the present one.
+const MAX_GROWTH: f64 = 4096.0;
+/// The rounds in which targets that were found one by one may be made to hold together.
+const REPAIRS: u32 = 4;
+
+type Run<'a> = dyn Fn(&Config) -> Result<Observed> + 'a;
+
+/// A way to learn what becomes of the traffic under a configuration.
+pub struct Judge<'a> {
+    /// What reports call it.
+    pub name: &'static str,
+    pub run: Box<Run<'a>>,
+    /// Whether a run takes so long that whole percentages must do.
+    pub is_slow: bool,
+}
+
+impl Judge<'_> {
+    /// With these targets in steps.
+    pub(super) fn assess<'m>(
+        &self,
+        models: &'m Models<'m>,
+        goals: Goals,
+        targets: &[Option<u32>],
+    ) -> Result<Assessment<'m>> {
+        Ok(Assessment::new(models, goals, (self.run)(&with_targets(models.config, targets))?))
+    }
+}
+
+/// One link's search. Its target is raised until it takes enough flows, and is no higher than serves them
+/// well. Where that leaves a choice, it is the nearest to `preferred`.
+struct Search {
+    link: LinkId,
+    guess: u32,
+    preferred: u32,
+    /// The highest step that is known to be too low, or zero; and the lowest that is not, or one past the last.
+    low: u32,
+    high: u32,
+    high_serves_well: bool,
+    /// Whether any step has both served well and taken enough.
+    has_succeeded: bool,
+}
+
+impl Search {
+    fn new(link: LinkId, guess: u32, models: &Models<'_>, goals: Goals) -> Self {
+        let has_goal = goals.overflow.is_some() && models.routes_from(link).next().is_some();
+        let preferred = if has_goal && goals.is_overflow_alone() { 1 } else { guess };
+        let highest = if has_goal { STEPS } else { guess.max(USUAL) };
+        Self {
+            link,
+            guess,
+            preferred,
+            low: 0,
+            high: highest + 1,
+            high_serves_well: false,
+            has_succeeded: false,
+        }
+    }
+
+    fn learn(&mut self, step: u32, run: &Assessment<'_>) {
+        let serves_well = run.serves_well(self.link);
+        let succeeds = serves_well && run.takes_enough(self.link);
+        self.has_succeeded |= succeeds;
+        if serves_well && !(succeeds && step >= self.preferred) {
+            self.low = step;
+            return;
+        }
+        self.high = step;
+        self.high_serves_well = serves_well;
+        if succeeds && step == self.preferred {
+            self.low = step - 1;
+        }
+    }
+
+    /// The next step to try, which is a multiple of `stride`, unless none is left.
+    fn next(&self, stride: u32) -> Option<u32> {
+        let first = self.low / stride + 1;
+        let last = (self.high - 1) / stride;
+        (first <= last).then(|| first.midpoint(last) * stride)
+    }
+
+    fn best(&self) -> u32 {
+        match self.low {
+            _ if self.high_serves_well => self.high,
+            0 => self.guess,
+            low => low,
+        }
+    }
+}
+
+/// The targets in steps, from a first guess, and their run.
+pub(super) fn targets<'m>(
+    judge: &Judge<'_>,
+    models: &'m Models<'m>,
+    goals: Goals,
+    guess: &[Option<u32>],
+) -> Result<(Vec<Option<u32>>, Assessment<'m>)> {
+    let stride = if judge.is_slow { STEPS / 100 } else { 1 };
+    let has_effect = |link: LinkId| {
+        let mut routes = models.busy_routes().map(|route| &models.config.routes()[route]);
+        routes.any(|route| route.policy.uses_targets() && route.links.contains(&link))
+    };
+    let links =
+        models.config.numbered_links().map(|(link, _)| link).filter(|&link| has_effect(link));
+    let mut searches: Vec<Search> = links
+        .filter_map(|link| Some(Search::new(link, guess[link.index()]?, models, goals)))
+        .collect();
+    let mut targets = guess.to_vec();
+    let mut last_success = None;
+    let mut repairs = 0;
+    let mut is_first = true;
+    loop {
+        let run = judge.assess(models, goals, &targets)?;
+        let mut next = targets.clone();
+        let is_searching = is_first || searches.iter().any(|search| search.next(stride).is_some());
+        for search in &mut searches {
+            let Some(step) = &mut next[search.link.index()] else { continue };
+            if is_searching {
+                if is_first || search.next(stride).is_some() {
+                    search.learn(*step, &run);
+                }
+                *step = search.next(stride).unwrap_or(search.best());
+            } else if search.has_succeeded && !run.goals_are_met() && repairs < REPAIRS {
+                // A link's best was found while the others were elsewhere.
+                let nudge = (STEPS / 100) << repairs;
+                if !run.serves_well(search.link) {
+                    *step = step.saturating_sub(nudge).max(1);
+                } else if !run.takes_enough(search.link) {
+                    *step = (*step + nudge).min(STEPS);
+                }
+            }
+        }
+        repairs += u32::from(!is_searching);
+        is_first = false;
+        if next == targets && run.goals_are_met() {
+            return Ok((targets, run));
+        } else if next == targets && !is_searching {
+            return Ok(last_success.unwrap_or((targets, run)));
+        } else if run.goals_are_met() {
+            last_success = Some((targets, run));
+        }
+        targets = next;
+    }
+}
+
+/// A capacity to three digits, as a person will type it.
+fn typed(bits: f64) -> f64 {
+    let digit = 10_f64.powf(bits.log10().floor() - 2.0);
+    (bits / digit).ceil() * digit
+}
+
+/// For each of these default links, a capacity with which the first guess at the targets serves its routes,
+/// if the others have theirs.
+pub(super) fn capacities(
+    judge: &Judge<'_>,
+    models: &Models<'_>,
+    goals: Goals,
+    links: &[LinkId],
+) -> Result<Vec<Option<f64>>> {
+    let present = |link: LinkId| models.config.link(link).capacity.bits_per_second();
+    let precision = if judge.is_slow { 1.2 } else { 1.05 };
+    // For each link, a capacity that is too small, and one that is enough.
+    let mut spans: Vec<(f64, Option<f64>)> =
+        links.iter().map(|&link| (present(link), None)).collect();
+    let next = |link: LinkId, (small, enough): (f64, Option<f64>)| match enough {
+        Some(enough) => (enough > precision * small).then(|| typed((small * enough).sqrt())),
+        None => (small < MAX_GROWTH * present(link))
+            .then(|| typed(small * if small == present(link) { 2.0 } else { 4.0 })),
+    };
+    loop {
+        let tried: Vec<Option<f64>> =
+            links.iter().zip(&spans).map(|(&link, &span)| next(link, span)).collect();
+        if tried.iter().all(Option::is_none) {
+            return Ok(spans.into_iter().map(|(_, enough)| enough).collect());
+        }
+        let grown = models.config.with_links(|id, link| {
+            if let Some(capacity) =
+                links.iter().position(|&own| own == id).and_then(|at| tried[at].or(spans[at].1))
+            {
+                link.grow(capacity / present(id));
+            }
+        });
+        let models = Models::new(&grown, models.demands)?;
+        let guess = |(link, _): (LinkId, _)| match goals.is_overflow_alone()
+            && models.routes_from(link).next().is_some()
+        {
+            true => Some(STEPS),
+            false => models.guess_for_service(link, goals).0,
+        };
+        let run =
+            judge.assess(&models, goals, &grown.numbered_links().map(guess).collect::<Vec<_>>())?;
+        for ((&link, span), capacity) in links.iter().zip(&mut spans).zip(tried) {
+            match capacity {
+                Some(capacity)
+                    if models.routes_from(link).all(|route| run.route_is_served(route)) =>
+                {
+                    span.1 = Some(capacity)
+                }
+                Some(capacity) => span.0 = capacity,
+                None => {}
+            }
+        }
+    }
+}

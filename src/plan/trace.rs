@@ -1,0 +1,168 @@
+//! Traffic in memory, to be played many times: each flow's bytes in each of the budget's intervals. The
+//! engine makes the same of that as of the packets themselves.
+
+use std::net::IpAddr;
+use std::ops::Range;
+
+use ahash::HashMap;
+use anyhow::{Result, ensure};
+
+use super::measure::Crossing;
+use crate::config::sample::Sample;
+use crate::engine::Key;
+use crate::wire::{Family, Flow, protocol};
+
+/// A step takes 16 bytes and a flow 50, so these make 800 MB.
+const MAX_STEPS: usize = 25_000_000;
+const MAX_FLOWS: usize = 8_000_000;
+/// Times are in milliseconds. So much is played before the period that counts, to fill the links.
+const WARM_UP: u32 = 60_000;
+/// A flow that is silent for so long is listed anew, which changes no result.
+const FORGOTTEN_AFTER: u32 = 30_000;
+
+/// What one flow carried in one interval, from its first packet there.
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub millis: u32,
+    /// Its position in [`Trace::flows`].
+    pub flow: u32,
+    /// Sent and received.
+    pub bytes: [u32; 2],
+}
+
+#[derive(Default)]
+pub struct Trace {
+    /// In order of time.
+    pub steps: Vec<Step>,
+    /// Each flow as it goes out, and the number of its route.
+    pub flows: Vec<Flow>,
+    pub routes: Vec<u16>,
+    /// The time that counts.
+    pub period: Range<u32>,
+}
+
+fn ensure_room(steps: u64, flows: u64) -> Result<()> {
+    ensure!(
+        steps <= MAX_STEPS as u64 && flows <= MAX_FLOWS as u64,
+        "the traffic is past the limit of {MAX_FLOWS} flows, which may be active in {MAX_STEPS} intervals in all"
+    );
+    Ok(())
+}
+
+impl Trace {
+    /// A sample's flows, on a route that holds `to`.
+    pub fn of_sample(sample: &Sample, route: u16, to: IpAddr) -> Result<Self> {
+        let all = sample.flows.iter().map(|flow| {
+            let parts: f64 = flow.stretches.iter().map(|stretch| f64::from(stretch.parts)).sum();
+            [parts, 1.0].map(|each| each * f64::from(flow.copies))
+        });
+        let [steps, flows] = all.fold([0.0; 2], |sums, one| [sums[0] + one[0], sums[1] + one[1]]);
+        ensure_room(steps as u64, flows as u64)?;
+        let mut trace = Self::default();
+        let (family, destination) = Family::split(to);
+        for sampled in &sample.flows {
+            let protocol = if sampled.is_elastic { protocol::TCP } else { protocol::UDP };
+            for copy in 0..sampled.copies {
+                let flow = trace.flows.len() as u32;
+                trace.flows.push(Flow {
+                    source: flow.into(),
+                    destination,
+                    ports: [1, 1],
+                    protocol,
+                    family,
+                });
+                let start = u64::from(sampled.start) + nth(sampled.spread, copy, sampled.copies);
+                for stretch in &sampled.stretches {
+                    trace.steps.extend((0..stretch.parts).map(|part| {
+                        let time = start
+                            + u64::from(stretch.after)
+                            + nth(stretch.length, part, stretch.parts);
+                        let before = |whole: u64, part: u32| {
+                            (u128::from(whole) * u128::from(part)).div_ceil(stretch.parts.into())
+                        };
+                        let bytes = stretch.bytes.map(|whole| {
+                            (before(whole, part + 1) - before(whole, part))
+                                .try_into()
+                                .unwrap_or(u32::MAX)
+                        });
+                        Step { millis: time.try_into().unwrap_or(u32::MAX), flow, bytes }
+                    }));
+                }
+            }
+        }
+        trace.routes = vec![route; trace.flows.len()];
+        trace.steps.sort_unstable_by_key(|step| (step.millis, step.flow));
+        Ok(trace.within(sample.period.clone()))
+    }
+
+    /// Only a period, and its warm-up.
+    fn within(mut self, period: Range<u32>) -> Self {
+        let skipped = period.start.saturating_sub(WARM_UP);
+        self.steps.retain(|step| (skipped..period.end).contains(&step.millis));
+        self.steps.iter_mut().for_each(|step| step.millis -= skipped);
+        Self { period: period.start - skipped..period.end - skipped, ..self }
+    }
+
+    /// The bits a second in its period, both ways together.
+    pub fn load(&self) -> f64 {
+        let counted = self.steps.iter().filter(|step| step.millis >= self.period.start);
+        counted.flat_map(|step| step.bytes).map(f64::from).sum::<f64>() * 8e3
+            / self.period.len() as f64
+    }
+}
+
+/// The place of one of `count` points that lie evenly from zero to `length`.
+fn nth(length: u32, point: u32, count: u32) -> u64 {
+    u64::from(length) * u64::from(point) / u64::from(count.max(2) - 1)
+}
+
+/// Makes a trace of a capture.
+pub struct Recorder {
+    trace: Trace,
+    interval: u32,
+    /// Each flow's latest step. Under a wide key, what is elastic is a flow apart.
+    latest: HashMap<(Key, bool), u32>,
+    next_sweep: u32,
+}
+
+impl Recorder {
+    /// For a budget with an interval of so many milliseconds.
+    pub fn new(interval: u32) -> Self {
+        Self { trace: Trace::default(), interval, latest: HashMap::default(), next_sweep: 0 }
+    }
+
+    pub fn add(&mut self, packet: &Crossing) -> Result<()> {
+        let Trace { steps, flows, routes, .. } = &mut self.trace;
+        let now = packet.millis;
+        if now >= self.next_sweep {
+            self.next_sweep = now.saturating_add(FORGOTTEN_AFTER);
+            self.latest.retain(|_, step| now - steps[*step as usize].millis < FORGOTTEN_AFTER);
+        }
+        let way = usize::from(packet.is_download);
+        let latest =
+            self.latest.entry((packet.key, packet.outward.is_elastic())).or_insert(u32::MAX);
+        let known = steps.get_mut(*latest as usize);
+        let flow = known.as_ref().map_or(flows.len() as u32, |step| step.flow);
+        if let Some(step) = known.filter(|step| step.millis / self.interval == now / self.interval)
+            && let Some(sum) = step.bytes[way].checked_add(packet.bytes)
+            // A flow is placed when it first sends, which may be after a reply has come.
+            && (packet.is_download || step.bytes[0] > 0)
+        {
+            step.bytes[way] = sum;
+            return Ok(());
+        }
+        if flow as usize == flows.len() {
+            flows.push(packet.outward);
+            routes.push(packet.route);
+        }
+        let mut bytes = [0; 2];
+        bytes[way] = packet.bytes;
+        *latest = steps.len() as u32;
+        steps.push(Step { millis: now, flow, bytes });
+        ensure_room(steps.len() as u64, flows.len() as u64)
+    }
+
+    pub fn finish(self, period: Range<u32>) -> Trace {
+        self.trace.within(period)
+    }
+}

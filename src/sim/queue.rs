@@ -1,0 +1,56 @@
+//! A link's drop-tail queue, as a fluid.
+
+use std::time::Duration;
+
+use crate::config::Link;
+use crate::units::Rate;
+
+/// What a link's queue is taken to hold, unless a command is told.
+pub const USUAL_QUEUE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Queue {
+    bytes_per_second: f64,
+    room: f64,
+    backlog: f64,
+    updated: Duration,
+}
+
+impl Queue {
+    /// For sending, and for receiving, each with room for so long a wait. Without `download`, receiving has
+    /// no limit.
+    pub fn pair(link: &Link, wait: Duration) -> [Self; 2] {
+        [Some(link.capacity), link.download].map(|rate| {
+            let bytes_per_second = rate.map_or(f64::MAX, Rate::bytes_per_second);
+            Self {
+                bytes_per_second,
+                room: bytes_per_second * wait.as_secs_f64(),
+                ..Self::default()
+            }
+        })
+    }
+
+    /// Takes bytes that have come evenly since the last call, and gives those that it had no room for.
+    pub fn pour(&mut self, now: Duration, bytes: f64) -> f64 {
+        let elapsed = now - std::mem::replace(&mut self.updated, now);
+        let wanted =
+            (self.backlog + bytes - self.bytes_per_second * elapsed.as_secs_f64()).max(0.0);
+        self.backlog = wanted.min(self.room);
+        wanted - self.backlog
+    }
+
+    /// Takes bytes that come at once, and gives the seconds that they wait and the bytes that are dropped. One
+    /// packet is kept or dropped whole.
+    pub fn offer(&mut self, now: Duration, bytes: f64, is_several: bool) -> (f64, f64) {
+        let elapsed = now - std::mem::replace(&mut self.updated, now);
+        self.backlog = (self.backlog - self.bytes_per_second * elapsed.as_secs_f64()).max(0.0);
+        let wait = self.backlog.min(self.room) / self.bytes_per_second;
+        let kept = match self.room - self.backlog {
+            ..0.0 => 0.0,
+            room if is_several => bytes.min(room),
+            _ => bytes,
+        };
+        self.backlog += kept;
+        (wait, bytes - kept)
+    }
+}

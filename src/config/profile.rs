@@ -68,7 +68,7 @@ impl Traffic {
 }
 
 impl ProfileFile {
-    pub const MAX_MEBIBYTES: u64 = 16;
+    pub const MAX_MEBIBYTES: u64 = 64;
     /// Reads the bytes of a file. `is_routed` says whether a prefix has a route.
     pub fn read(
         name: &str,

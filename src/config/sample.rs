@@ -15,9 +15,11 @@ pub struct Sample {
     pub flows: Vec<SampledFlow>,
 }
 
-/// A flow in both its directions. It may stand for several small ones, which begin evenly over `spread`.
+/// A flow in both its directions. It may stand for several small ones, which begin within `spread`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SampledFlow {
+    /// Its place in the order of arrival, which decides who gets the last token.
+    pub number: u64,
     pub start: u32,
     pub copies: u32,
     pub spread: u32,
@@ -36,6 +38,13 @@ pub struct Stretch {
     pub bytes: [u64; 2],
 }
 
+impl Sample {
+    /// Whether some of its flows stand for others.
+    pub fn is_thinned(&self) -> bool {
+        self.flows.iter().any(|flow| flow.copies > 1)
+    }
+}
+
 pub(super) fn read(value: Value<'_>) -> Option<Sample> {
     let table = value.table("[sample]");
     let millis =
@@ -48,7 +57,7 @@ pub(super) fn read(value: Value<'_>) -> Option<Sample> {
     let flows =
         lines.text("0 1 0 steady 0/0/1/60/0")?.lines().filter(|line| !line.trim().is_empty());
     let flows = (1..).zip(flows).map(|(number, line)| {
-        flow(line).or_else(|| {
+        flow(number, line).or_else(|| {
             lines.refuse(
                 format!("flow {number} of the sample is damaged"),
                 format!("{FORM}; or remove [sample]"),
@@ -58,13 +67,14 @@ pub(super) fn read(value: Value<'_>) -> Option<Sample> {
     Some(Sample { period, flows: flows.collect::<Option<_>>()? })
 }
 
-fn flow(line: &str) -> Option<SampledFlow> {
+fn flow(number: u64, line: &str) -> Option<SampledFlow> {
     let mut words = line.split_whitespace();
-    let mut number = || words.next()?.parse::<u32>().ok();
-    let [start, copies, spread] = [number()?, number()?, number()?];
+    let mut next = || words.next()?.parse::<u32>().ok();
+    let [start, copies, spread] = [next()?, next()?, next()?];
     let is_elastic = words.next().filter(|kind| ["steady", "elastic"].contains(kind))? == "elastic";
     let stretches: Vec<Stretch> = words.map(stretch).collect::<Option<_>>()?;
     (copies > 0 && !stretches.is_empty()).then_some(SampledFlow {
+        number,
         start,
         copies,
         spread,
@@ -92,7 +102,7 @@ impl fmt::Display for Sample {
         let Range { start, end } = self.period;
         writeln!(f, "# The flows' own times and sizes, which plans are checked against.")?;
         writeln!(f, "[sample]\nfrom_ms = {start}\nuntil_ms = {end}\nflows = '''")?;
-        for SampledFlow { start, copies, spread, is_elastic, stretches } in &self.flows {
+        for SampledFlow { start, copies, spread, is_elastic, stretches, .. } in &self.flows {
             write!(
                 f,
                 "{start} {copies} {spread} {}",

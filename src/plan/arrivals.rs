@@ -30,7 +30,7 @@ pub struct Source {
 impl Source {
     /// Whether it gives each packet's time, so that the slot's length is ours to choose.
     pub fn has_times(&self) -> bool {
-        self.input.is_capture || self.layout.times
+        self.input.is_traffic() || self.layout.times
     }
 
     /// Tells `each` of everything in order, counting a captured packet as its IP bytes or as one.

@@ -5,6 +5,7 @@ mod assessment;
 mod busiest;
 pub mod capacity;
 mod demand;
+mod growth;
 pub mod live;
 pub mod measure;
 pub mod models;

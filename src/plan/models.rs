@@ -20,7 +20,7 @@ pub const DEFAULT_LOSS: f64 = 0.001;
 /// Targets are whole thousandths of the capacity.
 pub const STEPS: u32 = 1000;
 /// The default target, which leaves room for bursts.
-pub const USUAL: u32 = 800;
+const USUAL: u32 = 800;
 /// Units of bandwidth to a link: enough for a target to a step.
 const UNITS: u32 = 2000;
 
@@ -298,6 +298,15 @@ impl<'a> Models<'a> {
         }
         let lowest = bounds.into_iter().min_by_key(|&(steps, _)| steps);
         lowest.map_or((None, SetBy::NoTraffic), |(steps, set_by)| (Some(steps), set_by))
+    }
+
+    /// Only a goal for overflow takes a target above both the first guess and the default.
+    pub fn highest_target(&self, link: LinkId, guess: u32, goals: Goals) -> u32 {
+        if goals.overflow.is_some() && self.routes_from(link).next().is_some() {
+            STEPS
+        } else {
+            guess.max(USUAL)
+        }
     }
 
     /// Each link's first guess, unless it has no target to set.

@@ -19,12 +19,13 @@ const SLOT: u32 = 100;
 /// A longer silence makes another flow. That is right for any `idle` and `pin` up to this.
 const SILENCE: u32 = 60_000;
 /// The most large flows, and as many small ones; and the most stretches beyond each flow's first.
-const MAX_FLOWS: usize = 20_000;
-const MAX_STRETCHES: usize = 200_000;
+const MAX_FLOWS: usize = 100_000;
+const MAX_STRETCHES: usize = 600_000;
 
 pub struct Sampler {
     active: HashMap<(Key, bool), SampledFlow>,
     finished: Vec<SampledFlow>,
+    packets: u64,
     next_sweep: u32,
     /// The stretches that have been added since they were last joined.
     fresh: usize,
@@ -47,6 +48,7 @@ impl Default for Sampler {
         Self {
             active: HashMap::default(),
             finished: Vec::new(),
+            packets: 0,
             next_sweep: SILENCE,
             fresh: 0,
             tolerance: 0.0,
@@ -60,10 +62,12 @@ impl Sampler {
         let now = packet.millis;
         if now >= self.next_sweep {
             self.next_sweep = now.saturating_add(SILENCE / 4);
-            self.finish_where(|flow| now - end(flow) > SILENCE, 4 * MAX_FLOWS);
+            self.finish_where(|flow| now - end(flow) > SILENCE, 3 * MAX_FLOWS);
         }
         let is_elastic = packet.outward.is_elastic();
+        self.packets += 1;
         let new = || SampledFlow {
+            number: self.packets,
             start: now,
             copies: 1,
             spread: 0,
@@ -98,9 +102,7 @@ impl Sampler {
     /// Ends some flows, and thins the ended ones if there are more than `most`.
     fn finish_where(&mut self, is_over: impl Fn(&SampledFlow) -> bool, most: usize) {
         self.finished.extend(self.active.extract_if(|_, flow| is_over(flow)).map(|(_, flow)| flow));
-        // The hash must not decide the order.
-        self.finished
-            .sort_by_cached_key(|flow| (flow.start, size(flow), end(flow), flow.is_elastic));
+        self.finished.sort_by_key(|flow| flow.number);
         if self.finished.len() > most {
             self.thin();
         }
@@ -124,17 +126,17 @@ impl Sampler {
             if joined.copies >= run { kept.push(joined) } else { *place = Some(joined) }
         }
         kept.extend(open.into_iter().flatten());
-        kept.sort_by_key(|flow| flow.start);
+        kept.sort_by_key(|flow| flow.number);
         self.finished = kept;
     }
 
     /// One of the two, by lot, stands for both.
     fn join_flows(&mut self, earlier: SampledFlow, later: SampledFlow) -> SampledFlow {
-        let start = earlier.start;
+        let SampledFlow { number, start, .. } = earlier;
         let copies = earlier.copies + later.copies;
         let spread = earlier.spread.max(later.start + later.spread - start);
         let chosen = if self.random.random_ratio(earlier.copies, copies) { earlier } else { later };
-        SampledFlow { start, copies, spread, ..chosen }
+        SampledFlow { number, start, copies, spread, ..chosen }
     }
 
     fn join_stretches(&mut self) {

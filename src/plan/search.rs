@@ -1,15 +1,13 @@
-//! Finds targets, and if need be capacities, by running the traffic under them. Every link is searched in the
+//! Finds targets by running the traffic under them. Every link is searched in the
 //! same runs, so that forty take no more of them than one.
 
 use anyhow::Result;
 
 use super::assessment::Assessment;
-use super::models::{Goals, Models, STEPS, USUAL, with_targets};
+use super::models::{Goals, Models, STEPS, with_targets};
 use super::observed::Observed;
 use crate::config::{Config, LinkId};
 
-/// No capacity is suggested that is more than this many times the present one.
-const MAX_GROWTH: f64 = 4096.0;
 /// The rounds in which targets that were found one by one may be made to hold together.
 const REPAIRS: u32 = 4;
 
@@ -54,7 +52,7 @@ impl Search {
     fn new(link: LinkId, guess: u32, models: &Models<'_>, goals: Goals) -> Self {
         let has_goal = goals.overflow.is_some() && models.routes_from(link).next().is_some();
         let preferred = if has_goal && goals.is_overflow_alone() { 1 } else { guess };
-        let highest = if has_goal { STEPS } else { guess.max(USUAL) };
+        let highest = models.highest_target(link, guess, goals);
         Self {
             link,
             guess,
@@ -149,65 +147,5 @@ pub(super) fn targets<'m>(
             last_success = Some((targets, run));
         }
         targets = next;
-    }
-}
-
-/// A capacity to three digits, as a person will type it.
-fn typed(bits: f64) -> f64 {
-    let digit = 10_f64.powf(bits.log10().floor() - 2.0);
-    (bits / digit).ceil() * digit
-}
-
-/// For each of these default links, a capacity with which the first guess at the targets serves its routes,
-/// if the others have theirs.
-pub(super) fn capacities(
-    judge: &Judge<'_>,
-    models: &Models<'_>,
-    goals: Goals,
-    links: &[LinkId],
-) -> Result<Vec<Option<f64>>> {
-    let present = |link: LinkId| models.config.link(link).capacity.bits_per_second();
-    let precision = if judge.is_slow { 1.2 } else { 1.05 };
-    // For each link, a capacity that is too small, and one that is enough.
-    let mut spans: Vec<(f64, Option<f64>)> =
-        links.iter().map(|&link| (present(link), None)).collect();
-    let next = |link: LinkId, (small, enough): (f64, Option<f64>)| match enough {
-        Some(enough) => (enough > precision * small).then(|| typed((small * enough).sqrt())),
-        None => (small < MAX_GROWTH * present(link))
-            .then(|| typed(small * if small == present(link) { 2.0 } else { 4.0 })),
-    };
-    loop {
-        let tried: Vec<Option<f64>> =
-            links.iter().zip(&spans).map(|(&link, &span)| next(link, span)).collect();
-        if tried.iter().all(Option::is_none) {
-            return Ok(spans.into_iter().map(|(_, enough)| enough).collect());
-        }
-        let grown = models.config.with_links(|id, link| {
-            if let Some(capacity) =
-                links.iter().position(|&own| own == id).and_then(|at| tried[at].or(spans[at].1))
-            {
-                link.grow(capacity / present(id));
-            }
-        });
-        let models = Models::new(&grown, models.demands)?;
-        let guess = |(link, _): (LinkId, _)| match goals.is_overflow_alone()
-            && models.routes_from(link).next().is_some()
-        {
-            true => Some(STEPS),
-            false => models.guess_for_service(link, goals).0,
-        };
-        let run =
-            judge.assess(&models, goals, &grown.numbered_links().map(guess).collect::<Vec<_>>())?;
-        for ((&link, span), capacity) in links.iter().zip(&mut spans).zip(tried) {
-            match capacity {
-                Some(capacity)
-                    if models.routes_from(link).all(|route| run.route_is_served(route)) =>
-                {
-                    span.1 = Some(capacity)
-                }
-                Some(capacity) => span.0 = capacity,
-                None => {}
-            }
-        }
     }
 }

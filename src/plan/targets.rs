@@ -4,10 +4,10 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::assessment::Assessment;
-use super::demand;
 use super::models::{self, DEFAULT_LOSS, Goals, Models, STEPS, SetBy, with_targets};
 use super::observed::Bill;
 use super::search::{self, Judge};
+use super::{demand, growth};
 use crate::config::profile::Profile;
 use crate::config::{Config, LinkId};
 use crate::model::{self, within};
@@ -237,7 +237,7 @@ fn add_capacities(judge: &Judge<'_>, run: &Assessment<'_>, routes: &mut [RoutePl
     let mut links: Vec<LinkId> = failing.iter().map(|&(link, _)| link).collect();
     links.sort();
     links.dedup();
-    let capacities = search::capacities(judge, run.models, run.goals, &links)?;
+    let capacities = growth::capacities(judge, run.models, run.goals, &links)?;
     for (id, route) in failing {
         let link = config.link(id);
         route.needed_capacity_bps = links.binary_search(&id).ok().and_then(|at| capacities[at]);

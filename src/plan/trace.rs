@@ -6,9 +6,11 @@ use std::ops::Range;
 
 use ahash::HashMap;
 use anyhow::{Result, ensure};
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64;
 
 use super::measure::Crossing;
-use crate::config::sample::Sample;
+use crate::config::sample::{Sample, SampledFlow, Stretch};
 use crate::engine::Key;
 use crate::wire::{Family, Flow, protocol};
 
@@ -52,17 +54,18 @@ fn ensure_room(steps: u64, flows: u64) -> Result<()> {
 impl Trace {
     /// A sample's flows, on a route that holds `to`.
     pub fn of_sample(sample: &Sample, route: u16, to: IpAddr) -> Result<Self> {
-        let all = sample.flows.iter().map(|flow| {
-            let parts: f64 = flow.stretches.iter().map(|stretch| f64::from(stretch.parts)).sum();
-            [parts, 1.0].map(|each| each * f64::from(flow.copies))
-        });
-        let [steps, flows] = all.fold([0.0; 2], |sums, one| [sums[0] + one[0], sums[1] + one[1]]);
-        ensure_room(steps as u64, flows as u64)?;
+        ensure_room(0, sample.flows.iter().map(|flow| u64::from(flow.copies)).sum())?;
         let mut trace = Self::default();
         let (family, destination) = Family::split(to);
+        let mut random = Pcg64::seed_from_u64(0);
+        // Identical flows that begin together would make a lump, so each copy is like one of the next that have copies.
+        let small: Vec<&SampledFlow> = sample.flows.iter().filter(|flow| flow.copies > 1).collect();
+        let mut place = 0;
         for sampled in &sample.flows {
-            let protocol = if sampled.is_elastic { protocol::TCP } else { protocol::UDP };
-            for copy in 0..sampled.copies {
+            for copy in 0..sampled.copies as usize {
+                let like =
+                    if sampled.copies > 1 { small[(place + copy) % small.len()] } else { sampled };
+                let protocol = if like.is_elastic { protocol::TCP } else { protocol::UDP };
                 let flow = trace.flows.len() as u32;
                 trace.flows.push(Flow {
                     source: flow.into(),
@@ -71,24 +74,18 @@ impl Trace {
                     protocol,
                     family,
                 });
-                let start = u64::from(sampled.start) + nth(sampled.spread, copy, sampled.copies);
-                for stretch in &sampled.stretches {
-                    trace.steps.extend((0..stretch.parts).map(|part| {
-                        let time = start
-                            + u64::from(stretch.after)
-                            + nth(stretch.length, part, stretch.parts);
-                        let before = |whole: u64, part: u32| {
-                            (u128::from(whole) * u128::from(part)).div_ceil(stretch.parts.into())
-                        };
-                        let bytes = stretch.bytes.map(|whole| {
-                            (before(whole, part + 1) - before(whole, part))
-                                .try_into()
-                                .unwrap_or(u32::MAX)
-                        });
-                        Step { millis: time.try_into().unwrap_or(u32::MAX), flow, bytes }
-                    }));
+                let delay = match copy {
+                    0 => 0,
+                    1 => sampled.spread,
+                    _ => random.random_range(0..=sampled.spread),
+                };
+                let start = u64::from(sampled.start) + u64::from(delay);
+                for stretch in &like.stretches {
+                    ensure_room(trace.steps.len() as u64 + u64::from(stretch.parts), 0)?;
+                    trace.steps.extend(steps(stretch, start, flow));
                 }
             }
+            place += usize::from(sampled.copies > 1);
         }
         trace.routes = vec![route; trace.flows.len()];
         trace.steps.sort_unstable_by_key(|step| (step.millis, step.flow));
@@ -111,9 +108,20 @@ impl Trace {
     }
 }
 
-/// The place of one of `count` points that lie evenly from zero to `length`.
-fn nth(length: u32, point: u32, count: u32) -> u64 {
-    u64::from(length) * u64::from(point) / u64::from(count.max(2) - 1)
+/// A stretch of the flow with this number, which began at `start`.
+fn steps(stretch: &Stretch, start: u64, flow: u32) -> impl Iterator<Item = Step> {
+    let &Stretch { after, length, parts, bytes } = stretch;
+    let before =
+        move |whole: u64, part: u32| (u128::from(whole) * u128::from(part)).div_ceil(parts.into());
+    (0..parts).map(move |part| {
+        let time = start
+            + u64::from(after)
+            + u64::from(length) * u64::from(part) / u64::from(parts.max(2) - 1);
+        let bytes = bytes.map(|whole| {
+            (before(whole, part + 1) - before(whole, part)).try_into().unwrap_or(u32::MAX)
+        });
+        Step { millis: time.try_into().unwrap_or(u32::MAX), flow, bytes }
+    })
 }
 
 /// Makes a trace of a capture.

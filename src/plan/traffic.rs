@@ -64,6 +64,9 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
     let mut warnings = demand::doubts(config, &file.profile);
     warnings.extend(mismatches(config, &file));
     let trace = file.sample.filter(|_| with_trace).and_then(|sample| {
+        if sample.is_thinned() {
+            warnings.push("the profile keeps only some of its capture's small flows, so a plan from the capture itself is closer".to_owned());
+        }
         let unused = |why| {
             warnings.push(format!(
                 "the profile's [sample] is not used, and flows are drawn at random: {why}"

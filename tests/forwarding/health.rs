@@ -67,6 +67,9 @@ fn a_link_that_fails_its_probes_loses_its_flows_unless_it_is_the_last(io: &str) 
     eventually("the last link fails too", || rig.per_link("state") == ["down", "down", "failing"]);
     assert_eq!(traffic.add(&rig, 2), [0, 0, 2]);
 
+    // If another link were the first to recover, the last would be down until it did, and lose its flows.
+    run(&rig.lab.server, "nft insert rule inet fault drops iifname link3 accept");
+    eventually("the last link recovers", || rig.per_link("state") == ["down", "down", "up"]);
     [&rig.lab.server, &rig.lab.links[1]].into_iter().for_each(mend);
     eventually("all recover", || rig.per_link("state") == ["up"; 3]);
     assert_eq!(traffic.add(&rig, 6), [4, 2, 0]);

@@ -121,12 +121,9 @@ fn a_plan_from_a_capture_or_its_profile_holds_in_a_replay_for_every_policy_and_r
 #[test]
 fn the_profile_of_more_flows_than_its_sample_holds_predicts_as_well() {
     let workdir = Workdir::new();
-    workdir.write("in.pcap", capture("campus", 900, true));
-    assert!(
-        workdir.json(&format!("measure in.pcap {INSIDE} --profile profile.toml"))["flows"].as_u64()
-            > Some(120_000)
-    );
-    assert!(workdir.read("profile.toml").split(|&byte| byte == b'\n').count() < 41_000);
+    workdir
+        .write("in.pcap", capture("campus", 1400, true))
+        .text(&format!("measure in.pcap {INSIDE} --profile profile.toml"));
     for rule in ["sustained", "paper"] {
         workdir.write(
             "sapor.toml",
@@ -134,8 +131,12 @@ fn the_profile_of_more_flows_than_its_sample_holds_predicts_as_well() {
                 .replace(", quota = '50GB'", ""),
         );
         let plan = workdir.json("plan targets sapor.toml --traffic profile.toml --present");
-        assert!(plan["judged_by"] == "sample" && replayed_overflow(&workdir) > 0.05, "{plan}");
-        assert_predicts(&plan, replayed_overflow(&workdir));
+        let replayed = replayed_overflow(&workdir);
+        assert!(
+            plan["judged_by"] == "sample" && warns(&plan, "keeps only some") && replayed > 0.05,
+            "{plan}"
+        );
+        assert_predicts(&plan, replayed);
     }
 }
 

@@ -42,6 +42,8 @@ pub struct Packet {
     pub bytes: u32,
     /// The packets that it stands for.
     pub count: u32,
+    /// Whether it is of a record that has none for its other direction, as from an exporter that sees only one.
+    pub is_one_way: bool,
 }
 
 /// A whole capture.
@@ -146,6 +148,7 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
                         fragment,
                         bytes,
                         count: 1,
+                        is_one_way: false,
                     })?;
                 }
                 Content::Nameless(length) => {

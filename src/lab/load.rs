@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -57,6 +58,8 @@ pub struct Sent {
     pub spans: Vec<(Duration, Duration)>,
     /// The most that any turn came late.
     pub lateness: Duration,
+    /// The sockets that get replies. While this lives, a late reply draws no ICMP error.
+    open: Vec<Arc<Socket>>,
 }
 
 /// A flow's place in its schedule.
@@ -83,8 +86,7 @@ pub(super) fn allow_many_sockets() -> Result<()> {
 fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
     ensure!(first + schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
     allow_many_sockets()?;
-    // Each flow's socket, and the bytes that it owes. One that gets replies stays open to the end, so
-    // that a late one draws no ICMP error.
+    // Each flow's socket, and the bytes that it owes.
     let mut flows: Vec<Option<(Socket, usize)>> = schedule.iter().map(|_| None).collect();
     let first_turn = |(number, flow): (usize, &Planned)| Reverse((flow.start, number, 0));
     let mut turns: BinaryHeap<_> = schedule.iter().enumerate().map(first_turn).collect();
@@ -123,6 +125,7 @@ fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Resul
             flows[number] = None;
         }
     }
+    sent.open.extend(flows.into_iter().flatten().map(|(socket, _)| Arc::new(socket)));
     Ok(sent)
 }
 

@@ -1,24 +1,27 @@
 //! The capacities with which default links would meet goals that they now miss.
 //!
-//! Each link is first grown until the models' target for it will do. That finds the load that it must take.
-//! It is then shrunk towards that load, as the models ask for more headroom than a run needs.
+//! Each link is first grown until the models' target for it will do, which takes one run for each capacity.
+//! The models ask for more headroom than a run needs, so smaller capacities are then planned in full, for as
+//! long as that is quick.
 
 use anyhow::Result;
 
+use super::assessment::Assessment;
 use super::models::{Goals, Models, STEPS};
-use super::search::Judge;
+use super::search::{self, Judge};
 use crate::config::LinkId;
 
 /// No capacity is tried beyond this many times the present one.
 const MAX_GROWTH: f64 = 2048.0;
+/// About the most seconds that the full plans take together.
+const PATIENCE: f64 = 5.0;
 
 /// One link's search. Rates are in bits a second.
 struct Growth {
     link: LinkId,
     present: f64,
     too_small: f64,
-    /// A capacity that is enough, and the target that it had.
-    enough: Option<(f64, f64)>,
+    enough: Option<f64>,
 }
 
 /// A capacity to three digits, as a person will type it.
@@ -32,9 +35,7 @@ impl Growth {
     fn next(&self, precision: f64) -> Option<f64> {
         let Self { present, too_small, .. } = *self;
         let next = match self.enough {
-            Some((enough, _)) => {
-                (enough > precision * too_small).then(|| (too_small * enough).sqrt())
-            }
+            Some(enough) => (enough > precision * too_small).then(|| (too_small * enough).sqrt()),
             None if too_small == present => Some(2.0 * present),
             None => (too_small < MAX_GROWTH * present).then_some(4.0 * too_small),
         };
@@ -54,55 +55,69 @@ pub(super) fn capacities(
         Growth { link, present, too_small: present, enough: None }
     });
     let mut growths: Vec<Growth> = growths.collect();
-    while try_next(judge, models, goals, &mut growths, false)? {}
-    for growth in &mut growths {
-        if let Some((_, target)) = growth.enough {
-            growth.too_small = growth.present.max(target);
+    while try_next(models, &mut growths, 1.2, |grown| at_a_guess(judge, grown, goals))? {}
+
+    for growth in growths.iter_mut().filter(|growth| growth.enough.is_some()) {
+        growth.too_small = growth.present;
+    }
+    for _ in 0..(PATIENCE / judge.seconds / f64::from(STEPS.ilog2() + 2)) as u32 {
+        if !try_next(models, &mut growths, 1.04, |grown| {
+            Ok(search::targets(judge, grown, goals, &grown.guess(goals).0)?.1)
+        })? {
+            break;
         }
     }
-    while try_next(judge, models, goals, &mut growths, true)? {}
-    Ok(growths.iter().map(|growth| Some(growth.enough?.0)).collect())
+    Ok(growths.iter().map(|growth| growth.enough).collect())
 }
 
-/// Runs every link's next capacity at once, and says whether there was any.
-fn try_next(
+/// A run with the targets that a plan is sure to try.
+fn at_a_guess<'m>(
     judge: &Judge<'_>,
-    models: &Models<'_>,
+    models: &'m Models<'m>,
     goals: Goals,
+) -> Result<Assessment<'m>> {
+    let targets = models.config.numbered_links().map(|(link, _)| {
+        let guess = models.guess_for_service(link, goals).0?;
+        Some(if goals.is_overflow_alone() {
+            models.highest_target(link, guess, goals)
+        } else {
+            guess
+        })
+    });
+    judge.assess(models, goals, &targets.collect::<Vec<_>>())
+}
+
+/// Tries every link's next capacity at once, and says whether there was any.
+fn try_next(
+    models: &Models<'_>,
     growths: &mut [Growth],
-    keeps_load: bool,
+    precision: f64,
+    run: impl for<'m> Fn(&'m Models<'m>) -> Result<Assessment<'m>>,
 ) -> Result<bool> {
-    let precision = if judge.is_slow { 1.2 } else { 1.04 };
     if growths.iter().all(|growth| growth.next(precision).is_none()) {
         return Ok(false);
     }
-    let of = |link: LinkId| growths.iter().find(|growth| growth.link == link);
     let grown = models.config.with_links(|id, link| {
-        let capacity = of(id)
-            .and_then(|growth| growth.next(precision).or(growth.enough.map(|(enough, _)| enough)));
-        link.grow(capacity.map_or(1.0, |capacity| capacity / link.capacity.bits_per_second()));
+        if let Some(growth) = growths.iter().find(|growth| growth.link == id) {
+            link.grow(
+                growth
+                    .next(precision)
+                    .or(growth.enough)
+                    .map_or(1.0, |capacity| capacity / growth.present),
+            );
+        }
     });
     let models = Models::new(&grown, models.demands)?;
-    let targets = grown.numbered_links().map(|(id, link)| {
-        let guess = models.guess_for_service(id, goals).0?;
-        let highest = models.highest_target(id, guess, goals);
-        Some(match of(id).and_then(|growth| growth.enough).filter(|_| keeps_load) {
-            Some((_, load)) => ((load / link.capacity.bits_per_second() * f64::from(STEPS)).round()
-                as u32)
-                .clamp(1, highest),
-            None if goals.is_overflow_alone() => highest,
-            None => guess,
-        })
-    });
-    let targets: Vec<Option<u32>> = targets.collect();
-    let run = judge.assess(&models, goals, &targets)?;
+    let run = run(&models)?;
     for growth in growths {
-        let Some(capacity) = growth.next(precision) else { continue };
-        if models.routes_from(growth.link).all(|route| run.route_is_served(route)) {
-            let share = f64::from(targets[growth.link.index()].unwrap_or(0)) / f64::from(STEPS);
-            growth.enough = Some((capacity, share * capacity));
-        } else {
-            growth.too_small = capacity;
+        match growth.next(precision) {
+            Some(capacity)
+                if models.routes_from(growth.link).all(|route| run.route_is_served(route)) =>
+            {
+                growth.enough = Some(capacity)
+            }
+            Some(capacity) => growth.too_small = capacity,
+            None => {}
         }
     }
     Ok(true)

@@ -50,6 +50,10 @@ const LENGTHS: [f64; 3] = [SHORTEST, 1.0, 10.0];
 /// A route's number, and whether the flows are downloads.
 type Group = (u16, bool);
 
+/// Only what goes out is given a link. So a download whose requests were not recorded has one of this many bytes
+/// before each packet.
+pub const UNSEEN_REQUEST: u32 = 1;
+
 /// A packet that would cross a link.
 pub struct Crossing {
     pub millis: u32,
@@ -186,14 +190,12 @@ impl Meter<'_> {
         let ((route, is_download), outward_key) = key;
         let outward = if is_download { flow.reversed() } else { flow };
         let millis = millis(packet.time)?;
-        each(&Crossing {
-            millis,
-            route,
-            outward,
-            key: outward_key,
-            is_download,
-            bytes: packet.bytes,
-        })?;
+        let crossing =
+            Crossing { millis, route, outward, key: outward_key, is_download, bytes: packet.bytes };
+        if is_download && packet.is_one_way {
+            each(&Crossing { is_download: false, bytes: UNSEEN_REQUEST, ..crossing })?;
+        }
+        each(&crossing)?;
         let elastic_bytes = if flow.is_elastic() { packet.bytes.into() } else { 0 };
         let now = packet.time;
         let idle = self.rules.idle;

@@ -24,7 +24,7 @@ pub struct Offered {
     /// By the link's position in the configuration.
     pub links: Vec<Placed>,
     pub dropped: f64,
-    /// What chance could add to the share that overflows, if the flows were drawn at random.
+    /// What chance could add to the share that overflows, if the flows were not the real ones.
     pub doubt: f64,
 }
 
@@ -72,6 +72,18 @@ impl Observed {
             seconds: 0.0,
             routes: vec![offered; config.routes().len()],
             links: vec![Default::default(); links],
+        }
+    }
+
+    /// Adds another run's time and traffic.
+    pub fn add(&mut self, other: &Self) {
+        self.seconds += other.seconds;
+        self.routes.iter_mut().zip(&other.routes).for_each(|(sum, more)| sum.add(more));
+        for (sum, more) in self.links.as_flattened_mut().iter_mut().zip(other.links.as_flattened())
+        {
+            sum.bytes += more.bytes;
+            sum.lost += more.lost;
+            sum.p95_bps = sum.p95_bps.or(more.p95_bps);
         }
     }
 

@@ -8,6 +8,8 @@ use super::models::{Goals, Models, STEPS, with_targets};
 use super::observed::Observed;
 use crate::config::{Config, LinkId};
 
+/// If a run takes more seconds than this, whole percentages must do.
+const SLOW_RUN: f64 = 0.3;
 /// The rounds in which targets that were found one by one may be made to hold together.
 const REPAIRS: u32 = 4;
 
@@ -18,8 +20,8 @@ pub struct Judge<'a> {
     /// What reports call it.
     pub name: &'static str,
     pub run: Box<Run<'a>>,
-    /// Whether a run takes so long that whole percentages must do.
-    pub is_slow: bool,
+    /// About how long a run takes. It is reckoned from the traffic, so that a plan is the same on any machine.
+    pub seconds: f64,
 }
 
 impl Judge<'_> {
@@ -102,7 +104,7 @@ pub(super) fn targets<'m>(
     goals: Goals,
     guess: &[Option<u32>],
 ) -> Result<(Vec<Option<u32>>, Assessment<'m>)> {
-    let stride = if judge.is_slow { STEPS / 100 } else { 1 };
+    let stride = if judge.seconds > SLOW_RUN { STEPS / 100 } else { 1 };
     let has_effect = |link: LinkId| {
         let mut routes = models.busy_routes().map(|route| &models.config.routes()[route]);
         routes.any(|route| route.policy.uses_targets() && route.links.contains(&link))

@@ -41,6 +41,8 @@ pub struct Trace {
     pub routes: Vec<u16>,
     /// The time that counts.
     pub period: Range<u32>,
+    /// Whether some of the flows only stand for the real ones.
+    pub is_thinned: bool,
 }
 
 fn ensure_room(steps: u64, flows: u64) -> Result<()> {
@@ -55,7 +57,7 @@ impl Trace {
     /// A sample's flows, on a route that holds `to`.
     pub fn of_sample(sample: &Sample, route: u16, to: IpAddr) -> Result<Self> {
         ensure_room(0, sample.flows.iter().map(|flow| u64::from(flow.copies)).sum())?;
-        let mut trace = Self::default();
+        let mut trace = Self { is_thinned: sample.is_thinned(), ..Self::default() };
         let (family, destination) = Family::split(to);
         let mut random = Pcg64::seed_from_u64(0);
         // Identical flows that begin together would make a lump, so each copy is like one of the next that have copies.
@@ -98,6 +100,10 @@ impl Trace {
         self.steps.retain(|step| (skipped..period.end).contains(&step.millis));
         self.steps.iter_mut().for_each(|step| step.millis -= skipped);
         Self { period: period.start - skipped..period.end - skipped, ..self }
+    }
+
+    pub fn has_requests(&self) -> bool {
+        self.steps.iter().any(|step| step.bytes[0] > 0)
     }
 
     /// The bits a second in its period, both ways together.

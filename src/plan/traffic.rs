@@ -14,6 +14,8 @@ use crate::config::{Config, FlowKey, name_of};
 /// A sample whose load is further than this share from that of the entries is of other traffic.
 const SAMPLE_TOLERANCE: f64 = 0.2;
 
+const ONLY_REPLIES: &str = "nothing goes out, and only that is given a link, so flows are drawn at random; is --inside right?";
+
 pub struct Given {
     pub profile: Profile,
     /// The flows themselves, if they are known and were asked for.
@@ -47,7 +49,10 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
         if with_trace {
             measured.warnings.retain(|warning| !measured.about_models.contains(warning));
         }
-        let trace = recorder.map(|recorder| recorder.finish(measured.period));
+        let mut trace = recorder.map(|recorder| recorder.finish(measured.period));
+        if trace.take_if(|trace| !trace.has_requests()).is_some() {
+            measured.warnings.push(ONLY_REPLIES.to_owned());
+        }
         return Ok(Given {
             profile: measured.profile,
             trace,
@@ -83,6 +88,7 @@ fn trace_of(config: &Config, profile: &Profile, sample: &Sample) -> Result<Trace
     let is_on_it = |traffic: &Traffic| route_for(config, traffic.to) == Some(route);
     ensure!(profile.0.iter().all(is_on_it), "its entries take several routes");
     let trace = Trace::of_sample(sample, route as u16, address)?;
+    ensure!(trace.has_requests(), "it has only replies");
     let ratio = trace.load() / profile.0.iter().map(Traffic::load).sum::<f64>();
     ensure!(
         (ratio - 1.0).abs() <= SAMPLE_TOLERANCE,

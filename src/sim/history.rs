@@ -92,7 +92,7 @@ pub struct FlowRow {
     pub unix_seconds: f64,
     pub start: Duration,
     pub end: Duration,
-    /// That of its first packet, if its route's key is wider.
+    /// With zeros for what its route's key does not heed.
     pub flow: Flow,
     pub link: Option<LinkId>,
     pub why: &'static str,
@@ -116,7 +116,8 @@ impl FlowRows {
     ) -> Result<()> {
         ensure!(self.all.len() < MAX_FLOWS, "the limit for --flows is {MAX_FLOWS} flows");
         self.latest.insert(key, self.all.len());
-        let Packet { time, flow, .. } = *packet;
+        let time = packet.time;
+        let flow = key.flow();
         self.all.push(FlowRow {
             unix_seconds: unix_seconds(packet),
             start: time,

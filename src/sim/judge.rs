@@ -12,25 +12,28 @@ use super::queue::USUAL_QUEUE;
 use super::threads::{cores, run_all};
 use super::{Length, Scenario, Settings, replication};
 use crate::config::profile::{Profile, Traffic};
-use crate::config::{Config, Policy};
+use crate::config::{Config, Policy, Route};
 use crate::engine::Packet;
 use crate::model::within;
-use crate::plan::observed::{BILLING_SECONDS, Observed};
+use crate::plan::observed::{BILLING_SECONDS, Observed, Offered};
 use crate::plan::search::Judge;
 use crate::plan::trace::Trace;
 use crate::plan::traffic::Given;
 use crate::plan::{models, route_for};
 
-/// Work is counted in the time that a trace's step takes, about a tenth of a microsecond. A drawn flow takes
-/// this many, and a link's tick this many.
-const FLOW_WORK: f64 = 16.0;
-const TICK_WORK: f64 = 6.0;
-/// The work that drawn traffic is given, that above which a run is slow, and the most.
-const USUAL_WORK: f64 = 2e6;
-const SLOW_WORK: f64 = 5e6;
-const MAX_DRAWN_WORK: f64 = 5e7;
+/// Work is counted in seconds of one core: those of a trace's step, of a drawn flow, and of a tick, which takes
+/// as long again for each link.
+const STEP_WORK: f64 = 1e-7;
+const FLOW_WORK: f64 = 16.0 * STEP_WORK;
+const TICK_WORK: f64 = 8.0 * STEP_WORK;
+/// The work that a run of drawn flows is given, and the most; and that of the models.
+const USUAL_WORK: f64 = 0.15;
+const MAX_DRAWN_WORK: f64 = 5.0;
+const MODELS_WORK: f64 = 0.01;
 const MAX_TICKS: f64 = 3e7;
 const REPLICATIONS: usize = 10;
+/// The runs of a thinned sample.
+const PHASES: usize = 4;
 /// A replication's warm-up and its shortest length: in mean durations, and at least in seconds, which the
 /// sustained load needs.
 const DURATIONS: f64 = 2.0;
@@ -41,7 +44,7 @@ const Z95: f64 = 1.645;
 /// The best judge that there is for the traffic, and what the user should know of it.
 pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option<&'static str>)> {
     let ticks_a_second = 1.0 / config.budget().interval.as_secs_f64();
-    let tick_work = TICK_WORK * config.links().len() as f64;
+    let tick_work = TICK_WORK * (1 + config.links().len()) as f64;
     if let Some(trace) = &given.trace {
         let ticks = within(
             "the traffic's length in intervals",
@@ -49,12 +52,16 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
             0.0,
             MAX_TICKS,
         )?;
-        let work = trace.steps.len() as f64
+        let work = STEP_WORK * trace.steps.len() as f64
             + FLOW_WORK / 4.0 * trace.flows.len() as f64
             + tick_work * ticks;
         let name = if given.is_capture { "capture" } else { "sample" };
+        let run = Box::new(|config: &Config| match trace.is_thinned {
+            true => play_in_phases(config, trace),
+            false => play(config, trace, Duration::ZERO),
+        });
         return Ok((
-            Judge { name, run: Box::new(|config| play(config, trace)), is_slow: work > SLOW_WORK },
+            Judge { name, run, seconds: work * if trace.is_thinned { PHASES as f64 } else { 1.0 } },
             None,
         ));
     }
@@ -62,14 +69,15 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
     let by_models = Judge {
         name: "models",
         run: Box::new(|config| models::observe(config, profile)),
-        is_slow: false,
+        seconds: MODELS_WORK,
     };
     if is_erlangs_system(config, profile) {
         return Ok((by_models, None));
     }
     let reports = 1.0 / config.flows().idle.as_secs_f64().max(1.0 / ticks_a_second);
-    let of_flows =
-        |traffic: &Traffic| traffic.arrival_rate * (FLOW_WORK + traffic.duration * reports);
+    let of_flows = |traffic: &Traffic| {
+        traffic.arrival_rate * (FLOW_WORK + STEP_WORK * traffic.duration * reports)
+    };
     let work_a_second = REPLICATIONS as f64
         * (profile.0.iter().map(of_flows).sum::<f64>() + tick_work * ticks_a_second);
     let longest = profile
@@ -92,7 +100,7 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
     let doubt = (has_both && config.links().iter().any(|link| link.tokens.is_some()))
         .then_some("the profile's uploads and downloads are drawn as separate flows, which each take one of a link's fixed `tokens`");
     let run = Box::new(move |config: &Config| draw(config, profile, warm_up, measured));
-    Ok((Judge { name: "random_flows", run, is_slow: work > SLOW_WORK }, doubt))
+    Ok((Judge { name: "random_flows", run, seconds: work }, doubt))
 }
 
 /// Whether Poisson flows hunt in order over fixed budgets, for which the models are exact.
@@ -111,8 +119,28 @@ fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
     route.policy == Policy::Ordered && route.links.iter().all(is_plain)
 }
 
-fn play(config: &Config, trace: &Trace) -> Result<Observed> {
-    let time = |millis: u32| Duration::from_millis(millis.into());
+/// The share of a route's flows that overflow, from several runs.
+fn overflow<'a>(route: &Route, runs: impl Iterator<Item = &'a Offered>) -> Estimate {
+    let parts = runs.map(|run| (run.past(route, 1) * run.flows(), run.flows()));
+    Estimate::of_ratio(&parts.collect::<Vec<_>>())
+}
+
+/// Which large flows overflow hangs on the smallest details, and a thinned sample has not kept those. So it is
+/// played at several offsets from the ticks, and a replay of its capture is taken to vary as these do.
+fn play_in_phases(config: &Config, trace: &Trace) -> Result<Observed> {
+    let offset = config.budget().interval / PHASES as u32;
+    let runs = run_all(PHASES, cores(), |phase| play(config, trace, offset * phase as u32))?;
+    let mut observed = Observed::new(config);
+    runs.iter().for_each(|run| observed.add(run));
+    for (number, (route, all)) in config.routes().iter().zip(&mut observed.routes).enumerate() {
+        all.doubt = Z95
+            * overflow(route, runs.iter().map(|run| &run.routes[number])).deviation_of_one(PHASES);
+    }
+    Ok(observed)
+}
+
+fn play(config: &Config, trace: &Trace, offset: Duration) -> Result<Observed> {
+    let time = |millis: u32| offset + Duration::from_millis(millis.into());
     // Entries come back into use a tick late, so a flow may need two.
     let config =
         config.for_one_worker(None, config.flows().max.min(2 * trace.flows.len() as u32 + 64));
@@ -149,8 +177,7 @@ fn draw(config: &Config, profile: &Profile, warm_up: f64, measured: f64) -> Resu
     for (number, (route, all)) in config.routes().iter().zip(&mut observed.routes).enumerate() {
         let each = runs.iter().map(|run| &run.placements[number]);
         each.clone().for_each(|one| all.add(one));
-        let overflow = each.map(|one| (one.past(route, 1) * one.flows(), one.flows()));
-        all.doubt = Estimate::of_ratio(&overflow.collect::<Vec<_>>()).ci95;
+        all.doubt = overflow(route, each).ci95;
     }
     for (pipe, usage) in observed.links.as_flattened_mut().iter_mut().enumerate() {
         usage.bytes = runs.iter().map(|run| run.usage[pipe].bits / 8.0).sum();

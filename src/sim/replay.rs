@@ -14,7 +14,7 @@ use crate::capture::{self, Input};
 use crate::config::{Config, Link, LinkId, Policy};
 use crate::engine::live::Classifier;
 use crate::engine::{Packet, Verdict};
-use crate::plan::measure::Sides;
+use crate::plan::measure::{Sides, UNSEEN_REQUEST};
 use crate::plan::observed::{Bill, Observed, share};
 
 /// How to replay.
@@ -213,12 +213,12 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
                 replay.unrouted_packets += count;
                 return Ok(());
             };
-            let (verdict, is_new) = match is_download {
-                true => (
-                    playback.receive(route, packet).map_or(Verdict::LinksDown, Verdict::Link),
-                    false,
-                ),
-                false => playback.send(route, packet),
+            let (verdict, is_new) = if is_download {
+                let request = Packet::new(packet.flow.reversed(), UNSEEN_REQUEST);
+                let is_new = captured.is_one_way && playback.send(route, request).1;
+                (playback.receive(route, packet).map_or(Verdict::LinksDown, Verdict::Link), is_new)
+            } else {
+                playback.send(route, packet)
             };
             if let Some(rows) = &mut replay.flows {
                 if is_new {

@@ -8,11 +8,11 @@ use std::time::Duration;
 use rand::SeedableRng;
 use sapor::internals::lab::load::{self, Kind, Planned};
 use sapor::internals::lab::server;
+use sapor::internals::lab::tap::ReceiverTap;
 use sapor::internals::wire::Family;
 use serde_json::{Value, json};
 
 use crate::common::exponential;
-use crate::overflow::deliver;
 use crate::rig::{PATIENCE, Rig, SAPOR, eventually, run, text, uninterrupted};
 use crate::traffic::{Traffic, steady};
 
@@ -214,8 +214,12 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
     rig.edit("tokens = 999", "tokens = 9999");
     rig.tell("reload");
     let began = std::time::Instant::now();
-    let record = deliver(&rig, schedule);
+    let tap = ReceiverTap::at_server(&rig.lab).unwrap();
+    // It keeps the sockets open, or the last reply could draw an ICMP error, which would be one more flow.
+    let sent = load::start(&rig.lab, schedule).join().unwrap();
+    eventually("every packet has arrived", || tap.record().datagrams() >= sent.datagrams);
     eventually("every flow has been measured", || rig.status()["flows"] == 0);
+    let record = tap.finish().unwrap();
 
     let file = rig.path("live.toml");
     let route = rig.status()["routes"][0].take();

@@ -112,3 +112,27 @@ fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
     killed.kill().and_then(|()| killed.wait()).unwrap();
     crate::rig::eventually("its forwarder has ended", || forwarders() == 0);
 }
+
+#[test]
+fn a_workload_is_compared_with_the_simulator_and_a_wrong_forwarder_fails() {
+    let directory = tempfile::tempdir().unwrap();
+    // UDP flows that are all under way together, so that the bytes do not depend on when the machine has time.
+    let workload = directory.path().join("own.toml");
+    let flows = "{ kind = 'stream', rate = '50kbit', direction = 'upload' }, ".repeat(20);
+    std::fs::write(&workload, format!("length = '2s'\ndirection = 'upload'\ntraffic = [{flows}]"))
+        .unwrap();
+    for (program, verdict) in
+        [(SAPOR, "pass"), (&altered(directory.path(), "s/hash/single/"), "fail")]
+    {
+        let line = format!(
+            "{SAPOR} verify --workload {} --policy hash --runs 2 --json --forwarder {program}",
+            workload.display()
+        );
+        let (_, report) = with_priority(&line);
+        assert!(
+            report["verdict"] == verdict
+                && report["cases"][0]["costly_share"]["simulated"].as_f64() > Some(0.2),
+            "{report:#}"
+        );
+    }
+}

@@ -1,7 +1,7 @@
 //! Plans against `replay`, on traffic that is far from what the models assume; and an operator's questions.
 
 use etherparse::PacketBuilder;
-use sapor::internals::workload::{Connection, Role, Workload};
+use sapor::internals::workload::{Connection, Role, Traffic, Workload};
 
 use super::pcap::{Frames, RAW, START, Style};
 use super::*;
@@ -44,10 +44,11 @@ fn pcap(mut frames: Frames) -> Vec<u8> {
 
 /// A workload as a capture on a line of 100 Mbit/s would show it, with super-packets.
 fn capture(name: &str, seconds: u64, is_tcp: bool) -> Vec<u8> {
-    let workload = Workload {
-        length: std::time::Duration::from_secs(seconds),
-        ..Workload::named(name).unwrap()
-    };
+    capture_of(Workload::named(name).unwrap(), seconds, is_tcp)
+}
+
+fn capture_of(workload: Workload, seconds: u64, is_tcp: bool) -> Vec<u8> {
+    let workload = Workload { length: std::time::Duration::from_secs(seconds), ..workload };
     let mut frames = Frames::new();
     for (flow, connection) in workload.connections(1).iter().enumerate() {
         let Connection { bytes, fetches, pace, role, .. } = *connection;
@@ -97,7 +98,7 @@ fn a_plan_from_a_capture_or_its_profile_holds_in_a_replay_for_every_policy_and_r
                 [(format!("in.pcap {INSIDE}"), "capture"), ("profile.toml".to_owned(), "sample")]
             {
                 let config = links(
-                    &format!("budget.rule = '{rule}'"),
+                    &format!("budget.rule = '{rule}'\nflows.max = 9999"),
                     "download = '100Mbit'",
                     &format!("policy = '{policy}'"),
                 );
@@ -121,8 +122,9 @@ fn a_plan_from_a_capture_or_its_profile_holds_in_a_replay_for_every_policy_and_r
 #[test]
 fn the_profile_of_more_flows_than_its_sample_holds_predicts_as_well() {
     let workdir = Workdir::new();
+    let workload = Workload::named("campus").unwrap().with(Traffic::Mice { per_second: 600.0 });
     workdir
-        .write("in.pcap", capture("campus", 1400, true))
+        .write("in.pcap", capture_of(workload, 300, true))
         .text(&format!("measure in.pcap {INSIDE} --profile profile.toml"));
     for rule in ["sustained", "paper"] {
         workdir.write(
@@ -158,6 +160,30 @@ fn a_loss_goal_counts_only_what_would_not_slow_down() {
         replay["links"][0]["download"]["inelastic_loss"].as_f64().unwrap(),
         1e-6,
     );
+}
+
+#[test]
+fn goals_that_cannot_be_met_get_the_capacity_that_would_meet_them() {
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", capture("over", 60, false));
+    for goals in ["--loss 1% --overflow 2%", "--overflow 2%", "--throughput 30Mbit"] {
+        let config = links("", "download = '20Mbit'", "").replace("'cable', 'lte'", "'cable'");
+        let line = format!("plan targets sapor.toml --traffic in.pcap {INSIDE} {goals}");
+        workdir
+            .write("sapor.toml", &config)
+            .refuses(&format!("{line} --write"), "goals are not met");
+        assert_eq!(workdir.read("sapor.toml"), config.as_bytes());
+        assert!(workdir.text(&line).contains("fibre needs a capacity of"));
+        let needed = workdir.json(&line)["routes"][0]["needed_download_bps"].as_f64().unwrap();
+        for (download, is_met) in [(needed, true), (0.7 * needed, false)] {
+            let rates = format!("capacity = '{}bit', download = '{download}bit'", download / 2.0);
+            workdir.write(
+                "sapor.toml",
+                config.replace("capacity = '10Mbit', download = '20Mbit'", &rates),
+            );
+            assert_eq!(workdir.json(&line)["goals_met"], is_met, "{goals} with {download}");
+        }
+    }
 }
 
 #[test]

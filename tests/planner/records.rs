@@ -6,7 +6,8 @@ use super::*;
 
 const CSV: &str = include_str!("../samples/records/nfdump.csv");
 const JSON: &str = include_str!("../samples/records/nfdump.json");
-const CONFIG: &str = "link = [{ name = 'a', interface = 'a', via = ['198.18.1.2', 'fd00:1::2'], capacity = '9Mbit', download = '9Mbit' }]
+const CONFIG: &str = "flows.max = 9999
+    link = [{ name = 'a', interface = 'a', via = ['198.18.1.2', 'fd00:1::2'], capacity = '9Mbit', download = '9Mbit' }]
     route = [{ to = ['0.0.0.0/0', '::/0'], links = 'a' }]";
 const INSIDE: &str = "--inside 198.18.0.0/24,fd00::/64";
 
@@ -134,4 +135,21 @@ fn rotated_files_are_one_input_in_any_order() {
     workdir.refuses("measure a text", "not of one kind");
     let cut = workdir.read("a");
     assert_eq!(workdir.write("a", &cut[..cut.len() - 1]).json("measure a b c")["packets"], 71_999);
+}
+
+#[test]
+fn downloads_overflow_even_if_their_requests_were_not_exported() {
+    let rows = (0..10).map(|port| {
+        format!("2026-03-01 10:00:00.{port},9,198.19.0.1,198.18.0.2,443,{port},TCP,100,90000\n")
+    });
+    let config = CONFIG.replace("'9Mbit' }]", "'9Mbit', tokens = 4 }, { name = 'b', interface = 'b', via = '198.18.2.2', capacity = '9Mbit' }]");
+    let workdir = Workdir::new();
+    workdir.write("in", format!("ts,td,sa,da,sp,dp,pr,ipkt,ibyt\n{}", rows.collect::<String>()));
+    workdir.write("sapor.toml", config.replace("links = 'a'", "links = ['a', 'b']"));
+    let replay = workdir.json(&format!("replay sapor.toml in {INSIDE}"));
+    assert_eq!(bytes(&replay), [0, 360_000]);
+    assert_eq!(
+        workdir.json(&format!("plan targets sapor.toml --traffic in {INSIDE}"))["routes"][0]["overflow"],
+        0.6
+    );
 }

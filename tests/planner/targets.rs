@@ -113,25 +113,6 @@ fn fixed_budgets_are_kept_and_count_the_time_that_a_token_lingers() {
 }
 
 #[test]
-fn goals_that_cannot_both_be_met_get_the_capacity_that_would_meet_them() {
-    for (profile, goals) in [
-        (PROFILE.to_owned(), "--loss 0.1% --overflow 1%"),
-        (PROFILE.replace("= 9", "= 30"), "--loss 0.1%"),
-    ] {
-        let workdir = workdir_with(TWO_LINKS, &profile);
-        let line = format!("{PLAN} {goals}");
-        workdir.refuses(&format!("{line} --write"), "goals are not met");
-        assert_eq!(workdir.read("sapor.toml"), TWO_LINKS.as_bytes());
-        assert!(workdir.text(&line).contains("fibre needs a capacity of"));
-        let needed = workdir.json(&line)["routes"][0]["needed_capacity_bps"].as_f64().unwrap();
-        for (capacity, met) in [(needed, true), (needed * 0.9, false)] {
-            workdir.write("sapor.toml", TWO_LINKS.replace("100Mbit", &format!("{capacity}bit")));
-            assert_eq!(workdir.json(&line)["goals_met"], met);
-        }
-    }
-}
-
-#[test]
 fn routes_that_share_links_add_up_on_them() {
     let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = ['lte', 'fibre']\n");
     let first = PROFILE.replace("[traffic]", "[[traffic]]");
@@ -287,14 +268,15 @@ fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
     let heavy = PROFILE.replace("= 9", "= 20");
     let slow = TWO_LINKS.replace("50Mbit", "100kbit");
     assert_eq!(
-        workdir_with(TWO_LINKS, &heavy).json(&format!("{PLAN} --overflow 70%"))["goals_met"],
+        workdir_with(TWO_LINKS, &heavy).json(&format!("{PLAN} --overflow 70% --present"))["goals_met"],
         false
     );
-    let dropping = workdir_with(&format!("{TWO_LINKS}when_full = 'drop'"), &heavy).json(PLAN);
+    let present = &format!("{PLAN} --present");
+    let dropping = workdir_with(&format!("{TWO_LINKS}when_full = 'drop'"), &heavy).json(present);
     assert!(
-        dropping["goals_met"] == false && dropping["routes"][0]["needed_capacity_bps"].is_number()
+        dropping["goals_met"] == false && dropping["routes"][0]["dropped"].as_f64() > Some(0.3)
     );
-    let plan = workdir_with(&slow, &PROFILE.replace("= 9", "= 7")).json(PLAN);
+    let plan = workdir_with(&slow, &PROFILE.replace("= 9", "= 7")).json(present);
     assert!(plan["goals_met"] == false && warns(&plan, "lte is too slow"));
 }
 
@@ -319,6 +301,6 @@ fn a_profile_that_is_probably_not_meant_draws_a_warning() {
     let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = 'lte'\n");
     let plan =
         workdir_with(&config, &format!("{PROFILE}classes = {{ rate = '5Mbit', share = 1 }}"))
-            .json(PLAN);
+            .json(&format!("{PLAN} --present"));
     assert!(warns(&plan, "has no `to`") && warns(&plan, "disagree"));
 }

@@ -66,6 +66,7 @@ pub(super) struct Record {
     pub length: i64,
     pub flow: Flow,
     pub is_reply: bool,
+    pub is_one_way: bool,
     pub packets: u64,
     pub bytes: u64,
 }
@@ -185,6 +186,7 @@ impl Row<'_> {
             length,
             flow,
             is_reply,
+            is_one_way: false,
             packets,
             bytes,
         });

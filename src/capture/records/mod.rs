@@ -9,6 +9,7 @@ use std::collections::BinaryHeap;
 use std::io::BufRead;
 use std::time::Duration;
 
+use ahash::{HashSet, RandomState};
 use anyhow::{Context, Result, ensure};
 
 use super::Packet;
@@ -57,6 +58,7 @@ impl Record {
             fragment: Fragment::Whole,
             bytes: share(self.bytes),
             count: share(self.packets),
+            is_one_way: self.is_one_way,
         }
     }
 }
@@ -102,6 +104,12 @@ impl Records {
         if all.iter().all(|record| record.start % SECOND == 0) {
             all.iter_mut().for_each(|record| record.start += place_in_second(&record.flow));
         }
+        let hasher = RandomState::with_seeds(1, 2, 3, 4);
+        let known: HashSet<u64> = all.iter().map(|record| hasher.hash_one(record.flow)).collect();
+        for record in &mut all {
+            record.is_one_way = !known.contains(&hasher.hash_one(record.flow.reversed()));
+        }
+        drop(known);
         // A request comes before its reply, and usually from the higher port.
         all.sort_by_key(|record| (record.start, record.is_reply, Reverse(record.flow.ports[0])));
         let parts = |spacing: i64| all.iter().map(|record| record.parts(spacing)).sum::<u64>();

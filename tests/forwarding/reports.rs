@@ -13,6 +13,7 @@ use sapor::internals::wire::Family;
 use serde_json::{Value, json};
 
 use crate::common::exponential;
+use crate::overflow::deliver;
 use crate::rig::{PATIENCE, Rig, SAPOR, eventually, run, text, uninterrupted};
 use crate::traffic::{Traffic, steady};
 

@@ -31,7 +31,7 @@ pub enum Gaps {
 pub(super) fn names_counter(heading: &str) -> bool {
     let name = heading.to_lowercase();
     let ends = ["inoctets", "outoctets", "ucastpkts", "_bytes_total", "_packets_total"];
-    ends.iter().any(|end| name.contains(end))
+    !name.starts_with("time") && ends.iter().any(|end| name.contains(end))
 }
 
 /// Whether numbers rise as a counter does that now and then wraps, or is reset.
@@ -59,6 +59,10 @@ pub(super) struct Series {
 impl Series {
     /// For each row after the first, the number of slots since the one before.
     fn steps(&self) -> Result<Vec<usize>> {
+        ensure!(
+            self.index.iter().all(|place| place.is_finite()),
+            "a slot's number or time is not finite"
+        );
         let steps: Vec<f64> = self.index.array_windows().map(|[a, b]| b - a).collect();
         if self.index.len() != self.values.len()
             || steps.is_empty()

@@ -104,7 +104,7 @@ impl Rules {
     }
 }
 
-/// What a capture holds. `docs/guides/planning.md` describes each field of `sapor measure --json`.
+/// What a capture holds. `docs/reference/planner.md` describes each field of `sapor measure --json`.
 #[derive(Debug, Default, Serialize)]
 pub struct Measurement {
     pub packets: u64,

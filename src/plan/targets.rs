@@ -22,7 +22,7 @@ pub struct Request {
     pub with_curve: bool,
 }
 
-/// `docs/guides/planning.md` describes each field of `sapor plan targets --json`.
+/// `docs/reference/planner.md` describes each field of `sapor plan targets --json`.
 #[derive(Debug, Serialize)]
 pub struct Plan {
     pub loss_goal: Option<f64>,

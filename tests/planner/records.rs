@@ -78,6 +78,10 @@ fn records_read_the_same_however_they_were_saved() {
     }
     assert_eq!(replayed(format!("Our export\n\n{}", CSV.replace(',', ";"))), replayed(CSV));
     assert_eq!(replayed(JSON.replace(['\n', '\t'], "")), replayed(JSON));
+    assert_eq!(
+        replayed(JSON.replace(" : 6,", " : 6.0,").replace(" : 0,", " : 0.0,")),
+        replayed(JSON)
+    );
     assert_eq!(bytes(&replayed(CSV.repeat(2))), bytes(&replayed(CSV)).map(|bytes| 2 * bytes));
 }
 
@@ -93,6 +97,8 @@ fn a_wrapped_counter_or_clock_is_refused_with_its_line_and_a_cut_file_is_used() 
         (CSV.replacen("157,212172", "157,2.1 M", 1), "\"2.1 M\" is not a plain count"),
         (CSV.replacen("fd00::9", "fd00:..:9", 1), "is not an IP address"),
         (ZEEK.replace("\t1\t80\t0\t0", ""), "line 6 has fewer fields"),
+        (CSV.replace("2026-12-24 19:38:49", "46380.818623"), "a spreadsheet's count of days"),
+        (CSV.replace("5201,45760", ",45760"), "lacks a port"),
         (ZEEK.replace("bytes", "length"), "give conn.log"),
         (JSON.replacen("\"sampled\" :", "sampled", 1), "is not JSON"),
     ] {

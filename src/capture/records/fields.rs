@@ -9,6 +9,8 @@ use crate::wire::{Flow, protocol};
 
 /// A NetFlow exporter's clock wraps after 49.7 days, which shows as a flow about that long.
 const MAX_SECONDS: f64 = 30.0 * 86_400.0;
+/// A day after the start of 1970, in nanoseconds.
+const EARLIEST: i64 = 86_400_000_000_000;
 const MAX_COUNT: f64 = 1e15;
 /// For a record without a count of packets: a full segment's payload, and its headers.
 const PAYLOAD: u64 = 1448;
@@ -88,11 +90,12 @@ impl<'a> FromIterator<(Field, &'a str)> for Row<'a> {
 impl Row<'_> {
     /// Zeek writes a dash for what it does not know.
     fn get(&self, field: Field) -> Option<&str> {
-        self.0[field as usize].filter(|text| !["", "-"].contains(text))
+        let text = self.0[field as usize].filter(|text| !["", "-"].contains(text))?;
+        Some(text.strip_suffix(".0").unwrap_or(text))
     }
 
     pub fn is_sampled(&self) -> bool {
-        self.get(Field::Sampled).is_some_and(|flag| flag != "0")
+        self.get(Field::Sampled).is_some_and(|flag| ["1", "true"].contains(&flag))
     }
 
     fn time(&self, field: Field) -> Result<Option<i64>> {
@@ -121,7 +124,8 @@ impl Row<'_> {
         let text = self.get(address).context("the record lacks an address")?;
         let address: IpAddr =
             text.parse().ok().with_context(|| format!("{text:?} is not an IP address"))?;
-        let port = if has_ports { self.count(port)?.unwrap_or(0) } else { 0 };
+        let port =
+            if has_ports { self.count(port)?.context("the record lacks a port")? } else { 0 };
         Ok((address, u16::try_from(port).ok().with_context(|| format!("{port} is not a port"))?)
             .into())
     }
@@ -173,6 +177,11 @@ impl Row<'_> {
     /// Each direction that had a packet.
     pub fn records(&self) -> Result<impl Iterator<Item = Record> + use<>> {
         let start = self.time(Field::Start)?.context("the record lacks its time")?;
+        // Zeek has no end, and may count from zero in a lab.
+        ensure!(
+            start > EARLIEST || self.get(Field::End).is_none(),
+            "its time is in 1970, or is a spreadsheet's count of days; give the file as it was exported"
+        );
         let length = self.length(start)?;
         let flow = self.flow()?;
         let has_bytes =

@@ -96,7 +96,9 @@ impl Rows {
         let Some(Heading(separator, fields)) = &self.0 else { return Ok(true) };
         let cells = cells(line, Some(*separator));
         match cells.first() {
-            Some(&"Summary" | &"No matching flows") => self.0 = None,
+            _ if cells.iter().any(|cell| ["Summary", "No matching flows"].contains(cell)) => {
+                self.0 = None
+            }
             Some(first) if !first.starts_with('#') => {
                 if fields.iter().skip(cells.len()).any(Option::is_some) {
                     return Ok(false);

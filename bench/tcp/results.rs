@@ -1,8 +1,8 @@
 //! Means over seeds, as a table and as a plot.
 
 use sapor::internals::report::{Plot, Series};
+use sapor::internals::sim::mean_of;
 use sapor::internals::workload::Score;
-use sapor::simulation::Estimate;
 
 use crate::forwarders::Forwarder;
 
@@ -51,7 +51,7 @@ impl Row {
 
     /// A figure's mean, and half the width of its 95% interval.
     fn estimate(&self, figure: &Figure) -> Option<(f64, f64)> {
-        Estimate::of_mean(&self.values(figure)).map(|estimate| (estimate.mean, estimate.ci95))
+        mean_of(&self.values(figure)).map(|estimate| (estimate.mean, estimate.ci95))
     }
 
     fn cell(&self, figure: &Figure) -> String {

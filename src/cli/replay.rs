@@ -139,6 +139,13 @@ fn directions(link: &LinkReplay) -> [(&'static str, &Carried); 2] {
 /// Each link's loads, and its targets as dashed lines.
 fn plot(replay: &Replay) -> Plot {
     let length = replay.steps.length.as_secs_f64();
+    let peak = replay
+        .links
+        .iter()
+        .flat_map(directions)
+        .map(|(_, carried)| carried.peak_bps)
+        .max()
+        .unwrap_or(0);
     let mut loads: Vec<Series> = Vec::new();
     let mut targets: Vec<Series> = Vec::new();
     for (at, link) in replay.links.iter().enumerate() {
@@ -150,7 +157,10 @@ fn plot(replay: &Replay) -> Plot {
             };
             let colour = loads.len();
             let label = format!("{}, {direction}", link.name);
-            targets.extend(carried.target_bps.map(|target| Series {
+            // An alternate's target that is far above every load would flatten them all.
+            let target =
+                carried.target_bps.filter(|&target| at == 0 || target <= 4.0 * peak as f64);
+            targets.extend(target.map(|target| Series {
                 label: format!("{label} target"),
                 points: vec![(0.0, target), (replay.duration_seconds.max(length), target)],
                 colour,

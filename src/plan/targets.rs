@@ -306,5 +306,12 @@ fn warnings(models: &Models<'_>, goals: Goals, links: &[LinkPlan]) -> Vec<String
         ];
         doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, doubt)| format!("{} {doubt}", link.name))
     });
-    each.collect()
+    let holders: f64 =
+        models.demands.iter().map(|[sent, received]| sent.holders.max(received.holders)).sum();
+    let crowded = (holders > models.config.flows().max.into()).then(|| {
+        format!(
+            "about {holders:.0} flows would be tracked at once, which is more than `max` in [flows]"
+        )
+    });
+    each.chain(crowded).collect()
 }

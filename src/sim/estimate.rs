@@ -25,13 +25,13 @@ fn student(runs: usize) -> f64 {
     FROM_TWO.get(runs - 2).copied().unwrap_or(1.96 + 2.5 / (runs - 1) as f64)
 }
 
-impl Estimate {
-    /// The mean of each run's figure, if there is a run.
-    pub fn of_mean(figures: &[f64]) -> Option<Self> {
-        let parts: Vec<(f64, f64)> = figures.iter().map(|&figure| (figure, 1.0)).collect();
-        (!parts.is_empty()).then(|| Self::of_ratio(&parts))
-    }
+/// The mean of each run's figure, if there is a run.
+pub fn mean_of(figures: &[f64]) -> Option<Estimate> {
+    let parts: Vec<(f64, f64)> = figures.iter().map(|&figure| (figure, 1.0)).collect();
+    (!parts.is_empty()).then(|| Estimate::of_ratio(&parts))
+}
 
+impl Estimate {
     /// The ratio of two sums, given each run's part of both.
     pub(crate) fn of_ratio(parts: &[(f64, f64)]) -> Self {
         let above: f64 = parts.iter().map(|part| part.0).sum();

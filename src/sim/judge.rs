@@ -169,8 +169,15 @@ fn draw(config: &Config, profile: &Profile, warm_up: f64, measured: f64) -> Resu
         length: Length::Seconds(measured * super::REPLICATIONS as f64),
         ..Settings::default()
     };
-    let scenario =
-        Scenario { warm_up, ..Scenario::without_prediction(config, profile, None, settings)? };
+    let scenario = Scenario {
+        warm_up,
+        ..Scenario::without_prediction(
+            &config.for_one_worker(None, u32::MAX),
+            profile,
+            None,
+            settings,
+        )?
+    };
     let runs = run_all(REPLICATIONS, cores(), |number| replication::run(&scenario, number as u64))?;
     let mut observed =
         Observed { seconds: measured * REPLICATIONS as f64, ..Observed::new(config) };

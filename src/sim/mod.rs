@@ -25,7 +25,7 @@ pub mod workload;
 
 use anyhow::Result;
 
-pub use estimate::Estimate;
+pub use estimate::{Estimate, mean_of};
 pub use forwarder::{Failure, ignored_settings};
 pub use judge::judge;
 pub use outcome::Outcome;

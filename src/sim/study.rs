@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::estimate::Estimate;
+use super::estimate::{Estimate, mean_of};
 use super::own_policy::Policy;
 use super::threads::run_all;
 use super::workload::play;
@@ -159,7 +159,7 @@ impl Study {
 
     fn service(&self, runs: &[&Figures]) -> Service {
         let mean = |figure: &dyn Fn(&Figures) -> Option<f64>| {
-            Estimate::of_mean(&runs.iter().filter_map(|run| figure(run)).collect::<Vec<_>>())
+            mean_of(&runs.iter().filter_map(|run| figure(run)).collect::<Vec<_>>())
         };
         let always =
             |figure: &dyn Fn(&Figures) -> f64| mean(&|run| Some(figure(run))).unwrap_or_default();

@@ -303,4 +303,7 @@ fn a_profile_that_is_probably_not_meant_draws_a_warning() {
         workdir_with(&config, &format!("{PROFILE}classes = {{ rate = '5Mbit', share = 1 }}"))
             .json(&format!("{PLAN} --present"));
     assert!(warns(&plan, "has no `to`") && warns(&plan, "disagree"));
+    let plan = workdir_with(&format!("flows.max = 50\n{TWO_LINKS}"), PROFILE)
+        .json(&format!("{PLAN} --present"));
+    assert!(warns(&plan, "more than `max`"));
 }

@@ -12,7 +12,7 @@ use crate::lab::workload::play_side_by_side;
 use crate::lab::{Forwarder, LINKS, Lab, gain_privileges};
 use crate::progress::Progress;
 use crate::report::{Table, or_dash};
-use crate::sim::{Estimate, workload::play};
+use crate::sim::{Estimate, mean_of, workload::play};
 use crate::workload::{Score, Workload};
 
 /// How far apart the shares on the costly link may be, and the times as a share of the wire's.
@@ -67,8 +67,8 @@ impl Comparison {
         let pairs = runs.iter().filter_map(|(wire, simulated)| figure(wire).zip(figure(simulated)));
         let (wire, errors): (Vec<f64>, Vec<f64>) =
             pairs.map(|(wire, simulated)| (wire, simulated - wire)).unzip();
-        let wire = Estimate::of_mean(&wire)?.mean;
-        let difference = Estimate::of_mean(&errors)?;
+        let wire = mean_of(&wire)?.mean;
+        let difference = mean_of(&errors)?;
         Some(Self {
             wire,
             simulated: wire + difference.mean,

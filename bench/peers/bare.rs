@@ -41,12 +41,12 @@ pub fn forward(io: Io) -> Result<()> {
     let mut headers = Vec::new();
     for (name, neighbour) in PORTS {
         let found = interfaces.iter().find(|interface| interface.name == name);
-        let &Interface { index, mtu, mac, .. } = found.context("a port is missing")?;
+        let &Interface { index, mac, .. } = found.context("a port is missing")?;
         let mac = mac.context("a port is not an Ethernet")?;
         devices.push(xdp::Device {
             index,
             name: name.to_owned(),
-            mtu,
+
             queues: 1,
             veth: true,
             may_coalesce: true,

@@ -75,7 +75,7 @@ pub(super) trait DataPlane: Send {
     fn handle_requests(&mut self, watch: &mut Watch) -> Result<()>;
 
     /// Tells the engine what it has not seen for itself, just before a tick.
-    fn read_counters(&mut self, watch: &Watch) -> Result<()>;
+    fn read_counters(&mut self, watch: &mut Watch) -> Result<()>;
 
     /// Takes a link's flows back from the kernel, if it has offloaded any.
     fn stop_offloading(&mut self, _link: LinkId) -> Result<()> {

@@ -7,7 +7,7 @@ use std::path::Path;
 use ipnet::IpNet;
 use rustix::fs::{Access, AtFlags, CWD};
 
-use super::choice::{self, Choice, Facts};
+use super::choice::{self, Choice};
 use super::gateway::conflicts;
 use super::interfaces::{named, next_hop};
 use crate::config::{self, Config, Io, Link, LinkId, Problem, Span};
@@ -15,6 +15,7 @@ use crate::controller::Uplink;
 use crate::engine::Engine;
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Interface, ethtool};
+use crate::io::bpf;
 
 /// What a forwarder would do on this host.
 pub struct Plan {
@@ -54,8 +55,7 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
         }
         None => {}
     }
-    let choice =
-        choice::choose(config, &Facts::gather(&ports)).map_err(|problem| problems.push(problem));
+    let choice = choice::choose(config, &ports).map_err(|problem| problems.push(problem));
     if choice.as_ref().is_ok_and(|choice| choice.io == Io::Packet) {
         problems.extend(choice::doubling(config, &ports));
     }
@@ -114,7 +114,7 @@ fn present<'a>(config: &Config, host: &'a Host) -> Vec<&'a Interface> {
 /// What is allowed, and probably not meant.
 pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let ports = present(config, host);
-    let mut warnings = Vec::new();
+    let mut warnings = choice::warnings(config, &ports);
     if config.forwarder().interfaces.is_empty() {
         warnings.push("only the links' own interfaces are forwarded between; list the LAN's as `interfaces` in [forwarder]".to_owned());
     }
@@ -170,7 +170,7 @@ pub(super) fn port<'a>(
         let cause = format!("{name} merges arriving packets (LRO), which cannot then be forwarded");
         return refuse(cause, format!("run `ethtool -K {name} lro off`"));
     }
-    let obstacle = |workers| Facts::gather(std::slice::from_ref(interface)).obstacle(workers);
+    let obstacle = |workers| choice::obstacle_to_xdp(std::slice::from_ref(interface), workers);
     if let Some((cause, hint)) = xdp_workers.and_then(obstacle) {
         return refuse(format!("xdp cannot be used: {cause}"), hint);
     }
@@ -188,11 +188,16 @@ fn privileges() -> Option<Problem> {
 }
 
 fn offload(config: &Config) -> Option<Problem> {
-    (config.forwarder().offload && !system::may_load_bpf()).then(|| {
-        let cause = format!("offload cannot be used: {}", choice::NO_BPF);
-        let hint = "run it as root, or set offload = false";
-        Problem::new(config.forwarder().offload_at.clone(), cause, hint)
-    })
+    let (cause, remedy) = match config.forwarder().offload {
+        true if !system::may_load_bpf() => (choice::NO_BPF, "run it as root"),
+        true if bpf::lacks_ingress_hook() => {
+            ("this kernel has no tcx hook", "use Linux 6.6 or later")
+        }
+        _ => return None,
+    };
+    let at = config.forwarder().offload_at.clone();
+    let hint = format!("{remedy}, or set offload = false");
+    Some(Problem::new(at, format!("offload cannot be used: {cause}"), hint))
 }
 
 fn memory(config: &Config) -> Option<Problem> {

@@ -124,7 +124,7 @@ impl Supervisor {
     pub fn on_timeout(&mut self) -> Result<()> {
         let now = self.clock.now();
         if now >= self.controller.next_tick() {
-            self.plane.read_counters(&self.watch)?;
+            self.plane.read_counters(&mut self.watch)?;
             self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
             self.observer.turn(now);
             self.handle(Event::Date(today()))?;

@@ -131,10 +131,10 @@ impl Expiry {
         changed
     }
 
-    /// Forgets a flow if it is pinned and `chosen`.
+    /// Forgets a flow if it is pinned and `chosen`. One that a worker is still adding is left alone.
     pub fn forget_if(&mut self, shared: &Shared, index: Index, chosen: impl Fn(State) -> bool) {
         let state = shared.tracker.entry(index).state();
-        if state.phase() == Phase::Pinned && chosen(state) {
+        if state.phase() == Phase::Pinned && chosen(state) && shared.tracker.is_linked(index) {
             self.demote(shared, index, state, Phase::Gone);
         }
     }

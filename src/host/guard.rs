@@ -10,6 +10,14 @@
 //! iif "lan0" ip6 daddr < fe00:: fib daddr type != { local, anycast } drop      # table ip6
 //! ```
 //!
+//! With `br_netfilter`, that hook sees a bridge's frames before any socket does, and those that are only
+//! switched. So for a bridge it is the two outcomes that are dropped:
+//!
+//! ```text
+//! hook forward:  iif "br0" oif != "br0" drop
+//! hook output:   oif "br0" icmpv6 type destination-unreachable icmpv6 code no-route drop
+//! ```
+//!
 //! The tables belong to a netlink socket, so the kernel removes them when the process ends, however it
 //! ends.
 
@@ -17,17 +25,17 @@ use std::io;
 
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 
-use super::nfta;
 use super::nftables::{NFT_TABLE_F_OWNER, Nftables, expression};
+use super::{Interface, Netlink, nfta};
 use crate::netlink::{Attribute, attribute, nest, number, text};
 
-const CHAIN: &str = "transit";
 /// Before defragmentation and connection tracking, which would only waste work on these packets.
 const PRIORITY: i32 = -450;
 const REGISTER: i32 = libc::NFT_REG_1;
 const NFT_FIB_RESULT_ADDRTYPE: i32 = 3;
 const NFTA_FIB_F_DADDR: i32 = 2;
 const IPV6_DESTINATION_OFFSET: i32 = 24;
+const ICMPV6_NO_ROUTE: [u8; 2] = [1, 0];
 
 /// The rules, for as long as this lives.
 pub struct Guard {
@@ -48,31 +56,23 @@ impl Guard {
         let ipv4 = [look_up.clone(), is(libc::NFT_CMP_EQ, libc::RTN_UNICAST)];
         // `fib` calls an IPv6 address without a route "unreachable", and cannot place a link-local
         // or multicast one, so those are told by their first byte.
-        let first_byte = [
-            number(nfta::PAYLOAD_DREG, REGISTER),
-            number(nfta::PAYLOAD_BASE, libc::NFT_PAYLOAD_NETWORK_HEADER),
-            number(nfta::PAYLOAD_OFFSET, IPV6_DESTINATION_OFFSET),
-            number(nfta::PAYLOAD_LEN, 1),
-        ];
         let ipv6 = [
-            expression("payload", &first_byte),
+            payload(libc::NFT_PAYLOAD_NETWORK_HEADER, IPV6_DESTINATION_OFFSET, 1),
             compare(libc::NFT_CMP_LT, &[0xfe]),
             look_up,
             is(libc::NFT_CMP_NEQ, libc::RTN_LOCAL),
             is(libc::NFT_CMP_NEQ, libc::RTN_ANYCAST),
         ];
+        let no_route = [
+            meta(libc::NFT_META_L4PROTO),
+            compare(libc::NFT_CMP_EQ, &[libc::IPPROTO_ICMPV6 as u8]),
+            payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 2),
+            compare(libc::NFT_CMP_EQ, &ICMPV6_NO_ROUTE),
+        ];
+        let mut bridges = Interface::read_all(&Netlink::open()?)?;
+        bridges.retain(|interface| interface.kind.as_deref() == Some("bridge"));
         // A chain and a rule name their table by an attribute of the same number.
         let table = text(nfta::TABLE_NAME, &format!("sapor-{}", owner.0.port));
-        let hook = [
-            number(nfta::HOOK_HOOKNUM, libc::NF_INET_PRE_ROUTING),
-            number(nfta::HOOK_PRIORITY, PRIORITY),
-        ];
-        let chain = [
-            text(nfta::CHAIN_NAME, CHAIN),
-            nest(nfta::CHAIN_HOOK, &hook),
-            text(nfta::CHAIN_TYPE, "filter"),
-        ];
-        let owned = [number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)];
         for (family, in_transit) in
             [(libc::NFPROTO_IPV6, ipv6.concat()), (libc::NFPROTO_IPV4, ipv4.concat())]
         {
@@ -80,19 +80,48 @@ impl Guard {
                 let attributes = [table.clone(), attributes.concat()];
                 owner.commit(family, kind, flags | NLM_F_CREATE, &attributes)
             };
-            create(libc::NFT_MSG_NEWTABLE, NLM_F_EXCL, &owned)?;
-            create(libc::NFT_MSG_NEWCHAIN, 0, &chain)?;
-            for interface in interfaces {
-                let arrived =
-                    [meta(libc::NFT_META_IIF), compare(libc::NFT_CMP_EQ, &interface.to_ne_bytes())];
-                let expressions = [arrived.concat(), in_transit.clone(), verdict(libc::NF_DROP)];
+            let drop_at = |chain: &str, hook: i32, conditions: [Attribute; 2]| {
+                let hook =
+                    [number(nfta::HOOK_HOOKNUM, hook), number(nfta::HOOK_PRIORITY, PRIORITY)];
+                let base = [nest(nfta::CHAIN_HOOK, &hook), text(nfta::CHAIN_TYPE, "filter")];
+                create(libc::NFT_MSG_NEWCHAIN, 0, &[text(nfta::CHAIN_NAME, chain), base.concat()])?;
+                let expressions = [conditions.concat(), verdict(libc::NF_DROP)];
                 let rule =
-                    [text(nfta::RULE_CHAIN, CHAIN), nest(nfta::RULE_EXPRESSIONS, &expressions)];
-                create(libc::NFT_MSG_NEWRULE, NLM_F_APPEND, &rule)?;
+                    [text(nfta::RULE_CHAIN, chain), nest(nfta::RULE_EXPRESSIONS, &expressions)];
+                create(libc::NFT_MSG_NEWRULE, NLM_F_APPEND, &rule)
+            };
+            create(
+                libc::NFT_MSG_NEWTABLE,
+                NLM_F_EXCL,
+                &[number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)],
+            )?;
+            for &index in interfaces {
+                let by = |key: i32, operator: i32| {
+                    [meta(key), compare(operator, &index.to_ne_bytes())].concat()
+                };
+                let arrived = by(libc::NFT_META_IIF, libc::NFT_CMP_EQ);
+                if bridges.iter().all(|bridge| bridge.index != index) {
+                    drop_at("transit", libc::NF_INET_PRE_ROUTING, [arrived, in_transit.clone()])?;
+                    continue;
+                }
+                let routed = [arrived, by(libc::NFT_META_OIF, libc::NFT_CMP_NEQ)];
+                drop_at("routed", libc::NF_INET_FORWARD, routed)?;
+                let refusal = [by(libc::NFT_META_OIF, libc::NFT_CMP_EQ), no_route.concat()];
+                drop_at("refused", libc::NF_INET_LOCAL_OUT, refusal)?;
             }
         }
         Ok(Self { _owner: owner })
     }
+}
+
+fn payload(base: i32, offset: i32, length: i32) -> Attribute {
+    let settings = [
+        number(nfta::PAYLOAD_DREG, REGISTER),
+        number(nfta::PAYLOAD_BASE, base),
+        number(nfta::PAYLOAD_OFFSET, offset),
+        number(nfta::PAYLOAD_LEN, length),
+    ];
+    expression("payload", &settings)
 }
 
 fn meta(key: i32) -> Attribute {

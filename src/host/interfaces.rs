@@ -53,6 +53,8 @@ pub struct Interface {
     pub kind: Option<String>,
     /// The bridge or bond that it is a port of.
     pub controller: Option<u32>,
+    /// The kind of its root qdisc.
+    pub qdisc: String,
     /// Its IP addresses, the primary ones first.
     pub addresses: Vec<Address>,
     /// The packets that it has received.
@@ -139,6 +141,7 @@ impl Interface {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
+                LinkAttribute::Qdisc(kind) => interface.qdisc = kind,
                 LinkAttribute::Controller(index) => interface.controller = Some(index),
                 LinkAttribute::Stats64(statistics) => interface.received = statistics.rx_packets,
                 LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {

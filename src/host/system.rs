@@ -82,6 +82,14 @@ pub fn reverse_path_filter(interface: &str) -> u8 {
     setting("all").max(setting(interface)).unwrap_or(0)
 }
 
+/// Whether the kernel is older than a version.
+pub fn is_before(version: [u32; 2]) -> bool {
+    let name = rustix::system::uname();
+    let release = name.release().to_string_lossy();
+    let numbers = release.split(|letter: char| !letter.is_ascii_digit());
+    numbers.map_while(|number| number.parse::<u32>().ok()).take(2).lt(version)
+}
+
 /// The machine's memory in bytes.
 pub fn memory() -> u64 {
     let info = rustix::system::sysinfo();

@@ -15,4 +15,6 @@ pub mod workload;
 pub use forwarder::Forwarder;
 pub use namespace::{Namespace, Task, gain_privileges};
 pub use node::Node;
+#[cfg(feature = "internals")]
+pub use topology::veth;
 pub use topology::{LINKS, Lab, client_address, server_address};

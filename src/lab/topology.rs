@@ -30,6 +30,15 @@ pub struct Lab {
     pub forwarder: Node,
     pub links: [Node; 3],
     pub server: Node,
+    cable: Cable,
+}
+
+/// Makes the wire of a network, between interfaces of these names, and brings them up.
+pub type Cable = fn(u8, [(&Node, &str); 2]) -> Result<()>;
+
+/// The usual [`Cable`].
+pub fn veth(_: u8, [(node, name), (peer, peer_name)]: [(&Node, &str); 2]) -> Result<()> {
+    node.connect(name, peer, peer_name, QUEUES)
 }
 
 /// Host `host` on network `network`, which reads the same in both families.
@@ -65,14 +74,20 @@ impl Lab {
 
     /// Builds the lab in the empty namespaces that `namespace` gives for each node's name.
     pub fn build(namespace: impl Fn(&str) -> Result<Namespace>) -> Result<Self> {
+        Self::build_with(namespace, veth)
+    }
+
+    /// The same, with other wires.
+    pub fn build_with(namespace: impl Fn(&str) -> Result<Namespace>, cable: Cable) -> Result<Self> {
         let node = |name: &str, forwards: bool| Node::new(namespace(name)?, forwards);
         let lab = Self {
             client: node("client", false)?,
             forwarder: node("forwarder", false)?,
             links: [node(LINKS[0], true)?, node(LINKS[1], true)?, node(LINKS[2], true)?],
             server: node("server", false)?,
+            cable,
         };
-        let Self { client, forwarder, links, server } = &lab;
+        let Self { client, forwarder, links, server, .. } = &lab;
         lab.wire(0, [(forwarder, "lan0"), (client, "eth0")])?;
         for ((number, link), name) in (1..).zip(links).zip(LINKS) {
             lab.wire_link(usize::from(number) - 1)?;
@@ -110,7 +125,7 @@ impl Lab {
     }
 
     fn wire(&self, network: u8, ends: [(&Node, &str); 2]) -> Result<()> {
-        ends[0].0.connect(ends[0].1, ends[1].0, ends[1].1, QUEUES)?;
+        (self.cable)(network, ends)?;
         for (host, [(node, name), (peer, peer_name)]) in [(1, ends), (2, [ends[1], ends[0]])] {
             let mac = peer.interface(peer_name)?.mac.unwrap_or_default();
             for family in Family::BOTH {

@@ -78,6 +78,29 @@ impl Offload {
         cut_of((0, *header)).or_else(|| cut_of(tunnel::inner(header, packet)?))
     }
 
+    /// Whether it is a super-packet whose checksum is only that of its first segment, as `rx-gro-list` makes
+    /// them. The kernel has verified the segments, and takes no such packet back.
+    #[inline]
+    pub fn is_list(&self) -> bool {
+        self.is_super_packet() && self.0[0] & NEEDS_CHECKSUM == 0
+    }
+
+    /// Makes such a frame an ordinary super-packet, by leaving its checksums unfinished.
+    #[cold]
+    pub fn unlist(&mut self, frame: &mut [u8]) -> Option<()> {
+        let (family, packet) = super::packet_in(frame)?;
+        let header = super::parse(family, packet).ok()?;
+        self.cut(&header, packet).filter(|cut| cut.start == 0)?;
+        let start = ETHERNET + header.transport;
+        let field = checksum::field_of(header.flow.protocol)?;
+        let seed = checksum::pseudo_header(&header.flow, header.length - header.transport);
+        super::put16(frame, start + field, checksum::fold(seed));
+        self.0[0] = NEEDS_CHECKSUM;
+        self.0[6..]
+            .copy_from_slice([start as u16, field as u16].map(u16::to_ne_bytes).as_flattened());
+        Some(())
+    }
+
     /// What the packet amounts to on the wire, or `None` for a super-packet that cannot be cut.
     #[inline]
     pub fn extent(&self, header: &Header, packet: &[u8]) -> Option<Extent> {

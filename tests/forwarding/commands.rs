@@ -117,8 +117,10 @@ fn a_veth_is_polled_by_a_timer_only_while_its_worker_is_behind() {
 #[test]
 fn auto_says_what_it_chose_and_why() {
     let rig = Rig::new("auto", 1, &[""]);
-    eventually("it says so", || rig.log().contains("back end packet: lan0 is a veth"));
-    assert!(text(&rig.sapor("", "check").stdout).contains("back end packet: lan0 is a veth"));
+    eventually("it says so", || rig.log().contains("back end packet: it works on any Ethernet"));
+    assert!(
+        text(&rig.sapor("", "check").stdout).contains("back end packet: it works on any Ethernet")
+    );
 
     rig.configure("xdp", 3, "", &[""]);
     let plan: serde_json::Value =

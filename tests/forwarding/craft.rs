@@ -10,7 +10,7 @@ use sapor::internals::lab::{Lab, Node, client_address, server_address};
 use sapor::internals::wire::Family;
 use socket2::{Domain, Socket, Type};
 
-use crate::rig::{PATIENCE, run, uninterrupted};
+use crate::rig::{PATIENCE, uninterrupted};
 
 /// A UDP packet to port 9, with DF set.
 pub fn udp(from: IpAddr, to: IpAddr, hop_limit: u8, payload: &[u8]) -> Vec<u8> {
@@ -88,14 +88,20 @@ impl Tap {
             let discovery =
                 frame[12] == 0x86 && frame[20] == 58 && (133..=137).contains(&frame[54]);
             // An echo request with no data.
-            let probe = (frame[12], length, frame[23], frame[34]) == (0x08, 42, 1, 8)
+            let probe = (frame[12], frame[16], frame[17], frame[23], frame[34])
+                == (0x08, 0, 28, 1, 8)
                 || (frame[12], length, frame[20], frame[54]) == (0x86, 62, 58, 128);
             if frame[..6] == self.mac
                 && matches!(frame[12..14], [0x08, 0x00] | [0x86, 0xdd])
                 && !discovery
                 && !probe
             {
-                return frame[14..length].to_vec();
+                // A card pads a short frame.
+                let claimed = 14 + usize::from(u16::from_be_bytes([frame[16], frame[17]]));
+                let is_padded = length == 60
+                    && frame[12] == 0x08
+                    && frame[claimed.min(60)..60].iter().all(|&byte| byte == 0);
+                return frame[14..if is_padded { claimed.clamp(14, 60) } else { length }].to_vec();
             }
         }
     }
@@ -127,8 +133,8 @@ impl Probe {
     /// The link stops forwarding, so that nothing beyond it answers. Both sides send on one queue,
     /// so that packets of different flows stay in order too.
     pub fn new(lab: &Lab) -> Self {
-        run(&lab.client, "ethtool -L eth0 tx 1");
-        run(&lab.links[0], "ethtool -L near tx 1");
+        crate::wires::send_on_one_queue(&lab.client, "eth0");
+        crate::wires::send_on_one_queue(&lab.links[0], "near");
         // That takes the carrier from both ends for a moment.
         let ends = [
             (&lab.client, "eth0"),

@@ -5,11 +5,11 @@ use sapor::internals::lab::Node;
 use crate::rig::{Rig, eventually, run};
 use crate::traffic::Traffic;
 
-on_every_back_end!(an_interface_that_is_deleted_and_comes_back_is_used_again);
-on_two_back_ends!(
+on_every_back_end!(
+    an_interface_that_is_deleted_and_comes_back_is_used_again,
     a_link_that_fails_its_probes_loses_its_flows_unless_it_is_the_last,
-    flows_leave_a_dead_link_and_fail_back_as_far_as_it_has_tokens,
 );
+on_two_back_ends!(flows_leave_a_dead_link_and_fail_back_as_far_as_it_has_tokens);
 
 /// Quick, and yet a stall of the machine must last two seconds to fail a link.
 const QUICK: &str = "interval = '100ms', timeout = '1s', loss = '100%'";

@@ -69,7 +69,7 @@ fn cases() -> Vec<Case> {
         });
         add("as long as the MTU", family, FORWARDED, &|from, to| sized(from, to, MTU));
         add("a byte longer", family, REFUSED, &|from, to| sized(from, to, MTU + 1));
-        add("cut short", family, DROPPED, &|from, to| plain(from, to)[..headers].to_vec());
+        add("cut short", family, DROPPED, &|from, to| sized(from, to, 100)[..99].to_vec());
         add("half a header", family, DROPPED, &|from, to| plain(from, to)[..12].to_vec());
         add("the wrong version", family, DROPPED, &|from, to| set(plain(from, to), 0, 0x55));
         add("from a group", family, DROPPED, &|_, to| plain(pick("224.0.0.9", "ff02::9"), to));

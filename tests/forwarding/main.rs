@@ -29,6 +29,7 @@ mod craft;
 mod demo;
 mod gateway;
 mod health;
+mod interfaces;
 mod like_linux;
 #[path = "../common/released.rs"]
 pub mod lists;
@@ -43,3 +44,4 @@ mod state;
 mod tickets;
 mod traffic;
 mod verify;
+mod wires;

@@ -158,7 +158,7 @@ fn nor_is_one_with_options_or_extension_headers(io: &str) {
 }
 
 /// A veth leaves a packet with the core that sent it, so a busy core would reorder what was sent in order.
-fn steer_to_one_core(node: &sapor::internals::lab::Node, veth: &str) {
+pub fn steer_to_one_core(node: &sapor::internals::lab::Node, veth: &str) {
     let line = format!(
         "mount -t sysfs none /sys && echo 1 | tee /sys/class/net/{veth}/queues/rx-*/rps_cpus"
     );

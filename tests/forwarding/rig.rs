@@ -79,7 +79,7 @@ pub struct Rig {
 impl Rig {
     /// A lab in which nothing forwards yet.
     pub fn empty() -> Self {
-        let lab = Lab::private().expect("this test needs root: run scripts/test");
+        let lab = crate::wires::lab().expect("this test needs root: run scripts/test");
         Self {
             lab,
             process: None,

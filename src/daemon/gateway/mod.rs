@@ -232,7 +232,7 @@ impl DataPlane for Gateway {
         self.threads.ensure_all_running()
     }
 
-    fn read_counters(&mut self, watch: &Watch) -> Result<()> {
+    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
         let layout = Layout { config: &self.config, marks: &self.marks };
         let now = self.shared.clock.now();
         if self.table.mend(layout, &watch.host, now)? {

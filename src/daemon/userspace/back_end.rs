@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use crate::config::{Config, Io};
 use crate::daemon::Plan;
-use crate::daemon::choice::doubling;
+
 use crate::host::guard::Guard;
 use crate::host::{Interface, ethtool, system};
 use crate::io::offload::Table;
@@ -33,6 +33,17 @@ impl Hooks {
     /// The number of workers, if the back end is `xdp`.
     pub fn xdp_workers(&self) -> Option<usize> {
         matches!(self.kind, Kind::Xdp(_)).then_some(self.workers)
+    }
+
+    /// Whether a port's interface now has queues that it has no sockets for.
+    pub fn is_outgrown(&self, port: Port, name: &str) -> bool {
+        let Kind::Xdp(ports) = &self.kind else { return false };
+        ports.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
+    }
+
+    /// The frames that have arrived on such queues.
+    pub fn strays(&self) -> u64 {
+        if let Kind::Xdp(ports) = &self.kind { ports.strays() } else { 0 }
     }
 
     /// Tells them which destinations the kernel keeps, the ports' addresses, and which interfaces are open.
@@ -106,7 +117,7 @@ fn device(port: &Interface) -> xdp::Device {
     xdp::Device {
         index: port.index,
         name: port.name.clone(),
-        mtu: port.mtu,
+
         queues: ethtool::queues(&port.name).0,
         veth: port.is_veth(),
         may_coalesce: port.is_veth() && !ethtool::may_have_gro(&port.name),
@@ -151,23 +162,13 @@ fn open_chosen(
     offload: Option<&Table>,
     counters: &Arc<Counters>,
 ) -> Result<Opened> {
-    let mut choice = plan.choice.clone();
+    let choice = &plan.choice;
     if choice.io == Io::Xdp {
-        match open_xdp(plan, offload, counters) {
-            Err(error) if config.forwarder().io == Io::Auto => {
-                if let Some(problem) = doubling(config, &plan.ports) {
-                    return Err(config.error(vec![problem]).into());
-                }
-                choice.why = format!("xdp failed: {error}");
-            }
-            Err(error) => {
-                let hint = "it needs a driver with native XDP, no other XDP program on the interface, and \
-                            CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
-                let at = config.forwarder().io_at.clone();
-                return Err(config.refuse(at, error.to_string(), hint).into());
-            }
-            Ok(opened) => return Ok(opened),
-        }
+        return open_xdp(plan, offload, counters).map_err(|error| {
+            let hint = "it needs a driver with native XDP, no other XDP program on the interface, and \
+                        CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
+            config.refuse(config.forwarder().io_at.clone(), error.to_string(), hint).into()
+        });
     }
     let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
     let tap = if offload.is_some() { packet::Tap::AfterTc } else { packet::Tap::First };

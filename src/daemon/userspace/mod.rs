@@ -30,6 +30,9 @@ use offload::Offloader;
 use ports::{Claim, Ports};
 use worker::Workers;
 
+/// How often the interfaces' queues are counted, as the kernel need not announce a change.
+const COUNT_QUEUES_EVERY: Duration = Duration::from_millis(250);
+
 pub(super) struct Userspace {
     // First, so that the threads stop before what they use is taken from the kernel.
     workers: Workers,
@@ -43,6 +46,9 @@ pub(super) struct Userspace {
     requests: Arc<Requests>,
     heavy_flows: Arc<Requests<Heavy>>,
     unresolved: UnresolvedHops,
+    count_queues_at: Duration,
+    /// What is wrong with the interfaces, as far as it has been logged.
+    complaints: Vec<String>,
     counters: Arc<Counters>,
     drops: Vec<Arc<Drops>>,
 }
@@ -94,6 +100,8 @@ impl Opening {
             requests,
             heavy_flows,
             unresolved: UnresolvedHops::default(),
+            count_queues_at: Duration::ZERO,
+            complaints: Vec::new(),
             counters,
             drops,
         }
@@ -168,6 +176,31 @@ impl Userspace {
         self.opened.push(self.ports.open(config, (interface, at), table)?);
         Ok(())
     }
+
+    /// Closes some ports, opens every interface that is running and closed, and tells once of whatever
+    /// `check` would now refuse in any.
+    fn reopen(&mut self, watch: &mut Watch, closing: &[Port]) -> Result<()> {
+        self.reconfigure(watch, closing, None)?;
+        let config = self.config.clone();
+        let mut complaints = Vec::new();
+        for (name, at) in config.interfaces() {
+            if self.ports.index_of(name).is_some() {
+                let port = preflight::port(&watch.host, name, at, self.ports.hooks.xdp_workers());
+                complaints.extend(port.err().map(|problem| {
+                    format!("{name} may lose packets: {}", config.error(vec![problem]))
+                }));
+            } else if watch.host.named(name).is_some_and(|found| found.running) {
+                match self.open_port(&config, &watch.host, (name, at)) {
+                    Ok(()) => tracing::info!("{name} is back"),
+                    Err(error) => complaints.push(format!("{name} cannot be used: {error:#}")),
+                }
+            }
+        }
+        let new = complaints.iter().filter(|complaint| !self.complaints.contains(complaint));
+        new.for_each(|complaint| tracing::error!("{complaint}"));
+        self.complaints = complaints;
+        if self.opened.is_empty() { Ok(()) } else { self.reconfigure(watch, &[], None) }
+    }
 }
 
 impl DataPlane for Userspace {
@@ -201,19 +234,7 @@ impl DataPlane for Userspace {
         names.iter().for_each(|name| {
             tracing::warn!("{name} is gone, and will be used again if it comes back")
         });
-        self.reconfigure(watch, &lost, None)?;
-        let config = self.config.clone();
-        for (name, at) in config.interfaces() {
-            if self.ports.index_of(name).is_none()
-                && watch.host.named(name).is_some_and(|found| found.running)
-            {
-                match self.open_port(&config, &watch.host, (name, at)) {
-                    Ok(()) => tracing::info!("{name} is back"),
-                    Err(error) => tracing::error!("{name} is back, and cannot be used: {error:#}"),
-                }
-            }
-        }
-        if self.opened.is_empty() { Ok(()) } else { self.reconfigure(watch, &[], None) }
+        self.reopen(watch, &lost)
     }
 
     fn handle_requests(&mut self, watch: &mut Watch) -> Result<()> {
@@ -229,7 +250,14 @@ impl DataPlane for Userspace {
         })
     }
 
-    fn read_counters(&mut self, watch: &Watch) -> Result<()> {
+    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
+        if self.clock.now() >= self.count_queues_at {
+            self.count_queues_at = self.clock.now() + COUNT_QUEUES_EVERY;
+            for (port, name) in self.ports.outgrown() {
+                tracing::info!("{name} has more queues, and is being opened again");
+                self.reopen(watch, &[port])?;
+            }
+        }
         self.unresolved.report(&self.config, &self.workers.view().topology, watch);
         self.with_offloader(Offloader::read_counters)
     }
@@ -260,7 +288,8 @@ impl DataPlane for Userspace {
     }
 
     fn work(&self) -> Work {
-        let work = Work::new(self.io, &self.drops, self.counters.read());
+        let mut work = Work::new(self.io, &self.drops, self.counters.read());
+        work.drops.insert("no_socket".to_owned(), self.ports.hooks.strays());
         let (offloaded_flows, offloaded_packets) =
             self.offloader.as_ref().map(Offloader::totals).unwrap_or_default();
         Work { sent: work.sent + offloaded_packets, offloaded_flows, offloaded_packets, ..work }

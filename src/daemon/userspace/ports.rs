@@ -61,14 +61,23 @@ impl Ports {
         Topology::new(config, host, &ports.collect::<Vec<_>>())
     }
 
-    /// The open ports whose interface has gone, or has another name.
+    /// The open ports whose interface has gone, has another name, or has joined a bridge or a bond.
     pub fn lost(&self, host: &Host, changes: &Changes) -> Vec<(Port, String)> {
         let is_lost = |name: &str, index: u32| {
             changes.deleted.contains(&index)
-                || host.numbered(index).is_none_or(|found| found.name != name)
+                || host
+                    .numbered(index)
+                    .is_none_or(|found| found.name != name || found.controller.is_some())
         };
         let lost = self.open_ports().filter(|&(_, name, index)| is_lost(name, index));
         lost.map(|(port, name, _)| (port, name.to_owned())).collect()
+    }
+
+    /// The open ports whose interface has more queues than it was opened with.
+    pub fn outgrown(&self) -> Vec<(Port, String)> {
+        let outgrown =
+            self.open_ports().filter(|&(port, name, _)| self.hooks.is_outgrown(port, name));
+        outgrown.map(|(port, name, _)| (port, name.to_owned())).collect()
     }
 
     /// The open ports that a configuration does not have.

@@ -278,6 +278,16 @@ impl Tracker {
         }
     }
 
+    /// Whether an entry is in its chain. It has its state a moment before that, and may never get there.
+    /// For the ticking thread, a yes stays true.
+    pub fn is_linked(&self, index: Index) -> bool {
+        let mut at = self.steps.index(self.bucket(&self.entry(index).key()).0.load(Acquire));
+        while at != index && at != NONE {
+            at = self.steps.index(self.onward[at as usize].load(Acquire));
+        }
+        at != NONE
+    }
+
     /// Takes an entry that is gone and on no list. It is unlinked a few calls later, when its bucket
     /// has been fetched, or by [`Tracker::reclaim`].
     pub fn retire(&self, limbo: &mut Limbo, index: Index) {

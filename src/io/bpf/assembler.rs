@@ -74,6 +74,7 @@ pub enum Helper {
     Redirect = 23,
     SkbPullData = 39,
     CsumUpdate = 40,
+    SetHashInvalid = 41,
     RedirectMap = 51,
     KtimeGetCoarseNs = 160,
     XdpGetBuffLen = 188,

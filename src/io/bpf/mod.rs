@@ -29,7 +29,7 @@ const ALL_HEADERS: i32 = 128;
 /// The start of `union bpf_attr`, in 32-bit words. The kernel takes the rest as zero.
 fn call(command: bpf_cmd, attributes: &[u32]) -> io::Result<usize> {
     // SAFETY: the kernel reads `attributes` and the memory that they point to, and writes only a log
-    // that is lent to it for that.
+    // or a value that is lent to it for that.
     sys::checked(unsafe {
         libc::syscall(libc::SYS_bpf, command as u32, attributes.as_ptr(), size_of_val(attributes))
     } as _)
@@ -83,6 +83,13 @@ impl<const K: usize, const V: usize> Map<K, V> {
         call(bpf_cmd::BPF_MAP_UPDATE_ELEM, attributes.as_flattened()).map(drop)
     }
 
+    /// The value of an entry that is there.
+    pub fn get(&self, key: [u8; K]) -> io::Result<[u8; V]> {
+        let mut value = [0; V];
+        let attributes = [[self.fd() as u32, 0], pointer(&key), address(value.as_mut_ptr())];
+        call(bpf_cmd::BPF_MAP_LOOKUP_ELEM, attributes.as_flattened()).map(|_| value)
+    }
+
     /// Removes an entry that is there.
     pub fn remove(&self, key: [u8; K]) -> io::Result<()> {
         call(bpf_cmd::BPF_MAP_DELETE_ELEM, [[self.fd() as u32, 0], pointer(&key)].as_flattened())
@@ -100,6 +107,7 @@ impl<const K: usize, const V: usize> AsFd for Map<K, V> {
 pub mod skb {
     pub const LENGTH: i16 = 0;
     pub const PACKET_TYPE: i16 = 4;
+    pub const QUEUE: i16 = 12;
     pub const VLAN_PRESENT: i16 = 20;
     pub const VLAN_TAG: i16 = 24;
     pub const SEGMENT_SIZE: i16 = 176;
@@ -190,8 +198,23 @@ pub fn attach(hook: Hook, code: &[[u8; 8]], interface: u32, bound: bool) -> io::
     create(bpf_cmd::BPF_LINK_CREATE, &[program.as_raw_fd() as u32, interface, place as u32, mode])
 }
 
+/// Whether an interface's driver is known to have no XDP. Nothing is attached to find that out: a program
+/// is loaded as if for the card itself, which the kernel refuses in another way for such a driver.
+pub fn lacks_xdp(interface: u32) -> bool {
+    let code = Hook::Xdp.program(|_, _| {});
+    let kind = [bpf_prog_type::BPF_PROG_TYPE_XDP as u32, code.len() as u32];
+    let attributes = [&kind[..], &pointer(&code), &pointer(b"\0"), &[0; 10], &[interface]];
+    create(bpf_cmd::BPF_PROG_LOAD, &attributes.concat())
+        .is_err_and(|error| error.raw_os_error() == Some(libc::EOPNOTSUPP))
+}
+
+/// Whether the kernel is known to have no [`Hook::Ingress`], which came with Linux 6.6.
+pub fn lacks_ingress_hook() -> bool {
+    const LOOPBACK: u32 = 1;
+    count_at_ingress(LOOPBACK).is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+}
+
 /// How many programs an interface of this thread's namespace has at tc's ingress, which `tc` cannot show.
-#[cfg(feature = "internals")]
 pub fn count_at_ingress(interface: u32) -> io::Result<u32> {
     let mut query = [0_u32; 16];
     query[..2].copy_from_slice(&[interface, bpf_attach_type::BPF_TCX_INGRESS as u32]);

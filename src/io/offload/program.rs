@@ -93,14 +93,19 @@ pub(super) fn after_xdp(maps: &Maps) -> Vec<[u8; 8]> {
         a.store(U32, STACK, NUMBER, R1);
         a.look_up(maps.slots, NUMBER);
         a.jump_if(R0, Is, 0, pass);
-        a.load(R2, U32, FRAME, WAYBILL_INTERFACE);
+        a.load(R9, U32, FRAME, WAYBILL_INTERFACE);
         a.copy(3, (FRAME, 0), (R0, field!(stations)));
-        redirect(a, R2);
+        redirect(a, R9);
     })
 }
 
-/// Ends the program by sending the frame on an interface, through its qdisc.
+/// Ends the program by sending the frame on an interface, through its qdisc. The frame forgets the queue and
+/// the hash that it came with, so that it joins the queue which its flow's packets from userspace are in.
 fn redirect(a: &mut Assembler, interface: Register) {
+    a.set(R1, 0);
+    a.store(U32, CONTEXT, skb::QUEUE, R1);
+    a.set(R1, CONTEXT);
+    a.call(Helper::SetHashInvalid);
     a.set(R1, interface);
     a.set(R2, 0);
     a.call(Helper::Redirect);

@@ -10,7 +10,7 @@ use libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IND, BPF_JA, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD,
     BPF_LDX, BPF_MISC, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_W, BPF_X, sock_filter,
 };
-use socket2::Socket;
+use socket2::{SockFilter, Socket};
 
 use crate::io::sys;
 use crate::wire::protocol::TCP;
@@ -33,6 +33,14 @@ pub(super) fn join(socket: &Socket, group: Option<u32>) -> io::Result<u32> {
     sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, &program)?;
     let id = sys::get_option::<u32>(socket, libc::SOL_PACKET, libc::PACKET_FANOUT)? & 0xffff;
     Ok(mode << 16 | id)
+}
+
+/// A filter for each socket of a group, which before Linux 6.2 is also given the frames that leave.
+pub(super) fn only_arriving() -> Vec<SockFilter> {
+    let packet_type = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
+    let keep = when(BPF_W, packet_type, libc::PACKET_HOST.into(), &[op(BPF_RET | BPF_K, u32::MAX)]);
+    let steps = keep.into_iter().chain([op(BPF_RET | BPF_K, 0)]);
+    steps.map(|step| SockFilter::new(step.code, step.jt, step.jf, step.k)).collect()
 }
 
 fn op(code: u32, k: u32) -> sock_filter {

@@ -110,7 +110,10 @@ pub fn open_port(
         }
     }
     let mut receivers = parts.iter().flat_map(|part| &part.receivers);
-    receivers.try_for_each(|receiver| receiver.socket.detach_filter())?;
+    receivers.try_for_each(|Receiver { socket, .. }| match workers {
+        1 => socket.detach_filter(),
+        _ => socket.attach_filter(&fanout::only_arriving()),
+    })?;
     Ok(parts.into_iter().map(super::Sockets::Packet).collect())
 }
 
@@ -141,6 +144,8 @@ impl BackEnd for Packet {
     }
 
     fn remove_port(&mut self, port: Port) -> Option<super::Sockets> {
+        // If its last drops cannot be read, the next regular call says why.
+        let _ = self.tend();
         let receivers = self.receivers.extract_if(.., |receiver| receiver.port == port).collect();
         Some(super::Sockets::Packet(Sockets { receivers, sender: self.sender.swap(port, None)? }))
     }
@@ -195,6 +200,10 @@ impl BackEnd for Packet {
 /// Splits what the ring gives, which always starts with an offload header.
 #[inline]
 fn frame(raw: &mut [u8]) -> Option<Frame<'_>> {
-    let (offload, bytes) = raw.split_first_chunk_mut()?;
-    Some(Frame { offload: Offload(*offload), bytes })
+    let (header, bytes) = raw.split_first_chunk_mut()?;
+    let mut offload = Offload(*header);
+    if offload.is_list() && offload.unlist(bytes).is_some() {
+        *header = offload.0;
+    }
+    Some(Frame { offload, bytes })
 }

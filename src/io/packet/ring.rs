@@ -83,8 +83,8 @@ impl Ring {
             if self.jams.is_power_of_two() {
                 tracing::warn!(
                     times = self.jams,
-                    "restarted a receive ring after an SCTP or UFO super-packet, which AF_PACKET cannot \
-                     carry; turn that offload off at its sender"
+                    "restarted a receive ring after a super-packet that AF_PACKET cannot carry: SCTP, UFO, or \
+                     before Linux 6.2 any UDP; turn that offload off at its sender"
                 );
             }
         }

@@ -5,11 +5,14 @@ use std::io;
 use crate::wire::ETHERNET;
 
 /// What the kernel keeps free at the start of each frame (`XDP_PACKET_HEADROOM`).
-pub(super) const HEADROOM: usize = 256;
+const HEADROOM: usize = 256;
+/// The room for each frame. Half of it would hold 1500 bytes, but igc and ixgbe round what the headroom leaves
+/// down to whole kilobytes, and an MTU may be raised at any time.
+pub(super) const CHUNK: u32 = 4096;
 /// An Ethernet header with a priority tag.
 pub(super) const LINK_HEADER: usize = ETHERNET + 4;
 /// The largest MTU that fits a frame of one page, beside what drivers keep at the page's end.
-pub const MAX_MTU: usize = 4096 - HEADROOM - 320 - LINK_HEADER - 4;
+pub const MAX_MTU: usize = CHUNK as usize - HEADROOM - 320 - LINK_HEADER - 4;
 
 /// An interface to open.
 #[derive(Clone, Debug)]
@@ -18,8 +21,7 @@ pub struct Device {
     pub index: u32,
     /// Its name, for errors.
     pub name: String,
-    /// Its MTU, at most [`MAX_MTU`].
-    pub mtu: usize,
+
     /// Its receive queues, of which there are at least as many as workers.
     pub queues: usize,
     /// Whether it is a veth, which passes VLAN tags beside the frame.

@@ -6,7 +6,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::device::{Device, HEADROOM, LINK_HEADER};
+use super::device::CHUNK;
 use crate::io::{BATCH, Port, sys};
 
 /// The frames that one port may have on their way out.
@@ -40,25 +40,21 @@ pub(super) struct Frames {
 }
 
 impl Area {
-    /// Memory for one worker's queues of these devices, which are so many of each.
-    pub fn new(
-        devices: &[Device],
-        queues: &[usize],
-        zero_copy: bool,
-    ) -> io::Result<(Self, Frames)> {
+    /// Memory for one worker's queues, which are so many on each port.
+    pub fn new(queues: &[usize], zero_copy: bool) -> io::Result<(Self, Frames)> {
         // Deep rings ride out a worker's pauses; with many queues, each sees less of a burst.
         let depth = if queues.iter().sum::<usize>() <= 8 { 2048 } else { SHALLOW };
-        let frame_size = if devices.iter().all(|device| fits(device, 2048)) { 2048 } else { 4096 };
+
         let count = queues.iter().map(|queues| queues * depth + SEND_RING as usize).sum::<usize>()
             + BATCH
             + SPARE;
-        let stride = frame_size + if zero_copy { 0 } else { 64 };
+        let stride = CHUNK + if zero_copy { 0 } else { 64 };
         let length = (count * stride as usize).next_multiple_of(rustix::param::page_size());
         let mapping = Arc::new(sys::Mapping::anonymous(length)?);
         let registration = libc::xdp_umem_reg {
             addr: mapping.at(0, 0) as u64,
             len: length as u64,
-            chunk_size: frame_size,
+            chunk_size: CHUNK,
             headroom: 0,
             flags: if zero_copy { 0 } else { libc::XDP_UMEM_UNALIGNED_CHUNK_FLAG },
             tx_metadata_len: 0,
@@ -73,12 +69,10 @@ impl Area {
     }
 
     /// The frames that each of so many queues of a port may have.
-    pub fn depth(&mut self, port: Port, device: &Device, queues: usize) -> io::Result<u32> {
+    pub fn depth(&mut self, port: Port, queues: usize) -> io::Result<u32> {
         let refuse = |cause: &str| Err(io::Error::other(format!("{cause}, which needs a restart")));
         if queues == 0 {
             return refuse("it has fewer queues than there are workers");
-        } else if !fits(device, self.registration.chunk_size) {
-            return refuse("its MTU takes larger buffers");
         }
         let known = self.promised.get(port).copied().flatten();
         let frames =
@@ -91,10 +85,6 @@ impl Area {
         }
         Ok(1 << (frames / queues).ilog2())
     }
-}
-
-fn fits(device: &Device, frame_size: u32) -> bool {
-    HEADROOM + LINK_HEADER + device.mtu <= frame_size as usize
 }
 
 impl Frames {

@@ -28,6 +28,7 @@ use frames::Area;
 pub use socket::Sockets;
 use socket::{Queue, Umem};
 use steering::Steering;
+pub use steering::sees_tags_on_veth;
 use worker::Xdp;
 
 /// The most queues for one worker. The kernel keeps a record of every frame of a UMEM for every
@@ -61,7 +62,7 @@ pub fn open(
     let open_worker = |worker: usize, zero_copy: bool| {
         let numbers = |device: &Device| (worker..device.queues).step_by(workers);
         let counts: Vec<usize> = devices.iter().map(|device| numbers(device).len()).collect();
-        let (mut area, frames) = Area::new(devices, &counts, zero_copy)?;
+        let (mut area, frames) = Area::new(&counts, zero_copy)?;
         let mut opened: Vec<Vec<Queue>> = Vec::new();
         for (port, device) in devices.iter().enumerate() {
             let first = opened.first().and_then(|queues| queues.first());
@@ -104,12 +105,13 @@ fn open_queues(
     sharer: Option<&Queue>,
 ) -> io::Result<Vec<Queue>> {
     let refused = |error: io::Error| failed(device, "open an AF_XDP socket", &error);
-    let depth = area.depth(port, device, numbers.len()).map_err(refused)?;
+    let depth = area.depth(port, numbers.len()).map_err(refused)?;
     let mut queues = Vec::new();
     for number in numbers {
-        let own = Umem::Own { area: &area.registration, zero_copy };
+        let own = Umem::Own(&area.registration);
         let umem = sharer.or(queues.first()).map_or(own, |first| Umem::SharedWith(&first.socket));
-        let mut queue = Queue::open(port, device.index, number, depth, umem).map_err(refused)?;
+        let mut queue =
+            Queue::open(port, device.index, number, depth, umem, zero_copy).map_err(refused)?;
         if device.may_coalesce {
             // An older kernel cannot, which costs only speed.
             queue.governor = coalesce::Governor::new(device.index, number).ok();
@@ -137,6 +139,16 @@ impl Ports {
             Ok(super::Sockets::Xdp(Sockets(queues)))
         };
         self.areas.iter_mut().enumerate().map(open).collect()
+    }
+
+    /// The queues that a port was opened with.
+    pub fn queues(&self, port: Port) -> Option<usize> {
+        self.steering.queues(port)
+    }
+
+    /// The frames that have arrived on a queue without a socket.
+    pub fn strays(&self) -> u64 {
+        self.steering.strays()
     }
 
     /// Takes a port's program off its interface.

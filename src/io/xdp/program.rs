@@ -4,7 +4,8 @@
 //! if the frame belongs to a VLAN, or is not for this station, or is not IP:  pass
 //! if its flow is offloaded:                                                  see `offload`
 //! if its destination is one that the kernel keeps:                           pass
-//! otherwise redirect it to its queue's socket
+//! if its queue has no socket:                                                count it, and drop it
+//! otherwise redirect it to that socket
 //! ```
 
 use crate::io::bpf::assembler::Test::{HasAnyOf, Is, IsNot};
@@ -19,10 +20,13 @@ pub(super) struct Maps {
     pub station: i32,
     /// The socket of each queue.
     pub sockets: i32,
+    /// An array of one: the count of frames that found no socket.
+    pub strays: i32,
 }
 
 /// In `struct xdp_md`.
 const QUEUE: i16 = 16;
+const DROP: i32 = 1;
 
 /// The program. `vlan_tag` is the number of `bpf_xdp_metadata_rx_vlan_tag`, if it is to be asked.
 pub(super) fn assemble(
@@ -32,7 +36,7 @@ pub(super) fn assemble(
     offloaded: Option<offload::Maps>,
 ) -> Vec<[u8; 8]> {
     Hook::Xdp.program(|a, pass| {
-        let [not_offloaded, untagged] = a.labels();
+        let [not_offloaded, untagged, done] = a.labels();
         if let Some(function) = vlan_tag {
             // With no tag, the function leaves these zeros alone.
             a.store(U32, STACK, -4, 0);
@@ -73,8 +77,13 @@ pub(super) fn assemble(
         kept.ask(a, pass);
         a.map(R1, maps.sockets);
         a.load(R2, U32, CONTEXT, QUEUE);
-        a.set(R3, Hook::Xdp.pass());
+        a.set(R3, DROP);
         a.call(Helper::RedirectMap);
+        a.jump_if(R0, IsNot, DROP, done);
+        a.map_value(R1, maps.strays);
+        a.set(R2, 1);
+        a.add_atomically(R1, 0, R2);
+        a.place(done);
         a.exit();
     })
 }

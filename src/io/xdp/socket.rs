@@ -15,6 +15,8 @@ use super::ring::Ring;
 use crate::io::{Port, Totals, sys};
 
 const MAX_TX_SKB_BUDGET: i32 = 9;
+/// The frames that one call sends when copying, before Linux 6.17.
+const FRAMES_A_CALL: u32 = 32;
 /// The kernel frees a closed socket's queue some time later, which a quick restart must wait for.
 const BUSY_FOR: Duration = Duration::from_secs(3);
 
@@ -22,10 +24,7 @@ const BUSY_FOR: Duration = Duration::from_secs(3);
 #[derive(Clone, Copy)]
 pub(super) enum Umem<'a> {
     /// It registers this, and decides for all who share it whether frames are copied.
-    Own {
-        area: &'a libc::xdp_umem_reg,
-        zero_copy: bool,
-    },
+    Own(&'a libc::xdp_umem_reg),
     SharedWith(&'a Socket),
 }
 
@@ -35,29 +34,35 @@ pub(super) struct Queue {
     pub fill: Ring<u64>,
     pub receive: Ring<xdp_desc>,
     pub send: Ring<xdp_desc>,
-    pub completion: Ring<u64>,
+    completion: Ring<u64>,
     /// The frames that the fill ring is short of.
     pub owed: u32,
     /// The frames given to the send ring and not yet back from the completion ring.
     pub in_flight: u32,
     /// Those of them that were there at the last mark.
     pub marked: u32,
+    /// Those of them that the driver has dropped.
+    refused: u32,
     pub governor: Option<Governor>,
     dropped: u64,
 }
 
 impl Queue {
-    /// Opens a socket whose fill and receive rings hold `depth` frames.
+    /// Opens a socket that has `depth` frames to receive into.
     pub fn open(
         port: Port,
         interface: u32,
         number: usize,
         depth: u32,
         umem: Umem<'_>,
+        zero_copy: bool,
     ) -> io::Result<Self> {
+        // Without copies, the host's own traffic arrives in these frames too. So however far the worker is
+        // behind, half of them stay with the driver; and what does not fit the ring is counted.
+        let backlog = if zero_copy { depth / 2 } else { depth };
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?;
         let (flags, owner) = match umem {
-            Umem::Own { area, zero_copy } => {
+            Umem::Own(area) => {
                 sys::set_option(&socket, SOL_XDP, libc::XDP_UMEM_REG, area)?;
                 (
                     libc::XDP_USE_NEED_WAKEUP
@@ -70,7 +75,7 @@ impl Queue {
         sys::enlarge_buffers(&socket, SEND_RING * 4096)?;
         for (ring, size) in [
             (libc::XDP_UMEM_FILL_RING, 2 * depth),
-            (libc::XDP_RX_RING, depth),
+            (libc::XDP_RX_RING, backlog),
             (libc::XDP_TX_RING, SEND_RING),
             (libc::XDP_UMEM_COMPLETION_RING, SEND_RING),
         ] {
@@ -82,7 +87,7 @@ impl Queue {
             port,
             // Twice the size, as the kernel is slow to release the places that it has read.
             fill: Ring::map(&socket, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, 2 * depth)?,
-            receive: Ring::map(&socket, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, depth)?,
+            receive: Ring::map(&socket, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, backlog)?,
             send: Ring::map(&socket, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, SEND_RING)?,
             completion: Ring::map(
                 &socket,
@@ -94,6 +99,7 @@ impl Queue {
             owed: depth,
             in_flight: 0,
             marked: 0,
+            refused: 0,
             governor: None,
             dropped: 0,
         };
@@ -104,7 +110,7 @@ impl Queue {
             sxdp_queue_id: number as u32,
             sxdp_shared_umem_fd: owner,
         });
-        // When copying, a call sends 32 frames unless told otherwise, which Linux 6.17 and later can be.
+        // An older kernel keeps to `FRAMES_A_CALL`.
         let _ = sys::set_option(&queue.socket, SOL_XDP, MAX_TX_SKB_BUDGET, &SEND_RING);
         let start = Instant::now();
         loop {
@@ -146,21 +152,42 @@ impl Queue {
     #[inline]
     pub fn flush(&mut self, totals: &mut Totals) -> bool {
         self.send.publish();
-        let mut backlog = self.send.backlog();
-        while backlog > 0 && self.send.needs_wakeup() {
-            let outcome = rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT);
-            let before = std::mem::replace(&mut backlog, self.send.backlog());
-            match outcome {
+        // Before Linux 6.17, a call that ends in an error does not show how far it got.
+        let mut calls = self.send.backlog().div_ceil(FRAMES_A_CALL);
+        while self.send.backlog() > 0 && self.send.needs_wakeup() {
+            match rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT) {
                 // The driver dropped the last frame that it was given.
-                Err(Errno::BUSY) if backlog < before => totals.queue_full += 1,
-                // The call has sent its most.
-                Err(Errno::AGAIN) if backlog < before => {}
+                Err(Errno::BUSY) if self.refused < self.in_flight => {
+                    self.refused += 1;
+                    totals.queue_full += 1;
+                }
+                // The call has sent its most, or the driver is full.
+                Err(Errno::AGAIN) if calls > 1 => calls -= 1,
                 Err(Errno::AGAIN | Errno::BUSY | Errno::NOBUFS) => return false,
                 // Either the driver is at work, or the interface is down.
                 _ => break,
             }
         }
         true
+    }
+
+    /// Takes back the frames that the driver has done with, and counts those that it sent.
+    #[inline]
+    pub fn complete(&mut self, frames: &mut Frames, totals: &mut Totals) {
+        let back = self.completion.consume(usize::MAX, |address| frames.release(address)) as u32;
+        let refused = back.min(self.refused);
+        totals.sent += u64::from(back - refused);
+        self.refused -= refused;
+        self.in_flight -= back;
+        self.marked = self.marked.saturating_sub(back);
+    }
+
+    /// Counts the frames that are lost when the socket closes.
+    pub fn abandon(&mut self, frames: &mut Frames, totals: &mut Totals) {
+        self.complete(frames, totals);
+        totals.send_failed += u64::from(self.in_flight - self.refused);
+        let waiting = self.receive.consume(usize::MAX, drop) as u64;
+        totals.overrun += waiting + self.take_drops().unwrap_or(0);
     }
 
     /// The frames that the kernel has had no room for since the last call.

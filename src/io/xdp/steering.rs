@@ -19,29 +19,36 @@ use crate::wire::Mac;
 pub(super) struct Steering {
     ports: Vec<Option<Attached>>,
     kept: Kept,
+    strays: Map<4, 8>,
 }
 
 struct Attached {
     station: Map<4, 6>,
     sockets: Map<4, 4>,
+    queues: usize,
     _link: OwnedFd,
 }
 
 /// The kernel's function that reveals a veth's VLAN tag.
-static VLAN_TAG: LazyLock<Option<u32>> = LazyLock::new(|| {
-    let function = bpf::kernel_function("bpf_xdp_metadata_rx_vlan_tag");
-    if function.is_none() {
-        tracing::warn!(
-            "this kernel (before 6.8, or without BTF) hides a veth's VLAN tags from XDP, so tagged \
-             frames count as untagged; run `ethtool -K PEER txvlan off` at the other end"
-        );
-    }
-    function
-});
+static VLAN_TAG: LazyLock<Option<u32>> =
+    LazyLock::new(|| bpf::kernel_function("bpf_xdp_metadata_rx_vlan_tag"));
+
+/// Whether the programs can tell a VLAN's frames on a veth, which takes Linux 6.8 with BTF.
+pub fn sees_tags_on_veth() -> bool {
+    VLAN_TAG.is_some()
+}
 
 impl Steering {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { ports: Vec::new(), kept: Kept::new()? })
+        Ok(Self { ports: Vec::new(), kept: Kept::new()?, strays: Map::new(BPF_MAP_TYPE_ARRAY, 1)? })
+    }
+
+    pub fn strays(&self) -> u64 {
+        self.strays.get([0; 4]).map_or(0, u64::from_ne_bytes)
+    }
+
+    pub fn queues(&self, port: Port) -> Option<usize> {
+        Some(self.ports.get(port)?.as_ref()?.queues)
     }
 
     pub fn attach(
@@ -52,13 +59,17 @@ impl Steering {
     ) -> io::Result<()> {
         let station = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
         let sockets = Map::new(BPF_MAP_TYPE_XSKMAP, device.queues)?;
-        let maps = Maps { station: station.fd(), sockets: sockets.fd() };
+        let maps = Maps { station: station.fd(), sockets: sockets.fd(), strays: self.strays.fd() };
         let vlan_tag = device.veth.then(|| *VLAN_TAG).flatten();
         let code =
             program::assemble(&maps, &self.kept, vlan_tag, offload.map(|table| table.maps(port)));
         let link = bpf::attach(Hook::Xdp, &code, device.index, vlan_tag.is_some())
             .map_err(|error| failed(device, "attach an XDP program in the driver", &error))?;
-        swap(&mut self.ports, port, Some(Attached { station, sockets, _link: link }));
+        swap(
+            &mut self.ports,
+            port,
+            Some(Attached { station, sockets, queues: device.queues, _link: link }),
+        );
         Ok(())
     }
 

@@ -10,7 +10,7 @@ use arrayvec::ArrayVec;
 use libc::xdp_desc;
 
 use super::coalesce::Governor;
-use super::device::LINK_HEADER;
+use super::device::{CHUNK, LINK_HEADER};
 use super::frames::{Area, Frames, SEND_RING};
 use super::socket::Queue;
 use crate::io::{
@@ -34,7 +34,7 @@ pub(super) struct Xdp {
     /// For each port that is open, the position of the queue that sends.
     senders: Vec<Option<usize>>,
     umem: Arc<sys::Mapping>,
-    frame_size: usize,
+
     frames: Frames,
     /// Whether some send ring waits for another try.
     stalled: bool,
@@ -43,13 +43,10 @@ pub(super) struct Xdp {
 
 impl Xdp {
     pub fn new(area: &Area, frames: Frames, counters: Arc<Counters>) -> Self {
-        let umem = area.mapping.clone();
-        let frame_size = area.registration.chunk_size as usize;
         Self {
             queues: Vec::new(),
             senders: Vec::new(),
-            umem,
-            frame_size,
+            umem: area.mapping.clone(),
             frames,
             stalled: false,
             counters,
@@ -103,7 +100,6 @@ impl Xdp {
             // With fewer frames in flight than the ring holds, there is room.
             if frame.is_some_and(|frame| queue.send.produce(frame)) {
                 queue.in_flight += 1;
-                totals.sent += 1;
             } else {
                 totals.send_failed += 1;
             }
@@ -124,7 +120,7 @@ impl Xdp {
     }
 
     fn copy_in(&mut self, port: Port, built: &[u8]) -> Option<xdp_desc> {
-        let addr = (built.len() <= self.frame_size).then(|| self.frames.take(port))??;
+        let addr = (built.len() <= CHUNK as usize).then(|| self.frames.take(port))??;
         let frame = xdp_desc { addr, len: built.len() as u32, options: 0 };
         // SAFETY: the frame has just left the free list.
         unsafe { self.bytes(&frame) }.copy_from_slice(built);
@@ -135,12 +131,8 @@ impl Xdp {
     fn flush(&mut self, at: usize, totals: &mut Totals) {
         let queue = &mut self.queues[at];
         if queue.in_flight > 0 {
-            let dropped_before = totals.queue_full;
             self.stalled |= !queue.flush(totals);
-            totals.sent = totals.sent.saturating_sub(totals.queue_full - dropped_before);
-            let back = queue.completion.consume(usize::MAX, |address| self.frames.release(address));
-            queue.in_flight -= back as u32;
-            queue.marked = queue.marked.saturating_sub(back as u32);
+            queue.complete(&mut self.frames, totals);
         }
     }
 }
@@ -168,7 +160,11 @@ impl BackEnd for Xdp {
     }
 
     fn remove_port(&mut self, port: Port) -> Option<Sockets> {
-        let queues = self.queues.extract_if(.., |queue| queue.port == port).collect();
+        let mut queues: Vec<Queue> =
+            self.queues.extract_if(.., |queue| queue.port == port).collect();
+        let mut totals = Totals::default();
+        queues.iter_mut().for_each(|queue| queue.abandon(&mut self.frames, &mut totals));
+        self.counters.add(totals);
         self.find_senders();
         Some(Sockets::Xdp(super::Sockets(queues)))
     }

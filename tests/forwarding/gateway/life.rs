@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::lab::{client_address, server_address};
+use sapor::internals::lab::{client_address, server, server_address};
 use sapor::internals::wire::Family;
 use serde_json::json;
 
@@ -11,7 +11,9 @@ use super::calls::{Call, assert_alive, by_link, listen};
 use super::{Router, nft, run_all};
 use crate::abuse::of_threads;
 use crate::commands::public_copy;
-use crate::rig::{PATIENCE, eventually, run};
+use crate::overflow::deliver;
+use crate::rig::{PATIENCE, Rig, eventually, run};
+use crate::traffic::steady;
 
 #[test]
 fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_restart() {
@@ -60,6 +62,19 @@ fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_r
     assert_alive(calls.iter().chain(&latest));
     assert_eq!(by_link(&router.calls(2)), [2, 0, 0]);
     assert_eq!(router.routing(), installed);
+}
+
+#[test]
+fn its_first_connection_after_it_is_ready_is_placed() {
+    // Nothing here uses netfilter before sapor does, so in a guest it is sapor that loads the modules.
+    let mut rig = Rig::empty();
+    let forwarder = &rig.lab.forwarder;
+    forwarder.set(&[("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1")]).unwrap();
+    run_all(forwarder, "ip route add default via 198.18.1.2; ip route add default via fd00:1::2");
+    let _server = server::start(&rig.lab).unwrap();
+    rig.configure("kernel", 1, "", &["tokens = 2\nnat = true", "tokens = 99\nnat = true"]);
+    rig.start();
+    assert_eq!(deliver(&rig, steady(6, 2)).flows_by_link(), [2, 4, 0]);
 }
 
 #[test]

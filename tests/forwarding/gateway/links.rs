@@ -176,6 +176,22 @@ fn a_link_that_dies_loses_its_connections_and_no_others_do() {
 }
 
 #[test]
+fn a_link_that_fails_its_probes_is_left_and_used_again_when_it_answers() {
+    let router = Router::new("", &["probe = { to = '198.19.0.1', interval = '100ms' }", ""]);
+    eventually("it has answered", || router.per_link("probe_delay_seconds")[0].is_number());
+    let calls = router.calls(2);
+    crate::health::block(&router.lab.links[0], "forward", "");
+    for mut near in calls.iter().map(|call| &call.near) {
+        let error = uninterrupted(|| near.read(&mut [0])).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+    }
+    assert_eq!(by_link(&router.calls(2)), [0, 2, 0]);
+    run(&router.lab.links[0], "nft delete table inet fault");
+    eventually("it is up", || router.per_link("state")[0] == "up");
+    assert_eq!(by_link(&router.calls(2)), [2, 0, 0]);
+}
+
+#[test]
 fn no_connection_that_begins_as_a_link_dies_is_left_on_it() {
     let router = Router::new("", &["tokens = 999_999\nprobe = false", "tokens = 999_999"]);
     let stream = router.lab.client.namespace.spawn(|stopped| {

@@ -70,7 +70,7 @@ fn what_a_driver_drops_is_counted_and_not_as_sent(io: &str) {
     eventually("the short ones have arrived", || tap.record().datagrams() == 100);
     eventually("all are counted", || {
         rig.drops() == [("send_queue_full".to_owned(), 100)]
-            && rig.status()["forwarded_packets"] == 102
+            && rig.status()["sent_packets"] == 102
     });
 }
 

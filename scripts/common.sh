@@ -8,11 +8,11 @@ as_root() {
     if ((EUID == 0)); then "$@"; else sudo "$@"; fi
 }
 
-# Installs the Debian package of each COMMAND:PACKAGE whose command is missing.
+# Installs the Debian package of each COMMAND:PACKAGE whose command is missing. A file's whole path will do too.
 need() {
     local pair missing=()
     for pair; do
-        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+        command -v "${pair%%:*}" >/dev/null || [[ $pair == /* && -e ${pair%%:*} ]] || missing+=("${pair#*:}")
     done
     ((${#missing[@]} == 0)) || apt_install "${missing[@]}"
 }
@@ -31,6 +31,12 @@ borrow() {
         dpkg-deb --fsys-tarfile "$2"_*.deb | tar -x "./usr/bin/$1"
         rm "$2"_*.deb
     )
+}
+
+# The files that say where this machine gets Debian 12's packages.
+debian_sources() {
+    grep -rl --include='*.list' --include='*.sources' bookworm-security /etc/apt ||
+        { echo "error: this needs Debian 12's package sources in /etc/apt" >&2 && return 1; }
 }
 
 apt_install() {

@@ -1,7 +1,7 @@
 //! The rule that sends packets to a queue in userspace, unless no one is listening.
 //!
-//! Not every kernel has nftables' own `queue`, so this is iptables' `NFQUEUE` target in an nftables rule,
-//! which the `nft` program cannot write.
+//! It is nftables' own `queue` where the kernel has that, and otherwise iptables' `NFQUEUE` target in an
+//! nftables rule, which the `nft` program cannot write.
 
 use std::io;
 use std::ops::Range;
@@ -10,9 +10,12 @@ use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 
 use super::nfta;
 use super::nftables::{Nftables, expression};
-use crate::netlink::{attribute, nest, number, text};
+use crate::netlink::{Attribute, attribute, nest, number, text};
 
-const NFQ_FLAG_BYPASS: u16 = 1;
+/// The flag of either.
+const BYPASS: u16 = 1;
+const TARGET: &str = "NFQUEUE";
+const TARGET_REVISION: i32 = 3;
 
 /// Has a chain of an `inet` table share its packets among the queues by their addresses, or with no queues
 /// do nothing.
@@ -22,13 +25,34 @@ pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) ->
     if queues.is_empty() {
         return Ok(());
     }
-    // `struct xt_NFQ_info_v3`.
-    let settings = [queues.start, queues.len() as u16, NFQ_FLAG_BYPASS, 0].map(u16::to_ne_bytes);
-    let target = [
-        text(nfta::TARGET_NAME, "NFQUEUE"),
-        number(nfta::TARGET_REV, 3),
-        attribute(nfta::TARGET_INFO, settings.as_flattened()),
+    let add = |expression: Attribute| {
+        let rule = [chain.concat(), nest(nfta::RULE_EXPRESSIONS, &[expression])];
+        let flags = NLM_F_CREATE | NLM_F_APPEND;
+        nftables.commit(libc::NFPROTO_INET, libc::NFT_MSG_NEWRULE, flags, &rule)
+    };
+    let settings = [queues.start, queues.len() as u16, BYPASS];
+    let kinds = [nfta::QUEUE_NUM, nfta::QUEUE_TOTAL, nfta::QUEUE_FLAGS];
+    let own = [0, 1, 2].map(|at| attribute(kinds[at], &settings[at].to_be_bytes()));
+    add(expression("queue", &own)).or_else(|_| {
+        load_target(nftables)?;
+        // `struct xt_NFQ_info_v3`, and its padding.
+        let info = [settings.map(u16::to_ne_bytes).as_flattened(), &[0; 2]].concat();
+        let target = [
+            text(nfta::TARGET_NAME, TARGET),
+            number(nfta::TARGET_REV, TARGET_REVISION),
+            attribute(nfta::TARGET_INFO, &info),
+        ];
+        add(expression("target", &target))
+    })
+}
+
+/// Whether the kernel has iptables' target. A rule of the family `inet` would not have its module loaded.
+pub fn load_target(nftables: &Nftables) -> io::Result<()> {
+    let which = [
+        text(nfta::COMPAT_NAME, TARGET),
+        number(nfta::COMPAT_REV, TARGET_REVISION),
+        number(nfta::COMPAT_TYPE, 1),
     ];
-    let rule = [chain.concat(), nest(nfta::RULE_EXPRESSIONS, &[expression("target", &target)])];
-    nftables.commit(libc::NFPROTO_INET, libc::NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, &rule)
+    let get = (libc::NFNL_SUBSYS_NFT_COMPAT << 8) as u16;
+    nftables.0.ask(get, 0, [libc::NFPROTO_IPV4 as u8, 0, 0, 0], &which, |_| {})
 }

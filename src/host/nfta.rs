@@ -51,7 +51,15 @@ pub const PAYLOAD_BASE: u16 = 2;
 pub const PAYLOAD_OFFSET: u16 = 3;
 pub const PAYLOAD_LEN: u16 = 4;
 
+pub const QUEUE_NUM: u16 = 1;
+pub const QUEUE_TOTAL: u16 = 2;
+pub const QUEUE_FLAGS: u16 = 3;
+
 // From `nf_tables_compat.h`.
+pub const COMPAT_NAME: u16 = 1;
+pub const COMPAT_REV: u16 = 2;
+pub const COMPAT_TYPE: u16 = 3;
+
 pub const TARGET_NAME: u16 = 1;
 pub const TARGET_REV: u16 = 2;
 pub const TARGET_INFO: u16 = 3;

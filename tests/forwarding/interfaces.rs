@@ -17,7 +17,7 @@ use crate::traffic::{Traffic, steady};
 use crate::wires::{beneath, stack};
 
 on_two_back_ends!(an_interface_that_joins_a_bridge_is_left_to_it_until_it_leaves);
-on_back_ends!([packet, xdp] [what_a_driver_drops_is_counted_and_not_as_sent]);
+on_back_ends!([packet, xdp][what_a_driver_drops_is_counted_and_not_as_sent]);
 
 fn wait_for_carrier(ends: [(&Node, &str); 2]) {
     eventually("the wire is up", || {
@@ -69,8 +69,7 @@ fn what_a_driver_drops_is_counted_and_not_as_sent(io: &str) {
     rig.frozen(|| load::start_from(&rig.lab, 2, flows).join().unwrap());
     eventually("the short ones have arrived", || tap.record().datagrams() == 100);
     eventually("all are counted", || {
-        rig.drops() == [("send_queue_full".to_owned(), 100)]
-            && rig.status()["sent_packets"] == 102
+        rig.drops() == [("send_queue_full".to_owned(), 100)] && rig.status()["sent_packets"] == 102
     });
 }
 

@@ -219,7 +219,11 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
 
     let mut differences = Vec::new();
     for ((case, linux), sapor) in cases().iter().zip(by_linux).zip(outcomes()) {
-        if linux != sapor || (linux.forwarded.len(), linux.returned.len()) != case.expected {
+        // An emulated card cannot parse this one, and drops it.
+        let may_vanish =
+            crate::wires::kind() == "card" && case.name.starts_with("destination options past");
+        let is_expected = (linux.forwarded.len(), linux.returned.len()) == case.expected;
+        if linux != sapor || !(is_expected || may_vanish) {
             differences.push(format!(
                 "{}:\n linux {:.400}\n sapor {:.400}",
                 case.name,

@@ -3,11 +3,13 @@
 use std::fmt::{self, Write};
 
 use super::layout::{self, Layout, Marks};
+use super::table;
 use crate::config::{Config, Problem};
 use crate::controller::Uplink;
 use crate::daemon::interfaces;
 use crate::host::routing::{Route, Routing};
-use crate::host::{Host, Netlink, system};
+use crate::host::system::{self, CapabilitySet};
+use crate::host::{Host, Netlink};
 use crate::io::kernel::{nft, ruleset};
 use crate::text;
 use crate::wire::Family;
@@ -24,7 +26,16 @@ pub(in crate::daemon) fn foresee(
         let routing = Routing::read(&Netlink::open()?)?;
         let marks = Marks::allot(config, &routing)?;
         let layout = Layout { config, marks: &marks };
-        let problems = problems(config, None, host, &routing);
+        let mut problems = problems(config, None, host, &routing);
+        if problems.is_empty()
+            && system::has(CapabilitySet::NET_ADMIN)
+            && system::make_ambient(CapabilitySet::NET_ADMIN).is_ok()
+            && let Err(error) = table::rehearse(&layout.ruleset(host, &[]).to_string())
+        {
+            let cause = format!("this kernel would not take sapor's nftables table: {error:#}");
+            let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
+            problems.push(Problem::new(config.forwarder().io_at.clone(), cause, hint));
+        }
         let installation = installation(layout, host, &routing)?;
         anyhow::Ok((problems, layout.uplinks(host, &routing), Some(installation)))
     };

@@ -27,6 +27,18 @@ pub(super) struct Table {
     retry_at: Option<Duration>,
 }
 
+/// Has the kernel try a table under another name, and take it back. This loads the modules that it needs.
+pub(super) fn rehearse(script: &str) -> Result<()> {
+    let run = |script: &str| {
+        let script = format!("add table inet {TABLE} \n{script}");
+        nft::run(&script.replace(&format!(" inet {TABLE} "), " inet sapor_check "), true)
+    };
+    run(script)?;
+    let queue = format!("add chain inet {TABLE} c\nadd rule inet {TABLE} c queue num 0");
+    let found = nfqueue_rule::load_target(&Nftables::open()?).or_else(|_| run(&queue));
+    found.ok().context("it has neither nft_queue, nor nft_compat with xt_NFQUEUE")
+}
+
 impl Table {
     /// Touches nothing yet.
     pub fn open() -> Result<Self> {
@@ -101,8 +113,7 @@ impl Table {
     /// Sends first packets to these queues, or with none lets them pass.
     pub fn divert(&mut self, queues: Range<u16>) -> Result<()> {
         self.queues = queues.clone();
-        nfqueue_rule::set(&self.nftables, TABLE, QUEUE_CHAIN, queues).context(
-            "cannot add the NFQUEUE rule, which needs the kernel's nft_compat and xt_NFQUEUE",
-        )
+        nfqueue_rule::set(&self.nftables, TABLE, QUEUE_CHAIN, queues)
+            .context("cannot add the rule that queues first packets")
     }
 }

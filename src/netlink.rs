@@ -60,6 +60,11 @@ impl<'a> Attributes<'a> {
         values
     }
 
+    /// All that follows a message's header, for the families that have more there than attributes.
+    pub fn raw(self) -> &'a [u8] {
+        self.0
+    }
+
     /// Those inside the value of another.
     pub fn within(value: Option<&'a [u8]>) -> Self {
         Self(value.unwrap_or_default())

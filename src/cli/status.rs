@@ -29,6 +29,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 pub(super) fn notes(link: &LinkReport) -> Vec<String> {
     let notes = [
         link.cause.as_ref().map(|_| link.condition()),
+        link.failed_family.as_ref().map(|family| format!("{family} has failed")),
         link.full.as_ref().map(|full| format!("full: {}", full.describe())),
         link.quota_bytes
             .map(|quota| format!("{} of {} used", Volume(link.used_bytes), Volume(quota))),

@@ -129,15 +129,19 @@ impl Config {
 }
 
 fn link_section(link: &Link) -> Section {
-    let probe = link.probe.as_ref().map(|Probe { to, interval, timeout, window, loss, delay }| {
-        let [interval, timeout] = [interval, timeout].map(|time| format_duration(*time));
-        let delay = delay.and_then(time).map_or(String::new(), |delay| format!(", delay {delay}"));
-        let to = list(to).unwrap_or("the next hop".to_owned());
-        format!(
-            "to {to} every {interval}, timeout {timeout}, loss {}% of {window}{delay}",
-            (loss * 1e8).round() / 1e6
-        )
-    });
+    let probe = link.probe.as_ref().map(
+        |Probe { to, interval, timeout, window, loss, delay, may_rest }| {
+            let at_most = if *may_rest { "at most " } else { "" };
+            let [interval, timeout] = [interval, timeout].map(|time| format_duration(*time));
+            let delay =
+                delay.and_then(time).map_or(String::new(), |delay| format!(", delay {delay}"));
+            let to = list(to).unwrap_or("the next hop".to_owned());
+            format!(
+                "to {to} {at_most}every {interval}, timeout {timeout}, loss {}% of {window}{delay}",
+                (loss * 1e8).round() / 1e6
+            )
+        },
+    );
     let settings = vec![
         (WHOLE, shown(format!("{} on {}", link.capacity, link.interface))),
         ("interface", shown(&link.interface)),

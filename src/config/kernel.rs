@@ -7,14 +7,13 @@ use super::{Forwarder, Io, Link, Problem, Span};
 const MASK: u32 = 0x7f00_0000;
 /// The kernel's own tables are below this, and its rule for the main table is above these priorities.
 const LEAST_TABLE: u32 = 256;
-const LAST_PRIORITY: u32 = 32_763;
+const LAST_PRIORITY: u32 = 32_765;
 
 /// What the `kernel` back end takes of things that others may want too.
 #[derive(Clone, Debug)]
 pub(crate) struct Kernel {
     pub mark_mask: u32,
     pub first_table: u32,
-    /// It takes this and the next two.
     pub rule_priority: u32,
     /// It takes one for each worker.
     pub queue: u16,
@@ -36,9 +35,19 @@ pub(super) fn read(root: &Table<'_>) -> Kernel {
     Kernel {
         mark_mask: mask.unwrap_or(MASK),
         first_table: integer("first_table", LEAST_TABLE..=i32::MAX as u32).unwrap_or(27_001),
-        rule_priority: integer("rule_priority", 1..=LAST_PRIORITY).unwrap_or(32_000),
+        rule_priority: integer("rule_priority", 1..=LAST_PRIORITY).unwrap_or(LAST_PRIORITY),
         queue: integer("queue", 0..=65_000).unwrap_or(2727) as u16,
         at: root.get("kernel").map(|value| value.at()),
+    }
+}
+
+impl Forwarder {
+    /// Whether `interfaces` has a name, or a start of it that ends in a star.
+    pub(crate) fn lists(&self, name: &str) -> bool {
+        let fits = |own: &String| {
+            own.strip_suffix('*').map_or(own == name, |start| name.starts_with(start))
+        };
+        self.interfaces.iter().any(fits)
     }
 }
 
@@ -70,12 +79,18 @@ pub(super) fn check(forwarder: &Forwarder, kernel: &Kernel, links: &[&Link], pro
     let all: Vec<(&String, &Span)> =
         listed.chain(links.iter().map(|link| (&link.interface, &link.interface_at))).collect();
     for (place, &(name, at)) in all.iter().enumerate() {
-        if name.contains(['"', '\\', '*']) {
+        if place < forwarder.interfaces.len() {
+            if name.strip_suffix('*').unwrap_or(name).contains('*') {
+                refuse(
+                    Some(at),
+                    format!("{name:?} has a star before its end"),
+                    r#"write it like "br-*""#,
+                );
+            }
+        } else if name.contains(['"', '\\', '*']) {
             let hint = "rename the interface, without a quote, a backslash or a star";
             refuse(Some(at), format!("{name:?} cannot be named in a firewall rule"), hint);
-        } else if place >= forwarder.interfaces.len()
-            && all[..place].iter().any(|(other, _)| *other == name)
-        {
+        } else if all[..place].iter().any(|(other, _)| *other == name) {
             let hint = match forwarder.interfaces.contains(name) {
                 true => "take it out of `interfaces`, which lists only those of the LAN",
                 false => {

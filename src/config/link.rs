@@ -126,6 +126,8 @@ pub(crate) struct Probe {
     pub loss: f64,
     /// The median round trip above which it fails.
     pub delay: Option<Duration>,
+    /// Whether it may go slower than `interval` on a costly link, as neither that nor `delay` was given.
+    pub may_rest: bool,
 }
 
 /// Reads a link. Its name joins `names` even if the link is wrong, so that routes to it are not.
@@ -312,6 +314,7 @@ fn probe(link: &Table<'_>, via: Option<&[IpAddr]>) -> Option<Probe> {
             as usize,
         loss: table.get("loss").and_then(share).unwrap_or(0.4),
         delay,
+        may_rest: interval.is_none() && delay.is_none(),
     })
 }
 

@@ -8,6 +8,7 @@ use super::{
     Budget, Error, FlowKey, Flows, Forwarder, Kernel, Link, LinkId, Metrics, Policy, Problem,
     Route, Source, Span, reader,
 };
+use crate::wire::Family;
 
 /// A whole, valid configuration.
 #[derive(Clone, Debug)]
@@ -94,6 +95,11 @@ impl Config {
         (0..)
             .zip(&self.routes)
             .flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
+    }
+
+    /// Whether any route has a prefix of the family.
+    pub(crate) fn is_routed(&self, family: Family) -> bool {
+        self.prefixes().any(|(prefix, _)| Family::of(prefix.addr()) == family)
     }
 
     /// How long a token outlasts its flow on average: the silence, and half an interval.

@@ -2,6 +2,7 @@
 //! decides nothing.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,19 @@ pub enum Event {
     /// This is how each link is attached now.
     Uplinks(Vec<Uplink>),
     ProbeAnswer(ProbeAnswer),
+    /// The host's full table of connections kept a probe from leaving.
+    ProbeBlocked(ProbeRequest),
+    /// A connection by the link has made headway, at some time after `since`.
+    Headway {
+        link: LinkId,
+        family: Family,
+        since: Duration,
+    },
+    /// The link carried so many bytes between two runs.
+    Uncounted {
+        link: LinkId,
+        bytes: u64,
+    },
     Command {
         link: LinkId,
         mode: Mode,
@@ -34,16 +48,20 @@ pub enum Event {
 /// Something to do. By the time that it is ordered, the engine knows the links' new states.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
-    /// Send an echo request. One that cannot be sent is lost like any other.
+    /// Send an echo request. One that cannot be sent is lost like any other, but for [`Event::ProbeBlocked`].
     SendProbe(ProbeRequest),
     /// Say that a link's state, or its cause, has changed.
     Announce { link: LinkId, state: LinkState, cause: Option<Cause> },
+    /// Say that one family has failed on a link that goes on with the other, or that none has any more.
+    AnnounceFailedFamily { link: LinkId, family: Option<Family> },
     /// Say that a link's next hop answers no echo, and is judged by ARP or neighbour discovery instead.
     AnnounceSilentNextHop(LinkId),
     /// Take a link's offloaded flows back from the kernel, so that the engine can move them.
     StopOffloading(LinkId),
     /// End the connections of one family that the kernel carries on a link.
     EndConnections { link: LinkId, family: Family },
+    /// Reset the connections that a link has lost with its carrier or with these addresses, and no others.
+    ResetBroken { link: LinkId, addresses: Vec<IpAddr> },
     /// Write the state file, if there is one.
     SaveState,
 }
@@ -54,8 +72,10 @@ pub struct Uplink {
     /// The number of its interface, while that can carry packets.
     pub interface: Option<u32>,
     pub hops: Vec<IpAddr>,
-    /// Whether one of them answers ARP or neighbour discovery, or has no need to.
-    pub is_resolved: bool,
+    /// The interface's own, if connections are translated to them or begin from them.
+    pub addresses: Vec<IpAddr>,
+    /// For each family, whether its next hop answers ARP or neighbour discovery, or has no need to.
+    pub is_resolved: [bool; 2],
     /// What it has addresses and routes for.
     pub reach: Reachability,
     /// The mark that sends one of the host's own packets by it, or zero.
@@ -86,6 +106,8 @@ impl Uplink {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ProbeRequest {
     pub link: LinkId,
+    /// Probes of one run look like one `ping`. After any that is lost, another begins.
+    pub run: u16,
     pub sequence: u16,
     pub to: IpAddr,
     pub next_hop: IpAddr,
@@ -148,4 +170,17 @@ pub struct SavedLink {
     pub mode: Mode,
     pub used_bytes: u64,
     pub counted_until: NaiveDate,
+    /// For each family, whether it had failed its probes.
+    #[serde(default)]
+    pub failed: [bool; 2],
+    /// What the kernel had counted by then, if it goes on counting without the process.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub odometer: Option<Odometer>,
+}
+
+/// A count of bytes that only grows, and a name that no other such count has.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Odometer {
+    pub name: String,
+    pub bytes: u64,
 }

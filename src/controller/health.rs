@@ -1,6 +1,7 @@
-//! Whether a link works, from its carrier and its probes.
+//! Whether a link works in one family, from its carrier and its probes.
 
 use std::collections::VecDeque;
+use std::ops::RangeBounds;
 use std::time::Duration;
 
 use super::event::Cause;
@@ -14,24 +15,30 @@ const MEMORY: u32 = 12;
 /// The hold-down doubles with each flap, so many times at most.
 const MAX_DOUBLINGS: u32 = 4;
 
+/// The longest that a probe is waited for because others were slow.
+const MAX_PATIENCE: Duration = Duration::from_secs(10);
+
 /// What became of a probe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
     Answered(Duration),
-    /// The next hop answers no echo, and is known to be there.
+    /// It had no answer, and the link is known to work all the same.
     Excused,
-    Lost,
+    /// With the time that it was sent.
+    Lost(Duration),
 }
 
 /// A link's carrier, its latest probes and its hold-down.
 #[derive(Default)]
-pub struct Health {
+pub(super) struct Health {
     /// The times that it has stopped working.
     pub failures: u64,
     /// The latest, the oldest first.
     outcomes: VecDeque<Outcome>,
     has_carrier: bool,
     by_probes: Option<Cause>,
+    /// Whether that is only what an earlier process found, which one answer outweighs.
+    is_remembered: bool,
     /// When it last came back, or will once its hold-down is over.
     back_at: Duration,
     /// The failures in a row that came soon after another.
@@ -39,6 +46,27 @@ pub struct Health {
 }
 
 impl Health {
+    pub(super) fn remembered(has_failed: bool) -> Self {
+        let by_probes = has_failed.then_some(Cause::Loss);
+        Self { by_probes, is_remembered: has_failed, ..Self::default() }
+    }
+
+    pub(super) fn has_failed_probes(&self) -> bool {
+        self.by_probes.is_some()
+    }
+
+    /// Whether the latest probe is at odds with its state, or there has been none.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        let agrees = |last: &Outcome| matches!(last, Outcome::Lost(_)) == self.has_failed_probes();
+        !self.outcomes.back().is_some_and(agrees)
+    }
+
+    /// How long a probe is waited for. A queue that has held up others may hold it up too.
+    pub(super) fn patience(&self, probe: &Probe) -> Duration {
+        let slowest = self.delays().max().unwrap_or_default();
+        probe.timeout.max(MAX_PATIENCE.min(2 * slowest))
+    }
+
     pub(super) fn fault(&self, now: Duration) -> Option<Cause> {
         let carrier = (!self.has_carrier).then_some(Cause::Carrier);
         carrier.or(self.by_probes).or((now < self.back_at).then_some(Cause::HoldDown))
@@ -65,9 +93,27 @@ impl Health {
     }
 
     /// Forgets the probes, which are not those that will follow.
-    pub(super) fn forget_probes(&mut self) {
+    pub(super) fn forget_probes(&mut self, will_follow: bool) {
         self.outcomes.clear();
-        self.by_probes = None;
+        self.is_remembered &= will_follow;
+        self.by_probes = self.by_probes.filter(|_| self.is_remembered);
+    }
+
+    /// Gives the probes that were lost, and were sent at these times, another outcome. Says whether there were any.
+    pub(super) fn revise(
+        &mut self,
+        sent: impl RangeBounds<Duration>,
+        to: Outcome,
+        probe: &Probe,
+        hold_down: Duration,
+        now: Duration,
+    ) -> bool {
+        let is_chosen =
+            |outcome: &&mut Outcome| matches!(outcome, Outcome::Lost(at) if sent.contains(at));
+        let revised =
+            self.outcomes.iter_mut().filter(is_chosen).map(|outcome| *outcome = to).count();
+        self.change(hold_down, now, |health| health.by_probes = health.verdict(probe));
+        revised > 0
     }
 
     pub(super) fn record(
@@ -79,7 +125,13 @@ impl Health {
     ) {
         self.outcomes.push_back(outcome);
         self.outcomes.drain(..self.outcomes.len().saturating_sub(probe.window));
-        self.change(hold_down, now, |health| health.by_probes = health.verdict(probe));
+        self.change(hold_down, now, |health| {
+            if health.is_remembered && !matches!(outcome, Outcome::Lost(_)) {
+                health.forget_probes(false);
+                health.outcomes.push_back(outcome);
+            }
+            health.by_probes = health.verdict(probe);
+        });
     }
 
     fn verdict(&self, probe: &Probe) -> Option<Cause> {
@@ -117,7 +169,7 @@ impl Health {
     }
 
     fn lost(&self) -> usize {
-        self.outcomes.iter().filter(|&&outcome| outcome == Outcome::Lost).count()
+        self.outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Lost(_))).count()
     }
 
     /// The share of the latest probes that were lost.
@@ -125,13 +177,16 @@ impl Health {
         (!self.outcomes.is_empty()).then(|| self.lost() as f64 / self.outcomes.len() as f64)
     }
 
-    /// The median round trip of those that were answered.
-    pub fn delay(&self) -> Option<Duration> {
-        let answered = self.outcomes.iter().filter_map(|outcome| match outcome {
+    fn delays(&self) -> impl Iterator<Item = Duration> {
+        self.outcomes.iter().filter_map(|outcome| match outcome {
             Outcome::Answered(delay) => Some(*delay),
             _ => None,
-        });
-        let mut delays: Vec<Duration> = answered.collect();
+        })
+    }
+
+    /// The median round trip of those that were answered.
+    pub fn delay(&self) -> Option<Duration> {
+        let mut delays: Vec<Duration> = self.delays().collect();
         let middle = delays.len().checked_sub(1)? / 2;
         Some(*delays.select_nth_unstable(middle).1)
     }
@@ -146,14 +201,21 @@ mod tests {
     /// What a link is after each probe: `.` is a quick answer, `m` one at 90 ms, `s` one at 150 and `x` none.
     fn story(probes: &str) -> String {
         let [interval, timeout, delay] = [500, 1000, 100].map(Duration::from_millis);
-        let probe =
-            Probe { to: Vec::new(), interval, timeout, window: 10, loss: 0.4, delay: Some(delay) };
+        let probe = Probe {
+            to: Vec::new(),
+            interval,
+            timeout,
+            window: 10,
+            loss: 0.4,
+            delay: Some(delay),
+            may_rest: false,
+        };
         let mut health = Health::default();
         health.set_carrier(true, HOLD, Duration::ZERO);
         let step = |(number, mark): (u32, char)| {
             let millis =
                 [('.', 10), ('m', 90), ('s', 150)].into_iter().find(|&(own, _)| own == mark);
-            let outcome = millis.map_or(Outcome::Lost, |(_, millis)| {
+            let outcome = millis.map_or(Outcome::Lost(interval * number), |(_, millis)| {
                 Outcome::Answered(Duration::from_millis(millis))
             });
             health.record(outcome, &probe, HOLD, interval * number);

@@ -1,13 +1,14 @@
 //! Keeps a route's last link in use, whatever its probes say.
 
-use crate::config::Config;
+use crate::config::{Config, Route};
 use crate::engine::live::{LinkState, Reachability};
 use crate::wire::Family;
 
-/// Settles the links whose `own` state is [`LinkState::Failing`]. Such a link is down, unless some route
+/// For one family, settles the links whose `own` state is [`LinkState::Failing`]. Such a link is down, unless some route
 /// would be left with no link at all: that keeps those that it still had, or else tries them all again.
 pub(super) fn settle(
     config: &Config,
+    family: Family,
     reach: &[Reachability],
     own: &[LinkState],
     before: &[LinkState],
@@ -15,20 +16,17 @@ pub(super) fn settle(
     let down_if_failing =
         |&own: &LinkState| if own == LinkState::Failing { LinkState::Down } else { own };
     let mut states: Vec<LinkState> = own.iter().map(down_if_failing).collect();
-    for route in config.routes() {
-        let is_routed =
-            |&family: &Family| route.to.iter().any(|to| Family::of(to.addr()) == family);
-        for family in Family::BOTH.into_iter().filter(is_routed) {
-            let carries = |&link: &usize| reach[link].families[family as usize];
-            let chain = route.links.iter().map(|link| link.index()).filter(carries);
-            if chain.clone().all(|link| own[link] >= LinkState::Failing) {
-                let failing = chain.filter(|&link| own[link] == LinkState::Failing);
-                let was_up = |&link: &usize| before[link] != LinkState::Down;
-                let any_was_up = failing.clone().any(|link| was_up(&link));
-                failing
-                    .filter(|link| was_up(link) || !any_was_up)
-                    .for_each(|link| states[link] = LinkState::Failing);
-            }
+    let is_routed = |route: &&Route| route.to.iter().any(|to| Family::of(to.addr()) == family);
+    for route in config.routes().iter().filter(is_routed) {
+        let carries = |&link: &usize| reach[link].families[family as usize];
+        let chain = route.links.iter().map(|link| link.index()).filter(carries);
+        if chain.clone().all(|link| own[link] >= LinkState::Failing) {
+            let failing = chain.filter(|&link| own[link] == LinkState::Failing);
+            let was_up = |&link: &usize| before[link] != LinkState::Down;
+            let any_was_up = failing.clone().any(|link| was_up(&link));
+            failing
+                .filter(|link| was_up(link) || !any_was_up)
+                .for_each(|link| states[link] = LinkState::Failing);
         }
     }
     states
@@ -58,11 +56,19 @@ mod tests {
             ([Up, Failing, Failing], [Up, Down, Up], [Up, Down, Failing]),
             ([Up, Failing, Failing], [Up; 3], [Up, Failing, Failing]),
             ([Up, Failing, Down], [Up, Down, Up], [Up, Failing, Down]),
-            // No other link has IPv6.
-            ([Failing, Up, Up], [Up; 3], [Failing, Up, Up]),
+            ([Failing, Up, Up], [Up; 3], [Down, Up, Up]),
             ([Down; 3], [Up; 3], [Down; 3]),
         ] {
-            assert_eq!(settle(&config, &reach, &own, &before), after, "{own:?} after {before:?}");
+            assert_eq!(
+                settle(&config, Family::V4, &reach, &own, &before),
+                after,
+                "{own:?} after {before:?}"
+            );
         }
+        // No other link has IPv6.
+        assert_eq!(
+            settle(&config, Family::V6, &reach, &[Failing, Up, Up], &[Up; 3]),
+            [Failing, Up, Up]
+        );
     }
 }

@@ -4,6 +4,7 @@
 //! The daemon, the simulator and the tests all drive it in the same way. It owns the engine and is off the
 //! packet path: workers call the engine directly.
 
+mod ending;
 mod event;
 mod health;
 mod last_resort;
@@ -18,15 +19,19 @@ use std::time::Duration;
 use anyhow::Result;
 use chrono::NaiveDate;
 
-pub use event::{Action, Cause, Event, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink};
+pub use event::{
+    Action, Cause, Event, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
+};
 pub use link::LinkControl;
 
 use crate::config::{Config, LinkId, ReloadPlan};
 use crate::engine::live::{Chooser, FlowRecord, LinkState, Live, Reachability};
 use crate::engine::{OutOfMemory, Worker};
+use crate::wire::Family;
 
 /// About the most that a crash loses.
 const SAVE_EVERY: Duration = Duration::from_secs(5);
+const SAVE_SOON: Duration = Duration::from_millis(100);
 /// The most links that are remembered and no longer configured.
 const MAX_REMOVED_LINKS: usize = 256;
 
@@ -147,7 +152,14 @@ impl Controller {
         let mut actions = Vec::new();
         self.now = now;
         for (id, link) in self.config.numbered_links() {
-            self.links[id.index()].probe(id, link, now, &mut actions);
+            let counts = self.engine.counts(id);
+            self.links[id.index()].probe(
+                id,
+                link,
+                [counts.sent, counts.received],
+                now,
+                &mut actions,
+            );
         }
         self.update_states(&mut actions);
         if self.next_save().is_some_and(|due| now >= due) {
@@ -166,6 +178,14 @@ impl Controller {
                 if let Some(link) = self.config.links().get(answer.link.index()) {
                     self.links[answer.link.index()].take_answer(link, &answer, now);
                 }
+            }
+            Event::ProbeBlocked(request) => self.links[request.link.index()].excuse(&request),
+            Event::Headway { link, family, since } => {
+                self.links[link.index()].take_headway(self.config.link(link), family, since, now);
+            }
+            Event::Uncounted { link, bytes } => {
+                let used = &mut self.links[link.index()].usage.used;
+                *used = used.saturating_add(bytes);
             }
             Event::Command { link, mode } => {
                 self.links[link.index()].set_mode(mode, now);
@@ -211,7 +231,7 @@ impl Controller {
             let control = &mut self.links[id.index()];
             if !link.is_retired {
                 self.has_new_routes |= uplink.reach != control.uplink().reach;
-                control.attach(link, uplink, self.now);
+                control.attach(&self.config, id, uplink, self.now);
             }
         }
     }
@@ -250,18 +270,41 @@ impl Controller {
         for (control, link) in self.links.iter_mut().zip(self.config.links()) {
             has_changed |= control.examine(link, self.now);
         }
-        if !has_changed {
-            return;
+        if has_changed {
+            self.settle(actions);
         }
+        for (id, link) in self.config.numbered_links() {
+            self.links[id.index()].end_what_is_due(id, link, self.now, actions);
+        }
+    }
+
+    fn settle(&mut self, actions: &mut Vec<Action>) {
         let reach: Vec<Reachability> = self.links.iter().map(|link| link.uplink().reach).collect();
-        let own: Vec<LinkState> = self.links.iter().map(LinkControl::own_state).collect();
-        let before: Vec<LinkState> = self.links.iter().map(LinkControl::state).collect();
-        let settled = last_resort::settle(&self.config, &reach, &own, &before);
-        for ((id, link), state) in self.config.numbered_links().zip(settled) {
-            self.links[id.index()].enter(id, link, state, actions);
+        let settled = Family::BOTH.map(|family| {
+            let own: Vec<LinkState> =
+                self.links.iter().map(|link| link.own_state(family)).collect();
+            let before: Vec<LinkState> =
+                self.links.iter().map(|link| link.state_in(family)).collect();
+            last_resort::settle(&self.config, family, &reach, &own, &before)
+        });
+        let earlier = actions.len();
+        for (id, link) in self.config.numbered_links() {
+            let states = settled.each_ref().map(|states| states[id.index()]);
+            self.links[id.index()].enter(id, link, states, self.now, actions);
         }
-        let states: Vec<LinkState> = self.links.iter().map(LinkControl::state).collect();
+        // A crash must not forget that a link has failed.
+        let is_failure = |action: &Action| match action {
+            Action::Announce { cause, .. } => matches!(cause, Some(Cause::Loss | Cause::Delay)),
+            other => matches!(other, Action::AnnounceFailedFamily { .. }),
+        };
+        if actions[earlier..].iter().any(is_failure) {
+            self.next_save = self.next_save.min(self.now + SAVE_SOON);
+        }
         self.engine.set_reachability(&reach);
-        self.engine.set_link_states(&states);
+        for family in Family::BOTH {
+            let states: Vec<LinkState> =
+                self.links.iter().map(|link| link.state_in(family)).collect();
+            self.engine.set_link_states(family, &states);
+        }
     }
 }

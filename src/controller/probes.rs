@@ -1,53 +1,96 @@
-//! One link's probes: whom to ask and when, and what became of each.
+//! One link's probes in one family: whom to ask and when, and what became of each.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use super::event::{Action, ProbeAnswer, ProbeRequest, Uplink};
-use super::health::Outcome;
-use crate::config::{LinkId, Probe};
+use super::health::{Health, Outcome};
+use crate::config::{Link, LinkId, Probe};
+
+/// The time between probes of a costly link, while nothing puts its state in doubt.
+const AT_REST: Duration = Duration::from_secs(10);
+/// An answer is looked for until so long after its probe was sent.
+const LATEST_ANSWER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Probes {
+    pub health: Health,
+    /// When the link last showed that it works.
+    pub alive_at: Duration,
+    targets: Vec<IpAddr>,
+    next_hop: Option<IpAddr>,
+    is_costly: bool,
     next_at: Duration,
+    /// While it rests, no probe is sent until then.
+    rest_until: Duration,
+    /// The bytes that the link had sent and received at the last turn, unless a probe has added to them.
+    carried: Option<[u64; 2]>,
+    run: u16,
     sequence: u16,
-    /// The probes that have no outcome yet, the oldest first.
+    /// The probes that have no outcome yet, and those that were given up on; the oldest first.
     pending: VecDeque<Pending>,
+    overdue: VecDeque<Pending>,
     /// Who answered the latest probe. Only that one is asked next, which spares a metered link.
     responder: Option<IpAddr>,
     was_ever_answered: bool,
-    was_ever_excused: bool,
 }
 
 struct Pending {
     sequence: u16,
     sent_at: Duration,
-}
-
-fn targets<'a>(probe: &'a Probe, uplink: &'a Uplink) -> impl Iterator<Item = IpAddr> + 'a {
-    let all = if probe.to.is_empty() { &uplink.hops } else { &probe.to };
-    all.iter().copied().filter(|to| uplink.reach.families[usize::from(to.is_ipv6())])
+    /// Whether the host itself kept it from leaving.
+    is_blocked: bool,
 }
 
 impl Probes {
-    /// When it next has something to do.
-    pub fn deadline(&self, probe: &Probe) -> Duration {
-        let timeout = self.pending.front().map(|oldest| oldest.sent_at + probe.timeout);
-        timeout.map_or(self.next_at, |timeout| timeout.min(self.next_at))
+    pub fn remembered(has_failed: bool) -> Self {
+        Self { health: Health::remembered(has_failed), ..Self::default() }
+    }
+
+    pub fn has_targets(&self) -> bool {
+        !self.targets.is_empty()
+    }
+
+    /// Says whom to ask. What was learned of others, or through another next hop, says nothing of them.
+    pub fn aim(&mut self, targets: Vec<IpAddr>, next_hop: Option<IpAddr>, is_costly: bool) {
+        self.is_costly = is_costly;
+        if (&self.targets, self.next_hop) != (&targets, next_hop) {
+            self.targets = targets;
+            self.next_hop = next_hop;
+            self.begin_afresh(true);
+        }
+    }
+
+    /// Forgets all but an earlier process's verdict, and that too unless there are to be probes.
+    pub fn begin_afresh(&mut self, is_probed: bool) {
+        self.abandon();
+        self.next_at = Duration::ZERO;
+        self.was_ever_answered = false;
+        self.health.forget_probes(is_probed);
     }
 
     /// Gives up on the probes that are under way, without blame.
     pub fn abandon(&mut self) {
         self.pending.clear();
+        self.overdue.clear();
         self.responder = None;
     }
 
+    /// When it next has something to do.
+    pub fn deadline(&self, probe: &Probe) -> Duration {
+        let timeout =
+            self.pending.front().map(|oldest| oldest.sent_at + self.health.patience(probe));
+        timeout.map_or(self.next_at, |timeout| timeout.min(self.next_at))
+    }
+
+    /// `carried` is the bytes that the link has sent and received so far.
     pub fn send_if_due(
         &mut self,
         link: LinkId,
         probe: &Probe,
         uplink: &Uplink,
+        carried: [u64; 2],
         now: Duration,
         actions: &mut Vec<Action>,
     ) {
@@ -55,46 +98,76 @@ impl Probes {
             return;
         }
         self.next_at = now + probe.interval;
-        if uplink.interface.is_none() || targets(probe, uplink).next().is_none() {
+        let [sent, received] = self.carried.replace(carried).unwrap_or(carried);
+        let is_unanswered =
+            carried[0] != sent && carried[1] == received && !self.health.has_failed_probes();
+        let may_rest = probe.may_rest && self.is_costly && now < self.rest_until;
+        if uplink.interface.is_none()
+            || self.targets.is_empty()
+            || (may_rest && !is_unanswered && !self.health.is_in_doubt())
+        {
             return;
         }
-        self.sequence = self.sequence.wrapping_add(1);
-        let sequence = self.sequence;
-        self.pending.push_back(Pending { sequence, sent_at: now });
+        self.rest_until = now + AT_REST;
+        self.carried = None;
         let responder = self.responder.take();
-        for to in targets(probe, uplink).filter(|&to| responder.is_none_or(|one| one == to)) {
-            let hop = uplink.hops.iter().copied().find(|hop| hop.is_ipv4() == to.is_ipv4());
-            let request = ProbeRequest { link, sequence, to, next_hop: hop.unwrap_or(to) };
+        self.run = self.run.wrapping_add(responder.is_none().into());
+        self.sequence = self.sequence.wrapping_add(1);
+        let Self { run, sequence, next_hop, .. } = *self;
+        self.pending.push_back(Pending { sequence, sent_at: now, is_blocked: false });
+        for &to in self.targets.iter().filter(|&&to| responder.is_none_or(|one| one == to)) {
+            let request =
+                ProbeRequest { link, run, sequence, to, next_hop: next_hop.unwrap_or(to) };
             actions.push(Action::SendProbe(request));
         }
     }
 
-    /// The outcome that an answer gives, if it is the first to one of these probes.
-    pub fn answered(
-        &mut self,
-        answer: &ProbeAnswer,
-        probe: &Probe,
-        uplink: &Uplink,
-        now: Duration,
-    ) -> Option<Outcome> {
-        targets(probe, uplink).find(|&to| to == answer.from)?;
-        let at = self.pending.iter().position(|pending| pending.sequence == answer.sequence)?;
-        let sent_at = self.pending.remove(at)?.sent_at;
+    /// Takes an answer, if it is the first to one of these probes. A late one undoes its probe's loss.
+    pub fn take_answer(&mut self, link: &Link, answer: &ProbeAnswer, now: Duration) -> Option<()> {
+        let probe = link.probe.as_ref().filter(|_| self.targets.contains(&answer.from))?;
+        let take = |from: &mut VecDeque<Pending>| {
+            from.remove(from.iter().position(|pending| pending.sequence == answer.sequence)?)
+        };
+        let sent_at = take(&mut self.pending).or_else(|| take(&mut self.overdue))?.sent_at;
         self.responder = Some(answer.from);
         self.was_ever_answered = true;
-        Some(Outcome::Answered(now.saturating_sub(sent_at)))
+        self.alive_at = now;
+        let outcome = Outcome::Answered(now.saturating_sub(sent_at));
+        if !self.health.revise(sent_at..=sent_at, outcome, probe, link.hold_down, now) {
+            self.health.record(outcome, probe, link.hold_down, now);
+        }
+        Some(())
     }
 
-    /// The outcome of a probe that has waited long enough. Many a provider's router answers no echo, so a
-    /// next hop that never has is judged by whether its address resolves.
-    pub fn overdue(&mut self, probe: &Probe, uplink: &Uplink, now: Duration) -> Option<Outcome> {
-        self.pending.pop_front_if(|oldest| now >= oldest.sent_at + probe.timeout)?;
-        let is_excused = probe.to.is_empty() && !self.was_ever_answered && uplink.is_resolved;
-        Some(if is_excused { Outcome::Excused } else { Outcome::Lost })
+    /// No probe that was sent before the link last worked is held against it.
+    pub fn take_headway(&mut self, link: &Link, since: Duration, now: Duration) {
+        self.alive_at = self.alive_at.max(since);
+        if let Some(probe) = &link.probe {
+            self.health.revise(..=since, Outcome::Excused, probe, link.hold_down, now);
+        }
     }
 
-    /// Notes that a probe was excused, and says whether none was before.
-    pub fn is_first_excuse(&mut self) -> bool {
-        !std::mem::replace(&mut self.was_ever_excused, true)
+    pub fn excuse(&mut self, sequence: u16) {
+        let blocked = self.pending.iter_mut().filter(|pending| pending.sequence == sequence);
+        blocked.for_each(|pending| pending.is_blocked = true);
+    }
+
+    /// Gives up on the probes that have waited long enough. Many a provider's router answers no echo, so a
+    /// next hop that never has is judged by whether its address resolves. Says whether one was.
+    pub fn expire(&mut self, link: &Link, probe: &Probe, is_resolved: bool, now: Duration) -> bool {
+        let patience = self.health.patience(probe);
+        let is_silent_hop = probe.to.is_empty() && !self.was_ever_answered;
+        let mut was_judged_so = false;
+        while let Some(oldest) =
+            self.pending.pop_front_if(|oldest| now >= oldest.sent_at + patience)
+        {
+            let is_excused = (is_silent_hop || oldest.is_blocked) && is_resolved;
+            was_judged_so |= is_excused && !oldest.is_blocked;
+            let outcome = if is_excused { Outcome::Excused } else { Outcome::Lost(oldest.sent_at) };
+            self.health.record(outcome, probe, link.hold_down, now);
+            self.overdue.push_back(oldest);
+        }
+        while self.overdue.pop_front_if(|oldest| now >= oldest.sent_at + LATEST_ANSWER).is_some() {}
+        was_judged_so
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use crate::config::{Config, LinkId};
-use crate::controller::Uplink;
+use crate::controller::{Event, Odometer, Uplink};
 use crate::engine::live::RuleSet;
 use crate::host::{Changes, Host, Watch};
 use crate::io::Totals;
@@ -76,6 +77,24 @@ pub(super) trait DataPlane: Send {
 
     /// Tells the engine what it has not seen for itself, just before a tick.
     fn read_counters(&mut self, watch: &mut Watch) -> Result<()>;
+
+    /// What it has learned of the links since the last call.
+    fn take_events(&mut self) -> Vec<Event> {
+        Vec::new()
+    }
+
+    /// A link's bytes by a count that outlasts the process, as of the last reading of the counters.
+    fn odometer(&self, _link: LinkId) -> Option<Odometer> {
+        None
+    }
+
+    /// Says whether a link's connections of a family should be ended as they are found, if they may not stay on it.
+    fn give_up(&mut self, _link: LinkId, _family: Family, _is_given_up: bool) {}
+
+    /// Resets the connections that a link has lost with its carrier, or with these addresses.
+    fn reset_broken(&mut self, _link: LinkId, _addresses: &[IpAddr]) -> Result<()> {
+        Ok(())
+    }
 
     /// Takes a link's flows back from the kernel, if it has offloaded any.
     fn stop_offloading(&mut self, _link: LinkId) -> Result<()> {

@@ -7,10 +7,7 @@ use std::num::NonZero;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use ahash::HashMap;
-use libc::{
-    BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH,
-    BPF_RET,
-};
+use libc::{BPF_B, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET, BPF_W};
 use socket2::{SockFilter, Socket};
 
 use crate::config::{LinkId, MAX_LINKS};
@@ -19,13 +16,16 @@ use crate::host::Host;
 use crate::io::sys::raw_socket;
 use crate::wire::{Family, icmp};
 
-/// An echo's identifier is random but for these bits, which are its link.
+/// These bits of an echo's identifier are its link, and the others change with each run.
 const LINK_BITS: u16 = MAX_LINKS as u16 - 1;
+/// As much as `ping` sends. Some providers drop echoes that have less.
+const DATA: usize = 56;
 /// Past this many answers in one go, the caller gets its turn.
 const MAX_ANSWERS: usize = 1024;
 
 pub(super) struct Echoes {
-    identifier: u16,
+    /// The start of each echo's data, which is random.
+    cookie: u32,
     /// Raw sockets for the answers, whichever link they come back by, in each family that the kernel has.
     receivers: [Option<UdpSocket>; 2],
     /// Each link has its own, so that the probes which wait for a dead link fill only its buffer.
@@ -34,7 +34,7 @@ pub(super) struct Echoes {
 
 impl Echoes {
     pub fn open() -> io::Result<Self> {
-        let identifier = ahash::RandomState::new().hash_one(()) as u16 & !LINK_BITS;
+        let cookie = ahash::RandomState::new().hash_one(()) as u32;
         let open = |family: Family| {
             let step = |code: u32, skip_unless: u8, k: u32| {
                 SockFilter::new(code as u16, 0, skip_unless, k)
@@ -52,17 +52,16 @@ impl Echoes {
             socket.attach_filter(&[
                 step(BPF_LDX | start, 0, 0),
                 step(BPF_LD | BPF_B | BPF_IND, 0, 0),
-                step(BPF_JMP | BPF_JEQ, 4, reply),
-                step(BPF_LD | BPF_H | BPF_IND, 0, 4),
-                step(BPF_ALU | BPF_AND, 0, (!LINK_BITS).into()),
-                step(BPF_JMP | BPF_JEQ, 1, identifier.into()),
+                step(BPF_JMP | BPF_JEQ, 3, reply),
+                step(BPF_LD | BPF_W | BPF_IND, 0, 8),
+                step(BPF_JMP | BPF_JEQ, 1, cookie),
                 step(BPF_RET, 0, u32::MAX),
                 step(BPF_RET, 0, 0),
             ])?;
             io::Result::Ok(Some(socket.into()))
         };
         let [v4, v6] = Family::BOTH.map(open);
-        Ok(Self { identifier, receivers: [v4?, v6?], senders: HashMap::default() })
+        Ok(Self { cookie, receivers: [v4?, v6?], senders: HashMap::default() })
     }
 
     pub fn sockets(&self) -> [Option<BorrowedFd<'_>>; 2] {
@@ -92,7 +91,7 @@ impl Echoes {
     }
 
     pub fn send(&mut self, request: &ProbeRequest, uplink: &Uplink, host: &Host) -> io::Result<()> {
-        let &ProbeRequest { link, sequence, to, next_hop } = request;
+        let &ProbeRequest { link, run, sequence, to, next_hop } = request;
         let interface = uplink.interface.and_then(|index| host.numbered(index));
         let interface = interface.ok_or(io::ErrorKind::NetworkDown)?;
         let (family, from) =
@@ -103,8 +102,12 @@ impl Echoes {
         };
         socket.bind_device_by_index_v4(NonZero::new(interface.index))?;
         socket.set_mark(uplink.mark)?;
-        let identifier = self.identifier | link.index() as u16;
-        let packet = icmp::echo_request(family, [from, Family::split(to).1], identifier, sequence);
+        let identifier =
+            run.wrapping_add(self.cookie as u16).wrapping_mul(LINK_BITS + 1) | link.index() as u16;
+        let mut data: [u8; DATA] = std::array::from_fn(|at| at as u8);
+        data[..4].copy_from_slice(&self.cookie.to_be_bytes());
+        let packet =
+            icmp::echo_request(family, [from, Family::split(to).1], identifier, sequence, &data);
         // A packet that brings its own header goes to the neighbour that the call names.
         let next_hop = match next_hop {
             IpAddr::V4(_) => SocketAddr::new(next_hop, 0),

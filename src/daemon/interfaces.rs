@@ -9,17 +9,7 @@ use crate::host::{Host, Interface};
 pub(super) fn named<'a>(host: &'a Host, name: &str, at: Span) -> Result<&'a Interface, Problem> {
     let refuse = |cause: String, hint: String| Err(Problem::new(Some(at), cause, hint));
     let Some(interface) = host.named(name) else {
-        let others = host.interfaces.iter();
-        let others = others.filter(|other| other.mac.is_some() || !other.addresses.is_empty());
-        let names: Vec<&str> =
-            others.map(|interface| interface.name.as_str()).filter(|&name| name != "lo").collect();
-        let listed = match &names[..names.len().min(12)] {
-            [] => "no Ethernet interface; is it the right one?".to_owned(),
-            some => some.join(", "),
-        };
-        let guess = closest(name, names).map(|guess| format!("did you mean `{guess}`? "));
-        let hint = format!("{}this network namespace has {listed}", guess.unwrap_or_default());
-        return refuse(format!("there is no interface named {name:?}"), hint);
+        return refuse(format!("there is no interface named {name:?}"), instead_of(host, name));
     };
     match interface.controller.and_then(|index| host.numbered(index)) {
         Some(Interface { name: owner, .. }) => {
@@ -27,6 +17,20 @@ pub(super) fn named<'a>(host: &'a Host, name: &str, at: Span) -> Result<&'a Inte
         }
         None => Ok(interface),
     }
+}
+
+/// A hint for the name of an interface that is not there.
+pub(super) fn instead_of(host: &Host, name: &str) -> String {
+    let others = host.interfaces.iter();
+    let others = others.filter(|other| other.mac.is_some() || !other.addresses.is_empty());
+    let names: Vec<&str> =
+        others.map(|interface| interface.name.as_str()).filter(|&name| name != "lo").collect();
+    let listed = match &names[..names.len().min(12)] {
+        [] => "no Ethernet interface; is it the right one?".to_owned(),
+        some => some.join(", "),
+    };
+    let guess = closest(name, names).map(|guess| format!("did you mean `{guess}`? "));
+    format!("{}this network namespace has {listed}", guess.unwrap_or_default())
 }
 
 pub(super) fn next_hop(host: &Host, port: &Interface, via: IpAddr, at: &Span) -> Option<Problem> {

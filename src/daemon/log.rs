@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::controller::Cause;
 use crate::engine::live::LinkState;
+use crate::wire::Family;
 
 /// How often the count of untracked packets is read, and how often it is logged while it grows.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -25,6 +26,22 @@ pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>) {
     } else {
         tracing::warn!(link, state = state.name(), "link {link} {news}");
     }
+}
+
+pub(super) fn failed_family(link: &str, family: Option<Family>) {
+    match family.map(Family::version) {
+        Some(version) => tracing::warn!(
+            link,
+            "IPv{version} has failed on link {link}, which goes on with the other family"
+        ),
+        None => tracing::info!(link, "link {link} carries both families again"),
+    }
+}
+
+pub(super) fn blocked_probe(link: &str) {
+    tracing::warn!(
+        "this host kept a probe of link {link} from leaving, by its firewall or because conntrack's table is full; only the first counts against the link"
+    );
 }
 
 pub(super) fn silent_next_hop(link: &str) {

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use rustix::fs::{Access, AtFlags, CWD};
 
 use super::choice::{self, Choice};
-use super::gateway::conflicts;
+use super::gateway::{self, conflicts};
 use super::interfaces::{named, next_hop};
 use crate::config::{self, Config, Io, Link, LinkId, Problem, Span};
 use crate::controller::Uplink;
@@ -131,7 +131,7 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     }
     let is_gateway = config.forwarder().io == Io::Kernel;
     if is_gateway {
-        warnings.extend(conflicts::warnings(config, host));
+        warnings.extend(gateway::warnings(config, host));
     }
     for (_, link) in config.links_in_use().into_iter().filter(|_| !is_gateway) {
         let is_far = |to: &IpAddr| to.is_ipv4() && !link.via.contains(to);

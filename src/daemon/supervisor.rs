@@ -18,9 +18,10 @@ use super::report::{Reloads, Reporter};
 use super::state::{self, Checkpoint, StateWriter};
 use super::userspace::Userspace;
 use crate::config::{Config, Io, LinkId, ReloadPlan};
-use crate::controller::{Action, Controller, Event, Mode, Uplink};
-use crate::host::Watch;
+use crate::controller::{Action, Controller, Event, Mode, ProbeRequest, Uplink};
+use crate::host::{Watch, system};
 use crate::plan::live::Observer;
+use crate::wire::Family;
 
 pub(super) struct Supervisor {
     controller: Controller,
@@ -35,6 +36,7 @@ pub(super) struct Supervisor {
     failure: Option<anyhow::Error>,
     reloads: Reloads,
     table_full_log: TableFullLog,
+    has_blocked_probes: bool,
 }
 
 impl Supervisor {
@@ -52,9 +54,11 @@ impl Supervisor {
         let echoes = Echoes::open().context("cannot open the sockets for probes")?;
         let open = (!is_gateway).then(|| Userspace::open(&config, &plan)).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
-        if let Some(path) = &config.forwarder().state {
-            controller.restore(state::restore(path, &config, &mut workers[0], clock)?);
-        }
+        let saved = match &config.forwarder().state {
+            Some(path) => state::restore(path, &config, &mut workers[0], clock)?,
+            None => Vec::new(),
+        };
+        controller.restore(saved.clone());
         let observer = Observer::new(config.clone(), clock.now());
         let state_path = config.forwarder().state.clone();
         let rules = controller.engine().rule_set();
@@ -62,7 +66,12 @@ impl Supervisor {
             Some(open) => {
                 Box::new(open.with(config, &watch, rules, workers, clock, wakeup.clone()))
             }
-            None => Box::new(Gateway::open(config, &watch, rules, workers, clock, wakeup.clone())?),
+            None => {
+                let mut gateway =
+                    Gateway::open(config, &watch, rules, workers, clock, wakeup.clone())?;
+                gateway.count_since(&saved);
+                Box::new(gateway)
+            }
         };
         let mut supervisor = Self {
             controller,
@@ -76,8 +85,10 @@ impl Supervisor {
             failure: None,
             reloads: Reloads::default(),
             table_full_log: TableFullLog::default(),
+            has_blocked_probes: false,
         };
         supervisor.report_uplinks()?;
+        supervisor.take_events()?;
         supervisor.plane.start(&mut supervisor.watch)?;
         Ok(supervisor)
     }
@@ -86,7 +97,7 @@ impl Supervisor {
     pub fn stop(&mut self) {
         self.plane.stop();
         if let Some(writer) = self.state_writer.take() {
-            writer.finish(Checkpoint::new(&mut self.controller, self.clock.now()));
+            writer.finish(Checkpoint::new(&mut self.controller, &*self.plane, self.clock.now()));
         }
     }
 
@@ -125,6 +136,7 @@ impl Supervisor {
         let now = self.clock.now();
         if now >= self.controller.next_tick() {
             self.plane.read_counters(&mut self.watch)?;
+            self.take_events()?;
             self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
             self.observer.turn(now);
             self.handle(Event::Date(today()))?;
@@ -135,6 +147,10 @@ impl Supervisor {
         self.on_echo_reply()?;
         let actions = self.controller.handle_timeout(self.clock.now());
         self.carry_out(actions)
+    }
+
+    fn take_events(&mut self) -> Result<()> {
+        self.plane.take_events().into_iter().try_for_each(|event| self.handle(event))
     }
 
     /// Takes in answers to probes, and says whether none is left.
@@ -159,7 +175,7 @@ impl Supervisor {
             self.report_uplinks()?;
         }
         self.plane.follow(&mut self.watch, &changes)?;
-        if changes.host || changes.routes || changes.neighbours {
+        if changes.host || changes.rules || changes.neighbours || !changes.routes.is_empty() {
             self.report_uplinks()?;
         }
         Ok(changes.drained)
@@ -229,9 +245,13 @@ impl Supervisor {
         let mut uplinks = self.plane.uplinks(config, &self.watch.host);
         for uplink in &mut uplinks {
             let interface = uplink.interface.and_then(|index| self.watch.host.numbered(index));
-            uplink.is_resolved = interface.is_some_and(|interface| {
-                let is_known = |&hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
-                interface.mac.is_none() || uplink.hops.iter().any(is_known)
+            uplink.is_resolved = Family::BOTH.map(|family| {
+                let hop = uplink.hops.iter().find(|&&hop| Family::of(hop) == family);
+                interface.is_some_and(|interface| {
+                    let is_known =
+                        |&hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
+                    interface.mac.is_none() || hop.or(uplink.hops.first()).is_some_and(is_known)
+                })
             });
         }
         uplinks
@@ -247,14 +267,20 @@ impl Supervisor {
     }
 
     fn carry_out(&mut self, actions: Vec<Action>) -> Result<()> {
+        for (link, _) in self.controller.config().numbered_links() {
+            for family in Family::BOTH {
+                self.plane.give_up(link, family, self.controller.link(link).is_given_up(family));
+            }
+        }
         for action in actions {
             let name = |link: LinkId| &self.controller.config().link(link).name;
             match action {
-                Action::SendProbe(request) => {
-                    let uplink = self.controller.link(request.link).uplink();
-                    if let Err(error) = self.echoes.send(&request, uplink, &self.watch.host) {
-                        tracing::debug!(to = %request.to, %error, "cannot send a probe");
-                    }
+                Action::SendProbe(request) => self.send_probe(request)?,
+                Action::AnnounceFailedFamily { link, family } => {
+                    log::failed_family(name(link), family)
+                }
+                Action::ResetBroken { link, addresses } => {
+                    self.plane.reset_broken(link, &addresses)?
                 }
                 Action::Announce { link, state, cause } => {
                     log::link_state(name(link), state, cause)
@@ -266,12 +292,31 @@ impl Supervisor {
                 }
                 Action::SaveState => {
                     if let Some(writer) = &self.state_writer {
-                        writer.offer(Checkpoint::new(&mut self.controller, self.clock.now()));
+                        writer.offer(Checkpoint::new(
+                            &mut self.controller,
+                            &*self.plane,
+                            self.clock.now(),
+                        ));
                     }
                 }
             }
         }
         Ok(())
+    }
+
+    fn send_probe(&mut self, request: ProbeRequest) -> Result<()> {
+        let uplink = self.controller.link(request.link).uplink();
+        let Err(error) = self.echoes.send(&request, uplink, &self.watch.host) else {
+            return Ok(());
+        };
+        tracing::debug!(to = %request.to, %error, "cannot send a probe");
+        if !matches!(error.raw_os_error(), Some(libc::EPERM | libc::ENOMEM)) {
+            return Ok(());
+        }
+        if !std::mem::replace(&mut self.has_blocked_probes, true) {
+            log::blocked_probe(&self.controller.config().link(request.link).name);
+        }
+        if system::is_conntrack_full() { self.handle(Event::ProbeBlocked(request)) } else { Ok(()) }
     }
 }
 

@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use super::link_state::LinkState;
 use super::shared::millis_up;
 use super::tracker::{Key, Phase, Search, State, Why};
 use super::worker::Worker;
@@ -31,6 +32,8 @@ pub enum Fate {
     Young,
     /// It should be on another link, which takes ending it.
     Evicted,
+    /// Its link is out of use. Whether that is reason enough to end it is for the controller to say.
+    Stranded,
 }
 
 /// A flow to put back in the table.
@@ -52,8 +55,11 @@ impl Sample {
         let tracker = &shared.tracker;
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
         let eligible = rules.eligible(&shared.ledger, &key);
-        if !chain.may_stay_on(shared.ledger.link_states.read(), eligible).contains(self.link) {
-            return evicted;
+        let tiers = shared.ledger.tiers(key.family());
+        if !chain.may_stay_on(tiers, eligible).contains(self.link) {
+            let present = shared.ledger.missing_families.links_with(key.family());
+            let is_sound = tiers.of(self.link) < LinkState::Failing && present.contains(self.link);
+            return if is_sound || !self.is_outbound { evicted } else { Fate::Stranded };
         }
         let now = millis_up(now);
         let is_shared_key = key.kind() != FlowKey::Flow;
@@ -76,7 +82,12 @@ impl Sample {
                 Search::Found(_) if from.link() == self.link => from,
                 Search::Found(_) if chain.has_failed_back(from, self.link) => return evicted,
                 // Another connection of the same key has put it there, and new ones follow that.
-                Search::Found(_) if is_shared_key => return Fate::Kept,
+                Search::Found(index) if is_shared_key => {
+                    if from.phase() == Phase::Pinned {
+                        tracker.meter(index).confirm(now as u32);
+                    }
+                    return Fate::Kept;
+                }
                 Search::Found(_) => on_own_link(from.phase(), from.seen()),
             };
             if self.bytes != [0; 2] {
@@ -122,15 +133,49 @@ pub fn expect_samples(worker: &Worker, period: Duration) {
     worker.shared.report_delay.store(delay, Relaxed);
 }
 
-/// The link for a flow that takes no token, if the one that it is bound for will not do.
-pub fn substitute_link(
-    Worker { shared, rules, .. }: &Worker,
-    flow: &Flow,
-    bound_for: LinkId,
-) -> Option<LinkId> {
-    let key = rules.routes.key(flow)?;
-    let chain = rules.routes.chain(&key)?;
-    let tiers = shared.ledger.link_states.read();
+/// Whether a new connection that is not offered to the links should still avoid the one that it is bound for:
+/// because that is out of use, or because another is in fuller use and the connection did not choose this one.
+pub fn must_leave(worker: &Worker, flow: &Flow, bound_for: LinkId, is_chosen: bool) -> bool {
+    let Worker { shared, rules, .. } = worker;
+    let Some(key) = rules.routes.key(flow) else { return false };
+    let Some(chain) = rules.routes.chain(&key) else { return false };
+    let tiers = shared.ledger.tiers(key.family());
     let best = chain.usable(tiers, rules.eligible(&shared.ledger, &key)).next();
-    best.filter(|_| !tiers.may_stay_on(chain.members).contains(bound_for))
+    !tiers.may_stay_on(chain.members).contains(bound_for)
+        || (!is_chosen && best.is_some_and(|best| tiers.of(best) < tiers.of(bound_for)))
+}
+
+/// Places a key that connections share anew, before another of them begins, if one that is open would otherwise
+/// hold it on the wrong link: one that takes no new flows, or one that it went to in an outage that is over.
+/// In the second case it must be silent, so that no session changes its address.
+pub fn unstick(Worker { shared, rules, id, .. }: &Worker, flow: &Flow, now: Duration) {
+    let Some(key) = rules.routes.key(flow).filter(|key| key.kind() != FlowKey::Flow) else {
+        return;
+    };
+    let Some(chain) = rules.routes.chain(&key) else { return };
+    let guard = shared.tracker.enter(*id);
+    let search = shared.tracker.search(&guard, &key);
+    let from = shared.tracker.state_of(&search);
+    let tiers = shared.ledger.tiers(key.family());
+    let eligible = rules.eligible(&shared.ledger, &key);
+    let Some(best) = chain.usable(tiers, eligible).next() else { return };
+    let state = tiers.of(from.link());
+    let is_passed_over = tiers.of(best) < state && state < LinkState::Failing;
+    let may_return = from.why().0.is_displaced() && !from.holds_token() && best != from.link();
+    if from.phase() == Phase::Gone || !(is_passed_over || may_return) {
+        return;
+    }
+    let now = millis_up(now).max(from.seen());
+    let phase = if from.holds_token() { from.phase() } else { Phase::Young };
+    let like = State::new(from.link(), phase, false, now);
+    if let Ok(placed) =
+        chain.place(&shared.ledger, &rules.link_settings, tiers, eligible, &key, like)
+    {
+        let why = match placed.state.why() {
+            _ if placed.state.link() == from.link() => from.why(),
+            (Why::Default, _) if may_return => (Why::Failback, from.link()),
+            why => why,
+        };
+        shared.commit(search, from, placed.state.because(why), now);
+    }
 }

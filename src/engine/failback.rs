@@ -31,7 +31,7 @@ pub fn awaits_failback(worker: &Worker, flow: &Flow) -> bool {
     };
     let guard = tracker.enter(worker.id);
     let state = tracker.state_of(&tracker.search(&guard, &key));
-    let tiers = ledger.link_states.read();
+    let tiers = ledger.tiers(key.family());
     let mut better = chain.links.iter().take_while(|&&link| link != state.link());
     state.why().0.is_displaced() && better.any(|&link| tiers.of(link) == LinkState::Up)
 }
@@ -47,7 +47,7 @@ impl Failback {
         let ledger = &shared.ledger;
         let Some(chain) = rules.routes.chain(&key) else { return };
         let Some(span) = chain.failback else { return };
-        let tiers = ledger.link_states.read();
+        let tiers = ledger.tiers(key.family());
         let wait = key.mixed_with(SALT) % span;
         let eligible = rules.eligible(ledger, &key);
         let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));

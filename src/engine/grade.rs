@@ -64,7 +64,6 @@ impl Survey {
     pub fn grades(&self, now: Duration) -> Grades {
         let Shared { tracker, ledger, .. } = &*self.shared;
         let Rules { routes, link_settings, .. } = &*self.rules;
-        let tiers = ledger.link_states.read();
         let now = now.as_millis() as u64;
         let active = |index: Index| {
             let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
@@ -85,7 +84,8 @@ impl Survey {
             let offered = |&(place, link): &(usize, _)| {
                 place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
             };
-            let usable = chain.usable(tiers, self.rules.eligible(ledger, &key));
+            let usable =
+                chain.usable(ledger.tiers(key.family()), self.rules.eligible(ledger, &key));
             for (place, link) in usable.enumerate().filter(offered) {
                 let sums = &mut links[link.index()];
                 let above = sums.offered[1] + rate > ledger.target(link);

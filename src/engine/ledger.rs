@@ -5,11 +5,12 @@
 
 use crossbeam::utils::CachePadded;
 
-use super::link_state::{LinkSet, LinkStates, MissingFamilies};
+use super::link_state::{LinkSet, LinkState, LinkStates, MissingFamilies, Tiers};
 use super::tracker::{Entry, Phase, State};
 use crate::config::LinkId;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU32, AtomicU64};
+use crate::wire::Family;
 
 /// Which way bytes cross a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,7 +69,8 @@ struct Tokens {
 }
 
 pub(super) struct Ledger {
-    pub link_states: LinkStates,
+    /// For each family.
+    pub link_states: [LinkStates; 2],
     pub missing_families: MissingFamilies,
     tokens: Box<[CachePadded<Tokens>]>,
     pinned: CachePadded<AtomicU64>,
@@ -81,9 +83,20 @@ pub(super) struct Ledger {
 pub(super) struct WorkerTotals<'a>(&'a [CachePadded<Totals<AtomicU64>>]);
 
 impl Ledger {
+    /// The links' states for flows of one family.
+    #[inline]
+    pub fn tiers(&self, family: Family) -> Tiers {
+        self.link_states[family as usize].read()
+    }
+
+    /// The better of a link's two.
+    pub fn state_of(&self, link: LinkId) -> LinkState {
+        self.tiers(Family::V4).of(link).min(self.tiers(Family::V6).of(link))
+    }
+
     pub fn new(links: usize, workers: usize) -> Self {
         Self {
-            link_states: LinkStates::all_up(),
+            link_states: [LinkStates::all_up(), LinkStates::all_up()],
             missing_families: MissingFamilies::default(),
             tokens: (0..links).map(|_| CachePadded::default()).collect(),
             pinned: CachePadded::default(),

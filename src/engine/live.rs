@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::budget::Budget;
 pub use super::budget::Limit;
 pub use super::classifier::{Classifier, Match};
-pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, substitute_link};
+pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, must_leave, unstick};
 pub use super::failback::awaits_failback;
 pub use super::ledger::{Class, Direction};
 pub use super::link_state::{LinkState, Reachability};
@@ -19,10 +19,11 @@ use super::shared::{Rules, millis_up};
 pub use super::survey::FlowInfo;
 use super::tracker::Index;
 pub use super::tracker::Why;
-pub use super::worker::{count_bytes, placed_by};
+pub use super::worker::{count_bytes, count_lost, placed_by};
 use super::{Engine, OutOfMemory, Survey, Worker};
 use crate::config::{Config, LinkId};
 use crate::units::Rate;
+use crate::wire::Family;
 
 /// An engine with room for as many links as a configuration can have.
 pub struct Live(Engine);
@@ -77,12 +78,12 @@ impl Live {
         self.0.tick_observed(now, observer);
     }
 
-    /// Sets every link's state, the best first, so that no flow meets a moment without any.
-    pub fn set_link_states(&mut self, states: &[LinkState]) {
+    /// Sets every link's state for a family, the best first, so that no flow meets a moment without any.
+    pub fn set_link_states(&mut self, family: Family, states: &[LinkState]) {
         let mut each: Vec<(LinkId, LinkState)> =
             self.shared.ledger.links().zip(states.iter().copied()).collect();
         each.sort_by_key(|&(_, state)| state);
-        each.into_iter().for_each(|(link, state)| _ = self.0.set_link_state(link, state));
+        each.into_iter().for_each(|(link, state)| self.0.set_link_state(link, family, state));
     }
 
     /// Says what each link can carry at the moment.

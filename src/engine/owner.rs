@@ -15,6 +15,7 @@ use super::tracker;
 use super::worker::Worker;
 use crate::config::{Config, LinkId};
 use crate::units::Rate;
+use crate::wire::Family;
 
 /// The owner's side of the engine: it expires flows, recomputes budgets and reports.
 pub struct Engine {
@@ -128,20 +129,20 @@ impl Engine {
     /// # Panics
     /// If the configuration has no such link.
     pub fn set_link_up(&mut self, link: LinkId, up: bool) -> bool {
-        self.set_link_state(link, if up { LinkState::Up } else { LinkState::Down })
-            != LinkState::Down
+        assert!(link.index() < self.budgets.len(), "the configuration has no {link:?}");
+        let before = self.shared.ledger.state_of(link);
+        for family in Family::BOTH {
+            self.set_link_state(link, family, if up { LinkState::Up } else { LinkState::Down });
+        }
+        before != LinkState::Down
     }
 
-    /// Gives the state that the link had.
-    pub(super) fn set_link_state(&mut self, link: LinkId, state: LinkState) -> LinkState {
-        assert!(link.index() < self.budgets.len(), "the configuration has no {link:?}");
-        let states = &self.shared.ledger.link_states;
-        let before = states.read().of(link);
-        if state == LinkState::Up && before != LinkState::Up {
+    pub(super) fn set_link_state(&mut self, link: LinkId, family: Family, state: LinkState) {
+        let states = &self.shared.ledger.link_states[family as usize];
+        if state == LinkState::Up && states.read().of(link) != LinkState::Up {
             self.expiry.failback.opened(link, self.last_tick.as_millis() as u64);
         }
         states.set(link, state);
-        before
     }
 
     /// Every link's figures, in the configuration's order.
@@ -150,7 +151,7 @@ impl Engine {
         let status = |(link, budget): (LinkId, &Budget)| {
             let flows = ledger.holders(link).all;
             let totals = ledger.totals(link);
-            let up = ledger.link_states.read().of(link) != LinkState::Down;
+            let up = ledger.state_of(link) != LinkState::Down;
             LinkStatus {
                 up,
                 load: budget.load(Direction::Sent),

@@ -166,7 +166,7 @@ impl Worker {
         }
         let eligible = self.rules.eligible(ledger, key);
         let default =
-            self.rules.routes.chain(key)?.usable(ledger.link_states.read(), eligible).next();
+            self.rules.routes.chain(key)?.usable(ledger.tiers(key.family()), eligible).next();
         default.map(|link| (link, false))
     }
 
@@ -201,6 +201,11 @@ pub fn count_bytes(worker: &mut Worker, link: LinkId, way: Direction, class: Cla
     worker.shared.ledger.totals_of(worker.id).carried(link, way, class, bytes);
 }
 
+/// Counts a flow that has had to leave a link, and will send no packet that would show it.
+pub fn count_lost(worker: &mut Worker, link: LinkId) {
+    worker.shared.ledger.totals_of(worker.id).lost(link);
+}
+
 /// The number of flows that a worker has placed on a link so far.
 #[inline]
 pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
@@ -210,7 +215,6 @@ pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
 impl<'a> Batch<'a> {
     #[inline]
     fn new(Worker { shared, rules, id, .. }: &'a Worker, now: Duration) -> Self {
-        let sound = shared.ledger.link_states.sound();
         Self {
             shared,
             rules,
@@ -218,6 +222,7 @@ impl<'a> Batch<'a> {
             totals: shared.ledger.totals_of(*id),
             sound: Family::BOTH.map(|family| {
                 let present = shared.ledger.missing_families.links_with(family);
+                let sound = shared.ledger.link_states[family as usize].sound();
                 rules.any_source[family as usize].and(present).and(sound)
             }),
             now: millis_up(now),
@@ -284,7 +289,7 @@ impl<'a> Batch<'a> {
             let search = tracker.search(&self.guard, key);
             let old = tracker.state_of(&search);
             // Read after the flow's state, so that they are no older than those which it was placed by.
-            let tiers = ledger.link_states.read();
+            let tiers = ledger.tiers(key.family());
             let is_moved = match search {
                 Search::Vacant(_) => false,
                 Search::Found(index) => {

@@ -11,11 +11,12 @@
 //! ```
 //!
 //! With `br_netfilter`, that hook sees a bridge's frames before any socket does, and those that are only
-//! switched. So for a bridge it is the two outcomes that are dropped:
+//! switched. So for a bridge it is the outcomes that are dropped:
 //!
 //! ```text
 //! hook forward:  iif "br0" oif != "br0" drop
 //! hook output:   oif "br0" icmpv6 type destination-unreachable icmpv6 code no-route drop
+//! hook output:   oif "br0" icmp type parameter-problem icmp code 0 drop
 //! ```
 //!
 //! The tables belong to a netlink socket, so the kernel removes them when the process ends, however it
@@ -36,6 +37,7 @@ const NFT_FIB_RESULT_ADDRTYPE: i32 = 3;
 const NFTA_FIB_F_DADDR: i32 = 2;
 const IPV6_DESTINATION_OFFSET: i32 = 24;
 const ICMPV6_NO_ROUTE: [u8; 2] = [1, 0];
+const ICMP_BAD_OPTION: [u8; 2] = [12, 0];
 
 /// The rules, for as long as this lives.
 pub struct Guard {
@@ -63,19 +65,23 @@ impl Guard {
             is(libc::NFT_CMP_NEQ, libc::RTN_LOCAL),
             is(libc::NFT_CMP_NEQ, libc::RTN_ANYCAST),
         ];
-        let no_route = [
-            meta(libc::NFT_META_L4PROTO),
-            compare(libc::NFT_CMP_EQ, &[libc::IPPROTO_ICMPV6 as u8]),
-            payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 2),
-            compare(libc::NFT_CMP_EQ, &ICMPV6_NO_ROUTE),
-        ];
+        let error = |protocol: i32, kind: [u8; 2]| {
+            let is_protocol =
+                [meta(libc::NFT_META_L4PROTO), compare(libc::NFT_CMP_EQ, &[protocol as u8])];
+            let is_kind = [
+                payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 2),
+                compare(libc::NFT_CMP_EQ, &kind),
+            ];
+            [is_protocol, is_kind].concat().concat()
+        };
         let mut bridges = Interface::read_all(&Netlink::open()?)?;
         bridges.retain(|interface| interface.kind.as_deref() == Some("bridge"));
         // A chain and a rule name their table by an attribute of the same number.
         let table = text(nfta::TABLE_NAME, &format!("sapor-{}", owner.0.port));
-        for (family, in_transit) in
-            [(libc::NFPROTO_IPV6, ipv6.concat()), (libc::NFPROTO_IPV4, ipv4.concat())]
-        {
+        for (family, in_transit, answer) in [
+            (libc::NFPROTO_IPV6, ipv6.concat(), error(libc::IPPROTO_ICMPV6, ICMPV6_NO_ROUTE)),
+            (libc::NFPROTO_IPV4, ipv4.concat(), error(libc::IPPROTO_ICMP, ICMP_BAD_OPTION)),
+        ] {
             let create = |kind: i32, flags: u16, attributes: &[Attribute]| {
                 let attributes = [table.clone(), attributes.concat()];
                 owner.commit(family, kind, flags | NLM_F_CREATE, &attributes)
@@ -106,7 +112,7 @@ impl Guard {
                 }
                 let routed = [arrived, by(libc::NFT_META_OIF, libc::NFT_CMP_NEQ)];
                 drop_at("routed", libc::NF_INET_FORWARD, routed)?;
-                let refusal = [by(libc::NFT_META_OIF, libc::NFT_CMP_EQ), no_route.concat()];
+                let refusal = [by(libc::NFT_META_OIF, libc::NFT_CMP_EQ), answer.clone()];
                 drop_at("refused", libc::NF_INET_LOCAL_OUT, refusal)?;
             }
         }

@@ -70,6 +70,16 @@ impl Nftables {
         }
     }
 
+    /// The number of an `inet` table, which no earlier one of the namespace has had.
+    pub fn handle(&self, table: &str) -> io::Result<Option<u64>> {
+        let mut handle = None;
+        self.0.ask(kind(libc::NFT_MSG_GETTABLE), NLM_F_DUMP, INET, &[], |found| {
+            let [own, number] = found.get([nfta::TABLE_NAME, nfta::TABLE_HANDLE]);
+            handle = handle.or(netlink::bytes(number).filter(|_| name(own) == table));
+        })?;
+        Ok(handle.map(u64::from_be_bytes))
+    }
+
     /// How many rules a chain of an `inet` table has. One that is not there has none.
     pub fn rules(&self, table: &str, chain: &str) -> io::Result<usize> {
         let mut rules = 0;

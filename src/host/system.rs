@@ -82,6 +82,29 @@ pub fn reverse_path_filter(interface: &str) -> u8 {
     setting("all").max(setting(interface)).unwrap_or(0)
 }
 
+/// Whether an interface heeds router advertisements only while the kernel does not forward IPv6.
+pub fn heeds_advertisements_as_a_host(interface: &str) -> bool {
+    fs::read_to_string(format!("/proc/sys/net/ipv6/conf/{interface}/accept_ra"))
+        .is_ok_and(|value| value.trim() == "1")
+}
+
+/// Whether conntrack has as many connections as it may, or within a hundredth of that.
+pub fn is_conntrack_full() -> bool {
+    let read = |name: &str| {
+        fs::read_to_string(format!("/proc/sys/net/netfilter/nf_conntrack_{name}"))
+            .ok()?
+            .trim()
+            .parse::<u64>()
+            .ok()
+    };
+    read("count").zip(read("max")).is_some_and(|(count, max)| max > 0 && count >= max - max / 100)
+}
+
+/// What tells this boot from every other.
+pub fn boot() -> String {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()
+}
+
 /// Whether the kernel is older than a version.
 pub fn is_before(version: [u32; 2]) -> bool {
     let name = rustix::system::uname();

@@ -3,11 +3,11 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use netlink_packet_core::NetlinkPayload;
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 
-use super::netlink::messages;
+use super::netlink::{decode, messages};
+use super::routing::Route;
 use super::{Host, Neighbours, Netlink};
 
 /// Past this many datagrams in one go, the caller gets its turn.
@@ -31,8 +31,10 @@ pub struct Changes {
     pub host: bool,
     /// The interfaces that left the namespace, even if they are back.
     pub deleted: Vec<u32>,
-    /// A route or a routing rule changed.
-    pub routes: bool,
+    /// The routes that others have added or removed, and for each whether it was added.
+    pub routes: Vec<(Route, bool)>,
+    /// Others have changed a routing rule.
+    pub rules: bool,
     /// A neighbour changed.
     pub neighbours: bool,
     /// No announcement is left to read.
@@ -99,17 +101,24 @@ impl Watch {
 
     fn apply(&mut self, datagram: &[u8], changes: &mut Changes) {
         for message in messages(datagram) {
-            let NetlinkPayload::InnerMessage(message) = message.payload else { continue };
+            let kind = message.message_type();
+            let is_anothers = message.port_number() != self.netlink.port;
+            if matches!(kind, libc::RTM_NEWROUTE | libc::RTM_DELROUTE) {
+                for route in Route::parse(message.payload()).unwrap_or_default() {
+                    changes.host |= route.table == u32::from(libc::RT_TABLE_LOCAL);
+                    changes
+                        .routes
+                        .extend(is_anothers.then_some((route, kind == libc::RTM_NEWROUTE)));
+                }
+                continue;
+            }
+            let Some(message) = decode(message) else { continue };
             match &message {
                 Message::NewNeighbour(entry) | Message::DelNeighbour(entry) => {
                     self.neighbours.apply(entry, matches!(message, Message::NewNeighbour(_)));
                     changes.neighbours = true;
                 }
-                Message::NewRoute(route) | Message::DelRoute(route) => {
-                    changes.host |= route.header.table == libc::RT_TABLE_LOCAL;
-                    changes.routes = true;
-                }
-                Message::NewRule(_) | Message::DelRule(_) => changes.routes = true,
+                Message::NewRule(_) | Message::DelRule(_) => changes.rules |= is_anothers,
                 // A bridge says the same of a port that leaves it, under its own family.
                 Message::DelLink(link) if link.header.interface_family == AddressFamily::Unspec => {
                     changes.host = true;

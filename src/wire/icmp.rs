@@ -68,8 +68,14 @@ pub fn build(error: Error, from: u128, header: &Header, packet: &[u8], out: &mut
     append(family, [from, to], v4, error.fields(family), quoted, out);
 }
 
-/// An echo request with an identifier, a sequence number and no data.
-pub fn echo_request(family: Family, ends: [u128; 2], identifier: u16, sequence: u16) -> Vec<u8> {
+/// An echo request.
+pub fn echo_request(
+    family: Family,
+    ends: [u128; 2],
+    identifier: u16,
+    sequence: u16,
+    data: &[u8],
+) -> Vec<u8> {
     let kind = if family == Family::V4 { 8 } else { 128 };
     let mut packet = Vec::new();
     append(
@@ -77,7 +83,7 @@ pub fn echo_request(family: Family, ends: [u128; 2], identifier: u16, sequence: 
         ends,
         [0; 3],
         (kind, 0, u32::from(identifier) << 16 | u32::from(sequence)),
-        &[],
+        data,
         &mut packet,
     );
     packet

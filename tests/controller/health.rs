@@ -7,8 +7,9 @@ use crate::network::{Network, config};
 
 const ROOMY: &str = "tokens = 500";
 
-fn two_links(first: &str) -> Network {
-    Network::new(config("flows.pin = '1h'", &[&format!("{ROOMY}\n{first}"), ROOMY], ""))
+pub fn two_links(first: &str) -> Network {
+    let second = format!("{ROOMY}\nprobe.interval = '500ms'");
+    Network::new(config("flows.pin = '1h'", &[&format!("{ROOMY}\n{first}"), &second], ""))
 }
 
 #[test]
@@ -97,7 +98,7 @@ fn the_last_link_stays_in_use_until_another_recovers() {
 }
 
 #[test]
-fn a_lost_carrier_moves_flows_and_ends_connections_at_once_and_only_once() {
+fn a_lost_carrier_moves_flows_at_once_and_ends_connections_three_seconds_later_and_only_once() {
     let mut network = two_links("");
     assert_eq!(network.send(0..4), [4, 0, 0]);
     network.wait(1234);
@@ -108,7 +109,7 @@ fn a_lost_carrier_moves_flows_and_ends_connections_at_once_and_only_once() {
     let link = network.id("fibre");
     for family in Family::BOTH {
         let ended = Action::EndConnections { link, family };
-        assert_eq!(network.times_of(|action| *action == ended), [1234]);
+        assert_eq!(network.times_of(|action| *action == ended), [4234]);
     }
     assert_eq!(network.times_of(|action| matches!(action, Action::EndConnections { .. })).len(), 2);
     assert_eq!(network.news(), ["1234 fibre down (carrier)", "1234 cable draining"]);

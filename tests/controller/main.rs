@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 pub mod common;
+mod evidence;
 mod health;
 mod model;
 mod network;

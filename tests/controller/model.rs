@@ -313,7 +313,7 @@ proptest! {
             for (number, expected) in model.links.iter().enumerate() {
                 let link = network.controller.link(network.id(NAMES[number]));
                 prop_assert_eq!(
-                    (link.state().name(), link.usage.used, link.health.failures),
+                    (link.state().name(), link.usage.used, link.failures()),
                     (expected.state, expected.used, expected.failures),
                     "{} after {:?}", NAMES[number], step
                 );

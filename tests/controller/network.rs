@@ -28,6 +28,8 @@ pub struct Network {
     pub silent: HashSet<std::net::IpAddr>,
     pub unresolved: HashSet<&'static str>,
     pub actions: Vec<(u64, Action)>,
+    /// The first link's own.
+    pub addresses: Vec<std::net::IpAddr>,
     without_carrier: HashSet<String>,
     answers: Vec<(u64, ProbeAnswer)>,
 }
@@ -57,6 +59,7 @@ impl Network {
             silent: HashSet::new(),
             unresolved: HashSet::new(),
             actions: Vec::new(),
+            addresses: Vec::new(),
             without_carrier: HashSet::new(),
             answers: Vec::new(),
         };
@@ -64,7 +67,7 @@ impl Network {
         network
     }
 
-    fn time(&self) -> Duration {
+    pub fn time(&self) -> Duration {
         START + Duration::from_millis(self.now)
     }
 
@@ -131,7 +134,8 @@ impl Network {
 
     fn uplinks(&self, config: &Config) -> Vec<Uplink> {
         let uplink = |link: &sapor::config::Link| Uplink {
-            is_resolved: !self.unresolved.contains(&*link.name),
+            is_resolved: [!self.unresolved.contains(&*link.name); 2],
+            addresses: if link.name == "fibre" { self.addresses.clone() } else { Vec::new() },
             ..Uplink::fixed(link, (!self.without_carrier.contains(&link.name)).then_some(1))
         };
         config.links().iter().map(uplink).collect()

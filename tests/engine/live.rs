@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use sapor::config::{Config, LinkId};
 use sapor::engine::live::LinkState::{Down, Draining, Failing, Spent, Up};
-use sapor::engine::live::{FlowRecord, Live, SavedFlow, Why};
+use sapor::engine::live::{FlowRecord, LinkState, Live, SavedFlow, Why};
 use sapor::engine::{Packet, Verdict, Worker};
+
+use sapor::internals::wire::Family;
 
 use crate::common::links_and_route;
 use crate::flow;
@@ -26,6 +28,10 @@ impl Running {
         let (engine, mut workers) =
             Live::new(config, 1, [1, 2, 3, 4], Duration::from_secs(1000)).unwrap();
         Self { engine, worker: workers.remove(0), millis: 1_000_000, records: Vec::new() }
+    }
+
+    pub fn set_link_states(&mut self, states: &[LinkState]) {
+        Family::BOTH.into_iter().for_each(|family| self.engine.set_link_states(family, states));
     }
 
     pub fn now(&self) -> Duration {
@@ -89,7 +95,7 @@ fn a_new_flow_is_offered_only_to_the_links_of_the_best_standing_and_is_told_why(
         ([Down, Failing, Failing], [0, 1, 0], Why::Failover),
     ];
     for (number, (states, links, why)) in (0..).zip(cases) {
-        running.engine.set_link_states(&states);
+        running.set_link_states(&states);
         assert_eq!(
             (running.send(number..number + 1), running.why(number)),
             (links, (why, 0)),
@@ -104,10 +110,10 @@ fn flows_stay_on_a_failing_link_only_while_their_route_has_no_sound_one() {
     let mut running = Running::new(&config("", &["tokens = 5", "tokens = 5", "tokens = 99"], ""));
     assert_eq!(running.send(0..15), [5, 5, 5]);
     for states in [[Spent, Draining, Up], [Failing; 3]] {
-        running.engine.set_link_states(&states);
+        running.set_link_states(&states);
         assert_eq!(running.run(0..15, 20), [5, 5, 5]);
     }
-    running.engine.set_link_states(&[Draining, Failing, Draining]);
+    running.set_link_states(&[Draining, Failing, Draining]);
     assert_eq!((running.send(0..15), running.why(7)), ([5, 0, 10], (Why::Failover, 1)));
     assert_eq!([0, 1, 2].map(|link| running.engine.counts(LinkId::new(link)).lost), [0, 5, 0]);
     running.assert_all_comes_back();
@@ -150,9 +156,9 @@ fn displaced_flows_fail_back_evenly_as_far_as_there_are_tokens_and_only_if_asked
         let mut running =
             Running::new(&config("", &["tokens = 900", "tokens = 100", "tokens = 2000"], route));
         assert_eq!(running.run(0..1100, 10), [900, 100, 100]);
-        running.engine.set_link_states(&[Down, Up, Up]);
+        running.set_link_states(&[Down, Up, Up]);
         assert_eq!(running.run(0..1100, 300), [0, 100, 1000]);
-        running.engine.set_link_states(&[Up; 3]);
+        running.set_link_states(&[Up; 3]);
         let back = [0; 5].map(|_| running.run(0..1100, 50)[0]);
         if !asked {
             assert_eq!(back, [0; 5]);
@@ -165,9 +171,9 @@ fn displaced_flows_fail_back_evenly_as_far_as_there_are_tokens_and_only_if_asked
         assert_eq!((running.send(900..1100), running.why(0)), ([0, 100, 100], (Why::Failback, 2)));
 
         // Those of the costly link do not go back to it.
-        running.engine.set_link_states(&[Up, Up, Down]);
+        running.set_link_states(&[Up, Up, Down]);
         assert_eq!(running.run(0..1100, 1), [1000, 100, 0]);
-        running.engine.set_link_states(&[Up; 3]);
+        running.set_link_states(&[Up; 3]);
         assert_eq!(running.run(0..1100, 300), [1000, 100, 0]);
         running.assert_all_comes_back();
     }

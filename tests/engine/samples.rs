@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use sapor::config::{Config, LinkId};
-use sapor::engine::live::LinkState::{Down, Up};
-use sapor::engine::live::{Fate, Sample, Why, expect_samples};
+use sapor::engine::live::LinkState::{Down, Spent, Up};
+use sapor::engine::live::{Fate, Sample, Why, expect_samples, unstick};
 
 use crate::flow;
 use crate::live::{Running, config};
@@ -58,16 +58,40 @@ fn a_connection_holds_a_token_of_the_link_that_it_is_on_whatever_the_engine_chos
 }
 
 #[test]
-fn only_a_connection_that_can_begin_again_is_evicted_from_a_dead_link() {
+fn only_a_connection_that_can_begin_again_is_stranded_on_a_dead_link() {
     let mut running = Running::sampled(&config(KERNEL, &["tokens = 9", "tokens = 9"], ""));
-    running.engine.set_link_states(&[Down, Up]);
+    running.set_link_states(&[Down, Up]);
     assert_eq!(
         [true, false].map(|is_outbound| running.show(0, 0, is_outbound, 100)),
-        [Fate::Evicted, Fate::Kept]
+        [Fate::Stranded, Fate::Kept]
     );
     assert_ne!(running.show(1, 1, true, 100), Fate::Evicted);
     assert_eq!(running.flows(), [0, 1]);
     running.assert_all_comes_back();
+}
+
+#[test]
+fn an_idle_connection_does_not_hold_its_host_on_a_link_that_an_outage_or_a_quota_speaks_against() {
+    for (states, is_busy, expected) in
+        [([Up, Up], false, 0), ([Up, Up], true, 1), ([Up, Spent], true, 0)]
+    {
+        let mut running =
+            Running::sampled(&config(KERNEL, &["tokens = 9", "tokens = 9"], "key = 'source'"));
+        running.set_link_states(&[Down, Up]);
+        assert_eq!(running.send(0..1), [0, 1, 0]);
+        running.set_link_states(&states);
+        // The first connection stays open on the second link, for longer than any pin.
+        for _ in 0..3 {
+            for _ in 0..30 {
+                assert_ne!(running.show(0, 1, true, u32::from(is_busy)), Fate::Evicted);
+                running.run(0..0, 10);
+            }
+            running.show(0, 1, true, u32::from(is_busy));
+            unstick(&running.worker, &flow(0), running.now());
+            assert_eq!(running.send(0..1)[expected], 1, "{states:?} {is_busy}");
+        }
+        running.assert_all_comes_back();
+    }
 }
 
 #[test]

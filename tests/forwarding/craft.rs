@@ -87,10 +87,9 @@ impl Tap {
                 .expect("a packet that should have come");
             let discovery =
                 frame[12] == 0x86 && frame[20] == 58 && (133..=137).contains(&frame[54]);
-            // An echo request with no data.
-            let probe = (frame[12], frame[16], frame[17], frame[23], frame[34])
-                == (0x08, 0, 28, 1, 8)
-                || (frame[12], length, frame[20], frame[54]) == (0x86, 62, 58, 128);
+            // An echo request with 56 bytes of data.
+            let probe = (frame[12], length, frame[23], frame[34]) == (0x08, 98, 1, 8)
+                || (frame[12], length, frame[20], frame[54]) == (0x86, 118, 58, 128);
             if frame[..6] == self.mac
                 && matches!(frame[12..14], [0x08, 0x00] | [0x86, 0xdd])
                 && !discovery

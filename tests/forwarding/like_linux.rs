@@ -170,6 +170,11 @@ fn normalise(mut outcome: Outcome) -> Outcome {
     outcome
 }
 
+/// An emulated card may not be able to parse this one.
+fn may_vanish(case: &Case) -> bool {
+    crate::wires::kind() == "card" && case.name.starts_with("destination options past")
+}
+
 fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
     let mut rig = Rig::empty();
     let client = &rig.lab.client;
@@ -188,7 +193,14 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
     let outcomes = || -> Vec<Outcome> {
         let outcome = |case: &Case| {
             probe.send(case.family, &case.packet);
-            normalise(probe.outcome(case.family))
+            let mut outcome = probe.outcome(case.family);
+            // The mark may overtake on another of a card's queues.
+            if crate::wires::kind() == "card" && !may_vanish(case) {
+                let Outcome { forwarded, returned } = &mut outcome;
+                forwarded.extend((forwarded.len()..case.expected.0).map(|_| probe.link.next()));
+                returned.extend((returned.len()..case.expected.1).map(|_| probe.client.next()));
+            }
+            normalise(outcome)
         };
         cases().iter().map(outcome).collect()
     };
@@ -219,14 +231,12 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
 
     let mut differences = Vec::new();
     for ((case, linux), sapor) in cases().iter().zip(by_linux).zip(outcomes()) {
-        // An emulated card cannot parse this one, and drops it.
-        let may_vanish =
-            crate::wires::kind() == "card" && case.name.starts_with("destination options past");
         let is_expected = (linux.forwarded.len(), linux.returned.len()) == case.expected;
-        if linux != sapor || !(is_expected || may_vanish) {
+        if linux != sapor || !(is_expected || may_vanish(case)) {
             differences.push(format!(
-                "{}:\n linux {:.400}\n sapor {:.400}",
+                "{}: {:?} packets\n linux {:.400}\n sapor {:.400}",
                 case.name,
+                [&linux, &sapor].map(|own| (own.forwarded.len(), own.returned.len())),
                 format!("{linux:02x?}"),
                 format!("{sapor:02x?}")
             ));

@@ -9,12 +9,13 @@ use socket2::SockRef;
 use super::map::{Map, Place};
 use super::shared::Shared;
 use crate::daemon::threads::ThreadHandle;
-use crate::engine::live::substitute_link;
+use crate::engine::live::{must_leave, unstick};
 use crate::engine::{Flow, Packet, Verdict, Worker};
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::{Queue, Waiting};
 use crate::io::sys;
 use crate::router::Drops;
+use crate::wire::protocol;
 
 pub(super) struct QueueWorker {
     pub engine: Worker,
@@ -51,27 +52,55 @@ impl QueueWorker {
         map.rules.install(&mut self.engine);
         let now = shared.clock.now();
         queue.answer(|packet| {
-            Some(packet.mark & !map.mask.0 | map.mask.place(self.choose(&map, packet, now)?))
+            let mark = packet
+                .header
+                .map_or(Some(0), |header| self.choose(shared, &map, packet, header.flow, now))?;
+            Some(packet.mark & !map.mask.0 | map.mask.place(mark))
         })
     }
 
-    /// A link's mark, or zero to leave the connection to the kernel's routes, or none to drop the packet.
-    fn choose(&mut self, map: &Map, packet: &Waiting, now: Duration) -> Option<u32> {
-        let is_routed = |flow: &Flow| map.place(flow.destination().ip()) == Some(Place::Routed);
-        let flow = packet.header.map(|header| header.flow).filter(is_routed);
-        let Some(flow) = flow else { return Some(0) };
-        if packet.own_exit.is_some() {
-            // The host's own connections take no token. One that is bound for a dead link already has that
-            // link's address, so only a link with NAT can take it instead.
-            let bound_for = map.exit(|exit| exit.interface == packet.own_exit);
-            let other = bound_for.and_then(|exit| substitute_link(&self.engine, &flow, exit.link));
-            let exit = map.exit(|exit| Some(exit.link) == other && exit.nat);
-            return Some(exit.map_or(0, |exit| exit.mark));
+    /// A mark, or zero to leave the connection to the kernel's routes, or none to drop the packet.
+    fn choose(
+        &mut self,
+        shared: &Shared,
+        map: &Map,
+        packet: &Waiting,
+        flow: Flow,
+        now: Duration,
+    ) -> Option<u32> {
+        let Place::Routed { usual, is_chosen } = map.place(flow.destination().ip()) else {
+            return Some(0);
+        };
+        let is_own = packet.own_exit.is_some();
+        let own_link =
+            map.exit(|exit| is_own && exit.interface == packet.own_exit).map(|exit| exit.link);
+        let bound_for = own_link.or(usual);
+        let is_chosen = is_chosen || bound_for != usual;
+        let is_offered =
+            !is_chosen && packet.entry.is_some_and(|entry| map.listed.contains(&entry));
+        let mut exit = None;
+        if is_offered
+            || bound_for.is_some_and(|link| must_leave(&self.engine, &flow, link, is_chosen))
+        {
+            unstick(&self.engine, &flow, now);
+            // Its bytes are counted with the rest of its connection's.
+            self.engine.route(now, &[Packet::new(flow, 0)], &mut self.verdicts);
+            match self.drops.judge(self.verdicts.first()) {
+                // The host's own already have another link's address.
+                Ok(link) => exit = map.exit(|exit| exit.link == link && (exit.nat || !is_own)),
+                Err(_) if is_own || is_chosen => {}
+                Err(reason) => {
+                    self.drops.count(reason);
+                    return (self.verdicts == [Verdict::LinksDown]).then_some(map.mask.no_link());
+                }
+            }
         }
-        // Its bytes are counted with the rest of its connection's.
-        self.engine.route(now, &[Packet::new(flow, 0)], &mut self.verdicts);
-        let verdict = self.drops.judge(self.verdicts.first());
-        let link = verdict.map_err(|reason| self.drops.count(reason)).ok()?;
-        map.exit(|exit| exit.link == link).map(|exit| exit.mark)
+        if let Some(link) = exit.map(|exit| exit.link).or(bound_for)
+            && flow.protocol == protocol::TCP
+            && map.breaks_on_moving
+        {
+            shared.awaited.lock().insert((link, flow), now);
+        }
+        Some(exit.map_or(0, |exit| exit.mark))
     }
 }

@@ -2,20 +2,19 @@
 
 use std::fmt::{self, Write};
 
+use super::install::Installation;
 use super::layout::{self, Layout, Marks};
 use super::table;
 use crate::config::{Config, Problem};
 use crate::controller::Uplink;
 use crate::daemon::interfaces;
-use crate::host::routing::{Route, Routing};
+use crate::host::routing::Routing;
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Netlink};
-use crate::io::kernel::{nft, ruleset};
+use crate::io::kernel::nft;
+use crate::io::kernel::script::TABLE;
 use crate::text;
 use crate::wire::Family;
-
-/// That of the kernel's rule for its main table.
-const MAIN_PRIORITY: u32 = 32_766;
 
 /// What is in the way of a start, how the links would be attached, and what would be installed.
 pub(in crate::daemon) fn foresee(
@@ -30,7 +29,7 @@ pub(in crate::daemon) fn foresee(
         if problems.is_empty()
             && system::has(CapabilitySet::NET_ADMIN)
             && system::make_ambient(CapabilitySet::NET_ADMIN).is_ok()
-            && let Err(error) = table::rehearse(&layout.ruleset(host, &[]).to_string())
+            && let Err(error) = table::rehearse(&layout.ruleset(host).to_string())
         {
             let cause = format!("this kernel would not take sapor's nftables table: {error:#}");
             let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
@@ -45,7 +44,7 @@ pub(in crate::daemon) fn foresee(
     })
 }
 
-/// What keeps a configuration from running. Of a `running` one's interfaces, none need be there.
+/// What keeps a configuration from running. None of its interfaces need be there.
 pub(super) fn problems(
     config: &Config,
     running: Option<&Config>,
@@ -53,14 +52,11 @@ pub(super) fn problems(
     routing: &Routing,
 ) -> Vec<Problem> {
     let mut problems = Vec::new();
-    let is_known = |name: &str| {
-        running.is_some_and(|running| running.interfaces().iter().any(|&(own, _)| own == name))
-    };
     for (name, at) in config.interfaces() {
         let is_listed = config.forwarder().interfaces.iter().any(|listed| listed == name);
         match interfaces::named(host, name, at.clone()) {
-            // A modem or a PPP session may come later.
-            Err(_) if host.named(name).is_none() && (!is_listed || is_known(name)) => {}
+            // A modem, a PPP session or a bridge may come later.
+            Err(_) if host.named(name).is_none() => {}
             Err(problem) => problems.push(problem),
             Ok(_) if !is_listed && system::reverse_path_filter(name) == 1 => problems.push(Problem::new(
                 Some(at),
@@ -95,27 +91,34 @@ pub(super) fn problems(
     problems
 }
 
-fn routed_families(config: &Config) -> impl Iterator<Item = Family> {
-    Family::BOTH.into_iter().filter(|&family| layout::is_routed(config, family))
-}
-
 fn forwarding(config: &Config, host: &Host) -> Vec<Problem> {
-    let off = routed_families(config).filter_map(|family| {
-        let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
-        let is_on =
-            |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
-        let mut interfaces = config.interfaces().into_iter();
-        let (name, at) = interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
-        let setting = match family {
-            Family::V4 if is_on("all") => {
-                system::sysctl_name(&format!("{own}/conf/{name}/forwarding"))
-            }
-            Family::V4 => "net.ipv4.ip_forward".to_owned(),
-            Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
-        };
-        let cause = format!("the kernel's IPv{} forwarding is off for {name}", family.version());
-        Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {setting}=1")))
-    });
+    let off =
+        Family::BOTH.into_iter().filter(|&family| config.is_routed(family)).filter_map(|family| {
+            let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
+            let is_on =
+                |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
+            let mut interfaces = config.interfaces().into_iter();
+            let (name, at) =
+                interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
+            let setting = match family {
+                Family::V4 if is_on("all") => {
+                    system::sysctl_name(&format!("{own}/conf/{name}/forwarding"))
+                }
+                Family::V4 => "net.ipv4.ip_forward".to_owned(),
+                Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
+            };
+            let cause =
+                format!("the kernel's IPv{} forwarding is off for {name}", family.version());
+            // Forwarding would cost these their advertised default routes.
+            let uplinks = config.links_in_use().into_iter().map(|(_, link)| &link.interface);
+            let uplinks = uplinks.filter(|name| {
+                family == Family::V6 && system::heeds_advertisements_as_a_host(name)
+            });
+            let first = uplinks
+                .map(|name| system::sysctl_name(&format!("{own}/conf/{name}/accept_ra")) + "=2 ");
+            let first: String = first.collect();
+            Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {first}{setting}=1")))
+        });
     off.collect()
 }
 
@@ -127,12 +130,11 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
     let rules = routing.rules.iter().filter(|rule| !rule.is_ours);
     // A rule that compares the whole mark lays claim only to the bits that it wants set.
     let claim = |(value, own): (u32, u32)| if own == u32::MAX { value } else { own };
-    let by_mark = rules.clone().find(|rule| rule.mark.is_some_and(|mark| claim(mark) & mask.0 != 0)).map(|rule| {
+    let by_mark = rules.clone().find(|rule| rule.selector.mark.is_some_and(|mark| claim(mark) & mask.0 != 0)).map(|rule| {
         let cause = format!("the routing rule of priority {} uses bits of the mark mask {:#x}", rule.priority, mask.0);
         Problem::new(kernel.at.clone(), cause, "set `mark_mask` in [kernel] to bits that nothing else uses; `ip rule` shows some that are")
     });
-    let routes = routing.routes.iter().filter(|route| !route.is_ours);
-    let mut used = routes.map(|route| route.table).chain(rules.map(|rule| rule.table));
+    let mut used = routing.tables.iter().copied().chain(rules.map(|rule| rule.table));
     let by_table = used.find(|table| tables.contains(table)).map(|table| {
         let own = format!("{} to {}", tables.start, tables.end - 1);
         let cause = format!("the routing table {table} is someone else's, and sapor may use {own}");
@@ -140,56 +142,6 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
         Problem::new(kernel.at.clone(), cause, hint)
     });
     by_mark.into_iter().chain(by_table).collect()
-}
-
-/// What is allowed, and probably not meant.
-pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
-    let Ok(routing) = &Netlink::open().and_then(|netlink| Routing::read(&netlink)) else {
-        return Vec::new();
-    };
-    let mut warnings = Vec::new();
-    let marks = Marks(vec![0; config.links().len()]);
-    let uplinks = Layout { config, marks: &marks }.uplinks(host, routing);
-    for (id, link) in config.links_in_use() {
-        let name = &link.name;
-        let interface = &link.interface;
-        let uplink = &uplinks[id.index()];
-        if host.named(interface).is_none() {
-            warnings.push(format!(
-                "there is no interface named {interface}, so the link {name} is down until there is"
-            ));
-        } else if uplink.reach.families == [false; 2] {
-            warnings.push(format!("{interface} has no address or no default route, so the link {name} is down until it has; each default route needs a metric of its own"));
-        } else if uplink.hops.is_empty()
-            && link.probe.as_ref().is_some_and(|probe| probe.to.is_empty())
-        {
-            warnings
-                .push(format!("the link {name} has no next hop to probe; give its `probe` a `to`"));
-        }
-        let is_own_default =
-            |route: &Route| route.is_default_of(Family::V4) && route.interface == uplink.interface;
-        if uplink.is_up()
-            && uplink.reach.families[0]
-            && system::reverse_path_filter(interface) != 0
-            && !routing.main().any(is_own_default)
-        {
-            warnings.push(format!("{interface} has no IPv4 default route, so reverse-path filtering would drop its replies whenever no other interface has one; give it one, with a metric of its own"));
-        }
-    }
-    for family in routed_families(config) {
-        let is_reached = uplinks.iter().any(|uplink| uplink.reach.families[family as usize]);
-        if is_reached && !routing.main().any(|route| route.is_default_of(family)) {
-            let version = family.version();
-            warnings.push(format!("the kernel has no IPv{version} default route, which new connections need while sapor is stopped, and the host's own always"));
-        }
-    }
-    let after_ours = config.kernel().rule_priority..MAIN_PRIORITY;
-    if let Some(rule) =
-        routing.rules.iter().find(|rule| !rule.is_ours && after_ours.contains(&rule.priority))
-    {
-        warnings.push(format!("the routing rule of priority {} comes after sapor's, so it will not see the connections that sapor places; to let it, give it a priority below {}", rule.priority, after_ours.start));
-    }
-    warnings
 }
 
 /// The commands and the script that would do what the gateway does at its start.
@@ -200,14 +152,14 @@ fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<St
         let table = layout.table(mark);
         writeln!(text, "# The link {:?} has the mark {bits:#x} and the table {table}.", link.name)?;
     }
-    let wanted = layout.wanted(host, routing);
+    let wanted = Installation::wanted(layout, host, routing);
     for route in &wanted.routes {
         let interface = route.interface.and_then(|index| host.numbered(index));
         let name = text::for_shell(interface.map_or("", |interface| &interface.name));
         writeln!(text, "{}", route.command(&name))?;
     }
     wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
-    let script = layout.ruleset(host, &[]);
-    writeln!(text, "nft --file - <<'END'\nadd table inet {}\n{script}END", ruleset::TABLE)?;
+    let script = layout.ruleset(host);
+    writeln!(text, "nft --file - <<'END'\nadd table inet {TABLE}\n{script}END")?;
     Ok(text)
 }

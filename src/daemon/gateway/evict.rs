@@ -1,11 +1,14 @@
 //! Ends connections that cannot stay on their link, and has the hosts inside find that out.
 
 use std::io;
+use std::net::IpAddr;
 
 use super::map::{Map, Place};
-use crate::io::kernel::Mask;
+use super::shared::Shared;
+use crate::config::LinkId;
 use crate::io::kernel::conntrack::{Connection, Conntrack, Handle};
 use crate::io::kernel::stray_ack::StrayAcks;
+use crate::io::kernel::{Mask, sockets};
 use crate::wire::{Family, Flow};
 
 pub(super) struct Evictor {
@@ -16,13 +19,21 @@ pub(super) struct Evictor {
 /// A connection to be ended, with its flow if a host inside may be waiting on it.
 pub(super) struct Eviction(Handle, Option<Flow>);
 
-fn awaited(map: &Map, Connection { flow, is_open_tcp, .. }: &Connection<'_>) -> Option<Flow> {
-    (*is_open_tcp && map.place(flow.source().ip()) == Some(Place::Inside)).then_some(*flow)
+/// The packets of a connection's end that is inside, if that end could not carry on by another link.
+/// One that was made to the host itself is left out, as it may be the operator's.
+pub(super) fn inner_end(map: &Map, connection: &Connection<'_>) -> Option<Flow> {
+    match map.ends(&connection.flow) {
+        [Place::Here, Place::Routed { .. }] => connection.as_sent(false),
+        _ if !map.breaks_on_moving => None,
+        [_, Place::Routed { .. }] => connection.as_sent(false),
+        [Place::Routed { .. }, Place::Inside] => connection.as_sent(true),
+        _ => None,
+    }
 }
 
 impl Eviction {
     pub fn new(map: &Map, connection: &Connection<'_>) -> Self {
-        Self(connection.handle(), awaited(map, connection))
+        Self(connection.handle(), inner_end(map, connection).filter(|_| connection.is_open_tcp))
     }
 }
 
@@ -37,12 +48,45 @@ impl Evictor {
         Ok(())
     }
 
-    /// Ends those that have these bits of the mark, of one family or of both.
-    pub fn marked(&self, map: &Map, bits: (u32, u32), family: Option<Family>) -> io::Result<()> {
+    /// Ends those that have these bits of the mark, of one family or of both, and gives how many were reset.
+    pub fn marked(&self, map: &Map, bits: (u32, u32), family: Option<Family>) -> io::Result<usize> {
         let mut flows = Vec::new();
-        self.conntrack
-            .each_marked(bits, family, |connection| flows.extend(awaited(map, &connection)))?;
+        self.conntrack.each_marked(bits, family, |connection| {
+            flows.extend(Eviction::new(map, &connection).1)
+        })?;
         self.conntrack.remove_marked(bits, family)?;
+        flows.iter().for_each(|flow| self.stray_acks.send(flow));
+        Ok(flows.len())
+    }
+
+    /// Ends those of a link that have one of these addresses, which it has lost, and resets those that conntrack
+    /// has forgotten. A stray acknowledgement does no harm to one that it still has.
+    pub fn broken(&self, shared: &Shared, link: LinkId, lost: &[IpAddr]) -> io::Result<()> {
+        let map = shared.map.read().clone();
+        let lost: Vec<IpAddr> =
+            lost.iter().copied().filter(|&own| map.place(own) != Place::Here).collect();
+        if let Some(exit) = map.exit(|exit| exit.link == link).filter(|_| !lost.is_empty()) {
+            let mut evictions = Vec::new();
+            self.conntrack.each_marked(
+                (map.mask.place(exit.mark), map.mask.0),
+                None,
+                |connection| {
+                    let mut views =
+                        [false, true].into_iter().filter_map(|way| connection.as_sent(way));
+                    if views.any(|flow| lost.contains(&flow.destination().ip())) {
+                        evictions.push(Eviction::new(&map, &connection));
+                    }
+                },
+            )?;
+            evictions.into_iter().try_for_each(|eviction| self.one(eviction))?;
+            if let Err(error) = sockets::abort_from(&lost) {
+                tracing::warn!(
+                    "cannot abort this host's own connections from an address that has gone: {error}"
+                );
+            }
+        }
+        let flows: Vec<Flow> =
+            shared.awaited.lock().keys().filter(|own| own.0 == link).map(|own| own.1).collect();
         flows.iter().for_each(|flow| self.stray_acks.send(flow));
         Ok(())
     }

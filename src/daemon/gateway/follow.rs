@@ -2,19 +2,21 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ahash::HashMap;
 
-use super::evict::{Eviction, Evictor};
+use super::evict::{Eviction, Evictor, inner_end};
 use super::map::{Map, Place};
 use super::shared::{Mix, Shared};
-use crate::config::MAX_LINKS;
+use crate::config::{LinkId, MAX_LINKS};
 use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::{Fate, Sample, expect_samples};
 use crate::engine::{Flow, Worker};
 use crate::io::kernel::conntrack::{Connection, Conntrack};
 use crate::io::sys;
+use crate::wire::{Family, protocol};
 
 /// The table is read twice within `idle`, but within these bounds.
 const SOONEST: Duration = Duration::from_millis(25);
@@ -24,13 +26,31 @@ const AT_REST: Duration = Duration::from_secs(3);
 /// Reading takes one part in so many of the time: at most the first within those bounds, and at most the
 /// second whatever they say. Even an empty table takes milliseconds, as the kernel visits every bucket.
 const DUTIES: [u32; 2] = [100, 4];
+/// A TCP connection that receives so many packets between two readings works both ways. A far end that hears
+/// nothing soon sends them one at a time.
+const HEADWAY: u64 = 2;
+/// Longer than the controller waits before it has a link's broken connections reset.
+const AWAITED_FOR: Duration = Duration::from_secs(10);
 
 pub(super) struct ConntrackReader {
     engine: Worker,
     conntrack: Conntrack,
     evictor: Evictor,
-    /// Each connection's bytes at the last reading, and at this one.
-    known: [HashMap<(u32, Flow), [u64; 2]>; 2],
+    /// Each connection's counts at the last reading, and at this one.
+    known: [HashMap<(u32, Flow), Counts>; 2],
+    read_at: Duration,
+}
+
+/// The bytes sent and received, and the packets received, as seen from the inside.
+type Counts = [u64; 3];
+
+/// What one reading has found.
+struct Findings {
+    mixes: Vec<Mix>,
+    headway: Vec<(LinkId, Family)>,
+    /// With whether each is still open.
+    awaited: Vec<((LinkId, Flow), bool)>,
+    evicted: Vec<Eviction>,
 }
 
 impl ConntrackReader {
@@ -38,13 +58,13 @@ impl ConntrackReader {
     pub fn adopt(engine: Worker, shared: &Shared) -> io::Result<Self> {
         expect_samples(&engine, SOONEST);
         let evictor = Evictor::open(shared.map.read().mask)?;
+        let conntrack = Conntrack::open()?;
         let mut reader =
-            Self { engine, conntrack: Conntrack::open()?, evictor, known: Default::default() };
+            Self { engine, conntrack, evictor, known: Default::default(), read_at: Duration::ZERO };
         reader.read(shared, true).map(|()| reader)
     }
 
     pub fn run(mut self, shared: &Shared, thread: &ThreadHandle) -> io::Result<()> {
-        let mut read_at = shared.clock.now();
         let mut took = Duration::ZERO;
         while thread.should_run() {
             let idle = shared.map.read().rules.idle();
@@ -52,63 +72,104 @@ impl ConntrackReader {
                 (idle / 2).max(took * DUTIES[0]).clamp(SOONEST, LATEST).max(took * DUTIES[1]);
             expect_samples(&self.engine, period);
             thread.sleep(|wakeup| sys::wait([].into_iter(), wakeup, period - took))?;
-            let now = shared.clock.now();
-            if read_at < *shared.busy_until.lock() || now >= read_at + AT_REST {
+            if self.read_at < *shared.busy_until.lock()
+                || shared.clock.now() >= self.read_at + AT_REST
+            {
                 self.read(shared, false)?;
-                read_at = now;
-                took = shared.clock.now() - now;
+                took = shared.clock.now() - self.read_at;
             }
         }
         Ok(())
     }
 
-    /// Reads the table.
     fn read(&mut self, shared: &Shared, is_first: bool) -> io::Result<()> {
+        let since = std::mem::replace(&mut self.read_at, shared.clock.now());
         let map = shared.map.read().clone();
-        let [before, seen] = &mut self.known;
-        let mut evicted = Vec::new();
-        let mut mixes = vec![Mix::default(); MAX_LINKS];
-        map.rules.install(&mut self.engine);
-        self.conntrack.each(|connection| {
-            let Some(mut sample) = sample(&map, &connection) else { return };
-            let key = (connection.id, connection.flow);
-            // A table that changes while it is read may show a connection twice.
-            let earlier = seen.insert(key, connection.bytes).or(before.get(&key).copied());
-            let is_new = earlier.is_none();
-            let earlier = earlier.unwrap_or(if is_first { connection.bytes } else { [0; 2] });
-            sample.bytes = [0, 1].map(|way| {
-                connection.bytes[way].saturating_sub(earlier[way]).try_into().unwrap_or(u32::MAX)
-            });
-            if !sample.is_outbound {
-                sample.bytes.reverse();
-            }
-            let fate = sample.report(&mut self.engine, shared.clock.now());
-            // Readings may be further apart than a flow is young.
-            let is_young = is_new || fate == Fate::Young;
-            for ([young, all], bytes) in mixes[sample.link.index()].iter_mut().zip(sample.bytes) {
-                *young += if is_young { bytes.into() } else { 0 };
-                *all += u64::from(bytes);
-            }
-            evicted.extend((fate == Fate::Evicted).then(|| Eviction::new(&map, &connection)));
-        })?;
-        *shared.mixes.lock() = mixes;
-        before.clear();
+        let Findings { mixes, headway, awaited, mut evicted } =
+            self.find(shared, &map, is_first)?;
+        self.known[0].clear();
         self.known.swap(0, 1);
+        *shared.mixes.lock() = mixes;
+        shared.headway.lock().extend(headway.into_iter().map(|link| (link, since)));
+        for part in awaited.chunks(1024) {
+            let mut all = shared.awaited.lock();
+            for &(key, is_open) in part {
+                _ = if is_open { all.insert(key, self.read_at) } else { all.remove(&key) };
+            }
+        }
+        shared.awaited.lock().retain(|_, seen| since < *seen + AWAITED_FOR);
         // After a change, the engine may have judged by rules or marks that no longer hold.
         evicted.retain(|_| Arc::ptr_eq(&map, &shared.map.read()));
         evicted.into_iter().try_for_each(|eviction| self.evictor.one(eviction))
     }
+
+    fn find(&mut self, shared: &Shared, map: &Map, is_first: bool) -> io::Result<Findings> {
+        let [before, seen] = &mut self.known;
+        let mixes = vec![Mix::default(); MAX_LINKS];
+        let mut found =
+            Findings { mixes, headway: Vec::new(), awaited: Vec::new(), evicted: Vec::new() };
+        map.rules.install(&mut self.engine);
+        self.conntrack.each(|connection| {
+            if connection.is_bare && map.mask.read(connection.mark) == map.mask.no_link() {
+                found.evicted.push(Eviction::new(map, &connection));
+            }
+            let Some((mut sample, is_own)) = sample(map, &connection) else { return };
+            let [out, back] = [!sample.is_outbound, sample.is_outbound].map(usize::from);
+            let counts = [connection.bytes[out], connection.bytes[back], connection.packets[back]];
+            let key = (connection.id, connection.flow);
+            // A table that changes while it is read may show a connection twice.
+            let earlier = seen.insert(key, counts).or(before.get(&key).copied());
+            let is_new = earlier.is_none();
+            let earlier = earlier.unwrap_or(if is_first { counts } else { [0; 3] });
+            let [sent, received, packets] =
+                [0, 1, 2].map(|at| counts[at].saturating_sub(earlier[at]));
+            sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
+            let Sample { link, flow: Flow { family, .. }, .. } = sample;
+            if connection.is_open_tcp
+                && packets >= HEADWAY
+                && !found.headway.contains(&(link, family))
+            {
+                found.headway.push((link, family));
+            }
+            // One that has yet to be answered stays as it was noted when it began.
+            if connection.flow.protocol == protocol::TCP
+                && (connection.is_open_tcp || packets > 0 || sent > 0 && !is_new)
+            {
+                found.awaited.extend(
+                    inner_end(map, &connection).map(|flow| ((link, flow), connection.is_open_tcp)),
+                );
+            }
+            let fate = sample.report(&mut self.engine, shared.clock.now());
+            // Readings may be further apart than a flow is young.
+            let is_young = is_new || fate == Fate::Young;
+            for ([young, all], bytes) in found.mixes[link.index()].iter_mut().zip([sent, received])
+            {
+                *young += if is_young { bytes } else { 0 };
+                *all += bytes;
+            }
+            // The host may be trying a dead link on purpose.
+            let is_given_up =
+                !is_own && shared.given_up[family as usize].load(Relaxed) >> link.index() & 1 != 0;
+            if fate == Fate::Evicted || (fate == Fate::Stranded && is_given_up) {
+                found.evicted.push(Eviction::new(map, &connection));
+            }
+        })?;
+        Ok(found)
+    }
 }
 
-/// A connection that is forwarded between the inside and a link, as the flow that leaves by that link.
-fn sample(map: &Map, Connection { flow, mark, .. }: &Connection<'_>) -> Option<Sample> {
+/// A connection by a link, as the flow that leaves by that link, and whether it is the host's own. Pings of the
+/// host's are left out, as its probes are among them; and so are connections to it.
+fn sample(map: &Map, Connection { flow, mark, .. }: &Connection<'_>) -> Option<(Sample, bool)> {
     let link = map.exit(|exit| exit.mark == map.mask.read(*mark))?.link;
-    let (flow, is_outbound) =
-        match [flow.source(), flow.destination()].map(|end| map.place(end.ip())) {
-            [Some(Place::Here), _] => return None,
-            [_, Some(Place::Routed)] => (*flow, true),
-            [Some(Place::Routed), Some(Place::Inside)] => (flow.reversed(), false),
-            _ => return None,
-        };
-    Some(Sample { flow, link, is_outbound, bytes: [0; 2] })
+    let ends = map.ends(flow);
+    let (flow, is_outbound) = match ends {
+        [Place::Here, _] if matches!(flow.protocol, protocol::ICMP | protocol::ICMPV6) => {
+            return None;
+        }
+        [_, Place::Routed { .. }] => (*flow, true),
+        [Place::Routed { .. }, Place::Inside] => (flow.reversed(), false),
+        _ => return None,
+    };
+    Some((Sample { flow, link, is_outbound, bytes: [0; 2] }, ends[0] == Place::Here))
 }

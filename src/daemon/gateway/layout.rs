@@ -1,21 +1,21 @@
-//! What should be in the kernel for a configuration: each link's mark, routing table and rules.
+//! What should be in the kernel for a configuration: each link's mark and routing table.
 //!
 //! A link's table ends in a route that throws, so that a table which has lost its other routes while sapor is
 //! stopped leaves packets to the main one. That route's metric is a hash of the link's name and interface, by
 //! which a later run gives the link the mark that its connections already have.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::net::IpAddr;
 
 use ahash::HashSet;
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 
 use crate::config::{Config, Link, LinkId};
 use crate::controller::Uplink;
 use crate::engine::live::Reachability;
-use crate::host::routing::{MAIN, Route, Routing, Rule};
-use crate::host::{Host, Interface, Netlink};
+use crate::host::routing::{MAIN, Route, Routing};
+use crate::host::{Host, Interface};
 use crate::io::kernel::Mask;
 use crate::io::kernel::ruleset::{Exit, Ruleset};
 use crate::wire::Family;
@@ -32,6 +32,16 @@ pub(super) struct Marks(pub Vec<u32>);
 pub(super) struct Layout<'a> {
     pub config: &'a Config,
     pub marks: &'a Marks,
+}
+
+/// Where one of the host's routes leads that is no default.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Way {
+    /// None for an interface that is no link's, or for nowhere.
+    pub link: Option<LinkId>,
+    pub is_subnet: bool,
+    /// Whether another link may lead to the same place.
+    pub has_detour: bool,
 }
 
 fn identity(link: &Link) -> u32 {
@@ -73,39 +83,46 @@ pub(super) fn has_address(interface: &Interface, family: Family) -> bool {
 
 /// Its addresses that the world can answer. A DHCP client without a lease may give it one that is link-local,
 /// and call that global.
-fn addresses(interface: &Interface) -> impl Iterator<Item = IpAddr> {
+pub(super) fn addresses(interface: &Interface) -> impl Iterator<Item = IpAddr> {
     let global = interface.addresses.iter().filter(|one| one.global).map(|one| one.own);
     global.filter(|own| !matches!(own, IpAddr::V4(own) if own.is_link_local()))
 }
 
-pub(super) fn is_routed(config: &Config, family: Family) -> bool {
-    config.prefixes().any(|(prefix, _)| Family::of(prefix.addr()) == family)
+/// That of a link's interface, or Ethernet's while there is none.
+pub(super) fn mtu(link: &Link, host: &Host) -> u64 {
+    host.named(&link.interface).map_or(1500, |interface| interface.mtu as u64)
 }
 
-/// How a link reaches the world in one family, if it does: by a next hop, or with none.
-fn way(
-    link: &Link,
-    interface: &Interface,
-    routing: &Routing,
-    family: Family,
-) -> Option<Option<IpAddr>> {
+/// The default route by which a link reaches the world in one family, if it does. It has no table yet.
+fn way_out(link: &Link, interface: &Interface, routing: &Routing, family: Family) -> Option<Route> {
     let is_ipv4 = family == Family::V4;
     let has_address = has_address(interface, family);
     // IPv6 can be routed by link-local addresses alone, but not translated.
     if !has_address && (is_ipv4 || (link.nat && link.ipv6_sources.is_empty())) {
         return None;
-    } else if !link.via.is_empty() {
-        return link.via.iter().find(|via| via.is_ipv4() == is_ipv4).map(|&via| Some(via));
     }
     // A DHCP client may remove a route before it adds the next, so in IPv4 sapor's own copy stands meanwhile.
     let defaults =
         routing.routes.iter().filter(|route| route.table == MAIN || (route.is_ours && is_ipv4));
     let defaults =
         defaults.filter(|own| own.is_default_of(family) && own.interface == Some(interface.index));
+    let best = defaults.min_by_key(|route| (route.is_ours, route.metric));
+    let route = Route {
+        metric: METRIC,
+        interface: Some(interface.index),
+        via: best.and_then(|best| best.via),
+        details: best.map(|best| best.details.clone()).unwrap_or_default(),
+        ..Route::new(0, family.everything())
+    };
+    if !link.via.is_empty() {
+        return Some(Route {
+            via: Some(*link.via.iter().find(|via| via.is_ipv4() == is_ipv4)?),
+            ..route
+        });
+    }
     let needs_no_hop =
         interface.mac.is_none() && (has_address || (!is_ipv4 && !link.ipv6_sources.is_empty()));
-    let best = defaults.min_by_key(|route| (route.is_ours, route.metric));
-    best.map(|route| route.via).or(needs_no_hop.then_some(None))
+    (best.is_some() || needs_no_hop).then_some(route)
 }
 
 impl<'a> Layout<'a> {
@@ -124,135 +141,99 @@ impl<'a> Layout<'a> {
         (mask(self.config).place(mark), mask(self.config).0)
     }
 
-    /// The nftables table, for one that has the chains `present` so far.
-    pub fn ruleset(self, host: &Host, present: &'a [String]) -> Ruleset<'a> {
-        let exit = |(_, link, mark): (LinkId, &'a Link, u32)| {
-            let interface = host.named(&link.interface);
-            Exit {
-                mark,
-                interface: &link.interface,
-                index: interface.map(|interface| interface.index),
-                may_tunnel: !interface
-                    .is_some_and(|own| own.is_veth() || (own.kind.is_none() && own.mac.is_some())),
-                addresses: interface.into_iter().flat_map(addresses).collect(),
-                nat: link.nat,
-                ipv6_sources: &link.ipv6_sources,
-            }
+    pub fn link_on(self, host: &Host, interface: u32) -> Option<LinkId> {
+        let name = &host.numbered(interface)?.name;
+        self.links().find(|(_, link, _)| link.interface == *name).map(|(id, ..)| id)
+    }
+
+    /// Whether the host's best default route is by no link, as with a VPN or its kill switch.
+    pub fn stands_aside(self, host: &Host, routing: &Routing, family: Family) -> bool {
+        routing
+            .default_route(family)
+            .is_some_and(|best| best.interface.and_then(|own| self.link_on(host, own)).is_none())
+    }
+
+    /// The host's routes that are no default, and its subnets, which a crowded interface's routes leave out.
+    pub fn ways(self, host: &Host, routing: &Routing) -> BTreeMap<IpNet, Way> {
+        let mut ways: BTreeMap<IpNet, Way> = BTreeMap::new();
+        let mut routes: Vec<&Route> = routing.main().filter(|route| !route.is_default()).collect();
+        routes.sort_by_key(|route| route.metric);
+        for route in routes {
+            let interface = route.interface.and_then(|index| host.numbered(index));
+            let link = interface.and_then(|own| self.link_on(host, own.index));
+            let is_subnet = route.via.is_none()
+                && interface.is_some_and(|own| {
+                    own.mac.is_some() || own.addresses.iter().any(|one| one.subnet == route.to)
+                });
+            let best =
+                ways.entry(route.to).or_insert(Way { link, is_subnet, has_detour: !is_subnet });
+            // Two modems of one make have the same subnet.
+            let is_link_local =
+                matches!(route.to, IpNet::V6(to) if to.addr().is_unicast_link_local());
+            best.has_detour |= link.is_some() && link != best.link && !is_link_local;
+        }
+        for interface in &host.interfaces {
+            let way = Way {
+                link: self.link_on(host, interface.index),
+                is_subnet: true,
+                has_detour: false,
+            };
+            let subnets =
+                interface.addresses.iter().filter(|one| one.global && one.subnet.prefix_len() > 0);
+            subnets.for_each(|one| _ = ways.entry(one.subnet).or_insert(way));
+        }
+        ways
+    }
+
+    /// The nftables table.
+    pub fn ruleset(self, host: &Host) -> Ruleset<'a> {
+        let exit = |(_, link, mark): (LinkId, &'a Link, u32)| Exit {
+            mark,
+            interface: &link.interface,
+            mtu: mtu(link, host),
+            addresses: host.named(&link.interface).into_iter().flat_map(addresses).collect(),
+            nat: link.nat,
+            ipv6_sources: &link.ipv6_sources,
         };
-        let inside = &self.config.forwarder().interfaces;
         let exits = self.links().map(exit).collect();
         let names_sources = self.links().any(|(_, link, _)| !link.ipv6_sources.is_empty());
         let has_say = |family: Family| {
-            is_routed(self.config, family) || (family == Family::V6 && names_sources)
+            self.config.is_routed(family) || (family == Family::V6 && names_sources)
         };
         let ignored = Family::BOTH.into_iter().find(|&family| !has_say(family));
-        Ruleset { mask: mask(self.config), inside, exits, ignored, present }
+        Ruleset { mask: mask(self.config), exits, ignored }
     }
 
     pub fn uplinks(self, host: &Host, routing: &Routing) -> Vec<Uplink> {
         let uplink = |(link, &mark): (&Link, &u32)| {
             let interface = host.named(&link.interface);
-            let ways = Family::BOTH.map(|family| way(link, interface?, routing, family));
+            let ways =
+                Family::BOTH.map(|family| Some(way_out(link, interface?, routing, family)?.via));
             Uplink {
                 interface: interface.filter(|own| own.running).map(|own| own.index),
                 hops: ways.into_iter().flatten().flatten().collect(),
+                addresses: interface.into_iter().flat_map(addresses).collect(),
                 reach: Reachability {
                     families: ways.map(|way| way.is_some()),
                     translates: interface.is_some_and(|own| has_address(own, Family::V6)),
                 },
                 mark: self.bits(mark).0,
-                is_resolved: false,
+                is_resolved: [false; 2],
             }
         };
         self.config.links().iter().zip(&self.marks.0).map(uplink).collect()
     }
 
-    /// The routes and rules that should be there.
-    pub fn wanted(self, host: &Host, routing: &Routing) -> Routing {
-        let mut wanted = Routing::default();
-        let priority = self.config.kernel().rule_priority;
-        let has_ipv6 = routing.rules.iter().any(|rule| rule.family == Family::V6);
-        for family in Family::BOTH.into_iter().filter(|&family| family == Family::V4 || has_ipv6) {
-            let rule = Rule::new(family, priority, MAIN);
-            // The host's own packets leave by the link whose address they have, unless they have a route of their own.
-            let local = Rule { is_local: true, ..rule };
-            wanted.rules.push(Rule { priority: priority + 1, skips_default: true, ..local });
-            for (_, link, mark) in self.links() {
-                let table = self.table(mark);
-                let end =
-                    Route { metric: identity(link), ..Route::new(table, family.everything()) };
-                wanted.routes.push(end);
-                wanted.rules.push(Rule { table, mark: Some(self.bits(mark)), ..rule });
-                let Some(interface) = host.named(&link.interface) else { continue };
-                let own = addresses(interface).filter(|&address| Family::of(address) == family);
-                let by_source = Rule { priority: priority + 2, table, ..local };
-                wanted.rules.extend(own.map(|address| Rule { from: Some(address), ..by_source }));
-
-                // The interface's subnets and other routes hold for its connections too.
-                let route = Route { metric: METRIC, interface: Some(interface.index), ..end };
-                let mut specific: Vec<&Route> =
-                    routing.main().filter(|own| own.interface == route.interface).collect();
-                specific.retain(|own| own.family() == family && !own.is_default());
-                specific.sort_by_key(|own| std::cmp::Reverse(own.metric));
-                let best: BTreeMap<_, _> =
-                    specific.into_iter().map(|own| (own.to, own.via)).collect();
-                wanted.routes.extend(best.into_iter().map(|(to, via)| Route { to, via, ..route }));
-                let default = way(link, interface, routing, family);
-                wanted.routes.extend(default.map(|via| Route { via, ..route }));
-            }
-        }
-        wanted.rules.sort_by_key(|rule| rule.priority);
-        wanted
+    /// The routes that should be in the links' tables.
+    pub fn routes(self, host: &Host, routing: &Routing, family: Family) -> Vec<Route> {
+        let stands_aside = self.stands_aside(host, routing, family);
+        let of_link = |(_, link, mark): (LinkId, &Link, u32)| {
+            let table = self.table(mark);
+            let interface = host.named(&link.interface).filter(|_| !stands_aside);
+            let default = interface.and_then(|interface| way_out(link, interface, routing, family));
+            let end = Route { metric: identity(link), ..Route::new(table, family.everything()) };
+            [Some(end), default.map(|route| Route { table, ..route })]
+        };
+        self.links().flat_map(of_link).flatten().collect()
     }
-}
-
-/// Adds what is `wanted` and not `present`. A route that the kernel refuses leaves its table's end in force.
-pub(super) fn add(netlink: &Netlink, present: &Routing, wanted: &Routing) -> io::Result<()> {
-    let known: HashSet<&Route> = present.routes.iter().collect();
-    for route in wanted.routes.iter().filter(|route| !known.contains(route)) {
-        match route.set(netlink) {
-            // The interface is down or going, which the kernel is about to announce.
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENODEV)) => {}
-            Err(error) if route.interface.is_some() => tracing::warn!(
-                "the kernel refused a route to {} in table {}: {error}",
-                route.to,
-                route.table
-            ),
-            outcome => outcome?,
-        }
-    }
-    for rule in wanted.rules.iter().filter(|rule| !present.rules.contains(rule)) {
-        match rule.add(netlink) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            outcome => outcome?,
-        }
-    }
-    Ok(())
-}
-
-/// sapor's routes and rules that are `present` and not `wanted`.
-pub(super) fn stale(present: &Routing, wanted: &Routing) -> Routing {
-    let place = |route: &Route| (route.table, route.to, route.metric);
-    let places: HashSet<_> = wanted.routes.iter().map(place).collect();
-    let routes = present.routes.iter().filter(|own| own.is_ours && !places.contains(&place(own)));
-    let rules = present.rules.iter().filter(|rule| rule.is_ours && !wanted.rules.contains(rule));
-    Routing { routes: routes.copied().collect(), rules: rules.copied().collect() }
-}
-
-/// Removes routes and rules, and first the connections that those rules routed, unless another rule will.
-pub(super) fn remove(
-    netlink: &Netlink,
-    stale: &Routing,
-    wanted: &Routing,
-    end_marked: impl FnMut((u32, u32)) -> io::Result<()>,
-) -> io::Result<()> {
-    let is_kept = |rule: &Rule| {
-        wanted.rules.iter().any(|own| (own.mark, own.table) == (rule.mark, rule.table))
-    };
-    let marks: HashSet<(u32, u32)> =
-        stale.rules.iter().filter(|rule| !is_kept(rule)).filter_map(|rule| rule.mark).collect();
-    let is_valid = |&(value, mask): &(u32, u32)| value != 0 && value & !mask == 0;
-    marks.into_iter().filter(is_valid).try_for_each(end_marked)?;
-    stale.rules.iter().try_for_each(|rule| rule.remove(netlink))?;
-    stale.routes.iter().try_for_each(|route| route.remove(netlink))
 }

@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::layout::{self, Layout};
+use super::layout::{self, Layout, Way};
 use crate::config::{Link, LinkId};
+use crate::engine::Flow;
 use crate::engine::live::RuleSet;
 use crate::host::Host;
 use crate::host::routing::Routing;
@@ -18,17 +19,27 @@ pub(super) enum Place {
     Here,
     /// On a route of the kernel's by an interface that is no link's.
     Inside,
-    /// On another route of the kernel's that is no default, and no shorter than sapor's.
+    /// On one of sapor's routes. The host would take the `usual` link, and with `is_chosen` has a route that
+    /// says so and is as long as sapor's.
+    Routed { usual: Option<LinkId>, is_chosen: bool },
+    /// On a link's own subnet, or on no route of sapor's.
     Elsewhere,
-    /// On one of sapor's routes.
-    Routed,
 }
 
 pub(super) struct Map {
     pub rules: RuleSet,
     pub mask: Mask,
-    places: PrefixMap<Place>,
     pub exits: Vec<Exit>,
+    /// The numbers of the interfaces whose connections are offered to the links.
+    pub listed: Vec<u32>,
+    /// Whether a connection breaks when it changes its link, as its address changes or is not carried there.
+    pub breaks_on_moving: bool,
+    /// For each family, the link of the host's default route.
+    pub usual: [Option<LinkId>; 2],
+    own: PrefixMap<()>,
+    /// The host's routes and sapor's, each with the length of its prefix.
+    ways: PrefixMap<(u8, Way)>,
+    routed: PrefixMap<u8>,
 }
 
 /// A link that is in use.
@@ -41,28 +52,53 @@ pub(super) struct Exit {
 
 impl Map {
     pub fn new(layout: Layout<'_>, rules: RuleSet, host: &Host, routing: &Routing) -> Self {
-        let index = |name: &str| host.named(name).map(|interface| interface.index);
+        let Layout { config, .. } = layout;
         let exit = |(link, settings, mark): (LinkId, &Link, u32)| Exit {
             link,
             mark,
-            interface: index(&settings.interface),
+            interface: host.named(&settings.interface).map(|interface| interface.index),
             nat: settings.nat,
         };
-        let exits: Vec<Exit> = layout.links().map(exit).collect();
-        let place = |interface: Option<u32>| match interface {
-            Some(_) if exits.iter().all(|exit| exit.interface != interface) => Place::Inside,
-            _ => Place::Elsewhere,
-        };
-        let specific = routing.main().filter(|route| !route.is_default());
-        let places = (layout.config.prefixes().map(|(prefix, _)| (prefix, Place::Routed)))
-            .chain(specific.map(|route| (route.to, place(route.interface))))
-            .chain(host.kept.iter().map(|&prefix| (prefix, Place::Here)));
-        Self { rules, mask: layout::mask(layout.config), places: PrefixMap::new(places), exits }
+        let listed = host.interfaces.iter().filter(|own| config.forwarder().lists(&own.name));
+        let ways = layout.ways(host, routing).into_iter();
+        Self {
+            rules,
+            mask: layout::mask(config),
+            exits: layout.links().map(exit).collect(),
+            listed: listed.map(|interface| interface.index).collect(),
+            breaks_on_moving: layout
+                .links()
+                .any(|(_, link, _)| link.nat || !link.ipv6_sources.is_empty()),
+            usual: Family::BOTH
+                .map(|family| layout.link_on(host, routing.default_route(family)?.interface?)),
+            own: PrefixMap::new(host.kept.iter().map(|&prefix| (prefix, ()))),
+            ways: PrefixMap::new(ways.map(|(to, way)| (to, (to.prefix_len(), way)))),
+            routed: PrefixMap::new(config.prefixes().map(|(to, _)| (to, to.prefix_len()))),
+        }
     }
 
-    pub fn place(&self, address: IpAddr) -> Option<Place> {
+    pub fn place(&self, address: IpAddr) -> Place {
+        // No other provider leads to a modem's own page.
+        let is_private = matches!(address, IpAddr::V4(address) if address.is_private());
         let (family, address) = Family::split(address);
-        self.places.get(family, address)
+        match (self.ways.get(family, address), self.routed.get(family, address)) {
+            _ if self.own.get(family, address).is_some() => Place::Here,
+            (Some((_, Way { link: None, .. })), _) => Place::Inside,
+            (None, Some(_)) => {
+                Place::Routed { usual: self.usual[family as usize], is_chosen: false }
+            }
+            (Some((length, way)), Some(ours))
+                if way.has_detour && !way.is_subnet && (ours > length || !is_private) =>
+            {
+                Place::Routed { usual: way.link, is_chosen: ours <= length }
+            }
+            _ => Place::Elsewhere,
+        }
+    }
+
+    /// Where a flow's source and its destination are.
+    pub fn ends(&self, flow: &Flow) -> [Place; 2] {
+        [flow.source(), flow.destination()].map(|end| self.place(end.ip()))
     }
 
     pub fn exit(&self, is_it: impl Fn(&Exit) -> bool) -> Option<&Exit> {

@@ -6,15 +6,20 @@ mod answer;
 pub(super) mod conflicts;
 mod evict;
 mod follow;
+mod install;
 mod layout;
 mod map;
 mod meter;
+mod rules;
 mod shared;
 mod table;
+mod warnings;
 
+use std::net::IpAddr;
 use std::ops::Range;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::{Mutex, RwLock};
@@ -24,9 +29,9 @@ use super::clock::Clock;
 use super::data_plane::{self, DataPlane, Work};
 use super::threads::Threads;
 use crate::config::{Config, LinkId};
-use crate::controller::Uplink;
+use crate::controller::{Event, Odometer, SavedLink, Uplink};
 use crate::engine::Worker;
-use crate::engine::live::RuleSet;
+use crate::engine::live::{RuleSet, count_lost};
 use crate::host::nftables::Nftables;
 use crate::host::routing::Routing;
 use crate::host::system::{self, CapabilitySet};
@@ -36,16 +41,19 @@ use crate::io::kernel::conntrack::Conntrack;
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::Queue;
 use crate::io::kernel::ruleset;
+use crate::io::kernel::script::TABLE;
 use crate::router::Drops;
 use crate::wire::Family;
 use answer::QueueWorker;
 use evict::Evictor;
 use follow::ConntrackReader;
+use install::Installation;
 use layout::{Layout, Marks};
 use map::Map;
 use meter::Meter;
 use shared::Shared;
 use table::Table;
+pub(super) use warnings::warnings;
 
 /// The engine's workers that it needs besides one for each queue: for conntrack, and for the counters.
 pub(super) const HELPERS: usize = 2;
@@ -57,12 +65,14 @@ pub(super) struct Gateway {
     marks: Marks,
     /// The marks of a configuration that has been prepared for, until it is adopted.
     next_marks: Option<Marks>,
-    /// The routes at the last look, and the links as they were then routed.
+    /// The host and its routes at the last look, and the links as they were then routed.
+    host: Host,
     routing: Routing,
     uplinks: Vec<Uplink>,
     table: Table,
     evictor: Evictor,
     meter: Meter,
+    events: Vec<Event>,
     /// What the threads will start with.
     waiting: (Vec<Queue>, Vec<Worker>),
     drops: Vec<Arc<Drops>>,
@@ -87,12 +97,15 @@ pub fn clean() -> Result<[usize; 3]> {
     let _claim = claim()?;
     let netlink = Netlink::open()?;
     let remove = || {
-        let stale = layout::stale(&Routing::read(&netlink)?, &Routing::default());
-        let had_table = Nftables::open()?.remove(ruleset::TABLE)?;
+        let nothing = Installation::default();
+        let stale = nothing.add(&netlink, &Routing::read(&netlink)?)?;
+        let had_table = Nftables::open()?.remove(TABLE)?;
         let conntrack = Conntrack::open()?;
-        layout::remove(&netlink, &stale, &Routing::default(), |bits| {
-            conntrack.remove_marked(bits, None)
-        })?;
+        stale
+            .orphans(&nothing)
+            .into_iter()
+            .try_for_each(|bits| conntrack.remove_marked(bits, None))?;
+        stale.remove(&netlink)?;
         std::io::Result::Ok([had_table.into(), stale.rules.len(), stale.routes.len()])
     };
     remove().context("cannot remove everything")
@@ -111,7 +124,6 @@ impl Gateway {
         let claim = claim()?;
         let routing = Routing::read(&watch.netlink)?;
         let marks = Marks::allot(&config, &routing)?;
-        let meter = Meter::new(engine.remove(0))?;
         let bind = |queue: u16| {
             let hint = "if another program has it, set `queue` in [kernel] to a free number";
             Queue::bind(queue).map_err(|error| {
@@ -120,6 +132,7 @@ impl Gateway {
         };
         let queues: Vec<Queue> = queues(&config).map(bind).collect::<Result<_>>()?;
         let layout = Layout { config: &config, marks: &marks };
+        let meter = Meter::new(engine.remove(0), layout, &watch.host)?;
         let map = Map::new(layout, rules, &watch.host, &routing);
         let uplinks = layout.uplinks(&watch.host, &routing);
         let evictor = Evictor::open(layout::mask(&config))?;
@@ -130,12 +143,17 @@ impl Gateway {
                 map: RwLock::new(Arc::new(map)),
                 busy_until: Mutex::default(),
                 mixes: Mutex::default(),
+                headway: Mutex::default(),
+                given_up: Default::default(),
+                awaited: Mutex::default(),
                 heartbeat,
                 clock,
             }),
             config,
             marks,
             next_marks: None,
+            host: watch.host.clone(),
+            events: Vec::new(),
             routing,
             uplinks,
             table: Table::open()?,
@@ -145,6 +163,19 @@ impl Gateway {
             waiting: (queues, engine),
             _claim: claim,
         })
+    }
+
+    /// Counts what the links have carried since an earlier process last saved its state.
+    pub fn count_since(&mut self, saved: &[SavedLink]) {
+        for SavedLink { name, odometer, .. } in saved {
+            if let Some(link) = self.config.link_named(name)
+                && let Some((then, now)) = odometer.as_ref().zip(self.odometer(link))
+                && then.name == now.name
+            {
+                self.events
+                    .push(Event::Uncounted { link, bytes: now.bytes.saturating_sub(then.bytes) });
+            }
+        }
     }
 
     fn layout(&self) -> Layout<'_> {
@@ -158,28 +189,32 @@ impl Gateway {
         let layout = Layout { config: &self.config, marks: &self.marks };
         let host = &watch.host;
         let rules = rules.unwrap_or_else(|| self.shared.map.read().rules.clone());
-        let wanted = layout.wanted(host, &self.routing);
+        let wanted = Installation::wanted(layout, host, &self.routing);
         let map = Map::new(layout, rules, host, &self.routing);
-        let uplinks = layout.uplinks(host, &self.routing);
+        self.uplinks = layout.uplinks(host, &self.routing);
+        self.host = host.clone();
         let mut gate = self.shared.map.write();
-        layout::add(&watch.netlink, &self.routing, &wanted)
-            .context("cannot add routes and rules")?;
-        self.table.update(layout, host, self.shared.clock.now())?;
+        let stale =
+            wanted.add(&watch.netlink, &self.routing).context("cannot add routes and rules")?;
         *gate = Arc::new(map);
-        let stale = layout::stale(&self.routing, &wanted);
-        layout::remove(&watch.netlink, &stale, &wanted, |bits| {
-            self.evictor.marked(&gate, bits, None)
-        })
-        .context("cannot remove routes and rules")?;
-        drop(gate);
-        self.uplinks = uplinks;
+        let remove = || {
+            stale
+                .orphans(&wanted)
+                .into_iter()
+                .try_for_each(|bits| self.evictor.marked(&gate, bits, None).map(drop))?;
+            stale.remove(&watch.netlink)
+        };
+        remove().context("cannot remove routes and rules")?;
+        self.table.update(layout, host, self.shared.clock.now())?;
         Ok(())
     }
 
     fn read_meter(&mut self) -> Result<bool> {
         let mixes = self.shared.mixes.lock().clone();
         let layout = Layout { config: &self.config, marks: &self.marks };
-        self.meter.read(layout, &mixes).context("cannot read the counters")
+        self.meter
+            .read(layout, &self.host, &mixes, self.table.handle)
+            .context("cannot read the counters")
     }
 }
 
@@ -191,6 +226,7 @@ impl DataPlane for Gateway {
     fn start(&mut self, watch: &mut Watch) -> Result<()> {
         let rules = self.shared.map.read().rules.clone();
         self.reconcile(watch, Some(rules))?;
+        self.read_meter()?;
         let (waiting, mut engine) = std::mem::take(&mut self.waiting);
         let reader = ConntrackReader::adopt(engine.remove(0), &self.shared)
             .context("cannot read conntrack")?;
@@ -225,7 +261,14 @@ impl DataPlane for Gateway {
     }
 
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
-        if changes.host || changes.routes { self.reconcile(watch, None) } else { Ok(()) }
+        // Every route is counted, though few call for a look.
+        let routes =
+            changes.routes.iter().filter(|(route, has_come)| self.routing.count(route, *has_come));
+        if routes.count() > 0 || changes.host || changes.rules {
+            self.reconcile(watch, None)
+        } else {
+            Ok(())
+        }
     }
 
     fn handle_requests(&mut self, _: &mut Watch) -> Result<()> {
@@ -244,14 +287,40 @@ impl DataPlane for Gateway {
         Ok(())
     }
 
+    fn take_events(&mut self) -> Vec<Event> {
+        let headway = std::mem::take(&mut *self.shared.headway.lock()).into_iter();
+        let headway = headway.map(|((link, family), since)| Event::Headway { link, family, since });
+        self.events.drain(..).chain(headway).collect()
+    }
+
+    fn odometer(&self, link: LinkId) -> Option<Odometer> {
+        self.meter.odometer(*self.marks.0.get(link.index())?)
+    }
+
+    fn give_up(&mut self, link: LinkId, family: Family, is_given_up: bool) {
+        let links = &self.shared.given_up[family as usize];
+        links.store(
+            links.load(Relaxed) & !(1 << link.index()) | u64::from(is_given_up) << link.index(),
+            Relaxed,
+        );
+    }
+
+    fn reset_broken(&mut self, link: LinkId, addresses: &[IpAddr]) -> Result<()> {
+        self.evictor
+            .broken(&self.shared, link, addresses)
+            .context("cannot reset a link's connections")
+    }
+
     /// The engine already sends new connections elsewhere, so those that are removed here stay away.
     fn end_connections(&mut self, link: LinkId, family: Family) -> Result<()> {
         let layout = self.layout();
         let Some((.., mark)) = layout.links().find(|&(id, ..)| id == link) else { return Ok(()) };
         let map = self.shared.map.write().clone();
-        self.evictor
-            .marked(&map, layout.bits(mark), Some(family))
-            .context("cannot remove a link's connections")
+        let reset = self.evictor.marked(&map, layout.bits(mark), Some(family));
+        for _ in 0..reset.context("cannot remove a link's connections")? {
+            count_lost(&mut self.meter.engine, link);
+        }
+        Ok(())
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {

@@ -12,7 +12,8 @@ use super::layout::Layout;
 use crate::host::nftables::Nftables;
 use crate::host::{Host, nfqueue_rule};
 use crate::io::kernel::nft;
-use crate::io::kernel::ruleset::{QUEUE_CHAIN, TABLE};
+use crate::io::kernel::ruleset::QUEUE_CHAIN;
+use crate::io::kernel::script::{self, TABLE};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -21,6 +22,8 @@ pub(super) struct Table {
     nftables: Nftables,
     /// Its rules as they were last written.
     script: String,
+    /// The kernel's number for it then.
+    pub handle: Option<u64>,
     /// Where first packets go. With none, they pass.
     queues: Range<u16>,
     /// When to write it again, after a failure.
@@ -43,12 +46,17 @@ impl Table {
     /// Touches nothing yet.
     pub fn open() -> Result<Self> {
         let nftables = Nftables::open()?;
-        Ok(Self { nftables, script: String::new(), queues: 0..0, retry_at: None })
+        Ok(Self { nftables, script: String::new(), handle: None, queues: 0..0, retry_at: None })
     }
 
     fn run(&mut self, layout: Layout<'_>, host: &Host, only_check: bool) -> Result<()> {
         self.nftables.hold(TABLE)?;
-        let script = layout.ruleset(host, &self.nftables.chains(TABLE)?).to_string();
+        let present = self.nftables.chains(TABLE)?;
+        // Chains that this process did not make may be on other hooks. To remove its own would drop the packets
+        // that wait in the queue.
+        let is_anothers = self.handle != self.nftables.handle(TABLE)?;
+        let outdated = present.iter().filter(|name| *name != QUEUE_CHAIN);
+        let script = format!("{}{}", script::emptying(outdated, is_anothers), layout.ruleset(host));
         // Closing the socket is the only way to let go.
         self.nftables = Nftables::open()?;
         let outcome = nft::run(&script, only_check);
@@ -62,10 +70,11 @@ impl Table {
 
     fn write(&mut self, layout: Layout<'_>, host: &Host) -> Result<()> {
         self.run(layout, host, false).context("cannot install the nftables table")?;
-        if self.lacks_queue_rule()? {
+        if self.is_disturbed()? {
             self.divert(self.queues.clone())?;
         }
-        self.script = layout.ruleset(host, &[]).to_string();
+        self.handle = self.nftables.handle(TABLE)?;
+        self.script = layout.ruleset(host).to_string();
         Ok(())
     }
 
@@ -73,7 +82,7 @@ impl Table {
     pub fn update(&mut self, layout: Layout<'_>, host: &Host, now: Duration) -> Result<()> {
         if self.script.is_empty() {
             return self.write(layout, host);
-        } else if layout.ruleset(host, &[]).to_string() != self.script {
+        } else if layout.ruleset(host).to_string() != self.script {
             self.attempt(layout, host, now);
         }
         Ok(())
@@ -81,9 +90,11 @@ impl Table {
 
     /// Writes it if someone has emptied it, or another attempt is due; and says whether it tried.
     pub fn mend(&mut self, layout: Layout<'_>, host: &Host, now: Duration) -> Result<bool> {
-        let is_emptied = self.retry_at.is_none() && self.lacks_queue_rule()?;
+        let is_emptied = self.retry_at.is_none() && self.is_disturbed()?;
         if is_emptied {
-            tracing::warn!("the nftables table was removed or emptied, and is being put back");
+            tracing::warn!(
+                "the nftables table was removed, emptied or replaced, and is being put back"
+            );
         }
         let is_due = is_emptied || self.retry_at.is_some_and(|at| now >= at);
         if is_due {
@@ -104,10 +115,11 @@ impl Table {
         }
     }
 
-    fn lacks_queue_rule(&self) -> Result<bool> {
+    /// Whether someone has emptied it, or put a saved one in its place.
+    fn is_disturbed(&self) -> Result<bool> {
         let rules =
             self.nftables.rules(TABLE, QUEUE_CHAIN).context("cannot read the nftables table")?;
-        Ok(rules == 0 && !self.queues.is_empty())
+        Ok(!self.queues.is_empty() && (rules == 0 || self.nftables.handle(TABLE)? != self.handle))
     }
 
     /// Sends first packets to these queues, or with none lets them pass.

@@ -41,6 +41,8 @@ pub struct LinkReport {
     pub up: bool,
     pub state: String,
     pub cause: Option<String>,
+    #[serde(default)]
+    pub failed_family: Option<String>,
     pub capacity_bps: u64,
     pub target_bps: u64,
     pub load_bps: u64,

@@ -13,9 +13,10 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 
 use super::format::{self, Line, Place};
-use crate::config::{Config, FlowKey, LinkId};
+use crate::config::{Config, FlowKey, Io, LinkId};
 use crate::controller::{Controller, SavedLink};
 use crate::daemon::clock::Clock;
+use crate::daemon::data_plane::DataPlane;
 use crate::daemon::report::REASONS;
 use crate::engine::live::{FlowDump, SavedFlow, Why};
 use crate::engine::{Flow, Key, Worker};
@@ -43,11 +44,15 @@ pub(super) fn beside(path: &Path, ending: &str) -> PathBuf {
 }
 
 impl Checkpoint {
-    pub fn new(controller: &mut Controller, now: Duration) -> Self {
+    pub fn new(controller: &mut Controller, plane: &dyn DataPlane, now: Duration) -> Self {
+        let mut saved = controller.saved_links();
+        for (link, _) in controller.config().links_in_use() {
+            saved[link.index()].odometer = plane.odometer(link);
+        }
         let links = controller.engine().links();
         Self {
             config: controller.config().clone(),
-            links: controller.saved_links(),
+            links: saved,
             dump: controller.engine().dump_flows(now),
             is_busy: links.iter().any(|link| link.flows > 0),
             admitted: links.iter().map(|link| link.admitted).sum(),
@@ -147,6 +152,11 @@ fn saved_flow(
     let link = config.link_named(&link)?;
     let why = Why::ALL.into_iter().find(|&known| REASONS[known as usize] == why);
     let why = why.zip(config.link_named(&other)).unwrap_or((Why::Pin, link));
-    let silence = Duration::from_millis(silence).saturating_add(absence);
+    let mut silence = Duration::from_millis(silence).saturating_add(absence);
+    // Conntrack knows whether it is still there, and not how it came to its link.
+    if config.forwarder().io == Io::Kernel && (why.0.is_displaced() || key.kind() != FlowKey::Flow)
+    {
+        silence = silence.min(config.flows().pin - Duration::from_millis(1));
+    }
     Some(SavedFlow { key, link, why, silence })
 }

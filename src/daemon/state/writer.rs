@@ -63,8 +63,11 @@ fn write_each(path: &Path, checkpoints: &Receiver<Checkpoint>, last_error: &Mute
     // What the file holds, if it was written at rest. An idle router then spares its flash.
     let mut at_rest = None;
     for checkpoint in checkpoints {
-        let roughly =
-            |link: &SavedLink| SavedLink { used_bytes: link.used_bytes / TRICKLE, ..link.clone() };
+        let roughly = |link: &SavedLink| SavedLink {
+            used_bytes: link.used_bytes / TRICKLE,
+            odometer: None,
+            ..link.clone()
+        };
         let links: Vec<SavedLink> = checkpoint.links.iter().map(roughly).collect();
         let content = (!checkpoint.is_busy).then_some((links, checkpoint.admitted));
         if content.is_some() && content == at_rest {

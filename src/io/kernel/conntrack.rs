@@ -12,6 +12,7 @@ const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 1;
 const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 2;
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
+const CTA_STATUS: u16 = 3;
 const CTA_PROTOINFO: u16 = 4;
 const CTA_MARK: u16 = 8;
 const CTA_COUNTERS_ORIG: u16 = 9;
@@ -29,7 +30,10 @@ const CTA_PROTO_ICMP_ID: u16 = 4;
 const CTA_PROTO_ICMPV6_ID: u16 = 7;
 const CTA_PROTOINFO_TCP: u16 = 1;
 const CTA_PROTOINFO_TCP_STATE: u16 = 1;
+const CTA_COUNTERS_PACKETS: u16 = 1;
 const CTA_COUNTERS_BYTES: u16 = 2;
+const IPS_SEEN_REPLY: u32 = 1 << 1;
+const IPS_SRC_NAT: u32 = 1 << 4;
 /// `TCP_CONNTRACK_ESTABLISHED`, `FIN_WAIT` and `CLOSE_WAIT`.
 const OPEN: [u8; 3] = [3, 4, 5];
 
@@ -46,9 +50,13 @@ pub struct Connection<'a> {
     pub flow: Flow,
     /// The IP bytes in that direction and the other.
     pub bytes: [u64; 2],
+    /// And the packets.
+    pub packets: [u64; 2],
+    /// Whether it has been neither given another source nor answered.
+    pub is_bare: bool,
     /// Whether it is TCP, past its handshake, and may still have data to carry.
     pub is_open_tcp: bool,
-    tuple: &'a [u8],
+    tuples: [&'a [u8]; 2],
     zone: Option<&'a [u8]>,
 }
 
@@ -68,13 +76,14 @@ fn marked((value, mask): (u32, u32)) -> [Attribute; 2] {
     [number(CTA_MARK, value as i32), number(CTA_MARK_MASK, mask as i32)]
 }
 
-/// A tuple's family, source address, protocol, and source port or echo identifier.
-fn sender(tuple: Option<&[u8]>) -> Option<(Family, u128, u8, u16)> {
+/// A tuple's family, an address, its protocol, and a port or its echo identifier: the source's for side 0, and
+/// the destination's for side 1.
+fn end(tuple: Option<&[u8]>, side: u16) -> Option<(Family, u128, u8, u16)> {
     let [addresses, transport] = Attributes::within(tuple).get([CTA_TUPLE_IP, CTA_TUPLE_PROTO]);
-    let [v4, v6] = Attributes::within(addresses).get([CTA_IP_V4_SRC, CTA_IP_V6_SRC]);
+    let [v4, v6] = Attributes::within(addresses).get([CTA_IP_V4_SRC + side, CTA_IP_V6_SRC + side]);
     let [protocol, port, echo, echo6] = Attributes::within(transport).get([
         CTA_PROTO_NUM,
-        CTA_PROTO_SRC_PORT,
+        CTA_PROTO_SRC_PORT + side,
         CTA_PROTO_ICMP_ID,
         CTA_PROTO_ICMPV6_ID,
     ]);
@@ -90,9 +99,10 @@ fn sender(tuple: Option<&[u8]>) -> Option<(Family, u128, u8, u16)> {
 
 impl<'a> Connection<'a> {
     fn read(attributes: Attributes<'a>) -> Option<Self> {
-        let [original, reply, progress, mark, forth, back, id, zone] = attributes.get([
+        let [original, reply, status, progress, mark, forth, back, id, zone] = attributes.get([
             CTA_TUPLE_ORIG,
             CTA_TUPLE_REPLY,
+            CTA_STATUS,
             CTA_PROTOINFO,
             CTA_MARK,
             CTA_COUNTERS_ORIG,
@@ -100,14 +110,16 @@ impl<'a> Connection<'a> {
             CTA_ID,
             CTA_ZONE,
         ]);
-        let (family, source, protocol, from) = sender(original)?;
-        let (_, destination, _, to) = sender(reply)?;
+        let (family, source, protocol, from) = end(original, 0)?;
+        let (_, destination, _, to) = end(reply, 0)?;
         // Masquerading may change an echo's identifier.
         let is_echo = matches!(protocol, protocol::ICMP | protocol::ICMPV6);
-        let bytes = |counters| {
-            let [bytes] = Attributes::within(counters).get([CTA_COUNTERS_BYTES]);
-            netlink::bytes(bytes).map_or(0, u64::from_be_bytes)
-        };
+        let counts = [forth, back].map(|counters| {
+            let counts =
+                Attributes::within(counters).get([CTA_COUNTERS_BYTES, CTA_COUNTERS_PACKETS]);
+            counts.map(|count| netlink::bytes(count).map_or(0, u64::from_be_bytes))
+        });
+        let status = netlink::bytes(status).map_or(0, u32::from_be_bytes);
         let [tcp] = Attributes::within(progress).get([CTA_PROTOINFO_TCP]);
         let [state] = Attributes::within(tcp).get([CTA_PROTOINFO_TCP_STATE]);
         Some(Self {
@@ -120,17 +132,29 @@ impl<'a> Connection<'a> {
                 protocol,
                 family,
             },
-            bytes: [forth, back].map(bytes),
+            bytes: counts.map(|[bytes, _]| bytes),
+            packets: counts.map(|[_, packets]| packets),
+            is_bare: status & (IPS_SEEN_REPLY | IPS_SRC_NAT) == 0,
             is_open_tcp: netlink::bytes(state).is_some_and(|[state]| OPEN.contains(&state)),
-            tuple: original?,
+            tuples: [original?, reply?],
             zone,
         })
     }
 
+    /// The packets of the host that began it, or of the one that answers, as that host sends them.
+    pub fn as_sent(&self, by_answerer: bool) -> Option<Flow> {
+        let tuple = Some(self.tuples[usize::from(by_answerer)]);
+        let (family, source, protocol, from) = end(tuple, 0)?;
+        let (_, destination, _, to) = end(tuple, 1)?;
+        Some(Flow { source, destination, ports: [from, to], protocol, family })
+    }
+
     /// What it takes to remove it, and no later one of the same flow.
     pub fn handle(&self) -> Handle {
-        let named =
-            [attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.tuple), number(CTA_ID, self.id as i32)];
+        let named = [
+            attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.tuples[0]),
+            number(CTA_ID, self.id as i32),
+        ];
         Handle(
             self.flow.family,
             named

@@ -4,10 +4,13 @@
 //! small numbers here, shifted into the bits of a mask when the kernel sees them.
 
 pub mod conntrack;
+pub mod counters;
 pub mod heartbeat;
 pub mod nft;
 pub mod queue;
 pub mod ruleset;
+pub mod script;
+pub mod sockets;
 pub mod stray_ack;
 
 /// The bits of a packet's mark that are sapor's. They lie side by side.
@@ -15,9 +18,15 @@ pub mod stray_ack;
 pub struct Mask(pub u32);
 
 impl Mask {
-    /// The highest mark of a link. The one above it, with every bit set, is for sapor's own packets.
+    /// The mark with every bit set. It stands for no link: on sapor's own packets, on a first packet that has no
+    /// link to take, and on a connection that is bound to none.
+    pub fn no_link(self) -> u32 {
+        self.read(u32::MAX)
+    }
+
+    /// The highest mark of a link.
     pub fn most(self) -> u32 {
-        self.read(u32::MAX) - 1
+        self.no_link() - 1
     }
 
     /// A mark as the kernel has it.

@@ -16,19 +16,28 @@ pub fn program() -> Option<PathBuf> {
 
 /// Runs a script, or with `only_check` has the kernel try it and take it back.
 pub fn run(script: &str, only_check: bool) -> io::Result<()> {
+    call(&["--check", "--file", "-"][usize::from(!only_check)..], script).map(drop)
+}
+
+/// Every table, without the elements of sets.
+pub fn list() -> io::Result<String> {
+    call(&["--terse", "--stateless", "list", "ruleset"], "")
+}
+
+fn call(arguments: &[&str], script: &str) -> io::Result<String> {
     let mut command = Command::new(
         program().ok_or_else(|| io::Error::other("the program `nft` is not installed"))?,
     );
-    command.args(only_check.then_some("--check")).args(["--file", "-"]).env_clear();
+    command.args(arguments).env_clear();
     let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     // It reads all of a script before it says anything. If it ends first, what it says is the better error.
     let _ = child.stdin.take().map(|mut input| input.write_all(script.as_bytes()));
     let output = child.wait_with_output()?;
     let complaint =
         String::from_utf8_lossy(&output.stderr).lines().take(3).collect::<Vec<_>>().join("\n");
     if output.status.success() {
-        Ok(())
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     } else {
         Err(io::Error::other(format!("nft failed: {complaint}")))
     }

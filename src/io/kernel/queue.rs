@@ -23,6 +23,8 @@ pub struct Waiting {
     pub header: Option<Header>,
     /// Its whole mark.
     pub mark: u32,
+    /// The interface that it came by, unless it is the host's own.
+    pub entry: Option<u32>,
     /// The interface that it would leave by, if it is the host's own.
     pub own_exit: Option<u32>,
 }
@@ -88,10 +90,12 @@ impl Queue {
                 let kinds = [
                     libc::NFQA_PACKET_HDR,
                     libc::NFQA_MARK,
+                    libc::NFQA_IFINDEX_INDEV,
                     libc::NFQA_IFINDEX_OUTDEV,
                     libc::NFQA_PAYLOAD,
                 ];
-                let [about, mark, exit, start] = attributes.get(kinds.map(|kind| kind as u16));
+                let [about, mark, entry, exit, start] =
+                    attributes.get(kinds.map(|kind| kind as u16));
                 let Some([id @ .., _, _, hook]) = netlink::bytes::<7>(about) else { continue };
                 let start = start.unwrap_or_default();
                 let word = |value| netlink::bytes(value).map(u32::from_be_bytes);
@@ -102,6 +106,7 @@ impl Queue {
                 let verdict = decide(&Waiting {
                     header: wire::parse(family, &self.packet).ok(),
                     mark: word(mark).unwrap_or(0),
+                    entry: word(entry),
                     own_exit: word(exit).filter(|_| i32::from(hook) == libc::NF_INET_LOCAL_OUT),
                 });
                 let code = if verdict.is_some() { libc::NF_ACCEPT } else { libc::NF_DROP };

@@ -1,8 +1,8 @@
 //! sapor's nftables table, as a script for `nft`. It outlasts the process, so that connections do.
 //!
-//! A packet of a known connection ends at the first rule that is for its link, once on its way in and once
-//! on its way out. Links are compared one by one, which for a handful is faster than a map, and those rules
-//! know an interface by its number, which is faster than its name.
+//! A packet has sapor's mark only while it is routed: from after everyone's rules before routing, until before
+//! everyone's rules after it. Links are compared one by one, which for a handful is faster than a map. They are
+//! known by name, as a saved ruleset that has an interface's number fails to load without that interface.
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
@@ -11,88 +11,41 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Mask;
+use super::script::{TABLE, base_chain, chain, listed};
+use super::{Mask, counters};
 use crate::wire::Family;
 
-/// Its name, in the family `inet`.
-pub const TABLE: &str = "sapor";
 /// The chain that first packets end in. The script leaves it as it is, so that none passes unasked.
 pub const QUEUE_CHAIN: &str = "to_sapor";
 /// The counter of packets that were about to leave a link with an address that is not for it.
 pub const WRONG_SOURCE: &str = "wrong_source";
-/// Just after destination NAT, so that it is the real destination that is routed.
-const PRIORITY: i32 = -90;
 /// Without a heartbeat for this long, first packets are no longer queued.
 const ALIVE_FOR: Duration = Duration::from_secs(2);
-/// Ahead of conntrack, and of anyone's rules that might change the mark of sapor's own packets.
+/// Ahead of conntrack and of anyone's rules; and after anyone's.
 const FOREMOST: i32 = -410;
+const LAST: i32 = 10_000;
 const IS_FIRST: &str = "ct state new ct status & confirmed == 0";
+/// A packet from the middle of a connection that conntrack does not know.
+const IS_STRAY: &str = "tcp flags & (syn | rst) == 0 ct state new,invalid";
 
 /// What the table is made from. No name may hold a quote, a backslash or a star.
 pub struct Ruleset<'a> {
     /// The bits that it may use.
     pub mask: Mask,
-    /// The interfaces whose new connections are given a link.
-    pub inside: &'a [String],
     /// The links.
     pub exits: Vec<Exit<'a>>,
     /// The family that sapor has no say in, if there is one. It is neither translated nor refused.
     pub ignored: Option<Family>,
-    /// The chains that the table has already.
-    pub present: &'a [String],
 }
 
 /// A link, which has its interface to itself.
 pub struct Exit<'a> {
     pub mark: u32,
     pub interface: &'a str,
-    /// The interface's number, while there is one.
-    pub index: Option<u32>,
-    /// Whether the interface may wrap a packet in another, which would be routed by the same mark.
-    pub may_tunnel: bool,
+    pub mtu: u64,
     pub addresses: Vec<IpAddr>,
     pub nat: bool,
     pub ipv6_sources: &'a [IpNet],
-}
-
-/// The names of a link's counters: what it forwards out, what the host sends on it, all that it receives,
-/// and the part of that which is for the host.
-pub fn counters(mark: u32) -> [String; 4] {
-    ["forwarded", "own_sent", "received", "own_received"].map(|what| format!("{what}_{mark}"))
-}
-
-fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
-    format!(
-        "{{ {} }}",
-        items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
-    )
-}
-
-/// Writes a chain that only rules lead to. A rule may be several lines, or none, or a comment.
-fn chain(f: &mut fmt::Formatter<'_>, name: &str, rules: &[&str]) -> fmt::Result {
-    writeln!(f, "\nadd chain inet {TABLE} {name}")?;
-    fill(f, name, rules)
-}
-
-/// Writes a chain of some type on one of the kernel's hooks.
-fn base_chain(
-    f: &mut fmt::Formatter<'_>,
-    name: &str,
-    (kind, hook, priority): (&str, &str, i32),
-    rules: &[&str],
-) -> fmt::Result {
-    writeln!(
-        f,
-        "\nadd chain inet {TABLE} {name} {{ type {kind} hook {hook} priority {priority}; }}"
-    )?;
-    fill(f, name, rules)
-}
-
-fn fill(f: &mut fmt::Formatter<'_>, name: &str, rules: &[&str]) -> fmt::Result {
-    rules.iter().flat_map(|rule| rule.lines()).try_for_each(|rule| match rule.starts_with('#') {
-        true => writeln!(f, "{rule}"),
-        false => writeln!(f, "add rule inet {TABLE} {name} {rule}"),
-    })
 }
 
 impl Exit<'_> {
@@ -103,6 +56,26 @@ impl Exit<'_> {
             sources => format!("{before}ip6 saddr {} {verdict}\n", listed(sources)),
         }
     }
+
+    /// Rules that count the super-packets which it sends, or receives.
+    fn count_super_packets(&self, is_received: bool) -> String {
+        let rule = |family: Family| {
+            let name = &counters::of_super_packets(self.mark, family)[usize::from(is_received)];
+            format!(
+                "meta length > {} meta nfproto ipv{} counter name {name}\n",
+                self.mtu,
+                family.version()
+            )
+        };
+        Family::BOTH.map(rule).concat()
+    }
+}
+
+/// Rules for packets from any of these addresses.
+fn from_any<'a>(addresses: impl Iterator<Item = &'a IpAddr>, verdict: &str) -> String {
+    let (v4, v6): (BTreeSet<&IpAddr>, _) = addresses.partition(|address| address.is_ipv4());
+    let families = [("ip", v4), ("ip6", v6)].into_iter().filter(|(_, own)| !own.is_empty());
+    families.map(|(family, own)| format!("{family} saddr {} {verdict}\n", listed(own))).collect()
 }
 
 impl Ruleset<'_> {
@@ -120,93 +93,161 @@ impl Ruleset<'_> {
         format!("{whose} mark & {:#010x} {operator} {:#010x}", self.mask.0, self.mask.place(mark))
     }
 
+    /// Whether a connection is bound to no link, or with `!=` to one.
+    fn is_unbound(&self, operator: &str) -> String {
+        format!("ct mark & {0:#010x} {operator} {{ 0, {0:#010x} }}", self.mask.0)
+    }
+
+    /// Whether a heartbeat has come lately, or with `!=` has not.
+    fn is_alive(operator: &str) -> String {
+        format!("meta mark & 0 {operator} @alive")
+    }
+
     fn for_each(&self, rule: impl Fn(&Exit<'_>) -> String) -> String {
         self.exits.iter().map(|exit| rule(exit) + "\n").collect()
     }
 
-    /// Keeps a packet from being routed again by sapor's mark, where that could happen.
-    fn unmark(&self, exit: &Exit<'_>) -> String {
-        if exit.may_tunnel { self.set("meta", 0) + " " } else { String::new() }
+    fn outside(&self) -> String {
+        listed(self.exits.iter().map(|exit| format!("\"{}\"", exit.interface)))
     }
 
-    fn hooks(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let quoted = |name: &str| format!("\"{name}\"");
-        let inside = listed(self.inside.iter().map(|name| quoted(name)));
-        let outside = listed(self.exits.iter().map(|exit| quoted(exit.interface)));
-        let restore = self.for_each(|exit| {
-            format!("{} {} accept", self.is("ct", "==", exit.mark), self.set("meta", exit.mark))
-        });
-        let bits = format!("meta mark & {:#010x}", self.mask.0);
-        let seconds = ALIVE_FOR.as_secs();
-        let is_sapors = self.is("meta", "==", self.mask.most() + 1);
-        let arrive = |exit: &Exit<'_>| match exit.index {
-            Some(index) => format!("iif {index} goto from_{} # {}", exit.mark, exit.interface),
-            None => format!("iifname \"{}\" goto from_{}", exit.interface, exit.mark),
+    /// The chains that forwarded packets and the host's own have in common.
+    fn common(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        chain(f, QUEUE_CHAIN, &["# While sapor runs, this queues packets for it."])?;
+        let ask = format!("{} goto {QUEUE_CHAIN}", Self::is_alive("=="));
+        chain(f, "ask", &["fib daddr type { local, broadcast, multicast, anycast } accept", &ask])?;
+        let reset = |family: &str| {
+            format!("{family} saddr . tcp sport @ended_{family} reject with tcp reset")
         };
+        chain(f, "stray", &[&reset("ip"), &reset("ip6")])?;
         chain(
             f,
-            QUEUE_CHAIN,
-            &["# While sapor runs, this has iptables' target NFQUEUE, with bypass."],
-        )?;
+            "accounting",
+            &["# Never reached. Naming the count has conntrack keep one.", "ct bytes 0"],
+        )
+    }
+
+    fn forwarding(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let unmark = self.set("meta", 0);
         chain(
             f,
-            "ask",
+            "only_by_link",
             &[
-                "fib daddr type { local, broadcast, multicast, anycast } accept",
-                &format!("{bits} @alive goto {QUEUE_CHAIN}"),
+                "# What the host would send by another interface, such as a tunnel, is left to it.",
+                &format!("{unmark} fib daddr . mark oifname {} return", self.outside()),
+                "fib daddr . mark oif exists accept",
             ],
         )?;
         base_chain(
             f,
             "arriving",
-            ("filter", "prerouting", PRIORITY),
+            ("filter", "prerouting", LAST),
             &[
-                &self.for_each(arrive),
-                &restore,
-                &format!("iifname {inside} {IS_FIRST} fib daddr oifname != {inside} goto ask"),
+                &self.for_each(|exit| {
+                    format!("iifname \"{}\" goto from_{}", exit.interface, exit.mark)
+                }),
+                &format!("{IS_STRAY} jump stray"),
+                "# While no one is there to notice another default route, each packet looks for itself.",
+                &format!("{} jump only_by_link", Self::is_alive("!=")),
+                &self.for_each(|exit| {
+                    format!(
+                        "{} {} accept",
+                        self.is("ct", "==", exit.mark),
+                        self.set("meta", exit.mark)
+                    )
+                }),
+                &format!("{unmark} {IS_FIRST} jump only_by_link\n{IS_FIRST} goto ask"),
             ],
         )?;
+        if self.ignored != Some(Family::V6) {
+            let mark = |exit: &Exit<'_>| {
+                format!("iifname \"{}\" {}", exit.interface, self.set("meta", exit.mark))
+            };
+            let rules = [
+                "# A firewall checks IPv6's reverse path by the mark, as firewalld does.",
+                "meta nfproto ipv4 accept",
+                &self.for_each(mark),
+            ];
+            base_chain(f, "reverse_path", ("filter", "prerouting", -140), &rules)?;
+        }
+        base_chain(f, "routed", ("filter", "forward", FOREMOST), &[&unmark])
+    }
+
+    fn own(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_sapors = self.is("meta", "==", self.mask.no_link());
+        let seconds = ALIVE_FOR.as_secs();
         let beat = format!(
-            "oifname \"lo\" {is_sapors} meta mark set 0 update @alive {{ {bits} timeout {seconds}s }} drop"
+            "{is_sapors} meta l4proto udp update @alive {{ meta mark & 0 timeout {seconds}s }} drop"
         );
-        let stray_ack = format!("{is_sapors} meta l4proto tcp meta mark set 0 notrack");
-        base_chain(f, "from_sapor", ("filter", "output", FOREMOST), &[&beat, &stray_ack])?;
+        let note = |family: &str| {
+            format!("{is_sapors} update @ended_{family} {{ {family} daddr . tcp dport }}")
+        };
+        let stray_ack = format!("{is_sapors} meta mark set 0 notrack");
+        base_chain(
+            f,
+            "from_sapor",
+            ("filter", "output", FOREMOST),
+            &[&beat, &note("ip"), &note("ip6"), &stray_ack],
+        )?;
+        let restore = |exit: &Exit<'_>| {
+            let is_its = self.is("ct", "==", exit.mark);
+            format!(
+                "{is_its} oifname != \"{}\" {} accept",
+                exit.interface,
+                self.set("meta", exit.mark)
+            )
+        };
         base_chain(
             f,
             "own",
-            ("route", "output", PRIORITY),
+            ("route", "output", LAST),
             &[
-                &format!("{bits} != 0 accept\noifname != {outside} accept"),
+                &format!("oifname != {} accept\n{IS_STRAY} jump stray", self.outside()),
+                &format!("{} accept", self.is("meta", "!=", 0)),
                 "# An error about an untranslated connection has the address of the link that it is routed to.",
                 "ct state related ct status & (snat | dnat) == 0 accept",
-                &restore,
+                &self.for_each(restore),
                 &format!("tcp flags & (syn | ack) != syn accept\n{IS_FIRST} goto ask"),
             ],
         )?;
+        base_chain(f, "own_routed", ("filter", "output", LAST + 1), &[&self.set("meta", 0)])?;
         let for_host = |exit: &Exit<'_>| {
-            format!("iifname \"{}\" counter name {}", exit.interface, counters(exit.mark)[3])
+            format!(
+                "iifname \"{}\" counter name {}",
+                exit.interface,
+                counters::of_packets(exit.mark)[3]
+            )
         };
-        base_chain(f, "for_host", ("filter", "input", -190), &[&self.for_each(for_host)])?;
-        let known = |exit: &Exit<'_>| {
+        base_chain(f, "for_host", ("filter", "input", -190), &[&self.for_each(for_host)])
+    }
+
+    fn leaving(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let restore = |exit: &Exit<'_>| {
+            format!("iifname \"{}\" {}", exit.interface, self.set("ct", exit.mark))
+        };
+        chain(
+            f,
+            "wiped",
+            &[
+                "# Someone has saved the packet's mark over the connection's.",
+                &self.for_each(restore),
+            ],
+        )?;
+        let known = |exit @ Exit { mark, interface, mtu, .. }: &Exit<'_>| {
             let is_its = self.is("ct", "==", exit.mark);
-            let [forwarded, ..] = counters(exit.mark);
-            let rule = |index: u32| {
-                format!(
-                    "oif {index} {is_its} meta iif != 0 {}counter name {forwarded} accept\n",
-                    self.unmark(exit)
-                )
-            };
-            exit.index.map(rule)
+            let [forwarded, ..] = counters::of_packets(*mark);
+            format!(
+                "oifname \"{interface}\" {is_its} meta iif != 0 meta length <= {mtu} counter name {forwarded} accept"
+            )
         };
         let leave =
             |exit: &Exit<'_>| format!("oifname \"{}\" goto leave_{}", exit.interface, exit.mark);
-        // Just after source NAT, whoever does it.
-        let known: String = self.exits.iter().filter_map(known).collect();
-        base_chain(f, "leaving", ("filter", "postrouting", 110), &[&known, &self.for_each(leave)])?;
-        chain(
+        let wiped = format!("{} goto wiped", self.is("ct", "==", 0));
+        base_chain(
             f,
-            "accounting",
-            &["# Never reached. Naming the count has conntrack keep one.", "ct bytes 0"],
+            "leaving",
+            ("filter", "postrouting", LAST),
+            &[&self.for_each(known), &self.for_each(leave), &wiped],
         )
     }
 
@@ -244,50 +285,42 @@ impl Ruleset<'_> {
             .iter()
             .filter(|other| other.mark != exit.mark)
             .flat_map(|other| &other.addresses);
-        let (v4, v6): (BTreeSet<&IpAddr>, _) = others.partition(|address| address.is_ipv4());
-        let is_marked = self.is("ct", "!=", 0);
-        let refuse = |condition: &str| format!("{condition}counter name {WRONG_SOURCE} drop\n");
-        let known = [
-            (!v4.is_empty()).then(|| refuse(&format!("ip saddr {} ", listed(&v4)))),
-            (!v6.is_empty()).then(|| refuse(&format!("ip6 saddr {} ", listed(&v6)))),
-        ];
-        let keep = format!("goto keep_{}\n", exit.mark);
+        let keep = format!("goto keep_{}", exit.mark);
+        let is_bound = self.is_unbound("!=");
         let rest = match exit.nat {
             // The host's own rules may have given it an address that is only routed here. But a masquerade
             // that finds no address on the link takes another interface's.
-            true => vec![
-                refuse("fib saddr type local "),
-                format!("{} ct direction original ct status snat {keep}", self.is("ct", "==", 0)),
-                refuse(""),
-            ],
-            false => vec![
-                if exit.ipv6_sources.is_empty() {
-                    String::new()
-                } else {
-                    refuse("meta nfproto ipv6 ")
-                },
-                refuse(&format!("{is_marked} ct direction original ct status snat ")),
-                refuse(&format!("{is_marked} ct direction reply ct status dnat ")),
-                keep,
-            ],
+            true => format!(
+                "fib saddr type local goto refuse\n{} ct direction original ct status snat {keep}\ngoto refuse",
+                self.is_unbound("==")
+            ),
+            false => format!(
+                "{}{is_bound} ct direction original ct status snat goto refuse\n\
+                 {is_bound} ct direction reply ct status dnat goto refuse\n{keep}",
+                if exit.ipv6_sources.is_empty() { "" } else { "meta nfproto ipv6 goto refuse\n" }
+            ),
         };
-        known.into_iter().flatten().chain(rest).collect()
+        // Two modems may lease the same one, which `fib` finds on only one of their interfaces.
+        let shared = others.clone().filter(|address| exit.addresses.contains(address));
+        from_any(shared, &keep) + &from_any(others, "goto refuse") + &rest
     }
 
     fn chains_of(&self, f: &mut fmt::Formatter<'_>, exit: &Exit<'_>) -> fmt::Result {
         let mark = exit.mark;
-        let [forwarded, own_sent, received, _] = counters(exit.mark);
+        let [forwarded, own_sent, received, _] = counters::of_packets(mark);
         let is_unmarked = self.is("ct", "==", 0);
         let keep = self.set("ct", mark);
-        let unmark = self.set("meta", 0);
         chain(
             f,
             &format!("from_{mark}"),
             &[
-                "# Someone may have restored the connection's mark, which would send a reply out again.",
+                "# Someone may have restored the connection's mark, which is not for a reply.",
                 &format!(
-                    "counter name {received} {unmark} {is_unmarked} ct direction original {keep}"
+                    "counter name {received} {} {is_unmarked} ct direction original {keep}",
+                    self.set("meta", 0)
                 ),
+                &format!("meta length <= {} accept", exit.mtu),
+                &exit.count_super_packets(true),
             ],
         )?;
         chain(
@@ -295,8 +328,9 @@ impl Ruleset<'_> {
             &format!("keep_{mark}"),
             &[
                 "# While no one keeps this link's routes up to date, new connections are not bound to them.",
-                &format!("{is_unmarked} {} {keep}", self.is("meta", "!=", 0)),
-                &format!("{is_unmarked} meta mark & {:#010x} @alive {keep}", self.mask.0),
+                &format!("{} {} {keep}", self.is_unbound("=="), Self::is_alive("==")),
+                &format!("{is_unmarked} ct status confirmed {keep}"),
+                &format!("{is_unmarked} {}", self.set("ct", self.mask.no_link())),
             ],
         )?;
         chain(
@@ -316,32 +350,49 @@ impl Ruleset<'_> {
             &[
                 &format!("{} jump check_{mark}", self.is("ct", "!=", mark)),
                 &format!("ct state invalid,untracked jump check_{mark}"),
-                &format!("{unmark} meta iif != 0 counter name {forwarded} accept"),
-                &format!("counter name {own_sent}"),
+                &exit.count_super_packets(false),
+                &format!("meta iif != 0 counter name {forwarded} accept\ncounter name {own_sent}"),
             ],
         )
     }
 }
 
 impl Display for Ruleset<'_> {
-    /// One transaction, for a table that is there: to name it in a command of its own would be to ask for
-    /// other flags than it has. It removes no chain, as that would drop the packets that wait in the queue.
+    /// For a table that is there, and whose chains are empty: to name it in a command of its own would be to ask
+    /// for other flags than it has.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let is_plain =
-            |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-        let mut outdated =
-            self.present.iter().filter(|name| *name != QUEUE_CHAIN && is_plain(name));
-        outdated.try_for_each(|name| writeln!(f, "flush chain inet {TABLE} {name}"))?;
         writeln!(
             f,
             "add set inet {TABLE} alive {{ type mark; flags dynamic, timeout; size 16; }}"
         )?;
-        let names = self.exits.iter().flat_map(|exit| counters(exit.mark));
+        for (family, address) in [("ip", "ipv4_addr"), ("ip6", "ipv6_addr")] {
+            let settings = format!(
+                "type {address} . inet_service; flags dynamic, timeout; timeout 10s; size 1000000;"
+            );
+            writeln!(f, "add set inet {TABLE} ended_{family} {{ {settings} }}")?;
+        }
+        let names = self.exits.iter().flat_map(|&Exit { mark, .. }| {
+            let of_super_packets =
+                Family::BOTH.map(|family| counters::of_super_packets(mark, family));
+            counters::of_packets(mark).into_iter().chain(of_super_packets.into_iter().flatten())
+        });
         names
             .chain([WRONG_SOURCE.to_owned()])
             .try_for_each(|name| writeln!(f, "add counter inet {TABLE} {name}"))?;
+        chain(
+            f,
+            "refuse",
+            &[
+                "# sapor finds the connection by this mark, and removes it if it began before there was NAT.",
+                &format!("{} {}", self.is("ct", "==", 0), self.set("ct", self.mask.no_link())),
+                &format!("counter name {WRONG_SOURCE} drop"),
+            ],
+        )?;
+        self.common(f)?;
         self.exits.iter().try_for_each(|exit| self.chains_of(f, exit))?;
-        self.hooks(f)?;
+        self.forwarding(f)?;
+        self.own(f)?;
+        self.leaving(f)?;
         self.translation(f)
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A host that only receives never learns that its connection has lost its address. sapor does not know the
 //! sequence numbers that a reset would need. But the host answers any stray acknowledgement with a true one
-//! (RFC 9293, section 3.10.7.4), and the far end, which does not know the new address, resets that.
+//! (RFC 9293, section 3.10.7.4), and the table, which has noted where the stray one went, resets that.
 
 use std::io;
 use std::net::SocketAddr;

@@ -1,7 +1,7 @@
 //! TCP connections whose two ends are both in the test's hands.
 
-use std::io::{self, Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
 use sapor::internals::lab::{Node, client_address, server_address};
@@ -9,7 +9,7 @@ use sapor::internals::wire::Family;
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::Router;
-use crate::rig::PATIENCE;
+use crate::rig::{PATIENCE, eventually, uninterrupted};
 
 pub struct Call {
     pub near: TcpStream,
@@ -80,6 +80,56 @@ impl Call {
             assert!(received == *sent);
         }
         Ok(())
+    }
+}
+
+/// Each caller, which only listens, is told that its connection is over.
+#[track_caller]
+pub fn assert_reset<'a>(calls: impl IntoIterator<Item = &'a Call>) {
+    for Call { near, from, .. } in calls {
+        let kind = uninterrupted(|| (&*near).read(&mut [0])).unwrap_err().kind();
+        assert!(
+            [ErrorKind::ConnectionReset, ErrorKind::ConnectionAborted].contains(&kind),
+            "{from}: {kind}"
+        );
+    }
+}
+
+/// A UDP flow to the server.
+pub struct Chat {
+    pub near: UdpSocket,
+    far: UdpSocket,
+    sent: std::cell::Cell<u32>,
+}
+
+impl Chat {
+    pub fn new(router: &Router, node: &Node, to: &str) -> Self {
+        let bind = |node: &Node, address: &str| {
+            node.namespace.run(|| Ok(UdpSocket::bind((address, 0))?)).unwrap()
+        };
+        let far = bind(&router.lab.server, to);
+        far.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+        Self { near: bind(node, "0.0.0.0"), far, sent: 0.into() }
+    }
+
+    /// Sends a datagram, and gives the address that it arrives from, if it soon does.
+    pub fn seen_as(&self) -> Option<String> {
+        self.sent.set(self.sent.get() + 1);
+        let number = self.sent.get().to_be_bytes();
+        self.near.send_to(&number, self.far.local_addr().unwrap()).ok()?;
+        let mut received = [0; 4];
+        loop {
+            let (_, from) = self.far.recv_from(&mut received).ok()?;
+            if received == number {
+                return Some(from.ip().to_string());
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn comes_to(&self, link: usize) {
+        let address = format!("198.18.{}.1", link + 1);
+        eventually(&address, || self.seen_as().as_ref() == Some(&address));
     }
 }
 

@@ -235,7 +235,7 @@ fn conflicts_are_named_and_nothing_is_installed() {
         (
             "sysctl net.ipv6.conf.all.forwarding=0",
             "sysctl net.ipv6.conf.all.forwarding=1",
-            "sysctl -w net.ipv6.conf.all.forwarding=1",
+            "wan1.accept_ra=2 net.ipv6.conf.all.forwarding=1",
         ),
         (
             "sysctl net.ipv4.conf.all.rp_filter=1",

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -11,9 +11,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use sapor::internals::lab::{Node, Task, client_address};
 use sapor::internals::wire::Family;
 
-use super::calls::{Call, assert_alive, by_link};
+use super::calls::{Call, assert_alive, assert_reset, by_link};
 use super::{Router, nft, run_all};
-use crate::rig::{eventually, run, uninterrupted};
+use crate::rig::{eventually, run};
 
 /// Makes `tun0` in a node, for as long as the file is open.
 fn tun(node: &Node) -> File {
@@ -165,12 +165,7 @@ fn a_link_that_dies_loses_its_connections_and_no_others_do() {
     assert_alive(&calls[8..]);
 
     // Their callers learn of it at once, even those that only listen.
-    for mut near in calls[..8].iter().map(|call| &call.near) {
-        assert_eq!(
-            uninterrupted(|| near.read(&mut [0])).unwrap_err().kind(),
-            ErrorKind::ConnectionReset
-        );
-    }
+    assert_reset(&calls[..8]);
     assert_eq!(router.per_link("moved_flows"), [4, 4, 0]);
     assert_eq!(by_link(&router.calls(2)), [0, 0, 2]);
 }
@@ -181,10 +176,7 @@ fn a_link_that_fails_its_probes_is_left_and_used_again_when_it_answers() {
     eventually("it has answered", || router.per_link("probe_delay_seconds")[0].is_number());
     let calls = router.calls(2);
     crate::health::block(&router.lab.links[0], "forward", "");
-    for mut near in calls.iter().map(|call| &call.near) {
-        let error = uninterrupted(|| near.read(&mut [0])).unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
-    }
+    assert_reset(&calls);
     assert_eq!(by_link(&router.calls(2)), [0, 2, 0]);
     run(&router.lab.links[0], "nft delete table inet fault");
     eventually("it is up", || router.per_link("state")[0] == "up");

@@ -70,6 +70,9 @@ fn a_quota_counts_what_the_provider_does_and_metrics_and_top_show_it() {
         &["tokens = 1", "tokens = 99\nquota = '1MB'\nprobe = false"],
     );
     router.edit("[flows]", "[metrics]\n[flows]");
+    // The provider's counter would take a super-packet for one.
+    router.lab.client.send_single_segments("eth0").unwrap();
+    router.lab.server.send_single_segments("link2").unwrap();
     // Neighbour discovery and multicast are not the provider's to charge for, so IPv6 is left out.
     for (node, interface) in [(&router.lab.forwarder, "wan1"), (&router.lab.links[1], "near")] {
         node.set(&[(&format!("ipv6/conf/{interface}/disable_ipv6"), "1")]).unwrap();

@@ -1,15 +1,19 @@
 //! `io = "kernel"`, in a lab whose providers and server have no route to the LAN.
 
 mod calls;
+mod deaths;
+mod differential;
 mod life;
 mod links;
 mod load;
+mod neighbours;
 mod others;
 mod paths;
+mod returns;
 
 use std::ops::{Deref, DerefMut};
 
-use sapor::internals::lab::Node;
+use sapor::internals::lab::{Namespace, Node};
 
 use crate::rig::{Rig, eventually, run};
 
@@ -83,6 +87,33 @@ impl Router {
         let mut router = Self::configured(flows, links);
         router.start();
         router
+    }
+
+    /// Joins another node to the router, as network `net`, on which the router is host 1.
+    fn attach(&self, interface: &str, net: u8) -> Node {
+        let node = Node::new(Namespace::new().unwrap(), false).unwrap();
+        self.lab.forwarder.connect(interface, &node, "eth0", 1).unwrap();
+        for (end, name, host) in [(&self.lab.forwarder, interface, 1), (&node, "eth0", 2)] {
+            run(end, &format!("ip address add 198.18.{net}.{host}/24 dev {name}"));
+            run(end, &format!("ip address add fd00:{net}::{host}/64 dev {name} nodad"));
+            end.wait_until_running().unwrap();
+        }
+        run_all(
+            &node,
+            &format!(
+                "ip route add default via 198.18.{net}.1; ip route add default via fd00:{net}::1"
+            ),
+        );
+        node
+    }
+
+    /// Waits until sapor has taken in every change so far.
+    fn catch_up(&self) {
+        self.tell("reload --dry-run");
+    }
+
+    fn keep_state(&self) {
+        self.edit("[flows]", &format!("state = {:?}\n[flows]", self.path("state")));
     }
 
     /// Leaves a link to follow its interface's routes.

@@ -55,7 +55,7 @@ fn what_it_cannot_hold_comes_back_when_it_is_flushed() {
         (1, "nft flush table inet sapor"),
         (
             2,
-            "nft flush ruleset; ip rule del priority 32000 table 27002; ip route flush table 27002",
+            "nft flush ruleset; ip rule del priority 32765 table 27002; ip route flush table 27002",
         ),
     ] {
         router.frozen(|| run_all(&router.lab.forwarder, flush));
@@ -148,6 +148,7 @@ fn the_hosts_own_nat_comes_first_and_a_family_without_a_route_is_left_alone() {
 #[test]
 fn what_would_surprise_is_warned_of() {
     let router = Router::configured("", &["", ""]);
+    router.edit("[flows]", "[kernel]\nrule_priority = 32000\n[flows]");
     let warnings = || router.ask("check")["warnings"].to_string();
     assert_eq!(warnings(), "[]");
     for (commands, words) in [
@@ -155,11 +156,18 @@ fn what_would_surprise_is_warned_of() {
             "ip rule add to 198.19.7.0/24 table 77 priority 32500",
             "rule of priority 32500 comes after sapor's",
         ),
+        ("ip address del fd00:1::1/64 dev wan0", "the link fibre carries no IPv6"),
+        ("ip route add default via 198.18.3.2 metric 0", "is by no link's interface"),
         ("ip route del default metric 2", "wan1 has no IPv4 default route"),
+        (
+            "nft add table ip calico; nft add chain ip calico c; nft add rule ip calico c meta mark & 0xfff00000 == 0",
+            "table ip calico uses the mark 0xfff00000",
+        ),
         (
             "ip address flush dev wan1 scope global; ip address add 169.254.7.7/16 dev wan1",
             "wan1 has no address",
         ),
+        ("ip -6 route del default dev wan0", "net.ipv6.conf.wan0.accept_ra=2"),
     ] {
         run_all(&router.lab.forwarder, commands);
         assert!(warnings().contains(words), "{}", warnings());

@@ -1,0 +1,82 @@
+//! When to give up on a link's connections. To steer new ones away costs nothing, and is done at once. To end
+//! those that are open cannot be undone, and waits for more evidence.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::event::{Cause, Uplink};
+use crate::config::Link;
+
+/// Connections outlast so long a loss of the carrier, the route or the address.
+const BLIP: Duration = Duration::from_secs(3);
+/// A link that has failed its probes must have been so for the first of these times, and have shown no life
+/// for the second, and for so many of its probes' intervals.
+const FAILED_FOR: Duration = Duration::from_secs(2);
+const SILENT_FOR: Duration = Duration::from_secs(5);
+const SILENT_INTERVALS: u32 = 4;
+
+/// What stands against the connections of one family on one link.
+#[derive(Default)]
+pub(super) struct Case {
+    /// Why the link is out of use, and since when.
+    charge: Option<(Cause, Duration)>,
+    /// Whether the evidence is enough.
+    pub is_proven: bool,
+    /// Whether they have been ended, and none can have begun since.
+    pub is_closed: bool,
+}
+
+impl Case {
+    pub fn charge(&mut self, cause: Option<Cause>, now: Duration) {
+        if self.charge.map(|(known, _)| known) != cause {
+            self.charge = cause.map(|cause| (cause, now));
+            self.is_proven = false;
+        }
+    }
+
+    /// A link that shows life again has to be proven dead anew.
+    pub fn reopen(&mut self) {
+        self.is_proven &= !matches!(self.charge, Some((Cause::Loss, _)));
+    }
+
+    /// When the evidence will be enough, unless the link shows life again after `alive_at`.
+    pub fn due(&self, link: &Link, alive_at: Duration) -> Option<Duration> {
+        let (cause, since) = self.charge.filter(|_| !self.is_proven)?;
+        match cause {
+            Cause::Operator => Some(since),
+            Cause::Carrier | Cause::NoRoute => Some(since + BLIP),
+            Cause::Loss => {
+                let intervals = link.probe.as_ref()?.interval * SILENT_INTERVALS;
+                Some((since + FAILED_FOR).max(alive_at + SILENT_FOR.max(intervals)))
+            }
+            // It carries them.
+            Cause::Delay | Cause::HoldDown => None,
+        }
+    }
+}
+
+/// What a link has lost lately. The kernel forgets translated connections with their address or interface, and
+/// tells neither end, so those need a reset even if the link is soon back.
+#[derive(Default)]
+pub(super) struct Losses {
+    pub due: Option<Duration>,
+    addresses: Vec<IpAddr>,
+}
+
+impl Losses {
+    pub fn compare(&mut self, old: &Uplink, new: &Uplink, now: Duration) {
+        let known = self.addresses.len();
+        self.addresses.extend(old.addresses.iter().filter(|own| !new.addresses.contains(own)));
+        if self.addresses.len() > known
+            || (old.interface.is_some() && old.interface != new.interface)
+        {
+            self.due.get_or_insert(now + BLIP);
+        }
+    }
+
+    /// If it is time, the addresses that have not come back.
+    pub fn take(&mut self, uplink: &Uplink, now: Duration) -> Option<Vec<IpAddr>> {
+        self.due.take_if(|due| now >= *due)?;
+        Some(self.addresses.drain(..).filter(|lost| !uplink.addresses.contains(lost)).collect())
+    }
+}

@@ -1,0 +1,140 @@
+//! The routing rules that send marked packets to their link's table, and change nothing else.
+//!
+//! They come after everyone's, just ahead of the main table, and a route there that is no default comes first
+//! even then. So the kernel itself sends into a tunnel whatever it would have, and sapor copies no routes.
+//! Three kinds of rule would keep a packet from its link, or from a tunnel, and each gets a companion:
+//!
+//! - one that looks up the main table early, as a mesh VPN does for its own packets;
+//! - one that compares the whole mark, which sapor's bits would keep from matching;
+//! - the inverse of that, as wg-quick's, which they would make match.
+
+use std::collections::BTreeSet;
+
+use ipnet::IpNet;
+
+use super::layout::{self, Layout};
+use crate::host::Host;
+use crate::host::routing::{MAIN, Routing, Rule, Selector};
+use crate::wire::Family;
+
+/// That of the kernel's rule for its main table.
+pub(super) const MAIN_PRIORITY: u32 = 32_766;
+
+struct Writer<'a> {
+    layout: Layout<'a>,
+    family: Family,
+    /// The host's routes by a link that another link can stand in for, the longest first, with that link's mark.
+    detours: Vec<(IpNet, u32)>,
+    rules: Vec<Rule>,
+}
+
+/// sapor's rules of one family, in the order in which they must be added.
+pub(super) fn wanted(
+    layout: Layout<'_>,
+    host: &Host,
+    routing: &Routing,
+    family: Family,
+) -> Vec<Rule> {
+    let ways =
+        layout.ways(host, routing).into_iter().filter(|(to, _)| Family::of(to.addr()) == family);
+    let detours = ways.filter_map(|(to, way)| {
+        Some((to, layout.marks.0[way.link?.index()])).filter(|_| way.has_detour)
+    });
+    let mut writer = Writer { layout, family, detours: detours.collect(), rules: Vec::new() };
+    writer.detours.sort_by_key(|(to, _)| std::cmp::Reverse(to.prefix_len()));
+    let priority = layout.config.kernel().rule_priority;
+    let mut before = None;
+    for rule in routing.rules.iter().filter(|rule| rule.family == family && !rule.is_ours) {
+        // A companion goes one priority ahead, and must overtake no other rule.
+        let has_room = rule.priority > 1 && before.replace(rule.priority) != Some(rule.priority);
+        if rule.priority <= priority {
+            writer.accompany(rule, has_room);
+        }
+    }
+    writer.steer(priority, &Selector::default(), true);
+    writer.by_source(priority, host);
+    writer.rules.sort_by_key(|rule| rule.priority);
+    writer.rules
+}
+
+impl Writer<'_> {
+    fn accompany(&mut self, rule: &Rule, has_room: bool) {
+        let ours = layout::mask(self.layout.config).0;
+        let whole =
+            rule.selector.mark.filter(|&(value, mask)| mask & ours != 0 && value & ours == 0);
+        let mark = whole.map(|(value, mask)| (value, mask & !ours)).or(rule.selector.mark);
+        let selector = Selector { mark, is_inverted: false, ..rule.selector.clone() };
+        match (rule.selector.is_inverted, whole.is_some()) {
+            (true, true) if has_room => self.steer(rule.priority - 1, &selector, true),
+            (true, _) => {}
+            (false, is_whole) => {
+                if rule.looks_up_main()
+                    && has_room
+                    && rule.suppress.is_none_or(|length| length == 0)
+                {
+                    self.steer(rule.priority - 1, &selector, rule.suppress.is_none());
+                }
+                self.rules.extend(is_whole.then(|| Rule {
+                    selector,
+                    is_ours: true,
+                    ..rule.clone()
+                }));
+            }
+        }
+    }
+
+    /// Has marked packets of a selector take their link in the place of a route by another, and `by_default` in
+    /// the place of the default route too.
+    fn steer(&mut self, priority: u32, selector: &Selector, by_default: bool) {
+        let marks = self.layout.links().map(|(.., mark)| mark).collect::<BTreeSet<u32>>();
+        let marks = marks.iter().copied();
+        for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
+            for mark in marks.clone().filter(|&mark| mark != own) {
+                self.replace(
+                    priority,
+                    &Selector { to: Some(to), ..selector.clone() },
+                    to.prefix_len(),
+                    mark,
+                );
+            }
+        }
+        for mark in marks.chain([layout::mask(self.layout.config).no_link()]).filter(|_| by_default)
+        {
+            self.replace(priority, selector, 0, mark);
+        }
+    }
+
+    /// Sends packets with a mark to its table, unless the main one has a route with a longer prefix than this.
+    fn replace(&mut self, priority: u32, selector: &Selector, length: u8, mark: u32) {
+        let (value, mask) = selector.mark.unwrap_or_default();
+        let bits = self.layout.bits(mark);
+        let selector = Selector { mark: Some((value | bits.0, mask | bits.1)), ..selector.clone() };
+        let rule = Rule::new(self.family, priority, selector, self.layout.table(mark));
+        self.rules.push(Rule { table: MAIN, suppress: Some(length.into()), ..rule.clone() });
+        self.rules.push(if bits.0 == bits.1 { rule.unreachable() } else { rule });
+    }
+
+    /// The host's own packets leave by the link whose address they have, unless they have a route of their own.
+    fn by_source(&mut self, priority: u32, host: &Host) {
+        let own = Selector { interface: Some("lo".to_owned()), ..Selector::default() };
+        let rule = |from: Option<IpNet>, table: u32| {
+            Rule::new(self.family, priority, Selector { from, ..own.clone() }, table)
+        };
+        self.rules.push(Rule { suppress: Some(0), ..rule(None, MAIN) });
+        let mut all = Vec::new();
+        for (_, link, mark) in self.layout.links() {
+            let addresses = host.named(&link.interface).into_iter().flat_map(layout::addresses);
+            all.extend(
+                addresses
+                    .filter(|&address| Family::of(address) == self.family)
+                    .map(|address| (address, mark)),
+            );
+        }
+        all.sort();
+        for &(address, mark) in &all {
+            if all.iter().all(|other| other.0 != address || other.1 == mark) {
+                self.rules.push(rule(Some(address.into()), self.layout.table(mark)));
+            }
+        }
+    }
+}

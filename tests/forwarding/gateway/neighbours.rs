@@ -1,0 +1,140 @@
+//! What else a real router has: containers, like modems, QoS rules, reverse-path checks and saved rulesets.
+
+use rustix::process::Signal;
+use sapor::internals::lab::{Namespace, Node, client_address};
+use sapor::internals::wire::Family;
+
+use super::calls::{Chat, assert_alive, by_link};
+use super::{Router, nft, run_all};
+use crate::rig::{PATIENCE, attempt, eventually, run, text};
+
+const OVERFLOWING: [&str; 2] = ["tokens = 0", "tokens = 99"];
+
+#[test]
+fn overflow_works_beside_rules_that_save_marks_and_check_reverse_paths_by_them() {
+    let mut router = Router::new("", &OVERFLOWING);
+    nft(
+        &router.lab.forwarder,
+        "add table inet house
+        add chain inet house early { type filter hook prerouting priority mangle ; }
+        add rule inet house early meta mark set ct mark
+        add chain inet house late { type filter hook postrouting priority mangle ; }
+        add rule inet house late ct mark set meta mark
+        add chain inet house paths { type filter hook prerouting priority 10 ; }
+        add rule inet house paths icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
+        add rule inet house paths meta nfproto ipv6 fib saddr . mark . iif oif missing drop
+        add chain inet house through { type filter hook forward priority filter ; }
+        add rule inet house through meta mark != 0 drop",
+    );
+    let strict_lan = [("all/rp_filter", "0"), ("lan0/rp_filter", "1"), ("all/src_valid_mark", "1")];
+    for (name, value) in strict_lan {
+        router.lab.forwarder.set(&[(&format!("ipv4/conf/{name}"), value)]).unwrap();
+    }
+    let calls = router.calls(2);
+    assert_eq!(by_link(&calls), [0, 2, 0]);
+    assert_alive(&calls);
+    router.end(Signal::KILL);
+    router.wait_until_missed();
+    (0..2).for_each(|_| assert_alive(&calls));
+}
+
+#[test]
+fn a_listed_interface_may_come_later_or_be_named_by_its_start() {
+    let mut router = Router::configured("", &OVERFLOWING);
+    router.edit("'lan0'", "'lan0', 'docker0', 'br-*'");
+    router.start();
+    assert!(router.log().contains("there is no interface named docker0"));
+    for (net, (name, link)) in (6..).zip([("docker0", 1), ("br-7f3a", 1), ("guest0", 0)]) {
+        let node = router.attach(name, net);
+        router.catch_up();
+        assert_eq!(
+            router.try_call(&node, None, Family::V4, PATIENCE).unwrap().link(),
+            link,
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn two_modems_may_lease_the_same_address() {
+    let mut router = Router::configured("", &["tokens = 1", "tokens = 99"]);
+    let lab = &router.lab;
+    // The second provider becomes a copy of the first, and translates as a modem does.
+    run_all(
+        &lab.links[1],
+        "ip -4 address flush dev near; ip address add 198.18.1.2/24 dev near;
+        nft insert rule inet provider check ip saddr 198.18.1.1 accept",
+    );
+    nft(
+        &lab.links[1],
+        "add chain inet provider out { type nat hook postrouting priority srcnat ; }
+        add rule inet provider out oifname far masquerade",
+    );
+    run_all(
+        &lab.forwarder,
+        "ip -4 address flush dev wan1; ip address add 198.18.1.1/24 dev wan1; ip route add default via 198.18.1.2 dev wan1 metric 2",
+    );
+    router.forget_via(2);
+    router.start();
+    let mut calls =
+        Vec::from([0, 1].map(|host| router.call_from(client_address(Family::V4, host))));
+    assert_alive(&calls);
+    router.tell("link drain fibre");
+    calls.push(router.try_call(&router.lab.forwarder, None, Family::V4, PATIENCE).unwrap());
+    assert_eq!(
+        calls.iter().map(|call| call.from.to_string()).collect::<Vec<_>>(),
+        ["198.18.1.1", "198.18.12.1", "198.18.12.1"]
+    );
+    assert_alive(&calls);
+}
+
+#[test]
+fn a_flow_that_began_before_there_was_nat_gets_through() {
+    let mut router = Router::configured("", &["", ""]);
+    // A firewall has conntrack running. The provider is spared what leaves untranslated meanwhile.
+    crate::health::block(&router.lab.forwarder, "forward", "ct state invalid");
+    run(&router.lab.links[0], "nft insert rule inet provider check ip saddr 198.18.0.2 drop");
+    let phone = Chat::new(&router, &router.lab.client, "198.19.0.1");
+    eventually("conntrack has it", || {
+        phone.seen_as().is_none()
+            && run(&router.lab.forwarder, "conntrack -L -p udp").contains("198.18.0.2")
+    });
+    router.start();
+    phone.comes_to(0);
+}
+
+#[test]
+fn a_ruleset_that_was_saved_with_its_table_loads_without_the_links() {
+    let mut router = Router::new("", &OVERFLOWING);
+    crate::health::block(&router.lab.forwarder, "input", "tcp dport 23");
+    assert_alive(&router.calls(2));
+    let saved = router.path("saved");
+    let listing = attempt(&router.lab.forwarder, "nft list ruleset").stdout;
+    assert!(text(&listing).contains("chain leaving"));
+    std::fs::write(&saved, format!("flush ruleset\n{}", text(&listing))).unwrap();
+    let load = format!("nft --file {}", saved.display());
+    let rebooted = Node::new(Namespace::new().unwrap(), true).unwrap();
+    run(&rebooted, &load);
+    assert!(run(&rebooted, "nft list tables").contains("inet fault"));
+
+    router.end(Signal::TERM);
+    run(&router.lab.forwarder, &load);
+    router.start();
+    assert_eq!(by_link(&router.calls(2)), [0, 2, 0]);
+}
+
+#[test]
+fn while_it_is_dead_a_vpn_that_takes_the_default_route_takes_its_connections_too() {
+    let mut router = Router::new("", &OVERFLOWING);
+    let vpn = router.attach("vpn0", 9);
+    let chat = Chat::new(&router, &router.lab.client, "198.19.0.1");
+    chat.comes_to(1);
+    router.end(Signal::KILL);
+    router.wait_until_missed();
+    chat.comes_to(1);
+    run(&router.lab.forwarder, "ip route add default via 198.18.9.2");
+    eventually("the tunnel has it", || {
+        assert_eq!(chat.seen_as(), None);
+        !run(&vpn, "nstat -asz IpInAddrErrors").contains(" 0 ")
+    });
+}

@@ -1,0 +1,71 @@
+//! When a link is back, nothing stays on the costly one by accident, and what was used there is counted.
+
+use rustix::process::Signal;
+use sapor::internals::lab::client_address;
+use sapor::internals::wire::Family;
+
+use super::Router;
+use super::calls::{Chat, assert_alive, by_link};
+use crate::rig::eventually;
+
+#[test]
+fn the_routers_own_tunnel_is_listed_and_fails_back_even_across_a_restart() {
+    let mut router = Router::configured("", &["", ""]);
+    router.edit("[[route]]", "[[route]]\nfailback = '100ms'");
+    router.keep_state();
+    router.start();
+    let chats = [&router.lab.forwarder, &router.lab.client]
+        .map(|node| Chat::new(&router, node, "198.19.0.1"));
+    chats.iter().for_each(|chat| chat.comes_to(0));
+    router.tell("link down fibre");
+    chats.iter().for_each(|chat| chat.comes_to(1));
+    eventually("both are silent", || router.status()["pinned_flows"] == 2);
+    assert_eq!(router.ask("flows --link cable --why failover")["matched"], 2);
+    router.end(Signal::TERM);
+    router.start();
+    router.tell("link up fibre");
+    chats.iter().for_each(|chat| chat.comes_to(0));
+
+    router.tell("link drain fibre");
+    Chat::new(&router, &router.lab.forwarder, "198.19.0.1").comes_to(1);
+}
+
+#[test]
+fn an_idle_connection_does_not_keep_its_host_on_the_costly_link() {
+    let mut router = Router::configured("", &["", ""]);
+    router.edit("[[route]]", "[[route]]\nkey = 'source'");
+    router.start();
+    let call = || router.call_from(client_address(Family::V4, 0));
+    router.tell("link down fibre");
+    let idle = call();
+    router.tell("link up fibre");
+    eventually("the host is silent", || router.status()["pinned_flows"] == 1);
+    assert_eq!([idle.link(), call().link()], [1, 0]);
+    assert_alive([&idle]);
+}
+
+#[test]
+fn use_is_counted_as_on_the_wire_and_through_a_stop_and_a_crash() {
+    const BYTES: usize = 10_000_000;
+    let mut router = Router::configured("", &["tokens = 0", "tokens = 99\nprobe = false"]);
+    router.keep_state();
+    router.start();
+    let calls = router.calls(2);
+    assert_eq!(by_link(&calls), [0, 2, 0]);
+    // Each way, in full segments with timestamps. Acknowledgements add a little.
+    let on_the_wire =
+        [1448.0, 1428.0].map(|payload| 2.0 * BYTES as f64 * 1500.0 / payload).iter().sum::<f64>();
+    for (round, signal) in (1..).zip([None, Some(Signal::TERM), Some(Signal::KILL)]) {
+        signal.into_iter().for_each(|signal| _ = router.end(signal));
+        calls.iter().for_each(|call| call.exchange(BYTES).unwrap());
+        if signal.is_some() {
+            let _ = std::fs::remove_file(router.path("control"));
+            router.start();
+        }
+        let share = || {
+            router.per_link("used_bytes")[1].as_f64().unwrap() / (f64::from(round) * on_the_wire)
+        };
+        eventually("all is counted", || share() > 0.999);
+        assert!(share() < 1.01, "{}", share());
+    }
+}

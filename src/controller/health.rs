@@ -38,7 +38,7 @@ pub(super) struct Health {
     has_carrier: bool,
     by_probes: Option<Cause>,
     /// Whether that is only what an earlier process found, which one answer outweighs.
-    is_remembered: bool,
+    pub is_remembered: bool,
     /// When it last came back, or will once its hold-down is over.
     back_at: Duration,
     /// The failures in a row that came soon after another.

@@ -138,19 +138,19 @@ impl LinkControl {
             mode: self.mode,
             used_bytes: self.usage.used,
             counted_until: self.usage.until,
-            failed: self
-                .probes
-                .each_ref()
-                .map(|own| own.health.has_failed_probes() && !link.is_retired),
+            failed: self.probes.each_ref().map(|own| own.is_memorable(link) && !link.is_retired),
             odometer: None,
         }
     }
 
-    /// `up` also ends a hold-down.
+    /// `up` also ends a hold-down, and sets aside what an earlier process found.
     pub(super) fn set_mode(&mut self, mode: Mode, now: Duration) {
         self.mode = mode;
-        if mode == Mode::Up {
-            self.probes.iter_mut().for_each(|probes| probes.health.end_hold_down(now));
+        for Probes { health, .. } in self.probes.iter_mut().filter(|_| mode == Mode::Up) {
+            health.end_hold_down(now);
+            if health.is_remembered {
+                health.forget_probes(false);
+            }
         }
     }
 

@@ -48,6 +48,13 @@ impl Probes {
         Self { health: Health::remembered(has_failed), ..Self::default() }
     }
 
+    /// Whether a later process should take it to have failed. One that goes by ARP alone soon finds out for itself.
+    pub fn is_memorable(&self, link: &Link) -> bool {
+        let is_far = link.probe.as_ref().is_some_and(|probe| !probe.to.is_empty());
+        self.health.has_failed_probes()
+            && (is_far || self.was_ever_answered || self.health.is_remembered)
+    }
+
     pub fn has_targets(&self) -> bool {
         !self.targets.is_empty()
     }
@@ -156,7 +163,8 @@ impl Probes {
     /// next hop that never has is judged by whether its address resolves. Says whether one was.
     pub fn expire(&mut self, link: &Link, probe: &Probe, is_resolved: bool, now: Duration) -> bool {
         let patience = self.health.patience(probe);
-        let is_silent_hop = probe.to.is_empty() && !self.was_ever_answered;
+        let is_silent_hop =
+            probe.to.is_empty() && !self.was_ever_answered && !self.health.is_remembered;
         let mut was_judged_so = false;
         while let Some(oldest) =
             self.pending.pop_front_if(|oldest| now >= oldest.sent_at + patience)

@@ -116,6 +116,9 @@ fn a_failure_outlasts_a_restart_until_the_first_answer() {
     network.wait(1000);
     assert_eq!(network.news(), ["0 fibre down (loss)", "10500 fibre up"]);
     assert_eq!(restart("probe = false").send(0..2), [2, 0, 0]);
+    let mut network = restart("");
+    network.command("fibre", Mode::Up);
+    assert_eq!(network.send(0..2), [2, 0, 0]);
 }
 
 #[test]
@@ -144,7 +147,7 @@ fn a_costly_link_is_probed_seldom_until_what_it_sends_goes_unanswered() {
     network.round_trips.insert("fibre", None);
     network.send(0..1);
     network.wait(5000);
-    assert_eq!(network.news(), ["3605000 fibre down (loss)"]);
+    assert_eq!(network.news(), ["3604500 fibre down (loss)"]);
     network.wait(100_000);
     assert!(probes(&network, "fibre") <= 22, "a dead link rests too");
 }

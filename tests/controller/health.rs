@@ -92,7 +92,11 @@ fn the_last_link_stays_in_use_until_another_recovers() {
     network.round_trips.remove("fibre");
     network.wait(10_000);
     let cable = network.id("cable");
-    assert_eq!(network.times_of(|action| *action == Action::StopOffloading(cable)), [34_000]);
+    assert_eq!(
+        network.times_of(|action| *action == Action::StopOffloading(cable)),
+        [34_000; 2],
+        "once for each family"
+    );
     assert_eq!(network.news(), ["34000 fibre up", "34000 cable down (loss)"]);
     assert_eq!(network.send(0..4), [4, 0, 0]);
 }

@@ -51,10 +51,18 @@ pub(super) fn wanted(
             writer.accompany(rule, has_room);
         }
     }
+    if family == Family::V6 {
+        writer.for_reverse_paths(priority);
+    }
     writer.steer(priority, &Selector::default(), true);
     writer.by_source(priority, host);
     writer.rules.sort_by_key(|rule| rule.priority);
     writer.rules
+}
+
+/// The host's own packets.
+fn own() -> Selector {
+    Selector { interface: Some("lo".to_owned()), ..Selector::default() }
 }
 
 impl Writer<'_> {
@@ -86,7 +94,7 @@ impl Writer<'_> {
     /// Has marked packets of a selector take their link in the place of a route by another, and `by_default` in
     /// the place of the default route too.
     fn steer(&mut self, priority: u32, selector: &Selector, by_default: bool) {
-        let marks = self.layout.links().map(|(.., mark)| mark).collect::<BTreeSet<u32>>();
+        let marks = self.marks();
         let marks = marks.iter().copied();
         for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
             for mark in marks.clone().filter(|&mark| mark != own) {
@@ -114,11 +122,23 @@ impl Writer<'_> {
         self.rules.push(if bits.0 == bits.1 { rule.unreachable() } else { rule });
     }
 
+    /// A firewall looks up a reply's reverse path as if for the host's own packet, and on some kernels that
+    /// look-up ignores `suppress_prefixlength`. The host's own are marked only once it has routed them by a link.
+    fn for_reverse_paths(&mut self, priority: u32) {
+        for mark in self.marks() {
+            let selector = Selector { mark: Some(self.layout.bits(mark)), ..own() };
+            self.rules.push(Rule::new(self.family, priority, selector, self.layout.table(mark)));
+        }
+    }
+
+    fn marks(&self) -> BTreeSet<u32> {
+        self.layout.links().map(|(.., mark)| mark).collect()
+    }
+
     /// The host's own packets leave by the link whose address they have, unless they have a route of their own.
     fn by_source(&mut self, priority: u32, host: &Host) {
-        let own = Selector { interface: Some("lo".to_owned()), ..Selector::default() };
         let rule = |from: Option<IpNet>, table: u32| {
-            Rule::new(self.family, priority, Selector { from, ..own.clone() }, table)
+            Rule::new(self.family, priority, Selector { from, ..own() }, table)
         };
         self.rules.push(Rule { suppress: Some(0), ..rule(None, MAIN) });
         let mut all = Vec::new();

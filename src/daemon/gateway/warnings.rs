@@ -124,6 +124,14 @@ fn starts_our_table(line: &str) -> bool {
     line.split_whitespace().take(3).eq(["table", "inet", TABLE])
 }
 
+/// A value in hexadecimal, and any mask after it, which `nft` writes as a length if it can.
+fn bits_in(word: &str) -> [Option<u32>; 2] {
+    let hexadecimal = |text: &str| u32::from_str_radix(text.strip_prefix("0x")?, 16).ok();
+    let (value, mask) = word.split_once('/').unwrap_or((word, ""));
+    let length = hexadecimal(value).and_then(|_| u32::MAX.checked_shr(mask.parse().ok()?));
+    [hexadecimal(value), hexadecimal(mask).or(length.map(|rest| !rest))]
+}
+
 /// Reads what `nft` lists, which has iptables' rules too unless those are of the legacy kind.
 fn of_firewall(mask: u32, ruleset: &str) -> Vec<String> {
     let mut table = "";
@@ -133,9 +141,8 @@ fn of_firewall(mask: u32, ruleset: &str) -> Vec<String> {
     for line in ruleset.lines() {
         table = if line.starts_with("table ") { line } else { table };
         let words =
-            line.split([' ', '\t', '/', ',']).skip_while(|word| !word.eq_ignore_ascii_case("mark"));
-        let mut numbers =
-            words.filter_map(|word| u32::from_str_radix(word.strip_prefix("0x")?, 16).ok());
+            line.split([' ', '\t', ',']).skip_while(|word| !word.eq_ignore_ascii_case("mark"));
+        let mut numbers = words.flat_map(bits_in).flatten();
         // A number with all of these bits, and more, is a mask that spares them, or takes in everything.
         let is_claim =
             |bits: u32| bits & mask != 0 && (bits & mask != mask || bits.count_ones() <= 16);
@@ -165,7 +172,7 @@ mod tests {
             ("fib saddr . iif oif missing drop", "checks the reverse path strictly"),
             ("flowtable fast {", "table ip other has a flowtable"),
             ("meta mark set meta mark & 0x0000ffff | 0x01000000", "mark 0x1000000"),
-            ("meta mark & 0xfff00000 == 0x00000000 accept", "mark 0xfff00000"),
+            ("meta mark 0x00000000/12 accept", "mark 0xfff00000"),
         ] {
             assert!(found("ip other", line).contains(words), "{line}");
             assert_eq!(found("inet sapor", line), "");

@@ -165,7 +165,8 @@ impl Ruleset<'_> {
             };
             let rules = [
                 "# A firewall checks IPv6's reverse path by the mark, as firewalld does.",
-                "meta nfproto ipv4 accept",
+                &format!("meta nfproto ipv4 accept\n{unmark} iifname != {} accept", self.outside()),
+                &format!("ct state != established fib saddr oifname != {} accept", self.outside()),
                 &self.for_each(mark),
             ];
             base_chain(f, "reverse_path", ("filter", "prerouting", -140), &rules)?;
@@ -202,7 +203,11 @@ impl Ruleset<'_> {
             "own",
             ("route", "output", LAST),
             &[
-                &format!("oifname != {} accept\n{IS_STRAY} jump stray", self.outside()),
+                &format!(
+                    "oifname != {} {} accept\n{IS_STRAY} jump stray",
+                    self.outside(),
+                    self.set("meta", 0)
+                ),
                 &format!("{} accept", self.is("meta", "!=", 0)),
                 "# An error about an untranslated connection has the address of the link that it is routed to.",
                 "ct state related ct status & (snat | dnat) == 0 accept",

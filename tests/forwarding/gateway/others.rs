@@ -149,6 +149,7 @@ fn the_hosts_own_nat_comes_first_and_a_family_without_a_route_is_left_alone() {
 fn what_would_surprise_is_warned_of() {
     let router = Router::configured("", &["", ""]);
     router.edit("[flows]", "[kernel]\nrule_priority = 32000\n[flows]");
+    router.forget_via(1);
     let warnings = || router.ask("check")["warnings"].to_string();
     assert_eq!(warnings(), "[]");
     for (commands, words) in [
@@ -157,6 +158,7 @@ fn what_would_surprise_is_warned_of() {
             "rule of priority 32500 comes after sapor's",
         ),
         ("ip address del fd00:1::1/64 dev wan0", "the link fibre carries no IPv6"),
+        ("ip -6 route del default dev wan0", "net.ipv6.conf.wan0.accept_ra=2"),
         ("ip route add default via 198.18.3.2 metric 0", "is by no link's interface"),
         ("ip route del default metric 2", "wan1 has no IPv4 default route"),
         (
@@ -167,7 +169,6 @@ fn what_would_surprise_is_warned_of() {
             "ip address flush dev wan1 scope global; ip address add 169.254.7.7/16 dev wan1",
             "wan1 has no address",
         ),
-        ("ip -6 route del default dev wan0", "net.ipv6.conf.wan0.accept_ra=2"),
     ] {
         run_all(&router.lab.forwarder, commands);
         assert!(warnings().contains(words), "{}", warnings());

@@ -1,8 +1,9 @@
 //! A long run of churn, reloads and link flaps. It fails unless memory stays flat, the flows of the one
 //! link that is left alone lose nothing, and every token is accounted for. Then it lists a million flows
-//! while more traffic runs.
+//! while more traffic runs. With `kernel`, the host has 100,000 routes that change, and there is no such listing.
 
 use std::net::{Ipv4Addr, UdpSocket};
+use std::ops::Range;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -21,13 +22,15 @@ const STEP: Duration = Duration::from_secs(2);
 /// The allocator may still be settling, by less than a byte for every five flows of a full run.
 const SLACK_KILOBYTES: u64 = 1024;
 
+const ROUTES: u32 = 100_000;
+
 #[derive(Parser)]
 struct Arguments {
     /// How long the churn lasts
     #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u32).range(60..=86_400))]
     seconds: u32,
     /// The back end
-    #[arg(long, default_value = "packet", value_parser = ["packet", "xdp"])]
+    #[arg(long, default_value = "packet", value_parser = ["packet", "xdp", "kernel"])]
     io: String,
     /// Have the kernel carry heavy flows
     #[arg(long)]
@@ -119,9 +122,61 @@ impl Soak {
         Ok(record)
     }
 
+    fn is_gateway(&self) -> bool {
+        self.arguments.io == "kernel"
+    }
+
+    /// Adds or removes some of the host's many routes, which lead by the first link to where no flow goes.
+    fn change_routes(&self, verb: &str, numbers: Range<u32>) -> Result<()> {
+        let route = |number: u32| match number {
+            ..30_000 => format!(
+                "route {verb} 198.18.{}.{} via 198.18.1.2\n",
+                128 + number / 256,
+                number % 256
+            ),
+            _ => format!(
+                "route {verb} fd00:99:{:x}:{:x}::/64 via fd00:1::2\n",
+                number >> 16,
+                number as u16
+            ),
+        };
+        let path = self.state.path().join("routes");
+        std::fs::write(&path, numbers.map(route).collect::<String>())?;
+        ip(&self.lab.forwarder, &format!("-batch {}", path.display()))
+    }
+
+    /// Compares the processor time that a change of one route takes with that of one which has all read.
+    fn weigh_changes(&self, forwarder: &Forwarder) -> Result<()> {
+        let each = |times: u32, change: &dyn Fn(&str) -> Result<()>| {
+            let so_far = || {
+                forwarder.client().figures()?;
+                let statistics =
+                    std::fs::read_to_string(format!("/proc/{}/schedstat", forwarder.pid))?;
+                anyhow::Ok(statistics.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e6)
+            };
+            let before = so_far()?;
+            for verb in ["add", "del"].repeat(times as usize / 2) {
+                change(verb)?;
+                std::thread::sleep(STEP / times);
+            }
+            anyhow::Ok((so_far()? - before) / f64::from(times))
+        };
+        let one = each(200, &|verb| self.change_routes(verb, ROUTES..ROUTES + 1))?;
+        let all =
+            each(4, &|verb| ip(&self.lab.forwarder, &format!("rule {verb} priority 9 lookup 9")))?;
+        println!(
+            "among {ROUTES} routes, a change of one takes {one:.3} ms, and reading them all {all:.1} ms"
+        );
+        ensure!(one * 50.0 < all, "a change costs too much");
+        Ok(())
+    }
+
     /// A reload, and one thing that befalls a link. Every twelve rounds, all is as it was.
     fn disturb(&self, forwarder: &Forwarder, round: u32) -> Result<()> {
         forwarder.reload(&self.config(round, "3s"))?;
+        if self.is_gateway() {
+            self.change_routes(["del", "add"][round as usize % 2], 29_500..30_500)?;
+        }
         let lte = &self.lab.links[2];
         let client = forwarder.client();
         let command = |words: &str| sapor(forwarder, words);
@@ -176,7 +231,22 @@ fn main() -> Result<()> {
         ip(link, &format!("route add blackhole {NOWHERE}/17"))?;
     }
     let _server = server::start(&soak.lab)?;
-    let forwarder = Forwarder::start(&soak.lab.forwarder, SAPOR.as_ref(), &soak.config(0, "3s"))?;
+    let router = &soak.lab.forwarder;
+    if soak.is_gateway() {
+        router.set(&[("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1")])?;
+        ip(router, "route add default via 198.18.1.2")?;
+        ip(router, "route add default via fd00:1::2")?;
+        soak.change_routes("add", 0..ROUTES)?;
+    }
+    let forwarder = Forwarder::start(router, SAPOR.as_ref(), &soak.config(0, "3s"))?;
+    if soak.is_gateway() {
+        // Or the churn would fill conntrack's table.
+        router.set(&[
+            ("netfilter/nf_conntrack_udp_timeout", "3"),
+            ("netfilter/nf_conntrack_udp_timeout_stream", "3"),
+        ])?;
+        soak.weigh_changes(&forwarder)?;
+    }
 
     let rounds = (soak.arguments.seconds / STEP.as_secs() as u32).next_multiple_of(12);
     let mut footprints = Vec::new();
@@ -212,7 +282,8 @@ fn main() -> Result<()> {
     );
 
     forwarder.reload(&soak.config(0, "3s"))?;
-    std::thread::sleep(3 * STEP);
+    // A pin outlasts its connection by ten seconds.
+    std::thread::sleep(if soak.is_gateway() { 10 } else { 3 } * STEP);
     let status = forwarder.client().status()?;
     let tokens: Vec<u32> = status.links.iter().map(|link| link.tokens).collect();
     let listed = forwarder.client().flows(Default::default())?.matched;
@@ -228,6 +299,10 @@ fn main() -> Result<()> {
     let by_link = soak.under_traffic(100, || Ok(()))?.flows_by_link();
     ensure!(by_link == [20, 30, 50], "budgets of 20 and 30 took {by_link:?}");
 
+    if soak.is_gateway() {
+        println!("PASS");
+        return Ok(());
+    }
     // A million flows fit only if every entry has come back too.
     forwarder.reload(&soak.config(0, "1h"))?;
     soak.under_traffic(STEADY, || {

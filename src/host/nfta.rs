@@ -6,6 +6,8 @@ pub const TABLE_NAME: u16 = 1;
 pub const TABLE_FLAGS: u16 = 2;
 pub const TABLE_HANDLE: u16 = 4;
 
+pub const GEN_ID: u16 = 1;
+
 pub const CHAIN_TABLE: u16 = 1;
 pub const CHAIN_NAME: u16 = 3;
 pub const CHAIN_HOOK: u16 = 4;

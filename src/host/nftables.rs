@@ -50,14 +50,19 @@ impl Nftables {
 
     /// Makes an `inet` table if it is not there, and keeps others from it until this socket closes. Before
     /// Linux 6.9 such a table would end with the socket, so it is a plain one; as one stays that was made so.
-    pub fn hold(&self, table: &str) -> io::Result<()> {
+    /// Says whether it is held.
+    pub fn hold(&self, table: &str) -> io::Result<bool> {
         let add = |attributes: &[Attribute]| {
             self.commit(libc::NFPROTO_INET, libc::NFT_MSG_NEWTABLE, NLM_F_CREATE, attributes)
         };
         let flags = number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER | NFT_TABLE_F_PERSIST);
-        add(&[text(nfta::TABLE_NAME, table), flags]).or_else(|error| match error.raw_os_error() {
-            Some(libc::EOPNOTSUPP | libc::EINVAL) => add(&[text(nfta::TABLE_NAME, table)]),
-            _ => Err(error),
+        add(&[text(nfta::TABLE_NAME, table), flags]).map(|()| true).or_else(|error| {
+            match error.raw_os_error() {
+                Some(libc::EOPNOTSUPP | libc::EINVAL) => {
+                    add(&[text(nfta::TABLE_NAME, table)]).map(|()| false)
+                }
+                _ => Err(error),
+            }
         })
     }
 
@@ -78,6 +83,22 @@ impl Nftables {
             handle = handle.or(netlink::bytes(number).filter(|_| name(own) == table));
         })?;
         Ok(handle.map(u64::from_be_bytes))
+    }
+
+    /// A number that changes whenever anyone changes a table.
+    pub fn generation(&self) -> io::Result<Option<[u8; 4]>> {
+        let mut generation = None;
+        self.0.ask(kind(libc::NFT_MSG_GETGEN), 0, [0; 4], &[], |own| {
+            generation = netlink::bytes(own.get([nfta::GEN_ID])[0])
+        })?;
+        Ok(generation)
+    }
+
+    /// The number of tables, of every family.
+    pub fn tables(&self) -> io::Result<usize> {
+        let mut tables = 0;
+        self.0.ask(kind(libc::NFT_MSG_GETTABLE), NLM_F_DUMP, [0; 4], &[], |_| tables += 1)?;
+        Ok(tables)
     }
 
     /// How many rules a chain of an `inet` table has. One that is not there has none.

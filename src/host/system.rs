@@ -100,6 +100,16 @@ pub fn is_conntrack_full() -> bool {
     read("count").zip(read("max")).is_some_and(|(count, max)| max > 0 && count >= max - max / 100)
 }
 
+/// Whether the legacy kind of iptables has a table in this thread's namespace, or may have.
+pub fn has_legacy_iptables() -> bool {
+    ["ip", "ip6"].into_iter().any(|family| {
+        match fs::read(format!("/proc/thread-self/net/{family}_tables_names")) {
+            Ok(names) => !names.is_empty(),
+            Err(error) => error.kind() != io::ErrorKind::NotFound,
+        }
+    })
+}
+
 /// What tells this boot from every other.
 pub fn boot() -> String {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()

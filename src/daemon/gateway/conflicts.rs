@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use super::install::Installation;
 use super::layout::{self, Layout, Marks};
-use super::table;
+use super::table::{self, AT_REST};
 use crate::config::{Config, Problem};
 use crate::controller::Uplink;
 use crate::daemon::interfaces;
@@ -29,7 +29,7 @@ pub(in crate::daemon) fn foresee(
         if problems.is_empty()
             && system::has(CapabilitySet::NET_ADMIN)
             && system::make_ambient(CapabilitySet::NET_ADMIN).is_ok()
-            && let Err(error) = table::rehearse(&layout.ruleset(host).to_string())
+            && let Err(error) = table::rehearse(&layout.ruleset(host, AT_REST).to_string())
         {
             let cause = format!("this kernel would not take sapor's nftables table: {error:#}");
             let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
@@ -159,7 +159,7 @@ fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<St
         writeln!(text, "{}", route.command(&name))?;
     }
     wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
-    let script = layout.ruleset(host);
+    let script = layout.ruleset(host, AT_REST);
     writeln!(text, "nft --file - <<'END'\nadd table inet {TABLE}\n{script}END")?;
     Ok(text)
 }

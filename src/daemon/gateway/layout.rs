@@ -17,7 +17,7 @@ use crate::engine::live::Reachability;
 use crate::host::routing::{MAIN, Route, Routing};
 use crate::host::{Host, Interface};
 use crate::io::kernel::Mask;
-use crate::io::kernel::ruleset::{Exit, Ruleset};
+use crate::io::kernel::ruleset::{Company, Exit, Ruleset};
 use crate::wire::Family;
 
 /// The metric of the routes that lead somewhere: IPv6's default.
@@ -186,10 +186,15 @@ impl<'a> Layout<'a> {
     }
 
     /// The nftables table.
-    pub fn ruleset(self, host: &Host) -> Ruleset<'a> {
+    pub fn ruleset(self, host: &Host, mut company: Company) -> Ruleset<'a> {
+        // A tunnel may route the packet that it wraps another in by that one's mark.
+        let is_plain = |own: &Interface| own.is_veth() || (own.kind.is_none() && own.mac.is_some());
+        company.sees_marks |=
+            self.links().any(|(_, link, _)| !host.named(&link.interface).is_some_and(is_plain));
         let exit = |(_, link, mark): (LinkId, &'a Link, u32)| Exit {
             mark,
             interface: &link.interface,
+            index: host.named(&link.interface).map(|interface| interface.index),
             mtu: mtu(link, host),
             addresses: host.named(&link.interface).into_iter().flat_map(addresses).collect(),
             nat: link.nat,
@@ -201,7 +206,7 @@ impl<'a> Layout<'a> {
             self.config.is_routed(family) || (family == Family::V6 && names_sources)
         };
         let ignored = Family::BOTH.into_iter().find(|&family| !has_say(family));
-        Ruleset { mask: mask(self.config), exits, ignored }
+        Ruleset { mask: mask(self.config), exits, ignored, company }
     }
 
     pub fn uplinks(self, host: &Host, routing: &Routing) -> Vec<Uplink> {

@@ -12,7 +12,7 @@ use crate::engine::Worker;
 use crate::engine::live::{Class, Direction, count_bytes};
 use crate::host::nftables::Nftables;
 use crate::host::{Host, system};
-use crate::io::kernel::counters::Reading;
+use crate::io::kernel::counters::{self, OWN};
 use crate::io::kernel::ruleset::WRONG_SOURCE;
 use crate::io::kernel::script::TABLE;
 
@@ -26,8 +26,6 @@ pub(super) struct Meter {
     /// The table that was last read, and its counters.
     handle: Option<u64>,
     last: HashMap<String, [u64; 2]>,
-    /// By mark, the bytes for the host that were counted before the total that they are part of.
-    early: HashMap<u32, u64>,
     /// By mark, the MTU that its counters were last read by.
     mtus: HashMap<u32, u64>,
     /// The packets forwarded out of the links, and those that were refused for their source.
@@ -44,7 +42,6 @@ impl Meter {
             handle: nftables.handle(TABLE)?,
             last: nftables.counters(TABLE)?,
             nftables,
-            early: HashMap::default(),
             mtus: layout.links().map(|(_, link, mark)| (mark, layout::mtu(link, host))).collect(),
             sent: 0,
             refused: 0,
@@ -53,7 +50,8 @@ impl Meter {
 
     pub fn odometer(&self, mark: u32) -> Option<Odometer> {
         let name = format!("{} {} {mark}", self.boot, self.handle?);
-        Some(Odometer { name, bytes: Reading::new(&self.last, mark).total(*self.mtus.get(&mark)?) })
+        let [sent, received] = counters::bytes(&self.last, mark, *self.mtus.get(&mark)?);
+        Some(Odometer { name, bytes: sent + received })
     }
 
     /// Tells the engine what has been counted since the last call, and gives whether connections have been busy.
@@ -70,61 +68,51 @@ impl Meter {
             self.last = now;
             return Ok(true);
         }
-        let refused =
-            [&now, &self.last].map(|counters| counters.get(WRONG_SOURCE).map_or(0, |own| own[0]));
-        self.refused += refused[0].saturating_sub(refused[1]);
-        let mut any = refused[0] > refused[1];
+        let before = std::mem::replace(&mut self.last, now);
+        let more = |name: &str| {
+            let [now, before] =
+                [&self.last, &before].map(|own| own.get(name).copied().unwrap_or_default());
+            // One that has gone back was reset: what it has is no news.
+            [0, 1].map(|at| now[at].saturating_sub(before[at]))
+        };
+        let mut packets = [0; 2];
         for (id, link, mark) in layout.links() {
             // An interface that has gone keeps its last.
             let mtu = self.mtus.entry(mark).or_insert(layout::mtu(link, host));
             *mtu = host.named(&link.interface).map_or(*mtu, |own| own.mtu as u64);
-            let [now, before] = [&now, &self.last].map(|counters| Reading::new(counters, mark));
-            // One that has gone back was reset: what it has is no news.
-            let [forwarded, own_sent, received, own_received] =
-                [0, 1, 2, 3].map(|at| now.bytes[at].saturating_sub(before.bytes[at]));
-            let headers =
-                [0, 1].map(|way| now.headers(*mtu)[way].saturating_sub(before.headers(*mtu)[way]));
-            let early = self.early.entry(mark).or_default();
-            let owed = *early + own_received;
-            let own_received = owed.min(received);
-            *early = owed - own_received;
-            let [sent_mix, received_mix] = mixes.get(id.index()).copied().unwrap_or_default();
-            self.count(id, Direction::Sent, forwarded + headers[0], own_sent, sent_mix);
-            self.count(
-                id,
-                Direction::Received,
-                received - own_received + headers[1],
-                own_received,
-                received_mix,
-            );
-            self.sent += now.forwarded_packets.saturating_sub(before.forwarded_packets);
-            any |=
-                forwarded > 0 || received > own_received || own_sent + own_received > OWN_TRICKLE;
+            let [now, before] = [&self.last, &before].map(|own| counters::bytes(own, mark, *mtu));
+            let mix = mixes.get(id.index()).copied().unwrap_or_default();
+            for way in [Direction::Sent, Direction::Received] {
+                let at = way as usize;
+                packets[at] += more(&counters::of_packets(mark)[at])[0];
+                count(&mut self.engine, id, way, now[at].saturating_sub(before[at]), mix[at]);
+            }
         }
-        self.last = now;
-        Ok(any)
+        let own = OWN.map(more);
+        let [refused, _] = more(WRONG_SOURCE);
+        let forwarded = [0, 1].map(|at| packets[at].saturating_sub(own[at][0]));
+        self.sent += forwarded[0];
+        self.refused += refused;
+        Ok(forwarded != [0; 2] || refused > 0 || own[0][1] + own[1][1] > OWN_TRICKLE)
     }
+}
 
-    /// The counters cannot tell young flows from settled ones, so their bytes are parted as conntrack last showed
-    /// them. While that showed none, no token stands for the host's own.
-    fn count(
-        &mut self,
-        link: LinkId,
-        way: Direction,
-        forwarded: u64,
-        own: u64,
-        [of_young, of_all]: [u64; 2],
-    ) {
-        let untracked = if of_all == 0 { own } else { 0 };
-        let of_flows = forwarded + own - untracked;
-        let young =
-            (u128::from(of_flows) * u128::from(of_young) / u128::from(of_all.max(1))) as u64;
-        for (class, bytes) in [
-            (Class::Young, young),
-            (Class::Settled, of_flows - young),
-            (Class::Untracked, untracked),
-        ] {
-            count_bytes(&mut self.engine, link, way, class, bytes);
-        }
-    }
+/// The counters cannot tell young flows from settled ones, so their bytes are parted as conntrack last showed
+/// them. While that showed none, no token stands for them.
+fn count(
+    engine: &mut Worker,
+    link: LinkId,
+    way: Direction,
+    bytes: u64,
+    [of_young, of_all]: [u64; 2],
+) {
+    let young = (u128::from(bytes) * u128::from(of_young) / u128::from(of_all.max(1))) as u64;
+    count_bytes(engine, link, way, Class::Young, young);
+    count_bytes(
+        engine,
+        link,
+        way,
+        if of_all == 0 { Class::Untracked } else { Class::Settled },
+        bytes - young,
+    );
 }

@@ -99,7 +99,8 @@ pub fn clean() -> Result<[usize; 3]> {
     let remove = || {
         let nothing = Installation::default();
         let stale = nothing.add(&netlink, &Routing::read(&netlink)?)?;
-        let had_table = Nftables::open()?.remove(TABLE)?;
+        let nftables = Nftables::open()?;
+        let had_table = nftables.remove(TABLE)? | nftables.remove(table::STAND_IN)?;
         let conntrack = Conntrack::open()?;
         stale
             .orphans(&nothing)
@@ -251,6 +252,12 @@ impl DataPlane for Gateway {
         let _ = self.table.divert(0..0);
         self.threads.stop();
         // What was counted since the last tick is lost with an error, and no more.
+        let _ = self.read_meter();
+        if let Err(error) =
+            self.table.leave(Layout { config: &self.config, marks: &self.marks }, &self.host)
+        {
+            tracing::warn!("{error:#}; the table stays as it was");
+        }
         let _ = self.read_meter();
     }
 

@@ -54,7 +54,8 @@ pub(super) fn wanted(
     if family == Family::V6 {
         writer.for_reverse_paths(priority);
     }
-    writer.steer(priority, &Selector::default(), true);
+    writer.steer(priority, &Selector::default(), false);
+    writer.last(priority);
     writer.by_source(priority, host);
     writer.rules.sort_by_key(|rule| rule.priority);
     writer.rules
@@ -117,9 +118,29 @@ impl Writer<'_> {
         let (value, mask) = selector.mark.unwrap_or_default();
         let bits = self.layout.bits(mark);
         let selector = Selector { mark: Some((value | bits.0, mask | bits.1)), ..selector.clone() };
+        let rule = self.to_link(priority, selector, mark);
+        self.rules.push(Rule {
+            suppress: Some(length.into()),
+            ..Rule::new(self.family, priority, rule.selector.clone(), MAIN)
+        });
+        self.rules.push(rule);
+    }
+
+    fn to_link(&self, priority: u32, selector: Selector, mark: u32) -> Rule {
         let rule = Rule::new(self.family, priority, selector, self.layout.table(mark));
-        self.rules.push(Rule { table: MAIN, suppress: Some(length.into()), ..rule.clone() });
-        self.rules.push(if bits.0 == bits.1 { rule.unreachable() } else { rule });
+        if mark == layout::mask(self.layout.config).no_link() { rule.unreachable() } else { rule }
+    }
+
+    /// Sends every marked packet to its table, unless the main one has a route for it that is no default.
+    fn last(&mut self, priority: u32) {
+        // This is as good as no condition. `wg-quick down` removes a rule that has none, as its own.
+        let any =
+            Selector { is_inverted: true, mark: Some((u32::MAX, u32::MAX)), ..Selector::default() };
+        self.rules.push(Rule { suppress: Some(0), ..Rule::new(self.family, priority, any, MAIN) });
+        for mark in self.marks().into_iter().chain([layout::mask(self.layout.config).no_link()]) {
+            let selector = Selector { mark: Some(self.layout.bits(mark)), ..Selector::default() };
+            self.rules.push(self.to_link(priority, selector, mark));
+        }
     }
 
     /// A firewall looks up a reply's reverse path as if for the host's own packet, and on some kernels that
@@ -127,7 +148,7 @@ impl Writer<'_> {
     fn for_reverse_paths(&mut self, priority: u32) {
         for mark in self.marks() {
             let selector = Selector { mark: Some(self.layout.bits(mark)), ..own() };
-            self.rules.push(Rule::new(self.family, priority, selector, self.layout.table(mark)));
+            self.rules.push(self.to_link(priority, selector, mark));
         }
     }
 
@@ -137,10 +158,6 @@ impl Writer<'_> {
 
     /// The host's own packets leave by the link whose address they have, unless they have a route of their own.
     fn by_source(&mut self, priority: u32, host: &Host) {
-        let rule = |from: Option<IpNet>, table: u32| {
-            Rule::new(self.family, priority, Selector { from, ..own() }, table)
-        };
-        self.rules.push(Rule { suppress: Some(0), ..rule(None, MAIN) });
         let mut all = Vec::new();
         for (_, link, mark) in self.layout.links() {
             let addresses = host.named(&link.interface).into_iter().flat_map(layout::addresses);
@@ -153,7 +170,11 @@ impl Writer<'_> {
         all.sort();
         for &(address, mark) in &all {
             if all.iter().all(|other| other.0 != address || other.1 == mark) {
-                self.rules.push(rule(Some(address.into()), self.layout.table(mark)));
+                self.rules.push(self.to_link(
+                    priority,
+                    Selector { from: Some(address.into()), ..own() },
+                    mark,
+                ));
             }
         }
     }

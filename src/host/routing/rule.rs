@@ -138,10 +138,11 @@ impl fmt::Display for Rule {
     /// The command that would add it; or a comment, if that would say less than the rule does.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Selector { is_inverted, mark, from, to, interface, tos, rest } = &self.selector;
-        if *is_inverted || *tos != 0 || !rest.is_empty() {
+        if *tos != 0 || !rest.is_empty() {
             write!(f, "# With the further conditions of the host's own rule: ")?;
         }
         write!(f, "ip -{} rule add priority {}", self.family.version(), self.priority)?;
+        write!(f, "{}", if *is_inverted { " not" } else { "" })?;
         mark.iter().try_for_each(|(value, mask)| write!(f, " fwmark {value:#x}/{mask:#x}"))?;
         from.iter().try_for_each(|from| write!(f, " from {from}"))?;
         to.iter().try_for_each(|to| write!(f, " to {to}"))?;

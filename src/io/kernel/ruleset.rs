@@ -1,8 +1,7 @@
 //! sapor's nftables table, as a script for `nft`. It outlasts the process, so that connections do.
 //!
 //! A packet has sapor's mark only while it is routed: from after everyone's rules before routing, until before
-//! everyone's rules after it. Links are compared one by one, which for a handful is faster than a map. They are
-//! known by name, as a saved ruleset that has an interface's number fails to load without that interface.
+//! everyone's rules after it. Links are compared one by one, which for a handful is faster than a map.
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
@@ -24,6 +23,7 @@ const ALIVE_FOR: Duration = Duration::from_secs(2);
 /// Ahead of conntrack and of anyone's rules; and after anyone's.
 const FOREMOST: i32 = -410;
 const LAST: i32 = 10_000;
+const DISGUISE: u32 = 1 << 30;
 const IS_FIRST: &str = "ct state new ct status & confirmed == 0";
 /// A packet from the middle of a connection that conntrack does not know.
 const IS_STRAY: &str = "tcp flags & (syn | rst) == 0 ct state new,invalid";
@@ -36,12 +36,24 @@ pub struct Ruleset<'a> {
     pub exits: Vec<Exit<'a>>,
     /// The family that sapor has no say in, if there is one. It is neither translated nor refused.
     pub ignored: Option<Family>,
+    pub company: Company,
+}
+
+/// Who else is there. Each of these costs every packet some time, and so is left out where it is not needed.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Company {
+    /// Whether a firewall or a tunnel would see the mark of a packet that has been routed.
+    pub sees_marks: bool,
+    /// Whether sapor has stopped, so that no one would notice another default route.
+    pub is_unattended: bool,
 }
 
 /// A link, which has its interface to itself.
 pub struct Exit<'a> {
     pub mark: u32,
     pub interface: &'a str,
+    /// The interface's number, while there is one.
+    pub index: Option<u32>,
     pub mtu: u64,
     pub addresses: Vec<IpAddr>,
     pub nat: bool,
@@ -55,6 +67,11 @@ impl Exit<'_> {
             none if none.is_empty() => String::new(),
             sources => format!("{before}ip6 saddr {} {verdict}\n", listed(sources)),
         }
+    }
+
+    /// A test that no super-packet passes, and that is faster than comparing its length.
+    fn is_short(&self) -> String {
+        format!("meta length & {:#010x} == 0", !((self.mtu as u32 + 1).next_power_of_two() - 1))
     }
 
     /// Rules that count the super-packets which it sends, or receives.
@@ -79,6 +96,14 @@ fn from_any<'a>(addresses: impl Iterator<Item = &'a IpAddr>, verdict: &str) -> S
 }
 
 impl Ruleset<'_> {
+    /// Compares the `iif` or the `oif` with a link's. Its number is faster than its name, while someone is there to
+    /// notice another. A bare number would be listed as a name, which fails to load without the interface.
+    fn is_by(&self, way: &str, exit: &Exit<'_>) -> String {
+        match exit.index.filter(|_| !self.company.is_unattended) {
+            Some(index) => format!("meta {way} | {DISGUISE} == {}", index | DISGUISE),
+            None => format!("{way}name \"{}\"", exit.interface),
+        }
+    }
     /// Sets sapor's bits of the `meta` or the `ct` mark.
     fn set(&self, whose: &str, mark: u32) -> String {
         format!(
@@ -144,17 +169,19 @@ impl Ruleset<'_> {
             ("filter", "prerouting", LAST),
             &[
                 &self.for_each(|exit| {
-                    format!("iifname \"{}\" goto from_{}", exit.interface, exit.mark)
+                    format!("{} goto from_{}", self.is_by("iif", exit), exit.mark)
                 }),
                 &format!("{IS_STRAY} jump stray"),
-                "# While no one is there to notice another default route, each packet looks for itself.",
-                &format!("{} jump only_by_link", Self::is_alive("!=")),
+                if self.company.is_unattended { "jump only_by_link" } else { "" },
                 &self.for_each(|exit| {
                     format!(
                         "{} {} accept",
                         self.is("ct", "==", exit.mark),
                         self.set("meta", exit.mark)
                     )
+                }),
+                &self.for_each(|exit| {
+                    format!("iifname \"{}\" goto from_{}", exit.interface, exit.mark)
                 }),
                 &format!("{unmark} {IS_FIRST} jump only_by_link\n{IS_FIRST} goto ask"),
             ],
@@ -171,7 +198,10 @@ impl Ruleset<'_> {
             ];
             base_chain(f, "reverse_path", ("filter", "prerouting", -140), &rules)?;
         }
-        base_chain(f, "routed", ("filter", "forward", FOREMOST), &[&unmark])
+        if self.company.sees_marks || self.company.is_unattended {
+            base_chain(f, "routed", ("filter", "forward", FOREMOST), &[&unmark])?;
+        }
+        Ok(())
     }
 
     fn own(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -215,15 +245,12 @@ impl Ruleset<'_> {
                 &format!("tcp flags & (syn | ack) != syn accept\n{IS_FIRST} goto ask"),
             ],
         )?;
-        base_chain(f, "own_routed", ("filter", "output", LAST + 1), &[&self.set("meta", 0)])?;
-        let for_host = |exit: &Exit<'_>| {
-            format!(
-                "iifname \"{}\" counter name {}",
-                exit.interface,
-                counters::of_packets(exit.mark)[3]
-            )
-        };
-        base_chain(f, "for_host", ("filter", "input", -190), &[&self.for_each(for_host)])
+        let [sent, received] = counters::OWN;
+        let count =
+            format!("{} oifname {} counter name {sent}", self.set("meta", 0), self.outside());
+        base_chain(f, "own_routed", ("filter", "output", LAST + 1), &[&count])?;
+        let count = format!("iifname {} counter name {received}", self.outside());
+        base_chain(f, "for_host", ("filter", "input", FOREMOST), &[&count])
     }
 
     fn leaving(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -238,11 +265,13 @@ impl Ruleset<'_> {
                 &self.for_each(restore),
             ],
         )?;
-        let known = |exit @ Exit { mark, interface, mtu, .. }: &Exit<'_>| {
+        let known = |exit: &Exit<'_>| {
             let is_its = self.is("ct", "==", exit.mark);
-            let [forwarded, ..] = counters::of_packets(*mark);
+            let [sent, _] = counters::of_packets(exit.mark);
             format!(
-                "oifname \"{interface}\" {is_its} meta iif != 0 meta length <= {mtu} counter name {forwarded} accept"
+                "{} {is_its} {} counter name {sent} accept",
+                self.is_by("oif", exit),
+                exit.is_short()
             )
         };
         let leave =
@@ -312,7 +341,7 @@ impl Ruleset<'_> {
 
     fn chains_of(&self, f: &mut fmt::Formatter<'_>, exit: &Exit<'_>) -> fmt::Result {
         let mark = exit.mark;
-        let [forwarded, own_sent, received, _] = counters::of_packets(mark);
+        let [sent, received] = counters::of_packets(mark);
         let is_unmarked = self.is("ct", "==", 0);
         let keep = self.set("ct", mark);
         chain(
@@ -324,7 +353,7 @@ impl Ruleset<'_> {
                     "counter name {received} {} {is_unmarked} ct direction original {keep}",
                     self.set("meta", 0)
                 ),
-                &format!("meta length <= {} accept", exit.mtu),
+                &format!("{} accept", exit.is_short()),
                 &exit.count_super_packets(true),
             ],
         )?;
@@ -356,7 +385,7 @@ impl Ruleset<'_> {
                 &format!("{} jump check_{mark}", self.is("ct", "!=", mark)),
                 &format!("ct state invalid,untracked jump check_{mark}"),
                 &exit.count_super_packets(false),
-                &format!("meta iif != 0 counter name {forwarded} accept\ncounter name {own_sent}"),
+                &format!("counter name {sent}"),
             ],
         )
     }
@@ -382,7 +411,7 @@ impl Display for Ruleset<'_> {
             counters::of_packets(mark).into_iter().chain(of_super_packets.into_iter().flatten())
         });
         names
-            .chain([WRONG_SOURCE.to_owned()])
+            .chain(counters::OWN.into_iter().chain([WRONG_SOURCE]).map(str::to_owned))
             .try_for_each(|name| writeln!(f, "add counter inet {TABLE} {name}"))?;
         chain(
             f,

@@ -108,29 +108,37 @@ fn a_ruleset_that_was_saved_with_its_table_loads_without_the_links() {
     let mut router = Router::new("", &OVERFLOWING);
     crate::health::block(&router.lab.forwarder, "input", "tcp dport 23");
     assert_alive(&router.calls(2));
+    eventually("it has seen the firewall", || router.kernel().contains("chain routed"));
+    router.catch_up();
     let saved = router.path("saved");
-    let listing = attempt(&router.lab.forwarder, "nft list ruleset").stdout;
-    assert!(text(&listing).contains("chain leaving"));
-    std::fs::write(&saved, format!("flush ruleset\n{}", text(&listing))).unwrap();
     let load = format!("nft --file {}", saved.display());
-    let rebooted = Node::new(Namespace::new().unwrap(), true).unwrap();
-    run(&rebooted, &load);
-    assert!(run(&rebooted, "nft list tables").contains("inet fault"));
-
-    router.end(Signal::TERM);
+    for is_running in [true, false] {
+        let listing = text(&attempt(&router.lab.forwarder, "nft list ruleset").stdout);
+        assert!(listing.contains("chain leaving"));
+        std::fs::write(&saved, format!("flush ruleset\n{listing}")).unwrap();
+        let rebooted = Node::new(Namespace::new().unwrap(), true).unwrap();
+        run(&rebooted, &load);
+        assert!(run(&rebooted, "nft list tables").contains("inet fault"));
+        is_running.then(|| router.end(Signal::TERM));
+    }
     run(&router.lab.forwarder, &load);
     router.start();
-    assert_eq!(by_link(&router.calls(2)), [0, 2, 0]);
+    let calls = router.calls(2);
+    assert_eq!(by_link(&calls), [0, 2, 0]);
+    // It holds the table once more.
+    router.frozen(|| {
+        run(&router.lab.forwarder, "nft flush ruleset");
+        assert_alive(&calls);
+    });
 }
 
 #[test]
-fn while_it_is_dead_a_vpn_that_takes_the_default_route_takes_its_connections_too() {
+fn while_it_is_stopped_a_vpn_that_takes_the_default_route_takes_its_connections_too() {
     let mut router = Router::new("", &OVERFLOWING);
     let vpn = router.attach("vpn0", 9);
     let chat = Chat::new(&router, &router.lab.client, "198.19.0.1");
     chat.comes_to(1);
-    router.end(Signal::KILL);
-    router.wait_until_missed();
+    router.end(Signal::TERM);
     chat.comes_to(1);
     run(&router.lab.forwarder, "ip route add default via 198.18.9.2");
     eventually("the tunnel has it", || {

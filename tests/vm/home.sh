@@ -19,7 +19,7 @@ build_home() {
         ip -n world address add "198.18.$((link + 1)).2/24" dev "p$link" && ip -n world link set "p$link" up
     done
     inside world dnsmasq --conf-file=/dev/null --pid-file=/run/world-dnsmasq --leasefile-ro --no-resolv --no-ping \
-        --dhcp-authoritative --dhcp-range=198.18.1.100,198.18.1.100,1h --dhcp-range=198.18.2.100,198.18.2.100,1h --address=/test/198.19.0.1
+        --dhcp-authoritative --dhcp-ignore-clid --dhcp-range=198.18.1.100,198.18.1.100,1h --dhcp-range=198.18.2.100,198.18.2.100,1h --address=/test/198.19.0.1
     inside world setsid --fork timeout 1h python3 "$(dirname "${BASH_SOURCE[0]}")/server.py" >/dev/null 2>&1
 }
 

@@ -41,11 +41,9 @@ pub(super) struct Table {
     retry_at: Option<Duration>,
 }
 
-/// Runs a script on a new table of another name.
+/// Runs a script on a table of another name.
 fn run_as(name: &str, script: &str, only_check: bool) -> io::Result<()> {
-    let script = format!(
-        "add table inet {TABLE} \ndelete table inet {TABLE} \nadd table inet {TABLE} \n{script}"
-    );
+    let script = format!("add table inet {TABLE} \n{script}");
     nft::run(&script.replace(&format!(" inet {TABLE} "), &format!(" inet {name} ")), only_check)
 }
 
@@ -113,7 +111,8 @@ impl Table {
             return self.write(layout, host);
         }
         self.nftables = Nftables::open()?;
-        run_as(TABLE, &layout.ruleset(host, AT_REST).to_string(), false)?;
+        let script = layout.ruleset(host, AT_REST);
+        nft::run(&format!("delete table inet {TABLE}\nadd table inet {TABLE}\n{script}"), false)?;
         self.handle = self.nftables.handle(TABLE)?;
         Ok(())
     }
@@ -138,6 +137,7 @@ impl Table {
         if self.script.is_empty() {
             if can_hold() && !self.nftables.hold(TABLE)? && !self.nftables.chains(TABLE)?.is_empty()
             {
+                self.nftables.remove(STAND_IN)?;
                 run_as(STAND_IN, &layout.ruleset(host, AT_REST).to_string(), false)?;
                 self.nftables.remove(TABLE)?;
             }

@@ -133,16 +133,22 @@ pub fn expect_samples(worker: &Worker, period: Duration) {
     worker.shared.report_delay.store(delay, Relaxed);
 }
 
-/// Whether a new connection that is not offered to the links should still avoid the one that it is bound for:
-/// because that is out of use, or because another is in fuller use and the connection did not choose this one.
-pub fn must_leave(worker: &Worker, flow: &Flow, bound_for: LinkId, is_chosen: bool) -> bool {
-    let Worker { shared, rules, .. } = worker;
+/// Whether a new connection that does not overflow should be placed all the same, though it is bound for a link:
+/// because that is out of use; because it has failed back from there; or, unless it chose that link, because its
+/// default link is not in full use, which it should return to.
+pub fn needs_placing(worker: &Worker, flow: &Flow, bound_for: LinkId, is_chosen: bool) -> bool {
+    let Worker { shared, rules, id, .. } = worker;
     let Some(key) = rules.routes.key(flow) else { return false };
     let Some(chain) = rules.routes.chain(&key) else { return false };
     let tiers = shared.ledger.tiers(key.family());
-    let best = chain.usable(tiers, rules.eligible(&shared.ledger, &key)).next();
+    let eligible = rules.eligible(&shared.ledger, &key);
+    let best = chain.usable(tiers, eligible).next().map(|best| tiers.of(best));
+    let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
+    let is_passed_over = |link: LinkId| best.is_some_and(|best| best < tiers.of(link));
+    let state = shared.tracker.state_of(&shared.tracker.search(&shared.tracker.enter(*id), &key));
     !tiers.may_stay_on(chain.members).contains(bound_for)
-        || (!is_chosen && best.is_some_and(|best| tiers.of(best) < tiers.of(bound_for)))
+        || chain.has_failed_back(state, bound_for)
+        || (!is_chosen && first.into_iter().chain([bound_for]).any(is_passed_over))
 }
 
 /// Places a key that connections share anew, before another of them begins, if one that is open would otherwise

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::budget::Budget;
 pub use super::budget::Limit;
 pub use super::classifier::{Classifier, Match};
-pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, must_leave, unstick};
+pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, needs_placing, unstick};
 pub use super::failback::awaits_failback;
 pub use super::ledger::{Class, Direction};
 pub use super::link_state::{LinkState, Reachability};

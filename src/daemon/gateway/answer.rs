@@ -9,7 +9,7 @@ use socket2::SockRef;
 use super::map::{Map, Place};
 use super::shared::Shared;
 use crate::daemon::threads::ThreadHandle;
-use crate::engine::live::{must_leave, unstick};
+use crate::engine::live::{needs_placing, unstick};
 use crate::engine::{Flow, Packet, Verdict, Worker};
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::{Queue, Waiting};
@@ -80,7 +80,7 @@ impl QueueWorker {
             !is_chosen && packet.entry.is_some_and(|entry| map.listed.contains(&entry));
         let mut exit = None;
         if is_offered
-            || bound_for.is_some_and(|link| must_leave(&self.engine, &flow, link, is_chosen))
+            || bound_for.is_some_and(|link| needs_placing(&self.engine, &flow, link, is_chosen))
         {
             unstick(&self.engine, &flow, now);
             // Its bytes are counted with the rest of its connection's.

@@ -9,14 +9,14 @@ use crate::config::LinkId;
 use crate::io::kernel::conntrack::{Connection, Conntrack, Handle};
 use crate::io::kernel::stray_ack::StrayAcks;
 use crate::io::kernel::{Mask, sockets};
-use crate::wire::{Family, Flow};
+use crate::wire::{Family, Flow, protocol};
 
 pub(super) struct Evictor {
     conntrack: Conntrack,
     stray_acks: StrayAcks,
 }
 
-/// A connection to be ended, with its flow if a host inside may be waiting on it.
+/// A connection to be ended, with its flow if a host inside may be waiting on it, or it is the host's own UDP.
 pub(super) struct Eviction(Handle, Option<Flow>);
 
 /// The packets of a connection's end that is inside, if that end could not carry on by another link.
@@ -33,7 +33,11 @@ pub(super) fn inner_end(map: &Map, connection: &Connection<'_>) -> Option<Flow> 
 
 impl Eviction {
     pub fn new(map: &Map, connection: &Connection<'_>) -> Self {
-        Self(connection.handle(), inner_end(map, connection).filter(|_| connection.is_open_tcp))
+        let is_own_udp =
+            |flow: &Flow| flow.protocol == protocol::UDP && map.ends(flow)[0] == Place::Here;
+        let flow =
+            inner_end(map, connection).filter(|flow| connection.is_open_tcp || is_own_udp(flow));
+        Self(connection.handle(), flow)
     }
 }
 
@@ -43,9 +47,20 @@ impl Evictor {
     }
 
     pub fn one(&self, Eviction(handle, flow): Eviction) -> io::Result<()> {
-        self.conntrack.remove(handle)?;
-        flow.iter().for_each(|flow| self.stray_acks.send(flow));
-        Ok(())
+        self.around(flow.as_slice(), || self.conntrack.remove(handle)).map(drop)
+    }
+
+    /// Tells the table of UDP flows before they are removed, and has TCP ones reset after. Gives the number of those.
+    fn around(&self, flows: &[Flow], remove: impl FnOnce() -> io::Result<()>) -> io::Result<usize> {
+        let send = |protocol: u8| {
+            flows
+                .iter()
+                .filter(|flow| flow.protocol == protocol)
+                .map(|flow| self.stray_acks.send(flow))
+                .count()
+        };
+        send(protocol::UDP);
+        remove().map(|()| send(protocol::TCP))
     }
 
     /// Ends those that have these bits of the mark, of one family or of both, and gives how many were reset.
@@ -54,9 +69,7 @@ impl Evictor {
         self.conntrack.each_marked(bits, family, |connection| {
             flows.extend(Eviction::new(map, &connection).1)
         })?;
-        self.conntrack.remove_marked(bits, family)?;
-        flows.iter().for_each(|flow| self.stray_acks.send(flow));
-        Ok(flows.len())
+        self.around(&flows, || self.conntrack.remove_marked(bits, family))
     }
 
     /// Ends those of a link that have one of these addresses, which it has lost, and resets those that conntrack

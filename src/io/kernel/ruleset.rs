@@ -208,10 +208,13 @@ impl Ruleset<'_> {
         let is_sapors = self.is("meta", "==", self.mask.no_link());
         let seconds = ALIVE_FOR.as_secs();
         let beat = format!(
-            "{is_sapors} meta l4proto udp update @alive {{ meta mark & 0 timeout {seconds}s }} drop"
+            "{is_sapors} ip daddr 127.0.0.1 update @alive {{ meta mark & 0 timeout {seconds}s }} drop"
         );
         let note = |family: &str| {
-            format!("{is_sapors} update @ended_{family} {{ {family} daddr . tcp dport }}")
+            format!(
+                "{is_sapors} update @left_{family} {{ {family} saddr . udp sport }} drop\n\
+                 {is_sapors} update @ended_{family} {{ {family} daddr . tcp dport }}"
+            )
         };
         let stray_ack = format!("{is_sapors} meta mark set 0 notrack");
         base_chain(
@@ -250,7 +253,14 @@ impl Ruleset<'_> {
             format!("{} oifname {} counter name {sent}", self.set("meta", 0), self.outside());
         base_chain(f, "own_routed", ("filter", "output", LAST + 1), &[&count])?;
         let count = format!("iifname {} counter name {received}", self.outside());
-        base_chain(f, "for_host", ("filter", "input", FOREMOST), &[&count])
+        let refuse =
+            |family: &str| format!("ct state new {family} saddr . udp sport @left_{family} drop");
+        base_chain(
+            f,
+            "for_host",
+            ("filter", "input", FOREMOST),
+            &[&count, &refuse("ip"), &refuse("ip6")],
+        )
     }
 
     fn leaving(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -400,10 +410,11 @@ impl Display for Ruleset<'_> {
             "add set inet {TABLE} alive {{ type mark; flags dynamic, timeout; size 16; }}"
         )?;
         for (family, address) in [("ip", "ipv4_addr"), ("ip6", "ipv6_addr")] {
-            let settings = format!(
-                "type {address} . inet_service; flags dynamic, timeout; timeout 10s; size 1000000;"
-            );
-            writeln!(f, "add set inet {TABLE} ended_{family} {{ {settings} }}")?;
+            let settings =
+                format!("type {address} . inet_service; flags dynamic, timeout; size 1000000;");
+            writeln!(f, "add set inet {TABLE} ended_{family} {{ {settings} timeout 10s; }}")?;
+            // Longer than a tunnel's keep-alives are apart.
+            writeln!(f, "add set inet {TABLE} left_{family} {{ {settings} timeout 30s; }}")?;
         }
         let names = self.exits.iter().flat_map(|&Exit { mark, .. }| {
             let of_super_packets =

@@ -4,6 +4,10 @@
 //! sequence numbers that a reset would need. But the host answers any stray acknowledgement with a true one
 //! (RFC 9293, section 3.10.7.4), and the table, which has noted where the stray one went, resets that.
 
+//!
+//! For the host's own UDP, the table only notes the packet's source. For a while it then drops what that sends by
+//! the old link, which would otherwise begin the connection again there.
+
 use std::io;
 use std::net::SocketAddr;
 
@@ -30,7 +34,7 @@ impl StrayAcks {
         Ok(Self([Some(open(Family::V4)?), open(Family::V6).ok()]))
     }
 
-    /// Sends a TCP flow's source an acknowledgement, as if from its destination.
+    /// Sends a flow's source an acknowledgement, as if from its destination. For UDP, only its ports mean anything.
     pub fn send(&self, flow: &Flow) {
         let back = flow.reversed();
         let mut packet = Vec::new();

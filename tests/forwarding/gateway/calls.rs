@@ -98,7 +98,7 @@ pub fn assert_reset<'a>(calls: impl IntoIterator<Item = &'a Call>) {
 /// A UDP flow to the server.
 pub struct Chat {
     pub near: UdpSocket,
-    far: UdpSocket,
+    pub far: UdpSocket,
     sent: std::cell::Cell<u32>,
 }
 

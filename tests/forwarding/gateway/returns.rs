@@ -4,9 +4,9 @@ use rustix::process::Signal;
 use sapor::internals::lab::client_address;
 use sapor::internals::wire::Family;
 
-use super::Router;
 use super::calls::{Chat, assert_alive, by_link};
-use crate::rig::eventually;
+use super::{Router, run_all};
+use crate::rig::{eventually, run};
 
 #[test]
 fn the_routers_own_tunnel_is_listed_and_fails_back_even_across_a_restart() {
@@ -28,6 +28,31 @@ fn the_routers_own_tunnel_is_listed_and_fails_back_even_across_a_restart() {
 
     router.tell("link drain fibre");
     Chat::new(&router, &router.lab.forwarder, "198.19.0.1").comes_to(1);
+}
+
+#[test]
+fn a_tunnel_that_began_from_the_costly_links_address_returns_though_its_far_end_keeps_sending() {
+    let mut router = Router::configured("", &["hold_down = '1ms'", ""]);
+    router.edit("[[route]]", "[[route]]\nfailback = '100ms'");
+    router.start();
+    let node = &router.lab.forwarder;
+    run(node, "ip link set wan0 down");
+    router.catch_up();
+    // As WireGuard does, it keeps the source that it first had.
+    let chat = Chat::new(&router, node, "198.19.0.1");
+    chat.near.connect(chat.far.local_addr().unwrap()).unwrap();
+    chat.comes_to(1);
+    let (far, near) = (chat.far.try_clone().unwrap(), chat.near.local_addr().unwrap());
+    let download = router.lab.server.namespace.spawn(move |stopped| {
+        for _ in (0..60_000).take_while(|_| !stopped()) {
+            far.send_to(b"", near)?;
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        Ok(())
+    });
+    run_all(node, "ip link set wan0 up; ip route add default via 198.18.1.2 metric 1");
+    chat.comes_to(0);
+    download.stop().unwrap();
 }
 
 #[test]

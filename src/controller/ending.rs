@@ -1,6 +1,7 @@
 //! When to give up on a link's connections. To steer new ones away costs nothing, and is done at once. To end
 //! those that are open cannot be undone, and waits for more evidence.
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -58,25 +59,25 @@ impl Case {
 /// What a link has lost lately. The kernel forgets translated connections with their address or interface, and
 /// tells neither end, so those need a reset even if the link is soon back.
 #[derive(Default)]
-pub(super) struct Losses {
-    pub due: Option<Duration>,
-    addresses: Vec<IpAddr>,
-}
+pub(super) struct Losses(VecDeque<(Duration, Vec<IpAddr>)>);
 
 impl Losses {
     pub fn compare(&mut self, old: &Uplink, new: &Uplink, now: Duration) {
-        let known = self.addresses.len();
-        self.addresses.extend(old.addresses.iter().filter(|own| !new.addresses.contains(own)));
-        if self.addresses.len() > known
-            || (old.interface.is_some() && old.interface != new.interface)
-        {
-            self.due.get_or_insert(now + BLIP);
+        let lost: Vec<IpAddr> =
+            old.addresses.iter().copied().filter(|own| !new.addresses.contains(own)).collect();
+        if !lost.is_empty() || (old.interface.is_some() && old.interface != new.interface) {
+            self.0.push_back((now + BLIP, lost));
         }
+    }
+
+    pub fn due(&self) -> Option<Duration> {
+        self.0.front().map(|&(due, _)| due)
     }
 
     /// If it is time, the addresses that have not come back.
     pub fn take(&mut self, uplink: &Uplink, now: Duration) -> Option<Vec<IpAddr>> {
-        self.due.take_if(|due| now >= *due)?;
-        Some(self.addresses.drain(..).filter(|lost| !uplink.addresses.contains(lost)).collect())
+        let (_, mut lost) = self.0.pop_front_if(|(due, _)| now >= *due)?;
+        lost.retain(|own| !uplink.addresses.contains(own));
+        Some(lost)
     }
 }

@@ -194,7 +194,7 @@ impl LinkControl {
                 self.end_at(link, family),
             ]
         };
-        Family::BOTH.into_iter().flat_map(of_family).chain([self.losses.due]).flatten().min()
+        Family::BOTH.into_iter().flat_map(of_family).chain([self.losses.due()]).flatten().min()
     }
 
     /// Gives up on the probes that are overdue, and sends the next if it is time.
@@ -322,7 +322,7 @@ impl LinkControl {
                 out.push(Action::EndConnections { link: id, family });
             }
         }
-        if let Some(addresses) = self.losses.take(&self.uplink, now) {
+        while let Some(addresses) = self.losses.take(&self.uplink, now) {
             out.push(Action::ResetBroken { link: id, addresses });
         }
     }

@@ -19,6 +19,8 @@ pub(super) struct Probes {
     /// When the link last showed that it works.
     pub alive_at: Duration,
     targets: Vec<IpAddr>,
+    /// The last targets that it had, which what it knows is of, and their next hop.
+    known: Vec<IpAddr>,
     next_hop: Option<IpAddr>,
     is_costly: bool,
     next_at: Duration,
@@ -62,11 +64,14 @@ impl Probes {
     /// Says whom to ask. What was learned of others, or through another next hop, says nothing of them.
     pub fn aim(&mut self, targets: Vec<IpAddr>, next_hop: Option<IpAddr>, is_costly: bool) {
         self.is_costly = is_costly;
-        if (&self.targets, self.next_hop) != (&targets, next_hop) {
-            self.targets = targets;
+        if targets.is_empty() {
+            self.abandon();
+        } else if (&self.known, self.next_hop) != (&targets, next_hop) {
+            self.known = targets.clone();
             self.next_hop = next_hop;
             self.begin_afresh(true);
         }
+        self.targets = targets;
     }
 
     /// Forgets all but an earlier process's verdict, and that too unless there are to be probes.

@@ -20,6 +20,8 @@ pub struct Sample {
     pub link: LinkId,
     /// Whether it was begun from the inside, and so could be begun again on another link.
     pub is_outbound: bool,
+    /// Whether it is the host's own, which has a source that its link carries.
+    pub is_own: bool,
     /// The bytes sent and received since its last sample.
     pub bytes: [u32; 2],
 }
@@ -54,11 +56,16 @@ impl Sample {
         let Some(chain) = rules.routes.chain(&key) else { return Fate::Kept };
         let tracker = &shared.tracker;
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
-        let eligible = rules.eligible(&shared.ledger, &key);
+        let mut eligible = rules.eligible(&shared.ledger, &key);
         let tiers = shared.ledger.tiers(key.family());
+        // The host may route by a link a family that sapor does not.
+        if self.is_own
+            || !shared.ledger.missing_families.links_with(key.family()).contains(self.link)
+        {
+            eligible.insert(self.link);
+        }
         if !chain.may_stay_on(tiers, eligible).contains(self.link) {
-            let present = shared.ledger.missing_families.links_with(key.family());
-            let is_sound = tiers.of(self.link) < LinkState::Failing && present.contains(self.link);
+            let is_sound = tiers.of(self.link) < LinkState::Failing;
             return if is_sound || !self.is_outbound { evicted } else { Fate::Stranded };
         }
         let now = millis_up(now);

@@ -122,6 +122,19 @@ fn a_failure_outlasts_a_restart_until_the_first_answer() {
 }
 
 #[test]
+fn a_next_hop_that_fell_silent_is_not_trusted_for_coming_back_with_a_new_lease() {
+    let mut network = two_links("");
+    network.wait(1000);
+    network.round_trips.insert("fibre", None);
+    network.wait(10_000);
+    let second = network.controller.link(network.id("cable")).uplink().clone();
+    network.handle(Event::Uplinks(vec![Default::default(), second]));
+    network.report_uplinks();
+    network.wait(60_000);
+    assert_eq!(network.send(0..2), [0, 2, 0]);
+}
+
+#[test]
 fn only_an_address_that_stays_away_takes_its_connections_with_it() {
     let mut network = two_links("");
     let [old, new] = ["198.18.1.1", "198.18.1.7"].map(|address| address.parse().unwrap());

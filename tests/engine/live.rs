@@ -19,6 +19,14 @@ pub struct Running {
     records: Vec<FlowRecord>,
 }
 
+#[test]
+fn a_flow_that_began_untracked_is_placed_once_there_is_room() {
+    let mut running = Running::new(&config("", &["tokens = 0", "tokens = 9999"], ""));
+    assert_eq!(running.send(0..2001), [1, 2000, 0]);
+    running.run(0..0, 50);
+    assert_eq!(running.send(2000..2001), [0, 1, 0]);
+}
+
 pub fn config(settings: &str, links: &[&str], route: &str) -> Config {
     format!("flows.max = 2000\n{settings}\n{}{route}", links_and_route(links)).parse().unwrap()
 }

@@ -19,8 +19,13 @@ impl Running {
     }
 
     fn show(&mut self, number: u32, link: u8, is_outbound: bool, bytes: u32) -> Fate {
-        let sample =
-            Sample { flow: flow(number), link: LinkId::new(link), is_outbound, bytes: [bytes; 2] };
+        let sample = Sample {
+            flow: flow(number),
+            link: LinkId::new(link),
+            is_outbound,
+            is_own: false,
+            bytes: [bytes; 2],
+        };
         let now = self.now();
         sample.report(&mut self.worker, now)
     }

@@ -1,6 +1,7 @@
 //! The thread that reads conntrack, and tells the engine which connections are there and what they carry.
 
 use std::io;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -113,7 +114,7 @@ impl ConntrackReader {
             if connection.is_bare && map.mask.read(connection.mark) == map.mask.no_link() {
                 found.evicted.push(Eviction::new(map, &connection));
             }
-            let Some((mut sample, is_own)) = sample(map, &connection) else { return };
+            let Some(mut sample) = sample(map, &connection) else { return };
             let [out, back] = [!sample.is_outbound, sample.is_outbound].map(usize::from);
             let counts = [connection.bytes[out], connection.bytes[back], connection.packets[back]];
             let key = (connection.id, connection.flow);
@@ -124,9 +125,10 @@ impl ConntrackReader {
             let [sent, received, packets] =
                 [0, 1, 2].map(|at| counts[at].saturating_sub(earlier[at]));
             sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
-            let Sample { link, flow: Flow { family, .. }, .. } = sample;
+            let Sample { link, flow: flow @ Flow { family, .. }, is_own, .. } = sample;
             if connection.is_open_tcp
                 && packets >= HEADWAY
+                && !is_near(flow.destination().ip())
                 && !found.headway.contains(&(link, family))
             {
                 found.headway.push((link, family));
@@ -158,9 +160,16 @@ impl ConntrackReader {
     }
 }
 
-/// A connection by a link, as the flow that leaves by that link, and whether it is the host's own. Pings of the
+/// Whether an address may be a modem's or its provider's, which answer though the line leads nowhere.
+fn is_near(address: IpAddr) -> bool {
+    let is_shared =
+        |address: Ipv4Addr| address.to_bits() >> 22 == Ipv4Addr::new(100, 64, 0, 0).to_bits() >> 22;
+    matches!(address, IpAddr::V4(own) if own.is_private() || own.is_link_local() || is_shared(own))
+}
+
+/// A connection by a link, as the flow that leaves by that link. Pings of the
 /// host's are left out, as its probes are among them; and so are connections to it.
-fn sample(map: &Map, Connection { flow, mark, .. }: &Connection<'_>) -> Option<(Sample, bool)> {
+fn sample(map: &Map, Connection { flow, mark, .. }: &Connection<'_>) -> Option<Sample> {
     let link = map.exit(|exit| exit.mark == map.mask.read(*mark))?.link;
     let ends = map.ends(flow);
     let (flow, is_outbound) = match ends {
@@ -171,5 +180,5 @@ fn sample(map: &Map, Connection { flow, mark, .. }: &Connection<'_>) -> Option<(
         [Place::Routed { .. }, Place::Inside] => (flow.reversed(), false),
         _ => return None,
     };
-    Some((Sample { flow, link, is_outbound, bytes: [0; 2] }, ends[0] == Place::Here))
+    Some(Sample { flow, link, is_outbound, is_own: ends[0] == Place::Here, bytes: [0; 2] })
 }

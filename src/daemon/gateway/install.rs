@@ -19,12 +19,12 @@ pub(super) struct Installation {
 }
 
 impl Installation {
-    pub fn wanted(layout: Layout<'_>, host: &Host, routing: &Routing) -> Self {
+    pub fn wanted(layout: Layout<'_>, host: &Host, routing: &Routing, is_unattended: bool) -> Self {
         let mut wanted = Self::default();
         let has_ipv6 = routing.rules.iter().any(|rule| rule.family == Family::V6);
         for family in Family::BOTH.into_iter().filter(|&family| family == Family::V4 || has_ipv6) {
             wanted.routes.extend(layout.routes(host, routing, family));
-            wanted.rules.extend(rules::wanted(layout, host, routing, family));
+            wanted.rules.extend(rules::wanted(layout, host, routing, family, is_unattended));
         }
         wanted
     }
@@ -44,7 +44,8 @@ impl Installation {
     /// Adds what is missing, and gives what is to be removed. A route that the kernel refuses leaves its table's
     /// end in force.
     pub fn add(&self, netlink: &Netlink, present: &Routing) -> io::Result<Self> {
-        for route in self.routes.iter().filter(|route| !present.routes.contains(route)) {
+        let known: HashSet<&Route> = present.routes.iter().collect();
+        for route in self.routes.iter().filter(|route| !known.contains(route)) {
             match route.set(netlink) {
                 // The interface is down or going, which the kernel is about to announce.
                 Err(error)
@@ -85,7 +86,10 @@ impl Installation {
     }
 
     pub fn remove(&self, netlink: &Netlink) -> io::Result<()> {
-        self.rules.iter().try_for_each(|rule| rule.remove(netlink))?;
+        // Those that put the main table first must outlast those that they stand before.
+        let (last, first): (Vec<&Rule>, Vec<&Rule>) =
+            self.rules.iter().partition(|rule| rule.suppress.is_some());
+        first.into_iter().chain(last).try_for_each(|rule| rule.remove(netlink))?;
         self.routes.iter().try_for_each(|route| route.remove(netlink))
     }
 }

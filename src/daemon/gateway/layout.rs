@@ -22,6 +22,8 @@ use crate::wire::Family;
 
 /// The metric of the routes that lead somewhere: IPv6's default.
 const METRIC: u32 = 1024;
+/// That of a default route which is only remembered, behind its table's end.
+const SET_ASIDE: u32 = 0xf000_0000;
 
 /// For each link, its mark; or zero for one that is retired.
 #[derive(Clone, Debug, Default)]
@@ -47,7 +49,7 @@ pub(super) struct Way {
 fn identity(link: &Link) -> u32 {
     let mut crc = flate2::Crc::new();
     crc.update(format!("{} {}", link.interface, link.name).as_bytes());
-    // Above every other metric in its table, and short of the highest, which IPv6 keeps for itself.
+    // Above every metric in use in its table, and short of the highest, which IPv6 keeps for itself.
     crc.sum() >> 2 | 1 << 31
 }
 
@@ -201,12 +203,16 @@ impl<'a> Layout<'a> {
             ipv6_sources: &link.ipv6_sources,
         };
         let exits = self.links().map(exit).collect();
+        Ruleset { mask: mask(self.config), exits, ignored: self.ignored(), company }
+    }
+
+    /// The family that sapor has no say in, if there is one.
+    pub fn ignored(self) -> Option<Family> {
         let names_sources = self.links().any(|(_, link, _)| !link.ipv6_sources.is_empty());
         let has_say = |family: Family| {
             self.config.is_routed(family) || (family == Family::V6 && names_sources)
         };
-        let ignored = Family::BOTH.into_iter().find(|&family| !has_say(family));
-        Ruleset { mask: mask(self.config), exits, ignored, company }
+        Family::BOTH.into_iter().find(|&family| !has_say(family))
     }
 
     pub fn uplinks(self, host: &Host, routing: &Routing) -> Vec<Uplink> {
@@ -229,16 +235,32 @@ impl<'a> Layout<'a> {
         self.config.links().iter().zip(&self.marks.0).map(uplink).collect()
     }
 
-    /// The routes that should be in the links' tables.
+    /// The routes that should be in the links' tables. Each throws for the host's routes that it cannot stand in for.
     pub fn routes(self, host: &Host, routing: &Routing, family: Family) -> Vec<Route> {
         let stands_aside = self.stands_aside(host, routing, family);
-        let of_link = |(_, link, mark): (LinkId, &Link, u32)| {
+        let mut ways = self.ways(host, routing);
+        ways.retain(|to, _| Family::of(to.addr()) == family);
+        let mut routes = Vec::new();
+        for (id, link, mark) in self.links() {
             let table = self.table(mark);
-            let interface = host.named(&link.interface).filter(|_| !stands_aside);
-            let default = interface.and_then(|interface| way_out(link, interface, routing, family));
-            let end = Route { metric: identity(link), ..Route::new(table, family.everything()) };
-            [Some(end), default.map(|route| Route { table, ..route })]
-        };
-        self.links().flat_map(of_link).flatten().collect()
+            routes.push(Route { metric: identity(link), ..Route::new(table, family.everything()) });
+            let interface = host.named(&link.interface);
+            let Some(default) = interface.and_then(|own| way_out(link, own, routing, family))
+            else {
+                continue;
+            };
+            routes.extend(ways.iter().map(|(&to, way)| match way.link {
+                Some(other) if other != id && way.has_detour => {
+                    Route { table, to, ..default.clone() }
+                }
+                _ => Route { metric: METRIC, ..Route::new(table, to) },
+            }));
+            routes.push(Route {
+                table,
+                metric: if stands_aside { SET_ASIDE } else { METRIC },
+                ..default
+            });
+        }
+        routes
     }
 }

@@ -190,7 +190,7 @@ impl Gateway {
         let layout = Layout { config: &self.config, marks: &self.marks };
         let host = &watch.host;
         let rules = rules.unwrap_or_else(|| self.shared.map.read().rules.clone());
-        let wanted = Installation::wanted(layout, host, &self.routing);
+        let wanted = Installation::wanted(layout, host, &self.routing, false);
         let map = Map::new(layout, rules, host, &self.routing);
         self.uplinks = layout.uplinks(host, &self.routing);
         self.host = host.clone();
@@ -208,6 +208,17 @@ impl Gateway {
         remove().context("cannot remove routes and rules")?;
         self.table.update(layout, host, self.shared.clock.now())?;
         Ok(())
+    }
+
+    /// Readies what it has installed to go on without it.
+    fn leave(&mut self) -> Result<()> {
+        let layout = Layout { config: &self.config, marks: &self.marks };
+        self.table.leave(layout, &self.host)?;
+        let netlink = Netlink::open()?;
+        let routing = Routing::read(&netlink)?;
+        Ok(Installation::wanted(layout, &self.host, &routing, true)
+            .add(&netlink, &routing)?
+            .remove(&netlink)?)
     }
 
     fn read_meter(&mut self) -> Result<bool> {
@@ -253,10 +264,8 @@ impl DataPlane for Gateway {
         self.threads.stop();
         // What was counted since the last tick is lost with an error, and no more.
         let _ = self.read_meter();
-        if let Err(error) =
-            self.table.leave(Layout { config: &self.config, marks: &self.marks }, &self.host)
-        {
-            tracing::warn!("{error:#}; the table stays as it was");
+        if let Err(error) = self.leave() {
+            tracing::warn!("{error:#}; the table and the rules stay as they were");
         }
         let _ = self.read_meter();
     }
@@ -322,6 +331,9 @@ impl DataPlane for Gateway {
     fn end_connections(&mut self, link: LinkId, family: Family) -> Result<()> {
         let layout = self.layout();
         let Some((.., mark)) = layout.links().find(|&(id, ..)| id == link) else { return Ok(()) };
+        if layout.ignored() == Some(family) {
+            return Ok(());
+        }
         let map = self.shared.map.write().clone();
         let reset = self.evictor.marked(&map, layout.bits(mark), Some(family));
         for _ in 0..reset.context("cannot remove a link's connections")? {

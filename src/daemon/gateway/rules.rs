@@ -1,7 +1,9 @@
 //! The routing rules that send marked packets to their link's table, and change nothing else.
 //!
 //! They come after everyone's, just ahead of the main table, and a route there that is no default comes first
-//! even then. So the kernel itself sends into a tunnel whatever it would have, and sapor copies no routes.
+//! even then. So the kernel itself sends into a tunnel whatever it would have. That takes one more look-up for each
+//! packet, which a host with nothing but links and a LAN is spared: the links' tables know its few routes.
+//!
 //! Three kinds of rule would keep a packet from its link, or from a tunnel, and each gets a companion:
 //!
 //! - one that looks up the main table early, as a mesh VPN does for its own packets;
@@ -13,8 +15,8 @@ use std::collections::BTreeSet;
 use ipnet::IpNet;
 
 use super::layout::{self, Layout};
-use crate::host::Host;
 use crate::host::routing::{MAIN, Routing, Rule, Selector};
+use crate::host::{Host, Interface};
 use crate::wire::Family;
 
 /// That of the kernel's rule for its main table.
@@ -34,6 +36,7 @@ pub(super) fn wanted(
     host: &Host,
     routing: &Routing,
     family: Family,
+    is_unattended: bool,
 ) -> Vec<Rule> {
     let ways =
         layout.ways(host, routing).into_iter().filter(|(to, _)| Family::of(to.addr()) == family);
@@ -55,7 +58,14 @@ pub(super) fn wanted(
         writer.for_reverse_paths(priority);
     }
     writer.steer(priority, &Selector::default(), false);
-    writer.last(priority);
+    let is_named = |own: &Interface| {
+        own.name == "lo"
+            || layout.config.forwarder().lists(&own.name)
+            || layout.link_on(host, own.index).is_some()
+    };
+    // A tunnel's interface comes before its routes do.
+    let has_others = host.interfaces.iter().any(|own| !is_named(own) && own.controller.is_none());
+    writer.last(priority, is_unattended || has_others || routing.is_crowded(family));
     writer.by_source(priority, host);
     writer.rules.sort_by_key(|rule| rule.priority);
     writer.rules
@@ -132,15 +142,22 @@ impl Writer<'_> {
     }
 
     /// Sends every marked packet to its table, unless the main one has a route for it that is no default.
-    fn last(&mut self, priority: u32) {
+    fn last(&mut self, priority: u32, is_main_first: bool) {
+        let marks = self.marks().into_iter().chain([layout::mask(self.layout.config).no_link()]);
+        let by_mark = |mark: u32| {
+            self.to_link(
+                priority,
+                Selector { mark: Some(self.layout.bits(mark)), ..Selector::default() },
+                mark,
+            )
+        };
+        let mut rules: Vec<Rule> = marks.map(by_mark).collect();
         // This is as good as no condition. `wg-quick down` removes a rule that has none, as its own.
         let any =
             Selector { is_inverted: true, mark: Some((u32::MAX, u32::MAX)), ..Selector::default() };
-        self.rules.push(Rule { suppress: Some(0), ..Rule::new(self.family, priority, any, MAIN) });
-        for mark in self.marks().into_iter().chain([layout::mask(self.layout.config).no_link()]) {
-            let selector = Selector { mark: Some(self.layout.bits(mark)), ..Selector::default() };
-            self.rules.push(self.to_link(priority, selector, mark));
-        }
+        let main = Rule { suppress: Some(0), ..Rule::new(self.family, priority, any, MAIN) };
+        rules.insert(if is_main_first { 0 } else { rules.len() - 1 }, main);
+        self.rules.extend(rules);
     }
 
     /// A firewall looks up a reply's reverse path as if for the host's own packet, and on some kernels that

@@ -11,7 +11,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
 
 use super::checkpoint::{Checkpoint, beside};
-use crate::controller::SavedLink;
+use crate::controller::{Odometer, SavedLink};
 use crate::daemon::privileges;
 
 /// At rest, so many bytes of probes and the like are worth a write.
@@ -65,7 +65,7 @@ fn write_each(path: &Path, checkpoints: &Receiver<Checkpoint>, last_error: &Mute
     for checkpoint in checkpoints {
         let roughly = |link: &SavedLink| SavedLink {
             used_bytes: link.used_bytes / TRICKLE,
-            odometer: None,
+            odometer: link.odometer.clone().map(|own| Odometer { bytes: 0, ..own }),
             ..link.clone()
         };
         let links: Vec<SavedLink> = checkpoint.links.iter().map(roughly).collect();

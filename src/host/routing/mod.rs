@@ -81,6 +81,11 @@ impl Routing {
         before.min(*count) <= MOST_ROUTES
     }
 
+    /// Whether some of a family's routes are left out.
+    pub fn is_crowded(&self, family: Family) -> bool {
+        self.counts.iter().any(|(&(_, own), &count)| own == family && count > MOST_ROUTES)
+    }
+
     pub fn main(&self) -> impl Iterator<Item = &Route> + Clone {
         self.routes.iter().filter(|route| route.table == MAIN)
     }

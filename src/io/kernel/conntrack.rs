@@ -34,6 +34,7 @@ const CTA_COUNTERS_PACKETS: u16 = 1;
 const CTA_COUNTERS_BYTES: u16 = 2;
 const IPS_SEEN_REPLY: u32 = 1 << 1;
 const IPS_SRC_NAT: u32 = 1 << 4;
+const IPS_OFFLOAD: u32 = 1 << 14;
 /// `TCP_CONNTRACK_ESTABLISHED`, `FIN_WAIT` and `CLOSE_WAIT`.
 const OPEN: [u8; 3] = [3, 4, 5];
 
@@ -135,7 +136,11 @@ impl<'a> Connection<'a> {
             bytes: counts.map(|[bytes, _]| bytes),
             packets: counts.map(|[_, packets]| packets),
             is_bare: status & (IPS_SEEN_REPLY | IPS_SRC_NAT) == 0,
-            is_open_tcp: netlink::bytes(state).is_some_and(|[state]| OPEN.contains(&state)),
+            // One that a flowtable carries shows no state.
+            is_open_tcp: netlink::bytes(state)
+                .map_or(protocol == protocol::TCP && status & IPS_OFFLOAD != 0, |[state]| {
+                    OPEN.contains(&state)
+                }),
             tuples: [original?, reply?],
             zone,
         })
@@ -202,7 +207,9 @@ impl Conntrack {
     pub fn remove(&self, Handle(family, attributes): Handle) -> io::Result<()> {
         let outcome = self.0.ask(DELETE, 0, header(Some(family)), &[attributes], |_| {});
         outcome.or_else(
-            |error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) },
+            |error| {
+                if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
+            },
         )
     }
 

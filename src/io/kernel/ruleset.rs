@@ -25,8 +25,6 @@ const FOREMOST: i32 = -410;
 const LAST: i32 = 10_000;
 const DISGUISE: u32 = 1 << 30;
 const IS_FIRST: &str = "ct state new ct status & confirmed == 0";
-/// A packet from the middle of a connection that conntrack does not know.
-const IS_STRAY: &str = "tcp flags & (syn | rst) == 0 ct state new,invalid";
 
 /// What the table is made from. No name may hold a quote, a backslash or a star.
 pub struct Ruleset<'a> {
@@ -142,7 +140,9 @@ impl Ruleset<'_> {
         let ask = format!("{} goto {QUEUE_CHAIN}", Self::is_alive("=="));
         chain(f, "ask", &["fib daddr type { local, broadcast, multicast, anycast } accept", &ask])?;
         let reset = |family: &str| {
-            format!("{family} saddr . tcp sport @ended_{family} reject with tcp reset")
+            format!(
+                "tcp flags & (syn | rst) == 0 {family} saddr . tcp sport @ended_{family} reject with tcp reset"
+            )
         };
         chain(f, "stray", &[&reset("ip"), &reset("ip6")])?;
         chain(
@@ -171,7 +171,8 @@ impl Ruleset<'_> {
                 &self.for_each(|exit| {
                     format!("{} goto from_{}", self.is_by("iif", exit), exit.mark)
                 }),
-                &format!("{IS_STRAY} jump stray"),
+                "# TCP, in either family, by a test that is faster than asking.",
+                "@nh,72,8 6 ct state new,invalid jump stray\n@nh,48,8 6 ct state new,invalid jump stray",
                 if self.company.is_unattended { "jump only_by_link" } else { "" },
                 &self.for_each(|exit| {
                     format!(
@@ -237,7 +238,7 @@ impl Ruleset<'_> {
             ("route", "output", LAST),
             &[
                 &format!(
-                    "oifname != {} {} accept\n{IS_STRAY} jump stray",
+                    "oifname != {} {} accept\nct state new,invalid jump stray",
                     self.outside(),
                     self.set("meta", 0)
                 ),

@@ -233,6 +233,11 @@ fn fares_as_on_linux(family: Family) {
             side.change(number, is_added);
             side.renew();
         }
+        // With every interface named, it goes by its copies of the routes.
+        if step == STEPS / 2 {
+            sides[1].router.edit("'lan0'", "'lan0', 'vpn0'");
+            sides[1].router.tell("reload");
+        }
         sides[1].router.catch_up();
         // A packet that goes astray stays in the record, so they can only come to agree if none does.
         let [mut linux, mut sapor] = [BTreeSet::new(), BTreeSet::new()];

@@ -61,7 +61,9 @@ fn fifteen_connections_take_three_addresses_and_survive_a_silence_a_kill_and_a_r
     assert!(router.end(Signal::TERM).success());
     assert_alive(calls.iter().chain(&latest));
     assert_eq!(by_link(&router.calls(2)), [2, 0, 0]);
-    assert_eq!(router.routing(), installed);
+    let lines =
+        |text: &str| text.lines().map(str::to_owned).collect::<std::collections::BTreeSet<_>>();
+    assert_eq!(lines(&router.routing()), lines(&installed));
 }
 
 #[test]

@@ -133,6 +133,41 @@ fn a_ruleset_that_was_saved_with_its_table_loads_without_the_links() {
 }
 
 #[test]
+fn a_vpn_that_replaces_a_links_default_route_leaves_the_link_up() {
+    let mut router = Router::configured("", &["", ""]);
+    router.forget_via(1);
+    router.start();
+    let _vpn = router.attach("vpn0", 9);
+    for change in [
+        "ip route replace default via 198.18.9.2 metric 1",
+        "ip route add 198.19.7.7 via 198.18.1.2",
+    ] {
+        run(&router.lab.forwarder, change);
+        router.catch_up();
+    }
+    assert!(router.kernel().contains("default via 198.18.1.2 dev wan0 table 27001"));
+}
+
+#[test]
+fn a_route_that_appears_takes_running_connections_with_or_without_a_tunnels_interface() {
+    for has_tunnel in [false, true] {
+        let router = Router::new("", &["tokens = 0", "tokens = 99", ""]);
+        let _vpn = has_tunnel.then(|| router.attach("vpn0", 9));
+        let chat = Chat::new(&router, &router.lab.client, "198.19.0.1");
+        chat.comes_to(1);
+        router.catch_up();
+        let block = || drop(run(&router.lab.forwarder, "ip route add blackhole 198.19.0.0/24"));
+        if has_tunnel {
+            router.frozen(|| assert_eq!((block(), chat.seen_as()), ((), None)));
+        } else {
+            block();
+            router.catch_up();
+            assert_eq!(chat.seen_as(), None);
+        }
+    }
+}
+
+#[test]
 fn while_it_is_stopped_a_vpn_that_takes_the_default_route_takes_its_connections_too() {
     let mut router = Router::new("", &OVERFLOWING);
     let vpn = router.attach("vpn0", 9);

@@ -142,6 +142,8 @@ fn the_hosts_own_nat_comes_first_and_a_family_without_a_route_is_left_alone() {
         [calls[0].from, calls[1].from],
         [[198, 18, 2, 200].into(), client_address(Family::V6, 1)]
     );
+    router.tell("link down fibre");
+    assert!(run(&lab.forwarder, "conntrack -L -f ipv6 -p tcp").contains("src=fd00::3"));
     assert_alive(&calls);
 }
 

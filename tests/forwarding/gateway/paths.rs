@@ -159,6 +159,12 @@ fn a_link_carries_its_own_ipv6_prefixes_as_they_are_and_others_only_translated()
         ["fd00:a::2", "fd00:b::2", "fd00:c::2", "fd00:3::1"]
     );
     assert_eq!(router.ask("flows --why default")["matched"], 4);
+    // The router's own have a source that is not among a link's.
+    let own = router.try_call(&router.lab.forwarder, None, Family::V6, PATIENCE).unwrap();
+    eventually("it is listed", || {
+        assert_alive([&own]);
+        router.ask("flows --source fd00:1::1")["matched"] == 1
+    });
     router.tell("link down cable");
     assert_eq!(seen_as(&router, "fd00:b::2"), "fd00:3::1");
 

@@ -251,5 +251,12 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
         ("too_big", 2),
         ("ttl_expired", 10),
     ];
-    assert_eq!(rig.drops(), drops.map(|(reason, count)| (reason.to_owned(), count)));
+    // With `br_netfilter`, a bridge drops those itself.
+    let is_filtered =
+        crate::wires::kind() == "bridge" && std::path::Path::new("/proc/sys/net/bridge").exists();
+    let drops = drops.into_iter().filter(|&(reason, _)| !(is_filtered && reason == "malformed"));
+    assert_eq!(
+        rig.drops(),
+        drops.map(|(reason, count)| (reason.to_owned(), count)).collect::<Vec<_>>()
+    );
 }

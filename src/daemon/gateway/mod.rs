@@ -3,6 +3,7 @@
 //! connections go on, and the next process takes it over.
 
 mod answer;
+mod clean;
 pub(super) mod conflicts;
 mod evict;
 mod follow;
@@ -26,25 +27,22 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 use super::clock::Clock;
-use super::data_plane::{self, DataPlane, Work};
+use super::data_plane::{DataPlane, Work};
 use super::threads::Threads;
 use crate::config::{Config, LinkId};
 use crate::controller::{Event, Odometer, SavedLink, Uplink};
 use crate::engine::Worker;
 use crate::engine::live::{RuleSet, count_lost};
-use crate::host::nftables::Nftables;
 use crate::host::routing::Routing;
-use crate::host::system::{self, CapabilitySet};
 use crate::host::{Changes, Host, Netlink, Watch};
 use crate::io::Totals;
-use crate::io::kernel::conntrack::Conntrack;
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::Queue;
 use crate::io::kernel::ruleset;
-use crate::io::kernel::script::TABLE;
 use crate::router::Drops;
 use crate::wire::Family;
 use answer::QueueWorker;
+pub use clean::clean;
 use evict::Evictor;
 use follow::ConntrackReader;
 use install::Installation;
@@ -79,39 +77,6 @@ pub(super) struct Gateway {
     _claim: UnixDatagram,
 }
 
-/// Only one process may look after the table and the rules of a network namespace.
-fn claim() -> Result<UnixDatagram> {
-    ensure!(
-        system::has(CapabilitySet::NET_ADMIN),
-        "this takes CAP_NET_ADMIN\n hint: try it with sudo"
-    );
-    system::make_ambient(CapabilitySet::NET_ADMIN)
-        .context("cannot pass CAP_NET_ADMIN on to `nft`")?;
-    data_plane::claim("kernel")?
-        .context("a sapor is running with io = \"kernel\" here\n hint: stop it first")
-}
-
-/// Removes all that a gateway has installed, and the connections that depend on it. Gives the numbers of
-/// nftables tables, rules and routes that there were.
-pub fn clean() -> Result<[usize; 3]> {
-    let _claim = claim()?;
-    let netlink = Netlink::open()?;
-    let remove = || {
-        let nothing = Installation::default();
-        let stale = nothing.add(&netlink, &Routing::read(&netlink)?)?;
-        let nftables = Nftables::open()?;
-        let had_table = nftables.remove(TABLE)? | nftables.remove(table::STAND_IN)?;
-        let conntrack = Conntrack::open()?;
-        stale
-            .orphans(&nothing)
-            .into_iter()
-            .try_for_each(|bits| conntrack.remove_marked(bits, None))?;
-        stale.remove(&netlink)?;
-        std::io::Result::Ok([had_table.into(), stale.rules.len(), stale.routes.len()])
-    };
-    remove().context("cannot remove everything")
-}
-
 impl Gateway {
     /// Gets ready, and touches nothing yet. `engine` has a worker for each queue, and [`HELPERS`] more.
     pub fn open(
@@ -122,7 +87,7 @@ impl Gateway {
         clock: Clock,
         wakeup: Arc<Notify>,
     ) -> Result<Self> {
-        let claim = claim()?;
+        let claim = clean::claim()?;
         let routing = Routing::read(&watch.netlink)?;
         let marks = Marks::allot(&config, &routing)?;
         let bind = |queue: u16| {

@@ -1,0 +1,48 @@
+//! The claim to a namespace's table and rules, and their removal.
+
+use std::os::unix::net::UnixDatagram;
+
+use anyhow::{Context, Result, ensure};
+
+use super::install::Installation;
+use super::table;
+use crate::daemon::data_plane;
+use crate::host::Netlink;
+use crate::host::nftables::Nftables;
+use crate::host::routing::Routing;
+use crate::host::system::{self, CapabilitySet};
+use crate::io::kernel::conntrack::Conntrack;
+use crate::io::kernel::script::TABLE;
+
+/// Only one process may look after the table and the rules of a network namespace.
+pub(super) fn claim() -> Result<UnixDatagram> {
+    ensure!(
+        system::has(CapabilitySet::NET_ADMIN),
+        "this takes CAP_NET_ADMIN\n hint: try it with sudo"
+    );
+    system::make_ambient(CapabilitySet::NET_ADMIN)
+        .context("cannot pass CAP_NET_ADMIN on to `nft`")?;
+    data_plane::claim("kernel")?
+        .context("a sapor is running with io = \"kernel\" here\n hint: stop it first")
+}
+
+/// Removes all that a gateway has installed, and the connections that depend on it. Gives the numbers of
+/// nftables tables, rules and routes that there were.
+pub fn clean() -> Result<[usize; 3]> {
+    let _claim = claim()?;
+    let netlink = Netlink::open()?;
+    let remove = || {
+        let nothing = Installation::default();
+        let stale = nothing.add(&netlink, &Routing::read(&netlink)?)?;
+        let nftables = Nftables::open()?;
+        let had_table = nftables.remove(TABLE)? | nftables.remove(table::STAND_IN)?;
+        let conntrack = Conntrack::open()?;
+        stale
+            .orphans(&nothing)
+            .into_iter()
+            .try_for_each(|bits| conntrack.remove_marked(bits, None))?;
+        stale.remove(&netlink)?;
+        std::io::Result::Ok([had_table.into(), stale.rules.len(), stale.routes.len()])
+    };
+    remove().context("cannot remove everything")
+}

@@ -216,10 +216,13 @@ fn footprint(forwarder: &Forwarder) -> Result<(u64, usize)> {
     let status = std::fs::read_to_string(format!("/proc/{}/status", forwarder.pid))?;
     let field =
         status.lines().find_map(|line| line.strip_prefix("RssAnon:")).context("no RssAnon")?;
-    Ok((
-        field.trim_end_matches("kB").trim().parse()?,
-        std::fs::read_dir(format!("/proc/{}/fd", forwarder.pid))?.count(),
-    ))
+    // The state file, or a client's socket, may be open for a moment.
+    let mut descriptors = usize::MAX;
+    for _ in 0..20 {
+        descriptors = descriptors.min(std::fs::read_dir(format!("/proc/{}/fd", forwarder.pid))?.count());
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok((field.trim_end_matches("kB").trim().parse()?, descriptors))?.count(),
 }
 
 fn main() -> Result<()> {

@@ -35,10 +35,10 @@ pub(super) async fn from_file(
     };
     let changes = plan.changes.clone();
     if !dry_run {
+        supervisor.reload(plan)?;
         let listed: String = changes.iter().map(|change| format!("\n  {change}")).collect();
         tracing::info!(changes = changes.len(), "reloaded {}{listed}", file.display());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        supervisor.reload(plan)?;
     }
     Ok(Reloaded { file: file.display().to_string(), applied: !dry_run, changes, warnings })
 }

@@ -219,10 +219,11 @@ fn footprint(forwarder: &Forwarder) -> Result<(u64, usize)> {
     // The state file, or a client's socket, may be open for a moment.
     let mut descriptors = usize::MAX;
     for _ in 0..20 {
-        descriptors = descriptors.min(std::fs::read_dir(format!("/proc/{}/fd", forwarder.pid))?.count());
+        descriptors =
+            descriptors.min(std::fs::read_dir(format!("/proc/{}/fd", forwarder.pid))?.count());
         std::thread::sleep(Duration::from_millis(50));
     }
-    Ok((field.trim_end_matches("kB").trim().parse()?, descriptors))?.count(),
+    Ok((field.trim_end_matches("kB").trim().parse()?, descriptors))
 }
 
 fn main() -> Result<()> {

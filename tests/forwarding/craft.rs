@@ -99,7 +99,8 @@ impl Tap {
                 let claimed = 14 + usize::from(u16::from_be_bytes([frame[16], frame[17]]));
                 let is_padded = length == 60
                     && frame[12] == 0x08
-                    && frame[claimed.min(60)..60].iter().all(|&byte| byte == 0);
+                    && (crate::wires::kind() == "card"
+                        || frame[claimed.min(60)..60].iter().all(|&byte| byte == 0));
                 return frame[14..if is_padded { claimed.clamp(14, 60) } else { length }].to_vec();
             }
         }

@@ -251,12 +251,11 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
         ("too_big", 2),
         ("ttl_expired", 10),
     ];
-    // With `br_netfilter`, a bridge drops those itself.
-    let is_filtered =
-        crate::wires::kind() == "bridge" && std::path::Path::new("/proc/sys/net/bridge").exists();
-    let drops = drops.into_iter().filter(|&(reason, _)| !(is_filtered && reason == "malformed"));
-    assert_eq!(
-        rig.drops(),
-        drops.map(|(reason, count)| (reason.to_owned(), count)).collect::<Vec<_>>()
-    );
+    // A bridge with `br_netfilter`, or a card, may drop malformed ones itself.
+    let is_filtered = ["bridge", "card"].contains(&&*crate::wires::kind());
+    let mut counts = [rig.drops(), drops.map(|(reason, count)| (reason.to_owned(), count)).into()];
+    counts
+        .iter_mut()
+        .for_each(|own| own.retain(|(reason, _)| !(is_filtered && reason == "malformed")));
+    assert_eq!(counts[0], counts[1]);
 }

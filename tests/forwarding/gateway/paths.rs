@@ -119,6 +119,12 @@ fn path_mtu_discovery_works_through_nat_both_ways() {
         &router.lab.forwarder,
         "ip link set wan2 mtu 1350; ip route add 198.18.0.0/25 dev lan0 mtu lock 1300; ip route add fd00::/80 dev lan0 mtu lock 1300",
     );
+    // A card loses its carrier while it takes another MTU.
+    eventually("the third link is up", || {
+        let is_running = router.lab.forwarder.interface("wan2").unwrap().running;
+        router.catch_up();
+        is_running && router.per_link("state")[2] == "up"
+    });
     let calls = router.calls(4);
     assert_eq!(by_link(&calls), [0, 2, 2]);
     for (call, mtu) in calls.iter().zip([1400, 1400, 1350, 1350]) {

@@ -191,3 +191,16 @@ fn a_link_carries_its_own_ipv6_prefixes_as_they_are_and_others_only_translated()
     assert_eq!(seen_as(&router, "fd00:a::2"), "fd00:a::2");
     assert!(is_refused(&router, address("fd00:b::2")));
 }
+
+#[test]
+fn an_ipv4_default_route_by_an_ipv6_next_hop_is_followed() {
+    let mut router = Router::configured("", &["tokens = 0", "tokens = 99"]);
+    router.forget_via(2);
+    // The provider answers no ARP for any other next hop.
+    router.lab.links[1].set(&[("ipv4/conf/all/arp_ignore", "8")]).unwrap();
+    run(&router.lab.forwarder, "ip -4 route replace default via inet6 fd00:2::2 dev wan1 metric 2");
+    router.start();
+    let calls = router.calls(2);
+    assert_eq!(by_link(&calls), [0, 2, 0]);
+    assert_alive(&calls);
+}

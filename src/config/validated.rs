@@ -1,5 +1,6 @@
 //! A whole configuration, and the questions that it answers.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -115,6 +116,15 @@ impl Config {
     /// Whether a link is the first of any route.
     pub(crate) fn is_default_link(&self, link: LinkId) -> bool {
         self.routes.iter().any(|route| !route.to.is_empty() && route.links.first() == Some(&link))
+    }
+
+    /// The links that come before this one in any route.
+    pub(crate) fn links_before(&self, link: LinkId) -> BTreeSet<LinkId> {
+        let routes = self.routes.iter().filter(|route| !route.to.is_empty());
+        let before = routes.filter_map(|route| {
+            Some(&route.links[..route.links.iter().position(|&own| own == link)?])
+        });
+        before.flatten().copied().collect()
     }
 
     /// Whether any route has a prefix of the family.

@@ -1,5 +1,6 @@
 //! One link's state in each family, from the operator's word, its carrier, its probes and its quota.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use super::ending::{Case, Losses};
 use super::event::{Action, Cause, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink};
 use super::health::Health;
 use super::probes::Probes;
-use super::quota::Usage;
+use super::quota::{self, Usage};
 use super::speed::Gauge;
 use crate::config::{Config, Link, LinkId, Route};
 use crate::engine::live::{LinkState, Speed};
@@ -23,6 +24,10 @@ pub struct LinkControl {
     pub(super) is_leaving: bool,
     /// Whether a hard quota is spent, so that not even a probe may be sent.
     pub(super) is_exhausted: bool,
+    /// Whether it is paced, and has only the share for outages left.
+    pub(super) is_reserved: bool,
+    /// The links that come before it in any route.
+    pub(super) before: BTreeSet<LinkId>,
     mode: Mode,
     uplink: Uplink,
     /// These four are for each family.
@@ -70,6 +75,8 @@ impl LinkControl {
             usage,
             is_leaving: false,
             is_exhausted: false,
+            is_reserved: false,
+            before: BTreeSet::new(),
             mode: saved.as_ref().map_or(Mode::Up, |saved| saved.mode),
             uplink: Uplink::default(),
             probes: saved.map_or([false; 2], |saved| saved.failed).map(Probes::remembered),
@@ -87,6 +94,11 @@ impl LinkControl {
     /// Its state in the family that does better.
     pub fn state(&self) -> LinkState {
         self.announced.0.state
+    }
+
+    /// What the operator has said of it.
+    pub fn mode(&self) -> Mode {
+        self.mode
     }
 
     /// Why it is down or failing.
@@ -188,6 +200,7 @@ impl LinkControl {
 
     pub(super) fn attach(&mut self, config: &Config, id: LinkId, uplink: Uplink, now: Duration) {
         let link = config.link(id);
+        self.before = config.links_before(id);
         let is_costly = !config.is_default_link(id) || link.quota.is_some() || link.price.is_some();
         let targets = targets(config, link, &uplink);
         let is_unprobed = uplink.is_up() && targets.iter().all(Vec::is_empty);
@@ -285,6 +298,8 @@ impl LinkControl {
         self.is_ahead = paced.is_some_and(|quota| {
             self.usage.used > self.usage.ration(quota.0, link.reset_day, time)
         });
+        self.is_reserved =
+            paced.is_some_and(|quota| self.usage.used >= quota::for_overflow(quota.0));
         let is_spent = link.quota.is_some_and(|quota| self.usage.used >= quota.0);
         self.is_exhausted = is_spent && link.is_quota_hard;
         let own = Family::BOTH.map(|family| {

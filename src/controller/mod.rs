@@ -47,6 +47,8 @@ pub struct Controller {
     removed_links: Vec<SavedLink>,
     /// Whether the routes, or what a link can reach, have changed since the states were last settled.
     has_new_routes: bool,
+    /// Whether a reload has changed a rule, which running flows have yet to be held to.
+    has_new_rules: bool,
     now: Duration,
     calendar: NaiveDateTime,
     last_tick: Duration,
@@ -71,6 +73,7 @@ impl Controller {
             engine,
             removed_links: Vec::new(),
             has_new_routes: true,
+            has_new_rules: false,
             now,
             calendar: today.into(),
             last_tick: now,
@@ -111,6 +114,29 @@ impl Controller {
 
     pub fn link(&self, link: LinkId) -> &LinkControl {
         &self.links[link.index()]
+    }
+
+    /// The bytes that a link may carry, both ways together, before the controller must have had its say: up to
+    /// a hard quota, or to the share of a paced one that is kept for outages. The kernel holds it to them.
+    pub fn bytes_left(&self, id: LinkId) -> Option<u64> {
+        let (link, control) = (self.config.link(id), self.link(id));
+        let quota = link.quota?.0;
+        let limit = match link.pace && !control.is_reserved && !control.before.is_empty() {
+            true => Some(quota::for_overflow(quota)),
+            false => link.is_quota_hard.then_some(quota),
+        };
+        Some(limit?.saturating_sub(control.usage.used))
+    }
+
+    /// Whether a link may take a new connection that no route is for, such as one of a family that none names.
+    /// The operator's word, a hard quota and standing by are the link's own, and hold for those too.
+    pub fn is_open(&self, id: LinkId, family: Family) -> bool {
+        let control = self.link(id);
+        let is_in_use = |&link: &LinkId| self.link(link).state_in(family) <= LinkState::Spent;
+        let stands_by = self.config.link(id).standby || control.is_ahead();
+        control.mode() != Mode::Down
+            && !control.is_exhausted
+            && !(stands_by && control.before.iter().any(is_in_use))
     }
 
     /// What should outlast the process, with every byte so far counted.
@@ -221,6 +247,9 @@ impl Controller {
             }
             Event::WorkersReloaded => {
                 self.links.iter_mut().for_each(|control| control.is_leaving = false);
+                if std::mem::take(&mut self.has_new_rules) {
+                    self.engine.check_flows();
+                }
             }
         }
         self.update_states(&mut actions);
@@ -266,6 +295,7 @@ impl Controller {
         let config = Arc::new(plan.config);
         let before = std::mem::replace(&mut self.config, config.clone());
         self.engine.reconfigure(&config, &plan.added_links);
+        self.has_new_rules = !reload::has_same_rules(&before, &config);
         for (id, link) in config.numbered_links() {
             if !plan.added_links.contains(&id) {
                 self.links[id.index()].reconfigure(before.link(id), link);
@@ -291,6 +321,7 @@ impl Controller {
             has_changed |= control.examine(link, self.now, self.calendar.time());
             self.engine.restrain(id, Restraint::Ahead, control.is_ahead());
             self.engine.restrain(id, Restraint::Exhausted, control.is_exhausted);
+            self.engine.restrain(id, Restraint::Reserved, control.is_reserved);
         }
         if has_changed {
             self.settle(actions);

@@ -10,6 +10,11 @@ const KEPT: f64 = 0.05;
 /// A paced link begins its month with the ration of so many days.
 const HEAD_START: f64 = 1.0;
 
+/// The part of a paced quota that overflow may use.
+pub(super) fn for_overflow(quota: u64) -> u64 {
+    (quota as f64 * (1.0 - KEPT)) as u64
+}
+
 /// A link's use of its quota.
 pub struct Usage {
     /// The bytes, both ways together.
@@ -65,7 +70,7 @@ impl Usage {
             self.resets(reset_day).filter(|&day| day <= self.until).last().unwrap_or(self.until);
         let days = |until: NaiveDate| (until - began).num_days() as f64 + HEAD_START;
         let so_far = days(self.until) + f64::from(time.num_seconds_from_midnight()) / 86_400.0;
-        (quota as f64 * (1.0 - KEPT) * so_far / days(self.next_reset(reset_day))) as u64
+        (for_overflow(quota) as f64 * so_far / days(self.next_reset(reset_day))) as u64
     }
 }
 

@@ -1,4 +1,4 @@
-//! Whether running flows can outlast a change of routes.
+//! What a change of routes means for running flows.
 
 use anyhow::{Result, ensure};
 
@@ -24,4 +24,12 @@ pub(super) fn ensure_same_keys(old: &Config, new: &Config) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Whether the same rules, in the same order, have the same links.
+pub(super) fn has_same_rules(old: &Config, new: &Config) -> bool {
+    let [old, new] = [old, new].map(|config| {
+        config.rules().into_iter().map(|(_, rule)| (&rule.conditions, &rule.to, &rule.links))
+    });
+    old.eq(new)
 }

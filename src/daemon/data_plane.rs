@@ -104,7 +104,9 @@ pub(super) trait DataPlane: Send {
     }
 
     /// Takes in the links' states and budgets, whenever they may have changed.
-    fn follow_links(&mut self, _controller: &Controller) {}
+    fn follow_links(&mut self, _controller: &Controller, _watch: &mut Watch) -> Result<()> {
+        Ok(())
+    }
 
     /// Resets the connections that a link has lost with its carrier, or with these addresses.
     fn reset_broken(&mut self, _link: LinkId, _addresses: &[IpAddr]) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The running forwarder: a data plane that moves packets, and one tokio thread that gives the controller
 //! its events, carries out its actions and answers clients.
 
+mod access;
 mod choice;
 mod clients;
 mod clock;

@@ -5,12 +5,14 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use ipnet::IpNet;
-use rustix::fs::{Access, AtFlags, CWD};
+use rustix::fs::Access;
 
+use super::access::{may, may_create};
 use super::choice::{self, Choice};
 use super::gateway::{self, conflicts};
 use super::interfaces::{named, next_hop};
 use super::rule_warnings::of_rules;
+use super::state;
 use crate::config::{self, Config, Io, Link, LinkId, Problem, Span};
 use crate::controller::Uplink;
 use crate::engine::Engine;
@@ -50,7 +52,7 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
     match privileges() {
         Some(problem) => problems.push(problem),
         None if with_control => {
-            problems.extend([control_path(config), state_path(config)].into_iter().flatten())
+            problems.extend([control_path(config), state::obstacle(config)].into_iter().flatten())
         }
         None => {}
     }
@@ -149,11 +151,6 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     {
         warnings.push(format!("on_change names {program:?}, which is not a program that can be run; to give arguments, write a list"));
     }
-    let has_quota = config.links().iter().any(|link| link.quota.is_some());
-    if has_quota && config.forwarder().state.is_none() {
-        let loss = "a restart forgets what has been used of a quota";
-        warnings.push(format!("without `state` in [forwarder], {loss}"));
-    }
     warnings
 }
 
@@ -216,31 +213,4 @@ fn control_path(config: &Config) -> Option<Problem> {
     }
     let directory = may_create(path).err()?;
     refuse(format!("the control socket cannot be made in {}", directory.display()))
-}
-
-fn state_path(config: &Config) -> Option<Problem> {
-    let path = config.forwarder().state.as_ref()?;
-    let shown = path.display();
-    let is_toml = path.extension().is_some_and(|ending| ending == "toml");
-    let cause = if path.metadata().is_ok_and(|found| !found.is_file()) {
-        format!("{shown} exists and is not a file")
-    } else if is_toml || *path == config.forwarder().control {
-        format!("{shown} looks like something other than a state file, and would be replaced")
-    } else {
-        format!("the state file cannot be made in {}", may_create(path).err()?.display())
-    };
-    let hint =
-        "set `state` in [forwarder] to a file of its own, in a directory that this user can write";
-    Some(Problem::new(config.forwarder().state_at.clone(), cause, hint))
-}
-
-pub(super) fn may(path: &Path, access: Access) -> bool {
-    rustix::fs::accessat(CWD, path, access, AtFlags::EACCESS).is_ok()
-}
-
-/// Whether a file and its missing directories can be made. If not, the directory that is in the way.
-pub(super) fn may_create(path: &Path) -> Result<(), &Path> {
-    let directory = path.ancestors().skip(1).find(|above| above.exists()).unwrap_or(Path::new("."));
-    let is_open = directory.is_dir() && may(directory, Access::WRITE_OK | Access::EXEC_OK);
-    if is_open { Ok(()) } else { Err(directory) }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use rustix::fs::Access;
 
 use super::Plan;
-use super::preflight::{may, may_create};
+use super::access::{may, may_create};
 use crate::config::{Config, Io};
 use crate::host::system::{self, CapabilitySet};
 

@@ -283,7 +283,7 @@ impl Supervisor {
     }
 
     fn carry_out(&mut self, actions: Vec<Action>) -> Result<()> {
-        self.plane.follow_links(&self.controller);
+        self.plane.follow_links(&self.controller, &mut self.watch)?;
         for action in actions {
             let name = |link: LinkId| &self.controller.config().link(link).name;
             match action {

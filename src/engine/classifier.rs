@@ -214,6 +214,22 @@ impl Classifier {
         rules.map(|rule| self.rules[rule]).take_while(move |&rule| Some(rule) != sure)
     }
 
+    /// Whether every route that a flow may have taken `is_so`. Its DSCP is not known, and perhaps not the class of
+    /// its interface.
+    pub(super) fn surely(
+        &self,
+        flow: &Flow,
+        interface: Option<u16>,
+        is_so: impl Fn(Match) -> bool,
+    ) -> bool {
+        let Some(interface) = interface.filter(|_| self.heeds_origin) else {
+            let sure = self.classify(flow, Origin::Unknown);
+            return sure.is_some_and(&is_so) && self.possible(flow, sure).all(is_so);
+        };
+        (0..NO_DSCP)
+            .all(|dscp| self.classify(flow, Origin::Wire { interface, dscp }).is_some_and(&is_so))
+    }
+
     /// A flow's key, if it has a route. While every route that it could take tells all flows apart, no rule needs
     /// to be tried, and `classify` is not called.
     #[inline]

@@ -2,9 +2,10 @@
 //! and flows from a state file. They are on a link already, so no policy is asked. From then on they
 //! settle, fall silent and expire like any other.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
-use super::classifier::Origin;
+use super::classifier::{Match, Origin};
 use super::link_state::LinkState;
 use super::shared::millis_up;
 use super::tracker::{Key, Phase, Search, State, Why};
@@ -23,6 +24,10 @@ pub struct Sample {
     pub is_outbound: bool,
     /// Whether it is the host's own, which has a source that its link carries.
     pub is_own: bool,
+    /// The class of the interface that its source is on, if that is known.
+    pub interface: Option<u16>,
+    /// Whether it would have this link with no outage, though that is not its route's first.
+    pub is_at_home: bool,
     /// The bytes sent and received since its last sample.
     pub bytes: [u32; 2],
 }
@@ -52,6 +57,19 @@ pub struct SavedFlow {
 }
 
 impl Sample {
+    /// A silent one that a host inside has begun.
+    pub fn new(flow: Flow, link: LinkId) -> Self {
+        Self {
+            flow,
+            link,
+            is_outbound: true,
+            is_own: false,
+            interface: None,
+            is_at_home: false,
+            bytes: [0; 2],
+        }
+    }
+
     /// Has the flow hold a token of the connection's link if it has carried anything, whatever the budget, and
     /// otherwise at least keep a pin. Its bytes are not added to the link's load.
     pub fn report(self, Worker { shared, rules, id, .. }: &mut Worker, now: Duration) -> Fate {
@@ -65,7 +83,9 @@ impl Sample {
         let key = route.key_of(&self.flow);
         let chain = rules.routes.chain(route, key.family());
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
+        let is_shared_key = key.kind() != FlowKey::Flow;
         let mut eligible = rules.eligible(&shared.ledger, &key);
+        let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
         let tiers = shared.ledger.tiers(key.family());
         // The host may route by a link a family that sapor does not.
         if self.is_own
@@ -73,24 +93,35 @@ impl Sample {
         {
             eligible.insert(self.link);
         }
-        if !chain.may_stay_on(tiers, eligible).contains(self.link) {
+        if !chain.may_stay_on(&shared.ledger, tiers, eligible).contains(self.link) {
             let is_sound = tiers.of(self.link) < LinkState::Failing;
             return if is_sound || !self.is_outbound { evicted } else { Fate::Stranded };
         }
         let now = millis_up(now);
-        let is_shared_key = key.kind() != FlowKey::Flow;
-        let on_own_link = |phase: Phase, seen: u64| {
-            State::new(self.link, phase, false, seen).because((Why::Pin, self.link))
+        // One that no one has placed is taken to be where it is for want of its default link, so that it fails back.
+        let displaced =
+            first.filter(|&first| first != self.link && self.is_outbound && !self.is_at_home);
+        let why = displaced.map_or((Why::Pin, self.link), |first| (Why::Failover, first));
+        let on_own_link =
+            |phase: Phase, seen: u64| State::new(self.link, phase, false, seen).because(why);
+        let is_forbidden = || {
+            let forbids = |route: Match| rules.routes.forbids(route, key.family(), self.link);
+            rules.routes.classifier.surely(&self.flow, self.interface, forbids)
         };
         // A turn fails only because another thread's change to the flow succeeded.
         let index = loop {
             let search = tracker.search(&guard, &key);
             let from = tracker.state_of(&search);
+            let is_placed = from.phase() != Phase::Gone && from.link() == self.link;
+            let is_checked = is_placed && !from.is_unchecked() && !is_shared_key;
+            if self.is_outbound && !self.is_own && !is_checked && is_forbidden() {
+                return Fate::Evicted;
+            }
             let mut to = match search {
                 Search::Full => return Fate::Kept,
                 // A connection from outside has no say in where the host's own go.
                 Search::Vacant(_) if is_shared_key && !self.is_outbound => return Fate::Kept,
-                // Nor has one that began before its rule was there.
+                // Nor has one that may have matched another rule.
                 Search::Vacant(_)
                     if is_shared_key && route.is_rule && !chain.members.contains(self.link) =>
                 {
@@ -100,7 +131,7 @@ impl Sample {
                     on_own_link(Phase::Pinned, now.saturating_sub(rules.times.idle))
                 }
                 Search::Found(_) if from.phase() == Phase::Gone => continue,
-                Search::Found(_) if from.link() == self.link => from,
+                Search::Found(_) if from.link() == self.link => from.unchecked(false),
                 Search::Found(_) if chain.has_failed_back(from, self.link) => return evicted,
                 // Another connection of the same key has put it there, and new ones follow that.
                 Search::Found(index) if is_shared_key => {
@@ -152,7 +183,7 @@ impl SavedFlow {
         }
         let phase = if silence < rules.times.idle { Phase::Young } else { Phase::Pinned };
         let seen = millis_up(now).saturating_sub(silence);
-        let state = State::new(self.link, phase, false, seen).because(self.why);
+        let state = State::new(self.link, phase, false, seen).because(self.why).unchecked(true);
         let guard = shared.tracker.enter(*id);
         let search = shared.tracker.search(&guard, &self.key);
         let is_vacant = matches!(search, Search::Vacant(_));
@@ -168,7 +199,7 @@ pub fn expect_samples(worker: &Worker, period: Duration) {
 }
 
 /// Whether a new connection that does not overflow should be placed all the same, though it is bound for a link:
-/// because that is out of use; because it has failed back from there; or, unless it chose that link, because its
+/// because that is out of use or stands by; because it has failed back from there; or, unless it chose that link, because its
 /// default link is not in full use, which it should return to.
 pub fn needs_placing(
     worker: &Worker,
@@ -185,13 +216,23 @@ pub fn needs_placing(
     let eligible = rules.eligible(&shared.ledger, &key);
     let best = chain.usable(&shared.ledger, tiers, eligible).next().map(|best| tiers.of(best));
     let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
-    let held_back = chain.held_back(&shared.ledger, tiers, eligible);
-    let is_passed_over =
-        |link: LinkId| held_back.contains(link) || best.is_some_and(|best| best < tiers.of(link));
+    let is_passed_over = |link: LinkId| best.is_some_and(|best| best < tiers.of(link));
     let state = shared.tracker.entry(shared.tracker.find(&shared.tracker.enter(*id), &key)).state();
     !tiers.may_stay_on(chain.members).contains(bound_for)
+        || chain.held_back(&shared.ledger, tiers).contains(bound_for)
         || chain.has_failed_back(state, bound_for)
         || (!is_chosen && first.into_iter().chain([bound_for]).any(is_passed_over))
+}
+
+/// The link that new connections to a destination should take, if not the `usual` one, which the host's routes name.
+pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<LinkId> {
+    let Worker { shared, rules, .. } = worker;
+    let flow = Flow::new(0, (to, 0).into(), (to, 0).into())?;
+    let chain =
+        rules.routes.chain(rules.routes.classifier.classify(&flow, Origin::Own)?, flow.family);
+    let carriers = shared.ledger.missing_families.links_with(flow.family);
+    let best = chain.usable(&shared.ledger, shared.ledger.tiers(flow.family), carriers).next();
+    best.filter(|&best| best != usual && needs_placing(worker, &flow, Origin::Own, usual, false))
 }
 
 /// Places a key that connections share anew, before another of them begins, if one that is open would otherwise
@@ -214,7 +255,7 @@ pub fn unstick(
     let eligible = rules.eligible(&shared.ledger, &key);
     let Some(best) = chain.usable(&shared.ledger, tiers, eligible).next() else { return };
     let state = tiers.of(from.link());
-    let is_held_back = chain.held_back(&shared.ledger, tiers, eligible).contains(from.link());
+    let is_held_back = chain.held_back(&shared.ledger, tiers).contains(from.link());
     let is_passed_over = (tiers.of(best) < state && state < LinkState::Failing)
         || (is_held_back && !from.holds_token());
     let may_return = from.why().0.is_displaced() && !from.holds_token() && best != from.link();

@@ -31,7 +31,7 @@ pub fn explain(
         || (known.phase() == Phase::Pinned && now <= rules.pinned_until(shared, index, known, now));
     if route.key != FlowKey::Flow
         && is_remembered
-        && chain.may_stay_on(tiers, eligible).contains(known.link())
+        && chain.may_stay_on(ledger, tiers, eligible).contains(known.link())
     {
         return Some((route, Ok(known.in_phase(Phase::Young).because((Why::Pin, known.link())))));
     }

@@ -60,7 +60,7 @@ impl Failback {
         let wait = key.mixed_with(SALT) % span;
         let eligible = rules.eligible(ledger, &key);
         let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));
-        let held_back = chain.held_back(ledger, tiers, eligible);
+        let held_back = chain.held_back(ledger, tiers);
         // A turn fails only because a packet of the flow has just been recorded.
         loop {
             let from = entry.state();

@@ -97,11 +97,13 @@ pub enum Restraint {
     Slow,
     /// It is down for its quota.
     Exhausted,
+    /// All that is left of its paced quota is kept for outages, so flows stay only during one.
+    Reserved,
 }
 
 /// For each [`Restraint`], the links that have it.
 #[derive(Default)]
-pub(super) struct Restraints([AtomicU64; 3]);
+pub(super) struct Restraints([AtomicU64; 4]);
 
 impl Restraints {
     /// Only the engine's owner may call this.

@@ -8,7 +8,9 @@ use std::time::Duration;
 use super::budget::Budget;
 pub use super::budget::{Limit, Speed};
 pub use super::classifier::{Classifier, Interfaces, Match, Origin};
-pub use super::connection::{Fate, Sample, SavedFlow, expect_samples, needs_placing, unstick};
+pub use super::connection::{
+    Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, unstick,
+};
 pub use super::explain::explain;
 pub use super::failback::awaits_failback;
 pub use super::ledger::{Class, Direction};
@@ -19,7 +21,7 @@ pub use super::policy::{Chooser, Tokens};
 use super::policy::{External, Policy};
 use super::shared::{Rules, millis_up};
 pub use super::survey::FlowInfo;
-use super::tracker::Index;
+use super::tracker::{Index, Phase};
 pub use super::tracker::{State, Why};
 pub use super::worker::{count_bytes, count_lost, placed_by, route_of_request};
 use super::{Engine, OutOfMemory, Survey, Worker};
@@ -153,6 +155,19 @@ impl Live {
             expiry.failback.opened(link, last_tick.as_millis() as u64);
         }
         self.0.publish_budgets();
+    }
+
+    /// Has each flow checked against the rules when it is next seen, and moved if they forbid its link. Every
+    /// worker must have those rules by now.
+    pub fn check_flows(&mut self) {
+        let tracker = &self.shared.tracker;
+        for entry in tracker.used().map(|index| tracker.entry(index)) {
+            // A turn fails only because a packet of the flow has just been recorded.
+            while let state = entry.state()
+                && state.phase() != Phase::Gone
+                && !entry.change(state, state.unchecked(true))
+            {}
+        }
     }
 
     /// Has `chooser` place the flows of every route, until the next configuration.

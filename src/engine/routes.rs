@@ -20,6 +20,8 @@ pub(super) struct Routes {
 pub(super) struct Chain {
     pub links: Vec<LinkId>,
     pub members: LinkSet,
+    /// The route's links, whichever families they carry.
+    order: Vec<LinkId>,
     /// Those that always stand by, and those that do while they are ahead of their month.
     standby: LinkSet,
     paced: LinkSet,
@@ -57,6 +59,7 @@ impl Routes {
                 Chain {
                     standby: those(|link| link.standby),
                     paced: those(|link| link.pace),
+                    order: route.links.clone(),
                     links: links.clone().collect(),
                     members: links.collect(),
                     failback: route.failback.map(|time| time.as_millis() as u64),
@@ -78,6 +81,11 @@ impl Routes {
         &self.chains[usize::from(route.route)][family as usize]
     }
 
+    /// Whether a route is a rule that lacks a link.
+    pub fn forbids(&self, route: Match, family: Family, link: LinkId) -> bool {
+        route.is_rule && !self.chain(route, family).members.contains(link)
+    }
+
     /// That of a flow in the table, which was placed by this `rule` or by none.
     #[inline]
     pub fn chain_of(&self, key: &Key, rule: Option<u16>) -> Option<&Chain> {
@@ -95,16 +103,17 @@ impl Routes {
 }
 
 impl Chain {
-    /// The links that stand by, and have one before them that is neither down nor draining.
+    /// The links that stand by, and have one before them that is neither down nor draining. It makes no
+    /// difference whether that one could carry the flow.
     #[inline]
-    pub fn held_back(&self, ledger: &Ledger, tiers: Tiers, eligible: LinkSet) -> LinkSet {
+    pub fn held_back(&self, ledger: &Ledger, tiers: Tiers) -> LinkSet {
         if self.standby.or(self.paced).is_empty() {
             return LinkSet::default();
         }
         let standing_by =
             self.standby.or(self.paced.and(ledger.restraints.links(Restraint::Ahead)));
-        let is_out = |&link: &LinkId| !eligible.contains(link) || tiers.of(link) > LinkState::Spent;
-        standing_by.and(self.links.iter().copied().skip_while(is_out).skip(1).collect())
+        let is_out = |&link: &LinkId| tiers.of(link) > LinkState::Spent;
+        standing_by.and(self.order.iter().copied().skip_while(is_out).skip(1).collect())
     }
 
     /// The links that a new flow is offered to, in order, of those that are `eligible` to carry it. The first
@@ -116,15 +125,16 @@ impl Chain {
         tiers: Tiers,
         eligible: LinkSet,
     ) -> impl Iterator<Item = LinkId> {
-        let best =
-            tiers.best(self.members.and(eligible).but(self.held_back(ledger, tiers, eligible)));
+        let best = tiers.best(self.members.and(eligible).but(self.held_back(ledger, tiers)));
         self.links.iter().copied().filter(move |&link| best.contains(link))
     }
 
     /// The links that a flow may stay on.
     #[inline]
-    pub fn may_stay_on(&self, tiers: Tiers, eligible: LinkSet) -> LinkSet {
-        tiers.may_stay_on(self.members.and(eligible)).and(eligible)
+    pub fn may_stay_on(&self, ledger: &Ledger, tiers: Tiers, eligible: LinkSet) -> LinkSet {
+        let reserved = ledger.restraints.links(Restraint::Reserved);
+        let open = eligible.but(self.held_back(ledger, tiers).and(reserved));
+        tiers.may_stay_on(self.members.and(open)).and(open)
     }
 
     /// Whether failback has put a flow on a link that comes before the one which its connection is still on.
@@ -151,7 +161,7 @@ impl Chain {
         key: &Key,
         like: State,
     ) -> Result<Placement, Refusal> {
-        let held_back = self.held_back(ledger, tiers, eligible);
+        let held_back = self.held_back(ledger, tiers);
         let up = tiers.best(self.members.and(eligible).but(held_back));
         let default =
             self.links.iter().copied().find(|&link| up.contains(link)).ok_or(Refusal::Down)?;

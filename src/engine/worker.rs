@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
-use super::link_state::LinkSet;
+use super::link_state::{LinkSet, Restraint};
 use super::routes::Refusal;
 use super::shared::{Rules, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
@@ -140,7 +140,7 @@ impl Worker {
             self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
                 let bytes = packets[at].bytes;
                 let way = Direction::Received;
-                match batch.keep(index, |own| own == link) {
+                match batch.keep(index, |own| own.link() == link) {
                     Some(state) => _ = batch.carry(index, state, way, bytes),
                     None => batch.totals.carried(link, way, Class::Untracked, bytes.into()),
                 }
@@ -263,7 +263,8 @@ impl<'a> Batch<'a> {
             sound: Family::BOTH.map(|family| {
                 let present = shared.ledger.missing_families.links_with(family);
                 let sound = shared.ledger.link_states[family as usize].sound();
-                rules.any_source[family as usize].and(present).and(sound)
+                let reserved = shared.ledger.restraints.links(Restraint::Reserved);
+                rules.any_source[family as usize].and(present).and(sound).but(reserved)
             }),
             now: millis_up(now),
         }
@@ -271,7 +272,8 @@ impl<'a> Batch<'a> {
 
     #[inline]
     fn send(&self, key: &Key, index: Index, packet: &Packet) -> Verdict {
-        match self.keep(index, |link| self.sound[key.family() as usize].contains(link)) {
+        let sound = self.sound[key.family() as usize];
+        match self.keep(index, |state| sound.contains(state.link()) && !state.is_unchecked()) {
             Some(state) => self.carry(index, state, Direction::Sent, packet.bytes),
             None => self.admit(key, packet.origin, packet.bytes),
         }
@@ -284,13 +286,13 @@ impl<'a> Batch<'a> {
         Verdict::Link(state.link())
     }
 
-    /// Records a packet of a flow that stays on its link, which must be one that `suits`.
+    /// Records a packet of a flow that stays on its link, if its state `suits`.
     #[inline]
-    fn keep(&self, index: Index, suits: impl Fn(LinkId) -> bool) -> Option<State> {
+    fn keep(&self, index: Index, suits: impl Fn(State) -> bool) -> Option<State> {
         let entry = self.shared.tracker.entry(index);
         loop {
             let state = entry.state();
-            if !suits(state.link()) {
+            if !suits(state) {
                 return None;
             }
             if state.holds_token() {
@@ -335,18 +337,25 @@ impl<'a> Batch<'a> {
                 _ => None,
             };
             let own = placed_by.and_then(|_| routes.classifier.route_of(key, placed_by));
-            let Some(route) = own.or(as_new) else { return Verdict::NoRoute };
+            let mut routes_now = [as_new, own].into_iter().flatten().filter(|_| old.is_unchecked());
+            let forbidding = routes_now.find(|&one| routes.forbids(one, key.family(), old.link()));
+            let Some(route) = forbidding.or(own).or(as_new) else { return Verdict::NoRoute };
             let chain = routes.chain(route, key.family());
             // Read after the flow's state, so that they are no older than those which it was placed by.
             let tiers = ledger.tiers(key.family());
             let is_moved = match search {
                 Search::Vacant(_) => false,
                 Search::Found(index) => {
-                    let allowed = chain.may_stay_on(tiers, eligible);
-                    if let Some(state) = self.keep(index, |link| allowed.contains(link)) {
+                    if forbidding.is_none() && old.is_unchecked() {
+                        tracker.entry(index).change(old, old.unchecked(false));
+                        continue;
+                    }
+                    let allowed = chain.may_stay_on(ledger, tiers, eligible);
+                    let suits = |now: State| allowed.contains(now.link()) && !now.is_unchecked();
+                    if let Some(state) = self.keep(index, suits) {
                         return self.carry(index, state, Direction::Sent, bytes);
                     }
-                    if old.phase() == Phase::Gone {
+                    if old.phase() == Phase::Gone || tracker.entry(index).state() != old {
                         continue;
                     }
                     old.holds_token() || self.is_remembered(index, old)
@@ -366,8 +375,10 @@ impl<'a> Batch<'a> {
                     Ok(placed) => (placed.state, placed.refused),
                     Err(refusal) => return refusal.into(),
                 };
-            if is_moved {
-                state = state.because((Why::Failover, old.link()));
+            if is_moved && forbidding.is_none() {
+                let is_reserved = ledger.restraints.links(Restraint::Reserved).contains(old.link());
+                let why = if is_reserved { Why::Quota } else { Why::Failover };
+                state = state.because((why, old.link()));
             }
             if let Some(index) = self.shared.commit(search, old, state, self.now) {
                 tracker.meter(index).set_rule(route.rule());

@@ -74,7 +74,7 @@ fn a_reload_that_would_give_running_flows_other_keys_is_refused() {
 }
 
 #[test]
-fn rules_come_go_and_change_places_and_a_running_flow_keeps_its_link_and_its_rule() {
+fn rules_come_go_and_change_places_and_a_running_flow_keeps_its_link_unless_one_forbids_that() {
     let file = |rules: &[&str]| {
         let rules: String = rules.iter().map(|rule| format!("[[route]]\n{rule}\n")).collect();
         config("", &["", "", ""], &rules)
@@ -83,11 +83,13 @@ fn rules_come_go_and_change_places_and_a_running_flow_keeps_its_link_and_its_rul
     let host = "from = '198.18.0.2'\nkey = 'source'\nlinks = 'cable'";
     let mut network = Network::new(file(&[]));
     assert_eq!(network.send(0..2), [2, 0, 0]);
-    network.reload(&file(&[dns]));
+    network.reload(&file(&["port = 53\nlinks = ['lte', 'fibre']"]));
     assert_eq!(network.send(0..4), [2, 0, 2]);
+    network.reload(&file(&[dns]));
+    assert_eq!(network.send(0..4), [0, 0, 4]);
     network.reload(&file(&["port = 1\nlinks = 'fibre'", dns, host]));
     network.set_carrier("lte", false);
-    assert_eq!(network.send(0..6), [2, 4, 0]);
+    assert_eq!(network.send(0..6), [0, 6, 0]);
     network.set_carrier("lte", true);
     network.reload(&file(&[host, dns]));
     assert_eq!([6, 7].map(|flow| network.send_one(flow, 40).unwrap().to_owned()), ["cable", "lte"]);
@@ -134,4 +136,20 @@ fn a_displaced_flow_fails_back_by_the_rule_that_holds_now() {
         };
         assert_eq!((0..30).map(step).reduce(|_, later| later), Some(expected));
     }
+}
+
+#[test]
+fn a_flow_whose_rule_loses_its_link_leaves_it_even_for_nowhere_and_after_a_silence() {
+    let file = |links: &str| {
+        config("flows.pin = '1h'", &["", "", ""], &format!("[[route]]\nport = 53\nlinks = {links}"))
+    };
+    let mut network = Network::new(file("['cable', 'lte']"));
+    network.set_carrier("cable", false);
+    assert_eq!(network.send(0..4), [0, 0, 4]);
+    network.wait(5000);
+    assert_eq!(network.send(0..2), [0, 0, 2]);
+    network.reload(&file("['cable']"));
+    assert_eq!(network.send(0..4), [0; 3]);
+    network.set_carrier("cable", true);
+    assert_eq!(network.send(0..4), [0, 4, 0]);
 }

@@ -2,7 +2,9 @@
 
 use sapor::engine::live::Why;
 use sapor::internals::controller::{Action, Event, Mode};
+use sapor::internals::wire::Family;
 
+use crate::common::links_and_route;
 use crate::network::{Network, config, day};
 
 impl Network {
@@ -125,4 +127,35 @@ fn a_flow_that_a_paced_link_was_too_far_ahead_for_says_so() {
     assert_eq!(network.send(0..7), [1, 5, 1]);
     assert_eq!([5, 6].map(|flow| network.why(flow)), [(Why::Pace, "cable"); 2]);
     assert!(network.news().is_empty());
+}
+
+#[test]
+fn overflow_leaves_a_paced_link_at_the_share_for_outages_which_an_outage_may_use() {
+    let lte = "quota = '100kB'\npace = true\nwhen_spent = 'never'";
+    let mut network = Network::new(config("", &["tokens = 0", lte], ""));
+    let cable = network.id("cable");
+    assert_eq!(network.controller.bytes_left(cable), Some(95_000));
+    let carry = |network: &mut Network| {
+        (0..200).for_each(|_| _ = (network.send(0..1), network.wait(100)));
+        (network.used("cable"), network.controller.bytes_left(cable))
+    };
+    assert_eq!(carry(&mut network), (95_000, Some(5000)));
+    assert_eq!((network.send(0..1), network.why(0)), ([1, 0, 0], (Why::Quota, "cable")));
+    network.set_carrier("fibre", false);
+    assert_eq!(carry(&mut network), (100_000, Some(0)));
+}
+
+#[test]
+fn a_standby_link_takes_no_family_while_a_link_before_it_is_well_whatever_that_one_carries() {
+    let text = links_and_route(&["", "standby = true"]).replace(", 'fd00:1::2'", "");
+    let mut network = Network::new(text.parse().unwrap());
+    let is_open = |network: &Network| network.controller.is_open(network.id("cable"), Family::V6);
+    assert_eq!((network.send(0..2), is_open(&network)), ([1, 0, 0], false));
+    network.round_trips.insert("fibre", None);
+    network.unresolved.insert("fibre");
+    network.report_uplinks();
+    network.wait(5000);
+    assert_eq!((network.send(0..2), is_open(&network)), ([0, 2, 0], true));
+    network.command("cable", Mode::Down);
+    assert!(!is_open(&network));
 }

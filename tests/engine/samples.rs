@@ -20,11 +20,9 @@ impl Running {
 
     fn show(&mut self, number: u32, link: u8, is_outbound: bool, bytes: u32) -> Fate {
         let sample = Sample {
-            flow: flow(number),
-            link: LinkId::new(link),
             is_outbound,
-            is_own: false,
             bytes: [bytes; 2],
+            ..Sample::new(flow(number), LinkId::new(link))
         };
         let now = self.now();
         sample.report(&mut self.worker, now)
@@ -58,7 +56,7 @@ fn a_connection_holds_a_token_of_the_link_that_it_is_on_whatever_the_engine_chos
     for (number, is_outbound) in [(0, true), (1, true), (2, false), (2, false)] {
         assert_ne!(running.show(number, 1, is_outbound, 100), Fate::Evicted);
     }
-    assert_eq!((running.flows(), running.why(0)), (vec![0, 3], (Why::Pin, 1)));
+    assert_eq!((running.flows(), running.why(0)), (vec![0, 3], (Why::Failover, 0)));
     running.assert_all_comes_back();
 }
 
@@ -117,5 +115,41 @@ fn a_steady_connection_keeps_its_token_and_its_true_rate_however_seldom_it_is_sh
             );
         }
         running.assert_all_comes_back();
+    }
+}
+
+#[test]
+fn a_connection_that_is_found_on_a_link_that_its_rule_lacks_is_ended() {
+    for (rule, interface, fate) in [
+        ("protocol = 'udp'", None, Fate::Evicted),
+        ("protocol = 'udp'\nkey = 'source'", None, Fate::Evicted),
+        ("protocol = 'tcp'", None, Fate::Kept),
+        ("interface = 'guest0'", Some(1), Fate::Evicted),
+        ("interface = 'guest0'", Some(0), Fate::Kept),
+        ("interface = 'guest0'", None, Fate::Kept),
+    ] {
+        let with_rule = config(KERNEL, &["", ""], &format!("[[route]]\n{rule}\nlinks = 'fibre'"));
+        let sample = Sample { interface, ..Sample::new(flow(0), LinkId::new(1)) };
+        let report = |running: &mut Running| sample.report(&mut running.worker, Duration::ZERO);
+        assert_eq!(report(&mut Running::sampled(&with_rule)), fate, "{rule}");
+        let mut running = Running::sampled(&config(KERNEL, &["", ""], ""));
+        assert_eq!(report(&mut running), Fate::Kept);
+        running.reconfigure(&with_rule, &[]);
+        running.engine.check_flows();
+        assert_eq!(report(&mut running), fate, "{rule}, after a reload");
+    }
+}
+
+#[test]
+fn a_connection_that_no_one_placed_fails_back_unless_its_link_is_its_own_choice() {
+    for is_at_home in [false, true] {
+        let mut running = Running::sampled(&config(KERNEL, &["", ""], "failback = '1s'"));
+        let sample = Sample { is_at_home, bytes: [99; 2], ..Sample::new(flow(0), LinkId::new(1)) };
+        let is_evicted = (0..30).any(|_| {
+            running.run(0..0, 1);
+            let now = running.now();
+            sample.report(&mut running.worker, now) == Fate::Evicted
+        });
+        assert_eq!(is_evicted, !is_at_home);
     }
 }

@@ -207,5 +207,5 @@ fn sample(
         [Place::Routed { .. }, Place::Inside] => (flow.reversed(), false),
         _ => return None,
     };
-    Some(Sample { flow, link, is_outbound, is_own: ends[0] == Place::Here, bytes: [0; 2] })
+    Some(Sample { is_outbound, is_own: ends[0] == Place::Here, ..Sample::new(flow, link) })
 }

@@ -296,7 +296,7 @@ impl DataPlane for Gateway {
         self.meter.odometer(*self.marks.0.get(link.index())?)
     }
 
-    fn follow_links(&mut self, controller: &Controller) {
+    fn follow_links(&mut self, controller: &Controller, _: &mut Watch) -> Result<()> {
         for family in Family::BOTH {
             let links = controller.config().numbered_links().map(|(link, _)| link);
             let given_up = links.filter(|&link| controller.link(link).is_given_up(family));
@@ -304,6 +304,7 @@ impl DataPlane for Gateway {
                 .store(given_up.map(|link| 1 << link.index()).sum(), Relaxed);
         }
         self.lender.review(&self.meter, &self.shared);
+        Ok(())
     }
 
     fn reset_broken(&mut self, link: LinkId, addresses: &[IpAddr]) -> Result<()> {

@@ -2,7 +2,9 @@
 
 mod checkpoint;
 mod format;
+mod place;
 mod writer;
 
 pub(super) use checkpoint::{Checkpoint, restore};
+pub(super) use place::obstacle;
 pub(super) use writer::StateWriter;

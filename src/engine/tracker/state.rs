@@ -55,11 +55,12 @@ impl Why {
     }
 }
 
-/// From the lowest bit: the link (8 bits), the phase (2), whether it was forced (1), why it is on that
+/// From the lowest bit: the link (7 bits), whether it is unchecked (1), the phase (2), whether it was forced (1), why it is on that
 /// link (4), the link which that names (6), and the time of the last packet in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub(super) u64);
 
+const UNCHECKED: u64 = 1 << 7;
 const TIME: u32 = 21;
 const REASON: u64 = 0x3ff << 11;
 
@@ -75,7 +76,17 @@ impl State {
 
     #[inline]
     pub fn link(self) -> LinkId {
-        LinkId::new(self.0 as u8)
+        LinkId::new(self.0 as u8 & 0x7f)
+    }
+
+    /// Whether it came to its link under other rules, which the present ones have yet to be asked about.
+    #[inline]
+    pub fn is_unchecked(self) -> bool {
+        self.0 & UNCHECKED != 0
+    }
+
+    pub fn unchecked(self, is_unchecked: bool) -> Self {
+        Self(self.0 & !UNCHECKED | if is_unchecked { UNCHECKED } else { 0 })
     }
 
     #[inline]

@@ -54,6 +54,7 @@ impl Forwarder {
         command
             .arg("run")
             .arg(file)
+            .env("STATE_DIRECTORY", directory.path())
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(std::fs::File::create(&log)?);

@@ -14,6 +14,8 @@ use crate::common::links_and_route;
 pub const SAPOR: &str = env!("CARGO_BIN_EXE_sapor");
 /// Only a bound on waiting for what should come at once: no test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(20);
+/// Names the default place of the state, which must not be the machine's own.
+const STATE_DIRECTORY: &str = "STATE_DIRECTORY";
 
 /// Runs a command without the right to load BPF.
 pub const WITHOUT_BPF: [&str; 2] = ["setpriv", "--bounding-set=-bpf,-sys_admin"];
@@ -138,6 +140,7 @@ impl Rig {
         let words = [wrapper, &[&self.program, "run"], flags].concat();
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).arg(self.path("sapor.toml")).stdout(Stdio::null());
+        command.env(STATE_DIRECTORY, self.directory.path());
         command.stderr(File::create(self.path("log")).unwrap());
         let mut process =
             Process(self.lab.forwarder.namespace.run(|| Ok(command.spawn()?)).unwrap());
@@ -191,10 +194,9 @@ impl Rig {
 
     /// Runs `sapor COMMAND CONFIG`, behind `wrapper` if there is one.
     pub fn sapor(&self, wrapper: &str, command: &str) -> Output {
-        attempt(
-            &self.lab.forwarder,
-            &format!("{wrapper} {SAPOR} {command} {}", self.path("sapor.toml").display()),
-        )
+        let (directory, file) = (self.directory.path().display(), self.path("sapor.toml"));
+        let sapor = format!("env {STATE_DIRECTORY}={directory} {wrapper} {SAPOR}");
+        attempt(&self.lab.forwarder, &format!("{sapor} {command} {}", file.display()))
     }
 
     /// What a command that succeeds prints.

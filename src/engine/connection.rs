@@ -99,8 +99,8 @@ impl Sample {
         }
         let now = millis_up(now);
         // One that no one has placed is taken to be where it is for want of its default link, so that it fails back.
-        let displaced =
-            first.filter(|&first| first != self.link && self.is_outbound && !self.is_at_home);
+        let may_return = chain.failback.is_some() && self.is_outbound && !self.is_at_home;
+        let displaced = first.filter(|&first| first != self.link && may_return);
         let why = displaced.map_or((Why::Pin, self.link), |first| (Why::Failover, first));
         let on_own_link =
             |phase: Phase, seen: u64| State::new(self.link, phase, false, seen).because(why);

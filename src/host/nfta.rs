@@ -33,6 +33,10 @@ pub const OBJ_DATA: u16 = 4;
 pub const COUNTER_BYTES: u16 = 1;
 pub const COUNTER_PACKETS: u16 = 2;
 
+pub const QUOTA_BYTES: u16 = 1;
+pub const QUOTA_FLAGS: u16 = 2;
+pub const QUOTA_CONSUMED: u16 = 4;
+
 pub const EXPR_NAME: u16 = 1;
 pub const EXPR_DATA: u16 = 2;
 

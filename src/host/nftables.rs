@@ -7,10 +7,12 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
 use super::nfta;
-use crate::netlink::{self, Attribute, Attributes, Channel, nest, number, text};
+use crate::netlink::{self, Attribute, Attributes, Channel, attribute, nest, number, text};
 
 const NFT_MSG_GETFLOWTABLE: i32 = 23;
 const NFT_OBJECT_COUNTER: i32 = 1;
+const NFT_OBJECT_QUOTA: i32 = 2;
+const NFT_QUOTA_F_INV: i32 = 1;
 pub(super) const NFT_TABLE_F_OWNER: i32 = 2;
 const NFT_TABLE_F_PERSIST: i32 = 4;
 const INET: [u8; 4] = [libc::NFPROTO_INET as u8, 0, 0, 0];
@@ -149,15 +151,61 @@ impl Nftables {
 
     /// The packets and bytes of each named counter of an `inet` table. There are none if it is not there.
     pub fn counters(&self, table: &str) -> io::Result<HashMap<String, [u64; 2]>> {
-        let mut counters = HashMap::default();
-        let which = [text(nfta::OBJ_TABLE, table), number(nfta::OBJ_TYPE, NFT_OBJECT_COUNTER)];
+        self.objects(table, NFT_OBJECT_COUNTER, [nfta::COUNTER_PACKETS, nfta::COUNTER_BYTES])
+    }
+
+    /// The limit of each named quota, and the bytes that it has counted, up to that.
+    pub fn quotas(&self, table: &str) -> io::Result<HashMap<String, [u64; 2]>> {
+        self.objects(table, NFT_OBJECT_QUOTA, [nfta::QUOTA_BYTES, nfta::QUOTA_CONSUMED])
+    }
+
+    fn objects(
+        &self,
+        table: &str,
+        of_type: i32,
+        fields: [u16; 2],
+    ) -> io::Result<HashMap<String, [u64; 2]>> {
+        let mut objects = HashMap::default();
+        let which = [text(nfta::OBJ_TABLE, table), number(nfta::OBJ_TYPE, of_type)];
         let count = |value: Option<&[u8]>| netlink::bytes(value).map_or(0, u64::from_be_bytes);
         self.0.ask(kind(libc::NFT_MSG_GETOBJ), NLM_F_DUMP, INET, &which, |object| {
             let [own, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
-            let counts = Attributes::within(data).get([nfta::COUNTER_PACKETS, nfta::COUNTER_BYTES]);
-            counters.insert(name(own), counts.map(count));
+            objects.insert(name(own), Attributes::within(data).get(fields).map(count));
         })?;
-        Ok(counters)
+        Ok(objects)
+    }
+
+    /// Gives a quota of the kind `over` another limit. With `afresh`, it then counts from zero.
+    pub fn set_quota(&self, table: &str, quota: &str, limit: u64, afresh: bool) -> io::Result<()> {
+        let which = [
+            text(nfta::OBJ_TABLE, table),
+            text(nfta::OBJ_NAME, quota),
+            number(nfta::OBJ_TYPE, NFT_OBJECT_QUOTA),
+        ];
+        let settings = [
+            attribute(nfta::QUOTA_BYTES, &limit.to_be_bytes()),
+            number(nfta::QUOTA_FLAGS, NFT_QUOTA_F_INV),
+        ];
+        let change = [which.concat(), nest(nfta::OBJ_DATA, &settings)];
+        self.commit(libc::NFPROTO_INET, libc::NFT_MSG_NEWOBJ, 0, &change)?;
+        match afresh {
+            true => self.0.ask(kind(libc::NFT_MSG_GETOBJ_RESET), 0, INET, &which, |_| {}),
+            false => Ok(()),
+        }
+    }
+
+    /// Removes a key from a set of an `inet` table, if it is there.
+    pub fn remove_key(&self, table: &str, set: &str, key: &[u8]) -> io::Result<()> {
+        let key = nest(nfta::SET_ELEM_KEY, &[attribute(nfta::DATA_VALUE, key)]);
+        let which = [
+            text(nfta::SET_ELEM_LIST_TABLE, table),
+            text(nfta::SET_ELEM_LIST_SET, set),
+            nest(nfta::SET_ELEM_LIST_ELEMENTS, &[nest(nfta::LIST_ELEM, &[key])]),
+        ];
+        match self.commit(libc::NFPROTO_INET, libc::NFT_MSG_DELSETELEM, 0, &which) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome,
+        }
     }
 }
 

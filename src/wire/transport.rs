@@ -1,20 +1,31 @@
 //! TCP and UDP packets of the router's own.
 
-use super::{Flow, checksum, start_packet};
+use super::{Family, Flow, checksum, start_packet};
 
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
 pub const ACK: u8 = 0x10;
-const WINDOW: u16 = 1024;
+const WINDOW: u16 = 64_240;
 
-/// A TCP segment without data, with its IP header.
-pub fn segment(flow: &Flow, sequence: u32, flags: u8) -> Vec<u8> {
-    let mut rest = [0; 16];
-    rest[..4].copy_from_slice(&sequence.to_be_bytes());
-    // The header's length in words comes first.
-    rest[8..10].copy_from_slice(&[5 << 4, flags]);
-    rest[10..12].copy_from_slice(&WINDOW.to_be_bytes());
-    packet(flow, &rest, 16)
+/// A TCP segment with its sequence and acknowledgement numbers, and its IP header.
+pub fn segment(flow: &Flow, numbers: [u32; 2], flags: u8, data: &[u8]) -> Vec<u8> {
+    with_options(flow, numbers, flags, &[], data)
+}
+
+/// A SYN with Linux's options, in its order. Many a firewall drops one that has no MSS.
+pub fn syn(flow: &Flow, sequence: u32, mtu: usize) -> Vec<u8> {
+    let headers = if flow.family == Family::V4 { 40 } else { 60 };
+    let [high, low] = (mtu.min(1500).saturating_sub(headers) as u16).to_be_bytes();
+    let (mss, sack, scale) = ([2, 4, high, low], [4, 2], [1, 3, 3, 7]);
+    let timestamps = [&[8, 10][..], &sequence.to_be_bytes(), &[0; 4]].concat();
+    with_options(flow, [sequence, 0], SYN, &[&mss[..], &sack, &timestamps, &scale].concat(), &[])
+}
+
+fn with_options(flow: &Flow, numbers: [u32; 2], flags: u8, options: &[u8], data: &[u8]) -> Vec<u8> {
+    let numbers = numbers.map(u32::to_be_bytes);
+    let words = 5 + options.len() as u8 / 4;
+    let header = [numbers.as_flattened(), &[words << 4, flags], &WINDOW.to_be_bytes(), &[0; 4]];
+    packet(flow, &[&header.concat(), options, data].concat(), 16)
 }
 
 /// A UDP datagram, with its IP header.

@@ -56,7 +56,7 @@ fn a_connection_holds_a_token_of_the_link_that_it_is_on_whatever_the_engine_chos
     for (number, is_outbound) in [(0, true), (1, true), (2, false), (2, false)] {
         assert_ne!(running.show(number, 1, is_outbound, 100), Fate::Evicted);
     }
-    assert_eq!((running.flows(), running.why(0)), (vec![0, 3], (Why::Failover, 0)));
+    assert_eq!((running.flows(), running.why(0)), (vec![0, 3], (Why::Pin, 1)));
     running.assert_all_comes_back();
 }
 

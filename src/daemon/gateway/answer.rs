@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use socket2::SockRef;
 
-use super::map::{Map, Place};
-use super::shared::Shared;
+use super::map::{Exit, Map, Place};
+use super::shared::{Shared, holds};
+use crate::config::LinkId;
 use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::{Origin, needs_placing, unstick};
 use crate::engine::{Packet, Verdict, Worker};
@@ -15,7 +16,10 @@ use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::{Queue, Waiting};
 use crate::io::sys;
 use crate::router::Drops;
-use crate::wire::{Header, protocol};
+use crate::wire::{Flow, Header, protocol};
+
+/// Past so many, a connection is noted as awaited only once conntrack shows it open, so a flood of SYNs takes no more.
+const MAX_AWAITED: usize = 1 << 16;
 
 pub(super) struct QueueWorker {
     pub engine: Worker,
@@ -68,45 +72,89 @@ impl QueueWorker {
         &Header { flow, dscp, .. }: &Header,
         now: Duration,
     ) -> Option<u32> {
-        let Place::Routed { usual, is_chosen } = map.place(flow.destination().ip()) else {
-            return Some(0);
-        };
         let is_own = packet.own_exit.is_some();
         let own_link =
             map.exit(|exit| is_own && exit.interface == packet.own_exit).map(|exit| exit.link);
+        let is_closed = |link: Option<LinkId>| {
+            link.is_some_and(|link| holds(&shared.closed, flow.family, link))
+        };
+        // The table would take one of the host's own that has no mark to have had no verdict.
+        let staying = |link: Option<LinkId>| {
+            let own = map.exit(|exit| is_own && map.has_limits && Some(exit.link) == link);
+            own.map_or(0, |exit| exit.mark)
+        };
+        let leave_on = |link: Option<LinkId>| {
+            Some(if is_closed(link) { map.mask.no_link() } else { staying(link) })
+        };
+        let (usual, is_chosen) = match map.place(flow.destination().ip()) {
+            Place::Routed { usual, is_chosen } => (usual, is_chosen),
+            Place::Unrouted { usual } => return leave_on(own_link.or(usual)),
+            _ => return Some(0),
+        };
         let bound_for = own_link.or(usual);
-        let class = packet.entry.and_then(|entry| map.classes.get(&entry).copied());
-        let origin =
-            if is_own { Origin::Own } else { Origin::Wire { interface: class.unwrap_or(0), dscp } };
-        let Some(route) = map.rules.classifier().classify(&flow, origin) else { return Some(0) };
+        let interface = packet.entry.map_or(0, |entry| map.class(entry));
+        let origin = if is_own { Origin::Own } else { Origin::Wire { interface, dscp } };
+        let Some(route) = map.rules.classifier().classify(&flow, origin) else {
+            return leave_on(bound_for);
+        };
+        let unbound = if is_own { map.link_for_unbound(flow.destination().ip()) } else { usual };
         // A rule holds whatever the interface, and whichever link the host's routes name.
-        let is_chosen = (is_chosen && !route.is_rule) || bound_for != usual;
+        let is_chosen = (is_chosen && !route.is_rule) || ![usual, unbound].contains(&bound_for);
         let is_listed = packet.entry.is_some_and(|entry| map.listed.contains(&entry));
         let is_offered = route.is_rule || (is_listed && !is_chosen);
         let mut exit = None;
         if is_offered
             || bound_for
                 .is_some_and(|link| needs_placing(&self.engine, &flow, origin, link, is_chosen))
+            || (is_own && !has_address(map, bound_for, &flow))
         {
+            // A marked socket may have been given its address by a rule that comes before sapor's.
+            let given = [unbound, usual.filter(|_| packet.mark & !map.mask.0 != 0)];
+            if is_own && is_bound(shared, map, &flow, given) {
+                let keeps_its_link = has_address(map, bound_for, &flow);
+                return if keeps_its_link { leave_on(bound_for) } else { Some(map.mask.no_link()) };
+            }
             unstick(&self.engine, &flow, origin, now);
             // Its bytes are counted with the rest of its connection's.
             self.engine.route(now, &[Packet::new(flow, 0).from(origin)], &mut self.verdicts);
             match self.drops.judge(self.verdicts.first()) {
-                // The host's own already have another link's address.
-                Ok(link) => exit = map.exit(|exit| exit.link == link && (exit.nat || !is_own)),
+                // The host's own can leave by another link than that of their address only if it has NAT.
+                Ok(link) => {
+                    let can_leave = |exit: &Exit| exit.nat || !is_own || Some(link) == bound_for;
+                    exit = map.exit(|exit| exit.link == link && can_leave(exit));
+                }
                 Err(_) if is_own || is_chosen => {}
                 Err(reason) => {
                     self.drops.count(reason);
                     return (self.verdicts == [Verdict::LinksDown]).then_some(map.mask.no_link());
                 }
             }
+            if exit.is_none() && is_closed(bound_for) {
+                return leave_on(bound_for);
+            }
         }
         if let Some(link) = exit.map(|exit| exit.link).or(bound_for)
             && flow.protocol == protocol::TCP
             && map.breaks_on_moving
         {
-            shared.awaited.lock().insert((link, flow), now);
+            let mut awaited = shared.awaited.lock();
+            if awaited.len() < MAX_AWAITED {
+                awaited.insert((link, flow), now);
+            }
         }
-        Some(exit.map_or(0, |exit| exit.mark))
+        Some(exit.map_or_else(|| staying(bound_for), |exit| exit.mark))
     }
+}
+
+/// Whether a flow of the host's could leave by a link as it is: its source is that link's address, or no link's.
+fn has_address(map: &Map, link: Option<LinkId>, flow: &Flow) -> bool {
+    let is_its = |exit: &Exit| exit.addresses.contains(&flow.source().ip());
+    map.exit(is_its).is_none() || map.exit(|exit| Some(exit.link) == link && is_its(exit)).is_some()
+}
+
+/// Whether a program has chosen a link's address for a flow, as one does that asks a server what that address is: it is
+/// not one that the program would have been `given`. Such a flow leaves by that link or not at all.
+fn is_bound(shared: &Shared, map: &Map, flow: &Flow, given: [Option<LinkId>; 2]) -> bool {
+    !given.into_iter().any(|link| has_address(map, link, flow))
+        && !shared.moving.lock().contains(flow)
 }

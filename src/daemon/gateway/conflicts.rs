@@ -3,7 +3,8 @@
 use std::fmt::{self, Write};
 
 use super::install::Installation;
-use super::layout::{self, Layout, Marks};
+use super::layout::{self, Layout, Marks, Standing};
+use super::limits;
 use super::table::{self, AT_REST};
 use crate::config::{Config, Problem};
 use crate::controller::Uplink;
@@ -11,8 +12,8 @@ use crate::daemon::interfaces;
 use crate::host::routing::Routing;
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Netlink};
-use crate::io::kernel::nft;
 use crate::io::kernel::script::TABLE;
+use crate::io::kernel::{nft, quota};
 use crate::text;
 use crate::wire::Family;
 
@@ -24,12 +25,12 @@ pub(in crate::daemon) fn foresee(
     let foresee = || {
         let routing = Routing::read(&Netlink::open()?)?;
         let marks = Marks::allot(config, &routing)?;
-        let layout = Layout { config, marks: &marks };
-        let mut problems = problems(config, None, host, &routing);
+        let layout = Layout { config, marks: &marks, standing: &Standing::default() };
+        let mut problems = problems(config, host, &routing);
         if problems.is_empty()
             && system::has(CapabilitySet::NET_ADMIN)
             && system::make_ambient(CapabilitySet::NET_ADMIN).is_ok()
-            && let Err(error) = table::rehearse(&layout.ruleset(host, AT_REST).to_string())
+            && let Err(error) = table::rehearse(&script(layout, host, &routing))
         {
             let cause = format!("this kernel would not take sapor's nftables table: {error:#}");
             let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
@@ -45,12 +46,7 @@ pub(in crate::daemon) fn foresee(
 }
 
 /// What keeps a configuration from running. None of its interfaces need be there.
-pub(super) fn problems(
-    config: &Config,
-    running: Option<&Config>,
-    host: &Host,
-    routing: &Routing,
-) -> Vec<Problem> {
+pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<Problem> {
     let mut problems = Vec::new();
     for (name, at) in config.interfaces() {
         let is_listed = config.forwarder().interfaces.iter().any(|listed| listed == name);
@@ -67,15 +63,13 @@ pub(super) fn problems(
         }
     }
     for (_, link) in config.links_in_use() {
-        let mut old_links = running.iter().flat_map(|running| running.links());
-        let is_same = old_links.any(|old| old.interface == link.interface && old.via == link.via);
-        let ethernet = host.named(&link.interface).filter(|own| own.mac.is_some() && !is_same);
-        let Some(interface) = ethernet else { continue };
-        for (&via, at) in link.via.iter().zip(&link.via_at) {
-            // One that has no address yet may be waiting for DHCP.
-            let has_address = layout::has_address(interface, Family::of(via));
-            problems.extend(interfaces::next_hop(host, interface, via, at).filter(|_| has_address));
-        }
+        let Some(interface) = host.named(&link.interface) else { continue };
+        // One that is no neighbour yet may become one, with a lease or as a backup router takes over.
+        let hops = link.via.iter().zip(&link.via_at);
+        let hops = hops
+            .filter(|&(&via, _)| interface.addresses.iter().any(|one| one.subnet.contains(&via)));
+        problems
+            .extend(hops.filter_map(|(&via, at)| interfaces::next_hop(host, interface, via, at)));
     }
     problems.extend(forwarding(config, host));
     problems.extend(clashes(config, routing));
@@ -144,6 +138,18 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
     by_mark.into_iter().chain(by_table).collect()
 }
 
+/// The table of a gateway whose links have used none of their quotas.
+fn script(layout: Layout<'_>, host: &Host, routing: &Routing) -> String {
+    let limited = layout.links().filter(|(_, link, _)| limits::has_quota(link));
+    let quotas = limited.map(|(_, link, mark)| {
+        quota::declaration(
+            mark,
+            quota::in_hand(link.quota.map(|own| own.0), layout::mtu(link, host)),
+        )
+    });
+    format!("{}{}", quotas.collect::<String>(), layout.ruleset(host, routing, AT_REST))
+}
+
 /// The commands and the script that would do what the gateway does at its start.
 fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<String, fmt::Error> {
     let mut text = String::new();
@@ -159,7 +165,7 @@ fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<St
         writeln!(text, "{}", route.command(&name))?;
     }
     wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
-    let script = layout.ruleset(host, AT_REST);
+    let script = script(layout, host, routing);
     writeln!(text, "nft --file - <<'END'\nadd table inet {TABLE}\n{script}END")?;
     Ok(text)
 }

@@ -1,9 +1,12 @@
 //! Ends connections that cannot stay on their link, and has the hosts inside find that out.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ahash::HashSet;
+use parking_lot::Mutex;
 
 use super::map::{Map, Place};
 use super::shared::Shared;
@@ -12,16 +15,20 @@ use crate::host::nftables::Nftables;
 use crate::io::kernel::conntrack::{Connection, Conntrack, Handle};
 use crate::io::kernel::ruleset;
 use crate::io::kernel::script::TABLE;
+use crate::io::kernel::sockets;
 use crate::io::kernel::stray_ack::StrayAcks;
-use crate::io::kernel::{Mask, sockets};
 use crate::wire::{Family, Flow, protocol};
+
+/// So many of the host's own flows are remembered as moving.
+const MAX_MOVING: usize = 1 << 14;
 
 pub(super) struct Evictor {
     conntrack: Conntrack,
+    moving: Arc<Mutex<VecDeque<Flow>>>,
     stray_acks: StrayAcks,
 }
 
-/// A connection to be ended, with its flow if a host inside may be waiting on it, or it is the host's own UDP.
+/// A connection to be ended, with its flow if a host inside may be waiting on it, or it is the host's own and can move.
 pub(super) struct Eviction(Handle, Option<Flow>);
 
 /// The packets of a connection's end that is inside, if that end could not carry on by another link.
@@ -50,17 +57,20 @@ fn begun(family: Family, key: &[u8]) -> Option<Flow> {
 
 impl Eviction {
     pub fn new(map: &Map, connection: &Connection<'_>) -> Self {
-        let is_own_udp =
-            |flow: &Flow| flow.protocol == protocol::UDP && map.ends(flow)[0] == Place::Here;
+        let can_move = |flow: &Flow| {
+            ![protocol::TCP, protocol::ICMP, protocol::ICMPV6].contains(&flow.protocol)
+                && map.ends(flow)[0] == Place::Here
+        };
         let flow =
-            inner_end(map, connection).filter(|flow| connection.is_open_tcp || is_own_udp(flow));
+            inner_end(map, connection).filter(|flow| connection.is_open_tcp || can_move(flow));
         Self(connection.handle(), flow)
     }
 }
 
 impl Evictor {
-    pub fn open(mask: Mask) -> io::Result<Self> {
-        Ok(Self { conntrack: Conntrack::open()?, stray_acks: StrayAcks::open(mask)? })
+    pub fn open(shared: &Shared) -> io::Result<Self> {
+        let stray_acks = StrayAcks::open(shared.map.read().mask)?;
+        Ok(Self { conntrack: Conntrack::open()?, moving: shared.moving.clone(), stray_acks })
     }
 
     pub fn one(&self, Eviction(handle, flow): Eviction) -> io::Result<()> {
@@ -76,6 +86,11 @@ impl Evictor {
                 .map(|flow| self.stray_acks.send(flow))
                 .count()
         };
+        let mut moving = self.moving.lock();
+        moving.extend(flows.iter().filter(|flow| flow.protocol != protocol::TCP));
+        let excess = moving.len().saturating_sub(MAX_MOVING);
+        moving.drain(..excess);
+        drop(moving);
         send(protocol::UDP);
         remove().map(|()| send(protocol::TCP))
     }
@@ -109,7 +124,7 @@ impl Evictor {
                 },
             )?;
             evictions.into_iter().try_for_each(|eviction| self.one(eviction))?;
-            if let Err(error) = sockets::abort_from(&lost) {
+            if let Err(error) = sockets::abort_from(&lost, sockets::OPEN) {
                 tracing::warn!(
                     "cannot abort this host's own connections from an address that has gone: {error}"
                 );

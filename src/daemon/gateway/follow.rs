@@ -10,7 +10,7 @@ use ahash::{HashMap, RandomState};
 
 use super::evict::{Eviction, Evictor, inner_end};
 use super::map::{Map, Place};
-use super::shared::{Shared, Tally};
+use super::shared::{Shared, Tally, holds};
 use crate::config::LinkId;
 use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::{Fate, Sample, expect_samples};
@@ -61,7 +61,7 @@ impl ConntrackReader {
     /// Takes in the connections that are there already, as silent ones: no one knows when they last spoke.
     pub fn adopt(engine: Worker, shared: &Shared) -> io::Result<Self> {
         expect_samples(&engine, SOONEST);
-        let evictor = Evictor::open(shared.map.read().mask)?;
+        let evictor = Evictor::open(shared)?;
         let conntrack = Conntrack::open()?;
         let mut reader = Self {
             engine,
@@ -96,7 +96,7 @@ impl ConntrackReader {
         let since = std::mem::replace(&mut self.read_at, shared.clock.now());
         let map = shared.map.read().clone();
         let unseen = shared.unseen.each_ref().map(|count| count.load(Relaxed));
-        let Findings { mut tally, headway, awaited, mut evicted } =
+        let Findings { mut tally, headway, awaited, evicted } =
             self.find(shared, &map, is_first)?;
         self.known[0].clear();
         self.known.swap(0, 1);
@@ -114,8 +114,11 @@ impl ConntrackReader {
         }
         shared.awaited.lock().retain(|_, seen| since < *seen + AWAITED_FOR);
         // After a change, the engine may have judged by rules or marks that no longer hold.
-        evicted.retain(|_| Arc::ptr_eq(&map, &shared.map.read()));
-        evicted.into_iter().try_for_each(|eviction| self.evictor.one(eviction))
+        if Arc::ptr_eq(&map, &shared.map.read()) {
+            evicted.into_iter().try_for_each(|eviction| self.evictor.one(eviction))?;
+            *shared.read_since.lock() = self.read_at;
+        }
+        Ok(())
     }
 
     fn find(&mut self, shared: &Shared, map: &Map, is_first: bool) -> io::Result<Findings> {
@@ -145,7 +148,7 @@ impl ConntrackReader {
                 more.map(|more| more[1] + hidden_headers(more, connection.flow.family, exit.mtu));
             let tally = &mut found.tally.links[exit.link.index()];
             tally.iter_mut().zip(on_wire).for_each(|(carried, bytes)| carried.all += bytes);
-            let Some(mut sample) = sample(map, &connection, ends) else { return };
+            let Some(mut sample) = sample(map, &connection, ends, is_first) else { return };
             let [[_, sent], [packets, received]] = more;
             sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
             let Sample { link, flow: flow @ Flow { family, .. }, is_own, .. } = sample;
@@ -172,8 +175,7 @@ impl ConntrackReader {
                 carried.sampled += bytes;
             }
             // The host may be trying a dead link on purpose.
-            let is_given_up =
-                !is_own && shared.given_up[family as usize].load(Relaxed) >> link.index() & 1 != 0;
+            let is_given_up = !is_own && holds(&shared.given_up, family, link);
             if fate == Fate::Evicted || (fate == Fate::Stranded && is_given_up) {
                 found.evicted.push(Eviction::new(map, &connection));
             }
@@ -195,6 +197,7 @@ fn sample(
     map: &Map,
     Connection { flow, mark, .. }: &Connection<'_>,
     ends: [Place; 2],
+    is_adopted: bool,
 ) -> Option<Sample> {
     let link = map.exit(|exit| exit.mark == map.mask.read(*mark))?.link;
     let is_probe = || {
@@ -207,5 +210,16 @@ fn sample(
         [Place::Routed { .. }, Place::Inside] => (flow.reversed(), false),
         _ => return None,
     };
-    Some(Sample { is_outbound, is_own: ends[0] == Place::Here, ..Sample::new(flow, link) })
+    let entry = map.way_to(flow.source().ip()).and_then(|way| way.interface);
+    let is_own = ends[0] == Place::Here;
+    // While sapor runs, it notes for itself which of the connections that do not overflow it has displaced.
+    let may_overflow = !is_own && entry.is_some_and(|entry| map.listed.contains(&entry));
+    let is_chosen = ends[1] == Place::Routed { usual: Some(link), is_chosen: true };
+    Some(Sample {
+        is_outbound,
+        is_own,
+        interface: entry.map(|entry| map.class(entry)),
+        is_at_home: is_chosen || !(may_overflow || is_adopted),
+        ..Sample::new(flow, link)
+    })
 }

@@ -11,9 +11,10 @@ use ahash::HashSet;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
+use super::limits;
 use crate::config::{self, Config, FlowKey, Link, LinkId};
 use crate::controller::Uplink;
-use crate::engine::live::Reachability;
+use crate::engine::live::{LinkState, Reachability};
 use crate::host::routing::{MAIN, Route, Routing};
 use crate::host::{Host, Interface};
 use crate::io::kernel::Mask;
@@ -29,11 +30,21 @@ const SET_ASIDE: u32 = 0xf000_0000;
 #[derive(Clone, Debug, Default)]
 pub(super) struct Marks(pub Vec<u32>);
 
+/// What of the controller's findings the kernel is told.
+#[derive(Clone, Default, PartialEq)]
+pub(super) struct Standing {
+    /// Each link's [lasting state](super::limits::lasting_state).
+    pub states: Vec<LinkState>,
+    /// The destinations for which the host's own connections take a link in the place of its default route's.
+    pub instead: Vec<(IpNet, LinkId)>,
+}
+
 /// A configuration with its marks.
 #[derive(Clone, Copy)]
 pub(super) struct Layout<'a> {
     pub config: &'a Config,
     pub marks: &'a Marks,
+    pub standing: &'a Standing,
 }
 
 /// Where one of the host's routes leads that is no default.
@@ -41,6 +52,7 @@ pub(super) struct Layout<'a> {
 pub(super) struct Way {
     /// None for an interface that is no link's, or for nowhere.
     pub link: Option<LinkId>,
+    pub interface: Option<u32>,
     pub is_subnet: bool,
     /// Whether another link may lead to the same place.
     pub has_detour: bool,
@@ -95,6 +107,15 @@ pub(super) fn mtu(link: &Link, host: &Host) -> u64 {
     host.named(&link.interface).map_or(1500, |interface| interface.mtu as u64)
 }
 
+/// Whether a next hop is a neighbour of an interface's. A backup router lacks the address that would make it one.
+pub(super) fn is_on_link(interface: &Interface, routing: &Routing, hop: IpAddr) -> bool {
+    let mut routes = routing.main().filter(|route| route.interface == Some(interface.index));
+    interface.mac.is_none()
+        || matches!(hop, IpAddr::V6(hop) if hop.is_unicast_link_local())
+        || interface.addresses.iter().any(|one| one.subnet.contains(&hop))
+        || routes.any(|route| route.via.map_or(route.to.contains(&hop), |via| via == hop))
+}
+
 /// The default route by which a link reaches the world in one family, if it does. It has no table yet.
 fn way_out(link: &Link, interface: &Interface, routing: &Routing, family: Family) -> Option<Route> {
     let is_ipv4 = family == Family::V4;
@@ -117,10 +138,8 @@ fn way_out(link: &Link, interface: &Interface, routing: &Routing, family: Family
         ..Route::new(0, family.everything())
     };
     if !link.via.is_empty() {
-        return Some(Route {
-            via: Some(*link.via.iter().find(|via| via.is_ipv4() == is_ipv4)?),
-            ..route
-        });
+        let via = *link.via.iter().find(|via| via.is_ipv4() == is_ipv4)?;
+        return is_on_link(interface, routing, via).then_some(Route { via: Some(via), ..route });
     }
     let needs_no_hop =
         interface.mac.is_none() && (has_address || (!is_ipv4 && !link.ipv6_sources.is_empty()));
@@ -134,6 +153,10 @@ impl<'a> Layout<'a> {
         links.map(|(id, link)| (id, link, self.marks.0[id.index()]))
     }
 
+    pub fn lasting_state(self, link: LinkId) -> LinkState {
+        self.standing.states.get(link.index()).copied().unwrap_or(LinkState::Up)
+    }
+
     pub fn table(self, mark: u32) -> u32 {
         self.config.kernel().first_table + mark - 1
     }
@@ -144,8 +167,14 @@ impl<'a> Layout<'a> {
     }
 
     pub fn link_on(self, host: &Host, interface: u32) -> Option<LinkId> {
-        let name = &host.numbered(interface)?.name;
-        self.links().find(|(_, link, _)| link.interface == *name).map(|(id, ..)| id)
+        let is_on =
+            |link: &Link| host.named(&link.interface).is_some_and(|own| own.index == interface);
+        self.links().find(|(_, link, _)| is_on(link)).map(|(id, ..)| id)
+    }
+
+    /// The link of the host's default route.
+    pub fn usual(self, host: &Host, routing: &Routing, family: Family) -> Option<LinkId> {
+        self.link_on(host, routing.default_route(family)?.interface?)
     }
 
     /// Whether the host's best default route is by no link, as with a VPN or its kill switch.
@@ -167,8 +196,12 @@ impl<'a> Layout<'a> {
                 && interface.is_some_and(|own| {
                     own.mac.is_some() || own.addresses.iter().any(|one| one.subnet == route.to)
                 });
-            let best =
-                ways.entry(route.to).or_insert(Way { link, is_subnet, has_detour: !is_subnet });
+            let best = ways.entry(route.to).or_insert(Way {
+                link,
+                interface: route.interface,
+                is_subnet,
+                has_detour: !is_subnet,
+            });
             // Two modems of one make have the same subnet.
             let is_link_local =
                 matches!(route.to, IpNet::V6(to) if to.addr().is_unicast_link_local());
@@ -177,6 +210,7 @@ impl<'a> Layout<'a> {
         for interface in &host.interfaces {
             let way = Way {
                 link: self.link_on(host, interface.index),
+                interface: Some(interface.index),
                 is_subnet: true,
                 has_detour: false,
             };
@@ -216,26 +250,37 @@ impl<'a> Layout<'a> {
     }
 
     /// The nftables table.
-    pub fn ruleset(self, host: &Host, mut company: Company) -> Ruleset<'a> {
-        // A tunnel may route the packet that it wraps another in by that one's mark.
+    pub fn ruleset(self, host: &Host, routing: &Routing, company: Company) -> Ruleset {
         let is_plain = |own: &Interface| own.is_veth() || (own.kind.is_none() && own.mac.is_some());
-        company.sees_marks |=
-            self.links().any(|(_, link, _)| !host.named(&link.interface).is_some_and(is_plain));
-        let exit = |(id, link, mark): (LinkId, &'a Link, u32)| Exit {
-            mark,
-            interface: &link.interface,
-            index: host.named(&link.interface).map(|interface| interface.index),
-            mtu: mtu(link, host),
-            addresses: host.named(&link.interface).into_iter().flat_map(addresses).collect(),
-            nat: link.nat,
-            ipv6_sources: &link.ipv6_sources,
-            allows_all_but: Family::BOTH.map(|family| self.allows_all_but(id, family)),
+        let ways = self.ways(host, routing);
+        let exit = |(id, link, mark): (LinkId, &Link, u32)| {
+            let interface = host.named(&link.interface);
+            Exit {
+                mark,
+                interface: interface.map_or(&link.interface, |own| &own.name).clone(),
+                index: interface.map(|own| own.index),
+                mtu: mtu(link, host),
+                addresses: interface.into_iter().flat_map(addresses).collect(),
+                nat: link.nat,
+                ipv6_sources: link.ipv6_sources.clone(),
+                prefixes: ways
+                    .iter()
+                    .filter(|(_, way)| way.link == Some(id))
+                    .map(|(&to, _)| to)
+                    .collect(),
+                has_quota: limits::has_quota(link),
+                allows_all_but: Family::BOTH.map(|family| self.allows_all_but(id, family)),
+            }
         };
         Ruleset {
             mask: mask(self.config),
             exits: self.links().map(exit).collect(),
             ignored: self.ignored(),
             breaks_on_moving: self.breaks_on_moving(),
+            has_tunnel: self
+                .links()
+                .any(|(_, link, _)| !host.named(&link.interface).is_some_and(is_plain)),
+            limits: self.limits(host, routing),
             company,
         }
     }

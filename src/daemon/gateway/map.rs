@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ahash::HashMap;
+use ipnet::IpNet;
 
 use super::layout::{self, Layout, Way};
 use crate::config::{Link, LinkId};
@@ -14,6 +15,8 @@ use crate::io::kernel::Mask;
 use crate::prefix::PrefixMap;
 use crate::wire::Family;
 
+const MAX_OUTERMOST: usize = 32;
+
 /// Where an address is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
@@ -24,8 +27,10 @@ pub(super) enum Place {
     /// On one of sapor's routes. The host would take the `usual` link, and with `is_chosen` has a route that
     /// says so and is as long as sapor's.
     Routed { usual: Option<LinkId>, is_chosen: bool },
-    /// On a link's own subnet, or on no route of sapor's.
-    Elsewhere,
+    /// On a link's own network, such as a modem's page.
+    Near,
+    /// On no route of sapor's. The host would take the `usual` link.
+    Unrouted { usual: Option<LinkId> },
 }
 
 pub(super) struct Map {
@@ -35,12 +40,17 @@ pub(super) struct Map {
     /// The numbers of the interfaces whose connections are offered to the links.
     pub listed: Vec<u32>,
     pub breaks_on_moving: bool,
+    pub has_limits: bool,
     /// For each interface that rules name, what they know it as.
-    pub classes: HashMap<u32, u16>,
+    classes: HashMap<u32, u16>,
     /// The services that the links are probed at, but for pings.
     pub probed: Vec<(u8, SocketAddr)>,
     /// For each family, the link of the host's default route.
     pub usual: [Option<LinkId>; 2],
+    /// The prefixes of the routes that are in no other's, unless there are too many to have a routing rule each.
+    pub outermost: Vec<IpNet>,
+    /// The links that the host's own connections to those are led to.
+    instead: Vec<(IpNet, LinkId)>,
     own: PrefixMap<()>,
     /// The host's routes and sapor's, each with the length of its prefix.
     ways: PrefixMap<(u8, Way)>,
@@ -53,6 +63,7 @@ pub(super) struct Exit {
     pub link: LinkId,
     pub mark: u32,
     pub interface: Option<u32>,
+    pub addresses: Vec<IpAddr>,
     pub mtu: u64,
     pub nat: bool,
     /// For each family, whether it may have an allowance.
@@ -66,6 +77,11 @@ impl Map {
             link,
             mark,
             interface: host.named(&settings.interface).map(|interface| interface.index),
+            addresses: host
+                .named(&settings.interface)
+                .into_iter()
+                .flat_map(layout::addresses)
+                .collect(),
             mtu: layout::mtu(settings, host),
             nat: settings.nat,
             may_be_lent: Family::BOTH.map(|family| layout.allows_all_but(link, family).is_some()),
@@ -80,6 +96,9 @@ impl Map {
             Some(probe.to.iter().map(move |&to| (protocol, SocketAddr::new(to, port))))
         });
         let ruled = config.rules().into_iter().flat_map(|(_, route)| &route.to);
+        let mut outermost: Vec<IpNet> = config.prefixes().map(|(to, _)| to).collect();
+        outermost.sort_by_key(|to| (to.addr(), to.prefix_len()));
+        outermost.dedup_by(|next, kept| kept.contains(&*next));
         Self {
             classes: classes.filter(|&(_, class)| class != 0).collect(),
             probed: probed.flatten().collect(),
@@ -89,8 +108,10 @@ impl Map {
             exits: layout.links().map(exit).collect(),
             listed: listed.map(|interface| interface.index).collect(),
             breaks_on_moving: layout.breaks_on_moving(),
-            usual: Family::BOTH
-                .map(|family| layout.link_on(host, routing.default_route(family)?.interface?)),
+            usual: Family::BOTH.map(|family| layout.usual(host, routing, family)),
+            outermost: if outermost.len() > MAX_OUTERMOST { Vec::new() } else { outermost },
+            instead: layout.standing.instead.clone(),
+            has_limits: layout.has_limits(),
             own: PrefixMap::new(host.kept.iter().map(|&prefix| (prefix, ()))),
             ways: PrefixMap::new(ways.map(|(to, way)| (to, (to.prefix_len(), way)))),
             routed: PrefixMap::new(config.prefixes().map(|(to, _)| (to, to.prefix_len()))),
@@ -113,8 +134,29 @@ impl Map {
             {
                 Place::Routed { usual: way.link, is_chosen: plain <= Some(length) }
             }
-            _ => Place::Elsewhere,
+            (None, None) => Place::Unrouted { usual: self.usual[family as usize] },
+            (Some((_, way)), None) if !way.is_subnet && !is_private => {
+                Place::Unrouted { usual: way.link }
+            }
+            _ => Place::Near,
         }
+    }
+
+    /// The host's route to an address, unless that is the default one.
+    pub fn way_to(&self, address: IpAddr) -> Option<Way> {
+        let (family, address) = Family::split(address);
+        self.ways.get(family, address).map(|(_, way)| way)
+    }
+
+    /// The link whose address a socket of the host's is given for a destination, if it has chosen none.
+    pub fn link_for_unbound(&self, to: IpAddr) -> Option<LinkId> {
+        let instead = self.instead.iter().find(|(own, _)| own.contains(&to)).map(|&(_, link)| link);
+        self.way_to(to).map_or(instead.or(self.usual[Family::of(to) as usize]), |way| way.link)
+    }
+
+    /// What rules know an interface as.
+    pub fn class(&self, interface: u32) -> u16 {
+        self.classes.get(&interface).copied().unwrap_or(0)
     }
 
     /// Where a flow's source and its destination are.

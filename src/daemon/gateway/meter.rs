@@ -9,7 +9,7 @@ use ahash::HashMap;
 use super::bypassed::Bypassed;
 use super::layout::{self, Layout};
 use super::shared::{Carried, Shared, Tally};
-use super::table::Table;
+use super::table::{self, Table};
 use crate::config::LinkId;
 use crate::controller::Odometer;
 use crate::engine::Worker;
@@ -17,7 +17,7 @@ use crate::engine::live::{Class, Direction, count_admitted, count_bytes};
 use crate::host::nftables::Nftables;
 use crate::host::{Host, system};
 use crate::io::kernel::allowance;
-use crate::io::kernel::counters::{self, OWN};
+use crate::io::kernel::counters::{self, Counters, ORIGIN, OWN};
 use crate::io::kernel::ruleset::WRONG_SOURCE;
 use crate::io::kernel::script::TABLE;
 
@@ -28,9 +28,10 @@ pub(super) struct Meter {
     pub engine: Worker,
     nftables: Nftables,
     boot: String,
-    /// The table that was last read, and its counters.
+    /// The table that was last read, the one that its counts began in, and its counters.
     handle: Option<u64>,
-    last: HashMap<String, [u64; 2]>,
+    origin: Option<u64>,
+    last: Counters,
     /// By mark, the MTU that its counters were last read by.
     mtus: HashMap<u32, u64>,
     pub read_at: Duration,
@@ -46,11 +47,13 @@ pub(super) struct Meter {
 impl Meter {
     pub fn new(engine: Worker, layout: Layout<'_>, host: &Host) -> io::Result<Self> {
         let nftables = Nftables::open()?;
+        let last = table::counters(&nftables)?;
         Ok(Self {
             engine,
             boot: system::boot(),
-            handle: nftables.handle(TABLE)?,
-            last: nftables.counters(TABLE)?,
+            handle: None,
+            origin: last.get(ORIGIN).map(|&[own, _]| own),
+            last,
             nftables,
             mtus: layout.links().map(|(_, link, mark)| (mark, layout::mtu(link, host))).collect(),
             read_at: Duration::ZERO,
@@ -62,7 +65,7 @@ impl Meter {
     }
 
     pub fn odometer(&self, mark: u32) -> Option<Odometer> {
-        let name = format!("{} {} {mark}", self.boot, self.handle?);
+        let name = format!("{} {} {mark}", self.boot, self.origin?);
         let [sent, received] = counters::bytes(&self.last, mark, *self.mtus.get(&mark)?);
         Some(Odometer { name, bytes: sent + received })
     }
@@ -73,14 +76,25 @@ impl Meter {
         layout: Layout<'_>,
         host: &Host,
         shared: &Shared,
-        table: &Table,
+        table: &mut Table,
     ) -> io::Result<bool> {
-        let (handle, has_flowtable) = (table.handle, table.company().has_flowtable);
-        let now = self.nftables.counters(TABLE)?;
-        // Another table's counters may have come from a file.
-        if std::mem::replace(&mut self.handle, handle) != handle {
+        let has_flowtable = table.company().has_flowtable;
+        let is_same = std::mem::replace(&mut self.handle, table.handle) == table.handle;
+        let now = match is_same {
+            true => self.nftables.counters(TABLE)?,
+            false => table::counters(&self.nftables)?,
+        };
+        let origin = now.get(ORIGIN).map(|&[own, _]| own);
+        // The counters of a table that has not taken over from the last may have come from a file.
+        if !is_same && std::mem::replace(&mut self.origin, origin) != origin {
             self.last = now;
             return Ok(true);
+        }
+        for (mark, bytes) in table.missed.drain(..) {
+            for (id, ..) in layout.links().filter(|&(.., own)| own == mark) {
+                count_bytes(&mut self.engine, id, Direction::Sent, Class::Untracked, bytes[0]);
+                count_bytes(&mut self.engine, id, Direction::Received, Class::Untracked, bytes[1]);
+            }
         }
         let before = std::mem::replace(&mut self.last, now);
         let more = |name: &str| {

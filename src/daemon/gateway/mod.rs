@@ -11,8 +11,10 @@ mod follow;
 mod install;
 mod layout;
 mod lend;
+mod limits;
 mod map;
 mod meter;
+mod quotas;
 mod rules;
 mod shared;
 mod table;
@@ -35,13 +37,15 @@ use super::threads::Threads;
 use crate::config::{Config, LinkId};
 use crate::controller::{Controller, Event, Odometer, SavedLink, Uplink};
 use crate::engine::Worker;
-use crate::engine::live::{Origin, RuleSet, count_lost, needs_placing};
+use crate::engine::live::{
+    LinkState, Origin, RuleSet, count_lost, link_in_place_of, needs_placing,
+};
 use crate::host::routing::Routing;
 use crate::host::{Changes, Host, Netlink, Watch};
 use crate::io::Totals;
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::Queue;
-use crate::io::kernel::ruleset;
+use crate::io::kernel::{ruleset, sockets};
 use crate::router::Drops;
 use crate::wire::{Family, Flow};
 use answer::QueueWorker;
@@ -49,10 +53,11 @@ pub use clean::clean;
 use evict::Evictor;
 use follow::ConntrackReader;
 use install::Installation;
-use layout::{Layout, Marks};
+use layout::{Layout, Marks, Standing};
 use lend::Lender;
 use map::{Map, Place};
 use meter::Meter;
+use quotas::Quotas;
 use shared::Shared;
 use table::Table;
 pub(super) use warnings::warnings;
@@ -64,8 +69,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(1);
 pub(super) struct Gateway {
     threads: Threads,
     shared: Arc<Shared>,
-    config: Arc<Config>,
-    marks: Marks,
+    setup: Setup,
     /// The marks of a configuration that has been prepared for, until it is adopted.
     next_marks: Option<Marks>,
     /// The host and its routes at the last look, and the links as they were then routed.
@@ -76,11 +80,29 @@ pub(super) struct Gateway {
     evictor: Evictor,
     meter: Meter,
     lender: Lender,
+    /// As they were read for the tick that is due at this time, until the controller has counted up to then.
+    quotas: Option<(Quotas, Option<Duration>)>,
+    next_tick: Duration,
+    /// When a paced link was last given more bytes: its share for outages, or another month's.
+    lifted_at: Duration,
     events: Vec<Event>,
     /// What the threads will start with.
     waiting: (Vec<Queue>, Vec<Worker>),
     drops: Vec<Arc<Drops>>,
     _claim: UnixDatagram,
+}
+
+/// What a [`Layout`] borrows.
+struct Setup {
+    config: Arc<Config>,
+    marks: Marks,
+    standing: Standing,
+}
+
+impl Setup {
+    fn layout(&self) -> Layout<'_> {
+        Layout { config: &self.config, marks: &self.marks, standing: &self.standing }
+    }
 }
 
 impl Gateway {
@@ -103,35 +125,40 @@ impl Gateway {
             })
         };
         let queues: Vec<Queue> = queues(&config).map(bind).collect::<Result<_>>()?;
-        let layout = Layout { config: &config, marks: &marks };
+        let setup = Setup { config, marks, standing: Standing::default() };
+        let layout = setup.layout();
         let meter = Meter::new(engine.remove(0), layout, &watch.host)?;
         let map = Map::new(layout, rules, &watch.host, &routing);
         let uplinks = layout.uplinks(&watch.host, &routing);
-        let evictor = Evictor::open(layout::mask(&config))?;
-        let heartbeat = Heartbeat::open(layout::mask(&config))?;
+        let shared = Shared {
+            map: RwLock::new(Arc::new(map)),
+            busy_until: Mutex::default(),
+            tally: Mutex::default(),
+            unseen: std::array::from_fn(|_| 0.into()),
+            headway: Mutex::default(),
+            given_up: Default::default(),
+            closed: Default::default(),
+            awaited: Mutex::default(),
+            moving: Arc::default(),
+            read_since: Mutex::default(),
+            heartbeat: Heartbeat::open(layout::mask(&setup.config))?,
+            clock,
+        };
         Ok(Self {
             threads: Threads::new(wakeup),
-            shared: Arc::new(Shared {
-                map: RwLock::new(Arc::new(map)),
-                busy_until: Mutex::default(),
-                tally: Mutex::default(),
-                unseen: std::array::from_fn(|_| 0.into()),
-                headway: Mutex::default(),
-                given_up: Default::default(),
-                awaited: Mutex::default(),
-                heartbeat,
-                clock,
-            }),
-            config,
-            marks,
+            evictor: Evictor::open(&shared)?,
+            shared: Arc::new(shared),
+            setup,
             next_marks: None,
             host: watch.host.clone(),
             events: Vec::new(),
             routing,
             uplinks,
             table: Table::open()?,
-            evictor,
             meter,
+            quotas: None,
+            next_tick: Duration::ZERO,
+            lifted_at: Duration::ZERO,
             lender: Lender::default(),
             drops: queues.iter().map(|_| Arc::default()).collect(),
             waiting: (queues, engine),
@@ -142,7 +169,7 @@ impl Gateway {
     /// Counts what the links have carried since an earlier process last saved its state.
     pub fn count_since(&mut self, saved: &[SavedLink]) {
         for SavedLink { name, odometer, .. } in saved {
-            if let Some(link) = self.config.link_named(name)
+            if let Some(link) = self.setup.config.link_named(name)
                 && let Some((then, now)) = odometer.as_ref().zip(self.odometer(link))
                 && then.name == now.name
             {
@@ -152,24 +179,23 @@ impl Gateway {
         }
     }
 
-    fn layout(&self) -> Layout<'_> {
-        Layout { config: &self.config, marks: &self.marks }
-    }
-
     /// Brings the routes, the rules, the table and the threads' map into line with the host. With `rules`, the
     /// configuration is a new one.
     fn reconcile(&mut self, watch: &Watch, rules: Option<RuleSet>) -> Result<()> {
         self.routing = Routing::read(&watch.netlink).context("cannot read the kernel's routes")?;
-        let layout = Layout { config: &self.config, marks: &self.marks };
+        let layout = self.setup.layout();
         let host = &watch.host;
         let rules = rules.unwrap_or_else(|| self.shared.map.read().rules.clone());
         let wanted = Installation::wanted(layout, host, &self.routing, self.table.company());
+        let ruleset = layout.ruleset(host, &self.routing, self.table.company());
         let map = Map::new(layout, rules, host, &self.routing);
         self.uplinks = layout.uplinks(host, &self.routing);
         self.host = host.clone();
         let mut gate = self.shared.map.write();
         let stale =
             wanted.add(&watch.netlink, &self.routing).context("cannot add routes and rules")?;
+        let has_same_links =
+            gate.exits.iter().map(|own| own.mark).eq(map.exits.iter().map(|own| own.mark));
         *gate = Arc::new(map);
         let remove = || {
             stale
@@ -179,26 +205,53 @@ impl Gateway {
             stale.remove(&watch.netlink)
         };
         remove().context("cannot remove routes and rules")?;
-        self.table.update(layout, host, self.shared.clock.now())?;
-        Ok(())
+        // First packets wait for `nft` only if they could be given a link that the table has yet to know.
+        let _gate = (!has_same_links).then_some(gate);
+        self.table.update(ruleset, self.shared.clock.now())
     }
 
-    /// Readies what it has installed to go on without it.
+    /// Readies what it has installed to go on without it. What it knows of links that have failed will soon be untrue.
     fn leave(&mut self) -> Result<()> {
-        let layout = Layout { config: &self.config, marks: &self.marks };
-        self.table.leave(layout, &self.host)?;
         let netlink = Netlink::open()?;
         let routing = Routing::read(&netlink)?;
+        for family in Family::BOTH {
+            let layout = self.setup.layout();
+            let is_usable =
+                |link: LinkId| layout.is_open(link) && layout.lasting_state(link) == LinkState::Up;
+            if layout.usual(&self.host, &routing, family).is_none_or(is_usable) {
+                self.setup.standing.instead.retain(|(to, _)| Family::of(to.addr()) != family);
+            }
+        }
+        let layout = self.setup.layout();
+        self.table.leave(layout.ruleset(&self.host, &routing, table::AT_REST))?;
         Ok(Installation::wanted(layout, &self.host, &routing, self.table.company())
             .add(&netlink, &routing)?
             .remove(&netlink)?)
     }
 
     fn read_meter(&mut self) -> Result<bool> {
-        let layout = Layout { config: &self.config, marks: &self.marks };
+        let layout = self.setup.layout();
+        let quotas = Quotas::read(layout, &self.table).context("cannot read the quotas")?;
+        self.quotas = Some((quotas, Some(self.next_tick)));
         self.meter
-            .read(layout, &self.host, &self.shared, &self.table)
+            .read(layout, &self.host, &self.shared, &mut self.table)
             .context("cannot read the counters")
+    }
+
+    /// What the kernel should be told of the links.
+    fn standing(&self, controller: &Controller) -> Standing {
+        let config = controller.config();
+        let map = self.shared.map.read();
+        let instead = map.outermost.iter().filter_map(|&to| {
+            let family = Family::of(to.addr());
+            let link =
+                link_in_place_of(&self.meter.engine, to.addr(), map.usual[family as usize]?)?;
+            let exit = map.exit(|exit| exit.link == link)?;
+            exit.addresses.iter().any(|&own| Family::of(own) == family).then_some((to, link))
+        });
+        let states =
+            config.numbered_links().map(|(link, _)| limits::lasting_state(controller, link));
+        Standing { states: states.collect(), instead: instead.collect() }
     }
 }
 
@@ -224,7 +277,7 @@ impl DataPlane for Gateway {
                 worker.run(&mut queue, &shared, thread)
             })?;
         }
-        self.table.divert(queues(&self.config))?;
+        self.table.divert(queues(&self.setup.config))?;
         self.shared.heartbeat.beat();
         self.lender.is_open = true;
         tracing::info!(workers = self.drops.len(), "back end kernel");
@@ -248,7 +301,7 @@ impl DataPlane for Gateway {
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
         // A link is not up before its table has routes.
         let Some(marks) = &self.next_marks else { return self.uplinks.clone() };
-        Layout { config, marks }.uplinks(host, &self.routing)
+        Layout { config, marks, ..self.setup.layout() }.uplinks(host, &self.routing)
     }
 
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
@@ -267,17 +320,16 @@ impl DataPlane for Gateway {
     }
 
     fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
-        let layout = Layout { config: &self.config, marks: &self.marks };
         let now = self.shared.clock.now();
         let company = self.table.company();
-        if self.table.mend(layout, &watch.host, now)? {
+        if self.table.mend(now)? {
             self.shared.heartbeat.beat();
         }
         if self.table.company().has_flowtable != company.has_flowtable {
             self.reconcile(watch, None)?;
         }
         if self.read_meter()? {
-            *self.shared.busy_until.lock() = now + self.config.budget().interval;
+            *self.shared.busy_until.lock() = now + self.setup.config.budget().interval;
         }
         Ok(())
     }
@@ -293,18 +345,48 @@ impl DataPlane for Gateway {
     }
 
     fn odometer(&self, link: LinkId) -> Option<Odometer> {
-        self.meter.odometer(*self.marks.0.get(link.index())?)
+        self.meter.odometer(*self.setup.marks.0.get(link.index())?)
     }
 
-    fn follow_links(&mut self, controller: &Controller, _: &mut Watch) -> Result<()> {
+    fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
+        let links = controller.config().numbered_links().map(|(link, _)| link);
         for family in Family::BOTH {
-            let links = controller.config().numbered_links().map(|(link, _)| link);
-            let given_up = links.filter(|&link| controller.link(link).is_given_up(family));
-            self.shared.given_up[family as usize]
-                .store(given_up.map(|link| 1 << link.index()).sum(), Relaxed);
+            let set = |is_in: &dyn Fn(&LinkId) -> bool| -> u64 {
+                links.clone().filter(is_in).map(|link| 1 << link.index()).sum()
+            };
+            let given_up = set(&|&link| controller.link(link).is_given_up(family));
+            self.shared.given_up[family as usize].store(given_up, Relaxed);
+            let closed = set(&|&link| !controller.is_open(link, family));
+            self.shared.closed[family as usize].store(closed, Relaxed);
         }
         self.lender.review(&self.meter, &self.shared);
-        Ok(())
+        let marks = self.next_marks.as_ref().unwrap_or(&self.setup.marks);
+        for ((id, link), &mark) in controller.config().numbered_links().zip(&marks.0) {
+            let left = controller.bytes_left(id);
+            let before = self.table.left.insert(mark, left).flatten();
+            if link.pace && before.is_some_and(|before| left.is_none_or(|left| left > before)) {
+                self.lifted_at = self.shared.clock.now();
+                *self.shared.busy_until.lock() = self.lifted_at + IDLE_AFTER;
+            }
+        }
+        let standing = self.standing(controller);
+        let has_changed =
+            std::mem::replace(&mut self.setup.standing, standing) != self.setup.standing;
+        self.next_tick = controller.next_tick();
+        // A start and a reload have yet to make the kernel match.
+        if !self.lender.is_open || self.next_marks.is_some() {
+            return Ok(());
+        }
+        // The share for outages is not for the connections that the next reading of conntrack will end.
+        let is_ready = self.lifted_at <= *self.shared.read_since.lock();
+        if let Some((quotas, _)) =
+            self.quotas.take_if(|(_, due)| is_ready && *due != Some(self.next_tick))
+        {
+            let outcome = quotas.correct(self.setup.layout(), &self.host, controller, &self.table);
+            // Someone may have just removed the table, which is then put back.
+            outcome.unwrap_or_else(|error| tracing::debug!(%error, "cannot correct a quota"));
+        }
+        if has_changed { self.reconcile(watch, None) } else { Ok(()) }
     }
 
     fn reset_broken(&mut self, link: LinkId, addresses: &[IpAddr]) -> Result<()> {
@@ -315,12 +397,19 @@ impl DataPlane for Gateway {
 
     /// The engine already sends new connections elsewhere, so those that are removed here stay away.
     fn end_connections(&mut self, link: LinkId, family: Family) -> Result<()> {
-        let layout = self.layout();
+        let layout = self.setup.layout();
         let Some((.., mark)) = layout.links().find(|&(id, ..)| id == link) else { return Ok(()) };
         if layout.ignored() == Some(family) {
             return Ok(());
         }
         let map = self.shared.map.write().clone();
+        // The host's own that are still connecting have this link's address, and would go on trying it.
+        let addresses =
+            map.exit(|exit| exit.link == link).into_iter().flat_map(|exit| &exit.addresses);
+        let addresses: Vec<IpAddr> =
+            addresses.copied().filter(|&own| Family::of(own) == family).collect();
+        sockets::abort_from(&addresses, sockets::CONNECTING)
+            .unwrap_or_else(|error| tracing::debug!(%error, "cannot abort a connection"));
         let reset = self.evictor.marked(&map, layout.bits(mark), Some(family));
         for _ in 0..reset.context("cannot remove a link's connections")? {
             count_lost(&mut self.meter.engine, link);
@@ -332,7 +421,7 @@ impl DataPlane for Gateway {
         let map = self.shared.map.read();
         let (usual, is_chosen) = match map.place(flow.destination().ip()) {
             Place::Routed { usual, is_chosen } => (usual, is_chosen),
-            Place::Elsewhere
+            Place::Near | Place::Unrouted { .. }
                 if map.rules.classifier().classify(flow, Origin::Own).is_none() && !is_ruled =>
             {
                 return None;
@@ -347,7 +436,7 @@ impl DataPlane for Gateway {
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
-        let problems = conflicts::problems(next, Some(&self.config), host, &self.routing);
+        let problems = conflicts::problems(next, host, &self.routing);
         ensure!(problems.is_empty(), next.error(problems));
         Marks::allot(next, &self.routing).map(drop)
     }
@@ -356,8 +445,11 @@ impl DataPlane for Gateway {
         // The routes that tell a link's mark may be this process's own of a moment ago.
         self.routing = Routing::read(&Netlink::open()?)?;
         let marks = Marks::allot(next, &self.routing)?;
-        self.table.dry_run(Layout { config: next, marks: &marks }, host)?;
+        let layout = Layout { config: next, marks: &marks, ..self.setup.layout() };
+        self.table.dry_run(&layout.ruleset(host, &self.routing, self.table.company()))?;
         self.read_meter()?;
+        // The controller counts up to here as it takes the configuration.
+        self.quotas.iter_mut().for_each(|(_, due)| *due = None);
         self.next_marks = Some(marks);
         Ok(())
     }
@@ -365,8 +457,8 @@ impl DataPlane for Gateway {
     fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
         self.lender.recall(&self.meter, &self.shared);
         rules.install(&mut self.meter.engine);
-        self.config = next;
-        self.marks = self.next_marks.take().unwrap_or_default();
+        self.setup.config = next;
+        self.setup.marks = self.next_marks.take().unwrap_or_default();
         self.reconcile(watch, Some(rules))
     }
 

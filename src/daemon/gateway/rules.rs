@@ -11,11 +11,11 @@
 //! - the inverse of that, as wg-quick's, which they would make match.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
 use super::layout::{self, Layout};
-use crate::controller::Uplink;
 use crate::host::routing::{MAIN, Routing, Rule, Selector};
 use crate::host::{Host, Interface};
 use crate::io::kernel::ruleset::Company;
@@ -68,11 +68,11 @@ pub(super) fn wanted(
     // A tunnel's interface comes before its routes do.
     let has_others = host.interfaces.iter().any(|own| !is_named(own) && own.controller.is_none());
     writer.last(priority, company.is_unattended || has_others || routing.is_crowded(family));
-    if !company.is_unattended
-        && !layout.config.rules().is_empty()
+    if layout.has_limits()
+        && layout.config.is_routed(family)
         && !layout.stands_aside(host, routing, family)
     {
-        writer.without_way_out(priority, &layout.uplinks(host, routing));
+        writer.without_way_out(priority);
     }
     writer.by_source(priority, host);
     if company.has_flowtable {
@@ -180,14 +180,15 @@ impl Writer<'_> {
         }
     }
 
-    /// The connections of a link that has lost its route would take the default one, which a rule may forbid.
-    fn without_way_out(&mut self, priority: u32, uplinks: &[Uplink]) {
-        for (link, _, mark) in self.layout.links() {
-            let selector = Selector { mark: Some(self.layout.bits(mark)), ..Selector::default() };
-            let uplink = &uplinks[link.index()];
-            if uplink.interface.is_none() || !uplink.reach.families[self.family as usize] {
-                self.rules.push(self.to_link(priority, selector, mark).unreachable());
-            }
+    /// The connections of a link that has lost its route would take the default one, which may be forbidden them. The
+    /// host's own are marked only if it is not.
+    fn without_way_out(&mut self, priority: u32) {
+        for mark in self.marks() {
+            let mark = Some(self.layout.bits(mark));
+            let [own, any] = [own(), Selector::default()].map(|selector| {
+                Rule::new(self.family, priority, Selector { mark, ..selector }, MAIN)
+            });
+            self.rules.extend([own, any.unreachable()]);
         }
     }
 
@@ -204,24 +205,35 @@ impl Writer<'_> {
         self.layout.links().map(|(.., mark)| mark).collect()
     }
 
-    /// The host's own packets leave by the link whose address they have, unless they have a route of their own.
+    /// The host's own packets leave by the link whose address they have, unless they have a route of their own. A socket
+    /// that has chosen no address is led to a link that is in use, and so to that one's.
     fn by_source(&mut self, priority: u32, host: &Host) {
         let mut all = Vec::new();
-        for (_, link, mark) in self.layout.links() {
+        for (id, link, mark) in self.layout.links() {
             let addresses = host.named(&link.interface).into_iter().flat_map(layout::addresses);
-            all.extend(
-                addresses
-                    .filter(|&address| Family::of(address) == self.family)
-                    .map(|address| (address, mark)),
-            );
+            let addresses = addresses.filter(|&address| Family::of(address) == self.family);
+            all.extend(addresses.map(|address| (address, id, mark)));
         }
         all.sort();
-        for &(address, mark) in &all {
-            if all.iter().all(|other| other.0 != address || other.1 == mark) {
+        let from = |address: IpAddr| Selector { from: Some(address.into()), ..own() };
+        for &(address, _, mark) in &all {
+            if all.iter().all(|other| other.0 != address || other.2 == mark) {
+                self.rules.push(self.to_link(priority, from(address), mark));
+            }
+        }
+        let instead = self.layout.standing.instead.iter();
+        for &(to, link) in instead.filter(|(to, _)| Family::of(to.addr()) == self.family) {
+            let sources: Vec<IpAddr> = match self.family {
+                Family::V4 => vec![self.family.join(0)],
+                Family::V6 => all.iter().filter(|own| own.1 == link).map(|own| own.0).collect(),
+            };
+            for source in sources {
+                let to = (to.prefix_len() > 0).then_some(to);
+                let selector = Selector { to, finds_source: source.is_ipv6(), ..from(source) };
                 self.rules.push(self.to_link(
                     priority,
-                    Selector { from: Some(address.into()), ..own() },
-                    mark,
+                    selector,
+                    self.layout.marks.0[link.index()],
                 ));
             }
         }

@@ -1,6 +1,8 @@
 //! What the gateway's threads have in common.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
@@ -54,6 +56,8 @@ pub(super) struct Shared {
     pub map: RwLock<Arc<Map>>,
     /// Conntrack is worth reading until then, as packets have been forwarded.
     pub busy_until: Mutex<Duration>,
+    /// The connections that the engine would not keep at this time have been ended.
+    pub read_since: Mutex<Duration>,
     /// What the readings have found that the meter has yet to take.
     pub tally: Mutex<Option<Tally>>,
     /// For each link, the connections that have begun within an allowance since conntrack was read.
@@ -62,9 +66,18 @@ pub(super) struct Shared {
     pub headway: Mutex<HashMap<(LinkId, Family), Duration>>,
     /// For each family, the links whose connections are to be ended as they are found.
     pub given_up: [AtomicU64; 2],
+    /// For each family, the links that may take no connection but those that the engine gives them.
+    pub closed: [AtomicU64; 2],
     /// The TCP connections that a host inside may be waiting on, as that host sends them, and when each was last
     /// known of. Conntrack cannot be asked when the time comes: it forgets them with their link's address.
     pub awaited: Mutex<HashMap<(LinkId, Flow), Duration>>,
+    /// The latest of the host's own flows that were ended so that they would move, as a tunnel's is.
+    pub moving: Arc<Mutex<VecDeque<Flow>>>,
     pub heartbeat: Heartbeat,
     pub clock: Clock,
+}
+
+/// Whether a link is in a set of one family.
+pub(super) fn holds(sets: &[AtomicU64; 2], family: Family, link: LinkId) -> bool {
+    sets[family as usize].load(Relaxed) >> link.index() & 1 != 0
 }

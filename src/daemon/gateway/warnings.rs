@@ -1,6 +1,8 @@
 //! What on a host is allowed beside a gateway, and is probably not meant.
 
-use super::layout::{self, Layout, Marks};
+use std::net::IpAddr;
+
+use super::layout::{self, Layout, Marks, Standing};
 use super::rules::MAIN_PRIORITY;
 use crate::config::{Config, Link};
 use crate::controller::Uplink;
@@ -19,7 +21,7 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
         return Vec::new();
     };
     let marks = Marks(vec![0; config.links().len()]);
-    let layout = Layout { config, marks: &marks };
+    let layout = Layout { config, marks: &marks, standing: &Standing::default() };
     let uplinks = layout.uplinks(host, routing);
     let mut warnings = Vec::new();
     for name in config
@@ -54,7 +56,14 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
 fn of_link(link: &Link, uplink: &Uplink, host: &Host, routing: &Routing) -> Vec<String> {
     let Link { name, interface, .. } = link;
     let mut warnings = Vec::new();
-    if host.named(interface).is_none() {
+    let is_far = |hop: &&IpAddr| {
+        host.named(interface).is_some_and(|own| {
+            layout::has_address(own, Family::of(**hop)) && !layout::is_on_link(own, routing, **hop)
+        })
+    };
+    if let Some(hop) = link.via.iter().find(is_far) {
+        warnings.push(format!("the next hop {hop} is not on a subnet of {interface}, so the link {name} carries none of that family until it is"));
+    } else if host.named(interface).is_none() {
         warnings.push(format!(
             "there is no interface named {interface}, so the link {name} is down until there is"
         ));

@@ -14,11 +14,11 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use ahash::HashMap;
 use libc::{BPF_B, BPF_IMM, BPF_LDX, BPF_MSH, BPF_RET};
 use rustix::event::epoll;
-use socket2::{SockAddr, SockFilter, Socket};
+use socket2::{Domain, SockAddr, SockFilter, Socket, Type};
 
 use crate::config::{LinkId, Method};
 use crate::controller::{ProbeAnswer, ProbeRequest, Uplink};
-use crate::host::Host;
+use crate::host::{Host, Interface};
 use crate::io::sys::raw_socket;
 use crate::wire::Family;
 
@@ -115,7 +115,8 @@ impl Prober {
         let &ProbeRequest { link, to, next_hop, .. } = request;
         let interface = uplink.interface.and_then(|index| host.numbered(index));
         let interface = interface.ok_or(io::ErrorKind::NetworkDown)?;
-        let from = interface.address_for(to).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let from = source(interface, uplink.mark, to, next_hop);
+        let from = from.ok_or(io::ErrorKind::AddrNotAvailable)?;
         let family = Family::of(to);
         // A packet that brings its own header goes to the neighbour that the call names.
         let next_hop: SockAddr = match next_hop {
@@ -129,7 +130,7 @@ impl Prober {
             }
             Method::Tcp { port } => {
                 self.listen(Ear::Tcp, family)?;
-                let [open, reset] = tcp::request(request, from, port, self.cookie);
+                let [open, reset] = tcp::request(request, from, port, interface.mtu, self.cookie);
                 self.resets.insert((link, to), (reset, next_hop.clone()));
                 open
             }
@@ -152,6 +153,22 @@ impl AsFd for Prober {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.set.as_fd()
     }
+}
+
+/// The address that Linux would give a packet by an interface. It goes by the route, so where it has none to the
+/// destination in IPv4, it is asked of the next hop.
+fn source(interface: &Interface, mark: u32, to: IpAddr, next_hop: IpAddr) -> Option<IpAddr> {
+    let asked = SocketAddr::new(if mark == 0 && to.is_ipv4() { next_hop } else { to }, 9);
+    let ask = || {
+        let socket = Socket::new(Domain::for_address(asked), Type::DGRAM, None)?;
+        socket.bind_device_by_index_v4(NonZero::new(interface.index))?;
+        socket.set_mark(mark)?;
+        socket.connect(&asked.into())?;
+        UdpSocket::from(socket).local_addr()
+    };
+    // For want of any on the interface, Linux takes another's.
+    let is_its = |own: &IpAddr| interface.addresses.iter().any(|one| one.own == *own);
+    ask().ok().map(|own| own.ip()).filter(is_its).or_else(|| interface.address_for(to))
 }
 
 /// A raw socket that no flood of other packets can crowd. Each of the `tests` is a classic BPF instruction, whose

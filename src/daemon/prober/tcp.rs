@@ -6,7 +6,7 @@ use libc::{BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JGE, BPF_JMP, B
 
 use crate::config::{LinkId, MAX_LINKS};
 use crate::controller::ProbeRequest;
-use crate::wire::transport::{ACK, RST, SYN, segment};
+use crate::wire::transport::{ACK, RST, SYN, segment, syn};
 use crate::wire::{Flow, protocol};
 
 /// Probes take these ports in turn. Linux gives its sockets lower ones.
@@ -30,13 +30,14 @@ pub(super) fn request(
     &ProbeRequest { link, sequence, to, .. }: &ProbeRequest,
     from: IpAddr,
     port: u16,
+    mtu: usize,
     cookie: u32,
 ) -> [Vec<u8>; 2] {
     let flow =
         Flow::new(protocol::TCP, (from, own_port(sequence, cookie)).into(), (to, port).into());
     let flow = flow.unwrap_or_default();
     let first = cookie.wrapping_add((link.index() as u32) << 16 | u32::from(sequence));
-    [segment(&flow, first, SYN), segment(&flow, first.wrapping_add(1), RST)]
+    [syn(&flow, first, mtu), segment(&flow, [first.wrapping_add(1), 0], RST, &[])]
 }
 
 /// The link and the number of the probe that a SYN-ACK is for.

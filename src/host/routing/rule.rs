@@ -12,6 +12,8 @@ use crate::host::Netlink;
 use crate::text;
 use crate::wire::Family;
 
+const FIND_SADDR: RuleFlags = RuleFlags::from_bits_retain(1 << 16);
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub family: Family,
@@ -32,6 +34,8 @@ pub struct Selector {
     /// A value and a mask.
     pub mark: Option<(u32, u32)>,
     pub from: Option<IpNet>,
+    /// Whether it is for an IPv6 packet that has no source yet, too, if the table's route would give it one of those.
+    pub finds_source: bool,
     pub to: Option<IpNet>,
     /// The interface that they came by: `lo` for the host's own.
     pub interface: Option<String>,
@@ -69,7 +73,9 @@ impl Rule {
         RuleMessage { header, attributes, .. }: RuleMessage,
     ) -> Option<Self> {
         let is_inverted = header.flags.contains(RuleFlags::Invert);
-        let selector = Selector { is_inverted, tos: header.tos, ..Selector::default() };
+        let finds_source = header.flags.contains(FIND_SADDR);
+        let selector =
+            Selector { is_inverted, finds_source, tos: header.tos, ..Selector::default() };
         let mut rule = Self {
             action: header.action,
             is_ours: false,
@@ -102,7 +108,7 @@ impl Rule {
     }
 
     fn message(&self) -> RuleMessage {
-        let Selector { is_inverted, mark, from, to, interface, leaves_by, tos, rest } =
+        let Selector { is_inverted, mark, from, finds_source, to, interface, leaves_by, tos, rest } =
             self.selector.clone();
         let mut message = RuleMessage::default();
         let header = &mut message.header;
@@ -110,6 +116,7 @@ impl Rule {
         header.action = self.action;
         header.tos = tos;
         header.flags.set(RuleFlags::Invert, is_inverted);
+        header.flags.set(FIND_SADDR, finds_source);
         [header.src_len, header.dst_len] =
             [from, to].map(|prefix| prefix.map_or(0, |own| own.prefix_len()));
         let attributes = [
@@ -142,7 +149,7 @@ impl Rule {
 impl fmt::Display for Rule {
     /// The command that would add it; or a comment, if that would say less than the rule does.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Selector { is_inverted, mark, from, to, interface, leaves_by, tos, rest } =
+        let Selector { is_inverted, mark, from, to, interface, leaves_by, tos, rest, .. } =
             &self.selector;
         if *tos != 0 || !rest.is_empty() {
             write!(f, "# With the further conditions of the host's own rule: ")?;

@@ -9,6 +9,7 @@ pub mod counters;
 pub mod heartbeat;
 pub mod nft;
 pub mod queue;
+pub mod quota;
 pub mod ruleset;
 pub mod script;
 pub mod sockets;

@@ -1,8 +1,17 @@
 //! Runs the `nft` program.
 
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Command;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+/// A run that takes longer is killed. The largest configuration loads in a few seconds.
+const DEADLINE: Duration = Duration::from_secs(15);
 
 /// The `nft` program, which an ordinary user's path may lack.
 pub fn program() -> Option<PathBuf> {
@@ -24,21 +33,33 @@ pub fn list() -> io::Result<String> {
     call(&["--terse", "--stateless", "list", "ruleset"], "")
 }
 
+/// Its streams are files in memory, so that nothing but the one wait can block.
 fn call(arguments: &[&str], script: &str) -> io::Result<String> {
-    let mut command = Command::new(
-        program().ok_or_else(|| io::Error::other("the program `nft` is not installed"))?,
-    );
-    command.args(arguments).env_clear();
-    let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-    // It reads all of a script before it says anything. If it ends first, what it says is the better error.
-    let _ = child.stdin.take().map(|mut input| input.write_all(script.as_bytes()));
-    let output = child.wait_with_output()?;
-    let complaint =
-        String::from_utf8_lossy(&output.stderr).lines().take(3).collect::<Vec<_>>().join("\n");
-    if output.status.success() {
-        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
-    } else {
-        Err(io::Error::other(format!("nft failed: {complaint}")))
+    let program =
+        program().ok_or_else(|| io::Error::other("the program `nft` is not installed"))?;
+    let stream = || io::Result::Ok(File::from(memfd_create("nft", MemfdFlags::CLOEXEC)?));
+    let [mut input, output, errors] = [stream()?, stream()?, stream()?];
+    input.write_all(script.as_bytes())?;
+    input.rewind()?;
+    let mut command = Command::new(program);
+    command.args(arguments).env_clear().stdin(input);
+    let mut child = command.stdout(output.try_clone()?).stderr(errors.try_clone()?).spawn()?;
+    let end = pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?;
+    let deadline = DEADLINE.try_into().ok();
+    let wait = || poll(&mut [PollFd::new(&end, PollFlags::IN)], deadline.as_ref());
+    if rustix::io::retry_on_intr(wait)? == 0 {
+        child.kill()?;
+        std::thread::spawn(move || child.wait());
+        return Err(io::Error::other(format!("nft failed: it took over {DEADLINE:?}")));
     }
+    let text = |mut file: File| {
+        let mut bytes = Vec::new();
+        file.rewind().and_then(|()| file.read_to_end(&mut bytes))?;
+        io::Result::Ok(String::from_utf8_lossy(&bytes).into_owned())
+    };
+    if child.wait()?.success() {
+        return text(output);
+    }
+    let complaint = text(errors)?.lines().take(3).collect::<Vec<_>>().join("\n");
+    Err(io::Error::other(format!("nft failed: {complaint}")))
 }

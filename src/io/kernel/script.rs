@@ -2,12 +2,28 @@
 
 use std::fmt::{self, Display};
 
+use ipnet::IpNet;
+
+use crate::wire::Family;
+
 /// The table's name, in the family `inet`.
 pub const TABLE: &str = "sapor";
 
 pub fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     format!("{{ {} }}", items.join(", "))
+}
+
+/// What a family's header is called.
+pub fn header(family: Family) -> &'static str {
+    ["ip", "ip6"][family as usize]
+}
+
+/// A test that a packet's `saddr` or `daddr` is in one of the prefixes of a family, if there are any.
+pub fn among(family: Family, field: &str, prefixes: &[IpNet]) -> Option<String> {
+    let mut own = IpNet::aggregate(&prefixes.to_vec());
+    own.retain(|prefix| Family::of(prefix.addr()) == family);
+    (!own.is_empty()).then(|| format!("{} {field} {}", header(family), listed(own)))
 }
 
 /// Writes a chain that only rules lead to. A rule may be several lines, or none, or a comment.
@@ -31,21 +47,23 @@ pub fn base_chain(
 }
 
 fn fill(f: &mut fmt::Formatter<'_>, name: &str, rules: &[&str]) -> fmt::Result {
-    rules.iter().flat_map(|rule| rule.lines()).try_for_each(|rule| match rule.starts_with('#') {
+    let lines = rules.iter().flat_map(|rule| rule.lines()).map(str::trim);
+    lines.filter(|rule| !rule.is_empty()).try_for_each(|rule| match rule.starts_with('#') {
         true => writeln!(f, "{rule}"),
         false => writeln!(f, "add rule inet {TABLE} {name} {rule}"),
     })
 }
 
-/// What empties these chains, and with `for_good` removes them. One whose name is not plain is not sapor's.
+/// Whether a chain or a counter could be sapor's, by its name.
+pub fn is_plain(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+/// What empties these chains, and with `for_good` removes them.
 pub fn emptying<'a>(chains: impl Iterator<Item = &'a String> + Clone, for_good: bool) -> String {
-    let is_plain =
-        |name: &&String| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     let each = |verb| {
-        chains
-            .clone()
-            .filter(is_plain)
-            .map(move |name| format!("{verb} chain inet {TABLE} {name}\n"))
+        let own = chains.clone().filter(|name| is_plain(name));
+        own.map(move |name| format!("{verb} chain inet {TABLE} {name}\n"))
     };
     each("flush").chain(each("delete").filter(|_| for_good)).collect()
 }

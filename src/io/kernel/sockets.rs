@@ -10,14 +10,15 @@ use crate::netlink::{Attributes, Channel, bytes};
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const SOCK_DESTROY: u16 = 21;
-/// Established, connecting, the two waits for a FIN, and waiting to close.
-const OPEN: u32 = 1 << 1 | 1 << 2 | 1 << 4 | 1 << 5 | 1 << 8;
+pub const CONNECTING: u32 = 1 << 2;
+/// That, established, the two waits for a FIN, and waiting to close.
+pub const OPEN: u32 = CONNECTING | 1 << 1 | 1 << 4 | 1 << 5 | 1 << 8;
 const LISTENING: u32 = 1 << 10;
 /// The length of an `inet_diag_sockid`, whose source address follows its two ports.
 const ID: usize = 48;
 
-/// Aborts those that are from one of these addresses, but for those that were made to the host.
-pub fn abort_from(addresses: &[IpAddr]) -> io::Result<()> {
+/// Aborts those in some states that are from one of these addresses, but for those that were made to the host.
+pub fn abort_from(addresses: &[IpAddr], states: u32) -> io::Result<()> {
     let channel = Channel::open(NETLINK_SOCK_DIAG)?;
     for family in [libc::AF_INET, libc::AF_INET6] {
         // With the header, an `inet_diag_req_v2`.
@@ -35,11 +36,11 @@ pub fn abort_from(addresses: &[IpAddr]) -> io::Result<()> {
             _ => bytes::<16>(id.get(4..)).map(|own| IpAddr::from(own).to_canonical()),
         };
         let listeners = all(LISTENING)?;
-        let mut ids = all(OPEN)?;
+        let mut ids = all(states)?;
         ids.retain(|id| source(id).is_some_and(|own| addresses.contains(&own)));
         ids.retain(|id| listeners.iter().all(|listener| listener[..2] != id[..2]));
         for id in ids {
-            match channel.ask(SOCK_DESTROY, 0, header, &request(OPEN, id), |_| {}) {
+            match channel.ask(SOCK_DESTROY, 0, header, &request(states, id), |_| {}) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 outcome => outcome?,
             }

@@ -16,6 +16,10 @@ use super::Mask;
 use crate::io::sys::raw_socket;
 use crate::wire::{Family, Flow, transport};
 
+/// Sequence and acknowledgement numbers. A stateful firewall on the way drops a segment with either ahead of the
+/// connection's, and lets one pass that is behind in both. Half the space apart, one of these is.
+const NUMBERS: [[u32; 2]; 4] = [[0, 0], [0, 1 << 31], [1 << 31, 0], [1 << 31, 1 << 31]];
+
 /// A socket for each family that the kernel has.
 pub struct StrayAcks([Option<Socket>; 2]);
 
@@ -29,10 +33,11 @@ impl StrayAcks {
         Ok(Self([Some(open(Family::V4)?), open(Family::V6).ok()]))
     }
 
-    /// Sends a flow's source an acknowledgement, as if from its destination. For UDP, only its ports mean anything.
+    /// Sends a flow's source acknowledgements, as if from its destination. For UDP, only its ports mean anything.
     pub fn send(&self, flow: &Flow) {
-        let packet = transport::segment(&flow.reversed(), 0, transport::ACK);
-        if let Some(socket) = &self.0[flow.family as usize] {
+        let Some(socket) = &self.0[flow.family as usize] else { return };
+        for numbers in NUMBERS {
+            let packet = transport::segment(&flow.reversed(), numbers, transport::ACK, &[]);
             // If it is lost, the host finds out when it next sends.
             let _ = socket.send_to(&packet, &SocketAddr::new(flow.source().ip(), 0).into());
         }

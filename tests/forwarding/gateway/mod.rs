@@ -4,7 +4,9 @@ mod allowances;
 mod calls;
 mod deaths;
 mod differential;
+mod forbidden;
 mod life;
+mod limits;
 mod links;
 mod load;
 mod mwan3;
@@ -37,6 +39,13 @@ fn run_all(node: &Node, lines: &str) {
 #[track_caller]
 fn nft(node: &Node, script: &str) {
     run(node, &format!("nft {}", script.replace('\n', " ; ")));
+}
+
+/// The packets and the bytes of a counter, which is named after its `inet` table.
+fn counted(node: &Node, name: &str) -> [u64; 2] {
+    let listing = run(node, &format!("nft list counter inet {name}"));
+    let numbers = listing.split_whitespace().skip_while(|&word| word != "packets");
+    numbers.filter_map(|word| word.parse().ok()).collect::<Vec<_>>().try_into().unwrap()
 }
 
 impl Router {
@@ -131,6 +140,16 @@ impl Router {
         eventually("it is missed", || {
             !run(&self.lab.forwarder, "nft list set inet sapor alive").contains("expires")
         });
+    }
+
+    /// The first packets that wait for a verdict.
+    fn waiting(&self) -> u64 {
+        let queues =
+            run(&self.lab.forwarder, "cat /proc/thread-self/net/netfilter/nfnetlink_queue");
+        queues
+            .lines()
+            .map(|own| own.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap())
+            .sum()
     }
 
     /// Every rule and route.

@@ -1,12 +1,14 @@
 //! What else a real router has: containers, like modems, QoS rules, reverse-path checks and saved rulesets.
 
+use std::net::UdpSocket;
+
 use rustix::process::Signal;
-use sapor::internals::lab::{Namespace, Node, client_address};
+use sapor::internals::lab::{Namespace, Node, client_address, server_address};
 use sapor::internals::wire::Family;
 
 use super::calls::{Chat, assert_alive, by_link};
 use super::{OVERFLOWING, Router, nft, run_all};
-use crate::rig::{PATIENCE, attempt, eventually, run, text};
+use crate::rig::{PATIENCE, attempt, eventually, run, text, uninterrupted};
 
 #[test]
 fn overflow_works_beside_rules_that_save_marks_and_check_reverse_paths_by_them() {
@@ -19,7 +21,7 @@ fn overflow_works_beside_rules_that_save_marks_and_check_reverse_paths_by_them()
         add chain inet house late { type filter hook postrouting priority mangle ; }
         add rule inet house late ct mark set meta mark
         add chain inet house paths { type filter hook prerouting priority 10 ; }
-        add rule inet house paths icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
+        add rule inet house paths icmpv6 type { nd-router-advert, nd-neighbor-solicit } accept
         add rule inet house paths meta nfproto ipv6 fib saddr . mark . iif oif missing drop
         add chain inet house through { type filter hook forward priority filter ; }
         add rule inet house through meta mark != 0 drop",
@@ -28,6 +30,8 @@ fn overflow_works_beside_rules_that_save_marks_and_check_reverse_paths_by_them()
     for (name, value) in strict_lan {
         router.lab.forwarder.set(&[(&format!("ipv4/conf/{name}"), value)]).unwrap();
     }
+    run(&router.lab.forwarder, "ip neighbour flush all");
+    run(&router.lab.client, "ping -n -c2 -i0.01 -W10 fd00:2::2 -I fd00::2");
     let calls = router.calls(2);
     assert_eq!(by_link(&calls), [0, 2, 0]);
     assert_alive(&calls);
@@ -178,4 +182,60 @@ fn while_it_is_stopped_a_vpn_that_takes_the_default_route_takes_its_connections_
         assert_eq!(chat.seen_as(), None);
         !run(&vpn, "nstat -asz IpInAddrErrors").contains(" 0 ")
     });
+}
+
+#[test]
+fn a_client_with_a_stateful_firewall_has_every_connection_reset() {
+    let router = Router::new("", &["", ""]);
+    crate::health::block(&router.lab.client, "input", "ct state invalid,new meta l4proto tcp");
+    let calls = router.calls(40);
+    assert_alive(&calls);
+    crate::health::block(&router.lab.links[0], "forward", "");
+    router.tell("link down fibre");
+    super::calls::assert_reset(&calls);
+}
+
+#[test]
+fn datagrams_that_wait_together_get_one_port_from_a_nat_that_draws_them() {
+    let router = Router::new("", &OVERFLOWING);
+    nft(
+        &router.lab.forwarder,
+        "add table inet house\nadd chain inet house out { type nat hook postrouting priority srcnat ; }
+        add rule inet house out oifname wan1 masquerade fully-random",
+    );
+    eventually("it has seen the firewall", || router.kernel().contains("chain waiting"));
+    router.catch_up();
+    for (family, node) in Family::BOTH
+        .into_iter()
+        .flat_map(|own| [(own, &router.lab.client), (own, &router.lab.forwarder)])
+    {
+        let bind = |node: &Node, address| {
+            node.namespace.run(|| Ok(UdpSocket::bind((address, 0))?)).unwrap()
+        };
+        let (near, far) =
+            (bind(node, family.join(0)), bind(&router.lab.server, server_address(family)));
+        far.set_read_timeout(Some(PATIENCE)).unwrap();
+        router.frozen(|| (0..3).for_each(|_| _ = near.send_to(b"", far.local_addr().unwrap())));
+        let [first, second, third] =
+            [0; 3].map(|_| uninterrupted(|| far.recv_from(&mut [])).unwrap().1);
+        assert_eq!([second, third], [first; 2]);
+    }
+}
+
+#[test]
+fn a_backup_router_waits_for_the_address_that_makes_its_next_hop_a_neighbour_and_probes_from_it() {
+    let mut router =
+        Router::configured("", &["probe = { to = '198.19.0.1', interval = '50ms' }", ""]);
+    router.edit(", 'fd00:1::2'", "");
+    let commands = "ip -4 address flush dev wan0; ip address add 198.18.77.1/30 dev wan0";
+    run_all(&router.lab.forwarder, commands);
+    router.start();
+    assert!(router.log().contains("is not on a subnet of wan0"));
+    assert_eq!(router.per_link("cause")[0], "no route");
+    run_all(
+        &router.lab.forwarder,
+        "ip address add 198.18.1.1/24 dev wan0; ip route add default via 198.18.1.2 metric 1",
+    );
+    eventually("its probes are answered", || router.per_link("probe_delay_seconds")[0].is_number());
+    assert_eq!(router.calls(1)[0].link(), 0);
 }

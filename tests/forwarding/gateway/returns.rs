@@ -1,12 +1,14 @@
 //! When a link is back, nothing stays on the costly one by accident, and what was used there is counted.
 
+use std::process::Stdio;
+
 use rustix::process::Signal;
 use sapor::internals::lab::client_address;
 use sapor::internals::wire::Family;
 
 use super::calls::{Chat, assert_alive, by_link};
 use super::{Router, run_all};
-use crate::rig::{eventually, run};
+use crate::rig::{SAPOR, eventually, run};
 
 #[test]
 fn the_routers_own_tunnel_is_listed_and_fails_back_even_across_a_restart() {
@@ -93,4 +95,58 @@ fn use_is_counted_as_on_the_wire_and_through_a_stop_and_a_crash() {
         eventually("all is counted", || share() > 0.999);
         assert!(share() < 1.01, "{}", share());
     }
+}
+
+#[test]
+fn a_crash_at_any_step_of_a_start_or_a_stop_loses_no_count() {
+    let mut router =
+        Router::configured("", &["tokens = 0\nprobe = false", "tokens = 99\nprobe = false"]);
+    router.keep_state();
+    router.start();
+    let call = router.calls(1).remove(0);
+    router.end(Signal::TERM);
+    let used = |router: &Router| router.per_link("used_bytes")[1].as_u64().unwrap();
+    // This `nft` kills its parent before or after so many runs that load a table.
+    let [program, turns] = ["nft", "turns"].map(|name| router.path(name));
+    let script = format!(
+        "#!/bin/sh\nturn() {{ [ $1 != --file ] || [ $(echo >>{0}; wc -l <{0}) != $(cat {0}.last) ] || kill -9 $PPID; }}
+        turn $1; {1}.real \"$@\"; status=$?; turn $1; exit $status",
+        turns.display(),
+        program.display()
+    );
+    std::fs::write(router.path("script"), script).unwrap();
+    let node = &router.lab.forwarder;
+    run(node, &format!("install {} {}", router.path("script").display(), program.display()));
+    run(node, &format!("install /usr/sbin/nft {}.real", program.display()));
+    let mount = format!(
+        "mount --bind {} /usr/sbin/nft && exec timeout --foreground 3 \"$@\"",
+        program.display()
+    );
+    for last in 1..=8 {
+        call.exchange(1_000_000).unwrap();
+        std::fs::write(&turns, "").unwrap();
+        std::fs::write(router.path("turns.last"), last.to_string()).unwrap();
+        let mut command = std::process::Command::new("unshare");
+        command
+            .args(["--mount", "sh", "-c", &mount, "sh", SAPOR, "run"])
+            .arg(router.path("sapor.toml"));
+        let mut child = router
+            .lab
+            .forwarder
+            .namespace
+            .run(|| Ok(command.stderr(Stdio::null()).spawn()?))
+            .unwrap();
+        eventually("it is killed, or has started", || {
+            child.try_wait().unwrap().is_some() || router.sapor("", "status").status.success()
+        });
+        let _ =
+            rustix::process::kill_process(rustix::process::Pid::from_child(&child), Signal::TERM);
+        assert!(!child.wait().unwrap().success() && std::fs::read(&turns).unwrap().len() >= last);
+        assert_alive([&call]);
+        router.start();
+        router.end(Signal::TERM);
+    }
+    router.start();
+    let share = used(&router) as f64 / (8.0 * 2.0 * 1_003_000.0 * 1500.0 / 1448.0);
+    assert!((0.999..1.02).contains(&share), "{share}");
 }

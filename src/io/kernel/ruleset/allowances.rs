@@ -4,7 +4,7 @@ use std::fmt;
 
 use ipnet::IpNet;
 
-use super::{Exit, Ruleset};
+use super::{Exit, Ruleset, Side};
 use crate::io::kernel::allowance::{self, LASTS, SIZES};
 use crate::io::kernel::script::{TABLE, chain, listed};
 use crate::wire::Family;
@@ -18,9 +18,9 @@ pub fn begun(mark: u32, family: Family) -> String {
     format!("begun_ipv{}_{mark}", family.version())
 }
 
-impl Ruleset<'_> {
+impl Ruleset {
     /// A rule for the connections of one family that the host itself would route by a link.
-    fn allow(&self, exit: &Exit<'_>, family: Family) -> Option<String> {
+    fn allow(&self, exit: &Exit, family: Family) -> Option<String> {
         let exceptions = exit.allows_all_but[family as usize].as_ref()?;
         let (header, groups) = [("ip", "224.0.0.0"), ("ip6", "fe80::")][family as usize];
         let exceptions = match IpNet::aggregate(exceptions) {
@@ -75,6 +75,10 @@ impl Ruleset<'_> {
         chain(f, "grant", &["delete @allowance { th dport }", &grants.concat(), "drop"])?;
         let exits = self.exits.iter().filter(|_| !self.company.is_unattended);
         let rules = exits.flat_map(|exit| Family::BOTH.map(|family| self.allow(exit, family)));
-        chain(f, "first", &[&rules.flatten().collect::<String>(), "jump only_by_link\ngoto ask"])
+        chain(
+            f,
+            "first",
+            &[&rules.flatten().collect::<String>(), &format!("goto {}", Side::Forwarded.chain())],
+        )
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use chrono::{NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
 
+use super::periods::Periods;
 use crate::config::{Link, LinkId, ReloadPlan};
 use crate::engine::live::{LinkState, Reachability};
 use crate::wire::Family;
@@ -62,7 +63,7 @@ pub enum Action {
     EndConnections { link: LinkId, family: Family },
     /// Reset the connections that a link has lost with its carrier or with these addresses, and no others.
     ResetBroken { link: LinkId, addresses: Vec<IpAddr> },
-    /// Write the state file, if there is one.
+    /// Save what has changed, if that is worth a write.
     SaveState,
 }
 
@@ -166,19 +167,33 @@ impl Cause {
     }
 }
 
-/// What of a link outlasts the process. The field names are those of the state file.
+/// What of a link outlasts the process. The field names are those of the store.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SavedLink {
     pub name: String,
     pub mode: Mode,
     pub used_bytes: u64,
     pub counted_until: NaiveDate,
+    /// What those two follow from. A file of format 1 has only them.
+    #[serde(default)]
+    pub periods: Option<Periods>,
     /// For each family, whether it had failed its probes.
     #[serde(default)]
     pub failed: [bool; 2],
     /// What the kernel had counted by then, if it goes on counting without the process.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub odometer: Option<Odometer>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub told: Option<Told>,
+}
+
+/// What `on_change` was last told of a link, by the names that it was given.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Told {
+    pub state: String,
+    pub cause: String,
+    /// The boot in which that was, once the program has ended.
+    pub heard_in: Option<String>,
 }
 
 /// A count of bytes that only grows, and a name that no other such count has.

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use chrono::{NaiveDate, NaiveTime};
+use chrono::{NaiveDateTime, NaiveTime};
 
 use super::ending::{Case, Losses};
 use super::event::{Action, Cause, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink};
 use super::health::Health;
+use super::periods::Periods;
 use super::probes::Probes;
 use super::quota::{self, Usage};
 use super::speed::Gauge;
@@ -64,12 +65,19 @@ fn targets(config: &Config, link: &Link, uplink: &Uplink) -> [Vec<IpAddr>; 2] {
 }
 
 impl LinkControl {
-    pub(super) fn new(link: &Link, saved: Option<SavedLink>, today: NaiveDate) -> Self {
-        let mut usage = match &saved {
-            Some(saved) => Usage::new(saved.used_bytes, saved.counted_until),
-            None => Usage::new(0, today),
+    pub(super) fn new(
+        link: &Link,
+        saved: Option<SavedLink>,
+        calendar: NaiveDateTime,
+        now: Duration,
+    ) -> Self {
+        let periods = match &saved {
+            Some(SavedLink { periods: Some(periods), .. }) => periods.clone(),
+            Some(old) => Periods::new(old.used_bytes, old.counted_until.into(), link.reset_day),
+            None => Periods::new(0, calendar, link.reset_day),
         };
-        usage.set_date(today, link.reset_day);
+        let mut usage = Usage::new(periods, now);
+        usage.set_date(calendar, now, link.reset_day);
         let up = Condition { state: LinkState::Up, cause: None };
         Self {
             usage,
@@ -173,9 +181,11 @@ impl LinkControl {
             name: link.name.clone(),
             mode: self.mode,
             used_bytes: self.usage.used,
-            counted_until: self.usage.until,
+            counted_until: self.usage.periods().today(),
+            periods: Some(self.usage.periods().clone()),
             failed: self.probes.each_ref().map(|own| own.is_memorable(link) && !link.is_retired),
             odometer: None,
+            told: None,
         }
     }
 

@@ -9,21 +9,24 @@ mod event;
 mod health;
 mod last_resort;
 mod link;
+mod periods;
 mod probes;
 mod quota;
 mod reload;
+mod saving;
 mod speed;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use chrono::{NaiveDate, NaiveDateTime};
+use chrono::NaiveDateTime;
 
 pub use event::{
-    Action, Cause, Event, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
+    Action, Cause, Event, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Told, Uplink,
 };
 pub use link::LinkControl;
+pub use saving::{Allowance, STORE_EVERY, Saving, Tier, needs_store};
 
 use crate::config::{Config, LinkId, ReloadPlan};
 use crate::engine::live::{Chooser, FlowRecord, LinkState, Live, Reachability, Restraint};
@@ -53,7 +56,8 @@ pub struct Controller {
     calendar: NaiveDateTime,
     last_tick: Duration,
     is_dozing: bool,
-    next_save: Duration,
+    /// Only a controller that has been restored saves.
+    next_save: Option<Duration>,
 }
 
 impl Controller {
@@ -64,33 +68,40 @@ impl Controller {
         workers: usize,
         seed: [u64; 4],
         now: Duration,
-        today: NaiveDate,
+        calendar: impl Into<NaiveDateTime>,
     ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
         let (engine, workers) = Live::new(&config, workers, seed, now)?;
+        let calendar = calendar.into();
         let controller = Self {
-            links: config.links().iter().map(|link| LinkControl::new(link, None, today)).collect(),
+            links: config
+                .links()
+                .iter()
+                .map(|link| LinkControl::new(link, None, calendar, now))
+                .collect(),
             config,
             engine,
             removed_links: Vec::new(),
             has_new_routes: true,
             has_new_rules: false,
             now,
-            calendar: today.into(),
+            calendar,
             last_tick: now,
             is_dozing: false,
-            next_save: now,
+            next_save: None,
         };
         Ok((controller, workers))
     }
 
-    /// Takes what an earlier process knew of the links. This comes before the first event.
+    /// Takes what an earlier process knew of the links, and has them saved from now on. This comes before the
+    /// first event.
     pub fn restore(&mut self, links: Vec<SavedLink>) {
+        self.next_save = Some(self.now);
         for saved in links {
             match self.config.link_named(&saved.name) {
                 Some(id) => {
                     let link = self.config.link(id);
                     self.links[id.index()] =
-                        LinkControl::new(link, Some(saved), self.calendar.date());
+                        LinkControl::new(link, Some(saved), self.calendar, self.now);
                 }
                 None => self.remember(saved),
             }
@@ -171,11 +182,7 @@ impl Controller {
     pub fn deadline(&self) -> Duration {
         let links = self.links.iter().zip(self.config.links());
         let of_links = links.filter_map(|(control, link)| control.deadline(link, self.now));
-        of_links.chain(self.next_save()).fold(self.next_tick(), Duration::min)
-    }
-
-    fn next_save(&self) -> Option<Duration> {
-        self.config.forwarder().state.is_some().then_some(self.next_save)
+        of_links.chain(self.next_save).fold(self.next_tick(), Duration::min)
     }
 
     /// Ticks the engine and counts the quotas. `observer` is told of each flow that is measured. With many
@@ -208,7 +215,7 @@ impl Controller {
             );
         }
         self.update_states(&mut actions);
-        if self.next_save().is_some_and(|due| now >= due) {
+        if self.next_save.is_some_and(|due| now >= due) {
             self.save(&mut actions);
         }
         actions
@@ -229,10 +236,7 @@ impl Controller {
             Event::Headway { link, family, since } => {
                 self.links[link.index()].take_headway(self.config.link(link), family, since, now);
             }
-            Event::Uncounted { link, bytes } => {
-                let used = &mut self.links[link.index()].usage.used;
-                *used = used.saturating_add(bytes);
-            }
+            Event::Uncounted { link, bytes } => self.links[link.index()].usage.add(bytes),
             Event::Command { link, mode } => {
                 self.links[link.index()].set_mode(mode, now);
                 self.save(&mut actions);
@@ -257,14 +261,16 @@ impl Controller {
     }
 
     fn save(&mut self, actions: &mut Vec<Action>) {
-        self.next_save = self.now + SAVE_EVERY;
-        actions.push(Action::SaveState);
+        if let Some(next) = &mut self.next_save {
+            *next = self.now + SAVE_EVERY;
+            actions.push(Action::SaveState);
+        }
     }
 
     fn set_date(&mut self, calendar: NaiveDateTime) {
         self.calendar = calendar;
         for (control, link) in self.links.iter_mut().zip(self.config.links()) {
-            control.usage.set_date(calendar.date(), link.reset_day);
+            control.usage.set_date(calendar, self.now, link.reset_day);
         }
     }
 
@@ -302,7 +308,7 @@ impl Controller {
                 continue;
             }
             let saved = self.removed_links.extract_if(.., |saved| saved.name == link.name).next();
-            let added = LinkControl::new(link, saved, self.calendar.date());
+            let added = LinkControl::new(link, saved, self.calendar, self.now);
             match self.links.get_mut(id.index()) {
                 Some(place) => {
                     let replaced = std::mem::replace(place, added);
@@ -351,7 +357,7 @@ impl Controller {
             other => matches!(other, Action::AnnounceFailedFamily { .. }),
         };
         if actions[earlier..].iter().any(is_failure) {
-            self.next_save = self.next_save.min(self.now + SAVE_SOON);
+            self.next_save = self.next_save.map(|next| next.min(self.now + SAVE_SOON));
         }
         self.engine.set_reachability(&reach);
         for family in Family::BOTH {

@@ -39,6 +39,7 @@ pub use report::Status;
 use crate::config::Config;
 pub use crate::controller::Mode;
 use crate::host::Watch;
+use state::Place;
 use supervisor::Supervisor;
 
 /// A forwarder in the network namespace of the thread that started it. Workers never take its lock.
@@ -66,9 +67,11 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     let plan = check(&config, &watch.host, true)?;
     control::ensure_vacant(&config)?;
     let exporter = metrics::Server::bind(&config)?;
-    privileges::reduce(&config, &plan, file).context("cannot give up capabilities")?;
+    let place = Place::of(&config);
+    privileges::reduce(&config, &plan.choice, file, &place.store)
+        .context("cannot give up capabilities")?;
     let path = config.forwarder().control.clone();
-    let daemon = Daemon::start(config, plan, watch)?;
+    let daemon = Daemon::start(config, plan, watch, Some(place))?;
     let reloads = async {
         while hangup.recv().await.is_some() {
             // The outcome is logged.
@@ -108,14 +111,14 @@ fn watch() -> Result<Watch> {
 }
 
 impl Daemon {
-    /// Starts forwarding inside another program: without a control socket, and handling no signal.
+    /// Starts forwarding inside another program: without a control socket or a file, and handling no signal.
     pub fn embedded(config: &Config) -> Result<Self> {
         let watch = watch()?;
-        Self::start(config.clone(), check(config, &watch.host, false)?, watch)
+        Self::start(config.clone(), check(config, &watch.host, false)?, watch, None)
     }
 
-    fn start(config: Config, plan: Plan, watch: Watch) -> Result<Self> {
-        Ok(Self(Arc::new(Mutex::new(Supervisor::start(config, plan, watch)?))))
+    fn start(config: Config, plan: Plan, watch: Watch, place: Option<Place>) -> Result<Self> {
+        Ok(Self(Arc::new(Mutex::new(Supervisor::start(config, plan, watch, place)?))))
     }
 
     /// The figures now. This reads the whole flow table, without holding anything up.

@@ -16,10 +16,10 @@ use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
 use super::prober::Prober;
 use super::report::{Explanation, Question, Reloads, Reporter};
-use super::state::{self, Checkpoint, StateWriter};
+use super::state::{Keeper, Place};
 use super::userspace::Userspace;
 use crate::config::{Config, Io, LinkId, ReloadPlan};
-use crate::controller::{Action, Controller, Event, Mode, ProbeRequest, Uplink};
+use crate::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
 use crate::engine::Worker;
 use crate::host::{Watch, system};
 use crate::plan::live::Observer;
@@ -35,7 +35,7 @@ pub(super) struct Supervisor {
     /// It only answers questions. It is taken out while it does.
     explainer: Option<Worker>,
     observer: Observer,
-    state_writer: Option<StateWriter>,
+    keeper: Option<Keeper>,
     /// Notified by workers, and by whoever has changed a deadline or has set `failure`.
     wakeup: Arc<Notify>,
     failure: Option<anyhow::Error>,
@@ -45,7 +45,8 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn start(config: Config, plan: Plan, watch: Watch) -> Result<Self> {
+    /// Without a `place`, nothing is restored or saved.
+    pub fn start(config: Config, plan: Plan, watch: Watch, place: Option<Place>) -> Result<Self> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let config = Arc::new(config);
         let clock = Clock::start();
@@ -55,18 +56,16 @@ impl Supervisor {
         let helpers = if is_gateway { gateway::HELPERS } else { plan.choice.offload.into() };
         let count = plan.choice.workers + helpers + 1;
         let (mut controller, mut workers) =
-            Controller::new(config.clone(), count, seed()?, clock.now(), calendar().date())?;
+            Controller::new(config.clone(), count, seed()?, clock.now(), calendar())?;
         let explainer = workers.pop();
         let prober = Prober::open().context("cannot open the sockets for probes")?;
         let open = (!is_gateway).then(|| Userspace::open(&config, &plan)).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
-        let saved = match &config.forwarder().state {
-            Some(path) => state::restore(path, &config, &mut workers[0], clock)?,
-            None => Vec::new(),
-        };
-        controller.restore(saved.clone());
+        let restore = |place| Keeper::open(place, &config, &mut workers[0], clock, seed()?[0]);
+        let (keeper, saved) = place.map(restore).transpose()?.unzip();
+        saved.iter().for_each(|links| controller.restore(links.clone()));
+        let saved = saved.unwrap_or_default();
         let observer = Observer::new(config.clone(), clock.now());
-        let state_path = config.forwarder().state.clone();
         let rules = controller.engine().rule_set();
         let plane: Box<dyn DataPlane> = match open {
             Some(open) => {
@@ -85,10 +84,10 @@ impl Supervisor {
             plane,
             watch,
             prober,
-            hook: Hook::default(),
+            hook: Hook::new(&saved),
             explainer,
             observer,
-            state_writer: state_path.map(StateWriter::start).transpose()?,
+            keeper,
             wakeup,
             failure: None,
             reloads: Reloads::default(),
@@ -97,15 +96,48 @@ impl Supervisor {
         };
         supervisor.report_uplinks()?;
         supervisor.take_events()?;
+        // The odometers are saved on both sides of the plane's start, which may bring new ones.
+        supervisor.save();
         supervisor.plane.start(&mut supervisor.watch)?;
+        supervisor.take_events()?;
+        supervisor.save();
+        supervisor.hook.begin();
+        supervisor.tell_hook();
         Ok(supervisor)
     }
 
     /// Stops forwarding, and saves the state a last time.
     pub fn stop(&mut self) {
         self.plane.stop();
-        if let Some(writer) = self.state_writer.take() {
-            writer.finish(Checkpoint::new(&mut self.controller, &*self.plane, self.clock.now()));
+        let links = self.saved_links();
+        if let Some(keeper) = self.keeper.take() {
+            keeper.finish(&self.controller, links, self.clock.now());
+        }
+    }
+
+    fn saved_links(&mut self) -> Vec<SavedLink> {
+        let mut links = self.controller.saved_links();
+        for (link, _) in self.controller.config().links_in_use() {
+            links[link.index()].odometer = self.plane.odometer(link);
+        }
+        self.hook.take_endings();
+        links.iter_mut().for_each(|link| link.told = self.hook.told(&link.name));
+        links
+    }
+
+    fn save(&mut self) {
+        let links = self.saved_links();
+        if let Some(keeper) = &mut self.keeper {
+            keeper.save(&self.controller, links, self.clock.now());
+        }
+    }
+
+    /// What `on_change` is told is saved first, so that no crash leaves it with a state that a restart does not know of.
+    fn tell_hook(&mut self) {
+        let runs = self.hook.news(&self.controller, &self.watch.host);
+        if !runs.is_empty() {
+            self.save();
+            self.hook.run(runs);
         }
     }
 
@@ -116,7 +148,7 @@ impl Supervisor {
             clock: self.clock,
             work: self.plane.work(),
             reloads: self.reloads,
-            state_error: self.state_writer.as_ref().and_then(StateWriter::last_error),
+            state_error: self.keeper.as_ref().and_then(Keeper::error),
         }
     }
 
@@ -156,6 +188,9 @@ impl Supervisor {
             self.controller.set_idle(self.plane.is_idle(now));
             self.observer.turn(now);
             self.handle(Event::Date(calendar()))?;
+            if self.hook.take_endings() {
+                self.save();
+            }
             let max_flows = self.controller.config().flows().max;
             self.table_full_log.update(now, max_flows, || self.plane.work().untracked);
         }
@@ -243,7 +278,10 @@ impl Supervisor {
         }
         self.plane.adopt(config, self.controller.engine().rule_set(), &mut self.watch)?;
         self.handle(Event::WorkersReloaded)?;
-        self.report_uplinks()
+        self.report_uplinks()?;
+        self.tell_hook();
+        self.save();
+        Ok(())
     }
 
     /// Ends the forwarder if a client's request has met an error that it cannot go on from. Either
@@ -296,22 +334,14 @@ impl Supervisor {
                 }
                 Action::Announce { link, state, cause } => {
                     log::link_state(name(link), state, cause);
-                    self.hook.tell(self.controller.config(), link, state, cause, &self.watch.host);
+                    self.tell_hook();
                 }
                 Action::AnnounceSilentNextHop(link) => log::silent_next_hop(name(link)),
                 Action::StopOffloading(link) => self.plane.stop_offloading(link),
                 Action::EndConnections { link, family } => {
                     self.plane.end_connections(link, family)?;
                 }
-                Action::SaveState => {
-                    if let Some(writer) = &self.state_writer {
-                        writer.offer(Checkpoint::new(
-                            &mut self.controller,
-                            &*self.plane,
-                            self.clock.now(),
-                        ));
-                    }
-                }
+                Action::SaveState => self.save(),
             }
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! This process's privileges, and the kernel's settings.
 
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 use std::{fs, io};
 
 use rustix::io::Errno;
@@ -113,6 +115,22 @@ pub fn has_legacy_iptables() -> bool {
 /// What tells this boot from every other.
 pub fn boot() -> String {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()
+}
+
+/// The time since the boot.
+pub fn uptime() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
+}
+
+/// What `ip netns` calls this thread's network namespace, unless that is the machine's own.
+pub fn namespace_name() -> Option<String> {
+    let identity = |path: &str| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
+    let own = identity("/proc/thread-self/ns/net")
+        .filter(|&own| Some(own) != identity("/proc/1/ns/net"))?;
+    let names = fs::read_dir("/run/netns")
+        .ok()?
+        .filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    names.filter(|name| identity(&format!("/run/netns/{name}")) == Some(own)).min()
 }
 
 /// Whether the kernel is older than a version.

@@ -1,5 +1,6 @@
 //! The controller's rules about time, as scripts on virtual time, and against a plain model.
 
+mod clocks;
 #[path = "../common/mod.rs"]
 pub mod common;
 mod evidence;
@@ -8,5 +9,6 @@ mod model;
 mod network;
 mod quotas;
 mod reloads;
+mod saving;
 mod speed;
 mod spending;

@@ -28,7 +28,10 @@ enum Step {
     Send(u16, u32),
     Wait(u64),
     Jump(u64),
-    Date(i64),
+    /// So many days pass.
+    Date(u64),
+    /// The clock is wrong by so many days, and is set right.
+    Stray(i64),
     /// The links of the route, in order, and their quota.
     Reload(Vec<usize>, u64),
 }
@@ -44,7 +47,8 @@ fn step() -> impl Strategy<Value = Step> {
         8 => (0..24_u16, 0..3000_u32).prop_map(|(flow, bytes)| Step::Send(flow, bytes)),
         8 => (1..40_u64).prop_map(|steps| Step::Wait(steps * STEP)),
         1 => prop_oneof![1..300_u64, 1..30_000_u64].prop_map(|steps| Step::Jump(steps * STEP)),
-        1 => (-50..50_i64).prop_map(Step::Date),
+        1 => (0..31_u64).prop_map(Step::Date),
+        1 => prop_oneof![-90..0_i64, Just(-29_000), 5000..9000_i64].prop_map(Step::Stray),
         2 => (route, 1..20_u64).prop_map(|(route, quota)| Step::Reload(route, quota * 1000)),
     ]
 }
@@ -135,7 +139,6 @@ struct Model {
     now: u64,
     last_tick: u64,
     today: NaiveDate,
-    counted_until: NaiveDate,
     flows: HashMap<u16, usize>,
 }
 
@@ -191,13 +194,11 @@ impl Model {
 
     fn set_date(&mut self, today: NaiveDate) {
         for (link, reset_day) in self.links.iter_mut().zip(RESET_DAYS) {
-            let mut days = self.counted_until.iter_days().skip(1).take_while(|&day| day <= today);
+            let mut days = self.today.iter_days().skip(1).take_while(|&day| day <= today);
             if days.any(|day| day.day() == reset_day.min(day.num_days_in_month().into())) {
                 link.used = 0;
             }
         }
-        let ran_ahead = self.counted_until > today + Days::new(31);
-        self.counted_until = if ran_ahead { today } else { self.counted_until.max(today) };
         self.today = today;
     }
 
@@ -265,8 +266,13 @@ fn play(step: &Step, model: &mut Model, network: &mut Network) {
             model.run();
         }
         Step::Date(days) => {
-            model.set_date(model.today + chrono::TimeDelta::days(days));
+            model.set_date(model.today + Days::new(days));
             network.handle(Event::Date(model.today.into()));
+        }
+        Step::Stray(days) => {
+            for date in [model.today + chrono::TimeDelta::days(days), model.today] {
+                network.handle(Event::Date(date.into()));
+            }
         }
         Step::Reload(ref route, quota) => {
             network.reload(&file(route, quota));
@@ -299,7 +305,6 @@ proptest! {
             now: 0,
             last_tick: 0,
             today,
-            counted_until: today,
             flows: HashMap::new(),
         };
         let mut announced = ["up"; 3];

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chrono::NaiveDate;
+use chrono::{NaiveDate, NaiveDateTime};
 use sapor::config::{Config, LinkId};
 use sapor::engine::{Flow, Packet, Worker};
 use sapor::internals::controller::{
@@ -47,7 +47,11 @@ impl Network {
         Self::restored(config, Vec::new(), day("2027-01-10"))
     }
 
-    pub fn restored(config: Config, saved: Vec<SavedLink>, today: NaiveDate) -> Self {
+    pub fn restored(
+        config: Config,
+        saved: Vec<SavedLink>,
+        today: impl Into<NaiveDateTime>,
+    ) -> Self {
         let (mut controller, mut workers) =
             Controller::new(Arc::new(config), 1, [1, 2, 3, 4], START, today).unwrap();
         controller.restore(saved);

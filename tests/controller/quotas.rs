@@ -1,6 +1,6 @@
-//! Quotas, the calendar, and what is saved when.
+//! Quotas, and the reset day.
 
-use sapor::internals::controller::{Action, Event, Mode};
+use sapor::internals::controller::{Event, Mode};
 
 use crate::network::{Network, config, day};
 
@@ -42,18 +42,4 @@ fn use_and_modes_outlast_a_restart_to_the_last_byte_unless_the_reset_day_has_pas
         assert_eq!(network.used("cable"), used);
         assert_eq!(network.news(), news);
     }
-}
-
-#[test]
-fn the_state_is_saved_every_five_seconds_and_at_each_command_if_there_is_a_file() {
-    let is_save = |action: &Action| *action == Action::SaveState;
-    let settings = "forwarder.state = '/var/lib/sapor/state'\nbudget.interval = '7s'";
-    let mut network = Network::new(config(settings, &["probe = false"], ""));
-    network.wait(12_345);
-    network.command("fibre", Mode::Drain);
-    network.wait(6000);
-    assert_eq!(network.times_of(is_save), [0, 5000, 10_000, 12_345, 17_345]);
-    let mut network = Network::new(config("", &[""], ""));
-    network.wait(20_000);
-    assert_eq!(network.times_of(is_save), [0; 0]);
 }

@@ -125,6 +125,17 @@ fn a_worker_that_dies_ends_the_process_with_an_error(io: &str) {
     assert!(!rig.path("control").exists());
 }
 
+/// Runs a command as the systemd unit would.
+pub fn as_the_unit() -> String {
+    let unit = include_str!("../../packaging/sapor.service");
+    let granted = unit.lines().find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
+    let granted = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
+    format!(
+        "{} --no-new-privs --inh-caps {granted} --ambient-caps {granted} --bounding-set -all,{granted}",
+        crate::commands::AS_NOBODY
+    )
+}
+
 #[test]
 fn it_keeps_only_the_capabilities_that_it_needs() {
     const DAC_OVERRIDE: u64 = 1 << 1;
@@ -163,14 +174,7 @@ fn it_keeps_only_the_capabilities_that_it_needs() {
     assert_keeps("packet", &[], 0, NET | BPF);
     assert_keeps("xdp_offload", &[], 0, NET | BPF | PERFMON | IPC_LOCK);
     assert_keeps("packet", &[], 65534, NET | BPF | DAC_OVERRIDE);
-    // As the systemd unit starts it.
-    let unit = include_str!("../../packaging/sapor.service");
-    let granted = unit.lines().find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
-    let granted = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
-    let line = format!(
-        "{} --no-new-privs --inh-caps {granted} --ambient-caps {granted} --bounding-set -all,{granted}",
-        crate::commands::AS_NOBODY
-    );
+    let line = as_the_unit();
     assert_keeps(
         "xdp_offload",
         &line.split(' ').collect::<Vec<_>>(),

@@ -2,6 +2,10 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use rustix::process::Signal;
+
+use crate::abuse::as_the_unit;
+use crate::commands::public_copy;
 use crate::rig::{Rig, eventually, run};
 
 #[test]
@@ -49,4 +53,38 @@ fn a_program_is_told_of_each_change_and_a_slow_or_failing_one_holds_nothing_up()
     );
     rig.tell(&format!("link up {name}"));
     eventually("that is logged", || rig.log().contains("cannot run on_change"));
+}
+
+#[test]
+fn a_program_can_change_the_network_and_is_told_what_a_restart_has_changed() {
+    for (wrapper, user) in [("env".to_owned(), 0), (as_the_unit(), 65534)] {
+        let mut rig = Rig::empty();
+        rig.configure("packet", 1, "", &["", ""]);
+        rig.program = public_copy(rig.directory.path());
+        std::os::unix::fs::chown(rig.directory.path(), Some(user), None).unwrap();
+        let [script, told] = ["script", "told"].map(|name| rig.path(name));
+        let commands = r#"PATH=/usr/sbin:/usr/bin:/sbin:/bin
+            ip link set lan0 alias told && nft add table inet told && ping -n -c1 -W10 198.18.0.2 &&
+            echo "$SAPOR_LINK $SAPOR_PREVIOUS_STATE $SAPOR_STATE" >>"$1""#;
+        std::fs::write(&script, commands).unwrap();
+        rig.edit("[flows]", &format!("on_change = ['/bin/sh', {script:?}, {told:?}]\n[flows]"));
+        let start = |rig: &mut Rig| rig.start_behind(&wrapper.split(' ').collect::<Vec<_>>(), &[]);
+        let hears = |rig: &Rig, lines: &[&str]| {
+            let read = |path| std::fs::read_to_string(path).unwrap_or_default();
+            eventually("it has run, and has ended", || {
+                read(told.clone()).lines().count() >= lines.len()
+                    && !read(rig.path("control.links")).contains(r#""heard_in":null"#)
+            });
+            assert_eq!(read(told.clone()).lines().collect::<Vec<_>>(), lines);
+        };
+        let lines = ["fibre up draining", "cable up down", "cable down up"];
+        start(&mut rig);
+        rig.tell("link drain fibre");
+        run(&rig.lab.links[1], "ip link set near down");
+        hears(&rig, &lines[..2]);
+        rig.end(Signal::KILL);
+        run(&rig.lab.links[1], "ip link set near up");
+        start(&mut rig);
+        hears(&rig, &lines);
+    }
 }

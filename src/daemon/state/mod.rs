@@ -1,10 +1,17 @@
-//! What outlasts the process: each flow's link, and each link's mode and use.
+//! What outlasts the process: each link's mode, use and failures, and each flow's link.
+//!
+//! The *store* is a database and its copy. It outlasts a power cut, and is written seldom. *Checkpoints* are
+//! files beside the control socket, where a host has memory and not flash. They outlast a crash of the process.
+//! `docs/guides/operations.md` describes both.
 
-mod checkpoint;
+mod database;
+mod files;
+mod flows;
 mod format;
+mod keeper;
 mod place;
+mod restore;
 mod writer;
 
-pub(super) use checkpoint::{Checkpoint, restore};
-pub(super) use place::obstacle;
-pub(super) use writer::StateWriter;
+pub(super) use keeper::Keeper;
+pub(super) use place::{Place, obstacle};

@@ -5,12 +5,14 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{
-    NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_ACK, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
 };
 use netlink_sys::Socket;
 
 /// The most that the kernel puts in one datagram of a dump.
 const DATAGRAM: usize = 32 << 10;
+/// A table that keeps changing under a dump is taken as it comes after this many tries.
+const DUMP_TRIES: usize = 5;
 
 /// An encoded attribute.
 pub type Attribute = Vec<u8>;
@@ -86,6 +88,17 @@ pub fn bytes<const N: usize>(value: Option<&[u8]>) -> Option<[u8; N]> {
     value?.first_chunk().copied()
 }
 
+/// Repeats a dump, each time into a new `T`, until `read` says that its table did not change meanwhile.
+pub fn consistent<T: Default>(mut read: impl FnMut(&mut T) -> io::Result<bool>) -> io::Result<T> {
+    let mut tries = 1..DUMP_TRIES;
+    loop {
+        let mut all = T::default();
+        if !read(&mut all)? || tries.next().is_none() {
+            return Ok(all);
+        }
+    }
+}
+
 /// A socket in the network namespace of the thread that opened it.
 pub struct Channel {
     pub socket: Socket,
@@ -99,7 +112,8 @@ impl Channel {
         Ok(Self { port: socket.bind_auto()?.port_number(), socket })
     }
 
-    /// Sends a request and waits for its outcome. With `NLM_F_DUMP`, it asks for a whole table.
+    /// Sends a request and waits for its outcome. With `NLM_F_DUMP`, it asks for a whole table, and may miss
+    /// entries if that changes meanwhile.
     pub fn ask(
         &self,
         kind: u16,
@@ -113,13 +127,37 @@ impl Channel {
         self.exchange(&request, each)
     }
 
+    /// Reads a whole table into something of the caller's, and again if it changed meanwhile. `add` is given each
+    /// message's header and attributes.
+    pub fn dump<T: Default>(
+        &self,
+        kind: u16,
+        header: [u8; 4],
+        attributes: &[Attribute],
+        add: impl Fn(&mut T, [u8; 4], Attributes<'_>),
+    ) -> io::Result<T> {
+        let mut request = Vec::new();
+        message(&mut request, kind, NLM_F_DUMP, header, &attributes.concat());
+        consistent(|all| self.converse(&request, |header, found| add(all, header, found)))
+    }
+
     /// Sends requests, of which one asks for an outcome, and waits for that.
     pub fn exchange(
         &self,
         requests: &[u8],
         mut each: impl FnMut(Attributes<'_>),
     ) -> io::Result<()> {
+        self.converse(requests, |_, attributes| each(attributes)).map(drop)
+    }
+
+    /// Says whether a table changed while it was read.
+    fn converse(
+        &self,
+        requests: &[u8],
+        mut each: impl FnMut([u8; 4], Attributes<'_>),
+    ) -> io::Result<bool> {
         self.socket.send(requests, 0)?;
+        let mut is_interrupted = false;
         let mut datagram = Vec::with_capacity(DATAGRAM);
         loop {
             datagram.clear();
@@ -127,13 +165,14 @@ impl Channel {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 outcome => outcome?,
             };
-            for (kind, header, attributes) in messages(&datagram) {
+            for (flags, (kind, header, attributes)) in with_flags(&datagram) {
+                is_interrupted |= flags & NLM_F_DUMP_INTR != 0;
                 match (kind, i32::from_ne_bytes(header)) {
-                    (NLMSG_DONE | NLMSG_ERROR, 0) => return Ok(()),
+                    (NLMSG_DONE | NLMSG_ERROR, 0) => return Ok(is_interrupted),
                     (NLMSG_DONE | NLMSG_ERROR, code) => {
                         return Err(io::Error::from_raw_os_error(-code));
                     }
-                    _ => each(attributes),
+                    _ => each(header, attributes),
                 }
             }
         }
@@ -146,13 +185,33 @@ impl AsFd for Channel {
     }
 }
 
-/// The messages of a datagram, each as its kind, its header and its attributes.
-pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, [u8; 4], Attributes<'_>)> {
+/// A message's kind, its header and its attributes.
+type Message<'a> = (u16, [u8; 4], Attributes<'a>);
+
+/// The messages of a datagram.
+pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    with_flags(datagram).map(|(_, message)| message)
+}
+
+fn with_flags(mut datagram: &[u8]) -> impl Iterator<Item = (u16, Message<'_>)> {
     std::iter::from_fn(move || {
         let message = NetlinkBuffer::new_checked(datagram).ok()?;
         let length = message.length() as usize;
         let (header, attributes) = datagram.get(16..length)?.split_first_chunk()?;
         datagram = datagram.get(length.next_multiple_of(4)..).unwrap_or_default();
-        Some((message.message_type(), *header, Attributes(attributes)))
+        Some((message.flags(), (message.message_type(), *header, Attributes(attributes))))
     })
+}
+
+#[test]
+fn a_dump_is_read_afresh_while_its_table_changes_and_not_for_ever() {
+    for (changes, last) in [(0, 1), (2, 3), (usize::MAX, DUMP_TRIES)] {
+        let mut tries = 0;
+        let read = consistent(|all: &mut Vec<usize>| {
+            tries += 1;
+            all.push(tries);
+            Ok(tries <= changes)
+        });
+        assert_eq!(read.unwrap(), [last]);
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Shutdown};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
@@ -17,6 +17,9 @@ use crate::host::{Changes, Host, Watch};
 use crate::io::Totals;
 use crate::router::{Drops, Reason};
 use crate::wire::{Family, Flow};
+
+/// A name that has been given up is tried so many times, a millisecond apart.
+const CLAIM_TRIES: usize = 5000;
 
 /// What a plane has done so far.
 #[derive(Default)]
@@ -63,10 +66,35 @@ pub(super) enum Bypass {
 
 /// Takes a name that only one process of the network namespace can have, and that goes with the process.
 /// Gives nothing if another has it.
+///
+/// A child has a copy of each socket from its fork until it runs its program. So a holder that goes on living shuts its
+/// socket down to give the name up, and such a name is waited for.
 pub(super) fn claim(name: &str) -> io::Result<Option<UnixDatagram>> {
-    match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("sapor/{name}"))?) {
-        Err(error) if error.kind() == io::ErrorKind::AddrInUse => Ok(None),
-        outcome => outcome.map(Some),
+    let address = SocketAddr::from_abstract_name(format!("sapor/{name}"))?;
+    for _ in 0..CLAIM_TRIES {
+        match UnixDatagram::bind_addr(&address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+            outcome => return outcome.map(Some),
+        }
+        let asker = UnixDatagram::unbound()?;
+        asker.set_nonblocking(true)?;
+        match asker.send_to_addr(&[], &address).map_err(|error| error.kind()) {
+            Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionRefused) => {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            _ => break,
+        }
+    }
+    Ok(None)
+}
+
+/// A name from [`claim`] that is given up while the process goes on.
+pub(super) struct Held(pub UnixDatagram);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // Failing only keeps the next holder from waiting.
+        let _ = self.0.shutdown(Shutdown::Both);
     }
 }
 
@@ -134,4 +162,18 @@ pub(super) trait DataPlane: Send {
     fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()>;
 
     fn work(&self) -> Work;
+}
+
+#[test]
+fn a_name_that_is_given_up_can_be_claimed_though_a_child_still_has_its_socket() {
+    let name = format!("test-{}", std::process::id());
+    let held = Held(claim(&name).unwrap().unwrap());
+    assert!((0..1000).all(|_| claim(&name).unwrap().is_none()));
+    let inherited = held.0.try_clone().unwrap();
+    drop(held);
+    std::thread::spawn(move || {
+        std::thread::sleep(Duration::from_millis(50));
+        drop(inherited);
+    });
+    assert!(claim(&name).unwrap().is_some());
 }

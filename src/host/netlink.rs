@@ -9,10 +9,7 @@ use netlink_packet_core::{
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 
-use crate::netlink::bytes;
-
-/// A table that keeps changing under a dump is taken as it comes after this many tries.
-const DUMP_TRIES: usize = 5;
+use crate::netlink::{bytes, consistent};
 
 /// A socket in the network namespace of the thread that opened it.
 pub struct Netlink {
@@ -70,15 +67,7 @@ impl Netlink {
         request: &RouteNetlinkMessage,
         add: impl Fn(&mut T, NetlinkBuffer<&[u8]>),
     ) -> io::Result<T> {
-        let mut tries = 1..DUMP_TRIES;
-        loop {
-            let mut all = T::default();
-            let has_changed =
-                self.ask(request.clone(), NLM_F_DUMP, |message| add(&mut all, message))?;
-            if !has_changed || tries.next().is_none() {
-                return Ok(all);
-            }
-        }
+        consistent(|all| self.ask(request.clone(), NLM_F_DUMP, |message| add(all, message)))
     }
 
     /// Shows `each` the answers, and says whether the table changed while they were read.
@@ -103,7 +92,7 @@ impl Netlink {
                     message.message_type(),
                     bytes(Some(message.payload())).map(i32::from_ne_bytes),
                 ) {
-                    (NLMSG_ERROR, Some(code @ ..0)) => {
+                    (NLMSG_ERROR | NLMSG_DONE, Some(code @ ..0)) => {
                         return Err(io::Error::from_raw_os_error(-code));
                     }
                     (NLMSG_ERROR | NLMSG_DONE, _) => return Ok(interrupted),

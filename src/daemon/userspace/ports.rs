@@ -1,13 +1,11 @@
 //! The interfaces that are forwarded between. A name keeps its port for as long as the process runs,
 //! whichever interface has that name, and whether or not the configuration still lists it.
 
-use std::os::unix::net::UnixDatagram;
-
 use anyhow::{Context, Result};
 
 use super::back_end::Hooks;
 use crate::config::{Config, Span};
-use crate::daemon::data_plane;
+use crate::daemon::data_plane::{self, Held};
 use crate::host::{Changes, Host, Interface};
 use crate::io::offload::Table;
 use crate::io::{Port, Sockets};
@@ -21,7 +19,7 @@ pub(super) struct Ports {
 /// Marks an interface as taken, since two forwarders would each send every packet.
 pub(super) struct Claim {
     index: u32,
-    _name: UnixDatagram,
+    _name: Held,
 }
 
 impl Claim {
@@ -29,7 +27,7 @@ impl Claim {
         let cause = format!("another sapor is already forwarding on {}", interface.name);
         let name = data_plane::claim(&interface.index.to_string())?;
         let name = name.ok_or_else(|| config.refuse(Some(at), cause, "stop it first"))?;
-        Ok(Self { index: interface.index, _name: name })
+        Ok(Self { index: interface.index, _name: Held(name) })
     }
 }
 

@@ -6,7 +6,10 @@ use crossbeam::utils::CachePadded;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicU64, fence};
 
-/// For each worker, a count that is odd while it is inside a batch.
+/// The low bits of a count are the guards that its worker holds, and the others the times that it has left.
+const STAY: u64 = 1 << 16;
+
+/// A count for each worker.
 pub(super) struct Grace(Box<[CachePadded<AtomicU64>]>);
 
 /// A worker's stay in the table. No entry that it finds is reused until this is dropped.
@@ -44,13 +47,14 @@ impl Grace {
 
     /// Whether every worker that [`Grace::begin`] found inside has left since.
     pub fn is_over(&self, counts: &[u64]) -> bool {
-        self.0.iter().zip(counts).all(|(now, &then)| then % 2 == 0 || now.load(Acquire) != then)
+        self.0.iter().zip(counts).all(|(now, &then)| then % STAY == 0 || now.load(Acquire) / STAY != then / STAY)
     }
 }
 
 impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.count.store(self.count.load(Relaxed) + 1, Release);
+        let count = self.count.load(Relaxed) - 1;
+        self.count.store(count.wrapping_add(if count.is_multiple_of(STAY) { STAY } else { 0 }), Release);
     }
 }

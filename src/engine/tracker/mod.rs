@@ -139,7 +139,7 @@ impl Tracker {
         &self.hasher
     }
 
-    /// Starts a worker's batch. Each worker number belongs to one thread, and has one guard at most.
+    /// Starts a worker's batch. Each worker number belongs to one thread.
     #[inline]
     pub fn enter(&self, worker: usize) -> Guard<'_> {
         self.grace.enter(worker)

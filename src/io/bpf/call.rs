@@ -9,19 +9,22 @@ use aya_obj::generated::bpf_cmd;
 
 use crate::io::sys;
 
-pub(super) fn call(command: bpf_cmd, attributes: &mut [u32]) -> io::Result<usize> {
+/// # Safety
+/// Each address among the `attributes` must be valid for all that the `command` reads or writes there, and
+/// `attributes` must reach as far as any field that it writes.
+pub(super) unsafe fn call(command: bpf_cmd, attributes: &mut [u32]) -> io::Result<usize> {
     let size = size_of_val(attributes);
-    // SAFETY: the kernel reads `attributes` and the memory that they point to. It writes only to them, and
-    // to a log or a value that is lent to it for that.
+    // SAFETY: the caller answers for all that the kernel touches.
     let result =
         unsafe { libc::syscall(libc::SYS_bpf, command as u32, attributes.as_mut_ptr(), size) };
     sys::checked(result as _)
 }
 
-/// A command that makes something.
-pub(super) fn create(command: bpf_cmd, attributes: &mut [u32]) -> io::Result<OwnedFd> {
-    // SAFETY: these commands return a new descriptor, which nothing else owns.
-    call(command, attributes).map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) })
+/// # Safety
+/// As for [`call`], and the command must be one that returns a new descriptor.
+pub(super) unsafe fn create(command: bpf_cmd, attributes: &mut [u32]) -> io::Result<OwnedFd> {
+    // SAFETY: nothing else owns a new descriptor.
+    unsafe { call(command, attributes).map(|fd| OwnedFd::from_raw_fd(fd as i32)) }
 }
 
 pub(super) fn address<T>(pointer: *const T) -> [u32; 2] {

@@ -1,4 +1,5 @@
 //! Maps.
+#![allow(unsafe_code)]
 
 use std::io;
 use std::marker::PhantomData;
@@ -18,20 +19,28 @@ pub struct Map<K, V>(OwnedFd, PhantomData<fn(K, V)>);
 
 fn open(kind: bpf_map_type, sizes: [usize; 2], entries: usize, flags: u32) -> io::Result<OwnedFd> {
     let [key, value] = sizes.map(|size| size as u32);
-    create(bpf_cmd::BPF_MAP_CREATE, &mut [kind as u32, key, value, entries as u32, flags])
+    // SAFETY: there is no address among these.
+    unsafe { create(bpf_cmd::BPF_MAP_CREATE, &mut [kind as u32, key, value, entries as u32, flags]) }
 }
 
-/// A command on one entry. The key and the value must have the map's sizes.
-fn on_entry<K, V>(command: bpf_cmd, map: &OwnedFd, key: &K, value: *const V) -> io::Result<()> {
+/// A command on one entry.
+///
+/// # Safety
+/// The key and any value that the command takes must have the map's sizes, and a look-up must be free to write the value.
+unsafe fn on_entry<K, V>(command: bpf_cmd, map: &OwnedFd, key: &K, value: *const V) -> io::Result<()> {
     let mut attributes = [[map.as_raw_fd() as u32, 0], address(key), address(value)];
-    call(command, attributes.as_flattened_mut()).map(drop)
+    // SAFETY: the caller answers for both addresses.
+    unsafe { call(command, attributes.as_flattened_mut()).map(drop) }
 }
 
 /// An array of one value that can never change, so that the verifier drops the code which it rules out.
 pub(super) fn constant(value: &[u8]) -> io::Result<OwnedFd> {
     let map = open(bpf_map_type::BPF_MAP_TYPE_ARRAY, [4, value.len()], 1, READ_ONLY_TO_PROGRAMS)?;
-    on_entry(bpf_cmd::BPF_MAP_UPDATE_ELEM, &map, &0_u32, value.as_ptr())?;
-    call(bpf_cmd::BPF_MAP_FREEZE, &mut [map.as_raw_fd() as u32]).map(|_| map)
+    // SAFETY: the map has just been made with these sizes, and freezing takes no address.
+    unsafe {
+        on_entry(bpf_cmd::BPF_MAP_UPDATE_ELEM, &map, &0_u32, value.as_ptr())?;
+        call(bpf_cmd::BPF_MAP_FREEZE, &mut [map.as_raw_fd() as u32]).map(|_| map)
+    }
 }
 
 impl<K, V> Map<K, V> {
@@ -40,7 +49,9 @@ impl<K, V> Map<K, V> {
         let flags = match kind {
             bpf_map_type::BPF_MAP_TYPE_ARRAY => MAPPABLE,
             bpf_map_type::BPF_MAP_TYPE_LPM_TRIE => NO_PREALLOCATION,
-            _ => 0,
+            bpf_map_type::BPF_MAP_TYPE_XSKMAP => 0,
+            // A look-up in some kinds writes a value for each processor.
+            _ => return Err(io::ErrorKind::Unsupported.into()),
         };
         Ok(Self(open(kind, [size_of::<K>(), size_of::<V>()], entries, flags)?, PhantomData))
     }
@@ -49,18 +60,21 @@ impl<K, V> Map<K, V> {
 impl<K: NoUninit, V: Pod> Map<K, V> {
     /// Adds or replaces an entry.
     pub fn set(&self, key: K, value: V) -> io::Result<()> {
-        on_entry(bpf_cmd::BPF_MAP_UPDATE_ELEM, &self.0, &key, &raw const value)
+        // SAFETY: the map has the sizes of `K` and `V`.
+        unsafe { on_entry(bpf_cmd::BPF_MAP_UPDATE_ELEM, &self.0, &key, &raw const value) }
     }
 
     /// The value of an entry that is there.
     pub fn get(&self, key: K) -> io::Result<V> {
         let mut value = V::zeroed();
-        on_entry(bpf_cmd::BPF_MAP_LOOKUP_ELEM, &self.0, &key, &raw mut value).map(|()| value)
+        // SAFETY: the map has the sizes of `K` and `V`, and any bytes are a `V`.
+        unsafe { on_entry(bpf_cmd::BPF_MAP_LOOKUP_ELEM, &self.0, &key, &raw mut value) }.map(|()| value)
     }
 
     /// Removes an entry that is there.
     pub fn remove(&self, key: K) -> io::Result<()> {
-        on_entry(bpf_cmd::BPF_MAP_DELETE_ELEM, &self.0, &key, std::ptr::null::<V>())
+        // SAFETY: the map has the size of `K`, and this command takes no value.
+        unsafe { on_entry(bpf_cmd::BPF_MAP_DELETE_ELEM, &self.0, &key, std::ptr::null::<V>()) }
     }
 }
 

@@ -1,4 +1,5 @@
 //! The BPF programs, whose source is in `bpf/`, and what the kernel can do with them.
+#![allow(unsafe_code)]
 
 mod call;
 mod kept;
@@ -25,7 +26,8 @@ pub fn lacks_xdp(interface: u32) -> bool {
     let code = [0_u64];
     let kind = [bpf_prog_type::BPF_PROG_TYPE_XDP as u32, code.len() as u32];
     let attributes = [&kind[..], &address(&code), &address(c"".as_ptr()), &[0; 10], &[interface]];
-    create(bpf_cmd::BPF_PROG_LOAD, &mut attributes.concat())
+    // SAFETY: the kernel only reads the one instruction and the empty licence.
+    unsafe { create(bpf_cmd::BPF_PROG_LOAD, &mut attributes.concat()) }
         .is_err_and(|error| error.raw_os_error() == Some(libc::EOPNOTSUPP))
 }
 
@@ -39,7 +41,8 @@ pub fn lacks_ingress_hook() -> bool {
 pub fn count_at_ingress(interface: u32) -> io::Result<u32> {
     let mut query = [0_u32; 16];
     query[..2].copy_from_slice(&[interface, bpf_attach_type::BPF_TCX_INGRESS as u32]);
-    call(bpf_cmd::BPF_PROG_QUERY, &mut query).map(|_| query[6])
+    // SAFETY: every address is null, and `query` has all of this command's fields.
+    unsafe { call(bpf_cmd::BPF_PROG_QUERY, &mut query) }.map(|_| query[6])
 }
 
 /// The number by which a program calls a function of the running kernel, if it has that function.

@@ -2,6 +2,7 @@
 //!
 //! aya can neither bind a program to a device nor call a kernel function, and reading a veth's VLAN tag takes
 //! both. So only its parser is used.
+#![allow(unsafe_code)]
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -70,7 +71,8 @@ impl<'a> Program<'a> {
         let Loaded { program, place } = self.load(interface)?;
         let mode = if place == bpf_attach_type::BPF_XDP { DRIVER_MODE } else { 0 };
         let mut attributes = [program.as_raw_fd() as u32, interface, place as u32, mode];
-        create(bpf_cmd::BPF_LINK_CREATE, &mut attributes)
+        // SAFETY: there is no address among these.
+        unsafe { create(bpf_cmd::BPF_LINK_CREATE, &mut attributes) }
     }
 
     fn load(&self, interface: u32) -> io::Result<Loaded> {
@@ -110,7 +112,8 @@ impl<'a> Program<'a> {
                 &bytemuck::cast::<_, [u32; 4]>(*b"sapor\0\0\0\0\0\0\0\0\0\0\0"),
                 &[bound_to.unwrap_or(0), place as u32],
             ];
-            create(bpf_cmd::BPF_PROG_LOAD, &mut attributes.concat())
+            // SAFETY: the kernel reads the code and the licence, and writes the log, each within its length.
+            unsafe { create(bpf_cmd::BPF_PROG_LOAD, &mut attributes.concat()) }
         };
         let program = load(&mut []).map_err(|error| {
             // The verifier's objection is the line before its closing statistics.

@@ -89,7 +89,7 @@ pub fn engine(flows: u32, workers: usize, idle: &str) -> (Engine, Vec<Worker>) {
 pub fn engine_with(flows: u32, workers: usize, idle: &str, routes: &str) -> (Engine, Vec<Worker>) {
     let config = format!(
         "forwarder.workers = {workers}
-        flows = {{ max = {flows}, idle = '{idle}' }}
+        flows = {{ max = {flows}, idle = '{idle}', pin = '{idle}' }}
         link = [
           {{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '1Gbit', tokens = {} }},
           {{ name = 'b', interface = 'b', via = '198.18.2.2', capacity = '1Gbit', tokens = {flows} }},

@@ -137,10 +137,10 @@ fn only(verdict: Verdict) -> [u32; 2] {
 
 /// Long after, every token is back and every entry can be used again.
 fn assert_all_comes_back(mut engine: Engine, worker: &mut Worker, capacity: u16) {
-    engine.tick(Duration::from_secs(100));
+    engine.tick(Duration::from_secs(1000));
     assert_eq!((holders(&engine), engine.pinned()), ([0, 0], 0));
     let tracked = (0..=capacity)
-        .filter(|port| !matches!(send(worker, 900 + port, 100_000), Verdict::Untracked(_)));
+        .filter(|port| !matches!(send(worker, 900 + port, 1_000_000), Verdict::Untracked(_)));
     assert_eq!(tracked.count(), usize::from(capacity));
 }
 
@@ -170,7 +170,7 @@ fn two_new_flows_in_one_bucket_do_not_share_the_last_token() {
 
 #[test]
 fn a_packet_racing_with_its_flows_expiry_leaves_one_flow_with_one_token() {
-    for flows in ["max = 2", "max = 2, pin = '5s'"] {
+    for flows in ["max = 2, pin = '1s'", "max = 2"] {
         explore(flows, |mut engine, [mut ours, theirs]| {
             send(&mut ours, 0, 0);
             let other = race(theirs, 0, 1000);
@@ -185,7 +185,7 @@ fn a_packet_racing_with_its_flows_expiry_leaves_one_flow_with_one_token() {
 
 #[test]
 fn unlinking_a_flow_loses_no_flow_added_to_its_bucket_meanwhile() {
-    explore("max = 2", |mut engine, [mut ours, theirs]| {
+    explore("max = 2, pin = '1s'", |mut engine, [mut ours, theirs]| {
         let port = colliding(2);
         send(&mut ours, 0, 0);
         let other = race(theirs, port, 1000);
@@ -198,7 +198,7 @@ fn unlinking_a_flow_loses_no_flow_added_to_its_bucket_meanwhile() {
 
 #[test]
 fn an_entry_is_not_reused_under_a_worker_that_is_passing_through_it() {
-    explore("max = 3", |mut engine, [mut ours, theirs]| {
+    explore("max = 3, pin = '1s'", |mut engine, [mut ours, theirs]| {
         // The chain holds the flow that will expire, and behind it the one that is sought.
         let ahead = colliding(3);
         send(&mut ours, 0, 900);

@@ -93,8 +93,8 @@ impl Config {
             ("state", forwarder.state.as_ref().and_then(|path| shown(path.display()))),
             ("on_change", list(forwarder.on_change.iter().map(|word| format!("{word:?}")))),
         ];
-        let flows =
-            vec![("max", shown(flows.max)), ("idle", time(flows.idle)), ("pin", time(flows.pin))];
+        let pin = time(flows.pin).filter(|_| !self.pins_by_protocol());
+        let flows = vec![("max", shown(flows.max)), ("idle", time(flows.idle)), ("pin", pin)];
         let budget = vec![
             ("rule", shown(name_of(&Rule::ALL, budget.rule))),
             ("interval", time(budget.interval)),

@@ -256,6 +256,7 @@ fn flows(root: &Table<'_>) -> Flows {
         max: max.and_then(|value| value.integer(1..=MAX_FLOWS)).unwrap_or(1_000_000),
         idle,
         pin: pin.unwrap_or(idle),
+        is_pin_given: pin.is_some(),
         max_at: max.map(Value::at),
     }
 }

@@ -49,8 +49,10 @@ pub struct Flows {
     pub max: u32,
     /// The silence after which a flow gives back its token.
     pub idle: Duration,
-    /// The silence after which a flow's link is forgotten. At least `idle`.
+    /// The silence after which a flow's link is forgotten. At least `idle`. If the file gives none, it is `idle`, and
+    /// a paused connection is remembered for longer, except under the paper's rule.
     pub pin: Duration,
+    pub(crate) is_pin_given: bool,
     pub(crate) max_at: Option<Span>,
 }
 

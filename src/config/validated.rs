@@ -6,8 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::{
-    Budget, Error, FlowKey, Flows, Forwarder, Kernel, Link, LinkId, Metrics, Policy, Problem,
-    Route, Source, Span, reader,
+    Budget, Error, FlowKey, Flows, Forwarder, Io, Kernel, Link, LinkId, Metrics, Policy, Problem,
+    Route, Rule, Source, Span, reader,
 };
 use crate::wire::Family;
 
@@ -162,6 +162,21 @@ impl Config {
         let mut config = self.clone();
         (0..).map(LinkId::new).zip(&mut config.links).for_each(|(id, link)| change(id, link));
         config
+    }
+
+    /// Whether a silent flow keeps its link for as long as a NAT would know it, and not just for `pin`. With
+    /// `kernel`, conntrack sees to that.
+    #[doc(hidden)]
+    pub fn pins_by_protocol(&self) -> bool {
+        !self.flows.is_pin_given
+            && self.budget.rule != Rule::Paper
+            && self.forwarder.io != Io::Kernel
+    }
+
+    /// This configuration for flows that never pause, and so would only fill the table with their pins.
+    pub(crate) fn without_default_pins(mut self) -> Self {
+        self.flows.is_pin_given = true;
+        self
     }
 
     /// This configuration with every flow keeping its link through at least so long a silence.

@@ -4,8 +4,9 @@
 //! Flows that hold a token wait on a timer wheel, so a tick costs in proportion to the flows that
 //! are due, not to the table. A packet does not touch the wheel: a flow found still active is
 //! simply filed again. Pinned flows are on no list, which lets a worker wake one; a slow sweep of
-//! the table collects those whose pin has lapsed.
+//! the table collects those whose pin has lapsed, and hurries when some must give way.
 
+use super::eviction::{self, Eviction};
 use super::failback::Failback;
 use super::measure::{self, Round};
 use super::shared::{Shared, Times};
@@ -64,6 +65,7 @@ impl Expiry {
         }
         if round.shared.ledger.pinned() > 0 {
             self.sweep(round, ticks);
+            self.evict(round);
         }
         tracker.reclaim(&mut self.limbo);
         tracker.weigh(round.shared.ledger.flows());
@@ -133,10 +135,36 @@ impl Expiry {
     }
 
     /// Forgets a flow if it is pinned and `chosen`. One that a worker is still adding is left alone.
-    pub fn forget_if(&mut self, shared: &Shared, index: Index, chosen: impl Fn(State) -> bool) {
+    /// Gives whether it did.
+    pub fn forget_if(
+        &mut self,
+        shared: &Shared,
+        index: Index,
+        chosen: impl Fn(State) -> bool,
+    ) -> bool {
         let state = shared.tracker.entry(index).state();
-        if state.phase() == Phase::Pinned && chosen(state) && shared.tracker.is_linked(index) {
-            self.demote(shared, index, state, Phase::Gone);
+        state.phase() == Phase::Pinned
+            && chosen(state)
+            && shared.tracker.is_linked(index)
+            && self.demote(shared, index, state, Phase::Gone)
+    }
+
+    /// Moves the sweep on by one entry.
+    fn advance(&mut self, entries: usize) -> Index {
+        self.swept = if self.swept + 1 < entries { self.swept + 1 } else { 0 };
+        self.swept as Index
+    }
+
+    fn evict(&mut self, round: &Round<'_>) {
+        let Some(Eviction { mut flows, up_to, effort }) = Eviction::due(round) else { return };
+        let entries = round.shared.tracker.used().end as usize;
+        for _ in 0..effort {
+            if flows == 0 {
+                return;
+            }
+            let index = self.advance(entries);
+            let is_chosen = |state| eviction::rank(round, index, state) <= up_to;
+            flows -= usize::from(self.forget_if(round.shared, index, is_chosen));
         }
     }
 
@@ -146,8 +174,7 @@ impl Expiry {
         let entries = shared.tracker.used().end as usize;
         let share = (entries as u64 * ticks * self.interval * 4).div_ceil(rules.pin_life(shared));
         for _ in 0..share.min(entries as u64) {
-            self.swept = if self.swept + 1 < entries { self.swept + 1 } else { 0 };
-            let index = self.swept as Index;
+            let index = self.advance(entries);
             self.forget_if(shared, index, |state| {
                 now >= rules.pinned_until(shared, index, state, now)
             });

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::classifier::{Match, Origin};
+use super::pin::Stage;
 use super::shared::millis_up;
 use super::tracker::{Phase, State, Why};
 use super::worker::{Verdict, Worker};
@@ -28,7 +29,8 @@ pub fn explain(
     let index = shared.tracker.find(&guard, &key);
     let known = shared.tracker.entry(index).state();
     let is_remembered = known.holds_token()
-        || (known.phase() == Phase::Pinned && now <= rules.pinned_until(shared, index, known, now));
+        || (known.phase() == Phase::Pinned
+            && rules.holds_pin(shared, index, known, Stage::Opening, now));
     if route.key != FlowKey::Flow
         && is_remembered
         && chain.may_stay_on(ledger, tiers, eligible).contains(known.link())

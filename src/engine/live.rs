@@ -26,6 +26,7 @@ pub use super::tracker::{State, Why};
 pub use super::worker::{count_bytes, count_lost, placed_by, route_of_request};
 use super::{Engine, OutOfMemory, Survey, Worker};
 use crate::config::{Config, LinkId};
+use crate::sync::Ordering::Relaxed;
 use crate::units::Rate;
 use crate::wire::Family;
 
@@ -187,6 +188,12 @@ impl Live {
         let entries = self.shared.tracker.used();
         FlowDump { survey: self.survey(), entries, now }
     }
+}
+
+/// Has silent flows give way once they take so many bytes of the table.
+pub fn limit_pins(worker: &Worker, bytes: u64) {
+    let flows = bytes / Engine::BYTES_PER_FLOW as u64;
+    worker.shared.most_pins.store(flows.try_into().unwrap_or(u32::MAX), Relaxed);
 }
 
 impl RuleSet {

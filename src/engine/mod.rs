@@ -35,6 +35,7 @@
 mod budget;
 mod classifier;
 mod connection;
+mod eviction;
 mod expiry;
 mod explain;
 mod failback;
@@ -50,11 +51,13 @@ pub mod live;
 mod matcher;
 mod measure;
 mod owner;
+mod pin;
 mod policy;
 mod routes;
 mod shared;
 mod survey;
 mod tracker;
+mod untracked;
 mod worker;
 
 pub use grade::{Grade, Grades};

@@ -11,8 +11,10 @@ use super::measure::{FlowRecord, Round};
 use super::shared::{Rules, Shared};
 use super::survey::Survey;
 use super::tracker;
+use super::untracked::Untracked;
 use super::worker::Worker;
 use crate::config::{Config, LinkId};
+use crate::sync::AtomicU32;
 use crate::units::Rate;
 use crate::wire::Family;
 
@@ -75,7 +77,13 @@ impl Engine {
         let tracker =
             tracker::Tracker::new(config.flows().max, workers, seed).map_err(OutOfMemory)?;
         let ledger = Ledger::new(links, workers);
-        let shared = Arc::new(Shared { tracker, ledger, report_delay: Default::default() });
+        let shared = Arc::new(Shared {
+            tracker,
+            ledger,
+            untracked: Untracked::new(config.flows().max).map_err(OutOfMemory)?,
+            most_pins: AtomicU32::new(u32::MAX),
+            report_delay: Default::default(),
+        });
         let rules = Arc::new(Rules::new(config));
         let workers =
             (0..workers).map(|id| Worker::new(shared.clone(), rules.clone(), id)).collect();

@@ -206,6 +206,23 @@ impl Chain {
         Ok(Placement { state: state.because(why), refused })
     }
 
+    /// Gives a flow that is running untracked a token of the link that it is on, whatever the budget.
+    #[cold]
+    pub fn keep_on_default(
+        &self,
+        ledger: &Ledger,
+        tiers: Tiers,
+        eligible: LinkSet,
+        like: State,
+    ) -> Result<Placement, Refusal> {
+        let link = self.usable(ledger, tiers, eligible).next().ok_or(Refusal::Down)?;
+        let first = self.links.iter().copied().find(|&own| eligible.contains(own)).unwrap_or(link);
+        let why = if first == link { Why::Default } else { Why::Failover };
+        let state = like.on(link).because((why, first));
+        ledger.take(state);
+        Ok(Placement { state, refused: LinkSet::default() })
+    }
+
     /// Does as `when_full` says.
     fn force(&self, offer: &mut Offer<'_>) -> Result<State, Refusal> {
         let default = offer.default_link();

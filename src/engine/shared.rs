@@ -7,10 +7,12 @@ use ipnet::IpNet;
 
 use super::classifier::{Match, Origin};
 use super::ledger::Ledger;
-use super::link_state::LinkSet;
+use super::link_state::{LinkSet, LinkState};
+use super::pin::{Pins, Stage};
 use super::policy::LinkSettings;
 use super::routes::Routes;
 use super::tracker::{Guard, Index, Key, Phase, Search, State, Tracker, since};
+use super::untracked::Untracked;
 use crate::config::{Config, FlowKey, Link, LinkId};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::Relaxed;
@@ -24,6 +26,9 @@ const CONFIRMED_MILLIS: u64 = 10_000;
 pub(super) struct Shared {
     pub tracker: Tracker,
     pub ledger: Ledger,
+    pub untracked: Untracked,
+    /// The most silent flows that are remembered by default, however much room the table has.
+    pub most_pins: AtomicU32,
     /// The milliseconds for which a busy flow may go without a sample. Zero where packets are seen.
     pub report_delay: AtomicU32,
 }
@@ -86,6 +91,7 @@ impl Shared {
 pub(super) struct Rules {
     pub routes: Routes,
     pub times: Times,
+    pub pins: Pins,
     /// For each link.
     pub link_settings: Vec<LinkSettings>,
     /// For each family, the links that can carry it.
@@ -107,6 +113,7 @@ struct SourceLimit {
 pub(super) struct Times {
     pub interval: u64,
     pub idle: u64,
+    /// The longest of the pins.
     pub pin: u64,
     /// The age at which a flow starts to count towards the mean. It is at most half of `idle`, so
     /// that a flow of one packet counts too, and a link full of them learns that they are light.
@@ -134,12 +141,14 @@ impl Rules {
             nat: link.nat,
         });
         let idle = config.flows().idle.as_millis() as u64;
+        let pins = Pins::of(config);
         Self {
+            pins,
             routes: Routes::new(config),
             times: Times {
                 interval: config.budget().interval.as_millis() as u64,
                 idle,
-                pin: config.flows().pin.as_millis() as u64,
+                pin: pins.tcp,
                 settle: SETTLE_MILLIS.min(idle / 2),
             },
             link_settings: config.links().iter().map(LinkSettings::of).collect(),
@@ -206,15 +215,41 @@ impl Rules {
         possible.clone().find(is_in_table).or_else(by_link).or(sure)
     }
 
-    /// About how many milliseconds a pin lasts.
+    /// About how many milliseconds the shortest pin lasts.
     pub fn pin_life(&self, shared: &Shared) -> u64 {
-        self.times.pin.max(if shared.report_delay() == 0 { 0 } else { CONFIRMED_MILLIS })
+        self.pins.other.max(if shared.report_delay() == 0 { 0 } else { CONFIRMED_MILLIS })
+    }
+
+    /// Whether a pinned flow keeps its link for a packet.
+    #[inline(never)]
+    pub fn holds_pin(
+        &self,
+        shared: &Shared,
+        index: Index,
+        state: State,
+        stage: Stage,
+        now: u64,
+    ) -> bool {
+        let key = shared.tracker.entry(index).key();
+        // The outage that displaced it is over, or its link is spared by its quota or stands by.
+        let should_leave = || {
+            let (ledger, (why, home)) = (&shared.ledger, state.why());
+            let tiers = ledger.tiers(key.family());
+            let chain = self.routes.chain_of(&key, shared.tracker.meter(index).rule());
+            let usable =
+                chain.map(|chain| chain.usable(ledger, tiers, self.eligible(ledger, &key)));
+            (why.is_displaced() && tiers.of(home) == LinkState::Up)
+                || (tiers.of(state.link()) != LinkState::Draining
+                    && !usable.into_iter().flatten().any(|link| link == state.link()))
+        };
+        now <= self.pinned_until(shared, index, state, now)
+            && !self.pins.releases(&key, stage, now.saturating_sub(state.seen()), should_leave)
     }
 
     /// When a silent flow's link is forgotten.
     #[inline]
     pub fn pinned_until(&self, shared: &Shared, index: Index, state: State, now: u64) -> u64 {
-        let until = state.seen() + self.times.pin;
+        let until = state.seen() + self.pins.length(&shared.tracker.entry(index).key());
         if shared.report_delay() == 0 {
             return until;
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
+use super::pin::Stage;
 use super::routes::Refusal;
 use super::shared::{Rules, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
@@ -20,13 +21,26 @@ pub struct Packet {
     pub(crate) fragment: Fragment,
     pub(crate) bytes: u32,
     pub(crate) origin: Origin,
+    /// Whether it has the SYN flag, if it is TCP.
+    pub(crate) is_syn: bool,
 }
 
 impl Packet {
     /// A packet of `flow` with so many IP bytes. It matches no route that asks for an `interface` or a `dscp`.
     #[inline]
     pub fn new(flow: Flow, bytes: u32) -> Self {
-        Self { flow, fragment: Fragment::Whole, bytes, origin: Origin::Unknown }
+        Self { flow, fragment: Fragment::Whole, bytes, origin: Origin::Unknown, is_syn: false }
+    }
+
+    /// This packet, as the one that opens a TCP connection. An earlier connection with the same ports has no say
+    /// in its link.
+    pub fn syn(self) -> Self {
+        Self { is_syn: true, ..self }
+    }
+
+    #[inline]
+    fn stage(&self) -> Stage {
+        Stage::of(&self.flow, self.is_syn)
     }
 
     /// This packet, from an origin.
@@ -140,7 +154,7 @@ impl Worker {
             self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
                 let bytes = packets[at].bytes;
                 let way = Direction::Received;
-                match batch.keep(index, |own| own.link() == link) {
+                match batch.keep(index, &packets[at], |own| own.link() == link) {
                     Some(state) => _ = batch.carry(index, state, way, bytes),
                     None => batch.totals.carried(link, way, Class::Untracked, bytes.into()),
                 }
@@ -273,9 +287,11 @@ impl<'a> Batch<'a> {
     #[inline]
     fn send(&self, key: &Key, index: Index, packet: &Packet) -> Verdict {
         let sound = self.sound[key.family() as usize];
-        match self.keep(index, |state| sound.contains(state.link()) && !state.is_unchecked()) {
+        match self
+            .keep(index, packet, |state| sound.contains(state.link()) && !state.is_unchecked())
+        {
             Some(state) => self.carry(index, state, Direction::Sent, packet.bytes),
-            None => self.admit(key, packet.origin, packet.bytes),
+            None => self.admit(key, packet),
         }
     }
 
@@ -288,7 +304,7 @@ impl<'a> Batch<'a> {
 
     /// Records a packet of a flow that stays on its link, if its state `suits`.
     #[inline]
-    fn keep(&self, index: Index, suits: impl Fn(State) -> bool) -> Option<State> {
+    fn keep(&self, index: Index, packet: &Packet, suits: impl Fn(State) -> bool) -> Option<State> {
         let entry = self.shared.tracker.entry(index);
         loop {
             let state = entry.state();
@@ -296,10 +312,10 @@ impl<'a> Batch<'a> {
                 return None;
             }
             if state.holds_token() {
-                if state.seen() >= self.now || entry.change(state, state.seen_at(self.now)) {
+                if state.is_current(self.now) || entry.change(state, state.seen_at(self.now)) {
                     return Some(state);
                 }
-            } else if self.is_remembered(index, state) {
+            } else if self.is_remembered(index, state, packet) {
                 // A pinned flow that wakes keeps its link even if that overdraws the budget.
                 let woken = state.woken(self.now);
                 if self.shared.force(Search::Found(index), state, woken, self.now).is_some() {
@@ -312,17 +328,18 @@ impl<'a> Batch<'a> {
     }
 
     #[inline]
-    fn is_remembered(&self, index: Index, state: State) -> bool {
+    fn is_remembered(&self, index: Index, state: State, packet: &Packet) -> bool {
         state.phase() == Phase::Pinned
-            && self.now <= self.rules.pinned_until(self.shared, index, state, self.now)
+            && self.rules.holds_pin(self.shared, index, state, packet.stage(), self.now)
     }
 
     /// Finds a link for a flow that is new, or whose link is in doubt, or whose pin has lapsed. A turn
     /// of the loop fails only because another thread's change to the flow succeeded.
     #[inline(never)]
-    fn admit(&self, key: &Key, origin: Origin, bytes: u32) -> Verdict {
-        let Shared { tracker, ledger, .. } = self.shared;
-        let Rules { routes, link_settings, .. } = self.rules;
+    fn admit(&self, key: &Key, packet: &Packet) -> Verdict {
+        let &Packet { origin, bytes, .. } = packet;
+        let Shared { tracker, ledger, untracked, .. } = self.shared;
+        let Rules { routes, link_settings, pins, .. } = self.rules;
         if *key == Key::default() {
             return Verdict::NoRoute;
         }
@@ -352,29 +369,40 @@ impl<'a> Batch<'a> {
                     }
                     let allowed = chain.may_stay_on(ledger, tiers, eligible);
                     let suits = |now: State| allowed.contains(now.link()) && !now.is_unchecked();
-                    if let Some(state) = self.keep(index, suits) {
+                    if let Some(state) = self.keep(index, packet, suits) {
                         return self.carry(index, state, Direction::Sent, bytes);
                     }
                     if old.phase() == Phase::Gone || tracker.entry(index).state() != old {
                         continue;
                     }
-                    old.holds_token() || self.is_remembered(index, old)
+                    old.holds_token() || self.is_remembered(index, old, packet)
                 }
                 Search::Full => {
                     let Some(link) = chain.usable(ledger, tiers, eligible).next() else {
                         return Verdict::LinksDown;
                     };
                     self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
+                    // Where there are samples, conntrack keeps it on that link.
+                    if self.shared.report_delay() == 0 {
+                        untracked.note(key, self.now);
+                    }
                     return Verdict::Untracked(link);
                 }
             };
             let phase = if old.holds_token() { old.phase() } else { Phase::Young };
             let like = State::new(old.link(), phase, false, self.now.max(old.seen()));
-            let (mut state, refused) =
-                match chain.place(ledger, link_settings, tiers, eligible, key, like) {
-                    Ok(placed) => (placed.state, placed.refused),
-                    Err(refusal) => return refusal.into(),
-                };
+            let is_new = old.phase() == Phase::Gone;
+            let placed = match is_new && untracked.may_have(key, packet.stage(), pins, self.now) {
+                true => chain.keep_on_default(ledger, tiers, eligible, like),
+                false => chain.place(ledger, link_settings, tiers, eligible, key, like),
+            };
+            let (mut state, refused) = match placed {
+                Ok(placed) => (placed.state, placed.refused),
+                Err(refusal) => return refusal.into(),
+            };
+            if is_new {
+                state = state.lone();
+            }
             if is_moved && forbidding.is_none() {
                 let is_reserved = ledger.restraints.links(Restraint::Reserved).contains(old.link());
                 let why = if is_reserved { Why::Quota } else { Why::Failover };

@@ -26,7 +26,7 @@ use crate::engine::{self, Packet, Verdict};
 use crate::io::offload::Ticket;
 use crate::io::{Frame, Outbox, Port};
 use crate::wire::options::{self, Refusal};
-use crate::wire::{self, ETHERNET, Family, checksum, icmp};
+use crate::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp};
 use egress::{Egress, Transit, Turn};
 use view::{Destination, Known};
 
@@ -144,6 +144,7 @@ impl Router {
             let Plan { transit: Transit { header, extent, .. }, way } = &self.plans[index];
             let packet = Packet {
                 fragment: header.fragment,
+                is_syn: is_syn(header, frame),
                 ..Packet::new(header.flow, extent.bytes as u32)
             };
             match way {
@@ -299,6 +300,18 @@ impl Router {
         );
         Way::Nowhere
     }
+}
+
+/// Whether a packet has the SYN flag, if it is TCP.
+#[inline]
+fn is_syn(header: &Header, frame: &Frame<'_>) -> bool {
+    const FLAGS: usize = 13;
+    const SYN: u8 = 2;
+    header.fragment == Fragment::Whole
+        && frame
+            .bytes
+            .get(ETHERNET + header.transport + FLAGS)
+            .is_some_and(|flags| flags & SYN != 0)
 }
 
 #[inline]

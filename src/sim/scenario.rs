@@ -208,7 +208,8 @@ impl Scenario {
             + 100.0 * settings.arrivals.burst()
             + if settings.elastic { 20_000.0 } else { 1000.0 }) as u32;
         let whole_table = room >= config.flows().max;
-        let config = config.for_one_worker(policy, room.min(config.flows().max));
+        let config =
+            config.for_one_worker(policy, room.min(config.flows().max)).without_default_pins();
         Ok(Self {
             config,
             sources,

@@ -108,7 +108,8 @@ pub fn play(
         connections.len() <= MAX_CONNECTIONS,
         "a workload has at most {MAX_CONNECTIONS} connections"
     );
-    let config = config.for_one_worker(None, config.flows().max.min(connections.len() as u32 + 1));
+    let config =
+        config.for_one_worker(None, config.flows().max.min(2 * connections.len() as u32 + 1));
     let servers =
         workload.sources.iter().map(|source| Ok(destination(&config, source.to, None)?.1));
     let classifier = Classifier::new(&config);

@@ -20,11 +20,12 @@ pub struct Running {
 }
 
 #[test]
-fn a_flow_that_began_untracked_is_placed_once_there_is_room() {
-    let mut running = Running::new(&config("", &["tokens = 0", "tokens = 9999"], ""));
-    assert_eq!(running.send(0..2001), [1, 2000, 0]);
-    running.run(0..0, 50);
-    assert_eq!(running.send(2000..2001), [0, 1, 0]);
+fn a_paused_udp_flow_is_not_held_to_a_link_that_has_spent_its_quota() {
+    let mut running = Running::new(&config("", &["", ""], ""));
+    assert_eq!(running.send(0..2), [2, 0, 0]);
+    running.set_link_states(&[LinkState::Spent, LinkState::Up]);
+    running.run(0..1, 20);
+    assert_eq!([running.send(0..1), running.send(1..2)], [[1, 0, 0], [0, 1, 0]]);
 }
 
 pub fn config(settings: &str, links: &[&str], route: &str) -> Config {

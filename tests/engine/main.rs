@@ -4,6 +4,7 @@ mod budgets;
 #[path = "../common/mod.rs"]
 mod common;
 mod live;
+mod pins;
 mod placement;
 mod policies;
 mod reference;

@@ -77,8 +77,8 @@ fn with_every_link_full_the_default_link_carries_a_flow_or_it_is_dropped() {
 }
 
 #[test]
-fn a_full_table_evicts_no_flow_and_sends_new_ones_untracked_on_the_default_link() {
-    let mut bench = Bench::with("flows.max = 10", &["tokens = 4", "tokens = 99"]);
+fn a_full_table_evicts_no_active_flow_and_sends_new_ones_untracked_on_the_default_link() {
+    let mut bench = Bench::with("flows = { max = 10, pin = '1s' }", &["tokens = 4", "tokens = 99"]);
     assert_eq!(bench.spread(0..10, 100), [4, 6, 0]);
     assert!(
         (10..999).all(|number| bench.send(flow(number), 100) == Verdict::Untracked(LinkId::new(0)))

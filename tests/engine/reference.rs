@@ -25,6 +25,8 @@ struct Reference {
     down: [bool; 3],
     /// Each flow's link, last packet and whether it holds a token.
     flows: BTreeMap<u32, (u8, u64, bool)>,
+    /// When each flow last found the table full.
+    untracked: BTreeMap<u32, u64>,
 }
 
 impl Reference {
@@ -32,7 +34,12 @@ impl Reference {
         self.flows.values().filter(|&&(own, _, holds)| own == link && holds).count()
     }
 
-    fn send(&mut self, number: u32, now: u64) -> Verdict {
+    /// Just after the table was full, a new flow may be taken for an untracked one. Only there does the engine's
+    /// `verdict` have a say.
+    fn send(&mut self, number: u32, now: u64, verdict: Verdict) -> Verdict {
+        let is_recent = |then: &u64| now < then + self.pin;
+        let was_untracked = self.untracked.get(&number).is_some_and(is_recent);
+        let is_in_doubt = self.untracked.values().any(is_recent);
         let known = self.flows.get(&number).copied();
         let kept = known.filter(|&(link, seen, holds)| {
             !self.down[link as usize] && (holds || now <= seen + self.pin)
@@ -44,7 +51,14 @@ impl Reference {
             (Some((link, ..)), ..) => link,
             (_, None, _) => return Verdict::LinksDown,
             (_, Some(&default), _) if known.is_none() && self.flows.len() == self.capacity => {
+                self.untracked.insert(number, now);
                 return Verdict::Untracked(LinkId::new(default));
+            }
+            (_, Some(&default), _)
+                if known.is_none()
+                    && (was_untracked || (is_in_doubt && verdict == on(default))) =>
+            {
+                default
             }
             (_, _, Some(&link)) => link,
             _ if self.drops => return Verdict::LinksFull,
@@ -81,7 +95,7 @@ proptest! {
     fn the_engine_agrees_with_a_plain_map_and_conserves_tokens(
         budgets in [0..12_usize, 0..12, 0..40],
         // When a lapsed pin's room is free again is not promised, so pins get a table with room for all.
-        (capacity, pin) in prop_oneof![(1..70_usize, Just(IDLE)), (Just(60), IDLE..3000)],
+        (capacity, pin) in prop_oneof![(1..70_usize, Just(IDLE)), (Just(64), IDLE..3000)],
         drops: bool,
         steps in prop::collection::vec(step(), 1..120),
     ) {
@@ -101,7 +115,7 @@ proptest! {
                 Step::Batch { worker, flows } => {
                     let packets: Vec<_> = flows.iter().map(|&number| Packet::new(flow(number), 100)).collect();
                     bench.workers[worker].route(bench.now, &packets, &mut verdicts);
-                    let expected: Vec<_> = flows.iter().map(|&number| reference.send(number, now + 1)).collect();
+                    let expected: Vec<_> = flows.iter().zip(&verdicts).map(|(&number, &verdict)| reference.send(number, now + 1, verdict)).collect();
                     prop_assert_eq!(&verdicts, &expected);
                 }
                 Step::Wait(millis) => {

@@ -8,7 +8,7 @@ use super::*;
 #[test]
 fn workers_racing_on_the_same_new_flows_agree_and_spend_one_token_each() {
     // Two workers may each stall with a block of the table in hand, which at this size is four entries.
-    let settings = "forwarder.workers = 3\nflows.max = 5008";
+    let settings = "forwarder.workers = 3\nflows = { max = 5008, pin = '1s' }";
     let Bench { mut engine, mut workers, .. } =
         Bench::with(settings, &["tokens = 1000", "tokens = 1500", "tokens = 9999"]);
     for round in 0..200 {

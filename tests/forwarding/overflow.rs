@@ -24,9 +24,17 @@ pub fn deliver(rig: &Rig, schedule: Vec<Planned>) -> Record {
     tap.finish().unwrap()
 }
 
+/// A forwarder for waves of flows that have the same ports, and must be placed afresh.
+fn forgetful(io: &str, workers: usize, links: &[&str]) -> Rig {
+    let mut rig = Rig::empty();
+    rig.configure(io, workers, "pin = '1s'", links);
+    rig.start();
+    rig
+}
+
 fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) {
     for workers in [1, 2] {
-        let rig = Rig::new(io, workers, &["tokens = 20", "tokens = 30", "tokens = 1000"]);
+        let rig = forgetful(io, workers, &["tokens = 20", "tokens = 30", "tokens = 1000"]);
         let _server = server::start(&rig.lab).unwrap();
         for wave in 1..=2 {
             let record = deliver(&rig, steady(100, 10));
@@ -40,7 +48,7 @@ fn a_hundred_flows_fill_budgets_of_20_and_30_and_the_tokens_come_back(io: &str) 
 }
 
 fn a_link_that_loses_carrier_takes_no_flows_and_only_its_own_move(io: &str) {
-    let rig = Rig::new(io, 2, &["tokens = 10", "tokens = 20", "tokens = 99"]);
+    let rig = forgetful(io, 2, &["tokens = 10", "tokens = 20", "tokens = 99"]);
     let _server = server::start(&rig.lab).unwrap();
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let load = load::start(&rig.lab, steady(40, 600));

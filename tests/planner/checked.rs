@@ -98,7 +98,7 @@ fn a_plan_from_a_capture_or_its_profile_holds_in_a_replay_for_every_policy_and_r
                 [(format!("in.pcap {INSIDE}"), "capture"), ("profile.toml".to_owned(), "sample")]
             {
                 let config = links(
-                    &format!("budget.rule = '{rule}'\nflows.max = 9999"),
+                    &format!("budget.rule = '{rule}'\nflows = {{ max = 9999, pin = '1s' }}"),
                     "download = '100Mbit'",
                     &format!("policy = '{policy}'"),
                 );
@@ -116,6 +116,22 @@ fn a_plan_from_a_capture_or_its_profile_holds_in_a_replay_for_every_policy_and_r
                 assert_predicts(&plan, replayed);
             }
         }
+    }
+}
+
+#[test]
+fn a_plan_holds_in_a_replay_when_paused_connections_keep_their_links() {
+    let workdir = Workdir::new();
+    workdir
+        .write("in.pcap", capture("busy", 200, true))
+        .text(&format!("measure in.pcap {INSIDE} --profile profile.toml"));
+    for traffic in [&format!("in.pcap {INSIDE}"), "profile.toml"] {
+        let plan = workdir
+            .write("sapor.toml", links("flows.max = 9999", "download = '100Mbit'", ""))
+            .json(&format!("plan targets sapor.toml --traffic {traffic} --overflow 10% --write"));
+        let replayed = replayed_overflow(&workdir);
+        assert!(plan["goals_met"] == true && replayed <= 0.1, "{replayed} {plan}");
+        assert_predicts(&plan, replayed);
     }
 }
 

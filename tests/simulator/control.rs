@@ -87,8 +87,8 @@ fn a_replay_honours_failback_hold_down_quota_and_pin() {
     // The second flow overflows, and wakes when the first has ended.
     let pausing = [vec![0], vec![1, 100]];
     let one_token = links_and_route(&["tokens = 1", ROOMY]);
-    assert_eq!(replayed(&one_token, "", &pausing), [2, 1]);
-    assert_eq!(replayed(&format!("flows.pin = '1m'\n{one_token}"), "", &pausing), [1, 2]);
+    assert_eq!(replayed(&one_token, "", &pausing), [1, 2]);
+    assert_eq!(replayed(&format!("flows.pin = '1s'\n{one_token}"), "", &pausing), [2, 1]);
 }
 
 #[test]

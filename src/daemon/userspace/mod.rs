@@ -21,8 +21,8 @@ use crate::config::{Config, Link, LinkId, Span};
 use crate::controller::Uplink;
 use crate::engine;
 use crate::engine::Flow;
-use crate::engine::live::RuleSet;
-use crate::host::{Changes, Host, Watch};
+use crate::engine::live::{RuleSet, limit_pins};
+use crate::host::{Changes, Host, Watch, system};
 use crate::io::offload::Table;
 use crate::io::{Counters, Port, Sockets};
 use crate::router::{Drops, Heavy, HeavyHitters, Requests, Router, Topology, View};
@@ -34,6 +34,8 @@ use worker::Workers;
 
 /// How often the interfaces' queues are counted, as the kernel need not announce a change.
 const COUNT_QUEUES_EVERY: Duration = Duration::from_millis(250);
+/// Silent flows may take this part of the machine's memory, if no `pin` asks for them.
+const PINS_PART: u64 = 32;
 
 pub(super) struct Userspace {
     // First, so that the threads stop before what they use is taken from the kernel.
@@ -75,6 +77,7 @@ impl Opening {
         wakeup: Arc<Notify>,
     ) -> Userspace {
         let Self { claims, back_end, table, counters } = self;
+        limit_pins(&engine[0], system::memory() / PINS_PART);
         let ports = Ports::new(&config, claims, back_end.hooks);
         let topology = Arc::new(ports.topology(&config, &watch.host, &[]));
         let view = Arc::new(View::new(topology, &watch.neighbours));

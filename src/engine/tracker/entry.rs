@@ -5,7 +5,7 @@ use crate::config::FlowKey;
 use crate::memory::Zeroable;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64};
-use crate::wire::{Family, Flow};
+use crate::wire::{Family, Flow, protocol};
 
 /// The position of an entry.
 pub type Index = u32;
@@ -69,6 +69,12 @@ impl Key {
         let family = self.family();
         let ports = [rest as u16, (rest >> 16) as u16];
         Flow { source, destination, ports, protocol: (rest >> 32) as u8, family }
+    }
+
+    /// Whether it may stand for a TCP connection.
+    #[inline]
+    pub fn may_be_tcp(&self) -> bool {
+        self.kind() != FlowKey::Flow || (self.0[4] >> 32) as u8 == protocol::TCP
     }
 
     /// The number of the flow's route, if that is part of the key.

@@ -47,7 +47,10 @@ impl Grace {
 
     /// Whether every worker that [`Grace::begin`] found inside has left since.
     pub fn is_over(&self, counts: &[u64]) -> bool {
-        self.0.iter().zip(counts).all(|(now, &then)| then % STAY == 0 || now.load(Acquire) / STAY != then / STAY)
+        self.0
+            .iter()
+            .zip(counts)
+            .all(|(now, &then)| then % STAY == 0 || now.load(Acquire) / STAY != then / STAY)
     }
 }
 
@@ -55,6 +58,7 @@ impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {
         let count = self.count.load(Relaxed) - 1;
-        self.count.store(count.wrapping_add(if count.is_multiple_of(STAY) { STAY } else { 0 }), Release);
+        self.count
+            .store(count.wrapping_add(if count.is_multiple_of(STAY) { STAY } else { 0 }), Release);
     }
 }

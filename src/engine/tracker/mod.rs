@@ -119,6 +119,11 @@ impl Tracker {
         &self.entries
     }
 
+    /// The most flows that it holds.
+    pub fn capacity(&self) -> u32 {
+        self.entries.len() as u32 - 1
+    }
+
     /// The entries that have ever been in use.
     pub fn used(&self) -> Range<Index> {
         self.free.used()

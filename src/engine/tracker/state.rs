@@ -56,12 +56,13 @@ impl Why {
 }
 
 /// From the lowest bit: the link (7 bits), whether it is unchecked (1), the phase (2), whether it was forced (1), why it is on that
-/// link (4), the link which that names (6), and the time of the last packet in milliseconds.
+/// link (4), the link which that names (6), whether it has had a second packet (1), and the time of the last packet in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub(super) u64);
 
 const UNCHECKED: u64 = 1 << 7;
-const TIME: u32 = 21;
+const ASSURED: u64 = 1 << 21;
+const TIME: u32 = 22;
 const REASON: u64 = 0x3ff << 11;
 
 impl State {
@@ -71,7 +72,8 @@ impl State {
     /// The state of a flow whose last packet came at `seen`.
     #[inline]
     pub fn new(link: LinkId, phase: Phase, forced: bool, seen: u64) -> Self {
-        Self(link.index() as u64 | (phase as u64) << 8 | u64::from(forced) << 10 | seen << TIME)
+        let place = link.index() as u64 | (phase as u64) << 8 | u64::from(forced) << 10;
+        Self(place | ASSURED | seen << TIME)
     }
 
     #[inline]
@@ -116,10 +118,26 @@ impl State {
         self.0 >> TIME
     }
 
+    /// Whether it is more than a lone packet, such as those of a flood.
+    pub fn is_assured(self) -> bool {
+        self.0 & ASSURED != 0
+    }
+
+    #[inline]
+    pub fn lone(self) -> Self {
+        Self(self.0 & !ASSURED)
+    }
+
+    /// Whether a packet at `now` has nothing to add. One comparison covers the time and [`State::is_assured`].
+    #[inline]
+    pub fn is_current(self, now: u64) -> bool {
+        self.0 >= now << TIME | ASSURED
+    }
+
     /// This state after a packet at `now`. Workers' clocks may disagree a little; it never runs back.
     #[inline]
     pub fn seen_at(self, now: u64) -> Self {
-        Self(self.0 & ((1 << TIME) - 1) | now.max(self.seen()) << TIME)
+        Self(self.0 & ((1 << TIME) - 1) | ASSURED | now.max(self.seen()) << TIME)
     }
 
     #[inline]

@@ -20,14 +20,21 @@ pub struct Map<K, V>(OwnedFd, PhantomData<fn(K, V)>);
 fn open(kind: bpf_map_type, sizes: [usize; 2], entries: usize, flags: u32) -> io::Result<OwnedFd> {
     let [key, value] = sizes.map(|size| size as u32);
     // SAFETY: there is no address among these.
-    unsafe { create(bpf_cmd::BPF_MAP_CREATE, &mut [kind as u32, key, value, entries as u32, flags]) }
+    unsafe {
+        create(bpf_cmd::BPF_MAP_CREATE, &mut [kind as u32, key, value, entries as u32, flags])
+    }
 }
 
 /// A command on one entry.
 ///
 /// # Safety
 /// The key and any value that the command takes must have the map's sizes, and a look-up must be free to write the value.
-unsafe fn on_entry<K, V>(command: bpf_cmd, map: &OwnedFd, key: &K, value: *const V) -> io::Result<()> {
+unsafe fn on_entry<K, V>(
+    command: bpf_cmd,
+    map: &OwnedFd,
+    key: &K,
+    value: *const V,
+) -> io::Result<()> {
     let mut attributes = [[map.as_raw_fd() as u32, 0], address(key), address(value)];
     // SAFETY: the caller answers for both addresses.
     unsafe { call(command, attributes.as_flattened_mut()).map(drop) }
@@ -68,7 +75,8 @@ impl<K: NoUninit, V: Pod> Map<K, V> {
     pub fn get(&self, key: K) -> io::Result<V> {
         let mut value = V::zeroed();
         // SAFETY: the map has the sizes of `K` and `V`, and any bytes are a `V`.
-        unsafe { on_entry(bpf_cmd::BPF_MAP_LOOKUP_ELEM, &self.0, &key, &raw mut value) }.map(|()| value)
+        unsafe { on_entry(bpf_cmd::BPF_MAP_LOOKUP_ELEM, &self.0, &key, &raw mut value) }
+            .map(|()| value)
     }
 
     /// Removes an entry that is there.

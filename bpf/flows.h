@@ -20,6 +20,10 @@
 #define CLOCK_SHIFT 20
 /* In a slot's egress: its packets may have unfinished checksums, which only a socket buffer can carry. */
 #define NEEDS_SKB 0x8000
+/* Its low bits are the port. Those between are one more than the number of the meter that it pays, or zero. */
+#define PORT_MASK 0x03ff
+#define METER_MASK 0x7c00
+#define METER_SHIFT 10
 
 union flow_key {
 	struct {
@@ -53,6 +57,19 @@ struct egress {
 	__u8 has_queues; /* Whether packets of one flow could wait in different queues. */
 	__u8 takes_xdp; /* Whether a frame may be redirected to it from XDP. */
 };
+
+/* The bytes that a link has carried, and may have carried. Workers pay it too. See src/io/meters.rs. */
+struct meter {
+	__u64 spent;
+	__u64 limit;
+	__u64 padding[6];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, __u32);
+	__type(value, struct meter);
+} meters SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -114,7 +131,22 @@ static __always_inline struct slot *find_slot(const union flow_key *key, int wor
 
 static __always_inline struct egress *egress_of(const struct slot *slot)
 {
-	__u32 port = slot->egress & ~NEEDS_SKB;
+	__u32 port = slot->egress & PORT_MASK;
 
 	return bpf_map_lookup_elem(&egresses, &port);
+}
+
+/* Whether a flow may carry so many more bytes, which then count as spent. */
+static __always_inline bool pay(const struct slot *slot, __u32 bytes)
+{
+	if (!(slot->egress & METER_MASK))
+		return true;
+
+	__u32 number = ((slot->egress & METER_MASK) >> METER_SHIFT) - 1;
+	struct meter *meter = bpf_map_lookup_elem(&meters, &number);
+
+	if (!meter || meter->spent + bytes > meter->limit)
+		return false;
+	__sync_fetch_and_add(&meter->spent, bytes);
+	return true;
 }

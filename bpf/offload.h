@@ -3,7 +3,8 @@
  *
  *   if the packet is a later fragment, or at its last hop, or its flow has no slot:   leave it
  *   if a ticket of its flow is still out, or it is a first fragment, damaged,
- *      too long, or a UDP super-packet, or has options or extension headers:         leave it, with a ticket
+ *      too long, or a UDP super-packet, or has options or extension headers,
+ *      or its link may carry no more:                                                leave it, with a ticket
  *   otherwise count it and rewrite it, for the caller to send
  *
  * The kernel must not carry a packet while an earlier one of its flow still waits for a worker. So each packet
@@ -228,7 +229,7 @@ static __always_inline bool carry_ip(const struct frame *frame, bool is_xdp, boo
 	bool is_direct = is_xdp && egress->takes_xdp && !(slot->egress & NEEDS_SKB);
 
 	if (slot->issued != slot->returned || !is_plain || !bytes ||
-	    (is_direct && is_software && may_be_unfinished(frame, &key, header, length))) {
+	    (is_direct && is_software && may_be_unfinished(frame, &key, header, length)) || !pay(slot, bytes)) {
 		issue_ticket(frame->data, slot, number);
 		return false;
 	}

@@ -138,7 +138,6 @@ fn each_kind_of_mistake_is_named() {
             "`timeout` is not above `delay`",
         ),
         (capacity, add("[metrics]\nlisten = '9727:localhost'"), 8, "is not an address and a port"),
-        (capacity, add("nat = true"), 7, "NAT needs the kernel back end"),
         (capacity, add(capacity), 7, "give each key once"),
         (capacity, String::new(), 2, "[[link]] has no `capacity`"),
         ("100Mbit", "100MB".into(), 6, "\"100Mbit\" for bits a second or \"100MB/s\" for bytes"),
@@ -283,4 +282,16 @@ fn a_rule_without_to_is_for_the_families_of_its_from_or_else_of_the_file() {
         format!("{:?}", config.routes()[1].to)
     };
     assert_eq!([to("port = 1"), to("from = 'fd00::/8'")], ["[0.0.0.0/0]", "[::/0]"]);
+}
+
+#[test]
+fn a_file_that_only_the_kernel_back_end_could_run_means_that_one() {
+    let via = "via = \"198.18.1.2\"";
+    for link in [format!("{via}\nnat = true"), String::new()] {
+        let file = format!("forwarder.interfaces = 'lan0'\n{}", LEAST.replace(via, &link));
+        assert_eq!(file.parse::<Config>().unwrap().forwarder().io, Io::Kernel);
+        let error = format!("forwarder.io = 'packet'\n{file}").parse::<Config>().unwrap_err();
+        let words = if link.is_empty() { "via" } else { "NAT needs the kernel back end" };
+        assert!(error.to_string().contains(words), "{error}");
+    }
 }

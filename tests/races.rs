@@ -213,7 +213,7 @@ fn an_entry_is_not_reused_under_a_worker_that_is_passing_through_it() {
 
 #[test]
 fn a_worker_never_takes_a_reused_entry_for_its_own_flow() {
-    explore("max = 1", |mut engine, [mut ours, theirs]| {
+    explore("max = 1, pin = '1s'", |mut engine, [mut ours, theirs]| {
         send(&mut ours, 0, 0);
         let other = race(theirs, 0, 1000);
         engine.tick(Duration::from_secs(1));

@@ -26,7 +26,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let host = Netlink::open()
         .and_then(|netlink| Host::read(&netlink))
         .context("cannot read the interfaces")?;
-    let Plan { ports, choice, uplinks, installation, warnings, .. } =
+    let Plan { config, ports, choice, uplinks, installation, warnings, .. } =
         daemon::check(&config, &host, true)?;
     let interfaces: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
     let links = config.links().iter().zip(&uplinks);
@@ -88,6 +88,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     }
     let effect = match installation {
         Some(_) => "`sapor run` will install what is printed above, and `sapor clean` removes it.",
+        None if config.forwarder().is_auto => {
+            "This host has no firewall for forwarded packets. If one is loaded, sapor stops."
+        }
         None => "Forwarded packets will bypass this host's firewall.",
     };
     writeln!(out, "{effect}")?;

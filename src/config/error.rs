@@ -99,6 +99,12 @@ pub struct Error {
     problems: Vec<Problem>,
 }
 
+impl Error {
+    pub(crate) fn into_problems(self) -> Vec<Problem> {
+        self.problems
+    }
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, problem) in self.problems.iter().take(MAX_SHOWN).enumerate() {

@@ -49,6 +49,15 @@ impl Forwarder {
     }
 }
 
+/// Whether a file has what only the `kernel` back end can do.
+pub(super) fn is_needed<'a>(
+    forwarder: &Forwarder,
+    mut links: impl Iterator<Item = &'a Link>,
+) -> bool {
+    forwarder.interfaces.iter().any(|name| name.ends_with('*'))
+        || links.any(|link| link.nat || link.via.is_empty() || !link.ipv6_sources.is_empty())
+}
+
 /// Checks what depends on the back end.
 pub(super) fn check(forwarder: &Forwarder, kernel: &Kernel, links: &[&Link], problems: &Problems) {
     let refuse = |at: Option<&Span>, cause: String, hint: &str| {

@@ -103,6 +103,11 @@ impl Link {
         self.download.map(scaled).map(Rate::from_bits_per_second)
     }
 
+    /// Whether its quota is ever a limit that packets are held to.
+    pub(crate) fn is_metered(&self) -> bool {
+        self.is_quota_hard || self.pace
+    }
+
     pub(crate) fn set_target_percent(&mut self, share: f64) {
         self.target = percent(self.capacity, share);
     }
@@ -135,10 +140,11 @@ pub(super) fn read<'a>(
 ) -> Option<Link> {
     let table = value.table("[[link]]");
     let reserve = table.get("reserve").and_then(|value| value.integer(0..=MAX_FLOWS));
+    let may_be_kernel = matches!(io, Io::Auto | Io::Kernel);
     let nat = table.get("nat").filter(|value| value.boolean() == Some(true));
     let sources = table.get("ipv6_sources");
     for (value, what) in [(nat, "NAT"), (sources, "`ipv6_sources`")] {
-        if let Some(value) = value.filter(|_| io != Io::Kernel) {
+        if let Some(value) = value.filter(|_| !may_be_kernel) {
             let hint = r#"set io = "kernel" in [forwarder], or remove this line"#;
             value.complain(format!("{what} needs the kernel back end"), hint);
         }
@@ -147,9 +153,9 @@ pub(super) fn read<'a>(
     names.push(table.get("name").and_then(Value::as_text).unwrap_or_default());
     let named = table.require("interface", r#"interface = "wan0""#);
     let interface = named.and_then(interface);
-    let hops = match io {
-        Io::Kernel => table.get("via"),
-        _ => table.require("via", r#"via = "198.18.1.2", the router beyond the interface"#),
+    let hops = match may_be_kernel {
+        true => table.get("via"),
+        false => table.require("via", r#"via = "198.18.1.2", the router beyond the interface"#),
     };
     let via = hops.and_then(next_hops);
     let ipv6_sources = sources.and_then(|value| ipv6_sources(value, via.as_deref()));
@@ -184,7 +190,7 @@ pub(super) fn read<'a>(
         target_at,
         name: name?.to_owned(),
         interface: interface?,
-        via: via.or_else(|| (hops.is_none() && io == Io::Kernel).then(Vec::new))?,
+        via: via.or_else(|| (hops.is_none() && may_be_kernel).then(Vec::new))?,
         nat: nat.is_some(),
         ipv6_sources: ipv6_sources.unwrap_or_default(),
         capacity,

@@ -18,6 +18,7 @@ mod reload;
 mod route;
 pub(crate) mod sample;
 mod schema;
+mod settle;
 mod tables;
 mod validated;
 pub(crate) mod values;

@@ -8,7 +8,7 @@ use ahash::HashMap;
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 
-use super::{Change, Config, FlowKey, Link, LinkId, MAX_LINKS, Route};
+use super::{Change, Config, FlowKey, Io, Link, LinkId, MAX_LINKS, Route};
 
 /// What a reload comes to.
 pub struct ReloadPlan {
@@ -26,6 +26,10 @@ impl Config {
         file: &Self,
         is_empty: impl Fn(LinkId) -> bool,
     ) -> Result<ReloadPlan> {
+        // The back end was settled at the start.
+        let is_settled = (file.forwarder.io, self.forwarder.io) == (Io::Auto, Io::Kernel);
+        let settled = is_settled.then(|| file.on_kernel()).transpose()?;
+        let file = settled.as_ref().unwrap_or(file);
         let changes = self.changes_to(file);
         let fixed = changes.iter().filter(|change| change.needs_restart());
         let fixed: String = fixed.map(|change| format!("\n  {change}")).collect();

@@ -111,7 +111,7 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
     let problems = Problems::default();
     let root = Table::root(document.get_ref(), &KEYS, &problems);
 
-    let forwarder = forwarder(&root);
+    let mut forwarder = forwarder(&root);
     let flows = flows(&root);
     let budget = budget(&root);
     let metrics = root.get("metrics").and_then(metrics);
@@ -120,6 +120,9 @@ pub(super) fn read(source: Source) -> Result<Config, Error> {
     let links = root.require("link", example).and_then(|value| value.some_items(MAX_LINKS));
     let read_link = |value| link::read(value, forwarder.io, &mut names, &source);
     let links: Vec<Option<Link>> = links.into_iter().flatten().map(read_link).collect();
+    if forwarder.is_auto && kernel::is_needed(&forwarder, links.iter().flatten()) {
+        forwarder.io = Io::Kernel;
+    }
     let kernel = kernel::read(&root);
     kernel::check(&forwarder, &kernel, &links.iter().flatten().collect::<Vec<_>>(), &problems);
     let routes = route::read_all(&root, &names, &links);
@@ -170,9 +173,11 @@ fn forwarder(root: &Table<'_>) -> Forwarder {
     let [io, offload, control, state] =
         ["io", "offload", "control", "state"].map(|key| table.get(key));
     let workers = table.get("workers").and_then(|value| value.integer(1..=MAX_WORKERS));
+    let chosen = io.and_then(|value| value.choice(&Io::ALL)).filter(|&io| io != Io::Auto);
     Forwarder {
         interfaces: listed.iter().copied().filter_map(interface).collect(),
-        io: io.and_then(|value| value.choice(&Io::ALL)).unwrap_or(Io::Auto),
+        io: chosen.unwrap_or(Io::Auto),
+        is_auto: chosen.is_none(),
         workers: workers.unwrap_or(1) as usize,
         offload: offload.and_then(|value| value.boolean()).unwrap_or(false),
         control: control.and_then(socket_path).unwrap_or(DEFAULT_CONTROL).into(),

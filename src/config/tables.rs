@@ -15,8 +15,10 @@ pub(crate) const DEFAULT_CONTROL: &str = "/run/sapor/control.sock";
 pub struct Forwarder {
     /// Interfaces forwarded between, besides the links' own.
     pub interfaces: Vec<String>,
-    /// The back end.
+    /// The back end. In place of `auto`, it is `kernel` if the file needs that.
     pub io: Io,
+    /// Whether the file leaves the back end open.
+    pub(crate) is_auto: bool,
     /// The number of forwarding threads.
     pub workers: usize,
     /// Whether the file demands that the kernel carry the flows that prove heavy. If it says nothing of that,

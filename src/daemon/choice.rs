@@ -1,7 +1,7 @@
 //! Chooses a back end.
 
-use crate::config::{Config, Forwarder, Io, Problem, name_of};
-use crate::host::{Host, Interface, ethtool, system};
+use crate::config::{self, Config, Forwarder, Io, Problem, name_of};
+use crate::host::{Host, Interface, ethtool, firewall, system};
 use crate::io::{bpf, packet, xdp};
 
 const NO_BPF: &str = "loading BPF needs CAP_BPF, outside any user namespace";
@@ -89,12 +89,41 @@ fn choose_offload(forwarder: &Forwarder) -> Result<bool, Problem> {
     }
 }
 
+/// The configuration as it would run here. Its interfaces have their first names, and `auto` has become `kernel` if the
+/// kernel forwards and the file suits that. An `auto` that is left is `packet`, for as long as there is no firewall.
+pub(super) fn settle(file: &Config, host: &Host) -> Result<Config, config::Error> {
+    let config = file.clone().with_names(|name| host.first_name(name))?;
+    let forwards = |(name, _): &(&str, _)| !system::forwarding_settings(name).is_empty();
+    let may_be_kernel =
+        config.forwarder().io == Io::Auto && config.interfaces().iter().any(forwards);
+    Ok(may_be_kernel.then(|| config.on_kernel().ok()).flatten().unwrap_or(config))
+}
+
+/// The problem, if the file leaves the back end open and the host has a firewall, which only `kernel` keeps to.
+pub(super) fn firewall(config: &Config) -> Option<Problem> {
+    let ports: Vec<&str> = config.interfaces().into_iter().map(|(name, _)| name).collect();
+    let cause = match config.forwarder().is_auto.then(|| firewall::find(&ports))? {
+        Ok(chain) => format!(
+            "this host has a firewall ({}), and only the kernel back end keeps to it",
+            chain?
+        ),
+        Err(error) => format!("cannot tell whether this host has a firewall: {error}"),
+    };
+    let hint = "turn the kernel's forwarding on (sysctl -w net.ipv4.ip_forward=1) and mend anything else that is reported; \
+                or, to bypass the firewall, set io = \"packet\" in [forwarder]";
+    Some(Problem::new(config.forwarder().io_at.clone(), cause, hint))
+}
+
 pub(super) fn choose(config: &Config, ports: &[Interface]) -> Result<Choice, Problem> {
     let Forwarder { io, workers, ref io_at, .. } = *config.forwarder();
     let mut choice = Choice { io, workers, why: "as configured".to_owned(), offload: false };
     if io == Io::Auto {
         choice.io = Io::Packet;
         choice.why = "it works on any Ethernet, keeps to its qdisc, and resets no card".to_owned();
+    } else if config.forwarder().is_auto {
+        choice.why =
+            "the kernel's forwarding is on, and it keeps to the host's firewall and routes"
+                .to_owned();
     } else if io == Io::Xdp {
         if let Some((cause, remedy)) = obstacle_to_xdp(ports, workers) {
             let hint = format!("{remedy}, or set io = \"packet\"");

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::report::Reloaded;
 use super::supervisor::Supervisor;
 use crate::config::Config;
+use crate::host::{Host, Netlink};
 
 /// Reads the file again, and gives what differs and what is newly worth a warning. With `dry_run`, that is not applied.
 pub(super) async fn from_file(
@@ -16,9 +17,13 @@ pub(super) async fn from_file(
     dry_run: bool,
 ) -> Result<Reloaded> {
     let path = file.to_owned();
-    let loaded = tokio::task::spawn_blocking(|| Config::load(path)).await?;
+    let loaded = tokio::task::spawn_blocking(|| {
+        let (file, host) = (Config::load(path)?, Host::read(&Netlink::open()?)?);
+        anyhow::Ok(file.with_names(|name| host.first_name(name))?)
+    });
+    let loaded = loaded.await?;
     let mut supervisor = supervisor.lock();
-    let prepared = loaded.map_err(Into::into).and_then(|file| {
+    let prepared = loaded.and_then(|file| {
         let (plan, warnings) = supervisor.plan_reload(&file)?;
         if !dry_run {
             supervisor.prepare_reload(&plan)?;

@@ -9,7 +9,7 @@ use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
 };
 use netlink_packet_route::link::{
-    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, Prop,
 };
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 
@@ -45,6 +45,8 @@ pub struct Interface {
     pub index: u32,
     /// Its name.
     pub name: String,
+    /// Its other names.
+    pub altnames: Vec<String>,
     /// Its address, if it is an Ethernet.
     pub mac: Option<Mac>,
     /// The longest IP packet that it sends.
@@ -110,6 +112,12 @@ impl Host {
         self.interfaces.iter().find(|interface| interface.name == name)
     }
 
+    /// The name of the interface that has this one among its others.
+    pub fn first_name(&self, altname: &str) -> Option<String> {
+        let has_it = |interface: &&Interface| interface.altnames.iter().any(|own| own == altname);
+        self.interfaces.iter().find(has_it).map(|interface| interface.name.clone())
+    }
+
     /// The interface of this number.
     pub fn numbered(&self, index: u32) -> Option<&Interface> {
         self.interfaces.iter().find(|interface| interface.index == index)
@@ -146,6 +154,12 @@ impl Interface {
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
+                LinkAttribute::PropList(properties) => {
+                    interface.altnames.extend(properties.into_iter().filter_map(|own| match own {
+                        Prop::AltIfName(name) => Some(name),
+                        _ => None,
+                    }));
+                }
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
                 LinkAttribute::Controller(index) => interface.controller = Some(index),
                 LinkAttribute::Stats64(statistics) => interface.received = statistics.rx_packets,

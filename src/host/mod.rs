@@ -1,8 +1,10 @@
 //! What the kernel knows of this network namespace: interfaces, addresses, neighbours, routes and rules.
 
 pub mod ethtool;
+pub mod firewall;
 pub mod guard;
 mod interfaces;
+pub mod link_tables;
 mod neighbours;
 mod netlink;
 pub mod nfqueue_rule;
@@ -12,6 +14,7 @@ mod qdiscs;
 pub mod routing;
 pub mod system;
 mod watch;
+mod xtables;
 
 #[cfg(feature = "internals")]
 pub use interfaces::Address;

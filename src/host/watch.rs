@@ -1,10 +1,12 @@
 //! A copy of the host's state that follows the kernel's announcements.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
+use netlink_sys::Socket;
+use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE, NETLINK_XFRM};
+use rustix::event::epoll;
 
 use super::netlink::{decode, messages};
 use super::qdiscs::Qdisc;
@@ -13,8 +15,9 @@ use super::{Host, Neighbours, Netlink};
 
 /// Past this many datagrams in one go, the caller gets its turn.
 const MAX_DATAGRAMS: usize = 4096;
+const XFRMNLGRP_POLICY: u32 = 4;
 
-/// The host, its neighbours, and a socket that becomes readable when either changes.
+/// The host, its neighbours, and a descriptor that becomes readable when either changes.
 pub struct Watch {
     /// Interfaces and addresses.
     pub host: Host,
@@ -23,6 +26,11 @@ pub struct Watch {
     /// For requests.
     pub netlink: Netlink,
     events: Socket,
+    /// Of these, it matters only that they have said something.
+    ipsec: Option<Socket>,
+    nftables: Option<Socket>,
+    /// It is readable when any of the three is.
+    set: OwnedFd,
 }
 
 /// What [`Watch::catch_up`] found.
@@ -34,8 +42,10 @@ pub struct Changes {
     pub deleted: Vec<u32>,
     /// The routes that others have added or removed, and for each whether it was added.
     pub routes: Vec<(Route, bool)>,
-    /// Others have changed a routing rule.
+    /// Others have changed a routing rule, or an IPsec policy.
     pub rules: bool,
+    /// An nftables table changed.
+    pub nftables: bool,
     /// A neighbour changed.
     pub neighbours: bool,
     /// A qdisc changed.
@@ -44,14 +54,32 @@ pub struct Changes {
     pub drained: bool,
 }
 
+fn subscribe(set: &OwnedFd, protocol: isize, groups: &[u32]) -> io::Result<Socket> {
+    let mut socket = Socket::new(protocol)?;
+    socket.bind_auto()?;
+    socket.set_non_blocking(true)?;
+    socket.set_rx_buf_sz(4 << 20)?;
+    groups.iter().try_for_each(|&group| socket.add_membership(group))?;
+    epoll::add(set, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+    Ok(socket)
+}
+
+/// Throws waiting announcements away, and counts them. An overrun counts as one.
+fn discard(socket: &Socket) -> usize {
+    let is_news = |_: &usize| {
+        !socket
+            .recv(&mut &mut [0_u8; 1][..], 0)
+            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    };
+    (0..MAX_DATAGRAMS).take_while(is_news).count()
+}
+
 impl Watch {
     /// Subscribes first and then reads, so that no change falls between the two.
     pub fn open() -> io::Result<Self> {
-        let mut events = Socket::new(NETLINK_ROUTE)?;
-        events.bind_auto()?;
-        events.set_non_blocking(true)?;
-        events.set_rx_buf_sz(4 << 20)?;
-        for group in [
+        let set = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        rustix::io::ioctl_fionbio(&set, true)?;
+        let groups = [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
             libc::RTNLGRP_TC,
@@ -61,16 +89,29 @@ impl Watch {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
-        ] {
-            events.add_membership(group)?;
-        }
+        ];
+        let events = subscribe(&set, NETLINK_ROUTE, &groups)?;
         let netlink = Netlink::open()?;
         Ok(Self {
             host: Host::read(&netlink)?,
             neighbours: Neighbours::read(&netlink)?,
             netlink,
             events,
+            ipsec: None,
+            nftables: None,
+            set,
         })
+    }
+
+    /// From now on, also follows what a forwarder in userspace would bypass, as far as the kernel has it.
+    pub fn follow_filters(&mut self) -> io::Result<()> {
+        let optional = |protocol, group| match subscribe(&self.set, protocol, &[group]) {
+            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
+            outcome => outcome.map(Some),
+        };
+        self.ipsec = optional(NETLINK_XFRM, XFRMNLGRP_POLICY)?;
+        self.nftables = optional(NETLINK_NETFILTER, libc::NFNLGRP_NFTABLES as u32)?;
+        Ok(())
     }
 
     /// Takes in the waiting announcements.
@@ -91,6 +132,13 @@ impl Watch {
                 }
                 Err(error) => return Err(error),
             }
+        }
+        for (socket, has_changed) in
+            [(&self.ipsec, &mut changes.rules), (&self.nftables, &mut changes.nftables)]
+        {
+            let count = socket.as_ref().map_or(0, discard);
+            *has_changed |= count > 0;
+            changes.drained &= count < MAX_DATAGRAMS;
         }
         if overrun {
             self.neighbours = Neighbours::read(&self.netlink)?;
@@ -148,6 +196,6 @@ impl Watch {
 
 impl AsFd for Watch {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.events.as_fd()
+        self.set.as_fd()
     }
 }

@@ -7,6 +7,7 @@
 pub mod bpf;
 mod counters;
 pub mod kernel;
+pub mod meters;
 pub mod offload;
 mod outbox;
 pub mod packet;

@@ -12,26 +12,30 @@ pub enum Reason {
     BadOption,
     Offload,
     NoRoute,
+    HostRoute,
     TtlExpired,
     TooBig,
     LinksDown,
     LinksFull,
+    Quota,
     NoNeighbour,
     NeighbourQueueFull,
 }
 
 impl Reason {
     /// Every reason.
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 13] = [
         Self::Malformed,
         Self::BadSource,
         Self::BadOption,
         Self::Offload,
         Self::NoRoute,
+        Self::HostRoute,
         Self::TtlExpired,
         Self::TooBig,
         Self::LinksDown,
         Self::LinksFull,
+        Self::Quota,
         Self::NoNeighbour,
         Self::NeighbourQueueFull,
     ];
@@ -44,10 +48,12 @@ impl Reason {
             Self::BadOption => "bad_option",
             Self::Offload => "unsupported_offload",
             Self::NoRoute => "no_route",
+            Self::HostRoute => "host_route",
             Self::TtlExpired => "ttl_expired",
             Self::TooBig => "too_big",
             Self::LinksDown => "links_down",
             Self::LinksFull => "links_full",
+            Self::Quota => "quota",
             Self::NoNeighbour => "no_neighbour",
             Self::NeighbourQueueFull => "neighbour_queue_full",
         }

@@ -4,8 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::destinations::Destination;
 use super::limiter::Limiter;
-use super::view::{Destination, Known};
+use super::view::Known;
 use super::waiting::{Held, Waiting};
 use super::{Drops, Hop, Quirks, Reason, Requests, View};
 use crate::io::{Frame, Outbox, Port};
@@ -192,7 +193,7 @@ fn stamp(view: &View, transit: &Transit, hop: Hop, packet: &mut [u8]) {
             as u32,
         is_own: &|address| {
             view.topology.destinations.get(Family::V4, address.to_bits().into())
-                == Some(Destination::Kernel)
+                == Destination::Kernel
         },
     };
     options::stamp(&mut packet[..transit.header.transport], &stamp);

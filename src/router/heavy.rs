@@ -28,7 +28,7 @@ pub struct Heavy {
     pub port: Port,
     /// The link that it arrives by, if any.
     pub from: Option<LinkId>,
-    /// The link that the engine chose, unless it is for a connected subnet.
+    /// The link that the engine chose, unless the flow needs none chosen.
     pub link: Option<LinkId>,
     /// Whether its sender leaves checksums for a card to finish.
     pub may_be_unfinished: bool,

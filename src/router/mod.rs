@@ -4,6 +4,7 @@
 //! A batch goes through each step together: parsing; the checks that need no link; the engine, for
 //! the packets that need one; and rewriting and queueing, in the order of arrival.
 
+mod destinations;
 mod drops;
 mod egress;
 mod heavy;
@@ -15,20 +16,22 @@ mod waiting;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use destinations::{Hop, HostRoutes};
 pub use drops::{Drops, Reason};
 pub use heavy::{HEAVY_PACKETS, Heavy, HeavyHitters};
 pub use requests::Requests;
-pub use view::{EgressPath, Hop, Topology, View};
+pub use view::{Detour, EgressPath, Topology, View};
 
 use crate::config::LinkId;
 use crate::engine::live::RuleSet;
 use crate::engine::{self, Packet, Verdict};
+use crate::io::meters::Meters;
 use crate::io::offload::Ticket;
 use crate::io::{Frame, Outbox, Port};
 use crate::wire::options::{self, Refusal};
 use crate::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp};
+use destinations::Destination;
 use egress::{Egress, Transit, Turn};
-use view::{Destination, Known};
 
 /// How the back end differs from a plain wire.
 #[derive(Clone, Copy, Debug)]
@@ -48,13 +51,15 @@ struct Plan {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Way {
-    /// It has been dropped, or left to the kernel.
+    /// It is left to the kernel, or is no packet at all.
     #[default]
     Nowhere,
+    /// It has been dropped, and still counts for a link that it came by.
+    Refused,
     /// By the link that the engine chooses.
     Link,
-    /// Straight to its destination, on a subnet of this port.
-    Connected(u16),
+    /// To a station on a port: its destination, or a gateway that the host's routes name.
+    Direct(Destination),
 }
 
 /// One worker's router.
@@ -63,6 +68,7 @@ pub struct Router {
     view: Arc<View>,
     egress: Egress,
     heavy_hitters: Option<HeavyHitters>,
+    meters: Arc<Meters>,
     /// One for each frame of the batch.
     plans: Vec<Plan>,
     routed: Vec<Packet>,
@@ -85,6 +91,7 @@ impl Router {
             view,
             egress: Egress::new(quirks, requests, drops),
             heavy_hitters: None,
+            meters: Arc::default(),
             plans: Vec::new(),
             routed: Vec::new(),
             verdicts: Vec::new(),
@@ -95,6 +102,11 @@ impl Router {
     /// This router, beside a kernel that carries the flows which `heavy_hitters` finds heavy.
     pub fn offloading(self, heavy_hitters: Option<HeavyHitters>) -> Self {
         Self { heavy_hitters, ..self }
+    }
+
+    /// This router, holding links to the limits of these meters.
+    pub fn paying(self, meters: Arc<Meters>) -> Self {
+        Self { meters, ..self }
     }
 
     /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
@@ -138,9 +150,11 @@ impl Router {
         self.routed.clear();
         let mut download_link: Option<LinkId> = None;
         for (index, frame) in frames.iter().enumerate() {
-            if self.plans[index].way != Way::Nowhere {
-                self.plans[index].way = self.inspect(now, index, frame, outbox);
+            if self.plans[index].way == Way::Nowhere {
+                continue;
             }
+            let from = self.view.link_towards(port, || wire::sender(frame.bytes));
+            self.plans[index].way = self.inspect(now, index, (frame, from), outbox);
             let Plan { transit: Transit { header, extent, .. }, way } = &self.plans[index];
             let packet = Packet {
                 fragment: header.fragment,
@@ -152,9 +166,9 @@ impl Router {
                 Way::Link => {
                     self.routed.push(packet.from(self.view.topology.origin(port, header.dscp)))
                 }
-                Way::Connected(_) => {}
+                Way::Direct(_) | Way::Refused => {}
             }
-            if let Some(link) = self.view.link_towards(port, || wire::sender(frame.bytes)) {
+            if let Some(link) = from {
                 if download_link != Some(link) {
                     self.count_downloads(now, download_link.replace(link));
                 }
@@ -172,22 +186,27 @@ impl Router {
             frames.iter_mut().zip(&self.plans).enumerate()
         {
             let flow = &transit.header.flow;
+            let pay = |link: LinkId| pay(view, &self.meters, link, transit);
             let hop = match *way {
-                Way::Nowhere => continue,
-                Way::Link => next_hop(view, flow.family, verdicts.next(), &self.egress.drops),
-                Way::Connected(port) => {
-                    if let Some(link) = view.topology.ports[usize::from(port)].sole_link {
-                        self.engine.bypass(link, transit.extent.bytes as u32);
-                    }
-                    let hop =
-                        Hop { port: port.into(), family: flow.family, address: flow.destination };
-                    Ok((hop, view.neighbour(&hop)))
+                Way::Nowhere | Way::Refused => continue,
+                Way::Link => {
+                    let link = self.egress.drops.judge(verdicts.next()).and_then(pay);
+                    link.and_then(|link| view.next_hop(link, flow.family).ok_or(Reason::NoRoute))
+                }
+                Way::Direct(destination) => {
+                    let Some(hop) = view.topology.hop_to(destination, flow) else { continue };
+                    view.topology.link_by(hop).map(pay).transpose().map(|link| {
+                        link.inspect(|&link| self.engine.bypass(link, transit.extent.bytes as u32));
+                        (hop, view.neighbour(&hop))
+                    })
                 }
             };
             match hop {
                 Ok(hop) => self.egress.forward(turn, transit, frame, Some(index), hop),
                 Err(reason) => {
-                    let error = (reason != Reason::LinksFull).then_some(icmp::Error::NoRoute);
+                    // These two may pass by the next tick.
+                    let is_lasting = !matches!(reason, Reason::LinksFull | Reason::Quota);
+                    let error = is_lasting.then_some(icmp::Error::NoRoute);
                     self.egress.refuse(turn, transit, frame.bytes, reason, error);
                 }
             }
@@ -209,7 +228,7 @@ impl Router {
                     heavy_hitters.keep(ticket, header);
                     continue;
                 }
-                (_, Way::Connected(_), _) => None,
+                (_, Way::Direct(_), _) => None,
                 (_, _, Some(Verdict::Link(link))) => Some(*link),
                 _ => continue,
             };
@@ -254,7 +273,7 @@ impl Router {
         &mut self,
         now: Duration,
         index: usize,
-        frame: &Frame<'_>,
+        (frame, from): (&Frame<'_>, Option<LinkId>),
         outbox: &mut Outbox,
     ) -> Way {
         let transit = &self.plans[index].transit;
@@ -262,13 +281,17 @@ impl Router {
         let header = &transit.header;
         let family = transit.header.flow.family;
         let packet = &frame.bytes[ETHERNET..];
-        let destination = destinations.get(family, header.flow.destination);
-        if destination == Some(Destination::Kernel) {
+        let destination = self.view.topology.destination(&header.flow, transit.port, header.dscp);
+        if destination == Destination::Kernel {
             return Way::Nowhere;
         }
-        let (reason, error) = if transit.extent.bytes == 0 {
+        let (reason, error) = if from
+            .is_some_and(|link| pay(&self.view, &self.meters, link, transit).is_err())
+        {
+            (Reason::Quota, None)
+        } else if transit.extent.bytes == 0 {
             (Reason::Offload, None)
-        } else if destinations.get(family, header.flow.source) == Some(Destination::Kernel) {
+        } else if destinations.get(family, header.flow.source) == Destination::Kernel {
             let link_local = family == Family::V6 && header.flow.source >> 118 == 0xfe80 >> 6;
             (Reason::BadSource, link_local.then_some(icmp::Error::BeyondScope))
         } else if header.has_options
@@ -283,12 +306,12 @@ impl Router {
             }
         } else {
             match destination {
-                None => (Reason::NoRoute, Some(icmp::Error::NoRoute)),
-                Some(_) if header.hop_limit <= 1 => {
-                    (Reason::TtlExpired, Some(icmp::Error::TimeExceeded))
-                }
-                Some(Destination::Connected(port)) => return Way::Connected(port),
-                Some(_) => return Way::Link,
+                Destination::NoRoute => (Reason::NoRoute, Some(icmp::Error::NoRoute)),
+                Destination::Refused => (Reason::HostRoute, Some(icmp::Error::NoRoute)),
+                Destination::Blackhole => (Reason::HostRoute, None),
+                _ if header.hop_limit <= 1 => (Reason::TtlExpired, Some(icmp::Error::TimeExceeded)),
+                Destination::Routed => return Way::Link,
+                direct => return Way::Direct(direct),
             }
         };
         self.egress.refuse(
@@ -298,7 +321,7 @@ impl Router {
             reason,
             error,
         );
-        Way::Nowhere
+        Way::Refused
     }
 }
 
@@ -314,12 +337,10 @@ fn is_syn(header: &Header, frame: &Frame<'_>) -> bool {
             .is_some_and(|flags| flags & SYN != 0)
 }
 
+/// Takes a packet's bytes from what a link may still carry.
 #[inline]
-fn next_hop<'a>(
-    view: &'a View,
-    family: Family,
-    verdict: Option<&Verdict>,
-    drops: &Drops,
-) -> Result<(Hop, Option<&'a Known>), Reason> {
-    view.next_hop(drops.judge(verdict)?, family).ok_or(Reason::NoRoute)
+fn pay(view: &View, meters: &Meters, link: LinkId, transit: &Transit) -> Result<LinkId, Reason> {
+    let is_paid =
+        !view.topology.is_metered(link) || meters[link.index()].pay(transit.extent.bytes as u64);
+    if is_paid { Ok(link) } else { Err(Reason::Quota) }
 }

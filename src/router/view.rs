@@ -8,35 +8,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use ahash::HashMap;
 use ipnet::IpNet;
 
+use super::destinations::{Destination, Destinations, Hop, HostRoutes, Outlet};
 use super::{Heavy, Requests};
 use crate::config::{Config, LinkId};
 use crate::engine::live::{Interfaces, Origin};
+use crate::host::routing::Facts;
 use crate::host::{Host, Interface, Neighbours};
 use crate::io::Port;
 use crate::io::offload::Exit;
-use crate::prefix::PrefixMap;
-use crate::wire::{Family, Mac};
-
-/// A next hop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Hop {
-    /// The port that it is on.
-    pub port: Port,
-    /// Its family.
-    pub family: Family,
-    /// Its address.
-    pub address: u128,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Destination {
-    /// The kernel's business.
-    Kernel,
-    /// On a subnet of this port.
-    Connected(u16),
-    /// On a configured route.
-    Routed,
-}
+use crate::wire::{Family, Flow, Mac};
 
 pub(super) struct PortView {
     pub mac: Mac,
@@ -48,14 +28,26 @@ pub(super) struct PortView {
     interface: Interface,
     /// The link that all of this port's traffic belongs to, if nothing else uses the port.
     pub sole_link: Option<LinkId>,
+    /// Whether any link uses it.
+    has_links: bool,
+}
+
+/// Why a flow needs no link chosen.
+pub enum Detour {
+    /// It is for the host, or for a station on a port.
+    Local,
+    /// The host's routes have it, and perhaps send it by a link.
+    HostRoute(Option<LinkId>),
 }
 
 /// Interfaces, addresses and routes.
 pub struct Topology {
-    pub(super) destinations: PrefixMap<Destination>,
+    pub(super) destinations: Destinations,
     pub(super) ports: Vec<PortView>,
     /// For each link, its next hop in each family.
     pub(super) links: Vec<[Option<Hop>; 2]>,
+    /// A bit for each link whose packets pay a meter.
+    metered: u64,
     /// Every global address of the host, for a port that has none.
     own: Vec<IpAddr>,
 }
@@ -63,7 +55,12 @@ pub struct Topology {
 impl Topology {
     /// The topology of a forwarder with these ports: each has its name in the configuration and, while
     /// it is open, its interface's number. One that is not open is down.
-    pub fn new(config: &Config, host: &Host, ports: &[(&str, Option<u32>)]) -> Self {
+    pub fn new(
+        config: &Config,
+        host: &Host,
+        routes: &HostRoutes,
+        ports: &[(&str, Option<u32>)],
+    ) -> Self {
         let port_of =
             |name: &str| ports.iter().position(|&(known, _)| known == name).unwrap_or_default();
         let links = config.links().iter().map(|link| {
@@ -89,6 +86,7 @@ impl Topology {
                 running: interface.running,
                 class: named.class_of(name),
                 is_software: interface.kind.is_some(),
+                has_links: users.clone().next().is_some(),
                 sole_link: users
                     .next()
                     .filter(|_| !listed && users.next().is_none())
@@ -98,19 +96,46 @@ impl Topology {
         });
         let ports: Vec<PortView> = ports.collect();
         let all = host.interfaces.iter().flat_map(|interface| &interface.addresses);
+        let links: Vec<_> = links.collect();
+        let outlet = |port: &PortView| Outlet {
+            interface: port.interface.clone(),
+            sole_link: port.sole_link,
+        };
+        let outlets = ports.iter().map(outlet).collect();
         Self {
-            destinations: destinations(config, &ports, &host.kept),
+            destinations: Destinations::new(
+                config,
+                (host, routes),
+                outlets,
+                hops_of(&links).collect(),
+            ),
             ports,
-            links: links.collect(),
+            links,
+            metered: config
+                .links()
+                .iter()
+                .rev()
+                .fold(0, |set, link| set << 1 | u64::from(link.is_metered())),
             own: all.filter(|address| address.global).map(|address| address.own).collect(),
         }
     }
 
     /// The next hops of every link.
     pub fn link_hops(&self) -> impl Iterator<Item = (LinkId, Hop)> {
-        let each = (0..).map(LinkId::new).zip(&self.links);
-        each.take(self.links.len())
-            .flat_map(|(link, hops)| hops.iter().flatten().map(move |&hop| (link, hop)))
+        hops_of(&self.links)
+    }
+
+    /// The link that a packet loads which goes to a next hop without having been routed to any.
+    #[inline]
+    pub(super) fn link_by(&self, hop: Hop) -> Option<LinkId> {
+        let port = Some(&self.ports[hop.port]).filter(|port| port.has_links)?;
+        port.sole_link
+            .or_else(|| self.link_hops().find(|&(_, own)| own == hop).map(|(link, _)| link))
+    }
+
+    #[inline]
+    pub(super) fn is_metered(&self, link: LinkId) -> bool {
+        self.metered >> (link.index() % 64) & 1 != 0
     }
 
     /// Whether a next hop is some link's.
@@ -124,10 +149,53 @@ impl Topology {
         Origin::Wire { interface: self.ports[port].class, dscp }
     }
 
-    /// Whether an address is the host's own, or on one of the ports' subnets.
-    pub fn is_local(&self, address: IpAddr) -> bool {
-        let (family, address) = Family::split(address);
-        self.destinations.get(family, address).is_some_and(|own| own != Destination::Routed)
+    /// The way of a flow that came by a port. It is never conditional.
+    #[inline]
+    pub(super) fn destination(&self, flow: &Flow, port: Port, dscp: u8) -> Destination {
+        match self.destinations.get(flow.family, flow.destination) {
+            Destination::Conditional => self.resolve(flow, self.ports[port].interface.index, dscp),
+            destination => destination,
+        }
+    }
+
+    #[cold]
+    fn resolve(&self, flow: &Flow, interface: u32, dscp: u8) -> Destination {
+        let Flow { protocol, ports, .. } = *flow;
+        let facts = Facts { source: flow.source().ip(), interface, dscp, protocol, ports };
+        self.destinations.resolve(flow.family, flow.destination, facts)
+    }
+
+    /// The next hop of a flow that needs no link chosen.
+    #[inline]
+    pub(super) fn hop_to(&self, destination: Destination, flow: &Flow) -> Option<Hop> {
+        match destination {
+            Destination::Connected(port) => {
+                Some(Hop { port: port.into(), family: flow.family, address: flow.destination })
+            }
+            Destination::Gateway(number) => Some(self.destinations.gateway(number)),
+            _ => None,
+        }
+    }
+
+    /// What keeps from the engine a flow that comes by the interface of this number, if anything does.
+    pub fn detour(&self, flow: &Flow, interface: u32) -> Option<Detour> {
+        match self.resolve(flow, interface, 0) {
+            Destination::Kernel | Destination::Connected(_) => Some(Detour::Local),
+            Destination::Routed | Destination::NoRoute => None,
+            other => {
+                Some(Detour::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
+            }
+        }
+    }
+
+    /// Whether the host's routes keep a configured prefix from the links.
+    pub fn refuses(&self, prefix: IpNet) -> bool {
+        self.destinations.refuses(prefix)
+    }
+
+    /// Whether it would differ with other links [closed](HostRoutes::closed).
+    pub fn depends_on_links(&self) -> bool {
+        self.destinations.may_use_links()
     }
 
     /// Whether a port is up and has a carrier.
@@ -158,28 +226,9 @@ impl Topology {
     }
 }
 
-/// What the kernel keeps comes first, whatever its length; then the longest prefix wins, and of two
-/// alike, a connected subnet, on a running port if there is one. No rule takes anything from a connected subnet.
-fn destinations(config: &Config, ports: &[PortView], kept: &[IpNet]) -> PrefixMap<Destination> {
-    let subnets = || ports.iter().flat_map(|port| &port.interface.addresses);
-    let ruled = config.rules().into_iter().flat_map(|(_, route)| route.to.iter().copied());
-    let ruled = ruled.filter(|to| !subnets().any(|address| address.subnet.contains(to)));
-    let routed =
-        config.prefixes().map(|(to, _)| to).chain(ruled).map(|to| (to, Destination::Routed));
-    let mut by_preference: Vec<(u16, &PortView)> = (0..).zip(ports).collect();
-    by_preference.sort_by_key(|&(number, port)| (port.running, std::cmp::Reverse(number)));
-    let connected = by_preference.into_iter().flat_map(|(number, port)| {
-        port.interface
-            .addresses
-            .iter()
-            .map(move |address| (address.subnet, Destination::Connected(number)))
-    });
-    let wide: Vec<&IpNet> =
-        kept.iter().filter(|kept| kept.prefix_len() < kept.max_prefix_len()).collect();
-    let forwarded = routed
-        .chain(connected)
-        .filter(|(prefix, _)| !wide.iter().any(|kept| kept.contains(prefix)));
-    PrefixMap::new(forwarded.chain(kept.iter().map(|&prefix| (prefix, Destination::Kernel))))
+fn hops_of(links: &[[Option<Hop>; 2]]) -> impl Iterator<Item = (LinkId, Hop)> {
+    let each = links.iter().zip((0..).map(LinkId::new));
+    each.flat_map(|(hops, link)| hops.iter().flatten().map(move |&hop| (link, hop)))
 }
 
 pub(super) struct Known {
@@ -259,25 +308,28 @@ impl View {
     }
 
     /// The way of a flow that a worker has forwarded, if it still would, and to a known neighbour.
-    pub fn path(&self, Heavy { flow, link, may_be_unfinished, .. }: &Heavy) -> Option<EgressPath> {
-        let Topology { destinations, ports, links, .. } = &*self.topology;
+    pub fn path(&self, heavy: &Heavy) -> Option<EgressPath> {
+        let Heavy { flow, link, may_be_unfinished, .. } = heavy;
+        let topology = &*self.topology;
+        let Topology { destinations, ports, links, .. } = topology;
         let family = flow.family;
-        let hop = match (destinations.get(family, flow.destination)?, link) {
+        let hop = match (topology.destination(flow, heavy.port, heavy.dscp), link) {
             (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
-            (Destination::Connected(port), None) => {
-                Hop { port: port.into(), family, address: flow.destination }
-            }
+            (destination, None) => topology.hop_to(destination, flow)?,
             _ => return None,
         };
         let port = &ports[hop.port];
         let next_hop = self.neighbour(&hop)?.mac;
-        let exit = Exit { port: hop.port, next_hop, needs_skb: *may_be_unfinished };
-        (port.running && destinations.get(family, flow.source) != Some(Destination::Kernel))
-            .then_some(EgressPath {
-                hop,
-                exit,
-                bypassed: port.sole_link.filter(|_| link.is_none()),
-            })
+        let bypassed = topology.link_by(hop).filter(|_| link.is_none());
+        let crossed = [heavy.from, link.or(bypassed)].into_iter().flatten();
+        let mut meters = crossed.filter(|&link| topology.is_metered(link)).map(LinkId::index);
+        let exit =
+            Exit { port: hop.port, next_hop, needs_skb: *may_be_unfinished, meter: meters.next() };
+        // The kernel pays only one meter.
+        (port.running
+            && meters.next().is_none()
+            && destinations.get(family, flow.source) != Destination::Kernel)
+            .then_some(EgressPath { hop, exit, bypassed })
     }
 
     /// The link that a frame from the station `sender` arrived on.

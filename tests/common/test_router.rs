@@ -66,6 +66,7 @@ impl TestRouter {
             Arc::new(Topology::new(
                 &config,
                 &host,
+                &Default::default(),
                 &[("lan0", Some(0)), ("wan0", Some(1)), ("wan1", Some(2))],
             )),
             &neighbours,

@@ -159,16 +159,22 @@ impl Probe {
         self.client.send(self.lan, &[], family, packet);
     }
 
-    /// What came of everything sent so far. A marked packet each way shows that no more is to come.
-    pub fn outcome(&self, family: Family) -> Outcome {
+    /// What has come to the link, up to a marked packet between these addresses.
+    pub fn forwarded(&self, from: IpAddr, to: IpAddr) -> Vec<Vec<u8>> {
+        let family = Family::of(to);
         // Of a protocol that is never offloaded, so that it queues behind whatever a worker has.
-        let mut mark = to_server(family, b"that is all");
+        let mut mark = udp(from, to, 64, b"that is all");
         match family {
             Family::V4 => mark = with_v4(&mark, |header| header.protocol = 253.into()),
             Family::V6 => mark[6] = 253,
         }
         self.send(family, &mark);
-        let forwarded = self.link.until(b"that is all");
+        self.link.until(b"that is all")
+    }
+
+    /// What came of everything sent so far. A marked packet each way shows that no more is to come.
+    pub fn outcome(&self, family: Family) -> Outcome {
+        let forwarded = self.forwarded(client_address(family, 0), server_address(family));
         let mut back = udp(server_address(family), client_address(family, 0), 64, b"that is all");
         // An ICMP error from the client would be one more packet: give it an unknown length to ignore.
         let udp_length = back.len() - 15;

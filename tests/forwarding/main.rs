@@ -27,11 +27,14 @@ mod commands;
 mod common;
 mod craft;
 mod demo;
+mod firewall;
 mod gateway;
 mod health;
 mod hook;
+mod host_routes;
 mod interfaces;
 mod like_linux;
+mod limits;
 #[path = "../common/released.rs"]
 pub mod lists;
 mod offload;

@@ -151,7 +151,7 @@ fn a_link_is_drained_taken_down_and_brought_up(io: &str) {
 }
 
 fn a_link_that_has_spent_its_quota_is_a_last_resort(io: &str) {
-    let rig = Rig::new(io, 1, &["tokens = 2", "tokens = 99\nquota = '50kB'"]);
+    let rig = Rig::new(io, 1, &["tokens = 2", "tokens = 99\nquota = '50kB'\nprobe = false"]);
     let mut traffic = Traffic::start(&rig, 10);
     eventually("the quota is spent", || rig.per_link("state") == ["up", "spent"]);
     assert!(traffic.tap.record().bytes()[1] >= 49_000);

@@ -38,7 +38,7 @@ impl Bench {
         let egress =
             Egress { interface: wan, mtu: 1500, mac: probe.wan, has_queues: 1, takes_xdp: 0 };
         table.set_egress(1, egress).unwrap();
-        let exit = Exit { port: 1, next_hop: probe.link.mac, needs_skb: false };
+        let exit = Exit { port: 1, next_hop: probe.link.mac, needs_skb: false, meter: None };
         let entry = table.add(0, &flow, &exit).unwrap();
         let worker = Tap::open(&lab.forwarder, "lan0");
         packet::bind(&worker.socket, lan, libc::ETH_P_IP).unwrap();

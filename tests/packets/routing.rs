@@ -219,3 +219,20 @@ fn a_super_packet_in_gre_geneve_or_ip_leaves_as_its_segments_would_have_come() {
         );
     }
 }
+
+#[test]
+fn a_paused_connection_keeps_its_link_and_a_new_one_with_its_ports_does_not() {
+    let mut router = TestRouter::new(100, 1, false);
+    let mut send = |seconds: u64, port: u16, is_syn: bool| {
+        let tcp = etherparse::PacketBuilder::ethernet2([2, 0, 0, 0, 0, 2], [2, 0, 0, 0, 0, 1])
+            .ipv4([198, 18, 0, 2], [198, 19, 0, 1], 64)
+            .tcp(port, 80, 0, 0);
+        let mut frame = Vec::new();
+        if is_syn { tcp.syn() } else { tcp.ack(1) }.write(&mut frame, &[]).unwrap();
+        router.now = std::time::Duration::from_secs(seconds);
+        router.engine.tick(router.now);
+        router.route(0, frame, Default::default())[0].0
+    };
+    assert_eq!([send(1, 1, true), send(1, 2, true)], [1, 2]);
+    assert_eq!([send(3600, 2, false), send(3610, 2, true)], [2, 1]);
+}

@@ -14,26 +14,32 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::sync::Notify;
 
+use super::choice;
 use super::clock::Clock;
 use super::data_plane::{Bypass, DataPlane, Work};
-use super::preflight::{self, Plan};
+use super::preflight::limits::{self, Limits};
+use super::preflight::{self, Plan, host_routes};
 use crate::config::{Config, Link, LinkId, Span};
-use crate::controller::Uplink;
+use crate::controller::{Controller, Event, Uplink};
 use crate::engine;
 use crate::engine::Flow;
-use crate::engine::live::{RuleSet, limit_pins};
+use crate::engine::live::{LinkState, RuleSet, limit_pins};
 use crate::host::{Changes, Host, Watch, system};
+use crate::io::meters::Meters;
 use crate::io::offload::Table;
 use crate::io::{Counters, Port, Sockets};
-use crate::router::{Drops, Heavy, HeavyHitters, Requests, Router, Topology, View};
+use crate::router::{
+    Detour, Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View,
+};
+use crate::wire::Family;
 use egress::Egresses;
 use hops::UnresolvedHops;
 use offload::Offloader;
 use ports::{Claim, Ports};
 use worker::Workers;
 
-/// How often the interfaces' queues are counted, as the kernel need not announce a change.
-const COUNT_QUEUES_EVERY: Duration = Duration::from_millis(250);
+/// How often it looks for the changes that the kernel need not announce: of an interface's queues, and of legacy iptables.
+const POLL_EVERY: Duration = Duration::from_millis(250);
 /// Silent flows may take this part of the machine's memory, if no `pin` asks for them.
 const PINS_PART: u64 = 32;
 
@@ -44,13 +50,17 @@ pub(super) struct Userspace {
     clock: Clock,
     io: &'static str,
     ports: Ports,
+    routes: HostRoutes,
     /// The ports that have been opened, until the workers are given them.
     opened: Vec<(Port, Vec<Sockets>)>,
     offloader: Option<Offloader>,
+    /// Whether offloaded flows have yet to be held to the rules of a reload.
+    has_new_rules: bool,
+    limits: Limits,
     requests: Arc<Requests>,
     heavy_flows: Arc<Requests<Heavy>>,
     unresolved: UnresolvedHops,
-    count_queues_at: Duration,
+    poll_at: Duration,
     /// What is wrong with the interfaces, as far as it has been logged.
     complaints: Vec<String>,
     counters: Arc<Counters>,
@@ -62,6 +72,7 @@ pub(super) struct Opening {
     claims: Vec<Claim>,
     back_end: back_end::Opened,
     table: Option<Table>,
+    meters: Arc<Meters>,
     counters: Arc<Counters>,
 }
 
@@ -76,10 +87,11 @@ impl Opening {
         clock: Clock,
         wakeup: Arc<Notify>,
     ) -> Userspace {
-        let Self { claims, back_end, table, counters } = self;
+        let Self { claims, back_end, table, meters, counters } = self;
         limit_pins(&engine[0], system::memory() / PINS_PART);
         let ports = Ports::new(&config, claims, back_end.hooks);
-        let topology = Arc::new(ports.topology(&config, &watch.host, &[]));
+        let routes = HostRoutes::default();
+        let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
         let view = Arc::new(View::new(topology, &watch.neighbours));
         let requests = queue(&wakeup);
         let heavy_flows = queue(&wakeup);
@@ -99,6 +111,7 @@ impl Opening {
             let heavy = tickets.clone().map(|own| HeavyHitters::new(heavy_flows.clone(), own));
             Router::new(engine, view.clone(), back_end.quirks, requests.clone(), drops.clone())
                 .offloading(heavy)
+                .paying(meters.clone())
         });
         let parts = routers.zip(back_end.parts).collect();
         Userspace {
@@ -107,16 +120,27 @@ impl Opening {
             clock,
             io: back_end.name,
             ports,
+            routes,
             opened: Vec::new(),
             offloader,
+            has_new_rules: false,
+            limits: Limits::new(meters),
             requests,
             heavy_flows,
             unresolved: UnresolvedHops::default(),
-            count_queues_at: Duration::ZERO,
+            poll_at: Duration::ZERO,
             complaints: Vec::new(),
             counters,
             drops,
         }
+    }
+}
+
+/// Removes the limits that an earlier configuration had.
+fn remove_stale_tables() {
+    if let Err(error) = limits::remove_tables() {
+        // A kernel without nftables has none.
+        tracing::debug!(%error, "cannot look for the tables of other links");
     }
 }
 
@@ -133,7 +157,8 @@ impl Userspace {
         let claims = claims.collect::<Result<_>>()?;
         let counters = Arc::default();
         let (back_end, table) = back_end::open(config, plan, &counters)?;
-        Ok(Opening { claims, back_end, table, counters })
+        let meters = Arc::new(table.as_ref().map(Table::meters).transpose()?.unwrap_or_default());
+        Ok(Opening { claims, back_end, table, meters, counters })
     }
 
     fn with_offloader(&mut self, work: impl FnOnce(&mut Offloader, Duration, &View)) {
@@ -147,6 +172,31 @@ impl Userspace {
         let outcome =
             offloader.describe_ports(self.clock.now(), &self.workers.view(), host, have_changed);
         outcome.context("cannot update the BPF maps")
+    }
+
+    /// Fails if `auto` would now bypass a firewall. The next start chooses afresh.
+    fn ensure_no_firewall(&self) -> Result<()> {
+        let Some(problem) = choice::firewall(&self.config) else { return Ok(()) };
+        Err(self.config.error(vec![problem])).context("stopping, so as not to bypass a firewall")
+    }
+
+    fn topology(&self, host: &Host, closing: &[Port]) -> Arc<Topology> {
+        Arc::new(self.ports.topology(&self.config, host, &self.routes, closing))
+    }
+
+    /// Keeps the host's routes off the links that may take no connection.
+    fn close_links(&mut self, controller: &Controller, watch: &Watch) {
+        let links = controller.config().numbered_links();
+        let each = links.flat_map(|(link, _)| Family::BOTH.map(|family| (link, family)));
+        let is_closed = |&(link, family): &(LinkId, Family)| {
+            !controller.is_open(link, family) || controller.link(link).state() >= LinkState::Failing
+        };
+        let closed: Vec<_> = each.filter(is_closed).collect();
+        if std::mem::replace(&mut self.routes.closed, closed) != self.routes.closed
+            && self.workers.view().topology.depends_on_links()
+        {
+            self.publish(self.topology(&watch.host, &[]), watch);
+        }
     }
 
     /// Gives the workers a new view, and takes back from the kernel the flows that it sends elsewhere.
@@ -163,7 +213,8 @@ impl Userspace {
         closing: &[Port],
         rules: Option<RuleSet>,
     ) -> Result<()> {
-        let topology = Arc::new(self.ports.topology(&self.config, &watch.host, closing));
+        self.routes.fib = host_routes::read(&self.config, &watch.host, &watch.netlink)?;
+        let topology = self.topology(&watch.host, closing);
         let view = View::new(topology.clone(), &watch.neighbours);
         let opened = std::mem::take(&mut self.opened);
         let closed = self.workers.reconfigure(view, rules, opened, closing)?;
@@ -220,12 +271,16 @@ impl Userspace {
 
 impl DataPlane for Userspace {
     fn start(&mut self, watch: &mut Watch) -> Result<()> {
+        watch.follow_filters().context("cannot follow the kernel's filters")?;
+        self.ensure_no_firewall()?;
         self.reconfigure(watch, &[], None)?;
+        remove_stale_tables();
         self.workers.spawn(self.clock).context("cannot start the workers")
     }
 
     fn stop(&mut self) {
         self.workers.threads.stop();
+        self.limits.leave();
     }
 
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
@@ -234,14 +289,23 @@ impl DataPlane for Userspace {
                 host.numbered(index)
                     .is_some_and(|found| found.running && found.name == link.interface)
             };
-            Uplink::fixed(link, self.ports.index_of(&link.interface).filter(is_running))
+            let interface = self.ports.index_of(&link.interface).filter(is_running);
+            Uplink { mark: limits::probe_mark(link), ..Uplink::fixed(link, interface) }
         };
         config.links().iter().map(uplink).collect()
     }
 
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
+        if changes.nftables {
+            self.ensure_no_firewall()?;
+        }
         if !changes.host {
-            if changes.neighbours {
+            if changes.rules
+                || changes.routes.iter().any(|(route, _)| !self.routes.fib.leaves_out(route))
+            {
+                self.routes.fib = host_routes::read(&self.config, &watch.host, &watch.netlink)?;
+                self.publish(self.topology(&watch.host, &[]), watch);
+            } else if changes.neighbours {
                 self.publish(self.workers.view().topology.clone(), watch);
             }
             return self.describe_ports(&watch.host, changes.qdiscs);
@@ -268,8 +332,10 @@ impl DataPlane for Userspace {
     }
 
     fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
-        if self.clock.now() >= self.count_queues_at {
-            self.count_queues_at = self.clock.now() + COUNT_QUEUES_EVERY;
+        self.limits.read_counters()?;
+        if self.clock.now() >= self.poll_at {
+            self.poll_at = self.clock.now() + POLL_EVERY;
+            self.ensure_no_firewall()?;
             for (port, name) in self.ports.outgrown() {
                 tracing::info!("{name} has more queues, and is being opened again");
                 self.reopen(watch, &[port])?;
@@ -280,8 +346,24 @@ impl DataPlane for Userspace {
         self.describe_ports(&watch.host, false)
     }
 
-    fn bypass(&self, flow: &Flow, _: Option<u32>, _: bool) -> Option<Bypass> {
-        self.workers.view().topology.is_local(flow.destination().ip()).then_some(Bypass::Local)
+    fn bypass(&self, flow: &Flow, entry: Option<u32>, _: bool) -> Option<Bypass> {
+        Some(match self.workers.view().topology.detour(flow, entry.unwrap_or_default())? {
+            Detour::Local => Bypass::Local,
+            Detour::HostRoute(link) => Bypass::HostRoute(link),
+        })
+    }
+
+    fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
+        self.close_links(controller, watch);
+        // A paced link's limit goes when its overflow must leave it.
+        if std::mem::take(&mut self.has_new_rules) || self.limits.has_loosened(controller) {
+            self.with_offloader(Offloader::review);
+        }
+        self.limits.follow(controller, watch, self.clock.now())
+    }
+
+    fn take_events(&mut self) -> Vec<Event> {
+        self.limits.take_events()
     }
 
     fn stop_offloading(&mut self, link: LinkId) {
@@ -303,6 +385,8 @@ impl DataPlane for Userspace {
 
     fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
         self.config = next;
+        self.has_new_rules = true;
+        remove_stale_tables();
         if let Some(offloader) = &mut self.offloader {
             offloader.adopt(&rules, self.config.flows().idle);
         }

@@ -153,6 +153,13 @@ impl Offloader {
         })
     }
 
+    /// Takes back the flows that the engine would now move or refuse, before they send again.
+    pub fn review(&mut self, now: Duration, view: &View) {
+        self.take_back(&Clocks::at(now), view, |accounting, _, flow| {
+            !accounting.is_on_its_link(now, view, &flow.heavy, 0)
+        })
+    }
+
     /// Takes back the flows of a link.
     pub fn leave(&mut self, now: Duration, view: &View, link: LinkId) {
         self.take_back(&Clocks::at(now), view, |_, _, flow| flow.heavy.link == Some(link))

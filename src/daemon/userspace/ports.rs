@@ -9,7 +9,7 @@ use crate::daemon::data_plane::{self, Held};
 use crate::host::{Changes, Host, Interface};
 use crate::io::offload::Table;
 use crate::io::{Port, Sockets};
-use crate::router::Topology;
+use crate::router::{HostRoutes, Topology};
 
 pub(super) struct Ports {
     entries: Vec<(String, Option<Claim>)>,
@@ -52,11 +52,17 @@ impl Ports {
     }
 
     /// The topology, in which the ports that are `closing` are closed already.
-    pub fn topology(&self, config: &Config, host: &Host, closing: &[Port]) -> Topology {
+    pub fn topology(
+        &self,
+        config: &Config,
+        host: &Host,
+        routes: &HostRoutes,
+        closing: &[Port],
+    ) -> Topology {
         let ports = self.indexes().enumerate();
         let ports =
             ports.map(|(port, (name, index))| (name, index.filter(|_| !closing.contains(&port))));
-        Topology::new(config, host, &ports.collect::<Vec<_>>())
+        Topology::new(config, host, routes, &ports.collect::<Vec<_>>())
     }
 
     /// The open ports whose interface has gone, has another name, or has joined a bridge or a bond.

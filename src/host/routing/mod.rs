@@ -1,6 +1,9 @@
 //! The kernel's routes and routing rules. Those that sapor makes bear its protocol number, by which it
 //! knows them again.
 
+mod condition;
+mod fib;
+mod ipsec;
 mod route;
 mod rule;
 
@@ -14,6 +17,8 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::Netlink;
 use crate::wire::Family;
+pub use condition::{Facts, Query};
+pub use fib::{Answer, Fib, Roles};
 pub use route::Route;
 pub use rule::{Rule, Selector};
 
@@ -45,6 +50,19 @@ fn address_family(family: Family) -> AddressFamily {
     if family == Family::V4 { AddressFamily::Inet } else { AddressFamily::Inet6 }
 }
 
+/// In the order in which the kernel tries them.
+fn read_rules(netlink: &Netlink) -> io::Result<Vec<Rule>> {
+    let rule = |message| match message {
+        Message::NewRule(rule) => Rule::from_message(rule),
+        _ => None,
+    };
+    Ok(netlink
+        .dump(&Message::GetRule(RuleMessage::default()))?
+        .into_iter()
+        .filter_map(rule)
+        .collect())
+}
+
 impl Routing {
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
         let request = Message::GetRoute(RouteMessage::default());
@@ -62,11 +80,7 @@ impl Routing {
                 || route.is_default()
                 || counts[&(route.interface, route.family())] <= MOST_ROUTES
         });
-        for message in netlink.dump(&Message::GetRule(RuleMessage::default()))? {
-            if let Message::NewRule(rule) = message {
-                rules.extend(Rule::from_message(rule));
-            }
-        }
+        *rules = read_rules(netlink)?;
         Ok(routing)
     }
 

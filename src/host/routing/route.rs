@@ -38,7 +38,7 @@ pub struct Route {
     pub is_ours: bool,
 }
 
-fn address(value: &[u8]) -> Option<IpAddr> {
+pub(super) fn address(value: &[u8]) -> Option<IpAddr> {
     let v4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
     v4.or_else(|_| <[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
 }
@@ -71,6 +71,10 @@ impl Route {
 
     pub fn is_default_of(&self, family: Family) -> bool {
         self.is_default() && self.family() == family
+    }
+
+    pub(super) fn is_encapsulated(&self) -> bool {
+        DETAILS.iter().zip(&self.details).any(|(&kind, value)| kind == RTA_ENCAP && value.is_some())
     }
 
     /// The next hops that are in use, of an `rtmsg` and its attributes.

@@ -21,10 +21,11 @@ pub use ticket::{Order, Ticket, Tickets};
 
 use super::Port;
 use super::bpf::{Map, Program};
+use super::meters::{METERS, Meter, Meters};
 use super::sys::Shared;
 use crate::memory;
 use crate::wire::{Flow, Mac};
-use slot::{CLOCK_SHIFT, Key, LONGEST_CHAIN, NONE, PACKETS_SHIFT, Secret, Slot};
+use slot::{CLOCK_SHIFT, Key, LONGEST_CHAIN, MAX_METERS, NONE, PACKETS_SHIFT, Secret, Slot};
 
 /// The most flows: a ticket has 16 bits for its slot.
 pub const MAX_FLOWS: usize = u16::MAX as usize;
@@ -39,6 +40,7 @@ pub struct Table {
     slots: Map<u32, Slot>,
     tickets: Arc<Tickets>,
     egresses: Map<u32, Egress>,
+    meters: Map<u32, Meter>,
     free: Vec<u16>,
     /// Slots of removed flows, the older first. A program may still be using one, or a worker may
     /// hold its ticket, so each sits out a whole turn.
@@ -98,6 +100,7 @@ impl Table {
             slots,
             tickets: Arc::new(tickets),
             egresses: Map::new(BPF_MAP_TYPE_ARRAY, MAX_PORTS)?,
+            meters: Map::new(BPF_MAP_TYPE_ARRAY, METERS)?,
             free: (1..count).rev().map(|slot| slot as u16).collect(),
             resting: Default::default(),
             secret: std::array::from_fn(|word| [0, 1].map(|half| random.hash_one((word, half)))),
@@ -115,10 +118,16 @@ impl Table {
             .map("buckets", &self.buckets)
             .map("slots", &self.slots)
             .map("egresses", &self.egresses)
+            .map("meters", &self.meters)
             .set("hash_secret", self.secret)
             .set("bucket_shift", self.bucket_shift())
             .set("ingress", port as u16)
             .set("seal", self.seal)
+    }
+
+    /// The meters that the programs pay.
+    pub fn meters(&self) -> io::Result<Meters> {
+        Shared::of(&self.meters, METERS).map(Meters::Shared)
     }
 
     /// Where workers return tickets.
@@ -147,7 +156,10 @@ impl Table {
     pub fn add(&mut self, port: Port, flow: &Flow, exit: &Exit) -> Option<Entry> {
         let key = Key::new(port, flow);
         let bucket = (key.hash(&self.secret) >> self.bucket_shift()) as usize;
-        if self.chain(bucket).count() > LONGEST_CHAIN || port.max(exit.port) >= MAX_PORTS {
+        if self.chain(bucket).count() > LONGEST_CHAIN
+            || port.max(exit.port) >= MAX_PORTS
+            || exit.meter >= Some(MAX_METERS)
+        {
             return None;
         }
         let number = self.free.pop()?;

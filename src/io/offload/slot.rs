@@ -13,6 +13,9 @@ pub(super) const LONGEST_CHAIN: usize = 8;
 pub(super) const PACKETS_SHIFT: u32 = 36;
 pub(super) const CLOCK_SHIFT: u32 = 20;
 const NEEDS_SKB: u16 = 0x8000;
+const METER_SHIFT: u32 = 10;
+/// A slot can name only the meters before this one.
+pub(super) const MAX_METERS: usize = 31;
 /// No ticket has this number, and no flow this slot.
 pub(super) const NONE: u16 = 0;
 
@@ -27,6 +30,8 @@ pub struct Exit {
     pub next_hop: Mac,
     /// Whether they must go by tc, as a redirect at XDP would lose an unfinished checksum.
     pub needs_skb: bool,
+    /// The meter that they pay, if any.
+    pub meter: Option<usize>,
 }
 
 /// A port, as a way out.
@@ -100,7 +105,9 @@ impl Slot {
         {
             word.store(value, Relaxed);
         }
-        self.egress.store(exit.port as u16 | if exit.needs_skb { NEEDS_SKB } else { 0 }, Relaxed);
+        let meter = exit.meter.map_or(0, |meter| meter as u16 + 1) << METER_SHIFT;
+        self.egress
+            .store(exit.port as u16 | meter | if exit.needs_skb { NEEDS_SKB } else { 0 }, Relaxed);
         self.seen.store(now, Relaxed);
         self.returned.store(NONE, Relaxed);
         // Far from any ticket of the last flow's that a worker may still hold.

@@ -1,5 +1,8 @@
 //! Checks a configuration against the host, touching nothing.
 
+pub(super) mod host_routes;
+pub(super) mod limits;
+
 use std::net::IpAddr;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -21,6 +24,8 @@ use crate::host::{Host, Interface, ethtool};
 
 /// What a forwarder would do on this host.
 pub struct Plan {
+    /// The configuration, with its back end and its interfaces' names settled.
+    pub config: Config,
     /// The interfaces, in the order of their ports.
     pub ports: Vec<Interface>,
     /// The destinations that stay with the kernel.
@@ -35,7 +40,8 @@ pub struct Plan {
 }
 
 /// Finds everything that would keep the configuration from running here.
-pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, config::Error> {
+pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, config::Error> {
+    let config = &choice::settle(file, host)?;
     let (mut problems, ports, uplinks, installation);
     if config.forwarder().io == Io::Kernel {
         (problems, uplinks, installation) = conflicts::foresee(config, host);
@@ -47,6 +53,15 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
         };
         uplinks = config.links().iter().map(|link| Uplink::fixed(link, running(link))).collect();
         installation = None;
+        problems.extend(limits::obstacle(config, host));
+    }
+    if privileges().is_none()
+        && (config.forwarder().io == Io::Auto || !problems.is_empty())
+        && let Some(problem) = choice::firewall(config)
+    {
+        problems.push(problem);
+        problems
+            .extend(config.on_kernel().err().into_iter().flat_map(config::Error::into_problems));
     }
     problems.extend(memory(config));
     match privileges() {
@@ -63,7 +78,15 @@ pub fn check(config: &Config, host: &Host, with_control: bool) -> Result<Plan, c
     let choice = choice.ok().filter(|_| problems.is_empty());
     let choice = choice.ok_or_else(|| config.error(problems))?;
     let warnings = warnings(config, host);
-    Ok(Plan { ports, kept: host.kept.clone(), choice, uplinks, installation, warnings })
+    Ok(Plan {
+        config: config.clone(),
+        ports,
+        kept: host.kept.clone(),
+        choice,
+        uplinks,
+        installation,
+        warnings,
+    })
 }
 
 /// Checks what a reload brings. What is running already passes, so that a link which is away for the moment
@@ -76,6 +99,8 @@ pub(super) fn check_changes(
 ) -> Result<(), config::Error> {
     let (ports, mut problems) = check_links(next, Some(running), host, xdp_workers);
     problems.extend(choice::doubling(next, &ports).filter(|_| xdp_workers.is_none()));
+    problems.extend(limits::obstacle(next, host));
+    problems.extend(choice::firewall(next));
     if problems.is_empty() { Ok(()) } else { Err(next.error(problems)) }
 }
 
@@ -134,6 +159,8 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let is_gateway = config.forwarder().io == Io::Kernel;
     if is_gateway {
         warnings.extend(gateway::warnings(config, host));
+    } else {
+        warnings.extend(host_routes::warnings(config, host));
     }
     for (_, link) in config.links_in_use().into_iter().filter(|_| !is_gateway) {
         let is_far = |to: &IpAddr| to.is_ipv4() && !link.via.contains(to);

@@ -1,0 +1,189 @@
+//! Quotas, standby and rules under the back ends that forward for themselves, judged at the link's far end.
+
+use std::net::{IpAddr, UdpSocket};
+
+use rustix::process::Signal;
+use sapor::internals::lab::{client_address, server_address};
+use sapor::internals::wire::Family;
+
+use crate::craft::{Probe, Tap, to_server, udp};
+use crate::offload::make_heavy;
+use crate::rig::{Rig, attempt, eventually, run};
+
+on_back_ends!([packet_offload, xdp_offload] [
+    a_frozen_forwarder_passes_no_more_than_a_hard_quota,
+    an_offloaded_flow_leaves_a_link_that_a_reload_forbids_it,
+]);
+on_two_back_ends!(a_hard_quota_holds_between_ticks_and_for_all_that_crosses_the_link);
+
+const QUOTA: usize = 300_000;
+const HARD: &str = "quota = '300kB'\nwhen_spent = 'never'\nprobe = false";
+
+/// The bytes that have come to a tap, up to a mark that is sent past the forwarder's limits.
+fn arrived(rig: &Rig, tap: &Tap, interface: &str) -> usize {
+    Tap::open(&rig.lab.forwarder, interface).send(
+        tap.mac,
+        &[],
+        Family::V4,
+        &to_server(Family::V4, b"the end"),
+    );
+    tap.until(b"the end").iter().map(Vec::len).sum()
+}
+
+/// Sends datagrams of 1000 bytes from the forwarder itself, whatever becomes of them.
+fn send_own(rig: &Rig, to: IpAddr, count: usize) {
+    let any = Family::of(to).join(0);
+    let socket = rig.lab.forwarder.namespace.run(|| Ok(UdpSocket::bind((any, 0))?)).unwrap();
+    let headers = if to.is_ipv4() { 28 } else { 48 };
+    (0..count).for_each(|_| _ = socket.send_to(&[0; 1000][headers..], (to, 9)));
+}
+
+fn modem(family: Family, link: u8) -> IpAddr {
+    [format!("198.18.{link}.2"), format!("fd00:{link}::2")][family as usize].parse().unwrap()
+}
+
+/// A forwarder whose first link answers nothing, and has no neighbour left to find.
+fn start(io: &str, flows: &str, links: &[&str]) -> (Rig, Probe) {
+    let mut rig = Rig::empty();
+    rig.configure(io, 1, flows, links);
+    let probe = Probe::new(&rig.lab);
+    let mute = "add table inet mute ; add chain inet mute first { type filter hook prerouting priority 0 ; }";
+    for link in &rig.lab.links[..2] {
+        run(
+            link,
+            &format!("nft {mute} ; add rule inet mute first meta l4proto {{ tcp, udp }} drop"),
+        );
+    }
+    rig.start();
+    Family::BOTH.into_iter().for_each(|family| _ = probe.outcome(family));
+    (rig, probe)
+}
+
+fn a_frozen_forwarder_passes_no_more_than_a_hard_quota(io: &str) {
+    let (rig, probe) = start(io, "idle = '1m'", &[HARD]);
+    make_heavy(&rig, &probe, &[(Family::V4, to_server(Family::V4, b""))]);
+    let passed = rig.frozen(|| {
+        (0..600).for_each(|_| probe.send(Family::V4, &to_server(Family::V4, &[0; 972])));
+        send_own(&rig, modem(Family::V4, 1), 600);
+        arrived(&rig, &probe.link, "wan0")
+    });
+    assert!((QUOTA * 9 / 10..=QUOTA).contains(&passed), "{passed}");
+}
+
+fn a_hard_quota_holds_between_ticks_and_for_all_that_crosses_the_link(io: &str) {
+    let (rig, probe) = start(io, "", &[HARD]);
+    eventually("the quota is spent", || {
+        (0..400).for_each(|_| probe.send(Family::V4, &to_server(Family::V4, &[0; 972])));
+        rig.per_link("state")[0] == "down"
+    });
+    let passed = arrived(&rig, &probe.link, "wan0");
+    assert!((QUOTA / 3..=QUOTA).contains(&passed), "{passed}");
+
+    let refused = || rig.status()["drops"]["quota"].as_u64().unwrap();
+    let before = refused();
+    for family in Family::BOTH {
+        let client = client_address(family, 0);
+        probe.send(family, &udp(client, modem(family, 1), 64, b""));
+        probe.link.send(
+            probe.wan,
+            &[],
+            family,
+            &udp(server_address(family), client, 64, b"inward"),
+        );
+        send_own(&rig, modem(family, 1), 1);
+    }
+    eventually("all four are refused", || refused() == before + 4);
+    assert_eq!(arrived(&rig, &probe.link, "wan0"), 0);
+}
+
+fn an_offloaded_flow_leaves_a_link_that_a_reload_forbids_it(io: &str) {
+    let (rig, probe) = start(io, "idle = '1m'\n[budget]\ninterval = '10s'", &["probe = false"; 2]);
+    let packet = to_server(Family::V4, b"");
+    make_heavy(&rig, &probe, &[(Family::V4, packet.clone())]);
+    rig.edit("[[route]]", "[[route]]\nport = 9\nlinks = 'cable'\n[[route]]");
+    rig.tell("reload");
+    let second = Tap::open(&rig.lab.links[1], "near");
+    rig.frozen(|| probe.send(Family::V4, &packet));
+    second.next();
+    assert_eq!(arrived(&rig, &probe.link, "wan0"), 0);
+}
+
+#[test]
+fn the_hosts_own_traffic_counts_once_and_its_limit_outlasts_the_process() {
+    let (mut rig, probe) = start("packet", "", &[HARD]);
+    rig.end(Signal::TERM);
+    rig.edit("[flows]", &format!("state = {:?}\n[flows]", rig.path("kept")));
+    let send = |rig: &Rig, count| {
+        Family::BOTH.into_iter().for_each(|family| send_own(rig, modem(family, 1), count));
+        arrived(rig, &probe.link, "wan0")
+    };
+    let used = |rig: &Rig| rig.per_link("used_bytes")[0].as_u64().unwrap() as usize;
+    rig.start();
+    let before = used(&rig);
+    assert_eq!(send(&rig, 25), 50_000);
+    rig.end(Signal::TERM);
+    assert_eq!(send(&rig, 25), 50_000);
+    rig.start();
+    assert_eq!(used(&rig) - before, 100_000);
+
+    run(&rig.lab.forwarder, "nft flush ruleset");
+    eventually("the table is back", || !run(&rig.lab.forwarder, "nft list tables").is_empty());
+    let mut passed = 100_000;
+    eventually("the quota is spent", || {
+        passed += send(&rig, 100);
+        rig.per_link("state")[0] == "down"
+    });
+    assert!(passed <= QUOTA, "{passed}");
+    rig.end(Signal::KILL);
+    assert_eq!(send(&rig, 1), 0);
+    let link = &rig.lab.links[0];
+    run(link, "ip neighbour flush all");
+    assert!(!attempt(link, "ping -n -c1 -W0.2 fd00:1::1").status.success());
+    eventually("neighbour discovery is answered", || {
+        run(link, "ip neighbour").contains("fd00:1::1 dev near lladdr")
+    });
+
+    rig.configure("packet", 1, "", &["probe = false"]);
+    rig.start();
+    assert_eq!(send(&rig, 1), 2000);
+}
+
+#[test]
+fn the_host_starts_nothing_by_a_standby_link_that_is_held_back() {
+    let probed = "standby = true\nprobe = { to = '198.19.0.1', interval = '50ms' }";
+    let (rig, _probe) = start("packet", "", &["probe = false", probed]);
+    let second = Tap::open(&rig.lab.links[1], "near");
+    let forwarder = &rig.lab.forwarder;
+    for family in Family::BOTH {
+        run(forwarder, &format!("ip route add default via {}", modem(family, 2)));
+        send_own(&rig, server_address(family), 1);
+        assert_eq!(arrived(&rig, &second, "wan1"), 0);
+        send_own(&rig, modem(family, 2), 1);
+        run(forwarder, &format!("ping -n -c1 -W10 {}", modem(family, 2)));
+        assert_eq!(arrived(&rig, &second, "wan1"), 1000);
+    }
+    eventually("a probe is answered", || !rig.per_link("probe_delay_seconds")[1].is_null());
+    run(&rig.lab.server, "ping -n -c1 -W10 198.18.2.1");
+    arrived(&rig, &second, "wan1");
+    rig.tell("link down fibre");
+    send_own(&rig, server_address(Family::V4), 1);
+    assert_eq!(arrived(&rig, &second, "wan1"), 1000);
+}
+
+#[test]
+fn links_that_share_an_interface_have_their_own_limits() {
+    let mut rig = Rig::empty();
+    rig.configure("packet", 1, "", &["probe = false", HARD]);
+    run(&rig.lab.links[0], "ip address add 198.18.1.3/24 dev near");
+    rig.edit("'wan1'", "'wan0'");
+    rig.edit("['198.18.2.2', 'fd00:2::2']", "'198.18.1.3'");
+    rig.start();
+    let tap = Tap::open(&rig.lab.links[0], "near");
+    eventually("the second link's quota is spent", || {
+        send_own(&rig, "198.18.1.3".parse().unwrap(), 100);
+        rig.per_link("state")[1] == "down"
+    });
+    assert!(arrived(&rig, &tap, "wan0") <= QUOTA);
+    send_own(&rig, modem(Family::V4, 1), 1);
+    assert_eq!(arrived(&rig, &tap, "wan0"), 1000);
+}

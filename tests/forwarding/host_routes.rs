@@ -54,18 +54,20 @@ fn what_the_host_routes_elsewhere_never_leaves_by_an_uplink(io: &str) {
     run(&rig.lab.forwarder, "ip link set vpn0 up");
     rig.start();
     for family in Family::BOTH {
-        let crowd = (1..40).map(|net| match family {
-            Family::V4 => format!("route add 198.19.{net}.0/24 dev wan2;"),
-            Family::V6 => format!("route add fd00:19:{net}::/64 dev wan2;"),
-        });
-        let crowded = crowd.collect::<String>() + "route add SERVER dev wan2";
+        let crowd = |verb: &str, way: &str| -> String {
+            let route = |net| match family {
+                Family::V4 => format!("route {verb} 198.19.{net}.0/24 {way};"),
+                Family::V6 => format!("route {verb} fd00:19:{net}::/64 {way};"),
+            };
+            (1..40).map(route).collect::<String>() + &format!("route {verb} SERVER {way}")
+        };
         let vpn = "route add default dev vpn0 table 7";
         let by_vpn = |rule: &str| format!("{vpn}; rule add priority 9 {rule} table 7");
         let no_vpn = "route flush table 7; rule del priority 9";
         let wg_quick =
             by_vpn("not fwmark 7") + "; rule add priority 8 table main suppress_prefixlength 0";
         let ipsec = "xfrm policy add src CLIENT dst SERVER dir out tmpl src CLIENT dst OFFICE proto esp mode tunnel";
-        let cases: [(&str, &str, bool); 18] = [
+        let cases: [(&str, &str, bool); 20] = [
             ("route add blackhole SERVER", "route del SERVER", false),
             ("route add unreachable SERVER", "route del SERVER", false),
             ("route add prohibit SERVER", "route del SERVER", false),
@@ -99,7 +101,13 @@ fn what_the_host_routes_elsewhere_never_leaves_by_an_uplink(io: &str) {
                 false,
             ),
             (ipsec, "xfrm policy flush", false),
-            (&crowded, "route del SERVER", false),
+            (
+                &(by_vpn("") + "; rule add priority 8 goto 32766"),
+                &format!("{no_vpn}; rule del priority 8"),
+                true,
+            ),
+            (&crowd("add", "via OFFICE"), &crowd("del", "via OFFICE"), false),
+            (&crowd("add", "via LINK"), &crowd("del", "via LINK"), true),
         ];
         if io.ends_with("offload") {
             let offloaded = || rig.status()["offloaded_flows"].as_u64();

@@ -266,6 +266,11 @@ fn mistakes_in_rules_spending_probes_and_on_change_are_named() {
         (in_link("when_spent = 'never'"), "`when_spent` needs a quota"),
         (in_link("quota = '1GB'\nwhen_spent = 'nevr'"), "did you mean `never`?"),
         (in_link("probe = { method = 'carrier' }"), "ping, tcp, dns"),
+        (in_link("probe = { status = 204 }"), "only an HTTP probe has a `status`"),
+        (
+            in_link(r#"probe = { method = 'http', path = "/ HTTP/1.1\r\nX: y" }"#),
+            "is not the path of a page",
+        ),
         (in_link("probe = { port = 80 }"), "a ping has no port"),
         (in_link("probe = { method = 'dns', name = 'a..b' }"), "is not a domain name"),
         (format!("forwarder.on_change = 'notify.sh'\n{LEAST}"), "the whole path of a program"),

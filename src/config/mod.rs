@@ -35,7 +35,7 @@ pub(crate) use kernel::Kernel;
 pub(crate) use link::MAX_LINKS;
 pub use link::{Link, LinkId};
 pub use policy::Policy;
-pub(crate) use probe::{Method, Probe};
+pub(crate) use probe::{Method, Page, Probe};
 pub(crate) use reader::closest;
 #[cfg(not(feature = "internals"))]
 pub(crate) use reload::ReloadPlan;

@@ -13,6 +13,7 @@ use crate::wire::{dns, protocol};
 
 const USUAL_NAME: &str = "example.com";
 const MAX_PROBE_TARGETS: usize = 8;
+const MAX_TEXT: usize = 200;
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_PROBE_TIME: Duration = Duration::from_secs(60);
 
@@ -40,6 +41,18 @@ pub(crate) enum Method {
     Ping,
     Tcp { port: u16 },
     Dns { port: u16, name: String },
+    Http { port: u16, page: Page },
+}
+
+/// What a probe by HTTP asks for, and expects.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Page {
+    /// With none, the address that is probed.
+    pub host: Option<String>,
+    pub path: String,
+    /// With none, any that says success.
+    pub status: Option<u16>,
+    pub text: Option<String>,
 }
 
 impl Method {
@@ -47,7 +60,7 @@ impl Method {
     pub fn service(&self) -> Option<(u8, u16)> {
         match *self {
             Self::Ping => None,
-            Self::Tcp { port } => Some((protocol::TCP, port)),
+            Self::Tcp { port } | Self::Http { port, .. } => Some((protocol::TCP, port)),
             Self::Dns { port, .. } => Some((protocol::UDP, port)),
         }
     }
@@ -61,6 +74,11 @@ impl fmt::Display for Probe {
             Method::Ping => {}
             Method::Tcp { port } => write!(f, "by TCP to port {port} ")?,
             Method::Dns { port, name } => write!(f, "by DNS to port {port} for {name} ")?,
+            Method::Http { port, page: Page { host, path, status, text } } => {
+                write!(f, "by HTTP to port {port} for {}{path} ", host.as_deref().unwrap_or(""))?;
+                status.iter().try_for_each(|status| write!(f, "with status {status} "))?;
+                text.iter().try_for_each(|text| write!(f, "with text {text:?} "))?;
+            }
         }
         let at_most = if *may_rest { "at most " } else { "" };
         let [interval, timeout] = [interval, timeout].map(|time| format_duration(*time));
@@ -100,10 +118,14 @@ pub(super) fn read(link: &Table<'_>, via: Option<&[IpAddr]>) -> Option<Probe> {
         ),
     };
     let to = table.get("to").and_then(|value| value.some_items(MAX_PROBE_TARGETS));
+    let method = method(&table);
+    // A fetch is ten times the bytes of a ping.
+    let usual =
+        Duration::from_millis(if matches!(method, Method::Http { .. }) { 2000 } else { 500 });
     Some(Probe {
         to: to.into_iter().flatten().filter_map(target).collect(),
-        method: method(&table),
-        interval: interval.unwrap_or(Duration::from_millis(500)),
+        method,
+        interval: interval.unwrap_or(usual),
         timeout: timeout.unwrap_or(Duration::from_secs(1).max(2 * delay.unwrap_or_default())),
         window: table.get("window").and_then(|value| value.integer(1..=1000)).unwrap_or(10)
             as usize,
@@ -126,18 +148,27 @@ fn share(value: Value<'_>) -> Option<f64> {
 
 fn method(table: &Table<'_>) -> Method {
     let [method, port, name] = ["method", "port", "name"].map(|key| table.get(key));
-    let choices = ["ping", "tcp", "dns"].map(|word| (word, word));
+    let choices = ["ping", "tcp", "dns", "http"].map(|word| (word, word));
     let Some(method) = method.map_or(Some("ping"), |value| value.choice(&choices)) else {
         return Method::Ping;
     };
     if let Some(port) = port.filter(|_| method == "ping") {
-        port.complain("a ping has no port", r#"add method = "tcp" or "dns", or remove `port`"#);
-    }
-    if let Some(name) = name.filter(|_| method != "dns") {
-        name.complain(
-            "only a DNS probe asks for a name",
-            r#"set method = "dns", or remove `name`"#,
+        port.complain(
+            "a ping has no port",
+            r#"add method = "tcp", "dns" or "http", or remove `port`"#,
         );
+    }
+    if let Some(name) = name.filter(|_| !["dns", "http"].contains(&method)) {
+        name.complain(
+            "only a DNS or an HTTP probe asks for a name",
+            r#"set method = "dns" or "http", or remove `name`"#,
+        );
+    }
+    for key in ["path", "status", "text"].into_iter().filter(|_| method != "http") {
+        let hint = format!(r#"set method = "http", or remove `{key}`"#);
+        table
+            .get(key)
+            .inspect(|value| value.complain(format!("only an HTTP probe has a `{key}`"), hint));
     }
     let port = port.and_then(|value| value.integer(1..=65535)).map(|port| port as u16);
     let name = name.and_then(|value| match value.text(USUAL_NAME)? {
@@ -152,6 +183,37 @@ fn method(table: &Table<'_>) -> Method {
         "dns" => {
             Method::Dns { port: port.unwrap_or(53), name: name.unwrap_or(USUAL_NAME).to_owned() }
         }
+        "http" => Method::Http { port: port.unwrap_or(80), page: page(table, name) },
         _ => Method::Ping,
+    }
+}
+
+fn page(table: &Table<'_>, host: Option<&str>) -> Page {
+    let path = table.get("path").and_then(|value| match value.text("/generate_204")? {
+        path if path.starts_with('/')
+            && path.len() <= MAX_TEXT
+            && path.bytes().all(|byte| byte.is_ascii_graphic()) =>
+        {
+            Some(path)
+        }
+        path => value.refuse(
+            format!("{path:?} is not the path of a page"),
+            format!(
+                "start it with a slash, write a space as %20, and keep it within {MAX_TEXT} bytes"
+            ),
+        ),
+    });
+    let text = table.get("text").and_then(|value| match value.text("success")? {
+        text if (1..=MAX_TEXT).contains(&text.len()) => Some(text),
+        _ => value.out_of_range(format!("give 1 to {MAX_TEXT} bytes")),
+    });
+    Page {
+        host: host.map(str::to_owned),
+        path: path.unwrap_or("/").to_owned(),
+        status: table
+            .get("status")
+            .and_then(|value| value.integer(100..=599))
+            .map(|own| own as u16),
+        text: text.map(str::to_owned),
     }
 }

@@ -68,7 +68,10 @@ pub(super) const KEYS: [(&str, &[&str]); 9] = [
     ),
     (
         "[link.probe]",
-        &["to", "method", "port", "name", "interval", "timeout", "window", "loss", "delay"],
+        &[
+            "to", "method", "port", "name", "path", "status", "text", "interval", "timeout",
+            "window", "loss", "delay",
+        ],
     ),
 ];
 

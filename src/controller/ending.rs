@@ -37,7 +37,7 @@ impl Case {
 
     /// A link that shows life again has to be proven dead anew.
     pub fn reopen(&mut self) {
-        self.is_proven &= !matches!(self.charge, Some((Cause::Loss, _)));
+        self.is_proven &= !matches!(self.charge, Some((Cause::Loss | Cause::Provider, _)));
     }
 
     /// When the evidence will be enough, unless the link shows life again after `alive_at`.
@@ -46,7 +46,7 @@ impl Case {
         match cause {
             Cause::Operator | Cause::Quota => Some(since),
             Cause::Carrier | Cause::NoRoute => Some(since + BLIP),
-            Cause::Loss => {
+            Cause::Loss | Cause::Provider => {
                 let intervals = link.probe.as_ref()?.interval * SILENT_INTERVALS;
                 Some((since + FAILED_FOR).max(alive_at + SILENT_FOR.max(intervals)))
             }

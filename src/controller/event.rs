@@ -2,7 +2,6 @@
 //! decides nothing.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use chrono::{NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
@@ -10,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::periods::Periods;
 use crate::config::{Link, LinkId, ReloadPlan};
 use crate::engine::live::{LinkState, Reachability};
-use crate::wire::Family;
+use crate::wire::{Family, Flow};
 
 /// Something that has happened.
 pub enum Event {
@@ -21,11 +20,11 @@ pub enum Event {
     ProbeAnswer(ProbeAnswer),
     /// The host's full table of connections kept a probe from leaving.
     ProbeBlocked(ProbeRequest),
-    /// A connection by the link has made headway, at some time after `since`.
-    Headway {
+    /// A flow from inside has sent something by the link, and has been answered or not.
+    Exchange {
         link: LinkId,
-        family: Family,
-        since: Duration,
+        flow: Flow,
+        is_answered: bool,
     },
     /// The link carried so many bytes between two runs.
     Uncounted {
@@ -51,6 +50,8 @@ pub enum Event {
 pub enum Action {
     /// Send a probe. One that cannot be sent is lost like any other, but for [`Event::ProbeBlocked`].
     SendProbe(ProbeRequest),
+    /// Send one to a host that the LAN has chosen: a SYN to this port, or else a ping.
+    AskWitness(ProbeRequest, Option<u16>),
     /// Say that a link's state, or its cause, has changed.
     Announce { link: LinkId, state: LinkState, cause: Option<Cause> },
     /// Say that one family has failed on a link that goes on with the other, or that none has any more.
@@ -144,7 +145,9 @@ pub enum Cause {
     NoRoute,
     /// Too many probes were lost.
     Loss,
-    /// Their round trip is too long.
+    /// Nothing beyond its next hop answers.
+    Provider,
+    /// The probes' round trip is too long.
     Delay,
     /// It works again, and has been flapping.
     HoldDown,
@@ -160,6 +163,7 @@ impl Cause {
             Self::Carrier => "carrier",
             Self::NoRoute => "no route",
             Self::Loss => "loss",
+            Self::Provider => "provider",
             Self::Delay => "delay",
             Self::HoldDown => "hold-down",
             Self::Quota => "quota",

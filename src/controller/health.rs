@@ -1,7 +1,6 @@
 //! Whether a link works in one family, from its carrier and its probes.
 
 use std::collections::VecDeque;
-use std::ops::RangeBounds;
 use std::time::Duration;
 
 use super::event::Cause;
@@ -24,9 +23,11 @@ pub(super) enum Outcome {
     Answered(Duration),
     /// It was answered, and had waited behind the link's own load. That is no fault.
     Queued(Duration),
-    /// It had no answer, and the link is known to work all the same.
+    /// It never left, or its next hop answers none, so it says nothing of the link.
     Excused,
-    /// With the time that it was sent.
+    /// It was lost in a queue that the link's own load had filled, which is no fault either. These two have the time
+    /// that it was sent.
+    Dropped(Duration),
     Lost(Duration),
 }
 
@@ -39,6 +40,8 @@ pub(super) struct Health {
     outcomes: VecDeque<Outcome>,
     has_carrier: bool,
     by_probes: Option<Cause>,
+    /// Whether nothing beyond its next hop answers.
+    is_cut_off: bool,
     /// Whether that is only what an earlier process found, which one answer outweighs.
     pub is_remembered: bool,
     /// When it last came back, or will once its hold-down is over.
@@ -71,7 +74,8 @@ impl Health {
 
     pub(super) fn fault(&self, now: Duration) -> Option<Cause> {
         let carrier = (!self.has_carrier).then_some(Cause::Carrier);
-        carrier.or(self.by_probes).or((now < self.back_at).then_some(Cause::HoldDown))
+        let provider = self.is_cut_off.then_some(Cause::Provider);
+        carrier.or(self.by_probes).or(provider).or((now < self.back_at).then_some(Cause::HoldDown))
     }
 
     /// When its hold-down ends, if that is still to come.
@@ -88,6 +92,10 @@ impl Health {
         });
     }
 
+    pub(super) fn set_cut_off(&mut self, is_cut_off: bool, hold_down: Duration, now: Duration) {
+        self.change(hold_down, now, |health| health.is_cut_off = is_cut_off);
+    }
+
     /// The flaps are forgotten too.
     pub(super) fn end_hold_down(&mut self, now: Duration) {
         self.back_at = self.back_at.min(now);
@@ -101,17 +109,16 @@ impl Health {
         self.by_probes = self.by_probes.filter(|_| self.is_remembered);
     }
 
-    /// Gives the probes that were lost, and were sent at these times, another outcome. Says whether there were any.
+    /// Gives the probe that was sent at this time another outcome, if it has had no answer. Says whether it had none.
     pub(super) fn revise(
         &mut self,
-        sent: impl RangeBounds<Duration>,
+        sent: Duration,
         to: Outcome,
         probe: &Probe,
         hold_down: Duration,
         now: Duration,
     ) -> bool {
-        let is_chosen =
-            |outcome: &&mut Outcome| matches!(outcome, Outcome::Lost(at) if sent.contains(at));
+        let is_chosen = |outcome: &&mut Outcome| matches!(outcome, Outcome::Lost(at) | Outcome::Dropped(at) if *at == sent);
         let revised =
             self.outcomes.iter_mut().filter(is_chosen).map(|outcome| *outcome = to).count();
         self.change(hold_down, now, |health| health.by_probes = health.verdict(probe));
@@ -159,7 +166,8 @@ impl Health {
     }
 
     fn change(&mut self, hold_down: Duration, now: Duration, change: impl FnOnce(&mut Self)) {
-        let works = |health: &Self| health.has_carrier && health.by_probes.is_none();
+        let works =
+            |health: &Self| health.has_carrier && health.by_probes.is_none() && !health.is_cut_off;
         let worked = works(self);
         change(self);
         if worked && !works(self) {
@@ -177,9 +185,11 @@ impl Health {
         self.outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Lost(_))).count()
     }
 
-    /// The share of the latest probes that were lost.
+    /// The share of the latest probes that were lost, for whatever reason.
     pub fn loss(&self) -> Option<f64> {
-        (!self.outcomes.is_empty()).then(|| self.lost() as f64 / self.outcomes.len() as f64)
+        let dropped = self.outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Dropped(_)));
+        let lost = self.lost() + dropped.count();
+        (!self.outcomes.is_empty()).then(|| lost as f64 / self.outcomes.len() as f64)
     }
 
     fn delays(&self, with_queued: bool) -> impl Iterator<Item = Duration> {

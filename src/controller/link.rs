@@ -11,11 +11,15 @@ use super::event::{Action, Cause, Mode, ProbeAnswer, ProbeRequest, SavedLink, Up
 use super::health::Health;
 use super::periods::Periods;
 use super::probes::Probes;
+use super::provider::{self, Provider, Round, Witness, Witnesses};
 use super::quota::{self, Usage};
 use super::speed::Gauge;
 use crate::config::{Config, Link, LinkId, Route};
 use crate::engine::live::{LinkState, Speed};
-use crate::wire::Family;
+use crate::wire::{Family, Flow};
+
+/// More bytes than a modem's errors and the answers to probes make between two ticks.
+const ERRORS: u64 = 2000;
 
 /// What the controller knows of a link.
 pub struct LinkControl {
@@ -31,13 +35,17 @@ pub struct LinkControl {
     pub(super) before: BTreeSet<LinkId>,
     mode: Mode,
     uplink: Uplink,
-    /// These four are for each family.
+    /// These five are for each family.
     probes: [Probes; 2],
+    providers: [Provider; 2],
     /// Its condition by itself, and as settled among the other links.
     own: [Condition; 2],
     settled: [Condition; 2],
     cases: [Case; 2],
     losses: Losses,
+    /// The bytes that it had received by the last tick, and whether more came in that than errors would make.
+    received: u64,
+    pub(super) is_receiving: bool,
     /// While its budget follows its latency.
     gauge: Option<Gauge>,
     /// Whether it is paced, and has used more than its ration.
@@ -88,10 +96,13 @@ impl LinkControl {
             mode: saved.as_ref().map_or(Mode::Up, |saved| saved.mode),
             uplink: Uplink::default(),
             probes: saved.map_or([false; 2], |saved| saved.failed).map(Probes::remembered),
+            providers: Default::default(),
             own: [up; 2],
             settled: [up; 2],
             cases: Default::default(),
             losses: Losses::default(),
+            received: 0,
+            is_receiving: false,
             gauge: None,
             is_ahead: false,
             announced: (up, None),
@@ -136,6 +147,7 @@ impl LinkControl {
     /// Takes in the bytes that it has sent and received so far, at a tick.
     pub(super) fn measure(&mut self, link: &Link, carried: [u64; 2], now: Duration) {
         self.gauge.iter_mut().for_each(|gauge| gauge.tick(link, carried, now));
+        self.is_receiving = carried[1] > std::mem::replace(&mut self.received, carried[1]) + ERRORS;
     }
 
     pub fn uplink(&self) -> &Uplink {
@@ -205,6 +217,7 @@ impl LinkControl {
         if !new.is_retired && (old.probe != new.probe || old.interface != new.interface) {
             self.probes.iter_mut().for_each(|probes| probes.begin_afresh(false));
             self.gauge = None;
+            self.providers = Default::default();
         }
     }
 
@@ -234,6 +247,9 @@ impl LinkControl {
             && uplink.is_up()
             && config.routes().iter().any(has_budget);
         self.gauge = is_gauged.then(|| self.gauge.take().unwrap_or_default());
+        if uplink.interface != self.uplink.interface {
+            self.providers = Default::default();
+        }
         self.losses.compare(&self.uplink, &uplink, now);
         self.uplink = uplink;
     }
@@ -246,6 +262,7 @@ impl LinkControl {
                 link.probe.as_ref().filter(|_| probes.has_targets() && !self.is_exhausted);
             [
                 of_probes.map(|probe| probes.deadline(probe)),
+                self.providers[family as usize].deadline().filter(|_| self.is_checked(link)),
                 probes.health.held_until(now),
                 self.end_at(link, family),
             ]
@@ -280,22 +297,67 @@ impl LinkControl {
         }
     }
 
+    /// Whether its provider is checked on: it may be probed, and no one has said where.
+    fn is_checked(&self, link: &Link) -> bool {
+        let is_probed = link.probe.as_ref().is_some_and(|probe| probe.to.is_empty());
+        is_probed && self.uplink.is_up() && !self.is_exhausted
+    }
+
     pub(super) fn take_answer(&mut self, link: &Link, answer: &ProbeAnswer, now: Duration) {
-        let probes = &mut self.probes[Family::of(answer.from) as usize];
-        if probes.take_answer(link, answer, self.gauge.as_mut(), now).is_some() {
-            self.cases.iter_mut().for_each(Case::reopen);
+        let at = Family::of(answer.from) as usize;
+        if !provider::is_near(answer.from, &self.uplink) {
+            self.providers[at].take_answer(now);
+        }
+        self.probes[at].take_answer(link, answer, self.gauge.as_mut(), now);
+        self.cases.iter_mut().for_each(Case::reopen);
+    }
+
+    /// A connection that works puts off the end of them all. It excuses no probe: a line that loses half its packets
+    /// still carries some, and a provider's top-up page answers every one.
+    pub(super) fn take_exchange(
+        &mut self,
+        link: &Link,
+        flow: &Flow,
+        is_answered: bool,
+        witnesses: &mut Witnesses,
+        now: Duration,
+    ) {
+        let at = flow.family as usize;
+        let is_heard = is_answered && provider::is_evidence(flow, &self.uplink);
+        if is_heard {
+            self.probes[at].alive_at = now;
+            self.cases[at].reopen();
+        }
+        if (is_heard || !is_answered) && !provider::is_near(flow.destination().ip(), &self.uplink) {
+            witnesses.add(flow, is_answered);
+        }
+        if witnesses.iter().next().is_some() {
+            self.providers[at].note(is_heard, link.nat, now);
         }
     }
 
-    pub(super) fn take_headway(
+    pub(super) fn provider(&mut self, family: Family) -> &mut Provider {
+        &mut self.providers[family as usize]
+    }
+
+    /// The round of a check on its provider that is due.
+    pub(super) fn next_round(
         &mut self,
         link: &Link,
         family: Family,
-        since: Duration,
         now: Duration,
-    ) {
-        self.probes[family as usize].take_headway(link, since, now);
-        self.cases[family as usize].reopen();
+    ) -> Option<Round> {
+        self.is_checked(link).then(|| self.provider(family).advance(now)).flatten()
+    }
+
+    pub(super) fn ask(&mut self, id: LinkId, Witness { to, port }: Witness, out: &mut Vec<Action>) {
+        let hops = self.uplink.hops.iter().copied();
+        let next_hop = hops.clone().find(|&hop| Family::of(hop) == Family::of(to)).unwrap_or(to);
+        let sequence = &mut self.provider(Family::of(to)).sequence;
+        // Downwards, away from those of its other probes.
+        *sequence = sequence.wrapping_sub(1);
+        let request = ProbeRequest { link: id, run: *sequence, sequence: *sequence, to, next_hop };
+        out.push(Action::AskWitness(request, port));
     }
 
     pub(super) fn excuse(&mut self, request: &ProbeRequest) {
@@ -312,6 +374,10 @@ impl LinkControl {
             paced.is_some_and(|quota| self.usage.used >= quota::for_overflow(quota.0));
         let is_spent = link.quota.is_some_and(|quota| self.usage.used >= quota.0);
         self.is_exhausted = is_spent && link.is_quota_hard;
+        let is_checked = self.is_checked(link);
+        for (probes, provider) in self.probes.iter_mut().zip(&self.providers) {
+            probes.health.set_cut_off(is_checked && provider.has_failed, link.hold_down, now);
+        }
         let own = Family::BOTH.map(|family| {
             let (state, cause) = match (self.mode, self.judge(family).health.fault(now)) {
                 _ if link.is_retired && !self.is_leaving => (LinkState::Down, None),
@@ -374,8 +440,15 @@ impl LinkControl {
     }
 
     fn end_at(&self, link: &Link, family: Family) -> Option<Duration> {
-        let alive_at = self.probes[family as usize].alive_at.max(self.judge(family).alive_at);
-        self.cases[family as usize].due(link, alive_at)
+        let at = family as usize;
+        let alive_at = match self.settled[at].cause {
+            // Its next hop still answers.
+            Some(Cause::Provider) => {
+                self.providers.iter().filter(|own| own.has_failed).map(|own| own.heard_at).max()?
+            }
+            _ => self.probes[at].alive_at.max(self.judge(family).alive_at),
+        };
+        self.cases[at].due(link, alive_at)
     }
 
     pub(super) fn end_what_is_due(

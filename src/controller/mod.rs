@@ -11,6 +11,7 @@ mod last_resort;
 mod link;
 mod periods;
 mod probes;
+mod provider;
 mod quota;
 mod reload;
 mod saving;
@@ -28,10 +29,11 @@ pub use event::{
 pub use link::LinkControl;
 pub use saving::{Allowance, STORE_EVERY, Saving, Tier, needs_store};
 
-use crate::config::{Config, LinkId, ReloadPlan};
+use crate::config::{Config, Io, LinkId, ReloadPlan};
 use crate::engine::live::{Chooser, FlowRecord, LinkState, Live, Reachability, Restraint};
 use crate::engine::{OutOfMemory, Worker};
-use crate::wire::Family;
+use crate::wire::{Family, Flow};
+use provider::{Round, Witnesses};
 
 /// About the most that a crash loses.
 const SAVE_EVERY: Duration = Duration::from_secs(5);
@@ -46,6 +48,8 @@ pub struct Controller {
     config: Arc<Config>,
     engine: Live,
     links: Vec<LinkControl>,
+    /// For each family.
+    witnesses: [Witnesses; 2],
     /// Links that the configuration had once, and may have again.
     removed_links: Vec<SavedLink>,
     /// Whether the routes, or what a link can reach, have changed since the states were last settled.
@@ -80,6 +84,7 @@ impl Controller {
                 .collect(),
             config,
             engine,
+            witnesses: Default::default(),
             removed_links: Vec::new(),
             has_new_routes: true,
             has_new_rules: false,
@@ -189,6 +194,7 @@ impl Controller {
     /// flows this takes a while, so probes are left to [`Controller::handle_timeout`], which should follow.
     pub fn tick(&mut self, now: Duration, observer: Option<&mut dyn FnMut(FlowRecord)>) {
         self.last_tick = now;
+        let is_gateway = self.config.forwarder().io == Io::Kernel;
         for (id, link) in self.config.numbered_links().filter(|(_, link)| link.probe.is_some()) {
             let counts = self.engine.counts(id);
             self.links[id.index()].measure(link, [counts.sent, counts.received], now);
@@ -196,7 +202,29 @@ impl Controller {
         for (control, id) in self.links.iter().zip((0..).map(LinkId::new)) {
             self.engine.set_speed(id, control.speed());
         }
-        self.engine.tick(now, observer);
+        // The latest flow of each link and family stands for the others.
+        let mut latest: Vec<[Option<FlowRecord>; 2]> = vec![[None; 2]; self.links.len()];
+        match observer {
+            Some(observer) => self.engine.tick(
+                now,
+                Some(&mut |record: FlowRecord| {
+                    observer(record);
+                    if let Some(flow) = record.flow {
+                        latest[record.link.index()][flow.family as usize] = Some(record);
+                    }
+                }),
+            ),
+            None => self.engine.tick(now, None),
+        }
+        self.now = now;
+        // Conntrack tells a gateway more.
+        for record in latest.into_iter().flatten().flatten().filter(|_| !is_gateway) {
+            // Only a link with a `download` shows what each flow receives.
+            let link = record.link;
+            let has_answer = record.bytes[1] > 0
+                || (self.config.link(link).download.is_none() && self.link(link).is_receiving);
+            record.flow.inspect(|flow| self.take_exchange(link, flow, has_answer));
+        }
         self.count_quotas();
     }
 
@@ -214,6 +242,7 @@ impl Controller {
                 &mut actions,
             );
         }
+        Family::BOTH.into_iter().for_each(|family| self.check_providers(family, &mut actions));
         self.update_states(&mut actions);
         if self.next_save.is_some_and(|due| now >= due) {
             self.save(&mut actions);
@@ -231,10 +260,14 @@ impl Controller {
                 if let Some(link) = self.config.links().get(answer.link.index()) {
                     self.links[answer.link.index()].take_answer(link, &answer, now);
                 }
+                let family = Family::of(answer.from);
+                if self.witnesses[family as usize].iter().any(|own| own.to == answer.from) {
+                    self.links.iter_mut().for_each(|control| control.provider(family).compare());
+                }
             }
             Event::ProbeBlocked(request) => self.links[request.link.index()].excuse(&request),
-            Event::Headway { link, family, since } => {
-                self.links[link.index()].take_headway(self.config.link(link), family, since, now);
+            Event::Exchange { link, flow, is_answered } => {
+                self.take_exchange(link, &flow, is_answered)
             }
             Event::Uncounted { link, bytes } => self.links[link.index()].usage.add(bytes),
             Event::Command { link, mode } => {
@@ -258,6 +291,36 @@ impl Controller {
         }
         self.update_states(&mut actions);
         actions
+    }
+
+    fn take_exchange(&mut self, link: LinkId, flow: &Flow, is_answered: bool) {
+        let witnesses = &mut self.witnesses[flow.family as usize];
+        let settings = self.config.link(link);
+        self.links[link.index()].take_exchange(settings, flow, is_answered, witnesses, self.now);
+    }
+
+    fn check_providers(&mut self, family: Family, actions: &mut Vec<Action>) {
+        for (id, link) in self.config.numbered_links() {
+            let Some(round) = self.links[id.index()].next_round(link, family, self.now) else {
+                continue;
+            };
+            let can_compare = |&other: &LinkId| {
+                let control = &self.links[other.index()];
+                round == Round::Compared
+                    && other != id
+                    && self.config.link(other).probe.is_some()
+                    && control.state_in(family) <= LinkState::Draining
+                    && control.uplink().reach.families[family as usize]
+            };
+            let others = self.config.numbered_links().map(|(other, _)| other).filter(can_compare);
+            let witnesses = self.witnesses[family as usize].iter();
+            let witnesses = witnesses.take(if round == Round::First { 1 } else { usize::MAX });
+            for by in others.chain([id]).collect::<Vec<LinkId>>() {
+                witnesses
+                    .clone()
+                    .for_each(|witness| self.links[by.index()].ask(by, witness, actions));
+            }
+        }
     }
 
     fn save(&mut self, actions: &mut Vec<Action>) {

@@ -161,18 +161,10 @@ impl Probes {
         let outcome = if is_queued { Outcome::Queued } else { Outcome::Answered }(
             now.saturating_sub(sent_at),
         );
-        if !self.health.revise(sent_at..=sent_at, outcome, probe, link.hold_down, now) {
+        if !self.health.revise(sent_at, outcome, probe, link.hold_down, now) {
             self.health.record(outcome, probe, link.hold_down, now);
         }
         Some(())
-    }
-
-    /// No probe that was sent before the link last worked is held against it.
-    pub fn take_headway(&mut self, link: &Link, since: Duration, now: Duration) {
-        self.alive_at = self.alive_at.max(since);
-        if let Some(probe) = &link.probe {
-            self.health.revise(..=since, Outcome::Excused, probe, link.hold_down, now);
-        }
     }
 
     pub fn excuse(&mut self, sequence: u16) {
@@ -202,10 +194,10 @@ impl Probes {
         {
             let is_excused = (is_silent_hop || oldest.is_blocked) && is_resolved;
             was_judged_so |= is_excused && !oldest.is_blocked;
-            let outcome = if is_excused || is_queueing {
-                Outcome::Excused
-            } else {
-                Outcome::Lost(oldest.sent_at)
+            let outcome = match (is_excused, is_queueing) {
+                (true, _) => Outcome::Excused,
+                (_, true) => Outcome::Dropped(oldest.sent_at),
+                _ => Outcome::Lost(oldest.sent_at),
             };
             self.health.record(outcome, probe, link.hold_down, now);
             self.overdue.push_back(oldest);

@@ -13,8 +13,11 @@ use crate::config::{Link, Probe};
 use crate::engine::live::{Direction, Speed};
 use crate::units::Rate;
 
-/// A link is *loaded* above this share of its configured capacity, over this time.
+/// A link is *loaded* above this share of its configured capacity, over this time. So it is with a *light* load, of
+/// some packets a second, if its round trip has risen as that changed twofold: it may have fallen so far.
 const LOADED: f64 = 1.0 / 16.0;
+const LIGHT: f64 = 4000.0;
+const TWOFOLD: f64 = 2.0;
 const LOAD_WINDOW: Duration = Duration::from_secs(2);
 /// Its capacity is the most that it carried in any such part of that time, as bursty traffic leaves it idle in others.
 const PEAK_WINDOW: Duration = Duration::from_secs(1);
@@ -22,6 +25,11 @@ const PEAK_WINDOW: Duration = Duration::from_secs(1);
 const AT_REST: usize = 8;
 /// A round trip is *high* above that one by this much, and by half.
 const MARGIN: Duration = Duration::from_millis(50);
+/// A round trip that stays within a half while the load changes fourfold is the provider's, and no queue of the link's.
+const FOURFOLD: f64 = 4.0;
+const HALF: f64 = 1.5;
+/// The loads at so many low round trips are remembered.
+const CALM: usize = 16;
 /// An answer speaks for the link until the next is overdue by so long.
 const FRESH: Duration = Duration::from_secs(4);
 /// The *strain* rises with time while round trips are high under load, and falls otherwise. The link is saturated
@@ -38,8 +46,15 @@ pub(super) struct Gauge {
     pub speed: Speed,
     /// The bytes that the link had sent and received at the latest ticks.
     carried: VecDeque<(Duration, [u64; 2])>,
-    /// The direction that is more loaded, while one is.
+    /// The direction that is more loaded, while one is; and one with a light load that has changed twofold.
     load: Option<Direction>,
+    light_load: Option<Direction>,
+    /// The bytes a second each way; and what they were at the latest low round trips.
+    loads: [f64; 2],
+    calm: VecDeque<[f64; 2]>,
+    /// Since when the round trips have been high, and the load and the round trip once that had lasted.
+    high_since: Option<Duration>,
+    plateau: Option<(f64, Duration)>,
     /// For each address that answers, the latest round trips without load, and any shorter ones with it.
     at_rest: HashMap<IpAddr, VecDeque<Duration>>,
     /// When the latest probe that has been answered was sent, and until when its round trip counts as high.
@@ -51,6 +66,11 @@ pub(super) struct Gauge {
     grows_from: Duration,
 }
 
+/// Whether either of two amounts is so many times the other.
+fn differ(one: f64, other: f64, times: f64) -> bool {
+    one > other * times || other > one * times
+}
+
 impl Gauge {
     /// Whether it needs every probe that it can get.
     pub fn is_watching(&self, now: Duration) -> bool {
@@ -59,7 +79,26 @@ impl Gauge {
 
     /// Whether the link is known to work, and to have a queue that may drop probes.
     pub fn is_queueing(&self, now: Duration) -> bool {
-        self.load.is_some() && now < self.high_until
+        self.queueing(now).is_some()
+    }
+
+    fn queueing(&self, now: Duration) -> Option<Direction> {
+        let light = self.light_load.filter(|_| self.high_since.is_some());
+        self.load.or(light).filter(|_| now < self.high_until)
+    }
+
+    /// Whether a round trip shows that the high ones before it had nothing to do with the load.
+    fn is_providers(&mut self, round_trip: Duration, now: Duration) -> bool {
+        if self.high_since.is_none_or(|since| now < since + LOAD_WINDOW) {
+            return false;
+        }
+        let load = self.loads[0].max(self.loads[1]);
+        let is_level = |&(_, then): &(f64, Duration)| {
+            !differ(then.as_secs_f64(), round_trip.as_secs_f64(), HALF)
+        };
+        let (then, _) =
+            *self.plateau.insert(self.plateau.filter(is_level).unwrap_or((load, round_trip)));
+        differ(then, load, FOURFOLD)
     }
 
     /// Takes in an answer, and says whether the link's own load has held it up.
@@ -75,17 +114,27 @@ impl Gauge {
         if self.at_rest.len() > 64 {
             self.at_rest.clear();
         }
+        if self.is_providers(round_trip, now) {
+            self.at_rest.clear();
+        }
         let at_rest = self.at_rest.entry(from).or_default();
         let least = at_rest.iter().copied().min().unwrap_or(Duration::MAX);
-        if self.load.is_none() || round_trip < least {
+        let usual = least.min(round_trip);
+        let is_raised = round_trip > usual + MARGIN.max(usual / 2);
+        let is_high = is_raised || probe.delay.is_some_and(|delay| round_trip > delay);
+        let is_queued =
+            (is_high && self.load.is_some()) || (is_raised && self.light_load.is_some());
+        if (self.load.is_none() && !is_queued) || round_trip < least {
             at_rest.push_back(round_trip);
             at_rest.drain(..at_rest.len().saturating_sub(AT_REST));
         }
-        let usual = least.min(round_trip);
-        let is_high =
-            round_trip > (usual + MARGIN.max(usual / 2)).min(probe.delay.unwrap_or(Duration::MAX));
-        let is_queued = is_high && self.load.is_some();
         if sent_at >= self.latest {
+            self.high_since = is_raised.then(|| self.high_since.unwrap_or(now));
+            if !is_raised {
+                self.plateau = None;
+                self.calm.push_back(self.loads);
+                self.calm.drain(..self.calm.len().saturating_sub(CALM));
+            }
             // Both families are probed at one moment.
             let is_later = std::mem::replace(&mut self.latest, sent_at) < sent_at;
             self.high_until = if is_high { now + probe.interval + FRESH } else { now };
@@ -113,8 +162,12 @@ impl Gauge {
         let [sent, received] = [0, 1].map(|way| loads[way] / configured[way]);
         let busier = if received > sent { Direction::Received } else { Direction::Sent };
         self.load = (sent.max(received) >= LOADED).then_some(busier);
+        let way = busier as usize;
+        let has_changed = self.calm.iter().any(|calm| differ(calm[way], loads[way], TWOFOLD));
+        self.light_load = (loads[way] >= LIGHT && has_changed).then_some(busier);
+        self.loads = loads;
 
-        let queueing = self.load.filter(|_| now < self.high_until);
+        let queueing = self.queueing(now);
         self.strain = match queueing {
             Some(_) => SATURATED.min(self.strain + elapsed),
             None => self.strain.saturating_sub(elapsed),

@@ -10,7 +10,18 @@ use crate::wire::Family;
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const REMIND_EVERY: Duration = Duration::from_secs(60);
 
-pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>) {
+/// A gateway's connections cannot move, and are ended only on more evidence.
+pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>, is_gateway: bool) {
+    let fate = match cause {
+        _ if !is_gateway => "its flows move to the others",
+        Some(Cause::Delay | Cause::HoldDown) => "new connections go elsewhere, and its own stay",
+        Some(Cause::Operator | Cause::Quota) | None => {
+            "its connections are ended, and new ones go elsewhere"
+        }
+        _ => {
+            "new connections go elsewhere, and its own are ended if it shows no life for some seconds"
+        }
+    };
     let cause = cause.map_or("", Cause::name);
     let news = match state {
         LinkState::Up => "is up, and takes new flows".to_owned(),
@@ -19,7 +30,7 @@ pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>) {
             "has spent its quota, and takes new flows only as a last resort".to_owned()
         }
         LinkState::Failing => format!("is failing ({cause}), and stays in use for want of another"),
-        LinkState::Down => format!("is down ({cause}); its flows move to the others"),
+        LinkState::Down => format!("is down ({cause}); {fate}"),
     };
     if matches!(state, LinkState::Up | LinkState::Draining) {
         tracing::info!(link, state = state.name(), "link {link} {news}");

@@ -18,7 +18,7 @@ use super::prober::Prober;
 use super::report::{Explanation, Question, Reloads, Reporter};
 use super::state::{Keeper, Place};
 use super::userspace::Userspace;
-use crate::config::{Config, Io, LinkId, ReloadPlan};
+use crate::config::{Config, Io, LinkId, Method, ReloadPlan};
 use crate::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
 use crate::engine::Worker;
 use crate::host::{Watch, system};
@@ -326,6 +326,12 @@ impl Supervisor {
             let name = |link: LinkId| &self.controller.config().link(link).name;
             match action {
                 Action::SendProbe(request) => self.send_probe(request)?,
+                Action::AskWitness(request, port) => {
+                    let method = port.map_or(Method::Ping, |port| Method::Tcp { port });
+                    let uplink = self.controller.link(request.link).uplink();
+                    // One that cannot be sent has no answer.
+                    let _ = self.prober.send(&request, &method, uplink, &self.watch.host);
+                }
                 Action::AnnounceFailedFamily { link, family } => {
                     log::failed_family(name(link), family)
                 }
@@ -333,7 +339,8 @@ impl Supervisor {
                     self.plane.reset_broken(link, &addresses)?
                 }
                 Action::Announce { link, state, cause } => {
-                    log::link_state(name(link), state, cause);
+                    let is_gateway = self.controller.config().forwarder().io == Io::Kernel;
+                    log::link_state(name(link), state, cause, is_gateway);
                     self.tell_hook();
                 }
                 Action::AnnounceSilentNextHop(link) => log::silent_next_hop(name(link)),

@@ -6,6 +6,7 @@ use super::shared::{Rules, Shared};
 use super::tracker::{Entry, Index, MAX_AGE_MILLIS, State, Why, since};
 use crate::config::{FlowKey, LinkId};
 use crate::sync::Ordering::Relaxed;
+use crate::wire::Flow;
 
 /// A stretch of a flow's life, of about a second, that ends with a packet. A flow's records add up to
 /// the time from its first packet to its last.
@@ -14,6 +15,8 @@ pub struct FlowRecord {
     /// The number of the flow's route.
     pub route: u16,
     pub link: LinkId,
+    /// As far as its key shows it, if that has a destination.
+    pub flow: Option<Flow>,
     /// Whether it has had no record before.
     pub is_first: bool,
     /// Whether it slows down on a full link. All of a host's traffic is taken to.
@@ -84,6 +87,7 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
         observer(FlowRecord {
             route: found.route,
             link: state.link(),
+            flow: (entry.key().kind() != FlowKey::Source).then(|| entry.key().flow()),
             is_first,
             is_elastic,
             overflowed,

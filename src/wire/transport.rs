@@ -2,8 +2,10 @@
 
 use super::{Family, Flow, checksum, start_packet};
 
+pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
+pub const PSH: u8 = 0x08;
 pub const ACK: u8 = 0x10;
 const WINDOW: u16 = 64_240;
 

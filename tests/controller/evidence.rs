@@ -67,17 +67,31 @@ fn a_queue_of_any_depth_ends_nothing_and_one_that_grows_fails_nothing() {
 }
 
 #[test]
-fn a_link_whose_connections_make_headway_is_up_whatever_its_probes_say_until_they_stop() {
+fn connections_that_work_excuse_no_lost_probe_and_are_not_ended_until_they_stop() {
     let mut network = two_links("probe.to = '198.19.0.1'");
     network.round_trips.insert("fibre", None);
     for _ in 0..30 {
-        let since = network.time();
         network.wait(1000);
-        network.handle(Event::Headway { link: network.id("fibre"), family: Family::V4, since });
+        network.exchange("fibre", "198.19.0.9:443", true);
     }
     network.wait(10_000);
-    assert_eq!(endings(&network), [(34_000, 4), (34_000, 6)]);
-    assert_eq!(network.news(), ["32000 fibre down (loss)"]);
+    assert_eq!(endings(&network), [(35_000, 4), (35_000, 6)]);
+    assert_eq!(network.news(), ["2500 fibre down (loss)"]);
+}
+
+#[test]
+fn loss_is_shown_and_judged_as_it_is_while_connections_trickle_through() {
+    let mut network = two_links("probe = { to = '198.19.0.1', loss = '5%', window = 100 }");
+    for turn in 0..400 {
+        network.round_trips.insert("fibre", (turn % 10 != 0).then_some(20));
+        network.wait(500);
+        network.exchange("fibre", "198.19.0.9:443", true);
+    }
+    assert_eq!(network.controller.link(network.id("fibre")).loss(), Some(0.1));
+    assert_eq!(
+        (endings(&network), network.news()),
+        (vec![], vec!["16500 fibre down (loss)".to_owned()])
+    );
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod evidence;
 mod health;
 mod model;
 mod network;
+mod provider;
 mod quotas;
 mod reloads;
 mod saving;

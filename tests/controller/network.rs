@@ -27,6 +27,8 @@ pub struct Network {
     /// Addresses that answer no probe, and links whose next hops answer no ARP either.
     pub silent: HashSet<std::net::IpAddr>,
     pub unresolved: HashSet<&'static str>,
+    /// Links that lead nowhere beyond their next hops.
+    pub cut_off: HashSet<&'static str>,
     pub actions: Vec<(u64, Action)>,
     /// The first link's own.
     pub addresses: Vec<std::net::IpAddr>,
@@ -62,6 +64,7 @@ impl Network {
             round_trips: HashMap::new(),
             silent: HashSet::new(),
             unresolved: HashSet::new(),
+            cut_off: HashSet::new(),
             actions: Vec::new(),
             addresses: Vec::new(),
             without_carrier: HashSet::new(),
@@ -96,6 +99,12 @@ impl Network {
                 && !self.silent.contains(&to)
             {
                 self.answers.push((self.now + delay, ProbeAnswer { link, sequence, from: to }));
+            }
+            if let Action::AskWitness(ProbeRequest { link, sequence, to, .. }, _) = action
+                && !self.cut_off.contains(self.name(link))
+                && !self.silent.contains(&to)
+            {
+                self.answers.push((self.now + 20, ProbeAnswer { link, sequence, from: to }));
             }
             self.actions.push((self.now, action));
         }
@@ -156,6 +165,14 @@ impl Network {
             self.without_carrier.insert(name.to_owned());
         }
         self.report_uplinks();
+    }
+
+    /// Tells of a TCP connection by a link, or of UDP to port 53.
+    pub fn exchange(&mut self, name: &str, to: &str, is_answered: bool) {
+        let to: std::net::SocketAddr = to.parse().unwrap();
+        let from = if to.is_ipv4() { "198.18.0.2:9" } else { "[fd00::2]:9" }.parse().unwrap();
+        let flow = Flow::new(if to.port() == 53 { 17 } else { 6 }, from, to).unwrap();
+        self.handle(Event::Exchange { link: self.id(name), flow, is_answered });
     }
 
     pub fn command(&mut self, name: &str, mode: Mode) {

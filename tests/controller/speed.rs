@@ -122,13 +122,43 @@ fn the_pauses_of_bursty_traffic_do_not_lower_what_is_learned() {
 }
 
 #[test]
-fn latency_without_load_changes_nothing_then_or_once_load_comes() {
-    for keys in ["", "quota = '1TB'"] {
-        let mut line = Line { wanted: 0.5, at_rest: 400, ..Line::new(keys, false) };
+fn latency_without_load_or_under_a_light_and_steady_one_changes_nothing_then_or_once_load_comes() {
+    for (keys, wanted) in [("", 0.0), ("", 0.5), ("quota = '1TB'", 0.0)] {
+        let mut line = Line { wanted, ..Line::new(keys, false) };
+        line.run(15);
+        line.at_rest = 400;
         assert!(!line.run(20).contains(&true));
         line.wanted = 10.0;
         assert!(!line.run(20).contains(&true));
         assert_eq!(line.learned(), [None; 2]);
+    }
+}
+
+#[test]
+fn a_line_is_full_however_far_it_falls_and_whenever_its_load_comes() {
+    for (speed, is_download, was_loaded) in
+        [(1.0, false, true), (1.0, true, false), (0.1, true, true), (0.064, false, false)]
+    {
+        let mut line = Line::new(&format!("{PROBE}\ndownload = '20Mbit'"), is_download);
+        line.wanted = if was_loaded { 10.0 } else { 0.0 };
+        line.run(20);
+        (line.speed, line.wanted) = (speed, 10.0);
+        assert!(!line.run(600)[69..].contains(&false), "{speed}");
+        line.speed = 20.0;
+        assert!(!line.run(90)[599..].contains(&true), "{speed}");
+        assert_eq!(line.network.news(), [""; 0], "{speed}");
+    }
+}
+
+#[test]
+fn latency_that_rises_for_good_under_load_is_the_providers_once_the_load_has_changed_fourfold() {
+    for (before, after) in [(10.0, 2.0), (2.0, 10.0)] {
+        let mut line = Line { wanted: before, ..Line::new("", false) };
+        line.run(10);
+        line.at_rest = 400;
+        assert!(line.run(20)[199]);
+        line.wanted = after;
+        assert!(!line.run(90)[299..].contains(&true), "{after}");
     }
 }
 

@@ -1,18 +1,24 @@
-//! Health checks by TCP and by DNS, against a server that answers no ping.
+//! Health checks by TCP, DNS and HTTP, and by the hosts that the LAN has chosen.
 
+use std::io::{Read, Write};
 use std::net::{TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
-use sapor::internals::lab::server_address;
+use sapor::internals::lab::{Node, Task, server_address};
 use sapor::internals::wire::Family;
 
 use crate::gateway::on_any;
 use crate::health::block;
 use crate::rig::{Rig, eventually, run};
+use crate::traffic::Traffic;
 
-on_back_ends!([packet, xdp_offload, kernel][a_link_is_up_while_its_service_answers_by_it]);
+on_back_ends!([packet, xdp_offload, kernel][
+    a_link_is_up_while_its_service_answers_by_it,
+    a_portal_that_answers_everything_fails_a_probe_by_http,
+    a_provider_that_dies_beyond_the_modem_is_left_with_no_key_set,
+]);
 
 fn comes_to(rig: &Rig, states: [&str; 3]) {
     eventually(&states.join(" "), || {
@@ -37,6 +43,11 @@ fn a_link_is_up_while_its_service_answers_by_it(io: &str) {
         on_any(io, "", &links, |rig| {
             let server = &rig.lab.server;
             block(server, "input", "meta l4proto icmp");
+            // A rule that is widely copied.
+            run(
+                server,
+                "nft add rule inet fault drops tcp flags syn / syn,ack tcp option maxseg missing drop",
+            );
             let listener = server.namespace.run(|| Ok(TcpListener::bind((to, 8080))?)).unwrap();
             let socket = server.namespace.run(|| Ok(UdpSocket::bind((to, 53))?)).unwrap();
             socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
@@ -75,4 +86,65 @@ fn a_link_is_up_while_its_service_answers_by_it(io: &str) {
             resolver.stop().unwrap();
         });
     }
+}
+
+/// Serves a page in two parts, and checks each request.
+fn serve(node: &Node, status: u16, text: &'static str) -> Task<()> {
+    let listener = node.namespace.run(|| Ok(TcpListener::bind("[::]:80")?)).unwrap();
+    socket2::SockRef::from(&listener).set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+    node.namespace.spawn(move |stopped| {
+        while !stopped() {
+            let Ok((mut client, _)) = listener.accept() else { continue };
+            let mut request = [0; 999];
+            client.set_read_timeout(Some(Duration::from_secs(1)))?;
+            if client.read(&mut request).is_ok() {
+                assert!(request.starts_with(b"GET /check HTTP/1.0\r\nHost: up.test\r\n"));
+                let _ = client
+                    .write_all(format!("HTTP/1.1 {status} So\r\nServer: test\r\n\r\n").as_bytes());
+                let _ = client.write_all(format!("{:3000}{text}", "").as_bytes());
+            }
+        }
+        Ok(())
+    })
+}
+
+fn a_portal_that_answers_everything_fails_a_probe_by_http(io: &str) {
+    let links = [("198.19.0.1", "text = 'success'"), ("fd00:19::1", "status = 200")].map(|(to, expected)| {
+        format!(
+            "probe = {{ to = '{to}', method = 'http', name = 'up.test', path = '/check', {expected}, interval = '100ms', loss = '100%' }}\nhold_down = '1ms'"
+        )
+    });
+    on_any(io, "", &[&links[0], &links[1], "probe = false"], |rig| {
+        let page = serve(&rig.lab.server, 200, "success");
+        rig.start();
+        comes_to(rig, ["up"; 3]);
+        let portals =
+            [(0, 200, "198.19.0.1"), (1, 302, "fd00:19::1")].map(|(link, status, address)| {
+                let portal = serve(&rig.lab.links[link], status, "Top up now");
+                run(&rig.lab.links[link], &format!("ip address add {address} dev lo"));
+                (portal, link, address)
+            });
+        comes_to(rig, ["down", "down", "up"]);
+        for (portal, link, address) in portals {
+            run(&rig.lab.links[link], &format!("ip address del {address} dev lo"));
+            portal.stop().unwrap();
+        }
+        comes_to(rig, ["up"; 3]);
+        page.stop().unwrap();
+    });
+}
+
+fn a_provider_that_dies_beyond_the_modem_is_left_with_no_key_set(io: &str) {
+    on_any(io, "", &["", ""], |rig| {
+        rig.start();
+        let traffic = Traffic::start(rig, 1);
+        eventually("the host has been asked, as it answers no datagram", || {
+            !run(&rig.lab.server, "nstat -as IcmpInEchos").ends_with("#kernel\n")
+        });
+        block(&rig.lab.links[0], "forward", "");
+        eventually("it is found", || {
+            rig.per_link("cause")[0] == "provider" || rig.per_link("failed_family")[0] == "IPv4"
+        });
+        eventually("the flow has moved", || traffic.tap.record().bytes()[1] > 0);
+    });
 }

@@ -75,8 +75,14 @@ impl QueueWorker {
         let is_own = packet.own_exit.is_some();
         let own_link =
             map.exit(|exit| is_own && exit.interface == packet.own_exit).map(|exit| exit.link);
+        // The operator can still see whether a link works.
+        let is_check = |link: LinkId| {
+            is_own
+                && matches!(flow.protocol, protocol::ICMP | protocol::ICMPV6)
+                && map.link_for_unbound(flow.destination().ip()) != Some(link)
+        };
         let is_closed = |link: Option<LinkId>| {
-            link.is_some_and(|link| holds(&shared.closed, flow.family, link))
+            link.is_some_and(|link| holds(&shared.closed, flow.family, link) && !is_check(link))
         };
         // The table would take one of the host's own that has no mark to have had no verdict.
         let staying = |link: Option<LinkId>| {

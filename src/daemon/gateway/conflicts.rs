@@ -4,7 +4,6 @@ use std::fmt::{self, Write};
 
 use super::install::Installation;
 use super::layout::{self, Layout, Marks, Standing};
-use super::limits;
 use super::table::{self, AT_REST};
 use crate::config::{Config, Problem};
 use crate::controller::Uplink;
@@ -140,7 +139,7 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
 
 /// The table of a gateway whose links have used none of their quotas.
 fn script(layout: Layout<'_>, host: &Host, routing: &Routing) -> String {
-    let limited = layout.links().filter(|(_, link, _)| limits::has_quota(link));
+    let limited = layout.links().filter(|(_, link, _)| layout::has_quota(link));
     let quotas = limited.map(|(_, link, mark)| {
         quota::declaration(
             mark,

@@ -1,17 +1,19 @@
 //! The thread that reads conntrack, and tells the engine which connections are there and what they carry.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ahash::{HashMap, RandomState};
+use arrayvec::ArrayVec;
 
 use super::evict::{Eviction, Evictor, inner_end};
 use super::map::{Map, Place};
 use super::shared::{Shared, Tally, holds};
 use crate::config::LinkId;
+use crate::controller::Event;
+use crate::daemon::prober;
 use crate::daemon::threads::ThreadHandle;
 use crate::engine::live::{Fate, Sample, expect_samples};
 use crate::engine::{Flow, Worker};
@@ -31,6 +33,7 @@ const DUTIES: [u32; 2] = [100, 4];
 /// A TCP connection that receives so many packets between two readings works both ways. A far end that hears
 /// nothing soon sends them one at a time.
 const HEADWAY: u64 = 2;
+const EXCHANGES: usize = 4;
 /// Longer than the controller waits before it has a link's broken connections reset.
 const AWAITED_FOR: Duration = Duration::from_secs(10);
 
@@ -51,7 +54,8 @@ type Counts = [[u64; 2]; 2];
 #[derive(Default)]
 struct Findings {
     tally: Tally,
-    headway: Vec<(LinkId, Family)>,
+    /// A few flows of each link and family that were answered, and a few that were not.
+    exchanges: HashMap<(LinkId, Family, bool), ArrayVec<Flow, EXCHANGES>>,
     /// With whether each is still open.
     awaited: Vec<((LinkId, Flow), bool)>,
     evicted: Vec<Eviction>,
@@ -96,7 +100,7 @@ impl ConntrackReader {
         let since = std::mem::replace(&mut self.read_at, shared.clock.now());
         let map = shared.map.read().clone();
         let unseen = shared.unseen.each_ref().map(|count| count.load(Relaxed));
-        let Findings { mut tally, headway, awaited, evicted } =
+        let Findings { mut tally, exchanges, awaited, evicted } =
             self.find(shared, &map, is_first)?;
         self.known[0].clear();
         self.known.swap(0, 1);
@@ -105,7 +109,10 @@ impl ConntrackReader {
         }
         tally.span = self.read_at - since;
         shared.tally.lock().get_or_insert_default().add(&tally);
-        shared.headway.lock().extend(headway.into_iter().map(|link| (link, since)));
+        let exchanges = exchanges.into_iter().flat_map(|((link, _, is_answered), flows)| {
+            flows.into_iter().map(move |flow| Event::Exchange { link, flow, is_answered })
+        });
+        *shared.exchanges.lock() = exchanges.collect();
         for part in awaited.chunks(1024) {
             let mut all = shared.awaited.lock();
             for &(key, is_open) in part {
@@ -148,21 +155,29 @@ impl ConntrackReader {
                 more.map(|more| more[1] + hidden_headers(more, connection.flow.family, exit.mtu));
             let tally = &mut found.tally.links[exit.link.index()];
             tally.iter_mut().zip(on_wire).for_each(|(carried, bytes)| carried.all += bytes);
-            let Some(mut sample) = sample(map, &connection, ends, is_first) else { return };
             let [[_, sent], [packets, received]] = more;
-            sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
-            let Sample { link, flow: flow @ Flow { family, .. }, is_own, .. } = sample;
-            if connection.is_open_tcp
-                && packets >= HEADWAY
-                && !is_near(flow.destination().ip())
-                && !found.headway.contains(&(link, family))
-            {
-                found.headway.push((link, family));
+            if ends[0] == Place::Here && is_probe(map, &connection.flow) {
+                return;
             }
+            let is_tcp = connection.flow.protocol == protocol::TCP;
+            let is_answered =
+                packets >= HEADWAY || (packets > 0 && (!is_tcp || earlier[1] == [0; 2]));
+            if is_outbound && sent > 0 && (is_answered || packets == 0) {
+                let flows = found.exchanges.entry((exit.link, connection.flow.family, is_answered));
+                let flows = flows.or_default();
+                if flows.iter().all(|own| own.destination != connection.flow.destination) {
+                    // Resolvers must not crowd out the hosts that show something.
+                    if flows.is_full() && connection.is_open_tcp {
+                        flows.remove(0);
+                    }
+                    let _ = flows.try_push(connection.flow);
+                }
+            }
+            let Some(mut sample) = sample(map, &connection, ends, is_first) else { return };
+            sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
+            let Sample { link, flow: Flow { family, .. }, is_own, .. } = sample;
             // One that has yet to be answered stays as it was noted when it began.
-            if connection.flow.protocol == protocol::TCP
-                && (connection.is_open_tcp || packets > 0 || sent > 0 && !is_new)
-            {
+            if is_tcp && (connection.is_open_tcp || packets > 0 || sent > 0 && !is_new) {
                 found.awaited.extend(
                     inner_end(map, &connection).map(|flow| ((link, flow), connection.is_open_tcp)),
                 );
@@ -184,15 +199,14 @@ impl ConntrackReader {
     }
 }
 
-/// Whether an address may be a modem's or its provider's, which answer though the line leads nowhere.
-fn is_near(address: IpAddr) -> bool {
-    let is_shared =
-        |address: Ipv4Addr| address.to_bits() >> 22 == Ipv4Addr::new(100, 64, 0, 0).to_bits() >> 22;
-    matches!(address, IpAddr::V4(own) if own.is_private() || own.is_link_local() || is_shared(own))
+/// Whether a flow of the host's looks like one of its probes.
+fn is_probe(map: &Map, flow: &Flow) -> bool {
+    matches!(flow.protocol, protocol::ICMP | protocol::ICMPV6)
+        || (flow.protocol == protocol::TCP && flow.ports[0] >= prober::FIRST_PORT)
+        || map.probed.contains(&(flow.protocol, flow.destination()))
 }
 
-/// A connection by a link, as the flow that leaves by that link. Those of the host's
-/// that look like its probes are left out, and so are connections to it.
+/// A connection by a link, as the flow that leaves by that link. Connections to the host are left out.
 fn sample(
     map: &Map,
     Connection { flow, mark, .. }: &Connection<'_>,
@@ -200,12 +214,7 @@ fn sample(
     is_adopted: bool,
 ) -> Option<Sample> {
     let link = map.exit(|exit| exit.mark == map.mask.read(*mark))?.link;
-    let is_probe = || {
-        matches!(flow.protocol, protocol::ICMP | protocol::ICMPV6)
-            || map.probed.contains(&(flow.protocol, flow.destination()))
-    };
     let (flow, is_outbound) = match ends {
-        [Place::Here, _] if is_probe() => return None,
         [_, Place::Routed { .. }] => (*flow, true),
         [Place::Routed { .. }, Place::Inside] => (flow.reversed(), false),
         _ => return None,

@@ -11,14 +11,12 @@ use ahash::HashSet;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 
-use super::limits;
 use crate::config::{self, Config, FlowKey, Link, LinkId};
 use crate::controller::Uplink;
 use crate::engine::live::{LinkState, Reachability};
 use crate::host::routing::{MAIN, Route, Routing};
 use crate::host::{Host, Interface};
 use crate::io::kernel::Mask;
-use crate::io::kernel::ruleset::{Company, Exit, Ruleset};
 use crate::wire::Family;
 
 /// The metric of the routes that lead somewhere: IPv6's default.
@@ -33,7 +31,7 @@ pub(super) struct Marks(pub Vec<u32>);
 /// What of the controller's findings the kernel is told.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Standing {
-    /// Each link's [lasting state](super::limits::lasting_state).
+    /// Each link's state, leaving aside whether it works.
     pub states: Vec<LinkState>,
     /// The destinations for which the host's own connections take a link in the place of its default route's.
     pub instead: Vec<(IpNet, LinkId)>,
@@ -63,6 +61,11 @@ fn identity(link: &Link) -> u32 {
     crc.update(format!("{} {}", link.interface, link.name).as_bytes());
     // Above every metric in use in its table, and short of the highest, which IPv6 keeps for itself.
     crc.sum() >> 2 | 1 << 31
+}
+
+/// Whether the kernel holds a link to so many bytes.
+pub(super) fn has_quota(link: &Link) -> bool {
+    link.is_quota_hard || link.pace
 }
 
 pub(super) fn mask(config: &Config) -> Mask {
@@ -157,6 +160,16 @@ impl<'a> Layout<'a> {
         self.standing.states.get(link.index()).copied().unwrap_or(LinkState::Up)
     }
 
+    /// Whether there is a link that some connection may not have.
+    pub fn has_limits(self) -> bool {
+        let is_limited = |(id, link, _): (LinkId, &Link, u32)| {
+            has_quota(link) || link.standby || self.lasting_state(id) != LinkState::Up
+        };
+        let links = self.links().count();
+        let lacks_one = |route: &config::Route| !route.to.is_empty() && route.links.len() < links;
+        self.links().any(is_limited) || self.config.routes().iter().any(lacks_one)
+    }
+
     pub fn table(self, mark: u32) -> u32 {
         self.config.kernel().first_table + mark - 1
     }
@@ -247,42 +260,6 @@ impl<'a> Layout<'a> {
             && !plain.is_empty()
             && !IpNet::aggregate(&others).contains(&family.everything());
         is_allowed.then_some(others)
-    }
-
-    /// The nftables table.
-    pub fn ruleset(self, host: &Host, routing: &Routing, company: Company) -> Ruleset {
-        let is_plain = |own: &Interface| own.is_veth() || (own.kind.is_none() && own.mac.is_some());
-        let ways = self.ways(host, routing);
-        let exit = |(id, link, mark): (LinkId, &Link, u32)| {
-            let interface = host.named(&link.interface);
-            Exit {
-                mark,
-                interface: interface.map_or(&link.interface, |own| &own.name).clone(),
-                index: interface.map(|own| own.index),
-                mtu: mtu(link, host),
-                addresses: interface.into_iter().flat_map(addresses).collect(),
-                nat: link.nat,
-                ipv6_sources: link.ipv6_sources.clone(),
-                prefixes: ways
-                    .iter()
-                    .filter(|(_, way)| way.link == Some(id))
-                    .map(|(&to, _)| to)
-                    .collect(),
-                has_quota: limits::has_quota(link),
-                allows_all_but: Family::BOTH.map(|family| self.allows_all_but(id, family)),
-            }
-        };
-        Ruleset {
-            mask: mask(self.config),
-            exits: self.links().map(exit).collect(),
-            ignored: self.ignored(),
-            breaks_on_moving: self.breaks_on_moving(),
-            has_tunnel: self
-                .links()
-                .any(|(_, link, _)| !host.named(&link.interface).is_some_and(is_plain)),
-            limits: self.limits(host, routing),
-            company,
-        }
     }
 
     /// The family that sapor has no say in, if there is one.

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use super::layout::Layout;
-use crate::config::{self, Config, Link, LinkId};
+use crate::config::{self, Link, LinkId};
 use crate::controller::{Controller, Mode, Uplink};
 use crate::engine::live::LinkState;
 use crate::host::Host;
@@ -25,30 +25,12 @@ pub(super) fn lasting_state(controller: &Controller, id: LinkId) -> LinkState {
     }
 }
 
-/// Whether the kernel holds a link to so many bytes.
-pub(super) fn has_quota(link: &Link) -> bool {
-    link.is_quota_hard || link.pace
-}
-
 /// Without sapor nothing overflows, so a paced link has only outages left to take.
 fn stands_by(link: &Link) -> bool {
     link.standby || link.pace
 }
 
-fn has_every_link(config: &Config, route: &config::Route) -> bool {
-    route.to.is_empty() || route.links.len() == config.links_in_use().len()
-}
-
 impl Layout<'_> {
-    /// Whether there is a link that some connection may not have.
-    pub fn has_limits(self) -> bool {
-        let is_limited = |(id, link, _): (LinkId, &Link, u32)| {
-            has_quota(link) || stands_by(link) || self.lasting_state(id) != LinkState::Up
-        };
-        self.links().any(is_limited)
-            || !self.config.routes().iter().all(|route| has_every_link(self.config, route))
-    }
-
     /// Whether a link may take a connection that no route is for, whatever becomes of the others.
     pub fn is_open(self, id: LinkId) -> bool {
         let is_in_use = |link: LinkId| self.lasting_state(link) <= LinkState::Spent;

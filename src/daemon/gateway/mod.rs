@@ -16,6 +16,7 @@ mod map;
 mod meter;
 mod quotas;
 mod rules;
+mod ruleset;
 mod shared;
 mod table;
 mod warnings;
@@ -45,7 +46,8 @@ use crate::host::{Changes, Host, Netlink, Watch};
 use crate::io::Totals;
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::Queue;
-use crate::io::kernel::{ruleset, sockets};
+use crate::io::kernel::ruleset::WRONG_SOURCE;
+use crate::io::kernel::sockets;
 use crate::router::Drops;
 use crate::wire::{Family, Flow};
 use answer::QueueWorker;
@@ -135,7 +137,7 @@ impl Gateway {
             busy_until: Mutex::default(),
             tally: Mutex::default(),
             unseen: std::array::from_fn(|_| 0.into()),
-            headway: Mutex::default(),
+            exchanges: Mutex::default(),
             given_up: Default::default(),
             closed: Default::default(),
             awaited: Mutex::default(),
@@ -339,9 +341,7 @@ impl DataPlane for Gateway {
     }
 
     fn take_events(&mut self) -> Vec<Event> {
-        let headway = std::mem::take(&mut *self.shared.headway.lock()).into_iter();
-        let headway = headway.map(|((link, family), since)| Event::Headway { link, family, since });
-        self.events.drain(..).chain(headway).collect()
+        self.events.drain(..).chain(self.shared.exchanges.lock().drain(..)).collect()
     }
 
     fn odometer(&self, link: LinkId) -> Option<Odometer> {
@@ -465,7 +465,7 @@ impl DataPlane for Gateway {
     fn work(&self) -> Work {
         let mut work =
             Work::new("kernel", &self.drops, Totals { sent: self.meter.sent, ..Totals::default() });
-        work.drops.insert(ruleset::WRONG_SOURCE.to_owned(), self.meter.refused);
+        work.drops.insert(WRONG_SOURCE.to_owned(), self.meter.refused);
         work
     }
 }

@@ -4,8 +4,7 @@ use std::io;
 
 use ahash::HashMap;
 
-use super::layout::{self, Layout};
-use super::limits::has_quota;
+use super::layout::{self, Layout, has_quota};
 use super::table::Table;
 use crate::controller::Controller;
 use crate::host::Host;

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::map::Map;
 use crate::config::{LinkId, MAX_LINKS};
+use crate::controller::Event;
 use crate::daemon::clock::Clock;
 use crate::engine::Flow;
 use crate::io::kernel::heartbeat::Heartbeat;
@@ -62,8 +63,8 @@ pub(super) struct Shared {
     pub tally: Mutex<Option<Tally>>,
     /// For each link, the connections that have begun within an allowance since conntrack was read.
     pub unseen: [AtomicU32; MAX_LINKS],
-    /// The links on which a connection has made headway, and a time after which it did.
-    pub headway: Mutex<HashMap<(LinkId, Family), Duration>>,
+    /// What the last reading has shown of the flows that are answered, until the controller is told.
+    pub exchanges: Mutex<Vec<Event>>,
     /// For each family, the links whose connections are to be ended as they are found.
     pub given_up: [AtomicU64; 2],
     /// For each family, the links that may take no connection but those that the engine gives them.

@@ -3,8 +3,10 @@
 
 mod dns;
 mod echo;
+mod http;
 mod tcp;
 
+use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
@@ -21,15 +23,21 @@ use crate::controller::{ProbeAnswer, ProbeRequest, Uplink};
 use crate::host::{Host, Interface};
 use crate::io::sys::raw_socket;
 use crate::wire::Family;
+use crate::wire::transport::{RST, segment, syn};
+use http::{Fetch, Step};
+pub(super) use tcp::FIRST_PORT;
 
 /// Past this many answers on one socket, the caller gets its turn.
 const MAX_ANSWERS: usize = 1024;
+/// Past so many connections that are under way, the oldest is given up.
+const MAX_CONNECTIONS: usize = 128;
 
 /// What a socket hears. A raw one hears its kind of answer whichever link that comes back by.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Ear {
     Echo,
     Tcp,
+    Http,
     Dns(LinkId),
 }
 
@@ -41,8 +49,21 @@ pub(super) struct Prober {
     set: OwnedFd,
     /// Each link has its own, so that the probes which wait for a dead link fill only its buffer.
     senders: HashMap<(LinkId, Family), Socket>,
-    /// For each link and address, what ends the latest connection there once it is answered, and the next hop.
-    resets: HashMap<(LinkId, IpAddr), (Vec<u8>, SockAddr)>,
+    /// The oldest first.
+    connections: VecDeque<Connection>,
+}
+
+/// A probe by TCP or HTTP.
+struct Connection {
+    probe: ProbeRequest,
+    next_hop: SockAddr,
+    rest: Rest,
+}
+
+/// What follows when a SYN is accepted.
+enum Rest {
+    Reset(Vec<u8>),
+    Fetch(Fetch),
 }
 
 impl Prober {
@@ -50,8 +71,8 @@ impl Prober {
         let set = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         rustix::io::ioctl_fionbio(&set, true)?;
         let cookie = ahash::RandomState::new().hash_one(()) as u32;
-        let (ears, senders, resets) = Default::default();
-        let mut prober = Self { cookie, ears, set, senders, resets };
+        let (ears, senders, connections) = Default::default();
+        let mut prober = Self { cookie, ears, set, senders, connections };
         // Without the right to, no link could pass its probes.
         prober.listen(Ear::Echo, Family::V4)?;
         Ok(prober)
@@ -67,6 +88,7 @@ impl Prober {
                 filtered(family, echo::protocol(family), &echo::filter(family, self.cookie))?
             }
             Ear::Tcp => filtered(family, libc::IPPROTO_TCP, &tcp::FILTER)?,
+            Ear::Http => filtered(family, libc::IPPROTO_TCP, &http::FILTER)?,
             Ear::Dns(_) => UdpSocket::bind((family.join(0), 0))?,
         };
         socket.set_nonblocking(true)?;
@@ -77,9 +99,10 @@ impl Prober {
     /// The answers that have come, and whether none is left.
     pub fn receive(&mut self) -> (Vec<ProbeAnswer>, bool) {
         let mut answers = Vec::new();
-        let mut packet = [0; 128];
+        let mut packet = [0; http::MAX_RESPONSE + 128];
+        let Self { ears, senders, connections, cookie, .. } = self;
         let mut is_drained = true;
-        for (&(ear, family), socket) in &self.ears {
+        for (&(ear, family), socket) in &*ears {
             is_drained &= (0..MAX_ANSWERS).any(|_| {
                 let Ok((length, from)) = socket.recv_from(&mut packet) else { return true };
                 // Only a raw socket of IPv4 gives the IP header too.
@@ -87,18 +110,32 @@ impl Prober {
                 let payload = packet[..length].get(start..).unwrap_or_default();
                 let answered = match ear {
                     Ear::Echo => echo::answered(payload),
-                    Ear::Tcp => tcp::answered(payload, self.cookie),
                     Ear::Dns(link) => {
-                        dns::answered(&packet[..length], self.cookie).map(|own| (link, own))
+                        dns::answered(&packet[..length], *cookie).map(|own| (link, own))
+                    }
+                    Ear::Tcp => tcp::answered(payload, *cookie).inspect(|&accepted| {
+                        // The kernel sends a reset too, if it has a route.
+                        take_segment(connections, senders, from.ip(), |own| match &own.rest {
+                            Rest::Reset(packet)
+                                if (own.probe.link, own.probe.sequence) == accepted =>
+                            {
+                                Some(Step::End(true, packet.clone()))
+                            }
+                            _ => None,
+                        });
+                    }),
+                    Ear::Http => {
+                        take_segment(connections, senders, from.ip(), |own| match &mut own.rest {
+                            Rest::Fetch(fetch) => fetch.take(payload),
+                            Rest::Reset(_) => None,
+                        })
                     }
                 };
-                let Some((link, sequence)) = answered else { return false };
-                let reset = self.resets.remove(&(link, from.ip())).filter(|_| ear == Ear::Tcp);
-                if let Some(((reset, hop), sender)) = reset.zip(self.senders.get(&(link, family))) {
-                    // The kernel sends one too, if it has a route.
-                    let _ = sender.send_to(&reset, &hop);
-                }
-                answers.push(ProbeAnswer { link, sequence, from: from.ip() });
+                answers.extend(answered.map(|(link, sequence)| ProbeAnswer {
+                    link,
+                    sequence,
+                    from: from.ip(),
+                }));
                 false
             });
         }
@@ -128,11 +165,25 @@ impl Prober {
                 self.listen(Ear::Echo, family)?;
                 echo::request(request, from, self.cookie)
             }
-            Method::Tcp { port } => {
-                self.listen(Ear::Tcp, family)?;
-                let [open, reset] = tcp::request(request, from, port, interface.mtu, self.cookie);
-                self.resets.insert((link, to), (reset, next_hop.clone()));
-                open
+            Method::Tcp { port } | Method::Http { port, .. } => {
+                let (flow, first) = tcp::opening(request, from, port, self.cookie);
+                let (ear, rest) = match method {
+                    Method::Http { page, .. } => {
+                        (Ear::Http, Rest::Fetch(Fetch::new(flow, first, page)?))
+                    }
+                    _ => (
+                        Ear::Tcp,
+                        Rest::Reset(segment(&flow, [first.wrapping_add(1), 0], RST, &[])),
+                    ),
+                };
+                self.listen(ear, family)?;
+                self.connections.push_back(Connection {
+                    probe: *request,
+                    next_hop: next_hop.clone(),
+                    rest,
+                });
+                self.connections.drain(..self.connections.len().saturating_sub(MAX_CONNECTIONS));
+                syn(&flow, first, interface.mtu)
             }
             Method::Dns { port, ref name } => {
                 let own = self.listen(Ear::Dns(link), family)?.local_addr()?.port();
@@ -147,6 +198,24 @@ impl Prober {
         socket.set_mark(uplink.mark)?;
         socket.send_to(&packet, &next_hop).map(drop)
     }
+}
+
+/// Passes a TCP segment to the connection that it is for, and gives the probe that it answers.
+fn take_segment(
+    connections: &mut VecDeque<Connection>,
+    senders: &HashMap<(LinkId, Family), Socket>,
+    from: IpAddr,
+    mut step: impl FnMut(&mut Connection) -> Option<Step>,
+) -> Option<(LinkId, u16)> {
+    let mut theirs = connections.iter_mut().enumerate().filter(|(_, own)| own.probe.to == from);
+    let (at, step) = theirs.find_map(|(at, own)| Some((at, step(own)?)))?;
+    let Connection { probe, next_hop, .. } = &connections[at];
+    let (Step::Send(packet) | Step::End(_, packet)) = &step;
+    // If it is lost, so is the probe.
+    let _ = senders.get(&(probe.link, Family::of(from))).map(|own| own.send_to(packet, next_hop));
+    let Step::End(is_answered, _) = step else { return None };
+    let Connection { probe, .. } = connections.remove(at)?;
+    is_answered.then_some((probe.link, probe.sequence))
 }
 
 impl AsFd for Prober {

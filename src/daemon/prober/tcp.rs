@@ -6,11 +6,11 @@ use libc::{BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JGE, BPF_JMP, B
 
 use crate::config::{LinkId, MAX_LINKS};
 use crate::controller::ProbeRequest;
-use crate::wire::transport::{ACK, RST, SYN, segment, syn};
+use crate::wire::transport::{ACK, RST, SYN};
 use crate::wire::{Flow, protocol};
 
 /// Probes take these ports in turn. Linux gives its sockets lower ones.
-const FIRST_PORT: u16 = 0xf000;
+pub(in crate::daemon) const FIRST_PORT: u16 = 0xf000;
 
 /// Takes the SYN-ACKs for those ports.
 pub(super) const FILTER: [(u32, u32); 5] = [
@@ -25,19 +25,19 @@ fn own_port(sequence: u16, cookie: u32) -> u16 {
     FIRST_PORT | sequence.wrapping_add((cookie >> 16) as u16)
 }
 
-/// The SYN, whose sequence number names the probe, and the reset.
-pub(super) fn request(
+/// A probe's flow, and the sequence number of its SYN, which names the probe.
+pub(super) fn opening(
     &ProbeRequest { link, sequence, to, .. }: &ProbeRequest,
     from: IpAddr,
     port: u16,
-    mtu: usize,
     cookie: u32,
-) -> [Vec<u8>; 2] {
+) -> (Flow, u32) {
     let flow =
         Flow::new(protocol::TCP, (from, own_port(sequence, cookie)).into(), (to, port).into());
-    let flow = flow.unwrap_or_default();
-    let first = cookie.wrapping_add((link.index() as u32) << 16 | u32::from(sequence));
-    [syn(&flow, first, mtu), segment(&flow, [first.wrapping_add(1), 0], RST, &[])]
+    (
+        flow.unwrap_or_default(),
+        cookie.wrapping_add((link.index() as u32) << 16 | u32::from(sequence)),
+    )
 }
 
 /// The link and the number of the probe that a SYN-ACK is for.

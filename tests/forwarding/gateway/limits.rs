@@ -73,6 +73,8 @@ fn one_download_leaves_a_paced_link_its_share_for_outages() {
     let paced = "tokens = 99\nquota = '40MB'\npace = true\nprobe = false";
     let router = Router::new("", &["tokens = 0", paced]);
     let call = router.calls(1).remove(0);
+    // What the server has in flight when the link closes is billed all the same.
+    socket2::SockRef::from(&call.far).set_send_buffer_size(100_000).unwrap();
     assert!(call.link() == 1 && download(&call, 60_000_000) < 38_000_000);
     eventually("it is ended", || router.connections() == [0; 3]);
     let used = router.per_link("used_bytes")[1].as_u64().unwrap();

@@ -1,0 +1,198 @@
+//! Whether a link leads anywhere beyond its next hop, when no one has named a host to probe.
+//!
+//! While connections by the link are answered, it does, and nothing is sent. When they are not, a *check* asks the
+//! *witnesses*: a few hosts that the LAN has lately chosen. A host may be down, so the link is blamed only if none
+//! answers by it, and one does by another link.
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use super::event::Uplink;
+use crate::wire::{Flow, protocol};
+
+/// The witnesses are so many hosts that have answered, and as many that have not.
+const WITNESSES: usize = 3;
+/// A check begins after so long without an answer, and no sooner than this after the last.
+const SILENCE: Duration = Duration::from_secs(2);
+const BETWEEN_CHECKS: Duration = Duration::from_secs(10);
+/// It has a round in each such time. The link can fail after the first number of rounds, and is left alone after the
+/// second.
+const ROUND: Duration = Duration::from_secs(1);
+const ROUNDS: [u32; 2] = [4, 8];
+/// A link that has failed is asked this often, and is back when so many rounds in a row have been answered.
+const RETRY: Duration = Duration::from_secs(4);
+const RECOVERY: u32 = 2;
+/// The time between the checks that only try whether the host's own probes can be answered.
+const BETWEEN_TRIALS: Duration = Duration::from_secs(60);
+const DNS: u16 = 53;
+
+#[derive(Clone, Copy)]
+pub(super) struct Witness {
+    pub to: IpAddr,
+    /// That of its TCP service, if it was asked for one.
+    pub port: Option<u16>,
+}
+
+/// Those of one family, the latest first.
+#[derive(Default)]
+pub(super) struct Witnesses {
+    answered: VecDeque<Witness>,
+    unanswered: VecDeque<Witness>,
+}
+
+/// One link in one family.
+#[derive(Default)]
+pub(super) struct Provider {
+    pub has_failed: bool,
+    /// When something beyond the next hop last answered by it.
+    pub heard_at: Duration,
+    /// The number of its latest probe.
+    pub sequence: u16,
+    /// Whether a probe has ever been answered. Without NAT, the link's own address may be one that the world has no route to.
+    is_reachable: bool,
+    /// Since when the LAN has wanted something, and not been answered.
+    wanted_since: Option<Duration>,
+    /// When the next round may be.
+    next_at: Duration,
+    /// The rounds of the check that is under way; or, once it has failed, those in a row that were answered.
+    rounds: u32,
+    /// Whether a witness has answered by another link during the check; or, once it has failed, by it in this round.
+    is_answered: bool,
+}
+
+/// Whom a round asks.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Round {
+    /// The latest witness, by the link. That is all that most checks need.
+    First,
+    /// Every witness, by the link.
+    Alone,
+    /// And by another link too.
+    Compared,
+}
+
+/// Whether an address may be a modem's or its provider's, which answer though the line leads nowhere.
+pub(super) fn is_near(address: IpAddr, uplink: &Uplink) -> bool {
+    let is_shared =
+        |own: Ipv4Addr| own.to_bits() >> 22 == Ipv4Addr::new(100, 64, 0, 0).to_bits() >> 22;
+    let is_local = match address {
+        IpAddr::V4(own) => own.is_private() || own.is_link_local() || is_shared(own),
+        // Where all addresses are unique local ones, as in a lab, only the link's own site is near.
+        IpAddr::V6(own) => {
+            let is_near = |known: &IpAddr| match known {
+                IpAddr::V6(known) if known.is_unique_local() => {
+                    known.segments()[..3] == own.segments()[..3]
+                }
+                known => known.is_ipv6() && !uplink.hops.contains(known),
+            };
+            own.is_unicast_link_local()
+                || (own.is_unique_local()
+                    && uplink.addresses.iter().chain(&uplink.hops).any(is_near))
+        }
+    };
+    is_local || uplink.hops.contains(&address)
+}
+
+/// Whether an answer to a flow shows that its link leads somewhere. A resolver answers even if it can reach no one.
+pub fn is_evidence(flow: &Flow, uplink: &Uplink) -> bool {
+    flow.ports[1] != DNS && !is_near(flow.destination().ip(), uplink)
+}
+
+impl Witnesses {
+    pub fn add(&mut self, flow: &Flow, is_answered: bool) {
+        let to = flow.destination();
+        let witness =
+            Witness { to: to.ip(), port: (flow.protocol == protocol::TCP).then_some(to.port()) };
+        if is_answered || !self.answered.iter().any(|own| own.to == witness.to) {
+            self.unanswered.retain(|own| own.to != witness.to);
+            let list = if is_answered { &mut self.answered } else { &mut self.unanswered };
+            list.retain(|own| own.to != witness.to);
+            list.push_front(witness);
+            list.truncate(WITNESSES);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Witness> + Clone {
+        self.answered.iter().chain(&self.unanswered).copied()
+    }
+}
+
+impl Provider {
+    /// Notes that the LAN has sent something by the link, which may have been answered from beyond the next hop.
+    pub fn note(&mut self, is_heard: bool, has_nat: bool, now: Duration) {
+        self.is_reachable |= has_nat;
+        if is_heard && self.is_reachable {
+            self.hear(now);
+        } else {
+            self.wanted_since.get_or_insert(now);
+        }
+    }
+
+    /// Takes in the answer to a probe by this link.
+    pub fn take_answer(&mut self, now: Duration) {
+        if !std::mem::replace(&mut self.is_reachable, true) {
+            self.next_at = now;
+        }
+        self.hear(now);
+    }
+
+    /// Notes that a witness has answered by another link.
+    pub fn compare(&mut self) {
+        self.is_answered |= !self.has_failed && self.rounds > 0;
+    }
+
+    fn hear(&mut self, now: Duration) {
+        self.heard_at = now;
+        self.wanted_since = None;
+        if !self.has_failed {
+            self.end_check(now);
+        } else if !std::mem::replace(&mut self.is_answered, true) {
+            self.rounds += 1;
+            if self.rounds == RECOVERY {
+                (self.has_failed, self.rounds, self.is_answered) = (false, 0, false);
+            }
+        }
+    }
+
+    fn end_check(&mut self, now: Duration) {
+        if std::mem::take(&mut self.rounds) > 0 {
+            self.next_at = now + BETWEEN_CHECKS;
+        }
+        self.is_answered = false;
+    }
+
+    /// When the next round is due.
+    pub fn deadline(&self) -> Option<Duration> {
+        let from = if self.has_failed { Some(Duration::ZERO) } else { self.wanted_since };
+        from.map(|from| self.next_at.max(from + SILENCE))
+    }
+
+    /// Judges the link, and gives the round that is due.
+    pub fn advance(&mut self, now: Duration) -> Option<Round> {
+        self.deadline().filter(|&due| now >= due)?;
+        if !self.is_reachable {
+            (self.next_at, self.wanted_since) = (now + BETWEEN_TRIALS, None);
+            return Some(Round::Alone);
+        }
+        if self.has_failed || (self.rounds >= ROUNDS[0] && self.is_answered) {
+            let was_answered = std::mem::take(&mut self.is_answered) && self.has_failed;
+            self.rounds = if was_answered { self.rounds } else { 0 };
+            (self.has_failed, self.next_at) = (true, now + RETRY);
+            return Some(Round::Alone);
+        }
+        if self.rounds == ROUNDS[1] {
+            self.end_check(now);
+            self.wanted_since = None;
+            return None;
+        }
+        self.rounds += 1;
+        self.next_at = now + ROUND;
+        Some(match self.rounds {
+            1 => Round::First,
+            2 => Round::Alone,
+            _ if self.is_answered => Round::Alone,
+            _ => Round::Compared,
+        })
+    }
+}

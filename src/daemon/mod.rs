@@ -11,6 +11,7 @@ mod events;
 mod gateway;
 mod hook;
 mod interfaces;
+mod limits;
 mod log;
 mod metrics;
 mod preflight;
@@ -65,6 +66,7 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let watch = watch()?;
     let plan = check(&config, &watch.host, true)?;
+    let config = plan.config.clone();
     control::ensure_vacant(&config)?;
     let exporter = metrics::Server::bind(&config)?;
     let place = Place::of(&config);

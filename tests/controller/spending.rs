@@ -84,7 +84,11 @@ fn a_hard_quota_carries_nothing_once_it_is_spent_not_even_as_a_last_resort() {
 /// come in the evenings. Gives what it carries each day.
 fn month(demand: u16, outage: std::ops::Range<usize>) -> Vec<u64> {
     let lte = "quota = '3100MB'\nreset_day = 15\npace = true\ntokens = 999\nprobe = false";
-    let config = config("budget.interval = '10s'", &["tokens = 0\nprobe = false", lte], "");
+    let config = config(
+        "budget.interval = '10s'\nflows.pin = '1s'",
+        &["tokens = 0\nprobe = false", lte],
+        "",
+    );
     let mut network = Network::restored(config, Vec::new(), day("2027-01-15"));
     let one_day = |number: usize| {
         let before = network.used("cable");

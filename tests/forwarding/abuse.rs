@@ -38,7 +38,7 @@ fn kilobytes(rig: &Rig) -> u64 {
 
 fn a_flood_of_ten_times_the_table_takes_no_memory_and_disturbs_no_flow(io: &str) {
     let mut rig = Rig::empty();
-    rig.configure(io, 2, "pin = '1m'", &["tokens = 4", "tokens = 6", "tokens = 99999"]);
+    rig.configure(io, 2, "idle = '1m'", &["tokens = 4", "tokens = 6", "tokens = 99999"]);
     rig.edit("max = 50_000", "max = 4000");
     rig.start();
     let traffic = Traffic::start(&rig, 12);

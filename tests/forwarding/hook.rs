@@ -11,7 +11,7 @@ use crate::rig::{Rig, eventually, run};
 #[test]
 fn a_program_is_told_of_each_change_and_a_slow_or_failing_one_holds_nothing_up() {
     let mut rig = Rig::empty();
-    rig.configure("packet", 1, "", &["", "quota = '1B'\nwhen_spent = 'never'"]);
+    rig.configure("packet", 1, "", &["", "quota = '1B'\nwhen_spent = 'never'\nprobe = false"]);
     let [program, told] = ["on change", "told"].map(|name| rig.path(name));
     // It waits for as long as the test's directory is there, and half a minute at most.
     let script = r#"#!/bin/sh

@@ -53,7 +53,7 @@ fn carry(rig: &Rig) -> u64 {
     10_000
 }
 
-const METERED: [&str; 2] = ["tokens = 0", "tokens = 9\nquota = '1GB'"];
+const METERED: [&str; 2] = ["tokens = 0", "tokens = 9\nquota = '1GB'\nprobe = false"];
 
 fn used(rig: &Rig) -> u64 {
     rig.per_link("used_bytes")[1].as_u64().unwrap()
@@ -61,8 +61,11 @@ fn used(rig: &Rig) -> u64 {
 
 #[test]
 fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_crash() {
-    let mut rig =
-        rig_with_state("packet", "", &["tokens = 4", "tokens = 6\nquota = '1GB'", "tokens = 99"]);
+    let mut rig = rig_with_state(
+        "packet",
+        "",
+        &["tokens = 4", "tokens = 6\nquota = '1GB'\nprobe = false", "tokens = 99"],
+    );
     rig.start();
     let mut traffic = Traffic::start(&rig, 12);
     rig.tell("link drain lte");
@@ -102,7 +105,8 @@ fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_cras
 
 #[test]
 fn a_file_of_the_first_format_opens_whole_however_it_was_copied() {
-    let mut rig = rig_with_state("packet", "pin = '10m'", &["quota = '500MB'", "", ""]);
+    let mut rig =
+        rig_with_state("packet", "pin = '10m'", &["quota = '500MB'\nprobe = false", "", ""]);
     let routes = "[[route]]\nto = '198.19.1.0/24'\nlinks = 'fibre'\nkey = 'hosts'\n[[route]]\nto = '198.19.2.0/24'\nlinks = 'fibre'\nkey = 'source'\n[[route]]";
     rig.edit("[[route]]", routes);
     std::fs::create_dir(rig.path("disk")).unwrap();

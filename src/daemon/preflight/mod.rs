@@ -1,7 +1,6 @@
 //! Checks a configuration against the host, touching nothing.
 
 pub(super) mod host_routes;
-pub(super) mod limits;
 
 use std::net::IpAddr;
 use std::os::unix::fs::FileTypeExt;
@@ -14,6 +13,7 @@ use super::access::{may, may_create};
 use super::choice::{self, Choice};
 use super::gateway::{self, conflicts};
 use super::interfaces::{named, next_hop};
+use super::limits;
 use super::rule_warnings::of_rules;
 use super::state;
 use crate::config::{self, Config, Io, Link, LinkId, Problem, Span};

@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use super::choice;
 use super::clock::Clock;
 use super::data_plane::{Bypass, DataPlane, Work};
-use super::preflight::limits::{self, Limits};
+use super::limits::{self, Limits};
 use super::preflight::{self, Plan, host_routes};
 use crate::config::{Config, Link, LinkId, Span};
 use crate::controller::{Controller, Event, Uplink};

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::nftables::Nftables;
+use super::nftables::{self, Nftables, kind};
 use super::{link_tables, nfta, xtables};
 use crate::netlink::{Attributes, bytes, text};
 
@@ -10,14 +10,6 @@ const NFTA_CHAIN_POLICY: u16 = 5;
 const NFTA_HOOK_DEV: u16 = 3;
 const NFTA_HOOK_DEVS: u16 = 4;
 const NFTA_DEVICE_PREFIX: u16 = 2;
-const NFT_TABLE_F_DORMANT: u32 = 1;
-
-/// One of nftables'.
-pub(super) struct Table {
-    pub family: u8,
-    pub name: String,
-    is_dormant: bool,
-}
 
 /// A base chain on the way of forwarded packets.
 struct Chain {
@@ -25,15 +17,6 @@ struct Chain {
     table: String,
     name: String,
     drops: bool,
-}
-
-pub(super) fn kind(message: i32) -> u16 {
-    (libc::NFNL_SUBSYS_NFTABLES * 256 + message) as u16
-}
-
-fn word(value: Option<&[u8]>) -> String {
-    let letters = value.unwrap_or_default().split(|&byte| byte == 0).next();
-    String::from_utf8_lossy(letters.unwrap_or_default()).into_owned()
 }
 
 fn integer(value: Option<&[u8]>) -> Option<u32> {
@@ -52,8 +35,8 @@ fn is_sapors(table: &str) -> bool {
 fn is_bypassed(family: u8, hook: Attributes<'_>, ports: &[&str]) -> bool {
     let [number, device, devices] = hook.get([nfta::HOOK_HOOKNUM, NFTA_HOOK_DEV, NFTA_HOOK_DEVS]);
     let mut devices = Attributes::within(devices).each().chain(device.map(|name| (0, name)));
-    let is_port = |(kind, name): (u16, &[u8])| {
-        let name = word(Some(name));
+    let is_port = |(kind, device): (u16, &[u8])| {
+        let name = nftables::name(Some(device));
         ports
             .iter()
             .any(|port| *port == name || (kind == NFTA_DEVICE_PREFIX && port.starts_with(&name)))
@@ -70,20 +53,6 @@ fn is_bypassed(family: u8, hook: Attributes<'_>, ports: &[&str]) -> bool {
 }
 
 impl Nftables {
-    pub(super) fn all_tables(&self) -> io::Result<Vec<Table>> {
-        self.0.dump(
-            kind(libc::NFT_MSG_GETTABLE),
-            [0; 4],
-            &[],
-            |all: &mut Vec<_>, [family, ..], table| {
-                let [name, flags] = table.get([nfta::TABLE_NAME, nfta::TABLE_FLAGS]);
-                let is_dormant =
-                    integer(flags).is_some_and(|flags| flags & NFT_TABLE_F_DORMANT != 0);
-                all.push(Table { family, name: word(name), is_dormant });
-            },
-        )
-    }
-
     fn firewall(&self, ports: &[&str]) -> io::Result<Option<String>> {
         let add = |all: &mut Vec<Chain>, [family, ..]: [u8; 4], chain: Attributes<'_>| {
             let [table, name, hook, policy] = chain.get([
@@ -92,12 +61,19 @@ impl Nftables {
                 nfta::CHAIN_HOOK,
                 NFTA_CHAIN_POLICY,
             ]);
-            if is_bypassed(family, Attributes::within(hook), ports) && !is_sapors(&word(table)) {
+            if is_bypassed(family, Attributes::within(hook), ports)
+                && !is_sapors(&nftables::name(table))
+            {
                 let drops = integer(policy) == Some(libc::NF_DROP as u32);
-                all.push(Chain { family, table: word(table), name: word(name), drops });
+                all.push(Chain {
+                    family,
+                    table: nftables::name(table),
+                    name: nftables::name(name),
+                    drops,
+                });
             }
         };
-        let tables = self.all_tables()?;
+        let tables = self.tables()?;
         for Chain { family, table, name, drops } in
             self.0.dump(kind(libc::NFT_MSG_GETCHAIN), [0; 4], &[], add)?
         {

@@ -3,18 +3,17 @@
 use std::io;
 
 use super::nfta;
-use super::nftables::Nftables;
+use super::nftables::{INET, Nftables, kind};
 use crate::netlink::{Attributes, bytes, number, text};
 
 /// What the name of each starts with.
 pub const PREFIX: &str = "sapor_link_";
 const NFT_OBJECT_COUNTER: i32 = 1;
-const INET: [u8; 4] = [libc::NFPROTO_INET as u8, 0, 0, 0];
 
 impl Nftables {
     /// The names of those that there are.
     pub fn link_tables(&self) -> io::Result<Vec<String>> {
-        let tables = self.all_tables()?.into_iter().filter(|table| table.family == INET[0]);
+        let tables = self.tables()?.into_iter().filter(|table| table.family == INET[0]);
         Ok(tables.map(|table| table.name).filter(|name| name.starts_with(PREFIX)).collect())
     }
 
@@ -27,7 +26,7 @@ impl Nftables {
             number(nfta::OBJ_TYPE, NFT_OBJECT_COUNTER),
         ];
         let mut count = None;
-        let outcome = self.0.ask(super::firewall::kind(message), 0, INET, &which, |object| {
+        let outcome = self.0.ask(kind(message), 0, INET, &which, |object| {
             let [counts] = object.get([nfta::OBJ_DATA]);
             count = bytes(Attributes::within(counts).get([nfta::COUNTER_BYTES])[0]);
         });

@@ -3,7 +3,7 @@
 use std::io;
 
 use ahash::HashMap;
-use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
 use super::nfta;
@@ -13,19 +13,32 @@ const NFT_MSG_GETFLOWTABLE: i32 = 23;
 const NFT_OBJECT_COUNTER: i32 = 1;
 const NFT_OBJECT_QUOTA: i32 = 2;
 const NFT_QUOTA_F_INV: i32 = 1;
+const NFT_TABLE_F_DORMANT: u32 = 1;
 pub(super) const NFT_TABLE_F_OWNER: i32 = 2;
 const NFT_TABLE_F_PERSIST: i32 = 4;
-const INET: [u8; 4] = [libc::NFPROTO_INET as u8, 0, 0, 0];
+pub(super) const INET: [u8; 4] = [libc::NFPROTO_INET as u8, 0, 0, 0];
+
+/// A table of any family.
+pub struct Table {
+    pub(super) family: u8,
+    pub(super) name: String,
+    pub(super) is_dormant: bool,
+    handle: u64,
+}
 
 /// A socket to ask it by.
 pub struct Nftables(pub(super) Channel);
 
-fn kind(message: i32) -> u16 {
+pub(super) fn kind(message: i32) -> u16 {
     (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16
 }
 
-fn name(value: Option<&[u8]>) -> String {
+pub(super) fn name(value: Option<&[u8]>) -> String {
     String::from_utf8_lossy(value.unwrap_or_default()).trim_end_matches('\0').to_owned()
+}
+
+fn count(value: Option<&[u8]>) -> u64 {
+    netlink::bytes(value).map_or(0, u64::from_be_bytes)
 }
 
 impl Nftables {
@@ -80,12 +93,8 @@ impl Nftables {
 
     /// The number of an `inet` table, which no earlier one of the namespace has had.
     pub fn handle(&self, table: &str) -> io::Result<Option<u64>> {
-        let mut handle = None;
-        self.0.ask(kind(libc::NFT_MSG_GETTABLE), NLM_F_DUMP, INET, &[], |found| {
-            let [own, number] = found.get([nfta::TABLE_NAME, nfta::TABLE_HANDLE]);
-            handle = handle.or(netlink::bytes(number).filter(|_| name(own) == table));
-        })?;
-        Ok(handle.map(u64::from_be_bytes))
+        let is_it = |own: &Table| own.family == INET[0] && own.name == table;
+        Ok(self.tables()?.into_iter().find(is_it).map(|table| table.handle))
     }
 
     /// A number that changes whenever anyone changes a table.
@@ -97,56 +106,51 @@ impl Nftables {
         Ok(generation)
     }
 
-    /// The number of tables, of every family.
-    pub fn tables(&self) -> io::Result<usize> {
-        let mut tables = 0;
-        self.0.ask(kind(libc::NFT_MSG_GETTABLE), NLM_F_DUMP, [0; 4], &[], |_| tables += 1)?;
-        Ok(tables)
+    /// The tables of every family.
+    pub fn tables(&self) -> io::Result<Vec<Table>> {
+        let add = |all: &mut Vec<Table>, [family, ..]: [u8; 4], table: Attributes<'_>| {
+            let [own, flags, handle] =
+                table.get([nfta::TABLE_NAME, nfta::TABLE_FLAGS, nfta::TABLE_HANDLE]);
+            let flags = netlink::bytes(flags).map_or(0, u32::from_be_bytes);
+            let is_dormant = flags & NFT_TABLE_F_DORMANT != 0;
+            all.push(Table { family, name: name(own), handle: count(handle), is_dormant });
+        };
+        self.0.dump(kind(libc::NFT_MSG_GETTABLE), [0; 4], &[], add)
     }
 
     /// Whether any table has a flowtable.
     pub fn has_flowtable(&self) -> io::Result<bool> {
-        let mut is_found = false;
-        self.0.ask(kind(NFT_MSG_GETFLOWTABLE), NLM_F_DUMP, [0; 4], &[], |_| is_found = true)?;
-        Ok(is_found)
+        self.0.dump(kind(NFT_MSG_GETFLOWTABLE), [0; 4], &[], |is_found, _, _| *is_found = true)
     }
 
     /// The keys in a set of an `inet` table. There are none if it is not there.
     pub fn keys(&self, table: &str, set: &str) -> io::Result<Vec<Vec<u8>>> {
-        let mut keys = Vec::new();
         let which = [text(nfta::SET_ELEM_LIST_TABLE, table), text(nfta::SET_ELEM_LIST_SET, set)];
-        let outcome =
-            self.0.ask(kind(libc::NFT_MSG_GETSETELEM), NLM_F_DUMP, INET, &which, |list| {
-                let [elements] = list.get([nfta::SET_ELEM_LIST_ELEMENTS]);
-                for (_, element) in Attributes::within(elements).each() {
-                    let [key] = Attributes::within(Some(element)).get([nfta::SET_ELEM_KEY]);
-                    keys.extend(
-                        Attributes::within(key).get([nfta::DATA_VALUE])[0].map(<[u8]>::to_vec),
-                    );
-                }
-            });
-        match outcome {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok(keys),
+        let add = |keys: &mut Vec<Vec<u8>>, _, list: Attributes<'_>| {
+            let [elements] = list.get([nfta::SET_ELEM_LIST_ELEMENTS]);
+            for (_, element) in Attributes::within(elements).each() {
+                let [key] = Attributes::within(Some(element)).get([nfta::SET_ELEM_KEY]);
+                keys.extend(Attributes::within(key).get([nfta::DATA_VALUE])[0].map(<[u8]>::to_vec));
+            }
+        };
+        match self.0.dump(kind(libc::NFT_MSG_GETSETELEM), INET, &which, add) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            outcome => outcome,
         }
     }
 
     /// How many rules a chain of an `inet` table has. One that is not there has none.
     pub fn rules(&self, table: &str, chain: &str) -> io::Result<usize> {
-        let mut rules = 0;
         let which = [text(nfta::RULE_TABLE, table), text(nfta::RULE_CHAIN, chain)];
-        self.0.ask(kind(libc::NFT_MSG_GETRULE), NLM_F_DUMP, INET, &which, |_| rules += 1)?;
-        Ok(rules)
+        self.0.dump(kind(libc::NFT_MSG_GETRULE), INET, &which, |rules, _, _| *rules += 1)
     }
 
     /// The names of the chains of an `inet` table. There are none if it is not there.
     pub fn chains(&self, table: &str) -> io::Result<Vec<String>> {
-        let mut chains = Vec::new();
-        self.0.ask(kind(libc::NFT_MSG_GETCHAIN), NLM_F_DUMP, INET, &[], |chain| {
+        self.0.dump(kind(libc::NFT_MSG_GETCHAIN), INET, &[], |chains: &mut Vec<_>, _, chain| {
             let [owner, own] = chain.get([nfta::CHAIN_TABLE, nfta::CHAIN_NAME]);
             chains.extend((name(owner) == table).then(|| name(own)));
-        })?;
-        Ok(chains)
+        })
     }
 
     /// The packets and bytes of each named counter of an `inet` table. There are none if it is not there.
@@ -165,14 +169,16 @@ impl Nftables {
         of_type: i32,
         fields: [u16; 2],
     ) -> io::Result<HashMap<String, [u64; 2]>> {
-        let mut objects = HashMap::default();
         let which = [text(nfta::OBJ_TABLE, table), number(nfta::OBJ_TYPE, of_type)];
-        let count = |value: Option<&[u8]>| netlink::bytes(value).map_or(0, u64::from_be_bytes);
-        self.0.ask(kind(libc::NFT_MSG_GETOBJ), NLM_F_DUMP, INET, &which, |object| {
-            let [own, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
-            objects.insert(name(own), Attributes::within(data).get(fields).map(count));
-        })?;
-        Ok(objects)
+        self.0.dump(
+            kind(libc::NFT_MSG_GETOBJ),
+            INET,
+            &which,
+            |all: &mut HashMap<_, _>, _, object| {
+                let [own, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
+                all.insert(name(own), Attributes::within(data).get(fields).map(count));
+            },
+        )
     }
 
     /// Gives a quota of the kind `over` another limit. With `afresh`, it then counts from zero.

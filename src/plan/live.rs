@@ -189,6 +189,7 @@ mod tests {
         let record = FlowRecord {
             route: 0,
             link,
+            flow: None,
             is_first: true,
             is_elastic: false,
             overflowed: Some(false),

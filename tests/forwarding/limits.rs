@@ -149,6 +149,18 @@ fn the_hosts_own_traffic_counts_once_and_its_limit_outlasts_the_process() {
 }
 
 #[test]
+fn clean_removes_a_links_limits_once_no_forwarder_has_them() {
+    let (mut rig, _probe) = start("packet", "", &[HARD]);
+    let has_limits = |rig: &Rig| run(&rig.lab.forwarder, "nft list tables").contains("sapor_link_");
+    rig.ask("clean");
+    assert!(has_limits(&rig));
+    rig.end(Signal::TERM);
+    assert!(has_limits(&rig));
+    assert_eq!(rig.ask("clean")["tables"], 1);
+    assert!(!has_limits(&rig));
+}
+
+#[test]
 fn the_host_starts_nothing_by_a_standby_link_that_is_held_back() {
     let probed = "standby = true\nprobe = { to = '198.19.0.1', interval = '50ms' }";
     let (rig, _probe) = start("packet", "", &["probe = false", probed]);

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::install::Installation;
 use super::table;
-use crate::daemon::data_plane;
+use crate::daemon::{data_plane, limits};
 use crate::host::Netlink;
 use crate::host::nftables::Nftables;
 use crate::host::routing::Routing;
@@ -26,7 +26,7 @@ pub(super) fn claim() -> Result<UnixDatagram> {
         .context("a sapor is running with io = \"kernel\" here\n hint: stop it first")
 }
 
-/// Removes all that a gateway has installed, and the connections that depend on it. Gives the numbers of
+/// Removes all that a forwarder has left installed, and the connections that depend on it. Gives the numbers of
 /// nftables tables, rules and routes that there were.
 pub fn clean() -> Result<[usize; 3]> {
     let _claim = claim()?;
@@ -42,7 +42,8 @@ pub fn clean() -> Result<[usize; 3]> {
             .into_iter()
             .try_for_each(|bits| conntrack.remove_marked(bits, None))?;
         stale.remove(&netlink)?;
-        std::io::Result::Ok([had_table.into(), stale.rules.len(), stale.routes.len()])
+        let tables = usize::from(had_table) + limits::remove_tables()?;
+        std::io::Result::Ok([tables, stale.rules.len(), stale.routes.len()])
     };
     remove().context("cannot remove everything")
 }

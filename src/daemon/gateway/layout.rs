@@ -137,6 +137,9 @@ fn way_out(link: &Link, interface: &Interface, routing: &Routing, family: Family
         metric: METRIC,
         interface: Some(interface.index),
         via: best.and_then(|best| best.via),
+        source: best
+            .and_then(|best| best.source)
+            .filter(|&own| addresses(interface).any(|one| one == own)),
         details: best.map(|best| best.details.clone()).unwrap_or_default(),
         ..Route::new(0, family.everything())
     };

@@ -266,6 +266,7 @@ impl DataPlane for Gateway {
         let rules = self.shared.map.read().rules.clone();
         self.reconcile(watch, Some(rules))?;
         self.read_meter()?;
+        super::limits::remove_stale_tables();
         let (waiting, mut engine) = std::mem::take(&mut self.waiting);
         let reader = ConntrackReader::adopt(engine.remove(0), &self.shared)
             .context("cannot read conntrack")?;

@@ -147,7 +147,7 @@ impl Table {
     fn look_around(&mut self) -> Result<bool> {
         let own = 1 + usize::from(self.nftables.handle(STAND_IN)?.is_some());
         let is_new = !self.company.has_firewall
-            && (self.nftables.tables()? > own || system::has_legacy_iptables());
+            && (self.nftables.tables()?.len() > own || system::has_legacy_iptables());
         self.company.has_firewall |= is_new;
         Ok(is_new)
     }

@@ -90,6 +90,14 @@ pub(in crate::daemon) fn remove_tables() -> io::Result<usize> {
     Ok(removed)
 }
 
+/// Removes the limits that an earlier configuration had.
+pub(in crate::daemon) fn remove_stale_tables() {
+    if let Err(error) = remove_tables() {
+        // A kernel without nftables has none.
+        tracing::debug!(%error, "cannot look for the tables of other links");
+    }
+}
+
 impl Limits {
     pub fn new(meters: Arc<Meters>) -> Self {
         Self {

@@ -136,14 +136,6 @@ impl Opening {
     }
 }
 
-/// Removes the limits that an earlier configuration had.
-fn remove_stale_tables() {
-    if let Err(error) = limits::remove_tables() {
-        // A kernel without nftables has none.
-        tracing::debug!(%error, "cannot look for the tables of other links");
-    }
-}
-
 /// A queue from the workers.
 fn queue<T>(wakeup: &Arc<Notify>) -> Arc<Requests<T>> {
     let wakeup = wakeup.clone();
@@ -274,7 +266,7 @@ impl DataPlane for Userspace {
         watch.follow_filters().context("cannot follow the kernel's filters")?;
         self.ensure_no_firewall()?;
         self.reconfigure(watch, &[], None)?;
-        remove_stale_tables();
+        limits::remove_stale_tables();
         self.workers.spawn(self.clock).context("cannot start the workers")
     }
 
@@ -386,7 +378,7 @@ impl DataPlane for Userspace {
     fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
         self.config = next;
         self.has_new_rules = true;
-        remove_stale_tables();
+        limits::remove_stale_tables();
         if let Some(offloader) = &mut self.offloader {
             offloader.adopt(&rules, self.config.flows().idle);
         }

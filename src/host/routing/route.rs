@@ -33,6 +33,8 @@ pub struct Route {
     pub interface: Option<u32>,
     /// It may be of the other family.
     pub via: Option<IpAddr>,
+    /// The source that it gives the host's own packets.
+    pub source: Option<IpAddr>,
     /// The value of each of [`DETAILS`], as the kernel has it.
     pub details: [Option<Vec<u8>>; 4],
     pub is_ours: bool,
@@ -56,6 +58,7 @@ impl Route {
             metric: 0,
             interface: None,
             via: None,
+            source: None,
             details: Default::default(),
             is_ours: true,
         }
@@ -89,6 +92,7 @@ impl Route {
         let to = IpNet::new(to.map_or(Some(family.join(0)), address)?, length).ok()?;
         let route = Self {
             metric: number(metric).unwrap_or(0),
+            source: attributes.get([libc::RTA_PREFSRC])[0].and_then(address),
             is_ours: protocol == PROTOCOL,
             ..Self::new(number(own_table).unwrap_or(table.into()), to)
         };
@@ -150,6 +154,7 @@ impl Route {
     /// Adds it as sapor's, in the place of any with its table, prefix and metric.
     pub fn set(&self, netlink: &Netlink) -> io::Result<()> {
         let mut message = self.message();
+        message.attributes.extend(self.source.map(|own| RouteAttribute::PrefSource(own.into())));
         for (kind, value) in DETAILS.into_iter().zip(self.details.clone()) {
             message
                 .attributes

@@ -105,6 +105,9 @@ fn a_flow_that_began_before_there_was_nat_gets_through() {
     phone.comes_to(0);
 }
 
+const QUEUE_STATEMENT: &str =
+    "nft --check add table ip t ; add chain ip t c ; add rule ip t c queue";
+
 #[test]
 fn a_ruleset_that_was_saved_with_its_table_loads_without_the_links() {
     let mut router = Router::new("", &OVERFLOWING);
@@ -114,8 +117,12 @@ fn a_ruleset_that_was_saved_with_its_table_loads_without_the_links() {
     router.catch_up();
     let saved = router.path("saved");
     let load = format!("nft --file {}", saved.display());
+    // With iptables' plug-ins, `nft` lists the NFQUEUE target as a statement that not every kernel has.
+    let has_statement = attempt(&router.lab.forwarder, QUEUE_STATEMENT).status.success();
+    let list =
+        if has_statement { "nft list ruleset" } else { "env XTABLES_LIBDIR=/ nft list ruleset" };
     for is_running in [true, false] {
-        let listing = text(&attempt(&router.lab.forwarder, "nft list ruleset").stdout);
+        let listing = text(&attempt(&router.lab.forwarder, list).stdout);
         assert!(listing.contains("chain leaving"));
         std::fs::write(&saved, format!("flush ruleset\n{listing}")).unwrap();
         let rebooted = Node::new(Namespace::new().unwrap(), true).unwrap();
@@ -237,5 +244,16 @@ fn a_backup_router_waits_for_the_address_that_makes_its_next_hop_a_neighbour_and
         "ip address add 198.18.1.1/24 dev wan0; ip route add default via 198.18.1.2 metric 1",
     );
     eventually("its probes are answered", || router.per_link("probe_delay_seconds")[0].is_number());
+    assert_eq!(router.calls(1)[0].link(), 0);
+
+    // The route may name the shared address, until that is given up.
+    let own_routes = || run(&router.lab.forwarder, "ip -4 route show table all proto 157");
+    run_all(
+        &router.lab.forwarder,
+        "ip address add 198.18.1.9/24 dev wan0; ip route replace default via 198.18.1.2 metric 1 src 198.18.1.9",
+    );
+    eventually("its table names the source", || own_routes().contains("src 198.18.1.9"));
+    run(&router.lab.forwarder, "ip address del 198.18.1.9/24 dev wan0");
+    eventually("its table has forgotten it", || !own_routes().contains("src 198.18.1.9"));
     assert_eq!(router.calls(1)[0].link(), 0);
 }

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::server::{Message, PORT};
+use super::topology::is_forwarders;
 use super::{LINKS, Lab, Node, Task};
 use crate::io::{Counters, Frame, Outbox, packet};
 use crate::wire::{self, Flow, protocol};
@@ -95,6 +96,9 @@ impl Record {
         let (family, packet) = wire::packet_in(frame.bytes)?;
         let header =
             wire::parse(family, packet).ok().filter(|header| header.flow.ports.contains(&PORT))?;
+        if is_forwarders(header.flow.source().ip()) {
+            return None;
+        }
         let transport = &packet[header.transport..header.length];
         let (link, sequence, length) = if header.flow.protocol == protocol::TCP {
             let sequence = u32::from_be_bytes(*transport.get(4..)?.first_chunk()?);

@@ -66,6 +66,11 @@ pub fn server_address(family: Family) -> IpAddr {
     }
 }
 
+/// Whether an address is the forwarder's own on a link, from which its probes come.
+pub(super) fn is_forwarders(own: IpAddr) -> bool {
+    (1..=LINKS.len() as u8).any(|network| address(Family::of(own), network, 1).addr() == own)
+}
+
 impl Lab {
     /// Builds the lab in new namespaces that end with this process.
     pub fn private() -> Result<Self> {

@@ -78,22 +78,21 @@ fn a_link_that_fails_its_probes_loses_its_flows_unless_it_is_the_last(io: &str) 
 }
 
 #[test]
-fn by_default_only_the_next_hop_is_probed_and_one_that_never_answers_echoes_is_not_blamed() {
+fn by_default_an_idle_link_probes_only_its_next_hop_and_one_that_never_answers_echoes_is_not_blamed()
+ {
     let mut rig = Rig::empty();
     block(&rig.lab.links[1], "input", "icmp type echo-request");
     block(&rig.lab.links[1], "input", "icmpv6 type echo-request");
     rig.configure("packet", 1, "", &["tokens = 2", "tokens = 2", "probe = false"]);
     rig.start();
-    let traffic = Traffic::start(&rig, 6);
     eventually("the first link has answered", || rig.per_link("probe_delay_seconds")[0].is_f64());
+    assert_eq!(echoes(&rig.lab.server), 0);
+    let traffic = Traffic::start(&rig, 6);
     block(&rig.lab.links[0], "prerouting", "");
     traffic.comes_to(&[(&[0, 2], 2), (&[1], 2), (&[2], 2)]);
     assert_eq!(rig.per_link("state"), ["down", "up", "up"]);
     assert_eq!(rig.log().matches("link cable has answered no probe").count(), 1);
-    assert_eq!(
-        [&rig.lab.links[0], &rig.lab.links[2], &rig.lab.server].map(|node| echoes(node) > 0),
-        [true, false, false]
-    );
+    assert_eq!([0, 2].map(|link| echoes(&rig.lab.links[link]) > 0), [true, false]);
     traffic.finish().assert_unmoved_whole();
 }
 

@@ -64,7 +64,7 @@ impl Case {
             ""
         };
         let mut text = format!(
-            "forwarder.interfaces = 'lan0'\nforwarder.io = '{io}'\nflows = {{ max = 10_000, idle = '{IDLE:?}' }}\n\
+            "forwarder.interfaces = 'lan0'\nforwarder.io = '{io}'\nflows = {{ max = 10_000, idle = '{IDLE:?}', pin = '{IDLE:?}' }}\n\
              budget = {{ interval = '{INTERVAL:?}', flow_rate = '40kbit'{rule} }}\n"
         );
         for (net, (tokens, capacity)) in (1..).zip(BUDGETS.into_iter().zip(CAPACITIES)) {

@@ -96,13 +96,14 @@ impl Record {
         let (family, packet) = wire::packet_in(frame.bytes)?;
         let header =
             wire::parse(family, packet).ok().filter(|header| header.flow.ports.contains(&PORT))?;
-        if is_forwarders(header.flow.source().ip()) {
-            return None;
-        }
         let transport = &packet[header.transport..header.length];
         let (link, sequence, length) = if header.flow.protocol == protocol::TCP {
             let sequence = u32::from_be_bytes(*transport.get(4..)?.first_chunk()?);
             let flags = transport.get(12..14)?;
+            // The forwarder's probes are a SYN and a reset.
+            if flags[1] & 6 != 0 && is_forwarders(header.flow.source().ip()) {
+                return None;
+            }
             // SYN and FIN each count as a byte.
             let length = transport.len().checked_sub(usize::from(flags[0] >> 4) * 4)? as u32
                 + (flags[1] & 3).count_ones();

@@ -44,13 +44,15 @@ fn a_flood_of_ten_times_the_table_takes_no_memory_and_disturbs_no_flow(io: &str)
     let traffic = Traffic::start(&rig, 12);
     flood(&rig, 0..4000);
     eventually("it says that the table is full", || rig.log().contains("untracked"));
+    // The first checkpoint of a full table takes the memory that later ones use again.
+    let checkpoint = || std::fs::read_to_string(rig.path("control.flows")).unwrap_or_default();
+    eventually("the table has been saved", || checkpoint().lines().count() > 3990);
     let before = kilobytes(&rig);
     flood(&rig, 4000..44_000);
     let untracked = || rig.status()["untracked_packets"].as_u64();
     eventually("the flood has left the rings", || untracked() >= Some(40_012));
-    let after = kilobytes(&rig);
-    // Even seven bytes kept for each of them would show.
-    assert!(after < before + 256, "from {before} to {after} kB");
+    // Even seven bytes kept for each of them would show. A checkpoint that is being made has some for a moment.
+    eventually("it has kept nothing", || kilobytes(&rig) < before + 256);
     assert_eq!((untracked(), rig.log().matches("untracked").count()), (Some(40_012), 1));
     assert_eq!(rig.ask("flows")["flows"].as_array().unwrap().len(), 4000);
     traffic.comes_to(&[(&[0], 4), (&[1], 6), (&[2], 2)]);

@@ -1,6 +1,6 @@
 //! Means over seeds, as a table and as a plot.
 
-use sapor::internals::report::{Plot, Series};
+use sapor::internals::report::{Plot, Series, Values};
 use sapor::internals::sim::mean_of;
 use sapor::internals::workload::Score;
 
@@ -112,7 +112,10 @@ pub fn plot(heading: &str, rows: &[Row]) -> Plot {
     }
     Plot {
         heading: format!("{heading}: targets from 50 to 100%; lower left is better"),
-        axes: [(COST.heading.to_owned(), false), (service.heading.to_owned(), false)],
+        axes: [
+            (COST.heading.to_owned(), Values::Numbers),
+            (service.heading.to_owned(), Values::Numbers),
+        ],
         logarithmic: false,
         series,
     }

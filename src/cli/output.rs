@@ -79,10 +79,14 @@ impl Output {
 
     pub fn emit(&self, answers: Answers, chart: &Chart<'_>, out: &mut impl Write) -> Result<()> {
         let Answers { sheet, json, instead, always, plot, remarks } = answers;
-        ensure!(
-            !self.json || self.csv.as_deref() != Some(Path::new("-")),
-            "--json and --csv cannot both print; give --csv a file"
-        );
+        let is_printed = self.csv.as_deref() == Some(Path::new("-"));
+        ensure!(!self.json || !is_printed, "--json and --csv cannot both print; give --csv a file");
+        // The figures are saved first, so that a plot which cannot be drawn does not lose them.
+        match &self.csv {
+            Some(_) if is_printed => write!(out, "{}", sheet.csv())?,
+            Some(path) => replace(path, sheet.csv().as_bytes())?,
+            None => {}
+        }
         if let Some(path) = &self.svg {
             let plot = plot.map(|plot| Plot { logarithmic: self.log, ..plot });
             let plot =
@@ -90,12 +94,8 @@ impl Output {
             let plot = plot.context("--svg draws a sweep: give a flag a range, like 400..600")?;
             replace(path, plot.svg()?.as_bytes())?;
         }
-        match &self.csv {
-            Some(path) if path == Path::new("-") => return Ok(write!(out, "{}", sheet.csv())?),
-            Some(path) => replace(path, sheet.csv().as_bytes())?,
-            None => {}
-        }
         match (&json[..], instead.filter(|_| json.len() == 1).or(always)) {
+            _ if is_printed => return Ok(()),
             ([one], _) if self.json => return super::print_json(out, one),
             (all, _) if self.json => return super::print_json(out, &all),
             (_, Some(text)) => write!(out, "{text}")?,

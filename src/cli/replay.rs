@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use chrono::{DateTime, Local, TimeDelta, Timelike};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
@@ -14,7 +15,7 @@ use super::{bill, bits, rate, values};
 use crate::capture::Input;
 use crate::config::{Config, Policy};
 use crate::plan::observed::share;
-use crate::report::{Plot, Series, Table, clock_time, csv_text, number, or_dash, percent};
+use crate::report::{Plot, Series, Table, Values, clock_time, csv_text, number, or_dash, percent};
 use crate::sim::history::{FlowRow, Step};
 use crate::sim::replay::{Carried, LinkReplay, Replay, Request, replay};
 use crate::wire::protocol;
@@ -146,9 +147,26 @@ fn directions(link: &LinkReplay) -> [(&'static str, &Carried); 2] {
     [("upload", &link.sent), ("download", &link.download)]
 }
 
+/// A replay of so many seconds is drawn against clock time.
+const BY_CLOCK: f64 = 3600.0;
+
 /// Each link's loads, and its targets as dashed lines.
 fn plot(replay: &Replay) -> Plot {
     let length = replay.steps.length.as_secs_f64();
+    let time = |step: &Step| DateTime::from_timestamp(step.unix_seconds as i64, 0);
+    let start = replay.steps.all.first().and_then(time).unwrap_or_default().with_timezone(&Local);
+    // A long one is drawn by the clock, unless that was set back meanwhile.
+    let by_clock = replay.duration_seconds >= BY_CLOCK
+        && replay.steps.all.is_sorted_by_key(|step| step.unix_seconds);
+    let midnight = start - TimeDelta::seconds(start.num_seconds_from_midnight().into());
+    let x_of = |number: usize| match by_clock {
+        true => (replay.steps.all[number].unix_seconds - midnight.timestamp() as f64) / 3600.0,
+        false => number as f64 * length,
+    };
+    let ends = match by_clock {
+        true => [0, replay.steps.all.len() - 1].map(x_of),
+        false => [0.0, replay.duration_seconds.max(length)],
+    };
     let peak = replay
         .links
         .iter()
@@ -162,8 +180,8 @@ fn plot(replay: &Replay) -> Plot {
         for (way, (direction, carried)) in
             directions(link).into_iter().enumerate().filter(|(_, one)| one.1.bytes > 0)
         {
-            let load = |(number, step): (u32, &Step)| {
-                (f64::from(number) * length, step.links[at][way].offered as f64 * 8.0 / length)
+            let load = |(number, step): (usize, &Step)| {
+                (x_of(number), step.links[at][way].offered as f64 * 8.0 / length)
             };
             let colour = loads.len();
             let label = format!("{}, {direction}", link.name);
@@ -172,7 +190,7 @@ fn plot(replay: &Replay) -> Plot {
                 carried.target_bps.filter(|&target| at == 0 || target <= 4.0 * peak as f64);
             targets.extend(target.map(|target| Series {
                 label: format!("{label} target"),
-                points: vec![(0.0, target), (replay.duration_seconds.max(length), target)],
+                points: ends.map(|x| (x, target)).into(),
                 colour,
                 dashed: true,
                 ..Series::default()
@@ -186,14 +204,14 @@ fn plot(replay: &Replay) -> Plot {
         }
     }
     targets.truncate(Plot::MAX_SERIES.saturating_sub(loads.len()));
-    let start = replay
-        .steps
-        .all
-        .first()
-        .map_or(String::new(), |step| clock_time(step.unix_seconds.floor()));
+    let from = clock_time(start.timestamp() as f64);
+    let x_axis = match by_clock {
+        true => (format!("time, from {from}"), Values::Hours(midnight)),
+        false => (format!("seconds from {from}"), Values::Numbers),
+    };
     Plot {
         heading: "What each link would have carried".to_owned(),
-        axes: [(format!("seconds from {start}"), false), ("load".to_owned(), true)],
+        axes: [x_axis, ("load".to_owned(), Values::Rates)],
         logarithmic: false,
         series: loads.into_iter().chain(targets).collect(),
     }

@@ -111,6 +111,17 @@ pub fn sweep_of(one: fn(&str) -> Result<f64>) -> impl Fn(&str) -> Result<Sweep> 
     move |text| sweep(text, |text| Ok(Amount { value: one(text)?, has_unit: true }))
 }
 
+/// A sweep of whole numbers, in which a range has each.
+pub fn whole_sweep(text: &str) -> Result<Sweep> {
+    let stepped = |part: &str| match part.contains("..") && !part.contains(':') {
+        true => format!("{part}:1"),
+        false => part.to_owned(),
+    };
+    let sweep = sweep_of(number)(&text.split(',').map(stepped).collect::<Vec<_>>().join(","))?;
+    ensure!(sweep.values.iter().all(|value| value.fract() == 0.0), "give whole numbers");
+    Ok(sweep)
+}
+
 /// `A,B,C`, where each may be `FROM..TO`, `FROM..TO:STEP` or `FROM..TO:xFACTOR`.
 pub fn sweep(text: &str, one: impl Fn(&str) -> Result<Amount>) -> Result<Sweep> {
     let mut values = Vec::new();

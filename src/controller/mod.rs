@@ -180,7 +180,7 @@ impl Controller {
     /// Says whether the data plane has had nothing to forward for a while. Ticks are then further apart, once no
     /// flow holds a token.
     pub fn set_idle(&mut self, is_idle: bool) {
-        self.is_dozing = is_idle && self.engine.links().iter().all(|link| link.flows == 0);
+        self.is_dozing = is_idle && !self.engine.has_holders();
     }
 
     /// When [`Controller::tick`] or [`Controller::handle_timeout`] next has something to do.
@@ -203,17 +203,18 @@ impl Controller {
             self.engine.set_speed(id, control.speed());
         }
         // The latest flow of each link and family stands for the others.
-        let mut latest: Vec<[Option<FlowRecord>; 2]> = vec![[None; 2]; self.links.len()];
+        let mut latest: Vec<[Option<FlowRecord>; 2]> = Vec::new();
         match observer {
-            Some(observer) => self.engine.tick(
-                now,
-                Some(&mut |record: FlowRecord| {
+            Some(observer) => {
+                latest.resize(self.links.len(), [None; 2]);
+                let mut note = |record: FlowRecord| {
                     observer(record);
                     if let Some(flow) = record.flow {
                         latest[record.link.index()][flow.family as usize] = Some(record);
                     }
-                }),
-            ),
+                };
+                self.engine.tick(now, Some(&mut note));
+            }
             None => self.engine.tick(now, None),
         }
         self.now = now;

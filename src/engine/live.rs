@@ -116,6 +116,12 @@ impl Live {
         self.budgets[link.index()].target(direction)
     }
 
+    /// Whether any flow holds a token.
+    pub fn has_holders(&self) -> bool {
+        let ledger = &self.shared.ledger;
+        ledger.links().any(|link| ledger.holders(link).all > 0)
+    }
+
     pub fn limit(&self, link: LinkId) -> Limit {
         self.budgets[link.index()].tokens().1
     }

@@ -7,7 +7,9 @@
 use super::special::ln_add;
 use super::{Erlangs, Error};
 
-/// The work is the larger budget times the cube of the smaller: this allows 500 and 500.
+/// States that are this much less likely than the likeliest are left out.
+const UNVISITED: f64 = 1e-12;
+/// The work is the larger number of tokens that can come free times the cube of the smaller: this allows 500 and 500.
 const MAX_WORK: f64 = 501.0 * 501.0 * 501.0 * 501.0;
 const MAX_STATES: f64 = 1e7;
 /// Rates below this change no printed digit, and products of them would be slow denormals.
@@ -16,28 +18,45 @@ const NEGLIGIBLE: f64 = 1e-150;
 /// Each route's blocking. Route `i` offers `offered[i]` to its own link of `tokens[i]`; a flow that
 /// finds it full goes to the other if that leaves `reserve` tokens free there.
 pub fn blocking(offered: [Erlangs; 2], tokens: [u32; 2], reserve: u32) -> Result<[f64; 2], Error> {
-    if tokens[0] > tokens[1] {
+    let least = [0, 1].map(|link| least_flows(offered[link].get(), tokens[link]));
+    let spans = [0, 1].map(|link| tokens[link] - least[link]);
+    if spans[0] > spans[1] {
         return blocking([offered[1], offered[0]], [tokens[1], tokens[0]], reserve)
             .map(|[b, a]| [a, b]);
     }
-    let [narrow, wide] = tokens.map(|tokens| f64::from(tokens) + 1.0);
+    let [narrow, wide] = spans.map(|span| f64::from(span) + 1.0);
     if narrow.powi(3) * wide > MAX_WORK || narrow * wide > MAX_STATES {
         return Err(Error(format!(
-            "budgets of {} and {} are too large to solve: the limit is 500 and 500, or as much work, \
-             which is the larger times the cube of the smaller",
-            tokens[0], tokens[1]
+            "budgets of {} and {} are too large to solve: {} and {} of their tokens can come free, and the limit \
+             is 500 and 500, or as much work, which is the larger times the cube of the smaller",
+            tokens[0], tokens[1], spans[0], spans[1]
         )));
     }
     let chain = Chain {
         offered: offered.map(Erlangs::get),
-        tokens: tokens.map(|n| n as usize),
+        least,
+        tokens: spans.map(|span| span as usize),
         reserve: reserve as usize,
     };
     Ok(chain.solve())
 }
 
+/// The number of flows that a link next to never falls below. Overflow only adds to those of its own route, which
+/// have Poisson's distribution up to the budget.
+fn least_flows(offered: f64, tokens: u32) -> u32 {
+    let mut flows = tokens.min(offered as u32);
+    let mut weight = 1.0;
+    while flows > 0 && weight > UNVISITED {
+        weight *= f64::from(flows) / offered;
+        flows -= 1;
+    }
+    flows
+}
+
 struct Chain {
     offered: [f64; 2],
+    /// The flows that each link is taken always to have. Its tokens and its states count those beyond them.
+    least: [u32; 2],
     tokens: [usize; 2],
     reserve: usize,
 }
@@ -82,7 +101,7 @@ impl Chain {
                     .filter(|&route| ways[route] == Some(link))
                     .map(|route| self.offered[route])
                     .sum();
-                rates[above * size + at] = (flows[link] + 1) as f64;
+                rates[above * size + at] = (flows[link] + 1) as f64 + f64::from(self.least[link]);
             }
         };
         (last.saturating_sub(band)..=last)

@@ -4,7 +4,7 @@ mod plot;
 mod sheet;
 mod table;
 
-pub use plot::{Plot, Series};
+pub use plot::{Plot, Series, Values};
 pub use sheet::{Sheet, csv_text};
 pub use table::{Columns, Table};
 

@@ -1,6 +1,7 @@
 //! Line plots, as SVG.
 
 use anyhow::{Result, ensure};
+use chrono::{DateTime, Local, TimeDelta};
 use plotters::prelude::*;
 
 use super::number;
@@ -8,9 +9,12 @@ use crate::units::Rate;
 
 const SIZE: (u32, u32) = (820, 460);
 const LEGEND_WIDTH: u32 = 200;
+/// The height of a line of the legend, and the length of its sample.
+const LEGEND_LINE: u32 = 22;
+const SAMPLE: i32 = 24;
 /// A logarithmic axis shows at most this many decades below the highest point.
 const MAX_DECADES: f64 = 12.0;
-/// Okabe and Ito's colours, which stay apart for most kinds of colour blindness. Lines past these are dashed.
+/// Okabe and Ito's colours, which stay apart for most kinds of colour blindness.
 const COLOURS: [(u8, u8, u8); 8] = [
     (0, 0, 0),
     (0, 114, 178),
@@ -21,6 +25,9 @@ const COLOURS: [(u8, u8, u8); 8] = [
     (86, 180, 233),
     (140, 140, 140),
 ];
+
+/// The length of a line's dashes, for each round of the colours. The first is unbroken.
+const DASHES: [i32; 4] = [SAMPLE, 6, 2, 14];
 
 /// One line, or one set of points with their intervals.
 #[derive(Default)]
@@ -36,11 +43,21 @@ pub struct Series {
     pub dashed: bool,
 }
 
+/// What an axis shows.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Values {
+    Numbers,
+    /// Bits a second.
+    Rates,
+    /// Hours since this moment, which are shown as clock time.
+    Hours(DateTime<Local>),
+}
+
 /// Lines over two axes.
 pub struct Plot {
     pub heading: String,
-    /// For x and y: the label, and whether the values are rates.
-    pub axes: [(String, bool); 2],
+    /// For x and y: the label, and what the values are.
+    pub axes: [(String, Values); 2],
     /// Whether y is logarithmic. x is, if its values span decades in even steps of ratio.
     pub logarithmic: bool,
     pub series: Vec<Series>,
@@ -53,7 +70,8 @@ fn span(values: impl Iterator<Item = f64>) -> (f64, f64) {
 }
 
 impl Plot {
-    pub const MAX_SERIES: usize = 16;
+    pub const MAX_SERIES: usize = COLOURS.len() * DASHES.len();
+
     pub fn svg(&self) -> Result<String> {
         let count = self.series.len();
         ensure!(
@@ -64,7 +82,8 @@ impl Plot {
         let mut xs: Vec<f64> =
             self.series.iter().flat_map(|series| &series.points).map(|&(x, _)| x).collect();
         xs.sort_by(f64::total_cmp);
-        let is_crowded_low = matches!(xs[..], [first, .., last]
+        let is_crowded_low = !matches!(self.axes[0].1, Values::Hours(_))
+            && matches!(xs[..], [first, .., last]
             if first > 0.0 && last >= 50.0 * first && xs[xs.len() / 2] < 0.2 * last);
         let logarithmic = [is_crowded_low, self.logarithmic];
         let scale = |axis: usize, value: f64| if logarithmic[axis] { value.log10() } else { value };
@@ -86,16 +105,31 @@ impl Plot {
         };
         let label = |axis: usize, value: f64| match (logarithmic[axis], self.axes[axis].1) {
             (true, _) if (value - value.round()).abs() > 1e-9 => String::new(),
-            (true, false) if value < -3.5 => format!("1e{value:.0}"),
-            (logarithmic, is_rate) => {
+            (true, Values::Numbers) if value < -3.5 => format!("1e{value:.0}"),
+            (_, Values::Hours(since)) => {
+                let form = match right - left {
+                    ..0.5 => "%T",
+                    ..24.0 => "%R",
+                    _ => "%a %R",
+                };
+                (since + TimeDelta::seconds((value * 3600.0).round() as i64))
+                    .format(form)
+                    .to_string()
+            }
+            (logarithmic, values) => {
                 let value = if logarithmic { 10_f64.powf(value) } else { value };
-                if is_rate { Rate::from_bits_per_second(value).to_string() } else { number(value) }
+                if values == Values::Rates {
+                    Rate::from_bits_per_second(value).to_string()
+                } else {
+                    number(value)
+                }
             }
         };
 
         let mut svg = String::new();
         {
-            let page = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+            let height = SIZE.1.max(LEGEND_LINE * (count as u32 + 4));
+            let page = SVGBackend::with_string(&mut svg, (SIZE.0, height)).into_drawing_area();
             page.fill(&WHITE)?;
             let (area, legend) = page
                 .titled(&self.heading, ("sans-serif", 19))?
@@ -105,7 +139,7 @@ impl Plot {
                 .margin(14)
                 .margin_right(34)
                 .x_label_area_size(42)
-                .y_label_area_size(if self.axes[1].1 { 100 } else { 70 });
+                .y_label_area_size(if self.axes[1].1 == Values::Rates { 100 } else { 70 });
             let mut chart = chart.build_cartesian_2d(left..right, bottom..top)?;
             let ticks =
                 |axis: usize, length: f64| if logarithmic[axis] { length as usize + 1 } else { 8 };
@@ -124,9 +158,8 @@ impl Plot {
             for (at, (points, series)) in lines.iter().zip(&self.series).enumerate() {
                 let (red, green, blue) = COLOURS[series.colour % COLOURS.len()];
                 let style = RGBColor(red, green, blue).stroke_width(2);
-                let is_dashed = series.dashed || series.colour >= COLOURS.len();
                 let points = points.iter().copied().filter(|&(_, y)| y >= bottom);
-                let y = 24 + 22 * at as i32;
+                let y = 24 + LEGEND_LINE as i32 * at as i32;
                 legend.draw(&Text::new(series.label.as_str(), (32, y - 6), ("sans-serif", 15)))?;
                 if !series.intervals.is_empty() {
                     let bar = style.stroke_width(1).filled();
@@ -148,19 +181,24 @@ impl Plot {
                         continue;
                     }
                 }
-                let strokes: &[(i32, i32)] = if is_dashed {
-                    chart.draw_series(DashedLineSeries::new(points, 6, 4, style))?;
-                    &[(0, 6), (9, 15), (18, 24)]
-                } else {
-                    chart.draw_series(LineSeries::new(points, style))?;
-                    &[(0, 24)]
+                let dash = DASHES
+                    [(series.colour / COLOURS.len()).max(series.dashed.into()) % DASHES.len()];
+                match dash {
+                    SAMPLE => chart.draw_series(LineSeries::new(points, style))?,
+                    _ => chart.draw_series(DashedLineSeries::new(points, dash, 4, style))?,
                 };
-                for &(from, to) in strokes {
-                    legend.draw(&PathElement::new([(from, y), (to, y)], style))?;
+                for from in (0..SAMPLE).step_by(dash as usize + 3) {
+                    legend.draw(&PathElement::new(
+                        [(from, y), ((from + dash).min(SAMPLE), y)],
+                        style,
+                    ))?;
                 }
             }
             page.present()?;
         }
-        Ok(svg)
+        // XML has no way to write these.
+        let is_forbidden =
+            |own: char| matches!(own, '\u{fffe}' | '\u{ffff}') || (own < ' ' && own != '\n');
+        Ok(svg.replace(is_forbidden, "\u{fffd}"))
     }
 }

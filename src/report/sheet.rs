@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Plot, Series, Table, clock_time, number};
+use super::{Plot, Series, Table, Values, clock_time, number};
 use crate::units::Rate;
 
 /// Rows of numbers. A column whose name ends in `_bps` holds rates, and one that ends in `_ci95`
@@ -172,7 +172,8 @@ impl Sheet {
         }
         let x_label = title(self.inputs[x]).replace('_', " ");
         let y_is_rate = shown.iter().all(|name| name.ends_with("_bps"));
-        let axes = [(x_label, self.inputs[x].ends_with("_bps")), (y_label.to_owned(), y_is_rate)];
+        let axes = [(x_label, self.inputs[x].ends_with("_bps")), (y_label.to_owned(), y_is_rate)]
+            .map(|(label, is_rate)| (label, if is_rate { Values::Rates } else { Values::Numbers }));
         let fixed = (0..self.inputs.len())
             .filter(|at| !varying.contains(at))
             .map(|at| format!(", {}", self.caption(at, &self.rows[0])));

@@ -59,6 +59,8 @@ pub(super) struct Forwarder {
     /// That of the run, when the controller was last told the time.
     minute: u64,
     own_policy: Option<Arc<Adapter>>,
+    /// Whether a link's state can change, which takes a failure or a quota.
+    is_eventful: bool,
 }
 
 impl Forwarder {
@@ -74,6 +76,8 @@ impl Forwarder {
         });
         let probed = config.numbered_links().filter(|(_, link)| link.probe.is_some());
         let far_ends = probed.map(|(id, link)| FarEnd::new(id, link)).collect();
+        let is_eventful =
+            !failures.is_empty() || config.links().iter().any(|link| link.quota.is_some());
         let (controller, mut workers) =
             Controller::new(Arc::new(config), 1, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
         let mut forwarder = Self {
@@ -84,6 +88,7 @@ impl Forwarder {
             far_ends,
             minute: 0,
             own_policy: None,
+            is_eventful,
         };
         forwarder.report_uplinks(Duration::ZERO);
         Ok(forwarder)
@@ -125,6 +130,9 @@ impl Forwarder {
         self.controller.tick(now, None);
         if let Some(adapter) = &self.own_policy {
             adapter.measure(now, &self.controller);
+        }
+        if !self.is_eventful {
+            return false;
         }
         actions.extend(self.controller.handle_timeout(now));
         for action in &actions {

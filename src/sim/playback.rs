@@ -14,6 +14,9 @@ use crate::engine::live::placed_by;
 use crate::engine::{Flow, Packet, Verdict};
 use crate::plan::observed::{BILLING_SECONDS, Observed};
 
+/// The end of a silence is ticked through for so long, which is what the rate of young flows lags by and more.
+const LEAD: Duration = Duration::from_secs(2);
+
 /// One direction of a link.
 struct Lane {
     /// Of the traffic that does not slow down, and its bytes since the last tick.
@@ -65,8 +68,22 @@ impl Playback {
     pub fn advance(&mut self, now: Duration) {
         while self.next_tick <= now {
             self.tick();
+            if self.next_tick + 2 * LEAD < now {
+                self.skip_to(now - LEAD);
+            }
         }
         self.now = now;
+    }
+
+    /// Has one tick stand for all up to a time, if nothing happens in them: averages decay by the time that has
+    /// passed, however it is divided.
+    fn skip_to(&mut self, time: Duration) {
+        let Forwarder { controller, failures, .. } = &self.forwarder;
+        if failures.is_empty() && !controller.engine().has_holders() {
+            let ticks = time.as_nanos() / self.interval.as_nanos();
+            self.next_tick =
+                self.next_tick.max(Duration::from_nanos_u128(ticks * self.interval.as_nanos()));
+        }
     }
 
     fn tick(&mut self) {

@@ -85,6 +85,18 @@ fn max_load_overflow_and_mutual_give_the_models_values() {
         0.130592664638,
         1e-8,
     );
+    let sweep = workdir.json("plan mutual --erlangs 12,6 --tokens 10,8 --reserve 0..3");
+    assert_eq!((sweep.as_array().unwrap().len(), &sweep[3]["reserve"]), (4, &3.into()));
+}
+
+#[test]
+fn a_plot_has_room_for_many_lines_and_one_of_too_many_loses_no_figure() {
+    let workdir = Workdir::new();
+    let sweep = "plan blocking --erlangs 50 --slots 1..60:1 --csv out.csv --svg out.svg --cv";
+    workdir.refuses(&format!("{sweep} 0.1..4:0.1"), "the limit is 32");
+    assert_eq!(String::from_utf8(workdir.read("out.csv")).unwrap().lines().count(), 1 + 40 * 60);
+    workdir.text(&format!("{sweep} 0.25,0.5,1,2,3,4"));
+    assert_eq!(String::from_utf8(workdir.read("out.svg")).unwrap().matches("kist, cv").count(), 6);
 }
 
 #[test]

@@ -66,13 +66,54 @@ fn an_adaptive_budget_holds_a_replayed_link_to_its_target() {
 #[test]
 fn a_links_name_stays_text_in_csv_and_in_a_plot() {
     let workdir = Workdir::new();
-    workdir
-        .write("in.pcap", RAW.pcap(&steady(), false))
-        .write("sapor.toml", links_and_route(&["tokens = 9", ""]).replace("fibre", "=1+1,<b>&"));
+    workdir.write("in.pcap", RAW.pcap(&steady(), false)).write(
+        "sapor.toml",
+        links_and_route(&["tokens = 9", ""])
+            .replace("fibre", "=1+1,<b>&")
+            .replace("cable", "a\u{fffe}"),
+    );
     let csv = workdir.text("replay sapor.toml in.pcap --svg out.svg --csv");
     assert!(csv.starts_with("seconds,link,upload_bps,download_bps\n0,\"'=1+1,<b>&\","), "{csv}");
     let svg = String::from_utf8(workdir.read("out.svg")).unwrap();
     assert!(svg.contains("=1+1,&lt;b&gt;&amp;") && !svg.contains("<b>"));
+    assert!(svg.contains("a\u{fffd}, upload") && !svg.contains('\u{fffe}'));
+}
+
+#[test]
+fn a_days_plot_has_clock_times() {
+    let frames = (0..288).map(|at| (START + at * 300_000_000, packet(1, 100, false))).collect();
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", RAW.pcap(&frames, false)).write("sapor.toml", links_and_route(&[""]));
+    workdir.text("replay sapor.toml in.pcap --svg out.svg");
+    let svg = String::from_utf8(workdir.read("out.svg")).unwrap();
+    let times = svg.lines().filter(|line| chrono::NaiveTime::parse_from_str(line, "%R").is_ok());
+    assert!(times.count() >= 4 && svg.contains("time, from 2023-11-1"), "{svg}");
+}
+
+#[test]
+fn a_silence_that_is_skipped_leaves_the_budgets_as_one_that_is_ticked_through() {
+    // Bursts of thirty flows, which overload the link for 3 s, come after silences of 1 to 20 s.
+    let starts = (1..=20).scan(START, |time, silence| {
+        *time += (3 + silence) * 1_000_000;
+        Some(*time)
+    });
+    let frames = (0..).zip(starts).flat_map(|(burst, start)| {
+        (0..900).map(move |at| {
+            (
+                start + at * 3300,
+                packet(30 * burst + (at * at / 27_000).min(at % 30) as u32, 1000, false),
+            )
+        })
+    });
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", RAW.pcap(&frames.collect(), false));
+    workdir.write("sapor.toml", links_and_route(&["target = '1500kbit'", "", ""]));
+    // A failure that is still to come has every tick run.
+    let [skipped, ticked] = ["", "--fail lte:1h/2h"].map(|flags| {
+        per_link(&workdir.json(&format!("replay sapor.toml in.pcap {flags}")), "/flows")
+    });
+    assert!(ticked[0] > 20 && ticked[1] > 20, "{ticked:?}");
+    assert_eq!(skipped, ticked);
 }
 
 #[test]

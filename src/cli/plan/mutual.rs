@@ -2,11 +2,11 @@
 
 use std::io::Write;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use serde_json::json;
 
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Sweep, sweep_of};
+use crate::cli::values::{self, Sweep};
 use crate::model::{Erlangs, mutual};
 
 const COLUMNS: [&str; 3] = ["route_1", "route_2", "overall"];
@@ -20,7 +20,7 @@ pub struct Arguments {
     #[arg(long, required = true, value_delimiter = ',', value_name = "N,N")]
     tokens: Vec<u32>,
     /// The tokens that overflow must leave free *
-    #[arg(long, default_value = "0", value_name = "N", value_parser = sweep_of(values::number))]
+    #[arg(long, default_value = "0", value_name = "N", value_parser = values::whole_sweep)]
     reserve: Sweep,
     #[command(flatten)]
     output: Output,
@@ -35,10 +35,6 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let offered = [Erlangs::new(first)?, Erlangs::new(second)?];
     let mut answers = Answers::default();
     for reserve in with_progress(arguments.reserve.values.clone()) {
-        ensure!(
-            reserve.fract() == 0.0,
-            "--reserve takes whole tokens; give a range a step, like 0..5:1"
-        );
         let blocking = mutual::blocking(offered, tokens, reserve as u32)?;
         let overall =
             (first * blocking[0] + second * blocking[1]) / (first + second).max(f64::MIN_POSITIVE);

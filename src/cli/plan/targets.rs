@@ -16,7 +16,7 @@ use crate::plan::models::{Goals, SetBy};
 use crate::plan::targets::{self, Plan, Point, Request, RoutePlan};
 use crate::plan::traffic;
 use crate::progress::Progress;
-use crate::report::{Plot, Series, Table, or_dash, percent};
+use crate::report::{Plot, Series, Table, Values, or_dash, percent};
 use crate::sim;
 
 #[derive(clap::Args)]
@@ -133,7 +133,10 @@ fn plot(plan: &Plan) -> Plot {
     };
     Plot {
         heading: "Cost against service: upper left is better".to_owned(),
-        axes: [(cost.to_owned(), false), ("a download's speed".to_owned(), true)],
+        axes: [
+            (cost.to_owned(), Values::Numbers),
+            ("a download's speed".to_owned(), Values::Rates),
+        ],
         logarithmic: false,
         series: std::iter::once(line).chain(points).collect(),
     }

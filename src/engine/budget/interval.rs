@@ -17,10 +17,24 @@ impl Interval {
     pub fn load(&self) -> f64 {
         self.young_load + self.settled_load + self.untracked_load
     }
+}
 
-    /// Moves an exponential average with a time constant of `window` seconds towards `sample`.
+/// The weight that exponential averages give an interval. It is kept, as intervals are mostly of one length.
+#[derive(Default)]
+pub(super) struct Smoothing {
+    exponent: f64,
+    weight: f64,
+}
+
+impl Smoothing {
+    /// Gives what moves an average with a time constant of `window` seconds towards a sample.
     #[inline]
-    pub fn smooth(&self, average: &mut f64, window: f64, sample: f64) {
-        *average -= (-self.seconds / window).exp_m1() * (sample - *average);
+    pub fn over(&mut self, interval: &Interval, window: f64) -> impl Fn(&mut f64, f64) + use<> {
+        let exponent = -interval.seconds / window;
+        if exponent != self.exponent {
+            *self = Self { exponent, weight: -exponent.exp_m1() };
+        }
+        let weight = self.weight;
+        move |average, sample| *average += weight * (sample - *average)
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::ledger::{ByKind, Direction, Holders};
 use crate::config::{Config, Link, Rule};
 use crate::units::Rate;
-use interval::Interval;
+use interval::{Interval, Smoothing};
 use paper::Paper;
 use sustained::{Limits, Sustained};
 
@@ -55,6 +55,7 @@ struct Averages {
     sustained: Sustained,
     /// The bytes a second that the `threshold` policy goes by.
     threshold_load: f64,
+    smoothing: Smoothing,
 }
 
 /// What limits a link's tokens, and so why it is full if it has none free.
@@ -138,8 +139,8 @@ impl Budget {
             };
             averages.paper.measure(&interval);
             averages.sustained.measure(&interval, limits, settings.youth);
-            let window = settings.threshold_window;
-            interval.smooth(&mut averages.threshold_load, window, interval.load());
+            let smooth = averages.smoothing.over(&interval, settings.threshold_window);
+            smooth(&mut averages.threshold_load, interval.load());
         }
         self.counted = counted;
     }

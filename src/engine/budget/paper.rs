@@ -4,7 +4,7 @@
 //! `flows + free = floor(target / mean)`, which is the form kept here: a token that comes back
 //! between ticks can then be used at once.
 
-use super::interval::Interval;
+use super::interval::{Interval, Smoothing};
 use crate::engine::ledger::Holders;
 
 /// The time constant of loads and numbers of flows, in seconds: long enough to span a few packets of a
@@ -34,18 +34,23 @@ pub(super) struct Paper {
     /// The flows' load and their number, over several seconds.
     usual_load: f64,
     usual_flows: f64,
+    smoothings: [Smoothing; 3],
 }
 
 impl Paper {
     pub fn measure(&mut self, interval: &Interval) {
-        interval.smooth(&mut self.young_load, SMOOTHING, interval.young_load);
-        interval.smooth(&mut self.settled_load, SMOOTHING, interval.settled_load);
-        interval.smooth(&mut self.untracked_load, SMOOTHING, interval.untracked_load);
-        interval.smooth(&mut self.flows, SMOOTHING, interval.flows);
-        interval.smooth(&mut self.settled_flows, SMOOTHING, interval.settled_flows);
-        interval.smooth(&mut self.latest_load, LATEST, interval.load());
-        interval.smooth(&mut self.usual_load, USUAL, self.young_load + self.settled_load);
-        interval.smooth(&mut self.usual_flows, USUAL, self.flows);
+        let [smooth, latest, usual] = &mut self.smoothings;
+        let smooth = smooth.over(interval, SMOOTHING);
+        let latest = latest.over(interval, LATEST);
+        let usual = usual.over(interval, USUAL);
+        smooth(&mut self.young_load, interval.young_load);
+        smooth(&mut self.settled_load, interval.settled_load);
+        smooth(&mut self.untracked_load, interval.untracked_load);
+        smooth(&mut self.flows, interval.flows);
+        smooth(&mut self.settled_flows, interval.settled_flows);
+        latest(&mut self.latest_load, interval.load());
+        usual(&mut self.usual_load, self.young_load + self.settled_load);
+        usual(&mut self.usual_flows, self.flows);
     }
 
     pub fn load(&self) -> f64 {

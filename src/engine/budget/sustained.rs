@@ -5,7 +5,7 @@
 //! above the target absorbs what is fast, and admission follows what is slow. No constant is a rate, so
 //! the rule is the same at every speed. `docs/reference/budgets.md` has what other values of the constants do.
 
-use super::interval::Interval;
+use super::interval::{Interval, Smoothing};
 
 /// The seconds over which load is averaged. They span the pause between a video player's fetches.
 const LOAD_WINDOW: f64 = 5.0;
@@ -39,6 +39,8 @@ pub(super) struct Sustained {
     unproven: YoungFlows,
     proven: YoungFlows,
     unproven_age: f64,
+    of_load: Smoothing,
+    of_young: Smoothing,
 }
 
 /// The averages of the young flows' load and number, whose ratio is what a new flow is likely to send.
@@ -68,13 +70,14 @@ impl Limits {
 impl Sustained {
     /// Takes in an interval. A flow is young for `youth` seconds.
     pub fn measure(&mut self, interval: &Interval, limits: Limits, youth: f64) {
-        interval.smooth(&mut self.load, LOAD_WINDOW, interval.load());
+        self.of_load.over(interval, LOAD_WINDOW)(&mut self.load, interval.load());
         self.burst = (self.burst + limits.burst_pace(interval.load()) * interval.seconds)
             .clamp(0.0, LONG_BURST);
 
-        interval.smooth(&mut self.young.load, YOUNG_WINDOW, interval.young_load);
+        let smooth = self.of_young.over(interval, YOUNG_WINDOW);
+        smooth(&mut self.young.load, interval.young_load);
         let young_flows = interval.flows - interval.settled_flows;
-        interval.smooth(&mut self.young.flows, YOUNG_WINDOW, young_flows);
+        smooth(&mut self.young.flows, young_flows);
         self.unproven_age += interval.seconds;
         if self.unproven_age + ROUNDING >= youth {
             self.proven = std::mem::replace(&mut self.unproven, self.young);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Finding, Report, Verdict};
-use crate::report::{Plot, Series, Table};
+use crate::report::{Plot, Series, Table, Values};
 
 const LEGEND: &str = "\
 Shares are of all flows, by link1, link2 and link3, as the server saw them; the ideal loss system was offered the
@@ -112,7 +112,7 @@ fn plot(case: &Finding) -> Plot {
     }
     Plot {
         heading: "Flows placed so far".to_owned(),
-        axes: [("seconds".to_owned(), false), ("flows".to_owned(), false)],
+        axes: [("seconds".to_owned(), Values::Numbers), ("flows".to_owned(), Values::Numbers)],
         logarithmic: false,
         series,
     }

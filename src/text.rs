@@ -1,78 +1,43 @@
-//! Text as people save it (UTF-8, UTF-16 or UTF-32, marked or not, with any line ends), and as they paste it.
+//! Text as people save it (UTF-8, or UTF-16 with a byte-order mark, and any line ends), and as they paste it.
 
-/// A file that is not text in any encoding that it marks or shows.
+use encoding_rs::{Encoding, UTF_8, UTF_16BE};
+
+/// The encodings that are read, for an error to name.
+pub const ENCODINGS: &str = "UTF-8, or UTF-16 with a byte-order mark";
+
+/// A file that is not text in one of the [`ENCODINGS`].
 #[derive(Debug, PartialEq, Eq)]
 pub struct NotText {
     /// What could be read before the first bad byte.
     pub readable: String,
 }
 
-/// A form of Unicode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Encoding {
-    Utf8,
-    Utf16 { big: bool },
-    Utf32 { big: bool },
-}
-
-impl Encoding {
-    /// By a file's mark, or else by the zero bytes beside a first ASCII character.
-    pub fn of(bytes: &[u8]) -> Self {
-        match bytes {
-            [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => Self::Utf32 { big: false },
-            [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] => Self::Utf32 { big: true },
-            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Self::Utf16 { big: false },
-            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Self::Utf16 { big: true },
-            _ => Self::Utf8,
-        }
-    }
-
-    /// Every character, the mark and the line ends included.
-    pub fn decode(self, bytes: &[u8]) -> Result<String, NotText> {
-        let mut text = String::with_capacity(bytes.len());
-        let whole = match self {
-            Self::Utf32 { big } => {
-                utf32(bytes, if big { u32::from_be_bytes } else { u32::from_le_bytes }, &mut text)
-            }
-            Self::Utf16 { big } => {
-                utf16(bytes, if big { u16::from_be_bytes } else { u16::from_le_bytes }, &mut text)
-            }
-            Self::Utf8 => bytes.utf8_chunks().next().is_none_or(|chunk| {
-                text.push_str(chunk.valid());
-                chunk.invalid().is_empty()
-            }),
-        };
-        if whole { Ok(text) } else { Err(NotText { readable: tidy(&text) }) }
-    }
-
-    /// The inverse of [`Encoding::decode`].
-    pub fn encode(self, text: &str) -> Vec<u8> {
-        match self {
-            Self::Utf8 => text.into(),
-            Self::Utf16 { big } => text
-                .encode_utf16()
-                .flat_map(if big { u16::to_be_bytes } else { u16::to_le_bytes })
-                .collect(),
-            Self::Utf32 { big } => text
-                .chars()
-                .map(u32::from)
-                .flat_map(if big { u32::to_be_bytes } else { u32::to_le_bytes })
-                .collect(),
-        }
-    }
-}
-
 /// Decodes a whole file, leaving no byte-order mark and `\n` for every line end.
 pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
-    Encoding::of(bytes).decode(bytes).map(|text| tidy(&text))
+    decode_untidied(bytes).map(|text| tidy(&text))
 }
 
-/// The same for a file whose data are ASCII, so that a legacy code page can harm only a title.
-pub fn decode_leniently(bytes: &[u8]) -> Result<String, NotText> {
-    match Encoding::of(bytes) {
-        Encoding::Utf8 => Ok(tidy(&String::from_utf8_lossy(bytes))),
-        _ => decode(bytes),
+/// The same with the line ends as they are.
+pub fn decode_untidied(bytes: &[u8]) -> Result<String, NotText> {
+    let (text, _, is_malformed) = UTF_8.decode(bytes);
+    match text.find(|c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER)) {
+        Some(at) => Err(NotText { readable: tidy(&text[..at]) }),
+        None => Ok(text.into_owned()),
     }
+}
+
+/// Whether a file that starts so is marked as UTF-16.
+pub fn is_utf16(start: &[u8]) -> bool {
+    Encoding::for_bom(start).is_some_and(|(encoding, _)| encoding != UTF_8)
+}
+
+/// A text in the encoding of a file, and with its mark.
+pub fn encode_like(file: &[u8], text: &str) -> Vec<u8> {
+    let (encoding, mark) = Encoding::for_bom(file).unwrap_or((UTF_8, 0));
+    let unit = if encoding == UTF_16BE { u16::to_be_bytes } else { u16::to_le_bytes };
+    let body: Vec<u8> =
+        if encoding == UTF_8 { text.into() } else { text.encode_utf16().flat_map(unit).collect() };
+    [&file[..mark], &body].concat()
 }
 
 /// The ways to end a line, the longest first.
@@ -98,18 +63,6 @@ pub fn untidied(text: &str, place: usize) -> usize {
 /// The bytes at the start of `rest` that become one.
 fn step(rest: &[u8]) -> usize {
     LINE_ENDS.iter().find(|end| rest.starts_with(end.as_bytes())).map_or(1, |end| end.len())
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16, text: &mut String) -> bool {
-    let (units, rest) = bytes.as_chunks();
-    let mut characters = char::decode_utf16(units.iter().copied().map(unit));
-    characters.all(|decoded| decoded.map(|c| text.push(c)).is_ok()) && rest.is_empty()
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32, text: &mut String) -> bool {
-    let (units, rest) = bytes.as_chunks();
-    let mut characters = units.iter().copied().map(unit).map(char::from_u32);
-    characters.all(|decoded| decoded.map(|c| text.push(c)).is_some()) && rest.is_empty()
 }
 
 /// A word as a shell must be given it.

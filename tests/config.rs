@@ -85,7 +85,15 @@ fn a_file_reads_the_same_however_it_was_saved() {
                 text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
                 text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
             ];
-            encodings.iter().for_each(|bytes| assert_eq!(settings(load(bytes).unwrap()), clean));
+            for (at, bytes) in encodings.iter().enumerate() {
+                if at == 0 || (at < 3 && !mark.is_empty()) {
+                    assert_eq!(settings(load(bytes).unwrap()), clean);
+                } else {
+                    assert!(
+                        load(bytes).unwrap_err().to_string().contains("save the file as UTF-8")
+                    );
+                }
+            }
         }
     }
 }

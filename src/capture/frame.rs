@@ -35,6 +35,7 @@ pub(super) fn content(link_type: u16, frame: &[u8], snapped: usize) -> Content {
         // Cisco HDLC, and Linux's two cooked headers.
         104 => typed(2, 4),
         113 => typed(14, 16),
+        239 => nflog(frame),
         276 => typed(0, 20),
         _ => return Content::UnknownLink,
     };
@@ -63,6 +64,21 @@ fn by_ether_type(mut ether_type: u16, mut rest: &[u8]) -> Option<&[u8]> {
             }
             _ => return None,
         };
+    }
+}
+
+/// Netfilter's log has attributes, each with a length and a type in the byte order of the host that captured it.
+fn nflog(frame: &[u8]) -> Option<&[u8]> {
+    const PAYLOAD: u16 = 9;
+    let mut rest = frame.get(4..)?;
+    // The first attribute's type is a small number.
+    let number = if *rest.get(2)? == 0 { u16::from_be_bytes } else { u16::from_le_bytes };
+    loop {
+        let (&[a, b, c, d], value) = rest.split_first_chunk()?;
+        if number([c, d]) == PAYLOAD {
+            return by_version(value);
+        }
+        rest = rest.get(usize::from(number([a, b])).max(4).next_multiple_of(4)..)?;
     }
 }
 

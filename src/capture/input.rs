@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
 
-use super::{container, records};
+use super::container;
+use super::records::Form;
 use crate::progress::Progress;
-use crate::text::{self, Encoding};
+use crate::text;
 
 /// The bytes at the start of a text by which flow records are known.
 const HEAD: u64 = 16 << 10;
@@ -39,8 +40,10 @@ pub struct Input {
     pub name: String,
     /// Whether it is a pcap or pcapng file.
     pub is_capture: bool,
-    /// Whether it has flow records.
-    pub is_records: bool,
+    /// Whether its user needs only loads, which records of sampled packets give too.
+    pub is_for_loads: bool,
+    /// How its flow records are written, if it has any.
+    pub(super) form: Option<Form>,
     pub(super) bytes: BufReader<Box<dyn Read>>,
     /// Whether it is text that cannot be read line by line as it is.
     needs_decoding: bool,
@@ -136,14 +139,15 @@ impl Input {
         if let Some((_, advice)) = FOREIGN.iter().find(|(magic, _)| start.starts_with(magic)) {
             bail!("{name} is {advice}");
         }
+        let is_capture = container::is_magic(&start);
+        let head = (!is_capture).then(|| text::decode(&start));
         Ok(Self {
             name: name.to_owned(),
-            is_capture: container::is_magic(&start),
-            is_records: records::looks_like(
-                &text::decode_leniently(&start).unwrap_or_else(|cut| cut.readable),
-            ),
+            is_capture,
+            is_for_loads: false,
+            form: head.and_then(|head| Form::of(&head.unwrap_or_else(|cut| cut.readable))),
             bytes: BufReader::with_capacity(1 << 16, reader),
-            needs_decoding: Encoding::of(&start) != Encoding::Utf8
+            needs_decoding: text::is_utf16(&start)
                 || (start.contains(&b'\r') && !start.contains(&b'\n')),
             following: Vec::new(),
         })
@@ -151,7 +155,12 @@ impl Input {
 
     /// Whether it has packets or flow records.
     pub fn is_traffic(&self) -> bool {
-        self.is_capture || self.is_records
+        self.is_capture || self.is_records()
+    }
+
+    /// Whether it has flow records.
+    pub fn is_records(&self) -> bool {
+        self.form.is_some()
     }
 
     pub(super) fn is_several(&self) -> bool {
@@ -164,13 +173,13 @@ impl Input {
         let progress =
             self.is_traffic().then_some(following.len() as u64 + 1).filter(|&files| files > 1);
         let progress = progress.map(|files| Progress::start("reading", Some(files)));
-        let kind = (self.is_capture, self.is_records);
+        let kind = (self.is_capture, self.is_records());
         let first = self.name.clone();
         let others = following.into_iter().map(move |path| {
             progress.iter().for_each(|progress| progress.advance(1));
             let file = Self::open(&path)?;
             ensure!(
-                (file.is_capture, file.is_records) == kind,
+                (file.is_capture, file.is_records()) == kind,
                 "{} and {first} are not of one kind",
                 file.name
             );
@@ -189,8 +198,12 @@ impl Input {
 
     pub(super) fn read_text(self) -> Result<String> {
         let name = self.name.clone();
-        text::decode_leniently(&self.read_all(MAX_TEXT_MEBIBYTES)?).or_else(|damaged| {
-            bail!("{name} is not text from line {} on", damaged.readable.matches('\n').count() + 1)
+        text::decode(&self.read_all(MAX_TEXT_MEBIBYTES)?).or_else(|damaged| {
+            let line = damaged.readable.matches('\n').count() + 1;
+            bail!(
+                "{name}: line {line} has bytes that are not {}; save the file as UTF-8",
+                text::ENCODINGS
+            )
         })
     }
 

@@ -1,13 +1,11 @@
 //! Reading captures, flow records and traces as they really come. `docs/reference/inputs.md` says what is accepted.
 
-mod cells;
 mod clock;
 mod container;
 mod frame;
 mod input;
-mod numbers;
 mod records;
-mod series;
+mod rows;
 mod time;
 pub mod trace;
 
@@ -26,6 +24,8 @@ use records::Records;
 
 /// A silence this long, where files were rotated, may be a file that is missing.
 const SUSPECT_LULL: Duration = Duration::from_secs(60);
+const SPREAD: &str = "flow records do not say when within a flow its bytes came, so they are spread evenly; real traffic has more bursts";
+const SAMPLED: &str = "the records are of sampled packets, which lack most flows and make the others seem bursts, so only their loads are true";
 
 /// A captured IP packet, or a few packets of a flow record.
 #[derive(Clone, Copy, Debug)]
@@ -59,6 +59,8 @@ pub struct Totals {
     pub ip_bytes: u64,
     /// The time of the last.
     pub duration: Duration,
+    /// Whether it is of sampled packets, so that only its loads are true.
+    pub is_sampled: bool,
     /// What was odd about the file.
     pub warnings: Vec<String>,
 }
@@ -72,10 +74,11 @@ pub fn read(
 ) -> Result<Totals> {
     ensure!(
         input.is_traffic(),
-        "{} is not a pcap or pcapng capture, which `tcpdump -w FILE` makes, nor nfdump's CSV or JSON, nor Zeek's conn.log",
-        input.name
+        "{} is not a pcap or pcapng capture, which `tcpdump -w FILE` makes, nor nfdump's CSV or JSON, nor Zeek's conn.log, in {}",
+        input.name,
+        crate::text::ENCODINGS
     );
-    let is_rotated = input.is_several() || input.is_records;
+    let is_rotated = input.is_several() || input.is_records();
     let mut reader = Reader {
         clock: Clock::new(pause),
         totals: Totals::default(),
@@ -83,16 +86,23 @@ pub fn read(
         timeless: 0,
         each: &mut each,
     };
-    if input.is_records {
+    if input.is_records() {
+        let is_for_loads = input.is_for_loads;
         let mut records = Records::default();
-        for file in input.files() {
-            let file = file?;
-            records.read(&file.name.clone(), file.into_lines()?)?;
-        }
+        input.files().try_for_each(|file| records.read(file?))?;
+        reader.totals.is_sampled = records.is_sampled();
+        ensure!(
+            is_for_loads || !reader.totals.is_sampled,
+            "{SAMPLED}: `sapor measure` without --profile gives those, and anything else needs records of every packet, or a capture"
+        );
         let _progress = crate::progress::Progress::start("playing the records", None);
         records.play(|packet| reader.push(packet))?;
         reader.totals.packets = reader.totals.ip_packets;
         reader.totals.warnings = records.warnings;
+        reader
+            .totals
+            .warnings
+            .push(if reader.totals.is_sampled { SAMPLED } else { SPREAD }.to_owned());
     } else {
         input.files().try_for_each(|file| reader.read_capture(file?))?;
     }

@@ -60,7 +60,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     to_file.map(spare_all_but_profiles).transpose()?;
     let rules = Rules::plain(arguments.idle, arguments.key, &arguments.reading.inside);
     let mut sampler = arguments.profile.is_some().then(Sampler::default);
-    let input = Input::open_all(&arguments.capture)?;
+    let mut input = Input::open_all(&arguments.capture)?;
+    input.is_for_loads = sampler.is_none();
     let measured = measure(input, &rules, arguments.reading.busiest, |packet| {
         sampler.iter_mut().for_each(|sampler| sampler.add(packet));
         Ok(())
@@ -82,7 +83,14 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             None => return Ok(out.write_all(file.to_string().as_bytes())?),
         }
     }
-    if arguments.json { super::print_json(out, &measured) } else { print(&measured, out) }
+    if !arguments.json {
+        return print(&measured, out);
+    }
+    let mut object = serde_json::to_value(&measured)?;
+    if measured.is_sampled {
+        object["flows"].take();
+    }
+    super::print_json(out, &object)
 }
 
 /// Refuses to write a profile over anything else.
@@ -110,6 +118,15 @@ fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {
     }
     let seconds = number(measured.duration_seconds);
     writeln!(out, "load       {} over {seconds} s", rate(measured.load_bps))?;
+    if let Some(period) = &measured.busiest {
+        let load = bits(period.load_bps);
+        let arrivals = period.arrival_rate.map(|rate| format!(", {} flows a second", number(rate)));
+        let when = format!("the {} s from {} s on", period.length_seconds, period.start_seconds);
+        writeln!(out, "busiest    {when}: {load}{}", arrivals.unwrap_or_default())?;
+    }
+    if measured.is_sampled {
+        return Ok(());
+    }
     let [arrivals, erlangs] = [measured.arrival_rate, measured.erlangs].map(figure);
     writeln!(out, "flows      {flows}: {arrivals} a second, {erlangs} at a time")?;
     let mean = figure(measured.mean_duration_seconds);
@@ -124,12 +141,6 @@ fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {
     let deviation = rate(measured.rate_deviation_bps);
     let cv = measured.cv.unwrap_or(0.0);
     writeln!(out, "flow rate  mean {mean}, deviation {deviation}, cv {cv:.2}")?;
-    if let Some(period) = &measured.busiest {
-        let load = bits(period.load_bps);
-        let arrivals = number(period.arrival_rate);
-        let when = format!("the {} s from {} s on", period.length_seconds, period.start_seconds);
-        writeln!(out, "busiest    {when}: {load}, {arrivals} flows a second")?;
-    }
     let mut table = Table::new(&["rate class", "of the traffic"]);
     for class in &measured.classes {
         table.row(&[&bits(class.rate_bps), &percent(class.share)]);

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::link::TargetAt;
 use super::{Config, LinkId, Source, schema};
 use crate::save::save;
-use crate::text::{self, Encoding};
+use crate::text;
 
 impl Config {
     /// Gives links new targets, as percentages, in the file at `path` that this was read from.
@@ -16,8 +16,7 @@ impl Config {
         let name = path.display().to_string();
         ensure!(path.is_file(), "{name} is not a plain file, so it cannot be updated");
         let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
-        let encoding = Encoding::of(&bytes);
-        let original = encoding.decode(&bytes).ok();
+        let original = text::decode_untidied(&bytes).ok();
         let original = original.filter(|original| text::tidy(original) == self.source.text());
         let mut edited = original.with_context(|| {
             format!("{name} has changed since it was read, so it is left alone")
@@ -45,7 +44,7 @@ impl Config {
             };
             edited.replace_range(span, &text);
         }
-        let bytes = encoding.encode(&edited);
+        let bytes = text::encode_like(&bytes, &edited);
         schema::read(Source::decode(&name, &bytes)?)
             .context("the new targets would not be valid, so nothing is written")?;
         save(path, &bytes)

@@ -46,7 +46,7 @@ impl Source {
             Err(text::NotText { readable }) => readable,
         };
         let at = Some(readable.len()..readable.len());
-        let cause = "this line has bytes that are not UTF-8 or UTF-16 text";
+        let cause = format!("this line has bytes that are not {}", text::ENCODINGS);
         Err(Self::new(name, readable).refuse(at, cause, "save the file as UTF-8"))
     }
 

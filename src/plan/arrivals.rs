@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::capture::trace::{self, Layout};
+use crate::capture::trace::{self, Layout, Trace, Wanted};
 use crate::capture::{self, Input};
 use crate::model::buffer::{MAX_AMOUNT, Queues};
 use crate::model::rare::{self, MAX_PACKETS_A_SLOT, Patterns, Queue};
@@ -20,38 +20,51 @@ enum Event {
 }
 
 /// Where arrivals come from.
-pub struct Source {
-    /// A capture, or text.
-    pub input: Input,
-    /// How to read it if it is text.
-    pub layout: Layout,
+pub enum Source {
+    /// Whose packets count as their IP bytes if those are wanted, and otherwise as one.
+    Capture(Box<Input>, Wanted),
+    /// Each packet's, in seconds.
+    Times(Trace),
+    Slots(Trace),
 }
 
 impl Source {
-    /// Whether it gives each packet's time, so that the slot's length is ours to choose.
-    pub fn has_times(&self) -> bool {
-        self.input.is_traffic() || self.layout.times
+    /// Reads the input if it is text.
+    pub fn new(input: Input, layout: &Layout, wanted: Wanted) -> Result<Self> {
+        ensure!(
+            !input.is_records(),
+            "{} has flow records, which do not say when each packet came; give a capture",
+            input.name
+        );
+        if input.is_capture {
+            return Ok(Self::Capture(Box::new(input), wanted));
+        } else if layout.times {
+            ensure!(
+                wanted != Wanted::Bytes,
+                "times of arrival have no sizes; give --service in packets a slot"
+            );
+            return trace::read(input, layout, wanted, 1e10).map(Self::Times);
+        }
+        let limit = if wanted == Wanted::Packets { MAX_PACKETS_A_SLOT.into() } else { MAX_AMOUNT };
+        trace::read(input, layout, wanted, limit).map(Self::Slots)
     }
 
-    /// Tells `each` of everything in order, counting a captured packet as its IP bytes or as one.
-    /// Gives the warnings.
+    /// Whether it gives each packet's time.
+    fn has_times(&self) -> bool {
+        !matches!(self, Self::Slots(_))
+    }
+
+    /// The length of its own slots, if that is known; or `chosen`, if it gives each packet's time.
+    pub fn slot(&self, chosen: Duration) -> Option<Duration> {
+        if let Self::Slots(trace) = self { trace.slot } else { Some(chosen) }
+    }
+
+    /// Tells `each` of everything in order, and gives the warnings.
     fn play(
         self,
         slot: Duration,
-        in_bytes: bool,
-        limit: f64,
         mut each: impl FnMut(Event) -> Result<()>,
     ) -> Result<Vec<String>> {
-        let name = self.input.name.clone();
-        ensure!(
-            !self.input.is_records,
-            "{name} has flow records, which do not say when each packet came; give a capture"
-        );
-        if !self.has_times() {
-            let trace = trace::read(self.input, &self.layout, limit)?;
-            trace.values.into_iter().try_for_each(|amount| each(Event::Slot(amount)))?;
-            return Ok(trace.warnings);
-        }
         let mut current = 0;
         let mut amount = None;
         let mut arrive = |time: Duration, size: f64| {
@@ -63,32 +76,31 @@ impl Source {
             *amount.get_or_insert(0.0) += size;
             each(Event::Packet(time.div_duration_f64(slot)))
         };
-        let warnings = if self.input.is_capture {
-            let size = |bytes: u32| if in_bytes { bytes.into() } else { 1.0 };
-            capture::read(self.input, Duration::from_secs(1), |packet| {
-                arrive(packet.time, size(packet.bytes))
-            })?
-            .warnings
-        } else {
-            let mut trace = trace::read(self.input, &self.layout, 1e10)?;
-            trace.values.sort_by(f64::total_cmp);
-            trace.values.iter().try_for_each(|time| {
-                arrive(Duration::from_secs_f64(time - trace.values[0]), 1.0)
-            })?;
-            trace.warnings
+        let warnings = match self {
+            Self::Slots(trace) => {
+                trace.values.into_iter().try_for_each(|amount| each(Event::Slot(amount)))?;
+                return Ok(trace.warnings);
+            }
+            Self::Capture(input, wanted) => {
+                let size = |bytes: u32| if wanted == Wanted::Bytes { bytes.into() } else { 1.0 };
+                let arrive = |packet: &capture::Packet| arrive(packet.time, size(packet.bytes));
+                capture::read(*input, Duration::from_secs(1), arrive)?.warnings
+            }
+            Self::Times(mut trace) => {
+                trace.values.sort_by(f64::total_cmp);
+                trace.values.iter().try_for_each(|time| {
+                    arrive(Duration::from_secs_f64(time - trace.values[0]), 1.0)
+                })?;
+                trace.warnings
+            }
         };
-        each(Event::Slot(amount.with_context(|| format!("{name} has no IP packets"))?))?;
+        each(Event::Slot(amount.context("the capture has no IP packets")?))?;
         Ok(warnings)
     }
 
     /// Runs it through each of `queues`, and gives the warnings.
-    pub fn fill(
-        self,
-        slot: Duration,
-        in_bytes: bool,
-        queues: &mut [Queues],
-    ) -> Result<Vec<String>> {
-        self.play(slot, in_bytes, MAX_AMOUNT, |event| {
+    pub fn fill(self, slot: Duration, queues: &mut [Queues]) -> Result<Vec<String>> {
+        self.play(slot, |event| {
             for queues in queues.iter_mut() {
                 match event {
                     Event::Slot(amount) => queues.slot(amount)?,
@@ -111,7 +123,7 @@ impl Source {
         let mut patterns = Patterns::default();
         let mut direct = queue.clone();
         let mut lost = self.has_times().then_some(0_u64);
-        let mut warnings = self.play(slot, false, MAX_PACKETS_A_SLOT.into(), |event| {
+        let mut warnings = self.play(slot, |event| {
             match event {
                 Event::Packet(time) => lost = lost.map(|lost| lost + u64::from(direct.arrive(time))),
                 Event::Silence(slots) => patterns.silence(slots),

@@ -18,7 +18,7 @@ pub struct Period {
     pub start_unix_seconds: i64,
     pub length_seconds: u64,
     pub load_bps: f64,
-    pub arrival_rate: f64,
+    pub arrival_rate: Option<f64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -80,7 +80,7 @@ impl Timeline {
             if let Some(first) = self.recent.get(length - 1).filter(|_| load_bps > busiest.load_bps)
             {
                 let length_seconds = length as u64;
-                let arrival_rate = *arrivals / length as f64;
+                let arrival_rate = Some(*arrivals / length as f64);
                 *busiest = Period {
                     start_seconds: self.ended - length_seconds,
                     start_unix_seconds: first.unix,

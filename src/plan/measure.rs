@@ -132,6 +132,9 @@ pub struct Measurement {
     pub classes: Vec<RateClass>,
     pub busiest: Option<Period>,
     pub warnings: Vec<String>,
+    /// Whether it is of sampled packets. It then has loads, and says nothing of flows.
+    #[serde(skip)]
+    pub is_sampled: bool,
     #[serde(skip)]
     pub profile: Profile,
     /// The milliseconds that the profile is of.
@@ -359,7 +362,8 @@ pub fn measure(
     })?;
     meter.finish_where(|_| true);
     meter.timeline.finish();
-    let capture::Totals { packets, ip_packets, ip_bytes, duration, mut warnings } = totals;
+    let capture::Totals { packets, ip_packets, ip_bytes, duration, is_sampled, mut warnings } =
+        totals;
     if meter.elsewhere > 0 {
         let count = meter.elsewhere;
         let from = meter.example.source().ip();
@@ -373,6 +377,7 @@ pub fn measure(
         ip_packets,
         ip_bytes,
         flows,
+        is_sampled,
         duration_seconds: duration.as_secs_f64(),
         ..Measurement::default()
     };
@@ -380,6 +385,11 @@ pub fn measure(
         warnings.push("there are no flows to measure".to_owned());
         return Ok(Measurement { warnings, ..counts });
     };
+    if is_sampled {
+        let busiest =
+            meter.timeline.busiest().map(|period| Period { arrival_rate: None, ..period });
+        return Ok(Measurement { load_bps: Some(all.load()), busiest, warnings, ..counts });
+    }
     let mut doubts = meter.doubts(&all, seconds);
     doubts.retain(|doubt| !busiest || !doubt.contains("--busiest"));
     let about_models = doubts.iter().filter(|doubt| doubt.contains(" model")).cloned().collect();

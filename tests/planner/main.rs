@@ -3,6 +3,7 @@
 mod captures;
 mod checked;
 mod commands;
+mod exports;
 #[path = "../common/pcap.rs"]
 mod pcap;
 mod records;

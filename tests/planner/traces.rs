@@ -45,11 +45,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
     ];
     let utf16: Vec<u8> =
         format!("\u{feff}{csv}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for file in texts
-        .map(String::into_bytes)
-        .into_iter()
-        .chain([utf16, [b"Gr\xf6\xdfe\n", csv.as_bytes()].concat()])
-    {
+    for file in texts.map(String::into_bytes).into_iter().chain([utf16.clone()]) {
         let read = workdir.write("trace", &file).json(BUFFER);
         assert_eq!(
             (&read["slots"], &read["buffers"]),
@@ -57,6 +53,9 @@ fn a_trace_reads_the_same_however_it_was_saved() {
             "{}",
             String::from_utf8_lossy(&file)
         );
+    }
+    for file in [&[b"Gr\xf6\xdfe\n", csv.as_bytes()].concat(), &utf16[2..]] {
+        workdir.write("trace", file).refuses(BUFFER, "line 1 has bytes that are not UTF-8");
     }
 }
 

@@ -2,20 +2,21 @@
 //! how its packets were spaced, so they are spread evenly over its time.
 
 mod fields;
+mod period;
 mod text;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::io::BufRead;
 use std::time::Duration;
 
-use ahash::{HashSet, RandomState};
+use ahash::{HashMap, HashSet, RandomState};
 use anyhow::{Context, Result, ensure};
 
-use super::Packet;
+use super::time::SECOND;
+use super::{Input, Packet};
 use crate::wire::{Flow, Fragment};
-use fields::Record;
-pub(super) use text::looks_like;
+use fields::{Entry, Rounded, Time};
+pub(super) use text::Form;
 
 /// Each direction counts as one, and takes 80 bytes.
 const MAX_RECORDS: usize = 5_000_000;
@@ -25,13 +26,37 @@ const FINE: i64 = 100_000_000;
 const COARSE: i64 = 500_000_000;
 const MANY_PARTS: u64 = 10_000_000;
 const MAX_PARTS: u64 = 500_000_000;
-const SECOND: i64 = 1_000_000_000;
+/// A NetFlow exporter's clock wraps after 49.7 days, which shows as a flow about that long.
+const MAX_LENGTH: u64 = 30 * 86_400 * SECOND as u64;
+/// A file is refused if more than one of so many of its records cannot be read, and more than a few.
+const ODD_SHARE: u64 = 20;
+const FEW: u64 = 3;
+
+/// One direction of a flow. Times are in nanoseconds.
+struct Record {
+    start: i64,
+    length: i64,
+    flow: Flow,
+    is_reply: bool,
+    is_one_way: bool,
+    packets: u64,
+    bytes: u64,
+}
+
+/// A firewall's report of a connection: its time, and the amounts.
+type Report = (i64, [Option<(u64, u64)>; 2]);
 
 /// The records of one or more files.
 #[derive(Default)]
 pub(super) struct Records {
     all: Vec<Record>,
-    is_sampled: bool,
+    /// The latest of each connection.
+    reports: HashMap<Flow, Report>,
+    /// Counts of records: those that say that they are sampled, and those with what cannot be true.
+    sampled: usize,
+    backwards: u64,
+    endless: u64,
+    wrapped: u64,
     pub warnings: Vec<String>,
 }
 
@@ -73,38 +98,118 @@ fn place_in_second(flow: &Flow) -> i64 {
     ((u128::from(mixed) * SECOND as u128) >> 64) as i64
 }
 
+fn common_divisor(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { common_divisor(b, a % b) }
+}
+
 impl Records {
-    pub fn read(&mut self, name: &str, input: impl BufRead) -> Result<()> {
-        let cut_at = text::read(input, &mut |row| {
-            self.is_sampled |= row.is_sampled();
-            self.all.extend(row.records()?);
-            ensure!(
-                self.all.len() <= MAX_RECORDS,
-                "the limit is {MAX_RECORDS} records of one direction; give a shorter time, such as the busy hour"
-            );
+    /// Adds a file's records. One that cannot be read is left out.
+    pub fn read(&mut self, file: Input) -> Result<()> {
+        let name = file.name.clone();
+        let form = file.form.with_context(|| format!("{name} has no flow records"))?;
+        let (mut rows, mut odd, mut first_fault) = (0, 0, None);
+        let cut_at = form.read(file.into_lines()?, &mut |line, row| {
+            rows += 1;
+            match row.and_then(|row| row.entry()).with_context(|| format!("line {line}")) {
+                Ok(entry) => return self.add(entry),
+                Err(fault) if fault.is::<Rounded>() => return Err(fault),
+                Err(fault) => _ = first_fault.get_or_insert(fault),
+            }
+            odd += 1;
             Ok(())
         });
-        if let Some(line) = cut_at.with_context(|| name.to_owned())? {
+        if let Some(line) = cut_at.with_context(|| name.clone())? {
             self.warnings.push(format!(
                 "{name} is cut off in line {line}; the records before that are used"
+            ));
+        }
+        if let Some(fault) = first_fault {
+            ensure!(
+                odd < rows && odd <= FEW.max(rows / ODD_SHARE),
+                "{name}: {odd} of its {rows} records cannot be read, the first in {fault:#}"
+            );
+            self.warnings.push(format!(
+                "{name}: records that cannot be read, and are left out: {odd}, the first in {fault:#}"
             ));
         }
         Ok(())
     }
 
+    fn add(&mut self, Entry { flow, time, amounts, is_sampled }: Entry) -> Result<()> {
+        let (start, length) = match time {
+            Time::Span { start, length } => (start, length),
+            Time::Event { opened, at } => {
+                let before = self.reports.insert(flow, (at, amounts));
+                // A last update and the end of a connection may report the same bytes.
+                if before == Some((at, amounts)) {
+                    return Ok(());
+                }
+                let since = before.map(|(time, _)| time).filter(|&time| time <= at);
+                let start = opened.max(since).unwrap_or(at);
+                (start, at - start)
+            }
+        };
+        if length.unsigned_abs() > MAX_LENGTH {
+            self.endless += 1;
+            return Ok(());
+        }
+        self.backwards += u64::from(length < 0);
+        self.wrapped += u64::from(amounts.contains(&None));
+        for (is_reply, amounts) in [false, true].into_iter().zip(amounts) {
+            let Some((packets @ 1.., bytes)) = amounts else { continue };
+            let flow = if is_reply { flow.reversed() } else { flow };
+            let length = length.abs();
+            self.all.push(Record {
+                start,
+                length,
+                flow,
+                is_reply,
+                is_one_way: false,
+                packets,
+                bytes,
+            });
+            self.sampled += usize::from(is_sampled);
+        }
+        ensure!(
+            self.all.len().max(self.reports.len()) <= MAX_RECORDS,
+            "the limit is {MAX_RECORDS} records of one direction; give a shorter time, such as the busy hour"
+        );
+        Ok(())
+    }
+
+    /// Whether the exporter saw only one of every so many packets. nfdump's CSV does not say, but its counts
+    /// are then all multiples of that many: of flows that were seen once, twice and three times.
+    pub fn is_sampled(&self) -> bool {
+        let counts = self.all.iter().flat_map(|record| [record.packets, record.bytes]);
+        let factor = counts.fold(0, common_divisor);
+        let seen = |times: u64| self.all.iter().filter(move |one| one.packets == times * factor);
+        let has_multiples = || (1..=3).all(|times| seen(times).next().is_some());
+        let has_instants = || seen(1).filter(|record| record.length == 0).count() > FEW as usize;
+        self.sampled * 100 > self.all.len() || (factor > 1 && (has_multiples() || has_instants()))
+    }
+
     /// Gives their packets to `each`, in order of time.
     pub fn play(&mut self, mut each: impl FnMut(Packet) -> Result<()>) -> Result<()> {
         let mut all = std::mem::take(&mut self.all);
-        self.warnings.push("flow records do not say when within a flow its bytes came, so they are spread evenly; real traffic has more bursts".to_owned());
-        if self.is_sampled {
-            self.warnings.push(
-                "the records are of sampled packets, so most small flows are missing".to_owned(),
-            );
-        }
+        self.reports = HashMap::default();
+        let oddities = [
+            (self.backwards, "records that end before they start, and are taken to run forward"),
+            (
+                self.endless,
+                "records of over 30 days, as when the exporter's clock has wrapped, which are left out",
+            ),
+            (
+                self.wrapped,
+                "records whose packets cannot have their bytes, as when a counter has wrapped in a long flow, which are left out",
+            ),
+        ];
+        let found = oddities.iter().filter(|(count, _)| *count > 0);
+        self.warnings.extend(found.map(|(count, what)| format!("{what}: {count}")));
         // nfdump's CSV has whole seconds, which would have each second's flows arrive in one burst.
         if all.iter().all(|record| record.start % SECOND == 0) {
             all.iter_mut().for_each(|record| record.start += place_in_second(&record.flow));
         }
+        self.warnings.extend(period::confine(&mut all));
         let hasher = RandomState::with_seeds(1, 2, 3, 4);
         let known: HashSet<u64> = all.iter().map(|record| hasher.hash_one(record.flow)).collect();
         for record in &mut all {

@@ -2,118 +2,127 @@
 
 use std::io::{BufRead, ErrorKind, Read};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Map, Value};
 
 use super::fields::{Field, Row};
-use crate::capture::cells::cells;
+use crate::capture::rows::{self, SEPARATORS};
 
 /// No record comes near. JSON may be all on one line, so it is read in pieces.
-const MAX_RECORD_BYTES: usize = 1 << 20;
+const MAX_RECORD_BYTES: u64 = 1 << 20;
+/// What nfdump writes after its rows.
+const FOOTERS: [&str; 3] = ["Summary", "No matching flows", "No matched flows"];
 
-type Each<'a> = dyn FnMut(&Row<'_>) -> Result<()> + 'a;
+/// Takes the number of a record's last line, and its fields or why it has none.
+type Each<'a> = dyn FnMut(u64, Result<Row<'_>>) -> Result<()> + 'a;
 
-/// A heading's separator, and what each of its columns holds.
-struct Heading(char, Vec<Option<Field>>);
+/// How records are written.
+#[derive(Clone, Copy)]
+pub(in crate::capture) enum Form {
+    /// With this separator.
+    Rows(u8),
+    Objects,
+}
 
-impl Heading {
-    fn of(line: &str) -> Option<Self> {
-        let line = line.trim_start_matches('\u{feff}');
-        let line =
-            line.strip_prefix("#fields").map_or(line, |names| names.get(1..).unwrap_or_default());
-        ['\t', ',', ';', '|', ' '].into_iter().find_map(|separator| {
-            let fields: Vec<Option<Field>> =
-                cells(line, Some(separator)).into_iter().map(Field::named).collect();
-            let has = |field: Field| fields.contains(&Some(field));
-            (has(Field::Start) && has(Field::Source) && has(Field::Destination))
-                .then_some(Self(separator, fields))
-        })
+impl Form {
+    /// That of a file which begins so, if it holds flow records.
+    pub fn of(start: &str) -> Option<Self> {
+        if start.trim_start_matches(|c: char| c.is_whitespace() || c == '[').starts_with('{') {
+            let names_address =
+                start.split('"').any(|word| Field::named(word) == Some(Field::Source));
+            return names_address.then_some(Self::Objects);
+        }
+        let has_heading = |&separator: &u8| {
+            let mut rows = rows::reader(start.as_bytes(), separator).into_byte_records().flatten();
+            rows.any(|row| heading(&rows::cells(&row, separator)).is_some())
+        };
+        SEPARATORS.into_iter().find(has_heading).map(Self::Rows)
+    }
+
+    /// Gives every record to `each`. If the file ends within one, it gives that line's number.
+    pub(super) fn read(self, input: impl BufRead, each: &mut Each<'_>) -> Result<Option<u64>> {
+        match self {
+            Self::Rows(separator) => read_rows(input, separator, each),
+            Self::Objects => read_objects(input, each),
+        }
     }
 }
 
-fn is_json(text: &str) -> bool {
-    text.trim_start_matches(|c: char| c.is_whitespace() || "\u{feff}[".contains(c)).starts_with('{')
+/// What each column holds, if these cells are a heading.
+fn heading(cells: &[&str]) -> Option<Vec<Option<Field>>> {
+    let names = cells.strip_prefix(&["#fields"]).unwrap_or(cells);
+    let fields: Vec<Option<Field>> = names.iter().map(|name| Field::named(name)).collect();
+    let needed = [Field::Start, Field::Source, Field::Destination];
+    needed.iter().all(|&field| fields.contains(&Some(field))).then_some(fields)
 }
 
-/// Whether a file that begins so holds flow records.
-pub(in crate::capture) fn looks_like(start: &str) -> bool {
-    let names_address = || start.split('"').any(|word| Field::named(word) == Some(Field::Source));
-    (is_json(start) && names_address()) || start.lines().any(|line| Heading::of(line).is_some())
+fn read_rows(input: impl Read, separator: u8, each: &mut Each<'_>) -> Result<Option<u64>> {
+    let mut reader = rows::reader(input.take(0), separator);
+    let mut row = csv::ByteRecord::new();
+    // There are none among titles, or in nfdump's summary.
+    let mut columns = None;
+    loop {
+        let line = reader.position().line();
+        reader.get_mut().set_limit(MAX_RECORD_BYTES);
+        match reader.read_byte_record(&mut row).map_err(csv::Error::into_kind) {
+            Ok(_) if reader.get_ref().limit() == 0 => {
+                bail!("the row in line {line} is longer than the limit of 1 MiB")
+            }
+            Ok(true) => {}
+            Ok(false) => return Ok(None),
+            Err(csv::ErrorKind::Io(error)) if error.kind() == ErrorKind::UnexpectedEof => {
+                return Ok(Some(line));
+            }
+            Err(csv::ErrorKind::Io(error)) => return Err(error.into()),
+            Err(other) => bail!("line {line}: {other:?}"),
+        }
+        let is_whole = reader.position().line() > line;
+        let line = reader.position().line() - u64::from(is_whole);
+        let cells = rows::cells(&row, separator);
+        let Some(first) = cells.first() else { continue };
+        // A record begins with its time, so few rows need a closer look.
+        if !first.starts_with(|c: char| c.is_ascii_digit()) {
+            if let Some(fields) = heading(&cells) {
+                columns = Some(fields);
+                continue;
+            } else if cells.iter().any(|cell| FOOTERS.contains(cell)) {
+                columns = None;
+            }
+        }
+        let Some(columns) = columns.as_ref().filter(|_| !first.starts_with('#')) else { continue };
+        // A cell that is not there may have been empty, but a line has at least its separators.
+        let width = if separator == b' ' { cells.len() } else { row.len() };
+        if columns.iter().skip(width).all(Option::is_none) {
+            let fields =
+                columns.iter().zip(cells).filter_map(|(&field, cell)| Some((field?, cell)));
+            each(line, Ok(fields.collect()))?;
+        } else if is_whole {
+            each(line, Err(anyhow!("it has fewer fields than its heading")))?;
+        } else {
+            return Ok(Some(line));
+        }
+    }
 }
 
-/// Gives every record to `each`. If the file ends within one, it gives that line's number.
-pub(super) fn read(mut input: impl BufRead, each: &mut Each<'_>) -> Result<Option<u64>> {
-    let mut rows = Rows::default();
-    let mut objects: Option<Objects> = None;
-    let mut is_known = false;
+fn read_objects(mut input: impl BufRead, each: &mut Each<'_>) -> Result<Option<u64>> {
+    let mut objects = Objects::default();
     let mut piece = Vec::new();
     let mut line = 1;
     loop {
+        let begins_line = piece.ends_with(b"\n");
         piece.clear();
-        match input.by_ref().take(MAX_RECORD_BYTES as u64).read_until(b'\n', &mut piece) {
-            Ok(0) => return Ok(objects.is_some_and(|objects| objects.depth > 0).then_some(line)),
+        match input.by_ref().take(MAX_RECORD_BYTES).read_until(b'\n', &mut piece) {
+            Ok(0) => return Ok((objects.depth > 0).then_some(line)),
             Ok(_) => {}
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(Some(line)),
             Err(error) => return Err(error.into()),
         }
-        let text = String::from_utf8_lossy(&piece);
-        if !is_known
-            && !text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}[".contains(c)).is_empty()
-        {
-            is_known = true;
-            objects = is_json(&text).then(Objects::default);
+        // A writer that was stopped within one record goes on with the next.
+        if begins_line && piece[0] == b'{' && std::mem::take(&mut objects).depth > 0 {
+            each(line - 1, Err(anyhow!("the object has no end")))?;
         }
-        let is_whole = piece.ends_with(b"\n");
-        let outcome = match &mut objects {
-            Some(objects) => objects.take(&piece, each),
-            None if piece.len() == MAX_RECORD_BYTES => {
-                bail!("line {line} is longer than the limit of 1 MiB")
-            }
-            None => match rows.take(text.trim_end_matches(['\r', '\n', '\u{1a}']), each) {
-                Ok(false) if !is_whole => return Ok(Some(line)),
-                Ok(false) => bail!("line {line} has fewer fields than its heading"),
-                outcome => outcome.map(drop),
-            },
-        };
-        outcome.with_context(|| format!("line {line}"))?;
-        line += u64::from(is_whole);
-    }
-}
-
-/// The heading that rows now follow. There is none among titles, or in nfdump's summary.
-#[derive(Default)]
-struct Rows(Option<Heading>);
-
-impl Rows {
-    /// Says whether the line was whole.
-    fn take(&mut self, line: &str, each: &mut Each<'_>) -> Result<bool> {
-        // A record begins with its time, so few lines need a closer look.
-        let is_plain = line.starts_with(|c: char| c.is_ascii_digit());
-        if let Some(heading) = (!is_plain).then(|| Heading::of(line)).flatten() {
-            self.0 = Some(heading);
-            return Ok(true);
-        }
-        let Some(Heading(separator, fields)) = &self.0 else { return Ok(true) };
-        let cells = cells(line, Some(*separator));
-        match cells.first() {
-            _ if cells.iter().any(|cell| ["Summary", "No matching flows"].contains(cell)) => {
-                self.0 = None
-            }
-            Some(first) if !first.starts_with('#') => {
-                if fields.iter().skip(cells.len()).any(Option::is_some) {
-                    return Ok(false);
-                }
-                each(
-                    &fields
-                        .iter()
-                        .zip(cells)
-                        .filter_map(|(&field, cell)| Some((field?, cell)))
-                        .collect(),
-                )?;
-            }
-            _ => {}
-        }
-        Ok(true)
+        objects.take(&piece, line, each)?;
+        line += u64::from(piece.ends_with(b"\n"));
     }
 }
 
@@ -127,7 +136,7 @@ struct Objects {
 }
 
 impl Objects {
-    fn take(&mut self, piece: &[u8], each: &mut Each<'_>) -> Result<()> {
+    fn take(&mut self, piece: &[u8], line: u64, each: &mut Each<'_>) -> Result<()> {
         for &byte in piece {
             if self.depth == 0 && byte != b'{' {
                 continue;
@@ -142,26 +151,42 @@ impl Objects {
                 _ => {}
             }
             if self.depth == 0 {
-                give(&String::from_utf8_lossy(&self.text), each)?;
+                give(&self.text, line, each)?;
                 self.text.clear();
             }
         }
-        ensure!(self.text.len() <= MAX_RECORD_BYTES, "a record is longer than the limit of 1 MiB");
+        ensure!(
+            self.text.len() as u64 <= MAX_RECORD_BYTES,
+            "the record in line {line} is longer than the limit of 1 MiB"
+        );
         Ok(())
     }
 }
 
-fn give(object: &str, each: &mut Each<'_>) -> Result<()> {
-    let object: Map<String, Value> =
-        serde_json::from_str(object).context("the object that ends here is not JSON")?;
+fn give(object: &[u8], line: u64, each: &mut Each<'_>) -> Result<()> {
+    let parsed = serde_json::from_slice::<Map<String, Value>>(object).ok();
+    let object = match parsed.context("the object that ends here is not JSON") {
+        Ok(object) => object,
+        Err(fault) => return each(line, Err(fault)),
+    };
     let fields = object.into_iter().filter_map(|(name, value)| {
+        let field = Field::named(&name)?;
         let text = match value {
+            Value::String(text) if name.starts_with("t_") => with_three_decimals(text),
             Value::String(text) => text,
             Value::Null => String::new(),
             other => other.to_string(),
         };
-        Some((Field::named(&name)?, text))
+        Some((field, text))
     });
     let fields: Vec<(Field, String)> = fields.collect();
-    each(&fields.iter().map(|(field, text)| (*field, text.trim())).collect())
+    each(line, Ok(fields.iter().map(|(field, text)| (*field, text.trim())).collect()))
+}
+
+/// nfdump's `t_event`, and before 1.7 all its times, have their milliseconds without leading zeros: `.5` is 5 ms.
+fn with_three_decimals(time: String) -> String {
+    match time.rsplit_once('.') {
+        Some((whole, millis)) if whole.contains(':') => format!("{whole}.{millis:0>3}"),
+        _ => time,
+    }
 }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::trace::Trace;
+use crate::capture::trace::Wanted;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep};
 use crate::model::buffer::Queues;
@@ -35,28 +36,24 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { trace, service, buffer, output } = arguments;
     output.spare(&trace.path)?;
-    let source = trace.open()?;
     let in_bytes = service.has_unit;
     ensure!(
         in_bytes || !buffer.has_unit,
         "with --buffer in bytes, give --service as a rate, like 10Mbit"
     );
     ensure!(
-        !(in_bytes && source.layout.times),
-        "times of arrival have no sizes; give --service in packets a slot"
-    );
-    ensure!(
         service.values.len() * buffer.values.len() <= MAX_QUEUES,
         "the limit is {MAX_QUEUES} pairs of a service rate and a buffer size"
     );
-    let known_slot = trace.slot.or(source.has_times().then_some(DEFAULT_SLOT));
+    let source = trace.open(if in_bytes { Wanted::Bytes } else { Wanted::Own })?;
+    let known_slot = source.slot(trace.slot.unwrap_or(DEFAULT_SLOT));
     let slot = known_slot.or((!in_bytes).then_some(DEFAULT_SLOT));
     let slot = slot
         .context("to serve a per-slot trace of bytes at a rate, give the length of its --slot")?;
     let a_slot = |service: f64| if in_bytes { service / 8.0 * slot.as_secs_f64() } else { service };
     let queues = service.values.iter().map(|&service| Queues::new(a_slot(service), &buffer.values));
     let mut queues: Vec<Queues> = queues.collect::<Result<_, _>>()?;
-    let warnings = source.fill(slot, in_bytes, &mut queues)?;
+    let warnings = source.fill(slot, &mut queues)?;
     crate::cli::warn(&warnings);
 
     let [service_column, buffer_column] =

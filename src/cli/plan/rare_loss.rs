@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::trace::Trace;
+use crate::capture::trace::Wanted;
 use crate::cli::values;
 use crate::model::rare::{MAX_PACKETS, Queue};
 use crate::model::within;
@@ -43,10 +44,10 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let service = within("--service", arguments.service, 1e-3, 1e9)?;
     let packets = within("--packets", arguments.packets, 1000.0, MAX_PACKETS as f64)? as u64;
-    let source = arguments.trace.open()?;
+    let source = arguments.trace.open(Wanted::Packets)?;
     let default =
         Duration::from_secs_f64((SLOT_IN_QUEUES * f64::from(arguments.room) / service).max(1e-6));
-    let slot = arguments.trace.slot.or(source.has_times().then_some(default));
+    let slot = source.slot(arguments.trace.slot.unwrap_or(default));
     let slot = slot.context(
         "give the length of the trace's --slot, or --times if its rows are packets' times",
     )?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::capture::Input;
-use crate::capture::trace::{Decimal, Gaps, Layout, Values};
+use crate::capture::trace::{Decimal, Gaps, Layout, Unit, Values, Wanted};
 use crate::cli::values;
 use crate::plan::arrivals::Source;
 
@@ -15,7 +15,7 @@ pub struct Trace {
     /// A capture, or text with a row for each slot; - for standard input
     #[arg(value_name = "FILE")]
     pub path: PathBuf,
-    /// The length of a slot, like 10ms
+    /// The length of a slot, like 10ms [default: by the rows' times]
     #[arg(long, value_name = "TIME", value_parser = values::time)]
     pub slot: Option<Duration>,
     /// The text has a row for each packet, with its time in seconds
@@ -24,6 +24,9 @@ pub struct Trace {
     /// The text's column to read, by name or number
     #[arg(long)]
     column: Option<String>,
+    /// What the column's numbers count, like Mbit/s, B/s, bytes or packets [default: by its heading or its cells]
+    #[arg(long, conflicts_with = "times")]
+    unit: Option<Unit>,
     /// The text's decimal mark, if the numbers leave it in doubt
     #[arg(long, value_parser = values::choice(&[("point", Decimal::Point), ("comma", Decimal::Comma)]), value_name = "MARK")]
     decimal: Option<Decimal>,
@@ -36,9 +39,10 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn open(&self) -> Result<Source> {
-        let Self { decimal, times, values, gaps, .. } = *self;
-        let layout = Layout { column: self.column.clone(), decimal, times, values, gaps };
-        Ok(Source { input: Input::open(&self.path)?, layout })
+    pub fn open(&self, wanted: Wanted) -> Result<Source> {
+        let Self { decimal, times, values, gaps, unit, slot, .. } = *self;
+        let layout =
+            Layout { column: self.column.clone(), decimal, times, values, gaps, unit, slot };
+        Source::new(Input::open(&self.path)?, &layout, wanted)
     }
 }

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use super::Unit;
+
 /// The mark between whole and fractional digits. The other one may group thousands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decimal {
@@ -31,9 +33,23 @@ pub(super) fn read(cell: &str, decimal: Decimal) -> Option<f64> {
     format!("{}{point}{fraction}", groups.concat()).parse().ok()
 }
 
-/// Whether a cell is a number under either mark.
+/// The number in a cell under whichever mark makes it one.
+pub(super) fn either(cell: &str) -> Option<f64> {
+    read(cell, Decimal::Point).or_else(|| read(cell, Decimal::Comma))
+}
+
+/// Splits `74.2 MiB` into its number and its unit. A cell without a unit stays whole.
+pub(super) fn split(cell: &str) -> (&str, Option<Unit>) {
+    let (number, rest) =
+        cell.split_at(cell.rfind(|c: char| c.is_ascii_digit()).map_or(0, |at| at + 1));
+    Unit::named(rest.trim())
+        .filter(|_| !number.is_empty())
+        .map_or((cell, None), |unit| (number, Some(unit)))
+}
+
+/// Whether a cell is a number under either mark, with a unit or without.
 pub(super) fn is_number(cell: &str) -> bool {
-    read(cell, Decimal::Point).or_else(|| read(cell, Decimal::Comma)).is_some()
+    either(split(cell).0).is_some()
 }
 
 /// A cell without what spreadsheets and word processors add: guards, fancy spaces, signs and digits.
@@ -55,11 +71,13 @@ fn plain(cell: &str) -> Cow<'_, str> {
 }
 
 /// The mark that the cells themselves show, or a cell that reads differently under each.
-pub(super) fn infer<'a>(cells: impl Iterator<Item = &'a str>) -> Result<Decimal, &'a str> {
+pub(super) fn infer(cells: impl Iterator<Item = String>) -> Result<Decimal, String> {
     let mut doubtful = None;
     let mut all_have_points = true;
     for cell in cells {
-        match (read(cell, Decimal::Point), read(cell, Decimal::Comma)) {
+        let (number, _) = split(&cell);
+        all_have_points &= number.contains('.');
+        match (read(number, Decimal::Point), read(number, Decimal::Comma)) {
             (Some(_), None) => return Ok(Decimal::Point),
             (None, Some(_)) => return Ok(Decimal::Comma),
             (Some(point), Some(comma)) if point.to_bits() != comma.to_bits() => {
@@ -67,7 +85,6 @@ pub(super) fn infer<'a>(cells: impl Iterator<Item = &'a str>) -> Result<Decimal,
             }
             _ => {}
         }
-        all_have_points &= cell.contains('.');
     }
     // Three decimals throughout is how programs print; it is not how grouped counts look.
     doubtful.filter(|_| !all_have_points).map_or(Ok(Decimal::Point), Err)

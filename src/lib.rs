@@ -55,4 +55,6 @@ pub mod internals {
         )*};
     }
     open!(capture, controller, sim, host, io, lab, memory, prefix, report, router, wire, workload);
+    pub use crate::config::profile::ProfileFile;
+    pub use crate::daemon::restore_state;
 }

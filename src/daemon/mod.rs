@@ -36,6 +36,8 @@ use tokio::signal::unix::{SignalKind, signal};
 pub use gateway::clean;
 pub use preflight::{Plan, check};
 pub use report::Status;
+#[cfg(feature = "internals")]
+pub use state::restore_state;
 
 use crate::config::Config;
 pub use crate::controller::Mode;

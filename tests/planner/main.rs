@@ -1,11 +1,14 @@
 //! `sapor measure` and `sapor plan`, as a user runs them.
 
+#[path = "../common/any_file.rs"]
+mod any_file;
 mod captures;
 mod checked;
 mod commands;
 mod exports;
 #[path = "../common/pcap.rs"]
 mod pcap;
+mod properties;
 mod records;
 #[path = "../common/commands.rs"]
 mod run;

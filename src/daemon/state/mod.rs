@@ -15,3 +15,13 @@ mod writer;
 
 pub(super) use keeper::Keeper;
 pub(super) use place::{Place, obstacle};
+
+/// Reads a configuration's state files as a start does, for the fuzzer.
+#[cfg(feature = "internals")]
+pub fn restore_state(
+    config: &crate::config::Config,
+    engine: &mut crate::engine::Worker,
+) -> anyhow::Result<Vec<crate::controller::SavedLink>> {
+    let clock = crate::daemon::clock::Clock::start();
+    Ok(restore::restore(&Place::of(config), config, engine, clock)?.unwrap_or_default().links)
+}

@@ -1,0 +1,7 @@
+//! Feeds the reader of captures and flow records whatever libFuzzer comes up with. `scripts/fuzz` runs it.
+#![no_main]
+
+#[path = "../common/any_file.rs"]
+mod any_file;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| any_file::traffic(input));

@@ -241,10 +241,8 @@ fn a_file_that_is_wrong_throughout_is_refused_with_a_line_and_a_cut_one_is_used(
     for (file, words) in [
         (CSV.replacen("157,212172", "157,2.1 M", 1), "line 9: \"2.1 M\" is not a plain count"),
         (CSV.replace("198.18.0.2", "198.18..2"), "line 2: \"198.18..2\" is not an IP address"),
-        (
-            CSV.replace("2026-12-24 19:38:", "46380.8186").replace(".049", ""),
-            "a spreadsheet's count of days",
-        ),
+        (CSV.replace("2026-12-24 19:38:", "46380.8186"), "a spreadsheet's count of days"),
+        (CSV.replace("\n2026-12-24 19:38:", "\n46380.8186"), "a spreadsheet's count of days"),
         (CSV.replace(",5201,", ",,"), "lacks a port"),
         (ZEEK.replace("bytes", "length"), "give conn.log"),
         (JSON.replace("\"sampled\" :", "\"sampled\""), "is not JSON"),

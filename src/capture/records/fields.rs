@@ -9,6 +9,8 @@ use crate::wire::{Flow, protocol};
 
 /// An exporter that does not know the date counts from 1970, for up to 49.7 days.
 const EARLIEST: i64 = 50 * 86_400 * SECOND;
+/// What a spreadsheet makes of a date.
+const DAYS: std::ops::Range<f64> = 1.0..1e5;
 const MAX_COUNT: f64 = 1e15;
 /// For a record without a count of packets: a full segment's payload, and its headers.
 const PAYLOAD: u64 = 1448;
@@ -203,6 +205,13 @@ impl Row<'_> {
     }
 
     fn time(&self) -> Result<Time> {
+        let is_days = |field: Field| {
+            self.get(field).is_some_and(|text| text.parse().is_ok_and(|days| DAYS.contains(&days)))
+        };
+        ensure!(
+            !self.has(Field::End) || !(is_days(Field::Start) || is_days(Field::End)),
+            "its time is a spreadsheet's count of days; give the file as it was exported"
+        );
         let [first, last] = [self.moment(Field::Start)?, self.moment(Field::End)?];
         let dated = |time: Option<i64>| time.filter(|&time| time > EARLIEST);
         let between = first.zip(last).map(|(first, last)| last.saturating_sub(first));
@@ -215,7 +224,7 @@ impl Row<'_> {
         }
         let at = event.or(dated(last)).or(dated(self.moment(Field::Received)?));
         let at = at.context(match first {
-            Some(_) => "its time is in 1970, or is a spreadsheet's count of days; give the file as it was exported",
+            Some(_) => "its time is in 1970; set the exporter's clock",
             None => "the record lacks its time",
         })?;
         Ok(match dated(first) {

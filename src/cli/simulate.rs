@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -44,7 +45,7 @@ pub struct Arguments {
     /// The forwarder's configuration file; without one, give --workload, or --erlangs and --slots
     #[arg(requires = "offered", conflicts_with_all = ["erlangs", "slots", "cv", "admission"])]
     config: Option<PathBuf>,
-    /// Its traffic: a profile or a capture
+    /// Its traffic: a capture or its profile, whose own flows are played, or a profile to draw flows from
     #[arg(long, value_name = "PROFILE_OR_CAPTURE", requires = "config", group = "offered")]
     traffic: Option<PathBuf>,
     /// Or TCP and UDP over links with queues: office, light, busy, bulk, over, bursts, campus and so on, or a file
@@ -110,9 +111,9 @@ struct Shape {
     /// How far it swings
     #[arg(long, value_name = "SHARE", default_value = "50%", value_parser = values::share, requires = "period")]
     swing: f64,
-    /// How durations vary; pareto is heavy-tailed
-    #[arg(long, default_value = "exponential", value_parser = choice(&[("exponential", Durations::Exponential), ("fixed", Durations::Fixed), ("pareto", Durations::Pareto)]))]
-    durations: Durations,
+    /// How durations vary; pareto is heavy-tailed [default: exponential]
+    #[arg(long, value_parser = choice(&[("exponential", Durations::Exponential), ("fixed", Durations::Fixed), ("pareto", Durations::Pareto)]))]
+    durations: Option<Durations>,
     /// How rates vary [default: classes if the profile has them, or else gamma]
     #[arg(long, value_parser = choice(&[("gamma", Rates::Gamma), ("fixed", Rates::Fixed), ("lognormal", Rates::Lognormal), ("classes", Rates::Classes)]))]
     rates: Option<Rates>,
@@ -124,6 +125,12 @@ struct Shape {
 }
 
 impl Shape {
+    /// Whether it asks for flows that are drawn at random, and not those of a sample.
+    fn is_given(&self) -> bool {
+        let Self { burst, period, durations, rates, elastic, .. } = *self;
+        burst.is_some() || period.is_some() || durations.is_some() || rates.is_some() || elastic
+    }
+
     fn settings(&self, links: &[&str]) -> Result<Settings> {
         let varying = self
             .period
@@ -131,7 +138,7 @@ impl Shape {
         let length = self.time.map(Length::Seconds).or(self.flows.map(Length::Flows));
         Ok(Settings {
             arrivals: self.burst.map(Arrivals::Bursty).or(varying).unwrap_or(Arrivals::Poisson),
-            durations: self.durations,
+            durations: self.durations.unwrap_or(Durations::Exponential),
             rates: self.rates,
             elastic: self.elastic,
             failures: self.failures.of(links)?,
@@ -162,20 +169,31 @@ fn scenarios(arguments: &Arguments) -> Result<Vec<(Point, Scenario)>> {
     if let Some((path, traffic)) = arguments.config.as_ref().zip(arguments.traffic.as_ref()) {
         [path, traffic].into_iter().try_for_each(|input| arguments.output.spare(input))?;
         let config = Config::load(path)?;
-        let Given { profile, warnings, .. } =
-            traffic::read(&config, Input::open(traffic)?, arguments.reading.with_trace(false))?;
+        let reading = arguments.reading.with_trace(!arguments.shape.is_given());
+        let Given { profile, trace, warnings, .. } =
+            traffic::read(&config, Input::open(traffic)?, reading)?;
+        let trace = trace.map(Arc::new);
         super::warn(&warnings);
+        if trace.is_some() && arguments.shape.flows.or(arguments.shape.time).is_some() {
+            super::warn(&["the traffic's own flows are played, all of them; --flows and --time are for flows that are drawn, as with --durations".to_owned()]);
+        }
         let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
         let settings = arguments.shape.settings(&names)?;
         super::warn(&sim::ignored_settings(&config, &settings.failures));
-        if config.flows().pin > config.flows().idle {
+        if trace.is_none() && config.flows().pin > config.flows().idle {
             super::warn(&["`pin` moves no flow here, as simulated flows never pause; `replay` shows its effect".to_owned()]);
         }
         let scaled = |([.., scale], policy): ([Option<f64>; 4], _)| {
             let scale = within("--scale", scale.unwrap_or(1.0), 1e-6, 1e6)?;
             let mut profile = profile.clone();
             profile.0.iter_mut().for_each(|traffic| traffic.arrival_rate *= scale);
-            let scenario = Scenario::new(&config, &profile, policy, settings.clone())?;
+            let settings = settings.clone();
+            let scenario = match trace.clone() {
+                Some(trace) => {
+                    Scenario::of_sample(&config, &profile, (trace, scale), policy, settings)
+                }
+                None => Scenario::new(&config, &profile, policy, settings),
+            }?;
             Ok((Point { inputs: vec![("scale", scale)], kist: None }, scenario))
         };
         return each.map(scaled).collect();
@@ -260,7 +278,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             ));
         }
         if (1.0..50.0).contains(&(all.flow_blocking.mean * outcome.flows as f64)) {
-            answers.remark("Under 50 flows were blocked in some run, too few for its interval to be trusted; raise --flows.");
+            answers.remark("Under 50 flows were blocked in some run, too few for its interval to be trusted; raise --flows, or give a longer sample.");
         }
     }
     let beside: &[&str] = match arguments.show.as_str() {

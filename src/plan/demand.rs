@@ -22,6 +22,8 @@ pub(super) struct Demand {
     pub load: f64,
     /// Its variance over its mean: the mean flow rate times `1 + cv²`.
     pub grain: f64,
+    /// New flows a second.
+    pub arrival_rate: f64,
     /// The mean number of flows that would be running, and that would hold a token.
     pub flows: f64,
     pub holders: f64,
@@ -115,6 +117,7 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
         let load = traffic.load();
         demand.load += load;
         demand.grain += (grain(traffic) - demand.grain) * load / demand.load;
+        demand.arrival_rate += traffic.arrival_rate;
         demand.flows += traffic.arrival_rate * traffic.duration;
         demand.holders += traffic.arrival_rate * (traffic.duration + lingering);
         let classes = classes(traffic).into_iter().map(|(rate, share)| (rate, share * load));

@@ -164,11 +164,8 @@ impl Period {
     /// overflow, if they apply.
     pub fn overflow(&self, config: &Config) -> Vec<(Offers, Option<f64>)> {
         let predicted = models::overflow(config, &self.profile);
-        let each = self.offers.iter().zip(predicted).zip(config.routes());
-        each.map(|((&offers, share), route)| {
-            (offers, Some(share).filter(|_| offers.flows > 0 && route.policy.uses_tokens()))
-        })
-        .collect()
+        let each = self.offers.iter().zip(predicted);
+        each.map(|(&offers, share)| (offers, share.filter(|_| offers.flows > 0))).collect()
     }
 }
 
@@ -176,6 +173,31 @@ impl Period {
 mod tests {
     use super::*;
     use crate::config::LinkId;
+
+    #[test]
+    fn overflow_is_predicted_only_under_a_rule_that_has_a_model() {
+        let predicted = |rule: &str, tokens: &str| {
+            let text = format!(
+                "budget.rule = '{rule}'
+                link = [{{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '2.5Mbit', {tokens} }}]
+                route = [{{ to = '0.0.0.0/0', links = 'a' }}]"
+            );
+            let rate = "1Mbit".parse().unwrap();
+            let traffic = Traffic { arrival_rate: 1.0, duration: 2.0, rate, ..Traffic::default() };
+            let offers = vec![Offers { flows: 900, overflowed: 0 }];
+            let period = Period { length: PERIOD, profile: Profile(vec![traffic]), offers };
+            period.overflow(&text.parse().unwrap())[0].1.map(|share| (share * 1e3).round())
+        };
+        // Erlang B of 2 erlangs on two slots, and of 3.05 on one token.
+        assert_eq!(
+            [
+                predicted("paper", ""),
+                predicted("sustained", "tokens = 1"),
+                predicted("sustained", "")
+            ],
+            [Some(400.0), Some(753.0), None]
+        );
+    }
 
     #[test]
     fn the_latest_whole_period_and_the_busiest_are_kept() {

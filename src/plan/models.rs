@@ -12,7 +12,7 @@ use super::demand::{self, Classes, Demand};
 use super::observed::{Observed, Placed, share};
 use super::predict::{Limit, Split, predict};
 use crate::config::profile::Profile;
-use crate::config::{Config, Link, LinkId};
+use crate::config::{Config, Link, LinkId, Policy, Route, Rule};
 use crate::model::multirate::Elastic;
 
 /// The loss goal of a link that has no other.
@@ -33,6 +33,8 @@ pub struct Goals {
     pub overflow: Option<f64>,
     /// The bits a second that a download should get.
     pub throughput: Option<f64>,
+    /// The most that the links may cost together in 30 days.
+    pub cost: Option<f64>,
 }
 
 impl Goals {
@@ -104,33 +106,82 @@ fn highest(holds: impl Fn(f64) -> bool) -> u32 {
     steps.partition_point(|&step| holds(f64::from(step) / f64::from(STEPS))).max(1) as u32
 }
 
+/// A target in steps, as a percentage.
+pub(super) fn percent(steps: u32) -> f64 {
+    f64::from(steps) / f64::from(STEPS / 100)
+}
+
+/// The highest target that a link gets just so that it turns few flows away.
+pub(super) fn usual_highest(guess: u32) -> u32 {
+    guess.max(USUAL)
+}
+
 fn capacities(link: &Link) -> [Option<f64>; 2] {
     [Some(link.capacity), link.download].map(|rate| Some(rate?.bits_per_second()))
 }
 
 /// How each route's flows divide, with the targets that a configuration has.
 pub(super) fn splits(config: &Config, demands: &[[Demand; 2]]) -> Vec<Split> {
-    let limit = |link: &Link| {
+    let limit = |(id, link): (LinkId, &Link)| {
         let targets =
             [Some(link.target), link.download_target()].map(|rate| Some(rate?.bits_per_second()));
-        link.tokens.map_or(Limit::Targets(targets), Limit::Tokens)
+        // A link that gets only overflow never uses its reserve.
+        let is_default = busy(config, demands).any(|route| route.links[0] == id);
+        let unused = if is_default { 0 } else { link.reserve };
+        link.tokens
+            .map_or(Limit::Targets(targets), |tokens| Limit::Tokens(tokens.saturating_sub(unused)))
     };
-    predict(config, demands, &config.links().iter().map(limit).collect::<Vec<_>>())
+    predict(config, demands, &config.numbered_links().map(limit).collect::<Vec<_>>())
 }
 
-/// The share of each route's flows that find its default link full, with the targets as they are.
-pub fn overflow(config: &Config, profile: &Profile) -> Vec<f64> {
-    splits(config, &demand::by_route(config, profile))
-        .iter()
-        .map(|split| split.reaching[1])
+fn busy<'a>(
+    config: &'a Config,
+    demands: &'a [[Demand; 2]],
+) -> impl Iterator<Item = &'a Route> + Clone {
+    let routes = config.routes().iter().zip(demands);
+    routes.filter(|(_, both)| both.iter().any(|demand| demand.load > 0.0)).map(|(route, _)| route)
+}
+
+/// The share of each route's flows that find its default link full under the paper's rule, where the models know
+/// it. Once overflow comes back to a default link, it matters how that is shared out: they know only the ordered
+/// policy, without a `reserve`.
+pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
+    let demands = demand::by_route(config, profile);
+    let busy = busy(config, &demands);
+    let comes_back = busy
+        .clone()
+        .any(|route| busy.clone().any(|other| other.links[1..].contains(&route.links[0])));
+    let is_plain = |route: &Route| {
+        route.policy == Policy::Ordered
+            && route.links[1..].iter().all(|&link| config.link(link).reserve == 0)
+    };
+    let fits = !comes_back || busy.clone().all(is_plain);
+    let each = config.routes().iter().zip(splits(config, &demands));
+    each.map(|(route, split)| (fits && route.policy.uses_tokens()).then_some(split.reaching[1]))
         .collect()
+}
+
+/// The same under the configuration's own rule. The sustained rule has no model, but fixed budgets take no rule.
+pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
+    let is_fixed = |route: &Route| {
+        let mut feeders = config.routes().iter().flat_map(|other| {
+            let hop = other.links.iter().position(|&link| link == route.links[0]);
+            hop.map_or(&[][..], |hop| &other.links[..=hop])
+        });
+        feeders.all(|&link| config.link(link).tokens.is_some())
+    };
+    let each = config.routes().iter().zip(overflow_by_the_paper(config, profile));
+    each.map(|(route, share)| {
+        share.filter(|_| config.budget().rule == Rule::Paper || is_fixed(route))
+    })
+    .collect()
 }
 
 /// A configuration with these targets, in steps. A link without one keeps its own.
 pub(super) fn with_targets(config: &Config, targets: &[Option<u32>]) -> Config {
     config.with_links(|id, link| {
         if let Some(steps) = targets[id.index()] {
-            link.set_target_percent(f64::from(steps) / f64::from(STEPS / 100));
+            link.set_target_percent(percent(steps));
         }
     })
 }
@@ -226,6 +277,20 @@ impl<'a> Models<'a> {
         self.busy_routes().filter(move |&route| self.config.routes()[route].links[0] == link)
     }
 
+    /// The links that a link passes flows on to.
+    pub fn links_after(&self, link: LinkId) -> impl Iterator<Item = LinkId> {
+        let routes = busy(self.config, self.demands).filter(|route| route.policy.uses_targets());
+        let later = routes
+            .flat_map(move |route| route.links.iter().skip_while(move |&&own| own != link).skip(1));
+        later.copied().filter(|&later| !self.config.link(later).standby)
+    }
+
+    /// The mean seconds that a flow holds its token, for the traffic whose flows last longest.
+    pub fn holding_time(&self) -> f64 {
+        let each = self.demands.as_flattened().iter();
+        each.map(|demand| share(demand.holders, demand.arrival_rate)).fold(0.0, f64::max)
+    }
+
     /// The direction that a download's speed is reckoned in: the arriving one, if that is planned for.
     fn for_downloads(&self, link: LinkId) -> Option<(usize, &System)> {
         self.systems[link.index()]
@@ -300,12 +365,17 @@ impl<'a> Models<'a> {
         lowest.map_or((None, SetBy::NoTraffic), |(steps, set_by)| (Some(steps), set_by))
     }
 
-    /// Only a goal for overflow takes a target above both the first guess and the default.
+    /// Only a goal for overflow or for cost, or a later link's quota, takes a target above the usual highest.
     pub fn highest_target(&self, link: LinkId, guess: u32, goals: Goals) -> u32 {
-        if goals.overflow.is_some() && self.routes_from(link).next().is_some() {
+        let is_limited = |later: LinkId| {
+            let later = self.config.link(later);
+            later.quota.is_some() || later.price.and(goals.cost).is_some()
+        };
+        let has_goal = goals.overflow.is_some() && self.routes_from(link).next().is_some();
+        if has_goal || self.links_after(link).any(is_limited) {
             STEPS
         } else {
-            guess.max(USUAL)
+            usual_highest(guess)
         }
     }
 

@@ -6,7 +6,7 @@ use crate::config::{Config, Link, LinkId, Route};
 use crate::engine::Verdict;
 
 const SECONDS_A_DAY: f64 = 86_400.0;
-const DAYS_A_MONTH: f64 = 30.0;
+pub const SECONDS_A_MONTH: f64 = 30.0 * SECONDS_A_DAY;
 /// Providers that bill by a percentile take it of the loads of so many seconds.
 pub const BILLING_SECONDS: f64 = 300.0;
 
@@ -16,6 +16,8 @@ pub struct Observed {
     pub routes: Vec<Offered>,
     /// For each link, sending and then receiving.
     pub links: Vec<[Usage; 2]>,
+    /// The counts at the end of each batch of the run, unless chance has no part in it.
+    pub so_far: Vec<Observed>,
 }
 
 /// One route's flows.
@@ -24,8 +26,6 @@ pub struct Offered {
     /// By the link's position in the configuration.
     pub links: Vec<Placed>,
     pub dropped: f64,
-    /// What chance could add to the share that overflows, if the flows were not the real ones.
-    pub doubt: f64,
 }
 
 /// A route's flows on one link.
@@ -44,7 +44,7 @@ pub struct Usage {
     pub bytes: f64,
     /// What the flows that do not slow down would lose, if the others gave way to them.
     pub lost: f64,
-    /// The 95th percentile of its five-minute loads, if there are any.
+    /// The 95th percentile of its five-minute loads, if there are enough.
     pub p95_bps: Option<f64>,
 }
 
@@ -63,19 +63,27 @@ pub fn share(part: f64, whole: f64) -> f64 {
     if part > 0.0 { part / whole } else { 0.0 }
 }
 
+/// As providers bill it: the highest twentieth of the loads is dropped, and the next is taken. Fewer than twenty
+/// have no twentieth to drop.
+pub fn ninety_fifth_percentile(mut loads: Vec<f64>) -> Option<f64> {
+    loads.sort_by(|a, b| b.total_cmp(a));
+    (loads.len() >= 20).then(|| loads[loads.len() / 20])
+}
+
 impl Observed {
     /// Nothing, in no time.
     pub fn new(config: &Config) -> Self {
         let links = config.links().len();
-        let offered = Offered { links: vec![Placed::default(); links], dropped: 0.0, doubt: 0.0 };
+        let offered = Offered { links: vec![Placed::default(); links], dropped: 0.0 };
         Self {
             seconds: 0.0,
             routes: vec![offered; config.routes().len()],
             links: vec![Default::default(); links],
+            so_far: Vec::new(),
         }
     }
 
-    /// Adds another run's time and traffic.
+    /// Adds another run's time and traffic. The batches and the percentile stay those of the first.
     pub fn add(&mut self, other: &Self) {
         self.seconds += other.seconds;
         self.routes.iter_mut().zip(&other.routes).for_each(|(sum, more)| sum.add(more));
@@ -83,7 +91,6 @@ impl Observed {
         {
             sum.bytes += more.bytes;
             sum.lost += more.lost;
-            sum.p95_bps = sum.p95_bps.or(more.p95_bps);
         }
     }
 
@@ -93,8 +100,9 @@ impl Observed {
 
     pub fn bill(&self, id: LinkId, link: &Link) -> Bill {
         let [sent, received] = self.links[id.index()];
-        let daily = self.bits_per_second(sent.bytes + received.bytes) / 8.0 * SECONDS_A_DAY;
-        let monthly_bytes = (daily * DAYS_A_MONTH).round();
+        let a_second = share(sent.bytes + received.bytes, self.seconds);
+        let monthly_bytes = (a_second * SECONDS_A_MONTH).round();
+        let daily = a_second * SECONDS_A_DAY;
         let quota = link.quota.map(|quota| quota.0 as f64);
         Bill {
             monthly_bytes,

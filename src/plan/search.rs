@@ -4,7 +4,7 @@
 use anyhow::Result;
 
 use super::assessment::Assessment;
-use super::models::{Goals, Models, STEPS, with_targets};
+use super::models::{Goals, Models, STEPS, usual_highest, with_targets};
 use super::observed::Observed;
 use crate::config::{Config, LinkId};
 
@@ -22,6 +22,8 @@ pub struct Judge<'a> {
     pub run: Box<Run<'a>>,
     /// About how long a run takes. It is reckoned from the traffic, so that a plan is the same on any machine.
     pub seconds: f64,
+    /// The seconds of real traffic that it goes by, if it goes by any.
+    pub sample_seconds: Option<f64>,
 }
 
 impl Judge<'_> {
@@ -66,9 +68,14 @@ impl Search {
         }
     }
 
+    fn is_high_enough(&self, step: u32, run: &Assessment<'_>) -> bool {
+        run.takes_enough(self.link)
+            && (step >= usual_highest(self.guess) || run.passes_few(self.link))
+    }
+
     fn learn(&mut self, step: u32, run: &Assessment<'_>) {
         let serves_well = run.serves_well(self.link);
-        let succeeds = serves_well && run.takes_enough(self.link);
+        let succeeds = serves_well && self.is_high_enough(step, run);
         self.has_succeeded |= succeeds;
         if serves_well && !(succeeds && step >= self.preferred) {
             self.low = step;
@@ -134,7 +141,7 @@ pub(super) fn targets<'m>(
                 let nudge = (STEPS / 100) << repairs;
                 if !run.serves_well(search.link) {
                     *step = step.saturating_sub(nudge).max(1);
-                } else if !run.takes_enough(search.link) {
+                } else if !search.is_high_enough(*step, &run) {
                     *step = (*step + nudge).min(STEPS);
                 }
             }

@@ -16,8 +16,10 @@ pub mod own_policy;
 mod pipe;
 mod playback;
 mod queue;
+mod recorded;
 pub mod replay;
 mod replication;
+mod sample;
 mod scenario;
 mod settings;
 pub mod study;
@@ -44,12 +46,18 @@ pub fn run(scenarios: &[Scenario], threads: usize) -> Result<Vec<Outcome>> {
     let jobs = scenarios.len() * REPLICATIONS;
     let progress = Progress::start("simulating", Some(jobs as u64));
     let tallies = threads::run_all(jobs, threads, |job| {
-        let tallies = replication::run(&scenarios[job / REPLICATIONS], (job % REPLICATIONS) as u64);
-        tallies.inspect(|_| progress.advance(1))
+        let scenario = &scenarios[job / REPLICATIONS];
+        let tallies = match (&scenario.sample, job % REPLICATIONS) {
+            (None, number) => vec![replication::run(scenario, number as u64)?],
+            (Some((trace, scale)), 0) => recorded::batches(scenario, trace, *scale)?,
+            _ => Vec::new(),
+        };
+        progress.advance(1);
+        Ok(tallies)
     })?;
-    Ok(scenarios
-        .iter()
-        .zip(tallies.chunks(REPLICATIONS))
-        .map(|(scenario, tallies)| Outcome::new(scenario, tallies))
-        .collect())
+    let mut tallies = tallies.into_iter();
+    let outcome = |scenario| {
+        Outcome::new(scenario, &tallies.by_ref().take(REPLICATIONS).flatten().collect::<Vec<_>>())
+    };
+    Ok(scenarios.iter().map(outcome).collect())
 }

@@ -6,7 +6,8 @@ use serde::Serialize;
 use super::estimate::Estimate;
 use super::pipe::Usage;
 use super::scenario::{Prediction, Scenario};
-use crate::config::{Config, Policy};
+use crate::config::{Config, LinkId, Policy};
+use crate::engine::Verdict;
 use crate::plan::observed::{Observed, Offered};
 
 /// What became of a new flow.
@@ -18,7 +19,18 @@ pub(super) enum Fate {
     Dropped,
 }
 
-/// One replication's counts.
+impl Fate {
+    pub fn of(verdict: Verdict, default: LinkId) -> Self {
+        match verdict {
+            Verdict::Link(link) if link == default => Self::Default,
+            Verdict::Link(_) => Self::Overflowed,
+            Verdict::Forced(_) => Self::Forced,
+            _ => Self::Dropped,
+        }
+    }
+}
+
+/// The counts of one replication, or of one batch of a sample.
 pub(super) struct Tallies {
     /// For each route and [`Fate`]: flows, and their bits.
     routes: Vec<[[f64; 2]; 4]>,
@@ -42,8 +54,12 @@ impl Tallies {
     }
 
     pub fn offered(&mut self, route: usize, fate: Fate, bits: f64) {
-        let [flows, sum] = &mut self.routes[route][fate as usize];
-        *flows += 1.0;
+        self.add(route, fate, 1.0, bits);
+    }
+
+    pub fn add(&mut self, route: usize, fate: Fate, flows: f64, bits: f64) {
+        let [count, sum] = &mut self.routes[route][fate as usize];
+        *count += flows;
         *sum += bits;
     }
 
@@ -156,7 +172,8 @@ impl Outcome {
         Self {
             policy: config.policy().filter(|_| !scenario.known_rate).map(Policy::name),
             seed: scenario.settings.seed,
-            flows: tallies.iter().map(|one| one.count(&all, Fate::Default, 0)).sum::<f64>() as u64,
+            flows: tallies.iter().map(|one| one.count(&all, Fate::Default, 0)).sum::<f64>().round()
+                as u64,
             moved_flows: tallies.iter().map(|one| one.moved).sum(),
             returned_flows: tallies.iter().map(|one| one.returned).sum(),
             simulated_seconds: scenario.duration().as_secs_f64(),

@@ -12,7 +12,7 @@ use super::queue::Queue;
 use crate::config::{Config, LinkId};
 use crate::engine::live::placed_by;
 use crate::engine::{Flow, Packet, Verdict};
-use crate::plan::observed::{BILLING_SECONDS, Observed};
+use crate::plan::observed::{BILLING_SECONDS, Observed, ninety_fifth_percentile};
 
 /// The end of a silence is ticked through for so long, which is what the rate of young flows lags by and more.
 const LEAD: Duration = Duration::from_secs(2);
@@ -38,7 +38,7 @@ pub(super) struct Playback {
     placed: Vec<u64>,
     /// When each flow that has no link last tried for one.
     dropped: HashMap<Flow, Duration>,
-    observed: Observed,
+    pub observed: Observed,
 }
 
 impl Playback {
@@ -153,14 +153,12 @@ impl Playback {
         for (lane, usage) in
             self.lanes.as_flattened().iter().zip(self.observed.links.as_flattened_mut())
         {
-            let mut loads: Vec<f64> = lane
+            let loads: Vec<f64> = lane
                 .totals
                 .array_windows()
                 .map(|[from, to]| (to - from) * 8.0 / BILLING_SECONDS)
                 .collect();
-            loads.sort_by(f64::total_cmp);
-            // As providers do: the highest twentieth is dropped, and the next is taken.
-            usage.p95_bps = loads.iter().rev().nth(loads.len() / 20).copied();
+            usage.p95_bps = ninety_fifth_percentile(loads);
         }
         Observed { seconds: end.saturating_sub(self.counts_from).as_secs_f64(), ..self.observed }
     }

@@ -175,12 +175,7 @@ impl<'a> Replication<'a> {
             began: self.now,
         };
         let verdict = self.verdict(&flow, self.time())?;
-        let fate = match verdict {
-            Verdict::Link(link) if link == default => Fate::Default,
-            Verdict::Link(_) => Fate::Overflowed,
-            Verdict::Forced(_) => Fate::Forced,
-            _ => Fate::Dropped,
-        };
+        let fate = Fate::of(verdict, default);
         // A flow's expected size weighs the same as its own, and is far less noisy.
         self.tallies.offered(traffic.route, fate, rate * traffic.duration);
         let placements = &mut self.tallies.placements[traffic.route];

@@ -1,5 +1,6 @@
 //! What to simulate, and which model should agree with it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -12,6 +13,7 @@ use crate::config::{Config, LinkId, Policy};
 use crate::model::blocking::Model;
 use crate::model::{Cv, Erlangs, Slots, within};
 use crate::plan::models;
+use crate::plan::trace::Trace;
 use crate::units::{Rate, Volume};
 
 /// The independent parts of a run.
@@ -46,7 +48,7 @@ pub struct Prediction {
 }
 
 /// One point to simulate.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Scenario {
     pub(super) config: Config,
     pub(super) sources: Vec<Source>,
@@ -59,6 +61,8 @@ pub struct Scenario {
     pub prediction: Option<Prediction>,
     /// Whether the flow table is the configuration's own, and not cut down to what the traffic needs.
     pub(super) whole_table: bool,
+    /// The flows to play, and the factor on their number, if they are not drawn.
+    pub(super) sample: Option<(Arc<Trace>, f64)>,
 }
 
 impl Scenario {
@@ -151,6 +155,28 @@ impl Scenario {
         Ok(Self { prediction: steady.then(|| predict(config, sources)).flatten(), ..scenario })
     }
 
+    /// A configuration and the very flows that a profile was measured from, or `scale` times as many.
+    pub fn of_sample(
+        config: &Config,
+        profile: &Profile,
+        (trace, scale): (Arc<Trace>, f64),
+        policy: Option<Policy>,
+        settings: Settings,
+    ) -> Result<Self> {
+        let sources = profile.0.iter().map(|traffic| Source::new(config, traffic, &settings));
+        Ok(Self {
+            config: config.for_one_worker(policy, config.flows().max),
+            sources: sources.collect::<Result<_>>()?,
+            settings,
+            known_rate: false,
+            warm_up: 0.0,
+            measured: trace.period.len() as f64 / 1e3 / REPLICATIONS as f64,
+            prediction: None,
+            whole_table: true,
+            sample: Some((trace, scale)),
+        })
+    }
+
     pub(super) fn without_prediction(
         config: &Config,
         profile: &Profile,
@@ -219,6 +245,7 @@ impl Scenario {
             measured,
             prediction: None,
             whole_table,
+            sample: None,
         })
     }
 
@@ -228,18 +255,15 @@ impl Scenario {
     }
 }
 
-/// The planner's model, where it applies: what a default link turns away depends on how overflow is
-/// shared out only if overflow comes back to a default link.
+/// The planner's model, where it applies.
 fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
     let busy = || sources.iter().map(|source| &config.routes()[source.route]);
     let comes_back =
         busy().any(|route| busy().any(|other| other.links[1..].contains(&route.links[0])));
-    let plain = config.links().iter().all(|link| link.reserve == 0)
-        && busy().all(|route| route.policy == Policy::Ordered);
-    let by_tokens = (busy().all(|route| route.policy.uses_tokens()) && (plain || !comes_back))
-        .then(|| {
-            models::overflow(config, &Profile(sources.iter().map(Source::as_traffic).collect()))
-        });
+    let profile = Profile(sources.iter().map(Source::as_traffic).collect());
+    let by_tokens = busy()
+        .all(|route| route.policy.uses_tokens())
+        .then(|| models::overflow_by_the_paper(config, &profile));
     let share = |source: &Source| {
         let route = &config.routes()[source.route];
         let capacity = |link: &LinkId| config.links()[link.index()].capacity.bits_per_second();
@@ -248,7 +272,7 @@ fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
                 1.0 - capacity(&route.links[0]) / route.links.iter().map(capacity).sum::<f64>(),
             ),
             Policy::Single => Some(0.0),
-            _ => Some(by_tokens.as_ref()?[source.route]),
+            _ => by_tokens.as_ref()?[source.route],
         }
     };
     let mean = |weight: &dyn Fn(&Source) -> f64| {

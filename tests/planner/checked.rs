@@ -14,7 +14,7 @@ fn links(top: &str, fibre: &str, route: &str) -> String {
         link = [
           {{ name = 'fibre', interface = 'a', via = '198.18.1.2', capacity = '10Mbit', {fibre} }},
           {{ name = 'cable', interface = 'b', via = '198.18.2.2', capacity = '5Mbit', download = '10Mbit' }},
-          {{ name = 'lte', interface = 'c', via = '198.18.3.2', capacity = '20Mbit', download = '90Mbit', price = 2, quota = '50GB' }},
+          {{ name = 'lte', interface = 'c', via = '198.18.3.2', capacity = '20Mbit', download = '90Mbit', price = 2 }},
         ]
         [[route]]\nto = '0.0.0.0/0'\nlinks = ['fibre', 'cable', 'lte']\n{route}"
     )
@@ -145,8 +145,7 @@ fn the_profile_of_more_flows_than_its_sample_holds_predicts_as_well() {
     for rule in ["sustained", "paper"] {
         workdir.write(
             "sapor.toml",
-            links(&format!("budget.rule = '{rule}'"), "download = '60Mbit'", "")
-                .replace(", quota = '50GB'", ""),
+            links(&format!("budget.rule = '{rule}'"), "download = '60Mbit'", ""),
         );
         let plan = workdir.json("plan targets sapor.toml --traffic profile.toml --present");
         let replayed = replayed_overflow(&workdir);
@@ -238,7 +237,7 @@ fn a_price_gives_the_months_cost_the_quotas_days_and_the_95th_percentile() {
     });
     let config = links("flows.idle = '2s'", "tokens = 0", "")
         .replace("'10Mbit' }", "'10Mbit', tokens = 0 }")
-        .replace("50GB", "1GB");
+        .replace("price = 2", "price = 2, quota = '1GB'");
     let workdir = Workdir::new();
     workdir.write("in.pcap", pcap(frames.collect())).write("sapor.toml", config);
     let plan = workdir.json("plan targets sapor.toml --traffic in.pcap --present");

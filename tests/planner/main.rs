@@ -6,6 +6,7 @@ mod captures;
 mod checked;
 mod commands;
 mod exports;
+mod later;
 #[path = "../common/pcap.rs"]
 mod pcap;
 mod properties;

@@ -25,7 +25,7 @@ links = ["fibre", "lte"]
 "#;
 
 /// A profile in the first format, as a person types it: 90 flows of 1 Mbit/s at a time.
-const PROFILE: &str =
+pub const PROFILE: &str =
     "[traffic]\narrival_rate = 9\nduration = \"10s\"\nrate = \"1Mbit\"\ndeviation = 0\n";
 const PLAN: &str = "plan targets sapor.toml --traffic profile.toml";
 
@@ -35,7 +35,7 @@ fn workdir_with(config: &str, profile: &str) -> Workdir {
     workdir
 }
 
-fn erlang_b(offered: f64, slots: u32) -> f64 {
+pub fn erlang_b(offered: f64, slots: u32) -> f64 {
     (1..=slots)
         .fold(1.0, |blocking, slot| offered * blocking / (f64::from(slot) + offered * blocking))
 }
@@ -110,6 +110,29 @@ fn fixed_budgets_are_kept_and_count_the_time_that_a_token_lingers() {
     assert_eq!(plan["links"][0]["model"], "fixed_tokens");
     assert_near(&plan["routes"][0]["overflow"], erlang_b(9.0 * 11.05, 80), 1e-8);
     assert_near(&plan["routes"][0]["dropped"], erlang_b(9.0 * 11.05, 105), 1e-8);
+}
+
+#[test]
+fn a_reserve_has_the_right_model_or_none() {
+    let fixed = |fibre: &str, lte: &str| {
+        TWO_LINKS.replace("# a guess", fibre).replace("# on a good day", lte)
+            + "when_full = 'drop'\n"
+    };
+    let line = format!("{PLAN} --present");
+    // Each link keeps all its tokens for its own route, and so is a loss system by itself.
+    let mutual = fixed("\ntokens = 10\nreserve = 10", "\ntokens = 10\nreserve = 10")
+        + "[[route]]\nto = '198.19.0.0/16'\nlinks = ['lte', 'fibre']\nwhen_full = 'drop'";
+    let first = PROFILE.replace("[traffic]", "[[traffic]]").replace("= 9", "= 1");
+    let both = first.clone() + &first + "to = '198.19.7.0/24'";
+    let route = &workdir_with(&mutual, &both).json(&line)["routes"][0];
+    assert!(route["model_overflow"].is_null());
+    assert_near(&route["overflow"], erlang_b(11.05, 10), 0.1);
+    // A link that gets only overflow is as one with so many tokens fewer.
+    let chain = fixed("\ntokens = 80", "\ntokens = 25\nreserve = 10");
+    let route = &workdir_with(&chain, PROFILE).json(&line)["routes"][0];
+    assert_eq!(route["overflow_at_most"], route["overflow"]);
+    assert_near(&route["model_overflow"], erlang_b(9.0 * 11.05, 80), 1e-8);
+    assert_near(&route["dropped"], erlang_b(9.0 * 11.05, 95), 1e-8);
 }
 
 #[test]

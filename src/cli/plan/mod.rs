@@ -6,6 +6,7 @@ mod max_load;
 mod multirate;
 mod mutual;
 mod overflow;
+mod page;
 mod rare_loss;
 mod targets;
 mod trace;

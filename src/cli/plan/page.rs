@@ -1,0 +1,196 @@
+//! A plan, for a person to read.
+
+use std::fmt::{Result, Write};
+
+use crate::cli::bill::{self, both_ways};
+use crate::cli::bits;
+use crate::cli::flows::age;
+use crate::config::Config;
+use crate::plan::interval::Interval;
+use crate::plan::models::SetBy;
+use crate::plan::outlook::{Outlook, RoutePlan};
+use crate::plan::targets::Plan;
+use crate::report::{Table, or_dash, percent};
+use crate::units::Volume;
+
+pub fn describe(config: &Config, plan: &Plan) -> anyhow::Result<String> {
+    let mut table = Table::default();
+    for link in &plan.planned.links {
+        let model = match link.model {
+            SetBy::Bonald => "for loss (Bonald)",
+            SetBy::Hayward => "for overflow (Hayward)",
+            SetBy::Elastic => "for throughput (elastic)",
+            SetBy::Default => "by default",
+            SetBy::FixedTokens => "kept: fixed tokens",
+            SetBy::NoTraffic => "kept: no traffic",
+        };
+        let has_target = link.model != SetBy::FixedTokens;
+        table.record(&[
+            ("link", &link.name),
+            ("capacity", &bits(link.capacity_bps)),
+            ("target", &or_dash(has_target.then_some(bits(link.target_bps)))),
+            ("share", &or_dash(has_target.then(|| format!("{}%", link.target_percent)))),
+            (
+                "first guess",
+                &link
+                    .model_target_percent
+                    .map_or(model.to_owned(), |guess| format!("{guess}% {model}")),
+            ),
+            ("a download gets", &or_dash(link.download_throughput_bps.map(bits))),
+        ]);
+    }
+    let mut text = table.to_string();
+    plan.planned.routes.iter().try_for_each(|route| describe_route(plan, route, &mut text))?;
+    text += &bill::describe(config.links(), plan.planned.links.iter().map(|link| &link.bill));
+    compare(config, plan, &mut text)?;
+    conclude(config, plan, &mut text)?;
+    Ok(text)
+}
+
+fn name(route: &RoutePlan) -> String {
+    let more = if route.to.len() > 2 { " ..." } else { "" };
+    let to = route.to[..route.to.len().min(2)].join(" ");
+    route.rule.map_or(format!("route {to}{more}"), |rule| format!("rule {rule}"))
+}
+
+/// The figures that goals are set for, each with its label.
+fn figures(config: &Config, plan: &Plan, outlook: &Outlook) -> Vec<(String, String)> {
+    let cell = |figure: Option<Interval>, show: fn(f64) -> String| {
+        figure.map_or("overloaded".to_owned(), |Interval { low, seen, high }| {
+            let [low, seen, high] = [low, seen, high].map(show);
+            if low == high { seen } else { format!("{seen} ({low} to {high})") }
+        })
+    };
+    let mut rows = Vec::new();
+    for link in outlook.links.iter().filter(|link| link.model != SetBy::FixedTokens) {
+        rows.push((format!("target of {}", link.name), format!("{}%", link.target_percent)));
+    }
+    for route in &outlook.routes {
+        let of =
+            if outlook.routes.len() > 1 { format!(", {}", name(route)) } else { String::new() };
+        rows.push((format!("overflow{of}"), cell(Some(route.overflow_interval), percent)));
+        let speed = cell(route.download_throughput_bps_interval, |speed| bits(speed).to_string());
+        rows.push((format!("a download gets{of}"), speed));
+    }
+    for (link, figures) in config.links().iter().zip(&outlook.links) {
+        if plan.loss_goal.is_some() {
+            rows.push((format!("loss on {}", link.name), cell(figures.loss_interval, percent)));
+        }
+        if link.quota.is_some() {
+            let show = |bytes| Volume(bytes as u64).to_string();
+            let volume = cell(Some(figures.monthly_bytes_interval), show);
+            rows.push((format!("30 days on {}", link.name), volume));
+        }
+    }
+    if outlook.monthly_cost.is_some() {
+        let cost = cell(outlook.monthly_cost_interval, |cost| format!("{cost:.2}"));
+        rows.push(("cost in 30 days".to_owned(), cost));
+    }
+    let verdict = match outlook.needed_sample_seconds {
+        Some(_) => "too short to tell",
+        None if outlook.goals_met => "met",
+        None => "not met",
+    };
+    rows.push(("goals".to_owned(), verdict.to_owned()));
+    rows
+}
+
+/// The present targets beside the planned ones.
+fn compare(config: &Config, plan: &Plan, text: &mut String) -> Result {
+    let planned = figures(config, plan, &plan.planned);
+    let present = plan.present.as_ref().map(|present| figures(config, plan, present));
+    let mut table = Table::default();
+    for (row, (label, cell)) in planned.iter().enumerate() {
+        match &present {
+            Some(present) => {
+                table.record(&[("", label), ("present", &present[row].1), ("planned", cell)])
+            }
+            None => table.record(&[("", label), ("present", cell)]),
+        };
+    }
+    write!(text, "\n{table}")?;
+    match plan.judged_by {
+        "models" => Ok(()),
+        _ => writeln!(text, "Nine in ten further samples of such traffic lie within the brackets."),
+    }
+}
+
+fn conclude(config: &Config, plan: &Plan, text: &mut String) -> Result {
+    let goals = [
+        plan.loss_goal.map(|goal| format!("loss at most {}", percent(goal))),
+        plan.overflow_goal.map(|goal| format!("overflow at most {}", percent(goal))),
+        plan.throughput_goal_bps.map(|goal| format!("throughput at least {}", bits(goal))),
+        plan.cost_goal.map(|goal| format!("cost at most {goal:.2}")),
+    ];
+    let quotas = config
+        .links()
+        .iter()
+        .map(|link| link.quota.map(|quota| format!("at most {quota} on {}", link.name)));
+    let goals: Vec<String> = goals.into_iter().chain(quotas).flatten().collect();
+    let (goals, judge) = (goals.join(", "), plan.judged_by.replace('_', " "));
+    let verdict = if plan.planned.goals_met { "met" } else { "NOT met" };
+    match plan.sample_seconds.zip(plan.planned.needed_sample_seconds) {
+        Some((seconds, needed)) => writeln!(
+            text,
+            "\nGoals NOT shown to be met: {goals}. The {judge} meets them, but {} is too short to tell whether later traffic will; record about {}.",
+            age(seconds.ceil()),
+            age(needed.ceil())
+        ),
+        None => writeln!(text, "\nGoals {verdict}: {goals}. Judged by the {judge}."),
+    }
+}
+
+fn describe_route(plan: &Plan, route: &RoutePlan, text: &mut String) -> Result {
+    let offered = both_ways(route.offered_bps, route.download_offered_bps);
+    writeln!(text, "\n{}, offered {offered}", name(route))?;
+    let mut table = Table::default();
+    for hop in &route.chain {
+        table.record(&[
+            ("link", &hop.link),
+            ("flows", &percent(hop.share)),
+            ("load", &both_ways(hop.load_bps, hop.download_load_bps)),
+            ("overflow", &percent(hop.overflow)),
+            ("loss", &hop.loss.map_or("overloaded".to_owned(), percent)),
+            ("flow throughput", &or_dash(hop.flow_throughput_bps.map(bits))),
+        ]);
+    }
+    write!(text, "{table}")?;
+    let default = &route.chain[0].link;
+    if let Some(model) = route.model_overflow {
+        writeln!(
+            text,
+            "The models, which know of no bursts, expect {} to overflow from {default}.",
+            percent(model)
+        )?;
+    }
+    for (share, fate) in [(route.forced, "are carried anyway"), (route.dropped, "are dropped")] {
+        if share > 1e-6 {
+            writeln!(text, "{} of the flows find every link full, and {fate}.", percent(share))?;
+        }
+    }
+    let is_fixed = plan
+        .planned
+        .links
+        .iter()
+        .any(|link| link.name == *default && link.model == SetBy::FixedTokens);
+    match route.needed_capacity_bps {
+        Some(capacity) => {
+            let download = route
+                .needed_download_bps
+                .map(|download| format!(" and a download of {}", bits(download)));
+            writeln!(
+                text,
+                "To meet the goals, {default} needs a capacity of {}{}.",
+                bits(capacity),
+                download.unwrap_or_default()
+            )
+        }
+        None if route.goals_met || plan.present.is_none() => Ok(()),
+        None if plan.planned.needed_sample_seconds.is_some() => Ok(()),
+        None if is_fixed => writeln!(
+            text,
+            "No capacity of {default} meets the goals: raise its `tokens`, or remove them."
+        ),
+        None => writeln!(text, "No capacity of {default} alone meets the goals."),
+    }
+}

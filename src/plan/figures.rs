@@ -1,0 +1,151 @@
+//! A run's figures, each with its interval.
+
+use super::interval::{Interval, Ratio};
+use super::models::Models;
+use super::observed::{Observed, SECONDS_A_MONTH, share};
+use crate::config::{LinkId, Policy, Route, WhenFull};
+
+/// Rates are in bits a second.
+#[derive(Clone)]
+pub(super) struct Figures<'a> {
+    pub models: &'a Models<'a>,
+    pub observed: Observed,
+    /// The intervals are those of a sample so many times as long as the run.
+    pub times: f64,
+}
+
+impl<'a> Figures<'a> {
+    pub fn route(&self, number: usize) -> &'a Route {
+        &self.models.config.routes()[number]
+    }
+
+    fn ratio(&self, sums: impl Fn(&Observed) -> [f64; 2]) -> Ratio {
+        Ratio::new(sums(&self.observed), self.observed.so_far.iter().map(&sums))
+    }
+
+    /// The share of a route's flows that one of them is, where chance has a part.
+    fn one_flow(&self, route: usize) -> f64 {
+        self.observed.so_far.last().map_or(0.0, |all| 1.0 / all.routes[route].flows().max(1.0))
+    }
+
+    /// Whether chance can bring a route's flow to a link that is not its default.
+    fn overflows_to(&self, route: usize, link: LinkId) -> bool {
+        let route = self.route(route);
+        route.policy != Policy::Single
+            && route.links[1..].contains(&link)
+            && !self.models.config.link(link).standby
+    }
+
+    /// The share of a route's flows that find its default link full.
+    pub fn overflow(&self, number: usize) -> Interval {
+        let route = self.route(number);
+        let ratio = self.ratio(|run| {
+            let offered = &run.routes[number];
+            [offered.past(route, 1) * offered.flows(), offered.flows()]
+        });
+        let event = if route.policy == Policy::Single { 0.0 } else { self.one_flow(number) };
+        ratio.interval(event, self.times).map(|share| share.min(1.0))
+    }
+
+    pub fn dropped(&self, route: usize) -> Interval {
+        let ratio = self.ratio(|run| [run.routes[route].dropped, run.routes[route].flows()]);
+        let can_drop = self.route(route).when_full == WhenFull::Drop;
+        ratio.interval(if can_drop { self.one_flow(route) } else { 0.0 }, self.times)
+    }
+
+    /// The sum of what links carry a second, with a weight for a byte on each link in each direction.
+    fn carried(&self, weight: impl Fn(LinkId, usize) -> f64) -> Interval {
+        let links = self.models.config.numbered_links().map(|(link, _)| link);
+        let weighed =
+            |link: LinkId, bytes: [f64; 2]| weight(link, 0) * bytes[0] + weight(link, 1) * bytes[1];
+        let ratio = self.ratio(|run| {
+            let on = |link: LinkId| weighed(link, run.links[link.index()].map(|usage| usage.bytes));
+            [links.clone().map(on).sum(), run.seconds]
+        });
+        let of_one_flow = self.models.busy_routes().flat_map(|route| {
+            let bytes = self.models.demands[route]
+                .each_ref()
+                .map(|demand| demand.load / 8.0 * self.one_flow(route));
+            let alternates = links.clone().filter(move |&link| self.overflows_to(route, link));
+            alternates.map(move |link| weighed(link, bytes))
+        });
+        ratio.interval(of_one_flow.fold(0.0, f64::max), self.times)
+    }
+
+    /// Sending and receiving.
+    pub fn loads(&self, link: LinkId) -> [Interval; 2] {
+        [0, 1].map(|way| self.carried(|one, its| 8.0 * f64::from((one, its) == (link, way))))
+    }
+
+    pub fn monthly_bytes(&self, link: LinkId) -> Interval {
+        self.carried(|one, _| SECONDS_A_MONTH * f64::from(one == link)).map(f64::round)
+    }
+
+    /// Of all the links, if any has a price.
+    pub fn monthly_cost(&self) -> Option<Interval> {
+        let config = self.models.config;
+        let price = |link, _| config.link(link).price.unwrap_or(0.0) / 1e9 * SECONDS_A_MONTH;
+        config.links().iter().any(|link| link.price.is_some()).then(|| self.carried(price))
+    }
+
+    /// Whether a link is not overloaded at one of the bounds of its loads.
+    pub fn copes(&self, link: LinkId, bound: fn(Interval) -> f64) -> bool {
+        let rates = self.models.config.link(link);
+        let mut ways = [Some(rates.capacity), rates.download].into_iter().zip(self.loads(link));
+        ways.all(|(rate, load)| rate.is_none_or(|rate| bound(load) < rate.bits_per_second()))
+    }
+
+    /// Of the direction that loses more. An overloaded link has none.
+    pub fn loss(&self, link: LinkId) -> Option<Interval> {
+        if !self.copes(link, |load| load.seen) {
+            return None;
+        }
+        let ratios = [0, 1].map(|way| {
+            self.ratio(|run| {
+                [run.links[link.index()][way]].map(|usage| [usage.lost, usage.bytes])[0]
+            })
+        });
+        let with = |event: f64| {
+            let [sent, received] = ratios.map(|ratio| ratio.interval(event, self.times));
+            sent.max(received)
+        };
+        let flows = self.observed.so_far.last().map(|all| {
+            let placed = all.routes.iter().map(|route| route.links[link.index()]);
+            placed.map(|placed| placed.taken + placed.forced).sum::<f64>()
+        });
+        // One more flow may be lost whole, unless Bonald's model, which errs high, expects less.
+        let most = self.models.loss(link, self.loads(link).map(|load| load.seen)).unwrap_or(1.0);
+        let unseen = with(flows.map_or(0.0, |flows| 1.0 / flows.max(1.0))).high.min(most);
+        let seen = with(0.0);
+        Some(Interval { high: seen.high.max(unseen), ..seen }.map(|share| share.min(1.0)))
+    }
+
+    /// A download's speed at one of the bounds of a link's loads, which is zero if that overloads it.
+    pub fn speed_at(&self, link: LinkId, bound: fn(Interval) -> f64) -> Option<f64> {
+        match self.copes(link, bound) {
+            true => self.models.download_throughput(link, self.loads(link).map(bound)),
+            false => Some(0.0),
+        }
+    }
+
+    /// The links that carried a route's flows, each with its share of them.
+    pub fn carriers(&self, route: usize) -> impl Iterator<Item = (LinkId, f64)> + Clone {
+        let links = self.route(route).links.iter();
+        links
+            .map(move |&link| (link, self.observed.routes[route].on(link)))
+            .filter(|&(_, share)| share > 1e-12)
+    }
+
+    /// A download's size over its mean time, on whichever link a flow of the route gets.
+    pub fn route_speed_at(&self, route: usize, bound: fn(Interval) -> f64) -> Option<f64> {
+        let time = |(link, share): (LinkId, f64)| Some(share / self.speed_at(link, bound)?);
+        let time: f64 = self.carriers(route).map(time).sum::<Option<f64>>()?;
+        (time > 0.0).then(|| share(self.carriers(route).map(|(_, share)| share).sum(), time))
+    }
+}
+
+/// The interval of a speed, which falls as the load rises. There is none on an overloaded link.
+pub(super) fn speeds(at: impl Fn(fn(Interval) -> f64) -> Option<f64>) -> Option<Interval> {
+    let seen = at(|load| load.seen).filter(|&speed| speed > 0.0)?;
+    Some(Interval { low: at(|load| load.high)?, seen, high: at(|load| load.low)? })
+}

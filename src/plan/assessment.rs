@@ -2,8 +2,7 @@
 
 use super::figures::Figures;
 use super::interval::BATCHES;
-use super::models::{Goals, Models};
-use super::observed::Observed;
+use super::models::Goals;
 use crate::config::{LinkId, WhenFull};
 
 /// Without a goal for overflow, so small a share of a route's flows is not worth a higher target.
@@ -17,11 +16,7 @@ pub(super) struct Assessment<'a> {
     pub goals: Goals,
 }
 
-impl<'a> Assessment<'a> {
-    pub fn new(models: &'a Models<'a>, goals: Goals, observed: Observed) -> Self {
-        Self { figures: Figures { models, observed, times: 1.0 }, goals }
-    }
-
+impl Assessment<'_> {
     /// Without a goal for loss, a link must still not be overloaded.
     fn loss_is_met(&self, link: LinkId) -> bool {
         let is_met = |goal: f64| self.figures.loss(link).is_some_and(|loss| loss.high <= goal);
@@ -117,18 +112,21 @@ impl<'a> Assessment<'a> {
         self.figures.models.busy_routes().all(|route| self.route_is_served(route))
     }
 
-    /// Whether a sample of so many seconds shows what chance does. Batches that are shorter than its flows are too
-    /// much alike for that.
-    pub fn can_tell(&self, seconds: f64) -> bool {
-        seconds >= BATCHES as f64 * self.figures.models.holding_time()
+    /// Whether the sample shows what chance does. Batches that are shorter than its flows are too much alike.
+    pub fn can_tell(&self) -> bool {
+        let Figures { models, evidence, .. } = self.figures;
+        let shortest = BATCHES as f64 * models.holding_time();
+        evidence.seconds.is_none_or(|seconds| evidence.times * seconds >= shortest)
     }
 
-    /// How many times as long as this sample one must be to show that the goals are met, if any would.
-    pub fn times_needed(&self, seconds: f64) -> Option<f64> {
-        let lengths = (0..=DOUBLINGS).map(|doublings| 2_f64.powi(doublings));
-        lengths.filter(|times| self.can_tell(times * seconds)).find(|&times| {
-            Self { figures: Figures { times, ..self.figures.clone() }, goals: self.goals }
-                .goals_are_met()
-        })
+    /// The seconds of a sample that would show that the goals are met, if this one is too short for that.
+    pub fn needed_seconds(&self) -> Option<f64> {
+        let seconds = self.figures.evidence.seconds?;
+        let mut longer = Self { figures: self.figures.clone(), goals: self.goals };
+        let times = (0..=DOUBLINGS).map(|doublings| 2_f64.powi(doublings)).find(|&times| {
+            longer.figures.evidence.times = times;
+            longer.can_tell() && longer.goals_are_met()
+        })?;
+        (times > 1.0).then_some(times * seconds)
     }
 }

@@ -1,6 +1,6 @@
 //! A run's figures, each with its interval.
 
-use super::interval::{Interval, Ratio};
+use super::interval::{Evidence, Interval, Ratio};
 use super::models::Models;
 use super::observed::{Observed, SECONDS_A_MONTH, share};
 use crate::config::{LinkId, Policy, Route, WhenFull};
@@ -10,8 +10,7 @@ use crate::config::{LinkId, Policy, Route, WhenFull};
 pub(super) struct Figures<'a> {
     pub models: &'a Models<'a>,
     pub observed: Observed,
-    /// The intervals are those of a sample so many times as long as the run.
-    pub times: f64,
+    pub evidence: Evidence,
 }
 
 impl<'a> Figures<'a> {
@@ -44,13 +43,13 @@ impl<'a> Figures<'a> {
             [offered.past(route, 1) * offered.flows(), offered.flows()]
         });
         let event = if route.policy == Policy::Single { 0.0 } else { self.one_flow(number) };
-        ratio.interval(event, self.times).map(|share| share.min(1.0))
+        ratio.interval(event, self.evidence).map(|share| share.min(1.0))
     }
 
     pub fn dropped(&self, route: usize) -> Interval {
         let ratio = self.ratio(|run| [run.routes[route].dropped, run.routes[route].flows()]);
         let can_drop = self.route(route).when_full == WhenFull::Drop;
-        ratio.interval(if can_drop { self.one_flow(route) } else { 0.0 }, self.times)
+        ratio.interval(if can_drop { self.one_flow(route) } else { 0.0 }, self.evidence)
     }
 
     /// The sum of what links carry a second, with a weight for a byte on each link in each direction.
@@ -69,7 +68,7 @@ impl<'a> Figures<'a> {
             let alternates = links.clone().filter(move |&link| self.overflows_to(route, link));
             alternates.map(move |link| weighed(link, bytes))
         });
-        ratio.interval(of_one_flow.fold(0.0, f64::max), self.times)
+        ratio.interval(of_one_flow.fold(0.0, f64::max), self.evidence)
     }
 
     /// Sending and receiving.
@@ -102,11 +101,12 @@ impl<'a> Figures<'a> {
         }
         let ratios = [0, 1].map(|way| {
             self.ratio(|run| {
-                [run.links[link.index()][way]].map(|usage| [usage.lost, usage.bytes])[0]
+                let usage = run.links[link.index()][way];
+                [usage.lost, usage.bytes]
             })
         });
         let with = |event: f64| {
-            let [sent, received] = ratios.map(|ratio| ratio.interval(event, self.times));
+            let [sent, received] = ratios.map(|ratio| ratio.interval(event, self.evidence));
             sent.max(received)
         };
         let flows = self.observed.so_far.last().map(|all| {

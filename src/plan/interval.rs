@@ -3,16 +3,93 @@
 //! A run is cut into batches, whose spread gives a figure's standard error. The further sample has as much
 //! error again. Overflow and loss come in bursts, so a sample that has few of them understates their spread
 //! too: the interval is therefore taken of the figure's cube root, as Wilson and Hilferty take a gamma's.
+//! It is a 95% one by theory, so that nine in ten lie within it where sizes are heavy-tailed too.
 
 use serde::{Serialize, Serializer};
 
 use super::observed::share;
+use super::trace::{Step, Trace};
 
-/// The parts that a run is cut into, and the 95% point of Student's t distribution for so many.
+/// The parts that a run is cut into.
 pub const BATCHES: usize = 10;
-const STUDENT: f64 = 1.833;
 
-/// A figure, and the bounds that a further sample keeps to nine times in ten. JSON has the bounds.
+/// The 97.5% point of Student's t distribution for so many runs.
+pub fn student(runs: usize) -> f64 {
+    const FROM_TWO: [f64; 19] = [
+        12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228, 2.201, 2.179, 2.160,
+        2.145, 2.131, 2.120, 2.110, 2.101, 2.093,
+    ];
+    FROM_TWO.get(runs - 2).copied().unwrap_or(1.96 + 2.5 / (runs - 1) as f64)
+}
+
+/// How much a sample can tell.
+#[derive(Clone, Copy)]
+pub struct Evidence {
+    /// Its length, if it is of real traffic.
+    pub seconds: Option<f64>,
+    /// Flows that last from one batch into others make them alike, so that a figure's variance is so many times
+    /// what their spread shows.
+    inflation: f64,
+    /// The intervals are those of a sample so many times as long.
+    pub(super) times: f64,
+}
+
+impl Evidence {
+    /// Of independent replications, or of the models.
+    pub const INDEPENDENT: Self = Self { seconds: None, inflation: 1.0, times: 1.0 };
+
+    /// The variance of the bytes of flows that arrive at random is the sum of their squared sizes, and batches see
+    /// only the squares of the parts. A flow that lasts throughout is taken to go on, and so adds none.
+    pub fn of(trace: &Trace) -> Self {
+        let mut loads = [0.0; BATCHES];
+        // Each flow's bytes before this batch and in it, the squares of its parts, and whether it was in the first.
+        let mut flows = vec![([0.0_f32; 3], false); trace.flows.len()];
+        let (mut of_parts, mut unseen) = (0.0, 0.0);
+        for (batch, (_, steps)) in batches(trace).enumerate() {
+            for step in steps.iter().filter(|step| step.millis >= trace.period.start) {
+                let bytes = f64::from(step.bytes[0]) + f64::from(step.bytes[1]);
+                loads[batch] += bytes;
+                flows[step.flow as usize].0[1] += bytes as f32;
+            }
+            for ([before, part, squares], is_from_start) in &mut flows {
+                let part = std::mem::take(part);
+                *is_from_start |= batch == 0 && part > 0.0;
+                *before += part;
+                *squares += part * part;
+                if batch + 1 == BATCHES && !(*is_from_start && part > 0.0) {
+                    of_parts += f64::from(*squares);
+                    unseen += f64::from(*before * *before - *squares);
+                }
+            }
+        }
+        let mean = loads.iter().sum::<f64>() / BATCHES as f64;
+        let of_loads = variance(loads.iter().map(|load| load - mean));
+        let seconds = Some(trace.period.len() as f64 / 1e3);
+        Self { seconds, inflation: 1.0 + share(unseen, of_loads.max(of_parts)), times: 1.0 }
+    }
+
+    /// The independent batches that its own are worth.
+    pub fn batches(self) -> usize {
+        let inflation = 1.0 + (self.inflation - 1.0) / self.times;
+        ((BATCHES as f64 / inflation) as usize).max(3)
+    }
+}
+
+/// Each batch's end in milliseconds, and its steps. The first has those of the warm-up too.
+pub fn batches(trace: &Trace) -> impl Iterator<Item = (u32, &[Step])> {
+    (1..=BATCHES as u64).scan(&trace.steps[..], |rest, batch| {
+        let end = trace.period.start + (trace.period.len() as u64 * batch / BATCHES as u64) as u32;
+        Some((end, rest.split_off(..rest.partition_point(|step| step.millis < end))?))
+    })
+}
+
+/// Of a sum over the batches, from each one's departure from their mean.
+fn variance(departures: impl Iterator<Item = f64>) -> f64 {
+    let squares: f64 = departures.map(|departure| departure * departure).sum();
+    squares * BATCHES as f64 / (BATCHES - 1) as f64
+}
+
+/// A figure, and the bounds that a further sample keeps to at least nine times in ten. JSON has the bounds.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Interval {
     pub low: f64,
@@ -24,8 +101,7 @@ pub struct Interval {
 #[derive(Clone, Copy)]
 pub(super) struct Ratio {
     pub seen: f64,
-    /// Of its standard error.
-    square: f64,
+    variance: f64,
 }
 
 impl Ratio {
@@ -37,22 +113,22 @@ impl Ratio {
         let departures = so_far
             .array_windows()
             .map(|[from, to]| share((to[0] - from[0] - mean * (to[1] - from[1])).abs(), all_below));
-        let squares: f64 = departures.map(|departure| departure * departure).sum();
-        Self { seen: share(above, below), square: squares * BATCHES as f64 / (BATCHES - 1) as f64 }
+        Self { seen: share(above, below), variance: variance(departures) }
     }
 
-    /// For samples so many `times` as long as this one. What this one happens not to have may yet come, so the
-    /// upper bound allows for one more event, which would add `event` to this one's figure.
-    pub fn interval(self, event: f64, times: f64) -> Interval {
-        let bound = |mean: f64, square: f64, side: f64| {
-            let margin = STUDENT * share((2.0 * square).sqrt(), mean);
+    /// What a sample happens not to have may yet come, so the upper bound allows for one more event, which would
+    /// add `event` to its figure.
+    pub fn interval(self, event: f64, evidence: Evidence) -> Interval {
+        let bound = |mean: f64, variance: f64, side: f64| {
+            let margin = student(evidence.batches()) * share((2.0 * variance).sqrt(), mean);
             mean * (1.0 + side * margin / 3.0).max(0.0).powi(3)
         };
-        let (square, event) = (self.square / times, event / times);
+        let variance = self.variance * evidence.inflation / evidence.times;
+        let event = event / evidence.times;
         Interval {
-            low: bound(self.seen, square, -1.0),
+            low: bound(self.seen, variance, -1.0),
             seen: self.seen,
-            high: bound(self.seen + event, square + event * event, 1.0),
+            high: bound(self.seen + event, variance + event * event, 1.0),
         }
     }
 }

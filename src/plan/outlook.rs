@@ -86,7 +86,6 @@ impl Outlook {
         targets: &[Option<u32>],
         (guess, set_by): &(Vec<Option<u32>>, Vec<SetBy>),
         profile: &Profile,
-        sample_seconds: Option<f64>,
     ) -> Self {
         let figures = &run.figures;
         let config = with_targets(figures.models.config, targets);
@@ -94,19 +93,15 @@ impl Outlook {
             .numbered_links()
             .map(|(id, link)| link_plan(figures, id, link, guess[id.index()], set_by[id.index()]));
         let links: Vec<LinkPlan> = links.collect();
-        let needed_sample_seconds = sample_seconds.and_then(|seconds| {
-            run.times_needed(seconds).filter(|&times| times > 1.0).map(|times| times * seconds)
-        });
-        let can_tell = sample_seconds.is_none_or(|seconds| run.can_tell(seconds));
         let by_models = models::overflow(&config, profile);
         let routes = figures.models.busy_routes().map(|route| {
-            let is_served = can_tell && run.route_is_served(route);
+            let is_served = run.can_tell() && run.route_is_served(route);
             route_plan(figures, route, &links, by_models[route], is_served)
         });
         let routes: Vec<RoutePlan> = routes.collect();
         Self {
             goals_met: routes.iter().all(|route| route.goals_met),
-            needed_sample_seconds,
+            needed_sample_seconds: run.needed_seconds(),
             monthly_cost: figures.monthly_cost().map(|cost| cost.seen),
             monthly_cost_interval: figures.monthly_cost(),
             links,

@@ -4,6 +4,8 @@
 use anyhow::Result;
 
 use super::assessment::Assessment;
+use super::figures::Figures;
+use super::interval::Evidence;
 use super::models::{Goals, Models, STEPS, usual_highest, with_targets};
 use super::observed::Observed;
 use crate::config::{Config, LinkId};
@@ -22,8 +24,7 @@ pub struct Judge<'a> {
     pub run: Box<Run<'a>>,
     /// About how long a run takes. It is reckoned from the traffic, so that a plan is the same on any machine.
     pub seconds: f64,
-    /// The seconds of real traffic that it goes by, if it goes by any.
-    pub sample_seconds: Option<f64>,
+    pub evidence: Evidence,
 }
 
 impl Judge<'_> {
@@ -34,7 +35,8 @@ impl Judge<'_> {
         goals: Goals,
         targets: &[Option<u32>],
     ) -> Result<Assessment<'m>> {
-        Ok(Assessment::new(models, goals, (self.run)(&with_targets(models.config, targets))?))
+        let observed = (self.run)(&with_targets(models.config, targets))?;
+        Ok(Assessment { figures: Figures { models, observed, evidence: self.evidence }, goals })
     }
 }
 

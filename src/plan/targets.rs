@@ -75,7 +75,7 @@ pub fn plan(
     let models = Models::new(config, &demands)?;
     let guesses = models.guess(goals);
     let outlook = |targets: &[Option<u32>], run: &Assessment<'_>| {
-        Outlook::new(run, targets, &guesses, profile, judge.sample_seconds)
+        Outlook::new(run, targets, &guesses, profile)
     };
     let kept = vec![None; config.links().len()];
     let run = judge.assess(&models, goals, &kept)?;
@@ -95,7 +95,7 @@ pub fn plan(
         throughput_goal_bps: throughput,
         cost_goal: cost,
         judged_by: judge.name,
-        sample_seconds: judge.sample_seconds,
+        sample_seconds: judge.evidence.seconds,
         curve: tenths
             .map(|tenth| point(judge, &run, &targets, tenth * STEPS / 10))
             .collect::<Result<_>>()?,

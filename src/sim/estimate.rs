@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::plan::interval::student;
 use crate::report::number;
 
 /// A figure from several runs.
@@ -14,15 +15,6 @@ pub struct Estimate {
     pub mean: f64,
     /// Half the width of its 95% confidence interval. It is zero for a single run.
     pub ci95: f64,
-}
-
-/// The 97.5% point of Student's t distribution for so many runs.
-fn student(runs: usize) -> f64 {
-    const FROM_TWO: [f64; 19] = [
-        12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228, 2.201, 2.179, 2.160,
-        2.145, 2.131, 2.120, 2.110, 2.101, 2.093,
-    ];
-    FROM_TWO.get(runs - 2).copied().unwrap_or(1.96 + 2.5 / (runs - 1) as f64)
 }
 
 /// The mean of each run's figure, if there is a run.

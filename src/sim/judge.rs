@@ -10,7 +10,7 @@ use super::{Length, Scenario, Settings, replication};
 use crate::config::profile::{Profile, Traffic};
 use crate::config::{Config, Policy};
 use crate::model::within;
-use crate::plan::interval::BATCHES;
+use crate::plan::interval::{BATCHES, Evidence};
 use crate::plan::observed::Observed;
 use crate::plan::search::Judge;
 use crate::plan::trace::Trace;
@@ -51,7 +51,7 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
             name,
             run: Box::new(|config| play(config, trace)),
             seconds: work * offsets(config, trace).len() as f64,
-            sample_seconds: Some(trace.period.len() as f64 / 1e3),
+            evidence: Evidence::of(trace),
         };
         return Ok((judge, None));
     }
@@ -60,7 +60,7 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
         name: "models",
         run: Box::new(|config| models::observe(config, profile)),
         seconds: MODELS_WORK,
-        sample_seconds: None,
+        evidence: Evidence::INDEPENDENT,
     };
     if is_erlangs_system(config, profile) {
         return Ok((by_models, None));
@@ -91,7 +91,7 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
     let doubt = (has_both && config.links().iter().any(|link| link.tokens.is_some()))
         .then_some("the profile's uploads and downloads are drawn as separate flows, which each take one of a link's fixed `tokens`");
     let run = Box::new(move |config: &Config| draw(config, profile, warm_up, measured));
-    Ok((Judge { name: "random_flows", run, seconds: work, sample_seconds: None }, doubt))
+    Ok((Judge { name: "random_flows", run, seconds: work, evidence: Evidence::INDEPENDENT }, doubt))
 }
 
 /// Whether Poisson flows hunt in order over fixed budgets, for which the models are exact.

@@ -14,7 +14,7 @@ use super::sample::{Played, offsets, play};
 use super::scenario::Scenario;
 use crate::config::LinkId;
 use crate::model::within;
-use crate::plan::interval::BATCHES;
+use crate::plan::interval::{BATCHES, Evidence};
 use crate::plan::trace::{Step, Trace};
 use crate::wire::{Family, Flow};
 
@@ -33,25 +33,31 @@ struct Seen {
 }
 
 /// One direction of a link. Its load is taken over each second, as a replay takes it.
+#[derive(Default)]
 struct Lane {
     queue: Queue,
     target: f64,
-    second: u32,
-    bits: f64,
+    /// The second in hand and the interval, by their starts, each with its bits.
+    second: (u32, f64),
+    interval: (u32, f64),
 }
 
 impl Lane {
-    fn carry(&mut self, millis: u32, bits: f64, usage: &mut Usage) {
-        if std::mem::replace(&mut self.second, millis / 1000) != millis / 1000 {
-            self.bits = 0.0;
-        }
-        let before = self.bits;
-        self.bits += bits;
+    fn carry(&mut self, millis: u32, interval: u32, bits: f64, usage: &mut Usage) {
+        let [second, start] = [1000, interval].map(|length| millis - millis % length);
+        let before = if self.second.0 == second { self.second.1 } else { 0.0 };
+        let after = before + bits;
+        self.second = (second, after);
         usage.bits += bits;
-        usage.bits_above += (self.bits - before.max(self.target)).max(0.0);
-        usage.seconds_above += f64::from(before <= self.target && self.bits > self.target);
-        let now = Duration::from_millis(millis.into());
-        usage.bits_lost += 8.0 * self.queue.offer(now, bits / 8.0, true).1;
+        usage.bits_above += (after - before.max(self.target)).max(0.0);
+        usage.seconds_above += f64::from(before <= self.target && after > self.target);
+        if self.interval.0 != start {
+            let time = |millis: u32| Duration::from_millis(millis.into());
+            let (last, bits) = std::mem::replace(&mut self.interval, (start, 0.0));
+            usage.bits_lost += 8.0 * self.queue.pour(time(last + interval), bits / 8.0);
+            self.queue.pour(time(start), 0.0);
+        }
+        self.interval.1 += bits;
     }
 }
 
@@ -89,12 +95,17 @@ pub(super) fn batches(scenario: &Scenario, trace: &Trace, scale: f64) -> Result<
     let offsets = offsets(config, trace);
     let runs = offsets.len() as f64;
     let seconds = runs * trace.period.len() as f64 / 1e3 / BATCHES as f64;
-    let empty = |_| {
+    // Batches are joined until they are independent.
+    let independent = Evidence::of(trace).batches();
+    let joined = |batch: usize| batch * independent / BATCHES;
+    let empty = |number: usize| {
+        let parts = (0..BATCHES).filter(|&batch| joined(batch) == number).count();
+        let usage = Usage { seconds: seconds * parts as f64, ..Usage::default() };
         let mut tallies = Tallies::new(config);
-        tallies.usage = vec![Usage { seconds, ..Usage::default() }; 2 * config.links().len()];
+        tallies.usage = vec![usage; 2 * config.links().len()];
         tallies
     };
-    let mut batches: Vec<Tallies> = (0..BATCHES).map(empty).collect();
+    let mut batches: Vec<Tallies> = (0..independent).map(empty).collect();
     let [idle, interval] =
         [config.flows().idle, config.budget().interval].map(|time| time.as_millis() as u32);
     for offset in offsets {
@@ -102,7 +113,7 @@ pub(super) fn batches(scenario: &Scenario, trace: &Trace, scale: f64) -> Result<
             let targets = [Some(link.target), link.download_target()];
             Queue::pair(link, USUAL_QUEUE).into_iter().zip(targets).map(|(queue, target)| {
                 let target = target.map_or(f64::INFINITY, |rate| rate.bits_per_second());
-                Lane { queue, target, second: 0, bits: 0.0 }
+                Lane { queue, target, ..Lane::default() }
             })
         });
         let mut lanes: Vec<Lane> = lanes.collect();
@@ -122,7 +133,7 @@ pub(super) fn batches(scenario: &Scenario, trace: &Trace, scale: f64) -> Result<
                 flow.link = link;
                 flow.millis = [0, 1]
                     .map(|way| (step.bytes[way] > 0).then_some(step.millis).or(before.millis[way]));
-                let Some(tallies) = batch.map(|batch| &mut batches[batch]) else { return };
+                let Some(tallies) = batch.map(|batch| &mut batches[joined(batch)]) else { return };
                 let bits = step.bytes.map(|bytes| 8.0 * f64::from(bytes));
                 let placed = f64::from(verdict.is_some());
                 tallies.add(route, flow.fate, placed / runs, (bits[0] + bits[1]) / runs);
@@ -138,7 +149,7 @@ pub(super) fn batches(scenario: &Scenario, trace: &Trace, scale: f64) -> Result<
                     let at = 2 * link.index() + way;
                     let now = Duration::from_millis(step.millis.into());
                     lanes[at].queue.slow_to(slowed_to(&settings.failures, link, now));
-                    lanes[at].carry(step.millis, bits[way], &mut tallies.usage[at]);
+                    lanes[at].carry(step.millis, interval, bits[way], &mut tallies.usage[at]);
                     tallies.usage[at].flow_seconds +=
                         f64::from(gaps[way].unwrap_or(interval)) / 1e3;
                 }

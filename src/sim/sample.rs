@@ -10,7 +10,7 @@ use super::queue::USUAL_QUEUE;
 use crate::config::{Config, LinkId};
 use crate::engine::live::Origin;
 use crate::engine::{Packet, Verdict};
-use crate::plan::interval::BATCHES;
+use crate::plan::interval::{BATCHES, batches};
 use crate::plan::observed::Observed;
 use crate::plan::trace::{Step, Trace};
 
@@ -47,12 +47,7 @@ pub(super) fn play(
         config.for_one_worker(None, config.flows().max.min(2 * trace.flows.len() as u32 + 64));
     let mut playback = Playback::new(&config, failures, USUAL_QUEUE, time(trace.period.start))?;
     let mut so_far: Vec<Observed> = Vec::new();
-    let mut rest = &trace.steps[..];
-    for batch in 0..BATCHES {
-        let length = trace.period.len() as u64 * (batch + 1) as u64 / BATCHES as u64;
-        let end = trace.period.start + length as u32;
-        let steps;
-        (steps, rest) = rest.split_at(rest.partition_point(|step| step.millis < end));
+    for (batch, (end, steps)) in batches(trace).enumerate() {
         for &step in steps {
             // Its first packet came somewhere within that millisecond.
             playback.advance(time(step.millis) + Duration::from_micros(500));
@@ -73,7 +68,8 @@ pub(super) fn play(
             let batch = (step.millis >= trace.period.start).then_some(batch);
             watch(Played { step, batch, verdict, link });
         }
-        so_far.push(Observed { seconds: length as f64 / 1e3, ..playback.observed.clone() });
+        let seconds = f64::from(end - trace.period.start) / 1e3;
+        so_far.push(Observed { seconds, ..playback.observed.clone() });
     }
     let observed = playback.finish(time(trace.period.end));
     so_far[BATCHES - 1] = observed.clone();

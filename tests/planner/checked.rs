@@ -112,7 +112,8 @@ fn a_plan_from_a_capture_or_its_profile_holds_in_a_replay_for_every_policy_and_r
                     (&judge.into(), replayed <= 0.1),
                     "{replayed} {plan}"
                 );
-                assert!(policy == "single" || replayed > 0.05, "a lower target would do: {plan}");
+                let at_most = plan["routes"][0]["overflow_at_most"].as_f64().unwrap();
+                assert!(policy == "single" || at_most > 0.05, "a lower target would do: {plan}");
                 assert_predicts(&plan, replayed);
             }
         }

@@ -111,7 +111,10 @@ fn compare(config: &Config, plan: &Plan, text: &mut String) -> Result {
     write!(text, "\n{table}")?;
     match plan.judged_by {
         "models" => Ok(()),
-        _ => writeln!(text, "Nine in ten further samples of such traffic lie within the brackets."),
+        _ => writeln!(
+            text,
+            "At least nine in ten further samples of such traffic lie within the brackets."
+        ),
     }
 }
 

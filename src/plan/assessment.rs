@@ -50,8 +50,7 @@ impl Assessment<'_> {
     pub fn serves_well(&self, link: LinkId) -> bool {
         let models = self.figures.models;
         let goal = self.goals.throughput.filter(|&goal| goal < models.best_throughput(link));
-        let is_fast =
-            |goal| self.figures.speed_at(link, |load| load.high).is_none_or(|speed| speed >= goal);
+        let is_fast = |goal| self.figures.speed(link).is_none_or(|speed| speed.low >= goal);
         let is_thrifty = || {
             let is_dearest =
                 models.links_after(link).all(|later| self.price(later) < self.price(link));
@@ -95,9 +94,8 @@ impl Assessment<'_> {
     }
 
     pub fn route_is_served(&self, route: usize) -> bool {
-        let is_fast = |goal: f64| {
-            self.figures.route_speed_at(route, |load| load.high).is_none_or(|speed| speed >= goal)
-        };
+        let is_fast =
+            |goal: f64| self.figures.route_speed(route).is_none_or(|speed| speed.low >= goal);
         let is_affordable = |&link: &LinkId| {
             self.quota_lasts(link) && (self.price(link) == 0.0 || self.cost_is_met())
         };
@@ -119,14 +117,14 @@ impl Assessment<'_> {
         evidence.seconds.is_none_or(|seconds| evidence.times * seconds >= shortest)
     }
 
-    /// The seconds of a sample that would show that the goals are met, if this one is too short for that.
-    pub fn needed_seconds(&self) -> Option<f64> {
-        let seconds = self.figures.evidence.seconds?;
+    /// How many times as long a sample must be to show that the goals are met, if this one is too short for that.
+    pub fn times_needed(&self) -> Option<f64> {
+        self.figures.evidence.seconds?;
         let mut longer = Self { figures: self.figures.clone(), goals: self.goals };
         let times = (0..=DOUBLINGS).map(|doublings| 2_f64.powi(doublings)).find(|&times| {
             longer.figures.evidence.times = times;
             longer.can_tell() && longer.goals_are_met()
-        })?;
-        (times > 1.0).then_some(times * seconds)
+        });
+        times.filter(|&times| times > 1.0)
     }
 }

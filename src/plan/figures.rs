@@ -120,12 +120,16 @@ impl<'a> Figures<'a> {
         Some(Interval { high: seen.high.max(unseen), ..seen }.map(|share| share.min(1.0)))
     }
 
-    /// A download's speed at one of the bounds of a link's loads, which is zero if that overloads it.
-    pub fn speed_at(&self, link: LinkId, bound: fn(Interval) -> f64) -> Option<f64> {
-        match self.copes(link, bound) {
-            true => self.models.download_throughput(link, self.loads(link).map(bound)),
-            false => Some(0.0),
-        }
+    /// A download's speed, which falls as the load rises. There is none on an overloaded link.
+    pub fn speed(&self, link: LinkId) -> Option<Interval> {
+        let loads = self.loads(link);
+        let at = |bound: fn(Interval) -> f64| {
+            self.models
+                .download_throughput(link, loads.map(bound))
+                .filter(|_| self.copes(link, bound))
+        };
+        let low = at(|load| load.high).unwrap_or(0.0);
+        Some(Interval { low, seen: at(|load| load.seen)?, high: at(|load| load.low)? })
     }
 
     /// The links that carried a route's flows, each with its share of them.
@@ -137,15 +141,32 @@ impl<'a> Figures<'a> {
     }
 
     /// A download's size over its mean time, on whichever link a flow of the route gets.
-    pub fn route_speed_at(&self, route: usize, bound: fn(Interval) -> f64) -> Option<f64> {
-        let time = |(link, share): (LinkId, f64)| Some(share / self.speed_at(link, bound)?);
-        let time: f64 = self.carriers(route).map(time).sum::<Option<f64>>()?;
-        (time > 0.0).then(|| share(self.carriers(route).map(|(_, share)| share).sum(), time))
+    pub fn route_speed(&self, route: usize) -> Option<Interval> {
+        let default = self.route(route).links[0];
+        let carriers = self.carriers(route).map(|(link, own)| Some((link, own, self.speed(link)?)));
+        let carriers: Vec<(LinkId, f64, Interval)> = carriers.collect::<Option<_>>()?;
+        let all: f64 = carriers.iter().map(|(_, own, _)| own).sum();
+        let on_default = self.observed.routes[route].on(default);
+        let elsewhere = all - on_default;
+        let overflow = self.overflow(route);
+        // As more flows overflow or fewer, the other links share the difference.
+        let over = |bound: fn(Interval) -> f64| {
+            overflow.map(|other| {
+                let moved = (other - overflow.seen).max(-elsewhere).min(on_default);
+                let time = carriers.iter().map(|&(link, own, speed)| {
+                    let more = match link == default {
+                        true => -moved * f64::from(elsewhere > 0.0),
+                        false => moved * own / elsewhere,
+                    };
+                    share(own + more, bound(speed))
+                });
+                all / time.sum::<f64>()
+            })
+        };
+        (all > 0.0).then(|| Interval {
+            low: over(|speed| speed.low).low,
+            seen: over(|speed| speed.seen).seen,
+            high: over(|speed| speed.high).high,
+        })
     }
-}
-
-/// The interval of a speed, which falls as the load rises. There is none on an overloaded link.
-pub(super) fn speeds(at: impl Fn(fn(Interval) -> f64) -> Option<f64>) -> Option<Interval> {
-    let seen = at(|load| load.seen).filter(|&speed| speed > 0.0)?;
-    Some(Interval { low: at(|load| load.high)?, seen, high: at(|load| load.low)? })
 }

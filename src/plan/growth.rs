@@ -43,6 +43,23 @@ impl Growth {
     }
 }
 
+/// How many times as long a sample must be to show that any capacities of these links meet the goals, if this one
+/// is too short for that.
+pub(super) fn times_needed(
+    judge: &Judge<'_>,
+    models: &Models<'_>,
+    goals: Goals,
+    links: &[LinkId],
+) -> Result<Option<f64>> {
+    if links.is_empty() || judge.evidence.seconds.is_none() {
+        return Ok(None);
+    }
+    let grown = models
+        .config
+        .with_links(|id, link| link.grow(if links.contains(&id) { MAX_GROWTH } else { 1.0 }));
+    Ok(at_a_guess(judge, &Models::new(&grown, models.demands)?, goals)?.times_needed())
+}
+
 /// A capacity for each of these links, if there is one that serves its routes while the others have theirs.
 pub(super) fn capacities(
     judge: &Judge<'_>,

@@ -68,6 +68,11 @@ impl Evidence {
         Self { seconds, inflation: 1.0 + share(unseen, of_loads.max(of_parts)), times: 1.0 }
     }
 
+    /// The seconds of a sample so many times as long.
+    pub(super) fn lengthened(self, times: Option<f64>) -> Option<f64> {
+        Some(self.seconds? * times?)
+    }
+
     /// The independent batches that its own are worth.
     pub fn batches(self) -> usize {
         let inflation = 1.0 + (self.inflation - 1.0) / self.times;

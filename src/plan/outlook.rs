@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::assessment::Assessment;
-use super::figures::{Figures, speeds};
+use super::figures::Figures;
 use super::interval::Interval;
 use super::models::{self, STEPS, SetBy, percent, with_targets};
 use super::observed::Bill;
@@ -65,6 +65,8 @@ pub struct RoutePlan {
     pub goals_met: bool,
     pub needed_capacity_bps: Option<f64>,
     pub needed_download_bps: Option<f64>,
+    /// If the sample is too short to show that any capacity meets the goals.
+    pub needed_sample_seconds: Option<f64>,
 }
 
 /// One link of a route's chain.
@@ -101,7 +103,7 @@ impl Outlook {
         let routes: Vec<RoutePlan> = routes.collect();
         Self {
             goals_met: routes.iter().all(|route| route.goals_met),
-            needed_sample_seconds: run.needed_seconds(),
+            needed_sample_seconds: figures.evidence.lengthened(run.times_needed()),
             monthly_cost: figures.monthly_cost().map(|cost| cost.seen),
             monthly_cost_interval: figures.monthly_cost(),
             links,
@@ -121,7 +123,7 @@ fn link_plan(
     let [sent, received] = run.loads(id);
     let loads = [sent.seen, received.seen];
     let loss = run.loss(id);
-    let speed = speeds(|at| run.speed_at(id, at));
+    let speed = run.speed(id);
     LinkPlan {
         name: link.name.clone(),
         capacity_bps,
@@ -170,7 +172,7 @@ fn route_plan(
     });
     let [sent, received] = &run.models.demands[number];
     let (overflow, dropped) = (run.overflow(number), run.dropped(number));
-    let speed = speeds(|at| run.route_speed_at(number, at));
+    let speed = run.route_speed(number);
     RoutePlan {
         to: route.to.iter().map(ToString::to_string).collect(),
         rule: route.rule(),
@@ -189,5 +191,6 @@ fn route_plan(
         goals_met,
         needed_capacity_bps: None,
         needed_download_bps: None,
+        needed_sample_seconds: None,
     }
 }

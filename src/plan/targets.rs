@@ -4,7 +4,6 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use super::assessment::Assessment;
-use super::figures::speeds;
 use super::models::{DEFAULT_LOSS, Goals, Models, STEPS, SetBy, percent};
 use super::outlook::{Outlook, RoutePlan};
 use super::search::{self, Judge};
@@ -85,7 +84,7 @@ pub fn plan(
     } else {
         let (targets, run) = search::targets(judge, &models, goals, &guesses.0)?;
         let mut planned = outlook(&targets, &run);
-        add_capacities(judge, &run, &mut planned.routes)?;
+        add_capacities(judge, &run, &mut planned)?;
         (targets, run, planned, Some(present))
     };
     let tenths = (1..=10).filter(|_| request.with_curve);
@@ -106,19 +105,29 @@ pub fn plan(
 }
 
 /// Gives each route whose goals are not met the capacity that its default link needs.
-fn add_capacities(judge: &Judge<'_>, run: &Assessment<'_>, routes: &mut [RoutePlan]) -> Result<()> {
+fn add_capacities(judge: &Judge<'_>, run: &Assessment<'_>, planned: &mut Outlook) -> Result<()> {
     let models = run.figures.models;
     let config = models.config;
-    let failing =
-        models.busy_routes().zip(routes).filter(|&(route, _)| !run.route_is_served(route));
+    let failing = models
+        .busy_routes()
+        .zip(&mut planned.routes)
+        .filter(|&(route, _)| !run.route_is_served(route));
     let failing: Vec<(LinkId, &mut RoutePlan)> =
         failing.map(|(route, plan)| (config.routes()[route].links[0], plan)).collect();
     let mut links: Vec<LinkId> = failing.iter().map(|&(link, _)| link).collect();
     links.sort();
     links.dedup();
-    let capacities = growth::capacities(judge, models, run.goals, &links)?;
+    let times = growth::times_needed(judge, models, run.goals, &links)?;
+    if times.is_some() && planned.needed_sample_seconds.is_some() {
+        return Ok(());
+    }
+    let mut evidence = judge.evidence;
+    evidence.times = times.unwrap_or(1.0);
+    let longer = Judge { run: Box::new(&judge.run), evidence, ..*judge };
+    let capacities = growth::capacities(&longer, models, run.goals, &links)?;
     for (id, route) in failing {
         let link = config.link(id);
+        route.needed_sample_seconds = judge.evidence.lengthened(times);
         route.needed_capacity_bps = links.binary_search(&id).ok().and_then(|at| capacities[at]);
         route.needed_download_bps =
             link.download.zip(route.needed_capacity_bps).map(|(download, needed)| {
@@ -144,7 +153,7 @@ fn point(
     let run = judge.assess(models, planned.goals, &targets)?.figures;
     let links = links.map(|(link, _)| link);
     let alternates = links.clone().filter(|&link| !is_default(link));
-    let mut speeds = models.busy_routes().map(|route| speeds(|at| run.route_speed_at(route, at)));
+    let mut speeds = models.busy_routes().map(|route| run.route_speed(route));
     Ok(Point {
         target_percent: percent(steps),
         monthly_cost: run.monthly_cost().map(|cost| cost.seen),

@@ -181,7 +181,7 @@ fn a_loss_goal_counts_only_what_would_not_slow_down() {
 #[test]
 fn goals_that_cannot_be_met_get_the_capacity_that_would_meet_them() {
     let workdir = Workdir::new();
-    workdir.write("in.pcap", capture("over", 60, false));
+    workdir.write("in.pcap", capture("over", 120, false));
     for goals in ["--loss 1% --overflow 2%", "--overflow 2%", "--throughput 30Mbit"] {
         let config = links("", "download = '20Mbit'", "").replace("'cable', 'lte'", "'cable'");
         let line = format!("plan targets sapor.toml --traffic in.pcap {INSIDE} {goals}");

@@ -94,7 +94,12 @@ fn an_interval_holds_nine_in_ten_further_samples_and_is_no_wider_than_twice_thei
     let plans =
         (0..16).map(|seed| workdir_with(&config, seed, 300.0).json(&format!("{PLAN} --present")));
     let plans: Vec<Value> = plans.collect();
-    for pointer in ["/routes/0/overflow", "/links/0/download_load_bps", "/monthly_cost"] {
+    for pointer in [
+        "/routes/0/overflow",
+        "/routes/0/download_throughput_bps",
+        "/links/0/download_load_bps",
+        "/monthly_cost",
+    ] {
         let mut seen: Vec<f64> = plans.iter().map(|plan| figure(plan, pointer)).collect();
         let (mut held, mut widths) = (0, 0.0);
         for plan in &plans {
@@ -103,8 +108,7 @@ fn an_interval_holds_nine_in_ten_further_samples_and_is_no_wider_than_twice_thei
             widths += high - low;
         }
         seen.sort_by(f64::total_cmp);
-        // Their share among sixteen samples has a standard deviation of 0.05.
-        assert!(held as f64 / (16.0 * 15.0) >= 0.8, "{pointer}: {held} of 240");
+        assert!(held as f64 / (16.0 * 15.0) >= 0.9, "{pointer}: {held} of 240");
         assert!(widths / 16.0 < 2.0 * (seen[15] - seen[0]), "{pointer}: {widths} {seen:?}");
     }
 }
@@ -124,7 +128,13 @@ fn a_sample_that_is_too_short_says_how_long_one_should_be() {
     let long = workdir_with(&config, 2, needed).json(&line);
     assert!(long["goals_met"] == true && long["needed_sample_seconds"].is_null(), "{long}");
 
-    // Nor does a sample that is hardly longer than its flows show anything, however roomy the link.
+    // A link that is too small as well gets a capacity, and the length that would show it to do.
+    let small = workdir_with(&config.replace("40Mbit", "4Mbit"), 1, 60.0).json(&line);
+    assert!(small["needed_sample_seconds"].is_null(), "{small}");
+    assert!(figure(&small, "/routes/0/needed_download_bps") > 8e6);
+    assert_eq!(figure(&small, "/routes/0/needed_sample_seconds"), needed);
+
+    // A sample that is hardly longer than its flows shows nothing, however roomy the link.
     let brief = workdir_with(&config.replace("40Mbit", "1Gbit"), 1, 15.0).json(PLAN);
     assert!(brief["goals_met"] == false && figure(&brief, "/needed_sample_seconds") > 25.0);
 }

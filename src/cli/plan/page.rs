@@ -181,11 +181,18 @@ fn describe_route(plan: &Plan, route: &RoutePlan, text: &mut String) -> Result {
             let download = route
                 .needed_download_bps
                 .map(|download| format!(" and a download of {}", bits(download)));
+            let sample = route.needed_sample_seconds.map(|seconds| {
+                format!(
+                    " This sample is too short to show that; record about {}.",
+                    age(seconds.ceil())
+                )
+            });
             writeln!(
                 text,
-                "To meet the goals, {default} needs a capacity of {}{}.",
+                "To meet the goals, {default} needs a capacity of {}{}.{}",
                 bits(capacity),
-                download.unwrap_or_default()
+                download.unwrap_or_default(),
+                sample.unwrap_or_default()
             )
         }
         None if route.goals_met || plan.present.is_none() => Ok(()),

@@ -114,7 +114,7 @@ impl<'a> Figures<'a> {
             placed.map(|placed| placed.taken + placed.forced).sum::<f64>()
         });
         // One more flow may be lost whole, unless Bonald's model, which errs high, expects less.
-        let most = self.models.loss(link, self.loads(link).map(|load| load.seen)).unwrap_or(1.0);
+        let most = self.models.loss(link, self.loads(link).map(|load| load.high)).unwrap_or(1.0);
         let unseen = with(flows.map_or(0.0, |flows| 1.0 / flows.max(1.0))).high.min(most);
         let seen = with(0.0);
         Some(Interval { high: seen.high.max(unseen), ..seen }.map(|share| share.min(1.0)))
@@ -142,31 +142,34 @@ impl<'a> Figures<'a> {
 
     /// A download's size over its mean time, on whichever link a flow of the route gets.
     pub fn route_speed(&self, route: usize) -> Option<Interval> {
-        let default = self.route(route).links[0];
-        let carriers = self.carriers(route).map(|(link, own)| Some((link, own, self.speed(link)?)));
-        let carriers: Vec<(LinkId, f64, Interval)> = carriers.collect::<Option<_>>()?;
-        let all: f64 = carriers.iter().map(|(_, own, _)| own).sum();
-        let on_default = self.observed.routes[route].on(default);
-        let elsewhere = all - on_default;
-        let overflow = self.overflow(route);
-        // As more flows overflow or fewer, the other links share the difference.
-        let over = |bound: fn(Interval) -> f64| {
-            overflow.map(|other| {
-                let moved = (other - overflow.seen).max(-elsewhere).min(on_default);
-                let time = carriers.iter().map(|&(link, own, speed)| {
-                    let more = match link == default {
-                        true => -moved * f64::from(elsewhere > 0.0),
-                        false => moved * own / elsewhere,
-                    };
-                    share(own + more, bound(speed))
-                });
-                all / time.sum::<f64>()
-            })
-        };
-        (all > 0.0).then(|| Interval {
-            low: over(|speed| speed.low).low,
-            seen: over(|speed| speed.seen).seen,
-            high: over(|speed| speed.high).high,
-        })
+        let all: f64 = self.carriers(route).map(|(_, own)| own).sum();
+        let (mut time, mut best, mut slopes) = (0.0, 0.0_f64, Vec::new());
+        for (link, own) in self.carriers(route) {
+            let loads = self.loads(link);
+            let seen = loads.map(|load| load.seen);
+            let time_at = |loads| Some(1.0 / self.models.download_throughput(link, loads)?);
+            let on_link = time_at(seen).filter(|_| self.copes(link, |load| load.seen))?;
+            time += own / all * on_link;
+            best = best.max(self.models.best_throughput(link));
+            let flows = self.ratio(|run| {
+                let offered = &run.routes[route];
+                [offered.on(link) * offered.flows(), offered.flows() - offered.dropped]
+            });
+            slopes.push((on_link, flows));
+            for way in 0..2 {
+                let mut more = seen;
+                more[way] = loads[way].high;
+                let slope =
+                    time_at(more).map_or(0.0, |high| share(high - on_link, more[way] - seen[way]));
+                let load =
+                    self.ratio(|run| [8.0 * run.links[link.index()][way].bytes, run.seconds]);
+                slopes.push((own / all * slope, load));
+            }
+        }
+        let times =
+            (time > 0.0).then(|| Ratio::following(time, &slopes).interval(0.0, self.evidence))?;
+        let speed = times.map(|time| best.min(1.0 / time));
+        let copes = self.carriers(route).all(|(link, _)| self.copes(link, |load| load.high));
+        Some(if copes { speed } else { Interval { low: 0.0, ..speed } })
     }
 }

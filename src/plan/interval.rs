@@ -106,7 +106,8 @@ pub struct Interval {
 #[derive(Clone, Copy)]
 pub(super) struct Ratio {
     pub seen: f64,
-    variance: f64,
+    /// What each batch adds to it, or takes from it.
+    departures: [f64; BATCHES],
 }
 
 impl Ratio {
@@ -115,20 +116,33 @@ impl Ratio {
         let so_far: Vec<[f64; 2]> = std::iter::once([0.0; 2]).chain(so_far).collect();
         let [all_above, all_below] = so_far[so_far.len() - 1];
         let mean = share(all_above, all_below);
-        let departures = so_far
-            .array_windows()
-            .map(|[from, to]| share((to[0] - from[0] - mean * (to[1] - from[1])).abs(), all_below));
-        Self { seen: share(above, below), variance: variance(departures) }
+        let mut departures = [0.0; BATCHES];
+        for (departure, [from, to]) in departures.iter_mut().zip(so_far.array_windows()) {
+            if all_below > 0.0 {
+                *departure = (to[0] - from[0] - mean * (to[1] - from[1])) / all_below;
+            }
+        }
+        Self { seen: share(above, below), departures }
+    }
+
+    /// A figure that varies with other ratios, each at some slope.
+    pub fn following(seen: f64, others: &[(f64, Self)]) -> Self {
+        let departure = |batch: usize| {
+            others.iter().map(|(slope, other)| slope * other.departures[batch]).sum()
+        };
+        Self { seen, departures: std::array::from_fn(departure) }
     }
 
     /// What a sample happens not to have may yet come, so the upper bound allows for one more event, which would
     /// add `event` to its figure.
     pub fn interval(self, event: f64, evidence: Evidence) -> Interval {
+        // Flows that are drawn stand for no sample, so only their own error counts.
+        let samples = if evidence.seconds.is_some() { 2.0 } else { 1.0 };
         let bound = |mean: f64, variance: f64, side: f64| {
-            let margin = student(evidence.batches()) * share((2.0 * variance).sqrt(), mean);
+            let margin = student(evidence.batches()) * share((samples * variance).sqrt(), mean);
             mean * (1.0 + side * margin / 3.0).max(0.0).powi(3)
         };
-        let variance = self.variance * evidence.inflation / evidence.times;
+        let variance = variance(self.departures.into_iter()) * evidence.inflation / evidence.times;
         let event = event / evidence.times;
         Interval {
             low: bound(self.seen, variance, -1.0),

@@ -92,7 +92,7 @@ fn goals_that_are_met_hold_for_nine_in_ten_further_samples_with_little_to_spare(
 fn an_interval_holds_nine_in_ten_further_samples_and_is_no_wider_than_twice_their_range() {
     let config = links("target = '60%'", "price = 2");
     let plans =
-        (0..16).map(|seed| workdir_with(&config, seed, 300.0).json(&format!("{PLAN} --present")));
+        (0..48).map(|seed| workdir_with(&config, seed, 300.0).json(&format!("{PLAN} --present")));
     let plans: Vec<Value> = plans.collect();
     for pointer in [
         "/routes/0/overflow",
@@ -108,8 +108,8 @@ fn an_interval_holds_nine_in_ten_further_samples_and_is_no_wider_than_twice_thei
             widths += high - low;
         }
         seen.sort_by(f64::total_cmp);
-        assert!(held as f64 / (16.0 * 15.0) >= 0.9, "{pointer}: {held} of 240");
-        assert!(widths / 16.0 < 2.0 * (seen[15] - seen[0]), "{pointer}: {widths} {seen:?}");
+        assert!(held as f64 / (48.0 * 47.0) >= 0.9, "{pointer}: {held} of 2256");
+        assert!(widths / 48.0 < 2.0 * (seen[47] - seen[0]), "{pointer}: {widths} {seen:?}");
     }
 }
 

@@ -111,6 +111,7 @@ fn compare(config: &Config, plan: &Plan, text: &mut String) -> Result {
     write!(text, "\n{table}")?;
     match plan.judged_by {
         "models" => Ok(()),
+        "random_flows" => writeln!(text, "In brackets are 95% intervals, if the profile is exact."),
         _ => writeln!(
             text,
             "At least nine in ten further samples of such traffic lie within the brackets."

@@ -100,7 +100,7 @@ fn a_setting_that_a_command_cannot_honour_is_named() {
     let commands = [
         "simulate sapor.toml --traffic profile.toml --flows 200",
         "replay sapor.toml in.pcap",
-        "plan targets sapor.toml --traffic profile.toml",
+        "plan targets sapor.toml --traffic profile.toml --present",
     ];
     for (top, link, setting, warned) in [
         ("", "", "warning", [false; 3]),

@@ -180,7 +180,7 @@ mod tests {
             let text = format!(
                 "budget.rule = '{rule}'
                 link = [{{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '2.5Mbit', {tokens} }}]
-                route = [{{ to = '0.0.0.0/0', links = 'a' }}]"
+                route = [{{ to = '0.0.0.0/0', links = 'a', when_full = 'drop' }}]"
             );
             let rate = "1Mbit".parse().unwrap();
             let traffic = Traffic { arrival_rate: 1.0, duration: 2.0, rate, ..Traffic::default() };

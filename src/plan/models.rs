@@ -21,6 +21,8 @@ pub const DEFAULT_LOSS: f64 = 0.001;
 pub const STEPS: u32 = 1000;
 /// The default target, which leaves room for bursts.
 const USUAL: u32 = 800;
+/// So small a part of a route's overflow may be forced onto full links without spoiling its model.
+const FEW_FORCED: f64 = 0.05;
 /// Units of bandwidth to a link: enough for a target to a step.
 const UNITS: u32 = 2000;
 
@@ -144,7 +146,7 @@ fn busy<'a>(
 
 /// The share of each route's flows that find its default link full under the paper's rule, where the models know
 /// it. Once overflow comes back to a default link, it matters how that is shared out: they know only the ordered
-/// policy, without a `reserve`.
+/// policy, without a `reserve`. Nor do they know that a flow which is forced onto a full link keeps others off it.
 pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
     let demands = demand::by_route(config, profile);
     let busy = busy(config, &demands);
@@ -157,8 +159,13 @@ pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f
     };
     let fits = !comes_back || busy.clone().all(is_plain);
     let each = config.routes().iter().zip(splits(config, &demands));
-    each.map(|(route, split)| (fits && route.policy.uses_tokens()).then_some(split.reaching[1]))
-        .collect()
+    let known = |(route, split): (&Route, Split)| {
+        let forced = split.reaching[route.links.len()] - split.dropped;
+        let is_known =
+            fits && route.policy.uses_tokens() && forced <= FEW_FORCED * split.reaching[1];
+        is_known.then_some(split.reaching[1])
+    };
+    each.map(known).collect()
 }
 
 /// The same under the configuration's own rule. The sustained rule has no model, but fixed budgets take no rule.

@@ -83,7 +83,7 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
         return Ok((
             by_models,
             Some(
-                "this profile has too many flows, or too long ones, to run; the figures are the models', for the ordered policy and with no `reserve` on a default link",
+                "this profile has too many flows, or too long ones, to run; the figures are the models', which know only the ordered policy, no `reserve` on a default link, and little overflow past the last",
             ),
         ));
     }
@@ -94,7 +94,8 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
     Ok((Judge { name: "random_flows", run, seconds: work, evidence: Evidence::INDEPENDENT }, doubt))
 }
 
-/// Whether Poisson flows hunt in order over fixed budgets, for which the models are exact.
+/// Whether Poisson flows hunt in order over fixed budgets, for which the models are exact unless flows are forced
+/// onto full links.
 fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
     let mut routes =
         profile.0.iter().filter_map(|traffic| route_for(config, traffic.to, traffic.rule));
@@ -106,7 +107,9 @@ fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
         let link = config.link(link);
         link.tokens.is_some() && !link.pace && route.to.iter().all(|to| link.carries(to.addr()))
     };
-    route.policy == Policy::Ordered && route.links.iter().all(is_plain)
+    route.policy == Policy::Ordered
+        && route.links.iter().all(is_plain)
+        && models::observe(config, profile).is_ok_and(|seen| seen.routes[first].forced() < 1e-5)
 }
 
 fn play(config: &Config, trace: &Trace) -> Result<Observed> {

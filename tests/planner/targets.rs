@@ -136,6 +136,21 @@ fn a_reserve_has_the_right_model_or_none() {
 }
 
 #[test]
+fn flows_that_are_forced_onto_a_full_link_take_its_tokens_and_leave_no_model() {
+    let config =
+        TWO_LINKS.replace("# a guess", "\ntokens = 10").replace("# on a good day", "\ntokens = 0");
+    let workdir = workdir_with(&config, &PROFILE.replace("= 9", "= 1"));
+    let route = &workdir.json(&format!("{PLAN} --present"))["routes"][0];
+    let outcome = workdir.json("simulate sapor.toml --traffic profile.toml --flows 2e4");
+    // Every flow is on the first link, so their number is Poisson's.
+    let poisson = |n: u32| (1..=n).fold((-11.05_f64).exp(), |term, k| term * 11.05 / f64::from(k));
+    let full = 1.0 - (0..10).map(poisson).sum::<f64>();
+    assert_near(&route["overflow"], full, 0.1);
+    assert_near(&outcome["flow_blocking"]["mean"], full, 0.1);
+    assert!(route["model_overflow"].is_null() && outcome["model"].is_null());
+}
+
+#[test]
 fn routes_that_share_links_add_up_on_them() {
     let config = format!("{TWO_LINKS}[[route]]\nto = '198.19.0.0/16'\nlinks = ['lte', 'fibre']\n");
     let first = PROFILE.replace("[traffic]", "[[traffic]]");
@@ -307,10 +322,12 @@ fn overload_drops_and_a_link_too_slow_for_its_flows_all_fail_the_goals() {
 fn flows_that_find_every_link_full_are_spread_by_capacity_if_the_route_says_so() {
     let [default, spread] = ["default", "spread"].map(|rule| {
         let config = TWO_LINKS
-            .replace("# a guess", "\ntokens = 80")
-            .replace("# on a good day", "\ntokens = 25");
+            .replace("# a guess", "\ntokens = 80_000")
+            .replace("# on a good day", "\ntokens = 25_000");
         let config = format!("{config}when_full = '{rule}'");
-        workdir_with(&config, &PROFILE.replace("= 9", "= 20")).json(&format!("{PLAN} --present"))
+        // Too many to run, so the models judge.
+        let profile = PROFILE.replace("= 9", "= 20_000").replace("1Mbit", "1kbit");
+        workdir_with(&config, &profile).json(&format!("{PLAN} --present"))
     });
     let number = |value: &serde_json::Value| value.as_f64().unwrap();
     let [first, second] = [0, 1].map(|link| number(&spread["links"][link]["capacity_bps"]));

@@ -96,7 +96,8 @@ pub fn read(
             "{SAMPLED}: `sapor measure` without --profile gives those, and anything else needs records of every packet, or a capture"
         );
         let _progress = crate::progress::Progress::start("playing the records", None);
-        records.play(|packet| reader.push(packet))?;
+        // They come in order, so none has to wait for an earlier one.
+        records.play(|packet| reader.push(packet).and_then(|()| reader.flush()))?;
         reader.totals.packets = reader.totals.ip_packets;
         reader.totals.warnings = records.warnings;
         reader
@@ -106,9 +107,7 @@ pub fn read(
     } else {
         input.files().try_for_each(|file| reader.read_capture(file?))?;
     }
-    while let Some(packet) = reader.clock.pop() {
-        reader.deliver(&packet)?;
-    }
+    reader.flush()?;
     let mut warnings = reader.oddities();
     let lull = reader.clock.longest_lull;
     if is_rotated && lull >= SUSPECT_LULL {
@@ -134,6 +133,13 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
         self.totals.ip_packets += u64::from(packet.count);
         self.totals.ip_bytes += u64::from(packet.bytes);
         self.clock.push(packet).map_or(Ok(()), |packet| self.deliver(&packet))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        while let Some(packet) = self.clock.pop() {
+            self.deliver(&packet)?;
+        }
+        Ok(())
     }
 
     fn deliver(&mut self, packet: &Packet) -> Result<()> {

@@ -16,6 +16,7 @@ pub mod outlook;
 mod predict;
 pub mod sampler;
 pub mod search;
+pub mod sparse;
 mod statistics;
 pub mod targets;
 pub mod trace;

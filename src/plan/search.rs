@@ -15,7 +15,7 @@ const SLOW_RUN: f64 = 0.3;
 /// The rounds in which targets that were found one by one may be made to hold together.
 const REPAIRS: u32 = 4;
 
-type Run<'a> = dyn Fn(&Config) -> Result<Observed> + 'a;
+type Run<'a> = dyn Fn(&Config) -> Result<Observed> + Sync + 'a;
 
 /// A way to learn what becomes of the traffic under a configuration.
 pub struct Judge<'a> {
@@ -35,8 +35,16 @@ impl Judge<'_> {
         goals: Goals,
         targets: &[Option<u32>],
     ) -> Result<Assessment<'m>> {
-        let observed = (self.run)(&with_targets(models.config, targets))?;
-        Ok(Assessment { figures: Figures { models, observed, evidence: self.evidence }, goals })
+        Ok(self.weigh(models, goals, (self.run)(&with_targets(models.config, targets))?))
+    }
+
+    pub(super) fn weigh<'m>(
+        &self,
+        models: &'m Models<'m>,
+        goals: Goals,
+        observed: Observed,
+    ) -> Assessment<'m> {
+        Assessment { figures: Figures { models, observed, evidence: self.evidence }, goals }
     }
 }
 
@@ -124,11 +132,14 @@ pub(super) fn targets<'m>(
         .filter_map(|link| Some(Search::new(link, guess[link.index()]?, models, goals)))
         .collect();
     let mut targets = guess.to_vec();
-    let mut last_success = None;
+    let mut last_success: Option<(Vec<Option<u32>>, Assessment<'m>)> = None;
     let mut repairs = 0;
     let mut is_first = true;
     loop {
-        let run = judge.assess(models, goals, &targets)?;
+        let run = match last_success.take_if(|(tried, _)| *tried == targets) {
+            Some((_, run)) => run,
+            None => judge.assess(models, goals, &targets)?,
+        };
         let mut next = targets.clone();
         let is_searching = is_first || searches.iter().any(|search| search.next(stride).is_some());
         for search in &mut searches {

@@ -77,15 +77,21 @@ pub fn plan(
         Outlook::new(run, targets, &guesses, profile)
     };
     let kept = vec![None; config.links().len()];
-    let run = judge.assess(&models, goals, &kept)?;
+    let (observed, found) = std::thread::scope(|scope| {
+        let observed = scope.spawn(|| (judge.run)(config));
+        let found =
+            (!request.keeps_targets).then(|| search::targets(judge, &models, goals, &guesses.0));
+        (observed.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), found)
+    });
+    let run = judge.weigh(&models, goals, observed?);
     let present = outlook(&kept, &run);
-    let (targets, run, planned, present) = if request.keeps_targets {
-        (kept, run, present, None)
-    } else {
-        let (targets, run) = search::targets(judge, &models, goals, &guesses.0)?;
-        let mut planned = outlook(&targets, &run);
-        add_capacities(judge, &run, &mut planned)?;
-        (targets, run, planned, Some(present))
+    let (targets, run, planned, present) = match found.transpose()? {
+        None => (kept, run, present, None),
+        Some((targets, run)) => {
+            let mut planned = outlook(&targets, &run);
+            add_capacities(judge, &run, &mut planned)?;
+            (targets, run, planned, Some(present))
+        }
     };
     let tenths = (1..=10).filter(|_| request.with_curve);
     Ok(Plan {

@@ -43,6 +43,10 @@ pub struct Trace {
     pub period: Range<u32>,
     /// Whether some of the flows only stand for the real ones.
     pub is_thinned: bool,
+    /// Whether it is of flow records, which have no bursts.
+    pub is_of_records: bool,
+    /// The times of the ticks, if one at each interval is not needed.
+    pub ticks: Vec<u32>,
 }
 
 fn ensure_room(steps: u64, flows: u64) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::plan::observed::Observed;
 use crate::plan::search::Judge;
 use crate::plan::trace::Trace;
 use crate::plan::traffic::Given;
-use crate::plan::{models, route_for};
+use crate::plan::{models, route_for, sparse};
 
 /// Work is counted in seconds of one core: those of a trace's step, of a drawn flow, and of a tick, which takes
 /// as long again for each link.
@@ -43,13 +43,18 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
             0.0,
             MAX_TICKS,
         )?;
-        let work = STEP_WORK * trace.steps.len() as f64
+        let condensed = sparse::condense(config, trace);
+        let (steps, ticks) = match &condensed {
+            Some(condensed) => (condensed.steps.len(), condensed.ticks.len() as f64),
+            None => (trace.steps.len(), ticks),
+        };
+        let work = STEP_WORK * steps as f64
             + FLOW_WORK / 4.0 * trace.flows.len() as f64
             + tick_work * ticks;
         let name = if given.is_capture { "capture" } else { "sample" };
         let judge = Judge {
             name,
-            run: Box::new(|config| play(config, trace)),
+            run: Box::new(move |config| play(config, condensed.as_ref().unwrap_or(trace))),
             seconds: work * offsets(config, trace).len() as f64,
             evidence: Evidence::of(trace),
         };

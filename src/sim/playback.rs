@@ -32,6 +32,8 @@ pub(super) struct Playback {
     idle: Duration,
     now: Duration,
     next_tick: Duration,
+    /// The milliseconds of the next ticks, the last first. After these, there is one at each interval.
+    pub schedule: Vec<u32>,
     counts_from: Duration,
     lanes: Vec<[Lane; 2]>,
     /// The flows that each link has been given, by which a new one is noticed.
@@ -56,6 +58,7 @@ impl Playback {
             idle: config.flows().idle,
             now: Duration::ZERO,
             next_tick: config.budget().interval,
+            schedule: Vec::new(),
             counts_from,
             lanes: config.links().iter().map(|link| Queue::pair(link, queue).map(lane)).collect(),
             placed: vec![0; config.links().len()],
@@ -88,7 +91,9 @@ impl Playback {
 
     fn tick(&mut self) {
         let now = self.next_tick;
-        self.next_tick += self.interval;
+        let planned = std::iter::from_fn(|| self.schedule.pop());
+        let mut planned = planned.map(|millis| Duration::from_millis(millis.into()));
+        self.next_tick = planned.find(|&time| time > now).unwrap_or(now + self.interval);
         self.forwarder.tick(now);
         self.dropped.retain(|_, tried| now - *tried <= self.idle);
         let periods =

@@ -46,6 +46,7 @@ pub(super) fn play(
     let config =
         config.for_one_worker(None, config.flows().max.min(2 * trace.flows.len() as u32 + 64));
     let mut playback = Playback::new(&config, failures, USUAL_QUEUE, time(trace.period.start))?;
+    playback.schedule.extend(trace.ticks.iter().rev());
     let mut so_far: Vec<Observed> = Vec::new();
     for (batch, (end, steps)) in batches(trace).enumerate() {
         for &step in steps {

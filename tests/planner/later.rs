@@ -24,12 +24,17 @@ fn links(dsl: &str, lte: &str) -> String {
 
 /// Zeek's log of two downloads a second, of 1 Mbit/s and 4 s on average. The durations are Pareto's, of shape 2.
 fn log(seed: u64, seconds: f64) -> String {
+    log_at(2.0, seed, seconds)
+}
+
+/// The same, with so many a second.
+fn log_at(rate: f64, seed: u64, seconds: f64) -> String {
     let mut random = rand_pcg::Pcg64::seed_from_u64(seed);
     let mut exponential = || -(1.0 - random.random::<f64>()).ln();
     let mut log = "#separator \\x09\n#path\tconn\n#fields\tts\tuid\tid.orig_h\tid.orig_p\tid.resp_h\tid.resp_p\tproto\tduration\torig_pkts\torig_ip_bytes\tresp_pkts\tresp_ip_bytes\n".to_owned();
     let mut start = 0.0;
     for port in 1024.. {
-        start += exponential() / 2.0;
+        start += exponential() / rate;
         if start >= seconds {
             break;
         }
@@ -206,6 +211,32 @@ fn simulate_agrees_with_a_plan_and_a_replay_on_a_capture_and_on_its_profile() {
         let above = figure(&replay, "/links/0/download/seconds_above_target");
         near("/links/1/time_above_target/mean", above / 300.0);
         assert_eq!(figure(&outcome, "/moved_flows") > 0.0, flags.contains("fail"));
+    }
+}
+
+#[test]
+fn a_plan_of_sparse_hours_skips_ticks_and_gives_what_a_replay_does() {
+    let workdir = Workdir::new();
+    workdir.write("in.log", log_at(0.4, 1, 4.0 * 3600.0));
+    for (budget, dsl) in [
+        ("", "target = '10%'"),
+        ("", "target = '25%'"),
+        ("", "tokens = 2"),
+        ("budget.rule = 'paper'", "target = '25%'"),
+    ] {
+        workdir.write(
+            "sapor.toml",
+            links(dsl, "price = 2").replace("budget.interval = '500ms'", budget),
+        );
+        let plan = workdir.json(&format!("{PLAN} --present"));
+        let replay = workdir.json(&format!("replay sapor.toml in.log {INSIDE}"));
+        for pointer in ["/routes/0/overflow", "/links/1/monthly_cost"] {
+            let [planned, replayed] = [&plan, &replay].map(|answer| figure(answer, pointer));
+            assert!(
+                (planned / replayed - 1.0).abs() < 0.05,
+                "{budget} {dsl}: {planned}, {replayed}"
+            );
+        }
     }
 }
 

@@ -14,6 +14,15 @@ const LEAD: u32 = 1000;
 const YOUTH: u32 = 500;
 const LONGEST_GAP: u32 = 5000;
 
+/// The mean milliseconds from one step of a busy flow to its next.
+fn usual_spacing(trace: &Trace) -> u32 {
+    let mut last: Vec<Option<u32>> = vec![None; trace.flows.len()];
+    let gap = |step: &Step| Some(step.millis - last[step.flow as usize].replace(step.millis)?);
+    let gaps = trace.steps.iter().filter_map(gap).filter(|gap| (1..LEAD).contains(gap));
+    let (sum, count) = gaps.fold((0, 0), |(sum, count), gap| (sum + u64::from(gap), count + 1_u64));
+    (sum / count.max(1)) as u32
+}
+
 /// The same traffic in fewer ticks and steps, if it is long and its flows are far enough apart.
 pub fn condense(config: &Config, trace: &Trace) -> Option<Trace> {
     let [idle, interval] =
@@ -31,11 +40,15 @@ pub fn condense(config: &Config, trace: &Trace) -> Option<Trace> {
     };
     let asks: Vec<bool> = trace.steps.iter().map(may_ask).collect();
 
-    let [lead, youth, gap] = [LEAD, YOUTH, LONGEST_GAP].map(|time| time.div_ceil(interval));
+    // The last stretch before an arrival must be long enough to hold a part of each record.
+    let latest = usual_spacing(trace).clamp(LEAD / 5, LEAD / 2);
+    let leads = [LEAD, LEAD / 2, latest, 0].map(|time| time.div_ceil(interval));
+    let [youth, gap] = [YOUTH, LONGEST_GAP].map(|time| time.div_ceil(interval));
     let mut needed: Vec<u32> = (0..intervals).step_by(gap as usize).collect();
     for (step, _) in trace.steps.iter().zip(&asks).filter(|&(_, &asks)| asks) {
         let last = step.millis / interval;
-        needed.extend([last.saturating_sub(lead), last, last + 1, last + 1 + youth]);
+        needed.extend(leads.map(|lead| last.saturating_sub(lead)));
+        needed.extend([last + 1, last + 1 + youth]);
         if needed.len() > intervals as usize {
             return None;
         }

@@ -188,6 +188,9 @@ fn the_firewall_still_blocks_and_clean_leaves_all_as_it_was_even_after_a_crash()
 
         router.end(signal);
         drop(calls);
+        // With the table gone there is no NAT, so their last packets must not come later.
+        let ends = [&router.lab.client, &router.lab.server];
+        eventually("they have closed", || ends.iter().all(|end| run(end, "ss -Htn").is_empty()));
         assert!(router.tell("clean").starts_with("Removed 1 nftables table, "));
         assert_eq!((router.kernel(), router.connections()), (before.clone(), [0; 3]));
     }

@@ -22,3 +22,10 @@ pub(super) fn cells(row: &ByteRecord, separator: u8) -> Vec<&str> {
     while cells.pop_if(|cell| cell.is_empty()).is_some() {}
     cells
 }
+
+/// Whether a cell is how spreadsheets and scripts write a missing value.
+pub(super) fn is_missing(cell: &str) -> bool {
+    let is_error = cell.starts_with('#') && cell.ends_with(['!', '?']) && !cell.contains(' ');
+    let marks = ["", "-", "?", "na", "n/a", "#n/a", "null", "none", "undefined", "u"];
+    is_error || marks.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+}

@@ -10,9 +10,10 @@ const MAX_SECONDS: f64 = 1e11;
 const LATEST: i64 = 7_258_118_400 * SECOND;
 
 /// The ways to write a date that leave no doubt, once slashes have become dashes.
-const PLAIN_DATES: [&str; 3] = ["%Y-%m-%d", "%d.%m.%Y", "%d %b %Y"];
-/// A spreadsheet's 01/03/2026 is either of these.
-pub(super) const DOUBTFUL_DATES: [&str; 2] = ["%d-%m-%Y", "%m-%d-%Y"];
+const PLAIN_DATES: [&str; 4] = ["%Y-%m-%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y"];
+/// A spreadsheet's 01/03/2026 or 01/03/26 is one of these.
+pub(super) const DOUBTFUL_DATES: [&str; 5] =
+    ["%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d"];
 const CLOCKS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
 
 /// Nanoseconds since 1970, from such a count of seconds or milliseconds, or from a date that leaves no doubt.
@@ -24,6 +25,11 @@ pub(super) fn unix_nanos(text: &str) -> Option<i64> {
             .then(|| micros.round() as i64 * 1000);
     }
     PLAIN_DATES.iter().find_map(|order| dated(text, order))
+}
+
+/// The same for each of the [`DOUBTFUL_DATES`] that a text could be.
+pub(super) fn readings(text: &str) -> impl Iterator<Item = i64> {
+    DOUBTFUL_DATES.into_iter().filter_map(|order| dated(text, order))
 }
 
 /// The same from a date in this order, and perhaps a time of day. One without a zone is in local time.

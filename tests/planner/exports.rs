@@ -1,10 +1,12 @@
 //! Traces with units and dates, as monitoring tools export them. The samples are vnstat 2.10's and rrdtool 1.7.2's,
-//! of a link that receives 3 and 5 Mbit/s by turns for two hours, and sends a tenth of that.
+//! of a link that receives 3 and 5 Mbit/s by turns for two hours, and sends a tenth of that. At the end are flow
+//! records that a spreadsheet has saved again.
 
 use super::*;
 
 const VNSTAT: &str = include_str!("../samples/traces/vnstat.json");
 const RRDTOOL: &str = include_str!("../samples/traces/rrdtool.txt");
+const NFDUMP: &str = include_str!("../samples/records/nfdump.csv");
 const BUFFER: &str = "plan buffer trace --service 4.5Mbit --buffer 0";
 const START: i64 = 1_772_359_200;
 
@@ -169,4 +171,62 @@ fn cacti_has_its_unit_in_a_title_and_grafana_leaves_cells_empty() {
         Workdir::new().write("trace", &text).json(&format!("{BUFFER} --column in --gaps empty"));
     assert_eq!(filled["slots"], 26);
     assert_refused(&text.replace("12:00:00,,", "12:00:00,5 Mb,"), "--column in", "lacks a number");
+}
+
+#[test]
+fn dates_may_have_years_of_two_digits() {
+    // The rows pass midnight, where a wrong order would leave a gap.
+    for dates in [
+        ["3/1/26", "3/2/26"],
+        ["01/03/26", "02/03/26"],
+        ["26-03-01", "26-03-02"],
+        ["01.03.26", "02.03.26"],
+    ] {
+        let rows = megabits("%F %R,")
+            .replace("2026-03-01 10", &format!("{} 23", dates[0]))
+            .replace("2026-03-01 11", &format!("{} 00", dates[1]));
+        assert_whole(&format!("time,Mbit/s\n{rows}"), "");
+    }
+}
+
+#[test]
+fn a_daily_slot_is_a_day_when_summer_time_begins() {
+    let text = "time,Mbit/s\n2026-03-28T00:00+01,3\n2026-03-29T00:00+01,5\n2026-03-30T00:00+02,3\n";
+    assert_eq!(Workdir::new().write("trace", text).json(BUFFER)["slot_seconds"], 86_400.0);
+}
+
+#[test]
+fn records_from_a_spreadsheet_read_the_same_if_nothing_is_lost() {
+    let measured = |text: &str| Workdir::new().write("in", text).json("measure in");
+    let original = measured(NFDUMP);
+    assert_eq!(original["ip_bytes"], 478_780);
+    for text in [
+        NFDUMP.replace("2026-12-24", "24/12/2026"),
+        NFDUMP.replace("2026-12-24", "12/24/26"),
+        NFDUMP.replace(",45760,", ",4.5760E+04,"),
+        NFDUMP.replace(",4.0", ",40").replace(",3.0", ",30").replace(",2.9", ",29"),
+    ] {
+        assert_eq!(measured(&text), original, "{text}");
+    }
+    let spoilt = measured(&NFDUMP.replacen("\n2026-12-24 19:38:49", "\n#VALUE!", 1));
+    assert!(spoilt["ip_bytes"] == 478_780 - 84 && warns(&spoilt, "line 2"), "{spoilt}");
+}
+
+#[test]
+fn records_whose_times_a_spreadsheet_has_spoilt_are_refused_with_the_fix() {
+    for (time, cause) in [
+        ("24.12.2026 19:38", "has lost its seconds"),
+        ("12/24/2026 19:38", "has lost its seconds"),
+        ("01/03/2026 19:38:49", "could have its day or its month first"),
+        ("38:49.1", "is not a date and time"),
+        ("46380.8186", "is a spreadsheet's count of days"),
+        ("46380,8186", "is a spreadsheet's count of days"),
+    ] {
+        let text = format!(
+            "firstSeen;duration;proto;srcAddr;srcPort;dstAddr;dstPort;packets;bytes\n\
+             {time};2.5;6;198.18.0.2;40000;198.19.0.1;443;10;9000\n"
+        );
+        let words = format!("line 2: {time:?} {cause}; give the file as it was exported");
+        Workdir::new().write("in", text).refuses("measure in", &words);
+    }
 }

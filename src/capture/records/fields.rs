@@ -2,15 +2,17 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
-use crate::capture::time::{SECOND, unix_nanos};
+use crate::capture::time::{SECOND, readings, unix_nanos};
 use crate::wire::{Flow, protocol};
 
 /// An exporter that does not know the date counts from 1970, for up to 49.7 days.
 const EARLIEST: i64 = 50 * 86_400 * SECOND;
 /// What a spreadsheet makes of a date.
 const DAYS: std::ops::Range<f64> = 1.0..1e5;
+const KEEP_TIMES: &str =
+    "give the file as it was exported, or save its times as yyyy-mm-dd hh:mm:ss";
 const MAX_COUNT: f64 = 1e15;
 /// For a record without a count of packets: a full segment's payload, and its headers.
 const PAYLOAD: u64 = 1448;
@@ -96,6 +98,28 @@ pub(super) enum Time {
 #[error("{0:?} is not a plain count; give the file as it was exported, and give nfdump -N")]
 pub(super) struct Rounded(String);
 
+/// A time in nanoseconds, unless a spreadsheet has left it in doubt.
+fn moment(text: &str) -> Result<i64> {
+    let times = unix_nanos(text).map_or_else(|| readings(text).collect(), |time| vec![time]);
+    let &time =
+        times.first().with_context(|| format!("{text:?} is not a date and time; {KEEP_TIMES}"))?;
+    ensure!(
+        text.matches(':').count() > 1 || text.replace(',', ".").parse::<f64>().is_ok(),
+        "{text:?} has lost its seconds; {KEEP_TIMES}"
+    );
+    ensure!(
+        times.iter().all(|&other| other == time),
+        "{text:?} could have its day or its month first; {KEEP_TIMES}"
+    );
+    Ok(time)
+}
+
+/// A whole number. One with three decimals could have grouped thousands.
+fn plain_number(text: &str) -> Option<f64> {
+    let is_plain = text.split_once('.').is_none_or(|(_, decimals)| decimals.len() != 3);
+    text.parse::<f64>().ok().filter(|number| is_plain && number.fract() == 0.0)
+}
+
 /// The text of each field that a record has.
 #[derive(Default)]
 pub(super) struct Row<'a>([Option<&'a str>; Field::Sampled as usize + 1]);
@@ -127,18 +151,12 @@ impl Row<'_> {
     }
 
     fn moment(&self, field: Field) -> Result<Option<i64>> {
-        let read = |text: &str| {
-            unix_nanos(text)
-                .with_context(|| format!("{text:?} is not a time like 2026-03-01 10:00:00"))
-        };
-        self.get(field).map(read).transpose()
+        self.get(field).map(moment).transpose()
     }
 
     fn count(&self, field: Field) -> Result<Option<u64>> {
         let Some(text) = self.whole(field) else { return Ok(None) };
-        // Three decimals could be grouped thousands.
-        let is_plain = text.split_once('.').is_none_or(|(_, decimals)| decimals.len() != 3);
-        let count = text.parse::<f64>().ok().filter(|count| is_plain && count.fract() == 0.0);
+        let count = plain_number(text);
         let is_styled = |c: char| c.is_ascii_digit() || c.is_whitespace() || ".,'kKMGT".contains(c);
         if count.is_none()
             && text.starts_with(|c: char| c.is_ascii_digit())
@@ -160,8 +178,10 @@ impl Row<'_> {
     }
 
     fn port(&self, field: Field) -> Result<Option<u16>> {
-        let read =
-            |text: &str| text.parse().ok().with_context(|| format!("{text:?} is not a port"));
+        let read = |text: &str| {
+            let port = plain_number(text).and_then(|port| u16::try_from(port as i64).ok());
+            port.with_context(|| format!("{text:?} is not a port; write it in plain digits"))
+        };
         self.whole(field).map(read).transpose()
     }
 
@@ -195,29 +215,37 @@ impl Row<'_> {
         Flow::new(number, source, destination).context("its addresses are of two families")
     }
 
-    fn duration(&self) -> Result<Option<i64>> {
+    /// `between` is the time from its start to its end, which may each be in whole seconds.
+    fn duration(&self, between: Option<i64>) -> Result<Option<i64>> {
         let read = |text: &str| {
             let seconds = text.replace(',', ".").parse::<f64>().ok().filter(|one| one.is_finite());
             let nanos = seconds.map(|seconds| (seconds * 1e9).round() as i64);
             nanos.with_context(|| format!("{text:?} is not a number of seconds"))
         };
-        self.get(Field::Duration).map(read).transpose()
+        // Where points group thousands, a spreadsheet takes nfdump's 4.010 for 4010.
+        let is_millis = |nanos: i64| {
+            nanos >= 1000 * SECOND
+                && between.is_some_and(|between| between.abs_diff(nanos / 1000) < SECOND as u64)
+        };
+        let nanos = self.get(Field::Duration).map(read).transpose()?;
+        Ok(nanos.map(|nanos| if is_millis(nanos) { nanos / 1000 } else { nanos }))
     }
 
     fn time(&self) -> Result<Time> {
-        let is_days = |field: Field| {
-            self.get(field).is_some_and(|text| text.parse().is_ok_and(|days| DAYS.contains(&days)))
-        };
-        ensure!(
-            !self.has(Field::End) || !(is_days(Field::Start) || is_days(Field::End)),
-            "its time is a spreadsheet's count of days; give the file as it was exported"
-        );
+        let is_days =
+            |text: &&str| text.replace(',', ".").parse().is_ok_and(|days| DAYS.contains(&days));
+        // Zeek has no end but has both directions, and may count from zero in a lab.
+        let is_zeek =
+            !self.has(Field::End) && (self.has(Field::ReplyBytes) || self.has(Field::ReplyPayload));
+        let mut times = [Field::Start, Field::End].into_iter().filter_map(|field| self.get(field));
+        if !is_zeek && let Some(days) = times.find(is_days) {
+            bail!("{days:?} is a spreadsheet's count of days; {KEEP_TIMES}");
+        }
         let [first, last] = [self.moment(Field::Start)?, self.moment(Field::End)?];
         let dated = |time: Option<i64>| time.filter(|&time| time > EARLIEST);
         let between = first.zip(last).map(|(first, last)| last.saturating_sub(first));
-        let length = self.duration()?.or(between).unwrap_or(0);
+        let length = self.duration(between)?.or(between).unwrap_or(0);
         let event = dated(self.moment(Field::Event)?);
-        // Zeek has no end, and may count from zero in a lab.
         let start = if self.has(Field::End) { dated(last).and(dated(first)) } else { first };
         if let Some(start) = start.filter(|_| length != 0 || event.is_none()) {
             return Ok(Time::Span { start, length });

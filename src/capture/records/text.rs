@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Map, Value};
 
 use super::fields::{Field, Row};
-use crate::capture::rows::{self, SEPARATORS};
+use crate::capture::rows::{self, SEPARATORS, is_missing};
 
 /// No record comes near. JSON may be all on one line, so it is read in pieces.
 const MAX_RECORD_BYTES: u64 = 1 << 20;
@@ -89,7 +89,8 @@ fn read_rows(input: impl Read, separator: u8, each: &mut Each<'_>) -> Result<Opt
                 columns = None;
             }
         }
-        let Some(columns) = columns.as_ref().filter(|_| !first.starts_with('#')) else { continue };
+        let is_comment = first.starts_with('#') && !is_missing(first);
+        let Some(columns) = columns.as_ref().filter(|_| !is_comment) else { continue };
         // A cell that is not there may have been empty, but a line has at least its separators.
         let width = if separator == b' ' { cells.len() } else { row.len() };
         if columns.iter().skip(width).all(Option::is_none) {

@@ -5,7 +5,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::Unit;
 use super::numbers::{self, Decimal, is_number};
 use super::series::Index;
-use super::table::{Kind, Row, Table, is_missing};
+use super::table::{Kind, Row, Table};
+use crate::capture::rows::is_missing;
 use crate::capture::time::{DOUBTFUL_DATES, SECOND, dated, unix_nanos};
 
 /// A number from this on in a column of times counts from 1970. It is the year 2001.

@@ -13,6 +13,7 @@ const MAX_SLOTS: f64 = 1e8;
 /// The share by which the rows' times may be further apart than `--slot` says, or nearer.
 const TOLERANCE: f64 = 0.05;
 const HOUR: f64 = 3600.0;
+const DAY: f64 = 24.0 * HOUR;
 
 /// What a column's numbers are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,6 +146,10 @@ impl Series {
         }
         let steps = steps(&times, false)?;
         let seconds = span / steps.iter().sum::<usize>() as f64;
+        // Summer time makes one day an hour shorter or longer.
+        let is_daily =
+            (seconds - DAY).abs() <= HOUR && times.array_windows().any(|[a, b]| b - a == DAY);
+        let seconds = if is_daily { DAY } else { seconds };
         let found = Duration::from_micros((seconds * 1e6).round().max(1.0) as u64);
         ensure!(
             given.is_none_or(|given| (given.div_duration_f64(found) - 1.0).abs() <= TOLERANCE),

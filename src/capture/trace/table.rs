@@ -12,8 +12,8 @@ use anyhow::{Context, Result, bail};
 use super::numbers::{self, Decimal, is_number};
 use super::series::{self, Values};
 use super::{Layout, Unit};
-use crate::capture::rows::{self, SEPARATORS};
-use crate::capture::time::{DOUBTFUL_DATES, dated, unix_nanos};
+use crate::capture::rows::{self, SEPARATORS, is_missing};
+use crate::capture::time::{readings, unix_nanos};
 
 /// The rows that the layout is judged by, and the most bytes of them.
 const SAMPLE: usize = 2000;
@@ -33,8 +33,7 @@ impl Kind {
     pub fn of(cell: &str) -> Self {
         let is_date = || {
             cell.starts_with(|c: char| c.is_ascii_digit())
-                && (unix_nanos(cell).is_some()
-                    || DOUBTFUL_DATES.iter().any(|order| dated(cell, order).is_some()))
+                && (unix_nanos(cell).is_some() || readings(cell).next().is_some())
         };
         if is_number(cell) {
             Self::Number
@@ -62,13 +61,6 @@ impl Row {
     fn shape(&self) -> Vec<Kind> {
         self.cells.iter().filter(|_| !self.is_comment).map(|cell| Kind::of(cell)).collect()
     }
-}
-
-/// Whether a cell is how spreadsheets and scripts write a missing value.
-pub(super) fn is_missing(cell: &str) -> bool {
-    let is_error = cell.starts_with('#') && cell.ends_with(['!', '?']) && !cell.contains(' ');
-    let marks = ["", "-", "?", "na", "n/a", "#n/a", "null", "none", "undefined", "u"];
-    is_error || marks.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
 }
 
 fn is_comment(line: &str) -> bool {

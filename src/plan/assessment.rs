@@ -120,9 +120,8 @@ impl Assessment<'_> {
     /// How many times as long a sample must be to show that the goals are met, if this one is too short for that.
     pub fn times_needed(&self) -> Option<f64> {
         self.figures.evidence.seconds?;
-        let mut longer = Self { figures: self.figures.clone(), goals: self.goals };
         let times = (0..=DOUBLINGS).map(|doublings| 2_f64.powi(doublings)).find(|&times| {
-            longer.figures.evidence.times = times;
+            let longer = Self { figures: self.figures.lengthened(times), goals: self.goals };
             longer.can_tell() && longer.goals_are_met()
         });
         times.filter(|&times| times > 1.0)

@@ -1,16 +1,9 @@
 //! A profile's traffic, gathered by route and direction into what the models need.
 
-use std::net::IpAddr;
-
-use anyhow::{Context, Result};
-use ipnet::IpNet;
-
+use super::destinations::{Destinations, route_for};
 use crate::config::Config;
 use crate::config::profile::{Profile, Traffic};
-use crate::engine::live::Classifier;
 use crate::model::special::{Tails, gamma};
-use crate::wire::Family;
-use crate::workload::SERVER;
 
 /// Flow rates, each with its part of the traffic.
 pub(super) type Classes = Vec<(f64, f64)>;
@@ -30,46 +23,6 @@ pub(super) struct Demand {
     /// Rates, each with its load: of all flows, and of those that do not slow down.
     pub classes: Classes,
     pub inelastic: Classes,
-}
-
-/// The route of a rule with this number; or else the one that holds all of a prefix most closely, or without one the
-/// widest route.
-pub fn route_for(config: &Config, to: Option<IpNet>, rule: Option<u16>) -> Option<usize> {
-    if rule.is_some() {
-        return config.routes().iter().position(|route| route.rule() == rule);
-    }
-    let prefixes = config.prefixes().map(|(prefix, (at, _))| (usize::from(at), prefix));
-    let chosen = match to {
-        Some(to) => prefixes
-            .filter(|(_, prefix)| prefix.contains(&to))
-            .max_by_key(|(_, prefix)| prefix.prefix_len()),
-        None => prefixes.min_by_key(|(_, prefix)| prefix.prefix_len()),
-    };
-    chosen.map(|(at, _)| at)
-}
-
-/// That route, and an address that no longer prefix takes from it: the lab's server's if it will do.
-pub fn destination(
-    config: &Config,
-    to: Option<IpNet>,
-    rule: Option<u16>,
-) -> Result<(usize, IpAddr)> {
-    let route = route_for(config, to, rule).with_context(|| {
-        format!("no route of the configuration holds {}", to.unwrap_or_default())
-    })?;
-    if rule.is_some() {
-        return Ok((route, to.unwrap_or(config.routes()[route].to[0]).addr()));
-    }
-    let classifier = Classifier::new(config);
-    let is_own = |address: &IpAddr| {
-        let (family, bits) = Family::split(*address);
-        classifier.route_to(family, bits).is_some_and(|found| usize::from(found.route) == route)
-    };
-    let prefixes = to.iter().chain(&config.routes()[route].to);
-    let ends = prefixes.flat_map(|prefix| [prefix.network(), prefix.broadcast()]);
-    let address = to.is_none().then_some(SERVER.ip()).into_iter().chain(ends).find(is_own);
-    let hidden = "longer prefixes hide a route; give its traffic a `to` that is its own";
-    Ok((route, address.context(hidden)?))
 }
 
 /// What in a profile is probably not meant.
@@ -107,11 +60,12 @@ fn grain(traffic: &Traffic) -> f64 {
 /// For each route, what it sends and what it receives.
 pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
     let lingering = config.lingering().as_secs_f64();
+    let destinations = Destinations::new(config);
     let mut routes = vec![<[Demand; 2]>::default(); config.routes().len()];
     for (route, traffic) in profile
         .0
         .iter()
-        .filter_map(|traffic| Some((route_for(config, traffic.to, traffic.rule)?, traffic)))
+        .filter_map(|traffic| Some((destinations.route(traffic.to, traffic.rule)?, traffic)))
     {
         let demand = &mut routes[route][usize::from(traffic.download)];
         let load = traffic.load();

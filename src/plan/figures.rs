@@ -1,19 +1,51 @@
 //! A run's figures, each with its interval.
 
+use std::cell::OnceCell;
+
 use super::interval::{Evidence, Interval, Ratio};
 use super::models::Models;
 use super::observed::{Observed, SECONDS_A_MONTH, share};
 use crate::config::{LinkId, Policy, Route, WhenFull};
 
 /// Rates are in bits a second.
-#[derive(Clone)]
 pub(super) struct Figures<'a> {
     pub models: &'a Models<'a>,
     pub observed: Observed,
     pub evidence: Evidence,
+    /// A link's figures take a pass over the routes, each of which asks for them. So they are reckoned once.
+    links: Vec<LinkFigures>,
+    monthly_cost: OnceCell<Option<Interval>>,
+}
+
+#[derive(Clone, Default)]
+struct LinkFigures {
+    loads: OnceCell<[Interval; 2]>,
+    monthly_bytes: OnceCell<Interval>,
+    loss: OnceCell<Option<Interval>>,
+    download_time: OnceCell<Option<DownloadTime>>,
+}
+
+/// The seconds that a bit of a download takes on a link.
+#[derive(Clone, Copy)]
+struct DownloadTime {
+    seconds: f64,
+    /// How fast they grow with the load of each direction, and that load.
+    slopes: [(f64, Ratio); 2],
 }
 
 impl<'a> Figures<'a> {
+    pub fn new(models: &'a Models<'a>, observed: Observed, evidence: Evidence) -> Self {
+        let links = vec![LinkFigures::default(); observed.links.len()];
+        Self { models, observed, evidence, links, monthly_cost: OnceCell::new() }
+    }
+
+    /// The same, with the intervals of a sample so many times as long.
+    pub fn lengthened(&self, times: f64) -> Self {
+        let mut evidence = self.evidence;
+        evidence.times = times;
+        Self::new(self.models, self.observed.clone(), evidence)
+    }
+
     pub fn route(&self, number: usize) -> &'a Route {
         &self.models.config.routes()[number]
     }
@@ -73,18 +105,21 @@ impl<'a> Figures<'a> {
 
     /// Sending and receiving.
     pub fn loads(&self, link: LinkId) -> [Interval; 2] {
-        [0, 1].map(|way| self.carried(|one, its| 8.0 * f64::from((one, its) == (link, way))))
+        let load = |way| self.carried(|one, its| 8.0 * f64::from((one, its) == (link, way)));
+        *self.links[link.index()].loads.get_or_init(|| [0, 1].map(load))
     }
 
     pub fn monthly_bytes(&self, link: LinkId) -> Interval {
-        self.carried(|one, _| SECONDS_A_MONTH * f64::from(one == link)).map(f64::round)
+        let bytes = || self.carried(|one, _| SECONDS_A_MONTH * f64::from(one == link));
+        *self.links[link.index()].monthly_bytes.get_or_init(|| bytes().map(f64::round))
     }
 
     /// Of all the links, if any has a price.
     pub fn monthly_cost(&self) -> Option<Interval> {
         let config = self.models.config;
         let price = |link, _| config.link(link).price.unwrap_or(0.0) / 1e9 * SECONDS_A_MONTH;
-        config.links().iter().any(|link| link.price.is_some()).then(|| self.carried(price))
+        let has_price = config.links().iter().any(|link| link.price.is_some());
+        *self.monthly_cost.get_or_init(|| has_price.then(|| self.carried(price)))
     }
 
     /// Whether a link is not overloaded at one of the bounds of its loads.
@@ -96,6 +131,10 @@ impl<'a> Figures<'a> {
 
     /// Of the direction that loses more. An overloaded link has none.
     pub fn loss(&self, link: LinkId) -> Option<Interval> {
+        *self.links[link.index()].loss.get_or_init(|| self.reckon_loss(link))
+    }
+
+    fn reckon_loss(&self, link: LinkId) -> Option<Interval> {
         if !self.copes(link, |load| load.seen) {
             return None;
         }
@@ -140,31 +179,37 @@ impl<'a> Figures<'a> {
             .filter(|&(_, share)| share > 1e-12)
     }
 
+    /// There is none on an overloaded link.
+    fn download_time(&self, link: LinkId) -> Option<DownloadTime> {
+        let loads = self.loads(link);
+        let seen = loads.map(|load| load.seen);
+        let time_at = |loads| Some(1.0 / self.models.download_throughput(link, loads)?);
+        let seconds = time_at(seen).filter(|_| self.copes(link, |load| load.seen))?;
+        let slopes = [0, 1].map(|way| {
+            let mut more = seen;
+            more[way] = loads[way].high;
+            let slope =
+                time_at(more).map_or(0.0, |high| share(high - seconds, more[way] - seen[way]));
+            (slope, self.ratio(|run| [8.0 * run.links[link.index()][way].bytes, run.seconds]))
+        });
+        Some(DownloadTime { seconds, slopes })
+    }
+
     /// A download's size over its mean time, on whichever link a flow of the route gets.
     pub fn route_speed(&self, route: usize) -> Option<Interval> {
         let all: f64 = self.carriers(route).map(|(_, own)| own).sum();
         let (mut time, mut best, mut slopes) = (0.0, 0.0_f64, Vec::new());
         for (link, own) in self.carriers(route) {
-            let loads = self.loads(link);
-            let seen = loads.map(|load| load.seen);
-            let time_at = |loads| Some(1.0 / self.models.download_throughput(link, loads)?);
-            let on_link = time_at(seen).filter(|_| self.copes(link, |load| load.seen))?;
-            time += own / all * on_link;
+            let known = &self.links[link.index()].download_time;
+            let on_link = (*known.get_or_init(|| self.download_time(link)))?;
+            time += own / all * on_link.seconds;
             best = best.max(self.models.best_throughput(link));
             let flows = self.ratio(|run| {
                 let offered = &run.routes[route];
                 [offered.on(link) * offered.flows(), offered.flows() - offered.dropped]
             });
-            slopes.push((on_link, flows));
-            for way in 0..2 {
-                let mut more = seen;
-                more[way] = loads[way].high;
-                let slope =
-                    time_at(more).map_or(0.0, |high| share(high - on_link, more[way] - seen[way]));
-                let load =
-                    self.ratio(|run| [8.0 * run.links[link.index()][way].bytes, run.seconds]);
-                slopes.push((own / all * slope, load));
-            }
+            slopes.push((on_link.seconds, flows));
+            slopes.extend(on_link.slopes.map(|(slope, load)| (own / all * slope, load)));
         }
         let times =
             (time > 0.0).then(|| Ratio::following(time, &slopes).interval(0.0, self.evidence))?;

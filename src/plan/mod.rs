@@ -5,6 +5,7 @@ mod assessment;
 mod busiest;
 pub mod capacity;
 mod demand;
+mod destinations;
 mod figures;
 mod growth;
 pub mod interval;
@@ -22,4 +23,4 @@ pub mod targets;
 pub mod trace;
 pub mod traffic;
 
-pub use demand::{destination, route_for};
+pub use destinations::{Destinations, destination, route_for};

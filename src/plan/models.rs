@@ -4,6 +4,8 @@
 //! A higher target means worse service and less overflow. Bonald's model gives the highest that meets a goal
 //! for loss, Bonald and Virtamo's the highest for throughput, and Hayward's the lowest for overflow.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use serde::Serialize;
 
@@ -144,20 +146,23 @@ fn busy<'a>(
     routes.filter(|(_, both)| both.iter().any(|demand| demand.load > 0.0)).map(|(route, _)| route)
 }
 
+/// Whether one of these routes overflows onto the default link of another.
+pub fn overflow_comes_back<'a>(routes: impl Iterator<Item = &'a Route> + Clone) -> bool {
+    let defaults: BTreeSet<LinkId> = routes.clone().map(|route| route.links[0]).collect();
+    routes.flat_map(|route| &route.links[1..]).any(|link| defaults.contains(link))
+}
+
 /// The share of each route's flows that find its default link full under the paper's rule, where the models know
 /// it. Once overflow comes back to a default link, it matters how that is shared out: they know only the ordered
 /// policy, without a `reserve`. Nor do they know that a flow which is forced onto a full link keeps others off it.
 pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
     let demands = demand::by_route(config, profile);
     let busy = busy(config, &demands);
-    let comes_back = busy
-        .clone()
-        .any(|route| busy.clone().any(|other| other.links[1..].contains(&route.links[0])));
     let is_plain = |route: &Route| {
         route.policy == Policy::Ordered
             && route.links[1..].iter().all(|&link| config.link(link).reserve == 0)
     };
-    let fits = !comes_back || busy.clone().all(is_plain);
+    let fits = !overflow_comes_back(busy.clone()) || busy.clone().all(is_plain);
     let each = config.routes().iter().zip(splits(config, &demands));
     let known = |(route, split): (&Route, Split)| {
         let forced = split.reaching[route.links.len()] - split.dropped;
@@ -170,16 +175,17 @@ pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f
 
 /// The same under the configuration's own rule. The sustained rule has no model, but fixed budgets take no rule.
 pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
-    let is_fixed = |route: &Route| {
+    let is_fixed = |default: LinkId| {
         let mut feeders = config.routes().iter().flat_map(|other| {
-            let hop = other.links.iter().position(|&link| link == route.links[0]);
+            let hop = other.links.iter().position(|&link| link == default);
             hop.map_or(&[][..], |hop| &other.links[..=hop])
         });
         feeders.all(|&link| config.link(link).tokens.is_some())
     };
+    let fixed: Vec<bool> = config.numbered_links().map(|(link, _)| is_fixed(link)).collect();
     let each = config.routes().iter().zip(overflow_by_the_paper(config, profile));
     each.map(|(route, share)| {
-        share.filter(|_| config.budget().rule == Rule::Paper || is_fixed(route))
+        share.filter(|_| config.budget().rule == Rule::Paper || fixed[route.links[0].index()])
     })
     .collect()
 }

@@ -96,8 +96,9 @@ impl Outlook {
             .map(|(id, link)| link_plan(figures, id, link, guess[id.index()], set_by[id.index()]));
         let links: Vec<LinkPlan> = links.collect();
         let by_models = models::overflow(&config, profile);
+        let can_tell = run.can_tell();
         let routes = figures.models.busy_routes().map(|route| {
-            let is_served = run.can_tell() && run.route_is_served(route);
+            let is_served = can_tell && run.route_is_served(route);
             route_plan(figures, route, &links, by_models[route], is_served)
         });
         let routes: Vec<RoutePlan> = routes.collect();

@@ -44,7 +44,7 @@ impl Judge<'_> {
         goals: Goals,
         observed: Observed,
     ) -> Assessment<'m> {
-        Assessment { figures: Figures { models, observed, evidence: self.evidence }, goals }
+        Assessment { figures: Figures::new(models, observed, self.evidence), goals }
     }
 }
 

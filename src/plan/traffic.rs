@@ -3,9 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 
-use super::demand::{self, destination, route_for};
 use super::measure::{Rules, measure};
 use super::trace::{Recorder, Trace};
+use super::{demand, destination, route_for};
 use crate::capture::Input;
 use crate::config::profile::{Profile, ProfileFile, Traffic};
 use crate::config::sample::Sample;

@@ -163,10 +163,9 @@ impl Scenario {
         policy: Option<Policy>,
         settings: Settings,
     ) -> Result<Self> {
-        let sources = profile.0.iter().map(|traffic| Source::new(config, traffic, &settings));
         Ok(Self {
             config: config.for_one_worker(policy, config.flows().max),
-            sources: sources.collect::<Result<_>>()?,
+            sources: Source::all(config, profile, &settings)?,
             settings,
             known_rate: false,
             warm_up: 0.0,
@@ -183,11 +182,7 @@ impl Scenario {
         policy: Option<Policy>,
         settings: Settings,
     ) -> Result<Self> {
-        let sources: Vec<Source> = profile
-            .0
-            .iter()
-            .map(|traffic| Source::new(config, traffic, &settings))
-            .collect::<Result<_>>()?;
+        let sources = Source::all(config, profile, &settings)?;
         let total = |each: &dyn Fn(&Source) -> f64| sources.iter().map(each).sum::<f64>();
         let arrival_rate = total(&|source| source.arrival_rate);
         let interval = config.budget().interval.as_secs_f64();
@@ -258,8 +253,6 @@ impl Scenario {
 /// The planner's model, where it applies.
 fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
     let busy = || sources.iter().map(|source| &config.routes()[source.route]);
-    let comes_back =
-        busy().any(|route| busy().any(|other| other.links[1..].contains(&route.links[0])));
     let profile = Profile(sources.iter().map(Source::as_traffic).collect());
     let by_tokens = busy()
         .all(|route| route.policy.uses_tokens())
@@ -280,7 +273,7 @@ fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
         Some(weighted.sum::<Option<f64>>()? / sources.iter().map(weight).sum::<f64>())
     };
     let is_fixed = busy().all(|route| config.links()[route.links[0].index()].tokens.is_some());
-    let name = match (&by_tokens, is_fixed, comes_back) {
+    let name = match (&by_tokens, is_fixed, models::overflow_comes_back(busy())) {
         (None, ..) => "shares",
         (_, _, true) => "equivalent_random",
         (_, true, _) => "erlang_b",

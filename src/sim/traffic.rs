@@ -10,11 +10,11 @@ use rand_pcg::Pcg64;
 
 use super::settings::{Arrivals, Durations, Rates, Settings};
 use crate::config::Config;
-use crate::config::profile::Traffic;
+use crate::config::profile::{Profile, Traffic};
 use crate::engine::Packet;
 use crate::engine::live::Origin;
 use crate::model::within;
-use crate::plan::destination;
+use crate::plan::Destinations;
 use crate::units::Rate;
 use crate::wire::{Family, Flow, protocol};
 
@@ -52,8 +52,18 @@ fn exponential(random: &mut Pcg64) -> f64 {
 }
 
 impl Source {
-    pub fn new(config: &Config, traffic: &Traffic, settings: &Settings) -> Result<Self> {
-        let (route, to) = destination(config, traffic.to, traffic.rule)?;
+    /// One for each entry of a profile.
+    pub fn all(config: &Config, profile: &Profile, settings: &Settings) -> Result<Vec<Self>> {
+        let destinations = Destinations::new(config);
+        profile.0.iter().map(|traffic| Self::new(&destinations, traffic, settings)).collect()
+    }
+
+    fn new(
+        destinations: &Destinations<'_>,
+        traffic: &Traffic,
+        settings: &Settings,
+    ) -> Result<Self> {
+        let (route, to) = destinations.address(traffic.to, traffic.rule)?;
         within("the mean size of a burst", settings.arrivals.burst(), 1.0, 1e4)?;
 
         let mut rate = traffic.rate.bits_per_second();

@@ -1,6 +1,6 @@
 //! The controller and its engine on virtual time: a discrete-event simulator of flows, and the replay of captures.
 //!
-//! A run is twenty independent replications, each started near its steady state and then warmed up.
+//! A run is up to twenty independent replications, each started near its steady state and then warmed up.
 //! Their spread gives intervals that hold however a run's own history is correlated. Each has its
 //! own random stream, so the result does not depend on the number of threads, and policies that are
 //! compared see the same flows.
@@ -43,11 +43,14 @@ use crate::progress::Progress;
 
 /// Runs every scenario, on so many threads.
 pub fn run(scenarios: &[Scenario], threads: usize) -> Result<Vec<Outcome>> {
-    let jobs = scenarios.len() * REPLICATIONS;
-    let progress = Progress::start("simulating", Some(jobs as u64));
-    let tallies = threads::run_all(jobs, threads, |job| {
-        let scenario = &scenarios[job / REPLICATIONS];
-        let tallies = match (&scenario.sample, job % REPLICATIONS) {
+    let jobs: Vec<(&Scenario, usize)> = scenarios
+        .iter()
+        .flat_map(|scenario| (0..scenario.replications).map(move |number| (scenario, number)))
+        .collect();
+    let progress = Progress::start("simulating", Some(jobs.len() as u64));
+    let tallies = threads::run_all(jobs.len(), threads, |job| {
+        let (scenario, number) = jobs[job];
+        let tallies = match (&scenario.sample, number) {
             (None, number) => vec![replication::run(scenario, number as u64)?],
             (Some((trace, scale)), 0) => recorded::batches(scenario, trace, *scale)?,
             _ => Vec::new(),
@@ -56,8 +59,9 @@ pub fn run(scenarios: &[Scenario], threads: usize) -> Result<Vec<Outcome>> {
         Ok(tallies)
     })?;
     let mut tallies = tallies.into_iter();
-    let outcome = |scenario| {
-        Outcome::new(scenario, &tallies.by_ref().take(REPLICATIONS).flatten().collect::<Vec<_>>())
+    let outcome = |scenario: &Scenario| {
+        let own: Vec<_> = tallies.by_ref().take(scenario.replications).flatten().collect();
+        Outcome::new(scenario, &own)
     };
     Ok(scenarios.iter().map(outcome).collect())
 }

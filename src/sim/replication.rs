@@ -22,6 +22,9 @@ use crate::config::{LinkId, Route};
 use crate::engine::live::LinkState;
 use crate::engine::{Flow, Packet, Verdict};
 
+/// The end of a silence is ticked through for so many seconds, which is more than the rate of young flows lags by.
+const LEAD: f64 = 2.0;
+
 /// A flow under way.
 #[derive(Clone, Copy)]
 struct Running {
@@ -95,7 +98,7 @@ pub(super) fn run(scenario: &Scenario, number: u64) -> Result<Tallies> {
         while has_ticks && tick.as_secs_f64() < end {
             run.advance(tick.as_secs_f64())?;
             run.tick(tick, interval)?;
-            tick += interval;
+            tick = run.next_tick(tick, end);
         }
         run.advance(end)?;
     }
@@ -136,11 +139,27 @@ impl<'a> Replication<'a> {
         self.arrivals.push(Reverse((time.to_bits(), source, count)));
     }
 
+    fn next_arrival(&self) -> f64 {
+        self.arrivals.peek().map_or(f64::INFINITY, |Reverse((time, ..))| f64::from_bits(*time))
+    }
+
+    /// The tick after the `last`. While there is no flow, one stands for all until just before the next arrival or the
+    /// `end`: averages decay by the time that has passed, however it is divided.
+    fn next_tick(&self, last: Duration, end: f64) -> Duration {
+        let interval = self.scenario.config.budget().interval;
+        let silence = self.next_arrival().min(end) - self.now - LEAD;
+        let is_idle = silence > LEAD
+            && self.free.len() == self.flows.len()
+            && self.scenario.settings.failures.is_empty()
+            && self.forwarder.as_ref().is_some_and(|one| !one.controller.engine().has_holders());
+        let intervals = if is_idle { (silence / interval.as_secs_f64()) as u32 } else { 1 };
+        last + interval * intervals.max(1)
+    }
+
     /// Runs every arrival and departure up to a time.
     fn advance(&mut self, until: f64) -> Result<()> {
         loop {
-            let next = self.arrivals.peek();
-            let arrival = next.map_or(f64::INFINITY, |Reverse((time, ..))| f64::from_bits(*time));
+            let arrival = self.next_arrival();
             let sooner = |best: (f64, usize), (at, pipe): (usize, &Pipe)| {
                 if pipe.next_end < best.0 { (pipe.next_end, at) } else { best }
             };

@@ -16,8 +16,12 @@ use crate::plan::models;
 use crate::plan::trace::Trace;
 use crate::units::{Rate, Volume};
 
-/// The independent parts of a run.
+/// The independent parts of a run, unless their warm-ups would be most of its work.
 pub const REPLICATIONS: usize = 20;
+/// The numbers that it may have then. Each divides the usual one, so that a longer replication still holds whole periods.
+const FEWER: [usize; 3] = [10, 5, 4];
+/// Warm-ups of so many flows in all take a second or two, and are not worth sparing.
+const QUICK_WARM_UPS: f64 = 5e5;
 /// The short form's flows.
 const MEAN_DURATION: f64 = 10.0;
 const MEAN_RATE: f64 = 100e3;
@@ -54,6 +58,7 @@ pub struct Scenario {
     pub(super) sources: Vec<Source>,
     pub(super) settings: Settings,
     pub(super) known_rate: bool,
+    pub(super) replications: usize,
     /// The seconds of one replication: its warm-up, and what is measured.
     pub(super) warm_up: f64,
     pub(super) measured: f64,
@@ -140,7 +145,8 @@ impl Scenario {
         policy: Option<Policy>,
         settings: Settings,
     ) -> Result<Self> {
-        let scenario = Self::without_prediction(config, profile, policy, settings)?;
+        let scenario =
+            Self::without_prediction(config, profile, policy, settings)?.with_fewer_warm_ups();
         let Self { config, sources, settings, warm_up, measured, .. } = &scenario;
         // With twice the expected bytes, to allow for chance.
         let load: f64 = sources.iter().map(|source| source.as_traffic().load()).sum();
@@ -168,6 +174,7 @@ impl Scenario {
             sources: Source::all(config, profile, &settings)?,
             settings,
             known_rate: false,
+            replications: REPLICATIONS,
             warm_up: 0.0,
             measured: trace.period.len() as f64 / 1e3 / REPLICATIONS as f64,
             prediction: None,
@@ -236,6 +243,7 @@ impl Scenario {
             sources,
             settings,
             known_rate: false,
+            replications: REPLICATIONS,
             warm_up,
             measured,
             prediction: None,
@@ -244,9 +252,24 @@ impl Scenario {
         })
     }
 
+    /// Measures the same time in fewer, longer replications, if most of the work would go to warm-ups. Those stay as
+    /// long, so the figures gain no bias, and Student's interval widens as it must.
+    fn with_fewer_warm_ups(mut self) -> Self {
+        let arrival_rate: f64 = self.sources.iter().map(|source| source.arrival_rate).sum();
+        let in_all = self.measured * self.replications as f64;
+        let affordable = in_all.max(QUICK_WARM_UPS / arrival_rate);
+        for fewer in FEWER {
+            if self.warm_up * self.replications as f64 > affordable {
+                self.replications = fewer;
+                self.measured = in_all / fewer as f64;
+            }
+        }
+        self
+    }
+
     /// The time that a run measures.
     pub fn duration(&self) -> Duration {
-        Duration::from_secs_f64(self.measured * REPLICATIONS as f64)
+        Duration::from_secs_f64(self.measured * self.replications as f64)
     }
 }
 

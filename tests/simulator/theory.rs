@@ -199,3 +199,16 @@ fn targets_that_the_planner_writes_meet_their_goals() {
         );
     }
 }
+
+#[test]
+fn a_large_system_is_measured_in_fewer_replications_and_still_agrees_with_erlang_b() {
+    let outcome = short("--erlangs 12000 --slots 10000 --admission fixed --flows 1e5");
+    assert_agrees(&outcome["flow_blocking"], erlang_b(12_000.0, 10_000), 0.15);
+    assert!((outcome["flows"].as_f64().unwrap() / 1e5 - 1.0).abs() < 0.02, "{outcome}");
+}
+
+#[test]
+fn flows_with_long_silences_between_them_agree_with_erlang_b() {
+    let outcome = short("--erlangs 0.05 --slots 1 --admission fixed --flows 1e4");
+    assert_agrees(&outcome["flow_blocking"], erlang_b(0.05, 1), 0.15);
+}

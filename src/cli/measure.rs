@@ -76,6 +76,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             profile: measured.profile.clone(),
             key: Some(arguments.key),
             idle: Some(arguments.idle),
+            is_busiest: arguments.reading.busiest,
             sample: Some(sampler.finish(measured.period.clone())),
         };
         match to_file {

@@ -11,13 +11,13 @@ use super::sample::{self, Sample};
 use super::{Error, FlowKey, Source, name_of, schema, values};
 use crate::units::Rate;
 
-/// The newest format. A file without a version is the first, which lacked `key`, `idle`, `elastic`,
-/// `rule` and `[sample]`.
+/// The newest format. A file without a version is the first, which lacked `key`, `idle`, `busiest`,
+/// `elastic`, `rule` and `[sample]`.
 const VERSION: u32 = 2;
 const MAX_ENTRIES: usize = 10_000;
 const MAX_CLASSES: usize = 100;
 const KEYS: [(&str, &[&str]); 4] = [
-    ("the file", &["version", "key", "idle", "traffic", "sample"]),
+    ("the file", &["version", "key", "idle", "busiest", "traffic", "sample"]),
     ("[sample]", &["from_ms", "until_ms", "flows"]),
     (
         "[[traffic]]",
@@ -42,6 +42,8 @@ pub struct ProfileFile {
     /// How its packets were sorted into flows.
     pub key: Option<FlowKey>,
     pub idle: Option<Duration>,
+    /// Whether it is of the busiest period of a longer time.
+    pub is_busiest: bool,
     pub sample: Option<Sample>,
 }
 
@@ -103,6 +105,7 @@ impl ProfileFile {
                 ),
                 key: root.get("key").and_then(|value| value.choice(&FlowKey::ALL)),
                 idle: root.get("idle").and_then(Value::time),
+                is_busiest: root.get("busiest").and_then(Value::boolean).unwrap_or(false),
                 sample: root.get("sample").and_then(sample::read),
             }
         })
@@ -178,6 +181,9 @@ impl fmt::Display for ProfileFile {
         self.idle
             .iter()
             .try_for_each(|&idle| writeln!(f, "idle = \"{}\"", humantime::format_duration(idle)))?;
+        if self.is_busiest {
+            writeln!(f, "busiest = true")?;
+        }
         for traffic in &self.profile.0 {
             writeln!(f, "\n[[traffic]]")?;
             traffic.to.iter().try_for_each(|to| writeln!(f, "to = \"{to}\""))?;

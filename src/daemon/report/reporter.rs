@@ -146,6 +146,7 @@ impl Reporter<'_> {
             profile: period.profile,
             key,
             idle: Some(config.flows().idle),
+            is_busiest: busiest,
             sample: None,
         };
         Ok((format!("{heading}\n{file}"), warning))

@@ -21,6 +21,7 @@ pub struct Given {
     /// The flows themselves, if they are known and were asked for.
     pub trace: Option<Trace>,
     pub is_capture: bool,
+    pub is_busiest: bool,
     pub warnings: Vec<String>,
 }
 
@@ -59,6 +60,7 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
             profile: measured.profile,
             trace,
             is_capture: true,
+            is_busiest: busiest,
             warnings: measured.warnings,
         });
     }
@@ -86,7 +88,13 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
         };
         trace_of(config, &file.profile, &sample).map_err(unused).ok()
     });
-    Ok(Given { profile: file.profile, trace, is_capture: false, warnings })
+    Ok(Given {
+        profile: file.profile,
+        trace,
+        is_capture: false,
+        is_busiest: file.is_busiest,
+        warnings,
+    })
 }
 
 fn trace_of(config: &Config, profile: &Profile, sample: &Sample) -> Result<Trace> {

@@ -6,13 +6,14 @@ use crate::plan::observed::Bill;
 use crate::report::{Table, number, or_dash};
 use crate::units::Volume;
 
-/// It is empty unless a link has a price or a quota.
+/// It is empty unless a link has a price or a quota, and the traffic stands for a month.
 pub fn describe<'a>(links: &[Link], bills: impl Iterator<Item = &'a Bill>) -> String {
     if links.iter().all(|link| link.price.is_none() && link.quota.is_none()) {
         return String::new();
     }
     let mut table = Table::default();
     for (link, bill) in links.iter().zip(bills) {
+        let Some(bytes) = bill.monthly_bytes else { return String::new() };
         let quota = bill.quota_lasts.map(|lasts| match bill.quota_days {
             Some(days) if !lasts => {
                 format!("spent in {} days", number((days * 10.0).round() / 10.0))
@@ -22,7 +23,7 @@ pub fn describe<'a>(links: &[Link], bills: impl Iterator<Item = &'a Bill>) -> St
         let p95 = bill.p95_load_bps.zip(bill.download_p95_load_bps);
         table.record(&[
             ("link", &link.name),
-            ("volume", &Volume(bill.monthly_bytes as u64)),
+            ("volume", &Volume(bytes as u64)),
             ("cost", &or_dash(bill.monthly_cost.map(|cost| format!("{cost:.2}")))),
             ("quota", &or_dash(quota)),
             ("95th percentile", &or_dash(p95.map(|(up, down)| both_ways(up, down)))),

@@ -4,6 +4,7 @@ use super::figures::Figures;
 use super::interval::BATCHES;
 use super::models::Goals;
 use crate::config::{LinkId, WhenFull};
+use crate::units::Volume;
 
 /// Without a goal for overflow, so small a share of a route's flows is not worth a higher target.
 const LITTLE_OVERFLOW: f64 = 0.01;
@@ -33,7 +34,10 @@ impl Assessment<'_> {
 
     fn quota_lasts(&self, link: LinkId) -> bool {
         let quota = self.figures.models.config.link(link).quota;
-        quota.is_none_or(|quota| self.figures.monthly_bytes(link).high <= quota.0 as f64)
+        let lasts = |quota: Volume| {
+            self.figures.monthly_bytes(link).is_none_or(|bytes| bytes.high <= quota.0 as f64)
+        };
+        quota.is_none_or(lasts)
     }
 
     fn cost_is_met(&self) -> bool {

@@ -109,17 +109,21 @@ impl<'a> Figures<'a> {
         *self.links[link.index()].loads.get_or_init(|| [0, 1].map(load))
     }
 
-    pub fn monthly_bytes(&self, link: LinkId) -> Interval {
+    /// The busiest period has none.
+    pub fn monthly_bytes(&self, link: LinkId) -> Option<Interval> {
         let bytes = || self.carried(|one, _| SECONDS_A_MONTH * f64::from(one == link));
-        *self.links[link.index()].monthly_bytes.get_or_init(|| bytes().map(f64::round))
+        let known = &self.links[link.index()].monthly_bytes;
+        (!self.evidence.is_busiest).then(|| *known.get_or_init(|| bytes().map(f64::round)))
     }
 
-    /// Of all the links, if any has a price.
+    /// Of all the links, if any has a price. The busiest period has none.
     pub fn monthly_cost(&self) -> Option<Interval> {
         let config = self.models.config;
         let price = |link, _| config.link(link).price.unwrap_or(0.0) / 1e9 * SECONDS_A_MONTH;
         let has_price = config.links().iter().any(|link| link.price.is_some());
-        *self.monthly_cost.get_or_init(|| has_price.then(|| self.carried(price)))
+        *self
+            .monthly_cost
+            .get_or_init(|| (has_price && !self.evidence.is_busiest).then(|| self.carried(price)))
     }
 
     /// Whether a link is not overloaded at one of the bounds of its loads.

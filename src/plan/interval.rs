@@ -27,6 +27,8 @@ pub fn student(runs: usize) -> f64 {
 pub struct Evidence {
     /// Its length, if it is of real traffic.
     pub seconds: Option<f64>,
+    /// Whether it was picked as the busiest period of a longer time, and so says nothing of a month.
+    pub is_busiest: bool,
     /// Flows that last from one batch into others make them alike, so that a figure's variance is so many times
     /// what their spread shows.
     inflation: f64,
@@ -36,7 +38,8 @@ pub struct Evidence {
 
 impl Evidence {
     /// Of independent replications, or of the models.
-    pub const INDEPENDENT: Self = Self { seconds: None, inflation: 1.0, times: 1.0 };
+    pub const INDEPENDENT: Self =
+        Self { seconds: None, is_busiest: false, inflation: 1.0, times: 1.0 };
 
     /// The variance of the bytes of flows that arrive at random is the sum of their squared sizes, and batches see
     /// only the squares of the parts. A flow that lasts throughout is taken to go on, and so adds none.
@@ -65,7 +68,11 @@ impl Evidence {
         let mean = loads.iter().sum::<f64>() / BATCHES as f64;
         let of_loads = variance(loads.iter().map(|load| load - mean));
         let seconds = Some(trace.period.len() as f64 / 1e3);
-        Self { seconds, inflation: 1.0 + share(unseen, of_loads.max(of_parts)), times: 1.0 }
+        Self {
+            seconds,
+            inflation: 1.0 + share(unseen, of_loads.max(of_parts)),
+            ..Self::INDEPENDENT
+        }
     }
 
     /// The seconds of a sample so many times as long.

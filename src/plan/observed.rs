@@ -51,7 +51,7 @@ pub struct Usage {
 /// What a link would carry and cost in 30 days of such traffic. The field names are those of `--json`.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Bill {
-    pub monthly_bytes: f64,
+    pub monthly_bytes: Option<f64>,
     pub monthly_cost: Option<f64>,
     pub quota_lasts: Option<bool>,
     pub quota_days: Option<f64>,
@@ -105,7 +105,7 @@ impl Observed {
         let daily = a_second * SECONDS_A_DAY;
         let quota = link.quota.map(|quota| quota.0 as f64);
         Bill {
-            monthly_bytes,
+            monthly_bytes: Some(monthly_bytes),
             monthly_cost: link.price.map(|price| price * monthly_bytes / 1e9),
             quota_lasts: quota.map(|quota| monthly_bytes <= quota),
             quota_days: quota.filter(|_| daily > 0.0).map(|quota| quota / daily),

@@ -42,7 +42,7 @@ pub struct LinkPlan {
     pub download_throughput_bps_interval: Option<Interval>,
     #[serde(flatten)]
     pub bill: Bill,
-    pub monthly_bytes_interval: Interval,
+    pub monthly_bytes_interval: Option<Interval>,
 }
 
 /// One route that has traffic.
@@ -142,7 +142,7 @@ fn link_plan(
         flow_throughput_bps: run.models.flow_throughput(id, loads),
         download_throughput_bps: speed.map(|speed| speed.seen),
         download_throughput_bps_interval: speed,
-        bill: run.observed.bill(id, link),
+        bill: if run.evidence.is_busiest { Bill::default() } else { run.observed.bill(id, link) },
         monthly_bytes_interval: run.monthly_bytes(id),
     }
 }

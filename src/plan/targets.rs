@@ -44,7 +44,7 @@ pub struct Plan {
 pub struct Point {
     pub target_percent: f64,
     pub monthly_cost: Option<f64>,
-    pub monthly_alternate_bytes: f64,
+    pub monthly_alternate_bytes: Option<f64>,
     pub overflow: f64,
     pub loss: Option<f64>,
     pub download_throughput_bps: Option<f64>,
@@ -64,6 +64,10 @@ pub fn plan(
     ensure!(
         cost.is_none() || config.links().iter().any(|link| link.price.is_some()),
         "--cost needs a link with a `price`"
+    );
+    ensure!(
+        cost.is_none() || !judge.evidence.is_busiest,
+        "--cost is for 30 days, and the traffic is only the busiest period; use all of it, without --busiest"
     );
     let loss = loss.or((overflow.is_none() && throughput.is_none()).then_some(DEFAULT_LOSS));
     let goals = Goals { loss, ..request.goals };
@@ -163,7 +167,9 @@ fn point(
     Ok(Point {
         target_percent: percent(steps),
         monthly_cost: run.monthly_cost().map(|cost| cost.seen),
-        monthly_alternate_bytes: alternates.map(|link| run.monthly_bytes(link).seen).sum(),
+        monthly_alternate_bytes: (!run.evidence.is_busiest).then(|| {
+            alternates.filter_map(|link| run.monthly_bytes(link)).map(|bytes| bytes.seen).sum()
+        }),
         overflow: models.busy_routes().map(|route| run.overflow(route).seen).fold(0.0, f64::max),
         loss: links.clone().try_fold(0.0, |most, link| Some(run.loss(link)?.seen.max(most))),
         download_throughput_bps: speeds
@@ -185,6 +191,10 @@ fn warnings(models: &Models<'_>, goals: Goals, planned: &Outlook) -> Vec<String>
             (
                 goals.throughput >= Some(models.best_throughput(id)),
                 "is no faster than --throughput even when it is idle, so each flow on it lowers the mean",
+            ),
+            (
+                link.quota.is_some() && plan.bill.quota_lasts.is_none(),
+                "has a `quota`, which is not judged: the busiest period says nothing of a month, so check it with all the traffic, without --busiest",
             ),
             (plan.bill.quota_lasts == Some(false), "would spend its `quota` within the month"),
         ];

@@ -161,6 +161,25 @@ fn a_quota_or_a_cost_that_no_target_keeps_is_not_met_and_gets_the_capacity_that_
 }
 
 #[test]
+fn the_busiest_period_gives_no_monthly_figure_and_judges_no_quota() {
+    let workdir = workdir_with(&links("", "quota = '1GB', price = 2"), 1, 600.0);
+    let whole = workdir.json(PLAN);
+    assert!(whole["goals_met"] == false && figure(&whole, "/links/1/monthly_bytes") > 1e9);
+    workdir.text(&format!("measure in.log {INSIDE} --busiest --profile busiest.toml"));
+    for line in [&format!("{PLAN} --busiest"), "plan targets sapor.toml --traffic busiest.toml"] {
+        let plan = workdir.json(line);
+        assert!(plan["goals_met"] == true && plan["monthly_cost"].is_null(), "{plan}");
+        for field in ["monthly_bytes", "monthly_bytes_interval", "monthly_cost", "quota_lasts"] {
+            assert!(plan["links"][1][field].is_null(), "{field} {plan}");
+        }
+        assert!(plan["warnings"].to_string().contains("`quota`, which is not judged"), "{plan}");
+        let text = workdir.text(line);
+        assert!(!text.contains("30 days") && !text.contains("on lte."), "{text}");
+        workdir.refuses(&format!("{line} --cost 100"), "without --busiest");
+    }
+}
+
+#[test]
 fn a_default_link_that_is_metered_gets_a_lower_target() {
     for (goal, dsl) in [("", "quota = '1TB'"), ("--cost 2000", "price = 2")] {
         let workdir = workdir_with(&links(dsl, ""), 1, 300.0);

@@ -76,9 +76,9 @@ fn figures(config: &Config, plan: &Plan, outlook: &Outlook) -> Vec<(String, Stri
         if plan.loss_goal.is_some() {
             rows.push((format!("loss on {}", link.name), cell(figures.loss_interval, percent)));
         }
-        if link.quota.is_some() {
+        if link.quota.is_some() && figures.monthly_bytes_interval.is_some() {
             let show = |bytes| Volume(bytes as u64).to_string();
-            let volume = cell(Some(figures.monthly_bytes_interval), show);
+            let volume = cell(figures.monthly_bytes_interval, show);
             rows.push((format!("30 days on {}", link.name), volume));
         }
     }
@@ -126,10 +126,10 @@ fn conclude(config: &Config, plan: &Plan, text: &mut String) -> Result {
         plan.throughput_goal_bps.map(|goal| format!("throughput at least {}", bits(goal))),
         plan.cost_goal.map(|goal| format!("cost at most {goal:.2}")),
     ];
-    let quotas = config
-        .links()
-        .iter()
-        .map(|link| link.quota.map(|quota| format!("at most {quota} on {}", link.name)));
+    let quotas = config.links().iter().zip(&plan.planned.links).map(|(link, planned)| {
+        let judged = link.quota.filter(|_| planned.bill.quota_lasts.is_some());
+        judged.map(|quota| format!("at most {quota} on {}", link.name))
+    });
     let goals: Vec<String> = goals.into_iter().chain(quotas).flatten().collect();
     let (goals, judge) = (goals.join(", "), plan.judged_by.replace('_', " "));
     let verdict = if plan.planned.goals_met { "met" } else { "NOT met" };

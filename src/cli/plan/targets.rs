@@ -63,7 +63,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let config = Config::load(&arguments.config)?;
     let given =
         traffic::read(&config, Input::open_all(&files)?, arguments.reading.with_trace(true))?;
-    let (judge, doubt) = sim::judge(&config, &given)?;
+    let (mut judge, doubt) = sim::judge(&config, &given)?;
+    judge.evidence.is_busiest = given.is_busiest;
     let progress = Progress::start("trying targets", None);
     let goals = Goals { loss, overflow, throughput, cost };
     let request =
@@ -91,7 +92,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     for point in &plan.curve {
         let figures = [
             ("monthly_cost", point.monthly_cost),
-            ("monthly_alternate_bytes", Some(point.monthly_alternate_bytes)),
+            ("monthly_alternate_bytes", point.monthly_alternate_bytes),
             ("overflow", Some(point.overflow)),
             ("loss", point.loss),
             ("download_throughput_bps", point.download_throughput_bps),
@@ -113,8 +114,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 /// A line through the targets, each of which is a point with its name in the legend.
 fn plot(plan: &Plan) -> Plot {
     let place = |point: &Point| {
+        let gigabytes = point.monthly_alternate_bytes.map(|bytes| bytes / 1e9);
         (
-            point.monthly_cost.unwrap_or(point.monthly_alternate_bytes / 1e9),
+            point.monthly_cost.or(gigabytes).unwrap_or(point.overflow),
             point.download_throughput_bps.unwrap_or(0.0),
         )
     };
@@ -132,8 +134,10 @@ fn plot(plan: &Plan) -> Plot {
     });
     let cost = if plan.planned.monthly_cost.is_some() {
         "cost in 30 days"
-    } else {
+    } else if plan.curve.iter().all(|point| point.monthly_alternate_bytes.is_some()) {
         "GB on the alternate links in 30 days"
+    } else {
+        "the share of flows that overflow"
     };
     Plot {
         heading: "Cost against service: upper left is better".to_owned(),

@@ -114,7 +114,7 @@ fn compare(config: &Config, plan: &Plan, text: &mut String) -> Result {
         "random_flows" => writeln!(text, "In brackets are 95% intervals, if the profile is exact."),
         _ => writeln!(
             text,
-            "At least nine in ten further samples of such traffic lie within the brackets."
+            "About nine in ten further samples of such traffic lie within the brackets; fewer do if it has bursts or huge flows that this one lacks."
         ),
     }
 }

@@ -54,6 +54,8 @@ pub(super) struct Clock {
     /// The run and the time of the last packet given out, and the time that it was given.
     last: Option<(u32, i128)>,
     now: Duration,
+    /// When all that has been given out ends.
+    busy_until: Duration,
     /// Packets that came after a later one.
     pub backwards: u64,
     pub restarts: u32,
@@ -100,14 +102,17 @@ impl Clock {
             self.last = Some((run, time));
             return Some(Packet { time: self.now, ..packet });
         }
-        if gap > LONGEST_SILENCE.max(self.pause) {
-            self.breaks = (self.breaks.0 + 1, self.breaks.1.saturating_add(gap));
-            self.now += self.pause;
+        let silence = gap.saturating_sub(self.busy_until.saturating_sub(self.now));
+        if silence > LONGEST_SILENCE.max(self.pause) {
+            self.breaks = (self.breaks.0 + 1, self.breaks.1.saturating_add(silence));
+            self.now += gap - silence + self.pause;
         } else {
             self.now += gap;
-            self.longest_lull = self.longest_lull.max(gap);
+            self.longest_lull = self.longest_lull.max(silence);
         }
+        let packet = Packet { time: self.now, ..packet };
+        self.busy_until = self.busy_until.max(packet.end());
         self.last = Some((run, time.max(last)));
-        Some(Packet { time: self.now, ..packet })
+        Some(packet)
     }
 }

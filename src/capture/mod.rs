@@ -10,6 +10,7 @@ mod time;
 pub mod trace;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -27,11 +28,13 @@ const SUSPECT_LULL: Duration = Duration::from_secs(60);
 const SPREAD: &str = "flow records do not say when within a flow its bytes came, so they are spread evenly; real traffic has more bursts";
 const SAMPLED: &str = "the records are of sampled packets, which lack most flows and make the others seem bursts, so only their loads are true";
 
-/// A captured IP packet, or a few packets of a flow record.
+/// A captured IP packet, or packets of a flow record.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet {
     /// Since the first packet, on a clock that only runs forward and leaves out long breaks.
     pub time: Duration,
+    /// The time that a record's packets are spread over, unless it was captured.
+    pub length: Option<Duration>,
     /// What the file says.
     pub unix_nanos: i128,
     /// Its flow.
@@ -48,6 +51,18 @@ pub struct Packet {
     pub is_one_way: bool,
 }
 
+impl Packet {
+    /// When the last of it has come.
+    pub fn end(&self) -> Duration {
+        self.time + self.length.unwrap_or_default()
+    }
+
+    /// Its time in seconds.
+    pub fn span(&self) -> Range<f64> {
+        self.time.as_secs_f64()..self.end().as_secs_f64()
+    }
+}
+
 /// A whole capture.
 #[derive(Clone, Debug, Default)]
 pub struct Totals {
@@ -57,7 +72,7 @@ pub struct Totals {
     pub ip_packets: u64,
     /// Their lengths by their IP headers.
     pub ip_bytes: u64,
-    /// The time of the last.
+    /// The end of the last.
     pub duration: Duration,
     /// Whether it is of sampled packets, so that only its loads are true.
     pub is_sampled: bool,
@@ -143,7 +158,7 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
     }
 
     fn deliver(&mut self, packet: &Packet) -> Result<()> {
-        self.totals.duration = packet.time;
+        self.totals.duration = self.totals.duration.max(packet.end());
         (self.each)(packet)
     }
 
@@ -161,6 +176,7 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
                     let bytes = length.try_into().unwrap_or(u32::MAX);
                     self.push(Packet {
                         time: Duration::ZERO,
+                        length: None,
                         unix_nanos,
                         flow,
                         fragment,

@@ -91,9 +91,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let seconds = (length * number).as_secs_f64();
         for (name, both) in names.iter().zip(links) {
             let [sent, received] =
-                both.map(|bytes| Some(bytes.offered as f64 * 8.0 / length.as_secs_f64()));
-            let [lost, lost_down] =
-                both.map(|bytes| Some(share(bytes.lost as f64, bytes.offered as f64)));
+                both.map(|bytes| Some(bytes.offered * 8.0 / length.as_secs_f64()));
+            let [lost, lost_down] = both.map(|bytes| Some(share(bytes.lost, bytes.offered)));
             let figures = [
                 ("upload_bps", sent),
                 ("download_bps", received),
@@ -181,7 +180,7 @@ fn plot(replay: &Replay) -> Plot {
             directions(link).into_iter().enumerate().filter(|(_, one)| one.1.bytes > 0)
         {
             let load = |(number, step): (usize, &Step)| {
-                (x_of(number), step.links[at][way].offered as f64 * 8.0 / length)
+                (x_of(number), step.links[at][way].offered * 8.0 / length)
             };
             let colour = loads.len();
             let label = format!("{}, {direction}", link.name);

@@ -38,6 +38,16 @@ pub struct Stretch {
     pub bytes: [u64; 2],
 }
 
+/// A budget sees no fewer milliseconds than these by default, so a capture has at most one part in each.
+pub const SLOT: u32 = 100;
+
+impl Stretch {
+    /// Whether its parts are so close that they make one even stream, as a flow record's do.
+    pub fn is_steady(&self) -> bool {
+        self.length > 0 && self.length / (SLOT / 2) < self.parts
+    }
+}
+
 impl Sample {
     /// Whether some of its flows stand for others.
     pub fn is_thinned(&self) -> bool {

@@ -139,7 +139,7 @@ impl Live {
     ///
     /// Workers keep to the old rules until each is given the new [`Live::rule_set`].
     pub fn reconfigure(&mut self, config: &Config, added_links: &[LinkId]) {
-        let Engine { shared, rules, expiry, budgets, last_tick } = &mut self.0;
+        let Engine { shared, rules, expiry, budgets, last_tick, .. } = &mut self.0;
         let reused: Vec<LinkId> =
             added_links.iter().copied().filter(|link| link.index() < budgets.len()).collect();
         if !reused.is_empty() {

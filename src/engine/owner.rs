@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::budget::Budget;
+use super::budget::{Budget, Weights};
 use super::expiry::Expiry;
 use super::ledger::{Direction, Ledger};
 use super::link_state::LinkState;
@@ -25,6 +25,7 @@ pub struct Engine {
     pub(super) expiry: Expiry,
     pub(super) budgets: Vec<Budget>,
     pub(super) last_tick: Duration,
+    weights: Weights,
 }
 
 /// The flow table could not be allocated.
@@ -90,7 +91,14 @@ impl Engine {
         let youth = rules.times.youth();
         let budgets = config.links().iter().map(|link| Budget::new(link, config, youth)).collect();
         let expiry = Expiry::new(&shared, rules.times);
-        let engine = Self { shared, rules, expiry, budgets, last_tick: Duration::ZERO };
+        let engine = Self {
+            shared,
+            rules,
+            expiry,
+            budgets,
+            last_tick: Duration::ZERO,
+            weights: Weights::default(),
+        };
         engine.publish_budgets();
         Ok((engine, workers))
     }
@@ -111,8 +119,13 @@ impl Engine {
         self.last_tick = now;
         let shared = &*self.shared;
         let rules = &*self.rules;
+        self.weights.fit(elapsed, rules.times.threshold_window);
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
-            budget.measure(elapsed, shared.ledger.totals(link).bytes, shared.ledger.holders(link));
+            budget.measure(
+                &self.weights,
+                shared.ledger.totals(link).bytes,
+                shared.ledger.holders(link),
+            );
         }
         let observer = observer.map(|observer| observer as &mut dyn FnMut(FlowRecord));
         self.expiry.run(&mut Round { shared, rules, now: now.as_millis() as u64, observer });

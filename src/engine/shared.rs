@@ -118,6 +118,7 @@ pub(super) struct Times {
     /// The age at which a flow starts to count towards the mean. It is at most half of `idle`, so
     /// that a flow of one packet counts too, and a link full of them learns that they are light.
     pub settle: u64,
+    pub threshold_window: Duration,
 }
 
 impl Times {
@@ -150,6 +151,7 @@ impl Rules {
                 idle,
                 pin: pins.tcp,
                 settle: SETTLE_MILLIS.min(idle / 2),
+                threshold_window: config.budget().threshold_window,
             },
             link_settings: config.links().iter().map(LinkSettings::of).collect(),
             carriers,

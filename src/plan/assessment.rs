@@ -28,6 +28,13 @@ impl Assessment<'_> {
         self.goals.overflow.is_none_or(|goal| self.figures.overflow(route).high <= goal)
     }
 
+    /// How far the worst overflow of a link's own routes is above the goal. Its cube root is about linear in the target.
+    pub fn excess_overflow(&self, link: LinkId) -> Option<f64> {
+        let routes = self.figures.models.routes_from(link);
+        let worst = routes.map(|route| self.figures.overflow(route).high).reduce(f64::max)?;
+        Some(worst.cbrt() - self.goals.overflow?.cbrt())
+    }
+
     fn drops_are_few(&self, route: usize) -> bool {
         self.goals.loss.is_none_or(|goal| self.figures.dropped(route).high <= goal)
     }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use serde::Serialize;
 
+use super::bins::shares;
 use crate::capture::Packet;
 
 /// The lengths tried, in seconds: up to teletraffic's busy hour.
@@ -32,6 +33,8 @@ struct Second {
 pub(super) struct Timeline {
     recent: VecDeque<Second>,
     current: Second,
+    /// The bits that records which have begun will have in the seconds after that.
+    coming: VecDeque<f64>,
     /// The seconds that have ended.
     ended: u64,
     /// For each length: the bits and arrivals in the latest period, and the busiest so far.
@@ -50,12 +53,23 @@ impl Timeline {
         if self.current.bits == 0.0 {
             self.current.unix = (packet.unix_nanos / 1_000_000_000) as i64;
         }
-        self.current.bits += f64::from(packet.bytes) * 8.0;
         self.current.arrivals += f64::from(is_new);
+        let bits = f64::from(packet.bytes) * 8.0;
+        let mut shares = shares(packet.span(), 1.0).map(|(_, share)| share * bits);
+        self.current.bits += shares.next().unwrap_or(0.0);
+        for (later, bits) in shares.enumerate() {
+            match self.coming.get_mut(later) {
+                Some(sum) => *sum += bits,
+                None => self.coming.push_back(bits),
+            }
+        }
     }
 
     /// Ends the last second, which is seldom whole. A capture of less than one has no period at all.
     pub fn finish(&mut self) {
+        while !self.coming.is_empty() {
+            self.end_second();
+        }
         if self.ended > 0 {
             let whole_seconds = (self.arrivals, self.steps);
             self.end_second();
@@ -64,7 +78,8 @@ impl Timeline {
     }
 
     fn end_second(&mut self) {
-        let next = Second { unix: self.current.unix.saturating_add(1), ..Second::default() };
+        let bits = self.coming.pop_front().unwrap_or(0.0);
+        let next = Second { bits, arrivals: 0.0, unix: self.current.unix.saturating_add(1) };
         let second = std::mem::replace(&mut self.current, next);
         if let Some(before) = self.recent.front().filter(|_| self.ended > 1) {
             self.arrivals += second.arrivals + before.arrivals;

@@ -5,6 +5,8 @@
 //! too: the interval is therefore taken of the figure's cube root, as Wilson and Hilferty take a gamma's.
 //! It is a 95% one by theory, so that nine in ten lie within it where sizes are heavy-tailed too.
 
+use std::ops::Range;
+
 use serde::{Serialize, Serializer};
 
 use super::observed::share;
@@ -48,12 +50,15 @@ impl Evidence {
         // Each flow's bytes before this batch and in it, the squares of its parts, and whether it was in the first.
         let mut flows = vec![([0.0_f32; 3], false); trace.flows.len()];
         let (mut of_parts, mut unseen) = (0.0, 0.0);
-        for (batch, (_, steps)) in batches(trace).enumerate() {
-            for step in steps.iter().filter(|step| step.millis >= trace.period.start) {
-                let bytes = f64::from(step.bytes[0]) + f64::from(step.bytes[1]);
-                loads[batch] += bytes;
-                flows[step.flow as usize].0[1] += bytes as f32;
+        let mut batches = batches(trace);
+        let mut running: Vec<Step> = batches.next().map_or(Vec::new(), |(_, steps)| steps.to_vec());
+        for (batch, (time, steps)) in batches.enumerate() {
+            for step in running.iter().chain(steps).filter_map(|step| step.within(&time)) {
+                loads[batch] += step.size();
+                flows[step.flow as usize].0[1] += step.size() as f32;
             }
+            running =
+                running.iter().chain(steps).filter(|step| step.end() > time.end).copied().collect();
             for ([before, part, squares], is_from_start) in &mut flows {
                 let part = std::mem::take(part);
                 *is_from_start |= batch == 0 && part > 0.0;
@@ -87,11 +92,12 @@ impl Evidence {
     }
 }
 
-/// Each batch's end in milliseconds, and its steps. The first has those of the warm-up too.
-pub fn batches(trace: &Trace) -> impl Iterator<Item = (u32, &[Step])> {
-    (1..=BATCHES as u64).scan(&trace.steps[..], |rest, batch| {
+/// The milliseconds of the warm-up and of each batch, with the steps that begin in them.
+pub fn batches(trace: &Trace) -> impl Iterator<Item = (Range<u32>, &[Step])> {
+    (0..=BATCHES as u64).scan((0, &trace.steps[..]), |(start, rest), batch| {
         let end = trace.period.start + (trace.period.len() as u64 * batch / BATCHES as u64) as u32;
-        Some((end, rest.split_off(..rest.partition_point(|step| step.millis < end))?))
+        let steps = rest.split_off(..rest.partition_point(|step| step.millis < end))?;
+        Some((std::mem::replace(start, end)..end, steps))
     })
 }
 

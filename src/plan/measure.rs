@@ -51,12 +51,14 @@ const LENGTHS: [f64; 3] = [SHORTEST, 1.0, 10.0];
 type Group = (u16, bool);
 
 /// Only what goes out is given a link. So a download whose requests were not recorded has one of this many bytes
-/// before each packet.
+/// beside it.
 pub const UNSEEN_REQUEST: u32 = 1;
 
 /// A packet that would cross a link.
 pub struct Crossing {
     pub millis: u32,
+    /// The milliseconds that a record's bytes are spread over, which are at least one.
+    pub length: u32,
     pub route: u16,
     /// Its flow as it goes out, and that flow's key.
     pub outward: Flow,
@@ -199,9 +201,11 @@ impl Meter<'_> {
         };
         let ((route, is_download), outward_key) = key;
         let outward = if is_download { flow.reversed() } else { flow };
-        let millis = millis(packet.time)?;
+        let (millis, end) = (millis(packet.time)?, millis(packet.end())?);
+        let length = packet.length.map_or(0, |_| (end - millis).max(1));
+        let bytes = packet.bytes;
         let crossing =
-            Crossing { millis, route, outward, key: outward_key, is_download, bytes: packet.bytes };
+            Crossing { millis, length, route, outward, key: outward_key, is_download, bytes };
         if is_download && packet.is_one_way {
             each(&Crossing { is_download: false, bytes: UNSEEN_REQUEST, ..crossing })?;
         }
@@ -209,9 +213,10 @@ impl Meter<'_> {
         let elastic_bytes = if flow.is_elastic() { packet.bytes.into() } else { 0 };
         let now = packet.time;
         let idle = self.rules.idle;
-        if let Some(known) = self.active.get_mut(&key).filter(|known| now - known.last <= idle) {
-            known.last = now;
-            known.packets += 1;
+        let is_running = |flow: &Active| now <= flow.last + idle;
+        if let Some(known) = self.active.get_mut(&key).filter(|known| is_running(known)) {
+            known.last = known.last.max(packet.end());
+            known.packets += u64::from(packet.count);
             known.bytes += u64::from(packet.bytes);
             known.elastic_bytes += elastic_bytes;
             self.timeline.add(packet, false);
@@ -222,13 +227,13 @@ impl Meter<'_> {
             .rules
             .key(&flow.reversed(), packet.dscp)
             .and_then(|reverse| self.active.get(&reverse));
-        self.replies += u64::from(reverse.is_some_and(|reverse| now - reverse.last <= idle));
+        self.replies += u64::from(reverse.is_some_and(is_running));
         self.begun += 1;
         let new = Active {
             number: self.begun,
             first: now,
-            last: now,
-            packets: 1,
+            last: packet.end(),
+            packets: packet.count.max(1).into(),
             bytes: packet.bytes.into(),
             elastic_bytes,
         };
@@ -236,7 +241,7 @@ impl Meter<'_> {
             self.finish(key, &old);
         }
         if self.active.len() >= self.sweep_at {
-            self.finish_where(|flow| now - flow.last > idle);
+            self.finish_where(|flow| !is_running(flow));
             self.sweep_at = 2 * self.active.len() + 1000;
         }
         Ok(())

@@ -2,6 +2,7 @@
 
 pub mod arrivals;
 mod assessment;
+pub mod bins;
 mod busiest;
 pub mod capacity;
 mod demand;
@@ -17,7 +18,6 @@ pub mod outlook;
 mod predict;
 pub mod sampler;
 pub mod search;
-pub mod sparse;
 mod statistics;
 pub mod targets;
 pub mod trace;

@@ -83,6 +83,17 @@ impl Observed {
         }
     }
 
+    /// A whole run. Its percentile is that which the last batch has.
+    pub fn of_batches(config: &Config, batches: impl IntoIterator<Item = Self>) -> Self {
+        let mut so_far: Vec<Self> = Vec::new();
+        for mut batch in batches {
+            so_far.last().inspect(|earlier| batch.add(earlier));
+            so_far.push(batch);
+        }
+        let all = so_far.last().cloned().unwrap_or_else(|| Self::new(config));
+        Self { so_far, ..all }
+    }
+
     /// Adds another run's time and traffic. The batches and the percentile stay those of the first.
     pub fn add(&mut self, other: &Self) {
         self.seconds += other.seconds;

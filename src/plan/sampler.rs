@@ -11,19 +11,18 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 
 use super::measure::Crossing;
-use crate::config::sample::{Sample, SampledFlow, Stretch};
+use crate::config::sample::{SLOT, Sample, SampledFlow, Stretch};
 use crate::engine::Key;
 
-/// Times are in milliseconds. A budget sees nothing shorter than this by default.
-const SLOT: u32 = 100;
-/// A longer silence makes another flow. That is right for any `idle` and `pin` up to this.
+/// Times are in milliseconds. A longer silence makes another flow. That is right for any `idle` and `pin` up to this.
 const SILENCE: u32 = 60_000;
 /// The most large flows, and as many small ones; and the most stretches beyond each flow's first.
 const MAX_FLOWS: usize = 100_000;
 const MAX_STRETCHES: usize = 600_000;
 
 pub struct Sampler {
-    active: HashMap<(Key, bool), SampledFlow>,
+    /// Each with the time at which it ends so far.
+    active: HashMap<(Key, bool), (SampledFlow, u32)>,
     finished: Vec<SampledFlow>,
     packets: u64,
     next_sweep: u32,
@@ -36,10 +35,6 @@ pub struct Sampler {
 
 fn size(flow: &SampledFlow) -> u64 {
     flow.stretches.iter().flat_map(|stretch| stretch.bytes).sum()
-}
-
-fn end(flow: &SampledFlow) -> u32 {
-    flow.start + flow.stretches.last().map_or(0, |last| last.after + last.length)
 }
 
 impl Default for Sampler {
@@ -62,7 +57,7 @@ impl Sampler {
         let now = packet.millis;
         if now >= self.next_sweep {
             self.next_sweep = now.saturating_add(SILENCE / 4);
-            self.finish_where(|flow| now - end(flow) > SILENCE, 3 * MAX_FLOWS);
+            self.finish_where(|end| now.saturating_sub(end) > SILENCE, 3 * MAX_FLOWS);
         }
         let is_elastic = packet.outward.is_elastic();
         self.packets += 1;
@@ -74,15 +69,17 @@ impl Sampler {
             is_elastic,
             stretches: Vec::with_capacity(1),
         };
-        let flow = self.active.entry((packet.key, is_elastic)).or_insert_with(new);
-        if flow.stretches.is_empty() || end(flow) / SLOT != now / SLOT {
+        let (flow, end) = self.active.entry((packet.key, is_elastic)).or_insert_with(|| (new(), 0));
+        let Crossing { length, .. } = *packet;
+        *end = (now + length).max(*end);
+        let is_alike = |last: &Stretch| {
+            let own = if length == 0 { last.after + last.length } else { last.after };
+            (flow.start + own) / SLOT == now / SLOT && (length == 0 || last.length == length)
+        };
+        if !flow.stretches.last().is_some_and(is_alike) {
             self.fresh += 1;
-            flow.stretches.push(Stretch {
-                after: now - flow.start,
-                length: 0,
-                parts: 1,
-                bytes: [0; 2],
-            });
+            let after = now - flow.start;
+            flow.stretches.push(Stretch { after, length, parts: length + 1, bytes: [0; 2] });
         }
         if let Some(last) = flow.stretches.last_mut() {
             last.bytes[usize::from(packet.is_download)] += u64::from(packet.bytes);
@@ -100,8 +97,9 @@ impl Sampler {
     }
 
     /// Ends some flows, and thins the ended ones if there are more than `most`.
-    fn finish_where(&mut self, is_over: impl Fn(&SampledFlow) -> bool, most: usize) {
-        self.finished.extend(self.active.extract_if(|_, flow| is_over(flow)).map(|(_, flow)| flow));
+    fn finish_where(&mut self, is_over: impl Fn(u32) -> bool, most: usize) {
+        let over = self.active.extract_if(|_, (_, end)| is_over(*end));
+        self.finished.extend(over.map(|(_, (flow, _))| flow));
         self.finished.sort_by_key(|flow| flow.number);
         if self.finished.len() > most {
             self.thin();
@@ -142,7 +140,7 @@ impl Sampler {
     fn join_stretches(&mut self) {
         self.fresh = 0;
         loop {
-            let flows = self.active.values_mut().chain(&mut self.finished);
+            let flows = self.active.values_mut().map(|(flow, _)| flow).chain(&mut self.finished);
             if flows.map(|flow| join(&mut flow.stretches, self.tolerance) - 1).sum::<usize>()
                 <= MAX_STRETCHES
             {
@@ -158,9 +156,9 @@ impl Sampler {
 fn join(stretches: &mut Vec<Stretch>, tolerance: f64) -> usize {
     let mut ahead = [0.0; 2];
     stretches.dedup_by(|next, kept| {
-        let added =
-            f64::from((next.after + next.length) / SLOT - (kept.after + kept.length) / SLOT)
-                .max(1.0);
+        // Records may overlap.
+        let end = (next.after + next.length).max(kept.after + kept.length);
+        let added = f64::from(end / SLOT - (kept.after + kept.length) / SLOT).max(1.0);
         let gap = (added - f64::from(next.length / SLOT + 1)).max(0.0);
         let slots = f64::from(kept.length / SLOT + 1);
         let fits = (0..2).all(|way| {
@@ -169,8 +167,8 @@ fn join(stretches: &mut Vec<Stretch>, tolerance: f64) -> usize {
             ahead[way].abs().max(rate * gap) <= tolerance
         });
         if fits {
-            kept.length = next.after + next.length - kept.after;
-            kept.parts += next.parts;
+            kept.length = end - kept.after;
+            kept.parts = kept.parts.saturating_add(next.parts);
             kept.bytes = [0, 1].map(|way| kept.bytes[way] + next.bytes[way]);
         } else {
             ahead = [0.0; 2];

@@ -14,6 +14,8 @@ use crate::config::{Config, LinkId};
 const SLOW_RUN: f64 = 0.3;
 /// The rounds in which targets that were found one by one may be made to hold together.
 const REPAIRS: u32 = 4;
+/// The most tries that go by interpolation. The others halve what is left.
+const SECANTS: usize = 4;
 
 type Run<'a> = dyn Fn(&Config) -> Result<Observed> + Sync + 'a;
 
@@ -60,6 +62,8 @@ struct Search {
     high_serves_well: bool,
     /// Whether any step has both served well and taken enough.
     has_succeeded: bool,
+    /// The steps that were tried, each with how far its overflow was above the goal.
+    excesses: Vec<(f64, f64)>,
 }
 
 impl Search {
@@ -75,6 +79,7 @@ impl Search {
             high: highest + 1,
             high_serves_well: false,
             has_succeeded: false,
+            excesses: Vec::new(),
         }
     }
 
@@ -87,6 +92,7 @@ impl Search {
         let serves_well = run.serves_well(self.link);
         let succeeds = serves_well && self.is_high_enough(step, run);
         self.has_succeeded |= succeeds;
+        self.excesses.extend(run.excess_overflow(self.link).map(|excess| (step.into(), excess)));
         if serves_well && !(succeeds && step >= self.preferred) {
             self.low = step;
             return;
@@ -102,7 +108,16 @@ impl Search {
     fn next(&self, stride: u32) -> Option<u32> {
         let first = self.low / stride + 1;
         let last = (self.high - 1) / stride;
-        (first <= last).then(|| first.midpoint(last) * stride)
+        let nearest = |step: f64| ((step / f64::from(stride)).round() as u32).clamp(first, last);
+        (first <= last).then(|| self.secant().map_or(first.midpoint(last), nearest) * stride)
+    }
+
+    /// Where the line through the last two tries meets the goal for overflow, if that is between the bounds.
+    fn secant(&self) -> Option<f64> {
+        let tries = self.excesses.last_chunk().filter(|_| self.excesses.len() <= SECANTS + 1);
+        let &[(x0, y0), (x1, y1)] = tries?;
+        let step = x1 - y1 * (x1 - x0) / (y1 - y0);
+        (f64::from(self.low)..=f64::from(self.high)).contains(&step).then_some(step)
     }
 
     fn best(&self) -> u32 {
@@ -142,7 +157,12 @@ pub(super) fn targets<'m>(
         };
         let mut next = targets.clone();
         let is_searching = is_first || searches.iter().any(|search| search.next(stride).is_some());
+        let open = searches.iter().filter(|search| search.next(stride).is_some()).count();
         for search in &mut searches {
+            // Another link's target moves the line.
+            if open > 1 && !is_first {
+                search.excesses.clear();
+            }
             let Some(step) = &mut next[search.link.index()] else { continue };
             if is_searching {
                 if is_first || search.next(stride).is_some() {

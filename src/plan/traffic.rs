@@ -37,7 +37,6 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
     let Reading { inside, busiest, with_trace } = reading;
     let name = input.name.clone();
     if input.is_traffic() {
-        let is_of_records = input.is_records();
         let mut recorder =
             with_trace.then(|| Recorder::new(config.budget().interval.as_millis() as u32));
         let mut measured = measure(input, &Rules::of(config, inside), busiest, |packet| {
@@ -51,8 +50,7 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
         if with_trace {
             measured.warnings.retain(|warning| !measured.about_models.contains(warning));
         }
-        let mut trace =
-            recorder.map(|recorder| Trace { is_of_records, ..recorder.finish(measured.period) });
+        let mut trace = recorder.map(|recorder| recorder.finish(measured.period));
         if trace.take_if(|trace| !trace.has_requests()).is_some() {
             measured.warnings.push(ONLY_REPLIES.to_owned());
         }

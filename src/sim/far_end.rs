@@ -40,7 +40,7 @@ impl FarEnd {
     ) -> Vec<(Duration, ProbeAnswer)> {
         for ((queue, before), total) in self.queues.iter_mut().zip([counts.sent, counts.received]) {
             queue.slow_to(rate);
-            queue.pour(now, (total - std::mem::replace(before, total)) as f64 / FULL);
+            queue.pour(now.as_secs_f64(), (total - std::mem::replace(before, total)) as f64 / FULL);
         }
         self.answers.extract_if(.., |(at, _)| *at <= now).collect()
     }

@@ -1,5 +1,6 @@
 //! A replay over time: each link's bytes in steps, and each flow's life.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use ahash::HashMap;
@@ -8,6 +9,7 @@ use anyhow::{Result, ensure};
 use crate::capture::Packet;
 use crate::config::LinkId;
 use crate::engine::{Flow, Key};
+use crate::plan::bins::shares;
 
 /// Steps that are not chosen double in length, so that there are at most this many.
 const USUAL_STEPS: usize = 1000;
@@ -17,8 +19,8 @@ const MAX_FLOWS: usize = 2_000_000;
 /// One direction of a link in one step.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bytes {
-    pub offered: u64,
-    pub lost: u64,
+    pub offered: f64,
+    pub lost: f64,
 }
 
 #[derive(Clone, Debug)]
@@ -37,8 +39,9 @@ pub struct Steps {
     links: usize,
 }
 
-pub(super) fn unix_seconds(packet: &Packet) -> f64 {
-    packet.unix_nanos as f64 / 1e9
+/// The seconds since 1970 at which the replay's time was zero, by a packet's clock.
+pub(super) fn origin(packet: &Packet) -> f64 {
+    (packet.unix_nanos - packet.time.as_nanos() as i128) as f64 / 1e9
 }
 
 impl Steps {
@@ -51,9 +54,9 @@ impl Steps {
         }
     }
 
-    /// The place to count a packet in.
-    pub(super) fn at(&mut self, packet: &Packet) -> Result<&mut [[Bytes; 2]]> {
-        while packet.time >= self.length * self.all.len() as u32 {
+    /// Adds steps up to a packet's end.
+    pub(super) fn reach(&mut self, packet: &Packet) -> Result<()> {
+        while packet.end() >= self.length * self.all.len() as u32 {
             if self.all.len() == USUAL_STEPS && !self.is_chosen {
                 self.double();
                 continue;
@@ -63,11 +66,20 @@ impl Steps {
                 "the limit is {MAX_STEPS} steps; give a longer --step"
             );
             // Going by the packet keeps to the clock where a long silence has been cut out.
-            let since = packet.time - self.length * self.all.len() as u32;
-            let unix_seconds = unix_seconds(packet) - since.as_secs_f64();
+            let unix_seconds = origin(packet) + (self.length * self.all.len() as u32).as_secs_f64();
             self.all.push(Step { unix_seconds, links: vec![Default::default(); self.links] });
         }
-        Ok(self.all.last_mut().map_or(&mut [], |step| &mut step.links))
+        Ok(())
+    }
+
+    /// Counts what a direction of a link was given in some seconds, and what it dropped.
+    pub(super) fn count(&mut self, link: usize, way: usize, span: Range<f64>, bytes: [f64; 2]) {
+        let Some(last) = self.all.len().checked_sub(1).filter(|_| bytes[0] > 0.0) else { return };
+        for (step, share) in shares(span, self.length.as_secs_f64()) {
+            let Bytes { offered, lost } = &mut self.all[step.min(last)].links[link][way];
+            *offered += share * bytes[0];
+            *lost += share * bytes[1];
+        }
     }
 
     fn double(&mut self) {
@@ -110,16 +122,16 @@ impl FlowRows {
     pub(super) fn begin(
         &mut self,
         key: Key,
-        packet: &Packet,
+        origin: f64,
+        time: Duration,
         link: Option<LinkId>,
         why: &'static str,
     ) -> Result<()> {
         ensure!(self.all.len() < MAX_FLOWS, "the limit for --flows is {MAX_FLOWS} flows");
         self.latest.insert(key, self.all.len());
-        let time = packet.time;
         let flow = key.flow();
         self.all.push(FlowRow {
-            unix_seconds: unix_seconds(packet),
+            unix_seconds: origin + time.as_secs_f64(),
             start: time,
             end: time,
             flow,
@@ -130,10 +142,10 @@ impl FlowRows {
         Ok(())
     }
 
-    pub(super) fn count(&mut self, key: Key, packet: &Packet, way: usize) {
+    pub(super) fn count(&mut self, key: Key, time: Duration, way: usize, bytes: u64) {
         if let Some(&at) = self.latest.get(&key) {
-            self.all[at].end = packet.time;
-            self.all[at].bytes[way] += u64::from(packet.bytes);
+            self.all[at].end = self.all[at].end.max(time);
+            self.all[at].bytes[way] += bytes;
         }
     }
 }

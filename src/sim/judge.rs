@@ -4,6 +4,7 @@
 use anyhow::Result;
 
 use super::outcome::Tallies;
+use super::playback::Watcher;
 use super::sample::{self, offsets};
 use super::threads::{cores, run_all};
 use super::{Length, Scenario, Settings, replication};
@@ -15,7 +16,7 @@ use crate::plan::observed::Observed;
 use crate::plan::search::Judge;
 use crate::plan::trace::Trace;
 use crate::plan::traffic::Given;
-use crate::plan::{models, route_for, sparse};
+use crate::plan::{models, route_for};
 
 /// Work is counted in seconds of one core: those of a trace's step, of a drawn flow, and of a tick, which takes
 /// as long again for each link.
@@ -27,6 +28,8 @@ const USUAL_WORK: f64 = 0.15;
 const MAX_DRAWN_WORK: f64 = 5.0;
 const MODELS_WORK: f64 = 0.01;
 const MAX_TICKS: f64 = 3e7;
+/// The ticks that a record needs, about.
+const RECORD_TICKS: f64 = 4.0;
 /// A replication's warm-up and its shortest length: in mean durations, and at least in seconds, which the
 /// sustained load needs.
 const DURATIONS: f64 = 2.0;
@@ -43,18 +46,19 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
             0.0,
             MAX_TICKS,
         )?;
-        let condensed = sparse::condense(config, trace);
-        let (steps, ticks) = match &condensed {
-            Some(condensed) => (condensed.steps.len(), condensed.ticks.len() as f64),
-            None => (trace.steps.len(), ticks),
+        let records = trace.steps.iter().filter(|step| step.length > 0);
+        let ticks = match records.clone().count() {
+            0 => ticks,
+            count => ticks.min(RECORD_TICKS * count as f64),
         };
-        let work = STEP_WORK * steps as f64
+        let seconds: f64 = records.map(|step| f64::from(step.length) / 1e3).sum();
+        let work = STEP_WORK * (trace.steps.len() as f64 + seconds)
             + FLOW_WORK / 4.0 * trace.flows.len() as f64
             + tick_work * ticks;
         let name = if given.is_capture { "capture" } else { "sample" };
         let judge = Judge {
             name,
-            run: Box::new(move |config| play(config, condensed.as_ref().unwrap_or(trace))),
+            run: Box::new(move |config| play(config, trace)),
             seconds: work * offsets(config, trace).len() as f64,
             evidence: Evidence::of(trace),
         };
@@ -117,9 +121,21 @@ fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
         && models::observe(config, profile).is_ok_and(|seen| seen.routes[first].forced() < 1e-5)
 }
 
+struct Unwatched;
+
+impl Watcher for Unwatched {
+    type Tag = u32;
+}
+
 fn play(config: &Config, trace: &Trace) -> Result<Observed> {
     let offsets = offsets(config, trace);
-    let play = |run: usize| sample::play(config, trace, &[], offsets[run], |_| {});
+    let play = |run: usize| {
+        let mut batches: Vec<Observed> = Vec::new();
+        sample::play(config, trace, &[], offsets[run], Unwatched, |playback, batch, length| {
+            batches.extend(batch.map(|_| playback.observed(length)));
+        })?;
+        Ok(Observed::of_batches(config, batches))
+    };
     let mut runs = run_all(offsets.len(), cores(), play)?;
     let mut observed = runs.remove(0);
     runs.iter().for_each(|run| observed.add(run));
@@ -142,16 +158,13 @@ fn draw(config: &Config, profile: &Profile, warm_up: f64, measured: f64) -> Resu
         )?
     };
     let runs = run_all(BATCHES, cores(), |number| replication::run(&scenario, number as u64))?;
-    let mut observed = Observed::new(config);
-    let mut so_far = Vec::new();
-    for Tallies { placements, usage, .. } in runs {
+    let batches = runs.into_iter().map(|Tallies { placements, usage, .. }| {
         let mut batch = Observed { seconds: measured, routes: placements, ..Observed::new(config) };
         for (counted, usage) in batch.links.as_flattened_mut().iter_mut().zip(usage) {
             counted.bytes = usage.bits / 8.0;
             counted.lost = usage.inelastic_bits_lost / 8.0;
         }
-        observed.add(&batch);
-        so_far.push(observed.clone());
-    }
-    Ok(Observed { so_far, ..observed })
+        batch
+    });
+    Ok(Observed::of_batches(config, batches))
 }

@@ -11,6 +11,7 @@ mod far_end;
 mod forwarder;
 pub mod history;
 mod judge;
+mod lane;
 mod outcome;
 pub mod own_policy;
 mod pipe;
@@ -24,6 +25,7 @@ mod scenario;
 mod settings;
 pub mod study;
 mod threads;
+mod ticks;
 mod traffic;
 pub mod workload;
 

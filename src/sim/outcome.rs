@@ -20,6 +20,11 @@ pub(super) enum Fate {
 }
 
 impl Fate {
+    /// What `replay --flows` calls it.
+    pub fn name(self) -> &'static str {
+        ["default", "alternate", "full", "dropped"][self as usize]
+    }
+
     pub fn of(verdict: Verdict, default: LinkId) -> Self {
         match verdict {
             Verdict::Link(link) if link == default => Self::Default,
@@ -38,8 +43,8 @@ pub(super) struct Tallies {
     pub placements: Vec<Offered>,
     /// For each link, sending and then receiving.
     pub usage: Vec<Usage>,
-    pub moved: u64,
-    pub returned: u64,
+    pub moved: f64,
+    pub returned: f64,
 }
 
 impl Tallies {
@@ -48,8 +53,8 @@ impl Tallies {
             routes: vec![Default::default(); config.routes().len()],
             placements: Observed::new(config).routes,
             usage: Vec::new(),
-            moved: 0,
-            returned: 0,
+            moved: 0.0,
+            returned: 0.0,
         }
     }
 
@@ -61,6 +66,17 @@ impl Tallies {
         let [count, sum] = &mut self.routes[route][fate as usize];
         *count += flows;
         *sum += bits;
+    }
+
+    /// Adds those of another time, of which this is to be the mean with such a weight.
+    pub fn join(&mut self, other: &Self, weight: f64) {
+        let sums = self.routes.as_flattened_mut().as_flattened_mut();
+        for (sum, more) in sums.iter_mut().zip(other.routes.as_flattened().as_flattened()) {
+            *sum += weight * more;
+        }
+        self.usage.iter_mut().zip(&other.usage).for_each(|(sum, more)| sum.add(more));
+        self.moved += weight * other.moved;
+        self.returned += weight * other.returned;
     }
 
     /// The flows or the bits of some routes whose fate was `from` or worse.
@@ -174,8 +190,8 @@ impl Outcome {
             seed: scenario.settings.seed,
             flows: tallies.iter().map(|one| one.count(&all, Fate::Default, 0)).sum::<f64>().round()
                 as u64,
-            moved_flows: tallies.iter().map(|one| one.moved).sum(),
-            returned_flows: tallies.iter().map(|one| one.returned).sum(),
+            moved_flows: tallies.iter().map(|one| one.moved).sum::<f64>().round() as u64,
+            returned_flows: tallies.iter().map(|one| one.returned).sum::<f64>().round() as u64,
             simulated_seconds: scenario.duration().as_secs_f64(),
             blocking: blocking(all.clone()),
             model: scenario.prediction.clone(),

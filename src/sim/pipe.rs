@@ -26,6 +26,18 @@ pub(super) struct Usage {
     pub flow_seconds: f64,
 }
 
+impl Usage {
+    pub fn add(&mut self, other: &Self) {
+        self.seconds += other.seconds;
+        self.bits += other.bits;
+        self.bits_above += other.bits_above;
+        self.bits_lost += other.bits_lost;
+        self.inelastic_bits_lost += other.inelastic_bits_lost;
+        self.seconds_above += other.seconds_above;
+        self.flow_seconds += other.flow_seconds;
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Pipe {
     /// At present, and at its best.

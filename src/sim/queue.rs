@@ -16,7 +16,8 @@ pub(super) struct Queue {
     /// The seconds of waiting that it has room for.
     longest: f64,
     backlog: f64,
-    updated: Duration,
+    /// In seconds.
+    updated: f64,
 }
 
 impl Queue {
@@ -53,27 +54,26 @@ impl Queue {
         self.backlog.min(self.room()) / self.bytes_per_second
     }
 
-    /// Takes bytes that have come evenly since the last call, and gives those that it had no room for.
-    pub fn pour(&mut self, now: Duration, bytes: f64) -> f64 {
+    /// Lets time pass, up to so many seconds.
+    pub fn drain(&mut self, now: f64) {
         let elapsed = now - std::mem::replace(&mut self.updated, now);
-        let wanted =
-            (self.backlog + bytes - self.bytes_per_second * elapsed.as_secs_f64()).max(0.0);
-        self.backlog = wanted.min(self.room());
-        wanted - self.backlog
+        self.backlog = (self.backlog - self.bytes_per_second * elapsed).max(0.0);
     }
 
-    /// Takes bytes that come at once, and gives the seconds that they wait and the bytes that are dropped. One
-    /// packet is kept or dropped whole.
-    pub fn offer(&mut self, now: Duration, bytes: f64, is_several: bool) -> (f64, f64) {
-        let elapsed = now - std::mem::replace(&mut self.updated, now);
-        self.backlog = (self.backlog - self.bytes_per_second * elapsed.as_secs_f64()).max(0.0);
-        let wait = self.wait();
-        let kept = match self.room() - self.backlog {
-            ..0.0 => 0.0,
-            room if is_several => bytes.min(room),
-            _ => bytes,
-        };
-        self.backlog += kept;
-        (wait, bytes - kept)
+    /// Takes bytes that have come evenly since the last call, and gives those that it has no room for.
+    pub fn pour(&mut self, now: f64, bytes: f64) -> f64 {
+        self.backlog += bytes;
+        self.drain(now);
+        let lost = (self.backlog - self.room()).max(0.0);
+        self.backlog -= lost;
+        lost
+    }
+
+    /// Takes a packet, and gives the seconds that it waits, unless it is dropped.
+    pub fn offer(&mut self, now: f64, bytes: f64) -> Option<f64> {
+        self.drain(now);
+        let wait = (self.backlog <= self.room()).then(|| self.wait())?;
+        self.backlog += bytes;
+        Some(wait)
     }
 }

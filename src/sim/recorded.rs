@@ -6,13 +6,12 @@ use anyhow::Result;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 
-use super::failure::slowed_to;
 use super::outcome::{Fate, Tallies};
 use super::pipe::Usage;
-use super::queue::{Queue, USUAL_QUEUE};
-use super::sample::{Played, offsets, play};
+use super::playback::{Passage, Piece, Playback, Watcher};
+use super::sample::{offsets, play};
 use super::scenario::Scenario;
-use crate::config::LinkId;
+use crate::config::{Config, LinkId};
 use crate::model::within;
 use crate::plan::interval::{BATCHES, Evidence};
 use crate::plan::trace::{Step, Trace};
@@ -21,7 +20,7 @@ use crate::wire::{Family, Flow};
 /// The most steps of a scaled sample.
 const MAX_STEPS: f64 = 5e7;
 /// The most milliseconds from one copy of a sample to the next: enough to part their bursts, and not their busy hours.
-const STAGGER: u64 = 300_000;
+const STAGGER: u32 = 300_000;
 
 /// A flow, when it was last seen.
 #[derive(Clone, Copy)]
@@ -29,35 +28,45 @@ struct Seen {
     fate: Fate,
     link: Option<LinkId>,
     /// Sending and receiving.
-    millis: [Option<u32>; 2],
+    times: [Option<Duration>; 2],
 }
 
-/// One direction of a link. Its load is taken over each second, as a replay takes it.
-#[derive(Default)]
-struct Lane {
-    queue: Queue,
-    target: f64,
-    /// The second in hand and the interval, by their starts, each with its bits.
-    second: (u32, f64),
-    interval: (u32, f64),
+struct Counter<'a> {
+    config: &'a Config,
+    flows: Vec<Seen>,
+    /// Of the batch in hand.
+    tallies: Tallies,
 }
 
-impl Lane {
-    fn carry(&mut self, millis: u32, interval: u32, bits: f64, usage: &mut Usage) {
-        let [second, start] = [1000, interval].map(|length| millis - millis % length);
-        let before = if self.second.0 == second { self.second.1 } else { 0.0 };
-        let after = before + bits;
-        self.second = (second, after);
-        usage.bits += bits;
-        usage.bits_above += (after - before.max(self.target)).max(0.0);
-        usage.seconds_above += f64::from(before <= self.target && after > self.target);
-        if self.interval.0 != start {
-            let time = |millis: u32| Duration::from_millis(millis.into());
-            let (last, bits) = std::mem::replace(&mut self.interval, (start, 0.0));
-            usage.bits_lost += 8.0 * self.queue.pour(time(last + interval), bits / 8.0);
-            self.queue.pour(time(start), 0.0);
+impl Watcher for Counter<'_> {
+    type Tag = u32;
+
+    fn passed(&mut self, piece: &Piece<u32>, passage: Passage) -> Result<()> {
+        let Passage { time, bytes, verdict, is_new } = passage;
+        let Self { config, flows, tallies } = self;
+        let (route, way) = (usize::from(piece.route), usize::from(piece.is_reply));
+        let chain = &config.routes()[route].links;
+        let flow = &mut flows[piece.tag as usize];
+        if is_new {
+            flow.fate = Fate::of(verdict, chain[0]);
         }
-        self.interval.1 += bits;
+        tallies.add(route, flow.fate, f64::from(is_new), 8.0 * bytes.len() as f64);
+        let [old, last] = [std::mem::replace(&mut flow.link, verdict.link()), verdict.link()];
+        let gaps = flow.times.map(|last| Some(time.saturating_sub(last?)));
+        flow.times[way] = Some(time);
+        let Some(link) = last else { return Ok(()) };
+        let idle = config.flows().idle.max(piece.length.unwrap_or_default());
+        let [sending, own] = [0, way].map(|way| gaps[way].filter(|&gap| gap <= idle));
+        if let Some(old) = old.filter(|&old| old != link && sending.is_some()) {
+            let is_back = chain.iter().find(|own| [old, link].contains(own)) == Some(&link);
+            *(if is_back { &mut tallies.returned } else { &mut tallies.moved }) += 1.0;
+        }
+        let seconds = match piece.length {
+            None => own.unwrap_or(config.budget().interval).as_secs_f64(),
+            Some(whole) => whole.as_secs_f64() * bytes.len() as f64 / f64::from(piece.packet.bytes),
+        };
+        tallies.usage[2 * link.index() + way].flow_seconds += seconds;
+        Ok(())
     }
 }
 
@@ -65,13 +74,13 @@ impl Lane {
 fn scaled(trace: &Trace, scale: f64, seed: u64) -> Result<Trace> {
     within("the scaled traffic's steps", scale * trace.steps.len() as f64, 0.0, MAX_STEPS)?;
     let mut random = Pcg64::seed_from_u64(seed);
-    let (copies, end) = (scale.ceil() as u64, u64::from(trace.period.end));
+    let (copies, end) = (scale.ceil() as u32, trace.period.end);
     let mut all =
         Trace { period: trace.period.clone(), is_thinned: trace.is_thinned, ..Trace::default() };
     for copy in 0..copies {
         let mut keep = |(&flow, &route): (&Flow, &u16)| {
-            random.random_bool((scale - copy as f64).min(1.0)).then(|| {
-                let source = flow.family.join(flow.source ^ u128::from(copy * 0x9e37_79b9));
+            random.random_bool((scale - f64::from(copy)).min(1.0)).then(|| {
+                let source = flow.family.join(flow.source ^ (u128::from(copy) * 0x9e37_79b9));
                 all.flows.push(Flow { source: Family::split(source).1, ..flow });
                 all.routes.push(route);
                 all.flows.len() as u32 - 1
@@ -79,10 +88,13 @@ fn scaled(trace: &Trace, scale: f64, seed: u64) -> Result<Trace> {
         };
         let kept: Vec<Option<u32>> = trace.flows.iter().zip(&trace.routes).map(&mut keep).collect();
         let delay = copy * STAGGER.min(end / copies);
-        all.steps.extend(trace.steps.iter().filter_map(|step| {
-            let millis = ((u64::from(step.millis) + delay) % end) as u32;
-            Some(Step { millis, flow: kept[step.flow as usize]?, ..*step })
-        }));
+        for step in &trace.steps {
+            let Some(flow) = kept[step.flow as usize] else { continue };
+            let late = Step { millis: step.millis.saturating_add(delay), flow, ..*step };
+            let wrapped = late.within(&(end..u32::MAX));
+            all.steps.extend(late.within(&(0..end)));
+            all.steps.extend(wrapped.map(|step| Step { millis: step.millis - end, ..step }));
+        }
     }
     all.steps.sort_by_key(|step| step.millis);
     Ok(all)
@@ -93,68 +105,30 @@ pub(super) fn batches(scenario: &Scenario, trace: &Trace, scale: f64) -> Result<
     let scaled = (scale != 1.0).then(|| scaled(trace, scale, settings.seed)).transpose()?;
     let trace = scaled.as_ref().unwrap_or(trace);
     let offsets = offsets(config, trace);
-    let runs = offsets.len() as f64;
-    let seconds = runs * trace.period.len() as f64 / 1e3 / BATCHES as f64;
-    // Batches are joined until they are independent.
-    let independent = Evidence::of(trace).batches();
-    let joined = |batch: usize| batch * independent / BATCHES;
-    let empty = |number: usize| {
-        let parts = (0..BATCHES).filter(|&batch| joined(batch) == number).count();
-        let usage = Usage { seconds: seconds * parts as f64, ..Usage::default() };
+    let empty = || {
         let mut tallies = Tallies::new(config);
-        tallies.usage = vec![usage; 2 * config.links().len()];
+        tallies.usage = vec![Usage::default(); 2 * config.links().len()];
         tallies
     };
-    let mut batches: Vec<Tallies> = (0..independent).map(empty).collect();
-    let [idle, interval] =
-        [config.flows().idle, config.budget().interval].map(|time| time.as_millis() as u32);
-    for offset in offsets {
-        let lanes = config.links().iter().flat_map(|link| {
-            let targets = [Some(link.target), link.download_target()];
-            Queue::pair(link, USUAL_QUEUE).into_iter().zip(targets).map(|(queue, target)| {
-                let target = target.map_or(f64::INFINITY, |rate| rate.bits_per_second());
-                Lane { queue, target, ..Lane::default() }
-            })
-        });
-        let mut lanes: Vec<Lane> = lanes.collect();
-        let unseen = Seen { fate: Fate::Default, link: None, millis: [None; 2] };
-        let mut flows = vec![unseen; trace.flows.len()];
-        play(
-            config,
-            trace,
-            &settings.failures,
-            offset,
-            |Played { step, batch, verdict, link }| {
-                let route = usize::from(trace.routes[step.flow as usize]);
-                let chain = &config.routes()[route].links;
-                let flow = &mut flows[step.flow as usize];
-                let before = *flow;
-                flow.fate = verdict.map_or(flow.fate, |verdict| Fate::of(verdict, chain[0]));
-                flow.link = link;
-                flow.millis = [0, 1]
-                    .map(|way| (step.bytes[way] > 0).then_some(step.millis).or(before.millis[way]));
-                let Some(tallies) = batch.map(|batch| &mut batches[joined(batch)]) else { return };
-                let bits = step.bytes.map(|bytes| 8.0 * f64::from(bytes));
-                let placed = f64::from(verdict.is_some());
-                tallies.add(route, flow.fate, placed / runs, (bits[0] + bits[1]) / runs);
-                let Some(link) = link else { return };
-                let gaps =
-                    before.millis.map(|last| Some(step.millis - last?).filter(|&gap| gap <= idle));
-                if let Some(old) = before.link.filter(|&old| old != link && gaps[0].is_some()) {
-                    let is_back = chain.iter().find(|own| [old, link].contains(own)) == Some(&link);
-                    let count = if is_back { &mut tallies.returned } else { &mut tallies.moved };
-                    *count += u64::from(offset.is_zero());
-                }
-                for way in (0..2).filter(|&way| step.bytes[way] > 0) {
-                    let at = 2 * link.index() + way;
-                    let now = Duration::from_millis(step.millis.into());
-                    lanes[at].queue.slow_to(slowed_to(&settings.failures, link, now));
-                    lanes[at].carry(step.millis, interval, bits[way], &mut tallies.usage[at]);
-                    tallies.usage[at].flow_seconds +=
-                        f64::from(gaps[way].unwrap_or(interval)) / 1e3;
-                }
-            },
-        )?;
+    // Batches are joined until they are independent.
+    let independent = Evidence::of(trace).batches();
+    let mut joined: Vec<Tallies> = std::iter::repeat_with(empty).take(independent).collect();
+    for &offset in &offsets {
+        let unseen = Seen { fate: Fate::Default, link: None, times: [None; 2] };
+        let counter = Counter { config, flows: vec![unseen; trace.flows.len()], tallies: empty() };
+        let count = |playback: &mut Playback<Counter<'_>>,
+                     batch: Option<usize>,
+                     length: Duration| {
+            let mut tallies = std::mem::replace(&mut playback.watcher.tallies, empty());
+            for (usage, lane) in tallies.usage.iter_mut().zip(playback.lanes.as_flattened()) {
+                let (seconds, flow_seconds) = (length.as_secs_f64(), usage.flow_seconds);
+                *usage = Usage { seconds, flow_seconds, ..lane.usage };
+            }
+            if let Some(batch) = batch {
+                joined[batch * independent / BATCHES].join(&tallies, 1.0 / offsets.len() as f64);
+            }
+        };
+        play(config, trace, &settings.failures, offset, counter, count)?;
     }
-    Ok(batches)
+    Ok(joined)
 }

@@ -1,20 +1,22 @@
 //! What each link would have carried of a capture: its packets, at their times, through the controller and its engine.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::failure::{Failure, slowed_to};
+use super::failure::Failure;
 use super::forwarder::ignored_settings;
-use super::history::{FlowRows, Steps};
-use super::playback::Playback;
-use super::queue::Queue;
+use super::history::{FlowRows, Steps, origin};
+use super::lane::Lane;
+use super::outcome::Fate;
+use super::playback::{Passage, Piece, Playback, Watcher};
 use crate::capture::{self, Input};
-use crate::config::{Config, Link, LinkId, Policy};
+use crate::config::{Config, LinkId, Policy};
 use crate::engine::live::{Classifier, Match, Origin, route_of_request};
-use crate::engine::{Packet, Verdict};
+use crate::engine::{Key, Packet, Verdict};
 use crate::fragments::Fragments;
 use crate::plan::measure::{Sides, UNSEEN_REQUEST};
 use crate::plan::observed::{Bill, Observed, share};
@@ -84,105 +86,96 @@ pub struct Carried {
     pub inelastic_loss: f64,
     pub mean_queue_seconds: f64,
     pub max_queue_seconds: f64,
-    #[serde(skip)]
-    running: Running,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Running {
-    queue: Queue,
-    /// The second in hand, and its bytes.
-    second: (u64, u64),
-    lost: u64,
-    /// The sum of each byte's wait.
-    waited: f64,
 }
 
 impl Carried {
-    fn pair(link: &Link, queue: Duration) -> [Self; 2] {
-        let [sent, received] = Queue::pair(link, queue);
-        [(sent, Some(link.target)), (received, link.download_target())].map(|(queue, target)| {
-            Self {
-                target_bps: target.map(|rate| rate.bits_per_second()),
-                running: Running { queue, ..Running::default() },
-                ..Self::default()
-            }
-        })
-    }
-
-    /// Gives the bytes that the queue dropped.
-    fn add(&mut self, packet: &capture::Packet) -> u64 {
-        let Running { queue, second, lost, waited } = &mut self.running;
-        let bytes = u64::from(packet.bytes);
-        let before = if second.0 == packet.time.as_secs() { second.1 } else { 0 };
-        let is_above =
-            |bytes: u64| self.target_bps.is_some_and(|target| bytes as f64 * 8.0 > target);
-        self.seconds_above_target += u64::from(is_above(before + bytes) && !is_above(before));
-        self.packets += u64::from(packet.count);
-        self.bytes += bytes;
-        *second = (packet.time.as_secs(), before + bytes);
-        self.peak_bps = self.peak_bps.max(8 * (before + bytes));
-        let (wait, dropped) = queue.offer(packet.time, bytes as f64, packet.count > 1);
-        *lost += dropped as u64;
-        *waited += wait * (bytes as f64 - dropped);
-        self.max_queue_seconds = self.max_queue_seconds.max(wait);
-        dropped as u64
-    }
-
-    fn finish(&mut self, inelastic_lost: f64) {
-        let Running { lost, waited, .. } = self.running;
-        self.loss = share(lost as f64, self.bytes as f64);
-        self.inelastic_loss = share(inelastic_lost, self.bytes as f64);
-        self.mean_queue_seconds = share(waited, (self.bytes - lost) as f64);
+    /// With the rest of its figures.
+    fn of(&self, lane: &Lane) -> Self {
+        let usage = lane.usage;
+        Self {
+            target_bps: lane.target.map(|rate| rate.bits_per_second()),
+            peak_bps: lane.peak_bps.round() as u64,
+            seconds_above_target: usage.seconds_above as u64,
+            loss: share(usage.bits_lost, usage.bits),
+            inelastic_loss: share(usage.inelastic_bits_lost, usage.bits),
+            mean_queue_seconds: share(lane.waited, usage.bits - usage.bits_lost),
+            max_queue_seconds: lane.longest_wait,
+            ..*self
+        }
     }
 }
 
-impl Replay {
-    fn carry(
-        &mut self,
-        link: LinkId,
-        is_download: bool,
-        packet: &capture::Packet,
-        failures: &[Failure],
-    ) -> Result<()> {
-        let report = &mut self.links[link.index()];
-        let carried = if is_download { &mut report.download } else { &mut report.sent };
-        carried.running.queue.slow_to(slowed_to(failures, link, packet.time));
-        let lost = carried.add(packet);
-        let bytes = &mut self.steps.at(packet)?[link.index()][usize::from(is_download)];
-        bytes.offered += u64::from(packet.bytes);
-        bytes.lost += lost;
+/// What a replay needs to know of a piece.
+#[derive(Clone, Copy)]
+pub(super) struct Tag {
+    key: Key,
+    default: LinkId,
+    /// Zero for a request that was not recorded.
+    packets: u32,
+    origin: f64,
+}
+
+impl Watcher for Replay {
+    type Tag = Tag;
+
+    fn passed(&mut self, piece: &Piece<Tag>, passage: Passage) -> Result<()> {
+        let Passage { time, bytes, verdict, is_new } = passage;
+        let Tag { key, default, packets, origin } = piece.tag;
+        if let Some(rows) = self.flows.as_mut().filter(|_| is_new) {
+            rows.begin(key, origin, time, verdict.link(), Fate::of(verdict, default).name())?;
+        }
+        if packets == 0 {
+            return Ok(());
+        }
+        let all = u64::from(piece.packet.bytes).max(1);
+        let before = |bytes: u32| u64::from(packets) * u64::from(bytes) / all;
+        let packets = if piece.is_single { 1 } else { before(bytes.end) - before(bytes.start) };
+        let bytes = bytes.len() as u64;
+        if let Some(rows) = &mut self.flows {
+            rows.count(key, time, piece.is_reply.into(), bytes);
+        }
+        self.untracked_packets +=
+            if matches!(verdict, Verdict::Untracked(_)) { packets } else { 0 };
+        let Some(link) = verdict.link().map(|link| &mut self.links[link.index()]) else {
+            self.dropped_packets += packets;
+            return Ok(());
+        };
+        let carried = if piece.is_reply { &mut link.download } else { &mut link.sent };
+        carried.packets += packets;
+        carried.bytes += bytes;
         Ok(())
     }
 
-    fn finish(&mut self, config: &Config, observed: &Observed) {
-        for ((id, link), report) in config.numbered_links().zip(&mut self.links) {
-            report.sent.finish(observed.links[id.index()][0].lost);
-            report.download.finish(observed.links[id.index()][1].lost);
-            report.bill = observed.bill(id, link);
-        }
-        let busy = config
-            .routes()
-            .iter()
-            .zip(&observed.routes)
-            .filter(|(_, offered)| offered.flows() > 0.0);
-        self.routes.extend(busy.map(|(route, offered)| RouteReplay {
-            to: route.to[0].to_string(),
-            rule: route.rule(),
-            flows: offered.flows() as u64,
-            overflow: offered.past(route, 1),
-        }));
+    fn carried(&mut self, link: usize, way: usize, span: Range<f64>, bytes: [f64; 2]) {
+        self.steps.count(link, way, span, bytes);
     }
 }
 
-/// Why a new flow went where it did, if `default` is its route's first link.
-fn why(verdict: Verdict, default: LinkId) -> &'static str {
-    match verdict {
-        Verdict::Link(link) if link == default => "default",
-        Verdict::Link(_) => "alternate",
-        Verdict::Forced(_) => "full",
-        _ => "dropped",
+/// Adds what the playback has counted.
+fn finish(config: &Config, playback: Playback<Replay>, observed: &Observed) -> Replay {
+    let mut replay = playback.watcher;
+    let statuses = playback.forwarder.controller.engine().links();
+    for ((id, link), status) in config.numbered_links().zip(statuses) {
+        let (counted, lanes) = (&replay.links[id.index()], &playback.lanes[id.index()]);
+        replay.links[id.index()] = LinkReplay {
+            name: link.name.clone(),
+            flows: status.admitted,
+            overflowed_flows: status.overflowed,
+            forced_flows: status.forced,
+            sent: counted.sent.of(&lanes[0]),
+            download: counted.download.of(&lanes[1]),
+            bill: observed.bill(id, link),
+        };
     }
+    let routes = config.routes().iter().zip(&observed.routes);
+    let busy = routes.filter(|(_, offered)| offered.flows() > 0.0);
+    replay.routes.extend(busy.map(|(route, offered)| RouteReplay {
+        to: route.to[0].to_string(),
+        rule: route.rule(),
+        flows: offered.flows() as u64,
+        overflow: offered.past(route, 1),
+    }));
+    replay
 }
 
 /// Replays a capture. A download arrives by the link of the flow that it answers, or else by the default link.
@@ -192,86 +185,57 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
     let sides = Sides::new(request.inside);
     let classifier = Classifier::new(config);
     let interface = classifier.class_of(request.interface.unwrap_or(config.usual_entry()));
-    let mut playback = Playback::new(config, request.failures, request.queue, Duration::ZERO)?;
-    let links = config.links().iter().map(|link| {
-        let [sent, download] = Carried::pair(link, request.queue);
-        LinkReplay { name: link.name.clone(), sent, download, ..LinkReplay::default() }
-    });
-    let mut replay = Replay {
-        links: links.collect(),
+    let empty = Replay {
+        links: vec![LinkReplay::default(); config.links().len()],
         steps: Steps::new(request.step, config.links().len()),
         flows: request.with_flows.then(FlowRows::default),
         ..Replay::default()
     };
+    let mut playback = Playback::new(config, request.failures, request.queue, empty)?;
     let mut fragments = Fragments::new(ahash::RandomState::with_seeds(1, 2, 3, 4));
     let mut replies = 0;
-    let totals =
-        capture::read(input, config.flows().idle + 2 * config.budget().interval, |captured| {
-            playback.advance(captured.time);
-            let count = u64::from(captured.count);
-            let packet = Packet {
-                fragment: captured.fragment,
-                ..Packet::new(captured.flow, captured.bytes)
-            };
-            let origin = Origin::Wire { interface, dscp: captured.dscp };
-            let is_download = sides.is_download(&packet.flow);
-            if request.inside.is_empty()
-                && playback
-                    .forwarder
-                    .worker
-                    .link_of_request(&packet)
-                    .is_some_and(|(_, known)| known)
-            {
-                replies += count;
-            }
-            let found = match is_download {
-                Some(true) => {
-                    let reply = if captured.is_one_way { packet.from(origin) } else { packet };
-                    route_of_request(&mut playback.forwarder.worker, &reply)
-                }
-                _ => {
-                    let flow = fragments.flow_of(&packet.flow, packet.fragment);
-                    classifier.classify(&flow, origin).map(|found| (found, found.key_of(&flow)))
-                }
-            };
-            let Some(((Match { route, .. }, key), is_download)) = found.zip(is_download) else {
-                replay.unrouted_packets += count;
-                return Ok(());
-            };
-            let (verdict, is_new) = if is_download {
-                let request = Packet::new(packet.flow.reversed(), UNSEEN_REQUEST).from(origin);
-                let is_new = captured.is_one_way && playback.send(route, request).1;
-                (playback.receive(route, packet).map_or(Verdict::LinksDown, Verdict::Link), is_new)
-            } else {
-                playback.send(route, packet.from(origin))
-            };
-            if let Some(rows) = &mut replay.flows {
-                if is_new {
-                    let default = config.routes()[usize::from(route)].links[0];
-                    rows.begin(key, captured, verdict.link(), why(verdict, default))?;
-                }
-                rows.count(key, captured, is_download.into());
-            }
-            replay.untracked_packets +=
-                if matches!(verdict, Verdict::Untracked(_)) { count } else { 0 };
-            match verdict.link() {
-                Some(link) => replay.carry(link, is_download, captured, request.failures)?,
-                None => replay.dropped_packets += count,
-            }
-            Ok(())
-        })?;
+    let pause = config.flows().idle + 2 * config.budget().interval;
+    let totals = capture::read(input, pause, |captured| {
+        let capture::Packet { flow, fragment, bytes, count, dscp, is_one_way, .. } = *captured;
+        let packet = Packet { fragment, ..Packet::new(flow, bytes) };
+        let from = Origin::Wire { interface, dscp };
+        let is_reply = sides.is_download(&flow);
+        let worker = &mut playback.forwarder.worker;
+        if request.inside.is_empty() && worker.link_of_request(&packet).is_some_and(|found| found.1)
+        {
+            replies += u64::from(count);
+        }
+        let packet = if is_reply == Some(true) && !is_one_way { packet } else { packet.from(from) };
+        let found = if is_reply == Some(true) {
+            route_of_request(worker, &packet)
+        } else {
+            let flow = fragments.flow_of(&flow, fragment);
+            classifier.classify(&flow, from).map(|found| (found, found.key_of(&flow)))
+        };
+        let Some(((Match { route, .. }, key), is_reply)) = found.zip(is_reply) else {
+            playback.watcher.unrouted_packets += u64::from(count);
+            return Ok(());
+        };
+        playback.watcher.steps.reach(captured)?;
+        let default = config.routes()[usize::from(route)].links[0];
+        let tag = Tag { key, default, packets: count, origin: origin(captured) };
+        let (start, length) = (captured.time, captured.length);
+        let piece =
+            Piece { route, packet, is_reply, start, length, is_single: length.is_none(), tag };
+        if is_reply && is_one_way {
+            let packet = Packet::new(flow.reversed(), UNSEEN_REQUEST).from(from);
+            let tag = Tag { packets: 0, ..tag };
+            playback.play(&Piece { packet, is_reply: false, tag, ..piece }, None)?;
+        }
+        playback.play(&piece, None).map(drop)
+    })?;
     ensure!(
-        replay.unrouted_packets < totals.ip_packets,
+        playback.watcher.unrouted_packets < totals.ip_packets,
         "no IP packet of the capture would take one of the configuration's routes"
     );
-    for (report, status) in
-        replay.links.iter_mut().zip(playback.forwarder.controller.engine().links())
-    {
-        report.flows = status.admitted;
-        report.overflowed_flows = status.overflowed;
-        report.forced_flows = status.forced;
-    }
-    replay.finish(config, &playback.finish(totals.duration));
+    playback.finish(totals.duration)?;
+    let observed = playback.observed(totals.duration);
+    let replay = finish(config, playback, &observed);
     warnings.extend(totals.warnings);
     warnings.extend((replies * 4 > totals.ip_packets).then(|| Sides::BOTH_DIRECTIONS.to_owned()));
     let capture::Totals { packets, ip_packets, duration, .. } = totals;

@@ -381,9 +381,9 @@ impl<'a> Replication<'a> {
             let works =
                 |one: &Forwarder| one.controller.link(flow.link).state() < LinkState::Failing;
             if self.forwarder.as_ref().is_some_and(works) {
-                self.tallies.returned += 1;
+                self.tallies.returned += 1.0;
             } else {
-                self.tallies.moved += 1;
+                self.tallies.moved += 1.0;
             }
             let left = self.leave(at);
             match link {

@@ -1,31 +1,20 @@
-//! One run of a sample's flows. A plan and `simulate` both go by this, which is why they agree.
+//! One run of a sample's flows, batch by batch.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
 use super::failure::Failure;
-use super::playback::Playback;
+use super::playback::{Piece, Playback, Watcher};
 use super::queue::USUAL_QUEUE;
-use crate::config::{Config, LinkId};
+use crate::config::Config;
+use crate::engine::Packet;
 use crate::engine::live::Origin;
-use crate::engine::{Packet, Verdict};
 use crate::plan::interval::{BATCHES, batches};
-use crate::plan::observed::Observed;
 use crate::plan::trace::{Step, Trace};
 
 /// The runs of a thinned sample.
 const PHASES: u32 = 4;
-
-/// What became of a step.
-pub(super) struct Played {
-    pub step: Step,
-    /// The one that it counts in, unless it only fills the links.
-    pub batch: Option<usize>,
-    /// If it placed its flow.
-    pub verdict: Option<Verdict>,
-    pub link: Option<LinkId>,
-}
 
 /// Which large flows overflow hangs on the smallest details, and a thinned sample has not kept those. So it is
 /// played at several offsets from the ticks.
@@ -34,45 +23,48 @@ pub(super) fn offsets(config: &Config, trace: &Trace) -> Vec<Duration> {
     (0..runs).map(|run| config.budget().interval / PHASES * run).collect()
 }
 
-pub(super) fn play(
+/// The watcher is given each piece's position among the trace's flows. At the end of the warm-up and of each batch,
+/// `count` is given the playback, with the counts of that time alone, and the batch's number and length.
+pub(super) fn play<W: Watcher<Tag = u32>>(
     config: &Config,
     trace: &Trace,
     failures: &[Failure],
     offset: Duration,
-    mut watch: impl FnMut(Played),
-) -> Result<Observed> {
-    let time = |millis: u32| offset + Duration::from_millis(millis.into());
+    watcher: W,
+    mut count: impl FnMut(&mut Playback<W>, Option<usize>, Duration),
+) -> Result<()> {
+    let length = |millis: u32| Duration::from_millis(millis.into());
     // Entries come back into use a tick late, so a flow may need two.
     let config =
         config.for_one_worker(None, config.flows().max.min(2 * trace.flows.len() as u32 + 64));
-    let mut playback = Playback::new(&config, failures, USUAL_QUEUE, time(trace.period.start))?;
-    playback.schedule.extend(trace.ticks.iter().rev());
-    let mut so_far: Vec<Observed> = Vec::new();
-    for (batch, (end, steps)) in batches(trace).enumerate() {
-        for &step in steps {
-            // Its first packet came somewhere within that millisecond.
-            playback.advance(time(step.millis) + Duration::from_micros(500));
-            let flow = trace.flows[step.flow as usize];
-            let route = trace.routes[step.flow as usize];
-            let origin = Origin::Route(route);
-            let [sent, received] = step.bytes;
-            let sent =
-                (sent > 0).then(|| playback.send(route, Packet::new(flow, sent).from(origin)));
-            let mut link = sent.and_then(|(verdict, _)| verdict.link());
-            let reply = Packet::new(flow.reversed(), received).from(origin);
-            match link {
-                _ if received == 0 => {}
-                Some(link) => playback.receive_by(route, link, reply),
-                None => link = playback.receive(route, reply),
+    let mut playback = Playback::new(&config, failures, USUAL_QUEUE, watcher)?;
+    for (number, (time, steps)) in batches(trace).enumerate() {
+        for &Step { millis, length: own, flow: tag, bytes: [sent, received] } in steps {
+            let (flow, route) = (trace.flows[tag as usize], trace.routes[tag as usize]);
+            let piece = |packet: Packet, is_reply: bool| Piece {
+                route,
+                packet: packet.from(Origin::Route(route)),
+                is_reply,
+                // It began somewhere within that millisecond.
+                start: offset + length(millis) + Duration::from_micros(500),
+                length: (own > 0).then(|| length(own)),
+                is_single: false,
+                tag,
+            };
+            let mut link = None;
+            if sent > 0 {
+                link = playback.play(&piece(Packet::new(flow, sent), false), None)?;
             }
-            let verdict = sent.and_then(|(verdict, is_new)| is_new.then_some(verdict));
-            let batch = (step.millis >= trace.period.start).then_some(batch);
-            watch(Played { step, batch, verdict, link });
+            if received > 0 {
+                playback.play(&piece(Packet::new(flow.reversed(), received), true), link)?;
+            }
         }
-        let seconds = f64::from(end - trace.period.start) / 1e3;
-        so_far.push(Observed { seconds, ..playback.observed.clone() });
+        match number {
+            BATCHES => playback.finish(offset + length(time.end))?,
+            _ => playback.advance(offset + length(time.end))?,
+        }
+        count(&mut playback, number.checked_sub(1), length(time.len() as u32));
+        playback.clear();
     }
-    let observed = playback.finish(time(trace.period.end));
-    so_far[BATCHES - 1] = observed.clone();
-    Ok(Observed { so_far, ..observed })
+    Ok(())
 }

@@ -25,15 +25,16 @@ fn input(bytes: &[u8]) -> Option<Input> {
 pub fn traffic(bytes: &[u8]) {
     let Some(mut input) = input(bytes) else { return };
     input.is_for_loads = true;
-    let (mut last, mut packets, mut sum) = (Duration::ZERO, 0, 0);
+    let (mut last, mut end, mut packets, mut sum) = (Duration::ZERO, Duration::ZERO, 0, 0);
     let totals = capture::read(input, Duration::from_secs(1), |packet| {
         assert!(std::mem::replace(&mut last, packet.time) <= packet.time);
+        end = end.max(packet.end());
         packets += 1;
         sum += u64::from(packet.bytes);
         anyhow::ensure!(packets < ENOUGH_PACKETS, "enough");
         Ok(())
     });
-    assert!(totals.ok().is_none_or(|totals| sum <= totals.ip_bytes && last == totals.duration));
+    assert!(totals.ok().is_none_or(|totals| sum <= totals.ip_bytes && end == totals.duration));
 }
 
 /// A trace, after a byte that chooses the flags: it has slots, and each amount is within the limit.

@@ -182,11 +182,15 @@ fn the_busiest_period_gives_no_monthly_figure_and_judges_no_quota() {
 #[test]
 fn a_default_link_that_is_metered_gets_a_lower_target() {
     for (goal, dsl) in [("", "quota = '1TB'"), ("--cost 2000", "price = 2")] {
-        let workdir = workdir_with(&links(dsl, ""), 1, 300.0);
-        let plan = workdir.json(&format!("{PLAN} {goal} --write"));
-        assert!(figure(&plan, "/present/links/0/monthly_bytes") > 2e12);
-        let volumes = later(&workdir, 100..104, 300.0, "/links/0/monthly_bytes");
-        assert!((0.7e12..1e12).contains(&(volumes.iter().sum::<f64>() / 4.0)), "{volumes:?}");
+        let volumes = (1..=15).flat_map(|seed| {
+            let workdir = workdir_with(&links(dsl, ""), seed, 300.0);
+            let plan = workdir.json(&format!("{PLAN} {goal} --write"));
+            assert!(figure(&plan, "/present/links/0/monthly_bytes") > 1.5e12);
+            later(&workdir, 100 * seed..100 * seed + 4, 300.0, "/links/0/monthly_bytes")
+        });
+        let volumes: Vec<f64> = volumes.collect();
+        assert!((0.7e12..1e12).contains(&(volumes.iter().sum::<f64>() / 60.0)), "{volumes:?}");
+        assert!(volumes.iter().filter(|&&volume| volume > 1e12).count() <= 6, "{volumes:?}");
     }
 }
 

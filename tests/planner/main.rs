@@ -13,6 +13,7 @@ mod properties;
 mod records;
 #[path = "../common/commands.rs"]
 mod run;
+mod streams;
 mod targets;
 mod traces;
 

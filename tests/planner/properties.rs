@@ -104,7 +104,9 @@ proptest! {
             let totals = read.unwrap_or_else(|error| panic!("{text}: {error:#}"));
             prop_assert_eq!([totals.ip_packets, totals.ip_bytes], [3, bytes.into()]);
             prop_assert_eq!(Some(packets[0].flow), Flow::new(17, ends[0], ends[1]));
-            let [first, last] = [0, 2].map(|at| ((packets[at].unix_nanos + 500_000) / 1_000_000) as i64);
+            let last = packets[packets.len() - 1];
+            let times = [packets[0].unix_nanos, last.unix_nanos + last.length.unwrap().as_nanos() as i128];
+            let [first, last] = times.map(|nanos| ((nanos + 500_000) / 1_000_000) as i64);
             // A whole second is taken to be rounded.
             prop_assert!(first == start || (start % 1000 == 0 && first / 1000 == start / 1000), "{}", text);
             prop_assert!((last - first - length).abs() <= 1, "{}", text);

@@ -20,12 +20,11 @@ pub(super) use text::Form;
 
 /// Each direction counts as one, and takes 80 bytes.
 const MAX_RECORDS: usize = 5_000_000;
-/// A record's packets are given in parts this many nanoseconds apart, as a budget sees no shorter time by
-/// default. If that would make more than [`MANY_PARTS`], they are as far apart as keeps a flow from seeming idle.
-const FINE: i64 = 100_000_000;
-const COARSE: i64 = 500_000_000;
-const MANY_PARTS: u64 = 10_000_000;
-const MAX_PARTS: u64 = 500_000_000;
+/// Packets that are at most this many nanoseconds apart keep a flow from seeming idle, and are given as one. Others
+/// are given one by one.
+const STEADY: u64 = 500_000_000;
+/// The most halves of a second in which records may be active, in all.
+const MAX_ACTIVE: u64 = 500_000_000;
 /// A NetFlow exporter's clock wraps after 49.7 days, which shows as a flow about that long.
 const MAX_LENGTH: u64 = 30 * 86_400 * SECOND as u64;
 /// A file is refused if more than one of so many of its records cannot be read, and more than a few.
@@ -61,24 +60,29 @@ pub(super) struct Records {
 }
 
 impl Record {
+    fn is_steady(&self) -> bool {
+        self.length as u64 / STEADY < self.packets - 1 || self.length == 0
+    }
+
     /// No part has more bytes than a packet's length can hold.
-    fn parts(&self, spacing: i64) -> u64 {
-        let by_time = (self.length as u64).div_ceil(spacing as u64) + 1;
-        by_time.min(self.packets).max(self.bytes.div_ceil(1 << 30))
+    fn parts(&self) -> u64 {
+        if self.is_steady() { self.bytes.div_ceil(1 << 30).max(1) } else { self.packets }
     }
 
-    fn time_of(&self, part: u64, parts: u64) -> i128 {
-        i128::from(self.start)
-            + i128::from(self.length) * i128::from(part) / i128::from(parts.max(2) - 1)
+    fn time_of(&self, part: u64) -> i128 {
+        let gaps = if self.is_steady() { self.parts() } else { self.packets.max(2) - 1 };
+        i128::from(self.start) + i128::from(self.length) * i128::from(part) / i128::from(gaps)
     }
 
-    fn part(&self, part: u64, parts: u64) -> Packet {
+    fn part(&self, part: u64) -> Packet {
         let before =
-            |whole: u64, part: u64| u128::from(whole) * u128::from(part) / u128::from(parts);
+            |whole: u64, part: u64| u128::from(whole) * u128::from(part) / u128::from(self.parts());
         let share = |whole: u64| (before(whole, part + 1) - before(whole, part)) as u32;
+        let length = if self.is_steady() { self.time_of(part + 1) - self.time_of(part) } else { 0 };
         Packet {
             time: Duration::ZERO,
-            unix_nanos: self.time_of(part, parts),
+            length: Some(Duration::from_nanos(length as u64)),
+            unix_nanos: self.time_of(part),
             flow: self.flow,
             fragment: Fragment::Whole,
             dscp: 0,
@@ -218,12 +222,11 @@ impl Records {
         drop(known);
         // A request comes before its reply, and usually from the higher port.
         all.sort_by_key(|record| (record.start, record.is_reply, Reverse(record.flow.ports[0])));
-        let parts = |spacing: i64| all.iter().map(|record| record.parts(spacing)).sum::<u64>();
-        let spacing = if parts(FINE) > MANY_PARTS { COARSE } else { FINE };
+        let active = |record: &Record| record.packets.min(record.length as u64 / STEADY + 1);
         ensure!(
-            parts(spacing) <= MAX_PARTS,
+            all.iter().map(|record| active(record).max(record.parts())).sum::<u64>() <= MAX_ACTIVE,
             "the records' flows are active for more than the limit of {} seconds in all; give a shorter time",
-            MAX_PARTS / 2
+            MAX_ACTIVE / 2
         );
         let mut under_way = BinaryHeap::<Reverse<(i128, usize, u64)>>::new();
         let mut unbegun = all.iter().enumerate().peekable();
@@ -237,10 +240,9 @@ impl Records {
             else {
                 return Ok(());
             };
-            let parts = all[at].parts(spacing);
-            each(all[at].part(part, parts))?;
-            if part + 1 < parts {
-                under_way.push(Reverse((all[at].time_of(part + 1, parts), at, part + 1)));
+            each(all[at].part(part))?;
+            if part + 1 < all[at].parts() {
+                under_way.push(Reverse((all[at].time_of(part + 1), at, part + 1)));
             }
         }
     }

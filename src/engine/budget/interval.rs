@@ -1,9 +1,10 @@
 //! What budgets are made from: each interval's measurements, and moving averages of them.
 
+use std::time::Duration;
+
 /// What crossed one direction of a link in an interval. Loads are in bytes a second.
 #[derive(Clone, Copy)]
 pub(super) struct Interval {
-    pub seconds: f64,
     /// The loads of young flows, of settled ones, and of traffic that no token stands for.
     pub young_load: f64,
     pub settled_load: f64,
@@ -19,22 +20,48 @@ impl Interval {
     }
 }
 
-/// The weight that exponential averages give an interval. It is kept, as intervals are mostly of one length.
-#[derive(Default)]
-pub(super) struct Smoothing {
-    exponent: f64,
-    weight: f64,
+/// The time constant of an exponential average.
+#[derive(Clone, Copy)]
+pub(super) enum Window {
+    /// That of the *latest* load: at the default `interval`, little but the last one counts.
+    Latest,
+    /// That of loads and numbers of flows: long enough to span a few packets of a slow flow, and well short of the
+    /// default `idle`.
+    Smooth,
+    /// That of the rate of young flows.
+    Young,
+    /// That of the sustained load and of the *usual* flow rate. It spans the pause between a video player's
+    /// fetches, and the lull between two bursts.
+    Sustained,
+    /// The configuration's `threshold_window`.
+    Threshold,
 }
 
-impl Smoothing {
-    /// Gives what moves an average with a time constant of `window` seconds towards a sample.
-    #[inline]
-    pub fn over(&mut self, interval: &Interval, window: f64) -> impl Fn(&mut f64, f64) + use<> {
-        let exponent = -interval.seconds / window;
-        if exponent != self.exponent {
-            *self = Self { exponent, weight: -exponent.exp_m1() };
+/// The weights that the averages give an interval. They are kept, as intervals are mostly of one length.
+#[derive(Clone, Copy, Default)]
+pub struct Weights {
+    /// The interval's seconds, and those of `threshold_window`.
+    of: [f64; 2],
+    each: [f64; 5],
+}
+
+impl Weights {
+    pub fn fit(&mut self, interval: Duration, threshold_window: Duration) {
+        let of @ [seconds, threshold] = [interval, threshold_window].map(|time| time.as_secs_f64());
+        if of != self.of {
+            let each =
+                [0.04, 0.25, 1.0, 5.0, threshold].map(|window| -(-seconds / window).exp_m1());
+            *self = Self { of, each };
         }
-        let weight = self.weight;
-        move |average, sample| *average += weight * (sample - *average)
+    }
+
+    pub(super) fn seconds(&self) -> f64 {
+        self.of[0]
+    }
+
+    /// Moves an average towards a sample.
+    #[inline]
+    pub(super) fn smooth(&self, window: Window, average: &mut f64, sample: f64) {
+        *average += self.each[window as usize] * (sample - *average);
     }
 }

@@ -10,7 +10,8 @@ use std::time::Duration;
 use super::ledger::{ByKind, Direction, Holders};
 use crate::config::{Config, Link, Rule};
 use crate::units::Rate;
-use interval::{Interval, Smoothing};
+pub(super) use interval::Weights;
+use interval::{Interval, Window};
 use paper::Paper;
 use sustained::{Limits, Sustained};
 
@@ -43,7 +44,6 @@ struct Settings {
     assumed_rate: f64,
     /// The seconds for which a flow is young.
     youth: f64,
-    threshold_window: f64,
     /// No budget exceeds the flow table.
     most: u32,
 }
@@ -55,7 +55,6 @@ struct Averages {
     sustained: Sustained,
     /// The bytes a second that the `threshold` policy goes by.
     threshold_load: f64,
-    smoothing: Smoothing,
 }
 
 /// What limits a link's tokens, and so why it is full if it has none free.
@@ -88,7 +87,6 @@ impl Settings {
             fixed: link.tokens,
             assumed_rate: config.budget().flow_rate.bytes_per_second(),
             youth: youth.as_secs_f64(),
-            threshold_window: config.budget().threshold_window.as_secs_f64(),
             most: config.flows().max,
         }
     }
@@ -113,8 +111,8 @@ impl Budget {
     }
 
     /// Takes in an interval that has just ended, before its silent flows expire.
-    pub fn measure(&mut self, elapsed: Duration, counted: ByKind<u64>, holders: Holders) {
-        let seconds = elapsed.as_secs_f64();
+    pub fn measure(&mut self, weights: &Weights, counted: ByKind<u64>, holders: Holders) {
+        let seconds = weights.seconds();
         let settings = &self.settings;
         let unlimited = Limits { capacity: f64::MAX, target: f64::MAX };
         let [sent, received] =
@@ -130,17 +128,15 @@ impl Budget {
             });
             // Flows arrive all through an interval, so the mean of its two ends is their number.
             let interval = Interval {
-                seconds,
                 young_load,
                 settled_load,
                 untracked_load,
                 flows: f64::from(self.holders.all).midpoint(holders.all.into()),
                 settled_flows: f64::from(self.holders.settled).midpoint(holders.settled.into()),
             };
-            averages.paper.measure(&interval);
-            averages.sustained.measure(&interval, limits, settings.youth);
-            let smooth = averages.smoothing.over(&interval, settings.threshold_window);
-            smooth(&mut averages.threshold_load, interval.load());
+            averages.paper.measure(&interval, weights);
+            averages.sustained.measure(&interval, weights, limits, settings.youth);
+            weights.smooth(Window::Threshold, &mut averages.threshold_load, interval.load());
         }
         self.counted = counted;
     }

@@ -4,18 +4,8 @@
 //! `flows + free = floor(target / mean)`, which is the form kept here: a token that comes back
 //! between ticks can then be used at once.
 
-use super::interval::{Interval, Smoothing};
+use super::interval::{Interval, Weights, Window};
 use crate::engine::ledger::Holders;
-
-/// The time constant of loads and numbers of flows, in seconds: long enough to span a few packets of a
-/// slow flow, and well short of the default `idle`.
-const SMOOTHING: f64 = 0.25;
-
-/// The time constant of the *latest* load: at the default `interval`, little but the last one counts.
-const LATEST: f64 = 0.04;
-
-/// The time constant of the *usual* flow rate: long enough to span the lull between two bursts.
-const USUAL: f64 = 5.0;
 
 /// The mean may be this share of the usual rate and still be believed, so that the usual rate has no
 /// say under steady load.
@@ -34,23 +24,22 @@ pub(super) struct Paper {
     /// The flows' load and their number, over several seconds.
     usual_load: f64,
     usual_flows: f64,
-    smoothings: [Smoothing; 3],
 }
 
 impl Paper {
-    pub fn measure(&mut self, interval: &Interval) {
-        let [smooth, latest, usual] = &mut self.smoothings;
-        let smooth = smooth.over(interval, SMOOTHING);
-        let latest = latest.over(interval, LATEST);
-        let usual = usual.over(interval, USUAL);
-        smooth(&mut self.young_load, interval.young_load);
-        smooth(&mut self.settled_load, interval.settled_load);
-        smooth(&mut self.untracked_load, interval.untracked_load);
-        smooth(&mut self.flows, interval.flows);
-        smooth(&mut self.settled_flows, interval.settled_flows);
-        latest(&mut self.latest_load, interval.load());
-        usual(&mut self.usual_load, self.young_load + self.settled_load);
-        usual(&mut self.usual_flows, self.flows);
+    pub fn measure(&mut self, interval: &Interval, weights: &Weights) {
+        weights.smooth(Window::Smooth, &mut self.young_load, interval.young_load);
+        weights.smooth(Window::Smooth, &mut self.settled_load, interval.settled_load);
+        weights.smooth(Window::Smooth, &mut self.untracked_load, interval.untracked_load);
+        weights.smooth(Window::Smooth, &mut self.flows, interval.flows);
+        weights.smooth(Window::Smooth, &mut self.settled_flows, interval.settled_flows);
+        weights.smooth(Window::Latest, &mut self.latest_load, interval.load());
+        weights.smooth(
+            Window::Sustained,
+            &mut self.usual_load,
+            self.young_load + self.settled_load,
+        );
+        weights.smooth(Window::Sustained, &mut self.usual_flows, self.flows);
     }
 
     pub fn load(&self) -> f64 {

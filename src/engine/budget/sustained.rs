@@ -5,18 +5,14 @@
 //! above the target absorbs what is fast, and admission follows what is slow. No constant is a rate, so
 //! the rule is the same at every speed. `docs/reference/budgets.md` has what other values of the constants do.
 
-use super::interval::{Interval, Smoothing};
+use super::interval::{Interval, Weights, Window};
 
-/// The seconds over which load is averaged. They span the pause between a video player's fetches.
-const LOAD_WINDOW: f64 = 5.0;
 /// The seconds for which a link may be saturated before new flows leave it. A page takes fewer.
 const LONG_BURST: f64 = 1.0;
 /// The part of its capacity above which a link is in a burst, even if its target is higher.
 const NEARLY_FULL: f64 = 0.9;
 /// The multiple of its target at which a link counts as saturated, even if its capacity is higher.
 const FAR_ABOVE: f64 = 1.25;
-/// The seconds over which the rate of young flows is averaged.
-const YOUNG_WINDOW: f64 = 1.0;
 /// How many times over the room under the target is lent to young flows, most of which end young.
 const OVERBOOKING: f64 = 3.0;
 /// The connections of a web page, which a link with room takes at once whatever its speed.
@@ -39,8 +35,6 @@ pub(super) struct Sustained {
     unproven: YoungFlows,
     proven: YoungFlows,
     unproven_age: f64,
-    of_load: Smoothing,
-    of_young: Smoothing,
 }
 
 /// The averages of the young flows' load and number, whose ratio is what a new flow is likely to send.
@@ -69,16 +63,15 @@ impl Limits {
 
 impl Sustained {
     /// Takes in an interval. A flow is young for `youth` seconds.
-    pub fn measure(&mut self, interval: &Interval, limits: Limits, youth: f64) {
-        self.of_load.over(interval, LOAD_WINDOW)(&mut self.load, interval.load());
-        self.burst = (self.burst + limits.burst_pace(interval.load()) * interval.seconds)
+    pub fn measure(&mut self, interval: &Interval, weights: &Weights, limits: Limits, youth: f64) {
+        weights.smooth(Window::Sustained, &mut self.load, interval.load());
+        self.burst = (self.burst + limits.burst_pace(interval.load()) * weights.seconds())
             .clamp(0.0, LONG_BURST);
 
-        let smooth = self.of_young.over(interval, YOUNG_WINDOW);
-        smooth(&mut self.young.load, interval.young_load);
+        weights.smooth(Window::Young, &mut self.young.load, interval.young_load);
         let young_flows = interval.flows - interval.settled_flows;
-        smooth(&mut self.young.flows, young_flows);
-        self.unproven_age += interval.seconds;
+        weights.smooth(Window::Young, &mut self.young.flows, young_flows);
+        self.unproven_age += weights.seconds();
         if self.unproven_age + ROUNDING >= youth {
             self.proven = std::mem::replace(&mut self.unproven, self.young);
             self.unproven_age = 0.0;

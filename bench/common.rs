@@ -5,8 +5,8 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use sapor::config::Config;
-use sapor::engine::{Engine, Flow, Worker};
+use sapor_core::config::Config;
+use sapor_core::engine::{Engine, Flow, Worker};
 
 pub const SEED: [u64; 4] = [1, 2, 3, 4];
 

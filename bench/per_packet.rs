@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 
 use criterion::{Criterion, criterion_group, criterion_main};
 use etherparse::PacketBuilder;
-use sapor::engine::{BATCH, Flow, Packet};
-use sapor::internals::io::{Frame, Outbox};
-use sapor::internals::wire::{self, offload::Offload};
+use sapor_core::engine::{BATCH, Flow, Packet};
+use sapor_core::wire::{self, offload::Offload};
+use sapor_linux::io::{Frame, Outbox};
 
 use common::{engine_with, scattered};
 

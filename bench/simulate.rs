@@ -3,10 +3,10 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use sapor::config::Policy;
-use sapor::internals::sim::{self, Scenario};
-use sapor::internals::sim::{Admission, Length, Settings};
 use sapor::model::{Cv, Erlangs, Slots};
+use sapor_core::config::Policy;
+use sapor_plan::sim::{self, Scenario};
+use sapor_plan::sim::{Admission, Length, Settings};
 
 const ROUNDS: usize = 7;
 const HOUR: f64 = 3600.0;

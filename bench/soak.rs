@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use sapor::internals::lab::load::{self, Kind, Planned};
-use sapor::internals::lab::tap::{ReceiverTap, Record};
-use sapor::internals::lab::{Forwarder, Lab, Node, Task, server};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::tap::{ReceiverTap, Record};
+use sapor_lab::{Forwarder, Lab, Node, Task, server};
 
 const SAPOR: &str = env!("CARGO_BIN_EXE_sapor");
 /// The churn goes to this /17, which ends at the links, so that the receiver's tap has only its own to keep up with.

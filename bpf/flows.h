@@ -1,6 +1,6 @@
 /*
  * The table of offloaded flows: a chain of slots for each bucket, in arrays that the process maps into its
- * memory. It alone adds and removes flows, in src/io/offload/, which has the same structures and the same hash.
+ * memory. It alone adds and removes flows, in src/linux/io/offload/, which has the same structures and the same hash.
  *
  * A look-up calls nothing, and touches one cache line besides its bucket. The kernel's own hash map would
  * cost as much as all the rest of the program.
@@ -58,7 +58,7 @@ struct egress {
 	__u8 takes_xdp; /* Whether a frame may be redirected to it from XDP. */
 };
 
-/* The bytes that a link has carried, and may have carried. Workers pay it too. See src/io/meters.rs. */
+/* The bytes that a link has carried, and may have carried. Workers pay it too. See src/linux/io/meters.rs. */
 struct meter {
 	__u64 spent;
 	__u64 limit;

@@ -1,6 +1,6 @@
 /*
  * The destinations that stay with the kernel: the host's own, broadcast and multicast.
- * src/io/bpf/kept.rs fills these maps.
+ * src/linux/io/bpf/kept.rs fills these maps.
  *
  * A walk of the trie costs as much as the rest of a program, so a sieve comes first. It knows the first bits
  * of each wide prefix and the last bits of each single address, and most packets in transit match neither.

@@ -1,5 +1,7 @@
 //! The `sapor` command.
 
+mod cli;
+
 fn main() -> std::process::ExitCode {
-    sapor::main()
+    cli::main()
 }

@@ -15,12 +15,12 @@
 use std::ops::Range;
 use std::str::FromStr;
 
-use crate::config::Config;
-pub use crate::sim::Estimate;
-pub use crate::sim::own_policy::{Link, Load, Policy};
-pub use crate::sim::study::{Carried, Outcome, Service};
-use crate::sim::{cores, study::Study};
-use crate::workload;
+use sapor_core::config::Config;
+pub use sapor_plan::sim::Estimate;
+pub use sapor_plan::sim::own_policy::{Link, Load, Policy};
+pub use sapor_plan::sim::study::{Carried, Outcome, Service};
+use sapor_plan::sim::{cores, study::Study};
+use sapor_plan::workload;
 
 /// Why a workload cannot be had, or played.
 #[derive(Debug, thiserror::Error)]

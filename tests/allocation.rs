@@ -6,7 +6,7 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::time::Duration;
 
-use sapor::engine::{Engine, Flow, Packet};
+use sapor_core::engine::{Engine, Flow, Packet};
 
 thread_local!(static ALLOCATED: Cell<usize> = const { Cell::new(0) });
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use proptest::prelude::*;
-use sapor::config::{Config, Io};
+use sapor_core::config::{Config, Io};
 
 const LEAST: &str = r#"# Café
 [[link]]

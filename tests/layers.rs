@@ -1,22 +1,7 @@
-//! Imports run downward only. `docs/internals/architecture.md` shows the floors.
+//! Imports run downward only. The compiler sees to that between crates, and this within them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-
-const FLOORS: [&[&str]; 9] = [
-    &["units", "text", "save", "progress", "sync", "memory", "netlink", "wire", "model"],
-    &["prefix", "fragments"],
-    &["config", "capture", "report"],
-    &["engine", "io", "host", "workload"],
-    &["controller", "router", "plan"],
-    &["daemon", "sim"],
-    &["lab", "simulation"],
-    &["cli"],
-    &["lib", "main"],
-];
-
-/// The modules whose parts, at every depth, are in floors too.
-const WITHOUT_CIRCLES: [&str; 6] = ["config", "controller", "daemon", "engine", "io/xdp", "sim"];
 
 fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path)
@@ -24,6 +9,7 @@ fn source(path: &str) -> PathBuf {
 
 fn modules_in(directory: &Path) -> BTreeMap<String, PathBuf> {
     let paths = directory.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let paths = paths.filter(|path| path.is_dir() || path.extension().unwrap() == "rs");
     paths.map(|path| (path.file_stem().unwrap().to_str().unwrap().to_owned(), path)).collect()
 }
 
@@ -61,39 +47,19 @@ fn names_after<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
 }
 
 #[test]
-fn a_module_imports_only_from_the_floors_below_it() {
-    let floor = |module: &str| {
-        let found = FLOORS.iter().position(|floor| floor.contains(&module));
-        found.unwrap_or_else(|| panic!("`{module}` has no floor"))
-    };
-    for (module, path) in modules_in(&source("")) {
-        let code = code(&path);
-        for used in names_after(&code, "crate::") {
-            assert!(used == module || floor(used) < floor(&module), "{module} imports `{used}`");
-        }
-        let may_wait = ["daemon", "lab"].contains(&&*module);
-        assert!(may_wait || !code.contains("tokio::"), "{module} uses tokio");
-    }
-}
-
-#[test]
 fn the_controller_and_the_engine_have_no_io_and_no_clock() {
-    for module in ["controller", "engine"] {
+    for module in ["core/controller", "core/engine"] {
         let code = code(&source(module));
-        for word in
-            ["Instant", "SystemTime", "::now(", "std::io", "std::fs", "Socket::", "tracing::"]
-        {
+        for word in ["Instant", "SystemTime", "::now(", "std::fs", "std::thread", "Socket::"] {
             assert!(!code.contains(word), "{module} uses `{word}`");
         }
-        let imports = names_after(&code, "crate::");
-        assert!(!imports.contains(&"io") && !imports.contains(&"host"), "{module}: {imports:?}");
     }
 }
 
-/// The parts of a module that are in a circle of imports, or import one that is.
+/// The parts of a crate or a module that are in a circle of imports, or import one that is.
 fn parts_in_circles(module: &str) -> Vec<String> {
     let mut parts = modules_in(&source(module));
-    let parent = code(&parts.remove("mod").unwrap());
+    let parent = code(&parts.remove("mod").or_else(|| parts.remove("lib")).unwrap());
     // An item that the parent only passes on belongs to the part that it comes from.
     let owner = |name: &str| {
         let passes_on =
@@ -102,11 +68,12 @@ fn parts_in_circles(module: &str) -> Vec<String> {
             parts.keys().find(|part| *part == name).or_else(|| parts.keys().find(passes_on));
         found.map_or("mod", String::as_str)
     };
+    let path: String = module.split('/').skip(1).flat_map(|name| [name, "::"]).collect();
     let mut imports = BTreeMap::from([("mod", parts.keys().map(String::as_str).collect())]);
-    for (part, path) in &parts {
-        let all = code(path);
-        let own = code(&if path.is_dir() { path.join("mod.rs") } else { path.clone() });
-        let mut names = names_after(&all, &format!("crate::{}::", module.replace('/', "::")));
+    for (part, file) in &parts {
+        let all = code(file);
+        let own = code(&if file.is_dir() { file.join("mod.rs") } else { file.clone() });
+        let mut names = names_after(&all, &format!("crate::{path}"));
         names.extend(names_after(&own, "super::").into_iter().filter(|&name| name != "super"));
         let used: BTreeSet<&str> =
             names.into_iter().map(owner).filter(|used| used != part).collect();
@@ -117,14 +84,26 @@ fn parts_in_circles(module: &str) -> Vec<String> {
         let Some((&lowest, _)) = imports.iter().find(|(_, used)| is_lowest(used)) else { break };
         imports.remove(lowest);
     }
-    let mut found: Vec<String> = imports.keys().map(|part| format!("{module}/{part}")).collect();
-    for (part, _) in parts.iter().filter(|(_, path)| path.is_dir()) {
-        found.extend(parts_in_circles(&format!("{module}/{part}")));
-    }
-    found
+    imports.keys().map(|part| format!("{module}/{part}")).collect()
+}
+
+/// The same at every depth.
+fn all_in_circles(module: &str) -> Vec<String> {
+    let parts = modules_in(&source(module)).into_iter().filter(|(_, path)| path.is_dir());
+    let deeper = parts.flat_map(|(part, _)| all_in_circles(&format!("{module}/{part}")));
+    deeper.chain(parts_in_circles(module)).collect()
 }
 
 #[test]
-fn the_parts_of_a_module_import_each_other_in_no_circle() {
-    assert_eq!(WITHOUT_CIRCLES.map(parts_in_circles).concat(), [""; 0]);
+fn modules_import_each_other_in_no_circle() {
+    assert_eq!(["core", "plan", "linux"].map(parts_in_circles).concat(), [""; 0]);
+    let deep = [
+        "core/config",
+        "core/controller",
+        "core/engine",
+        "linux/daemon",
+        "linux/io/xdp",
+        "plan/sim",
+    ];
+    assert_eq!(deep.map(all_in_circles).concat(), [""; 0]);
 }

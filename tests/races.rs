@@ -1,15 +1,13 @@
 //! The engine's races, in every order that loom can find. The engine's own source is compiled here
 //! a second time, against loom's atomics.
 
-#![allow(missing_docs, reason = "what is private in the library is public here")]
-
-#[path = "../src/engine/mod.rs"]
+#[path = "../src/core/engine/mod.rs"]
 pub mod engine;
-#[path = "../src/fragments.rs"]
+#[path = "../src/core/fragments.rs"]
 pub mod fragments;
-#[path = "../src/prefix.rs"]
+#[path = "../src/core/prefix.rs"]
 pub mod prefix;
-#[path = "../src/wire/mod.rs"]
+#[path = "../src/core/wire/mod.rs"]
 pub mod wire;
 
 mod sync {
@@ -20,16 +18,16 @@ mod sync {
 mod memory {
     pub use std::prelude::v1::Debug as Zeroable;
 
-    pub use sapor::internals::memory::*;
+    pub use sapor_core::memory::*;
 
     pub struct Table<T>(Vec<T>);
 
     impl<T: Default> Table<T> {
-        pub fn new(length: usize) -> rustix::io::Result<Self> {
+        pub fn new(length: usize) -> std::io::Result<Self> {
             Ok(Self((0..length).map(|_| T::default()).collect()))
         }
 
-        pub fn scattered(length: usize) -> rustix::io::Result<Self> {
+        pub fn scattered(length: usize) -> std::io::Result<Self> {
             Self::new(length)
         }
     }
@@ -46,8 +44,9 @@ mod memory {
 use std::time::Duration;
 
 use config::{Config, LinkId};
+use sapor_core::{config, units};
+
 use engine::{Engine, Flow, Packet, Verdict, Worker};
-use sapor::{config, units};
 
 /// Explores `story` with two workers, two links of one token each, and an `idle` of one second.
 fn explore(flows: &str, story: impl Fn(Engine, [Worker; 2]) + Send + Sync + 'static) {

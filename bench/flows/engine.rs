@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use sapor::engine::{BATCH, Engine, Packet, Worker};
+use sapor_core::engine::{BATCH, Engine, Packet, Worker};
 
 use crate::common::{Target, cores, engine, flow, pin, print_aligned, ratios, scattered};
 use crate::{Contender, TURN, interleave, millions, rate};

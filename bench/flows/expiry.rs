@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use sapor::engine::{BATCH, Packet, Verdict, Worker};
+use sapor_core::engine::{BATCH, Packet, Verdict, Worker};
 
 use crate::common::{engine, flow, median, print_aligned, quantile, scattered};
 use crate::{ROUNDS, TURN};

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
-use sapor::engine::BATCH;
+use sapor_core::engine::BATCH;
 
 const ROUNDS: usize = 31;
 const TURN: Duration = Duration::from_millis(100);

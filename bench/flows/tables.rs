@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ahash::RandomState;
 use anyhow::Result;
-use sapor::config::FlowKey;
-use sapor::engine::{BATCH, Engine, Key, Packet};
+use sapor_core::config::FlowKey;
+use sapor_core::engine::{BATCH, Engine, Key, Packet};
 
 use crate::common::{Target, engine, flow, on_one_core, print_aligned, ratios, scattered};
 use crate::dpdk::{Dpdk, Pages};

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use sapor::internals::host::{Interface, Netlink};
-use sapor::internals::io::{Outbox, packet, xdp};
-use sapor::internals::lab::Node;
-use sapor::internals::wire::{self, ETHERNET, Family};
+use sapor_core::wire::{self, ETHERNET, Family};
+use sapor_lab::Node;
+use sapor_linux::host::{Interface, Netlink};
+use sapor_linux::io::{Outbox, packet, xdp};
 
 use crate::contender::Running;
 use crate::process;

@@ -1,9 +1,9 @@
 //! The ceilings of offload: the programs of `bare.bpf.c`, on both ports.
 
 use anyhow::{Context, Result};
-use sapor::internals::io::bpf::Program;
-use sapor::internals::lab::Node;
-use sapor::internals::wire::Mac;
+use sapor_core::wire::Mac;
+use sapor_lab::Node;
+use sapor_linux::io::bpf::Program;
 
 use crate::contender::Running;
 use crate::rig::PORTS;

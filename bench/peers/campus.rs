@@ -8,9 +8,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use sapor::internals::wire::ETHERNET;
-use sapor::internals::workload::{Traffic, Workload};
-use sapor::units::Rate;
+use sapor_core::units::Rate;
+use sapor_core::wire::ETHERNET;
+use sapor_plan::workload::{Traffic, Workload};
 
 use crate::common::scattered;
 use crate::rig::{Fork, Rig};

@@ -5,12 +5,12 @@
 
 use std::any::Any;
 
+use Quirk::*;
 use anyhow::Result;
-use sapor::internals::lab::{Forwarder, Node};
+use sapor_lab::{Forwarder, Node};
 
 use crate::rig::{FAR, NEXT_HOP, SPARE_HOP, run};
 use crate::{bare, bare_bpf, testpmd};
-use Quirk::*;
 
 pub struct Contender {
     pub name: &'static str,

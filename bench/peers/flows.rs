@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use sapor::internals::lab::Node;
+use sapor_lab::Node;
 
 use crate::rig::{self, Line, Rig};
 

@@ -9,7 +9,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use sapor::internals::io::xdp::coalesce::Pollers;
+use sapor_linux::io::xdp::coalesce::Pollers;
 
 use crate::contender::Quirk;
 use crate::rig::{self, Loop, Rig};

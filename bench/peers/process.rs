@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use sapor::internals::lab::Node;
+use sapor_lab::Node;
 
 use crate::contender::Running;
 

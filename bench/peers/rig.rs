@@ -13,8 +13,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
-use sapor::internals::lab::{Namespace, Node};
-use sapor::internals::wire::Mac;
+use sapor_core::wire::Mac;
+use sapor_lab::{Namespace, Node};
 
 use crate::contender::{Contender, Job, Quirk, Running};
 use crate::process;

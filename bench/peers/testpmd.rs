@@ -1,8 +1,8 @@
 //! DPDK's `dpdk-testpmd` over `AF_XDP`, rewriting Ethernet addresses between the two ports.
 
 use anyhow::Result;
-use sapor::internals::io::xdp::coalesce::Pollers;
-use sapor::internals::lab::Node;
+use sapor_lab::Node;
+use sapor_linux::io::xdp::coalesce::Pollers;
 
 use crate::contender::Running;
 use crate::process;

@@ -9,9 +9,9 @@ use anyhow::{Result, ensure};
 use etherparse::PacketBuilder;
 use rustix::io::Errno;
 use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, sendmmsg};
-use sapor::internals::io::packet;
-use sapor::internals::lab::Node;
-use sapor::internals::wire::{ETHERNET, Mac, checksum};
+use sapor_core::wire::{ETHERNET, Mac, checksum};
+use sapor_lab::Node;
+use sapor_linux::io::packet;
 use socket2::{Domain, Socket, Type};
 
 use crate::rig::{SERVER, run};

@@ -4,10 +4,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use sapor::internals::lab::workload::play_side_by_side;
-use sapor::internals::lab::{self, Lab};
-use sapor::internals::sim;
-use sapor::internals::workload::{Score, Workload};
+use sapor_lab::workload::play_side_by_side;
+use sapor_lab::{self as lab, Lab};
+use sapor_plan::sim;
+use sapor_plan::workload::{Score, Workload};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Forwarder {

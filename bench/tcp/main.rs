@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use sapor::internals::workload::{Direction, NAMES, Score, Workload};
+use sapor_plan::workload::{Direction, NAMES, Score, Workload};
 
 use forwarders::{Forwarder, Trial};
 use results::Row;

@@ -1,8 +1,8 @@
 //! Means over seeds, as a table and as a plot.
 
-use sapor::internals::report::{Plot, Series, Values};
-use sapor::internals::sim::mean_of;
-use sapor::internals::workload::Score;
+use sapor_plan::report::{Plot, Series, Values};
+use sapor_plan::sim::mean_of;
+use sapor_plan::workload::Score;
 
 use crate::forwarders::Forwarder;
 

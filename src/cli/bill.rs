@@ -1,10 +1,11 @@
 //! The table of what links would carry and cost in a month.
 
+use sapor_core::config::Link;
+use sapor_core::units::Volume;
+use sapor_plan::planner::observed::Bill;
+use sapor_plan::report::{Table, number, or_dash};
+
 use super::bits;
-use crate::config::Link;
-use crate::plan::observed::Bill;
-use crate::report::{Table, number, or_dash};
-use crate::units::Volume;
 
 /// It is empty unless a link has a price or a quota, and the traffic stands for a month.
 pub fn describe<'a>(links: &[Link], bills: impl Iterator<Item = &'a Bill>) -> String {

@@ -1,11 +1,11 @@
 //! The flags `--fail` and `--slow` of `simulate` and `replay`.
 
 use anyhow::{Context, Result};
+use sapor_core::config::LinkId;
+use sapor_plan::model::within;
+use sapor_plan::sim::Failure;
 
 use super::values;
-use crate::config::LinkId;
-use crate::model::within;
-use crate::sim::Failure;
 
 #[derive(clap::Args)]
 pub struct Failures {

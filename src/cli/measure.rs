@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
+use sapor_core::config::FlowKey;
+use sapor_core::config::profile::ProfileFile;
+use sapor_plan::capture::Input;
+use sapor_plan::planner::measure::{Measurement, Rules, measure};
+use sapor_plan::planner::sampler::Sampler;
+use sapor_plan::planner::traffic;
+use sapor_plan::report::{Table, number, percent};
 
+use super::save::save;
 use super::{bits, values};
-use crate::capture::Input;
-use crate::config::FlowKey;
-use crate::config::profile::ProfileFile;
-use crate::plan::measure::{Measurement, Rules, measure};
-use crate::plan::sampler::Sampler;
-use crate::plan::traffic;
-use crate::report::{Table, number, percent};
-use crate::save::save;
 
 #[derive(clap::Args)]
 pub struct Arguments {

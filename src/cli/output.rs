@@ -4,12 +4,12 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use sapor_plan::capture::Input;
+use sapor_plan::progress::Progress;
+use sapor_plan::report::{Plot, Sheet};
 use serde_json::Value;
 
-use crate::capture::Input;
-use crate::progress::Progress;
-use crate::report::{Plot, Sheet};
-use crate::save::save;
+use super::save::save;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]

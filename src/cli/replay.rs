@@ -7,18 +7,20 @@ use std::time::Duration;
 use anyhow::Result;
 use chrono::{DateTime, Local, TimeDelta, Timelike};
 use ipnet::IpNet;
+use sapor_core::config::{Config, Policy};
+use sapor_core::wire::protocol;
+use sapor_plan::capture::Input;
+use sapor_plan::planner::observed::share;
+use sapor_plan::report::{
+    Plot, Series, Table, Values, clock_time, csv_text, number, or_dash, percent,
+};
+use sapor_plan::sim::history::{FlowRow, Step};
+use sapor_plan::sim::replay::{Carried, LinkReplay, Replay, Request, replay};
 use serde_json::{Value, json};
 
 use super::failures::Failures;
 use super::output::{self, Answers, Chart, Output};
 use super::{bill, bits, rate, values};
-use crate::capture::Input;
-use crate::config::{Config, Policy};
-use crate::plan::observed::share;
-use crate::report::{Plot, Series, Table, Values, clock_time, csv_text, number, or_dash, percent};
-use crate::sim::history::{FlowRow, Step};
-use crate::sim::replay::{Carried, LinkReplay, Replay, Request, replay};
-use crate::wire::protocol;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -61,7 +63,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let config = Config::load(&arguments.config)?;
     let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
     let failures = &arguments.failures.of(&names)?;
-    let queue = arguments.queue.unwrap_or(crate::sim::USUAL_QUEUE);
+    let queue = arguments.queue.unwrap_or(sapor_plan::sim::USUAL_QUEUE);
     let request = Request {
         policy,
         inside,

@@ -6,19 +6,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use sapor_core::config::{Config, Policy};
+use sapor_plan::capture::Input;
+use sapor_plan::model::{Cv, Erlangs, Slots, blocking, within};
+use sapor_plan::planner::traffic::{self, Given};
+use sapor_plan::report::{Table, number, or_dash, percent};
+use sapor_plan::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
+use sapor_plan::sim::{Admission, Length, Settings};
 
 use super::bits;
 use super::failures::Failures;
 use super::measure::Reading;
 use super::output::{Answers, Chart, Output};
 use super::values::{self, Sweep, choice, combinations, sweep_of};
-use crate::capture::Input;
-use crate::config::{Config, Policy};
-use crate::model::{Cv, Erlangs, Slots, blocking, within};
-use crate::plan::traffic::{self, Given};
-use crate::report::{Table, number, or_dash, percent};
-use crate::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
-use crate::sim::{Admission, Length, Settings};
 
 const MAX_SCENARIOS: usize = 1000;
 const FIGURES: [&str; 5] =

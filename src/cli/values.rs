@@ -6,9 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
-
-use crate::units::Rate;
-use crate::wire::protocol;
+use sapor_core::units::Rate;
+use sapor_core::wire::protocol;
 
 pub const SWEEPS: &str = "A flag marked with * takes a sweep too: 1,2,5 or FROM..TO or FROM..TO:STEP or FROM..TO:xFACTOR.";
 /// The most points in one sweep.

@@ -5,18 +5,18 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use sapor_core::config::{Config, Policy};
+use sapor_core::units::Volume;
+use sapor_plan::capture::Input;
+use sapor_plan::progress::Progress;
+use sapor_plan::report::{Table, percent};
+use sapor_plan::sim::Estimate;
+use sapor_plan::sim::study::{Outcome, Service, Study};
+use sapor_plan::workload::{NAMES, Workload};
 use serde_json::json;
 
 use super::bits;
 use super::output::{Answers, Chart, Output};
-use crate::capture::Input;
-use crate::config::{Config, Policy};
-use crate::progress::Progress;
-use crate::report::{Table, percent};
-use crate::sim::Estimate;
-use crate::sim::study::{Outcome, Service, Study};
-use crate::units::Volume;
-use crate::workload::{NAMES, Workload};
 
 type Figure = fn(&Service) -> Option<Estimate>;
 
@@ -102,7 +102,7 @@ pub fn simulate(request: &Request<'_>, output: &Output, out: &mut impl Write) ->
                 &results.collect::<Vec<_>>(),
             );
         }
-        let Outcome { flow_blocking, upload, download } = outcome;
+        let Outcome { flow_blocking, upload, download, .. } = outcome;
         answers.json.push(json!({
             "policy": name, "seed": seeds.start, "runs": runs, "seconds": workload.length.as_secs_f64(),
             "flow_blocking": flow_blocking, "upload": upload, "download": download, "warnings": warnings,

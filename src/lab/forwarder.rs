@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Signal, set_parent_process_death_signal};
+use sapor_linux::daemon::{Status, control};
 
 use super::{Node, Task};
-use crate::daemon::{Status, control};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const GLANCE: Duration = Duration::from_millis(20);
@@ -20,7 +20,6 @@ const GLANCE: Duration = Duration::from_millis(20);
 pub struct Forwarder {
     task: Task<()>,
     /// Its process.
-    #[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "benchmarks read it"))]
     pub pid: u32,
     directory: tempfile::TempDir,
 }
@@ -88,7 +87,6 @@ impl Forwarder {
     }
 
     /// Has it change over to another such configuration.
-    #[cfg(feature = "internals")]
     pub fn reload(&self, config: &str) -> Result<()> {
         write(self.directory.path(), config)?;
         self.client().reload(None, false).map(drop)

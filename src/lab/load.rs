@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sapor_core::wire::{Family, Flow};
+use sapor_linux::io::sys;
 use socket2::{Domain, Socket, Type};
 
 use super::server::{Message, PORT};
 use super::{Lab, Task, client_address, server_address};
-use crate::io::sys;
-use crate::wire::{Family, Flow};
 
 /// Flow number `n` has source port `FIRST_PORT + n`, below the kernel's own range.
 const FIRST_PORT: u16 = 10_000;

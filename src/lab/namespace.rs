@@ -12,8 +12,7 @@ use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow, ensure};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags};
-
-use crate::host::system::{self, CapabilitySet};
+use sapor_linux::host::system::{self, CapabilitySet};
 
 /// A network namespace.
 #[derive(Clone)]
@@ -50,7 +49,7 @@ pub fn gain_privileges(command: &str, io: &str) -> Result<()> {
     // AppArmor can allow the user namespace and deny its use, so try that too.
     privileged.and_then(|()| Namespace::new()).map(drop).map_err(|error| {
         let program = std::env::current_exe().unwrap_or_else(|_| "sapor".into());
-        let program = crate::text::for_shell(&program.to_string_lossy());
+        let program = sapor_core::text::for_shell(&program.to_string_lossy());
         let cause = match error.kind() {
             // What the kernel says when their limit is zero.
             io::ErrorKind::StorageFull => "their limit is reached".to_owned(),

@@ -14,10 +14,10 @@ use netlink_packet_route::link::{
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourState};
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use sapor_core::wire::Mac;
+use sapor_linux::host::{Interface, Neighbours, Netlink};
 
 use super::Namespace;
-use crate::host::{Interface, Neighbours, Netlink};
-use crate::wire::Mac;
 
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
 /// The kernel reports a new carrier within a second, unless it is very busy.

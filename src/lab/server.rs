@@ -9,14 +9,14 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use sapor_core::wire::Family;
+use sapor_linux::io::sys;
 use socket2::{Domain, Socket, Type};
 
 use super::{LINKS, Lab, Task, server_address};
-use crate::io::sys;
-use crate::wire::Family;
 
 /// The port of both protocols.
-pub const PORT: u16 = crate::workload::SERVER.port();
+pub const PORT: u16 = sapor_plan::workload::SERVER.port();
 const LOOK_UP_EVERY: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
 
 /// The start of every datagram's payload.

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{EventfdFlags, eventfd};
+use sapor_core::wire::{self, Flow, protocol};
+use sapor_linux::io::{Counters, Frame, Outbox, packet};
 
 use super::server::{Message, PORT};
 use super::topology::is_forwarders;
 use super::{LINKS, Lab, Node, Task};
-use crate::io::{Counters, Frame, Outbox, packet};
-use crate::wire::{self, Flow, protocol};
 
 /// The width of the record's steps in time.
 const STEP: Duration = Duration::from_millis(100);
@@ -35,7 +35,6 @@ pub struct Seen {
 
 impl Seen {
     /// The datagrams before its latest that have not come.
-    #[cfg(feature = "internals")]
     pub fn missing(&self) -> u64 {
         u64::from(self.next.unwrap_or(0)).saturating_sub(self.packets)
     }
@@ -167,7 +166,6 @@ impl ReceiverTap {
     }
 
     /// Watches the UDP replies that reach the client.
-    #[cfg(feature = "internals")]
     pub fn at_client(lab: &Lab) -> Result<Self> {
         Self::start(&lab.client, &["eth0"])
     }

@@ -14,10 +14,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
 use ipnet::IpNet;
+use sapor_core::wire::Family;
+use sapor_plan::workload::CLIENTS;
 
 use super::{Namespace, Node};
-use crate::wire::Family;
-use crate::workload::CLIENTS;
 
 /// The server's interface towards each link, which is also the name of the link's node.
 pub const LINKS: [&str; 3] = ["link1", "link2", "link3"];

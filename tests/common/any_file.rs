@@ -6,12 +6,13 @@ use std::io::Cursor;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sapor::config::Config;
-use sapor::internals::capture::trace::{self, Decimal, Gaps, Layout, Values, Wanted};
-use sapor::internals::capture::{self, Input};
-use sapor::internals::controller::Controller;
-use sapor::internals::workload::Workload;
-use sapor::internals::{ProfileFile, restore_state};
+use sapor_core::config::Config;
+use sapor_core::config::profile::ProfileFile;
+use sapor_core::controller::Controller;
+use sapor_linux::daemon::restore_state;
+use sapor_plan::capture::trace::{self, Decimal, Gaps, Layout, Values, Wanted};
+use sapor_plan::capture::{self, Input};
+use sapor_plan::workload::Workload;
 
 /// A few bytes of records may stand for days of packets.
 const ENOUGH_PACKETS: u32 = 20_000;
@@ -61,7 +62,7 @@ pub fn trace(bytes: &[u8]) {
 
 /// A configuration, a profile or a workload: an error has a hint, and a profile can be written and read again.
 pub fn settings(bytes: &[u8]) {
-    let has_hint = |error: sapor::config::Error| assert!(error.to_string().contains("hint: "));
+    let has_hint = |error: sapor_core::config::Error| assert!(error.to_string().contains("hint: "));
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
     Config::load(&file).map_or_else(has_hint, |config| {

@@ -4,12 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sapor::config::Config;
-use sapor::engine::Engine;
-use sapor::internals::host::{Address, Host, Interface, Neighbour, Neighbours};
-use sapor::internals::io::{Content, Frame, Outbox};
-use sapor::internals::router::{Drops, Quirks, Requests, Router, Topology, View};
-use sapor::internals::wire::offload::Offload;
+use sapor_core::config::Config;
+use sapor_core::engine::Engine;
+use sapor_core::wire::offload::Offload;
+use sapor_linux::host::{Address, Host, Interface, Neighbour, Neighbours};
+use sapor_linux::io::{Content, Frame, Outbox};
+use sapor_linux::router::{Drops, Quirks, Requests, Router, Topology, View};
 
 /// The router, and all that it talks to.
 #[allow(missing_docs)]

@@ -1,7 +1,7 @@
 //! What must hold for any bytes at all. The property tests and the fuzzer both drive this.
 
 use etherparse::checksum::Sum16BitWords;
-use sapor::internals::wire::offload::Offload;
+use sapor_core::wire::offload::Offload;
 
 use super::test_router::TestRouter;
 

@@ -3,8 +3,8 @@
 use chrono::{NaiveDateTime, TimeDelta};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use sapor::config::Config;
-use sapor::internals::controller::Event;
+use sapor_core::config::Config;
+use sapor_core::controller::Event;
 
 use crate::network::{Network, config};
 

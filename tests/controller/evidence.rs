@@ -1,7 +1,7 @@
 //! What it takes to call a link dead, what more to end its connections, and what finding out costs.
 
-use sapor::internals::controller::{Action, Event, Mode};
-use sapor::internals::wire::Family;
+use sapor_core::controller::{Action, Event, Mode};
+use sapor_core::wire::Family;
 
 use crate::health::two_links;
 use crate::network::{Network, config, day};

@@ -1,7 +1,7 @@
 //! Probes, carriers, hold-down and failback.
 
-use sapor::internals::controller::{Action, Mode};
-use sapor::internals::wire::Family;
+use sapor_core::controller::{Action, Mode};
+use sapor_core::wire::Family;
 
 use crate::network::{Network, config};
 

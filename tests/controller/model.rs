@@ -6,8 +6,8 @@ use std::collections::HashMap;
 use chrono::{Datelike, Days, NaiveDate};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use sapor::config::Config;
-use sapor::internals::controller::{Action, Event, Mode};
+use sapor_core::config::Config;
+use sapor_core::controller::{Action, Event, Mode};
 
 use crate::network::{Network, day};
 

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{NaiveDate, NaiveDateTime};
-use sapor::config::{Config, LinkId};
-use sapor::engine::{Flow, Packet, Worker};
-use sapor::internals::controller::{
+use sapor_core::config::{Config, LinkId};
+use sapor_core::controller::{
     Action, Controller, Event, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
 };
+use sapor_core::engine::{Flow, Packet, Worker};
 
 use crate::common::links_and_route;
 
@@ -146,7 +146,7 @@ impl Network {
     }
 
     fn uplinks(&self, config: &Config) -> Vec<Uplink> {
-        let uplink = |link: &sapor::config::Link| Uplink {
+        let uplink = |link: &sapor_core::config::Link| Uplink {
             is_resolved: [!self.unresolved.contains(&*link.name); 2],
             addresses: if link.name == "fibre" { self.addresses.clone() } else { Vec::new() },
             ..Uplink::fixed(link, (!self.without_carrier.contains(&link.name)).then_some(1))

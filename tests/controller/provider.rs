@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sapor::internals::controller::Action;
+use sapor_core::controller::Action;
 
 use crate::network::{Network, config};
 

@@ -1,6 +1,6 @@
 //! Quotas, and the reset day.
 
-use sapor::internals::controller::{Event, Mode};
+use sapor_core::controller::{Event, Mode};
 
 use crate::network::{Network, config, day};
 

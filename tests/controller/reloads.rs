@@ -1,7 +1,7 @@
 //! What a reload does to links and their flows.
 
-use sapor::config::Config;
-use sapor::internals::controller::Mode;
+use sapor_core::config::Config;
+use sapor_core::controller::Mode;
 
 use crate::common::links_and_route;
 use crate::network::{Network, config};

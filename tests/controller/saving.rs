@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sapor::internals::controller::{Action, Allowance, Mode, Odometer, SavedLink, Saving, Tier};
+use sapor_core::controller::{Action, Allowance, Mode, Odometer, SavedLink, Saving, Tier};
 
 use crate::network::{Network, config};
 

@@ -1,8 +1,8 @@
 //! `standby`, `when_spent` and `pace`.
 
-use sapor::engine::live::Why;
-use sapor::internals::controller::{Action, Event, Mode};
-use sapor::internals::wire::Family;
+use sapor_core::controller::{Action, Event, Mode};
+use sapor_core::engine::live::Why;
+use sapor_core::wire::Family;
 
 use crate::common::links_and_route;
 use crate::network::{Network, config, day};

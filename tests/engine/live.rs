@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use sapor::config::{Config, LinkId};
-use sapor::engine::live::LinkState::{Down, Draining, Failing, Spent, Up};
-use sapor::engine::live::{FlowRecord, LinkState, Live, SavedFlow, Why};
-use sapor::engine::{Packet, Verdict, Worker};
-
-use sapor::internals::wire::Family;
+use sapor_core::config::{Config, LinkId};
+use sapor_core::engine::live::LinkState::{Down, Draining, Failing, Spent, Up};
+use sapor_core::engine::live::{FlowRecord, LinkState, Live, SavedFlow, Why};
+use sapor_core::engine::{Packet, Verdict, Worker};
+use sapor_core::wire::Family;
 
 use crate::common::links_and_route;
 use crate::flow;

@@ -16,8 +16,8 @@ mod threads;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use sapor::config::{Config, LinkId};
-use sapor::engine::{Engine, Flow, LinkStatus, Packet, Verdict, Worker};
+use sapor_core::config::{Config, LinkId};
+use sapor_core::engine::{Engine, Flow, LinkStatus, Packet, Verdict, Worker};
 
 const SMALL: &str = "flows.max = 20_000\n";
 const PAPER: &str = "flows.max = 20_000\nbudget.rule = 'paper'\n";

@@ -1,7 +1,7 @@
 //! What becomes of silent flows.
 
-use sapor::engine::live::limit_pins;
-use sapor::engine::{Search, State};
+use sapor_core::engine::live::limit_pins;
+use sapor_core::engine::{Search, State};
 
 use super::*;
 
@@ -144,8 +144,9 @@ fn a_flow_that_began_while_the_table_was_full_keeps_its_link_once_it_is_tracked(
 
 #[test]
 fn an_entry_is_not_reused_until_a_worker_has_dropped_all_of_its_guards() {
-    let tracker = sapor::engine::Tracker::new(1, 1, [1, 2, 3, 4]).unwrap();
-    let key = |number| sapor::engine::Key::new(&flow(number), 0, sapor::config::FlowKey::Flow);
+    let tracker = sapor_core::engine::Tracker::new(1, 1, [1, 2, 3, 4]).unwrap();
+    let key =
+        |number| sapor_core::engine::Key::new(&flow(number), 0, sapor_core::config::FlowKey::Flow);
     let has_room = || matches!(tracker.search(&tracker.enter(0), &key(1)), Search::Vacant(_));
     let (first, outer) = (key(0), tracker.enter(0));
     let Search::Vacant(vacancy) = tracker.search(&outer, &first) else { panic!("no room") };

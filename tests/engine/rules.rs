@@ -1,10 +1,10 @@
 //! Rules: the classifier against a plain reading of them, and what the engine does with them.
 
 use proptest::prelude::*;
-use sapor::config::{Config, LinkId};
-use sapor::engine::live::LinkState::{Down, Up};
-use sapor::engine::live::{Classifier, Origin, Sample};
-use sapor::engine::{Flow, Packet, Verdict};
+use sapor_core::config::{Config, LinkId};
+use sapor_core::engine::live::LinkState::{Down, Up};
+use sapor_core::engine::live::{Classifier, Origin, Sample};
+use sapor_core::engine::{Flow, Packet, Verdict};
 
 use crate::common::links_and_route;
 use crate::live::Running;

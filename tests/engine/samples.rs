@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use sapor::config::{Config, LinkId};
-use sapor::engine::live::LinkState::{Down, Spent, Up};
-use sapor::engine::live::{Fate, Sample, Why, expect_samples, unstick};
+use sapor_core::config::{Config, LinkId};
+use sapor_core::engine::live::LinkState::{Down, Spent, Up};
+use sapor_core::engine::live::{Fate, Sample, Why, expect_samples, unstick};
 
 use crate::flow;
 use crate::live::{Running, config};

@@ -1,7 +1,7 @@
 //! The sustained rule, which is the default. Links carry 100 Mbit/s, with a target of 80, unless a test says so.
 
-use sapor::config::Rule;
-use sapor::engine::live::{Direction, Limit};
+use sapor_core::config::Rule;
+use sapor_core::engine::live::{Direction, Limit};
 
 use super::live::{Running, config};
 use super::*;

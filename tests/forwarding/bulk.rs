@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 
-use sapor::internals::io::sys;
-use sapor::internals::lab::{client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{client_address, server_address};
+use sapor_linux::io::sys;
 use socket2::{Domain, Socket, Type};
 
 use crate::rig::{PATIENCE, Rig, eventually, run, yield_to_other_tests};

@@ -1,8 +1,8 @@
 //! The forwarder follows the kernel: neighbours, addresses and interfaces.
 
-use sapor::internals::lab::tap::ReceiverTap;
-use sapor::internals::lab::{client_address, load, server};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::tap::ReceiverTap;
+use sapor_lab::{client_address, load, server};
 
 use crate::craft::{Probe, udp};
 use crate::overflow::deliver;

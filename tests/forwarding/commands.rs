@@ -4,10 +4,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::io::bpf;
-use sapor::internals::io::xdp::coalesce::Pollers;
-use sapor::internals::lab::{load, server};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{load, server};
+use sapor_linux::io::bpf;
+use sapor_linux::io::xdp::coalesce::Pollers;
 
 use crate::craft::{Probe, to_server};
 use crate::rig::{Rig, SAPOR, attempt, eventually, run, text};

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{Ipv4Header, PacketBuilder};
-use sapor::internals::io::{packet, sys};
-use sapor::internals::lab::{Lab, Node, client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Lab, Node, client_address, server_address};
+use sapor_linux::io::{packet, sys};
 use socket2::{Domain, Socket, Type};
 
 use crate::rig::{PATIENCE, uninterrupted};

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use sapor::internals::lab::{Namespace, Node};
+use sapor_lab::{Namespace, Node};
 
 use crate::commands::{AS_NOBODY, public_copy};
 use crate::lists::assert_has_released_fields;

@@ -1,6 +1,6 @@
 //! What `auto` makes of a host.
 
-use sapor::internals::lab::Node;
+use sapor_lab::Node;
 
 use crate::rig::{Rig, attempt, eventually, run, text};
 

@@ -1,6 +1,6 @@
 //! Links that fail, flap, come back and vanish, under traffic. `tests/controller/` has the rules about time.
 
-use sapor::internals::lab::Node;
+use sapor_lab::Node;
 
 use crate::rig::{Rig, eventually, run};
 use crate::traffic::Traffic;

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use sapor::internals::lab::{client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{client_address, server_address};
 
 use crate::craft::{Probe, Tap, to_server, udp};
 use crate::rig::{Rig, eventually, run, text};

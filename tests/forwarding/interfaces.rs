@@ -3,11 +3,11 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use sapor::internals::io::sys;
-use sapor::internals::lab::load::{self, Planned};
-use sapor::internals::lab::tap::ReceiverTap;
-use sapor::internals::lab::{Lab, Namespace, Node, server, veth};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::load::{self, Planned};
+use sapor_lab::tap::ReceiverTap;
+use sapor_lab::{Lab, Namespace, Node, server, veth};
+use sapor_linux::io::sys;
 use socket2::SockRef;
 
 use crate::overflow::deliver;

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use sapor::internals::lab::{client_address, server_address};
-use sapor::internals::wire::Family::{self, V4, V6};
+use sapor_core::wire::Family::{self, V4, V6};
+use sapor_lab::{client_address, server_address};
 
 use crate::craft::{Outcome, Probe, sums_to_zero, udp, with_extension, with_v4};
 use crate::offload::make_heavy;

@@ -3,8 +3,8 @@
 use std::net::{IpAddr, UdpSocket};
 
 use rustix::process::Signal;
-use sapor::internals::lab::{client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{client_address, server_address};
 
 use crate::craft::{Probe, Tap, to_server, udp};
 use crate::offload::make_heavy;

@@ -5,11 +5,11 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::io::sys;
-use sapor::internals::lab::load::{self, Kind, Planned};
-use sapor::internals::lab::tap::ReceiverTap;
-use sapor::internals::lab::{Lab, Namespace, server};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::tap::ReceiverTap;
+use sapor_lab::{Lab, Namespace, server};
+use sapor_linux::io::sys;
 
 use crate::craft::{Probe, to_server, with_extension, with_v4};
 use crate::rig::{PATIENCE, Rig, WITHOUT_BPF, eventually, run, uninterrupted};
@@ -314,7 +314,7 @@ fn offload_is_on_unless_the_file_or_the_host_is_against_it() {
 #[test]
 fn xdp_sends_a_flow_itself_only_while_the_egress_can_take_it_and_has_no_qdisc() {
     let mut rig = Rig::empty();
-    let one_queue = |_, [(node, name), (peer, far)]: [(&sapor::internals::lab::Node, &str); 2]| {
+    let one_queue = |_, [(node, name), (peer, far)]: [(&sapor_lab::Node, &str); 2]| {
         node.connect(name, peer, far, 1)
     };
     rig.lab = Lab::build_with(|_| Ok(Namespace::new()?), one_queue).unwrap();

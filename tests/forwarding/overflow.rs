@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use sapor::internals::lab::load::{self, Kind, Planned};
-use sapor::internals::lab::server;
-use sapor::internals::lab::tap::{ReceiverTap, Record};
+use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::server;
+use sapor_lab::tap::{ReceiverTap, Record};
 use serde_json::json;
 
 use crate::rig::{Rig, eventually, run};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
-use sapor::internals::lab::{Node, Task, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Node, Task, server_address};
 
 use crate::gateway::on_any;
 use crate::health::block;

@@ -6,10 +6,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use rand::SeedableRng;
-use sapor::internals::lab::load::{self, Kind, Planned};
-use sapor::internals::lab::server;
-use sapor::internals::lab::tap::ReceiverTap;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::server;
+use sapor_lab::tap::ReceiverTap;
 use serde_json::{Value, json};
 
 use crate::common::exponential;

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
-use sapor::internals::lab::{Lab, Node};
+use sapor_lab::{Lab, Node};
 use serde_json::Value;
 
 use crate::common::links_and_route;

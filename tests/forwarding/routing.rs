@@ -4,10 +4,10 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Instant;
 
 use rand::{RngExt, SeedableRng};
-use sapor::internals::io::packet::bind;
-use sapor::internals::io::sys;
-use sapor::internals::lab::{client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{client_address, server_address};
+use sapor_linux::io::packet::bind;
+use sapor_linux::io::sys;
 
 use crate::craft::{Probe, Tap, to_server, udp, with_v4};
 use crate::offload::make_heavy;

@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::lab::{LINKS, Lab, client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{LINKS, Lab, client_address, server_address};
 use serde_json::{Value, json};
 use socket2::{Domain, SockRef, Socket, Type};
 

@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 use socket2::SockRef;
 
 use crate::gateway::on_any;

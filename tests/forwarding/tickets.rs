@@ -4,12 +4,12 @@ use std::io::Read;
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
-use sapor::engine::Flow;
-use sapor::internals::io::offload::{Egress, Entry, Exit, Order, Table, Ticket};
-use sapor::internals::io::packet::{self, Ingress};
-use sapor::internals::io::sys;
-use sapor::internals::lab::{Lab, client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::engine::Flow;
+use sapor_core::wire::Family;
+use sapor_lab::{Lab, client_address, server_address};
+use sapor_linux::io::offload::{Egress, Entry, Exit, Order, Table, Ticket};
+use sapor_linux::io::packet::{self, Ingress};
+use sapor_linux::io::sys;
 
 use crate::craft::{Probe, Tap, sums_to_zero, to_server, with_v4};
 use crate::rig::uninterrupted;

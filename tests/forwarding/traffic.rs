@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use sapor::internals::lab::load::{self, Kind, Planned, Sent};
-use sapor::internals::lab::tap::{ReceiverTap, Record};
-use sapor::internals::lab::{Task, server};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::load::{self, Kind, Planned, Sent};
+use sapor_lab::tap::{ReceiverTap, Record};
+use sapor_lab::{Task, server};
 
 use crate::rig::{Rig, eventually};
 

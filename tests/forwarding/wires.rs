@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
-use sapor::internals::lab::{Lab, Namespace, Node, veth};
+use sapor_lab::{Lab, Namespace, Node, veth};
 
 use crate::rig::{attempt, eventually, run};
 

@@ -6,8 +6,8 @@ use ipnet::IpNet;
 use proptest::collection::vec;
 use proptest::option::of;
 use proptest::prelude::*;
-use sapor::internals::prefix::PrefixMap;
-use sapor::internals::wire::{self, Family, Flow, checksum};
+use sapor_core::prefix::PrefixMap;
+use sapor_core::wire::{self, Family, Flow, checksum};
 
 use super::*;
 

@@ -2,9 +2,9 @@ use std::time::Duration;
 
 use etherparse::{NetSlice, PacketHeaders, SlicedPacket, TransportHeader};
 use proptest::prelude::*;
-use sapor::internals::io::Outbox;
-use sapor::internals::router::Reason;
-use sapor::internals::wire::offload::Offload;
+use sapor_core::wire::offload::Offload;
+use sapor_linux::io::Outbox;
+use sapor_linux::router::Reason;
 
 use super::test_router::TestRouter;
 use super::*;

@@ -265,7 +265,7 @@ fn what_is_no_capture_is_refused_and_no_other_file_is_overwritten() {
 
 #[test]
 fn no_damage_makes_the_reader_panic() {
-    use sapor::internals::capture::{Input, read};
+    use sapor_plan::capture::{Input, read};
     let frames = steady()[..6].to_vec();
     let mut random = rand_pcg::Pcg64::seed_from_u64(1);
     let files = [

@@ -1,7 +1,7 @@
 //! Plans against `replay`, on traffic that is far from what the models assume; and an operator's questions.
 
 use etherparse::PacketBuilder;
-use sapor::internals::workload::{Connection, Role, Traffic, Workload};
+use sapor_plan::workload::{Connection, Role, Traffic, Workload};
 
 use super::pcap::{Frames, RAW, START, Style};
 use super::*;

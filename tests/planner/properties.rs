@@ -8,9 +8,9 @@ use std::time::Duration;
 use chrono::DateTime;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use sapor::engine::Flow;
-use sapor::internals::capture::trace::{self, Layout, Wanted};
-use sapor::internals::capture::{self, Input};
+use sapor_core::engine::Flow;
+use sapor_plan::capture::trace::{self, Layout, Wanted};
+use sapor_plan::capture::{self, Input};
 
 use super::any_file;
 

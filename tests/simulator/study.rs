@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use sapor::config::{Builder, Policy as BuiltIn};
-use sapor::engine::Flow;
 use sapor::model::multirate::{Class, Link as Shared};
 use sapor::simulation::{Link, Policy, Simulation, Workload};
+use sapor_core::config::{Builder, Policy as BuiltIn};
+use sapor_core::engine::Flow;
 
 use super::common::links_and_route;
 use super::*;

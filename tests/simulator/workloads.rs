@@ -3,9 +3,9 @@
 
 use std::time::Duration;
 
-use sapor::internals::sim::workload::play;
-use sapor::internals::workload::{Direction, Score, Traffic, Transport, Workload};
-use sapor::units::Rate;
+use sapor_core::units::Rate;
+use sapor_plan::sim::workload::play;
+use sapor_plan::workload::{Direction, Score, Traffic, Transport, Workload};
 
 /// Lines for the top of a configuration, and for its route.
 type Forwarder = (&'static str, &'static str);

@@ -3,14 +3,14 @@
 use std::io::Write;
 
 use anyhow::{Result, bail, ensure};
+use sapor_plan::model::blocking::Model;
+use sapor_plan::model::{Cv, Erlangs, Slots};
+use sapor_plan::report::number;
 use serde_json::json;
 
 use crate::cli::bits;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, combinations, sweep_of};
-use crate::model::blocking::Model;
-use crate::model::{Cv, Erlangs, Slots};
-use crate::report::number;
 
 /// The models' names and what each answers, in the order of [`Model::ALL`].
 const MODELS: [&str; 5] = ["erlang_b", "kist", "gamma_flows", "gamma_traffic", "hayward"];

@@ -4,14 +4,14 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use sapor_plan::capture::trace::Wanted;
+use sapor_plan::model::buffer::Queues;
+use sapor_plan::report::number;
 use serde_json::{Value, json};
 
 use super::trace::Trace;
-use crate::capture::trace::Wanted;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep};
-use crate::model::buffer::Queues;
-use crate::report::number;
 
 const DEFAULT_SLOT: Duration = Duration::from_millis(1);
 const MAX_QUEUES: usize = 1000;

@@ -3,14 +3,14 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
+use sapor_plan::model::multirate::MAX_UNITS;
+use sapor_plan::planner::capacity::{InUnits, in_units};
+use sapor_plan::report::{Table, number, or_dash};
 use serde_json::{Value, json};
 
 use crate::cli::bits;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Amount, Sweep, combinations, sweep_of};
-use crate::model::multirate::MAX_UNITS;
-use crate::plan::capacity::{InUnits, in_units};
-use crate::report::{Table, number, or_dash};
 
 /// Rates are exact up to ten times this many units to the link.
 const UNITS: u32 = 1_000_000;

@@ -3,11 +3,11 @@
 use std::io::Write;
 
 use anyhow::{Result, bail};
+use sapor_plan::model::{Erlangs, mutual};
 use serde_json::json;
 
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep};
-use crate::model::{Erlangs, mutual};
 
 const COLUMNS: [&str; 3] = ["route_1", "route_2", "overall"];
 

@@ -3,12 +3,12 @@
 use std::io::Write;
 
 use anyhow::{Result, ensure};
+use sapor_core::config::MAX_LINKS;
+use sapor_plan::model::{Erlangs, overflow};
 use serde_json::{Value, json};
 
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, sweep_of};
-use crate::config::MAX_LINKS;
-use crate::model::{Erlangs, overflow};
 
 #[derive(clap::Args)]
 pub struct Arguments {

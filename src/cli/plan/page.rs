@@ -2,16 +2,17 @@
 
 use std::fmt::{Result, Write};
 
+use sapor_core::config::Config;
+use sapor_core::units::Volume;
+use sapor_plan::planner::interval::Interval;
+use sapor_plan::planner::models::SetBy;
+use sapor_plan::planner::outlook::{Outlook, RoutePlan};
+use sapor_plan::planner::targets::Plan;
+use sapor_plan::report::{Table, or_dash, percent};
+
+use crate::cli::age;
 use crate::cli::bill::{self, both_ways};
 use crate::cli::bits;
-use crate::cli::flows::age;
-use crate::config::Config;
-use crate::plan::interval::Interval;
-use crate::plan::models::SetBy;
-use crate::plan::outlook::{Outlook, RoutePlan};
-use crate::plan::targets::Plan;
-use crate::report::{Table, or_dash, percent};
-use crate::units::Volume;
 
 pub fn describe(config: &Config, plan: &Plan) -> anyhow::Result<String> {
     let mut table = Table::default();

@@ -4,14 +4,14 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sapor_plan::capture::trace::Wanted;
+use sapor_plan::model::rare::{MAX_PACKETS, Queue};
+use sapor_plan::model::within;
+use sapor_plan::report::number;
 use serde_json::json;
 
 use super::trace::Trace;
-use crate::capture::trace::Wanted;
 use crate::cli::values;
-use crate::model::rare::{MAX_PACKETS, Queue};
-use crate::model::within;
-use crate::report::number;
 
 /// The default slot, in times to serve a full queue: the paper's 25 ms on its example. Two slots
 /// must cover the queue's memory, and longer ones would hide bursts.

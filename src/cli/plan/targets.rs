@@ -5,19 +5,20 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use sapor_core::config::{Config, LinkId};
+use sapor_plan::capture::Input;
+use sapor_plan::planner::models::Goals;
+use sapor_plan::planner::targets::{self, Plan, Point, Request};
+use sapor_plan::planner::traffic;
+use sapor_plan::progress::Progress;
+use sapor_plan::report::{Plot, Series, Values};
+use sapor_plan::sim;
 
 use super::page;
-use crate::capture::Input;
 use crate::cli::measure::Reading;
 use crate::cli::output::{Answers, Chart, Output};
+use crate::cli::save::save;
 use crate::cli::values;
-use crate::config::{Config, LinkId};
-use crate::plan::models::Goals;
-use crate::plan::targets::{self, Plan, Point, Request};
-use crate::plan::traffic;
-use crate::progress::Progress;
-use crate::report::{Plot, Series, Values};
-use crate::sim;
 
 #[derive(clap::Args)]
 #[command(
@@ -85,7 +86,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             .filter(|(_, link)| link.model_target_percent.is_some());
         let planned: Vec<(LinkId, f64)> =
             links.map(|(id, link)| (id, link.target_percent)).collect();
-        config.write_targets(&arguments.config, &planned)?;
+        save(&arguments.config, &config.with_targets(&arguments.config, &planned)?)?;
         writeln!(text, "The targets are written to {file}.")?;
     }
     let mut answers = Answers::default();

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use sapor_plan::capture::Input;
+use sapor_plan::capture::trace::{Decimal, Gaps, Layout, Unit, Values, Wanted};
+use sapor_plan::planner::arrivals::Source;
 
-use crate::capture::Input;
-use crate::capture::trace::{Decimal, Gaps, Layout, Unit, Values, Wanted};
 use crate::cli::values;
-use crate::plan::arrivals::Source;
 
 #[derive(clap::Args)]
 pub struct Trace {

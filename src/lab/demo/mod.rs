@@ -6,10 +6,10 @@ pub mod workload;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sapor_core::config::Config;
+use sapor_linux::daemon::{Daemon, Status};
 
 use super::{Lab, Task, gain_privileges};
-use crate::config::Config;
-use crate::daemon::{Daemon, Status};
 
 /// How often the watcher is told of progress.
 pub const FRAME: Duration = Duration::from_millis(250);

@@ -3,17 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use sapor_core::config::Config;
+use sapor_core::wire::{Family, protocol};
 use serde::Serialize;
 
 use super::{FRAME, Moment, Stage};
-use crate::config::Config;
-use crate::lab::load::{self, Kind, Planned};
-use crate::lab::server;
-use crate::lab::tap::ReceiverTap;
-use crate::wire::{Family, protocol};
-
-/// The lab's configuration, which `netns/` shares.
-const CONFIG: &str = include_str!("../../../netns/sapor.toml");
+use crate::load::{self, Kind, Planned};
+use crate::server;
+use crate::tap::ReceiverTap;
 
 /// Seconds, and the Mbit/s that the flows beginning then would add up to.
 const RAMP: [(f64, f64); 5] = [(0.0, 10.0), (2.0, 12.0), (8.0, 52.0), (10.5, 52.0), (14.0, 8.0)];
@@ -61,8 +58,13 @@ impl Summary {
 
 /// Runs the demo on the back end named `io` and by the named `rule`, telling `show` of each [`FRAME`]. Call it before
 /// starting any thread.
-pub fn run(io: &str, rule: &str, mut show: impl FnMut(&Moment) -> Result<()>) -> Result<Summary> {
-    let text = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}"));
+pub fn run(
+    config: &str,
+    io: &str,
+    rule: &str,
+    mut show: impl FnMut(&Moment) -> Result<()>,
+) -> Result<Summary> {
+    let text = config.replace("io = \"auto\"", &format!("io = {io:?}"));
     let config: Config = text.replace("[budget]", &format!("[budget]\nrule = {rule:?}")).parse()?;
     let Stage { lab, monitor, forwarder } = Stage::new(io, &config)?;
 

@@ -1,12 +1,12 @@
 //! The demo of a workload: what it costs, and what service its users get.
 
 use anyhow::Result;
+use sapor_core::config::Config;
+use sapor_plan::workload::{Score, Workload};
 use serde::Serialize;
 
 use super::{FRAME, Moment, Stage};
-use crate::config::Config;
-use crate::lab::workload::Run;
-use crate::workload::{Score, Workload};
+use crate::workload::Run;
 
 /// What to play.
 pub struct Request<'a> {

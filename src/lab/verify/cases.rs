@@ -5,12 +5,12 @@ use std::time::Duration;
 use rand::SeedableRng;
 use rand_distr::{Distribution, Exp1};
 use rand_pcg::Pcg64;
+use sapor_core::config::profile::{Profile, Traffic};
+use sapor_core::config::{Policy, Rule};
+use sapor_core::units::Rate;
+use sapor_core::wire::Family;
 
-use crate::config::profile::{Profile, Traffic};
-use crate::config::{Policy, Rule};
-use crate::lab::load::{Kind, Planned};
-use crate::units::Rate;
-use crate::wire::Family;
+use crate::load::{Kind, Planned};
 
 pub(super) const IDLE: Duration = Duration::from_millis(300);
 pub(super) const INTERVAL: Duration = Duration::from_millis(10);
@@ -51,7 +51,7 @@ impl Case {
         let budgets = match self.rule.filter(|_| self.policy.uses_tokens()) {
             None => "",
             Some(Rule::Paper) => ", adaptive",
-            Some(Rule::Sustained) => ", sustained",
+            Some(_) => ", sustained",
         };
         format!("{}{budgets}", self.policy.name())
     }

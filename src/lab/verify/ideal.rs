@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
+use sapor_core::config::Policy;
 
 use super::cases::{BUDGETS, CAPACITIES, Case, IDLE, INTERVAL};
-use crate::config::Policy;
 
 /// The link of each flow, given when each sent its first and last packets, in order of the first.
 /// A case that goes by measured load has no ideal.
@@ -24,13 +24,12 @@ pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<us
         let [default, second, third] = CAPACITIES;
         let link = match case.policy {
             _ if case.rule.is_some() => return None,
-            Policy::Threshold => return None,
             Policy::Single => 0,
             Policy::Hash => [default, default + second]
                 .iter()
                 .filter(|&&edge| chance * (default + second + third) > edge)
                 .count(),
-            _ if has_room(0) => 0,
+            _ if case.policy.uses_tokens() && has_room(0) => 0,
             Policy::Ordered => either(1),
             Policy::LeastLoaded => {
                 either(if held[1].len() * BUDGETS[2] <= held[2].len() * BUDGETS[1] { 1 } else { 2 })
@@ -40,6 +39,7 @@ pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<us
                 sticky = either(sticky);
                 sticky
             }
+            _ => return None,
         };
         held[link].push(last + IDLE + INTERVAL / 2);
         Some(link)

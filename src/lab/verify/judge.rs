@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use sapor_core::config::Policy;
+use sapor_plan::sim::{Estimate, Outcome, REPLICATIONS};
 use serde::Serialize;
 
 use super::WARM_UP;
 use super::cases::{Case, GAP, IDLE};
 use super::ideal;
-use crate::config::Policy;
-use crate::lab::load::{Sent, number_of};
-use crate::lab::tap::Record;
-use crate::sim::{Estimate, Outcome, REPLICATIONS};
+use crate::load::{Sent, number_of};
+use crate::tap::Record;
 
 /// How far a link's share of the flows may be from the ideal system's.
 const IDEAL_TOLERANCE: f64 = 0.01;

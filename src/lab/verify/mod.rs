@@ -19,9 +19,9 @@ pub use judge::{Finding, Verdict};
 use super::load::{self, Planned};
 use super::tap::ReceiverTap;
 use super::{Forwarder, Lab, gain_privileges, server};
-use crate::progress::Progress;
-use crate::sim::{self, Length, Scenario, Settings};
 use judge::Observed;
+use sapor_plan::progress::Progress;
+use sapor_plan::sim::{self, Length, Scenario, Settings};
 
 /// Flows that begin before this meet an empty system, and are not compared with a steady one.
 const WARM_UP: Duration = Duration::from_secs(3);

@@ -4,9 +4,9 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::Result;
+use sapor_plan::report::{Plot, Series, Table, Values};
 
 use super::{Finding, Report, Verdict};
-use crate::report::{Plot, Series, Table, Values};
 
 const LEGEND: &str = "\
 Shares are of all flows, by link1, link2 and link3, as the server saw them; the ideal loss system was offered the

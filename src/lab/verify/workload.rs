@@ -4,16 +4,16 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use sapor_core::config::Policy;
+use sapor_plan::progress::Progress;
+use sapor_plan::report::{Table, or_dash};
+use sapor_plan::sim::{Estimate, mean_of, workload::play};
+use sapor_plan::workload::{Score, Workload};
 use serde::Serialize;
 
 use super::Verdict;
-use crate::config::Policy;
-use crate::lab::workload::play_side_by_side;
-use crate::lab::{Forwarder, LINKS, Lab, gain_privileges};
-use crate::progress::Progress;
-use crate::report::{Table, or_dash};
-use crate::sim::{Estimate, mean_of, workload::play};
-use crate::workload::{Score, Workload};
+use crate::workload::play_side_by_side;
+use crate::{Forwarder, LINKS, Lab, gain_privileges};
 
 /// How far apart the shares on the costly link may be, and the times as a share of the wire's.
 const SHARE_TOLERANCE: f64 = 0.03;
@@ -103,7 +103,8 @@ pub fn run(request: &Request<'_>) -> Result<Report> {
     let trials: Vec<(Policy, u64)> =
         policies.iter().flat_map(|&policy| seeds.clone().map(move |seed| (policy, seed))).collect();
     let rate = workload.links[0].rate(workload.direction).bits_per_second();
-    let at_a_time = ((BITS_A_CORE * crate::sim::cores() as f64 / rate) as usize).clamp(1, MAX_LABS);
+    let at_a_time =
+        ((BITS_A_CORE * sapor_plan::sim::cores() as f64 / rate) as usize).clamp(1, MAX_LABS);
     let progress = Progress::start("playing", Some(trials.len() as u64));
     let mut runs: Vec<(Score, Score)> = Vec::new();
     for batch in trials.chunks(at_a_time) {

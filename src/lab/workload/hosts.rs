@@ -10,16 +10,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
+use sapor_core::wire::Family;
+use sapor_linux::io::sys;
+use sapor_plan::workload::{
+    Connection, Direction, GRACE, Record, SERVER, Transport, Workload, client,
+};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::io::sys;
-use crate::lab::{LINKS, Lab, server};
-use crate::wire::Family;
-use crate::workload::{Connection, Direction, GRACE, Record, SERVER, Transport, Workload, client};
+use crate::{LINKS, Lab, server};
 /// IPv4's and UDP's.
 const HEADERS: usize = 28;
 /// How long the client awaits a UDP flow's last packet after that was due to be sent.

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use parking_lot::{Mutex, MutexGuard};
+use sapor_plan::workload::{Connection, MAX_CONNECTIONS, Record, Score, Workload};
 
 use super::{Lab, Task, load};
-use crate::workload::{Connection, MAX_CONNECTIONS, Record, Score, Workload};
 use hosts::{Hosts, Listeners};
 use relay::Relay;
 

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
+use sapor_core::wire::{Family, Mac, offload};
+use sapor_linux::io::{packet, sys};
+use sapor_plan::workload::{Direction, Record, ShapedLink, Shaper, Workload};
 use socket2::Socket;
 
-use crate::io::{packet, sys};
-use crate::lab::{LINKS, Lab, Node, server_address};
-use crate::wire::{Family, Mac, offload};
-use crate::workload::{Direction, Record, ShapedLink, Shaper, Workload};
+use crate::{LINKS, Lab, Node, server_address};
 
 /// The relay sleeps this long between rounds, rather than waking for each packet.
 const PERIOD: Duration = Duration::from_millis(1);

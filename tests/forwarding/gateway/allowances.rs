@@ -2,8 +2,8 @@
 
 use std::net::UdpSocket;
 
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 
 use super::Router;
 use super::calls::{Call, assert_alive, by_link};

@@ -4,8 +4,8 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use sapor::internals::lab::{Node, client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Node, client_address, server_address};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::Router;

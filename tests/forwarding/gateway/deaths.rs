@@ -3,8 +3,8 @@
 use std::io::ErrorKind;
 
 use rustix::process::Signal;
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 use socket2::SockRef;
 
 use super::calls::{Call, Chat, assert_alive, assert_reset, by_link, listen};

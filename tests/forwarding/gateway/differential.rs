@@ -7,9 +7,9 @@ use std::net::{IpAddr, UdpSocket};
 
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
-use sapor::internals::io::sys;
-use sapor::internals::lab::{Node, client_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Node, client_address};
+use sapor_linux::io::sys;
 use socket2::SockRef;
 
 use super::{Router, nft, run_all};

@@ -10,8 +10,8 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use rustix::process::Signal;
-use sapor::internals::lab::{Node, client_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Node, client_address};
 use socket2::SockRef;
 
 use super::{Router, counted, nft, run_all};

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::lab::{client_address, server, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{client_address, server, server_address};
 use serde_json::json;
 
 use super::calls::{Call, assert_alive, by_link, listen};

@@ -5,8 +5,8 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 
 use super::calls::{Call, Chat, assert_alive, assert_reset, by_link};
 use super::{OVERFLOWING, Router, counted, nft, run_all};

@@ -8,8 +8,8 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use sapor::internals::lab::{Node, Task, client_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Node, Task, client_address};
 
 use super::calls::{Call, assert_alive, assert_reset, by_link};
 use super::{Router, nft, run_all};

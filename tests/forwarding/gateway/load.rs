@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
-use sapor::internals::lab::{Task, client_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Task, client_address};
 use serde_json::{Value, json};
 
 use super::calls::{Call, assert_alive, by_link};
@@ -169,7 +169,7 @@ fn with_failback_a_displaced_flow_returns_and_a_full_table_still_forwards() {
     router.edit("[[route]]", "[[route]]\nfailback = '100ms'");
     router.edit("50_000", "2");
     router.start();
-    let bind = |node: &sapor::internals::lab::Node, address: &str| {
+    let bind = |node: &sapor_lab::Node, address: &str| {
         node.namespace.run(|| Ok(UdpSocket::bind(address)?)).unwrap()
     };
     let near = bind(&router.lab.client, "198.18.0.2:0");

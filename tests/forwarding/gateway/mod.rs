@@ -17,7 +17,7 @@ mod returns;
 
 use std::ops::{Deref, DerefMut};
 
-use sapor::internals::lab::{Namespace, Node};
+use sapor_lab::{Namespace, Node};
 
 use crate::rig::{Rig, eventually, run};
 

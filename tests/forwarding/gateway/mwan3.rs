@@ -1,7 +1,7 @@
 //! The translation in the guide for users of mwan3, as it is printed there.
 
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 
 use super::Router;
 use super::calls::{Call, assert_alive, assert_reset, listen};

@@ -3,8 +3,8 @@
 use std::net::UdpSocket;
 
 use rustix::process::Signal;
-use sapor::internals::lab::{Namespace, Node, client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{Namespace, Node, client_address, server_address};
 
 use super::calls::{Chat, assert_alive, by_link};
 use super::{OVERFLOWING, Router, nft, run_all};

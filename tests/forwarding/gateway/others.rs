@@ -1,8 +1,8 @@
 //! Living with the firewall and whatever else looks after the router.
 
 use rustix::process::Signal;
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 
 use super::calls::{assert_alive, by_link};
 use super::{OVERFLOWING, Router, nft, run_all};

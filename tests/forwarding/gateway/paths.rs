@@ -4,9 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use rustix::process::Signal;
-use sapor::internals::io::{packet, sys};
-use sapor::internals::lab::{client_address, server_address};
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::{client_address, server_address};
+use sapor_linux::io::{packet, sys};
 use socket2::SockRef;
 
 use super::calls::{Call, assert_alive, by_link, listen};

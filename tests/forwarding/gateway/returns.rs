@@ -3,8 +3,8 @@
 use std::process::Stdio;
 
 use rustix::process::Signal;
-use sapor::internals::lab::client_address;
-use sapor::internals::wire::Family;
+use sapor_core::wire::Family;
+use sapor_lab::client_address;
 
 use super::calls::{Chat, assert_alive, by_link};
 use super::{Router, run_all};

@@ -1,0 +1,82 @@
+//! `sapor explain`.
+
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::{Context, Result};
+use sapor_core::wire::dscp;
+use sapor_linux::daemon::report::{Explanation, Question};
+
+use super::running::Running;
+use super::{flows, status, values};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the flow comes from
+    #[arg(value_name = "SOURCE[:PORT]", value_parser = end)]
+    source: SocketAddr,
+    /// Where it goes
+    #[arg(value_name = "DESTINATION[:PORT]", value_parser = end)]
+    destination: SocketAddr,
+    #[command(flatten)]
+    forwarder: Running,
+    /// Its protocol: tcp, udp, icmp and so on, or a number
+    #[arg(long, default_value = "tcp", value_parser = values::protocol)]
+    protocol: u8,
+    /// The interface that it comes by [default: the one with the source's subnet, or the first that is listed]
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// Its DSCP, as a number or a name like ef
+    #[arg(long, default_value = "0", value_parser = |text: &str| dscp::named(text).context(dscp::HINT))]
+    dscp: u8,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn end(text: &str) -> Result<SocketAddr> {
+    let alone =
+        text.trim_matches(['[', ']']).parse().map(|address: IpAddr| SocketAddr::new(address, 0));
+    let hint = "give an address, perhaps with a port: 198.19.0.1, 198.19.0.1:443 or [fd00::1]:443";
+    alone.or_else(|_| text.parse()).ok().context(hint)
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let Arguments { source, destination, protocol, dscp, .. } = *arguments;
+    let interface = arguments.interface.clone();
+    let answer = arguments.forwarder.client()?.explain(Question {
+        protocol,
+        source,
+        destination,
+        interface,
+        dscp,
+    })?;
+    if arguments.json {
+        return super::print_json(out, &answer);
+    }
+    let Explanation { interface, rule, route, link, why, because_of, links } = answer;
+    interface.iter().try_for_each(|name| writeln!(out, "from   {name}"))?;
+    if let Some(route) = route {
+        let rule = rule.map(|rule| format!("rule {rule}: ")).unwrap_or_default();
+        writeln!(out, "route  {rule}{}", super::shortened(&route))?;
+    }
+    let reason = match &*why {
+        "local" => "the destination is this host, or is reached without a link".to_owned(),
+        "host_route" => "the host's own routes have this flow, so it does not overflow".to_owned(),
+        "no_route" => "no route holds the destination".to_owned(),
+        "links_down" => "every link of the route is down, or cannot carry this flow".to_owned(),
+        "links_full" => "no link has a token, and the route drops such flows".to_owned(),
+        "pin" => "the route's `key` keeps it with the flows that are there".to_owned(),
+        "policy" => "the route's policy draws it, by the flow's addresses and ports".to_owned(),
+        why => flows::reason(why, because_of.as_deref()),
+    };
+    writeln!(out, "link   {}\nwhy    {reason}", link.as_deref().unwrap_or("none"))?;
+    for link in links {
+        let mut notes = status::notes(&link);
+        if link.cause.is_none() {
+            notes.insert(0, format!("{}, {} free", link.state, super::count(link.tokens, "token")));
+        }
+        writeln!(out, "       {}: {}", link.name, notes.join(", "))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,105 @@
+//! The commands that run a forwarder, talk to one, or build a lab. They need Linux.
+
+mod check;
+mod clean;
+mod demo;
+mod explain;
+mod flows;
+mod link;
+mod log;
+mod profile;
+mod reload;
+mod run;
+mod running;
+mod status;
+mod top;
+mod verify;
+mod wire_lab;
+
+use std::io::{IsTerminal, Stdout};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use tracing::Level;
+
+use super::{age, count, measure, output, print_json, rate, route_name, values, warn, workload};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Watch three links fill in turn, with real traffic in private network namespaces
+    Demo(demo::Arguments),
+    /// Forward packets until stopped
+    Run(run::Arguments),
+    /// Check a configuration against this host, touching nothing
+    Check(check::Arguments),
+    /// Remove the routes and rules that io = "kernel" has left in the kernel
+    Clean(clean::Arguments),
+    /// Show a running forwarder's links, flows and drops
+    Status(status::Arguments),
+    /// Watch a running forwarder's links and heaviest flows
+    Top(top::Arguments),
+    /// List a running forwarder's flows, and why each is on its link
+    Flows(flows::Arguments),
+    /// Say which route and link a new flow would get now, and why
+    Explain(explain::Arguments),
+    /// Have a running forwarder check its file again, and apply the difference
+    Reload(reload::Arguments),
+    /// Take a running forwarder's link out of use, or back into it
+    #[command(subcommand)]
+    Link(link::Command),
+    /// Print a running forwarder's traffic as a profile for `plan targets`
+    Profile(profile::Arguments),
+    /// Check real packets against the simulator and the models, for each policy
+    Verify(verify::Arguments),
+    /// For netns/lab alone
+    #[command(hide = true)]
+    WireLab(wire_lab::Arguments),
+}
+
+pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCode> {
+    let daemon =
+        if let Command::Run(arguments) = command { Some(arguments.log_format) } else { None };
+    let usual = if daemon.is_some() { Level::INFO } else { Level::WARN };
+    let level = if verbose { Level::DEBUG } else { usual };
+    let _log = log::start(level, daemon.unwrap_or_default(), daemon.is_some());
+    let outcome = match command {
+        Command::Demo(arguments) => demo::run(arguments, out),
+        Command::Run(arguments) => run::run(arguments),
+        Command::Check(arguments) => check::run(arguments, out),
+        Command::Clean(arguments) => clean::run(arguments, out),
+        Command::Status(arguments) => status::run(arguments, out),
+        Command::Top(arguments) => top::run(arguments, out),
+        Command::Flows(arguments) => flows::run(arguments, out),
+        Command::Explain(arguments) => explain::run(arguments, out),
+        Command::Reload(arguments) => reload::run(arguments, out),
+        Command::Link(command) => link::run(command, out),
+        Command::Profile(arguments) => profile::run(arguments, out),
+        Command::Verify(arguments) => return verify::run(arguments, out),
+        Command::WireLab(arguments) => wire_lab::run(arguments),
+    };
+    match outcome {
+        Err(error) if daemon == Some(log::Format::Json) => {
+            tracing::error!("{error:#}");
+            Ok(ExitCode::FAILURE)
+        }
+        outcome => outcome.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+fn wants_colour(stream: &impl IsTerminal) -> bool {
+    is_screen(stream) && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+fn is_screen(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
+}
+
+/// A text, cut short if it would not fit a line.
+fn shortened(text: &str) -> String {
+    match text.char_indices().nth(100) {
+        Some((end, _)) => {
+            format!("{} ...", text[..end].rsplit_once(' ').map_or("", |(start, _)| start))
+        }
+        None => text.to_owned(),
+    }
+}

@@ -1,0 +1,49 @@
+//! From a file or a text to a configuration.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use super::{Config, Error, Source, schema};
+use crate::text;
+
+/// Room for some 200,000 prefixes.
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+impl Config {
+    /// Reads a configuration file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        schema::read(Self::source(path)?)
+    }
+
+    /// The control socket that a file names, even if the rest of it is being edited and is wrong.
+    pub fn control_in(path: &Path) -> Result<PathBuf, Error> {
+        let source = Self::source(path)?;
+        schema::control(&source)
+            .map_or_else(|| schema::read(source).map(|config| config.forwarder.control), Ok)
+    }
+
+    fn source(path: impl AsRef<Path>) -> Result<Source, Error> {
+        let name = path.as_ref().display().to_string();
+        let refuse =
+            |cause: &str, hint| Source::new(&name, String::new()).refuse(None, cause, hint);
+        let mut bytes = Vec::new();
+        let read = File::open(&path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        let hint = "give the path of a TOML file that this user can read";
+        read.map_err(|error| refuse(&format!("cannot read it: {error}"), hint))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            let cause = "the file is larger than the limit of 4 MiB";
+            return Err(refuse(cause, "is it a configuration?"));
+        }
+        Source::decode(&name, &bytes)
+    }
+}
+
+impl std::str::FromStr for Config {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        schema::read(Source::new("configuration", text::tidy(text)))
+    }
+}

@@ -1,0 +1,32 @@
+//! What a host settles in a file: the back end that `auto` stands for, and which of its names an interface goes by.
+
+use super::kernel::check;
+use super::reader::Problems;
+use super::{Config, Error, Io};
+
+impl Config {
+    /// This file with `kernel` in place of `auto`, or why it does not suit that.
+    pub fn on_kernel(&self) -> Result<Self, Error> {
+        let mut config = self.clone();
+        config.forwarder.io = Io::Kernel;
+        config.checked()
+    }
+
+    /// This file with each interface under its first name, if `rename` knows it by another.
+    pub fn with_names(mut self, rename: impl Fn(&str) -> Option<String>) -> Result<Self, Error> {
+        let ruled = self.routes.iter_mut().filter_map(|route| route.conditions.as_mut());
+        let of_links = self.links.iter_mut().map(|link| &mut link.interface);
+        let names = ruled.flat_map(|own| &mut own.interfaces).chain(of_links);
+        for name in names.chain(&mut self.forwarder.interfaces) {
+            rename(name).into_iter().for_each(|first| *name = first);
+        }
+        self.checked()
+    }
+
+    fn checked(self) -> Result<Self, Error> {
+        let problems = Problems::default();
+        check(&self.forwarder, &self.kernel, &self.links.iter().collect::<Vec<_>>(), &problems);
+        let problems = problems.take();
+        if problems.is_empty() { Ok(self) } else { Err(self.error(problems)) }
+    }
+}

@@ -1,0 +1,214 @@
+//! A whole configuration, and the questions that it answers.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::{
+    Budget, Error, FlowKey, Flows, Forwarder, Io, Kernel, Link, LinkId, Metrics, Policy, Problem,
+    Route, Rule, Source, Span, reader,
+};
+use crate::wire::Family;
+
+/// A whole, valid configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(super) forwarder: Forwarder,
+    pub(super) flows: Flows,
+    pub(super) budget: Budget,
+    pub(super) metrics: Option<Metrics>,
+    pub(super) kernel: Kernel,
+    pub(super) links: Vec<Link>,
+    pub(super) routes: Vec<Route>,
+    pub(super) source: Source,
+}
+
+impl Config {
+    /// The `[forwarder]` table.
+    pub fn forwarder(&self) -> &Forwarder {
+        &self.forwarder
+    }
+
+    /// The `[flows]` table.
+    pub fn flows(&self) -> &Flows {
+        &self.flows
+    }
+
+    /// The `[budget]` table.
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
+    pub fn metrics(&self) -> Option<&Metrics> {
+        self.metrics.as_ref()
+    }
+
+    pub fn kernel(&self) -> &Kernel {
+        &self.kernel
+    }
+
+    pub fn link_named(&self, name: &str) -> Option<LinkId> {
+        self.links.iter().position(|link| link.name == name).map(|at| LinkId::new(at as u8))
+    }
+
+    /// The link that a person means by a name.
+    pub fn link_in_use(&self, name: &str) -> anyhow::Result<LinkId> {
+        let found = self.link_named(name).filter(|link| !self.links[link.index()].is_retired);
+        found.ok_or_else(|| {
+            let names: Vec<&str> =
+                self.links_in_use().iter().map(|(_, link)| &*link.name).collect();
+            let hint = reader::suggest(name, &names, "links");
+            anyhow::anyhow!("no link is named {name:?}\n hint: {hint}")
+        })
+    }
+
+    pub fn link(&self, link: LinkId) -> &Link {
+        &self.links[link.index()]
+    }
+
+    /// Every link, retired ones too, by position.
+    pub fn numbered_links(&self) -> impl Iterator<Item = (LinkId, &Link)> + Clone {
+        (0..).map(LinkId::new).zip(&self.links)
+    }
+
+    /// The links that are not retired, in the order of their file.
+    pub fn links_in_use(&self) -> Vec<(LinkId, &Link)> {
+        let mut links: Vec<_> =
+            self.numbered_links().filter(|(_, link)| !link.is_retired).collect();
+        links.sort_by_key(|(_, link)| link.interface_at.start);
+        links
+    }
+
+    /// The links, in the file's order. [`LinkId::index`] is a position in this list.
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    /// The routes, in the file's order.
+    pub fn routes(&self) -> &[Route] {
+        &self.routes
+    }
+
+    /// Every prefix of a route that is no rule, with the route's position in [`Config::routes`] and its key.
+    pub fn prefixes(&self) -> impl Iterator<Item = (IpNet, (u16, FlowKey))> {
+        (0..)
+            .zip(&self.routes)
+            .filter(|(_, route)| route.conditions.is_none())
+            .flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
+    }
+
+    /// The routes that are rules, in the order that they are tried, with their positions in [`Config::routes`].
+    pub fn rules(&self) -> Vec<(u16, &Route)> {
+        let mut rules: Vec<_> =
+            (0..).zip(&self.routes).filter(|(_, own)| own.rule().is_some()).collect();
+        rules.sort_by_key(|(_, route)| route.rule());
+        rules
+    }
+
+    /// The interface that traffic off the wire is taken to come by: the first that is listed.
+    pub fn usual_entry(&self) -> &str {
+        self.forwarder.interfaces.first().map_or("", String::as_str)
+    }
+
+    /// Whether a link is the first of any route.
+    pub fn is_default_link(&self, link: LinkId) -> bool {
+        self.routes.iter().any(|route| !route.to.is_empty() && route.links.first() == Some(&link))
+    }
+
+    /// The links that come before this one in any route.
+    pub fn links_before(&self, link: LinkId) -> BTreeSet<LinkId> {
+        let routes = self.routes.iter().filter(|route| !route.to.is_empty());
+        let before = routes.filter_map(|route| {
+            Some(&route.links[..route.links.iter().position(|&own| own == link)?])
+        });
+        before.flatten().copied().collect()
+    }
+
+    /// Whether any route has a prefix of the family.
+    pub fn is_routed(&self, family: Family) -> bool {
+        self.routes.iter().flat_map(|route| &route.to).any(|to| Family::of(to.addr()) == family)
+    }
+
+    /// How long a token outlasts its flow on average: the silence, and half an interval.
+    pub fn lingering(&self) -> Duration {
+        self.flows.idle + self.budget.interval / 2
+    }
+
+    /// This configuration off the wire, perhaps with another policy on every route.
+    pub fn for_one_worker(&self, policy: Option<Policy>, max_flows: u32) -> Self {
+        let mut config = self.clone();
+        config.forwarder.workers = 1;
+        config.flows.max = max_flows;
+        config.set_policy(policy);
+        config
+    }
+
+    /// Gives every route a policy, if there is one.
+    pub fn set_policy(&mut self, policy: Option<Policy>) {
+        self.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
+    }
+
+    /// The policy of the routes, if they all have the same.
+    pub fn policy(&self) -> Option<Policy> {
+        let first = self.routes.first()?.policy;
+        self.routes.iter().all(|route| route.policy == first).then_some(first)
+    }
+
+    /// This configuration with each link as `change` leaves it.
+    pub fn with_links(&self, mut change: impl FnMut(LinkId, &mut Link)) -> Self {
+        let mut config = self.clone();
+        (0..).map(LinkId::new).zip(&mut config.links).for_each(|(id, link)| change(id, link));
+        config
+    }
+
+    /// Whether a silent flow keeps its link for as long as a NAT would know it, and not just for `pin`. With
+    /// `kernel`, conntrack sees to that.
+    pub fn pins_by_protocol(&self) -> bool {
+        !self.flows.is_pin_given
+            && self.budget.rule != Rule::Paper
+            && self.forwarder.io != Io::Kernel
+    }
+
+    /// This configuration for flows that never pause, and so would only fill the table with their pins.
+    pub fn without_default_pins(mut self) -> Self {
+        self.flows.is_pin_given = true;
+        self
+    }
+
+    /// This configuration with every flow keeping its link through at least so long a silence.
+    pub fn pinned_for(mut self, silence: Duration) -> Self {
+        self.flows.pin = self.flows.pin.max(silence);
+        self
+    }
+
+    /// Every interface forwarded between, once each, with the place that first names it.
+    pub fn interfaces(&self) -> Vec<(&str, Span)> {
+        let listed = self.forwarder.interfaces.iter().zip(&self.forwarder.interfaces_at);
+        let of_links =
+            self.links_in_use().into_iter().map(|(_, link)| (&link.interface, &link.interface_at));
+        let mut all: Vec<(&str, Span)> = Vec::new();
+        for (name, at) in listed.chain(of_links) {
+            if all.iter().all(|(known, _)| known != name) {
+                all.push((name, at.clone()));
+            }
+        }
+        all
+    }
+
+    /// Those that a running configuration does not have.
+    pub fn interfaces_added_to(&self, running: Option<&Self>) -> Vec<(&str, Span)> {
+        let known = running.map(Self::interfaces).unwrap_or_default();
+        let is_new = |(name, _): &(&str, Span)| known.iter().all(|(own, _)| own != name);
+        self.interfaces().into_iter().filter(is_new).collect()
+    }
+
+    /// Reports what the host makes of this file, in the form of the file's own errors.
+    pub fn error(&self, problems: Vec<Problem>) -> Error {
+        self.source.error(problems)
+    }
+
+    pub fn refuse(&self, at: Option<Span>, cause: impl Into<String>, hint: &str) -> Error {
+        self.source.refuse(at, cause, hint)
+    }
+}

@@ -1,0 +1,419 @@
+//! The packet path: from a batch of packets to a link for each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::classifier::{Match, Origin};
+use super::ledger::{Class, Direction, WorkerTotals};
+use super::link_state::{LinkSet, Restraint};
+use super::pin::Stage;
+use super::routes::Refusal;
+use super::shared::{Rules, Shared, millis_up};
+use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
+use crate::config::LinkId;
+use crate::fragments::Fragments;
+use crate::wire::{Family, Flow, Fragment};
+
+/// What the engine is told of a packet.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet {
+    pub flow: Flow,
+    pub fragment: Fragment,
+    pub bytes: u32,
+    pub origin: Origin,
+    /// Whether it has the SYN flag, if it is TCP.
+    pub is_syn: bool,
+}
+
+impl Packet {
+    /// A packet of `flow` with so many IP bytes. It matches no route that asks for an `interface` or a `dscp`.
+    #[inline]
+    pub fn new(flow: Flow, bytes: u32) -> Self {
+        Self { flow, fragment: Fragment::Whole, bytes, origin: Origin::Unknown, is_syn: false }
+    }
+
+    /// This packet, as the one that opens a TCP connection. An earlier connection with the same ports has no say
+    /// in its link.
+    pub fn syn(self) -> Self {
+        Self { is_syn: true, ..self }
+    }
+
+    #[inline]
+    fn stage(&self) -> Stage {
+        Stage::of(&self.flow, self.is_syn)
+    }
+
+    /// This packet, from an origin.
+    #[inline]
+    pub fn from(self, origin: Origin) -> Self {
+        Self { origin, ..self }
+    }
+}
+
+/// Where a packet goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// On its flow's link.
+    Link(LinkId),
+    /// On the link where the route's `when_full` has just put its flow, because no link had room.
+    Forced(LinkId),
+    /// On the default link, because the flow table is full.
+    Untracked(LinkId),
+    /// Nowhere: no route holds its destination.
+    NoRoute,
+    /// Nowhere: every link of its route is down.
+    LinksDown,
+    /// Nowhere: no link has a token, and the route says to drop.
+    LinksFull,
+}
+
+impl Verdict {
+    /// The link, unless the packet goes nowhere.
+    #[inline]
+    pub fn link(self) -> Option<LinkId> {
+        if let Self::Link(link) | Self::Forced(link) | Self::Untracked(link) = self {
+            Some(link)
+        } else {
+            None
+        }
+    }
+}
+
+impl From<Refusal> for Verdict {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Full => Self::LinksFull,
+            Refusal::Down => Self::LinksDown,
+        }
+    }
+}
+
+/// One forwarding thread's side of the engine. Its methods take no lock and never wait.
+// Two that lie side by side must not share a pair of cache lines.
+#[repr(align(128))]
+pub struct Worker {
+    pub(super) shared: Arc<Shared>,
+    pub(super) rules: Arc<Rules>,
+    pub(super) id: usize,
+    fragments: Fragments,
+    /// The keys of the packets in hand. A packet without a route has the empty key.
+    keys: [Key; BATCH],
+}
+
+impl Worker {
+    pub(super) fn new(shared: Arc<Shared>, rules: Arc<Rules>, id: usize) -> Self {
+        let fragments = Fragments::new(shared.tracker.hasher().clone());
+        Self { shared, rules, id, fragments, keys: [Key::default(); BATCH] }
+    }
+
+    /// Replaces the content of `verdicts` with one for each packet. It allocates only if
+    /// `verdicts` has too little room.
+    pub fn route(&mut self, now: Duration, packets: &[Packet], verdicts: &mut Vec<Verdict>) {
+        verdicts.clear();
+        for packets in packets.chunks(BATCH) {
+            self.make_keys(
+                packets,
+                |flow| *flow,
+                |_, rules, flow, origin| rules.routes.classifier.classify(flow, origin),
+            );
+            let batch = Batch::new(self, now);
+            let keys = &self.keys[..packets.len()];
+            self.shared.tracker.find_batch(
+                &batch.guard,
+                keys,
+                #[inline(always)]
+                |at, index| {
+                    verdicts.push(batch.send(&keys[at], index, &packets[at]));
+                },
+            );
+        }
+    }
+
+    /// Counts packets that arrived on a link. If the link has a download budget, a reply also
+    /// keeps alive the flow that it answers, whose token stands for it.
+    ///
+    /// # Panics
+    /// If the configuration has no such link.
+    pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
+        if !self.rules.link_settings[link.index()].has_download {
+            let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
+            return count_bytes(self, link, Direction::Received, Class::Untracked, bytes);
+        }
+        for packets in packets.chunks(BATCH) {
+            let id = self.id;
+            self.make_keys(packets, Flow::reversed, |shared, rules, flow, origin| match origin {
+                Origin::Unknown => {
+                    rules.recall(shared, &shared.tracker.enter(id), flow, Some(link))
+                }
+                _ => rules.routes.classifier.classify(flow, origin),
+            });
+            let batch = Batch::new(self, now);
+            let keys = &self.keys[..packets.len()];
+            self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
+                let bytes = packets[at].bytes;
+                let way = Direction::Received;
+                match batch.keep(index, &packets[at], |own| own.link() == link) {
+                    Some(state) => _ = batch.carry(index, state, way, bytes),
+                    None => batch.totals.carried(link, way, Class::Untracked, bytes.into()),
+                }
+            });
+        }
+    }
+
+    /// Counts bytes that leave on a link without having been routed to it. No token stands for
+    /// them, and they leave less room for flows.
+    ///
+    /// # Panics
+    /// If the configuration has no such link.
+    #[inline]
+    pub fn bypass(&mut self, link: LinkId, bytes: u32) {
+        count_bytes(self, link, Direction::Sent, Class::Untracked, bytes.into());
+    }
+
+    /// Counts bytes of settled flows that crossed a link without being shown to the engine one packet
+    /// at a time. Such a flow still needs a packet within every `idle` to keep its token.
+    ///
+    /// # Panics
+    /// If the configuration has no such link.
+    pub fn carry(&mut self, link: LinkId, sent: u64, received: u64) {
+        count_bytes(self, link, Direction::Sent, Class::Settled, sent);
+        count_bytes(self, link, Direction::Received, Class::Settled, received);
+    }
+
+    /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
+    /// that flow is known, or the link is just the route's default. It changes nothing.
+    pub fn link_of_request(&mut self, reply: &Packet) -> Option<(LinkId, bool)> {
+        let (route, key) = route_of_request(self, reply)?;
+        let Shared { tracker, ledger, .. } = &*self.shared;
+        let state = tracker.entry(tracker.find(&tracker.enter(self.id), &key)).state();
+        if state.phase() != Phase::Gone {
+            return Some((state.link(), true));
+        }
+        let eligible = self.rules.eligible(ledger, &key);
+        let chain = self.rules.routes.chain(route, key.family());
+        chain.usable(ledger, ledger.tiers(key.family()), eligible).next().map(|link| (link, false))
+    }
+
+    /// `classify` gives the route of a flow whose key depends on the rules.
+    #[inline]
+    fn make_keys(
+        &mut self,
+        packets: &[Packet],
+        orient: impl Fn(&Flow) -> Flow,
+        classify: impl Fn(&Shared, &Rules, &Flow, Origin) -> Option<Match>,
+    ) {
+        let Self { shared, rules, fragments, keys, .. } = self;
+        for (key, packet) in keys.iter_mut().zip(packets) {
+            let key_of = |flow: &Flow| {
+                rules
+                    .routes
+                    .classifier
+                    .key(flow, packet.origin, || classify(shared, rules, flow, packet.origin))
+            };
+            let found = if packet.fragment == Fragment::Whole {
+                key_of(&orient(&packet.flow))
+            } else {
+                key_of(&orient(&fragments.flow_of(&packet.flow, packet.fragment)))
+            };
+            *key = found.unwrap_or_default();
+        }
+    }
+}
+
+/// The route and the key of the flow that a reply answers.
+pub fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Key)> {
+    let Worker { shared, rules, id, fragments, .. } = worker;
+    let flow = match reply.fragment {
+        Fragment::Whole => reply.flow.reversed(),
+        part => fragments.flow_of(&reply.flow, part).reversed(),
+    };
+    let route = match reply.origin {
+        Origin::Unknown => rules.recall(shared, &shared.tracker.enter(*id), &flow, None),
+        origin => rules.routes.classifier.classify(&flow, origin),
+    };
+    route.map(|route| (route, route.key_of(&flow)))
+}
+
+/// What holds for one batch: the time and the links' health are read once.
+struct Batch<'a> {
+    shared: &'a Shared,
+    rules: &'a Rules,
+    guard: Guard<'a>,
+    totals: WorkerTotals<'a>,
+    /// For each family, the links whose flows stay without a second look.
+    sound: [LinkSet; 2],
+    now: u64,
+}
+
+/// Counts bytes towards a link's load and its quota, for whoever does not show the engine their packets.
+#[inline]
+pub fn count_bytes(worker: &mut Worker, link: LinkId, way: Direction, class: Class, bytes: u64) {
+    worker.shared.ledger.totals_of(worker.id).carried(link, way, class, bytes);
+}
+
+/// Counts a flow that has had to leave a link, and will send no packet that would show it.
+pub fn count_lost(worker: &mut Worker, link: LinkId) {
+    worker.shared.ledger.totals_of(worker.id).lost(link);
+}
+
+/// The number of flows that a worker has placed on a link so far.
+#[inline]
+pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
+    worker.shared.ledger.totals_of(worker.id).admitted(link)
+}
+
+impl<'a> Batch<'a> {
+    #[inline]
+    fn new(Worker { shared, rules, id, .. }: &'a Worker, now: Duration) -> Self {
+        Self {
+            shared,
+            rules,
+            guard: shared.tracker.enter(*id),
+            totals: shared.ledger.totals_of(*id),
+            sound: Family::BOTH.map(|family| {
+                let present = shared.ledger.missing_families.links_with(family);
+                let sound = shared.ledger.link_states[family as usize].sound();
+                let reserved = shared.ledger.restraints.links(Restraint::Reserved);
+                rules.any_source[family as usize].and(present).and(sound).but(reserved)
+            }),
+            now: millis_up(now),
+        }
+    }
+
+    #[inline]
+    fn send(&self, key: &Key, index: Index, packet: &Packet) -> Verdict {
+        let sound = self.sound[key.family() as usize];
+        match self
+            .keep(index, packet, |state| sound.contains(state.link()) && !state.is_unchecked())
+        {
+            Some(state) => self.carry(index, state, Direction::Sent, packet.bytes),
+            None => self.admit(key, packet),
+        }
+    }
+
+    #[inline]
+    fn carry(&self, index: Index, state: State, direction: Direction, bytes: u32) -> Verdict {
+        self.shared.tracker.entry(index).count(direction as usize, bytes);
+        self.totals.carried(state.link(), direction, Class::of(state), bytes.into());
+        Verdict::Link(state.link())
+    }
+
+    /// Records a packet of a flow that stays on its link, if its state `suits`.
+    #[inline]
+    fn keep(&self, index: Index, packet: &Packet, suits: impl Fn(State) -> bool) -> Option<State> {
+        let entry = self.shared.tracker.entry(index);
+        loop {
+            let state = entry.state();
+            if !suits(state) {
+                return None;
+            }
+            if state.holds_token() {
+                if state.is_current(self.now) || entry.change(state, state.seen_at(self.now)) {
+                    return Some(state);
+                }
+            } else if self.is_remembered(index, state, packet) {
+                // A pinned flow that wakes keeps its link even if that overdraws the budget.
+                let woken = state.woken(self.now);
+                if self.shared.force(Search::Found(index), state, woken, self.now).is_some() {
+                    return Some(woken);
+                }
+            } else {
+                return None;
+            }
+        }
+    }
+
+    #[inline]
+    fn is_remembered(&self, index: Index, state: State, packet: &Packet) -> bool {
+        state.phase() == Phase::Pinned
+            && self.rules.holds_pin(self.shared, index, state, packet.stage(), self.now)
+    }
+
+    /// Finds a link for a flow that is new, or whose link is in doubt, or whose pin has lapsed. A turn
+    /// of the loop fails only because another thread's change to the flow succeeded.
+    #[inline(never)]
+    fn admit(&self, key: &Key, packet: &Packet) -> Verdict {
+        let &Packet { origin, bytes, .. } = packet;
+        let Shared { tracker, ledger, untracked, .. } = self.shared;
+        let Rules { routes, link_settings, pins, .. } = self.rules;
+        if *key == Key::default() {
+            return Verdict::NoRoute;
+        }
+        let as_new = routes.classifier.route_for(key, origin);
+        let eligible = self.rules.eligible(ledger, key);
+        loop {
+            let search = tracker.search(&self.guard, key);
+            let old = tracker.state_of(&search);
+            // A flow keeps to its rule, even if its packets come to have another DSCP.
+            let placed_by = match search {
+                Search::Found(index) if old.holds_token() => tracker.meter(index).rule(),
+                _ => None,
+            };
+            let own = placed_by.and_then(|_| routes.classifier.route_of(key, placed_by));
+            let mut routes_now = [as_new, own].into_iter().flatten().filter(|_| old.is_unchecked());
+            let forbidding = routes_now.find(|&one| routes.forbids(one, key.family(), old.link()));
+            let Some(route) = forbidding.or(own).or(as_new) else { return Verdict::NoRoute };
+            let chain = routes.chain(route, key.family());
+            // Read after the flow's state, so that they are no older than those which it was placed by.
+            let tiers = ledger.tiers(key.family());
+            let is_moved = match search {
+                Search::Vacant(_) => false,
+                Search::Found(index) => {
+                    if forbidding.is_none() && old.is_unchecked() {
+                        tracker.entry(index).change(old, old.unchecked(false));
+                        continue;
+                    }
+                    let allowed = chain.may_stay_on(ledger, tiers, eligible);
+                    let suits = |now: State| allowed.contains(now.link()) && !now.is_unchecked();
+                    if let Some(state) = self.keep(index, packet, suits) {
+                        return self.carry(index, state, Direction::Sent, bytes);
+                    }
+                    if old.phase() == Phase::Gone || tracker.entry(index).state() != old {
+                        continue;
+                    }
+                    old.holds_token() || self.is_remembered(index, old, packet)
+                }
+                Search::Full => {
+                    let Some(link) = chain.usable(ledger, tiers, eligible).next() else {
+                        return Verdict::LinksDown;
+                    };
+                    self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
+                    // Where there are samples, conntrack keeps it on that link.
+                    if self.shared.report_delay() == 0 {
+                        untracked.note(key, self.now);
+                    }
+                    return Verdict::Untracked(link);
+                }
+            };
+            let phase = if old.holds_token() { old.phase() } else { Phase::Young };
+            let like = State::new(old.link(), phase, false, self.now.max(old.seen()));
+            let is_new = old.phase() == Phase::Gone;
+            let placed = match is_new && untracked.may_have(key, packet.stage(), pins, self.now) {
+                true => chain.keep_on_default(ledger, tiers, eligible, like),
+                false => chain.place(ledger, link_settings, tiers, eligible, key, like),
+            };
+            let (mut state, refused) = match placed {
+                Ok(placed) => (placed.state, placed.refused),
+                Err(refusal) => return refusal.into(),
+            };
+            if is_new {
+                state = state.lone();
+            }
+            if is_moved && forbidding.is_none() {
+                let is_reserved = ledger.restraints.links(Restraint::Reserved).contains(old.link());
+                let why = if is_reserved { Why::Quota } else { Why::Failover };
+                state = state.because((why, old.link()));
+            }
+            if let Some(index) = self.shared.commit(search, old, state, self.now) {
+                tracker.meter(index).set_rule(route.rule());
+                self.totals.placed(state, refused);
+                if is_moved {
+                    self.totals.lost(old.link());
+                }
+                let verdict = self.carry(index, state, Direction::Sent, bytes);
+                return if state.forced() { Verdict::Forced(state.link()) } else { verdict };
+            }
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! Every decision that sapor makes, with no socket, clock, thread or random source, and nothing of Linux.
+//! The package `sapor` exports what other programs may rely on.
+
+pub mod config;
+pub mod controller;
+pub mod engine;
+pub mod fragments;
+pub mod memory;
+pub mod prefix;
+pub mod sync;
+pub mod text;
+pub mod units;
+pub mod wire;

@@ -1,0 +1,114 @@
+//! The asking end of the control socket.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use sapor_core::controller::Mode;
+use serde::de::DeserializeOwned;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::messages::{Listing, Request};
+use crate::daemon::report::{Explanation, Filter, LinkReport, Question, Reloaded, Status};
+
+const MAX_LINE: u64 = 64 << 20;
+/// A report on a full table of the largest size takes seconds, and yields to forwarding.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The forwarder that listens at a path.
+pub struct Client(pub PathBuf);
+
+impl Client {
+    pub fn status(&self) -> Result<Status> {
+        self.ask(&Request::Status)
+    }
+
+    /// The figures that are at hand: no grades, and no routes.
+    pub fn figures(&self) -> Result<Status> {
+        self.ask(&Request::Figures)
+    }
+
+    /// Its flows, in no order.
+    pub fn flows(&self, filter: Filter) -> Result<Listing> {
+        let in_parts = filter.limit.is_none();
+        let mut lines = self.send(&Request::Flows(filter))?;
+        let mut all = Listing::default();
+        loop {
+            let part: Listing = self.next(&mut lines)?;
+            let is_last = part.flows.is_empty() || !in_parts;
+            all.matched += part.matched;
+            all.flows.extend(part.flows);
+            if is_last {
+                return Ok(all);
+            }
+        }
+    }
+
+    /// Has it read its file again, which must be `file` if that is given.
+    pub fn reload(&self, file: Option<PathBuf>, dry_run: bool) -> Result<Reloaded> {
+        self.ask(&Request::Reload { file, dry_run })
+    }
+
+    /// Sets a link's mode, and gives what has become of the link.
+    pub fn set_mode(&self, name: &str, mode: Mode) -> Result<LinkReport> {
+        self.ask(&Request::Link { name: name.to_owned(), mode })
+    }
+
+    /// Where a new flow would go now.
+    pub fn explain(&self, question: Question) -> Result<Explanation> {
+        self.ask(&Request::Explain(question))
+    }
+
+    /// The text of its traffic profile, and a warning if that is too thin to plan from.
+    pub fn profile(&self, busiest: bool) -> Result<(String, Option<String>)> {
+        self.ask(&Request::Profile { busiest })
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.next(&mut self.send(request)?)
+    }
+
+    fn send(&self, request: &Request) -> Result<BufReader<Socket>> {
+        let line = serde_json::to_string(request)? + "\n";
+        let send =
+            |mut socket: Socket| socket.write_all(line.as_bytes()).map(|()| BufReader::new(socket));
+        connect(&self.0).and_then(send).map_err(|error| self.describe(&error))
+    }
+
+    fn next<T: DeserializeOwned>(&self, lines: &mut impl BufRead) -> Result<T> {
+        let mut line = Vec::new();
+        let shown = self.0.display();
+        lines.take(MAX_LINE).read_until(b'\n', &mut line).map_err(|error| self.describe(&error))?;
+        ensure!(line.ends_with(b"\n"), "the forwarder on {shown} hung up before it had answered");
+        let answer: Result<T, String> = serde_json::from_slice(&line)
+            .with_context(|| format!("{shown} did not answer as this version of sapor does"))?;
+        answer.map_err(anyhow::Error::msg)
+    }
+
+    fn describe(&self, error: &io::Error) -> anyhow::Error {
+        let shown = self.0.display();
+        match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
+                "no forwarder is listening on {shown}\n hint: start one with `sapor run CONFIG`; if its \
+                 `control` is elsewhere, give its CONFIG or --control"
+            ),
+            ErrorKind::PermissionDenied | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
+                anyhow!(
+                    "{shown} is only for the user who runs the forwarder\n hint: try it with sudo"
+                )
+            }
+            ErrorKind::WouldBlock => {
+                anyhow!("the forwarder on {shown} did not answer within {PATIENCE:?}")
+            }
+            _ => anyhow!("cannot reach {shown}: {error}"),
+        }
+    }
+}
+
+pub(super) fn connect(path: &Path) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.connect(&SockAddr::unix(path)?).map(|()| socket)
+}

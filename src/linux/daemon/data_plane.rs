@@ -1,0 +1,179 @@
+//! What the supervisor needs of whatever moves the packets.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, Shutdown};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use sapor_core::config::{Config, LinkId};
+use sapor_core::controller::{Controller, Event, Odometer, Uplink};
+use sapor_core::engine::live::RuleSet;
+use sapor_core::wire::{Family, Flow};
+
+use crate::host::{Changes, Host, Watch};
+use crate::io::Totals;
+use crate::router::{Drops, Reason};
+
+/// A name that has been given up is tried so many times, a millisecond apart.
+const CLAIM_TRIES: usize = 5000;
+
+/// What a plane has done so far.
+#[derive(Default)]
+pub(super) struct Work {
+    pub io: &'static str,
+    pub workers: usize,
+    pub sent: u64,
+    pub untracked: u64,
+    pub offload: bool,
+    pub offloaded_flows: u32,
+    pub offloaded_packets: u64,
+    pub drops: BTreeMap<String, u64>,
+}
+
+impl Work {
+    /// The counts that every plane has: each worker's, and the back end's.
+    pub fn new(io: &'static str, drops: &[Arc<Drops>], totals: Totals) -> Self {
+        let by_workers = Reason::ALL
+            .map(|reason| (reason.name(), drops.iter().map(|drops| drops.of(reason)).sum()));
+        let by_io = [
+            ("receive_queue_full", totals.overrun),
+            ("send_queue_full", totals.queue_full),
+            ("send_failed", totals.send_failed),
+        ];
+        let all = by_workers.into_iter().chain(by_io);
+        Self {
+            io,
+            workers: drops.len(),
+            sent: totals.sent,
+            untracked: drops.iter().map(|drops| drops.untracked()).sum(),
+            drops: all.map(|(name, count)| (name.to_owned(), count)).collect(),
+            ..Self::default()
+        }
+    }
+}
+
+/// Why a new flow would not be offered to the engine.
+pub(super) enum Bypass {
+    /// It is for the host, or for a network that the host reaches without a link's help.
+    Local,
+    /// The host's own routes have it, and send it by this link.
+    HostRoute(Option<LinkId>),
+}
+
+/// Takes a name that only one process of the network namespace can have, and that goes with the process.
+/// Gives nothing if another has it.
+///
+/// A child has a copy of each socket from its fork until it runs its program. So a holder that goes on living shuts its
+/// socket down to give the name up, and such a name is waited for.
+pub(super) fn claim(name: &str) -> io::Result<Option<UnixDatagram>> {
+    let address = SocketAddr::from_abstract_name(format!("sapor/{name}"))?;
+    for _ in 0..CLAIM_TRIES {
+        match UnixDatagram::bind_addr(&address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+            outcome => return outcome.map(Some),
+        }
+        let asker = UnixDatagram::unbound()?;
+        asker.set_nonblocking(true)?;
+        match asker.send_to_addr(&[], &address).map_err(|error| error.kind()) {
+            Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionRefused) => {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            _ => break,
+        }
+    }
+    Ok(None)
+}
+
+/// A name from [`claim`] that is given up while the process goes on.
+pub(super) struct Held(pub UnixDatagram);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // Failing only keeps the next holder from waiting.
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
+
+/// An error from any of these but `prepare` ends the forwarder.
+pub(super) trait DataPlane: Send {
+    /// Starts moving packets. The engine knows by then which links are down.
+    fn start(&mut self, watch: &mut Watch) -> Result<()>;
+
+    fn stop(&mut self);
+
+    /// For each link of the running configuration, or of one that has been prepared for.
+    fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink>;
+
+    fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()>;
+
+    /// Does what its workers have asked for.
+    fn handle_requests(&mut self, watch: &mut Watch) -> Result<()>;
+
+    /// Tells the engine what it has not seen for itself, just before a tick.
+    fn read_counters(&mut self, watch: &mut Watch) -> Result<()>;
+
+    /// Whether it has had nothing to forward for a while, and ticks cost enough to be worth sparing.
+    fn is_idle(&self, _now: Duration) -> bool {
+        false
+    }
+
+    /// What it has learned of the links since the last call.
+    fn take_events(&mut self) -> Vec<Event> {
+        Vec::new()
+    }
+
+    /// A link's bytes by a count that outlasts the process, as of the last reading of the counters.
+    fn odometer(&self, _link: LinkId) -> Option<Odometer> {
+        None
+    }
+
+    /// Takes in the links' states and budgets, whenever they may have changed.
+    fn follow_links(&mut self, _controller: &Controller, _watch: &mut Watch) -> Result<()> {
+        Ok(())
+    }
+
+    /// Resets the connections that a link has lost with its carrier, or with these addresses.
+    fn reset_broken(&mut self, _link: LinkId, _addresses: &[IpAddr]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Takes a link's flows back from the kernel, if it has offloaded any.
+    fn stop_offloading(&mut self, _link: LinkId) {}
+
+    /// Ends a link's connections of one family, if it cannot move them.
+    fn end_connections(&mut self, _link: LinkId, _family: Family) -> Result<()> {
+        Ok(())
+    }
+
+    /// What would keep from the engine a new flow that comes by an interface, and matches a rule or not.
+    fn bypass(&self, flow: &Flow, entry: Option<u32>, is_ruled: bool) -> Option<Bypass>;
+
+    /// Checks another configuration against the host.
+    fn check(&self, next: &Config, host: &Host) -> Result<()>;
+
+    /// Gets ready for it. If that fails, nothing has changed.
+    fn prepare(&mut self, next: &Config, host: &Host) -> Result<()>;
+
+    /// Changes over to it, and to the engine's rules for it.
+    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()>;
+
+    fn work(&self) -> Work;
+}
+
+#[test]
+fn a_name_that_is_given_up_can_be_claimed_though_a_child_still_has_its_socket() {
+    let name = format!("test-{}", std::process::id());
+    let held = Held(claim(&name).unwrap().unwrap());
+    assert!((0..1000).all(|_| claim(&name).unwrap().is_none()));
+    let inherited = held.0.try_clone().unwrap();
+    drop(held);
+    std::thread::spawn(move || {
+        std::thread::sleep(Duration::from_millis(50));
+        drop(inherited);
+    });
+    assert!(claim(&name).unwrap().is_some());
+}

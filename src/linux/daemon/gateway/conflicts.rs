@@ -1,0 +1,171 @@
+//! What on a host stands in the way of a gateway, and what the gateway would install there.
+
+use std::fmt::{self, Write};
+
+use sapor_core::config::{Config, Problem};
+use sapor_core::controller::Uplink;
+use sapor_core::text;
+use sapor_core::wire::Family;
+
+use super::install::Installation;
+use super::layout::{self, Layout, Marks, Standing};
+use super::table::{self, AT_REST};
+use crate::daemon::interfaces;
+use crate::host::routing::Routing;
+use crate::host::system::{self, CapabilitySet};
+use crate::host::{Host, Netlink};
+use crate::io::kernel::script::TABLE;
+use crate::io::kernel::{nft, quota};
+
+/// What is in the way of a start, how the links would be attached, and what would be installed.
+pub(in crate::daemon) fn foresee(
+    config: &Config,
+    host: &Host,
+) -> (Vec<Problem>, Vec<Uplink>, Option<String>) {
+    let foresee = || {
+        let routing = Routing::read(&Netlink::open()?)?;
+        let marks = Marks::allot(config, &routing)?;
+        let layout = Layout { config, marks: &marks, standing: &Standing::default() };
+        let mut problems = problems(config, host, &routing);
+        if problems.is_empty()
+            && system::has(CapabilitySet::NET_ADMIN)
+            && system::make_ambient(CapabilitySet::NET_ADMIN).is_ok()
+            && let Err(error) = table::rehearse(&script(layout, host, &routing))
+        {
+            let cause = format!("this kernel would not take sapor's nftables table: {error:#}");
+            let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
+            problems.push(Problem::new(config.forwarder().io_at.clone(), cause, hint));
+        }
+        let installation = installation(layout, host, &routing)?;
+        anyhow::Ok((problems, layout.uplinks(host, &routing), Some(installation)))
+    };
+    let hint = "`sapor clean` removes what an earlier run has left";
+    foresee().unwrap_or_else(|error| {
+        (vec![Problem::new(None, format!("{error:#}"), hint)], Vec::new(), None)
+    })
+}
+
+/// What keeps a configuration from running. None of its interfaces need be there.
+pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    for (name, at) in config.interfaces() {
+        let is_listed = config.forwarder().interfaces.iter().any(|listed| listed == name);
+        match interfaces::named(host, name, at.clone()) {
+            // A modem, a PPP session or a bridge may come later.
+            Err(_) if host.named(name).is_none() => {}
+            Err(problem) => problems.push(problem),
+            Ok(_) if !is_listed && system::reverse_path_filter(name) == 1 => problems.push(Problem::new(
+                Some(at),
+                format!("strict reverse-path filtering on {name} would drop replies that the default route does not lead back to"),
+                format!("make it loose: sysctl -w {}=2", system::sysctl_name(&format!("net/ipv4/conf/{name}/rp_filter"))),
+            )),
+            Ok(_) => {}
+        }
+    }
+    for (_, link) in config.links_in_use() {
+        let Some(interface) = host.named(&link.interface) else { continue };
+        // One that is no neighbour yet may become one, with a lease or as a backup router takes over.
+        let hops = link.via.iter().zip(&link.via_at);
+        let hops = hops
+            .filter(|&(&via, _)| interface.addresses.iter().any(|one| one.subnet.contains(&via)));
+        problems
+            .extend(hops.filter_map(|(&via, at)| interfaces::next_hop(host, interface, via, at)));
+    }
+    problems.extend(forwarding(config, host));
+    problems.extend(clashes(config, routing));
+    if nft::program().is_none() {
+        let at = config.forwarder().io_at.clone();
+        let hint = "install the package nftables";
+        problems.push(Problem::new(at, "the program `nft` is not installed", hint));
+    }
+    if host.named("lo").is_some_and(|lo| lo.addresses.iter().all(|one| !one.own.is_ipv4())) {
+        let hint = "run `ip link set lo up`";
+        problems.push(Problem::new(None, "the loopback interface is down", hint));
+    }
+    problems
+}
+
+fn forwarding(config: &Config, host: &Host) -> Vec<Problem> {
+    let off =
+        Family::BOTH.into_iter().filter(|&family| config.is_routed(family)).filter_map(|family| {
+            let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
+            let is_on =
+                |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
+            let mut interfaces = config.interfaces().into_iter();
+            let (name, at) =
+                interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
+            let setting = match family {
+                Family::V4 if is_on("all") => {
+                    system::sysctl_name(&format!("{own}/conf/{name}/forwarding"))
+                }
+                Family::V4 => "net.ipv4.ip_forward".to_owned(),
+                Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
+            };
+            let cause =
+                format!("the kernel's IPv{} forwarding is off for {name}", family.version());
+            // Forwarding would cost these their advertised default routes.
+            let uplinks = config.links_in_use().into_iter().map(|(_, link)| &link.interface);
+            let uplinks = uplinks.filter(|name| {
+                family == Family::V6 && system::heeds_advertisements_as_a_host(name)
+            });
+            let first = uplinks
+                .map(|name| system::sysctl_name(&format!("{own}/conf/{name}/accept_ra")) + "=2 ");
+            let first: String = first.collect();
+            Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {first}{setting}=1")))
+        });
+    off.collect()
+}
+
+/// Others' use of the marks and tables that sapor would take.
+fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
+    let kernel = config.kernel();
+    let mask = layout::mask(config);
+    let tables = kernel.first_table..kernel.first_table + mask.most();
+    let rules = routing.rules.iter().filter(|rule| !rule.is_ours);
+    // A rule that compares the whole mark lays claim only to the bits that it wants set.
+    let claim = |(value, own): (u32, u32)| if own == u32::MAX { value } else { own };
+    let by_mark = rules.clone().find(|rule| rule.selector.mark.is_some_and(|mark| claim(mark) & mask.0 != 0)).map(|rule| {
+        let cause = format!("the routing rule of priority {} uses bits of the mark mask {:#x}", rule.priority, mask.0);
+        Problem::new(kernel.at.clone(), cause, "set `mark_mask` in [kernel] to bits that nothing else uses; `ip rule` shows some that are")
+    });
+    let mut used = routing.tables.iter().copied().chain(rules.map(|rule| rule.table));
+    let by_table = used.find(|table| tables.contains(table)).map(|table| {
+        let own = format!("{} to {}", tables.start, tables.end - 1);
+        let cause = format!("the routing table {table} is someone else's, and sapor may use {own}");
+        let hint = "set `first_table` in [kernel] to the start of a free range";
+        Problem::new(kernel.at.clone(), cause, hint)
+    });
+    by_mark.into_iter().chain(by_table).collect()
+}
+
+/// The table of a gateway whose links have used none of their quotas.
+fn script(layout: Layout<'_>, host: &Host, routing: &Routing) -> String {
+    let limited = layout.links().filter(|(_, link, _)| layout::has_quota(link));
+    let quotas = limited.map(|(_, link, mark)| {
+        quota::declaration(
+            mark,
+            quota::in_hand(link.quota.map(|own| own.0), layout::mtu(link, host)),
+        )
+    });
+    format!("{}{}", quotas.collect::<String>(), layout.ruleset(host, routing, AT_REST))
+}
+
+/// The commands and the script that would do what the gateway does at its start.
+fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<String, fmt::Error> {
+    let mut text = String::new();
+    for (_, link, mark) in layout.links() {
+        let (bits, _) = layout.bits(mark);
+        let table = layout.table(mark);
+        writeln!(text, "# The link {:?} has the mark {bits:#x} and the table {table}.", link.name)?;
+    }
+    let wanted = Installation::wanted(layout, host, routing, AT_REST);
+    for route in &wanted.routes {
+        let interface = route.interface.and_then(|index| host.numbered(index));
+        let name = text::for_shell(interface.map_or("", |interface| &interface.name));
+        writeln!(text, "{}", route.command(&name))?;
+    }
+    wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
+    let script = script(layout, host, routing);
+    writeln!(text, "nft --file - <<'END'\nadd table inet {TABLE}\n{script}END")?;
+    Ok(text)
+}

@@ -1,0 +1,96 @@
+//! Brings the kernel's routes and rules into line with those that are wanted. What is new comes before what is
+//! old goes, so that no packet finds a gap.
+
+use std::io;
+
+use ahash::HashSet;
+use sapor_core::wire::Family;
+
+use super::layout::Layout;
+use super::rules;
+use crate::host::routing::{Route, Routing, Rule};
+use crate::host::{Host, Netlink};
+use crate::io::kernel::ruleset::Company;
+
+/// sapor's routes, and its rules in the order in which they must be added.
+#[derive(Default)]
+pub(super) struct Installation {
+    pub routes: Vec<Route>,
+    pub rules: Vec<Rule>,
+}
+
+impl Installation {
+    pub fn wanted(layout: Layout<'_>, host: &Host, routing: &Routing, company: Company) -> Self {
+        let mut wanted = Self::default();
+        let has_ipv6 = routing.rules.iter().any(|rule| rule.family == Family::V6);
+        for family in Family::BOTH.into_iter().filter(|&family| family == Family::V4 || has_ipv6) {
+            wanted.routes.extend(layout.routes(host, routing, family));
+            wanted.rules.extend(rules::wanted(layout, host, routing, family, company));
+        }
+        wanted
+    }
+
+    /// The families whose rules are not these, or not in their places among others' rules.
+    fn disordered(&self, present: &Routing) -> Vec<Family> {
+        let is_disordered = |&family: &Family| {
+            let is_its = |rule: &&Rule| rule.family == family;
+            let others = present.rules.iter().filter(|rule| !rule.is_ours);
+            let mut order: Vec<&Rule> = others.chain(&self.rules).filter(is_its).collect();
+            order.sort_by_key(|rule| rule.priority);
+            !order.into_iter().eq(present.rules.iter().filter(is_its))
+        };
+        Family::BOTH.into_iter().filter(is_disordered).collect()
+    }
+
+    /// Adds what is missing, and gives what is to be removed. A route that the kernel refuses leaves its table's
+    /// end in force.
+    pub fn add(&self, netlink: &Netlink, present: &Routing) -> io::Result<Self> {
+        let known: HashSet<&Route> = present.routes.iter().collect();
+        for route in self.routes.iter().filter(|route| !known.contains(route)) {
+            match route.set(netlink) {
+                // The interface is down or going, which the kernel is about to announce.
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENODEV)) => {}
+                Err(error) if route.interface.is_some() => {
+                    tracing::warn!(
+                        "the kernel refused a route to {} in table {}: {error}",
+                        route.to,
+                        route.table
+                    )
+                }
+                outcome => outcome?,
+            }
+        }
+        let disordered = self.disordered(present);
+        for rule in self.rules.iter().filter(|rule| disordered.contains(&rule.family)) {
+            rule.add(netlink)?;
+        }
+        let place = |route: &Route| (route.table, route.to, route.metric);
+        let places: HashSet<_> = self.routes.iter().map(place).collect();
+        let routes =
+            present.routes.iter().filter(|own| own.is_ours && !places.contains(&place(own)));
+        let rules =
+            present.rules.iter().filter(|rule| rule.is_ours && disordered.contains(&rule.family));
+        Ok(Self { routes: routes.cloned().collect(), rules: rules.cloned().collect() })
+    }
+
+    /// The marks of the connections that depend on these rules, and on none of those that stay.
+    pub fn orphans(&self, staying: &Self) -> HashSet<(u32, u32)> {
+        let is_links = |rule: &&Rule| self.routes.iter().any(|route| route.table == rule.table);
+        let is_kept = |rule: &Rule| staying.routes.iter().any(|route| route.table == rule.table);
+        let marks = self.rules.iter().filter(is_links).filter(|rule| !is_kept(rule));
+        let marks = marks.filter_map(|rule| rule.selector.mark);
+        // With no table left, the connections that were bound to none lose their NAT too.
+        let unbound =
+            marks.clone().map(|(_, mask)| (mask, mask)).filter(|_| staying.routes.is_empty());
+        marks.chain(unbound).filter(|&(value, mask)| value != 0 && value & !mask == 0).collect()
+    }
+
+    pub fn remove(&self, netlink: &Netlink) -> io::Result<()> {
+        // Those that put the main table first must outlast those that they stand before.
+        let (last, first): (Vec<&Rule>, Vec<&Rule>) =
+            self.rules.iter().partition(|rule| rule.suppress.is_some());
+        first.into_iter().chain(last).try_for_each(|rule| rule.remove(netlink))?;
+        self.routes.iter().try_for_each(|route| route.remove(netlink))
+    }
+}

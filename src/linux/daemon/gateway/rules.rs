@@ -1,0 +1,241 @@
+//! The routing rules that send marked packets to their link's table, and change nothing else.
+//!
+//! They come after everyone's, just ahead of the main table, and a route there that is no default comes first
+//! even then. So the kernel itself sends into a tunnel whatever it would have. That takes one more look-up for each
+//! packet, which a host with nothing but links and a LAN is spared: the links' tables know its few routes.
+//!
+//! Three kinds of rule would keep a packet from its link, or from a tunnel, and each gets a companion:
+//!
+//! - one that looks up the main table early, as a mesh VPN does for its own packets;
+//! - one that compares the whole mark, which sapor's bits would keep from matching;
+//! - the inverse of that, as wg-quick's, which they would make match.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use sapor_core::wire::Family;
+
+use super::layout::{self, Layout};
+use crate::host::routing::{MAIN, Routing, Rule, Selector};
+use crate::host::{Host, Interface};
+use crate::io::kernel::ruleset::Company;
+
+/// That of the kernel's rule for its main table.
+pub(super) const MAIN_PRIORITY: u32 = 32_766;
+
+struct Writer<'a> {
+    layout: Layout<'a>,
+    family: Family,
+    /// The host's routes by a link that another link can stand in for, the longest first, with that link's mark.
+    detours: Vec<(IpNet, u32)>,
+    rules: Vec<Rule>,
+}
+
+/// sapor's rules of one family, in the order in which they must be added.
+pub(super) fn wanted(
+    layout: Layout<'_>,
+    host: &Host,
+    routing: &Routing,
+    family: Family,
+    company: Company,
+) -> Vec<Rule> {
+    let ways =
+        layout.ways(host, routing).into_iter().filter(|(to, _)| Family::of(to.addr()) == family);
+    let detours = ways.filter_map(|(to, way)| {
+        Some((to, layout.marks.0[way.link?.index()])).filter(|_| way.has_detour)
+    });
+    let mut writer = Writer { layout, family, detours: detours.collect(), rules: Vec::new() };
+    writer.detours.sort_by_key(|(to, _)| std::cmp::Reverse(to.prefix_len()));
+    let priority = layout.config.kernel().rule_priority;
+    let mut before = None;
+    for rule in routing.rules.iter().filter(|rule| rule.family == family && !rule.is_ours) {
+        // A companion goes one priority ahead, and must overtake no other rule.
+        let has_room = rule.priority > 1 && before.replace(rule.priority) != Some(rule.priority);
+        if rule.priority <= priority {
+            writer.accompany(rule, has_room);
+        }
+    }
+    if family == Family::V6 {
+        writer.for_reverse_paths(priority);
+    }
+    writer.steer(priority, &Selector::default(), false);
+    let is_named = |own: &Interface| {
+        own.name == "lo"
+            || layout.config.forwarder().lists(&own.name)
+            || layout.link_on(host, own.index).is_some()
+    };
+    // A tunnel's interface comes before its routes do.
+    let has_others = host.interfaces.iter().any(|own| !is_named(own) && own.controller.is_none());
+    writer.last(priority, company.is_unattended || has_others || routing.is_crowded(family));
+    if layout.has_limits()
+        && layout.config.is_routed(family)
+        && !layout.stands_aside(host, routing, family)
+    {
+        writer.without_way_out(priority);
+    }
+    writer.by_source(priority, host);
+    if company.has_flowtable {
+        writer.by_interface(priority);
+    }
+    writer.rules.sort_by_key(|rule| rule.priority);
+    writer.rules
+}
+
+/// The host's own packets.
+fn own() -> Selector {
+    Selector { interface: Some("lo".to_owned()), ..Selector::default() }
+}
+
+impl Writer<'_> {
+    fn accompany(&mut self, rule: &Rule, has_room: bool) {
+        let ours = layout::mask(self.layout.config).0;
+        let whole =
+            rule.selector.mark.filter(|&(value, mask)| mask & ours != 0 && value & ours == 0);
+        let mark = whole.map(|(value, mask)| (value, mask & !ours)).or(rule.selector.mark);
+        let selector = Selector { mark, is_inverted: false, ..rule.selector.clone() };
+        match (rule.selector.is_inverted, whole.is_some()) {
+            (true, true) if has_room => self.steer(rule.priority - 1, &selector, true),
+            (true, _) => {}
+            (false, is_whole) => {
+                if rule.looks_up_main()
+                    && has_room
+                    && rule.suppress.is_none_or(|length| length == 0)
+                {
+                    self.steer(rule.priority - 1, &selector, rule.suppress.is_none());
+                }
+                self.rules.extend(is_whole.then(|| Rule {
+                    selector,
+                    is_ours: true,
+                    ..rule.clone()
+                }));
+            }
+        }
+    }
+
+    /// Has marked packets of a selector take their link in the place of a route by another, and `by_default` in
+    /// the place of the default route too.
+    fn steer(&mut self, priority: u32, selector: &Selector, by_default: bool) {
+        let marks = self.marks();
+        let marks = marks.iter().copied();
+        for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
+            for mark in marks.clone().filter(|&mark| mark != own) {
+                self.replace(
+                    priority,
+                    &Selector { to: Some(to), ..selector.clone() },
+                    to.prefix_len(),
+                    mark,
+                );
+            }
+        }
+        for mark in marks.chain([layout::mask(self.layout.config).no_link()]).filter(|_| by_default)
+        {
+            self.replace(priority, selector, 0, mark);
+        }
+    }
+
+    /// Sends packets with a mark to its table, unless the main one has a route with a longer prefix than this.
+    fn replace(&mut self, priority: u32, selector: &Selector, length: u8, mark: u32) {
+        let (value, mask) = selector.mark.unwrap_or_default();
+        let bits = self.layout.bits(mark);
+        let selector = Selector { mark: Some((value | bits.0, mask | bits.1)), ..selector.clone() };
+        let rule = self.to_link(priority, selector, mark);
+        self.rules.push(Rule {
+            suppress: Some(length.into()),
+            ..Rule::new(self.family, priority, rule.selector.clone(), MAIN)
+        });
+        self.rules.push(rule);
+    }
+
+    fn to_link(&self, priority: u32, selector: Selector, mark: u32) -> Rule {
+        let rule = Rule::new(self.family, priority, selector, self.layout.table(mark));
+        if mark == layout::mask(self.layout.config).no_link() { rule.unreachable() } else { rule }
+    }
+
+    /// Sends every marked packet to its table, unless the main one has a route for it that is no default.
+    fn last(&mut self, priority: u32, is_main_first: bool) {
+        let marks = self.marks().into_iter().chain([layout::mask(self.layout.config).no_link()]);
+        let by_mark = |mark: u32| {
+            self.to_link(
+                priority,
+                Selector { mark: Some(self.layout.bits(mark)), ..Selector::default() },
+                mark,
+            )
+        };
+        let mut rules: Vec<Rule> = marks.map(by_mark).collect();
+        // This is as good as no condition. `wg-quick down` removes a rule that has none, as its own.
+        let any =
+            Selector { is_inverted: true, mark: Some((u32::MAX, u32::MAX)), ..Selector::default() };
+        let main = Rule { suppress: Some(0), ..Rule::new(self.family, priority, any, MAIN) };
+        rules.insert(if is_main_first { 0 } else { rules.len() - 1 }, main);
+        self.rules.extend(rules);
+    }
+
+    /// A firewall looks up a reply's reverse path as if for the host's own packet, and on some kernels that
+    /// look-up ignores `suppress_prefixlength`. The host's own are marked only once it has routed them by a link.
+    fn for_reverse_paths(&mut self, priority: u32) {
+        for mark in self.marks() {
+            let selector = Selector { mark: Some(self.layout.bits(mark)), ..own() };
+            self.rules.push(self.to_link(priority, selector, mark));
+        }
+    }
+
+    /// The connections of a link that has lost its route would take the default one, which may be forbidden them. The
+    /// host's own are marked only if it is not.
+    fn without_way_out(&mut self, priority: u32) {
+        for mark in self.marks() {
+            let mark = Some(self.layout.bits(mark));
+            let [own, any] = [own(), Selector::default()].map(|selector| {
+                Rule::new(self.family, priority, Selector { mark, ..selector }, MAIN)
+            });
+            self.rules.extend([own, any.unreachable()]);
+        }
+    }
+
+    /// A flowtable that takes a connection at a reply asks for the way back by that interface, without the mark.
+    fn by_interface(&mut self, priority: u32) {
+        for (_, link, mark) in self.layout.links() {
+            let selector =
+                Selector { leaves_by: Some(link.interface.clone()), ..Selector::default() };
+            self.rules.push(self.to_link(priority, selector, mark));
+        }
+    }
+
+    fn marks(&self) -> BTreeSet<u32> {
+        self.layout.links().map(|(.., mark)| mark).collect()
+    }
+
+    /// The host's own packets leave by the link whose address they have, unless they have a route of their own. A socket
+    /// that has chosen no address is led to a link that is in use, and so to that one's.
+    fn by_source(&mut self, priority: u32, host: &Host) {
+        let mut all = Vec::new();
+        for (id, link, mark) in self.layout.links() {
+            let addresses = host.named(&link.interface).into_iter().flat_map(layout::addresses);
+            let addresses = addresses.filter(|&address| Family::of(address) == self.family);
+            all.extend(addresses.map(|address| (address, id, mark)));
+        }
+        all.sort();
+        let from = |address: IpAddr| Selector { from: Some(address.into()), ..own() };
+        for &(address, _, mark) in &all {
+            if all.iter().all(|other| other.0 != address || other.2 == mark) {
+                self.rules.push(self.to_link(priority, from(address), mark));
+            }
+        }
+        let instead = self.layout.standing.instead.iter();
+        for &(to, link) in instead.filter(|(to, _)| Family::of(to.addr()) == self.family) {
+            let sources: Vec<IpAddr> = match self.family {
+                Family::V4 => vec![self.family.join(0)],
+                Family::V6 => all.iter().filter(|own| own.1 == link).map(|own| own.0).collect(),
+            };
+            for source in sources {
+                let to = (to.prefix_len() > 0).then_some(to);
+                let selector = Selector { to, finds_source: source.is_ipv6(), ..from(source) };
+                self.rules.push(self.to_link(
+                    priority,
+                    selector,
+                    self.layout.marks.0[link.index()],
+                ));
+            }
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Runs `on_change`, on a thread of its own.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ahash::HashMap;
+use crossbeam::channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process_group};
+use sapor_core::controller::{Cause, Controller, SavedLink, Told};
+use sapor_core::engine::live::LinkState;
+
+use super::privileges;
+use crate::host::{Host, system};
+
+/// A run waits this long for the one before it, so that quick ones keep their order.
+const TURN: Duration = Duration::from_secs(2);
+/// One that takes longer is killed, with whatever it has started.
+const LIMIT: Duration = Duration::from_secs(60);
+const MAX_WAITING: usize = 256;
+const GLANCE: Duration = Duration::from_millis(20);
+
+pub(super) struct Hook {
+    /// The thread is started for the first run.
+    runs: Option<Sender<Run>>,
+    /// By each link's name: what the program was last told, and the number of that run, if it is of this process.
+    told: HashMap<String, (Told, Option<u64>)>,
+    count: u64,
+    /// The numbers of the runs that have ended.
+    endings: Arc<Mutex<Vec<u64>>>,
+    boot: String,
+    /// The states that links pass through during a start are no news.
+    has_begun: bool,
+}
+
+pub(super) struct Run {
+    number: u64,
+    command: Command,
+}
+
+impl Hook {
+    pub fn new(saved: &[SavedLink]) -> Self {
+        let told = |link: &SavedLink| Some((link.name.clone(), (link.told.clone()?, None)));
+        Self {
+            runs: None,
+            told: saved.iter().filter_map(told).collect(),
+            count: 0,
+            endings: Arc::default(),
+            boot: system::boot(),
+            has_begun: false,
+        }
+    }
+
+    pub fn begin(&mut self) {
+        self.has_begun = true;
+    }
+
+    pub fn told(&self, link: &str) -> Option<Told> {
+        self.told.get(link).map(|(told, _)| told.clone())
+    }
+
+    /// Notes the runs that have ended, and says whether any has.
+    pub fn take_endings(&mut self) -> bool {
+        let ended = std::mem::take(&mut *self.endings.lock());
+        for (told, _) in
+            self.told.values_mut().filter(|(_, run)| run.is_some_and(|run| ended.contains(&run)))
+        {
+            told.heard_in = Some(self.boot.clone());
+        }
+        !ended.is_empty()
+    }
+
+    /// Whether the program is sure to know a link's state. One that was never told takes it to be up.
+    fn knows(&self, link: &str, state: &str, cause: &str) -> bool {
+        let is_up = state == LinkState::Up.name();
+        self.told.get(link).map_or(is_up, |(told, run)| {
+            // What it did to the network went with the boot.
+            let has_heard = told.heard_in.as_ref().is_some_and(|boot| is_up || *boot == self.boot);
+            (&*told.state, &*told.cause) == (state, cause) && (has_heard || run.is_some())
+        })
+    }
+
+    /// A run for each link whose state the program does not know, if there is a program.
+    pub fn news(&mut self, controller: &Controller, host: &Host) -> Vec<Run> {
+        let config = controller.config();
+        let program = config.forwarder().on_change.split_first().filter(|_| self.has_begun);
+        let Some((program, arguments)) = program else { return Vec::new() };
+        let mut runs = Vec::new();
+        for (id, link) in config.links_in_use() {
+            let control = controller.link(id);
+            let (state, cause) = (control.state().name(), control.cause().map_or("", Cause::name));
+            if self.knows(&link.name, state, cause) {
+                continue;
+            }
+            self.count += 1;
+            let told = Told { state: state.to_owned(), cause: cause.to_owned(), heard_in: None };
+            let before = self.told.insert(link.name.clone(), (told, Some(self.count)));
+            let before = before.as_ref().map_or(LinkState::Up.name(), |(told, _)| &told.state);
+            let addresses = host.named(&link.interface).into_iter().flat_map(|own| &own.addresses);
+            let addresses: Vec<String> =
+                addresses.filter(|one| one.global).map(|one| one.own.to_string()).collect();
+            let mut command = Command::new(program);
+            command
+                .args(arguments)
+                .stdin(Stdio::null())
+                .process_group(0)
+                .env_remove("NOTIFY_SOCKET")
+                .envs([
+                    ("SAPOR_LINK", &*link.name),
+                    ("SAPOR_INTERFACE", &link.interface),
+                    ("SAPOR_STATE", state),
+                    ("SAPOR_PREVIOUS_STATE", before),
+                    ("SAPOR_CAUSE", cause),
+                    ("SAPOR_ADDRESSES", &addresses.join(" ")),
+                ]);
+            runs.push(Run { number: self.count, command });
+        }
+        runs
+    }
+
+    pub fn run(&mut self, runs: Vec<Run>) {
+        for run in runs {
+            let number = Some(run.number);
+            let Err(error) = self.offer(run) else { continue };
+            // It is told with the next news.
+            for (link, (_, run)) in self.told.iter_mut().filter(|(_, (_, run))| *run == number) {
+                tracing::warn!("on_change is not run for link {link}: {error}");
+                *run = None;
+            }
+        }
+    }
+
+    fn offer(&mut self, run: Run) -> io::Result<()> {
+        if self.runs.is_none() {
+            let (sender, receiver) = bounded(MAX_WAITING);
+            let endings = self.endings.clone();
+            std::thread::Builder::new()
+                .name("on_change".to_owned())
+                .spawn(move || serve(&receiver, &endings))?;
+            self.runs = Some(sender);
+        }
+        let sent = self.runs.as_ref().and_then(|runs| runs.try_send(run).ok());
+        sent.ok_or_else(|| io::Error::other(format!("{MAX_WAITING} runs are waiting already")))
+    }
+}
+
+fn serve(runs: &Receiver<Run>, endings: &Mutex<Vec<u64>>) {
+    privileges::stand_back_for_hooks();
+    let mut running: Vec<(Child, Instant, u64)> = Vec::new();
+    loop {
+        for (_, _, number) in
+            running.extract_if(.., |(child, since, _)| !goes_on(child, since.elapsed()))
+        {
+            endings.lock().push(number);
+        }
+        let next = match running.last() {
+            None => match runs.recv() {
+                Ok(run) => Some(run),
+                Err(_) => return,
+            },
+            Some((_, since, _)) if since.elapsed() >= TURN => runs.try_recv().ok(),
+            Some(_) => None,
+        };
+        match next.map(|mut run| (run.command.spawn(), run.number)) {
+            Some((Ok(child), number)) => running.push((child, Instant::now(), number)),
+            Some((Err(error), _)) => tracing::warn!("cannot run on_change: {error}"),
+            None => std::thread::sleep(GLANCE),
+        }
+    }
+}
+
+fn goes_on(child: &mut Child, age: Duration) -> bool {
+    match child.try_wait() {
+        Ok(None) if age >= LIMIT => _ = kill_process_group(Pid::from_child(child), Signal::KILL),
+        Ok(None) => {}
+        Ok(Some(status)) if !status.success() => {
+            let late = if age >= LIMIT { ", as it took over a minute" } else { "" };
+            tracing::warn!("on_change has failed{late}: {status}");
+            return false;
+        }
+        _ => return false,
+    }
+    true
+}

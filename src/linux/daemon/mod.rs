@@ -1,0 +1,149 @@
+//! The running forwarder: a data plane that moves packets, and one tokio thread that gives the controller
+//! its events, carries out its actions and answers clients.
+
+mod access;
+mod choice;
+mod clients;
+mod clock;
+pub mod control;
+mod data_plane;
+mod events;
+mod gateway;
+mod hook;
+mod interfaces;
+mod limits;
+mod log;
+mod metrics;
+mod preflight;
+mod privileges;
+mod prober;
+mod reload;
+pub mod report;
+mod rule_warnings;
+mod state;
+mod supervisor;
+mod threads;
+mod userspace;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+
+pub use gateway::clean;
+pub use preflight::{Plan, check};
+pub use report::Status;
+pub use state::restore_state;
+
+use crate::host::Watch;
+use sapor_core::config::Config;
+pub use sapor_core::controller::Mode;
+use state::Place;
+use supervisor::Supervisor;
+
+/// A forwarder in the network namespace of the thread that started it. Workers never take its lock.
+#[derive(Clone)]
+pub struct Daemon(Arc<Mutex<Supervisor>>);
+
+/// Forwards as a file says, with a control socket, until a signal says to stop.
+pub fn run(file: &Path) -> Result<()> {
+    let config = Config::load(file)?;
+    let file = std::path::absolute(file)?;
+    let runtime = runtime()?;
+    let outcome = runtime.block_on(serve(config, &file));
+    // A report that is still being made has no one to go to.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(config: Config, file: &Path) -> Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    // Past a limit on file sizes, a write should fail as on a full disk, and not end the process.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let watch = watch()?;
+    let plan = check(&config, &watch.host, true)?;
+    let config = plan.config.clone();
+    control::ensure_vacant(&config)?;
+    let exporter = metrics::Server::bind(&config)?;
+    let place = Place::of(&config);
+    privileges::reduce(&config, &plan.choice, file, &place.store)
+        .context("cannot give up capabilities")?;
+    let path = config.forwarder().control.clone();
+    let daemon = Daemon::start(config, plan, watch, Some(place))?;
+    let reloads = async {
+        while hangup.recv().await.is_some() {
+            // The outcome is logged.
+            let _ = reload::from_file(&daemon.0, file, false).await;
+        }
+    };
+    let outcome = async {
+        let server = control::Server::bind(&path)?;
+        tracing::info!(control = %path.display(), "forwarding");
+        // Without systemd there is no one to tell.
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+        tokio::select! {
+            failure = events::run(&daemon.0) => return failure,
+            () = server.serve(&daemon.0, file) => {}
+            () = exporter.serve(&daemon.0) => {}
+            () = reloads => {}
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        tracing::info!("stopping");
+        Ok(())
+    };
+    let outcome = outcome.await;
+    daemon.0.lock().stop();
+    outcome
+}
+
+/// Reports are made one at a time, as each may read the whole flow table, and yield to forwarding.
+fn runtime() -> Result<tokio::runtime::Runtime> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.max_blocking_threads(1).thread_name("reports").on_thread_start(privileges::stand_back);
+    Ok(builder.enable_all().build()?)
+}
+
+fn watch() -> Result<Watch> {
+    Watch::open().context("cannot read the interfaces from the kernel")
+}
+
+impl Daemon {
+    /// Starts forwarding inside another program: without a control socket or a file, and handling no signal.
+    pub fn embedded(config: &Config) -> Result<Self> {
+        let watch = watch()?;
+        Self::start(config.clone(), check(config, &watch.host, false)?, watch, None)
+    }
+
+    fn start(config: Config, plan: Plan, watch: Watch, place: Option<Place>) -> Result<Self> {
+        Ok(Self(Arc::new(Mutex::new(Supervisor::start(config, plan, watch, place)?))))
+    }
+
+    /// The figures now. This reads the whole flow table, without holding anything up.
+    pub fn status(&self) -> Status {
+        let snapshot = self.0.lock().reporter().snapshot();
+        snapshot.complete()
+    }
+
+    /// Supervises an embedded forwarder until `stopped`, which is asked ten times a second.
+    pub fn serve_until(&self, stopped: &dyn Fn() -> bool) -> Result<()> {
+        let stop = async {
+            while !stopped() {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        let outcome = runtime()?.block_on(async {
+            tokio::select! {
+                failure = events::run(&self.0) => failure,
+                () = stop => Ok(()),
+            }
+        });
+        self.0.lock().stop();
+        outcome
+    }
+}

@@ -1,0 +1,49 @@
+//! Changing over to a new configuration: all of it, or none.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use parking_lot::Mutex;
+use sapor_core::config::Config;
+
+use super::report::Reloaded;
+use super::supervisor::Supervisor;
+use crate::host::{Host, Netlink};
+
+/// Reads the file again, and gives what differs and what is newly worth a warning. With `dry_run`, that is not applied.
+pub(super) async fn from_file(
+    supervisor: &Mutex<Supervisor>,
+    file: &Path,
+    dry_run: bool,
+) -> Result<Reloaded> {
+    let path = file.to_owned();
+    let loaded = tokio::task::spawn_blocking(|| {
+        let (file, host) = (Config::load(path)?, Host::read(&Netlink::open()?)?);
+        anyhow::Ok(file.with_names(|name| host.first_name(name))?)
+    });
+    let loaded = loaded.await?;
+    let mut supervisor = supervisor.lock();
+    let prepared = loaded.and_then(|file| {
+        let (plan, warnings) = supervisor.plan_reload(&file)?;
+        if !dry_run {
+            supervisor.prepare_reload(&plan)?;
+        }
+        anyhow::Ok((plan, warnings))
+    });
+    let (plan, warnings) = match prepared {
+        Err(error) if !dry_run => {
+            supervisor.count_refused_reload();
+            tracing::error!("not reloaded, and nothing has changed: {error:#}");
+            return Err(anyhow!("{error:#}\nNothing has changed."));
+        }
+        outcome => outcome?,
+    };
+    let changes = plan.changes.clone();
+    if !dry_run {
+        supervisor.reload(plan)?;
+        let listed: String = changes.iter().map(|change| format!("\n  {change}")).collect();
+        tracing::info!(changes = changes.len(), "reloaded {}{listed}", file.display());
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
+    Ok(Reloaded { file: file.display().to_string(), applied: !dry_run, changes, warnings })
+}

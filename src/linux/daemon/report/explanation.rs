@@ -1,0 +1,111 @@
+//! Where a new flow would go now. The field names here are those of `sapor explain --json`.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, ensure};
+use sapor_core::config::{Config, LinkId, closest};
+use sapor_core::engine::live::{Origin, explain};
+use sapor_core::engine::{Flow, Verdict, Worker};
+use serde::{Deserialize, Serialize};
+
+use super::flows::{REASONS, reason};
+use super::reporter::Reporter;
+use super::status::LinkReport;
+use crate::daemon::data_plane::{Bypass, DataPlane};
+use crate::host::{Host, Interface};
+
+/// A flow that might come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Question {
+    pub protocol: u8,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub interface: Option<String>,
+    pub dscp: u8,
+}
+
+/// `docs/reference/commands.md` describes each field.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Explanation {
+    pub interface: Option<String>,
+    pub rule: Option<u16>,
+    pub route: Option<String>,
+    pub link: Option<String>,
+    pub why: String,
+    pub because_of: Option<String>,
+    pub links: Vec<LinkReport>,
+}
+
+/// The interface that it would come by: the one that is named, or has the source's subnet, or is listed first.
+fn entry<'a>(
+    question: &Question,
+    config: &Config,
+    host: &'a Host,
+) -> Result<Option<&'a Interface>> {
+    let all = || host.interfaces.iter();
+    if let Some(name) = &question.interface {
+        let hint = closest(name, all().map(|own| &*own.name));
+        let hint = hint.map(|own| format!("\n hint: did you mean `{own}`?")).unwrap_or_default();
+        ensure!(host.named(name).is_some(), "there is no interface named {name:?}{hint}");
+        return Ok(host.named(name));
+    }
+    let has_source = |own: &&Interface| {
+        own.addresses.iter().any(|one| one.subnet.contains(&question.source.ip()))
+    };
+    Ok(all().find(has_source).or_else(|| all().find(|own| config.forwarder().lists(&own.name))))
+}
+
+impl Reporter<'_> {
+    pub fn explain(
+        &self,
+        question: &Question,
+        engine: &mut Worker,
+        plane: &dyn DataPlane,
+        host: &Host,
+    ) -> Result<Explanation> {
+        let config = self.controller.config();
+        let flow = Flow::new(question.protocol, question.source, question.destination);
+        let flow = flow.context("the source and the destination are of different families")?;
+        let entry = entry(question, config, host)?;
+        let rules = self.controller.engine().rule_set();
+        rules.install(engine);
+        let interface = entry.map_or(0, |own| rules.classifier().class_of(&own.name));
+        let found = explain(
+            engine,
+            &flow,
+            Origin::Wire { interface, dscp: question.dscp },
+            self.clock.now(),
+        );
+        let name = |link: LinkId| config.link(link).name.clone();
+        let without_route = |why: &str, link: Option<LinkId>| Explanation {
+            interface: entry.map(|own| own.name.clone()),
+            link: link.map(name),
+            why: why.to_owned(),
+            ..Explanation::default()
+        };
+        let is_ruled = found.as_ref().is_some_and(|(route, _)| route.is_rule);
+        let (route, outcome) =
+            match (plane.bypass(&flow, entry.map(|own| own.index), is_ruled), found) {
+                (Some(Bypass::Local), _) => return Ok(without_route("local", None)),
+                (Some(Bypass::HostRoute(link)), _) => return Ok(without_route("host_route", link)),
+                (None, None) => return Ok(without_route("no_route", None)),
+                (None, Some((route, outcome))) => {
+                    (&config.routes()[usize::from(route.route)], outcome)
+                }
+            };
+        let (why, other) = match outcome.map(|state| reason(config, state)) {
+            Ok((why, other)) => (REASONS[why], other),
+            Err(Verdict::LinksFull) => ("links_full", None),
+            Err(_) => ("links_down", None),
+        };
+        let holding = route.to.iter().filter(|to| to.contains(&question.destination.ip()));
+        let prefix = holding.max_by_key(|to| to.prefix_len());
+        Ok(Explanation {
+            rule: route.rule(),
+            route: route.matches().or(prefix.map(|to| format!("to {to}"))),
+            because_of: other.map(name),
+            links: route.links.iter().map(|&link| self.link(link)).collect(),
+            ..without_route(why, outcome.ok().map(|state| state.link()))
+        })
+    }
+}

@@ -1,0 +1,180 @@
+//! The listing of flows. The field names here are those of `sapor flows --json`.
+
+use std::cmp::Reverse;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use ipnet::IpNet;
+use sapor_core::config::{Config, FlowKey, LinkId};
+use sapor_core::controller::Controller;
+use sapor_core::engine::live::{FlowDump, FlowInfo, State, Why};
+use sapor_core::wire::protocol;
+use serde::{Deserialize, Serialize};
+
+use crate::daemon::clock::Clock;
+
+/// Every `why`. The first are the engine's, in its order.
+pub const REASONS: [&str; 12] = [
+    "default", "overflow", "failover", "drain", "quota", "pin", "failback", "policy", "slow",
+    "pace", "full", "standby",
+];
+const FULL: usize = Why::ALL.len();
+const STANDBY: usize = FULL + 1;
+/// The flows in one part of a listing.
+const PART: usize = 2048;
+
+/// Which flows to list: those that meet every condition.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Filter {
+    pub link: Option<String>,
+    pub source: Option<IpNet>,
+    pub destination: Option<IpNet>,
+    pub port: Option<u16>,
+    pub protocol: Option<u8>,
+    pub why: Option<String>,
+    pub min_rate_bps: u64,
+    /// Only so many, the heaviest.
+    pub limit: Option<usize>,
+}
+
+/// One flow. `docs/reference/commands.md` describes each field.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FlowReport {
+    pub protocol: Option<u8>,
+    pub source: IpAddr,
+    pub source_port: Option<u16>,
+    pub destination: Option<IpAddr>,
+    pub destination_port: Option<u16>,
+    pub link: String,
+    pub why: String,
+    pub because_of: Option<String>,
+    #[serde(default)]
+    pub rule: Option<u16>,
+    pub active: bool,
+    pub rate_bps: u64,
+    pub download_rate_bps: Option<u64>,
+    pub age_seconds: f64,
+    pub silent_seconds: f64,
+}
+
+impl FlowReport {
+    /// Its bits a second in both directions.
+    pub fn weight(&self) -> u64 {
+        self.rate_bps + self.download_rate_bps.unwrap_or(0)
+    }
+}
+
+/// A listing under way.
+pub(in crate::daemon) struct Lister {
+    dump: FlowDump,
+    config: Arc<Config>,
+    clock: Clock,
+    filter: Filter,
+    link: Option<LinkId>,
+}
+
+fn bits(flow: &FlowInfo) -> [u64; 2] {
+    flow.rates.map(|bytes| (bytes * 8.0).round() as u64)
+}
+
+fn weight(flow: &FlowInfo) -> u64 {
+    bits(flow).iter().sum()
+}
+
+/// A position in [`REASONS`], and the link that the reason names.
+pub(super) fn reason(config: &Config, state: State) -> (usize, Option<LinkId>) {
+    match state.why() {
+        (Why::Failover, other) if config.link(state.link()).standby => (STANDBY, Some(other)),
+        (why, other) if why.is_displaced() => (why as usize, Some(other)),
+        _ if !state.holds_token() => (Why::Pin as usize, None),
+        (Why::Default | Why::Overflow | Why::Slow, _) if state.forced() => (FULL, None),
+        (why @ (Why::Overflow | Why::Failback | Why::Slow | Why::Pace), other) => {
+            (why as usize, Some(other))
+        }
+        (why, _) => (why as usize, None),
+    }
+}
+
+impl Lister {
+    pub(super) fn new(controller: &Controller, clock: Clock, filter: Filter) -> Result<Self> {
+        let config = controller.config();
+        let link = filter.link.as_deref().map(|name| config.link_in_use(name)).transpose()?;
+        let dump = controller.engine().dump_flows(clock.now());
+        Ok(Self { dump, config: config.clone(), clock, filter, link })
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.filter.limit.is_some()
+    }
+
+    /// Some more flows, or with a limit all there will be, and the number that matched on the way.
+    pub fn next_part(&mut self) -> (u64, Vec<FlowReport>) {
+        self.dump.now = self.clock.now();
+        let mut matched = 0;
+        let mut kept = Vec::new();
+        let keep_heaviest = |kept: &mut Vec<FlowInfo>, limit: usize| {
+            if kept.len() > limit {
+                kept.select_nth_unstable_by_key(limit, |flow| Reverse(weight(flow)));
+                kept.truncate(limit);
+            }
+        };
+        while let Some(flow) = self.dump.next() {
+            if self.matches(&flow) {
+                matched += 1;
+                kept.push(flow);
+            }
+            match self.filter.limit {
+                None if kept.len() == PART => break,
+                Some(limit) if kept.len() >= limit.saturating_mul(2).max(PART) => {
+                    keep_heaviest(&mut kept, limit)
+                }
+                _ => {}
+            }
+        }
+        keep_heaviest(&mut kept, self.filter.limit.unwrap_or(PART));
+        (matched, kept.iter().map(|flow| self.report(flow)).collect())
+    }
+
+    fn matches(&self, info: &FlowInfo) -> bool {
+        let Filter { source, destination, port, protocol, why, min_rate_bps, .. } = &self.filter;
+        let flow = info.key.flow();
+        let kind = info.key.kind();
+        self.link.is_none_or(|link| link == info.state.link())
+            && source.is_none_or(|prefix| prefix.contains(&flow.source().ip()))
+            && destination.is_none_or(|prefix| kind != FlowKey::Source && prefix.contains(&flow.destination().ip()))
+            && port.is_none_or(|port| kind == FlowKey::Flow && flow.ports.contains(&port))
+            // Whoever asks for ICMP means that of either family.
+            && protocol.is_none_or(|wanted| {
+                kind == FlowKey::Flow && (wanted == flow.protocol || [wanted, flow.protocol] == [protocol::ICMP, protocol::ICMPV6])
+            })
+            && why.as_ref().is_none_or(|why| why == REASONS[reason(&self.config, info.state).0])
+            && weight(info) >= *min_rate_bps
+    }
+
+    fn report(&self, info: &FlowInfo) -> FlowReport {
+        let flow = info.key.flow();
+        let kind = info.key.kind();
+        let (why, other) = reason(&self.config, info.state);
+        let link = &self.config.links()[info.state.link().index()];
+        let [sent, received] = bits(info);
+        let [source_port, destination_port] =
+            flow.ports.map(|port| (flow.ports != [0; 2]).then_some(port));
+        FlowReport {
+            protocol: (kind == FlowKey::Flow).then_some(flow.protocol),
+            source: flow.source().ip(),
+            source_port,
+            destination: (kind != FlowKey::Source).then(|| flow.destination().ip()),
+            destination_port,
+            link: link.name.clone(),
+            why: REASONS[why].to_owned(),
+            because_of: other.map(|other| self.config.link(other).name.clone()),
+            rule: info.rule.and_then(|route| self.config.routes()[usize::from(route)].rule()),
+            active: info.state.holds_token(),
+            rate_bps: sent,
+            download_rate_bps: link.download.map(|_| received),
+            age_seconds: info.age.as_millis() as f64 / 1e3,
+            silent_seconds: info.silence.as_millis() as f64 / 1e3,
+        }
+    }
+}

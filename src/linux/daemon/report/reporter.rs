@@ -1,0 +1,189 @@
+//! Makes the reports, from the controller and the data plane's counts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use sapor_core::config::profile::ProfileFile;
+use sapor_core::config::{Config, LinkId};
+use sapor_core::controller::Controller;
+use sapor_core::engine::live::Direction;
+use sapor_core::engine::{LinkStatus, Survey};
+use sapor_core::units::Rate;
+use sapor_plan::planner::live::{Observer, Period};
+
+use super::flows::{Filter, Lister};
+use super::status::{Full, LinkReport, RouteReport, Status};
+use crate::daemon::clock::Clock;
+use crate::daemon::data_plane::Work;
+
+/// With fewer, even the rate of arrivals is uncertain by over a tenth.
+const FEW_FLOWS: f64 = 100.0;
+
+/// All that the reports are made from.
+pub(in crate::daemon) struct Reporter<'a> {
+    pub controller: &'a Controller,
+    pub observer: &'a Observer,
+    pub clock: Clock,
+    pub work: Work,
+    pub reloads: Reloads,
+    pub state_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(in crate::daemon) struct Reloads {
+    pub applied: u64,
+    pub refused: u64,
+}
+
+impl Reporter<'_> {
+    /// The status without its grades and routes.
+    pub fn figures(&self) -> Status {
+        let config = self.controller.config();
+        let links = self.controller.engine().links();
+        let work = &self.work;
+        let report = |(id, _): (LinkId, _)| self.link_report(id, &links[id.index()]);
+        Status {
+            io: work.io.to_owned(),
+            workers: work.workers,
+            uptime_seconds: self.clock.uptime().as_secs(),
+            flows: links.iter().map(|link| link.flows).sum(),
+            pinned_flows: self.controller.engine().pinned(),
+            max_flows: config.flows().max,
+            sent_packets: work.sent,
+            untracked_packets: work.untracked,
+            offload: work.offload,
+            offloaded_flows: work.offloaded_flows,
+            offloaded_packets: work.offloaded_packets,
+            reloads: self.reloads.applied,
+            refused_reloads: self.reloads.refused,
+            state_error: self.state_error.clone(),
+            links: config.links_in_use().into_iter().map(report).collect(),
+            drops: work.drops.clone(),
+            ..Status::default()
+        }
+    }
+
+    pub fn link(&self, id: LinkId) -> LinkReport {
+        self.link_report(id, &self.controller.engine().links()[id.index()])
+    }
+
+    pub fn list_flows(&self, filter: Filter) -> Result<Lister> {
+        Lister::new(self.controller, self.clock, filter)
+    }
+
+    fn link_report(&self, id: LinkId, status: &LinkStatus) -> LinkReport {
+        let bits = |rate: Rate| rate.bits_per_second().round() as u64;
+        let link = self.controller.config().link(id);
+        let control = self.controller.link(id);
+        let engine = self.controller.engine();
+        let counts = engine.counts(id);
+        LinkReport {
+            name: link.name.clone(),
+            interface: link.interface.clone(),
+            up: status.up,
+            state: control.state().name().to_owned(),
+            cause: control.cause().map(|cause| cause.name().to_owned()),
+            capacity_bps: bits(link.capacity),
+            learned_capacity_bps: control.speed().capacities[0].map(bits),
+            learned_download_bps: control.speed().capacities[1].map(bits),
+            standby: link.standby,
+            ahead_of_pace: control.is_ahead(),
+            target_bps: engine.target(id, Direction::Sent).map_or(0, bits),
+            load_bps: bits(status.load),
+            mean_flow_rate_bps: bits(status.mean_flow_rate),
+            download_target_bps: engine.target(id, Direction::Received).map(bits),
+            download_load_bps: bits(status.download_load),
+            sustained_load_bps: bits(engine.sustained_load(id, Direction::Sent)),
+            download_sustained_load_bps: bits(engine.sustained_load(id, Direction::Received)),
+            flows: status.flows,
+            tokens: status.tokens,
+            full: (status.up && status.tokens == 0).then(|| Full::new(engine.limit(id))),
+            admitted_flows: status.admitted,
+            overflowed_flows: status.overflowed,
+            forced_flows: status.forced,
+            moved_flows: counts.lost,
+            sent_bytes: counts.sent,
+            received_bytes: counts.received,
+            failed_family: control.failed_family().map(|family| format!("IPv{}", family.version())),
+            failures: control.failures(),
+            probe_loss: control.loss(),
+            probe_delay_seconds: control.delay().map(|delay| delay.as_secs_f64()),
+            quota_bytes: link.quota.map(|quota| quota.0),
+            used_bytes: control.usage.used,
+            next_reset: control.usage.next_reset(link.reset_day),
+            ..LinkReport::default()
+        }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let now = self.clock.now();
+        Snapshot {
+            status: self.figures(),
+            config: self.controller.config().clone(),
+            survey: self.controller.engine().survey(),
+            period: self.observer.latest(now),
+            now,
+        }
+    }
+
+    /// The text of a traffic profile, and a warning if that is too thin to plan from.
+    pub fn profile(&self, busiest: bool) -> Result<(String, Option<String>)> {
+        let now = self.clock.now();
+        let period = if busiest { self.observer.busiest(now) } else { self.observer.latest(now) };
+        let length = humantime::format_duration(Duration::from_secs(period.length.as_secs()));
+        ensure!(!period.profile.0.is_empty(), "the forwarder has measured no flow in {length}");
+        let outward = period.profile.0.iter().filter(|traffic| !traffic.download);
+        let flows =
+            outward.map(|traffic| traffic.arrival_rate).sum::<f64>() * period.length.as_secs_f64();
+        let warning = (flows < FEW_FLOWS).then(|| format!("this profile is of only {flows:.0} flows in {length}, which is too few to plan from"));
+        let heading = format!("# Measured by a running forwarder over {length}.");
+        let config = self.controller.config();
+        let keys = config.routes().iter().map(|route| route.key);
+        let key = keys.clone().next().filter(|&first| keys.clone().all(|key| key == first));
+        let file = ProfileFile {
+            profile: period.profile,
+            key,
+            idle: Some(config.flows().idle),
+            is_busiest: busiest,
+            sample: None,
+        };
+        Ok((format!("{heading}\n{file}"), warning))
+    }
+}
+
+/// A status, less what takes long to work out, and the means to do that on another thread.
+pub(in crate::daemon) struct Snapshot {
+    status: Status,
+    config: Arc<Config>,
+    survey: Survey,
+    period: Period,
+    now: Duration,
+}
+
+impl Snapshot {
+    /// Reads the whole flow table, and runs the models.
+    pub fn complete(self) -> Status {
+        let Self { mut status, config, survey, period, now } = self;
+        let grades = survey.grades(now);
+        status.gsf_f = grades.overall.flows;
+        status.gsf_t = grades.overall.traffic;
+        for (report, (link, _)) in status.links.iter_mut().zip(config.links_in_use()) {
+            let grade = grades.links[link.index()];
+            report.gsf_f = grade.flows;
+            report.gsf_t = grade.traffic;
+        }
+        let routes = config.routes().iter().zip(period.overflow(&config));
+        let routes = routes.filter_map(|(route, (offers, predicted))| {
+            Some(RouteReport {
+                to: route.to.first().filter(|_| offers.flows > 0)?.to_string(),
+                rule: route.rule(),
+                default_link: config.link(route.links[0]).name.clone(),
+                offered_flows: offers.flows,
+                measured_overflow: offers.overflowed as f64 / offers.flows as f64,
+                predicted_overflow: predicted,
+            })
+        });
+        Status { observed_seconds: period.length.as_secs(), routes: routes.collect(), ..status }
+    }
+}

@@ -1,0 +1,65 @@
+//! What is allowed in a rule, and probably not meant.
+
+use ipnet::IpNet;
+use sapor_core::config::{Config, Io, covers};
+use sapor_core::engine::live::Classifier;
+use sapor_core::wire::{Family, protocol};
+
+use crate::host::Host;
+
+/// The rules that can never match, and those that match flows which none of their links can carry.
+pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
+    let hidden = Classifier::new(config).hidden_rules();
+    let ports = config.interfaces();
+    let is_entry = |pattern: &String| match config.forwarder().io {
+        // What comes by a link is never placed.
+        Io::Kernel => {
+            let is_link =
+                |name: &str| config.links_in_use().iter().any(|(_, own)| own.interface == name);
+            let names = host.interfaces.iter().map(|own| &*own.name);
+            names.filter(|name| !is_link(name)).any(|name| covers(pattern, name))
+                || config.forwarder().lists(pattern)
+        }
+        _ => ports.iter().any(|(name, _)| covers(pattern, name)),
+    };
+    let is_connected = |to: &IpNet| {
+        ports
+            .iter()
+            .filter_map(|(name, _)| host.named(name))
+            .flat_map(|port| &port.addresses)
+            .any(|one| one.subnet.contains(to))
+    };
+    let mut warnings = Vec::new();
+    for (number, (_, rule)) in (1..).zip(config.rules()) {
+        let Some(own) = &rule.conditions else { continue };
+        let has_family = |to: &&IpNet| {
+            own.from.is_empty()
+                || own.from.iter().any(|from| from.addr().is_ipv4() == to.addr().is_ipv4())
+        };
+        let has_ports = |protocol: &u8| protocol::WITH_PORTS.contains(protocol);
+        let cause = if !own.interfaces.is_empty() && !own.interfaces.iter().any(is_entry) {
+            "no flow is forwarded from its `interface`"
+        } else if !rule.to.iter().any(|to| has_family(&to)) {
+            "its `from` and its `to` are of different families"
+        } else if !own.ports.is_empty()
+            && !own.protocols.is_empty()
+            && !own.protocols.iter().any(has_ports)
+        {
+            "its `protocol` has no ports"
+        } else if rule.to.iter().all(is_connected) {
+            "its `to` is on a connected subnet"
+        } else if hidden.contains(&number) {
+            "the rules before it take all that it would"
+        } else {
+            let is_carried =
+                |to: &&IpNet| rule.links.iter().any(|&link| config.link(link).carries(to.addr()));
+            warnings.extend(rule.to.iter().filter(has_family).find(|to| !is_carried(to)).map(|to| {
+                let version = Family::of(to.addr()).version();
+                format!("no link of rule {number} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")
+            }));
+            continue;
+        };
+        warnings.push(format!("rule {number} can never match: {cause}"));
+    }
+    warnings
+}

@@ -1,0 +1,121 @@
+//! Restores the state, and writes it where the controller's [`Saving`] says.
+
+use std::time::Duration;
+
+use ahash::HashMap;
+use anyhow::Result;
+use sapor_core::config::Config;
+use sapor_core::controller::{
+    Allowance, Controller, Odometer, SavedLink, Saving, Tier, needs_store,
+};
+use sapor_core::engine::Worker;
+
+use super::database::Record;
+use super::files;
+use super::format::{Heading, Line, Stamp};
+use super::place::Place;
+use super::restore::restore;
+use super::writer::{Job, Trouble, Writer};
+use crate::daemon::clock::Clock;
+
+pub(in crate::daemon) struct Keeper {
+    place: Place,
+    stamp: Stamp,
+    /// A forwarder with nothing to store makes no store. One that exists is kept up.
+    has_store: bool,
+    saving: Saving,
+    /// The last of each link, by its name. It stands while the data plane has none, as its bytes may yet be counted.
+    odometers: HashMap<String, Odometer>,
+    /// These two are for the links' checkpoint.
+    allowance: Allowance,
+    trouble: Trouble,
+    writer: Writer,
+}
+
+impl Keeper {
+    /// Puts the saved flows in the engine, and gives the saved links. `origin` is a random number.
+    pub fn open(
+        place: Place,
+        config: &Config,
+        engine: &mut Worker,
+        clock: Clock,
+        origin: u64,
+    ) -> Result<(Self, Vec<SavedLink>)> {
+        let has_store =
+            needs_store(config, &[]) || place.databases().iter().any(|path| path.exists());
+        let lock = if has_store { place.lock()? } else { None };
+        let fresh = Record { stamp: Stamp { origin, sequence: 0 }, links: Vec::new() };
+        let Record { stamp, links } = restore(&place, config, engine, clock)?.unwrap_or(fresh);
+        let is_in_memory = place.has_checkpoints_in_memory();
+        let odometer = |link: &SavedLink| Some((link.name.clone(), link.odometer.clone()?));
+        let keeper = Self {
+            writer: Writer::start(place.clone(), lock, Allowance::new(is_in_memory))?,
+            place,
+            stamp,
+            has_store,
+            saving: Saving::new(!is_in_memory),
+            odometers: links.iter().filter_map(odometer).collect(),
+            allowance: Allowance::new(is_in_memory),
+            trouble: Trouble::default(),
+        };
+        Ok((keeper, links))
+    }
+
+    /// Why the last write failed, if it did.
+    pub fn error(&self) -> Option<String> {
+        self.writer.troubles.iter().chain([&self.trouble]).find_map(Trouble::get)
+    }
+
+    /// Writes what is worth it. Orders and news are in their checkpoint when this returns.
+    pub fn save(&mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
+        self.keep_odometers(&mut links);
+        let tier = self.saving.decide(controller.config(), &links, now);
+        let retry = self.trouble.get().map(|_| Tier::Checkpoint);
+        self.write(controller, links, tier.or(retry), now, false);
+    }
+
+    /// Writes everything a last time, and waits for that.
+    pub fn finish(mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
+        self.keep_odometers(&mut links);
+        self.write(controller, links, Some(Tier::Store), now, true);
+        self.writer.finish();
+    }
+
+    fn keep_odometers(&mut self, links: &mut [SavedLink]) {
+        for link in links {
+            link.odometer = link.odometer.take().or(self.odometers.remove(&link.name));
+            self.odometers.extend(link.odometer.clone().map(|own| (link.name.clone(), own)));
+        }
+    }
+
+    fn write(
+        &mut self,
+        controller: &Controller,
+        links: Vec<SavedLink>,
+        tier: Option<Tier>,
+        now: Duration,
+        is_last: bool,
+    ) {
+        let config = controller.config().clone();
+        self.stamp.sequence += 1;
+        let stamp = self.stamp;
+        // A reload may have brought the first quota.
+        let is_new = !self.has_store && needs_store(&config, &links);
+        self.has_store |= is_new;
+        let tier = if is_new { Some(Tier::Store) } else { tier };
+        // It is small, and is not synced, so it need not wait behind the flows or the store.
+        if tier == Some(Tier::Store) || (tier.is_some() && self.allowance.allows(now)) {
+            let heading = Heading::now(&self.place.store, stamp, !is_last);
+            let lines = links.iter().map(|link| Line::Link(link.clone().into()));
+            let outcome = files::write_lines(&self.place.links_checkpoint(), &heading, lines);
+            self.trouble
+                .note(outcome)
+                .into_iter()
+                .for_each(|bytes| self.allowance.spend(bytes, now));
+        }
+        let record =
+            (self.has_store && tier == Some(Tier::Store)).then_some(Record { stamp, links });
+        let dump = controller.engine().dump_flows(now);
+        self.writer.offer(Job { config, stamp, now, dump, record, is_last });
+    }
+}

@@ -1,0 +1,26 @@
+//! What outlasts the process: each link's mode, use and failures, and each flow's link.
+//!
+//! The *store* is a database and its copy. It outlasts a power cut, and is written seldom. *Checkpoints* are
+//! files beside the control socket, where a host has memory and not flash. They outlast a crash of the process.
+//! `docs/guides/operations.md` describes both.
+
+mod database;
+mod files;
+mod flows;
+mod format;
+mod keeper;
+mod place;
+mod restore;
+mod writer;
+
+pub(super) use keeper::Keeper;
+pub(super) use place::{Place, obstacle};
+
+/// Reads a configuration's state files as a start does, for the fuzzer.
+pub fn restore_state(
+    config: &sapor_core::config::Config,
+    engine: &mut sapor_core::engine::Worker,
+) -> anyhow::Result<Vec<sapor_core::controller::SavedLink>> {
+    let clock = crate::daemon::clock::Clock::start();
+    Ok(restore::restore(&Place::of(config), config, engine, clock)?.unwrap_or_default().links)
+}

@@ -1,0 +1,168 @@
+//! Where the state is kept.
+
+use std::env;
+use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use rustix::fs::FlockOperation;
+use rustix::io::Errno;
+use sapor_core::config::{Config, DEFAULT_CONTROL, Problem};
+
+use super::files::{self, PRIVATE, beside};
+use super::format;
+use crate::daemon::access::may_create;
+use crate::host::system;
+
+const TMPFS_MAGIC: u32 = 0x0102_1994;
+const RAMFS_MAGIC: u32 = 0x8584_58f6;
+
+/// A forwarder's files.
+#[derive(Clone)]
+pub(in crate::daemon) struct Place {
+    pub store: PathBuf,
+    control: PathBuf,
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    std::path::absolute(path).unwrap_or_else(|_| path.to_owned())
+}
+
+/// The directory of a store that the configuration does not name. None means beside the control socket.
+fn default_directory(
+    control: &Path,
+    is_root: bool,
+    variable: impl Fn(&str) -> Option<PathBuf>,
+) -> Option<PathBuf> {
+    let temporary = variable("TMPDIR").into_iter().chain(["/tmp".into()]);
+    match variable("STATE_DIRECTORY") {
+        Some(given) => Some(given),
+        // Such a forwarder is a trial, and has another socket the next time.
+        None if temporary.into_iter().any(|directory| control.starts_with(directory)) => None,
+        None if is_root => Some("/var/lib/sapor".into()),
+        None => {
+            let home = || variable("HOME").map(|home| home.join(".local/state"));
+            variable("XDG_STATE_HOME").or_else(home).map(|directory| directory.join("sapor"))
+        }
+    }
+}
+
+/// Its name there, which tells the forwarders of a host apart.
+fn default_name(control: &Path, namespace: Option<String>) -> String {
+    let socket = (control != Path::new(DEFAULT_CONTROL))
+        .then(|| format!("-{:08x}", format::crc32(&control.to_string_lossy())));
+    let namespace = namespace.map(|name| format!("@{name}"));
+    format!("state{}{}", socket.unwrap_or_default(), namespace.unwrap_or_default())
+}
+
+impl Place {
+    pub fn of(config: &Config) -> Self {
+        let control = absolute(&config.forwarder().control);
+        let store = config.forwarder().state.clone().unwrap_or_else(|| {
+            // systemd parts several directories by colons.
+            let variable =
+                |name: &str| env::split_paths(&env::var_os(name)?).find(|path| path.is_absolute());
+            let directory =
+                default_directory(&control, rustix::process::geteuid().is_root(), variable);
+            let directory = directory.unwrap_or_else(|| files::directory_of(&control).to_owned());
+            directory.join(default_name(&control, system::namespace_name()))
+        });
+        let store = absolute(&store);
+        // The file behind a link is the one to replace.
+        let behind = fs::canonicalize(&store).ok().filter(|_| store.is_symlink());
+        Self { store: behind.unwrap_or(store), control }
+    }
+
+    /// The store's two files.
+    pub(super) fn databases(&self) -> [PathBuf; 2] {
+        [self.store.clone(), beside(&self.store, ".copy")]
+    }
+
+    pub(super) fn links_checkpoint(&self) -> PathBuf {
+        beside(&self.control, ".links")
+    }
+
+    pub(super) fn flows_checkpoint(&self) -> PathBuf {
+        beside(&self.control, ".flows")
+    }
+
+    /// Where flows wait between a stop and a start.
+    pub(super) fn stored_flows(&self) -> PathBuf {
+        beside(&self.store, ".flows")
+    }
+
+    /// Whether a checkpoint wears nothing.
+    pub(super) fn has_checkpoints_in_memory(&self) -> bool {
+        let found =
+            self.control.ancestors().skip(1).find_map(|above| rustix::fs::statfs(above).ok());
+        found.is_some_and(|found| [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(found.f_type as u32)))
+    }
+
+    /// Keeps other forwarders from the store for as long as the file is open. Gives nothing where no lock can be had.
+    pub(super) fn lock(&self) -> Result<Option<File>> {
+        let path = beside(&self.store, ".lock");
+        let open = |()| File::options().append(true).create(true).mode(PRIVATE).open(&path);
+        let Ok(file) = files::make_directory_of(&path).and_then(open) else { return Ok(None) };
+        // Unlike one by `flock`, this lock is not held by a child that has just been forked.
+        match rustix::fs::fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive) {
+            Ok(()) => Ok(Some(file)),
+            Err(Errno::AGAIN | Errno::ACCESS) => bail!(
+                "another sapor keeps its state in {}\n hint: give this one its own `state` in [forwarder]",
+                self.store.display()
+            ),
+            Err(_) => Ok(None),
+        }
+    }
+}
+
+/// What keeps it from being written there.
+pub(in crate::daemon) fn obstacle(config: &Config) -> Option<Problem> {
+    let path = config.forwarder().state.as_ref()?;
+    let shown = path.display();
+    let is_toml = path.extension().is_some_and(|ending| ending == "toml");
+    let cause = if path.metadata().is_ok_and(|found| !found.is_file()) {
+        format!("{shown} exists and is not a file")
+    } else if is_toml || *path == config.forwarder().control {
+        format!("{shown} looks like something other than a state file, and would be replaced")
+    } else if path.exists() {
+        // The path is right, then, and a disk that has turned read-only must not keep the LAN offline.
+        return None;
+    } else {
+        format!("the state file cannot be made in {}", may_create(path).err()?.display())
+    };
+    let hint =
+        "set `state` in [forwarder] to a file of its own, in a directory that this user can write";
+    Some(Problem::new(config.forwarder().state_at.clone(), cause, hint))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_store_is_where_the_host_keeps_state_unless_the_forwarder_is_a_trial() {
+        let directory = |control: &str, is_root, set: &[(&str, &str)]| {
+            let variable =
+                |name: &str| set.iter().find(|own| own.0 == name).map(|own| own.1.into());
+            default_directory(Path::new(control), is_root, variable).map(PathBuf::into_os_string)
+        };
+        let all = [("STATE_DIRECTORY", "/s"), ("XDG_STATE_HOME", "/x"), ("HOME", "/h")];
+        assert_eq!(directory("/tmp/a/control", true, &all).unwrap(), "/s");
+        assert_eq!(directory(DEFAULT_CONTROL, true, &all[1..]).unwrap(), "/var/lib/sapor");
+        assert_eq!(directory(DEFAULT_CONTROL, false, &all[1..]).unwrap(), "/x/sapor");
+        assert_eq!(directory(DEFAULT_CONTROL, false, &all[2..]).unwrap(), "/h/.local/state/sapor");
+        assert_eq!(directory("/tmp/a/control", true, &all[1..]), None);
+        assert_eq!(directory("/t/control", true, &[("TMPDIR", "/t")]), None);
+    }
+
+    #[test]
+    fn each_socket_and_each_namespace_has_a_store_of_its_own() {
+        let name = |control, namespace: Option<&str>| {
+            default_name(Path::new(control), namespace.map(Into::into))
+        };
+        assert_eq!(name(DEFAULT_CONTROL, None), "state");
+        assert_eq!(name(DEFAULT_CONTROL, Some("blue")), "state@blue");
+        assert_eq!(name("/run/sapor/lab.sock", None), "state-143bd27c");
+    }
+}

@@ -1,0 +1,183 @@
+//! The thread that writes the store and the flows, so that a slow or full disk holds nothing else up.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use crossbeam::channel::{self, Receiver, Sender};
+use parking_lot::Mutex;
+use sapor_core::config::Config;
+use sapor_core::controller::{Allowance, STORE_EVERY};
+use sapor_core::engine::live::FlowDump;
+
+use super::database::{self, Record};
+use super::files;
+use super::flows;
+use super::format::{Heading, Stamp};
+use super::place::Place;
+use crate::daemon::privileges;
+
+/// What there is to write, at one moment.
+pub(super) struct Job {
+    pub config: Arc<Config>,
+    pub stamp: Stamp,
+    pub now: Duration,
+    pub dump: FlowDump,
+    /// For the store, if that is due.
+    pub record: Option<Record>,
+    pub is_last: bool,
+}
+
+/// Why writes of one kind fail, while they do. Only the beginning and the end of that are logged.
+#[derive(Clone, Default)]
+pub(super) struct Trouble(Arc<Mutex<Option<String>>>);
+
+impl Trouble {
+    pub fn get(&self) -> Option<String> {
+        self.0.lock().clone()
+    }
+
+    pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
+        // The file and the cause, which SQLite would go on to repeat.
+        let describe = |error: &anyhow::Error| {
+            error.chain().take(2).map(|part| part.to_string()).collect::<Vec<_>>().join(": ")
+        };
+        let error = outcome.as_ref().err().map(describe);
+        let before = std::mem::replace(&mut *self.0.lock(), error.clone());
+        match (before, error) {
+            (None, Some(error)) => {
+                tracing::warn!("cannot write {error}; forwarding goes on, and so do the attempts")
+            }
+            (Some(_), None) => tracing::info!("the state is being written again"),
+            _ => {}
+        }
+        outcome.ok()
+    }
+}
+
+pub(super) struct Writer {
+    /// The channel holds one job, which a newer one replaces.
+    sender: Sender<Job>,
+    receiver: Receiver<Job>,
+    thread: JoinHandle<()>,
+    /// Of the store, and of the flows.
+    pub troubles: [Trouble; 2],
+}
+
+impl Writer {
+    pub fn start(place: Place, lock: Option<File>, allowance: Allowance) -> io::Result<Self> {
+        let (sender, receiver) = channel::bounded(1);
+        let troubles: [Trouble; 2] = Default::default();
+        let mut files = Files {
+            place,
+            lock,
+            allowance,
+            troubles: troubles.clone(),
+            unstored: None,
+            flows: None,
+            has_warned: false,
+        };
+        let jobs = receiver.clone();
+        let thread = std::thread::Builder::new().name("state".to_owned()).spawn(move || {
+            privileges::stand_back();
+            jobs.iter().for_each(
+                |job: Job| if job.is_last { files.finish(job) } else { files.write(job) },
+            );
+        })?;
+        Ok(Self { sender, receiver, thread, troubles })
+    }
+
+    /// Has a job done as soon as may be.
+    pub fn offer(&self, mut job: Job) {
+        // With the channel emptied, there is room.
+        let waiting = self.receiver.try_recv().ok();
+        job.record = job.record.or(waiting.and_then(|waiting| waiting.record));
+        let _ = self.sender.try_send(job);
+    }
+
+    /// Waits for the last job.
+    pub fn finish(self) {
+        drop(self.sender);
+        // A panic has been printed.
+        let _ = self.thread.join();
+    }
+}
+
+struct Files {
+    place: Place,
+    lock: Option<File>,
+    allowance: Allowance,
+    has_warned: bool,
+    troubles: [Trouble; 2],
+    /// It is tried again at each job, until both files have it.
+    unstored: Option<Record>,
+    /// The fingerprint of the flows' checkpoint, and its time.
+    flows: Option<(u64, Duration)>,
+}
+
+impl Files {
+    fn write(&mut self, Job { config, stamp, now, dump, record, .. }: Job) {
+        // Flows come first, as the store may be about to replace a file of format 1, which has them.
+        let chosen = flows::choose(&config, dump);
+        let print = flows::fingerprint(&chosen);
+        let is_fresh = |(old, at)| old == print && (chosen.is_empty() || now < at + STORE_EVERY);
+        if !self.flows.is_some_and(is_fresh) && self.allowance.allows(now) {
+            let heading = Heading::now(&self.place.store, stamp, true);
+            let lines = flows::lines(&config, chosen.into_iter());
+            let outcome = files::write_lines(&self.place.flows_checkpoint(), &heading, lines);
+            if let Some(bytes) = self.troubles[1].note(outcome) {
+                self.allowance.spend(bytes, now);
+                if !self.allowance.allows(now) && !std::mem::replace(&mut self.has_warned, true) {
+                    tracing::warn!(
+                        "`control` is on a disk, so flows are saved seldom from now on; on a tmpfs such as /run they are saved every 5 s"
+                    );
+                }
+                if self.flows.replace((print, now)).is_none() {
+                    // After a power cut they would be long out of date.
+                    let _ = files::remove(&self.place.stored_flows());
+                }
+            }
+        }
+        self.store(record);
+    }
+
+    /// Says whether the store has all that it was ever given.
+    fn store(&mut self, record: Option<Record>) -> bool {
+        let Some(record) = record.or(self.unstored.take()) else { return true };
+        let mut attempt = || {
+            if self.lock.is_none() {
+                self.lock = self.place.lock()?;
+            }
+            // One after the other, so that one is whole whatever becomes of a write.
+            let [first, second] = self.place.databases().map(|path| {
+                database::write(&path, &record).with_context(|| path.display().to_string())
+            });
+            first.and(second)
+        };
+        let is_stored = self.troubles[0].note(attempt()).is_some();
+        self.unstored = (!is_stored).then_some(record);
+        is_stored
+    }
+
+    /// Leaves everything with the store, and what that cannot take in the checkpoints.
+    fn finish(&mut self, Job { config, stamp, dump, record, .. }: Job) {
+        let is_stored = record.is_some() && self.store(record);
+        let heading = Heading::now(&self.place.store, stamp, false);
+        let all: Vec<_> = dump.collect();
+        let write =
+            |path| files::write_lines(path, &heading, flows::lines(&config, all.iter().copied()));
+        let (stored, checkpoint) = (self.place.stored_flows(), self.place.flows_checkpoint());
+        // A checkpoint that stays is older, and is passed over.
+        if is_stored {
+            let _ = files::remove(&self.place.links_checkpoint());
+        }
+        if is_stored && write(&stored).is_ok() {
+            let _ = files::remove(&checkpoint);
+        } else {
+            self.troubles[1].note(write(&checkpoint));
+        }
+    }
+}

@@ -1,0 +1,380 @@
+//! Joins the controller to the machine: turns what the kernel, the clock and clients say into events, and
+//! carries out the actions that come back. It decides nothing.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow};
+use sapor_core::config::{Config, Io, LinkId, Method, ReloadPlan};
+use sapor_core::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
+use sapor_core::engine::Worker;
+use sapor_core::wire::Family;
+use sapor_plan::planner::live::Observer;
+use tokio::sync::Notify;
+
+use super::clock::{Clock, calendar};
+use super::data_plane::DataPlane;
+use super::gateway::{self, Gateway};
+use super::hook::Hook;
+use super::log::{self, TableFullLog};
+use super::preflight::{self, Plan};
+use super::prober::Prober;
+use super::report::{Explanation, Question, Reloads, Reporter};
+use super::state::{Keeper, Place};
+use super::userspace::Userspace;
+use crate::host::{Watch, system};
+
+pub(super) struct Supervisor {
+    controller: Controller,
+    clock: Clock,
+    plane: Box<dyn DataPlane>,
+    watch: Watch,
+    prober: Prober,
+    hook: Hook,
+    /// It only answers questions. It is taken out while it does.
+    explainer: Option<Worker>,
+    observer: Observer,
+    keeper: Option<Keeper>,
+    /// Notified by workers, and by whoever has changed a deadline or has set `failure`.
+    wakeup: Arc<Notify>,
+    failure: Option<anyhow::Error>,
+    reloads: Reloads,
+    table_full_log: TableFullLog,
+    has_blocked_probes: bool,
+}
+
+impl Supervisor {
+    /// Without a `place`, nothing is restored or saved.
+    pub fn start(config: Config, plan: Plan, watch: Watch, place: Option<Place>) -> Result<Self> {
+        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let config = Arc::new(config);
+        let clock = Clock::start();
+        let wakeup = Arc::new(Notify::new());
+        // Further workers speak for the flows that the kernel carries.
+        let is_gateway = plan.choice.io == Io::Kernel;
+        let helpers = if is_gateway { gateway::HELPERS } else { plan.choice.offload.into() };
+        let count = plan.choice.workers + helpers + 1;
+        let (mut controller, mut workers) =
+            Controller::new(config.clone(), count, seed()?, clock.now(), calendar())?;
+        let explainer = workers.pop();
+        let prober = Prober::open().context("cannot open the sockets for probes")?;
+        let open = (!is_gateway).then(|| Userspace::open(&config, &plan)).transpose()?;
+        // Last, so that little of a restored flow's time passes before packets do.
+        let restore = |place| Keeper::open(place, &config, &mut workers[0], clock, seed()?[0]);
+        let (keeper, saved) = place.map(restore).transpose()?.unzip();
+        saved.iter().for_each(|links| controller.restore(links.clone()));
+        let saved = saved.unwrap_or_default();
+        let observer = Observer::new(config.clone(), clock.now());
+        let rules = controller.engine().rule_set();
+        let plane: Box<dyn DataPlane> = match open {
+            Some(open) => {
+                Box::new(open.with(config, &watch, rules, workers, clock, wakeup.clone()))
+            }
+            None => {
+                let mut gateway =
+                    Gateway::open(config, &watch, rules, workers, clock, wakeup.clone())?;
+                gateway.count_since(&saved);
+                Box::new(gateway)
+            }
+        };
+        let mut supervisor = Self {
+            controller,
+            clock,
+            plane,
+            watch,
+            prober,
+            hook: Hook::new(&saved),
+            explainer,
+            observer,
+            keeper,
+            wakeup,
+            failure: None,
+            reloads: Reloads::default(),
+            table_full_log: TableFullLog::default(),
+            has_blocked_probes: false,
+        };
+        supervisor.report_uplinks()?;
+        supervisor.take_events()?;
+        // The odometers are saved on both sides of the plane's start, which may bring new ones.
+        supervisor.save();
+        supervisor.plane.start(&mut supervisor.watch)?;
+        supervisor.take_events()?;
+        supervisor.save();
+        supervisor.hook.begin();
+        supervisor.tell_hook();
+        Ok(supervisor)
+    }
+
+    /// Stops forwarding, and saves the state a last time.
+    pub fn stop(&mut self) {
+        self.plane.stop();
+        let links = self.saved_links();
+        if let Some(keeper) = self.keeper.take() {
+            keeper.finish(&self.controller, links, self.clock.now());
+        }
+    }
+
+    fn saved_links(&mut self) -> Vec<SavedLink> {
+        let mut links = self.controller.saved_links();
+        for (link, _) in self.controller.config().links_in_use() {
+            links[link.index()].odometer = self.plane.odometer(link);
+        }
+        self.hook.take_endings();
+        links.iter_mut().for_each(|link| link.told = self.hook.told(&link.name));
+        links
+    }
+
+    fn save(&mut self) {
+        let links = self.saved_links();
+        if let Some(keeper) = &mut self.keeper {
+            keeper.save(&self.controller, links, self.clock.now());
+        }
+    }
+
+    /// What `on_change` is told is saved first, so that no crash leaves it with a state that a restart does not know of.
+    fn tell_hook(&mut self) {
+        let runs = self.hook.news(&self.controller, &self.watch.host);
+        if !runs.is_empty() {
+            self.save();
+            self.hook.run(runs);
+        }
+    }
+
+    pub fn reporter(&self) -> Reporter<'_> {
+        Reporter {
+            controller: &self.controller,
+            observer: &self.observer,
+            clock: self.clock,
+            work: self.plane.work(),
+            reloads: self.reloads,
+            state_error: self.keeper.as_ref().and_then(Keeper::error),
+        }
+    }
+
+    pub fn explain(&mut self, question: &Question) -> Result<Explanation> {
+        let mut engine = self.explainer.take().context("the engine has no worker to ask")?;
+        let answer = self.reporter().explain(question, &mut engine, &*self.plane, &self.watch.host);
+        self.explainer = Some(engine);
+        answer
+    }
+
+    /// When [`Supervisor::on_timeout`] has work.
+    pub fn deadline(&self) -> Instant {
+        self.clock.instant(self.controller.deadline())
+    }
+
+    /// It is notified when [`Supervisor::on_wakeup`] has work.
+    pub fn wakeup(&self) -> Arc<Notify> {
+        self.wakeup.clone()
+    }
+
+    /// It is readable when [`Supervisor::on_netlink`] has work.
+    pub fn netlink_socket(&self) -> BorrowedFd<'_> {
+        self.watch.as_fd()
+    }
+
+    /// It is readable when [`Supervisor::on_answer`] has work.
+    pub fn probe_sockets(&self) -> BorrowedFd<'_> {
+        self.prober.as_fd()
+    }
+
+    pub fn on_timeout(&mut self) -> Result<()> {
+        let now = self.clock.now();
+        if now >= self.controller.next_tick() {
+            self.plane.read_counters(&mut self.watch)?;
+            self.take_events()?;
+            self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
+            self.controller.set_idle(self.plane.is_idle(now));
+            self.observer.turn(now);
+            self.handle(Event::Date(calendar()))?;
+            if self.hook.take_endings() {
+                self.save();
+            }
+            let max_flows = self.controller.config().flows().max;
+            self.table_full_log.update(now, max_flows, || self.plane.work().untracked);
+        }
+        // An answer that waited for this thread is not lost.
+        self.on_answer()?;
+        let actions = self.controller.handle_timeout(self.clock.now());
+        self.carry_out(actions)
+    }
+
+    fn take_events(&mut self) -> Result<()> {
+        self.plane.take_events().into_iter().try_for_each(|event| self.handle(event))
+    }
+
+    /// Takes in answers to probes, and says whether none is left.
+    pub fn on_answer(&mut self) -> Result<bool> {
+        let (answers, is_drained) = self.prober.receive();
+        answers.into_iter().try_for_each(|answer| self.handle(Event::ProbeAnswer(answer)))?;
+        Ok(is_drained)
+    }
+
+    pub fn on_wakeup(&mut self) -> Result<()> {
+        self.failure.take().map_or(Ok(()), Err)?;
+        // A worker's request is judged by the newest that the kernel has said.
+        self.on_netlink()?;
+        self.plane.handle_requests(&mut self.watch)
+    }
+
+    /// Takes in the kernel's announcements, and says whether none is left.
+    pub fn on_netlink(&mut self) -> Result<bool> {
+        let changes = self.watch.catch_up().context("cannot follow the kernel's interfaces")?;
+        // Flows leave a dead link before the data plane takes its time over it, and come to a new one after.
+        if changes.host {
+            self.report_uplinks()?;
+        }
+        self.plane.follow(&mut self.watch, &changes)?;
+        if changes.host || changes.rules || changes.neighbours || !changes.routes.is_empty() {
+            self.report_uplinks()?;
+        }
+        Ok(changes.drained)
+    }
+
+    /// Passes on the operator's word.
+    pub fn set_mode(&mut self, name: &str, mode: Mode) -> Result<LinkId> {
+        let link = self.controller.config().link_in_use(name)?;
+        let outcome = self.handle(Event::Command { link, mode });
+        self.stop_on_error(outcome).map(|()| link)
+    }
+
+    /// What a reload of `file` would do, and what would newly be worth a warning.
+    pub fn plan_reload(&mut self, file: &Config) -> Result<(ReloadPlan, Vec<String>)> {
+        let outcome = self.on_netlink();
+        self.stop_on_error(outcome)?;
+        let plan = self.controller.plan_reload(file)?;
+        self.plane.check(&plan.config, &self.watch.host)?;
+        let known = preflight::warnings(self.controller.config(), &self.watch.host);
+        let mut warnings = preflight::warnings(&plan.config, &self.watch.host);
+        warnings.retain(|warning| !known.contains(warning));
+        Ok((plan, warnings))
+    }
+
+    /// Does the part of a reload that can fail without harm.
+    pub fn prepare_reload(&mut self, plan: &ReloadPlan) -> Result<()> {
+        self.plane.prepare(&plan.config, &self.watch.host)
+    }
+
+    pub fn count_refused_reload(&mut self) {
+        self.reloads.refused += 1;
+    }
+
+    /// Does the rest.
+    pub fn reload(&mut self, plan: ReloadPlan) -> Result<()> {
+        self.reloads.applied += 1;
+        let outcome = self.change_over(plan).context("cannot change over to the new configuration");
+        self.stop_on_error(outcome)
+    }
+
+    fn change_over(&mut self, plan: ReloadPlan) -> Result<()> {
+        let differs = !plan.changes.is_empty();
+        // Workers come to a new link only with the new rules, and must then find its state right.
+        let uplinks = self.uplinks(&plan.config);
+        self.handle(Event::Reload { plan: Box::new(plan), uplinks })?;
+        let config = self.controller.config().clone();
+        if differs {
+            self.observer.restart(config.clone(), self.clock.now());
+        }
+        self.plane.adopt(config, self.controller.engine().rule_set(), &mut self.watch)?;
+        self.handle(Event::WorkersReloaded)?;
+        self.report_uplinks()?;
+        self.tell_hook();
+        self.save();
+        Ok(())
+    }
+
+    /// Ends the forwarder if a client's request has met an error that it cannot go on from. Either
+    /// way, its deadline is looked at again.
+    fn stop_on_error<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        self.wakeup.notify_one();
+        outcome.map_err(|error| {
+            let told = anyhow!("the forwarder has failed, and is stopping: {error:#}");
+            self.failure = Some(error);
+            told
+        })
+    }
+
+    fn uplinks(&self, config: &Config) -> Vec<Uplink> {
+        let mut uplinks = self.plane.uplinks(config, &self.watch.host);
+        for uplink in &mut uplinks {
+            let interface = uplink.interface.and_then(|index| self.watch.host.numbered(index));
+            uplink.is_resolved = Family::BOTH.map(|family| {
+                let hop = uplink.hops.iter().find(|&&hop| Family::of(hop) == family);
+                interface.is_some_and(|interface| {
+                    let is_known =
+                        |&hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
+                    interface.mac.is_none() || hop.or(uplink.hops.first()).is_some_and(is_known)
+                })
+            });
+        }
+        uplinks
+    }
+
+    fn report_uplinks(&mut self) -> Result<()> {
+        self.handle(Event::Uplinks(self.uplinks(self.controller.config())))
+    }
+
+    fn handle(&mut self, event: Event) -> Result<()> {
+        let actions = self.controller.handle(self.clock.now(), event);
+        self.carry_out(actions)
+    }
+
+    fn carry_out(&mut self, actions: Vec<Action>) -> Result<()> {
+        self.plane.follow_links(&self.controller, &mut self.watch)?;
+        for action in actions {
+            let name = |link: LinkId| &self.controller.config().link(link).name;
+            match action {
+                Action::SendProbe(request) => self.send_probe(request)?,
+                Action::AskWitness(request, port) => {
+                    let method = port.map_or(Method::Ping, |port| Method::Tcp { port });
+                    let uplink = self.controller.link(request.link).uplink();
+                    // One that cannot be sent has no answer.
+                    let _ = self.prober.send(&request, &method, uplink, &self.watch.host);
+                }
+                Action::AnnounceFailedFamily { link, family } => {
+                    log::failed_family(name(link), family)
+                }
+                Action::ResetBroken { link, addresses } => {
+                    self.plane.reset_broken(link, &addresses)?
+                }
+                Action::Announce { link, state, cause } => {
+                    let is_gateway = self.controller.config().forwarder().io == Io::Kernel;
+                    log::link_state(name(link), state, cause, is_gateway);
+                    self.tell_hook();
+                }
+                Action::AnnounceSilentNextHop(link) => log::silent_next_hop(name(link)),
+                Action::StopOffloading(link) => self.plane.stop_offloading(link),
+                Action::EndConnections { link, family } => {
+                    self.plane.end_connections(link, family)?;
+                }
+                Action::SaveState => self.save(),
+            }
+        }
+        Ok(())
+    }
+
+    fn send_probe(&mut self, request: ProbeRequest) -> Result<()> {
+        let uplink = self.controller.link(request.link).uplink();
+        let Some(probe) = &self.controller.config().link(request.link).probe else { return Ok(()) };
+        let Err(error) = self.prober.send(&request, &probe.method, uplink, &self.watch.host) else {
+            return Ok(());
+        };
+        tracing::debug!(to = %request.to, %error, "cannot send a probe");
+        if !matches!(error.raw_os_error(), Some(libc::EPERM | libc::ENOMEM)) {
+            return Ok(());
+        }
+        if !std::mem::replace(&mut self.has_blocked_probes, true) {
+            log::blocked_probe(&self.controller.config().link(request.link).name);
+        }
+        if system::is_conntrack_full() { self.handle(Event::ProbeBlocked(request)) } else { Ok(()) }
+    }
+}
+
+fn seed() -> Result<[u64; 4]> {
+    let mut words = [[0_u8; 8]; 4];
+    // Up to 256 bytes come whole.
+    rustix::rand::getrandom(words.as_flattened_mut(), rustix::rand::GetRandomFlags::empty())
+        .context("cannot get a random seed")?;
+    Ok(words.map(u64::from_ne_bytes))
+}

@@ -1,0 +1,176 @@
+//! Opens a back end, and keeps its side in the kernel.
+
+use std::io;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use sapor_core::config::{Config, Io};
+
+use crate::daemon::Plan;
+use crate::host::guard::Guard;
+use crate::host::{Interface, ethtool, system};
+use crate::io::offload::Table;
+use crate::io::{BackEnd, Counters, Port, Sockets, packet, xdp};
+use crate::router::{Quirks, Topology};
+
+const NO_OFFLOAD: &str = "the kernel refused offload, which `offload = false` does without";
+
+/// What a back end keeps in the kernel, for as long as this lives.
+pub(super) struct Hooks {
+    workers: usize,
+    kind: Kind,
+}
+
+enum Kind {
+    /// `packet`, with a program at tc.
+    Ingress(packet::Ingress),
+    /// `packet`, with nftables rules for the interfaces of these numbers.
+    Guard(Vec<u32>, Option<Guard>),
+    Xdp(xdp::Ports),
+}
+
+impl Hooks {
+    /// The number of workers, if the back end is `xdp`.
+    pub fn xdp_workers(&self) -> Option<usize> {
+        matches!(self.kind, Kind::Xdp(_)).then_some(self.workers)
+    }
+
+    /// Whether a port's interface now has queues that it has no sockets for.
+    pub fn is_outgrown(&self, port: Port, name: &str) -> bool {
+        let Kind::Xdp(ports) = &self.kind else { return false };
+        ports.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
+    }
+
+    /// The frames that have arrived on such queues.
+    pub fn strays(&self) -> u64 {
+        if let Kind::Xdp(ports) = &self.kind { ports.strays() } else { 0 }
+    }
+
+    /// Tells them which destinations the kernel keeps, the ports' addresses, and which interfaces are open.
+    pub fn update(&mut self, kept: &[IpNet], topology: &Topology, open: &[u32]) -> io::Result<()> {
+        match &mut self.kind {
+            Kind::Guard(guarded, rules) if guarded != open => {
+                (*rules, *guarded) = (guard(open), open.to_vec())
+            }
+            Kind::Guard(..) => {}
+            Kind::Ingress(ingress) => ingress.update(kept)?,
+            Kind::Xdp(ports) => ports.update(kept, topology.stations())?,
+        }
+        Ok(())
+    }
+
+    /// Opens each worker's sockets on a port that has none.
+    pub fn open(
+        &mut self,
+        port: Port,
+        interface: &Interface,
+        offload: Option<&Table>,
+    ) -> io::Result<Vec<Sockets>> {
+        match &mut self.kind {
+            Kind::Guard(..) => {}
+            Kind::Ingress(ingress) => ingress.attach(port, interface.index, offload)?,
+            Kind::Xdp(ports) => return ports.open(port, &device(interface), offload),
+        }
+        packet::open_port(port, interface.index, self.workers, tap(offload))
+    }
+
+    pub fn close(&mut self, port: Port) {
+        match &mut self.kind {
+            Kind::Guard(..) => {}
+            Kind::Ingress(ingress) => ingress.detach(port),
+            Kind::Xdp(ports) => ports.close(port),
+        }
+    }
+}
+
+fn tap(offload: Option<&Table>) -> packet::Tap {
+    offload.map_or(packet::Tap::First, |_| packet::Tap::AfterTc)
+}
+
+/// Keeps the kernel off the packets that the `packet` back end has taken, the cheapest way it can.
+fn for_packet(indexes: &[u32], kept: &[IpNet], offload: Option<&Table>) -> Result<Kind> {
+    match system::may_load_bpf().then(|| packet::Ingress::install(indexes, kept, offload)) {
+        Some(Ok(ingress)) => return Ok(Kind::Ingress(ingress)),
+        Some(Err(error)) if offload.is_some() => return Err(error).context(NO_OFFLOAD),
+        Some(Err(error)) => tracing::debug!(%error, "no tc program, so nftables is used"),
+        None => {}
+    }
+    Ok(Kind::Guard(indexes.to_vec(), guard(indexes)))
+}
+
+fn guard(indexes: &[u32]) -> Option<Guard> {
+    let rules = Guard::install(indexes).inspect_err(|error| {
+        tracing::warn!(
+            "cannot add an nftables rule ({error}), so the kernel will tell IPv6 senders that their \
+             destinations are unreachable; any IPv6 default route in the kernel stops that"
+        );
+    });
+    rules.ok()
+}
+
+fn device(port: &Interface) -> xdp::Device {
+    xdp::Device {
+        index: port.index,
+        name: port.name.clone(),
+        queues: ethtool::queues(&port.name).0,
+        is_software: port.kind.is_some(),
+        veth: port.is_veth(),
+        may_coalesce: port.is_veth() && !ethtool::may_have_gro(&port.name),
+    }
+}
+
+pub(super) struct Opened {
+    pub name: &'static str,
+    pub parts: Vec<Box<dyn BackEnd>>,
+    pub quirks: Quirks,
+    pub hooks: Hooks,
+}
+
+/// Opens the back end, and the kernel's table if flows are to be offloaded.
+pub(super) fn open(
+    config: &Config,
+    plan: &Plan,
+    counters: &Arc<Counters>,
+) -> Result<(Opened, Option<Table>)> {
+    // Each of the engine's flows may have a reply that is heavy too.
+    let table = plan.choice.offload.then(|| Table::new(2 * config.flows().max as usize));
+    let table = table.transpose().context(NO_OFFLOAD)?;
+    let opened = open_chosen(config, plan, table.as_ref(), counters)?;
+    table.iter().for_each(|_| tracing::info!("the kernel will carry heavy flows"));
+    Ok((opened, table))
+}
+
+fn open_chosen(
+    config: &Config,
+    plan: &Plan,
+    offload: Option<&Table>,
+    counters: &Arc<Counters>,
+) -> Result<Opened> {
+    let choice = &plan.choice;
+    if choice.io == Io::Xdp {
+        return open_xdp(plan, offload, counters).map_err(|error| {
+            let hint = "it needs a driver with native XDP, no other XDP program on the interface, and \
+                        CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
+            config.refuse(config.forwarder().io_at.clone(), error.to_string(), hint).into()
+        });
+    }
+    let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
+    let kind = for_packet(&indexes, &plan.kept, offload)?;
+    let parts = packet::open(&indexes, choice.workers, tap(offload), counters)
+        .context("cannot open the packet sockets")?;
+    tracing::info!(workers = parts.len(), "back end packet: {}", choice.why);
+    let quirks =
+        Quirks { unmarked_checksums: false, kernel_has_copy: matches!(kind, Kind::Guard(..)) };
+    Ok(Opened { name: "packet", parts, quirks, hooks: Hooks { workers: choice.workers, kind } })
+}
+
+fn open_xdp(plan: &Plan, offload: Option<&Table>, counters: &Arc<Counters>) -> io::Result<Opened> {
+    let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
+    let (parts, ports) = xdp::open(&devices, plan.choice.workers, offload, counters)?;
+    let workers = parts.len();
+    let zero_copy = ports.zero_copy;
+    tracing::info!(workers, zero_copy, "back end xdp: {}", plan.choice.why);
+    let quirks = Quirks { unmarked_checksums: true, kernel_has_copy: false };
+    Ok(Opened { name: "xdp", parts, quirks, hooks: Hooks { workers, kind: Kind::Xdp(ports) } })
+}

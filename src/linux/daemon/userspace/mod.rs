@@ -1,0 +1,402 @@
+//! The plane of the `packet` and `xdp` back ends: worker threads route every packet, except those of the
+//! flows that are offloaded.
+
+mod back_end;
+mod egress;
+mod hops;
+mod offload;
+mod ports;
+mod worker;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use sapor_core::config::{Config, Link, LinkId, Span};
+use sapor_core::controller::{Controller, Event, Uplink};
+use sapor_core::engine;
+use sapor_core::engine::Flow;
+use sapor_core::engine::live::{LinkState, RuleSet, limit_pins};
+use sapor_core::wire::Family;
+use tokio::sync::Notify;
+
+use super::choice;
+use super::clock::Clock;
+use super::data_plane::{Bypass, DataPlane, Work};
+use super::limits::{self, Limits};
+use super::preflight::{self, Plan, host_routes};
+use crate::host::{Changes, Host, Watch, system};
+use crate::io::meters::Meters;
+use crate::io::offload::Table;
+use crate::io::{Counters, Port, Sockets};
+use crate::router::{
+    Detour, Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View,
+};
+use egress::Egresses;
+use hops::UnresolvedHops;
+use offload::Offloader;
+use ports::{Claim, Ports};
+use worker::Workers;
+
+/// How often it looks for the changes that the kernel need not announce: of an interface's queues, and of legacy iptables.
+const POLL_EVERY: Duration = Duration::from_millis(250);
+/// Silent flows may take this part of the machine's memory, if no `pin` asks for them.
+const PINS_PART: u64 = 32;
+
+pub(super) struct Userspace {
+    // First, so that the threads stop before what they use is taken from the kernel.
+    workers: Workers,
+    config: Arc<Config>,
+    clock: Clock,
+    io: &'static str,
+    ports: Ports,
+    routes: HostRoutes,
+    /// The ports that have been opened, until the workers are given them.
+    opened: Vec<(Port, Vec<Sockets>)>,
+    offloader: Option<Offloader>,
+    /// Whether offloaded flows have yet to be held to the rules of a reload.
+    has_new_rules: bool,
+    limits: Limits,
+    requests: Arc<Requests>,
+    heavy_flows: Arc<Requests<Heavy>>,
+    unresolved: UnresolvedHops,
+    poll_at: Duration,
+    /// What is wrong with the interfaces, as far as it has been logged.
+    complaints: Vec<String>,
+    counters: Arc<Counters>,
+    drops: Vec<Arc<Drops>>,
+}
+
+/// The plane's side in the kernel, before it has an engine.
+pub(super) struct Opening {
+    claims: Vec<Claim>,
+    back_end: back_end::Opened,
+    table: Option<Table>,
+    meters: Arc<Meters>,
+    counters: Arc<Counters>,
+}
+
+impl Opening {
+    /// With offload, the last of the engine's workers speaks for the kernel.
+    pub fn with(
+        self,
+        config: Arc<Config>,
+        watch: &Watch,
+        rules: RuleSet,
+        mut engine: Vec<engine::Worker>,
+        clock: Clock,
+        wakeup: Arc<Notify>,
+    ) -> Userspace {
+        let Self { claims, back_end, table, meters, counters } = self;
+        limit_pins(&engine[0], system::memory() / PINS_PART);
+        let ports = Ports::new(&config, claims, back_end.hooks);
+        let routes = HostRoutes::default();
+        let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
+        let view = Arc::new(View::new(topology, &watch.neighbours));
+        let requests = queue(&wakeup);
+        let heavy_flows = queue(&wakeup);
+        let tickets = table.as_ref().map(Table::tickets);
+        let offloader = table.and_then(|table| {
+            let egresses = Egresses::new(ports.hooks.xdp_workers().is_some());
+            Some(Offloader::new(
+                table,
+                egresses,
+                engine.pop()?,
+                config.flows().idle,
+                requests.clone(),
+            ))
+        });
+        let drops: Vec<Arc<Drops>> = back_end.parts.iter().map(|_| Arc::default()).collect();
+        let routers = engine.into_iter().zip(&drops).map(|(engine, drops)| {
+            let heavy = tickets.clone().map(|own| HeavyHitters::new(heavy_flows.clone(), own));
+            Router::new(engine, view.clone(), back_end.quirks, requests.clone(), drops.clone())
+                .offloading(heavy)
+                .paying(meters.clone())
+        });
+        let parts = routers.zip(back_end.parts).collect();
+        Userspace {
+            workers: Workers::new(parts, view, rules, wakeup),
+            config,
+            clock,
+            io: back_end.name,
+            ports,
+            routes,
+            opened: Vec::new(),
+            offloader,
+            has_new_rules: false,
+            limits: Limits::new(meters),
+            requests,
+            heavy_flows,
+            unresolved: UnresolvedHops::default(),
+            poll_at: Duration::ZERO,
+            complaints: Vec::new(),
+            counters,
+            drops,
+        }
+    }
+}
+
+/// A queue from the workers.
+fn queue<T>(wakeup: &Arc<Notify>) -> Arc<Requests<T>> {
+    let wakeup = wakeup.clone();
+    Arc::new(Requests::new(move || wakeup.notify_one()))
+}
+
+impl Userspace {
+    pub fn open(config: &Config, plan: &Plan) -> Result<Opening> {
+        let ports = plan.ports.iter().zip(config.interfaces());
+        let claims = ports.map(|(port, (_, at))| Claim::take(config, port, at));
+        let claims = claims.collect::<Result<_>>()?;
+        let counters = Arc::default();
+        let (back_end, table) = back_end::open(config, plan, &counters)?;
+        let meters = Arc::new(table.as_ref().map(Table::meters).transpose()?.unwrap_or_default());
+        Ok(Opening { claims, back_end, table, meters, counters })
+    }
+
+    fn with_offloader(&mut self, work: impl FnOnce(&mut Offloader, Duration, &View)) {
+        if let Some(offloader) = &mut self.offloader {
+            work(offloader, self.clock.now(), &self.workers.view());
+        }
+    }
+
+    fn describe_ports(&mut self, host: &Host, have_changed: bool) -> Result<()> {
+        let Some(offloader) = &mut self.offloader else { return Ok(()) };
+        let outcome =
+            offloader.describe_ports(self.clock.now(), &self.workers.view(), host, have_changed);
+        outcome.context("cannot update the BPF maps")
+    }
+
+    /// Fails if `auto` would now bypass a firewall. The next start chooses afresh.
+    fn ensure_no_firewall(&self) -> Result<()> {
+        let Some(problem) = choice::firewall(&self.config) else { return Ok(()) };
+        Err(self.config.error(vec![problem])).context("stopping, so as not to bypass a firewall")
+    }
+
+    fn topology(&self, host: &Host, closing: &[Port]) -> Arc<Topology> {
+        Arc::new(self.ports.topology(&self.config, host, &self.routes, closing))
+    }
+
+    /// Keeps the host's routes off the links that may take no connection.
+    fn close_links(&mut self, controller: &Controller, watch: &Watch) {
+        let links = controller.config().numbered_links();
+        let each = links.flat_map(|(link, _)| Family::BOTH.map(|family| (link, family)));
+        let is_closed = |&(link, family): &(LinkId, Family)| {
+            !controller.is_open(link, family) || controller.link(link).state() >= LinkState::Failing
+        };
+        let closed: Vec<_> = each.filter(is_closed).collect();
+        if std::mem::replace(&mut self.routes.closed, closed) != self.routes.closed
+            && self.workers.view().topology.depends_on_links()
+        {
+            self.publish(self.topology(&watch.host, &[]), watch);
+        }
+    }
+
+    /// Gives the workers a new view, and takes back from the kernel the flows that it sends elsewhere.
+    fn publish(&mut self, topology: Arc<Topology>, watch: &Watch) {
+        self.workers.publish(View::new(topology, &watch.neighbours));
+        self.with_offloader(Offloader::follow);
+    }
+
+    /// Brings the kernel's hooks and the workers into line with the host and the configuration. In one step,
+    /// each worker takes the new view, the new `rules` and the opened ports, and gives up those `closing`.
+    fn reconfigure(
+        &mut self,
+        watch: &mut Watch,
+        closing: &[Port],
+        rules: Option<RuleSet>,
+    ) -> Result<()> {
+        self.routes.fib = host_routes::read(&self.config, &watch.host, &watch.netlink)?;
+        let topology = self.topology(&watch.host, closing);
+        let view = View::new(topology.clone(), &watch.neighbours);
+        let opened = std::mem::take(&mut self.opened);
+        let closed = self.workers.reconfigure(view, rules, opened, closing)?;
+        self.ports.update(&watch.host, &topology)?;
+        self.with_offloader(Offloader::follow);
+        self.describe_ports(&watch.host, true)?;
+        if !closing.is_empty() {
+            closing.iter().for_each(|&port| self.ports.close(port));
+            self.ports.update(&watch.host, &topology)?;
+        }
+        drop(closed);
+        let hops =
+            topology.link_hops().map(|(_, hop)| hop).filter(|hop| topology.is_running(hop.port));
+        if self.unresolved.resolve(&topology, watch, hops) {
+            self.publish(topology.clone(), watch);
+        }
+        Ok(())
+    }
+
+    /// Opens one of a configuration's interfaces.
+    fn open_port(&mut self, config: &Config, host: &Host, (name, at): (&str, Span)) -> Result<()> {
+        let interface = preflight::port(host, name, at.clone(), self.ports.hooks.xdp_workers());
+        let interface = interface.map_err(|problem| config.error(vec![problem]))?;
+        let table = self.offloader.as_ref().map(Offloader::table);
+        self.opened.push(self.ports.open(config, (interface, at), table)?);
+        Ok(())
+    }
+
+    /// Closes some ports, opens every interface that is running and closed, and tells once of whatever
+    /// `check` would now refuse in any.
+    fn reopen(&mut self, watch: &mut Watch, closing: &[Port]) -> Result<()> {
+        self.reconfigure(watch, closing, None)?;
+        let config = self.config.clone();
+        let mut complaints = Vec::new();
+        for (name, at) in config.interfaces() {
+            if self.ports.index_of(name).is_some() {
+                let port = preflight::port(&watch.host, name, at, self.ports.hooks.xdp_workers());
+                complaints.extend(port.err().map(|problem| {
+                    format!("{name} may lose packets: {}", config.error(vec![problem]))
+                }));
+            } else if watch.host.named(name).is_some_and(|found| found.running) {
+                match self.open_port(&config, &watch.host, (name, at)) {
+                    Ok(()) => tracing::info!("{name} is back"),
+                    Err(error) => complaints.push(format!("{name} cannot be used: {error:#}")),
+                }
+            }
+        }
+        let new = complaints.iter().filter(|complaint| !self.complaints.contains(complaint));
+        new.for_each(|complaint| tracing::error!("{complaint}"));
+        self.complaints = complaints;
+        if self.opened.is_empty() { Ok(()) } else { self.reconfigure(watch, &[], None) }
+    }
+}
+
+impl DataPlane for Userspace {
+    fn start(&mut self, watch: &mut Watch) -> Result<()> {
+        watch.follow_filters().context("cannot follow the kernel's filters")?;
+        self.ensure_no_firewall()?;
+        self.reconfigure(watch, &[], None)?;
+        limits::remove_stale_tables();
+        self.workers.spawn(self.clock).context("cannot start the workers")
+    }
+
+    fn stop(&mut self) {
+        self.workers.threads.stop();
+        self.limits.leave();
+    }
+
+    fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
+        let uplink = |link: &Link| {
+            let is_running = |&index: &u32| {
+                host.numbered(index)
+                    .is_some_and(|found| found.running && found.name == link.interface)
+            };
+            let interface = self.ports.index_of(&link.interface).filter(is_running);
+            Uplink { mark: limits::probe_mark(link), ..Uplink::fixed(link, interface) }
+        };
+        config.links().iter().map(uplink).collect()
+    }
+
+    fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
+        if changes.nftables {
+            self.ensure_no_firewall()?;
+        }
+        if !changes.host {
+            if changes.rules
+                || changes.routes.iter().any(|(route, _)| !self.routes.fib.leaves_out(route))
+            {
+                self.routes.fib = host_routes::read(&self.config, &watch.host, &watch.netlink)?;
+                self.publish(self.topology(&watch.host, &[]), watch);
+            } else if changes.neighbours {
+                self.publish(self.workers.view().topology.clone(), watch);
+            }
+            return self.describe_ports(&watch.host, changes.qdiscs);
+        }
+        let (lost, names): (Vec<Port>, Vec<String>) =
+            self.ports.lost(&watch.host, changes).into_iter().unzip();
+        names.iter().for_each(|name| {
+            tracing::warn!("{name} is gone, and will be used again if it comes back")
+        });
+        self.reopen(watch, &lost)
+    }
+
+    fn handle_requests(&mut self, watch: &mut Watch) -> Result<()> {
+        self.workers.threads.ensure_all_running()?;
+        let topology = self.workers.view().topology.clone();
+        if self.unresolved.resolve(&topology, watch, self.requests.take()) {
+            self.publish(topology, watch);
+        }
+        let heavy_flows = self.heavy_flows.clone();
+        self.with_offloader(|offloader, now, view| {
+            heavy_flows.take().for_each(|heavy| offloader.hand_over(now, view, heavy));
+        });
+        self.describe_ports(&watch.host, false)
+    }
+
+    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
+        self.limits.read_counters()?;
+        if self.clock.now() >= self.poll_at {
+            self.poll_at = self.clock.now() + POLL_EVERY;
+            self.ensure_no_firewall()?;
+            for (port, name) in self.ports.outgrown() {
+                tracing::info!("{name} has more queues, and is being opened again");
+                self.reopen(watch, &[port])?;
+            }
+        }
+        self.unresolved.report(&self.config, &self.workers.view().topology, watch);
+        self.with_offloader(Offloader::read_counters);
+        self.describe_ports(&watch.host, false)
+    }
+
+    fn bypass(&self, flow: &Flow, entry: Option<u32>, _: bool) -> Option<Bypass> {
+        Some(match self.workers.view().topology.detour(flow, entry.unwrap_or_default())? {
+            Detour::Local => Bypass::Local,
+            Detour::HostRoute(link) => Bypass::HostRoute(link),
+        })
+    }
+
+    fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
+        self.close_links(controller, watch);
+        // A paced link's limit goes when its overflow must leave it.
+        if std::mem::take(&mut self.has_new_rules) || self.limits.has_loosened(controller) {
+            self.with_offloader(Offloader::review);
+        }
+        self.limits.follow(controller, watch, self.clock.now())
+    }
+
+    fn take_events(&mut self) -> Vec<Event> {
+        self.limits.take_events()
+    }
+
+    fn stop_offloading(&mut self, link: LinkId) {
+        self.with_offloader(|offloader, now, view| offloader.leave(now, view, link));
+    }
+
+    fn check(&self, next: &Config, host: &Host) -> Result<()> {
+        Ok(preflight::check_changes(&self.config, next, host, self.ports.hooks.xdp_workers())?)
+    }
+
+    fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {
+        let mut added = next.interfaces_added_to(Some(&self.config)).into_iter();
+        added.try_for_each(|interface| self.open_port(next, host, interface)).inspect_err(|_| {
+            for (port, _) in std::mem::take(&mut self.opened) {
+                self.ports.close(port);
+            }
+        })
+    }
+
+    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
+        self.config = next;
+        self.has_new_rules = true;
+        limits::remove_stale_tables();
+        if let Some(offloader) = &mut self.offloader {
+            offloader.adopt(&rules, self.config.flows().idle);
+        }
+        self.reconfigure(watch, &self.ports.unwanted(&self.config), Some(rules))
+    }
+
+    fn work(&self) -> Work {
+        let mut work = Work::new(self.io, &self.drops, self.counters.read());
+        work.drops.insert("no_socket".to_owned(), self.ports.hooks.strays());
+        let (offloaded_flows, offloaded_packets) =
+            self.offloader.as_ref().map(Offloader::totals).unwrap_or_default();
+        let offload = self.offloader.is_some();
+        Work {
+            sent: work.sent + offloaded_packets,
+            offload,
+            offloaded_flows,
+            offloaded_packets,
+            ..work
+        }
+    }
+}

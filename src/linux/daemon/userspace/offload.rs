@@ -1,0 +1,242 @@
+//! The flows that the kernel carries: it takes them from the workers' reports, tells the engine what
+//! they carry as a worker would have, and takes them back when they fall silent or their way changes.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::HashMap;
+use sapor_core::config::LinkId;
+use sapor_core::engine::live::{RuleSet, awaits_failback};
+use sapor_core::engine::{Packet, Verdict, Worker};
+use sapor_core::wire::Flow;
+
+use super::egress::Egresses;
+use crate::host::Host;
+use crate::io::Port;
+use crate::io::offload::{self, Entry, Table};
+use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View};
+
+/// While flows are refused for want of room, those that are no longer heavy are sought this often.
+const REVIEW_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Offloader {
+    table: Table,
+    egresses: Egresses,
+    flows: HashMap<(Port, Flow), Carried>,
+    accounting: Accounting,
+    idle: Duration,
+    reviewed: Duration,
+    /// Whether a flow has been refused since the last review.
+    crowded: bool,
+}
+
+struct Carried {
+    heavy: Heavy,
+    path: EgressPath,
+    entry: Entry,
+    /// The packets since the last review, counted from the threshold in a new flow.
+    recent: u64,
+}
+
+/// The engine's side.
+struct Accounting {
+    engine: Worker,
+    verdicts: Vec<Verdict>,
+    requests: Arc<Requests>,
+    packets: u64,
+}
+
+/// One reading of the engine's clock and of the kernel's.
+struct Clocks {
+    now: Duration,
+    kernel: Duration,
+    lag: Duration,
+}
+
+impl Clocks {
+    fn at(now: Duration) -> Self {
+        let (kernel, lag) = offload::clock();
+        Self { now, kernel, lag }
+    }
+}
+
+impl Offloader {
+    pub fn new(
+        table: Table,
+        egresses: Egresses,
+        engine: Worker,
+        idle: Duration,
+        requests: Arc<Requests>,
+    ) -> Self {
+        Self {
+            table,
+            egresses,
+            flows: HashMap::default(),
+            accounting: Accounting { engine, verdicts: Vec::new(), requests, packets: 0 },
+            idle,
+            reviewed: Duration::ZERO,
+            crowded: false,
+        }
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// Tells the kernel of the ports: at once if they `have_changed`, and otherwise now and then while it has flows.
+    pub fn describe_ports(
+        &mut self,
+        now: Duration,
+        view: &View,
+        host: &Host,
+        have_changed: bool,
+    ) -> io::Result<()> {
+        if have_changed || (!self.flows.is_empty() && self.egresses.is_stale(now)) {
+            self.egresses.update(now, &self.table, host, &view.topology)?;
+        }
+        Ok(())
+    }
+
+    pub fn adopt(&mut self, rules: &RuleSet, idle: Duration) {
+        rules.install(&mut self.accounting.engine);
+        self.idle = idle;
+    }
+
+    /// The flows that the kernel has now, and the packets that it has carried so far.
+    pub fn totals(&self) -> (u32, u64) {
+        (self.flows.len() as u32, self.accounting.packets)
+    }
+
+    /// Hands a flow to the kernel, unless things have changed since its worker saw it.
+    pub fn hand_over(&mut self, now: Duration, view: &View, heavy: Heavy) {
+        let key = (heavy.port, heavy.flow);
+        let Some(path) = view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
+            return;
+        };
+        if !self.accounting.is_on_its_link(now, view, &heavy, 0)
+            || self.accounting.may_move(view, &heavy)
+        {
+            return;
+        }
+        let Some(entry) = self.table.add(heavy.port, &heavy.flow, &path.exit) else {
+            self.crowded = true;
+            return;
+        };
+        self.flows.insert(key, Carried { heavy, path, entry, recent: HEAVY_PACKETS.into() });
+    }
+
+    /// Brings the engine up to date, just before its tick. A flow that the tick will expire is taken
+    /// back first, so the kernel never carries one that holds no token.
+    pub fn read_counters(&mut self, now: Duration, view: &View) {
+        let review = now >= self.reviewed + REVIEW_EVERY;
+        let crowded = review && std::mem::take(&mut self.crowded);
+        if review {
+            self.reviewed = now;
+        }
+        let clocks = Clocks::at(now);
+        let idle = self.idle;
+        self.table.turn();
+        self.take_back(&clocks, view, |accounting, table, flow| {
+            let silence = accounting.enter(&clocks, view, table, flow);
+            let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
+            silence.is_none_or(|silence| silence >= idle)
+                || (crowded && is_light)
+                || accounting.may_move(view, &flow.heavy)
+        })
+    }
+
+    /// Takes back the flows that would now leave another way.
+    pub fn follow(&mut self, now: Duration, view: &View) {
+        self.take_back(&Clocks::at(now), view, |_, _, flow| {
+            view.path(&flow.heavy) != Some(flow.path)
+        })
+    }
+
+    /// Takes back the flows that the engine would now move or refuse, before they send again.
+    pub fn review(&mut self, now: Duration, view: &View) {
+        self.take_back(&Clocks::at(now), view, |accounting, _, flow| {
+            !accounting.is_on_its_link(now, view, &flow.heavy, 0)
+        })
+    }
+
+    /// Takes back the flows of a link.
+    pub fn leave(&mut self, now: Duration, view: &View, link: LinkId) {
+        self.take_back(&Clocks::at(now), view, |_, _, flow| flow.heavy.link == Some(link))
+    }
+
+    fn take_back(
+        &mut self,
+        clocks: &Clocks,
+        view: &View,
+        mut chosen: impl FnMut(&mut Accounting, &Table, &mut Carried) -> bool,
+    ) {
+        let Self { table, flows, accounting, .. } = self;
+        let taken: Vec<_> = flows.extract_if(|_, flow| chosen(accounting, table, flow)).collect();
+        for (_, mut flow) in taken {
+            table.remove(&flow.entry);
+            accounting.enter(clocks, view, table, &mut flow);
+        }
+    }
+}
+
+impl Accounting {
+    /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
+    /// send by the old link while a worker sends by the new.
+    fn may_move(&self, view: &View, heavy: &Heavy) -> bool {
+        let origin = view.topology.origin(heavy.port, heavy.dscp);
+        heavy.link.is_some() && awaits_failback(&self.engine, &heavy.flow, origin)
+    }
+
+    /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.
+    /// Either way, they count for the link that did carry them.
+    fn is_on_its_link(&mut self, at: Duration, view: &View, heavy: &Heavy, bytes: u32) -> bool {
+        let Some(link) = heavy.link else { return true };
+        let origin = view.topology.origin(heavy.port, heavy.dscp);
+        self.engine.route(at, &[Packet::new(heavy.flow, 0).from(origin)], &mut self.verdicts);
+        let stays = self.verdicts == [Verdict::Link(link)];
+        if stays {
+            self.engine.route(
+                at,
+                &[Packet::new(heavy.flow, bytes).from(origin)],
+                &mut self.verdicts,
+            );
+        } else {
+            self.engine.carry(link, bytes.into(), 0);
+        }
+        stays
+    }
+
+    /// Enters what the kernel has carried of a flow. Gives the longest that it may have been silent,
+    /// or `None` if the engine has moved it.
+    fn enter(
+        &mut self,
+        clocks: &Clocks,
+        view: &View,
+        table: &Table,
+        flow: &mut Carried,
+    ) -> Option<Duration> {
+        let usage = table.take_usage(&mut flow.entry);
+        let silence = clocks.kernel.saturating_sub(usage.seen);
+        let seen = clocks.now.saturating_sub(silence.saturating_sub(clocks.lag));
+        flow.recent += usage.packets;
+        self.packets += usage.packets;
+        let mut rest = usage.bytes;
+        let mut stays = true;
+        while rest > 0 {
+            let bytes = u32::try_from(rest).unwrap_or(u32::MAX);
+            rest -= u64::from(bytes);
+            stays &= self.is_on_its_link(seen, view, &flow.heavy, bytes);
+            if let Some(link) = flow.path.bypassed {
+                self.engine.bypass(link, bytes);
+            }
+            if let Some(link) = flow.heavy.from {
+                self.engine.receive(seen, link, &[Packet::new(flow.heavy.flow, bytes)]);
+            }
+        }
+        if usage.packets > 0 {
+            view.note_use(flow.path.hop, &self.requests);
+        }
+        stays.then_some(silence)
+    }
+}

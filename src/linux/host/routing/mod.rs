@@ -1,0 +1,119 @@
+//! The kernel's routes and routing rules. Those that sapor makes bear its protocol number, by which it
+//! knows them again.
+
+mod condition;
+mod fib;
+mod ipsec;
+mod route;
+mod rule;
+
+use std::collections::BTreeSet;
+use std::io;
+
+use ahash::HashMap;
+use netlink_packet_route::route::RouteMessage;
+use netlink_packet_route::rule::RuleMessage;
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use sapor_core::wire::Family;
+
+use super::Netlink;
+pub use condition::{Facts, Query};
+pub use fib::{Answer, Fib, Roles};
+pub use route::Route;
+pub use rule::{Rule, Selector};
+
+/// No routing daemon in `rt_protos` has this one.
+pub const PROTOCOL: u8 = 157;
+/// The table that routes are in unless another is named.
+pub const MAIN: u32 = libc::RT_TABLE_MAIN as u32;
+/// An interface with more routes of a family than this is a routing daemon's business.
+const MOST_ROUTES: usize = 32;
+
+/// What a gateway needs to know of both, at one moment. Its size does not depend on that of the tables.
+#[derive(Clone, Debug, Default)]
+pub struct Routing {
+    /// sapor's own, and those of the main table; but of a crowded interface's, only the default ones.
+    pub routes: Vec<Route>,
+    /// In the order in which the kernel tries them.
+    pub rules: Vec<Rule>,
+    /// The tables that others have routes in.
+    pub tables: BTreeSet<u32>,
+    /// How many routes each interface has in the main table, besides default ones.
+    counts: HashMap<(Option<u32>, Family), usize>,
+}
+
+fn family_of(family: AddressFamily) -> Option<Family> {
+    Family::BOTH.into_iter().find(|&own| address_family(own) == family)
+}
+
+fn address_family(family: Family) -> AddressFamily {
+    if family == Family::V4 { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+/// In the order in which the kernel tries them.
+fn read_rules(netlink: &Netlink) -> io::Result<Vec<Rule>> {
+    let rule = |message| match message {
+        Message::NewRule(rule) => Rule::from_message(rule),
+        _ => None,
+    };
+    Ok(netlink
+        .dump(&Message::GetRule(RuleMessage::default()))?
+        .into_iter()
+        .filter_map(rule)
+        .collect())
+}
+
+impl Routing {
+    pub fn read(netlink: &Netlink) -> io::Result<Self> {
+        let request = Message::GetRoute(RouteMessage::default());
+        let mut routing = netlink.fold(&request, |routing: &mut Self, message| {
+            for route in Route::parse(message.payload()).unwrap_or_default() {
+                routing.tables.extend((!route.is_ours).then_some(route.table));
+                if routing.count(&route, true) {
+                    routing.routes.push(route);
+                }
+            }
+        })?;
+        let Self { routes, rules, counts, .. } = &mut routing;
+        routes.retain(|route| {
+            route.is_ours
+                || route.is_default()
+                || counts[&(route.interface, route.family())] <= MOST_ROUTES
+        });
+        *rules = read_rules(netlink)?;
+        Ok(routing)
+    }
+
+    /// Takes note of a route that has come or gone, and says whether a new reading might differ.
+    pub fn count(&mut self, route: &Route, has_come: bool) -> bool {
+        if route.is_ours || route.table != MAIN || route.is_default() {
+            return route.is_ours || route.table == MAIN;
+        }
+        let count = self.counts.entry((route.interface, route.family())).or_default();
+        let before = *count;
+        *count = if has_come { before + 1 } else { before.saturating_sub(1) };
+        before.min(*count) <= MOST_ROUTES
+    }
+
+    /// Whether some of a family's routes are left out.
+    pub fn is_crowded(&self, family: Family) -> bool {
+        self.counts.iter().any(|(&(_, own), &count)| own == family && count > MOST_ROUTES)
+    }
+
+    pub fn main(&self) -> impl Iterator<Item = &Route> + Clone {
+        self.routes.iter().filter(|route| route.table == MAIN)
+    }
+
+    /// The default route that the host goes by.
+    pub fn default_route(&self, family: Family) -> Option<&Route> {
+        self.main().filter(|route| route.is_default_of(family)).min_by_key(|route| route.metric)
+    }
+}
+
+/// What is not there any more has been removed as well as may be.
+fn gone(outcome: io::Result<()>) -> io::Result<()> {
+    match outcome.as_ref().map_err(io::Error::raw_os_error) {
+        Err(Some(libc::ESRCH | libc::ENOENT | libc::ENODEV)) => Ok(()),
+        _ => outcome,
+    }
+}

@@ -1,0 +1,84 @@
+//! The destinations that stay with the kernel, in the trie and the sieve of `bpf/kept.h`.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::IpAddr;
+
+use aya_obj::generated::bpf_map_type::{BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_LPM_TRIE};
+use ipnet::IpNet;
+use sapor_core::wire::Family;
+
+use super::map::Map;
+use super::program::Program;
+
+/// The most local addresses. The trie takes memory only for those that it holds.
+const MAX_KEPT: usize = 1 << 20;
+/// A trie key: the prefix length with the next word's 32 bits, a word that is the family, the address.
+const KEY: usize = 24;
+
+const SIEVE_BITS: u8 = 12;
+const SIEVE: usize = 1 << SIEVE_BITS;
+
+/// Which end of an address picks its byte of the sieve.
+#[derive(Clone, Copy)]
+enum End {
+    First,
+    Last,
+}
+
+fn flag(family: Family, end: End) -> u8 {
+    1 << (2 * family as u8 + end as u8)
+}
+
+/// The maps.
+pub struct Kept {
+    trie: Map<[u8; KEY], u8>,
+    sieve: Map<u32, [u8; SIEVE]>,
+    prefixes: BTreeSet<IpNet>,
+}
+
+impl Kept {
+    /// Nothing is kept yet.
+    pub fn new() -> io::Result<Self> {
+        let trie = Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?;
+        let sieve = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
+        Ok(Self { trie, sieve, prefixes: BTreeSet::new() })
+    }
+
+    /// Changes what is kept. A prefix that stays is found all the while.
+    pub fn update(&mut self, prefixes: &[IpNet]) -> io::Result<()> {
+        let new: BTreeSet<IpNet> = prefixes.iter().copied().collect();
+        new.difference(&self.prefixes).try_for_each(|prefix| self.trie.set(key(prefix), 1))?;
+        self.prefixes.difference(&new).try_for_each(|prefix| self.trie.remove(key(prefix)))?;
+        self.prefixes = new;
+        self.sieve.set(0, sieve(prefixes))
+    }
+
+    /// Gives a program the maps.
+    pub fn lend<'a>(&'a self, program: Program<'a>) -> Program<'a> {
+        program.map("kept_trie", &self.trie).map("kept_sieve", &self.sieve)
+    }
+}
+
+fn key(prefix: &IpNet) -> [u8; KEY] {
+    let (family, address) = Family::split(prefix.network());
+    let mut key = [0; KEY];
+    key[..4].copy_from_slice(&(32 + u32::from(prefix.prefix_len())).to_ne_bytes());
+    key[4..8].copy_from_slice(&(family as u32).to_ne_bytes());
+    key[8..].copy_from_slice(&(address << (128 - prefix.max_prefix_len())).to_be_bytes());
+    key
+}
+
+fn sieve(prefixes: &[IpNet]) -> [u8; SIEVE] {
+    let mut sieve = [0; SIEVE];
+    for prefix in prefixes {
+        let below = prefix.max_prefix_len() - SIEVE_BITS;
+        let (end, shift) =
+            if prefix.prefix_len() >= below { (End::Last, 0) } else { (End::First, below) };
+        let place = |address: IpAddr| (Family::split(address).1 >> shift) as usize % SIEVE;
+        for byte in &mut sieve[place(prefix.network())..=place(prefix.broadcast())] {
+            *byte |= flag(Family::of(prefix.network()), end);
+        }
+    }
+    sieve
+}

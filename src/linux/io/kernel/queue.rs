@@ -1,0 +1,141 @@
+//! A netfilter queue: packets that wait in the kernel for a verdict.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use netlink_sys::protocols::NETLINK_NETFILTER;
+use sapor_core::wire::{self, Family, Header};
+
+use crate::io::BATCH;
+use crate::netlink::{self, Channel, attribute, number};
+
+/// Enough of a packet for its ports, behind any usual extension headers.
+const COPIED: u32 = 256;
+/// Past this many waiting packets, the kernel lets further ones go on unasked.
+const MAX_WAITING: i32 = 8192;
+const SOCKET_BUFFER: u32 = 8 << 20;
+/// The longest that an IP header can say its packet is.
+const LONGEST: usize = 40 + 65_535;
+
+/// A packet that waits.
+pub struct Waiting {
+    /// Its headers, unless they are broken.
+    pub header: Option<Header>,
+    /// Its whole mark.
+    pub mark: u32,
+    /// The interface that it came by, unless it is the host's own.
+    pub entry: Option<u32>,
+    /// The interface that it would leave by, if it is the host's own.
+    pub own_exit: Option<u32>,
+}
+
+/// The queue, which is this process's while this lives.
+pub struct Queue {
+    channel: Channel,
+    header: [u8; 4],
+    datagram: Vec<u8>,
+    /// The start of a packet, with room for the length that it claims.
+    packet: Box<[u8]>,
+    verdicts: Vec<u8>,
+}
+
+fn kind(message: i32) -> u16 {
+    (libc::NFNL_SUBSYS_QUEUE << 8 | message) as u16
+}
+
+impl Queue {
+    /// Takes the queue of this number.
+    pub fn bind(queue: u16) -> io::Result<Self> {
+        let channel = Channel::open(NETLINK_NETFILTER)?;
+        let [high, low] = queue.to_be_bytes();
+        let flags = libc::NFQA_CFG_F_FAIL_OPEN | libc::NFQA_CFG_F_GSO;
+        let settings = [
+            attribute(libc::NFQA_CFG_CMD as u16, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0]),
+            attribute(
+                libc::NFQA_CFG_PARAMS as u16,
+                &[&COPIED.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat(),
+            ),
+            number(libc::NFQA_CFG_QUEUE_MAXLEN as u16, MAX_WAITING),
+            number(libc::NFQA_CFG_MASK as u16, flags),
+            number(libc::NFQA_CFG_FLAGS as u16, flags),
+        ];
+        let header = [0, 0, high, low];
+        crate::io::sys::enlarge_buffers(&socket2::SockRef::from(&channel), SOCKET_BUFFER)?;
+        channel.socket.set_no_enobufs(true)?;
+        channel.ask(kind(libc::NFQNL_MSG_CONFIG), 0, header, &settings, |_| {})?;
+        channel.socket.set_non_blocking(true)?;
+        Ok(Self {
+            channel,
+            header,
+            datagram: Vec::with_capacity(4096),
+            packet: vec![0; LONGEST].into(),
+            verdicts: Vec::new(),
+        })
+    }
+
+    /// Lets a batch of packets go on with the mark that `decide` gives each, or drops those that it gives
+    /// none. They have left, and conntrack has their connections, when this returns whether there were any.
+    pub fn answer(&mut self, mut decide: impl FnMut(&Waiting) -> Option<u32>) -> io::Result<bool> {
+        let mut any = false;
+        for _ in 0..BATCH {
+            self.datagram.clear();
+            match self.channel.socket.recv(&mut self.datagram, 0) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                outcome => any |= outcome? > 0,
+            }
+            // Any other message says that a packet was gone before its verdict came.
+            let packets = netlink::messages(&self.datagram)
+                .filter(|&(own, ..)| own == kind(libc::NFQNL_MSG_PACKET));
+            for (_, [family, ..], attributes) in packets {
+                let kinds = [
+                    libc::NFQA_PACKET_HDR,
+                    libc::NFQA_MARK,
+                    libc::NFQA_IFINDEX_INDEV,
+                    libc::NFQA_IFINDEX_OUTDEV,
+                    libc::NFQA_PAYLOAD,
+                ];
+                let [about, mark, entry, exit, start] =
+                    attributes.get(kinds.map(|kind| kind as u16));
+                let Some([id @ .., _, _, hook]) = netlink::bytes::<7>(about) else { continue };
+                let start = start.unwrap_or_default();
+                let word = |value| netlink::bytes(value).map(u32::from_be_bytes);
+                self.packet[..start.len()].copy_from_slice(start);
+                self.packet[start.len()..COPIED as usize].fill(0);
+                let family =
+                    if i32::from(family) == libc::AF_INET { Family::V4 } else { Family::V6 };
+                let verdict = decide(&Waiting {
+                    header: wire::parse(family, &self.packet).ok(),
+                    mark: word(mark).unwrap_or(0),
+                    entry: word(entry),
+                    own_exit: word(exit).filter(|_| i32::from(hook) == libc::NF_INET_LOCAL_OUT),
+                });
+                let code = if verdict.is_some() { libc::NF_ACCEPT } else { libc::NF_DROP };
+                let body = [
+                    attribute(
+                        libc::NFQA_VERDICT_HDR as u16,
+                        [code.to_be_bytes(), id].as_flattened(),
+                    ),
+                    number(libc::NFQA_MARK as u16, verdict.unwrap_or(0) as i32),
+                ];
+                netlink::message(
+                    &mut self.verdicts,
+                    kind(libc::NFQNL_MSG_VERDICT),
+                    0,
+                    self.header,
+                    &body.concat(),
+                );
+            }
+        }
+        if !self.verdicts.is_empty() {
+            self.channel.socket.send(&self.verdicts, 0)?;
+            self.verdicts.clear();
+        }
+        Ok(any)
+    }
+}
+
+impl AsFd for Queue {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.channel.as_fd()
+    }
+}

@@ -1,0 +1,67 @@
+//! A rule's conditions, as nftables' tests.
+
+use std::ops::RangeInclusive;
+
+use sapor_core::config::{Route, covers};
+use sapor_core::wire::{Family, protocol};
+
+use super::DISGUISE;
+use crate::io::kernel::script::{among, header, listed};
+
+/// Tests of which a packet passes one if it came by one of these interfaces, of which a name may end in a star. nft
+/// has no way to write some names, so the interfaces that have those are given by their numbers.
+pub(super) fn entries(names: &[String], unwritable: &[(String, u32)]) -> Vec<String> {
+    let is_named = |own: &str| names.iter().any(|name| covers(name, own));
+    let numbers = unwritable.iter().filter(|(own, _)| is_named(own));
+    let numbers =
+        numbers.map(|(_, index)| format!("meta iif | {DISGUISE} == {}", index | DISGUISE));
+    let names = names.iter().filter(|name| !name.contains(['"', '\\'])).map(|name| match &**name {
+        "*" => String::new(),
+        name => format!("iifname \"{name}\""),
+    });
+    names.chain(numbers).collect()
+}
+
+/// Tests of which a packet of a family passes one if it meets a rule's conditions.
+pub(super) fn tests(rule: &Route, family: Family, unwritable: &[(String, u32)]) -> Vec<String> {
+    let Some(own) = &rule.conditions else { return Vec::new() };
+    let mut tests = vec![format!("meta nfproto ipv{}", family.version())];
+    if !own.from.is_empty() {
+        let Some(from) = among(family, "saddr", &own.from) else { return Vec::new() };
+        tests.push(from);
+    }
+    tests.extend(among(family, "daddr", &rule.to).filter(|_| own.has_to));
+    let mut protocols = own.protocols.clone();
+    if !own.ports.is_empty() {
+        let is_named = |one: &u8| own.protocols.is_empty() || own.protocols.contains(one);
+        protocols = protocol::WITH_PORTS.into_iter().filter(is_named).collect();
+        if protocols.is_empty() {
+            return Vec::new();
+        }
+    }
+    tests.extend((!protocols.is_empty()).then(|| format!("meta l4proto {}", listed(protocols))));
+    tests.extend((!own.ports.is_empty()).then(|| format!("th dport {}", ranges(&own.ports))));
+    tests.extend(
+        (!own.dscp.is_empty()).then(|| format!("{} dscp {}", header(family), listed(&own.dscp))),
+    );
+    let tests = tests.join(" ");
+    if own.interfaces.is_empty() {
+        return vec![tests];
+    }
+    entries(&own.interfaces, unwritable).iter().map(|entry| format!("{entry} {tests}")).collect()
+}
+
+/// A set may have no two that overlap.
+fn ranges(ports: &[RangeInclusive<u16>]) -> String {
+    let mut ranges: Vec<(u16, u16)> = ports.iter().map(|own| (*own.start(), *own.end())).collect();
+    ranges.sort_unstable();
+    ranges.dedup_by(|next, kept| {
+        let overlaps = next.0 <= kept.1;
+        kept.1 = if overlaps { kept.1.max(next.1) } else { kept.1 };
+        overlaps
+    });
+    listed(ranges.into_iter().map(|(first, last)| match first == last {
+        true => first.to_string(),
+        false => format!("{first}-{last}"),
+    }))
+}

@@ -1,0 +1,7 @@
+//! The forwarder on Linux: its back ends, what it reads of the host and writes to it, and the daemon.
+
+pub mod daemon;
+pub mod host;
+pub mod io;
+mod netlink;
+pub mod router;

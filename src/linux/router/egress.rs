@@ -1,0 +1,201 @@
+//! A packet's way out, once its next hop is chosen: or the error that goes back instead.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use sapor_core::wire::offload::{Extent, Offload};
+use sapor_core::wire::{self, ETHERNET, Family, Header, checksum, icmp, options, split};
+
+use super::destinations::Destination;
+use super::limiter::Limiter;
+use super::view::Known;
+use super::waiting::{Held, Waiting};
+use super::{Drops, Hop, Quirks, Reason, Requests, View};
+use crate::io::{Frame, Outbox, Port};
+
+/// A well-formed packet that is not for the host.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Transit {
+    pub header: Header,
+    pub extent: Extent,
+    /// Where it arrived.
+    pub port: Port,
+}
+
+/// What all the packets of one batch share.
+pub(super) struct Turn<'a> {
+    pub view: &'a View,
+    pub now: Duration,
+    pub outbox: &'a mut Outbox,
+}
+
+pub(super) struct Egress {
+    pub quirks: Quirks,
+    pub drops: Arc<Drops>,
+    requests: Arc<Requests>,
+    waiting: Waiting,
+    limiter: Limiter,
+}
+
+impl Egress {
+    pub fn new(quirks: Quirks, requests: Arc<Requests>, drops: Arc<Drops>) -> Self {
+        Self { quirks, drops, requests, waiting: Waiting::default(), limiter: Limiter::new() }
+    }
+
+    /// Sends a frame to `hop`. It is the batch's frame number `index`, or else has to be copied.
+    #[inline(always)]
+    pub fn forward(
+        &mut self,
+        turn: &mut Turn<'_>,
+        transit: &Transit,
+        frame: &mut Frame<'_>,
+        index: Option<usize>,
+        (hop, neighbour): (Hop, Option<&Known>),
+    ) {
+        let view = turn.view;
+        let header = &transit.header;
+        let ports = &turn.view.topology.ports;
+        let mtu = ports[hop.port].mtu;
+        let too_long = transit.extent.longest > mtu;
+        if too_long && !header.may_fragment {
+            let error = Some(icmp::Error::TooBig(mtu as u32));
+            return self.refuse(turn, transit, frame.bytes, Reason::TooBig, error);
+        }
+        let Some(neighbour) = neighbour else {
+            return self.hold(turn, transit, frame, hop);
+        };
+        neighbour.note_use(hop, &self.requests);
+
+        let length = ETHERNET + header.length;
+        let (link_header, packet) = frame.bytes[..length].split_at_mut(ETHERNET);
+        link_header.copy_from_slice(&wire::ethernet(
+            neighbour.mac,
+            ports[hop.port].mac,
+            hop.family,
+        ));
+        wire::decrement_hop_limit(header, packet);
+        if header.has_options && hop.family == Family::V4 {
+            stamp(view, transit, hop, packet);
+        }
+        if self.quirks.unmarked_checksums && ports[transit.port].is_software {
+            checksum::finish_if_unfinished(header, packet);
+        }
+        if too_long || transit.extent.must_cut {
+            let emit = |header: &[u8], payload: &[u8]| {
+                turn.outbox.build(hop.port, Offload::default(), |out| {
+                    [link_header, header, payload]
+                        .into_iter()
+                        .for_each(|part| out.extend_from_slice(part));
+                });
+            };
+            if !split::apart(header, &frame.offload, packet, mtu, emit) {
+                self.drops.count(Reason::TooBig);
+            }
+        } else if let Some(index) = index {
+            turn.outbox.forward(hop.port, index, length);
+        } else {
+            turn.outbox.build(hop.port, frame.offload, |out| {
+                out.extend_from_slice(&frame.bytes[..length])
+            });
+        }
+    }
+
+    /// Counts a drop, and reports `error` through the station that the frame came from: that one
+    /// reaches the sender, which with several uplinks no route can promise.
+    #[cold]
+    pub fn refuse(
+        &mut self,
+        turn: &mut Turn<'_>,
+        transit: &Transit,
+        frame: &[u8],
+        reason: Reason,
+        error: Option<icmp::Error>,
+    ) {
+        self.drops.count(reason);
+        let Transit { header, port, .. } = transit;
+        let view = turn.view;
+        let packet = &frame[ETHERNET..];
+        let station = wire::sender(frame);
+        let is_group = station[0] & 1 != 0;
+        if let Some(error) = error
+            && !is_group
+            && icmp::may_answer(header, packet)
+            && self.limiter.allows(error, header.flow.source, turn.now)
+            && let Some(from) = view.topology.own_address(*port, header.flow.source().ip())
+        {
+            turn.outbox.build(*port, Offload::default(), |out| {
+                out.extend(wire::ethernet(
+                    station,
+                    view.topology.ports[*port].mac,
+                    header.flow.family,
+                ));
+                icmp::build(error, Family::split(from).1, header, packet, out);
+            });
+        }
+    }
+
+    #[cold]
+    fn hold(&mut self, turn: &mut Turn<'_>, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
+        let of_link = turn.view.topology.is_of_link(hop);
+        if !self.waiting.hold(hop, of_link, transit, frame, turn.now, &self.requests) {
+            self.drops.count(Reason::NeighbourQueueFull);
+        }
+    }
+
+    /// Sends the waiting packets whose next hop is now known. Those of a link that has gone down
+    /// are dropped without a word, as their flows go on elsewhere.
+    pub fn release(&mut self, turn: &mut Turn<'_>) {
+        let topology = &turn.view.topology;
+        let stranded = self
+            .waiting
+            .take_where(|hop| !topology.is_running(hop.port) && topology.is_of_link(*hop));
+        stranded
+            .iter()
+            .flat_map(|(_, packets)| packets)
+            .for_each(|_| self.drops.count(Reason::NoNeighbour));
+        for (hop, packets) in self.waiting.take_where(|hop| turn.view.neighbour(hop).is_some()) {
+            for Held { transit, mut bytes, offload } in packets {
+                self.forward(
+                    turn,
+                    &transit,
+                    &mut Frame { bytes: &mut bytes, offload },
+                    None,
+                    (hop, turn.view.neighbour(&hop)),
+                );
+            }
+        }
+    }
+
+    pub fn remind(&mut self, turn: &mut Turn<'_>) {
+        for held in self
+            .waiting
+            .take_expired(turn.now, &self.requests)
+            .into_iter()
+            .flat_map(|(_, packets)| packets)
+        {
+            let error = Some(icmp::Error::HostUnreachable);
+            self.refuse(turn, &held.transit, &held.bytes, Reason::NoNeighbour, error);
+        }
+    }
+}
+
+#[cold]
+fn stamp(view: &View, transit: &Transit, hop: Hop, packet: &mut [u8]) {
+    let own = |port: Port, peer: u128| match view.topology.own_address(port, Family::V4.join(peer))
+    {
+        Some(IpAddr::V4(address)) => address,
+        _ => Ipv4Addr::UNSPECIFIED,
+    };
+    let stamp = options::Stamp {
+        arriving: own(transit.port, transit.header.flow.source),
+        leaving: own(hop.port, hop.address),
+        time: (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() % 86_400_000)
+            as u32,
+        is_own: &|address| {
+            view.topology.destinations.get(Family::V4, address.to_bits().into())
+                == Destination::Kernel
+        },
+    };
+    options::stamp(&mut packet[..transit.header.transport], &stamp);
+}

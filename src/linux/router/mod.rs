@@ -1,0 +1,346 @@
+//! What any IP router does, around the engine's choice of link. It does no I/O: frames come in as
+//! a batch and go out through an [`Outbox`].
+//!
+//! A batch goes through each step together: parsing; the checks that need no link; the engine, for
+//! the packets that need one; and rewriting and queueing, in the order of arrival.
+
+mod destinations;
+mod drops;
+mod egress;
+mod heavy;
+mod limiter;
+mod requests;
+mod view;
+mod waiting;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use destinations::{Hop, HostRoutes};
+pub use drops::{Drops, Reason};
+pub use heavy::{HEAVY_PACKETS, Heavy, HeavyHitters};
+pub use requests::Requests;
+pub use view::{Detour, EgressPath, Topology, View};
+
+use crate::io::meters::Meters;
+use crate::io::offload::Ticket;
+use crate::io::{Frame, Outbox, Port};
+use destinations::Destination;
+use egress::{Egress, Transit, Turn};
+use sapor_core::config::LinkId;
+use sapor_core::engine::live::RuleSet;
+use sapor_core::engine::{self, Packet, Verdict};
+use sapor_core::wire::options::{self, Refusal};
+use sapor_core::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp};
+
+/// How the back end differs from a plain wire.
+#[derive(Clone, Copy, Debug)]
+pub struct Quirks {
+    /// Frames from a software device may have unfinished checksums that nothing marks.
+    pub unmarked_checksums: bool,
+    /// The kernel sees each frame too, and reports bad hop-by-hop options before it can be stopped.
+    pub kernel_has_copy: bool,
+}
+
+/// What is known of a frame so far.
+#[derive(Clone, Copy, Default)]
+struct Plan {
+    transit: Transit,
+    way: Way,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Way {
+    /// It is left to the kernel, or is no packet at all.
+    #[default]
+    Nowhere,
+    /// It has been dropped, and still counts for a link that it came by.
+    Refused,
+    /// By the link that the engine chooses.
+    Link,
+    /// To a station on a port: its destination, or a gateway that the host's routes name.
+    Direct(Destination),
+}
+
+/// One worker's router.
+pub struct Router {
+    engine: engine::Worker,
+    view: Arc<View>,
+    egress: Egress,
+    heavy_hitters: Option<HeavyHitters>,
+    meters: Arc<Meters>,
+    /// One for each frame of the batch.
+    plans: Vec<Plan>,
+    routed: Vec<Packet>,
+    verdicts: Vec<Verdict>,
+    /// Packets that arrived on a link, one after another on the same.
+    downloads: Vec<Packet>,
+}
+
+impl Router {
+    /// A router that asks for unknown neighbours through `requests`, and counts in `drops`.
+    pub fn new(
+        engine: engine::Worker,
+        view: Arc<View>,
+        quirks: Quirks,
+        requests: Arc<Requests>,
+        drops: Arc<Drops>,
+    ) -> Self {
+        Self {
+            engine,
+            view,
+            egress: Egress::new(quirks, requests, drops),
+            heavy_hitters: None,
+            meters: Arc::default(),
+            plans: Vec::new(),
+            routed: Vec::new(),
+            verdicts: Vec::new(),
+            downloads: Vec::new(),
+        }
+    }
+
+    /// This router, beside a kernel that carries the flows which `heavy_hitters` finds heavy.
+    pub fn offloading(self, heavy_hitters: Option<HeavyHitters>) -> Self {
+        Self { heavy_hitters, ..self }
+    }
+
+    /// This router, holding links to the limits of these meters.
+    pub fn paying(self, meters: Arc<Meters>) -> Self {
+        Self { meters, ..self }
+    }
+
+    /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
+    /// end's `pass_mark`.
+    #[inline]
+    pub fn return_tickets(&mut self, now: Duration, pass_mark: impl FnMut() -> bool) {
+        if let Some(heavy_hitters) = &mut self.heavy_hitters {
+            heavy_hitters.return_tickets(now, pass_mark);
+        }
+    }
+
+    /// Takes a new view with the rules that go with it, and sends the packets whose next hop it knows,
+    /// ahead of any that follow.
+    pub fn set_view(
+        &mut self,
+        view: Arc<View>,
+        rules: &RuleSet,
+        now: Duration,
+        outbox: &mut Outbox,
+    ) {
+        rules.install(&mut self.engine);
+        self.view = view;
+        self.egress.release(&mut Turn { view: &self.view, now, outbox });
+    }
+
+    /// Asks again for next hops that have not answered, and gives up on those that will not.
+    /// Call it a few times a second.
+    pub fn remind(&mut self, now: Duration, outbox: &mut Outbox) {
+        self.egress.remind(&mut Turn { view: &self.view, now, outbox });
+    }
+
+    /// Routes a batch that arrived on `port`.
+    pub fn route(
+        &mut self,
+        now: Duration,
+        port: Port,
+        frames: &mut [Frame<'_>],
+        outbox: &mut Outbox,
+    ) {
+        self.parse(port, frames);
+        self.routed.clear();
+        let mut download_link: Option<LinkId> = None;
+        for (index, frame) in frames.iter().enumerate() {
+            if self.plans[index].way == Way::Nowhere {
+                continue;
+            }
+            let from = self.view.link_towards(port, || wire::sender(frame.bytes));
+            self.plans[index].way = self.inspect(now, index, (frame, from), outbox);
+            let Plan { transit: Transit { header, extent, .. }, way } = &self.plans[index];
+            let packet = Packet {
+                fragment: header.fragment,
+                is_syn: is_syn(header, frame),
+                ..Packet::new(header.flow, extent.bytes as u32)
+            };
+            match way {
+                Way::Nowhere => continue,
+                Way::Link => {
+                    self.routed.push(packet.from(self.view.topology.origin(port, header.dscp)))
+                }
+                Way::Direct(_) | Way::Refused => {}
+            }
+            if let Some(link) = from {
+                if download_link != Some(link) {
+                    self.count_downloads(now, download_link.replace(link));
+                }
+                self.downloads.push(packet);
+            }
+        }
+        self.count_downloads(now, download_link);
+        self.engine.route(now, &self.routed, &mut self.verdicts);
+        self.heavy_hitters(now, port, frames);
+
+        let view = &*self.view;
+        let mut verdicts = self.verdicts.iter();
+        let turn = &mut Turn { view, now, outbox };
+        for (index, (frame, Plan { transit, way })) in
+            frames.iter_mut().zip(&self.plans).enumerate()
+        {
+            let flow = &transit.header.flow;
+            let pay = |link: LinkId| pay(view, &self.meters, link, transit);
+            let hop = match *way {
+                Way::Nowhere | Way::Refused => continue,
+                Way::Link => {
+                    let link = self.egress.drops.judge(verdicts.next()).and_then(pay);
+                    link.and_then(|link| view.next_hop(link, flow.family).ok_or(Reason::NoRoute))
+                }
+                Way::Direct(destination) => {
+                    let Some(hop) = view.topology.hop_to(destination, flow) else { continue };
+                    view.topology.link_by(hop).map(pay).transpose().map(|link| {
+                        link.inspect(|&link| self.engine.bypass(link, transit.extent.bytes as u32));
+                        (hop, view.neighbour(&hop))
+                    })
+                }
+            };
+            match hop {
+                Ok(hop) => self.egress.forward(turn, transit, frame, Some(index), hop),
+                Err(reason) => {
+                    // These two may pass by the next tick.
+                    let is_lasting = !matches!(reason, Reason::LinksFull | Reason::Quota);
+                    let error = is_lasting.then_some(icmp::Error::NoRoute);
+                    self.egress.refuse(turn, transit, frame.bytes, reason, error);
+                }
+            }
+        }
+    }
+
+    /// Counts, for offload, a batch that has been decided, and not yet rewritten.
+    #[inline]
+    fn heavy_hitters(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
+        let Some(heavy_hitters) = &mut self.heavy_hitters else { return };
+        let view = &*self.view;
+        let mut verdicts = self.verdicts.iter();
+        for (frame, Plan { transit: Transit { header, .. }, way }) in frames.iter().zip(&self.plans)
+        {
+            let verdict = if *way == Way::Link { verdicts.next() } else { None };
+            let ticket = Ticket::on(frame.bytes, &view.topology.ports[port].mac);
+            let link = match (ticket, way, verdict) {
+                (Some(ticket), ..) => {
+                    heavy_hitters.keep(ticket, header);
+                    continue;
+                }
+                (_, Way::Direct(_), _) => None,
+                (_, _, Some(Verdict::Link(link))) => Some(*link),
+                _ => continue,
+            };
+            heavy_hitters.count(now, header, || {
+                let from = view.link_towards(port, || wire::sender(frame.bytes));
+                let may_be_unfinished = view.topology.ports[port].is_software
+                    && checksum::may_be_unfinished(header, &frame.bytes[ETHERNET..]);
+                Heavy { flow: header.flow, dscp: header.dscp, port, from, link, may_be_unfinished }
+            });
+        }
+    }
+
+    fn count_downloads(&mut self, now: Duration, link: Option<LinkId>) {
+        if let Some(link) = link {
+            self.engine.receive(now, link, &self.downloads);
+            self.downloads.clear();
+        }
+    }
+
+    #[inline]
+    fn parse(&mut self, port: Port, frames: &[Frame<'_>]) {
+        if self.plans.len() < frames.len() {
+            self.plans.resize(frames.len(), Plan::default());
+        }
+        for (Plan { transit, way }, frame) in self.plans.iter_mut().zip(frames) {
+            transit.port = port;
+            *way = Way::Nowhere;
+            let Some((family, packet)) = wire::packet_in(frame.bytes) else { continue };
+            if transit.header.read(family, packet).is_err() {
+                self.egress.drops.count(Reason::Malformed);
+                continue;
+            }
+            // An extent of no bytes marks a super-packet that cannot be cut.
+            transit.extent = frame.offload.extent(&transit.header, packet).unwrap_or_default();
+            *way = Way::Link;
+        }
+    }
+
+    /// Makes every check that needs no link, in Linux's order. A packet that fails takes no token.
+    #[inline]
+    fn inspect(
+        &mut self,
+        now: Duration,
+        index: usize,
+        (frame, from): (&Frame<'_>, Option<LinkId>),
+        outbox: &mut Outbox,
+    ) -> Way {
+        let transit = &self.plans[index].transit;
+        let destinations = &self.view.topology.destinations;
+        let header = &transit.header;
+        let family = transit.header.flow.family;
+        let packet = &frame.bytes[ETHERNET..];
+        let destination = self.view.topology.destination(&header.flow, transit.port, header.dscp);
+        if destination == Destination::Kernel {
+            return Way::Nowhere;
+        }
+        let (reason, error) = if from
+            .is_some_and(|link| pay(&self.view, &self.meters, link, transit).is_err())
+        {
+            (Reason::Quota, None)
+        } else if transit.extent.bytes == 0 {
+            (Reason::Offload, None)
+        } else if destinations.get(family, header.flow.source) == Destination::Kernel {
+            let link_local = family == Family::V6 && header.flow.source >> 118 == 0xfe80 >> 6;
+            (Reason::BadSource, link_local.then_some(icmp::Error::BeyondScope))
+        } else if header.has_options
+            && let Err(refusal) = options::check(header, packet)
+        {
+            let reported = family == Family::V6 && self.egress.quirks.kernel_has_copy;
+            match refusal {
+                Refusal::Report(at) if !reported => {
+                    (Reason::BadOption, Some(icmp::Error::BadOption(at as u32)))
+                }
+                _ => (Reason::BadOption, None),
+            }
+        } else {
+            match destination {
+                Destination::NoRoute => (Reason::NoRoute, Some(icmp::Error::NoRoute)),
+                Destination::Refused => (Reason::HostRoute, Some(icmp::Error::NoRoute)),
+                Destination::Blackhole => (Reason::HostRoute, None),
+                _ if header.hop_limit <= 1 => (Reason::TtlExpired, Some(icmp::Error::TimeExceeded)),
+                Destination::Routed => return Way::Link,
+                direct => return Way::Direct(direct),
+            }
+        };
+        self.egress.refuse(
+            &mut Turn { view: &self.view, now, outbox },
+            transit,
+            frame.bytes,
+            reason,
+            error,
+        );
+        Way::Refused
+    }
+}
+
+/// Whether a packet has the SYN flag, if it is TCP.
+#[inline]
+fn is_syn(header: &Header, frame: &Frame<'_>) -> bool {
+    const FLAGS: usize = 13;
+    const SYN: u8 = 2;
+    header.fragment == Fragment::Whole
+        && frame
+            .bytes
+            .get(ETHERNET + header.transport + FLAGS)
+            .is_some_and(|flags| flags & SYN != 0)
+}
+
+/// Takes a packet's bytes from what a link may still carry.
+#[inline]
+fn pay(view: &View, meters: &Meters, link: LinkId, transit: &Transit) -> Result<LinkId, Reason> {
+    let is_paid =
+        !view.topology.is_metered(link) || meters[link.index()].pay(transit.extent.bytes as u64);
+    if is_paid { Ok(link) } else { Err(Reason::Quota) }
+}

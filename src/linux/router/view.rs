@@ -1,0 +1,345 @@
+//! The router's picture of the host, laid out for the packet path. It never changes: workers are
+//! given a new one.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use ahash::HashMap;
+use ipnet::IpNet;
+use sapor_core::config::{Config, LinkId};
+use sapor_core::engine::live::{Interfaces, Origin};
+use sapor_core::wire::{Family, Flow, Mac};
+
+use super::destinations::{Destination, Destinations, Hop, HostRoutes, Outlet};
+use super::{Heavy, Requests};
+use crate::host::routing::Facts;
+use crate::host::{Host, Interface, Neighbours};
+use crate::io::Port;
+use crate::io::offload::Exit;
+
+pub(super) struct PortView {
+    pub mac: Mac,
+    pub mtu: usize,
+    pub running: bool,
+    pub is_software: bool,
+    /// What rules know it as.
+    pub class: u16,
+    interface: Interface,
+    /// The link that all of this port's traffic belongs to, if nothing else uses the port.
+    pub sole_link: Option<LinkId>,
+    /// Whether any link uses it.
+    has_links: bool,
+}
+
+/// Why a flow needs no link chosen.
+pub enum Detour {
+    /// It is for the host, or for a station on a port.
+    Local,
+    /// The host's routes have it, and perhaps send it by a link.
+    HostRoute(Option<LinkId>),
+}
+
+/// Interfaces, addresses and routes.
+pub struct Topology {
+    pub(super) destinations: Destinations,
+    pub(super) ports: Vec<PortView>,
+    /// For each link, its next hop in each family.
+    pub(super) links: Vec<[Option<Hop>; 2]>,
+    /// A bit for each link whose packets pay a meter.
+    metered: u64,
+    /// Every global address of the host, for a port that has none.
+    own: Vec<IpAddr>,
+}
+
+impl Topology {
+    /// The topology of a forwarder with these ports: each has its name in the configuration and, while
+    /// it is open, its interface's number. One that is not open is down.
+    pub fn new(
+        config: &Config,
+        host: &Host,
+        routes: &HostRoutes,
+        ports: &[(&str, Option<u32>)],
+    ) -> Self {
+        let port_of =
+            |name: &str| ports.iter().position(|&(known, _)| known == name).unwrap_or_default();
+        let links = config.links().iter().map(|link| {
+            Family::BOTH.map(|wanted| {
+                let (family, address) = link
+                    .via
+                    .iter()
+                    .map(|&via| Family::split(via))
+                    .find(|&(family, _)| family == wanted)?;
+                Some(Hop { port: port_of(&link.interface), family, address })
+            })
+        });
+        let in_use = config.links_in_use();
+        let named = Interfaces::of(config);
+        let ports = ports.iter().map(|&(name, index)| {
+            let interface =
+                index.and_then(|index| host.numbered(index)).cloned().unwrap_or_default();
+            let mut users = in_use.iter().filter(|(_, link)| link.interface == name);
+            let listed = config.forwarder().interfaces.iter().any(|listed| listed == name);
+            PortView {
+                mac: interface.mac.unwrap_or_default(),
+                mtu: interface.mtu,
+                running: interface.running,
+                class: named.class_of(name),
+                is_software: interface.kind.is_some(),
+                has_links: users.clone().next().is_some(),
+                sole_link: users
+                    .next()
+                    .filter(|_| !listed && users.next().is_none())
+                    .map(|&(id, _)| id),
+                interface,
+            }
+        });
+        let ports: Vec<PortView> = ports.collect();
+        let all = host.interfaces.iter().flat_map(|interface| &interface.addresses);
+        let links: Vec<_> = links.collect();
+        let outlet = |port: &PortView| Outlet {
+            interface: port.interface.clone(),
+            sole_link: port.sole_link,
+        };
+        let outlets = ports.iter().map(outlet).collect();
+        Self {
+            destinations: Destinations::new(
+                config,
+                (host, routes),
+                outlets,
+                hops_of(&links).collect(),
+            ),
+            ports,
+            links,
+            metered: config
+                .links()
+                .iter()
+                .rev()
+                .fold(0, |set, link| set << 1 | u64::from(link.is_metered())),
+            own: all.filter(|address| address.global).map(|address| address.own).collect(),
+        }
+    }
+
+    /// The next hops of every link.
+    pub fn link_hops(&self) -> impl Iterator<Item = (LinkId, Hop)> {
+        hops_of(&self.links)
+    }
+
+    /// The link that a packet loads which goes to a next hop without having been routed to any.
+    #[inline]
+    pub(super) fn link_by(&self, hop: Hop) -> Option<LinkId> {
+        let port = Some(&self.ports[hop.port]).filter(|port| port.has_links)?;
+        port.sole_link
+            .or_else(|| self.link_hops().find(|&(_, own)| own == hop).map(|(link, _)| link))
+    }
+
+    #[inline]
+    pub(super) fn is_metered(&self, link: LinkId) -> bool {
+        self.metered >> (link.index() % 64) & 1 != 0
+    }
+
+    /// Whether a next hop is some link's.
+    pub fn is_of_link(&self, hop: Hop) -> bool {
+        self.link_hops().any(|(_, own)| own == hop)
+    }
+
+    /// That of a packet which came by a port.
+    #[inline]
+    pub fn origin(&self, port: Port, dscp: u8) -> Origin {
+        Origin::Wire { interface: self.ports[port].class, dscp }
+    }
+
+    /// The way of a flow that came by a port. It is never conditional.
+    #[inline]
+    pub(super) fn destination(&self, flow: &Flow, port: Port, dscp: u8) -> Destination {
+        match self.destinations.get(flow.family, flow.destination) {
+            Destination::Conditional => self.resolve(flow, self.ports[port].interface.index, dscp),
+            destination => destination,
+        }
+    }
+
+    #[cold]
+    fn resolve(&self, flow: &Flow, interface: u32, dscp: u8) -> Destination {
+        let Flow { protocol, ports, .. } = *flow;
+        let facts = Facts { source: flow.source().ip(), interface, dscp, protocol, ports };
+        self.destinations.resolve(flow.family, flow.destination, facts)
+    }
+
+    /// The next hop of a flow that needs no link chosen.
+    #[inline]
+    pub(super) fn hop_to(&self, destination: Destination, flow: &Flow) -> Option<Hop> {
+        match destination {
+            Destination::Connected(port) => {
+                Some(Hop { port: port.into(), family: flow.family, address: flow.destination })
+            }
+            Destination::Gateway(number) => Some(self.destinations.gateway(number)),
+            _ => None,
+        }
+    }
+
+    /// What keeps from the engine a flow that comes by the interface of this number, if anything does.
+    pub fn detour(&self, flow: &Flow, interface: u32) -> Option<Detour> {
+        match self.resolve(flow, interface, 0) {
+            Destination::Kernel | Destination::Connected(_) => Some(Detour::Local),
+            Destination::Routed | Destination::NoRoute => None,
+            other => {
+                Some(Detour::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
+            }
+        }
+    }
+
+    /// Whether the host's routes keep a configured prefix from the links.
+    pub fn refuses(&self, prefix: IpNet) -> bool {
+        self.destinations.refuses(prefix)
+    }
+
+    /// Whether it would differ with other links [closed](HostRoutes::closed).
+    pub fn depends_on_links(&self) -> bool {
+        self.destinations.may_use_links()
+    }
+
+    /// Whether a port is up and has a carrier.
+    pub fn is_running(&self, port: Port) -> bool {
+        self.ports[port].running
+    }
+
+    /// Each port's interface.
+    pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.ports.iter().map(|port| &port.interface)
+    }
+
+    /// Each port's Ethernet address.
+    pub fn stations(&self) -> impl Iterator<Item = Mac> {
+        self.ports.iter().map(|port| port.mac)
+    }
+
+    /// A next hop as the kernel names it.
+    pub fn name(&self, hop: Hop) -> (u32, IpAddr) {
+        (self.ports[hop.port].interface.index, hop.family.join(hop.address))
+    }
+
+    /// The router's own address for speaking to `peer` through `port`: the one on the peer's subnet,
+    /// or else the port's first, or else any.
+    pub(super) fn own_address(&self, port: Port, peer: IpAddr) -> Option<IpAddr> {
+        let any = || self.own.iter().copied().find(|own| own.is_ipv4() == peer.is_ipv4());
+        self.ports[port].interface.address_for(peer).or_else(any)
+    }
+}
+
+fn hops_of(links: &[[Option<Hop>; 2]]) -> impl Iterator<Item = (LinkId, Hop)> {
+    let each = links.iter().zip((0..).map(LinkId::new));
+    each.flat_map(|(hops, link)| hops.iter().flatten().map(move |&hop| (link, hop)))
+}
+
+pub(super) struct Known {
+    pub mac: Mac,
+    stale: AtomicBool,
+}
+
+impl Known {
+    /// The first to use a neighbour that the kernel should check on asks for that.
+    #[inline]
+    pub fn note_use(&self, hop: Hop, requests: &Requests) {
+        if self.stale.load(Relaxed) && self.stale.swap(false, Relaxed) {
+            requests.push(hop);
+        }
+    }
+}
+
+/// The way that the router sends a flow's ordinary packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EgressPath {
+    /// The next hop.
+    pub hop: Hop,
+    /// How it is reached.
+    pub exit: Exit,
+    /// The link that the flow loads without having been routed to it.
+    pub bypassed: Option<LinkId>,
+}
+
+/// A topology, and the neighbours that are known on it.
+pub struct View {
+    /// The part that changes seldom.
+    pub topology: Arc<Topology>,
+    neighbours: HashMap<Hop, Arc<Known>>,
+    /// Those of the links again, for each family, to spare most packets a hash.
+    of_links: Vec<[Option<Arc<Known>>; 2]>,
+    /// Next hops of links that share their port, by which arriving traffic is told apart.
+    sharing: Vec<(Port, Mac, LinkId)>,
+}
+
+impl View {
+    /// Picks out the neighbours that are on the topology's ports.
+    pub fn new(topology: Arc<Topology>, all: &Neighbours) -> Self {
+        let on_port = all.0.iter().filter_map(|(&(index, address), neighbour)| {
+            let port = topology.ports.iter().position(|port| port.interface.index == index)?;
+            let (family, address) = Family::split(address);
+            Some((
+                Hop { port, family, address },
+                Arc::new(Known { mac: neighbour.mac, stale: neighbour.stale.into() }),
+            ))
+        });
+        let neighbours: HashMap<Hop, Arc<Known>> = on_port.collect();
+        let of_link = |hops: &[Option<Hop>; 2]| hops.map(|hop| neighbours.get(&hop?).cloned());
+        let of_links = topology.links.iter().map(of_link).collect();
+        let sharing =
+            topology.link_hops().filter(|(_, hop)| topology.ports[hop.port].sole_link.is_none());
+        let sharing = sharing
+            .filter_map(|(link, hop)| Some((hop.port, neighbours.get(&hop)?.mac, link)))
+            .collect();
+        Self { topology, neighbours, of_links, sharing }
+    }
+
+    #[inline]
+    pub(super) fn neighbour(&self, hop: &Hop) -> Option<&Known> {
+        self.neighbours.get(hop).map(Arc::as_ref)
+    }
+
+    /// A link's next hop, and its neighbour if that is known.
+    #[inline]
+    pub(super) fn next_hop(&self, link: LinkId, family: Family) -> Option<(Hop, Option<&Known>)> {
+        let hop = self.topology.links[link.index()][family as usize]?;
+        Some((hop, self.of_links[link.index()][family as usize].as_deref()))
+    }
+
+    /// Says that a neighbour has been sent packets that the router did not see.
+    pub fn note_use(&self, hop: Hop, requests: &Requests) {
+        self.neighbour(&hop).inspect(|neighbour| neighbour.note_use(hop, requests));
+    }
+
+    /// The way of a flow that a worker has forwarded, if it still would, and to a known neighbour.
+    pub fn path(&self, heavy: &Heavy) -> Option<EgressPath> {
+        let Heavy { flow, link, may_be_unfinished, .. } = heavy;
+        let topology = &*self.topology;
+        let Topology { destinations, ports, links, .. } = topology;
+        let family = flow.family;
+        let hop = match (topology.destination(flow, heavy.port, heavy.dscp), link) {
+            (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
+            (destination, None) => topology.hop_to(destination, flow)?,
+            _ => return None,
+        };
+        let port = &ports[hop.port];
+        let next_hop = self.neighbour(&hop)?.mac;
+        let bypassed = topology.link_by(hop).filter(|_| link.is_none());
+        let crossed = [heavy.from, link.or(bypassed)].into_iter().flatten();
+        let mut meters = crossed.filter(|&link| topology.is_metered(link)).map(LinkId::index);
+        let exit =
+            Exit { port: hop.port, next_hop, needs_skb: *may_be_unfinished, meter: meters.next() };
+        // The kernel pays only one meter.
+        (port.running
+            && meters.next().is_none()
+            && destinations.get(family, flow.source) != Destination::Kernel)
+            .then_some(EgressPath { hop, exit, bypassed })
+    }
+
+    /// The link that a frame from the station `sender` arrived on.
+    #[inline]
+    pub(super) fn link_towards(&self, port: Port, sender: impl Fn() -> Mac) -> Option<LinkId> {
+        self.topology.ports[port].sole_link.or_else(|| {
+            self.sharing
+                .iter()
+                .find(|&&(on, mac, _)| on == port && mac == sender())
+                .map(|&(.., link)| link)
+        })
+    }
+}

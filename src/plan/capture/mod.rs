@@ -1,0 +1,243 @@
+//! Reading captures, flow records and traces as they really come. `docs/reference/inputs.md` says what is accepted.
+
+mod clock;
+mod container;
+mod frame;
+mod input;
+mod records;
+mod rows;
+mod time;
+pub mod trace;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+
+pub use input::Input;
+
+use clock::Clock;
+use container::Fault;
+use frame::Content;
+use records::Records;
+use sapor_core::wire::{Flow, Fragment, Header};
+
+/// A silence this long, where files were rotated, may be a file that is missing.
+const SUSPECT_LULL: Duration = Duration::from_secs(60);
+const SPREAD: &str = "flow records do not say when within a flow its bytes came, so they are spread evenly; real traffic has more bursts";
+const SAMPLED: &str = "the records are of sampled packets, which lack most flows and make the others seem bursts, so only their loads are true";
+
+/// A captured IP packet, or packets of a flow record.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet {
+    /// Since the first packet, on a clock that only runs forward and leaves out long breaks.
+    pub time: Duration,
+    /// The time that a record's packets are spread over, unless it was captured.
+    pub length: Option<Duration>,
+    /// What the file says.
+    pub unix_nanos: i128,
+    /// Its flow.
+    pub flow: Flow,
+    /// Which part of its datagram it is.
+    pub fragment: Fragment,
+    /// Zero in a flow record.
+    pub dscp: u8,
+    /// Its length by its IP header.
+    pub bytes: u32,
+    /// The packets that it stands for.
+    pub count: u32,
+    /// Whether it is of a record that has none for its other direction, as from an exporter that sees only one.
+    pub is_one_way: bool,
+}
+
+impl Packet {
+    /// When the last of it has come.
+    pub fn end(&self) -> Duration {
+        self.time + self.length.unwrap_or_default()
+    }
+
+    /// Its time in seconds.
+    pub fn span(&self) -> Range<f64> {
+        self.time.as_secs_f64()..self.end().as_secs_f64()
+    }
+}
+
+/// A whole capture.
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    /// Every frame.
+    pub packets: u64,
+    /// Those that hold an IP packet.
+    pub ip_packets: u64,
+    /// Their lengths by their IP headers.
+    pub ip_bytes: u64,
+    /// The end of the last.
+    pub duration: Duration,
+    /// Whether it is of sampled packets, so that only its loads are true.
+    pub is_sampled: bool,
+    /// What was odd about the file.
+    pub warnings: Vec<String>,
+}
+
+/// Gives every IP packet to `each`, in order of time, holding only a window of them in memory. A break
+/// in the capture's time becomes a silence of `pause`.
+pub fn read(
+    input: Input,
+    pause: Duration,
+    mut each: impl FnMut(&Packet) -> Result<()>,
+) -> Result<Totals> {
+    ensure!(
+        input.is_traffic(),
+        "{} is not a pcap or pcapng capture, which `tcpdump -w FILE` makes, nor nfdump's CSV or JSON, nor Zeek's conn.log, in {}",
+        input.name,
+        sapor_core::text::ENCODINGS
+    );
+    let is_rotated = input.is_several() || input.is_records();
+    let mut reader = Reader {
+        clock: Clock::new(pause),
+        totals: Totals::default(),
+        broken: 0,
+        timeless: 0,
+        each: &mut each,
+    };
+    if input.is_records() {
+        let is_for_loads = input.is_for_loads;
+        let mut records = Records::default();
+        input.files().try_for_each(|file| records.read(file?))?;
+        reader.totals.is_sampled = records.is_sampled();
+        ensure!(
+            is_for_loads || !reader.totals.is_sampled,
+            "{SAMPLED}: `sapor measure` without --profile gives those, and anything else needs records of every packet, or a capture"
+        );
+        let _progress = crate::progress::Progress::start("playing the records", None);
+        // They come in order, so none has to wait for an earlier one.
+        records.play(|packet| reader.push(packet).and_then(|()| reader.flush()))?;
+        reader.totals.packets = reader.totals.ip_packets;
+        reader.totals.warnings = records.warnings;
+        reader
+            .totals
+            .warnings
+            .push(if reader.totals.is_sampled { SAMPLED } else { SPREAD }.to_owned());
+    } else {
+        input.files().try_for_each(|file| reader.read_capture(file?))?;
+    }
+    reader.flush()?;
+    let mut warnings = reader.oddities();
+    let lull = reader.clock.longest_lull;
+    if is_rotated && lull >= SUSPECT_LULL {
+        warnings.push(format!(
+            "there is a gap of {} s, which counts as a time without traffic; is a file missing?",
+            lull.as_secs()
+        ));
+    }
+    reader.totals.warnings.extend(warnings);
+    Ok(reader.totals)
+}
+
+struct Reader<'a, F> {
+    clock: Clock,
+    totals: Totals,
+    broken: u64,
+    timeless: u64,
+    each: &'a mut F,
+}
+
+impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
+    fn push(&mut self, packet: Packet) -> Result<()> {
+        self.totals.ip_packets += u64::from(packet.count);
+        self.totals.ip_bytes += u64::from(packet.bytes);
+        self.clock.push(packet).map_or(Ok(()), |packet| self.deliver(&packet))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        while let Some(packet) = self.clock.pop() {
+            self.deliver(&packet)?;
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self, packet: &Packet) -> Result<()> {
+        self.totals.duration = self.totals.duration.max(packet.end());
+        (self.each)(packet)
+    }
+
+    fn read_capture(&mut self, file: Input) -> Result<()> {
+        let Input { name, mut bytes, .. } = file;
+        let mut unknown = BTreeMap::<u16, u64>::new();
+        let mut unix_nanos = 0;
+        let mut read = 0;
+        let outcome = container::read(&mut bytes, &mut |record| {
+            read += 1;
+            self.timeless += u64::from(record.time.is_none());
+            unix_nanos = record.time.unwrap_or(unix_nanos);
+            match frame::content(record.link_type, record.bytes, record.snapped) {
+                Content::Ip(Header { flow, fragment, dscp, length, .. }) => {
+                    let bytes = length.try_into().unwrap_or(u32::MAX);
+                    self.push(Packet {
+                        time: Duration::ZERO,
+                        length: None,
+                        unix_nanos,
+                        flow,
+                        fragment,
+                        dscp,
+                        bytes,
+                        count: 1,
+                        is_one_way: false,
+                    })?;
+                }
+                Content::Nameless(length) => {
+                    self.totals.ip_packets += 1;
+                    self.totals.ip_bytes += length as u64;
+                    self.broken += 1;
+                }
+                Content::BadIp => self.broken += 1,
+                Content::UnknownLink => *unknown.entry(record.link_type).or_default() += 1,
+                Content::Other => {}
+            }
+            Ok(())
+        });
+        self.totals.packets += read;
+        let warnings = &mut self.totals.warnings;
+        match outcome {
+            Ok(()) => {}
+            Err(Fault::CutOff) => warnings.push(format!(
+                "{name} is cut off (truncated) after {read} whole packets; those are used"
+            )),
+            Err(Fault::Damaged(why)) if read > 0 => warnings
+                .push(format!("{name} is damaged after {read} packets ({why}); those are used")),
+            Err(Fault::Damaged(why)) => bail!("{name} is damaged: {why}"),
+            Err(Fault::Unreadable(error)) => bail!("cannot read {name}: {error}"),
+            Err(Fault::Stopped(error)) => return Err(error),
+        }
+        for (link_type, count) in unknown {
+            let cause = format!("link type {link_type}, which sapor cannot read");
+            ensure!(
+                count < read,
+                "{name} has {cause}; capture on an Ethernet, PPP or raw IP interface, or on `any`"
+            );
+            warnings.push(format!("{count} packets have {cause}"));
+        }
+        Ok(())
+    }
+
+    fn oddities(&self) -> Vec<String> {
+        let clock = &self.clock;
+        let cut = humantime::format_duration(Duration::from_secs(clock.breaks.1.as_secs()));
+        let oddities = [
+            (self.broken, "IP packets in no flow, being broken or snapped within their addresses"),
+            (self.timeless, "packets without a time, which take that of the one before"),
+            (clock.backwards, "packets at which time runs backwards, and which are put in order"),
+            (
+                clock.restarts.into(),
+                "times that the clock is set back, after which it is taken to run on",
+            ),
+            (
+                clock.breaks.0,
+                &format!("silences of over 10 minutes ({cut} in all) left out of the rates"),
+            ),
+        ];
+        let found = oddities.iter().filter(|(count, _)| *count > 0);
+        found.map(|(count, what)| format!("{what}: {count}")).collect()
+    }
+}

@@ -1,0 +1,446 @@
+//! From a capture to its flows' statistics. Memory follows the flows that are active at once.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use ahash::{HashMap, RandomState};
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use sapor_core::config::profile::{Profile, Traffic};
+use sapor_core::config::{Config, FlowKey};
+use sapor_core::engine::Key;
+use sapor_core::engine::live::{Classifier, Origin};
+use sapor_core::fragments::Fragments;
+use sapor_core::prefix::PrefixMap;
+use sapor_core::wire::{Flow, Fragment};
+use serde::Serialize;
+
+use super::busiest::{Period, Timeline};
+use super::statistics::{Extremes, SHORTEST, Statistics};
+use crate::capture::{self, Input, Packet};
+
+/// The addresses on this side of the forwarder, if they are known.
+pub struct Sides(Option<PrefixMap<()>>);
+
+impl Sides {
+    /// The warning for a capture that needs them.
+    pub const BOTH_DIRECTIONS: &str = "the capture has both directions, and all of it counts as upload; name your own addresses with --inside";
+
+    /// With no prefix, everything is an upload.
+    pub fn new(inside: &[IpNet]) -> Self {
+        Self(
+            (!inside.is_empty()).then(|| PrefixMap::new(inside.iter().map(|&prefix| (prefix, ())))),
+        )
+    }
+
+    /// Whether a flow comes in, or goes out; or `None` if it stays on one side.
+    pub fn is_download(&self, flow: &Flow) -> Option<bool> {
+        let Some(inside) = &self.0 else { return Some(false) };
+        let [from, to] = [flow.source, flow.destination]
+            .map(|address| inside.get(flow.family, address).is_some());
+        (from != to).then_some(to)
+    }
+}
+
+/// Flows are short or long by these many seconds. Rate and duration go together in real traffic, and a
+/// profile keeps that by an entry for each length.
+const LENGTHS: [f64; 3] = [SHORTEST, 1.0, 10.0];
+
+/// A route's number, and whether the flows are downloads.
+type Group = (u16, bool);
+
+/// Only what goes out is given a link. So a download whose requests were not recorded has one of this many bytes
+/// beside it.
+pub const UNSEEN_REQUEST: u32 = 1;
+
+/// A packet that would cross a link.
+pub struct Crossing {
+    pub millis: u32,
+    /// The milliseconds that a record's bytes are spread over, which are at least one.
+    pub length: u32,
+    pub route: u16,
+    /// Its flow as it goes out, and that flow's key.
+    pub outward: Flow,
+    pub key: Key,
+    pub is_download: bool,
+    pub bytes: u32,
+}
+
+/// How packets are sorted into flows, and flows into routes.
+pub struct Rules {
+    idle: Duration,
+    classifier: Classifier,
+    /// The class of the interface that every flow is taken to come by.
+    interface: u16,
+    /// For each route, a prefix that names it, and its number if it is a rule.
+    names: Vec<(Option<IpNet>, Option<u16>)>,
+    sides: Sides,
+}
+
+impl Rules {
+    /// For a capture by itself: everything is on one route.
+    pub fn plain(idle: Duration, key: FlowKey, inside: &[IpNet]) -> Self {
+        let classifier = Classifier::one_route(key);
+        Self {
+            idle,
+            classifier,
+            interface: 0,
+            names: vec![(None, None)],
+            sides: Sides::new(inside),
+        }
+    }
+
+    /// As this configuration would.
+    pub fn of(config: &Config, inside: &[IpNet]) -> Self {
+        let classifier = Classifier::new(config);
+        Self {
+            idle: config.flows().idle,
+            interface: classifier.class_of(config.usual_entry()),
+            classifier,
+            names: config.routes().iter().map(|route| (Some(route.to[0]), route.rule())).collect(),
+            sides: Sides::new(inside),
+        }
+    }
+
+    /// A flow's group and its key, if it would cross a link. A reply is taken to have its request's DSCP.
+    fn key(&self, flow: &Flow, dscp: u8) -> Option<(Group, Key)> {
+        let download = self.sides.is_download(flow)?;
+        let outward = if download { flow.reversed() } else { *flow };
+        let found =
+            self.classifier.classify(&outward, Origin::Wire { interface: self.interface, dscp })?;
+        Some(((found.route, download), found.key_of(&outward)))
+    }
+}
+
+/// What a capture holds. `docs/reference/planner.md` describes each field of `sapor measure --json`.
+#[derive(Debug, Default, Serialize)]
+pub struct Measurement {
+    pub packets: u64,
+    pub ip_packets: u64,
+    pub ip_bytes: u64,
+    pub flows: u64,
+    pub duration_seconds: f64,
+    pub load_bps: Option<f64>,
+    pub arrival_rate: Option<f64>,
+    pub erlangs: Option<f64>,
+    pub mean_duration_seconds: Option<f64>,
+    pub median_duration_seconds: Option<f64>,
+    pub p95_duration_seconds: Option<f64>,
+    pub max_duration_seconds: Option<f64>,
+    pub mean_rate_bps: Option<f64>,
+    pub rate_deviation_bps: Option<f64>,
+    pub cv: Option<f64>,
+    pub classes: Vec<RateClass>,
+    pub busiest: Option<Period>,
+    pub warnings: Vec<String>,
+    /// Whether it is of sampled packets. It then has loads, and says nothing of flows.
+    #[serde(skip)]
+    pub is_sampled: bool,
+    #[serde(skip)]
+    pub profile: Profile,
+    /// The milliseconds that the profile is of.
+    #[serde(skip)]
+    pub period: Range<u32>,
+    /// Those of the warnings that say only where the models may err.
+    #[serde(skip)]
+    pub about_models: Vec<String>,
+}
+
+/// Flows of about one rate.
+#[derive(Debug, Serialize)]
+pub struct RateClass {
+    pub rate_bps: f64,
+    pub share: f64,
+}
+
+struct Active {
+    /// Its place in the order of arrival.
+    number: u64,
+    first: Duration,
+    last: Duration,
+    packets: u64,
+    bytes: u64,
+    elastic_bytes: u64,
+}
+
+struct Meter<'a> {
+    rules: &'a Rules,
+    fragments: Fragments,
+    active: HashMap<(Group, Key), Active>,
+    /// Silent flows are cleared out when there are this many in all.
+    sweep_at: usize,
+    begun: u64,
+    /// The flows that began while their reverse was running, and the packets that cross no link.
+    replies: u64,
+    elsewhere: u64,
+    /// One of those packets' flows.
+    example: Flow,
+    all: Statistics,
+    extremes: Extremes,
+    /// Also by whether they are elastic, and by their place among the [`LENGTHS`].
+    groups: BTreeMap<(Group, bool, usize), Statistics>,
+    timeline: Timeline,
+}
+
+impl Meter<'_> {
+    fn add(
+        &mut self,
+        packet: &Packet,
+        each: &mut impl FnMut(&Crossing) -> Result<()>,
+    ) -> Result<()> {
+        let flow = if packet.fragment == Fragment::Whole {
+            packet.flow
+        } else {
+            self.fragments.flow_of(&packet.flow, packet.fragment)
+        };
+        let Some(key) = self.rules.key(&flow, packet.dscp) else {
+            self.elsewhere += 1;
+            self.example = flow;
+            return Ok(());
+        };
+        let ((route, is_download), outward_key) = key;
+        let outward = if is_download { flow.reversed() } else { flow };
+        let (millis, end) = (millis(packet.time)?, millis(packet.end())?);
+        let length = packet.length.map_or(0, |_| (end - millis).max(1));
+        let bytes = packet.bytes;
+        let crossing =
+            Crossing { millis, length, route, outward, key: outward_key, is_download, bytes };
+        if is_download && packet.is_one_way {
+            each(&Crossing { is_download: false, bytes: UNSEEN_REQUEST, ..crossing })?;
+        }
+        each(&crossing)?;
+        let elastic_bytes = if flow.is_elastic() { packet.bytes.into() } else { 0 };
+        let now = packet.time;
+        let idle = self.rules.idle;
+        let is_running = |flow: &Active| now <= flow.last + idle;
+        if let Some(known) = self.active.get_mut(&key).filter(|known| is_running(known)) {
+            known.last = known.last.max(packet.end());
+            known.packets += u64::from(packet.count);
+            known.bytes += u64::from(packet.bytes);
+            known.elastic_bytes += elastic_bytes;
+            self.timeline.add(packet, false);
+            return Ok(());
+        }
+        self.timeline.add(packet, true);
+        let reverse = self
+            .rules
+            .key(&flow.reversed(), packet.dscp)
+            .and_then(|reverse| self.active.get(&reverse));
+        self.replies += u64::from(reverse.is_some_and(is_running));
+        self.begun += 1;
+        let new = Active {
+            number: self.begun,
+            first: now,
+            last: packet.end(),
+            packets: packet.count.max(1).into(),
+            bytes: packet.bytes.into(),
+            elastic_bytes,
+        };
+        if let Some(old) = self.active.insert(key, new) {
+            self.finish(key, &old);
+        }
+        if self.active.len() >= self.sweep_at {
+            self.finish_where(|flow| !is_running(flow));
+            self.sweep_at = 2 * self.active.len() + 1000;
+        }
+        Ok(())
+    }
+
+    fn finish_where(&mut self, is_over: impl Fn(&Active) -> bool) {
+        let mut over: Vec<_> = self.active.extract_if(|_, flow| is_over(flow)).collect();
+        // Sums of floats depend on their order, which the hash must not decide.
+        over.sort_unstable_by_key(|(_, flow)| flow.number);
+        over.iter().for_each(|(key, flow)| self.finish(*key, flow));
+    }
+
+    fn finish(&mut self, (group, _): (Group, Key), flow: &Active) {
+        // n packets span n - 1 gaps, and the last packet has its gap too.
+        let gaps = (flow.packets - 1).max(1) as f64;
+        let seconds = ((flow.last - flow.first).as_secs_f64() * (gaps + 1.0) / gaps).max(SHORTEST);
+        let bits = flow.bytes as f64 * 8.0;
+        self.extremes.add(flow.packets, bits, seconds);
+        let kind = (
+            group,
+            2 * flow.elastic_bytes > flow.bytes,
+            LENGTHS.partition_point(|&length| length < seconds),
+        );
+        for statistics in [&mut self.all, self.groups.entry(kind).or_default()] {
+            statistics.flows += 1;
+            statistics.add(bits, seconds);
+        }
+    }
+
+    /// Where the data are too few, or far from what the models assume.
+    fn doubts(&self, traffic: &Traffic, seconds: f64) -> Vec<String> {
+        let (all, share) = (&self.all, |part: f64, whole: f64| part / whole * 100.0);
+        let flows = all.flows as f64;
+        let peak = self
+            .timeline
+            .busiest()
+            .map_or((0.0, 0), |period| (period.load_bps / traffic.load(), period.length_seconds));
+        let dispersion = self.timeline.dispersion().unwrap_or(1.0);
+        let cv = traffic.deviation.bits_per_second() / traffic.rate.bits_per_second();
+        let doubts = [
+            (
+                flows < 200.0,
+                format!("too few flows ({flows}) for a reliable plan; capture a few thousand"),
+            ),
+            (
+                seconds < 10.0_f64.max(10.0 * traffic.duration),
+                format!(
+                    "the capture is too short ({seconds:.1} s) for flows of {:.1} s; many are cut off by its ends",
+                    traffic.duration
+                ),
+            ),
+            (
+                flows >= 10.0 && self.extremes.largest > 0.2 * all.bits,
+                format!(
+                    "one flow has {:.0}% of the traffic, and the models assume many small ones",
+                    share(self.extremes.largest, all.bits)
+                ),
+            ),
+            (
+                dispersion > 3.0,
+                format!(
+                    "flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), which the models do not allow for"
+                ),
+            ),
+            (
+                cv > 3.0,
+                format!(
+                    "flow rates vary widely (cv {cv:.1}); the overflow model has been checked only up to 2"
+                ),
+            ),
+            (
+                peak.0 > 1.5,
+                format!(
+                    "the load is not steady: the busiest {} s have {:.1} times the mean; --busiest plans for that",
+                    peak.1, peak.0
+                ),
+            ),
+            (
+                self.extremes.single_packets * 2 > all.flows,
+                format!(
+                    "{:.0}% of the flows have one packet, and the models take them to last {SHORTEST} s",
+                    share(self.extremes.single_packets as f64, flows)
+                ),
+            ),
+            (
+                self.rules.sides.0.is_none() && self.replies * 4 > all.flows,
+                Sides::BOTH_DIRECTIONS.to_owned(),
+            ),
+        ];
+        doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, doubt)| doubt).collect()
+    }
+}
+
+fn millis(time: Duration) -> Result<u32> {
+    let millis = u32::try_from(time.as_millis()).ok().filter(|&millis| millis < u32::MAX - 1000);
+    millis.context("the traffic lasts longer than the limit of 49 days")
+}
+
+/// Measures a capture, and shows `each` the packets that count. With `busiest`, the profile has as many more
+/// flows as its busiest period has load.
+pub fn measure(
+    input: Input,
+    rules: &Rules,
+    busiest: bool,
+    mut each: impl FnMut(&Crossing) -> Result<()>,
+) -> Result<Measurement> {
+    let mut meter = Meter {
+        rules,
+        fragments: Fragments::new(RandomState::new()),
+        active: HashMap::default(),
+        sweep_at: 0,
+        begun: 0,
+        replies: 0,
+        elsewhere: 0,
+        example: Flow::default(),
+        all: Statistics::default(),
+        extremes: Extremes::default(),
+        groups: BTreeMap::new(),
+        timeline: Timeline::default(),
+    };
+    let totals = capture::read(input, rules.idle + Duration::from_millis(1), |packet| {
+        meter.add(packet, &mut each)
+    })?;
+    meter.finish_where(|_| true);
+    meter.timeline.finish();
+    let capture::Totals { packets, ip_packets, ip_bytes, duration, is_sampled, mut warnings } =
+        totals;
+    if meter.elsewhere > 0 {
+        let count = meter.elsewhere;
+        let from = meter.example.source().ip();
+        let to = meter.example.destination().ip();
+        warnings.push(format!("IP packets that would cross no link by --inside and the routes, such as from {from} to {to}: {count}"));
+    }
+    let flows = meter.all.flows;
+    let seconds = duration.as_secs_f64().max(SHORTEST);
+    let counts = Measurement {
+        packets,
+        ip_packets,
+        ip_bytes,
+        flows,
+        is_sampled,
+        duration_seconds: duration.as_secs_f64(),
+        ..Measurement::default()
+    };
+    let Some(all) = meter.all.traffic(seconds) else {
+        warnings.push("there are no flows to measure".to_owned());
+        return Ok(Measurement { warnings, ..counts });
+    };
+    if is_sampled {
+        let busiest =
+            meter.timeline.busiest().map(|period| Period { arrival_rate: None, ..period });
+        return Ok(Measurement { load_bps: Some(all.load()), busiest, warnings, ..counts });
+    }
+    let mut doubts = meter.doubts(&all, seconds);
+    doubts.retain(|doubt| !busiest || !doubt.contains("--busiest"));
+    let about_models = doubts.iter().filter(|doubt| doubt.contains(" model")).cloned().collect();
+    warnings.extend(doubts);
+
+    let period = meter.timeline.busiest();
+    let scale =
+        period.filter(|_| busiest).map_or(1.0, |period| (period.load_bps / all.load()).max(1.0));
+    let groups =
+        meter.groups.iter().filter_map(|(&((route, download), is_elastic, _), statistics)| {
+            Some(Traffic {
+                to: rules.names[usize::from(route)].0,
+                rule: rules.names[usize::from(route)].1,
+                download,
+                is_elastic,
+                ..statistics.traffic(seconds / scale)?
+            })
+        });
+    let seconds_counted = match period.filter(|_| scale > 1.0) {
+        Some(period) => [period.start_seconds, period.start_seconds + period.length_seconds]
+            .map(Duration::from_secs),
+        None => [Duration::ZERO, Duration::from_secs_f64(seconds + 1e-3)],
+    };
+    let rate = all.rate.bits_per_second();
+    let deviation = all.deviation.bits_per_second();
+    Ok(Measurement {
+        load_bps: Some(all.load()),
+        arrival_rate: Some(all.arrival_rate),
+        erlangs: Some(all.arrival_rate * all.duration),
+        mean_duration_seconds: Some(all.duration),
+        median_duration_seconds: Some(meter.extremes.duration_at(0.5)),
+        p95_duration_seconds: Some(meter.extremes.duration_at(0.95)),
+        max_duration_seconds: Some(meter.extremes.longest),
+        mean_rate_bps: Some(rate),
+        rate_deviation_bps: Some(deviation),
+        cv: Some(deviation / rate),
+        classes: all
+            .classes
+            .iter()
+            .map(|&(rate, share)| RateClass { rate_bps: rate.bits_per_second(), share })
+            .collect(),
+        busiest: period,
+        warnings,
+        profile: Profile(groups.collect()),
+        period: millis(seconds_counted[0])?..millis(seconds_counted[1])?,
+        about_models,
+        ..counts
+    })
+}

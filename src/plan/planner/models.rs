@@ -1,0 +1,423 @@
+//! What the teletraffic models say of a configuration and its traffic: the first guess at each target, and
+//! the service that a link gives at a load.
+//!
+//! A higher target means worse service and less overflow. Bonald's model gives the highest that meets a goal
+//! for loss, Bonald and Virtamo's the highest for throughput, and Hayward's the lowest for overflow.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use sapor_core::config::profile::Profile;
+use sapor_core::config::{Config, Link, LinkId, Policy, Route, Rule};
+use serde::Serialize;
+
+use super::capacity::{InUnits, in_units};
+use super::demand::{self, Classes, Demand};
+use super::observed::{Observed, Placed, share};
+use super::predict::{Limit, Split, predict};
+use crate::model::multirate::Elastic;
+
+/// The loss goal of a link that has no other.
+pub const DEFAULT_LOSS: f64 = 0.001;
+/// Targets are whole thousandths of the capacity.
+pub const STEPS: u32 = 1000;
+/// The default target, which leaves room for bursts.
+const USUAL: u32 = 800;
+/// So small a part of a route's overflow may be forced onto full links without spoiling its model.
+const FEW_FORCED: f64 = 0.05;
+/// Units of bandwidth to a link: enough for a target to a step.
+const UNITS: u32 = 2000;
+
+/// What is wanted. With only an overflow goal, default links get the lowest target that meets it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Goals {
+    /// The most that any link may lose, as a share of its traffic.
+    pub loss: Option<f64>,
+    /// The most of a route's flows that may find its default link full.
+    pub overflow: Option<f64>,
+    /// The bits a second that a download should get.
+    pub throughput: Option<f64>,
+    /// The most that the links may cost together in 30 days.
+    pub cost: Option<f64>,
+}
+
+impl Goals {
+    pub fn is_overflow_alone(self) -> bool {
+        self.loss.is_none() && self.throughput.is_none()
+    }
+}
+
+/// What gave a first guess.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SetBy {
+    /// The goal for loss, for overflow or for throughput.
+    Bonald,
+    Hayward,
+    Elastic,
+    /// Nothing: no goal bounds the target, as the traffic would slow down and not be lost.
+    Default,
+    /// Nothing: the link has a fixed budget.
+    FixedTokens,
+    /// Nothing: no traffic can reach the link.
+    NoTraffic,
+}
+
+/// One direction of a link, with the mix of flows that it would carry.
+struct System {
+    capacity: f64,
+    /// Every class, and after them a download that nothing but the link limits.
+    all: InUnits,
+    classes: Classes,
+    /// The classes that do not slow down, if there are any, and their share of the traffic.
+    inelastic: Option<(InUnits, f64)>,
+    /// The flows that would be running for each bit a second, if none slowed down.
+    flows_a_bit: f64,
+}
+
+impl System {
+    /// `load` is a share of the capacity. There is no answer at one or more.
+    fn at(system: &InUnits, load: f64) -> Option<Elastic> {
+        system.link.at_load(load.max(1e-30)).ok()?.elastic()
+    }
+
+    fn loss(&self, load: f64) -> Option<f64> {
+        let of_inelastic =
+            |(system, share): &(InUnits, f64)| Some(Self::at(system, load * share)?.loss * share);
+        self.inelastic.as_ref().map_or(Some(0.0), of_inelastic).filter(|_| load < 1.0)
+    }
+
+    fn download_throughput(&self, load: f64) -> Option<f64> {
+        Some(Self::at(&self.all, load)?.throughput.last()? * self.all.unit)
+    }
+
+    /// Little's law: the traffic over the mean number of flows, which slowing down adds to. Each class slows
+    /// down as the whole units that stand in for it do.
+    fn flow_throughput(&self, load: f64) -> Option<f64> {
+        let whole: f64 = self.classes.iter().map(|(_, part)| part).sum();
+        let more = |(&(rate, part), got): (&(f64, f64), f64)| {
+            part / whole / rate * ((rate / self.all.unit).round().max(1.0) / got - 1.0)
+        };
+        let slowed: f64 =
+            self.classes.iter().zip(Self::at(&self.all, load)?.throughput).map(more).sum();
+        Some(1.0 / (self.flows_a_bit + slowed))
+    }
+}
+
+/// The highest step, from 1 on, at which something holds that holds up to some step.
+fn highest(holds: impl Fn(f64) -> bool) -> u32 {
+    let steps: Vec<u32> = (1..=STEPS).collect();
+    steps.partition_point(|&step| holds(f64::from(step) / f64::from(STEPS))).max(1) as u32
+}
+
+/// A target in steps, as a percentage.
+pub(super) fn percent(steps: u32) -> f64 {
+    f64::from(steps) / f64::from(STEPS / 100)
+}
+
+/// The highest target that a link gets just so that it turns few flows away.
+pub(super) fn usual_highest(guess: u32) -> u32 {
+    guess.max(USUAL)
+}
+
+fn capacities(link: &Link) -> [Option<f64>; 2] {
+    [Some(link.capacity), link.download].map(|rate| Some(rate?.bits_per_second()))
+}
+
+/// How each route's flows divide, with the targets that a configuration has.
+pub(super) fn splits(config: &Config, demands: &[[Demand; 2]]) -> Vec<Split> {
+    let limit = |(id, link): (LinkId, &Link)| {
+        let targets =
+            [Some(link.target), link.download_target()].map(|rate| Some(rate?.bits_per_second()));
+        // A link that gets only overflow never uses its reserve.
+        let is_default = busy(config, demands).any(|route| route.links[0] == id);
+        let unused = if is_default { 0 } else { link.reserve };
+        link.tokens
+            .map_or(Limit::Targets(targets), |tokens| Limit::Tokens(tokens.saturating_sub(unused)))
+    };
+    predict(config, demands, &config.numbered_links().map(limit).collect::<Vec<_>>())
+}
+
+fn busy<'a>(
+    config: &'a Config,
+    demands: &'a [[Demand; 2]],
+) -> impl Iterator<Item = &'a Route> + Clone {
+    let routes = config.routes().iter().zip(demands);
+    routes.filter(|(_, both)| both.iter().any(|demand| demand.load > 0.0)).map(|(route, _)| route)
+}
+
+/// Whether one of these routes overflows onto the default link of another.
+pub fn overflow_comes_back<'a>(routes: impl Iterator<Item = &'a Route> + Clone) -> bool {
+    let defaults: BTreeSet<LinkId> = routes.clone().map(|route| route.links[0]).collect();
+    routes.flat_map(|route| &route.links[1..]).any(|link| defaults.contains(link))
+}
+
+/// The share of each route's flows that find its default link full under the paper's rule, where the models know
+/// it. Once overflow comes back to a default link, it matters how that is shared out: they know only the ordered
+/// policy, without a `reserve`. Nor do they know that a flow which is forced onto a full link keeps others off it.
+pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
+    let demands = demand::by_route(config, profile);
+    let busy = busy(config, &demands);
+    let is_plain = |route: &Route| {
+        route.policy == Policy::Ordered
+            && route.links[1..].iter().all(|&link| config.link(link).reserve == 0)
+    };
+    let fits = !overflow_comes_back(busy.clone()) || busy.clone().all(is_plain);
+    let each = config.routes().iter().zip(splits(config, &demands));
+    let known = |(route, split): (&Route, Split)| {
+        let forced = split.reaching[route.links.len()] - split.dropped;
+        let is_known =
+            fits && route.policy.uses_tokens() && forced <= FEW_FORCED * split.reaching[1];
+        is_known.then_some(split.reaching[1])
+    };
+    each.map(known).collect()
+}
+
+/// The same under the configuration's own rule. The sustained rule has no model, but fixed budgets take no rule.
+pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
+    let is_fixed = |default: LinkId| {
+        let mut feeders = config.routes().iter().flat_map(|other| {
+            let hop = other.links.iter().position(|&link| link == default);
+            hop.map_or(&[][..], |hop| &other.links[..=hop])
+        });
+        feeders.all(|&link| config.link(link).tokens.is_some())
+    };
+    let fixed: Vec<bool> = config.numbered_links().map(|(link, _)| is_fixed(link)).collect();
+    let each = config.routes().iter().zip(overflow_by_the_paper(config, profile));
+    each.map(|(route, share)| {
+        share.filter(|_| config.budget().rule == Rule::Paper || fixed[route.links[0].index()])
+    })
+    .collect()
+}
+
+/// A configuration with these targets, in steps. A link without one keeps its own.
+pub(super) fn with_targets(config: &Config, targets: &[Option<u32>]) -> Config {
+    config.with_links(|id, link| {
+        if let Some(steps) = targets[id.index()] {
+            link.set_target_percent(percent(steps));
+        }
+    })
+}
+
+/// What the models expect in a second, in the place of a run.
+pub fn observe(config: &Config, profile: &Profile) -> Result<Observed> {
+    let demands = demand::by_route(config, profile);
+    let models = Models::new(config, &demands)?;
+    let mut observed = Observed { seconds: 1.0, ..Observed::new(config) };
+    for (number, (route, split)) in config.routes().iter().zip(splits(config, &demands)).enumerate()
+    {
+        let offered = &mut observed.routes[number];
+        offered.dropped = split.dropped;
+        for (hop, link) in route.links.iter().enumerate() {
+            let taken = split.reaching[hop] - split.reaching[hop + 1];
+            let bytes =
+                demands[number].each_ref().map(|demand| demand.load / 8.0 * split.carried[hop]);
+            offered.links[link.index()] =
+                Placed { taken, forced: split.carried[hop] - taken, bytes };
+            (0..2).for_each(|way| observed.links[link.index()][way].bytes += bytes[way]);
+        }
+    }
+    for (usages, systems) in observed.links.iter_mut().zip(&models.systems) {
+        for (usage, system) in usages.iter_mut().zip(systems) {
+            let loss =
+                system.as_ref().and_then(|system| system.loss(8.0 * usage.bytes / system.capacity));
+            usage.lost = usage.bytes * loss.unwrap_or(0.0);
+        }
+    }
+    Ok(observed)
+}
+
+pub(super) struct Models<'a> {
+    pub config: &'a Config,
+    pub demands: &'a [[Demand; 2]],
+    /// For each link, each direction in which it has a capacity and may get traffic.
+    systems: Vec<[Option<System>; 2]>,
+}
+
+impl<'a> Models<'a> {
+    pub fn new(config: &'a Config, demands: &'a [[Demand; 2]]) -> Result<Self> {
+        // On a link that routes share, the mix of flows depends on the targets. Going by the default ones
+        // makes the outcome independent of those that the file has now.
+        let splits =
+            splits(&with_targets(config, &vec![Some(USUAL); config.links().len()]), demands);
+        let system = |id: LinkId, way: usize, capacity: f64| -> Result<Option<System>> {
+            let carried = config.routes().iter().zip(demands).zip(&splits).filter_map(
+                |((route, demand), split)| {
+                    let hop = route.links.iter().position(|&own| own == id)?;
+                    Some((&demand[way], split.carried[hop].max(1e-9)))
+                },
+            );
+            let mix = |of: fn(&Demand) -> &Classes| {
+                let scaled = carried.clone().flat_map(|(demand, part)| {
+                    of(demand).iter().map(move |&(rate, load)| (rate, load * part))
+                });
+                demand::join(scaled.collect())
+            };
+            let classes = mix(|demand| &demand.classes);
+            let steady = mix(|demand| &demand.inelastic);
+            let total = |classes: &Classes| classes.iter().map(|(_, load)| load).sum::<f64>();
+            if classes.is_empty() {
+                return Ok(None);
+            }
+            let inelastic =
+                (!steady.is_empty()).then(|| in_units(capacity, &steady, UNITS)).transpose()?;
+            Ok(Some(System {
+                capacity,
+                all: in_units(capacity, &[&classes[..], &[(capacity, 0.0)]].concat(), UNITS)?,
+                inelastic: inelastic.map(|system| (system, total(&steady) / total(&classes))),
+                flows_a_bit: carried.clone().map(|(demand, part)| demand.flows * part).sum::<f64>()
+                    / total(&classes),
+                classes,
+            }))
+        };
+        let systems = config.numbered_links().map(|(id, link)| {
+            let [sent, received] = [0, 1].map(|way| {
+                capacities(link)[way].map_or(Ok(None), |capacity| system(id, way, capacity))
+            });
+            Ok([sent?, received?])
+        });
+        Ok(Self { config, demands, systems: systems.collect::<Result<_>>()? })
+    }
+
+    /// The numbers of the routes that have traffic.
+    pub fn busy_routes(&self) -> impl Iterator<Item = usize> + Clone {
+        (0..self.demands.len())
+            .filter(|&route| self.demands[route].iter().any(|demand| demand.load > 0.0))
+    }
+
+    /// Those whose default link this is.
+    pub fn routes_from(&self, link: LinkId) -> impl Iterator<Item = usize> {
+        self.busy_routes().filter(move |&route| self.config.routes()[route].links[0] == link)
+    }
+
+    /// The links that a link passes flows on to.
+    pub fn links_after(&self, link: LinkId) -> impl Iterator<Item = LinkId> {
+        let routes = busy(self.config, self.demands).filter(|route| route.policy.uses_targets());
+        let later = routes
+            .flat_map(move |route| route.links.iter().skip_while(move |&&own| own != link).skip(1));
+        later.copied().filter(|&later| !self.config.link(later).standby)
+    }
+
+    /// The mean seconds that a flow holds its token, for the traffic whose flows last longest.
+    pub fn holding_time(&self) -> f64 {
+        let each = self.demands.as_flattened().iter();
+        each.map(|demand| share(demand.holders, demand.arrival_rate)).fold(0.0, f64::max)
+    }
+
+    /// The direction that a download's speed is reckoned in: the arriving one, if that is planned for.
+    fn for_downloads(&self, link: LinkId) -> Option<(usize, &System)> {
+        self.systems[link.index()]
+            .iter()
+            .enumerate()
+            .rev()
+            .find_map(|(way, system)| Some((way, system.as_ref()?)))
+    }
+
+    /// The speed of a download on the idle link.
+    pub fn best_throughput(&self, link: LinkId) -> f64 {
+        self.for_downloads(link).map_or(f64::INFINITY, |(_, system)| system.capacity)
+    }
+
+    /// The following three take a link's loads in bits a second, and have no answer if it is overloaded.
+    pub fn download_throughput(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
+        let (way, system) = self.for_downloads(link)?;
+        system.download_throughput(loads[way] / system.capacity)
+    }
+
+    /// Of the direction with more traffic.
+    pub fn flow_throughput(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
+        let both = self.systems[link.index()]
+            .iter()
+            .zip(loads)
+            .filter_map(|(system, load)| Some((system.as_ref()?, load)));
+        let (system, load) = both.max_by(|a, b| a.1.total_cmp(&b.1))?;
+        system.flow_throughput(share(load, system.capacity))
+    }
+
+    /// Of the direction that loses more.
+    pub fn loss(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
+        let both = self.systems[link.index()]
+            .iter()
+            .zip(loads)
+            .filter_map(|(system, load)| Some((system.as_ref()?, load)));
+        both.map(|(system, load)| system.loss(load / system.capacity))
+            .try_fold(0.0, |most, loss| Some(loss?.max(most)))
+    }
+
+    /// The highest target that meets the goals for service, if the link is filled to it.
+    pub fn guess_for_service(&self, link: LinkId, goals: Goals) -> (Option<u32>, SetBy) {
+        if self.config.link(link).tokens.is_some() {
+            return (None, SetBy::FixedTokens);
+        }
+        let most_loss = goals.loss.or(goals.throughput.is_none().then_some(DEFAULT_LOSS));
+        let mut bounds: Vec<(u32, SetBy)> = Vec::new();
+        let speed = goals
+            .throughput
+            .zip(self.for_downloads(link))
+            .filter(|(goal, system)| *goal < system.1.capacity);
+        if let Some((goal, (_, system))) = speed {
+            bounds.push((
+                highest(|load| system.download_throughput(load) >= Some(goal)),
+                SetBy::Elastic,
+            ));
+        }
+        for system in self.systems[link.index()].iter().flatten() {
+            if let Some(goal) = most_loss {
+                bounds.push((
+                    highest(|load| system.loss(load).is_some_and(|loss| loss <= goal)),
+                    SetBy::Bonald,
+                ));
+            }
+            // A goal for loss would let elastic traffic fill the link to the brim.
+            let is_mostly_elastic = system.inelastic.as_ref().is_none_or(|(_, share)| *share < 0.5);
+            if speed.is_none() && (is_mostly_elastic || most_loss.is_none()) {
+                bounds.push((USUAL, SetBy::Default));
+            }
+        }
+        let lowest = bounds.into_iter().min_by_key(|&(steps, _)| steps);
+        lowest.map_or((None, SetBy::NoTraffic), |(steps, set_by)| (Some(steps), set_by))
+    }
+
+    /// Only a goal for overflow or for cost, or a later link's quota, takes a target above the usual highest.
+    pub fn highest_target(&self, link: LinkId, guess: u32, goals: Goals) -> u32 {
+        let is_limited = |later: LinkId| {
+            let later = self.config.link(later);
+            later.quota.is_some() || later.price.and(goals.cost).is_some()
+        };
+        let has_goal = goals.overflow.is_some() && self.routes_from(link).next().is_some();
+        if has_goal || self.links_after(link).any(is_limited) {
+            STEPS
+        } else {
+            usual_highest(guess)
+        }
+    }
+
+    /// Each link's first guess, unless it has no target to set.
+    pub fn guess(&self, goals: Goals) -> (Vec<Option<u32>>, Vec<SetBy>) {
+        let links = self.config.numbered_links().map(|(link, _)| link);
+        let (mut targets, mut set_by): (Vec<_>, Vec<_>) =
+            links.clone().map(|link| self.guess_for_service(link, goals)).unzip();
+        let Some(goal) = goals.overflow.filter(|_| goals.is_overflow_alone()) else {
+            return (targets, set_by);
+        };
+        // Every default link is halved towards its lowest at once, between a step that fails and one that may not.
+        let defaults = links.filter(|&link| {
+            targets[link.index()].is_some() && self.routes_from(link).next().is_some()
+        });
+        let mut spans: Vec<(LinkId, [u32; 2])> = defaults.map(|link| (link, [0, STEPS])).collect();
+        for _ in 0..=STEPS.ilog2() {
+            let middle = |[low, high]: [u32; 2]| (low + high).div_ceil(2);
+            spans.iter().for_each(|&(link, span)| targets[link.index()] = Some(middle(span)));
+            let splits = splits(&with_targets(self.config, &targets), self.demands);
+            for (link, span) in &mut spans {
+                let is_met = self.routes_from(*link).all(|route| splits[route].reaching[1] <= goal);
+                span[usize::from(is_met)] = middle(*span);
+            }
+        }
+        for (link, [_, lowest]) in spans {
+            targets[link.index()] = Some(lowest);
+            set_by[link.index()] = SetBy::Hayward;
+        }
+        (targets, set_by)
+    }
+}

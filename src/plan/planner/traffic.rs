@@ -1,0 +1,140 @@
+//! The traffic that a command is given: a profile, or a capture as a configuration would see it.
+
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
+use sapor_core::config::profile::{Profile, ProfileFile, Traffic};
+use sapor_core::config::sample::Sample;
+use sapor_core::config::{Config, FlowKey, name_of};
+
+use super::measure::{Rules, measure};
+use super::trace::{Recorder, Trace};
+use super::{demand, destination, route_for};
+use crate::capture::Input;
+
+/// A sample whose load is further than this share from that of the entries is of other traffic.
+const SAMPLE_TOLERANCE: f64 = 0.2;
+
+const ONLY_REPLIES: &str = "nothing goes out, and only that is given a link, so flows are drawn at random; is --inside right?";
+
+pub struct Given {
+    pub profile: Profile,
+    /// The flows themselves, if they are known and were asked for.
+    pub trace: Option<Trace>,
+    pub is_capture: bool,
+    pub is_busiest: bool,
+    pub warnings: Vec<String>,
+}
+
+/// How to read it.
+#[derive(Clone, Copy)]
+pub struct Reading<'a> {
+    pub inside: &'a [IpNet],
+    pub busiest: bool,
+    pub with_trace: bool,
+}
+
+pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given> {
+    let Reading { inside, busiest, with_trace } = reading;
+    let name = input.name.clone();
+    if input.is_traffic() {
+        let mut recorder =
+            with_trace.then(|| Recorder::new(config.budget().interval.as_millis() as u32));
+        let mut measured = measure(input, &Rules::of(config, inside), busiest, |packet| {
+            let added = recorder.as_mut().map_or(Ok(()), |recorder| recorder.add(packet));
+            added.context("give a shorter time, or a profile from `sapor measure`")
+        })?;
+        ensure!(
+            measured.flows > 0,
+            "{name} has no IP packet that would take one of the configuration's routes"
+        );
+        if with_trace {
+            measured.warnings.retain(|warning| !measured.about_models.contains(warning));
+        }
+        let mut trace = recorder.map(|recorder| recorder.finish(measured.period));
+        if trace.take_if(|trace| !trace.has_requests()).is_some() {
+            measured.warnings.push(ONLY_REPLIES.to_owned());
+        }
+        return Ok(Given {
+            profile: measured.profile,
+            trace,
+            is_capture: true,
+            is_busiest: busiest,
+            warnings: measured.warnings,
+        });
+    }
+    ensure!(
+        inside.is_empty() && !busiest,
+        "--inside and --busiest are for a capture, and {name} is a profile"
+    );
+    let is_routed = |to: IpNet| route_for(config, Some(to), None).is_some();
+    let file = ProfileFile::read(
+        &name,
+        &input.read_all(ProfileFile::MAX_MEBIBYTES)?,
+        is_routed,
+        config.rules().len(),
+    )?;
+    let mut warnings = demand::doubts(config, &file.profile);
+    warnings.extend(mismatches(config, &file));
+    let trace = file.sample.filter(|_| with_trace).and_then(|sample| {
+        if sample.is_thinned() {
+            warnings.push("the profile keeps only some of its capture's small flows, so a plan from the capture itself is closer".to_owned());
+        }
+        let unused = |why| {
+            warnings.push(format!(
+                "the profile's [sample] is not used, and flows are drawn at random: {why}"
+            ))
+        };
+        trace_of(config, &file.profile, &sample).map_err(unused).ok()
+    });
+    Ok(Given {
+        profile: file.profile,
+        trace,
+        is_capture: false,
+        is_busiest: file.is_busiest,
+        warnings,
+    })
+}
+
+fn trace_of(config: &Config, profile: &Profile, sample: &Sample) -> Result<Trace> {
+    let (route, address) = destination(config, profile.0[0].to, profile.0[0].rule)?;
+    let is_on_it = |traffic: &Traffic| route_for(config, traffic.to, traffic.rule) == Some(route);
+    ensure!(profile.0.iter().all(is_on_it), "its entries take several routes");
+    let trace = Trace::of_sample(sample, route as u16, address)?;
+    ensure!(trace.has_requests(), "it has only replies");
+    let ratio = trace.load() / profile.0.iter().map(Traffic::load).sum::<f64>();
+    ensure!(
+        (ratio - 1.0).abs() <= SAMPLE_TOLERANCE,
+        "it has {ratio:.2} times the load of the entries"
+    );
+    Ok(trace)
+}
+
+/// Where a profile was measured otherwise than the configuration would see its traffic.
+fn mismatches(config: &Config, file: &ProfileFile) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(idle) = file.idle.filter(|&idle| idle != config.flows().idle) {
+        let [idle, own] = [idle, config.flows().idle].map(humantime::format_duration);
+        warnings.push(format!("the profile was measured with an `idle` of {idle}, and the configuration has {own}; measure again with --idle"));
+    }
+    for (route, to) in file
+        .profile
+        .0
+        .iter()
+        .filter_map(|traffic| destination(config, traffic.to, traffic.rule).ok())
+    {
+        let route = &config.routes()[route];
+        if let Some(key) = file.key.filter(|&key| key != route.key) {
+            let [key, own] = [key, route.key].map(|key| name_of(&FlowKey::ALL, key));
+            warnings.push(format!("the profile was measured with the `key` {key}, and its route has {own}; measure again with --key"));
+        }
+        let family = if to.is_ipv4() { "IPv4" } else { "IPv6" };
+        for link in
+            route.links.iter().map(|&link| config.link(link)).filter(|link| !link.carries(to))
+        {
+            warnings.push(format!("{} carries no {family}, which the profile's traffic is taken to be; an entry's `to` gives its family", link.name));
+        }
+    }
+    warnings.sort();
+    warnings.dedup();
+    warnings
+}

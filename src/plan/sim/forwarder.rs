@@ -1,0 +1,167 @@
+//! The controller and one worker on virtual time, with a calendar and links that lose their carrier or their speed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use chrono::{NaiveDate, NaiveDateTime};
+use sapor_core::config::{Config, Io, LinkId};
+use sapor_core::controller::{Action, Controller, Event, Uplink};
+use sapor_core::engine::{Packet, Verdict, Worker};
+
+use super::failure::{Failure, has_carrier, slowed_to};
+use super::far_end::FarEnd;
+use super::own_policy::{Adapter, Policy};
+
+/// A run begins at midnight of this day, with no quota used.
+const FIRST_DAY: NaiveDate = NaiveDate::from_ymd_opt(2027, 1, 1).unwrap();
+
+/// Only such a link is probed.
+fn is_slowed(failures: &[Failure], link: LinkId) -> bool {
+    failures.iter().any(|failure| failure.link == link && failure.rate.is_some())
+}
+
+/// A warning for each setting that would change the result on the wire, and cannot here.
+pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
+    let mut warnings = ignored_link_settings(config, failures);
+    if config.forwarder().io == Io::Kernel {
+        warnings.push("`io = \"kernel\"` is not modelled: flows are kept as the other back ends keep them, by `pin` and not by conntrack".to_owned());
+    }
+    warnings
+}
+
+/// Those of them that concern the links.
+pub(super) fn ignored_link_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if config.forwarder().state.is_some() && config.links().iter().any(|link| link.quota.is_some())
+    {
+        warnings.push(
+            "the file that `state` names is not read, so every `quota` begins unused".to_owned(),
+        );
+    }
+    for (id, link) in config.numbered_links() {
+        let Some(probe) = link.probe.as_ref().filter(|_| !is_slowed(failures, id)) else {
+            continue;
+        };
+        if probe.delay.is_some() || failures.iter().any(|failure| failure.link == id) {
+            warnings.push(format!("`probe` has no effect on {}: a link fails only as --fail says, by losing its carrier, which is noticed at once", link.name));
+        }
+    }
+    warnings
+}
+
+pub(super) struct Forwarder {
+    pub controller: Controller,
+    pub worker: Worker,
+    verdicts: Vec<Verdict>,
+    pub failures: Vec<Failure>,
+    far_ends: Vec<FarEnd>,
+    /// That of the run, when the controller was last told the time.
+    minute: u64,
+    own_policy: Option<Arc<Adapter>>,
+    /// Whether a link's state can change, which takes a failure or a quota.
+    is_eventful: bool,
+}
+
+impl Forwarder {
+    pub fn new(config: &Config, failures: &[Failure]) -> Result<Self> {
+        let config = config.with_links(|id, link| {
+            link.probe.take_if(|_| !is_slowed(failures, id));
+            // A gateway's link may take its next hop from the host.
+            if let Some(probe) =
+                link.probe.as_mut().filter(|own| own.to.is_empty() && link.via.is_empty())
+            {
+                probe.to.push(crate::workload::SERVER.ip());
+            }
+        });
+        let probed = config.numbered_links().filter(|(_, link)| link.probe.is_some());
+        let far_ends = probed.map(|(id, link)| FarEnd::new(id, link)).collect();
+        let is_eventful =
+            !failures.is_empty() || config.links().iter().any(|link| link.quota.is_some());
+        let (controller, mut workers) =
+            Controller::new(Arc::new(config), 1, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
+        let mut forwarder = Self {
+            controller,
+            worker: workers.remove(0),
+            verdicts: Vec::new(),
+            failures: failures.to_vec(),
+            far_ends,
+            minute: 0,
+            own_policy: None,
+            is_eventful,
+        };
+        forwarder.report_uplinks(Duration::ZERO);
+        Ok(forwarder)
+    }
+
+    /// Has another program's policy place every flow.
+    pub fn replace_policy(&mut self, policy: Box<dyn Policy>) {
+        let adapter = Arc::new(Adapter::new(policy));
+        adapter.measure(Duration::ZERO, &self.controller);
+        self.controller.replace_policy(adapter.clone());
+        self.controller.engine().rule_set().install(&mut self.worker);
+        self.own_policy = Some(adapter);
+    }
+
+    /// Where packets go.
+    pub fn route(&mut self, now: Duration, packets: &[Packet]) -> &[Verdict] {
+        self.worker.route(now, packets, &mut self.verdicts);
+        &self.verdicts
+    }
+
+    /// Runs a tick that is due, and says whether a link's state has changed. Carriers change only then.
+    pub fn tick(&mut self, now: Duration) -> bool {
+        let mut actions = Vec::new();
+        let mut answers: Vec<_> = self
+            .far_ends
+            .iter_mut()
+            .flat_map(|end| {
+                end.tick(
+                    now,
+                    self.controller.engine().counts(end.link),
+                    slowed_to(&self.failures, end.link, now),
+                )
+            })
+            .collect();
+        answers.sort_by_key(|&(at, _)| at);
+        for (at, answer) in answers {
+            actions.extend(self.controller.handle(at, Event::ProbeAnswer(answer)));
+        }
+        self.controller.tick(now, None);
+        if let Some(adapter) = &self.own_policy {
+            adapter.measure(now, &self.controller);
+        }
+        if !self.is_eventful {
+            return false;
+        }
+        actions.extend(self.controller.handle_timeout(now));
+        for action in &actions {
+            if let Action::SendProbe(request) = action {
+                let ends = self.far_ends.iter_mut().filter(|end| end.link == request.link);
+                ends.for_each(|end| end.probe(now, request));
+            }
+        }
+        let minute = now.as_secs() / 60;
+        if std::mem::replace(&mut self.minute, minute) != minute {
+            actions.extend(
+                self.controller.handle(now, Event::Date(NaiveDateTime::from(FIRST_DAY) + now)),
+            );
+        }
+        let has_changed = |failure: &Failure| {
+            has_carrier(&self.failures, failure.link, now)
+                != self.controller.link(failure.link).uplink().is_up()
+        };
+        if self.failures.iter().any(has_changed) {
+            actions.extend(self.report_uplinks(now));
+        }
+        actions.iter().any(|action| matches!(action, Action::Announce { .. }))
+    }
+
+    fn report_uplinks(&mut self, now: Duration) -> Vec<Action> {
+        let links = self.controller.config().numbered_links();
+        let uplinks = links.map(|(id, link)| {
+            Uplink::fixed(link, has_carrier(&self.failures, id, now).then_some(0))
+        });
+        self.controller.handle(now, Event::Uplinks(uplinks.collect()))
+    }
+}

@@ -1,0 +1,243 @@
+//! What each link would have carried of a capture: its packets, at their times, through the controller and its engine.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use ipnet::IpNet;
+use sapor_core::config::{Config, LinkId, Policy};
+use sapor_core::engine::live::{Classifier, Match, Origin, route_of_request};
+use sapor_core::engine::{Key, Packet, Verdict};
+use sapor_core::fragments::Fragments;
+use serde::Serialize;
+
+use super::failure::Failure;
+use super::forwarder::ignored_settings;
+use super::history::{FlowRows, Steps, origin};
+use super::lane::Lane;
+use super::outcome::Fate;
+use super::playback::{Passage, Piece, Playback, Watcher};
+use crate::capture::{self, Input};
+use crate::planner::measure::{Sides, UNSEEN_REQUEST};
+use crate::planner::observed::{Bill, Observed, share};
+
+/// How to replay.
+pub struct Request<'a> {
+    pub policy: Option<Policy>,
+    pub inside: &'a [IpNet],
+    /// The one that flows come by, unless that is the first that is listed.
+    pub interface: Option<&'a str>,
+    pub failures: &'a [Failure],
+    /// The longest wait that a link's queue has room for.
+    pub queue: Duration,
+    pub step: Option<Duration>,
+    pub with_flows: bool,
+}
+
+/// `docs/reference/simulation.md` describes each field of `sapor replay --json`.
+#[derive(Debug, Default, Serialize)]
+pub struct Replay {
+    pub packets: u64,
+    pub ip_packets: u64,
+    pub duration_seconds: f64,
+    pub unrouted_packets: u64,
+    pub dropped_packets: u64,
+    pub untracked_packets: u64,
+    pub links: Vec<LinkReplay>,
+    pub routes: Vec<RouteReplay>,
+    pub warnings: Vec<String>,
+    #[serde(skip)]
+    pub steps: Steps,
+    #[serde(skip)]
+    pub flows: Option<FlowRows>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct LinkReplay {
+    pub name: String,
+    pub flows: u64,
+    pub overflowed_flows: u64,
+    pub forced_flows: u64,
+    #[serde(flatten)]
+    pub sent: Carried,
+    pub download: Carried,
+    #[serde(flatten)]
+    pub bill: Bill,
+}
+
+/// A route that was offered flows.
+#[derive(Debug, Serialize)]
+pub struct RouteReplay {
+    pub to: String,
+    pub rule: Option<u16>,
+    pub flows: u64,
+    pub overflow: f64,
+}
+
+/// One direction of a link.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Carried {
+    pub target_bps: Option<f64>,
+    pub packets: u64,
+    pub bytes: u64,
+    pub peak_bps: u64,
+    pub seconds_above_target: u64,
+    pub loss: f64,
+    pub inelastic_loss: f64,
+    pub mean_queue_seconds: f64,
+    pub max_queue_seconds: f64,
+}
+
+impl Carried {
+    /// With the rest of its figures.
+    fn of(&self, lane: &Lane) -> Self {
+        let usage = lane.usage;
+        Self {
+            target_bps: lane.target.map(|rate| rate.bits_per_second()),
+            peak_bps: lane.peak_bps.round() as u64,
+            seconds_above_target: usage.seconds_above as u64,
+            loss: share(usage.bits_lost, usage.bits),
+            inelastic_loss: share(usage.inelastic_bits_lost, usage.bits),
+            mean_queue_seconds: share(lane.waited, usage.bits - usage.bits_lost),
+            max_queue_seconds: lane.longest_wait,
+            ..*self
+        }
+    }
+}
+
+/// What a replay needs to know of a piece.
+#[derive(Clone, Copy)]
+pub(super) struct Tag {
+    key: Key,
+    default: LinkId,
+    /// Zero for a request that was not recorded.
+    packets: u32,
+    origin: f64,
+}
+
+impl Watcher for Replay {
+    type Tag = Tag;
+
+    fn passed(&mut self, piece: &Piece<Tag>, passage: Passage) -> Result<()> {
+        let Passage { time, bytes, verdict, is_new } = passage;
+        let Tag { key, default, packets, origin } = piece.tag;
+        if let Some(rows) = self.flows.as_mut().filter(|_| is_new) {
+            rows.begin(key, origin, time, verdict.link(), Fate::of(verdict, default).name())?;
+        }
+        if packets == 0 {
+            return Ok(());
+        }
+        let all = u64::from(piece.packet.bytes).max(1);
+        let before = |bytes: u32| u64::from(packets) * u64::from(bytes) / all;
+        let packets = if piece.is_single { 1 } else { before(bytes.end) - before(bytes.start) };
+        let bytes = bytes.len() as u64;
+        if let Some(rows) = &mut self.flows {
+            rows.count(key, time, piece.is_reply.into(), bytes);
+        }
+        self.untracked_packets +=
+            if matches!(verdict, Verdict::Untracked(_)) { packets } else { 0 };
+        let Some(link) = verdict.link().map(|link| &mut self.links[link.index()]) else {
+            self.dropped_packets += packets;
+            return Ok(());
+        };
+        let carried = if piece.is_reply { &mut link.download } else { &mut link.sent };
+        carried.packets += packets;
+        carried.bytes += bytes;
+        Ok(())
+    }
+
+    fn carried(&mut self, link: usize, way: usize, span: Range<f64>, bytes: [f64; 2]) {
+        self.steps.count(link, way, span, bytes);
+    }
+}
+
+/// Adds what the playback has counted.
+fn finish(config: &Config, playback: Playback<Replay>, observed: &Observed) -> Replay {
+    let mut replay = playback.watcher;
+    let statuses = playback.forwarder.controller.engine().links();
+    for ((id, link), status) in config.numbered_links().zip(statuses) {
+        let (counted, lanes) = (&replay.links[id.index()], &playback.lanes[id.index()]);
+        replay.links[id.index()] = LinkReplay {
+            name: link.name.clone(),
+            flows: status.admitted,
+            overflowed_flows: status.overflowed,
+            forced_flows: status.forced,
+            sent: counted.sent.of(&lanes[0]),
+            download: counted.download.of(&lanes[1]),
+            bill: observed.bill(id, link),
+        };
+    }
+    let routes = config.routes().iter().zip(&observed.routes);
+    let busy = routes.filter(|(_, offered)| offered.flows() > 0.0);
+    replay.routes.extend(busy.map(|(route, offered)| RouteReplay {
+        to: route.to[0].to_string(),
+        rule: route.rule(),
+        flows: offered.flows() as u64,
+        overflow: offered.past(route, 1),
+    }));
+    replay
+}
+
+/// Replays a capture. A download arrives by the link of the flow that it answers, or else by the default link.
+pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Replay> {
+    let mut warnings = ignored_settings(config, request.failures);
+    let config = &config.for_one_worker(request.policy, config.flows().max);
+    let sides = Sides::new(request.inside);
+    let classifier = Classifier::new(config);
+    let interface = classifier.class_of(request.interface.unwrap_or(config.usual_entry()));
+    let empty = Replay {
+        links: vec![LinkReplay::default(); config.links().len()],
+        steps: Steps::new(request.step, config.links().len()),
+        flows: request.with_flows.then(FlowRows::default),
+        ..Replay::default()
+    };
+    let mut playback = Playback::new(config, request.failures, request.queue, empty)?;
+    let mut fragments = Fragments::new(ahash::RandomState::with_seeds(1, 2, 3, 4));
+    let mut replies = 0;
+    let pause = config.flows().idle + 2 * config.budget().interval;
+    let totals = capture::read(input, pause, |captured| {
+        let capture::Packet { flow, fragment, bytes, count, dscp, is_one_way, .. } = *captured;
+        let packet = Packet { fragment, ..Packet::new(flow, bytes) };
+        let from = Origin::Wire { interface, dscp };
+        let is_reply = sides.is_download(&flow);
+        let worker = &mut playback.forwarder.worker;
+        if request.inside.is_empty() && worker.link_of_request(&packet).is_some_and(|found| found.1)
+        {
+            replies += u64::from(count);
+        }
+        let packet = if is_reply == Some(true) && !is_one_way { packet } else { packet.from(from) };
+        let found = if is_reply == Some(true) {
+            route_of_request(worker, &packet)
+        } else {
+            let flow = fragments.flow_of(&flow, fragment);
+            classifier.classify(&flow, from).map(|found| (found, found.key_of(&flow)))
+        };
+        let Some(((Match { route, .. }, key), is_reply)) = found.zip(is_reply) else {
+            playback.watcher.unrouted_packets += u64::from(count);
+            return Ok(());
+        };
+        playback.watcher.steps.reach(captured)?;
+        let default = config.routes()[usize::from(route)].links[0];
+        let tag = Tag { key, default, packets: count, origin: origin(captured) };
+        let (start, length) = (captured.time, captured.length);
+        let piece =
+            Piece { route, packet, is_reply, start, length, is_single: length.is_none(), tag };
+        if is_reply && is_one_way {
+            let packet = Packet::new(flow.reversed(), UNSEEN_REQUEST).from(from);
+            let tag = Tag { packets: 0, ..tag };
+            playback.play(&Piece { packet, is_reply: false, tag, ..piece }, None)?;
+        }
+        playback.play(&piece, None).map(drop)
+    })?;
+    ensure!(
+        playback.watcher.unrouted_packets < totals.ip_packets,
+        "no IP packet of the capture would take one of the configuration's routes"
+    );
+    playback.finish(totals.duration)?;
+    let observed = playback.observed(totals.duration);
+    let replay = finish(config, playback, &observed);
+    warnings.extend(totals.warnings);
+    warnings.extend((replies * 4 > totals.ip_packets).then(|| Sides::BOTH_DIRECTIONS.to_owned()));
+    let capture::Totals { packets, ip_packets, duration, .. } = totals;
+    Ok(Replay { packets, ip_packets, duration_seconds: duration.as_secs_f64(), warnings, ..replay })
+}

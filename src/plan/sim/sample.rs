@@ -1,0 +1,70 @@
+//! One run of a sample's flows, batch by batch.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use sapor_core::config::Config;
+use sapor_core::engine::Packet;
+use sapor_core::engine::live::Origin;
+
+use super::failure::Failure;
+use super::playback::{Piece, Playback, Watcher};
+use super::queue::USUAL_QUEUE;
+use crate::planner::interval::{BATCHES, batches};
+use crate::planner::trace::{Step, Trace};
+
+/// The runs of a thinned sample.
+const PHASES: u32 = 4;
+
+/// Which large flows overflow hangs on the smallest details, and a thinned sample has not kept those. So it is
+/// played at several offsets from the ticks.
+pub(super) fn offsets(config: &Config, trace: &Trace) -> Vec<Duration> {
+    let runs = if trace.is_thinned { PHASES } else { 1 };
+    (0..runs).map(|run| config.budget().interval / PHASES * run).collect()
+}
+
+/// The watcher is given each piece's position among the trace's flows. At the end of the warm-up and of each batch,
+/// `count` is given the playback, with the counts of that time alone, and the batch's number and length.
+pub(super) fn play<W: Watcher<Tag = u32>>(
+    config: &Config,
+    trace: &Trace,
+    failures: &[Failure],
+    offset: Duration,
+    watcher: W,
+    mut count: impl FnMut(&mut Playback<W>, Option<usize>, Duration),
+) -> Result<()> {
+    let length = |millis: u32| Duration::from_millis(millis.into());
+    // Entries come back into use a tick late, so a flow may need two.
+    let config =
+        config.for_one_worker(None, config.flows().max.min(2 * trace.flows.len() as u32 + 64));
+    let mut playback = Playback::new(&config, failures, USUAL_QUEUE, watcher)?;
+    for (number, (time, steps)) in batches(trace).enumerate() {
+        for &Step { millis, length: own, flow: tag, bytes: [sent, received] } in steps {
+            let (flow, route) = (trace.flows[tag as usize], trace.routes[tag as usize]);
+            let piece = |packet: Packet, is_reply: bool| Piece {
+                route,
+                packet: packet.from(Origin::Route(route)),
+                is_reply,
+                // It began somewhere within that millisecond.
+                start: offset + length(millis) + Duration::from_micros(500),
+                length: (own > 0).then(|| length(own)),
+                is_single: false,
+                tag,
+            };
+            let mut link = None;
+            if sent > 0 {
+                link = playback.play(&piece(Packet::new(flow, sent), false), None)?;
+            }
+            if received > 0 {
+                playback.play(&piece(Packet::new(flow.reversed(), received), true), link)?;
+            }
+        }
+        match number {
+            BATCHES => playback.finish(offset + length(time.end))?,
+            _ => playback.advance(offset + length(time.end))?,
+        }
+        count(&mut playback, number.checked_sub(1), length(time.len() as u32));
+        playback.clear();
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! A workload over a configuration's links, with several seeds, and the means of what its receivers saw.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use sapor_core::config::{Config, Io};
+use serde::Serialize;
+
+use super::estimate::{Estimate, mean_of};
+use super::own_policy::Policy;
+use super::threads::run_all;
+use super::workload::play;
+use crate::planner::route_for;
+use crate::workload::{Direction, Score, ShapedLink, Workload};
+
+/// The means of several runs of a workload.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The share of the connections that their route's first link did not take, or took without a token.
+    pub flow_blocking: Estimate,
+    /// What went from the client to the server.
+    pub upload: Service,
+    /// What went from the server to the client.
+    pub download: Service,
+}
+
+/// One direction of an [`Outcome`]. A figure is `None` if the workload has no such traffic that way.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Service {
+    /// The share of the bytes on the route's last link.
+    pub costly_share: Estimate,
+    /// The share of the bytes that the links' queues dropped.
+    pub loss: Estimate,
+    /// The time from a page's first SYN to its last byte.
+    pub median_page_seconds: Option<Estimate>,
+    /// The same for a transfer.
+    pub mean_transfer_seconds: Option<Estimate>,
+    /// The transfers' mean size over their mean time, in bits a second: the flow throughput.
+    pub transfer_throughput_bps: Option<Estimate>,
+    /// The share of the video fetches that had not finished when the next was due.
+    pub late_video: Option<Estimate>,
+    /// The number of fetches in a run that never finished.
+    pub unfinished_fetches: Estimate,
+    /// The configuration's links, in its order.
+    pub links: Vec<Carried>,
+}
+
+/// What one link did in a run.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Carried {
+    /// Its name.
+    pub name: String,
+    /// The IP bytes that it delivered.
+    pub bytes: Estimate,
+    /// The share of what it was given that its queue dropped.
+    pub loss: Estimate,
+}
+
+/// One direction of one run.
+struct Figures {
+    score: Score,
+    /// Each link's bytes and loss.
+    links: Vec<[f64; 2]>,
+}
+
+/// A workload's traffic on a configuration's links.
+pub struct Study {
+    config: Config,
+    workload: Workload,
+}
+
+impl Study {
+    /// The links have the configuration's rates. The last of the first source's route has the round trip and
+    /// the queue of the workload's last link, and the others those of the workload's others in turn.
+    pub fn new(config: &Config, workload: &Workload) -> Result<Self> {
+        let to = workload.sources.first().and_then(|source| source.to);
+        let route = route_for(config, to, None).with_context(|| {
+            format!("no route of the configuration holds {}", to.unwrap_or_default())
+        })?;
+        let chain = &config.routes()[route].links;
+        let last = workload.links.len() - 1;
+        let links = config.numbered_links().map(|(id, link)| {
+            let like = match chain.iter().position(|&own| own == id) {
+                Some(hop) if hop == 0 || hop + 1 < chain.len() => hop.min(last.saturating_sub(1)),
+                _ => last,
+            };
+            let ShapedLink { round_trip, queue, .. } = workload.links[like];
+            ShapedLink {
+                name: link.name.clone(),
+                capacity: link.capacity,
+                download: link.download,
+                round_trip,
+                queue,
+            }
+        });
+        let default = config.link(chain[0]);
+        let workload = Workload {
+            links: links.collect(),
+            default_link: chain[0].index(),
+            costly_link: chain[chain.len() - 1].index(),
+            target: default.target.bits_per_second() / default.capacity.bits_per_second(),
+            ..workload.clone()
+        };
+        // Conntrack keeps a connection on its link for life.
+        let is_kept = config.forwarder().io == Io::Kernel;
+        let config = config.clone().pinned_for(if is_kept {
+            workload.scored().end
+        } else {
+            Default::default()
+        });
+        Ok(Self { config, workload })
+    }
+
+    /// What the configuration leaves open, or has and cannot use.
+    pub fn warnings(&self) -> Vec<String> {
+        let Workload { sources, direction, .. } = &self.workload;
+        let downloads = sources
+            .iter()
+            .any(|source| source.direction.unwrap_or(*direction) == Direction::Download);
+        let unbudgeted =
+            self.config.links().iter().filter(|link| downloads && link.download.is_none());
+        let warnings = unbudgeted.map(|link| {
+            format!("{} has no `download`, so downloads never fill its budget; it is taken to receive as fast as it sends", link.name)
+        });
+        warnings.chain(super::forwarder::ignored_link_settings(&self.config, &[])).collect()
+    }
+
+    /// Plays it with each seed. `policy` may make a policy for a run, in the place of the routes' own.
+    pub fn run(
+        &self,
+        seeds: Range<u64>,
+        threads: usize,
+        policy: impl Fn() -> Option<Box<dyn Policy>> + Sync,
+    ) -> Result<Outcome> {
+        let Self { config, workload } = self;
+        let runs = run_all(seeds.clone().count(), threads, |job| {
+            let played = play(workload, seeds.start + job as u64, config, policy())?;
+            let record = &played.record;
+            let figures = Direction::BOTH.map(|way| {
+                let of_link = |link: usize| {
+                    [
+                        record.bytes(link, way, workload.scored()) as f64,
+                        record.loss(link..link + 1, way),
+                    ]
+                };
+                let score = workload.score_one_way(way, &played.connections, record);
+                Figures { score, links: (0..workload.links.len()).map(of_link).collect() }
+            });
+            Ok(((played.blocked as f64, played.connections.len() as f64), figures))
+        })?;
+        let blocking: Vec<(f64, f64)> = runs.iter().map(|(blocking, _)| *blocking).collect();
+        let [upload, download] = [0, 1]
+            .map(|way| self.service(&runs.iter().map(|(_, both)| &both[way]).collect::<Vec<_>>()));
+        Ok(Outcome { flow_blocking: Estimate::of_ratio(&blocking), upload, download })
+    }
+
+    fn service(&self, runs: &[&Figures]) -> Service {
+        let mean = |figure: &dyn Fn(&Figures) -> Option<f64>| {
+            mean_of(&runs.iter().filter_map(|run| figure(run)).collect::<Vec<_>>())
+        };
+        let always =
+            |figure: &dyn Fn(&Figures) -> f64| mean(&|run| Some(figure(run))).unwrap_or_default();
+        let links = self.workload.links.iter().enumerate().map(|(at, link)| {
+            let [bytes, loss] = [0, 1].map(|figure| always(&|run| run.links[at][figure]));
+            Carried { name: link.name.clone(), bytes, loss }
+        });
+        Service {
+            costly_share: always(&|run| run.score.costly_share),
+            loss: always(&|run| run.score.loss),
+            median_page_seconds: mean(&|run| run.score.median_page_seconds),
+            mean_transfer_seconds: mean(&|run| run.score.mean_transfer_seconds),
+            transfer_throughput_bps: mean(&|run| run.score.transfer_throughput_bps),
+            late_video: mean(&|run| run.score.late_video),
+            unfinished_fetches: always(&|run| run.score.unfinished_fetches as f64),
+            links: links.collect(),
+        }
+    }
+}

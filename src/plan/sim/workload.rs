@@ -1,0 +1,362 @@
+//! Plays a workload through the engine, packet by packet, on virtual time.
+//!
+//! TCP has a handshake, slow start, additive increase and CUBIC's decrease. It learns of a loss a round
+//! trip later, and never times out. Acknowledgements share the other direction's queue, and a later one
+//! makes up for one that is lost.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use sapor_core::config::{Config, LinkId};
+use sapor_core::engine::live::{Classifier, Origin};
+use sapor_core::engine::{Packet, Verdict};
+use sapor_core::wire::{Flow, protocol};
+
+use super::forwarder::Forwarder;
+use super::own_policy::Policy;
+use crate::planner::destination;
+use crate::workload::{
+    Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, SEGMENT, SERVER, Shaper, Transport,
+    Workload, client,
+};
+
+/// In segments (RFC 6928).
+const INITIAL_WINDOW: f64 = 10.0;
+/// What a loss leaves of the window (RFC 9438).
+const DECREASE: f64 = 0.7;
+/// A receiver acknowledges every other segment, which comes to this much for each.
+const ACKNOWLEDGEMENT: u32 = HEADERS / 2;
+/// The wait before a client repeats a packet that the forwarder dropped (RFC 6298).
+const RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    /// The client sends a SYN, a request for the next fetch, or a FIN.
+    Open,
+    Request,
+    Close,
+    /// The sender begins a fetch.
+    Begin,
+    /// A paced TCP sender may send again.
+    Resume,
+    /// A UDP sender sends the datagram with this number.
+    Datagram(u64),
+    /// So many IP bytes reach the receiver.
+    Arrive(u32),
+    /// The sender learns that a segment arrived.
+    Acknowledged,
+    /// The sender learns that so many bytes of payload did not.
+    Lost(u64),
+}
+
+/// One connection's state. Windows are in segments.
+#[derive(Clone, Default)]
+struct Socket {
+    link: usize,
+    /// Whether the engine has been offered it.
+    is_offered: bool,
+    /// When a UDP flow's first datagram is sent.
+    began: Duration,
+    unsent: u64,
+    unreceived: u64,
+    in_flight: u32,
+    window: f64,
+    /// The window at which slow start ends, once there has been a loss.
+    threshold: Option<f64>,
+    /// Losses before this belong to the last one.
+    recovering_until: Duration,
+    /// Its pace allows no segment before this.
+    paused_until: Duration,
+}
+
+/// What became of one seed's connections.
+pub struct Played {
+    pub connections: Vec<Connection>,
+    pub record: Record,
+    /// The connections that found no room on their route's first link.
+    pub blocked: u64,
+}
+
+struct Run<'a> {
+    workload: &'a Workload,
+    connections: &'a [Connection],
+    /// For each source.
+    servers: Vec<IpAddr>,
+    origin: Origin,
+    classifier: Classifier,
+    sockets: Vec<Socket>,
+    shapers: Vec<[Shaper; 2]>,
+    forwarder: Forwarder,
+    events: BinaryHeap<Reverse<(Duration, usize, Event)>>,
+    now: Duration,
+    record: Record,
+    blocked: u64,
+}
+
+/// Plays a workload over its links, which the configuration must have in the same order.
+pub fn play(
+    workload: &Workload,
+    seed: u64,
+    config: &Config,
+    policy: Option<Box<dyn Policy>>,
+) -> Result<Played> {
+    let connections = workload.connections(seed);
+    ensure!(
+        connections.len() <= MAX_CONNECTIONS,
+        "a workload has at most {MAX_CONNECTIONS} connections"
+    );
+    let config =
+        config.for_one_worker(None, config.flows().max.min(2 * connections.len() as u32 + 1));
+    let servers =
+        workload.sources.iter().map(|source| Ok(destination(&config, source.to, None)?.1));
+    let classifier = Classifier::new(&config);
+    let shapers =
+        workload.links.iter().map(|link| Direction::BOTH.map(|way| Shaper::new(link, way)));
+    let mut run = Run {
+        workload,
+        connections: &connections,
+        servers: servers.collect::<Result<_>>()?,
+        origin: Origin::Wire { interface: classifier.class_of(config.usual_entry()), dscp: 0 },
+        classifier,
+        sockets: vec![Socket::default(); connections.len()],
+        shapers: shapers.collect(),
+        forwarder: Forwarder::new(&config, &[])?,
+        events: BinaryHeap::new(),
+        now: Duration::ZERO,
+        record: Record::new(connections.len(), workload.links.len()),
+        blocked: 0,
+    };
+    if let Some(policy) = policy {
+        run.forwarder.replace_policy(policy);
+    }
+    let mut unopened = connections.iter().enumerate().peekable();
+    let mut tick = config.budget().interval;
+    while tick < workload.scored().end {
+        let next_event = run.events.peek().map_or(tick, |&Reverse((at, ..))| at.min(tick));
+        if let Some((number, connection)) = unopened.next_if(|(_, next)| next.start < next_event) {
+            run.now = connection.start;
+            run.open(number);
+        } else if next_event == tick {
+            run.forwarder.tick(tick);
+            tick += config.budget().interval;
+        } else if let Some(Reverse((at, number, event))) = run.events.pop() {
+            run.now = at;
+            run.handle(number, event);
+        }
+    }
+    let Run { record, blocked, .. } = run;
+    Ok(Played { connections, record, blocked })
+}
+
+impl Run<'_> {
+    fn at(&mut self, time: Duration, number: usize, event: Event) {
+        self.events.push(Reverse((time, number, event)));
+    }
+
+    fn round_trip(&self, number: usize) -> Duration {
+        self.workload.links[self.sockets[number].link].round_trip
+    }
+
+    /// How long after the client's request the sender can begin.
+    fn request_time(&self, number: usize) -> Duration {
+        match self.connections[number].direction {
+            Direction::Upload => Duration::ZERO,
+            Direction::Download => self.round_trip(number) / 2,
+        }
+    }
+
+    /// The flow of the client's packets.
+    fn flow(&self, number: usize) -> Flow {
+        let connection = &self.connections[number];
+        let server = SocketAddr::new(self.servers[connection.source], SERVER.port());
+        let mut client = client(number);
+        if let (IpAddr::V4(address), true) = (client.ip(), server.is_ipv6()) {
+            client.set_ip(address.to_ipv6_compatible().into());
+        }
+        let protocol =
+            if connection.transport == Transport::Tcp { protocol::TCP } else { protocol::UDP };
+        Flow::new(protocol, client, server).unwrap_or_default()
+    }
+
+    /// Shows the engine a packet of the client's, and says whether it has a link.
+    fn route(&mut self, number: usize, bytes: u32) -> bool {
+        let packet = Packet::new(self.flow(number), bytes).from(self.origin);
+        let verdict = self.forwarder.route(self.now, &[packet])[0];
+        let socket = &mut self.sockets[number];
+        if !std::mem::replace(&mut socket.is_offered, true) {
+            let route = self.classifier.classify(&packet.flow, self.origin);
+            let routes = self.forwarder.controller.config().routes();
+            let first = route.map(|found| Verdict::Link(routes[usize::from(found.route)].links[0]));
+            self.blocked += u64::from(Some(verdict) != first);
+        }
+        verdict.link().map(|link| socket.link = link.index()).is_some()
+    }
+
+    /// Shows the engine a packet of the server's.
+    fn receive(&mut self, number: usize, bytes: u32) {
+        let reply = Packet::new(self.flow(number).reversed(), bytes).from(self.origin);
+        self.forwarder.worker.receive(
+            self.now,
+            LinkId::new(self.sockets[number].link as u8),
+            &[reply],
+        );
+    }
+
+    /// Sends a packet of the client's that has no data. If the forwarder drops it, `event` comes again.
+    fn speak(&mut self, number: usize, event: Event) -> bool {
+        let is_sent = self.route(number, HEADERS);
+        if is_sent {
+            self.record.deliver(self.now, self.sockets[number].link, Direction::Upload, HEADERS);
+        } else if event != Event::Close {
+            self.at(self.now + RETRY, number, event);
+        }
+        is_sent
+    }
+
+    fn open(&mut self, number: usize) {
+        let connection = &self.connections[number];
+        let just_sends =
+            connection.transport == Transport::Udp && connection.direction == Direction::Upload;
+        if !just_sends && !self.speak(number, Event::Open) {
+            return;
+        }
+        if connection.transport == Transport::Tcp {
+            self.at(self.now + self.round_trip(number), number, Event::Request);
+        } else {
+            self.sockets[number].began = self.now + self.request_time(number);
+            self.at(self.sockets[number].began, number, Event::Datagram(0));
+        }
+    }
+
+    fn send_datagram(&mut self, number: usize, nth: u64) {
+        let connection = &self.connections[number];
+        if let Some((_, bytes)) = connection.datagram(nth) {
+            self.transmit(number, bytes);
+        }
+        if let Some((after, _)) = connection.datagram(nth + 1) {
+            self.at(self.sockets[number].began + after, number, Event::Datagram(nth + 1));
+        }
+    }
+
+    fn handle(&mut self, number: usize, event: Event) {
+        let round_trip = self.round_trip(number);
+        let socket = &mut self.sockets[number];
+        match event {
+            Event::Open => return self.open(number),
+            Event::Request | Event::Close => {
+                if self.speak(number, event) && event == Event::Request {
+                    self.at(self.now + self.request_time(number), number, Event::Begin);
+                }
+                return;
+            }
+            Event::Datagram(nth) => return self.send_datagram(number, nth),
+            Event::Arrive(bytes) => return self.arrive(number, bytes),
+            Event::Resume => {}
+            Event::Begin => {
+                socket.unsent = self.connections[number].bytes;
+                socket.unreceived = socket.unsent;
+                socket.window = INITIAL_WINDOW;
+            }
+            Event::Acknowledged => {
+                let is_starting = socket.threshold.is_none_or(|end| socket.window < end);
+                if f64::from(2 * socket.in_flight) >= socket.window {
+                    socket.window += if is_starting { 1.0 } else { 1.0 / socket.window };
+                }
+                socket.in_flight -= 1;
+            }
+            Event::Lost(payload) => {
+                socket.in_flight -= 1;
+                socket.unsent += payload;
+                if self.now >= socket.recovering_until {
+                    socket.window = (socket.window * DECREASE).max(1.0);
+                    socket.threshold = Some(socket.window);
+                    socket.recovering_until =
+                        self.now + round_trip + self.workload.links[socket.link].queue;
+                }
+            }
+        }
+        self.send_segments(number);
+    }
+
+    /// Sends as much as the window and the pace allow.
+    fn send_segments(&mut self, number: usize) {
+        loop {
+            let socket = &mut self.sockets[number];
+            let has_room = f64::from(socket.in_flight) < socket.window;
+            if socket.unsent == 0 || !has_room || self.now < socket.paused_until {
+                return;
+            }
+            let payload = socket.unsent.min(SEGMENT);
+            let bytes = payload as u32 + HEADERS;
+            socket.unsent -= payload;
+            socket.in_flight += 1;
+            if let Some(pace) = self.connections[number].pace {
+                let resume =
+                    self.now + Duration::from_secs_f64(f64::from(bytes) / pace.bytes_per_second());
+                socket.paused_until = resume;
+                self.at(resume, number, Event::Resume);
+            }
+            if !self.transmit(number, bytes) {
+                let link = &self.workload.links[self.sockets[number].link];
+                self.at(self.now + link.queue + link.round_trip, number, Event::Lost(payload));
+            }
+        }
+    }
+
+    /// Puts a packet of data in its link's queue, and says whether it will arrive.
+    fn transmit(&mut self, number: usize, bytes: u32) -> bool {
+        let direction = self.connections[number].direction;
+        if direction == Direction::Upload && !self.route(number, bytes) {
+            return false;
+        }
+        let link = self.sockets[number].link;
+        let arrival = self.shapers[link][direction as usize].arrival(self.now, bytes);
+        match arrival {
+            Some(time) => self.at(time, number, Event::Arrive(bytes)),
+            None => self.record.lose(link, direction, bytes.into()),
+        }
+        arrival.is_some()
+    }
+
+    fn acknowledge(&mut self, number: usize) {
+        let direction = self.connections[number].direction.reversed();
+        match direction {
+            Direction::Upload => _ = self.route(number, ACKNOWLEDGEMENT),
+            Direction::Download => self.receive(number, ACKNOWLEDGEMENT),
+        }
+        let link = self.sockets[number].link;
+        let shaper = &mut self.shapers[link][direction as usize];
+        let wait = shaper.wait(self.now);
+        match shaper.arrival(self.now, ACKNOWLEDGEMENT) {
+            Some(time) => self.record.deliver(time, link, direction, ACKNOWLEDGEMENT),
+            None => self.record.lose(link, direction, ACKNOWLEDGEMENT.into()),
+        }
+        self.at(self.now + wait + self.round_trip(number) / 2, number, Event::Acknowledged);
+    }
+
+    fn arrive(&mut self, number: usize, bytes: u32) {
+        let connection = &self.connections[number];
+        self.record.deliver(self.now, self.sockets[number].link, connection.direction, bytes);
+        if connection.direction == Direction::Download {
+            self.receive(number, bytes);
+        }
+        if connection.transport == Transport::Udp {
+            return;
+        }
+        self.acknowledge(number);
+        self.sockets[number].unreceived -= u64::from(bytes - HEADERS);
+        if self.sockets[number].unreceived == 0 {
+            let finished = &mut self.record.finished[number];
+            finished.push(self.now);
+            match finished.len() as u32 {
+                next if next < connection.fetches => {
+                    self.at(self.now.max(connection.due(next)), number, Event::Request);
+                }
+                _ => self.at(self.now + connection.linger, number, Event::Close),
+            }
+        }
+    }
+}

@@ -10,6 +10,13 @@ pub mod prefix;
 #[path = "../src/core/wire/mod.rs"]
 pub mod wire;
 
+/// Every atomic costs loom time, so there is room for few links.
+mod config {
+    pub use sapor_core::config::*;
+
+    pub const MAX_LINKS: usize = 3;
+}
+
 mod sync {
     pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
 }
@@ -20,9 +27,9 @@ mod memory {
 
     pub use sapor_core::memory::*;
 
-    pub struct Table<T>(Vec<T>);
+    pub struct Pages<T>(Vec<T>);
 
-    impl<T: Default> Table<T> {
+    impl<T: Default> Pages<T> {
         pub fn new(length: usize) -> std::io::Result<Self> {
             Ok(Self((0..length).map(|_| T::default()).collect()))
         }
@@ -32,7 +39,7 @@ mod memory {
         }
     }
 
-    impl<T> std::ops::Deref for Table<T> {
+    impl<T> std::ops::Deref for Pages<T> {
         type Target = [T];
 
         fn deref(&self) -> &[T] {
@@ -44,7 +51,7 @@ mod memory {
 use std::time::Duration;
 
 use config::{Config, LinkId};
-use sapor_core::{config, units};
+use sapor_core::units;
 
 use engine::{Engine, Flow, Packet, Verdict, Worker};
 
@@ -253,7 +260,7 @@ fn a_flow_that_returns_as_its_pin_is_swept_is_tracked_once() {
 fn a_pin_that_lapses_while_it_is_being_added_is_not_swept_before_it_is_in_its_chain() {
     explore("max = 2, pin = '2s'", |mut engine, [mut ours, mut theirs]| {
         let link = LinkId::new(0);
-        let silent = engine::live::Sample::new(flow(0), link);
+        let silent = engine::Sample::new(flow(0), link);
         let other = spawn(move || silent.report(&mut theirs, Duration::ZERO));
         engine.tick(Duration::from_secs(60));
         other.join().unwrap();

@@ -10,18 +10,18 @@ use memmap2::{MmapMut, MmapRaw};
 const HUGE_PAGE: usize = 2 << 20;
 
 /// A table of zeros, which takes memory only where it has been written. Its elements are never dropped.
-pub struct Table<T> {
+pub struct Pages<T> {
     elements: *const [T],
     /// It starts earlier, so that the elements can start at a huge page.
     _mapping: MmapRaw,
 }
 
 // SAFETY: it owns its elements, as a box would.
-unsafe impl<T: Send> Send for Table<T> {}
+unsafe impl<T: Send> Send for Pages<T> {}
 // SAFETY: it lends them only by shared reference.
-unsafe impl<T: Sync> Sync for Table<T> {}
+unsafe impl<T: Sync> Sync for Pages<T> {}
 
-impl<T: Zeroable> Table<T> {
+impl<T: Zeroable> Pages<T> {
     /// One that is filled from its start, which has small pages so that a few elements take little memory.
     pub fn new(length: usize) -> io::Result<Self> {
         Self::with_small_pages(length, HUGE_PAGE)
@@ -59,7 +59,7 @@ fn use_huge_pages(mapping: &MmapRaw, start: usize, length: usize) {
 #[cfg(not(target_os = "linux"))]
 fn use_huge_pages(_: &MmapRaw, _: usize, _: usize) {}
 
-impl<T> Deref for Table<T> {
+impl<T> Deref for Pages<T> {
     type Target = [T];
 
     #[inline]

@@ -187,7 +187,7 @@ impl Network {
     }
 
     pub fn finish_reload(&mut self) {
-        self.controller.engine().rule_set().install(&mut self.worker);
+        self.controller.engine().setup().install(&mut self.worker);
         self.handle(Event::WorkersReloaded);
         self.report_uplinks();
     }

@@ -1,7 +1,6 @@
 //! A link whose speed varies. It is set to 20 Mbit/s, and has a queue that its probes wait in.
 
-use sapor_core::engine::live::Why;
-use sapor_core::engine::{Flow, Packet};
+use sapor_core::engine::{Flow, Packet, Why};
 use sapor_core::units::Rate;
 
 use crate::common::links_and_route;

@@ -1,7 +1,7 @@
 //! `standby`, `when_spent` and `pace`.
 
 use sapor_core::controller::{Action, Event, Mode};
-use sapor_core::engine::live::Why;
+use sapor_core::engine::Why;
 use sapor_core::wire::Family;
 
 use crate::common::links_and_route;
@@ -10,7 +10,7 @@ use crate::network::{Network, config, day};
 impl Network {
     /// Why the flow with this number is on its link, and the link which that names.
     pub fn why(&self, number: u16) -> (Why, &str) {
-        let mut flows = self.controller.engine().dump_flows(self.time());
+        let mut flows = self.controller.engine().survey().dump_flows(self.time());
         let (why, other) =
             flows.find(|own| own.key.flow().source().port() == number).unwrap().state.why();
         (why, self.name(other))

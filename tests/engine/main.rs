@@ -3,11 +3,11 @@
 mod budgets;
 #[path = "../common/mod.rs"]
 mod common;
-mod live;
 mod pins;
 mod placement;
 mod policies;
 mod reference;
+mod reload;
 mod rules;
 mod samples;
 mod sustained;

@@ -1,7 +1,6 @@
 //! What becomes of silent flows.
 
-use sapor_core::engine::live::limit_pins;
-use sapor_core::engine::{Search, State};
+use sapor_core::engine::{Search, State, limit_pins};
 
 use super::*;
 

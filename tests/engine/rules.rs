@@ -2,12 +2,11 @@
 
 use proptest::prelude::*;
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::live::LinkState::{Down, Up};
-use sapor_core::engine::live::{Classifier, Origin, Sample};
-use sapor_core::engine::{Flow, Packet, Verdict};
+use sapor_core::engine::LinkState::{Down, Up};
+use sapor_core::engine::{Classifier, Flow, Origin, Packet, Sample, Verdict};
 
 use crate::common::links_and_route;
-use crate::live::Running;
+use crate::reload::Running;
 use crate::{on, udp};
 
 type Entry = (&'static str, &'static [&'static str]);
@@ -188,6 +187,7 @@ fn a_connection_that_shows_no_origin_is_found_under_its_rule_and_moves_no_other(
             assert_eq!(running.marked(to_port(2), 0), on(0));
             let mut flows: Vec<_> = running
                 .engine
+                .survey()
                 .dump_flows(now)
                 .map(|own| (own.state.link().index(), own.rule))
                 .collect();
@@ -202,5 +202,5 @@ fn a_flow_that_no_route_takes_has_none_though_a_rule_holds_its_destination() {
     let mut running = Running::new(&config("", "port = 53\nlinks = ['cable']"));
     let elsewhere = |port: u16| udp("198.18.0.2:9", &format!("198.18.77.1:{port}"));
     assert_eq!([53, 54].map(|port| running.marked(elsewhere(port), 0)), [on(1), Verdict::NoRoute]);
-    assert_eq!(running.engine.dump_flows(running.now()).count(), 1);
+    assert_eq!(running.engine.survey().dump_flows(running.now()).count(), 1);
 }

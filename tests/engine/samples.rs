@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::live::LinkState::{Down, Spent, Up};
-use sapor_core::engine::live::{Fate, Sample, Why, expect_samples, unstick};
+use sapor_core::engine::LinkState::{Down, Spent, Up};
+use sapor_core::engine::{Fate, Sample, Why, expect_samples, unstick};
 
 use crate::flow;
-use crate::live::{Running, config};
+use crate::reload::{Running, config};
 
 const KERNEL: &str = "forwarder = { io = 'kernel', interfaces = ['lan0'] }";
 
@@ -108,7 +108,7 @@ fn a_steady_connection_keeps_its_token_and_its_true_rate_however_seldom_it_is_sh
             if tick % ticks == 0 {
                 running.show(0, 0, true, 1000 * ticks);
             }
-            let rates = running.engine.dump_flows(running.now()).next().unwrap().rates;
+            let rates = running.engine.survey().dump_flows(running.now()).next().unwrap().rates;
             assert!(
                 tick < 100 || rates.iter().all(|rate| (rate - 10_000.0).abs() < 3.0),
                 "{ticks}: {rates:?}"

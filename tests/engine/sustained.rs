@@ -1,9 +1,9 @@
 //! The sustained rule, which is the default. Links carry 100 Mbit/s, with a target of 80, unless a test says so.
 
 use sapor_core::config::Rule;
-use sapor_core::engine::live::{Direction, Limit};
+use sapor_core::engine::{Direction, Limit};
 
-use super::live::{Running, config};
+use super::reload::{Running, config};
 use super::*;
 
 /// What fills such a link for one interval.

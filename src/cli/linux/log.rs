@@ -36,10 +36,10 @@ pub enum Format {
 
 /// The way to the writing thread. An empty line asks it to say when it has got that far.
 #[derive(Clone)]
-struct Queue(Sender<Vec<u8>>);
+struct Backlog(Sender<Vec<u8>>);
 
 /// Dropping this waits for what is still to be written.
-pub struct Flush(Option<(Queue, Receiver<()>)>);
+pub struct Flush(Option<(Backlog, Receiver<()>)>);
 
 /// For each kind of message, when its window began and how many have come in it.
 #[derive(Default)]
@@ -64,7 +64,7 @@ pub fn start(level: Level, format: Format, in_background: bool) -> Flush {
     flush
 }
 
-fn background() -> Option<(Queue, Receiver<()>)> {
+fn background() -> Option<(Backlog, Receiver<()>)> {
     let (queue, lines) = channel::bounded::<Vec<u8>>(BACKLOG);
     let (tell, written) = channel::bounded(1);
     let write = move || {
@@ -86,10 +86,10 @@ fn background() -> Option<(Queue, Receiver<()>)> {
         }
     };
     std::thread::Builder::new().name("log".to_owned()).spawn(write).ok()?;
-    Some((Queue(queue), written))
+    Some((Backlog(queue), written))
 }
 
-impl Write for Queue {
+impl Write for Backlog {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         if !line.is_empty() && self.0.try_send(line.to_vec()).is_err() {
             LEFT_OUT.fetch_add(1, Relaxed);
@@ -104,7 +104,7 @@ impl Write for Queue {
 
 impl Drop for Flush {
     fn drop(&mut self) {
-        if let Some((Queue(queue), written)) = &self.0
+        if let Some((Backlog(queue), written)) = &self.0
             && queue.send_timeout(Vec::new(), PATIENCE).is_ok()
         {
             let _ = written.recv_timeout(PATIENCE);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::periods::Periods;
 use crate::config::{Link, LinkId, ReloadPlan};
-use crate::engine::live::{LinkState, Reachability};
+use crate::engine::{LinkState, Reachability};
 use crate::wire::{Family, Flow};
 
 /// Something that has happened.

@@ -1,7 +1,7 @@
 //! Keeps a route's last link in use, whatever its probes say.
 
 use crate::config::{Config, Route};
-use crate::engine::live::{LinkState, Reachability};
+use crate::engine::{LinkState, Reachability};
 use crate::wire::Family;
 
 /// For one family, settles the links whose `own` state is [`LinkState::Failing`]. Such a link is down, unless some route

@@ -15,7 +15,7 @@ use super::provider::{self, Provider, Round, Witness, Witnesses};
 use super::quota::{self, Usage};
 use super::speed::Gauge;
 use crate::config::{Config, Link, LinkId, Route};
-use crate::engine::live::{LinkState, Speed};
+use crate::engine::{LinkState, Speed};
 use crate::wire::{Family, Flow};
 
 /// More bytes than a modem's errors and the answers to probes make between two ticks.

@@ -30,8 +30,9 @@ pub use link::LinkControl;
 pub use saving::{Allowance, STORE_EVERY, Saving, Tier, needs_store};
 
 use crate::config::{Config, Io, LinkId, ReloadPlan};
-use crate::engine::live::{Chooser, FlowRecord, LinkState, Live, Reachability, Restraint};
-use crate::engine::{OutOfMemory, Worker};
+use crate::engine::{
+    Chooser, Engine, FlowRecord, LinkState, OutOfMemory, Reachability, Restraint, Worker,
+};
 use crate::wire::{Family, Flow};
 use provider::{Round, Witnesses};
 
@@ -46,7 +47,7 @@ const MAX_REMOVED_LINKS: usize = 256;
 /// The engine, and what is known of each link.
 pub struct Controller {
     config: Arc<Config>,
-    engine: Live,
+    engine: Engine,
     links: Vec<LinkControl>,
     /// For each family.
     witnesses: [Witnesses; 2],
@@ -74,7 +75,7 @@ impl Controller {
         now: Duration,
         calendar: impl Into<NaiveDateTime>,
     ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
-        let (engine, workers) = Live::new(&config, workers, seed, now)?;
+        let (engine, workers) = Engine::with_workers(&config, workers, seed, now)?;
         let calendar = calendar.into();
         let controller = Self {
             links: config
@@ -119,7 +120,7 @@ impl Controller {
     }
 
     /// The engine, for its figures.
-    pub fn engine(&self) -> &Live {
+    pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
@@ -213,9 +214,9 @@ impl Controller {
                         latest[record.link.index()][flow.family as usize] = Some(record);
                     }
                 };
-                self.engine.tick(now, Some(&mut note));
+                self.engine.tick_observed(now, Some(&mut note));
             }
-            None => self.engine.tick(now, None),
+            None => self.engine.tick(now),
         }
         self.now = now;
         // Conntrack tells a gateway more.

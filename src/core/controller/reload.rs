@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use crate::config::{Config, FlowKey};
-use crate::engine::live::{Classifier, Match};
+use crate::engine::{Classifier, Match};
 use crate::wire::Family;
 
 /// Refuses what would give running flows other keys, and so other links.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use ahash::HashMap;
 
 use crate::config::{Link, Probe};
-use crate::engine::live::{Direction, Speed};
+use crate::engine::{Direction, Speed};
 use crate::units::Rate;
 
 /// A link is *loaded* above this share of its configured capacity, over this time. So it is with a *light* load, of

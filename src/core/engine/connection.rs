@@ -72,19 +72,19 @@ impl Sample {
 
     /// Has the flow hold a token of the connection's link if it has carried anything, whatever the budget, and
     /// otherwise at least keep a pin. Its bytes are not added to the link's load.
-    pub fn report(self, Worker { shared, rules, id, .. }: &mut Worker, now: Duration) -> Fate {
+    pub fn report(self, Worker { shared, setup, id, .. }: &mut Worker, now: Duration) -> Fate {
         let tracker = &shared.tracker;
         let guard = tracker.enter(*id);
         let route = match self.is_own {
-            true => rules.routes.classifier.classify(&self.flow, Origin::Own),
-            false => rules.recall(shared, &guard, &self.flow, Some(self.link)),
+            true => setup.routes.classifier.classify(&self.flow, Origin::Own),
+            false => setup.recall(shared, &guard, &self.flow, Some(self.link)),
         };
         let Some(route) = route else { return Fate::Kept };
         let key = route.key_of(&self.flow);
-        let chain = rules.routes.chain(route, key.family());
+        let chain = setup.routes.chain(route, key.family());
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
         let is_shared_key = key.kind() != FlowKey::Flow;
-        let mut eligible = rules.eligible(&shared.ledger, &key);
+        let mut eligible = setup.eligible(&shared.ledger, &key);
         let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
         let tiers = shared.ledger.tiers(key.family());
         // The host may route by a link a family that sapor does not.
@@ -105,8 +105,8 @@ impl Sample {
         let on_own_link =
             |phase: Phase, seen: u64| State::new(self.link, phase, false, seen).because(why);
         let is_forbidden = || {
-            let forbids = |route: Match| rules.routes.forbids(route, key.family(), self.link);
-            rules.routes.classifier.surely(&self.flow, self.interface, forbids)
+            let forbids = |route: Match| setup.routes.forbids(route, key.family(), self.link);
+            setup.routes.classifier.surely(&self.flow, self.interface, forbids)
         };
         // A turn fails only because another thread's change to the flow succeeded.
         let index = loop {
@@ -128,7 +128,7 @@ impl Sample {
                     return Fate::Kept;
                 }
                 Search::Vacant(_) => {
-                    on_own_link(Phase::Pinned, now.saturating_sub(rules.times.idle))
+                    on_own_link(Phase::Pinned, now.saturating_sub(setup.times.idle))
                 }
                 Search::Found(_) if from.phase() == Phase::Gone => continue,
                 Search::Found(_) if from.link() == self.link => from.unchecked(false),
@@ -175,13 +175,13 @@ impl Sample {
 impl SavedFlow {
     /// Puts the flow in the table, unless it is there, or too old, or there is no room. It takes a token
     /// whatever the budget, if it is not yet idle. Gives whether it was put in.
-    pub fn restore(self, Worker { shared, rules, id, .. }: &mut Worker, now: Duration) -> bool {
+    pub fn restore(self, Worker { shared, setup, id, .. }: &mut Worker, now: Duration) -> bool {
         let silence = self.silence.as_millis() as u64;
-        let is_carried = rules.carriers[self.key.family() as usize].contains(self.link);
-        if silence >= rules.times.pin || !is_carried {
+        let is_carried = setup.carriers[self.key.family() as usize].contains(self.link);
+        if silence >= setup.times.pin || !is_carried {
             return false;
         }
-        let phase = if silence < rules.times.idle { Phase::Young } else { Phase::Pinned };
+        let phase = if silence < setup.times.idle { Phase::Young } else { Phase::Pinned };
         let seen = millis_up(now).saturating_sub(silence);
         let state = State::new(self.link, phase, false, seen).because(self.why).unchecked(true);
         let guard = shared.tracker.enter(*id);
@@ -208,12 +208,12 @@ pub fn needs_placing(
     bound_for: LinkId,
     is_chosen: bool,
 ) -> bool {
-    let Worker { shared, rules, id, .. } = worker;
-    let Some(route) = rules.routes.classifier.classify(flow, origin) else { return false };
+    let Worker { shared, setup, id, .. } = worker;
+    let Some(route) = setup.routes.classifier.classify(flow, origin) else { return false };
     let key = route.key_of(flow);
-    let chain = rules.routes.chain(route, key.family());
+    let chain = setup.routes.chain(route, key.family());
     let tiers = shared.ledger.tiers(key.family());
-    let eligible = rules.eligible(&shared.ledger, &key);
+    let eligible = setup.eligible(&shared.ledger, &key);
     let best = chain.usable(&shared.ledger, tiers, eligible).next().map(|best| tiers.of(best));
     let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
     let is_passed_over = |link: LinkId| best.is_some_and(|best| best < tiers.of(link));
@@ -226,10 +226,10 @@ pub fn needs_placing(
 
 /// The link that new connections to a destination should take, if not the `usual` one, which the host's routes name.
 pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<LinkId> {
-    let Worker { shared, rules, .. } = worker;
+    let Worker { shared, setup, .. } = worker;
     let flow = Flow::new(0, (to, 0).into(), (to, 0).into())?;
     let chain =
-        rules.routes.chain(rules.routes.classifier.classify(&flow, Origin::Own)?, flow.family);
+        setup.routes.chain(setup.routes.classifier.classify(&flow, Origin::Own)?, flow.family);
     let carriers = shared.ledger.missing_families.links_with(flow.family);
     let best = chain.usable(&shared.ledger, shared.ledger.tiers(flow.family), carriers).next();
     best.filter(|&best| best != usual && needs_placing(worker, &flow, Origin::Own, usual, false))
@@ -239,20 +239,20 @@ pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<Li
 /// hold it on the wrong link: one that takes no new flows, or one that it went to in an outage that is over.
 /// In the second case it must be silent, so that no session changes its address.
 pub fn unstick(
-    Worker { shared, rules, id, .. }: &Worker,
+    Worker { shared, setup, id, .. }: &Worker,
     flow: &Flow,
     origin: Origin,
     now: Duration,
 ) {
-    let route = rules.routes.classifier.classify(flow, origin);
+    let route = setup.routes.classifier.classify(flow, origin);
     let Some(route) = route.filter(|route| route.key != FlowKey::Flow) else { return };
     let key = route.key_of(flow);
-    let chain = rules.routes.chain(route, key.family());
+    let chain = setup.routes.chain(route, key.family());
     let guard = shared.tracker.enter(*id);
     let search = shared.tracker.search(&guard, &key);
     let from = shared.tracker.state_of(&search);
     let tiers = shared.ledger.tiers(key.family());
-    let eligible = rules.eligible(&shared.ledger, &key);
+    let eligible = setup.eligible(&shared.ledger, &key);
     let Some(best) = chain.usable(&shared.ledger, tiers, eligible).next() else { return };
     let state = tiers.of(from.link());
     let is_held_back = chain.held_back(&shared.ledger, tiers).contains(from.link());
@@ -266,7 +266,7 @@ pub fn unstick(
     let phase = if from.holds_token() { from.phase() } else { Phase::Young };
     let like = State::new(from.link(), phase, false, now);
     if let Ok(placed) =
-        chain.place(&shared.ledger, &rules.link_settings, tiers, eligible, &key, like)
+        chain.place(&shared.ledger, &setup.link_settings, tiers, eligible, &key, like)
     {
         let why = match placed.state.why() {
             _ if placed.state.link() == from.link() => from.why(),

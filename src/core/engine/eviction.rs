@@ -27,11 +27,11 @@ pub(super) struct Eviction {
 
 /// A pinned flow's place in the order of going.
 pub(super) fn rank(
-    &Round { shared, rules, now, .. }: &Round<'_>,
+    &Round { shared, setup, now, .. }: &Round<'_>,
     index: Index,
     state: State,
 ) -> u64 {
-    match now >= rules.pinned_until(shared, index, state, now) {
+    match now >= setup.pinned_until(shared, index, state, now) {
         true => 0,
         false => state.seen() | if state.is_assured() { CONNECTIONS } else { 0 },
     }
@@ -44,7 +44,7 @@ impl Eviction {
         let room = tracker.capacity() - tracker.capacity().div_ceil(SPARE_PART);
         let past_room = ledger.flows().saturating_sub(room) as usize;
         let most_pins =
-            if round.rules.pins.is_by_protocol { shared.most_pins.load(Relaxed) } else { u32::MAX };
+            if round.setup.pins.is_by_protocol { shared.most_pins.load(Relaxed) } else { u32::MAX };
         let past_memory = ledger.pinned().saturating_sub(most_pins) as usize;
         // Samples would only put a silent connection back.
         if past_room + past_memory == 0 || shared.report_delay() != 0 {
@@ -71,4 +71,10 @@ impl Eviction {
         let effort = (SAMPLES + 2 * OLDEST_PART * flows).min(used.end as usize);
         Some(Self { flows, up_to: ranks[allowed.checked_sub(1)?], effort })
     }
+}
+
+/// Has silent flows give way once they take so many bytes of the table.
+pub fn limit_pins(worker: &super::worker::Worker, bytes: u64) {
+    let flows = bytes / super::tracker::BYTES_PER_FLOW as u64;
+    worker.shared.most_pins.store(flows.try_into().unwrap_or(u32::MAX), Relaxed);
 }

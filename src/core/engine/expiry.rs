@@ -43,7 +43,7 @@ impl Expiry {
 
     pub fn run(&mut self, round: &mut Round<'_>) {
         let tracker = &round.shared.tracker;
-        let interval = round.rules.times.interval;
+        let interval = round.setup.times.interval;
         let tick = round.now / interval;
         if std::mem::replace(&mut self.interval, interval) != interval {
             self.tick = tick;
@@ -84,8 +84,8 @@ impl Expiry {
 
     /// Looks at a flow that holds a token and is on no list.
     fn visit(&mut self, round: &mut Round<'_>, index: Index) {
-        let Round { shared, rules, now, .. } = *round;
-        let Times { interval, idle, settle, .. } = rules.times;
+        let Round { shared, setup, now, .. } = *round;
+        let Times { interval, idle, settle, .. } = setup.times;
         let idle = idle.max(shared.report_delay());
         let entry = shared.tracker.entry(index);
         let age = measure::age(entry, now);
@@ -95,7 +95,7 @@ impl Expiry {
                 if round.observer.is_some() {
                     measure::take(round, index, state);
                 }
-                let is_pinned = now < rules.pinned_until(shared, index, state, now);
+                let is_pinned = now < setup.pinned_until(shared, index, state, now);
                 let phase = if is_pinned { Phase::Pinned } else { Phase::Gone };
                 if self.demote(shared, index, state, phase) {
                     return;
@@ -170,13 +170,13 @@ impl Expiry {
 
     /// Covers the table once in a quarter of a pin's life. Workers honour that to the millisecond, so
     /// this pace decides only how soon the room is free again.
-    fn sweep(&mut self, &Round { shared, rules, now, .. }: &Round<'_>, ticks: u64) {
+    fn sweep(&mut self, &Round { shared, setup, now, .. }: &Round<'_>, ticks: u64) {
         let entries = shared.tracker.used().end as usize;
-        let share = (entries as u64 * ticks * self.interval * 4).div_ceil(rules.pin_life(shared));
+        let share = (entries as u64 * ticks * self.interval * 4).div_ceil(setup.pin_life(shared));
         for _ in 0..share.min(entries as u64) {
             let index = self.advance(entries);
             self.forget_if(shared, index, |state| {
-                now >= rules.pinned_until(shared, index, state, now)
+                now >= setup.pinned_until(shared, index, state, now)
             });
         }
     }

@@ -13,24 +13,24 @@ use crate::wire::Flow;
 /// A flow's route, and the state that it would have or the reason that it would have no link. Nothing changes, but
 /// that a token is held for a moment.
 pub fn explain(
-    Worker { shared, rules, id, .. }: &Worker,
+    Worker { shared, setup, id, .. }: &Worker,
     flow: &Flow,
     origin: Origin,
     now: Duration,
 ) -> Option<(Match, Result<State, Verdict>)> {
-    let route = rules.routes.classifier.classify(flow, origin)?;
+    let route = setup.routes.classifier.classify(flow, origin)?;
     let key = route.key_of(flow);
-    let chain = rules.routes.chain(route, flow.family);
+    let chain = setup.routes.chain(route, flow.family);
     let ledger = &shared.ledger;
     let tiers = ledger.tiers(flow.family);
-    let eligible = rules.eligible(ledger, &key);
+    let eligible = setup.eligible(ledger, &key);
     let now = millis_up(now);
     let guard = shared.tracker.enter(*id);
     let index = shared.tracker.find(&guard, &key);
     let known = shared.tracker.entry(index).state();
     let is_remembered = known.holds_token()
         || (known.phase() == Phase::Pinned
-            && rules.holds_pin(shared, index, known, Stage::Opening, now));
+            && setup.holds_pin(shared, index, known, Stage::Opening, now));
     if route.key != FlowKey::Flow
         && is_remembered
         && chain.may_stay_on(ledger, tiers, eligible).contains(known.link())
@@ -38,7 +38,7 @@ pub fn explain(
         return Some((route, Ok(known.in_phase(Phase::Young).because((Why::Pin, known.link())))));
     }
     let like = State::new(known.link(), Phase::Young, false, now);
-    let placed = chain.place(ledger, &rules.link_settings, tiers, eligible, &key, like);
+    let placed = chain.place(ledger, &setup.link_settings, tiers, eligible, &key, like);
     let state = placed.map(|placed| placed.state).inspect(|&state| ledger.give_back(state));
     Some((route, state.map_err(Verdict::from)))
 }

@@ -25,7 +25,7 @@ impl Default for Failback {
 /// Whether a tick could move a flow back to a better link.
 pub fn awaits_failback(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
     let Shared { tracker, ledger, .. } = &*worker.shared;
-    let routes = &worker.rules.routes;
+    let routes = &worker.setup.routes;
     let Some(key) =
         routes.classifier.key(flow, origin, || routes.classifier.classify(flow, origin))
     else {
@@ -47,18 +47,18 @@ impl Failback {
     }
 
     /// Moves a flow that holds a token, if it is displaced and its time has come.
-    pub fn consider(&self, &Round { shared, rules, now, .. }: &Round<'_>, index: Index) {
+    pub fn consider(&self, &Round { shared, setup, now, .. }: &Round<'_>, index: Index) {
         let entry = shared.tracker.entry(index);
         let key = entry.key();
         let ledger = &shared.ledger;
-        let Some(chain) = rules.routes.chain_for_failback(&key, shared.tracker.meter(index).rule())
+        let Some(chain) = setup.routes.chain_for_failback(&key, shared.tracker.meter(index).rule())
         else {
             return;
         };
         let Some(span) = chain.failback else { return };
         let tiers = ledger.tiers(key.family());
         let wait = key.mixed_with(SALT) % span;
-        let eligible = rules.eligible(ledger, &key);
+        let eligible = setup.eligible(ledger, &key);
         let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));
         let held_back = chain.held_back(ledger, tiers);
         // A turn fails only because a packet of the flow has just been recorded.
@@ -74,7 +74,7 @@ impl Failback {
                 // Short of its default link, a flow is still displaced, and must leave the reserve free.
                 let (why, reserve) = match links.clone().next() {
                     Some(first) if first == link => ((Why::Failback, from.link()), 0),
-                    _ => (from.why(), rules.link_settings[link.index()].reserve),
+                    _ => (from.why(), setup.link_settings[link.index()].reserve),
                 };
                 let to = State::new(link, from.phase(), false, from.seen()).because(why);
                 ledger.try_take(to, reserve).then_some(to)

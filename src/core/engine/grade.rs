@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::shared::{Rules, Shared};
+use super::shared::{Setup, Shared};
 use super::survey::Survey;
 use super::tracker::Index;
 
@@ -63,7 +63,7 @@ impl Survey {
     /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
     pub fn grades(&self, now: Duration) -> Grades {
         let Shared { tracker, ledger, .. } = &*self.shared;
-        let Rules { routes, link_settings, .. } = &*self.rules;
+        let Setup { routes, link_settings, .. } = &*self.setup;
         let now = now.as_millis() as u64;
         let active = |index: Index| {
             let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
@@ -86,7 +86,7 @@ impl Survey {
                 place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
             };
             let usable =
-                chain.usable(ledger, ledger.tiers(key.family()), self.rules.eligible(ledger, &key));
+                chain.usable(ledger, ledger.tiers(key.family()), self.setup.eligible(ledger, &key));
             for (place, link) in usable.enumerate().filter(offered) {
                 let sums = &mut links[link.index()];
                 let above = sums.offered[1] + rate > ledger.target(link);

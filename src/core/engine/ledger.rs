@@ -76,6 +76,8 @@ pub(super) struct Ledger {
     pub missing_families: MissingFamilies,
     pub restraints: Restraints,
     tokens: Box<[CachePadded<Tokens>]>,
+    /// The links that the configuration has.
+    in_use: AtomicU32,
     pinned: CachePadded<AtomicU64>,
     /// One for each worker and link, written by that worker alone.
     totals: Box<[CachePadded<Totals<AtomicU64>>]>,
@@ -103,13 +105,18 @@ impl Ledger {
             missing_families: MissingFamilies::default(),
             restraints: Restraints::default(),
             tokens: (0..links).map(|_| CachePadded::default()).collect(),
+            in_use: AtomicU32::new(0),
             pinned: CachePadded::default(),
             totals: (0..links * workers).map(|_| CachePadded::default()).collect(),
         }
     }
 
+    pub fn use_links(&self, count: usize) {
+        self.in_use.store(count as u32, Relaxed);
+    }
+
     pub fn links(&self) -> impl Iterator<Item = LinkId> + use<> {
-        (0..self.tokens.len() as u8).map(LinkId::new)
+        (0..self.in_use.load(Relaxed) as u8).map(LinkId::new)
     }
 
     pub fn set_budget(&self, link: LinkId, tokens: u32, target: f64, is_above_target: bool) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::shared::{Rules, Shared};
+use super::shared::{Setup, Shared};
 use super::tracker::{Entry, Index, MAX_AGE_MILLIS, State, Why, since};
 use crate::config::{FlowKey, LinkId};
 use crate::sync::Ordering::Relaxed;
@@ -31,7 +31,7 @@ pub struct FlowRecord {
 /// What one tick works with.
 pub(super) struct Round<'a> {
     pub shared: &'a Shared,
-    pub rules: &'a Rules,
+    pub setup: &'a Setup,
     pub now: u64,
     /// Whoever is told of each measurement.
     pub observer: Option<&'a mut dyn FnMut(FlowRecord)>,
@@ -46,12 +46,12 @@ pub(super) fn age(entry: &Entry, now: u64) -> u64 {
 }
 
 pub(super) fn is_due(round: &Round<'_>, index: Index, state: State) -> bool {
-    let Round { shared, rules, now, .. } = *round;
+    let Round { shared, setup, now, .. } = *round;
     let awaits_sample = || {
         now < state.seen() + shared.report_delay()
             && shared.tracker.entry(index).bytes.iter().all(|count| count.load(Relaxed) == 0)
     };
-    u64::from(since(shared.tracker.meter(index).measured(), now)) >= rules.times.settle.max(1)
+    u64::from(since(shared.tracker.meter(index).measured(), now)) >= setup.times.settle.max(1)
         && !awaits_sample()
 }
 
@@ -64,7 +64,7 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
     // Samples keep their own time, so their bytes belong to the span between two of them.
     let elapsed = match round.shared.report_delay() {
         0 => since(meter.measured(), round.now),
-        _ => since(heard, state.seen()).max(round.rules.times.settle as u32 / 2),
+        _ => since(heard, state.seen()).max(round.setup.times.settle as u32 / 2),
     };
     // Most flows have nothing in one direction, and a load is far cheaper than a swap.
     let bytes = entry.bytes.each_ref().map(|count| match count.load(Relaxed) {
@@ -75,7 +75,7 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
     meter.record(round.now as u32, round.now.saturating_sub(state.seen()), rates);
     if let Some(observer) = &mut round.observer
         && (bytes != [0, 0] || is_first)
-        && let Some(found) = round.rules.routes.classifier.route_of(&entry.key(), meter.rule())
+        && let Some(found) = round.setup.routes.classifier.route_of(&entry.key(), meter.rule())
     {
         let overflowed = match state.why().0 {
             Why::Default | Why::Policy => Some(state.forced()),

@@ -18,12 +18,13 @@ mod grade;
 mod ledger;
 mod lending;
 mod link_state;
-pub mod live;
+mod links;
 mod matcher;
 mod measure;
 mod owner;
 mod pin;
 mod policy;
+mod reload;
 mod routes;
 mod shared;
 mod survey;
@@ -31,10 +32,25 @@ mod tracker;
 mod untracked;
 mod worker;
 
+pub use budget::{Limit, Speed};
+pub use classifier::{Classifier, Interfaces, Match, Origin};
+pub use connection::{
+    Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, unstick,
+};
+pub use eviction::limit_pins;
+pub use explain::explain;
+pub use failback::awaits_failback;
 pub use grade::{Grade, Grades};
-pub use owner::{Engine, LinkStatus, OutOfMemory};
-pub use survey::Survey;
-pub use tracker::{BATCH, Key, Phase, Search, State, Tracker};
-pub use worker::{Packet, Verdict, Worker};
+pub use ledger::{Class, Direction};
+pub use lending::{count_admitted, spare_tokens, withhold};
+pub use link_state::{LinkState, Reachability, Restraint};
+pub use links::{Counts, LinkStatus};
+pub use measure::FlowRecord;
+pub use owner::{Engine, OutOfMemory};
+pub use policy::{Chooser, Tokens};
+pub use reload::SharedSetup;
+pub use survey::{FlowDump, FlowInfo, Survey};
+pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};
+pub use worker::{Packet, Verdict, Worker, count_bytes, count_lost, placed_by, route_of_request};
 
 pub use crate::wire::Flow;

@@ -88,7 +88,7 @@ impl Shared {
 }
 
 /// A configuration, laid out for the packet path.
-pub(super) struct Rules {
+pub(super) struct Setup {
     pub routes: Routes,
     pub times: Times,
     pub pins: Pins,
@@ -128,7 +128,7 @@ impl Times {
     }
 }
 
-impl Rules {
+impl Setup {
     pub fn new(config: &Config) -> Self {
         let links = (0..).map(LinkId::new).zip(config.links());
         let those = |is_chosen: &dyn Fn(&Link) -> bool| -> LinkSet {

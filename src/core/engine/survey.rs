@@ -1,9 +1,10 @@
 //! Reading the flow table from any thread, without holding up workers or ticks.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::shared::{Rules, Shared};
+use super::shared::{Setup, Shared};
 use super::tracker::{Index, Key, Phase, State, since};
 use crate::sync::Ordering::Relaxed;
 
@@ -11,7 +12,7 @@ use crate::sync::Ordering::Relaxed;
 #[derive(Clone)]
 pub struct Survey {
     pub(super) shared: Arc<Shared>,
-    pub(super) rules: Arc<Rules>,
+    pub(super) setup: Arc<Setup>,
 }
 
 /// A tracked flow, as it was at one moment.
@@ -35,7 +36,7 @@ impl Survey {
     #[inline]
     pub(super) fn flow_at(&self, index: Index, now: u64) -> Option<FlowInfo> {
         let entry = self.shared.tracker.entry(index);
-        let Rules { times, link_settings, routes, .. } = &*self.rules;
+        let Setup { times, link_settings, routes, .. } = &*self.setup;
         let first = entry.state();
         if first.phase() == Phase::Gone {
             return None;
@@ -53,7 +54,7 @@ impl Survey {
         let state = entry.state();
         let is_live = state.holds_token()
             || (state.phase() == Phase::Pinned
-                && now <= self.rules.pinned_until(&self.shared, index, state, now));
+                && now <= self.setup.pinned_until(&self.shared, index, state, now));
         let silence = now.saturating_sub(state.seen());
         let is_known = state.link().max(state.why().1).index() < link_settings.len();
         (is_live && is_known && entry.key() == key).then(|| FlowInfo {
@@ -65,5 +66,29 @@ impl Survey {
             silence: Duration::from_millis(silence),
             rates: if state.holds_token() { rates } else { [0.0; 2] },
         })
+    }
+}
+
+/// Every flow of the table, in no order. One that begins or ends meanwhile may be left out.
+pub struct FlowDump {
+    survey: Survey,
+    entries: Range<Index>,
+    /// The time, which a slow reader should keep current.
+    pub now: Duration,
+}
+
+impl Survey {
+    /// A listing of the flows, which any thread may read at its leisure.
+    pub fn dump_flows(self, now: Duration) -> FlowDump {
+        FlowDump { entries: self.shared.tracker.used(), survey: self, now }
+    }
+}
+
+impl Iterator for FlowDump {
+    type Item = FlowInfo;
+
+    fn next(&mut self) -> Option<FlowInfo> {
+        let now = self.now.as_millis() as u64;
+        self.entries.find_map(|index| self.survey.flow_at(index, now))
     }
 }

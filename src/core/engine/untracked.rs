@@ -5,7 +5,7 @@
 
 use super::pin::{Pins, Stage};
 use super::tracker::Key;
-use crate::memory::Table;
+use crate::memory::Pages;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::Relaxed;
 
@@ -19,12 +19,12 @@ const SALT: u64 = u64::MAX - 1;
 /// Each time is one more than that of a packet, and zero for none.
 pub(super) struct Untracked {
     latest: AtomicU64,
-    slots: Table<AtomicU64>,
+    slots: Pages<AtomicU64>,
 }
 
 impl Untracked {
     pub fn new(capacity: u32) -> std::io::Result<Self> {
-        let slots = Table::new(MOST_SLOTS.min(SLOTS_PER_FLOW * capacity as usize))?;
+        let slots = Pages::new(MOST_SLOTS.min(SLOTS_PER_FLOW * capacity as usize))?;
         Ok(Self { latest: AtomicU64::new(0), slots })
     }
 

@@ -8,7 +8,7 @@ use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
 use super::pin::Stage;
 use super::routes::Refusal;
-use super::shared::{Rules, Shared, millis_up};
+use super::shared::{Setup, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
 use crate::config::LinkId;
 use crate::fragments::Fragments;
@@ -94,7 +94,7 @@ impl From<Refusal> for Verdict {
 #[repr(align(128))]
 pub struct Worker {
     pub(super) shared: Arc<Shared>,
-    pub(super) rules: Arc<Rules>,
+    pub(super) setup: Arc<Setup>,
     pub(super) id: usize,
     fragments: Fragments,
     /// The keys of the packets in hand. A packet without a route has the empty key.
@@ -102,9 +102,9 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub(super) fn new(shared: Arc<Shared>, rules: Arc<Rules>, id: usize) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, setup: Arc<Setup>, id: usize) -> Self {
         let fragments = Fragments::new(shared.tracker.hasher().clone());
-        Self { shared, rules, id, fragments, keys: [Key::default(); BATCH] }
+        Self { shared, setup, id, fragments, keys: [Key::default(); BATCH] }
     }
 
     /// Replaces the content of `verdicts` with one for each packet. It allocates only if
@@ -115,7 +115,7 @@ impl Worker {
             self.make_keys(
                 packets,
                 |flow| *flow,
-                |_, rules, flow, origin| rules.routes.classifier.classify(flow, origin),
+                |_, setup, flow, origin| setup.routes.classifier.classify(flow, origin),
             );
             let batch = Batch::new(self, now);
             let keys = &self.keys[..packets.len()];
@@ -136,17 +136,17 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
-        if !self.rules.link_settings[link.index()].has_download {
+        if !self.setup.link_settings[link.index()].has_download {
             let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
             return count_bytes(self, link, Direction::Received, Class::Untracked, bytes);
         }
         for packets in packets.chunks(BATCH) {
             let id = self.id;
-            self.make_keys(packets, Flow::reversed, |shared, rules, flow, origin| match origin {
+            self.make_keys(packets, Flow::reversed, |shared, setup, flow, origin| match origin {
                 Origin::Unknown => {
-                    rules.recall(shared, &shared.tracker.enter(id), flow, Some(link))
+                    setup.recall(shared, &shared.tracker.enter(id), flow, Some(link))
                 }
-                _ => rules.routes.classifier.classify(flow, origin),
+                _ => setup.routes.classifier.classify(flow, origin),
             });
             let batch = Batch::new(self, now);
             let keys = &self.keys[..packets.len()];
@@ -190,8 +190,8 @@ impl Worker {
         if state.phase() != Phase::Gone {
             return Some((state.link(), true));
         }
-        let eligible = self.rules.eligible(ledger, &key);
-        let chain = self.rules.routes.chain(route, key.family());
+        let eligible = self.setup.eligible(ledger, &key);
+        let chain = self.setup.routes.chain(route, key.family());
         chain.usable(ledger, ledger.tiers(key.family()), eligible).next().map(|link| (link, false))
     }
 
@@ -201,15 +201,15 @@ impl Worker {
         &mut self,
         packets: &[Packet],
         orient: impl Fn(&Flow) -> Flow,
-        classify: impl Fn(&Shared, &Rules, &Flow, Origin) -> Option<Match>,
+        classify: impl Fn(&Shared, &Setup, &Flow, Origin) -> Option<Match>,
     ) {
-        let Self { shared, rules, fragments, keys, .. } = self;
+        let Self { shared, setup, fragments, keys, .. } = self;
         for (key, packet) in keys.iter_mut().zip(packets) {
             let key_of = |flow: &Flow| {
-                rules
+                setup
                     .routes
                     .classifier
-                    .key(flow, packet.origin, || classify(shared, rules, flow, packet.origin))
+                    .key(flow, packet.origin, || classify(shared, setup, flow, packet.origin))
             };
             let found = if packet.fragment == Fragment::Whole {
                 key_of(&orient(&packet.flow))
@@ -223,14 +223,14 @@ impl Worker {
 
 /// The route and the key of the flow that a reply answers.
 pub fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Key)> {
-    let Worker { shared, rules, id, fragments, .. } = worker;
+    let Worker { shared, setup, id, fragments, .. } = worker;
     let flow = match reply.fragment {
         Fragment::Whole => reply.flow.reversed(),
         part => fragments.flow_of(&reply.flow, part).reversed(),
     };
     let route = match reply.origin {
-        Origin::Unknown => rules.recall(shared, &shared.tracker.enter(*id), &flow, None),
-        origin => rules.routes.classifier.classify(&flow, origin),
+        Origin::Unknown => setup.recall(shared, &shared.tracker.enter(*id), &flow, None),
+        origin => setup.routes.classifier.classify(&flow, origin),
     };
     route.map(|route| (route, route.key_of(&flow)))
 }
@@ -238,7 +238,7 @@ pub fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, K
 /// What holds for one batch: the time and the links' health are read once.
 struct Batch<'a> {
     shared: &'a Shared,
-    rules: &'a Rules,
+    setup: &'a Setup,
     guard: Guard<'a>,
     totals: WorkerTotals<'a>,
     /// For each family, the links whose flows stay without a second look.
@@ -265,17 +265,17 @@ pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
 
 impl<'a> Batch<'a> {
     #[inline]
-    fn new(Worker { shared, rules, id, .. }: &'a Worker, now: Duration) -> Self {
+    fn new(Worker { shared, setup, id, .. }: &'a Worker, now: Duration) -> Self {
         Self {
             shared,
-            rules,
+            setup,
             guard: shared.tracker.enter(*id),
             totals: shared.ledger.totals_of(*id),
             sound: Family::BOTH.map(|family| {
                 let present = shared.ledger.missing_families.links_with(family);
                 let sound = shared.ledger.link_states[family as usize].sound();
                 let reserved = shared.ledger.restraints.links(Restraint::Reserved);
-                rules.any_source[family as usize].and(present).and(sound).but(reserved)
+                setup.any_source[family as usize].and(present).and(sound).but(reserved)
             }),
             now: millis_up(now),
         }
@@ -327,7 +327,7 @@ impl<'a> Batch<'a> {
     #[inline]
     fn is_remembered(&self, index: Index, state: State, packet: &Packet) -> bool {
         state.phase() == Phase::Pinned
-            && self.rules.holds_pin(self.shared, index, state, packet.stage(), self.now)
+            && self.setup.holds_pin(self.shared, index, state, packet.stage(), self.now)
     }
 
     /// Finds a link for a flow that is new, or whose link is in doubt, or whose pin has lapsed. A turn
@@ -336,12 +336,12 @@ impl<'a> Batch<'a> {
     fn admit(&self, key: &Key, packet: &Packet) -> Verdict {
         let &Packet { origin, bytes, .. } = packet;
         let Shared { tracker, ledger, untracked, .. } = self.shared;
-        let Rules { routes, link_settings, pins, .. } = self.rules;
+        let Setup { routes, link_settings, pins, .. } = self.setup;
         if *key == Key::default() {
             return Verdict::NoRoute;
         }
         let as_new = routes.classifier.route_for(key, origin);
-        let eligible = self.rules.eligible(ledger, key);
+        let eligible = self.setup.eligible(ledger, key);
         loop {
             let search = tracker.search(&self.guard, key);
             let old = tracker.state_of(&search);

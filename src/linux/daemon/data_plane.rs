@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
-use sapor_core::engine::live::RuleSet;
+use sapor_core::engine::SharedSetup;
 use sapor_core::wire::{Family, Flow};
 
 use crate::host::{Changes, Host, Watch};
@@ -159,7 +159,7 @@ pub(super) trait DataPlane: Send {
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()>;
 
     /// Changes over to it, and to the engine's rules for it.
-    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()>;
+    fn adopt(&mut self, next: Arc<Config>, rules: SharedSetup, watch: &mut Watch) -> Result<()>;
 
     fn work(&self) -> Work;
 }

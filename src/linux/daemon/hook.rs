@@ -11,7 +11,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process_group};
 use sapor_core::controller::{Cause, Controller, SavedLink, Told};
-use sapor_core::engine::live::LinkState;
+use sapor_core::engine::LinkState;
 
 use super::privileges;
 use crate::host::{Host, system};

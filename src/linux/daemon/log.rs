@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use sapor_core::controller::Cause;
-use sapor_core::engine::live::LinkState;
+use sapor_core::engine::LinkState;
 use sapor_core::wire::Family;
 
 /// How often the count of untracked packets is read, and how often it is logged while it grows.

@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use sapor_core::config::{Config, Io, covers};
-use sapor_core::engine::live::Classifier;
+use sapor_core::engine::Classifier;
 use sapor_core::wire::{Family, protocol};
 
 use crate::host::Host;

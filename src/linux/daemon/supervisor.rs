@@ -66,7 +66,7 @@ impl Supervisor {
         saved.iter().for_each(|links| controller.restore(links.clone()));
         let saved = saved.unwrap_or_default();
         let observer = Observer::new(config.clone(), clock.now());
-        let rules = controller.engine().rule_set();
+        let rules = controller.engine().setup();
         let plane: Box<dyn DataPlane> = match open {
             Some(open) => {
                 Box::new(open.with(config, &watch, rules, workers, clock, wakeup.clone()))
@@ -276,7 +276,7 @@ impl Supervisor {
         if differs {
             self.observer.restart(config.clone(), self.clock.now());
         }
-        self.plane.adopt(config, self.controller.engine().rule_set(), &mut self.watch)?;
+        self.plane.adopt(config, self.controller.engine().setup(), &mut self.watch)?;
         self.handle(Event::WorkersReloaded)?;
         self.report_uplinks()?;
         self.tell_hook();

@@ -28,8 +28,7 @@ use crate::io::{Frame, Outbox, Port};
 use destinations::Destination;
 use egress::{Egress, Transit, Turn};
 use sapor_core::config::LinkId;
-use sapor_core::engine::live::RuleSet;
-use sapor_core::engine::{self, Packet, Verdict};
+use sapor_core::engine::{self, Packet, SharedSetup, Verdict};
 use sapor_core::wire::options::{self, Refusal};
 use sapor_core::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp};
 
@@ -123,7 +122,7 @@ impl Router {
     pub fn set_view(
         &mut self,
         view: Arc<View>,
-        rules: &RuleSet,
+        rules: &SharedSetup,
         now: Duration,
         outbox: &mut Outbox,
     ) {

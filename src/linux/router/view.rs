@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use ahash::HashMap;
 use ipnet::IpNet;
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::live::{Interfaces, Origin};
+use sapor_core::engine::{Interfaces, Origin};
 use sapor_core::wire::{Family, Flow, Mac};
 
 use super::destinations::{Destination, Destinations, Hop, HostRoutes, Outlet};

@@ -25,7 +25,7 @@ pub(super) struct Held {
     pub offload: Offload,
 }
 
-struct Queue {
+struct Pending {
     packets: Vec<Held>,
     bytes: usize,
     since: Duration,
@@ -34,7 +34,7 @@ struct Queue {
 
 #[derive(Default)]
 pub(super) struct Waiting {
-    queues: HashMap<Hop, Queue>,
+    queues: HashMap<Hop, Pending>,
     bytes: usize,
 }
 
@@ -56,7 +56,7 @@ impl Waiting {
         }
         let queue = self.queues.entry(hop).or_insert_with(|| {
             requests.push(hop);
-            Queue { packets: Vec::new(), bytes: 0, since: now, asked: now }
+            Pending { packets: Vec::new(), bytes: 0, since: now, asked: now }
         });
         if queue.bytes + size > MAX_BYTES_A_HOP {
             return false;
@@ -88,7 +88,7 @@ impl Waiting {
         })
     }
 
-    fn take(&mut self, chosen: impl FnMut(&Hop, &mut Queue) -> bool) -> Vec<(Hop, Vec<Held>)> {
+    fn take(&mut self, chosen: impl FnMut(&Hop, &mut Pending) -> bool) -> Vec<(Hop, Vec<Held>)> {
         let taken = self.queues.extract_if(chosen).map(|(hop, queue)| {
             self.bytes -= queue.bytes;
             (hop, queue.packets)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sapor_core::config::Config;
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::engine::live::FlowRecord;
+use sapor_core::engine::FlowRecord;
 
 use super::statistics::{SHORTEST, Statistics};
 use super::{models, route_for};

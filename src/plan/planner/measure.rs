@@ -9,8 +9,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sapor_core::config::profile::{Profile, Traffic};
 use sapor_core::config::{Config, FlowKey};
-use sapor_core::engine::Key;
-use sapor_core::engine::live::{Classifier, Origin};
+use sapor_core::engine::{Classifier, Key, Origin};
 use sapor_core::fragments::Fragments;
 use sapor_core::prefix::PrefixMap;
 use sapor_core::wire::{Flow, Fragment};
@@ -68,7 +67,7 @@ pub struct Crossing {
 }
 
 /// How packets are sorted into flows, and flows into routes.
-pub struct Rules {
+pub struct Grouping {
     idle: Duration,
     classifier: Classifier,
     /// The class of the interface that every flow is taken to come by.
@@ -78,7 +77,7 @@ pub struct Rules {
     sides: Sides,
 }
 
-impl Rules {
+impl Grouping {
     /// For a capture by itself: everything is on one route.
     pub fn plain(idle: Duration, key: FlowKey, inside: &[IpNet]) -> Self {
         let classifier = Classifier::one_route(key);
@@ -165,7 +164,7 @@ struct Active {
 }
 
 struct Meter<'a> {
-    rules: &'a Rules,
+    grouping: &'a Grouping,
     fragments: Fragments,
     active: HashMap<(Group, Key), Active>,
     /// Silent flows are cleared out when there are this many in all.
@@ -194,7 +193,7 @@ impl Meter<'_> {
         } else {
             self.fragments.flow_of(&packet.flow, packet.fragment)
         };
-        let Some(key) = self.rules.key(&flow, packet.dscp) else {
+        let Some(key) = self.grouping.key(&flow, packet.dscp) else {
             self.elsewhere += 1;
             self.example = flow;
             return Ok(());
@@ -212,7 +211,7 @@ impl Meter<'_> {
         each(&crossing)?;
         let elastic_bytes = if flow.is_elastic() { packet.bytes.into() } else { 0 };
         let now = packet.time;
-        let idle = self.rules.idle;
+        let idle = self.grouping.idle;
         let is_running = |flow: &Active| now <= flow.last + idle;
         if let Some(known) = self.active.get_mut(&key).filter(|known| is_running(known)) {
             known.last = known.last.max(packet.end());
@@ -224,7 +223,7 @@ impl Meter<'_> {
         }
         self.timeline.add(packet, true);
         let reverse = self
-            .rules
+            .grouping
             .key(&flow.reversed(), packet.dscp)
             .and_then(|reverse| self.active.get(&reverse));
         self.replies += u64::from(reverse.is_some_and(is_running));
@@ -327,7 +326,7 @@ impl Meter<'_> {
                 ),
             ),
             (
-                self.rules.sides.0.is_none() && self.replies * 4 > all.flows,
+                self.grouping.sides.0.is_none() && self.replies * 4 > all.flows,
                 Sides::BOTH_DIRECTIONS.to_owned(),
             ),
         ];
@@ -344,12 +343,12 @@ fn millis(time: Duration) -> Result<u32> {
 /// flows as its busiest period has load.
 pub fn measure(
     input: Input,
-    rules: &Rules,
+    grouping: &Grouping,
     busiest: bool,
     mut each: impl FnMut(&Crossing) -> Result<()>,
 ) -> Result<Measurement> {
     let mut meter = Meter {
-        rules,
+        grouping,
         fragments: Fragments::new(RandomState::new()),
         active: HashMap::default(),
         sweep_at: 0,
@@ -362,7 +361,7 @@ pub fn measure(
         groups: BTreeMap::new(),
         timeline: Timeline::default(),
     };
-    let totals = capture::read(input, rules.idle + Duration::from_millis(1), |packet| {
+    let totals = capture::read(input, grouping.idle + Duration::from_millis(1), |packet| {
         meter.add(packet, &mut each)
     })?;
     meter.finish_where(|_| true);
@@ -406,8 +405,8 @@ pub fn measure(
     let groups =
         meter.groups.iter().filter_map(|(&((route, download), is_elastic, _), statistics)| {
             Some(Traffic {
-                to: rules.names[usize::from(route)].0,
-                rule: rules.names[usize::from(route)].1,
+                to: grouping.names[usize::from(route)].0,
+                rule: grouping.names[usize::from(route)].1,
                 download,
                 is_elastic,
                 ..statistics.traffic(seconds / scale)?

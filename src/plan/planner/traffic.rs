@@ -6,7 +6,7 @@ use sapor_core::config::profile::{Profile, ProfileFile, Traffic};
 use sapor_core::config::sample::Sample;
 use sapor_core::config::{Config, FlowKey, name_of};
 
-use super::measure::{Rules, measure};
+use super::measure::{Grouping, measure};
 use super::trace::{Recorder, Trace};
 use super::{demand, destination, route_for};
 use crate::capture::Input;
@@ -39,7 +39,7 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
     if input.is_traffic() {
         let mut recorder =
             with_trace.then(|| Recorder::new(config.budget().interval.as_millis() as u32));
-        let mut measured = measure(input, &Rules::of(config, inside), busiest, |packet| {
+        let mut measured = measure(input, &Grouping::of(config, inside), busiest, |packet| {
             let added = recorder.as_mut().map_or(Ok(()), |recorder| recorder.add(packet));
             added.context("give a shorter time, or a profile from `sapor measure`")
         })?;

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use sapor_core::config::{Link, LinkId};
 use sapor_core::controller::{ProbeAnswer, ProbeRequest};
-use sapor_core::engine::live::Counts;
+use sapor_core::engine::Counts;
 use sapor_core::units::Rate;
 
-use super::queue::Queue;
+use super::queue::DropTail;
 
 const ROUND_TRIP: Duration = Duration::from_millis(20);
 /// The longest wait in the modem.
@@ -18,7 +18,7 @@ const FULL: f64 = 0.9;
 pub(super) struct FarEnd {
     pub link: LinkId,
     /// Each way, with the bytes that it had been given at the last tick.
-    queues: [(Queue, u64); 2],
+    queues: [(DropTail, u64); 2],
     /// With the times that they arrive.
     answers: Vec<(Duration, ProbeAnswer)>,
 }
@@ -27,7 +27,7 @@ impl FarEnd {
     pub fn new(id: LinkId, link: &Link) -> Self {
         Self {
             link: id,
-            queues: Queue::pair(link, BUFFER).map(|queue| (queue, 0)),
+            queues: DropTail::pair(link, BUFFER).map(|queue| (queue, 0)),
             answers: Vec::new(),
         }
     }

@@ -99,7 +99,7 @@ impl Forwarder {
         let adapter = Arc::new(Adapter::new(policy));
         adapter.measure(Duration::ZERO, &self.controller);
         self.controller.replace_policy(adapter.clone());
-        self.controller.engine().rule_set().install(&mut self.worker);
+        self.controller.engine().setup().install(&mut self.worker);
         self.own_policy = Some(adapter);
     }
 

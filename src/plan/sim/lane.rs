@@ -7,7 +7,7 @@ use sapor_core::config::Link;
 use sapor_core::units::Rate;
 
 use super::pipe::Usage;
-use super::queue::Queue;
+use super::queue::DropTail;
 use crate::planner::bins::shares;
 use crate::planner::observed::{BILLING_SECONDS, ninety_fifth_percentile};
 
@@ -22,8 +22,8 @@ pub(super) struct Lane {
     pub longest_wait: f64,
     /// For everything, and for what does not slow down if the rest gave way to it. Each has the bytes that it is
     /// yet to be given.
-    all: (Queue, f64),
-    inelastic: (Queue, f64),
+    all: (DropTail, f64),
+    inelastic: (DropTail, f64),
     /// The second in hand, and its bits.
     second: (usize, f64),
     /// The bits of each period of billing.
@@ -33,7 +33,7 @@ pub(super) struct Lane {
 impl Lane {
     /// For sending, and for receiving, each with room for so long a wait.
     pub fn pair(link: &Link, wait: Duration) -> [Self; 2] {
-        let [sent, received] = Queue::pair(link, wait);
+        let [sent, received] = DropTail::pair(link, wait);
         [(sent, Some(link.target)), (received, link.download_target())].map(|(queue, target)| {
             Self { target, all: (queue.clone(), 0.0), inelastic: (queue, 0.0), ..Self::default() }
         })

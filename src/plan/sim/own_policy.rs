@@ -5,8 +5,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sapor_core::config::LinkId;
 use sapor_core::controller::Controller;
-use sapor_core::engine::Flow;
-use sapor_core::engine::live::{Chooser, Direction, Tokens};
+use sapor_core::engine::{Chooser, Direction, Flow, Tokens};
 use sapor_core::units::Rate;
 
 /// A way to choose a new flow's link.

@@ -10,8 +10,7 @@ use std::time::Duration;
 use ahash::HashMap;
 use anyhow::Result;
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::live::placed_by;
-use sapor_core::engine::{Flow, Packet, Verdict};
+use sapor_core::engine::{Flow, Packet, Verdict, placed_by};
 
 use super::failure::{Failure, slowed_to};
 use super::forwarder::Forwarder;

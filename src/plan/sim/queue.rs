@@ -9,7 +9,7 @@ use sapor_core::units::Rate;
 pub const USUAL_QUEUE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Queue {
+pub(super) struct DropTail {
     /// At present, and at its best.
     bytes_per_second: f64,
     nominal: f64,
@@ -20,7 +20,7 @@ pub(super) struct Queue {
     updated: f64,
 }
 
-impl Queue {
+impl DropTail {
     /// For sending, and for receiving, each with room for so long a wait. Without `download`, receiving has
     /// no limit.
     pub fn pair(link: &Link, wait: Duration) -> [Self; 2] {

@@ -6,8 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use sapor_core::config::{Config, LinkId, Policy};
-use sapor_core::engine::live::{Classifier, Match, Origin, route_of_request};
-use sapor_core::engine::{Key, Packet, Verdict};
+use sapor_core::engine::{Classifier, Key, Match, Origin, Packet, Verdict, route_of_request};
 use sapor_core::fragments::Fragments;
 use serde::Serialize;
 

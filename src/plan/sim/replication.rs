@@ -13,8 +13,7 @@ use anyhow::{Result, bail};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use sapor_core::config::{LinkId, Route};
-use sapor_core::engine::live::LinkState;
-use sapor_core::engine::{Flow, Packet, Verdict};
+use sapor_core::engine::{Flow, LinkState, Packet, Verdict};
 
 use super::failure::{Failure, has_carrier, slowed_to};
 use super::forwarder::Forwarder;

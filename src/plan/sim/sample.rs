@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sapor_core::config::Config;
-use sapor_core::engine::Packet;
-use sapor_core::engine::live::Origin;
+use sapor_core::engine::{Origin, Packet};
 
 use super::failure::Failure;
 use super::playback::{Piece, Playback, Watcher};

@@ -9,8 +9,7 @@ use rand_distr::{Distribution, Exp1, Gamma, LogNormal};
 use rand_pcg::Pcg64;
 use sapor_core::config::Config;
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::engine::Packet;
-use sapor_core::engine::live::Origin;
+use sapor_core::engine::{Origin, Packet};
 use sapor_core::units::Rate;
 use sapor_core::wire::{Family, Flow, protocol};
 

@@ -11,8 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::live::{Classifier, Origin};
-use sapor_core::engine::{Packet, Verdict};
+use sapor_core::engine::{Classifier, Origin, Packet, Verdict};
 use sapor_core::wire::{Flow, protocol};
 
 use super::forwarder::Forwarder;

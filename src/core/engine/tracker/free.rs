@@ -11,7 +11,7 @@ use crossbeam::utils::CachePadded;
 
 use super::lists::{List, Stack};
 use super::{Entry, Index, NONE};
-use crate::memory::Table;
+use crate::memory::Pages;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU32};
 
@@ -25,7 +25,7 @@ pub(super) struct Free {
     /// For each worker.
     stacks: Box<[CachePadded<Stack>]>,
     /// The worker of each block, and how many blocks have one.
-    owners: Table<AtomicU32>,
+    owners: Pages<AtomicU32>,
     owned: CachePadded<AtomicU32>,
     /// Whether a worker that has run out borrows before it takes a block. A stale value costs only memory or speed.
     has_plenty: CachePadded<AtomicBool>,
@@ -40,7 +40,7 @@ impl Free {
         let block_bits = (capacity / FEWEST_BLOCKS).clamp(1, LARGEST_BLOCK).ilog2();
         Ok(Self {
             stacks: (0..workers).map(|_| Stack::starting_at(NONE).into()).collect(),
-            owners: Table::new(capacity.div_ceil(1 << block_bits) as usize)?,
+            owners: Pages::new(capacity.div_ceil(1 << block_bits) as usize)?,
             owned: CachePadded::default(),
             has_plenty: CachePadded::default(),
             block_bits,

@@ -29,7 +29,7 @@ pub use lists::List;
 pub use meter::{MAX_AGE_MILLIS, Meter, since};
 pub use state::{Phase, State, Why};
 
-use crate::memory::{Table, prefetch};
+use crate::memory::{Pages, prefetch};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::wire::Family;
@@ -50,11 +50,11 @@ pub const BYTES_PER_FLOW: usize =
 
 pub struct Tracker {
     /// The first step of each bucket, and the step after each entry.
-    heads: Table<AtomicU32>,
-    onward: Table<AtomicU32>,
+    heads: Pages<AtomicU32>,
+    onward: Pages<AtomicU32>,
     steps: Steps,
-    entries: Table<Entry>,
-    meters: Table<Meter>,
+    entries: Pages<Entry>,
+    meters: Pages<Meter>,
     hasher: ahash::RandomState,
     grace: Grace,
     free: Free,
@@ -100,11 +100,11 @@ impl Tracker {
     pub fn new(capacity: u32, workers: usize, seed: [u64; 4]) -> std::io::Result<Self> {
         let flows = capacity as usize;
         Ok(Self {
-            heads: Table::scattered(CHEAP_BUCKETS.clamp(flows, 4 * flows))?,
-            onward: Table::new(flows + 1)?,
+            heads: Pages::scattered(CHEAP_BUCKETS.clamp(flows, 4 * flows))?,
+            onward: Pages::new(flows + 1)?,
             steps: Steps::for_indexes_up_to(capacity),
-            entries: Table::new(flows + 1)?,
-            meters: Table::new(flows + 1)?,
+            entries: Pages::new(flows + 1)?,
+            meters: Pages::new(flows + 1)?,
             hasher: ahash::RandomState::with_seeds(seed[0], seed[1], seed[2], seed[3]),
             grace: Grace::new(workers),
             free: Free::new(capacity, workers)?,

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sapor_core::config::LinkId;
-use sapor_core::engine::live::{Origin, needs_placing, unstick};
-use sapor_core::engine::{Packet, Verdict, Worker};
+use sapor_core::engine::{Origin, Packet, Verdict, Worker, needs_placing, unstick};
 use sapor_core::wire::{Flow, Header, protocol};
 use socket2::SockRef;
 

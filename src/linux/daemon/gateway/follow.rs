@@ -9,8 +9,7 @@ use ahash::{HashMap, RandomState};
 use arrayvec::ArrayVec;
 use sapor_core::config::LinkId;
 use sapor_core::controller::Event;
-use sapor_core::engine::live::{Fate, Sample, expect_samples};
-use sapor_core::engine::{Flow, Worker};
+use sapor_core::engine::{Fate, Flow, Sample, Worker, expect_samples};
 use sapor_core::wire::{Family, protocol};
 
 use super::evict::{Eviction, Evictor, inner_end};

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use sapor_core::config::{self, Config, FlowKey, Link, LinkId};
 use sapor_core::controller::Uplink;
-use sapor_core::engine::live::{LinkState, Reachability};
+use sapor_core::engine::{LinkState, Reachability};
 use sapor_core::wire::Family;
 
 use crate::host::routing::{MAIN, Route, Routing};

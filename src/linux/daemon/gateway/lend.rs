@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ahash::HashMap;
 use sapor_core::config::LinkId;
-use sapor_core::engine::live::{spare_tokens, withhold};
+use sapor_core::engine::{spare_tokens, withhold};
 use sapor_core::wire::Family;
 
 use super::meter::Meter;

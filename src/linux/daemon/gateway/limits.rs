@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use sapor_core::config::{self, Link, LinkId};
 use sapor_core::controller::{Controller, Mode, Uplink};
-use sapor_core::engine::live::LinkState;
+use sapor_core::engine::LinkState;
 use sapor_core::wire::Family;
 
 use super::layout::Layout;

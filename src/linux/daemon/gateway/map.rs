@@ -5,8 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ahash::HashMap;
 use ipnet::IpNet;
 use sapor_core::config::{Link, LinkId};
-use sapor_core::engine::Flow;
-use sapor_core::engine::live::RuleSet;
+use sapor_core::engine::{Flow, SharedSetup};
 use sapor_core::prefix::PrefixMap;
 use sapor_core::wire::Family;
 
@@ -34,7 +33,7 @@ pub(super) enum Place {
 }
 
 pub(super) struct Map {
-    pub rules: RuleSet,
+    pub rules: SharedSetup,
     pub mask: Mask,
     pub exits: Vec<Exit>,
     /// The numbers of the interfaces whose connections are offered to the links.
@@ -71,7 +70,7 @@ pub(super) struct Exit {
 }
 
 impl Map {
-    pub fn new(layout: Layout<'_>, rules: RuleSet, host: &Host, routing: &Routing) -> Self {
+    pub fn new(layout: Layout<'_>, rules: SharedSetup, host: &Host, routing: &Routing) -> Self {
         let Layout { config, .. } = layout;
         let exit = |(link, settings, mark): (LinkId, &Link, u32)| Exit {
             link,

@@ -7,8 +7,7 @@ use std::time::Duration;
 use ahash::HashMap;
 use sapor_core::config::LinkId;
 use sapor_core::controller::Odometer;
-use sapor_core::engine::Worker;
-use sapor_core::engine::live::{Class, Direction, count_admitted, count_bytes};
+use sapor_core::engine::{Class, Direction, Worker, count_admitted, count_bytes};
 
 use super::bypassed::Bypassed;
 use super::layout::{self, Layout};

@@ -32,9 +32,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::{Mutex, RwLock};
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, SavedLink, Uplink};
-use sapor_core::engine::Worker;
-use sapor_core::engine::live::{
-    LinkState, Origin, RuleSet, count_lost, link_in_place_of, needs_placing,
+use sapor_core::engine::{
+    LinkState, Origin, SharedSetup, Worker, count_lost, link_in_place_of, needs_placing,
 };
 use sapor_core::wire::{Family, Flow};
 use tokio::sync::Notify;
@@ -112,7 +111,7 @@ impl Gateway {
     pub fn open(
         config: Arc<Config>,
         watch: &Watch,
-        rules: RuleSet,
+        rules: SharedSetup,
         mut engine: Vec<Worker>,
         clock: Clock,
         wakeup: Arc<Notify>,
@@ -183,7 +182,7 @@ impl Gateway {
 
     /// Brings the routes, the rules, the table and the threads' map into line with the host. With `rules`, the
     /// configuration is a new one.
-    fn reconcile(&mut self, watch: &Watch, rules: Option<RuleSet>) -> Result<()> {
+    fn reconcile(&mut self, watch: &Watch, rules: Option<SharedSetup>) -> Result<()> {
         self.routing = Routing::read(&watch.netlink).context("cannot read the kernel's routes")?;
         let layout = self.setup.layout();
         let host = &watch.host;
@@ -455,7 +454,7 @@ impl DataPlane for Gateway {
         Ok(())
     }
 
-    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
+    fn adopt(&mut self, next: Arc<Config>, rules: SharedSetup, watch: &mut Watch) -> Result<()> {
         self.lender.recall(&self.meter, &self.shared);
         rules.install(&mut self.meter.engine);
         self.setup.config = next;

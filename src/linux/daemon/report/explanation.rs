@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
 use sapor_core::config::{Config, LinkId, closest};
-use sapor_core::engine::live::{Origin, explain};
-use sapor_core::engine::{Flow, Verdict, Worker};
+use sapor_core::engine::{Flow, Origin, Verdict, Worker, explain};
 use serde::{Deserialize, Serialize};
 
 use super::flows::{REASONS, reason};
@@ -67,7 +66,7 @@ impl Reporter<'_> {
         let flow = Flow::new(question.protocol, question.source, question.destination);
         let flow = flow.context("the source and the destination are of different families")?;
         let entry = entry(question, config, host)?;
-        let rules = self.controller.engine().rule_set();
+        let rules = self.controller.engine().setup();
         rules.install(engine);
         let interface = entry.map_or(0, |own| rules.classifier().class_of(&own.name));
         let found = explain(

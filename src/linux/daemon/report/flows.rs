@@ -8,7 +8,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, LinkId};
 use sapor_core::controller::Controller;
-use sapor_core::engine::live::{FlowDump, FlowInfo, State, Why};
+use sapor_core::engine::{FlowDump, FlowInfo, State, Why};
 use sapor_core::wire::protocol;
 use serde::{Deserialize, Serialize};
 
@@ -100,7 +100,7 @@ impl Lister {
     pub(super) fn new(controller: &Controller, clock: Clock, filter: Filter) -> Result<Self> {
         let config = controller.config();
         let link = filter.link.as_deref().map(|name| config.link_in_use(name)).transpose()?;
-        let dump = controller.engine().dump_flows(clock.now());
+        let dump = controller.engine().survey().dump_flows(clock.now());
         Ok(Self { dump, config: config.clone(), clock, filter, link })
     }
 

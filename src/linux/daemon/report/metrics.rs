@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
-use sapor_core::engine::live::LinkState;
+use sapor_core::engine::LinkState;
 
 use super::{LinkReport, Status};
 

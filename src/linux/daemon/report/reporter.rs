@@ -7,8 +7,7 @@ use anyhow::{Result, ensure};
 use sapor_core::config::profile::ProfileFile;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::Controller;
-use sapor_core::engine::live::Direction;
-use sapor_core::engine::{LinkStatus, Survey};
+use sapor_core::engine::{Direction, LinkStatus, Survey};
 use sapor_core::units::Rate;
 use sapor_plan::planner::live::{Observer, Period};
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::NaiveDate;
 use sapor_core::config::Change;
-use sapor_core::engine::live::{Direction, Limit};
+use sapor_core::engine::{Direction, Limit};
 use serde::{Deserialize, Serialize};
 
 /// The whole forwarder. `docs/reference/commands.md` describes each field.

@@ -9,8 +9,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, Io, LinkId, Route, name_of};
 use sapor_core::controller::STORE_EVERY;
-use sapor_core::engine::live::{FlowDump, FlowInfo, Match, SavedFlow, Why};
-use sapor_core::engine::{Flow, Key, Worker};
+use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
 
 use super::format::{self, Heading, Line, Place};
 use crate::daemon::clock::Clock;

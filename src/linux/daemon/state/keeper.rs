@@ -115,7 +115,7 @@ impl Keeper {
         }
         let record =
             (self.has_store && tier == Some(Tier::Store)).then_some(Record { stamp, links });
-        let dump = controller.engine().dump_flows(now);
+        let dump = controller.engine().survey().dump_flows(now);
         self.writer.offer(Job { config, stamp, now, dump, record, is_last });
     }
 }

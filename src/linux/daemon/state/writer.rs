@@ -11,7 +11,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
 use sapor_core::config::Config;
 use sapor_core::controller::{Allowance, STORE_EVERY};
-use sapor_core::engine::live::FlowDump;
+use sapor_core::engine::FlowDump;
 
 use super::database::{self, Record};
 use super::files;

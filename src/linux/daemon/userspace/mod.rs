@@ -15,8 +15,7 @@ use anyhow::{Context, Result};
 use sapor_core::config::{Config, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
 use sapor_core::engine;
-use sapor_core::engine::Flow;
-use sapor_core::engine::live::{LinkState, RuleSet, limit_pins};
+use sapor_core::engine::{Flow, LinkState, SharedSetup, limit_pins};
 use sapor_core::wire::Family;
 use tokio::sync::Notify;
 
@@ -82,7 +81,7 @@ impl Opening {
         self,
         config: Arc<Config>,
         watch: &Watch,
-        rules: RuleSet,
+        rules: SharedSetup,
         mut engine: Vec<engine::Worker>,
         clock: Clock,
         wakeup: Arc<Notify>,
@@ -203,7 +202,7 @@ impl Userspace {
         &mut self,
         watch: &mut Watch,
         closing: &[Port],
-        rules: Option<RuleSet>,
+        rules: Option<SharedSetup>,
     ) -> Result<()> {
         self.routes.fib = host_routes::read(&self.config, &watch.host, &watch.netlink)?;
         let topology = self.topology(&watch.host, closing);
@@ -375,7 +374,7 @@ impl DataPlane for Userspace {
         })
     }
 
-    fn adopt(&mut self, next: Arc<Config>, rules: RuleSet, watch: &mut Watch) -> Result<()> {
+    fn adopt(&mut self, next: Arc<Config>, rules: SharedSetup, watch: &mut Watch) -> Result<()> {
         self.config = next;
         self.has_new_rules = true;
         limits::remove_stale_tables();

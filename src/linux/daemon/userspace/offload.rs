@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use ahash::HashMap;
 use sapor_core::config::LinkId;
-use sapor_core::engine::live::{RuleSet, awaits_failback};
-use sapor_core::engine::{Packet, Verdict, Worker};
+use sapor_core::engine::{Packet, SharedSetup, Verdict, Worker, awaits_failback};
 use sapor_core::wire::Flow;
 
 use super::egress::Egresses;
@@ -98,7 +97,7 @@ impl Offloader {
         Ok(())
     }
 
-    pub fn adopt(&mut self, rules: &RuleSet, idle: Duration) {
+    pub fn adopt(&mut self, rules: &SharedSetup, idle: Duration) {
         rules.install(&mut self.accounting.engine);
         self.idle = idle;
     }

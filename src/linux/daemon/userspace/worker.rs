@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, Cache};
 use crossbeam::channel::{self, Sender};
 use crossbeam::queue::ArrayQueue;
-use sapor_core::engine::live::RuleSet;
+use sapor_core::engine::SharedSetup;
 use tokio::sync::Notify;
 
 use crate::daemon::clock::Clock;
@@ -32,7 +32,7 @@ pub(super) struct Workers {
 /// What a worker takes on between two batches, all at once.
 struct WorkerSetup {
     view: Arc<View>,
-    rules: RuleSet,
+    rules: SharedSetup,
     /// One for each worker, or none. No other setup is published until they have been taken.
     port_changes: Vec<ArrayQueue<PortChanges>>,
 }
@@ -47,7 +47,7 @@ impl Workers {
     pub fn new(
         parts: Vec<(Router, Box<dyn BackEnd>)>,
         view: Arc<View>,
-        rules: RuleSet,
+        rules: SharedSetup,
         wakeup: Arc<Notify>,
     ) -> Self {
         let setup = ArcSwap::from_pointee(WorkerSetup { view, rules, port_changes: Vec::new() });
@@ -72,7 +72,12 @@ impl Workers {
         self.set(view, None, Vec::new());
     }
 
-    fn set(&self, view: View, rules: Option<RuleSet>, port_changes: Vec<ArrayQueue<PortChanges>>) {
+    fn set(
+        &self,
+        view: View,
+        rules: Option<SharedSetup>,
+        port_changes: Vec<ArrayQueue<PortChanges>>,
+    ) {
         let rules = rules.unwrap_or_else(|| self.setup.load().rules.clone());
         self.setup.store(Arc::new(WorkerSetup { view: Arc::new(view), rules, port_changes }));
         self.threads.wake();
@@ -83,7 +88,7 @@ impl Workers {
     pub fn reconfigure(
         &self,
         view: View,
-        rules: Option<RuleSet>,
+        rules: Option<SharedSetup>,
         opened: Vec<(Port, Vec<Sockets>)>,
         closing: &[Port],
     ) -> Result<Vec<Sockets>> {

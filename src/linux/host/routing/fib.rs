@@ -49,13 +49,13 @@ pub struct Fib {
     /// In their order, each with whether it takes its packets.
     ipsec: Vec<(Condition, bool)>,
     rules: Vec<(Rule, Condition)>,
-    tables: HashMap<(u32, Family), Table>,
+    tables: HashMap<(u32, Family), RouteTable>,
     /// How many routes by a gateway each uplink has, besides default ones.
     counts: HashMap<(u32, Family), usize>,
 }
 
 #[derive(Default)]
-struct Table {
+struct RouteTable {
     /// Those of its prefixes, the longest first.
     lengths: Vec<u8>,
     /// For each prefix, the best first.
@@ -85,7 +85,7 @@ impl Fib {
             fib.add(message.payload(), roles);
         })?;
         let Self { tables, counts, .. } = &mut fib;
-        for (&(_, family), Table { lengths, routes }) in tables {
+        for (&(_, family), RouteTable { lengths, routes }) in tables {
             let is_crowded = |answer: &Answer| match *answer {
                 Answer::Route { to, interface, via: Some(_) } if to.prefix_len() > 1 => {
                     counts.get(&(interface, family)) > Some(&MOST_ROUTES)
@@ -258,7 +258,7 @@ impl Fib {
     }
 }
 
-impl Table {
+impl RouteTable {
     /// Says whether every packet has had an answer. A route no longer than `suppress` gives none.
     fn look_up(&self, query: &Query, suppress: Option<u32>, each: &mut impl FnMut(Answer)) -> bool {
         let mut is_any_passed_on = false;

@@ -92,7 +92,7 @@ impl Table {
         let buckets = Map::new(BPF_MAP_TYPE_ARRAY, heads / 4)?;
         let slots = Map::new(BPF_MAP_TYPE_ARRAY, count)?;
         let tickets =
-            Tickets { slots: Shared::of(&slots, count)?, lateness: memory::Table::new(count)? };
+            Tickets { slots: Shared::of(&slots, count)?, lateness: memory::Pages::new(count)? };
         let random = ahash::RandomState::new();
         Ok(Self {
             heads: Shared::of(&buckets, heads)?,

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use sapor_core::memory::Table;
+use sapor_core::memory::Pages;
 use sapor_core::wire::Mac;
 
 use super::slot::{NONE, Slots};
@@ -61,7 +61,7 @@ pub(super) struct Lateness {
 pub struct Tickets {
     pub(super) slots: Slots,
     /// For each slot.
-    pub(super) lateness: Table<Lateness>,
+    pub(super) lateness: Pages<Lateness>,
 }
 
 impl Tickets {

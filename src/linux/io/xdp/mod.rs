@@ -27,7 +27,7 @@ pub use device::{Device, MAX_MTU};
 use frames::Area;
 pub use netdev::Netdev;
 pub use socket::Sockets;
-use socket::{Queue, Umem};
+use socket::{Umem, XdpQueue};
 use steering::Steering;
 pub use steering::sees_tags_on_veth;
 use worker::Xdp;
@@ -64,7 +64,7 @@ pub fn open(
         let numbers = |device: &Device| (worker..device.queues).step_by(workers);
         let counts: Vec<usize> = devices.iter().map(|device| numbers(device).len()).collect();
         let (mut area, frames) = Area::new(&counts, zero_copy)?;
-        let mut opened: Vec<Vec<Queue>> = Vec::new();
+        let mut opened: Vec<Vec<XdpQueue>> = Vec::new();
         for (port, device) in devices.iter().enumerate() {
             let first = opened.first().and_then(|queues| queues.first());
             opened.push(open_queues(
@@ -103,8 +103,8 @@ fn open_queues(
     zero_copy: bool,
     (port, device): (Port, &Device),
     numbers: impl ExactSizeIterator<Item = usize>,
-    sharer: Option<&Queue>,
-) -> io::Result<Vec<Queue>> {
+    sharer: Option<&XdpQueue>,
+) -> io::Result<Vec<XdpQueue>> {
     let refused = |error: io::Error| failed(device, "open an AF_XDP socket", &error);
     let depth = area.depth(port, numbers.len()).map_err(refused)?;
     let mut queues = Vec::new();
@@ -112,7 +112,7 @@ fn open_queues(
         let own = Umem::Own(&area.registration);
         let umem = sharer.or(queues.first()).map_or(own, |first| Umem::SharedWith(&first.socket));
         let mut queue =
-            Queue::open(port, device.index, number, depth, umem, zero_copy).map_err(refused)?;
+            XdpQueue::open(port, device.index, number, depth, umem, zero_copy).map_err(refused)?;
         if device.may_coalesce {
             // An older kernel cannot, which costs only speed.
             queue.governor = coalesce::Governor::new(device.index, number).ok();

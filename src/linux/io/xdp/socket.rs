@@ -28,7 +28,7 @@ pub(super) enum Umem<'a> {
     SharedWith(&'a Socket),
 }
 
-pub(super) struct Queue {
+pub(super) struct XdpQueue {
     pub port: Port,
     pub socket: Socket,
     pub fill: Ring<u64>,
@@ -47,7 +47,7 @@ pub(super) struct Queue {
     dropped: u64,
 }
 
-impl Queue {
+impl XdpQueue {
     /// Opens a socket that has `depth` frames to receive into.
     pub fn open(
         port: Port,
@@ -200,4 +200,4 @@ impl Queue {
 }
 
 /// One worker's sockets on one port.
-pub struct Sockets(pub(super) Vec<Queue>);
+pub struct Sockets(pub(super) Vec<XdpQueue>);

@@ -14,7 +14,7 @@ use sapor_core::wire::offload::Offload;
 use super::coalesce::Governor;
 use super::device::{CHUNK, LINK_HEADER};
 use super::frames::{Area, Frames, SEND_RING};
-use super::socket::Queue;
+use super::socket::XdpQueue;
 use crate::io::{
     BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Sockets, Totals, sys,
 };
@@ -30,7 +30,7 @@ fn flat(address: u64) -> u64 {
 }
 
 pub(super) struct Xdp {
-    queues: Vec<Queue>,
+    queues: Vec<XdpQueue>,
     /// For each port that is open, the position of the queue that sends.
     senders: Vec<Option<usize>>,
     umem: Arc<sys::Mapping>,
@@ -160,7 +160,7 @@ impl BackEnd for Xdp {
     }
 
     fn remove_port(&mut self, port: Port) -> Option<Sockets> {
-        let mut queues: Vec<Queue> =
+        let mut queues: Vec<XdpQueue> =
             self.queues.extract_if(.., |queue| queue.port == port).collect();
         let mut totals = Totals::default();
         queues.iter_mut().for_each(|queue| queue.abandon(&mut self.frames, &mut totals));
@@ -224,7 +224,7 @@ impl BackEnd for Xdp {
             .iter_mut()
             .filter_map(|queue| queue.governor.as_mut())
             .for_each(Governor::review);
-        let overrun = self.queues.iter_mut().map(Queue::take_drops).sum::<io::Result<u64>>()?;
+        let overrun = self.queues.iter_mut().map(XdpQueue::take_drops).sum::<io::Result<u64>>()?;
         self.counters.add(Totals { overrun, ..Totals::default() });
         Ok(())
     }

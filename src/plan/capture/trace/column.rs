@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::Unit;
 use super::numbers::{self, Decimal, is_number};
 use super::series::Index;
-use super::table::{Kind, Row, Table};
+use super::table::{Grid, Kind, Row};
 use crate::capture::rows::is_missing;
 use crate::capture::time::{DOUBTFUL_DATES, SECOND, dated, unix_nanos};
 
@@ -15,7 +15,7 @@ const EARLIEST_SECONDS: f64 = 1e9;
 /// The column to read, and the one that says which slot a row is.
 pub(super) struct Column<'a> {
     pub text: &'a str,
-    pub table: &'a Table,
+    pub table: &'a Grid,
     pub at: usize,
     pub index: Option<usize>,
 }

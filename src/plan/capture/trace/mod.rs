@@ -17,7 +17,7 @@ use column::{Cells, Column};
 pub use numbers::Decimal;
 pub use series::{Gaps, Values};
 use series::{Index, Series};
-use table::{Kind, Table};
+use table::{Grid, Kind};
 pub use unit::Unit;
 
 const GIVE_UNIT: &str = "say what they count with --unit, such as bit/s, Mbit/s or B/s for rates, or bytes for each slot's amount";
@@ -74,7 +74,7 @@ fn parse(text: &str, layout: &Layout, wanted: Wanted, limit: f64) -> Result<Trac
     let listed = text.trim_start().starts_with('{').then(|| exports::vnstat(text)).transpose()?;
     let text =
         fetched.as_ref().or(listed.as_ref().map(|(text, _)| text)).map_or(text, String::as_str);
-    let table = Table::find(text, layout.decimal).context(
+    let table = Grid::find(text, layout.decimal).context(
         "this is neither a capture nor text with a column of numbers, one row for each slot; a number may have a unit like MiB or Mbit/s",
     )?;
     let at = table.column(layout)?;

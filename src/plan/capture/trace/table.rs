@@ -98,7 +98,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> + use<> {
     std::iter::from_fn(next).filter(|row| !row.cells.is_empty())
 }
 
-pub(super) struct Table {
+pub(super) struct Grid {
     separator: u8,
     pub shape: Vec<Kind>,
     /// The rows before the data, and of those the one that names the columns.
@@ -108,7 +108,7 @@ pub(super) struct Table {
     pub sample: Vec<Row>,
 }
 
-impl Table {
+impl Grid {
     /// The text as it would be with this separator, if some row then has a number.
     fn with(text: &str, separator: u8) -> Option<Self> {
         let mut titles: Vec<Row> = rows(text, separator).collect();

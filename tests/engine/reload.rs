@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::live::LinkState::{Down, Draining, Failing, Spent, Up};
-use sapor_core::engine::live::{FlowRecord, LinkState, Live, SavedFlow, Why};
-use sapor_core::engine::{Packet, Verdict, Worker};
+use sapor_core::engine::LinkState::{Down, Draining, Failing, Spent, Up};
+use sapor_core::engine::{Engine, FlowRecord, LinkState, Packet, SavedFlow, Verdict, Why, Worker};
 use sapor_core::wire::Family;
 
 use crate::common::links_and_route;
 use crate::flow;
 
 pub struct Running {
-    pub engine: Live,
+    pub engine: Engine,
     pub worker: Worker,
     millis: u64,
     records: Vec<FlowRecord>,
@@ -34,7 +33,7 @@ pub fn config(settings: &str, links: &[&str], route: &str) -> Config {
 impl Running {
     pub fn new(config: &Config) -> Self {
         let (engine, mut workers) =
-            Live::new(config, 1, [1, 2, 3, 4], Duration::from_secs(1000)).unwrap();
+            Engine::with_workers(config, 1, [1, 2, 3, 4], Duration::from_secs(1000)).unwrap();
         Self { engine, worker: workers.remove(0), millis: 1_000_000, records: Vec::new() }
     }
 
@@ -63,7 +62,7 @@ impl Running {
     pub fn run(&mut self, flows: std::ops::Range<u32>, ticks: u32) -> [usize; 3] {
         let step = |_| {
             self.millis += 100;
-            self.engine.tick(self.now(), Some(&mut |record| self.records.push(record)));
+            self.engine.tick_observed(self.now(), Some(&mut |record| self.records.push(record)));
             self.send(flows.clone())
         };
         (0..ticks).map(step).reduce(|_, later| later).unwrap()
@@ -71,11 +70,15 @@ impl Running {
 
     pub fn reconfigure(&mut self, config: &Config, added_links: &[LinkId]) {
         self.engine.reconfigure(config, added_links);
-        self.engine.rule_set().install(&mut self.worker);
+        self.engine.setup().install(&mut self.worker);
     }
 
     pub fn why(&self, number: u32) -> (Why, usize) {
-        let info = self.engine.dump_flows(self.now()).find(|info| info.key.flow() == flow(number));
+        let info = self
+            .engine
+            .survey()
+            .dump_flows(self.now())
+            .find(|info| info.key.flow() == flow(number));
         let (why, other) = info.unwrap().state.why();
         (why, other.index())
     }
@@ -192,7 +195,7 @@ fn a_restored_flow_holds_a_token_or_a_pin_as_its_silence_says() {
     let config = config("flows.pin = '10s'", &["tokens = 0", "tokens = 99"], "");
     let mut first = Running::new(&config);
     first.send(0..1);
-    let key = first.engine.dump_flows(first.now()).next().unwrap().key;
+    let key = first.engine.survey().dump_flows(first.now()).next().unwrap().key;
     for (silence, held, link) in
         [(999, (1, 0), 0), (1000, (0, 1), 0), (9999, (0, 1), 0), (10_000, (0, 0), 1)]
     {

@@ -1,0 +1,91 @@
+//! A new configuration under the same flows.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::budget::Budget;
+use super::classifier::Classifier;
+use super::policy::{Chooser, External, Policy};
+use super::shared::Setup;
+use super::tracker::Phase;
+use super::{Engine, Worker};
+use crate::config::{Config, LinkId};
+
+/// The engine's setup, on its way to a worker.
+#[derive(Clone)]
+pub struct SharedSetup(Arc<Setup>);
+
+impl Engine {
+    /// Takes another configuration, in which every link, and every route keyed by source, has the
+    /// position that it had. A link that is gone stays as one that carries nothing. The position of
+    /// such a link, once it has no flows, may go to one of the `added_links`.
+    ///
+    /// Workers keep to the old rules until each is given the new [`Engine::setup`].
+    pub fn reconfigure(&mut self, config: &Config, added_links: &[LinkId]) {
+        let Engine { shared, setup, expiry, budgets, last_tick, .. } = self;
+        let reused: Vec<LinkId> =
+            added_links.iter().copied().filter(|link| link.index() < budgets.len()).collect();
+        if !reused.is_empty() {
+            for index in shared.tracker.used() {
+                expiry.forget_if(shared, index, |state| reused.contains(&state.link()));
+            }
+        }
+        shared.ledger.use_links(config.links().len());
+        *setup = Arc::new(Setup::new(config));
+        let youth = setup.times.youth();
+        for (link, settings) in shared.ledger.links().zip(config.links()) {
+            match budgets.get_mut(link.index()) {
+                Some(budget) if !reused.contains(&link) => {
+                    budget.retune(settings, config, youth);
+                    continue;
+                }
+                Some(budget) => *budget = Budget::new(settings, config, youth),
+                None => budgets.push(Budget::new(settings, config, youth)),
+            }
+            shared.ledger.clear(link);
+            expiry.failback.opened(link, last_tick.as_millis() as u64);
+        }
+        self.publish_budgets();
+    }
+
+    /// Has each flow checked against the rules when it is next seen, and moved if they forbid its link. Every
+    /// worker must have those rules by now.
+    pub fn check_flows(&mut self) {
+        let tracker = &self.shared.tracker;
+        for entry in tracker.used().map(|index| tracker.entry(index)) {
+            // A turn fails only because a packet of the flow has just been recorded.
+            while let state = entry.state()
+                && state.phase() != Phase::Gone
+                && !entry.change(state, state.unchecked(true))
+            {}
+        }
+    }
+
+    /// Has `chooser` place the flows of every route, until the next configuration.
+    pub(crate) fn replace_policy(&mut self, config: &Config, chooser: Arc<dyn Chooser>) {
+        let policy: Arc<dyn Policy> = Arc::new(External(chooser));
+        let mut setup = Setup::new(config);
+        setup.routes.replace_policy(&policy);
+        self.setup = Arc::new(setup);
+    }
+
+    pub fn setup(&self) -> SharedSetup {
+        SharedSetup(self.setup.clone())
+    }
+}
+
+impl SharedSetup {
+    /// The silence after which a flow gives back its token.
+    pub fn idle(&self) -> Duration {
+        Duration::from_millis(self.0.times.idle)
+    }
+
+    pub fn classifier(&self) -> &Classifier {
+        &self.0.routes.classifier
+    }
+
+    /// Has a worker follow these rules from its next batch on.
+    pub fn install(&self, worker: &mut Worker) {
+        worker.setup = self.0.clone();
+    }
+}

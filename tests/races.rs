@@ -1,6 +1,7 @@
 //! The engine's races, in every order that loom can find. The engine's own source is compiled here
 //! a second time, against loom's atomics.
 
+#[allow(dead_code, reason = "the controller is not compiled here")]
 #[path = "../src/core/engine/mod.rs"]
 pub mod engine;
 #[path = "../src/core/fragments.rs"]
@@ -55,20 +56,27 @@ use sapor_core::units;
 
 use engine::{Engine, Flow, Packet, Verdict, Worker};
 
-/// Explores `story` with two workers, two links of one token each, and an `idle` of one second.
-fn explore(flows: &str, story: impl Fn(Engine, [Worker; 2]) + Send + Sync + 'static) {
-    let config: Config = format!(
+/// Two workers, links of one token each, and an `idle` of one second. A `rule` brings a third link.
+fn config(flows: &str, rule: &str) -> Config {
+    let link = |name: &str| {
+        format!(
+            "[[link]]\nname = '{name}'\ninterface = '{name}'\nvia = '198.18.1.2'\ncapacity = '1Gbit'\ntokens = 1\n"
+        )
+    };
+    let (a, b, c) = (link("a"), link("b"), if rule.is_empty() { String::new() } else { link("c") });
+    format!(
         "forwarder.workers = 2
         flows = {{ {flows} }}
         budget.interval = '1s'
-        link = [
-          {{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '1Gbit', tokens = 1 }},
-          {{ name = 'b', interface = 'b', via = '198.18.2.2', capacity = '1Gbit', tokens = 1 }},
-        ]
-        route = [{{ to = '0.0.0.0/0', links = ['a', 'b'], failback = '1ms' }}]"
+        route = [{{ to = '0.0.0.0/0', links = ['a', 'b'], failback = '1ms' }}, {rule}]
+        {a}{b}{c}"
     )
     .parse()
-    .unwrap();
+    .unwrap()
+}
+
+fn explore(flows: &str, story: impl Fn(Engine, [Worker; 2]) + Send + Sync + 'static) {
+    let config = config(flows, "");
     let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(3);
     model.max_branches = 100_000;
@@ -292,6 +300,46 @@ fn two_workers_moving_a_flow_off_a_dead_link_move_it_once() {
         assert_eq!(links, [on(1).link(); 2]);
         assert_eq!(holders(&engine), [0, 1]);
         engine.set_link_up(LinkId::new(0), true);
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+const ONLY_C: &str = "{ from = '198.18.0.2', links = ['c'] }";
+
+fn all_holders(engine: &Engine) -> Vec<u32> {
+    engine.links().iter().map(|link| link.flows).collect()
+}
+
+#[test]
+fn a_flow_that_begins_during_a_reload_holds_one_token_and_then_keeps_to_the_new_rule() {
+    let new = config("max = 2", ONLY_C);
+    explore("max = 2", move |mut engine, [mut ours, theirs]| {
+        let other = race(theirs, 0, 0);
+        engine.reconfigure(&new, &[LinkId::new(2)]);
+        engine.setup().install(&mut ours);
+        send(&mut ours, 0, 0);
+        let (_, mut theirs) = other.join().unwrap();
+        assert_eq!(all_holders(&engine).iter().sum::<u32>(), 1);
+        engine.setup().install(&mut theirs);
+        engine.check_flows();
+        assert_eq!((send(&mut theirs, 0, 1), all_holders(&engine)), (on(2), vec![0, 0, 1]));
+        assert_all_comes_back(engine, &mut ours, 2);
+    });
+}
+
+#[test]
+fn a_packet_racing_with_the_check_of_a_reload_does_not_keep_its_flow_on_a_forbidden_link() {
+    let new = config("max = 2", ONLY_C);
+    explore("max = 2", move |mut engine, mut workers| {
+        assert_eq!(send(&mut workers[0], 0, 0), on(0));
+        engine.reconfigure(&new, &[LinkId::new(2)]);
+        workers.iter_mut().for_each(|worker| engine.setup().install(worker));
+        let [mut ours, theirs] = workers;
+        let other = race(theirs, 0, 500);
+        engine.check_flows();
+        assert_eq!(send(&mut ours, 0, 500).link(), on(2).link());
+        other.join().unwrap();
+        assert_eq!((send(&mut ours, 0, 501), all_holders(&engine)), (on(2), vec![0, 0, 1]));
         assert_all_comes_back(engine, &mut ours, 2);
     });
 }

@@ -9,7 +9,8 @@ use ipnet::IpNet;
 use sapor_core::config::FlowKey;
 use sapor_core::config::profile::ProfileFile;
 use sapor_plan::capture::Input;
-use sapor_plan::planner::measure::{Grouping, Measurement, measure};
+use sapor_plan::planner::grouping::Grouping;
+use sapor_plan::planner::measure::{Measurement, measure};
 use sapor_plan::planner::sampler::Sampler;
 use sapor_plan::planner::traffic;
 use sapor_plan::report::{Table, number, percent};
@@ -58,11 +59,11 @@ impl Reading {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let to_file = arguments.profile.as_deref().filter(|&path| path != Path::new("-"));
     to_file.map(spare_all_but_profiles).transpose()?;
-    let rules = Grouping::plain(arguments.idle, arguments.key, &arguments.reading.inside);
+    let grouping = Grouping::plain(arguments.idle, arguments.key, &arguments.reading.inside);
     let mut sampler = arguments.profile.is_some().then(Sampler::default);
     let mut input = Input::open_all(&arguments.capture)?;
     input.is_for_loads = sampler.is_none();
-    let measured = measure(input, &rules, arguments.reading.busiest, |packet| {
+    let measured = measure(input, grouping, arguments.reading.busiest, &mut |packet| {
         sampler.iter_mut().for_each(|sampler| sampler.add(packet));
         Ok(())
     })?;

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use sapor_plan::capture::Input;
 use sapor_plan::progress::Progress;
 use sapor_plan::report::{Plot, Sheet};
+use sapor_plan::sim::Estimate;
 use serde_json::Value;
 
 use super::save::save;
@@ -49,6 +50,14 @@ pub struct Chart<'a> {
     pub heading: &'a str,
     pub y_label: &'a str,
     pub columns: &'a [&'a str],
+}
+
+/// A figure's column of a sheet, and that of its interval.
+pub fn with_interval(name: &str, figure: Option<Estimate>) -> [(String, Option<f64>); 2] {
+    [
+        (name.to_owned(), figure.map(|all| all.mean)),
+        (format!("{name}_ci95"), figure.map(|all| all.ci95)),
+    ]
 }
 
 /// The points of a sweep, with progress shown if they take long.

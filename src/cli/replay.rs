@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use sapor_core::config::{Config, Policy};
 use sapor_core::wire::protocol;
 use sapor_plan::capture::Input;
-use sapor_plan::planner::observed::share;
+use sapor_plan::model::share;
 use sapor_plan::report::{
     Plot, Series, Table, Values, clock_time, csv_text, number, or_dash, percent,
 };
@@ -63,7 +63,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let config = Config::load(&arguments.config)?;
     let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
     let failures = &arguments.failures.of(&names)?;
-    let queue = arguments.queue.unwrap_or(sapor_plan::sim::USUAL_QUEUE);
+    let queue = arguments.queue.unwrap_or(sapor_plan::queue::USUAL_QUEUE);
     let request = Request {
         policy,
         inside,

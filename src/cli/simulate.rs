@@ -17,28 +17,12 @@ use sapor_plan::sim::{Admission, Length, Settings};
 use super::bits;
 use super::failures::Failures;
 use super::measure::Reading;
-use super::output::{Answers, Chart, Output};
+use super::output::{Answers, Chart, Output, with_interval};
 use super::values::{self, Sweep, choice, combinations, sweep_of};
 
 const MAX_SCENARIOS: usize = 1000;
 const FIGURES: [&str; 5] =
     ["flow_blocking", "traffic_blocking", "traffic_above_target", "time_above_target", "loss"];
-const INTERVALS: [&str; 5] = [
-    "flow_blocking_ci95",
-    "traffic_blocking_ci95",
-    "traffic_above_target_ci95",
-    "time_above_target_ci95",
-    "loss_ci95",
-];
-
-const DOWNLOAD_COLUMNS: [&str; 6] = [
-    "download_traffic_above_target",
-    "download_traffic_above_target_ci95",
-    "download_time_above_target",
-    "download_time_above_target_ci95",
-    "download_loss",
-    "download_loss_ci95",
-];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -249,17 +233,16 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             .model
             .as_ref()
             .map(|model| if of_traffic { model.traffic_blocking } else { model.flow_blocking });
-        let mut results = vec![("model", model)];
-        results.extend(point.kist.map(|kist| ("kist", Some(kist))));
-        for (at, estimate) in figures.into_iter().enumerate() {
-            results.push((FIGURES[at], Some(estimate.mean)));
-            results.push((INTERVALS[at], Some(estimate.ci95)));
+        let mut results = vec![("model".to_owned(), model)];
+        results.extend(point.kist.map(|kist| ("kist".to_owned(), Some(kist))));
+        for (name, figure) in FIGURES.into_iter().zip(figures) {
+            results.extend(with_interval(name, Some(figure)));
         }
         if let Some(link) = download {
             let figures = [link.traffic_above_target, link.time_above_target, link.loss];
-            let figures =
-                figures.into_iter().flat_map(|figure| [Some(figure.mean), Some(figure.ci95)]);
-            results.extend(DOWNLOAD_COLUMNS.into_iter().zip(figures));
+            for (name, figure) in FIGURES[2..].iter().zip(figures) {
+                results.extend(with_interval(&format!("download_{name}"), Some(figure)));
+            }
         }
         match outcome.policy.filter(|_| !arguments.policy.is_empty()) {
             Some(policy) => answers.sheet.push_named(&point.inputs, ("policy", policy), &results),

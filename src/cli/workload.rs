@@ -16,29 +16,19 @@ use sapor_plan::workload::{NAMES, Workload};
 use serde_json::json;
 
 use super::bits;
-use super::output::{Answers, Chart, Output};
+use super::output::{Answers, Chart, Output, with_interval};
 
 type Figure = fn(&Service) -> Option<Estimate>;
 
-/// Each figure's column, that of its interval, and its label.
-const FIGURES: [([&str; 3], Figure); 7] = [
-    (["costly_share", "costly_share_ci95", "share on the costly link"], |way| {
-        Some(way.costly_share)
-    }),
-    (["loss", "loss_ci95", "share lost in the queues"], |way| Some(way.loss)),
-    (["median_page_seconds", "median_page_seconds_ci95", "median page, s"], |way| {
-        way.median_page_seconds
-    }),
-    (["mean_transfer_seconds", "mean_transfer_seconds_ci95", "mean transfer, s"], |way| {
-        way.mean_transfer_seconds
-    }),
-    (["transfer_throughput_bps", "transfer_throughput_bps_ci95", "transfer throughput"], |way| {
-        way.transfer_throughput_bps
-    }),
-    (["late_video", "late_video_ci95", "share of video that is late"], |way| way.late_video),
-    (["unfinished_fetches", "unfinished_fetches_ci95", "unfinished fetches"], |way| {
-        Some(way.unfinished_fetches)
-    }),
+/// Each figure's column and its label.
+const FIGURES: [(&str, &str, Figure); 7] = [
+    ("costly_share", "share on the costly link", |way| Some(way.costly_share)),
+    ("loss", "share lost in the queues", |way| Some(way.loss)),
+    ("median_page_seconds", "median page, s", |way| way.median_page_seconds),
+    ("mean_transfer_seconds", "mean transfer, s", |way| way.mean_transfer_seconds),
+    ("transfer_throughput_bps", "transfer throughput", |way| way.transfer_throughput_bps),
+    ("late_video", "share of video that is late", |way| way.late_video),
+    ("unfinished_fetches", "unfinished fetches", |way| Some(way.unfinished_fetches)),
 ];
 
 /// The workload of a name, or else of a file.
@@ -90,17 +80,9 @@ pub fn simulate(request: &Request<'_>, output: &Output, out: &mut impl Write) ->
         let label = name.unwrap_or("as configured");
         text += &describe(label, &outcome);
         for (is_download, way) in [(0.0, &outcome.upload), (1.0, &outcome.download)] {
-            let results = FIGURES.into_iter().flat_map(|([column, interval, _], figure)| {
-                [
-                    (column, figure(way).map(|all| all.mean)),
-                    (interval, figure(way).map(|all| all.ci95)),
-                ]
-            });
-            answers.sheet.push_named(
-                &[("download", is_download)],
-                ("policy", label),
-                &results.collect::<Vec<_>>(),
-            );
+            let results = FIGURES.map(|(column, _, figure)| with_interval(column, figure(way)));
+            let inputs = [("download", is_download)];
+            answers.sheet.push_named(&inputs, ("policy", label), results.as_flattened());
         }
         let Outcome { flow_blocking, upload, download, .. } = outcome;
         answers.json.push(json!({
@@ -123,7 +105,7 @@ fn describe(policy: &str, outcome: &Outcome) -> String {
         });
         table.row(&[&ways[0].links[link].name, &upload, &download]);
     }
-    for ([column, _, label], figure) in FIGURES {
+    for (column, label, figure) in FIGURES {
         let cell = |all: Estimate| match column.ends_with("_bps") {
             true => format!("{} ± {}", bits(all.mean), bits(all.ci95)),
             false => all.to_string(),

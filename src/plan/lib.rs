@@ -5,6 +5,7 @@ pub mod capture;
 pub mod model;
 pub mod planner;
 pub mod progress;
+pub mod queue;
 pub mod report;
 pub mod sim;
 pub mod workload;

@@ -287,28 +287,30 @@ fn no_damage_makes_the_reader_panic() {
     }
 }
 
-/// The counts are tshark's. The files are public and not ours to copy, so they are read where they lie.
+/// Of Debian's package golang-github-google-gopacket-dev, which `scripts/test` installs.
+const PUBLIC: &str = "/usr/share/gocode/src/github.com/google/gopacket";
+
 #[test]
-fn public_captures_give_their_known_counts() {
-    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
-    let Ok(index) = std::fs::read_to_string(folder.join("INDEX.tsv")) else {
-        assert!(std::env::var_os("CI").is_none(), "CI needs the captures in {}", folder.display());
-        // Straight to the stream, which the test harness does not hide.
-        return writeln!(
-            std::io::stderr(),
-            "\nNOT CHECKED: there are no public captures in {}\n",
-            folder.display()
-        )
-        .unwrap();
+fn public_captures_have_the_packets_that_tcpdump_counts() {
+    let count = |path: &std::path::Path, filter: &str| {
+        let mut tcpdump = std::process::Command::new("tcpdump");
+        let ran = tcpdump.args(["--count", "-r"]).arg(path).arg(filter).output().unwrap();
+        let text = String::from_utf8(ran.stdout).unwrap();
+        text.split(' ').next()?.parse::<u64>().ok().filter(|_| ran.status.success())
     };
-    assert!(index.lines().count() > 1);
-    for row in index.lines().skip(1).map(|line| line.split('\t').collect::<Vec<_>>()) {
-        let measured = measure(&std::fs::read(folder.join(row[0])).unwrap(), "");
-        assert_eq!(
-            counts(&measured)[..2],
-            [row[1], row[2]].map(|count| count.parse::<u64>().unwrap()),
-            "{}",
-            row[0]
-        );
+    let folders =
+        ["pcap", "pcapgo/tests/be", "pcapgo/tests/le"].map(|folder| format!("{PUBLIC}/{folder}"));
+    let files = folders.iter().flat_map(|folder| std::fs::read_dir(folder).expect(PUBLIC));
+    let mut compared = 0;
+    for path in files.map(|file| file.unwrap().path()) {
+        // tcpdump reads no file that has several link types.
+        let [Some(all @ 1..), Some(ip)] = ["", "ip or ip6"].map(|filter| count(&path, filter))
+        else {
+            continue;
+        };
+        let measured = measure(&std::fs::read(&path).unwrap(), "");
+        assert_eq!(counts(&measured)[..2], [all, ip], "{}", path.display());
+        compared += 1;
     }
+    assert!(compared >= 20, "only {compared} files were compared");
 }

@@ -188,6 +188,11 @@ fn rules_take_their_flows_and_the_replies_of_those() {
         assert_eq!(per_link(&replay, "/download/packets"), flows);
     }
     assert!(workdir.text("replay sapor.toml in.pcap").contains("the 25 flows of rule 1"));
+    let inside = "--inside 198.18.0.0/24";
+    let plan =
+        workdir.json(&format!("plan targets sapor.toml --traffic in.pcap --present {inside}"));
+    let loads = [0, 2].map(|link| plan["links"][link]["download_load_bps"].as_f64().unwrap());
+    assert_near(&(loads[0] / loads[1]).into(), 3.0, 1e-9);
 }
 
 #[test]

@@ -51,6 +51,6 @@ pub use policy::{Chooser, Tokens};
 pub use reload::SharedSetup;
 pub use survey::{FlowDump, FlowInfo, Survey};
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};
-pub use worker::{Packet, Verdict, Worker, count_bytes, count_lost, placed_by, route_of_request};
+pub use worker::{Packet, Verdict, Worker, count_bytes, count_lost, placed_by};
 
 pub use crate::wire::Flow;

@@ -233,11 +233,7 @@ impl Chain {
             WhenFull::Spread => {
                 offer.draw(|link| offer.link_settings(link).capacity).unwrap_or(default)
             }
-            WhenFull::Drop => return Err(Refusal::Full),
-            // `tests/races.rs` compiles this file outside the crate, where the enum may have more.
-            #[cfg(test)]
-            #[allow(unreachable_patterns)]
-            _ => unreachable!(),
+            _ => return Err(Refusal::Full),
         };
         if link != default {
             offer.refused.insert(default);

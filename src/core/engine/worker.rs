@@ -222,7 +222,7 @@ impl Worker {
 }
 
 /// The route and the key of the flow that a reply answers.
-pub fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Key)> {
+fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Key)> {
     let Worker { shared, setup, id, fragments, .. } = worker;
     let flow = match reply.fragment {
         Fragment::Whole => reply.flow.reversed(),

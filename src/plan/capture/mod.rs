@@ -57,6 +57,12 @@ impl Packet {
         self.time + self.length.unwrap_or_default()
     }
 
+    /// Its start and its length in milliseconds. Only what was captured has no length.
+    pub fn millis(&self) -> (u32, u32) {
+        let [start, end] = [self.time, self.end()].map(|time| time.as_millis() as u32);
+        (start, self.length.map_or(0, |_| (end - start).max(1)))
+    }
+
     /// Its time in seconds.
     pub fn span(&self) -> Range<f64> {
         self.time.as_secs_f64()..self.end().as_secs_f64()

@@ -79,3 +79,8 @@ quantity! {
     /// The flow rate's standard deviation over its mean.
     Cv, "the rate's deviation over its mean (cv)", 100.0
 }
+
+/// A part over its whole. Nothing is no share of anything.
+pub fn share(part: f64, whole: f64) -> f64 {
+    if part > 0.0 { part / whole } else { 0.0 }
+}

@@ -6,7 +6,8 @@ use sapor_core::config::{LinkId, Policy, Route, WhenFull};
 
 use super::interval::{Evidence, Interval, Ratio};
 use super::models::Models;
-use super::observed::{Observed, SECONDS_A_MONTH, share};
+use super::observed::{Observed, SECONDS_A_MONTH};
+use crate::model::share;
 
 /// Rates are in bits a second.
 pub(super) struct Figures<'a> {

@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use serde::{Serialize, Serializer};
 
-use super::observed::share;
 use super::trace::{Step, Trace};
+use crate::model::share;
 
 /// The parts that a run is cut into.
 pub const BATCHES: usize = 10;

@@ -4,113 +4,26 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use ahash::{HashMap, RandomState};
-use anyhow::{Context, Result};
-use ipnet::IpNet;
+use ahash::HashMap;
+use anyhow::{Result, ensure};
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::config::{Config, FlowKey};
-use sapor_core::engine::{Classifier, Key, Origin};
-use sapor_core::fragments::Fragments;
-use sapor_core::prefix::PrefixMap;
-use sapor_core::wire::{Flow, Fragment};
+use sapor_core::engine::Key;
+use sapor_core::wire::Flow;
 use serde::Serialize;
 
 use super::busiest::{Period, Timeline};
+use super::grouping::{BOTH_DIRECTIONS, Crossing, Grouping};
 use super::statistics::{Extremes, SHORTEST, Statistics};
 use crate::capture::{self, Input, Packet};
 
-/// The addresses on this side of the forwarder, if they are known.
-pub struct Sides(Option<PrefixMap<()>>);
-
-impl Sides {
-    /// The warning for a capture that needs them.
-    pub const BOTH_DIRECTIONS: &str = "the capture has both directions, and all of it counts as upload; name your own addresses with --inside";
-
-    /// With no prefix, everything is an upload.
-    pub fn new(inside: &[IpNet]) -> Self {
-        Self(
-            (!inside.is_empty()).then(|| PrefixMap::new(inside.iter().map(|&prefix| (prefix, ())))),
-        )
-    }
-
-    /// Whether a flow comes in, or goes out; or `None` if it stays on one side.
-    pub fn is_download(&self, flow: &Flow) -> Option<bool> {
-        let Some(inside) = &self.0 else { return Some(false) };
-        let [from, to] = [flow.source, flow.destination]
-            .map(|address| inside.get(flow.family, address).is_some());
-        (from != to).then_some(to)
-    }
-}
-
+/// Times are kept in 32 bits of milliseconds.
+const LONGEST: Duration = Duration::from_secs(49 * 86_400);
 /// Flows are short or long by these many seconds. Rate and duration go together in real traffic, and a
 /// profile keeps that by an entry for each length.
 const LENGTHS: [f64; 3] = [SHORTEST, 1.0, 10.0];
 
 /// A route's number, and whether the flows are downloads.
 type Group = (u16, bool);
-
-/// Only what goes out is given a link. So a download whose requests were not recorded has one of this many bytes
-/// beside it.
-pub const UNSEEN_REQUEST: u32 = 1;
-
-/// A packet that would cross a link.
-pub struct Crossing {
-    pub millis: u32,
-    /// The milliseconds that a record's bytes are spread over, which are at least one.
-    pub length: u32,
-    pub route: u16,
-    /// Its flow as it goes out, and that flow's key.
-    pub outward: Flow,
-    pub key: Key,
-    pub is_download: bool,
-    pub bytes: u32,
-}
-
-/// How packets are sorted into flows, and flows into routes.
-pub struct Grouping {
-    idle: Duration,
-    classifier: Classifier,
-    /// The class of the interface that every flow is taken to come by.
-    interface: u16,
-    /// For each route, a prefix that names it, and its number if it is a rule.
-    names: Vec<(Option<IpNet>, Option<u16>)>,
-    sides: Sides,
-}
-
-impl Grouping {
-    /// For a capture by itself: everything is on one route.
-    pub fn plain(idle: Duration, key: FlowKey, inside: &[IpNet]) -> Self {
-        let classifier = Classifier::one_route(key);
-        Self {
-            idle,
-            classifier,
-            interface: 0,
-            names: vec![(None, None)],
-            sides: Sides::new(inside),
-        }
-    }
-
-    /// As this configuration would.
-    pub fn of(config: &Config, inside: &[IpNet]) -> Self {
-        let classifier = Classifier::new(config);
-        Self {
-            idle: config.flows().idle,
-            interface: classifier.class_of(config.usual_entry()),
-            classifier,
-            names: config.routes().iter().map(|route| (Some(route.to[0]), route.rule())).collect(),
-            sides: Sides::new(inside),
-        }
-    }
-
-    /// A flow's group and its key, if it would cross a link. A reply is taken to have its request's DSCP.
-    fn key(&self, flow: &Flow, dscp: u8) -> Option<(Group, Key)> {
-        let download = self.sides.is_download(flow)?;
-        let outward = if download { flow.reversed() } else { *flow };
-        let found =
-            self.classifier.classify(&outward, Origin::Wire { interface: self.interface, dscp })?;
-        Some(((found.route, download), found.key_of(&outward)))
-    }
-}
 
 /// What a capture holds. `docs/reference/planner.md` describes each field of `sapor measure --json`.
 #[derive(Debug, Default, Serialize)]
@@ -163,9 +76,8 @@ struct Active {
     elastic_bytes: u64,
 }
 
-struct Meter<'a> {
-    grouping: &'a Grouping,
-    fragments: Fragments,
+struct Meter {
+    grouping: Grouping,
     active: HashMap<(Group, Key), Active>,
     /// Silent flows are cleared out when there are this many in all.
     sweep_at: usize,
@@ -182,34 +94,21 @@ struct Meter<'a> {
     timeline: Timeline,
 }
 
-impl Meter<'_> {
+impl Meter {
     fn add(
         &mut self,
         packet: &Packet,
-        each: &mut impl FnMut(&Crossing) -> Result<()>,
+        each: &mut dyn FnMut(&Crossing) -> Result<()>,
     ) -> Result<()> {
-        let flow = if packet.fragment == Fragment::Whole {
-            packet.flow
-        } else {
-            self.fragments.flow_of(&packet.flow, packet.fragment)
-        };
-        let Some(key) = self.grouping.key(&flow, packet.dscp) else {
+        ensure!(packet.end() <= LONGEST, "the traffic lasts longer than the limit of 49 days");
+        let Some(crossing) = self.grouping.sort(packet) else {
             self.elsewhere += 1;
-            self.example = flow;
+            self.example = packet.flow;
             return Ok(());
         };
-        let ((route, is_download), outward_key) = key;
-        let outward = if is_download { flow.reversed() } else { flow };
-        let (millis, end) = (millis(packet.time)?, millis(packet.end())?);
-        let length = packet.length.map_or(0, |_| (end - millis).max(1));
-        let bytes = packet.bytes;
-        let crossing =
-            Crossing { millis, length, route, outward, key: outward_key, is_download, bytes };
-        if is_download && packet.is_one_way {
-            each(&Crossing { is_download: false, bytes: UNSEEN_REQUEST, ..crossing })?;
-        }
-        each(&crossing)?;
-        let elastic_bytes = if flow.is_elastic() { packet.bytes.into() } else { 0 };
+        crossing.with_request().try_for_each(|crossing| each(&crossing))?;
+        let key = ((crossing.route, crossing.is_download), crossing.key);
+        let elastic_bytes = if crossing.outward.is_elastic() { packet.bytes.into() } else { 0 };
         let now = packet.time;
         let idle = self.grouping.idle;
         let is_running = |flow: &Active| now <= flow.last + idle;
@@ -222,10 +121,10 @@ impl Meter<'_> {
             return Ok(());
         }
         self.timeline.add(packet, true);
-        let reverse = self
-            .grouping
-            .key(&flow.reversed(), packet.dscp)
-            .and_then(|reverse| self.active.get(&reverse));
+        let back = crossing.outward.reversed();
+        let route = self.grouping.route_of(&back, packet.dscp);
+        let reverse =
+            route.and_then(|found| self.active.get(&((found.route, false), found.key_of(&back))));
         self.replies += u64::from(reverse.is_some_and(is_running));
         self.begun += 1;
         let new = Active {
@@ -326,30 +225,25 @@ impl Meter<'_> {
                 ),
             ),
             (
-                self.grouping.sides.0.is_none() && self.replies * 4 > all.flows,
-                Sides::BOTH_DIRECTIONS.to_owned(),
+                !self.grouping.has_sides() && self.replies * 4 > all.flows,
+                BOTH_DIRECTIONS.to_owned(),
             ),
         ];
         doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, doubt)| doubt).collect()
     }
 }
 
-fn millis(time: Duration) -> Result<u32> {
-    let millis = u32::try_from(time.as_millis()).ok().filter(|&millis| millis < u32::MAX - 1000);
-    millis.context("the traffic lasts longer than the limit of 49 days")
-}
-
 /// Measures a capture, and shows `each` the packets that count. With `busiest`, the profile has as many more
 /// flows as its busiest period has load.
 pub fn measure(
     input: Input,
-    grouping: &Grouping,
+    grouping: Grouping,
     busiest: bool,
-    mut each: impl FnMut(&Crossing) -> Result<()>,
+    each: &mut dyn FnMut(&Crossing) -> Result<()>,
 ) -> Result<Measurement> {
+    let pause = grouping.idle + Duration::from_millis(1);
     let mut meter = Meter {
         grouping,
-        fragments: Fragments::new(RandomState::new()),
         active: HashMap::default(),
         sweep_at: 0,
         begun: 0,
@@ -361,9 +255,7 @@ pub fn measure(
         groups: BTreeMap::new(),
         timeline: Timeline::default(),
     };
-    let totals = capture::read(input, grouping.idle + Duration::from_millis(1), |packet| {
-        meter.add(packet, &mut each)
-    })?;
+    let totals = capture::read(input, pause, |packet| meter.add(packet, each))?;
     meter.finish_where(|_| true);
     meter.timeline.finish();
     let capture::Totals { packets, ip_packets, ip_bytes, duration, is_sampled, mut warnings } =
@@ -405,8 +297,8 @@ pub fn measure(
     let groups =
         meter.groups.iter().filter_map(|(&((route, download), is_elastic, _), statistics)| {
             Some(Traffic {
-                to: grouping.names[usize::from(route)].0,
-                rule: grouping.names[usize::from(route)].1,
+                to: meter.grouping.names[usize::from(route)].0,
+                rule: meter.grouping.names[usize::from(route)].1,
                 download,
                 is_elastic,
                 ..statistics.traffic(seconds / scale)?
@@ -438,7 +330,7 @@ pub fn measure(
         busiest: period,
         warnings,
         profile: Profile(groups.collect()),
-        period: millis(seconds_counted[0])?..millis(seconds_counted[1])?,
+        period: seconds_counted[0].as_millis() as u32..seconds_counted[1].as_millis() as u32,
         about_models,
         ..counts
     })

@@ -8,6 +8,7 @@ pub mod capacity;
 mod demand;
 mod destinations;
 mod figures;
+pub mod grouping;
 mod growth;
 pub mod interval;
 pub mod live;

@@ -13,9 +13,10 @@ use serde::Serialize;
 
 use super::capacity::{InUnits, in_units};
 use super::demand::{self, Classes, Demand};
-use super::observed::{Observed, Placed, share};
+use super::observed::{Observed, Placed};
 use super::predict::{Limit, Split, predict};
 use crate::model::multirate::Elastic;
+use crate::model::share;
 
 /// The loss goal of a link that has no other.
 pub const DEFAULT_LOSS: f64 = 0.001;

@@ -4,6 +4,8 @@ use sapor_core::config::{Config, Link, LinkId, Route};
 use sapor_core::engine::Verdict;
 use serde::Serialize;
 
+use crate::model::share;
+
 const SECONDS_A_DAY: f64 = 86_400.0;
 pub const SECONDS_A_MONTH: f64 = 30.0 * SECONDS_A_DAY;
 /// Providers that bill by a percentile take it of the loads of so many seconds.
@@ -56,10 +58,6 @@ pub struct Bill {
     pub quota_days: Option<f64>,
     pub p95_load_bps: Option<f64>,
     pub download_p95_load_bps: Option<f64>,
-}
-
-pub fn share(part: f64, whole: f64) -> f64 {
-    if part > 0.0 { part / whole } else { 0.0 }
 }
 
 /// As providers bill it: the highest twentieth of the loads is dropped, and the next is taken. Fewer than twenty

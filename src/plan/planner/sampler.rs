@@ -12,7 +12,7 @@ use rand_pcg::Pcg64;
 use sapor_core::config::sample::{SLOT, Sample, SampledFlow, Stretch};
 use sapor_core::engine::Key;
 
-use super::measure::Crossing;
+use super::grouping::Crossing;
 
 /// Times are in milliseconds. A longer silence makes another flow. That is right for any `idle` and `pin` up to this.
 const SILENCE: u32 = 60_000;
@@ -53,13 +53,13 @@ impl Default for Sampler {
 }
 
 impl Sampler {
-    pub fn add(&mut self, packet: &Crossing) {
-        let now = packet.millis;
+    pub fn add(&mut self, crossing: &Crossing) {
+        let (now, length) = crossing.packet.millis();
         if now >= self.next_sweep {
             self.next_sweep = now.saturating_add(SILENCE / 4);
             self.finish_where(|end| now.saturating_sub(end) > SILENCE, 3 * MAX_FLOWS);
         }
-        let is_elastic = packet.outward.is_elastic();
+        let is_elastic = crossing.outward.is_elastic();
         self.packets += 1;
         let new = || SampledFlow {
             number: self.packets,
@@ -69,8 +69,8 @@ impl Sampler {
             is_elastic,
             stretches: Vec::with_capacity(1),
         };
-        let (flow, end) = self.active.entry((packet.key, is_elastic)).or_insert_with(|| (new(), 0));
-        let Crossing { length, .. } = *packet;
+        let (flow, end) =
+            self.active.entry((crossing.key, is_elastic)).or_insert_with(|| (new(), 0));
         *end = (now + length).max(*end);
         let is_alike = |last: &Stretch| {
             let own = if length == 0 { last.after + last.length } else { last.after };
@@ -82,7 +82,7 @@ impl Sampler {
             flow.stretches.push(Stretch { after, length, parts: length + 1, bytes: [0; 2] });
         }
         if let Some(last) = flow.stretches.last_mut() {
-            last.bytes[usize::from(packet.is_download)] += u64::from(packet.bytes);
+            last.bytes[usize::from(crossing.is_download)] += u64::from(crossing.packet.bytes);
         }
         if self.fresh > 2 * MAX_STRETCHES {
             self.join_stretches();

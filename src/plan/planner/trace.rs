@@ -12,7 +12,7 @@ use sapor_core::config::sample::{Sample, SampledFlow, Stretch};
 use sapor_core::engine::Key;
 use sapor_core::wire::{Family, Flow, protocol};
 
-use super::measure::Crossing;
+use super::grouping::Crossing;
 
 /// A step takes 20 bytes and a flow 50, so these make 900 MB.
 const MAX_STEPS: usize = 25_000_000;
@@ -172,36 +172,38 @@ impl Recorder {
         Self { trace: Trace::default(), interval, latest: HashMap::default(), next_sweep: 0 }
     }
 
-    pub fn add(&mut self, packet: &Crossing) -> Result<()> {
+    pub fn add(&mut self, crossing: &Crossing) -> Result<()> {
         let Trace { steps, flows, routes, .. } = &mut self.trace;
-        let now = packet.millis;
+        let (now, length) = crossing.packet.millis();
         if now >= self.next_sweep {
             self.next_sweep = now.saturating_add(FORGOTTEN_AFTER);
             self.latest.retain(|_, (_, end)| now.saturating_sub(*end) < FORGOTTEN_AFTER);
         }
-        let way = usize::from(packet.is_download);
-        let (latest, end) =
-            self.latest.entry((packet.key, packet.outward.is_elastic())).or_insert((u32::MAX, 0));
-        *end = (now + packet.length).max(*end);
+        let way = usize::from(crossing.is_download);
+        let (latest, end) = self
+            .latest
+            .entry((crossing.key, crossing.outward.is_elastic()))
+            .or_insert((u32::MAX, 0));
+        *end = (now + length).max(*end);
         let known = steps.get_mut(*latest as usize);
         let flow = known.as_ref().map_or(flows.len() as u32, |step| step.flow);
         if let Some(step) = known.filter(|step| step.millis / self.interval == now / self.interval)
-            && packet.length == 0
-            && let Some(sum) = step.bytes[way].checked_add(packet.bytes)
+            && length == 0
+            && let Some(sum) = step.bytes[way].checked_add(crossing.packet.bytes)
             // A flow is placed when it first sends, which may be after a reply has come.
-            && (packet.is_download || step.bytes[0] > 0)
+            && (crossing.is_download || step.bytes[0] > 0)
         {
             step.bytes[way] = sum;
             return Ok(());
         }
         if flow as usize == flows.len() {
-            flows.push(packet.outward);
-            routes.push(packet.route);
+            flows.push(crossing.outward);
+            routes.push(crossing.route);
         }
         let mut bytes = [0; 2];
-        bytes[way] = packet.bytes;
+        bytes[way] = crossing.packet.bytes;
         *latest = steps.len() as u32;
-        steps.push(Step { millis: now, length: packet.length, flow, bytes });
+        steps.push(Step { millis: now, length, flow, bytes });
         ensure_room(steps.len() as u64, flows.len() as u64)
     }
 

@@ -6,7 +6,8 @@ use sapor_core::config::profile::{Profile, ProfileFile, Traffic};
 use sapor_core::config::sample::Sample;
 use sapor_core::config::{Config, FlowKey, name_of};
 
-use super::measure::{Grouping, measure};
+use super::grouping::Grouping;
+use super::measure::measure;
 use super::trace::{Recorder, Trace};
 use super::{demand, destination, route_for};
 use crate::capture::Input;
@@ -39,10 +40,11 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
     if input.is_traffic() {
         let mut recorder =
             with_trace.then(|| Recorder::new(config.budget().interval.as_millis() as u32));
-        let mut measured = measure(input, &Grouping::of(config, inside), busiest, |packet| {
-            let added = recorder.as_mut().map_or(Ok(()), |recorder| recorder.add(packet));
-            added.context("give a shorter time, or a profile from `sapor measure`")
-        })?;
+        let mut measured =
+            measure(input, Grouping::of(config, inside, None), busiest, &mut |packet| {
+                let added = recorder.as_mut().map_or(Ok(()), |recorder| recorder.add(packet));
+                added.context("give a shorter time, or a profile from `sapor measure`")
+            })?;
         ensure!(
             measured.flows > 0,
             "{name} has no IP packet that would take one of the configuration's routes"

@@ -11,7 +11,7 @@ use super::{Plot, Series, Table, Values, clock_time, number};
 #[derive(Default)]
 pub struct Sheet {
     inputs: Vec<&'static str>,
-    results: Vec<&'static str>,
+    results: Vec<String>,
     rows: Vec<Vec<Option<f64>>>,
     /// Whether the last input names a line, such as a class or a link, and is never an axis.
     has_lines: bool,
@@ -34,25 +34,30 @@ fn title(column: &str) -> &str {
 
 /// A column's name, and a row's value in it.
 type Input = (&'static str, f64);
-type Figure = (&'static str, Option<f64>);
+type Figure<Name> = (Name, Option<f64>);
 
 impl Sheet {
     /// Adds a row. Every row has the same columns.
-    pub fn push(&mut self, inputs: &[Input], results: &[Figure]) {
+    pub fn push(&mut self, inputs: &[Input], results: &[Figure<impl ToString>]) {
         self.inputs = inputs.iter().map(|&(name, _)| name).collect();
-        self.results = results.iter().map(|&(name, _)| name).collect();
+        self.results = results.iter().map(|(name, _)| name.to_string()).collect();
         let inputs = inputs.iter().map(|&(_, value)| Some(value));
         self.rows.push(inputs.chain(results.iter().map(|&(_, value)| value)).collect());
     }
 
     /// Adds a row for one of several things that a point has results for.
-    pub fn push_line(&mut self, inputs: &[Input], line: Input, results: &[Figure]) {
+    pub fn push_line(&mut self, inputs: &[Input], line: Input, results: &[Figure<impl ToString>]) {
         self.has_lines = true;
         self.push(&[inputs, &[line]].concat(), results);
     }
 
     /// Adds a row for a line that has a name.
-    pub fn push_named(&mut self, inputs: &[Input], line: (&'static str, &str), results: &[Figure]) {
+    pub fn push_named(
+        &mut self,
+        inputs: &[Input],
+        line: (&'static str, &str),
+        results: &[Figure<impl ToString>],
+    ) {
         let (column, name) = line;
         if !self.names.iter().any(|known| known == name) {
             self.names.push(name.to_owned());
@@ -74,8 +79,8 @@ impl Sheet {
         self.name(at, row).map_or_else(numbered, str::to_owned)
     }
 
-    fn columns(&self) -> Vec<&'static str> {
-        [&self.inputs[..], &self.results].concat()
+    fn columns(&self) -> Vec<&str> {
+        self.inputs.iter().copied().chain(self.results.iter().map(String::as_str)).collect()
     }
 
     /// For a person.

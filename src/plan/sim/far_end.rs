@@ -7,7 +7,7 @@ use sapor_core::controller::{ProbeAnswer, ProbeRequest};
 use sapor_core::engine::Counts;
 use sapor_core::units::Rate;
 
-use super::queue::DropTail;
+use crate::queue::DropTail;
 
 const ROUND_TRIP: Duration = Duration::from_millis(20);
 /// The longest wait in the modem.

@@ -7,9 +7,9 @@ use sapor_core::config::Link;
 use sapor_core::units::Rate;
 
 use super::pipe::Usage;
-use super::queue::DropTail;
 use crate::planner::bins::shares;
 use crate::planner::observed::{BILLING_SECONDS, ninety_fifth_percentile};
+use crate::queue::DropTail;
 
 #[derive(Default)]
 pub(super) struct Lane {

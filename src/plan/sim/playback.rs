@@ -10,7 +10,7 @@ use std::time::Duration;
 use ahash::HashMap;
 use anyhow::Result;
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::{Flow, Packet, Verdict, placed_by};
+use sapor_core::engine::{Flow, Origin, Packet, Verdict, placed_by};
 
 use super::failure::{Failure, slowed_to};
 use super::forwarder::Forwarder;
@@ -25,9 +25,10 @@ const FEW_BYTES: u32 = 10_000;
 #[derive(Clone, Copy)]
 pub(super) struct Piece<Tag> {
     pub route: u16,
-    /// It has all the bytes.
-    pub packet: Packet,
+    /// Its flow as it goes out.
+    pub outward: Flow,
     pub is_reply: bool,
+    pub bytes: u32,
     pub start: Duration,
     /// If it is a stream.
     pub length: Option<Duration>,
@@ -35,6 +36,15 @@ pub(super) struct Piece<Tag> {
     pub is_single: bool,
     /// The watcher's own.
     pub tag: Tag,
+}
+
+impl<Tag> Piece<Tag> {
+    /// A packet of its flow, or a reply.
+    #[inline]
+    fn packet(&self, is_reply: bool, bytes: u32) -> Packet {
+        let flow = if is_reply { self.outward.reversed() } else { self.outward };
+        Packet::new(flow, bytes).from(Origin::Route(self.route))
+    }
 }
 
 /// What became of a piece, or of a part of a stream.
@@ -136,23 +146,23 @@ impl<W: Watcher> Playback<W> {
         }
         self.advance(piece.start)?;
         self.ticks.want_all_until(piece.start + self.idle + 2 * self.interval);
-        let (verdict, is_new) = self.show(piece, piece.start, piece.packet.bytes, link);
-        let bytes = 0..piece.packet.bytes;
+        let (verdict, is_new) = self.show(piece, piece.start, piece.bytes, link);
+        let bytes = 0..piece.bytes;
         self.pass(piece, Passage { time: piece.start, bytes, verdict, is_new })?;
         Ok(verdict.link())
     }
 
     fn begin(&mut self, piece: &Piece<W::Tag>, length: Duration) -> Result<()> {
-        let Piece { start, packet, .. } = *piece;
+        let Piece { start, bytes, .. } = *piece;
         let after = |time: Duration| time + self.interval;
-        if packet.bytes >= FEW_BYTES {
+        if bytes >= FEW_BYTES {
             for time in
                 [start, after(start), after(start + length), after(start + length + self.idle)]
             {
                 self.ticks.want(time);
             }
         }
-        let reply = Packet { flow: packet.flow.reversed(), ..packet };
+        let reply = piece.packet(true, 0);
         let is_known = |(_, is_known): (LinkId, bool)| is_known;
         if piece.is_reply || self.forwarder.worker.link_of_request(&reply).is_some_and(is_known) {
             // A later flow may want the ticks of the two youths before it.
@@ -186,7 +196,7 @@ impl<W: Watcher> Playback<W> {
         bytes: u32,
         link: Option<LinkId>,
     ) -> (Verdict, bool) {
-        let packet = Packet { bytes, ..piece.packet };
+        let packet = piece.packet(piece.is_reply, bytes);
         if piece.is_reply {
             let worker = &mut self.forwarder.worker;
             let link = link.or_else(|| Some(worker.link_of_request(&packet)?.0));
@@ -199,7 +209,7 @@ impl<W: Watcher> Playback<W> {
                 let placed = placed_by(&self.forwarder.worker, link);
                 std::mem::replace(&mut self.placed[link.index()], placed) != placed
             }
-            None => self.dropped.insert(packet.flow, now).is_none(),
+            None => self.dropped.insert(piece.outward, now).is_none(),
         };
         (verdict, is_new)
     }
@@ -213,7 +223,7 @@ impl<W: Watcher> Playback<W> {
         if let Some(link) = passage.verdict.link().map(LinkId::index) {
             let way = usize::from(piece.is_reply);
             let bytes = passage.bytes.len() as f64;
-            let is_elastic = piece.packet.flow.is_elastic();
+            let is_elastic = piece.outward.is_elastic();
             route.links[link].bytes[way] += bytes;
             self.observed.links[link][way].bytes += bytes;
             if piece.is_single {
@@ -233,7 +243,7 @@ impl<W: Watcher> Playback<W> {
         let Stream { piece, span, .. } = &*stream;
         let is_over = seconds >= span.end;
         let share = if is_over { 1.0 } else { (seconds - span.start) / (span.end - span.start) };
-        let bytes = stream.bytes..(share * f64::from(piece.packet.bytes)) as u32;
+        let bytes = stream.bytes..(share * f64::from(piece.bytes)) as u32;
         let time = if is_over { piece.start + piece.length.unwrap_or_default() } else { now };
         let count = bytes.len() as u32;
         let mut is_new = false;

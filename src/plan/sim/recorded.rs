@@ -63,7 +63,7 @@ impl Watcher for Counter<'_> {
         }
         let seconds = match piece.length {
             None => own.unwrap_or(config.budget().interval).as_secs_f64(),
-            Some(whole) => whole.as_secs_f64() * bytes.len() as f64 / f64::from(piece.packet.bytes),
+            Some(whole) => whole.as_secs_f64() * bytes.len() as f64 / f64::from(piece.bytes),
         };
         tallies.usage[2 * link.index() + way].flow_seconds += seconds;
         Ok(())

@@ -6,8 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use sapor_core::config::{Config, LinkId, Policy};
-use sapor_core::engine::{Classifier, Key, Match, Origin, Packet, Verdict, route_of_request};
-use sapor_core::fragments::Fragments;
+use sapor_core::engine::{Key, Packet, Verdict};
 use serde::Serialize;
 
 use super::failure::Failure;
@@ -17,8 +16,9 @@ use super::lane::Lane;
 use super::outcome::Fate;
 use super::playback::{Passage, Piece, Playback, Watcher};
 use crate::capture::{self, Input};
-use crate::planner::measure::{Sides, UNSEEN_REQUEST};
-use crate::planner::observed::{Bill, Observed, share};
+use crate::model::share;
+use crate::planner::grouping::{BOTH_DIRECTIONS, Crossing, Grouping};
+use crate::planner::observed::{Bill, Observed};
 
 /// How to replay.
 pub struct Request<'a> {
@@ -126,7 +126,7 @@ impl Watcher for Replay {
         if packets == 0 {
             return Ok(());
         }
-        let all = u64::from(piece.packet.bytes).max(1);
+        let all = u64::from(piece.bytes).max(1);
         let before = |bytes: u32| u64::from(packets) * u64::from(bytes) / all;
         let packets = if piece.is_single { 1 } else { before(bytes.end) - before(bytes.start) };
         let bytes = bytes.len() as u64;
@@ -181,9 +181,7 @@ fn finish(config: &Config, playback: Playback<Replay>, observed: &Observed) -> R
 pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Replay> {
     let mut warnings = ignored_settings(config, request.failures);
     let config = &config.for_one_worker(request.policy, config.flows().max);
-    let sides = Sides::new(request.inside);
-    let classifier = Classifier::new(config);
-    let interface = classifier.class_of(request.interface.unwrap_or(config.usual_entry()));
+    let mut grouping = Grouping::of(config, request.inside, request.interface);
     let empty = Replay {
         links: vec![LinkReplay::default(); config.links().len()],
         steps: Steps::new(request.step, config.links().len()),
@@ -191,42 +189,36 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
         ..Replay::default()
     };
     let mut playback = Playback::new(config, request.failures, request.queue, empty)?;
-    let mut fragments = Fragments::new(ahash::RandomState::with_seeds(1, 2, 3, 4));
     let mut replies = 0;
     let pause = config.flows().idle + 2 * config.budget().interval;
-    let totals = capture::read(input, pause, |captured| {
-        let capture::Packet { flow, fragment, bytes, count, dscp, is_one_way, .. } = *captured;
-        let packet = Packet { fragment, ..Packet::new(flow, bytes) };
-        let from = Origin::Wire { interface, dscp };
-        let is_reply = sides.is_download(&flow);
+    let totals = capture::read(input, pause, |packet| {
         let worker = &mut playback.forwarder.worker;
-        if request.inside.is_empty() && worker.link_of_request(&packet).is_some_and(|found| found.1)
+        let is_known = |(_, is_known): (LinkId, bool)| is_known;
+        if !grouping.has_sides()
+            && worker.link_of_request(&Packet::new(packet.flow, 0)).is_some_and(is_known)
         {
-            replies += u64::from(count);
+            replies += u64::from(packet.count);
         }
-        let packet = if is_reply == Some(true) && !is_one_way { packet } else { packet.from(from) };
-        let found = if is_reply == Some(true) {
-            route_of_request(worker, &packet)
-        } else {
-            let flow = fragments.flow_of(&flow, fragment);
-            classifier.classify(&flow, from).map(|found| (found, found.key_of(&flow)))
-        };
-        let Some(((Match { route, .. }, key), is_reply)) = found.zip(is_reply) else {
-            playback.watcher.unrouted_packets += u64::from(count);
+        let Some(crossing) = grouping.sort(packet) else {
+            playback.watcher.unrouted_packets += u64::from(packet.count);
             return Ok(());
         };
-        playback.watcher.steps.reach(captured)?;
-        let default = config.routes()[usize::from(route)].links[0];
-        let tag = Tag { key, default, packets: count, origin: origin(captured) };
-        let (start, length) = (captured.time, captured.length);
-        let piece =
-            Piece { route, packet, is_reply, start, length, is_single: length.is_none(), tag };
-        if is_reply && is_one_way {
-            let packet = Packet::new(flow.reversed(), UNSEEN_REQUEST).from(from);
-            let tag = Tag { packets: 0, ..tag };
-            playback.play(&Piece { packet, is_reply: false, tag, ..piece }, None)?;
+        playback.watcher.steps.reach(packet)?;
+        for Crossing { packet, route, outward, key, is_download } in crossing.with_request() {
+            let default = config.routes()[usize::from(route)].links[0];
+            let piece = Piece {
+                route,
+                outward,
+                is_reply: is_download,
+                bytes: packet.bytes,
+                start: packet.time,
+                length: packet.length,
+                is_single: packet.length.is_none(),
+                tag: Tag { key, default, packets: packet.count, origin: origin(&packet) },
+            };
+            playback.play(&piece, None)?;
         }
-        playback.play(&piece, None).map(drop)
+        Ok(())
     })?;
     ensure!(
         playback.watcher.unrouted_packets < totals.ip_packets,
@@ -236,7 +228,7 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
     let observed = playback.observed(totals.duration);
     let replay = finish(config, playback, &observed);
     warnings.extend(totals.warnings);
-    warnings.extend((replies * 4 > totals.ip_packets).then(|| Sides::BOTH_DIRECTIONS.to_owned()));
+    warnings.extend((replies * 4 > totals.ip_packets).then(|| BOTH_DIRECTIONS.to_owned()));
     let capture::Totals { packets, ip_packets, duration, .. } = totals;
     Ok(Replay { packets, ip_packets, duration_seconds: duration.as_secs_f64(), warnings, ..replay })
 }

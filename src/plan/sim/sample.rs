@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sapor_core::config::Config;
-use sapor_core::engine::{Origin, Packet};
 
 use super::failure::Failure;
 use super::playback::{Piece, Playback, Watcher};
-use super::queue::USUAL_QUEUE;
 use crate::planner::interval::{BATCHES, batches};
 use crate::planner::trace::{Step, Trace};
+use crate::queue::USUAL_QUEUE;
 
 /// The runs of a thinned sample.
 const PHASES: u32 = 4;
@@ -38,24 +37,21 @@ pub(super) fn play<W: Watcher<Tag = u32>>(
         config.for_one_worker(None, config.flows().max.min(2 * trace.flows.len() as u32 + 64));
     let mut playback = Playback::new(&config, failures, USUAL_QUEUE, watcher)?;
     for (number, (time, steps)) in batches(trace).enumerate() {
-        for &Step { millis, length: own, flow: tag, bytes: [sent, received] } in steps {
-            let (flow, route) = (trace.flows[tag as usize], trace.routes[tag as usize]);
-            let piece = |packet: Packet, is_reply: bool| Piece {
-                route,
-                packet: packet.from(Origin::Route(route)),
-                is_reply,
-                // It began somewhere within that millisecond.
-                start: offset + length(millis) + Duration::from_micros(500),
-                length: (own > 0).then(|| length(own)),
-                is_single: false,
-                tag,
-            };
+        for &Step { millis, length: own, flow, bytes } in steps {
             let mut link = None;
-            if sent > 0 {
-                link = playback.play(&piece(Packet::new(flow, sent), false), None)?;
-            }
-            if received > 0 {
-                playback.play(&piece(Packet::new(flow.reversed(), received), true), link)?;
+            for (is_reply, bytes) in [false, true].into_iter().zip(bytes).filter(|way| way.1 > 0) {
+                let piece = Piece {
+                    route: trace.routes[flow as usize],
+                    outward: trace.flows[flow as usize],
+                    is_reply,
+                    bytes,
+                    // It began somewhere within that millisecond.
+                    start: offset + length(millis) + Duration::from_micros(500),
+                    length: (own > 0).then(|| length(own)),
+                    is_single: false,
+                    tag: flow,
+                };
+                link = playback.play(&piece, link)?;
             }
         }
         match number {

@@ -57,34 +57,26 @@ pub enum Length {
 /// What both forms have in common.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// How flows arrive.
     pub arrivals: Arrivals,
-    /// How their durations vary.
     pub durations: Durations,
-    /// How their rates vary. By default, as the profile's classes or else a gamma distribution.
+    /// By default, as the profile's classes or else a gamma distribution.
     pub rates: Option<Rates>,
     /// Whether flows slow down to share a full link, and so last longer. Otherwise the excess is lost.
     pub elastic: bool,
-    /// The links that fail.
     pub failures: Vec<Failure>,
-    /// How long to run.
     pub length: Length,
-    /// The seed.
     pub seed: u64,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        let arrivals = Arrivals::Poisson;
-        let durations = Durations::Exponential;
-        let length = Length::Flows(1e6);
         Self {
-            arrivals,
-            durations,
+            arrivals: Arrivals::Poisson,
+            durations: Durations::Exponential,
             rates: None,
             elastic: false,
             failures: Vec::new(),
-            length,
+            length: Length::Flows(1e6),
             seed: 1,
         }
     }

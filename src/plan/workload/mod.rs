@@ -18,6 +18,8 @@ pub use traffic::{Connection, HEADERS, Role, SEGMENT, Source, Traffic, Transport
 
 use sapor_core::units::Rate;
 
+use crate::queue::DropTail;
+
 /// How long after a workload's end its transfers may still finish.
 pub const GRACE: Duration = Duration::from_secs(15);
 
@@ -132,34 +134,27 @@ impl Workload {
     }
 }
 
-/// The queue of one direction of a [`ShapedLink`].
+/// One direction of a [`ShapedLink`].
 pub struct Shaper {
-    bytes_per_second: f64,
+    queue: DropTail,
     delay: Duration,
-    queue: Duration,
-    /// When the last packet that it accepted will have been sent.
-    busy_until: Duration,
 }
 
 impl Shaper {
     pub fn new(link: &ShapedLink, direction: Direction) -> Self {
-        let bytes_per_second = link.rate(direction).bytes_per_second();
-        let delay = link.round_trip / 2;
-        Self { bytes_per_second, delay, queue: link.queue, busy_until: Duration::ZERO }
+        let queue = DropTail::new(Some(link.rate(direction)), link.queue);
+        Self { queue, delay: link.round_trip / 2 }
     }
 
     /// How long a packet that comes `now` would wait.
-    pub fn wait(&self, now: Duration) -> Duration {
-        self.busy_until.saturating_sub(now)
+    pub fn wait(&mut self, now: Duration) -> Duration {
+        self.queue.drain(now.as_secs_f64());
+        Duration::from_nanos((self.queue.time_to_empty() * 1e9) as u64)
     }
 
     /// When a packet that comes `now` reaches the link's other end, unless the queue drops it.
     pub fn arrival(&mut self, now: Duration, bytes: u32) -> Option<Duration> {
-        if self.wait(now) > self.queue {
-            return None;
-        }
-        let sending = Duration::from_secs_f64(f64::from(bytes) / self.bytes_per_second);
-        self.busy_until = self.busy_until.max(now) + sending;
-        Some(self.busy_until + self.delay)
+        self.queue.offer(now.as_secs_f64(), bytes.into())?;
+        Some(now + self.wait(now) + self.delay)
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::{Connection, Direction, GRACE, Role, Workload};
+use crate::model::share;
 
 /// The receivers' side of one run. Bytes are IP bytes.
 #[derive(Clone, Debug, Default)]
@@ -77,10 +78,6 @@ pub struct Score {
     pub transfer_throughput_bps: Option<f64>,
     pub late_video: Option<f64>,
     pub unfinished_fetches: usize,
-}
-
-fn share(part: f64, whole: f64) -> f64 {
-    if part > 0.0 { part / whole } else { 0.0 }
 }
 
 fn mean(values: &[f64]) -> Option<f64> {

@@ -1,4 +1,4 @@
-//! A link's drop-tail queue, as a fluid.
+//! A link's drop-tail queue, for packets and for fluid. Every simulator has it, and so have the lab's shaped links.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use sapor_core::units::Rate;
 pub const USUAL_QUEUE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct DropTail {
+pub struct DropTail {
     /// At present, and at its best.
     bytes_per_second: f64,
     nominal: f64,
@@ -21,18 +21,15 @@ pub(super) struct DropTail {
 }
 
 impl DropTail {
-    /// For sending, and for receiving, each with room for so long a wait. Without `download`, receiving has
-    /// no limit.
+    /// With room for so long a wait. Without a rate, it has no limit.
+    pub fn new(rate: Option<Rate>, wait: Duration) -> Self {
+        let nominal = rate.map_or(f64::MAX, Rate::bytes_per_second);
+        Self { bytes_per_second: nominal, nominal, longest: wait.as_secs_f64(), ..Self::default() }
+    }
+
+    /// For sending, and for receiving.
     pub fn pair(link: &Link, wait: Duration) -> [Self; 2] {
-        [Some(link.capacity), link.download].map(|rate| {
-            let bytes_per_second = rate.map_or(f64::MAX, Rate::bytes_per_second);
-            Self {
-                bytes_per_second,
-                nominal: bytes_per_second,
-                longest: wait.as_secs_f64(),
-                ..Self::default()
-            }
-        })
+        [Some(link.capacity), link.download].map(|rate| Self::new(rate, wait))
     }
 
     /// Has it send no faster than a rate, or with none as fast as it can.
@@ -54,9 +51,15 @@ impl DropTail {
         self.backlog.min(self.room()) / self.bytes_per_second
     }
 
+    /// The seconds in which it will have sent all that it has.
+    pub fn time_to_empty(&self) -> f64 {
+        self.backlog / self.bytes_per_second
+    }
+
     /// Lets time pass, up to so many seconds.
     pub fn drain(&mut self, now: f64) {
-        let elapsed = now - std::mem::replace(&mut self.updated, now);
+        let elapsed = (now - self.updated).max(0.0);
+        self.updated = self.updated.max(now);
         self.backlog = (self.backlog - self.bytes_per_second * elapsed).max(0.0);
     }
 

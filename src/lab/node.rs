@@ -7,19 +7,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
-use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
-};
-use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourState};
-use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteType};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use sapor_core::wire::Mac;
-use sapor_linux::host::{Interface, Neighbours, Netlink};
+use sapor_core::wire::{Family, Mac};
+use sapor_linux::host::{Interface, Neighbours};
+use sapor_linux::netlink::{self, Netlink, Request, attribute, family_code, ne32, nest, text};
 
 use super::Namespace;
 
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
+const VETH_INFO_PEER: u16 = 1;
 /// The kernel reports a new carrier within a second, unless it is very busy.
 const CARRIER_WITHIN: Duration = Duration::from_secs(10);
 
@@ -29,8 +24,10 @@ pub struct Node {
     netlink: Netlink,
 }
 
-fn family(address: IpAddr) -> AddressFamily {
-    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+/// A request that names an interface, and sets these of its `IFF_*` flags.
+fn link(kind: u16, name: &str, flags: i32) -> Request {
+    let header = [0, 0, flags, flags].map(i32::to_ne_bytes);
+    Request::new(kind, header.as_flattened()).with([text(libc::IFLA_IFNAME, name)])
 }
 
 impl Node {
@@ -78,88 +75,66 @@ impl Node {
 
     /// Joins this node to `peer` by a veth pair with so many queues, and brings both ends up.
     pub fn connect(&self, name: &str, peer: &Self, peer_name: &str, queues: u32) -> Result<()> {
-        let end = |name: &str, last: LinkAttribute| {
-            let mut message = LinkMessage::default();
-            let name = LinkAttribute::IfName(name.to_owned());
-            message.attributes = vec![
-                name,
-                LinkAttribute::NumRxQueues(queues),
-                LinkAttribute::NumTxQueues(queues),
-                last,
-            ];
-            message
-        };
-        let far = end(peer_name, LinkAttribute::NetNsFd(peer.namespace.as_fd().as_raw_fd()));
-        let veth = vec![
-            LinkInfo::Kind(InfoKind::Veth),
-            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far))),
-        ];
-        let near = end(name, LinkAttribute::LinkInfo(veth));
-        self.netlink.change(Message::NewLink(near), CREATE).context("cannot make a veth pair")?;
+        let queues =
+            [libc::IFLA_NUM_RX_QUEUES, libc::IFLA_NUM_TX_QUEUES].map(|kind| ne32(kind, queues));
+        let namespace = ne32(libc::IFLA_NET_NS_FD, peer.namespace.as_fd().as_raw_fd() as u32);
+        // An empty `ifinfomsg`, and its attributes.
+        let far = [vec![0; 16], text(libc::IFLA_IFNAME, peer_name), queues.concat(), namespace];
+        let data = nest(libc::IFLA_INFO_DATA, &[attribute(VETH_INFO_PEER, &far.concat())]);
+        let veth = nest(libc::IFLA_LINKINFO, &[text(libc::IFLA_INFO_KIND, "veth"), data]);
+        let request = link(libc::RTM_NEWLINK, name, 0).with(queues).with([veth]);
+        self.netlink.change(request.flags(CREATE)).context("cannot make a veth pair")?;
         self.raise(name)?;
         peer.raise(peer_name)
     }
 
     fn raise(&self, name: &str) -> Result<()> {
-        let mut message = LinkMessage::default();
-        message.attributes.push(LinkAttribute::IfName(name.to_owned()));
-        message.header.flags = LinkFlags::Up;
-        message.header.change_mask = LinkFlags::Up;
-        self.netlink
-            .change(Message::SetLink(message), 0)
-            .with_context(|| format!("cannot bring {name} up"))
+        let request = link(libc::RTM_SETLINK, name, libc::IFF_UP);
+        self.netlink.change(request).with_context(|| format!("cannot bring {name} up"))
     }
 
     /// Has TCP hand an interface one segment at a time, and no super-packets.
     pub fn send_single_segments(&self, name: &str) -> Result<()> {
-        let mut message = LinkMessage::default();
-        message.attributes =
-            vec![LinkAttribute::IfName(name.to_owned()), LinkAttribute::GsoMaxSegs(1)];
         self.netlink
-            .change(Message::SetLink(message), 0)
+            .change(link(libc::RTM_SETLINK, name, 0).with([ne32(libc::IFLA_GSO_MAX_SEGS, 1)]))
             .with_context(|| format!("cannot turn off segmentation offload on {name}"))
     }
 
     /// Gives an interface an address.
     pub fn add_address(&self, interface: &str, address: IpNet) -> Result<()> {
-        let mut message = AddressMessage::default();
-        message.header.family = family(address.addr());
-        message.header.prefix_len = address.prefix_len();
-        message.header.index = self.interface(interface)?.index;
+        let family = family_code(Family::of(address.addr()));
         // Or an IPv6 address could not be bound until the kernel had found time to pass it.
-        message.header.flags = AddressHeaderFlags::Nodad;
-        message.attributes.push(AddressAttribute::Local(address.addr()));
-        self.netlink
-            .change(Message::NewAddress(message), CREATE)
-            .with_context(|| format!("cannot add {address}"))
+        let start = [family, address.prefix_len(), libc::IFA_F_NODAD as u8, 0];
+        let header = [start, self.interface(interface)?.index.to_ne_bytes()];
+        let own = netlink::address(libc::IFA_LOCAL, address.addr());
+        let request = Request::new(libc::RTM_NEWADDR, header.as_flattened()).with([own]);
+        self.netlink.change(request.flags(CREATE)).with_context(|| format!("cannot add {address}"))
     }
 
     /// Makes a neighbour known, as if it had been heard from a while ago.
     pub fn add_neighbour(&self, interface: &str, address: IpAddr, mac: Mac) -> Result<()> {
-        let mut message = Neighbours::entry(self.interface(interface)?.index, address);
-        message.header.state = NeighbourState::Stale;
-        message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.into()));
+        let entry = (self.interface(interface)?.index, address);
+        let request = Neighbours::request(libc::RTM_NEWNEIGH, entry, libc::NUD_STALE, 0)
+            .with([attribute(libc::NDA_LLADDR, &mac)]);
         self.netlink
-            .change(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE)
+            .change(request.flags(NLM_F_CREATE | NLM_F_REPLACE))
             .with_context(|| format!("cannot add the neighbour {address}"))
     }
 
     /// Adds a route. Of two alike, the one with the lower metric is used.
     pub fn add_route(&self, to: IpNet, via: IpAddr, metric: u32) -> Result<()> {
-        let mut message = RouteMessage::default();
-        let header = &mut message.header;
-        header.address_family = family(via);
-        header.destination_prefix_length = to.prefix_len();
-        header.table = libc::RT_TABLE_MAIN;
-        header.protocol = RouteProtocol::Static;
-        header.kind = RouteType::Unicast;
-        message.attributes = vec![
-            RouteAttribute::Destination(to.network().into()),
-            RouteAttribute::Gateway(via.into()),
-            RouteAttribute::Priority(metric),
+        let header = [
+            [family_code(Family::of(via)), to.prefix_len(), 0, 0],
+            [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, 0, libc::RTN_UNICAST],
+            [0; 4],
         ];
+        let request = Request::new(libc::RTM_NEWROUTE, header.as_flattened()).with([
+            netlink::address(libc::RTA_DST, to.network()),
+            netlink::address(libc::RTA_GATEWAY, via),
+            ne32(libc::RTA_PRIORITY, metric),
+        ]);
         self.netlink
-            .change(Message::NewRoute(message), CREATE)
+            .change(request.flags(CREATE))
             .with_context(|| format!("cannot route {to} via {via}"))
     }
 

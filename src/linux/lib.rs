@@ -3,5 +3,5 @@
 pub mod daemon;
 pub mod host;
 pub mod io;
-mod netlink;
+pub mod netlink;
 pub mod router;

@@ -26,9 +26,9 @@ use std::io;
 
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 
-use super::nftables::{NFT_TABLE_F_OWNER, Nftables, expression};
+use super::nftables::{GUARD_PREFIX, NFT_TABLE_F_OWNER, Nftables, expression, request};
 use super::{Interface, Netlink, nfta};
-use crate::netlink::{Attribute, attribute, nest, number, text};
+use crate::netlink::{Attribute, attribute, be32, nest, text};
 
 /// Before defragmentation and connection tracking, which would only waste work on these packets.
 const PRIORITY: i32 = -450;
@@ -49,9 +49,9 @@ impl Guard {
     pub fn install(interfaces: &[u32]) -> io::Result<Self> {
         let owner = Nftables::open()?;
         let address_type = [
-            number(nfta::FIB_DREG, REGISTER),
-            number(nfta::FIB_RESULT, NFT_FIB_RESULT_ADDRTYPE),
-            number(nfta::FIB_FLAGS, NFTA_FIB_F_DADDR),
+            be32(nfta::FIB_DREG, REGISTER),
+            be32(nfta::FIB_RESULT, NFT_FIB_RESULT_ADDRTYPE),
+            be32(nfta::FIB_FLAGS, NFTA_FIB_F_DADDR),
         ];
         let look_up = expression("fib", &address_type);
         let is = |operator: i32, kind: u8| compare(operator, &u32::from(kind).to_ne_bytes());
@@ -77,18 +77,17 @@ impl Guard {
         let mut bridges = Interface::read_all(&Netlink::open()?)?;
         bridges.retain(|interface| interface.kind.as_deref() == Some("bridge"));
         // A chain and a rule name their table by an attribute of the same number.
-        let table = text(nfta::TABLE_NAME, &format!("sapor-{}", owner.0.port));
+        let table = text(nfta::TABLE_NAME, &format!("{GUARD_PREFIX}{}", owner.0.port));
         for (family, in_transit, answer) in [
             (libc::NFPROTO_IPV6, ipv6.concat(), error(libc::IPPROTO_ICMPV6, ICMPV6_NO_ROUTE)),
             (libc::NFPROTO_IPV4, ipv4.concat(), error(libc::IPPROTO_ICMP, ICMP_BAD_OPTION)),
         ] {
             let create = |kind: i32, flags: u16, attributes: &[Attribute]| {
                 let attributes = [table.clone(), attributes.concat()];
-                owner.commit(family, kind, flags | NLM_F_CREATE, &attributes)
+                owner.commit(request(family, kind).flags(flags | NLM_F_CREATE).with(attributes))
             };
             let drop_at = |chain: &str, hook: i32, conditions: [Attribute; 2]| {
-                let hook =
-                    [number(nfta::HOOK_HOOKNUM, hook), number(nfta::HOOK_PRIORITY, PRIORITY)];
+                let hook = [be32(nfta::HOOK_HOOKNUM, hook), be32(nfta::HOOK_PRIORITY, PRIORITY)];
                 let base = [nest(nfta::CHAIN_HOOK, &hook), text(nfta::CHAIN_TYPE, "filter")];
                 create(libc::NFT_MSG_NEWCHAIN, 0, &[text(nfta::CHAIN_NAME, chain), base.concat()])?;
                 let expressions = [conditions.concat(), verdict(libc::NF_DROP)];
@@ -99,7 +98,7 @@ impl Guard {
             create(
                 libc::NFT_MSG_NEWTABLE,
                 NLM_F_EXCL,
-                &[number(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)],
+                &[be32(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)],
             )?;
             for &index in interfaces {
                 let by = |key: i32, operator: i32| {
@@ -122,25 +121,25 @@ impl Guard {
 
 fn payload(base: i32, offset: i32, length: i32) -> Attribute {
     let settings = [
-        number(nfta::PAYLOAD_DREG, REGISTER),
-        number(nfta::PAYLOAD_BASE, base),
-        number(nfta::PAYLOAD_OFFSET, offset),
-        number(nfta::PAYLOAD_LEN, length),
+        be32(nfta::PAYLOAD_DREG, REGISTER),
+        be32(nfta::PAYLOAD_BASE, base),
+        be32(nfta::PAYLOAD_OFFSET, offset),
+        be32(nfta::PAYLOAD_LEN, length),
     ];
     expression("payload", &settings)
 }
 
 fn meta(key: i32) -> Attribute {
-    expression("meta", &[number(nfta::META_DREG, REGISTER), number(nfta::META_KEY, key)])
+    expression("meta", &[be32(nfta::META_DREG, REGISTER), be32(nfta::META_KEY, key)])
 }
 
 fn compare(operator: i32, value: &[u8]) -> Attribute {
     let data = nest(nfta::CMP_DATA, &[attribute(nfta::DATA_VALUE, value)]);
-    expression("cmp", &[number(nfta::CMP_SREG, REGISTER), number(nfta::CMP_OP, operator), data])
+    expression("cmp", &[be32(nfta::CMP_SREG, REGISTER), be32(nfta::CMP_OP, operator), data])
 }
 
 fn verdict(code: i32) -> Attribute {
-    let register = number(nfta::IMMEDIATE_DREG, libc::NFT_REG_VERDICT);
-    let verdict = nest(nfta::DATA_VERDICT, &[number(nfta::VERDICT_CODE, code)]);
+    let register = be32(nfta::IMMEDIATE_DREG, libc::NFT_REG_VERDICT);
+    let verdict = nest(nfta::DATA_VERDICT, &[be32(nfta::VERDICT_CODE, code)]);
     expression("immediate", &[register, nest(nfta::IMMEDIATE_DATA, &[verdict])])
 }

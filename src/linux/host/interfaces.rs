@@ -4,18 +4,10 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::address::{
-    AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
-};
-use netlink_packet_route::link::{
-    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, Prop,
-};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use sapor_core::wire::Mac;
 
-use super::Netlink;
 use super::qdiscs::Qdisc;
+use crate::netlink::{Netlink, Request, Value, family_of};
 
 /// Destinations that no router forwards to, whatever its addresses.
 const NEVER_FORWARDED: [&str; 7] = [
@@ -78,19 +70,15 @@ impl Host {
     /// Asks the kernel.
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
         let mut interfaces = Interface::read_all(netlink)?;
-        for message in netlink.dump(&Message::GetAddress(AddressMessage::default()))? {
-            if let Message::NewAddress(message) = message
-                && let Some(interface) =
-                    interfaces.iter_mut().find(|one| one.index == message.header.index)
-            {
-                interface.addresses.extend(address(&message));
+        for (index, address) in netlink.dump(Request::new(libc::RTM_GETADDR, &[0; 8]), address)? {
+            if let Some(interface) = interfaces.iter_mut().find(|one| one.index == index) {
+                interface.addresses.push(address);
             }
         }
         let mut kept: Vec<IpNet> =
             NEVER_FORWARDED.iter().flat_map(|prefix| prefix.parse()).collect();
-        let mut request = RouteMessage::default();
-        request.header.table = libc::RT_TABLE_LOCAL;
-        kept.extend(netlink.dump(&Message::GetRoute(request))?.iter().filter_map(local_route));
+        let of_table = [0, 0, 0, 0, libc::RT_TABLE_LOCAL, 0, 0, 0, 0, 0, 0, 0];
+        kept.extend(netlink.dump(Request::new(libc::RTM_GETROUTE, &of_table), local_route)?);
         // A new IPv6 address has its route only a moment later, and may be answered before that is read.
         let own = interfaces.iter().flat_map(|interface| &interface.addresses);
         for address in own.map(|address| address.own) {
@@ -127,8 +115,7 @@ impl Host {
 impl Interface {
     /// Every interface, without its addresses.
     pub fn read_all(netlink: &Netlink) -> io::Result<Vec<Self>> {
-        let links = netlink.dump(&Message::GetLink(LinkMessage::default()))?;
-        Ok(links.into_iter().filter_map(Self::from_message).collect())
+        netlink.dump(Request::new(libc::RTM_GETLINK, &[0; 16]), Self::parse)
     }
 
     /// Its address for speaking to `peer`: the one on the peer's subnet, or else its first.
@@ -146,69 +133,48 @@ impl Interface {
         self.kind.as_deref() == Some("veth")
     }
 
-    fn from_message(message: Message) -> Option<Self> {
-        let Message::NewLink(LinkMessage { header, attributes, .. }) = message else { return None };
-        let running =
-            header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running);
-        let mut interface = Self { index: header.index, running, ..Self::default() };
-        for attribute in attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::PropList(properties) => {
-                    interface.altnames.extend(properties.into_iter().filter_map(|own| match own {
-                        Prop::AltIfName(name) => Some(name),
-                        _ => None,
-                    }));
-                }
-                LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
-                LinkAttribute::Controller(index) => interface.controller = Some(index),
-                LinkAttribute::Stats64(statistics) => interface.received = statistics.rx_packets,
-                LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
-                    interface.mac = mac.try_into().ok();
-                }
-                LinkAttribute::LinkInfo(details) => {
-                    let kind = |detail: LinkInfo| match detail {
-                        LinkInfo::Kind(kind) => Some(InfoKind::to_string(&kind)),
-                        _ => None,
-                    };
-                    interface.kind = details.into_iter().find_map(kind);
-                }
-                _ => {}
-            }
-        }
-        Some(interface)
+    /// Reads an `ifinfomsg` and its attributes.
+    fn parse(message: Value<'_>) -> Option<Self> {
+        const RUNNING: u32 = (libc::IFF_UP | libc::IFF_LOWER_UP | libc::IFF_RUNNING) as u32;
+        let [_, index, flags, _]: [u32; 4] = bytemuck::cast(message.bytes::<16>()?);
+        let is_ethernet = message.skip(2).bytes() == Some(libc::ARPHRD_ETHER.to_ne_bytes());
+        let find = |kind| message.skip(16).find(kind);
+        let altnames = find(libc::IFLA_PROP_LIST).each();
+        let altnames = altnames.filter(|&(kind, _)| kind == libc::IFLA_ALT_IFNAME);
+        Some(Self {
+            index,
+            name: find(libc::IFLA_IFNAME).text()?,
+            altnames: altnames.filter_map(|(_, name)| name.text()).collect(),
+            mac: find(libc::IFLA_ADDRESS).bytes().filter(|_| is_ethernet),
+            mtu: find(libc::IFLA_MTU).ne32()? as usize,
+            running: flags & RUNNING == RUNNING,
+            kind: find(libc::IFLA_LINKINFO).find(libc::IFLA_INFO_KIND).text(),
+            controller: find(libc::IFLA_MASTER).ne32(),
+            addresses: Vec::new(),
+            received: find(libc::IFLA_STATS64).bytes().map_or(0, u64::from_ne_bytes),
+        })
     }
 }
 
-fn address(message: &AddressMessage) -> Option<Address> {
+/// The interface's number and the address, of an `ifaddrmsg` and its attributes.
+fn address(message: Value<'_>) -> Option<(u32, Address)> {
+    let [family, length, flags, scope, index @ ..] = message.bytes::<8>()?;
+    let family = family_of(family).filter(|_| u32::from(flags) & libc::IFA_F_DADFAILED == 0)?;
     // On a point-to-point link, the first is the far end's and the second is the host's own.
-    let mut subnet = None;
-    let mut own = None;
-    for attribute in &message.attributes {
-        match attribute {
-            AddressAttribute::Address(address) => subnet = Some(*address),
-            AddressAttribute::Local(address) => own = Some(*address),
-            _ => {}
-        }
-    }
-    let header = &message.header;
+    let [subnet, own] =
+        message.skip(8).get([libc::IFA_ADDRESS, libc::IFA_LOCAL]).map(|one| one.address(family));
     let address = Address {
         own: own.or(subnet)?,
-        subnet: IpNet::new(subnet?, header.prefix_len).ok()?.trunc(),
-        global: header.scope == AddressScope::Universe,
+        subnet: IpNet::new(subnet?, length).ok()?.trunc(),
+        global: scope == libc::RT_SCOPE_UNIVERSE,
     };
-    (!header.flags.contains(AddressHeaderFlags::Dadfailed)).then_some(address)
+    Some((u32::from_ne_bytes(index), address))
 }
 
-fn local_route(message: &Message) -> Option<IpNet> {
-    let Message::NewRoute(RouteMessage { header, attributes, .. }) = message else { return None };
-    let is_own =
-        matches!(header.kind, RouteType::Local | RouteType::Broadcast | RouteType::Anycast);
-    let address = attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::Destination(RouteAddress::Inet(address)) => Some(IpAddr::from(*address)),
-        RouteAttribute::Destination(RouteAddress::Inet6(address)) => Some(IpAddr::from(*address)),
-        _ => None,
-    });
-    let prefix = IpNet::new(address?, header.destination_prefix_length).ok();
-    prefix.filter(|_| is_own && header.table == libc::RT_TABLE_LOCAL)
+/// The prefix of an `rtmsg` and its attributes, if the host takes its packets in.
+fn local_route(message: Value<'_>) -> Option<IpNet> {
+    let [family, length, _, _, table, _, _, kind] = message.bytes()?;
+    let address = message.skip(12).find(libc::RTA_DST).address(family_of(family)?)?;
+    let is_own = [libc::RTN_LOCAL, libc::RTN_BROADCAST, libc::RTN_ANYCAST].contains(&kind);
+    IpNet::new(address, length).ok().filter(|_| is_own && table == libc::RT_TABLE_LOCAL)
 }

@@ -4,9 +4,7 @@ pub mod ethtool;
 pub mod firewall;
 pub mod guard;
 mod interfaces;
-pub mod link_tables;
 mod neighbours;
-mod netlink;
 pub mod nfqueue_rule;
 mod nfta;
 pub mod nftables;
@@ -16,9 +14,8 @@ pub mod system;
 mod watch;
 mod xtables;
 
-pub use interfaces::Address;
-pub use interfaces::{Host, Interface};
-pub use neighbours::Neighbour;
-pub use neighbours::Neighbours;
-pub use netlink::Netlink;
+pub use interfaces::{Address, Host, Interface};
+pub use neighbours::{Neighbour, Neighbours};
 pub use watch::{Changes, Watch};
+
+pub use crate::netlink::Netlink;

@@ -5,13 +5,12 @@ use std::net::IpAddr;
 
 use ahash::HashMap;
 use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState as State,
-};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use sapor_core::wire::Mac;
+use sapor_core::wire::{Family, Mac};
 
-use super::Netlink;
+use crate::netlink::{self, Netlink, Request, Value, family_code, family_of};
+
+/// The length of `struct ndmsg`.
+const HEADER: usize = 12;
 
 /// A neighbour whose address is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,46 +28,15 @@ pub struct Neighbours(pub HashMap<(u32, IpAddr), Neighbour>);
 impl Neighbours {
     /// Asks the kernel.
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
-        let mut neighbours = Self::default();
-        for message in netlink.dump(&Message::GetNeighbour(NeighbourMessage::default()))? {
-            if let Message::NewNeighbour(message) = message {
-                neighbours.apply(&message, true);
-            }
-        }
-        Ok(neighbours)
+        let request = Request::new(libc::RTM_GETNEIGH, &[0; HEADER]);
+        netlink.fold(request, |all: &mut Self, message| all.apply(message, true))
     }
 
     /// Takes in a report that an entry `exists` as described, or is deleted.
-    pub(super) fn apply(&mut self, message: &NeighbourMessage, exists: bool) {
-        let mut address = None;
-        let mut mac = None;
-        for attribute in &message.attributes {
-            match attribute {
-                NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {
-                    address = Some((*v4).into())
-                }
-                NeighbourAttribute::Destination(NeighbourAddress::Inet6(v6)) => {
-                    address = Some((*v6).into())
-                }
-                NeighbourAttribute::LinkLayerAddress(bytes) => mac = Mac::try_from(&bytes[..]).ok(),
-                _ => {}
-            }
-        }
-        let header = &message.header;
-        let is_ip = matches!(header.family, AddressFamily::Inet | AddressFamily::Inet6);
-        let Some(address) =
-            address.filter(|_| is_ip && !header.flags.contains(NeighbourFlags::Proxy))
-        else {
-            return;
-        };
-        let valid =
-            exists && !matches!(header.state, State::None | State::Incomplete | State::Failed);
-        match mac.filter(|_| valid) {
-            Some(mac) => self.0.insert(
-                (header.ifindex, address),
-                Neighbour { mac, stale: header.state == State::Stale },
-            ),
-            None => self.0.remove(&(header.ifindex, address)),
+    pub(super) fn apply(&mut self, message: Value<'_>, exists: bool) {
+        match parse(message) {
+            Some((key, Some(neighbour))) if exists => self.0.insert(key, neighbour),
+            other => other.and_then(|(key, _)| self.0.remove(&key)),
         };
     }
 
@@ -86,31 +54,38 @@ impl Neighbours {
         if known.is_some_and(|known| !known.stale) {
             return Ok(false);
         }
-        let mut request = Self::entry(interface, address);
-        request.header.flags = NeighbourFlags::Use;
-        netlink.change(Message::NewNeighbour(request), NLM_F_CREATE)?;
+        let entry = |kind, flags| Self::request(kind, (interface, address), libc::NUD_NONE, flags);
+        netlink.change(entry(libc::RTM_NEWNEIGH, libc::NTF_USE).flags(NLM_F_CREATE))?;
         if known.is_some() {
             return Ok(false);
         }
         // On an interface without ARP, such as many an LTE modem, the entry is made without a word.
-        if let Some(Message::NewNeighbour(entry)) =
-            netlink.get(Message::GetNeighbour(Self::entry(interface, address)))?
-        {
-            self.apply(&entry, true);
-        }
-        Ok(self.0.contains_key(&(interface, address)))
+        let found = netlink.get(entry(libc::RTM_GETNEIGH, 0), |message| parse(message)?.1)?;
+        self.0.extend(found.map(|neighbour| ((interface, address), neighbour)));
+        Ok(found.is_some())
     }
 
-    /// A message that names one entry.
-    pub fn entry(interface: u32, address: IpAddr) -> NeighbourMessage {
-        let (family, address) = match address {
-            IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
-            IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),
-        };
-        let mut message = NeighbourMessage::default();
-        message.header.family = family;
-        message.header.ifindex = interface;
-        message.attributes.push(NeighbourAttribute::Destination(address));
-        message
+    /// A request that names one entry, with one of the `NUD_*` and any of the `NTF_*`.
+    pub fn request(
+        kind: u16,
+        (interface, address): (u32, IpAddr),
+        state: u16,
+        flags: u8,
+    ) -> Request {
+        let family = [family_code(Family::of(address)), 0, 0, 0];
+        let header = [&family[..], &interface.to_ne_bytes(), &state.to_ne_bytes(), &[flags, 0]];
+        Request::new(kind, &header.concat()).with([netlink::address(libc::NDA_DST, address)])
     }
+}
+
+/// The entry that a message is about, and its neighbour if that is known.
+fn parse(message: Value<'_>) -> Option<((u32, IpAddr), Option<Neighbour>)> {
+    let [family, .., low, high, flags, _] = message.bytes::<HEADER>()?;
+    let family = family_of(family).filter(|_| flags & libc::NTF_PROXY == 0)?;
+    let state = u16::from_ne_bytes([low, high]);
+    let [address, mac] = message.skip(HEADER).get([libc::NDA_DST, libc::NDA_LLADDR]);
+    let is_valid = ![libc::NUD_NONE, libc::NUD_INCOMPLETE, libc::NUD_FAILED].contains(&state);
+    let mac = Mac::try_from(mac.0).ok().filter(|_| is_valid);
+    let neighbour = mac.map(|mac| Neighbour { mac, stale: state == libc::NUD_STALE });
+    Some(((message.skip(4).ne32()?, address.address(family)?), neighbour))
 }

@@ -6,11 +6,12 @@
 use std::io;
 use std::ops::Range;
 
+use libc::NFPROTO_INET;
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 
 use super::nfta;
-use super::nftables::{Nftables, expression};
-use crate::netlink::{Attribute, attribute, nest, number, text};
+use super::nftables::{Nftables, expression, rules};
+use crate::netlink::{Attribute, Request, attribute, be32, nest, text};
 
 /// The flag of either.
 const BYPASS: u16 = 1;
@@ -20,15 +21,14 @@ const TARGET_REVISION: i32 = 3;
 /// Has a chain of an `inet` table share its packets among the queues by their addresses, or with no queues
 /// do nothing.
 pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) -> io::Result<()> {
-    let chain = [text(nfta::RULE_TABLE, table), text(nfta::RULE_CHAIN, chain)];
-    nftables.commit(libc::NFPROTO_INET, libc::NFT_MSG_DELRULE, 0, &chain)?;
+    nftables.commit(rules(NFPROTO_INET, libc::NFT_MSG_DELRULE, table, chain))?;
     if queues.is_empty() {
         return Ok(());
     }
     let add = |expression: Attribute| {
-        let rule = [chain.concat(), nest(nfta::RULE_EXPRESSIONS, &[expression])];
-        let flags = NLM_F_CREATE | NLM_F_APPEND;
-        nftables.commit(libc::NFPROTO_INET, libc::NFT_MSG_NEWRULE, flags, &rule)
+        let rule = rules(NFPROTO_INET, libc::NFT_MSG_NEWRULE, table, chain);
+        let expressions = nest(nfta::RULE_EXPRESSIONS, &[expression]);
+        nftables.commit(rule.flags(NLM_F_CREATE | NLM_F_APPEND).with([expressions]))
     };
     let settings = [queues.start, queues.len() as u16, BYPASS];
     let kinds = [nfta::QUEUE_NUM, nfta::QUEUE_TOTAL, nfta::QUEUE_FLAGS];
@@ -39,7 +39,7 @@ pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) ->
         let info = [settings.map(u16::to_ne_bytes).as_flattened(), &[0; 2]].concat();
         let target = [
             text(nfta::TARGET_NAME, TARGET),
-            number(nfta::TARGET_REV, TARGET_REVISION),
+            be32(nfta::TARGET_REV, TARGET_REVISION),
             attribute(nfta::TARGET_INFO, &info),
         ];
         add(expression("target", &target))
@@ -50,9 +50,9 @@ pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) ->
 pub fn load_target(nftables: &Nftables) -> io::Result<()> {
     let which = [
         text(nfta::COMPAT_NAME, TARGET),
-        number(nfta::COMPAT_REV, TARGET_REVISION),
-        number(nfta::COMPAT_TYPE, 1),
+        be32(nfta::COMPAT_REV, TARGET_REVISION),
+        be32(nfta::COMPAT_TYPE, 1),
     ];
     let get = (libc::NFNL_SUBSYS_NFT_COMPAT << 8) as u16;
-    nftables.0.ask(get, 0, [libc::NFPROTO_IPV4 as u8, 0, 0, 0], &which, |_| {})
+    nftables.0.change(Request::new(get, &[libc::NFPROTO_IPV4 as u8, 0, 0, 0]).with(which))
 }

@@ -11,10 +11,14 @@ pub const GEN_ID: u16 = 1;
 pub const CHAIN_TABLE: u16 = 1;
 pub const CHAIN_NAME: u16 = 3;
 pub const CHAIN_HOOK: u16 = 4;
+pub const CHAIN_POLICY: u16 = 5;
 pub const CHAIN_TYPE: u16 = 7;
 
 pub const HOOK_HOOKNUM: u16 = 1;
 pub const HOOK_PRIORITY: u16 = 2;
+pub const HOOK_DEV: u16 = 3;
+pub const HOOK_DEVS: u16 = 4;
+pub const DEVICE_PREFIX: u16 = 2;
 
 pub const RULE_TABLE: u16 = 1;
 pub const RULE_CHAIN: u16 = 2;

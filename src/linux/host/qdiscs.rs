@@ -2,11 +2,7 @@
 
 use std::io;
 
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::tc::TcMessage;
-
-use super::Netlink;
-use crate::netlink::{Attributes, bytes};
+use crate::netlink::{Ignoring, Netlink, Request, Value};
 
 /// The length of `struct tcmsg`.
 const HEADER: usize = 20;
@@ -26,25 +22,16 @@ pub struct Qdisc {
 }
 
 impl Qdisc {
-    /// All of them. Only the start of each message is read, as the options differ by kind and by kernel.
+    /// All of them. A kernel may be built without any.
     pub fn read_all(netlink: &Netlink) -> io::Result<Vec<Self>> {
-        let request = Message::GetQueueDiscipline(TcMessage::default());
-        let all = netlink.fold(&request, |all: &mut Vec<Self>, message| {
-            all.extend(Self::parse(message.payload()))
-        });
-        match all {
-            // A kernel may be built without any.
-            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(Vec::new()),
-            all => all,
-        }
+        let request = Request::new(libc::RTM_GETQDISC, &[0; HEADER]);
+        netlink.dump(request, Self::parse).ignoring(&[libc::EOPNOTSUPP])
     }
 
-    fn parse(payload: &[u8]) -> Option<Self> {
-        let word = |at: usize| bytes(payload.get(at..)).map(u32::from_ne_bytes);
-        let [kind] = Attributes::within(payload.get(HEADER..)).get([libc::TCA_KIND]);
-        let kind = String::from_utf8_lossy(kind?).trim_end_matches('\0').to_owned();
-        let is_default = word(8)? == 0 && DEFAULTS.contains(&&*kind);
-        Some(Self { interface: word(4)?, kind, is_default })
-            .filter(|own| !EMPTY.contains(&&*own.kind))
+    fn parse(message: Value<'_>) -> Option<Self> {
+        let [_, interface, handle, _, _]: [u32; 5] = bytemuck::cast(message.bytes::<HEADER>()?);
+        let kind = message.skip(HEADER).find(libc::TCA_KIND).text()?;
+        let is_default = handle == 0 && DEFAULTS.contains(&&*kind);
+        (!EMPTY.contains(&&*kind)).then_some(Self { interface, kind, is_default })
     }
 }

@@ -3,15 +3,13 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use netlink_sys::Socket;
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE, NETLINK_XFRM};
 use rustix::event::epoll;
 
-use super::netlink::{decode, messages};
 use super::qdiscs::Qdisc;
 use super::routing::Route;
-use super::{Host, Neighbours, Netlink};
+use super::{Host, Neighbours};
+use crate::netlink::{Ignoring, Message, Netlink};
 
 /// Past this many datagrams in one go, the caller gets its turn.
 const MAX_DATAGRAMS: usize = 4096;
@@ -25,10 +23,10 @@ pub struct Watch {
     pub neighbours: Neighbours,
     /// For requests.
     pub netlink: Netlink,
-    events: Socket,
+    events: Netlink,
     /// Of these, it matters only that they have said something.
-    ipsec: Option<Socket>,
-    nftables: Option<Socket>,
+    ipsec: Option<Netlink>,
+    nftables: Option<Netlink>,
     /// It is readable when any of the three is.
     set: OwnedFd,
 }
@@ -54,22 +52,19 @@ pub struct Changes {
     pub drained: bool,
 }
 
-fn subscribe(set: &OwnedFd, protocol: isize, groups: &[u32]) -> io::Result<Socket> {
-    let mut socket = Socket::new(protocol)?;
-    socket.bind_auto()?;
-    socket.set_non_blocking(true)?;
-    socket.set_rx_buf_sz(4 << 20)?;
-    groups.iter().try_for_each(|&group| socket.add_membership(group))?;
-    epoll::add(set, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
-    Ok(socket)
+fn subscribe(set: &OwnedFd, protocol: isize, groups: &[u32]) -> io::Result<Netlink> {
+    let netlink = Netlink::of(protocol)?;
+    netlink.socket.set_non_blocking(true)?;
+    netlink.socket.set_rx_buf_sz(4 << 20)?;
+    groups.iter().try_for_each(|&group| netlink.socket.add_membership(group))?;
+    epoll::add(set, &netlink, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+    Ok(netlink)
 }
 
 /// Throws waiting announcements away, and counts them. An overrun counts as one.
-fn discard(socket: &Socket) -> usize {
+fn discard(netlink: &Netlink, buffer: &mut Vec<u8>) -> usize {
     let is_news = |_: &usize| {
-        !socket
-            .recv(&mut &mut [0_u8; 1][..], 0)
-            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        !netlink.receive(buffer).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     };
     (0..MAX_DATAGRAMS).take_while(is_news).count()
 }
@@ -105,9 +100,8 @@ impl Watch {
 
     /// From now on, also follows what a forwarder in userspace would bypass, as far as the kernel has it.
     pub fn follow_filters(&mut self) -> io::Result<()> {
-        let optional = |protocol, group| match subscribe(&self.set, protocol, &[group]) {
-            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
-            outcome => outcome.map(Some),
+        let optional = |protocol, group| {
+            subscribe(&self.set, protocol, &[group]).map(Some).ignoring(&[libc::EPROTONOSUPPORT])
         };
         self.ipsec = optional(NETLINK_XFRM, XFRMNLGRP_POLICY)?;
         self.nftables = optional(NETLINK_NETFILTER, libc::NFNLGRP_NFTABLES as u32)?;
@@ -118,13 +112,14 @@ impl Watch {
     pub fn catch_up(&mut self) -> io::Result<Changes> {
         let mut changes = Changes::default();
         let mut overrun = false;
+        let mut buffer = Vec::new();
         for turn in 0.. {
             // After an overrun, what is left is older than the dump below, and must not follow it.
             if turn >= MAX_DATAGRAMS && !overrun {
                 break;
             }
-            match self.events.recv_from_full() {
-                Ok((datagram, _)) => self.apply(&datagram, &mut changes),
+            match self.events.receive(&mut buffer) {
+                Ok(messages) => messages.for_each(|message| self.apply(message, &mut changes)),
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => overrun = true,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     changes.drained = true;
@@ -136,7 +131,7 @@ impl Watch {
         for (socket, has_changed) in
             [(&self.ipsec, &mut changes.rules), (&self.nftables, &mut changes.nftables)]
         {
-            let count = socket.as_ref().map_or(0, discard);
+            let count = socket.as_ref().map_or(0, |socket| discard(socket, &mut buffer));
             *has_changed |= count > 0;
             changes.drained &= count < MAX_DATAGRAMS;
         }
@@ -153,43 +148,32 @@ impl Watch {
         Ok(changes)
     }
 
-    fn apply(&mut self, datagram: &[u8], changes: &mut Changes) {
-        for message in messages(datagram) {
-            let kind = message.message_type();
-            let is_anothers = message.port_number() != self.netlink.port;
-            if matches!(kind, libc::RTM_NEWROUTE | libc::RTM_DELROUTE) {
-                for route in Route::parse(message.payload()).unwrap_or_default() {
+    fn apply(&mut self, Message { kind, port, body, .. }: Message<'_>, changes: &mut Changes) {
+        let is_anothers = port != self.netlink.port;
+        match kind {
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                for route in Route::parse(body).unwrap_or_default() {
                     changes.host |= route.table == u32::from(libc::RT_TABLE_LOCAL);
                     changes
                         .routes
                         .extend(is_anothers.then_some((route, kind == libc::RTM_NEWROUTE)));
                 }
-                continue;
             }
-            if (libc::RTM_NEWQDISC..=libc::RTM_GETTFILTER).contains(&kind) {
-                changes.qdiscs |= matches!(kind, libc::RTM_NEWQDISC | libc::RTM_DELQDISC);
-                continue;
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
+                self.neighbours.apply(body, kind == libc::RTM_NEWNEIGH);
+                changes.neighbours = true;
             }
-            let Some(message) = decode(message) else { continue };
-            match &message {
-                Message::NewNeighbour(entry) | Message::DelNeighbour(entry) => {
-                    self.neighbours.apply(entry, matches!(message, Message::NewNeighbour(_)));
-                    changes.neighbours = true;
-                }
-                Message::NewRule(_) | Message::DelRule(_) => changes.rules |= is_anothers,
-                // A bridge says the same of a port that leaves it, under its own family.
-                Message::DelLink(link) if link.header.interface_family == AddressFamily::Unspec => {
-                    changes.host = true;
-                    changes.deleted.push(link.header.index);
-                }
-                Message::NewLink(_)
-                | Message::DelLink(_)
-                | Message::NewAddress(_)
-                | Message::DelAddress(_) => {
-                    changes.host = true;
-                }
-                _ => {}
+            libc::RTM_NEWQDISC | libc::RTM_DELQDISC => changes.qdiscs = true,
+            libc::RTM_NEWRULE | libc::RTM_DELRULE => changes.rules |= is_anothers,
+            // A bridge says the same of a port that leaves it, under its own family.
+            libc::RTM_DELLINK if body.bytes() == Some([libc::AF_UNSPEC as u8]) => {
+                changes.host = true;
+                changes.deleted.extend(body.skip(4).ne32());
             }
+            libc::RTM_NEWLINK | libc::RTM_DELLINK | libc::RTM_NEWADDR | libc::RTM_DELADDR => {
+                changes.host = true;
+            }
+            _ => {}
         }
     }
 }

@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::netlink::bytes;
+use crate::netlink::{Ignoring, Value};
 
 const TABLES: [&str; 5] = ["filter", "nat", "mangle", "raw", "security"];
 /// The hooks that a forwarded packet passes, by their numbers.
@@ -43,23 +43,13 @@ const FAMILIES: [Family; 2] = [
 pub(super) fn firewall() -> io::Result<Option<String>> {
     for family in &FAMILIES {
         for table in family.tables() {
-            match family.busy_chain(table) {
-                Ok(Some(chain)) => {
-                    return Ok(Some(format!(
-                        "the chain {chain} of {}tables-legacy's table {table}",
-                        family.name
-                    )));
-                }
-                // It is not there, or is being replaced and will be read next time.
-                Err(error)
-                    if !matches!(
-                        error.raw_os_error(),
-                        Some(libc::ENOENT | libc::EAGAIN | libc::EAFNOSUPPORT)
-                    ) =>
-                {
-                    return Err(error);
-                }
-                _ => {}
+            // It may not be there, or be being replaced, and is then read next time.
+            let absent = [libc::ENOENT, libc::EAGAIN, libc::EAFNOSUPPORT];
+            if let Some(chain) = family.busy_chain(table).ignoring(&absent)? {
+                let name = family.name;
+                return Ok(Some(format!(
+                    "the chain {chain} of {name}tables-legacy's table {table}"
+                )));
             }
         }
     }
@@ -67,7 +57,7 @@ pub(super) fn firewall() -> io::Result<Option<String>> {
 }
 
 fn word(buffer: &[u8], at: usize) -> u32 {
-    bytes(buffer.get(at..)).map_or(0, u32::from_ne_bytes)
+    Value(buffer).skip(at).ne32().unwrap_or(0)
 }
 
 impl Family {

@@ -8,7 +8,7 @@ use sapor_core::wire::Family;
 
 use super::layout::Layout;
 use super::rules;
-use crate::host::routing::{Route, Routing, Rule};
+use crate::host::routing::{IpRule, Route, Routing};
 use crate::host::{Host, Netlink};
 use crate::io::kernel::ruleset::Company;
 
@@ -16,7 +16,7 @@ use crate::io::kernel::ruleset::Company;
 #[derive(Default)]
 pub(super) struct Installation {
     pub routes: Vec<Route>,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<IpRule>,
 }
 
 impl Installation {
@@ -33,9 +33,9 @@ impl Installation {
     /// The families whose rules are not these, or not in their places among others' rules.
     fn disordered(&self, present: &Routing) -> Vec<Family> {
         let is_disordered = |&family: &Family| {
-            let is_its = |rule: &&Rule| rule.family == family;
+            let is_its = |rule: &&IpRule| rule.family == family;
             let others = present.rules.iter().filter(|rule| !rule.is_ours);
-            let mut order: Vec<&Rule> = others.chain(&self.rules).filter(is_its).collect();
+            let mut order: Vec<&IpRule> = others.chain(&self.rules).filter(is_its).collect();
             order.sort_by_key(|rule| rule.priority);
             !order.into_iter().eq(present.rules.iter().filter(is_its))
         };
@@ -76,8 +76,8 @@ impl Installation {
 
     /// The marks of the connections that depend on these rules, and on none of those that stay.
     pub fn orphans(&self, staying: &Self) -> HashSet<(u32, u32)> {
-        let is_links = |rule: &&Rule| self.routes.iter().any(|route| route.table == rule.table);
-        let is_kept = |rule: &Rule| staying.routes.iter().any(|route| route.table == rule.table);
+        let is_links = |rule: &&IpRule| self.routes.iter().any(|route| route.table == rule.table);
+        let is_kept = |rule: &IpRule| staying.routes.iter().any(|route| route.table == rule.table);
         let marks = self.rules.iter().filter(is_links).filter(|rule| !is_kept(rule));
         let marks = marks.filter_map(|rule| rule.selector.mark);
         // With no table left, the connections that were bound to none lose their NAT too.
@@ -88,7 +88,7 @@ impl Installation {
 
     pub fn remove(&self, netlink: &Netlink) -> io::Result<()> {
         // Those that put the main table first must outlast those that they stand before.
-        let (last, first): (Vec<&Rule>, Vec<&Rule>) =
+        let (last, first): (Vec<&IpRule>, Vec<&IpRule>) =
             self.rules.iter().partition(|rule| rule.suppress.is_some());
         first.into_iter().chain(last).try_for_each(|rule| rule.remove(netlink))?;
         self.routes.iter().try_for_each(|route| route.remove(netlink))

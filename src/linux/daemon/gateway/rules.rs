@@ -17,7 +17,7 @@ use ipnet::IpNet;
 use sapor_core::wire::Family;
 
 use super::layout::{self, Layout};
-use crate::host::routing::{MAIN, Routing, Rule, Selector};
+use crate::host::routing::{IpRule, MAIN, Routing, Selector};
 use crate::host::{Host, Interface};
 use crate::io::kernel::ruleset::Company;
 
@@ -29,7 +29,7 @@ struct Writer<'a> {
     family: Family,
     /// The host's routes by a link that another link can stand in for, the longest first, with that link's mark.
     detours: Vec<(IpNet, u32)>,
-    rules: Vec<Rule>,
+    rules: Vec<IpRule>,
 }
 
 /// sapor's rules of one family, in the order in which they must be added.
@@ -39,7 +39,7 @@ pub(super) fn wanted(
     routing: &Routing,
     family: Family,
     company: Company,
-) -> Vec<Rule> {
+) -> Vec<IpRule> {
     let ways =
         layout.ways(host, routing).into_iter().filter(|(to, _)| Family::of(to.addr()) == family);
     let detours = ways.filter_map(|(to, way)| {
@@ -88,7 +88,7 @@ fn own() -> Selector {
 }
 
 impl Writer<'_> {
-    fn accompany(&mut self, rule: &Rule, has_room: bool) {
+    fn accompany(&mut self, rule: &IpRule, has_room: bool) {
         let ours = layout::mask(self.layout.config).0;
         let whole =
             rule.selector.mark.filter(|&(value, mask)| mask & ours != 0 && value & ours == 0);
@@ -104,7 +104,7 @@ impl Writer<'_> {
                 {
                     self.steer(rule.priority - 1, &selector, rule.suppress.is_none());
                 }
-                self.rules.extend(is_whole.then(|| Rule {
+                self.rules.extend(is_whole.then(|| IpRule {
                     selector,
                     is_ours: true,
                     ..rule.clone()
@@ -140,15 +140,15 @@ impl Writer<'_> {
         let bits = self.layout.bits(mark);
         let selector = Selector { mark: Some((value | bits.0, mask | bits.1)), ..selector.clone() };
         let rule = self.to_link(priority, selector, mark);
-        self.rules.push(Rule {
+        self.rules.push(IpRule {
             suppress: Some(length.into()),
-            ..Rule::new(self.family, priority, rule.selector.clone(), MAIN)
+            ..IpRule::new(self.family, priority, rule.selector.clone(), MAIN)
         });
         self.rules.push(rule);
     }
 
-    fn to_link(&self, priority: u32, selector: Selector, mark: u32) -> Rule {
-        let rule = Rule::new(self.family, priority, selector, self.layout.table(mark));
+    fn to_link(&self, priority: u32, selector: Selector, mark: u32) -> IpRule {
+        let rule = IpRule::new(self.family, priority, selector, self.layout.table(mark));
         if mark == layout::mask(self.layout.config).no_link() { rule.unreachable() } else { rule }
     }
 
@@ -162,11 +162,11 @@ impl Writer<'_> {
                 mark,
             )
         };
-        let mut rules: Vec<Rule> = marks.map(by_mark).collect();
+        let mut rules: Vec<IpRule> = marks.map(by_mark).collect();
         // This is as good as no condition. `wg-quick down` removes a rule that has none, as its own.
         let any =
             Selector { is_inverted: true, mark: Some((u32::MAX, u32::MAX)), ..Selector::default() };
-        let main = Rule { suppress: Some(0), ..Rule::new(self.family, priority, any, MAIN) };
+        let main = IpRule { suppress: Some(0), ..IpRule::new(self.family, priority, any, MAIN) };
         rules.insert(if is_main_first { 0 } else { rules.len() - 1 }, main);
         self.rules.extend(rules);
     }
@@ -186,7 +186,7 @@ impl Writer<'_> {
         for mark in self.marks() {
             let mark = Some(self.layout.bits(mark));
             let [own, any] = [own(), Selector::default()].map(|selector| {
-                Rule::new(self.family, priority, Selector { mark, ..selector }, MAIN)
+                IpRule::new(self.family, priority, Selector { mark, ..selector }, MAIN)
             });
             self.rules.extend([own, any.unreachable()]);
         }

@@ -21,7 +21,7 @@ use crate::io::kernel::ruleset::{Company, QUEUE_CHAIN, Ruleset};
 use crate::io::kernel::script::{self, TABLE};
 use crate::io::kernel::{nft, quota};
 
-pub(super) const STAND_IN: &str = "sapor_stand_in";
+pub(super) const STAND_IN: &str = crate::host::nftables::STAND_IN_TABLE;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// What a table that outlasts the process must be ready for.

@@ -16,7 +16,7 @@ use sapor_core::controller::{Controller, Event};
 use sapor_core::wire::Family;
 
 use crate::daemon::data_plane::{Held, claim};
-use crate::host::nftables::Nftables;
+use crate::host::nftables::{LINK_PREFIX, Nftables};
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Neighbours, Watch};
 use crate::io::kernel::nft;
@@ -82,9 +82,11 @@ pub(in crate::daemon) fn obstacle(config: &Config, host: &Host) -> Option<Proble
 pub(in crate::daemon) fn remove_tables() -> io::Result<usize> {
     let nftables = Nftables::open()?;
     let mut removed = 0;
-    for table in nftables.link_tables()? {
-        if let Some(_claim) = claim(&table)?.map(Held) {
-            removed += usize::from(nftables.remove(&table)?);
+    for table in nftables.tables()? {
+        if table.name.starts_with(LINK_PREFIX)
+            && let Some(_claim) = claim(&table.name)?.map(Held)
+        {
+            removed += usize::from(nftables.remove(&table.name)?);
         }
     }
     Ok(removed)

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use sapor_core::config::{Config, Link};
 use sapor_core::wire::Mac;
 
-use crate::host::link_tables::PREFIX;
+use crate::host::nftables::LINK_PREFIX;
 use crate::host::{Host, Neighbours};
 use crate::io::kernel::script::listed;
 
@@ -35,7 +35,7 @@ pub(super) fn table_of(link: &Link) -> String {
     let hash = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
         (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
     });
-    format!("{PREFIX}{hash:016x}")
+    format!("{LINK_PREFIX}{hash:016x}")
 }
 
 /// All of a table but its quota.

@@ -4,10 +4,19 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
-use netlink_packet_route::rule::RuleAttribute;
 
-use super::Selector;
+use super::rule::{FRA_GOTO, Selector};
 use crate::host::Host;
+use crate::netlink::Value;
+
+// From `linux/fib_rules.h`.
+const FRA_FLOW: u16 = 11;
+const FRA_TUN_ID: u16 = 12;
+const FRA_L3MDEV: u16 = 19;
+const FRA_UID_RANGE: u16 = 20;
+const FRA_IP_PROTO: u16 = 22;
+const FRA_SPORT_RANGE: u16 = 23;
+const FRA_DPORT_RANGE: u16 = 24;
 
 /// The packets that a look-up is for.
 #[derive(Clone, Copy)]
@@ -63,21 +72,17 @@ impl Condition {
             dscp: (selector.tos != 0).then_some(selector.tos >> 2),
             ..Self::default()
         };
-        for attribute in &selector.rest {
-            match attribute {
-                RuleAttribute::Goto(_) | RuleAttribute::Realm(_) => {}
-                RuleAttribute::L3MDev(_) | RuleAttribute::TunId(_) => condition.is_never_met = true,
+        for (kind, value) in Value(&selector.rest).each() {
+            let ports =
+                value.bytes::<4>().map(bytemuck::cast).map(|[first, last]: [u16; 2]| first..=last);
+            match kind {
+                FRA_GOTO | FRA_FLOW => {}
+                FRA_L3MDEV | FRA_TUN_ID => condition.is_never_met = true,
                 // Linux takes a forwarded packet to be root's.
-                RuleAttribute::UidRange(range) => condition.is_never_met |= range.start > 0,
-                RuleAttribute::IpProtocol(protocol) => {
-                    condition.protocol = Some(u8::from(*protocol))
-                }
-                RuleAttribute::SourcePortRange(own) => {
-                    condition.ports[0] = Some(own.start..=own.end)
-                }
-                RuleAttribute::DestinationPortRange(own) => {
-                    condition.ports[1] = Some(own.start..=own.end)
-                }
+                FRA_UID_RANGE => condition.is_never_met |= value.ne32() > Some(0),
+                FRA_IP_PROTO => condition.protocol = value.0.first().copied(),
+                FRA_SPORT_RANGE => condition.ports[0] = ports,
+                FRA_DPORT_RANGE => condition.ports[1] = ports,
                 _ => condition.is_obscure = true,
             }
         }

@@ -7,15 +7,13 @@ use std::net::IpAddr;
 
 use ahash::HashMap;
 use ipnet::IpNet;
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::route::RouteMessage;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute};
 use sapor_core::wire::Family;
 
 use super::condition::{Condition, Query};
-use super::{MAIN, MOST_ROUTES, Route, Rule, ipsec, read_rules};
-use crate::host::{Host, Netlink};
-use crate::netlink::Attributes;
+use super::rule::{BLACKHOLE, FRA_GOTO, GOTO, NOP, TO_TABLE};
+use super::{HEADER, IpRule, MAIN, MOST_ROUTES, Route, ipsec};
+use crate::host::Host;
+use crate::netlink::{Netlink, Value};
 
 /// The kinds of Ethernet that are no tunnel, besides hardware.
 const PLAIN: [&str; 8] = ["veth", "vlan", "bridge", "bond", "team", "macvlan", "ipvlan", "dsa"];
@@ -48,7 +46,7 @@ pub struct Roles {
 pub struct Fib {
     /// In their order, each with whether it takes its packets.
     ipsec: Vec<(Condition, bool)>,
-    rules: Vec<(Rule, Condition)>,
+    rules: Vec<(IpRule, Condition)>,
     tables: HashMap<(u32, Family), RouteTable>,
     /// How many routes by a gateway each uplink has, besides default ones.
     counts: HashMap<(u32, Family), usize>,
@@ -80,9 +78,8 @@ impl Fib {
     /// Asks the kernel. An uplink with very many routes is left with its default ones, so that what they were for
     /// takes a shorter prefix's way. No other interface loses any.
     pub fn read(netlink: &Netlink, host: &Host, roles: &Roles) -> io::Result<Self> {
-        let request = Message::GetRoute(RouteMessage::default());
-        let mut fib: Self = netlink.fold(&request, |fib: &mut Self, message| {
-            fib.add(message.payload(), roles);
+        let mut fib: Self = netlink.fold(Route::every(), |fib: &mut Self, message| {
+            fib.add(message, roles);
         })?;
         let Self { tables, counts, .. } = &mut fib;
         for (&(_, family), RouteTable { lengths, routes }) in tables {
@@ -102,7 +99,7 @@ impl Fib {
             lengths.dedup();
         }
         Family::BOTH.into_iter().for_each(|family| fib.set_management_aside(family, host, roles));
-        let rules = read_rules(netlink)?.into_iter().filter(|rule| !rule.is_ours);
+        let rules = IpRule::read_all(netlink)?.into_iter().filter(|rule| !rule.is_ours);
         fib.rules.extend(rules.map(|rule| {
             let condition = Condition::of(&rule.selector, host, &roles.ports);
             (rule, condition)
@@ -110,7 +107,7 @@ impl Fib {
         // A kernel without routing rules goes by the main table.
         for family in Family::BOTH {
             if fib.rules.iter().all(|(rule, _)| rule.family != family) {
-                let main = Rule::new(family, 0, Default::default(), MAIN);
+                let main = IpRule::new(family, 0, Default::default(), MAIN);
                 fib.rules.push((main, Condition::default()));
             }
         }
@@ -118,11 +115,10 @@ impl Fib {
     }
 
     /// Takes in an `rtmsg` and its attributes.
-    fn add(&mut self, message: &[u8], roles: &Roles) -> Option<()> {
+    fn add(&mut self, message: Value<'_>, roles: &Roles) -> Option<()> {
         let hops = Route::parse(message)?;
         let route = hops.first().filter(|route| !route.is_ours)?;
-        let (&[_, _, source_length, tos, _, _, _, kind, ..], attributes) =
-            message.split_first_chunk::<12>()?;
+        let [_, _, source_length, tos, _, _, _, kind] = message.bytes()?;
         let mut is_crowded = true;
         for hop in &hops {
             let crowd = crowd(hop).filter(|(interface, _)| roles.uplinks.contains(interface));
@@ -137,9 +133,8 @@ impl Fib {
         {
             return None;
         }
-        let [source] = Attributes::within(Some(attributes)).get([libc::RTA_SRC]);
-        let from =
-            source.and_then(|own| IpNet::new(super::route::address(own)?, source_length).ok());
+        let source = message.skip(HEADER).find(libc::RTA_SRC).address(route.family());
+        let from = source.and_then(|own| IpNet::new(own, source_length).ok());
         let dscp = (tos != 0).then_some(tos >> 2);
         let condition = (from.is_some() || dscp.is_some())
             .then(|| Box::new(Condition { from, dscp, ..Condition::default() }));
@@ -226,27 +221,20 @@ impl Fib {
             if !is_reached || is_met == Some(false) {
                 continue;
             }
-            let target = rule.selector.rest.iter().find_map(|attribute| match *attribute {
-                RuleAttribute::Goto(target) => Some(target),
-                _ => None,
-            });
+            let target = Value(&rule.selector.rest).find(FRA_GOTO).ne32();
             let is_final = match (rule.action, target) {
-                (RuleAction::ToTable, _) => {
+                (TO_TABLE, _) => {
                     let table = self.tables.get(&(rule.table, family));
                     table.is_some_and(|table| table.look_up(query, rule.suppress, &mut each))
                 }
-                (RuleAction::Goto, Some(to)) if rules().any(|(own, _)| own.priority == to) => {
+                (GOTO, Some(to)) if rules().any(|(own, _)| own.priority == to) => {
                     jumps =
                         Some(jumps.map_or((to, to), |(first, last)| (first.min(to), last.max(to))));
                     true
                 }
-                (RuleAction::Goto | RuleAction::Nop, _) => false,
+                (GOTO | NOP, _) => false,
                 (action, _) => {
-                    each(if action == RuleAction::Blackhole {
-                        Answer::Blackhole
-                    } else {
-                        Answer::Other
-                    });
+                    each(if action == BLACKHOLE { Answer::Blackhole } else { Answer::Other });
                     true
                 }
             };

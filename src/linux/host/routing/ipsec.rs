@@ -1,13 +1,12 @@
 //! IPsec's policies, by which a VPN takes packets without any route.
 
 use std::io;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_sys::protocols::NETLINK_XFRM;
 
 use super::condition::Condition;
-use crate::netlink::{Attributes, Channel, bytes};
+use crate::netlink::{Ignoring, Netlink, Request, Value, family_of};
 
 // From `linux/xfrm.h`.
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
@@ -32,29 +31,20 @@ const ACTION: usize = 161;
 
 /// The outbound ones in their order, each with whether it wraps or blocks its packets.
 pub(super) fn policies() -> io::Result<Vec<(Condition, bool)>> {
-    let channel = match Channel::open(NETLINK_XFRM) {
-        Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => return Ok(Vec::new()),
-        outcome => outcome?,
-    };
-    let mut all: Vec<_> =
-        channel.dump(XFRM_MSG_GETPOLICY, [0; 4], &[], |all: &mut Vec<_>, start, rest| {
-            all.extend(policy(&[&start, rest.raw()].concat()));
-        })?;
+    let dump = |netlink: Netlink| netlink.dump(Request::new(XFRM_MSG_GETPOLICY, &[0; 4]), policy);
+    let mut all = Netlink::of(NETLINK_XFRM).and_then(dump).ignoring(&[libc::EPROTONOSUPPORT])?;
     // Of two with one priority, the one that takes packets comes first.
     all.sort_by_key(|&(priority, (_, takes))| (priority, !takes));
     Ok(all.into_iter().map(|(_, policy)| policy).collect())
 }
 
-fn policy(message: &[u8]) -> Option<(u32, (Condition, bool))> {
-    let (info, attributes) = message.split_first_chunk::<INFO>()?;
+fn policy(message: Value<'_>) -> Option<(u32, (Condition, bool))> {
+    let info = message.bytes::<INFO>()?;
     let [templates, mark, interface] =
-        Attributes::within(Some(attributes)).get([XFRMA_TMPL, XFRMA_MARK, XFRMA_IF_ID]);
-    let is_ipv4 = bytes(info.get(FAMILY..)) == Some((libc::AF_INET as u16).to_ne_bytes());
+        message.skip(INFO).get([XFRMA_TMPL, XFRMA_MARK, XFRMA_IF_ID]);
+    let family = family_of(u16::from_ne_bytes([info[FAMILY], info[FAMILY + 1]]) as u8);
     let prefix = |at: usize, length: usize| {
-        let address = match is_ipv4 {
-            true => IpAddr::from(bytes::<4>(info.get(at..))?),
-            false => IpAddr::from(bytes::<16>(info.get(at..))?),
-        };
+        let address = message.skip(at).address(family?)?;
         IpNet::new(address, info[length]).ok().map(|prefix| prefix.trunc())
     };
     let ports = [SOURCE_PORT, DESTINATION_PORT].map(|at| {
@@ -63,14 +53,14 @@ fn policy(message: &[u8]) -> Option<(u32, (Condition, bool))> {
     });
     let condition = Condition {
         // One for an xfrm interface sees only what is routed there.
-        is_never_met: [mark, interface].into_iter().filter_map(bytes::<4>).any(|own| own != [0; 4]),
+        is_never_met: [mark, interface].into_iter().filter_map(Value::ne32).any(|own| own != 0),
         from: prefix(SOURCE, SOURCE_LENGTH),
         to: prefix(DESTINATION, DESTINATION_LENGTH),
         protocol: Some(info[PROTOCOL]).filter(|&protocol| protocol != 0),
         ports,
         ..Condition::default()
     };
-    let takes = templates.is_some() || info[ACTION] == XFRM_POLICY_BLOCK;
-    let priority = u32::from_ne_bytes(bytes(info.get(PRIORITY..))?);
+    let takes = !templates.0.is_empty() || info[ACTION] == XFRM_POLICY_BLOCK;
+    let priority = message.skip(PRIORITY).ne32()?;
     (info[DIRECTION] == XFRM_POLICY_OUT).then_some((priority, (condition, takes)))
 }

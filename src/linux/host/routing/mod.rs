@@ -11,16 +11,13 @@ use std::collections::BTreeSet;
 use std::io;
 
 use ahash::HashMap;
-use netlink_packet_route::route::RouteMessage;
-use netlink_packet_route::rule::RuleMessage;
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use sapor_core::wire::Family;
 
-use super::Netlink;
+use crate::netlink::Netlink;
 pub use condition::{Facts, Query};
 pub use fib::{Answer, Fib, Roles};
 pub use route::Route;
-pub use rule::{Rule, Selector};
+pub use rule::{IpRule, Selector};
 
 /// No routing daemon in `rt_protos` has this one.
 pub const PROTOCOL: u8 = 157;
@@ -28,6 +25,10 @@ pub const PROTOCOL: u8 = 157;
 pub const MAIN: u32 = libc::RT_TABLE_MAIN as u32;
 /// An interface with more routes of a family than this is a routing daemon's business.
 const MOST_ROUTES: usize = 32;
+/// What the kernel says of a route or a rule that is not there any more.
+const GONE: [i32; 3] = [libc::ESRCH, libc::ENOENT, libc::ENODEV];
+/// The length of `struct rtmsg`, and of `struct fib_rule_hdr`.
+const HEADER: usize = 12;
 
 /// What a gateway needs to know of both, at one moment. Its size does not depend on that of the tables.
 #[derive(Clone, Debug, Default)]
@@ -35,39 +36,17 @@ pub struct Routing {
     /// sapor's own, and those of the main table; but of a crowded interface's, only the default ones.
     pub routes: Vec<Route>,
     /// In the order in which the kernel tries them.
-    pub rules: Vec<Rule>,
+    pub rules: Vec<IpRule>,
     /// The tables that others have routes in.
     pub tables: BTreeSet<u32>,
     /// How many routes each interface has in the main table, besides default ones.
     counts: HashMap<(Option<u32>, Family), usize>,
 }
 
-fn family_of(family: AddressFamily) -> Option<Family> {
-    Family::BOTH.into_iter().find(|&own| address_family(own) == family)
-}
-
-fn address_family(family: Family) -> AddressFamily {
-    if family == Family::V4 { AddressFamily::Inet } else { AddressFamily::Inet6 }
-}
-
-/// In the order in which the kernel tries them.
-fn read_rules(netlink: &Netlink) -> io::Result<Vec<Rule>> {
-    let rule = |message| match message {
-        Message::NewRule(rule) => Rule::from_message(rule),
-        _ => None,
-    };
-    Ok(netlink
-        .dump(&Message::GetRule(RuleMessage::default()))?
-        .into_iter()
-        .filter_map(rule)
-        .collect())
-}
-
 impl Routing {
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
-        let request = Message::GetRoute(RouteMessage::default());
-        let mut routing = netlink.fold(&request, |routing: &mut Self, message| {
-            for route in Route::parse(message.payload()).unwrap_or_default() {
+        let mut routing = netlink.fold(Route::every(), |routing: &mut Self, message| {
+            for route in Route::parse(message).unwrap_or_default() {
                 routing.tables.extend((!route.is_ours).then_some(route.table));
                 if routing.count(&route, true) {
                     routing.routes.push(route);
@@ -80,7 +59,7 @@ impl Routing {
                 || route.is_default()
                 || counts[&(route.interface, route.family())] <= MOST_ROUTES
         });
-        *rules = read_rules(netlink)?;
+        *rules = IpRule::read_all(netlink)?;
         Ok(routing)
     }
 
@@ -107,13 +86,5 @@ impl Routing {
     /// The default route that the host goes by.
     pub fn default_route(&self, family: Family) -> Option<&Route> {
         self.main().filter(|route| route.is_default_of(family)).min_by_key(|route| route.metric)
-    }
-}
-
-/// What is not there any more has been removed as well as may be.
-fn gone(outcome: io::Result<()>) -> io::Result<()> {
-    match outcome.as_ref().map_err(io::Error::raw_os_error) {
-        Err(Some(libc::ESRCH | libc::ENOENT | libc::ENODEV)) => Ok(()),
-        _ => outcome,
     }
 }

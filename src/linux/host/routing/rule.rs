@@ -1,25 +1,44 @@
-//! A routing rule.
+//! A routing rule, as `ip rule` shows it. The constants are those of `linux/fib_rules.h`.
 
 use std::{fmt, io};
 
 use ipnet::IpNet;
 use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
-use sapor_core::text;
+use sapor_core::text::for_shell;
 use sapor_core::wire::Family;
 
-use super::{MAIN, PROTOCOL, address_family, family_of, gone};
-use crate::host::Netlink;
+use super::{GONE, HEADER, MAIN, PROTOCOL};
+use crate::netlink::{
+    Ignoring, Netlink, Request, Value, address, attribute, family_code, family_of, ne32, text,
+};
 
-const FIND_SADDR: RuleFlags = RuleFlags::from_bits_retain(1 << 16);
+const INVERT: u32 = 1 << 1;
+const FIND_SADDR: u32 = 1 << 16;
+
+pub(super) const TO_TABLE: u8 = 1;
+pub(super) const GOTO: u8 = 2;
+pub(super) const NOP: u8 = 3;
+pub(super) const BLACKHOLE: u8 = 6;
+const UNREACHABLE: u8 = 7;
+
+const FRA_DST: u16 = 1;
+const FRA_SRC: u16 = 2;
+const FRA_IIFNAME: u16 = 3;
+pub(super) const FRA_GOTO: u16 = 4;
+const FRA_PRIORITY: u16 = 6;
+const FRA_FWMARK: u16 = 10;
+const FRA_SUPPRESS_PREFIXLEN: u16 = 14;
+const FRA_TABLE: u16 = 15;
+const FRA_FWMASK: u16 = 16;
+const FRA_OIFNAME: u16 = 17;
+const FRA_PROTOCOL: u16 = 21;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rule {
+pub struct IpRule {
     pub family: Family,
     pub priority: u32,
     pub selector: Selector,
-    pub action: RuleAction,
+    pub action: u8,
     pub table: u32,
     /// It passes over a route whose prefix is no longer than this.
     pub suppress: Option<u32>,
@@ -42,111 +61,93 @@ pub struct Selector {
     /// The interface that they must leave by.
     pub leaves_by: Option<String>,
     pub tos: u8,
-    /// Whatever else the rule says, as the kernel has it.
-    pub rest: Vec<RuleAttribute>,
+    /// Whatever else the rule says, as the kernel's attributes.
+    pub rest: Vec<u8>,
 }
 
-impl Rule {
+impl IpRule {
     /// One of sapor's that sends packets to a table.
     pub fn new(family: Family, priority: u32, selector: Selector, table: u32) -> Self {
-        Self {
-            family,
-            priority,
-            selector,
-            action: RuleAction::ToTable,
-            table,
-            suppress: None,
-            is_ours: true,
-        }
+        Self { family, priority, selector, action: TO_TABLE, table, suppress: None, is_ours: true }
     }
 
     /// This rule, telling the sender that there is no route.
     pub fn unreachable(self) -> Self {
-        Self { action: RuleAction::Unreachable, table: 0, ..self }
+        Self { action: UNREACHABLE, table: 0, ..self }
     }
 
     pub fn looks_up_main(&self) -> bool {
-        self.action == RuleAction::ToTable && self.table == MAIN
+        self.action == TO_TABLE && self.table == MAIN
     }
 
-    pub(super) fn from_message(
-        RuleMessage { header, attributes, .. }: RuleMessage,
-    ) -> Option<Self> {
-        let is_inverted = header.flags.contains(RuleFlags::Invert);
-        let finds_source = header.flags.contains(FIND_SADDR);
-        let selector =
-            Selector { is_inverted, finds_source, tos: header.tos, ..Selector::default() };
-        let mut rule = Self {
-            action: header.action,
-            is_ours: false,
-            ..Self::new(family_of(header.family)?, 0, selector, header.table.into())
+    /// All of them, in the order in which the kernel tries them.
+    pub(super) fn read_all(netlink: &Netlink) -> io::Result<Vec<Self>> {
+        netlink.dump(Request::new(libc::RTM_GETRULE, &[0; HEADER]), Self::parse)
+    }
+
+    fn parse(message: Value<'_>) -> Option<Self> {
+        let [family, to_length, from_length, tos, table, _, _, action, flags @ ..] =
+            message.bytes::<HEADER>()?;
+        let (family, flags) = (family_of(family)?, u32::from_ne_bytes(flags));
+        let mut rest: Vec<_> = message.skip(HEADER).each().collect();
+        let mut take = |kind| {
+            let at = rest.iter().position(|&(own, _)| own == kind);
+            at.map(|at| rest.remove(at).1).unwrap_or_default()
         };
-        let selector = &mut rule.selector;
-        let mut mark = 0;
-        let mut mask = None;
-        for attribute in attributes {
-            match attribute {
-                RuleAttribute::Priority(priority) => rule.priority = priority,
-                RuleAttribute::Table(table) => rule.table = table,
-                RuleAttribute::SuppressPrefixLen(length) => {
-                    rule.suppress = (length != u32::MAX).then_some(length);
-                }
-                RuleAttribute::Protocol(protocol) => rule.is_ours = u8::from(protocol) == PROTOCOL,
-                RuleAttribute::FwMark(value) => mark = value,
-                RuleAttribute::FwMask(value) => mask = Some(value),
-                RuleAttribute::Source(from) => {
-                    selector.from = IpNet::new(from, header.src_len).ok()
-                }
-                RuleAttribute::Destination(to) => selector.to = IpNet::new(to, header.dst_len).ok(),
-                RuleAttribute::Iifname(name) => selector.interface = Some(name),
-                RuleAttribute::Oifname(name) => selector.leaves_by = Some(name),
-                other => selector.rest.push(other),
-            }
-        }
-        selector.mark = mask.map(|mask| (mark, mask));
-        Some(rule)
+        let prefix = |value: Value<'_>, length| IpNet::new(value.address(family)?, length).ok();
+        let mark = take(FRA_FWMARK).ne32().unwrap_or(0);
+        Some(Self {
+            family,
+            priority: take(FRA_PRIORITY).ne32().unwrap_or(0),
+            action,
+            table: take(FRA_TABLE).ne32().unwrap_or(table.into()),
+            suppress: take(FRA_SUPPRESS_PREFIXLEN).ne32().filter(|&length| length != u32::MAX),
+            is_ours: take(FRA_PROTOCOL).0 == [PROTOCOL],
+            selector: Selector {
+                is_inverted: flags & INVERT != 0,
+                mark: take(FRA_FWMASK).ne32().map(|mask| (mark, mask)),
+                from: prefix(take(FRA_SRC), from_length),
+                finds_source: flags & FIND_SADDR != 0,
+                to: prefix(take(FRA_DST), to_length),
+                interface: take(FRA_IIFNAME).text(),
+                leaves_by: take(FRA_OIFNAME).text(),
+                tos,
+                rest: rest.iter().flat_map(|&(kind, value)| attribute(kind, value.0)).collect(),
+            },
+        })
     }
 
-    fn message(&self) -> RuleMessage {
+    fn request(&self, kind: u16) -> Request {
         let Selector { is_inverted, mark, from, finds_source, to, interface, leaves_by, tos, rest } =
             self.selector.clone();
-        let mut message = RuleMessage::default();
-        let header = &mut message.header;
-        header.family = address_family(self.family);
-        header.action = self.action;
-        header.tos = tos;
-        header.flags.set(RuleFlags::Invert, is_inverted);
-        header.flags.set(FIND_SADDR, finds_source);
-        [header.src_len, header.dst_len] =
-            [from, to].map(|prefix| prefix.map_or(0, |own| own.prefix_len()));
-        let attributes = [
-            Some(RuleAttribute::Priority(self.priority)),
-            Some(RuleAttribute::Table(self.table)),
-            Some(RuleAttribute::Protocol(PROTOCOL.into())),
-            mark.map(|(value, _)| RuleAttribute::FwMark(value)),
-            mark.map(|(_, mask)| RuleAttribute::FwMask(mask)),
-            from.map(|from| RuleAttribute::Source(from.addr())),
-            to.map(|to| RuleAttribute::Destination(to.addr())),
-            interface.map(RuleAttribute::Iifname),
-            leaves_by.map(RuleAttribute::Oifname),
-            self.suppress.map(RuleAttribute::SuppressPrefixLen),
-        ];
-        message.attributes = attributes.into_iter().flatten().chain(rest).collect();
-        message
+        let length = |prefix: Option<IpNet>| prefix.map_or(0, |own| own.prefix_len());
+        let header =
+            [family_code(self.family), length(to), length(from), tos, 0, 0, 0, self.action];
+        let flags = u32::from(is_inverted) * INVERT + u32::from(finds_source) * FIND_SADDR;
+        Request::new(kind, &[&header[..], &flags.to_ne_bytes()].concat())
+            .with([ne32(FRA_PRIORITY, self.priority), ne32(FRA_TABLE, self.table)])
+            .with([attribute(FRA_PROTOCOL, &[PROTOCOL]), rest])
+            .with(mark.map(|(value, _)| ne32(FRA_FWMARK, value)))
+            .with(mark.map(|(_, mask)| ne32(FRA_FWMASK, mask)))
+            .with(from.map(|from| address(FRA_SRC, from.addr())))
+            .with(to.map(|to| address(FRA_DST, to.addr())))
+            .with(interface.map(|name| text(FRA_IIFNAME, &name)))
+            .with(leaves_by.map(|name| text(FRA_OIFNAME, &name)))
+            .with(self.suppress.map(|length| ne32(FRA_SUPPRESS_PREFIXLEN, length)))
     }
 
     /// Adds it as sapor's, after every rule of its priority, even one that is the same.
     pub fn add(&self, netlink: &Netlink) -> io::Result<()> {
-        netlink.change(Message::NewRule(self.message()), NLM_F_CREATE)
+        netlink.change(self.request(libc::RTM_NEWRULE).flags(NLM_F_CREATE))
     }
 
     /// Removes the first of sapor's that is like it.
     pub fn remove(&self, netlink: &Netlink) -> io::Result<()> {
-        gone(netlink.change(Message::DelRule(self.message()), 0))
+        netlink.change(self.request(libc::RTM_DELRULE)).ignoring(&GONE)
     }
 }
 
-impl fmt::Display for Rule {
+impl fmt::Display for IpRule {
     /// The command that would add it; or a comment, if that would say less than the rule does.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Selector { is_inverted, mark, from, to, interface, leaves_by, tos, rest, .. } =
@@ -159,11 +160,15 @@ impl fmt::Display for Rule {
         mark.iter().try_for_each(|(value, mask)| write!(f, " fwmark {value:#x}/{mask:#x}"))?;
         from.iter().try_for_each(|from| write!(f, " from {from}"))?;
         to.iter().try_for_each(|to| write!(f, " to {to}"))?;
-        interface.iter().try_for_each(|name| write!(f, " iif {}", text::for_shell(name)))?;
-        leaves_by.iter().try_for_each(|name| write!(f, " oif {}", text::for_shell(name)))?;
+        interface.iter().try_for_each(|name| write!(f, " iif {}", for_shell(name)))?;
+        leaves_by.iter().try_for_each(|name| write!(f, " oif {}", for_shell(name)))?;
         match self.action {
-            RuleAction::ToTable => write!(f, " table {}", self.table)?,
-            other => write!(f, " {}", format!("{other:?}").to_lowercase())?,
+            TO_TABLE => write!(f, " table {}", self.table)?,
+            GOTO => write!(f, " goto")?,
+            NOP => write!(f, " nop")?,
+            BLACKHOLE => write!(f, " blackhole")?,
+            UNREACHABLE => write!(f, " unreachable")?,
+            _ => write!(f, " prohibit")?,
         }
         self.suppress.iter().try_for_each(|length| write!(f, " suppress_prefixlength {length}"))?;
         write!(f, " protocol {PROTOCOL}")

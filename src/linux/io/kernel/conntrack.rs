@@ -2,11 +2,11 @@
 
 use std::io;
 
-use netlink_packet_core::{NLA_F_NESTED, NLM_F_DUMP};
+use netlink_packet_core::NLA_F_NESTED;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::wire::{Family, Flow, protocol};
 
-use crate::netlink::{self, Attribute, Attributes, Channel, attribute, number};
+use crate::netlink::{Attribute, Ignoring, Netlink, Request, Value, attribute, be32, family_code};
 
 const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 1;
 const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 2;
@@ -39,7 +39,7 @@ const IPS_OFFLOAD: u32 = 1 << 14;
 const OPEN: [u8; 3] = [3, 4, 5];
 
 /// A socket to ask it by.
-pub struct Conntrack(Channel);
+pub struct Conntrack(Netlink);
 
 /// A connection.
 pub struct Connection<'a> {
@@ -57,49 +57,45 @@ pub struct Connection<'a> {
     pub is_bare: bool,
     /// Whether it is TCP, past its handshake, and may still have data to carry.
     pub is_open_tcp: bool,
-    tuples: [&'a [u8]; 2],
-    zone: Option<&'a [u8]>,
+    tuples: [Value<'a>; 2],
+    zone: Value<'a>,
 }
 
 /// What it takes to remove a connection.
-pub struct Handle(Family, Vec<u8>);
+pub struct Handle(Request);
 
-fn header(family: Option<Family>) -> [u8; 4] {
-    let code = family.map_or(libc::AF_UNSPEC, |family| {
-        if family == Family::V4 { libc::AF_INET } else { libc::AF_INET6 }
-    });
+fn request(kind: u16, family: Option<Family>) -> Request {
     // In version 0, a removal by mark ignores the family.
-    [code as u8, 1, 0, 0]
+    Request::new(kind, &[family.map_or(libc::AF_UNSPEC as u8, family_code), 1, 0, 0])
 }
 
 fn marked((value, mask): (u32, u32)) -> [Attribute; 2] {
     assert!(value != 0 && value & !mask == 0, "connections without a mark are not sapor's");
-    [number(CTA_MARK, value as i32), number(CTA_MARK_MASK, mask as i32)]
+    [be32(CTA_MARK, value as i32), be32(CTA_MARK_MASK, mask as i32)]
 }
 
 /// A tuple's family, an address, its protocol, and a port or its echo identifier: the source's for side 0, and
 /// the destination's for side 1.
-fn end(tuple: Option<&[u8]>, side: u16) -> Option<(Family, u128, u8, u16)> {
-    let [addresses, transport] = Attributes::within(tuple).get([CTA_TUPLE_IP, CTA_TUPLE_PROTO]);
-    let [v4, v6] = Attributes::within(addresses).get([CTA_IP_V4_SRC + side, CTA_IP_V6_SRC + side]);
-    let [protocol, port, echo, echo6] = Attributes::within(transport).get([
+fn end(tuple: Value<'_>, side: u16) -> Option<(Family, u128, u8, u16)> {
+    let [addresses, transport] = tuple.get([CTA_TUPLE_IP, CTA_TUPLE_PROTO]);
+    let [v4, v6] = addresses.get([CTA_IP_V4_SRC + side, CTA_IP_V6_SRC + side]);
+    let [protocol, port, echo, echo6] = transport.get([
         CTA_PROTO_NUM,
         CTA_PROTO_SRC_PORT + side,
         CTA_PROTO_ICMP_ID,
         CTA_PROTO_ICMPV6_ID,
     ]);
-    let v4 = netlink::bytes(v4).map(|bytes| (Family::V4, u32::from_be_bytes(bytes).into()));
-    let (family, address) =
-        v4.or_else(|| Some((Family::V6, u128::from_be_bytes(netlink::bytes(v6)?))))?;
-    let [protocol] = netlink::bytes(protocol)?;
+    let v4 = v4.be32().map(|address| (Family::V4, address.into()));
+    let (family, address) = v4.or_else(|| Some((Family::V6, u128::from_be_bytes(v6.bytes()?))))?;
+    let [protocol] = protocol.bytes()?;
+    let port = port.bytes().or(echo.bytes()).or(echo6.bytes());
     // GRE's keys stand where ports do.
-    let port = netlink::bytes(port.or(echo).or(echo6))
-        .filter(|_| i32::from(protocol) != libc::IPPROTO_GRE);
+    let port = port.filter(|_| i32::from(protocol) != libc::IPPROTO_GRE);
     Some((family, address, protocol, port.map_or(0, u16::from_be_bytes)))
 }
 
 impl<'a> Connection<'a> {
-    fn read(attributes: Attributes<'a>) -> Option<Self> {
+    fn read(attributes: Value<'a>) -> Option<Self> {
         let [original, reply, status, progress, mark, forth, back, id, zone] = attributes.get([
             CTA_TUPLE_ORIG,
             CTA_TUPLE_REPLY,
@@ -116,16 +112,16 @@ impl<'a> Connection<'a> {
         // Masquerading may change an echo's identifier.
         let is_echo = matches!(protocol, protocol::ICMP | protocol::ICMPV6);
         let counts = [forth, back].map(|counters| {
-            let counts =
-                Attributes::within(counters).get([CTA_COUNTERS_BYTES, CTA_COUNTERS_PACKETS]);
-            counts.map(|count| netlink::bytes(count).map_or(0, u64::from_be_bytes))
+            let counts = counters.get([CTA_COUNTERS_BYTES, CTA_COUNTERS_PACKETS]);
+            counts.map(|count| count.be64().unwrap_or(0))
         });
-        let status = netlink::bytes(status).map_or(0, u32::from_be_bytes);
-        let [tcp] = Attributes::within(progress).get([CTA_PROTOINFO_TCP]);
-        let [state] = Attributes::within(tcp).get([CTA_PROTOINFO_TCP_STATE]);
+        let status = status.be32().unwrap_or(0);
+        let state = progress.find(CTA_PROTOINFO_TCP).find(CTA_PROTOINFO_TCP_STATE).bytes();
+        // One that a flowtable carries shows no state.
+        let is_offloaded_tcp = protocol == protocol::TCP && status & IPS_OFFLOAD != 0;
         Some(Self {
-            id: u32::from_be_bytes(netlink::bytes(id)?),
-            mark: netlink::bytes(mark).map_or(0, u32::from_be_bytes),
+            id: id.be32()?,
+            mark: mark.be32().unwrap_or(0),
             flow: Flow {
                 source,
                 destination,
@@ -136,19 +132,15 @@ impl<'a> Connection<'a> {
             bytes: counts.map(|[bytes, _]| bytes),
             packets: counts.map(|[_, packets]| packets),
             is_bare: status & (IPS_SEEN_REPLY | IPS_SRC_NAT) == 0,
-            // One that a flowtable carries shows no state.
-            is_open_tcp: netlink::bytes(state)
-                .map_or(protocol == protocol::TCP && status & IPS_OFFLOAD != 0, |[state]| {
-                    OPEN.contains(&state)
-                }),
-            tuples: [original?, reply?],
+            is_open_tcp: state.map_or(is_offloaded_tcp, |[state]| OPEN.contains(&state)),
+            tuples: [original, reply],
             zone,
         })
     }
 
     /// The packets of the host that began it, or of the one that answers, as that host sends them.
     pub fn as_sent(&self, by_answerer: bool) -> Option<Flow> {
-        let tuple = Some(self.tuples[usize::from(by_answerer)]);
+        let tuple = self.tuples[usize::from(by_answerer)];
         let (family, source, protocol, from) = end(tuple, 0)?;
         let (_, destination, _, to) = end(tuple, 1)?;
         Some(Flow { source, destination, ports: [from, to], protocol, family })
@@ -156,30 +148,22 @@ impl<'a> Connection<'a> {
 
     /// What it takes to remove it, and no later one of the same flow.
     pub fn handle(&self) -> Handle {
-        let named = [
-            attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.tuples[0]),
-            number(CTA_ID, self.id as i32),
-        ];
-        Handle(
-            self.flow.family,
-            named
-                .into_iter()
-                .chain(self.zone.map(|zone| attribute(CTA_ZONE, zone)))
-                .flatten()
-                .collect(),
-        )
+        let tuple = attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.tuples[0].0);
+        let zone = self.zone.bytes::<2>().map(|zone| attribute(CTA_ZONE, &zone));
+        let delete = request(DELETE, Some(self.flow.family));
+        Handle(delete.with([tuple, be32(CTA_ID, self.id as i32)]).with(zone))
     }
 }
 
 impl Conntrack {
     /// Opens the socket.
     pub fn open() -> io::Result<Self> {
-        Channel::open(NETLINK_NETFILTER).map(Self)
+        Netlink::of(NETLINK_NETFILTER).map(Self)
     }
 
     /// Shows `each` every connection.
     pub fn each(&self, each: impl FnMut(Connection<'_>)) -> io::Result<()> {
-        self.dump(None, &[], each)
+        self.scan(request(GET, None), each)
     }
 
     /// Shows it those that have these bits of the mark, of one family or of both.
@@ -189,32 +173,20 @@ impl Conntrack {
         family: Option<Family>,
         each: impl FnMut(Connection<'_>),
     ) -> io::Result<()> {
-        self.dump(family, &marked(bits), each)
+        self.scan(request(GET, family).with(marked(bits)), each)
     }
 
-    fn dump(
-        &self,
-        family: Option<Family>,
-        which: &[Attribute],
-        mut each: impl FnMut(Connection<'_>),
-    ) -> io::Result<()> {
-        self.0.ask(GET, NLM_F_DUMP, header(family), which, |attributes| {
-            Connection::read(attributes).into_iter().for_each(&mut each)
-        })
+    fn scan(&self, request: Request, mut each: impl FnMut(Connection<'_>)) -> io::Result<()> {
+        self.0.scan(request, |body| Connection::read(body.skip(4)).into_iter().for_each(&mut each))
     }
 
     /// Removes a connection, if it is still there.
-    pub fn remove(&self, Handle(family, attributes): Handle) -> io::Result<()> {
-        let outcome = self.0.ask(DELETE, 0, header(Some(family)), &[attributes], |_| {});
-        outcome.or_else(
-            |error| {
-                if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
-            },
-        )
+    pub fn remove(&self, Handle(request): Handle) -> io::Result<()> {
+        self.0.change(request).ignoring(&[libc::ENOENT])
     }
 
     /// Removes the connections that have these bits of the mark, of one family or of both.
     pub fn remove_marked(&self, bits: (u32, u32), family: Option<Family>) -> io::Result<()> {
-        self.0.ask(DELETE, 0, header(family), &marked(bits), |_| {})
+        self.0.change(request(DELETE, family).with(marked(bits)))
     }
 }

@@ -7,7 +7,7 @@ use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::wire::{self, Family, Header};
 
 use crate::io::BATCH;
-use crate::netlink::{self, Channel, attribute, number};
+use crate::netlink::{Message, Netlink, Request, attribute, be32};
 
 /// Enough of a packet for its ports, behind any usual extension headers.
 const COPIED: u32 = 256;
@@ -31,12 +31,12 @@ pub struct Waiting {
 
 /// The queue, which is this process's while this lives.
 pub struct Queue {
-    channel: Channel,
+    netlink: Netlink,
     header: [u8; 4],
     datagram: Vec<u8>,
     /// The start of a packet, with room for the length that it claims.
     packet: Box<[u8]>,
-    verdicts: Vec<u8>,
+    verdicts: Vec<Request>,
 }
 
 fn kind(message: i32) -> u16 {
@@ -46,7 +46,7 @@ fn kind(message: i32) -> u16 {
 impl Queue {
     /// Takes the queue of this number.
     pub fn bind(queue: u16) -> io::Result<Self> {
-        let channel = Channel::open(NETLINK_NETFILTER)?;
+        let netlink = Netlink::of(NETLINK_NETFILTER)?;
         let [high, low] = queue.to_be_bytes();
         let flags = libc::NFQA_CFG_F_FAIL_OPEN | libc::NFQA_CFG_F_GSO;
         let settings = [
@@ -55,19 +55,19 @@ impl Queue {
                 libc::NFQA_CFG_PARAMS as u16,
                 &[&COPIED.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat(),
             ),
-            number(libc::NFQA_CFG_QUEUE_MAXLEN as u16, MAX_WAITING),
-            number(libc::NFQA_CFG_MASK as u16, flags),
-            number(libc::NFQA_CFG_FLAGS as u16, flags),
+            be32(libc::NFQA_CFG_QUEUE_MAXLEN as u16, MAX_WAITING),
+            be32(libc::NFQA_CFG_MASK as u16, flags),
+            be32(libc::NFQA_CFG_FLAGS as u16, flags),
         ];
         let header = [0, 0, high, low];
-        crate::io::sys::enlarge_buffers(&socket2::SockRef::from(&channel), SOCKET_BUFFER)?;
-        channel.socket.set_no_enobufs(true)?;
-        channel.ask(kind(libc::NFQNL_MSG_CONFIG), 0, header, &settings, |_| {})?;
-        channel.socket.set_non_blocking(true)?;
+        crate::io::sys::enlarge_buffers(&socket2::SockRef::from(&netlink), SOCKET_BUFFER)?;
+        netlink.socket.set_no_enobufs(true)?;
+        netlink.change(Request::new(kind(libc::NFQNL_MSG_CONFIG), &header).with(settings))?;
+        netlink.socket.set_non_blocking(true)?;
         Ok(Self {
-            channel,
+            netlink,
             header,
-            datagram: Vec::with_capacity(4096),
+            datagram: Vec::new(),
             packet: vec![0; LONGEST].into(),
             verdicts: Vec::new(),
         })
@@ -78,15 +78,15 @@ impl Queue {
     pub fn answer(&mut self, mut decide: impl FnMut(&Waiting) -> Option<u32>) -> io::Result<bool> {
         let mut any = false;
         for _ in 0..BATCH {
-            self.datagram.clear();
-            match self.channel.socket.recv(&mut self.datagram, 0) {
+            let messages = match self.netlink.receive(&mut self.datagram) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                outcome => any |= outcome? > 0,
-            }
+                outcome => outcome?,
+            };
+            any = true;
             // Any other message says that a packet was gone before its verdict came.
-            let packets = netlink::messages(&self.datagram)
-                .filter(|&(own, ..)| own == kind(libc::NFQNL_MSG_PACKET));
-            for (_, [family, ..], attributes) in packets {
+            for Message { body, .. } in
+                messages.filter(|own| own.kind == kind(libc::NFQNL_MSG_PACKET))
+            {
                 let kinds = [
                     libc::NFQA_PACKET_HDR,
                     libc::NFQA_MARK,
@@ -95,39 +95,31 @@ impl Queue {
                     libc::NFQA_PAYLOAD,
                 ];
                 let [about, mark, entry, exit, start] =
-                    attributes.get(kinds.map(|kind| kind as u16));
-                let Some([id @ .., _, _, hook]) = netlink::bytes::<7>(about) else { continue };
-                let start = start.unwrap_or_default();
-                let word = |value| netlink::bytes(value).map(u32::from_be_bytes);
-                self.packet[..start.len()].copy_from_slice(start);
-                self.packet[start.len()..COPIED as usize].fill(0);
+                    body.skip(self.header.len()).get(kinds.map(|kind| kind as u16));
+                let Some([id @ .., _, _, hook]) = about.bytes::<7>() else { continue };
+                self.packet[..start.0.len()].copy_from_slice(start.0);
+                self.packet[start.0.len()..COPIED as usize].fill(0);
                 let family =
-                    if i32::from(family) == libc::AF_INET { Family::V4 } else { Family::V6 };
+                    if i32::from(body.0[0]) == libc::AF_INET { Family::V4 } else { Family::V6 };
                 let verdict = decide(&Waiting {
                     header: wire::parse(family, &self.packet).ok(),
-                    mark: word(mark).unwrap_or(0),
-                    entry: word(entry),
-                    own_exit: word(exit).filter(|_| i32::from(hook) == libc::NF_INET_LOCAL_OUT),
+                    mark: mark.be32().unwrap_or(0),
+                    entry: entry.be32(),
+                    own_exit: exit.be32().filter(|_| i32::from(hook) == libc::NF_INET_LOCAL_OUT),
                 });
                 let code = if verdict.is_some() { libc::NF_ACCEPT } else { libc::NF_DROP };
-                let body = [
+                let answer = Request::new(kind(libc::NFQNL_MSG_VERDICT), &self.header).with([
                     attribute(
                         libc::NFQA_VERDICT_HDR as u16,
                         [code.to_be_bytes(), id].as_flattened(),
                     ),
-                    number(libc::NFQA_MARK as u16, verdict.unwrap_or(0) as i32),
-                ];
-                netlink::message(
-                    &mut self.verdicts,
-                    kind(libc::NFQNL_MSG_VERDICT),
-                    0,
-                    self.header,
-                    &body.concat(),
-                );
+                    be32(libc::NFQA_MARK as u16, verdict.unwrap_or(0) as i32),
+                ]);
+                self.verdicts.push(answer);
             }
         }
         if !self.verdicts.is_empty() {
-            self.channel.socket.send(&self.verdicts, 0)?;
+            self.netlink.send(&self.verdicts)?;
             self.verdicts.clear();
         }
         Ok(any)
@@ -136,6 +128,6 @@ impl Queue {
 
 impl AsFd for Queue {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.channel.as_fd()
+        self.netlink.as_fd()
     }
 }

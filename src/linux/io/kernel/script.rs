@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use sapor_core::wire::Family;
 
 /// The table's name, in the family `inet`.
-pub const TABLE: &str = "sapor";
+pub const TABLE: &str = crate::host::nftables::GATEWAY_TABLE;
 
 pub fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();

@@ -3,10 +3,10 @@
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::NLM_F_DUMP;
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
+use sapor_core::wire::Family;
 
-use crate::netlink::{Attributes, Channel, bytes};
+use crate::netlink::{Ignoring, Netlink, Request, Value, family_code};
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const SOCK_DESTROY: u16 = 21;
@@ -19,31 +19,25 @@ const ID: usize = 48;
 
 /// Aborts those in some states that are from one of these addresses, but for those that were made to the host.
 pub fn abort_from(addresses: &[IpAddr], states: u32) -> io::Result<()> {
-    let channel = Channel::open(NETLINK_SOCK_DIAG)?;
-    for family in [libc::AF_INET, libc::AF_INET6] {
-        // With the header, an `inet_diag_req_v2`.
-        let header = [family as u8, libc::IPPROTO_TCP as u8, 0, 0];
-        let request = |states: u32, id: [u8; ID]| [states.to_ne_bytes().to_vec(), id.to_vec()];
+    let netlink = Netlink::of(NETLINK_SOCK_DIAG)?;
+    for family in Family::BOTH {
+        // An `inet_diag_req_v2`.
+        let request = |kind: u16, states: u32, id: [u8; ID]| {
+            let start = [family_code(family), libc::IPPROTO_TCP as u8, 0, 0];
+            Request::new(kind, &[&start[..], &states.to_ne_bytes(), &id].concat())
+        };
         let all = |states: u32| {
-            let mut ids: Vec<[u8; ID]> = Vec::new();
-            let each = |socket: Attributes<'_>| ids.extend(bytes(Some(socket.raw())));
-            channel
-                .ask(SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, header, &request(states, [0; ID]), each)
-                .map(|()| ids)
+            netlink.dump(request(SOCK_DIAG_BY_FAMILY, states, [0; ID]), |own| {
+                own.skip(4).bytes::<ID>()
+            })
         };
-        let source = |id: &[u8; ID]| match family {
-            libc::AF_INET => bytes::<4>(id.get(4..)).map(IpAddr::from),
-            _ => bytes::<16>(id.get(4..)).map(|own| IpAddr::from(own).to_canonical()),
-        };
+        let source = |id: &[u8; ID]| Some(Value(id).skip(4).address(family)?.to_canonical());
         let listeners = all(LISTENING)?;
         let mut ids = all(states)?;
         ids.retain(|id| source(id).is_some_and(|own| addresses.contains(&own)));
         ids.retain(|id| listeners.iter().all(|listener| listener[..2] != id[..2]));
         for id in ids {
-            match channel.ask(SOCK_DESTROY, 0, header, &request(states, id), |_| {}) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                outcome => outcome?,
-            }
+            netlink.change(request(SOCK_DESTROY, states, id)).ignoring(&[libc::ENOENT])?;
         }
     }
     Ok(())

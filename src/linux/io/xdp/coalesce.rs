@@ -9,10 +9,8 @@
 
 use std::io;
 
-use netlink_packet_core::NLM_F_DUMP;
-
-use super::netdev::Netdev;
-use crate::netlink::{self, attribute};
+use super::netdev::{HEADER, Netdev};
+use crate::netlink::ne32;
 
 /// A veth's ring holds 256 frames. A burst from another XDP socket can fill it in 100 µs and the timer's delay.
 const POLL_EVERY_NANOS: u32 = 75_000;
@@ -52,24 +50,18 @@ impl Pollers {
     }
 
     fn each(&self, wanted: u16) -> io::Result<Vec<u32>> {
-        let mut found = Vec::new();
-        let interface = attribute(INTERFACE, &self.interface.to_ne_bytes());
-        self.netdev.ask(NAPI_GET, NLM_F_DUMP, &[interface], |poller| {
-            found.extend(netlink::bytes(poller.get([wanted])[0]).map(u32::from_ne_bytes));
-        })?;
-        Ok(found)
+        let request = self.netdev.request(NAPI_GET).with([ne32(INTERFACE, self.interface)]);
+        self.netdev.netlink.dump(request, |poller| poller.skip(HEADER).find(wanted).ne32())
     }
 
     /// Has a queue polled by a timer for as long as each poll finds a frame, or at every frame again.
     pub fn coalesce(&self, queue: usize, on: bool) -> io::Result<()> {
         let number = *self.numbers()?.get(queue).ok_or(io::ErrorKind::NotFound)?;
-        let settings = [
-            (ID, number),
-            (DEFER_HARD_IRQS, on.into()),
-            (GRO_FLUSH_TIMEOUT, u32::from(on) * POLL_EVERY_NANOS),
-        ];
-        let settings = settings.map(|(kind, value)| attribute(kind, &value.to_ne_bytes()));
-        self.netdev.ask(NAPI_SET, 0, &settings, |_| {})
+        self.netdev.netlink.change(self.netdev.request(NAPI_SET).with([
+            ne32(ID, number),
+            ne32(DEFER_HARD_IRQS, on.into()),
+            ne32(GRO_FLUSH_TIMEOUT, u32::from(on) * POLL_EVERY_NANOS),
+        ]))
     }
 }
 

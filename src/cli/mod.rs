@@ -29,7 +29,7 @@ use sapor_core::units::Rate;
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Log more detail
+    /// Show more detail
     #[arg(short, long, global = true)]
     verbose: bool,
 }

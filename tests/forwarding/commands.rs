@@ -130,7 +130,7 @@ fn auto_says_what_it_chose_and_why() {
 }
 
 #[test]
-fn status_shows_loads_tokens_and_the_grade_of_service() {
+fn status_shows_loads_and_keeps_tokens_and_grades_for_v() {
     // Each flow is 20 packets a second of 228 or 248 bytes: 38.08 kbit/s on average.
     let rig = Rig::new("packet", 1, &["target = '400kbit'\ntokens = 10", "target = '4Mbit'"]);
     let _server = server::start(&rig.lab).unwrap();
@@ -156,13 +156,40 @@ fn status_shows_loads_tokens_and_the_grade_of_service() {
             && cable["tokens"].as_u64() >= Some(75)
             && (300_000..1_200_000).contains(&cable["sustained_load_bps"].as_u64().unwrap())
     });
-    let table = text(&rig.sapor("", "status").stdout);
+    let [brief, verbose] = ["status", "status -v"].map(|command| rig.tell(command));
+    for part in ["% of 400 kbit/s", "fibre    full: it has its fixed number", "drops    none"] {
+        assert!(brief.contains(part) && verbose.contains(part), "{part}: {brief}{verbose}");
+    }
+    for part in ["token", "GSF", "40 active"] {
+        assert!(!brief.contains(part) && verbose.contains(part), "{part}: {brief}{verbose}");
+    }
+}
+
+#[test]
+fn status_leads_with_which_links_work_since_when_how_full_they_are_and_their_use() {
+    let rig = Rig::new("packet", 1, &["target = '8Mbit'\nprobe = false", "probe = false"]);
+    run(&rig.lab.client, "ping -n -c1 -W10 -s 972 198.19.0.1");
+    let seconds = |link: usize| rig.per_link("state_seconds")[link].as_u64().unwrap();
+    eventually("the links have been up for a while", || seconds(1) >= 3);
+    let told = std::time::Instant::now();
+    rig.tell("link down cable");
+    assert!(seconds(1) <= told.elapsed().as_secs() && seconds(0) >= 3);
+
+    let status = rig.tell("status");
+    let words = |line: usize| Vec::from_iter(status.lines().nth(line).unwrap().split_whitespace());
+    let heading = ["link", "state", "for", "upload/target", "download/target", "flows", "used"];
+    assert_eq!(words(0), heading);
     assert!(
-        ["fibre: full: fixed tokens all held", "400 kbit/s", "GSF_f", "40 active", "drops    none"]
-            .iter()
-            .all(|part| table.contains(part)),
-        "{table}"
+        matches!(words(1)[..], ["fibre", "up", time, "0%", "of", "8", "Mbit/s", .., "2", "kB"]
+            if humantime::parse_duration(time).unwrap().as_secs() >= 3),
+        "{status}"
     );
+    assert_eq!(words(2)[..2], ["cable", "down"]);
+    assert!(
+        status.contains("cable    down (operator): `sapor link up` brings it back"),
+        "{status}"
+    );
+    assert!(status.lines().all(|line| line.len() <= 80), "{status}");
 }
 
 #[test]
@@ -265,7 +292,7 @@ fn what_the_host_rules_out_is_reported_with_its_line_before_anything_is_touched(
         );
         rig.lab.forwarder.set(&[(setting, "0")]).unwrap();
     }
-    assert!(rig.sapor("", "check").status.success());
+    assert!(rig.tell("check").ends_with("The configuration is good.\n"));
     assert!(text(&rig.sapor("", "status").stderr).contains("no forwarder is listening"));
 }
 
@@ -277,7 +304,11 @@ fn what_would_carry_no_traffic_draws_a_warning() {
     rig.edit(", \"cable\"]", "]");
     rig.edit("198.19.0.0/16", "198.18.1.0/24");
     rig.edit("198.18.1.2", "198.18.1.99");
-    let warnings = text(&rig.sapor("", "check").stderr);
+    let output = rig.sapor("", "check");
+    let warnings = text(&output.stderr);
+    let verdict =
+        format!("The configuration can run, with {} warnings.\n", warnings.lines().count());
+    assert!(text(&output.stdout).ends_with(&verdict), "{output:?}");
     for part in
         ["list the LAN's", "no route uses the link cable", "198.18.1.0/24 is connected to wan0"]
     {

@@ -98,7 +98,7 @@ fn flows_gives_each_flows_link_rate_age_and_reason() {
         );
     }
     let table = rig.tell("flows -n 2");
-    let parts = ["[fd00::2]:10001", "default link", "overflow: fibre had no token", "2 of 3 flows"];
+    let parts = ["[fd00::2]:10001", "default link", "overflow: fibre was full", "2 of 3 flows"];
     assert!(parts.iter().all(|part| table.contains(part)), "{table}");
     assert!(rig.refuse("flows --link lte").contains("no link is named \"lte\""));
 }
@@ -129,6 +129,8 @@ fn metrics_are_off_until_configured_then_on_loopback_and_pass_promtool() {
         "sapor_link_state{link=\"fibre\",state=\"up\"} 1".to_owned(),
         "sapor_dropped_packets_total{reason=\"no_route\"} 0".to_owned(),
         "sapor_sent_packets_total 50".to_owned(),
+        "sapor_link_up{link=\"fibre\"} 1".to_owned(),
+        r#"sapor_link_download_target_bytes_per_second{link="c\"a\\b{le} 1"} 100000000"#.to_owned(),
     ] {
         assert!(body.lines().any(|own| own == line), "{line} is not in\n{body}");
     }
@@ -251,57 +253,119 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
     );
 }
 
-#[test]
-fn top_fits_a_wide_terminal_and_a_narrow_one_and_gives_it_back() {
-    let mut rig =
-        Rig::new("packet", 1, &["tokens = 10\ntarget = '360kbit'", "tokens = 99\nquota = '1GB'"]);
-    let _traffic = Traffic::start(&rig, 12);
-    let socket = rig.path("tmux");
-    let tmux = |words: &[&str]| {
-        let output = Command::new("tmux")
-            .args(["-u", "-f", "/dev/null", "-S"])
-            .arg(&socket)
-            .args(words)
-            .output();
-        text(&output.expect("this test needs tmux: run scripts/test").stdout)
-    };
-    let shows = |parts: &[&str]| {
+/// A terminal, in which a shell's command line runs.
+struct Tmux(tempfile::TempDir);
+
+impl Tmux {
+    fn start(line: &str) -> Self {
+        let tmux = Self(tempfile::tempdir().unwrap());
+        tmux.run(&["new-session", "-d", "-x", "80", "-y", "24", line]);
+        tmux
+    }
+
+    fn run(&self, words: &[&str]) -> String {
+        let mut command = Command::new("tmux");
+        command.args(["-u", "-f", "/dev/null", "-S"]).arg(self.0.path().join("tmux")).args(words);
+        text(&command.output().expect("this test needs tmux: run scripts/test").stdout)
+    }
+
+    fn shows(&self, parts: &[&str]) {
         eventually(&format!("it shows {parts:?}"), || {
-            let screen = tmux(&["capture-pane", "-p"]);
+            let screen = self.run(&["capture-pane", "-p"]);
             println!("{screen}");
             parts.iter().all(|part| screen.contains(part))
         })
+    }
+}
+
+impl Drop for Tmux {
+    fn drop(&mut self) {
+        self.run(&["kill-server"]);
+    }
+}
+
+#[test]
+fn long_work_gives_a_sign_of_life_with_or_without_a_terminal_and_short_work_none() {
+    let reading = |seconds: u32| format!("sleep {seconds} | {SAPOR} measure -");
+    let logged = |seconds: u32| {
+        text(&Command::new("sh").args(["-c", &reading(seconds)]).output().unwrap().stderr)
     };
+    assert!(logged(0).starts_with("error: "));
+    let log = logged(4);
+    assert!(log.starts_with("reading ") && log.contains(" s\nerror: "), "{log}");
+
+    let tmux = Tmux::start(&format!("{}; sleep 20", reading(4)));
+    tmux.shows(&["reading "]);
+    tmux.shows(&["error: "]);
+    assert!(tmux.run(&["capture-pane", "-p"]).starts_with("error: "));
+}
+
+#[test]
+fn top_ends_when_its_terminal_hangs_up() {
+    let rig = Rig::new("packet", 1, &[""]);
+    let (file, ended) = (rig.path("sapor.toml"), rig.path("ended"));
+    // The shell passes no signal on.
+    let top = format!("timeout --foreground -s KILL 30 {SAPOR} top {}", file.display());
+    let tmux = Tmux::start(&format!("trap : HUP; {top}; echo $? > {}", ended.display()));
+    tmux.shows(&["q quits"]);
+    drop(tmux);
+    eventually("it has ended", || std::fs::read_to_string(&ended).is_ok_and(|code| code == "1\n"));
+}
+
+#[test]
+fn top_fits_80_columns_and_any_other_terminal_and_gives_it_back() {
+    let mut rig =
+        Rig::new("packet", 1, &["tokens = 10\ntarget = '360kbit'", "tokens = 99\nquota = '1GB'"]);
+    let _traffic = Traffic::start(&rig, 12);
     // The terminal ends by itself, should the test fail.
     let line = format!(
         "timeout --foreground 60 {SAPOR} top --interval 100ms {}; echo ended $?; stty -a; sleep 20",
         rig.path("sapor.toml").display()
     );
-    tmux(&["new-session", "-d", "-x", "120", "-y", "30", &line]);
-    shows(&[
+    let tmux = Tmux::start(&line);
+    // Nothing is cut short: these end their lines.
+    tmux.shows(&[
+        "q quits\n",
+        "% of 360 kbit/s\n",
+        "fixed number of flows",
+        " ms\n",
+        "  overflow\n",
+    ]);
+    tmux.shows(&[
         "12 flows",
-        "% of 360 kbit/s",
-        "10 flows  full",
-        "97 free",
+        "fibre  up for ",
+        "room for 97",
         "█│█",
         "▇▇▇",
         "of 1 GB used",
-        "overflow: fibre had no token",
+        "resets on",
     ]);
-    tmux(&["resize-window", "-x", "44", "-y", "24"]);
-    shows(&["% of 360 kbit/s 10 flows full", "███", "·│·", "▇▇▇", "198.18.0.2:10000"]);
+    tmux.run(&["resize-window", "-x", "120", "-y", "30"]);
+    tmux.shows(&["overflow: fibre was full"]);
+    tmux.run(&["resize-window", "-x", "44", "-y", "24"]);
+    tmux.shows(&[
+        "% of 360 kbit/s\n",
+        "fixed number of flows",
+        "███",
+        "·│·",
+        "▇▇▇",
+        "198.18.0.2:10000",
+    ]);
     // Each of these headings differs from the one before it, cut short.
-    tmux(&["resize-window", "-x", "9", "-y", "3"]);
-    shows(&["sapor\n"]);
-    tmux(&["resize-window", "-x", "78", "-y", "5"]);
-    shows(&["packets/s"]);
-    tmux(&["resize-window", "-x", "1", "-y", "1"]);
-    shows(&["s\n"]);
-    tmux(&["resize-window", "-x", "100", "-y", "30"]);
-    assert!(rig.tell("top").contains("10 flows  full"));
+    tmux.run(&["resize-window", "-x", "9", "-y", "3"]);
+    tmux.shows(&["sapor\n"]);
+    tmux.run(&["resize-window", "-x", "78", "-y", "5"]);
+    tmux.shows(&["packets/s"]);
+    tmux.run(&["resize-window", "-x", "1", "-y", "1"]);
+    tmux.shows(&["s\n"]);
+    tmux.run(&["resize-window", "-x", "100", "-y", "30"]);
+    let frame = rig.tell("top");
+    assert!(
+        frame.contains("with 10 flows  full")
+            && frame.lines().all(|line| line.chars().count() <= 80)
+    );
     rig.end(rustix::process::Signal::TERM);
-    shows(&["no forwarder is listening"]);
-    tmux(&["send-keys", "q"]);
-    shows(&["ended 0", " icanon ", " echo "]);
-    tmux(&["kill-server"]);
+    tmux.shows(&["no forwarder is listening"]);
+    tmux.run(&["send-keys", "q"]);
+    tmux.shows(&["ended 0", " icanon ", " echo "]);
 }

@@ -18,14 +18,28 @@ use sapor::config::Config;
 
 const PROFILE: &str = include_str!("../samples/profile-1.toml");
 
+/// The flags in the first column of a help, and none that its prose mentions.
+fn flags_in(help: &str) -> Vec<&str> {
+    let entries = help.lines().map(str::trim_start).filter(|line| line.starts_with('-'));
+    entries.flat_map(|line| line.split("  ").next().unwrap().split([' ', ',', '['])).collect()
+}
+
 #[test]
 fn every_command_has_its_flags_and_their_choices() {
+    let workdir = Workdir::new();
     for (command, released) in entries(include_str!("flags.txt")) {
-        let help = Workdir::new().text(&format!("{} -h", command.trim_start_matches("sapor")));
-        let words: Vec<&str> =
-            help.split(|c: char| !c.is_alphanumeric() && !"-_".contains(c)).collect();
+        let command = command.trim_start_matches("sapor");
+        let help = workdir.text(&format!("{command} -h"));
+        let mut flag = "";
         for word in released {
-            assert!(words.contains(&word), "`{command}` has lost {word}");
+            if word.starts_with('-') {
+                flag = word;
+                assert!(flags_in(&help).contains(&flag), "`sapor{command}` has lost {flag}");
+            } else {
+                // Arguments are parsed in order, so only a choice that is accepted gets as far as the help.
+                workdir.text(&format!("{command} {flag} {word} -h"));
+                workdir.refuses(&format!("{command} {flag} not-{word} -h"), "invalid value");
+            }
         }
     }
 }

@@ -20,7 +20,7 @@ pub struct Arguments {
     json: bool,
 }
 
-pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result<()> {
     let config = Config::load(&arguments.config)?;
     let host = Netlink::open()
         .and_then(|netlink| Host::read(&netlink))
@@ -53,19 +53,19 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         });
         return super::print_json(out, &plan);
     }
-    if let Some(installation) = &installation {
+    if let Some(installation) = installation.as_ref().filter(|_| verbose) {
         writeln!(out, "{installation}")?;
     }
-    let mut table = Table::new(&["link", "interface", "state", "via", "capacity", "budget"]);
+    let mut table = Table::new(&["link", "interface", "state", "via", "capacity", "full at"]);
     for (link, uplink) in links {
-        let budget = match (link.tokens, link.download_target()) {
+        let full_at = match (link.tokens, link.download_target()) {
             (Some(tokens), _) => format!("{tokens} flows"),
             (None, Some(download)) => format!("{} up, {download} down", link.target),
             (None, None) => link.target.to_string(),
         };
         let state = if uplink.is_up() { "up" } else { "down" };
         let via = texts(&uplink.hops).join(" ");
-        table.row(&[&link.name, &link.interface, &state, &via, &link.capacity, &budget]);
+        table.row(&[&link.name, &link.interface, &state, &via, &link.capacity, &full_at]);
     }
     writeln!(out, "{table}")?;
     // In the order that they are tried.
@@ -75,7 +75,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let more = if to.len() > 4 { format!(" and {} more", to.len() - 4) } else { String::new() };
         let first = to[..to.len().min(4)].join(" ");
         let name = match route.rule().zip(route.matches()) {
-            Some((rule, matches)) => format!("rule {rule} ({})", super::shortened(&matches)),
+            Some((rule, matches)) => format!("rule {rule} ({})", super::words::shortened(&matches)),
             None => format!("route {first}{more}"),
         };
         writeln!(out, "{name}: {}", links.join(", then "))?;
@@ -86,7 +86,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         writeln!(out, "offload: the kernel will carry heavy flows")?;
     }
     let effect = match installation {
-        Some(_) => "`sapor run` will install what is printed above, and `sapor clean` removes it.",
+        Some(_) => "`sapor run` will add nftables rules and routes, which `check -v` prints.",
         None if config.forwarder().is_auto => {
             "This host has no firewall for forwarded packets. If one is loaded, sapor stops."
         }
@@ -96,7 +96,10 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     // Last, so that they do not scroll away.
     out.flush()?;
     super::warn(&warnings);
-    Ok(writeln!(out, "The configuration is good.")?)
+    Ok(match warnings.len() {
+        0 => writeln!(out, "The configuration is good."),
+        some => writeln!(out, "The configuration can run, with {}.", super::count(some, "warning")),
+    }?)
 }
 
 fn texts(items: &[impl ToString]) -> Vec<String> {

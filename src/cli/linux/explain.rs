@@ -5,10 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, Result};
 use sapor_core::wire::dscp;
+use sapor_linux::daemon::control::Request;
 use sapor_linux::daemon::report::{Explanation, Question};
 
 use super::running::Running;
-use super::{flows, status, values};
+use super::{values, words};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -44,39 +45,21 @@ fn end(text: &str) -> Result<SocketAddr> {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { source, destination, protocol, dscp, .. } = *arguments;
     let interface = arguments.interface.clone();
-    let answer = arguments.forwarder.client()?.explain(Question {
-        protocol,
-        source,
-        destination,
-        interface,
-        dscp,
-    })?;
+    let question = Question { protocol, source, destination, interface, dscp };
+    let answer: Explanation = arguments.forwarder.client()?.ask(&Request::Explain(question))?;
     if arguments.json {
         return super::print_json(out, &answer);
     }
     let Explanation { interface, rule, route, link, why, because_of, links } = answer;
-    interface.iter().try_for_each(|name| writeln!(out, "from   {name}"))?;
+    interface.iter().try_for_each(|name| writeln!(out, "from     {name}"))?;
     if let Some(route) = route {
         let rule = rule.map(|rule| format!("rule {rule}: ")).unwrap_or_default();
-        writeln!(out, "route  {rule}{}", super::shortened(&route))?;
+        writeln!(out, "route    {rule}{}", words::shortened(&route))?;
     }
-    let reason = match &*why {
-        "local" => "the destination is this host, or is reached without a link".to_owned(),
-        "host_route" => "the host's own routes have this flow, so it does not overflow".to_owned(),
-        "no_route" => "no route holds the destination".to_owned(),
-        "links_down" => "every link of the route is down, or cannot carry this flow".to_owned(),
-        "links_full" => "no link has a token, and the route drops such flows".to_owned(),
-        "pin" => "the route's `key` keeps it with the flows that are there".to_owned(),
-        "policy" => "the route's policy draws it, by the flow's addresses and ports".to_owned(),
-        why => flows::reason(why, because_of.as_deref()),
-    };
-    writeln!(out, "link   {}\nwhy    {reason}", link.as_deref().unwrap_or("none"))?;
+    writeln!(out, "link     {}", link.as_deref().unwrap_or("none"))?;
+    writeln!(out, "why      {}", words::reason(&why, because_of.as_deref()))?;
     for link in links {
-        let mut notes = status::notes(&link);
-        if link.cause.is_none() {
-            notes.insert(0, format!("{}, {} free", link.state, super::count(link.tokens, "token")));
-        }
-        writeln!(out, "       {}: {}", link.name, notes.join(", "))?;
+        writeln!(out, "{}", words::labelled(&link.name, &words::summary(&link)))?;
     }
     Ok(())
 }

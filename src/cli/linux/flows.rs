@@ -1,19 +1,14 @@
 //! `sapor flows`.
 
-use std::cmp::Reverse;
-use std::io::{BufWriter, Write};
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
 use ipnet::IpNet;
-use sapor_core::wire::protocol;
-use sapor_linux::daemon::control::Listing;
-use sapor_linux::daemon::report::{Filter, FlowReport, REASONS};
-use sapor_plan::report::{Columns, or_dash};
+use sapor_linux::daemon::report::{Filter, FlowReport, Listing, REASONS};
+use sapor_plan::report::{aligned, or_dash};
 
-use super::age;
 use super::running::Running;
-use super::{count, rate, values};
+use super::{age, count, rate, values, words};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -49,7 +44,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let Listing { matched, mut flows } = arguments.forwarder.client()?.flows(Filter {
+    let Listing { matched, flows } = arguments.forwarder.client()?.flows(Filter {
         link: arguments.link.clone(),
         source: arguments.source,
         destination: arguments.destination,
@@ -59,7 +54,6 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         min_rate_bps: arguments.min_rate.unwrap_or(0.0).ceil() as u64,
         limit: arguments.limit.map(|limit| limit as usize),
     })?;
-    sort(&mut flows);
     let mut out = BufWriter::with_capacity(1 << 16, out);
     if arguments.json {
         // A line for each, so that grep and a pager can cope with a million.
@@ -79,73 +73,16 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     Ok(out.flush()?)
 }
 
-/// The heaviest first.
-pub(super) fn sort(flows: &mut [FlowReport]) {
-    flows.sort_unstable_by_key(|flow| {
-        (Reverse(flow.weight()), flow.source, flow.source_port, flow.destination)
-    });
-}
-
-fn print(flows: &[FlowReport], out: &mut impl Write) -> Result<()> {
-    let has_downloads = flows.iter().any(|flow| flow.download_rate_bps.is_some());
+fn print(flows: &[FlowReport], out: &mut impl Write) -> io::Result<()> {
     let row = |flow: &FlowReport| {
-        let [protocol, source, destination] = ends(flow);
+        let [protocol, source, destination] = words::ends(flow);
         let upload = rate(flow.rate_bps).to_string();
         let download = or_dash(flow.download_rate_bps.map(rate));
-        let age = age(flow.age_seconds);
-        [protocol, source, destination, flow.link.clone(), upload, download, age, why(flow)]
+        let (age, why) = (age(flow.age_seconds), words::why(flow));
+        [protocol, source, destination, flow.link.clone(), upload, download, age, why]
     };
-    let heading = ["proto", "source", "destination", "link", "rate", "download", "age", "why"]
-        .map(str::to_owned);
-    let rows = || {
-        let all = std::iter::once(heading.clone())
-            .filter(|_| !flows.is_empty())
-            .chain(flows.iter().map(row));
-        all.map(|cells| {
-            let mut cells = cells.to_vec();
-            cells.drain(5..5 + usize::from(!has_downloads));
-            cells
-        })
-    };
-    // The rows are made twice, as keeping a million of them would take half a gigabyte.
-    let columns = Columns::fitting(rows()).right_aligned(4..6 + usize::from(has_downloads));
-    Ok(rows().try_for_each(|cells| writeln!(out, "{}", columns.set(&cells)))?)
-}
-
-/// A flow's protocol, source and destination, with `*` for what its route's `key` ignores.
-pub(super) fn ends(flow: &FlowReport) -> [String; 3] {
-    let end = |address: Option<IpAddr>, port: Option<u16>| match (address, port) {
-        (Some(address), Some(port)) => SocketAddr::new(address, port).to_string(),
-        (Some(address), None) => address.to_string(),
-        (None, _) => "*".to_owned(),
-    };
-    [
-        flow.protocol.map_or("*".to_owned(), protocol::name),
-        end(Some(flow.source), flow.source_port),
-        end(flow.destination, flow.destination_port),
-    ]
-}
-
-pub(super) fn why(flow: &FlowReport) -> String {
-    let rule = flow.rule.map(|rule| format!("rule {rule}, ")).unwrap_or_default();
-    let reason = rule + &reason(&flow.why, flow.because_of.as_deref());
-    if flow.active { reason } else { format!("{reason}, silent for {}", age(flow.silent_seconds)) }
-}
-
-/// A `why` in words, with the link that it names.
-pub(super) fn reason(why: &str, other: Option<&str>) -> String {
-    let other = other.unwrap_or_default();
-    match why {
-        "default" => "default link".to_owned(),
-        "overflow" => format!("overflow: {other} had no token"),
-        "full" => "full: no link had a token".to_owned(),
-        "failover" => format!("failover: {other} was down"),
-        "drain" => format!("drain: {other} was draining"),
-        "quota" => format!("quota: {other} had spent its quota"),
-        "failback" => format!("failback from {other}"),
-        "slow" => format!("slow: {other} was full by its latency"),
-        "pace" => format!("pace: {other} was ahead of its month"),
-        "standby" => format!("standby: {other} was down"),
-        why => why.to_owned(),
-    }
+    let heading = ["proto", "source", "destination", "link", "upload", "download", "age", "why"];
+    let heading = flows.first().map(|_| heading.map(str::to_owned));
+    let rows = heading.into_iter().chain(flows.iter().map(row));
+    aligned(rows, 4..7).try_for_each(|line| writeln!(out, "{line}"))
 }

@@ -4,6 +4,8 @@ use std::io::Write;
 
 use anyhow::Result;
 use sapor_linux::daemon::Mode;
+use sapor_linux::daemon::control::Request;
+use sapor_linux::daemon::report::LinkReport;
 
 use super::running::Running;
 
@@ -35,7 +37,7 @@ pub fn run(command: &Command, out: &mut impl Write) -> Result<()> {
         Command::Up(arguments) => (Mode::Up, arguments),
     };
     let client = arguments.forwarder.client()?;
-    let link = client.set_mode(&arguments.name, mode)?;
+    let link: LinkReport = client.ask(&Request::Link { name: arguments.name.clone(), mode })?;
     if mode != Mode::Up {
         let links = client.figures()?.links;
         if links.iter().all(|link| link.state == "down") {
@@ -47,7 +49,7 @@ pub fn run(command: &Command, out: &mut impl Write) -> Result<()> {
     if arguments.json {
         return super::print_json(out, &link);
     }
-    write!(out, "{} is {}", link.name, link.condition())?;
+    write!(out, "{} is {}", link.name, super::words::state(&link))?;
     if link.state == "draining" {
         write!(out, ", with {} left", super::count(link.flows, "flow"))?;
     }

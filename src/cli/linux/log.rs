@@ -56,7 +56,8 @@ pub fn start(level: Level, format: Format, in_background: bool) -> Flush {
         .with_writer(writer)
         .with_target(false)
         .log_internal_errors(false);
-    let has_colour = super::wants_colour(&io::stderr());
+    let has_colour = super::is_screen(&io::stderr())
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     match format {
         Format::Text => logs.with_ansi(has_colour).finish().with(Limit::default()).init(),
         Format::Json => logs.json().flatten_event(true).finish().with(Limit::default()).init(),

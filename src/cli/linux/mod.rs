@@ -15,6 +15,7 @@ mod status;
 mod top;
 mod verify;
 mod wire_lab;
+mod words;
 
 use std::io::{IsTerminal, Stdout};
 use std::process::ExitCode;
@@ -34,7 +35,7 @@ pub enum Command {
     Check(check::Arguments),
     /// Remove the routes and rules that io = "kernel" has left in the kernel
     Clean(clean::Arguments),
-    /// Show a running forwarder's links, flows and drops
+    /// Show which links work, how full they are and what they have used
     Status(status::Arguments),
     /// Watch a running forwarder's links and heaviest flows
     Top(top::Arguments),
@@ -65,9 +66,9 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
     let outcome = match command {
         Command::Demo(arguments) => demo::run(arguments, out),
         Command::Run(arguments) => run::run(arguments),
-        Command::Check(arguments) => check::run(arguments, out),
+        Command::Check(arguments) => check::run(arguments, verbose, out),
         Command::Clean(arguments) => clean::run(arguments, out),
-        Command::Status(arguments) => status::run(arguments, out),
+        Command::Status(arguments) => status::run(arguments, verbose, out),
         Command::Top(arguments) => top::run(arguments, out),
         Command::Flows(arguments) => flows::run(arguments, out),
         Command::Explain(arguments) => explain::run(arguments, out),
@@ -86,20 +87,6 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
     }
 }
 
-fn wants_colour(stream: &impl IsTerminal) -> bool {
-    is_screen(stream) && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
 fn is_screen(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
-}
-
-/// A text, cut short if it would not fit a line.
-fn shortened(text: &str) -> String {
-    match text.char_indices().nth(100) {
-        Some((end, _)) => {
-            format!("{} ...", text[..end].rsplit_once(' ').map_or("", |(start, _)| start))
-        }
-        None => text.to_owned(),
-    }
 }

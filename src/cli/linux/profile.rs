@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use sapor_linux::daemon::control::Request;
 
 use super::measure::spare_all_but_profiles;
 use super::running::Running;
@@ -22,7 +23,9 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let (profile, warning) = arguments.forwarder.client()?.profile(arguments.busiest)?;
+    let request = Request::Profile { busiest: arguments.busiest };
+    let (profile, warning): (String, Option<String>) =
+        arguments.forwarder.client()?.ask(&request)?;
     super::warn(warning.as_slice());
     match arguments.output.as_deref().filter(|&path| path != Path::new("-")) {
         Some(path) => spare_all_but_profiles(path).and_then(|()| save(path, profile.as_bytes())),

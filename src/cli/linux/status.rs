@@ -6,10 +6,10 @@ use anyhow::Result;
 use sapor_core::units::Volume;
 use sapor_linux::daemon::Status;
 use sapor_linux::daemon::report::LinkReport;
-use sapor_plan::report::{self, Table};
+use sapor_plan::report::{Table, percent};
 
 use super::running::Running;
-use super::{count, rate};
+use super::{age, count, rate, words};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -20,97 +20,86 @@ pub struct Arguments {
     json: bool,
 }
 
-pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result<()> {
     let status = arguments.forwarder.client()?.status()?;
-    if arguments.json { super::print_json(out, &status) } else { print(&status, out) }
+    if arguments.json {
+        return super::print_json(out, &status);
+    }
+    print_links(&status.links, out)?;
+    print_forwarder(&status, out)?;
+    if verbose { print_details(&status, out) } else { Ok(()) }
 }
 
-/// A link's health, its quota and why it is full, as far as there is anything to say.
-pub(super) fn notes(link: &LinkReport) -> Vec<String> {
-    let notes = [
-        link.cause.as_ref().map(|_| link.condition()),
-        link.failed_family.as_ref().map(|family| format!("{family} has failed")),
-        link.full.as_ref().map(|full| format!("full: {}", full.describe())),
-        link.learned_capacity_bps.map(|bits| format!("sends only {} at present", rate(bits))),
-        link.learned_download_bps.map(|bits| format!("receives only {} at present", rate(bits))),
-        link.standby.then(|| "on standby".to_owned()),
-        link.ahead_of_pace.then(|| "ahead of its pace, so it takes no overflow".to_owned()),
-        link.quota_bytes
-            .map(|quota| format!("{} of {} used", Volume(link.used_bytes), Volume(quota))),
-        link.probe_loss
-            .filter(|&loss| loss > 0.0)
-            .map(|loss| format!("{:.0}% of probes lost", loss * 100.0)),
-        link.probe_delay_seconds.map(|delay| format!("round trip {:.1} ms", delay * 1e3)),
-    ];
-    notes.into_iter().flatten().collect()
+fn print_links(links: &[LinkReport], out: &mut impl Write) -> Result<()> {
+    let mut table = Table::default();
+    for link in links {
+        let received = link.download_load_bps;
+        let download = link.download_target_bps.map(|target| words::load(received, target));
+        table.record(&[
+            ("link", &link.name),
+            ("state", &link.state),
+            ("for", &age(link.state_seconds as f64)),
+            ("upload/target", &words::load(link.load_bps, link.target_bps)),
+            ("download/target", &download.unwrap_or(rate(received).to_string())),
+            ("flows", &link.flows),
+            ("used", &Volume(link.used_bytes)),
+        ]);
+    }
+    writeln!(out, "{table}")?;
+    for link in links.iter().filter(|link| !words::notes(link).is_empty()) {
+        writeln!(out, "{}", words::labelled(&link.name, &words::notes(link)))?;
+    }
+    Ok(())
 }
 
-fn print(status: &Status, out: &mut impl Write) -> Result<()> {
-    let percent = |share: f64| format!("{:.1}%", share * 100.0);
+fn print_forwarder(status: &Status, out: &mut impl Write) -> Result<()> {
+    let period = age(status.observed_seconds as f64);
+    for route in &status.routes {
+        let share = percent(route.measured_overflow);
+        let flows = count(route.offered_flows, "flow");
+        let (name, link) = (super::route_name(&route.to, route.rule), &route.default_link);
+        write!(out, "overflow {share} of {flows} {name} found {link} full, in {period}")?;
+        let predicted =
+            route.predicted_overflow.map(|share| format!("; {} predicted", percent(share)));
+        writeln!(out, "{}", predicted.unwrap_or_default())?;
+    }
+    if let Some(error) = &status.state_error {
+        writeln!(out, "state    cannot be written: {error}")?;
+    }
+    if status.untracked_packets > 0 {
+        let packets = count(status.untracked_packets, "packet");
+        writeln!(out, "table    has been full, so {packets} took their default link untracked")?;
+    }
+    let drops = status.drops.iter().filter(|(_, count)| **count > 0);
+    let drops: Vec<String> = drops.map(|(why, count)| format!("{count} {why}")).collect();
+    let drops = if drops.is_empty() { "none".to_owned() } else { drops.join(", ") };
+    writeln!(out, "drops    {drops}")?;
+    let (uptime, workers) = (age(status.uptime_seconds as f64), count(status.workers, "worker"));
+    Ok(writeln!(out, "running  for {uptime}, on the {} back end with {workers}", status.io)?)
+}
+
+/// Tokens and grades of service.
+fn print_details(status: &Status, out: &mut impl Write) -> Result<()> {
+    let Status { flows, pinned_flows, max_flows, offloaded_flows, offloaded_packets, .. } = status;
+    writeln!(out, "flows    {flows} active, {pinned_flows} pinned, room for {max_flows}")?;
+    writeln!(out, "packets  {} sent", status.sent_packets)?;
+    if status.offload {
+        writeln!(out, "offload  {offloaded_flows} flows now, {offloaded_packets} packets so far")?;
+    }
+    let [flows, traffic] = [status.gsf_f, status.gsf_t].map(percent);
+    writeln!(out, "GSF      {flows} of flows and {traffic} of traffic are above the target")?;
     let mut table = Table::default();
     for link in &status.links {
         table.record(&[
             ("link", &link.name),
-            ("state", &link.state),
-            ("target", &rate(link.target_bps)),
-            ("load", &rate(link.load_bps)),
-            ("sustained", &rate(link.sustained_load_bps)),
+            ("sustained upload", &rate(link.sustained_load_bps)),
+            ("download", &rate(link.download_sustained_load_bps)),
             ("mean flow", &rate(link.mean_flow_rate_bps)),
-            ("flows", &link.flows),
             ("free tokens", &link.tokens),
             ("overflowed", &link.overflowed_flows),
             ("GSF_f", &percent(link.gsf_f)),
             ("GSF_t", &percent(link.gsf_t)),
         ]);
-        if let Some(target) = link.download_target_bps {
-            let load = rate(link.download_load_bps);
-            let sustained = rate(link.download_sustained_load_bps);
-            table.row(&[&"  download", &"", &rate(target), &load, &sustained]);
-        }
     }
-    writeln!(out, "{table}")?;
-    for link in status.links.iter().filter(|link| !notes(link).is_empty()) {
-        let reset = link.quota_bytes.map(|_| format!("; the quota resets on {}", link.next_reset));
-        let notes = notes(link).join(", ");
-        writeln!(out, "link     {}: {notes}{}", link.name, reset.unwrap_or_default())?;
-    }
-    for route in &status.routes {
-        let predicted =
-            route.predicted_overflow.map(|share| format!(", {} predicted", report::percent(share)));
-        writeln!(
-            out,
-            "overflow {} measured{}: of {} {} in {}, offered to {}",
-            report::percent(route.measured_overflow),
-            predicted.unwrap_or_default(),
-            count(route.offered_flows, "flow"),
-            super::route_name(&route.to, route.rule),
-            crate::cli::age(status.observed_seconds as f64),
-            route.default_link
-        )?;
-    }
-    if let Some(error) = &status.state_error {
-        writeln!(out, "state    cannot be written: {error}")?;
-    }
-    let uptime = humantime::format_duration(std::time::Duration::from_secs(status.uptime_seconds));
-    writeln!(out, "running  {uptime} on {}, {}", status.io, count(status.workers, "worker"))?;
-    let Status { flows, pinned_flows, max_flows, sent_packets, untracked_packets, .. } = status;
-    writeln!(out, "flows    {flows} active, {pinned_flows} pinned, room for {max_flows}")?;
-    let flows = percent(status.gsf_f);
-    let traffic = percent(status.gsf_t);
-    writeln!(
-        out,
-        "GSF      {flows} of flows and {traffic} of traffic are above their default link's target"
-    )?;
-    writeln!(out, "packets  {sent_packets} sent, {untracked_packets} of them untracked")?;
-    if status.offload {
-        let Status { offloaded_flows: flows, offloaded_packets: packets, .. } = status;
-        writeln!(
-            out,
-            "offload  {flows} flows in the kernel, which has sent {packets} of the packets"
-        )?;
-    }
-    let drops = status.drops.iter().filter(|(_, count)| **count > 0);
-    let drops: Vec<String> = drops.map(|(why, count)| format!("{count} {why}")).collect();
-    let drops = if drops.is_empty() { "none".to_owned() } else { drops.join(", ") };
-    Ok(writeln!(out, "drops    {drops}")?)
+    Ok(write!(out, "\n{table}")?)
 }

@@ -52,6 +52,8 @@ pub struct LinkControl {
     is_ahead: bool,
     /// What was last announced.
     announced: (Condition, Option<Family>),
+    /// When it came into that state.
+    since: Duration,
     has_silent_hop: bool,
 }
 
@@ -106,6 +108,7 @@ impl LinkControl {
             gauge: None,
             is_ahead: false,
             announced: (up, None),
+            since: now,
             has_silent_hop: false,
         }
     }
@@ -113,6 +116,11 @@ impl LinkControl {
     /// Its state in the family that does better.
     pub fn state(&self) -> LinkState {
         self.announced.0.state
+    }
+
+    /// When it came into that state, or was added.
+    pub fn since(&self) -> Duration {
+        self.since
     }
 
     /// What the operator has said of it.
@@ -427,6 +435,9 @@ impl LinkControl {
         };
         let news = (best, Family::BOTH.into_iter().find(has_failed));
         let known = std::mem::replace(&mut self.announced, news);
+        if best.state != known.0.state {
+            self.since = now;
+        }
         if best != known.0 && !link.is_retired {
             out.push(Action::Announce { link: id, state: best.state, cause: best.cause });
         }

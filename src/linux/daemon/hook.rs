@@ -4,11 +4,11 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use ahash::HashMap;
 use crossbeam::channel::{Receiver, Sender, bounded};
-use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process_group};
 use sapor_core::controller::{Cause, Controller, SavedLink, Told};
 use sapor_core::engine::LinkState;
@@ -26,32 +26,24 @@ const GLANCE: Duration = Duration::from_millis(20);
 pub(super) struct Hook {
     /// The thread is started for the first run.
     runs: Option<Sender<Run>>,
-    /// By each link's name: what the program was last told, and the number of that run, if it is of this process.
-    told: HashMap<String, (Told, Option<u64>)>,
-    count: u64,
-    /// The numbers of the runs that have ended.
-    endings: Arc<Mutex<Vec<u64>>>,
+    /// By each link's name: what the program was last told, and whether that run has ended, if it is of this process.
+    told: HashMap<String, (Told, Option<Arc<AtomicBool>>)>,
     boot: String,
     /// The states that links pass through during a start are no news.
     has_begun: bool,
 }
 
 pub(super) struct Run {
-    number: u64,
+    link: String,
+    has_ended: Arc<AtomicBool>,
     command: Command,
 }
 
 impl Hook {
     pub fn new(saved: &[SavedLink]) -> Self {
         let told = |link: &SavedLink| Some((link.name.clone(), (link.told.clone()?, None)));
-        Self {
-            runs: None,
-            told: saved.iter().filter_map(told).collect(),
-            count: 0,
-            endings: Arc::default(),
-            boot: system::boot(),
-            has_begun: false,
-        }
+        let told = saved.iter().filter_map(told).collect();
+        Self { runs: None, told, boot: system::boot(), has_begun: false }
     }
 
     pub fn begin(&mut self) {
@@ -64,13 +56,13 @@ impl Hook {
 
     /// Notes the runs that have ended, and says whether any has.
     pub fn take_endings(&mut self) -> bool {
-        let ended = std::mem::take(&mut *self.endings.lock());
-        for (told, _) in
-            self.told.values_mut().filter(|(_, run)| run.is_some_and(|run| ended.contains(&run)))
-        {
-            told.heard_in = Some(self.boot.clone());
+        let mut is_news = false;
+        for (told, run) in self.told.values_mut() {
+            if run.as_ref().is_some_and(|has_ended| has_ended.load(Relaxed)) {
+                is_news |= told.heard_in.replace(self.boot.clone()).is_none();
+            }
         }
-        !ended.is_empty()
+        is_news
     }
 
     /// Whether the program is sure to know a link's state. One that was never told takes it to be up.
@@ -95,9 +87,9 @@ impl Hook {
             if self.knows(&link.name, state, cause) {
                 continue;
             }
-            self.count += 1;
+            let has_ended = Arc::<AtomicBool>::default();
             let told = Told { state: state.to_owned(), cause: cause.to_owned(), heard_in: None };
-            let before = self.told.insert(link.name.clone(), (told, Some(self.count)));
+            let before = self.told.insert(link.name.clone(), (told, Some(has_ended.clone())));
             let before = before.as_ref().map_or(LinkState::Up.name(), |(told, _)| &told.state);
             let addresses = host.named(&link.interface).into_iter().flat_map(|own| &own.addresses);
             let addresses: Vec<String> =
@@ -116,30 +108,27 @@ impl Hook {
                     ("SAPOR_CAUSE", cause),
                     ("SAPOR_ADDRESSES", &addresses.join(" ")),
                 ]);
-            runs.push(Run { number: self.count, command });
+            runs.push(Run { link: link.name.clone(), has_ended, command });
         }
         runs
     }
 
     pub fn run(&mut self, runs: Vec<Run>) {
         for run in runs {
-            let number = Some(run.number);
+            let link = run.link.clone();
             let Err(error) = self.offer(run) else { continue };
+            tracing::warn!("on_change is not run for link {link}: {error}");
             // It is told with the next news.
-            for (link, (_, run)) in self.told.iter_mut().filter(|(_, (_, run))| *run == number) {
-                tracing::warn!("on_change is not run for link {link}: {error}");
-                *run = None;
-            }
+            self.told.entry(link).and_modify(|(_, run)| *run = None);
         }
     }
 
     fn offer(&mut self, run: Run) -> io::Result<()> {
         if self.runs.is_none() {
             let (sender, receiver) = bounded(MAX_WAITING);
-            let endings = self.endings.clone();
             std::thread::Builder::new()
                 .name("on_change".to_owned())
-                .spawn(move || serve(&receiver, &endings))?;
+                .spawn(move || serve(&receiver))?;
             self.runs = Some(sender);
         }
         let sent = self.runs.as_ref().and_then(|runs| runs.try_send(run).ok());
@@ -147,15 +136,12 @@ impl Hook {
     }
 }
 
-fn serve(runs: &Receiver<Run>, endings: &Mutex<Vec<u64>>) {
+fn serve(runs: &Receiver<Run>) {
     privileges::stand_back_for_hooks();
-    let mut running: Vec<(Child, Instant, u64)> = Vec::new();
+    let mut running: Vec<(Child, Instant, Run)> = Vec::new();
     loop {
-        for (_, _, number) in
-            running.extract_if(.., |(child, since, _)| !goes_on(child, since.elapsed()))
-        {
-            endings.lock().push(number);
-        }
+        let ended = running.extract_if(.., |(child, since, _)| !goes_on(child, since.elapsed()));
+        ended.for_each(|(.., run)| run.has_ended.store(true, Relaxed));
         let next = match running.last() {
             None => match runs.recv() {
                 Ok(run) => Some(run),
@@ -164,8 +150,8 @@ fn serve(runs: &Receiver<Run>, endings: &Mutex<Vec<u64>>) {
             Some((_, since, _)) if since.elapsed() >= TURN => runs.try_recv().ok(),
             Some(_) => None,
         };
-        match next.map(|mut run| (run.command.spawn(), run.number)) {
-            Some((Ok(child), number)) => running.push((child, Instant::now(), number)),
+        match next.map(|mut run| (run.command.spawn(), run)) {
+            Some((Ok(child), run)) => running.push((child, Instant::now(), run)),
             Some((Err(error), _)) => tracing::warn!("cannot run on_change: {error}"),
             None => std::thread::sleep(GLANCE),
         }

@@ -126,8 +126,8 @@ impl Daemon {
 
     /// The figures now. This reads the whole flow table, without holding anything up.
     pub fn status(&self) -> Status {
-        let snapshot = self.0.lock().reporter().snapshot();
-        snapshot.complete()
+        let status = self.0.lock().reporter().status();
+        status()
     }
 
     /// Supervises an embedded forwarder until `stopped`, which is asked ten times a second.

@@ -6,7 +6,7 @@ mod table;
 
 pub use plot::{Plot, Series, Values};
 pub use sheet::{Sheet, csv_text};
-pub use table::{Columns, Table};
+pub use table::{Table, aligned};
 
 /// A number to four significant digits.
 pub fn number(value: f64) -> String {

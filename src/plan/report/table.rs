@@ -9,12 +9,6 @@ use unicode_width::UnicodeWidthStr;
 #[derive(Default)]
 pub struct Table(Vec<Vec<String>>);
 
-/// The widths of columns, and which are set to the right.
-pub struct Columns {
-    widths: Vec<usize>,
-    right: Range<usize>,
-}
-
 impl Table {
     pub fn new(heading: &[&str]) -> Self {
         Self(vec![heading.iter().map(|&title| title.to_owned()).collect()])
@@ -39,39 +33,30 @@ impl Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let columns = Columns::fitting(&self.0).right_aligned(1..usize::MAX);
-        self.0.iter().try_for_each(|row| writeln!(f, "{}", columns.set(row)))
+        aligned(self.0.iter(), 1..usize::MAX).try_for_each(|line| writeln!(f, "{line}"))
     }
 }
 
-impl Columns {
-    /// Columns just wide enough for these rows.
-    pub fn fitting<C: AsRef<str>>(rows: impl IntoIterator<Item = impl AsRef<[C]>>) -> Self {
-        let mut widths = Vec::new();
-        for row in rows {
-            widths.resize(widths.len().max(row.as_ref().len()), 0);
-            for (width, cell) in widths.iter_mut().zip(row.as_ref()) {
-                *width = cell.as_ref().width().max(*width);
-            }
+/// The rows as lines, in columns that are just wide enough. Those in `right` are set to the right.
+/// It goes through the rows twice and keeps none, as there may be a million.
+pub fn aligned(
+    rows: impl Iterator<Item = impl AsRef<[String]>> + Clone,
+    right: Range<usize>,
+) -> impl Iterator<Item = String> {
+    let mut widths = Vec::new();
+    for row in rows.clone() {
+        widths.resize(widths.len().max(row.as_ref().len()), 0);
+        for (width, cell) in widths.iter_mut().zip(row.as_ref()) {
+            *width = cell.width().max(*width);
         }
-        Self { widths, right: 0..0 }
     }
-
-    pub fn right_aligned(self, right: Range<usize>) -> Self {
-        Self { right, ..self }
-    }
-
-    /// A row's line.
-    pub fn set(&self, cells: &[impl AsRef<str>]) -> String {
+    rows.map(move |row| {
         let mut line = String::new();
-        for (column, (cell, width)) in cells.iter().zip(&self.widths).enumerate() {
-            let spare = width.saturating_sub(cell.as_ref().width());
-            let before = if self.right.contains(&column) { spare } else { 0 };
-            line.extend(std::iter::repeat_n(' ', before));
-            line += cell.as_ref();
-            line.extend(std::iter::repeat_n(' ', spare - before + 2));
+        for (column, (cell, width)) in row.as_ref().iter().zip(&widths).enumerate() {
+            let spare = " ".repeat(width - cell.width());
+            let is_right = right.contains(&column);
+            line.extend(if is_right { [&*spare, cell, "  "] } else { [&**cell, &spare, "  "] });
         }
-        line.truncate(line.trim_end().len());
-        line
-    }
+        line.trim_end().to_owned()
+    })
 }

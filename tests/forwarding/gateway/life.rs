@@ -199,11 +199,13 @@ fn the_firewall_still_blocks_and_clean_leaves_all_as_it_was_even_after_a_crash()
 }
 
 #[test]
-fn what_check_prints_is_what_run_installs() {
+fn what_check_prints_only_with_v_is_what_run_installs() {
     let mut router = Router::configured("", &["", "nat = false\nipv6_sources = 'fd00:b::/48'"]);
     let script = router.path("script");
     std::fs::write(&script, router.ask("check")["installation"].as_str().unwrap()).unwrap();
-    assert!(router.tell("check").starts_with(&std::fs::read_to_string(&script).unwrap()));
+    assert!(router.tell("check -v").starts_with(&std::fs::read_to_string(&script).unwrap()));
+    let brief = router.tell("check");
+    assert!(brief.lines().count() < 12 && brief.contains("which `check -v` prints"), "{brief}");
     run(&router.lab.forwarder, &format!("sh -e {}", script.display()));
     // But for the flag that lets sapor hold its table, which `nft` prints in some versions.
     let installed = |router: &Router| -> Vec<String> {

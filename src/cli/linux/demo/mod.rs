@@ -49,10 +49,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 
 fn run_ramp(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let rule = arguments.rule.as_deref().unwrap_or("paper");
-    let summary = ramp::run(CONFIG, &arguments.io, rule, |moment| match arguments.json {
-        true => Ok(()),
-        false => Ok(live::show(moment, INTRODUCTION, out)?),
-    })?;
+    let watcher = live::watcher(INTRODUCTION, arguments.json, out);
+    let summary = ramp::run(CONFIG, &arguments.io, rule, watcher)?;
     if arguments.json {
         super::print_json(out, &summary)?
     } else {
@@ -77,10 +75,7 @@ fn run_workload(name: &str, arguments: &Arguments, out: &mut impl Write) -> Resu
     let Arguments { seed, ref rule, ref io, json, .. } = *arguments;
     let rule = rule.as_deref().unwrap_or("sustained");
     let request = workload::Request { workload: &workload, seed, rule, io };
-    let summary = workload::run(&request, |moment| match json {
-        true => Ok(()),
-        false => Ok(live::show(moment, &introduction, out)?),
-    })?;
+    let summary = workload::run(&request, live::watcher(&introduction, json, out))?;
     if json { super::print_json(out, &summary) } else { Ok(print_workload(&summary, out)?) }
 }
 

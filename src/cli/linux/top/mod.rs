@@ -3,28 +3,26 @@
 mod screen;
 
 use std::io::{self, Write};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::iter::{once_with, repeat_with};
+use std::mem::ManuallyDrop;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use crossbeam::channel::{self, Receiver};
-use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
-use crossterm::style::{Print, PrintStyledContent, Stylize};
-use crossterm::terminal::{self, Clear, ClearType, DisableLineWrap, EnableLineWrap};
-use crossterm::terminal::{EnterAlternateScreen, LeaveAlternateScreen};
-use crossterm::{cursor, execute, queue};
+use crossbeam::channel::{self, Sender};
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+use ratatui::crossterm::{cursor, execute};
+use ratatui::layout::Rect;
+use ratatui::{TerminalOptions, Viewport};
 use sapor_linux::daemon::control::Client;
 use sapor_linux::daemon::report::Filter;
+use signal_hook::iterator::Signals;
 
 use super::running::Running;
 use super::values;
-use screen::{Sample, Screen, Tone};
+use screen::{Sample, Screen};
 
 /// More flows than any terminal has lines for.
 const HEAVIEST: usize = 200;
-/// How soon a new sample or a signal is noticed.
-const POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -35,23 +33,10 @@ pub struct Arguments {
     interval: Duration,
 }
 
-/// The terminal in raw mode, on its other screen, until this is dropped.
-struct Terminal;
-
-impl Terminal {
-    fn take() -> io::Result<Self> {
-        terminal::enable_raw_mode()?;
-        let taken = Self;
-        execute!(io::stdout(), EnterAlternateScreen, DisableLineWrap, cursor::Hide).map(|()| taken)
-    }
-}
-
-impl Drop for Terminal {
-    fn drop(&mut self) {
-        // A terminal that has hung up needs no restoring.
-        let _ = execute!(io::stdout(), cursor::Show, EnableLineWrap, LeaveAlternateScreen);
-        let _ = terminal::disable_raw_mode();
-    }
+enum News {
+    Sample(Box<Result<Sample>>),
+    Terminal(io::Result<Event>),
+    Signal,
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
@@ -60,35 +45,46 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         "--interval must be from 100ms to 1h"
     );
     let client = arguments.forwarder.client()?;
-    let mut screen = Screen::new(sample(&client)?);
+    let screen = Screen::new(sample(&client)?);
     if !super::is_screen(&io::stdout()) {
-        for line in screen.lines(100, 40) {
-            let text: String = line.into_iter().map(|(_, text)| text).collect();
-            writeln!(out, "{}", text.trim_end())?;
-        }
-        return Ok(());
+        return Ok(writeln!(out, "{}", screen.text(80, 40))?);
     }
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
-        signal_hook::flag::register(signal, stop.clone())?;
+    let outcome = watch(screen, client, arguments.interval);
+    // A terminal that has hung up needs no restoring.
+    let _ = (execute!(out, cursor::Show), ratatui::try_restore());
+    outcome
+}
+
+fn watch(mut screen: Screen, client: Client, interval: Duration) -> Result<()> {
+    let mut signals = Signals::new([libc::SIGINT, libc::SIGTERM, libc::SIGHUP])?;
+    // Dropping one that has hung up would panic.
+    let mut terminal = ManuallyDrop::new(ratatui::try_init()?);
+    // A serial line may not know its size.
+    if terminal.size()?.area() == 0 {
+        let options = TerminalOptions { viewport: Viewport::Fixed(Rect::new(0, 0, 80, 24)) };
+        *terminal = ratatui::try_init_with_options(options)?;
     }
-    let samples = keep_sampling(client, arguments.interval);
-    let _terminal = Terminal::take()?;
-    let mut is_stale = true;
-    while !stop.load(Relaxed) {
-        if std::mem::take(&mut is_stale) {
-            draw(&screen, out)?;
-        }
-        match event::poll(POLL)?.then(event::read).transpose()? {
-            Some(Event::Key(key)) if quits(key) => break,
-            event => is_stale = event.is_some(),
-        }
-        for sample in samples.try_iter() {
-            screen.update(sample);
-            is_stale = true;
+    let (sender, news) = channel::bounded(0);
+    let samples = channel::tick(interval).into_iter().map(move |_| Box::new(sample(&client)));
+    follow(&sender, samples.map(News::Sample));
+    follow(&sender, repeat_with(event::read).map(News::Terminal));
+    follow(&sender, once_with(move || signals.forever().next()).map(|_| News::Signal));
+    loop {
+        terminal.draw(|frame| screen.draw(frame.buffer_mut()))?;
+        match news.recv()? {
+            News::Sample(sample) => screen.update(*sample),
+            News::Terminal(Ok(Event::Key(key))) if quits(key) => return Ok(()),
+            News::Terminal(event) => _ = event?,
+            News::Signal => return Ok(()),
         }
     }
-    Ok(())
+}
+
+/// Gives a source of news a thread of its own, as any can stall: a forwarder that is slow to answer, or the
+/// reading of a terminal that has hung up, which never returns.
+fn follow(sender: &Sender<News>, mut source: impl Iterator<Item = News> + Send + 'static) {
+    let sender = sender.clone();
+    std::thread::spawn(move || source.try_for_each(|news| sender.send(news).ok()));
 }
 
 fn quits(key: KeyEvent) -> bool {
@@ -99,40 +95,6 @@ fn quits(key: KeyEvent) -> bool {
 fn sample(client: &Client) -> Result<Sample> {
     let status = client.figures()?;
     let at = Instant::now();
-    let mut flows = client.flows(Filter { limit: Some(HEAVIEST), ..Filter::default() })?.flows;
-    super::flows::sort(&mut flows);
+    let flows = client.flows(Filter { limit: Some(HEAVIEST), ..Filter::default() })?.flows;
     Ok(Sample { at, status, flows })
-}
-
-/// Asks on a thread of its own, so that keys work while the forwarder is slow to answer.
-fn keep_sampling(client: Client, interval: Duration) -> Receiver<Result<Sample>> {
-    let (samples, taken) = channel::bounded(1);
-    std::thread::spawn(move || {
-        channel::tick(interval).iter().try_for_each(|_| samples.send(sample(&client)).ok())
-    });
-    taken
-}
-
-fn draw(screen: &Screen, out: &mut impl Write) -> io::Result<()> {
-    // A serial line may not know its size.
-    let size = terminal::size().ok().filter(|&(width, height)| width > 0 && height > 0);
-    let (width, height) = size.unwrap_or((80, 24));
-    let mut frame = Vec::new();
-    let has_colour = super::wants_colour(&io::stdout());
-    let lines = screen.lines(width.into(), height.into());
-    for row in 0..height {
-        queue!(frame, cursor::MoveTo(0, row), Clear(ClearType::UntilNewLine))?;
-        for (tone, text) in lines.get(usize::from(row)).into_iter().flatten() {
-            let text = text.as_str();
-            match tone {
-                Tone::Strong if has_colour => queue!(frame, PrintStyledContent(text.bold())),
-                Tone::Faint if has_colour => queue!(frame, PrintStyledContent(text.dim())),
-                Tone::Good if has_colour => queue!(frame, PrintStyledContent(text.dark_green())),
-                Tone::Full if has_colour => queue!(frame, PrintStyledContent(text.dark_yellow())),
-                Tone::Bad if has_colour => queue!(frame, PrintStyledContent(text.dark_red())),
-                _ => queue!(frame, Print(text)),
-            }?;
-        }
-    }
-    out.write_all(&frame).and_then(|()| out.flush())
 }

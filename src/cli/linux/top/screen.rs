@@ -4,35 +4,22 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
 use anyhow::Result;
+use ratatui::prelude::*;
+use ratatui::widgets::{LineGauge, RenderDirection, Sparkline};
 use sapor_linux::daemon::Status;
 use sapor_linux::daemon::report::{FlowReport, LinkReport};
-use sapor_plan::report::Columns;
-use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+use sapor_plan::report::aligned;
 
-use crate::cli::linux::{count, flows, rate, status};
+use crate::cli::linux::{age, count, rate, words};
 
 /// The samples that are kept: more than any terminal has columns.
 const HISTORY: usize = 500;
 /// Bars and history end at this many times the target.
 const SCALE: f64 = 1.25;
-const STEPS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-/// From this width, a link's figures stand beside its bar and not above it.
-const WIDE: usize = 78;
-const FIGURES: usize = 42;
+/// The heights that a character of the history can have.
+const STEPS: u64 = 8;
 /// The lines that the heaviest flows keep, if the links can do without their history.
 const FLOW_LINES: usize = 5;
-
-#[derive(Clone, Copy)]
-pub enum Tone {
-    Plain,
-    Strong,
-    Faint,
-    Good,
-    Full,
-    Bad,
-}
-
-pub type Line = Vec<(Tone, String)>;
 
 pub struct Sample {
     pub at: Instant,
@@ -43,221 +30,203 @@ pub struct Sample {
 
 pub struct Screen {
     latest: Sample,
-    /// Packets a second that were sent and dropped, since the sample before.
-    packets: Option<[f64; 2]>,
-    /// Each link's load as a share of its target, in its fuller direction. The latest is last.
-    history: HashMap<String, VecDeque<f64>>,
-    trouble: Option<String>,
+    before: Option<Sample>,
+    /// Each link's load in its fuller direction, in steps. The latest is first.
+    history: HashMap<String, VecDeque<u64>>,
+    trouble: String,
 }
 
-/// A link's loads with their targets: what it sends and, if it has a budget for that, what it receives.
-fn directions(link: &LinkReport) -> impl Iterator<Item = (u64, u64)> {
-    let download = link.download_target_bps.map(|target| (link.download_load_bps, target));
-    std::iter::once((link.load_bps, link.target_bps)).chain(download)
+/// A line of the screen.
+enum Row<'a> {
+    Text(Line<'a>),
+    Bar(Load, Color),
+    History(&'a VecDeque<u64>),
 }
 
-fn share((load, target): (u64, u64)) -> f64 {
-    load as f64 / target.max(1) as f64
+/// What a link sends or receives, and its target for that.
+struct Load {
+    direction: &'static str,
+    bits: u64,
+    target: u64,
+}
+
+impl Load {
+    /// What it sends and, if it has a target for that, what it receives.
+    fn of(link: &LinkReport) -> impl Iterator<Item = Self> {
+        let up = Self { direction: "upload", bits: link.load_bps, target: link.target_bps };
+        let down = |target| Self { direction: "download", bits: link.download_load_bps, target };
+        std::iter::once(up).chain(link.download_target_bps.map(down))
+    }
+
+    /// How much of its bar it fills.
+    fn ratio(&self) -> f64 {
+        (self.bits as f64 / self.target.max(1) as f64 / SCALE).min(1.0)
+    }
 }
 
 impl Screen {
     pub fn new(latest: Sample) -> Self {
-        let mut screen = Self { latest, packets: None, history: HashMap::new(), trouble: None };
+        let mut screen =
+            Self { latest, before: None, history: HashMap::new(), trouble: String::new() };
         screen.record();
         screen
     }
 
     pub fn update(&mut self, sample: Result<Sample>) {
-        let error = sample.as_ref().err().map(ToString::to_string);
-        self.trouble = error.and_then(|error| error.lines().next().map(str::to_owned));
-        let Ok(sample) = sample else { return };
-        let counts =
-            |sample: &Sample| [sample.status.sent_packets, sample.status.drops.values().sum()];
-        let seconds = (sample.at - self.latest.at).as_secs_f64();
-        let before = counts(&self.latest);
-        let now = counts(&sample);
-        self.packets =
-            Some([0, 1].map(|kind| now[kind].saturating_sub(before[kind]) as f64 / seconds));
-        self.latest = sample;
-        self.record();
+        self.trouble = sample.as_ref().err().map(ToString::to_string).unwrap_or_default();
+        if let Ok(sample) = sample {
+            self.before = Some(std::mem::replace(&mut self.latest, sample));
+            self.record();
+        }
     }
 
     fn record(&mut self) {
         let links = &self.latest.status.links;
         self.history.retain(|name, _| links.iter().any(|link| link.name == *name));
         for link in links {
+            let steps = Load::of(link).map(|load| (load.ratio() * STEPS as f64).ceil() as u64);
             let history = self.history.entry(link.name.clone()).or_default();
-            history.push_back(directions(link).map(share).fold(0.0, f64::max));
-            history.drain(..history.len().saturating_sub(HISTORY));
+            history.push_front(steps.max().unwrap_or(0));
+            history.truncate(HISTORY);
         }
     }
 
-    pub fn lines(&self, width: usize, height: usize) -> Vec<Line> {
+    pub fn draw(&self, buffer: &mut Buffer) {
+        let area = buffer.area;
+        let rows = self.rows(area.width.into(), area.height.into());
+        rows.into_iter().zip(area.rows()).for_each(|(row, area)| row.render(area, buffer));
+    }
+
+    /// One frame, for where there is no terminal.
+    pub fn text(&self, width: u16, height: u16) -> String {
+        let mut buffer = Buffer::empty(Rect::new(0, 0, width, height));
+        self.draw(&mut buffer);
+        let mut text = String::new();
+        for row in buffer.content.chunks(width.into()) {
+            let mut line = Line::default();
+            for (column, cell) in row.iter().enumerate() {
+                // A wide character covers the next cell too.
+                line.extend((line.width() <= column).then(|| cell.symbol().into()));
+            }
+            text = text + line.to_string().trim_end() + "\n";
+        }
+        text.trim_end().to_owned()
+    }
+
+    fn rows(&self, width: usize, height: usize) -> Vec<Row<'_>> {
         let links = &self.latest.status.links;
-        let blocks = |in_full: bool| -> Vec<Vec<Line>> {
-            links.iter().map(|link| self.link(link, width, in_full)).collect()
-        };
-        let length = |blocks: &[Vec<Line>]| 2 + blocks.iter().map(Vec::len).sum::<usize>();
-        let mut blocks = Some(blocks(true))
-            .filter(|full| length(full) + FLOW_LINES <= height)
-            .unwrap_or_else(|| blocks(false));
+        let mut blocks: Vec<Vec<Row>> = links.iter().map(|link| self.link(link, width)).collect();
+        let length = |blocks: &[Vec<Row>]| 2 + blocks.iter().map(Vec::len).sum::<usize>();
+        if length(&blocks) + FLOW_LINES > height {
+            blocks.iter_mut().for_each(|rows| rows.retain(|row| !matches!(row, Row::History(_))));
+        }
         if length(&blocks) > height {
             while length(&blocks) >= height && blocks.pop().is_some() {}
             let more = count(links.len() - blocks.len(), "more link");
-            blocks.push(vec![vec![(Tone::Faint, format!("and {more}"))]]);
+            blocks.push(vec![Row::Text(format!("and {more}").dim().into())]);
         }
-        let trouble = self.trouble.iter().map(|trouble| (Tone::Bad, trouble.clone())).collect();
-        let mut lines: Vec<Line> = vec![self.heading(width), trouble];
-        lines.extend(blocks.into_iter().flatten());
-        if lines.last().is_some_and(|last| !last.is_empty()) {
-            lines.push(Line::new());
-        }
-        lines.extend(self.flows(width, height.saturating_sub(lines.len() + 1)));
-        lines.into_iter().take(height).map(|line| clip(line, width)).collect()
+        let trouble = self.trouble.lines().next().unwrap_or_default().red();
+        let mut rows = vec![Row::Text(self.heading(width)), Row::Text(trouble.into())];
+        rows.extend(blocks.into_iter().flatten().chain([Row::Text(Line::default())]));
+        let flows = self.flows(width, height.saturating_sub(rows.len() + 1));
+        rows.into_iter().chain(flows.map(Row::Text)).collect()
     }
 
     /// As many of its parts as fit.
-    fn heading(&self, width: usize) -> Line {
-        let status = &self.latest.status;
-        let [sent, dropped] = self.packets.map_or([None; 2], |rates| rates.map(Some));
-        let dropped = dropped.filter(|&rate| rate > 0.0);
-        let uptime = crate::cli::age(status.uptime_seconds as f64);
+    fn heading(&self, width: usize) -> Line<'_> {
+        let Sample { at, status, .. } = &self.latest;
+        let per_second = |total: fn(&Status) -> u64| {
+            let before = self.before.as_ref()?;
+            let more = total(status).saturating_sub(total(&before.status));
+            Some((more as f64 / (*at - before.at).as_secs_f64()).ceil())
+        };
+        let dropped = per_second(|status| status.drops.values().sum()).filter(|&rate| rate > 0.0);
         let parts = [
-            Some((Tone::Strong, "sapor".to_owned())),
-            Some((Tone::Plain, count(status.flows, "flow"))),
-            dropped.map(|rate| (Tone::Bad, format!("{} dropped/s", rate.ceil()))),
-            sent.map(|rate| (Tone::Plain, format!("{rate:.0} packets/s"))),
-            Some((Tone::Plain, format!("{uptime} on {}", status.io))),
-            Some((Tone::Faint, "│ is the target".to_owned())),
-            Some((Tone::Faint, "q quits".to_owned())),
+            Some(count(status.flows, "flow").into()),
+            dropped.map(|rate| format!("{rate} dropped/s").red()),
+            per_second(|status| status.sent_packets).map(|rate| format!("{rate} packets/s").into()),
+            Some(format!("{} on {}", age(status.uptime_seconds as f64), status.io).into()),
+            Some("│ is the target".dim()),
+            Some("q quits".dim()),
         ];
-        let mut used = 0;
-        let spaced = parts.into_iter().flatten().map(|(tone, text)| (tone, text + "  "));
-        spaced
-            .take_while(|(_, text)| {
-                used += text.width();
-                used <= width.max(5) + 2
-            })
-            .collect()
+        wrapped("sapor", parts.into_iter().flatten(), width).swap_remove(0)
     }
 
-    fn link(&self, link: &LinkReport, width: usize, in_full: bool) -> Vec<Line> {
-        let names = self.latest.status.links.iter().map(|link| link.name.width());
-        let margin = names.max().unwrap_or(0).clamp(3, (width / 5).max(3)) + 1;
-        let beside = if width >= WIDE { FIGURES + 2 } else { 0 };
-        let span = width.saturating_sub(margin + beside).max(1);
-        let tone = match &*link.state {
-            "down" | "failing" => Tone::Bad,
-            "up" if link.tokens > 0 => Tone::Good,
-            _ => Tone::Full,
+    fn link<'a>(&'a self, link: &'a LinkReport, width: usize) -> Vec<Row<'a>> {
+        let colour = match &*link.state {
+            "down" | "failing" => Color::Red,
+            "up" if link.tokens > 0 => Color::Green,
+            _ => Color::Yellow,
         };
-        let label = |text: &str| {
-            let text = clip(vec![(Tone::Strong, text.to_owned())], margin - 1).remove(0).1;
-            (Tone::Strong, format!("{text}{}", " ".repeat(margin - text.width())))
-        };
-        let free = match &*link.state {
-            "up" if link.tokens == 0 => "full".to_owned(),
-            "up" => format!("{} free", link.tokens),
-            state => state.to_owned(),
-        };
-        let mut lines = Vec::new();
-        for (way, (load, target)) in directions(link).enumerate() {
-            let name = label(if way == 0 { &link.name } else { "  ↓" });
-            let share = share((load, target));
-            let mut figures =
-                vec![(Tone::Plain, format!("{:>3.0}% of {:<11}", 100.0 * share, rate(target)))];
-            if way == 0 {
-                figures.push((Tone::Plain, format!(" {:>10}  ", count(link.flows, "flow"))));
-                figures.push((tone, free.clone()));
-            }
-            let bar = bar(share, span, tone);
-            if beside > 0 {
-                lines.push(
-                    [vec![name], bar, vec![(Tone::Plain, "  ".to_owned())], figures].concat(),
-                );
-            } else {
-                let squeezed =
-                    figures.iter().map(|(tone, text)| (*tone, format!("{} ", text.trim())));
-                lines.push([name].into_iter().chain(squeezed).collect());
-                lines.extend(in_full.then(|| [label("")].into_iter().chain(bar).collect()));
-            }
-        }
-        if in_full {
-            let history = self.past(link, span);
-            let notes = status::notes(link).join(", ");
-            if beside > 0 {
-                lines.push(vec![label(""), history, (Tone::Faint, format!("  {notes}"))]);
-            } else {
-                lines.push(vec![label(""), history]);
-                lines.extend((!notes.is_empty()).then(|| vec![label(""), (Tone::Faint, notes)]));
-            }
-            lines.push(Line::new());
-        }
-        lines
-    }
-
-    /// The latest samples, with the newest at the right.
-    fn past(&self, link: &LinkReport, span: usize) -> (Tone, String) {
-        let shares = self.history.get(&link.name).into_iter().flatten().rev().take(span);
-        let steps: Vec<char> =
-            shares.map(|share| STEPS[((share / SCALE * 8.0).ceil() as usize).min(8)]).collect();
-        (Tone::Plain, format!("{:>span$}", steps.into_iter().rev().collect::<String>()))
+        let summary = words::summary(link).into_iter().map(|part| part.fg(colour));
+        let text = wrapped(&link.name, summary, width).into_iter().map(Row::Text);
+        let bars = Load::of(link).map(|load| Row::Bar(load, colour));
+        text.chain(bars).chain([Row::History(&self.history[&link.name])]).collect()
     }
 
     /// The heaviest flows under a heading, without the columns that do not fit.
-    fn flows(&self, width: usize, most: usize) -> Vec<Line> {
+    fn flows(&self, width: usize, most: usize) -> impl Iterator<Item = Line<'_>> {
         let row = |flow: &FlowReport| {
-            let [protocol, source, destination] = flows::ends(flow);
+            let [protocol, source, destination] = words::ends(flow);
             let rate = rate(flow.weight()).to_string();
-            let age = crate::cli::age(flow.age_seconds);
-            let why = flows::why(flow);
+            let (age, why) = (age(flow.age_seconds), words::why(flow));
             [rate, flow.link.clone(), protocol, source, destination, age, why, flow.why.clone()]
         };
-        let heading = ["rate", "link", "proto", "source", "destination", "age", "why", "why"]
-            .map(str::to_owned);
-        let all: Vec<[String; 8]> =
-            [heading].into_iter().chain(self.latest.flows.iter().take(most).map(row)).collect();
-        let layouts: [&[usize]; 5] = [
-            &[0, 1, 2, 3, 4, 5, 6],
-            &[0, 1, 2, 3, 4, 5, 7],
-            &[0, 1, 3, 4, 7],
-            &[0, 1, 3, 7],
-            &[0, 1, 3],
-        ];
-        let set = |kept: &[usize]| {
-            let rows: Vec<Vec<&String>> =
-                all.iter().map(|cells| kept.iter().map(|&at| &cells[at]).collect()).collect();
-            let columns = Columns::fitting(&rows).right_aligned(0..1);
-            rows.iter().map(|cells| columns.set(cells)).collect::<Vec<String>>()
+        let heading = ["rate", "link", "proto", "source", "destination", "age", "why", "why"];
+        let heading = self.latest.flows.first().map(|_| heading.map(str::to_owned));
+        let all = heading.into_iter().chain(self.latest.flows.iter().take(most).map(row));
+        let set = |kept: &[usize]| -> Vec<Line> {
+            let rows =
+                all.clone().map(|row| Vec::from_iter(kept.iter().map(|&at| row[at].clone())));
+            aligned(rows, 0..1).map(Line::from).collect()
         };
-        let fitting =
-            layouts.into_iter().map(set).find(|rows| rows.iter().all(|row| row.width() <= width));
-        let rows = fitting.unwrap_or_else(|| set(&[0, 1, 3]));
-        let rows = rows.into_iter().enumerate().filter(|_| all.len() > 1);
-        rows.map(|(number, row)| vec![(if number == 0 { Tone::Strong } else { Tone::Plain }, row)])
-            .collect()
+        let layouts: [&[usize]; 4] =
+            [&[0, 1, 2, 3, 4, 5, 6], &[0, 1, 2, 3, 4, 5, 7], &[0, 1, 3, 4, 7], &[0, 1, 3, 7]];
+        let fits = |lines: &Vec<Line>| lines.iter().all(|line| line.width() <= width);
+        let lines = layouts.into_iter().map(set).find(fits).unwrap_or_else(|| set(&[0, 1, 3]));
+        lines.into_iter().enumerate().map(|(at, line)| if at == 0 { line.bold() } else { line })
     }
 }
 
-fn bar(share: f64, span: usize, tone: Tone) -> Line {
-    let cell = |share: f64| ((share / SCALE * span as f64).round() as usize).min(span);
-    let filled = cell(share);
-    let target = cell(1.0).min(span - 1);
-    let stretch = |from: usize, to: usize| {
-        let end = filled.clamp(from, to);
-        [(tone, "█".repeat(end - from)), (Tone::Faint, "·".repeat(to - end))]
-    };
-    let mark = [(Tone::Strong, "│".to_owned())];
-    [&stretch(0, target)[..], &mark, &stretch(target + 1, span)].concat()
+/// A title and its parts, on as many lines as it takes to keep each part whole.
+fn wrapped<'a>(
+    title: &'a str,
+    parts: impl Iterator<Item = Span<'a>>,
+    width: usize,
+) -> Vec<Line<'a>> {
+    let mut lines = Vec::new();
+    let mut line = Line::from(title.bold());
+    for part in parts {
+        if line.width() + 2 + part.width() > width {
+            lines.push(std::mem::take(&mut line));
+        }
+        line.extend(["  ".into(), part]);
+    }
+    lines.push(line);
+    lines
 }
 
-fn clip(mut line: Line, width: usize) -> Line {
-    let mut used = 0;
-    for (_, text) in &mut line {
-        text.retain(|character| {
-            used += character.width().unwrap_or(0);
-            used <= width
-        });
+impl Widget for Row<'_> {
+    fn render(self, area: Rect, buffer: &mut Buffer) {
+        let columns = [Constraint::Length(10), Constraint::Fill(1), Constraint::Length(20)];
+        let [label, chart, figures] = area.layout(&Layout::horizontal(columns));
+        match self {
+            Self::Text(line) => line.render(area, buffer),
+            Self::Bar(load, colour) => {
+                Line::from(load.direction).right_aligned().render(label, buffer);
+                let gauge = LineGauge::default().label("").ratio(load.ratio());
+                let gauge = gauge.filled_symbol("█").filled_style(colour).unfilled_symbol("·");
+                gauge.render(chart, buffer);
+                let target = chart.columns().nth((f64::from(chart.width) / SCALE).ceil() as usize);
+                "│".reset().render(target.unwrap_or_default(), buffer);
+                Line::from(words::load(load.bits, load.target))
+                    .right_aligned()
+                    .render(figures, buffer);
+            }
+            Self::History(steps) => {
+                let history = Sparkline::default().data(steps).max(STEPS);
+                history.direction(RenderDirection::RightToLeft).render(chart, buffer);
+            }
+        }
     }
-    line
 }

@@ -1,16 +1,16 @@
 //! The asking end of the control socket.
 
+use std::cmp::Reverse;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use sapor_core::controller::Mode;
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::messages::{Listing, Request};
-use crate::daemon::report::{Explanation, Filter, LinkReport, Question, Reloaded, Status};
+use super::messages::Request;
+use crate::daemon::report::{Filter, Listing, Reloaded, Status};
 
 const MAX_LINE: u64 = 64 << 20;
 /// A report on a full table of the largest size takes seconds, and yields to forwarding.
@@ -29,43 +29,29 @@ impl Client {
         self.ask(&Request::Figures)
     }
 
-    /// Its flows, in no order.
+    /// Its flows, the heaviest first.
     pub fn flows(&self, filter: Filter) -> Result<Listing> {
-        let in_parts = filter.limit.is_none();
         let mut lines = self.send(&Request::Flows(filter))?;
         let mut all = Listing::default();
         loop {
             let part: Listing = self.next(&mut lines)?;
-            let is_last = part.flows.is_empty() || !in_parts;
             all.matched += part.matched;
-            all.flows.extend(part.flows);
-            if is_last {
-                return Ok(all);
+            if part.flows.is_empty() {
+                break;
             }
+            all.flows.extend(part.flows);
         }
+        all.flows.sort_unstable_by_key(|flow| {
+            (Reverse(flow.weight()), flow.source, flow.source_port, flow.destination)
+        });
+        Ok(all)
     }
 
-    /// Has it read its file again, which must be `file` if that is given.
     pub fn reload(&self, file: Option<PathBuf>, dry_run: bool) -> Result<Reloaded> {
         self.ask(&Request::Reload { file, dry_run })
     }
 
-    /// Sets a link's mode, and gives what has become of the link.
-    pub fn set_mode(&self, name: &str, mode: Mode) -> Result<LinkReport> {
-        self.ask(&Request::Link { name: name.to_owned(), mode })
-    }
-
-    /// Where a new flow would go now.
-    pub fn explain(&self, question: Question) -> Result<Explanation> {
-        self.ask(&Request::Explain(question))
-    }
-
-    /// The text of its traffic profile, and a warning if that is too thin to plan from.
-    pub fn profile(&self, busiest: bool) -> Result<(String, Option<String>)> {
-        self.ask(&Request::Profile { busiest })
-    }
-
-    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         self.next(&mut self.send(request)?)
     }
 

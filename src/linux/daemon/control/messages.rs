@@ -1,36 +1,26 @@
-//! What the two ends of the control socket say.
+//! What a client may ask.
 
 use std::path::PathBuf;
 
 use sapor_core::controller::Mode;
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::report::{Filter, FlowReport, Question};
+use crate::daemon::report::{Filter, Question};
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Request {
+pub enum Request {
+    /// For a `Status`.
     Status,
-    /// The status, without what takes a reading of the whole table.
+    /// For a `Status` without its grades and routes, which take a reading of the whole table.
     Figures,
+    /// For a `Listing` in parts, the last of which has no flows.
     Flows(Filter),
-    /// `file` is the one that the client has in mind, if any.
-    Reload {
-        file: Option<PathBuf>,
-        dry_run: bool,
-    },
-    Link {
-        name: String,
-        mode: Mode,
-    },
+    /// To read its file again, which must be `file` if that is given. The answer is `Reloaded`.
+    Reload { file: Option<PathBuf>, dry_run: bool },
+    /// To set a link's mode. The answer is its `LinkReport`.
+    Link { name: String, mode: Mode },
+    /// For an `Explanation`.
     Explain(Question),
-    Profile {
-        busiest: bool,
-    },
-}
-
-/// Flows, and how many matched. A listing without a limit comes in parts, the last of them empty.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Listing {
-    pub matched: u64,
-    pub flows: Vec<FlowReport>,
+    /// For the text of a traffic profile, and a warning if that is too thin to plan from.
+    Profile { busiest: bool },
 }

@@ -6,5 +6,5 @@ mod messages;
 mod server;
 
 pub use client::Client;
-pub use messages::Listing;
+pub use messages::Request;
 pub(super) use server::{Server, ensure_vacant};

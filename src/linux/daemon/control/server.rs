@@ -10,11 +10,10 @@ use parking_lot::Mutex;
 use rustix::fs::Mode;
 use sapor_core::config::Config;
 use serde::Serialize;
-use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::net::{UnixListener, UnixStream};
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
 
 use super::client::connect;
-use super::messages::{Listing, Request};
+use super::messages::Request;
 use crate::daemon::clients::{self, Clients, on_report_thread};
 use crate::daemon::reload;
 use crate::daemon::report::Lister;
@@ -48,12 +47,11 @@ impl Server {
             if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
                 std::fs::remove_file(path)?;
             }
-            let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+            let socket = UnixSocket::new_stream()?;
             // The file takes its mode from the socket, so it is never open to others.
             rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
-            socket.bind(&SockAddr::unix(path)?)?;
-            socket.listen(1024)?;
-            UnixListener::from_std(socket.into())
+            socket.bind(path)?;
+            socket.listen(1024)
         };
         let listener =
             bind().with_context(|| format!("cannot make the control socket {}", path.display()))?;
@@ -112,12 +110,12 @@ async fn answer(
         serde_json::from_slice(request).context("the forwarder is another version of sapor")?;
     let answer = match request {
         Request::Status => {
-            let snapshot = supervisor.lock().reporter().snapshot();
-            on_report_thread(|| line(Ok(snapshot.complete()))).await?
+            let status = supervisor.lock().reporter().status();
+            on_report_thread(|| line(Ok(status()))).await?
         }
         Request::Figures => line(Ok(supervisor.lock().reporter().figures())),
         Request::Flows(filter) => {
-            let lister = supervisor.lock().reporter().list_flows(filter)?;
+            let lister = Lister::new(&supervisor.lock().reporter(), filter)?;
             return list(client, lister).await;
         }
         Request::Reload { file, dry_run } => {
@@ -144,9 +142,8 @@ async fn answer(
 async fn list(client: &mut UnixStream, mut lister: Lister) -> Result<()> {
     loop {
         let next = move || {
-            let (matched, flows) = lister.next_part();
-            let is_last = flows.is_empty() || lister.is_limited();
-            (line(Ok(Listing { matched, flows })), Some(lister).filter(|_| !is_last))
+            let part = lister.next_part();
+            (line(Ok(&part)), (!part.flows.is_empty()).then_some(lister))
         };
         let (part, rest) = on_report_thread(next).await?;
         clients::send(client, &part?).await?;

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use anyhow::Result;
 use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, LinkId};
-use sapor_core::controller::Controller;
 use sapor_core::engine::{FlowDump, FlowInfo, State, Why};
 use sapor_core::wire::protocol;
 use serde::{Deserialize, Serialize};
 
+use super::reporter::Reporter;
 use crate::daemon::clock::Clock;
 
 /// Every `why`. The first are the engine's, in its order.
@@ -49,7 +49,6 @@ pub struct FlowReport {
     pub link: String,
     pub why: String,
     pub because_of: Option<String>,
-    #[serde(default)]
     pub rule: Option<u16>,
     pub active: bool,
     pub rate_bps: u64,
@@ -63,6 +62,13 @@ impl FlowReport {
     pub fn weight(&self) -> u64 {
         self.rate_bps + self.download_rate_bps.unwrap_or(0)
     }
+}
+
+/// Flows, and how many matched.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Listing {
+    pub matched: u64,
+    pub flows: Vec<FlowReport>,
 }
 
 /// A listing under way.
@@ -97,19 +103,16 @@ pub(super) fn reason(config: &Config, state: State) -> (usize, Option<LinkId>) {
 }
 
 impl Lister {
-    pub(super) fn new(controller: &Controller, clock: Clock, filter: Filter) -> Result<Self> {
+    pub fn new(reporter: &Reporter<'_>, filter: Filter) -> Result<Self> {
+        let Reporter { controller, clock, .. } = *reporter;
         let config = controller.config();
         let link = filter.link.as_deref().map(|name| config.link_in_use(name)).transpose()?;
         let dump = controller.engine().survey().dump_flows(clock.now());
         Ok(Self { dump, config: config.clone(), clock, filter, link })
     }
 
-    pub fn is_limited(&self) -> bool {
-        self.filter.limit.is_some()
-    }
-
-    /// Some more flows, or with a limit all there will be, and the number that matched on the way.
-    pub fn next_part(&mut self) -> (u64, Vec<FlowReport>) {
+    /// Some more flows, or with a limit all there will be. The last part has none.
+    pub fn next_part(&mut self) -> Listing {
         self.dump.now = self.clock.now();
         let mut matched = 0;
         let mut kept = Vec::new();
@@ -133,7 +136,7 @@ impl Lister {
             }
         }
         keep_heaviest(&mut kept, self.filter.limit.unwrap_or(PART));
-        (matched, kept.iter().map(|flow| self.report(flow)).collect())
+        Listing { matched, flows: kept.iter().map(|flow| self.report(flow)).collect() }
     }
 
     fn matches(&self, info: &FlowInfo) -> bool {

@@ -8,7 +8,7 @@ mod status;
 
 pub use explanation::{Explanation, Question};
 pub(super) use flows::Lister;
-pub use flows::{Filter, FlowReport, REASONS};
+pub use flows::{Filter, FlowReport, Listing, REASONS};
 pub(super) use metrics::metrics;
 pub(super) use reporter::{Reloads, Reporter};
-pub use status::{LinkReport, Reloaded, Status};
+pub use status::{Full, LinkReport, Reloaded, Status};

@@ -1,17 +1,15 @@
 //! Makes the reports, from the controller and the data plane's counts.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use sapor_core::config::LinkId;
 use sapor_core::config::profile::ProfileFile;
-use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::Controller;
-use sapor_core::engine::{Direction, LinkStatus, Survey};
+use sapor_core::engine::{Direction, LinkStatus};
 use sapor_core::units::Rate;
-use sapor_plan::planner::live::{Observer, Period};
+use sapor_plan::planner::live::Observer;
 
-use super::flows::{Filter, Lister};
 use super::status::{Full, LinkReport, RouteReport, Status};
 use crate::daemon::clock::Clock;
 use crate::daemon::data_plane::Work;
@@ -67,10 +65,6 @@ impl Reporter<'_> {
         self.link_report(id, &self.controller.engine().links()[id.index()])
     }
 
-    pub fn list_flows(&self, filter: Filter) -> Result<Lister> {
-        Lister::new(self.controller, self.clock, filter)
-    }
-
     fn link_report(&self, id: LinkId, status: &LinkStatus) -> LinkReport {
         let bits = |rate: Rate| rate.bits_per_second().round() as u64;
         let link = self.controller.config().link(id);
@@ -82,6 +76,7 @@ impl Reporter<'_> {
             interface: link.interface.clone(),
             up: status.up,
             state: control.state().name().to_owned(),
+            state_seconds: self.clock.now().saturating_sub(control.since()).as_secs(),
             cause: control.cause().map(|cause| cause.name().to_owned()),
             capacity_bps: bits(link.capacity),
             learned_capacity_bps: control.speed().capacities[0].map(bits),
@@ -115,14 +110,35 @@ impl Reporter<'_> {
         }
     }
 
-    pub fn snapshot(&self) -> Snapshot {
+    /// The slow part of a status, for another thread to call: it reads the whole flow table, and runs the models.
+    pub fn status(&self) -> impl FnOnce() -> Status + use<> {
+        let mut status = self.figures();
+        let config = self.controller.config().clone();
+        let survey = self.controller.engine().survey();
         let now = self.clock.now();
-        Snapshot {
-            status: self.figures(),
-            config: self.controller.config().clone(),
-            survey: self.controller.engine().survey(),
-            period: self.observer.latest(now),
-            now,
+        let period = self.observer.latest(now);
+        move || {
+            let grades = survey.grades(now);
+            status.gsf_f = grades.overall.flows;
+            status.gsf_t = grades.overall.traffic;
+            for (report, (link, _)) in status.links.iter_mut().zip(config.links_in_use()) {
+                report.gsf_f = grades.links[link.index()].flows;
+                report.gsf_t = grades.links[link.index()].traffic;
+            }
+            for (route, (offers, predicted)) in config.routes().iter().zip(period.overflow(&config))
+            {
+                let Some(to) = route.to.first().filter(|_| offers.flows > 0) else { continue };
+                status.routes.push(RouteReport {
+                    to: to.to_string(),
+                    rule: route.rule(),
+                    default_link: config.link(route.links[0]).name.clone(),
+                    offered_flows: offers.flows,
+                    measured_overflow: offers.overflowed as f64 / offers.flows as f64,
+                    predicted_overflow: predicted,
+                });
+            }
+            status.observed_seconds = period.length.as_secs();
+            status
         }
     }
 
@@ -148,41 +164,5 @@ impl Reporter<'_> {
             sample: None,
         };
         Ok((format!("{heading}\n{file}"), warning))
-    }
-}
-
-/// A status, less what takes long to work out, and the means to do that on another thread.
-pub(in crate::daemon) struct Snapshot {
-    status: Status,
-    config: Arc<Config>,
-    survey: Survey,
-    period: Period,
-    now: Duration,
-}
-
-impl Snapshot {
-    /// Reads the whole flow table, and runs the models.
-    pub fn complete(self) -> Status {
-        let Self { mut status, config, survey, period, now } = self;
-        let grades = survey.grades(now);
-        status.gsf_f = grades.overall.flows;
-        status.gsf_t = grades.overall.traffic;
-        for (report, (link, _)) in status.links.iter_mut().zip(config.links_in_use()) {
-            let grade = grades.links[link.index()];
-            report.gsf_f = grade.flows;
-            report.gsf_t = grade.traffic;
-        }
-        let routes = config.routes().iter().zip(period.overflow(&config));
-        let routes = routes.filter_map(|(route, (offers, predicted))| {
-            Some(RouteReport {
-                to: route.to.first().filter(|_| offers.flows > 0)?.to_string(),
-                rule: route.rule(),
-                default_link: config.link(route.links[0]).name.clone(),
-                offered_flows: offers.flows,
-                measured_overflow: offers.overflowed as f64 / offers.flows as f64,
-                predicted_overflow: predicted,
-            })
-        });
-        Status { observed_seconds: period.length.as_secs(), routes: routes.collect(), ..status }
     }
 }

@@ -39,22 +39,18 @@ pub struct LinkReport {
     pub interface: String,
     pub up: bool,
     pub state: String,
+    pub state_seconds: u64,
     pub cause: Option<String>,
-    #[serde(default)]
     pub failed_family: Option<String>,
     pub capacity_bps: u64,
-    #[serde(default)]
     pub learned_capacity_bps: Option<u64>,
-    #[serde(default)]
     pub learned_download_bps: Option<u64>,
     pub target_bps: u64,
     pub load_bps: u64,
     pub mean_flow_rate_bps: u64,
     pub download_target_bps: Option<u64>,
     pub download_load_bps: u64,
-    #[serde(default)]
     pub sustained_load_bps: u64,
-    #[serde(default)]
     pub download_sustained_load_bps: u64,
     pub flows: u32,
     pub tokens: u32,
@@ -73,9 +69,7 @@ pub struct LinkReport {
     pub quota_bytes: Option<u64>,
     pub used_bytes: u64,
     pub next_reset: NaiveDate,
-    #[serde(default)]
     pub standby: bool,
-    #[serde(default)]
     pub ahead_of_pace: bool,
 }
 
@@ -90,20 +84,11 @@ pub struct Full {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RouteReport {
     pub to: String,
-    #[serde(default)]
     pub rule: Option<u16>,
     pub default_link: String,
     pub offered_flows: u64,
     pub measured_overflow: f64,
     pub predicted_overflow: Option<f64>,
-}
-
-impl LinkReport {
-    /// Its state, with the cause if it has one.
-    pub fn condition(&self) -> String {
-        let Self { state, cause, .. } = self;
-        cause.as_ref().map_or(state.clone(), |cause| format!("{state} ({cause})"))
-    }
 }
 
 impl Full {
@@ -117,20 +102,6 @@ impl Full {
             Limit::Latency(direction) => ("latency", direction),
         };
         Self { cause: cause.to_owned(), download: direction == Direction::Received }
-    }
-
-    /// The cause, in few enough words to stand beside a bar of `top`.
-    pub fn describe(&self) -> String {
-        let load = if self.download { "download" } else { "load" };
-        match &*self.cause {
-            "fixed_tokens" => "fixed tokens all held".to_owned(),
-            "mean_rate" => format!("{load} within one flow of target"),
-            "sustained_load" => format!("sustained {load} at target"),
-            "long_burst" => format!("long burst of {load}"),
-            "new_flows" => format!("{load} promised to new flows"),
-            "latency" => format!("{load} keeps latency up"),
-            other => other.to_owned(),
-        }
     }
 }
 

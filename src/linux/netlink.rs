@@ -129,7 +129,7 @@ impl<'a> Value<'a> {
 
     #[inline]
     pub fn find(self, kind: u16) -> Self {
-        self.get([kind])[0]
+        self.each().find(|&(own, _)| own == kind).map_or(Self::default(), |(_, value)| value)
     }
 
     /// What follows its first bytes, such as a header.

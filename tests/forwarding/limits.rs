@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, UdpSocket};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use sapor_core::wire::Family;
 use sapor_lab::{client_address, server_address};
 
@@ -180,6 +180,66 @@ fn the_host_starts_nothing_by_a_standby_link_that_is_held_back() {
     rig.tell("link down fibre");
     send_own(&rig, server_address(Family::V4), 1);
     assert_eq!(arrived(&rig, &second, "wan1"), 1000);
+}
+
+#[test]
+fn an_nft_that_hangs_holds_up_no_probe_no_failover_and_no_quota() {
+    let probed = "standby = true\nquota = '300kB'\nwhen_spent = 'never'\nprobe = { interval = '50ms', to = '198.18.2.2' }";
+    let (mut rig, _probe) = start("packet", "", &["probe = false", probed]);
+    rig.end(Signal::TERM);
+    rig.start_behind(&["unshare", "--mount"], &[]);
+    rig.status();
+    let (node, second) = (&rig.lab.forwarder, Tap::open(&rig.lab.links[1], "near"));
+    let [text, program, hung] =
+        ["text", "nft", "hung"].map(|name| rig.path(name).display().to_string());
+    std::fs::write(&text, format!("#!/bin/sh\necho $$ >>{hung}\nexec /bin/sleep 20\n")).unwrap();
+    run(node, &format!("install {text} {program}"));
+    let in_its_mounts = format!("nsenter --mount --target {}", rig.pid());
+    run(node, &format!("{in_its_mounts} mount --bind {program} /usr/sbin/nft"));
+    run(node, "ip route add default via 198.18.2.2");
+    run(node, "ip address add 198.18.77.1/24 dev wan1");
+    let hung = || std::fs::read_to_string(&hung).unwrap_or_default();
+    std::thread::scope(|scope| {
+        let reload = scope.spawn(|| rig.refuse("reload"));
+        eventually("a change and a reload wait for it", || hung().lines().count() == 2);
+        let used = rig.per_link("used_bytes")[1].clone();
+        eventually("probes go on", || rig.per_link("used_bytes")[1] != used);
+        rig.tell("link down fibre");
+        send_own(&rig, server_address(Family::V4), 1);
+        assert_eq!(arrived(&rig, &second, "wan1"), 1000);
+        let mut passed = 0;
+        eventually("the quota is spent", || {
+            send_own(&rig, server_address(Family::V4), 100);
+            passed += arrived(&rig, &second, "wan1");
+            rig.per_link("state")[1] == "down"
+        });
+        assert!((QUOTA / 2..=QUOTA).contains(&passed), "{passed}");
+        assert!(!rig.log().contains("nft failed"));
+
+        run(node, &format!("{in_its_mounts} umount --lazy /usr/sbin/nft"));
+        for pid in hung().lines() {
+            kill_process(Pid::from_raw(pid.parse().unwrap()).unwrap(), Signal::KILL).unwrap();
+        }
+        assert!(reload.join().unwrap().contains("nft failed"));
+    });
+    eventually("it catches up", || run(node, "nft list ruleset").contains("198.18.77.0/24"));
+}
+
+#[test]
+fn of_dhcp_only_the_hosts_own_requests_pass_a_spent_quota() {
+    let (rig, probe) = start("packet", "", &[HARD]);
+    eventually("the quota is spent", || {
+        send_own(&rig, modem(Family::V4, 1), 100);
+        rig.per_link("state")[0] == "down"
+    });
+    arrived(&rig, &probe.link, "wan0");
+    for (family, client, server) in [(Family::V4, 68, 67), (Family::V6, 546, 547)] {
+        for (from, to, passes) in [(client, server, true), (server, client, false)] {
+            let bind = || Ok(UdpSocket::bind((family.join(0), from))?);
+            let socket = rig.lab.forwarder.namespace.run(bind).unwrap();
+            assert_eq!(socket.send_to(b"", (modem(family, 1), to)).is_ok(), passes, "{from}");
+        }
+    }
 }
 
 #[test]

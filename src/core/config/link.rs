@@ -101,6 +101,11 @@ impl Link {
         self.download.map(scaled).map(Rate::from_bits_per_second)
     }
 
+    /// Whether it is ever held back while a link before it is in use.
+    pub fn may_stand_by(&self) -> bool {
+        self.standby || self.pace
+    }
+
     /// Whether its quota is ever a limit that packets are held to.
     pub fn is_metered(&self) -> bool {
         self.is_quota_hard || self.pace

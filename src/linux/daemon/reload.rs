@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 use sapor_core::config::Config;
 
+use super::limits;
 use super::report::Reloaded;
 use super::supervisor::Supervisor;
 use crate::host::{Host, Netlink};
@@ -16,12 +17,19 @@ pub(super) async fn from_file(
     file: &Path,
     dry_run: bool,
 ) -> Result<Reloaded> {
+    // Or a file whose check is slow could take the place of a newer one.
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let _turn = TURN.lock().await;
     let path = file.to_owned();
     let loaded = tokio::task::spawn_blocking(|| {
         let (file, host) = (Config::load(path)?, Host::read(&Netlink::open()?)?);
-        anyhow::Ok(file.with_names(|name| host.first_name(name))?)
+        anyhow::Ok((file.with_names(|name| host.first_name(name))?, host))
     });
-    let loaded = loaded.await?;
+    let is_gateway = supervisor.lock().is_gateway();
+    let loaded = match loaded.await? {
+        Ok((file, host)) if !is_gateway => limits::checked(file, host).await,
+        loaded => loaded.map(|(file, _)| file),
+    };
     let mut supervisor = supervisor.lock();
     let prepared = loaded.and_then(|file| {
         let (plan, warnings) = supervisor.plan_reload(&file)?;

@@ -141,6 +141,10 @@ impl Supervisor {
         }
     }
 
+    pub fn is_gateway(&self) -> bool {
+        self.controller.config().forwarder().io == Io::Kernel
+    }
+
     pub fn reporter(&self) -> Reporter<'_> {
         Reporter {
             controller: &self.controller,
@@ -339,8 +343,7 @@ impl Supervisor {
                     self.plane.reset_broken(link, &addresses)?
                 }
                 Action::Announce { link, state, cause } => {
-                    let is_gateway = self.controller.config().forwarder().io == Io::Kernel;
-                    log::link_state(name(link), state, cause, is_gateway);
+                    log::link_state(name(link), state, cause, self.is_gateway());
                     self.tell_hook();
                 }
                 Action::AnnounceSilentNextHop(link) => log::silent_next_hop(name(link)),

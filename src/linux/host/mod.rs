@@ -1,15 +1,15 @@
 //! What the kernel knows of this network namespace: interfaces, addresses, neighbours, routes and rules.
 
-pub mod ethtool;
-pub mod firewall;
-pub mod guard;
+pub(crate) mod ethtool;
+pub(crate) mod firewall;
+pub(crate) mod guard;
 mod interfaces;
 mod neighbours;
-pub mod nfqueue_rule;
+pub(crate) mod nfqueue_rule;
 mod nfta;
-pub mod nftables;
+pub(crate) mod nftables;
 mod qdiscs;
-pub mod routing;
+pub(crate) mod routing;
 pub mod system;
 mod watch;
 mod xtables;

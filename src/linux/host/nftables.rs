@@ -55,6 +55,11 @@ fn elements(message: i32, table: &str, set: &str) -> Request {
     request(NFPROTO_INET, message).with(which)
 }
 
+fn element(key: &[u8]) -> Attribute {
+    let key = nest(nfta::SET_ELEM_KEY, &[attribute(nfta::DATA_VALUE, key)]);
+    nest(nfta::SET_ELEM_LIST_ELEMENTS, &[nest(nfta::LIST_ELEM, &[key])])
+}
+
 /// One that names a chain's rules.
 pub(super) fn rules(family: i32, message: i32, table: &str, chain: &str) -> Request {
     request(family, message).with([text(nfta::RULE_TABLE, table), text(nfta::RULE_CHAIN, chain)])
@@ -208,10 +213,14 @@ impl Nftables {
         Ok(lists?.concat())
     }
 
+    pub fn add_key(&self, table: &str, set: &str, key: &[u8]) -> io::Result<()> {
+        let add = elements(libc::NFT_MSG_NEWSETELEM, table, set).flags(NLM_F_CREATE);
+        self.commit(add.with([element(key)]))
+    }
+
     /// Removes a key from a set, if it is there.
     pub fn remove_key(&self, table: &str, set: &str, key: &[u8]) -> io::Result<()> {
-        let key = nest(nfta::SET_ELEM_KEY, &[attribute(nfta::DATA_VALUE, key)]);
-        let list = nest(nfta::SET_ELEM_LIST_ELEMENTS, &[nest(nfta::LIST_ELEM, &[key])]);
-        self.commit(elements(libc::NFT_MSG_DELSETELEM, table, set).with([list])).ignoring(&[ENOENT])
+        let remove = elements(libc::NFT_MSG_DELSETELEM, table, set);
+        self.commit(remove.with([element(key)])).ignoring(&[ENOENT])
     }
 }

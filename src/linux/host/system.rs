@@ -57,6 +57,11 @@ pub fn may_load_bpf() -> bool {
     first_namespace && (has(CapabilitySet::BPF) || has(CapabilitySet::SYS_ADMIN))
 }
 
+/// The number in a file below `/proc/sys`.
+fn setting(path: &str) -> Option<i64> {
+    fs::read_to_string(format!("/proc/sys/{path}")).ok()?.trim().parse().ok()
+}
+
 /// The settings, as paths below `/proc/sys`, that make the kernel forward what arrives on an interface.
 pub fn forwarding_settings(interface: &str) -> Vec<String> {
     let mut settings = vec![
@@ -64,9 +69,7 @@ pub fn forwarding_settings(interface: &str) -> Vec<String> {
         format!("net/ipv6/conf/{interface}/force_forwarding"),
         "net/ipv6/conf/all/forwarding".to_owned(),
     ];
-    settings.retain(|path| {
-        fs::read_to_string(format!("/proc/sys/{path}")).is_ok_and(|value| value.trim() != "0")
-    });
+    settings.retain(|path| setting(path).is_some_and(|value| value != 0));
     settings
 }
 
@@ -77,28 +80,18 @@ pub fn sysctl_name(path: &str) -> String {
 
 /// IPv4's reverse-path filter on an interface: 0 is off, 1 strict and 2 loose.
 pub fn reverse_path_filter(interface: &str) -> u8 {
-    let setting = |of: &str| {
-        let path = format!("/proc/sys/net/ipv4/conf/{of}/rp_filter");
-        fs::read_to_string(path).ok()?.trim().parse().ok()
-    };
-    setting("all").max(setting(interface)).unwrap_or(0)
+    let of = |name: &str| setting(&format!("net/ipv4/conf/{name}/rp_filter"));
+    of("all").max(of(interface)).unwrap_or(0) as u8
 }
 
 /// Whether an interface heeds router advertisements only while the kernel does not forward IPv6.
 pub fn heeds_advertisements_as_a_host(interface: &str) -> bool {
-    fs::read_to_string(format!("/proc/sys/net/ipv6/conf/{interface}/accept_ra"))
-        .is_ok_and(|value| value.trim() == "1")
+    setting(&format!("net/ipv6/conf/{interface}/accept_ra")) == Some(1)
 }
 
 /// Whether conntrack has as many connections as it may, or within a hundredth of that.
 pub fn is_conntrack_full() -> bool {
-    let read = |name: &str| {
-        fs::read_to_string(format!("/proc/sys/net/netfilter/nf_conntrack_{name}"))
-            .ok()?
-            .trim()
-            .parse::<u64>()
-            .ok()
-    };
+    let read = |name: &str| setting(&format!("net/netfilter/nf_conntrack_{name}"));
     read("count").zip(read("max")).is_some_and(|(count, max)| max > 0 && count >= max - max / 100)
 }
 

@@ -1,36 +1,35 @@
 //! The nftables table that holds the host's own traffic to one link's limits.
 
-use std::fmt::{self, Display};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use sapor_core::config::{Config, Link};
-use sapor_core::wire::Mac;
+use sapor_core::wire::{Family, Mac};
 
 use crate::host::nftables::LINK_PREFIX;
 use crate::host::{Host, Neighbours};
-use crate::io::kernel::script::listed;
+use crate::io::kernel::script::{among, header, listed, upkeep};
 
 /// The counters of what has crossed the link, and of what its quota kept from leaving.
 pub(super) const CARRIED: &str = "carried";
 pub(super) const REFUSED: &str = "refused";
+/// The quota that the host's own traffic is held to.
+pub(super) const GRANT: &str = "granted";
+/// The set of the families in which the link takes no new connection.
+pub(super) const CLOSED: &str = "closed";
 /// The mark of the probes of a link that may stand by.
 pub(super) const PROBE_MARK: u32 = 0x5a90_0000;
 
-/// What keeps a link alive: DHCP, and neighbour discovery with the reports that it needs. ARP meets no such table.
-/// None of it goes past the modem, so it is not counted.
-const UPKEEP: &str = "udp sport { 67, 68, 546, 547 } udp dport { 67, 68, 546, 547 } return
-        icmpv6 type { 130-136, 143 } return";
 /// What needs no router.
 const ON_LINK: [&str; 4] = ["224.0.0.0/4", "255.255.255.255/32", "fe80::/10", "ff00::/8"];
 
 /// Whether a link needs a table.
-pub(in crate::daemon) fn is_limited(link: &Link) -> bool {
+pub(super) fn is_limited(link: &Link) -> bool {
     !link.is_retired && (link.quota.is_some() || link.standby)
 }
 
 /// A table's name, which the next process will give it too. The hash is FNV-1a.
-pub(super) fn table_of(link: &Link) -> String {
+fn table_of(link: &Link) -> String {
     let bytes = link.name.bytes().chain([0]).chain(link.interface.bytes());
     let hash = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| {
         (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
@@ -38,15 +37,15 @@ pub(super) fn table_of(link: &Link) -> String {
     format!("{LINK_PREFIX}{hash:016x}")
 }
 
-/// All of a table but its quota.
+/// What a table's rules depend on.
 #[derive(Clone, PartialEq)]
 pub(super) struct Shape {
-    table: String,
+    pub table: String,
     interface: String,
     /// If others use the interface too: the link's next hops, with their Ethernet addresses.
     hops: Option<Vec<(IpAddr, Option<Mac>)>>,
-    /// For each family in which it takes no new connection, the destinations that are excepted.
-    closed: [Option<Vec<IpNet>>; 2],
+    /// If the link is closed or may stand by: the destinations that are excepted. Without, it needs no conntrack.
+    near: Option<Vec<IpNet>>,
 }
 
 impl Shape {
@@ -61,17 +60,13 @@ impl Shape {
             config.links_in_use().into_iter().filter(|(_, own)| own.interface == link.interface);
         let is_shared = config.forwarder().lists(&link.interface) || users.count() > 1;
         let station = |via| Some(neighbours.0.get(&(interface?.index, via))?.mac);
-        let near = |is_ipv4: bool| {
-            let subnets =
-                interface.into_iter().flat_map(|own| &own.addresses).map(|own| own.subnet);
-            let all = subnets.chain(ON_LINK.iter().flat_map(|prefix| prefix.parse()));
-            IpNet::aggregate(&all.filter(|prefix| prefix.addr().is_ipv4() == is_ipv4).collect())
-        };
+        let subnets = interface.into_iter().flat_map(|own| &own.addresses).map(|own| own.subnet);
+        let near = subnets.chain(ON_LINK.iter().flat_map(|prefix| prefix.parse()));
         Self {
             table: table_of(link),
             interface: link.interface.clone(),
             hops: is_shared.then(|| link.via.iter().map(|&via| (via, station(via))).collect()),
-            closed: [0, 1].map(|family| (!is_open[family]).then(|| near(family == 0))),
+            near: (link.may_stand_by() || is_open.contains(&false)).then(|| near.collect()),
         }
     }
 
@@ -86,43 +81,38 @@ impl Shape {
         let stations: Vec<String> = stations.collect();
         let from =
             (!stations.is_empty()).then(|| format!("{arrives} ether saddr {}", listed(stations)));
-        let to = hops.iter().map(|(via, _)| {
-            let (family, header) = if via.is_ipv4() { ("ipv4", "ip") } else { ("ipv6", "ip6") };
-            format!("{leaves} meta nfproto {family} rt {header} nexthop {via}")
+        let to = hops.iter().map(|&(via, _)| {
+            let family = Family::of(via);
+            format!(
+                "{leaves} meta nfproto ipv{} rt {} nexthop {via}",
+                family.version(),
+                header(family)
+            )
         });
         [from.into_iter().collect(), to.collect()]
     }
-}
 
-/// What makes a table, or replaces its rules in one step. Its counters run on.
-pub(super) struct Script<'a> {
-    pub shape: &'a Shape,
-    /// The bytes that may pass from now on, if there is a limit.
-    pub grant: Option<u64>,
-}
-
-impl Display for Script<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Shape { table, closed, .. } = self.shape;
-        let [arriving, leaving] = self.shape.selectors();
+    /// What makes the table, or replaces its rules in one step. Its counters run on, and so does its quota unless
+    /// there is a `grant`.
+    pub fn script(&self, grant: Option<u64>) -> String {
+        let Self { table, near, .. } = self;
+        let [arriving, leaving] = self.selectors();
         let rules = |selectors: &[String], rest: &str| -> String {
             selectors.iter().map(|selector| format!("\n        {selector} {rest}")).collect()
         };
-        let limit = match self.grant {
+        let quota =
+            grant.map(|bytes| format!("add quota inet {table} {GRANT} {{ over {bytes} bytes }}"));
+        let quota = quota.unwrap_or_default();
+        let far = Family::BOTH.into_iter().filter_map(|own| among(own, "daddr !=", near.as_ref()?));
+        let starts =
+            rules(&far.collect::<Vec<_>>(), &format!("meta nfproto @{CLOSED} goto closed"));
+        // None of it goes past the modem, so it is not counted.
+        let upkeep = upkeep();
+        let closed = match near {
             None => String::new(),
-            Some(0) => "drop".to_owned(),
-            Some(bytes) => format!("quota over {bytes} bytes counter name {REFUSED} drop"),
-        };
-        let starts = ["ip", "ip6"].into_iter().zip(closed).filter_map(|(header, near)| {
-            Some(format!("\n        {header} daddr != {} goto closed", listed(near.as_ref()?)))
-        });
-        let starts: String = starts.collect();
-        // Without these, the table has no need of conntrack.
-        let closed = match starts.is_empty() {
-            true => String::new(),
-            false => format!(
+            Some(_) => format!(
                 "meta mark {PROBE_MARK:#x} return
-        {UPKEEP}
+        {upkeep}
         tcp flags & (syn | ack) == syn reject with icmpx type no-route
         meta l4proto != tcp ct state new reject with icmpx type no-route"
             ),
@@ -130,22 +120,23 @@ impl Display for Script<'_> {
         let input = rules(&arriving, "jump arriving");
         let output = rules(&leaving, "jump starts");
         let sent = rules(&leaving, "jump leaving");
-        writeln!(
-            f,
+        format!(
             "add table inet {table}
 flush table inet {table}
 add counter inet {table} {CARRIED}
 add counter inet {table} {REFUSED}
+add set inet {table} {CLOSED} {{ type nf_proto; }}
+{quota}
 table inet {table} {{
     chain limited {{
-        {limit}
+        quota name {GRANT} counter name {REFUSED} drop
     }}
     chain arriving {{
-        {UPKEEP}
+        {upkeep}
         counter name {CARRIED} jump limited
     }}
     chain leaving {{
-        {UPKEEP}
+        {upkeep}
         jump limited
         counter name {CARRIED}
     }}
@@ -163,7 +154,7 @@ table inet {table} {{
     chain postrouting {{
         type filter hook postrouting priority 300;{sent}
     }}
-}}"
+}}\n"
         )
     }
 }

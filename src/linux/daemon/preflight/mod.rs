@@ -99,7 +99,6 @@ pub(super) fn check_changes(
 ) -> Result<(), config::Error> {
     let (ports, mut problems) = check_links(next, Some(running), host, xdp_workers);
     problems.extend(choice::doubling(next, &ports).filter(|_| xdp_workers.is_none()));
-    problems.extend(limits::obstacle(next, host));
     problems.extend(choice::firewall(next));
     if problems.is_empty() { Ok(()) } else { Err(next.error(problems)) }
 }

@@ -24,7 +24,7 @@ use super::clock::Clock;
 use super::data_plane::{Bypass, DataPlane, Work};
 use super::limits::{self, Limits};
 use super::preflight::{self, Plan, host_routes};
-use crate::host::{Changes, Host, Watch, system};
+use crate::host::{Changes, Host, Watch, firewall, system};
 use crate::io::meters::Meters;
 use crate::io::offload::Table;
 use crate::io::{Counters, Port, Sockets};
@@ -113,6 +113,7 @@ impl Opening {
                 .paying(meters.clone())
         });
         let parts = routers.zip(back_end.parts).collect();
+        let limits = Limits::new(meters, wakeup.clone());
         Userspace {
             workers: Workers::new(parts, view, rules, wakeup),
             config,
@@ -123,7 +124,7 @@ impl Opening {
             opened: Vec::new(),
             offloader,
             has_new_rules: false,
-            limits: Limits::new(meters),
+            limits,
             requests,
             heavy_flows,
             unresolved: UnresolvedHops::default(),
@@ -265,13 +266,14 @@ impl DataPlane for Userspace {
         watch.follow_filters().context("cannot follow the kernel's filters")?;
         self.ensure_no_firewall()?;
         self.reconfigure(watch, &[], None)?;
+        self.limits.wait(self.clock.now());
         limits::remove_stale_tables();
         self.workers.spawn(self.clock).context("cannot start the workers")
     }
 
     fn stop(&mut self) {
         self.workers.threads.stop();
-        self.limits.leave();
+        self.limits.leave(self.clock.now());
     }
 
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
@@ -289,6 +291,9 @@ impl DataPlane for Userspace {
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
         if changes.nftables {
             self.ensure_no_firewall()?;
+        }
+        if changes.host || changes.neighbours {
+            self.limits.note_host_change();
         }
         if !changes.host {
             if changes.rules
@@ -311,6 +316,7 @@ impl DataPlane for Userspace {
 
     fn handle_requests(&mut self, watch: &mut Watch) -> Result<()> {
         self.workers.threads.ensure_all_running()?;
+        self.limits.enforce(self.clock.now());
         let topology = self.workers.view().topology.clone();
         if self.unresolved.resolve(&topology, watch, self.requests.take()) {
             self.publish(topology, watch);
@@ -326,7 +332,9 @@ impl DataPlane for Userspace {
         self.limits.read_counters()?;
         if self.clock.now() >= self.poll_at {
             self.poll_at = self.clock.now() + POLL_EVERY;
-            self.ensure_no_firewall()?;
+            if self.config.forwarder().is_auto && firewall::may_be_in_legacy_iptables() {
+                self.ensure_no_firewall()?;
+            }
             for (port, name) in self.ports.outgrown() {
                 tracing::info!("{name} has more queues, and is being opened again");
                 self.reopen(watch, &[port])?;

@@ -7,6 +7,8 @@ use sapor_core::wire::Family;
 
 /// The table's name, in the family `inet`.
 pub const TABLE: &str = crate::host::nftables::GATEWAY_TABLE;
+/// It is set in an interface's number, or `nft` would list that as a name.
+pub const DISGUISE: u32 = 1 << 30;
 
 pub fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
@@ -23,6 +25,20 @@ pub fn among(family: Family, field: &str, prefixes: &[IpNet]) -> Option<String> 
     let mut own = IpNet::aggregate(&prefixes.to_vec());
     own.retain(|prefix| Family::of(prefix.addr()) == family);
     (!own.is_empty()).then(|| format!("{} {field} {}", header(family), listed(own)))
+}
+
+/// Rules that return the packets which keep a link alive: those of the host's DHCP client, and neighbour discovery
+/// with the reports that it needs. ARP meets no `inet` table.
+pub fn upkeep() -> String {
+    let dhcp =
+        [("iif", "68 . 67, 546 . 547"), ("oif", "67 . 68, 547 . 546")].map(|(way, ports)| {
+            format!(
+                "meta {way} | {DISGUISE} == {DISGUISE} udp sport . udp dport {{ {ports} }} return\n"
+            )
+        });
+    let neighbours = "icmpv6 type 133-136 ip6 hoplimit 255 return\n\
+                      icmpv6 type { 130-132, 143 } ip6 daddr ff02::/16 return";
+    dhcp.concat() + neighbours
 }
 
 /// Writes a chain that only rules lead to. A rule may be several lines, or none, or a comment.

@@ -6,10 +6,10 @@ use std::net::IpAddr;
 
 use sapor_core::wire::Family;
 
-use super::{DISGUISE, Exit, IS_ALIVE, Ruleset};
+use super::{Exit, IS_ALIVE, Ruleset};
 use crate::io::kernel::counters;
 use crate::io::kernel::quota::{self, SPENT};
-use crate::io::kernel::script::{TABLE, among, base_chain, chain, listed};
+use crate::io::kernel::script::{TABLE, among, base_chain, chain, listed, upkeep};
 
 impl Exit {
     /// A rule for packets from its own IPv6 sources, if it has any.
@@ -62,19 +62,10 @@ impl Ruleset {
         format!("{}rt ipsec exists {verdict}", ignored.unwrap_or_default())
     }
 
-    /// The chains that hold links to their quota objects. ARP is no business of this table's.
+    /// The chains that hold links to their quota objects.
     pub(super) fn quotas(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "\nadd set inet {TABLE} {SPENT} {{ type mark; flags dynamic; size 256; }}")?;
-        let dhcp = [("iif", "68 . 67, 546 . 547"), ("oif", "67 . 68, 547 . 546")].map(|(way, ports)| {
-            format!("meta {way} | {DISGUISE} == {DISGUISE} udp sport . udp dport {{ {ports} }} return\n")
-        });
-        let neighbours = "icmpv6 type 133-136 ip6 hoplimit 255 return\n\
-                          icmpv6 type { 130-132, 143 } ip6 daddr ff02::/16 return";
-        chain(
-            f,
-            "over_quota",
-            &["# Only what keeps the link alive.", &dhcp.concat(), neighbours, "drop"],
-        )?;
+        chain(f, "over_quota", &["# Only what keeps the link alive.", &upkeep(), "drop"])?;
         self.exits.iter().filter(|exit| exit.has_quota).try_for_each(|exit| {
             let (key, object) = (exit.key(), quota::name(exit.mark));
             let rules = format!(

@@ -15,7 +15,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use sapor_core::wire::Family;
 
-use super::script::{TABLE, among, base_chain, chain, header, listed};
+use super::script::{DISGUISE, TABLE, among, base_chain, chain, header, listed};
 use super::{Mask, allowance, counters};
 pub use allowances::begun;
 use limits::Side;
@@ -31,7 +31,6 @@ const ALIVE_FOR: Duration = Duration::from_secs(2);
 const FOREMOST: i32 = -410;
 const JOINED: i32 = -390;
 const LAST: i32 = 10_000;
-const DISGUISE: u32 = 1 << 30;
 const IS_FIRST: &str = "ct state new ct status & confirmed == 0";
 /// A packet of an IPsec tunnel passes each hook twice, and is counted as it is on the wire.
 const NOT_TO_BE_WRAPPED: &str = "rt ipsec missing";

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use proptest::prelude::*;
-use sapor_core::config::{Config, Io};
+use sapor_core::config::{Builder, Config, Io, Policy, Rule};
+use sapor_core::controller::Controller;
+use sapor_core::units::Rate;
 
 const LEAST: &str = r#"# Café
 [[link]]
@@ -306,5 +308,112 @@ fn a_file_that_only_the_kernel_back_end_could_run_means_that_one() {
         let error = format!("forwarder.io = 'packet'\n{file}").parse::<Config>().unwrap_err();
         let words = if link.is_empty() { "via" } else { "NAT needs the kernel back end" };
         assert!(error.to_string().contains(words), "{error}");
+    }
+}
+
+#[test]
+fn every_key_has_a_row_in_the_manual() {
+    let page = include_str!("../docs/reference/configuration.md");
+    let unknown = "zzzzzz = 1";
+    let tables = ["forwarder", "flows", "budget", "metrics", "kernel", "link.probe"];
+    let in_link = |keys: String| LEAST.replace("[[route]]", &format!("{keys}\n[[route]]"));
+    let files = tables.map(|table| in_link(format!("[{table}]\n{unknown}")));
+    for file in files.into_iter().chain([in_link(unknown.into()), format!("{LEAST}{unknown}")]) {
+        let error = load(file.as_bytes()).unwrap_err();
+        for key in error.split_once("the keys here are: ").unwrap().1.split(", ") {
+            let starts_a_cell = [format!("| `{key}`"), format!("`, `{key}`")];
+            assert!(starts_a_cell.iter().any(|cell| page.contains(cell)), "{key}");
+        }
+    }
+}
+
+/// The changes that a reload lists when the top of the file and its link get more keys, or its refusal.
+fn reload(top: &str, link: &str) -> String {
+    let file = |top: &str, link: &str| -> Config {
+        let tables = LEAST.replace("[[route]]", &format!("{link}\n[[route]]"));
+        format!("flows.max = 100\n{top}\n{tables}").parse().unwrap()
+    };
+    let (running, today) = (file("", "").into(), chrono::NaiveDate::default());
+    let (controller, _) = Controller::new(running, 1, [1, 2, 3, 4], Duration::ZERO, today).unwrap();
+    match controller.plan_reload(&file(top, link)) {
+        Ok(plan) => Vec::from_iter(plan.changes.iter().map(ToString::to_string)).join("\n"),
+        Err(error) => error.to_string(),
+    }
+}
+
+#[test]
+fn a_reload_lists_what_takes_effect_otherwise() {
+    assert_eq!(reload("forwarder.offload = true", "probe.method = 'ping'\nreserve = 0"), "");
+    assert_eq!(reload("flows.pin = '1s'", ""), "+ flows.pin: 1s");
+    assert_eq!(
+        reload("", "quota = '5GB'\nwhen_spent = 'never'"),
+        "+ link[fibre].quota: 5 GB\n~ link[fibre].when_spent: last-resort -> never"
+    );
+    assert_eq!(
+        reload("", "probe = { method = 'tcp', interval = '500ms' }"),
+        "~ link[fibre].probe: method ping; interval 500ms or more; timeout 1s; window 10; loss 40% \
+         -> method tcp; port 443; interval 500ms; timeout 1s; window 10; loss 40%"
+    );
+}
+
+#[test]
+fn a_reload_names_each_key_that_needs_a_restart_and_no_other() {
+    let top =
+        "forwarder = { io = 'xdp', workers = 2, offload = false, control = '/c', state = '/s' }
+        budget.rule = 'paper'
+        metrics = {}
+        kernel = { mark_mask = 0xf0, first_table = 300, rule_priority = 5, queue = 7 }";
+    let expected = "these settings need a restart:
+  ~ forwarder.io: auto -> xdp
+  ~ forwarder.workers: 1 -> 2
+  ~ forwarder.offload: true -> false
+  ~ forwarder.control: /run/sapor/control.sock -> /c
+  + forwarder.state: /s
+  + metrics.listen: 127.0.0.1:9727
+  ~ kernel.mark_mask: 0x7f000000 -> 0xf0
+  ~ kernel.first_table: 27001 -> 300
+  ~ kernel.rule_priority: 32765 -> 5
+  ~ kernel.queue: 2727 -> 7";
+    assert_eq!(reload(top, "standby = true"), expected);
+}
+
+#[test]
+fn a_rule_is_known_by_the_words_that_state_files_have() {
+    let rule = "to = '198.19.0.0/16'\ndscp = 'ef'\nport = [1, '2-3']\nprotocol = 'udp'
+        interface = 'lan*'\nfrom = '198.18.0.0/24'\nlinks = 'fibre'";
+    let config: Config = format!("{LEAST}[[route]]\n{rule}").parse().unwrap();
+    assert_eq!(
+        config.routes()[1].matches().unwrap(),
+        "from 198.18.0.0/24; interface lan*; protocol udp; port 1, 2-3; dscp 46; to 198.19.0.0/16"
+    );
+}
+
+#[test]
+fn a_builder_has_the_defaults_and_the_limits_of_a_file() {
+    let rate: Rate = "100Mbit".parse().unwrap();
+    let one = || Builder::default().link("fibre", rate, rate);
+    let (built, read) = (one().build().unwrap(), LEAST.parse::<Config>().unwrap());
+    let defaults = |config: &Config| {
+        let (link, route) = (&config.links()[0], &config.routes()[0]);
+        let tables = (config.forwarder(), config.flows(), config.budget());
+        format!("{:?}", (tables, link.target, &link.probe, &route.links, route.policy))
+    };
+    assert_eq!(defaults(&built), defaults(&read));
+    let set = one().target(0.5).tokens(3).rule(Rule::Paper).policy(Policy::Hash).build().unwrap();
+    assert_eq!((set.links()[0].target.bits_per_second(), set.links()[0].tokens), (50e6, Some(3)));
+    assert_eq!((set.budget().rule, set.routes()[0].policy), (Rule::Paper, Policy::Hash));
+    let many = (0..64).fold(one(), |builder, at| builder.link(&at.to_string(), rate, rate));
+    for (builder, words) in [
+        (Builder::default(), "there are 0 links"),
+        (many, "there are 65 links"),
+        (Builder::default().tokens(1).link("a", rate, rate), "call `link` first"),
+        (one().link("fibre", rate, rate), "two links are named"),
+        (one().link("", rate, rate), "cannot be the name of a link"),
+        (one().link("a", rate, Rate::default()), "a rate of \"a\" is out of range"),
+        (one().target(1.1), "above 0 and at most 1"),
+        (one().target(f64::NAN), "above 0 and at most 1"),
+    ] {
+        let error = builder.build().unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
     }
 }

@@ -100,7 +100,7 @@ pub(super) fn spare_all_but_profiles(path: &Path) -> Result<()> {
     let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
     let is_profile = || {
         let bytes = Input::open(path).and_then(|old| old.read_all(ProfileFile::MAX_MEBIBYTES));
-        bytes.is_ok_and(|bytes| ProfileFile::read("", &bytes, |_| true, usize::MAX).is_ok())
+        bytes.is_ok_and(|bytes| ProfileFile::parse("", &bytes, |_| true, usize::MAX).is_ok())
     };
     ensure!(
         !is_taken || is_profile(),

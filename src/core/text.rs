@@ -18,7 +18,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
 }
 
 /// The same with the line ends as they are.
-pub fn decode_untidied(bytes: &[u8]) -> Result<String, NotText> {
+pub(crate) fn decode_untidied(bytes: &[u8]) -> Result<String, NotText> {
     let (text, _, is_malformed) = UTF_8.decode(bytes);
     match text.find(|c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER)) {
         Some(at) => Err(NotText { readable: tidy(&text[..at]) }),
@@ -32,7 +32,7 @@ pub fn is_utf16(start: &[u8]) -> bool {
 }
 
 /// A text in the encoding of a file, and with its mark.
-pub fn encode_like(file: &[u8], text: &str) -> Vec<u8> {
+pub(crate) fn encode_like(file: &[u8], text: &str) -> Vec<u8> {
     let (encoding, mark) = Encoding::for_bom(file).unwrap_or((UTF_8, 0));
     let unit = if encoding == UTF_16BE { u16::to_be_bytes } else { u16::to_le_bytes };
     let body: Vec<u8> =
@@ -44,7 +44,7 @@ pub fn encode_like(file: &[u8], text: &str) -> Vec<u8> {
 const LINE_ENDS: [&str; 3] = ["\r\r\n", "\r\n", "\r"];
 
 /// Removes byte-order marks and DOS's end-of-file mark, and unifies line ends.
-pub fn tidy(text: &str) -> String {
+pub(crate) fn tidy(text: &str) -> String {
     let mut rest = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     let mut tidied = String::with_capacity(rest.len());
     while let Some(at) = rest.find('\r') {
@@ -55,7 +55,7 @@ pub fn tidy(text: &str) -> String {
 }
 
 /// The place in `text` of a place in what [`tidy`] makes of it.
-pub fn untidied(text: &str, place: usize) -> usize {
+pub(crate) fn untidied(text: &str, place: usize) -> usize {
     let start = text.len() - text.trim_start_matches('\u{feff}').len();
     (0..place).fold(start, |at, _| at + step(&text.as_bytes()[at..]))
 }

@@ -90,12 +90,12 @@ fn split_number(text: &str) -> (Option<(&str, f64)>, &str) {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{cause}; {hint}")]
 pub struct RateError {
-    pub cause: String,
-    pub hint: String,
+    pub(crate) cause: String,
+    pub(crate) hint: String,
 }
 
 /// A petabit a second: no link comes near, and sums of such rates stay exact.
-const MAX_BITS_PER_SECOND: f64 = 1e15;
+pub(crate) const MAX_BITS_PER_SECOND: f64 = 1e15;
 
 impl FromStr for Rate {
     type Err = RateError;

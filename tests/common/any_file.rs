@@ -70,7 +70,7 @@ pub fn settings(bytes: &[u8]) {
         assert!(config.routes().iter().all(|route| !route.links.is_empty()));
     });
     Workload::read("file", bytes).map_or_else(has_hint, drop);
-    let profile = |bytes: &[u8]| ProfileFile::read("file", bytes, |_| true, 9);
+    let profile = |bytes: &[u8]| ProfileFile::parse("file", bytes, |_| true, 9);
     profile(bytes).map_or_else(has_hint, |read| {
         let again = profile(read.to_string().as_bytes()).unwrap_or_else(|error| panic!("{error}"));
         assert_eq!(again.profile.0.len(), read.profile.0.len());

@@ -1,9 +1,13 @@
 //! A configuration from a program, for a simulation.
 
-use std::fmt::Write;
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::{Config, Error, Policy, Rule, name_of};
-use crate::units::Rate;
+use super::link::{USUAL_TARGET, name_problem};
+use super::reader::Table;
+use super::{Config, Error, Link, LinkId, MAX_LINKS, Policy, Problem, Route, Rule, Source};
+use crate::units::{MAX_BITS_PER_SECOND, Rate};
+use crate::wire::Family;
 
 /// Makes a [`Config`] with one route, to every destination, over its links in the order that they are added.
 /// The interfaces and next hops are made up. For any other setting, parse a text.
@@ -20,63 +24,97 @@ use crate::units::Rate;
 /// assert_eq!(config.links()[0].target.to_string(), "14 Mbit/s");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[must_use]
-pub struct Builder {
-    rule: Option<Rule>,
-    policy: Option<Policy>,
-    /// The links' names in quotes, and their tables.
-    names: Vec<String>,
-    links: String,
+pub struct Builder(Config);
+
+/// Every setting has the default that it has in a file.
+impl Default for Builder {
+    fn default() -> Self {
+        let source = Source::new("configuration", String::new());
+        let mut route = Route::read(&Table::default(), &[], &mut BTreeSet::new(), 0);
+        route.to = Family::BOTH.map(Family::everything).to_vec();
+        Self(Config { routes: vec![route], ..Config::read(&Table::default(), &source) })
+    }
 }
 
 impl Builder {
     /// Adds a link that can send `capacity` and receive `download`.
     pub fn link(mut self, name: &str, capacity: Rate, download: Rate) -> Self {
-        let number = self.names.len();
-        // A JSON string is a TOML string too.
-        let name = serde_json::Value::from(name).to_string();
-        let [capacity, download] = [capacity, download].map(Rate::bits_per_second);
-        let _ = write!(
-            self.links,
-            "[[link]]\nname = {name}\ninterface = 'wan{number}'\nvia = ['198.18.{number}.2', 'fd00:{number}::2']\n\
-             capacity = '{capacity}bit'\ndownload = '{download}bit'\n"
-        );
-        self.names.push(name);
+        let number = self.0.links.len() as u8;
+        let hop = Ipv4Addr::new(198, 18, number, 2);
+        let hop6 = Ipv6Addr::new(0xfd00, number.into(), 0, 0, 0, 0, 0, 2);
+        let mut link = Link {
+            name: name.trim().to_owned(),
+            interface: format!("wan{number}"),
+            via: vec![hop.into(), hop6.into()],
+            capacity,
+            download: Some(download),
+            ..blank_link()
+        };
+        link.set_target_percent(USUAL_TARGET);
+        self.0.links.push(link);
+        self.0.routes[0].links.push(LinkId::new(number));
         self
     }
 
     /// Sets the target of the link that was added last, as a share of its capacity. The default is 0.8.
     pub fn target(mut self, share: f64) -> Self {
-        let _ = writeln!(self.links, "target = '{}%'", share * 100.0);
+        self.last_link().set_target_percent(share * 100.0);
         self
     }
 
     /// Gives the link that was added last a fixed budget of so many flows.
     pub fn tokens(mut self, tokens: u32) -> Self {
-        let _ = writeln!(self.links, "tokens = {tokens}");
+        self.last_link().tokens = Some(tokens);
         self
     }
 
     /// Sets the rule by which budgets follow the load.
-    pub fn rule(self, rule: Rule) -> Self {
-        Self { rule: Some(rule), ..self }
+    pub fn rule(mut self, rule: Rule) -> Self {
+        self.0.budget.rule = rule;
+        self
     }
 
     /// Sets the route's policy.
-    pub fn policy(self, policy: Policy) -> Self {
-        Self { policy: Some(policy), ..self }
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.0.routes[0].policy = policy;
+        self
     }
 
-    /// Checks it as a file would be checked.
+    /// Checks it against the limits of a file.
     pub fn build(&self) -> Result<Config, Error> {
-        let rule = name_of(&Rule::ALL, self.rule.unwrap_or(Rule::Sustained));
-        let policy = self.policy.unwrap_or(Policy::Ordered).name();
-        let links = &self.links;
-        let names = self.names.join(", ");
-        let route = format!(
-            "[[route]]\nto = ['0.0.0.0/0', '::/0']\nlinks = [{names}]\npolicy = '{policy}'"
-        );
-        format!("budget.rule = '{rule}'\n{links}{route}").parse()
+        let Config { links, source, .. } = &self.0;
+        if !(1..=MAX_LINKS).contains(&links.len()) {
+            let cause = format!("there are {} links", links.len());
+            return Err(source.refuse(None, cause, &format!("add from 1 to {MAX_LINKS}")));
+        }
+        let problems = (0..links.len()).filter_map(|at| problem(&links[at], &links[..at]));
+        source.accept(self.0.clone(), problems.collect())
     }
+
+    /// Before the first link, this is a blank one, which `build` refuses.
+    fn last_link(&mut self) -> &mut Link {
+        let link = self.0.links.pop().unwrap_or_else(blank_link);
+        self.0.links.push_mut(link)
+    }
+}
+
+fn blank_link() -> Link {
+    Link::read(&Table::default(), false, &[])
+}
+
+fn problem(link: &Link, earlier: &[Link]) -> Option<Problem> {
+    let Link { name, capacity, download, target, .. } = link;
+    let is_in_range = |rate: &Rate| (1.0..=MAX_BITS_PER_SECOND).contains(&rate.bits_per_second());
+    let (cause, hint) = if link.interface.is_empty() {
+        ("a target or tokens come before any link".to_owned(), "call `link` first")
+    } else if !download.iter().chain([capacity]).all(is_in_range) {
+        (format!("a rate of {name:?} is out of range"), "give from 1 bit/s to 1000 Tbit/s")
+    } else if *target == Rate::default() || target > capacity {
+        (format!("the target of {name:?} is out of range"), "give a share above 0 and at most 1")
+    } else {
+        return name_problem(None, name, earlier);
+    };
+    Some(Problem::new(None, cause, hint))
 }

@@ -5,8 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::link::TargetAt;
-use super::{Config, LinkId, Source, schema};
+use super::{Config, Link, LinkId, Source};
 use crate::text;
 
 impl Config {
@@ -26,11 +25,15 @@ impl Config {
         for (link, percent) in targets {
             let place = |tidied: usize| text::untidied(&edited, tidied);
             let value = format!("\"{percent}%\"");
-            let (span, text) = match self.links[link.index()].target_at {
-                TargetAt::Value(ref at) => (place(at.start)..place(at.end), value),
-                TargetAt::InBraces(at) => (place(at)..place(at), format!(", target = {value}")),
-                TargetAt::AfterLine(at) => {
-                    let (before, after) = edited.split_at(place(at));
+            let Link { at, capacity_at, target_at, .. } = self.link(link);
+            let after_capacity = place(capacity_at.end);
+            let (span, text) = match target_at {
+                Some(at) => (place(at.start)..place(at.end), value),
+                None if self.source.text()[at.start..].starts_with('{') => {
+                    (after_capacity..after_capacity, format!(", target = {value}"))
+                }
+                None => {
+                    let (before, after) = edited.split_at(after_capacity);
                     let line = before.rsplit(['\r', '\n']).next().unwrap_or_default();
                     let indent = &line[..line.len() - line.trim_start().len()];
                     let end =
@@ -44,7 +47,7 @@ impl Config {
             edited.replace_range(span, &text);
         }
         let bytes = text::encode_like(&bytes, &edited);
-        schema::read(Source::decode(&name, &bytes)?)
+        Self::from_source(&Source::decode(&name, &bytes)?)
             .context("the new targets would not be valid, so nothing is written")?;
         Ok(bytes)
     }

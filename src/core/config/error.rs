@@ -16,7 +16,7 @@ const CONTEXT: usize = 70;
 /// One thing that is wrong.
 #[derive(Clone, Debug)]
 pub struct Problem {
-    at: Option<Span>,
+    pub(super) at: Option<Span>,
     cause: String,
     hint: String,
 }
@@ -35,7 +35,7 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(name: &str, text: String) -> Self {
+    pub(super) fn new(name: &str, text: String) -> Self {
         Self { name: name.to_owned(), text: text.into() }
     }
 
@@ -50,13 +50,18 @@ impl Source {
         Err(Self::new(name, readable).refuse(at, cause, "save the file as UTF-8"))
     }
 
-    pub fn text(&self) -> &str {
+    pub(super) fn text(&self) -> &str {
         &self.text
     }
 
-    pub fn error(&self, mut problems: Vec<Problem>) -> Error {
+    pub(super) fn error(&self, mut problems: Vec<Problem>) -> Error {
         problems.sort_by_key(|problem| problem.at.as_ref().map_or(usize::MAX, |at| at.start));
         Error { source: self.clone(), problems }
+    }
+
+    /// What was read from it, unless there were problems.
+    pub(super) fn accept<T>(&self, content: T, problems: Vec<Problem>) -> Result<T, Error> {
+        if problems.is_empty() { Ok(content) } else { Err(self.error(problems)) }
     }
 
     /// An error of one problem.
@@ -100,6 +105,7 @@ pub struct Error {
 }
 
 impl Error {
+    /// Each thing that is wrong, to be reported with others.
     pub fn into_problems(self) -> Vec<Problem> {
         self.problems
     }

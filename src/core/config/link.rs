@@ -1,87 +1,119 @@
-//! A `[[link]]`, and the reading of one.
+//! A `[[link]]`.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::declare::settings;
 use super::probe::{self, Probe};
-use super::reader::Value;
+use super::reader::{Table, Value};
+use super::setting::Show;
 use super::values::{MAX_FLOWS, interface, prefix, unicast};
-use super::{Io, Source, Span};
+use super::{Io, Problem, Span};
 use crate::units::{Rate, Volume};
 
 /// The engine keeps sets of links in one 64-bit word.
 pub const MAX_LINKS: usize = 64;
+/// The default target, as a percentage of the capacity.
+pub(super) const USUAL_TARGET: f64 = 80.0;
 const MAX_SOURCES: usize = 64;
 const MAX_HOLD_DOWN: Duration = Duration::from_secs(3600);
 
 /// Each choice, with whether it makes the quota a hard one.
-pub(super) const WHEN_SPENT: [(&str, bool); 2] = [("last-resort", false), ("never", true)];
+const WHEN_SPENT: [(&str, bool); 2] = [("last-resort", false), ("never", true)];
+/// These stand in for a wrong `via`, so that no other key is blamed for it.
+const ANY_HOPS: [IpAddr; 2] =
+    [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
 /// Names a link of one configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(u8);
 
 impl LinkId {
-    /// The link at this position of [`Config::links`].
+    /// The link at this position of [`Config::links`](super::Config::links).
     #[inline]
     pub const fn new(index: u8) -> Self {
         Self(index)
     }
 
-    /// The link's position in [`Config::links`].
+    /// The link's position in [`Config::links`](super::Config::links).
     #[inline]
     pub const fn index(self) -> usize {
         self.0 as usize
     }
 }
 
-/// An uplink: an interface and the router beyond it.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Link {
-    /// What routes and reports call it.
-    pub name: String,
-    /// The interface that it leaves by.
-    pub interface: String,
-    /// The next hops, at most one of each family. With none, it follows the interface's default routes.
-    pub via: Vec<IpAddr>,
-    /// Whether what it sends is given the interface's address.
-    pub nat: bool,
-    /// The only IPv6 sources that it carries untranslated, unless there are none.
-    pub ipv6_sources: Vec<IpNet>,
-    /// What the link can send.
-    pub capacity: Rate,
-    /// The load up to which it takes new flows.
-    pub target: Rate,
-    /// What the link can receive, if arriving traffic has a budget.
-    pub download: Option<Rate>,
-    /// A fixed budget in flows, in place of the adaptive one.
-    pub tokens: Option<u32>,
-    /// The tokens that overflow from other links must leave free.
-    pub reserve: u32,
-    /// The bytes that it may carry, both ways together, from one reset day to the next.
-    pub quota: Option<Volume>,
-    pub reset_day: u32,
-    /// Whether it carries nothing once that is spent, rather than serve as a last resort.
-    pub is_quota_hard: bool,
-    /// Whether it stands by while its use of that is ahead of the month.
-    pub pace: bool,
-    /// Whether it takes flows only while the links before it are out of use.
-    pub standby: bool,
-    /// Whether its present capacity is learned from its latency under load.
-    pub autorate: bool,
-    /// What a gigabyte costs, in any currency.
-    pub price: Option<f64>,
-    pub probe: Option<Probe>,
-    /// How long it must stay well after a second failure in a row.
-    pub hold_down: Duration,
-    /// Whether it only keeps the place of a link that a reload removed.
-    pub is_retired: bool,
-    pub interface_at: Span,
-    pub via_at: Vec<Span>,
-    pub target_at: TargetAt,
+impl Show for LinkId {
+    fn show(&self) -> Option<String> {
+        self.0.show()
+    }
+}
+
+settings! {
+    /// An uplink: an interface and the router beyond it.
+    #[derive(Clone, Debug)]
+    #[non_exhaustive]
+    pub struct Link in "[[link]]", read(table, may_be_kernel: bool, earlier: &[Link]) {
+        /// What routes and reports call it.
+        pub name: String = required(r#"name = "fibre""#, |value| name(value, earlier));
+        /// The interface that it leaves by.
+        pub interface: String = required(r#"interface = "wan0""#, interface);
+        /// The next hops, at most one of each family. With none, it follows the interface's default routes.
+        pub via: Vec<IpAddr> = required_if(
+            !may_be_kernel,
+            r#"via = "198.18.1.2", the router beyond the interface"#,
+            |value| next_hops(value).or(Some(ANY_HOPS.to_vec()))
+        );
+        /// What the link can send.
+        pub capacity: Rate = required(r#"capacity = "100Mbit""#, Value::rate);
+        /// The load up to which it takes new flows.
+        pub target: Rate = or(percent(capacity, USUAL_TARGET), |value| target(value, capacity));
+        /// What the link can receive, if arriving traffic has a budget.
+        pub download: Option<Rate> = optional(Value::rate);
+        /// A fixed budget in flows, in place of the adaptive one.
+        pub tokens: Option<u32> = optional(|value| value.integer(0..=u32::MAX));
+        /// The tokens that overflow from other links must leave free.
+        pub reserve: u32 = or(0, |value| value.integer(0..=MAX_FLOWS));
+        /// Whether what it sends is given the interface's address.
+        pub nat: bool = or(false, |value| nat(value, may_be_kernel));
+        /// The only IPv6 sources that it carries untranslated, unless there are none.
+        pub ipv6_sources: Vec<IpNet> =
+            or(Vec::new(), |value| ipv6_sources(value, may_be_kernel, &via));
+        /// The bytes that it may carry, both ways together, from one reset day to the next.
+        pub quota: Option<Volume> = optional(Value::volume);
+        /// The day of the month on which its use starts afresh.
+        pub reset_day: u32 = or(1, |value| value.integer(1..=31));
+        /// What a gigabyte costs, in any currency.
+        pub price: Option<f64> = optional(|value| value.number(0.0, 1e9));
+        /// How its health is probed, if it is.
+        pub probe: Option<Probe> = or(
+            Some(Probe::read(&Table::default(), &via)),
+            |value| Some(probe::read(value, &via))
+        );
+        /// How long it must stay well after a second failure in a row.
+        pub hold_down: Duration = or(Duration::from_secs(5), |value| value.duration(MAX_HOLD_DOWN));
+        /// Whether it takes flows only while the links before it are out of use.
+        pub standby: bool = or(false, Value::boolean);
+        /// Whether it carries nothing once its quota is spent, rather than serve as a last resort.
+        pub is_quota_hard as "when_spent": bool =
+            or(false, |value| needs_quota(value, value.choice(&WHEN_SPENT)?, table)),
+            shown by |own| WHEN_SPENT[usize::from(own.is_quota_hard)].0;
+        /// Whether it stands by while its use of its quota is ahead of the month.
+        pub pace: bool = or(false, |value| needs_quota(value, value.boolean()?, table));
+        /// Whether its present capacity is learned from its latency under load.
+        pub autorate: bool = or(true, Value::boolean);
+    } and {
+        /// Whether it only keeps the place of a link that a reload removed.
+        pub is_retired: bool = false;
+        /// Where the file gives `interface`.
+        pub interface_at: Span = table.at("interface").unwrap_or_default();
+        /// Where the file gives each next hop.
+        pub via_at: Vec<Span> = table.items_at("via");
+        pub(super) at: Span = table.start().unwrap_or_default();
+        pub(super) capacity_at: Span = table.at("capacity").unwrap_or_default();
+        pub(super) target_at: Option<Span> = table.at("target");
+    }
 }
 
 impl Link {
@@ -111,6 +143,7 @@ impl Link {
         self.is_quota_hard || self.pace
     }
 
+    /// Sets its target to a percentage of its capacity.
     pub fn set_target_percent(&mut self, share: f64) {
         self.target = percent(self.capacity, share);
     }
@@ -123,109 +156,33 @@ impl Link {
     }
 }
 
-/// Where a link's target is, or would go.
-#[derive(Clone, Debug)]
-pub enum TargetAt {
-    /// The value that it has.
-    Value(Span),
-    /// After the `capacity` of a table in braces.
-    InBraces(usize),
-    /// On a line of its own, after the one where `capacity` ends.
-    AfterLine(usize),
-}
-
-/// Reads a link. Its name joins `names` even if the link is wrong, so that routes to it are not.
-pub(super) fn read<'a>(
-    value: Value<'a>,
-    io: Io,
-    names: &mut Vec<&'a str>,
-    source: &Source,
-) -> Option<Link> {
-    let table = value.table("[[link]]");
-    let reserve = table.get("reserve").and_then(|value| value.integer(0..=MAX_FLOWS));
+pub(super) fn read_all(value: Value<'_>, io: Io) -> Option<Vec<Link>> {
     let may_be_kernel = matches!(io, Io::Auto | Io::Kernel);
-    let nat = table.get("nat").filter(|value| value.boolean() == Some(true));
-    let sources = table.get("ipv6_sources");
-    for (value, what) in [(nat, "NAT"), (sources, "`ipv6_sources`")] {
-        if let Some(value) = value.filter(|_| !may_be_kernel) {
-            let hint = r#"set io = "kernel" in [forwarder], or remove this line"#;
-            value.complain(format!("{what} needs the kernel back end"), hint);
-        }
+    let mut links = Vec::new();
+    for item in value.some_items(MAX_LINKS)? {
+        links.push(Link::read(&item.table(Link::KEYS), may_be_kernel, &links));
     }
-    let name = table.require("name", r#"name = "fibre""#).and_then(|value| link_name(value, names));
-    names.push(table.get("name").and_then(Value::as_text).unwrap_or_default());
-    let named = table.require("interface", r#"interface = "wan0""#);
-    let interface = named.and_then(interface);
-    let hops = match may_be_kernel {
-        true => table.get("via"),
-        false => table.require("via", r#"via = "198.18.1.2", the router beyond the interface"#),
-    };
-    let via = hops.and_then(next_hops);
-    let ipv6_sources = sources.and_then(|value| ipv6_sources(value, via.as_deref()));
-    let capacity = table.require("capacity", r#"capacity = "100Mbit""#).and_then(Value::rate);
-    let download = table.get("download").and_then(Value::rate);
-    let tokens = table.get("tokens").and_then(|value| value.integer(0..=u32::MAX));
-    let quota = table.get("quota").and_then(Value::volume);
-    let probe = probe::read(&table, via.as_deref());
-    let reset_day = table.get("reset_day").and_then(|value| value.integer(1..=31));
-    let price = table.get("price").and_then(|value| value.number(0.0, 1e9));
-    let hold_down = table.get("hold_down").and_then(|value| value.duration(MAX_HOLD_DOWN));
-    let [standby, pace, autorate] =
-        ["standby", "pace", "autorate"].map(|key| table.get(key).and_then(Value::boolean));
-    let is_quota_hard = table.get("when_spent").and_then(|value| value.choice(&WHEN_SPENT));
-    for (key, is_set) in [("pace", pace), ("when_spent", is_quota_hard)] {
-        if let Some(value) =
-            table.get(key).filter(|_| is_set == Some(true) && table.get("quota").is_none())
-        {
-            value.complain(format!("`{key}` needs a quota"), r#"add quota = "50GB" to this link"#);
-        }
-    }
-    let capacity = capacity?;
-    let target =
-        table.get("target").map_or(Some(percent(capacity, 80.0)), |value| target(value, capacity));
-    let after_capacity = table.get("capacity")?.at().end;
-    let target_at = match table.get("target") {
-        Some(target) => TargetAt::Value(target.at()),
-        None if source.text()[value.at()].starts_with('{') => TargetAt::InBraces(after_capacity),
-        None => TargetAt::AfterLine(after_capacity),
-    };
-    Some(Link {
-        target_at,
-        name: name?.to_owned(),
-        interface: interface?,
-        via: via.or_else(|| (hops.is_none() && may_be_kernel).then(Vec::new))?,
-        nat: nat.is_some(),
-        ipv6_sources: ipv6_sources.unwrap_or_default(),
-        capacity,
-        target: target?,
-        download,
-        tokens,
-        reserve: reserve.unwrap_or(0),
-        quota,
-        reset_day: reset_day.unwrap_or(1),
-        is_quota_hard: is_quota_hard.unwrap_or(false),
-        pace: pace.unwrap_or(false),
-        standby: standby.unwrap_or(false),
-        autorate: autorate.unwrap_or(true),
-        price,
-        probe,
-        hold_down: hold_down.unwrap_or(Duration::from_secs(5)),
-        is_retired: false,
-        interface_at: named?.at(),
-        via_at: hops.into_iter().flat_map(Value::items).map(Value::at).collect(),
-    })
+    Some(links)
 }
 
-fn link_name<'a>(value: Value<'a>, taken: &[&str]) -> Option<&'a str> {
+/// A wrong name stands, so that routes to it are not wrong too.
+fn name(value: Value<'_>, earlier: &[Link]) -> Option<String> {
     let name = value.text("fibre")?;
+    if let Some(problem) = name_problem(Some(value.at()), name, earlier) {
+        value.record(problem);
+    }
+    Some(name.to_owned())
+}
+
+pub(super) fn name_problem(at: Option<Span>, name: &str, earlier: &[Link]) -> Option<Problem> {
     if name.is_empty() || name.chars().count() > 32 || name.contains(char::is_control) {
         let hint = "use 1 to 32 printable characters";
-        return value.refuse(format!("{name:?} cannot be the name of a link"), hint);
+        return Some(Problem::new(at, format!("{name:?} cannot be the name of a link"), hint));
     }
-    if taken.contains(&name) {
-        return value.refuse(format!("two links are named {name:?}"), "give each its own name");
-    }
-    Some(name)
+    let is_taken = earlier.iter().any(|link| link.name == name);
+    is_taken.then(|| {
+        Problem::new(at, format!("two links are named {name:?}"), "give each its own name")
+    })
 }
 
 fn next_hops(value: Value<'_>) -> Option<Vec<IpAddr>> {
@@ -241,19 +198,42 @@ fn next_hops(value: Value<'_>) -> Option<Vec<IpAddr>> {
     Some(hops)
 }
 
-fn ipv6_sources(value: Value<'_>, via: Option<&[IpAddr]>) -> Option<Vec<IpNet>> {
-    if via.is_some_and(|via| via.iter().all(IpAddr::is_ipv4)) {
+fn needs_kernel(value: Value<'_>, what: &str) {
+    let hint = r#"set io = "kernel" in [forwarder], or remove this line"#;
+    value.complain(format!("{what} needs the kernel back end"), hint);
+}
+
+fn nat(value: Value<'_>, may_be_kernel: bool) -> Option<bool> {
+    let nat = value.boolean()?;
+    if nat && !may_be_kernel {
+        needs_kernel(value, "NAT");
+    }
+    Some(nat)
+}
+
+fn ipv6_sources(value: Value<'_>, may_be_kernel: bool, via: &[IpAddr]) -> Option<Vec<IpNet>> {
+    if !may_be_kernel {
+        needs_kernel(value, "`ipv6_sources`");
+    }
+    if matches!(via, [IpAddr::V4(_)]) {
         let hint = "add an IPv6 next hop to its `via`, or remove `via`";
         return value.refuse("this link carries no IPv6", hint);
     }
-    let source = |item: Value<'_>| match prefix(item)? {
+    value.list(MAX_SOURCES, |item| match prefix(item)? {
         IpNet::V4(prefix) => item.refuse(
             format!("{prefix} is not an IPv6 prefix"),
             r#"give the prefix that the provider delegates, like "fd00:a::/56""#,
         ),
         prefix => Some(prefix),
-    };
-    Some(value.some_items(MAX_SOURCES)?.into_iter().filter_map(source).collect())
+    })
+}
+
+fn needs_quota(value: Value<'_>, is_set: bool, link: &Table<'_>) -> Option<bool> {
+    if is_set && !link.has("quota") {
+        let hint = r#"add quota = "50GB" to this link"#;
+        return value.refuse(format!("`{}` needs a quota", value.key), hint);
+    }
+    Some(is_set)
 }
 
 fn percent(capacity: Rate, percent: f64) -> Rate {
@@ -274,7 +254,8 @@ fn target(value: Value<'_>, capacity: Rate) -> Option<Rate> {
             return value.refuse(format!("{text:?} is not a share above zero"), hint);
         }
     };
-    if target > capacity {
+    // A wrong capacity stands as zero.
+    if target > capacity && capacity > Rate::default() {
         let cause = format!("the target ({target}) is above the link's capacity ({capacity})");
         return value.refuse(cause, r#"give at most the capacity; "80%" leaves room for bursts"#);
     }

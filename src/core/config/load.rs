@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::{Config, Error, Source, schema};
+use super::forwarder::socket_path;
+use super::validated::ALL_KEYS;
+use super::{Config, DEFAULT_CONTROL, Error, Forwarder, Io, Source, document, kernel};
 use crate::text;
 
 /// Room for some 200,000 prefixes.
@@ -13,14 +15,28 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 impl Config {
     /// Reads a configuration file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
-        schema::read(Self::source(path)?)
+        Self::from_source(&Self::source(path)?)
     }
 
     /// The control socket that a file names, even if the rest of it is being edited and is wrong.
     pub fn control_in(path: &Path) -> Result<PathBuf, Error> {
         let source = Self::source(path)?;
-        schema::control(&source)
-            .map_or_else(|| schema::read(source).map(|config| config.forwarder.control), Ok)
+        let (control, _) = document::read(&source, ALL_KEYS, |root| {
+            root.get("link")?;
+            let control = root.table("forwarder", Forwarder::KEYS, |table| table.get("control"));
+            control.map_or(Some(DEFAULT_CONTROL.into()), socket_path)
+        })?;
+        control.map_or_else(|| Ok(Self::from_source(&source)?.forwarder.control), Ok)
+    }
+
+    pub(super) fn from_source(source: &Source) -> Result<Self, Error> {
+        let (mut config, mut problems) =
+            document::read(source, ALL_KEYS, |root| Self::read(root, source))?;
+        if config.forwarder.is_auto && kernel::is_needed(&config.forwarder, &config.links) {
+            config.forwarder.io = Io::Kernel;
+        }
+        problems.extend(kernel::problems(&config.forwarder, &config.kernel, &config.links));
+        source.accept(config, problems)
     }
 
     fn source(path: impl AsRef<Path>) -> Result<Source, Error> {
@@ -44,6 +60,6 @@ impl std::str::FromStr for Config {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        schema::read(Source::new("configuration", text::tidy(text)))
+        Self::from_source(&Source::new("configuration", text::tidy(text)))
     }
 }

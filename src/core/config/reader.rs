@@ -1,18 +1,19 @@
-//! Typed reading of TOML that remembers where each value stood, and goes on after a mistake so
-//! that one run reports them all.
+//! Typed reading of TOML that remembers where each value stood. After a mistake it goes on with a
+//! *stand-in*, usually the default, so that one run reports them all.
 
 use std::cell::RefCell;
+use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeValue;
 
 use super::{Problem, Span};
 use crate::units::{Rate, RateError, Volume};
 
-/// The problems found so far.
-pub type Problems = RefCell<Vec<Problem>>;
+/// The heading of a file's top level.
+pub const FILE: &str = "the file";
 
 /// The name in `known` that `typed` most likely misspells.
 pub fn closest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -24,95 +25,154 @@ pub fn closest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
 }
 
 /// "Did you mean", or else the whole list.
-pub fn suggest(typed: &str, known: &[&str], what: &str) -> String {
+pub(super) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
     match closest(typed, known.iter().copied()) {
         Some(name) => format!("did you mean `{name}`?"),
         None => format!("the {what} are: {}", known.join(", ")),
     }
 }
 
-/// The keys that each table may have, by its heading. The first is the file's top level.
-pub type Keys = [(&'static str, &'static [&'static str])];
+/// Keys that a table may have. Those with the same heading add up.
+#[derive(Clone, Copy)]
+pub struct Keys {
+    pub heading: &'static str,
+    pub names: &'static [&'static str],
+}
 
-/// A table whose keys are all known.
+/// The reading of one file: the keys of all its tables, and the problems found so far.
+pub(super) struct Reader<'a> {
+    pub keys: &'a [Keys],
+    pub problems: RefCell<Vec<Problem>>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn root(&'a self, document: &'a Spanned<DeValue<'a>>) -> Table<'a> {
+        Value { key: "", value: document, reader: self }.table(Keys { heading: FILE, names: &[] })
+    }
+}
+
+/// A table whose keys are all known. The default is one that is absent: it has no keys, and misses none.
+#[derive(Default)]
 pub struct Table<'a> {
-    title: &'static str,
-    at: Option<Span>,
-    entries: Option<&'a DeTable<'a>>,
-    keys: &'a Keys,
-    problems: &'a Problems,
+    heading: &'static str,
+    value: Option<Value<'a>>,
 }
 
 impl<'a> Table<'a> {
-    /// The file's top level.
-    pub fn root(entries: &'a DeTable<'a>, keys: &'a Keys, problems: &'a Problems) -> Self {
-        Self { title: keys[0].0, at: None, entries: Some(entries), keys, problems }.checked()
-    }
-
-    fn checked(self) -> Self {
-        let own = self.keys.iter().find(|(title, _)| *title == self.title);
-        let own = own.map_or(&[][..], |(_, own)| own);
-        for key in self.entries.into_iter().flat_map(DeTable::keys) {
-            let name: &str = key.get_ref();
-            if !own.contains(&name) {
-                let home = self.keys[1..].iter().find(|(_, keys)| keys.contains(&name));
-                let hint = match home.filter(|_| closest(name, own.iter().copied()).is_none()) {
-                    Some((title, _)) => format!("it belongs under {title}"),
-                    None => suggest(name, own, "keys here"),
-                };
-                let cause = format!("unknown key `{name}` in {}", self.title);
-                self.problems.borrow_mut().push(Problem::new(Some(key.span()), cause, hint));
+    /// The keys that it may have.
+    pub fn known_keys(&self) -> Vec<&'static str> {
+        let all = self.value.iter().flat_map(|value| value.reader.keys);
+        let mut known = Vec::new();
+        for name in all.filter(|keys| keys.heading == self.heading).flat_map(|keys| keys.names) {
+            if !known.contains(name) {
+                known.push(*name);
             }
         }
-        self
+        known
     }
 
     pub fn get(&self, key: &'static str) -> Option<Value<'a>> {
-        let value = self.entries?.get(key)?;
-        Some(Value { key, value, keys: self.keys, problems: self.problems })
+        let table = self.value?;
+        Some(Value { key, value: table.value.get_ref().get(key)?, ..table })
     }
 
-    /// The value of a key that must be there. `example` is the text to add if it is not.
-    pub fn require(&self, key: &'static str, example: &str) -> Option<Value<'a>> {
-        let value = self.get(key);
-        if value.is_none() && self.entries.is_some() {
-            let cause = format!("{} has no `{key}`", self.title);
-            let hint = format!("add {example}");
-            self.problems.borrow_mut().push(Problem::new(self.at.clone(), cause, hint));
+    pub(super) fn has(&self, key: &'static str) -> bool {
+        self.get(key).is_some()
+    }
+
+    /// Where the table starts.
+    pub(super) fn start(&self) -> Option<Span> {
+        self.value.filter(|_| self.heading != FILE).map(Value::at)
+    }
+
+    /// Where a key's value is.
+    pub(super) fn at(&self, key: &'static str) -> Option<Span> {
+        self.get(key).map(Value::at)
+    }
+
+    /// Where each item of a key's list is.
+    pub(super) fn items_at(&self, key: &'static str) -> Vec<Span> {
+        self.get(key).into_iter().flat_map(Value::items).map(Value::at).collect()
+    }
+
+    /// Reads a key that may be left out.
+    pub fn optional<T>(&self, key: &'static str, read: impl Convert<'a, T>) -> Option<T> {
+        self.get(key).and_then(read)
+    }
+
+    /// Reads a key that has a default.
+    pub fn or<T>(&self, key: &'static str, default: T, read: impl Convert<'a, T>) -> T {
+        self.optional(key, read).unwrap_or(default)
+    }
+
+    /// Reads a key that may be left out, or have up to `most` items.
+    pub(super) fn list<T>(
+        &self,
+        key: &'static str,
+        most: usize,
+        read: impl Convert<'a, T>,
+    ) -> Vec<T> {
+        self.get(key).and_then(|value| value.list(most, read)).unwrap_or_default()
+    }
+
+    /// Reads a table below this one, which may be left out.
+    pub(super) fn table<T>(&self, key: &'static str, keys: Keys, read: fn(&Self) -> T) -> T {
+        read(&self.get(key).map(|value| value.table(keys)).unwrap_or_default())
+    }
+
+    /// Reads a key that must be there. `example` is the text to add if it is not.
+    pub fn required<T: Default>(
+        &self,
+        key: &'static str,
+        example: &str,
+        read: impl Convert<'a, T>,
+    ) -> T {
+        self.required_if(key, true, example, read)
+    }
+
+    /// Reads a key that must be there in some files.
+    pub(super) fn required_if<T: Default>(
+        &self,
+        key: &'static str,
+        is_required: bool,
+        example: &str,
+        read: impl Convert<'a, T>,
+    ) -> T {
+        if let Some(table) = self.value.filter(|_| is_required && !self.has(key)) {
+            let cause = format!("{} has no `{key}`", self.heading);
+            table.record(Problem::new(self.start(), cause, format!("add {example}")));
         }
-        value
-    }
-
-    /// An optional table below this one. If it is absent, so are all its keys.
-    pub fn table(&self, key: &'static str, title: &'static str) -> Self {
-        self.get(key).map_or_else(|| self.absent(), |value| value.table(title))
-    }
-
-    /// A table that has no keys, and misses none.
-    pub fn absent(&self) -> Self {
-        Self { at: None, entries: None, ..*self }
+        self.or(key, T::default(), read)
     }
 }
 
-/// A value and its place. A conversion that fails records why, and gives `None`.
+/// Reads a value. If it cannot, it records why, and gives `None`.
+pub trait Convert<'a, T>: FnMut(Value<'a>) -> Option<T> {}
+
+impl<'a, T, F: FnMut(Value<'a>) -> Option<T>> Convert<'a, T> for F {}
+
+/// A value and its place.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
-    key: &'static str,
+    pub(super) key: &'static str,
     value: &'a Spanned<DeValue<'a>>,
-    keys: &'a Keys,
-    problems: &'a Problems,
+    reader: &'a Reader<'a>,
 }
 
 impl<'a> Value<'a> {
-    pub fn at(self) -> Span {
+    pub(super) fn at(self) -> Span {
         self.value.span()
     }
 
-    pub fn complain(self, cause: impl Into<String>, hint: impl Into<String>) {
-        self.problems.borrow_mut().push(Problem::new(Some(self.at()), cause, hint));
+    pub(super) fn record(self, problem: Problem) {
+        self.reader.problems.borrow_mut().push(problem);
     }
 
-    pub fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+    pub fn complain(self, cause: impl Into<String>, hint: impl Into<String>) {
+        self.record(Problem::new(Some(self.at()), cause, hint));
+    }
+
+    pub(super) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
         self.complain(cause, hint);
         None
     }
@@ -128,14 +188,34 @@ impl<'a> Value<'a> {
         self.refuse(cause, format!("write it like {example}"))
     }
 
-    pub fn table(self, title: &'static str) -> Table<'a> {
-        let entries = self.value.get_ref().as_table().or_else(|| self.wrong_type("a table", title));
-        Table { title, at: Some(self.at()), entries, keys: self.keys, problems: self.problems }
-            .checked()
+    /// The value as a table. It complains of the keys that are not known there.
+    pub fn table(self, Keys { heading, .. }: Keys) -> Table<'a> {
+        let entries =
+            self.value.get_ref().as_table().or_else(|| self.wrong_type("a table", heading));
+        let table = Table { heading, value: entries.map(|_| self) };
+        let known = table.known_keys();
+        for key in entries.into_iter().flat_map(|entries| entries.keys()) {
+            let name: &str = key.get_ref();
+            if !known.contains(&name) {
+                let cause = format!("unknown key `{name}` in {heading}");
+                self.record(Problem::new(Some(key.span()), cause, self.advise(name, &known)));
+            }
+        }
+        table
+    }
+
+    /// The hint for a key that is not among the `known` ones of its table.
+    fn advise(self, name: &str, known: &[&str]) -> String {
+        let mut tables = self.reader.keys.iter().filter(|keys| keys.heading != FILE);
+        let home = tables.find(|keys| keys.names.contains(&name));
+        match home.filter(|_| closest(name, known.iter().copied()).is_none()) {
+            Some(keys) => format!("it belongs under {}", keys.heading),
+            None => suggest(name, known, "keys here"),
+        }
     }
 
     /// The items of a list. A single value stands for a list of one.
-    pub fn items(self) -> Vec<Self> {
+    pub(super) fn items(self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
             Some(items) => items.iter().map(|value| Self { value, ..self }).collect(),
             None => vec![self],
@@ -143,7 +223,7 @@ impl<'a> Value<'a> {
     }
 
     /// The items of a list that needs from one to `most`.
-    pub fn some_items(self, most: usize) -> Option<Vec<Self>> {
+    pub(super) fn some_items(self, most: usize) -> Option<Vec<Self>> {
         let items = self.items();
         let key = self.key;
         match items.len() {
@@ -155,38 +235,44 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Reads such a list, and leaves out the items that are wrong.
+    pub fn list<T>(self, most: usize, read: impl Convert<'a, T>) -> Option<Vec<T>> {
+        Some(self.some_items(most)?.into_iter().filter_map(read).collect())
+    }
+
     /// The value if it is text, with no complaint if it is not.
-    pub fn as_text(self) -> Option<&'a str> {
+    pub(super) fn as_text(self) -> Option<&'a str> {
         self.value.get_ref().as_str().map(str::trim)
     }
 
-    /// The same, or a whole number in decimal.
-    pub fn as_word(self) -> Option<String> {
-        let Some(number) = self.value.get_ref().as_integer() else {
-            return self.as_text().map(str::to_owned);
-        };
-        i64::from_str_radix(number.as_str(), number.radix()).ok().map(|own| own.to_string())
+    /// The value if it is a whole number, with no complaint if it is not.
+    pub(super) fn as_integer(self) -> Option<i64> {
+        let number = self.value.get_ref().as_integer()?;
+        i64::from_str_radix(number.as_str(), number.radix()).ok()
     }
 
     /// The value if it is true or false, with no complaint if it is not.
-    pub fn as_boolean(self) -> Option<bool> {
+    pub(super) fn as_boolean(self) -> Option<bool> {
         self.value.get_ref().as_bool()
     }
 
-    pub fn text(self, example: &str) -> Option<&'a str> {
+    pub(super) fn text(self, example: &str) -> Option<&'a str> {
         self.as_text().or_else(|| self.wrong_type("text in quotes", &format!("{example:?}")))
     }
 
-    pub fn boolean(self) -> Option<bool> {
+    pub(super) fn boolean(self) -> Option<bool> {
         self.as_boolean()
             .or_else(|| self.wrong_type("true or false", "true or false, without quotes"))
     }
 
-    pub fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
-        let Some(number) = self.value.get_ref().as_integer() else {
+    pub fn integer<T>(self, range: RangeInclusive<T>) -> Option<T>
+    where
+        T: TryFrom<i64> + PartialOrd + Display,
+    {
+        if !self.value.get_ref().is_integer() {
             return self.wrong_type("a whole number", "2, without quotes");
-        };
-        let value = u32::from_str_radix(number.as_str(), number.radix()).ok();
+        }
+        let value = self.as_integer().and_then(|number| number.try_into().ok());
         let hint = format!("give a number from {} to {}", range.start(), range.end());
         value.filter(|value| range.contains(value)).or_else(|| self.out_of_range(hint))
     }
@@ -201,9 +287,7 @@ impl<'a> Value<'a> {
 
     pub fn number(self, least: f64, most: f64) -> Option<f64> {
         let number = match self.value.get_ref() {
-            DeValue::Integer(whole) => {
-                i64::from_str_radix(whole.as_str(), whole.radix()).ok().map(|whole| whole as f64)
-            }
+            DeValue::Integer(_) => self.as_integer().map(|whole| whole as f64),
             DeValue::Float(float) => float.as_str().parse().ok(),
             _ => return self.wrong_type("a number", "2.5, without quotes"),
         };
@@ -211,10 +295,8 @@ impl<'a> Value<'a> {
         number.or_else(|| self.out_of_range(format!("give a number from {least:e} to {most:e}")))
     }
 
-    pub fn rate_or_zero(self) -> Option<Rate> {
-        if self.as_text() == Some("0")
-            || self.value.get_ref().as_integer().is_some_and(|whole| whole.as_str() == "0")
-        {
+    pub(super) fn rate_or_zero(self) -> Option<Rate> {
+        if self.as_text() == Some("0") || self.as_integer() == Some(0) {
             return Some(Rate::default());
         }
         self.text("100Mbit")?

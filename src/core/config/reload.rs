@@ -21,7 +21,7 @@ pub struct ReloadPlan {
 
 impl Config {
     /// Arranges `file`, or says what of it needs a restart. `is_empty` says whether a link has no flows.
-    pub fn plan_reload(
+    pub(crate) fn plan_reload(
         &self,
         file: &Self,
         is_empty: impl Fn(LinkId) -> bool,
@@ -31,7 +31,7 @@ impl Config {
         let settled = is_settled.then(|| file.on_kernel()).transpose()?;
         let file = settled.as_ref().unwrap_or(file);
         let changes = self.changes_to(file);
-        let fixed = changes.iter().filter(|change| change.needs_restart());
+        let fixed = changes.iter().filter(|change| change.needs_restart);
         let fixed: String = fixed.map(|change| format!("\n  {change}")).collect();
         ensure!(fixed.is_empty(), "these settings need a restart:{fixed}");
 

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::ops::Range;
 
-use super::reader::Value;
+use super::reader::{Keys, Value};
 
+pub(super) const KEYS: Keys =
+    Keys { heading: "[sample]", names: &["from_ms", "until_ms", "flows"] };
 const FORM: &str = "a line is START COPIES SPREAD elastic|steady, and then AFTER/LENGTH/PARTS/SENT/RECEIVED for each stretch";
 
 /// Times are in milliseconds.
@@ -56,11 +58,11 @@ impl Sample {
 }
 
 pub(super) fn read(value: Value<'_>) -> Option<Sample> {
-    let table = value.table("[sample]");
-    let millis =
-        |key: &'static str| table.require(key, &format!("{key} = 0"))?.integer(0..=u32::MAX);
-    let period = millis("from_ms")?..millis("until_ms")?;
-    let lines = table.require("flows", "flows = '''...'''")?;
+    let table = value.table(KEYS);
+    let require = |key, example| table.required(key, example, |value| Some(Some(value)));
+    let from = require("from_ms", "from_ms = 0")?.integer(0..=u32::MAX)?;
+    let period = from..require("until_ms", "until_ms = 0")?.integer(0..=u32::MAX)?;
+    let lines = require("flows", "flows = '''...'''")?;
     if period.is_empty() {
         return table.get("until_ms")?.out_of_range("give more than `from_ms`");
     }

@@ -1,8 +1,6 @@
 //! What a host settles in a file: the back end that `auto` stands for, and which of its names an interface goes by.
 
-use super::kernel::check;
-use super::reader::Problems;
-use super::{Config, Error, Io};
+use super::{Config, Error, Io, kernel};
 
 impl Config {
     /// This file with `kernel` in place of `auto`, or why it does not suit that.
@@ -24,9 +22,7 @@ impl Config {
     }
 
     fn checked(self) -> Result<Self, Error> {
-        let problems = Problems::default();
-        check(&self.forwarder, &self.kernel, &self.links.iter().collect::<Vec<_>>(), &problems);
-        let problems = problems.take();
-        if problems.is_empty() { Ok(self) } else { Err(self.error(problems)) }
+        let problems = kernel::problems(&self.forwarder, &self.kernel, &self.links);
+        self.source.clone().accept(self, problems)
     }
 }

@@ -5,24 +5,51 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::conditions::Conditions;
+use super::declare::keys;
+use super::kernel::Kernel;
+use super::reader::{FILE, Keys};
+use super::tables::Metrics;
 use super::{
-    Budget, Error, FlowKey, Flows, Forwarder, Io, Kernel, Link, LinkId, Metrics, Policy, Problem,
-    Route, Rule, Source, Span, reader,
+    Budget, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, Policy, Probe, Problem, Route,
+    Rule, Source, Span, link, reader, route,
 };
 use crate::wire::Family;
 
-/// A whole, valid configuration.
-#[derive(Clone, Debug)]
-pub struct Config {
-    pub(super) forwarder: Forwarder,
-    pub(super) flows: Flows,
-    pub(super) budget: Budget,
-    pub(super) metrics: Option<Metrics>,
-    pub(super) kernel: Kernel,
-    pub(super) links: Vec<Link>,
-    pub(super) routes: Vec<Route>,
-    pub(super) source: Source,
+keys! {
+    /// A whole, valid configuration.
+    #[derive(Clone, Debug)]
+    pub struct Config in FILE, read(root, source: &Source) {
+        pub(super) forwarder: Forwarder = table(Forwarder::KEYS, Forwarder::read);
+        pub(super) flows: Flows = table(Flows::KEYS, Flows::read);
+        pub(super) budget: Budget = table(Budget::KEYS, Budget::read);
+        pub(super) metrics: Option<Metrics> =
+            optional(|value| Some(Metrics::read(&value.table(Metrics::KEYS))));
+        pub(super) kernel: Kernel = table(Kernel::KEYS, Kernel::read);
+        pub(super) links as "link": Vec<Link> = required(
+            "a [[link]] table with name, interface, via and capacity",
+            |value| link::read_all(value, forwarder.io)
+        );
+        pub(super) routes as "route": Vec<Route> =
+            required("a [[route]] table with to and links", |value| route::read_all(value, &links));
+    } and {
+        pub(super) source: Source = source.clone();
+    }
 }
+
+/// The keys of all its tables.
+pub(super) const ALL_KEYS: &[Keys] = &[
+    Config::KEYS,
+    Forwarder::KEYS,
+    Flows::KEYS,
+    Budget::KEYS,
+    Metrics::KEYS,
+    Kernel::KEYS,
+    Link::KEYS,
+    Route::KEYS,
+    Conditions::KEYS,
+    Probe::KEYS,
+];
 
 impl Config {
     /// The `[forwarder]` table.
@@ -40,14 +67,17 @@ impl Config {
         &self.budget
     }
 
+    /// The `[metrics]` table, if the file has one.
     pub fn metrics(&self) -> Option<&Metrics> {
         self.metrics.as_ref()
     }
 
+    /// The `[kernel]` table.
     pub fn kernel(&self) -> &Kernel {
         &self.kernel
     }
 
+    /// The link of a name, even if it is retired.
     pub fn link_named(&self, name: &str) -> Option<LinkId> {
         self.links.iter().position(|link| link.name == name).map(|at| LinkId::new(at as u8))
     }
@@ -63,6 +93,7 @@ impl Config {
         })
     }
 
+    /// The link at a position.
     pub fn link(&self, link: LinkId) -> &Link {
         &self.links[link.index()]
     }
@@ -196,7 +227,7 @@ impl Config {
         all
     }
 
-    /// Those that a running configuration does not have.
+    /// The interfaces that a running configuration does not have.
     pub fn interfaces_added_to(&self, running: Option<&Self>) -> Vec<(&str, Span)> {
         let known = running.map(Self::interfaces).unwrap_or_default();
         let is_new = |(name, _): &(&str, Span)| known.iter().all(|(own, _)| own != name);
@@ -208,6 +239,7 @@ impl Config {
         self.source.error(problems)
     }
 
+    /// The same for one problem.
     pub fn refuse(&self, at: Option<Span>, cause: impl Into<String>, hint: &str) -> Error {
         self.source.refuse(at, cause, hint)
     }

@@ -20,6 +20,11 @@ pub(super) fn interface(value: Value<'_>) -> Option<String> {
     Some(name.to_owned())
 }
 
+/// Whether a name, or a start that ends in a star, takes in a name or another start.
+pub fn covers(pattern: &str, name: &str) -> bool {
+    pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
+}
+
 pub fn prefix(value: Value<'_>) -> Option<IpNet> {
     let text = value.text("0.0.0.0/0")?;
     let Ok(prefix) = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))

@@ -220,17 +220,11 @@ mod tests {
 
     /// What a link is after each probe: `.` is a quick answer, `m` one at 90 ms, `s` one at 150 and `x` none.
     fn story(probes: &str) -> String {
-        let [interval, timeout, delay] = [500, 1000, 100].map(Duration::from_millis);
-        let probe = Probe {
-            to: Vec::new(),
-            method: crate::config::Method::Ping,
-            interval,
-            timeout,
-            window: 10,
-            loss: 0.4,
-            delay: Some(delay),
-            may_rest: false,
-        };
+        let file = "link = { name = 'a', interface = 'a', via = '198.18.1.2', capacity = '1Gbit', probe.delay = '100ms' }
+            route = { to = '0.0.0.0/0', links = 'a' }";
+        let probe =
+            file.parse::<crate::config::Config>().unwrap().links()[0].probe.clone().unwrap();
+        let interval = probe.interval;
         let mut health = Health::default();
         health.set_carrier(true, HOLD, Duration::ZERO);
         let step = |(number, mark): (u32, char)| {

@@ -1,6 +1,6 @@
 //! Chooses a back end.
 
-use sapor_core::config::{self, Config, Forwarder, Io, Problem, name_of};
+use sapor_core::config::{self, Config, Forwarder, Io, Problem};
 
 use crate::host::{Host, Interface, ethtool, firewall, system};
 use crate::io::{bpf, packet, xdp};
@@ -22,7 +22,7 @@ pub struct Choice {
 impl Choice {
     /// The back end's name in the configuration.
     pub fn name(&self) -> &'static str {
-        name_of(&Io::ALL, self.io)
+        self.io.name()
     }
 }
 

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use sapor_core::config::profile::{Profile, ProfileFile, Traffic};
 use sapor_core::config::sample::Sample;
-use sapor_core::config::{Config, FlowKey, name_of};
+use sapor_core::config::{Config, FlowKey};
 
 use super::grouping::Grouping;
 use super::measure::measure;
@@ -69,7 +69,7 @@ pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given
         "--inside and --busiest are for a capture, and {name} is a profile"
     );
     let is_routed = |to: IpNet| route_for(config, Some(to), None).is_some();
-    let file = ProfileFile::read(
+    let file = ProfileFile::parse(
         &name,
         &input.read_all(ProfileFile::MAX_MEBIBYTES)?,
         is_routed,
@@ -126,7 +126,7 @@ fn mismatches(config: &Config, file: &ProfileFile) -> Vec<String> {
     {
         let route = &config.routes()[route];
         if let Some(key) = file.key.filter(|&key| key != route.key) {
-            let [key, own] = [key, route.key].map(|key| name_of(&FlowKey::ALL, key));
+            let [key, own] = [key, route.key].map(FlowKey::name);
             warnings.push(format!("the profile was measured with the `key` {key}, and its route has {own}; measure again with --key"));
         }
         let family = if to.is_ipv4() { "IPv4" } else { "IPv6" };

@@ -24,7 +24,7 @@ pub const NAMES: [&str; 13] = [
 ];
 
 /// An office's players begin in a scene's first so many seconds.
-pub(super) const PLAYERS_BEGIN: f64 = 10.0;
+const PLAYERS_BEGIN: f64 = 10.0;
 
 fn mbit(mbits: f64) -> Rate {
     Rate::from_bits_per_second(mbits * 1e6)
@@ -48,7 +48,7 @@ fn pages(per_second: f64) -> Traffic {
     Traffic::Pages { per_second }
 }
 
-fn players(count: usize) -> Traffic {
+pub(super) fn players(count: usize) -> Traffic {
     Traffic::Players { count, within: PLAYERS_BEGIN }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ahash::{HashMap, RandomState};
 use anyhow::Result;
 use ipnet::IpNet;
-use sapor_core::config::{Config, FlowKey, Io, LinkId, Route, name_of};
+use sapor_core::config::{Config, FlowKey, Io, LinkId, Route};
 use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
 
@@ -22,7 +22,7 @@ const MAX_FLOWS: usize = 100_000;
 
 /// What a rule is known by in the file.
 fn checksum(rule: &Route) -> u32 {
-    let key = name_of(&FlowKey::ALL, rule.key);
+    let key = rule.key.name();
     format::crc32(&format!("{} {key}", rule.matches().unwrap_or_default()))
 }
 

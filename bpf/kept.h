@@ -2,16 +2,16 @@
  * The destinations that stay with the kernel: the host's own, broadcast and multicast.
  * src/linux/io/bpf/kept.rs fills these maps.
  *
- * A walk of the trie costs as much as the rest of a program, so a sieve comes first. It knows the first bits
+ * A walk of the trie costs as much as the rest of a program, so a filter comes first. It knows the first bits
  * of each wide prefix and the last bits of each single address, and most packets in transit match neither.
  */
 #pragma once
 
 #include "frame.h"
 
-#define SIEVE_BITS 12
-#define SIEVE_SIZE (1 << SIEVE_BITS)
-/* The flags of a byte of the sieve. Those of IPv6 are two bits higher. */
+#define FILTER_BITS 12
+#define FILTER_SIZE (1 << FILTER_BITS)
+/* The flags of a byte of the filter. Those of IPv6 are two bits higher. */
 #define BY_FIRST_BITS 1
 #define BY_LAST_BITS 2
 
@@ -30,23 +30,23 @@ struct {
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, __u32);
-	__type(value, __u8[SIEVE_SIZE]);
-} kept_sieve SEC(".maps");
+	__type(value, __u8[FILTER_SIZE]);
+} kept_filter SEC(".maps");
 
 static __always_inline bool is_kept_address(const __be32 *address, bool is_ipv6)
 {
 	const int words = is_ipv6 ? 4 : 1;
-	__u64 first = bpf_ntohl(address[0]) >> (32 - SIEVE_BITS);
+	__u64 first = bpf_ntohl(address[0]) >> (32 - FILTER_BITS);
 	__u64 last = bpf_ntohl(address[words - 1]);
-	const __u8 *sieve = only_value(&kept_sieve);
+	const __u8 *filter = only_value(&kept_filter);
 
-	if (!sieve)
+	if (!filter)
 		return true;
 	/* The verifier forgets the range of what is swapped, so the mask must not be optimised away. */
 	barrier_var(first);
 	barrier_var(last);
-	if (!((sieve[first % SIEVE_SIZE] & BY_FIRST_BITS << 2 * is_ipv6) |
-	      (sieve[last % SIEVE_SIZE] & BY_LAST_BITS << 2 * is_ipv6)))
+	if (!((filter[first % FILTER_SIZE] & BY_FIRST_BITS << 2 * is_ipv6) |
+	      (filter[last % FILTER_SIZE] & BY_LAST_BITS << 2 * is_ipv6)))
 		return false;
 
 	struct kept_key key = { .prefix_length = 32 + 32 * words, .is_ipv6 = is_ipv6 };

@@ -62,7 +62,7 @@ pub fn forward(io: Io) -> Result<()> {
         }
         Io::Xdp => {
             let (workers, mut ports) = xdp::open(&devices, 1, None, &Arc::default())?;
-            ports.update(&[], macs.into_iter())?;
+            ports.steering.update(&[], macs.into_iter())?;
             (workers, Box::new(ports))
         }
     };

@@ -32,6 +32,16 @@ impl<T: Zeroable> Pages<T> {
         Self::with_small_pages(length, 0)
     }
 
+    /// One that fills a mapping.
+    ///
+    /// # Safety
+    /// The mapping must have begun as zeros, and be written only as `T`'s atomics are.
+    pub unsafe fn filling(mapping: MmapRaw) -> Self {
+        let length = mapping.len() / size_of::<T>();
+        let elements = std::ptr::slice_from_raw_parts(mapping.as_ptr().cast(), length);
+        Self { elements, _mapping: mapping }
+    }
+
     /// Past its first bytes it asks for huge pages, as random look-ups would otherwise miss the TLB every time.
     fn with_small_pages(length: usize, small: usize) -> io::Result<Self> {
         let bytes = length.saturating_mul(size_of::<T>());

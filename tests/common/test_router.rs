@@ -8,6 +8,7 @@ use sapor_core::config::Config;
 use sapor_core::engine::Engine;
 use sapor_core::wire::offload::Offload;
 use sapor_linux::host::{Address, Host, Interface, Neighbour, Neighbours};
+use sapor_linux::io::meters::{METERS, Meters};
 use sapor_linux::io::{Content, Frame, Outbox};
 use sapor_linux::router::{Drops, Quirks, Requests, Router, Topology, View};
 
@@ -72,10 +73,12 @@ impl TestRouter {
             &neighbours,
         ));
         let (engine, mut workers) = Engine::new(&config, [1, 2, 3, 4]).unwrap();
-        let requests = Arc::new(Requests::new(|| {}));
+        let requests = Requests::new(Arc::default());
         let drops = Arc::new(Drops::default());
         let quirks = Quirks { unmarked_checksums, kernel_has_copy: false };
-        let router = Router::new(workers.remove(0), view, quirks, requests.clone(), drops.clone());
+        let (worker, meters) = (workers.remove(0), Arc::new(Meters::new(METERS).unwrap()));
+        let router =
+            Router::new(worker, view, quirks, requests.clone(), drops.clone(), meters, None);
         Self { engine, router, drops, requests, now: Duration::ZERO }
     }
 

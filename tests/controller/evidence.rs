@@ -67,7 +67,7 @@ fn a_queue_of_any_depth_ends_nothing_and_one_that_grows_fails_nothing() {
 }
 
 #[test]
-fn connections_that_work_excuse_no_lost_probe_and_are_not_ended_until_they_stop() {
+fn connections_that_work_make_up_for_no_lost_probe_and_are_not_ended_until_they_stop() {
     let mut network = two_links("probe.to = '198.19.0.1'");
     network.round_trips.insert("fibre", None);
     for _ in 0..30 {

@@ -318,7 +318,7 @@ proptest! {
             for (number, expected) in model.links.iter().enumerate() {
                 let link = network.controller.link(network.id(NAMES[number]));
                 prop_assert_eq!(
-                    (link.state().name(), link.usage.used, link.failures()),
+                    (link.state().name(), link.usage.used(), link.failures()),
                     (expected.state, expected.used, expected.failures),
                     "{} after {:?}", NAMES[number], step
                 );

@@ -100,7 +100,7 @@ impl Network {
             {
                 self.answers.push((self.now + delay, ProbeAnswer { link, sequence, from: to }));
             }
-            if let Action::AskWitness(ProbeRequest { link, sequence, to, .. }, _) = action
+            if let Action::ProbePeer(ProbeRequest { link, sequence, to, .. }, _) = action
                 && !self.cut_off.contains(self.name(link))
                 && !self.silent.contains(&to)
             {
@@ -235,6 +235,6 @@ impl Network {
     }
 
     pub fn used(&self, name: &str) -> u64 {
-        self.controller.link(self.id(name)).usage.used
+        self.controller.link(self.id(name)).usage.used()
     }
 }

@@ -25,7 +25,7 @@ impl Network {
     /// Whom a link has been used to ask, once for each time.
     fn asked(&self, name: &str) -> Vec<String> {
         let asked = self.actions.iter().filter_map(|(_, action)| match action {
-            Action::AskWitness(probe, port) if probe.link == self.id(name) => {
+            Action::ProbePeer(probe, port) if probe.link == self.id(name) => {
                 Some(format!("{} {port:?}", probe.to))
             }
             _ => None,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sapor_core::controller::{Action, Allowance, Mode, Odometer, SavedLink, Saving, Tier};
+use sapor_core::controller::{Action, Mode, Odometer, SavedLink, Saving, Tier, WriteBudget};
 
 use crate::network::{Network, config};
 
@@ -61,12 +61,12 @@ fn every_command_is_stored_and_a_flapping_link_wears_nothing_out() {
 
 #[test]
 fn checkpoints_on_a_disk_write_a_megabyte_a_day_after_the_first_four() {
-    let writes = |mut allowance: Allowance| {
+    let writes = |mut budget: WriteBudget| {
         let times = (0..10 * LOOKS_A_DAY).map(|number| Duration::from_secs(5 * number));
         times
-            .filter(|&now| allowance.allows(now).then(|| allowance.spend(409_600, now)).is_some())
+            .filter(|&now| budget.allows(now).then(|| budget.spend(409_600, now)).is_some())
             .count()
     };
-    assert_eq!(writes(Allowance::new(false)), 14_000_000_usize.div_ceil(409_600));
-    assert_eq!(writes(Allowance::new(true)), 172_800);
+    assert_eq!(writes(WriteBudget::new(false)), 14_000_000_usize.div_ceil(409_600));
+    assert_eq!(writes(WriteBudget::new(true)), 172_800);
 }

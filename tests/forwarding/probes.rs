@@ -114,7 +114,11 @@ fn a_portal_that_answers_everything_fails_a_probe_by_http(io: &str) {
             "probe = {{ to = '{to}', method = 'http', name = 'up.test', path = '/check', {expected}, interval = '100ms', loss = '100%' }}\nhold_down = '1ms'"
         )
     });
-    on_any(io, "", &[&links[0], &links[1], "probe = false"], |rig| {
+    // That a connection is accepted answers this link's probes, and must answer no other's.
+    let by_tcp = "probe = { to = '198.19.0.1', method = 'tcp', port = 81, interval = '100ms' }";
+    on_any(io, "", &[&links[0], &links[1], by_tcp], |rig| {
+        let server = &rig.lab.server.namespace;
+        let _listener = server.run(|| Ok(TcpListener::bind("[::]:81")?)).unwrap();
         let page = serve(&rig.lab.server, 200, "success");
         rig.start();
         comes_to(rig, ["up"; 3]);

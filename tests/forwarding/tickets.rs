@@ -7,7 +7,7 @@ use etherparse::PacketBuilder;
 use sapor_core::engine::Flow;
 use sapor_core::wire::Family;
 use sapor_lab::{Lab, client_address, server_address};
-use sapor_linux::io::offload::{Egress, Entry, Exit, Order, Table, Ticket};
+use sapor_linux::io::offload::{Egress, Entry, Exit, OffloadTable, Order, Ticket};
 use sapor_linux::io::packet::{self, Ingress};
 use sapor_linux::io::sys;
 
@@ -16,7 +16,7 @@ use crate::rig::uninterrupted;
 
 struct Bench {
     probe: Probe,
-    table: Table,
+    table: OffloadTable,
     entry: Entry,
     /// Gets what the program leaves.
     worker: Tap,
@@ -29,7 +29,7 @@ impl Bench {
     fn new(protocol: u8) -> Self {
         let lab = Lab::private().expect("this test needs root: run scripts/test");
         let probe = Probe::new(&lab);
-        let mut table = Table::new(4).unwrap();
+        let mut table = OffloadTable::new(4).unwrap();
         let [lan, wan] = ["lan0", "wan0"].map(|name| lab.forwarder.interface(name).unwrap().index);
         let install = || Ok(Ingress::install(&[lan], &[], Some(&table))?);
         let program = lab.forwarder.namespace.run(install).unwrap();
@@ -71,7 +71,7 @@ impl Bench {
     }
 
     fn give_back(&self, ticket: Ticket, order: Order, millis: u64) {
-        self.table.tickets().give_back(ticket, order, Duration::from_millis(millis));
+        self.table.tickets.give_back(ticket, order, Duration::from_millis(millis));
     }
 }
 

@@ -151,9 +151,9 @@ fn a_scan_of_a_connected_subnet_is_held_to_a_bound_and_then_given_up() {
     let mut outbox = Outbox::default();
     for second in 1..=3 {
         assert_eq!(test_router.requests.take().count(), 256, "each is asked for once a second");
-        test_router.router.remind(Duration::from_millis(second * 1000 - 1), &mut outbox);
+        test_router.router.retry_next_hops(Duration::from_millis(second * 1000 - 1), &mut outbox);
         assert_eq!((test_router.requests.take().next(), outbox.frames.len()), (None, 0));
-        test_router.router.remind(Duration::from_secs(second), &mut outbox);
+        test_router.router.retry_next_hops(Duration::from_secs(second), &mut outbox);
     }
     assert_eq!((test_router.drops.of(Reason::NoNeighbour), outbox.frames.len()), (256, 10));
 }

@@ -51,7 +51,7 @@ pub enum Action {
     /// Send a probe. One that cannot be sent is lost like any other, but for [`Event::ProbeBlocked`].
     SendProbe(ProbeRequest),
     /// Send one to a host that the LAN has chosen: a SYN to this port, or else a ping.
-    AskWitness(ProbeRequest, Option<u16>),
+    ProbePeer(ProbeRequest, Option<u16>),
     /// Say that a link's state, or its cause, has changed.
     Announce { link: LinkId, state: LinkState, cause: Option<Cause> },
     /// Say that one family has failed on a link that goes on with the other, or that none has any more.
@@ -97,6 +97,11 @@ impl Uplink {
             let families = &mut self.reach.families;
             families.iter_mut().zip(old.reach.families).for_each(|(has, had)| *has |= had);
         }
+    }
+
+    /// Its next hop in a family.
+    pub fn hop_of(&self, family: Family) -> Option<IpAddr> {
+        self.hops.iter().copied().find(|&hop| Family::of(hop) == family)
     }
 
     pub fn is_up(&self) -> bool {
@@ -188,12 +193,12 @@ pub struct SavedLink {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub odometer: Option<Odometer>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub told: Option<Told>,
+    pub told: Option<HookState>,
 }
 
 /// What `on_change` was last told of a link, by the names that it was given.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Told {
+pub struct HookState {
     pub state: String,
     pub cause: String,
     /// The boot in which that was, once the program has ended.

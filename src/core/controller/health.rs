@@ -10,12 +10,12 @@ use crate::config::Probe;
 const RECOVERY_LOSS: f64 = 0.5;
 const RECOVERY_DELAY: f64 = 0.8;
 /// A link flaps if it fails within this many `hold_down` of coming back.
-const MEMORY: u32 = 12;
+const FLAP_WITHIN: u32 = 12;
 /// The hold-down doubles with each flap, so many times at most.
 const MAX_DOUBLINGS: u32 = 4;
 
 /// The longest that a probe is waited for because others were slow.
-const MAX_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What became of a probe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub(super) enum Outcome {
     /// It was answered, and had waited behind the link's own load. That is no fault.
     Queued(Duration),
     /// It never left, or its next hop answers none, so it says nothing of the link.
-    Excused,
+    Ignored,
     /// It was lost in a queue that the link's own load had filled, which is no fault either. These two have the time
     /// that it was sent.
     Dropped(Duration),
@@ -36,6 +36,8 @@ pub(super) enum Outcome {
 pub(super) struct Health {
     /// The times that it has stopped working.
     pub failures: u64,
+    /// The link's setting.
+    pub hold_down: Duration,
     /// The latest, the oldest first.
     outcomes: VecDeque<Outcome>,
     has_carrier: bool,
@@ -43,7 +45,7 @@ pub(super) struct Health {
     /// Whether nothing beyond its next hop answers.
     is_cut_off: bool,
     /// Whether that is only what an earlier process found, which one answer outweighs.
-    pub is_remembered: bool,
+    pub is_restored: bool,
     /// When it last came back, or will once its hold-down is over.
     back_at: Duration,
     /// The failures in a row that came soon after another.
@@ -51,40 +53,40 @@ pub(super) struct Health {
 }
 
 impl Health {
-    pub(super) fn remembered(has_failed: bool) -> Self {
+    pub fn restored(has_failed: bool) -> Self {
         let by_probes = has_failed.then_some(Cause::Loss);
-        Self { by_probes, is_remembered: has_failed, ..Self::default() }
+        Self { by_probes, is_restored: has_failed, ..Self::default() }
     }
 
-    pub(super) fn has_failed_probes(&self) -> bool {
+    pub fn has_failed_probes(&self) -> bool {
         self.by_probes.is_some()
     }
 
     /// Whether the latest probe is at odds with its state, or there has been none.
-    pub(super) fn is_in_doubt(&self) -> bool {
+    pub fn is_in_doubt(&self) -> bool {
         let agrees = |last: &Outcome| matches!(last, Outcome::Lost(_)) == self.has_failed_probes();
         !self.outcomes.back().is_some_and(agrees)
     }
 
     /// How long a probe is waited for. A queue that has held up others may hold it up too.
-    pub(super) fn patience(&self, probe: &Probe) -> Duration {
+    pub fn timeout(&self, probe: &Probe) -> Duration {
         let slowest = self.delays(true).max().unwrap_or_default();
-        probe.timeout.max(MAX_PATIENCE.min(2 * slowest))
+        probe.timeout.max(MAX_TIMEOUT.min(2 * slowest))
     }
 
-    pub(super) fn fault(&self, now: Duration) -> Option<Cause> {
+    pub fn fault(&self, now: Duration) -> Option<Cause> {
         let carrier = (!self.has_carrier).then_some(Cause::Carrier);
         let provider = self.is_cut_off.then_some(Cause::Provider);
         carrier.or(self.by_probes).or(provider).or((now < self.back_at).then_some(Cause::HoldDown))
     }
 
     /// When its hold-down ends, if that is still to come.
-    pub(super) fn held_until(&self, now: Duration) -> Option<Duration> {
+    pub fn held_until(&self, now: Duration) -> Option<Duration> {
         Some(self.back_at).filter(|&end| end > now)
     }
 
-    pub(super) fn set_carrier(&mut self, has_carrier: bool, hold_down: Duration, now: Duration) {
-        self.change(hold_down, now, |health| {
+    pub fn set_carrier(&mut self, has_carrier: bool, now: Duration) {
+        self.change(now, |health| {
             // Probes that were lost with the carrier say nothing of what follows.
             if std::mem::replace(&mut health.has_carrier, has_carrier) != has_carrier {
                 health.outcomes.clear();
@@ -92,62 +94,49 @@ impl Health {
         });
     }
 
-    pub(super) fn set_cut_off(&mut self, is_cut_off: bool, hold_down: Duration, now: Duration) {
-        self.change(hold_down, now, |health| health.is_cut_off = is_cut_off);
+    pub fn set_cut_off(&mut self, is_cut_off: bool, now: Duration) {
+        self.change(now, |health| health.is_cut_off = is_cut_off);
     }
 
     /// The flaps are forgotten too.
-    pub(super) fn end_hold_down(&mut self, now: Duration) {
+    pub fn end_hold_down(&mut self, now: Duration) {
         self.back_at = self.back_at.min(now);
         self.flaps = 0;
     }
 
     /// Forgets the probes, which are not those that will follow.
-    pub(super) fn forget_probes(&mut self, will_follow: bool) {
+    pub fn forget_probes(&mut self, will_follow: bool) {
         self.outcomes.clear();
-        self.is_remembered &= will_follow;
-        self.by_probes = self.by_probes.filter(|_| self.is_remembered);
+        self.is_restored &= will_follow;
+        self.by_probes = self.by_probes.filter(|_| self.is_restored);
     }
 
     /// Gives the probe that was sent at this time another outcome, if it has had no answer. Says whether it had none.
-    pub(super) fn revise(
-        &mut self,
-        sent: Duration,
-        to: Outcome,
-        probe: &Probe,
-        hold_down: Duration,
-        now: Duration,
-    ) -> bool {
+    pub fn revise(&mut self, sent: Duration, to: Outcome, probe: &Probe, now: Duration) -> bool {
         let is_chosen = |outcome: &&mut Outcome| matches!(outcome, Outcome::Lost(at) | Outcome::Dropped(at) if *at == sent);
         let revised =
             self.outcomes.iter_mut().filter(is_chosen).map(|outcome| *outcome = to).count();
-        self.change(hold_down, now, |health| health.by_probes = health.verdict(probe));
+        self.change(now, |health| health.by_probes = health.fault_by_probes(probe));
         revised > 0
     }
 
-    pub(super) fn record(
-        &mut self,
-        outcome: Outcome,
-        probe: &Probe,
-        hold_down: Duration,
-        now: Duration,
-    ) {
+    pub fn record(&mut self, outcome: Outcome, probe: &Probe, now: Duration) {
         self.outcomes.push_back(outcome);
         self.outcomes.drain(..self.outcomes.len().saturating_sub(probe.window));
-        self.change(hold_down, now, |health| {
-            if health.is_remembered && !matches!(outcome, Outcome::Lost(_)) {
+        self.change(now, |health| {
+            if health.is_restored && !matches!(outcome, Outcome::Lost(_)) {
                 health.forget_probes(false);
                 health.outcomes.push_back(outcome);
             }
-            health.by_probes = health.verdict(probe);
+            health.by_probes = health.fault_by_probes(probe);
         });
     }
 
-    fn verdict(&self, probe: &Probe) -> Option<Cause> {
+    fn fault_by_probes(&self, probe: &Probe) -> Option<Cause> {
         // The nudge keeps an exact share from being lost to rounding.
         let lost = self.lost() as f64;
         let allowed = probe.loss * probe.window as f64;
-        let is_judged = 2 * self.delays(false).count() >= probe.window;
+        let has_enough_delays = 2 * self.delays(false).count() >= probe.window;
         let is_slower = |share: f64| {
             probe
                 .delay
@@ -156,7 +145,7 @@ impl Health {
         };
         if lost + 1e-9 >= allowed {
             return Some(Cause::Loss);
-        } else if is_judged && is_slower(1.0) {
+        } else if has_enough_delays && is_slower(1.0) {
             return Some(Cause::Delay);
         }
         let has_recovered = self.outcomes.len() == probe.window
@@ -165,19 +154,19 @@ impl Health {
         self.by_probes.filter(|_| !has_recovered)
     }
 
-    fn change(&mut self, hold_down: Duration, now: Duration, change: impl FnOnce(&mut Self)) {
+    fn change(&mut self, now: Duration, change: impl FnOnce(&mut Self)) {
         let works =
             |health: &Self| health.has_carrier && health.by_probes.is_none() && !health.is_cut_off;
         let worked = works(self);
         change(self);
         if worked && !works(self) {
-            let is_flap = self.failures > 0 && now < self.back_at + hold_down * MEMORY;
+            let is_flap = self.failures > 0 && now < self.back_at + self.hold_down * FLAP_WITHIN;
             self.flaps = if is_flap { self.flaps + 1 } else { 0 };
             self.failures += 1;
         } else if works(self) && !worked {
             let times =
                 self.flaps.checked_sub(1).map_or(0, |doublings| 1 << doublings.min(MAX_DOUBLINGS));
-            self.back_at = now + hold_down * times;
+            self.back_at = now + self.hold_down * times;
         }
     }
 
@@ -225,15 +214,15 @@ mod tests {
         let probe =
             file.parse::<crate::config::Config>().unwrap().links()[0].probe.clone().unwrap();
         let interval = probe.interval;
-        let mut health = Health::default();
-        health.set_carrier(true, HOLD, Duration::ZERO);
+        let mut health = Health { hold_down: HOLD, ..Health::default() };
+        health.set_carrier(true, Duration::ZERO);
         let step = |(number, mark): (u32, char)| {
             let millis =
                 [('.', 10), ('m', 90), ('s', 150)].into_iter().find(|&(own, _)| own == mark);
             let outcome = millis.map_or(Outcome::Lost(interval * number), |(_, millis)| {
                 Outcome::Answered(Duration::from_millis(millis))
             });
-            health.record(outcome, &probe, HOLD, interval * number);
+            health.record(outcome, &probe, interval * number);
             health.fault(interval * number).map_or('-', |fault| format!("{fault:?}").remove(0))
         };
         (1..).zip(probes.chars()).map(step).collect()
@@ -255,14 +244,14 @@ mod tests {
 
     #[test]
     fn a_flapping_link_is_held_down_ever_longer_until_it_has_been_steady() {
-        let mut health = Health::default();
+        let mut health = Health { hold_down: HOLD, ..Health::default() };
         let mut now = Duration::ZERO;
-        health.set_carrier(true, HOLD, now);
+        health.set_carrier(true, now);
         let holds = [1, 1, 1, 1, 1, 1, 59, 60, 1].map(|steady| {
             now += Duration::from_secs(steady);
-            health.set_carrier(false, HOLD, now);
+            health.set_carrier(false, now);
             assert_eq!(health.fault(now), Some(Cause::Carrier));
-            health.set_carrier(true, HOLD, now);
+            health.set_carrier(true, now);
             let held = (0..)
                 .take_while(|&wait| health.fault(now + Duration::from_secs(wait)).is_some())
                 .count();

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use chrono::{NaiveDateTime, NaiveTime};
 
-use super::ending::{Case, Losses};
 use super::event::{Action, Cause, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink};
 use super::health::Health;
+use super::outage::{LostAddresses, Outage};
 use super::periods::Periods;
 use super::probes::Probes;
-use super::provider::{self, Provider, Round, Witness, Witnesses};
+use super::provider::{self, Peer, Peers, Provider, Round};
 use super::quota::{self, Usage};
-use super::speed::Gauge;
+use super::speed::SpeedEstimator;
 use crate::config::{Config, Link, LinkId, Route};
 use crate::engine::{LinkState, Speed};
 use crate::wire::{Family, Flow};
@@ -41,13 +41,13 @@ pub struct LinkControl {
     /// Its condition by itself, and as settled among the other links.
     own: [Condition; 2],
     settled: [Condition; 2],
-    cases: [Case; 2],
-    losses: Losses,
+    outages: [Outage; 2],
+    lost_addresses: LostAddresses,
     /// The bytes that it had received by the last tick, and whether more came in that than errors would make.
     received: u64,
     pub(super) is_receiving: bool,
     /// While its budget follows its latency.
-    gauge: Option<Gauge>,
+    estimator: Option<SpeedEstimator>,
     /// Whether it is paced, and has used more than its ration.
     is_ahead: bool,
     /// What was last announced.
@@ -97,15 +97,15 @@ impl LinkControl {
             before: BTreeSet::new(),
             mode: saved.as_ref().map_or(Mode::Up, |saved| saved.mode),
             uplink: Uplink::default(),
-            probes: saved.map_or([false; 2], |saved| saved.failed).map(Probes::remembered),
+            probes: saved.map_or([false; 2], |saved| saved.failed).map(Probes::restored),
             providers: Default::default(),
             own: [up; 2],
             settled: [up; 2],
-            cases: Default::default(),
-            losses: Losses::default(),
+            outages: Default::default(),
+            lost_addresses: LostAddresses::default(),
             received: 0,
             is_receiving: false,
-            gauge: None,
+            estimator: None,
             is_ahead: false,
             announced: (up, None),
             since: now,
@@ -138,13 +138,13 @@ impl LinkControl {
         self.announced.1
     }
 
-    /// Whether there is evidence enough to end its connections of a family.
+    /// Whether its outage in a family is confirmed, so that its connections are to be ended.
     pub fn is_given_up(&self, family: Family) -> bool {
-        self.cases[family as usize].is_proven
+        self.outages[family as usize].is_confirmed
     }
 
     pub fn speed(&self) -> Speed {
-        self.gauge.as_ref().map(|gauge| gauge.speed).unwrap_or_default()
+        self.estimator.as_ref().map(|estimator| estimator.speed).unwrap_or_default()
     }
 
     /// Whether it stands by because its use of its quota is ahead of the month.
@@ -154,7 +154,7 @@ impl LinkControl {
 
     /// Takes in the bytes that it has sent and received so far, at a tick.
     pub(super) fn measure(&mut self, link: &Link, carried: [u64; 2], now: Duration) {
-        self.gauge.iter_mut().for_each(|gauge| gauge.tick(link, carried, now));
+        self.estimator.iter_mut().for_each(|estimator| estimator.tick(link, carried, now));
         self.is_receiving = carried[1] > std::mem::replace(&mut self.received, carried[1]) + ERRORS;
     }
 
@@ -178,11 +178,11 @@ impl LinkControl {
     }
 
     fn healths(&self) -> impl Iterator<Item = &Health> {
-        Family::BOTH.into_iter().map(|family| &self.judge(family).health)
+        Family::BOTH.into_iter().map(|family| &self.probes_of(family).health)
     }
 
     /// The probes that speak for a family: the other's, if it has none of its own.
-    fn judge(&self, family: Family) -> &Probes {
+    fn probes_of(&self, family: Family) -> &Probes {
         let [own, other] = [family as usize, 1 - family as usize].map(|at| &self.probes[at]);
         if !own.has_targets() && other.has_targets() { other } else { own }
     }
@@ -200,10 +200,13 @@ impl LinkControl {
         SavedLink {
             name: link.name.clone(),
             mode: self.mode,
-            used_bytes: self.usage.used,
-            counted_until: self.usage.periods().today(),
-            periods: Some(self.usage.periods().clone()),
-            failed: self.probes.each_ref().map(|own| own.is_memorable(link) && !link.is_retired),
+            used_bytes: self.usage.used(),
+            counted_until: self.usage.periods.today,
+            periods: Some(self.usage.periods.clone()),
+            failed: self
+                .probes
+                .each_ref()
+                .map(|own| own.has_lasting_failure(link) && !link.is_retired),
             odometer: None,
             told: None,
         }
@@ -214,7 +217,7 @@ impl LinkControl {
         self.mode = mode;
         for Probes { health, .. } in self.probes.iter_mut().filter(|_| mode == Mode::Up) {
             health.end_hold_down(now);
-            if health.is_remembered {
+            if health.is_restored {
                 health.forget_probes(false);
             }
         }
@@ -223,8 +226,8 @@ impl LinkControl {
     pub(super) fn reconfigure(&mut self, old: &Link, new: &Link) {
         self.is_leaving = new.is_retired && !old.is_retired;
         if !new.is_retired && (old.probe != new.probe || old.interface != new.interface) {
-            self.probes.iter_mut().for_each(|probes| probes.begin_afresh(false));
-            self.gauge = None;
+            self.probes.iter_mut().for_each(|probes| probes.reset(false));
+            self.estimator = None;
             self.providers = Default::default();
         }
     }
@@ -238,27 +241,27 @@ impl LinkControl {
         for ((family, probes), targets) in
             Family::BOTH.into_iter().zip(&mut self.probes).zip(targets)
         {
-            let next_hop = uplink.hops.iter().copied().find(|&hop| Family::of(hop) == family);
-            probes.aim(targets, next_hop, is_costly);
+            probes.set_targets(targets, uplink.hop_of(family), is_costly);
             if is_unprobed {
                 probes.health.forget_probes(false);
             } else if (uplink.interface, uplink.mark) != (self.uplink.interface, self.uplink.mark) {
-                probes.abandon();
+                probes.cancel_pending();
             }
-            probes.health.set_carrier(uplink.is_up(), link.hold_down, now);
+            probes.health.hold_down = link.hold_down;
+            probes.health.set_carrier(uplink.is_up(), now);
         }
         // A fixed budget is exact, and a baseline has none.
         let has_budget = |route: &Route| route.policy.uses_tokens() && route.links.contains(&id);
-        let is_gauged = link.autorate
+        let is_estimated = link.autorate
             && link.probe.is_some()
             && link.tokens.is_none()
             && uplink.is_up()
             && config.routes().iter().any(has_budget);
-        self.gauge = is_gauged.then(|| self.gauge.take().unwrap_or_default());
+        self.estimator = is_estimated.then(|| self.estimator.take().unwrap_or_default());
         if uplink.interface != self.uplink.interface {
             self.providers = Default::default();
         }
-        self.losses.compare(&self.uplink, &uplink, now);
+        self.lost_addresses.compare(&self.uplink, &uplink, now);
         self.uplink = uplink;
     }
 
@@ -275,7 +278,12 @@ impl LinkControl {
                 self.end_at(link, family),
             ]
         };
-        Family::BOTH.into_iter().flat_map(of_family).chain([self.losses.due()]).flatten().min()
+        Family::BOTH
+            .into_iter()
+            .flat_map(of_family)
+            .chain([self.lost_addresses.due()])
+            .flatten()
+            .min()
     }
 
     /// Gives up on the probes that are overdue, and sends the next if it is time.
@@ -289,14 +297,15 @@ impl LinkControl {
     ) {
         let Some(probe) = &link.probe else { return };
         if self.is_exhausted {
-            return self.probes.iter_mut().for_each(Probes::abandon);
+            return self.probes.iter_mut().for_each(Probes::cancel_pending);
         }
-        let is_queueing = self.gauge.as_ref().is_some_and(|gauge| gauge.is_queueing(now));
+        let is_queueing =
+            self.estimator.as_ref().is_some_and(|estimator| estimator.is_queueing(now));
         for (probes, is_resolved) in self.probes.iter_mut().zip(self.uplink.is_resolved) {
-            if self.gauge.as_ref().is_some_and(|gauge| gauge.is_watching(now)) {
-                probes.rouse();
+            if self.estimator.as_ref().is_some_and(|estimator| estimator.needs_probes(now)) {
+                probes.stop_resting();
             }
-            if probes.expire(link, probe, is_resolved, is_queueing, now)
+            if probes.expire(probe, is_resolved, is_queueing, now)
                 && !std::mem::replace(&mut self.has_silent_hop, true)
             {
                 out.push(Action::AnnounceSilentNextHop(id));
@@ -316,30 +325,30 @@ impl LinkControl {
         if !provider::is_near(answer.from, &self.uplink) {
             self.providers[at].take_answer(now);
         }
-        self.probes[at].take_answer(link, answer, self.gauge.as_mut(), now);
-        self.cases.iter_mut().for_each(Case::reopen);
+        self.probes[at].take_answer(link, answer, self.estimator.as_mut(), now);
+        self.outages.iter_mut().for_each(Outage::note_answer);
     }
 
-    /// A connection that works puts off the end of them all. It excuses no probe: a line that loses half its packets
-    /// still carries some, and a provider's top-up page answers every one.
+    /// A connection that works puts off the end of them all. It makes up for no lost probe: a line that loses half
+    /// its packets still carries some, and a provider's top-up page answers every one.
     pub(super) fn take_exchange(
         &mut self,
         link: &Link,
         flow: &Flow,
         is_answered: bool,
-        witnesses: &mut Witnesses,
+        peers: &mut Peers,
         now: Duration,
     ) {
         let at = flow.family as usize;
-        let is_heard = is_answered && provider::is_evidence(flow, &self.uplink);
+        let is_heard = is_answered && provider::shows_connectivity(flow, &self.uplink);
         if is_heard {
             self.probes[at].alive_at = now;
-            self.cases[at].reopen();
+            self.outages[at].note_answer();
         }
         if (is_heard || !is_answered) && !provider::is_near(flow.destination().ip(), &self.uplink) {
-            witnesses.add(flow, is_answered);
+            peers.add(flow, is_answered);
         }
-        if witnesses.iter().next().is_some() {
+        if peers.iter().next().is_some() {
             self.providers[at].note(is_heard, link.nat, now);
         }
     }
@@ -358,36 +367,34 @@ impl LinkControl {
         self.is_checked(link).then(|| self.provider(family).advance(now)).flatten()
     }
 
-    pub(super) fn ask(&mut self, id: LinkId, Witness { to, port }: Witness, out: &mut Vec<Action>) {
-        let hops = self.uplink.hops.iter().copied();
-        let next_hop = hops.clone().find(|&hop| Family::of(hop) == Family::of(to)).unwrap_or(to);
+    pub(super) fn ask(&mut self, id: LinkId, Peer { to, port }: Peer, out: &mut Vec<Action>) {
+        let next_hop = self.uplink.hop_of(Family::of(to)).unwrap_or(to);
         let sequence = &mut self.provider(Family::of(to)).sequence;
         // Downwards, away from those of its other probes.
         *sequence = sequence.wrapping_sub(1);
         let request = ProbeRequest { link: id, run: *sequence, sequence: *sequence, to, next_hop };
-        out.push(Action::AskWitness(request, port));
+        out.push(Action::ProbePeer(request, port));
     }
 
-    pub(super) fn excuse(&mut self, request: &ProbeRequest) {
-        self.probes[Family::of(request.to) as usize].excuse(request.sequence);
+    pub(super) fn mark_blocked(&mut self, request: &ProbeRequest) {
+        self.probes[Family::of(request.to) as usize].mark_blocked(request.sequence);
     }
 
     /// Works out its condition by itself, and says whether that has changed.
-    pub(super) fn examine(&mut self, link: &Link, now: Duration, time: NaiveTime) -> bool {
+    pub(super) fn update_own_state(&mut self, link: &Link, now: Duration, time: NaiveTime) -> bool {
         let paced = link.quota.filter(|_| link.pace);
-        self.is_ahead = paced.is_some_and(|quota| {
-            self.usage.used > self.usage.ration(quota.0, link.reset_day, time)
-        });
-        self.is_reserved =
-            paced.is_some_and(|quota| self.usage.used >= quota::for_overflow(quota.0));
-        let is_spent = link.quota.is_some_and(|quota| self.usage.used >= quota.0);
+        let used = self.usage.used();
+        self.is_ahead =
+            paced.is_some_and(|quota| used > self.usage.ration(quota.0, link.reset_day, time));
+        self.is_reserved = paced.is_some_and(|quota| used >= quota::for_overflow(quota.0));
+        let is_spent = link.quota.is_some_and(|quota| used >= quota.0);
         self.is_exhausted = is_spent && link.is_quota_hard;
         let is_checked = self.is_checked(link);
         for (probes, provider) in self.probes.iter_mut().zip(&self.providers) {
-            probes.health.set_cut_off(is_checked && provider.has_failed, link.hold_down, now);
+            probes.health.set_cut_off(is_checked && provider.has_failed, now);
         }
         let own = Family::BOTH.map(|family| {
-            let (state, cause) = match (self.mode, self.judge(family).health.fault(now)) {
+            let (state, cause) = match (self.mode, self.probes_of(family).health.fault(now)) {
                 _ if link.is_retired && !self.is_leaving => (LinkState::Down, None),
                 (Mode::Down, _) => (LinkState::Down, Some(Cause::Operator)),
                 _ if self.is_exhausted => (LinkState::Down, Some(Cause::Quota)),
@@ -406,7 +413,7 @@ impl LinkControl {
     }
 
     /// Takes the states that have been settled among the links, and orders what follows from them.
-    pub(super) fn enter(
+    pub(super) fn set_states(
         &mut self,
         id: LinkId,
         link: &Link,
@@ -418,31 +425,31 @@ impl LinkControl {
             let Condition { state, cause } = &mut self.settled[at];
             *state = if self.is_leaving { *state } else { to };
             *cause = self.own[at].cause;
-            let charge = match *state {
+            let fault = match *state {
                 LinkState::Failing | LinkState::Down => cause.or(Some(Cause::Operator)),
                 _ => None,
             };
             let is_reached = self.uplink.reach.families[at];
-            let lack = (!is_reached && !matches!(charge, Some(Cause::Operator | Cause::Quota)))
+            let lack = (!is_reached && !matches!(fault, Some(Cause::Operator | Cause::Quota)))
                 .then_some(Cause::NoRoute);
-            self.cases[at].charge(lack.or(charge), now);
-            self.cases[at].is_closed &= *state == LinkState::Down || !is_reached;
+            self.outages[at].set_cause(lack.or(fault), now);
+            self.outages[at].has_ended_connections &= *state == LinkState::Down || !is_reached;
         }
         let [v4, v6] = self.settled;
         let best = if v6.state < v4.state { v6 } else { v4 };
         let has_failed = |&family: &Family| {
             self.settled[family as usize].cause.is_some() && best.cause.is_none()
         };
-        let news = (best, Family::BOTH.into_iter().find(has_failed));
-        let known = std::mem::replace(&mut self.announced, news);
+        let current = (best, Family::BOTH.into_iter().find(has_failed));
+        let known = std::mem::replace(&mut self.announced, current);
         if best.state != known.0.state {
             self.since = now;
         }
         if best != known.0 && !link.is_retired {
             out.push(Action::Announce { link: id, state: best.state, cause: best.cause });
         }
-        if news.1 != known.1 && best.cause.is_none() && !link.is_retired {
-            out.push(Action::AnnounceFailedFamily { link: id, family: news.1 });
+        if current.1 != known.1 && best.cause.is_none() && !link.is_retired {
+            out.push(Action::AnnounceFailedFamily { link: id, family: current.1 });
         }
         // A failing link's flows must also leave when it is another link that has changed, by recovering.
         if v4.state.max(v6.state) >= LinkState::Failing {
@@ -457,9 +464,9 @@ impl LinkControl {
             Some(Cause::Provider) => {
                 self.providers.iter().filter(|own| own.has_failed).map(|own| own.heard_at).max()?
             }
-            _ => self.probes[at].alive_at.max(self.judge(family).alive_at),
+            _ => self.probes[at].alive_at.max(self.probes_of(family).alive_at),
         };
-        self.cases[at].due(link, alive_at)
+        self.outages[at].confirmed_at(link, alive_at)
     }
 
     pub(super) fn end_what_is_due(
@@ -471,15 +478,19 @@ impl LinkControl {
     ) {
         for family in Family::BOTH {
             let at = family as usize;
-            self.cases[at].is_proven |= self.end_at(link, family).is_some_and(|due| now >= due);
+            self.outages[at].is_confirmed |=
+                self.end_at(link, family).is_some_and(|due| now >= due);
             let is_unused =
                 self.settled[at].state == LinkState::Down || !self.uplink.reach.families[at];
-            let case = &mut self.cases[at];
-            if case.is_proven && is_unused && !std::mem::replace(&mut case.is_closed, true) {
+            let outage = &mut self.outages[at];
+            if outage.is_confirmed
+                && is_unused
+                && !std::mem::replace(&mut outage.has_ended_connections, true)
+            {
                 out.push(Action::EndConnections { link: id, family });
             }
         }
-        while let Some(addresses) = self.losses.take(&self.uplink, now) {
+        while let Some(addresses) = self.lost_addresses.take(&self.uplink, now) {
             out.push(Action::ResetBroken { link: id, addresses });
         }
     }

@@ -4,11 +4,11 @@
 //! The daemon, the simulator and the tests all drive it in the same way. It owns the engine and is off the
 //! packet path: workers call the engine directly.
 
-mod ending;
 mod event;
 mod health;
 mod last_resort;
 mod link;
+mod outage;
 mod periods;
 mod probes;
 mod provider;
@@ -24,23 +24,23 @@ use anyhow::Result;
 use chrono::NaiveDateTime;
 
 pub use event::{
-    Action, Cause, Event, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Told, Uplink,
+    Action, Cause, Event, HookState, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
 };
 pub use link::LinkControl;
-pub use saving::{Allowance, STORE_EVERY, Saving, Tier, needs_store};
+pub use saving::{STORE_EVERY, Saving, Tier, WriteBudget, needs_store};
 
 use crate::config::{Config, Io, LinkId, ReloadPlan};
 use crate::engine::{
     Chooser, Engine, FlowRecord, LinkState, OutOfMemory, Reachability, Restraint, Worker,
 };
 use crate::wire::{Family, Flow};
-use provider::{Round, Witnesses};
+use provider::{Peers, Round};
 
 /// About the most that a crash loses.
 const SAVE_EVERY: Duration = Duration::from_secs(5);
 const SAVE_SOON: Duration = Duration::from_millis(100);
 /// About the time between ticks while nothing is forwarded.
-const DOZING_TICK_MILLIS: u64 = 500;
+const IDLE_TICK_MILLIS: u64 = 500;
 /// The most links that are remembered and no longer configured.
 const MAX_REMOVED_LINKS: usize = 256;
 
@@ -50,7 +50,7 @@ pub struct Controller {
     engine: Engine,
     links: Vec<LinkControl>,
     /// For each family.
-    witnesses: [Witnesses; 2],
+    peers: [Peers; 2],
     /// Links that the configuration had once, and may have again.
     removed_links: Vec<SavedLink>,
     /// Whether the routes, or what a link can reach, have changed since the states were last settled.
@@ -60,9 +60,15 @@ pub struct Controller {
     now: Duration,
     calendar: NaiveDateTime,
     last_tick: Duration,
-    is_dozing: bool,
+    has_slow_ticks: bool,
     /// Only a controller that has been restored saves.
     next_save: Option<Duration>,
+}
+
+/// The bytes that a link has sent and received so far.
+fn carried(engine: &Engine, link: LinkId) -> [u64; 2] {
+    let counts = engine.counts(link);
+    [counts.sent, counts.received]
 }
 
 impl Controller {
@@ -77,22 +83,19 @@ impl Controller {
     ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
         let (engine, workers) = Engine::with_workers(&config, workers, seed, now)?;
         let calendar = calendar.into();
+        let control = |link| LinkControl::new(link, None, calendar, now);
         let controller = Self {
-            links: config
-                .links()
-                .iter()
-                .map(|link| LinkControl::new(link, None, calendar, now))
-                .collect(),
+            links: config.links().iter().map(control).collect(),
             config,
             engine,
-            witnesses: Default::default(),
+            peers: Default::default(),
             removed_links: Vec::new(),
             has_new_routes: true,
             has_new_rules: false,
             now,
             calendar,
             last_tick: now,
-            is_dozing: false,
+            has_slow_ticks: false,
             next_save: None,
         };
         Ok((controller, workers))
@@ -142,7 +145,7 @@ impl Controller {
             true => Some(quota::for_overflow(quota)),
             false => link.is_quota_hard.then_some(quota),
         };
-        Some(limit?.saturating_sub(control.usage.used))
+        Some(limit?.saturating_sub(control.usage.used()))
     }
 
     /// Whether a link may take a new connection that no route is for, such as one of a family that none names.
@@ -174,14 +177,14 @@ impl Controller {
     /// When the next tick is due. Expiry counts on ticks at the multiples of the interval.
     pub fn next_tick(&self) -> Duration {
         let interval = self.config.budget().interval.as_millis() as u64;
-        let ticks = if self.is_dozing { (DOZING_TICK_MILLIS / interval).max(1) } else { 1 };
+        let ticks = if self.has_slow_ticks { (IDLE_TICK_MILLIS / interval).max(1) } else { 1 };
         Duration::from_millis((self.last_tick.as_millis() as u64 / interval + ticks) * interval)
     }
 
     /// Says whether the data plane has had nothing to forward for a while. Ticks are then further apart, once no
     /// flow holds a token.
     pub fn set_idle(&mut self, is_idle: bool) {
-        self.is_dozing = is_idle && !self.engine.has_holders();
+        self.has_slow_ticks = is_idle && !self.engine.has_holders();
     }
 
     /// When [`Controller::tick`] or [`Controller::handle_timeout`] next has something to do.
@@ -197,8 +200,7 @@ impl Controller {
         self.last_tick = now;
         let is_gateway = self.config.forwarder().io == Io::Kernel;
         for (id, link) in self.config.numbered_links().filter(|(_, link)| link.probe.is_some()) {
-            let counts = self.engine.counts(id);
-            self.links[id.index()].measure(link, [counts.sent, counts.received], now);
+            self.links[id.index()].measure(link, carried(&self.engine, id), now);
         }
         for (control, id) in self.links.iter().zip((0..).map(LinkId::new)) {
             self.engine.set_speed(id, control.speed());
@@ -235,14 +237,7 @@ impl Controller {
         let mut actions = Vec::new();
         self.now = now;
         for (id, link) in self.config.numbered_links() {
-            let counts = self.engine.counts(id);
-            self.links[id.index()].probe(
-                id,
-                link,
-                [counts.sent, counts.received],
-                now,
-                &mut actions,
-            );
+            self.links[id.index()].probe(id, link, carried(&self.engine, id), now, &mut actions);
         }
         Family::BOTH.into_iter().for_each(|family| self.check_providers(family, &mut actions));
         self.update_states(&mut actions);
@@ -263,15 +258,17 @@ impl Controller {
                     self.links[answer.link.index()].take_answer(link, &answer, now);
                 }
                 let family = Family::of(answer.from);
-                if self.witnesses[family as usize].iter().any(|own| own.to == answer.from) {
-                    self.links.iter_mut().for_each(|control| control.provider(family).compare());
+                if self.peers[family as usize].iter().any(|own| own.to == answer.from) {
+                    self.links
+                        .iter_mut()
+                        .for_each(|control| control.provider(family).note_answer_elsewhere());
                 }
             }
-            Event::ProbeBlocked(request) => self.links[request.link.index()].excuse(&request),
+            Event::ProbeBlocked(request) => self.links[request.link.index()].mark_blocked(&request),
             Event::Exchange { link, flow, is_answered } => {
                 self.take_exchange(link, &flow, is_answered)
             }
-            Event::Uncounted { link, bytes } => self.links[link.index()].usage.add(bytes),
+            Event::Uncounted { link, bytes } => self.links[link.index()].usage.periods.add(bytes),
             Event::Command { link, mode } => {
                 self.links[link.index()].set_mode(mode, now);
                 self.save(&mut actions);
@@ -296,9 +293,9 @@ impl Controller {
     }
 
     fn take_exchange(&mut self, link: LinkId, flow: &Flow, is_answered: bool) {
-        let witnesses = &mut self.witnesses[flow.family as usize];
+        let peers = &mut self.peers[flow.family as usize];
         let settings = self.config.link(link);
-        self.links[link.index()].take_exchange(settings, flow, is_answered, witnesses, self.now);
+        self.links[link.index()].take_exchange(settings, flow, is_answered, peers, self.now);
     }
 
     fn check_providers(&mut self, family: Family, actions: &mut Vec<Action>) {
@@ -315,12 +312,10 @@ impl Controller {
                     && control.uplink().reach.families[family as usize]
             };
             let others = self.config.numbered_links().map(|(other, _)| other).filter(can_compare);
-            let witnesses = self.witnesses[family as usize].iter();
-            let witnesses = witnesses.take(if round == Round::First { 1 } else { usize::MAX });
+            let peers = self.peers[family as usize].iter();
+            let peers = peers.take(if round == Round::First { 1 } else { usize::MAX });
             for by in others.chain([id]).collect::<Vec<LinkId>>() {
-                witnesses
-                    .clone()
-                    .for_each(|witness| self.links[by.index()].ask(by, witness, actions));
+                peers.clone().for_each(|peer| self.links[by.index()].ask(by, peer, actions));
             }
         }
     }
@@ -341,8 +336,8 @@ impl Controller {
 
     fn count_quotas(&mut self) {
         for (id, _) in self.config.numbered_links() {
-            let counts = self.engine.counts(id);
-            self.links[id.index()].usage.count(counts.sent.wrapping_add(counts.received));
+            let [sent, received] = carried(&self.engine, id);
+            self.links[id.index()].usage.count(sent.wrapping_add(received));
         }
     }
 
@@ -389,7 +384,7 @@ impl Controller {
     fn update_states(&mut self, actions: &mut Vec<Action>) {
         let mut has_changed = std::mem::take(&mut self.has_new_routes);
         for (control, (id, link)) in self.links.iter_mut().zip(self.config.numbered_links()) {
-            has_changed |= control.examine(link, self.now, self.calendar.time());
+            has_changed |= control.update_own_state(link, self.now, self.calendar.time());
             self.engine.restrain(id, Restraint::Ahead, control.is_ahead());
             self.engine.restrain(id, Restraint::Exhausted, control.is_exhausted);
             self.engine.restrain(id, Restraint::Reserved, control.is_reserved);
@@ -405,16 +400,14 @@ impl Controller {
     fn settle(&mut self, actions: &mut Vec<Action>) {
         let reach: Vec<Reachability> = self.links.iter().map(|link| link.uplink().reach).collect();
         let settled = Family::BOTH.map(|family| {
-            let own: Vec<LinkState> =
-                self.links.iter().map(|link| link.own_state(family)).collect();
-            let before: Vec<LinkState> =
-                self.links.iter().map(|link| link.state_in(family)).collect();
+            let own = self.states(family, LinkControl::own_state);
+            let before = self.states(family, LinkControl::state_in);
             last_resort::settle(&self.config, family, &reach, &own, &before)
         });
         let earlier = actions.len();
         for (id, link) in self.config.numbered_links() {
             let states = settled.each_ref().map(|states| states[id.index()]);
-            self.links[id.index()].enter(id, link, states, self.now, actions);
+            self.links[id.index()].set_states(id, link, states, self.now, actions);
         }
         // A crash must not forget that a link has failed.
         let is_failure = |action: &Action| match action {
@@ -426,9 +419,11 @@ impl Controller {
         }
         self.engine.set_reachability(&reach);
         for family in Family::BOTH {
-            let states: Vec<LinkState> =
-                self.links.iter().map(|link| link.state_in(family)).collect();
-            self.engine.set_link_states(family, &states);
+            self.engine.set_link_states(family, &self.states(family, LinkControl::state_in));
         }
+    }
+
+    fn states(&self, family: Family, of: fn(&LinkControl, Family) -> LinkState) -> Vec<LinkState> {
+        self.links.iter().map(|link| of(link, family)).collect()
     }
 }

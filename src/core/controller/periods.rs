@@ -25,13 +25,14 @@ const MAX_DAYS: usize = 64;
 /// A link's bytes, and where the days began among them. The field names are those of the store.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Periods {
-    total: u64,
+    pub(super) total: u64,
     /// The total at which the present period began.
     start: u64,
-    today: NaiveDate,
+    /// The last plausible date.
+    pub(super) today: NaiveDate,
     reset_day: u32,
     /// The seconds that the forwarder has run, in all its runs.
-    ran: i64,
+    pub(super) ran: i64,
     offset: i64,
     days: Vec<Day>,
     behind: Option<Behind>,
@@ -86,21 +87,8 @@ impl Periods {
         }
     }
 
-    pub(super) fn total(&self) -> u64 {
-        self.total
-    }
-
     pub(super) fn used(&self) -> u64 {
         self.total.saturating_sub(self.start)
-    }
-
-    /// The last plausible date.
-    pub(super) fn today(&self) -> NaiveDate {
-        self.today
-    }
-
-    pub(super) fn ran(&self) -> i64 {
-        self.ran
     }
 
     pub(super) fn add(&mut self, bytes: u64) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::event::{Action, ProbeAnswer, ProbeRequest, Uplink};
 use super::health::{Health, Outcome};
-use super::speed::Gauge;
+use super::speed::SpeedEstimator;
 use crate::config::{Link, LinkId, Method, Probe};
 
 /// The time between probes of a costly link, while nothing puts its state in doubt.
@@ -47,15 +47,15 @@ struct Pending {
 }
 
 impl Probes {
-    pub fn remembered(has_failed: bool) -> Self {
-        Self { health: Health::remembered(has_failed), ..Self::default() }
+    pub fn restored(has_failed: bool) -> Self {
+        Self { health: Health::restored(has_failed), ..Self::default() }
     }
 
     /// Whether a later process should take it to have failed. One that goes by ARP alone soon finds out for itself.
-    pub fn is_memorable(&self, link: &Link) -> bool {
+    pub fn has_lasting_failure(&self, link: &Link) -> bool {
         let is_far = link.probe.as_ref().is_some_and(|probe| !probe.to.is_empty());
         self.health.has_failed_probes()
-            && (is_far || self.was_ever_answered || self.health.is_remembered)
+            && (is_far || self.was_ever_answered || self.health.is_restored)
     }
 
     pub fn has_targets(&self) -> bool {
@@ -63,28 +63,28 @@ impl Probes {
     }
 
     /// Says whom to ask. What was learned of others, or through another next hop, says nothing of them.
-    pub fn aim(&mut self, targets: Vec<IpAddr>, next_hop: Option<IpAddr>, is_costly: bool) {
+    pub fn set_targets(&mut self, targets: Vec<IpAddr>, next_hop: Option<IpAddr>, is_costly: bool) {
         self.is_costly = is_costly;
         if targets.is_empty() {
-            self.abandon();
+            self.cancel_pending();
         } else if (&self.known, self.next_hop) != (&targets, next_hop) {
             self.known = targets.clone();
             self.next_hop = next_hop;
-            self.begin_afresh(true);
+            self.reset(true);
         }
         self.targets = targets;
     }
 
-    /// Forgets all but an earlier process's verdict, and that too unless there are to be probes.
-    pub fn begin_afresh(&mut self, is_probed: bool) {
-        self.abandon();
+    /// Forgets all but what an earlier process found, and that too unless there are to be probes.
+    pub fn reset(&mut self, is_probed: bool) {
+        self.cancel_pending();
         self.next_at = Duration::ZERO;
         self.was_ever_answered = false;
         self.health.forget_probes(is_probed);
     }
 
-    /// Gives up on the probes that are under way, without blame.
-    pub fn abandon(&mut self) {
+    /// Gives up on the probes that are under way, which do not count as lost.
+    pub fn cancel_pending(&mut self) {
         self.pending.clear();
         self.overdue.clear();
         self.responder = None;
@@ -93,12 +93,12 @@ impl Probes {
     /// When it next has something to do.
     pub fn deadline(&self, probe: &Probe) -> Duration {
         let timeout =
-            self.pending.front().map(|oldest| oldest.sent_at + self.health.patience(probe));
+            self.pending.front().map(|oldest| oldest.sent_at + self.health.timeout(probe));
         timeout.map_or(self.next_at, |timeout| timeout.min(self.next_at))
     }
 
     /// Has it send its next probe at its next turn, even on a costly link.
-    pub fn rouse(&mut self) {
+    pub fn stop_resting(&mut self) {
         self.rest_until = Duration::ZERO;
     }
 
@@ -145,7 +145,7 @@ impl Probes {
         &mut self,
         link: &Link,
         answer: &ProbeAnswer,
-        gauge: Option<&mut Gauge>,
+        estimator: Option<&mut SpeedEstimator>,
         now: Duration,
     ) -> Option<()> {
         let probe = link.probe.as_ref().filter(|_| self.targets.contains(&answer.from))?;
@@ -156,18 +156,18 @@ impl Probes {
         self.responder = Some(answer.from);
         self.was_ever_answered = true;
         self.alive_at = now;
-        let is_queued =
-            gauge.is_some_and(|gauge| gauge.take_answer(probe, answer.from, sent_at, now));
-        let outcome = if is_queued { Outcome::Queued } else { Outcome::Answered }(
-            now.saturating_sub(sent_at),
-        );
-        if !self.health.revise(sent_at, outcome, probe, link.hold_down, now) {
-            self.health.record(outcome, probe, link.hold_down, now);
+        let is_queued = estimator
+            .is_some_and(|estimator| estimator.take_answer(probe, answer.from, sent_at, now));
+        let delay = now.saturating_sub(sent_at);
+        let outcome = if is_queued { Outcome::Queued(delay) } else { Outcome::Answered(delay) };
+        if !self.health.revise(sent_at, outcome, probe, now) {
+            self.health.record(outcome, probe, now);
         }
         Some(())
     }
 
-    pub fn excuse(&mut self, sequence: u16) {
+    /// Notes that the host itself kept a probe from leaving.
+    pub fn mark_blocked(&mut self, sequence: u16) {
         let blocked = self.pending.iter_mut().filter(|pending| pending.sequence == sequence);
         blocked.for_each(|pending| pending.is_blocked = true);
     }
@@ -177,32 +177,30 @@ impl Probes {
     /// `is_queueing` may drop probes with the rest of its load.
     pub fn expire(
         &mut self,
-        link: &Link,
         probe: &Probe,
         is_resolved: bool,
         is_queueing: bool,
         now: Duration,
     ) -> bool {
-        let patience = self.health.patience(probe);
+        let timeout = self.health.timeout(probe);
         let is_silent_hop = probe.to.is_empty()
             && probe.method == Method::Ping
             && !self.was_ever_answered
-            && !self.health.is_remembered;
-        let mut was_judged_so = false;
-        while let Some(oldest) =
-            self.pending.pop_front_if(|oldest| now >= oldest.sent_at + patience)
+            && !self.health.is_restored;
+        let mut has_ignored_hop = false;
+        while let Some(oldest) = self.pending.pop_front_if(|oldest| now >= oldest.sent_at + timeout)
         {
-            let is_excused = (is_silent_hop || oldest.is_blocked) && is_resolved;
-            was_judged_so |= is_excused && !oldest.is_blocked;
-            let outcome = match (is_excused, is_queueing) {
-                (true, _) => Outcome::Excused,
+            let is_ignored = (is_silent_hop || oldest.is_blocked) && is_resolved;
+            has_ignored_hop |= is_ignored && !oldest.is_blocked;
+            let outcome = match (is_ignored, is_queueing) {
+                (true, _) => Outcome::Ignored,
                 (_, true) => Outcome::Dropped(oldest.sent_at),
                 _ => Outcome::Lost(oldest.sent_at),
             };
-            self.health.record(outcome, probe, link.hold_down, now);
+            self.health.record(outcome, probe, now);
             self.overdue.push_back(oldest);
         }
         while self.overdue.pop_front_if(|oldest| now >= oldest.sent_at + LATEST_ANSWER).is_some() {}
-        was_judged_so
+        has_ignored_hop
     }
 }

@@ -1,7 +1,7 @@
 //! Whether a link leads anywhere beyond its next hop, when no one has named a host to probe.
 //!
 //! While connections by the link are answered, it does, and nothing is sent. When they are not, a *check* asks the
-//! *witnesses*: a few hosts that the LAN has lately chosen. A host may be down, so the link is blamed only if none
+//! *peers*: a few hosts that the LAN has lately chosen. A host may be down, so the link fails only if none
 //! answers by it, and one does by another link.
 
 use std::collections::VecDeque;
@@ -11,8 +11,8 @@ use std::time::Duration;
 use super::event::Uplink;
 use crate::wire::{Flow, protocol};
 
-/// The witnesses are so many hosts that have answered, and as many that have not.
-const WITNESSES: usize = 3;
+/// The peers are so many hosts that have answered, and as many that have not.
+const PEERS: usize = 3;
 /// A check begins after so long without an answer, and no sooner than this after the last.
 const SILENCE: Duration = Duration::from_secs(2);
 const BETWEEN_CHECKS: Duration = Duration::from_secs(10);
@@ -24,11 +24,11 @@ const ROUNDS: [u32; 2] = [4, 8];
 const RETRY: Duration = Duration::from_secs(4);
 const RECOVERY: u32 = 2;
 /// The time between the checks that only try whether the host's own probes can be answered.
-const BETWEEN_TRIALS: Duration = Duration::from_secs(60);
+const BETWEEN_SELF_TESTS: Duration = Duration::from_secs(60);
 const DNS: u16 = 53;
 
 #[derive(Clone, Copy)]
-pub(super) struct Witness {
+pub(super) struct Peer {
     pub to: IpAddr,
     /// That of its TCP service, if it was asked for one.
     pub port: Option<u16>,
@@ -36,9 +36,9 @@ pub(super) struct Witness {
 
 /// Those of one family, the latest first.
 #[derive(Default)]
-pub(super) struct Witnesses {
-    answered: VecDeque<Witness>,
-    unanswered: VecDeque<Witness>,
+pub(super) struct Peers {
+    answered: VecDeque<Peer>,
+    unanswered: VecDeque<Peer>,
 }
 
 /// One link in one family.
@@ -57,16 +57,16 @@ pub(super) struct Provider {
     next_at: Duration,
     /// The rounds of the check that is under way; or, once it has failed, those in a row that were answered.
     rounds: u32,
-    /// Whether a witness has answered by another link during the check; or, once it has failed, by it in this round.
+    /// Whether a peer has answered by another link during the check; or, once it has failed, by it in this round.
     is_answered: bool,
 }
 
 /// Whom a round asks.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Round {
-    /// The latest witness, by the link. That is all that most checks need.
+    /// The latest peer, by the link. That is all that most checks need.
     First,
-    /// Every witness, by the link.
+    /// Every peer, by the link.
     Alone,
     /// And by another link too.
     Compared,
@@ -95,25 +95,25 @@ pub(super) fn is_near(address: IpAddr, uplink: &Uplink) -> bool {
 }
 
 /// Whether an answer to a flow shows that its link leads somewhere. A resolver answers even if it can reach no one.
-pub fn is_evidence(flow: &Flow, uplink: &Uplink) -> bool {
+pub(super) fn shows_connectivity(flow: &Flow, uplink: &Uplink) -> bool {
     flow.ports[1] != DNS && !is_near(flow.destination().ip(), uplink)
 }
 
-impl Witnesses {
+impl Peers {
     pub fn add(&mut self, flow: &Flow, is_answered: bool) {
         let to = flow.destination();
-        let witness =
-            Witness { to: to.ip(), port: (flow.protocol == protocol::TCP).then_some(to.port()) };
-        if is_answered || !self.answered.iter().any(|own| own.to == witness.to) {
-            self.unanswered.retain(|own| own.to != witness.to);
+        let peer =
+            Peer { to: to.ip(), port: (flow.protocol == protocol::TCP).then_some(to.port()) };
+        if is_answered || !self.answered.iter().any(|own| own.to == peer.to) {
+            self.unanswered.retain(|own| own.to != peer.to);
             let list = if is_answered { &mut self.answered } else { &mut self.unanswered };
-            list.retain(|own| own.to != witness.to);
-            list.push_front(witness);
-            list.truncate(WITNESSES);
+            list.retain(|own| own.to != peer.to);
+            list.push_front(peer);
+            list.truncate(PEERS);
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Witness> + Clone {
+    pub fn iter(&self) -> impl Iterator<Item = Peer> + Clone {
         self.answered.iter().chain(&self.unanswered).copied()
     }
 }
@@ -137,8 +137,8 @@ impl Provider {
         self.hear(now);
     }
 
-    /// Notes that a witness has answered by another link.
-    pub fn compare(&mut self) {
+    /// Notes that a peer has answered by another link.
+    pub fn note_answer_elsewhere(&mut self) {
         self.is_answered |= !self.has_failed && self.rounds > 0;
     }
 
@@ -172,7 +172,7 @@ impl Provider {
     pub fn advance(&mut self, now: Duration) -> Option<Round> {
         self.deadline().filter(|&due| now >= due)?;
         if !self.is_reachable {
-            (self.next_at, self.wanted_since) = (now + BETWEEN_TRIALS, None);
+            (self.next_at, self.wanted_since) = (now + BETWEEN_SELF_TESTS, None);
             return Some(Round::Alone);
         }
         if self.has_failed || (self.rounds >= ROUNDS[0] && self.is_answered) {

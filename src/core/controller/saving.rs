@@ -14,7 +14,7 @@ const BURST: u32 = 10;
 const STORE_PARTS: u64 = 100;
 const CHECKPOINT_PARTS: u64 = 1000;
 /// Fewer bytes, such as those of probes, wait for the next write.
-const TRICKLE: u64 = 1_000_000;
+const LEAST_BYTES: u64 = 1_000_000;
 
 /// Where the links should be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,16 +35,16 @@ pub struct Saving {
     stored: Vec<SavedLink>,
     stored_at: Option<Duration>,
     /// When the whole of [`BURST`] is to be had again.
-    rested_at: Duration,
+    refilled_at: Duration,
 }
 
 /// How links differ from those that were written.
 #[derive(Default)]
 struct Difference {
     /// In their names or their modes.
-    has_orders: bool,
+    has_commands: bool,
     /// In their failures, their odometers' names, or what `on_change` knows.
-    has_news: bool,
+    has_changes: bool,
     has_use: bool,
     has_much_use: bool,
 }
@@ -52,12 +52,12 @@ struct Difference {
 impl Difference {
     /// `much` gives the bytes of a link that are worth a write, if any are.
     fn new(old: &[SavedLink], new: &[SavedLink], much: impl Fn(&SavedLink) -> Option<u64>) -> Self {
-        let mut found = Self { has_orders: old.len() != new.len(), ..Self::default() };
+        let mut found = Self { has_commands: old.len() != new.len(), ..Self::default() };
         for (old, new) in old.iter().zip(new) {
             let odometers = [old, new].map(|link| link.odometer.as_ref().map(|own| &own.name));
             let bytes = old.used_bytes.abs_diff(new.used_bytes);
-            found.has_orders |= (&old.name, old.mode) != (&new.name, new.mode);
-            found.has_news |=
+            found.has_commands |= (&old.name, old.mode) != (&new.name, new.mode);
+            found.has_changes |=
                 (old.failed, &old.told, odometers[0]) != (new.failed, &new.told, odometers[1]);
             if let Some(much) = much(new) {
                 found.has_use |= bytes > 0;
@@ -92,20 +92,21 @@ impl Saving {
             Some(part(link, STORE_PARTS).unwrap_or(u64::MAX))
         });
         let unsaved = Difference::new(&self.checkpoint, links, |link| {
-            let much = part(link, CHECKPOINT_PARTS).map_or(TRICKLE, |part| part.min(TRICKLE));
+            let much =
+                part(link, CHECKPOINT_PARTS).map_or(LEAST_BYTES, |part| part.min(LEAST_BYTES));
             (!self.relies_on_odometers || link.odometer.is_none()).then_some(much)
         });
-        let has_news = unstored.has_news && self.rested_at < now + STORE_EVERY * BURST;
+        let has_changes = unstored.has_changes && self.refilled_at < now + STORE_EVERY * BURST;
         let is_old = self.stored_at.is_none_or(|at| unstored.has_use && now >= at + STORE_EVERY);
-        let is_busy = unsaved.has_orders || unsaved.has_much_use;
+        let is_busy = unsaved.has_commands || unsaved.has_much_use;
         let was_busy = std::mem::replace(&mut self.was_busy, is_busy);
-        let tier = if unstored.has_orders || unstored.has_much_use || is_old || has_news {
-            if has_news {
-                self.rested_at = self.rested_at.max(now) + STORE_EVERY;
+        let tier = if unstored.has_commands || unstored.has_much_use || is_old || has_changes {
+            if has_changes {
+                self.refilled_at = self.refilled_at.max(now) + STORE_EVERY;
             }
             (self.stored, self.stored_at) = (links.to_vec(), Some(now));
             Tier::Store
-        } else if is_busy || unsaved.has_news || (was_busy && unsaved.has_use) {
+        } else if is_busy || unsaved.has_changes || (was_busy && unsaved.has_use) {
             Tier::Checkpoint
         } else {
             return None;
@@ -116,13 +117,13 @@ impl Saving {
 }
 
 /// What checkpoints of one kind may write. In memory there is no limit.
-pub struct Allowance {
+pub struct WriteBudget {
     is_in_memory: bool,
     /// When all that has been written is paid for.
     paid_at: Duration,
 }
 
-impl Allowance {
+impl WriteBudget {
     /// On a disk: the bytes a day, the days that may be spent in advance, and the least that a write takes.
     const DAILY: f64 = 1e6;
     const ADVANCE: Duration = Duration::from_secs(4 * 86_400);

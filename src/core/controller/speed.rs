@@ -29,20 +29,20 @@ const MARGIN: Duration = Duration::from_millis(50);
 const FOURFOLD: f64 = 4.0;
 const HALF: f64 = 1.5;
 /// The loads at so many low round trips are remembered.
-const CALM: usize = 16;
+const UNQUEUED_LOADS: usize = 16;
 /// An answer speaks for the link until the next is overdue by so long.
 const FRESH: Duration = Duration::from_secs(4);
-/// The *strain* rises with time while round trips are high under load, and falls otherwise. The link is saturated
+/// The *queueing time* rises with time while round trips are high under load, and falls otherwise. The link is saturated
 /// from when it reaches the first of these until it is back at the second.
 const SATURATED: Duration = Duration::from_millis(2500);
 const RELIEVED: Duration = Duration::from_millis(1500);
 /// A slow answer shows that the queue has been there for as long as it took, of which this much counts.
-const MAX_HINDSIGHT: Duration = Duration::from_secs(1);
+const MAX_BACKDATING: Duration = Duration::from_secs(1);
 /// A learned capacity stands for this long, and then doubles in each such time.
 const DOUBLING: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Gauge {
+pub(super) struct SpeedEstimator {
     pub speed: Speed,
     /// The bytes that the link had sent and received at the latest ticks.
     carried: VecDeque<(Duration, [u64; 2])>,
@@ -51,7 +51,7 @@ pub(super) struct Gauge {
     light_load: Option<Direction>,
     /// The bytes a second each way; and what they were at the latest low round trips.
     loads: [f64; 2],
-    calm: VecDeque<[f64; 2]>,
+    unqueued_loads: VecDeque<[f64; 2]>,
     /// Since when the round trips have been high, and the load and the round trip once that had lasted.
     high_since: Option<Duration>,
     plateau: Option<(f64, Duration)>,
@@ -60,8 +60,8 @@ pub(super) struct Gauge {
     /// When the latest probe that has been answered was sent, and until when its round trip counts as high.
     latest: Duration,
     high_until: Duration,
-    strain: Duration,
-    /// The high round trips since the strain was last zero. One alone is only a moment.
+    queueing_time: Duration,
+    /// The high round trips since the queueing time was last zero. One alone is only a moment.
     highs: u32,
     grows_from: Duration,
 }
@@ -71,9 +71,9 @@ fn differ(one: f64, other: f64, times: f64) -> bool {
     one > other * times || other > one * times
 }
 
-impl Gauge {
+impl SpeedEstimator {
     /// Whether it needs every probe that it can get.
-    pub fn is_watching(&self, now: Duration) -> bool {
+    pub fn needs_probes(&self, now: Duration) -> bool {
         self.load.is_some() || now < self.high_until
     }
 
@@ -88,7 +88,7 @@ impl Gauge {
     }
 
     /// Whether a round trip shows that the high ones before it had nothing to do with the load.
-    fn is_providers(&mut self, round_trip: Duration, now: Duration) -> bool {
+    fn is_upstream_delay(&mut self, round_trip: Duration, now: Duration) -> bool {
         if self.high_since.is_none_or(|since| now < since + LOAD_WINDOW) {
             return false;
         }
@@ -114,7 +114,7 @@ impl Gauge {
         if self.at_rest.len() > 64 {
             self.at_rest.clear();
         }
-        if self.is_providers(round_trip, now) {
+        if self.is_upstream_delay(round_trip, now) {
             self.at_rest.clear();
         }
         let at_rest = self.at_rest.entry(from).or_default();
@@ -132,14 +132,15 @@ impl Gauge {
             self.high_since = is_raised.then(|| self.high_since.unwrap_or(now));
             if !is_raised {
                 self.plateau = None;
-                self.calm.push_back(self.loads);
-                self.calm.drain(..self.calm.len().saturating_sub(CALM));
+                self.unqueued_loads.push_back(self.loads);
+                self.unqueued_loads
+                    .drain(..self.unqueued_loads.len().saturating_sub(UNQUEUED_LOADS));
             }
             // Both families are probed at one moment.
             let is_later = std::mem::replace(&mut self.latest, sent_at) < sent_at;
             self.high_until = if is_high { now + probe.interval + FRESH } else { now };
             if is_queued {
-                self.strain = self.strain.max(MAX_HINDSIGHT.min(round_trip - usual));
+                self.queueing_time = self.queueing_time.max(MAX_BACKDATING.min(round_trip - usual));
                 self.highs = self.highs.saturating_add((is_later || self.highs == 0).into());
             }
         }
@@ -163,19 +164,20 @@ impl Gauge {
         let busier = if received > sent { Direction::Received } else { Direction::Sent };
         self.load = (sent.max(received) >= LOADED).then_some(busier);
         let way = busier as usize;
-        let has_changed = self.calm.iter().any(|calm| differ(calm[way], loads[way], TWOFOLD));
+        let has_changed =
+            self.unqueued_loads.iter().any(|then| differ(then[way], loads[way], TWOFOLD));
         self.light_load = (loads[way] >= LIGHT && has_changed).then_some(busier);
         self.loads = loads;
 
         let queueing = self.queueing(now);
-        self.strain = match queueing {
-            Some(_) => SATURATED.min(self.strain + elapsed),
-            None => self.strain.saturating_sub(elapsed),
+        self.queueing_time = match queueing {
+            Some(_) => SATURATED.min(self.queueing_time + elapsed),
+            None => self.queueing_time.saturating_sub(elapsed),
         };
-        if self.strain.is_zero() && queueing.is_none() {
+        if self.queueing_time.is_zero() && queueing.is_none() {
             self.highs = 0;
         }
-        let found = queueing.filter(|_| self.strain == SATURATED && self.highs > 1);
+        let found = queueing.filter(|_| self.queueing_time == SATURATED && self.highs > 1);
         let found = found.map(|direction| (direction, self.peak(direction)));
         let Speed { capacities, saturated } = &mut self.speed;
         let mut learned = capacities.map(|rate| rate.map(Rate::bytes_per_second));
@@ -183,7 +185,7 @@ impl Gauge {
             *saturated = Some(direction);
             learned[direction as usize] = Some(peak.max(loads[direction as usize]));
         }
-        saturated.take_if(|_| self.strain <= RELIEVED);
+        saturated.take_if(|_| self.queueing_time <= RELIEVED);
         if saturated.is_some() {
             self.grows_from = now + DOUBLING;
         } else if queueing.is_none() {

@@ -1,7 +1,9 @@
 //! ICMP errors, for IPv4 (RFC 792, RFC 1812 section 4.3) and IPv6 (RFC 4443).
 
-use super::ip::{V4_HEADER, V6_HEADER, start_packet};
-use super::{Family, Flow, Fragment, Header, checksum, protocol, put16};
+use std::net::IpAddr;
+
+use super::ip::{self, V4_HEADER, V6_HEADER};
+use super::{Family, Flow, Fragment, Header, protocol};
 
 const ICMP_HEADER: usize = 8;
 /// An error quotes as much as keeps it within the size that every host accepts.
@@ -58,56 +60,29 @@ pub fn may_answer(header: &Header, packet: &[u8]) -> bool {
 /// Appends to `out` the packet in which the router at address `from` reports `error` about `packet`.
 pub fn build(error: Error, from: u128, header: &Header, packet: &[u8], out: &mut Vec<u8>) {
     let family = header.flow.family;
-    let to = header.flow.source;
     let (own, most) =
         if family == Family::V4 { (V4_HEADER, MAX_V4_ERROR) } else { (V6_HEADER, MAX_V6_ERROR) };
     let quoted = &packet[..header.length.min(most - own - ICMP_HEADER)];
     // Precedence "internetwork control", and the sender's own type of service. The identification only
     // has to differ between errors that might be fragmented together.
     let v4 = [0xc0 | packet[1] & 0x1e, packet[10], packet[11]];
-    append(family, [from, to], v4, error.fields(family), quoted, out);
+    let (kind, code, word) = error.fields(family);
+    let flow = flow(family, from, header.flow.source);
+    ip::build(&flow, v4, &[&[kind, code, 0, 0], &word.to_be_bytes(), quoted], out);
 }
 
-/// An echo request.
-pub fn echo_request(
-    family: Family,
-    ends: [u128; 2],
-    identifier: u16,
-    sequence: u16,
-    data: &[u8],
-) -> Vec<u8> {
+/// An echo request, with its identifier and its sequence number.
+pub fn echo_request(from: IpAddr, to: IpAddr, numbers: [u16; 2], data: &[u8]) -> Vec<u8> {
+    let (family, from) = Family::split(from);
+    let flow = flow(family, from, Family::split(to).1);
     let kind = if family == Family::V4 { 8 } else { 128 };
+    let numbers = numbers.map(u16::to_be_bytes);
     let mut packet = Vec::new();
-    append(
-        family,
-        ends,
-        [0; 3],
-        (kind, 0, u32::from(identifier) << 16 | u32::from(sequence)),
-        data,
-        &mut packet,
-    );
+    ip::build(&flow, [0; 3], &[&[kind, 0, 0, 0], numbers.as_flattened(), data], &mut packet);
     packet
 }
 
-/// Appends a whole message. IPv4 takes a type of service and an identification.
-fn append(
-    family: Family,
-    [from, to]: [u128; 2],
-    v4: [u8; 3],
-    (kind, code, word): (u8, u8, u32),
-    body: &[u8],
-    out: &mut Vec<u8>,
-) {
+fn flow(family: Family, source: u128, destination: u128) -> Flow {
     let protocol = if family == Family::V4 { protocol::ICMP } else { protocol::ICMPV6 };
-    let flow = Flow { source: from, destination: to, ports: [0; 2], protocol, family };
-    let length = ICMP_HEADER + body.len();
-    start_packet(&flow, v4, length, out);
-    let pseudo_header =
-        if family == Family::V4 { 0 } else { checksum::pseudo_header(&flow, length) };
-    let start = out.len();
-    out.extend([kind, code, 0, 0]);
-    out.extend(word.to_be_bytes());
-    out.extend_from_slice(body);
-    let message = &mut out[start..];
-    put16(message, 2, !checksum::fold(pseudo_header + checksum::sum(message)));
+    Flow { source, destination, ports: [0; 2], protocol, family }
 }

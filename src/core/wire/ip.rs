@@ -11,6 +11,7 @@ pub(super) const DONT_FRAGMENT: u16 = 0x4000;
 pub(super) const MORE_FRAGMENTS: u16 = 0x2000;
 pub(super) const OFFSET_MASK: u16 = 0x1fff;
 const HOP_LIMIT: u8 = 64;
+const ICMP_CHECKSUM: usize = 2;
 /// RFC 8200 section 4.1 allows six before the transport header. Past this many, ports are not sought.
 const MAX_EXTENSION_HEADERS: usize = 16;
 
@@ -221,14 +222,11 @@ pub fn decrement_hop_limit(header: &Header, packet: &mut [u8]) {
     }
 }
 
-/// Appends the header of a packet of the router's own, for so many bytes of payload. IPv4 takes a type of
-/// service and an identification.
-pub fn start_packet(
-    flow: &Flow,
-    [service, identification @ ..]: [u8; 3],
-    length: usize,
-    out: &mut Vec<u8>,
-) {
+/// Appends a TCP, UDP or ICMP packet of the router's own, and fills in its checksums. The `payload` comes in parts,
+/// from the transport header on. IPv4 takes a type of service and an identification.
+pub(super) fn build(flow: &Flow, v4: [u8; 3], payload: &[&[u8]], out: &mut Vec<u8>) {
+    let [service, identification @ ..] = v4;
+    let length: usize = payload.iter().map(|part| part.len()).sum();
     let ends = [flow.source, flow.destination];
     let start = out.len();
     if flow.family == Family::V4 {
@@ -244,4 +242,13 @@ pub fn start_packet(
         out.extend([flow.protocol, HOP_LIMIT]);
         out.extend(ends.into_iter().flat_map(u128::to_be_bytes));
     }
+    let start = out.len();
+    payload.iter().for_each(|part| out.extend_from_slice(part));
+    let payload = &mut out[start..];
+    let pseudo_header =
+        if flow.protocol == protocol::ICMP { 0 } else { checksum::pseudo_header(flow, length) };
+    let sum = !checksum::fold(pseudo_header + checksum::sum(payload));
+    // To UDP, zero would say that there is none.
+    let sum = if sum == 0 && flow.protocol == protocol::UDP { 0xffff } else { sum };
+    put16(payload, checksum::field_of(flow.protocol).unwrap_or(ICMP_CHECKSUM), sum);
 }

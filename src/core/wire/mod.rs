@@ -17,7 +17,7 @@ pub mod transport;
 mod tunnel;
 
 pub use flow::{Family, Flow, Fragment};
-pub use ip::{Header, decrement_hop_limit, parse, start_packet};
+pub use ip::{Header, decrement_hop_limit, parse};
 
 /// An Ethernet address.
 pub type Mac = [u8; 6];
@@ -35,6 +35,7 @@ pub mod protocol {
     pub const DCCP: u8 = 33;
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
+    pub const GRE: u8 = 47;
     pub const AUTHENTICATION: u8 = 51;
     pub const ICMPV6: u8 = 58;
     pub const DESTINATION_OPTIONS: u8 = 60;
@@ -48,7 +49,7 @@ pub mod protocol {
         ("icmp", ICMP),
         ("tcp", TCP),
         ("udp", UDP),
-        ("gre", 47),
+        ("gre", GRE),
         ("esp", 50),
         ("icmp6", ICMPV6),
         ("sctp", SCTP),

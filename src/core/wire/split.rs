@@ -3,11 +3,9 @@
 
 use super::ip::{MORE_FRAGMENTS, OFFSET_MASK, V4_HEADER, V6_HEADER};
 use super::offload::{Cut, Offload};
-use super::{Family, Header, bytes, checksum, get16, options, protocol, put16, tunnel};
+use super::transport::{CWR, FIN, FLAGS_AT, PSH};
+use super::{Family, Header, bytes, checksum, get16, options, protocol, put16};
 
-const TCP_FIN: u8 = 0x01;
-const TCP_PSH: u8 = 0x08;
-const TCP_CWR: u8 = 0x80;
 const GRE_HAS_CHECKSUM: u8 = 0x80;
 
 /// Cuts a packet into pieces of at most `mtu` bytes, and gives each one's header and payload to
@@ -76,10 +74,10 @@ fn segment(outer: &Header, packet: &[u8], cut: &Cut, mut emit: impl FnMut(&[u8])
                 u32::from_be_bytes(bytes(tcp, 4)).wrapping_add((index * cut.payload) as u32);
             tcp[4..8].copy_from_slice(&sequence.to_be_bytes());
             if index > 0 {
-                tcp[13] &= !TCP_CWR;
+                tcp[FLAGS_AT] &= !CWR;
             }
             if index + 1 < count {
-                tcp[13] &= !(TCP_FIN | TCP_PSH);
+                tcp[FLAGS_AT] &= !(FIN | PSH);
             }
         }
         seal(&cut.carrier, &mut segment[cut.start..], index, false);
@@ -112,7 +110,7 @@ fn seal(header: &Header, segment: &mut [u8], index: usize, is_tunnel: bool) {
             }
             (6, pseudo_header)
         }
-        tunnel::GRE if transport[0] & GRE_HAS_CHECKSUM != 0 => (4, 0),
+        protocol::GRE if transport[0] & GRE_HAS_CHECKSUM != 0 => (4, 0),
         _ => return,
     };
     put16(transport, field, seed);

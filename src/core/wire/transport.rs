@@ -1,12 +1,15 @@
 //! TCP and UDP packets of the router's own.
 
-use super::{Family, Flow, checksum, start_packet};
+use super::{Family, Flow, ip};
 
+/// Where a TCP header has these flags.
+pub const FLAGS_AT: usize = 13;
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
 pub const PSH: u8 = 0x08;
 pub const ACK: u8 = 0x10;
+pub const CWR: u8 = 0x80;
 const WINDOW: u16 = 64_240;
 
 /// A TCP segment with its sequence and acknowledgement numbers, and its IP header.
@@ -27,24 +30,18 @@ fn with_options(flow: &Flow, numbers: [u32; 2], flags: u8, options: &[u8], data:
     let numbers = numbers.map(u32::to_be_bytes);
     let words = 5 + options.len() as u8 / 4;
     let header = [numbers.as_flattened(), &[words << 4, flags], &WINDOW.to_be_bytes(), &[0; 4]];
-    packet(flow, &[&header.concat(), options, data].concat(), 16)
+    packet(flow, &[&header.concat(), options, data].concat())
 }
 
 /// A UDP datagram, with its IP header.
 pub fn datagram(flow: &Flow, data: &[u8]) -> Vec<u8> {
     let length = (8 + data.len() as u16).to_be_bytes();
-    packet(flow, &[&length, &[0; 2], data].concat(), 6)
+    packet(flow, &[&length, &[0; 2], data].concat())
 }
 
 /// `rest` is what follows the ports.
-fn packet(flow: &Flow, rest: &[u8], checksum_at: usize) -> Vec<u8> {
-    let mut payload = [flow.ports.map(u16::to_be_bytes).as_flattened(), rest].concat();
-    let sum = checksum::pseudo_header(flow, payload.len()) + checksum::sum(&payload);
-    // To UDP, zero would say that there is none.
-    let sum = Some(!checksum::fold(sum)).filter(|&sum| sum != 0).unwrap_or(0xffff);
-    payload[checksum_at..][..2].copy_from_slice(&sum.to_be_bytes());
+fn packet(flow: &Flow, rest: &[u8]) -> Vec<u8> {
     let mut packet = Vec::new();
-    start_packet(flow, [0; 3], payload.len(), &mut packet);
-    packet.extend(payload);
+    ip::build(flow, [0; 3], &[flow.ports.map(u16::to_be_bytes).as_flattened(), rest], &mut packet);
     packet
 }

@@ -5,7 +5,6 @@ use super::{Family, Fragment, Header, packet_in, parse, protocol};
 
 const IP_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
-pub(super) const GRE: u8 = 47;
 /// IANA's port, and the one that Linux used before there was one.
 const VXLAN: u16 = 4789;
 const LINUX_VXLAN: u16 = 8472;
@@ -23,7 +22,7 @@ pub(super) fn inner(header: &Header, packet: &[u8]) -> Option<(usize, Header)> {
         (IP_IN_IP, _) => (0, 0x0800),
         (IPV6_IN_IP, _) => (0, 0x86dd),
         // A checksum, a key and a sequence number each add a word (RFC 2890).
-        (GRE, _) => (4 + 4 * (rest.first()? & 0xb0).count_ones() as usize, field(2)?),
+        (protocol::GRE, _) => (4 + 4 * (rest.first()? & 0xb0).count_ones() as usize, field(2)?),
         _ => return None,
     };
     let (family, inside) = match ether_type {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use sapor_core::wire::{Family, Mac, offload};
-use sapor_linux::io::{packet, sys};
+use sapor_linux::io::packet;
 use sapor_plan::workload::{Direction, Record, ShapedLink, Shaper, Workload};
 use socket2::Socket;
 
@@ -146,12 +146,10 @@ impl Relay {
             }
         }
         for Lane { input, .. } in &self.lanes {
-            let counts: libc::tpacket_stats =
-                sys::get_option(input, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
+            let drops = packet::take_drops(input)?;
             ensure!(
-                counts.tp_drops == 0,
-                "the machine could not keep up: a link of the lab missed {} packets",
-                counts.tp_drops
+                drops == 0,
+                "the machine could not keep up: a link of the lab missed {drops} packets"
             );
         }
         Ok(())

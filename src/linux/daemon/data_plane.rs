@@ -16,6 +16,7 @@ use sapor_core::wire::{Family, Flow};
 
 use crate::host::{Changes, Host, Watch};
 use crate::io::Totals;
+pub(super) use crate::router::Bypass;
 use crate::router::{Drops, Reason};
 
 /// A name that has been given up is tried so many times, a millisecond apart.
@@ -38,7 +39,7 @@ impl Work {
     /// The counts that every plane has: each worker's, and the back end's.
     pub fn new(io: &'static str, drops: &[Arc<Drops>], totals: Totals) -> Self {
         let by_workers = Reason::ALL
-            .map(|reason| (reason.name(), drops.iter().map(|drops| drops.of(reason)).sum()));
+            .map(|(name, reason)| (name, drops.iter().map(|drops| drops.of(reason)).sum()));
         let by_io = [
             ("receive_queue_full", totals.overrun),
             ("send_queue_full", totals.queue_full),
@@ -54,14 +55,6 @@ impl Work {
             ..Self::default()
         }
     }
-}
-
-/// Why a new flow would not be offered to the engine.
-pub(super) enum Bypass {
-    /// It is for the host, or for a network that the host reaches without a link's help.
-    Local,
-    /// The host's own routes have it, and send it by this link.
-    HostRoute(Option<LinkId>),
 }
 
 /// Takes a name that only one process of the network namespace can have, and that goes with the process.

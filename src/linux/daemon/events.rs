@@ -1,7 +1,7 @@
 //! Wakes the supervisor: for its timers, the kernel's announcements, answers to probes, and the workers.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::Result;
 use parking_lot::Mutex;
@@ -33,9 +33,9 @@ impl Readiness {
 
 /// Runs until something fails.
 pub(super) async fn run(supervisor: &Mutex<Supervisor>) -> Result<()> {
-    let wakeup = supervisor.lock().wakeup();
-    let netlink = Readiness::of(supervisor.lock().netlink_socket())?;
-    let answers = Readiness::of(supervisor.lock().probe_sockets())?;
+    let wakeup = supervisor.lock().wakeup.clone();
+    let netlink = Readiness::of(supervisor.lock().watch.as_fd())?;
+    let answers = Readiness::of(supervisor.lock().prober.as_fd())?;
     loop {
         let deadline = supervisor.lock().deadline();
         tokio::select! {

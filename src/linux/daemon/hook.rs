@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use ahash::HashMap;
 use crossbeam::channel::{Receiver, Sender, bounded};
 use rustix::process::{Pid, Signal, kill_process_group};
-use sapor_core::controller::{Cause, Controller, SavedLink, Told};
+use sapor_core::controller::{Cause, Controller, HookState, SavedLink};
 use sapor_core::engine::LinkState;
 
 use super::privileges;
@@ -27,7 +27,7 @@ pub(super) struct Hook {
     /// The thread is started for the first run.
     runs: Option<Sender<Run>>,
     /// By each link's name: what the program was last told, and whether that run has ended, if it is of this process.
-    told: HashMap<String, (Told, Option<Arc<AtomicBool>>)>,
+    told: HashMap<String, (HookState, Option<Arc<AtomicBool>>)>,
     boot: String,
     /// The states that links pass through during a start are no news.
     has_begun: bool,
@@ -50,7 +50,7 @@ impl Hook {
         self.has_begun = true;
     }
 
-    pub fn told(&self, link: &str) -> Option<Told> {
+    pub fn told(&self, link: &str) -> Option<HookState> {
         self.told.get(link).map(|(told, _)| told.clone())
     }
 
@@ -88,7 +88,8 @@ impl Hook {
                 continue;
             }
             let has_ended = Arc::<AtomicBool>::default();
-            let told = Told { state: state.to_owned(), cause: cause.to_owned(), heard_in: None };
+            let told =
+                HookState { state: state.to_owned(), cause: cause.to_owned(), heard_in: None };
             let before = self.told.insert(link.name.clone(), (told, Some(has_ended.clone())));
             let before = before.as_ref().map_or(LinkState::Up.name(), |(told, _)| &told.state);
             let addresses = host.named(&link.interface).into_iter().flat_map(|own| &own.addresses);

@@ -41,7 +41,7 @@ pub use state::restore_state;
 use crate::host::Watch;
 use sapor_core::config::Config;
 pub use sapor_core::controller::Mode;
-use state::Place;
+use state::Paths;
 use supervisor::Supervisor;
 
 /// A forwarder in the network namespace of the thread that started it. Workers never take its lock.
@@ -70,11 +70,11 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     let config = plan.config.clone();
     control::ensure_vacant(&config)?;
     let exporter = metrics::Server::bind(&config)?;
-    let place = Place::of(&config);
-    privileges::reduce(&config, &plan.choice, file, &place.store)
+    let paths = Paths::of(&config);
+    privileges::reduce(&config, &plan.choice, file, &paths.store)
         .context("cannot give up capabilities")?;
     let path = config.forwarder().control.clone();
-    let daemon = Daemon::start(config, plan, watch, Some(place))?;
+    let daemon = Daemon::start(config, plan, watch, Some(paths))?;
     let reloads = async {
         while hangup.recv().await.is_some() {
             // The outcome is logged.
@@ -120,8 +120,8 @@ impl Daemon {
         Self::start(config.clone(), check(config, &watch.host, false)?, watch, None)
     }
 
-    fn start(config: Config, plan: Plan, watch: Watch, place: Option<Place>) -> Result<Self> {
-        Ok(Self(Arc::new(Mutex::new(Supervisor::start(config, plan, watch, place)?))))
+    fn start(config: Config, plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
+        Ok(Self(Arc::new(Mutex::new(Supervisor::start(config, plan, watch, paths)?))))
     }
 
     /// The figures now. This reads the whole flow table, without holding anything up.

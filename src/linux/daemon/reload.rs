@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use parking_lot::Mutex;
 use sapor_core::config::Config;
 
@@ -30,25 +30,8 @@ pub(super) async fn from_file(
         Ok((file, host)) if !is_gateway => limits::checked(file, host).await,
         loaded => loaded.map(|(file, _)| file),
     };
-    let mut supervisor = supervisor.lock();
-    let prepared = loaded.and_then(|file| {
-        let (plan, warnings) = supervisor.plan_reload(&file)?;
-        if !dry_run {
-            supervisor.prepare_reload(&plan)?;
-        }
-        anyhow::Ok((plan, warnings))
-    });
-    let (plan, warnings) = match prepared {
-        Err(error) if !dry_run => {
-            supervisor.count_refused_reload();
-            tracing::error!("not reloaded, and nothing has changed: {error:#}");
-            return Err(anyhow!("{error:#}\nNothing has changed."));
-        }
-        outcome => outcome?,
-    };
-    let changes = plan.changes.clone();
+    let (changes, warnings) = supervisor.lock().reload(loaded, dry_run)?;
     if !dry_run {
-        supervisor.reload(plan)?;
         let listed: String = changes.iter().map(|change| format!("\n  {change}")).collect();
         tracing::info!(changes = changes.len(), "reloaded {}{listed}", file.display());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -1,12 +1,11 @@
 //! Joins the controller to the machine: turns what the kernel, the clock and clients say into events, and
 //! carries out the actions that come back. It decides nothing.
 
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow};
-use sapor_core::config::{Config, Io, LinkId, Method, ReloadPlan};
+use anyhow::{Context, Result, anyhow, bail};
+use sapor_core::config::{Change, Config, Io, LinkId, Method, ReloadPlan};
 use sapor_core::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
 use sapor_core::engine::Worker;
 use sapor_core::wire::Family;
@@ -21,7 +20,7 @@ use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
 use super::prober::Prober;
 use super::report::{Explanation, Question, Reloads, Reporter};
-use super::state::{Keeper, Place};
+use super::state::{Paths, Saver};
 use super::userspace::Userspace;
 use crate::host::{Watch, system};
 
@@ -29,15 +28,17 @@ pub(super) struct Supervisor {
     controller: Controller,
     clock: Clock,
     plane: Box<dyn DataPlane>,
-    watch: Watch,
-    prober: Prober,
+    /// It is readable when [`Supervisor::on_netlink`] has work.
+    pub watch: Watch,
+    /// It is readable when [`Supervisor::on_answer`] has work.
+    pub prober: Prober,
     hook: Hook,
     /// It only answers questions. It is taken out while it does.
     explainer: Option<Worker>,
     observer: Observer,
-    keeper: Option<Keeper>,
-    /// Notified by workers, and by whoever has changed a deadline or has set `failure`.
-    wakeup: Arc<Notify>,
+    saver: Option<Saver>,
+    /// [`Supervisor::on_wakeup`] has work: from a worker, or from whoever has changed a deadline or has set `failure`.
+    pub wakeup: Arc<Notify>,
     failure: Option<anyhow::Error>,
     reloads: Reloads,
     table_full_log: TableFullLog,
@@ -45,8 +46,8 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    /// Without a `place`, nothing is restored or saved.
-    pub fn start(config: Config, plan: Plan, watch: Watch, place: Option<Place>) -> Result<Self> {
+    /// Without `paths`, nothing is restored or saved.
+    pub fn start(config: Config, plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let config = Arc::new(config);
         let clock = Clock::start();
@@ -61,8 +62,8 @@ impl Supervisor {
         let prober = Prober::open().context("cannot open the sockets for probes")?;
         let open = (!is_gateway).then(|| Userspace::open(&config, &plan)).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
-        let restore = |place| Keeper::open(place, &config, &mut workers[0], clock, seed()?[0]);
-        let (keeper, saved) = place.map(restore).transpose()?.unzip();
+        let restore = |paths| Saver::open(paths, &config, &mut workers[0], clock, seed()?[0]);
+        let (saver, saved) = paths.map(restore).transpose()?.unzip();
         saved.iter().for_each(|links| controller.restore(links.clone()));
         let saved = saved.unwrap_or_default();
         let observer = Observer::new(config.clone(), clock.now());
@@ -87,7 +88,7 @@ impl Supervisor {
             hook: Hook::new(&saved),
             explainer,
             observer,
-            keeper,
+            saver,
             wakeup,
             failure: None,
             reloads: Reloads::default(),
@@ -110,8 +111,8 @@ impl Supervisor {
     pub fn stop(&mut self) {
         self.plane.stop();
         let links = self.saved_links();
-        if let Some(keeper) = self.keeper.take() {
-            keeper.finish(&self.controller, links, self.clock.now());
+        if let Some(saver) = self.saver.take() {
+            saver.finish(&self.controller, links, self.clock.now());
         }
     }
 
@@ -127,8 +128,8 @@ impl Supervisor {
 
     fn save(&mut self) {
         let links = self.saved_links();
-        if let Some(keeper) = &mut self.keeper {
-            keeper.save(&self.controller, links, self.clock.now());
+        if let Some(saver) = &mut self.saver {
+            saver.save(&self.controller, links, self.clock.now());
         }
     }
 
@@ -152,7 +153,7 @@ impl Supervisor {
             clock: self.clock,
             work: self.plane.work(),
             reloads: self.reloads,
-            state_error: self.keeper.as_ref().and_then(Keeper::error),
+            state_error: self.saver.as_ref().and_then(Saver::error),
         }
     }
 
@@ -166,21 +167,6 @@ impl Supervisor {
     /// When [`Supervisor::on_timeout`] has work.
     pub fn deadline(&self) -> Instant {
         self.clock.instant(self.controller.deadline())
-    }
-
-    /// It is notified when [`Supervisor::on_wakeup`] has work.
-    pub fn wakeup(&self) -> Arc<Notify> {
-        self.wakeup.clone()
-    }
-
-    /// It is readable when [`Supervisor::on_netlink`] has work.
-    pub fn netlink_socket(&self) -> BorrowedFd<'_> {
-        self.watch.as_fd()
-    }
-
-    /// It is readable when [`Supervisor::on_answer`] has work.
-    pub fn probe_sockets(&self) -> BorrowedFd<'_> {
-        self.prober.as_fd()
     }
 
     pub fn on_timeout(&mut self) -> Result<()> {
@@ -243,8 +229,37 @@ impl Supervisor {
         self.stop_on_error(outcome).map(|()| link)
     }
 
-    /// What a reload of `file` would do, and what would newly be worth a warning.
-    pub fn plan_reload(&mut self, file: &Config) -> Result<(ReloadPlan, Vec<String>)> {
+    /// Changes over to a file that has been read, unless this is a dry run, and gives what differs and what is newly
+    /// worth a warning.
+    pub fn reload(
+        &mut self,
+        file: Result<Config>,
+        dry_run: bool,
+    ) -> Result<(Vec<Change>, Vec<String>)> {
+        let (plan, warnings) = match file.and_then(|file| self.prepare_reload(&file, dry_run)) {
+            Err(error) if !dry_run => {
+                self.reloads.refused += 1;
+                tracing::error!("not reloaded, and nothing has changed: {error:#}");
+                bail!("{error:#}\nNothing has changed.");
+            }
+            outcome => outcome?,
+        };
+        let changes = plan.changes.clone();
+        if !dry_run {
+            self.reloads.applied += 1;
+            let outcome =
+                self.change_over(plan).context("cannot change over to the new configuration");
+            self.stop_on_error(outcome)?;
+        }
+        Ok((changes, warnings))
+    }
+
+    /// Does the part of a reload that can fail without harm.
+    fn prepare_reload(
+        &mut self,
+        file: &Config,
+        dry_run: bool,
+    ) -> Result<(ReloadPlan, Vec<String>)> {
         let outcome = self.on_netlink();
         self.stop_on_error(outcome)?;
         let plan = self.controller.plan_reload(file)?;
@@ -252,23 +267,10 @@ impl Supervisor {
         let known = preflight::warnings(self.controller.config(), &self.watch.host);
         let mut warnings = preflight::warnings(&plan.config, &self.watch.host);
         warnings.retain(|warning| !known.contains(warning));
+        if !dry_run {
+            self.plane.prepare(&plan.config, &self.watch.host)?;
+        }
         Ok((plan, warnings))
-    }
-
-    /// Does the part of a reload that can fail without harm.
-    pub fn prepare_reload(&mut self, plan: &ReloadPlan) -> Result<()> {
-        self.plane.prepare(&plan.config, &self.watch.host)
-    }
-
-    pub fn count_refused_reload(&mut self) {
-        self.reloads.refused += 1;
-    }
-
-    /// Does the rest.
-    pub fn reload(&mut self, plan: ReloadPlan) -> Result<()> {
-        self.reloads.applied += 1;
-        let outcome = self.change_over(plan).context("cannot change over to the new configuration");
-        self.stop_on_error(outcome)
     }
 
     fn change_over(&mut self, plan: ReloadPlan) -> Result<()> {
@@ -304,11 +306,11 @@ impl Supervisor {
         for uplink in &mut uplinks {
             let interface = uplink.interface.and_then(|index| self.watch.host.numbered(index));
             uplink.is_resolved = Family::BOTH.map(|family| {
-                let hop = uplink.hops.iter().find(|&&hop| Family::of(hop) == family);
+                let hop = uplink.hop_of(family).or(uplink.hops.first().copied());
                 interface.is_some_and(|interface| {
                     let is_known =
-                        |&hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
-                    interface.mac.is_none() || hop.or(uplink.hops.first()).is_some_and(is_known)
+                        |hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
+                    interface.mac.is_none() || hop.is_some_and(is_known)
                 })
             });
         }
@@ -330,7 +332,7 @@ impl Supervisor {
             let name = |link: LinkId| &self.controller.config().link(link).name;
             match action {
                 Action::SendProbe(request) => self.send_probe(request)?,
-                Action::AskWitness(request, port) => {
+                Action::ProbePeer(request, port) => {
                     let method = port.map_or(Method::Ping, |port| Method::Tcp { port });
                     let uplink = self.controller.link(request.link).uplink();
                     // One that cannot be sent has no answer.

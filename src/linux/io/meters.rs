@@ -1,13 +1,11 @@
 //! How much each link may still forward. Workers and the offload programs pay the same *meter*, so its limit holds
 //! whichever of them carries a packet, and whether or not the thread that set it runs.
 
-use std::ops::Deref;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytemuck::Zeroable;
-
-use super::sys::Shared;
+use sapor_core::memory::Pages;
 
 /// One for each link that there can be.
 pub const METERS: usize = 64;
@@ -20,13 +18,8 @@ pub struct Meter {
     limit: AtomicU64,
 }
 
-/// Every meter, by its link's position. At first, none lets anything pass.
-pub enum Meters {
-    /// Without offload.
-    Private(Box<[Meter; METERS]>),
-    /// In a map of the programs'.
-    Shared(Shared<Meter>),
-}
+/// Every meter, by its link's position. At first, none lets anything pass. With offload, the programs share them.
+pub type Meters = Pages<Meter>;
 
 impl Meter {
     /// Whether so many more bytes may pass, which then count as spent.
@@ -45,23 +38,5 @@ impl Meter {
     /// Sets the most that [`Meter::spent`] may come to.
     pub fn set_limit(&self, bytes: u64) {
         self.limit.store(bytes, Relaxed);
-    }
-}
-
-impl Default for Meters {
-    fn default() -> Self {
-        Self::Private(Box::new(Zeroable::zeroed()))
-    }
-}
-
-impl Deref for Meters {
-    type Target = [Meter];
-
-    #[inline]
-    fn deref(&self) -> &[Meter] {
-        match self {
-            Self::Private(meters) => &meters[..],
-            Self::Shared(meters) => meters,
-        }
     }
 }

@@ -10,7 +10,7 @@ use ahash::HashMap;
 use ipnet::IpNet;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::prefix::PrefixMap;
-use sapor_core::wire::Family;
+use sapor_core::wire::{Family, Mac};
 
 use crate::host::routing::{Answer, Facts, Fib, Query};
 use crate::host::{Host, Interface};
@@ -55,21 +55,30 @@ pub struct HostRoutes {
     pub closed: Vec<(LinkId, Family)>,
 }
 
-/// A port, as far as routes are concerned.
-pub(super) struct Outlet {
+/// A port, with what the packet path needs of its interface at hand.
+#[derive(Clone)]
+pub(super) struct PortView {
+    pub mac: Mac,
+    pub mtu: usize,
+    pub running: bool,
+    pub is_software: bool,
+    /// What rules know it as.
+    pub class: u16,
     pub interface: Interface,
-    /// The link that all of its traffic belongs to, if nothing else uses it.
+    /// The link that all of this port's traffic belongs to, if nothing else uses the port.
     pub sole_link: Option<LinkId>,
+    /// Whether any link uses it.
+    pub has_links: bool,
 }
 
 /// What the configuration and the ports' subnets alone make of a destination, and the length of that prefix.
 type Own = (Destination, u8);
 
-pub(super) struct Destinations {
+pub struct Destinations {
     map: PrefixMap<Destination>,
     own: PrefixMap<Own>,
     host: HostRoutes,
-    ports: Vec<Outlet>,
+    ports: Vec<PortView>,
     links: Vec<(LinkId, Hop)>,
     /// Each rule's destinations and links.
     rules: Vec<(Vec<IpNet>, Vec<LinkId>)>,
@@ -78,10 +87,11 @@ pub(super) struct Destinations {
 }
 
 impl Destinations {
-    pub fn new(
+    pub(super) fn new(
         config: &Config,
-        (host, routes): (&Host, &HostRoutes),
-        ports: Vec<Outlet>,
+        host: &Host,
+        routes: &HostRoutes,
+        ports: Vec<PortView>,
         links: Vec<(LinkId, Hop)>,
     ) -> Self {
         let own = own_prefixes(config, &ports, &host.kept);
@@ -133,13 +143,13 @@ impl Destinations {
     }
 
     #[inline]
-    pub fn get(&self, family: Family, address: u128) -> Destination {
+    pub(super) fn get(&self, family: Family, address: u128) -> Destination {
         self.map.get(family, address).unwrap_or_default()
     }
 
     /// The way of one packet, which is never conditional.
     #[cold]
-    pub fn resolve(&self, family: Family, address: u128, facts: Facts) -> Destination {
+    pub(super) fn resolve(&self, family: Family, address: u128, facts: Facts) -> Destination {
         let query = Query { to: family.join(address).into(), facts: Some(facts) };
         self.decide(&query, self.own.get(family, address).unwrap_or_default()).0
     }
@@ -152,11 +162,11 @@ impl Destinations {
     }
 
     #[inline]
-    pub fn gateway(&self, number: u16) -> Hop {
+    pub(super) fn gateway(&self, number: u16) -> Hop {
         self.gateways[usize::from(number)]
     }
 
-    /// Whether any route of the host's could be followed by a link.
+    /// Whether any route of the host's could be followed by a link, so that [`HostRoutes::closed`] matters.
     pub fn may_use_links(&self) -> bool {
         self.host.fib.answers().any(|answer| {
             matches!(answer, Answer::Route { to, .. } if to.prefix_len() > 1 && !self.is_subnet(to))
@@ -247,15 +257,14 @@ impl Destinations {
 
 /// What the kernel keeps comes first, whatever its length; then the longest prefix wins, and of two
 /// alike, the later: a connected subnet, on a running port if there is one. No rule takes anything from a connected subnet.
-fn own_prefixes(config: &Config, ports: &[Outlet], kept: &[IpNet]) -> Vec<(IpNet, Destination)> {
+fn own_prefixes(config: &Config, ports: &[PortView], kept: &[IpNet]) -> Vec<(IpNet, Destination)> {
     let subnets = || ports.iter().flat_map(|port| &port.interface.addresses);
     let ruled = config.rules().into_iter().flat_map(|(_, route)| route.to.iter().copied());
     let ruled = ruled.filter(|to| !subnets().any(|address| address.subnet.contains(to)));
     let routed =
         config.prefixes().map(|(to, _)| to).chain(ruled).map(|to| (to, Destination::Routed));
-    let mut by_preference: Vec<(u16, &Outlet)> = (0..).zip(ports).collect();
-    by_preference
-        .sort_by_key(|&(number, port)| (port.interface.running, std::cmp::Reverse(number)));
+    let mut by_preference: Vec<(u16, &PortView)> = (0..).zip(ports).collect();
+    by_preference.sort_by_key(|&(number, port)| (port.running, std::cmp::Reverse(number)));
     let connected = by_preference.into_iter().flat_map(|(number, port)| {
         port.interface
             .addresses

@@ -4,7 +4,7 @@ use sapor_core::config::LinkId;
 use sapor_core::engine::Verdict;
 use sapor_core::sync::{AtomicU64, Ordering::Relaxed};
 
-/// Why a packet was not forwarded. `docs/reference/commands.md` explains each by its [`Reason::name`].
+/// Why a packet was not forwarded. `docs/reference/commands.md` explains each by its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     Malformed,
@@ -23,41 +23,22 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Every reason.
-    pub const ALL: [Self; 13] = [
-        Self::Malformed,
-        Self::BadSource,
-        Self::BadOption,
-        Self::Offload,
-        Self::NoRoute,
-        Self::HostRoute,
-        Self::TtlExpired,
-        Self::TooBig,
-        Self::LinksDown,
-        Self::LinksFull,
-        Self::Quota,
-        Self::NoNeighbour,
-        Self::NeighbourQueueFull,
+    /// Every reason, with its name in reports.
+    pub const ALL: [(&str, Self); 13] = [
+        ("malformed", Self::Malformed),
+        ("bad_source", Self::BadSource),
+        ("bad_option", Self::BadOption),
+        ("unsupported_offload", Self::Offload),
+        ("no_route", Self::NoRoute),
+        ("host_route", Self::HostRoute),
+        ("ttl_expired", Self::TtlExpired),
+        ("too_big", Self::TooBig),
+        ("links_down", Self::LinksDown),
+        ("links_full", Self::LinksFull),
+        ("quota", Self::Quota),
+        ("no_neighbour", Self::NoNeighbour),
+        ("neighbour_queue_full", Self::NeighbourQueueFull),
     ];
-
-    /// Its name in reports.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Malformed => "malformed",
-            Self::BadSource => "bad_source",
-            Self::BadOption => "bad_option",
-            Self::Offload => "unsupported_offload",
-            Self::NoRoute => "no_route",
-            Self::HostRoute => "host_route",
-            Self::TtlExpired => "ttl_expired",
-            Self::TooBig => "too_big",
-            Self::LinksDown => "links_down",
-            Self::LinksFull => "links_full",
-            Self::Quota => "quota",
-            Self::NoNeighbour => "no_neighbour",
-            Self::NeighbourQueueFull => "neighbour_queue_full",
-        }
-    }
 }
 
 /// One worker's counts of packets that were dropped, or forwarded without being tracked.

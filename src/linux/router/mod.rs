@@ -6,9 +6,9 @@
 
 mod destinations;
 mod drops;
-mod egress;
 mod heavy;
 mod limiter;
+mod output;
 mod requests;
 mod view;
 mod waiting;
@@ -20,16 +20,17 @@ pub use destinations::{Hop, HostRoutes};
 pub use drops::{Drops, Reason};
 pub use heavy::{HEAVY_PACKETS, Heavy, HeavyHitters};
 pub use requests::Requests;
-pub use view::{Detour, EgressPath, Topology, View};
+pub use view::{Bypass, EgressPath, Topology, View};
 
 use crate::io::meters::Meters;
 use crate::io::offload::Ticket;
 use crate::io::{Frame, Outbox, Port};
 use destinations::Destination;
-use egress::{Egress, Transit, Turn};
+use output::{Batch, Output, Transit};
 use sapor_core::config::LinkId;
 use sapor_core::engine::{self, Packet, SharedSetup, Verdict};
 use sapor_core::wire::options::{self, Refusal};
+use sapor_core::wire::transport::{FLAGS_AT, SYN};
 use sapor_core::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp};
 
 /// How the back end differs from a plain wire.
@@ -43,7 +44,7 @@ pub struct Quirks {
 
 /// What is known of a frame so far.
 #[derive(Clone, Copy, Default)]
-struct Plan {
+struct Parsed {
     transit: Transit,
     way: Way,
 }
@@ -65,11 +66,11 @@ enum Way {
 pub struct Router {
     engine: engine::Worker,
     view: Arc<View>,
-    egress: Egress,
+    output: Output,
     heavy_hitters: Option<HeavyHitters>,
     meters: Arc<Meters>,
     /// One for each frame of the batch.
-    plans: Vec<Plan>,
+    parsed: Vec<Parsed>,
     routed: Vec<Packet>,
     verdicts: Vec<Verdict>,
     /// Packets that arrived on a link, one after another on the same.
@@ -77,35 +78,28 @@ pub struct Router {
 }
 
 impl Router {
-    /// A router that asks for unknown neighbours through `requests`, and counts in `drops`.
+    /// A router that asks for unknown neighbours through `requests`, counts in `drops`, and holds links to their
+    /// `meters`. With `heavy_hitters`, the kernel carries the flows that those find.
     pub fn new(
         engine: engine::Worker,
         view: Arc<View>,
         quirks: Quirks,
         requests: Arc<Requests>,
         drops: Arc<Drops>,
+        meters: Arc<Meters>,
+        heavy_hitters: Option<HeavyHitters>,
     ) -> Self {
         Self {
             engine,
             view,
-            egress: Egress::new(quirks, requests, drops),
-            heavy_hitters: None,
-            meters: Arc::default(),
-            plans: Vec::new(),
+            output: Output::new(quirks, requests, drops),
+            heavy_hitters,
+            meters,
+            parsed: Vec::new(),
             routed: Vec::new(),
             verdicts: Vec::new(),
             downloads: Vec::new(),
         }
-    }
-
-    /// This router, beside a kernel that carries the flows which `heavy_hitters` finds heavy.
-    pub fn offloading(self, heavy_hitters: Option<HeavyHitters>) -> Self {
-        Self { heavy_hitters, ..self }
-    }
-
-    /// This router, holding links to the limits of these meters.
-    pub fn paying(self, meters: Arc<Meters>) -> Self {
-        Self { meters, ..self }
     }
 
     /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
@@ -128,13 +122,13 @@ impl Router {
     ) {
         rules.install(&mut self.engine);
         self.view = view;
-        self.egress.release(&mut Turn { view: &self.view, now, outbox });
+        self.output.release(&mut Batch { view: &self.view, now, outbox });
     }
 
     /// Asks again for next hops that have not answered, and gives up on those that will not.
     /// Call it a few times a second.
-    pub fn remind(&mut self, now: Duration, outbox: &mut Outbox) {
-        self.egress.remind(&mut Turn { view: &self.view, now, outbox });
+    pub fn retry_next_hops(&mut self, now: Duration, outbox: &mut Outbox) {
+        self.output.retry_next_hops(&mut Batch { view: &self.view, now, outbox });
     }
 
     /// Routes a batch that arrived on `port`.
@@ -149,12 +143,12 @@ impl Router {
         self.routed.clear();
         let mut download_link: Option<LinkId> = None;
         for (index, frame) in frames.iter().enumerate() {
-            if self.plans[index].way == Way::Nowhere {
+            if self.parsed[index].way == Way::Nowhere {
                 continue;
             }
             let from = self.view.link_towards(port, || wire::sender(frame.bytes));
-            self.plans[index].way = self.inspect(now, index, (frame, from), outbox);
-            let Plan { transit: Transit { header, extent, .. }, way } = &self.plans[index];
+            self.parsed[index].way = self.inspect(now, index, (frame, from), outbox);
+            let Parsed { transit: Transit { header, extent, .. }, way } = &self.parsed[index];
             let packet = Packet {
                 fragment: header.fragment,
                 is_syn: is_syn(header, frame),
@@ -180,16 +174,16 @@ impl Router {
 
         let view = &*self.view;
         let mut verdicts = self.verdicts.iter();
-        let turn = &mut Turn { view, now, outbox };
-        for (index, (frame, Plan { transit, way })) in
-            frames.iter_mut().zip(&self.plans).enumerate()
+        let batch = &mut Batch { view, now, outbox };
+        for (index, (frame, Parsed { transit, way })) in
+            frames.iter_mut().zip(&self.parsed).enumerate()
         {
             let flow = &transit.header.flow;
             let pay = |link: LinkId| pay(view, &self.meters, link, transit);
             let hop = match *way {
                 Way::Nowhere | Way::Refused => continue,
                 Way::Link => {
-                    let link = self.egress.drops.judge(verdicts.next()).and_then(pay);
+                    let link = self.output.drops.judge(verdicts.next()).and_then(pay);
                     link.and_then(|link| view.next_hop(link, flow.family).ok_or(Reason::NoRoute))
                 }
                 Way::Direct(destination) => {
@@ -201,12 +195,12 @@ impl Router {
                 }
             };
             match hop {
-                Ok(hop) => self.egress.forward(turn, transit, frame, Some(index), hop),
+                Ok(hop) => self.output.forward(batch, transit, frame, Some(index), hop),
                 Err(reason) => {
                     // These two may pass by the next tick.
                     let is_lasting = !matches!(reason, Reason::LinksFull | Reason::Quota);
                     let error = is_lasting.then_some(icmp::Error::NoRoute);
-                    self.egress.refuse(turn, transit, frame.bytes, reason, error);
+                    self.output.refuse(batch, transit, frame.bytes, reason, error);
                 }
             }
         }
@@ -218,7 +212,8 @@ impl Router {
         let Some(heavy_hitters) = &mut self.heavy_hitters else { return };
         let view = &*self.view;
         let mut verdicts = self.verdicts.iter();
-        for (frame, Plan { transit: Transit { header, .. }, way }) in frames.iter().zip(&self.plans)
+        for (frame, Parsed { transit: Transit { header, .. }, way }) in
+            frames.iter().zip(&self.parsed)
         {
             let verdict = if *way == Way::Link { verdicts.next() } else { None };
             let ticket = Ticket::on(frame.bytes, &view.topology.ports[port].mac);
@@ -249,15 +244,15 @@ impl Router {
 
     #[inline]
     fn parse(&mut self, port: Port, frames: &[Frame<'_>]) {
-        if self.plans.len() < frames.len() {
-            self.plans.resize(frames.len(), Plan::default());
+        if self.parsed.len() < frames.len() {
+            self.parsed.resize(frames.len(), Parsed::default());
         }
-        for (Plan { transit, way }, frame) in self.plans.iter_mut().zip(frames) {
+        for (Parsed { transit, way }, frame) in self.parsed.iter_mut().zip(frames) {
             transit.port = port;
             *way = Way::Nowhere;
             let Some((family, packet)) = wire::packet_in(frame.bytes) else { continue };
             if transit.header.read(family, packet).is_err() {
-                self.egress.drops.count(Reason::Malformed);
+                self.output.drops.count(Reason::Malformed);
                 continue;
             }
             // An extent of no bytes marks a super-packet that cannot be cut.
@@ -275,7 +270,7 @@ impl Router {
         (frame, from): (&Frame<'_>, Option<LinkId>),
         outbox: &mut Outbox,
     ) -> Way {
-        let transit = &self.plans[index].transit;
+        let transit = &self.parsed[index].transit;
         let destinations = &self.view.topology.destinations;
         let header = &transit.header;
         let family = transit.header.flow.family;
@@ -296,7 +291,7 @@ impl Router {
         } else if header.has_options
             && let Err(refusal) = options::check(header, packet)
         {
-            let reported = family == Family::V6 && self.egress.quirks.kernel_has_copy;
+            let reported = family == Family::V6 && self.output.quirks.kernel_has_copy;
             match refusal {
                 Refusal::Report(at) if !reported => {
                     (Reason::BadOption, Some(icmp::Error::BadOption(at as u32)))
@@ -313,8 +308,8 @@ impl Router {
                 direct => return Way::Direct(direct),
             }
         };
-        self.egress.refuse(
-            &mut Turn { view: &self.view, now, outbox },
+        self.output.refuse(
+            &mut Batch { view: &self.view, now, outbox },
             transit,
             frame.bytes,
             reason,
@@ -327,13 +322,8 @@ impl Router {
 /// Whether a packet has the SYN flag, if it is TCP.
 #[inline]
 fn is_syn(header: &Header, frame: &Frame<'_>) -> bool {
-    const FLAGS: usize = 13;
-    const SYN: u8 = 2;
-    header.fragment == Fragment::Whole
-        && frame
-            .bytes
-            .get(ETHERNET + header.transport + FLAGS)
-            .is_some_and(|flags| flags & SYN != 0)
+    let at = ETHERNET + header.transport + FLAGS_AT;
+    header.fragment == Fragment::Whole && frame.bytes.get(at).is_some_and(|flags| flags & SYN != 0)
 }
 
 /// Takes a packet's bytes from what a link may still carry.

@@ -6,43 +6,28 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ahash::HashMap;
-use ipnet::IpNet;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::engine::{Interfaces, Origin};
 use sapor_core::wire::{Family, Flow, Mac};
 
-use super::destinations::{Destination, Destinations, Hop, HostRoutes, Outlet};
+use super::destinations::{Destination, Destinations, Hop, HostRoutes, PortView};
 use super::{Heavy, Requests};
 use crate::host::routing::Facts;
 use crate::host::{Host, Interface, Neighbours};
 use crate::io::Port;
 use crate::io::offload::Exit;
 
-pub(super) struct PortView {
-    pub mac: Mac,
-    pub mtu: usize,
-    pub running: bool,
-    pub is_software: bool,
-    /// What rules know it as.
-    pub class: u16,
-    interface: Interface,
-    /// The link that all of this port's traffic belongs to, if nothing else uses the port.
-    pub sole_link: Option<LinkId>,
-    /// Whether any link uses it.
-    has_links: bool,
-}
-
-/// Why a flow needs no link chosen.
-pub enum Detour {
-    /// It is for the host, or for a station on a port.
+/// Why a new flow would not be offered to the engine.
+pub enum Bypass {
+    /// It is for the host, or for a network that the host reaches without a link's help.
     Local,
-    /// The host's routes have it, and perhaps send it by a link.
+    /// The host's own routes have it, and send it by this link.
     HostRoute(Option<LinkId>),
 }
 
 /// Interfaces, addresses and routes.
 pub struct Topology {
-    pub(super) destinations: Destinations,
+    pub destinations: Destinations,
     pub(super) ports: Vec<PortView>,
     /// For each link, its next hop in each family.
     pub(super) links: Vec<[Option<Hop>; 2]>,
@@ -65,11 +50,8 @@ impl Topology {
             |name: &str| ports.iter().position(|&(known, _)| known == name).unwrap_or_default();
         let links = config.links().iter().map(|link| {
             Family::BOTH.map(|wanted| {
-                let (family, address) = link
-                    .via
-                    .iter()
-                    .map(|&via| Family::split(via))
-                    .find(|&(family, _)| family == wanted)?;
+                let via = link.via.iter().find(|&&via| Family::of(via) == wanted)?;
+                let (family, address) = Family::split(*via);
                 Some(Hop { port: port_of(&link.interface), family, address })
             })
         });
@@ -97,25 +79,13 @@ impl Topology {
         let ports: Vec<PortView> = ports.collect();
         let all = host.interfaces.iter().flat_map(|interface| &interface.addresses);
         let links: Vec<_> = links.collect();
-        let outlet = |port: &PortView| Outlet {
-            interface: port.interface.clone(),
-            sole_link: port.sole_link,
-        };
-        let outlets = ports.iter().map(outlet).collect();
+        let metered = config.numbered_links().filter(|(_, link)| link.is_metered());
+        let hops = hops_of(&links).collect();
         Self {
-            destinations: Destinations::new(
-                config,
-                (host, routes),
-                outlets,
-                hops_of(&links).collect(),
-            ),
+            destinations: Destinations::new(config, host, routes, ports.clone(), hops),
             ports,
             links,
-            metered: config
-                .links()
-                .iter()
-                .rev()
-                .fold(0, |set, link| set << 1 | u64::from(link.is_metered())),
+            metered: metered.map(|(link, _)| 1 << link.index()).sum(),
             own: all.filter(|address| address.global).map(|address| address.own).collect(),
         }
     }
@@ -178,24 +148,14 @@ impl Topology {
     }
 
     /// What keeps from the engine a flow that comes by the interface of this number, if anything does.
-    pub fn detour(&self, flow: &Flow, interface: u32) -> Option<Detour> {
+    pub fn bypass(&self, flow: &Flow, interface: u32) -> Option<Bypass> {
         match self.resolve(flow, interface, 0) {
-            Destination::Kernel | Destination::Connected(_) => Some(Detour::Local),
+            Destination::Kernel | Destination::Connected(_) => Some(Bypass::Local),
             Destination::Routed | Destination::NoRoute => None,
             other => {
-                Some(Detour::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
+                Some(Bypass::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
             }
         }
-    }
-
-    /// Whether the host's routes keep a configured prefix from the links.
-    pub fn refuses(&self, prefix: IpNet) -> bool {
-        self.destinations.refuses(prefix)
-    }
-
-    /// Whether it would differ with other links [closed](HostRoutes::closed).
-    pub fn depends_on_links(&self) -> bool {
-        self.destinations.may_use_links()
     }
 
     /// Whether a port is up and has a carrier.
@@ -206,11 +166,6 @@ impl Topology {
     /// Each port's interface.
     pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
         self.ports.iter().map(|port| &port.interface)
-    }
-
-    /// Each port's Ethernet address.
-    pub fn stations(&self) -> impl Iterator<Item = Mac> {
-        self.ports.iter().map(|port| port.mac)
     }
 
     /// A next hop as the kernel names it.
@@ -231,12 +186,12 @@ fn hops_of(links: &[[Option<Hop>; 2]]) -> impl Iterator<Item = (LinkId, Hop)> {
     each.flat_map(|(hops, link)| hops.iter().flatten().map(move |&hop| (link, hop)))
 }
 
-pub(super) struct Known {
+pub(super) struct KnownHop {
     pub mac: Mac,
     stale: AtomicBool,
 }
 
-impl Known {
+impl KnownHop {
     /// The first to use a neighbour that the kernel should check on asks for that.
     #[inline]
     pub fn note_use(&self, hop: Hop, requests: &Requests) {
@@ -261,9 +216,9 @@ pub struct EgressPath {
 pub struct View {
     /// The part that changes seldom.
     pub topology: Arc<Topology>,
-    neighbours: HashMap<Hop, Arc<Known>>,
+    neighbours: HashMap<Hop, Arc<KnownHop>>,
     /// Those of the links again, for each family, to spare most packets a hash.
-    of_links: Vec<[Option<Arc<Known>>; 2]>,
+    of_links: Vec<[Option<Arc<KnownHop>>; 2]>,
     /// Next hops of links that share their port, by which arriving traffic is told apart.
     sharing: Vec<(Port, Mac, LinkId)>,
 }
@@ -276,10 +231,10 @@ impl View {
             let (family, address) = Family::split(address);
             Some((
                 Hop { port, family, address },
-                Arc::new(Known { mac: neighbour.mac, stale: neighbour.stale.into() }),
+                Arc::new(KnownHop { mac: neighbour.mac, stale: neighbour.stale.into() }),
             ))
         });
-        let neighbours: HashMap<Hop, Arc<Known>> = on_port.collect();
+        let neighbours: HashMap<Hop, Arc<KnownHop>> = on_port.collect();
         let of_link = |hops: &[Option<Hop>; 2]| hops.map(|hop| neighbours.get(&hop?).cloned());
         let of_links = topology.links.iter().map(of_link).collect();
         let sharing =
@@ -291,13 +246,17 @@ impl View {
     }
 
     #[inline]
-    pub(super) fn neighbour(&self, hop: &Hop) -> Option<&Known> {
+    pub(super) fn neighbour(&self, hop: &Hop) -> Option<&KnownHop> {
         self.neighbours.get(hop).map(Arc::as_ref)
     }
 
     /// A link's next hop, and its neighbour if that is known.
     #[inline]
-    pub(super) fn next_hop(&self, link: LinkId, family: Family) -> Option<(Hop, Option<&Known>)> {
+    pub(super) fn next_hop(
+        &self,
+        link: LinkId,
+        family: Family,
+    ) -> Option<(Hop, Option<&KnownHop>)> {
         let hop = self.topology.links[link.index()][family as usize]?;
         Some((hop, self.of_links[link.index()][family as usize].as_deref()))
     }

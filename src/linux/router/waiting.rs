@@ -5,21 +5,22 @@ use std::time::Duration;
 use ahash::HashMap;
 use sapor_core::wire::offload::Offload;
 
-use super::egress::Transit;
+use super::output::Transit;
 use super::{Hop, Requests};
 use crate::io::Frame;
 
 /// As in Linux, a neighbour is asked once a second, three times.
 const ASK_EVERY: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// Bounds on one worker's queues. A scan of a connected subnet fills the last two, so the links'
 /// own next hops are held to the first alone.
 const MAX_BYTES_A_HOP: usize = 512 << 10;
 const MAX_BYTES: usize = 8 << 20;
 const MAX_HOPS: usize = 256;
 
-/// A packet as it arrived.
+/// A packet as it arrived, and the hop that it waits for.
 pub(super) struct Held {
+    pub hop: Hop,
     pub transit: Transit,
     pub bytes: Box<[u8]>,
     pub offload: Offload,
@@ -61,25 +62,22 @@ impl Waiting {
         if queue.bytes + size > MAX_BYTES_A_HOP {
             return false;
         }
-        queue.packets.push(Held {
-            transit: *transit,
-            bytes: frame.bytes[..].into(),
-            offload: frame.offload,
-        });
+        let (bytes, offload) = (frame.bytes[..].into(), frame.offload);
+        queue.packets.push(Held { hop, transit: *transit, bytes, offload });
         queue.bytes += size;
         self.bytes += size;
         true
     }
 
     /// Takes out the packets of the hops that are `chosen`.
-    pub fn take_where(&mut self, chosen: impl Fn(&Hop) -> bool) -> Vec<(Hop, Vec<Held>)> {
+    pub fn take_where(&mut self, chosen: impl Fn(&Hop) -> bool) -> Vec<Held> {
         self.take(|hop, _| chosen(hop))
     }
 
     /// Takes out the packets that have waited too long, and asks again for the other hops.
-    pub fn take_expired(&mut self, now: Duration, requests: &Requests) -> Vec<(Hop, Vec<Held>)> {
+    pub fn take_expired(&mut self, now: Duration, requests: &Requests) -> Vec<Held> {
         self.take(|hop, queue| {
-            let expired = now >= queue.since + PATIENCE;
+            let expired = now >= queue.since + TIMEOUT;
             if !expired && now >= queue.asked + ASK_EVERY {
                 queue.asked += ASK_EVERY;
                 requests.push(*hop);
@@ -88,10 +86,10 @@ impl Waiting {
         })
     }
 
-    fn take(&mut self, chosen: impl FnMut(&Hop, &mut Pending) -> bool) -> Vec<(Hop, Vec<Held>)> {
-        let taken = self.queues.extract_if(chosen).map(|(hop, queue)| {
+    fn take(&mut self, chosen: impl FnMut(&Hop, &mut Pending) -> bool) -> Vec<Held> {
+        let taken = self.queues.extract_if(chosen).flat_map(|(_, queue)| {
             self.bytes -= queue.bytes;
-            (hop, queue.packets)
+            queue.packets
         });
         taken.collect()
     }

@@ -15,7 +15,7 @@ use crate::io::kernel::ruleset::{Limits, Member, Route, Routes};
 pub(super) fn lasting_state(controller: &Controller, id: LinkId) -> LinkState {
     let control = controller.link(id);
     let is_spent =
-        controller.config().link(id).quota.is_some_and(|own| control.usage.used >= own.0);
+        controller.config().link(id).quota.is_some_and(|own| control.usage.used() >= own.0);
     match control.mode() {
         _ if controller.bytes_left(id) == Some(0) && is_spent => LinkState::Down,
         Mode::Down => LinkState::Down,

@@ -28,7 +28,8 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let ports = config.interfaces().into_iter();
     let ports = ports.map(|(name, _)| (name, host.named(name).map(|found| found.index)));
     let topology = Topology::new(config, host, &routes, &ports.collect::<Vec<_>>());
-    let refused = config.prefixes().map(|(to, _)| to).filter(|&to| topology.refuses(to));
+    let refused =
+        config.prefixes().map(|(to, _)| to).filter(|&to| topology.destinations.refuses(to));
     let warning = |to| {
         format!(
             "this host routes {to} into an interface that is not listed, or nowhere, so its packets are dropped as `host_route`; `ip rule` and `ip route` show how"

@@ -12,10 +12,6 @@ const LINK_BITS: u16 = MAX_LINKS as u16 - 1;
 /// As much as `ping` sends. Some providers drop echoes that have less.
 const DATA: usize = 56;
 
-pub(super) fn protocol(family: Family) -> i32 {
-    if family == Family::V4 { libc::IPPROTO_ICMP } else { libc::IPPROTO_ICMPV6 }
-}
-
 /// Takes the replies whose data starts with the cookie.
 pub(super) fn filter(family: Family, cookie: u32) -> [(u32, u32); 4] {
     let reply = if family == Family::V4 { 0 } else { 129 };
@@ -27,17 +23,13 @@ pub(super) fn filter(family: Family, cookie: u32) -> [(u32, u32); 4] {
     ]
 }
 
-pub(super) fn request(
-    &ProbeRequest { link, run, sequence, to, .. }: &ProbeRequest,
-    from: IpAddr,
-    cookie: u32,
-) -> Vec<u8> {
+pub(super) fn request(probe: &ProbeRequest, from: IpAddr, cookie: u32) -> Vec<u8> {
+    let &ProbeRequest { link, run, sequence, to, .. } = probe;
     let identifier =
         run.wrapping_add(cookie as u16).wrapping_mul(LINK_BITS + 1) | link.index() as u16;
     let mut data: [u8; DATA] = std::array::from_fn(|at| at as u8);
     data[..4].copy_from_slice(&cookie.to_be_bytes());
-    let ends = [from, to].map(|address| Family::split(address).1);
-    icmp::echo_request(Family::of(to), ends, identifier, sequence, &data)
+    icmp::echo_request(from, to, [identifier, sequence], &data)
 }
 
 /// The link and the number of the probe that a reply is for.

@@ -1,7 +1,6 @@
 //! Sends probes, and hears their answers. They are the host's own packets, so its firewall sees them; but they bring
 //! their own headers, so that they go through their link's next hop whatever the kernel's routes say.
 
-mod dns;
 mod echo;
 mod http;
 mod tcp;
@@ -18,52 +17,46 @@ use libc::{BPF_B, BPF_IMM, BPF_LDX, BPF_MSH, BPF_RET};
 use rustix::event::epoll;
 use sapor_core::config::{LinkId, Method};
 use sapor_core::controller::{ProbeAnswer, ProbeRequest, Uplink};
-use sapor_core::wire::Family;
-use sapor_core::wire::transport::{RST, segment, syn};
+use sapor_core::wire::{Family, Flow, dns, protocol, transport};
 use socket2::{Domain, SockAddr, SockFilter, Socket, Type};
 
 use crate::host::{Host, Interface};
 use crate::io::sys::raw_socket;
-use http::{Fetch, Step};
+use tcp::Connection;
 pub(super) use tcp::FIRST_PORT;
 
 /// Past this many answers on one socket, the caller gets its turn.
 const MAX_ANSWERS: usize = 1024;
-/// Past so many connections that are under way, the oldest is given up.
-const MAX_CONNECTIONS: usize = 128;
+/// Past so many connections of a kind and a family, the oldest is given up. Each by HTTP has a socket.
+const MAX_BY_TCP: usize = 4096;
+const MAX_BY_HTTP: usize = 128;
 
-/// What a socket hears. A raw one hears its kind of answer whichever link that comes back by.
+/// What a socket listens for. A raw one hears its kind of answer whichever link that comes back by.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Ear {
+enum Kind {
     Echo,
     Tcp,
     Http,
+    /// Each link asks from a port of its own.
     Dns(LinkId),
 }
+
+struct Listener {
+    socket: UdpSocket,
+    /// The probes by TCP or HTTP that are under way, the oldest first, each with its next hop.
+    connections: VecDeque<(ProbeRequest, SockAddr, Connection)>,
+}
+
+/// Each link has its own, so that the probes which wait for a dead link fill only its buffer.
+type Senders = HashMap<(LinkId, Family), Socket>;
 
 pub(super) struct Prober {
     /// A random number, which answers must show.
     cookie: u32,
     /// Each is opened when it is first needed. The set is readable when any of them is.
-    ears: HashMap<(Ear, Family), UdpSocket>,
+    listeners: HashMap<(Kind, Family), Listener>,
     set: OwnedFd,
-    /// Each link has its own, so that the probes which wait for a dead link fill only its buffer.
-    senders: HashMap<(LinkId, Family), Socket>,
-    /// The oldest first.
-    connections: VecDeque<Connection>,
-}
-
-/// A probe by TCP or HTTP.
-struct Connection {
-    probe: ProbeRequest,
-    next_hop: SockAddr,
-    rest: Rest,
-}
-
-/// What follows when a SYN is accepted.
-enum Rest {
-    Reset(Vec<u8>),
-    Fetch(Fetch),
+    senders: Senders,
 }
 
 impl Prober {
@@ -71,70 +64,56 @@ impl Prober {
         let set = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         rustix::io::ioctl_fionbio(&set, true)?;
         let cookie = ahash::RandomState::new().hash_one(()) as u32;
-        let (ears, senders, connections) = Default::default();
-        let mut prober = Self { cookie, ears, set, senders, connections };
+        let (listeners, senders) = Default::default();
+        let mut prober = Self { cookie, listeners, set, senders };
         // Without the right to, no link could pass its probes.
-        prober.listen(Ear::Echo, Family::V4)?;
+        prober.listen(Kind::Echo, Family::V4)?;
         Ok(prober)
     }
 
-    fn listen(&mut self, ear: Ear, family: Family) -> io::Result<&UdpSocket> {
-        let place = match self.ears.entry((ear, family)) {
+    fn listen(&mut self, kind: Kind, family: Family) -> io::Result<&mut Listener> {
+        let place = match self.listeners.entry((kind, family)) {
             Entry::Occupied(open) => return Ok(open.into_mut()),
             Entry::Vacant(place) => place,
         };
-        let socket = match ear {
-            Ear::Echo => {
-                filtered(family, echo::protocol(family), &echo::filter(family, self.cookie))?
-            }
-            Ear::Tcp => filtered(family, libc::IPPROTO_TCP, &tcp::FILTER)?,
-            Ear::Http => filtered(family, libc::IPPROTO_TCP, &http::FILTER)?,
-            Ear::Dns(_) => UdpSocket::bind((family.join(0), 0))?,
+        let icmp = if family == Family::V4 { protocol::ICMP } else { protocol::ICMPV6 };
+        let socket = match kind {
+            Kind::Echo => filtered(family, icmp, &echo::filter(family, self.cookie))?,
+            Kind::Tcp => filtered(family, protocol::TCP, &tcp::FILTER)?,
+            Kind::Http => filtered(family, protocol::TCP, &tcp::FILTER[..2])?,
+            Kind::Dns(_) => UdpSocket::bind((family.join(0), 0))?,
         };
         socket.set_nonblocking(true)?;
         epoll::add(&self.set, &socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
-        Ok(place.insert(socket))
+        Ok(place.insert(Listener { socket, connections: VecDeque::new() }))
     }
 
     /// The answers that have come, and whether none is left.
     pub fn receive(&mut self) -> (Vec<ProbeAnswer>, bool) {
         let mut answers = Vec::new();
         let mut packet = [0; http::MAX_RESPONSE + 128];
-        let Self { ears, senders, connections, cookie, .. } = self;
         let mut is_drained = true;
-        for (&(ear, family), socket) in &*ears {
+        for (&(kind, family), listener) in &mut self.listeners {
             is_drained &= (0..MAX_ANSWERS).any(|_| {
-                let Ok((length, from)) = socket.recv_from(&mut packet) else { return true };
+                let Ok((length, from)) = listener.socket.recv_from(&mut packet) else {
+                    return true;
+                };
+                let (packet, from) = (&packet[..length], from.ip());
                 // Only a raw socket of IPv4 gives the IP header too.
-                let start = if family == Family::V4 { usize::from(packet[0] & 0xf) * 4 } else { 0 };
-                let payload = packet[..length].get(start..).unwrap_or_default();
-                let answered = match ear {
-                    Ear::Echo => echo::answered(payload),
-                    Ear::Dns(link) => {
-                        dns::answered(&packet[..length], *cookie).map(|own| (link, own))
-                    }
-                    Ear::Tcp => tcp::answered(payload, *cookie).inspect(|&accepted| {
-                        // The kernel sends a reset too, if it has a route.
-                        take_segment(connections, senders, from.ip(), |own| match &own.rest {
-                            Rest::Reset(packet)
-                                if (own.probe.link, own.probe.sequence) == accepted =>
-                            {
-                                Some(Step::End(true, packet.clone()))
-                            }
-                            _ => None,
-                        });
-                    }),
-                    Ear::Http => {
-                        take_segment(connections, senders, from.ip(), |own| match &mut own.rest {
-                            Rest::Fetch(fetch) => fetch.take(payload),
-                            Rest::Reset(_) => None,
-                        })
+                let header = packet.first().filter(|_| family == Family::V4);
+                let start = header.map_or(0, |first| usize::from(first & 0xf) * 4);
+                let payload = packet.get(start..).unwrap_or_default();
+                let answered = match kind {
+                    Kind::Echo => echo::answered(payload),
+                    Kind::Tcp | Kind::Http => listener.take_segment(payload, from, &self.senders),
+                    Kind::Dns(link) => {
+                        dns::answered(packet).map(|id| (link, id ^ self.cookie as u16))
                     }
                 };
                 answers.extend(answered.map(|(link, sequence)| ProbeAnswer {
                     link,
                     sequence,
-                    from: from.ip(),
+                    from,
                 }));
                 false
             });
@@ -149,7 +128,7 @@ impl Prober {
         uplink: &Uplink,
         host: &Host,
     ) -> io::Result<()> {
-        let &ProbeRequest { link, to, next_hop, .. } = request;
+        let &ProbeRequest { link, to, next_hop, sequence, .. } = request;
         let interface = uplink.interface.and_then(|index| host.numbered(index));
         let interface = interface.ok_or(io::ErrorKind::NetworkDown)?;
         let from = source(interface, uplink.mark, to, next_hop);
@@ -162,32 +141,29 @@ impl Prober {
         };
         let packet = match *method {
             Method::Ping => {
-                self.listen(Ear::Echo, family)?;
+                self.listen(Kind::Echo, family)?;
                 echo::request(request, from, self.cookie)
             }
             Method::Tcp { port } | Method::Http { port, .. } => {
-                let (flow, first) = tcp::opening(request, from, port, self.cookie);
-                let (ear, rest) = match method {
+                let mut connection = Connection::new(request, from, port, self.cookie);
+                let (kind, most) = match method {
                     Method::Http { page, .. } => {
-                        (Ear::Http, Rest::Fetch(Fetch::new(flow, first, page)?))
+                        connection.fetch(page)?;
+                        (Kind::Http, MAX_BY_HTTP)
                     }
-                    _ => (
-                        Ear::Tcp,
-                        Rest::Reset(segment(&flow, [first.wrapping_add(1), 0], RST, &[])),
-                    ),
+                    _ => (Kind::Tcp, MAX_BY_TCP),
                 };
-                self.listen(ear, family)?;
-                self.connections.push_back(Connection {
-                    probe: *request,
-                    next_hop: next_hop.clone(),
-                    rest,
-                });
-                self.connections.drain(..self.connections.len().saturating_sub(MAX_CONNECTIONS));
-                syn(&flow, first, interface.mtu)
+                let syn = connection.syn(interface.mtu);
+                let connections = &mut self.listen(kind, family)?.connections;
+                connections.push_back((*request, next_hop.clone(), connection));
+                connections.drain(..connections.len().saturating_sub(most));
+                syn
             }
             Method::Dns { port, ref name } => {
-                let own = self.listen(Ear::Dns(link), family)?.local_addr()?.port();
-                dns::request(request, SocketAddr::new(from, own), port, name, self.cookie)
+                let own = self.listen(Kind::Dns(link), family)?.socket.local_addr()?.port();
+                let flow = Flow::new(protocol::UDP, (from, own).into(), (to, port).into());
+                let query = dns::query(sequence ^ self.cookie as u16, name);
+                transport::datagram(&flow.unwrap_or_default(), &query)
             }
         };
         let socket = match self.senders.entry((link, family)) {
@@ -200,22 +176,25 @@ impl Prober {
     }
 }
 
-/// Passes a TCP segment to the connection that it is for, and gives the probe that it answers.
-fn take_segment(
-    connections: &mut VecDeque<Connection>,
-    senders: &HashMap<(LinkId, Family), Socket>,
-    from: IpAddr,
-    mut step: impl FnMut(&mut Connection) -> Option<Step>,
-) -> Option<(LinkId, u16)> {
-    let mut theirs = connections.iter_mut().enumerate().filter(|(_, own)| own.probe.to == from);
-    let (at, step) = theirs.find_map(|(at, own)| Some((at, step(own)?)))?;
-    let Connection { probe, next_hop, .. } = &connections[at];
-    let (Step::Send(packet) | Step::End(_, packet)) = &step;
-    // If it is lost, so is the probe.
-    let _ = senders.get(&(probe.link, Family::of(from))).map(|own| own.send_to(packet, next_hop));
-    let Step::End(is_answered, _) = step else { return None };
-    let Connection { probe, .. } = connections.remove(at)?;
-    is_answered.then_some((probe.link, probe.sequence))
+impl Listener {
+    /// Passes a TCP segment to the connection that it is for, and gives the probe that it answers.
+    fn take_segment(
+        &mut self,
+        segment: &[u8],
+        from: IpAddr,
+        senders: &Senders,
+    ) -> Option<(LinkId, u16)> {
+        let mut theirs =
+            self.connections.iter_mut().enumerate().filter(|(_, own)| own.0.to == from);
+        let (at, (reply, outcome)) =
+            theirs.find_map(|(at, (.., own))| Some((at, own.take(segment)?)))?;
+        let &(ProbeRequest { link, sequence, .. }, ref next_hop, _) = &self.connections[at];
+        // If it is lost, so is the probe.
+        let _ = senders.get(&(link, Family::of(from))).map(|own| own.send_to(&reply, next_hop));
+        let is_answered = outcome?;
+        self.connections.remove(at);
+        is_answered.then_some((link, sequence))
+    }
 }
 
 impl AsFd for Prober {
@@ -242,7 +221,7 @@ fn source(interface: &Interface, mark: u32, to: IpAddr, next_hop: IpAddr) -> Opt
 
 /// A raw socket that no flood of other packets can crowd. Each of the `tests` is a classic BPF instruction, whose
 /// index register is where the IP header ends. A jump that fails refuses the packet.
-fn filtered(family: Family, protocol: i32, tests: &[(u32, u32)]) -> io::Result<UdpSocket> {
+fn filtered(family: Family, protocol: u8, tests: &[(u32, u32)]) -> io::Result<UdpSocket> {
     let start = BPF_LDX | if family == Family::V4 { BPF_B | BPF_MSH } else { BPF_IMM };
     let mut steps = vec![SockFilter::new(start as u16, 0, 0, 0)];
     for (at, &(code, value)) in tests.iter().enumerate() {
@@ -250,6 +229,6 @@ fn filtered(family: Family, protocol: i32, tests: &[(u32, u32)]) -> io::Result<U
         steps.push(SockFilter::new(code as u16, 0, to_refusal as u8, value));
     }
     steps.extend([u32::MAX, 0].map(|kept| SockFilter::new(BPF_RET as u16, 0, 0, kept)));
-    let socket = raw_socket(family, protocol)?;
+    let socket = raw_socket(family, protocol.into())?;
     socket.attach_filter(&steps).map(|()| socket.into())
 }

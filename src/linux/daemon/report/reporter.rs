@@ -104,7 +104,7 @@ impl Reporter<'_> {
             probe_loss: control.loss(),
             probe_delay_seconds: control.delay().map(|delay| delay.as_secs_f64()),
             quota_bytes: link.quota.map(|quota| quota.0),
-            used_bytes: control.usage.used,
+            used_bytes: control.usage.used(),
             next_reset: control.usage.next_reset(link.reset_day),
             ..LinkReport::default()
         }

@@ -11,7 +11,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use sapor_core::controller::SavedLink;
 use serde::{Deserialize, Serialize};
 
-use super::files::{self, PRIVATE, beside};
+use super::files::{self, Lines, PRIVATE, beside};
 use super::format::{self, Stamp, VERSION};
 
 const MAGIC: &[u8] = b"SQLite format 3\0";
@@ -31,7 +31,7 @@ pub(super) struct Record {
 pub(super) enum Found {
     Nothing,
     /// A state file of format 1, which has flows too.
-    Lines(Record),
+    Lines(Lines),
     Database(Record),
 }
 
@@ -69,7 +69,7 @@ pub(super) fn read(path: &Path) -> Result<Found> {
     };
     let header = file.fill_buf()?;
     if !header.starts_with(MAGIC) {
-        return read_lines(file).map(Found::Lines);
+        return read_format_1(path).map(Found::Lines);
     }
     // SQLite would change a file as it opens it, if that has another kind of journal.
     let version = header.get(USER_VERSION..).and_then(|rest| rest.first_chunk());
@@ -87,14 +87,14 @@ pub(super) fn read(path: &Path) -> Result<Found> {
     Ok(Found::Database(serde_json::from_str(&json)?))
 }
 
-fn read_lines(file: BufReader<File>) -> Result<Record> {
-    let found = file.get_ref().metadata()?;
-    let mut links = Vec::new();
-    let heading = format::read(file, |line| links.extend(line.into_link()))?;
-    ensure!(heading.sapor_state == 1, "it is a checkpoint, and no store");
+fn read_format_1(path: &Path) -> Result<Lines> {
+    let mut lines = files::read_lines(path)?;
+    ensure!(lines.heading.sapor_state == 1, "it is a checkpoint, and no store");
     // What was written since this very file was first read continues it, if it could not be replaced.
+    let found = lines.file.get_ref().metadata()?;
     let origin = (found.mtime() as u64) << 30 | found.mtime_nsec() as u64;
-    Ok(Record { stamp: Stamp { origin, sequence: 0 }, links })
+    lines.heading.stamp = Stamp { origin, sequence: 0 };
+    Ok(lines)
 }
 
 /// Has the file hold a record, whatever it is now. A crash leaves the old content or the new.

@@ -2,11 +2,12 @@
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufReader, BufWriter, ErrorKind, Seek, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use sapor_core::controller::SavedLink;
 
 use super::format::{self, Heading, Line};
 
@@ -45,6 +46,26 @@ pub(super) fn replace<T>(path: &Path, fill: impl FnOnce(&Path, File) -> Result<T
         anyhow::Ok(outcome)
     };
     attempt().inspect_err(|_| _ = remove(&new))
+}
+
+/// A whole file of lines, which is open at its start so that its flows can be read.
+pub(super) struct Lines {
+    pub path: PathBuf,
+    pub file: BufReader<File>,
+    pub heading: Heading,
+    pub links: Vec<SavedLink>,
+}
+
+pub(super) fn read_lines(path: &Path) -> Result<Lines> {
+    let mut file = BufReader::new(File::open(path)?);
+    let mut links = Vec::new();
+    let heading = format::read(&mut file, |line| {
+        if let Line::Link(link) = line {
+            links.push(*link);
+        }
+    })?;
+    file.rewind()?;
+    Ok(Lines { path: path.to_owned(), file, heading, links })
 }
 
 /// Writes lines without a sync, and gives their size. A power cut may spoil them, which their checksum shows.

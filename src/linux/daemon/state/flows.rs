@@ -11,12 +11,12 @@ use sapor_core::config::{Config, FlowKey, Io, LinkId, Route};
 use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
 
-use super::format::{self, Heading, Line, Place};
+use super::format::{self, Heading, Line, Placement};
 use crate::daemon::clock::Clock;
 use crate::daemon::report::REASONS;
 
 /// So much of the time between two runs is not a flow's silence: no one was listening.
-const UNHEARD: Duration = Duration::from_secs(60);
+const RESTART_GRACE: Duration = Duration::from_secs(60);
 /// The most flows in a checkpoint, at about 90 bytes each.
 const MAX_FLOWS: usize = 100_000;
 
@@ -72,21 +72,16 @@ pub(super) fn lines(
     let rules: HashMap<u16, u32> =
         config.rules().into_iter().map(|(at, rule)| (at, checksum(rule))).collect();
     flows.filter_map(move |info| {
-        let key = info.key;
-        let state = info.state;
-        let flow = info.key.flow();
+        let FlowInfo { key, state, .. } = info;
+        let flow = key.flow();
         let silence = if state.holds_token() { 0 } else { info.silence.as_millis() as u64 };
         let (why, other) = state.why();
-        let place = Place(name(state.link()), REASONS[why as usize].into(), name(other), silence);
+        let place =
+            Placement(name(state.link()), REASONS[why as usize].into(), name(other), silence);
         let [source, destination] = [flow.source(), flow.destination()];
         if let Some(rule) = info.rule {
-            return Some(Line::Ruled(
-                place,
-                source,
-                destination,
-                flow.protocol(),
-                *rules.get(&rule)?,
-            ));
+            let rule = *rules.get(&rule)?;
+            return Some(Line::Ruled(place, source, destination, flow.protocol(), rule));
         }
         Some(match key.route() {
             Some(route) => {
@@ -118,7 +113,7 @@ pub(super) fn restore(
         .map(|(route, own)| (checksum(own), Match { route, key: own.key, is_rule: true }))
         .collect();
     let first_links = first_links(config);
-    let absence = then.until(now).saturating_sub(UNHEARD);
+    let absence = then.until(now).saturating_sub(RESTART_GRACE);
     // A checkpoint is not written again for a flow's packets, so any flow may have sent for a long while after it.
     let age = |silence: Duration| match then.is_interim {
         true => silence.min(config.flows().idle) + absence.saturating_sub(STORE_EVERY),
@@ -144,7 +139,7 @@ fn saved_flow(
 ) -> Option<SavedFlow> {
     let between = |from, to| Flow::new(0, SocketAddr::new(from, 0), SocketAddr::new(to, 0));
     let mut rule = None;
-    let (Place(link, why, other, silence), key) = match line {
+    let (Placement(link, why, other, silence), key) = match line {
         Line::Ruled(place, from, to, protocol, checksum) => {
             let found = rules.get(&checksum)?;
             rule = found.rule();

@@ -76,7 +76,7 @@ pub(super) fn crc32(text: &str) -> u32 {
 
 /// A flow's link, why it is there, the link which that names, and its milliseconds of silence.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Place<'a>(
+pub(super) struct Placement<'a>(
     #[serde(borrow)] pub Cow<'a, str>,
     #[serde(borrow)] pub Cow<'a, str>,
     #[serde(borrow)] pub Cow<'a, str>,
@@ -88,20 +88,14 @@ pub(super) struct Place<'a>(
 pub(super) enum Line<'a> {
     Link(Box<SavedLink>),
     /// With its source, its destination and its protocol.
-    Flow(#[serde(borrow)] Place<'a>, SocketAddr, SocketAddr, u8),
-    Hosts(#[serde(borrow)] Place<'a>, IpAddr, IpAddr),
+    Flow(#[serde(borrow)] Placement<'a>, SocketAddr, SocketAddr, u8),
+    Hosts(#[serde(borrow)] Placement<'a>, IpAddr, IpAddr),
     /// With a prefix of its route.
-    Source(#[serde(borrow)] Place<'a>, IpAddr, IpNet),
+    Source(#[serde(borrow)] Placement<'a>, IpAddr, IpNet),
     /// A flow of a rule, with zeros for what its `key` ignores, and the checksum of what the rule matches.
-    Ruled(#[serde(borrow)] Place<'a>, SocketAddr, SocketAddr, u8, u32),
+    Ruled(#[serde(borrow)] Placement<'a>, SocketAddr, SocketAddr, u8, u32),
     /// Of the lines before it, without their ends.
     Crc32(u32),
-}
-
-impl Line<'_> {
-    pub fn into_link(self) -> Option<SavedLink> {
-        if let Self::Link(link) = self { Some(*link) } else { None }
-    }
 }
 
 pub(super) fn write<'a>(

@@ -8,13 +8,13 @@ mod database;
 mod files;
 mod flows;
 mod format;
-mod keeper;
-mod place;
+mod paths;
 mod restore;
+mod saver;
 mod writer;
 
-pub(super) use keeper::Keeper;
-pub(super) use place::{Place, obstacle};
+pub(super) use paths::{Paths, obstacle};
+pub(super) use saver::Saver;
 
 /// Reads a configuration's state files as a start does, for the fuzzer.
 pub fn restore_state(
@@ -22,5 +22,5 @@ pub fn restore_state(
     engine: &mut sapor_core::engine::Worker,
 ) -> anyhow::Result<Vec<sapor_core::controller::SavedLink>> {
     let clock = crate::daemon::clock::Clock::start();
-    Ok(restore::restore(&Place::of(config), config, engine, clock)?.unwrap_or_default().links)
+    Ok(restore::restore(&Paths::of(config), config, engine, clock)?.unwrap_or_default().links)
 }

@@ -10,14 +10,14 @@ use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
 use sapor_core::config::Config;
-use sapor_core::controller::{Allowance, STORE_EVERY};
+use sapor_core::controller::{STORE_EVERY, WriteBudget};
 use sapor_core::engine::FlowDump;
 
 use super::database::{self, Record};
 use super::files;
 use super::flows;
 use super::format::{Heading, Stamp};
-use super::place::Place;
+use super::paths::Paths;
 use crate::daemon::privileges;
 
 /// What there is to write, at one moment.
@@ -33,9 +33,9 @@ pub(super) struct Job {
 
 /// Why writes of one kind fail, while they do. Only the beginning and the end of that are logged.
 #[derive(Clone, Default)]
-pub(super) struct Trouble(Arc<Mutex<Option<String>>>);
+pub(super) struct WriteError(Arc<Mutex<Option<String>>>);
 
-impl Trouble {
+impl WriteError {
     pub fn get(&self) -> Option<String> {
         self.0.lock().clone()
     }
@@ -64,18 +64,18 @@ pub(super) struct Writer {
     receiver: Receiver<Job>,
     thread: JoinHandle<()>,
     /// Of the store, and of the flows.
-    pub troubles: [Trouble; 2],
+    pub errors: [WriteError; 2],
 }
 
 impl Writer {
-    pub fn start(place: Place, lock: Option<File>, allowance: Allowance) -> io::Result<Self> {
+    pub fn start(paths: Paths, lock: Option<File>, budget: WriteBudget) -> io::Result<Self> {
         let (sender, receiver) = channel::bounded(1);
-        let troubles: [Trouble; 2] = Default::default();
+        let errors: [WriteError; 2] = Default::default();
         let mut files = Files {
-            place,
+            paths,
             lock,
-            allowance,
-            troubles: troubles.clone(),
+            budget,
+            errors: errors.clone(),
             unstored: None,
             flows: None,
             has_warned: false,
@@ -87,7 +87,7 @@ impl Writer {
                 |job: Job| if job.is_last { files.finish(job) } else { files.write(job) },
             );
         })?;
-        Ok(Self { sender, receiver, thread, troubles })
+        Ok(Self { sender, receiver, thread, errors })
     }
 
     /// Has a job done as soon as may be.
@@ -107,11 +107,11 @@ impl Writer {
 }
 
 struct Files {
-    place: Place,
+    paths: Paths,
     lock: Option<File>,
-    allowance: Allowance,
+    budget: WriteBudget,
     has_warned: bool,
-    troubles: [Trouble; 2],
+    errors: [WriteError; 2],
     /// It is tried again at each job, until both files have it.
     unstored: Option<Record>,
     /// The fingerprint of the flows' checkpoint, and its time.
@@ -124,20 +124,20 @@ impl Files {
         let chosen = flows::choose(&config, dump);
         let print = flows::fingerprint(&chosen);
         let is_fresh = |(old, at)| old == print && (chosen.is_empty() || now < at + STORE_EVERY);
-        if !self.flows.is_some_and(is_fresh) && self.allowance.allows(now) {
-            let heading = Heading::now(&self.place.store, stamp, true);
+        if !self.flows.is_some_and(is_fresh) && self.budget.allows(now) {
+            let heading = Heading::now(&self.paths.store, stamp, true);
             let lines = flows::lines(&config, chosen.into_iter());
-            let outcome = files::write_lines(&self.place.flows_checkpoint(), &heading, lines);
-            if let Some(bytes) = self.troubles[1].note(outcome) {
-                self.allowance.spend(bytes, now);
-                if !self.allowance.allows(now) && !std::mem::replace(&mut self.has_warned, true) {
+            let outcome = files::write_lines(&self.paths.flows_checkpoint(), &heading, lines);
+            if let Some(bytes) = self.errors[1].note(outcome) {
+                self.budget.spend(bytes, now);
+                if !self.budget.allows(now) && !std::mem::replace(&mut self.has_warned, true) {
                     tracing::warn!(
                         "`control` is on a disk, so flows are saved seldom from now on; on a tmpfs such as /run they are saved every 5 s"
                     );
                 }
                 if self.flows.replace((print, now)).is_none() {
                     // After a power cut they would be long out of date.
-                    let _ = files::remove(&self.place.stored_flows());
+                    let _ = files::remove(&self.paths.stored_flows());
                 }
             }
         }
@@ -149,15 +149,15 @@ impl Files {
         let Some(record) = record.or(self.unstored.take()) else { return true };
         let mut attempt = || {
             if self.lock.is_none() {
-                self.lock = self.place.lock()?;
+                self.lock = self.paths.lock()?;
             }
             // One after the other, so that one is whole whatever becomes of a write.
-            let [first, second] = self.place.databases().map(|path| {
+            let [first, second] = self.paths.databases().map(|path| {
                 database::write(&path, &record).with_context(|| path.display().to_string())
             });
             first.and(second)
         };
-        let is_stored = self.troubles[0].note(attempt()).is_some();
+        let is_stored = self.errors[0].note(attempt()).is_some();
         self.unstored = (!is_stored).then_some(record);
         is_stored
     }
@@ -165,19 +165,19 @@ impl Files {
     /// Leaves everything with the store, and what that cannot take in the checkpoints.
     fn finish(&mut self, Job { config, stamp, dump, record, .. }: Job) {
         let is_stored = record.is_some() && self.store(record);
-        let heading = Heading::now(&self.place.store, stamp, false);
+        let heading = Heading::now(&self.paths.store, stamp, false);
         let all: Vec<_> = dump.collect();
         let write =
             |path| files::write_lines(path, &heading, flows::lines(&config, all.iter().copied()));
-        let (stored, checkpoint) = (self.place.stored_flows(), self.place.flows_checkpoint());
+        let (stored, checkpoint) = (self.paths.stored_flows(), self.paths.flows_checkpoint());
         // A checkpoint that stays is older, and is passed over.
         if is_stored {
-            let _ = files::remove(&self.place.links_checkpoint());
+            let _ = files::remove(&self.paths.links_checkpoint());
         }
         if is_stored && write(&stored).is_ok() {
             let _ = files::remove(&checkpoint);
         } else {
-            self.troubles[1].note(write(&checkpoint));
+            self.errors[1].note(write(&checkpoint));
         }
     }
 }

@@ -10,11 +10,14 @@ use sapor_core::config::{Config, Io};
 use crate::daemon::Plan;
 use crate::host::guard::Guard;
 use crate::host::{Interface, ethtool, system};
-use crate::io::offload::Table;
+use crate::io::offload::OffloadTable;
 use crate::io::{BackEnd, Counters, Port, Sockets, packet, xdp};
 use crate::router::{Quirks, Topology};
 
-const NO_OFFLOAD: &str = "the kernel refused offload, which `offload = false` does without";
+pub(super) const NO_OFFLOAD: &str =
+    "the kernel refused offload, which `offload = false` does without";
+const XDP_NEEDS: &str = "it needs a driver with native XDP, no other XDP program on the interface, and \
+                         CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
 
 /// What a back end keeps in the kernel, for as long as this lives.
 pub(super) struct Hooks {
@@ -31,6 +34,38 @@ enum Kind {
 }
 
 impl Hooks {
+    /// Opens the back end on the plan's ports, and gives each worker's part.
+    pub fn install(
+        config: &Config,
+        plan: &Plan,
+        offload: Option<&OffloadTable>,
+        counters: &Arc<Counters>,
+    ) -> Result<(Self, Vec<Box<dyn BackEnd>>)> {
+        let (workers, why) = (plan.choice.workers, &plan.choice.why);
+        if plan.choice.io == Io::Xdp {
+            let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
+            let (parts, ports) =
+                xdp::open(&devices, workers, offload, counters).map_err(|error| {
+                    config.refuse(config.forwarder().io_at.clone(), error.to_string(), XDP_NEEDS)
+                })?;
+            tracing::info!(workers, zero_copy = ports.zero_copy, "back end xdp: {why}");
+            return Ok((Self { workers, kind: Kind::Xdp(ports) }, parts));
+        }
+        let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
+        let kind = for_packet(&indexes, &plan.kept, offload)?;
+        let parts = packet::open(&indexes, workers, tap(offload), counters)
+            .context("cannot open the packet sockets")?;
+        tracing::info!(workers, "back end packet: {why}");
+        Ok((Self { workers, kind }, parts))
+    }
+
+    pub fn quirks(&self) -> Quirks {
+        Quirks {
+            unmarked_checksums: matches!(self.kind, Kind::Xdp(_)),
+            kernel_has_copy: matches!(self.kind, Kind::Guard(..)),
+        }
+    }
+
     /// The number of workers, if the back end is `xdp`.
     pub fn xdp_workers(&self) -> Option<usize> {
         matches!(self.kind, Kind::Xdp(_)).then_some(self.workers)
@@ -39,23 +74,24 @@ impl Hooks {
     /// Whether a port's interface now has queues that it has no sockets for.
     pub fn is_outgrown(&self, port: Port, name: &str) -> bool {
         let Kind::Xdp(ports) = &self.kind else { return false };
-        ports.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
+        ports.steering.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
     }
 
     /// The frames that have arrived on such queues.
     pub fn strays(&self) -> u64 {
-        if let Kind::Xdp(ports) = &self.kind { ports.strays() } else { 0 }
+        if let Kind::Xdp(ports) = &self.kind { ports.steering.strays() } else { 0 }
     }
 
     /// Tells them which destinations the kernel keeps, the ports' addresses, and which interfaces are open.
     pub fn update(&mut self, kept: &[IpNet], topology: &Topology, open: &[u32]) -> io::Result<()> {
+        let macs = topology.interfaces().map(|own| own.mac.unwrap_or_default());
         match &mut self.kind {
             Kind::Guard(guarded, rules) if guarded != open => {
                 (*rules, *guarded) = (guard(open), open.to_vec())
             }
             Kind::Guard(..) => {}
-            Kind::Ingress(ingress) => ingress.update(kept)?,
-            Kind::Xdp(ports) => ports.update(kept, topology.stations())?,
+            Kind::Ingress(ingress) => ingress.kept.update(kept)?,
+            Kind::Xdp(ports) => ports.steering.update(kept, macs)?,
         }
         Ok(())
     }
@@ -65,7 +101,7 @@ impl Hooks {
         &mut self,
         port: Port,
         interface: &Interface,
-        offload: Option<&Table>,
+        offload: Option<&OffloadTable>,
     ) -> io::Result<Vec<Sockets>> {
         match &mut self.kind {
             Kind::Guard(..) => {}
@@ -79,17 +115,17 @@ impl Hooks {
         match &mut self.kind {
             Kind::Guard(..) => {}
             Kind::Ingress(ingress) => ingress.detach(port),
-            Kind::Xdp(ports) => ports.close(port),
+            Kind::Xdp(ports) => ports.steering.detach(port),
         }
     }
 }
 
-fn tap(offload: Option<&Table>) -> packet::Tap {
+fn tap(offload: Option<&OffloadTable>) -> packet::Tap {
     offload.map_or(packet::Tap::First, |_| packet::Tap::AfterTc)
 }
 
 /// Keeps the kernel off the packets that the `packet` back end has taken, the cheapest way it can.
-fn for_packet(indexes: &[u32], kept: &[IpNet], offload: Option<&Table>) -> Result<Kind> {
+fn for_packet(indexes: &[u32], kept: &[IpNet], offload: Option<&OffloadTable>) -> Result<Kind> {
     match system::may_load_bpf().then(|| packet::Ingress::install(indexes, kept, offload)) {
         Some(Ok(ingress)) => return Ok(Kind::Ingress(ingress)),
         Some(Err(error)) if offload.is_some() => return Err(error).context(NO_OFFLOAD),
@@ -118,59 +154,4 @@ fn device(port: &Interface) -> xdp::Device {
         veth: port.is_veth(),
         may_coalesce: port.is_veth() && !ethtool::may_have_gro(&port.name),
     }
-}
-
-pub(super) struct Opened {
-    pub name: &'static str,
-    pub parts: Vec<Box<dyn BackEnd>>,
-    pub quirks: Quirks,
-    pub hooks: Hooks,
-}
-
-/// Opens the back end, and the kernel's table if flows are to be offloaded.
-pub(super) fn open(
-    config: &Config,
-    plan: &Plan,
-    counters: &Arc<Counters>,
-) -> Result<(Opened, Option<Table>)> {
-    // Each of the engine's flows may have a reply that is heavy too.
-    let table = plan.choice.offload.then(|| Table::new(2 * config.flows().max as usize));
-    let table = table.transpose().context(NO_OFFLOAD)?;
-    let opened = open_chosen(config, plan, table.as_ref(), counters)?;
-    table.iter().for_each(|_| tracing::info!("the kernel will carry heavy flows"));
-    Ok((opened, table))
-}
-
-fn open_chosen(
-    config: &Config,
-    plan: &Plan,
-    offload: Option<&Table>,
-    counters: &Arc<Counters>,
-) -> Result<Opened> {
-    let choice = &plan.choice;
-    if choice.io == Io::Xdp {
-        return open_xdp(plan, offload, counters).map_err(|error| {
-            let hint = "it needs a driver with native XDP, no other XDP program on the interface, and \
-                        CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
-            config.refuse(config.forwarder().io_at.clone(), error.to_string(), hint).into()
-        });
-    }
-    let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
-    let kind = for_packet(&indexes, &plan.kept, offload)?;
-    let parts = packet::open(&indexes, choice.workers, tap(offload), counters)
-        .context("cannot open the packet sockets")?;
-    tracing::info!(workers = parts.len(), "back end packet: {}", choice.why);
-    let quirks =
-        Quirks { unmarked_checksums: false, kernel_has_copy: matches!(kind, Kind::Guard(..)) };
-    Ok(Opened { name: "packet", parts, quirks, hooks: Hooks { workers: choice.workers, kind } })
-}
-
-fn open_xdp(plan: &Plan, offload: Option<&Table>, counters: &Arc<Counters>) -> io::Result<Opened> {
-    let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
-    let (parts, ports) = xdp::open(&devices, plan.choice.workers, offload, counters)?;
-    let workers = parts.len();
-    let zero_copy = ports.zero_copy;
-    tracing::info!(workers, zero_copy, "back end xdp: {}", plan.choice.why);
-    let quirks = Quirks { unmarked_checksums: true, kernel_has_copy: false };
-    Ok(Opened { name: "xdp", parts, quirks, hooks: Hooks { workers, kind: Kind::Xdp(ports) } })
 }

@@ -5,16 +5,17 @@ use std::io;
 use std::time::Duration;
 
 use crate::host::{Host, Interface, ethtool};
-use crate::io::offload::{Egress, Table};
+use crate::io::offload::{Egress, OffloadTable};
 use crate::io::xdp::Netdev;
-use crate::router::Topology;
+use crate::router::View;
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
 pub(super) struct Egresses {
     /// Under `xdp`, if the kernel has it.
     netdev: Option<Netdev>,
-    ask_at: Duration,
+    /// When the picture is stale.
+    pub ask_at: Duration,
 }
 
 impl Egresses {
@@ -22,19 +23,15 @@ impl Egresses {
         Self { netdev: is_xdp.then(Netdev::open).and_then(Result::ok), ask_at: Duration::ZERO }
     }
 
-    pub fn is_stale(&self, now: Duration) -> bool {
-        now >= self.ask_at
-    }
-
     pub fn update(
         &mut self,
         now: Duration,
-        table: &Table,
+        table: &OffloadTable,
         host: &Host,
-        topology: &Topology,
+        view: &View,
     ) -> io::Result<()> {
         self.ask_at = now + ASK_EVERY;
-        let mut running = topology.interfaces().enumerate().filter(|(_, own)| own.running);
+        let mut running = view.topology.interfaces().enumerate().filter(|(_, own)| own.running);
         running.try_for_each(|(port, own)| table.set_egress(port, self.describe(host, own)))
     }
 

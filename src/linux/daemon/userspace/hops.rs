@@ -9,7 +9,7 @@ use crate::host::Watch;
 use crate::router::{Hop, Topology};
 
 /// A next hop that has been silent for this long has had the kernel's three tries.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The links' next hops that were asked for and are not known: since when, until that is logged.
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl UnresolvedHops {
         });
         for (link, hop) in topology.link_hops() {
             let Some(since) = self.0.get_mut(&hop) else { continue };
-            if since.take_if(|since| since.elapsed() > PATIENCE).is_some() {
+            if since.take_if(|since| since.elapsed() > TIMEOUT).is_some() {
                 let name = &config.links()[link.index()].name;
                 let (_, address) = topology.name(hop);
                 tracing::warn!(

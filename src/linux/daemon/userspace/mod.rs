@@ -25,12 +25,11 @@ use super::data_plane::{Bypass, DataPlane, Work};
 use super::limits::{self, Limits};
 use super::preflight::{self, Plan, host_routes};
 use crate::host::{Changes, Host, Watch, firewall, system};
-use crate::io::meters::Meters;
-use crate::io::offload::Table;
-use crate::io::{Counters, Port, Sockets};
-use crate::router::{
-    Detour, Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View,
-};
+use crate::io::meters::{METERS, Meters};
+use crate::io::offload::OffloadTable;
+use crate::io::{BackEnd, Counters, Port, Sockets};
+use crate::router::{Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View};
+use back_end::{Hooks, NO_OFFLOAD};
 use egress::Egresses;
 use hops::UnresolvedHops;
 use offload::Offloader;
@@ -47,7 +46,6 @@ pub(super) struct Userspace {
     workers: Workers,
     config: Arc<Config>,
     clock: Clock,
-    io: &'static str,
     ports: Ports,
     routes: HostRoutes,
     /// The ports that have been opened, until the workers are given them.
@@ -61,16 +59,16 @@ pub(super) struct Userspace {
     unresolved: UnresolvedHops,
     poll_at: Duration,
     /// What is wrong with the interfaces, as far as it has been logged.
-    complaints: Vec<String>,
+    problems: Vec<String>,
     counters: Arc<Counters>,
     drops: Vec<Arc<Drops>>,
 }
 
 /// The plane's side in the kernel, before it has an engine.
 pub(super) struct Opening {
-    claims: Vec<Claim>,
-    back_end: back_end::Opened,
-    table: Option<Table>,
+    ports: Ports,
+    parts: Vec<Box<dyn BackEnd>>,
+    table: Option<OffloadTable>,
     meters: Arc<Meters>,
     counters: Arc<Counters>,
 }
@@ -86,39 +84,39 @@ impl Opening {
         clock: Clock,
         wakeup: Arc<Notify>,
     ) -> Userspace {
-        let Self { claims, back_end, table, meters, counters } = self;
+        let Self { ports, parts, table, meters, counters } = self;
         limit_pins(&engine[0], system::memory() / PINS_PART);
-        let ports = Ports::new(&config, claims, back_end.hooks);
         let routes = HostRoutes::default();
         let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
         let view = Arc::new(View::new(topology, &watch.neighbours));
-        let requests = queue(&wakeup);
-        let heavy_flows = queue(&wakeup);
-        let tickets = table.as_ref().map(Table::tickets);
+        let requests = Requests::new(wakeup.clone());
+        let heavy_flows = Requests::new(wakeup.clone());
+        let tickets = table.as_ref().map(|table| table.tickets.clone());
         let offloader = table.and_then(|table| {
             let egresses = Egresses::new(ports.hooks.xdp_workers().is_some());
-            Some(Offloader::new(
-                table,
-                egresses,
-                engine.pop()?,
-                config.flows().idle,
-                requests.clone(),
-            ))
+            let idle = config.flows().idle;
+            Some(Offloader::new(table, egresses, engine.pop()?, idle, requests.clone()))
         });
-        let drops: Vec<Arc<Drops>> = back_end.parts.iter().map(|_| Arc::default()).collect();
-        let routers = engine.into_iter().zip(&drops).map(|(engine, drops)| {
+        let quirks = ports.hooks.quirks();
+        let drops: Vec<Arc<Drops>> = parts.iter().map(|_| Arc::default()).collect();
+        let routers = engine.into_iter().zip(drops.clone()).map(|(engine, drops)| {
             let heavy = tickets.clone().map(|own| HeavyHitters::new(heavy_flows.clone(), own));
-            Router::new(engine, view.clone(), back_end.quirks, requests.clone(), drops.clone())
-                .offloading(heavy)
-                .paying(meters.clone())
+            Router::new(
+                engine,
+                view.clone(),
+                quirks,
+                requests.clone(),
+                drops,
+                meters.clone(),
+                heavy,
+            )
         });
-        let parts = routers.zip(back_end.parts).collect();
+        let parts = routers.zip(parts).collect();
         let limits = Limits::new(meters, wakeup.clone());
         Userspace {
             workers: Workers::new(parts, view, rules, wakeup),
             config,
             clock,
-            io: back_end.name,
             ports,
             routes,
             opened: Vec::new(),
@@ -129,17 +127,11 @@ impl Opening {
             heavy_flows,
             unresolved: UnresolvedHops::default(),
             poll_at: Duration::ZERO,
-            complaints: Vec::new(),
+            problems: Vec::new(),
             counters,
             drops,
         }
     }
-}
-
-/// A queue from the workers.
-fn queue<T>(wakeup: &Arc<Notify>) -> Arc<Requests<T>> {
-    let wakeup = wakeup.clone();
-    Arc::new(Requests::new(move || wakeup.notify_one()))
 }
 
 impl Userspace {
@@ -148,9 +140,14 @@ impl Userspace {
         let claims = ports.map(|(port, (_, at))| Claim::take(config, port, at));
         let claims = claims.collect::<Result<_>>()?;
         let counters = Arc::default();
-        let (back_end, table) = back_end::open(config, plan, &counters)?;
-        let meters = Arc::new(table.as_ref().map(Table::meters).transpose()?.unwrap_or_default());
-        Ok(Opening { claims, back_end, table, meters, counters })
+        // Each of the engine's flows may have a reply that is heavy too.
+        let table = plan.choice.offload.then(|| OffloadTable::new(2 * config.flows().max as usize));
+        let table = table.transpose().context(NO_OFFLOAD)?;
+        let (hooks, parts) = Hooks::install(config, plan, table.as_ref(), &counters)?;
+        table.iter().for_each(|_| tracing::info!("the kernel will carry heavy flows"));
+        let meters =
+            Arc::new(table.as_ref().map_or_else(|| Meters::new(METERS), OffloadTable::meters)?);
+        Ok(Opening { ports: Ports::new(config, claims, hooks), parts, table, meters, counters })
     }
 
     fn with_offloader(&mut self, work: impl FnOnce(&mut Offloader, Duration, &View)) {
@@ -185,7 +182,7 @@ impl Userspace {
         };
         let closed: Vec<_> = each.filter(is_closed).collect();
         if std::mem::replace(&mut self.routes.closed, closed) != self.routes.closed
-            && self.workers.view().topology.depends_on_links()
+            && self.workers.view().topology.destinations.may_use_links()
         {
             self.publish(self.topology(&watch.host, &[]), watch);
         }
@@ -230,7 +227,7 @@ impl Userspace {
     fn open_port(&mut self, config: &Config, host: &Host, (name, at): (&str, Span)) -> Result<()> {
         let interface = preflight::port(host, name, at.clone(), self.ports.hooks.xdp_workers());
         let interface = interface.map_err(|problem| config.error(vec![problem]))?;
-        let table = self.offloader.as_ref().map(Offloader::table);
+        let table = self.offloader.as_ref().map(|offloader| &offloader.table);
         self.opened.push(self.ports.open(config, (interface, at), table)?);
         Ok(())
     }
@@ -240,23 +237,23 @@ impl Userspace {
     fn reopen(&mut self, watch: &mut Watch, closing: &[Port]) -> Result<()> {
         self.reconfigure(watch, closing, None)?;
         let config = self.config.clone();
-        let mut complaints = Vec::new();
+        let mut problems = Vec::new();
         for (name, at) in config.interfaces() {
             if self.ports.index_of(name).is_some() {
                 let port = preflight::port(&watch.host, name, at, self.ports.hooks.xdp_workers());
-                complaints.extend(port.err().map(|problem| {
+                problems.extend(port.err().map(|problem| {
                     format!("{name} may lose packets: {}", config.error(vec![problem]))
                 }));
             } else if watch.host.named(name).is_some_and(|found| found.running) {
                 match self.open_port(&config, &watch.host, (name, at)) {
                     Ok(()) => tracing::info!("{name} is back"),
-                    Err(error) => complaints.push(format!("{name} cannot be used: {error:#}")),
+                    Err(error) => problems.push(format!("{name} cannot be used: {error:#}")),
                 }
             }
         }
-        let new = complaints.iter().filter(|complaint| !self.complaints.contains(complaint));
-        new.for_each(|complaint| tracing::error!("{complaint}"));
-        self.complaints = complaints;
+        let new = problems.iter().filter(|problem| !self.problems.contains(problem));
+        new.for_each(|problem| tracing::error!("{problem}"));
+        self.problems = problems;
         if self.opened.is_empty() { Ok(()) } else { self.reconfigure(watch, &[], None) }
     }
 }
@@ -306,11 +303,11 @@ impl DataPlane for Userspace {
             }
             return self.describe_ports(&watch.host, changes.qdiscs);
         }
-        let (lost, names): (Vec<Port>, Vec<String>) =
-            self.ports.lost(&watch.host, changes).into_iter().unzip();
-        names.iter().for_each(|name| {
-            tracing::warn!("{name} is gone, and will be used again if it comes back")
-        });
+        let mut lost = Vec::new();
+        for (port, name) in self.ports.lost(&watch.host, changes) {
+            tracing::warn!("{name} is gone, and will be used again if it comes back");
+            lost.push(port);
+        }
         self.reopen(watch, &lost)
     }
 
@@ -346,10 +343,7 @@ impl DataPlane for Userspace {
     }
 
     fn bypass(&self, flow: &Flow, entry: Option<u32>, _: bool) -> Option<Bypass> {
-        Some(match self.workers.view().topology.detour(flow, entry.unwrap_or_default())? {
-            Detour::Local => Bypass::Local,
-            Detour::HostRoute(link) => Bypass::HostRoute(link),
-        })
+        self.workers.view().topology.bypass(flow, entry.unwrap_or_default())
     }
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
@@ -393,17 +387,14 @@ impl DataPlane for Userspace {
     }
 
     fn work(&self) -> Work {
-        let mut work = Work::new(self.io, &self.drops, self.counters.read());
+        let io = if self.ports.hooks.xdp_workers().is_some() { "xdp" } else { "packet" };
+        let mut work = Work::new(io, &self.drops, self.counters.read());
         work.drops.insert("no_socket".to_owned(), self.ports.hooks.strays());
-        let (offloaded_flows, offloaded_packets) =
-            self.offloader.as_ref().map(Offloader::totals).unwrap_or_default();
-        let offload = self.offloader.is_some();
-        Work {
-            sent: work.sent + offloaded_packets,
-            offload,
-            offloaded_flows,
-            offloaded_packets,
-            ..work
+        if let Some(offloader) = &self.offloader {
+            work.offload = true;
+            (work.offloaded_flows, work.offloaded_packets) = offloader.totals();
+            work.sent += work.offloaded_packets;
         }
+        work
     }
 }

@@ -13,17 +13,22 @@ use sapor_core::wire::Flow;
 use super::egress::Egresses;
 use crate::host::Host;
 use crate::io::Port;
-use crate::io::offload::{self, Entry, Table};
+use crate::io::offload::{self, Entry, OffloadTable};
 use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View};
 
 /// While flows are refused for want of room, those that are no longer heavy are sought this often.
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
 
 pub(super) struct Offloader {
-    table: Table,
+    pub table: OffloadTable,
     egresses: Egresses,
     flows: HashMap<(Port, Flow), Carried>,
-    accounting: Accounting,
+    /// The engine's worker that speaks for the kernel.
+    engine: Worker,
+    verdicts: Vec<Verdict>,
+    requests: Arc<Requests>,
+    /// Those that the kernel has carried so far.
+    packets: u64,
     idle: Duration,
     reviewed: Duration,
     /// Whether a flow has been refused since the last review.
@@ -36,14 +41,6 @@ struct Carried {
     entry: Entry,
     /// The packets since the last review, counted from the threshold in a new flow.
     recent: u64,
-}
-
-/// The engine's side.
-struct Accounting {
-    engine: Worker,
-    verdicts: Vec<Verdict>,
-    requests: Arc<Requests>,
-    packets: u64,
 }
 
 /// One reading of the engine's clock and of the kernel's.
@@ -62,7 +59,7 @@ impl Clocks {
 
 impl Offloader {
     pub fn new(
-        table: Table,
+        table: OffloadTable,
         egresses: Egresses,
         engine: Worker,
         idle: Duration,
@@ -72,15 +69,14 @@ impl Offloader {
             table,
             egresses,
             flows: HashMap::default(),
-            accounting: Accounting { engine, verdicts: Vec::new(), requests, packets: 0 },
+            engine,
+            verdicts: Vec::new(),
+            requests,
+            packets: 0,
             idle,
             reviewed: Duration::ZERO,
             crowded: false,
         }
-    }
-
-    pub fn table(&self) -> &Table {
-        &self.table
     }
 
     /// Tells the kernel of the ports: at once if they `have_changed`, and otherwise now and then while it has flows.
@@ -91,20 +87,20 @@ impl Offloader {
         host: &Host,
         have_changed: bool,
     ) -> io::Result<()> {
-        if have_changed || (!self.flows.is_empty() && self.egresses.is_stale(now)) {
-            self.egresses.update(now, &self.table, host, &view.topology)?;
+        if have_changed || (!self.flows.is_empty() && now >= self.egresses.ask_at) {
+            self.egresses.update(now, &self.table, host, view)?;
         }
         Ok(())
     }
 
     pub fn adopt(&mut self, rules: &SharedSetup, idle: Duration) {
-        rules.install(&mut self.accounting.engine);
+        rules.install(&mut self.engine);
         self.idle = idle;
     }
 
     /// The flows that the kernel has now, and the packets that it has carried so far.
     pub fn totals(&self) -> (u32, u64) {
-        (self.flows.len() as u32, self.accounting.packets)
+        (self.flows.len() as u32, self.packets)
     }
 
     /// Hands a flow to the kernel, unless things have changed since its worker saw it.
@@ -113,9 +109,7 @@ impl Offloader {
         let Some(path) = view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
             return;
         };
-        if !self.accounting.is_on_its_link(now, view, &heavy, 0)
-            || self.accounting.may_move(view, &heavy)
-        {
+        if !self.is_on_its_link(now, view, &heavy, 0) || self.may_move(view, &heavy) {
             return;
         }
         let Some(entry) = self.table.add(heavy.port, &heavy.flow, &path.exit) else {
@@ -134,52 +128,48 @@ impl Offloader {
             self.reviewed = now;
         }
         let clocks = Clocks::at(now);
-        let idle = self.idle;
         self.table.turn();
-        self.take_back(&clocks, view, |accounting, table, flow| {
-            let silence = accounting.enter(&clocks, view, table, flow);
+        self.take_back(&clocks, view, |this, flow| {
+            let silence = this.account(&clocks, view, flow);
             let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
-            silence.is_none_or(|silence| silence >= idle)
+            silence.is_none_or(|silence| silence >= this.idle)
                 || (crowded && is_light)
-                || accounting.may_move(view, &flow.heavy)
+                || this.may_move(view, &flow.heavy)
         })
     }
 
     /// Takes back the flows that would now leave another way.
     pub fn follow(&mut self, now: Duration, view: &View) {
-        self.take_back(&Clocks::at(now), view, |_, _, flow| {
-            view.path(&flow.heavy) != Some(flow.path)
-        })
+        self.take_back(&Clocks::at(now), view, |_, flow| view.path(&flow.heavy) != Some(flow.path))
     }
 
     /// Takes back the flows that the engine would now move or refuse, before they send again.
     pub fn review(&mut self, now: Duration, view: &View) {
-        self.take_back(&Clocks::at(now), view, |accounting, _, flow| {
-            !accounting.is_on_its_link(now, view, &flow.heavy, 0)
+        self.take_back(&Clocks::at(now), view, |this, flow| {
+            !this.is_on_its_link(now, view, &flow.heavy, 0)
         })
     }
 
     /// Takes back the flows of a link.
     pub fn leave(&mut self, now: Duration, view: &View, link: LinkId) {
-        self.take_back(&Clocks::at(now), view, |_, _, flow| flow.heavy.link == Some(link))
+        self.take_back(&Clocks::at(now), view, |_, flow| flow.heavy.link == Some(link))
     }
 
     fn take_back(
         &mut self,
         clocks: &Clocks,
         view: &View,
-        mut chosen: impl FnMut(&mut Accounting, &Table, &mut Carried) -> bool,
+        mut chosen: impl FnMut(&mut Self, &mut Carried) -> bool,
     ) {
-        let Self { table, flows, accounting, .. } = self;
-        let taken: Vec<_> = flows.extract_if(|_, flow| chosen(accounting, table, flow)).collect();
+        let mut flows = std::mem::take(&mut self.flows);
+        let taken: Vec<_> = flows.extract_if(|_, flow| chosen(self, flow)).collect();
+        self.flows = flows;
         for (_, mut flow) in taken {
-            table.remove(&flow.entry);
-            accounting.enter(clocks, view, table, &mut flow);
+            self.table.remove(&flow.entry);
+            self.account(clocks, view, &mut flow);
         }
     }
-}
 
-impl Accounting {
     /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
     /// send by the old link while a worker sends by the new.
     fn may_move(&self, view: &View, heavy: &Heavy) -> bool {
@@ -192,30 +182,21 @@ impl Accounting {
     fn is_on_its_link(&mut self, at: Duration, view: &View, heavy: &Heavy, bytes: u32) -> bool {
         let Some(link) = heavy.link else { return true };
         let origin = view.topology.origin(heavy.port, heavy.dscp);
-        self.engine.route(at, &[Packet::new(heavy.flow, 0).from(origin)], &mut self.verdicts);
+        let packet = |bytes| [Packet::new(heavy.flow, bytes).from(origin)];
+        self.engine.route(at, &packet(0), &mut self.verdicts);
         let stays = self.verdicts == [Verdict::Link(link)];
         if stays {
-            self.engine.route(
-                at,
-                &[Packet::new(heavy.flow, bytes).from(origin)],
-                &mut self.verdicts,
-            );
+            self.engine.route(at, &packet(bytes), &mut self.verdicts);
         } else {
             self.engine.carry(link, bytes.into(), 0);
         }
         stays
     }
 
-    /// Enters what the kernel has carried of a flow. Gives the longest that it may have been silent,
+    /// Tells the engine what the kernel has carried of a flow. Gives the longest that it may have been silent,
     /// or `None` if the engine has moved it.
-    fn enter(
-        &mut self,
-        clocks: &Clocks,
-        view: &View,
-        table: &Table,
-        flow: &mut Carried,
-    ) -> Option<Duration> {
-        let usage = table.take_usage(&mut flow.entry);
+    fn account(&mut self, clocks: &Clocks, view: &View, flow: &mut Carried) -> Option<Duration> {
+        let usage = self.table.take_usage(&mut flow.entry);
         let silence = clocks.kernel.saturating_sub(usage.seen);
         let seen = clocks.now.saturating_sub(silence.saturating_sub(clocks.lag));
         flow.recent += usage.packets;

@@ -7,7 +7,7 @@ use sapor_core::config::{Config, Span};
 use super::back_end::Hooks;
 use crate::daemon::data_plane::{self, Held};
 use crate::host::{Changes, Host, Interface};
-use crate::io::offload::Table;
+use crate::io::offload::OffloadTable;
 use crate::io::{Port, Sockets};
 use crate::router::{HostRoutes, Topology};
 
@@ -96,7 +96,7 @@ impl Ports {
         &mut self,
         config: &Config,
         (interface, at): (&Interface, Span),
-        offload: Option<&Table>,
+        offload: Option<&OffloadTable>,
     ) -> Result<(Port, Vec<Sockets>)> {
         let claim = Claim::take(config, interface, at)?;
         let port = self.entries.iter().take_while(|(name, _)| *name != interface.name).count();

@@ -19,7 +19,7 @@ use crate::router::{Router, View};
 /// How often a back end is tended, which is also the longest that a worker sleeps.
 const TEND_EVERY: Duration = Duration::from_millis(100);
 /// A worker that has not finished a batch in this time is taken for dead.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The threads. Dropping this stops them.
 pub(super) struct Workers {
@@ -106,8 +106,7 @@ impl Workers {
             slot
         };
         self.set(view, rules, (0..count).map(for_a_worker).collect());
-        let closed: Result<Vec<_>, _> =
-            (0..count).map(|_| replies.recv_timeout(PATIENCE)).collect();
+        let closed: Result<Vec<_>, _> = (0..count).map(|_| replies.recv_timeout(TIMEOUT)).collect();
         Ok(closed.context("a worker does not respond")?.into_iter().flatten().collect())
     }
 }
@@ -144,7 +143,7 @@ fn forward(
         }
         if now >= tend_at {
             tend_at = now + TEND_EVERY;
-            router.remind(now, &mut outbox);
+            router.retry_next_hops(now, &mut outbox);
             back_end.send(&mut outbox);
             back_end.tend()?;
         }

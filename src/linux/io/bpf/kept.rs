@@ -1,4 +1,4 @@
-//! The destinations that stay with the kernel, in the trie and the sieve of `bpf/kept.h`.
+//! The destinations that stay with the kernel, in the trie and the filter of `bpf/kept.h`.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -16,10 +16,10 @@ const MAX_KEPT: usize = 1 << 20;
 /// A trie key: the prefix length with the next word's 32 bits, a word that is the family, the address.
 const KEY: usize = 24;
 
-const SIEVE_BITS: u8 = 12;
-const SIEVE: usize = 1 << SIEVE_BITS;
+const FILTER_BITS: u8 = 12;
+const FILTER: usize = 1 << FILTER_BITS;
 
-/// Which end of an address picks its byte of the sieve.
+/// Which end of an address picks its byte of the filter.
 #[derive(Clone, Copy)]
 enum End {
     First,
@@ -33,7 +33,7 @@ fn flag(family: Family, end: End) -> u8 {
 /// The maps.
 pub struct Kept {
     trie: Map<[u8; KEY], u8>,
-    sieve: Map<u32, [u8; SIEVE]>,
+    filter: Map<u32, [u8; FILTER]>,
     prefixes: BTreeSet<IpNet>,
 }
 
@@ -41,8 +41,8 @@ impl Kept {
     /// Nothing is kept yet.
     pub fn new() -> io::Result<Self> {
         let trie = Map::new(BPF_MAP_TYPE_LPM_TRIE, MAX_KEPT)?;
-        let sieve = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
-        Ok(Self { trie, sieve, prefixes: BTreeSet::new() })
+        let filter = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
+        Ok(Self { trie, filter, prefixes: BTreeSet::new() })
     }
 
     /// Changes what is kept. A prefix that stays is found all the while.
@@ -51,12 +51,12 @@ impl Kept {
         new.difference(&self.prefixes).try_for_each(|prefix| self.trie.set(key(prefix), 1))?;
         self.prefixes.difference(&new).try_for_each(|prefix| self.trie.remove(key(prefix)))?;
         self.prefixes = new;
-        self.sieve.set(0, sieve(prefixes))
+        self.filter.set(0, filter(prefixes))
     }
 
     /// Gives a program the maps.
-    pub fn lend<'a>(&'a self, program: Program<'a>) -> Program<'a> {
-        program.map("kept_trie", &self.trie).map("kept_sieve", &self.sieve)
+    pub fn add_maps_to<'a>(&'a self, program: Program<'a>) -> Program<'a> {
+        program.map("kept_trie", &self.trie).map("kept_filter", &self.filter)
     }
 }
 
@@ -69,16 +69,16 @@ fn key(prefix: &IpNet) -> [u8; KEY] {
     key
 }
 
-fn sieve(prefixes: &[IpNet]) -> [u8; SIEVE] {
-    let mut sieve = [0; SIEVE];
+fn filter(prefixes: &[IpNet]) -> [u8; FILTER] {
+    let mut filter = [0; FILTER];
     for prefix in prefixes {
-        let below = prefix.max_prefix_len() - SIEVE_BITS;
+        let below = prefix.max_prefix_len() - FILTER_BITS;
         let (end, shift) =
             if prefix.prefix_len() >= below { (End::Last, 0) } else { (End::First, below) };
-        let place = |address: IpAddr| (Family::split(address).1 >> shift) as usize % SIEVE;
-        for byte in &mut sieve[place(prefix.network())..=place(prefix.broadcast())] {
+        let place = |address: IpAddr| (Family::split(address).1 >> shift) as usize % FILTER;
+        for byte in &mut filter[place(prefix.network())..=place(prefix.broadcast())] {
             *byte |= flag(Family::of(prefix.network()), end);
         }
     }
-    sieve
+    filter
 }

@@ -6,9 +6,11 @@ use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use aya_obj::generated::{bpf_cmd, bpf_map_type};
-use bytemuck::{NoUninit, Pod};
+use bytemuck::{NoUninit, Pod, Zeroable};
+use sapor_core::memory::Pages;
 
 use super::call::{address, call, create};
+use crate::io::sys::Mapping;
 
 const NO_PREALLOCATION: u32 = 1;
 const READ_ONLY_TO_PROGRAMS: u32 = 1 << 7;
@@ -61,6 +63,13 @@ impl<K, V> Map<K, V> {
             _ => return Err(io::ErrorKind::Unsupported.into()),
         };
         Ok(Self(open(kind, [size_of::<K>(), size_of::<V>()], entries, flags)?, PhantomData))
+    }
+
+    /// An array's memory, as so many elements. They must be all atomics, as programs may write them at any time.
+    pub(in crate::io) fn share<T: Zeroable>(&self, elements: usize) -> io::Result<Pages<T>> {
+        let Mapping(memory) = Mapping::of(self, 0, elements * size_of::<T>())?;
+        // SAFETY: an array begins as zeros.
+        Ok(unsafe { Pages::filling(memory) })
     }
 }
 

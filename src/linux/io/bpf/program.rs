@@ -31,12 +31,6 @@ pub struct Program<'a> {
     kernel_function: Option<u32>,
 }
 
-/// One that the kernel has accepted, and where it goes.
-struct Loaded {
-    program: OwnedFd,
-    place: bpf_attach_type,
-}
-
 impl<'a> Program<'a> {
     /// The program of this name in an object. Each is for XDP or for tc's ingress.
     pub fn new(object: &'static [u8], name: &'static str) -> Self {
@@ -68,14 +62,15 @@ impl<'a> Program<'a> {
 
     /// Runs it on an interface for as long as the result is open, and so never past the process's end.
     pub fn attach(&self, interface: u32) -> io::Result<OwnedFd> {
-        let Loaded { program, place } = self.load(interface)?;
+        let (program, place) = self.load(interface)?;
         let mode = if place == bpf_attach_type::BPF_XDP { DRIVER_MODE } else { 0 };
         let mut attributes = [program.as_raw_fd() as u32, interface, place as u32, mode];
         // SAFETY: there is no address among these.
         unsafe { create(bpf_cmd::BPF_LINK_CREATE, &mut attributes) }
     }
 
-    fn load(&self, interface: u32) -> io::Result<Loaded> {
+    /// Gives it as the kernel has accepted it, and where it goes.
+    fn load(&self, interface: u32) -> io::Result<(OwnedFd, bpf_attach_type)> {
         // The copy is aligned.
         let mut object = Object::parse(&Vec::from(self.object)).map_err(io::Error::other)?;
         let constants = self.constants.iter().map(|(name, value)| (*name, (&value[..], true)));
@@ -123,7 +118,7 @@ impl<'a> Program<'a> {
             let objection = log.trim_end_matches('\0').lines().nth_back(1).unwrap_or_default();
             io::Error::new(error.kind(), format!("{error} {objection}").trim_end())
         })?;
-        Ok(Loaded { program, place })
+        Ok((program, place))
     }
 
     /// All of the programs' own functions are inlined, so a call of anything but a helper is of the kernel's.

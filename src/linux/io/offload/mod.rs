@@ -22,29 +22,29 @@ pub use ticket::{Order, Ticket, Tickets};
 use super::Port;
 use super::bpf::{Map, Program};
 use super::meters::{METERS, Meter, Meters};
-use super::sys::Shared;
-use sapor_core::memory;
+use sapor_core::memory::Pages;
 use sapor_core::wire::{Flow, Mac};
 use slot::{CLOCK_SHIFT, Key, LONGEST_CHAIN, MAX_METERS, NONE, PACKETS_SHIFT, Secret, Slot};
 
 /// The most flows: a ticket has 16 bits for its slot.
-pub const MAX_FLOWS: usize = u16::MAX as usize;
+const MAX_FLOWS: usize = u16::MAX as usize;
 /// Ports past these, which only reloads could add, leave their flows to userspace.
 const MAX_PORTS: usize = 1024;
 
-/// The table.
-pub struct Table {
+/// The process's side of the table.
+pub struct OffloadTable {
     buckets: Map<u32, [u16; 4]>,
     /// The first slot of each bucket.
-    heads: Shared<AtomicU16>,
+    heads: Pages<AtomicU16>,
     slots: Map<u32, Slot>,
-    tickets: Arc<Tickets>,
+    /// Where workers return tickets.
+    pub tickets: Arc<Tickets>,
     egresses: Map<u32, Egress>,
     meters: Map<u32, Meter>,
     free: Vec<u16>,
     /// Slots of removed flows, the older first. A program may still be using one, or a worker may
     /// hold its ticket, so each sits out a whole turn.
-    resting: [Vec<u16>; 2],
+    quarantined: [Vec<u16>; 2],
     secret: Secret,
     seal: Mac,
 }
@@ -60,7 +60,7 @@ pub struct Entry {
 }
 
 /// What the kernel has done for a flow since it was last asked.
-pub struct Usage {
+pub struct FlowUsage {
     /// The IP bytes that it carried.
     pub bytes: u64,
     /// The packets, a super-packet counting as one.
@@ -84,25 +84,24 @@ fn slot_time() -> u64 {
     duration(clock_gettime(ClockId::MonotonicCoarse)).as_nanos() as u64 >> CLOCK_SHIFT
 }
 
-impl Table {
-    /// An empty table with room for so many flows, up to [`MAX_FLOWS`].
+impl OffloadTable {
+    /// An empty table with room for so many flows, up to 65,535.
     pub fn new(flows: usize) -> io::Result<Self> {
         let count = flows.min(MAX_FLOWS) + 1;
         let heads = 2 * count.next_power_of_two();
         let buckets = Map::new(BPF_MAP_TYPE_ARRAY, heads / 4)?;
         let slots = Map::new(BPF_MAP_TYPE_ARRAY, count)?;
-        let tickets =
-            Tickets { slots: Shared::of(&slots, count)?, lateness: memory::Pages::new(count)? };
+        let tickets = Tickets { slots: slots.share(count)?, lateness: Pages::new(count)? };
         let random = ahash::RandomState::new();
         Ok(Self {
-            heads: Shared::of(&buckets, heads)?,
+            heads: buckets.share(heads)?,
             buckets,
             slots,
             tickets: Arc::new(tickets),
             egresses: Map::new(BPF_MAP_TYPE_ARRAY, MAX_PORTS)?,
             meters: Map::new(BPF_MAP_TYPE_ARRAY, METERS)?,
             free: (1..count).rev().map(|slot| slot as u16).collect(),
-            resting: Default::default(),
+            quarantined: Default::default(),
             secret: std::array::from_fn(|word| [0, 1].map(|half| random.hash_one((word, half)))),
             seal: std::array::from_fn(|byte| random.hash_one(byte) as u8),
         })
@@ -113,7 +112,7 @@ impl Table {
     }
 
     /// Gives a port's program the table.
-    pub fn lend<'a>(&'a self, port: Port, program: Program<'a>) -> Program<'a> {
+    pub fn add_maps_to<'a>(&'a self, port: Port, program: Program<'a>) -> Program<'a> {
         program
             .map("buckets", &self.buckets)
             .map("slots", &self.slots)
@@ -127,12 +126,7 @@ impl Table {
 
     /// The meters that the programs pay.
     pub fn meters(&self) -> io::Result<Meters> {
-        Shared::of(&self.meters, METERS).map(Meters::Shared)
-    }
-
-    /// Where workers return tickets.
-    pub fn tickets(&self) -> Arc<Tickets> {
-        self.tickets.clone()
+        self.meters.share(METERS)
     }
 
     /// Says how frames leave by a port. That holds at once, for the flows in the table too.
@@ -175,7 +169,7 @@ impl Table {
     }
 
     /// What the kernel has done for a flow since the last call, which must be less than 64 GiB.
-    pub fn take_usage(&self, entry: &mut Entry) -> Usage {
+    pub fn take_usage(&self, entry: &mut Entry) -> FlowUsage {
         let slot = self.slot(entry.slot);
         let count = slot.count.load(Relaxed);
         let more = count.wrapping_sub(std::mem::replace(&mut entry.count, count));
@@ -185,7 +179,7 @@ impl Table {
             let then = now.saturating_sub((now as u16).wrapping_sub(clock).into());
             entry.seen = Duration::from_nanos(then << CLOCK_SHIFT);
         }
-        Usage {
+        FlowUsage {
             bytes: more % (1 << PACKETS_SHIFT),
             packets: more >> PACKETS_SHIFT,
             seen: entry.seen,
@@ -198,12 +192,12 @@ impl Table {
         if let Some(step) = self.chain(entry.bucket).find(|step| step.load(Relaxed) == entry.slot) {
             step.store(self.slot(entry.slot).next.load(Relaxed), Release);
         }
-        self.resting[1].push(entry.slot);
+        self.quarantined[1].push(entry.slot);
     }
 
     /// Ends a turn, which should last some milliseconds at least.
     pub fn turn(&mut self) {
-        self.free.append(&mut self.resting[0]);
-        self.resting.swap(0, 1);
+        self.free.append(&mut self.quarantined[0]);
+        self.quarantined.swap(0, 1);
     }
 }

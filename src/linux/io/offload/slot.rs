@@ -7,7 +7,6 @@ use bytemuck::{Pod, Zeroable};
 use sapor_core::wire::{Family, Flow, Mac};
 
 use crate::io::Port;
-use crate::io::sys::Shared;
 
 pub(super) const LONGEST_CHAIN: usize = 8;
 pub(super) const PACKETS_SHIFT: u32 = 36;
@@ -19,7 +18,6 @@ pub(super) const MAX_METERS: usize = 31;
 /// No ticket has this number, and no flow this slot.
 pub(super) const NONE: u16 = 0;
 
-pub(super) type Slots = Shared<Slot>;
 /// Keys the hash.
 pub(super) type Secret = [[u64; 2]; 5];
 

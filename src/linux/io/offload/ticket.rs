@@ -12,14 +12,14 @@ use bytemuck::Zeroable;
 use sapor_core::memory::Pages;
 use sapor_core::wire::Mac;
 
-use super::slot::{NONE, Slots};
+use super::slot::{NONE, Slot};
 
 /// Starts every ticket. It is a unicast address, which no macvlan on the interface takes a copy of.
 const TICKET_MARK: [u8; 2] = [0x56, 0xa7];
 /// A flow that is this long, and this many packets, without a moment at which it has no packet
 /// waiting, may never have one.
-const PATIENCE_MILLIS: u32 = 100;
-const PATIENCE_PACKETS: u16 = 64;
+const MAX_LATE_MILLIS: u32 = 100;
+const MAX_LATE_PACKETS: u16 = 64;
 
 /// A packet's place in its flow.
 #[derive(Clone, Copy, Debug)]
@@ -59,7 +59,7 @@ pub(super) struct Lateness {
 
 /// Where workers return tickets.
 pub struct Tickets {
-    pub(super) slots: Slots,
+    pub(super) slots: Pages<Slot>,
     /// For each slot.
     pub(super) lateness: Pages<Lateness>,
 }
@@ -85,13 +85,13 @@ impl Tickets {
         if late == 0 {
             lateness.since.store(now, Relaxed);
         }
-        let out_of_patience = order == Order::Loose
-            && late >= PATIENCE_PACKETS
-            && now.wrapping_sub(lateness.since.load(Relaxed)) >= PATIENCE_MILLIS
+        let is_overdue = order == Order::Loose
+            && late >= MAX_LATE_PACKETS
+            && now.wrapping_sub(lateness.since.load(Relaxed)) >= MAX_LATE_MILLIS
             && !lateness.was_overtaken.swap(true, Relaxed);
         let (returned, late) = match order {
             Order::Fragment => (NONE, 0),
-            _ if issued == ticket.number || out_of_patience => (issued, 0),
+            _ if issued == ticket.number || is_overdue => (issued, 0),
             _ => (NONE, late.saturating_add(1)),
         };
         lateness.tickets.store(late, Relaxed);

@@ -54,8 +54,8 @@ fn when(size: u32, offset: u32, value: u32, body: &[sock_filter]) -> Vec<sock_fi
     [&[op(BPF_LD | size | BPF_ABS, offset), test], body].concat()
 }
 
-/// Stirs the words at these offsets of the packet into the hash, which is kept in X.
-fn stir(offsets: impl IntoIterator<Item = u32>) -> Vec<sock_filter> {
+/// Mixes the words at these offsets of the packet into the hash, which is kept in X.
+fn hash(offsets: impl IntoIterator<Item = u32>) -> Vec<sock_filter> {
     let word = |offset: u32| {
         let golden_ratio = op(BPF_ALU | BPF_MUL | BPF_K, 0x9e37_79b1);
         [
@@ -76,8 +76,8 @@ fn program() -> Vec<sock_filter> {
         op(ACCUMULATOR_TO_X, 0),
     ];
     let unfragmentable = when(BPF_H, 6, 0x4000, &v4_ports);
-    let v4 = [when(BPF_B, 9, TCP.into(), &unfragmentable), stir([12, 16])].concat();
-    let v6 = [when(BPF_B, 6, TCP.into(), &stir([40])), stir((8..40).step_by(4))].concat();
+    let v4 = [when(BPF_B, 9, TCP.into(), &unfragmentable), hash([12, 16])].concat();
+    let v6 = [when(BPF_B, 6, TCP.into(), &hash([40])), hash((8..40).step_by(4))].concat();
     let v6_and_skip = [v6, vec![op(BPF_JMP | BPF_JA, v4.len() as u32)]].concat();
     let ether_type = (libc::SKF_AD_OFF + libc::SKF_AD_PROTOCOL) as u32;
     let finish =

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use ipnet::IpNet;
 
 use crate::io::bpf::{self, Kept, Program};
-use crate::io::offload::Table;
+use crate::io::offload::OffloadTable;
 use crate::io::{Port, swap};
 
 /// The mark of the frames that are for the sockets behind tc. They go no further, so it can be anyone's.
@@ -15,7 +15,7 @@ pub(super) const DIVERTED: u32 = 0x5a90_5a90;
 
 /// The programs, for as long as this lives.
 pub struct Ingress {
-    kept: Kept,
+    pub kept: Kept,
     links: Vec<Option<OwnedFd>>,
 }
 
@@ -24,10 +24,10 @@ impl Ingress {
     pub fn install(
         interfaces: &[u32],
         prefixes: &[IpNet],
-        offload: Option<&Table>,
+        offload: Option<&OffloadTable>,
     ) -> io::Result<Self> {
         let mut ingress = Self { kept: Kept::new()?, links: Vec::new() };
-        ingress.update(prefixes)?;
+        ingress.kept.update(prefixes)?;
         for (port, &interface) in interfaces.iter().enumerate() {
             ingress.attach(port, interface, offload)?;
         }
@@ -36,14 +36,14 @@ impl Ingress {
 
     /// Whether the kernel would accept the program for offload. This touches no interface.
     pub fn verify_offload() -> io::Result<()> {
-        Self::install(&[], &[], None)?.program(0, Some(&Table::new(1)?)).verify()
+        Self::install(&[], &[], None)?.program(0, Some(&OffloadTable::new(1)?)).verify()
     }
 
-    fn program<'a>(&'a self, port: Port, offload: Option<&'a Table>) -> Program<'a> {
-        self.kept.lend(match offload {
-            Some(table) => {
-                table.lend(port, Program::new(bpf::TC, "carry_or_divert")).set("diverted", DIVERTED)
-            }
+    fn program<'a>(&'a self, port: Port, offload: Option<&'a OffloadTable>) -> Program<'a> {
+        self.kept.add_maps_to(match offload {
+            Some(table) => table
+                .add_maps_to(port, Program::new(bpf::TC, "carry_or_divert"))
+                .set("diverted", DIVERTED),
             None => Program::new(bpf::TC, "drop_transit"),
         })
     }
@@ -53,7 +53,7 @@ impl Ingress {
         &mut self,
         port: Port,
         interface: u32,
-        offload: Option<&Table>,
+        offload: Option<&OffloadTable>,
     ) -> io::Result<()> {
         let link = self.program(port, offload).attach(interface)?;
         swap(&mut self.links, port, Some(link));
@@ -63,10 +63,5 @@ impl Ingress {
     /// Leaves a port's interface alone.
     pub fn detach(&mut self, port: Port) {
         swap(&mut self.links, port, None);
-    }
-
-    /// Changes the destinations that are kept.
-    pub fn update(&mut self, prefixes: &[IpNet]) -> io::Result<()> {
-        self.kept.update(prefixes)
     }
 }

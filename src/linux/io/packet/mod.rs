@@ -18,11 +18,12 @@ use arrayvec::ArrayVec;
 use socket2::{Domain, SockFilter, Socket, Type};
 
 pub use ingress::Ingress;
+pub use ring::take_drops;
 
-use super::{BATCH, BackEnd, Content, Counters, Decide, Frame, Outbox, Port, Totals, sys};
+use super::{BATCH, BackEnd, Counters, Decide, Frame, Outbox, Port, Totals, sys};
 use fanout::any_of;
 use ring::{Ring, Spill};
-use sapor_core::wire::offload::{self, Offload};
+use sapor_core::wire::offload::Offload;
 use send::Sender;
 
 /// Holds some 60 super-packets on their way in, and whatever a shaping qdisc delays on the way out.
@@ -38,6 +39,7 @@ pub enum Tap {
 }
 
 /// One worker's sockets.
+#[derive(Default)]
 struct Packet {
     receivers: Vec<Receiver>,
     spill: Spill,
@@ -64,11 +66,7 @@ pub fn open(
     tap: Tap,
     counters: &Arc<Counters>,
 ) -> io::Result<Vec<Box<dyn BackEnd>>> {
-    let part = |_| {
-        let spill = Spill::new();
-        let counters = counters.clone();
-        Box::new(Packet { receivers: Vec::new(), spill, sender: Sender::default(), counters }) as _
-    };
+    let part = |_| Box::new(Packet { counters: counters.clone(), ..Packet::default() }) as _;
     let mut parts: Vec<Box<dyn BackEnd>> = (0..workers).map(part).collect();
     for (port, &interface) in interfaces.iter().enumerate() {
         for (part, sockets) in parts.iter_mut().zip(open_port(port, interface, workers, tap)?) {
@@ -133,12 +131,7 @@ pub fn socket() -> io::Result<Socket> {
 
 /// Binds a packet socket to an interface, to receive one protocol, or all, or with 0 none.
 pub fn bind(socket: &Socket, interface: u32, protocol: i32) -> io::Result<()> {
-    socket.bind(&sys::address(libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (protocol as u16).to_be(),
-        sll_ifindex: interface as i32,
-        ..sys::zeroed()
-    }))
+    socket.bind(&sys::link_address(interface, protocol as u16))
 }
 
 impl BackEnd for Packet {
@@ -166,14 +159,7 @@ impl BackEnd for Packet {
                     arrived.iter_mut().filter_map(|raw| frame(raw)).collect();
                 decide(*port, &mut frames, outbox);
                 drop(frames);
-                let frames = outbox.frames.iter().map(|(port, content)| match content {
-                    Content::Arrived { index, length } => {
-                        (*port, &arrived[*index][..offload::LENGTH + length])
-                    }
-                    Content::Built(range) => (*port, &outbox.built[range.clone()]),
-                });
-                self.sender.send(frames, &mut totals);
-                outbox.clear();
+                self.sender.send(outbox, arrived, &mut totals);
                 self.counters.add(totals);
             });
         }
@@ -182,12 +168,7 @@ impl BackEnd for Packet {
 
     fn send(&mut self, outbox: &mut Outbox) {
         let mut totals = Totals::default();
-        let frames = outbox.frames.iter().filter_map(|(port, content)| match content {
-            Content::Built(range) => Some((*port, &outbox.built[range.clone()])),
-            Content::Arrived { .. } => None,
-        });
-        self.sender.send(frames, &mut totals);
-        outbox.clear();
+        self.sender.send(outbox, &[], &mut totals);
         self.counters.add(totals);
     }
 

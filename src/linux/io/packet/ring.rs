@@ -45,8 +45,8 @@ pub(super) struct Ring {
 /// Room for the frames that did not fit a slot.
 pub(super) struct Spill(Box<[u8]>);
 
-impl Spill {
-    pub fn new() -> Self {
+impl Default for Spill {
+    fn default() -> Self {
         Self(vec![0; SPILLED * LONGEST].into())
     }
 }
@@ -74,11 +74,10 @@ impl Ring {
     /// A super-packet that no offload header can describe makes some kernels keep its slot for ever,
     /// and drop everything after it. Drops into an empty, idle ring show that; a new ring cures it.
     pub fn tend(&mut self, socket: &Socket) -> io::Result<u64> {
-        let statistics: libc::tpacket_stats =
-            sys::get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
+        let drops = take_drops(socket)?;
         let idle = !std::mem::take(&mut self.moved)
             && self.status(0).load(Ordering::Acquire) & libc::TP_STATUS_USER == 0;
-        if statistics.tp_drops > 0 && idle {
+        if drops > 0 && idle {
             // The kernel frees no ring that is mapped.
             self.mapping = sys::Mapping::anonymous(self.blocks * BLOCK)?;
             resize(socket, 0)?;
@@ -94,7 +93,7 @@ impl Ring {
                 );
             }
         }
-        Ok(statistics.tp_drops.into())
+        Ok(drops.into())
     }
 
     /// The number of the slot that is so many past the next.
@@ -183,6 +182,12 @@ impl Ring {
         self.moved = true;
         true
     }
+}
+
+/// The frames that the kernel has had no room for on a packet socket, since the last call.
+pub fn take_drops(socket: &Socket) -> io::Result<u32> {
+    let [_packets, drops] = sys::get_option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
+    Ok(drops)
 }
 
 fn resize(socket: &Socket, blocks: usize) -> io::Result<()> {

@@ -3,9 +3,10 @@
 
 use std::os::fd::AsRawFd;
 
+use sapor_core::wire::offload;
 use socket2::Socket;
 
-use crate::io::{Port, Totals, sys};
+use crate::io::{Content, Outbox, Port, Totals, sys};
 
 #[derive(Default)]
 pub(super) struct Sender {
@@ -25,14 +26,16 @@ impl Sender {
         crate::io::swap(&mut self.sockets, port, socket)
     }
 
-    /// Sends frames, each with its offload header, in order within each port. It never blocks.
-    pub fn send<'a>(
-        &mut self,
-        frames: impl Iterator<Item = (Port, &'a [u8])>,
-        totals: &mut Totals,
-    ) {
-        for (port, frame) in frames {
-            self.queues[port].push(libc::iovec {
+    /// Empties the outbox, in order within each port. It never blocks. Each frame that has `arrived` starts with its
+    /// offload header.
+    #[inline]
+    pub fn send(&mut self, outbox: &mut Outbox, arrived: &[&mut [u8]], totals: &mut Totals) {
+        for (port, content) in &outbox.frames {
+            let frame = match content {
+                Content::Arrived { index, length } => &arrived[*index][..offload::LENGTH + length],
+                Content::Built(range) => &outbox.built[range.clone()],
+            };
+            self.queues[*port].push(libc::iovec {
                 iov_base: frame.as_ptr().cast_mut().cast(),
                 iov_len: frame.len(),
             });
@@ -73,5 +76,6 @@ impl Sender {
             self.messages.clear();
             queue.clear();
         }
+        outbox.clear();
     }
 }

@@ -6,6 +6,8 @@
 use std::io;
 use std::sync::Arc;
 
+use rustix::net::xdp::{XdpUmemReg, XdpUmemRegFlags};
+
 use super::device::CHUNK;
 use crate::io::{BATCH, Port, sys};
 
@@ -22,7 +24,7 @@ const NO_PORT: u16 = u16::MAX;
 /// The memory, as whoever opens sockets needs it.
 pub(super) struct Area {
     pub mapping: Arc<sys::Mapping>,
-    pub registration: libc::xdp_umem_reg,
+    pub registration: XdpUmemReg,
     /// For each port that has been open, the frames for its receive queues.
     promised: Vec<Option<usize>>,
     spare: usize,
@@ -51,12 +53,14 @@ impl Area {
         let stride = CHUNK + if zero_copy { 0 } else { 64 };
         let length = (count * stride as usize).next_multiple_of(rustix::param::page_size());
         let mapping = Arc::new(sys::Mapping::anonymous(length)?);
-        let registration = libc::xdp_umem_reg {
+        let mut flags = XdpUmemRegFlags::empty();
+        flags.set(XdpUmemRegFlags::XDP_UMEM_UNALIGNED_CHUNK_FLAG, !zero_copy);
+        let registration = XdpUmemReg {
             addr: mapping.at(0, 0) as u64,
             len: length as u64,
             chunk_size: CHUNK,
             headroom: 0,
-            flags: if zero_copy { 0 } else { libc::XDP_UMEM_UNALIGNED_CHUNK_FLAG },
+            flags,
             tx_metadata_len: 0,
         };
         let promised = queues.iter().map(|queues| Some(queues * depth)).collect();

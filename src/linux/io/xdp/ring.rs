@@ -7,6 +7,7 @@ use std::marker::PhantomData;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use rustix::net::xdp::XdpRingOffset;
 use socket2::Socket;
 
 use crate::io::sys::Mapping;
@@ -14,7 +15,8 @@ use crate::io::sys::Mapping;
 /// A ring of UMEM addresses or of descriptors.
 pub(super) struct Ring<T> {
     mapping: Mapping,
-    offsets: libc::xdp_ring_offset,
+    offsets: XdpRingOffset,
+    flags_offset: u64,
     size: u32,
     /// Our own index: the producer's or the consumer's.
     position: u32,
@@ -23,16 +25,12 @@ pub(super) struct Ring<T> {
 
 impl<T: Copy> Ring<T> {
     /// Maps a ring of `size` items, a power of two, that the socket has been told to make.
-    pub fn map(
-        socket: &Socket,
-        page: u64,
-        offsets: libc::xdp_ring_offset,
-        size: u32,
-    ) -> io::Result<Self> {
+    pub fn map(socket: &Socket, page: u64, offsets: XdpRingOffset, size: u32) -> io::Result<Self> {
         let length = offsets.desc as usize + size as usize * size_of::<T>();
         Ok(Self {
             mapping: Mapping::of(socket, page, length)?,
             offsets,
+            flags_offset: offsets.flags.ok_or(io::ErrorKind::Unsupported)?,
             size,
             position: 0,
             items: PhantomData,
@@ -93,6 +91,6 @@ impl<T: Copy> Ring<T> {
     /// Whether the kernel waits for a system call before it looks at this ring again.
     #[inline]
     pub fn needs_wakeup(&self) -> bool {
-        self.word(self.offsets.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+        self.word(self.flags_offset).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 }

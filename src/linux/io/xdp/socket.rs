@@ -1,12 +1,15 @@
 //! One `AF_XDP` socket, bound to one queue of one interface.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use libc::{SOL_XDP, xdp_desc};
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags};
+use rustix::net::xdp::{
+    self, SocketAddrXdp, SocketAddrXdpFlags as Flags, SocketAddrXdpWithSharedUmem, XdpUmemReg,
+};
+use rustix::net::{RecvFlags, SendFlags, bind, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use super::coalesce::Governor;
@@ -24,7 +27,7 @@ const BUSY_FOR: Duration = Duration::from_secs(3);
 #[derive(Clone, Copy)]
 pub(super) enum Umem<'a> {
     /// It registers this, and decides for all who share it whether frames are copied.
-    Own(&'a libc::xdp_umem_reg),
+    Own(XdpUmemReg),
     SharedWith(&'a Socket),
 }
 
@@ -61,40 +64,22 @@ impl XdpQueue {
         // behind, half of them stay with the driver; and what does not fit the ring is counted.
         let backlog = if zero_copy { depth / 2 } else { depth };
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?;
-        let (flags, owner) = match umem {
-            Umem::Own(area) => {
-                sys::set_option(&socket, SOL_XDP, libc::XDP_UMEM_REG, area)?;
-                (
-                    libc::XDP_USE_NEED_WAKEUP
-                        | if zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY },
-                    0,
-                )
-            }
-            Umem::SharedWith(owner) => (libc::XDP_SHARED_UMEM, owner.as_raw_fd() as u32),
-        };
-        sys::enlarge_buffers(&socket, SEND_RING * 4096)?;
-        for (ring, size) in [
-            (libc::XDP_UMEM_FILL_RING, 2 * depth),
-            (libc::XDP_RX_RING, backlog),
-            (libc::XDP_TX_RING, SEND_RING),
-            (libc::XDP_UMEM_COMPLETION_RING, SEND_RING),
-        ] {
-            sys::set_option(&socket, SOL_XDP, ring, &size)?;
+        if let Umem::Own(area) = umem {
+            sockopt::set_xdp_umem_reg(&socket, area)?;
         }
-        let offsets: libc::xdp_mmap_offsets =
-            sys::get_option(&socket, SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
+        sys::enlarge_buffers(&socket, SEND_RING * 4096)?;
+        // Twice the size, as the kernel is slow to release the places that it has read.
+        sockopt::set_xdp_umem_fill_ring_size(&socket, 2 * depth)?;
+        sockopt::set_xdp_rx_ring_size(&socket, backlog)?;
+        sockopt::set_xdp_tx_ring_size(&socket, SEND_RING)?;
+        sockopt::set_xdp_umem_completion_ring_size(&socket, SEND_RING)?;
+        let at = sockopt::xdp_mmap_offsets(&socket)?;
         let queue = Self {
             port,
-            // Twice the size, as the kernel is slow to release the places that it has read.
-            fill: Ring::map(&socket, libc::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, 2 * depth)?,
-            receive: Ring::map(&socket, libc::XDP_PGOFF_RX_RING as u64, offsets.rx, backlog)?,
-            send: Ring::map(&socket, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, SEND_RING)?,
-            completion: Ring::map(
-                &socket,
-                libc::XDP_UMEM_PGOFF_COMPLETION_RING,
-                offsets.cr,
-                SEND_RING,
-            )?,
+            fill: Ring::map(&socket, xdp::XDP_UMEM_PGOFF_FILL_RING, at.fr, 2 * depth)?,
+            receive: Ring::map(&socket, xdp::XDP_PGOFF_RX_RING, at.rx, backlog)?,
+            send: Ring::map(&socket, xdp::XDP_PGOFF_TX_RING, at.tx, SEND_RING)?,
+            completion: Ring::map(&socket, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, at.cr, SEND_RING)?,
             socket,
             owed: depth,
             in_flight: 0,
@@ -103,26 +88,23 @@ impl XdpQueue {
             governor: None,
             dropped: 0,
         };
-        let address = sys::address(libc::sockaddr_xdp {
-            sxdp_family: libc::AF_XDP as u16,
-            sxdp_flags: flags,
-            sxdp_ifindex: interface,
-            sxdp_queue_id: number as u32,
-            sxdp_shared_umem_fd: owner,
-        });
         // An older kernel keeps to `FRAMES_A_CALL`.
         let _ = sys::set_option(&queue.socket, SOL_XDP, MAX_TX_SKB_BUDGET, &SEND_RING);
+        let address = |flags| SocketAddrXdp::new(flags, interface, number as u32);
+        let mode = if zero_copy { Flags::XDP_ZEROCOPY } else { Flags::XDP_COPY };
         let start = Instant::now();
         loop {
-            match queue.socket.bind(&address) {
-                Err(error)
-                    if error.kind() == io::ErrorKind::ResourceBusy
-                        && start.elapsed() < BUSY_FOR =>
-                {
-                    std::thread::sleep(Duration::from_millis(20));
+            let outcome = match umem {
+                Umem::Own(_) => bind(&queue.socket, &address(Flags::XDP_USE_NEED_WAKEUP | mode)),
+                Umem::SharedWith(owner) => {
+                    let (addr, shared_umem_fd) = (address(Flags::XDP_SHARED_UMEM), owner.as_fd());
+                    bind(&queue.socket, &SocketAddrXdpWithSharedUmem { addr, shared_umem_fd })
                 }
-                outcome => return outcome.map(|()| queue),
+            };
+            if outcome != Err(Errno::BUSY) || start.elapsed() >= BUSY_FOR {
+                return Ok(outcome.map(|()| queue)?);
             }
+            std::thread::sleep(Duration::from_millis(20));
         }
     }
 
@@ -192,9 +174,8 @@ impl XdpQueue {
 
     /// The frames that the kernel has had no room for since the last call.
     pub fn take_drops(&mut self) -> io::Result<u64> {
-        let statistics: libc::xdp_statistics =
-            sys::get_option(&self.socket, SOL_XDP, libc::XDP_STATISTICS)?;
-        let dropped = statistics.rx_dropped + statistics.rx_ring_full;
+        let statistics = sockopt::xdp_statistics(&self.socket)?;
+        let dropped = statistics.rx_dropped + statistics.rx_ring_full.unwrap_or(0);
         Ok(dropped - std::mem::replace(&mut self.dropped, dropped))
     }
 }

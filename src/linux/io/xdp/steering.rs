@@ -11,11 +11,11 @@ use socket2::Socket;
 
 use super::device::{Device, failed};
 use crate::io::bpf::{self, Kept, Map, Program};
-use crate::io::offload::Table;
+use crate::io::offload::OffloadTable;
 use crate::io::{Port, swap};
 
-/// The attached programs.
-pub(super) struct Steering {
+/// The attached programs. They steer nothing until told the interfaces' addresses, and go when this is dropped.
+pub struct Steering {
     ports: Vec<Option<Attached>>,
     kept: Kept,
     strays: Map<u32, u64>,
@@ -39,34 +39,37 @@ pub fn sees_tags_on_veth() -> bool {
 }
 
 impl Steering {
-    pub fn new() -> io::Result<Self> {
+    pub(super) fn new() -> io::Result<Self> {
         Ok(Self { ports: Vec::new(), kept: Kept::new()?, strays: Map::new(BPF_MAP_TYPE_ARRAY, 1)? })
     }
 
+    /// The frames that have arrived on a queue without a socket.
     pub fn strays(&self) -> u64 {
         self.strays.get(0).unwrap_or(0)
     }
 
+    /// The queues that a port was opened with.
     pub fn queues(&self, port: Port) -> Option<usize> {
         Some(self.ports.get(port)?.as_ref()?.queues)
     }
 
-    pub fn attach(
+    pub(super) fn attach(
         &mut self,
         port: Port,
         device: &Device,
-        offload: Option<&Table>,
+        offload: Option<&OffloadTable>,
     ) -> io::Result<()> {
         let station = Map::new(BPF_MAP_TYPE_ARRAY, 1)?;
         let sockets = Map::new(BPF_MAP_TYPE_XSKMAP, device.queues)?;
-        let at_tc = offload.map(|table| table.lend(port, Program::new(bpf::TC, "send_sealed")));
+        let at_tc =
+            offload.map(|table| table.add_maps_to(port, Program::new(bpf::TC, "send_sealed")));
         let at_tc = at_tc.map(|program| program.attach(device.index)).transpose();
         let at_tc = at_tc.map_err(|error| failed(device, "attach a program at tc", &error))?;
         let program = match offload {
-            Some(table) => table.lend(port, Program::new(bpf::XDP, "carry_or_steer")),
+            Some(table) => table.add_maps_to(port, Program::new(bpf::XDP, "carry_or_steer")),
             None => Program::new(bpf::XDP, "steer"),
         };
-        let at_xdp = (self.kept.lend(program))
+        let at_xdp = (self.kept.add_maps_to(program))
             .map("station", &station)
             .map("sockets", &sockets)
             .map("strays", &self.strays)
@@ -84,11 +87,12 @@ impl Steering {
         swap(&mut self.ports, port, None);
     }
 
-    pub fn add_socket(&self, port: Port, queue: usize, socket: &Socket) -> io::Result<()> {
+    pub(super) fn add_socket(&self, port: Port, queue: usize, socket: &Socket) -> io::Result<()> {
         let mut attached = self.ports[port].iter();
         attached.try_for_each(|attached| attached.sockets.set(queue as u32, socket.as_raw_fd()))
     }
 
+    /// Tells them which destinations the kernel keeps, and then each port's own address.
     pub fn update(
         &mut self,
         kept: &[IpNet],

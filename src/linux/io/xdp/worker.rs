@@ -30,11 +30,10 @@ fn flat(address: u64) -> u64 {
 }
 
 pub(super) struct Xdp {
-    queues: Vec<XdpQueue>,
+    pub queues: Vec<XdpQueue>,
     /// For each port that is open, the position of the queue that sends.
     senders: Vec<Option<usize>>,
     umem: Arc<sys::Mapping>,
-
     frames: Frames,
     /// Whether some send ring waits for another try.
     stalled: bool,

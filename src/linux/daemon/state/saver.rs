@@ -6,20 +6,20 @@ use ahash::HashMap;
 use anyhow::Result;
 use sapor_core::config::Config;
 use sapor_core::controller::{
-    Allowance, Controller, Odometer, SavedLink, Saving, Tier, needs_store,
+    Controller, Odometer, SavedLink, Saving, Tier, WriteBudget, needs_store,
 };
 use sapor_core::engine::Worker;
 
 use super::database::Record;
 use super::files;
 use super::format::{Heading, Line, Stamp};
-use super::place::Place;
+use super::paths::Paths;
 use super::restore::restore;
-use super::writer::{Job, Trouble, Writer};
+use super::writer::{Job, WriteError, Writer};
 use crate::daemon::clock::Clock;
 
-pub(in crate::daemon) struct Keeper {
-    place: Place,
+pub(in crate::daemon) struct Saver {
+    paths: Paths,
     stamp: Stamp,
     /// A forwarder with nothing to store makes no store. One that exists is kept up.
     has_store: bool,
@@ -27,50 +27,50 @@ pub(in crate::daemon) struct Keeper {
     /// The last of each link, by its name. It stands while the data plane has none, as its bytes may yet be counted.
     odometers: HashMap<String, Odometer>,
     /// These two are for the links' checkpoint.
-    allowance: Allowance,
-    trouble: Trouble,
+    budget: WriteBudget,
+    error: WriteError,
     writer: Writer,
 }
 
-impl Keeper {
+impl Saver {
     /// Puts the saved flows in the engine, and gives the saved links. `origin` is a random number.
     pub fn open(
-        place: Place,
+        paths: Paths,
         config: &Config,
         engine: &mut Worker,
         clock: Clock,
         origin: u64,
     ) -> Result<(Self, Vec<SavedLink>)> {
         let has_store =
-            needs_store(config, &[]) || place.databases().iter().any(|path| path.exists());
-        let lock = if has_store { place.lock()? } else { None };
+            needs_store(config, &[]) || paths.databases().iter().any(|path| path.exists());
+        let lock = if has_store { paths.lock()? } else { None };
         let fresh = Record { stamp: Stamp { origin, sequence: 0 }, links: Vec::new() };
-        let Record { stamp, links } = restore(&place, config, engine, clock)?.unwrap_or(fresh);
-        let is_in_memory = place.has_checkpoints_in_memory();
+        let Record { stamp, links } = restore(&paths, config, engine, clock)?.unwrap_or(fresh);
+        let is_in_memory = paths.has_checkpoints_in_memory();
         let odometer = |link: &SavedLink| Some((link.name.clone(), link.odometer.clone()?));
-        let keeper = Self {
-            writer: Writer::start(place.clone(), lock, Allowance::new(is_in_memory))?,
-            place,
+        let saver = Self {
+            writer: Writer::start(paths.clone(), lock, WriteBudget::new(is_in_memory))?,
+            paths,
             stamp,
             has_store,
             saving: Saving::new(!is_in_memory),
             odometers: links.iter().filter_map(odometer).collect(),
-            allowance: Allowance::new(is_in_memory),
-            trouble: Trouble::default(),
+            budget: WriteBudget::new(is_in_memory),
+            error: WriteError::default(),
         };
-        Ok((keeper, links))
+        Ok((saver, links))
     }
 
     /// Why the last write failed, if it did.
     pub fn error(&self) -> Option<String> {
-        self.writer.troubles.iter().chain([&self.trouble]).find_map(Trouble::get)
+        self.writer.errors.iter().chain([&self.error]).find_map(WriteError::get)
     }
 
-    /// Writes what is worth it. Orders and news are in their checkpoint when this returns.
+    /// Writes what is worth it. Commands and failures are in their checkpoint when this returns.
     pub fn save(&mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
         self.keep_odometers(&mut links);
         let tier = self.saving.decide(controller.config(), &links, now);
-        let retry = self.trouble.get().map(|_| Tier::Checkpoint);
+        let retry = self.error.get().map(|_| Tier::Checkpoint);
         self.write(controller, links, tier.or(retry), now, false);
     }
 
@@ -104,14 +104,13 @@ impl Keeper {
         self.has_store |= is_new;
         let tier = if is_new { Some(Tier::Store) } else { tier };
         // It is small, and is not synced, so it need not wait behind the flows or the store.
-        if tier == Some(Tier::Store) || (tier.is_some() && self.allowance.allows(now)) {
-            let heading = Heading::now(&self.place.store, stamp, !is_last);
+        if tier == Some(Tier::Store) || (tier.is_some() && self.budget.allows(now)) {
+            let heading = Heading::now(&self.paths.store, stamp, !is_last);
             let lines = links.iter().map(|link| Line::Link(link.clone().into()));
-            let outcome = files::write_lines(&self.place.links_checkpoint(), &heading, lines);
-            self.trouble
-                .note(outcome)
-                .into_iter()
-                .for_each(|bytes| self.allowance.spend(bytes, now));
+            let outcome = files::write_lines(&self.paths.links_checkpoint(), &heading, lines);
+            if let Some(bytes) = self.error.note(outcome) {
+                self.budget.spend(bytes, now);
+            }
         }
         let record =
             (self.has_store && tier == Some(Tier::Store)).then_some(Record { stamp, links });

@@ -9,8 +9,8 @@ use sapor_core::wire::{self, ETHERNET, Family, Header, checksum, icmp, options, 
 
 use super::destinations::Destination;
 use super::limiter::Limiter;
-use super::view::Known;
-use super::waiting::{Held, Waiting};
+use super::view::KnownHop;
+use super::waiting::Waiting;
 use super::{Drops, Hop, Quirks, Reason, Requests, View};
 use crate::io::{Frame, Outbox, Port};
 
@@ -24,13 +24,13 @@ pub(super) struct Transit {
 }
 
 /// What all the packets of one batch share.
-pub(super) struct Turn<'a> {
+pub(super) struct Batch<'a> {
     pub view: &'a View,
     pub now: Duration,
     pub outbox: &'a mut Outbox,
 }
 
-pub(super) struct Egress {
+pub(super) struct Output {
     pub quirks: Quirks,
     pub drops: Arc<Drops>,
     requests: Arc<Requests>,
@@ -38,7 +38,7 @@ pub(super) struct Egress {
     limiter: Limiter,
 }
 
-impl Egress {
+impl Output {
     pub fn new(quirks: Quirks, requests: Arc<Requests>, drops: Arc<Drops>) -> Self {
         Self { quirks, drops, requests, waiting: Waiting::default(), limiter: Limiter::new() }
     }
@@ -47,23 +47,23 @@ impl Egress {
     #[inline(always)]
     pub fn forward(
         &mut self,
-        turn: &mut Turn<'_>,
+        batch: &mut Batch<'_>,
         transit: &Transit,
         frame: &mut Frame<'_>,
         index: Option<usize>,
-        (hop, neighbour): (Hop, Option<&Known>),
+        (hop, neighbour): (Hop, Option<&KnownHop>),
     ) {
-        let view = turn.view;
+        let view = batch.view;
         let header = &transit.header;
-        let ports = &turn.view.topology.ports;
+        let ports = &batch.view.topology.ports;
         let mtu = ports[hop.port].mtu;
         let too_long = transit.extent.longest > mtu;
         if too_long && !header.may_fragment {
             let error = Some(icmp::Error::TooBig(mtu as u32));
-            return self.refuse(turn, transit, frame.bytes, Reason::TooBig, error);
+            return self.refuse(batch, transit, frame.bytes, Reason::TooBig, error);
         }
         let Some(neighbour) = neighbour else {
-            return self.hold(turn, transit, frame, hop);
+            return self.hold(batch, transit, frame, hop);
         };
         neighbour.note_use(hop, &self.requests);
 
@@ -83,7 +83,7 @@ impl Egress {
         }
         if too_long || transit.extent.must_cut {
             let emit = |header: &[u8], payload: &[u8]| {
-                turn.outbox.build(hop.port, Offload::default(), |out| {
+                batch.outbox.build(hop.port, Offload::default(), |out| {
                     [link_header, header, payload]
                         .into_iter()
                         .for_each(|part| out.extend_from_slice(part));
@@ -93,9 +93,9 @@ impl Egress {
                 self.drops.count(Reason::TooBig);
             }
         } else if let Some(index) = index {
-            turn.outbox.forward(hop.port, index, length);
+            batch.outbox.forward(hop.port, index, length);
         } else {
-            turn.outbox.build(hop.port, frame.offload, |out| {
+            batch.outbox.build(hop.port, frame.offload, |out| {
                 out.extend_from_slice(&frame.bytes[..length])
             });
         }
@@ -106,7 +106,7 @@ impl Egress {
     #[cold]
     pub fn refuse(
         &mut self,
-        turn: &mut Turn<'_>,
+        batch: &mut Batch<'_>,
         transit: &Transit,
         frame: &[u8],
         reason: Reason,
@@ -114,17 +114,17 @@ impl Egress {
     ) {
         self.drops.count(reason);
         let Transit { header, port, .. } = transit;
-        let view = turn.view;
+        let view = batch.view;
         let packet = &frame[ETHERNET..];
         let station = wire::sender(frame);
         let is_group = station[0] & 1 != 0;
         if let Some(error) = error
             && !is_group
             && icmp::may_answer(header, packet)
-            && self.limiter.allows(error, header.flow.source, turn.now)
+            && self.limiter.allows(error, header.flow.source, batch.now)
             && let Some(from) = view.topology.own_address(*port, header.flow.source().ip())
         {
-            turn.outbox.build(*port, Offload::default(), |out| {
+            batch.outbox.build(*port, Offload::default(), |out| {
                 out.extend(wire::ethernet(
                     station,
                     view.topology.ports[*port].mac,
@@ -136,46 +136,32 @@ impl Egress {
     }
 
     #[cold]
-    fn hold(&mut self, turn: &mut Turn<'_>, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
-        let of_link = turn.view.topology.is_of_link(hop);
-        if !self.waiting.hold(hop, of_link, transit, frame, turn.now, &self.requests) {
+    fn hold(&mut self, batch: &mut Batch<'_>, transit: &Transit, frame: &Frame<'_>, hop: Hop) {
+        let of_link = batch.view.topology.is_of_link(hop);
+        if !self.waiting.hold(hop, of_link, transit, frame, batch.now, &self.requests) {
             self.drops.count(Reason::NeighbourQueueFull);
         }
     }
 
     /// Sends the waiting packets whose next hop is now known. Those of a link that has gone down
     /// are dropped without a word, as their flows go on elsewhere.
-    pub fn release(&mut self, turn: &mut Turn<'_>) {
-        let topology = &turn.view.topology;
-        let stranded = self
-            .waiting
-            .take_where(|hop| !topology.is_running(hop.port) && topology.is_of_link(*hop));
-        stranded
-            .iter()
-            .flat_map(|(_, packets)| packets)
-            .for_each(|_| self.drops.count(Reason::NoNeighbour));
-        for (hop, packets) in self.waiting.take_where(|hop| turn.view.neighbour(hop).is_some()) {
-            for Held { transit, mut bytes, offload } in packets {
-                self.forward(
-                    turn,
-                    &transit,
-                    &mut Frame { bytes: &mut bytes, offload },
-                    None,
-                    (hop, turn.view.neighbour(&hop)),
-                );
-            }
+    pub fn release(&mut self, batch: &mut Batch<'_>) {
+        let view = batch.view;
+        let is_down =
+            |hop: &Hop| !view.topology.is_running(hop.port) && view.topology.is_of_link(*hop);
+        for _ in self.waiting.take_where(is_down) {
+            self.drops.count(Reason::NoNeighbour);
+        }
+        for mut held in self.waiting.take_where(|hop| view.neighbour(hop).is_some()) {
+            let frame = &mut Frame { bytes: &mut held.bytes, offload: held.offload };
+            self.forward(batch, &held.transit, frame, None, (held.hop, view.neighbour(&held.hop)));
         }
     }
 
-    pub fn remind(&mut self, turn: &mut Turn<'_>) {
-        for held in self
-            .waiting
-            .take_expired(turn.now, &self.requests)
-            .into_iter()
-            .flat_map(|(_, packets)| packets)
-        {
+    pub fn retry_next_hops(&mut self, batch: &mut Batch<'_>) {
+        for held in self.waiting.take_expired(batch.now, &self.requests) {
             let error = Some(icmp::Error::HostUnreachable);
-            self.refuse(turn, &held.transit, &held.bytes, Reason::NoNeighbour, error);
+            self.refuse(batch, &held.transit, &held.bytes, Reason::NoNeighbour, error);
         }
     }
 }

@@ -20,7 +20,7 @@ const RAMFS_MAGIC: u32 = 0x8584_58f6;
 
 /// A forwarder's files.
 #[derive(Clone)]
-pub(in crate::daemon) struct Place {
+pub(in crate::daemon) struct Paths {
     pub store: PathBuf,
     control: PathBuf,
 }
@@ -56,7 +56,7 @@ fn default_name(control: &Path, namespace: Option<String>) -> String {
     format!("state{}{}", socket.unwrap_or_default(), namespace.unwrap_or_default())
 }
 
-impl Place {
+impl Paths {
     pub fn of(config: &Config) -> Self {
         let control = absolute(&config.forwarder().control);
         let store = config.forwarder().state.clone().unwrap_or_else(|| {

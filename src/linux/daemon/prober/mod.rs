@@ -28,7 +28,7 @@ pub(super) use tcp::FIRST_PORT;
 /// Past this many answers on one socket, the caller gets its turn.
 const MAX_ANSWERS: usize = 1024;
 /// Past so many connections of a kind and a family, the oldest is given up. Each by HTTP has a socket.
-const MAX_BY_TCP: usize = 4096;
+const MAX_BY_TCP: usize = 1024;
 const MAX_BY_HTTP: usize = 128;
 
 /// What a socket listens for. A raw one hears its kind of answer whichever link that comes back by.
@@ -43,7 +43,7 @@ enum Kind {
 
 struct Listener {
     socket: UdpSocket,
-    /// The probes by TCP or HTTP that are under way, the oldest first, each with its next hop.
+    /// The latest probes by TCP, or those by HTTP that are under way, the oldest first, each with its next hop.
     connections: VecDeque<(ProbeRequest, SockAddr, Connection)>,
 }
 
@@ -188,11 +188,15 @@ impl Listener {
             self.connections.iter_mut().enumerate().filter(|(_, own)| own.0.to == from);
         let (at, (reply, outcome)) =
             theirs.find_map(|(at, (.., own))| Some((at, own.take(segment)?)))?;
-        let &(ProbeRequest { link, sequence, .. }, ref next_hop, _) = &self.connections[at];
+        let &(ProbeRequest { link, sequence, .. }, ref next_hop, ref connection) =
+            &self.connections[at];
         // If it is lost, so is the probe.
         let _ = senders.get(&(link, Family::of(from))).map(|own| own.send_to(&reply, next_hop));
         let is_answered = outcome?;
-        self.connections.remove(at);
+        // One by TCP stays, so that a SYN-ACK which comes again, after a lost reset, is reset again.
+        if connection.page.is_some() {
+            self.connections.remove(at);
+        }
         is_answered.then_some((link, sequence))
     }
 }

@@ -32,7 +32,7 @@ pub(super) struct Connection {
     expected: Option<u32>,
     /// The page to fetch, if to be accepted is not answer enough. Its socket listens on the port and takes nothing,
     /// so that the kernel does not reset what it knows nothing of.
-    page: Option<(Page, Socket)>,
+    pub page: Option<(Page, Socket)>,
     response: Vec<u8>,
 }
 

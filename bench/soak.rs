@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use sapor_core::wire::Family;
-use sapor_lab::load::{self, Kind, Planned};
-use sapor_lab::tap::{ReceiverTap, Record};
+use sapor_lab::load::{self, PlannedFlow};
+use sapor_lab::tap::{Received, ReceiverTap};
 use sapor_lab::{Forwarder, Lab, Node, Task, server};
 
 const SAPOR: &str = env!("CARGO_BIN_EXE_sapor");
@@ -95,16 +95,16 @@ impl Soak {
     }
 
     /// Runs `work` while flows of 50 packets a second go on, and checks that they lost nothing.
-    fn under_traffic(&self, flows: usize, work: impl FnOnce() -> Result<()>) -> Result<Record> {
+    fn under_traffic(&self, flows: usize, work: impl FnOnce() -> Result<()>) -> Result<Received> {
         let tap = ReceiverTap::at_server(&self.lab)?;
         let turns = 50 * (self.arguments.seconds + 600);
-        let flow = |number: usize| Planned {
-            kind: Kind::Udp { reply: 0 },
+        let flow = |number: usize| PlannedFlow {
             family: Family::BOTH[number % 2],
             start: Duration::from_millis(number as u64 / 5),
             gap: Duration::from_millis(20),
             turns,
             payload: 200,
+            ..PlannedFlow::DATAGRAM
         };
         let load = load::start(&self.lab, (0..flows).map(flow).collect());
         std::thread::sleep(STEP);

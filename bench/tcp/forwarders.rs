@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use sapor_lab::workload::play_side_by_side;
+use sapor_lab::run::side_by_side;
 use sapor_lab::{self as lab, Lab};
 use sapor_plan::sim;
 use sapor_plan::workload::{Score, Workload};
@@ -52,7 +52,7 @@ pub struct Trial {
 }
 
 /// A trial's lab, ready to play.
-struct Stage {
+struct ReadyLab {
     /// Linux's ECMP needs none.
     sapor: Option<lab::Forwarder>,
     lab: Lab,
@@ -80,7 +80,7 @@ impl Trial {
         Ok(self.workload.score(&run.connections, &run.record))
     }
 
-    fn stage(&self, io: &str) -> Result<Stage> {
+    fn build_lab(&self, io: &str) -> Result<ReadyLab> {
         let lab = Lab::private().context("this benchmark needs root: run scripts/bench")?;
         if io == "kernel" || self.forwarder == Forwarder::Ecmp {
             lab.forwarder.set(&[("ipv4/ip_forward", "1")])?;
@@ -92,7 +92,7 @@ impl Trial {
             let program = env!("CARGO_BIN_EXE_sapor").as_ref();
             Some(lab::Forwarder::start(&lab.forwarder, program, &self.config_for(io))?)
         };
-        Ok(Stage { sapor, lab })
+        Ok(ReadyLab { sapor, lab })
     }
 
     fn add_multipath_route(&self, lab: &Lab) -> Result<()> {
@@ -111,16 +111,23 @@ impl Trial {
 
 /// Plays trials side by side.
 pub fn play_on_the_wire(trials: &[Trial], io: &str) -> Result<Vec<Score>> {
-    let stages: Vec<Stage> = trials.iter().map(|trial| trial.stage(io)).collect::<Result<_>>()?;
-    let labs =
-        trials.iter().zip(&stages).map(|(trial, stage)| (&stage.lab, &trial.workload, trial.seed));
-    // Until its run starts, a link has no delay, which far probes would take for its round trip at rest.
-    let scores = play_side_by_side(&labs.collect::<Vec<_>>(), |number| {
-        let (trial, far) = (&trials[number], "[[link]]\nprobe.to = '198.19.0.1'");
-        let mut sapor = stages[number].sapor.iter().filter(|_| trial.far_probes);
-        sapor.try_for_each(|sapor| sapor.reload(&trial.config_for(io).replace("[[link]]", far)))
-    })?;
-    for sapor in stages.into_iter().filter_map(|stage| stage.sapor) {
+    let labs: Vec<ReadyLab> =
+        trials.iter().map(|trial| trial.build_lab(io)).collect::<Result<_>>()?;
+    let starts = trials.iter().zip(&labs).map(|(trial, ReadyLab { lab, sapor })| {
+        let run = lab::workload::start(lab, &trial.workload, trial.seed)?;
+        // Until its run starts, a link has no delay, which far probes would take for its round trip at rest.
+        if let Some(sapor) = sapor.as_ref().filter(|_| trial.far_probes) {
+            let far = "[[link]]\nprobe.to = '198.19.0.1'";
+            sapor.reload(&trial.config_for(io).replace("[[link]]", far))?;
+        }
+        Ok(run)
+    });
+    let mut scores = Vec::new();
+    for (trial, observed) in trials.iter().zip(side_by_side(starts, || ())?) {
+        observed.received.ensure_whole()?;
+        scores.push(lab::workload::score(&trial.workload, trial.seed, &observed));
+    }
+    for sapor in labs.into_iter().filter_map(|lab| lab.sapor) {
         sapor.stop()?;
     }
     Ok(scores)

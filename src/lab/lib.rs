@@ -4,8 +4,11 @@
 pub mod demo;
 mod forwarder;
 pub mod load;
+mod message;
 mod namespace;
 mod node;
+mod relay;
+pub mod run;
 pub mod server;
 pub mod tap;
 mod topology;
@@ -13,7 +16,7 @@ pub mod verify;
 pub mod workload;
 
 pub use forwarder::Forwarder;
-pub use namespace::{Namespace, Task, gain_privileges};
+use namespace::gain_privileges;
+pub use namespace::{Namespace, Task};
 pub use node::Node;
-pub use topology::veth;
-pub use topology::{LINKS, Lab, client_address, server_address};
+pub use topology::{LINKS, Lab, client_address, server_address, veth};

@@ -1,151 +1,214 @@
-//! The client's traffic: real sockets, paced to a schedule. Every flow has a fixed number of turns,
-//! so the load stops by itself.
+//! The lab's traffic generator: a client with real sockets, which keeps to a schedule of flows. Every flow
+//! has a fixed number of turns, so the load stops by itself.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
-use std::io::ErrorKind;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sapor_core::units::Rate;
 use sapor_core::wire::{Family, Flow};
 use sapor_linux::io::sys;
+use sapor_plan::workload::{GRACE, Transport};
 use socket2::{Domain, Socket, Type};
+use tokio::net::TcpSocket;
+use tokio::task::JoinSet;
 
-use super::server::{Message, PORT};
+use super::message::{self, Header, PORT, bytes_per_second, wait_until};
 use super::{Lab, Task, client_address, server_address};
 
 /// Flow number `n` has source port `FIRST_PORT + n`, below the kernel's own range.
 const FIRST_PORT: u16 = 10_000;
 const MAX_FLOWS: usize = 20_000;
-/// Extra turns in which a TCP flow may hand over what the kernel had no room for.
-const TCP_GRACE_TURNS: u32 = 50;
+/// How long a UDP flow stays open after its last reply was due. A closed port would answer with an ICMP error.
+const UDP_PATIENCE: Duration = Duration::from_secs(1);
 
-/// What a flow sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Tcp,
-    /// Datagrams, each of which asks the server for a reply with so many bytes of payload, or none.
-    Udp {
-        reply: u16,
-    },
-}
-
-/// One flow of a schedule.
+/// One flow of a schedule. At each turn the client sends a request, and the server may reply. Over TCP, a turn
+/// waits for the reply before it.
 #[derive(Clone, Copy, Debug)]
-pub struct Planned {
-    pub kind: Kind,
+pub struct PlannedFlow {
+    pub transport: Transport,
     pub family: Family,
-    /// When its first turn comes.
+    /// When its first turn comes, and the time between its turns.
     pub start: Duration,
-    /// The time between its turns.
     pub gap: Duration,
     pub turns: u32,
-    /// The bytes of payload in each.
-    pub payload: usize,
+    /// The bytes of payload in each request, and in each reply. The server needs 32 to read a request.
+    pub payload: u64,
+    pub reply: u64,
+    /// The most at which each is sent.
+    pub pace: Option<Rate>,
+    pub reply_pace: Option<Rate>,
+    /// How long a TCP connection stays open after its last turn.
+    pub linger: Duration,
 }
 
-/// What the kernel took.
+impl PlannedFlow {
+    /// The least flow: one short datagram at once, with no reply.
+    pub const DATAGRAM: Self = Self {
+        transport: Transport::Udp,
+        family: Family::V4,
+        start: Duration::ZERO,
+        gap: Duration::ZERO,
+        turns: 1,
+        payload: Header::LENGTH,
+        reply: 0,
+        pace: None,
+        reply_pace: None,
+        linger: Duration::ZERO,
+    };
+
+    fn header(&self, number: usize, turn: u32) -> Header {
+        let Self { payload, reply, .. } = *self;
+        let reply_pace = bytes_per_second(self.reply_pace);
+        Header { flow: number as u32, turn, payload, reply, reply_pace, link: 0 }
+    }
+}
+
+/// What the client did. Times count from the schedule's start.
 #[derive(Clone, Debug, Default)]
 pub struct Sent {
-    /// UDP datagrams.
+    /// The UDP datagrams that the kernel took.
     pub datagrams: u64,
     /// Bytes of TCP payload.
-    pub stream_bytes: u64,
-    /// When each flow really had its first turn and its last.
-    pub spans: Vec<(Duration, Duration)>,
-    /// The most that any turn came late.
-    pub lateness: Duration,
-    /// The sockets that get replies. While this lives, a late reply draws no ICMP error.
-    open: Vec<Arc<Socket>>,
+    pub(super) stream_bytes: u64,
+    /// The flows that neither broke nor were cut short.
+    pub(super) completed: usize,
+    /// When each UDP flow really had its first turn and its last.
+    pub(super) spans: Vec<(Duration, Duration)>,
+    /// The most that the client was late.
+    pub(super) lateness: Duration,
+    /// For each TCP flow, when each of its replies had wholly arrived.
+    pub(super) replies: Vec<Vec<Duration>>,
 }
 
 /// A flow's place in its schedule.
-pub fn number_of(flow: &Flow) -> usize {
+pub(super) fn number_of(flow: &Flow) -> usize {
     flow.source().port().wrapping_sub(FIRST_PORT).into()
 }
 
-/// Starts sending a schedule from the client.
-pub fn start(lab: &Lab, schedule: Vec<Planned>) -> Task<Sent> {
+/// Starts sending flows, which are in the order that they begin.
+pub fn start(lab: &Lab, schedule: Vec<PlannedFlow>) -> Task<Sent> {
     start_from(lab, 0, schedule)
 }
 
-/// The same, with its flows numbered from `first`, to run beside another.
-pub fn start_from(lab: &Lab, first: usize, schedule: Vec<Planned>) -> Task<Sent> {
-    lab.client.namespace.spawn(move |stopped| send(first, &schedule, stopped))
+/// The same, with the flows numbered from `first`, to run beside others.
+pub fn start_from(lab: &Lab, first: usize, schedule: Vec<PlannedFlow>) -> Task<Sent> {
+    assert!(first + schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
+    let ends = schedule.iter().map(|flow| flow.start + flow.gap * flow.turns);
+    let length = ends.max().unwrap_or_default();
+    start_with_sources(lab, schedule, Instant::now(), length, move |number, family| {
+        (client_address(family, (first + number) / 2), FIRST_PORT + (first + number) as u16).into()
+    })
 }
 
-/// Raises this process's limit on open files as far as it may.
-pub(super) fn allow_many_sockets() -> Result<()> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+/// The same, from the addresses that `source` gives. No flow lingers beyond `length`, and those that are
+/// under way [`GRACE`] later are cut short.
+pub(super) fn start_with_sources(
+    lab: &Lab,
+    schedule: Vec<PlannedFlow>,
+    began: Instant,
+    length: Duration,
+    source: impl Fn(usize, Family) -> SocketAddr + Send + 'static,
+) -> Task<Sent> {
+    let spans = vec![Default::default(); schedule.len()];
+    let sent = Sent { spans, replies: vec![Vec::new(); schedule.len()], ..Sent::default() };
+    let client = Arc::new(Client { schedule, began, length, sent: Mutex::new(sent) });
+    lab.client.namespace.spawn(move |stopped| {
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+        let is_over = || stopped() || began.elapsed() > length + GRACE;
+        message::run_until(is_over, client.clone().open_flows(source))?;
+        Ok(std::mem::take(&mut *client.sent.lock()))
+    })
 }
 
-fn send(first: usize, schedule: &[Planned], stopped: &dyn Fn() -> bool) -> Result<Sent> {
-    ensure!(first + schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
-    allow_many_sockets()?;
-    // Each flow's socket, and the bytes that it owes.
-    let mut flows: Vec<Option<(Socket, usize)>> = schedule.iter().map(|_| None).collect();
-    let first_turn = |(number, flow): (usize, &Planned)| Reverse((flow.start, number, 0));
-    let mut turns: BinaryHeap<_> = schedule.iter().enumerate().map(first_turn).collect();
-    let mut buffer = vec![0; 1 << 16];
-    let mut sent = Sent { spans: vec![Default::default(); schedule.len()], ..Sent::default() };
-    let start = Instant::now();
-    while let Some(Reverse((due, number, turn))) = turns.pop().filter(|_| !stopped()) {
-        std::thread::sleep(due.saturating_sub(start.elapsed()));
-        let plan = &schedule[number];
-        let now = start.elapsed();
-        let span = &mut sent.spans[number];
-        *span = (if turn == 0 { now } else { span.0 }, now);
-        sent.lateness = sent.lateness.max(now.saturating_sub(due));
-        let (socket, owed) = match &mut flows[number] {
-            Some(flow) => flow,
-            unopened => {
-                unopened.insert((open(plan, first + number).context("cannot open a flow")?, 0))
-            }
-        };
-        if let Kind::Udp { reply } = plan.kind {
-            Message { sequence: turn, reply, link: 0 }.write(&mut buffer);
-            sent.datagrams += u64::from(socket.send(&buffer[..plan.payload]).is_ok());
-        } else {
-            *owed += if turn < plan.turns { plan.payload } else { 0 };
-            let bytes = &buffer[..buffer.len().min(*owed)];
-            let taken = match socket.send_with_flags(bytes, libc::MSG_NOSIGNAL) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-                outcome => outcome.context("a TCP connection broke")?,
-            };
-            *owed -= taken;
-            sent.stream_bytes += taken as u64;
-        }
-        if turn + 1 < plan.turns + if *owed > 0 { TCP_GRACE_TURNS } else { 0 } {
-            turns.push(Reverse((due + plan.gap, number, turn + 1)));
-        } else if matches!(plan.kind, Kind::Tcp | Kind::Udp { reply: 0 }) {
-            flows[number] = None;
-        }
+struct Client {
+    schedule: Vec<PlannedFlow>,
+    began: Instant,
+    length: Duration,
+    sent: Mutex<Sent>,
+}
+
+impl Client {
+    /// Waits until a time of the schedule, and gives the time that it really is.
+    async fn wait_and_note_lateness(&self, due: Duration) -> Duration {
+        wait_until(self.began + due).await;
+        let now = self.began.elapsed();
+        let lateness = &mut self.sent.lock().lateness;
+        *lateness = now.saturating_sub(due).max(*lateness);
+        now
     }
-    sent.open.extend(flows.into_iter().flatten().map(|(socket, _)| Arc::new(socket)));
-    Ok(sent)
+
+    async fn open_flows(
+        self: Arc<Self>,
+        source: impl Fn(usize, Family) -> SocketAddr,
+    ) -> Result<()> {
+        let mut flows = JoinSet::new();
+        for (number, flow) in self.schedule.iter().enumerate() {
+            self.wait_and_note_lateness(flow.start).await;
+            while flows.try_join_next().is_some() {}
+            let socket = open(flow.transport, source(number, flow.family))
+                .context("the lab's client cannot open a socket")?;
+            flows.spawn(self.clone().play(number, socket));
+        }
+        while flows.join_next().await.is_some() {}
+        Ok(())
+    }
+
+    /// A flow that breaks is no error of the lab's: it only does not count as completed.
+    async fn play(self: Arc<Self>, number: usize, socket: Socket) -> io::Result<()> {
+        let flow = &self.schedule[number];
+        let server = SocketAddr::new(server_address(flow.family), PORT);
+        let pace = bytes_per_second(flow.pace);
+        if flow.transport == Transport::Tcp {
+            let mut stream = TcpSocket::from_std_stream(socket.into()).connect(server).await?;
+            for turn in 0..flow.turns {
+                wait_until(self.began + flow.start + flow.gap * turn).await;
+                flow.header(number, turn).write(&mut stream, flow.payload, pace).await?;
+                self.sent.lock().stream_bytes += flow.payload;
+                if flow.reply > 0 {
+                    message::discard(&mut stream, flow.reply).await?;
+                    self.sent.lock().replies[number].push(self.began.elapsed());
+                }
+            }
+            wait_until((Instant::now() + flow.linger).min(self.began + self.length)).await;
+        } else {
+            socket.connect(&server.into())?;
+            let send = |bytes: &[u8]| {
+                self.sent.lock().datagrams += u64::from(socket.send(bytes).is_ok());
+            };
+            let mut first = None;
+            for turn in 0..flow.turns {
+                let now = self.wait_and_note_lateness(flow.start + flow.gap * turn).await;
+                self.sent.lock().spans[number] = (*first.get_or_insert(now), now);
+                flow.header(number, turn).send_datagrams(flow.payload, pace, send).await;
+            }
+            if flow.reply > 0 {
+                let seconds = flow.reply as f32 / bytes_per_second(flow.reply_pace);
+                tokio::time::sleep(Duration::from_secs_f32(seconds) + UDP_PATIENCE).await;
+            }
+        }
+        self.sent.lock().completed += 1;
+        Ok(())
+    }
 }
 
-fn open(plan: &Planned, number: usize) -> std::io::Result<Socket> {
-    let server = SocketAddr::new(server_address(plan.family), PORT);
-    let kind = if plan.kind == Kind::Tcp { Type::STREAM } else { Type::DGRAM };
-    let socket = Socket::new(Domain::for_address(server), kind.nonblocking(), None)?;
+fn open(transport: Transport, source: SocketAddr) -> Result<Socket> {
+    let kind = if transport == Transport::Tcp { Type::STREAM } else { Type::DGRAM };
+    let socket = Socket::new(Domain::for_address(source), kind.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
-    let port = FIRST_PORT + number as u16;
-    socket.bind(&SocketAddr::new(client_address(plan.family, number / 2), port).into())?;
-    if plan.kind == Kind::Tcp {
-        socket.set_tcp_nodelay(true)?;
+    socket.bind(&source.into())?;
+    if transport == Transport::Tcp {
+        message::tune_tcp(&socket)?;
     } else {
         // A datagram counts against its socket until the core that receives it has had time for it.
         sys::enlarge_buffers(&socket, 4 << 20)?;
         // Replies are counted on the wire, not read.
         socket.set_recv_buffer_size(0)?;
     }
-    match socket.connect(&server.into()) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-        _ => Ok(socket),
-    }
+    Ok(socket)
 }

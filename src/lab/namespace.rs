@@ -31,7 +31,7 @@ fn aside<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 
 /// Makes this process able to build namespaces, as root of a user namespace if it is not already.
 /// Call it before starting any thread. `command` and the back end `io` are for the hints.
-pub fn gain_privileges(command: &str, io: &str) -> Result<()> {
+pub(super) fn gain_privileges(command: &str, io: &str) -> Result<()> {
     ensure!(
         io != "xdp" || system::may_load_bpf(),
         "--io xdp needs root, to load BPF; use sudo, or --io packet"

@@ -1,123 +1,99 @@
-//! The far end: it drains TCP and answers UDP.
+//! The far end, which reads each request and sends the reply that it asks for.
 //!
 //! It has sockets for each link, so that replies go back by the link that their flow came by, as
 //! they would behind each provider's NAT.
 
-use std::io::{self, Read};
-use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::os::fd::AsFd;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use parking_lot::Mutex;
 use sapor_core::wire::Family;
 use sapor_linux::io::sys;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::task::JoinSet;
 
+use super::message::{self, Header, PORT};
 use super::{LINKS, Lab, Task, server_address};
 
-/// The port of both protocols.
-pub const PORT: u16 = sapor_plan::workload::SERVER.port();
-const LOOK_UP_EVERY: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
+/// The requests that came by TCP, each with the time when it had wholly arrived.
+#[derive(Default)]
+pub struct Requests(pub(super) Vec<(Header, Instant)>);
 
-/// The start of every datagram's payload.
-#[derive(Clone, Copy, Debug)]
-pub struct Message {
-    /// Its number within its flow.
-    pub sequence: u32,
-    /// The payload of the reply that it asks for.
-    pub reply: u16,
-    /// In a reply, the link that it went by.
-    pub link: u16,
-}
-
-impl Message {
-    /// The least payload that holds one.
-    pub const LENGTH: usize = 8;
-
-    pub(super) fn write(self, payload: &mut [u8]) {
-        let word =
-            u64::from(self.sequence) << 32 | u64::from(self.reply) << 16 | u64::from(self.link);
-        payload[..Self::LENGTH].copy_from_slice(&word.to_be_bytes());
-    }
-
-    pub(super) fn read(payload: &[u8]) -> Option<Self> {
-        let word = u64::from_be_bytes(*payload.first_chunk()?);
-        Some(Self { sequence: (word >> 32) as u32, reply: (word >> 16) as u16, link: word as u16 })
-    }
-}
-
-/// Starts the server. When stopped, it gives the bytes of TCP payload that it read.
-pub fn start(lab: &Lab) -> Result<Task<u64>> {
-    let (listeners, datagrams) = lab.server.namespace.run(|| {
-        let mut listeners = Vec::new();
-        let mut datagrams = Vec::new();
-        for (link, name) in (0..).zip(LINKS) {
-            for family in Family::BOTH {
-                let listener =
-                    bind(family, Type::STREAM, name).context("cannot start the lab's server")?;
-                listener.listen(1024)?;
-                listeners.push(TcpListener::from(listener));
-                datagrams.push((link, UdpSocket::from(bind(family, Type::DGRAM, name)?)));
+/// Starts the server, which runs until it is stopped.
+pub fn start(lab: &Lab) -> Result<Task<Requests>> {
+    let sockets = lab.server.namespace.run(bind_all).context("cannot start the lab's server")?;
+    Ok(lab.server.namespace.spawn(move |stopped| {
+        let requests = Arc::<Mutex<Requests>>::default();
+        message::run_until(stopped, async {
+            let mut servers = JoinSet::new();
+            for (link, tcp, udp) in sockets {
+                servers.spawn(accept(TcpListener::from_std(tcp.into())?, requests.clone()));
+                servers.spawn(serve_udp(Arc::new(UdpSocket::from_std(udp.into())?), link));
             }
-        }
-        Ok((listeners, datagrams))
-    })?;
-    Ok(lab.server.namespace.spawn(move |stopped| serve(&listeners, &datagrams, stopped)))
+            let ended = servers.join_next().await.transpose()?;
+            ended.unwrap_or(Ok(())).context("the lab's server failed")
+        })?;
+        Ok(std::mem::take(&mut *requests.lock()))
+    }))
 }
 
-pub(super) fn bind(family: Family, kind: Type, device: &str) -> io::Result<Socket> {
+/// A TCP and a UDP socket for each link and family.
+fn bind_all() -> Result<Vec<(u32, Socket, Socket)>> {
+    let mut sockets = Vec::new();
+    for (link, device) in (0..).zip(LINKS) {
+        for family in Family::BOTH {
+            let tcp = bind(family, Type::STREAM, device)?;
+            message::tune_tcp(&tcp)?;
+            tcp.listen(4096)?;
+            let udp = bind(family, Type::DGRAM, device)?;
+            sys::enlarge_buffers(&udp, 4 << 20)?;
+            sockets.push((link, tcp, udp));
+        }
+    }
+    Ok(sockets)
+}
+
+fn bind(family: Family, kind: Type, device: &str) -> io::Result<Socket> {
     let address = SocketAddr::new(server_address(family), PORT);
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     socket.bind_device(Some(device.as_bytes()))?;
-    if kind == Type::DGRAM {
-        sys::enlarge_buffers(&socket, 4 << 20)?;
-    }
     socket.bind(&address.into()).map(|()| socket)
 }
 
-fn serve(
-    listeners: &[TcpListener],
-    datagrams: &[(u16, UdpSocket)],
-    stopped: &dyn Fn() -> bool,
-) -> Result<u64> {
-    let mut streams = Vec::<TcpStream>::new();
-    let mut buffer = vec![0; 1 << 16];
-    let mut total = 0;
-    while !stopped() {
-        let all = streams
-            .iter()
-            .map(AsFd::as_fd)
-            .chain(datagrams.iter().map(|(_, socket)| socket.as_fd()));
-        let all = all.chain(listeners.iter().map(AsFd::as_fd));
-        let mut watched: Vec<PollFd<'_>> =
-            all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-        rustix::io::retry_on_intr(|| poll(&mut watched, Some(&LOOK_UP_EVERY)))?;
-        let ready: Vec<bool> = watched.iter().map(|fd| !fd.revents().is_empty()).collect();
-        let mut ready = ready.into_iter();
-        let mut is_ready = || ready.next() == Some(true);
+async fn accept(listener: TcpListener, requests: Arc<Mutex<Requests>>) -> io::Result<()> {
+    loop {
+        tokio::spawn(serve_tcp(listener.accept().await?.0, requests.clone()));
+    }
+}
 
-        // A stream that is ready does not block: it has bytes, or has ended.
-        streams.retain_mut(|stream| {
-            !is_ready()
-                || stream
-                    .read(&mut buffer)
-                    .inspect(|&read| total += read as u64)
-                    .is_ok_and(|read| read > 0)
-        });
-        for (link, socket) in datagrams.iter().filter(|_| is_ready()) {
-            while let Ok((length, from)) = socket.recv_from(&mut buffer) {
-                if let Some(message) =
-                    Message::read(&buffer[..length]).filter(|message| message.reply > 0)
-                {
-                    Message { link: *link, ..message }.write(&mut buffer);
-                    // A reply that cannot be sent shows as one that the client did not see.
-                    let _ = socket.send_to(&buffer[..message.reply.into()], from);
-                }
-            }
-        }
-        for listener in listeners.iter().filter(|_| is_ready()) {
-            streams.extend(listener.accept().map(|(stream, _)| stream));
+async fn serve_tcp(mut stream: TcpStream, requests: Arc<Mutex<Requests>>) -> io::Result<()> {
+    let mut header: Header = bytemuck::Zeroable::zeroed();
+    loop {
+        stream.read_exact(bytemuck::bytes_of_mut(&mut header)).await?;
+        message::discard(&mut stream, header.payload.saturating_sub(Header::LENGTH)).await?;
+        requests.lock().0.push((header, Instant::now()));
+        header.write(&mut stream, header.reply, header.reply_pace).await?;
+    }
+}
+
+async fn serve_udp(socket: Arc<UdpSocket>, link: u32) -> io::Result<()> {
+    let mut start = [0; Header::LENGTH as usize];
+    loop {
+        let (length, client) = socket.recv_from(&mut start).await?;
+        if let Some(request) = Header::read(&start[..length]).filter(|request| request.reply > 0) {
+            let socket = socket.clone();
+            // A reply that cannot be sent shows as one that the client did not see.
+            let send =
+                move |bytes: &[u8]| drop(SockRef::from(&*socket).send_to(bytes, &client.into()));
+            let header = Header { link, ..request };
+            tokio::spawn(async move {
+                header.send_datagrams(header.reply, header.reply_pace, send).await
+            });
         }
     }
-    Ok(total)
 }

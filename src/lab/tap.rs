@@ -2,6 +2,7 @@
 //! never by its own counters.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,19 +10,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{EventfdFlags, eventfd};
+use sapor_core::wire::transport::{FIN, FLAGS_AT, RST, SYN};
 use sapor_core::wire::{self, Flow, protocol};
 use sapor_linux::io::{Counters, Frame, Outbox, packet};
+use sapor_plan::workload::{Direction, Record};
 
-use super::server::{Message, PORT};
+use super::message::{Header, PORT};
 use super::topology::is_forwarders;
 use super::{LINKS, Lab, Node, Task};
 
-/// The width of the record's steps in time.
-const STEP: Duration = Duration::from_millis(100);
-
 /// What was seen of one flow.
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
+pub struct ReceivedFlow {
     /// The links that it came by, in order, each stay once.
     pub links: Vec<usize>,
     /// Its packets.
@@ -33,7 +33,7 @@ pub struct Seen {
     skipped: bool,
 }
 
-impl Seen {
+impl ReceivedFlow {
     /// The datagrams before its latest that have not come.
     pub fn missing(&self) -> u64 {
         u64::from(self.next.unwrap_or(0)).saturating_sub(self.packets)
@@ -41,29 +41,52 @@ impl Seen {
 }
 
 /// All that was seen.
-#[derive(Clone, Debug, Default)]
-pub struct Record {
-    /// By flow.
-    pub flows: HashMap<Flow, Seen>,
+#[derive(Clone, Debug)]
+pub struct Received {
+    pub flows: HashMap<Flow, ReceivedFlow>,
     /// The packets that the tap had no room for.
-    pub missed: u64,
-    /// IP bytes by step and link.
-    steps: Vec<[u64; 3]>,
+    pub(super) missed: u64,
+    /// The links' IP bytes over time, and the direction that is watched.
+    pub(super) loads: Record,
+    direction: Direction,
 }
 
-impl Record {
-    /// Each link's bits a second between two times since the tap began.
+/// Whether a frame is the SYN or the reset by which the forwarder probes a host, from its own address on a link.
+pub fn is_tcp_probe(frame: &[u8]) -> bool {
+    let flags = || {
+        let (family, packet) = wire::packet_in(frame)?;
+        let wire::Header { flow, transport, .. } = wire::parse(family, packet).ok()?;
+        let is_own = flow.protocol == protocol::TCP && is_forwarders(flow.source().ip());
+        packet.get(transport + FLAGS_AT).filter(|_| is_own)
+    };
+    matches!(flags(), Some(&(SYN | RST)))
+}
+
+impl Received {
+    /// Each link's bits a second between two times since the tap began, rounded down to steps of the record.
     pub fn rates(&self, from: Duration, to: Duration) -> [f64; 3] {
-        let [from, to] = [from, to].map(|time| time.div_duration_f64(STEP) as usize);
-        let seconds = STEP.as_secs_f64() * (to - from).max(1) as f64;
-        let steps = self.steps.iter().take(to).skip(from);
-        [0, 1, 2]
-            .map(|link| steps.clone().map(|step| step[link]).sum::<u64>() as f64 * 8.0 / seconds)
+        let [first, last] = [from, to].map(|time| time.div_duration_f64(Record::STEP).floor());
+        let seconds = Record::STEP.as_secs_f64() * (last - first).max(1.0);
+        self.bytes_in(from..to).map(|bytes| 8.0 * bytes as f64 / seconds)
     }
 
     /// Each link's IP bytes.
     pub fn bytes(&self) -> [u64; 3] {
-        [0, 1, 2].map(|link| self.steps.iter().map(|step| step[link]).sum())
+        self.bytes_in(Duration::ZERO..Duration::from_hours(365 * 24))
+    }
+
+    pub(super) fn bytes_in(&self, during: Range<Duration>) -> [u64; 3] {
+        [0, 1, 2].map(|link| self.loads.bytes(link, self.direction, during.clone()))
+    }
+
+    /// It is an error if the tap missed anything.
+    pub fn ensure_whole(&self) -> Result<()> {
+        let missed = self.missed;
+        ensure!(
+            missed == 0,
+            "the machine could not keep up: the lab's tap missed {missed} packets"
+        );
+        Ok(())
     }
 
     /// The flows that began on each link.
@@ -92,28 +115,23 @@ impl Record {
 
     /// Notes a frame that came by `link`, or else by the link that it names.
     fn note(&mut self, at: Duration, link: Option<usize>, frame: &Frame<'_>) -> Option<()> {
-        let (family, packet) = wire::packet_in(frame.bytes)?;
+        let (family, packet) =
+            wire::packet_in(frame.bytes).filter(|_| !is_tcp_probe(frame.bytes))?;
         let header =
             wire::parse(family, packet).ok().filter(|header| header.flow.ports.contains(&PORT))?;
         let transport = &packet[header.transport..header.length];
         let (link, sequence, length) = if header.flow.protocol == protocol::TCP {
             let sequence = u32::from_be_bytes(*transport.get(4..)?.first_chunk()?);
-            let flags = transport.get(12..14)?;
-            // The forwarder's probes are a SYN and a reset.
-            if flags[1] & 6 != 0 && is_forwarders(header.flow.source().ip()) {
-                return None;
-            }
+            let &[offset, flags] = transport.get(12..)?.first_chunk()?;
+            let data = transport.len().checked_sub(usize::from(offset >> 4) * 4)? as u32;
             // SYN and FIN each count as a byte.
-            let length = transport.len().checked_sub(usize::from(flags[0] >> 4) * 4)? as u32
-                + (flags[1] & 3).count_ones();
-            (link?, sequence, length)
+            (link?, sequence, data + (flags & (SYN | FIN)).count_ones())
         } else {
-            let message = Message::read(transport.get(8..)?)?;
-            (link.unwrap_or(message.link.into()), message.sequence, 1)
+            let message = Header::read(transport.get(8..)?)?;
+            (link.unwrap_or(message.link as usize), message.turn, 1)
         };
-        let step = at.div_duration_f64(STEP) as usize;
-        self.steps.resize(self.steps.len().max(step + 1), [0; 3]);
-        *self.steps[step].get_mut(link)? += frame.offload.extent(&header, packet)?.bytes as u64;
+        let bytes = frame.offload.extent(&header, packet)?.bytes as u32;
+        self.loads.deliver(at, link, self.direction, bytes);
 
         let seen = self.flows.entry(header.flow).or_default();
         seen.packets += 1;
@@ -135,14 +153,14 @@ impl Record {
 
 /// Watches a receiver's interfaces.
 pub struct ReceiverTap {
-    record: Arc<Mutex<Record>>,
-    began: Instant,
+    record: Arc<Mutex<Received>>,
+    pub(super) began: Instant,
     task: Task<()>,
     _report: ReportOnPanic,
 }
 
 /// Says what the receiver saw, if a test fails while it is watched.
-struct ReportOnPanic(Arc<Mutex<Record>>);
+struct ReportOnPanic(Arc<Mutex<Received>>);
 
 impl Drop for ReportOnPanic {
     fn drop(&mut self) {
@@ -162,15 +180,15 @@ impl Drop for ReportOnPanic {
 impl ReceiverTap {
     /// Watches what reaches the server.
     pub fn at_server(lab: &Lab) -> Result<Self> {
-        Self::start(&lab.server, &LINKS)
+        Self::start(&lab.server, &LINKS, Direction::Upload)
     }
 
     /// Watches the UDP replies that reach the client.
     pub fn at_client(lab: &Lab) -> Result<Self> {
-        Self::start(&lab.client, &["eth0"])
+        Self::start(&lab.client, &["eth0"], Direction::Download)
     }
 
-    fn start(node: &Node, interfaces: &[&str]) -> Result<Self> {
+    fn start(node: &Node, interfaces: &[&str], direction: Direction) -> Result<Self> {
         let indexes = interfaces
             .iter()
             .map(|name| Ok(node.interface(name)?.index))
@@ -179,10 +197,7 @@ impl ReceiverTap {
         let mut tap = node
             .namespace
             .run(|| Ok(packet::open(&indexes, 1, packet::Tap::First, &counters)?.remove(0)))?;
-        let record = Arc::new(Mutex::new(Record::default()));
-        let began = Instant::now();
-        let shared = record.clone();
-        let task = node.namespace.spawn(move |stopped| {
+        Ok(Self::spawn(node, direction, move |began, shared, stopped| {
             let mut unused = Outbox::default();
             let no_wakeup = eventfd(0, EventfdFlags::CLOEXEC)?;
             let mut note = |port: usize, frames: &mut [Frame<'_>], _: &mut Outbox| {
@@ -196,7 +211,7 @@ impl ReceiverTap {
             loop {
                 let last_round = stopped();
                 while tap.exchange(&mut unused, &mut note) {}
-                if last_round || tended.elapsed() >= STEP {
+                if last_round || tended.elapsed() >= Record::STEP {
                     tended = Instant::now();
                     tap.tend()?;
                     shared.lock().missed = counters.read().overrun;
@@ -207,8 +222,22 @@ impl ReceiverTap {
                 tap.wait(no_wakeup.as_fd(), Duration::from_millis(20))?;
             }
             Ok(())
-        });
-        Ok(Self { _report: ReportOnPanic(record.clone()), record, began, task })
+        }))
+    }
+
+    /// Starts `watch`, which notes what it sees until it is stopped, with times since the one that it is given.
+    pub(super) fn spawn(
+        node: &Node,
+        direction: Direction,
+        watch: impl FnOnce(Instant, &Mutex<Received>, &dyn Fn() -> bool) -> Result<()> + Send + 'static,
+    ) -> Self {
+        let loads = Record::new(0, LINKS.len());
+        let record =
+            Arc::new(Mutex::new(Received { flows: HashMap::new(), missed: 0, loads, direction }));
+        let began = Instant::now();
+        let shared = record.clone();
+        let task = node.namespace.spawn(move |stopped| watch(began, &shared, stopped));
+        Self { _report: ReportOnPanic(record.clone()), record, began, task }
     }
 
     /// The time since it began.
@@ -217,24 +246,19 @@ impl ReceiverTap {
     }
 
     /// What it has seen so far. It sees no more until this is dropped.
-    pub fn record(&self) -> MutexGuard<'_, Record> {
+    pub fn record(&self) -> MutexGuard<'_, Received> {
         self.record.lock()
     }
 
     /// Stops watching. It is an error if it missed anything.
-    pub fn finish(self) -> Result<Record> {
-        let record = self.finish_counting()?;
-        ensure!(
-            record.missed == 0,
-            "the machine could not keep up: the receiver's tap missed {} packets",
-            record.missed
-        );
-        Ok(record)
+    pub fn finish(self) -> Result<Received> {
+        let received = self.finish_counting()?;
+        received.ensure_whole().map(|()| received)
     }
 
     /// Stops watching, and leaves it to the caller to judge what it missed.
-    pub fn finish_counting(self) -> Result<Record> {
+    pub(super) fn finish_counting(self) -> Result<Received> {
         self.task.stop()?;
-        Ok(std::mem::take(&mut self.record.lock()))
+        Ok(self.record.lock().clone())
     }
 }

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{Ipv4Header, PacketBuilder};
 use sapor_core::wire::Family;
+use sapor_lab::tap::is_tcp_probe;
 use sapor_lab::{Lab, Node, client_address, server_address};
 use sapor_linux::io::{packet, sys};
 use socket2::{Domain, Socket, Type};
@@ -90,24 +91,7 @@ impl Tap {
             // An echo request with 56 bytes of data.
             let probe = (frame[12], length, frame[23], frame[34]) == (0x08, 98, 1, 8)
                 || (frame[12], length, frame[20], frame[54]) == (0x86, 118, 58, 128);
-            // The SYN or the reset by which the forwarder asks a host, from its own address on a link.
-            let (own, tcp) = match frame[12] {
-                0x08 => (
-                    frame[23] == 6
-                        && frame[26..28] == [198, 18]
-                        && (1..4).contains(&frame[28])
-                        && frame[29] == 1,
-                    34,
-                ),
-                _ => (
-                    frame[20] == 6
-                        && frame[22] == 0xfd
-                        && (1..4).contains(&frame[25])
-                        && frame[37] == 1,
-                    54,
-                ),
-            };
-            let probe = probe || (own && matches!(frame[tcp + 13], 2 | 4));
+            let probe = probe || is_tcp_probe(&frame[..length]);
             if frame[..6] == self.mac
                 && matches!(frame[12..14], [0x08, 0x00] | [0x86, 0xdd])
                 && !discovery

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use sapor_core::wire::Family;
-use sapor_lab::load::{self, Planned};
+use sapor_lab::load::{self, PlannedFlow};
 use sapor_lab::tap::ReceiverTap;
 use sapor_lab::{Lab, Namespace, Node, server, veth};
 use sapor_linux::io::sys;
@@ -117,7 +117,7 @@ fn a_flow_that_is_handed_over_stays_in_its_send_queue() {
     rig.start();
     let _server = server::start(&rig.lab).unwrap();
     deliver(&rig, steady(2, 1));
-    let busy = |flow| Planned { gap: Duration::from_millis(5), payload: 1000, ..flow };
+    let busy = |flow| PlannedFlow { gap: Duration::from_millis(5), payload: 1000, ..flow };
     let record = deliver(&rig, steady(24, 40).into_iter().map(busy).collect());
     assert_eq!(record.reordered(), 0);
     eventually("the kernel has carried some", || rig.status()["offloaded_packets"] != 0);

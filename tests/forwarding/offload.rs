@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use sapor_core::wire::Family;
-use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::load::{self, PlannedFlow};
 use sapor_lab::tap::ReceiverTap;
 use sapor_lab::{Lab, Namespace, server};
 use sapor_linux::io::sys;
+use sapor_plan::workload::Transport;
 
 use crate::craft::{Probe, to_server, with_extension, with_v4};
 use crate::rig::{PATIENCE, Rig, WITHOUT_BPF, eventually, run, uninterrupted};
@@ -182,8 +183,8 @@ fn handing_over_busy_flows_reorders_nothing(io: &str) {
     for (number, flow) in flows.iter_mut().enumerate() {
         flow.gap = Duration::from_micros(20);
         if number >= 2 {
-            *flow = Planned {
-                kind: Kind::Tcp,
+            *flow = PlannedFlow {
+                transport: Transport::Tcp,
                 payload: 1000,
                 gap: Duration::from_micros(500),
                 ..*flow
@@ -214,8 +215,7 @@ fn offloaded_flows_hold_their_tokens_and_load_their_links(io: &str) {
     let _server = server::start(&rig.lab).unwrap();
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let replies = ReceiverTap::at_client(&rig.lab).unwrap();
-    let busy =
-        |flow| Planned { kind: Kind::Udp { reply: 900 }, gap: Duration::from_millis(10), ..flow };
+    let busy = |flow| PlannedFlow { reply: 900, gap: Duration::from_millis(10), ..flow };
     let load = load::start(&rig.lab, steady(6, 2000).into_iter().map(busy).collect());
     eventually("all are offloaded, both ways", || rig.status()["offloaded_flows"] == 12);
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::load::{self, PlannedFlow};
 use sapor_lab::server;
-use sapor_lab::tap::{ReceiverTap, Record};
+use sapor_lab::tap::{Received, ReceiverTap};
 use serde_json::json;
 
 use crate::rig::{Rig, eventually, run};
@@ -17,7 +17,7 @@ on_every_back_end!(
 );
 
 /// Sends a schedule, all of which must reach the server.
-pub fn deliver(rig: &Rig, schedule: Vec<Planned>) -> Record {
+pub fn deliver(rig: &Rig, schedule: Vec<PlannedFlow>) -> Received {
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
     let sent = load::start(&rig.lab, schedule).join().unwrap();
     eventually("every packet has arrived", || tap.record().datagrams() >= sent.datagrams);
@@ -81,9 +81,9 @@ fn a_lasting_load_above_the_target_sends_new_flows_on_until_it_ends(io: &str) {
     rig.configure(io, 1, "pin = '1m'", &["target = '1%'\ndownload = '100Mbit'", ""]);
     rig.start();
     let mut traffic = Traffic::start(&rig, 1);
-    for (payload, reply) in [(1000, 0), (8, 1000)] {
+    for (payload, reply) in [(1000, 0), (32, 1000)] {
         let gap = Duration::from_millis(2);
-        let heavy = Planned { kind: Kind::Udp { reply }, gap, payload, ..steady(1, 30_000)[0] };
+        let heavy = PlannedFlow { reply, gap, payload, ..steady(1, 30_000)[0] };
         let heavy = traffic.start_load(&rig, vec![heavy]);
         eventually("the link is full", || {
             rig.per_link("full")[0] == json!({ "cause": "sustained_load", "download": reply > 0 })

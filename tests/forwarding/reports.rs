@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 use sapor_core::wire::Family;
-use sapor_lab::load::{self, Kind, Planned};
+use sapor_lab::load::{self, PlannedFlow};
 use sapor_lab::server;
 use sapor_lab::tap::ReceiverTap;
 use serde_json::{Value, json};
@@ -43,7 +43,7 @@ fn flows_gives_each_flows_link_rate_age_and_reason() {
     rig.start();
     let _server = server::start(&rig.lab).unwrap();
     let mut schedule = steady(3, 400);
-    schedule[0].kind = Kind::Udp { reply: 972 };
+    schedule[0].reply = 972;
     schedule[2].turns = 1;
     schedule.iter_mut().for_each(|flow| flow.start *= 100);
     let _load = load::start(&rig.lab, schedule);
@@ -202,23 +202,23 @@ fn the_live_profile_is_that_of_the_traffic_and_the_planner_reads_it() {
         start += exponential(&mut random, 0.01);
         let start = Duration::from_secs_f64(start);
         let gap = Duration::from_millis(50);
-        Planned {
-            kind: Kind::Udp { reply: 972 },
+        PlannedFlow {
+            reply: 972,
             family: Family::V4,
             start,
             gap,
             turns: 11,
             payload: 472,
+            ..PlannedFlow::DATAGRAM
         }
     };
-    let schedule: Vec<Planned> = (0..1000).map(flow).collect();
+    let schedule: Vec<PlannedFlow> = (0..1000).map(flow).collect();
     let _server = server::start(&rig.lab).unwrap();
     // A change starts the observation afresh.
     rig.edit("tokens = 999", "tokens = 9999");
     rig.tell("reload");
     let began = std::time::Instant::now();
     let tap = ReceiverTap::at_server(&rig.lab).unwrap();
-    // It keeps the sockets open, or the last reply could draw an ICMP error, which would be one more flow.
     let sent = load::start(&rig.lab, schedule).join().unwrap();
     eventually("every packet has arrived", || tap.record().datagrams() >= sent.datagrams);
     eventually("every flow has been measured", || rig.status()["flows"] == 0);

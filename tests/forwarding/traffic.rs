@@ -5,21 +5,21 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use sapor_core::wire::Family;
-use sapor_lab::load::{self, Kind, Planned, Sent};
-use sapor_lab::tap::{ReceiverTap, Record};
+use sapor_lab::load::{self, PlannedFlow, Sent};
+use sapor_lab::tap::{Received, ReceiverTap};
 use sapor_lab::{Task, server};
 
 use crate::rig::{Rig, eventually};
 
 /// UDP flows of both families that start a millisecond apart and send twenty times a second.
-pub fn steady(count: u32, turns: u32) -> Vec<Planned> {
-    let flow = |number: u32| Planned {
-        kind: Kind::Udp { reply: 0 },
+pub fn steady(count: u32, turns: u32) -> Vec<PlannedFlow> {
+    let flow = |number: u32| PlannedFlow {
         family: Family::BOTH[number as usize % 2],
         start: Duration::from_millis(number.into()),
         gap: Duration::from_millis(50),
         turns,
         payload: 200,
+        ..PlannedFlow::DATAGRAM
     };
     (0..count).map(flow).collect()
 }
@@ -29,11 +29,11 @@ pub struct Traffic {
     pub tap: ReceiverTap,
     loads: Vec<Task<Sent>>,
     flows: usize,
-    _server: Task<u64>,
+    _server: Task<server::Requests>,
 }
 
 pub struct Outcome {
-    pub record: Record,
+    pub record: Received,
     pub lost: u64,
 }
 
@@ -56,7 +56,7 @@ impl Traffic {
     }
 
     /// Starts flows that the caller will stop.
-    pub fn start_load(&mut self, rig: &Rig, flows: Vec<Planned>) -> Task<Sent> {
+    pub fn start_load(&mut self, rig: &Rig, flows: Vec<PlannedFlow>) -> Task<Sent> {
         let first = self.flows;
         self.flows += flows.len();
         let load = load::start_from(&rig.lab, first, flows);

@@ -1,10 +1,11 @@
 //! `sapor verify`.
 
 use std::io::{BufRead, BufReader};
-use std::process::{Command, Output, Stdio};
-use std::time::Duration;
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use serde_json::Value;
 
 use crate::commands::{AS_NOBODY, public_copy};
@@ -16,6 +17,36 @@ fn with_priority(line: &str) -> (Option<i32>, Value) {
     let Output { status, stdout, stderr } =
         Command::new("nice").args(["-n", "-10", "sh", "-c", line]).output().unwrap();
     (status.code(), serde_json::from_slice(&stdout).unwrap_or_else(|_| panic!("{}", text(&stderr))))
+}
+
+/// The same, but if any of the first so many cases is inconclusive, it tries again, twice at most.
+fn conclusive(line: &str, cases: usize) -> (Option<i32>, Value) {
+    let mut runs = std::iter::repeat_with(|| with_priority(line));
+    let settled = runs
+        .by_ref()
+        .take(2)
+        .find(|(_, report)| !verdicts(report)[..cases].contains(&"inconclusive"));
+    settled.or_else(|| runs.next()).unwrap()
+}
+
+fn verdicts(report: &Value) -> Vec<&str> {
+    report["cases"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|case| case["verdict"].as_str().unwrap())
+        .collect()
+}
+
+/// Starts `verify` on one policy, and waits until it is sending.
+fn start_sending(directory: &std::path::Path) -> Child {
+    let mut command = Command::new("nice");
+    command.args(["-n", "-10", SAPOR, "verify", "--time", "10s", "--policy", "least-loaded"]);
+    command.env("TMPDIR", directory).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let mut progress = BufReader::new(child.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
+    assert!(progress.any(|line| line.starts_with("sending: ") && !line.contains(" 0%")));
+    child
 }
 
 /// A forwarder that is `sapor`, after a change to its configuration.
@@ -42,18 +73,22 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
         "{AS_NOBODY} env -i {sapor} verify --json --report {}",
         page.display()
     ));
-    assert!(code == Some(0) && report["cases"].as_array().unwrap().len() == 9, "{report:#}");
-    let ordered = &report["cases"][0];
     assert_has_released_fields("verify", &report);
+    assert!(matches!(code, Some(0 | 3)) && verdicts(&report).len() == 9, "{report:#}");
+    // Other tests may keep the machine busy, but only evidence of that excuses a policy.
+    for case in report["cases"].as_array().unwrap() {
+        let is_excused = case["verdict"] == "inconclusive" && case["strain"][0].is_string();
+        assert!(case["verdict"] == "pass" || is_excused, "{report:#}");
+    }
+    let ordered = &report["cases"][0];
     let [wire, ideal] =
         ["wire_shares", "ideal_shares"].map(|shares| ordered[shares][0].as_f64().unwrap());
-    assert!(
-        ordered["name"] == "ordered" && (wire - ideal).abs() <= 0.01 && (0.5..0.7).contains(&wire)
-    );
+    assert!(ordered["name"] == "ordered" && (0.5..0.7).contains(&wire), "{report:#}");
+    assert!((wire - ideal).abs() <= 0.01 || ordered["verdict"] == "inconclusive", "{report:#}");
     let page = std::fs::read_to_string(page).unwrap();
     assert!(
         page.matches("<svg").count() == 9
-            && page.contains("PASS")
+            && page.contains(if code == Some(0) { "PASS" } else { "INCONCLUSIVE" })
             && !page.contains("src=")
             && !page.contains("href=")
     );
@@ -64,33 +99,49 @@ fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
     let directory = tempfile::tempdir().unwrap();
     let wrong =
         altered(directory.path(), "s/'ordered'/'least-loaded'/; s/'sticky-random'/'ordered'/");
-    let (code, report) = with_priority(&format!(
-        "{SAPOR} verify --time 10s --json --policy ordered,sticky-random,single --forwarder {wrong}"
-    ));
-    let verdicts: Vec<_> = report["cases"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|case| case["verdict"].as_str().unwrap())
-        .collect();
-    assert_eq!((code, &verdicts[..3]), (Some(1), &["fail", "fail", "pass"][..]), "{report:#}");
+    let line = format!(
+        "{SAPOR} verify --time 20s --json --policy ordered,sticky-random,single --forwarder {wrong}"
+    );
+    let (code, report) = conclusive(&line, 3);
+    assert_eq!(
+        (code, &verdicts(&report)[..3]),
+        (Some(1), &["fail", "fail", "pass"][..]),
+        "{report:#}"
+    );
+}
+
+#[test]
+fn a_forwarder_that_waits_for_a_processor_gives_no_verdict() {
+    let directory = tempfile::tempdir().unwrap();
+    let verify = start_sending(directory.path());
+    let children = Command::new("pgrep").args(["-P", &verify.id().to_string()]).output().unwrap();
+    let forwarder = text(&children.stdout);
+    let schedule = |words: &[&str]| {
+        let output =
+            Command::new(words[0]).args(&words[1..]).arg(forwarder.trim()).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+    };
+    // For four seconds, the forwarder alone gets only what a busy thread leaves of one core.
+    let core = sched_getcpu();
+    let mut only = CpuSet::new();
+    only.set(core);
+    sched_setaffinity(None, &only).unwrap();
+    schedule(&["taskset", "--all-tasks", "--cpu-list", "--pid", &core.to_string()]);
+    schedule(&["chrt", "--all-tasks", "--idle", "--pid", "0"]);
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(4) {}
+    schedule(&["chrt", "--all-tasks", "--other", "--pid", "0"]);
+
+    let output = verify.wait_with_output().unwrap();
+    let report = text(&output.stdout);
+    assert!(output.status.code() == Some(3) && report.contains("the forwarder waited"), "{report}");
 }
 
 #[test]
 fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
     let directory = tempfile::tempdir().unwrap();
-    let start = || {
-        let mut command = Command::new(SAPOR);
-        command
-            .args(["verify", "--time", "10s", "--policy", "least-loaded"])
-            .env("TMPDIR", directory.path());
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let mut progress =
-            BufReader::new(child.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
-        assert!(progress.any(|line| line.starts_with("sending: ") && !line.contains(" 0%")));
-        (Pid::from_child(&child), child)
-    };
-    let (pid, stalled) = start();
+    let stalled = start_sending(directory.path());
+    let pid = Pid::from_child(&stalled);
     kill_process(pid, Signal::STOP).unwrap();
     // The stall itself, of over three times the forwarder's `idle`.
     std::thread::sleep(Duration::from_secs(1));
@@ -107,7 +158,7 @@ fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
             .lines()
             .count()
     };
-    let (_, mut killed) = start();
+    let mut killed = start_sending(directory.path());
     assert_eq!(forwarders(), 1);
     killed.kill().and_then(|()| killed.wait()).unwrap();
     crate::rig::eventually("its forwarder has ended", || forwarders() == 0);
@@ -128,7 +179,7 @@ fn a_workload_is_compared_with_the_simulator_and_a_wrong_forwarder_fails() {
             "{SAPOR} verify --workload {} --policy hash --runs 2 --json --forwarder {program}",
             workload.display()
         );
-        let (_, report) = with_priority(&line);
+        let (_, report) = conclusive(&line, 1);
         assert!(
             report["verdict"] == verdict
                 && report["cases"][0]["costly_share"]["simulated"].as_f64() > Some(0.2),

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sapor_core::config::Policy;
-use sapor_lab::verify::{self, Case, Request, Verdict, workload};
+use sapor_lab::verify::{self, Request, Verdict};
 
 use super::{output, values};
 
@@ -43,38 +43,27 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
-    let Arguments { ref policy, time, ref io, seed, .. } = *arguments;
+    let Arguments { ref policy, ref io, seed, .. } = *arguments;
     let program = &arguments.forwarder.clone().map_or_else(std::env::current_exe, Ok)?;
-    let verdict = if let Some(name) = &arguments.workload {
-        let workload = &super::workload::open(name)?;
-        let all = Policy::ALL.map(|(_, policy)| policy);
-        let policies = if policy.is_empty() { &all[..] } else { policy };
-        let seeds = seed..seed.saturating_add(arguments.runs);
-        let report = workload::run(&workload::Request { workload, policies, program, io, seeds })?;
-        show(&report, &report.describe(), arguments.json, out);
-        report.verdict
-    } else {
-        let is_chosen = |case: &Case| policy.is_empty() || policy.contains(&case.policy);
-        let cases = Case::all().filter(is_chosen).collect();
-        let report = verify::run(&Request { cases, program, io, length: time, seed })?;
-        show(&report, &report.describe(), arguments.json, out);
-        if let Some(path) = &arguments.report {
-            output::replace(path, report.html()?.as_bytes())?;
-        }
-        report.verdict
+    let all = Policy::ALL.map(|(_, policy)| policy);
+    let policies = if policy.is_empty() { &all[..] } else { policy };
+    let request = Request { policies, program, io, seed };
+    let report = match &arguments.workload {
+        Some(name) => verify::workload(&request, &super::workload::open(name)?, arguments.runs)?,
+        None => verify::flows(&request, arguments.time)?,
     };
-    Ok(ExitCode::from(match verdict {
+    // The verdict must reach the exit code even if nobody reads the output.
+    let _ = if arguments.json {
+        super::print_json(out, &report)
+    } else {
+        write!(out, "{report}").map_err(Into::into)
+    };
+    if let Some(path) = &arguments.report {
+        output::replace(path, report.html()?.as_bytes())?;
+    }
+    Ok(ExitCode::from(match report.verdict {
         Verdict::Pass => 0,
         Verdict::Fail => 1,
         Verdict::Inconclusive => 3,
     }))
-}
-
-/// The verdict must reach the exit code even if nobody reads the output.
-fn show(report: &impl serde::Serialize, text: &str, as_json: bool, out: &mut impl Write) {
-    let _ = if as_json {
-        super::print_json(out, report)
-    } else {
-        write!(out, "{text}").map_err(Into::into)
-    };
 }

@@ -7,11 +7,11 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use sapor_core::config::Policy;
 
-use super::cases::{BUDGETS, CAPACITIES, Case, IDLE, INTERVAL};
+use super::setup::{BUDGETS, CAPACITIES, IDLE, INTERVAL, PolicyUnderTest};
 
 /// The link of each flow, given when each sent its first and last packets, in order of the first.
-/// A case that goes by measured load has no ideal.
-pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<usize>> {
+/// A policy that goes by measured load has no ideal.
+pub(super) fn links(tested: PolicyUnderTest, flows: &[(Duration, Duration)]) -> Option<Vec<usize>> {
     let mut random = Pcg64::seed_from_u64(0);
     let mut sticky = 1;
     // When each held token comes back: after the silence, and half an interval on average.
@@ -22,14 +22,14 @@ pub(super) fn links(case: Case, flows: &[(Duration, Duration)]) -> Option<Vec<us
         let either = |wanted: usize| if has_room(wanted) { wanted } else { 3 - wanted };
         let chance: f64 = random.random();
         let [default, second, third] = CAPACITIES;
-        let link = match case.policy {
-            _ if case.rule.is_some() => return None,
+        let link = match tested.policy {
+            _ if tested.rule.is_some() => return None,
             Policy::Single => 0,
             Policy::Hash => [default, default + second]
                 .iter()
                 .filter(|&&edge| chance * (default + second + third) > edge)
                 .count(),
-            _ if case.policy.uses_tokens() && has_room(0) => 0,
+            _ if tested.policy.uses_tokens() && has_room(0) => 0,
             Policy::Ordered => either(1),
             Policy::LeastLoaded => {
                 either(if held[1].len() * BUDGETS[2] <= held[2].len() * BUDGETS[1] { 1 } else { 2 })

@@ -14,7 +14,7 @@ use rand_pcg::Pcg64;
 
 pub use catalogue::NAMES;
 pub use score::{Record, Score};
-pub use traffic::{Connection, HEADERS, Role, SEGMENT, Source, Traffic, Transport};
+pub use traffic::{Connection, HEADERS, Role, SEGMENT, Source, Traffic, Transport, datagram};
 
 use sapor_core::units::Rate;
 

@@ -23,6 +23,8 @@ const PAGE_LINGER: Duration = Duration::from_secs(5);
 /// A player fetches 3 Mbit/s of video in segments.
 const SEGMENT_BYTES: u64 = 750_000;
 const SEGMENT_PERIOD: Duration = Duration::from_secs(2);
+/// The sizes of a UDP flow's IP packets.
+const DATAGRAM_BYTES: std::ops::RangeInclusive<u32> = 32..=1200;
 /// About a DNS query's size, with its headers.
 const ONE_PACKET_BYTES: u64 = 100;
 
@@ -163,9 +165,6 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// The size of an IP packet that has room for the lab's UDP request, and the largest that UDP sends.
-    const DATAGRAM_BYTES: std::ops::RangeInclusive<u32> = 32..=1200;
-
     fn tcp(role: Role, start: f64, bytes: u64) -> Self {
         Self {
             source: 0,
@@ -198,20 +197,24 @@ impl Connection {
         self.bytes + self.bytes.div_ceil(SEGMENT) * u64::from(HEADERS)
     }
 
-    /// A UDP flow's packet with this number: its time after the first, and its IP bytes. A slow flow sends
-    /// small ones, four a second, so that it never seems idle.
+    /// Its [`datagram`] with this number.
     pub fn datagram(&self, number: u64) -> Option<(Duration, u32)> {
-        let (least, most) = Self::DATAGRAM_BYTES.into_inner();
-        let rate = self.pace.map_or(f64::INFINITY, Rate::bytes_per_second);
-        let size = u64::from(((rate / 4.0) as u32).clamp(least, most));
-        let sent = Some(number * size).filter(|&sent| sent < self.bytes)?;
-        let left = (self.bytes - sent).min(size) as u32;
-        Some((Duration::from_secs_f64(sent as f64 / rate), left.max(least)))
+        datagram(self.bytes, self.pace.map_or(f64::INFINITY, Rate::bytes_per_second), number)
     }
 
     pub fn datagrams(self) -> impl Iterator<Item = (Duration, u32)> {
         (0..).map_while(move |number| self.datagram(number))
     }
+}
+
+/// A packet of a UDP flow that sends `bytes` at so many a second: its time after the first, and its IP bytes.
+/// A slow flow sends small ones, four a second, so that it never seems idle.
+pub fn datagram(bytes: u64, rate: f64, number: u64) -> Option<(Duration, u32)> {
+    let (least, most) = DATAGRAM_BYTES.into_inner();
+    let size = u64::from(((rate / 4.0) as u32).clamp(least, most));
+    let sent = Some(number * size).filter(|&sent| sent < bytes)?;
+    let left = (bytes - sent).min(size) as u32;
+    Some((Duration::from_secs_f64(sent as f64 / rate), left.max(least)))
 }
 
 #[derive(Clone, Copy)]

@@ -2,13 +2,14 @@
 
 mod live;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use sapor_core::config::Rule;
-use sapor_lab::demo::{ramp, workload};
+use sapor_lab::demo::{self, Delivery, Summary};
 use sapor_plan::report::Table;
-use sapor_plan::workload::{Direction, NAMES, Workload};
+use sapor_plan::workload::{Direction, NAMES, Score, Workload};
 
 use super::rate;
 
@@ -41,55 +42,76 @@ Rates are in Mbit/s, measured at the server.
 ";
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    match &arguments.workload {
-        Some(name) => run_workload(name, arguments, out),
-        None => run_ramp(arguments, out),
-    }
-}
-
-fn run_ramp(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let rule = arguments.rule.as_deref().unwrap_or("paper");
-    let watcher = live::watcher(INTRODUCTION, arguments.json, out);
-    let summary = ramp::run(CONFIG, &arguments.io, rule, watcher)?;
-    if arguments.json {
+    let Arguments { seed, ref rule, ref io, json, .. } = *arguments;
+    let workload = arguments.workload.as_deref().and_then(Workload::named);
+    let rule = rule.as_deref().unwrap_or(if workload.is_some() { "sustained" } else { "paper" });
+    let (config, introduction) = match workload.as_ref().zip(arguments.workload.as_ref()) {
+        Some((workload, name)) => (
+            format!("forwarder.io = {io:?}\nbudget.rule = {rule:?}\n{}", workload.config()),
+            format!(
+                "The workload {name}: {} s of {},\n\
+                 through sapor and shaped links, in private\n\
+                 network namespaces. Rates are in Mbit/s.\n",
+                workload.length.as_secs(),
+                if workload.direction == Direction::Upload { "uploads" } else { "downloads" },
+            ),
+        ),
+        None => {
+            let config = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}"));
+            (
+                config.replace("[budget]", &format!("[budget]\nrule = {rule:?}")),
+                INTRODUCTION.to_owned(),
+            )
+        }
+    };
+    let watcher = live::watcher(&introduction, json, out);
+    let summary = demo::run(&config.parse()?, io, workload.as_ref(), seed, watcher)?;
+    if json {
         super::print_json(out, &summary)?
     } else {
-        print_ramp(&summary, out)?
+        print(&summary, out)?
     }
     ensure!(
-        summary.is_clean(),
+        summary.delivery.is_none_or(|delivery| delivery.is_clean),
         "not everything arrived as it was sent; if the machine is very busy, try again"
     );
     Ok(())
 }
 
-fn run_workload(name: &str, arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let workload = Workload::named(name).context("there is no such workload")?;
-    let introduction = format!(
-        "The workload {name}: {} s of {},\n\
-         through sapor and shaped links, in private\n\
-         network namespaces. Rates are in Mbit/s.\n",
-        workload.length.as_secs(),
-        if workload.direction == Direction::Upload { "uploads" } else { "downloads" },
-    );
-    let Arguments { seed, ref rule, ref io, json, .. } = *arguments;
-    let rule = rule.as_deref().unwrap_or("sustained");
-    let request = workload::Request { workload: &workload, seed, rule, io };
-    let summary = workload::run(&request, live::watcher(&introduction, json, out))?;
-    if json { super::print_json(out, &summary) } else { Ok(print_workload(&summary, out)?) }
-}
-
-fn megabytes(bytes: u64) -> String {
-    format!("{:.1} MB", bytes as f64 / 1e6)
-}
-
-fn print_workload(summary: &workload::Summary, out: &mut impl Write) -> io::Result<()> {
-    let mut table = Table::new(&["link", "target", "carried"]);
+fn print(summary: &Summary, out: &mut impl Write) -> io::Result<()> {
+    let mut table = Table::default();
     for link in &summary.links {
-        table.row(&[&link.name, &rate(link.target_bps), &megabytes(link.bytes)]);
+        let [target, peak] = [link.target_bps, link.peak_bps].map(rate);
+        let carried = format!("{:.1} MB", link.bytes as f64 / 1e6);
+        let mut row: Vec<(&str, &dyn Display)> =
+            vec![("link", &link.name), ("target", &target), ("busiest 2 s", &peak)];
+        row.extend(link.flows.as_ref().map(|flows| ("flows", flows as &dyn Display)));
+        row.push(("carried", &carried));
+        table.record(&row);
     }
-    writeln!(out, "\nWhat the receivers saw ({} back end):\n\n{table}", summary.io)?;
-    let score = &summary.score;
+    let receiver = if summary.delivery.is_some() { "server" } else { "receivers" };
+    writeln!(out, "\nWhat the {receiver} saw ({} back end):\n\n{table}", summary.io)?;
+    if let Some(delivery) = &summary.delivery {
+        print_delivery(delivery, summary.flows_started, out)?;
+    }
+    summary.score.as_ref().map_or(Ok(()), |score| print_score(score, out))
+}
+
+fn print_delivery(delivery: &Delivery, started: usize, out: &mut impl Write) -> io::Result<()> {
+    let Delivery { tcp_flows, udp_flows, udp_packets_received, udp_packets_sent, .. } = delivery;
+    let flows = tcp_flows + udp_flows;
+    writeln!(out, "flows            {flows} of {started} ({tcp_flows} TCP, {udp_flows} UDP)")?;
+    writeln!(out, "UDP packets      {udp_packets_received} of {udp_packets_sent}")?;
+    writeln!(
+        out,
+        "TCP bytes        {} of {}",
+        delivery.tcp_bytes_received, delivery.tcp_bytes_sent
+    )?;
+    writeln!(out, "moved flows      {}", delivery.moved_flows)?;
+    writeln!(out, "reordered flows  {}", delivery.reordered_flows)
+}
+
+fn print_score(score: &Score, out: &mut impl Write) -> io::Result<()> {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let seconds = |seconds: f64| format!("{seconds:.2} s");
     let figures = [
@@ -106,24 +128,4 @@ fn print_workload(summary: &workload::Summary, out: &mut impl Write) -> io::Resu
         }
     }
     Ok(())
-}
-
-fn print_ramp(summary: &ramp::Summary, out: &mut impl Write) -> io::Result<()> {
-    let mut table = Table::new(&["link", "target", "busiest 2 s", "flows", "carried"]);
-    for link in &summary.links {
-        let [target, peak] = [link.target_bps, link.peak_bps].map(rate);
-        table.row(&[&link.name, &target, &peak, &link.flows, &megabytes(link.bytes)]);
-    }
-    writeln!(out, "\nWhat the server saw ({} back end):\n\n{table}", summary.io)?;
-    let ramp::Summary { tcp_flows, udp_flows, flows_started, .. } = summary;
-    let ramp::Summary { udp_packets_received, udp_packets_sent, .. } = summary;
-    let flows = tcp_flows + udp_flows;
-    writeln!(
-        out,
-        "flows            {flows} of {flows_started} ({tcp_flows} TCP, {udp_flows} UDP)"
-    )?;
-    writeln!(out, "UDP packets      {udp_packets_received} of {udp_packets_sent}")?;
-    writeln!(out, "TCP bytes        {} of {}", summary.tcp_bytes_received, summary.tcp_bytes_sent)?;
-    writeln!(out, "moved flows      {}", summary.moved_flows)?;
-    writeln!(out, "reordered flows  {}", summary.reordered_flows)
 }

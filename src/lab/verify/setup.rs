@@ -1,4 +1,4 @@
-//! The experiments: one for each policy, all on the same flows.
+//! The links and the Poisson flows on which each policy is verified.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use sapor_core::config::{Policy, Rule};
 use sapor_core::units::Rate;
 use sapor_core::wire::Family;
 
-use crate::load::{Kind, Planned};
+use crate::load::PlannedFlow;
 
 pub(super) const IDLE: Duration = Duration::from_millis(300);
 pub(super) const INTERVAL: Duration = Duration::from_millis(10);
@@ -20,20 +20,19 @@ pub(super) const BUDGETS: [usize; 3] = [40, 8, 70];
 /// In Mbit/s. Each target is 80% of its capacity.
 pub(super) const CAPACITIES: [f64; 3] = [1.5, 1.0, 3.0];
 const ARRIVAL_RATE: f64 = 50.0;
-const DURATION: f64 = 1.0;
+pub(super) const MEAN_DURATION: Duration = Duration::from_secs(1);
 pub(super) const GAP: Duration = Duration::from_millis(50);
-const PACKET_BYTES: usize = 250;
+const PACKET_BYTES: u64 = 250;
 
-/// One experiment.
+/// A policy, with fixed budgets or with a rule for them.
 #[derive(Clone, Copy, Debug)]
-pub struct Case {
-    /// The route's policy.
+pub(super) struct PolicyUnderTest {
     pub policy: Policy,
     /// The rule by which budgets follow the load, unless they are fixed.
     pub rule: Option<Rule>,
 }
 
-impl Case {
+impl PolicyUnderTest {
     /// Every policy, and the ordered one with each rule too.
     pub fn all() -> impl Iterator<Item = Self> {
         let each = Policy::ALL.into_iter().map(|(_, policy)| Self {
@@ -56,15 +55,15 @@ impl Case {
         format!("{}{budgets}", self.policy.name())
     }
 
-    pub(super) fn config(self, io: &str) -> String {
-        // Only one case names a rule, so that `--forwarder` can be a build that knows of none.
+    pub fn config(self) -> String {
+        // Only one policy is given a rule by name, so that `--forwarder` can be a build that knows of none.
         let rule = if self.policy.uses_tokens() && self.rule == Some(Rule::Paper) {
             ", rule = 'paper'"
         } else {
             ""
         };
         let mut text = format!(
-            "forwarder.interfaces = 'lan0'\nforwarder.io = '{io}'\nflows = {{ max = 10_000, idle = '{IDLE:?}', pin = '{IDLE:?}' }}\n\
+            "forwarder.interfaces = 'lan0'\nflows = {{ max = 10_000, idle = '{IDLE:?}', pin = '{IDLE:?}' }}\n\
              budget = {{ interval = '{INTERVAL:?}', flow_rate = '40kbit'{rule} }}\n"
         );
         for (net, (tokens, capacity)) in (1..).zip(BUDGETS.into_iter().zip(CAPACITIES)) {
@@ -83,39 +82,33 @@ impl Case {
 }
 
 /// Poisson flows of exponential length, in both families, that begin within `length`.
-pub(super) fn schedule(length: Duration, seed: u64) -> Vec<Planned> {
+pub(super) fn schedule(length: Duration, seed: u64) -> Vec<PlannedFlow> {
     let mut random = Pcg64::seed_from_u64(seed);
-    let mut draw =
-        |mean: f64| Duration::from_secs_f64(mean * Distribution::<f64>::sample(&Exp1, &mut random));
+    let mut draw = |mean: Duration| mean.mul_f64(Exp1.sample(&mut random));
     let mut flows = Vec::new();
     let mut start = Duration::ZERO;
     while start < length {
         let family = Family::BOTH[flows.len() % 2];
-        let lasts = draw(DURATION).min(length - start + GAP);
+        let lasts = draw(MEAN_DURATION).min(length - start + GAP);
         let turns = 1 + lasts.div_duration_f64(GAP).round() as u32;
         let payload = PACKET_BYTES - if family == Family::V4 { 28 } else { 48 };
-        flows.push(Planned {
-            kind: Kind::Udp { reply: 0 },
+        flows.push(PlannedFlow {
             family,
             start,
             gap: GAP,
             turns,
             payload,
+            ..PlannedFlow::DATAGRAM
         });
-        start += draw(1.0 / ARRIVAL_RATE);
+        start += draw(Duration::from_secs_f64(1.0 / ARRIVAL_RATE));
     }
     flows
 }
 
 /// The same traffic, for the simulator. A flow has a packet at each end, so one more than its gaps.
 pub(super) fn profile() -> Profile {
-    let rate = Rate::from_bytes_per_second(
-        PACKET_BYTES as f64 * (1.0 / GAP.as_secs_f64() + 1.0 / DURATION),
-    );
-    Profile(vec![Traffic {
-        arrival_rate: ARRIVAL_RATE,
-        duration: DURATION,
-        rate,
-        ..Traffic::default()
-    }])
+    let duration = MEAN_DURATION.as_secs_f64();
+    let packets_a_second = 1.0 / GAP.as_secs_f64() + 1.0 / duration;
+    let rate = Rate::from_bytes_per_second(PACKET_BYTES as f64 * packets_a_second);
+    Profile(vec![Traffic { arrival_rate: ARRIVAL_RATE, duration, rate, ..Traffic::default() }])
 }

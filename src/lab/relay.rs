@@ -6,15 +6,15 @@
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read};
 use std::net::Ipv4Addr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use parking_lot::Mutex;
 use sapor_core::wire::{Family, Mac, offload};
 use sapor_linux::io::packet;
-use sapor_plan::workload::{Direction, Record, ShapedLink, Shaper, Workload};
+use sapor_plan::workload::{Direction, ShapedLink, Shaper, Workload};
 use socket2::Socket;
 
+use crate::tap::ReceiverTap;
 use crate::{LINKS, Lab, Node, server_address};
 
 /// The relay sleeps this long between rounds, rather than waking for each packet.
@@ -36,11 +36,6 @@ struct Lane {
     shaper: Shaper,
     /// Frames on their way, each with the time when it arrives.
     frames: VecDeque<(Duration, Vec<u8>)>,
-}
-
-/// Every link of a workload.
-pub(super) struct Relay {
-    lanes: Vec<Lane>,
 }
 
 fn open(node: &Node, interface: &str, protocol: i32) -> Result<Socket> {
@@ -99,59 +94,39 @@ impl Lane {
     }
 }
 
-impl Relay {
-    /// Takes over the forwarding of the links' nodes.
-    pub fn new(lab: &Lab, workload: &Workload) -> Result<Self> {
-        ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
-        // A queue must count and drop packets as they would be on a cable, not super-packets.
-        lab.client.send_single_segments("eth0")?;
-        let mut lanes = Vec::new();
-        for (link, shape) in workload.links.iter().enumerate() {
-            lab.server.send_single_segments(LINKS[link])?;
-            lab.links[link].set(&[("ipv4/ip_forward", "0")])?;
-            for direction in [Direction::Upload, Direction::Download] {
-                lanes.push(Lane::new(lab, link, shape, direction)?);
-            }
+/// Takes over the forwarding of the links' nodes, and gives the tap that counts what they deliver.
+pub(super) fn start(lab: &Lab, workload: &Workload) -> Result<ReceiverTap> {
+    ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
+    // A queue must count and drop packets as they would be on a cable, not super-packets.
+    lab.client.send_single_segments("eth0")?;
+    let mut lanes = Vec::new();
+    for (link, shape) in workload.links.iter().enumerate() {
+        lab.server.send_single_segments(LINKS[link])?;
+        lab.links[link].set(&[("ipv4/ip_forward", "0")])?;
+        for direction in Direction::BOTH {
+            lanes.push(Lane::new(lab, link, shape, direction)?);
         }
-        Ok(Self { lanes })
     }
-
-    /// Carries frames until `stopped`. It is an error if a frame was lost anywhere but in a link's queue.
-    pub fn run(
-        mut self,
-        began: Instant,
-        record: &Mutex<Record>,
-        stopped: &dyn Fn() -> bool,
-    ) -> Result<()> {
+    Ok(ReceiverTap::spawn(&lab.client, workload.direction, move |began, received, stopped| {
         let mut buffer = vec![0; 1 << 16];
         while !stopped() {
             std::thread::sleep(PERIOD);
             let now = began.elapsed();
-            for lane in &mut self.lanes {
+            for lane in &mut lanes {
                 let dropped = lane.receive(now, &mut buffer)?;
-                if dropped > 0 {
-                    record.lock().lose(lane.link, lane.direction, dropped);
-                }
+                received.lock().loads.lose(lane.link, lane.direction, dropped);
                 // A frame waits half a period on average to be read, and as long to be sent.
                 while let Some((_, frame)) = lane.frames.pop_front_if(|(at, _)| *at <= now + PERIOD)
                 {
                     lane.output.send(&frame).context("a link of the lab cannot send")?;
-                    record.lock().deliver(
-                        now,
-                        lane.link,
-                        lane.direction,
-                        (frame.len() - IP) as u32,
-                    );
+                    let bytes = (frame.len() - IP) as u32;
+                    received.lock().loads.deliver(now, lane.link, lane.direction, bytes);
                 }
             }
         }
-        for Lane { input, .. } in &self.lanes {
-            let drops = packet::take_drops(input)?;
-            ensure!(
-                drops == 0,
-                "the machine could not keep up: a link of the lab missed {drops} packets"
-            );
+        for Lane { input, .. } in &lanes {
+            received.lock().missed += u64::from(packet::take_drops(input)?);
         }
         Ok(())
-    }
+    }))
 }

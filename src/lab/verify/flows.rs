@@ -1,0 +1,196 @@
+//! Verifies each policy on the same Poisson flows. Every tolerance is fixed here, before any run.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use sapor_core::config::Policy;
+use sapor_plan::progress::Progress;
+use sapor_plan::report::{Plot, Series, Values, or_dash};
+use sapor_plan::sim::{self, Estimate, Length, Outcome, REPLICATIONS, Scenario, Settings};
+use serde_json::json;
+
+use super::ideal;
+use super::report::{PolicyReport, Report};
+use super::setup::{self, PolicyUnderTest};
+use super::strain::Strain;
+use super::wire::{self, Request};
+use crate::gain_privileges;
+use crate::load::number_of;
+use crate::run::{Observed, Run};
+
+/// Flows that begin before this meet an empty system, and are not compared with a steady one.
+const WARM_UP: Duration = Duration::from_secs(3);
+/// How far a link's share of the flows may be from the ideal system's.
+const IDEAL_TOLERANCE: f64 = 0.01;
+/// Where chance plays a part, this many standard deviations are allowed too.
+const DEVIATIONS: f64 = 4.0;
+/// The simulator's flows are fluid, and the wire's are a few packets in each interval.
+const FLUID_TOLERANCE: f64 = 0.03;
+/// Hayward's is an approximation; the other models are exact.
+const HAYWARD_TOLERANCE: f64 = 0.15;
+
+const LEGEND: &str = "\
+Shares are of all flows, by link1, link2 and link3, as the server saw them; the ideal loss system was offered the
+same flows. Overflow is the share that link1 did not take, once the system had filled.";
+
+/// Flows keep arriving for `length`. Call it before starting any thread.
+pub fn flows(request: &Request<'_>, length: Duration) -> Result<Report> {
+    ensure!((10..=300).contains(&length.as_secs()), "--time must be from 10s to 5m");
+    gain_privileges("verify", request.io)?;
+    let chosen = PolicyUnderTest::all().filter(|tested| request.policies.contains(&tested.policy));
+    let chosen: Vec<PolicyUnderTest> = chosen.collect();
+    let configs = chosen.iter().map(|tested| tested.config());
+    let schedule = setup::schedule(length, request.seed);
+    let progress = Progress::start("sending", Some(length.as_secs()));
+    let start = |_, lab: &_| Run::start(lab, schedule.clone());
+    let played = wire::play(request, configs.clone(), length, &progress, start)?;
+    drop(progress);
+
+    // Each replication is as long as the run on the wire, so their spread is that run's own.
+    let simulated_time = Length::Seconds((length - WARM_UP).as_secs_f64() * REPLICATIONS as f64);
+    let scenario = |config: String| {
+        let settings = Settings { length: simulated_time, ..Settings::default() };
+        Scenario::new(&config.parse()?, &setup::profile(), None, settings)
+    };
+    let simulated = sim::run(&configs.map(scenario).collect::<Result<Vec<_>>>()?, sim::cores())?;
+    let cases = (chosen.iter().zip(played).zip(simulated)).map(
+        |((&tested, (observed, strain)), simulated)| judge(tested, &observed, strain, &simulated),
+    );
+    let (flows, seconds, seed) = (schedule.len(), length.as_secs_f64(), request.seed);
+    let legend =
+        format!("{LEGEND}\nEach policy had {flows} flows over {seconds} s, with seed {seed}.");
+    Ok(Report::new(
+        cases.collect(),
+        json!({ "flows": flows, "seconds": seconds, "seed": seed }),
+        legend,
+    ))
+}
+
+fn shares(links: &[usize]) -> [f64; 3] {
+    [0, 1, 2].map(|link| {
+        links.iter().filter(|&&own| own == link).count() as f64 / links.len().max(1) as f64
+    })
+}
+
+fn judge(
+    tested: PolicyUnderTest,
+    observed: &Observed,
+    strain: Strain,
+    simulated: &Outcome,
+) -> PolicyReport {
+    let Observed { sent, received, .. } = observed;
+    // A flow that never arrived is on no link.
+    let mut wire = vec![usize::MAX; sent.spans.len()];
+    for (flow, seen) in &received.flows {
+        wire.get_mut(number_of(flow)).into_iter().for_each(|link| *link = seen.links[0]);
+    }
+    let ideal = ideal::links(tested, &sent.spans);
+    let wire_shares = shares(&wire);
+    let ideal_shares = ideal.as_deref().map(shares);
+    let steady = &wire[sent.spans.partition_point(|&(first, _)| first < WARM_UP)..];
+    let wire_overflow = 1.0 - shares(steady)[0];
+    let simulated_overflow = simulated.blocking.flow_blocking;
+    let Estimate { mean, ci95, .. } = simulated_overflow;
+    let model = simulated.model.as_ref();
+
+    let shares_cell = |shares: [f64; 3]| shares.map(|share| format!("{share:.3}")).join(" ");
+    let mut report = PolicyReport {
+        name: tested.name(),
+        figures: json!({
+            "wire_shares": wire_shares,
+            "ideal_shares": ideal_shares,
+            "wire_overflow": wire_overflow,
+            "simulated_overflow": simulated_overflow,
+            "model": model.map(|model| model.name),
+            "model_overflow": model.map(|model| model.flow_blocking),
+        }),
+        cells: vec![
+            ("shares on the wire", shares_cell(wire_shares)),
+            ("ideal", or_dash(ideal_shares.map(shares_cell))),
+            ("overflow", format!("{wire_overflow:.3}")),
+            ("simulated", format!("{mean:.3} ± {ci95:.3}")),
+            ("model", or_dash(model.map(|model| format!("{:.3}", model.flow_blocking)))),
+        ],
+        strain: strain.notes,
+        plot: Some(plot(&sent.spans, &wire, ideal.as_deref(), mean)),
+        ..PolicyReport::default()
+    };
+    let counts = [
+        (sent.datagrams.abs_diff(received.datagrams()), "packets lost or doubled"),
+        (received.moved() as u64, "flows moved"),
+        (received.reordered() as u64, "flows reordered"),
+    ];
+    for (count, what) in counts.into_iter().filter(|(count, _)| *count > 0) {
+        report.add_fault(format!("{what}: {count}"), strain.has_stalled);
+    }
+    for (link, expected) in ideal_shares.into_iter().flatten().enumerate() {
+        // Where lots are drawn, the wire and the ideal system each draw their own.
+        let by_lot =
+            tested.policy == Policy::Hash || (tested.policy == Policy::Weighted && link > 0);
+        let variance = 2.0 * expected * (1.0 - expected) / wire.len() as f64;
+        let deviation = if by_lot { variance.sqrt() } else { 0.0 };
+        // Which alternate is kept first is a lot too, worth the flows that fill the small one.
+        let is_kept = tested.policy == Policy::StickyRandom && link > 0;
+        let first_lot = if is_kept { 25.0 / wire.len() as f64 } else { 0.0 };
+        let what = format!("the share of link{} on the wire", link + 1);
+        let tolerance = IDEAL_TOLERANCE + DEVIATIONS * deviation + first_lot;
+        let ideal = ("the ideal system", expected);
+        report.compare((&what, wire_shares[link]), ideal, tolerance, strain.share);
+    }
+    let is_adaptive = tested.rule.is_some();
+    let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one(REPLICATIONS)
+        + if is_adaptive { FLUID_TOLERANCE } else { 0.0 };
+    let overflow = ("overflow on the wire", wire_overflow);
+    report.compare(overflow, ("the simulator", mean), tolerance, strain.share);
+    if let Some(model) = model {
+        let tolerance =
+            2.0 * ci95 + if is_adaptive { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
+        report.compare(
+            ("simulated overflow", mean),
+            (model.name, model.flow_blocking),
+            tolerance,
+            0.0,
+        );
+    }
+    report
+}
+
+/// The flows that each link has taken as time goes by, and what they should be.
+fn plot(
+    spans: &[(Duration, Duration)],
+    wire: &[usize],
+    ideal: Option<&[usize]>,
+    overflow: f64,
+) -> Plot {
+    let starts = spans.iter().map(|(first, _)| first.as_secs_f64());
+    let line = |links: &[usize], link: usize| {
+        let counts = links.iter().scan(0.0, |count, &own| {
+            *count += f64::from(own == link);
+            Some(*count)
+        });
+        starts.clone().zip(counts).step_by(spans.len() / 150 + 1).collect()
+    };
+    let mut series = Vec::new();
+    for link in 0..3 {
+        let drawn = |name: &str, points, colour: usize| Series {
+            label: format!("link{}, {name}", link + 1),
+            points,
+            colour,
+            dashed: name != "wire",
+            ..Series::default()
+        };
+        series.push(drawn("wire", line(wire, link), link + 1));
+        series.extend(ideal.map(|ideal| drawn("ideal", line(ideal, link), 0)));
+        if link == 0 {
+            let end =
+                (starts.clone().next_back().unwrap_or(1.0), spans.len() as f64 * (1.0 - overflow));
+            series.push(drawn("simulated", vec![(0.0, 0.0), end], 7));
+        }
+    }
+    Plot {
+        heading: "Flows placed so far".to_owned(),
+        axes: [("seconds".to_owned(), Values::Numbers), ("flows".to_owned(), Values::Numbers)],
+        logarithmic: false,
+        series,
+    }
+}

@@ -1,0 +1,101 @@
+//! Measured evidence that the machine could not keep up, and how much of a disagreement that can explain.
+
+use std::collections::HashMap;
+use std::fs;
+use std::time::Duration;
+
+use super::setup::{GAP, IDLE, MEAN_DURATION};
+use crate::run::Observed;
+
+/// A pause of this length shifts tokens noticeably, and one of twice the length ends live flows.
+const STALL: Duration = IDLE.saturating_sub(GAP).checked_div(2).unwrap();
+/// The mean time for which a flow holds its token.
+const HOLDING: Duration = MEAN_DURATION.saturating_add(IDLE);
+/// The tolerances allow for a wait that can misplace this share of the flows.
+const HARMLESS_SHARE: f64 = 0.01;
+
+/// How one run was disturbed.
+pub(super) struct Strain {
+    /// The evidence, in words.
+    pub notes: Vec<String>,
+    /// Whether packets may have been lost, moved or reordered for it.
+    pub has_stalled: bool,
+    /// The largest share of the flows that it may have put on another link.
+    pub share: f64,
+}
+
+/// A forwarder's wait for a processor, in the thread that had the most.
+#[derive(Default)]
+pub(super) struct Wait {
+    total: Duration,
+    /// The most between two readings, and the times that this was over [`STALL`].
+    longest: Duration,
+    stalls: u32,
+}
+
+/// Measures the wait of a process until `stopped`.
+pub(super) fn watch(pid: u32, stopped: &dyn Fn() -> bool) -> Wait {
+    let first = waits_so_far(pid);
+    let mut last = first.clone();
+    let mut wait = Wait::default();
+    while !stopped() {
+        // The kernel counts a wait when it ends, so a stall shows whole in one reading.
+        std::thread::sleep(STALL / 2);
+        let now = waits_so_far(pid);
+        let most_since = |before: &HashMap<String, Duration>| {
+            let growth = now.iter().filter_map(|(name, wait)| wait.checked_sub(*before.get(name)?));
+            growth.max().unwrap_or_default()
+        };
+        wait.total = wait.total.max(most_since(&first));
+        let latest = most_since(&last);
+        wait.longest = wait.longest.max(latest);
+        wait.stalls += u32::from(latest > STALL);
+        last = now;
+    }
+    wait
+}
+
+/// How long each thread has been ready but not running, and how long a hypervisor has withheld each core.
+fn waits_so_far(pid: u32) -> HashMap<String, Duration> {
+    let field = |line: &str, nth: usize| line.split(' ').nth(nth)?.parse::<u64>().ok();
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let threads = threads.filter_map(|thread| {
+        let nanoseconds = field(&fs::read_to_string(thread.path().join("schedstat")).ok()?, 1)?;
+        Some((thread.file_name().into_string().ok()?, Duration::from_nanos(nanoseconds)))
+    });
+    let machine = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let cores = machine.lines().skip(1).take_while(|line| line.starts_with("cpu"));
+    let cores = cores.filter_map(|line| {
+        Some((line.split(' ').next()?.to_owned(), Duration::from_millis(10 * field(line, 8)?)))
+    });
+    threads.chain(cores).collect()
+}
+
+impl Strain {
+    /// `overrun` is the number of packets that the forwarder had no room for.
+    pub fn measure(observed: &Observed, overrun: u64, wait: &Wait, length: Duration) -> Self {
+        let (late, missed) = (observed.sent.lateness, observed.received.missed);
+        // After any of these, the traffic that was seen is not the traffic that was planned.
+        let breakdowns = [
+            (late > STALL).then(|| format!("the sender fell {} ms behind", late.as_millis())),
+            (missed > 0).then(|| format!("the receiver missed {missed} packets")),
+            (overrun > 0).then(|| format!("the forwarder had no time for {overrun} packets")),
+        ];
+        let mut notes: Vec<String> = breakdowns.into_iter().flatten().collect();
+        let mut share: f64 = if notes.is_empty() { 0.0 } else { f64::INFINITY };
+        let has_stalled = !notes.is_empty() || wait.stalls > 0;
+        // Waits shift the shares by no more than their part of the run, or than their part of a holding time.
+        // A stall can also end every flow that is under way.
+        let Wait { total, longest, stalls } = *wait;
+        let disturbed = total.div_duration_f64(length).min(longest.div_duration_f64(HOLDING))
+            + (HOLDING * stalls).div_duration_f64(length);
+        if disturbed > HARMLESS_SHARE || stalls > 0 {
+            share = share.max(disturbed);
+            let [total, longest] = [total, longest].map(|wait| wait.as_millis());
+            notes.push(format!(
+                "the forwarder waited {total} ms for a processor, up to {longest} ms at a time"
+            ));
+        }
+        Self { notes, has_stalled, share }
+    }
+}

@@ -1,0 +1,69 @@
+//! Plays a workload on the wire: real TCP and UDP, over links with a rate and a round-trip time.
+
+use anyhow::{Context, Result, ensure};
+use sapor_plan::workload::{
+    Connection, Direction, MAX_CONNECTIONS, Score, Transport, Workload, client,
+};
+
+use super::load::{self, PlannedFlow};
+use super::message::{Header, UDP_HEADERS};
+use super::run::{Observed, Run};
+use super::{Lab, relay, server};
+
+/// Starts a workload in a lab that has played no other.
+pub fn start(lab: &Lab, workload: &Workload, seed: u64) -> Result<Run> {
+    let schedule: Vec<PlannedFlow> = workload.connections(seed).iter().map(flow).collect();
+    ensure!(
+        schedule.len() <= MAX_CONNECTIONS,
+        "a workload has at most {MAX_CONNECTIONS} connections"
+    );
+    // No connection may learn from another's losses, as all are between the same two hosts. And
+    // across a veth the kernel's ECMP goes by the sender's own hash, which must then not change.
+    for host in [&lab.client, &lab.server] {
+        host.set(&[("ipv4/tcp_no_metrics_save", "1"), ("core/txrehash", "0")])?;
+    }
+    let server = server::start(lab)?;
+    let tap = relay::start(lab, workload).context("cannot shape the lab's links")?;
+    let source = |number, _| client(number);
+    let client = load::start_with_sources(lab, schedule, tap.began, workload.length, source);
+    Ok(Run { server, tap, client })
+}
+
+/// A fetch is a turn: a short request with a long reply, or the reverse.
+fn flow(connection: &Connection) -> PlannedFlow {
+    let Connection { transport, start, bytes, fetches, pace, linger, .. } = *connection;
+    let gap = connection.due(1) - start;
+    let flow =
+        PlannedFlow { transport, start, gap, turns: fetches, linger, ..PlannedFlow::DATAGRAM };
+    let datagram_bytes = bytes.saturating_sub(UDP_HEADERS).max(1);
+    match (transport, connection.direction) {
+        (Transport::Tcp, Direction::Download) => {
+            PlannedFlow { reply: bytes, reply_pace: pace, ..flow }
+        }
+        (Transport::Udp, Direction::Download) => {
+            PlannedFlow { reply: datagram_bytes, reply_pace: pace, ..flow }
+        }
+        (Transport::Tcp, Direction::Upload) => {
+            PlannedFlow { payload: bytes.max(Header::LENGTH), pace, reply: 1, ..flow }
+        }
+        (Transport::Udp, Direction::Upload) => {
+            PlannedFlow { payload: datagram_bytes, pace, ..flow }
+        }
+    }
+}
+
+/// The cost and the service of a run that [`start`] began with this workload and seed.
+pub fn score(workload: &Workload, seed: u64, observed: &Observed) -> Score {
+    let connections = workload.connections(seed);
+    let mut record = observed.received.loads.clone();
+    // Only the fetches in the workload's own direction are scored.
+    if workload.direction == Direction::Download {
+        record.finished = observed.sent.replies.clone();
+    } else {
+        record.finished = vec![Vec::new(); connections.len()];
+        for (header, arrived) in &observed.requests.0 {
+            record.finished[header.flow as usize].push(*arrived - observed.began);
+        }
+    }
+    workload.score(&connections, &record)
+}

@@ -47,8 +47,8 @@ fn names_after<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
 }
 
 #[test]
-fn the_controller_and_the_engine_have_no_io_and_no_clock() {
-    for module in ["core/controller", "core/engine"] {
+fn the_controller_the_engine_and_the_gateway_have_no_io_and_no_clock() {
+    for module in ["core/controller", "core/engine", "core/gateway"] {
         let code = code(&source(module));
         for word in ["Instant", "SystemTime", "::now(", "std::fs", "std::thread", "Socket::"] {
             assert!(!code.contains(word), "{module} uses `{word}`");
@@ -101,6 +101,7 @@ fn modules_import_each_other_in_no_circle() {
         "core/config",
         "core/controller",
         "core/engine",
+        "core/gateway",
         "linux/daemon",
         "linux/io/xdp",
         "plan/sim",

@@ -5,6 +5,7 @@ pub mod config;
 pub mod controller;
 pub mod engine;
 pub mod fragments;
+pub mod gateway;
 pub mod memory;
 pub mod prefix;
 pub mod sync;

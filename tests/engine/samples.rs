@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sapor_core::config::{Config, LinkId};
 use sapor_core::engine::LinkState::{Down, Spent, Up};
-use sapor_core::engine::{Fate, Sample, Why, expect_samples, unstick};
+use sapor_core::engine::{Fate, Sample, Why, expect_samples, release_shared_key};
 
 use crate::flow;
 use crate::reload::{Running, config};
@@ -90,7 +90,7 @@ fn an_idle_connection_does_not_hold_its_host_on_a_link_that_an_outage_or_a_quota
                 running.run(0..0, 10);
             }
             running.show(0, 1, true, u32::from(is_busy));
-            unstick(&running.worker, &flow(0), Default::default(), running.now());
+            release_shared_key(&running.worker, &flow(0), Default::default(), running.now());
             assert_eq!(running.send(0..1)[expected], 1, "{states:?} {is_busy}");
         }
         running.assert_all_comes_back();

@@ -57,7 +57,7 @@ fn a_link_carries_its_quota_and_what_its_flows_then_have_left_in_each_month() {
 }
 
 /// Replays flows that each send 1000 bytes at these tenths of a second, and gives the links' packets.
-fn replayed(config: &str, flags: &str, flows: &[Vec<u64>]) -> Vec<Value> {
+pub fn replayed(config: &str, flags: &str, flows: &[Vec<u64>]) -> Vec<Value> {
     let each = (0..).zip(flows).flat_map(|(flow, times)| {
         times
             .iter()
@@ -104,7 +104,12 @@ fn a_setting_that_a_command_cannot_honour_is_named() {
     ];
     for (top, link, setting, warned) in [
         ("", "", "warning", [false; 3]),
-        ("forwarder = { io = 'kernel', interfaces = 'lan0' }", "", "`io = \"kernel\"`", [true; 3]),
+        (
+            "forwarder = { io = 'kernel', interfaces = 'lan0' }",
+            "",
+            "`io = \"kernel\"`",
+            [false, false, true],
+        ),
         ("forwarder.state = '/var/lib/sapor/state'", "quota = '1TB'", "`state`", [true; 3]),
         ("", "probe.delay = '100ms'", "`probe`", [true; 3]),
         ("flows.pin = '1m'", "", "`pin`", [true, false, false]),

@@ -6,6 +6,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 mod control;
+mod gateway;
 #[path = "../common/pcap.rs"]
 pub mod pcap;
 mod replay;

@@ -207,9 +207,12 @@ impl Config {
         self
     }
 
-    /// This configuration with every flow keeping its link through at least so long a silence.
-    pub fn pinned_for(mut self, silence: Duration) -> Self {
-        self.flows.pin = self.flows.pin.max(silence);
+    /// This configuration with the engine alone in the place of any gateway, which is quicker to simulate.
+    pub fn without_gateway(mut self) -> Self {
+        if self.forwarder.io == Io::Kernel {
+            self.forwarder.io = Io::Auto;
+            self.flows.is_pin_given = true;
+        }
         self
     }
 

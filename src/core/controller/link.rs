@@ -192,7 +192,7 @@ impl LinkControl {
     }
 
     /// The state that the engine goes by.
-    pub(super) fn state_in(&self, family: Family) -> LinkState {
+    pub(crate) fn state_in(&self, family: Family) -> LinkState {
         self.settled[family as usize].state
     }
 

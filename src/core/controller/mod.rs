@@ -44,6 +44,17 @@ const IDLE_TICK_MILLIS: u64 = 500;
 /// The most links that are remembered and no longer configured.
 const MAX_REMOVED_LINKS: usize = 256;
 
+/// Whether a link may take a new connection that no route is for, such as one of a family that none names, given its
+/// lasting state and the states of the links before it. The operator's word, a hard quota and standing by are the
+/// link's own, and hold for those too.
+pub(crate) fn is_open(
+    own: LinkState,
+    stands_by: bool,
+    mut before: impl Iterator<Item = LinkState>,
+) -> bool {
+    own != LinkState::Down && !(stands_by && before.any(|state| state <= LinkState::Spent))
+}
+
 /// The engine, and what is known of each link.
 pub struct Controller {
     config: Arc<Config>,
@@ -148,15 +159,24 @@ impl Controller {
         Some(limit?.saturating_sub(control.usage.used()))
     }
 
-    /// Whether a link may take a new connection that no route is for, such as one of a family that none names.
-    /// The operator's word, a hard quota and standing by are the link's own, and hold for those too.
-    pub fn is_open(&self, id: LinkId, family: Family) -> bool {
+    /// The state that a link has whether or not it works, and so keeps while no one is there to probe it.
+    pub(crate) fn lasting_state(&self, id: LinkId) -> LinkState {
         let control = self.link(id);
-        let is_in_use = |&link: &LinkId| self.link(link).state_in(family) <= LinkState::Spent;
-        let stands_by = self.config.link(id).standby || control.is_ahead();
-        control.mode() != Mode::Down
-            && !control.is_exhausted
-            && !(stands_by && control.before.iter().any(is_in_use))
+        let is_spent = self.config.link(id).quota.is_some_and(|own| control.usage.used() >= own.0);
+        match control.mode() {
+            _ if control.is_exhausted => LinkState::Down,
+            Mode::Down => LinkState::Down,
+            Mode::Drain => LinkState::Draining,
+            Mode::Up if is_spent => LinkState::Spent,
+            Mode::Up => LinkState::Up,
+        }
+    }
+
+    /// Whether a link [is open](is_open) in a family now.
+    pub fn is_open(&self, id: LinkId, family: Family) -> bool {
+        let stands_by = self.config.link(id).standby || self.link(id).is_ahead();
+        let before = self.link(id).before.iter().map(|&link| self.link(link).state_in(family));
+        is_open(self.lasting_state(id), stands_by, before)
     }
 
     /// What should outlast the process, with every byte so far counted.

@@ -37,7 +37,7 @@ pub struct Match {
 }
 
 /// What a rule may ask of a packet besides its flow.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
     #[default]
     Unknown,

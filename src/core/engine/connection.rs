@@ -22,8 +22,8 @@ pub struct Sample {
     pub link: LinkId,
     /// Whether it was begun from the inside, and so could be begun again on another link.
     pub is_outbound: bool,
-    /// Whether it is the host's own, which has a source that its link carries.
-    pub is_own: bool,
+    /// Where it came from, if that is known. The host's own has a source that its link carries.
+    pub origin: Origin,
     /// The class of the interface that its source is on, if that is known.
     pub interface: Option<u16>,
     /// Whether it would have this link with no outage, though that is not its route's first.
@@ -63,7 +63,7 @@ impl Sample {
             flow,
             link,
             is_outbound: true,
-            is_own: false,
+            origin: Origin::Unknown,
             interface: None,
             is_at_home: false,
             bytes: [0; 2],
@@ -75,9 +75,10 @@ impl Sample {
     pub fn report(self, Worker { shared, setup, id, .. }: &mut Worker, now: Duration) -> Fate {
         let tracker = &shared.tracker;
         let guard = tracker.enter(*id);
-        let route = match self.is_own {
-            true => setup.routes.classifier.classify(&self.flow, Origin::Own),
-            false => setup.recall(shared, &guard, &self.flow, Some(self.link)),
+        let is_own = self.origin == Origin::Own;
+        let route = match self.origin {
+            Origin::Unknown => setup.recall(shared, &guard, &self.flow, Some(self.link)),
+            origin => setup.routes.classifier.classify(&self.flow, origin),
         };
         let Some(route) = route else { return Fate::Kept };
         let key = route.key_of(&self.flow);
@@ -88,9 +89,7 @@ impl Sample {
         let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
         let tiers = shared.ledger.tiers(key.family());
         // The host may route by a link a family that sapor does not.
-        if self.is_own
-            || !shared.ledger.missing_families.links_with(key.family()).contains(self.link)
-        {
+        if is_own || !shared.ledger.missing_families.links_with(key.family()).contains(self.link) {
             eligible.insert(self.link);
         }
         if !chain.may_stay_on(&shared.ledger, tiers, eligible).contains(self.link) {
@@ -114,7 +113,7 @@ impl Sample {
             let from = tracker.state_of(&search);
             let is_placed = from.phase() != Phase::Gone && from.link() == self.link;
             let is_checked = is_placed && !from.is_unchecked() && !is_shared_key;
-            if self.is_outbound && !self.is_own && !is_checked && is_forbidden() {
+            if self.is_outbound && self.origin == Origin::Unknown && !is_checked && is_forbidden() {
                 return Fate::Evicted;
             }
             let mut to = match search {
@@ -147,7 +146,7 @@ impl Sample {
                 // The kernel has placed it, within an allowance.
                 if from.phase() == Phase::Gone
                     && self.is_outbound
-                    && !self.is_own
+                    && !is_own
                     && chain.links.first() == Some(&self.link)
                 {
                     to = to.because((Why::Default, self.link));
@@ -238,7 +237,7 @@ pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<Li
 /// Places a key that connections share anew, before another of them begins, if one that is open would otherwise
 /// hold it on the wrong link: one that takes no new flows, or one that it went to in an outage that is over.
 /// In the second case it must be silent, so that no session changes its address.
-pub fn unstick(
+pub fn release_shared_key(
     Worker { shared, setup, id, .. }: &Worker,
     flow: &Flow,
     origin: Origin,

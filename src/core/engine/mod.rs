@@ -35,7 +35,7 @@ mod worker;
 pub use budget::{Limit, Speed};
 pub use classifier::{Classifier, Interfaces, Match, Origin};
 pub use connection::{
-    Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, unstick,
+    Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, release_shared_key,
 };
 pub use eviction::limit_pins;
 pub use explain::explain;

@@ -1,7 +1,6 @@
 //! A new configuration under the same flows.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::budget::Budget;
 use super::classifier::Classifier;
@@ -75,11 +74,6 @@ impl Engine {
 }
 
 impl SharedSetup {
-    /// The silence after which a flow gives back its token.
-    pub fn idle(&self) -> Duration {
-        Duration::from_millis(self.0.times.idle)
-    }
-
     pub fn classifier(&self) -> &Classifier {
         &self.0.routes.classifier
     }

@@ -57,6 +57,9 @@ impl Work {
     }
 }
 
+/// The outcome of work that a plane does on another thread. It is awaited without the supervisor's lock.
+pub(super) type Pending = tokio::sync::oneshot::Receiver<Result<()>>;
+
 /// Takes a name that only one process of the network namespace can have, and that goes with the process.
 /// Gives nothing if another has it.
 ///
@@ -91,7 +94,7 @@ impl Drop for Held {
     }
 }
 
-/// An error from any of these but `prepare` ends the forwarder.
+/// An error from any of these but `check`, `rehearse` and `prepare` ends the forwarder.
 pub(super) trait DataPlane: Send {
     /// Starts moving packets. The engine knows by then which links are down.
     fn start(&mut self, watch: &mut Watch) -> Result<()>;
@@ -147,6 +150,16 @@ pub(super) trait DataPlane: Send {
 
     /// Checks another configuration against the host.
     fn check(&self, next: &Config, host: &Host) -> Result<()>;
+
+    /// Begins the part of getting ready for it that may take long.
+    fn rehearse(&self, _next: &Config, _host: &Host) -> Result<Option<Pending>> {
+        Ok(None)
+    }
+
+    /// Has the kernel take in every change so far, if some may have yet to reach it.
+    fn catch_up(&self) -> Option<Pending> {
+        None
+    }
 
     /// Gets ready for it. If that fails, nothing has changed.
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()>;

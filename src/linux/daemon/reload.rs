@@ -1,15 +1,34 @@
 //! Changing over to a new configuration: all of it, or none.
 
 use std::path::Path;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use sapor_core::config::Config;
+use tokio::time::timeout;
 
 use super::limits;
 use super::report::Reloaded;
 use super::supervisor::Supervisor;
 use crate::host::{Host, Netlink};
+
+/// Longer than `nft` may take, and shorter than a client waits.
+const REHEARSAL: Duration = Duration::from_secs(25);
+const CATCHING_UP: Duration = Duration::from_secs(3);
+
+/// Waits until the kernel enforces what a command has changed, unless that takes long.
+pub(super) async fn catch_up(supervisor: &Mutex<Supervisor>) {
+    let Some(pending) = supervisor.lock().catch_up() else { return };
+    // A failure is logged, and the attempts go on.
+    let _ = timeout(CATCHING_UP, pending).await;
+}
+
+/// Does the part that may take long, while the supervisor goes on.
+async fn rehearse(supervisor: &Mutex<Supervisor>, file: Config) -> Result<Config> {
+    let Some(pending) = supervisor.lock().rehearse(&file)? else { return Ok(file) };
+    timeout(REHEARSAL, pending).await.context("nft has not answered")??.map(|()| file)
+}
 
 /// Reads the file again, and gives what differs and what is newly worth a warning. With `dry_run`, that is not applied.
 pub(super) async fn from_file(
@@ -28,6 +47,7 @@ pub(super) async fn from_file(
     let is_gateway = supervisor.lock().is_gateway();
     let loaded = match loaded.await? {
         Ok((file, host)) if !is_gateway => limits::checked(file, host).await,
+        Ok((file, _)) if !dry_run => rehearse(supervisor, file).await,
         loaded => loaded.map(|(file, _)| file),
     };
     let (changes, warnings) = supervisor.lock().reload(loaded, dry_run)?;
@@ -36,5 +56,6 @@ pub(super) async fn from_file(
         tracing::info!(changes = changes.len(), "reloaded {}{listed}", file.display());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     }
+    catch_up(supervisor).await;
     Ok(Reloaded { file: file.display().to_string(), applied: !dry_run, changes, warnings })
 }

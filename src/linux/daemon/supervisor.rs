@@ -13,8 +13,8 @@ use sapor_plan::planner::live::Observer;
 use tokio::sync::Notify;
 
 use super::clock::{Clock, calendar};
-use super::data_plane::DataPlane;
-use super::gateway::{self, Gateway};
+use super::data_plane::{DataPlane, Pending};
+use super::gateway::{self, KernelPlane};
 use super::hook::Hook;
 use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
@@ -74,7 +74,7 @@ impl Supervisor {
             }
             None => {
                 let mut gateway =
-                    Gateway::open(config, &watch, rules, workers, clock, wakeup.clone())?;
+                    KernelPlane::open(config, &watch, rules, workers, clock, wakeup.clone())?;
                 gateway.count_since(&saved);
                 Box::new(gateway)
             }
@@ -220,6 +220,16 @@ impl Supervisor {
             self.report_uplinks()?;
         }
         Ok(changes.drained)
+    }
+
+    /// Begins the part of a reload that may take long.
+    pub fn rehearse(&mut self, file: &Config) -> Result<Option<Pending>> {
+        let (plan, _) = self.prepare_reload(file, true)?;
+        self.plane.rehearse(&plan.config, &self.watch.host)
+    }
+
+    pub fn catch_up(&self) -> Option<Pending> {
+        self.plane.catch_up()
     }
 
     /// Passes on the operator's word.

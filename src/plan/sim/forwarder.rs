@@ -1,4 +1,5 @@
 //! The controller and one worker on virtual time, with a calendar and links that lose their carrier or their speed.
+//! For `io = "kernel"`, packets go through a model of conntrack, and the gateway stands between that and the engine.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,8 +8,10 @@ use anyhow::Result;
 use chrono::{NaiveDate, NaiveDateTime};
 use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Action, Controller, Event, Uplink};
-use sapor_core::engine::{Packet, Verdict, Worker};
+use sapor_core::engine::{Packet, Verdict, Worker, placed_by};
+use sapor_core::gateway::InForce;
 
+use super::conntrack::Conntrack;
 use super::failure::{Failure, has_carrier, slowed_to};
 use super::far_end::FarEnd;
 use super::own_policy::{Adapter, Policy};
@@ -23,15 +26,6 @@ fn is_slowed(failures: &[Failure], link: LinkId) -> bool {
 
 /// A warning for each setting that would change the result on the wire, and cannot here.
 pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
-    let mut warnings = ignored_link_settings(config, failures);
-    if config.forwarder().io == Io::Kernel {
-        warnings.push("`io = \"kernel\"` is not modelled: flows are kept as the other back ends keep them, by `pin` and not by conntrack".to_owned());
-    }
-    warnings
-}
-
-/// Those of them that concern the links.
-pub(super) fn ignored_link_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
     let mut warnings = Vec::new();
     if config.forwarder().state.is_some() && config.links().iter().any(|link| link.quota.is_some())
     {
@@ -53,6 +47,7 @@ pub(super) fn ignored_link_settings(config: &Config, failures: &[Failure]) -> Ve
 pub(super) struct Forwarder {
     pub controller: Controller,
     pub worker: Worker,
+    pub conntrack: Option<Conntrack>,
     verdicts: Vec<Verdict>,
     pub failures: Vec<Failure>,
     far_ends: Vec<FarEnd>,
@@ -78,9 +73,12 @@ impl Forwarder {
         let far_ends = probed.map(|(id, link)| FarEnd::new(id, link)).collect();
         let is_eventful =
             !failures.is_empty() || config.links().iter().any(|link| link.quota.is_some());
+        let is_gateway = config.forwarder().io == Io::Kernel;
+        let workers = if is_gateway { 3 } else { 1 };
         let (controller, mut workers) =
-            Controller::new(Arc::new(config), 1, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
+            Controller::new(Arc::new(config), workers, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
         let mut forwarder = Self {
+            conntrack: is_gateway.then(|| Conntrack::new(&controller, &mut workers)),
             controller,
             worker: workers.remove(0),
             verdicts: Vec::new(),
@@ -99,17 +97,49 @@ impl Forwarder {
         let adapter = Arc::new(Adapter::new(policy));
         adapter.measure(Duration::ZERO, &self.controller);
         self.controller.replace_policy(adapter.clone());
-        self.controller.engine().setup().install(&mut self.worker);
+        let setup = self.controller.engine().setup();
+        setup.install(&mut self.worker);
+        if let Some(Conntrack { gateway, .. }) = &self.conntrack {
+            gateway.shared.put_in_force(InForce { layout: gateway.shared.layout(), setup });
+        }
         self.own_policy = Some(adapter);
     }
 
     /// Where packets go.
     pub fn route(&mut self, now: Duration, packets: &[Packet]) -> &[Verdict] {
-        self.worker.route(now, packets, &mut self.verdicts);
+        match &mut self.conntrack {
+            Some(conntrack) => {
+                self.verdicts.clear();
+                let send = |packet| conntrack.send(&mut self.worker, now, packet);
+                self.verdicts.extend(packets.iter().map(send));
+            }
+            None => self.worker.route(now, packets, &mut self.verdicts),
+        }
         &self.verdicts
     }
 
-    /// Runs a tick that is due, and says whether a link's state has changed. Carriers change only then.
+    /// Counts a reply that has arrived by a link.
+    pub fn receive(&mut self, now: Duration, link: LinkId, reply: Packet) {
+        match &mut self.conntrack {
+            Some(conntrack) => conntrack.carry(now, link, &reply.flow.reversed(), 1, reply.bytes),
+            None => self.worker.receive(now, link, &[reply]),
+        }
+    }
+
+    /// The link of the flow that a reply answers, or else the default link.
+    pub fn link_of_reply(&mut self, now: Duration, reply: &Packet) -> Option<LinkId> {
+        let known =
+            self.conntrack.as_ref().and_then(|own| own.link_of(&reply.flow.reversed(), now));
+        known.or_else(|| Some(self.worker.link_of_request(reply)?.0))
+    }
+
+    /// The number of flows that a link has been given so far.
+    pub fn placed_on(&self, link: LinkId) -> u64 {
+        let allowed = self.conntrack.as_ref().map_or(0, |own| own.allowed[link.index()]);
+        placed_by(&self.worker, link) + allowed
+    }
+
+    /// Runs a tick that is due, and says whether flows may have to change their links. Carriers change only then.
     pub fn tick(&mut self, now: Duration) -> bool {
         let mut actions = Vec::new();
         let mut answers: Vec<_> = self
@@ -127,15 +157,24 @@ impl Forwarder {
         for (at, answer) in answers {
             actions.extend(self.controller.handle(at, Event::ProbeAnswer(answer)));
         }
+        let mut has_ended = self.conntrack.as_mut().is_some_and(|conntrack| conntrack.report(now));
         self.controller.tick(now, None);
         if let Some(adapter) = &self.own_policy {
             adapter.measure(now, &self.controller);
         }
-        if !self.is_eventful {
-            return false;
+        if self.is_eventful {
+            self.handle_events(now, &mut actions);
         }
+        if let Some(conntrack) = &mut self.conntrack {
+            // An allowance would pass another program's policy by.
+            has_ended |= conntrack.obey(now, &self.controller, &actions, self.own_policy.is_none());
+        }
+        has_ended || actions.iter().any(|action| matches!(action, Action::Announce { .. }))
+    }
+
+    fn handle_events(&mut self, now: Duration, actions: &mut Vec<Action>) {
         actions.extend(self.controller.handle_timeout(now));
-        for action in &actions {
+        for action in &*actions {
             if let Action::SendProbe(request) = action {
                 let ends = self.far_ends.iter_mut().filter(|end| end.link == request.link);
                 ends.for_each(|end| end.probe(now, request));
@@ -154,7 +193,6 @@ impl Forwarder {
         if self.failures.iter().any(has_changed) {
             actions.extend(self.report_uplinks(now));
         }
-        actions.iter().any(|action| matches!(action, Action::Announce { .. }))
     }
 
     fn report_uplinks(&mut self, now: Duration) -> Vec<Action> {

@@ -58,7 +58,7 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
         let name = if given.is_capture { "capture" } else { "sample" };
         let judge = Judge {
             name,
-            run: Box::new(move |config| play(config, trace)),
+            run: Box::new(move |config| play(&config.clone().without_gateway(), trace)),
             seconds: work * offsets(config, trace).len() as f64,
             evidence: Evidence::of(trace),
         };
@@ -151,7 +151,7 @@ fn draw(config: &Config, profile: &Profile, warm_up: f64, measured: f64) -> Resu
     let scenario = Scenario {
         warm_up,
         ..Scenario::without_prediction(
-            &config.for_one_worker(None, u32::MAX),
+            &config.for_one_worker(None, u32::MAX).without_gateway(),
             profile,
             None,
             settings,

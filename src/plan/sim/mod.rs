@@ -5,6 +5,7 @@
 //! own random stream, so the result does not depend on the number of threads, and policies that are
 //! compared see the same flows.
 
+mod conntrack;
 mod estimate;
 mod failure;
 mod far_end;

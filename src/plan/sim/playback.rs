@@ -10,7 +10,7 @@ use std::time::Duration;
 use ahash::HashMap;
 use anyhow::Result;
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::{Flow, Origin, Packet, Verdict, placed_by};
+use sapor_core::engine::{Flow, Origin, Packet, Verdict};
 
 use super::failure::{Failure, slowed_to};
 use super::forwarder::Forwarder;
@@ -198,15 +198,14 @@ impl<W: Watcher> Playback<W> {
     ) -> (Verdict, bool) {
         let packet = piece.packet(piece.is_reply, bytes);
         if piece.is_reply {
-            let worker = &mut self.forwarder.worker;
-            let link = link.or_else(|| Some(worker.link_of_request(&packet)?.0));
-            link.inspect(|&link| worker.receive(now, link, &[packet]));
+            let link = link.or_else(|| self.forwarder.link_of_reply(now, &packet));
+            link.inspect(|&link| self.forwarder.receive(now, link, packet));
             return (link.map_or(Verdict::LinksDown, Verdict::Link), false);
         }
         let verdict = self.forwarder.route(now, &[packet])[0];
         let is_new = match verdict.link() {
             Some(link) => {
-                let placed = placed_by(&self.forwarder.worker, link);
+                let placed = self.forwarder.placed_on(link);
                 std::mem::replace(&mut self.placed[link.index()], placed) != placed
             }
             None => self.dropped.insert(piece.outward, now).is_none(),
@@ -247,10 +246,10 @@ impl<W: Watcher> Playback<W> {
         let time = if is_over { piece.start + piece.length.unwrap_or_default() } else { now };
         let count = bytes.len() as u32;
         let mut is_new = false;
+        let is_settled = (stream.settles..stream.expires).contains(&seconds) && !is_over;
         match stream.verdict {
-            Verdict::Link(link)
-                if (stream.settles..stream.expires).contains(&seconds) && !is_over =>
-            {
+            // Conntrack counts each flow's bytes.
+            Verdict::Link(link) if is_settled && self.forwarder.conntrack.is_none() => {
                 let [sent, received] = if piece.is_reply { [0, count] } else { [count, 0] };
                 self.forwarder.worker.carry(link, sent.into(), received.into());
             }
@@ -278,7 +277,9 @@ impl<W: Watcher> Playback<W> {
             self.streams.iter_mut().for_each(|stream| stream.expires = 0.0);
         }
         self.dropped.retain(|_, tried| now - *tried <= self.idle);
-        if !self.dropped.is_empty() {
+        let is_scanning =
+            self.forwarder.conntrack.as_ref().is_some_and(|own| !own.shown.is_empty());
+        if is_scanning || !self.dropped.is_empty() {
             self.ticks.want(now + self.interval);
         }
         for (link, lanes) in self.lanes.iter_mut().enumerate() {

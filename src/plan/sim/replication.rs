@@ -295,7 +295,7 @@ impl<'a> Replication<'a> {
         let source = &self.scenario.sources[flow.source];
         self.batch.push(source.packet(flow.flow, if is_download { 0 } else { bytes }));
         if is_download && bytes > 0 {
-            forwarder.worker.receive(now, flow.link, &[source.packet(flow.flow.reversed(), bytes)]);
+            forwarder.receive(now, flow.link, source.packet(flow.flow.reversed(), bytes));
         }
     }
 
@@ -334,7 +334,12 @@ impl<'a> Replication<'a> {
 
     fn tick(&mut self, now: Duration, interval: Duration) -> Result<()> {
         if let Some(forwarder) = &self.forwarder {
-            self.report_due(now, forwarder.controller.engine().settling_time().as_secs_f64());
+            let settling = forwarder.controller.engine().settling_time().as_secs_f64();
+            // Conntrack counts each flow's bytes, so none is reported in bulk.
+            self.report_due(
+                now,
+                if forwarder.conntrack.is_some() { f64::INFINITY } else { settling },
+            );
         }
         let failures = &self.scenario.settings.failures;
         for &Failure { link, .. } in failures {

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::config::{Config, LinkId, Policy};
+use sapor_core::config::{Config, Io, LinkId, Policy};
 use sapor_core::units::{Rate, Volume};
 use serde::Serialize;
 
+use super::conntrack;
 use super::settings::{Arrivals, Length, Rates, Settings};
 use super::traffic::Source;
 use crate::model::blocking::Model;
@@ -16,6 +17,8 @@ use crate::model::{Cv, Erlangs, Slots, within};
 use crate::planner::models;
 use crate::planner::trace::Trace;
 
+/// The engine remembers a connection for so long after a scan has last shown it.
+const TRUSTED_FOR: Duration = Duration::from_secs(10);
 /// The independent parts of a run, unless their warm-ups would be most of its work.
 pub const REPLICATIONS: usize = 20;
 /// The numbers that it may have then. Each divides the usual one, so that a longer replication still holds whole periods.
@@ -230,8 +233,11 @@ impl Scenario {
         )?;
 
         // Filling a table for a million flows would take longer than many a replication.
-        let tracked =
-            running + arrival_rate * (1.25 * config.flows().pin.as_secs_f64() + 2.0 * interval);
+        let pin = match config.forwarder().io {
+            Io::Kernel => conntrack::shown_for(config) + TRUSTED_FOR,
+            _ => config.flows().pin,
+        };
+        let tracked = running + arrival_rate * (1.25 * pin.as_secs_f64() + 2.0 * interval);
         let room = (4.0 * tracked
             + 100.0 * settings.arrivals.burst()
             + if settings.elastic { 20_000.0 } else { 1000.0 }) as u32;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use sapor_core::config::{Config, Io};
+use sapor_core::config::Config;
 use serde::Serialize;
 
 use super::estimate::{Estimate, mean_of};
@@ -104,14 +104,7 @@ impl Study {
             target: default.target.bits_per_second() / default.capacity.bits_per_second(),
             ..workload.clone()
         };
-        // Conntrack keeps a connection on its link for life.
-        let is_kept = config.forwarder().io == Io::Kernel;
-        let config = config.clone().pinned_for(if is_kept {
-            workload.scored().end
-        } else {
-            Default::default()
-        });
-        Ok(Self { config, workload })
+        Ok(Self { config: config.clone(), workload })
     }
 
     /// What the configuration leaves open, or has and cannot use.
@@ -125,7 +118,7 @@ impl Study {
         let warnings = unbudgeted.map(|link| {
             format!("{} has no `download`, so downloads never fill its budget; it is taken to receive as fast as it sends", link.name)
         });
-        warnings.chain(super::forwarder::ignored_link_settings(&self.config, &[])).collect()
+        warnings.chain(super::forwarder::ignored_settings(&self.config, &[])).collect()
     }
 
     /// Plays it with each seed. `policy` may make a policy for a run, in the place of the routes' own.

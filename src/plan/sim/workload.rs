@@ -197,11 +197,7 @@ impl Run<'_> {
     /// Shows the engine a packet of the server's.
     fn receive(&mut self, number: usize, bytes: u32) {
         let reply = Packet::new(self.flow(number).reversed(), bytes).from(self.origin);
-        self.forwarder.worker.receive(
-            self.now,
-            LinkId::new(self.sockets[number].link as u8),
-            &[reply],
-        );
+        self.forwarder.receive(self.now, LinkId::new(self.sockets[number].link as u8), reply);
     }
 
     /// Sends a packet of the client's that has no data. If the forwarder drops it, `event` comes again.

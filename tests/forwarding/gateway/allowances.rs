@@ -52,15 +52,6 @@ fn a_link_with_room_takes_connections_unasked_and_they_count_like_any_other() {
 }
 
 #[test]
-fn a_fixed_budget_is_never_lent() {
-    let router = Router::new("", &["tokens = 40_000", ""]);
-    eventually("it has ticked", || {
-        router.calls(2).len() == 2 && router.per_link("load_bps")[0] != 0
-    });
-    assert_eq!((by_link(&router.calls(20)), router.allowed()), ([20, 0, 0], 0));
-}
-
-#[test]
 fn a_burst_gets_no_more_than_the_budget_from_the_kernel_and_the_engine_together() {
     let mut router =
         Router::configured("idle = '1h'\npin = '1h'", &["target = '60Mbit'", "tokens = 999"]);

@@ -8,7 +8,7 @@ use sapor_core::wire::Family;
 use sapor_lab::{Task, client_address};
 use serde_json::{Value, json};
 
-use super::calls::{Call, assert_alive, by_link};
+use super::calls::{assert_alive, by_link};
 use super::{Router, nft};
 use crate::reports::scrape;
 use crate::rig::{PATIENCE, eventually, run, uninterrupted};
@@ -110,23 +110,6 @@ fn a_quota_counts_what_the_provider_does_and_metrics_and_top_show_it() {
     );
     let top = router.tell("top");
     assert!(top.contains("spent") && top.contains(&format!("198.18.0.2:{port}")), "{top}");
-}
-
-#[test]
-fn keyed_by_source_a_host_keeps_its_link_for_as_long_as_it_has_a_connection() {
-    let mut router = Router::configured("", &["tokens = 1", "tokens = 1", ""]);
-    router.edit("[[route]]", "[[route]]\nkey = 'source'");
-    router.start();
-    let call = |router: &Router, host: usize| router.call_from(client_address(Family::V4, host));
-    let calls = [0, 1, 2, 0, 1, 2].map(|host| call(&router, host));
-    assert_eq!(calls.each_ref().map(Call::link), [0, 1, 2, 0, 1, 2]);
-    eventually("every host is silent", || router.status()["pinned_flows"] == 3);
-    assert_eq!([2, 1].map(|host| call(&router, host).link()), [2, 1]);
-
-    router.end(rustix::process::Signal::TERM);
-    router.start();
-    assert_eq!([2, 1, 3].map(|host| call(&router, host).link()), [2, 1, 0]);
-    assert_alive(&calls);
 }
 
 #[test]

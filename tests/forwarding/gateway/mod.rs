@@ -5,6 +5,7 @@ mod calls;
 mod deaths;
 mod differential;
 mod forbidden;
+mod hung_nft;
 mod life;
 mod limits;
 mod links;

@@ -3,8 +3,6 @@
 use std::process::Stdio;
 
 use rustix::process::Signal;
-use sapor_core::wire::Family;
-use sapor_lab::client_address;
 
 use super::calls::{Chat, assert_alive, by_link};
 use super::{Router, run_all};
@@ -55,20 +53,6 @@ fn a_tunnel_that_began_from_the_costly_links_address_returns_though_its_far_end_
     run_all(node, "ip link set wan0 up; ip route add default via 198.18.1.2 metric 1");
     chat.comes_to(0);
     download.stop().unwrap();
-}
-
-#[test]
-fn an_idle_connection_does_not_keep_its_host_on_the_costly_link() {
-    let mut router = Router::configured("", &["", ""]);
-    router.edit("[[route]]", "[[route]]\nkey = 'source'");
-    router.start();
-    let call = || router.call_from(client_address(Family::V4, 0));
-    router.tell("link down fibre");
-    let idle = call();
-    router.tell("link up fibre");
-    eventually("the host is silent", || router.status()["pinned_flows"] == 1);
-    assert_eq!([idle.link(), call().link()], [1, 0]);
-    assert_alive([&idle]);
 }
 
 #[test]

@@ -128,9 +128,9 @@ async fn answer(
             line(Ok(reload::from_file(supervisor, own, dry_run).await?))
         }
         Request::Link { name, mode } => {
-            let mut supervisor = supervisor.lock();
-            let link = supervisor.set_mode(&name, mode)?;
-            line(Ok(supervisor.reporter().link(link)))
+            let link = supervisor.lock().set_mode(&name, mode)?;
+            reload::catch_up(supervisor).await;
+            line(Ok(supervisor.lock().reporter().link(link)))
         }
         Request::Explain(question) => line(Ok(supervisor.lock().explain(&question)?)),
         Request::Profile { busiest } => line(Ok(supervisor.lock().reporter().profile(busiest)?)),

@@ -5,10 +5,9 @@ use std::os::unix::net::UnixDatagram;
 use anyhow::{Context, Result, ensure};
 
 use super::install::Installation;
-use super::table;
 use crate::daemon::{data_plane, limits};
 use crate::host::Netlink;
-use crate::host::nftables::Nftables;
+use crate::host::nftables::{Nftables, STAND_IN_TABLE};
 use crate::host::routing::Routing;
 use crate::host::system::{self, CapabilitySet};
 use crate::io::kernel::conntrack::Conntrack;
@@ -35,7 +34,7 @@ pub fn clean() -> Result<[usize; 3]> {
         let nothing = Installation::default();
         let stale = nothing.add(&netlink, &Routing::read(&netlink)?)?;
         let nftables = Nftables::open()?;
-        let had_table = nftables.remove(TABLE)? | nftables.remove(table::STAND_IN)?;
+        let had_table = nftables.remove(TABLE)? | nftables.remove(STAND_IN_TABLE)?;
         let conntrack = Conntrack::open()?;
         stale
             .orphans(&nothing)

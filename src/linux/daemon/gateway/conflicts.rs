@@ -1,21 +1,23 @@
 //! What on a host stands in the way of a gateway, and what the gateway would install there.
 
 use std::fmt::{self, Write};
+use std::sync::Arc;
 
 use sapor_core::config::{Config, Problem};
 use sapor_core::controller::Uplink;
+use sapor_core::gateway::{Layout, Mask};
 use sapor_core::text;
 use sapor_core::wire::Family;
 
 use super::install::Installation;
-use super::layout::{self, Layout, Marks, Standing};
-use super::table::{self, AT_REST};
+use super::{site, table};
 use crate::daemon::interfaces;
 use crate::host::routing::Routing;
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Netlink};
+use crate::io::kernel::nft;
+use crate::io::kernel::ruleset::Surroundings;
 use crate::io::kernel::script::TABLE;
-use crate::io::kernel::{nft, quota};
 
 /// What is in the way of a start, how the links would be attached, and what would be installed.
 pub(in crate::daemon) fn foresee(
@@ -24,20 +26,19 @@ pub(in crate::daemon) fn foresee(
 ) -> (Vec<Problem>, Vec<Uplink>, Option<String>) {
     let foresee = || {
         let routing = Routing::read(&Netlink::open()?)?;
-        let marks = Marks::allot(config, &routing)?;
-        let layout = Layout { config, marks: &marks, standing: &Standing::default() };
+        let layout = site::first_layout(config, host, &routing)?;
         let mut problems = problems(config, host, &routing);
         if problems.is_empty()
             && system::has(CapabilitySet::NET_ADMIN)
             && system::make_ambient(CapabilitySet::NET_ADMIN).is_ok()
-            && let Err(error) = table::rehearse(&script(layout, host, &routing))
+            && let Err(error) = table::try_out(&layout)
         {
             let cause = format!("this kernel would not take sapor's nftables table: {error:#}");
             let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
             problems.push(Problem::new(config.forwarder().io_at.clone(), cause, hint));
         }
-        let installation = installation(layout, host, &routing)?;
-        anyhow::Ok((problems, layout.uplinks(host, &routing), Some(installation)))
+        let installation = installation(&layout, host, &routing)?;
+        anyhow::Ok((problems, layout.uplinks(), Some(installation)))
     };
     let hint = "`sapor clean` removes what an earlier run has left";
     foresee().unwrap_or_else(|error| {
@@ -119,7 +120,7 @@ fn forwarding(config: &Config, host: &Host) -> Vec<Problem> {
 /// Others' use of the marks and tables that sapor would take.
 fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
     let kernel = config.kernel();
-    let mask = layout::mask(config);
+    let mask = Mask(kernel.mark_mask);
     let tables = kernel.first_table..kernel.first_table + mask.most();
     let rules = routing.rules.iter().filter(|rule| !rule.is_ours);
     // A rule that compares the whole mark lays claim only to the bits that it wants set.
@@ -138,34 +139,26 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
     by_mark.into_iter().chain(by_table).collect()
 }
 
-/// The table of a gateway whose links have used none of their quotas.
-fn script(layout: Layout<'_>, host: &Host, routing: &Routing) -> String {
-    let limited = layout.links().filter(|(_, link, _)| layout::has_quota(link));
-    let quotas = limited.map(|(_, link, mark)| {
-        quota::declaration(
-            mark,
-            quota::in_hand(link.quota.map(|own| own.0), layout::mtu(link, host)),
-        )
-    });
-    format!("{}{}", quotas.collect::<String>(), layout.ruleset(host, routing, AT_REST))
-}
-
 /// The commands and the script that would do what the gateway does at its start.
-fn installation(layout: Layout<'_>, host: &Host, routing: &Routing) -> Result<String, fmt::Error> {
+fn installation(
+    layout: &Arc<Layout>,
+    host: &Host,
+    routing: &Routing,
+) -> Result<String, fmt::Error> {
     let mut text = String::new();
-    for (_, link, mark) in layout.links() {
-        let (bits, _) = layout.bits(mark);
-        let table = layout.table(mark);
-        writeln!(text, "# The link {:?} has the mark {bits:#x} and the table {table}.", link.name)?;
+    for exit in &layout.exits {
+        let name = &layout.config.link(exit.link).name;
+        let (bits, table) = (layout.mask.place(exit.mark), layout.table(exit.mark));
+        writeln!(text, "# The link {name:?} has the mark {bits:#x} and the table {table}.")?;
     }
-    let wanted = Installation::wanted(layout, host, routing, AT_REST);
+    let wanted = Installation::wanted(layout, host, routing, Surroundings::AT_REST);
     for route in &wanted.routes {
         let interface = route.interface.and_then(|index| host.numbered(index));
         let name = text::for_shell(interface.map_or("", |interface| &interface.name));
         writeln!(text, "{}", route.command(&name))?;
     }
     wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
-    let script = script(layout, host, routing);
+    let script = table::script_at_rest(layout);
     writeln!(text, "nft --file - <<'END'\nadd table inet {TABLE}\n{script}END")?;
     Ok(text)
 }

@@ -4,13 +4,13 @@
 use std::io;
 
 use ahash::HashSet;
+use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
-use super::layout::Layout;
-use super::rules;
+use super::{rules, site};
 use crate::host::routing::{IpRule, Route, Routing};
 use crate::host::{Host, Netlink};
-use crate::io::kernel::ruleset::Company;
+use crate::io::kernel::ruleset::Surroundings;
 
 /// sapor's routes, and its rules in the order in which they must be added.
 #[derive(Default)]
@@ -20,12 +20,12 @@ pub(super) struct Installation {
 }
 
 impl Installation {
-    pub fn wanted(layout: Layout<'_>, host: &Host, routing: &Routing, company: Company) -> Self {
+    pub fn wanted(layout: &Layout, host: &Host, routing: &Routing, around: Surroundings) -> Self {
         let mut wanted = Self::default();
         let has_ipv6 = routing.rules.iter().any(|rule| rule.family == Family::V6);
         for family in Family::BOTH.into_iter().filter(|&family| family == Family::V4 || has_ipv6) {
-            wanted.routes.extend(layout.routes(host, routing, family));
-            wanted.rules.extend(rules::wanted(layout, host, routing, family, company));
+            wanted.routes.extend(site::routes(layout, host, routing, family));
+            wanted.rules.extend(rules::wanted(layout, host, routing, family, around));
         }
         wanted
     }

@@ -1,168 +1,125 @@
-//! The plane of the `kernel` back end: the engine gives each new connection its link, and Linux carries
-//! it, through its own NAT and firewall. What this installs stays when the process ends, so that
-//! connections go on, and the next process takes it over.
+//! The plane of the `kernel` back end: it gives the core's gateway first packets, conntrack's rows and the counters, and
+//! makes the kernel match what that wants. What it installs stays when the process ends, so that connections go on,
+//! and the next process takes it over.
 
-mod answer;
-mod bypassed;
 mod clean;
 pub(super) mod conflicts;
+mod counts;
 mod evict;
-mod follow;
 mod install;
-mod layout;
-mod lend;
-mod limits;
-mod map;
-mod meter;
-mod quotas;
 mod rules;
-mod ruleset;
-mod shared;
+mod site;
 mod table;
 mod warnings;
+mod workers;
 
 use std::net::IpAddr;
 use std::ops::Range;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, SavedLink, Uplink};
-use sapor_core::engine::{
-    LinkState, Origin, SharedSetup, Worker, count_lost, link_in_place_of, needs_placing,
-};
+use sapor_core::engine::{Origin, SharedSetup, Worker};
+use sapor_core::gateway::{Gateway, InForce, Layout, Place, Scanner, SharedState, Standing};
 use sapor_core::wire::{Family, Flow};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 use super::clock::Clock;
-use super::data_plane::{Bypass, DataPlane, Work};
+use super::data_plane::{Bypass, DataPlane, Pending, Work};
 use super::threads::Threads;
 use crate::host::routing::Routing;
 use crate::host::{Changes, Host, Netlink, Watch};
 use crate::io::Totals;
+use crate::io::kernel::counters::{Counters, WRONG_SOURCE};
 use crate::io::kernel::heartbeat::Heartbeat;
-use crate::io::kernel::queue::Queue;
-use crate::io::kernel::ruleset::WRONG_SOURCE;
-use crate::io::kernel::sockets;
+use crate::io::kernel::queue::PacketQueue;
+use crate::io::kernel::ruleset::Surroundings;
+use crate::io::kernel::script::TABLE;
+use crate::io::kernel::{quota, sockets};
 use crate::router::Drops;
-use answer::QueueWorker;
 pub use clean::clean;
+use counts::CounterReader;
 use evict::Evictor;
-use follow::ConntrackReader;
 use install::Installation;
-use layout::{Layout, Marks, Standing};
-use lend::Lender;
-use map::{Map, Place};
-use meter::Meter;
-use quotas::Quotas;
-use shared::Shared;
-use table::Table;
-pub(super) use warnings::warnings;
+use table::TableState;
+pub(super) use warnings::{firewall_warnings, warnings};
 
 /// The engine's workers that it needs besides one for each queue: for conntrack, and for the counters.
 pub(super) const HELPERS: usize = 2;
-const IDLE_AFTER: Duration = Duration::from_secs(1);
 
-pub(super) struct Gateway {
+pub(super) struct KernelPlane {
+    gateway: Gateway,
+    shared: Arc<SharedState>,
+    clock: Clock,
+    /// Those that answer and scan, and the one that writes the table.
     threads: Threads,
-    shared: Arc<Shared>,
-    setup: Setup,
-    /// The marks of a configuration that has been prepared for, until it is adopted.
-    next_marks: Option<Marks>,
-    /// The host and its routes at the last look, and the links as they were then routed.
+    writer: Threads,
+    table: Arc<Mutex<TableState>>,
+    /// That of a configuration that has been prepared for, until it is adopted.
+    next: Option<Arc<Layout>>,
+    /// What the next layout is made from. The host and its routes are as they were at the last look.
+    standing: Standing,
     host: Host,
     routing: Routing,
-    uplinks: Vec<Uplink>,
-    table: Table,
+    /// Whether the routing rules are those for a flowtable.
+    has_flowtable: bool,
     evictor: Evictor,
-    meter: Meter,
-    lender: Lender,
-    /// As they were read for the tick that is due at this time, until the controller has counted up to then.
-    quotas: Option<(Quotas, Option<Duration>)>,
-    next_tick: Duration,
-    /// When a paced link was last given more bytes: its share for outages, or another month's.
-    lifted_at: Duration,
+    heartbeat: Heartbeat,
+    counters: CounterReader,
+    /// The quota objects, as they were when the counters were last read.
+    quotas: Counters,
     events: Vec<Event>,
     /// What the threads will start with.
-    waiting: (Vec<Queue>, Vec<Worker>),
+    waiting: Option<(Vec<PacketQueue>, Vec<Worker>)>,
     drops: Vec<Arc<Drops>>,
     _claim: UnixDatagram,
 }
 
-/// What a [`Layout`] borrows.
-struct Setup {
-    config: Arc<Config>,
-    marks: Marks,
-    standing: Standing,
-}
-
-impl Setup {
-    fn layout(&self) -> Layout<'_> {
-        Layout { config: &self.config, marks: &self.marks, standing: &self.standing }
-    }
-}
-
-impl Gateway {
+impl KernelPlane {
     /// Gets ready, and touches nothing yet. `engine` has a worker for each queue, and [`HELPERS`] more.
     pub fn open(
         config: Arc<Config>,
         watch: &Watch,
-        rules: SharedSetup,
+        setup: SharedSetup,
         mut engine: Vec<Worker>,
         clock: Clock,
         wakeup: Arc<Notify>,
     ) -> Result<Self> {
         let claim = clean::claim()?;
         let routing = Routing::read(&watch.netlink)?;
-        let marks = Marks::allot(&config, &routing)?;
+        let layout = site::first_layout(&config, &watch.host, &routing)?;
         let bind = |queue: u16| {
             let hint = "if another program has it, set `queue` in [kernel] to a free number";
-            Queue::bind(queue).map_err(|error| {
+            PacketQueue::bind(queue).map_err(|error| {
                 anyhow!("cannot take the netfilter queue {queue}: {error}\n hint: {hint}")
             })
         };
-        let queues: Vec<Queue> = queues(&config).map(bind).collect::<Result<_>>()?;
-        let setup = Setup { config, marks, standing: Standing::default() };
-        let layout = setup.layout();
-        let meter = Meter::new(engine.remove(0), layout, &watch.host)?;
-        let map = Map::new(layout, rules, &watch.host, &routing);
-        let uplinks = layout.uplinks(&watch.host, &routing);
-        let shared = Shared {
-            map: RwLock::new(Arc::new(map)),
-            busy_until: Mutex::default(),
-            tally: Mutex::default(),
-            unseen: std::array::from_fn(|_| 0.into()),
-            exchanges: Mutex::default(),
-            given_up: Default::default(),
-            closed: Default::default(),
-            awaited: Mutex::default(),
-            moving: Arc::default(),
-            read_since: Mutex::default(),
-            heartbeat: Heartbeat::open(layout::mask(&setup.config))?,
-            clock,
-        };
+        let queues: Vec<PacketQueue> = queues(&config).map(bind).collect::<Result<_>>()?;
+        let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine.remove(0));
+        let shared = gateway.shared.clone();
         Ok(Self {
-            threads: Threads::new(wakeup),
-            evictor: Evictor::open(&shared)?,
-            shared: Arc::new(shared),
-            setup,
-            next_marks: None,
+            gateway,
+            clock,
+            threads: Threads::new(wakeup.clone()),
+            writer: Threads::new(wakeup),
+            table: Arc::new(Mutex::new(TableState::open(shared.clone())?)),
+            next: None,
+            standing: Standing::default(),
             host: watch.host.clone(),
-            events: Vec::new(),
             routing,
-            uplinks,
-            table: Table::open()?,
-            meter,
-            quotas: None,
-            next_tick: Duration::ZERO,
-            lifted_at: Duration::ZERO,
-            lender: Lender::default(),
+            has_flowtable: false,
+            evictor: Evictor::open(shared.clone())?,
+            heartbeat: Heartbeat::open(layout.mask)?,
+            counters: CounterReader::open(&layout)?,
+            quotas: Counters::default(),
+            events: Vec::new(),
             drops: queues.iter().map(|_| Arc::default()).collect(),
-            waiting: (queues, engine),
+            waiting: Some((queues, engine)),
+            shared,
             _claim: claim,
         })
     }
@@ -170,89 +127,83 @@ impl Gateway {
     /// Counts what the links have carried since an earlier process last saved its state.
     pub fn count_since(&mut self, saved: &[SavedLink]) {
         for SavedLink { name, odometer, .. } in saved {
-            if let Some(link) = self.setup.config.link_named(name)
+            if let Some(link) = self.shared.layout().config.link_named(name)
                 && let Some((then, now)) = odometer.as_ref().zip(self.odometer(link))
                 && then.name == now.name
             {
-                self.events
-                    .push(Event::Uncounted { link, bytes: now.bytes.saturating_sub(then.bytes) });
+                let bytes = now.bytes.saturating_sub(then.bytes);
+                self.events.push(Event::Uncounted { link, bytes });
             }
         }
     }
 
-    /// Brings the routes, the rules, the table and the threads' map into line with the host. With `rules`, the
-    /// configuration is a new one.
-    fn reconcile(&mut self, watch: &Watch, rules: Option<SharedSetup>) -> Result<()> {
+    /// The same configuration and marks, on the host as it was last seen.
+    fn renewed(&self, old: &Layout) -> Arc<Layout> {
+        let marks = old.exits.iter().map(|exit| (exit.link, exit.mark)).collect();
+        site::layout(old.config.clone(), marks, self.standing.clone(), &self.host, &self.routing)
+    }
+
+    /// Renews a layout, and puts it in force. The routes and rules match it when this returns, and the table soon after.
+    fn reconcile(&mut self, watch: &Watch, InForce { layout, setup }: InForce) -> Result<()> {
         self.routing = Routing::read(&watch.netlink).context("cannot read the kernel's routes")?;
-        let layout = self.setup.layout();
-        let host = &watch.host;
-        let rules = rules.unwrap_or_else(|| self.shared.map.read().rules.clone());
-        let wanted = Installation::wanted(layout, host, &self.routing, self.table.company());
-        let ruleset = layout.ruleset(host, &self.routing, self.table.company());
-        let map = Map::new(layout, rules, host, &self.routing);
-        self.uplinks = layout.uplinks(host, &self.routing);
-        self.host = host.clone();
-        let mut gate = self.shared.map.write();
+        self.host = watch.host.clone();
+        let layout = self.renewed(&layout);
+        let surroundings = self.table.lock().wanted.surroundings;
+        self.has_flowtable = surroundings.has_flowtable;
+        let wanted = Installation::wanted(&layout, &self.host, &self.routing, surroundings);
         let stale =
             wanted.add(&watch.netlink, &self.routing).context("cannot add routes and rules")?;
-        let has_same_links =
-            gate.exits.iter().map(|own| own.mark).eq(map.exits.iter().map(|own| own.mark));
-        *gate = Arc::new(map);
-        let remove = || {
-            stale
-                .orphans(&wanted)
-                .into_iter()
-                .try_for_each(|bits| self.evictor.marked(&gate, bits, None).map(drop))?;
-            stale.remove(&watch.netlink)
-        };
-        remove().context("cannot remove routes and rules")?;
-        // First packets wait for `nft` only if they could be given a link that the table has yet to know.
-        let _gate = (!has_same_links).then_some(gate);
-        self.table.update(ruleset, self.shared.clock.now())
+        self.shared.put_in_force(InForce { layout: layout.clone(), setup });
+        let end = |bits| self.evictor.end_marked(bits, None).map(drop);
+        let ended = stale.orphans(&wanted).into_iter().try_for_each(end);
+        ended
+            .and_then(|()| stale.remove(&watch.netlink))
+            .context("cannot remove routes and rules")?;
+        self.table.lock().want(|wanted| wanted.follow(&layout));
+        self.writer.wake();
+        Ok(())
     }
 
-    /// Readies what it has installed to go on without it. What it knows of links that have failed will soon be untrue.
+    /// Readies what it has installed to go on without it.
     fn leave(&mut self) -> Result<()> {
         let netlink = Netlink::open()?;
-        let routing = Routing::read(&netlink)?;
-        for family in Family::BOTH {
-            let layout = self.setup.layout();
-            let is_usable =
-                |link: LinkId| layout.is_open(link) && layout.lasting_state(link) == LinkState::Up;
-            if layout.usual(&self.host, &routing, family).is_none_or(is_usable) {
-                self.setup.standing.instead.retain(|(to, _)| Family::of(to.addr()) != family);
-            }
+        self.routing = Routing::read(&netlink)?;
+        self.standing = self.renewed(&self.shared.layout()).standing_at_rest();
+        let layout = self.renewed(&self.shared.layout());
+        table::leave(&self.table, &layout, &mut self.counters.missed)?;
+        let at_rest = Surroundings { has_flowtable: self.has_flowtable, ..Surroundings::AT_REST };
+        let wanted = Installation::wanted(&layout, &self.host, &self.routing, at_rest);
+        Ok(wanted.add(&netlink, &self.routing)?.remove(&netlink)?)
+    }
+
+    fn count(&mut self) -> Result<()> {
+        let table = self.table.lock();
+        if table.wanted.exits.iter().any(|exit| exit.is_metered) {
+            self.quotas = table.nftables.quotas(TABLE).context("cannot read the quotas")?;
         }
-        let layout = self.setup.layout();
-        self.table.leave(layout.ruleset(&self.host, &routing, table::AT_REST))?;
-        Ok(Installation::wanted(layout, &self.host, &routing, self.table.company())
-            .add(&netlink, &routing)?
-            .remove(&netlink)?)
+        drop(table);
+        let reading = self.counters.read(&self.shared.layout(), self.has_flowtable);
+        self.gateway.count(self.clock.now(), &reading.context("cannot read the counters")?);
+        Ok(())
     }
 
-    fn read_meter(&mut self) -> Result<bool> {
-        let layout = self.setup.layout();
-        let quotas = Quotas::read(layout, &self.table).context("cannot read the quotas")?;
-        self.quotas = Some((quotas, Some(self.next_tick)));
-        self.meter
-            .read(layout, &self.host, &self.shared, &mut self.table)
-            .context("cannot read the counters")
+    /// Keeps each quota object at the bytes that are left to its link.
+    fn correct_quotas(&mut self) {
+        let quotas = std::mem::take(&mut self.quotas);
+        for exit in &self.shared.layout().exits {
+            let Some(&read) = quotas.get(&quota::name(exit)) else { continue };
+            let left = self.shared.bytes_left(exit.link);
+            // Someone may have just removed the table, which is then put back.
+            quota::correct(&self.table.lock().nftables, exit, read, left)
+                .unwrap_or_else(|error| tracing::debug!(%error, "cannot correct a quota"));
+        }
     }
 
-    /// What the kernel should be told of the links.
-    fn standing(&self, controller: &Controller) -> Standing {
-        let config = controller.config();
-        let map = self.shared.map.read();
-        let instead = map.outermost.iter().filter_map(|&to| {
-            let family = Family::of(to.addr());
-            let link =
-                link_in_place_of(&self.meter.engine, to.addr(), map.usual[family as usize]?)?;
-            let exit = map.exit(|exit| exit.link == link)?;
-            exit.addresses.iter().any(|&own| Family::of(own) == family).then_some((to, link))
-        });
-        let states =
-            config.numbered_links().map(|(link, _)| limits::lasting_state(controller, link));
-        Standing { states: states.collect(), instead: instead.collect() }
+    fn ask_writer(&self, next: Option<Arc<Layout>>) -> Pending {
+        let (reply, pending) = oneshot::channel();
+        self.table.lock().requests.push((next, reply));
+        self.writer.wake();
+        pending
     }
 }
 
@@ -260,50 +211,53 @@ fn queues(config: &Config) -> Range<u16> {
     config.kernel().queue..config.kernel().queue + config.forwarder().workers as u16
 }
 
-impl DataPlane for Gateway {
+impl DataPlane for KernelPlane {
     fn start(&mut self, watch: &mut Watch) -> Result<()> {
-        let rules = self.shared.map.read().rules.clone();
-        self.reconcile(watch, Some(rules))?;
-        self.read_meter()?;
+        self.reconcile(watch, self.shared.in_force())?;
+        table::take_over(&self.table, &mut self.counters.missed)?;
+        self.count()?;
         super::limits::remove_stale_tables();
-        let (waiting, mut engine) = std::mem::take(&mut self.waiting);
-        let reader = ConntrackReader::adopt(engine.remove(0), &self.shared)
-            .context("cannot read conntrack")?;
-        let shared = self.shared.clone();
-        self.threads.spawn("conntrack".to_owned(), move |thread| reader.run(&shared, thread))?;
-        let parts = waiting.into_iter().zip(engine).zip(&self.drops);
-        for (number, ((mut queue, engine), drops)) in parts.enumerate() {
-            let worker = QueueWorker { engine, drops: drops.clone(), verdicts: Vec::new() };
-            let shared = self.shared.clone();
+        let (waiting, mut engine) = self.waiting.take().unwrap_or_default();
+        let clock = self.clock;
+        let mut scanner = Scanner::new(self.shared.clone(), engine.remove(0));
+        let evictor = Evictor::open(self.shared.clone())?;
+        workers::scan(&mut scanner, &evictor, clock).context("cannot read conntrack")?;
+        self.threads.spawn("conntrack".to_owned(), move |thread| {
+            workers::keep_scanning(scanner, &evictor, clock, thread)
+        })?;
+        for (number, own) in waiting.into_iter().zip(engine).enumerate() {
+            let (shared, drops) = (self.shared.clone(), self.drops[number].clone());
             self.threads.spawn(format!("worker-{number}"), move |thread| {
-                worker.run(&mut queue, &shared, thread)
+                workers::answer(own, &shared, &drops, clock, thread)
             })?;
         }
-        self.table.divert(queues(&self.setup.config))?;
-        self.shared.heartbeat.beat();
-        self.lender.is_open = true;
+        self.table.lock().divert(queues(&self.shared.layout().config))?;
+        self.heartbeat.beat();
+        let table = self.table.clone();
+        self.writer.spawn("nftables".to_owned(), move |thread| {
+            table::keep_writing(&table, thread).map_err(std::io::Error::other)
+        })?;
         tracing::info!(workers = self.drops.len(), "back end kernel");
         Ok(())
     }
 
     fn stop(&mut self) {
-        self.lender.is_open = false;
-        self.lender.recall(&self.meter, &self.shared);
+        self.heartbeat.grant(self.gateway.restart());
         // If the rule stays, the kernel passes it by once the queues have closed.
-        let _ = self.table.divert(0..0);
+        let _ = self.table.lock().divert(0..0);
         self.threads.stop();
+        self.writer.stop();
         // What was counted since the last tick is lost with an error, and no more.
-        let _ = self.read_meter();
+        let _ = self.count();
         if let Err(error) = self.leave() {
             tracing::warn!("{error:#}; the table and the rules stay as they were");
         }
-        let _ = self.read_meter();
+        let _ = self.count();
     }
 
-    fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
+    fn uplinks(&self, _: &Config, _: &Host) -> Vec<Uplink> {
         // A link is not up before its table has routes.
-        let Some(marks) = &self.next_marks else { return self.uplinks.clone() };
-        Layout { config, marks, ..self.setup.layout() }.uplinks(host, &self.routing)
+        self.next.clone().unwrap_or_else(|| self.shared.layout()).uplinks()
     }
 
     fn follow(&mut self, watch: &mut Watch, changes: &Changes) -> Result<()> {
@@ -311,161 +265,119 @@ impl DataPlane for Gateway {
         let routes =
             changes.routes.iter().filter(|(route, has_come)| self.routing.count(route, *has_come));
         if routes.count() > 0 || changes.host || changes.rules {
-            self.reconcile(watch, None)
-        } else {
-            Ok(())
-        }
-    }
-
-    fn handle_requests(&mut self, _: &mut Watch) -> Result<()> {
-        self.threads.ensure_all_running()
-    }
-
-    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
-        let now = self.shared.clock.now();
-        let company = self.table.company();
-        if self.table.mend(now)? {
-            self.shared.heartbeat.beat();
-        }
-        if self.table.company().has_flowtable != company.has_flowtable {
-            self.reconcile(watch, None)?;
-        }
-        if self.read_meter()? {
-            *self.shared.busy_until.lock() = now + self.setup.config.budget().interval;
+            self.reconcile(watch, self.shared.in_force())?;
         }
         Ok(())
     }
 
+    fn handle_requests(&mut self, _: &mut Watch) -> Result<()> {
+        self.threads.ensure_all_running().and(self.writer.ensure_all_running())
+    }
+
+    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
+        if self.table.lock().wanted.surroundings.has_flowtable != self.has_flowtable {
+            self.reconcile(watch, self.shared.in_force())?;
+        }
+        self.count().map(|()| self.writer.wake())
+    }
+
     fn is_idle(&self, now: Duration) -> bool {
-        now > *self.shared.busy_until.lock() + IDLE_AFTER
+        self.gateway.is_idle(now)
     }
 
     fn take_events(&mut self) -> Vec<Event> {
-        self.events.drain(..).chain(self.shared.exchanges.lock().drain(..)).collect()
+        self.events.drain(..).chain(self.gateway.take_events()).collect()
     }
 
     fn odometer(&self, link: LinkId) -> Option<Odometer> {
-        self.meter.odometer(*self.setup.marks.0.get(link.index())?)
+        self.counters.odometer(self.shared.layout().exit_of(link)?.mark)
     }
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
-        let links = controller.config().numbered_links().map(|(link, _)| link);
-        for family in Family::BOTH {
-            let set = |is_in: &dyn Fn(&LinkId) -> bool| -> u64 {
-                links.clone().filter(is_in).map(|link| 1 << link.index()).sum()
-            };
-            let given_up = set(&|&link| controller.link(link).is_given_up(family));
-            self.shared.given_up[family as usize].store(given_up, Relaxed);
-            let closed = set(&|&link| !controller.is_open(link, family));
-            self.shared.closed[family as usize].store(closed, Relaxed);
-        }
-        self.lender.review(&self.meter, &self.shared);
-        let marks = self.next_marks.as_ref().unwrap_or(&self.setup.marks);
-        for ((id, link), &mark) in controller.config().numbered_links().zip(&marks.0) {
-            let left = controller.bytes_left(id);
-            let before = self.table.left.insert(mark, left).flatten();
-            if link.pace && before.is_some_and(|before| left.is_none_or(|left| left > before)) {
-                self.lifted_at = self.shared.clock.now();
-                *self.shared.busy_until.lock() = self.lifted_at + IDLE_AFTER;
-            }
-        }
-        let standing = self.standing(controller);
-        let has_changed =
-            std::mem::replace(&mut self.setup.standing, standing) != self.setup.standing;
-        self.next_tick = controller.next_tick();
         // A start and a reload have yet to make the kernel match.
-        if !self.lender.is_open || self.next_marks.is_some() {
+        let is_installed = self.waiting.is_none() && self.next.is_none();
+        let may_grant = is_installed && self.table.lock().is_current;
+        let Some(wanted) = self.gateway.follow(self.clock.now(), controller, may_grant) else {
             return Ok(());
+        };
+        self.heartbeat.grant(wanted.grants);
+        self.standing = wanted.standing;
+        if is_installed && wanted.are_quotas_due {
+            self.correct_quotas();
         }
-        // The share for outages is not for the connections that the next reading of conntrack will end.
-        let is_ready = self.lifted_at <= *self.shared.read_since.lock();
-        if let Some((quotas, _)) =
-            self.quotas.take_if(|(_, due)| is_ready && *due != Some(self.next_tick))
-        {
-            let outcome = quotas.correct(self.setup.layout(), &self.host, controller, &self.table);
-            // Someone may have just removed the table, which is then put back.
-            outcome.unwrap_or_else(|error| tracing::debug!(%error, "cannot correct a quota"));
+        if is_installed && self.standing != self.shared.layout().standing {
+            self.reconcile(watch, self.shared.in_force())?;
         }
-        if has_changed { self.reconcile(watch, None) } else { Ok(()) }
+        Ok(())
     }
 
     fn reset_broken(&mut self, link: LinkId, addresses: &[IpAddr]) -> Result<()> {
-        self.evictor
-            .broken(&self.shared, link, addresses)
-            .context("cannot reset a link's connections")
+        self.evictor.reset_broken(link, addresses).context("cannot reset a link's connections")
     }
 
     /// The engine already sends new connections elsewhere, so those that are removed here stay away.
     fn end_connections(&mut self, link: LinkId, family: Family) -> Result<()> {
-        let layout = self.setup.layout();
-        let Some((.., mark)) = layout.links().find(|&(id, ..)| id == link) else { return Ok(()) };
-        if layout.ignored() == Some(family) {
+        let layout = self.shared.layout();
+        let Some(exit) = layout.exit_of(link).filter(|_| layout.ignored != Some(family)) else {
             return Ok(());
-        }
-        let map = self.shared.map.write().clone();
+        };
+        self.shared.wait_for_verdicts();
         // The host's own that are still connecting have this link's address, and would go on trying it.
-        let addresses =
-            map.exit(|exit| exit.link == link).into_iter().flat_map(|exit| &exit.addresses);
-        let addresses: Vec<IpAddr> =
-            addresses.copied().filter(|&own| Family::of(own) == family).collect();
-        sockets::abort_from(&addresses, sockets::CONNECTING)
+        sockets::abort_from(&exit.addresses_of(family).collect::<Vec<_>>(), sockets::CONNECTING)
             .unwrap_or_else(|error| tracing::debug!(%error, "cannot abort a connection"));
-        let reset = self.evictor.marked(&map, layout.bits(mark), Some(family));
-        for _ in 0..reset.context("cannot remove a link's connections")? {
-            count_lost(&mut self.meter.engine, link);
-        }
+        let reset = self.evictor.end_marked(layout.bits(exit.mark), Some(family));
+        self.gateway.count_ended(link, reset.context("cannot remove a link's connections")?);
         Ok(())
     }
 
     fn bypass(&self, flow: &Flow, entry: Option<u32>, is_ruled: bool) -> Option<Bypass> {
-        let map = self.shared.map.read();
-        let (usual, is_chosen) = match map.place(flow.destination().ip()) {
+        let InForce { layout, setup } = self.shared.in_force();
+        let has_route = is_ruled || setup.classifier().classify(flow, Origin::Own).is_some();
+        let (usual, is_chosen) = match layout.place(flow.destination().ip()) {
             Place::Routed { usual, is_chosen } => (usual, is_chosen),
-            Place::Near | Place::Unrouted { .. }
-                if map.rules.classifier().classify(flow, Origin::Own).is_none() && !is_ruled =>
-            {
-                return None;
-            }
+            Place::Near | Place::Unrouted { .. } if !has_route => return None,
             _ => return Some(Bypass::Local),
         };
-        let is_offered =
-            is_ruled || (!is_chosen && entry.is_some_and(|own| map.listed.contains(&own)));
-        let is_displaced =
-            |link| needs_placing(&self.meter.engine, flow, Origin::Own, link, is_chosen);
+        let is_offered = is_ruled || (!is_chosen && layout.entry(entry).1);
+        let is_displaced = |link| self.gateway.would_displace(flow, link, is_chosen);
         (!is_offered && !usual.is_some_and(is_displaced)).then_some(Bypass::HostRoute(usual))
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
         let problems = conflicts::problems(next, host, &self.routing);
         ensure!(problems.is_empty(), next.error(problems));
-        Marks::allot(next, &self.routing).map(drop)
+        site::first_layout(next, host, &self.routing).map(drop)
+    }
+
+    fn rehearse(&self, next: &Config, host: &Host) -> Result<Option<Pending>> {
+        let routing = Routing::read(&Netlink::open()?)?;
+        Ok(Some(self.ask_writer(Some(site::first_layout(next, host, &routing)?))))
+    }
+
+    fn catch_up(&self) -> Option<Pending> {
+        Some(self.ask_writer(None))
     }
 
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {
         // The routes that tell a link's mark may be this process's own of a moment ago.
         self.routing = Routing::read(&Netlink::open()?)?;
-        let marks = Marks::allot(next, &self.routing)?;
-        let layout = Layout { config: next, marks: &marks, ..self.setup.layout() };
-        self.table.dry_run(&layout.ruleset(host, &self.routing, self.table.company()))?;
-        self.read_meter()?;
-        // The controller counts up to here as it takes the configuration.
-        self.quotas.iter_mut().for_each(|(_, due)| *due = None);
-        self.next_marks = Some(marks);
+        let next = site::first_layout(next, host, &self.routing)?;
+        self.count()?;
+        self.next = Some(next);
         Ok(())
     }
 
-    fn adopt(&mut self, next: Arc<Config>, rules: SharedSetup, watch: &mut Watch) -> Result<()> {
-        self.lender.recall(&self.meter, &self.shared);
-        rules.install(&mut self.meter.engine);
-        self.setup.config = next;
-        self.setup.marks = self.next_marks.take().unwrap_or_default();
-        self.reconcile(watch, Some(rules))
+    fn adopt(&mut self, _: Arc<Config>, setup: SharedSetup, watch: &mut Watch) -> Result<()> {
+        let layout = self.next.take().context("no configuration was prepared for")?;
+        self.reconcile(watch, InForce { layout, setup })?;
+        self.heartbeat.grant(self.gateway.restart());
+        Ok(())
     }
 
     fn work(&self) -> Work {
-        let mut work =
-            Work::new("kernel", &self.drops, Totals { sent: self.meter.sent, ..Totals::default() });
-        work.drops.insert(WRONG_SOURCE.to_owned(), self.meter.refused);
+        let totals = Totals { sent: self.counters.sent, ..Totals::default() };
+        let mut work = Work::new("kernel", &self.drops, totals);
+        work.drops.insert(WRONG_SOURCE.to_owned(), self.counters.refused);
         work
     }
 }

@@ -14,18 +14,19 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
-use super::layout::{self, Layout};
+use super::site;
 use crate::host::routing::{IpRule, MAIN, Routing, Selector};
 use crate::host::{Host, Interface};
-use crate::io::kernel::ruleset::Company;
+use crate::io::kernel::ruleset::Surroundings;
 
 /// That of the kernel's rule for its main table.
 pub(super) const MAIN_PRIORITY: u32 = 32_766;
 
 struct Writer<'a> {
-    layout: Layout<'a>,
+    layout: &'a Layout,
     family: Family,
     /// The host's routes by a link that another link can stand in for, the longest first, with that link's mark.
     detours: Vec<(IpNet, u32)>,
@@ -34,17 +35,15 @@ struct Writer<'a> {
 
 /// sapor's rules of one family, in the order in which they must be added.
 pub(super) fn wanted(
-    layout: Layout<'_>,
+    layout: &Layout,
     host: &Host,
     routing: &Routing,
     family: Family,
-    company: Company,
+    around: Surroundings,
 ) -> Vec<IpRule> {
-    let ways =
-        layout.ways(host, routing).into_iter().filter(|(to, _)| Family::of(to.addr()) == family);
-    let detours = ways.filter_map(|(to, way)| {
-        Some((to, layout.marks.0[way.link?.index()])).filter(|_| way.has_detour)
-    });
+    let routes = layout.site.routes.iter().filter(|(to, _)| Family::of(to.addr()) == family);
+    let detours = routes.filter(|(_, route)| route.has_detour);
+    let detours = detours.filter_map(|(&to, route)| Some((to, layout.exit_of(route.link?)?.mark)));
     let mut writer = Writer { layout, family, detours: detours.collect(), rules: Vec::new() };
     writer.detours.sort_by_key(|(to, _)| std::cmp::Reverse(to.prefix_len()));
     let priority = layout.config.kernel().rule_priority;
@@ -63,19 +62,19 @@ pub(super) fn wanted(
     let is_named = |own: &Interface| {
         own.name == "lo"
             || layout.config.forwarder().lists(&own.name)
-            || layout.link_on(host, own.index).is_some()
+            || layout.exit(|exit| exit.index == Some(own.index)).is_some()
     };
     // A tunnel's interface comes before its routes do.
     let has_others = host.interfaces.iter().any(|own| !is_named(own) && own.controller.is_none());
-    writer.last(priority, company.is_unattended || has_others || routing.is_crowded(family));
-    if layout.has_limits()
+    writer.last(priority, around.is_unattended || has_others || routing.is_crowded(family));
+    if layout.has_limits
         && layout.config.is_routed(family)
-        && !layout.stands_aside(host, routing, family)
+        && !site::stands_aside(layout, routing, family)
     {
         writer.without_way_out(priority);
     }
-    writer.by_source(priority, host);
-    if company.has_flowtable {
+    writer.by_source(priority);
+    if around.has_flowtable {
         writer.by_interface(priority);
     }
     writer.rules.sort_by_key(|rule| rule.priority);
@@ -89,7 +88,7 @@ fn own() -> Selector {
 
 impl Writer<'_> {
     fn accompany(&mut self, rule: &IpRule, has_room: bool) {
-        let ours = layout::mask(self.layout.config).0;
+        let ours = self.layout.mask.0;
         let whole =
             rule.selector.mark.filter(|&(value, mask)| mask & ours != 0 && value & ours == 0);
         let mark = whole.map(|(value, mask)| (value, mask & !ours)).or(rule.selector.mark);
@@ -120,16 +119,11 @@ impl Writer<'_> {
         let marks = marks.iter().copied();
         for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
             for mark in marks.clone().filter(|&mark| mark != own) {
-                self.replace(
-                    priority,
-                    &Selector { to: Some(to), ..selector.clone() },
-                    to.prefix_len(),
-                    mark,
-                );
+                let selector = Selector { to: Some(to), ..selector.clone() };
+                self.replace(priority, &selector, to.prefix_len(), mark);
             }
         }
-        for mark in marks.chain([layout::mask(self.layout.config).no_link()]).filter(|_| by_default)
-        {
+        for mark in marks.chain([self.layout.mask.no_link()]).filter(|_| by_default) {
             self.replace(priority, selector, 0, mark);
         }
     }
@@ -149,19 +143,14 @@ impl Writer<'_> {
 
     fn to_link(&self, priority: u32, selector: Selector, mark: u32) -> IpRule {
         let rule = IpRule::new(self.family, priority, selector, self.layout.table(mark));
-        if mark == layout::mask(self.layout.config).no_link() { rule.unreachable() } else { rule }
+        if mark == self.layout.mask.no_link() { rule.unreachable() } else { rule }
     }
 
     /// Sends every marked packet to its table, unless the main one has a route for it that is no default.
     fn last(&mut self, priority: u32, is_main_first: bool) {
-        let marks = self.marks().into_iter().chain([layout::mask(self.layout.config).no_link()]);
-        let by_mark = |mark: u32| {
-            self.to_link(
-                priority,
-                Selector { mark: Some(self.layout.bits(mark)), ..Selector::default() },
-                mark,
-            )
-        };
+        let marks = self.marks().into_iter().chain([self.layout.mask.no_link()]);
+        let by_mark =
+            |mark: u32| self.to_link(priority, self.marked(mark, Selector::default()), mark);
         let mut rules: Vec<IpRule> = marks.map(by_mark).collect();
         // This is as good as no condition. `wg-quick down` removes a rule that has none, as its own.
         let any =
@@ -175,8 +164,7 @@ impl Writer<'_> {
     /// look-up ignores `suppress_prefixlength`. The host's own are marked only once it has routed them by a link.
     fn for_reverse_paths(&mut self, priority: u32) {
         for mark in self.marks() {
-            let selector = Selector { mark: Some(self.layout.bits(mark)), ..own() };
-            self.rules.push(self.to_link(priority, selector, mark));
+            self.rules.push(self.to_link(priority, self.marked(mark, own()), mark));
         }
     }
 
@@ -184,9 +172,8 @@ impl Writer<'_> {
     /// host's own are marked only if it is not.
     fn without_way_out(&mut self, priority: u32) {
         for mark in self.marks() {
-            let mark = Some(self.layout.bits(mark));
             let [own, any] = [own(), Selector::default()].map(|selector| {
-                IpRule::new(self.family, priority, Selector { mark, ..selector }, MAIN)
+                IpRule::new(self.family, priority, self.marked(mark, selector), MAIN)
             });
             self.rules.extend([own, any.unreachable()]);
         }
@@ -194,47 +181,48 @@ impl Writer<'_> {
 
     /// A flowtable that takes a connection at a reply asks for the way back by that interface, without the mark.
     fn by_interface(&mut self, priority: u32) {
-        for (_, link, mark) in self.layout.links() {
+        for exit in &self.layout.exits {
             let selector =
-                Selector { leaves_by: Some(link.interface.clone()), ..Selector::default() };
-            self.rules.push(self.to_link(priority, selector, mark));
+                Selector { leaves_by: Some(exit.interface.clone()), ..Selector::default() };
+            self.rules.push(self.to_link(priority, selector, exit.mark));
         }
     }
 
+    fn marked(&self, mark: u32, selector: Selector) -> Selector {
+        Selector { mark: Some(self.layout.bits(mark)), ..selector }
+    }
+
     fn marks(&self) -> BTreeSet<u32> {
-        self.layout.links().map(|(.., mark)| mark).collect()
+        self.layout.exits.iter().map(|exit| exit.mark).collect()
     }
 
     /// The host's own packets leave by the link whose address they have, unless they have a route of their own. A socket
     /// that has chosen no address is led to a link that is in use, and so to that one's.
-    fn by_source(&mut self, priority: u32, host: &Host) {
+    fn by_source(&mut self, priority: u32) {
         let mut all = Vec::new();
-        for (id, link, mark) in self.layout.links() {
-            let addresses = host.named(&link.interface).into_iter().flat_map(layout::addresses);
-            let addresses = addresses.filter(|&address| Family::of(address) == self.family);
-            all.extend(addresses.map(|address| (address, id, mark)));
+        for exit in &self.layout.exits {
+            all.extend(exit.addresses_of(self.family).map(|address| (address, exit.mark)));
         }
         all.sort();
         let from = |address: IpAddr| Selector { from: Some(address.into()), ..own() };
-        for &(address, _, mark) in &all {
-            if all.iter().all(|other| other.0 != address || other.2 == mark) {
+        for &(address, mark) in &all {
+            if all.iter().all(|other| other.0 != address || other.1 == mark) {
                 self.rules.push(self.to_link(priority, from(address), mark));
             }
         }
         let instead = self.layout.standing.instead.iter();
         for &(to, link) in instead.filter(|(to, _)| Family::of(to.addr()) == self.family) {
+            let Some(exit) = self.layout.exit_of(link) else { continue };
             let sources: Vec<IpAddr> = match self.family {
                 Family::V4 => vec![self.family.join(0)],
-                Family::V6 => all.iter().filter(|own| own.1 == link).map(|own| own.0).collect(),
+                Family::V6 => {
+                    all.iter().filter(|own| own.1 == exit.mark).map(|own| own.0).collect()
+                }
             };
             for source in sources {
                 let to = (to.prefix_len() > 0).then_some(to);
                 let selector = Selector { to, finds_source: source.is_ipv6(), ..from(source) };
-                self.rules.push(self.to_link(
-                    priority,
-                    selector,
-                    self.layout.marks.0[link.index()],
-                ));
+                self.rules.push(self.to_link(priority, selector, exit.mark));
             }
         }
     }

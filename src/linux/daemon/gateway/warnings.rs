@@ -4,10 +4,11 @@ use std::net::IpAddr;
 
 use sapor_core::config::{Config, Link};
 use sapor_core::controller::Uplink;
+use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
-use super::layout::{self, Layout, Marks, Standing};
 use super::rules::MAIN_PRIORITY;
+use super::site;
 use crate::daemon::interfaces;
 use crate::host::routing::{Route, Routing};
 use crate::host::{Host, Netlink, system};
@@ -21,31 +22,30 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let Ok(routing) = &Netlink::open().and_then(|netlink| Routing::read(&netlink)) else {
         return Vec::new();
     };
-    let marks = Marks(vec![0; config.links().len()]);
-    let layout = Layout { config, marks: &marks, standing: &Standing::default() };
-    let uplinks = layout.uplinks(host, routing);
+    let Ok(layout) = &site::first_layout(config, host, routing) else { return Vec::new() };
     let mut warnings = Vec::new();
-    for name in config
-        .forwarder()
-        .interfaces
-        .iter()
-        .filter(|name| !name.ends_with('*') && host.named(name).is_none())
-    {
+    let listed = config.forwarder().interfaces.iter();
+    for name in listed.filter(|name| !name.ends_with('*') && host.named(name).is_none()) {
         let hint = interfaces::instead_of(host, name);
         warnings.push(format!("there is no interface named {name}, and its connections are placed once there is; {hint}"));
     }
-    for (id, link) in config.links_in_use() {
-        warnings.extend(of_link(link, &uplinks[id.index()], host, routing));
+    for exit in &layout.exits {
+        warnings.extend(of_link(config.link(exit.link), &exit.uplink, host, routing));
     }
     for family in Family::BOTH.into_iter().filter(|&family| config.is_routed(family)) {
-        warnings.extend(of_family(layout, family, &uplinks, host, routing));
+        warnings.extend(of_family(layout, family, routing));
     }
     let ours = config.kernel().rule_priority;
     let mut others = routing.rules.iter().filter(|rule| !rule.is_ours);
     if let Some(rule) = others.find(|rule| (ours + 1..MAIN_PRIORITY).contains(&rule.priority)) {
         warnings.push(format!("the routing rule of priority {} comes after sapor's, so it will not see the connections that sapor places; to let it, remove `rule_priority` from [kernel]", rule.priority));
     }
-    warnings.extend(of_firewall(layout::mask(config).0, &nft::list().unwrap_or_default()));
+    warnings
+}
+
+/// No reload can change these. It runs `nft`.
+pub(in crate::daemon) fn firewall_warnings(config: &Config) -> Vec<String> {
+    let mut warnings = of_firewall(config.kernel().mark_mask, &nft::list().unwrap_or_default());
     for path in SAVED_RULESETS {
         if std::fs::read_to_string(path).is_ok_and(|text| text.lines().any(starts_our_table)) {
             warnings.push(format!("{path} has sapor's table in it, and may fail to load while sapor holds that; remove the table from the file"));
@@ -59,7 +59,7 @@ fn of_link(link: &Link, uplink: &Uplink, host: &Host, routing: &Routing) -> Vec<
     let mut warnings = Vec::new();
     let is_far = |hop: &&IpAddr| {
         host.named(interface).is_some_and(|own| {
-            layout::has_address(own, Family::of(**hop)) && !layout::is_on_link(own, routing, **hop)
+            site::has_address(own, Family::of(**hop)) && !site::is_on_link(own, routing, **hop)
         })
     };
     if let Some(hop) = link.via.iter().find(is_far) {
@@ -86,34 +86,29 @@ fn of_link(link: &Link, uplink: &Uplink, host: &Host, routing: &Routing) -> Vec<
     warnings
 }
 
-fn of_family(
-    layout: Layout<'_>,
-    family: Family,
-    uplinks: &[Uplink],
-    host: &Host,
-    routing: &Routing,
-) -> Vec<String> {
+fn of_family(layout: &Layout, family: Family, routing: &Routing) -> Vec<String> {
     let version = family.version();
     let reaches = |uplink: &Uplink| uplink.reach.families[family as usize];
-    let is_reached = uplinks.iter().any(reaches);
+    let is_reached = layout.exits.iter().any(|exit| reaches(&exit.uplink));
     let mut warnings = Vec::new();
-    if layout.stands_aside(host, routing, family) {
+    if site::stands_aside(layout, routing, family) {
         warnings.push(format!("the best IPv{version} default route is by no link's interface, as with a VPN, and while it is, all that would take it does; if that is not meant, give the links' default routes lower metrics"));
     } else if is_reached && routing.default_route(family).is_none() {
         warnings.push(format!("the kernel has no IPv{version} default route, which new connections need while sapor is stopped, and the host's own always"));
     }
-    for (id, link @ Link { name, interface, .. }, _) in layout.links() {
-        if reaches(&uplinks[id.index()]) || !link.carries(family.join(0)) {
+    for exit in &layout.exits {
+        let link @ Link { name, interface, .. } = layout.config.link(exit.link);
+        if reaches(&exit.uplink) || !link.carries(family.join(0)) {
             continue;
         }
-        let index = host.named(interface).map(|own| own.index);
-        let has_route =
-            routing.main().any(|route| route.is_default_of(family) && route.interface == index);
+        let has_route = routing
+            .main()
+            .any(|route| route.is_default_of(family) && route.interface == exit.index);
         if family == Family::V6 && !has_route && system::heeds_advertisements_as_a_host(interface) {
             let setting = system::sysctl_name(&format!("net/ipv6/conf/{interface}/accept_ra"));
             warnings.push(format!("{interface} has no IPv6 default route, and while the kernel forwards it takes none from router advertisements; unless a daemon does that, run: sysctl -w {setting}=2"));
         }
-        if is_reached && layout.config.is_default_link(id) && uplinks[id.index()].is_up() {
+        if is_reached && layout.config.is_default_link(exit.link) && exit.uplink.is_up() {
             let cure = match family {
                 Family::V6 if has_route => {
                     "it has no address to translate to, so name the prefix that it delegates in `ipv6_sources`"

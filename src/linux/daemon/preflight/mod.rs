@@ -77,7 +77,10 @@ pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, con
     }
     let choice = choice.ok().filter(|_| problems.is_empty());
     let choice = choice.ok_or_else(|| config.error(problems))?;
-    let warnings = warnings(config, host);
+    let mut warnings = warnings(config, host);
+    if choice.io == Io::Kernel {
+        warnings.extend(gateway::firewall_warnings(config));
+    }
     Ok(Plan {
         config: config.clone(),
         ports,

@@ -68,7 +68,7 @@ pub(super) fn ensure_known(version: u32) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn crc32(text: &str) -> u32 {
+pub(in crate::daemon) fn crc32(text: &str) -> u32 {
     let mut crc = Crc::new();
     crc.update(text.as_bytes());
     crc.sum()

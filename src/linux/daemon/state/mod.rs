@@ -13,6 +13,7 @@ mod restore;
 mod saver;
 mod writer;
 
+pub(super) use format::crc32;
 pub(super) use paths::{Paths, obstacle};
 pub(super) use saver::Saver;
 

@@ -4,6 +4,7 @@ use std::io;
 
 use netlink_packet_core::NLA_F_NESTED;
 use netlink_sys::protocols::NETLINK_NETFILTER;
+use sapor_core::gateway::Connection;
 use sapor_core::wire::{Family, Flow, protocol};
 
 use crate::netlink::{Attribute, Ignoring, Netlink, Request, Value, attribute, be32, family_code};
@@ -23,9 +24,12 @@ const CTA_MARK_MASK: u16 = 21;
 const CTA_TUPLE_IP: u16 = 1;
 const CTA_TUPLE_PROTO: u16 = 2;
 const CTA_IP_V4_SRC: u16 = 1;
+const CTA_IP_V4_DST: u16 = 2;
 const CTA_IP_V6_SRC: u16 = 3;
+const CTA_IP_V6_DST: u16 = 4;
 const CTA_PROTO_NUM: u16 = 1;
 const CTA_PROTO_SRC_PORT: u16 = 2;
+const CTA_PROTO_DST_PORT: u16 = 3;
 const CTA_PROTO_ICMP_ID: u16 = 4;
 const CTA_PROTO_ICMPV6_ID: u16 = 7;
 const CTA_PROTOINFO_TCP: u16 = 1;
@@ -41,23 +45,9 @@ const OPEN: [u8; 3] = [3, 4, 5];
 /// A socket to ask it by.
 pub struct Conntrack(Netlink);
 
-/// A connection.
-pub struct Connection<'a> {
-    /// What tells it from an earlier one of the same flow.
-    pub id: u32,
-    /// Its whole mark.
-    pub mark: u32,
-    /// From the host that began it to the one that answers, as those two have their own addresses.
-    pub flow: Flow,
-    /// The IP bytes in that direction and the other.
-    pub bytes: [u64; 2],
-    /// And the packets.
-    pub packets: [u64; 2],
-    /// Whether it has been neither given another source nor answered.
-    pub is_bare: bool,
-    /// Whether it is TCP, past its handshake, and may still have data to carry.
-    pub is_open_tcp: bool,
-    tuples: [Value<'a>; 2],
+pub struct Row<'a> {
+    pub connection: Connection,
+    original: Value<'a>,
     zone: Value<'a>,
 }
 
@@ -74,27 +64,33 @@ fn marked((value, mask): (u32, u32)) -> [Attribute; 2] {
     [be32(CTA_MARK, value as i32), be32(CTA_MARK_MASK, mask as i32)]
 }
 
-/// A tuple's family, an address, its protocol, and a port or its echo identifier: the source's for side 0, and
-/// the destination's for side 1.
-fn end(tuple: Value<'_>, side: u16) -> Option<(Family, u128, u8, u16)> {
+/// An echo's identifier stands for both of its ports.
+fn flow(tuple: Value<'_>) -> Option<Flow> {
     let [addresses, transport] = tuple.get([CTA_TUPLE_IP, CTA_TUPLE_PROTO]);
-    let [v4, v6] = addresses.get([CTA_IP_V4_SRC + side, CTA_IP_V6_SRC + side]);
-    let [protocol, port, echo, echo6] = transport.get([
+    let [source, destination, source6, destination6] =
+        addresses.get([CTA_IP_V4_SRC, CTA_IP_V4_DST, CTA_IP_V6_SRC, CTA_IP_V6_DST]);
+    let [protocol, from, to, echo, echo6] = transport.get([
         CTA_PROTO_NUM,
-        CTA_PROTO_SRC_PORT + side,
+        CTA_PROTO_SRC_PORT,
+        CTA_PROTO_DST_PORT,
         CTA_PROTO_ICMP_ID,
         CTA_PROTO_ICMPV6_ID,
     ]);
-    let v4 = v4.be32().map(|address| (Family::V4, address.into()));
-    let (family, address) = v4.or_else(|| Some((Family::V6, u128::from_be_bytes(v6.bytes()?))))?;
+    let family = if source.be32().is_some() { Family::V4 } else { Family::V6 };
+    let address = |v4: Value<'_>, v6: Value<'_>| {
+        v4.be32().map(u128::from).or(v6.bytes().map(u128::from_be_bytes))
+    };
+    let (source, destination) = (address(source, source6)?, address(destination, destination6)?);
     let [protocol] = protocol.bytes()?;
-    let port = port.bytes().or(echo.bytes()).or(echo6.bytes());
-    // GRE's keys stand where ports do.
-    let port = port.filter(|_| i32::from(protocol) != libc::IPPROTO_GRE);
-    Some((family, address, protocol, port.map_or(0, u16::from_be_bytes)))
+    let ports = [from, to].map(|port| {
+        let port = port.bytes().or(echo.bytes()).or(echo6.bytes());
+        // GRE's keys stand where ports do.
+        port.filter(|_| i32::from(protocol) != libc::IPPROTO_GRE).map_or(0, u16::from_be_bytes)
+    });
+    Some(Flow { source, destination, ports, protocol, family })
 }
 
-impl<'a> Connection<'a> {
+impl<'a> Row<'a> {
     fn read(attributes: Value<'a>) -> Option<Self> {
         let [original, reply, status, progress, mark, forth, back, id, zone] = attributes.get([
             CTA_TUPLE_ORIG,
@@ -107,51 +103,33 @@ impl<'a> Connection<'a> {
             CTA_ID,
             CTA_ZONE,
         ]);
-        let (family, source, protocol, from) = end(original, 0)?;
-        let (_, destination, _, to) = end(reply, 0)?;
-        // Masquerading may change an echo's identifier.
-        let is_echo = matches!(protocol, protocol::ICMP | protocol::ICMPV6);
+        let as_sent = [flow(original)?, flow(reply)?];
         let counts = [forth, back].map(|counters| {
-            let counts = counters.get([CTA_COUNTERS_BYTES, CTA_COUNTERS_PACKETS]);
+            let counts = counters.get([CTA_COUNTERS_PACKETS, CTA_COUNTERS_BYTES]);
             counts.map(|count| count.be64().unwrap_or(0))
         });
         let status = status.be32().unwrap_or(0);
         let state = progress.find(CTA_PROTOINFO_TCP).find(CTA_PROTOINFO_TCP_STATE).bytes();
         // One that a flowtable carries shows no state.
-        let is_offloaded_tcp = protocol == protocol::TCP && status & IPS_OFFLOAD != 0;
-        Some(Self {
+        let is_offloaded_tcp = as_sent[0].protocol == protocol::TCP && status & IPS_OFFLOAD != 0;
+        let connection = Connection {
             id: id.be32()?,
             mark: mark.be32().unwrap_or(0),
-            flow: Flow {
-                source,
-                destination,
-                ports: [from, if is_echo { from } else { to }],
-                protocol,
-                family,
-            },
-            bytes: counts.map(|[bytes, _]| bytes),
-            packets: counts.map(|[_, packets]| packets),
+            as_sent,
+            counts,
             is_bare: status & (IPS_SEEN_REPLY | IPS_SRC_NAT) == 0,
             is_open_tcp: state.map_or(is_offloaded_tcp, |[state]| OPEN.contains(&state)),
-            tuples: [original, reply],
-            zone,
-        })
-    }
-
-    /// The packets of the host that began it, or of the one that answers, as that host sends them.
-    pub fn as_sent(&self, by_answerer: bool) -> Option<Flow> {
-        let tuple = self.tuples[usize::from(by_answerer)];
-        let (family, source, protocol, from) = end(tuple, 0)?;
-        let (_, destination, _, to) = end(tuple, 1)?;
-        Some(Flow { source, destination, ports: [from, to], protocol, family })
+            ..Connection::default()
+        };
+        Some(Self { connection, original, zone })
     }
 
     /// What it takes to remove it, and no later one of the same flow.
     pub fn handle(&self) -> Handle {
-        let tuple = attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.tuples[0].0);
+        let tuple = attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.original.0);
         let zone = self.zone.bytes::<2>().map(|zone| attribute(CTA_ZONE, &zone));
-        let delete = request(DELETE, Some(self.flow.family));
-        Handle(delete.with([tuple, be32(CTA_ID, self.id as i32)]).with(zone))
+        let delete = request(DELETE, Some(self.connection.as_sent[0].family));
+        Handle(delete.with([tuple, be32(CTA_ID, self.connection.id as i32)]).with(zone))
     }
 }
 
@@ -162,7 +140,7 @@ impl Conntrack {
     }
 
     /// Shows `each` every connection.
-    pub fn each(&self, each: impl FnMut(Connection<'_>)) -> io::Result<()> {
+    pub fn each(&self, each: impl FnMut(Row<'_>)) -> io::Result<()> {
         self.scan(request(GET, None), each)
     }
 
@@ -171,13 +149,13 @@ impl Conntrack {
         &self,
         bits: (u32, u32),
         family: Option<Family>,
-        each: impl FnMut(Connection<'_>),
+        each: impl FnMut(Row<'_>),
     ) -> io::Result<()> {
         self.scan(request(GET, family).with(marked(bits)), each)
     }
 
-    fn scan(&self, request: Request, mut each: impl FnMut(Connection<'_>)) -> io::Result<()> {
-        self.0.scan(request, |body| Connection::read(body.skip(4)).into_iter().for_each(&mut each))
+    fn scan(&self, request: Request, mut each: impl FnMut(Row<'_>)) -> io::Result<()> {
+        self.0.scan(request, |body| Row::read(body.skip(4)).into_iter().for_each(&mut each))
     }
 
     /// Removes a connection, if it is still there.

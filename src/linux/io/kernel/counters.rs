@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use ahash::HashMap;
+use sapor_core::gateway::hidden_headers;
 use sapor_core::wire::Family;
 
 use super::script::{TABLE, is_plain};
 
-/// The headers that each segment of a super-packet has on the wire, if it is TCP with timestamps.
-pub(super) const HEADERS: [u64; 2] = [52, 72];
-
 /// What the host itself sends on any link, and receives.
 pub const OWN: [&str; 2] = ["own_sent", "own_received"];
+
+/// The packets that were about to leave a link with an address that is not for it.
+pub const WRONG_SOURCE: &str = "wrong_source";
 
 /// No rule counts in this one. It says which table the counts began in, as they are carried over from one to the next:
 /// by that table's number, and by a checksum of the boot's name.
@@ -39,6 +40,11 @@ pub fn of_super_packets(mark: u32, family: Family) -> [String; 2] {
     ["sent", "received"].map(|way| format!("super_{way}_ipv{}_{mark}", family.version()))
 }
 
+/// That of the connections that it has had without asking.
+pub fn of_allowance(mark: u32) -> String {
+    format!("allowed_{mark}")
+}
+
 /// The IP bytes that a link has sent and received, as its provider would count them: with the headers that the
 /// segments of super-packets have on the wire, and not in the kernel.
 pub fn bytes(counters: &Counters, mark: u32, mtu: u64) -> [u64; 2] {
@@ -48,11 +54,4 @@ pub fn bytes(counters: &Counters, mark: u32, mtu: u64) -> [u64; 2] {
             .map(|family| hidden_headers(read(&of_super_packets(mark, family)[way]), family, mtu));
         read(&of_packets(mark)[way])[1] + headers[0] + headers[1]
     })
-}
-
-/// The bytes of the headers that so many packets, of so many bytes, gain when they are cut to the MTU.
-pub fn hidden_headers([packets, bytes]: [u64; 2], family: Family, mtu: u64) -> u64 {
-    let each = HEADERS[family as usize];
-    let segments = bytes.saturating_sub(packets * each) / mtu.saturating_sub(each).max(1);
-    segments.saturating_sub(packets) * each
 }

@@ -1,13 +1,28 @@
 //! Keeps the way to the queue open, and grants allowances.
+//!
+//! An allowance is an element of a set, with a rate limit whose burst is its size. A transaction would take
+//! milliseconds, so it is granted by a packet too: the port names the element, and the length gives the size.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use sapor_core::gateway::{ALLOWANCE_SIZES, Grant, Mask};
 use sapor_core::wire::Family;
 use socket2::{Domain, Socket, Type};
 
-use super::{Mask, allowance};
+/// No service is likely to be listening here, should the table be missing.
+const FIRST_PORT: u16 = 768;
+
+/// The port for the allowance of a link's connections of one family.
+pub fn port(mark: u32, family: Family) -> u16 {
+    FIRST_PORT.wrapping_add((2 * mark) as u16 + family as u16)
+}
+
+/// The bytes of data in the packet that grants a size. A heartbeat has none.
+pub fn length_for(size: u32) -> usize {
+    1 + ALLOWANCE_SIZES.partition_point(|&own| own <= size)
+}
 
 /// Tells the table that someone answers its queue. The kernel would otherwise go on holding first packets
 /// for a process that is frozen.
@@ -28,14 +43,14 @@ impl Heartbeat {
         self.send(9, 0);
     }
 
-    /// Replaces a link's allowance. With a size of zero, it has none once this returns.
-    pub fn grant(&self, mark: u32, family: Family, size: u32) {
-        self.send(allowance::port(mark, family), allowance::length_for(size));
+    /// They hold once this returns.
+    pub fn grant(&self, grants: Vec<Grant>) {
+        grants.iter().for_each(|own| self.send(port(own.mark, own.family), length_for(own.size)));
     }
 
     fn send(&self, port: u16, length: usize) {
         let to = SocketAddr::new(Ipv4Addr::LOCALHOST.into(), port);
         // Being dropped is what should become of it.
-        let _ = self.0.send_to(&[0; allowance::SIZES.len() + 1][..length], &to.into());
+        let _ = self.0.send_to(&[0; ALLOWANCE_SIZES.len() + 1][..length], &to.into());
     }
 }

@@ -30,7 +30,7 @@ pub struct Waiting {
 }
 
 /// The queue, which is this process's while this lives.
-pub struct Queue {
+pub struct PacketQueue {
     netlink: Netlink,
     header: [u8; 4],
     datagram: Vec<u8>,
@@ -43,7 +43,7 @@ fn kind(message: i32) -> u16 {
     (libc::NFNL_SUBSYS_QUEUE << 8 | message) as u16
 }
 
-impl Queue {
+impl PacketQueue {
     /// Takes the queue of this number.
     pub fn bind(queue: u16) -> io::Result<Self> {
         let netlink = Netlink::of(NETLINK_NETFILTER)?;
@@ -126,7 +126,7 @@ impl Queue {
     }
 }
 
-impl AsFd for Queue {
+impl AsFd for PacketQueue {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.netlink.as_fd()
     }

@@ -1,6 +1,6 @@
 //! The words of a script for `nft`.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
 use ipnet::IpNet;
 use sapor_core::wire::Family;
@@ -21,8 +21,12 @@ pub fn header(family: Family) -> &'static str {
 }
 
 /// A test that a packet's `saddr` or `daddr` is in one of the prefixes of a family, if there are any.
-pub fn among(family: Family, field: &str, prefixes: &[IpNet]) -> Option<String> {
-    let mut own = IpNet::aggregate(&prefixes.to_vec());
+pub fn among<'a>(
+    family: Family,
+    field: &str,
+    prefixes: impl IntoIterator<Item = &'a IpNet>,
+) -> Option<String> {
+    let mut own = IpNet::aggregate(&prefixes.into_iter().copied().collect());
     own.retain(|prefix| Family::of(prefix.addr()) == family);
     (!own.is_empty()).then(|| format!("{} {field} {}", header(family), listed(own)))
 }
@@ -41,32 +45,26 @@ pub fn upkeep() -> String {
     dhcp.concat() + neighbours
 }
 
-/// Writes a chain that only rules lead to. A rule may be several lines, or none, or a comment.
-pub fn chain(f: &mut fmt::Formatter<'_>, name: &str, rules: &[&str]) -> fmt::Result {
-    writeln!(f, "\nadd chain inet {TABLE} {name}")?;
-    fill(f, name, rules)
+/// The commands that make sets and chains. In the text, a line is a `set`, or a comment, or begins a `chain`, or else is
+/// a rule of the last chain.
+pub fn commands(text: &str) -> String {
+    let mut chain = "";
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    let commands = lines.map(|line| match line.split_once(' ') {
+        Some(("set", set)) => format!("add set inet {TABLE} {set}\n"),
+        Some(("#", _)) => format!("{line}\n"),
+        Some(("chain", heading)) => {
+            chain = heading.split_once(' ').map_or(heading, |(name, _)| name);
+            format!("\nadd chain inet {TABLE} {heading}\n")
+        }
+        _ => format!("add rule inet {TABLE} {chain} {line}\n"),
+    });
+    commands.collect()
 }
 
-/// Writes a chain of some type on one of the kernel's hooks.
-pub fn base_chain(
-    f: &mut fmt::Formatter<'_>,
-    name: &str,
-    (kind, hook, priority): (&str, &str, i32),
-    rules: &[&str],
-) -> fmt::Result {
-    writeln!(
-        f,
-        "\nadd chain inet {TABLE} {name} {{ type {kind} hook {hook} priority {priority}; }}"
-    )?;
-    fill(f, name, rules)
-}
-
-fn fill(f: &mut fmt::Formatter<'_>, name: &str, rules: &[&str]) -> fmt::Result {
-    let lines = rules.iter().flat_map(|rule| rule.lines()).map(str::trim);
-    lines.filter(|rule| !rule.is_empty()).try_for_each(|rule| match rule.starts_with('#') {
-        true => writeln!(f, "{rule}"),
-        false => writeln!(f, "add rule inet {TABLE} {name} {rule}"),
-    })
+/// This text if a condition holds, and else none.
+pub fn when(holds: bool, text: String) -> String {
+    if holds { text } else { String::new() }
 }
 
 /// Whether a chain or a counter could be sapor's, by its name.

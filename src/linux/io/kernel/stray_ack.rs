@@ -10,10 +10,10 @@
 use std::io;
 use std::net::SocketAddr;
 
+use sapor_core::gateway::Mask;
 use sapor_core::wire::{Family, Flow, transport};
 use socket2::Socket;
 
-use super::Mask;
 use crate::io::sys::raw_socket;
 
 /// Sequence and acknowledgement numbers. A stateful firewall on the way drops a segment with either ahead of the

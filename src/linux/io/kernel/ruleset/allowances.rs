@@ -1,13 +1,12 @@
-//! The chains that grant [allowances](allowance) and spend them.
-
-use std::fmt;
+//! The chains that grant [allowances](heartbeat) and spend them.
 
 use ipnet::IpNet;
+use sapor_core::gateway::{ALLOWANCE_LASTS, ALLOWANCE_SIZES, Exit};
 use sapor_core::wire::Family;
 
-use super::{Exit, Ruleset, Side};
-use crate::io::kernel::allowance::{self, LASTS, SIZES};
-use crate::io::kernel::script::{TABLE, chain, listed};
+use super::{Ruleset, Side};
+use crate::io::kernel::script::{listed, when};
+use crate::io::kernel::{counters, heartbeat};
 
 const UDP_HEADER: usize = 8;
 const FLAGS: &str = "flags dynamic, timeout; size 65535;";
@@ -27,58 +26,58 @@ impl Ruleset {
             none if none.is_empty() => String::new(),
             prefixes => format!(" {header} daddr != {}", listed(prefixes)),
         };
+        let Exit { mark, interface, .. } = exit;
+        let (port, counter) = (heartbeat::port(*mark, family), counters::of_allowance(*mark));
+        let verdict = match self.layout.breaks_on_moving {
+            true => &format!("goto begun_{mark}"),
+            false => "accept",
+        };
         Some(format!(
-            "{header} daddr < {groups}{exceptions} fib daddr . mark oifname \"{}\" \
-             th dport & 0 | {} @allowance counter name {} {} {}\n",
-            exit.interface,
-            allowance::port(exit.mark, family),
-            allowance::counter(exit.mark),
-            self.set("meta", exit.mark),
-            if self.breaks_on_moving {
-                format!("goto begun_{}", exit.mark)
-            } else {
-                "accept".to_owned()
-            },
+            "{header} daddr < {groups}{exceptions} fib daddr . mark oifname \"{interface}\" \
+             th dport & 0 | {port} @allowance counter name {counter} {} {verdict}\n",
+            self.set("meta", *mark),
         ))
     }
 
-    fn notes(f: &mut fmt::Formatter<'_>, mark: u32) -> fmt::Result {
-        let mut notes = String::new();
-        for (family, header) in Family::BOTH.into_iter().zip(["ip", "ip6"]) {
-            let (set, end) =
-                (begun(mark, family), format!("ipv{}_addr . inet_service", family.version()));
-            writeln!(
-                f,
-                "add set inet {TABLE} {set} {{ type {end} . {end}; {FLAGS} timeout 10s; }}"
-            )?;
-            notes += &format!(
-                "add @{set} {{ {header} saddr . tcp sport . {header} daddr . tcp dport }}\n"
-            );
-        }
-        let why = "# Conntrack forgets these with their link's address, perhaps before sapor has read of them.";
-        chain(f, &format!("begun_{mark}"), &[why, &notes, "accept"])
-    }
-
-    pub(super) fn allowances(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "\nadd set inet {TABLE} allowance {{ type inet_service; {FLAGS} }}")?;
-        let mut lent = self.exits.iter().filter(|exit| exit.allows_all_but != [None, None]);
-        lent.try_for_each(|exit| Self::notes(f, exit.mark))?;
+    pub(super) fn allowances(&self) -> String {
+        let notes =
+            self.for_each(|exit| when(exit.allows_all_but != [None, None], notes(exit.mark)));
         // The packet that adds an element takes one of its burst.
-        let grants = SIZES.map(|size| {
+        let grants = ALLOWANCE_SIZES.map(|size| {
+            let (length, seconds) =
+                (UDP_HEADER + heartbeat::length_for(size), ALLOWANCE_LASTS.as_secs());
+            let limit = format!("limit rate 1/minute burst {} packets", size + 1);
             format!(
-                "udp length {} add @allowance {{ th dport timeout {}s limit rate 1/minute burst {} packets }}\n",
-                UDP_HEADER + allowance::length_for(size),
-                LASTS.as_secs(),
-                size + 1
+                "udp length {length} add @allowance {{ th dport timeout {seconds}s {limit} }}\n"
             )
         });
-        chain(f, "grant", &["delete @allowance { th dport }", &grants.concat(), "drop"])?;
-        let exits = self.exits.iter().filter(|_| !self.company.is_unattended);
-        let rules = exits.flat_map(|exit| Family::BOTH.map(|family| self.allow(exit, family)));
-        chain(
-            f,
-            "first",
-            &[&rules.flatten().collect::<String>(), &format!("goto {}", Side::Forwarded.chain())],
+        let exits = self.exits.iter().filter(|_| !self.surroundings.is_unattended);
+        let spend = exits.flat_map(|exit| Family::BOTH.map(|family| self.allow(exit, family)));
+        let (grants, spend) = (grants.concat(), spend.flatten().collect::<String>());
+        let limits = Side::Forwarded.chain();
+        format!(
+            "set allowance {{ type inet_service; {FLAGS} }}
+             {notes}
+             chain grant
+                delete @allowance {{ th dport }}
+                {grants}
+                drop
+             chain first
+                {spend}
+                goto {limits}"
         )
     }
+}
+
+fn notes(mark: u32) -> String {
+    let [v4, v6] = Family::BOTH.map(|family| begun(mark, family));
+    format!(
+        "set {v4} {{ type ipv4_addr . inet_service . ipv4_addr . inet_service; {FLAGS} timeout 10s; }}
+         set {v6} {{ type ipv6_addr . inet_service . ipv6_addr . inet_service; {FLAGS} timeout 10s; }}
+         chain begun_{mark}
+            # Conntrack forgets these with their link's address, perhaps before sapor has read of them.
+            add @{v4} {{ ip saddr . tcp sport . ip daddr . tcp dport }}
+            add @{v6} {{ ip6 saddr . tcp sport . ip6 daddr . tcp dport }}
+            accept"
+    )
 }

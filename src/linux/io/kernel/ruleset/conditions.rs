@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use sapor_core::config::{Route, covers};
+use sapor_core::gateway::Site;
 use sapor_core::wire::{Family, protocol};
 
 use super::DISGUISE;
@@ -10,12 +11,13 @@ use crate::io::kernel::script::{among, header, listed};
 
 /// Tests of which a packet passes one if it came by one of these interfaces, of which a name may end in a star. nft
 /// has no way to write some names, so the interfaces that have those are given by their numbers.
-pub(super) fn entries(names: &[String], unwritable: &[(String, u32)]) -> Vec<String> {
+pub(super) fn entries(names: &[String], site: &Site) -> Vec<String> {
+    let is_writable = |name: &str| !name.contains(['"', '\\']);
     let is_named = |own: &str| names.iter().any(|name| covers(name, own));
-    let numbers = unwritable.iter().filter(|(own, _)| is_named(own));
+    let numbers = site.interfaces.iter().filter(|(_, own)| !is_writable(own) && is_named(own));
     let numbers =
-        numbers.map(|(_, index)| format!("meta iif | {DISGUISE} == {}", index | DISGUISE));
-    let names = names.iter().filter(|name| !name.contains(['"', '\\'])).map(|name| match &**name {
+        numbers.map(|(index, _)| format!("meta iif | {DISGUISE} == {}", index | DISGUISE));
+    let names = names.iter().filter(|name| is_writable(name)).map(|name| match &**name {
         "*" => String::new(),
         name => format!("iifname \"{name}\""),
     });
@@ -23,7 +25,7 @@ pub(super) fn entries(names: &[String], unwritable: &[(String, u32)]) -> Vec<Str
 }
 
 /// Tests of which a packet of a family passes one if it meets a rule's conditions.
-pub(super) fn tests(rule: &Route, family: Family, unwritable: &[(String, u32)]) -> Vec<String> {
+pub(super) fn tests(rule: &Route, family: Family, site: &Site) -> Vec<String> {
     let Some(own) = &rule.conditions else { return Vec::new() };
     let mut tests = vec![format!("meta nfproto ipv{}", family.version())];
     if !own.from.is_empty() {
@@ -48,7 +50,7 @@ pub(super) fn tests(rule: &Route, family: Family, unwritable: &[(String, u32)]) 
     if own.interfaces.is_empty() {
         return vec![tests];
     }
-    entries(&own.interfaces, unwritable).iter().map(|entry| format!("{entry} {tests}")).collect()
+    entries(&own.interfaces, site).iter().map(|entry| format!("{entry} {tests}")).collect()
 }
 
 /// A set may have no two that overlap.

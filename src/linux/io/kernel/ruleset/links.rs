@@ -1,50 +1,49 @@
 //! Each link's own chains: what it counts, which sources may leave by it, and its NAT.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::net::IpAddr;
 
+use sapor_core::gateway::Exit;
 use sapor_core::wire::Family;
 
-use super::{Exit, IS_ALIVE, Ruleset};
+use super::{IS_ALIVE, Ruleset};
 use crate::io::kernel::counters;
 use crate::io::kernel::quota::{self, SPENT};
-use crate::io::kernel::script::{TABLE, among, base_chain, chain, listed, upkeep};
+use crate::io::kernel::script::{among, listed, upkeep, when};
 
-impl Exit {
-    /// A rule for packets from its own IPv6 sources, if it has any.
-    fn for_sources(&self, before: &str, verdict: &str) -> String {
-        let from = among(Family::V6, "saddr", &self.ipv6_sources);
-        from.map(|from| format!("{before}{from} {verdict}\n")).unwrap_or_default()
-    }
+/// A rule for packets from a link's own IPv6 sources, if it has any.
+fn for_sources(exit: &Exit, before: &str, verdict: &str) -> String {
+    let from = among(Family::V6, "saddr", &exit.ipv6_sources);
+    from.map(|from| format!("{before}{from} {verdict}\n")).unwrap_or_default()
+}
 
-    /// Its key in the set of the links that have no bytes left.
-    fn key(&self) -> String {
-        format!("meta mark & 0 | {}", self.mark)
-    }
+/// Its key in the set of the links that have no bytes left.
+fn key(exit: &Exit) -> String {
+    format!("meta mark & 0 | {}", exit.mark)
+}
 
-    /// A test that it has bytes left.
-    pub(super) fn is_unspent(&self) -> String {
-        if self.has_quota { format!("{} != @{SPENT}", self.key()) } else { String::new() }
-    }
+/// A test that it has bytes left.
+pub(super) fn is_unspent(exit: &Exit) -> String {
+    when(exit.is_metered, format!("{} != @{SPENT}", key(exit)))
+}
 
-    /// A rule that holds the packets which pass a test to its quota, if it has one.
-    pub(super) fn hold_to_quota(&self, test: &str) -> String {
-        if self.has_quota { format!("{test} jump quota_{}", self.mark) } else { String::new() }
-    }
+/// A rule that holds the packets which pass a test to its quota, if it has one.
+pub(super) fn hold_to_quota(exit: &Exit, test: &str) -> String {
+    when(exit.is_metered, format!("{test} jump quota_{}", exit.mark))
+}
 
-    /// Rules that count the super-packets which it sends, or receives.
-    fn count_super_packets(&self, is_received: bool) -> String {
-        let rule = |family: Family| {
-            let name = &counters::of_super_packets(self.mark, family)[usize::from(is_received)];
-            format!(
-                "meta length > {} meta nfproto ipv{} counter name {name}\n",
-                self.mtu,
-                family.version()
-            )
-        };
-        Family::BOTH.map(rule).concat()
-    }
+/// A test that none of its super-packets passes, and that is faster than comparing the length.
+pub(super) fn is_short(exit: &Exit) -> String {
+    format!("meta length & {:#010x} == 0", !((exit.mtu as u32 + 1).next_power_of_two() - 1))
+}
+
+/// Rules that count the super-packets which it sends, or receives.
+fn count_super_packets(&Exit { mark, mtu, .. }: &Exit, is_received: bool) -> String {
+    let rule = |family: Family| {
+        let name = &counters::of_super_packets(mark, family)[usize::from(is_received)];
+        format!("meta length > {mtu} meta nfproto ipv{} counter name {name}\n", family.version())
+    };
+    Family::BOTH.map(rule).concat()
 }
 
 /// Rules for packets from any of these addresses.
@@ -57,52 +56,48 @@ fn from_any<'a>(addresses: impl Iterator<Item = &'a IpAddr>, verdict: &str) -> S
 impl Ruleset {
     /// Rules for the packets whose source is none of sapor's business. IPsec's is yet to be wrapped.
     fn exemptions(&self, verdict: &str) -> String {
-        let ignored =
-            self.ignored.map(|family| format!("meta nfproto ipv{} {verdict}\n", family.version()));
-        format!("{}rt ipsec exists {verdict}", ignored.unwrap_or_default())
+        let ignored = |family: Family| format!("meta nfproto ipv{} {verdict}\n", family.version());
+        format!("{}rt ipsec exists {verdict}", self.layout.ignored.map(ignored).unwrap_or_default())
     }
 
     /// The chains that hold links to their quota objects.
-    pub(super) fn quotas(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "\nadd set inet {TABLE} {SPENT} {{ type mark; flags dynamic; size 256; }}")?;
-        chain(f, "over_quota", &["# Only what keeps the link alive.", &upkeep(), "drop"])?;
-        self.exits.iter().filter(|exit| exit.has_quota).try_for_each(|exit| {
-            let (key, object) = (exit.key(), quota::name(exit.mark));
-            let rules = format!(
-                "{key} @{SPENT} goto over_quota\n\
-                 quota name \"{object}\" add @{SPENT} {{ {key} }} goto over_quota"
+    pub(super) fn quotas(&self) -> String {
+        let of_links = self.for_each(|exit| {
+            let (mark, key, object) = (exit.mark, key(exit), quota::name(exit));
+            let chain = format!(
+                "chain quota_{mark}
+                    {key} @{SPENT} goto over_quota
+                    quota name \"{object}\" add @{SPENT} {{ {key} }} goto over_quota"
             );
-            chain(f, &format!("quota_{}", exit.mark), &[&rules])
-        })
+            when(exit.is_metered, chain)
+        });
+        let upkeep = upkeep();
+        format!(
+            "set {SPENT} {{ type mark; flags dynamic; size 256; }}
+             chain over_quota
+                # Only what keeps the link alive.
+                {upkeep}
+                drop
+             {of_links}"
+        )
     }
 
     /// The host's own NAT rules come first. Without NAT, its hooks would only cost time.
-    pub(super) fn translation(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let masquerade = |exit: &Exit| {
+    pub(super) fn translation(&self) -> String {
+        let masquerade = self.for_each(|exit| {
             let leaves = format!("oifname \"{}\" ", exit.interface);
-            format!(
-                "{}{leaves}fib saddr . oif type != local masquerade\n",
-                exit.for_sources(&leaves, "accept")
-            )
-        };
-        match self.exits.iter().filter(|exit| exit.nat).map(masquerade).collect::<String>() {
-            none if none.is_empty() => Ok(()),
-            rules => base_chain(
-                f,
-                "translating",
-                ("nat", "postrouting", 105),
-                &[&self.exemptions("accept"), &rules],
-            ),
-        }
+            let own_sources = for_sources(exit, &leaves, "accept");
+            when(exit.nat, format!("{own_sources}{leaves}fib saddr . oif type != local masquerade"))
+        });
+        let heading = "chain translating { type nat hook postrouting priority 105; }";
+        let chain = format!("{heading}\n{}\n{masquerade}", self.exemptions("accept"));
+        when(self.exits.iter().any(|exit| exit.nat), chain)
     }
 
     /// Drops what would leave a link with an address that is another's, or that it should have translated.
     fn refusals(&self, exit: &Exit) -> String {
-        let others = self
-            .exits
-            .iter()
-            .filter(|other| other.mark != exit.mark)
-            .flat_map(|other| &other.addresses);
+        let others = self.exits.iter().filter(|other| other.mark != exit.mark);
+        let others = others.flat_map(|other| &other.uplink.addresses);
         let keep = format!("goto keep_{}", exit.mark);
         let is_bound = self.is_unbound("!=");
         let rest = match exit.nat {
@@ -119,64 +114,56 @@ impl Ruleset {
             ),
         };
         // Two modems may lease the same one, which `fib` finds on only one of their interfaces.
-        let shared = others.clone().filter(|address| exit.addresses.contains(address));
+        let shared = others.clone().filter(|address| exit.uplink.addresses.contains(address));
         from_any(shared, &keep) + &from_any(others, "goto refuse") + &rest
     }
 
-    pub(super) fn chains_of(&self, f: &mut fmt::Formatter<'_>, exit: &Exit) -> fmt::Result {
+    pub(super) fn links(&self) -> String {
+        self.for_each(|exit| self.chains_of(exit))
+    }
+
+    fn chains_of(&self, exit: &Exit) -> String {
         let mark = exit.mark;
+        let (unmark, keep) = (self.set("meta", 0), self.set("ct", mark));
+        let (is_unmarked, is_not_its) = (self.is("ct", "==", 0), self.is("ct", "!=", mark));
+        let (is_unbound, unbind) = (self.is_unbound("=="), self.set("ct", self.mask.no_link()));
         let [sent, received] = counters::of_packets(mark);
-        let is_unmarked = self.is("ct", "==", 0);
-        let keep = self.set("ct", mark);
-        chain(
-            f,
-            &format!("from_{mark}"),
-            &[
-                "# Someone may have restored the connection's mark, which is not for a reply.",
-                &format!("{} {is_unmarked} ct direction original {keep}", self.set("meta", 0)),
-                "# What IPsec has unwrapped was counted as it came.\nmeta ipsec exists accept",
-                &match exit.has_quota {
-                    true => format!("counter name {received}"),
-                    false => format!("counter name {received} {} accept", exit.is_short()),
-                },
-                &exit.count_super_packets(true),
-                &exit.hold_to_quota(""),
-            ],
-        )?;
-        chain(
-            f,
-            &format!("keep_{mark}"),
-            &[
-                "# While no one keeps this link's routes up to date, new connections are not bound to them.",
-                &format!("{} {IS_ALIVE} {keep}", self.is_unbound("==")),
-                &format!("{is_unmarked} ct status confirmed {keep}"),
-                &format!("{is_unmarked} {}", self.set("ct", self.mask.no_link())),
-            ],
-        )?;
-        chain(
-            f,
-            &format!("check_{mark}"),
-            &[
-                &self.for_waiting(|set, header| {
-                    format!("udp dport != 0 delete @{set} {{ ct original {header} saddr . ct original proto-src }}")
-                }),
-                "ip saddr 0.0.0.0 return\nip6 saddr { ::, fe80::/10 } return",
-                &format!("fib saddr . oif type local goto keep_{mark}"),
-                &self.exemptions("return"),
-                &exit.for_sources("", &format!("goto keep_{mark}")),
-                &self.refusals(exit),
-            ],
-        )?;
-        chain(
-            f,
-            &format!("leave_{mark}"),
-            &[
-                &format!("{} jump check_{mark}", self.is("ct", "!=", mark)),
-                &format!("ct state invalid,untracked jump check_{mark}"),
-                "rt ipsec exists accept",
-                &exit.count_super_packets(false),
-                &format!("counter name {sent}"),
-            ],
+        let [super_sent, super_received] = [false, true].map(|way| count_super_packets(exit, way));
+        let pass_short = when(!exit.is_metered, format!("{} accept", is_short(exit)));
+        let hold_to_quota = hold_to_quota(exit, "");
+        let end_waiting = self.for_waiting(|set, header| {
+            format!("udp dport != 0 delete @{set} {{ ct original {header} saddr . ct original proto-src }}")
+        });
+        let own_sources = for_sources(exit, "", &format!("goto keep_{mark}"));
+        let (exemptions, refusals) = (self.exemptions("return"), self.refusals(exit));
+        format!(
+            "chain from_{mark}
+                # Someone may have restored the connection's mark, which is not for a reply.
+                {unmark} {is_unmarked} ct direction original {keep}
+                # What IPsec has unwrapped was counted as it came.
+                meta ipsec exists accept
+                counter name {received} {pass_short}
+                {super_received}
+                {hold_to_quota}
+             chain keep_{mark}
+                # While no one keeps this link's routes up to date, new connections are not bound to them.
+                {is_unbound} {IS_ALIVE} {keep}
+                {is_unmarked} ct status confirmed {keep}
+                {is_unmarked} {unbind}
+             chain check_{mark}
+                {end_waiting}
+                ip saddr 0.0.0.0 return
+                ip6 saddr {{ ::, fe80::/10 }} return
+                fib saddr . oif type local goto keep_{mark}
+                {exemptions}
+                {own_sources}
+                {refusals}
+             chain leave_{mark}
+                {is_not_its} jump check_{mark}
+                ct state invalid,untracked jump check_{mark}
+                rt ipsec exists accept
+                {super_sent}
+                counter name {sent}"
         )
     }
 }

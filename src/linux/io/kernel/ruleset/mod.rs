@@ -9,22 +9,20 @@ mod limits;
 mod links;
 
 use std::fmt::{self, Display};
-use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use sapor_core::gateway::{Exit, Layout, Mask};
 use sapor_core::wire::Family;
 
-use super::script::{DISGUISE, TABLE, among, base_chain, chain, header, listed};
-use super::{Mask, allowance, counters};
+use super::counters::{self, WRONG_SOURCE};
+use super::script::{DISGUISE, among, commands, header, listed, when};
 pub use allowances::begun;
 use limits::Side;
-pub use limits::{Limits, Member, Route, Routes};
+use links::{hold_to_quota, is_short};
 
 /// The chain that first packets end in. The script leaves it as it is, so that none passes unasked.
 pub const QUEUE_CHAIN: &str = "to_sapor";
-/// The counter of packets that were about to leave a link with an address that is not for it.
-pub const WRONG_SOURCE: &str = "wrong_source";
 /// Without a heartbeat for this long, first packets are no longer queued.
 const ALIVE_FOR: Duration = Duration::from_secs(2);
 /// Ahead of conntrack and of anyone's rules; just after it has joined fragments; and after anyone's.
@@ -40,26 +38,17 @@ const RENEWAL: &str = "udp sport . udp dport { 68 . 67, 546 . 547 } accept";
 const IS_ALIVE: &str = "meta mark & 0 == @alive";
 
 /// What the table is made from. No name may hold a quote, a backslash or a star.
-#[derive(Clone)]
 pub struct Ruleset {
-    /// The bits that it may use.
+    pub layout: Arc<Layout>,
     pub mask: Mask,
-    /// The links.
+    /// The links that a reload is about to add, and then those of the layout.
     pub exits: Vec<Exit>,
-    /// The family that sapor has no say in, if there is one. It is neither translated nor refused.
-    pub ignored: Option<Family>,
-    /// Whether a connection breaks when it changes its link.
-    pub breaks_on_moving: bool,
-    /// Whether a link is a tunnel, which may route the packet that it wraps another in by that one's mark.
-    pub has_tunnel: bool,
-    /// What the configuration forbids, if anything.
-    pub limits: Option<Limits>,
-    pub company: Company,
+    pub surroundings: Surroundings,
 }
 
-/// Who else is there. Each of these costs every packet some time, and so is left out where it is not needed.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Company {
+/// What else is on the host. Each of these costs every packet some time, and so is left out where it is not needed.
+#[derive(Clone, Copy, Default)]
+pub struct Surroundings {
     /// Whether there is a firewall, which would see the mark of a packet that has been routed, and may have NAT.
     pub has_firewall: bool,
     /// Whether sapor has stopped, so that no one would notice another default route.
@@ -68,48 +57,52 @@ pub struct Company {
     pub has_flowtable: bool,
 }
 
-/// A link, which has its interface to itself.
-#[derive(Clone)]
-pub struct Exit {
-    pub mark: u32,
-    pub interface: String,
-    /// The interface's number, while there is one.
-    pub index: Option<u32>,
-    pub mtu: u64,
-    pub addresses: Vec<IpAddr>,
-    pub nat: bool,
-    pub ipv6_sources: Vec<IpNet>,
-    /// The subnets and the other destinations that the host has routes for by it, besides the default.
-    pub prefixes: Vec<IpNet>,
-    /// Whether it has a [quota object](super::quota).
-    pub has_quota: bool,
-    /// For each family in which it may have an allowance, the destinations that are asked about all the same.
-    pub allows_all_but: [Option<Vec<IpNet>>; 2],
+impl Surroundings {
+    /// What a table that outlasts the process must be ready for.
+    pub const AT_REST: Self =
+        Self { has_firewall: true, is_unattended: true, has_flowtable: false };
 }
 
-impl Exit {
-    /// A test that no super-packet passes, and that is faster than comparing its length.
-    fn is_short(&self) -> String {
-        format!("meta length & {:#010x} == 0", !((self.mtu as u32 + 1).next_power_of_two() - 1))
-    }
+/// Those of some links whose marks are not among others'.
+fn besides(exits: &[Exit], others: &[Exit]) -> Vec<Exit> {
+    exits.iter().filter(|exit| others.iter().all(|own| own.mark != exit.mark)).cloned().collect()
 }
 
 impl Ruleset {
+    pub fn new(layout: &Arc<Layout>, surroundings: Surroundings) -> Self {
+        Self {
+            layout: layout.clone(),
+            mask: layout.mask,
+            exits: layout.exits.clone(),
+            surroundings,
+        }
+    }
+
+    /// Takes another layout, and goes on expecting the links that it still lacks.
+    pub fn follow(&mut self, layout: &Arc<Layout>) {
+        let expected = besides(&self.exits, &self.layout.exits);
+        self.layout = layout.clone();
+        self.expect(&expected);
+    }
+
+    /// Has it know these links too. One may take the interface of a link that it replaces, so they come first.
+    pub fn expect(&mut self, exits: &[Exit]) {
+        self.exits = [besides(exits, &self.layout.exits), self.layout.exits.clone()].concat();
+    }
+
     /// Compares the `iif` or the `oif` with a link's. Its number is faster than its name, while someone is there to
     /// notice another. A bare number would be listed as a name, which fails to load without the interface.
     fn is_by(&self, way: &str, exit: &Exit) -> String {
-        match exit.index.filter(|_| !self.company.is_unattended) {
+        match exit.index.filter(|_| !self.surroundings.is_unattended) {
             Some(index) => format!("meta {way} | {DISGUISE} == {}", index | DISGUISE),
             None => format!("{way}name \"{}\"", exit.interface),
         }
     }
+
     /// Sets sapor's bits of the `meta` or the `ct` mark.
     fn set(&self, whose: &str, mark: u32) -> String {
-        format!(
-            "{whose} mark set {whose} mark & {:#010x} | {:#010x}",
-            !self.mask.0,
-            self.mask.place(mark)
-        )
+        let (others, bits) = (!self.mask.0, self.mask.place(mark));
+        format!("{whose} mark set {whose} mark & {others:#010x} | {bits:#010x}")
     }
 
     /// Compares them.
@@ -136,9 +129,9 @@ impl Ruleset {
     /// A second datagram would get a connection of its own, to which NAT with random ports would give another port. So
     /// it joins the queue before conntrack has seen it, and finds the first one's connection when it leaves.
     fn for_waiting(&self, rule: impl Fn(&str, &str) -> String) -> String {
-        let is_needed = self.company.has_firewall && !self.company.is_unattended;
+        let is_needed = self.surroundings.has_firewall && !self.surroundings.is_unattended;
         let families =
-            Family::BOTH.into_iter().filter(|&own| is_needed && self.ignored != Some(own));
+            Family::BOTH.into_iter().filter(|&own| is_needed && self.layout.ignored != Some(own));
         families
             .map(header)
             .map(|header| rule(&format!("waiting_{header}"), header) + "\n")
@@ -151,202 +144,184 @@ impl Ruleset {
         })
     }
 
-    /// The chains that forwarded packets and the host's own have in common.
-    fn common(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        chain(f, QUEUE_CHAIN, &["# While sapor runs, this queues packets for it."])?;
-        let note = self.for_waiting(|set, header| {
+    /// The sets, and the chains that forwarded packets and the host's own have in common.
+    fn common(&self) -> String {
+        let sets = [("ip", "ipv4_addr"), ("ip6", "ipv6_addr")].map(|(family, address)| {
+            let settings =
+                format!("type {address} . inet_service; flags dynamic, timeout; size 1000000;");
+            // The last is longer than a tunnel's keep-alives are apart.
+            format!(
+                "set ended_{family} {{ {settings} timeout 10s; }}
+                 set waiting_{family} {{ {settings} timeout 1s; }}
+                 set left_{family} {{ {settings} timeout 30s; }}\n"
+            )
+        });
+        let (sets, unmark, outside) = (sets.concat(), self.set("meta", 0), self.outside());
+        let (is_unmarked, unbind) = (self.is("ct", "==", 0), self.set("ct", self.mask.no_link()));
+        let note_waiting = self.for_waiting(|set, header| {
             format!("{IS_FIRST} {IS_ALIVE} update @{set} {{ {header} saddr . udp sport }}")
         });
-        chain(f, "ask", &[&note, &format!("{IS_FIRST} {IS_ALIVE} jump {QUEUE_CHAIN}\naccept")])?;
-        chain(
-            f,
-            "only_by_link",
-            &[
-                "# What the host would send by another interface, such as a tunnel, is left to it.",
-                &format!(
-                    "{} fib daddr . mark oifname {} return",
-                    self.set("meta", 0),
-                    self.outside()
-                ),
-                "fib daddr . mark oif exists accept",
-            ],
-        )?;
-        let reset = |family: &str| {
-            format!(
-                "tcp flags & (syn | rst) == 0 {family} saddr . tcp sport @ended_{family} reject with tcp reset"
-            )
-        };
-        chain(f, "stray", &[&reset("ip"), &reset("ip6")])?;
-        chain(
-            f,
-            "accounting",
-            &["# Never reached. Naming the count has conntrack keep one.", "ct bytes 0"],
+        format!(
+            "set alive {{ type mark; flags dynamic, timeout; size 16; }}
+             {sets}
+             chain refuse
+                # sapor finds the connection by this mark, and removes it if it began before there was NAT.
+                {is_unmarked} {unbind}
+                counter name {WRONG_SOURCE} drop
+             chain {QUEUE_CHAIN}
+                # While sapor runs, this queues packets for it.
+             chain ask
+                {note_waiting}
+                {IS_FIRST} {IS_ALIVE} jump {QUEUE_CHAIN}
+                accept
+             chain only_by_link
+                # What the host would send by another interface, such as a tunnel, is left to it.
+                {unmark} fib daddr . mark oifname {outside} return
+                fib daddr . mark oif exists accept
+             chain stray
+                tcp flags & (syn | rst) == 0 ip saddr . tcp sport @ended_ip reject with tcp reset
+                tcp flags & (syn | rst) == 0 ip6 saddr . tcp sport @ended_ip6 reject with tcp reset
+             chain accounting
+                # Never reached. Naming the count has conntrack keep one.
+                ct bytes 0"
         )
     }
 
-    fn forwarding(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn forwarding(&self) -> String {
+        let Surroundings { has_firewall, is_unattended, .. } = self.surroundings;
         let unmark = self.set("meta", 0);
-        base_chain(
-            f,
-            "arriving",
-            ("filter", "prerouting", LAST),
-            &[
-                &self.for_each(|exit| {
-                    format!("{} goto from_{}", self.is_by("iif", exit), exit.mark)
-                }),
-                "# TCP, in either family, by a test that is faster than asking.",
-                "@nh,72,8 6 ct state new,invalid jump stray\n@nh,48,8 6 ct state new,invalid jump stray",
-                if self.company.is_unattended { "jump only_by_link" } else { "" },
-                &self.for_each(|exit| {
-                    format!(
-                        "{} {} accept",
-                        self.is("ct", "==", exit.mark),
-                        self.set("meta", exit.mark)
-                    )
-                }),
-                &self.for_each(|exit| {
-                    format!("iifname \"{}\" goto from_{}", exit.interface, exit.mark)
-                }),
-                &format!("{unmark} {IS_FIRST} goto first"),
-                &self.for_later_packets(Side::Forwarded),
-            ],
-        )?;
-        if !self.behind_the_first().is_empty() {
-            base_chain(
-                f,
-                "waiting",
-                ("filter", "prerouting", JOINED),
-                &[&self.behind_the_first()],
-            )?;
-        }
-        if self.ignored != Some(Family::V6) {
-            let mark = |exit: &Exit| {
-                let by = format!("iifname \"{}\"", exit.interface);
-                let routed = among(Family::V6, "saddr", &exit.prefixes);
-                let routed = routed.map(|from| format!("{by} {from} accept\n")).unwrap_or_default();
-                format!("{routed}{by} {}", self.set("meta", exit.mark))
-            };
-            let rules = [
-                "# A firewall checks IPv6's reverse path by the mark, as firewalld does.",
-                &format!("meta nfproto ipv4 accept\n{unmark} iifname != {} accept", self.outside()),
-                "# That look-up stops at a throw route, so what the main table has a route for stays unmarked.",
-                "ip6 saddr fe80::/10 accept",
-                &format!("ct state != established fib saddr oifname != {} accept", self.outside()),
-                &self.for_each(mark),
-            ];
-            base_chain(f, "reverse_path", ("filter", "prerouting", -140), &rules)?;
-        }
-        if self.company.has_firewall || self.company.is_unattended || self.has_tunnel {
-            base_chain(f, "routed", ("filter", "forward", FOREMOST), &[&unmark])?;
-        }
-        Ok(())
-    }
-
-    fn own(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let is_sapors = self.is("meta", "==", self.mask.no_link());
-        let seconds = ALIVE_FOR.as_secs();
-        let beat = format!(
-            "{is_sapors} ip daddr 127.0.0.1 udp length > 8 goto grant\n\
-             {is_sapors} ip daddr 127.0.0.1 update @alive {{ meta mark & 0 timeout {seconds}s }} drop"
+        let from = |exit: &Exit, by: String| format!("{by} goto from_{}", exit.mark);
+        let by_number = self.for_each(|exit| from(exit, self.is_by("iif", exit)));
+        let by_name = self.for_each(|exit| from(exit, format!("iifname \"{}\"", exit.interface)));
+        let only_by_link = if is_unattended { "jump only_by_link" } else { "" };
+        let restore = self.for_each(|&Exit { mark, .. }| {
+            format!("{} {} accept", self.is("ct", "==", mark), self.set("meta", mark))
+        });
+        let later_packets = self.for_later_packets(Side::Forwarded);
+        let behind = self.behind_the_first();
+        let waiting = format!("chain waiting {{ type filter hook prerouting priority {JOINED}; }}");
+        let waiting = when(!behind.is_empty(), format!("{waiting}\n{behind}"));
+        let reverse_path = when(self.layout.ignored != Some(Family::V6), self.reverse_path());
+        let routed = when(
+            has_firewall || is_unattended || self.exits.iter().any(|exit| exit.is_tunnel),
+            format!("chain routed {{ type filter hook forward priority {FOREMOST}; }}\n{unmark}"),
         );
-        let note = |family: &str| {
-            format!(
-                "{is_sapors} update @left_{family} {{ {family} saddr . udp sport }} drop\n\
-                 {is_sapors} update @ended_{family} {{ {family} daddr . tcp dport }}"
-            )
-        };
-        let stray_ack = format!("{is_sapors} meta mark set 0 notrack accept");
-        base_chain(
-            f,
-            "from_sapor",
-            ("filter", "output", FOREMOST),
-            &[&beat, &note("ip"), &note("ip6"), &stray_ack, &self.behind_the_first()],
-        )?;
-        let restore = |exit: &Exit| {
-            let is_its = self.is("ct", "==", exit.mark);
-            format!(
-                "{is_its} oifname != \"{}\" {} accept",
-                exit.interface,
-                self.set("meta", exit.mark)
-            )
-        };
-        base_chain(
-            f,
-            "own",
-            ("route", "output", LAST),
-            &[
-                &format!(
-                    "oifname != {} {} accept\nct state new,invalid jump stray",
-                    self.outside(),
-                    self.set("meta", 0)
-                ),
-                &format!("{} accept", self.is("meta", "!=", 0)),
-                "# An error about an untranslated connection has the address of the link that it is routed to.",
-                "ct state related ct status & (snat | dnat) == 0 accept",
-                &self.for_each(restore),
-                RENEWAL,
-                "tcp flags & (syn | ack) != syn accept",
-                &format!(
-                    "{IS_FIRST} fib daddr type != {{ local, broadcast, multicast, anycast }} goto ask"
-                ),
-            ],
-        )?;
-        let unanswered = format!(
-            "oifname != {} accept\n{} accept\n{RENEWAL}\n{}{IS_FIRST} goto {}",
-            self.outside(),
-            self.is("meta", "!=", 0),
-            self.for_later_packets(Side::Own),
-            Side::Own.chain()
-        );
-        if self.limits.is_some() {
-            base_chain(f, "own_unanswered", ("route", "output", LAST + 1), &[&unanswered])?;
-        }
-        let [sent, received] = counters::OWN;
-        let count =
-            format!("{} oifname {} counter name {sent}", self.set("meta", 0), self.outside());
-        base_chain(f, "own_routed", ("filter", "output", LAST + 2), &[&count])?;
-        let count = format!("iifname {} counter name {received}", self.outside());
-        let refuse =
-            |family: &str| format!("ct state new {family} saddr . udp sport @left_{family} drop");
-        base_chain(
-            f,
-            "for_host",
-            ("filter", "input", FOREMOST),
-            &[&count, &refuse("ip"), &refuse("ip6")],
+        format!(
+            "chain arriving {{ type filter hook prerouting priority {LAST}; }}
+                {by_number}
+                # TCP, in either family, by a test that is faster than asking.
+                @nh,72,8 6 ct state new,invalid jump stray
+                @nh,48,8 6 ct state new,invalid jump stray
+                {only_by_link}
+                {restore}
+                {by_name}
+                {unmark} {IS_FIRST} goto first
+                {later_packets}
+             {waiting}
+             {reverse_path}
+             {routed}"
         )
     }
 
-    fn leaving(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let restore =
-            |exit: &Exit| format!("iifname \"{}\" {}", exit.interface, self.set("ct", exit.mark));
-        chain(
-            f,
-            "wiped",
-            &[
-                "# Someone has saved the packet's mark over the connection's.",
-                &self.for_each(restore),
-            ],
-        )?;
-        let known = |exit: &Exit| {
-            let is_its = self.is("ct", "==", exit.mark);
+    fn reverse_path(&self) -> String {
+        let (unmark, outside) = (self.set("meta", 0), self.outside());
+        let mark = self.for_each(|exit| {
+            let by = format!("iifname \"{}\"", exit.interface);
+            let routes = self.layout.site.routes.iter();
+            let routes = routes.filter(|(_, route)| route.link == Some(exit.link));
+            let routed = among(Family::V6, "saddr", routes.map(|(to, _)| to));
+            let routed = routed.map(|from| format!("{by} {from} accept\n")).unwrap_or_default();
+            format!("{routed}{by} {}", self.set("meta", exit.mark))
+        });
+        format!(
+            "chain reverse_path {{ type filter hook prerouting priority -140; }}
+                # A firewall checks IPv6's reverse path by the mark, as firewalld does.
+                meta nfproto ipv4 accept
+                {unmark} iifname != {outside} accept
+                # That look-up stops at a throw route, so what the main table has a route for stays unmarked.
+                ip6 saddr fe80::/10 accept
+                ct state != established fib saddr oifname != {outside} accept
+                {mark}"
+        )
+    }
+
+    fn own(&self) -> String {
+        let (unmark, outside) = (self.set("meta", 0), self.outside());
+        let is_sapors = self.is("meta", "==", self.mask.no_link());
+        let is_marked = self.is("meta", "!=", 0);
+        let (seconds, behind_the_first) = (ALIVE_FOR.as_secs(), self.behind_the_first());
+        let restore = self.for_each(|Exit { mark, interface, .. }| {
+            let is_its = self.is("ct", "==", *mark);
+            format!("{is_its} oifname != \"{interface}\" {} accept", self.set("meta", *mark))
+        });
+        let (later_packets, limits) = (self.for_later_packets(Side::Own), Side::Own.chain());
+        let [second, third] = [LAST + 1, LAST + 2];
+        let unanswered = format!(
+            "chain own_unanswered {{ type route hook output priority {second}; }}
+                oifname != {outside} accept
+                {is_marked} accept
+                {RENEWAL}
+                {later_packets}
+                {IS_FIRST} goto {limits}"
+        );
+        let unanswered = when(self.layout.has_limits, unanswered);
+        let [sent, received] = counters::OWN;
+        format!(
+            "chain from_sapor {{ type filter hook output priority {FOREMOST}; }}
+                {is_sapors} ip daddr 127.0.0.1 udp length > 8 goto grant
+                {is_sapors} ip daddr 127.0.0.1 update @alive {{ meta mark & 0 timeout {seconds}s }} drop
+                {is_sapors} update @left_ip {{ ip saddr . udp sport }} drop
+                {is_sapors} update @ended_ip {{ ip daddr . tcp dport }}
+                {is_sapors} update @left_ip6 {{ ip6 saddr . udp sport }} drop
+                {is_sapors} update @ended_ip6 {{ ip6 daddr . tcp dport }}
+                {is_sapors} meta mark set 0 notrack accept
+                {behind_the_first}
+             chain own {{ type route hook output priority {LAST}; }}
+                oifname != {outside} {unmark} accept
+                ct state new,invalid jump stray
+                {is_marked} accept
+                # An error about an untranslated connection has the address of the link that it is routed to.
+                ct state related ct status & (snat | dnat) == 0 accept
+                {restore}
+                {RENEWAL}
+                tcp flags & (syn | ack) != syn accept
+                {IS_FIRST} fib daddr type != {{ local, broadcast, multicast, anycast }} goto ask
+             {unanswered}
+             chain own_routed {{ type filter hook output priority {third}; }}
+                {unmark} oifname {outside} counter name {sent}
+             chain for_host {{ type filter hook input priority {FOREMOST}; }}
+                iifname {outside} counter name {received}
+                ct state new ip saddr . udp sport @left_ip drop
+                ct state new ip6 saddr . udp sport @left_ip6 drop"
+        )
+    }
+
+    fn leaving(&self) -> String {
+        let by = |exit: &Exit| format!("oifname \"{}\"", exit.interface);
+        let restore = self.for_each(|exit| {
+            format!("iifname \"{}\" {}", exit.interface, self.set("ct", exit.mark))
+        });
+        let limit =
+            self.for_each(|exit| hold_to_quota(exit, &format!("{} {NOT_TO_BE_WRAPPED}", by(exit))));
+        let known = self.for_each(|exit| {
+            let (by, is_its) = (self.is_by("oif", exit), self.is("ct", "==", exit.mark));
             let [sent, _] = counters::of_packets(exit.mark);
             format!(
-                "{} {is_its} {} {NOT_TO_BE_WRAPPED} counter name {sent} accept",
-                self.is_by("oif", exit),
-                exit.is_short()
+                "{by} {is_its} {} {NOT_TO_BE_WRAPPED} counter name {sent} accept",
+                is_short(exit)
             )
-        };
-        let leave =
-            |exit: &Exit| format!("oifname \"{}\" goto leave_{}", exit.interface, exit.mark);
-        let limit = |exit: &Exit| {
-            exit.hold_to_quota(&format!("oifname \"{}\" {NOT_TO_BE_WRAPPED}", exit.interface))
-        };
-        let wiped = format!("{} goto wiped", self.is("ct", "==", 0));
-        base_chain(
-            f,
-            "leaving",
-            ("filter", "postrouting", LAST),
-            &[&self.for_each(limit), &self.for_each(known), &self.for_each(leave), &wiped],
+        });
+        let leave = self.for_each(|exit| format!("{} goto leave_{}", by(exit), exit.mark));
+        let is_unmarked = self.is("ct", "==", 0);
+        format!(
+            "chain wiped
+                # Someone has saved the packet's mark over the connection's.
+                {restore}
+             chain leaving {{ type filter hook postrouting priority {LAST}; }}
+                {limit}
+                {known}
+                {leave}
+                {is_unmarked} goto wiped"
         )
     }
 }
@@ -355,44 +330,18 @@ impl Display for Ruleset {
     /// For a table that is there, and whose chains are empty: to name it in a command of its own would be to ask
     /// for other flags than it has.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            f,
-            "add set inet {TABLE} alive {{ type mark; flags dynamic, timeout; size 16; }}"
-        )?;
-        for (family, address) in [("ip", "ipv4_addr"), ("ip6", "ipv6_addr")] {
-            let settings =
-                format!("type {address} . inet_service; flags dynamic, timeout; size 1000000;");
-            writeln!(f, "add set inet {TABLE} ended_{family} {{ {settings} timeout 10s; }}")?;
-            writeln!(f, "add set inet {TABLE} waiting_{family} {{ {settings} timeout 1s; }}")?;
-            // Longer than a tunnel's keep-alives are apart.
-            writeln!(f, "add set inet {TABLE} left_{family} {{ {settings} timeout 30s; }}")?;
-        }
         let names = self.exits.iter().flat_map(|&Exit { mark, .. }| {
             let of_super_packets =
                 Family::BOTH.map(|family| counters::of_super_packets(mark, family));
             let of_bytes = [counters::of_packets(mark)].into_iter().chain(of_super_packets);
-            of_bytes.flatten().chain([allowance::counter(mark)])
+            of_bytes.flatten().chain([counters::of_allowance(mark)])
         });
         let others = counters::OWN.into_iter().chain([WRONG_SOURCE, counters::ORIGIN]);
         let names = names.chain(others.map(str::to_owned));
         f.write_str(&counters::declarations(&names.map(|name| (name, [0; 2])).collect()))?;
-        chain(
-            f,
-            "refuse",
-            &[
-                "# sapor finds the connection by this mark, and removes it if it began before there was NAT.",
-                &format!("{} {}", self.is("ct", "==", 0), self.set("ct", self.mask.no_link())),
-                &format!("counter name {WRONG_SOURCE} drop"),
-            ],
-        )?;
-        self.common(f)?;
-        self.quotas(f)?;
-        self.write_limits(f)?;
-        self.exits.iter().try_for_each(|exit| self.chains_of(f, exit))?;
-        self.allowances(f)?;
-        self.forwarding(f)?;
-        self.own(f)?;
-        self.leaving(f)?;
-        self.translation(f)
+        // A chain comes before the rules that lead to it.
+        let inner = [self.common(), self.quotas(), self.limits(), self.links(), self.allowances()];
+        let hooked = [self.forwarding(), self.own(), self.leaving(), self.translation()];
+        inner.iter().chain(&hooked).try_for_each(|text| f.write_str(&commands(text)))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 /// One direction of a link.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Bypassed {
-    /// What the counters have shown since conntrack was last read.
+    /// What the counters have shown since conntrack was last scanned.
     counted: u64,
     /// What the engine has yet to be told. It is negative while the counters are ahead, as the two are not read at
     /// one moment.

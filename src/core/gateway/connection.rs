@@ -1,0 +1,62 @@
+//! A row of conntrack's table.
+
+use super::layout::{Layout, Place};
+use crate::engine::Origin;
+use crate::wire::{Family, Flow, protocol};
+
+/// For each family, the headers that a segment of a super-packet has on the wire, if it is TCP with timestamps.
+pub const HEADERS: [u64; 2] = [52, 72];
+
+/// The bytes of the headers that so many packets, of so many bytes, gain when they are cut to the MTU.
+pub fn hidden_headers([packets, bytes]: [u64; 2], family: Family, mtu: u64) -> u64 {
+    let each = HEADERS[family as usize];
+    let segments = bytes.saturating_sub(packets * each) / mtu.saturating_sub(each).max(1);
+    segments.saturating_sub(packets) * each
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Connection {
+    /// What tells it from an earlier one of the same flow.
+    pub id: u32,
+    /// Its whole mark.
+    pub mark: u32,
+    /// The packets of the host that began it and of the one that answers, as each sends them.
+    pub as_sent: [Flow; 2],
+    /// For each of those, the packets and the IP bytes so far.
+    pub counts: [[u64; 2]; 2],
+    /// Whether it has been neither given another source nor answered.
+    pub is_bare: bool,
+    /// Whether it is TCP, past its handshake, and may still have data to carry.
+    pub is_open_tcp: bool,
+    /// Conntrack does not show this. A simulation gives it, as its addresses do not say that it began on the LAN.
+    pub origin: Origin,
+}
+
+impl Connection {
+    /// From the host that began it to the one that answers, as those two have their own addresses.
+    pub(super) fn flow(&self) -> Flow {
+        let [forth, back] = self.as_sent;
+        // Masquerading may change an echo's identifier.
+        let is_echo = matches!(forth.protocol, protocol::ICMP | protocol::ICMPV6);
+        let to = if is_echo { forth.ports[0] } else { back.ports[0] };
+        Flow { destination: back.source, ports: [forth.ports[0], to], ..forth }
+    }
+
+    /// Where those two are.
+    pub(super) fn ends(&self, layout: &Layout) -> [Place; 2] {
+        let [from, to] = self.as_sent.map(|flow| layout.place(flow.source().ip()));
+        [if self.origin == Origin::Unknown { from } else { Place::Inside }, to]
+    }
+
+    /// The packets of its end that is inside, if that end could not carry on by another link. One that was made to
+    /// the host itself is left out, as it may be the operator's.
+    pub(super) fn inner_end(&self, layout: &Layout, ends: [Place; 2]) -> Option<Flow> {
+        match ends {
+            [Place::Here, Place::Routed { .. }] => Some(self.as_sent[0]),
+            _ if !layout.breaks_on_moving => None,
+            [_, Place::Routed { .. }] => Some(self.as_sent[0]),
+            [Place::Routed { .. }, Place::Inside] => Some(self.as_sent[1]),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! A *scan* goes through conntrack's table, tells the engine which connections are there and what they carry, and
+//! finds those that must end.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::{HashMap, RandomState};
+use arrayvec::ArrayVec;
+
+use super::connection::{Connection, hidden_headers};
+use super::layout::{Layout, Place};
+use super::shared::{InForce, SharedState, Tally};
+use crate::config::LinkId;
+use crate::controller::Event;
+use crate::engine::{Fate, Origin, Sample, Worker, expect_samples};
+use crate::wire::{Flow, protocol};
+
+/// The table is scanned twice within `idle`, but within these bounds.
+const SOONEST: Duration = Duration::from_millis(25);
+const LATEST: Duration = Duration::from_secs(1);
+/// And at least this often while nothing is forwarded, which is within the engine's trust in a sample.
+const AT_REST: Duration = Duration::from_secs(9);
+/// Scans take one part in so many of the time: at most the first within those bounds, and at most the
+/// second whatever they say. Even an empty table takes milliseconds, as the kernel visits every bucket.
+const DUTIES: [u32; 2] = [100, 4];
+/// A TCP connection that receives so many packets between two scans works both ways. A far end that hears
+/// nothing soon sends them one at a time.
+const TWO_WAY_PACKETS: u64 = 2;
+const EXCHANGES: usize = 4;
+/// Longer than the controller waits before it has a link's broken connections reset.
+const AWAITED_FOR: Duration = Duration::from_secs(10);
+/// No one outside knows a connection's number, so this needs no secret.
+const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
+
+pub struct Scanner {
+    shared: Arc<SharedState>,
+    engine: Worker,
+    /// Each connection's counts at the last scan, and at this one, by a hash of its number and its flow.
+    known: [HashMap<u64, [[u64; 2]; 2]>; 2],
+    /// When the last scan began. The first takes what it finds for silent, as no one knows when that last spoke.
+    began_at: Option<Duration>,
+}
+
+/// One pass through the table.
+pub struct Scan<'a> {
+    scanner: &'a mut Scanner,
+    pub layout: Arc<Layout>,
+    began_at: Duration,
+    /// What had begun within an allowance by then.
+    unseen: HashMap<LinkId, u32>,
+    tally: Tally,
+    /// A few flows of each link and family that were answered, and a few that were not.
+    exchanges: BTreeMap<(LinkId, u8, bool), ArrayVec<Flow, EXCHANGES>>,
+    /// With whether each is still open.
+    awaited: Vec<((LinkId, Flow), bool)>,
+}
+
+impl Scanner {
+    pub fn new(shared: Arc<SharedState>, engine: Worker) -> Self {
+        expect_samples(&engine, SOONEST);
+        Self { shared, engine, known: Default::default(), began_at: None }
+    }
+
+    /// Sets the time from one scan to the next, given how long the last one took.
+    pub fn period(&self, took: Duration) -> Duration {
+        let idle = self.shared.layout().config.flows().idle;
+        let period = (idle / 2).max(took * DUTIES[0]).clamp(SOONEST, LATEST).max(took * DUTIES[1]);
+        expect_samples(&self.engine, period);
+        period
+    }
+
+    /// Whether a scan is worth its time now, or can wait for another period.
+    pub fn is_due(&self, now: Duration, period: Duration) -> bool {
+        let busy_until = self.shared.notes.lock().busy_until;
+        self.began_at.is_none_or(|last| last < busy_until || now + period >= last + AT_REST)
+    }
+
+    pub fn begin(&mut self, now: Duration) -> Scan<'_> {
+        let InForce { layout, setup } = self.shared.in_force();
+        setup.install(&mut self.engine);
+        let unseen = self.shared.notes.lock().unseen.clone();
+        let (tally, exchanges, awaited) = Default::default();
+        Scan { scanner: self, layout, began_at: now, unseen, tally, exchanges, awaited }
+    }
+}
+
+impl Scan<'_> {
+    /// Takes in a connection, and says whether it must end.
+    pub fn must_end(&mut self, connection: &Connection, now: Duration) -> bool {
+        let Scanner { shared, engine, known: [before, seen], began_at } = &mut *self.scanner;
+        let (layout, is_first) = (&*self.layout, began_at.is_none());
+        let (&Connection { mark, counts, is_open_tcp, .. }, flow) = (connection, connection.flow());
+        let was_refused = connection.is_bare && layout.mask.read(mark) == layout.mask.no_link();
+        let key = HASHER.hash_one((connection.id, flow));
+        // A table that changes while it is read may show a connection twice.
+        let earlier = seen.insert(key, counts).or(before.get(&key).copied());
+        let is_new = earlier.is_none();
+        let earlier = earlier.unwrap_or(if is_first { counts } else { [[0; 2]; 2] });
+        let ends = connection.ends(layout);
+        let [is_outbound, is_inbound] = ends.map(|end| matches!(end, Place::Here | Place::Inside));
+        // One without a link's mark is taken to follow the default route.
+        let exit = layout.marked(mark).or_else(|| layout.exit_of(layout.usual(flow.family)?));
+        let Some(exit) = exit.filter(|_| is_outbound != is_inbound) else { return was_refused };
+        let ways = [!is_outbound, is_outbound].map(usize::from);
+        let more =
+            ways.map(|way| [0, 1].map(|at| counts[way][at].saturating_sub(earlier[way][at])));
+        let on_wire = more.map(|more| more[1] + hidden_headers(more, flow.family, exit.mtu));
+        let tally = &mut self.tally.links[exit.link.index()];
+        tally.iter_mut().zip(on_wire).for_each(|(carried, bytes)| carried.all += bytes);
+        let [[_, sent], [packets, received]] = more;
+        if ends[0] == Place::Here && layout.is_probe(&flow) {
+            return was_refused;
+        }
+        let is_tcp = flow.protocol == protocol::TCP;
+        let is_answered =
+            packets >= TWO_WAY_PACKETS || (packets > 0 && (!is_tcp || earlier[1] == [0; 2]));
+        if is_outbound && sent > 0 && (is_answered || packets == 0) {
+            let flows = self.exchanges.entry((exit.link, flow.family as u8, is_answered));
+            note_exchange(flows.or_default(), flow, is_open_tcp);
+        }
+        let Some(mut sample) = sample(layout, connection, ends, is_first) else {
+            return was_refused;
+        };
+        sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
+        // One that has yet to be answered stays as it was noted when it began.
+        if is_tcp && (is_open_tcp || packets > 0 || sent > 0 && !is_new) {
+            let inner_end = connection.inner_end(layout, ends);
+            self.awaited.extend(inner_end.map(|flow| ((exit.link, flow), is_open_tcp)));
+        }
+        let fate = sample.report(engine, now);
+        // Scans may be further apart than a flow is young.
+        let is_young = is_new || fate == Fate::Young;
+        for (carried, bytes) in tally.iter_mut().zip(on_wire) {
+            carried.young += if is_young { bytes } else { 0 };
+            carried.sampled += bytes;
+        }
+        // The host may be trying a dead link on purpose.
+        let is_given_up =
+            ends[0] != Place::Here && shared.given_up.contains(flow.family, exit.link);
+        fate == Fate::Evicted || (fate == Fate::Stranded && is_given_up)
+    }
+
+    /// Passes on what was found, and has `end` end the connections that must. After a change of layout it does not,
+    /// as the engine may have judged by rules or marks that no longer hold.
+    pub fn finish<E>(self, end: impl FnOnce(&Layout) -> Result<(), E>) -> Result<(), E> {
+        let Scanner { shared, known, began_at, .. } = self.scanner;
+        let since = began_at.replace(self.began_at).unwrap_or_default();
+        known[0].clear();
+        known.swap(0, 1);
+        let exchanges = self.exchanges.into_iter().flat_map(|((link, _, is_answered), flows)| {
+            flows.into_iter().map(move |flow| Event::Exchange { link, flow, is_answered })
+        });
+        let mut notes = shared.notes.lock();
+        for (link, seen) in self.unseen {
+            notes.unseen.entry(link).and_modify(|unseen| *unseen -= seen);
+        }
+        let tally = Tally { span: self.began_at - since, ..self.tally };
+        notes.tally.get_or_insert_default().add(&tally);
+        notes.exchanges = exchanges.collect();
+        drop(notes);
+        for part in self.awaited.chunks(1024) {
+            let mut all = shared.awaited.lock();
+            for &(key, is_open) in part {
+                _ = if is_open { all.insert(key, self.began_at) } else { all.remove(&key) };
+            }
+        }
+        shared.awaited.lock().retain(|_, seen| since < *seen + AWAITED_FOR);
+        if Arc::ptr_eq(&self.layout, &shared.layout()) {
+            end(&self.layout)?;
+            shared.notes.lock().enforced_at = self.began_at;
+        }
+        Ok(())
+    }
+}
+
+/// Adds a flow to a few that go to different hosts. Resolvers must not crowd out the hosts that show something.
+fn note_exchange(flows: &mut ArrayVec<Flow, EXCHANGES>, flow: Flow, is_open_tcp: bool) {
+    if flows.iter().all(|own| own.destination != flow.destination) {
+        if flows.is_full() && is_open_tcp {
+            flows.remove(0);
+        }
+        let _ = flows.try_push(flow);
+    }
+}
+
+/// A connection by a link, as the flow that leaves by that link. Connections to the host are left out.
+fn sample(
+    layout: &Layout,
+    connection: &Connection,
+    ends: [Place; 2],
+    is_adopted: bool,
+) -> Option<Sample> {
+    let link = layout.marked(connection.mark)?.link;
+    let (flow, is_outbound) = match ends {
+        [_, Place::Routed { .. }] => (connection.flow(), true),
+        [Place::Routed { .. }, Place::Inside] => (connection.flow().reversed(), false),
+        _ => return None,
+    };
+    let entry = layout.host_route(flow.source().ip()).and_then(|route| route.interface);
+    let (class, is_listed) = layout.entry(entry);
+    let is_own = ends[0] == Place::Here;
+    // While sapor runs, it notes for itself which of the connections that do not overflow it has displaced.
+    let may_overflow = !is_own && (is_listed || connection.origin != Origin::Unknown);
+    let is_chosen = ends[1] == Place::Routed { usual: Some(link), is_chosen: true };
+    Some(Sample {
+        is_outbound,
+        origin: if is_own { Origin::Own } else { connection.origin },
+        interface: entry.map(|_| class),
+        is_at_home: is_chosen || !(may_overflow || is_adopted),
+        ..Sample::new(flow, link)
+    })
+}

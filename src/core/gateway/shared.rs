@@ -1,0 +1,163 @@
+//! What the gateway's parts have in common. Each may be on a thread of its own.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use ahash::HashMap;
+use parking_lot::{Mutex, RwLock};
+
+use super::connection::Connection;
+use super::layout::{Layout, Place};
+use crate::config::{LinkId, MAX_LINKS};
+use crate::controller::Event;
+use crate::engine::SharedSetup;
+use crate::wire::{Family, Flow, protocol};
+
+/// So many of the host's own flows are remembered as moving.
+const MAX_MOVING: usize = 1 << 14;
+
+/// A layout, and the engine's setup for the same configuration.
+#[derive(Clone)]
+pub struct InForce {
+    pub layout: Arc<Layout>,
+    pub setup: SharedSetup,
+}
+
+pub struct SharedState {
+    /// A placer holds it for a batch.
+    pub(super) in_force: RwLock<InForce>,
+    pub(super) notes: Mutex<Notes>,
+    /// The links whose connections are to be ended as they are found.
+    pub(super) given_up: LinkSets,
+    /// The links that may take no connection but those that the engine gives them.
+    pub(super) closed: LinkSets,
+    /// The TCP connections that a host inside may be waiting on, as that host sends them, and when each was last
+    /// known of. Conntrack cannot be asked when the time comes: it forgets them with their link's address.
+    pub(super) awaited: Mutex<HashMap<(LinkId, Flow), Duration>>,
+    /// The latest of the host's own flows that were ended so that they would move, as a tunnel's is.
+    pub(super) moving: Mutex<VecDeque<Flow>>,
+}
+
+/// What the scanner and the controller's thread tell each other. No verdict needs it.
+#[derive(Default)]
+pub(super) struct Notes {
+    /// Conntrack is worth a scan until then, as packets have been forwarded.
+    pub busy_until: Duration,
+    /// The connections that the engine would not keep at this time have been ended.
+    pub enforced_at: Duration,
+    /// What the scans have found that has yet to be counted.
+    pub tally: Option<Tally>,
+    /// For each link, the connections that have begun within an allowance since the last scan.
+    pub unseen: HashMap<LinkId, u32>,
+    /// What the last scan has shown of the flows that are answered, until the controller is told.
+    pub exchanges: Vec<Event>,
+    pub bytes_left: Vec<Option<u64>>,
+}
+
+/// The bytes of a link's connections in one direction.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Carried {
+    pub all: u64,
+    /// Of the connections that the engine is shown, and of the young ones among those.
+    pub sampled: u64,
+    pub young: u64,
+}
+
+/// What conntrack has shown in a span of time.
+pub(super) struct Tally {
+    pub span: Duration,
+    /// What each link sent, and received.
+    pub links: [[Carried; 2]; MAX_LINKS],
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self { span: Duration::ZERO, links: [Default::default(); MAX_LINKS] }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.span += other.span;
+        for (own, more) in self.links.as_flattened_mut().iter_mut().zip(other.links.as_flattened())
+        {
+            own.all += more.all;
+            own.sampled += more.sampled;
+            own.young += more.young;
+        }
+    }
+}
+
+/// A set of links for each family.
+#[derive(Default)]
+pub(super) struct LinkSets([AtomicU64; 2]);
+
+impl LinkSets {
+    pub fn set(&self, family: Family, has_each: impl Iterator<Item = bool>) {
+        let bits = has_each.zip(0..).map(|(has, place)| u64::from(has) << place);
+        self.0[family as usize].store(bits.sum(), Relaxed);
+    }
+
+    pub fn contains(&self, family: Family, link: LinkId) -> bool {
+        self.0[family as usize].load(Relaxed) >> link.index() & 1 != 0
+    }
+}
+
+impl SharedState {
+    pub(super) fn new(in_force: InForce) -> Self {
+        Self {
+            in_force: RwLock::new(in_force),
+            notes: Mutex::default(),
+            given_up: LinkSets::default(),
+            closed: LinkSets::default(),
+            awaited: Mutex::default(),
+            moving: Mutex::default(),
+        }
+    }
+
+    pub fn in_force(&self) -> InForce {
+        self.in_force.read().clone()
+    }
+
+    pub fn layout(&self) -> Arc<Layout> {
+        self.in_force.read().layout.clone()
+    }
+
+    /// When this returns, every verdict by the last layout has been given.
+    pub fn put_in_force(&self, next: InForce) {
+        *self.in_force.write() = next;
+    }
+
+    /// Returns when every batch of verdicts that had begun has been given.
+    pub fn wait_for_verdicts(&self) {
+        drop(self.in_force.write());
+    }
+
+    /// The bytes that the kernel should hold a link to, if any. One that the controller has yet to know has none left.
+    pub fn bytes_left(&self, link: LinkId) -> Option<u64> {
+        self.notes.lock().bytes_left.get(link.index()).copied().unwrap_or(Some(0))
+    }
+
+    /// Notes that a connection is about to be ended. Gives its flow if a host inside may be waiting on it, or it is the
+    /// host's own and can move.
+    pub fn note_ending(&self, layout: &Layout, connection: &Connection) -> Option<Flow> {
+        let ends = connection.ends(layout);
+        let flow = connection.inner_end(layout, ends)?;
+        let can_move = ends[0] == Place::Here
+            && ![protocol::TCP, protocol::ICMP, protocol::ICMPV6].contains(&flow.protocol);
+        if can_move {
+            let mut moving = self.moving.lock();
+            moving.push_front(flow);
+            moving.truncate(MAX_MOVING);
+        }
+        (connection.is_open_tcp || can_move).then_some(flow)
+    }
+
+    /// The TCP connections of a link that a host inside may be waiting on, whether or not conntrack still has them.
+    pub fn awaited_on(&self, link: LinkId) -> Vec<Flow> {
+        self.awaited.lock().keys().filter(|own| own.0 == link).map(|own| own.1).collect()
+    }
+}

@@ -1,0 +1,99 @@
+//! The threads that answer first packets, and the one that scans conntrack.
+
+use std::io::Result;
+use std::time::Duration;
+
+use sapor_core::engine::{Origin, Worker};
+use sapor_core::gateway::{FirstPacket, Placer, Scanner, SharedState};
+use sapor_core::wire::Header;
+use socket2::SockRef;
+
+use super::evict::Evictor;
+use crate::daemon::clock::Clock;
+use crate::daemon::threads::ThreadHandle;
+use crate::io::kernel::heartbeat::Heartbeat;
+use crate::io::kernel::queue::{PacketQueue, Waiting};
+use crate::io::sys;
+use crate::router::Drops;
+
+/// A thread that stops answers so many more batches, as the kernel would drop the packets that are still waiting.
+const LAST_BATCHES: usize = 1000;
+
+pub(super) fn answer(
+    (mut queue, mut engine): (PacketQueue, Worker),
+    shared: &SharedState,
+    drops: &Drops,
+    clock: Clock,
+    thread: &ThreadHandle,
+) -> Result<()> {
+    let heartbeat = Heartbeat::open(shared.layout().mask)?;
+    let mut verdicts = Vec::new();
+    let mut answer_batch = |queue: &mut PacketQueue| {
+        let mut placer = Placer::new(shared, &mut engine, &mut verdicts, clock.now());
+        queue.answer(|packet| mark(&mut placer, drops, packet))
+    };
+    let mut beat_at = Duration::ZERO;
+    while thread.should_run() {
+        let now = clock.now();
+        if now >= beat_at {
+            beat_at = now + Heartbeat::EVERY;
+            heartbeat.beat();
+        }
+        if !answer_batch(&mut queue)? {
+            let socket = SockRef::from(&queue);
+            thread.sleep(|wakeup| sys::wait([&*socket].into_iter(), wakeup, beat_at - now))?;
+        }
+    }
+    for _ in 0..LAST_BATCHES {
+        if !answer_batch(&mut queue)? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// A packet's whole mark, or none to drop it.
+fn mark(placer: &mut Placer<'_>, drops: &Drops, packet: &Waiting) -> Option<u32> {
+    let mask = placer.layout().mask;
+    let others = packet.mark & !mask.0;
+    let Some(Header { flow, dscp, .. }) = packet.header else { return Some(others) };
+    let (interface, is_listed) = placer.layout().entry(packet.entry);
+    let own_exit = packet.own_exit;
+    let origin = if own_exit.is_some() { Origin::Own } else { Origin::Wire { interface, dscp } };
+    let first = FirstPacket { flow, origin, is_listed, own_exit, is_marked: others != 0 };
+    let mark = placer.mark(&first);
+    if let Some(Err(reason)) = placer.verdict().map(|verdict| drops.judge(Some(&verdict))) {
+        drops.count(reason);
+    }
+    Some(others | mask.place(mark?))
+}
+
+pub(super) fn scan(scanner: &mut Scanner, evictor: &Evictor, clock: Clock) -> Result<()> {
+    let mut scan = scanner.begin(clock.now());
+    let mut ending = Vec::new();
+    evictor.conntrack.each(|row| {
+        if scan.must_end(&row.connection, clock.now()) {
+            ending.push((row.handle(), row.connection));
+        }
+    })?;
+    scan.finish(|layout| evictor.end_each(layout, ending))
+}
+
+pub(super) fn keep_scanning(
+    mut scanner: Scanner,
+    evictor: &Evictor,
+    clock: Clock,
+    thread: &ThreadHandle,
+) -> Result<()> {
+    let mut took = Duration::ZERO;
+    while thread.should_run() {
+        let period = scanner.period(took);
+        thread.sleep(|wakeup| sys::wait([].into_iter(), wakeup, period - took))?;
+        let now = clock.now();
+        if scanner.is_due(now, period) {
+            scan(&mut scanner, evictor, clock)?;
+            took = clock.now() - now;
+        }
+    }
+    Ok(())
+}

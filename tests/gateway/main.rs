@@ -1,0 +1,9 @@
+//! The gateway's rules, as scripts on virtual time. `forwarding/gateway` checks what the kernel makes of them.
+
+mod allowances;
+#[path = "../common/mod.rs"]
+pub mod common;
+mod endings;
+mod limits;
+mod router;
+mod verdicts;

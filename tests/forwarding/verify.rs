@@ -19,14 +19,10 @@ fn with_priority(line: &str) -> (Option<i32>, Value) {
     (status.code(), serde_json::from_slice(&stdout).unwrap_or_else(|_| panic!("{}", text(&stderr))))
 }
 
-/// The same, but if any of the first so many cases is inconclusive, it tries again, twice at most.
-fn conclusive(line: &str, cases: usize) -> (Option<i32>, Value) {
-    let mut runs = std::iter::repeat_with(|| with_priority(line));
-    let settled = runs
-        .by_ref()
-        .take(2)
-        .find(|(_, report)| !verdicts(report)[..cases].contains(&"inconclusive"));
-    settled.or_else(|| runs.next()).unwrap()
+/// Other tests may keep the machine busy, but only evidence of that excuses a right forwarder.
+fn passes_or_was_held_up(case: &Value) -> bool {
+    case["verdict"] == "pass"
+        || (case["verdict"] == "inconclusive" && case["strain"][0].is_string())
 }
 
 fn verdicts(report: &Value) -> Vec<&str> {
@@ -75,11 +71,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
     ));
     assert_has_released_fields("verify", &report);
     assert!(matches!(code, Some(0 | 3)) && verdicts(&report).len() == 9, "{report:#}");
-    // Other tests may keep the machine busy, but only evidence of that excuses a policy.
-    for case in report["cases"].as_array().unwrap() {
-        let is_excused = case["verdict"] == "inconclusive" && case["strain"][0].is_string();
-        assert!(case["verdict"] == "pass" || is_excused, "{report:#}");
-    }
+    assert!(report["cases"].as_array().unwrap().iter().all(passes_or_was_held_up), "{report:#}");
     let ordered = &report["cases"][0];
     let [wire, ideal] =
         ["wire_shares", "ideal_shares"].map(|shares| ordered[shares][0].as_f64().unwrap());
@@ -102,12 +94,9 @@ fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
     let line = format!(
         "{SAPOR} verify --time 20s --json --policy ordered,sticky-random,single --forwarder {wrong}"
     );
-    let (code, report) = conclusive(&line, 3);
-    assert_eq!(
-        (code, &verdicts(&report)[..3]),
-        (Some(1), &["fail", "fail", "pass"][..]),
-        "{report:#}"
-    );
+    let (code, report) = with_priority(&line);
+    assert_eq!((code, &verdicts(&report)[..2]), (Some(1), &["fail"; 2][..]), "{report:#}");
+    assert!(passes_or_was_held_up(&report["cases"][2]), "{report:#}");
 }
 
 #[test]
@@ -179,7 +168,7 @@ fn a_workload_is_compared_with_the_simulator_and_a_wrong_forwarder_fails() {
             "{SAPOR} verify --workload {} --policy hash --runs 2 --json --forwarder {program}",
             workload.display()
         );
-        let (_, report) = conclusive(&line, 1);
+        let (_, report) = with_priority(&line);
         assert!(
             report["verdict"] == verdict
                 && report["cases"][0]["costly_share"]["simulated"].as_f64() > Some(0.2),

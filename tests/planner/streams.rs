@@ -25,7 +25,7 @@ fn uploads(count: usize) -> Vec<Upload> {
     (0..count).map(upload).collect()
 }
 
-fn workdir(rule: &str, uploads: &[Upload]) -> Workdir {
+fn workdir(rule: &str, io: &str, uploads: &[Upload]) -> Workdir {
     let rows = (1024..).zip(uploads).map(|(port, &(start, length, packets))| {
         let [start, length] = [START + start, length].map(|time| time as f64 / 1e6);
         let bytes = packets * BYTES;
@@ -36,6 +36,7 @@ fn workdir(rule: &str, uploads: &[Upload]) -> Workdir {
         "sapor.toml",
         format!(
             "flows.max = 9999
+            forwarder = {{ io = '{io}', interfaces = 'lan0' }}
             budget = {{ rule = '{rule}', flow_rate = '40kbit' }}
             link = [
               {{ name = 'a', interface = 'a', via = '198.18.1.2', capacity = '200kbit', target = '120kbit' }},
@@ -61,8 +62,8 @@ fn a_few_records_at_a_time_overflow_as_their_packets_would_in_every_command() {
     let mut frames: Frames = packets.collect();
     frames.sort_by_key(|&(time, _)| time);
     let capture = Style { snap: 40, ..RAW }.pcap(&frames, false);
-    for rule in ["sustained", "paper"] {
-        let workdir = workdir(rule, &uploads);
+    for (rule, io) in [("sustained", "packet"), ("paper", "packet"), ("sustained", "kernel")] {
+        let workdir = workdir(rule, io, &uploads);
         let by_packets =
             overflow(&workdir.write("in.pcap", &capture).json("replay sapor.toml in.pcap"));
         assert!(by_packets > 0.05, "{by_packets}");
@@ -83,7 +84,7 @@ fn records_of_days_load_each_second_and_step_with_their_own_share() {
     const DAY: u64 = 86_400_000_000;
     // 80 kbit/s for two days, which is over a gigabyte, and 160 more for an hour of them.
     let hour = (DAY, DAY / 24, 720_000);
-    let workdir = workdir("sustained", &[(0, 2 * DAY, 17_280_000), hour]);
+    let workdir = workdir("sustained", "packet", &[(0, 2 * DAY, 17_280_000), hour]);
     let replay = workdir.json("replay sapor.toml in.log --step 1h --policy single");
     let link = &replay["links"][0];
     assert_eq!([&link["bytes"], &link["packets"]], [1_800_000_000, 18_000_000]);

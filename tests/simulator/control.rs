@@ -104,12 +104,7 @@ fn a_setting_that_a_command_cannot_honour_is_named() {
     ];
     for (top, link, setting, warned) in [
         ("", "", "warning", [false; 3]),
-        (
-            "forwarder = { io = 'kernel', interfaces = 'lan0' }",
-            "",
-            "`io = \"kernel\"`",
-            [false, false, true],
-        ),
+        ("forwarder = { io = 'kernel', interfaces = 'lan0' }", "", "warning", [false; 3]),
         ("forwarder.state = '/var/lib/sapor/state'", "quota = '1TB'", "`state`", [true; 3]),
         ("", "probe.delay = '100ms'", "`probe`", [true; 3]),
         ("flows.pin = '1m'", "", "`pin`", [true, false, false]),

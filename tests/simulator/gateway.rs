@@ -52,6 +52,7 @@ fn a_token_outlasts_its_flow_by_the_wait_for_the_next_scan_too() {
         "[[traffic]]\narrival_rate = 10\nduration = '1s'\nrate = '100kbit'\ndeviation = 0";
     let outcome = simulate(&gateway("", &["tokens = 20", "tokens = 999"]), profile, "--flows 5e4");
     assert_agrees(&outcome["flow_blocking"], blocking_with_scans(), 0.05);
+    assert_near(&outcome["model"]["flow_blocking"], blocking_with_scans(), 0.05);
 }
 
 #[test]

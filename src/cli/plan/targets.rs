@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use sapor_core::config::{Config, Io, LinkId};
+use sapor_core::config::{Config, LinkId};
 use sapor_plan::capture::Input;
 use sapor_plan::planner::models::Goals;
 use sapor_plan::planner::targets::{self, Plan, Point, Request};
@@ -74,9 +74,6 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     drop(progress);
     let earlier = given.warnings.iter().cloned().chain(doubt.map(str::to_owned));
     plan.warnings.splice(..0, earlier.chain(sim::ignored_settings(&config, &[])));
-    if config.forwarder().io == Io::Kernel {
-        plan.warnings.push("a plan leaves out the conntrack of `io = \"kernel\"`, and keeps flows by `pin`; `simulate` and `replay` run the gateway".to_owned());
-    }
     crate::cli::warn(&plan.warnings);
 
     let file = arguments.config.display();

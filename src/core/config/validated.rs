@@ -161,9 +161,17 @@ impl Config {
         self.routes.iter().flat_map(|route| &route.to).any(|to| Family::of(to.addr()) == family)
     }
 
-    /// How long a token outlasts its flow on average: the silence, and half an interval.
+    /// How long a token outlasts its flow on average: the silence, half an interval, and on a gateway half the time
+    /// to the scan that sees its last packet.
     pub fn lingering(&self) -> Duration {
-        self.flows.idle + self.budget.interval / 2
+        let unseen =
+            if self.forwarder.io == Io::Kernel { self.scan_period() } else { Duration::ZERO };
+        self.flows.idle + (self.budget.interval + unseen) / 2
+    }
+
+    /// A gateway scans conntrack twice within `idle`, and at least every second, unless its scans are slow.
+    pub fn scan_period(&self) -> Duration {
+        (self.flows.idle / 2).clamp(Duration::from_millis(25), Duration::from_secs(1))
     }
 
     /// This configuration off the wire, perhaps with another policy on every route.
@@ -204,15 +212,6 @@ impl Config {
     /// This configuration for flows that never pause, and so would only fill the table with their pins.
     pub fn without_default_pins(mut self) -> Self {
         self.flows.is_pin_given = true;
-        self
-    }
-
-    /// This configuration with the engine alone in the place of any gateway, which is quicker to simulate.
-    pub fn without_gateway(mut self) -> Self {
-        if self.forwarder.io == Io::Kernel {
-            self.forwarder.io = Io::Auto;
-            self.flows.is_pin_given = true;
-        }
         self
     }
 

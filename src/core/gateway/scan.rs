@@ -16,13 +16,12 @@ use crate::controller::Event;
 use crate::engine::{Fate, Origin, Sample, Worker, expect_samples};
 use crate::wire::{Flow, protocol};
 
-/// The table is scanned twice within `idle`, but within these bounds.
-const SOONEST: Duration = Duration::from_millis(25);
+/// Slow scans are put off, but no further than this.
 const LATEST: Duration = Duration::from_secs(1);
-/// And at least this often while nothing is forwarded, which is within the engine's trust in a sample.
+/// The table is scanned at least this often while nothing is forwarded, which is within the engine's trust in a sample.
 const AT_REST: Duration = Duration::from_secs(9);
-/// Scans take one part in so many of the time: at most the first within those bounds, and at most the
-/// second whatever they say. Even an empty table takes milliseconds, as the kernel visits every bucket.
+/// Scans take one part in so many of the time: at most the first within [`LATEST`], and at most the
+/// second whatever that says. Even an empty table takes milliseconds, as the kernel visits every bucket.
 const DUTIES: [u32; 2] = [100, 4];
 /// A TCP connection that receives so many packets between two scans works both ways. A far end that hears
 /// nothing soon sends them one at a time.
@@ -58,14 +57,14 @@ pub struct Scan<'a> {
 
 impl Scanner {
     pub fn new(shared: Arc<SharedState>, engine: Worker) -> Self {
-        expect_samples(&engine, SOONEST);
+        expect_samples(&engine, shared.layout().config.scan_period());
         Self { shared, engine, known: Default::default(), began_at: None }
     }
 
     /// Sets the time from one scan to the next, given how long the last one took.
     pub fn period(&self, took: Duration) -> Duration {
-        let idle = self.shared.layout().config.flows().idle;
-        let period = (idle / 2).max(took * DUTIES[0]).clamp(SOONEST, LATEST).max(took * DUTIES[1]);
+        let usual = self.shared.layout().config.scan_period();
+        let period = usual.max(took * DUTIES[0]).min(LATEST).max(took * DUTIES[1]);
         expect_samples(&self.engine, period);
         period
     }

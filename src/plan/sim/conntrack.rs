@@ -53,7 +53,7 @@ pub(super) struct Conntrack {
     /// The forgotten ones are removed when there are so many.
     sweep_at: usize,
     /// Those that scans are shown, in order, and how many have been.
-    pub shown: Vec<Flow>,
+    shown: Vec<Flow>,
     numbered: u32,
     /// For each link: its counters since the last tick, what is left of its allowances, and what they have let by.
     counted: Vec<Counted>,

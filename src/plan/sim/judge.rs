@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::config::{Config, Policy};
+use sapor_core::config::{Config, Io, Policy};
 
 use super::outcome::Tallies;
 use super::playback::Watcher;
@@ -23,6 +23,8 @@ use crate::planner::{models, route_for};
 const STEP_WORK: f64 = 1e-7;
 const FLOW_WORK: f64 = 16.0 * STEP_WORK;
 const TICK_WORK: f64 = 8.0 * STEP_WORK;
+/// A gateway and its conntrack take about so many times as long.
+const GATEWAY_SLOWNESS: f64 = 3.0;
 /// The work that a run of drawn flows is given, and the most; and that of the models.
 const USUAL_WORK: f64 = 0.15;
 const MAX_DRAWN_WORK: f64 = 5.0;
@@ -38,6 +40,7 @@ const LEAST_SECONDS: f64 = 15.0;
 /// The best judge that there is for the traffic, and what the user should know of it.
 pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option<&'static str>)> {
     let ticks_a_second = 1.0 / config.budget().interval.as_secs_f64();
+    let slowness = if config.forwarder().io == Io::Kernel { GATEWAY_SLOWNESS } else { 1.0 };
     let tick_work = TICK_WORK * (1 + config.links().len()) as f64;
     if let Some(trace) = &given.trace {
         let ticks = within(
@@ -58,8 +61,8 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
         let name = if given.is_capture { "capture" } else { "sample" };
         let judge = Judge {
             name,
-            run: Box::new(move |config| play(&config.clone().without_gateway(), trace)),
-            seconds: work * offsets(config, trace).len() as f64,
+            run: Box::new(move |config| play(config, trace)),
+            seconds: slowness * work * offsets(config, trace).len() as f64,
             evidence: Evidence::of(trace),
         };
         return Ok((judge, None));
@@ -100,11 +103,19 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
     let doubt = (has_both && config.links().iter().any(|link| link.tokens.is_some()))
         .then_some("the profile's uploads and downloads are drawn as separate flows, which each take one of a link's fixed `tokens`");
     let run = Box::new(move |config: &Config| draw(config, profile, warm_up, measured));
-    Ok((Judge { name: "random_flows", run, seconds: work, evidence: Evidence::INDEPENDENT }, doubt))
+    Ok((
+        Judge {
+            name: "random_flows",
+            run,
+            seconds: slowness * work,
+            evidence: Evidence::INDEPENDENT,
+        },
+        doubt,
+    ))
 }
 
 /// Whether Poisson flows hunt in order over fixed budgets, for which the models are exact unless flows are forced
-/// onto full links.
+/// onto full links, or tokens come back in the batches of a gateway's scans.
 fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
     let mut routes =
         profile.0.iter().filter_map(|traffic| route_for(config, traffic.to, traffic.rule));
@@ -117,6 +128,7 @@ fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
         link.tokens.is_some() && !link.pace && route.to.iter().all(|to| link.carries(to.addr()))
     };
     route.policy == Policy::Ordered
+        && config.forwarder().io != Io::Kernel
         && route.links.iter().all(is_plain)
         && models::observe(config, profile).is_ok_and(|seen| seen.routes[first].forced() < 1e-5)
 }
@@ -151,7 +163,7 @@ fn draw(config: &Config, profile: &Profile, warm_up: f64, measured: f64) -> Resu
     let scenario = Scenario {
         warm_up,
         ..Scenario::without_prediction(
-            &config.for_one_worker(None, u32::MAX).without_gateway(),
+            &config.for_one_worker(None, u32::MAX),
             profile,
             None,
             settings,

@@ -277,9 +277,7 @@ impl<W: Watcher> Playback<W> {
             self.streams.iter_mut().for_each(|stream| stream.expires = 0.0);
         }
         self.dropped.retain(|_, tried| now - *tried <= self.idle);
-        let is_scanning =
-            self.forwarder.conntrack.as_ref().is_some_and(|own| !own.shown.is_empty());
-        if is_scanning || !self.dropped.is_empty() {
+        if !self.dropped.is_empty() {
             self.ticks.want(now + self.interval);
         }
         for (link, lanes) in self.lanes.iter_mut().enumerate() {

@@ -3,11 +3,10 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
 use sapor_core::units::Rate;
-use sapor_core::wire::protocol;
 
 pub const SWEEPS: &str = "A flag marked with * takes a sweep too: 1,2,5 or FROM..TO or FROM..TO:STEP or FROM..TO:xFACTOR.";
 /// The most points in one sweep.
@@ -93,12 +92,6 @@ pub fn size_or_number(text: &str) -> Result<Amount> {
 /// A prefix, or one address.
 pub fn prefix(text: &str) -> Result<IpNet> {
     Ok(text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))?.trunc())
-}
-
-/// A protocol's name or number.
-pub fn protocol(text: &str) -> Result<u8> {
-    let names = protocol::NAMES.map(|(name, _)| name).join(", ");
-    protocol::named(text).with_context(|| format!("give {names}, or a number up to 255"))
 }
 
 fn is_bare(text: &str) -> bool {

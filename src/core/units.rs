@@ -6,6 +6,7 @@ use std::str::FromStr;
 /// A data rate.
 ///
 /// ```
+/// # use sapor_core as sapor;
 /// let rate: sapor::units::Rate = "3 kB/s".parse().unwrap();
 /// assert_eq!(rate.bits_per_second(), 24_000.0);
 /// assert_eq!(rate.to_string(), "24 kbit/s");

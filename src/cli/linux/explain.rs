@@ -9,7 +9,7 @@ use sapor_linux::daemon::control::Request;
 use sapor_linux::daemon::report::{Explanation, Question};
 
 use super::running::Running;
-use super::{values, words};
+use super::words;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -22,7 +22,7 @@ pub struct Arguments {
     #[command(flatten)]
     forwarder: Running,
     /// Its protocol: tcp, udp, icmp and so on, or a number
-    #[arg(long, default_value = "tcp", value_parser = values::protocol)]
+    #[arg(long, default_value = "tcp", value_parser = super::protocol)]
     protocol: u8,
     /// The interface that it comes by [default: the one with the source's subnet, or the first that is listed]
     #[arg(long, value_name = "NAME")]

@@ -27,7 +27,7 @@ pub struct Arguments {
     #[arg(long)]
     port: Option<u16>,
     /// Only those of this protocol: tcp, udp, icmp and so on, or a number
-    #[arg(long, value_parser = values::protocol)]
+    #[arg(long, value_parser = super::protocol)]
     protocol: Option<u8>,
     /// Only those that are on their link for this reason
     #[arg(long, value_parser = REASONS)]

@@ -20,7 +20,8 @@ mod words;
 use std::io::{IsTerminal, Stdout};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use sapor_core::wire::protocol;
 use tracing::Level;
 
 use super::{age, count, measure, output, print_json, rate, route_name, values, warn, workload};
@@ -89,4 +90,10 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
 
 fn is_screen(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
+}
+
+/// A protocol's name or number.
+fn protocol(text: &str) -> Result<u8> {
+    let names = protocol::NAMES.map(|(name, _)| name).join(", ");
+    protocol::named(text).with_context(|| format!("give {names}, or a number up to 255"))
 }

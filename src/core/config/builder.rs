@@ -13,6 +13,7 @@ use crate::wire::Family;
 /// The interfaces and next hops are made up. For any other setting, parse a text.
 ///
 /// ```
+/// # use sapor_core as sapor;
 /// use sapor::config::{Builder, Rule};
 ///
 /// let config = Builder::default()

@@ -18,14 +18,21 @@ const JITTER: i128 = 1_000_000;
 const LONGEST_SILENCE: Duration = Duration::from_secs(600);
 
 struct Waiting {
-    /// Its run, its time, and its place in the file.
-    rank: (u32, i128, u64),
+    run: u32,
+    /// In the file.
+    place: u64,
     packet: Packet,
+}
+
+impl Waiting {
+    fn rank(&self) -> (u32, i128, u64) {
+        (self.run, self.packet.unix_nanos, self.place)
+    }
 }
 
 impl PartialEq for Waiting {
     fn eq(&self, other: &Self) -> bool {
-        self.rank == other.rank
+        self.rank() == other.rank()
     }
 }
 
@@ -39,7 +46,7 @@ impl PartialOrd for Waiting {
 
 impl Ord for Waiting {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.rank.cmp(&other.rank)
+        self.rank().cmp(&other.rank())
     }
 }
 
@@ -74,26 +81,30 @@ impl Clock {
     /// Takes a packet, and once the window is full gives the earliest.
     pub fn push(&mut self, packet: Packet) -> Option<Packet> {
         let (run, last) = self.last.unwrap_or((0, i128::MIN));
-        let rank =
-            (run + u32::from(packet.unix_nanos + SLACK < last), packet.unix_nanos, self.count);
+        let run = run + u32::from(packet.unix_nanos + SLACK < last);
+        let new = Waiting { run, place: self.count, packet };
         self.count += 1;
-        if self.in_order.back().is_none_or(|back| back.rank < rank) {
-            self.in_order.push_back(Waiting { rank, packet });
+        if self.in_order.back().is_none_or(|back| *back < new) {
+            self.in_order.push_back(new);
         } else {
-            self.backwards +=
-                u64::from(self.in_order.back().is_some_and(|back| back.rank.1 - rank.1 > JITTER));
-            self.others.push(Reverse(Waiting { rank, packet }));
+            self.backwards += u64::from(
+                self.in_order
+                    .back()
+                    .is_some_and(|back| back.packet.unix_nanos - packet.unix_nanos > JITTER),
+            );
+            self.others.push(Reverse(new));
         }
         (self.in_order.len() + self.others.len() > WINDOW).then(|| self.pop()).flatten()
     }
 
     /// The earliest packet, with its time on this clock.
     pub fn pop(&mut self) -> Option<Packet> {
-        let other = self.others.peek().map(|Reverse(other)| other.rank);
+        let other = self.others.peek().map(|Reverse(other)| other.rank());
         let first =
-            self.in_order.pop_front_if(|first| other.is_none_or(|other| first.rank < other));
-        let Waiting { rank: (run, time, _), packet } =
+            self.in_order.pop_front_if(|first| other.is_none_or(|other| first.rank() < other));
+        let Waiting { run, packet, .. } =
             first.or_else(|| self.others.pop().map(|Reverse(other)| other))?;
+        let time = packet.unix_nanos;
         let (last_run, last) = self.last.unwrap_or((run, time));
         let gap = Duration::from_nanos((time - last).clamp(0, u64::MAX.into()) as u64);
         if run != last_run {

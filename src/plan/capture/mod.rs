@@ -53,14 +53,16 @@ pub struct Packet {
 
 impl Packet {
     /// When the last of it has come.
+    #[inline]
     pub fn end(&self) -> Duration {
-        self.time + self.length.unwrap_or_default()
+        self.length.map_or(self.time, |length| self.time + length)
     }
 
     /// Its start and its length in milliseconds. Only what was captured has no length.
+    #[inline]
     pub fn millis(&self) -> (u32, u32) {
-        let [start, end] = [self.time, self.end()].map(|time| time.as_millis() as u32);
-        (start, self.length.map_or(0, |_| (end - start).max(1)))
+        let start = self.time.as_millis() as u32;
+        (start, self.length.map_or(0, |_| (self.end().as_millis() as u32 - start).max(1)))
     }
 
     /// Its time in seconds.

@@ -55,6 +55,10 @@ impl Timeline {
         }
         self.current.arrivals += f64::from(is_new);
         let bits = f64::from(packet.bytes) * 8.0;
+        if packet.length.is_none() {
+            self.current.bits += bits;
+            return;
+        }
         let mut shares = shares(packet.span(), 1.0).map(|(_, share)| share * bits);
         self.current.bits += shares.next().unwrap_or(0.0);
         for (later, bits) in shares.enumerate() {

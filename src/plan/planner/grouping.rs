@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ahash::{HashMap, RandomState};
+use anyhow::Result;
 use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey};
 use sapor_core::engine::{Classifier, Key, Match, Origin};
@@ -19,8 +20,8 @@ const MEMORY: Duration = Duration::from_secs(600);
 
 /// What would cross a link.
 #[derive(Clone, Copy)]
-pub struct Crossing {
-    pub packet: Packet,
+pub struct Crossing<'a> {
+    pub packet: &'a Packet,
     pub route: u16,
     /// Its flow as it goes out, and that flow's key.
     pub outward: Flow,
@@ -28,13 +29,16 @@ pub struct Crossing {
     pub is_download: bool,
 }
 
-impl Crossing {
-    /// Only what goes out is given a link. So a download whose requests were not recorded comes after one of a byte,
-    /// which counts as no packet.
-    pub fn with_request(self) -> impl Iterator<Item = Self> {
-        let packet = Packet { bytes: 1, count: 0, ..self.packet };
-        let request = Self { packet, is_download: false, ..self };
-        (self.is_download && packet.is_one_way).then_some(request).into_iter().chain([self])
+impl Crossing<'_> {
+    /// Shows it to `each`. Only what goes out is given a link, so a download whose requests were not recorded comes
+    /// after one of a byte, which counts as no packet.
+    #[inline]
+    pub fn show(&self, mut each: impl FnMut(&Crossing<'_>) -> Result<()>) -> Result<()> {
+        if self.is_download && self.packet.is_one_way {
+            let packet = &Packet { bytes: 1, count: 0, ..*self.packet };
+            each(&Crossing { packet, is_download: false, ..*self })?;
+        }
+        each(self)
     }
 }
 
@@ -92,13 +96,14 @@ impl Grouping {
     }
 
     /// The route of a flow that goes out with this DSCP.
+    #[inline]
     pub fn route_of(&self, flow: &Flow, dscp: u8) -> Option<Match> {
         self.classifier.classify(flow, Origin::Wire { interface: self.interface, dscp })
     }
 
     /// The next packet, if it would cross a link.
     #[inline]
-    pub fn sort(&mut self, packet: &Packet) -> Option<Crossing> {
+    pub fn sort<'a>(&mut self, packet: &'a Packet) -> Option<Crossing<'a>> {
         let flow = match packet.fragment {
             Fragment::Whole => packet.flow,
             part => self.fragments.flow_of(&packet.flow, part),
@@ -120,6 +125,6 @@ impl Grouping {
             found
         };
         let key = found.key_of(&outward);
-        Some(Crossing { packet: *packet, route: found.route, outward, key, is_download })
+        Some(Crossing { packet, route: found.route, outward, key, is_download })
     }
 }

@@ -106,7 +106,7 @@ impl Meter {
             self.example = packet.flow;
             return Ok(());
         };
-        crossing.with_request().try_for_each(|crossing| each(&crossing))?;
+        crossing.show(each)?;
         let key = ((crossing.route, crossing.is_download), crossing.key);
         let elastic_bytes = if crossing.outward.is_elastic() { packet.bytes.into() } else { 0 };
         let now = packet.time;

@@ -204,7 +204,7 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
             return Ok(());
         };
         playback.watcher.steps.reach(packet)?;
-        for Crossing { packet, route, outward, key, is_download } in crossing.with_request() {
+        crossing.show(|&Crossing { packet, route, outward, key, is_download }| {
             let default = config.routes()[usize::from(route)].links[0];
             let piece = Piece {
                 route,
@@ -214,11 +214,10 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
                 start: packet.time,
                 length: packet.length,
                 is_single: packet.length.is_none(),
-                tag: Tag { key, default, packets: packet.count, origin: origin(&packet) },
+                tag: Tag { key, default, packets: packet.count, origin: origin(packet) },
             };
-            playback.play(&piece, None)?;
-        }
-        Ok(())
+            playback.play(&piece, None).map(drop)
+        })
     })?;
     ensure!(
         playback.watcher.unrouted_packets < totals.ip_packets,

@@ -30,6 +30,8 @@ pub(super) struct Wait {
     total: Duration,
     /// The most between two readings, and the times that this was over [`STALL`].
     longest: Duration,
+    /// The sums of each reading's wait in seconds, and of its square. Their ratio is the usual length of a wait.
+    sums: [f64; 2],
     stalls: u32,
 }
 
@@ -49,6 +51,8 @@ pub(super) fn watch(pid: u32, stopped: &dyn Fn() -> bool) -> Wait {
         wait.total = wait.total.max(most_since(&first));
         let latest = most_since(&last);
         wait.longest = wait.longest.max(latest);
+        wait.sums[0] += latest.as_secs_f64();
+        wait.sums[1] += latest.as_secs_f64().powi(2);
         wait.stalls += u32::from(latest > STALL);
         last = now;
     }
@@ -84,10 +88,12 @@ impl Strain {
         let mut notes: Vec<String> = breakdowns.into_iter().flatten().collect();
         let mut share: f64 = if notes.is_empty() { 0.0 } else { f64::INFINITY };
         let has_stalled = !notes.is_empty() || wait.stalls > 0;
-        // Waits shift the shares by no more than their part of the run, or than their part of a holding time.
+        // Waits shift the shares by no more than their part of the run, or than a usual one's part of a holding time.
         // A stall can also end every flow that is under way.
-        let Wait { total, longest, stalls } = *wait;
-        let disturbed = total.div_duration_f64(length).min(longest.div_duration_f64(HOLDING))
+        let Wait { total, longest, sums: [sum, squares], stalls } = *wait;
+        let disturbed = total
+            .div_duration_f64(length)
+            .min(sapor_plan::model::share(squares, sum) / HOLDING.as_secs_f64())
             + (HOLDING * stalls).div_duration_f64(length);
         if disturbed > HARMLESS_SHARE || stalls > 0 {
             share = share.max(disturbed);

@@ -1,6 +1,6 @@
 //! What must hold for any file at all: it is read, or refused with a reason. The property tests and the fuzzer
 //! both drive this.
-#![allow(dead_code)]
+#![allow(dead_code, reason = "each fuzz target uses one of these")]
 
 use std::io::Cursor;
 use std::sync::Arc;

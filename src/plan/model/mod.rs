@@ -84,3 +84,8 @@ quantity! {
 pub fn share(part: f64, whole: f64) -> f64 {
     if part > 0.0 { part / whole } else { 0.0 }
 }
+
+/// The greatest common divisor.
+pub fn common_divisor(a: u128, b: u128) -> u128 {
+    if b == 0 { a } else { common_divisor(b, a % b) }
+}

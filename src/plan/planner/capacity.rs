@@ -1,7 +1,7 @@
 //! Brings a capacity and flow rates to the whole units that the multirate recursions need.
 
 use crate::model::multirate::{Class, Link, MAX_UNITS};
-use crate::model::{Error, within};
+use crate::model::{Error, common_divisor, within};
 
 /// A link in units.
 pub struct InUnits {
@@ -13,15 +13,9 @@ pub struct InUnits {
     pub rounded: Vec<(f64, f64)>,
 }
 
-/// The greatest common divisor, to a millionth.
-fn common_divisor(values: impl Iterator<Item = f64>) -> f64 {
-    let divisor = values.map(|value| (value * 1e6).round() as u128).fold(0, |mut a, mut b| {
-        while b > 0 {
-            (a, b) = (b, a % b);
-        }
-        a
-    });
-    divisor as f64 / 1e6
+/// The largest unit of which each value is a whole number, to a millionth.
+fn common_unit(values: impl Iterator<Item = f64>) -> f64 {
+    values.map(|value| (value * 1e6).round() as u128).fold(0, common_divisor) as f64 / 1e6
 }
 
 /// Chooses a unit for a capacity and its classes' rates and demands. It is exact if that takes no
@@ -36,8 +30,8 @@ pub fn in_units(capacity: f64, classes: &[(f64, f64)], fine: u32) -> Result<InUn
     let slowest = rates().fold(capacity, f64::min);
     let widest = rates().fold(capacity, f64::max);
     let most = (10.0 * f64::from(fine)).min(MAX_UNITS.into());
-    let exact = common_divisor(rates().chain([capacity]));
-    let of_rates = common_divisor(rates());
+    let exact = common_unit(rates().chain([capacity]));
+    let of_rates = common_unit(rates());
     let fits = |unit: f64| capacity / unit <= most && widest / unit <= f64::from(MAX_UNITS);
     let unit = if fits(exact) {
         exact

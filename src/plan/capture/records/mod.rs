@@ -15,6 +15,7 @@ use sapor_core::wire::{Flow, Fragment};
 
 use super::time::SECOND;
 use super::{Input, Packet};
+use crate::model::common_divisor;
 use fields::{Entry, Rounded, Time};
 pub(super) use text::Form;
 
@@ -102,10 +103,6 @@ fn place_in_second(flow: &Flow) -> i64 {
     ((u128::from(mixed) * SECOND as u128) >> 64) as i64
 }
 
-fn common_divisor(a: u64, b: u64) -> u64 {
-    if b == 0 { a } else { common_divisor(b, a % b) }
-}
-
 impl Records {
     /// Adds a file's records. One that cannot be read is left out.
     pub fn read(&mut self, file: Input) -> Result<()> {
@@ -185,7 +182,7 @@ impl Records {
     /// are then all multiples of that many: of flows that were seen once, twice and three times.
     pub fn is_sampled(&self) -> bool {
         let counts = self.all.iter().flat_map(|record| [record.packets, record.bytes]);
-        let factor = counts.fold(0, common_divisor);
+        let factor = counts.map(u128::from).fold(0, common_divisor) as u64;
         let seen = |times: u64| self.all.iter().filter(move |one| one.packets == times * factor);
         let has_multiples = || (1..=3).all(|times| seen(times).next().is_some());
         let has_instants = || seen(1).filter(|record| record.length == 0).count() > FEW as usize;

@@ -12,6 +12,9 @@ use crate::commands::{AS_NOBODY, public_copy};
 use crate::lists::assert_has_released_fields;
 use crate::rig::{SAPOR, text};
 
+/// These tests run at one raised priority, so they would keep each other's forwarders waiting.
+static TURN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
 /// Runs a command line ahead of the other tests, as `verify` gives no verdict if it is kept waiting.
 fn with_priority(line: &str) -> (Option<i32>, Value) {
     let Output { status, stdout, stderr } =
@@ -61,6 +64,7 @@ fn altered(directory: &std::path::Path, change: &str) -> String {
 
 #[test]
 fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
+    let _turn = TURN.lock();
     let directory = tempfile::tempdir().unwrap();
     let sapor = public_copy(directory.path());
     let page = directory.path().join("page.html");
@@ -88,6 +92,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
 
 #[test]
 fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
+    let _turn = TURN.lock();
     let directory = tempfile::tempdir().unwrap();
     let wrong =
         altered(directory.path(), "s/'ordered'/'least-loaded'/; s/'sticky-random'/'ordered'/");
@@ -101,6 +106,7 @@ fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
 
 #[test]
 fn a_forwarder_that_waits_for_a_processor_gives_no_verdict() {
+    let _turn = TURN.lock();
     let directory = tempfile::tempdir().unwrap();
     let verify = start_sending(directory.path());
     let children = Command::new("pgrep").args(["-P", &verify.id().to_string()]).output().unwrap();
@@ -128,6 +134,7 @@ fn a_forwarder_that_waits_for_a_processor_gives_no_verdict() {
 
 #[test]
 fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
+    let _turn = TURN.lock();
     let directory = tempfile::tempdir().unwrap();
     let stalled = start_sending(directory.path());
     let pid = Pid::from_child(&stalled);
@@ -155,6 +162,7 @@ fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
 
 #[test]
 fn a_workload_is_compared_with_the_simulator_and_a_wrong_forwarder_fails() {
+    let _turn = TURN.lock();
     let directory = tempfile::tempdir().unwrap();
     // UDP flows that are all under way together, so that the bytes do not depend on when the machine has time.
     let workload = directory.path().join("own.toml");

@@ -347,8 +347,9 @@ fn a_kill_at_any_moment_of_a_start_or_a_migration_loses_nothing() {
     let mut rig = rig_with_state("packet", "", &["", "", ""]);
     std::fs::create_dir(rig.path("disk")).unwrap();
     std::fs::write(rig.path("disk/state"), SAMPLE).unwrap();
+    // Without `--foreground`, timeout kills itself too, and so does not wait until the forwarder has gone.
     for millis in (4..100).step_by(6) {
-        rig.sapor(&format!("timeout -s KILL 0.{millis:03}"), "run");
+        rig.sapor(&format!("timeout --foreground -s KILL 0.{millis:03}"), "run");
     }
     rig.start();
     assert_eq!((used(&rig), &rig.per_link("state")[1]), (1234, &json!("draining")));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sapor_core::controller::{Action, Mode, Odometer, SavedLink, Saving, Tier, WriteBudget};
+use sapor_core::controller::{Action, Mode, Odometer, SavedLink, Saving, Storage, WriteBudget};
 
 use crate::network::{Network, config};
 
@@ -16,8 +16,9 @@ fn day(keys: &str, mut saving: Saving, mut change: impl FnMut(&mut SavedLink)) -
         change(&mut links[0]);
         saving.decide(&file, &links, Duration::from_secs(5 * number))
     };
-    let tiers: Vec<Tier> = (0..LOOKS_A_DAY).filter_map(look).collect();
-    [Tier::Checkpoint, Tier::Store].map(|tier| tiers.iter().filter(|&&own| own == tier).count())
+    let writes: Vec<Storage> = (0..LOOKS_A_DAY).filter_map(look).collect();
+    [Storage::Checkpoint, Storage::Store]
+        .map(|storage| writes.iter().filter(|&&own| own == storage).count())
 }
 
 #[test]

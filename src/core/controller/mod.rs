@@ -27,7 +27,7 @@ pub use event::{
     Action, Cause, Event, HookState, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
 };
 pub use link::LinkControl;
-pub use saving::{STORE_EVERY, Saving, Tier, WriteBudget, needs_store};
+pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::config::{Config, Io, LinkId, ReloadPlan};
 use crate::engine::{

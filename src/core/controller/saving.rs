@@ -18,7 +18,7 @@ const LEAST_BYTES: u64 = 1_000_000;
 
 /// Where the links should be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tier {
+pub enum Storage {
     Checkpoint,
     /// And the checkpoint too.
     Store,
@@ -82,7 +82,12 @@ impl Saving {
     }
 
     /// Says where these links should be written now, and takes it that they are.
-    pub fn decide(&mut self, config: &Config, links: &[SavedLink], now: Duration) -> Option<Tier> {
+    pub fn decide(
+        &mut self,
+        config: &Config,
+        links: &[SavedLink],
+        now: Duration,
+    ) -> Option<Storage> {
         // Use far beyond a small quota must not make for ever more writes.
         let part = |link: &SavedLink, parts: u64| {
             let quota = config.link(config.link_named(&link.name)?).quota?;
@@ -100,19 +105,19 @@ impl Saving {
         let is_old = self.stored_at.is_none_or(|at| unstored.has_use && now >= at + STORE_EVERY);
         let is_busy = unsaved.has_commands || unsaved.has_much_use;
         let was_busy = std::mem::replace(&mut self.was_busy, is_busy);
-        let tier = if unstored.has_commands || unstored.has_much_use || is_old || has_changes {
+        let storage = if unstored.has_commands || unstored.has_much_use || is_old || has_changes {
             if has_changes {
                 self.refilled_at = self.refilled_at.max(now) + STORE_EVERY;
             }
             (self.stored, self.stored_at) = (links.to_vec(), Some(now));
-            Tier::Store
+            Storage::Store
         } else if is_busy || unsaved.has_changes || (was_busy && unsaved.has_use) {
-            Tier::Checkpoint
+            Storage::Checkpoint
         } else {
             return None;
         };
         self.checkpoint = links.to_vec();
-        Some(tier)
+        Some(storage)
     }
 }
 

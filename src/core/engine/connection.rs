@@ -87,13 +87,13 @@ impl Sample {
         let is_shared_key = key.kind() != FlowKey::Flow;
         let mut eligible = setup.eligible(&shared.ledger, &key);
         let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
-        let tiers = shared.ledger.tiers(key.family());
+        let states = shared.ledger.states(key.family());
         // The host may route by a link a family that sapor does not.
         if is_own || !shared.ledger.missing_families.links_with(key.family()).contains(self.link) {
             eligible.insert(self.link);
         }
-        if !chain.may_stay_on(&shared.ledger, tiers, eligible).contains(self.link) {
-            let is_sound = tiers.of(self.link) < LinkState::Failing;
+        if !chain.may_stay_on(&shared.ledger, states, eligible).contains(self.link) {
+            let is_sound = states.of(self.link) < LinkState::Failing;
             return if is_sound || !self.is_outbound { evicted } else { Fate::Stranded };
         }
         let now = millis_up(now);
@@ -211,14 +211,14 @@ pub fn needs_placing(
     let Some(route) = setup.routes.classifier.classify(flow, origin) else { return false };
     let key = route.key_of(flow);
     let chain = setup.routes.chain(route, key.family());
-    let tiers = shared.ledger.tiers(key.family());
+    let states = shared.ledger.states(key.family());
     let eligible = setup.eligible(&shared.ledger, &key);
-    let best = chain.usable(&shared.ledger, tiers, eligible).next().map(|best| tiers.of(best));
+    let best = chain.usable(&shared.ledger, states, eligible).next().map(|best| states.of(best));
     let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
-    let is_passed_over = |link: LinkId| best.is_some_and(|best| best < tiers.of(link));
+    let is_passed_over = |link: LinkId| best.is_some_and(|best| best < states.of(link));
     let state = shared.tracker.entry(shared.tracker.find(&shared.tracker.enter(*id), &key)).state();
-    !tiers.may_stay_on(chain.members).contains(bound_for)
-        || chain.held_back(&shared.ledger, tiers).contains(bound_for)
+    !states.may_stay_on(chain.members).contains(bound_for)
+        || chain.held_back(&shared.ledger, states).contains(bound_for)
         || chain.has_failed_back(state, bound_for)
         || (!is_chosen && first.into_iter().chain([bound_for]).any(is_passed_over))
 }
@@ -230,7 +230,7 @@ pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<Li
     let chain =
         setup.routes.chain(setup.routes.classifier.classify(&flow, Origin::Own)?, flow.family);
     let carriers = shared.ledger.missing_families.links_with(flow.family);
-    let best = chain.usable(&shared.ledger, shared.ledger.tiers(flow.family), carriers).next();
+    let best = chain.usable(&shared.ledger, shared.ledger.states(flow.family), carriers).next();
     best.filter(|&best| best != usual && needs_placing(worker, &flow, Origin::Own, usual, false))
 }
 
@@ -250,12 +250,12 @@ pub fn release_shared_key(
     let guard = shared.tracker.enter(*id);
     let search = shared.tracker.search(&guard, &key);
     let from = shared.tracker.state_of(&search);
-    let tiers = shared.ledger.tiers(key.family());
+    let states = shared.ledger.states(key.family());
     let eligible = setup.eligible(&shared.ledger, &key);
-    let Some(best) = chain.usable(&shared.ledger, tiers, eligible).next() else { return };
-    let state = tiers.of(from.link());
-    let is_held_back = chain.held_back(&shared.ledger, tiers).contains(from.link());
-    let is_passed_over = (tiers.of(best) < state && state < LinkState::Failing)
+    let Some(best) = chain.usable(&shared.ledger, states, eligible).next() else { return };
+    let state = states.of(from.link());
+    let is_held_back = chain.held_back(&shared.ledger, states).contains(from.link());
+    let is_passed_over = (states.of(best) < state && state < LinkState::Failing)
         || (is_held_back && !from.holds_token());
     let may_return = from.why().0.is_displaced() && !from.holds_token() && best != from.link();
     if from.phase() == Phase::Gone || !(is_passed_over || may_return) {
@@ -265,7 +265,7 @@ pub fn release_shared_key(
     let phase = if from.holds_token() { from.phase() } else { Phase::Young };
     let like = State::new(from.link(), phase, false, now);
     if let Ok(placed) =
-        chain.place(&shared.ledger, &setup.link_settings, tiers, eligible, &key, like)
+        chain.place(&shared.ledger, &setup.link_settings, states, eligible, &key, like)
     {
         let why = match placed.state.why() {
             _ if placed.state.link() == from.link() => from.why(),

@@ -22,7 +22,7 @@ pub fn explain(
     let key = route.key_of(flow);
     let chain = setup.routes.chain(route, flow.family);
     let ledger = &shared.ledger;
-    let tiers = ledger.tiers(flow.family);
+    let states = ledger.states(flow.family);
     let eligible = setup.eligible(ledger, &key);
     let now = millis_up(now);
     let guard = shared.tracker.enter(*id);
@@ -33,12 +33,12 @@ pub fn explain(
             && setup.holds_pin(shared, index, known, Stage::Opening, now));
     if route.key != FlowKey::Flow
         && is_remembered
-        && chain.may_stay_on(ledger, tiers, eligible).contains(known.link())
+        && chain.may_stay_on(ledger, states, eligible).contains(known.link())
     {
         return Some((route, Ok(known.in_phase(Phase::Young).because((Why::Pin, known.link())))));
     }
     let like = State::new(known.link(), Phase::Young, false, now);
-    let placed = chain.place(ledger, &setup.link_settings, tiers, eligible, &key, like);
+    let placed = chain.place(ledger, &setup.link_settings, states, eligible, &key, like);
     let state = placed.map(|placed| placed.state).inspect(|&state| ledger.give_back(state));
     Some((route, state.map_err(Verdict::from)))
 }

@@ -36,9 +36,9 @@ pub fn awaits_failback(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
     let state = tracker.entry(index).state();
     let chain = routes.chain_for_failback(&key, tracker.meter(index).rule());
     let Some(chain) = chain else { return false };
-    let tiers = ledger.tiers(key.family());
+    let states = ledger.states(key.family());
     let mut better = chain.links.iter().take_while(|&&link| link != state.link());
-    state.why().0.is_displaced() && better.any(|&link| tiers.of(link) == LinkState::Up)
+    state.why().0.is_displaced() && better.any(|&link| states.of(link) == LinkState::Up)
 }
 
 impl Failback {
@@ -56,17 +56,17 @@ impl Failback {
             return;
         };
         let Some(span) = chain.failback else { return };
-        let tiers = ledger.tiers(key.family());
+        let states = ledger.states(key.family());
         let wait = key.mixed_with(SALT) % span;
         let eligible = setup.eligible(ledger, &key);
         let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));
-        let held_back = chain.held_back(ledger, tiers);
+        let held_back = chain.held_back(ledger, states);
         // A turn fails only because a packet of the flow has just been recorded.
         loop {
             let from = entry.state();
             let better = links.clone().take_while(|&link| link != from.link());
             let mut ready = better.filter(|&link| {
-                tiers.of(link) == LinkState::Up
+                states.of(link) == LinkState::Up
                     && !held_back.contains(link)
                     && now >= self.0[link.index()] + wait
             });

@@ -85,8 +85,11 @@ impl Survey {
             let offered = |&(place, link): &(usize, _)| {
                 place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
             };
-            let usable =
-                chain.usable(ledger, ledger.tiers(key.family()), self.setup.eligible(ledger, &key));
+            let usable = chain.usable(
+                ledger,
+                ledger.states(key.family()),
+                self.setup.eligible(ledger, &key),
+            );
             for (place, link) in usable.enumerate().filter(offered) {
                 let sums = &mut links[link.index()];
                 let above = sums.offered[1] + rate > ledger.target(link);

@@ -5,7 +5,7 @@
 
 use crossbeam::utils::CachePadded;
 
-use super::link_state::{LinkSet, LinkState, LinkStates, MissingFamilies, Restraints, Tiers};
+use super::link_state::{LinkSet, LinkState, LinkStates, MissingFamilies, Restraints, States};
 use super::tracker::{Entry, Phase, State};
 use crate::config::LinkId;
 use crate::sync::Ordering::Relaxed;
@@ -90,13 +90,13 @@ pub(super) struct WorkerTotals<'a>(&'a [CachePadded<Totals<AtomicU64>>]);
 impl Ledger {
     /// The links' states for flows of one family.
     #[inline]
-    pub fn tiers(&self, family: Family) -> Tiers {
+    pub fn states(&self, family: Family) -> States {
         self.link_states[family as usize].read()
     }
 
     /// The better of a link's two.
     pub fn state_of(&self, link: LinkId) -> LinkState {
-        self.tiers(Family::V4).of(link).min(self.tiers(Family::V6).of(link))
+        self.states(Family::V4).of(link).min(self.states(Family::V6).of(link))
     }
 
     pub fn new(links: usize, workers: usize) -> Self {

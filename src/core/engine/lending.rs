@@ -8,7 +8,7 @@ use crate::wire::Family;
 /// A link's free tokens, those that are withheld included; or none unless it is in full use in this family.
 pub fn spare_tokens(Worker { shared, .. }: &Worker, link: LinkId, family: Family) -> u32 {
     let ledger = &shared.ledger;
-    let is_in_use = ledger.tiers(family).of(link) == LinkState::Up
+    let is_in_use = ledger.states(family).of(link) == LinkState::Up
         && ledger.missing_families.links_with(family).contains(link);
     if is_in_use { ledger.budget(link).saturating_sub(ledger.holders(link).all) } else { 0 }
 }

@@ -165,7 +165,7 @@ pub(super) struct LinkStates([AtomicU64; IN_USE.len()]);
 
 /// The states at one moment.
 #[derive(Clone, Copy)]
-pub(super) struct Tiers([LinkSet; IN_USE.len()]);
+pub(super) struct States([LinkSet; IN_USE.len()]);
 
 impl LinkStates {
     pub fn all_up() -> Self {
@@ -174,9 +174,9 @@ impl LinkStates {
 
     /// Only the engine's owner may call this.
     pub fn set(&self, link: LinkId, state: LinkState) {
-        for (tier, least) in self.0.iter().zip(IN_USE) {
-            let others = tier.load(Relaxed) & !(1 << link.index());
-            tier.store(others | u64::from(state <= least) << link.index(), Relaxed);
+        for (links, least) in self.0.iter().zip(IN_USE) {
+            let others = links.load(Relaxed) & !(1 << link.index());
+            links.store(others | u64::from(state <= least) << link.index(), Relaxed);
         }
     }
 
@@ -188,26 +188,26 @@ impl LinkStates {
 
     /// A link that is caught changing has the worse of its two states, or one between them.
     #[inline]
-    pub fn read(&self) -> Tiers {
-        let mut tiers = self.0.each_ref().map(|tier| LinkSet(tier.load(Relaxed)));
-        for better in (0..tiers.len() - 1).rev() {
-            tiers[better] = tiers[better].and(tiers[better + 1]);
+    pub fn read(&self) -> States {
+        let mut states = self.0.each_ref().map(|links| LinkSet(links.load(Relaxed)));
+        for better in (0..states.len() - 1).rev() {
+            states[better] = states[better].and(states[better + 1]);
         }
-        Tiers(tiers)
+        States(states)
     }
 }
 
-impl Tiers {
+impl States {
     pub fn of(self, link: LinkId) -> LinkState {
-        let found = IN_USE.into_iter().zip(self.0).find(|(_, tier)| tier.contains(link));
+        let found = IN_USE.into_iter().zip(self.0).find(|(_, links)| links.contains(link));
         found.map_or(LinkState::Down, |(state, _)| state)
     }
 
     /// Those of a route's links that a new flow is offered to.
     #[inline]
     pub fn best(self, links: LinkSet) -> LinkSet {
-        let mut tiers = self.0.into_iter().map(|tier| tier.and(links));
-        tiers.find(|set| !set.is_empty()).unwrap_or_default()
+        let mut sets = self.0.into_iter().map(|set| set.and(links));
+        sets.find(|set| !set.is_empty()).unwrap_or_default()
     }
 
     /// The links that a flow may stay on, if these are its route's.

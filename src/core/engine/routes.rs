@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::classifier::{Classifier, Match, Origin};
 use super::ledger::Ledger;
-use super::link_state::{LinkSet, LinkState, Restraint, Tiers};
+use super::link_state::{LinkSet, LinkState, Restraint, States};
 use super::policy::{self, LinkSettings, Offer, Policy, Taken};
 use super::tracker::{Key, State, Why};
 use crate::config::{Config, Link, LinkId, WhenFull};
@@ -106,13 +106,13 @@ impl Chain {
     /// The links that stand by, and have one before them that is neither down nor draining. It makes no
     /// difference whether that one could carry the flow.
     #[inline]
-    pub fn held_back(&self, ledger: &Ledger, tiers: Tiers) -> LinkSet {
+    pub fn held_back(&self, ledger: &Ledger, states: States) -> LinkSet {
         if self.standby.or(self.paced).is_empty() {
             return LinkSet::default();
         }
         let standing_by =
             self.standby.or(self.paced.and(ledger.restraints.links(Restraint::Ahead)));
-        let is_out = |&link: &LinkId| tiers.of(link) > LinkState::Spent;
+        let is_out = |&link: &LinkId| states.of(link) > LinkState::Spent;
         standing_by.and(self.order.iter().copied().skip_while(is_out).skip(1).collect())
     }
 
@@ -122,19 +122,19 @@ impl Chain {
     pub fn usable(
         &self,
         ledger: &Ledger,
-        tiers: Tiers,
+        states: States,
         eligible: LinkSet,
     ) -> impl Iterator<Item = LinkId> {
-        let best = tiers.best(self.members.and(eligible).but(self.held_back(ledger, tiers)));
+        let best = states.best(self.members.and(eligible).but(self.held_back(ledger, states)));
         self.links.iter().copied().filter(move |&link| best.contains(link))
     }
 
     /// The links that a flow may stay on.
     #[inline]
-    pub fn may_stay_on(&self, ledger: &Ledger, tiers: Tiers, eligible: LinkSet) -> LinkSet {
+    pub fn may_stay_on(&self, ledger: &Ledger, states: States, eligible: LinkSet) -> LinkSet {
         let reserved = ledger.restraints.links(Restraint::Reserved);
-        let open = eligible.but(self.held_back(ledger, tiers).and(reserved));
-        tiers.may_stay_on(self.members.and(open)).and(open)
+        let open = eligible.but(self.held_back(ledger, states).and(reserved));
+        states.may_stay_on(self.members.and(open)).and(open)
     }
 
     /// Whether failback has put a flow on a link that comes before the one which its connection is still on.
@@ -156,13 +156,13 @@ impl Chain {
         &self,
         ledger: &Ledger,
         link_settings: &[LinkSettings],
-        tiers: Tiers,
+        states: States,
         eligible: LinkSet,
         key: &Key,
         like: State,
     ) -> Result<Placement, Refusal> {
-        let held_back = self.held_back(ledger, tiers);
-        let up = tiers.best(self.members.and(eligible).but(held_back));
+        let held_back = self.held_back(ledger, states);
+        let up = states.best(self.members.and(eligible).but(held_back));
         let default =
             self.links.iter().copied().find(|&link| up.contains(link)).ok_or(Refusal::Down)?;
         let mut offer = Offer {
@@ -182,7 +182,7 @@ impl Chain {
             self.links.iter().copied().find(|&link| eligible.contains(link)).unwrap_or(default);
         let refused = offer.refused;
         let has = |restraint: Restraint| ledger.restraints.links(restraint).contains(first);
-        let why = match tiers.of(first) {
+        let why = match states.of(first) {
             _ if state.link() == first => Why::Default,
             _ if default == first && !refused.contains(first) => Why::Policy,
             _ if default == first && has(Restraint::Slow) => Why::Slow,
@@ -198,7 +198,7 @@ impl Chain {
         let why = match why {
             Why::Default | Why::Overflow if !paced.is_empty() => {
                 let mut passed =
-                    passed.filter(|&link| paced.contains(link) && tiers.of(link) == LinkState::Up);
+                    passed.filter(|&link| paced.contains(link) && states.of(link) == LinkState::Up);
                 passed.next().map_or((why, first), |link| (Why::Pace, link))
             }
             _ => (why, first),
@@ -211,11 +211,11 @@ impl Chain {
     pub fn keep_on_default(
         &self,
         ledger: &Ledger,
-        tiers: Tiers,
+        states: States,
         eligible: LinkSet,
         like: State,
     ) -> Result<Placement, Refusal> {
-        let link = self.usable(ledger, tiers, eligible).next().ok_or(Refusal::Down)?;
+        let link = self.usable(ledger, states, eligible).next().ok_or(Refusal::Down)?;
         let first = self.links.iter().copied().find(|&own| eligible.contains(own)).unwrap_or(link);
         let why = if first == link { Why::Default } else { Why::Failover };
         let state = like.on(link).because((why, first));

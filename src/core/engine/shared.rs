@@ -236,12 +236,12 @@ impl Setup {
         // The outage that displaced it is over, or its link is spared by its quota or stands by.
         let should_leave = || {
             let (ledger, (why, home)) = (&shared.ledger, state.why());
-            let tiers = ledger.tiers(key.family());
+            let states = ledger.states(key.family());
             let chain = self.routes.chain_of(&key, shared.tracker.meter(index).rule());
             let usable =
-                chain.map(|chain| chain.usable(ledger, tiers, self.eligible(ledger, &key)));
-            (why.is_displaced() && tiers.of(home) == LinkState::Up)
-                || (tiers.of(state.link()) != LinkState::Draining
+                chain.map(|chain| chain.usable(ledger, states, self.eligible(ledger, &key)));
+            (why.is_displaced() && states.of(home) == LinkState::Up)
+                || (states.of(state.link()) != LinkState::Draining
                     && !usable.into_iter().flatten().any(|link| link == state.link()))
         };
         now <= self.pinned_until(shared, index, state, now)

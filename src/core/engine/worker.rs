@@ -192,7 +192,7 @@ impl Worker {
         }
         let eligible = self.setup.eligible(ledger, &key);
         let chain = self.setup.routes.chain(route, key.family());
-        chain.usable(ledger, ledger.tiers(key.family()), eligible).next().map(|link| (link, false))
+        chain.usable(ledger, ledger.states(key.family()), eligible).next().map(|link| (link, false))
     }
 
     /// `classify` gives the route of a flow whose key depends on the rules.
@@ -356,7 +356,7 @@ impl<'a> Batch<'a> {
             let Some(route) = forbidding.or(own).or(as_new) else { return Verdict::NoRoute };
             let chain = routes.chain(route, key.family());
             // Read after the flow's state, so that they are no older than those which it was placed by.
-            let tiers = ledger.tiers(key.family());
+            let states = ledger.states(key.family());
             let is_moved = match search {
                 Search::Vacant(_) => false,
                 Search::Found(index) => {
@@ -364,7 +364,7 @@ impl<'a> Batch<'a> {
                         tracker.entry(index).change(old, old.unchecked(false));
                         continue;
                     }
-                    let allowed = chain.may_stay_on(ledger, tiers, eligible);
+                    let allowed = chain.may_stay_on(ledger, states, eligible);
                     let suits = |now: State| allowed.contains(now.link()) && !now.is_unchecked();
                     if let Some(state) = self.keep(index, packet, suits) {
                         return self.carry(index, state, Direction::Sent, bytes);
@@ -375,7 +375,7 @@ impl<'a> Batch<'a> {
                     old.holds_token() || self.is_remembered(index, old, packet)
                 }
                 Search::Full => {
-                    let Some(link) = chain.usable(ledger, tiers, eligible).next() else {
+                    let Some(link) = chain.usable(ledger, states, eligible).next() else {
                         return Verdict::LinksDown;
                     };
                     self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
@@ -390,8 +390,8 @@ impl<'a> Batch<'a> {
             let like = State::new(old.link(), phase, false, self.now.max(old.seen()));
             let is_new = old.phase() == Phase::Gone;
             let placed = match is_new && untracked.may_have(key, packet.stage(), pins, self.now) {
-                true => chain.keep_on_default(ledger, tiers, eligible, like),
-                false => chain.place(ledger, link_settings, tiers, eligible, key, like),
+                true => chain.keep_on_default(ledger, states, eligible, like),
+                false => chain.place(ledger, link_settings, states, eligible, key, like),
             };
             let (mut state, refused) = match placed {
                 Ok(placed) => (placed.state, placed.refused),

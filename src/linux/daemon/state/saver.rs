@@ -6,7 +6,7 @@ use ahash::HashMap;
 use anyhow::Result;
 use sapor_core::config::Config;
 use sapor_core::controller::{
-    Controller, Odometer, SavedLink, Saving, Tier, WriteBudget, needs_store,
+    Controller, Odometer, SavedLink, Saving, Storage, WriteBudget, needs_store,
 };
 use sapor_core::engine::Worker;
 
@@ -69,15 +69,15 @@ impl Saver {
     /// Writes what is worth it. Commands and failures are in their checkpoint when this returns.
     pub fn save(&mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
         self.keep_odometers(&mut links);
-        let tier = self.saving.decide(controller.config(), &links, now);
-        let retry = self.error.get().map(|_| Tier::Checkpoint);
-        self.write(controller, links, tier.or(retry), now, false);
+        let storage = self.saving.decide(controller.config(), &links, now);
+        let retry = self.error.get().map(|_| Storage::Checkpoint);
+        self.write(controller, links, storage.or(retry), now, false);
     }
 
     /// Writes everything a last time, and waits for that.
     pub fn finish(mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
         self.keep_odometers(&mut links);
-        self.write(controller, links, Some(Tier::Store), now, true);
+        self.write(controller, links, Some(Storage::Store), now, true);
         self.writer.finish();
     }
 
@@ -92,7 +92,7 @@ impl Saver {
         &mut self,
         controller: &Controller,
         links: Vec<SavedLink>,
-        tier: Option<Tier>,
+        storage: Option<Storage>,
         now: Duration,
         is_last: bool,
     ) {
@@ -102,9 +102,9 @@ impl Saver {
         // A reload may have brought the first quota.
         let is_new = !self.has_store && needs_store(&config, &links);
         self.has_store |= is_new;
-        let tier = if is_new { Some(Tier::Store) } else { tier };
+        let storage = if is_new { Some(Storage::Store) } else { storage };
         // It is small, and is not synced, so it need not wait behind the flows or the store.
-        if tier == Some(Tier::Store) || (tier.is_some() && self.budget.allows(now)) {
+        if storage == Some(Storage::Store) || (storage.is_some() && self.budget.allows(now)) {
             let heading = Heading::now(&self.paths.store, stamp, !is_last);
             let lines = links.iter().map(|link| Line::Link(link.clone().into()));
             let outcome = files::write_lines(&self.paths.links_checkpoint(), &heading, lines);
@@ -113,7 +113,7 @@ impl Saver {
             }
         }
         let record =
-            (self.has_store && tier == Some(Tier::Store)).then_some(Record { stamp, links });
+            (self.has_store && storage == Some(Storage::Store)).then_some(Record { stamp, links });
         let dump = controller.engine().survey().dump_flows(now);
         self.writer.offer(Job { config, stamp, now, dump, record, is_last });
     }

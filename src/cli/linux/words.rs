@@ -114,6 +114,7 @@ pub fn reason(why: &str, other: Option<&str>) -> String {
         "failback" => format!("failback from {other}"),
         "slow" => format!("slow: {other} was full by its latency"),
         "pace" => format!("pace: {other} was using its quota too fast"),
+        "quality" => format!("quality: {other} had too much loss or delay"),
         "standby" => format!("standby: {other} was down"),
         "pin" => "pin: its link is remembered".to_owned(),
         "policy" => "policy: drawn by its addresses and ports".to_owned(),

@@ -39,13 +39,15 @@ pub enum Why {
     Slow,
     /// The default link had no token, and the other link's use of its quota was ahead of the month.
     Pace,
+    /// The other link's loss or delay was more than the route allows.
+    Quality,
 }
 
 impl Why {
     /// Each, at the position that `as usize` gives.
-    pub const ALL: [Self; 10] = {
+    pub const ALL: [Self; 11] = {
         use Why::*;
-        [Default, Overflow, Failover, Drain, Quota, Pin, Failback, Policy, Slow, Pace]
+        [Default, Overflow, Failover, Drain, Quota, Pin, Failback, Policy, Slow, Pace, Quality]
     };
 
     /// Whether the flow is where it is only because a link was out of use.

@@ -15,9 +15,9 @@ use super::reporter::Reporter;
 use crate::daemon::clock::Clock;
 
 /// Every `why`. The first are the engine's, in its order.
-pub const REASONS: [&str; 12] = [
+pub const REASONS: [&str; 13] = [
     "default", "overflow", "failover", "drain", "quota", "pin", "failback", "policy", "slow",
-    "pace", "full", "standby",
+    "pace", "quality", "full", "standby",
 ];
 const FULL: usize = Why::ALL.len();
 const STANDBY: usize = FULL + 1;
@@ -95,7 +95,7 @@ pub(super) fn reason(config: &Config, state: State) -> (usize, Option<LinkId>) {
         (why, other) if why.is_displaced() => (why as usize, Some(other)),
         _ if !state.holds_token() => (Why::Pin as usize, None),
         (Why::Default | Why::Overflow | Why::Slow, _) if state.forced() => (FULL, None),
-        (why @ (Why::Overflow | Why::Failback | Why::Slow | Why::Pace), other) => {
+        (why @ (Why::Overflow | Why::Failback | Why::Slow | Why::Pace | Why::Quality), other) => {
             (why as usize, Some(other))
         }
         (why, _) => (why as usize, None),

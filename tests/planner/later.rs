@@ -180,7 +180,7 @@ fn the_busiest_period_gives_no_monthly_figure_and_judges_no_quota() {
 }
 
 #[test]
-fn a_default_link_that_is_metered_gets_a_lower_target() {
+fn a_default_link_that_is_capped_gets_a_lower_target() {
     for (goal, dsl) in [("", "quota = '1TB'"), ("--cost 2000", "price = 2")] {
         let volumes = (1..=15).flat_map(|seed| {
             let workdir = workdir_with(&links(dsl, ""), seed, 300.0);

@@ -138,8 +138,13 @@ impl Link {
         self.standby || self.pace
     }
 
-    /// Whether its quota is ever a limit that packets are held to.
+    /// Whether its bytes cost something.
     pub fn is_metered(&self) -> bool {
+        self.quota.is_some() || self.price.is_some_and(|price| price > 0.0)
+    }
+
+    /// Whether its quota is ever a limit that packets are held to.
+    pub fn is_capped(&self) -> bool {
         self.is_quota_hard || self.pace
     }
 

@@ -67,7 +67,7 @@ pub struct Exit {
     pub uplink: Uplink,
     pub nat: bool,
     pub ipv6_sources: Vec<IpNet>,
-    pub is_metered: bool,
+    pub is_capped: bool,
     /// For each family in which it may have an allowance, the destinations that are asked about all the same.
     pub allows_all_but: [Option<Vec<IpNet>>; 2],
 }
@@ -86,7 +86,7 @@ impl Exit {
             uplink,
             nat: link.nat,
             ipv6_sources: link.ipv6_sources.clone(),
-            is_metered: link.is_metered(),
+            is_capped: link.is_capped(),
             allows_all_but: Family::BOTH.map(|family| allows_all_but(config, id, family)),
         }
     }
@@ -178,7 +178,7 @@ impl Layout {
         let has_say = |own: Family| config.is_routed(own) || (own == Family::V6 && names_sources);
         let is_limited = |exit: &Exit| {
             let state = standing.state_of(exit.link);
-            exit.is_metered || config.link(exit.link).standby || state != LinkState::Up
+            exit.is_capped || config.link(exit.link).standby || state != LinkState::Up
         };
         let lacks_one = |route: &Route| !route.to.is_empty() && route.links.len() < exits.len();
         Self {

@@ -330,6 +330,6 @@ fn is_syn(header: &Header, frame: &Frame<'_>) -> bool {
 #[inline]
 fn pay(view: &View, meters: &Meters, link: LinkId, transit: &Transit) -> Result<LinkId, Reason> {
     let is_paid =
-        !view.topology.is_metered(link) || meters[link.index()].pay(transit.extent.bytes as u64);
+        !view.topology.is_capped(link) || meters[link.index()].pay(transit.extent.bytes as u64);
     if is_paid { Ok(link) } else { Err(Reason::Quota) }
 }

@@ -79,7 +79,7 @@ impl Topology {
         let ports: Vec<PortView> = ports.collect();
         let all = host.interfaces.iter().flat_map(|interface| &interface.addresses);
         let links: Vec<_> = links.collect();
-        let metered = config.numbered_links().filter(|(_, link)| link.is_metered());
+        let metered = config.numbered_links().filter(|(_, link)| link.is_capped());
         let hops = hops_of(&links).collect();
         Self {
             destinations: Destinations::new(config, host, routes, ports.clone(), hops),
@@ -104,7 +104,7 @@ impl Topology {
     }
 
     #[inline]
-    pub(super) fn is_metered(&self, link: LinkId) -> bool {
+    pub(super) fn is_capped(&self, link: LinkId) -> bool {
         self.metered >> (link.index() % 64) & 1 != 0
     }
 
@@ -281,7 +281,7 @@ impl View {
         let next_hop = self.neighbour(&hop)?.mac;
         let bypassed = topology.link_by(hop).filter(|_| link.is_none());
         let crossed = [heavy.from, link.or(bypassed)].into_iter().flatten();
-        let mut meters = crossed.filter(|&link| topology.is_metered(link)).map(LinkId::index);
+        let mut meters = crossed.filter(|&link| topology.is_capped(link)).map(LinkId::index);
         let exit =
             Exit { port: hop.port, next_hop, needs_skb: *may_be_unfinished, meter: meters.next() };
         // The kernel pays only one meter.

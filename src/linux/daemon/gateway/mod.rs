@@ -178,7 +178,7 @@ impl KernelPlane {
 
     fn count(&mut self) -> Result<()> {
         let table = self.table.lock();
-        if table.wanted.exits.iter().any(|exit| exit.is_metered) {
+        if table.wanted.exits.iter().any(|exit| exit.is_capped) {
             self.quotas = table.nftables.quotas(TABLE).context("cannot read the quotas")?;
         }
         drop(table);

@@ -67,7 +67,7 @@ fn can_hold() -> bool {
 
 /// The table that a process leaves behind, if the links have used none of their quotas.
 pub(super) fn script_at_rest(layout: &Arc<Layout>) -> String {
-    let metered = layout.exits.iter().filter(|exit| exit.is_metered);
+    let metered = layout.exits.iter().filter(|exit| exit.is_capped);
     let quotas = metered
         .map(|exit| quota::declaration(exit, layout.config.link(exit.link).quota.map(|own| own.0)));
     format!("{}{}", quotas.collect::<String>(), Ruleset::new(layout, Surroundings::AT_REST))
@@ -156,7 +156,7 @@ impl TableState {
     /// The commands that make the quota objects which a table has yet to have.
     fn missing_quotas(&self, table: &str) -> Result<String> {
         let present = self.nftables.quotas(table)?;
-        let is_missing = |own: &&Exit| own.is_metered && !present.contains_key(&quota::name(own));
+        let is_missing = |own: &&Exit| own.is_capped && !present.contains_key(&quota::name(own));
         let declare = |exit: &Exit| quota::declaration(exit, self.shared.bytes_left(exit.link));
         Ok(self.wanted.exits.iter().filter(is_missing).map(declare).collect())
     }

@@ -24,12 +24,12 @@ fn key(exit: &Exit) -> String {
 
 /// A test that it has bytes left.
 pub(super) fn is_unspent(exit: &Exit) -> String {
-    when(exit.is_metered, format!("{} != @{SPENT}", key(exit)))
+    when(exit.is_capped, format!("{} != @{SPENT}", key(exit)))
 }
 
 /// A rule that holds the packets which pass a test to its quota, if it has one.
 pub(super) fn hold_to_quota(exit: &Exit, test: &str) -> String {
-    when(exit.is_metered, format!("{test} jump quota_{}", exit.mark))
+    when(exit.is_capped, format!("{test} jump quota_{}", exit.mark))
 }
 
 /// A test that none of its super-packets passes, and that is faster than comparing the length.
@@ -69,7 +69,7 @@ impl Ruleset {
                     {key} @{SPENT} goto over_quota
                     quota name \"{object}\" add @{SPENT} {{ {key} }} goto over_quota"
             );
-            when(exit.is_metered, chain)
+            when(exit.is_capped, chain)
         });
         let upkeep = upkeep();
         format!(
@@ -129,7 +129,7 @@ impl Ruleset {
         let (is_unbound, unbind) = (self.is_unbound("=="), self.set("ct", self.mask.no_link()));
         let [sent, received] = counters::of_packets(mark);
         let [super_sent, super_received] = [false, true].map(|way| count_super_packets(exit, way));
-        let pass_short = when(!exit.is_metered, format!("{} accept", is_short(exit)));
+        let pass_short = when(!exit.is_capped, format!("{} accept", is_short(exit)));
         let hold_to_quota = hold_to_quota(exit, "");
         let end_waiting = self.for_waiting(|set, header| {
             format!("udp dport != 0 delete @{set} {{ ct original {header} saddr . ct original proto-src }}")

@@ -71,6 +71,7 @@ fn full(Full { cause, download }: &Full) -> String {
         "long_burst" => format!("its {load} is in a long burst"),
         "new_flows" => format!("flows that have just begun may fill its {load}"),
         "latency" => format!("its {load} keeps the latency up"),
+        "min_rate" => format!("one more {load} would leave each less than min_rate"),
         other => other.to_owned(),
     }
 }

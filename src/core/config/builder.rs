@@ -102,7 +102,7 @@ impl Builder {
 }
 
 fn blank_link() -> Link {
-    Link::read(&Table::default(), false, &[])
+    Link::read(&Table::default(), false, Rule::Sustained, &[])
 }
 
 fn problem(link: &Link, earlier: &[Link]) -> Option<Problem> {

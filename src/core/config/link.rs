@@ -10,7 +10,7 @@ use super::probe::{self, Probe};
 use super::reader::{Table, Value};
 use super::setting::Show;
 use super::values::{MAX_FLOWS, interface, prefix, unicast};
-use super::{Io, Problem, Span};
+use super::{Io, Problem, Rule, Span};
 use crate::units::{Rate, Volume};
 
 /// The engine keeps sets of links in one 64-bit word.
@@ -54,7 +54,7 @@ settings! {
     /// An uplink: an interface and the router beyond it.
     #[derive(Clone, Debug)]
     #[non_exhaustive]
-    pub struct Link in "[[link]]", read(table, may_be_kernel: bool, earlier: &[Link]) {
+    pub struct Link in "[[link]]", read(table, may_be_kernel: bool, rule: Rule, earlier: &[Link]) {
         /// What routes and reports call it.
         pub name: String = required(r#"name = "fibre""#, |value| name(value, earlier));
         /// The interface that it leaves by.
@@ -73,6 +73,9 @@ settings! {
         pub download: Option<Rate> = optional(Value::rate);
         /// A fixed budget in flows, in place of the adaptive one.
         pub tokens: Option<u32> = optional(|value| value.integer(0..=u32::MAX));
+        /// The rate that each of its transfers should get. It takes more of them, past its target, while they would.
+        pub min_rate: Option<Rate> =
+            optional(|value| min_rate(value, [Some(capacity), download], rule, table));
         /// The tokens that overflow from other links must leave free.
         pub reserve: u32 = or(0, |value| value.integer(0..=MAX_FLOWS));
         /// Whether what it sends is given the interface's address.
@@ -161,11 +164,11 @@ impl Link {
     }
 }
 
-pub(super) fn read_all(value: Value<'_>, io: Io) -> Option<Vec<Link>> {
+pub(super) fn read_all(value: Value<'_>, io: Io, rule: Rule) -> Option<Vec<Link>> {
     let may_be_kernel = matches!(io, Io::Auto | Io::Kernel);
     let mut links = Vec::new();
     for item in value.some_items(MAX_LINKS)? {
-        links.push(Link::read(&item.table(Link::KEYS), may_be_kernel, &links));
+        links.push(Link::read(&item.table(Link::KEYS), may_be_kernel, rule, &links));
     }
     Some(links)
 }
@@ -239,6 +242,29 @@ fn needs_quota(value: Value<'_>, is_set: bool, link: &Table<'_>) -> Option<bool>
         return value.refuse(format!("`{}` needs a quota", value.key), hint);
     }
     Some(is_set)
+}
+
+fn min_rate(
+    value: Value<'_>,
+    capacities: [Option<Rate>; 2],
+    rule: Rule,
+    link: &Table<'_>,
+) -> Option<Rate> {
+    let rate = value.rate()?;
+    if link.has("tokens") {
+        return value.refuse("`min_rate` cannot change a fixed budget", "remove it, or `tokens`");
+    }
+    if rule == Rule::Paper {
+        let hint = r#"remove it, or rule = "paper" from [budget]"#;
+        return value.refuse("the paper's rule has no `min_rate`", hint);
+    }
+    // A wrong capacity stands as zero.
+    let is_too_slow = |capacity: Rate| capacity < rate && capacity > Rate::default();
+    if capacities.into_iter().flatten().all(is_too_slow) {
+        let cause = format!("`min_rate` ({rate}) is more than the link can carry");
+        return value.refuse(cause, "give at most its `capacity`, or its `download`");
+    }
+    Some(rate)
 }
 
 fn percent(capacity: Rate, percent: f64) -> Rate {

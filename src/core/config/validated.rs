@@ -28,7 +28,7 @@ keys! {
         pub(super) kernel: Kernel = table(Kernel::KEYS, Kernel::read);
         pub(super) links as "link": Vec<Link> = required(
             "a [[link]] table with name, interface, via and capacity",
-            |value| link::read_all(value, forwarder.io)
+            |value| link::read_all(value, forwarder.io, budget.rule)
         );
         pub(super) routes as "route": Vec<Route> =
             required("a [[route]] table with to and links", |value| route::read_all(value, &links));

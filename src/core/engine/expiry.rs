@@ -118,6 +118,7 @@ impl Expiry {
             }
             REVISIT_MILLIS
         };
+        round.budgets[state.link().index()].notice(shared, index, now);
         let due = (state.seen() + idle).min(now + wait).div_ceil(interval);
         let slot = (due % self.wheel.len() as u64) as usize;
         self.wheel[slot][index as usize % LANES].push(shared.tracker.entries(), index);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::budget::Budget;
 use super::shared::{Setup, Shared};
 use super::tracker::{Entry, Index, MAX_AGE_MILLIS, State, Why, since};
 use crate::config::{FlowKey, LinkId};
@@ -33,6 +34,7 @@ pub(super) struct Round<'a> {
     pub shared: &'a Shared,
     pub setup: &'a Setup,
     pub now: u64,
+    pub budgets: &'a mut [Budget],
     /// Whoever is told of each measurement.
     pub observer: Option<&'a mut dyn FnMut(FlowRecord)>,
 }
@@ -83,7 +85,7 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
             _ => None,
         };
         let length = Duration::from_millis(since(heard, state.seen()).into());
-        let is_elastic = entry.key().kind() != FlowKey::Flow || entry.key().flow().is_elastic();
+        let is_elastic = entry.key().is_elastic();
         observer(FlowRecord {
             route: found.route,
             link: state.link(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::budget::{Budget, Weights};
+use super::budget::{Budget, Tick, Weights};
 use super::expiry::Expiry;
 use super::ledger::{Direction, Ledger};
 use super::measure::{FlowRecord, Round};
@@ -96,15 +96,12 @@ impl Engine {
         let shared = &*self.shared;
         let setup = &*self.setup;
         self.weights.fit(elapsed, setup.times.threshold_window);
+        let now = now.as_millis() as u64;
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
-            budget.measure(
-                &self.weights,
-                shared.ledger.totals(link).bytes,
-                shared.ledger.holders(link),
-            );
+            budget.measure(&Tick { shared, link, weights: &self.weights, now });
         }
         let observer = observer.map(|observer| observer as &mut dyn FnMut(FlowRecord));
-        self.expiry.run(&mut Round { shared, setup, now: now.as_millis() as u64, observer });
+        self.expiry.run(&mut Round { shared, setup, now, observer, budgets: &mut self.budgets });
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
             budget.recount(shared.ledger.holders(link));
         }

@@ -9,6 +9,8 @@ pub(super) struct Interval {
     pub young_load: f64,
     pub settled_load: f64,
     pub untracked_load: f64,
+    /// About how much of all that is from the transfers of a link with a `min_rate`.
+    pub transfer_load: f64,
     /// The mean numbers of flows that held a token: all, and the settled ones.
     pub flows: f64,
     pub settled_flows: f64,

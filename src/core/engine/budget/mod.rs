@@ -4,16 +4,25 @@
 mod interval;
 mod paper;
 mod sustained;
+mod transfers;
 
 use std::time::Duration;
 
 use super::ledger::{ByKind, Direction, Holders};
+use super::shared::Shared;
+use super::tracker::Index;
 use crate::config::{Config, Link, Rule};
 use crate::units::Rate;
 pub(super) use interval::Weights;
 use interval::{Interval, Window};
 use paper::Paper;
 use sustained::{Limits, Sustained};
+pub(super) use transfers::Tick;
+use transfers::{Conditions, Share, Transfers};
+
+/// Other load under this part of the capacity takes no transfer's place, so that a link which fits them exactly
+/// is not full for a trickle.
+const TRICKLE: f64 = 0.05;
 
 pub(super) struct Budget {
     settings: Settings,
@@ -23,6 +32,7 @@ pub(super) struct Budget {
     holders: Holders,
     sent: Averages,
     received: Averages,
+    transfers: Transfers,
 }
 
 /// What a link's latency has shown of its speed.
@@ -40,6 +50,8 @@ struct Settings {
     /// Arriving traffic has a budget only if the link has a `download` rate.
     received: Option<Limits>,
     fixed: Option<u32>,
+    /// The bytes a second that each transfer should get.
+    min_rate: Option<f64>,
     /// The bytes a second of a flow that nothing is known of.
     assumed_rate: f64,
     /// The seconds for which a flow is young.
@@ -72,6 +84,8 @@ pub enum Limit {
     NewFlows(Direction),
     /// Its latency stays up under load.
     Latency(Direction),
+    /// With one more transfer, each would get less than its `min_rate`.
+    MinRate(Direction),
 }
 
 impl Settings {
@@ -85,6 +99,7 @@ impl Settings {
             sent: limits((link.capacity, link.target)),
             received: link.download.zip(link.download_target()).map(limits),
             fixed: link.tokens,
+            min_rate: link.min_rate.map(Rate::bytes_per_second),
             assumed_rate: config.budget().flow_rate.bytes_per_second(),
             youth: youth.as_secs_f64(),
             most: config.flows().max,
@@ -102,16 +117,31 @@ impl Budget {
             holders: Holders::default(),
             sent: Averages::default(),
             received: Averages::default(),
+            transfers: Transfers::default(),
         }
     }
 
     /// Takes a link's new settings, and keeps what has been measured.
     pub fn retune(&mut self, link: &Link, config: &Config, youth: Duration) {
         self.settings = Settings { most: self.settings.most, ..Settings::new(link, config, youth) };
+        if link.min_rate.is_none() {
+            self.transfers = Transfers::default();
+        }
+    }
+
+    /// Is shown each of the link's flows when it takes a token, and about every second from then on.
+    #[inline]
+    pub fn notice(&mut self, shared: &Shared, index: Index, now: u64) {
+        if let Some(min_rate) = self.settings.min_rate {
+            let min_rate = min_rate.min(self.settings.sent.capacity);
+            self.transfers.watch(shared, index, min_rate, now);
+        }
     }
 
     /// Takes in an interval that has just ended, before its silent flows expire.
-    pub fn measure(&mut self, weights: &Weights, counted: ByKind<u64>, holders: Holders) {
+    pub fn measure(&mut self, tick: &Tick<'_>) {
+        let &Tick { shared, link, weights, .. } = tick;
+        let (counted, holders) = (shared.ledger.totals(link).bytes, shared.ledger.holders(link));
         let seconds = weights.seconds();
         let settings = &self.settings;
         let unlimited = Limits { capacity: f64::MAX, target: f64::MAX };
@@ -131,6 +161,7 @@ impl Budget {
                 young_load,
                 settled_load,
                 untracked_load,
+                transfer_load: self.transfers.shares[direction as usize].load,
                 flows: f64::from(self.holders.all).midpoint(holders.all.into()),
                 settled_flows: f64::from(self.holders.settled).midpoint(holders.settled.into()),
             };
@@ -139,6 +170,15 @@ impl Budget {
             weights.smooth(Window::Threshold, &mut averages.threshold_load, interval.load());
         }
         self.counted = counted;
+        if let Some(min_rate) = settings.min_rate {
+            let both = [(&self.sent, sent), (&self.received, received)];
+            let conditions = both.map(|(averages, limits)| Conditions {
+                min_rate: min_rate.min(limits.capacity),
+                is_saturated: limits.is_nearly_full(averages.paper.load()),
+                sustained_load: averages.sustained.load(),
+            });
+            self.transfers.measure(tick, conditions);
+        }
     }
 
     /// Takes in the holders that expiry has left.
@@ -167,17 +207,36 @@ impl Budget {
         if let Some(fixed) = self.settings.fixed {
             return (fixed, Limit::Fixed);
         }
-        if let Some(direction) = self.speed.saturated {
+        // Transfers keep any link's queue full, so they are judged by the capacity that this shows.
+        if let Some(direction) = self.speed.saturated.filter(|&way| self.share(way).count == 0) {
             return (0, Limit::Latency(direction));
         }
         let each = [Direction::Sent, Direction::Received]
             .into_iter()
-            .filter_map(|way| Some(self.tokens_for(way, self.limits(way)?.target)));
+            .filter_map(|way| Some(self.tokens_for(way, self.limits(way)?)));
         let (tokens, limit) = each.min_by_key(|&(tokens, _)| tokens).unwrap_or((0, Limit::Fixed));
         (tokens.clamp(1, self.settings.most), limit)
     }
 
-    fn tokens_for(&self, direction: Direction, target: f64) -> (u32, Limit) {
+    fn share(&self, direction: Direction) -> &Share {
+        &self.transfers.shares[direction as usize]
+    }
+
+    /// Whether its transfers, if it has any, and one more would each get `min_rate`.
+    fn fits_transfer(&self, direction: Direction, capacity: f64) -> bool {
+        let share = self.share(direction);
+        let Some(min_rate) = self.settings.min_rate.filter(|_| share.count > 0) else {
+            return true;
+        };
+        let other = Some(share.other_load()).filter(|&load| load >= TRICKLE * capacity);
+        paper::flows_in(capacity - other.unwrap_or(0.0), min_rate) > share.count
+    }
+
+    fn tokens_for(&self, direction: Direction, limits: Limits) -> (u32, Limit) {
+        let Limits { capacity, target } = limits;
+        if !self.fits_transfer(direction, capacity) {
+            return (0, Limit::MinRate(direction));
+        }
         let Averages { paper, sustained, .. } = self.averages(direction);
         let Settings { rule, assumed_rate, .. } = self.settings;
         let mean_rate = paper.mean_rate(self.holders, assumed_rate);
@@ -192,8 +251,9 @@ impl Budget {
         let young_rate = sustained.young_rate(assumed_rate);
         let least_rate = paper.least_rate().max(young_rate * (1.0 - paper.load() / target));
         let by_mean_rate = paper.tokens(target, self.holders, mean_rate, least_rate);
-        match sustained.young_tokens(target, young_rate) {
-            0 if sustained.is_long_burst() && sustained.load() < target => {
+        let load = (sustained.load() - self.share(direction).sustained_load).max(0.0);
+        match sustained.young_tokens(target, load, young_rate) {
+            0 if sustained.is_long_burst() && load < target => {
                 (by_mean_rate, Limit::LongBurst(direction))
             }
             0 => (by_mean_rate, Limit::SustainedLoad(direction)),

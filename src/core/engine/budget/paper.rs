@@ -11,6 +11,11 @@ use crate::engine::ledger::Holders;
 /// say under steady load.
 const NO_LULL: f64 = 0.9;
 
+/// The whole flows of a rate that there is room for. The nudge keeps an exact fit from being lost to rounding.
+pub(super) fn flows_in(room: f64, rate: f64) -> u32 {
+    (room / rate + 1e-6) as u32
+}
+
 /// One direction's averages. Loads are in bytes a second.
 #[derive(Default)]
 pub(super) struct Paper {
@@ -71,8 +76,6 @@ impl Paper {
 
     /// The number of flows that may hold a token.
     pub fn tokens(&self, target: f64, holders: Holders, mean_rate: f64, least_rate: f64) -> u32 {
-        // The nudge keeps an exact fit from being lost to rounding.
-        let flows_in = |room: f64, rate: f64| (room / rate + 1e-6) as u32;
         // Smoothing is slow to show a heavy flow, so no more are let in than fit above the latest load.
         let more = flows_in(target - self.latest_load, mean_rate.max(least_rate));
         flows_in(target - self.untracked_load, mean_rate).min(holders.all.saturating_add(more))

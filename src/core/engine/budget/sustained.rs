@@ -52,6 +52,10 @@ pub(super) struct Limits {
 }
 
 impl Limits {
+    pub fn is_nearly_full(self, load: f64) -> bool {
+        load >= NEARLY_FULL * self.capacity
+    }
+
     /// How fast a load lengthens a burst: from 1 on a saturated link, through 0 at the target, to -1 on an
     /// idle one.
     fn burst_pace(self, load: f64) -> f64 {
@@ -65,8 +69,8 @@ impl Sustained {
     /// Takes in an interval. A flow is young for `youth` seconds.
     pub fn measure(&mut self, interval: &Interval, weights: &Weights, limits: Limits, youth: f64) {
         weights.smooth(Window::Sustained, &mut self.load, interval.load());
-        self.burst = (self.burst + limits.burst_pace(interval.load()) * weights.seconds())
-            .clamp(0.0, LONG_BURST);
+        let pace = limits.burst_pace((interval.load() - interval.transfer_load).max(0.0));
+        self.burst = (self.burst + pace * weights.seconds()).clamp(0.0, LONG_BURST);
 
         weights.smooth(Window::Young, &mut self.young.load, interval.young_load);
         let young_flows = interval.flows - interval.settled_flows;
@@ -92,12 +96,12 @@ impl Sustained {
         (self.proven.load + ASSUMED_FLOWS * assumed) / (self.proven.flows + ASSUMED_FLOWS)
     }
 
-    /// The number of young flows of `rate` that there is room for.
-    pub fn young_tokens(&self, target: f64, rate: f64) -> u32 {
+    /// The number of young flows of `rate` that there is room for beside `load`.
+    pub fn young_tokens(&self, target: f64, load: f64, rate: f64) -> u32 {
         if self.is_long_burst() {
             return 0;
         }
-        let lent = OVERBOOKING * (target - self.load);
+        let lent = OVERBOOKING * (target - load);
         (lent / rate).max(PAGE * (lent / target).min(1.0)) as u32
     }
 }

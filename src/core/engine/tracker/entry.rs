@@ -77,6 +77,11 @@ impl Key {
         self.kind() != FlowKey::Flow || (self.0[4] >> 32) as u8 == protocol::TCP
     }
 
+    /// Whether it slows down on a full link. All of a host's traffic is taken to.
+    pub fn is_elastic(&self) -> bool {
+        self.kind() != FlowKey::Flow || self.flow().is_elastic()
+    }
+
     /// The number of the flow's route, if that is part of the key.
     #[inline]
     pub fn route(&self) -> Option<u16> {

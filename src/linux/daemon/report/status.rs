@@ -100,6 +100,7 @@ impl Full {
             Limit::LongBurst(direction) => ("long_burst", direction),
             Limit::NewFlows(direction) => ("new_flows", direction),
             Limit::Latency(direction) => ("latency", direction),
+            Limit::MinRate(direction) => ("min_rate", direction),
         };
         Self { cause: cause.to_owned(), download: direction == Direction::Received }
     }

@@ -20,3 +20,8 @@ pub fn links_and_route(extras: &[&str]) -> String {
     }
     text + &format!("[[route]]\nto = ['198.19.0.0/16', 'fd00:19::/32']\nlinks = {names:?}\n")
 }
+
+/// The same with the first two links in one tier.
+pub fn tier_and_route(extras: &[&str]) -> String {
+    links_and_route(extras).replace(r#"["fibre", "cable""#, r#"[["fibre", "cable"]"#)
+}

@@ -13,3 +13,4 @@ mod reloads;
 mod saving;
 mod speed;
 mod spending;
+mod tiers;

@@ -12,6 +12,7 @@ mod rules;
 mod samples;
 mod sustained;
 mod threads;
+mod tiers;
 
 use std::net::SocketAddr;
 use std::time::Duration;

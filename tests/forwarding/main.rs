@@ -49,6 +49,7 @@ mod rules;
 mod speed;
 mod state;
 mod tickets;
+mod tiers;
 mod traffic;
 mod verify;
 mod wires;

@@ -2,8 +2,9 @@
 
 use sapor_core::config::LinkId;
 use sapor_core::controller::Mode;
-use sapor_core::wire::Family;
+use sapor_core::wire::{Family, protocol};
 
+use crate::common::tier_and_route;
 use crate::router::{HOST, Router, SERVER};
 
 /// The marks that a connection without a verdict may have, and whether each may be taken while one before it can.
@@ -64,4 +65,23 @@ fn a_paced_links_share_for_outages_is_given_only_once_what_overflowed_has_been_e
     assert_eq!((router.links(), router.are_quotas_due), (vec![1], false));
     router.wait(1);
     assert_eq!((router.links(), router.are_quotas_due), (vec![], true));
+}
+
+#[test]
+fn a_tier_has_no_allowance_shares_connections_keeps_them_and_holds_back_a_standby_link() {
+    let top = "forwarder = { io = 'kernel', interfaces = 'lan0' }\nflows.max = 5000";
+    let links = tier_and_route(&["nat = true", "nat = true\nstandby = true", "standby = true"]);
+    let config = format!("{top}\n{links}failback = '1ms'").parse().unwrap();
+    let mut router = Router::adopting(config, Vec::new());
+    router.tick();
+    assert_eq!(router.allowances, [0; 3]);
+    assert_eq!(fallback(&router), [(1, true), (2, true), (3, false)]);
+    assert_eq!([(); 2].map(|()| router.call(HOST, SERVER)), ["fibre", "cable"]);
+    let found = router.flow(protocol::TCP, HOST, SERVER);
+    router.add_row(found, 1);
+    for _ in 0..30 {
+        (0..3).for_each(|row| router.speak(row, 100));
+        router.wait(1);
+    }
+    assert_eq!(router.links(), [0, 1, 1]);
 }

@@ -169,3 +169,18 @@ fn a_policy_from_outside_sees_what_the_built_in_ones_see() {
         0.0
     );
 }
+
+#[test]
+fn two_downloads_on_a_tier_each_have_a_link_and_none_is_blocked() {
+    let rate = "20Mbit".parse().unwrap();
+    let tier = Builder::default().link("dsl", rate, rate).link_beside("cable", rate, rate);
+    let built = tier.link("lte", rate, rate).build().unwrap();
+    assert_eq!(built.names_of_links(&built.routes()[0], ", "), "[dsl, cable], lte");
+
+    let workload = "length = '20s'\ntraffic = [
+        { kind = 'bulk', size = '20MB' }, { kind = 'bulk', size = '20MB', from = '3s' }]";
+    let outcome = play(&common::tier_and_route(&["download = '20Mbit'"; 3]), workload, "--runs 1");
+    let bytes = [0, 1, 2].map(|link| mean(&outcome["download"]["links"][link]["bytes"]));
+    assert!(bytes[0] > 20e6 && bytes[1] > 20e6 && bytes[2] == 0.0, "{outcome}");
+    assert_eq!(mean(&outcome["flow_blocking"]), 0.0);
+}

@@ -212,3 +212,15 @@ fn flows_with_long_silences_between_them_agree_with_erlang_b() {
     let outcome = short("--erlangs 0.05 --slots 1 --admission fixed --flows 1e4");
     assert_agrees(&outcome["flow_blocking"], erlang_b(0.05, 1), 0.15);
 }
+
+#[test]
+fn a_tier_of_fixed_budgets_blocks_as_one_group_and_no_model_or_plan_claims_to_know_it() {
+    let config = common::tier_and_route(&["tokens = 4", "tokens = 8", "tokens = 999"]);
+    let outcome = simulate(&config, &entry(10.0, ""), "--flows 2e4");
+    assert_agrees(&outcome["flow_blocking"], erlang_b(10.0, 12), 0.1);
+    assert!(outcome["model"].is_null());
+    let workdir = Workdir::new();
+    workdir.write("sapor.toml", &config).write("profile.toml", entry(10.0, ""));
+    let cause = "cannot be planned for the route by [fibre, cable], lte";
+    workdir.refuses("plan targets sapor.toml --traffic profile.toml", cause);
+}

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use sapor_core::config::Config;
+use sapor_core::config::{Config, LinkId};
 use sapor_core::units::Rate;
 use sapor_linux::daemon::{self, Plan};
 use sapor_linux::host::{Host, Netlink};
@@ -29,10 +29,7 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
         daemon::check(&config, &host, true)?;
     let interfaces: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
     let links = config.links().iter().zip(&uplinks);
-    let routes = config.routes().iter().map(|route| {
-        let links: Vec<&str> = route.links.iter().map(|&link| &*config.link(link).name).collect();
-        (route, texts(&route.to), links)
-    });
+    let routes = config.routes().iter();
 
     if arguments.json {
         super::warn(&warnings);
@@ -44,7 +41,13 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
                 "download_target_bps": link.download_target().map(bits), "fixed_tokens": link.tokens,
             })
         });
-        let routes = routes.map(|(route, to, links)| json!({ "to": to, "links": links, "rule": route.rule(), "matches": route.matches() }));
+        let names = |links: &[LinkId]| -> Vec<&str> {
+            links.iter().map(|&link| &*config.link(link).name).collect()
+        };
+        let routes = routes.map(|route| {
+            let tiers: Vec<_> = route.tiers().map(names).collect();
+            json!({ "to": texts(&route.to), "links": names(&route.links), "tiers": tiers, "rule": route.rule(), "matches": route.matches() })
+        });
         let links: Vec<_> = links.collect();
         let routes: Vec<_> = routes.collect();
         let plan = json!({
@@ -70,15 +73,16 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
     writeln!(out, "{table}")?;
     // In the order that they are tried.
     let mut routes: Vec<_> = routes.collect();
-    routes.sort_by_key(|(route, ..)| route.rule().is_none());
-    for (route, to, links) in routes {
+    routes.sort_by_key(|route| route.rule().is_none());
+    for route in routes {
+        let to = texts(&route.to);
         let more = if to.len() > 4 { format!(" and {} more", to.len() - 4) } else { String::new() };
         let first = to[..to.len().min(4)].join(" ");
         let name = match route.rule().zip(route.matches()) {
             Some((rule, matches)) => format!("rule {rule} ({})", super::words::shortened(&matches)),
             None => format!("route {first}{more}"),
         };
-        writeln!(out, "{name}: {}", links.join(", then "))?;
+        writeln!(out, "{name}: {}", config.names_of_links(route, ", then "))?;
     }
     writeln!(out, "forwarding between {}", interfaces.join(", "))?;
     writeln!(out, "back end {}: {}", choice.name(), choice.why)?;

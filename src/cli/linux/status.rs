@@ -57,7 +57,8 @@ fn print_forwarder(status: &Status, out: &mut impl Write) -> Result<()> {
     for route in &status.routes {
         let share = percent(route.measured_overflow);
         let flows = count(route.offered_flows, "flow");
-        let (name, link) = (super::route_name(&route.to, route.rule), &route.default_link);
+        let (name, link) =
+            (super::route_name(&route.to, route.rule), route.default_links.join(" and "));
         write!(out, "overflow {share} of {flows} {name} found {link} full, in {period}")?;
         let predicted =
             route.predicted_overflow.map(|share| format!("; {} predicted", percent(share)));

@@ -56,6 +56,15 @@ impl Builder {
         link.set_target_percent(USUAL_TARGET);
         self.0.links.push(link);
         self.0.routes[0].links.push(LinkId::new(number));
+        self.0.routes[0].tier_sizes.push(1);
+        self
+    }
+
+    /// Adds a link to the tier of the one that was added last, so that they share flows by their free room.
+    pub fn link_beside(mut self, name: &str, capacity: Rate, download: Rate) -> Self {
+        let others = self.0.routes[0].tier_sizes.pop().unwrap_or(0);
+        self = self.link(name, capacity, download);
+        self.0.routes[0].tier_sizes.last_mut().into_iter().for_each(|size| *size += others);
         self
     }
 

@@ -118,8 +118,8 @@ impl Config {
     }
 
     fn route_section(&self, name: String, route: &Route) -> Section {
-        let links = Vec::from_iter(route.links.iter().map(|&link| &*self.link(link).name)).show();
-        let whole = links.as_ref().map(|links| format!("by {links}"));
-        Section { name, whole, settings: route.settings() }.with("links", links)
+        let links = self.names_of_links(route, ", ");
+        let whole = Some(format!("by {links}"));
+        Section { name, whole, settings: route.settings() }.with("links", Some(links))
     }
 }

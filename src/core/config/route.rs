@@ -24,7 +24,7 @@ settings! {
     #[non_exhaustive]
     pub struct Route in "[[route]]",
     read(table, known: &[Link], routed: &mut BTreeSet<IpNet>, rules: u16) {
-        /// The default link, then the alternates in the order that they are tried.
+        /// The default links, then the alternates in the order that they are tried.
         pub links: Vec<LinkId> = required(
             r#"links = ["fibre", "lte"], the default link first"#,
             |value| chain(value, known)
@@ -46,10 +46,36 @@ settings! {
         /// Those of a rule.
         pub conditions: Option<Conditions> =
             is_rule(table).then(|| Conditions::read(table, rules + 1));
+        /// How many of `links` each tier has.
+        pub(super) tier_sizes: Vec<usize> =
+            table.get("links").into_iter().flat_map(Value::items).map(|tier| tier.items().len()).collect();
     }
 }
 
 impl Route {
+    /// Its links by tier. Those of one tier share flows by their free room, and most tiers have just one.
+    pub fn tiers(&self) -> impl Iterator<Item = &[LinkId]> + Clone {
+        let mut rest = &self.links[..];
+        self.tier_sizes.iter().map_while(move |&size| rest.split_off(..size))
+    }
+
+    /// Its first tier.
+    pub fn default_links(&self) -> &[LinkId] {
+        self.tiers().next().unwrap_or_default()
+    }
+
+    /// The links in tiers before a link's. There are none if the route lacks it.
+    pub fn links_before(&self, link: LinkId) -> &[LinkId] {
+        let earlier = self.tiers().take_while(|tier| !tier.contains(&link));
+        let count = earlier.map(<[LinkId]>::len).sum();
+        if count < self.links.len() { &self.links[..count] } else { &[] }
+    }
+
+    /// Whether some of its links share a tier.
+    pub fn has_shared_tier(&self) -> bool {
+        self.tier_sizes.len() < self.links.len()
+    }
+
     /// Its place among the file's rules, from 1, if it is one.
     pub fn rule(&self) -> Option<u16> {
         self.conditions.as_ref().map(|conditions| conditions.number)
@@ -129,7 +155,10 @@ fn chain(value: Value<'_>, known: &[Link]) -> Option<Vec<LinkId>> {
     let mut chain = Vec::new();
     // With no links, or one without a name, the file's real mistake is already recorded.
     let all_named = !names.is_empty() && !names.contains(&"");
-    for item in value.some_items(MAX_LINKS).filter(|_| all_named)? {
+    let tiers = value.some_items(MAX_LINKS).filter(|_| all_named)?;
+    let tiers = tiers.into_iter().map(|tier| tier.some_items(MAX_LINKS));
+    let items = tiers.collect::<Option<Vec<_>>>()?.concat();
+    for &item in &items {
         let Some(name) = item.text("fibre") else { continue };
         match names.iter().position(|&known| known == name).map(|index| LinkId::new(index as u8)) {
             None => {
@@ -141,5 +170,5 @@ fn chain(value: Value<'_>, known: &[Link]) -> Option<Vec<LinkId>> {
             Some(link) => chain.push(link),
         }
     }
-    (chain.len() == value.items().len()).then_some(chain)
+    (chain.len() == items.len()).then_some(chain)
 }

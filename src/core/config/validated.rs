@@ -142,18 +142,25 @@ impl Config {
         self.forwarder.interfaces.first().map_or("", String::as_str)
     }
 
-    /// Whether a link is the first of any route.
+    /// Whether a link is in the first tier of any route.
     pub fn is_default_link(&self, link: LinkId) -> bool {
-        self.routes.iter().any(|route| !route.to.is_empty() && route.links.first() == Some(&link))
+        let mut routes = self.routes.iter().filter(|route| !route.to.is_empty());
+        routes.any(|route| route.default_links().contains(&link))
     }
 
-    /// The links that come before this one in any route.
+    /// The links in tiers before this one's in any route.
     pub fn links_before(&self, link: LinkId) -> BTreeSet<LinkId> {
         let routes = self.routes.iter().filter(|route| !route.to.is_empty());
-        let before = routes.filter_map(|route| {
-            Some(&route.links[..route.links.iter().position(|&own| own == link)?])
-        });
-        before.flatten().copied().collect()
+        routes.flat_map(|route| route.links_before(link)).copied().collect()
+    }
+
+    /// A route's links by name, with brackets around those that share a tier.
+    pub fn names_of_links(&self, route: &Route, between_tiers: &str) -> String {
+        let of_tier = |tier: &[LinkId]| {
+            let names = Vec::from_iter(tier.iter().map(|&link| &*self.link(link).name)).join(", ");
+            if tier.len() > 1 { format!("[{names}]") } else { names }
+        };
+        Vec::from_iter(route.tiers().map(of_tier)).join(between_tiers)
     }
 
     /// Whether any route has a prefix of the family.

@@ -86,7 +86,7 @@ impl Sample {
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
         let is_shared_key = key.kind() != FlowKey::Flow;
         let mut eligible = setup.eligible(&shared.ledger, &key);
-        let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
+        let home = chain.home(eligible);
         let states = shared.ledger.states(key.family());
         // The host may route by a link a family that sapor does not.
         if is_own || !shared.ledger.missing_families.links_with(key.family()).contains(self.link) {
@@ -99,7 +99,7 @@ impl Sample {
         let now = millis_up(now);
         // One that no one has placed is taken to be where it is for want of its default link, so that it fails back.
         let may_return = chain.failback.is_some() && self.is_outbound && !self.is_at_home;
-        let displaced = first.filter(|&first| first != self.link && may_return);
+        let displaced = home.iter().next().filter(|_| !home.contains(self.link) && may_return);
         let why = displaced.map_or((Why::Pin, self.link), |first| (Why::Failover, first));
         let on_own_link =
             |phase: Phase, seen: u64| State::new(self.link, phase, false, seen).because(why);
@@ -147,7 +147,7 @@ impl Sample {
                 if from.phase() == Phase::Gone
                     && self.is_outbound
                     && !is_own
-                    && chain.links.first() == Some(&self.link)
+                    && chain.before(self.link).is_empty()
                 {
                     to = to.because((Why::Default, self.link));
                 }
@@ -214,13 +214,13 @@ pub fn needs_placing(
     let states = shared.ledger.states(key.family());
     let eligible = setup.eligible(&shared.ledger, &key);
     let best = chain.usable(&shared.ledger, states, eligible).next().map(|best| states.of(best));
-    let first = chain.links.iter().copied().find(|&link| eligible.contains(link));
+    let home = chain.home(eligible);
     let is_passed_over = |link: LinkId| best.is_some_and(|best| best < states.of(link));
     let state = shared.tracker.entry(shared.tracker.find(&shared.tracker.enter(*id), &key)).state();
     !states.may_stay_on(chain.members).contains(bound_for)
         || chain.held_back(&shared.ledger, states).contains(bound_for)
         || chain.has_failed_back(state, bound_for)
-        || (!is_chosen && first.into_iter().chain([bound_for]).any(is_passed_over))
+        || (!is_chosen && (is_passed_over(bound_for) || home.iter().all(is_passed_over)))
 }
 
 /// The link that new connections to a destination should take, if not the `usual` one, which the host's routes name.
@@ -257,7 +257,8 @@ pub fn release_shared_key(
     let is_held_back = chain.held_back(&shared.ledger, states).contains(from.link());
     let is_passed_over = (states.of(best) < state && state < LinkState::Failing)
         || (is_held_back && !from.holds_token());
-    let may_return = from.why().0.is_displaced() && !from.holds_token() && best != from.link();
+    let is_away = !chain.tiers.of(best).contains(from.link());
+    let may_return = from.why().0.is_displaced() && !from.holds_token() && is_away;
     if from.phase() == Phase::Gone || !(is_passed_over || may_return) {
         return;
     }

@@ -37,8 +37,8 @@ pub fn awaits_failback(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
     let chain = routes.chain_for_failback(&key, tracker.meter(index).rule());
     let Some(chain) = chain else { return false };
     let states = ledger.states(key.family());
-    let mut better = chain.links.iter().take_while(|&&link| link != state.link());
-    state.why().0.is_displaced() && better.any(|&link| states.of(link) == LinkState::Up)
+    let mut better = chain.before(state.link()).iter();
+    state.why().0.is_displaced() && better.any(|link| states.of(link) == LinkState::Up)
 }
 
 impl Failback {
@@ -59,22 +59,19 @@ impl Failback {
         let states = ledger.states(key.family());
         let wait = key.mixed_with(SALT) % span;
         let eligible = setup.eligible(ledger, &key);
-        let links = chain.links.iter().copied().filter(|&link| eligible.contains(link));
-        let held_back = chain.held_back(ledger, states);
+        let open = eligible.but(chain.held_back(ledger, states));
         // A turn fails only because a packet of the flow has just been recorded.
         loop {
             let from = entry.state();
-            let better = links.clone().take_while(|&link| link != from.link());
+            let better = chain.tiers.rank(ledger, chain.before(from.link()).and(open));
             let mut ready = better.filter(|&link| {
-                states.of(link) == LinkState::Up
-                    && !held_back.contains(link)
-                    && now >= self.0[link.index()] + wait
+                states.of(link) == LinkState::Up && now >= self.0[link.index()] + wait
             });
             let taken = ready.find_map(|link| {
-                // Short of its default link, a flow is still displaced, and must leave the reserve free.
-                let (why, reserve) = match links.clone().next() {
-                    Some(first) if first == link => ((Why::Failback, from.link()), 0),
-                    _ => (from.why(), setup.link_settings[link.index()].reserve),
+                // Short of its home, a flow is still displaced, and must leave the reserve free.
+                let (why, reserve) = match chain.home(eligible).contains(link) {
+                    true => ((Why::Failback, from.link()), 0),
+                    false => (from.why(), setup.link_settings[link.index()].reserve),
                 };
                 let to = State::new(link, from.phase(), false, from.seen()).because(why);
                 ledger.try_take(to, reserve).then_some(to)

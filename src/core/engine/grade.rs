@@ -6,9 +6,11 @@
 
 use std::time::Duration;
 
+use super::link_state::LinkSet;
 use super::shared::{Setup, Shared};
 use super::survey::Survey;
 use super::tracker::Index;
+use crate::config::LinkId;
 
 /// How much of what was offered lies above the target. Both shares are zero if nothing was.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -24,7 +26,7 @@ pub struct Grade {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Grades {
-    /// Of all flows, each against the target of its route's default link.
+    /// Of all flows, each against the targets of its route's default links.
     pub overall: Grade,
     /// For each link, of the flows that it carries or turned away.
     pub links: Vec<Grade>,
@@ -82,15 +84,21 @@ impl Survey {
             let Some(chain) = routes.chain_of(&key, tracker.meter(flow.index).rule()) else {
                 continue;
             };
-            let offered = |&(place, link): &(usize, _)| {
-                place == 0 || link == state.link() || state.forced() || chain.tries_in_order()
+            let eligible = self.setup.eligible(ledger, &key);
+            let usable = chain.offered(ledger, ledger.states(key.family()), eligible);
+            let tiers = chain.tiers.iter().map(|tier| tier.and(usable));
+            let offered = |&(place, tier): &(usize, LinkSet)| {
+                place == 0
+                    || tier.contains(state.link())
+                    || state.forced()
+                    || chain.tries_in_order()
             };
-            let usable = chain.usable(
-                ledger,
-                ledger.states(key.family()),
-                self.setup.eligible(ledger, &key),
-            );
-            for (place, link) in usable.enumerate().filter(offered) {
+            for (place, tier) in tiers.filter(|tier| !tier.is_empty()).enumerate().filter(offered) {
+                // A tier that turned it away counts it once, on the link that has most left.
+                let left = |link: &LinkId| ledger.target(*link) - links[link.index()].offered[1];
+                let roomiest = tier.iter().max_by(|a, b| left(a).total_cmp(&left(b)));
+                let link =
+                    roomiest.filter(|_| !tier.contains(state.link())).unwrap_or(state.link());
                 let sums = &mut links[link.index()];
                 let above = sums.offered[1] + rate > ledger.target(link);
                 sums.add(rate, above);

@@ -68,6 +68,8 @@ struct Tokens {
     above_target: AtomicU32,
     /// The sending target in bytes a second, as the bits of an `f64`.
     target: AtomicU64,
+    /// Its free room, in the same form.
+    room: AtomicU64,
 }
 
 pub(super) struct Ledger {
@@ -124,6 +126,21 @@ impl Ledger {
         own.budget.store(tokens, Relaxed);
         own.target.store(target.to_bits(), Relaxed);
         own.above_target.store(is_above_target.into(), Relaxed);
+    }
+
+    pub fn set_room(&self, link: LinkId, room: f64) {
+        self.tokens[link.index()].room.store(room.to_bits(), Relaxed);
+    }
+
+    /// The link with the most free room for each of its flows, and one more. Flows that all choose so divide in
+    /// proportion to the room, even if they come between two ticks, and leave nothing to chance if they are few.
+    #[inline]
+    pub fn roomiest(&self, links: LinkSet) -> Option<LinkId> {
+        let share = |link: LinkId| {
+            let room = f64::from_bits(self.tokens[link.index()].room.load(Relaxed));
+            room / (f64::from(self.holders(link).all) + 1.0)
+        };
+        links.only().or_else(|| links.iter().min_by(|&a, &b| share(b).total_cmp(&share(a))))
     }
 
     pub fn withhold(&self, link: LinkId, tokens: u32) {

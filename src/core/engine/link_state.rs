@@ -46,6 +46,12 @@ impl LinkSet {
         self.0 == 0
     }
 
+    /// Its link, if it has just one.
+    #[inline]
+    pub fn only(self) -> Option<LinkId> {
+        self.0.is_power_of_two().then(|| LinkId::new(self.0.trailing_zeros() as u8))
+    }
+
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = LinkId> {
         members(self.0).map(|link| LinkId::new(link as u8))

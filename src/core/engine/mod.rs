@@ -28,6 +28,7 @@ mod reload;
 mod routes;
 mod shared;
 mod survey;
+mod tiers;
 mod tracker;
 mod untracked;
 mod worker;

@@ -109,10 +109,15 @@ impl Engine {
     }
 
     pub(super) fn publish_budgets(&self) {
+        let [sent, received] = [Direction::Sent, Direction::Received].map(|way| {
+            self.budgets.iter().map(|own| own.sustained_load(way).bytes_per_second()).sum::<f64>()
+        });
+        let mostly = if sent > received { Direction::Sent } else { Direction::Received };
         for (link, budget) in self.shared.ledger.links().zip(&self.budgets) {
             let target = budget.target(Direction::Sent).unwrap_or_default().bytes_per_second();
             let (tokens, _) = budget.tokens();
             self.shared.ledger.set_budget(link, tokens, target, budget.is_above_target());
+            self.shared.ledger.set_room(link, budget.room(mostly));
         }
     }
 

@@ -6,6 +6,7 @@ use super::classifier::{Classifier, Match, Origin};
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Restraint, States};
 use super::policy::{self, LinkSettings, Offer, Policy, Taken};
+use super::tiers::Tiers;
 use super::tracker::{Key, State, Why};
 use crate::config::{Config, Link, LinkId, WhenFull};
 use crate::wire::Family;
@@ -16,12 +17,11 @@ pub(super) struct Routes {
     chains: Vec<[Chain; 2]>,
 }
 
-/// The links of one route that can carry one family, the default link first.
+/// The links of one route that can carry one family, the default links first.
 pub(super) struct Chain {
     pub links: Vec<LinkId>,
     pub members: LinkSet,
-    /// The route's links, whichever families they carry.
-    order: Vec<LinkId>,
+    pub tiers: Tiers,
     /// Those that always stand by, and those that do while they are ahead of their month.
     standby: LinkSet,
     paced: LinkSet,
@@ -59,7 +59,7 @@ impl Routes {
                 Chain {
                     standby: those(|link| link.standby),
                     paced: those(|link| link.pace),
-                    order: route.links.clone(),
+                    tiers: Tiers::new(route),
                     links: links.clone().collect(),
                     members: links.collect(),
                     failback: route.failback.map(|time| time.as_millis() as u64),
@@ -103,6 +103,19 @@ impl Routes {
 }
 
 impl Chain {
+    /// The links in tiers before this link's. All come before one that the route lacks.
+    #[inline]
+    pub fn before(&self, link: LinkId) -> LinkSet {
+        let earlier = self.tiers.iter().take_while(|tier| !tier.contains(link));
+        earlier.fold(LinkSet::default(), LinkSet::or).and(self.members)
+    }
+
+    /// The links on which a flow is at home: those of the first tier that has any that are `eligible` to carry it.
+    #[inline]
+    pub fn home(&self, eligible: LinkSet) -> LinkSet {
+        self.tiers.first(self.members.and(eligible))
+    }
+
     /// The links that stand by, and have one before them that is neither down nor draining. It makes no
     /// difference whether that one could carry the flow.
     #[inline]
@@ -112,12 +125,19 @@ impl Chain {
         }
         let standing_by =
             self.standby.or(self.paced.and(ledger.restraints.links(Restraint::Ahead)));
-        let is_out = |&link: &LinkId| states.of(link) > LinkState::Spent;
-        standing_by.and(self.order.iter().copied().skip_while(is_out).skip(1).collect())
+        let is_out = |tier: &LinkSet| tier.iter().all(|link| states.of(link) > LinkState::Spent);
+        let later = self.tiers.iter().skip_while(is_out).skip(1);
+        standing_by.and(later.fold(LinkSet::default(), LinkSet::or))
     }
 
-    /// The links that a new flow is offered to, in order, of those that are `eligible` to carry it. The first
-    /// stands in as the default link.
+    /// The links that a new flow is offered to, of those that are `eligible` to carry it. Their first tier stands in
+    /// for the default links.
+    #[inline]
+    pub fn offered(&self, ledger: &Ledger, states: States, eligible: LinkSet) -> LinkSet {
+        states.best(self.members.and(eligible).but(self.held_back(ledger, states)))
+    }
+
+    /// The same links in order.
     #[inline]
     pub fn usable(
         &self,
@@ -125,8 +145,8 @@ impl Chain {
         states: States,
         eligible: LinkSet,
     ) -> impl Iterator<Item = LinkId> {
-        let best = states.best(self.members.and(eligible).but(self.held_back(ledger, states)));
-        self.links.iter().copied().filter(move |&link| best.contains(link))
+        let offered = self.offered(ledger, states, eligible);
+        self.links.iter().copied().filter(move |&link| offered.contains(link))
     }
 
     /// The links that a flow may stay on.
@@ -140,10 +160,9 @@ impl Chain {
     /// Whether failback has put a flow on a link that comes before the one which its connection is still on.
     pub fn has_failed_back(&self, state: State, still_on: LinkId) -> bool {
         let (why, _) = state.why();
-        let mut better = self.links.iter().take_while(|&&link| link != still_on);
         self.failback.is_some()
             && (why == Why::Failback || why.is_displaced())
-            && better.any(|&link| link == state.link())
+            && self.before(still_on).contains(state.link())
     }
 
     pub fn tries_in_order(&self) -> bool {
@@ -161,14 +180,14 @@ impl Chain {
         key: &Key,
         like: State,
     ) -> Result<Placement, Refusal> {
-        let held_back = self.held_back(ledger, states);
-        let up = states.best(self.members.and(eligible).but(held_back));
+        let up = self.offered(ledger, states, eligible);
         let default =
             self.links.iter().copied().find(|&link| up.contains(link)).ok_or(Refusal::Down)?;
         let mut offer = Offer {
             ledger,
             link_settings,
             chain: &self.links,
+            tiers: &self.tiers,
             up,
             key,
             on_default: like.on(default),
@@ -178,30 +197,24 @@ impl Chain {
             Some(Taken(state)) => state,
             None => self.force(&mut offer)?,
         };
-        let first =
-            self.links.iter().copied().find(|&link| eligible.contains(link)).unwrap_or(default);
-        let refused = offer.refused;
-        let has = |restraint: Restraint| ledger.restraints.links(restraint).contains(first);
-        let why = match states.of(first) {
-            _ if state.link() == first => Why::Default,
-            _ if default == first && !refused.contains(first) => Why::Policy,
-            _ if default == first && has(Restraint::Slow) => Why::Slow,
-            _ if default == first => Why::Overflow,
-            LinkState::Spent => Why::Quota,
-            LinkState::Draining => Why::Drain,
-            _ if has(Restraint::Exhausted) => Why::Quota,
-            _ => Why::Failover,
+        // A flow that stays within a tier has not overflowed.
+        let refused = offer.refused.but(self.tiers.of(state.link()));
+        let home = self.home(eligible);
+        let why = match home.contains(state.link()) {
+            true => (Why::Default, state.link()),
+            false if home.contains(default) && !refused.contains(default) => (Why::Policy, default),
+            false if home.contains(default) => why_full(ledger, default),
+            false => why_out(ledger, states, home).unwrap_or((Why::Failover, default)),
         };
-        let paced = held_back.but(self.standby);
-        let passed =
-            self.links.iter().copied().take_while(|&link| link != state.link() || state.forced());
-        let why = match why {
-            Why::Default | Why::Overflow if !paced.is_empty() => {
-                let mut passed =
-                    passed.filter(|&link| paced.contains(link) && states.of(link) == LinkState::Up);
-                passed.next().map_or((why, first), |link| (Why::Pace, link))
+        let why = match why.0 {
+            Why::Default | Why::Overflow if !self.paced.is_empty() => {
+                let passed = if state.forced() { self.members } else { self.before(state.link()) };
+                let paced = self.held_back(ledger, states).but(self.standby).and(passed);
+                let is_up =
+                    |&link: &LinkId| paced.contains(link) && states.of(link) == LinkState::Up;
+                self.links.iter().copied().find(is_up).map_or(why, |link| (Why::Pace, link))
             }
-            _ => (why, first),
+            _ => why,
         };
         Ok(Placement { state: state.because(why), refused })
     }
@@ -216,9 +229,10 @@ impl Chain {
         like: State,
     ) -> Result<Placement, Refusal> {
         let link = self.usable(ledger, states, eligible).next().ok_or(Refusal::Down)?;
-        let first = self.links.iter().copied().find(|&own| eligible.contains(own)).unwrap_or(link);
-        let why = if first == link { Why::Default } else { Why::Failover };
-        let state = like.on(link).because((why, first));
+        let home = self.home(eligible);
+        let away = home.iter().next().filter(|_| !home.contains(link));
+        let why = away.map_or((Why::Default, link), |first| (Why::Failover, first));
+        let state = like.on(link).because(why);
         ledger.take(state);
         Ok(Placement { state, refused: LinkSet::default() })
     }
@@ -229,17 +243,33 @@ impl Chain {
         let like = offer.on_default;
         offer.refused = LinkSet::default();
         let link = match self.when_full {
-            WhenFull::Default => default,
+            WhenFull::Default => offer.roomiest_beside(default),
             WhenFull::Spread => {
                 offer.draw(|link| offer.link_settings(link).capacity).unwrap_or(default)
             }
             _ => return Err(Refusal::Full),
         };
-        if link != default {
-            offer.refused.insert(default);
-        }
+        offer.refused = self.tiers.first(offer.up);
         let state = State::new(link, like.phase(), true, like.seen());
         offer.ledger.take(state);
         Ok(state)
     }
+}
+
+/// Why a flow has left a default link that is in use.
+fn why_full(ledger: &Ledger, link: LinkId) -> (Why, LinkId) {
+    let is_slow = ledger.restraints.links(Restraint::Slow).contains(link);
+    (if is_slow { Why::Slow } else { Why::Overflow }, link)
+}
+
+/// Why a flow was offered to no link of its `home`, by the one that does best.
+fn why_out(ledger: &Ledger, states: States, home: LinkSet) -> Option<(Why, LinkId)> {
+    let link = home.iter().min_by_key(|&link| states.of(link))?;
+    let why = match states.of(link) {
+        LinkState::Spent => Why::Quota,
+        LinkState::Draining => Why::Drain,
+        _ if ledger.restraints.links(Restraint::Exhausted).contains(link) => Why::Quota,
+        _ => Why::Failover,
+    };
+    Some((why, link))
 }

@@ -240,7 +240,9 @@ impl Setup {
             let chain = self.routes.chain_of(&key, shared.tracker.meter(index).rule());
             let usable =
                 chain.map(|chain| chain.usable(ledger, states, self.eligible(ledger, &key)));
-            (why.is_displaced() && states.of(home) == LinkState::Up)
+            let tier = chain.map(|chain| chain.tiers.of(home)).unwrap_or_default();
+            let is_up = |link: LinkId| states.of(link) == LinkState::Up;
+            (why.is_displaced() && tier.iter().chain([home]).any(is_up))
                 || (states.of(state.link()) != LinkState::Draining
                     && !usable.into_iter().flatten().any(|link| link == state.link()))
         };

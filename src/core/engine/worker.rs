@@ -400,7 +400,10 @@ impl<'a> Batch<'a> {
             if is_new {
                 state = state.lone();
             }
-            if is_moved && forbidding.is_none() {
+            if is_moved
+                && forbidding.is_none()
+                && !chain.tiers.of(old.link()).contains(state.link())
+            {
                 let is_reserved = ledger.restraints.links(Restraint::Reserved).contains(old.link());
                 let why = if is_reserved { Why::Quota } else { Why::Failover };
                 state = state.because((why, old.link()));

@@ -101,7 +101,7 @@ impl Exit {
 fn allows_all_but(config: &Config, id: LinkId, family: Family) -> Option<Vec<IpNet>> {
     let link = config.link(id);
     let is_plain = |route: &&Route| {
-        route.links.first() == Some(&id)
+        route.default_links() == [id]
             && route.conditions.is_none()
             && route.key == FlowKey::Flow
             && route.policy.uses_tokens()

@@ -82,8 +82,9 @@ impl Layout {
             lacks(exit) || (family == Family::V6 && !exit.nat && !exit.ipv6_sources.is_empty())
         };
         let mut members = Vec::new();
-        for (place, &exit) in exits.iter().enumerate() {
-            let before = exits[..place].iter().copied().filter(|other| {
+        for &exit in &exits {
+            let before = route.links_before(exit.link).iter().filter_map(|&id| self.exit_of(id));
+            let before = before.filter(|other| {
                 self.config.link(exit.link).may_stand_by() && state(other) <= LinkState::Spent
             });
             let rank = before.clone().map(state).fold(state(exit), LinkState::max);

@@ -155,7 +155,8 @@ pub fn overflow_comes_back<'a>(routes: impl Iterator<Item = &'a Route> + Clone) 
 
 /// The share of each route's flows that find its default link full under the paper's rule, where the models know
 /// it. Once overflow comes back to a default link, it matters how that is shared out: they know only the ordered
-/// policy, without a `reserve`. Nor do they know that a flow which is forced onto a full link keeps others off it.
+/// policy, without a `reserve`. Nor do they know that a flow which is forced onto a full link keeps others off it,
+/// or how links share a tier.
 pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
     let demands = demand::by_route(config, profile);
     let busy = busy(config, &demands);
@@ -163,7 +164,8 @@ pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f
         route.policy == Policy::Ordered
             && route.links[1..].iter().all(|&link| config.link(link).reserve == 0)
     };
-    let fits = !overflow_comes_back(busy.clone()) || busy.clone().all(is_plain);
+    let fits = !busy.clone().any(Route::has_shared_tier)
+        && (!overflow_comes_back(busy.clone()) || busy.clone().all(is_plain));
     let each = config.routes().iter().zip(splits(config, &demands));
     let known = |(route, split): (&Route, Split)| {
         let forced = split.reaching[route.links.len()] - split.dropped;

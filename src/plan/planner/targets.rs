@@ -76,6 +76,13 @@ pub fn plan(
         within("a route's traffic in erlangs", demand.holders, 0.0, model::Erlangs::MAX)?;
     }
     let models = Models::new(config, &demands)?;
+    for route in models.busy_routes().map(|route| &config.routes()[route]) {
+        ensure!(
+            !route.has_shared_tier(),
+            "no model says how links share a tier, so targets cannot be planned for the route by {}\n hint: try targets with `sapor simulate` or `sapor replay`, or plan the tier as one link",
+            config.names_of_links(route, ", ")
+        );
+    }
     let guesses = models.guess(goals);
     let outlook = |targets: &[Option<u32>], run: &Assessment<'_>| {
         Outlook::new(run, targets, &guesses, profile)

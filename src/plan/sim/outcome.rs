@@ -25,9 +25,9 @@ impl Fate {
         ["default", "alternate", "full", "dropped"][self as usize]
     }
 
-    pub fn of(verdict: Verdict, default: LinkId) -> Self {
+    pub fn of(verdict: Verdict, default_links: &[LinkId]) -> Self {
         match verdict {
-            Verdict::Link(link) if link == default => Self::Default,
+            Verdict::Link(link) if default_links.contains(&link) => Self::Default,
             Verdict::Link(_) => Self::Overflowed,
             Verdict::Forced(_) => Self::Forced,
             _ => Self::Dropped,

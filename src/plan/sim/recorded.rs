@@ -45,10 +45,10 @@ impl Watcher for Counter<'_> {
         let Passage { time, bytes, verdict, is_new } = passage;
         let Self { config, flows, tallies } = self;
         let (route, way) = (usize::from(piece.route), usize::from(piece.is_reply));
-        let chain = &config.routes()[route].links;
+        let settings = &config.routes()[route];
         let flow = &mut flows[piece.tag as usize];
         if is_new {
-            flow.fate = Fate::of(verdict, chain[0]);
+            flow.fate = Fate::of(verdict, settings.default_links());
         }
         tallies.add(route, flow.fate, f64::from(is_new), 8.0 * bytes.len() as f64);
         let [old, last] = [std::mem::replace(&mut flow.link, verdict.link()), verdict.link()];
@@ -58,7 +58,7 @@ impl Watcher for Counter<'_> {
         let idle = config.flows().idle.max(piece.length.unwrap_or_default());
         let [sending, own] = [0, way].map(|way| gaps[way].filter(|&gap| gap <= idle));
         if let Some(old) = old.filter(|&old| old != link && sending.is_some()) {
-            let is_back = chain.iter().find(|own| [old, link].contains(own)) == Some(&link);
+            let is_back = settings.links_before(old).contains(&link);
             *(if is_back { &mut tallies.returned } else { &mut tallies.moved }) += 1.0;
         }
         let seconds = match piece.length {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
-use sapor_core::config::{Config, LinkId, Policy};
+use sapor_core::config::{Config, LinkId, Policy, Route};
 use sapor_core::engine::{Key, Packet, Verdict};
 use serde::Serialize;
 
@@ -47,6 +47,8 @@ pub struct Replay {
     pub warnings: Vec<String>,
     #[serde(skip)]
     pub steps: Steps,
+    #[serde(skip)]
+    routes_by_number: Vec<Route>,
     #[serde(skip)]
     pub flows: Option<FlowRows>,
 }
@@ -108,7 +110,6 @@ impl Carried {
 #[derive(Clone, Copy)]
 pub(super) struct Tag {
     key: Key,
-    default: LinkId,
     /// Zero for a request that was not recorded.
     packets: u32,
     origin: f64,
@@ -119,9 +120,11 @@ impl Watcher for Replay {
 
     fn passed(&mut self, piece: &Piece<Tag>, passage: Passage) -> Result<()> {
         let Passage { time, bytes, verdict, is_new } = passage;
-        let Tag { key, default, packets, origin } = piece.tag;
+        let Tag { key, packets, origin } = piece.tag;
         if let Some(rows) = self.flows.as_mut().filter(|_| is_new) {
-            rows.begin(key, origin, time, verdict.link(), Fate::of(verdict, default).name())?;
+            let fate =
+                Fate::of(verdict, self.routes_by_number[usize::from(piece.route)].default_links());
+            rows.begin(key, origin, time, verdict.link(), fate.name())?;
         }
         if packets == 0 {
             return Ok(());
@@ -172,7 +175,7 @@ fn finish(config: &Config, playback: Playback<Replay>, observed: &Observed) -> R
         to: route.to[0].to_string(),
         rule: route.rule(),
         flows: offered.flows() as u64,
-        overflow: offered.past(route, 1),
+        overflow: offered.past(route, route.default_links().len()),
     }));
     replay
 }
@@ -186,6 +189,7 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
         links: vec![LinkReplay::default(); config.links().len()],
         steps: Steps::new(request.step, config.links().len()),
         flows: request.with_flows.then(FlowRows::default),
+        routes_by_number: config.routes().to_vec(),
         ..Replay::default()
     };
     let mut playback = Playback::new(config, request.failures, request.queue, empty)?;
@@ -205,7 +209,6 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
         };
         playback.watcher.steps.reach(packet)?;
         crossing.show(|&Crossing { packet, route, outward, key, is_download }| {
-            let default = config.routes()[usize::from(route)].links[0];
             let piece = Piece {
                 route,
                 outward,
@@ -214,7 +217,7 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
                 start: packet.time,
                 length: packet.length,
                 is_single: packet.length.is_none(),
-                tag: Tag { key, default, packets: packet.count, origin: origin(packet) },
+                tag: Tag { key, packets: packet.count, origin: origin(packet) },
             };
             playback.play(&piece, None).map(drop)
         })

@@ -193,7 +193,7 @@ impl<'a> Replication<'a> {
             began: self.now,
         };
         let verdict = self.verdict(&flow, self.time())?;
-        let fate = Fate::of(verdict, default);
+        let fate = Fate::of(verdict, self.route_of(source).default_links());
         // A flow's expected size weighs the same as its own, and is far less noisy.
         self.tallies.offered(traffic.route, fate, rate * traffic.duration);
         let placements = &mut self.tallies.placements[traffic.route];
@@ -364,7 +364,7 @@ impl<'a> Replication<'a> {
             self.reroute(now, |_, _| true)?;
         } else if self.may_fail_back {
             self.reroute(now, |flow, route| {
-                route.failback.is_some() && flow.link != route.links[0]
+                route.failback.is_some() && !route.default_links().contains(&flow.link)
             })?;
         }
         Ok(())

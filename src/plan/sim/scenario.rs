@@ -291,7 +291,8 @@ fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
         let capacity = |link: &LinkId| config.links()[link.index()].capacity.bits_per_second();
         match route.policy {
             Policy::Hash => Some(
-                1.0 - capacity(&route.links[0]) / route.links.iter().map(capacity).sum::<f64>(),
+                1.0 - route.default_links().iter().map(capacity).sum::<f64>()
+                    / route.links.iter().map(capacity).sum::<f64>(),
             ),
             Policy::Single => Some(0.0),
             _ => by_tokens.as_ref()?[source.route],

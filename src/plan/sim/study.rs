@@ -97,10 +97,11 @@ impl Study {
             }
         });
         let default = config.link(chain[0]);
+        let alternates = &chain[config.routes()[route].default_links().len()..];
         let workload = Workload {
             links: links.collect(),
             default_link: chain[0].index(),
-            costly_link: chain[chain.len() - 1].index(),
+            costly_link: alternates.last().unwrap_or(&chain[0]).index(),
             target: default.target.bits_per_second() / default.capacity.bits_per_second(),
             ..workload.clone()
         };

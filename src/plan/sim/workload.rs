@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::{Config, LinkId};
-use sapor_core::engine::{Classifier, Origin, Packet, Verdict};
+use sapor_core::engine::{Classifier, Origin, Packet};
 use sapor_core::wire::{Flow, protocol};
 
 use super::forwarder::Forwarder;
+use super::outcome::Fate;
 use super::own_policy::Policy;
 use crate::planner::destination;
 use crate::workload::{
@@ -188,8 +189,9 @@ impl Run<'_> {
         if !std::mem::replace(&mut socket.is_offered, true) {
             let route = self.classifier.classify(&packet.flow, self.origin);
             let routes = self.forwarder.controller.config().routes();
-            let first = route.map(|found| Verdict::Link(routes[usize::from(found.route)].links[0]));
-            self.blocked += u64::from(Some(verdict) != first);
+            let defaults = route.map(|found| routes[usize::from(found.route)].default_links());
+            let fate = Fate::of(verdict, defaults.unwrap_or_default());
+            self.blocked += u64::from(!matches!(fate, Fate::Default));
         }
         verdict.link().map(|link| socket.link = link.index()).is_some()
     }

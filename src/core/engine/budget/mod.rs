@@ -24,6 +24,9 @@ use transfers::{Conditions, Share, Transfers};
 /// is not full for a trickle.
 const TRICKLE: f64 = 0.05;
 
+/// The share of its target that is a full link's room, so that full links compare by their size.
+const LEAST_ROOM: f64 = 1e-3;
+
 pub(super) struct Budget {
     settings: Settings,
     pub speed: Speed,
@@ -262,6 +265,21 @@ impl Budget {
                 (tokens, Limit::NewFlows(direction))
             }
         }
+    }
+
+    /// Its free room in bytes a second, for traffic that goes mostly in one direction: the share of that target which
+    /// is free in both. A load counts as soon as it comes, and through a player's pauses. A link without a `download` is
+    /// taken to receive as fast as it sends.
+    pub fn room(&self, mostly: Direction) -> f64 {
+        if let Some(fixed) = self.settings.fixed {
+            return f64::from(fixed) * self.settings.assumed_rate;
+        }
+        let target = |way: Direction| self.limits(way).unwrap_or(self.settings.sent).target;
+        let free = |way: Direction| {
+            let Averages { paper, sustained, .. } = self.averages(way);
+            1.0 - paper.load().max(sustained.load()) / target(way)
+        };
+        target(mostly) * free(Direction::Sent).min(free(Direction::Received)).max(LEAST_ROOM)
     }
 
     /// Whether the `threshold` policy's load has reached the target, in either direction.

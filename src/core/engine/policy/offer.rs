@@ -1,8 +1,9 @@
-//! What a policy may see and do.
+//! What a policy may see and do. The link that it tries stands for its tier, in which the flow goes by room.
 
 use crate::config::{Link, LinkId};
 use crate::engine::ledger::Ledger;
 use crate::engine::link_state::LinkSet;
+use crate::engine::tiers::Tiers;
 use crate::engine::tracker::{Key, State};
 
 /// A link's settings, as policies need them. Rates are in bytes a second.
@@ -40,6 +41,7 @@ pub(in crate::engine) struct Offer<'a> {
     pub(in crate::engine) ledger: &'a Ledger,
     pub(in crate::engine) link_settings: &'a [LinkSettings],
     pub(in crate::engine) chain: &'a [LinkId],
+    pub(in crate::engine) tiers: &'a Tiers,
     pub(in crate::engine) up: LinkSet,
     pub(in crate::engine) key: &'a Key,
     /// The state that the flow would have on the default link.
@@ -63,13 +65,45 @@ impl<'a> Offer<'a> {
         self.chain.iter().copied().filter(move |&link| up.contains(link) && !refused.contains(link))
     }
 
-    /// Takes one of a link's tokens, if it has one. Overflow must leave the link's `reserve` free.
+    /// The untried links of a link's tier.
+    #[inline]
+    fn tier(&self, link: LinkId) -> LinkSet {
+        self.tiers.of(link).and(self.up).but(self.refused)
+    }
+
+    /// The link of this one's tier that has the most room.
+    #[inline]
+    pub fn roomiest_beside(&self, link: LinkId) -> LinkId {
+        self.ledger.roomiest(self.tier(link)).unwrap_or(link)
+    }
+
+    /// Offers the flow to each link of a tier, until one `takes` it in a state.
+    #[inline]
+    fn try_tier(
+        &mut self,
+        mut tier: LinkSet,
+        takes: impl Fn(&Self, State) -> bool,
+    ) -> Option<Taken> {
+        loop {
+            let link = self.ledger.roomiest(tier)?;
+            let state = self.on_default.on(link);
+            if takes(self, state) {
+                return Some(Taken(state));
+            }
+            self.refused.insert(link);
+            tier = tier.without(link);
+        }
+    }
+
+    /// Takes a token of a link's tier, if it has one. Overflow must leave each link's `reserve` free.
     #[inline]
     pub fn try_token(&mut self, link: LinkId) -> Option<Taken> {
-        let reserve =
-            if link == self.default_link() { 0 } else { self.link_settings(link).reserve };
-        let state = self.on_default.on(link);
-        self.accept_if(self.ledger.try_take(state, reserve), state)
+        let tier = self.tier(link);
+        let is_default = tier.contains(self.default_link());
+        self.try_tier(tier, |offer, state| {
+            let reserve = if is_default { 0 } else { offer.link_settings(state.link()).reserve };
+            offer.ledger.try_take(state, reserve)
+        })
     }
 
     /// Tries the default link, and then whichever untried link `next` picks, until one has a token.
@@ -84,7 +118,7 @@ impl<'a> Offer<'a> {
         }
     }
 
-    /// Puts the flow on a link, whatever its budget.
+    /// Puts the flow on this very link, whatever its budget.
     #[inline]
     pub fn force(&mut self, link: LinkId) -> Taken {
         let state = self.on_default.on(link);
@@ -92,19 +126,10 @@ impl<'a> Offer<'a> {
         Taken(state)
     }
 
-    /// Puts the flow on a link whose measured load is under its target, whatever its budget.
+    /// Puts the flow on a link of this one's tier whose measured load is under its target, whatever its budget.
     pub fn try_under_target(&mut self, link: LinkId) -> Option<Taken> {
-        let state = self.on_default.on(link);
-        let is_under = !self.ledger.is_above_target(link);
-        self.accept_if(is_under, state).inspect(|_| self.ledger.take(state))
-    }
-
-    #[inline]
-    fn accept_if(&mut self, accepted: bool, state: State) -> Option<Taken> {
-        if !accepted {
-            self.refused.insert(state.link());
-        }
-        accepted.then_some(Taken(state))
+        let is_under = |offer: &Self, state: State| !offer.ledger.is_above_target(state.link());
+        self.try_tier(self.tier(link), is_under).inspect(|taken| self.ledger.take(taken.0))
     }
 
     #[inline]

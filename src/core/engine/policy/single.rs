@@ -1,4 +1,4 @@
-//! A baseline: failover alone. The first link that is up takes everything.
+//! A baseline: failover alone. The first tier that is up takes everything.
 
 use super::{Offer, Policy, Taken};
 
@@ -6,6 +6,6 @@ pub struct Single;
 
 impl Policy for Single {
     fn place(&self, offer: &mut Offer<'_>) -> Option<Taken> {
-        Some(offer.force(offer.default_link()))
+        Some(offer.force(offer.roomiest_beside(offer.default_link())))
     }
 }

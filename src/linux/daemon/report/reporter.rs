@@ -125,6 +125,7 @@ impl Reporter<'_> {
                 report.gsf_f = grades.links[link.index()].flows;
                 report.gsf_t = grades.links[link.index()].traffic;
             }
+            let name = |&link: &LinkId| config.link(link).name.clone();
             for (route, (offers, predicted)) in config.routes().iter().zip(period.overflow(&config))
             {
                 let Some(to) = route.to.first().filter(|_| offers.flows > 0) else { continue };
@@ -132,6 +133,7 @@ impl Reporter<'_> {
                     to: to.to_string(),
                     rule: route.rule(),
                     default_link: config.link(route.links[0]).name.clone(),
+                    default_links: route.default_links().iter().map(name).collect(),
                     offered_flows: offers.flows,
                     measured_overflow: offers.overflowed as f64 / offers.flows as f64,
                     predicted_overflow: predicted,

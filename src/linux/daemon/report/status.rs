@@ -86,6 +86,7 @@ pub struct RouteReport {
     pub to: String,
     pub rule: Option<u16>,
     pub default_link: String,
+    pub default_links: Vec<String>,
     pub offered_flows: u64,
     pub measured_overflow: f64,
     pub predicted_overflow: Option<f64>,

@@ -25,6 +25,15 @@ const COST: Figure = Figure {
     decimals: 1,
     of: |score| Some(100.0 * score.costly_share),
 };
+const NEEDLESS: Figure =
+    Figure { heading: "Needless, %", decimals: 1, of: |score| Some(100.0 * score.needless_share) };
+const MOVABLE: Figure = Figure {
+    heading: "Needless and movable, %",
+    decimals: 1,
+    of: |score| Some(100.0 * score.needless_movable_share),
+};
+const BROKEN: Figure =
+    Figure { heading: "Broken", decimals: 1, of: |score| Some(score.broken_connections as f64) };
 const PAGE: Figure =
     Figure { heading: "Median page, s", decimals: 3, of: |score| score.median_page_seconds };
 const TRANSFER: Figure =
@@ -67,7 +76,8 @@ impl Row {
 
 /// The rows in Markdown.
 pub fn table(rows: &[Row]) -> String {
-    let mut figures = vec![COST, PAGE, TRANSFER, LATE, LOAD, ABOVE, LOSS];
+    let mut figures =
+        vec![COST, NEEDLESS, MOVABLE, PAGE, TRANSFER, LATE, LOAD, ABOVE, LOSS, BROKEN];
     figures.retain(|figure| rows.iter().any(|row| row.estimate(figure).is_some()));
     let headings: Vec<&str> = figures.iter().map(|figure| figure.heading).collect();
     let mut text = format!(

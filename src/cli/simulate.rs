@@ -32,7 +32,7 @@ pub struct Arguments {
     /// Its traffic: a capture or its profile, whose own flows are played, or a profile to draw flows from
     #[arg(long, value_name = "PROFILE_OR_CAPTURE", requires = "config", group = "offered")]
     traffic: Option<PathBuf>,
-    /// Or TCP and UDP over links with queues: office, light, busy, bulk, over, bursts, campus and so on, or a file
+    /// Or TCP and UDP over links with queues: quiet, evening, workday, office, light, busy, bulk, over, bursts, campus and so on, or a file
     #[arg(long, value_name = "NAME_OR_FILE", group = "offered")]
     #[arg(conflicts_with_all = ["erlangs", "slots", "cv", "admission", "scale", "inside", "busiest", "svg"])]
     #[arg(conflicts_with_all = ["flows", "time", "burst", "period", "durations", "rates", "elastic", "fail"])]

@@ -21,7 +21,7 @@ use super::output::{Answers, Chart, Output, with_interval};
 type Figure = fn(&Service) -> Option<Estimate>;
 
 /// Each figure's column and its label.
-const FIGURES: [(&str, &str, Figure); 7] = [
+const FIGURES: [(&str, &str, Figure); 10] = [
     ("costly_share", "share on the costly link", |way| Some(way.costly_share)),
     ("loss", "share lost in the queues", |way| Some(way.loss)),
     ("median_page_seconds", "median page, s", |way| way.median_page_seconds),
@@ -29,6 +29,11 @@ const FIGURES: [(&str, &str, Figure); 7] = [
     ("transfer_throughput_bps", "transfer throughput", |way| way.transfer_throughput_bps),
     ("late_video", "share of video that is late", |way| way.late_video),
     ("unfinished_fetches", "unfinished fetches", |way| Some(way.unfinished_fetches)),
+    ("needless_share", "needless share", |way| Some(way.needless_share)),
+    ("needless_movable_share", "needless share that may move", |way| {
+        Some(way.needless_movable_share)
+    }),
+    ("broken_connections", "broken connections", |way| Some(way.broken_connections)),
 ];
 
 /// The workload of a name, or else of a file.

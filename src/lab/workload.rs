@@ -24,7 +24,7 @@ pub fn start(lab: &Lab, workload: &Workload, seed: u64) -> Result<Run> {
     }
     let server = server::start(lab)?;
     let tap = relay::start(lab, workload).context("cannot shape the lab's links")?;
-    let source = |number, _| client(number);
+    let source = |number, _| client(number, None);
     let client = load::start_with_sources(lab, schedule, tap.began, workload.length, source);
     Ok(Run { server, tap, client })
 }

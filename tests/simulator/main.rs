@@ -7,6 +7,7 @@
 pub mod common;
 mod control;
 mod gateway;
+mod hours;
 #[path = "../common/pcap.rs"]
 pub mod pcap;
 mod replay;

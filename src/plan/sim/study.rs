@@ -31,6 +31,10 @@ pub struct Outcome {
 pub struct Service {
     /// The share of the bytes on the route's last link.
     pub costly_share: Estimate,
+    /// The share of the bytes that were on that link while the default link had lasting room for them.
+    pub needless_share: Estimate,
+    /// The same, for pages and players alone. Transfers, calls, tunnels and shells may not be moved.
+    pub needless_movable_share: Estimate,
     /// The share of the bytes that the links' queues dropped.
     pub loss: Estimate,
     /// The time from a page's first SYN to its last byte.
@@ -43,6 +47,8 @@ pub struct Service {
     pub late_video: Option<Estimate>,
     /// The number of fetches in a run that never finished.
     pub unfinished_fetches: Estimate,
+    /// The number of connections in a run that a reset or a change of link did harm to.
+    pub broken_connections: Estimate,
     /// The configuration's links, in its order.
     pub links: Vec<Carried>,
 }
@@ -94,6 +100,7 @@ impl Study {
                 download: link.download,
                 round_trip,
                 queue,
+                price: link.price,
             }
         });
         let default = config.link(chain[0]);
@@ -163,12 +170,15 @@ impl Study {
         });
         Service {
             costly_share: always(&|run| run.score.costly_share),
+            needless_share: always(&|run| run.score.needless_share),
+            needless_movable_share: always(&|run| run.score.needless_movable_share),
             loss: always(&|run| run.score.loss),
             median_page_seconds: mean(&|run| run.score.median_page_seconds),
             mean_transfer_seconds: mean(&|run| run.score.mean_transfer_seconds),
             transfer_throughput_bps: mean(&|run| run.score.transfer_throughput_bps),
             late_video: mean(&|run| run.score.late_video),
             unfinished_fetches: always(&|run| run.score.unfinished_fetches as f64),
+            broken_connections: always(&|run| run.score.broken_connections as f64),
             links: links.collect(),
         }
     }

@@ -3,6 +3,8 @@
 //! TCP has a handshake, slow start, additive increase and CUBIC's decrease. It learns of a loss a round
 //! trip later, and never times out. Acknowledgements share the other direction's queue, and a later one
 //! makes up for one that is lost.
+//!
+//! A connection is played by a *socket* with the same number. A player that is reset goes on with a new socket.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -19,7 +21,7 @@ use super::outcome::Fate;
 use super::own_policy::Policy;
 use crate::planner::destination;
 use crate::workload::{
-    Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, SEGMENT, SERVER, Shaper, Transport,
+    Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, Role, SEGMENT, Shaper, Transport,
     Workload, client,
 };
 
@@ -46,15 +48,33 @@ enum Event {
     Datagram(u64),
     /// So many IP bytes reach the receiver.
     Arrive(u32),
+    /// So many of a session's reach the sender.
+    Return(u32),
     /// The sender learns that a segment arrived.
     Acknowledged,
     /// The sender learns that so many bytes of payload did not.
     Lost(u64),
 }
 
-/// One connection's state. Windows are in segments.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    /// It has no link yet.
+    #[default]
+    Unopened,
+    /// It is in its handshake or in a fetch.
+    Busy,
+    Idle,
+    Closed,
+}
+
+/// Windows are in segments.
 #[derive(Clone, Default)]
 struct Socket {
+    /// Its connection's number.
+    connection: usize,
+    /// That of the client's packets.
+    flow: Flow,
+    state: State,
     link: usize,
     /// Whether the engine has been offered it.
     is_offered: bool,
@@ -108,8 +128,9 @@ pub fn play(
         connections.len() <= MAX_CONNECTIONS,
         "a workload has at most {MAX_CONNECTIONS} connections"
     );
-    let config =
-        config.for_one_worker(None, config.flows().max.min(2 * connections.len() as u32 + 1));
+    // A player may need a socket for each fetch.
+    let sockets = connections.iter().fold(0, |sum, one| one.fetches.saturating_add(sum));
+    let config = config.for_one_worker(None, config.flows().max.min(sockets.saturating_mul(2) | 1));
     let servers =
         workload.sources.iter().map(|source| Ok(destination(&config, source.to, None)?.1));
     let classifier = Classifier::new(&config);
@@ -121,7 +142,7 @@ pub fn play(
         servers: servers.collect::<Result<_>>()?,
         origin: Origin::Wire { interface: classifier.class_of(config.usual_entry()), dscp: 0 },
         classifier,
-        sockets: vec![Socket::default(); connections.len()],
+        sockets: Vec::new(),
         shapers: shapers.collect(),
         forwarder: Forwarder::new(&config, &[])?,
         events: BinaryHeap::new(),
@@ -132,6 +153,9 @@ pub fn play(
     if let Some(policy) = policy {
         run.forwarder.replace_policy(policy);
     }
+    for connection in 0..connections.len() {
+        run.add_socket(connection);
+    }
     let mut unopened = connections.iter().enumerate().peekable();
     let mut tick = config.budget().interval;
     while tick < workload.scored().end {
@@ -140,7 +164,7 @@ pub fn play(
             run.now = connection.start;
             run.open(number);
         } else if next_event == tick {
-            run.forwarder.tick(tick);
+            run.tick(tick);
             tick += config.budget().interval;
         } else if let Some(Reverse((at, number, event))) = run.events.pop() {
             run.now = at;
@@ -151,7 +175,69 @@ pub fn play(
     Ok(Played { connections, record, blocked })
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    /// Gives a connection a socket with a port of its own, and returns that socket's number.
+    fn add_socket(&mut self, connection: usize) -> usize {
+        let Connection { source, transport, port, host, .. } = self.connections[connection];
+        let number = self.sockets.len();
+        let server = SocketAddr::new(self.servers[source], port);
+        let mut client = client(number, host);
+        if let (IpAddr::V4(address), true) = (client.ip(), server.is_ipv6()) {
+            client.set_ip(address.to_ipv6_compatible().into());
+        }
+        let protocol = if transport == Transport::Tcp { protocol::TCP } else { protocol::UDP };
+        let flow = Flow::new(protocol, client, server).unwrap_or_default();
+        // Only a connection's first socket can count as blocked.
+        let is_offered = number != connection;
+        self.sockets.push(Socket { connection, flow, is_offered, ..Socket::default() });
+        number
+    }
+
+    fn connection(&self, number: usize) -> &'a Connection {
+        &self.connections[self.sockets[number].connection]
+    }
+
+    /// Runs the forwarder's tick, and resets the TCP connections that a gateway has ended.
+    fn tick(&mut self, now: Duration) {
+        self.now = now;
+        if !self.forwarder.tick(now) {
+            return;
+        }
+        for number in 0..self.sockets.len() {
+            let flow = &self.sockets[number].flow;
+            let conntrack = self.forwarder.conntrack.as_ref();
+            let is_ended = conntrack.is_some_and(|rows| rows.link_of(flow, now).is_none());
+            if is_ended && flow.protocol == protocol::TCP {
+                self.reset(number);
+            }
+        }
+    }
+
+    /// The client of an open socket gets a reset. A player connects again when its next fetch is due, or at once
+    /// to repeat one that was cut.
+    fn reset(&mut self, number: usize) {
+        let connection = self.connection(number);
+        let Socket { connection: own, state, .. } = self.sockets[number];
+        if matches!(state, State::Unopened | State::Closed) {
+            return;
+        }
+        self.sockets[number].state = State::Closed;
+        if state == State::Busy || !connection.is_web() {
+            self.record.broken.insert(own);
+        }
+        let next = self.record.finished[own].len() as u32;
+        if connection.role == Role::Video && next < connection.fetches {
+            let again = self.add_socket(own);
+            self.at(self.now.max(connection.due(next)), again, Event::Open);
+        }
+    }
+
+    /// Notes that a socket's link delivers a packet at some time.
+    fn deliver(&mut self, at: Duration, number: usize, direction: Direction, bytes: u32) {
+        let lane = (self.sockets[number].link, direction);
+        self.record.deliver_for(self.connection(number), at, lane, bytes);
+    }
+
     fn at(&mut self, time: Duration, number: usize, event: Event) {
         self.events.push(Reverse((time, number, event)));
     }
@@ -162,28 +248,15 @@ impl Run<'_> {
 
     /// How long after the client's request the sender can begin.
     fn request_time(&self, number: usize) -> Duration {
-        match self.connections[number].direction {
+        match self.connection(number).direction {
             Direction::Upload => Duration::ZERO,
             Direction::Download => self.round_trip(number) / 2,
         }
     }
 
-    /// The flow of the client's packets.
-    fn flow(&self, number: usize) -> Flow {
-        let connection = &self.connections[number];
-        let server = SocketAddr::new(self.servers[connection.source], SERVER.port());
-        let mut client = client(number);
-        if let (IpAddr::V4(address), true) = (client.ip(), server.is_ipv6()) {
-            client.set_ip(address.to_ipv6_compatible().into());
-        }
-        let protocol =
-            if connection.transport == Transport::Tcp { protocol::TCP } else { protocol::UDP };
-        Flow::new(protocol, client, server).unwrap_or_default()
-    }
-
     /// Shows the engine a packet of the client's, and says whether it has a link.
     fn route(&mut self, number: usize, bytes: u32) -> bool {
-        let packet = Packet::new(self.flow(number), bytes).from(self.origin);
+        let packet = Packet::new(self.sockets[number].flow, bytes).from(self.origin);
         let verdict = self.forwarder.route(self.now, &[packet])[0];
         let socket = &mut self.sockets[number];
         if !std::mem::replace(&mut socket.is_offered, true) {
@@ -193,12 +266,22 @@ impl Run<'_> {
             let fate = Fate::of(verdict, defaults.unwrap_or_default());
             self.blocked += u64::from(!matches!(fate, Fate::Default));
         }
-        verdict.link().map(|link| socket.link = link.index()).is_some()
+        let Some(link) = verdict.link().map(LinkId::index) else { return false };
+        if socket.state == State::Unopened {
+            socket.state = State::Busy;
+        } else if link != socket.link {
+            let is_cut = socket.unreceived > 0;
+            if is_cut || self.connections[socket.connection].needs_its_link() {
+                self.record.broken.insert(socket.connection);
+            }
+        }
+        socket.link = link;
+        true
     }
 
     /// Shows the engine a packet of the server's.
     fn receive(&mut self, number: usize, bytes: u32) {
-        let reply = Packet::new(self.flow(number).reversed(), bytes).from(self.origin);
+        let reply = Packet::new(self.sockets[number].flow.reversed(), bytes).from(self.origin);
         self.forwarder.receive(self.now, LinkId::new(self.sockets[number].link as u8), reply);
     }
 
@@ -206,7 +289,7 @@ impl Run<'_> {
     fn speak(&mut self, number: usize, event: Event) -> bool {
         let is_sent = self.route(number, HEADERS);
         if is_sent {
-            self.record.deliver(self.now, self.sockets[number].link, Direction::Upload, HEADERS);
+            self.deliver(self.now, number, Direction::Upload, HEADERS);
         } else if event != Event::Close {
             self.at(self.now + RETRY, number, event);
         }
@@ -214,7 +297,7 @@ impl Run<'_> {
     }
 
     fn open(&mut self, number: usize) {
-        let connection = &self.connections[number];
+        let connection = self.connection(number);
         let just_sends =
             connection.transport == Transport::Udp && connection.direction == Direction::Upload;
         if !just_sends && !self.speak(number, Event::Open) {
@@ -229,9 +312,12 @@ impl Run<'_> {
     }
 
     fn send_datagram(&mut self, number: usize, nth: u64) {
-        let connection = &self.connections[number];
+        let connection = self.connection(number);
         if let Some((_, bytes)) = connection.datagram(nth) {
-            self.transmit(number, bytes);
+            self.transmit(number, connection.direction, bytes);
+            if connection.role == Role::Session {
+                self.transmit(number, connection.direction.reversed(), bytes);
+            }
         }
         if let Some((after, _)) = connection.datagram(nth + 1) {
             self.at(self.sockets[number].began + after, number, Event::Datagram(nth + 1));
@@ -240,20 +326,31 @@ impl Run<'_> {
 
     fn handle(&mut self, number: usize, event: Event) {
         let round_trip = self.round_trip(number);
+        let connection = self.connection(number);
         let socket = &mut self.sockets[number];
         match event {
+            Event::Arrive(bytes) => return self.arrive(number, connection.direction, bytes),
+            Event::Return(bytes) => {
+                return self.arrive(number, connection.direction.reversed(), bytes);
+            }
+            _ if socket.state == State::Closed => return,
             Event::Open => return self.open(number),
-            Event::Request | Event::Close => {
-                if self.speak(number, event) && event == Event::Request {
+            Event::Close => {
+                socket.state = State::Closed;
+                self.speak(number, event);
+                return;
+            }
+            Event::Request => {
+                socket.state = State::Busy;
+                if self.speak(number, event) {
                     self.at(self.now + self.request_time(number), number, Event::Begin);
                 }
                 return;
             }
             Event::Datagram(nth) => return self.send_datagram(number, nth),
-            Event::Arrive(bytes) => return self.arrive(number, bytes),
             Event::Resume => {}
             Event::Begin => {
-                socket.unsent = self.connections[number].bytes;
+                socket.unsent = connection.bytes;
                 socket.unreceived = socket.unsent;
                 socket.window = INITIAL_WINDOW;
             }
@@ -280,6 +377,7 @@ impl Run<'_> {
 
     /// Sends as much as the window and the pace allow.
     fn send_segments(&mut self, number: usize) {
+        let connection = self.connection(number);
         loop {
             let socket = &mut self.sockets[number];
             let has_room = f64::from(socket.in_flight) < socket.window;
@@ -290,13 +388,13 @@ impl Run<'_> {
             let bytes = payload as u32 + HEADERS;
             socket.unsent -= payload;
             socket.in_flight += 1;
-            if let Some(pace) = self.connections[number].pace {
+            if let Some(pace) = connection.pace {
                 let resume =
                     self.now + Duration::from_secs_f64(f64::from(bytes) / pace.bytes_per_second());
                 socket.paused_until = resume;
                 self.at(resume, number, Event::Resume);
             }
-            if !self.transmit(number, bytes) {
+            if !self.transmit(number, connection.direction, bytes) {
                 let link = &self.workload.links[self.sockets[number].link];
                 self.at(self.now + link.queue + link.round_trip, number, Event::Lost(payload));
             }
@@ -304,22 +402,23 @@ impl Run<'_> {
     }
 
     /// Puts a packet of data in its link's queue, and says whether it will arrive.
-    fn transmit(&mut self, number: usize, bytes: u32) -> bool {
-        let direction = self.connections[number].direction;
+    fn transmit(&mut self, number: usize, direction: Direction, bytes: u32) -> bool {
         if direction == Direction::Upload && !self.route(number, bytes) {
             return false;
         }
         let link = self.sockets[number].link;
         let arrival = self.shapers[link][direction as usize].arrival(self.now, bytes);
+        let is_onward = direction == self.connection(number).direction;
         match arrival {
-            Some(time) => self.at(time, number, Event::Arrive(bytes)),
+            Some(time) if is_onward => self.at(time, number, Event::Arrive(bytes)),
+            Some(time) => self.at(time, number, Event::Return(bytes)),
             None => self.record.lose(link, direction, bytes.into()),
         }
         arrival.is_some()
     }
 
     fn acknowledge(&mut self, number: usize) {
-        let direction = self.connections[number].direction.reversed();
+        let direction = self.connection(number).direction.reversed();
         match direction {
             Direction::Upload => _ = self.route(number, ACKNOWLEDGEMENT),
             Direction::Download => self.receive(number, ACKNOWLEDGEMENT),
@@ -328,25 +427,27 @@ impl Run<'_> {
         let shaper = &mut self.shapers[link][direction as usize];
         let wait = shaper.wait(self.now);
         match shaper.arrival(self.now, ACKNOWLEDGEMENT) {
-            Some(time) => self.record.deliver(time, link, direction, ACKNOWLEDGEMENT),
+            Some(time) => self.deliver(time, number, direction, ACKNOWLEDGEMENT),
             None => self.record.lose(link, direction, ACKNOWLEDGEMENT.into()),
         }
         self.at(self.now + wait + self.round_trip(number) / 2, number, Event::Acknowledged);
     }
 
-    fn arrive(&mut self, number: usize, bytes: u32) {
-        let connection = &self.connections[number];
-        self.record.deliver(self.now, self.sockets[number].link, connection.direction, bytes);
-        if connection.direction == Direction::Download {
+    fn arrive(&mut self, number: usize, direction: Direction, bytes: u32) {
+        let connection = self.connection(number);
+        self.deliver(self.now, number, direction, bytes);
+        if direction == Direction::Download {
             self.receive(number, bytes);
         }
-        if connection.transport == Transport::Udp {
+        if connection.transport == Transport::Udp || self.sockets[number].state == State::Closed {
             return;
         }
         self.acknowledge(number);
-        self.sockets[number].unreceived -= u64::from(bytes - HEADERS);
-        if self.sockets[number].unreceived == 0 {
-            let finished = &mut self.record.finished[number];
+        let socket = &mut self.sockets[number];
+        socket.unreceived -= u64::from(bytes - HEADERS);
+        if socket.unreceived == 0 {
+            socket.state = State::Idle;
+            let finished = &mut self.record.finished[socket.connection];
             finished.push(self.now);
             match finished.len() as u32 {
                 next if next < connection.fetches => {

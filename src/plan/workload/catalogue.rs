@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use sapor_core::units::Rate;
 
-use super::{Direction, ShapedLink, Source, Traffic, Workload};
+use super::{Direction, ShapedLink, Source, Traffic, Workload, port};
 
 /// Every name that [`Workload::named`] knows.
-pub const NAMES: [&str; 13] = [
+pub const NAMES: [&str; 16] = [
+    "quiet",
+    "evening",
+    "workday",
     "office",
     "light",
     "busy",
@@ -37,6 +40,7 @@ fn link(name: &str, mbits: f64, round_trip: u64, queue: u64) -> ShapedLink {
         download: None,
         round_trip: Duration::from_millis(round_trip),
         queue: Duration::from_millis(queue),
+        price: None,
     }
 }
 
@@ -56,6 +60,37 @@ fn steady(mbits: f64, mean_mbits: f64) -> Traffic {
     Traffic::Steady { load: mbit(mbits), mean_rate: mbit(mean_mbits), mean_duration: 5.0 }
 }
 
+/// An hour of pages, from several hosts, beside a metered link.
+fn hour(pages_a_second: f64) -> Workload {
+    let mut links = two_links(20.0, 20.0);
+    links[1].price = Some(1.0);
+    let empty = Workload { hosts: Some(5), ..Workload::new(links, 3600) };
+    empty.with(pages(pages_a_second)).on(port::HTTPS)
+}
+
+fn home(download_mbits: f64, films: usize) -> Workload {
+    hour(0.3)
+        .with(Traffic::Transfers { load: mbit(download_mbits), mean_bytes: 50e6, peak: None })
+        .on(port::HTTPS)
+        .with(Traffic::Films { count: films, duration: 600.0 })
+}
+
+fn workday() -> Workload {
+    let update = Traffic::Bursts { every: 3600.0, connections: 24, mean_bytes: 20e6 };
+    hour(0.5)
+        .with(Traffic::Films { count: 6, duration: 300.0 })
+        .with(Traffic::Calls { count: 6, duration: 900.0, rate: mbit(1.5) })
+        .with(Traffic::Tunnels { count: 2, rate: mbit(0.3) })
+        .with(Traffic::Tunnels { count: 1, rate: mbit(0.3) })
+        .on(port::OPENVPN)
+        .with(Traffic::Shells { count: 3 })
+        .during(600.0, 3600.0, Traffic::Bulk { bytes: 1_000_000_000 })
+        .on(port::SSH)
+        .uploaded()
+        .during(2100.0, 3600.0, update)
+        .on(port::HTTPS)
+}
+
 impl Workload {
     /// The workload of one of the [`NAMES`].
     pub fn named(name: &str) -> Option<Self> {
@@ -64,6 +99,9 @@ impl Workload {
         let campus = |mbits: f64| Traffic::Campus { load: mbit(mbits), peak: mbit(2.0) };
         let page = Traffic::Page { connections: 30, bytes: 5000 };
         Some(match name {
+            "quiet" => home(2.0, 6),
+            "evening" => home(4.0, 10),
+            "workday" => workday(),
             "office" => Self::new(two_links(20.0, 20.0), 45)
                 .with(pages(1.5))
                 .with(Traffic::Players { count: 1, within: 1.0 })
@@ -109,6 +147,7 @@ impl Workload {
             target: 0.8,
             direction: Direction::Download,
             sources: Vec::new(),
+            hosts: None,
             warm_up: Duration::ZERO,
             length: Duration::from_secs(seconds),
         }
@@ -121,7 +160,21 @@ impl Workload {
 
     /// This, with more traffic from one second to another.
     pub fn during(mut self, from: f64, until: f64, traffic: Traffic) -> Self {
-        self.sources.push(Source { traffic, during: from..until, direction: None, to: None });
+        let during = from..until;
+        self.sources.push(Source { traffic, during, direction: None, to: None, port: None });
+        self
+    }
+
+    /// This, with its latest traffic going to a port.
+    pub fn on(mut self, port: u16) -> Self {
+        self.sources.last_mut().into_iter().for_each(|source| source.port = Some(port));
+        self
+    }
+
+    /// This, with its latest traffic going from the client.
+    fn uploaded(mut self) -> Self {
+        let latest = self.sources.last_mut().into_iter();
+        latest.for_each(|source| source.direction = Some(Direction::Upload));
         self
     }
 

@@ -8,7 +8,7 @@ use sapor_core::config::{self, Error, values};
 use sapor_core::units::{Rate, Volume};
 
 use super::catalogue::{players, two_links};
-use super::{Direction, MAX_CONNECTIONS, ShapedLink, Source, Traffic, Workload};
+use super::{CLIENTS, Direction, MAX_CONNECTIONS, ShapedLink, Source, Traffic, Workload};
 
 const VERSION: u32 = 1;
 const MAX_LENGTH: Duration = Duration::from_secs(24 * 3600);
@@ -22,10 +22,14 @@ const DIRECTIONS: [(&str, Direction); 2] =
 type Reader = fn(&Table<'_>) -> Traffic;
 
 /// Each kind of traffic, its own keys, and how they are read.
-const KINDS: [(&str, (&[&str], Reader)); 10] = [
+const KINDS: [(&str, (&[&str], Reader)); 14] = [
     ("pages", (&["per_second"], |table| Traffic::Pages { per_second: per_second(table) })),
     ("page", (&["count", "size"], page)),
     ("players", (&["count"], |table| players(count(table)))),
+    ("films", (&["count", "duration"], films)),
+    ("calls", (&["count", "duration", "rate"], calls)),
+    ("tunnels", (&["count", "rate"], tunnels)),
+    ("shells", (&["count"], |table| Traffic::Shells { count: count(table) })),
     ("bulk", (&["size"], |table| Traffic::Bulk { bytes: size(table) })),
     ("transfers", (&["load", "size", "rate"], transfers)),
     ("bursts", (&["every", "count", "size"], bursts)),
@@ -35,12 +39,12 @@ const KINDS: [(&str, (&[&str], Reader)); 10] = [
     ("campus", (&["load", "rate"], campus)),
 ];
 const TOP: Keys =
-    Keys { heading: FILE, names: &["length", "warm_up", "direction", "link", "traffic"] };
+    Keys { heading: FILE, names: &["length", "warm_up", "direction", "hosts", "link", "traffic"] };
 const LINK: Keys =
-    Keys { heading: "[[link]]", names: &["capacity", "download", "round_trip", "queue"] };
+    Keys { heading: "[[link]]", names: &["capacity", "download", "round_trip", "queue", "price"] };
 /// The keys that every kind of traffic may have.
 const TRAFFIC: Keys =
-    Keys { heading: "[[traffic]]", names: &["kind", "direction", "to", "from", "until"] };
+    Keys { heading: "[[traffic]]", names: &["kind", "direction", "to", "port", "from", "until"] };
 
 impl Workload {
     /// Reads the bytes of a file.
@@ -80,6 +84,7 @@ fn workload(root: &Table<'_>) -> Workload {
         length,
         warm_up: root.or("warm_up", Duration::ZERO, |value| moment(value, length)),
         direction: direction(root).unwrap_or(Direction::Download),
+        hosts: root.optional("hosts", |value| value.integer(1..=CLIENTS)),
         sources: root.required("traffic", example, |value| {
             value.list(MAX_SOURCES, |item| source(&item.table(TRAFFIC), length))
         }),
@@ -95,6 +100,7 @@ fn link(table: &Table<'_>, number: usize) -> ShapedLink {
         download: table.optional("download", Value::rate),
         round_trip: table.or("round_trip", usual.round_trip, |value| value.duration(MAX_DELAY)),
         queue: table.or("queue", usual.queue, |value| value.duration(MAX_DELAY)),
+        price: table.optional("price", |value| value.number(0.0, 1e9)),
     }
 }
 
@@ -131,6 +137,7 @@ fn source(table: &Table<'_>, length: Duration) -> Option<Source> {
         during: span(table, length),
         direction: direction(table),
         to: table.optional("to", values::prefix),
+        port: table.optional("port", |value| value.integer(1..=u16::MAX)),
         traffic: read(table),
     })
 }
@@ -157,6 +164,19 @@ fn seconds(table: &Table<'_>, key: &'static str) -> f64 {
 
 fn page(table: &Table<'_>) -> Traffic {
     Traffic::Page { connections: count(table), bytes: size(table) }
+}
+
+fn films(table: &Table<'_>) -> Traffic {
+    Traffic::Films { count: count(table), duration: seconds(table, "duration") }
+}
+
+fn calls(table: &Table<'_>) -> Traffic {
+    let duration = seconds(table, "duration");
+    Traffic::Calls { count: count(table), duration, rate: rate(table, "rate") }
+}
+
+fn tunnels(table: &Table<'_>) -> Traffic {
+    Traffic::Tunnels { count: count(table), rate: rate(table, "rate") }
 }
 
 fn transfers(table: &Table<'_>) -> Traffic {

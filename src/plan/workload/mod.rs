@@ -3,6 +3,7 @@
 
 mod catalogue;
 mod file;
+mod needless;
 mod score;
 mod traffic;
 
@@ -14,7 +15,7 @@ use rand_pcg::Pcg64;
 
 pub use catalogue::NAMES;
 pub use score::{Record, Score};
-pub use traffic::{Connection, HEADERS, Role, SEGMENT, Source, Traffic, Transport, datagram};
+pub use traffic::{Connection, HEADERS, Role, SEGMENT, Source, Traffic, Transport, datagram, port};
 
 use sapor_core::units::Rate;
 
@@ -23,21 +24,23 @@ use crate::queue::DropTail;
 /// How long after a workload's end its transfers may still finish.
 pub const GRACE: Duration = Duration::from_secs(15);
 
-/// The lab's server, and the first of its client's addresses and ports.
+/// The lab's server with the port of traffic that has no other, and the first of its client's addresses and ports.
 pub const SERVER: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::new(198, 19, 0, 1)), 7000);
 const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 const FIRST_PORT: usize = 1024;
+const PORTS: usize = (1 << 16) - FIRST_PORT;
 /// The client has several addresses, as workers share traffic by address.
 pub const CLIENTS: usize = 8;
 /// Each connection has an address and a port of its own, so that none inherits another's link.
-pub const MAX_CONNECTIONS: usize = ((1 << 16) - FIRST_PORT) * CLIENTS;
+pub const MAX_CONNECTIONS: usize = PORTS * CLIENTS;
 
-/// The client's end of a connection. It is the same on the wire and on virtual time, so that a policy
-/// which draws lots draws the same ones.
-pub fn client(number: usize) -> SocketAddr {
-    let address = Ipv4Addr::from_bits(FIRST_CLIENT.to_bits() + (number % CLIENTS) as u32);
-    (address, (FIRST_PORT + number / CLIENTS) as u16).into()
+/// The client's end of the connection with this number, from a host or else from each in turn. It is the same on
+/// the wire and on virtual time, so that a policy which draws lots draws the same ones.
+pub fn client(number: usize, host: Option<usize>) -> SocketAddr {
+    let (host, port) = host.map_or((number % CLIENTS, number / CLIENTS), |host| (host, number));
+    let address = Ipv4Addr::from_bits(FIRST_CLIENT.to_bits() + host as u32);
+    (address, (FIRST_PORT + port % PORTS) as u16).into()
 }
 
 /// Traffic, and the links that it is meant for.
@@ -54,6 +57,8 @@ pub struct Workload {
     pub direction: Direction,
     /// What makes the traffic.
     pub sources: Vec<Source>,
+    /// The number of hosts, up to [`CLIENTS`]. With it, connections that begin together come from the same one.
+    pub hosts: Option<usize>,
     /// The time at the start in which the links' bytes are not scored.
     pub warm_up: Duration,
     /// The time after which nothing begins, and paced flows end.
@@ -71,6 +76,8 @@ pub struct ShapedLink {
     pub round_trip: Duration,
     /// The longest that a packet waits in its queue.
     pub queue: Duration,
+    /// What a gigabyte costs, if it is metered.
+    pub price: Option<f64>,
 }
 
 impl ShapedLink {
@@ -109,6 +116,9 @@ impl Workload {
             for connection in &mut connections[first..] {
                 connection.source = stream as usize;
                 connection.direction = source.direction.unwrap_or(self.direction);
+                connection.port = source.port.unwrap_or(source.traffic.port());
+                let lot = connection.start.subsec_nanos() as usize + connection.source;
+                connection.host = self.hosts.map(|hosts| lot % hosts);
             }
         }
         connections.sort_by_key(|connection| connection.start);
@@ -128,6 +138,7 @@ impl Workload {
                 port + 1,
                 capacity * self.target,
             );
+            text.extend(link.price.map(|price| format!("price = {price}\n")));
         }
         let names: Vec<&str> = self.links.iter().map(|link| &*link.name).collect();
         text + &format!("[[route]]\nto = '198.19.0.0/16'\nlinks = {names:?}\n")

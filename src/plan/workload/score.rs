@@ -1,6 +1,6 @@
 //! What the receivers saw of a workload, and the cost and the service that this amounts to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -14,6 +14,8 @@ use crate::model::share;
 pub struct Record {
     /// For each connection, when each of its fetches had wholly arrived.
     pub finished: Vec<Vec<Duration>>,
+    /// The connections that a reset or a change of link did harm to.
+    pub broken: BTreeSet<usize>,
     /// For each link, sending and then receiving.
     lanes: Vec<[Lane; 2]>,
 }
@@ -22,6 +24,8 @@ pub struct Record {
 struct Lane {
     /// The bytes delivered in each [`Record::STEP`].
     steps: Vec<u64>,
+    /// Those of them that were of pages and players.
+    web_steps: Vec<u64>,
     dropped: u64,
 }
 
@@ -31,13 +35,31 @@ impl Record {
 
     /// The record of so many connections, before any has begun.
     pub fn new(connections: usize, links: usize) -> Self {
-        Self { finished: vec![Vec::new(); connections], lanes: vec![Default::default(); links] }
+        let lanes = vec![Default::default(); links];
+        Self { finished: vec![Vec::new(); connections], broken: BTreeSet::new(), lanes }
     }
 
     /// Notes that a link has delivered a packet.
     pub fn deliver(&mut self, at: Duration, link: usize, direction: Direction, bytes: u32) {
+        Self::add(&mut self.lanes[link][direction as usize].steps, at, bytes);
+    }
+
+    /// The same, for a packet of a known connection.
+    pub fn deliver_for(
+        &mut self,
+        connection: &Connection,
+        at: Duration,
+        (link, direction): (usize, Direction),
+        bytes: u32,
+    ) {
+        self.deliver(at, link, direction, bytes);
+        if connection.is_web() {
+            Self::add(&mut self.lanes[link][direction as usize].web_steps, at, bytes);
+        }
+    }
+
+    fn add(steps: &mut Vec<u64>, at: Duration, bytes: u32) {
         let step = Self::step(at);
-        let steps = &mut self.lanes[link][direction as usize].steps;
         steps.resize(steps.len().max(step + 1), 0);
         steps[step] += u64::from(bytes);
     }
@@ -56,12 +78,21 @@ impl Record {
     }
 
     fn step(at: Duration) -> usize {
-        (at.as_millis() / Self::STEP.as_millis()) as usize
+        (at.as_millis() as u64 / Self::STEP.as_millis() as u64) as usize
     }
 
     /// The bytes that a link delivered in the steps from one time to another.
     pub fn bytes(&self, link: usize, direction: Direction, during: Range<Duration>) -> u64 {
         let steps = self.lanes.get(link).map_or(&[][..], |pair| &pair[direction as usize].steps);
+        Self::sum(steps, during)
+    }
+
+    /// Those of them that were of pages and players.
+    pub(super) fn web_bytes(&self, link: usize, way: Direction, during: Range<Duration>) -> u64 {
+        Self::sum(&self.lanes[link][way as usize].web_steps, during)
+    }
+
+    fn sum(steps: &[u64], during: Range<Duration>) -> u64 {
         steps.iter().take(Self::step(during.end)).skip(Self::step(during.start)).sum()
     }
 }
@@ -70,6 +101,8 @@ impl Record {
 #[derive(Clone, Debug, Serialize)]
 pub struct Score {
     pub costly_share: f64,
+    pub needless_share: f64,
+    pub needless_movable_share: f64,
     pub load_over_target: f64,
     pub traffic_above_target: f64,
     pub loss: f64,
@@ -78,6 +111,7 @@ pub struct Score {
     pub transfer_throughput_bps: Option<f64>,
     pub late_video: Option<f64>,
     pub unfinished_fetches: usize,
+    pub broken_connections: usize,
 }
 
 fn mean(values: &[f64]) -> Option<f64> {
@@ -94,6 +128,11 @@ impl Workload {
     /// The time in which the links' bytes are scored.
     pub fn scored(&self) -> Range<Duration> {
         self.warm_up..self.length + GRACE
+    }
+
+    /// The default link's target, in bytes a second.
+    pub(super) fn target_of(&self, way: Direction) -> f64 {
+        self.links[self.default_link].rate(way).bytes_per_second() * self.target
     }
 
     /// Judges a run of these connections in the workload's own direction.
@@ -134,14 +173,14 @@ impl Workload {
                     transferred_bits +=
                         8.0 * (connection.ip_bytes() * finished.len() as u64) as f64;
                 }
-                Role::Background => continue,
+                Role::Session | Role::Background => continue,
             }
             unfinished_fetches += connection.fetches as usize - finished.len();
         }
 
         let carried = |link: usize| record.bytes(link, way, self.scored()) as f64;
         let links = 0..self.links.len();
-        let target = self.links[self.default_link].rate(way).bytes_per_second() * self.target;
+        let target = self.target_of(way);
         let loads: Vec<f64> = (self.warm_up.as_secs()..self.length.as_secs())
             .map(|second| Duration::from_secs(second)..Duration::from_secs(second + 1))
             .map(|second| record.bytes(self.default_link, way, second) as f64 / target)
@@ -150,8 +189,13 @@ impl Workload {
         let costly =
             if self.costly_link == self.default_link { 0.0 } else { carried(self.costly_link) };
         let mean_transfer_seconds = mean(&transfers);
+        let all = links.clone().map(carried).sum();
+        let [needless, movable] = self.needless(way, record);
+        let broken = record.broken.iter().filter(|&&number| connections[number].direction == way);
         Score {
-            costly_share: share(costly, links.clone().map(carried).sum()),
+            costly_share: share(costly, all),
+            needless_share: share(needless, all),
+            needless_movable_share: share(movable, all),
             load_over_target: mean(&loads).unwrap_or(0.0),
             traffic_above_target: share(above, loads.iter().sum()),
             loss: record.loss(links, way),
@@ -161,6 +205,7 @@ impl Workload {
                 .map(|_| transferred_bits / transfers.iter().sum::<f64>()),
             late_video: mean(&late),
             unfinished_fetches,
+            broken_connections: broken.count(),
         }
     }
 }

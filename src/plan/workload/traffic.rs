@@ -9,7 +9,17 @@ use rand_distr::{Distribution, Exp1, StandardNormal};
 use rand_pcg::Pcg64;
 use sapor_core::units::Rate;
 
-use super::Direction;
+use super::{Direction, SERVER};
+
+/// The servers' ports.
+pub mod port {
+    pub const SSH: u16 = 22;
+    pub const HTTPS: u16 = 443;
+    pub const OPENVPN: u16 = 1194;
+    /// That of a relay for calls (RFC 8656).
+    pub const TURN: u16 = 3478;
+    pub const WIREGUARD: u16 = 51820;
+}
 
 /// A full TCP segment's payload, and its IP and TCP headers with timestamps.
 pub const SEGMENT: u64 = 1448;
@@ -23,6 +33,11 @@ const PAGE_LINGER: Duration = Duration::from_secs(5);
 /// A player fetches 3 Mbit/s of video in segments.
 const SEGMENT_BYTES: u64 = 750_000;
 const SEGMENT_PERIOD: Duration = Duration::from_secs(2);
+pub(super) const VIDEO_BYTES_A_SECOND: f64 = SEGMENT_BYTES as f64 / SEGMENT_PERIOD.as_secs_f64();
+/// A shell prints this much as often as a player fetches.
+const SHELL_BYTES: u64 = 2000;
+/// Tunnels and shells begin in this first share of their time, and stay to its end.
+const SESSIONS_BEGIN: f64 = 0.25;
 /// The sizes of a UDP flow's IP packets.
 const DATAGRAM_BYTES: std::ops::RangeInclusive<u32> = 32..=1200;
 /// About a DNS query's size, with its headers.
@@ -68,6 +83,8 @@ pub struct Source {
     pub direction: Option<Direction>,
     /// The far end, which chooses the route. Without one, it is the widest route.
     pub to: Option<IpNet>,
+    /// The server's port. Without one, it is the usual one for its kind.
+    pub port: Option<u16>,
 }
 
 /// A kind of traffic. Times are in seconds, and arrivals are Poisson unless it says otherwise.
@@ -79,6 +96,14 @@ pub enum Traffic {
     Page { connections: usize, bytes: u64 },
     /// Video players, which begin at random in the first so many seconds.
     Players { count: usize, within: f64 },
+    /// Video players, which begin at any time and play for so long.
+    Films { count: usize, duration: f64 },
+    /// UDP flows with this rate each way, which begin at any time and last for so long.
+    Calls { count: usize, duration: f64, rate: Rate },
+    /// UDP flows with this rate each way, which begin early and stay.
+    Tunnels { count: usize, rate: Rate },
+    /// TCP connections of small requests and replies, which begin early and stay.
+    Shells { count: usize },
     /// One transfer, as fast as it can go.
     Bulk { bytes: u64 },
     /// Transfers of exponential size in IP bytes, each as fast as it can go up to `peak`.
@@ -96,6 +121,16 @@ pub enum Traffic {
 }
 
 impl Traffic {
+    pub(super) fn port(self) -> u16 {
+        match self {
+            Self::Films { .. } => port::HTTPS,
+            Self::Calls { .. } => port::TURN,
+            Self::Tunnels { .. } => port::WIREGUARD,
+            Self::Shells { .. } => port::SSH,
+            _ => SERVER.port(),
+        }
+    }
+
     /// About how many connections it makes in so many seconds, and how many bytes they carry.
     pub(super) fn expected(self, seconds: f64) -> (f64, f64) {
         let of_size = |connections: f64, bytes: f64| (connections, connections * bytes);
@@ -106,8 +141,18 @@ impl Traffic {
                 of_size(per_second * seconds * PAGE_CONNECTIONS as f64, PAGE_SIZES.mean())
             }
             Self::Page { connections, bytes } => of_size(connections as f64, bytes as f64),
-            Self::Players { count, .. } => {
-                of_size(count as f64, SEGMENT_BYTES as f64 * seconds / SEGMENT_PERIOD.as_secs_f64())
+            Self::Players { count, .. } => of_size(count as f64, VIDEO_BYTES_A_SECOND * seconds),
+            Self::Films { count, duration } => {
+                of_size(count as f64, VIDEO_BYTES_A_SECOND * duration.min(seconds))
+            }
+            Self::Calls { count, duration, rate } => {
+                of_size(count as f64, 2.0 * rate.bytes_per_second() * duration.min(seconds))
+            }
+            Self::Tunnels { count, rate } => {
+                of_size(count as f64, 2.0 * rate.bytes_per_second() * seconds)
+            }
+            Self::Shells { count } => {
+                of_size(count as f64, SHELL_BYTES as f64 * seconds / SEGMENT_PERIOD.as_secs_f64())
             }
             Self::Bulk { bytes } => (1.0, bytes as f64),
             Self::Transfers { load, mean_bytes, .. } => of_load(load, mean_bytes),
@@ -133,6 +178,8 @@ pub enum Role {
     Video,
     /// Its end.
     Transfer,
+    /// That it lasts: a call, a tunnel or a shell. Over UDP, it sends the same both ways.
+    Session,
     /// Nothing: it keeps its own pace.
     Background,
 }
@@ -152,6 +199,9 @@ pub struct Connection {
     pub direction: Direction,
     pub role: Role,
     pub transport: Transport,
+    /// The server's port, and the client's host if the workload has hosts.
+    pub port: u16,
+    pub host: Option<usize>,
     /// When the client opens it.
     pub start: Duration,
     /// The size of each fetch: TCP's payload, or UDP's whole IP packets.
@@ -171,6 +221,8 @@ impl Connection {
             direction: Direction::Download,
             role,
             transport: Transport::Tcp,
+            port: SERVER.port(),
+            host: None,
             start: Duration::from_secs_f64(start),
             bytes: bytes.max(1),
             fetches: 1,
@@ -185,6 +237,22 @@ impl Connection {
         let payload = if transport == Transport::Tcp { bytes * PAYLOAD_SHARE } else { bytes };
         let pace = Some(Rate::from_bytes_per_second(rate));
         Self { transport, pace, ..Self::tcp(Role::Background, span.start, payload as u64) }
+    }
+
+    /// One that fetches so many bytes at even intervals for a span of seconds.
+    fn periodic(role: Role, span: Range<f64>, bytes: u64) -> Self {
+        let fetches = ((span.end - span.start) / SEGMENT_PERIOD.as_secs_f64()).ceil() as u32;
+        Self { fetches, ..Self::tcp(role, span.start, bytes) }
+    }
+
+    /// Whether it is a browser's or a player's, which may be reset between two fetches without harm.
+    pub fn is_web(&self) -> bool {
+        matches!(self.role, Role::Page | Role::Video)
+    }
+
+    /// Whether it is a session that a change of its link ends. WireGuard follows its peer.
+    pub fn needs_its_link(&self) -> bool {
+        self.role == Role::Session && self.port != port::WIREGUARD
     }
 
     /// When a fetch is due.
@@ -253,6 +321,19 @@ fn arrivals(
     }
 }
 
+/// So many spans of a duration, which begin at random in the first seconds of another and end with it at the latest.
+fn spans(
+    count: usize,
+    duration: f64,
+    (within, outer): (f64, Range<f64>),
+    random: &mut Pcg64,
+) -> impl Iterator<Item = Range<f64>> {
+    (0..count).map(move |_| {
+        let start = outer.start + within.min(outer.end - outer.start) * random.random::<f64>();
+        start..outer.end.min(start + duration)
+    })
+}
+
 impl Source {
     /// Adds this source's connections in a run of so many seconds.
     pub(super) fn draw(&self, length: f64, random: &mut Pcg64, all: &mut Vec<Connection>) {
@@ -261,6 +342,13 @@ impl Source {
             linger: PAGE_LINGER,
             ..Connection::tcp(Role::Page, start, bytes)
         };
+        let player = |span| Connection::periodic(Role::Video, span, SEGMENT_BYTES);
+        let session = |span, rate: Rate| Connection {
+            role: Role::Session,
+            ..Connection::paced(Transport::Udp, span, rate.bytes_per_second())
+        };
+        let any_time = (length, span.clone());
+        let early = (SESSIONS_BEGIN * (span.end - span.start), span.clone());
         match self.traffic {
             Traffic::Pages { per_second } => arrivals(span, per_second, random, |start, random| {
                 let sizes = (0..PAGE_CONNECTIONS).map(|_| PAGE_SIZES.draw(random) as u64);
@@ -269,11 +357,22 @@ impl Source {
             Traffic::Page { connections, bytes } => {
                 all.extend(vec![part_of_page(span.start, bytes); connections]);
             }
-            Traffic::Players { count, within } => all.extend((0..count).map(|_| {
-                let start = span.start + within.min(span.end - span.start) * random.random::<f64>();
-                let fetches = ((span.end - start) / SEGMENT_PERIOD.as_secs_f64()).ceil() as u32;
-                Connection { fetches, ..Connection::tcp(Role::Video, start, SEGMENT_BYTES) }
-            })),
+            Traffic::Players { count, within } => {
+                all.extend(spans(count, length, (within, span), random).map(player));
+            }
+            Traffic::Films { count, duration } => {
+                all.extend(spans(count, duration, any_time, random).map(player));
+            }
+            Traffic::Calls { count, duration, rate } => {
+                all.extend(spans(count, duration, any_time, random).map(|at| session(at, rate)));
+            }
+            Traffic::Tunnels { count, rate } => {
+                all.extend(spans(count, length, early, random).map(|at| session(at, rate)));
+            }
+            Traffic::Shells { count } => {
+                let shell = |span| Connection::periodic(Role::Session, span, SHELL_BYTES);
+                all.extend(spans(count, length, early, random).map(shell));
+            }
             Traffic::Bulk { bytes } => all.push(Connection::tcp(Role::Transfer, span.start, bytes)),
             Traffic::Transfers { load, mean_bytes, peak } => {
                 arrivals(span, load.bytes_per_second() / mean_bytes, random, |start, random| {

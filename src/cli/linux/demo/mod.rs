@@ -116,11 +116,14 @@ fn print_score(score: &Score, out: &mut impl Write) -> io::Result<()> {
     let seconds = |seconds: f64| format!("{seconds:.2} s");
     let figures = [
         ("on the costly link", Some(percent(score.costly_share))),
+        ("needlessly so", Some(percent(score.needless_share))),
+        ("and free to move", Some(percent(score.needless_movable_share))),
         ("lost in the queues", Some(percent(score.loss))),
         ("median page", score.median_page_seconds.map(seconds)),
         ("mean transfer", score.mean_transfer_seconds.map(seconds)),
         ("late video fetches", score.late_video.map(percent)),
         ("unfinished fetches", Some(score.unfinished_fetches.to_string())),
+        ("broken connections", Some(score.broken_connections.to_string())),
     ];
     for (label, value) in figures {
         if let Some(value) = value {

@@ -1,0 +1,113 @@
+//! The workloads of an hour, and the figures that matter over hours: needless bytes and broken connections.
+
+use std::collections::BTreeSet;
+
+use sapor_plan::sim::workload::{Played, play};
+use sapor_plan::workload::{Role, Score, Transport, Workload};
+
+fn named(name: &str) -> Workload {
+    Workload::named(name).unwrap()
+}
+
+fn own(text: &str) -> Workload {
+    Workload::read("own", text.as_bytes()).unwrap()
+}
+
+/// Plays through a gateway, with further lines for the cheap link and for the costly one.
+fn run(workload: &Workload, [cheap, costly]: [&str; 2], seed: u64) -> (Score, Played) {
+    let config = format!("forwarder.io = 'kernel'\n{}", workload.config())
+        .replace("'wan0'", &format!("'wan0'\n{cheap}"))
+        .replace("'wan1'", &format!("'wan1'\n{costly}"));
+    let played = play(workload, seed, &config.parse().unwrap(), None).unwrap();
+    (workload.score(&played.connections, &played.record), played)
+}
+
+#[test]
+fn a_home_offers_its_stated_load() {
+    for (name, load) in [("quiet", 0.28), ("evening", 0.47)] {
+        let connections = (0..200).flat_map(|seed| named(name).connections(seed));
+        let bytes: u64 = connections.map(|one| one.ip_bytes() * u64::from(one.fetches)).sum();
+        let offered = 8.0 * bytes as f64 / 200.0 / 3600.0 / 20e6;
+        assert!((offered - load).abs() < 0.015, "{name}: {offered}");
+    }
+}
+
+#[test]
+fn a_workday_comes_from_several_hosts_on_the_usual_ports_and_a_file_can_say_it() {
+    let file = own("length = '1h'\nhosts = 5\nlink = [{}, { price = 1 }]\ntraffic = [
+        { kind = 'pages', per_second = 0.5, port = 443 },
+        { kind = 'films', count = 6, duration = '5m' },
+        { kind = 'calls', count = 6, duration = '15m', rate = '1.5Mbit' },
+        { kind = 'tunnels', count = 2, rate = '300kbit' },
+        { kind = 'tunnels', count = 1, rate = '300kbit', port = 1194 },
+        { kind = 'shells', count = 3 },
+        { kind = 'bulk', size = '1GB', from = '10m', port = 22, direction = 'upload' },
+        { kind = 'bursts', every = '1h', count = 24, size = '20MB', from = '35m', port = 443 }]");
+    let all = named("workday").connections(1);
+    assert!(all == file.connections(1) && file.config().contains("price = 1"));
+    let ports: BTreeSet<_> =
+        all.iter().map(|one| (one.port, one.transport == Transport::Tcp)).collect();
+    let usual = [(22, true), (443, true), (1194, false), (3478, false), (51820, false)];
+    assert_eq!(ports, usual.into());
+    assert_eq!(all.iter().map(|one| one.host).collect::<BTreeSet<_>>().len(), 5);
+    for page in all.chunk_by(|a, b| a.start == b.start) {
+        assert!(page.iter().all(|one| one.host == page[0].host));
+    }
+}
+
+#[test]
+fn bytes_are_needless_once_the_default_link_has_had_room_for_twenty_seconds() {
+    // A stream holds the only token for 40 s. A player and a call overflow for good, of 3.1 and 1 Mbit/s with their headers.
+    let scene = |stream: &str| {
+        let workload = own(&format!(
+            "length = '160s'\ntraffic = [{{ kind = 'stream', until = '40s', {stream} }},
+             {{ kind = 'players', count = 1, from = '10s' }},
+             {{ kind = 'stream', rate = '1Mbit', from = '10s' }}]"
+        ));
+        let (score, played) = run(&workload, ["tokens = 1", "tokens = 9"], 1);
+        let player = played.connections.iter().find(|one| one.role == Role::Video).unwrap();
+        let costly_megabits = 150.0 + 6.216 * f64::from(player.fetches);
+        [score.needless_share, score.needless_movable_share]
+            .map(|share| share / score.costly_share * costly_megabits)
+    };
+    // The stream's last packets arrive just after 40 s, and do not fill that span. So the last 100 s are needless.
+    for full in ["rate = '18Mbit'", "rate = '18Mbit', direction = 'upload'"] {
+        let [all, movable] = scene(full);
+        assert!((all - 410.8).abs() < 7.0 && (movable - 310.8).abs() < 7.0, "{all}, {movable}");
+    }
+    // Beside a stream that leaves room for a film, all of them are.
+    let [all, movable] = scene("rate = '12Mbit'");
+    assert!((all - movable - 150.0).abs() < 1.0 && movable > 430.0, "{all}, {movable}");
+}
+
+#[test]
+fn when_a_gateway_ends_connections_a_player_goes_on_and_sessions_and_transfers_break() {
+    // The stream holds the cheap link's only token until the costly link's quota has run out, at about 30 s.
+    let beside = |traffic: &str| {
+        let workload = own(&format!(
+            "length = '60s'\ntraffic = [{{ kind = 'stream', rate = '1Mbit', until = '20s' }},
+             {{ kind = 'stream', rate = '8Mbit', from = '1s', until = '35s' }},
+             {{ from = '2s', {traffic} }}]"
+        ));
+        let quota = "tokens = 9\nquota = '30MB'\nwhen_spent = 'never'";
+        run(&workload, ["tokens = 1", quota], 1).0
+    };
+    for (traffic, broken, unfinished) in [
+        ("kind = 'page', count = 2, size = '1kB'", 0, 0),
+        ("kind = 'tunnels', count = 1, rate = '100kbit'", 0, 0),
+        ("kind = 'tunnels', count = 1, rate = '100kbit', port = 1194", 1, 0),
+        ("kind = 'shells', count = 1", 1, 0),
+        ("kind = 'bulk', size = '90MB'", 1, 1),
+    ] {
+        let score = beside(traffic);
+        assert_eq!(
+            (score.broken_connections, score.unfinished_fetches),
+            (broken, unfinished),
+            "{traffic}"
+        );
+    }
+    // Of several players, some are cut in a fetch, and the others are idle.
+    let score = beside("kind = 'players', count = 4, until = '50s'");
+    assert!((1..4).contains(&score.broken_connections), "{score:?}");
+    assert_eq!(score.unfinished_fetches, 0);
+}

@@ -13,6 +13,10 @@ use sapor_plan::workload::{Score, Workload};
 pub enum Forwarder {
     /// sapor's defaults
     Sustained,
+    /// The defaults, with `recall = "never"`
+    NoRecall,
+    /// The defaults, with `min_rate = "8Mbit"` on the first link
+    MinRate,
     /// The rule as published
     Paper,
     /// The defaults, with `when_full = "spread"`
@@ -62,13 +66,18 @@ impl Trial {
     fn config(&self) -> String {
         let policy = |name: &str| format!("policy = '{name}'");
         let (budget, route) = match self.forwarder {
-            Forwarder::Sustained => ("", String::new()),
+            Forwarder::Sustained | Forwarder::MinRate => ("", String::new()),
+            Forwarder::NoRecall => ("", "recall = 'never'".to_owned()),
             Forwarder::Paper => ("budget.rule = 'paper'", String::new()),
             Forwarder::Spread => ("", "when_full = 'spread'".to_owned()),
             Forwarder::SlowThreshold => ("budget.threshold_window = '3s'", policy("threshold")),
             other => ("", policy(&other.name())),
         };
-        format!("{}\n{budget}\n{}{route}\n", self.settings, self.workload.config())
+        let mut links = self.workload.config();
+        if self.forwarder == Forwarder::MinRate {
+            links = links.replacen("[[link]]", "[[link]]\nmin_rate = '8Mbit'", 1);
+        }
+        format!("{}\n{budget}\n{links}{route}\n", self.settings)
     }
 
     fn config_for(&self, io: &str) -> String {

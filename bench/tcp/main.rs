@@ -10,13 +10,17 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use sapor_plan::workload::{Direction, NAMES, Score, Workload};
+use sapor_plan::sim::mean_of;
+use sapor_plan::workload::{Direction, Minutes, NAMES, Score, Workload};
 
 use forwarders::{Forwarder, Trial};
 use results::Row;
 
 /// The shares of capacity that a plot tries as targets.
 const PLOTTED_TARGETS: [f64; 6] = [0.5, 0.6, 0.7, 0.8, 0.9, 1.0];
+
+/// Foresight may let a transfer take so many times as long as on the idle default link.
+const SLOWDOWN: f64 = 1.5;
 
 #[derive(Parser)]
 #[command(name = "scripts/bench tcp")]
@@ -25,6 +29,9 @@ struct Arguments {
     #[arg(long, value_delimiter = ',', default_value = "light,busy,bulk,over,bursts")]
     #[arg(value_parser = PossibleValuesParser::new(NAMES))]
     workload: Vec<String>,
+    /// Play only these minutes of each workload, such as 20-23
+    #[arg(long, value_name = "FROM-UNTIL")]
+    minutes: Option<Minutes>,
     /// The forwarders to play them through
     #[arg(long, value_delimiter = ',')]
     #[arg(default_value = "sustained,paper,threshold,threshold-3s,hash,single,ecmp")]
@@ -108,15 +115,25 @@ fn main() -> Result<()> {
     let arguments = Arguments::parse();
     println!("Means of {} seeds with 95% intervals; io = {}", arguments.seeds, arguments.io);
     for name in &arguments.workload {
-        let mut workload = Workload::named(name).context("no such workload")?;
+        let mut workload =
+            Workload::named(name).context("no such workload")?.part(arguments.minutes.as_ref())?;
         let is_upload = (workload.direction == Direction::Upload) != arguments.reverse;
         workload.direction = if is_upload { Direction::Upload } else { Direction::Download };
         let rows = arguments.measure(&workload)?;
         let heading = format!("{name}, {}", if is_upload { "uploads" } else { "downloads" });
         println!("\n{heading}\n\n{}", results::table(&rows));
+        let least =
+            |seed| 100.0 * workload.least_costly_share(&workload.connections(seed), SLOWDOWN);
+        let least =
+            mean_of(&(1..=arguments.seeds).map(least).collect::<Vec<_>>()).unwrap_or_default();
+        println!(
+            "With no late video and no transfer over {SLOWDOWN} times as long as on an idle link, \
+             foresight would spend at least {:.1} ± {:.1}%.",
+            least.mean, least.ci95
+        );
         if let Some(directory) = &arguments.plot {
             let path = directory.join(name).with_extension("svg");
-            std::fs::write(&path, results::plot(&heading, &rows).svg()?)
+            std::fs::write(&path, results::plot(&heading, &rows, least.mean).svg()?)
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
     }

@@ -99,10 +99,11 @@ pub fn table(rows: &[Row]) -> String {
 }
 
 /// Each forwarder's service against its cost: a line through its targets, or a point if it has none.
-pub fn plot(heading: &str, rows: &[Row]) -> Plot {
+/// `foresight` is the least cost at which no video is late.
+pub fn plot(heading: &str, rows: &[Row], foresight: f64) -> Plot {
     let suffers =
         |figure: &Figure| rows.iter().flat_map(|row| row.values(figure)).any(|value| value > 0.0);
-    let service = [TRANSFER, LATE, PAGE].into_iter().find(suffers).unwrap_or(ABOVE);
+    let service = [LATE, TRANSFER, PAGE].into_iter().find(suffers).unwrap_or(ABOVE);
     let mut series: Vec<Series> = Vec::new();
     for (colour, rows) in rows.chunk_by(|a, b| a.forwarder == b.forwarder).enumerate() {
         let mut line = Series {
@@ -119,6 +120,15 @@ pub fn plot(heading: &str, rows: &[Row]) -> Plot {
             }
         }
         series.push(line);
+    }
+    if service.heading == LATE.heading {
+        series.push(Series {
+            label: "foresight".to_owned(),
+            colour: series.len(),
+            points: vec![(foresight, 0.0)],
+            intervals: vec![0.0],
+            ..Series::default()
+        });
     }
     Plot {
         heading: format!("{heading}: targets from 50 to 100%; lower left is better"),

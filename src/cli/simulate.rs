@@ -13,6 +13,7 @@ use sapor_plan::planner::traffic::{self, Given};
 use sapor_plan::report::{Table, number, or_dash, percent};
 use sapor_plan::sim::{self, Arrivals, Durations, Estimate, Outcome, Rates, Scenario};
 use sapor_plan::sim::{Admission, Length, Settings};
+use sapor_plan::workload::Minutes;
 
 use super::bits;
 use super::failures::Failures;
@@ -37,6 +38,9 @@ pub struct Arguments {
     #[arg(conflicts_with_all = ["erlangs", "slots", "cv", "admission", "scale", "inside", "busiest", "svg"])]
     #[arg(conflicts_with_all = ["flows", "time", "burst", "period", "durations", "rates", "elastic", "fail"])]
     workload: Option<PathBuf>,
+    /// Play only these minutes of the workload, such as 20-23
+    #[arg(long, value_name = "FROM-UNTIL", requires = "workload")]
+    minutes: Option<Minutes>,
     /// How many seeds to play a workload with
     #[arg(long, default_value_t = 20, requires = "workload", value_parser = clap::value_parser!(u64).range(1..=1000))]
     runs: u64,
@@ -205,6 +209,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let seeds = shape.seed..shape.seed.saturating_add(*runs);
         let request = super::workload::Request {
             workload,
+            minutes: arguments.minutes.as_ref(),
             config: config.as_deref(),
             policies: policy,
             seeds,

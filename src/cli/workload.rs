@@ -12,7 +12,7 @@ use sapor_plan::progress::Progress;
 use sapor_plan::report::{Table, percent};
 use sapor_plan::sim::Estimate;
 use sapor_plan::sim::study::{Outcome, Service, Study};
-use sapor_plan::workload::{NAMES, Workload};
+use sapor_plan::workload::{Minutes, NAMES, Workload};
 use serde_json::json;
 
 use super::bits;
@@ -53,6 +53,7 @@ pub fn open(name: &Path) -> Result<Workload> {
 
 pub struct Request<'a> {
     pub workload: &'a Path,
+    pub minutes: Option<&'a Minutes>,
     /// Without one, the links are the workload's own.
     pub config: Option<&'a Path>,
     pub policies: &'a [Policy],
@@ -61,9 +62,9 @@ pub struct Request<'a> {
 }
 
 pub fn simulate(request: &Request<'_>, output: &Output, out: &mut impl Write) -> Result<()> {
-    let Request { workload, config, policies, ref seeds, threads } = *request;
+    let Request { workload, minutes, config, policies, ref seeds, threads } = *request;
     config.into_iter().chain([workload]).try_for_each(|input| output.spare(input))?;
-    let workload = open(workload)?;
+    let workload = open(workload)?.part(minutes)?;
     let config: Config = config.map_or_else(|| workload.config().parse(), Config::load)?;
     let warnings = Study::new(&config, &workload)?.warnings();
     super::warn(&warnings);

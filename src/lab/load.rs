@@ -1,12 +1,14 @@
 //! The lab's traffic generator: a client with real sockets, which keeps to a schedule of flows. Every flow
 //! has a fixed number of turns, so the load stops by itself.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sapor_core::units::Rate;
@@ -14,7 +16,7 @@ use sapor_core::wire::{Family, Flow};
 use sapor_linux::io::sys;
 use sapor_plan::workload::{GRACE, Transport};
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpSocket;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
 use super::message::{self, Header, PORT, bytes_per_second, wait_until};
@@ -32,6 +34,8 @@ const UDP_PATIENCE: Duration = Duration::from_secs(1);
 pub struct PlannedFlow {
     pub transport: Transport,
     pub family: Family,
+    /// The server's.
+    pub port: u16,
     /// When its first turn comes, and the time between its turns.
     pub start: Duration,
     pub gap: Duration,
@@ -44,6 +48,8 @@ pub struct PlannedFlow {
     pub reply_pace: Option<Rate>,
     /// How long a TCP connection stays open after its last turn.
     pub linger: Duration,
+    /// Whether it connects again after a reset, as a player does.
+    pub reconnects: bool,
 }
 
 impl PlannedFlow {
@@ -51,6 +57,7 @@ impl PlannedFlow {
     pub const DATAGRAM: Self = Self {
         transport: Transport::Udp,
         family: Family::V4,
+        port: PORT,
         start: Duration::ZERO,
         gap: Duration::ZERO,
         turns: 1,
@@ -59,7 +66,12 @@ impl PlannedFlow {
         pace: None,
         reply_pace: None,
         linger: Duration::ZERO,
+        reconnects: false,
     };
+
+    fn server(&self) -> SocketAddr {
+        SocketAddr::new(server_address(self.family), self.port)
+    }
 
     fn header(&self, number: usize, turn: u32) -> Header {
         let Self { payload, reply, .. } = *self;
@@ -83,6 +95,8 @@ pub struct Sent {
     pub(super) lateness: Duration,
     /// For each TCP flow, when each of its replies had wholly arrived.
     pub(super) replies: Vec<Vec<Duration>>,
+    /// The TCP flows that failed in a turn, or were reset and could not go on.
+    pub(super) broken: BTreeSet<usize>,
 }
 
 /// A flow's place in its schedule.
@@ -100,34 +114,41 @@ pub fn start_from(lab: &Lab, first: usize, schedule: Vec<PlannedFlow>) -> Task<S
     assert!(first + schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
     let ends = schedule.iter().map(|flow| flow.start + flow.gap * flow.turns);
     let length = ends.max().unwrap_or_default();
-    start_with_sources(lab, schedule, Instant::now(), length, move |number, family| {
+    start_with_sources(lab, schedule, Instant::now(), length, move |number, _, family| {
         (client_address(family, (first + number) / 2), FIRST_PORT + (first + number) as u16).into()
     })
 }
 
-/// The same, from the addresses that `source` gives. No flow lingers beyond `length`, and those that are
+/// Gives the client's end, from the numbers of a flow and of its socket. Those differ once it has connected again.
+type Source = Box<dyn Fn(usize, usize, Family) -> SocketAddr + Send + Sync>;
+
+/// The same, from the addresses that a [`Source`] gives. No flow lingers beyond `length`, and those that are
 /// under way [`GRACE`] later are cut short.
 pub(super) fn start_with_sources(
     lab: &Lab,
     schedule: Vec<PlannedFlow>,
     began: Instant,
     length: Duration,
-    source: impl Fn(usize, Family) -> SocketAddr + Send + 'static,
+    source: impl Fn(usize, usize, Family) -> SocketAddr + Send + Sync + 'static,
 ) -> Task<Sent> {
     let spans = vec![Default::default(); schedule.len()];
     let sent = Sent { spans, replies: vec![Vec::new(); schedule.len()], ..Sent::default() };
-    let client = Arc::new(Client { schedule, began, length, sent: Mutex::new(sent) });
+    let (source, sockets) = (Box::new(source), schedule.len().into());
+    let client = Arc::new(Client { schedule, source, sockets, began, length, sent: sent.into() });
     lab.client.namespace.spawn(move |stopped| {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         let is_over = || stopped() || began.elapsed() > length + GRACE;
-        message::run_until(is_over, client.clone().open_flows(source))?;
+        message::run_until(is_over, client.clone().open_flows())?;
         Ok(std::mem::take(&mut *client.sent.lock()))
     })
 }
 
 struct Client {
     schedule: Vec<PlannedFlow>,
+    source: Source,
+    /// The number of the next socket for a flow that connects again.
+    sockets: AtomicUsize,
     began: Instant,
     length: Duration,
     sent: Mutex<Sent>,
@@ -143,15 +164,12 @@ impl Client {
         now
     }
 
-    async fn open_flows(
-        self: Arc<Self>,
-        source: impl Fn(usize, Family) -> SocketAddr,
-    ) -> Result<()> {
+    async fn open_flows(self: Arc<Self>) -> Result<()> {
         let mut flows = JoinSet::new();
         for (number, flow) in self.schedule.iter().enumerate() {
             self.wait_and_note_lateness(flow.start).await;
             while flows.try_join_next().is_some() {}
-            let socket = open(flow.transport, source(number, flow.family))
+            let socket = open(flow.transport, (self.source)(number, number, flow.family))
                 .context("the lab's client cannot open a socket")?;
             flows.spawn(self.clone().play(number, socket));
         }
@@ -159,25 +177,52 @@ impl Client {
         Ok(())
     }
 
-    /// A flow that breaks is no error of the lab's: it only does not count as completed.
-    async fn play(self: Arc<Self>, number: usize, socket: Socket) -> io::Result<()> {
+    /// Takes a TCP flow's turns, and gives its last connection.
+    async fn take_turns(&self, number: usize, socket: Socket) -> Result<TcpStream> {
         let flow = &self.schedule[number];
-        let server = SocketAddr::new(server_address(flow.family), PORT);
+        let connect =
+            |socket: Socket| TcpSocket::from_std_stream(socket.into()).connect(flow.server());
+        let mut stream = connect(socket).await?;
+        let mut turn = 0;
+        while turn < flow.turns {
+            wait_until(self.began + flow.start + flow.gap * turn).await;
+            if stream.take_error()?.is_none() {
+                if self.take_turn(number, turn, &mut stream).await.is_ok() {
+                    turn += 1;
+                    continue;
+                }
+                self.sent.lock().broken.insert(number);
+            }
+            ensure!(flow.reconnects, "the connection has ended");
+            let socket = self.sockets.fetch_add(1, Ordering::Relaxed);
+            stream =
+                connect(open(flow.transport, (self.source)(number, socket, flow.family))?).await?;
+        }
+        Ok(stream)
+    }
+
+    async fn take_turn(&self, number: usize, turn: u32, stream: &mut TcpStream) -> io::Result<()> {
+        let flow = &self.schedule[number];
+        let (preamble, pace) = (message::preamble(flow.port), bytes_per_second(flow.pace));
+        flow.header(number, turn).write(stream, preamble, flow.payload, pace).await?;
+        self.sent.lock().stream_bytes += flow.payload;
+        if flow.reply > 0 {
+            message::discard(stream, flow.reply).await?;
+            self.sent.lock().replies[number].push(self.began.elapsed());
+        }
+        Ok(())
+    }
+
+    /// A flow that breaks is no error of the lab's: it only does not count as completed.
+    async fn play(self: Arc<Self>, number: usize, socket: Socket) -> Result<()> {
+        let flow = &self.schedule[number];
         let pace = bytes_per_second(flow.pace);
         if flow.transport == Transport::Tcp {
-            let mut stream = TcpSocket::from_std_stream(socket.into()).connect(server).await?;
-            for turn in 0..flow.turns {
-                wait_until(self.began + flow.start + flow.gap * turn).await;
-                flow.header(number, turn).write(&mut stream, flow.payload, pace).await?;
-                self.sent.lock().stream_bytes += flow.payload;
-                if flow.reply > 0 {
-                    message::discard(&mut stream, flow.reply).await?;
-                    self.sent.lock().replies[number].push(self.began.elapsed());
-                }
-            }
+            let taken = self.take_turns(number, socket).await;
+            let _open = taken.inspect_err(|_| _ = self.sent.lock().broken.insert(number))?;
             wait_until((Instant::now() + flow.linger).min(self.began + self.length)).await;
         } else {
-            socket.connect(&server.into())?;
+            socket.connect(&flow.server().into())?;
             let send = |bytes: &[u8]| {
                 self.sent.lock().datagrams += u64::from(socket.send(bytes).is_ok());
             };

@@ -8,12 +8,12 @@ use anyhow::{Context, Result};
 use bytemuck::{Pod, Zeroable};
 use sapor_core::units::Rate;
 use sapor_linux::io::sys;
-use sapor_plan::workload::{SEGMENT, SERVER, datagram};
+use sapor_plan::workload::{SEGMENT, SERVER, datagram, port};
 use socket2::{SockRef, Socket};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-/// The server's port for both protocols.
+/// The server's usual port for both protocols.
 pub(super) const PORT: u16 = SERVER.port();
 /// The length of IPv4's and UDP's headers.
 pub(super) const UDP_HEADERS: u64 = 28;
@@ -48,8 +48,14 @@ impl Header {
         payload
     }
 
-    /// Sends a message of so many bytes over TCP.
-    pub async fn write(&self, stream: &mut TcpStream, bytes: u64, pace: f32) -> io::Result<()> {
+    /// Sends a message of so many bytes over TCP, after a preamble.
+    pub async fn write(
+        &self,
+        stream: &mut TcpStream,
+        preamble: &[u8],
+        bytes: u64,
+        pace: f32,
+    ) -> io::Result<()> {
         // To the kernel, the highest rate means no limit.
         let rate = pace.ceil() as u32;
         sys::set_option(
@@ -58,7 +64,7 @@ impl Header {
             libc::SO_MAX_PACING_RATE,
             &rate,
         )?;
-        stream.write_all(&self.with_padding(bytes.min(SEGMENT))).await?;
+        stream.write_all(&[preamble, &self.with_padding(bytes.min(SEGMENT))].concat()).await?;
         for sent in (SEGMENT..bytes).step_by(ZEROS.len()) {
             stream.write_all(&ZEROS[..ZEROS.len().min((bytes - sent) as usize)]).await?;
         }
@@ -77,6 +83,11 @@ impl Header {
             send(&self.with_padding(u64::from(size) - UDP_HEADERS));
         }
     }
+}
+
+/// What comes before each request to a TCP port. A forwarder knows a web request by its text.
+pub(super) fn preamble(port: u16) -> &'static [u8] {
+    if matches!(port, port::HTTP | port::HTTPS) { b"GET / HTTP/1.1\r\n" } else { b"" }
 }
 
 /// A pace as the header has it.

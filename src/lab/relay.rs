@@ -3,15 +3,17 @@
 //! Not every kernel has netem, and the demo needs no other program. So the links' nodes stop
 //! forwarding, and one thread carries the server's IPv4 frames across them through packet sockets.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::io::{ErrorKind, Read};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use sapor_core::wire::{Family, Mac, offload};
+use sapor_core::wire::{self, Family, Mac, offload};
 use sapor_linux::io::packet;
-use sapor_plan::workload::{Direction, ShapedLink, Shaper, Workload};
+use sapor_plan::workload::{
+    Connection, Direction, Record, Role, ShapedLink, Shaper, Workload, client,
+};
 use socket2::Socket;
 
 use crate::tap::ReceiverTap;
@@ -94,8 +96,49 @@ impl Lane {
     }
 }
 
+/// Tells whose a packet is by the client's end.
+struct Owners {
+    /// Each connection, with its number and the link that it was last sent by.
+    known: HashMap<SocketAddr, (Connection, usize, Option<usize>)>,
+    /// Any other end is that of a player which has connected again.
+    player: Option<Connection>,
+}
+
+impl Owners {
+    fn new(connections: &[Connection]) -> Self {
+        let numbered = connections.iter().enumerate();
+        let known = numbered.map(|(number, &one)| (client(number, one.host), (one, number, None)));
+        let player = connections.iter().find(|one| one.role == Role::Video).copied();
+        Self { known: known.collect(), player }
+    }
+
+    /// Notes that a lane has delivered a packet.
+    fn note(&mut self, record: &mut Record, now: Duration, lane: &Lane, packet: &[u8]) {
+        let Lane { link, direction, .. } = *lane;
+        let end = wire::parse(Family::V4, packet).ok().map(|header| match direction {
+            Direction::Upload => header.flow.source(),
+            Direction::Download => header.flow.destination(),
+        });
+        let mut owner = self.player.as_ref();
+        if let Some((connection, number, last)) = end.and_then(|end| self.known.get_mut(&end)) {
+            if connection.needs_its_link() && last.replace(link).is_some_and(|last| last != link) {
+                record.broken.insert(*number);
+            }
+            owner = Some(connection);
+        }
+        match owner {
+            Some(owner) => record.deliver_for(owner, now, (link, direction), packet.len() as u32),
+            None => record.deliver(now, link, direction, packet.len() as u32),
+        }
+    }
+}
+
 /// Takes over the forwarding of the links' nodes, and gives the tap that counts what they deliver.
-pub(super) fn start(lab: &Lab, workload: &Workload) -> Result<ReceiverTap> {
+pub(super) fn start(
+    lab: &Lab,
+    workload: &Workload,
+    connections: &[Connection],
+) -> Result<ReceiverTap> {
     ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
     // A queue must count and drop packets as they would be on a cable, not super-packets.
     lab.client.send_single_segments("eth0")?;
@@ -107,6 +150,7 @@ pub(super) fn start(lab: &Lab, workload: &Workload) -> Result<ReceiverTap> {
             lanes.push(Lane::new(lab, link, shape, direction)?);
         }
     }
+    let mut owners = Owners::new(connections);
     Ok(ReceiverTap::spawn(&lab.client, workload.direction, move |began, received, stopped| {
         let mut buffer = vec![0; 1 << 16];
         while !stopped() {
@@ -119,8 +163,7 @@ pub(super) fn start(lab: &Lab, workload: &Workload) -> Result<ReceiverTap> {
                 while let Some((_, frame)) = lane.frames.pop_front_if(|(at, _)| *at <= now + PERIOD)
                 {
                     lane.output.send(&frame).context("a link of the lab cannot send")?;
-                    let bytes = (frame.len() - IP) as u32;
-                    received.lock().loads.deliver(now, lane.link, lane.direction, bytes);
+                    owners.note(&mut received.lock().loads, now, lane, &frame[IP..]);
                 }
             }
         }

@@ -3,6 +3,7 @@
 //! It has sockets for each link, so that replies go back by the link that their flow came by, as
 //! they would behind each provider's NAT.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,7 +27,13 @@ pub struct Requests(pub(super) Vec<(Header, Instant)>);
 
 /// Starts the server, which runs until it is stopped.
 pub fn start(lab: &Lab) -> Result<Task<Requests>> {
-    let sockets = lab.server.namespace.run(bind_all).context("cannot start the lab's server")?;
+    start_on(lab, &[PORT].into())
+}
+
+/// The same, on these ports.
+pub(super) fn start_on(lab: &Lab, ports: &BTreeSet<u16>) -> Result<Task<Requests>> {
+    let sockets = lab.server.namespace.run(|| bind_all(ports));
+    let sockets = sockets.context("cannot start the lab's server")?;
     Ok(lab.server.namespace.spawn(move |stopped| {
         let requests = Arc::<Mutex<Requests>>::default();
         message::run_until(stopped, async {
@@ -42,15 +49,16 @@ pub fn start(lab: &Lab) -> Result<Task<Requests>> {
     }))
 }
 
-/// A TCP and a UDP socket for each link and family.
-fn bind_all() -> Result<Vec<(u32, Socket, Socket)>> {
+/// A TCP and a UDP socket for each link, family and port.
+fn bind_all(ports: &BTreeSet<u16>) -> Result<Vec<(u32, Socket, Socket)>> {
     let mut sockets = Vec::new();
     for (link, device) in (0..).zip(LINKS) {
-        for family in Family::BOTH {
-            let tcp = bind(family, Type::STREAM, device)?;
+        let ends = |&port| Family::BOTH.map(|family| SocketAddr::new(server_address(family), port));
+        for address in ports.iter().flat_map(ends) {
+            let tcp = bind(address, Type::STREAM, device)?;
             message::tune_tcp(&tcp)?;
             tcp.listen(4096)?;
-            let udp = bind(family, Type::DGRAM, device)?;
+            let udp = bind(address, Type::DGRAM, device)?;
             sys::enlarge_buffers(&udp, 4 << 20)?;
             sockets.push((link, tcp, udp));
         }
@@ -58,8 +66,7 @@ fn bind_all() -> Result<Vec<(u32, Socket, Socket)>> {
     Ok(sockets)
 }
 
-fn bind(family: Family, kind: Type, device: &str) -> io::Result<Socket> {
-    let address = SocketAddr::new(server_address(family), PORT);
+fn bind(address: SocketAddr, kind: Type, device: &str) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     socket.bind_device(Some(device.as_bytes()))?;
     socket.bind(&address.into()).map(|()| socket)
@@ -73,11 +80,13 @@ async fn accept(listener: TcpListener, requests: Arc<Mutex<Requests>>) -> io::Re
 
 async fn serve_tcp(mut stream: TcpStream, requests: Arc<Mutex<Requests>>) -> io::Result<()> {
     let mut header: Header = bytemuck::Zeroable::zeroed();
+    let preamble = message::preamble(stream.local_addr()?.port());
     loop {
+        message::discard(&mut stream, preamble.len() as u64).await?;
         stream.read_exact(bytemuck::bytes_of_mut(&mut header)).await?;
         message::discard(&mut stream, header.payload.saturating_sub(Header::LENGTH)).await?;
         requests.lock().0.push((header, Instant::now()));
-        header.write(&mut stream, header.reply, header.reply_pace).await?;
+        header.write(&mut stream, b"", header.reply, header.reply_pace).await?;
     }
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use sapor_plan::workload::{
-    Connection, Direction, MAX_CONNECTIONS, Score, Transport, Workload, client,
+    Connection, Direction, MAX_CONNECTIONS, Role, Score, Transport, Workload, client,
 };
 
 use super::load::{self, PlannedFlow};
@@ -12,7 +12,8 @@ use super::{Lab, relay, server};
 
 /// Starts a workload in a lab that has played no other.
 pub fn start(lab: &Lab, workload: &Workload, seed: u64) -> Result<Run> {
-    let schedule: Vec<PlannedFlow> = workload.connections(seed).iter().map(flow).collect();
+    let connections = workload.connections(seed);
+    let schedule: Vec<PlannedFlow> = connections.iter().map(flow).collect();
     ensure!(
         schedule.len() <= MAX_CONNECTIONS,
         "a workload has at most {MAX_CONNECTIONS} connections"
@@ -22,21 +23,27 @@ pub fn start(lab: &Lab, workload: &Workload, seed: u64) -> Result<Run> {
     for host in [&lab.client, &lab.server] {
         host.set(&[("ipv4/tcp_no_metrics_save", "1"), ("core/txrehash", "0")])?;
     }
-    let server = server::start(lab)?;
-    let tap = relay::start(lab, workload).context("cannot shape the lab's links")?;
-    let source = |number, _| client(number, None);
+    let server = server::start_on(lab, &connections.iter().map(|one| one.port).collect())?;
+    let tap = relay::start(lab, workload, &connections).context("cannot shape the lab's links")?;
+    let source = move |number: usize, socket, _| client(socket, connections[number].host);
     let client = load::start_with_sources(lab, schedule, tap.began, workload.length, source);
     Ok(Run { server, tap, client })
 }
 
-/// A fetch is a turn: a short request with a long reply, or the reverse.
+/// A fetch is a turn: a short request with a long reply, or the reverse. Each datagram of a session is echoed.
 fn flow(connection: &Connection) -> PlannedFlow {
-    let Connection { transport, start, bytes, fetches, pace, linger, .. } = *connection;
+    let Connection { transport, start, bytes, fetches, pace, linger, port, role, .. } = *connection;
     let gap = connection.due(1) - start;
-    let flow =
-        PlannedFlow { transport, start, gap, turns: fetches, linger, ..PlannedFlow::DATAGRAM };
+    let flow = PlannedFlow { transport, port, start, gap, linger, ..PlannedFlow::DATAGRAM };
+    let flow = PlannedFlow { turns: fetches, reconnects: role == Role::Video, ..flow };
     let datagram_bytes = bytes.saturating_sub(UDP_HEADERS).max(1);
     match (transport, connection.direction) {
+        (Transport::Udp, _) if role == Role::Session => {
+            let (gap, size) = connection.datagram(1).unwrap_or_default();
+            let payload = u64::from(size).saturating_sub(UDP_HEADERS).max(Header::LENGTH);
+            let turns = connection.datagrams().count() as u32;
+            PlannedFlow { gap, turns, payload, reply: payload, ..flow }
+        }
         (Transport::Tcp, Direction::Download) => {
             PlannedFlow { reply: bytes, reply_pace: pace, ..flow }
         }
@@ -56,13 +63,17 @@ fn flow(connection: &Connection) -> PlannedFlow {
 pub fn score(workload: &Workload, seed: u64, observed: &Observed) -> Score {
     let connections = workload.connections(seed);
     let mut record = observed.received.loads.clone();
+    record.broken.extend(&observed.sent.broken);
     // Only the fetches in the workload's own direction are scored.
     if workload.direction == Direction::Download {
         record.finished = observed.sent.replies.clone();
     } else {
         record.finished = vec![Vec::new(); connections.len()];
         for (header, arrived) in &observed.requests.0 {
-            record.finished[header.flow as usize].push(*arrived - observed.began);
+            // A turn that was repeated counts when it last arrived.
+            let finished = &mut record.finished[header.flow as usize];
+            finished.truncate(header.turn as usize);
+            finished.push(*arrived - observed.began);
         }
     }
     workload.score(&connections, &record)

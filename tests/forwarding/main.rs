@@ -53,3 +53,4 @@ mod tiers;
 mod traffic;
 mod verify;
 mod wires;
+mod workloads;

@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use sapor_plan::sim::workload::{Played, play};
 use sapor_plan::workload::{Role, Score, Transport, Workload};
 
+use super::run::Workdir;
+
 fn named(name: &str) -> Workload {
     Workload::named(name).unwrap()
 }
@@ -110,4 +112,38 @@ fn when_a_gateway_ends_connections_a_player_goes_on_and_sessions_and_transfers_b
     let score = beside("kind = 'players', count = 4, until = '50s'");
     assert!((1..4).contains(&score.broken_connections), "{score:?}");
     assert_eq!(score.unfinished_fetches, 0);
+}
+
+#[test]
+fn the_parts_of_an_hour_add_up_to_it() {
+    let bytes = |minutes: Option<&str>| {
+        let minutes = minutes.map(|text| text.parse().unwrap());
+        let part = named("workday").part(minutes.as_ref()).unwrap();
+        let all = part.connections(3);
+        assert!(all.iter().all(|one| one.due(one.fetches - 1) < part.length));
+        all.iter().map(|one| one.bytes * u64::from(one.fetches)).sum::<u64>()
+    };
+    let parts: u64 = ["0-10", "10-35.5", "35.5-60"].map(Some).map(bytes).iter().sum();
+    // A session's bytes are rounded up in each part.
+    assert!(parts.abs_diff(bytes(None)) < 30, "{parts} against {}", bytes(None));
+    let workdir = Workdir::new();
+    workdir.refuses("simulate --workload quiet --minutes 23-20", "a later one, such as 20-23");
+    workdir.refuses("simulate --workload quiet --minutes 59-61", "ends after the workload");
+}
+
+#[test]
+fn foresight_spends_only_what_cannot_wait() {
+    // With their headers, these are 25 MB, or 10 s of the link. The stream is 45 MB.
+    let bulk = |from: u32| format!("{{ kind = 'bulk', size = '24133334B', from = '{from}s' }}");
+    let stream = "{ kind = 'stream', rate = '12Mbit' }";
+    for (traffic, slowdown, least) in [
+        (format!("{}, {}", bulk(0), bulk(5)), 1.5, 0.0),
+        (format!("{}, {}", bulk(0), bulk(5)), 1.0, 0.25),
+        // From 10 s to 26 s the link carries 40 MB, and 49 MB begin and are due within that time.
+        (format!("{stream}, {}", bulk(10)), 1.6, 9.0 / 70.0),
+    ] {
+        let workload = own(&format!("length = '30s'\ntraffic = [{traffic}]"));
+        let found = workload.least_costly_share(&workload.connections(1), slowdown);
+        assert!((found - least).abs() < 1e-4, "{traffic}: {found}");
+    }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use sapor_core::config::Policy;
 use sapor_lab::verify::{self, Request, Verdict};
+use sapor_plan::workload::Minutes;
 
 use super::{output, values};
 
@@ -22,6 +23,9 @@ pub struct Arguments {
     /// Or play a workload, by name or from a file, and compare its cost and service with the simulator's
     #[arg(long, value_name = "NAME_OR_FILE", conflicts_with_all = ["time", "report"])]
     workload: Option<PathBuf>,
+    /// Play only these minutes of the workload, such as 20-23
+    #[arg(long, value_name = "FROM-UNTIL", requires = "workload")]
+    minutes: Option<Minutes>,
     /// How many seeds to play it with
     #[arg(long, default_value_t = 5, requires = "workload", value_parser = clap::value_parser!(u64).range(2..=100))]
     runs: u64,
@@ -49,7 +53,10 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
     let policies = if policy.is_empty() { &all[..] } else { policy };
     let request = Request { policies, program, io, seed };
     let report = match &arguments.workload {
-        Some(name) => verify::workload(&request, &super::workload::open(name)?, arguments.runs)?,
+        Some(name) => {
+            let workload = super::workload::open(name)?.part(arguments.minutes.as_ref())?;
+            verify::workload(&request, &workload, arguments.runs)?
+        }
         None => verify::flows(&request, arguments.time)?,
     };
     // The verdict must reach the exit code even if nobody reads the output.

@@ -64,7 +64,10 @@ impl Comparison {
 /// Plays it with so many seeds. Call it before starting any thread.
 pub fn workload(request: &Request<'_>, workload: &Workload, runs: u64) -> Result<Report> {
     ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
-    ensure!(workload.length.as_secs() <= 300, "on the wire, a workload lasts at most 5 minutes");
+    ensure!(
+        workload.length.as_secs() <= 300,
+        "on the wire, a workload lasts at most 5 minutes; choose some with --minutes"
+    );
     ensure!(
         workload.sources.iter().all(|source| source.to.is_none()),
         "the lab has one route, so no traffic can have `to`"

@@ -6,7 +6,7 @@
 //!
 //! A connection is played by a *socket* with the same number. A player that is reset goes on with a new socket.
 
-use std::cmp::Reverse;
+use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -54,6 +54,29 @@ enum Event {
     Acknowledged,
     /// The sender learns that so many bytes of payload did not.
     Lost(u64),
+}
+
+/// A socket's event, and its time. Ordering these is a run's largest cost, so one number decides nearly always.
+#[derive(PartialEq, Eq)]
+struct Due {
+    nanoseconds: u64,
+    number: u32,
+    event: Event,
+}
+
+impl Ord for Due {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let tie = || (self.number, self.event).cmp(&(other.number, other.event));
+        self.nanoseconds.cmp(&other.nanoseconds).then_with(tie)
+    }
+}
+
+impl PartialOrd for Due {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -110,7 +133,7 @@ struct Run<'a> {
     sockets: Vec<Socket>,
     shapers: Vec<[Shaper; 2]>,
     forwarder: Forwarder,
-    events: BinaryHeap<Reverse<(Duration, usize, Event)>>,
+    events: BinaryHeap<Reverse<Due>>,
     now: Duration,
     record: Record,
     blocked: u64,
@@ -158,17 +181,20 @@ pub fn play(
     }
     let mut unopened = connections.iter().enumerate().peekable();
     let mut tick = config.budget().interval;
-    while tick < workload.scored().end {
-        let next_event = run.events.peek().map_or(tick, |&Reverse((at, ..))| at.min(tick));
+    let end = workload.scored().end;
+    while tick < end {
+        let next_event =
+            run.events.peek().map(|Reverse(due)| Duration::from_nanos(due.nanoseconds));
+        let next_event = next_event.map_or(tick, |at| at.min(tick));
         if let Some((number, connection)) = unopened.next_if(|(_, next)| next.start < next_event) {
             run.now = connection.start;
             run.open(number);
         } else if next_event == tick {
             run.tick(tick);
             tick += config.budget().interval;
-        } else if let Some(Reverse((at, number, event))) = run.events.pop() {
-            run.now = at;
-            run.handle(number, event);
+        } else if let Some(Reverse(Due { number, event, .. })) = run.events.pop() {
+            run.now = next_event;
+            run.handle(number as usize, event);
         }
     }
     let Run { record, blocked, .. } = run;
@@ -239,7 +265,8 @@ impl<'a> Run<'a> {
     }
 
     fn at(&mut self, time: Duration, number: usize, event: Event) {
-        self.events.push(Reverse((time, number, event)));
+        let nanoseconds = time.as_nanos().try_into().unwrap_or(u64::MAX);
+        self.events.push(Reverse(Due { nanoseconds, number: number as u32, event }));
     }
 
     fn round_trip(&self, number: usize) -> Duration {

@@ -150,6 +150,7 @@ impl Workload {
             hosts: None,
             warm_up: Duration::ZERO,
             length: Duration::from_secs(seconds),
+            part: None,
         }
     }
 

@@ -3,7 +3,9 @@
 
 mod catalogue;
 mod file;
+mod foresight;
 mod needless;
+mod part;
 mod score;
 mod traffic;
 
@@ -14,6 +16,7 @@ use rand::SeedableRng;
 use rand_pcg::Pcg64;
 
 pub use catalogue::NAMES;
+pub use part::{Minutes, Part};
 pub use score::{Record, Score};
 pub use traffic::{Connection, HEADERS, Role, SEGMENT, Source, Traffic, Transport, datagram, port};
 
@@ -63,6 +66,8 @@ pub struct Workload {
     pub warm_up: Duration,
     /// The time after which nothing begins, and paced flows end.
     pub length: Duration,
+    /// If it is only some minutes of a longer run, which they are.
+    pub part: Option<Part>,
 }
 
 /// A link with a drop-tail queue in each direction.
@@ -108,11 +113,12 @@ impl Workload {
     /// The connections of one run, in the order that they begin.
     pub fn connections(&self, seed: u64) -> Vec<Connection> {
         let mut connections = Vec::new();
+        let whole = self.part.map_or(self.length, |part| part.whole);
         for (stream, source) in (0..).zip(&self.sources) {
             // Each source has its own stream, so that adding one changes no other.
             let mut random = Pcg64::from_rng(&mut Pcg64::new(seed.into(), stream));
             let first = connections.len();
-            source.draw(self.length.as_secs_f64(), &mut random, &mut connections);
+            source.draw(whole.as_secs_f64(), &mut random, &mut connections);
             for connection in &mut connections[first..] {
                 connection.source = stream as usize;
                 connection.direction = source.direction.unwrap_or(self.direction);
@@ -120,6 +126,9 @@ impl Workload {
                 let lot = connection.start.subsec_nanos() as usize + connection.source;
                 connection.host = self.hosts.map(|hosts| lot % hosts);
             }
+        }
+        if let Some(part) = self.part {
+            connections = connections.iter().filter_map(|one| part.cut(self.length, one)).collect();
         }
         connections.sort_by_key(|connection| connection.start);
         connections

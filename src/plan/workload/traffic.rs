@@ -14,6 +14,7 @@ use super::{Direction, SERVER};
 /// The servers' ports.
 pub mod port {
     pub const SSH: u16 = 22;
+    pub const HTTP: u16 = 80;
     pub const HTTPS: u16 = 443;
     pub const OPENVPN: u16 = 1194;
     /// That of a relay for calls (RFC 8656).

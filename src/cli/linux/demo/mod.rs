@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use sapor_core::config::Rule;
 use sapor_lab::demo::{self, Delivery, Summary};
 use sapor_plan::report::Table;
-use sapor_plan::workload::{Direction, NAMES, Score, Workload};
+use sapor_plan::workload::{Direction, Minutes, NAMES, Score, Workload};
 
 use super::rate;
 
@@ -20,6 +20,9 @@ pub struct Arguments {
     /// Play this workload over shaped links, and say what it cost and what service it got
     #[arg(long, value_name = "NAME", value_parser = NAMES)]
     workload: Option<String>,
+    /// Play only these minutes of the workload, such as 20-23
+    #[arg(long, value_name = "FROM-UNTIL", requires = "workload")]
+    minutes: Option<Minutes>,
     /// The workload's seed
     #[arg(long, default_value_t = 1, requires = "workload")]
     seed: u64,
@@ -44,6 +47,7 @@ Rates are in Mbit/s, measured at the server.
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { seed, ref rule, ref io, json, .. } = *arguments;
     let workload = arguments.workload.as_deref().and_then(Workload::named);
+    let workload = workload.map(|whole| whole.part(arguments.minutes.as_ref())).transpose()?;
     let rule = rule.as_deref().unwrap_or(if workload.is_some() { "sustained" } else { "paper" });
     let (config, introduction) = match workload.as_ref().zip(arguments.workload.as_ref()) {
         Some((workload, name)) => (

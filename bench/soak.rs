@@ -291,7 +291,10 @@ fn main() -> Result<()> {
     std::thread::sleep(if soak.is_gateway() { 10 } else { 3 } * STEP);
     let status = forwarder.client().status()?;
     let tokens: Vec<u32> = status.links.iter().map(|link| link.tokens).collect();
-    let listed = forwarder.client().flows(Default::default())?.matched;
+    let listed = forwarder
+        .client()
+        .flows(&sapor_linux::daemon::control::Request::Flows(Default::default()))?
+        .matched;
     println!(
         "at rest: {} flows, {} pins, {listed} listed, {tokens:?} tokens",
         status.flows, status.pinned_flows

@@ -8,6 +8,7 @@ pub mod fragments;
 pub mod gateway;
 pub mod memory;
 pub mod prefix;
+pub mod recall;
 pub mod sync;
 pub mod text;
 pub mod units;

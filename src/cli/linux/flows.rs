@@ -1,9 +1,10 @@
-//! `sapor flows`.
+//! `sapor flows` and `sapor move`, which choose flows in the same way.
 
 use std::io::{self, BufWriter, Write};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ipnet::IpNet;
+use sapor_linux::daemon::control::Request;
 use sapor_linux::daemon::report::{Filter, FlowReport, Listing, REASONS};
 use sapor_plan::report::{aligned, or_dash};
 
@@ -43,19 +44,56 @@ pub struct Arguments {
     json: bool,
 }
 
-pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let Listing { matched, flows } = arguments.forwarder.client()?.flows(Filter {
-        link: arguments.link.clone(),
-        source: arguments.source,
-        destination: arguments.destination,
-        port: arguments.port,
-        protocol: arguments.protocol,
-        why: arguments.why.clone(),
-        min_rate_bps: arguments.min_rate.unwrap_or(0.0).ceil() as u64,
-        limit: arguments.limit.map(|limit| limit as usize),
-    })?;
+impl Arguments {
+    fn filter(&self) -> Filter {
+        Filter {
+            link: self.link.clone(),
+            source: self.source,
+            destination: self.destination,
+            port: self.port,
+            protocol: self.protocol,
+            why: self.why.clone(),
+            min_rate_bps: self.min_rate.unwrap_or(0.0).ceil() as u64,
+            limit: self.limit.map(|limit| limit as usize),
+        }
+    }
+}
+
+pub fn list(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let listing = arguments.forwarder.client()?.flows(&Request::Flows(arguments.filter()))?;
+    let summary = match listing.flows.len() as u64 {
+        shown if shown < listing.matched => {
+            format!("{shown} of {}", count(listing.matched, "flow"))
+        }
+        shown => count(shown, "flow"),
+    };
+    show(&listing, &summary, arguments.json, out)
+}
+
+pub fn send_back(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let filter = arguments.filter();
+    ensure!(
+        Filter { limit: None, ..filter.clone() } != Filter::default(),
+        "no flows are chosen\n hint: give --source for one device's, or --link for all of a link's; \
+         `sapor flows` with the same flags shows them"
+    );
+    let listing = arguments.forwarder.client()?.flows(&Request::Move(filter))?;
+    let mut summary =
+        format!("Moved {} of {}.", listing.flows.len(), count(listing.matched, "flow"));
+    if arguments.limit.is_none() && (listing.flows.len() as u64) < listing.matched {
+        summary += " The others have no earlier link in use, or were not given theirs by sapor.";
+    }
+    show(&listing, &summary, arguments.json, out)
+}
+
+fn show(
+    Listing { matched, flows }: &Listing,
+    summary: &str,
+    is_json: bool,
+    out: &mut impl Write,
+) -> Result<()> {
     let mut out = BufWriter::with_capacity(1 << 16, out);
-    if arguments.json {
+    if is_json {
         // A line for each, so that grep and a pager can cope with a million.
         write!(out, "{{\"matched\":{matched},\"flows\":[")?;
         for (number, flow) in flows.iter().enumerate() {
@@ -64,11 +102,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         }
         writeln!(out, "\n]}}")?;
     } else {
-        print(&flows, &mut out)?;
-        match flows.len() as u64 {
-            shown if shown < matched => writeln!(out, "{shown} of {}", count(matched, "flow")),
-            _ => writeln!(out, "{}", count(matched, "flow")),
-        }?;
+        print(flows, &mut out)?;
+        writeln!(out, "{summary}")?;
     }
     Ok(out.flush()?)
 }

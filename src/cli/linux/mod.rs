@@ -42,6 +42,8 @@ pub enum Command {
     Top(top::Arguments),
     /// List a running forwarder's flows, and why each is on its link
     Flows(flows::Arguments),
+    /// Send chosen flows back to an earlier link now, though that breaks a connection behind NAT
+    Move(flows::Arguments),
     /// Say which route and link a new flow would get now, and why
     Explain(explain::Arguments),
     /// Have a running forwarder check its file again, and apply the difference
@@ -71,7 +73,8 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
         Command::Clean(arguments) => clean::run(arguments, out),
         Command::Status(arguments) => status::run(arguments, verbose, out),
         Command::Top(arguments) => top::run(arguments, out),
-        Command::Flows(arguments) => flows::run(arguments, out),
+        Command::Flows(arguments) => flows::list(arguments, out),
+        Command::Move(arguments) => flows::send_back(arguments, out),
         Command::Explain(arguments) => explain::run(arguments, out),
         Command::Reload(arguments) => reload::run(arguments, out),
         Command::Link(command) => link::run(command, out),

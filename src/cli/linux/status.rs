@@ -98,6 +98,7 @@ fn print_details(status: &Status, out: &mut impl Write) -> Result<()> {
             ("mean flow", &rate(link.mean_flow_rate_bps)),
             ("free tokens", &link.tokens),
             ("overflowed", &link.overflowed_flows),
+            ("recalled", &link.recalled_flows),
             ("GSF_f", &percent(link.gsf_f)),
             ("GSF_t", &percent(link.gsf_t)),
         ]);

@@ -98,7 +98,13 @@ pub fn ends(flow: &FlowReport) -> [String; 3] {
 /// Why a flow is on its link.
 pub fn why(flow: &FlowReport) -> String {
     let rule = flow.rule.map(|rule| format!("rule {rule}, ")).unwrap_or_default();
-    let reason = rule + &reason(&flow.why, flow.because_of.as_deref());
+    let stays = match flow.stays.as_deref() {
+        Some("fragile") => "; stays, as a move could break it",
+        Some("no_room") => "; waits for lasting room",
+        Some("busy") => "; waits for a safe moment to return",
+        _ => "",
+    };
+    let reason = rule + &reason(&flow.why, flow.because_of.as_deref()) + stays;
     if flow.active { reason } else { format!("{reason}, silent for {}", age(flow.silent_seconds)) }
 }
 
@@ -113,6 +119,9 @@ pub fn reason(why: &str, other: Option<&str>) -> String {
         "drain" => format!("drain: {other} was draining"),
         "quota" => format!("quota: {other} had spent its quota"),
         "failback" => format!("failback from {other}"),
+        "recall" => format!("recall: back from {other}"),
+        "move" => format!("move: sent back from {other} by hand"),
+        "put_back" => format!("put back: its server did not follow to {other}"),
         "slow" => format!("slow: {other} was full by its latency"),
         "pace" => format!("pace: {other} was using its quota too fast"),
         "quality" => format!("quality: {other} had too much loss or delay"),

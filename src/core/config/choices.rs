@@ -49,3 +49,15 @@ choices! {
         Source = "source",
     }
 }
+
+choices! {
+    /// Which running flows return to an earlier link of their route, once that has room for them.
+    pub enum Recall {
+        /// Those on a metered link that can move unharmed.
+        Safe = "safe",
+        /// Every flow, though that may break it.
+        All = "all",
+        /// None.
+        Never = "never",
+    }
+}

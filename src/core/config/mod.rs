@@ -28,7 +28,7 @@ pub mod values;
 
 pub use builder::Builder;
 pub use changes::Change;
-pub use choices::{FlowKey, Io, Rule, WhenFull};
+pub use choices::{FlowKey, Io, Recall, Rule, WhenFull};
 pub use document::read_versioned;
 pub use error::{Error, Problem, Source, Span};
 pub use forwarder::{DEFAULT_CONTROL, Forwarder};

@@ -10,7 +10,7 @@ use super::declare::settings;
 use super::reader::{Value, suggest};
 use super::setting::{Setting, summary};
 use super::values::prefix;
-use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, WhenFull};
+use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, Recall, WhenFull};
 use crate::wire::Family;
 
 const MAX_ROUTES: usize = 4096;
@@ -42,6 +42,8 @@ settings! {
         pub key: FlowKey = or(FlowKey::Flow, |value| value.choice(&FlowKey::ALL));
         /// The time over which displaced flows return to a link that is in use again, if they do.
         pub failback: Option<Duration> = optional(|value| value.duration(MAX_FAILBACK));
+        /// Which flows return from a later link once an earlier one has lasting room.
+        pub recall: Recall = or(Recall::Safe, |value| value.choice(&Recall::ALL));
     } and {
         /// Those of a rule.
         pub conditions: Option<Conditions> =

@@ -31,8 +31,10 @@ pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::config::{Config, Io, LinkId, ReloadPlan};
 use crate::engine::{
-    Chooser, Engine, FlowRecord, LinkState, OutOfMemory, Reachability, Restraint, Worker,
+    Chooser, Engine, FlowRecord, LinkState, OutOfMemory, Reachability, Restraint, State, Tracked,
+    Worker,
 };
+use crate::recall::Recaller;
 use crate::wire::{Family, Flow};
 use provider::{Peers, Round};
 
@@ -59,6 +61,8 @@ pub(crate) fn is_open(
 pub struct Controller {
     config: Arc<Config>,
     engine: Engine,
+    /// Its orders wait there until they are taken, after a tick or [`Controller::send_back`].
+    pub recaller: Recaller,
     links: Vec<LinkControl>,
     /// For each family.
     peers: [Peers; 2],
@@ -99,6 +103,7 @@ impl Controller {
             links: config.links().iter().map(control).collect(),
             config,
             engine,
+            recaller: Recaller::default(),
             peers: Default::default(),
             removed_links: Vec::new(),
             has_new_routes: true,
@@ -241,6 +246,7 @@ impl Controller {
             None => self.engine.tick(now),
         }
         self.now = now;
+        self.recaller.tick(now, &mut self.engine);
         // Conntrack tells a gateway more.
         for record in latest.into_iter().flatten().flatten().filter(|_| !is_gateway) {
             // Only a link with a `download` shows what each flow receives.
@@ -250,6 +256,11 @@ impl Controller {
             record.flow.inspect(|flow| self.take_exchange(link, flow, has_answer));
         }
         self.count_quotas();
+    }
+
+    /// Sends a flow back at the operator's word, and gives its new state, if an earlier one is in full use.
+    pub fn send_back(&mut self, flow: Tracked) -> Option<State> {
+        self.recaller.send_back(flow, &mut self.engine)
     }
 
     /// Does whatever else is due.

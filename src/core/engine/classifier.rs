@@ -245,7 +245,7 @@ impl Classifier {
         } else if found.is_none_or(|found| found.key == FlowKey::Flow)
             && !self.may_be_sticky(flow, origin)
         {
-            Some(Key::new(flow, 0, FlowKey::Flow))
+            Some(Key::of(flow))
         } else {
             classify().map(|found| found.key_of(flow))
         }

@@ -72,16 +72,33 @@ impl Sample {
 
     /// Has the flow hold a token of the connection's link if it has carried anything, whatever the budget, and
     /// otherwise at least keep a pin. Its bytes are not added to the link's load.
-    pub fn report(self, Worker { shared, setup, id, .. }: &mut Worker, now: Duration) -> Fate {
-        let tracker = &shared.tracker;
-        let guard = tracker.enter(*id);
-        let is_own = self.origin == Origin::Own;
+    pub fn report(self, worker: &mut Worker, now: Duration) -> Fate {
+        let Worker { shared, setup, id, .. } = &*worker;
         let route = match self.origin {
-            Origin::Unknown => setup.recall(shared, &guard, &self.flow, Some(self.link)),
+            Origin::Unknown => {
+                let guard = shared.tracker.enter(*id);
+                setup.route_of_known(shared, &guard, &self.flow, Some(self.link))
+            }
             origin => setup.routes.classifier.classify(&self.flow, origin),
         };
         let Some(route) = route else { return Fate::Kept };
-        let key = route.key_of(&self.flow);
+        // It has an entry besides its host's, so that the two can return at different times.
+        let is_apart = route.key != FlowKey::Flow
+            && self.is_outbound
+            && setup.routes.chain(route, self.flow.family).recalled_from.contains(self.link);
+        match self.report_under(route.key_of(&self.flow), route, worker, now) {
+            Fate::Kept | Fate::Young if is_apart => {
+                self.report_under(Key::of(&self.flow), route, worker, now)
+            }
+            fate => fate,
+        }
+    }
+
+    fn report_under(self, key: Key, route: Match, worker: &Worker, now: Duration) -> Fate {
+        let Worker { shared, setup, id, .. } = worker;
+        let tracker = &shared.tracker;
+        let guard = tracker.enter(*id);
+        let is_own = self.origin == Origin::Own;
         let chain = setup.routes.chain(route, key.family());
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
         let is_shared_key = key.kind() != FlowKey::Flow;
@@ -116,6 +133,9 @@ impl Sample {
             if self.is_outbound && self.origin == Origin::Unknown && !is_checked && is_forbidden() {
                 return Fate::Evicted;
             }
+            let has_gone_ahead = is_shared_key
+                && from.why().0.is_sent_back()
+                && chain.recalled_from.contains(self.link);
             let mut to = match search {
                 Search::Full => return Fate::Kept,
                 // A connection from outside has no say in where the host's own go.
@@ -131,7 +151,9 @@ impl Sample {
                 }
                 Search::Found(_) if from.phase() == Phase::Gone => continue,
                 Search::Found(_) if from.link() == self.link => from.unchecked(false),
-                Search::Found(_) if chain.has_failed_back(from, self.link) => return evicted,
+                Search::Found(_) if chain.has_failed_back(from, self.link) && !has_gone_ahead => {
+                    return evicted;
+                }
                 // Another connection of the same key has put it there, and new ones follow that.
                 Search::Found(index) if is_shared_key => {
                     if from.phase() == Phase::Pinned {
@@ -141,6 +163,8 @@ impl Sample {
                 }
                 Search::Found(_) => on_own_link(from.phase(), from.seen()),
             };
+            let has_chosen = self.is_at_home && !to.why().0.is_displaced();
+            to = to.bound(!is_shared_key && (has_chosen || !self.is_outbound));
             if self.bytes != [0; 2] {
                 to = if to.holds_token() { to.seen_at(now) } else { to.woken(now) };
                 // The kernel has placed it, within an allowance.

@@ -92,7 +92,7 @@ impl Expiry {
         let state = loop {
             let state = entry.state();
             if now >= state.seen() + idle {
-                if round.observer.is_some() {
+                if round.observer.is_some() || setup.recalled_from.contains(state.link()) {
                     measure::take(round, index, state);
                 }
                 let is_pinned = now < setup.pinned_until(shared, index, state, now);

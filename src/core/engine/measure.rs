@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::budget::Budget;
 use super::shared::{Setup, Shared};
-use super::tracker::{Entry, Index, MAX_AGE_MILLIS, State, Why, since};
-use crate::config::{FlowKey, LinkId};
+use super::tracker::{Entry, Index, Key, MAX_AGE_MILLIS, State, Why, since};
+use crate::config::{FlowKey, LinkId, Recall};
 use crate::sync::Ordering::Relaxed;
 use crate::wire::Flow;
 
@@ -29,6 +29,24 @@ pub struct FlowRecord {
     pub bytes: [u32; 2],
 }
 
+/// A flow in the table, which may have gone since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tracked {
+    pub(super) index: Index,
+    pub key: Key,
+}
+
+/// What a flow has sent and received since it was last measured, on a link that it could be recalled from.
+#[derive(Clone, Copy)]
+pub struct Spending {
+    pub flow: Tracked,
+    pub link: LinkId,
+    pub bytes: [u32; 2],
+    pub recall: Recall,
+    /// The key of its host, if that decides where its next connection goes.
+    pub host: Option<Key>,
+}
+
 /// What one tick works with.
 pub(super) struct Round<'a> {
     pub shared: &'a Shared,
@@ -37,6 +55,7 @@ pub(super) struct Round<'a> {
     pub budgets: &'a mut [Budget],
     /// Whoever is told of each measurement.
     pub observer: Option<&'a mut dyn FnMut(FlowRecord)>,
+    pub spending: &'a mut Vec<Spending>,
 }
 
 pub(super) fn age(entry: &Entry, now: u64) -> u64 {
@@ -75,9 +94,26 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
     });
     let rates = bytes.map(|bytes| bytes as f32 * 1000.0 / elapsed.max(1) as f32);
     meter.record(round.now as u32, round.now.saturating_sub(state.seen()), rates);
+    let route = || round.setup.routes.classifier.route_of(&entry.key(), meter.rule());
+    if round.setup.recalled_from.contains(state.link())
+        && bytes != [0, 0]
+        && !state.is_bound()
+        && let (key, Some(route)) = (entry.key(), route())
+        && let chain = round.setup.routes.chain(route, key.family())
+        && chain.recalled_from.contains(state.link())
+    {
+        round.spending.push(Spending {
+            flow: Tracked { index, key },
+            link: state.link(),
+            bytes,
+            recall: chain.recall,
+            host: (route.key != key.kind()).then(|| route.key_of(&key.flow())),
+        });
+    }
+    // A host's record has the bytes of those of its connections that are tracked apart.
     if let Some(observer) = &mut round.observer
         && (bytes != [0, 0] || is_first)
-        && let Some(found) = round.setup.routes.classifier.route_of(&entry.key(), meter.rule())
+        && let Some(found) = route().filter(|route| route.key == entry.key().kind())
     {
         let overflowed = match state.why().0 {
             Why::Default | Why::Policy => Some(state.forced()),

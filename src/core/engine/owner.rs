@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::budget::{Budget, Tick, Weights};
 use super::expiry::Expiry;
 use super::ledger::{Direction, Ledger};
-use super::measure::{FlowRecord, Round};
+use super::measure::{FlowRecord, Round, Spending};
 use super::shared::{Setup, Shared, millis_up};
 use super::survey::Survey;
 use super::tracker;
@@ -22,6 +22,7 @@ pub struct Engine {
     pub(super) expiry: Expiry,
     pub(super) budgets: Vec<Budget>,
     pub(super) last_tick: Duration,
+    pub(super) spending: Vec<Spending>,
     weights: Weights,
 }
 
@@ -72,6 +73,7 @@ impl Engine {
             expiry,
             budgets,
             last_tick: Duration::ZERO,
+            spending: Vec::new(),
             weights: Weights::default(),
         };
         engine.publish_budgets();
@@ -101,7 +103,9 @@ impl Engine {
             budget.measure(&Tick { shared, link, weights: &self.weights, now });
         }
         let observer = observer.map(|observer| observer as &mut dyn FnMut(FlowRecord));
-        self.expiry.run(&mut Round { shared, setup, now, observer, budgets: &mut self.budgets });
+        let (budgets, spending) = (&mut self.budgets, &mut self.spending);
+        spending.clear();
+        self.expiry.run(&mut Round { shared, setup, now, observer, budgets, spending });
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
             budget.recount(shared.ledger.holders(link));
         }

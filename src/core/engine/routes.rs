@@ -8,7 +8,7 @@ use super::link_state::{LinkSet, LinkState, Restraint, States};
 use super::policy::{self, LinkSettings, Offer, Policy, Taken};
 use super::tiers::Tiers;
 use super::tracker::{Key, State, Why};
-use crate::config::{Config, Link, LinkId, WhenFull};
+use crate::config::{Config, Link, LinkId, Recall, Route, Rule, WhenFull};
 use crate::wire::Family;
 
 pub(super) struct Routes {
@@ -27,6 +27,9 @@ pub(super) struct Chain {
     paced: LinkSet,
     /// The milliseconds over which displaced flows return, if they do.
     pub failback: Option<u64>,
+    /// Which of its flows are recalled, and from which links.
+    pub recall: Recall,
+    pub recalled_from: LinkSet,
     /// Shared with the route's other family.
     policy: Arc<dyn Policy>,
     when_full: WhenFull,
@@ -46,6 +49,21 @@ pub(super) enum Refusal {
     Down,
 }
 
+/// The links that a route's flows are recalled from. The published scheme, with fixed tokens or without, moves no flow,
+/// and neither does a baseline.
+pub(super) fn recalled_from(config: &Config, route: &Route) -> LinkSet {
+    let is_adaptive = route.policy.uses_tokens() && config.budget().rule != Rule::Paper;
+    let is_left = |&link: &LinkId| match route.recall {
+        Recall::Safe => config.link(link).is_metered(),
+        recall => recall == Recall::All,
+    };
+    let later = route.links[route.default_links().len()..].iter().copied();
+    later
+        .filter(is_left)
+        .filter(|&link| is_adaptive && config.link(link).tokens.is_none())
+        .collect()
+}
+
 impl Routes {
     pub fn new(config: &Config) -> Self {
         let chains = config.routes().iter().map(|route| {
@@ -63,6 +81,8 @@ impl Routes {
                     links: links.clone().collect(),
                     members: links.collect(),
                     failback: route.failback.map(|time| time.as_millis() as u64),
+                    recall: route.recall,
+                    recalled_from: recalled_from(config, route),
                     policy: policy.clone(),
                     when_full: route.when_full,
                 }
@@ -71,9 +91,12 @@ impl Routes {
         Self { classifier: Classifier::new(config), chains: chains.collect() }
     }
 
-    /// Gives every route one policy.
+    /// Gives every route one policy, whose choices then stand.
     pub fn replace_policy(&mut self, policy: &Arc<dyn Policy>) {
-        self.chains.iter_mut().flatten().for_each(|chain| chain.policy = policy.clone());
+        for chain in self.chains.iter_mut().flatten() {
+            chain.policy = policy.clone();
+            chain.recalled_from = LinkSet::default();
+        }
     }
 
     #[inline]
@@ -157,12 +180,11 @@ impl Chain {
         states.may_stay_on(self.members.and(open)).and(open)
     }
 
-    /// Whether failback has put a flow on a link that comes before the one which its connection is still on.
+    /// Whether failback or a recall has put a flow on a link that comes before the one which its connection is still on.
     pub fn has_failed_back(&self, state: State, still_on: LinkId) -> bool {
         let (why, _) = state.why();
-        self.failback.is_some()
-            && (why == Why::Failback || why.is_displaced())
-            && self.before(still_on).contains(state.link())
+        let fails_back = self.failback.is_some() && (why == Why::Failback || why.is_displaced());
+        (fails_back || why.is_sent_back()) && self.before(still_on).contains(state.link())
     }
 
     pub fn tries_in_order(&self) -> bool {

@@ -10,10 +10,10 @@ use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState};
 use super::pin::{Pins, Stage};
 use super::policy::LinkSettings;
-use super::routes::Routes;
+use super::routes::{Routes, recalled_from};
 use super::tracker::{Guard, Index, Key, Phase, Search, State, Tracker, since};
 use super::untracked::Untracked;
-use crate::config::{Config, FlowKey, Link, LinkId};
+use crate::config::{Config, FlowKey, Link, LinkId, Recall};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::Relaxed;
 use crate::wire::{Family, Flow};
@@ -99,6 +99,10 @@ pub(super) struct Setup {
     /// Of those, the ones that carry it from any source.
     pub any_source: [LinkSet; 2],
     source_limits: Vec<SourceLimit>,
+    /// The links that any route recalls flows from, and whether the flows of such a route share keys.
+    pub recalled_from: LinkSet,
+    pub recalls_hosts: bool,
+    pub recalls_all: bool,
 }
 
 /// A link that accepts only some IPv6 sources, unless it has NAT for the others.
@@ -143,7 +147,14 @@ impl Setup {
         });
         let idle = config.flows().idle.as_millis() as u64;
         let pins = Pins::of(config);
+        let recalled =
+            config.routes().iter().map(|route| (route.key, recalled_from(config, route)));
         Self {
+            recalled_from: recalled.clone().flat_map(|(_, links)| links.iter()).collect(),
+            recalls_hosts: recalled
+                .clone()
+                .any(|(key, links)| key != FlowKey::Flow && !links.is_empty()),
+            recalls_all: config.routes().iter().any(|route| route.recall == Recall::All),
             pins,
             routes: Routes::new(config),
             times: Times {
@@ -177,7 +188,7 @@ impl Setup {
 
     /// The route of a flow that is known only by its replies or from conntrack, perhaps with its link. Of those
     /// that it could have matched, the table shows which it did; or else its link does.
-    pub fn recall(
+    pub fn route_of_known(
         &self,
         Shared { tracker, .. }: &Shared,
         guard: &Guard<'_>,
@@ -195,7 +206,7 @@ impl Setup {
             let state = tracker.entry(index).state();
             (state.phase() != Phase::Gone).then(|| (state, tracker.meter(index).rule()))
         };
-        let own = Key::new(flow, 0, FlowKey::Flow);
+        let own = Key::of(flow);
         let placed = find(&own).and_then(|(_, rule)| classifier.route_of(&own, rule));
         if let Some(route) = placed.filter(|route| route.key == FlowKey::Flow) {
             return Some(route);

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::measure::Tracked;
 use super::shared::{Setup, Shared};
 use super::tracker::{Index, Key, Phase, State, since};
 use crate::sync::Ordering::Relaxed;
@@ -19,6 +20,7 @@ pub struct Survey {
 #[derive(Clone, Copy, Debug)]
 pub struct FlowInfo {
     pub key: Key,
+    index: Index,
     /// The position of the rule that placed it, while that is in the configuration.
     pub rule: Option<u16>,
     /// Its link, its phase and its reason.
@@ -29,6 +31,12 @@ pub struct FlowInfo {
     pub silence: Duration,
     /// The bytes a second that it sends and receives.
     pub rates: [f32; 2],
+}
+
+impl FlowInfo {
+    pub fn tracked(&self) -> Tracked {
+        Tracked { index: self.index, key: self.key }
+    }
 }
 
 impl Survey {
@@ -59,6 +67,7 @@ impl Survey {
         let is_known = state.link().max(state.why().1).index() < link_settings.len();
         (is_live && is_known && entry.key() == key).then(|| FlowInfo {
             key,
+            index,
             rule: rule.and_then(|_| routes.classifier.route_of(&key, rule)?.rule()),
             state,
             // One that was adopted or restored is at least as old as its silence.

@@ -10,7 +10,7 @@ use super::pin::Stage;
 use super::routes::Refusal;
 use super::shared::{Setup, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
-use crate::config::LinkId;
+use crate::config::{FlowKey, LinkId};
 use crate::fragments::Fragments;
 use crate::wire::{Family, Flow, Fragment};
 
@@ -117,7 +117,10 @@ impl Worker {
                 |flow| *flow,
                 |_, setup, flow, origin| setup.routes.classifier.classify(flow, origin),
             );
-            let batch = Batch::new(self, now);
+            if self.setup.recalls_hosts {
+                self.part_from_hosts(now, packets, Direction::Sent);
+            }
+            let batch = Batch::new(&self.shared, &self.setup, self.id, now);
             let keys = &self.keys[..packets.len()];
             self.shared.tracker.find_batch(
                 &batch.guard,
@@ -130,13 +133,15 @@ impl Worker {
         }
     }
 
-    /// Counts packets that arrived on a link. If the link has a download budget, a reply also
-    /// keeps alive the flow that it answers, whose token stands for it.
+    /// Counts packets that arrived on a link. If the link has a download budget, or flows are recalled from it, a reply
+    /// also keeps alive the flow that it answers, whose token stands for it.
     ///
     /// # Panics
     /// If the configuration has no such link.
     pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
-        if !self.setup.link_settings[link.index()].has_download {
+        if !self.setup.link_settings[link.index()].has_download
+            && !self.setup.recalled_from.contains(link)
+        {
             let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
             return count_bytes(self, link, Direction::Received, Class::Untracked, bytes);
         }
@@ -144,11 +149,14 @@ impl Worker {
             let id = self.id;
             self.make_keys(packets, Flow::reversed, |shared, setup, flow, origin| match origin {
                 Origin::Unknown => {
-                    setup.recall(shared, &shared.tracker.enter(id), flow, Some(link))
+                    setup.route_of_known(shared, &shared.tracker.enter(id), flow, Some(link))
                 }
                 _ => setup.routes.classifier.classify(flow, origin),
             });
-            let batch = Batch::new(self, now);
+            if self.setup.recalls_hosts {
+                self.part_from_hosts(now, packets, Direction::Received);
+            }
+            let batch = Batch::new(&self.shared, &self.setup, self.id, now);
             let keys = &self.keys[..packets.len()];
             self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
                 let bytes = packets[at].bytes;
@@ -184,10 +192,13 @@ impl Worker {
     /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
     /// that flow is known, or the link is just the route's default. It changes nothing.
     pub fn link_of_request(&mut self, reply: &Packet) -> Option<(LinkId, bool)> {
-        let (route, key) = route_of_request(self, reply)?;
+        let (route, flow) = route_of_request(self, reply)?;
+        let key = route.key_of(&flow);
         let Shared { tracker, ledger, .. } = &*self.shared;
-        let state = tracker.entry(tracker.find(&tracker.enter(self.id), &key)).state();
-        if state.phase() != Phase::Gone {
+        let guard = tracker.enter(self.id);
+        let keys = self.setup.recalls_hosts.then(|| Key::of(&flow)).into_iter().chain([key]);
+        let mut states = keys.map(|key| tracker.entry(tracker.find(&guard, &key)).state());
+        if let Some(state) = states.find(|state| state.phase() != Phase::Gone) {
             return Some((state.link(), true));
         }
         let eligible = self.setup.eligible(ledger, &key);
@@ -219,20 +230,35 @@ impl Worker {
             *key = found.unwrap_or_default();
         }
     }
+
+    /// Replaces a shared key with that of the packet's connection, where that is tracked apart.
+    #[inline(never)]
+    fn part_from_hosts(&mut self, now: Duration, packets: &[Packet], direction: Direction) {
+        let Self { shared, setup, id, fragments, keys } = self;
+        let batch = Batch::new(shared, setup, *id, now);
+        for (key, packet) in keys.iter_mut().zip(packets) {
+            if key.kind() != FlowKey::Flow {
+                let flow = fragments.flow_of(&packet.flow, packet.fragment);
+                let own =
+                    Key::of(&if direction == Direction::Sent { flow } else { flow.reversed() });
+                *key = if batch.is_apart(key, &own, packet, direction) { own } else { *key };
+            }
+        }
+    }
 }
 
-/// The route and the key of the flow that a reply answers.
-fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Key)> {
+/// The flow that a reply answers, and its route.
+fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Flow)> {
     let Worker { shared, setup, id, fragments, .. } = worker;
     let flow = match reply.fragment {
         Fragment::Whole => reply.flow.reversed(),
         part => fragments.flow_of(&reply.flow, part).reversed(),
     };
     let route = match reply.origin {
-        Origin::Unknown => setup.recall(shared, &shared.tracker.enter(*id), &flow, None),
+        Origin::Unknown => setup.route_of_known(shared, &shared.tracker.enter(*id), &flow, None),
         origin => setup.routes.classifier.classify(&flow, origin),
     };
-    route.map(|route| (route, route.key_of(&flow)))
+    route.map(|route| (route, flow))
 }
 
 /// What holds for one batch: the time and the links' health are read once.
@@ -265,12 +291,12 @@ pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
 
 impl<'a> Batch<'a> {
     #[inline]
-    fn new(Worker { shared, setup, id, .. }: &'a Worker, now: Duration) -> Self {
+    fn new(shared: &'a Shared, setup: &'a Setup, id: usize, now: Duration) -> Self {
         Self {
             shared,
             setup,
-            guard: shared.tracker.enter(*id),
-            totals: shared.ledger.totals_of(*id),
+            guard: shared.tracker.enter(id),
+            totals: shared.ledger.totals_of(id),
             sound: Family::BOTH.map(|family| {
                 let present = shared.ledger.missing_families.links_with(family);
                 let sound = shared.ledger.link_states[family as usize].sound();
@@ -328,6 +354,64 @@ impl<'a> Batch<'a> {
     fn is_remembered(&self, index: Index, state: State, packet: &Packet) -> bool {
         state.phase() == Phase::Pinned
             && self.setup.holds_pin(self.shared, index, state, packet.stage(), self.now)
+    }
+
+    /// Whether a connection has an entry besides its host's. It gets one while the host is on a link that flows are
+    /// recalled from, so that the host can return for its new connections and leave its running ones unharmed.
+    fn is_apart(&self, host: &Key, own: &Key, packet: &Packet, direction: Direction) -> bool {
+        let tracker = &self.shared.tracker;
+        let is_sound = |link: LinkId| self.sound[host.family() as usize].contains(link);
+        let [shared, index] = [host, own].map(|key| tracker.find(&self.guard, key));
+        let from = tracker.entry(index).state();
+        let is_live = from.holds_token() || self.is_remembered(index, from, packet);
+        let is_kept = is_live && is_sound(from.link());
+        if !is_kept && (direction == Direction::Received || !self.join_host(host, own, packet)) {
+            return false;
+        }
+        let link = if is_kept { from.link() } else { tracker.entry(shared).state().link() };
+        if self.keep(shared, packet, |state| state.link() == link).is_some() {
+            tracker.entry(shared).count(direction as usize, packet.bytes);
+        }
+        true
+    }
+
+    /// Gives a connection an entry on its host's link, if that is one to be recalled from, or it has a stale entry.
+    fn join_host(&self, host: &Key, own: &Key, packet: &Packet) -> bool {
+        let tracker = &self.shared.tracker;
+        let [shared, index] = [host, own].map(|key| tracker.find(&self.guard, key));
+        let of_host = tracker.entry(shared).state();
+        let is_left = self.setup.recalled_from.contains(of_host.link())
+            && of_host.phase() != Phase::Gone
+            && self
+                .setup
+                .routes
+                .chain_of(host, tracker.meter(shared).rule())
+                .is_some_and(|chain| chain.recalled_from.contains(of_host.link()));
+        if !is_left && tracker.entry(index).state().phase() == Phase::Gone {
+            return false;
+        }
+        let Some(link) = self.send(host, shared, &Packet { bytes: 0, ..*packet }).link() else {
+            return false;
+        };
+        let shared = tracker.find(&self.guard, host);
+        // A turn fails only because another thread's change to the connection succeeded.
+        loop {
+            let search = tracker.search(&self.guard, own);
+            let from = tracker.state_of(&search);
+            let phase = if from.holds_token() { from.phase() } else { Phase::Young };
+            let to = State::new(link, phase, false, self.now.max(from.seen()));
+            let to = to.because(tracker.entry(shared).state().why());
+            let to = match search {
+                Search::Full => return false,
+                Search::Vacant(_) => to.lone(),
+                Search::Found(_) if from.phase() == Phase::Gone => continue,
+                Search::Found(_) => to,
+            };
+            if let Some(index) = self.shared.force(search, from, to, self.now) {
+                tracker.meter(index).set_rule(tracker.meter(shared).rule());
+                return true;
+            }
+        }
     }
 
     /// Finds a link for a flow that is new, or whose link is in doubt, or whose pin has lapsed. A turn

@@ -12,6 +12,7 @@ use anyhow::Result;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::SharedSetup;
+use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 
 use crate::host::{Changes, Host, Watch};
@@ -136,6 +137,12 @@ pub(super) trait DataPlane: Send {
     fn reset_broken(&mut self, _link: LinkId, _addresses: &[IpAddr]) -> Result<()> {
         Ok(())
     }
+
+    /// Passes on what it has seen of the watched flows, just before a tick.
+    fn tell_recaller(&mut self, recaller: &mut Recaller);
+
+    /// Carries out the recaller's orders, and watches the flows that it names.
+    fn recall(&mut self, recaller: &mut Recaller);
 
     /// Takes a link's flows back from the kernel, if it has offloaded any.
     fn stop_offloading(&mut self, _link: LinkId) {}

@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow, bail};
 use sapor_core::config::{Change, Config, Io, LinkId, Method, ReloadPlan};
 use sapor_core::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
-use sapor_core::engine::Worker;
+use sapor_core::engine::{FlowInfo, Worker};
 use sapor_core::wire::Family;
 use sapor_plan::planner::live::Observer;
 use tokio::sync::Notify;
@@ -174,7 +174,9 @@ impl Supervisor {
         if now >= self.controller.next_tick() {
             self.plane.read_counters(&mut self.watch)?;
             self.take_events()?;
+            self.plane.tell_recaller(&mut self.controller.recaller);
             self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
+            self.plane.recall(&mut self.controller.recaller);
             self.controller.set_idle(self.plane.is_idle(now));
             self.observer.turn(now);
             self.handle(Event::Date(calendar()))?;
@@ -237,6 +239,14 @@ impl Supervisor {
         let link = self.controller.config().link_in_use(name)?;
         let outcome = self.handle(Event::Command { link, mode });
         self.stop_on_error(outcome).map(|()| link)
+    }
+
+    /// Sends flows back at the operator's word, and keeps those that could go, as they are now.
+    pub fn send_back(&mut self, flows: &mut Vec<FlowInfo>) {
+        flows.retain_mut(|flow| {
+            self.controller.send_back(flow.tracked()).map(|state| flow.state = state).is_some()
+        });
+        self.plane.recall(&mut self.controller.recaller);
     }
 
     /// Changes over to a file that has been read, unless this is a dry run, and gives what differs and what is newly

@@ -11,6 +11,7 @@ pub mod meters;
 pub mod offload;
 mod outbox;
 pub mod packet;
+pub mod resets;
 pub mod sys;
 pub mod xdp;
 

@@ -12,6 +12,7 @@ mod output;
 mod requests;
 mod view;
 mod waiting;
+mod watchlist;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +22,7 @@ pub use drops::{Drops, Reason};
 pub use heavy::{HEAVY_PACKETS, Heavy, HeavyHitters};
 pub use requests::Requests;
 pub use view::{Bypass, EgressPath, Topology, View};
+pub use watchlist::Watchlist;
 
 use crate::io::meters::Meters;
 use crate::io::offload::Ticket;
@@ -69,6 +71,7 @@ pub struct Router {
     output: Output,
     heavy_hitters: Option<HeavyHitters>,
     meters: Arc<Meters>,
+    watchlist: Arc<Watchlist>,
     /// One for each frame of the batch.
     parsed: Vec<Parsed>,
     routed: Vec<Packet>,
@@ -95,11 +98,17 @@ impl Router {
             output: Output::new(quirks, requests, drops),
             heavy_hitters,
             meters,
+            watchlist: Arc::default(),
             parsed: Vec::new(),
             routed: Vec::new(),
             verdicts: Vec::new(),
             downloads: Vec::new(),
         }
+    }
+
+    /// This router, showing a watchlist the packets that it wants.
+    pub fn watching(self, watchlist: Arc<Watchlist>) -> Self {
+        Self { watchlist, ..self }
     }
 
     /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
@@ -171,6 +180,9 @@ impl Router {
         self.count_downloads(now, download_link);
         self.engine.route(now, &self.routed, &mut self.verdicts);
         self.heavy_hitters(now, port, frames);
+        if !self.watchlist.is_empty() {
+            self.watch(now, port, frames);
+        }
 
         let view = &*self.view;
         let mut verdicts = self.verdicts.iter();
@@ -232,6 +244,18 @@ impl Router {
                     && checksum::may_be_unfinished(header, &frame.bytes[ETHERNET..]);
                 Heavy { flow: header.flow, dscp: header.dscp, port, from, link, may_be_unfinished }
             });
+        }
+    }
+
+    #[inline(never)]
+    fn watch(&self, now: Duration, port: Port, frames: &[Frame<'_>]) {
+        for (frame, Parsed { transit: Transit { header, .. }, way }) in
+            frames.iter().zip(&self.parsed)
+        {
+            if *way != Way::Nowhere && self.watchlist.wants(&header.flow) {
+                let from = self.view.link_towards(port, || wire::sender(frame.bytes));
+                self.watchlist.note(now, header, &frame.bytes[ETHERNET..], from);
+            }
         }
     }
 

@@ -1,5 +1,6 @@
 //! From a captured frame, of any common link type, to its IP header.
 
+use sapor_core::recall::Glimpse;
 use sapor_core::wire::{self, Family, Header, checksum};
 
 /// Enough for any real chain of extension headers.
@@ -9,7 +10,7 @@ const NO_NEXT_HEADER: u8 = 59;
 /// What a frame holds.
 pub(super) enum Content {
     /// An IP packet, whose `length` is the whole packet's however little was captured.
-    Ip(Header),
+    Ip(Header, Option<Glimpse>),
     /// One of this length that is snapped within its addresses, and so has no flow.
     Nameless(usize),
     BadIp,
@@ -123,5 +124,6 @@ fn read_ip(packet: &[u8], snapped: usize) -> Option<Content> {
         copy[6] = NO_NEXT_HEADER;
         wire::parse(family, copy)
     });
-    Some(Content::Ip(Header { length, ..header.ok()? }))
+    let header = Header { length, ..header.ok()? };
+    Some(Content::Ip(header, Glimpse::of(&header, packet)))
 }

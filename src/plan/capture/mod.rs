@@ -21,6 +21,7 @@ use clock::Clock;
 use container::Fault;
 use frame::Content;
 use records::Records;
+use sapor_core::recall::Glimpse;
 use sapor_core::wire::{Flow, Fragment, Header};
 
 /// A silence this long, where files were rotated, may be a file that is missing.
@@ -49,6 +50,8 @@ pub struct Packet {
     pub count: u32,
     /// Whether it is of a record that has none for its other direction, as from an exporter that sees only one.
     pub is_one_way: bool,
+    /// What recall would see of it, if it was captured.
+    pub glimpse: Option<Glimpse>,
 }
 
 impl Packet {
@@ -180,7 +183,7 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
             self.timeless += u64::from(record.time.is_none());
             unix_nanos = record.time.unwrap_or(unix_nanos);
             match frame::content(record.link_type, record.bytes, record.snapped) {
-                Content::Ip(Header { flow, fragment, dscp, length, .. }) => {
+                Content::Ip(Header { flow, fragment, dscp, length, .. }, glimpse) => {
                     let bytes = length.try_into().unwrap_or(u32::MAX);
                     self.push(Packet {
                         time: Duration::ZERO,
@@ -192,6 +195,7 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
                         bytes,
                         count: 1,
                         is_one_way: false,
+                        glimpse,
                     })?;
                 }
                 Content::Nameless(length) => {

@@ -102,6 +102,11 @@ impl Conntrack {
         self.rows.get(flow).filter(|row| !row.is_forgotten(flow, now)).map(|row| row.link)
     }
 
+    /// Gives a connection another link.
+    pub fn shift(&mut self, flow: &Flow, link: LinkId) {
+        self.rows.entry(*flow).and_modify(|row| row.link = link);
+    }
+
     /// Where a packet from the LAN goes.
     pub fn send(&mut self, engine: &mut Worker, now: Duration, packet: &Packet) -> Verdict {
         let &Packet { flow, origin, bytes, .. } = packet;

@@ -8,8 +8,9 @@ use anyhow::Result;
 use chrono::{NaiveDate, NaiveDateTime};
 use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Action, Controller, Event, Uplink};
-use sapor_core::engine::{Packet, Verdict, Worker, placed_by};
+use sapor_core::engine::{Packet, Tracked, Verdict, Worker, placed_by};
 use sapor_core::gateway::InForce;
+use sapor_core::recall::Order;
 
 use super::conntrack::Conntrack;
 use super::failure::{Failure, has_carrier, slowed_to};
@@ -48,6 +49,10 @@ pub(super) struct Forwarder {
     pub controller: Controller,
     pub worker: Worker,
     pub conntrack: Option<Conntrack>,
+    /// Whether each flow's bytes count, for conntrack or for recall, so that none can be reported in bulk.
+    pub heeds_each_flow: bool,
+    /// The connections whose clients have been sent a reset with a sequence number, until the caller takes them.
+    pub closed: Vec<(Tracked, u32)>,
     verdicts: Vec<Verdict>,
     pub failures: Vec<Failure>,
     far_ends: Vec<FarEnd>,
@@ -79,6 +84,8 @@ impl Forwarder {
             Controller::new(Arc::new(config), workers, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
         let mut forwarder = Self {
             conntrack: is_gateway.then(|| Conntrack::new(&controller, &mut workers)),
+            heeds_each_flow: is_gateway || controller.engine().recalls_unwatched(),
+            closed: Vec::new(),
             controller,
             worker: workers.remove(0),
             verdicts: Vec::new(),
@@ -120,6 +127,7 @@ impl Forwarder {
 
     /// Counts a reply that has arrived by a link.
     pub fn receive(&mut self, now: Duration, link: LinkId, reply: Packet) {
+        self.controller.recaller.hear(&reply.flow.reversed(), link, reply.bytes);
         match &mut self.conntrack {
             Some(conntrack) => conntrack.carry(now, link, &reply.flow.reversed(), 1, reply.bytes),
             None => self.worker.receive(now, link, &[reply]),
@@ -159,6 +167,15 @@ impl Forwarder {
         }
         let mut has_ended = self.conntrack.as_mut().is_some_and(|conntrack| conntrack.report(now));
         self.controller.tick(now, None);
+        for order in self.controller.recaller.take_orders() {
+            match order {
+                Order::Close { flow, sequence } => self.closed.push((flow, sequence)),
+                Order::Move { key, to } => {
+                    self.conntrack.iter_mut().for_each(|own| own.shift(&key.flow(), to));
+                    has_ended = true;
+                }
+            }
+        }
         if let Some(adapter) = &self.own_policy {
             adapter.measure(now, &self.controller);
         }

@@ -248,8 +248,7 @@ impl<W: Watcher> Playback<W> {
         let mut is_new = false;
         let is_settled = (stream.settles..stream.expires).contains(&seconds) && !is_over;
         match stream.verdict {
-            // Conntrack counts each flow's bytes.
-            Verdict::Link(link) if is_settled && self.forwarder.conntrack.is_none() => {
+            Verdict::Link(link) if is_settled && !self.forwarder.heeds_each_flow => {
                 let [sent, received] = if piece.is_reply { [0, count] } else { [count, 0] };
                 self.forwarder.worker.carry(link, sent.into(), received.into());
             }
@@ -277,7 +276,11 @@ impl<W: Watcher> Playback<W> {
             self.streams.iter_mut().for_each(|stream| stream.expires = 0.0);
         }
         self.dropped.retain(|_, tried| now - *tried <= self.idle);
-        if !self.dropped.is_empty() {
+        // A recorded connection goes on, and so stands for the one that would take its place.
+        for (flow, _) in std::mem::take(&mut self.forwarder.closed) {
+            self.forwarder.controller.send_back(flow);
+        }
+        if !self.dropped.is_empty() || !self.forwarder.controller.recaller.watched().is_empty() {
             self.ticks.want(now + self.interval);
         }
         for (link, lanes) in self.lanes.iter_mut().enumerate() {

@@ -59,6 +59,7 @@ pub struct LinkReplay {
     pub flows: u64,
     pub overflowed_flows: u64,
     pub forced_flows: u64,
+    pub recalled_flows: u64,
     #[serde(flatten)]
     pub sent: Carried,
     pub download: Carried,
@@ -164,6 +165,7 @@ fn finish(config: &Config, playback: Playback<Replay>, observed: &Observed) -> R
             flows: status.admitted,
             overflowed_flows: status.overflowed,
             forced_flows: status.forced,
+            recalled_flows: playback.forwarder.controller.recaller.recalled_from(id),
             sent: counted.sent.of(&lanes[0]),
             download: counted.download.of(&lanes[1]),
             bill: observed.bill(id, link),
@@ -219,7 +221,11 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
                 is_single: packet.length.is_none(),
                 tag: Tag { key, packets: packet.count, origin: origin(packet) },
             };
-            playback.play(&piece, None).map(drop)
+            playback.play(&piece, None)?;
+            if let Some(glimpse) = packet.glimpse.filter(|_| !is_download) {
+                playback.forwarder.controller.recaller.see(packet.time, &outward, glimpse);
+            }
+            Ok(())
         })
     })?;
     ensure!(

@@ -335,11 +335,7 @@ impl<'a> Replication<'a> {
     fn tick(&mut self, now: Duration, interval: Duration) -> Result<()> {
         if let Some(forwarder) = &self.forwarder {
             let settling = forwarder.controller.engine().settling_time().as_secs_f64();
-            // Conntrack counts each flow's bytes, so none is reported in bulk.
-            self.report_due(
-                now,
-                if forwarder.conntrack.is_some() { f64::INFINITY } else { settling },
-            );
+            self.report_due(now, if forwarder.heeds_each_flow { f64::INFINITY } else { settling });
         }
         let failures = &self.scenario.settings.failures;
         for &Failure { link, .. } in failures {

@@ -14,6 +14,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use sapor_core::config::{Config, LinkId};
 use sapor_core::engine::{Classifier, Origin, Packet};
+use sapor_core::recall::{Data, Glimpse, Segment};
 use sapor_core::wire::{Flow, protocol};
 
 use super::forwarder::Forwarder;
@@ -31,6 +32,8 @@ const INITIAL_WINDOW: f64 = 10.0;
 const DECREASE: f64 = 0.7;
 /// A receiver acknowledges every other segment, which comes to this much for each.
 const ACKNOWLEDGEMENT: u32 = HEADERS / 2;
+/// The bytes that recall takes a request to have.
+const REQUEST: u32 = 500;
 /// The wait before a client repeats a packet that the forwarder dropped (RFC 6298).
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -105,6 +108,8 @@ struct Socket {
     began: Duration,
     unsent: u64,
     unreceived: u64,
+    /// The sequence number that its client expects next.
+    expected: u32,
     in_flight: u32,
     window: f64,
     /// The window at which slow start ends, once there has been a loss.
@@ -223,10 +228,15 @@ impl<'a> Run<'a> {
         &self.connections[self.sockets[number].connection]
     }
 
-    /// Runs the forwarder's tick, and resets the TCP connections that a gateway has ended.
+    /// Runs the forwarder's tick, and resets the TCP connections that it has closed, or a gateway has ended.
     fn tick(&mut self, now: Duration) {
         self.now = now;
-        if !self.forwarder.tick(now) {
+        let has_moved = self.forwarder.tick(now);
+        for (closed, sequence) in std::mem::take(&mut self.forwarder.closed) {
+            let is_it = |own: &Socket| (own.flow, own.expected) == (closed.key.flow(), sequence);
+            self.sockets.iter().position(is_it).into_iter().for_each(|number| self.reset(number));
+        }
+        if !has_moved {
             return;
         }
         for number in 0..self.sockets.len() {
@@ -306,6 +316,17 @@ impl<'a> Run<'a> {
         true
     }
 
+    /// Shows recall a TCP segment of the client's.
+    fn show(&mut self, number: usize, data: Data) {
+        let Socket { flow, expected: acknowledged, .. } = &self.sockets[number];
+        let recaller = &mut self.forwarder.controller.recaller;
+        if recaller.watched().contains(flow) {
+            let segment =
+                Segment { acknowledged: *acknowledged, window: u16::MAX, has_gap: false, data };
+            recaller.see(self.now, flow, Glimpse::Segment(segment));
+        }
+    }
+
     /// Shows the engine a packet of the server's.
     fn receive(&mut self, number: usize, bytes: u32) {
         let reply = Packet::new(self.sockets[number].flow.reversed(), bytes).from(self.origin);
@@ -370,6 +391,7 @@ impl<'a> Run<'a> {
             Event::Request => {
                 socket.state = State::Busy;
                 if self.speak(number, event) {
+                    self.show(number, Data::Request(REQUEST));
                     self.at(self.now + self.request_time(number), number, Event::Begin);
                 }
                 return;
@@ -470,6 +492,11 @@ impl<'a> Run<'a> {
             return;
         }
         self.acknowledge(number);
+        if direction == Direction::Download {
+            let expected = &mut self.sockets[number].expected;
+            *expected = expected.wrapping_add(bytes - HEADERS);
+            self.show(number, Data::None);
+        }
         let socket = &mut self.sockets[number];
         socket.unreceived -= u64::from(bytes - HEADERS);
         if socket.unreceived == 0 {

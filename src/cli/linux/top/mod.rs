@@ -13,7 +13,7 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use ratatui::crossterm::{cursor, execute};
 use ratatui::layout::Rect;
 use ratatui::{TerminalOptions, Viewport};
-use sapor_linux::daemon::control::Client;
+use sapor_linux::daemon::control::{Client, Request};
 use sapor_linux::daemon::report::Filter;
 use signal_hook::iterator::Signals;
 
@@ -95,6 +95,7 @@ fn quits(key: KeyEvent) -> bool {
 fn sample(client: &Client) -> Result<Sample> {
     let status = client.figures()?;
     let at = Instant::now();
-    let flows = client.flows(Filter { limit: Some(HEAVIEST), ..Filter::default() })?.flows;
+    let flows =
+        client.flows(&Request::Flows(Filter { limit: Some(HEAVIEST), ..Filter::default() }))?.flows;
     Ok(Sample { at, status, flows })
 }

@@ -16,7 +16,7 @@ pub const NONE: Index = 0;
 /// The whole of what names a flow: both addresses, ports, protocol and family, as far as its route's
 /// `key` uses them. The route's number is part of it only where the rest does not settle the route, so that a flow
 /// keeps its key when the routes change.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(pub(super) [u64; 5]);
 
 /// Set in every real key, so that none equals that of an entry which was never used.
@@ -42,6 +42,12 @@ impl Key {
             (destination >> 64) as u64,
             rest | (flow.family as u64) << 40 | REAL,
         ])
+    }
+
+    /// The key of one connection.
+    #[inline]
+    pub fn of(flow: &Flow) -> Self {
+        Self::new(flow, 0, FlowKey::Flow)
     }
 
     /// This key of two hosts, for their flows on one route only.

@@ -41,13 +41,22 @@ pub enum Why {
     Pace,
     /// The other link's loss or delay was more than the route allows.
     Quality,
+    /// It came back from the other link, once there was lasting room for it.
+    Recall,
+    /// It came back from the other link at the operator's word.
+    Move,
+    /// It was recalled to the other link, and put back, as its server did not follow.
+    PutBack,
 }
 
 impl Why {
     /// Each, at the position that `as usize` gives.
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 14] = {
         use Why::*;
-        [Default, Overflow, Failover, Drain, Quota, Pin, Failback, Policy, Slow, Pace, Quality]
+        [
+            Default, Overflow, Failover, Drain, Quota, Pin, Failback, Policy, Slow, Pace, Quality,
+            Recall, Move, PutBack,
+        ]
     };
 
     /// Whether the flow is where it is only because a link was out of use.
@@ -55,13 +64,26 @@ impl Why {
     pub fn is_displaced(self) -> bool {
         matches!(self, Self::Failover | Self::Drain | Self::Quota)
     }
+
+    /// Whether the flow was sent back from the other link while it ran.
+    #[inline]
+    pub fn is_sent_back(self) -> bool {
+        matches!(self, Self::Recall | Self::Move)
+    }
+
+    /// Whether it still holds after a silence.
+    #[inline]
+    pub fn is_lasting(self) -> bool {
+        self.is_displaced() || self.is_sent_back() || self == Self::PutBack
+    }
 }
 
-/// From the lowest bit: the link (7 bits), whether it is unchecked (1), the phase (2), whether it was forced (1), why it is on that
+/// From the lowest bit: the link (6 bits), whether it is bound to that (1), whether it is unchecked (1), the phase (2), whether it was forced (1), why it is on that
 /// link (4), the link which that names (6), whether it has had a second packet (1), and the time of the last packet in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub(super) u64);
 
+const BOUND: u64 = 1 << 6;
 const UNCHECKED: u64 = 1 << 7;
 const ASSURED: u64 = 1 << 21;
 const TIME: u32 = 22;
@@ -80,7 +102,16 @@ impl State {
 
     #[inline]
     pub fn link(self) -> LinkId {
-        LinkId::new(self.0 as u8 & 0x7f)
+        LinkId::new(self.0 as u8 & 0x3f)
+    }
+
+    /// Whether someone else has chosen its link, so that it could not begin again on another.
+    pub fn is_bound(self) -> bool {
+        self.0 & BOUND != 0
+    }
+
+    pub fn bound(self, is_bound: bool) -> Self {
+        Self(self.0 & !BOUND | if is_bound { BOUND } else { 0 })
     }
 
     /// Whether it came to its link under other rules, which the present ones have yet to be asked about.
@@ -151,11 +182,11 @@ impl State {
         Self(self.0 & !(3 << 8) | (phase as u64) << 8)
     }
 
-    /// This pinned state after a packet at `now`. A displaced flow is still that.
+    /// This pinned state after a packet at `now`.
     #[inline]
     pub fn woken(self, now: u64) -> Self {
         let woken = self.in_phase(Phase::Young).seen_at(now);
-        if self.why().0.is_displaced() { woken } else { woken.because((Why::Pin, self.link())) }
+        if self.why().0.is_lasting() { woken } else { woken.because((Why::Pin, self.link())) }
     }
 
     /// How the flow came to its link, and the other link that this names, if it names one.

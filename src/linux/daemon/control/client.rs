@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::messages::Request;
-use crate::daemon::report::{Filter, Listing, Reloaded, Status};
+use crate::daemon::report::{Listing, Reloaded, Status};
 
 const MAX_LINE: u64 = 64 << 20;
 /// A report on a full table of the largest size takes seconds, and yields to forwarding.
@@ -29,9 +29,9 @@ impl Client {
         self.ask(&Request::Figures)
     }
 
-    /// Its flows, the heaviest first.
-    pub fn flows(&self, filter: Filter) -> Result<Listing> {
-        let mut lines = self.send(&Request::Flows(filter))?;
+    /// The flows that it answers a request with, the heaviest first.
+    pub fn flows(&self, request: &Request) -> Result<Listing> {
+        let mut lines = self.send(request)?;
         let mut all = Listing::default();
         loop {
             let part: Listing = self.next(&mut lines)?;

@@ -15,6 +15,8 @@ pub enum Request {
     Figures,
     /// For a `Listing` in parts, the last of which has no flows.
     Flows(Filter),
+    /// To send flows back. The answer is the same, of those that went.
+    Move(Filter),
     /// To read its file again, which must be `file` if that is given. The answer is `Reloaded`.
     Reload { file: Option<PathBuf>, dry_run: bool },
     /// To set a link's mode. The answer is its `LinkReport`.

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use rustix::fs::Mode;
 use sapor_core::config::Config;
+use sapor_core::engine::FlowInfo;
 use serde::Serialize;
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
 
@@ -116,7 +117,11 @@ async fn answer(
         Request::Figures => line(Ok(supervisor.lock().reporter().figures())),
         Request::Flows(filter) => {
             let lister = Lister::new(&supervisor.lock().reporter(), filter)?;
-            return list(client, lister).await;
+            return list(client, lister, |_| {}).await;
+        }
+        Request::Move(filter) => {
+            let lister = Lister::new(&supervisor.lock().reporter(), filter)?;
+            return list(client, lister, |flows| supervisor.lock().send_back(flows)).await;
         }
         Request::Reload { file, dry_run } => {
             let is_own = |file: &PathBuf| file.canonicalize().ok() == own.canonicalize().ok();
@@ -138,16 +143,29 @@ async fn answer(
     clients::send(client, &answer?).await
 }
 
-/// A listing is made only as fast as the client takes it, so it needs little memory.
-async fn list(client: &mut UnixStream, mut lister: Lister) -> Result<()> {
+/// A listing is made only as fast as the client takes it, so it needs little memory. `act` has each part first.
+async fn list(
+    client: &mut UnixStream,
+    mut lister: Lister,
+    act: impl Fn(&mut Vec<FlowInfo>),
+) -> Result<()> {
+    let mut unsent = 0;
     loop {
-        let next = move || {
-            let part = lister.next_part();
-            (line(Ok(&part)), (!part.flows.is_empty()).then_some(lister))
-        };
-        let (part, rest) = on_report_thread(next).await?;
+        let ((mut flows, matched), found) =
+            on_report_thread(move || (lister.next_part(), lister)).await?;
+        let is_last = flows.is_empty();
+        (lister, unsent) = (found, unsent + matched);
+        act(&mut flows);
+        if flows.is_empty() && !is_last {
+            continue;
+        }
+        let matched = std::mem::take(&mut unsent);
+        let write = move || (line(Ok(lister.listing(&flows, matched))), lister);
+        let (part, found) = on_report_thread(write).await?;
         clients::send(client, &part?).await?;
-        let Some(rest) = rest else { return Ok(()) };
-        lister = rest;
+        if is_last {
+            return Ok(());
+        }
+        lister = found;
     }
 }

@@ -12,13 +12,13 @@ use sapor_core::wire::{Family, Flow, protocol};
 use crate::host::nftables::Nftables;
 use crate::io::kernel::conntrack::{Conntrack, Handle};
 use crate::io::kernel::script::TABLE;
-use crate::io::kernel::stray_ack::StrayAcks;
 use crate::io::kernel::{ruleset, sockets};
+use crate::io::resets::Resets;
 
 pub(super) struct Evictor {
     pub conntrack: Conntrack,
     shared: Arc<SharedState>,
-    stray_acks: StrayAcks,
+    pub resets: Resets,
 }
 
 /// The flow of an element of [`ruleset::begun`], whose ports are padded to four bytes.
@@ -35,15 +35,15 @@ fn begun(family: Family, key: &[u8]) -> Option<Flow> {
 
 impl Evictor {
     pub fn open(shared: Arc<SharedState>) -> io::Result<Self> {
-        let stray_acks = StrayAcks::open(shared.layout().mask)?;
-        Ok(Self { conntrack: Conntrack::open()?, shared, stray_acks })
+        let resets = Resets::open(shared.layout().mask.0)?;
+        Ok(Self { conntrack: Conntrack::open()?, shared, resets })
     }
 
     /// Tells the table of UDP flows before they are removed, and has TCP ones reset after. Gives the number of those.
     fn around(&self, flows: &[Flow], remove: impl FnOnce() -> io::Result<()>) -> io::Result<usize> {
         let send = |protocol: u8| {
             let flows = flows.iter().filter(|flow| flow.protocol == protocol);
-            flows.map(|flow| self.stray_acks.send(flow)).count()
+            flows.map(|flow| self.resets.provoke(flow)).count()
         };
         send(protocol::UDP);
         remove().map(|()| send(protocol::TCP))
@@ -80,7 +80,7 @@ impl Evictor {
                 flows.extend(keys.iter().filter_map(|key| begun(family, key)));
             }
         }
-        flows.iter().for_each(|flow| self.stray_acks.send(flow));
+        flows.iter().for_each(|flow| self.resets.provoke(flow));
         Ok(())
     }
 

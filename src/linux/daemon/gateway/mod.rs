@@ -7,6 +7,7 @@ pub(super) mod conflicts;
 mod counts;
 mod evict;
 mod install;
+mod recall;
 mod rules;
 mod site;
 mod table;
@@ -25,6 +26,7 @@ use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, SavedLink, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker};
 use sapor_core::gateway::{Gateway, InForce, Layout, Place, Scanner, SharedState, Standing};
+use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use tokio::sync::{Notify, oneshot};
 
@@ -40,7 +42,7 @@ use crate::io::kernel::queue::PacketQueue;
 use crate::io::kernel::ruleset::Surroundings;
 use crate::io::kernel::script::TABLE;
 use crate::io::kernel::{quota, sockets};
-use crate::router::Drops;
+use crate::router::{Drops, Watchlist};
 pub use clean::clean;
 use counts::CounterReader;
 use evict::Evictor;
@@ -55,9 +57,11 @@ pub(super) struct KernelPlane {
     gateway: Gateway,
     shared: Arc<SharedState>,
     clock: Clock,
-    /// Those that answer and scan, and the one that writes the table.
+    /// Those that answer and scan, the one that writes the table, and the one that watches flows.
     threads: Threads,
     writer: Threads,
+    watcher: Threads,
+    watchlist: Arc<Watchlist>,
     table: Arc<Mutex<TableState>>,
     /// That of a configuration that has been prepared for, until it is adopted.
     next: Option<Arc<Layout>>,
@@ -105,7 +109,9 @@ impl KernelPlane {
             gateway,
             clock,
             threads: Threads::new(wakeup.clone()),
-            writer: Threads::new(wakeup),
+            writer: Threads::new(wakeup.clone()),
+            watcher: Threads::new(wakeup),
+            watchlist: Arc::default(),
             table: Arc::new(Mutex::new(TableState::open(shared.clone())?)),
             next: None,
             standing: Standing::default(),
@@ -237,6 +243,10 @@ impl DataPlane for KernelPlane {
         self.writer.spawn("nftables".to_owned(), move |thread| {
             table::keep_writing(&table, thread).map_err(std::io::Error::other)
         })?;
+        let watchlist = self.watchlist.clone();
+        self.watcher.spawn("watcher".to_owned(), move |thread| {
+            recall::keep_watching(&watchlist, clock, thread)
+        })?;
         tracing::info!(workers = self.drops.len(), "back end kernel");
         Ok(())
     }
@@ -247,6 +257,7 @@ impl DataPlane for KernelPlane {
         let _ = self.table.lock().divert(0..0);
         self.threads.stop();
         self.writer.stop();
+        self.watcher.stop();
         // What was counted since the last tick is lost with an error, and no more.
         let _ = self.count();
         if let Err(error) = self.leave() {
@@ -271,7 +282,9 @@ impl DataPlane for KernelPlane {
     }
 
     fn handle_requests(&mut self, _: &mut Watch) -> Result<()> {
-        self.threads.ensure_all_running().and(self.writer.ensure_all_running())
+        [&self.threads, &self.writer, &self.watcher]
+            .into_iter()
+            .try_for_each(Threads::ensure_all_running)
     }
 
     fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
@@ -309,6 +322,20 @@ impl DataPlane for KernelPlane {
             self.reconcile(watch, self.shared.in_force())?;
         }
         Ok(())
+    }
+
+    fn tell_recaller(&mut self, recaller: &mut Recaller) {
+        self.watchlist.tell(recaller);
+        recall::tell_of_replies(recaller, &self.evictor.conntrack, &self.shared.layout());
+    }
+
+    fn recall(&mut self, recaller: &mut Recaller) {
+        if self.watchlist.follow(recaller) {
+            self.watcher.wake();
+        }
+        for order in recaller.take_orders() {
+            recall::carry_out(order, &self.evictor, &self.shared.layout());
+        }
     }
 
     fn reset_broken(&mut self, link: LinkId, addresses: &[IpAddr]) -> Result<()> {

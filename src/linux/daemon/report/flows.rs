@@ -4,10 +4,12 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use ahash::HashMap;
 use anyhow::Result;
 use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, LinkId};
-use sapor_core::engine::{FlowDump, FlowInfo, State, Why};
+use sapor_core::engine::{FlowDump, FlowInfo, Key, State, Why};
+use sapor_core::recall::Obstacle;
 use sapor_core::wire::protocol;
 use serde::{Deserialize, Serialize};
 
@@ -15,9 +17,9 @@ use super::reporter::Reporter;
 use crate::daemon::clock::Clock;
 
 /// Every `why`. The first are the engine's, in its order.
-pub const REASONS: [&str; 13] = [
+pub const REASONS: [&str; 16] = [
     "default", "overflow", "failover", "drain", "quota", "pin", "failback", "policy", "slow",
-    "pace", "quality", "full", "standby",
+    "pace", "quality", "recall", "move", "put_back", "full", "standby",
 ];
 const FULL: usize = Why::ALL.len();
 const STANDBY: usize = FULL + 1;
@@ -25,7 +27,7 @@ const STANDBY: usize = FULL + 1;
 const PART: usize = 2048;
 
 /// Which flows to list: those that meet every condition.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Filter {
     pub link: Option<String>,
     pub source: Option<IpNet>,
@@ -49,6 +51,7 @@ pub struct FlowReport {
     pub link: String,
     pub why: String,
     pub because_of: Option<String>,
+    pub stays: Option<String>,
     pub rule: Option<u16>,
     pub active: bool,
     pub rate_bps: u64,
@@ -78,6 +81,7 @@ pub(in crate::daemon) struct Lister {
     clock: Clock,
     filter: Filter,
     link: Option<LinkId>,
+    obstacles: HashMap<Key, Obstacle>,
 }
 
 fn bits(flow: &FlowInfo) -> [u64; 2] {
@@ -92,7 +96,7 @@ fn weight(flow: &FlowInfo) -> u64 {
 pub(super) fn reason(config: &Config, state: State) -> (usize, Option<LinkId>) {
     match state.why() {
         (Why::Failover, other) if config.link(state.link()).standby => (STANDBY, Some(other)),
-        (why, other) if why.is_displaced() => (why as usize, Some(other)),
+        (why, other) if why.is_lasting() => (why as usize, Some(other)),
         _ if !state.holds_token() => (Why::Pin as usize, None),
         (Why::Default | Why::Overflow | Why::Slow, _) if state.forced() => (FULL, None),
         (why @ (Why::Overflow | Why::Failback | Why::Slow | Why::Pace | Why::Quality), other) => {
@@ -108,11 +112,12 @@ impl Lister {
         let config = controller.config();
         let link = filter.link.as_deref().map(|name| config.link_in_use(name)).transpose()?;
         let dump = controller.engine().survey().dump_flows(clock.now());
-        Ok(Self { dump, config: config.clone(), clock, filter, link })
+        let obstacles = controller.recaller.obstacles(clock.now());
+        Ok(Self { dump, config: config.clone(), clock, filter, link, obstacles })
     }
 
-    /// Some more flows, or with a limit all there will be. The last part has none.
-    pub fn next_part(&mut self) -> Listing {
+    /// Some more flows, or with a limit all there will be, and how many matched. The last part has none.
+    pub fn next_part(&mut self) -> (Vec<FlowInfo>, u64) {
         self.dump.now = self.clock.now();
         let mut matched = 0;
         let mut kept = Vec::new();
@@ -136,7 +141,11 @@ impl Lister {
             }
         }
         keep_heaviest(&mut kept, self.filter.limit.unwrap_or(PART));
-        Listing { matched, flows: kept.iter().map(|flow| self.report(flow)).collect() }
+        (kept, matched)
+    }
+
+    pub fn listing(&self, flows: &[FlowInfo], matched: u64) -> Listing {
+        Listing { matched, flows: flows.iter().map(|flow| self.report(flow)).collect() }
     }
 
     fn matches(&self, info: &FlowInfo) -> bool {
@@ -172,6 +181,7 @@ impl Lister {
             link: link.name.clone(),
             why: REASONS[why].to_owned(),
             because_of: other.map(|other| self.config.link(other).name.clone()),
+            stays: self.obstacles.get(&info.key).map(|obstacle| obstacle.name().to_owned()),
             rule: info.rule.and_then(|route| self.config.routes()[usize::from(route)].rule()),
             active: info.state.holds_token(),
             rate_bps: sent,

@@ -37,6 +37,7 @@ const OF_LINK: &[(&str, &str)] = &[
     ("overflowed_flows_total", "Flows that it turned away."),
     ("forced_flows_total", "Flows placed on it because every link was full."),
     ("moved_flows_total", "Flows that left it because it was down."),
+    ("recalled_flows_total", "Flows that were recalled from it."),
     ("sent_bytes_total", "IP bytes sent."),
     ("received_bytes_total", "IP bytes received."),
     ("failures_total", "Times that it lost carrier or failed its probes."),

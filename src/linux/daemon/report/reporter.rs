@@ -95,6 +95,7 @@ impl Reporter<'_> {
             full: (status.up && status.tokens == 0).then(|| Full::new(engine.limit(id))),
             admitted_flows: status.admitted,
             overflowed_flows: status.overflowed,
+            recalled_flows: self.controller.recaller.recalled_from(id),
             forced_flows: status.forced,
             moved_flows: counts.lost,
             sent_bytes: counts.sent,

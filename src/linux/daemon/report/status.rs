@@ -57,6 +57,7 @@ pub struct LinkReport {
     pub full: Option<Full>,
     pub admitted_flows: u64,
     pub overflowed_flows: u64,
+    pub recalled_flows: u64,
     pub forced_flows: u64,
     pub moved_flows: u64,
     pub gsf_f: f64,

@@ -143,11 +143,11 @@ fn saved_flow(
         Line::Ruled(place, from, to, protocol, checksum) => {
             let found = rules.get(&checksum)?;
             rule = found.rule();
-            (place, found.key_of(&Flow::new(protocol, from, to)?))
+            let flow = Flow::new(protocol, from, to)?;
+            // A shared key has no protocol, and a connection may have an entry besides it.
+            (place, if protocol == 0 { found.key_of(&flow) } else { Key::of(&flow) })
         }
-        Line::Flow(place, from, to, protocol) => {
-            (place, Key::new(&Flow::new(protocol, from, to)?, 0, FlowKey::Flow))
-        }
+        Line::Flow(place, from, to, protocol) => (place, Key::of(&Flow::new(protocol, from, to)?)),
         Line::Hosts(place, from, to) => (place, Key::new(&between(from, to)?, 0, FlowKey::Hosts)),
         Line::Source(place, from, route) => {
             (place, Key::new(&between(from, from)?, *routes.get(&route)?, FlowKey::Source))

@@ -16,6 +16,7 @@ use sapor_core::config::{Config, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
 use sapor_core::engine;
 use sapor_core::engine::{Flow, LinkState, SharedSetup, limit_pins};
+use sapor_core::recall::{Order, Recaller};
 use sapor_core::wire::Family;
 use tokio::sync::Notify;
 
@@ -27,8 +28,11 @@ use super::preflight::{self, Plan, host_routes};
 use crate::host::{Changes, Host, Watch, firewall, system};
 use crate::io::meters::{METERS, Meters};
 use crate::io::offload::OffloadTable;
+use crate::io::resets::Resets;
 use crate::io::{BackEnd, Counters, Port, Sockets};
-use crate::router::{Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View};
+use crate::router::{
+    Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View, Watchlist,
+};
 use back_end::{Hooks, NO_OFFLOAD};
 use egress::Egresses;
 use hops::UnresolvedHops;
@@ -56,6 +60,8 @@ pub(super) struct Userspace {
     limits: Limits,
     requests: Arc<Requests>,
     heavy_flows: Arc<Requests<Heavy>>,
+    watchlist: Arc<Watchlist>,
+    resets: Resets,
     unresolved: UnresolvedHops,
     poll_at: Duration,
     /// What is wrong with the interfaces, as far as it has been logged.
@@ -71,6 +77,7 @@ pub(super) struct Opening {
     table: Option<OffloadTable>,
     meters: Arc<Meters>,
     counters: Arc<Counters>,
+    resets: Resets,
 }
 
 impl Opening {
@@ -84,7 +91,8 @@ impl Opening {
         clock: Clock,
         wakeup: Arc<Notify>,
     ) -> Userspace {
-        let Self { ports, parts, table, meters, counters } = self;
+        let Self { ports, parts, table, meters, counters, resets } = self;
+        let watchlist = Arc::<Watchlist>::default();
         limit_pins(&engine[0], system::memory() / PINS_PART);
         let routes = HostRoutes::default();
         let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
@@ -95,7 +103,14 @@ impl Opening {
         let offloader = table.and_then(|table| {
             let egresses = Egresses::new(ports.hooks.xdp_workers().is_some());
             let idle = config.flows().idle;
-            Some(Offloader::new(table, egresses, engine.pop()?, idle, requests.clone()))
+            Some(Offloader::new(
+                table,
+                egresses,
+                engine.pop()?,
+                idle,
+                requests.clone(),
+                watchlist.clone(),
+            ))
         });
         let quirks = ports.hooks.quirks();
         let drops: Vec<Arc<Drops>> = parts.iter().map(|_| Arc::default()).collect();
@@ -110,6 +125,7 @@ impl Opening {
                 meters.clone(),
                 heavy,
             )
+            .watching(watchlist.clone())
         });
         let parts = routers.zip(parts).collect();
         let limits = Limits::new(meters, wakeup.clone());
@@ -125,6 +141,8 @@ impl Opening {
             limits,
             requests,
             heavy_flows,
+            watchlist,
+            resets,
             unresolved: UnresolvedHops::default(),
             poll_at: Duration::ZERO,
             problems: Vec::new(),
@@ -147,7 +165,15 @@ impl Userspace {
         table.iter().for_each(|_| tracing::info!("the kernel will carry heavy flows"));
         let meters =
             Arc::new(table.as_ref().map_or_else(|| Meters::new(METERS), OffloadTable::meters)?);
-        Ok(Opening { ports: Ports::new(config, claims, hooks), parts, table, meters, counters })
+        let resets = Resets::open(0).context("cannot open the sockets for resets")?;
+        Ok(Opening {
+            ports: Ports::new(config, claims, hooks),
+            parts,
+            table,
+            meters,
+            counters,
+            resets,
+        })
     }
 
     fn with_offloader(&mut self, work: impl FnOnce(&mut Offloader, Duration, &View)) {
@@ -357,6 +383,20 @@ impl DataPlane for Userspace {
 
     fn take_events(&mut self) -> Vec<Event> {
         self.limits.take_events()
+    }
+
+    fn tell_recaller(&mut self, recaller: &mut Recaller) {
+        self.watchlist.tell(recaller);
+    }
+
+    /// A flow that has been moved takes its new link at its next packet, or if it is offloaded, at the next tick.
+    fn recall(&mut self, recaller: &mut Recaller) {
+        self.watchlist.follow(recaller);
+        for order in recaller.take_orders() {
+            if let Order::Close { flow, sequence } = order {
+                self.resets.reset(&flow.key.flow(), sequence);
+            }
+        }
     }
 
     fn stop_offloading(&mut self, link: LinkId) {

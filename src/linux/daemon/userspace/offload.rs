@@ -14,7 +14,7 @@ use super::egress::Egresses;
 use crate::host::Host;
 use crate::io::Port;
 use crate::io::offload::{self, Entry, OffloadTable};
-use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View};
+use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View, Watchlist};
 
 /// While flows are refused for want of room, those that are no longer heavy are sought this often.
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
@@ -27,6 +27,7 @@ pub(super) struct Offloader {
     engine: Worker,
     verdicts: Vec<Verdict>,
     requests: Arc<Requests>,
+    watchlist: Arc<Watchlist>,
     /// Those that the kernel has carried so far.
     packets: u64,
     idle: Duration,
@@ -64,6 +65,7 @@ impl Offloader {
         engine: Worker,
         idle: Duration,
         requests: Arc<Requests>,
+        watchlist: Arc<Watchlist>,
     ) -> Self {
         Self {
             table,
@@ -72,6 +74,7 @@ impl Offloader {
             engine,
             verdicts: Vec::new(),
             requests,
+            watchlist,
             packets: 0,
             idle,
             reviewed: Duration::ZERO,
@@ -171,10 +174,11 @@ impl Offloader {
     }
 
     /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
-    /// send by the old link while a worker sends by the new.
+    /// send by the old link while a worker sends by the new. Nor may it have one whose packets recall must see.
     fn may_move(&self, view: &View, heavy: &Heavy) -> bool {
         let origin = view.topology.origin(heavy.port, heavy.dscp);
-        heavy.link.is_some() && awaits_failback(&self.engine, &heavy.flow, origin)
+        self.watchlist.wants(&heavy.flow)
+            || (heavy.link.is_some() && awaits_failback(&self.engine, &heavy.flow, origin))
     }
 
     /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.

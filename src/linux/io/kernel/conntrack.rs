@@ -2,19 +2,25 @@
 
 use std::io;
 
-use netlink_packet_core::NLA_F_NESTED;
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::gateway::Connection;
 use sapor_core::wire::{Family, Flow, protocol};
 
-use crate::netlink::{Attribute, Ignoring, Netlink, Request, Value, attribute, be32, family_code};
+use crate::netlink::{
+    Attribute, Ignoring, Netlink, Request, Value, address, attribute, be32, family_code, nest,
+};
 
+const NEW: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16;
 const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 1;
 const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 2;
+const GET_AND_ZERO: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 3;
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
 const CTA_STATUS: u16 = 3;
 const CTA_PROTOINFO: u16 = 4;
+const CTA_NAT_SRC: u16 = 6;
+const CTA_TIMEOUT: u16 = 7;
 const CTA_MARK: u16 = 8;
 const CTA_COUNTERS_ORIG: u16 = 9;
 const CTA_COUNTERS_REPLY: u16 = 10;
@@ -23,6 +29,7 @@ const CTA_ZONE: u16 = 18;
 const CTA_MARK_MASK: u16 = 21;
 const CTA_TUPLE_IP: u16 = 1;
 const CTA_TUPLE_PROTO: u16 = 2;
+const CTA_TUPLE_ZONE: u16 = 3;
 const CTA_IP_V4_SRC: u16 = 1;
 const CTA_IP_V4_DST: u16 = 2;
 const CTA_IP_V6_SRC: u16 = 3;
@@ -36,11 +43,26 @@ const CTA_PROTOINFO_TCP: u16 = 1;
 const CTA_PROTOINFO_TCP_STATE: u16 = 1;
 const CTA_COUNTERS_PACKETS: u16 = 1;
 const CTA_COUNTERS_BYTES: u16 = 2;
+const CTA_NAT_V4_MINIP: u16 = 1;
+const CTA_NAT_PROTO: u16 = 3;
+const CTA_NAT_V6_MINIP: u16 = 4;
+const CTA_PROTONAT_PORT_MIN: u16 = 1;
 const IPS_SEEN_REPLY: u32 = 1 << 1;
 const IPS_SRC_NAT: u32 = 1 << 4;
 const IPS_OFFLOAD: u32 = 1 << 14;
 /// `TCP_CONNTRACK_ESTABLISHED`, `FIN_WAIT` and `CLOSE_WAIT`.
 const OPEN: [u8; 3] = [3, 4, 5];
+
+/// The seconds for which a connection that is added here waits for a packet.
+const ADDED_FOR: i32 = 30;
+
+/// Where a connection is. The zone is that of its first direction only.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Zone {
+    Usual = 0,
+    /// No packet is in this one. So a connection there takes its replies, and leaves its own packets to another.
+    Shadow = 27_001,
+}
 
 /// A socket to ask it by.
 pub struct Conntrack(Netlink);
@@ -62,6 +84,28 @@ fn request(kind: u16, family: Option<Family>) -> Request {
 fn marked((value, mask): (u32, u32)) -> [Attribute; 2] {
     assert!(value != 0 && value & !mask == 0, "connections without a mark are not sapor's");
     [be32(CTA_MARK, value as i32), be32(CTA_MARK_MASK, mask as i32)]
+}
+
+/// That of a flow with ports.
+fn tuple(kind: u16, flow: &Flow, zone: Zone) -> Attribute {
+    let kinds =
+        [[CTA_IP_V4_SRC, CTA_IP_V4_DST], [CTA_IP_V6_SRC, CTA_IP_V6_DST]][flow.family as usize];
+    let addresses =
+        [address(kinds[0], flow.source().ip()), address(kinds[1], flow.destination().ip())];
+    let transport = [
+        attribute(CTA_PROTO_NUM, &[flow.protocol]),
+        attribute(CTA_PROTO_SRC_PORT, &flow.ports[0].to_be_bytes()),
+        attribute(CTA_PROTO_DST_PORT, &flow.ports[1].to_be_bytes()),
+    ];
+    let mut parts = vec![nest(CTA_TUPLE_IP, &addresses), nest(CTA_TUPLE_PROTO, &transport)];
+    parts.extend(
+        (zone != Zone::Usual).then(|| attribute(CTA_TUPLE_ZONE, &(zone as u16).to_be_bytes())),
+    );
+    nest(kind, &parts)
+}
+
+fn about(kind: u16, flow: &Flow, zone: Zone) -> Request {
+    request(kind, Some(flow.family)).with([tuple(CTA_TUPLE_ORIG, flow, zone)])
 }
 
 /// An echo's identifier stands for both of its ports.
@@ -139,7 +183,7 @@ impl Conntrack {
         Netlink::of(NETLINK_NETFILTER).map(Self)
     }
 
-    /// Shows `each` every connection.
+    /// Shows `each` every connection but the shadows.
     pub fn each(&self, each: impl FnMut(Row<'_>)) -> io::Result<()> {
         self.scan(request(GET, None), each)
     }
@@ -155,7 +199,54 @@ impl Conntrack {
     }
 
     fn scan(&self, request: Request, mut each: impl FnMut(Row<'_>)) -> io::Result<()> {
-        self.0.scan(request, |body| Row::read(body.skip(4)).into_iter().for_each(&mut each))
+        let shadow = Some((Zone::Shadow as u16).to_be_bytes());
+        let is_shown = |row: &Row<'_>| {
+            row.connection.as_sent[0].protocol != protocol::UDP
+                || row.original.find(CTA_TUPLE_ZONE).bytes() != shadow
+        };
+        self.0.scan(request, |body| {
+            Row::read(body.skip(4)).filter(is_shown).into_iter().for_each(&mut each)
+        })
+    }
+
+    /// The connection that a flow with ports has begun.
+    pub fn find(&self, flow: &Flow, zone: Zone) -> io::Result<Option<Connection>> {
+        let read = |body: Value<'_>| Some(Row::read(body.skip(4))?.connection);
+        let found = self.0.get(about(GET, flow, zone), read).ignoring(&[libc::ENOENT])?;
+        Ok(found.filter(|connection| connection.as_sent[0] == *flow))
+    }
+
+    /// Gives it another mark, and has its counts begin anew.
+    pub fn remark(&self, flow: &Flow, mark: u32) -> io::Result<()> {
+        self.0.change(about(NEW, flow, Zone::Usual).with([be32(CTA_MARK, mark as i32)]))?;
+        self.0.change(about(GET_AND_ZERO, flow, Zone::Usual))
+    }
+
+    /// Removes it, if it is there.
+    pub fn forget(&self, flow: &Flow, zone: Zone) -> io::Result<()> {
+        self.remove(Handle(about(DELETE, flow, zone)))
+    }
+
+    /// Adds a UDP connection, with the mark and the source that it once had.
+    pub fn add(
+        &self,
+        &Connection { mark, as_sent: [flow, reply], .. }: &Connection,
+        zone: Zone,
+    ) -> io::Result<()> {
+        let source = [
+            address(
+                [CTA_NAT_V4_MINIP, CTA_NAT_V6_MINIP][flow.family as usize],
+                reply.destination().ip(),
+            ),
+            nest(CTA_NAT_PROTO, &[attribute(CTA_PROTONAT_PORT_MIN, &reply.ports[1].to_be_bytes())]),
+        ];
+        let attributes = [
+            tuple(CTA_TUPLE_REPLY, &flow.reversed(), Zone::Usual),
+            be32(CTA_TIMEOUT, ADDED_FOR),
+            be32(CTA_MARK, mark as i32),
+            nest(CTA_NAT_SRC, &source),
+        ];
+        self.0.change(about(NEW, &flow, zone).with(attributes).flags(NLM_F_CREATE | NLM_F_EXCL))
     }
 
     /// Removes a connection, if it is still there.

@@ -9,4 +9,4 @@ pub mod quota;
 pub mod ruleset;
 pub mod script;
 pub mod sockets;
-pub mod stray_ack;
+pub mod tap;

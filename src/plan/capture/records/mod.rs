@@ -81,6 +81,7 @@ impl Record {
         let share = |whole: u64| (before(whole, part + 1) - before(whole, part)) as u32;
         let length = if self.is_steady() { self.time_of(part + 1) - self.time_of(part) } else { 0 };
         Packet {
+            glimpse: None,
             time: Duration::ZERO,
             length: Some(Duration::from_nanos(length as u64)),
             unix_nanos: self.time_of(part),

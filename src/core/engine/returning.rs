@@ -1,0 +1,77 @@
+//! The engine's part in a recall: it tells which flows are spending on a link that they could leave, and where they
+//! could go, and it moves them. `crate::recall` decides whether and when.
+
+use arrayvec::ArrayVec;
+
+use super::Engine;
+use super::budget::Limit;
+use super::link_state::LinkState;
+use super::measure::{Spending, Tracked};
+use super::routes::Chain;
+use super::tracker::{Phase, State, Why};
+use crate::config::{LinkId, MAX_LINKS};
+
+impl Engine {
+    /// What the last tick has measured.
+    pub(crate) fn take_spending(&mut self) -> impl Iterator<Item = Spending> {
+        self.spending.drain(..)
+    }
+
+    /// Whether any flow can be recalled by its rate alone, without a look at its packets.
+    pub fn recalls_unwatched(&self) -> bool {
+        self.setup.recalls_hosts || self.setup.recalls_all
+    }
+
+    pub(crate) fn state_of(&self, flow: Tracked) -> Option<State> {
+        let entry = self.shared.tracker.entry(flow.index);
+        // Only the ticking thread gives an entry to another flow.
+        Some(entry.state()).filter(|state| state.phase() != Phase::Gone && entry.key() == flow.key)
+    }
+
+    fn chain_of(&self, flow: Tracked) -> Option<&Chain> {
+        self.setup.routes.chain_of(&flow.key, self.shared.tracker.meter(flow.index).rule())
+    }
+
+    /// Whether a flow is on a link, and the present rules would recall it from there.
+    pub(crate) fn may_recall(&self, flow: Tracked, link: LinkId) -> bool {
+        self.state_of(flow).is_some_and(|state| state.link() == link && !state.is_bound())
+            && self.chain_of(flow).is_some_and(|chain| chain.recalled_from.contains(link))
+    }
+
+    /// The links in full use that a flow would be offered to before its own, if it began now.
+    pub(crate) fn homes(&self, flow: Tracked) -> ArrayVec<LinkId, MAX_LINKS> {
+        let Some((state, chain)) = self.state_of(flow).zip(self.chain_of(flow)) else {
+            return ArrayVec::new();
+        };
+        let ledger = &self.shared.ledger;
+        let states = ledger.states(flow.key.family());
+        let offered = chain.offered(ledger, states, self.setup.eligible(ledger, &flow.key));
+        let tried = if chain.tries_in_order() { offered } else { chain.tiers.first(offered) };
+        let homes = tried.and(chain.before(state.link()));
+        let is_home = |&link: &LinkId| homes.contains(link) && states.of(link) == LinkState::Up;
+        chain.links.iter().copied().filter(is_home).collect()
+    }
+
+    /// Whether a link with an adaptive budget would take a new flow of this one's route.
+    pub(crate) fn has_token(&self, link: LinkId, flow: Tracked) -> bool {
+        let ledger = &self.shared.ledger;
+        let is_default = self.chain_of(flow).is_some_and(|chain| chain.before(link).is_empty());
+        let reserve = if is_default { 0 } else { self.setup.link_settings[link.index()].reserve };
+        ledger.budget(link).saturating_sub(ledger.holders(link).all) > reserve
+            && self.limit(link) != Limit::Fixed
+    }
+
+    /// Puts a flow on another link, whatever its budget, and gives the link that it was on.
+    pub(crate) fn relocate(&mut self, flow: Tracked, link: LinkId, why: Why) -> Option<LinkId> {
+        let (ledger, entry) = (&self.shared.ledger, self.shared.tracker.entry(flow.index));
+        // A turn fails only because a packet of the flow has just been recorded.
+        loop {
+            let from = self.state_of(flow).filter(|state| !state.is_bound())?;
+            let to = State::new(link, from.phase(), false, from.seen()).because((why, from.link()));
+            ledger.take(to);
+            if ledger.switch(entry, from, to) {
+                return Some(from.link());
+            }
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! A gateway's part in recall: it watches flows through a tap, and moves UDP connections within conntrack.
+//! Any other connection that the engine has moved is ended by the next scan.
+
+use std::io::{self, ErrorKind, Read};
+use std::time::Duration;
+
+use sapor_core::config::LinkId;
+use sapor_core::gateway::{Connection, Layout, Place};
+use sapor_core::recall::{Order, Recaller};
+use sapor_core::wire::{self, Family, Flow, protocol};
+use socket2::Socket;
+
+use super::evict::Evictor;
+use crate::daemon::clock::Clock;
+use crate::daemon::threads::ThreadHandle;
+use crate::io::kernel::conntrack::{Conntrack, Zone};
+use crate::io::kernel::tap;
+use crate::io::sys;
+use crate::router::Watchlist;
+
+/// A packet may begin a connection anew in the moment between the removal of one and the adding of another.
+const TRIES: usize = 16;
+
+/// The life of the thread that reads the tap, which is open only while a flow is watched. Wake it when that changes.
+pub(super) fn keep_watching(
+    watchlist: &Watchlist,
+    clock: Clock,
+    thread: &ThreadHandle,
+) -> io::Result<()> {
+    let mut socket: Option<Socket> = None;
+    let mut ports = Vec::new();
+    let mut packet = vec![0; 1 << 16];
+    while thread.should_run() {
+        thread.sleep(|wakeup| sys::wait(socket.iter(), wakeup, Duration::MAX))?;
+        if std::mem::replace(&mut ports, watchlist.ports()) != ports {
+            let selected = match socket.take() {
+                _ if ports.is_empty() => continue,
+                Some(open) => tap::select(&open, &ports).map(|()| open),
+                None => tap::open(&ports),
+            };
+            let warn = |error: &io::Error| {
+                tracing::warn!("cannot watch flows, and so cannot recall them: {error}")
+            };
+            socket = selected.inspect_err(warn).ok();
+        }
+        for _ in 0..crate::io::BATCH {
+            let Some(Ok(length)) = socket.as_mut().map(|open| open.read(&mut packet)) else {
+                break;
+            };
+            let family = if packet[0] >> 4 == 6 { Family::V6 } else { Family::V4 };
+            if let Ok(header) = wire::parse(family, &packet[..length]) {
+                watchlist.note(clock.now(), &header, &packet[..length], None);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Tells the recaller of the replies that the connections on trial have had since they were moved.
+pub(super) fn tell_of_replies(recaller: &mut Recaller, conntrack: &Conntrack, layout: &Layout) {
+    for flow in recaller.on_trial().collect::<Vec<Flow>>() {
+        // One that cannot be found is put back.
+        if let Ok(Some(Connection { mark, counts: [_, [packets, bytes]], .. })) =
+            conntrack.find(&flow, Zone::Usual)
+            && let Some((exit, mean)) = layout.marked(mark).zip(bytes.checked_div(packets))
+        {
+            recaller.hear(&flow, exit.link, mean as u32);
+        }
+    }
+}
+
+pub(super) fn carry_out(order: Order, evictor: &Evictor, layout: &Layout) {
+    match order {
+        Order::Close { flow, sequence } => evictor.resets.reset(&flow.key.flow(), sequence),
+        Order::Move { key, to } => {
+            let flow = key.flow();
+            if flow.protocol == protocol::UDP && layout.place(flow.source().ip()) == Place::Inside {
+                shift(&flow, to, evictor, layout).unwrap_or_else(|error| {
+                    tracing::warn!("cannot move a flow without loss: {error}")
+                });
+            }
+        }
+    }
+}
+
+/// Without NAT, a connection only needs another mark. With it, the connection becomes a shadow, by which its far end
+/// is still heard, and its next packet begins another. If it has a shadow on the new link, the two change places.
+fn shift(flow: &Flow, to: LinkId, evictor: &Evictor, layout: &Layout) -> io::Result<()> {
+    let Evictor { conntrack, resets, .. } = evictor;
+    let Some(exit) = layout.exit_of(to) else { return Ok(()) };
+    let is_there = |connection: &Connection| layout.mask.read(connection.mark) == exit.mark;
+    let shadow = conntrack.find(flow, Zone::Shadow)?.filter(is_there);
+    let running = conntrack.find(flow, Zone::Usual)?.filter(|own| !is_there(own));
+    if let Some(running) =
+        running.filter(|own| own.as_sent[1] == flow.reversed() && !exit.nat && shadow.is_none())
+    {
+        return conntrack
+            .remark(flow, running.mark & !layout.mask.0 | layout.mask.place(exit.mark));
+    }
+    // No reply may begin a connection to the router while neither is there.
+    resets.provoke(flow);
+    conntrack.forget(flow, Zone::Shadow)?;
+    for _ in 0..TRIES {
+        if running.or(shadow).is_some() {
+            conntrack.forget(flow, Zone::Usual)?;
+        }
+        match shadow.map(|shadow| conntrack.add(&shadow, Zone::Usual)) {
+            Some(Err(error)) if error.kind() == ErrorKind::AlreadyExists => {}
+            outcome => {
+                outcome.transpose()?;
+                break;
+            }
+        }
+    }
+    running.map_or(Ok(()), |running| conntrack.add(&running, Zone::Shadow))
+}

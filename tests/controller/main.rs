@@ -9,6 +9,7 @@ mod model;
 mod network;
 mod provider;
 mod quotas;
+mod recall;
 mod reloads;
 mod saving;
 mod speed;

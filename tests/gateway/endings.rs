@@ -133,3 +133,46 @@ fn while_nothing_is_forwarded_conntrack_is_scanned_within_nine_seconds() {
     router.tick();
     assert!(router.is_scan_due());
 }
+
+/// Lets so many ticks pass, in which every connection carries something.
+fn talk(router: &mut Router, ticks: u32) {
+    for _ in 0..ticks {
+        (0..router.rows.len()).for_each(|row| router.speak(row, 1000));
+        router.wait(1);
+    }
+}
+
+#[test]
+fn a_recall_of_all_ends_what_can_begin_again_elsewhere_and_nothing_else() {
+    let mut router = Router::new(&["probe = false"; 2], "recall = 'all'");
+    router.command(0, Mode::Drain);
+    assert_eq!(router.call(HOST, SERVER), "cable");
+    // An inbound one, one that the host's routes send there, and one from a socket that is bound there.
+    for (from, to) in [(SERVER, HOST), (HOST, "198.19.0.53"), (OWN[1], SERVER)] {
+        let flow = router.flow(protocol::TCP, from, to);
+        router.add_row(flow, 1);
+    }
+    talk(&mut router, 200);
+    router.command(0, Mode::Up);
+    talk(&mut router, 95);
+    assert_eq!(router.links(), [1; 4]);
+    let staying: Vec<_> = router.rows[1..].iter().map(|row| row.id).collect();
+    talk(&mut router, 300);
+    assert_eq!(router.rows.iter().map(|row| row.id).collect::<Vec<_>>(), staying);
+    assert_eq!(router.controller.recaller.recalled_from(LinkId::new(1)), 1);
+}
+
+#[test]
+fn a_host_returns_from_a_metered_link_and_none_of_its_connections_is_ended() {
+    let mut router = Router::new(&["probe = false", "probe = false\nprice = 5"], "key = 'source'");
+    router.command(0, Mode::Drain);
+    assert_eq!([0; 2].map(|_| router.call(HOST, SERVER)), ["cable"; 2]);
+    talk(&mut router, 20);
+    router.command(0, Mode::Up);
+    talk(&mut router, 50);
+    assert_eq!(router.call(HOST, SERVER), "cable");
+    talk(&mut router, 100);
+    assert_eq!(router.call(HOST, SERVER), "fibre");
+    talk(&mut router, 600);
+    assert_eq!((router.call(HOST, SERVER), router.links()), ("fibre", vec![1, 1, 1, 0, 0]));
+}

@@ -1,5 +1,7 @@
+use sapor_core::wire::{Flow, transport};
+
 use super::common::links_and_route;
-use super::pcap::{RAW, START, packet, steady};
+use super::pcap::{RAW, START, Style, packet, steady};
 use super::*;
 
 fn per_link(replay: &Value, field: &str) -> Vec<u64> {
@@ -208,4 +210,49 @@ fn a_slow_spell_is_noticed_and_spares_most_of_its_loss() {
     assert_near(&blind["links"][0]["loss"], 0.5 * 220.0 / 320.0, 0.1);
     assert!(per_link(&noticed, "/flows")[1] > 120, "{noticed}");
     assert!(noticed["links"][0]["loss"].as_f64() < Some(0.15), "{noticed}");
+}
+
+#[test]
+fn a_captured_film_that_overflowed_returns_once_the_download_is_over() {
+    let tcp = |port: u16, is_reply: bool, acknowledged: u32, data: &[u8]| {
+        let ends = [([198, 18, 0, 2], port), ([198, 19, 0, 1], 443)].map(Into::into);
+        let flow = Flow::new(6, ends[0], ends[1]).unwrap();
+        let flow = if is_reply { flow.reversed() } else { flow };
+        transport::segment(&flow, [0, acknowledged], transport::ACK, data)
+    };
+    // A download of 2 Mbit/s for 10 s, and from 5 s on, sixty fetches of 100 kB.
+    let mut frames = Vec::new();
+    for turn in 0..250 {
+        let time = START + u64::from(turn) * 40_000;
+        frames.extend([(time, tcp(1, false, turn, b"")), (time + 1, tcp(1, true, 0, &[0; 9960]))]);
+    }
+    for fetch in 0..60 {
+        let time = START + 5_000_000 + u64::from(fetch) * 2_000_000;
+        frames.push((time, tcp(2, false, fetch * 99_600, b"GET / HTTP/1.1")));
+        for part in 1..=10 {
+            let time = time + u64::from(part) * 20_000;
+            frames.push((time, tcp(2, true, 0, &[0; 9960])));
+            frames.push((time + 1, tcp(2, false, fetch * 99_600 + part * 9960, b"")));
+        }
+    }
+    frames.sort();
+    let workdir = Workdir::new();
+    workdir.write("in.pcap", Style { snap: 96, ..RAW }.pcap(&frames, false));
+    for io in ["packet", "kernel"] {
+        let fetches_on_lte = |route: &str| {
+            let links = links_and_route(&["download = '2Mbit'", "price = 5"]);
+            workdir.write(
+                "sapor.toml",
+                format!("forwarder = {{ io = '{io}', interfaces = 'lan0' }}\n{links}{route}"),
+            );
+            let replay = workdir.json("replay sapor.toml in.pcap --inside 198.18.0.0/24");
+            (
+                per_link(&replay, "/download/bytes")[1] / 100_000,
+                per_link(&replay, "/recalled_flows")[1],
+            )
+        };
+        assert_eq!(fetches_on_lte("recall = 'never'"), (60, 0), "{io}");
+        // The room comes a few seconds after the download, and must last for ten.
+        assert!(matches!(fetches_on_lte(""), (8..=11, 1)), "{io}: {:?}", fetches_on_lte(""));
+    }
 }

@@ -115,7 +115,7 @@ impl Recaller {
             watch.see(at, glimpse);
         } else if let Glimpse::Datagram { bytes, .. } = glimpse
             && let Some(trial) = self.trials.iter_mut().find(|trial| trial.flow.key == key)
-            && at + TRIAL > trial.until
+            && at + TRIAL >= trial.until
         {
             trial.longest = trial.longest.max(bytes);
         }

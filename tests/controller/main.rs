@@ -8,6 +8,7 @@ mod health;
 mod model;
 mod network;
 mod provider;
+mod quality;
 mod quotas;
 mod recall;
 mod reloads;

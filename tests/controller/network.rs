@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{NaiveDate, NaiveDateTime};
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{
     Action, Controller, Event, Mode, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
@@ -24,6 +26,9 @@ pub struct Network {
     pub now: u64,
     /// By a link's name: the milliseconds that a probe takes, or none if it is lost. The default is 0.
     pub round_trips: HashMap<&'static str, Option<u64>>,
+    /// By a link's name: the chance that a probe is lost.
+    pub losses: HashMap<&'static str, f64>,
+    pub random: Pcg64,
     /// Addresses that answer no probe, and links whose next hops answer no ARP either.
     pub silent: HashSet<std::net::IpAddr>,
     pub unresolved: HashSet<&'static str>,
@@ -62,6 +67,8 @@ impl Network {
             worker: workers.remove(0),
             now: 0,
             round_trips: HashMap::new(),
+            losses: HashMap::new(),
+            random: Pcg64::seed_from_u64(1),
             silent: HashSet::new(),
             unresolved: HashSet::new(),
             cut_off: HashSet::new(),
@@ -97,6 +104,11 @@ impl Network {
             if let Action::SendProbe(ProbeRequest { link, sequence, to, .. }) = action
                 && let Some(delay) = *self.round_trips.get(self.name(link)).unwrap_or(&Some(0))
                 && !self.silent.contains(&to)
+                && self
+                    .losses
+                    .get(self.name(link))
+                    .copied()
+                    .is_none_or(|loss| self.random.random::<f64>() >= loss)
             {
                 self.answers.push((self.now + delay, ProbeAnswer { link, sequence, from: to }));
             }

@@ -40,6 +40,7 @@ pub mod lists;
 mod offload;
 mod overflow;
 mod probes;
+mod quality;
 mod recall;
 mod released;
 mod reload;

@@ -5,5 +5,6 @@ mod allowances;
 pub mod common;
 mod endings;
 mod limits;
+mod quality;
 mod router;
 mod verdicts;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use chrono::NaiveDate;
 use sapor_core::config::{Config, LinkId};
-use sapor_core::controller::{Action, Controller, Event, Mode, Uplink};
+use sapor_core::controller::{Action, Controller, Event, Mode, ProbeAnswer, ProbeRequest, Uplink};
 use sapor_core::engine::{Origin, Worker};
 use sapor_core::gateway::{
     Connection, Counted, Exit, FirstPacket, Gateway, HostRoute, InForce, Layout, Placer, Reading,
@@ -44,6 +44,9 @@ pub struct Router {
     /// Whether the kernel has the table that is wanted.
     pub has_table: bool,
     pub are_quotas_due: bool,
+    /// Whether the first link answers its probes, each at the next tick. No other does.
+    pub answers_probes: bool,
+    answers: Vec<ProbeAnswer>,
     without_carrier: Option<usize>,
 }
 
@@ -112,6 +115,8 @@ impl Router {
             allowances: [0; 3],
             has_table: true,
             are_quotas_due: false,
+            answers_probes: false,
+            answers: Vec::new(),
             without_carrier: None,
         };
         router.unplug(None);
@@ -137,6 +142,12 @@ impl Router {
             self.put_in_force(wanted.standing);
         }
         for action in actions {
+            if let Action::SendProbe(ProbeRequest { link, sequence, to, .. }) = action
+                && self.answers_probes
+                && link.index() == 0
+            {
+                self.answers.push(ProbeAnswer { link, sequence, from: to });
+            }
             if let Action::EndConnections { link, family: Family::V4 } = action {
                 let layout = self.layout();
                 self.rows.retain(|row| layout.marked(row.mark).is_none_or(|own| own.link != link));
@@ -198,6 +209,9 @@ impl Router {
     /// One tick, with no scan.
     pub fn tick(&mut self) {
         self.now += TICK;
+        std::mem::take(&mut self.answers)
+            .into_iter()
+            .for_each(|own| self.handle(Event::ProbeAnswer(own)));
         let counted = std::mem::take(&mut self.counted);
         let has_forwarded = counted.iter().any(|link| link.bytes != [0; 2]);
         let links =

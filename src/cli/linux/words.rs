@@ -30,6 +30,8 @@ pub fn notes(link: &LinkReport) -> Vec<String> {
     let notes = [
         link.cause.as_deref().map(|name| format!("{}: {}", state(link), cause(name))),
         link.failed_family.as_ref().map(|family| format!("{family} has failed")),
+        (!link.exceeds.is_empty())
+            .then(|| format!("poor: worse than {}", link.exceeds.join(" and "))),
         link.full.as_ref().map(|why| format!("full: {}", full(why))),
         link.learned_capacity_bps.map(|bits| format!("sends only {} at present", rate(bits))),
         link.learned_download_bps.map(|bits| format!("receives only {} at present", rate(bits))),

@@ -37,7 +37,7 @@ pub use policy::Policy;
 pub use probe::{Method, Page, Probe};
 pub use reader::closest;
 pub use reload::ReloadPlan;
-pub use route::Route;
+pub use route::{Route, Tolerance};
 pub use tables::{Budget, Flows};
 pub use validated::Config;
 pub use values::covers;

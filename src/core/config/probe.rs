@@ -13,7 +13,7 @@ const USUAL_NAME: &str = "example.com";
 const MAX_PROBE_TARGETS: usize = 8;
 const MAX_TEXT: usize = 200;
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(10);
-const MAX_PROBE_TIME: Duration = Duration::from_secs(60);
+pub(super) const MAX_PROBE_TIME: Duration = Duration::from_secs(60);
 
 settings! {
     /// How a link's health is probed.
@@ -42,7 +42,7 @@ settings! {
         pub window: usize = or(10, |value| value.integer(1..=1000));
         /// The share of them whose loss fails it.
         pub loss: f64 = or(0.4, share),
-            shown by |own| format!("{}%", (own.loss * 1e8).round() / 1e6);
+            shown by |own| percent(own.loss);
     } and {
         pub method: Method = match kind {
             Kind::Ping => Method::Ping,
@@ -212,7 +212,11 @@ fn timeout(value: Value<'_>, delay: Option<Duration>) -> Option<Duration> {
     }
 }
 
-fn share(value: Value<'_>) -> Option<f64> {
+pub(super) fn percent(share: f64) -> String {
+    format!("{}%", (share * 1e8).round() / 1e6)
+}
+
+pub(super) fn share(value: Value<'_>) -> Option<f64> {
     let text = value.text("40%")?;
     match text.strip_suffix('%').map(|number| number.trim().parse::<f64>()) {
         Some(Ok(percent)) if percent > 0.0 && percent <= 100.0 => Some(percent / 100.0),

@@ -1,12 +1,14 @@
 //! A `[[route]]`.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::conditions::{Conditions, is_rule};
 use super::declare::settings;
+use super::probe::{MAX_PROBE_TIME, percent, share};
 use super::reader::{Value, suggest};
 use super::setting::{Setting, summary};
 use super::values::prefix;
@@ -44,6 +46,11 @@ settings! {
         pub failback: Option<Duration> = optional(|value| value.duration(MAX_FAILBACK));
         /// Which flows return from a later link once an earlier one has lasting room.
         pub recall: Recall = or(Recall::Safe, |value| value.choice(&Recall::ALL));
+        /// The share of probes that a link may lose, and the median round trip that it may have, for its flows.
+        pub max_loss: Option<f64> = optional(|value| probed(value, &links, known).and_then(share)),
+            shown by |own| own.max_loss.map(percent);
+        pub max_delay: Option<Duration> =
+            optional(|value| probed(value, &links, known)?.duration(MAX_PROBE_TIME));
     } and {
         /// Those of a rule.
         pub conditions: Option<Conditions> =
@@ -54,7 +61,33 @@ settings! {
     }
 }
 
+/// The worst that a route accepts of a link, while it has another.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tolerance {
+    Loss(f64),
+    Delay(Duration),
+}
+
+impl fmt::Display for Tolerance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Loss(share) => write!(f, "max_loss {}", percent(share)),
+            Self::Delay(time) => write!(f, "max_delay {}", humantime::format_duration(time)),
+        }
+    }
+}
+
 impl Route {
+    /// Its `max_loss` and its `max_delay`.
+    pub fn tolerances(&self) -> impl Iterator<Item = Tolerance> {
+        self.max_loss.map(Tolerance::Loss).into_iter().chain(self.max_delay.map(Tolerance::Delay))
+    }
+
+    /// Whether it has either, and so leaves its default links for their quality, and never for load alone.
+    pub fn has_tolerances(&self) -> bool {
+        self.tolerances().next().is_some()
+    }
+
     /// Its links by tier. Those of one tier share flows by their free room, and most tiers have just one.
     pub fn tiers(&self) -> impl Iterator<Item = &[LinkId]> + Clone {
         let mut rest = &self.links[..];
@@ -150,6 +183,17 @@ fn destinations(
         }
         Some(prefix)
     })
+}
+
+/// Refuses a tolerance that could never act. Any other link without probes is taken to be good.
+fn probed<'a>(value: Value<'a>, links: &[LinkId], known: &[Link]) -> Option<Value<'a>> {
+    match links.first().map(|link| &known[link.index()]) {
+        Some(Link { name, probe: None, .. }) => value.refuse(
+            format!("`{}` is judged by probes, and the default link {name} has none", value.key),
+            format!("remove `probe = false` from {name}"),
+        ),
+        _ => Some(value),
+    }
 }
 
 fn chain(value: Value<'_>, known: &[Link]) -> Option<Vec<LinkId>> {

@@ -154,6 +154,12 @@ impl Config {
         routes.flat_map(|route| route.links_before(link)).copied().collect()
     }
 
+    /// The routes that have a link, and tolerances for it.
+    pub fn routes_that_judge(&self, link: LinkId) -> impl Iterator<Item = &Route> {
+        let routes = self.routes.iter().filter(|route| !route.to.is_empty());
+        routes.filter(move |route| route.has_tolerances() && route.links.contains(&link))
+    }
+
     /// A route's links by name, with brackets around those that share a tier.
     pub fn names_of_links(&self, route: &Route, between_tiers: &str) -> String {
         let of_tier = |tier: &[LinkId]| {

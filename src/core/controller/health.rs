@@ -62,10 +62,14 @@ impl Health {
         self.by_probes.is_some()
     }
 
+    /// Whether the latest probe was lost.
+    pub fn is_losing(&self) -> bool {
+        matches!(self.outcomes.back(), Some(Outcome::Lost(_)))
+    }
+
     /// Whether the latest probe is at odds with its state, or there has been none.
     pub fn is_in_doubt(&self) -> bool {
-        let agrees = |last: &Outcome| matches!(last, Outcome::Lost(_)) == self.has_failed_probes();
-        !self.outcomes.back().is_some_and(agrees)
+        self.outcomes.is_empty() || self.is_losing() != self.has_failed_probes()
     }
 
     /// How long a probe is waited for. A queue that has held up others may hold it up too.

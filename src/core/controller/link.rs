@@ -14,8 +14,8 @@ use super::probes::Probes;
 use super::provider::{self, Peer, Peers, Provider, Round};
 use super::quota::{self, Usage};
 use super::speed::SpeedEstimator;
-use crate::config::{Config, Link, LinkId, Route};
-use crate::engine::{LinkState, Speed};
+use crate::config::{Config, Link, LinkId, Route, Tolerance};
+use crate::engine::{LinkState, Quality, Speed};
 use crate::wire::{Family, Flow};
 
 /// More bytes than a modem's errors and the answers to probes make between two ticks.
@@ -187,6 +187,26 @@ impl LinkControl {
         if !own.has_targets() && other.has_targets() { other } else { own }
     }
 
+    /// How it meets each tolerance that a route has for it. Without probes it meets them all.
+    pub(super) fn qualities(
+        &self,
+        family: Family,
+        now: Duration,
+    ) -> impl Iterator<Item = (Tolerance, Quality)> {
+        let probes = self.probes_of(family);
+        let gauges = probes.gauges.iter().filter(|_| probes.has_targets());
+        gauges.map(move |gauge| (gauge.tolerance, gauge.quality(now)))
+    }
+
+    /// Has a link that a route judges send its next probes, if they `are_wanted` or may change its quality.
+    pub(super) fn watch_quality(&mut self, are_wanted: bool, now: Duration) {
+        for probes in &mut self.probes {
+            if probes.gauges.iter().any(|gauge| are_wanted || gauge.is_in_doubt(now)) {
+                probes.stop_resting();
+            }
+        }
+    }
+
     pub(super) fn own_state(&self, family: Family) -> LinkState {
         self.own[family as usize].state
     }
@@ -236,12 +256,14 @@ impl LinkControl {
         let link = config.link(id);
         self.before = config.links_before(id);
         let is_costly = !config.is_default_link(id) || link.quota.is_some() || link.price.is_some();
+        let tolerances = Vec::from_iter(config.routes_that_judge(id).flat_map(Route::tolerances));
         let targets = targets(config, link, &uplink);
         let is_unprobed = uplink.is_up() && targets.iter().all(Vec::is_empty);
         for ((family, probes), targets) in
             Family::BOTH.into_iter().zip(&mut self.probes).zip(targets)
         {
             probes.set_targets(targets, uplink.hop_of(family), is_costly);
+            probes.set_tolerances(&tolerances);
             if is_unprobed {
                 probes.health.forget_probes(false);
             } else if (uplink.interface, uplink.mark) != (self.uplink.interface, self.uplink.mark) {

@@ -12,6 +12,7 @@ mod outage;
 mod periods;
 mod probes;
 mod provider;
+mod quality;
 mod quota;
 mod reload;
 mod saving;
@@ -29,10 +30,10 @@ pub use event::{
 pub use link::LinkControl;
 pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
-use crate::config::{Config, Io, LinkId, ReloadPlan};
+use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
-    Chooser, Engine, FlowRecord, LinkState, OutOfMemory, Reachability, Restraint, State, Tracked,
-    Worker,
+    Chooser, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
+    Restraint, State, Tracked, Worker,
 };
 use crate::recall::Recaller;
 use crate::wire::{Family, Flow};
@@ -43,6 +44,8 @@ const SAVE_EVERY: Duration = Duration::from_secs(5);
 const SAVE_SOON: Duration = Duration::from_millis(100);
 /// About the time between ticks while nothing is forwarded.
 const IDLE_TICK_MILLIS: u64 = 500;
+/// The bytes a second of a thin call, both ways together. Beside so many, probes at the full rate add little.
+const CALL: f64 = 3000.0;
 /// The most links that are remembered and no longer configured.
 const MAX_REMOVED_LINKS: usize = 256;
 
@@ -72,6 +75,10 @@ pub struct Controller {
     has_new_routes: bool,
     /// Whether a reload has changed a rule, which running flows have yet to be held to.
     has_new_rules: bool,
+    /// How the links met their tolerances when the engine was last told, in both families.
+    qualities: Vec<(LinkId, Tolerance, Quality)>,
+    /// Until then no link that a route judges may rest, as one has just become poor and its flows may need another.
+    comparing_until: Duration,
     now: Duration,
     calendar: NaiveDateTime,
     last_tick: Duration,
@@ -108,6 +115,8 @@ impl Controller {
             removed_links: Vec::new(),
             has_new_routes: true,
             has_new_rules: false,
+            qualities: Vec::new(),
+            comparing_until: Duration::ZERO,
             now,
             calendar,
             last_tick: now,
@@ -162,6 +171,17 @@ impl Controller {
             false => link.is_quota_hard.then_some(quota),
         };
         Some(limit?.saturating_sub(control.usage.used()))
+    }
+
+    /// The routes' tolerances by which a link is poor, in either family.
+    pub fn exceeded(&self, id: LinkId) -> Vec<Tolerance> {
+        let mut exceeded = Vec::new();
+        for &(link, tolerance, quality) in &self.qualities {
+            if link == id && quality >= Quality::Poor && !exceeded.contains(&tolerance) {
+                exceeded.push(tolerance);
+            }
+        }
+        exceeded
     }
 
     /// The state that a link has whether or not it works, and so keeps while no one is there to probe it.
@@ -268,6 +288,10 @@ impl Controller {
         let mut actions = Vec::new();
         self.now = now;
         for (id, link) in self.config.numbered_links() {
+            let loads = [Direction::Sent, Direction::Received]
+                .map(|way| self.engine.sustained_load(id, way).bytes_per_second());
+            let is_wanted = now < self.comparing_until || loads[0] + loads[1] >= CALL;
+            self.links[id.index()].watch_quality(is_wanted, now);
             self.links[id.index()].probe(id, link, carried(&self.engine, id), now, &mut actions);
         }
         Family::BOTH.into_iter().for_each(|family| self.check_providers(family, &mut actions));
@@ -414,6 +438,7 @@ impl Controller {
     /// Gives each link the state that it should have now, if anything has changed that this depends on.
     fn update_states(&mut self, actions: &mut Vec<Action>) {
         let mut has_changed = std::mem::take(&mut self.has_new_routes);
+        self.update_qualities(has_changed);
         for (control, (id, link)) in self.links.iter_mut().zip(self.config.numbered_links()) {
             has_changed |= control.update_own_state(link, self.now, self.calendar.time());
             self.engine.restrain(id, Restraint::Ahead, control.is_ahead());
@@ -426,6 +451,29 @@ impl Controller {
         for (id, link) in self.config.numbered_links() {
             self.links[id.index()].end_what_is_due(id, link, self.now, actions);
         }
+    }
+
+    /// Tells the engine how the links meet the routes' tolerances, if either has changed.
+    fn update_qualities(&mut self, has_new_routes: bool) {
+        let Self { config, engine, links, qualities, now, .. } = self;
+        let current = links.iter().zip((0..).map(LinkId::new)).flat_map(|(control, id)| {
+            let own = Family::BOTH.into_iter().flat_map(|family| control.qualities(family, *now));
+            own.map(move |(tolerance, quality)| (id, tolerance, quality))
+        });
+        let before = std::mem::replace(qualities, current.collect());
+        if before == *qualities && !has_new_routes {
+            return;
+        }
+        let poor =
+            |all: &[(_, _, Quality)]| all.iter().filter(|own| own.2 >= Quality::Poor).count();
+        if poor(qualities) > poor(&before) {
+            self.comparing_until = *now + quality::DOUBT;
+        }
+        engine.set_qualities(|route, link, family| {
+            let is_its = |one: Tolerance| config.routes()[route].tolerances().any(|own| own == one);
+            let judged = links[link.index()].qualities(family, *now).filter(|own| is_its(own.0));
+            judged.map(|(_, quality)| quality).max().unwrap_or(Quality::Good)
+        });
     }
 
     fn settle(&mut self, actions: &mut Vec<Action>) {

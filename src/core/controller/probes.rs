@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::event::{Action, ProbeAnswer, ProbeRequest, Uplink};
 use super::health::{Health, Outcome};
+use super::quality::Gauge;
 use super::speed::SpeedEstimator;
-use crate::config::{Link, LinkId, Method, Probe};
+use crate::config::{Link, LinkId, Method, Probe, Tolerance};
 
 /// The time between probes of a costly link, while nothing puts its state in doubt.
 const AT_REST: Duration = Duration::from_secs(10);
@@ -17,6 +18,8 @@ const LATEST_ANSWER: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Probes {
     pub health: Health,
+    /// One for each tolerance that a route has for the link.
+    pub gauges: Vec<Gauge>,
     /// When the link last showed that it works.
     pub alive_at: Duration,
     targets: Vec<IpAddr>,
@@ -75,12 +78,23 @@ impl Probes {
         self.targets = targets;
     }
 
+    /// Keeps what is known against those that it had already.
+    pub fn set_tolerances(&mut self, tolerances: &[Tolerance]) {
+        self.gauges.retain(|gauge| tolerances.contains(&gauge.tolerance));
+        for &tolerance in tolerances {
+            if self.gauges.iter().all(|gauge| gauge.tolerance != tolerance) {
+                self.gauges.push(Gauge::new(tolerance));
+            }
+        }
+    }
+
     /// Forgets all but what an earlier process found, and that too unless there are to be probes.
     pub fn reset(&mut self, is_probed: bool) {
         self.cancel_pending();
         self.next_at = Duration::ZERO;
         self.was_ever_answered = false;
         self.health.forget_probes(is_probed);
+        self.gauges.iter_mut().for_each(|gauge| *gauge = Gauge::new(gauge.tolerance));
     }
 
     /// Gives up on the probes that are under way, which do not count as lost.
@@ -152,7 +166,9 @@ impl Probes {
         let take = |from: &mut VecDeque<Pending>| {
             from.remove(from.iter().position(|pending| pending.sequence == answer.sequence)?)
         };
-        let sent_at = take(&mut self.pending).or_else(|| take(&mut self.overdue))?.sent_at;
+        let in_time = take(&mut self.pending);
+        let was_given_up = in_time.is_none();
+        let sent_at = in_time.or_else(|| take(&mut self.overdue))?.sent_at;
         self.responder = Some(answer.from);
         self.was_ever_answered = true;
         self.alive_at = now;
@@ -163,6 +179,7 @@ impl Probes {
         if !self.health.revise(sent_at, outcome, probe, now) {
             self.health.record(outcome, probe, now);
         }
+        self.gauges.iter_mut().for_each(|gauge| gauge.record(outcome, was_given_up, now));
         Some(())
     }
 
@@ -197,7 +214,12 @@ impl Probes {
                 (_, true) => Outcome::Dropped(oldest.sent_at),
                 _ => Outcome::Lost(oldest.sent_at),
             };
+            let follows_loss = self.health.is_losing();
             self.health.record(outcome, probe, now);
+            // An outage says nothing of how well the link works once it is over.
+            if !(follows_loss && self.health.has_failed_probes()) {
+                self.gauges.iter_mut().for_each(|gauge| gauge.record(outcome, false, now));
+            }
             self.overdue.push_back(oldest);
         }
         while self.overdue.pop_front_if(|oldest| now >= oldest.sent_at + LATEST_ANSWER).is_some() {}

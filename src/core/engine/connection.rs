@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::classifier::{Match, Origin};
-use super::link_state::LinkState;
+use super::link_state::{LinkState, Quality};
+use super::quality::is_movable;
 use super::shared::millis_up;
 use super::tracker::{Key, Phase, Search, State, Why};
 use super::worker::Worker;
@@ -154,6 +155,11 @@ impl Sample {
                 Search::Found(_) if chain.has_failed_back(from, self.link) && !has_gone_ahead => {
                     return evicted;
                 }
+                Search::Found(_)
+                    if from.why() == (Why::Quality, self.link) && is_movable(route, &key) =>
+                {
+                    return evicted;
+                }
                 // Another connection of the same key has put it there, and new ones follow that.
                 Search::Found(index) if is_shared_key => {
                     if from.phase() == Phase::Pinned {
@@ -239,12 +245,16 @@ pub fn needs_placing(
     let eligible = setup.eligible(&shared.ledger, &key);
     let best = chain.usable(&shared.ledger, states, eligible).next().map(|best| states.of(best));
     let home = chain.home(eligible);
-    let is_passed_over = |link: LinkId| best.is_some_and(|best| best < states.of(link));
+    let poor =
+        chain.no_better_than(Quality::Poor).but(chain.offered(&shared.ledger, states, eligible));
+    let is_passed_over =
+        |link: LinkId| poor.contains(link) || best.is_some_and(|best| best < states.of(link));
+    let is_home_passed_over = !home.is_empty() && home.iter().all(is_passed_over);
     let state = shared.tracker.entry(shared.tracker.find(&shared.tracker.enter(*id), &key)).state();
     !states.may_stay_on(chain.members).contains(bound_for)
         || chain.held_back(&shared.ledger, states).contains(bound_for)
         || chain.has_failed_back(state, bound_for)
-        || (!is_chosen && (is_passed_over(bound_for) || home.iter().all(is_passed_over)))
+        || (!is_chosen && (is_passed_over(bound_for) || is_home_passed_over))
 }
 
 /// The link that new connections to a destination should take, if not the `usual` one, which the host's routes name.
@@ -278,7 +288,9 @@ pub fn release_shared_key(
     let eligible = setup.eligible(&shared.ledger, &key);
     let Some(best) = chain.usable(&shared.ledger, states, eligible).next() else { return };
     let state = states.of(from.link());
-    let is_held_back = chain.held_back(&shared.ledger, states).contains(from.link());
+    let poor =
+        chain.no_better_than(Quality::Poor).but(chain.offered(&shared.ledger, states, eligible));
+    let is_held_back = chain.held_back(&shared.ledger, states).or(poor).contains(from.link());
     let is_passed_over = (states.of(best) < state && state < LinkState::Failing)
         || (is_held_back && !from.holds_token());
     let is_away = !chain.tiers.of(best).contains(from.link());

@@ -9,6 +9,7 @@
 use super::eviction::{self, Eviction};
 use super::failback::Failback;
 use super::measure::{self, Round};
+use super::quality;
 use super::shared::{Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
 use crate::memory::prefetch;
@@ -113,6 +114,7 @@ impl Expiry {
             if measure::is_due(round, index, state) {
                 measure::take(round, index, state);
             }
+            quality::consider(shared, setup, index);
             if state.why().0.is_displaced() {
                 self.failback.consider(round, index);
             }

@@ -2,8 +2,9 @@
 //! `failback`, and only if that link has a token for it.
 
 use super::classifier::Origin;
-use super::link_state::LinkState;
+use super::link_state::{LinkState, Quality};
 use super::measure::Round;
+use super::quality;
 use super::shared::Shared;
 use super::tracker::{Index, State, Why};
 use super::worker::Worker;
@@ -22,8 +23,8 @@ impl Default for Failback {
     }
 }
 
-/// Whether a tick could move a flow back to a better link.
-pub fn awaits_failback(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
+/// Whether a tick could move a flow to a better link, by failback or for quality.
+pub fn awaits_move(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
     let Shared { tracker, ledger, .. } = &*worker.shared;
     let routes = &worker.setup.routes;
     let Some(key) =
@@ -34,10 +35,14 @@ pub fn awaits_failback(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
     let guard = tracker.enter(worker.id);
     let index = tracker.find(&guard, &key);
     let state = tracker.entry(index).state();
+    if quality::better_link(&worker.shared, &worker.setup, index, state).is_some() {
+        return true;
+    }
     let chain = routes.chain_for_failback(&key, tracker.meter(index).rule());
     let Some(chain) = chain else { return false };
     let states = ledger.states(key.family());
-    let mut better = chain.before(state.link()).iter();
+    let mut better =
+        chain.before(state.link()).but(chain.no_better_than(Quality::Recovered)).iter();
     state.why().0.is_displaced() && better.any(|link| states.of(link) == LinkState::Up)
 }
 
@@ -59,7 +64,9 @@ impl Failback {
         let states = ledger.states(key.family());
         let wait = key.mixed_with(SALT) % span;
         let eligible = setup.eligible(ledger, &key);
-        let open = eligible.but(chain.held_back(ledger, states));
+        let open = eligible
+            .but(chain.held_back(ledger, states))
+            .but(chain.no_better_than(Quality::Recovered));
         // A turn fails only because a packet of the flow has just been recorded.
         loop {
             let from = entry.state();

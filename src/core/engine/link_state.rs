@@ -64,6 +64,21 @@ impl FromIterator<LinkId> for LinkSet {
     }
 }
 
+/// A set that the engine's owner writes and workers read.
+#[derive(Default)]
+struct SharedLinkSet(AtomicU64);
+
+impl SharedLinkSet {
+    #[inline]
+    pub fn load(&self) -> LinkSet {
+        LinkSet(self.0.load(Relaxed))
+    }
+
+    pub fn store(&self, links: LinkSet) {
+        self.0.store(links.0, Relaxed);
+    }
+}
+
 /// The best first. A new flow is offered only to the links of its route that have the best state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LinkState {
@@ -105,22 +120,59 @@ pub enum Restraint {
     Exhausted,
     /// All that is left of its paced quota is kept for outages, so flows stay only during one.
     Reserved,
+    /// It stays poor for some route.
+    StaysPoor,
 }
 
 /// For each [`Restraint`], the links that have it.
 #[derive(Default)]
-pub(super) struct Restraints([AtomicU64; 4]);
+pub(super) struct Restraints([SharedLinkSet; 5]);
 
 impl Restraints {
     /// Only the engine's owner may call this.
     pub fn set(&self, link: LinkId, restraint: Restraint, holds: bool) {
         let others = self.links(restraint).without(link).0;
-        self.0[restraint as usize].store(others | u64::from(holds) << link.index(), Relaxed);
+        self.0[restraint as usize].store(LinkSet(others | u64::from(holds) << link.index()));
     }
 
     #[inline]
     pub fn links(&self, restraint: Restraint) -> LinkSet {
-        LinkSet(self.0[restraint as usize].load(Relaxed))
+        self.0[restraint as usize].load()
+    }
+}
+
+/// How a link meets a route's tolerances, the best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Quality {
+    Good,
+    /// It has lately stayed poor, so no flow that has been displaced is moved to it.
+    Recovered,
+    /// It may be turning poor, so no flow is moved to it.
+    Doubtful,
+    /// It takes no new flow while another link is not poor.
+    Poor,
+    /// Its UDP flows leave.
+    StaysPoor,
+}
+
+const FLAWS: [Quality; 4] =
+    [Quality::Recovered, Quality::Doubtful, Quality::Poor, Quality::StaysPoor];
+
+/// For each quality but the best, a chain's links that have it or a worse one.
+#[derive(Default)]
+pub(super) struct Qualities([SharedLinkSet; FLAWS.len()]);
+
+impl Qualities {
+    #[inline]
+    pub fn no_better_than(&self, quality: Quality) -> LinkSet {
+        self.0[quality as usize - 1].load()
+    }
+
+    /// Only the engine's owner may call this.
+    pub fn set(&self, links: LinkSet, of: impl Fn(LinkId) -> Quality) {
+        for (set, flaw) in self.0.iter().zip(FLAWS) {
+            set.store(links.iter().filter(|&link| of(link) >= flaw).collect());
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use super::Engine;
 use super::budget::{Budget, Limit, Speed};
 use super::ledger::Direction;
-use super::link_state::{LinkState, Reachability, Restraint};
+use super::link_state::{LinkSet, LinkState, Quality, Reachability, Restraint};
 use crate::config::LinkId;
 use crate::units::Rate;
 use crate::wire::Family;
@@ -102,6 +102,19 @@ impl Engine {
     /// Says whether a link has a restraint.
     pub(crate) fn restrain(&mut self, link: LinkId, restraint: Restraint, holds: bool) {
         self.shared.ledger.restraints.set(link, restraint, holds);
+    }
+
+    /// Says how each link of each route that has tolerances meets them, by the route's position.
+    pub(crate) fn set_qualities(&mut self, of: impl Fn(usize, LinkId, Family) -> Quality) {
+        let mut left = LinkSet::default();
+        for (route, family, chain) in self.setup.routes.chains() {
+            let Some(qualities) = &chain.qualities else { continue };
+            qualities.set(chain.members, |link| of(route, link, family));
+            left = left.or(qualities.no_better_than(Quality::StaysPoor));
+        }
+        for link in self.shared.ledger.links() {
+            self.restrain(link, Restraint::StaysPoor, left.contains(link));
+        }
     }
 
     /// Says what has been learned of a link's speed. Its budget follows at the next tick.

@@ -5,7 +5,7 @@ use arrayvec::ArrayVec;
 
 use super::Engine;
 use super::budget::Limit;
-use super::link_state::LinkState;
+use super::link_state::{LinkState, Quality};
 use super::measure::{Spending, Tracked};
 use super::routes::Chain;
 use super::tracker::{Phase, State, Why};
@@ -52,13 +52,16 @@ impl Engine {
         chain.links.iter().copied().filter(is_home).collect()
     }
 
-    /// Whether a link with an adaptive budget would take a new flow of this one's route.
+    /// Whether a link with an adaptive budget would take a new flow of this one's route, and has not lately been poor.
     pub(crate) fn has_token(&self, link: LinkId, flow: Tracked) -> bool {
         let ledger = &self.shared.ledger;
         let is_default = self.chain_of(flow).is_some_and(|chain| chain.before(link).is_empty());
         let reserve = if is_default { 0 } else { self.setup.link_settings[link.index()].reserve };
         ledger.budget(link).saturating_sub(ledger.holders(link).all) > reserve
             && self.limit(link) != Limit::Fixed
+            && self
+                .chain_of(flow)
+                .is_some_and(|own| !own.no_better_than(Quality::Recovered).contains(link))
     }
 
     /// Puts a flow on another link, whatever its budget, and gives the link that it was on.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::classifier::{Classifier, Match, Origin};
 use super::ledger::Ledger;
-use super::link_state::{LinkSet, LinkState, Restraint, States};
+use super::link_state::{LinkSet, LinkState, Qualities, Quality, Restraint, States};
 use super::policy::{self, LinkSettings, Offer, Policy, Taken};
 use super::tiers::Tiers;
 use super::tracker::{Key, State, Why};
@@ -30,6 +30,8 @@ pub(super) struct Chain {
     /// Which of its flows are recalled, and from which links.
     pub recall: Recall,
     pub recalled_from: LinkSet,
+    /// If the route has tolerances.
+    pub qualities: Option<Qualities>,
     /// Shared with the route's other family.
     policy: Arc<dyn Policy>,
     when_full: WhenFull,
@@ -83,6 +85,7 @@ impl Routes {
                     failback: route.failback.map(|time| time.as_millis() as u64),
                     recall: route.recall,
                     recalled_from: recalled_from(config, route),
+                    qualities: route.has_tolerances().then(Qualities::default),
                     policy: policy.clone(),
                     when_full: route.when_full,
                 }
@@ -102,6 +105,12 @@ impl Routes {
     #[inline]
     pub fn chain(&self, route: Match, family: Family) -> &Chain {
         &self.chains[usize::from(route.route)][family as usize]
+    }
+
+    /// Each, with its route's position.
+    pub fn chains(&self) -> impl Iterator<Item = (usize, Family, &Chain)> {
+        let routes = self.chains.iter().enumerate();
+        routes.flat_map(|(route, both)| Family::BOTH.map(|own| (route, own, &both[own as usize])))
     }
 
     /// Whether a route is a rule that lacks a link.
@@ -153,11 +162,26 @@ impl Chain {
         standing_by.and(later.fold(LinkSet::default(), LinkSet::or))
     }
 
-    /// The links that a new flow is offered to, of those that are `eligible` to carry it. Their first tier stands in
-    /// for the default links.
+    /// The links that have this quality, which is not the best, or a worse one.
+    #[inline]
+    pub fn no_better_than(&self, quality: Quality) -> LinkSet {
+        self.qualities.as_ref().map(|own| own.no_better_than(quality)).unwrap_or_default()
+    }
+
+    /// The links that are in the best state and do not stand by, of those that are `eligible` to carry a flow.
+    #[inline]
+    pub fn in_use(&self, ledger: &Ledger, states: States, eligible: LinkSet) -> LinkSet {
+        states.best(self.members.and(eligible).but(self.held_back(ledger, states)))
+    }
+
+    /// Those of them that a new flow is offered to. Their first tier stands in for the default links. A route with
+    /// tolerances offers just one tier: the first with a link that is not poor, or else the first of all.
     #[inline]
     pub fn offered(&self, ledger: &Ledger, states: States, eligible: LinkSet) -> LinkSet {
-        states.best(self.members.and(eligible).but(self.held_back(ledger, states)))
+        let in_use = self.in_use(ledger, states, eligible);
+        let Some(qualities) = &self.qualities else { return in_use };
+        let fit = in_use.but(qualities.no_better_than(Quality::Poor));
+        self.tiers.first(if fit.is_empty() { in_use } else { fit })
     }
 
     /// The same links in order.
@@ -226,6 +250,12 @@ impl Chain {
             true => (Why::Default, state.link()),
             false if home.contains(default) && !refused.contains(default) => (Why::Policy, default),
             false if home.contains(default) => why_full(ledger, default),
+            false
+                if let Some(poor) =
+                    home.and(self.in_use(ledger, states, eligible)).iter().next() =>
+            {
+                (Why::Quality, poor)
+            }
             false => why_out(ledger, states, home).unwrap_or((Why::Failover, default)),
         };
         let why = match why.0 {
@@ -272,7 +302,8 @@ impl Chain {
             _ => return Err(Refusal::Full),
         };
         offer.refused = self.tiers.first(offer.up);
-        let state = State::new(link, like.phase(), true, like.seen());
+        // A route with tolerances has not asked the later links, which may have room.
+        let state = State::new(link, like.phase(), self.qualities.is_none(), like.seen());
         offer.ledger.take(state);
         Ok(state)
     }

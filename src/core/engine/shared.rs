@@ -7,10 +7,10 @@ use ipnet::IpNet;
 
 use super::classifier::{Match, Origin};
 use super::ledger::Ledger;
-use super::link_state::{LinkSet, LinkState};
+use super::link_state::{LinkSet, LinkState, Quality};
 use super::pin::{Pins, Stage};
 use super::policy::LinkSettings;
-use super::routes::{Routes, recalled_from};
+use super::routes::{Chain, Routes, recalled_from};
 use super::tracker::{Guard, Index, Key, Phase, Search, State, Tracker, since};
 use super::untracked::Untracked;
 use crate::config::{Config, FlowKey, Link, LinkId, Recall};
@@ -249,13 +249,15 @@ impl Setup {
             let (ledger, (why, home)) = (&shared.ledger, state.why());
             let states = ledger.states(key.family());
             let chain = self.routes.chain_of(&key, shared.tracker.meter(index).rule());
-            let usable =
-                chain.map(|chain| chain.usable(ledger, states, self.eligible(ledger, &key)));
-            let tier = chain.map(|chain| chain.tiers.of(home)).unwrap_or_default();
-            let is_up = |link: LinkId| states.of(link) == LinkState::Up;
-            (why.is_displaced() && tier.iter().chain([home]).any(is_up))
+            let Some(chain) = chain else { return true };
+            let trusted = chain.tiers.of(home).but(chain.no_better_than(Quality::Recovered));
+            let is_back = |link: LinkId| link != state.link() && states.of(link) == LinkState::Up;
+            // A host's next connection is a new flow, which a poor link should not have.
+            let fit = if key.kind() == FlowKey::Flow { Chain::in_use } else { Chain::offered };
+            (why.is_displaced() && trusted.iter().any(is_back))
                 || (states.of(state.link()) != LinkState::Draining
-                    && !usable.into_iter().flatten().any(|link| link == state.link()))
+                    && !fit(chain, ledger, states, self.eligible(ledger, &key))
+                        .contains(state.link()))
         };
         now <= self.pinned_until(shared, index, state, now)
             && !self.pins.releases(&key, stage, now.saturating_sub(state.seen()), should_leave)

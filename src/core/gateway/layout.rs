@@ -103,6 +103,7 @@ fn allows_all_but(config: &Config, id: LinkId, family: Family) -> Option<Vec<IpN
     let is_plain = |route: &&Route| {
         route.default_links() == [id]
             && route.conditions.is_none()
+            && !route.has_tolerances()
             && route.key == FlowKey::Flow
             && route.policy.uses_tokens()
     };

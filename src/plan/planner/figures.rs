@@ -65,6 +65,7 @@ impl<'a> Figures<'a> {
     fn overflows_to(&self, route: usize, link: LinkId) -> bool {
         let route = self.route(route);
         route.policy != Policy::Single
+            && !route.has_tolerances()
             && route.links[1..].contains(&link)
             && !self.models.config.link(link).standby
     }

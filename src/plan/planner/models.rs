@@ -295,7 +295,8 @@ impl<'a> Models<'a> {
 
     /// The links that a link passes flows on to.
     pub fn links_after(&self, link: LinkId) -> impl Iterator<Item = LinkId> {
-        let routes = busy(self.config, self.demands).filter(|route| route.policy.uses_targets());
+        let routes = busy(self.config, self.demands)
+            .filter(|route| route.policy.uses_targets() && !route.has_tolerances());
         let later = routes
             .flat_map(move |route| route.links.iter().skip_while(move |&&own| own != link).skip(1));
         later.copied().filter(|&later| !self.config.link(later).standby)

@@ -39,9 +39,10 @@ struct Effect {
     burstiness: f64,
 }
 
-/// No link fails in the models, so one that stands by behind another is offered nothing.
+/// No link fails in the models, or is poor, so one that stands by behind another is offered nothing, and neither is an
+/// alternate of a route with tolerances.
 fn is_offered(config: &Config, route: &Route, hop: usize) -> bool {
-    hop == 0 || !config.link(route.links[hop]).standby
+    hop == 0 || !(config.link(route.links[hop]).standby || route.has_tolerances())
 }
 
 /// For each route, how it divides.

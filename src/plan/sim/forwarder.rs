@@ -41,6 +41,9 @@ pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
         if probe.delay.is_some() || failures.iter().any(|failure| failure.link == id) {
             warnings.push(format!("`probe` has no effect on {}: a link fails only as --fail says, by losing its carrier, which is noticed at once", link.name));
         }
+        if config.routes_that_judge(id).next().is_some() {
+            warnings.push(format!("`max_loss` and `max_delay` never find {} poor, as only a link that --fail slows is probed", link.name));
+        }
     }
     warnings
 }

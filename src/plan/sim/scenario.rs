@@ -290,6 +290,7 @@ fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
         let route = &config.routes()[source.route];
         let capacity = |link: &LinkId| config.links()[link.index()].capacity.bits_per_second();
         match route.policy {
+            Policy::Hash if route.has_tolerances() => Some(0.0),
             Policy::Hash => Some(
                 1.0 - route.default_links().iter().map(capacity).sum::<f64>()
                     / route.links.iter().map(capacity).sum::<f64>(),

@@ -59,10 +59,10 @@ impl Why {
         ]
     };
 
-    /// Whether the flow is where it is only because a link was out of use.
+    /// Whether the flow is where it is only because a link was out of use, or poor.
     #[inline]
     pub fn is_displaced(self) -> bool {
-        matches!(self, Self::Failover | Self::Drain | Self::Quota)
+        matches!(self, Self::Failover | Self::Drain | Self::Quota | Self::Quality)
     }
 
     /// Whether the flow was sent back from the other link while it ran.

@@ -151,6 +151,12 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let unused = config.links_in_use().into_iter().filter(|(link, _)| !is_used(link));
     warnings.extend(unused.map(|(_, link)| format!("no route uses the link {}", link.name)));
     warnings.extend(of_rules(config, host));
+    for (id, link) in config.links_in_use() {
+        let is_near = link.probe.as_ref().is_some_and(|probe| probe.to.is_empty());
+        if is_near && config.routes_that_judge(id).next().is_some() {
+            warnings.push(format!("`max_loss` and `max_delay` see {} only as far as its next hop; if that is your own modem, give its `probe` a `to`", link.name));
+        }
+    }
     for (prefix, _) in config.prefixes() {
         let connected =
             ports.iter().find(|port| port.addresses.iter().any(|one| one.subnet == prefix));

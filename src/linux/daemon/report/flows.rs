@@ -99,7 +99,7 @@ pub(super) fn reason(config: &Config, state: State) -> (usize, Option<LinkId>) {
         (why, other) if why.is_lasting() => (why as usize, Some(other)),
         _ if !state.holds_token() => (Why::Pin as usize, None),
         (Why::Default | Why::Overflow | Why::Slow, _) if state.forced() => (FULL, None),
-        (why @ (Why::Overflow | Why::Failback | Why::Slow | Why::Pace | Why::Quality), other) => {
+        (why @ (Why::Overflow | Why::Failback | Why::Slow | Why::Pace), other) => {
             (why as usize, Some(other))
         }
         (why, _) => (why as usize, None),

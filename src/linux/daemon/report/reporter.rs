@@ -104,6 +104,7 @@ impl Reporter<'_> {
             failures: control.failures(),
             probe_loss: control.loss(),
             probe_delay_seconds: control.delay().map(|delay| delay.as_secs_f64()),
+            exceeds: self.controller.exceeded(id).iter().map(ToString::to_string).collect(),
             quota_bytes: link.quota.map(|quota| quota.0),
             used_bytes: control.usage.used(),
             next_reset: control.usage.next_reset(link.reset_day),

@@ -67,6 +67,7 @@ pub struct LinkReport {
     pub failures: u64,
     pub probe_loss: Option<f64>,
     pub probe_delay_seconds: Option<f64>,
+    pub exceeds: Vec<String>,
     pub quota_bytes: Option<u64>,
     pub used_bytes: u64,
     pub next_reset: NaiveDate,

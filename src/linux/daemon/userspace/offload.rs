@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ahash::HashMap;
 use sapor_core::config::LinkId;
-use sapor_core::engine::{Packet, SharedSetup, Verdict, Worker, awaits_failback};
+use sapor_core::engine::{Packet, SharedSetup, Verdict, Worker, awaits_move};
 use sapor_core::wire::Flow;
 
 use super::egress::Egresses;
@@ -178,7 +178,7 @@ impl Offloader {
     fn may_move(&self, view: &View, heavy: &Heavy) -> bool {
         let origin = view.topology.origin(heavy.port, heavy.dscp);
         self.watchlist.wants(&heavy.flow)
-            || (heavy.link.is_some() && awaits_failback(&self.engine, &heavy.flow, origin))
+            || (heavy.link.is_some() && awaits_move(&self.engine, &heavy.flow, origin))
     }
 
     /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.

@@ -183,6 +183,36 @@ fn the_host_starts_nothing_by_a_standby_link_that_is_held_back() {
 }
 
 #[test]
+fn a_command_is_answered_only_once_the_hosts_own_traffic_is_held_to_it() {
+    let (mut rig, _probe) = start("packet", "", &["probe = false", "probe = false\nquota = '1GB'"]);
+    rig.end(Signal::TERM);
+    rig.start_behind(&["unshare", "--mount"], &[]);
+    let (node, second) = (&rig.lab.forwarder, Tap::open(&rig.lab.links[1], "near"));
+    let [text, program, real] =
+        ["text", "slow", "nft"].map(|name| rig.path(name).display().to_string());
+    std::fs::write(&text, format!("#!/bin/sh\n/bin/sleep 0.5\nexec {real} \"$@\"\n")).unwrap();
+    run(node, &format!("install {text} {program}"));
+    run(node, &format!("install /usr/sbin/nft {real}"));
+    run(
+        node,
+        &format!("nsenter --mount --target {} mount --bind {program} /usr/sbin/nft", rig.pid()),
+    );
+    run(node, "ip route add default via 198.18.2.2");
+    run(node, "ping -n -c1 -W10 198.18.2.2");
+    arrived(&rig, &second, "wan1");
+    let passes_after = |command: &str| {
+        rig.tell(command);
+        send_own(&rig, server_address(Family::V4), 1);
+        arrived(&rig, &second, "wan1")
+    };
+    assert_eq!(["link down cable", "link up cable"].map(passes_after), [0, 1000]);
+    rig.edit("quota = '1GB'", "");
+    assert_eq!(passes_after("reload"), 1000);
+    rig.edit("name = 'cable'", "name = 'cable'\nstandby = true");
+    assert_eq!(passes_after("reload"), 0);
+}
+
+#[test]
 fn an_nft_that_hangs_holds_up_no_probe_no_failover_and_no_quota() {
     let probed = "standby = true\nquota = '300kB'\nwhen_spent = 'never'\nprobe = { interval = '50ms', to = '198.18.2.2' }";
     let (mut rig, _probe) = start("packet", "", &["probe = false", probed]);

@@ -163,10 +163,8 @@ pub(super) trait DataPlane: Send {
         Ok(None)
     }
 
-    /// Has the kernel take in every change so far, if some may have yet to reach it.
-    fn catch_up(&self) -> Option<Pending> {
-        None
-    }
+    /// Has the kernel take in every change so far.
+    fn catch_up(&mut self) -> Pending;
 
     /// Gets ready for it. If that fails, nothing has changed.
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()>;

@@ -19,7 +19,7 @@ const CATCHING_UP: Duration = Duration::from_secs(3);
 
 /// Waits until the kernel enforces what a command has changed, unless that takes long.
 pub(super) async fn catch_up(supervisor: &Mutex<Supervisor>) {
-    let Some(pending) = supervisor.lock().catch_up() else { return };
+    let pending = supervisor.lock().catch_up();
     // A failure is logged, and the attempts go on.
     let _ = timeout(CATCHING_UP, pending).await;
 }

@@ -230,7 +230,7 @@ impl Supervisor {
         self.plane.rehearse(&plan.config, &self.watch.host)
     }
 
-    pub fn catch_up(&self) -> Option<Pending> {
+    pub fn catch_up(&mut self) -> Pending {
         self.plane.catch_up()
     }
 

@@ -381,8 +381,8 @@ impl DataPlane for KernelPlane {
         Ok(Some(self.ask_writer(Some(site::first_layout(next, host, &routing)?))))
     }
 
-    fn catch_up(&self) -> Option<Pending> {
-        Some(self.ask_writer(None))
+    fn catch_up(&mut self) -> Pending {
+        self.ask_writer(None)
     }
 
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {

@@ -18,7 +18,7 @@ use sapor_core::controller::{Controller, Event};
 use sapor_core::wire::Family;
 use tokio::sync::{Notify, oneshot};
 
-use crate::daemon::data_plane::{Held, claim};
+use crate::daemon::data_plane::{Held, Pending, claim};
 use crate::host::nftables::{LINK_PREFIX, Nftables};
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Neighbours, Watch};
@@ -44,6 +44,8 @@ pub(in crate::daemon) struct Limits {
     shaped_for: Option<Arc<Config>>,
     /// While `nft` runs: where the shapes that it has written will come, before a wakeup.
     writing: Option<Receiver<io::Result<Vec<Shape>>>>,
+    /// The commands whose replies wait for the tables.
+    waiting: Vec<oneshot::Sender<Result<()>>>,
     wakeup: Arc<Notify>,
     retry_at: Option<Duration>,
 }
@@ -121,6 +123,7 @@ impl Limits {
             own: Vec::new(),
             shaped_for: None,
             writing: None,
+            waiting: Vec::new(),
             wakeup,
             retry_at: None,
         }
@@ -218,6 +221,22 @@ impl Limits {
             let limit =
                 left.map(|left| self.counted[index].saturating_add(left.saturating_sub(taken)));
             self.meters[index].set_limit(limit.unwrap_or(u64::MAX));
+        }
+        self.answer_waiting();
+    }
+
+    /// It ends once the tables are in line with the controller, or `nft` has failed to bring them there.
+    pub fn catch_up(&mut self) -> Pending {
+        let (reply, pending) = oneshot::channel();
+        self.waiting.push(reply);
+        self.answer_waiting();
+        pending
+    }
+
+    fn answer_waiting(&mut self) {
+        if self.writing.is_none() && !self.is_tick_awaited {
+            // A command may have given up.
+            self.waiting.drain(..).for_each(|reply| _ = reply.send(Ok(())));
         }
     }
 

@@ -22,7 +22,7 @@ use tokio::sync::Notify;
 
 use super::choice;
 use super::clock::Clock;
-use super::data_plane::{Bypass, DataPlane, Work};
+use super::data_plane::{Bypass, DataPlane, Pending, Work};
 use super::limits::{self, Limits};
 use super::preflight::{self, Plan, host_routes};
 use crate::host::{Changes, Host, Watch, firewall, system};
@@ -401,6 +401,10 @@ impl DataPlane for Userspace {
 
     fn stop_offloading(&mut self, link: LinkId) {
         self.with_offloader(|offloader, now, view| offloader.leave(now, view, link));
+    }
+
+    fn catch_up(&mut self) -> Pending {
+        self.limits.catch_up()
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {

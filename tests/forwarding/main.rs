@@ -37,6 +37,7 @@ mod like_linux;
 mod limits;
 #[path = "../common/released.rs"]
 pub mod lists;
+mod min_rate;
 mod offload;
 mod overflow;
 mod probes;

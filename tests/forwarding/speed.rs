@@ -1,15 +1,13 @@
 //! A link that slows down under real TCP. `tests/controller/speed.rs` has the rules about time.
 
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use sapor_core::wire::Family;
 use sapor_lab::client_address;
-use socket2::SockRef;
 
 use crate::gateway::on_any;
-use crate::rig::{PATIENCE, Rig, eventually, run, uninterrupted};
+use crate::min_rate::download;
+use crate::rig::{Rig, eventually, run};
 use crate::rules::Way;
 
 on_back_ends!(
@@ -27,23 +25,7 @@ fn a_download_that_saturates_a_slowed_link_goes_on_and_new_flows_overflow(io: &s
         });
         let Rig { lab, .. } = &*rig;
         run(&lab.links[0], "tc qdisc add dev near root tbf rate 6mbit burst 10k limit 400k");
-        let listener =
-            lab.server.namespace.run(|| Ok(TcpListener::bind("198.19.0.1:80")?)).unwrap();
-        let mut near =
-            lab.client.namespace.run(|| Ok(TcpStream::connect("198.19.0.1:80")?)).unwrap();
-        let mut far = listener.accept().unwrap().0;
-        // Whatever the machine's own choice is, this one fills a queue.
-        SockRef::from(&far).set_tcp_congestion(b"reno").unwrap();
-        near.set_read_timeout(Some(PATIENCE)).unwrap();
-        let download = lab.client.namespace.spawn(move |stopped| {
-            let mut chunk = [0; 10_000];
-            far.set_nonblocking(true)?;
-            for _ in (0..1_000_000).take_while(|_| !stopped()) {
-                while far.write(&[0; 60_000]).is_ok() {}
-                assert!(uninterrupted(|| near.read(&mut chunk))? > 0);
-            }
-            Ok(())
-        });
+        let download = download(lab, 80);
         let host = client_address(Family::V4, 1);
         let way = Way::new(lab, host, 7, 0);
         eventually("the link is full by its latency", || {

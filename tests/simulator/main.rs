@@ -8,6 +8,7 @@ pub mod common;
 mod control;
 mod gateway;
 mod hours;
+mod min_rate;
 #[path = "../common/pcap.rs"]
 pub mod pcap;
 mod replay;

@@ -128,6 +128,17 @@ impl Engine {
         self.budgets[link.index()].sustained_load(direction)
     }
 
+    /// What a link's transfers carry now, if it has a `min_rate`.
+    pub fn transfer_load(&self, link: LinkId, direction: Direction) -> Rate {
+        self.budgets[link.index()].transfer_load(direction)
+    }
+
+    /// The rate from which a flow's own bytes bear on a budget, if any link has a `min_rate`.
+    pub fn least_transfer_rate(&self) -> Option<Rate> {
+        let each = self.budgets.iter().filter_map(Budget::least_transfer_rate);
+        each.reduce(|least, rate| if rate < least { rate } else { least })
+    }
+
     pub fn target(&self, link: LinkId, direction: Direction) -> Option<Rate> {
         self.budgets[link.index()].target(direction)
     }

@@ -18,7 +18,7 @@ use interval::{Interval, Window};
 use paper::Paper;
 use sustained::{Limits, Sustained};
 pub(super) use transfers::Tick;
-use transfers::{Conditions, Share, Transfers};
+use transfers::{Conditions, Share, Transfers, UNEVEN};
 
 /// Other load under this part of the capacity takes no transfer's place, so that a link which fits them exactly
 /// is not full for a trickle.
@@ -135,10 +135,16 @@ impl Budget {
     /// Is shown each of the link's flows when it takes a token, and about every second from then on.
     #[inline]
     pub fn notice(&mut self, shared: &Shared, index: Index, now: u64) {
-        if let Some(min_rate) = self.settings.min_rate {
-            let min_rate = min_rate.min(self.settings.sent.capacity);
-            self.transfers.watch(shared, index, min_rate, now);
+        if let Some(least) = self.least_transfer_rate() {
+            self.transfers.watch(shared, index, least.bytes_per_second(), now);
         }
+    }
+
+    /// No slower flow is a transfer, and without a `min_rate` none is.
+    #[inline]
+    pub fn least_transfer_rate(&self) -> Option<Rate> {
+        let min_rate = self.settings.min_rate?.min(self.settings.sent.capacity);
+        Some(Rate::from_bytes_per_second(UNEVEN * min_rate))
     }
 
     /// Takes in an interval that has just ended, before its silent flows expire.
@@ -300,6 +306,10 @@ impl Budget {
 
     pub fn sustained_load(&self, direction: Direction) -> Rate {
         Rate::from_bytes_per_second(self.averages(direction).sustained.load())
+    }
+
+    pub fn transfer_load(&self, direction: Direction) -> Rate {
+        Rate::from_bytes_per_second(self.share(direction).load)
     }
 
     pub fn mean_flow_rate(&self) -> Rate {

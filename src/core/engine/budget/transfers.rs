@@ -17,12 +17,14 @@ const SAMPLE: u64 = 400;
 /// A silence of so many milliseconds ends a transfer. It is about as long as one takes to be noticed, so the two
 /// delays cancel in the time for which a link is full.
 const PAUSE: u64 = 400;
-/// A flow that has paused, as a player does, is no transfer until it has sent for so many milliseconds.
+/// A flow that has paused is no transfer until it has sent for so many milliseconds.
 const FETCH: u64 = 5000;
+/// After so many shorter fetches in a row it is a player, even if it then falls behind and pauses no more.
+const FETCHES: u32 = 2;
 /// A flow that stays under `min_rate` for so many milliseconds, on a link with room, keeps a pace of its own.
 const PACED: u64 = 2000;
 /// TCP shares a saturated link unevenly, so there a flow with this part of `min_rate` is a transfer too.
-const UNEVEN: f64 = 1.0 / 8.0;
+pub(super) const UNEVEN: f64 = 1.0 / 8.0;
 /// A flow whose sustained load is under this part of `min_rate` is light. It is watched only for its first samples.
 const LIGHT: f64 = 1.0 / 32.0;
 /// The most flows that are watched, of which half are kept for the heavy. Any others are other load.
@@ -78,6 +80,8 @@ struct Watched {
     /// Its sustained load, and the part of that which still counts as other load.
     load: f64,
     other_load: [f64; 2],
+    is_paused: bool,
+    fetches: u32,
     fetching_until: u64,
     paced_for: u64,
     /// The direction in which it is a transfer, while it is one.
@@ -85,10 +89,10 @@ struct Watched {
 }
 
 impl Transfers {
-    /// Watches a flow that holds a token, if it may be a transfer.
-    pub fn watch(&mut self, shared: &Shared, index: Index, min_rate: f64, now: u64) {
+    /// Watches a flow that holds a token, if it is new or has at least a rate.
+    pub fn watch(&mut self, shared: &Shared, index: Index, least_rate: f64, now: u64) {
         let (entry, meter) = (shared.tracker.entry(index), shared.tracker.meter(index));
-        let is_heavy = |rates: [f32; 2]| f64::from(rates[0].max(rates[1])) >= UNEVEN * min_rate;
+        let is_heavy = |rates: [f32; 2]| f64::from(rates[0].max(rates[1])) >= least_rate;
         let has_place = match meter.rates() {
             None => self.watched.len() < MAX_WATCHED / 2,
             Some(rates) => is_heavy(rates) && self.watched.len() < MAX_WATCHED,
@@ -187,11 +191,19 @@ impl Watched {
         }
         // Reports come twice within their delay, so by this time one has been missed.
         let is_silent = now >= seen + PAUSE.max(shared.report_delay() * 3 / 5);
-        if is_silent && self.load >= LIGHT * min_rate {
+        self.note_pause(is_silent && self.load >= LIGHT * min_rate, now);
+        let is_held_back = is_saturated && self.paced_for < PACED && rate >= UNEVEN * min_rate;
+        let is_busy = !is_silent && now >= self.fetching_until && self.fetches < FETCHES;
+        self.way = (is_busy && (rate >= min_rate || is_held_back)).then_some(way);
+    }
+
+    fn note_pause(&mut self, is_paused: bool, now: u64) {
+        let was_paused = std::mem::replace(&mut self.is_paused, is_paused);
+        if is_paused && !was_paused && self.fetches < FETCHES {
+            self.fetches = if now < self.fetching_until { self.fetches + 1 } else { 0 };
+        }
+        if is_paused {
             self.fetching_until = now + FETCH;
         }
-        let is_held_back = is_saturated && self.paced_for < PACED && rate >= UNEVEN * min_rate;
-        let is_busy = !is_silent && now >= self.fetching_until;
-        self.way = (is_busy && (rate >= min_rate || is_held_back)).then_some(way);
     }
 }

@@ -143,3 +143,17 @@ fn a_simulation_that_misses_the_traces_patterns_says_so() {
     let estimate = bursts.estimate(queue, 500_000, None).unwrap();
     assert!(!estimate.is_covered() && estimate.uncovered > 0.99, "{estimate:?}");
 }
+
+#[test]
+fn a_limited_processor_gives_the_throughput_of_its_states() {
+    for places in [1, 2, 4, 50] {
+        for load in [1e-6_f64, 0.6, 1.0, 1.0 + 1e-9, 1.2] {
+            let weights = (0..=places).map(|transfers| load.powi(transfers));
+            let all: f64 = weights.clone().sum();
+            let transfers: f64 = weights.zip(0..).map(|(own, count)| own * f64::from(count)).sum();
+            let busy = 1.0 - 1.0 / all;
+            let throughput = sapor_plan::model::sharing::throughput(busy, places.into());
+            assert_close(&[throughput], &[busy * all / transfers], 1e-6);
+        }
+    }
+}

@@ -203,6 +203,40 @@ fn goals_that_cannot_be_met_get_the_capacity_that_would_meet_them() {
 }
 
 #[test]
+fn a_throughput_goal_is_written_as_the_min_rate_of_links_that_can_pass_flows_on() {
+    // Each of these would have the link to itself for 20 s, and together they offer 0.6 of it.
+    let profile = "[traffic]\ndirection = 'download'\nelastic = true\narrival_rate = 0.03\nduration = '20s'\nrate = '20Mbit'\ndeviation = 0";
+    let line = "plan targets sapor.toml --traffic profile.toml --throughput 8Mbit";
+    for (top, present) in
+        [("", ""), ("forwarder = { io = 'kernel', interfaces = 'lan0' }", ", min_rate = '1Mbit'")]
+    {
+        let config = links(top, &format!("download = '20Mbit'{present}"), "");
+        let workdir = Workdir::new();
+        workdir
+            .write("profile.toml", profile)
+            .write("sapor.toml", config.replace("'cable', 'lte'", "'lte'"));
+        assert!(workdir.text(&format!("{line} --write")).contains("8 Mbit/s, for 2 at once"));
+        let written = String::from_utf8(workdir.read("sapor.toml")).unwrap();
+        assert!(
+            written.matches("min_rate").count() == 1 && written.contains("min_rate = \"8Mbit\"")
+        );
+
+        let plan = workdir.json(&format!("{line} --present"));
+        let fibre = &plan["links"][0];
+        assert!(plan["goals_met"] == true && fibre["min_rate_bps"] == 8e6, "{plan}");
+        // Drawn flows do not slow down, so two places are Erlang's.
+        assert_near(&plan["routes"][0]["overflow"], 0.18 / 1.78, 0.15);
+        // Two places that are busy for 1 - 1 / (1 + r + r²) of the time give (1 + r) / (1 + 2r) of the capacity.
+        let idle = 1.0 - fibre["download_load_bps"].as_f64().unwrap() / 20e6;
+        let load = (1.0 / idle - 0.75).sqrt() - 0.5;
+        let exact = 20e6 * (1.0 + load) / (1.0 + 2.0 * load);
+        // A plan errs low, as it takes each busy period's first seconds to be unlimited.
+        let speed = fibre["download_throughput_bps"].as_f64().unwrap();
+        assert!((0.95 * exact..exact).contains(&speed), "{speed} against {exact}");
+    }
+}
+
+#[test]
 fn a_throughput_goal_leaves_a_download_its_speed() {
     // Flows as fast as the link share it as a processor is shared, and get its capacity less its load.
     let profile = "[traffic]\ndirection = 'download'\nelastic = true\narrival_rate = 2\nduration = '0.3s'\nrate = '100Mbit'\ndeviation = 0";

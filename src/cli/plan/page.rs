@@ -66,6 +66,13 @@ fn figures(config: &Config, plan: &Plan, outlook: &Outlook) -> Vec<(String, Stri
     for link in outlook.links.iter().filter(|link| link.model != SetBy::FixedTokens) {
         rows.push((format!("target of {}", link.name), format!("{}%", link.target_percent)));
     }
+    for (link, planned) in outlook.links.iter().zip(&plan.planned.links) {
+        if planned.min_rate_bps.is_some() {
+            let both = link.min_rate_bps.zip(link.transfers_at_once);
+            let cell = both.map(|(rate, most)| format!("{}, for {most} at once", bits(rate)));
+            rows.push((format!("min_rate of {}", link.name), or_dash(cell)));
+        }
+    }
     for route in &outlook.routes {
         let of =
             if outlook.routes.len() > 1 { format!(", {}", name(route)) } else { String::new() };

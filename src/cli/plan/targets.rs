@@ -6,8 +6,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::{Config, LinkId};
+use sapor_core::units::Rate;
 use sapor_plan::capture::Input;
 use sapor_plan::planner::models::Goals;
+use sapor_plan::planner::outlook::LinkPlan;
 use sapor_plan::planner::targets::{self, Plan, Point, Request};
 use sapor_plan::planner::traffic;
 use sapor_plan::progress::Progress;
@@ -39,7 +41,7 @@ pub struct Arguments {
     /// The most of a route's flows that may find its default link full
     #[arg(long, value_name = "SHARE", value_parser = values::share)]
     overflow: Option<f64>,
-    /// The speed that a download should get
+    /// The speed that a download should get, which is also planned as the links' `min_rate`
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
     throughput: Option<f64>,
     /// The most that the links may cost in 30 days, in the currency of their `price`
@@ -50,7 +52,7 @@ pub struct Arguments {
     /// Show what the present targets give, and look for no others
     #[arg(long, conflicts_with = "write")]
     present: bool,
-    /// Put the targets in the configuration file, if they meet the goals
+    /// Put the targets and any `min_rate` in the configuration file, if they meet the goals
     #[arg(long)]
     write: bool,
     #[command(flatten)]
@@ -84,8 +86,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             .map(LinkId::new)
             .zip(&plan.planned.links)
             .filter(|(_, link)| link.model_target_percent.is_some());
-        let planned: Vec<(LinkId, f64)> =
-            links.map(|(id, link)| (id, link.target_percent)).collect();
+        let min_rate = |link: &LinkPlan| link.min_rate_bps.map(Rate::from_bits_per_second);
+        let planned: Vec<_> =
+            links.map(|(id, link)| (id, link.target_percent, min_rate(link))).collect();
         save(&arguments.config, &config.with_targets(&arguments.config, &planned)?)?;
         writeln!(text, "The targets are written to {file}.")?;
     }

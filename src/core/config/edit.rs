@@ -7,10 +7,16 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Config, Link, LinkId, Source};
 use crate::text;
+use crate::units::Rate;
 
 impl Config {
-    /// The file at `path` that this was read from, with new targets for links, as percentages.
-    pub fn with_targets(&self, path: &Path, targets: &[(LinkId, f64)]) -> Result<Vec<u8>> {
+    /// The file at `path` that this was read from, with new targets for links, as percentages, and perhaps
+    /// a `min_rate`.
+    pub fn with_targets(
+        &self,
+        path: &Path,
+        targets: &[(LinkId, f64, Option<Rate>)],
+    ) -> Result<Vec<u8>> {
         let name = path.display().to_string();
         ensure!(path.is_file(), "{name} is not a plain file, so it cannot be updated");
         let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
@@ -19,18 +25,25 @@ impl Config {
         let mut edited = original.with_context(|| {
             format!("{name} has changed since it was read, so it is left alone")
         })?;
+        let mut changes = Vec::new();
+        for &(link, percent, min_rate) in targets {
+            let link = self.link(link);
+            changes.push((link, &link.target_at, "target", format!("{percent}%")));
+            if let Some(rate) = min_rate.filter(|_| min_rate != link.min_rate) {
+                let value = format!("{}Mbit", rate.bits_per_second() / 1e6);
+                changes.push((link, &link.min_rate_at, "min_rate", value));
+            }
+        }
         // From the end, so that each edit leaves the earlier places where they were.
-        let mut targets = targets.to_vec();
-        targets.sort_by_key(|&(link, _)| std::cmp::Reverse(link));
-        for (link, percent) in targets {
+        changes.sort_by_key(|(link, at, ..)| at.as_ref().unwrap_or(&link.capacity_at).start);
+        for (Link { at, capacity_at, .. }, value_at, key, value) in changes.into_iter().rev() {
             let place = |tidied: usize| text::untidied(&edited, tidied);
-            let value = format!("\"{percent}%\"");
-            let Link { at, capacity_at, target_at, .. } = self.link(link);
+            let value = format!("\"{value}\"");
             let after_capacity = place(capacity_at.end);
-            let (span, text) = match target_at {
+            let (span, text) = match value_at {
                 Some(at) => (place(at.start)..place(at.end), value),
                 None if self.source.text()[at.start..].starts_with('{') => {
-                    (after_capacity..after_capacity, format!(", target = {value}"))
+                    (after_capacity..after_capacity, format!(", {key} = {value}"))
                 }
                 None => {
                     let (before, after) = edited.split_at(after_capacity);
@@ -41,7 +54,7 @@ impl Config {
                     let line_end =
                         ["\r\n", "\n", "\r"].into_iter().find(|end| edited.contains(end));
                     let line_end = line_end.unwrap_or("\n");
-                    (end..end, format!("{line_end}{indent}target = {value}"))
+                    (end..end, format!("{line_end}{indent}{key} = {value}"))
                 }
             };
             edited.replace_range(span, &text);

@@ -116,6 +116,7 @@ settings! {
         pub(super) at: Span = table.start().unwrap_or_default();
         pub(super) capacity_at: Span = table.at("capacity").unwrap_or_default();
         pub(super) target_at: Option<Span> = table.at("target");
+        pub(super) min_rate_at: Option<Span> = table.at("min_rate");
     }
 }
 

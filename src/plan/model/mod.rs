@@ -6,6 +6,7 @@
 //! | And if their rates differ? | [`blocking::Blocking`] |
 //! | What reaches each link of a chain? | [`overflow::hunt`], [`mutual::blocking`] |
 //! | What do classes of flows get from one link? | [`multirate::Link`] |
+//! | And transfers, if it takes only so many? | [`sharing::throughput`] |
 //! | What does a buffer lose? | [`buffer::Queues`], [`rare::Patterns`] |
 //!
 //! Sums are done in logarithms or rescaled as they go, so nothing overflows within the limits that
@@ -18,6 +19,7 @@ pub mod multirate;
 pub mod mutual;
 pub mod overflow;
 pub mod rare;
+pub mod sharing;
 pub mod solve;
 pub mod special;
 

@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use sapor_core::config::{LinkId, Policy, Route, WhenFull};
 
 use super::interval::{Evidence, Interval, Ratio};
-use super::models::Models;
+use super::models::{FEW_FORCED, Models};
 use super::observed::{Observed, SECONDS_A_MONTH};
 use crate::model::share;
 
@@ -166,13 +166,19 @@ impl<'a> Figures<'a> {
         Some(Interval { high: seen.high.max(unseen), ..seen }.map(|share| share.min(1.0)))
     }
 
+    /// At these loads. A link's `min_rate` does not limit the flows that are forced onto it.
+    fn download_throughput(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
+        let placed = self.observed.routes.iter().map(|route| route.links[link.index()]);
+        let excess: f64 = placed.map(|placed| placed.forced - FEW_FORCED * placed.taken).sum();
+        let shares = if excess > 0.0 { [0.0; 2] } else { self.observed.transfer_shares(link) };
+        self.models.download_throughput(link, loads, shares)
+    }
+
     /// A download's speed, which falls as the load rises. There is none on an overloaded link.
     pub fn speed(&self, link: LinkId) -> Option<Interval> {
         let loads = self.loads(link);
         let at = |bound: fn(Interval) -> f64| {
-            self.models
-                .download_throughput(link, loads.map(bound))
-                .filter(|_| self.copes(link, bound))
+            self.download_throughput(link, loads.map(bound)).filter(|_| self.copes(link, bound))
         };
         let low = at(|load| load.high).unwrap_or(0.0);
         Some(Interval { low, seen: at(|load| load.seen)?, high: at(|load| load.low)? })
@@ -190,7 +196,7 @@ impl<'a> Figures<'a> {
     fn download_time(&self, link: LinkId) -> Option<DownloadTime> {
         let loads = self.loads(link);
         let seen = loads.map(|load| load.seen);
-        let time_at = |loads| Some(1.0 / self.models.download_throughput(link, loads)?);
+        let time_at = |loads| Some(1.0 / self.download_throughput(link, loads)?);
         let seconds = time_at(seen).filter(|_| self.copes(link, |load| load.seen))?;
         let slopes = [0, 1].map(|way| {
             let mut more = seen;

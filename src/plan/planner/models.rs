@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use sapor_core::config::profile::Profile;
 use sapor_core::config::{Config, Link, LinkId, Policy, Route, Rule};
+use sapor_core::units::Rate;
 use serde::Serialize;
 
 use super::capacity::{InUnits, in_units};
@@ -16,7 +17,7 @@ use super::demand::{self, Classes, Demand};
 use super::observed::{Observed, Placed};
 use super::predict::{Limit, Split, predict};
 use crate::model::multirate::Elastic;
-use crate::model::share;
+use crate::model::{share, sharing};
 
 /// The loss goal of a link that has no other.
 pub const DEFAULT_LOSS: f64 = 0.001;
@@ -25,7 +26,9 @@ pub const STEPS: u32 = 1000;
 /// The default target, which leaves room for bursts.
 const USUAL: u32 = 800;
 /// So small a part of a route's overflow may be forced onto full links without spoiling its model.
-const FEW_FORCED: f64 = 0.05;
+pub(super) const FEW_FORCED: f64 = 0.05;
+/// With so small a share of a link's bytes, transfers seldom meet, and a limit on them changes nothing.
+const FEW_TRANSFERS: f64 = 0.05;
 /// Units of bandwidth to a link: enough for a target to a step.
 const UNITS: u32 = 2000;
 
@@ -123,6 +126,12 @@ pub(super) fn usual_highest(guess: u32) -> u32 {
 
 fn capacities(link: &Link) -> [Option<f64>; 2] {
     [Some(link.capacity), link.download].map(|rate| Some(rate?.bits_per_second()))
+}
+
+/// The most that a link with a `min_rate` takes, in each direction that has a capacity.
+pub(super) fn transfers_at_once(link: &Link) -> [Option<f64>; 2] {
+    let places = |capacity: Option<f64>| Some(capacity? / link.min_rate?.bits_per_second());
+    capacities(link).map(|capacity| places(capacity).map(|places| (places + 1e-6).floor().max(1.0)))
 }
 
 /// How each route's flows divide, with the targets that a configuration has.
@@ -323,9 +332,22 @@ impl<'a> Models<'a> {
     }
 
     /// The following three take a link's loads in bits a second, and have no answer if it is overloaded.
-    pub fn download_throughput(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
+    /// Such `shares` of them are those of transfers, whose number its `min_rate` limits.
+    pub fn download_throughput(
+        &self,
+        link: LinkId,
+        loads: [f64; 2],
+        shares: [f64; 2],
+    ) -> Option<f64> {
         let (way, system) = self.for_downloads(link)?;
-        system.download_throughput(loads[way] / system.capacity)
+        let unlimited = system.download_throughput(loads[way] / system.capacity)?;
+        let places = transfers_at_once(self.config.link(link))[way];
+        let Some(places) = places.filter(|_| shares[way] > FEW_TRANSFERS) else {
+            return Some(unlimited);
+        };
+        let transfers = shares[way] * loads[way];
+        let left = system.capacity - (loads[way] - transfers);
+        Some(left * sharing::throughput(transfers / left, places))
     }
 
     /// Of the direction with more traffic.
@@ -394,6 +416,24 @@ impl<'a> Models<'a> {
         } else {
             usual_highest(guess)
         }
+    }
+
+    /// The configuration with the goal for throughput as the `min_rate` of each link that can have it and has a
+    /// link to pass flows on to, unless that changes nothing.
+    pub fn with_min_rate(&self, goals: Goals) -> Option<Config> {
+        let goal = goals.throughput.filter(|_| self.config.budget().rule != Rule::Paper)?;
+        let min_rate = Some(Rate::from_bits_per_second(goal));
+        let mut has_changed = false;
+        let config = self.config.with_links(|id, link| {
+            let mut routes = busy(self.config, self.demands);
+            let has_budget = link.tokens.is_none()
+                && routes.any(|route| route.policy.uses_tokens() && route.links.contains(&id));
+            let is_fast = self.for_downloads(id).is_some_and(|(_, own)| goal < own.capacity);
+            if has_budget && is_fast && self.links_after(id).next().is_some() {
+                has_changed |= std::mem::replace(&mut link.min_rate, min_rate) != min_rate;
+            }
+        });
+        has_changed.then_some(config)
     }
 
     /// Each link's first guess, unless it has no target to set.

@@ -43,6 +43,8 @@ pub struct Placed {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub bytes: f64,
+    /// Those of them that were transfers', on a link with a `min_rate`.
+    pub transferred: f64,
     /// What the flows that do not slow down would lose, if the others gave way to them.
     pub lost: f64,
     /// The 95th percentile of its five-minute loads, if there are enough.
@@ -98,8 +100,21 @@ impl Observed {
         for (sum, more) in self.links.as_flattened_mut().iter_mut().zip(other.links.as_flattened())
         {
             sum.bytes += more.bytes;
+            sum.transferred += more.transferred;
             sum.lost += more.lost;
         }
+    }
+
+    /// Takes in the bytes that each link's transfers sent and received.
+    pub fn set_transferred(&mut self, bytes: &[[f64; 2]]) {
+        for (usage, bytes) in self.links.as_flattened_mut().iter_mut().zip(bytes.as_flattened()) {
+            usage.transferred = *bytes;
+        }
+    }
+
+    /// The share of a link's bytes in each direction that were transfers'.
+    pub fn transfer_shares(&self, link: LinkId) -> [f64; 2] {
+        self.links[link.index()].map(|usage| share(usage.transferred, usage.bytes).min(1.0))
     }
 
     pub fn bits_per_second(&self, bytes: f64) -> f64 {

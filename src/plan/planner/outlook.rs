@@ -28,6 +28,8 @@ pub struct LinkPlan {
     pub capacity_bps: f64,
     pub target_bps: f64,
     pub target_percent: f64,
+    pub min_rate_bps: Option<f64>,
+    pub transfers_at_once: Option<u64>,
     pub model: SetBy,
     pub model_target_percent: Option<f64>,
     pub load_bps: f64,
@@ -130,6 +132,12 @@ fn link_plan(
         capacity_bps,
         target_bps: target.round(),
         target_percent: percent((target / capacity_bps * f64::from(STEPS)).round() as u32),
+        min_rate_bps: link.min_rate.map(|rate| rate.bits_per_second()),
+        transfers_at_once: models::transfers_at_once(link)
+            .into_iter()
+            .flatten()
+            .last()
+            .map(|most| most as u64),
         model,
         model_target_percent: guess.map(percent),
         load_bps: sent.seen,

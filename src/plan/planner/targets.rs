@@ -87,11 +87,21 @@ pub fn plan(
     let outlook = |targets: &[Option<u32>], run: &Assessment<'_>| {
         Outlook::new(run, targets, &guesses, profile)
     };
+    let shared = models.with_min_rate(goals).filter(|_| !request.keeps_targets);
+    let shared = shared.as_ref().map(|config| Models::new(config, &demands)).transpose()?;
+    let search = || {
+        let find = |models| search::targets(judge, models, goals, &guesses.0);
+        // A `min_rate` is set unless the goals are met only without it.
+        match shared.as_ref().map(find).transpose()? {
+            Some(with) if with.1.goals_are_met() => Ok(with),
+            Some(with) => find(&models).map(|own| if own.1.goals_are_met() { own } else { with }),
+            None => find(&models),
+        }
+    };
     let kept = vec![None; config.links().len()];
     let (observed, found) = std::thread::scope(|scope| {
         let observed = scope.spawn(|| (judge.run)(config));
-        let found =
-            (!request.keeps_targets).then(|| search::targets(judge, &models, goals, &guesses.0));
+        let found = (!request.keeps_targets).then(search);
         (observed.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), found)
     });
     let run = judge.weigh(&models, goals, observed?);

@@ -11,11 +11,13 @@ use sapor_core::controller::{Action, Controller, Event, Uplink};
 use sapor_core::engine::{Packet, Tracked, Verdict, Worker, placed_by};
 use sapor_core::gateway::InForce;
 use sapor_core::recall::Order;
+use sapor_core::units::Rate;
 
 use super::conntrack::Conntrack;
 use super::failure::{Failure, has_carrier, slowed_to};
 use super::far_end::FarEnd;
 use super::own_policy::{Adapter, Policy};
+use super::transfers::Transfers;
 
 /// A run begins at midnight of this day, with no quota used.
 const FIRST_DAY: NaiveDate = NaiveDate::from_ymd_opt(2027, 1, 1).unwrap();
@@ -53,7 +55,7 @@ pub(super) struct Forwarder {
     pub worker: Worker,
     pub conntrack: Option<Conntrack>,
     /// Whether each flow's bytes count, for conntrack or for recall, so that none can be reported in bulk.
-    pub heeds_each_flow: bool,
+    heeds_each_flow: bool,
     /// The connections whose clients have been sent a reset with a sequence number, until the caller takes them.
     pub closed: Vec<(Tracked, u32)>,
     verdicts: Vec<Verdict>,
@@ -64,6 +66,9 @@ pub(super) struct Forwarder {
     own_policy: Option<Arc<Adapter>>,
     /// Whether a link's state can change, which takes a failure or a quota.
     is_eventful: bool,
+    /// The bytes a second from which a flow may be a transfer, if any link has a `min_rate`.
+    least_transfer_rate: Option<f64>,
+    pub transfers: Transfers,
 }
 
 impl Forwarder {
@@ -86,6 +91,11 @@ impl Forwarder {
         let (controller, mut workers) =
             Controller::new(Arc::new(config), workers, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
         let mut forwarder = Self {
+            least_transfer_rate: controller
+                .engine()
+                .least_transfer_rate()
+                .map(Rate::bytes_per_second),
+            transfers: Transfers::new(controller.config().links().len()),
             conntrack: is_gateway.then(|| Conntrack::new(&controller, &mut workers)),
             heeds_each_flow: is_gateway || controller.engine().recalls_unwatched(),
             closed: Vec::new(),
@@ -113,6 +123,11 @@ impl Forwarder {
             gateway.shared.put_in_force(InForce { layout: gateway.shared.layout(), setup });
         }
         self.own_policy = Some(adapter);
+    }
+
+    /// Whether a settled flow of so many bytes a second may be counted in bulk. A transfer is known by its own.
+    pub fn counts_in_bulk(&self, rate: f64) -> bool {
+        !self.heeds_each_flow && self.least_transfer_rate.is_none_or(|least| rate < least)
     }
 
     /// Where packets go.
@@ -178,6 +193,9 @@ impl Forwarder {
                     has_ended = true;
                 }
             }
+        }
+        if self.least_transfer_rate.is_some() {
+            self.transfers.count(self.controller.engine(), now);
         }
         if let Some(adapter) = &self.own_policy {
             adapter.measure(now, &self.controller);

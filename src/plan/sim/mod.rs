@@ -27,6 +27,7 @@ pub mod study;
 mod threads;
 mod ticks;
 mod traffic;
+mod transfers;
 pub mod workload;
 
 use anyhow::Result;

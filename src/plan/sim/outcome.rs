@@ -43,6 +43,8 @@ pub(super) struct Tallies {
     pub placements: Vec<Offered>,
     /// For each link, sending and then receiving.
     pub usage: Vec<Usage>,
+    /// For each link, the bytes that its transfers sent and received.
+    pub transferred: Vec<[f64; 2]>,
     pub moved: f64,
     pub returned: f64,
 }
@@ -53,6 +55,7 @@ impl Tallies {
             routes: vec![Default::default(); config.routes().len()],
             placements: Observed::new(config).routes,
             usage: Vec::new(),
+            transferred: Vec::new(),
             moved: 0.0,
             returned: 0.0,
         }

@@ -247,8 +247,9 @@ impl<W: Watcher> Playback<W> {
         let count = bytes.len() as u32;
         let mut is_new = false;
         let is_settled = (stream.settles..stream.expires).contains(&seconds) && !is_over;
+        let rate = f64::from(piece.bytes) / (span.end - span.start);
         match stream.verdict {
-            Verdict::Link(link) if is_settled && !self.forwarder.heeds_each_flow => {
+            Verdict::Link(link) if is_settled && self.forwarder.counts_in_bulk(rate) => {
                 let [sent, received] = if piece.is_reply { [0, count] } else { [count, 0] };
                 self.forwarder.worker.carry(link, sent.into(), received.into());
             }
@@ -310,12 +311,14 @@ impl<W: Watcher> Playback<W> {
             usage.lost = lane.usage.inelastic_bits_lost / 8.0;
             usage.p95_bps = lane.percentile(self.ticks.last());
         }
+        observed.set_transferred(&self.forwarder.transfers.bytes);
         observed
     }
 
     /// Has the counts begin anew.
     pub fn clear(&mut self) {
         self.observed = Observed::new(self.forwarder.controller.config());
+        self.forwarder.transfers.bytes.fill([0.0; 2]);
         self.lanes.as_flattened_mut().iter_mut().for_each(|lane| lane.usage = Default::default());
     }
 }

@@ -94,6 +94,7 @@ pub(super) fn run(scenario: &Scenario, number: u64) -> Result<Tallies> {
     for end in [scenario.warm_up, scenario.warm_up + scenario.measured] {
         run.tallies = Tallies::new(config);
         run.pipes.iter_mut().for_each(|pipe| _ = pipe.take_usage(run.now));
+        run.forwarder.iter_mut().for_each(|forwarder| forwarder.transfers.bytes.fill([0.0; 2]));
         while has_ticks && tick.as_secs_f64() < end {
             run.advance(tick.as_secs_f64())?;
             run.tick(tick, interval)?;
@@ -102,6 +103,7 @@ pub(super) fn run(scenario: &Scenario, number: u64) -> Result<Tallies> {
         run.advance(end)?;
     }
     run.tallies.usage = run.pipes.iter_mut().map(|pipe| pipe.take_usage(run.now)).collect();
+    run.tallies.transferred = run.forwarder.map(|own| own.transfers.bytes).unwrap_or_default();
     Ok(run.tallies)
 }
 
@@ -319,7 +321,8 @@ impl<'a> Replication<'a> {
             self.report(at, now);
             let flow = &mut self.flows[at as usize];
             // The engine rounds a flow's start up to a millisecond.
-            let settles = self.now - flow.began >= settling + 1e-3;
+            let settles = self.now - flow.began >= settling + 1e-3
+                && self.forwarder.as_ref().is_some_and(|own| own.counts_in_bulk(flow.rate / 8.0));
             if settles {
                 flow.reported = None;
                 self.pipes[flow.pipe].settle(self.now, flow.rate);
@@ -335,7 +338,7 @@ impl<'a> Replication<'a> {
     fn tick(&mut self, now: Duration, interval: Duration) -> Result<()> {
         if let Some(forwarder) = &self.forwarder {
             let settling = forwarder.controller.engine().settling_time().as_secs_f64();
-            self.report_due(now, if forwarder.heeds_each_flow { f64::INFINITY } else { settling });
+            self.report_due(now, settling);
         }
         let failures = &self.scenario.settings.failures;
         for &Failure { link, .. } in failures {

@@ -135,7 +135,9 @@ impl Source {
     pub fn flow(&self, number: u64) -> Flow {
         let (family, destination) = Family::split(self.to.addr());
         let source = Family::split(family.join(number.into())).1;
-        Flow { source, destination, ports: [1, 1], protocol: protocol::UDP, family }
+        // SCTP slows down as TCP does, and is forgotten as soon as UDP is.
+        let protocol = if self.is_elastic { protocol::SCTP } else { protocol::UDP };
+        Flow { source, destination, ports: [1, 1], protocol, family }
     }
 
     /// A packet of one of its flows, or of a reply.

@@ -341,6 +341,37 @@ fn a_player_whose_response_stalls_is_not_reset_in_the_stall_whenever_that_comes(
 }
 
 #[test]
+fn a_large_response_that_stalls_is_not_taken_for_the_small_one_before_it() {
+    // Sound and pictures come by turns, and from the fifth on, each picture stops after a third.
+    let script = |tick: u64| match tick % 40 {
+        0..20 => fetching(GET, 60_000)(tick),
+        22.. if tick > 160 => Turn::default(),
+        _ => fetching(GET, 900_000)(tick),
+    };
+    let mut scene = Scene::usual();
+    scene.add(protocol::TCP, 443, Box::new(script));
+    scene.run_until(BEGIN + 240);
+    assert_eq!(scene.resets(), [None]);
+}
+
+#[test]
+fn what_a_reload_says_holds_for_the_flows_that_are_waiting_to_return() {
+    let links = [LINE, METERED];
+    let only_there = "[[route]]\nport = 443\nlinks = 'cable'";
+    for (before, after, port) in [("", only_there, 443), ("recall = 'all'", "", 51_820)] {
+        let mut scene = Scene::new("", &links, before);
+        let quic = quic();
+        let script =
+            move |tick| if port == 443 || tick < 100 { quic(tick) } else { Turn::default() };
+        scene.add(protocol::UDP, port, Box::new(script));
+        scene.run_until(ROOM + 80);
+        scene.network.reload(&config("", &links, after));
+        scene.assert_untouched(after);
+        assert_eq!(scene.network.controller.recaller.recalled_from(LinkId::new(1)), 0);
+    }
+}
+
+#[test]
 fn calls_games_shells_tunnels_and_what_costs_little_stay() {
     let mut scene = Scene::usual();
     scene.add(protocol::TCP, 22, player());
@@ -468,6 +499,8 @@ fn a_host_returns_for_its_new_connections_and_its_running_ones_follow_only_if_th
         scene.add_from(host, protocol::TCP, 993, Box::new(fetching(SSH, 300)));
         scene.run_until(400);
         scene.add_from(host, protocol::TCP, 993, Box::new(fetching(SSH, 300)));
+        let links = [LINE, METERED];
+        scene.network.reload(&config("", &links, &format!("key = '{key}'\nrecall = 'never'")));
         scene.run_until(7000);
         assert_eq!(scene.paths(), [[1], [1], [1], [1], [0]], "{key}");
         assert_eq!(

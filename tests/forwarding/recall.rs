@@ -13,7 +13,7 @@ use crate::gateway::on_any;
 use crate::rig::{PATIENCE, Rig, eventually, uninterrupted};
 
 on_back_ends!(
-    [kernel, packet, xdp_offload]
+    [kernel, kernel_without_nat, packet, xdp_offload]
         [what_can_return_unharmed_does_and_the_rest_stays_until_it_is_moved_by_hand]
 );
 
@@ -162,7 +162,10 @@ impl Downloads {
 }
 
 fn what_can_return_unharmed_does_and_the_rest_stays_until_it_is_moved_by_hand(io: &str) {
-    on_any(io, "", &["", "price = 5"], |rig| {
+    on_any(io.trim_end_matches("_without_nat"), "", &["", "price = 5"], |rig| {
+        if io == "kernel_without_nat" {
+            crate::gateway::route_the_lan(rig);
+        }
         rig.start();
         rig.tell("link drain fibre");
         let Rig { lab, .. } = &*rig;

@@ -173,6 +173,8 @@ fn a_host_returns_from_a_metered_link_and_none_of_its_connections_is_ended() {
     assert_eq!(router.call(HOST, SERVER), "cable");
     talk(&mut router, 100);
     assert_eq!(router.call(HOST, SERVER), "fibre");
-    talk(&mut router, 600);
+    talk(&mut router, 300);
+    router.reload(&config(&["probe = false"; 2], "key = 'source'"));
+    talk(&mut router, 300);
     assert_eq!((router.call(HOST, SERVER), router.links()), ("fibre", vec![1, 1, 1, 0, 0]));
 }

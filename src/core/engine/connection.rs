@@ -134,9 +134,10 @@ impl Sample {
             if self.is_outbound && self.origin == Origin::Unknown && !is_checked && is_forbidden() {
                 return Fate::Evicted;
             }
+            // A host that returns leaves its connections where they are, unless they have no entries to be moved by.
             let has_gone_ahead = is_shared_key
-                && from.why().0.is_sent_back()
-                && chain.recalled_from.contains(self.link);
+                && (from.why().0 == Why::Recall
+                    || (from.why().0 == Why::Move && chain.recalled_from.contains(self.link)));
             let mut to = match search {
                 Search::Full => return Fate::Kept,
                 // A connection from outside has no say in where the host's own go.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::budget::Budget;
 use super::shared::{Setup, Shared};
 use super::tracker::{Entry, Index, Key, MAX_AGE_MILLIS, State, Why, since};
-use crate::config::{FlowKey, LinkId, Recall};
+use crate::config::{FlowKey, LinkId};
 use crate::sync::Ordering::Relaxed;
 use crate::wire::Flow;
 
@@ -42,7 +42,6 @@ pub struct Spending {
     pub flow: Tracked,
     pub link: LinkId,
     pub bytes: [u32; 2],
-    pub recall: Recall,
     /// The key of its host, if that decides where its next connection goes.
     pub host: Option<Key>,
 }
@@ -94,26 +93,26 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
     });
     let rates = bytes.map(|bytes| bytes as f32 * 1000.0 / elapsed.max(1) as f32);
     meter.record(round.now as u32, round.now.saturating_sub(state.seen()), rates);
-    let route = || round.setup.routes.classifier.route_of(&entry.key(), meter.rule());
+    let routes = &round.setup.routes;
     if round.setup.recalled_from.contains(state.link())
         && bytes != [0, 0]
         && !state.is_bound()
-        && let (key, Some(route)) = (entry.key(), route())
-        && let chain = round.setup.routes.chain(route, key.family())
-        && chain.recalled_from.contains(state.link())
+        && let key = entry.key()
+        && let Some(route) = routes.route_back(&key, meter.rule())
+        && routes.chain(route, key.family()).recalled_from.contains(state.link())
     {
         round.spending.push(Spending {
             flow: Tracked { index, key },
             link: state.link(),
             bytes,
-            recall: chain.recall,
             host: (route.key != key.kind()).then(|| route.key_of(&key.flow())),
         });
     }
     // A host's record has the bytes of those of its connections that are tracked apart.
     if let Some(observer) = &mut round.observer
         && (bytes != [0, 0] || is_first)
-        && let Some(found) = route().filter(|route| route.key == entry.key().kind())
+        && let Some(found) = routes.classifier.route_of(&entry.key(), meter.rule())
+        && found.key == entry.key().kind()
     {
         let overflowed = match state.why().0 {
             Why::Default | Why::Policy => Some(state.forced()),

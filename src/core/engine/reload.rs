@@ -30,7 +30,10 @@ impl Engine {
             }
         }
         shared.ledger.use_links(config.links().len());
-        *setup = Arc::new(Setup::new(config));
+        let mut next = Setup::new(config);
+        // Connections that their hosts have left behind keep their links.
+        next.recalls_hosts |= setup.recalls_hosts;
+        *setup = Arc::new(next);
         let youth = setup.times.youth();
         for (link, settings) in shared.ledger.links().zip(config.links()) {
             match budgets.get_mut(link.index()) {

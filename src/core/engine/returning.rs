@@ -9,7 +9,7 @@ use super::link_state::{LinkState, Quality};
 use super::measure::{Spending, Tracked};
 use super::routes::Chain;
 use super::tracker::{Phase, State, Why};
-use crate::config::{LinkId, MAX_LINKS};
+use crate::config::{LinkId, MAX_LINKS, Recall};
 
 impl Engine {
     /// What the last tick has measured.
@@ -29,13 +29,15 @@ impl Engine {
     }
 
     fn chain_of(&self, flow: Tracked) -> Option<&Chain> {
-        self.setup.routes.chain_of(&flow.key, self.shared.tracker.meter(flow.index).rule())
+        let (routes, rule) = (&self.setup.routes, self.shared.tracker.meter(flow.index).rule());
+        Some(routes.chain(routes.route_back(&flow.key, rule)?, flow.key.family()))
     }
 
-    /// Whether a flow is on a link, and the present rules would recall it from there.
-    pub(crate) fn may_recall(&self, flow: Tracked, link: LinkId) -> bool {
-        self.state_of(flow).is_some_and(|state| state.link() == link && !state.is_bound())
-            && self.chain_of(flow).is_some_and(|chain| chain.recalled_from.contains(link))
+    /// How the present rules would recall a flow from a link, if it is on that.
+    pub(crate) fn recall_of(&self, flow: Tracked, link: LinkId) -> Option<Recall> {
+        self.state_of(flow).filter(|state| state.link() == link && !state.is_bound())?;
+        let chain = self.chain_of(flow)?;
+        chain.recalled_from.contains(link).then_some(chain.recall)
     }
 
     /// The links in full use that a flow would be offered to before its own, if it began now.
@@ -71,6 +73,8 @@ impl Engine {
         loop {
             let from = self.state_of(flow).filter(|state| !state.is_bound())?;
             let to = State::new(link, from.phase(), false, from.seen()).because((why, from.link()));
+            // A reload may have come since the move that this one undoes.
+            let to = to.unchecked(true);
             ledger.take(to);
             if ledger.switch(entry, from, to) {
                 return Some(from.link());

@@ -124,13 +124,17 @@ impl Routes {
         Some(self.chain(self.classifier.route_of(key, rule)?, key.family()))
     }
 
-    /// The one that it fails back along. A rule that has come since it was placed has the say in that.
-    pub fn chain_for_failback(&self, key: &Key, rule: Option<u16>) -> Option<&Chain> {
+    /// The route that it returns along. A rule that has come since it was placed has the say in that.
+    pub fn route_back(&self, key: &Key, rule: Option<u16>) -> Option<Match> {
         let own = self.classifier.route_of(key, rule);
         let newer =
             || self.classifier.route_for(key, Origin::Unknown).filter(|route| route.is_rule);
-        let route = own.filter(|route| route.is_rule).or_else(newer).or(own)?;
-        Some(self.chain(route, key.family())).filter(|chain| chain.failback.is_some())
+        own.filter(|route| route.is_rule).or_else(newer).or(own)
+    }
+
+    pub fn chain_for_failback(&self, key: &Key, rule: Option<u16>) -> Option<&Chain> {
+        let chain = self.chain(self.route_back(key, rule)?, key.family());
+        Some(chain).filter(|chain| chain.failback.is_some())
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::fetches::Fetches;
 use super::glimpse::{Glimpse, is_web};
-use crate::config::{FlowKey, LinkId, Recall};
+use crate::config::LinkId;
 use crate::engine::{Key, Spending, Tracked};
 
 /// The seconds over which a flow's rate is averaged. They span the pause between a player's fetches.
@@ -106,8 +106,6 @@ impl Candidate {
         let kept = (-(now - self.heard_at).as_secs_f64() / WINDOW).exp();
         self.bytes = [0, 1].map(|way| self.bytes[way] * kept + f64::from(spending.bytes[way]));
         (self.flow, self.heard_at) = (spending.flow, now);
-        self.is_unconditional =
-            spending.recall == Recall::All || spending.flow.key.kind() != FlowKey::Flow;
     }
 
     /// The bytes a second that it sends and receives. Its first measurement was of about a second.

@@ -34,7 +34,7 @@ pub(super) struct Fetches {
     has_asked: bool,
     is_waiting: bool,
     exchange: Exchange,
-    /// The fetches so far, and the size of the last.
+    /// The fetches so far, and the size of the largest, less an eighth for each since.
     count: i32,
     usual: u64,
 }
@@ -98,7 +98,7 @@ impl Fetches {
         let Exchange { sent, received, .. } = self.exchange;
         if received >= LEAST_RESPONSE.max(sent * LEAST_RATIO) {
             self.count += 1;
-            self.usual = received;
+            self.usual = received.max(self.usual - self.usual / 8);
         }
         self.exchange = Exchange { silence, window, ..Exchange::default() };
     }
@@ -109,7 +109,7 @@ impl Fetches {
     }
 
     /// The sequence number that the client expects next, if it is between two fetches. A response that has only
-    /// stalled would mostly be shorter than the last, and a client that has yet to read it has less of a window.
+    /// stalled would mostly be shorter than usual, and a client that has yet to read it has less of a window.
     pub fn pause(&self, now: Duration) -> Option<u32> {
         let Exchange { received, silence, window, .. } = self.exchange;
         let is_whole = received >= self.usual - self.usual / 16 && !self.last.has_gap;

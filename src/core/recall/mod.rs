@@ -16,7 +16,7 @@ use ahash::HashMap;
 pub use candidate::Obstacle;
 pub use glimpse::{Data, Glimpse, Segment, is_web};
 
-use crate::config::{LinkId, MAX_LINKS};
+use crate::config::{FlowKey, LinkId, MAX_LINKS, Recall};
 use crate::engine::{Direction, Engine, Key, State, Tracked, Why};
 use crate::wire::Flow;
 use candidate::{Candidate, Watch};
@@ -121,11 +121,13 @@ impl Recaller {
         }
     }
 
-    /// Takes in a reply to a flow, of so many bytes, that has come by a link. A server that does not know the connection
+    /// Takes in a reply to a flow, of so many bytes, that has come by a link. NAT may have given the flow another
+    /// address. A server that does not know the connection
     /// may answer too, but with less than it was sent (RFC 9000, section 10.3.3).
     pub fn hear(&mut self, flow: &Flow, link: LinkId, bytes: u32) {
         let has_followed = |trial: &mut Trial| {
-            (trial.flow.key, trial.to) == (Key::of(flow), link)
+            let own = trial.flow.key.flow();
+            (own, trial.to) == (Flow { source: own.source, ..*flow }, link)
                 && bytes >= trial.longest.min(CHALLENGE_BYTES)
         };
         for trial in self.trials.extract_if(.., has_followed) {
@@ -187,7 +189,10 @@ impl Recaller {
         self.candidates.retain(|_, own| {
             let is_put_back =
                 engine.state_of(own.flow).is_some_and(|own| own.why().0 == Why::PutBack);
-            engine.may_recall(own.flow, own.link)
+            let recall = engine.recall_of(own.flow, own.link);
+            own.is_unconditional =
+                recall == Some(Recall::All) || own.flow.key.kind() != FlowKey::Flow;
+            recall.is_some()
                 && (own.is_unconditional || (own.is_costing(now) && !is_put_back))
                 && now < own.heard_at + FORGET_AFTER
         });
@@ -229,7 +234,7 @@ impl Recaller {
         if !(candidate.is_unconditional || is_quic || sequence.is_some())
             || is_held
             || candidate.room_since.is_none_or(|since| now < since + LASTING)
-            || !engine.may_recall(flow, link)
+            || engine.recall_of(flow, link).is_none()
         {
             return;
         }

@@ -58,6 +58,17 @@ pub(super) fn link_address(interface: u32, protocol: u16) -> SockAddr {
     }
 }
 
+/// Replaces a buffer's content with a packet socket's next packet, and gives the interface that it came by.
+pub fn receive(socket: &Socket, buffer: &mut Vec<u8>) -> io::Result<u32> {
+    buffer.clear();
+    let (length, from) = socket.recv_from(buffer.spare_capacity_mut())?;
+    // SAFETY: the kernel has written so many bytes, and any bytes are a `sockaddr_ll`.
+    unsafe {
+        buffer.set_len(length);
+        Ok(from.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex as u32)
+    }
+}
+
 /// Waits for input on `sockets` or `wakeup`, and says whether `wakeup` has some.
 pub fn wait<'a>(
     sockets: impl Iterator<Item = &'a Socket> + Clone,

@@ -43,8 +43,9 @@ impl Watchlist {
         !self.has_any.load(Relaxed)
     }
 
-    pub fn ports(&self) -> Vec<u16> {
-        self.ports.lock()[0].clone()
+    /// Those that the wanted packets come from, and those that the wanted replies go to.
+    pub fn ports(&self) -> [Vec<u16>; 2] {
+        self.ports.lock().clone()
     }
 
     /// Takes the recaller's flows, and says whether they are others than before.

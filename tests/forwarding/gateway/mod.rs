@@ -189,6 +189,18 @@ pub fn on_any(io: &str, flows: &str, links: &[&str], story: impl FnOnce(&mut Rig
     story(&mut rig)
 }
 
+/// Has a gateway that has yet to be started do without NAT, and its providers and the server take the LAN's addresses.
+pub fn route_the_lan(rig: &Rig) {
+    std::fs::write(rig.path("sapor.toml"), rig.file().replace("nat = true", "")).unwrap();
+    for (link, net) in rig.lab.links.iter().zip(1..) {
+        nft(link, "flush chain inet provider check");
+        run(link, &format!("ip route add 198.18.0.0/24 via 198.18.{net}.1"));
+        run(link, &format!("ip route add fd00::/64 via fd00:{net}::1"));
+        run(&rig.lab.server, &format!("ip route add default via 198.18.1{net}.1 metric {net}"));
+        run(&rig.lab.server, &format!("ip route add default via fd00:1{net}::1 metric {net}"));
+    }
+}
+
 impl Deref for Router {
     type Target = Rig;
 

@@ -243,9 +243,9 @@ impl DataPlane for KernelPlane {
         self.writer.spawn("nftables".to_owned(), move |thread| {
             table::keep_writing(&table, thread).map_err(std::io::Error::other)
         })?;
-        let watchlist = self.watchlist.clone();
+        let (watchlist, shared) = (self.watchlist.clone(), self.shared.clone());
         self.watcher.spawn("watcher".to_owned(), move |thread| {
-            recall::keep_watching(&watchlist, clock, thread)
+            recall::keep_watching(&watchlist, &shared, clock, thread)
         })?;
         tracing::info!(workers = self.drops.len(), "back end kernel");
         Ok(())
@@ -326,7 +326,6 @@ impl DataPlane for KernelPlane {
 
     fn tell_recaller(&mut self, recaller: &mut Recaller) {
         self.watchlist.tell(recaller);
-        recall::tell_of_replies(recaller, &self.evictor.conntrack, &self.shared.layout());
     }
 
     fn recall(&mut self, recaller: &mut Recaller) {

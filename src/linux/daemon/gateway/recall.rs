@@ -1,19 +1,19 @@
 //! A gateway's part in recall: it watches flows through a tap, and moves UDP connections within conntrack.
 //! Any other connection that the engine has moved is ended by the next scan.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use sapor_core::config::LinkId;
-use sapor_core::gateway::{Connection, Layout, Place};
-use sapor_core::recall::{Order, Recaller};
+use sapor_core::gateway::{Connection, Layout, Place, SharedState};
+use sapor_core::recall::Order;
 use sapor_core::wire::{self, Family, Flow, protocol};
 use socket2::Socket;
 
 use super::evict::Evictor;
 use crate::daemon::clock::Clock;
 use crate::daemon::threads::ThreadHandle;
-use crate::io::kernel::conntrack::{Conntrack, Zone};
+use crate::io::kernel::conntrack::Zone;
 use crate::io::kernel::tap;
 use crate::io::sys;
 use crate::router::Watchlist;
@@ -24,17 +24,18 @@ const TRIES: usize = 16;
 /// The life of the thread that reads the tap, which is open only while a flow is watched. Wake it when that changes.
 pub(super) fn keep_watching(
     watchlist: &Watchlist,
+    shared: &SharedState,
     clock: Clock,
     thread: &ThreadHandle,
 ) -> io::Result<()> {
     let mut socket: Option<Socket> = None;
-    let mut ports = Vec::new();
-    let mut packet = vec![0; 1 << 16];
+    let mut ports = Default::default();
+    let mut packet = Vec::with_capacity(1 << 16);
     while thread.should_run() {
         thread.sleep(|wakeup| sys::wait(socket.iter(), wakeup, Duration::MAX))?;
         if std::mem::replace(&mut ports, watchlist.ports()) != ports {
             let selected = match socket.take() {
-                _ if ports.is_empty() => continue,
+                _ if ports[0].is_empty() => continue,
                 Some(open) => tap::select(&open, &ports).map(|()| open),
                 None => tap::open(&ports),
             };
@@ -43,30 +44,24 @@ pub(super) fn keep_watching(
             };
             socket = selected.inspect_err(warn).ok();
         }
+        let layout = shared.layout();
         for _ in 0..crate::io::BATCH {
-            let Some(Ok(length)) = socket.as_mut().map(|open| open.read(&mut packet)) else {
+            let Some(Ok(interface)) = socket.as_ref().map(|own| sys::receive(own, &mut packet))
+            else {
                 break;
             };
-            let family = if packet[0] >> 4 == 6 { Family::V6 } else { Family::V4 };
-            if let Ok(header) = wire::parse(family, &packet[..length]) {
-                watchlist.note(clock.now(), &header, &packet[..length], None);
+            let family = if packet.first().is_some_and(|own| own >> 4 == 6) {
+                Family::V6
+            } else {
+                Family::V4
+            };
+            if let Ok(header) = wire::parse(family, &packet) {
+                let from = layout.exit(|exit| exit.index == Some(interface));
+                watchlist.note(clock.now(), &header, &packet, from.map(|exit| exit.link));
             }
         }
     }
     Ok(())
-}
-
-/// Tells the recaller of the replies that the connections on trial have had since they were moved.
-pub(super) fn tell_of_replies(recaller: &mut Recaller, conntrack: &Conntrack, layout: &Layout) {
-    for flow in recaller.on_trial().collect::<Vec<Flow>>() {
-        // One that cannot be found is put back.
-        if let Ok(Some(Connection { mark, counts: [_, [packets, bytes]], .. })) =
-            conntrack.find(&flow, Zone::Usual)
-            && let Some((exit, mean)) = layout.marked(mark).zip(bytes.checked_div(packets))
-        {
-            recaller.hear(&flow, exit.link, mean as u32);
-        }
-    }
 }
 
 pub(super) fn carry_out(order: Order, evictor: &Evictor, layout: &Layout) {

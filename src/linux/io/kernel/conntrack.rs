@@ -14,7 +14,6 @@ use crate::netlink::{
 const NEW: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16;
 const GET: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 1;
 const DELETE: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 2;
-const GET_AND_ZERO: u16 = (libc::NFNL_SUBSYS_CTNETLINK << 8) as u16 | 3;
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
 const CTA_STATUS: u16 = 3;
@@ -216,10 +215,9 @@ impl Conntrack {
         Ok(found.filter(|connection| connection.as_sent[0] == *flow))
     }
 
-    /// Gives it another mark, and has its counts begin anew.
+    /// Gives it another mark.
     pub fn remark(&self, flow: &Flow, mark: u32) -> io::Result<()> {
-        self.0.change(about(NEW, flow, Zone::Usual).with([be32(CTA_MARK, mark as i32)]))?;
-        self.0.change(about(GET_AND_ZERO, flow, Zone::Usual))
+        self.0.change(about(NEW, flow, Zone::Usual).with([be32(CTA_MARK, mark as i32)]))
     }
 
     /// Removes it, if it is there.

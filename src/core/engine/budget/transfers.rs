@@ -16,7 +16,7 @@ use crate::sync::Ordering::Relaxed;
 const SAMPLE: u64 = 400;
 /// A silence of so many milliseconds ends a transfer. It is about as long as one takes to be noticed, so the two
 /// delays cancel in the time for which a link is full.
-const PAUSE: u64 = 400;
+const PAUSE: u64 = 500;
 /// A flow that has paused is no transfer until it has sent for so many milliseconds.
 const FETCH: u64 = 5000;
 /// After so many shorter fetches in a row it is a player, even if it then falls behind and pauses no more.

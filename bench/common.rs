@@ -3,8 +3,6 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use sapor_core::config::Config;
 use sapor_core::engine::{Engine, Flow, Worker};
 
@@ -98,26 +96,4 @@ pub fn engine_with(flows: u32, workers: usize, idle: &str, routes: &str) -> (Eng
         flows / 2
     );
     Engine::new(&config.parse::<Config>().expect("a configuration"), SEED).expect("memory")
-}
-
-/// The cores that the calling thread may use.
-pub fn cores() -> Result<Vec<usize>> {
-    let allowed = sched_getaffinity(None)?;
-    Ok((0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect())
-}
-
-/// Keeps the calling thread, and every thread and process that it starts, on a core.
-pub fn pin(core: usize) -> Result<()> {
-    let mut one = CpuSet::new();
-    one.set(core);
-    Ok(sched_setaffinity(None, &one)?)
-}
-
-/// Runs `work` pinned to the last core.
-pub fn on_one_core<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let allowed = sched_getaffinity(None)?;
-    pin(cores()?.pop().context("no core")?)?;
-    let outcome = work();
-    sched_setaffinity(None, &allowed)?;
-    outcome
 }

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use sapor_core::engine::{BATCH, Engine, Packet, Worker};
+use sapor_lab::bench::cores;
 
-use crate::common::{Target, cores, engine, flow, pin, print_aligned, ratios, scattered};
+use crate::common::{Target, engine, flow, print_aligned, ratios, scattered};
 use crate::{Contender, TURN, interleave, millions, rate};
 
 const SIZES: [u32; 3] = [1000, 80_000, 1_000_000];
@@ -52,7 +53,7 @@ impl Team {
             let threads = (0..).zip(workers).zip(cores).map(|((number, worker), &core)| {
                 let engine = engine.take();
                 scope.spawn(move || {
-                    pin(core).expect("a core");
+                    cores::pin(&[core]).expect("a core");
                     let start = Instant::now();
                     let rate = forward(worker, number * share, share, from);
                     let forwarding = start.elapsed();
@@ -81,7 +82,7 @@ fn forward(worker: &mut Worker, first: u32, flows: u32, from: Duration) -> f64 {
 }
 
 pub fn scale() -> Result<Vec<Target>> {
-    let cores: [usize; 2] = *cores()?.last_chunk().context("this needs two cores")?;
+    let cores: [usize; 2] = *cores::allowed()?.last_chunk().context("this needs two cores")?;
     let contender = |at: usize| -> Contender<'_> {
         let flows = SIZES[at / 3];
         match at % 3 {

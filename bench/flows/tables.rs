@@ -7,8 +7,9 @@ use ahash::RandomState;
 use anyhow::Result;
 use sapor_core::config::FlowKey;
 use sapor_core::engine::{BATCH, Engine, Key, Packet};
+use sapor_lab::bench::cores;
 
-use crate::common::{Target, engine, flow, on_one_core, print_aligned, ratios, scattered};
+use crate::common::{Target, engine, flow, print_aligned, ratios, scattered};
 use crate::dpdk::{Dpdk, Pages};
 use crate::{Contender, interleave, millions, rate};
 
@@ -79,7 +80,7 @@ pub fn compare() -> Result<Vec<Target>> {
     let mut lines = vec![heading.map(str::to_owned).collect()];
     for flows in SIZES {
         let engine = filled(flows, 0);
-        let rates = on_one_core(|| {
+        let rates = cores::on_last(1, || {
             Ok(interleave([
                 sapor(&engine, flows),
                 dpdk.start(flows, Pages::Small)?,

@@ -12,12 +12,12 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use sapor_core::wire::{self, ETHERNET, Family};
 use sapor_lab::Node;
+use sapor_lab::bench::Running;
 use sapor_linux::host::{Interface, Netlink};
 use sapor_linux::io::{Outbox, packet, xdp};
 
-use crate::contender::Running;
+use crate::line::PORTS;
 use crate::process;
-use crate::rig::PORTS;
 
 const READY: &str = "forwarding";
 const TEND_EVERY: Duration = Duration::from_millis(100);

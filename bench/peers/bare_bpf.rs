@@ -3,10 +3,10 @@
 use anyhow::{Context, Result};
 use sapor_core::wire::Mac;
 use sapor_lab::Node;
+use sapor_lab::bench::Running;
 use sapor_linux::io::bpf::Program;
 
-use crate::contender::Running;
-use crate::rig::PORTS;
+use crate::line::PORTS;
 
 pub fn start(node: &Node, name: &'static str) -> Result<Running> {
     let attach = |[(from, _), (to, neighbour)]: [(&str, Mac); 2]| {

@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use sapor_core::units::Rate;
 use sapor_core::wire::ETHERNET;
+use sapor_lab::bench::generator;
+use sapor_lab::bench::rig::Rig;
 use sapor_plan::workload::{Traffic, Workload};
 
 use crate::common::scattered;
-use crate::rig::{Fork, Rig};
-use crate::traffic::Sink;
+use crate::line::{Fork, Sink};
 
 /// The bits a second between which the search is, and its steps, which leave it within 6%.
 const LOADS: [f64; 2] = [375e6, 12e9];
@@ -85,9 +86,10 @@ fn trial(Fork { line, spare }: &mut Fork, load: f64) -> Result<Option<f64>> {
         let now = start.elapsed();
         let due = rest.iter().take(BATCH).take_while(|packet| packet.at <= now).count();
         let frames = rest[..due].iter().map(|packet| {
-            (first_flow + u64::from(packet.flow), ETHERNET + usize::from(packet.bytes))
+            let flow = first_flow + u64::from(packet.flow);
+            generator::Packet::new(flow, ETHERNET + usize::from(packet.bytes))
         });
-        if line.generator.send_each(frames)? < due {
+        if line.generator.offer(&frames.collect::<Vec<_>>())? < due {
             break;
         }
         rest = &rest[due..];

@@ -7,8 +7,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use sapor_lab::Node;
+use sapor_lab::bench::conntrack_room;
+use sapor_lab::bench::rig::Rig;
 
-use crate::rig::{self, Line, Rig};
+use crate::line::Line;
+use crate::process;
 
 /// A count and not a time, so that no table fills however fast the machine is.
 const FLOWS: u64 = 30_000;
@@ -27,19 +30,12 @@ pub fn measure(rig: &mut Rig<Line>) -> Result<f64> {
     check_conntrack_has_room(&rig.forwarder).map(|()| rate)
 }
 
-/// A full table evicts, which is other work than the one being measured. Expired flows stay until a
-/// look-up meets them, so the count settles near half the number of hash buckets.
+/// Expired flows stay until a look-up meets them, so the count settles near half the number of hash buckets.
 fn check_conntrack_has_room(forwarder: &Node) -> Result<()> {
-    // Without conntrack in the kernel, there are no such files.
-    if let Some((count, limit)) =
-        conntrack_number(forwarder, "count").zip(conntrack_number(forwarder, "max"))
-    {
-        ensure!(4 * count < 3 * limit, "conntrack holds {count} flows, near its limit of {limit}");
+    // Without conntrack in the kernel, there is no such file.
+    if let Ok(count) = process::read(forwarder, "/proc/sys/net/netfilter/nf_conntrack_count") {
+        let count: u32 = count.trim().parse()?;
+        ensure!(count < conntrack_room(), "conntrack holds {count} flows, near its limit");
     }
     Ok(())
-}
-
-pub fn conntrack_number(forwarder: &Node, name: &str) -> Option<u64> {
-    let path = format!("/proc/sys/net/netfilter/nf_conntrack_{name}");
-    rig::read(forwarder, &path).ok()?.trim().parse().ok()
 }

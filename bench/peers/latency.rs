@@ -7,10 +7,13 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use sapor_core::wire::Family::V4;
+use sapor_lab::bench::generator::{Generator, Packet};
+use sapor_lab::bench::rig::{PATIENCE, Rig};
+use sapor_lab::server_address;
 
+use crate::line::{Line, Sink};
 use crate::process;
-use crate::rig::{Line, Rig, SERVER};
-use crate::traffic::{Generator, PATIENCE, Sink};
 
 /// The load, in 64-byte packets a second from client to server.
 pub const LOAD: u32 = 20_000;
@@ -54,7 +57,7 @@ pub fn measure(rig: &mut Rig<Line>, idle: &mut Samples, loaded: &mut Samples) ->
     }
 
     let Line { client, server, generator } = &mut rig.wiring;
-    let far = server.namespace.run(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
+    let far = server.namespace.run(|| Ok(UdpSocket::bind((server_address(V4), 0))?))?;
     let address = far.local_addr()?;
     let echo = server.namespace.spawn(move |stopped| echo(&far, stopped));
     let sink = Sink::new(server)?;
@@ -146,7 +149,9 @@ fn load(generator: &mut Generator, length: Duration) -> Result<u64> {
     let mut due = Duration::ZERO;
     while due < length {
         sleep(due.saturating_sub(start.elapsed()));
-        generator.send(BURST as usize, 64, LOAD_FLOWS)?;
+        let burst = (generator.sent..).take(BURST as usize);
+        generator
+            .send(&burst.map(|number| Packet::new(number % LOAD_FLOWS, 64)).collect::<Vec<_>>())?;
         due += Duration::from_secs(1) * BURST / LOAD;
     }
     Ok(generator.sent - before)

@@ -1,33 +1,31 @@
 //! sapor beside its peers: Linux routing, conntrack marks, DPDK, and bare loops on its own back ends.
 //!
-//! A *contender* is a row of the table. Each *measure* gives every contender a *rig* of its own, and
-//! they take turns for many short *rounds*, so that a noisy machine's slow spells fall on all alike.
+//! It adds contenders and measures to those of `sapor_lab::bench`.
 
 mod bare;
 mod bare_bpf;
 mod campus;
 #[path = "../common.rs"]
 pub mod common;
-mod contender;
+mod contenders;
 mod flows;
-mod known_flows;
 mod latency;
-mod packet_rate;
+mod line;
 mod process;
 mod report;
-mod rig;
 mod tcp;
 mod testpmd;
-mod traffic;
 
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 use clap::{Parser, ValueEnum};
+use sapor_lab::bench::job::{self, Job};
+use sapor_lab::bench::rig::{self, Rig};
+use sapor_lab::bench::{Contender, Loop, Quirk, conntrack_room, cores, rate};
+use sapor_plan::progress::Progress;
 
-use common::on_one_core;
-use contender::{CONTENDERS, Contender, Job, Quirk};
+use line::{Fork, Line};
 use report::Row;
-use rig::{Fork, Line, Loop, Rig};
 
 /// Compares sapor with Linux and DPDK. Needs root.
 #[derive(Parser)]
@@ -35,7 +33,7 @@ use rig::{Fork, Line, Loop, Rig};
 struct Arguments {
     /// The rows [default: all but flowtable]
     #[arg(long, value_name = "ROW,ROW", value_delimiter = ',')]
-    #[arg(value_parser = PossibleValuesParser::new(CONTENDERS.iter().map(|row| row.name)))]
+    #[arg(value_parser = PossibleValuesParser::new(contenders::all().into_iter().map(|row| &*row.name.leak())))]
     only: Vec<String>,
     /// The columns [default: all]
     #[arg(long, value_delimiter = ',')]
@@ -65,15 +63,21 @@ enum Measure {
     Flows,
     /// Round-trip time and CPU, idle and loaded
     Rtt,
-    /// Packets a second among a thousand flows, the generator included
+    /// Packets a second, scattered among a thousand flows
     #[value(name = "1k")]
     Thousand,
-    /// The same among 100,000
-    #[value(name = "100k")]
-    HundredThousand,
+    /// The same among 80,000, as in the paper
+    #[value(name = "80k")]
+    Paper,
+    /// The same, with a third of them on a second link
+    #[value(name = "80k-split")]
+    Split,
     /// The same among a million
     #[value(name = "1m")]
     Million,
+    /// The same among six million
+    #[value(name = "6m")]
+    SixMillion,
     /// The highest load of the campus workload without loss, while it overflows
     Campus,
 }
@@ -87,8 +91,10 @@ impl Measure {
             Self::Flows => "new flows",
             Self::Rtt => "round trips",
             Self::Thousand => "1,000 flows",
-            Self::HundredThousand => "100,000 flows",
+            Self::Paper => "80,000 flows",
+            Self::Split => "a third overflowed",
             Self::Million => "a million flows",
+            Self::SixMillion => "six million flows",
             Self::Campus => "campus",
         }
     }
@@ -98,44 +104,59 @@ impl Measure {
             Self::Small | Self::Tcp => 25,
             Self::Large | Self::Flows => 9,
             Self::Rtt => 7,
-            Self::Thousand | Self::HundredThousand | Self::Million => 5,
+            Self::Thousand | Self::Paper | Self::Split | Self::Million | Self::SixMillion => 15,
             Self::Campus => 3,
         }
     }
 
     fn job(self) -> Job {
         match self {
-            Self::Thousand | Self::HundredThousand | Self::Million => Job::Remember,
+            Self::Thousand => Job::Among(job::Flows::new(1000)),
+            Self::Paper => Job::Among(job::Flows::new(80_000)),
+            Self::Split => {
+                Job::Among(job::Flows { overflow: 1.0 / 3.0, ..job::Flows::new(80_000) })
+            }
+            Self::Million => Job::Among(job::Flows::new(1_000_000)),
+            Self::SixMillion => Job::Among(job::Flows::new(6_000_000)),
             Self::Campus => Job::Overflow,
             _ => Job::Forward,
+        }
+    }
+
+    fn suits(self, contender: &Contender) -> bool {
+        match self.job() {
+            Job::Forward => !contender.has(Quirk::TakesLongLoop),
+            Job::Overflow => {
+                contender.has(Quirk::KeepsFlows) && contender.name != contenders::FLOWTABLE
+            }
+            Job::Among(flows) if contender.has(Quirk::UsesConntrack) => {
+                flows.count <= conntrack_room()
+            }
+            Job::Among(_) => !contender.has(Quirk::KeepsTtl),
         }
     }
 
     fn take(self, rows: &mut [Row], rounds: u16) -> Result<()> {
         let record = |row: &mut Row, rate| row.rates.entry(self).or_default().push(rate);
         let packet_rate = |rows: &mut [Row], bytes| {
-            on_one_core(|| {
+            cores::on_last(1, || {
                 self.interleave(rows, rounds, |rig: &mut Rig<Loop>, row| {
-                    packet_rate::measure(rig, bytes).map(|rate| record(row, rate))
-                })
-            })
-        };
-        let among = |rows: &mut [Row], flows| {
-            on_one_core(|| {
-                self.interleave(rows, rounds, |rig: &mut Rig<Line>, row| {
-                    known_flows::measure(rig, flows)?
-                        .into_iter()
-                        .for_each(|rate| record(row, rate));
-                    Ok(())
+                    let rate = match rig.contender.has(Quirk::KeepsTtl) {
+                        true => testpmd::measure(rig, bytes),
+                        false => rate::measure(rig, &[bytes]),
+                    };
+                    rate.map(|rate| record(row, rate))
                 })
             })
         };
         match self {
-            Self::Small => packet_rate(rows, 64),
             Self::Large => packet_rate(rows, 1500),
-            Self::Thousand => among(rows, 1000),
-            Self::HundredThousand => among(rows, 100_000),
-            Self::Million => among(rows, 1_000_000),
+            Self::Small
+            | Self::Thousand
+            | Self::Paper
+            | Self::Split
+            | Self::Million
+            | Self::SixMillion => packet_rate(rows, 64),
             Self::Campus => self.interleave(rows, rounds, |rig: &mut Rig<Fork>, row| {
                 campus::measure(rig).map(|rate| record(row, rate))
             }),
@@ -158,29 +179,17 @@ impl Measure {
         rounds: u16,
         measure: impl Fn(&mut Rig<W>, &mut Row) -> Result<()>,
     ) -> Result<()> {
-        let title = self.title();
-        let job = self.job();
-        let can = |row: &&mut Row| job != Job::Overflow || row.contender.has(Quirk::HasTwoLinks);
-        let mut rows: Vec<&mut Row> = rows.iter_mut().filter(can).collect();
-        let build = |row: &&mut Row| {
-            Rig::new(row.contender, job)
-                .with_context(|| format!("cannot start {}", row.contender.name))
-        };
-        let mut rigs: Vec<Rig<W>> = rows.iter().map(build).collect::<Result<_>>()?;
-        eprint!("{title}, {rounds} rounds ");
-        let outcome = (0..rounds).try_for_each(|_| {
-            eprint!(".");
-            rigs.iter_mut().zip(&mut rows).try_for_each(|(rig, row)| {
-                rig.turn(|rig| measure(rig, row))
-                    .with_context(|| format!("{} failed at {title}", row.contender.name))?;
-                let resident = rig.pid().map(process::resident).transpose()?;
-                let most = row.resident.entry(self).or_default();
-                *most = resident.max(*most);
-                Ok(())
-            })
+        let mut rows: Vec<_> = rows.iter_mut().filter(|row| self.suits(&row.contender)).collect();
+        let contenders: Vec<_> = rows.iter().map(|row| row.contender.clone()).collect();
+        let progress = Progress::start(self.title(), Some(rows.len() as u64 * u64::from(rounds)));
+        let outcome = rig::interleave(&contenders, self.job(), rounds, |at, rig| {
+            measure(rig, rows[at])?;
+            let most = rows[at].resident.entry(self).or_default();
+            *most = rig.resident()?.max(*most);
+            progress.advance(1);
+            Ok(())
         });
-        eprintln!();
-        outcome
+        outcome.with_context(|| format!("cannot measure {}", self.title()))
     }
 }
 
@@ -189,11 +198,12 @@ fn main() -> Result<()> {
     if let Some(io) = bare {
         return bare::forward(io);
     }
-    let is_chosen = |contender: &&Contender| match &only[..] {
-        [] => !contender.has(Quirk::NeedsFlowtable),
-        names => names.iter().any(|name| name == contender.name),
+    let is_chosen = |contender: &Contender| match &only[..] {
+        [] => contender.name != contenders::FLOWTABLE,
+        names => names.contains(&contender.name),
     };
-    let mut rows: Vec<Row> = CONTENDERS.iter().filter(is_chosen).map(Row::new).collect();
+    let mut rows: Vec<Row> =
+        contenders::all().into_iter().filter(is_chosen).map(Row::new).collect();
     let outcome = Measure::value_variants()
         .iter()
         .filter(|measure| measures.is_empty() || measures.contains(measure))

@@ -1,4 +1,4 @@
-//! Starts a contender's process, and reads what a process uses.
+//! Runs programs in a node, and reads what they use.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -7,10 +7,8 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
 use sapor_lab::Node;
-
-use crate::contender::Running;
+use sapor_lab::bench::Running;
 
 const START_WITHIN: Duration = Duration::from_secs(30);
 const GLANCE: Duration = Duration::from_millis(20);
@@ -54,8 +52,19 @@ pub fn start(node: &Node, command: &[impl AsRef<OsStr>], ready: &str) -> Result<
     }
 }
 
-pub fn signal(pid: u32, signal: Signal) -> Result<()> {
-    Ok(kill_process(Pid::from_raw(pid.try_into()?).context("no such process")?, signal)?)
+/// Runs a command, whose words have no spaces, in a node.
+pub fn run(node: &Node, command: &str) -> Result<()> {
+    let words: Vec<&str> = command.split(' ').collect();
+    let output = node.namespace.run(|| Ok(Command::new(words[0]).args(&words[1..]).output()?));
+    let output = output.with_context(|| format!("cannot run {}", words[0]))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`{command}` failed: {}", complaint.trim());
+    Ok(())
+}
+
+/// Reads a file of `/proc` as a node sees it.
+pub fn read(node: &Node, path: &str) -> Result<String> {
+    node.namespace.run(|| Ok(fs::read_to_string(path)?))
 }
 
 /// The time that all of a process's threads have run, by the scheduler's clock: `stat` counts in
@@ -66,11 +75,4 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
         Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
     };
     fs::read_dir(format!("/proc/{pid}/task"))?.map(of_thread).sum()
-}
-
-/// A process's resident bytes.
-pub fn resident(pid: u32) -> Result<u64> {
-    let text = fs::read_to_string(format!("/proc/{pid}/statm"))?;
-    let pages: u64 = text.split(' ').nth(1).unwrap_or_default().parse()?;
-    Ok(pages * rustix::param::page_size() as u64)
 }

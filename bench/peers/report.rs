@@ -2,28 +2,30 @@
 
 use std::collections::BTreeMap;
 
-use crate::Measure::{
-    self, Campus, Flows, HundredThousand, Large, Million, Rtt, Small, Tcp, Thousand,
-};
+use sapor_lab::bench::Contender;
+use sapor_lab::bench::job::Job;
+
+use crate::Measure::{self, *};
 use crate::common::{self, Target, print_aligned, print_targets, quantile};
-use crate::contender::{Contender, REFERENCE};
+use crate::contenders::{LONG_REFERENCE, REFERENCE};
 use crate::latency::{LOAD, Samples};
-use crate::packet_rate::FLOWS;
 
 /// Each rate's unit, its size, and the row that it is compared with.
-const RATES: [(Measure, &str, f64, &str); 8] = [
+const RATES: [(Measure, &str, f64, &str); 10] = [
     (Small, "Mpps", 1e6, REFERENCE),
     (Large, "Mpps", 1e6, REFERENCE),
     (Tcp, "Gbit/s", 1e9, REFERENCE),
     (Flows, "M/s", 1e6, REFERENCE),
     (Thousand, "Mpps", 1e6, REFERENCE),
-    (HundredThousand, "Mpps", 1e6, REFERENCE),
+    (Paper, "Mpps", 1e6, REFERENCE),
+    (Split, "Mpps", 1e6, REFERENCE),
     (Million, "Mpps", 1e6, REFERENCE),
+    (SixMillion, "Mpps", 1e6, REFERENCE),
     (Campus, "Gbit/s", 1e9, "conntrack"),
 ];
 
 /// The least ratio of one row to another.
-const TARGETS: [(Measure, &str, &str, f64); 12] = [
+const TARGETS: [(Measure, &str, &str, f64); 18] = [
     (Small, "xdp", "linux", 0.43),
     (Small, "xdp", "testpmd", 1.05),
     (Small, "packet", "linux", 0.29),
@@ -33,6 +35,12 @@ const TARGETS: [(Measure, &str, &str, f64); 12] = [
     (Small, "xdp-offload", "bare-redirect", 0.8),
     (Small, "kernel", "conntrack", 0.9),
     (Small, "flowtable", "conntrack", 1.5),
+    (Thousand, "offload", "bare-tc", 0.95),
+    (Paper, "offload", "linux", 1.25),
+    (Split, "offload", "linux", 1.25),
+    (Million, "offload", "linux", 0.9),
+    (SixMillion, "offload", "linux", 0.8),
+    (Campus, "offload", "conntrack", 2.5),
     (Tcp, "packet", "linux", 0.75),
     (Tcp, "offload", "linux", 0.95),
     (Flows, "kernel", "conntrack", 0.9),
@@ -40,7 +48,7 @@ const TARGETS: [(Measure, &str, &str, f64); 12] = [
 
 /// All that was measured of one contender.
 pub struct Row {
-    pub contender: &'static Contender,
+    pub contender: Contender,
     /// Round by round.
     pub rates: BTreeMap<Measure, Vec<f64>>,
     pub idle: Samples,
@@ -50,7 +58,7 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn new(contender: &'static Contender) -> Self {
+    pub fn new(contender: Contender) -> Self {
         let (rates, idle, loaded, resident) = Default::default();
         Self { contender, rates, idle, loaded, resident }
     }
@@ -58,7 +66,8 @@ impl Row {
 
 /// One row's rate over another's, round by round, if both were measured.
 fn ratios(rows: &[Row], measure: Measure, of: &str, to: &str) -> Option<Vec<f64>> {
-    let rates = |name| rows.iter().find(|row| row.contender.name == name)?.rates.get(&measure);
+    let rates =
+        |name: &str| rows.iter().find(|row| row.contender.name == name)?.rates.get(&measure);
     Some(common::ratios(rates(of)?, rates(to)?))
 }
 
@@ -72,11 +81,13 @@ fn print_table(rows: &[Row]) {
             lines.iter_mut().zip(cells).for_each(|(line, cell)| line.push(cell));
         }
     };
-    column("", "", &|row| Some(row.contender.name.to_owned()));
+    column("", "", &|row| Some(row.contender.name.clone()));
     for (measure, unit, size, peer) in RATES {
         column(measure.title(), unit, &|row| {
+            let is_long = matches!(measure.job(), Job::Among(_)) && row.contender.needs_long_loop();
+            let peer = if is_long { LONG_REFERENCE } else { peer };
             let rate = quantile(row.rates.get(&measure)?, 0.5)? / size;
-            Some(match ratios(rows, measure, row.contender.name, peer) {
+            Some(match ratios(rows, measure, &row.contender.name, peer) {
                 Some(ratios) => format!("{rate:.2} ({:.2})", quantile(&ratios, 0.5)?),
                 None => format!("{rate:.2}"),
             })
@@ -94,9 +105,12 @@ fn print_table(rows: &[Row]) {
     let cpu = |samples: &Samples| Some(format!("{:.2}", 100.0 * quantile(&samples.cpu, 0.5)?));
     column("CPU idle", "% core", &|row| cpu(&row.idle));
     column("loaded", "% core", &|row| cpu(&row.loaded));
-    for (measure, title) in [(Rtt, "few flows"), (Million, "a million")] {
-        column(title, "MB", &|row| {
-            Some(format!("{:.0}", (*row.resident.get(&measure)?)? as f64 / 1e6))
+    let resident = |row: &Row, measure| Some((*row.resident.get(&measure)?)? as f64);
+    column("few flows", "MB", &|row| Some(format!("{:.0}", resident(row, Rtt)? / 1e6)));
+    for measure in [Million, SixMillion] {
+        let flows = f64::from(measure.job().flows().count);
+        column(measure.title(), "bytes each", &|row| {
+            Some(format!("{:.0}", resident(row, measure)? / flows))
         });
     }
     print_aligned(&lines);
@@ -106,7 +120,13 @@ pub fn print(rows: &[Row]) {
     println!(
         "Medians of interleaved rounds, and in brackets of their ratios to {REFERENCE} (campus: to conntrack)."
     );
-    println!("64 and 1500 bytes: {FLOWS} flows, on one core. Loaded: {LOAD} packets a second.");
+    let flows = Job::Forward.flows().count;
+    println!(
+        "64 and 1500 bytes: {flows} heavy flows, on one core. Loaded: {LOAD} packets a second."
+    );
+    println!(
+        "Among flows: 64 bytes, of another flow at each hop. The rows at XDP then cross one more veth, and their ratios are to {LONG_REFERENCE}."
+    );
     println!("CPU and memory are the process's own, so they leave out what stays in the kernel.\n");
     print_table(rows);
     print_targets(TARGETS.into_iter().filter_map(|(measure, of, to, least)| {

@@ -5,9 +5,11 @@ use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use sapor_core::wire::Family::V4;
+use sapor_lab::bench::rig::{PATIENCE, Rig};
+use sapor_lab::server_address;
 
-use crate::rig::{Line, Rig, SERVER};
-use crate::traffic::PATIENCE;
+use crate::line::Line;
 
 /// Covers slow start, the growth of the buffers, and a handing over to the kernel.
 const WARM_UP: Duration = Duration::from_millis(100);
@@ -17,7 +19,7 @@ const CHUNK: usize = 256 << 10;
 /// One turn's bits of payload a second, on a new connection.
 pub fn measure(rig: &Rig<Line>) -> Result<f64> {
     let Line { client, server, .. } = &rig.wiring;
-    let listener = server.namespace.run(|| Ok(TcpListener::bind((SERVER, 0))?))?;
+    let listener = server.namespace.run(|| Ok(TcpListener::bind((server_address(V4), 0))?))?;
     let address = listener.local_addr()?;
     let mut sending = client
         .namespace

@@ -1,12 +1,15 @@
 //! DPDK's `dpdk-testpmd` over `AF_XDP`, rewriting Ethernet addresses between the two ports.
 
-use anyhow::Result;
+use std::thread::sleep;
+
+use anyhow::{Context, Result, ensure};
 use sapor_lab::Node;
+use sapor_lab::bench::rig::Rig;
+use sapor_lab::bench::{Loop, Running, cores, rate};
 use sapor_linux::io::xdp::coalesce::Pollers;
 
-use crate::contender::Running;
+use crate::line::PORTS;
 use crate::process;
-use crate::rig::{PORTS, mac_text};
 
 /// DPDK writes under `/run`, and libxdp pins its programs in the BPF file system. In a mount
 /// namespace with its own of each, nothing outlasts the process.
@@ -23,13 +26,14 @@ const FORWARDING: &str = "--forward-mode=mac --burst=64 --total-num-mbufs=16384 
 const READY: &str = "nb forwarding ports=2";
 
 pub fn start(node: &Node) -> Result<Running> {
-    let cores: Vec<String> = crate::common::cores()?.iter().map(usize::to_string).collect();
+    let cores: Vec<String> = cores::allowed()?.iter().map(usize::to_string).collect();
     // It wants a main thread, which sleeps, beside the one that forwards.
     let mut environment = format!("{ENVIRONMENT} --lcores=(0,1)@({})", cores.join(","));
     let mut forwarding = FORWARDING.to_owned();
     for (port, (name, neighbour)) in PORTS.into_iter().enumerate() {
         environment += &format!(" --vdev=net_af_xdp{port},iface={name},{PORT}");
-        forwarding += &format!(" --eth-peer={port},{}", mac_text(neighbour));
+        let neighbour = neighbour.map(|byte| format!("{byte:02x}")).join(":");
+        forwarding += &format!(" --eth-peer={port},{neighbour}");
     }
     let mut command = vec!["unshare", "--mount", "sh", "-c", PRIVATELY, "sh"];
     command.extend(environment.split(' ').chain(["--"]).chain(forwarding.split(' ')));
@@ -45,4 +49,33 @@ pub fn start_coalesced(node: &Node) -> Result<Running> {
         node.namespace.run(|| Ok(Pollers::of(index)?.coalesce(0, true)?))?;
     }
     Ok(running)
+}
+
+/// The rate of a loop that is filled once and never empties, as testpmd keeps the TTL. Its hops cannot be counted
+/// off, so only the losses that the interfaces see are found.
+pub fn measure(rig: &mut Rig<Loop>, bytes: usize) -> Result<f64> {
+    let injector = &mut rig.wiring.injectors[0];
+    while injector.injected() < rate::CIRCLING {
+        injector.inject_plain(1, &[bytes], u8::MAX)?;
+    }
+    let rate = rate::observe(injector, |_, _| {
+        sleep(rate::VISIT_EVERY);
+        Ok(())
+    })?;
+    let dropped = dropped(&rig.forwarder)?;
+    ensure!(dropped == 0, "{dropped} packets were lost in the loop");
+    ensure!(rate > 0.0, "nothing goes round the loop");
+    Ok(rate)
+}
+
+fn dropped(node: &Node) -> Result<u64> {
+    let table = process::read(node, "/proc/thread-self/net/dev")?;
+    let mut dropped = 0;
+    for (_, counters) in table.lines().filter_map(|line| line.split_once(':')) {
+        // Eight counters for each direction, of which the fourth is its drops.
+        for count in counters.split_whitespace().skip(3).step_by(8) {
+            dropped += count.parse::<u64>().context("cannot read the interfaces' drops")?;
+        }
+    }
+    Ok(dropped)
 }

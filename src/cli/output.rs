@@ -12,6 +12,8 @@ use serde_json::Value;
 
 use super::save::save;
 
+const NO_SWEEP: &str = "--svg draws a sweep: give a flag a range, like 400..600";
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output")]
 pub struct Output {
@@ -86,10 +88,24 @@ impl Output {
         self.csv.is_some() || self.svg.is_some()
     }
 
+    fn prints_csv(&self) -> bool {
+        self.csv.as_deref() == Some(Path::new("-"))
+    }
+
+    /// Refuses forms that cannot be had, which long work asks before it begins.
+    pub fn check(&self, can_draw: bool) -> Result<()> {
+        ensure!(
+            !self.json || !self.prints_csv(),
+            "--json and --csv cannot both print; give --csv a file"
+        );
+        ensure!(self.svg.is_none() || can_draw, NO_SWEEP);
+        Ok(())
+    }
+
     pub fn emit(&self, answers: Answers, chart: &Chart<'_>, out: &mut impl Write) -> Result<()> {
         let Answers { sheet, json, instead, always, plot, remarks } = answers;
-        let is_printed = self.csv.as_deref() == Some(Path::new("-"));
-        ensure!(!self.json || !is_printed, "--json and --csv cannot both print; give --csv a file");
+        let is_printed = self.prints_csv();
+        self.check(true)?;
         // The figures are saved first, so that a plot which cannot be drawn does not lose them.
         match &self.csv {
             Some(_) if is_printed => write!(out, "{}", sheet.csv())?,
@@ -100,7 +116,7 @@ impl Output {
             let plot = plot.map(|plot| Plot { logarithmic: self.log, ..plot });
             let plot =
                 plot.or_else(|| sheet.plot(chart.heading, chart.y_label, chart.columns, self.log));
-            let plot = plot.context("--svg draws a sweep: give a flag a range, like 400..600")?;
+            let plot = plot.context(NO_SWEEP)?;
             replace(path, plot.svg()?.as_bytes())?;
         }
         match (&json[..], instead.filter(|_| json.len() == 1).or(always)) {

@@ -11,8 +11,11 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use sapor_linux::daemon::{Status, control};
 
+use super::namespace::Scratch;
 use super::{Node, Task};
 
+/// The name of its directory for the process itself, which gives up privileges.
+const HOME: &str = "/proc/self/cwd";
 const PATIENCE: Duration = Duration::from_secs(20);
 const GLANCE: Duration = Duration::from_millis(20);
 
@@ -21,7 +24,7 @@ pub struct Forwarder {
     task: Task<()>,
     /// Its process.
     pub pid: u32,
-    directory: tempfile::TempDir,
+    directory: Scratch,
 }
 
 struct Killed(Child);
@@ -34,26 +37,26 @@ impl Drop for Killed {
 }
 
 fn write(directory: &Path, config: &str) -> std::io::Result<()> {
-    let socket = directory.join("control").display().to_string();
-    std::fs::write(
-        directory.join("sapor.toml"),
-        format!("forwarder.control = {socket:?}\n{config}"),
-    )
+    let config = format!("forwarder.control = '{HOME}/control'\n{config}");
+    std::fs::write(directory.join("sapor.toml"), config)
 }
 
 impl Forwarder {
     /// Starts `program` on a configuration that has no `[forwarder]` table of its own, though it may
     /// have dotted keys of it, and waits until it is forwarding.
     pub fn start(node: &Node, program: &Path, config: &str) -> Result<Self> {
-        let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
-        let [file, socket, log] =
-            ["sapor.toml", "control", "log"].map(|name| directory.path().join(name));
-        write(directory.path(), config)?;
-        let mut command = Command::new(program);
+        let directory = Scratch::new().context("cannot make a temporary directory")?;
+        let [socket, log] = ["control", "log"].map(|name| directory.path().join(name));
+        write(&directory.path(), config)?;
+        // A bare name is looked for in the path, and any other from here.
+        let is_bare = program.parent() == Some(Path::new(""));
+        let mut command =
+            Command::new(if is_bare { program.into() } else { std::path::absolute(program)? });
         command
             .arg("run")
-            .arg(file)
-            .env("STATE_DIRECTORY", directory.path())
+            .arg(format!("{HOME}/sapor.toml"))
+            .current_dir(directory.path())
+            .env("STATE_DIRECTORY", HOME)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(std::fs::File::create(&log)?);
@@ -88,7 +91,7 @@ impl Forwarder {
 
     /// Has it change over to another such configuration.
     pub fn reload(&self, config: &str) -> Result<()> {
-        write(self.directory.path(), config)?;
+        write(&self.directory.path(), config)?;
         self.client().reload(None, false).map(drop)
     }
 

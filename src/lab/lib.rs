@@ -1,6 +1,7 @@
 //! Private network namespaces with no way out, and traffic to send through them: for the demo,
 //! `verify`, the tests and the benchmarks.
 
+pub mod bench;
 pub mod demo;
 mod forwarder;
 pub mod load;

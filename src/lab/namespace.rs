@@ -4,8 +4,9 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::path::Path;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
@@ -13,6 +14,7 @@ use std::thread::JoinHandle;
 use anyhow::{Result, anyhow, ensure};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags};
 use sapor_linux::host::system::{self, CapabilitySet};
+use sapor_linux::io::sys;
 
 /// A network namespace.
 #[derive(Clone)]
@@ -60,6 +62,38 @@ pub(super) fn gain_privileges(command: &str, io: &str) -> Result<()> {
              hint: run `sudo {program} {command}` instead; a container must be started with --privileged"
         )
     })
+}
+
+/// A directory in memory that is mounted nowhere, so it too ends with this process.
+pub(super) struct Scratch(OwnedFd);
+
+impl Scratch {
+    pub fn new() -> io::Result<Self> {
+        // From `linux/mount.h`.
+        const CLOSE_ON_EXEC: libc::c_long = 1;
+        const CREATE: libc::c_long = 6;
+        const NONE: libc::c_long = 0;
+        let checked = |result: libc::c_long| sys::checked(result as _);
+        let scratch = aside(|| {
+            // The root of a user namespace may make mounts only in a namespace of its own.
+            unshare(UnshareFlags::NEWNS)?;
+            // SAFETY: the only address is of a string that ends, and each descriptor has just been opened.
+            unsafe {
+                let own = |result| checked(result).map(|file| OwnedFd::from_raw_fd(file as i32));
+                let opened =
+                    own(libc::syscall(libc::SYS_fsopen, c"tmpfs".as_ptr(), CLOSE_ON_EXEC))?;
+                let system = libc::c_long::from(opened.as_raw_fd());
+                checked(libc::syscall(libc::SYS_fsconfig, system, CREATE, NONE, NONE, NONE))?;
+                own(libc::syscall(libc::SYS_fsmount, system, CLOSE_ON_EXEC, NONE)).map(Self)
+            }
+        })?;
+        fs::set_permissions(scratch.path(), PermissionsExt::from_mode(0o700)).map(|()| scratch)
+    }
+
+    /// Its name, for processes that have all of this one's privileges.
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd()).into()
+    }
 }
 
 impl Namespace {

@@ -30,6 +30,17 @@ fn link(kind: u16, name: &str, flags: i32) -> Request {
     Request::new(kind, header.as_flattened()).with([text(libc::IFLA_IFNAME, name)])
 }
 
+/// A request for a route of one of the `RTN_*` kinds, in the main table.
+fn route(to: IpNet, kind: u8) -> Request {
+    let header = [
+        [family_code(Family::of(to.addr())), to.prefix_len(), 0, 0],
+        [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, 0, kind],
+        [0; 4],
+    ];
+    Request::new(libc::RTM_NEWROUTE, header.as_flattened())
+        .with([netlink::address(libc::RTA_DST, to.network())])
+}
+
 impl Node {
     /// Readies an empty namespace as a host or as a router.
     pub fn new(namespace: Namespace, forwards: bool) -> Result<Self> {
@@ -100,6 +111,12 @@ impl Node {
             .with_context(|| format!("cannot turn off segmentation offload on {name}"))
     }
 
+    pub fn set_mac(&self, name: &str, mac: Mac) -> Result<()> {
+        self.netlink
+            .change(link(libc::RTM_SETLINK, name, 0).with([attribute(libc::IFLA_ADDRESS, &mac)]))
+            .with_context(|| format!("cannot set the Ethernet address of {name}"))
+    }
+
     /// Gives an interface an address.
     pub fn add_address(&self, interface: &str, address: IpNet) -> Result<()> {
         let family = family_code(Family::of(address.addr()));
@@ -113,8 +130,17 @@ impl Node {
 
     /// Makes a neighbour known, as if it had been heard from a while ago.
     pub fn add_neighbour(&self, interface: &str, address: IpAddr, mac: Mac) -> Result<()> {
+        self.set_neighbour(interface, address, mac, libc::NUD_STALE)
+    }
+
+    /// Makes a neighbour known for good.
+    pub fn fix_neighbour(&self, interface: &str, address: IpAddr, mac: Mac) -> Result<()> {
+        self.set_neighbour(interface, address, mac, libc::NUD_PERMANENT)
+    }
+
+    fn set_neighbour(&self, interface: &str, address: IpAddr, mac: Mac, state: u16) -> Result<()> {
         let entry = (self.interface(interface)?.index, address);
-        let request = Neighbours::request(libc::RTM_NEWNEIGH, entry, libc::NUD_STALE, 0)
+        let request = Neighbours::request(libc::RTM_NEWNEIGH, entry, state, 0)
             .with([attribute(libc::NDA_LLADDR, &mac)]);
         self.netlink
             .change(request.flags(NLM_F_CREATE | NLM_F_REPLACE))
@@ -123,19 +149,18 @@ impl Node {
 
     /// Adds a route. Of two alike, the one with the lower metric is used.
     pub fn add_route(&self, to: IpNet, via: IpAddr, metric: u32) -> Result<()> {
-        let header = [
-            [family_code(Family::of(via)), to.prefix_len(), 0, 0],
-            [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, 0, libc::RTN_UNICAST],
-            [0; 4],
-        ];
-        let request = Request::new(libc::RTM_NEWROUTE, header.as_flattened()).with([
-            netlink::address(libc::RTA_DST, to.network()),
-            netlink::address(libc::RTA_GATEWAY, via),
-            ne32(libc::RTA_PRIORITY, metric),
-        ]);
+        let request = route(to, libc::RTN_UNICAST)
+            .with([netlink::address(libc::RTA_GATEWAY, via), ne32(libc::RTA_PRIORITY, metric)]);
         self.netlink
             .change(request.flags(CREATE))
             .with_context(|| format!("cannot route {to} via {via}"))
+    }
+
+    /// Drops what is for a prefix, in silence.
+    pub fn add_blackhole(&self, to: IpNet) -> Result<()> {
+        self.netlink
+            .change(route(to, libc::RTN_BLACKHOLE).flags(CREATE))
+            .with_context(|| format!("cannot add a blackhole for {to}"))
     }
 
     /// Waits until every veth can carry traffic.

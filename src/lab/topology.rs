@@ -42,7 +42,7 @@ pub fn veth(_: u8, [(node, name), (peer, peer_name)]: [(&Node, &str); 2]) -> Res
 }
 
 /// Host `host` on network `network`, which reads the same in both families.
-fn address(family: Family, network: u8, host: u8) -> IpNet {
+pub(super) fn address(family: Family, network: u8, host: u8) -> IpNet {
     let as_hex = |number: u8| u16::from(number / 10 * 16 + number % 10);
     match family {
         Family::V4 => IpNet::new_assert(Ipv4Addr::new(198, 18, network, host).into(), 24),

@@ -20,6 +20,7 @@ macro_rules! on_two_back_ends {
 }
 
 mod abuse;
+mod bench;
 mod bulk;
 mod changes;
 mod commands;

@@ -38,14 +38,20 @@ fn verdicts(report: &Value) -> Vec<&str> {
 }
 
 /// Starts `verify` on one policy, and waits until it is sending.
-fn start_sending(directory: &std::path::Path) -> Child {
+fn start_sending() -> Child {
     let mut command = Command::new("nice");
     command.args(["-n", "-10", SAPOR, "verify", "--time", "10s", "--policy", "least-loaded"]);
-    command.env("TMPDIR", directory).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
     let mut progress = BufReader::new(child.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
     assert!(progress.any(|line| line.starts_with("sending: ") && !line.contains(" 0%")));
     child
+}
+
+/// The process number of its one forwarder.
+fn forwarder_of(verify: &Child) -> u32 {
+    let children = Command::new("pgrep").args(["-P", &verify.id().to_string()]).output().unwrap();
+    text(&children.stdout).trim().parse().unwrap()
 }
 
 /// A forwarder that is `sapor`, after a change to its configuration.
@@ -107,13 +113,11 @@ fn a_wrong_policy_fails_and_a_right_one_beside_it_passes() {
 #[test]
 fn a_forwarder_that_waits_for_a_processor_gives_no_verdict() {
     let _turn = TURN.lock();
-    let directory = tempfile::tempdir().unwrap();
-    let verify = start_sending(directory.path());
-    let children = Command::new("pgrep").args(["-P", &verify.id().to_string()]).output().unwrap();
-    let forwarder = text(&children.stdout);
+    let verify = start_sending();
+    let forwarder = forwarder_of(&verify);
     let schedule = |words: &[&str]| {
         let output =
-            Command::new(words[0]).args(&words[1..]).arg(forwarder.trim()).output().unwrap();
+            Command::new(words[0]).args(&words[1..]).arg(forwarder.to_string()).output().unwrap();
         assert!(output.status.success(), "{output:?}");
     };
     // For four seconds, the forwarder alone gets only what a busy thread leaves of one core.
@@ -135,8 +139,7 @@ fn a_forwarder_that_waits_for_a_processor_gives_no_verdict() {
 #[test]
 fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
     let _turn = TURN.lock();
-    let directory = tempfile::tempdir().unwrap();
-    let stalled = start_sending(directory.path());
+    let stalled = start_sending();
     let pid = Pid::from_child(&stalled);
     kill_process(pid, Signal::STOP).unwrap();
     // The stall itself, of over three times the forwarder's `idle`.
@@ -149,15 +152,11 @@ fn a_machine_that_stalls_gives_no_verdict_and_a_kill_leaves_no_forwarder() {
         text(&output.stdout)
     );
 
-    let forwarders = || {
-        text(&Command::new("pgrep").arg("-f").arg(directory.path()).output().unwrap().stdout)
-            .lines()
-            .count()
-    };
-    let mut killed = start_sending(directory.path());
-    assert_eq!(forwarders(), 1);
+    let mut killed = start_sending();
+    let program = format!("/proc/{}/exe", forwarder_of(&killed));
+    assert!(std::fs::read_link(&program).is_ok());
     killed.kill().and_then(|()| killed.wait()).unwrap();
-    crate::rig::eventually("its forwarder has ended", || forwarders() == 0);
+    crate::rig::eventually("its forwarder has ended", || std::fs::read_link(&program).is_err());
 }
 
 #[test]

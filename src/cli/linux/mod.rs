@@ -1,5 +1,6 @@
 //! The commands that run a forwarder, talk to one, or build a lab. They need Linux.
 
+mod bench;
 mod check;
 mod clean;
 mod demo;
@@ -55,6 +56,9 @@ pub enum Command {
     Profile(profile::Arguments),
     /// Check real packets against the simulator and the models, for each policy
     Verify(verify::Arguments),
+    /// Measure packets a second and latency beside Linux's routing, in private network namespaces
+    #[command(allow_negative_numbers = true, after_help = values::SWEEPS)]
+    Bench(Box<bench::Arguments>),
     /// For netns/lab alone
     #[command(hide = true)]
     WireLab(wire_lab::Arguments),
@@ -80,6 +84,7 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
         Command::Link(command) => link::run(command, out),
         Command::Profile(arguments) => profile::run(arguments, out),
         Command::Verify(arguments) => return verify::run(arguments, out),
+        Command::Bench(arguments) => bench::run(arguments, out),
         Command::WireLab(arguments) => wire_lab::run(arguments),
     };
     match outcome {

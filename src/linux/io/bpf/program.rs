@@ -32,7 +32,7 @@ pub struct Program<'a> {
 }
 
 impl<'a> Program<'a> {
-    /// The program of this name in an object. Each is for XDP or for tc's ingress.
+    /// The program of this name in an object. Each is for XDP or for tc.
     pub fn new(object: &'static [u8], name: &'static str) -> Self {
         Self { object, name, maps: HashMap::new(), constants: Vec::new(), kernel_function: None }
     }
@@ -63,6 +63,15 @@ impl<'a> Program<'a> {
     /// Runs it on an interface for as long as the result is open, and so never past the process's end.
     pub fn attach(&self, interface: u32) -> io::Result<OwnedFd> {
         let (program, place) = self.load(interface)?;
+        Self::link_to(&program, interface, place)
+    }
+
+    /// The same for one of tc's, on what an interface sends.
+    pub fn attach_at_egress(&self, interface: u32) -> io::Result<OwnedFd> {
+        Self::link_to(&self.load(interface)?.0, interface, bpf_attach_type::BPF_TCX_EGRESS)
+    }
+
+    fn link_to(program: &OwnedFd, interface: u32, place: bpf_attach_type) -> io::Result<OwnedFd> {
         let mode = if place == bpf_attach_type::BPF_XDP { DRIVER_MODE } else { 0 };
         let mut attributes = [program.as_raw_fd() as u32, interface, place as u32, mode];
         // SAFETY: there is no address among these.

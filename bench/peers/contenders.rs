@@ -26,7 +26,7 @@ pub fn all() -> Vec<Contender> {
     let program = PathBuf::from(program);
     let sapor = |name, io, offload| Contender::sapor(name, &program, io, offload, Policy::Ordered);
     let dpdk = [Spins, KeepsTtl, NeedsChecksums];
-    vec![
+    let mut all = vec![
         Contender::linux(),
         Contender::linux_long(),
         Contender::new("conntrack", &[KeepsFlows, UsesConntrack], conntrack),
@@ -49,7 +49,18 @@ pub fn all() -> Vec<Contender> {
         sapor("xdp-offload", Io::Xdp, true),
         sapor("kernel", Io::Kernel, false),
         with_flowtable(sapor(FLOWTABLE, Io::Kernel, false)),
-    ]
+    ];
+    // `BASELINE` names one to measure beside it, in the same rounds.
+    if let Some(program) = std::env::var_os("BASELINE") {
+        let sapor = |name, io, offload| {
+            Contender::sapor(name, program.as_ref(), io, offload, Policy::Ordered)
+        };
+        all.extend([
+            sapor("xdp-baseline", Io::Xdp, false),
+            sapor("offload-baseline", Io::Auto, true),
+        ]);
+    }
+    all
 }
 
 /// The least that a multi-WAN tool does, and without NAT. Only marked packets find a route. Flows take marks in

@@ -95,7 +95,7 @@ impl<W> Rig<W> {
     pub(super) fn census(&self) -> Result<Option<Census>> {
         let control = self.running.control.as_ref();
         let control = control.filter(|_| !self.contender.has(Quirk::UsesConntrack));
-        control.map(|control| control.ask(&Request::Status)).transpose()
+        control.map(|control| control.ask(&Request::Figures)).transpose()
     }
 
     /// Lets the contender run while `work` measures it.

@@ -1,8 +1,8 @@
 /*
- * The table of offloaded flows: a chain of slots for each bucket, in arrays that the process maps into its
+ * The table of heavy flows: a chain of slots for each bucket, in arrays that the process maps into its
  * memory. It alone adds and removes flows, in src/linux/io/offload/, which has the same structures and the same hash.
  *
- * A look-up calls nothing, and touches one cache line besides its bucket. The kernel's own hash map would
+ * A look-up calls nothing, and touches one cache line besides those of its bucket. The kernel's own hash map would
  * cost as much as all the rest of the program.
  */
 #pragma once
@@ -18,7 +18,7 @@
 #define PACKETS_SHIFT 36
 /* A slot's clock counts units of about a millisecond. */
 #define CLOCK_SHIFT 20
-/* In a slot's egress: its packets may have unfinished checksums, which only a socket buffer can carry. */
+/* In a hop's egress: its packets may have unfinished checksums, which only a socket buffer can carry. */
 #define NEEDS_SKB 0x8000
 /* Its low bits are the port. Those between are one more than the number of the meter that it pays, or zero. */
 #define PORT_MASK 0x03ff
@@ -36,6 +36,12 @@ union flow_key {
 	__u64 words[V6_WORDS];
 };
 
+/* How a flow's packets leave. */
+struct hop {
+	__u16 egress;
+	struct mac next_hop;
+};
+
 struct slot {
 	union flow_key key;
 	__u64 count;
@@ -43,8 +49,7 @@ struct slot {
 	__u16 issued; /* The last ticket. See offload.h. */
 	__u16 returned;
 	__u16 next; /* In its chain. No flow has slot zero. */
-	__u16 egress;
-	struct mac next_hop;
+	struct hop hop;
 };
 
 _Static_assert(sizeof(struct slot) == 64, "a slot is one cache line");
@@ -77,6 +82,13 @@ struct {
 	__type(value, __u16[4]); /* The kernel would pad a smaller value to this. */
 } buckets SEC(".maps");
 
+/* A bit for each bucket that has a chain. It is small enough to stay in the cache while light flows pass it by. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, __u32);
+	__type(value, __u64);
+} occupied SEC(".maps");
+
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, __u32);
@@ -90,24 +102,35 @@ struct {
 } egresses SEC(".maps");
 
 /* The loader sets these. */
-const volatile __u64 hash_secret[2 * V6_WORDS];
+const volatile __u64 hash_secrets[2][2 * V6_WORDS];
 const volatile __u32 bucket_shift;
 
-/* Thorup's pair-multiply-shift, mixed once more, as it leaves keys in a row too evenly spaced. */
-static __always_inline __u32 bucket_of(const union flow_key *key, int words)
+/* Thorup's pair-multiply-shift, before the shift, by one of the secrets. It leaves out the port that a flow comes by. */
+static __always_inline __u64 hash_of(const union flow_key *key, int words, int secret)
 {
 	__u64 hash = 0;
 
 	for_unrolled(at, words, V6_WORDS)
-		hash += (hash_secret[2 * at] + (__u32)key->words[at]) *
-			(hash_secret[2 * at + 1] + (key->words[at] >> 32));
-	return (hash ^ hash >> 32) * 0x9e3779b97f4a7c15 >> bucket_shift;
+		hash += (hash_secrets[secret][2 * at] + (__u32)key->words[at]) *
+			(hash_secrets[secret][2 * at + 1] + (key->words[at] >> (at ? 32 : 48)));
+	return hash;
 }
 
-static __always_inline struct slot *find_slot(const union flow_key *key, int words, __u32 *number)
+/* That hash leaves keys in a row too evenly spaced. No two numbers give the same here. */
+static __always_inline __u64 mix(__u64 hash)
 {
-	__u32 bucket = bucket_of(key, words);
-	__u32 row = bucket / 4;
+	return (hash ^ hash >> 32) * 0x9e3779b97f4a7c15;
+}
+
+static __always_inline struct slot *find_slot(const union flow_key *key, int words, __u64 hash, __u32 *number)
+{
+	__u32 bucket = mix(hash) >> bucket_shift;
+	__u32 row = bucket / 4, word = bucket / 64;
+	const __u64 *bits = bpf_map_lookup_elem(&occupied, &word);
+
+	if (!bits || !(*bits >> bucket % 64 & 1))
+		return NULL;
+
 	const __u64 *heads = bpf_map_lookup_elem(&buckets, &row);
 
 	if (!heads)
@@ -129,20 +152,20 @@ static __always_inline struct slot *find_slot(const union flow_key *key, int wor
 	return NULL;
 }
 
-static __always_inline struct egress *egress_of(const struct slot *slot)
+static __always_inline struct egress *egress_of(const struct hop *hop)
 {
-	__u32 port = slot->egress & PORT_MASK;
+	__u32 port = hop->egress & PORT_MASK;
 
 	return bpf_map_lookup_elem(&egresses, &port);
 }
 
 /* Whether a flow may carry so many more bytes, which then count as spent. */
-static __always_inline bool pay(const struct slot *slot, __u32 bytes)
+static __always_inline bool pay(const struct hop *hop, __u32 bytes)
 {
-	if (!(slot->egress & METER_MASK))
+	if (!(hop->egress & METER_MASK))
 		return true;
 
-	__u32 number = ((slot->egress & METER_MASK) >> METER_SHIFT) - 1;
+	__u32 number = ((hop->egress & METER_MASK) >> METER_SHIFT) - 1;
 	struct meter *meter = bpf_map_lookup_elem(&meters, &number);
 
 	if (!meter || meter->spent + bytes > meter->limit)

@@ -1,7 +1,7 @@
 /*
  * Carries the packets of offloaded flows, at either hook:
  *
- *   if the packet is a later fragment, or at its last hop, or its flow has no slot:   leave it
+ *   if the packet is a later fragment, or at its last hop, or its flow is in neither table:   leave it
  *   if a ticket of its flow is still out, or it is a first fragment, damaged,
  *      too long, or a UDP super-packet, or has options or extension headers,
  *      or its link may carry no more:                                                leave it, with a ticket
@@ -16,10 +16,11 @@
 #include <linux/tcp.h>
 #include <linux/udp.h>
 
-#include "flows.h"
+#include "light.h"
 
 /* The first two bytes of a ticket. */
 #define TICKET_MARK bpf_htons(0x56a7)
+#define OF_WAY 0x8000
 /* A packet with more is left without a ticket. */
 #define MAX_EXTENSION_HEADERS 4
 
@@ -35,9 +36,9 @@ const volatile struct mac seal;
 
 /* A frame that is ready to leave, but for its Ethernet addresses. */
 struct carried {
-	struct slot *slot;
+	const struct hop *hop;
 	struct egress *egress;
-	__u32 number;
+	__u32 number; /* Of its slot, or with OF_WAY of its way. */
 	bool is_direct; /* Whether XDP may send it itself. */
 };
 
@@ -203,39 +204,116 @@ static __always_inline void decrement_hop_limit(const struct frame *frame, bool 
 	}
 }
 
-static __always_inline bool carry_ip(const struct frame *frame, bool is_xdp, bool is_ipv6, struct carried *carried)
+/* A packet of a flow that may be offloaded. */
+struct packet {
+	const struct frame *frame;
+	union flow_key key;
+	bool is_xdp;
+	bool is_ipv6;
+	bool is_plain;
+};
+
+/* The bytes that a packet would have on the wire, if the kernel can send it by a hop, and otherwise zero. */
+static __always_inline __u32 prepare(const struct packet *packet, const struct hop *hop, struct carried *carried)
 {
-	const __u32 header = is_ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr);
+	const struct frame *frame = packet->frame;
+	const __u32 header = packet->is_ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr);
 	struct iphdr *v4 = frame->data + ETH_HLEN;
 	struct ipv6hdr *v6 = (void *)v4;
-	union flow_key key = { .ingress = ingress, .is_ipv6 = is_ipv6 };
-	bool is_plain = false;
-	__u32 number;
+	struct egress *egress = egress_of(hop);
 
-	/* Only TCP and UDP have slots, so whatever another protocol has in the ports' place finds none. */
-	if (!holds(frame, ETH_HLEN + header + 4) ||
-	    !(is_ipv6 ? key_of_v6(frame, is_xdp, &key, &is_plain) : key_of_v4(frame, is_xdp, &key, &is_plain)))
-		return false;
+	if (!egress || !packet->is_plain)
+		return 0;
 
-	struct slot *slot = find_slot(&key, is_ipv6 ? V6_WORDS : V4_WORDS, &number);
-	struct egress *egress = slot ? egress_of(slot) : NULL;
+	__u32 length = packet->is_ipv6 ? header + bpf_ntohs(v6->payload_len) : bpf_ntohs(v4->tot_len);
+	bool is_direct = packet->is_xdp && egress->takes_xdp && !(hop->egress & NEEDS_SKB);
 
-	if (!egress)
-		return false;
+	if (is_direct && is_software && may_be_unfinished(frame, &packet->key, header, length))
+		return 0;
+	*carried = (struct carried){ .hop = hop, .egress = egress, .is_direct = is_direct };
+	return bytes_on_wire(frame, packet->is_xdp, header, length, packet->key.protocol, egress->mtu);
+}
+
+static __always_inline bool carry_heavy(const struct packet *packet, struct slot *slot, __u32 number,
+					struct carried *carried)
+{
 	slot->seen = bpf_ktime_get_coarse_ns() >> CLOCK_SHIFT;
 
-	__u32 length = is_ipv6 ? header + bpf_ntohs(v6->payload_len) : bpf_ntohs(v4->tot_len);
-	__u32 bytes = bytes_on_wire(frame, is_xdp, header, length, key.protocol, egress->mtu);
-	bool is_direct = is_xdp && egress->takes_xdp && !(slot->egress & NEEDS_SKB);
+	__u32 bytes = prepare(packet, &slot->hop, carried);
 
-	if (slot->issued != slot->returned || !is_plain || !bytes ||
-	    (is_direct && is_software && may_be_unfinished(frame, &key, header, length)) || !pay(slot, bytes)) {
-		issue_ticket(frame->data, slot, number);
+	if (slot->issued != slot->returned || !bytes || !pay(&slot->hop, bytes)) {
+		issue_ticket(packet->frame->data, slot, number);
 		return false;
 	}
 	__sync_fetch_and_add(&slot->count, 1ULL << PACKETS_SHIFT | bytes);
+	carried->number = number;
+	return true;
+}
+
+/* A light flow's tickets count from 2, and name no slot. One that runs out of them is heavy. */
+static __always_inline void issue_light_ticket(struct ethernet *ethernet, struct cell *cell, __u64 seen)
+{
+	for_unrolled(turn, 3, 3) {
+		__u16 ticket = cell->word & TICKET_MASK;
+
+		ticket += !ticket;
+		ticket += ticket < TICKET_MASK;
+		if (change(cell, (cell->word & ~(SEEN_MASK | TICKET_MASK)) | seen | ticket)) {
+			ethernet->to = (struct mac){ { TICKET_MARK, 0, ticket | cell->rows % SERIES << CLASS_SHIFT } };
+			return;
+		}
+		if (!is_its_flows(cell))
+			return;
+	}
+}
+
+static __always_inline bool carry_light(const struct packet *packet, struct cell *cell, struct carried *carried)
+{
+	__u64 seen = bpf_ktime_get_coarse_ns() >> CELL_CLOCK_SHIFT << SEEN_SHIFT & SEEN_MASK;
+	__u32 number = way_of(cell), class = class_of(cell);
+	const struct way *way = bpf_map_lookup_elem(&ways, &number);
+
+	if (!way)
+		return false;
+
+	__u32 bytes = prepare(packet, &way->hop, carried);
+	__u64 quads = quads_of(cell, bytes);
+
+	if (cell->word & TICKET_MASK || way->ingress != ingress + 1U || !bytes ||
+	    (cell->word >> QUADS_SHIFT) + quads > MOST_QUADS || !pay(&way->hop, bytes)) {
+		issue_light_ticket(packet->frame->data, cell, seen);
+		return false;
+	}
+	seen += quads << QUADS_SHIFT;
+	if (!change(cell, (cell->word & ~SEEN_MASK) + seen) && is_its_flows(cell))
+		change(cell, (cell->word & ~SEEN_MASK) + seen);
+	count_on_way(number, class, bytes);
+	carried->number = number | OF_WAY;
+	return true;
+}
+
+static __always_inline bool carry_ip(const struct frame *frame, bool is_xdp, bool is_ipv6, struct carried *carried)
+{
+	const __u32 header = is_ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr);
+	const int words = is_ipv6 ? V6_WORDS : V4_WORDS;
+	struct packet packet = { frame, { .ingress = ingress, .is_ipv6 = is_ipv6 }, is_xdp, is_ipv6, false };
+	union flow_key *key = &packet.key;
+	struct cell cell;
+	__u32 number;
+
+	/* Only TCP and UDP are offloaded, so whatever another protocol has in the ports' place finds nothing. */
+	if (!holds(frame, ETH_HLEN + header + 4) ||
+	    !(is_ipv6 ? key_of_v6(frame, is_xdp, key, &packet.is_plain) :
+			key_of_v4(frame, is_xdp, key, &packet.is_plain)))
+		return false;
+
+	__u64 hash = hash_of(key, words, 0);
+	struct slot *slot = find_slot(key, words, hash, &number);
+
+	if (slot ? !carry_heavy(&packet, slot, number, carried) :
+		   !find_cell(key, words, hash, &cell) || !carry_light(&packet, &cell, carried))
+		return false;
 	decrement_hop_limit(frame, is_xdp, is_ipv6);
-	*carried = (struct carried){ slot, egress, number, is_direct };
 	return true;
 }
 
@@ -249,9 +327,9 @@ static __always_inline bool carry(const struct frame *frame, bool is_xdp, struct
 	return ethernet->type == bpf_htons(ETH_P_IPV6) && carry_ip(frame, is_xdp, true, carried);
 }
 
-static __always_inline void address(struct ethernet *ethernet, const struct slot *slot, const struct egress *egress)
+static __always_inline void address(struct ethernet *ethernet, const struct hop *hop, const struct egress *egress)
 {
-	ethernet->to = slot->next_hop;
+	ethernet->to = hop->next_hop;
 	ethernet->from = egress->mac;
 }
 

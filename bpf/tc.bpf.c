@@ -67,7 +67,7 @@ int carry_or_divert(struct __sk_buff *skb)
 
 	if (skb->pkt_type == PACKET_HOST && !skb->vlan_present && holds(&frame, ETH_HLEN) &&
 	    carry(&frame, false, &carried)) {
-		address(frame.data, carried.slot, carried.egress);
+		address(frame.data, carried.hop, carried.egress);
 		return send(skb, carried.egress);
 	}
 	if (is_to_forward(&frame)) {
@@ -90,12 +90,20 @@ int send_sealed(struct __sk_buff *skb)
 	if ((void *)(ethernet + 1) > (void *)(long)skb->data_end || !is_same_mac(&ethernet->to, &own))
 		return TCX_NEXT;
 
-	__u32 number = ethernet->from.words[0];
-	struct slot *slot = bpf_map_lookup_elem(&slots, &number);
-	struct egress *egress = slot ? egress_of(slot) : NULL;
+	__u32 number = ethernet->from.words[0] & ~OF_WAY;
+	bool is_light = ethernet->from.words[0] & OF_WAY;
+	const void *found = is_light ? bpf_map_lookup_elem(&ways, &number) : bpf_map_lookup_elem(&slots, &number);
+
+	if (!found)
+		return TC_ACT_SHOT;
+	/* The verifier allows no offset from what may be null, so that test must come first. */
+	barrier_var(found);
+
+	const struct hop *hop = is_light ? &((const struct way *)found)->hop : &((const struct slot *)found)->hop;
+	struct egress *egress = egress_of(hop);
 
 	if (!egress)
 		return TC_ACT_SHOT;
-	address(ethernet, slot, egress);
+	address(ethernet, hop, egress);
 	return send(skb, egress);
 }

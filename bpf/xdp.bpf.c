@@ -45,10 +45,10 @@ extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *xdp, __be16 *type, 
 static __always_inline int send(struct ethernet *ethernet, const struct carried *carried)
 {
 	if (carried->is_direct) {
-		address(ethernet, carried->slot, carried->egress);
+		address(ethernet, carried->hop, carried->egress);
 		return bpf_redirect(carried->egress->ifindex, 0);
 	}
-	/* Not every driver has XDP metadata, so the slot's number travels in the frame. */
+	/* Not every driver has XDP metadata, so the number of the slot or the way travels in the frame. */
 	ethernet->to = read_seal();
 	ethernet->from.words[0] = carried->number;
 	return XDP_PASS;

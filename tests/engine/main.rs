@@ -1,6 +1,7 @@
 //! The engine's rules, on virtual time.
 
 mod budgets;
+mod carrier;
 #[path = "../common/mod.rs"]
 mod common;
 mod pins;

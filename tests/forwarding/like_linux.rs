@@ -6,7 +6,7 @@ use sapor_core::wire::Family::{self, V4, V6};
 use sapor_lab::{client_address, server_address};
 
 use crate::craft::{Outcome, Probe, sums_to_zero, udp, with_extension, with_v4};
-use crate::offload::make_heavy;
+use crate::offload::{make_heavy, make_light};
 use crate::rig::{Rig, run};
 
 on_every_back_end!(every_packet_meets_the_fate_that_linux_gives_it);
@@ -229,7 +229,10 @@ fn every_packet_meets_the_fate_that_linux_gives_it(io: &str) {
             |family, number| udp(client_address(family, number), server_address(family), 64, b"");
         let flows =
             (0..8).flat_map(|number| [V4, V6].map(|family| (family, plain(family, number))));
-        make_heavy(&rig, &probe, &flows.collect::<Vec<_>>());
+        // The cases come from all of these hosts, and so meet both tables.
+        let flows: Vec<_> = flows.collect();
+        make_heavy(&rig, &probe, &flows[..8]);
+        make_light(&rig, &probe, &flows);
     }
 
     let mut differences = Vec::new();

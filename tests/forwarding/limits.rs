@@ -6,8 +6,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use sapor_core::wire::Family;
 use sapor_lab::{client_address, server_address};
 
-use crate::craft::{Probe, Tap, to_server, udp};
-use crate::offload::make_heavy;
+use crate::craft::{Probe, Tap, to_server, udp, with_v4};
+use crate::offload::{Make, make_heavy, make_light};
 use crate::rig::{Rig, attempt, eventually, run};
 
 on_back_ends!([packet_offload, xdp_offload] [
@@ -60,14 +60,25 @@ fn start(io: &str, flows: &str, links: &[&str]) -> (Rig, Probe) {
 }
 
 fn a_frozen_forwarder_passes_no_more_than_a_hard_quota(io: &str) {
-    let (rig, probe) = start(io, "idle = '1m'", &[HARD]);
-    make_heavy(&rig, &probe, &[(Family::V4, to_server(Family::V4, b""))]);
-    let passed = rig.frozen(|| {
-        (0..600).for_each(|_| probe.send(Family::V4, &to_server(Family::V4, &[0; 972])));
-        send_own(&rig, modem(Family::V4, 1), 600);
-        arrived(&rig, &probe.link, "wan0")
-    });
-    assert!((QUOTA * 9 / 10..=QUOTA).contains(&passed), "{passed}");
+    for (make, count) in [(make_heavy as Make, 1), (make_light, 10)] {
+        let (rig, probe) = start(io, "idle = '1m'", &[HARD]);
+        let flows = |payload: &[u8]| -> Vec<_> {
+            let to =
+                |host| with_v4(&to_server(Family::V4, payload), |own| own.destination[3] = host);
+            (1..=count).map(|host| (Family::V4, to(host))).collect()
+        };
+        make(&rig, &probe, &flows(b""));
+        let passed = rig.frozen(|| {
+            flows(&[0; 972])
+                .iter()
+                .cycle()
+                .take(600)
+                .for_each(|(family, own)| probe.send(*family, own));
+            send_own(&rig, modem(Family::V4, 1), 600);
+            arrived(&rig, &probe.link, "wan0")
+        });
+        assert!((QUOTA * 9 / 10..=QUOTA).contains(&passed), "{count} flows: {passed}");
+    }
 }
 
 fn a_hard_quota_holds_between_ticks_and_for_all_that_crosses_the_link(io: &str) {
@@ -97,9 +108,13 @@ fn a_hard_quota_holds_between_ticks_and_for_all_that_crosses_the_link(io: &str) 
 }
 
 fn an_offloaded_flow_leaves_a_link_that_a_reload_forbids_it(io: &str) {
+    [make_light, make_heavy].into_iter().for_each(|make| leaves_at_a_reload(io, make));
+}
+
+fn leaves_at_a_reload(io: &str, make: Make) {
     let (rig, probe) = start(io, "idle = '1m'\n[budget]\ninterval = '10s'", &["probe = false"; 2]);
     let packet = to_server(Family::V4, b"");
-    make_heavy(&rig, &probe, &[(Family::V4, packet.clone())]);
+    make(&rig, &probe, &[(Family::V4, packet.clone())]);
     rig.edit("[[route]]", "[[route]]\nport = 9\nlinks = 'cable'\n[[route]]");
     rig.tell("reload");
     let second = Tap::open(&rig.lab.links[1], "near");

@@ -172,6 +172,13 @@ impl Rig {
         });
     }
 
+    pub fn workers_sleep(&self) -> bool {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+        let mut states =
+            threads.filter_map(|own| std::fs::read_to_string(own.ok()?.path().join("stat")).ok());
+        states.all(|state| !state.contains("(worker-") || state.contains(") S "))
+    }
+
     /// Runs `work` while no thread of the forwarder can, so that what arrives was carried by the kernel.
     pub fn frozen<T>(&self, work: impl FnOnce() -> T) -> T {
         self.signal(Signal::STOP);

@@ -87,7 +87,7 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
     writeln!(out, "forwarding between {}", interfaces.join(", "))?;
     writeln!(out, "back end {}: {}", choice.name(), choice.why)?;
     if choice.offload {
-        writeln!(out, "offload: the kernel will carry heavy flows")?;
+        writeln!(out, "offload: the kernel will carry known flows")?;
     }
     let effect = match installation {
         Some(_) => "`sapor run` will add nftables rules and routes, which `check -v` prints.",

@@ -32,7 +32,7 @@ pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
-    Chooser, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
+    Carrier, Chooser, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
     Restraint, State, Tracked, Worker,
 };
 use crate::recall::Recaller;
@@ -150,6 +150,11 @@ impl Controller {
     /// The engine, for its figures.
     pub fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    /// Has the engine ask a carrier about its flows.
+    pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
+        self.engine.set_carrier(carrier);
     }
 
     /// Puts a simulation's own policy in the place of the routes'. Workers then need the engine's rules anew.

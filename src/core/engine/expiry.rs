@@ -6,16 +6,23 @@
 //! simply filed again. Pinned flows are on no list, which lets a worker wake one; a slow sweep of
 //! the table collects those whose pin has lapsed, and hurries when some must give way.
 
+use super::carrier::{self, Carrier};
 use super::eviction::{self, Eviction};
 use super::failback::Failback;
+use super::ledger::Class;
 use super::measure::{self, Round};
 use super::quality;
-use super::shared::{Shared, Times};
+use super::shared::{Setup, Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
 use crate::memory::prefetch;
 
 /// The longest that a flow goes unvisited, and so the most that its rate is out of date.
 const REVISIT_MILLIS: u64 = 1000;
+/// With a carrier, visits are nearly all that flows cost. So among more than this many, a slow flow is visited less
+/// often: at least once in that time, and before it has carried so many bytes, which a carrier can count.
+const VISITS_PER_SECOND: u64 = 100_000;
+const LONGEST_REVISIT_MILLIS: u64 = 16_000;
+const BYTES_PER_VISIT: f32 = 16_000.0;
 /// A slot is this many lists, walked in turn so that their cache misses overlap.
 const LANES: usize = 8;
 
@@ -29,26 +36,49 @@ pub(super) struct Expiry {
     swept: usize,
     limbo: Limbo,
     pub failback: Failback,
+    carrier: Option<Box<dyn Carrier>>,
+    /// The milliseconds between two visits of a slow flow.
+    revisit: u64,
 }
 
-fn wheel(interval: u64) -> Box<[[List; LANES]]> {
-    vec![Default::default(); REVISIT_MILLIS.div_ceil(interval) as usize + 2].into()
+fn wheel(interval: u64, longest: u64) -> Box<[[List; LANES]]> {
+    vec![Default::default(); longest.div_ceil(interval) as usize + 2].into()
 }
 
 impl Expiry {
     pub fn new(shared: &Shared, Times { interval, .. }: Times) -> Self {
         let limbo = shared.tracker.limbo();
         let failback = Failback::default();
-        Self { wheel: wheel(interval), interval, tick: 0, swept: 0, limbo, failback }
+        let (wheel, revisit) = (wheel(interval, REVISIT_MILLIS), REVISIT_MILLIS);
+        Self { wheel, interval, tick: 0, swept: 0, limbo, failback, carrier: None, revisit }
+    }
+
+    pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
+        self.carrier = Some(carrier);
+        // The next tick makes a longer wheel.
+        self.interval = 0;
+    }
+
+    /// Takes in the carrier's news of a flow, if there is a carrier. With no class, the flow comes back from it.
+    pub fn hear(&mut self, both: (&Shared, &Setup), index: Index, class: Option<Class>, now: u64) {
+        if let Some(carrier) = &mut self.carrier {
+            carrier::hear(&mut **carrier, both, index, class, now);
+        }
     }
 
     pub fn run(&mut self, round: &mut Round<'_>) {
         let tracker = &round.shared.tracker;
         let interval = round.setup.times.interval;
         let tick = round.now / interval;
+        let longest = if self.carrier.is_some() { LONGEST_REVISIT_MILLIS } else { REVISIT_MILLIS };
+        if self.carrier.is_some() {
+            let ledger = &round.shared.ledger;
+            let holders = u64::from(ledger.flows().saturating_sub(ledger.pinned()));
+            self.revisit = (holders * 1000 / VISITS_PER_SECOND).clamp(REVISIT_MILLIS, longest);
+        }
         if std::mem::replace(&mut self.interval, interval) != interval {
             self.tick = tick;
-            for lanes in std::mem::replace(&mut self.wheel, wheel(interval)) {
+            for lanes in std::mem::replace(&mut self.wheel, wheel(interval, longest)) {
                 self.visit_all(round, lanes);
             }
         }
@@ -90,6 +120,15 @@ impl Expiry {
         let idle = idle.max(shared.report_delay());
         let entry = shared.tracker.entry(index);
         let age = measure::age(entry, now);
+        if self.carrier.is_some() {
+            let is_settled = age >= settle || entry.state().phase() == Phase::Settled;
+            let class = if is_settled { Class::Settled } else { Class::Young };
+            self.hear((shared, setup), index, Some(class), now);
+            // A packet may still come before the carrier has let go.
+            if now >= entry.state().seen() + idle {
+                self.hear((shared, setup), index, None, now);
+            }
+        }
         let state = loop {
             let state = entry.state();
             if now >= state.seen() + idle {
@@ -118,12 +157,24 @@ impl Expiry {
             if state.why().0.is_displaced() {
                 self.failback.consider(round, index);
             }
-            REVISIT_MILLIS
+            if self.carrier.is_some() && entry.state().link() != state.link() {
+                self.hear((shared, setup), index, None, now);
+            }
+            self.revisit_after(shared, index)
         };
         round.budgets[state.link().index()].notice(shared, index, now);
         let due = (state.seen() + idle).min(now + wait).div_ceil(interval);
         let slot = (due % self.wheel.len() as u64) as usize;
         self.wheel[slot][index as usize % LANES].push(shared.tracker.entries(), index);
+    }
+
+    fn revisit_after(&self, shared: &Shared, index: Index) -> u64 {
+        if self.revisit == REVISIT_MILLIS {
+            return REVISIT_MILLIS;
+        }
+        let [sent, received] = shared.tracker.meter(index).rates().unwrap_or([f32::MAX; 2]);
+        let until_full = 1000.0 * BYTES_PER_VISIT / sent.max(received);
+        (until_full as u64).clamp(REVISIT_MILLIS, self.revisit)
     }
 
     /// Makes a flow pinned or gone, unless a packet has just come for it.

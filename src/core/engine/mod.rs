@@ -8,6 +8,7 @@
 //! [`Engine::tick`] at every multiple of the configured `interval`. Neither ever waits for another.
 
 mod budget;
+mod carrier;
 mod classifier;
 mod connection;
 mod eviction;
@@ -36,6 +37,7 @@ mod untracked;
 mod worker;
 
 pub use budget::{Limit, Speed};
+pub use carrier::{Carrier, News, SoundLinks, class_when_carried};
 pub use classifier::{Classifier, Interfaces, Match, Origin};
 pub use connection::{
     Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, release_shared_key,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::{Budget, Tick, Weights};
+use super::carrier::Carrier;
 use super::expiry::Expiry;
 use super::ledger::{Direction, Ledger};
 use super::measure::{FlowRecord, Round, Spending};
@@ -82,6 +83,11 @@ impl Engine {
             engine.expiry.failback.opened(link, millis_up(now));
         }
         Ok((engine, workers))
+    }
+
+    /// Has it ask a carrier about its flows from now on.
+    pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
+        self.expiry.set_carrier(carrier);
     }
 
     /// Takes back the tokens of silent flows, and recomputes every link's budget.

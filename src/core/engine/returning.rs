@@ -77,6 +77,8 @@ impl Engine {
             let to = to.unchecked(true);
             ledger.take(to);
             if ledger.switch(entry, from, to) {
+                let now = self.last_tick.as_millis() as u64;
+                self.expiry.hear((&self.shared, &self.setup), flow.index, None, now);
                 return Some(from.link());
             }
         }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::classifier::{Match, Origin};
 use super::ledger::Ledger;
-use super::link_state::{LinkSet, LinkState, Quality};
+use super::link_state::{LinkSet, LinkState, Quality, Restraint};
 use super::pin::{Pins, Stage};
 use super::policy::LinkSettings;
 use super::routes::{Chain, Routes, recalled_from};
@@ -169,6 +169,21 @@ impl Setup {
             any_source: [carriers[0], carriers[1].and(those(&|link| link.ipv6_sources.is_empty()))],
             source_limits: source_limits.collect(),
         }
+    }
+
+    /// The links whose flows stay without a second look.
+    #[inline]
+    pub fn sound(&self, ledger: &Ledger, family: Family) -> LinkSet {
+        let present = ledger.missing_families.links_with(family);
+        let sound = ledger.link_states[family as usize].sound();
+        let reserved = ledger.restraints.links(Restraint::Reserved);
+        self.any_source[family as usize].and(present).and(sound).but(reserved)
+    }
+
+    /// Whether a reply that comes by a link counts for the flow that it answers.
+    #[inline]
+    pub fn counts_replies(&self, link: LinkId) -> bool {
+        self.link_settings[link.index()].has_download || self.recalled_from.contains(link)
     }
 
     /// The links that could carry a flow, whatever their states and its route.

@@ -139,9 +139,7 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
-        if !self.setup.link_settings[link.index()].has_download
-            && !self.setup.recalled_from.contains(link)
-        {
+        if !self.setup.counts_replies(link) {
             let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
             return count_bytes(self, link, Direction::Received, Class::Untracked, bytes);
         }
@@ -297,12 +295,7 @@ impl<'a> Batch<'a> {
             setup,
             guard: shared.tracker.enter(id),
             totals: shared.ledger.totals_of(id),
-            sound: Family::BOTH.map(|family| {
-                let present = shared.ledger.missing_families.links_with(family);
-                let sound = shared.ledger.link_states[family as usize].sound();
-                let reserved = shared.ledger.restraints.links(Restraint::Reserved);
-                setup.any_source[family as usize].and(present).and(sound).but(reserved)
-            }),
+            sound: Family::BOTH.map(|family| setup.sound(&shared.ledger, family)),
             now: millis_up(now),
         }
     }

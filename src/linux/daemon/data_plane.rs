@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
-use sapor_core::engine::SharedSetup;
+use sapor_core::engine::{Carrier, SharedSetup};
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 
@@ -143,6 +143,11 @@ pub(super) trait DataPlane: Send {
 
     /// Carries out the recaller's orders, and watches the flows that it names.
     fn recall(&mut self, recaller: &mut Recaller);
+
+    /// Whom the engine must ask about the flows whose packets it does not see.
+    fn carrier(&self) -> Option<Box<dyn Carrier>> {
+        None
+    }
 
     /// Takes a link's flows back from the kernel, if it has offloaded any.
     fn stop_offloading(&mut self, _link: LinkId) {}

@@ -79,6 +79,7 @@ impl Supervisor {
                 Box::new(gateway)
             }
         };
+        plane.carrier().into_iter().for_each(|carrier| controller.set_carrier(carrier));
         let mut supervisor = Self {
             controller,
             clock,

@@ -6,7 +6,9 @@
 
 mod destinations;
 mod drops;
+mod handover;
 mod heavy;
+mod light;
 mod limiter;
 mod output;
 mod requests;
@@ -19,9 +21,11 @@ use std::time::Duration;
 
 pub use destinations::{Hop, HostRoutes};
 pub use drops::{Drops, Reason};
-pub use heavy::{HEAVY_PACKETS, Heavy, HeavyHitters};
+pub use handover::Handover;
+pub use heavy::HEAVY_PACKETS;
+pub use light::{LightFlows, Way as LightWay, Ways};
 pub use requests::Requests;
-pub use view::{Bypass, EgressPath, Topology, View};
+pub use view::{Bypass, Crossing, EgressPath, Topology, View};
 pub use watchlist::Watchlist;
 
 use crate::io::meters::Meters;
@@ -33,7 +37,7 @@ use sapor_core::config::LinkId;
 use sapor_core::engine::{self, Packet, SharedSetup, Verdict};
 use sapor_core::wire::options::{self, Refusal};
 use sapor_core::wire::transport::{FLAGS_AT, SYN};
-use sapor_core::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp};
+use sapor_core::wire::{self, ETHERNET, Family, Fragment, Header, checksum, icmp, protocol};
 
 /// How the back end differs from a plain wire.
 #[derive(Clone, Copy, Debug)]
@@ -69,7 +73,7 @@ pub struct Router {
     engine: engine::Worker,
     view: Arc<View>,
     output: Output,
-    heavy_hitters: Option<HeavyHitters>,
+    handover: Option<Handover>,
     meters: Arc<Meters>,
     watchlist: Arc<Watchlist>,
     /// One for each frame of the batch.
@@ -82,7 +86,7 @@ pub struct Router {
 
 impl Router {
     /// A router that asks for unknown neighbours through `requests`, counts in `drops`, and holds links to their
-    /// `meters`. With `heavy_hitters`, the kernel carries the flows that those find.
+    /// `meters`. With a `handover`, the kernel carries the flows that it can.
     pub fn new(
         engine: engine::Worker,
         view: Arc<View>,
@@ -90,13 +94,13 @@ impl Router {
         requests: Arc<Requests>,
         drops: Arc<Drops>,
         meters: Arc<Meters>,
-        heavy_hitters: Option<HeavyHitters>,
+        handover: Option<Handover>,
     ) -> Self {
         Self {
             engine,
             view,
             output: Output::new(quirks, requests, drops),
-            heavy_hitters,
+            handover,
             meters,
             watchlist: Arc::default(),
             parsed: Vec::new(),
@@ -115,8 +119,8 @@ impl Router {
     /// end's `pass_mark`.
     #[inline]
     pub fn return_tickets(&mut self, now: Duration, pass_mark: impl FnMut() -> bool) {
-        if let Some(heavy_hitters) = &mut self.heavy_hitters {
-            heavy_hitters.return_tickets(now, pass_mark);
+        if let Some(handover) = &mut self.handover {
+            handover.run_errands(now, pass_mark);
         }
     }
 
@@ -179,7 +183,7 @@ impl Router {
         }
         self.count_downloads(now, download_link);
         self.engine.route(now, &self.routed, &mut self.verdicts);
-        self.heavy_hitters(now, port, frames);
+        self.hand_over(now, port, frames);
         if !self.watchlist.is_empty() {
             self.watch(now, port, frames);
         }
@@ -218,32 +222,41 @@ impl Router {
         }
     }
 
-    /// Counts, for offload, a batch that has been decided, and not yet rewritten.
+    /// Offers for offload a batch that has been decided, and not yet rewritten.
     #[inline]
-    fn heavy_hitters(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
-        let Some(heavy_hitters) = &mut self.heavy_hitters else { return };
-        let view = &*self.view;
+    fn hand_over(&mut self, now: Duration, port: Port, frames: &[Frame<'_>]) {
+        let Some(handover) = &mut self.handover else { return };
+        let (view, ways) = (&*self.view, handover.light.ways.load());
+        let own = &view.topology.ports[port];
         let mut verdicts = self.verdicts.iter();
         for (frame, Parsed { transit: Transit { header, .. }, way }) in
             frames.iter().zip(&self.parsed)
         {
             let verdict = if *way == Way::Link { verdicts.next() } else { None };
-            let ticket = Ticket::on(frame.bytes, &view.topology.ports[port].mac);
+            let ticket = Ticket::on(frame.bytes, &own.mac);
+            let light_ticket = ticket.and_then(Ticket::of_light_flow);
             let link = match (ticket, way, verdict) {
-                (Some(ticket), ..) => {
-                    heavy_hitters.keep(ticket, header);
+                (Some(ticket), ..) if light_ticket.is_none() => {
+                    handover.keep(ticket, header);
                     continue;
                 }
                 (_, Way::Direct(_), _) => None,
-                (_, _, Some(Verdict::Link(link))) => Some(*link),
+                (_, _, Some(Verdict::Link(link) | Verdict::Forced(link))) => Some(*link),
                 _ => continue,
             };
-            heavy_hitters.count(now, header, || {
-                let from = view.link_towards(port, || wire::sender(frame.bytes));
-                let may_be_unfinished = view.topology.ports[port].is_software
-                    && checksum::may_be_unfinished(header, &frame.bytes[ETHERNET..]);
-                Heavy { flow: header.flow, dscp: header.dscp, port, from, link, may_be_unfinished }
-            });
+            let flow = header.flow;
+            if !header.is_plain()
+                || !matches!(flow.protocol, protocol::TCP | protocol::UDP)
+                || (!self.watchlist.is_empty() && self.watchlist.wants(&flow))
+            {
+                continue;
+            }
+            let from = view.link_towards(port, || wire::sender(frame.bytes));
+            let may_be_unfinished =
+                own.is_software && checksum::may_be_unfinished(header, &frame.bytes[ETHERNET..]);
+            let crossing =
+                Crossing { flow, dscp: header.dscp, port, from, link, may_be_unfinished };
+            handover.offer(now, &ways, (&self.engine, view), &crossing, light_ticket);
         }
     }
 

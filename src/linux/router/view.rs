@@ -11,7 +11,7 @@ use sapor_core::engine::{Interfaces, Origin};
 use sapor_core::wire::{Family, Flow, Mac};
 
 use super::destinations::{Destination, Destinations, Hop, HostRoutes, PortView};
-use super::{Heavy, Requests};
+use super::requests::Requests;
 use crate::host::routing::Facts;
 use crate::host::{Host, Interface, Neighbours};
 use crate::io::Port;
@@ -201,8 +201,25 @@ impl KnownHop {
     }
 }
 
+/// A flow that a worker has forwarded, and that the kernel could carry.
+#[derive(Clone, Copy, Debug)]
+pub struct Crossing {
+    /// The flow.
+    pub flow: Flow,
+    /// That of its last packet.
+    pub dscp: u8,
+    /// Where it arrives.
+    pub port: Port,
+    /// The link that it arrives by, if any.
+    pub from: Option<LinkId>,
+    /// The link that the engine chose, unless the flow needs none chosen.
+    pub link: Option<LinkId>,
+    /// Whether its sender leaves checksums for a card to finish.
+    pub may_be_unfinished: bool,
+}
+
 /// The way that the router sends a flow's ordinary packets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct EgressPath {
     /// The next hop.
     pub hop: Hop,
@@ -267,12 +284,12 @@ impl View {
     }
 
     /// The way of a flow that a worker has forwarded, if it still would, and to a known neighbour.
-    pub fn path(&self, heavy: &Heavy) -> Option<EgressPath> {
-        let Heavy { flow, link, may_be_unfinished, .. } = heavy;
+    pub fn path(&self, crossing: &Crossing) -> Option<EgressPath> {
+        let Crossing { flow, link, may_be_unfinished, .. } = crossing;
         let topology = &*self.topology;
         let Topology { destinations, ports, links, .. } = topology;
         let family = flow.family;
-        let hop = match (topology.destination(flow, heavy.port, heavy.dscp), link) {
+        let hop = match (topology.destination(flow, crossing.port, crossing.dscp), link) {
             (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
             (destination, None) => topology.hop_to(destination, flow)?,
             _ => return None,
@@ -280,7 +297,7 @@ impl View {
         let port = &ports[hop.port];
         let next_hop = self.neighbour(&hop)?.mac;
         let bypassed = topology.link_by(hop).filter(|_| link.is_none());
-        let crossed = [heavy.from, link.or(bypassed)].into_iter().flatten();
+        let crossed = [crossing.from, link.or(bypassed)].into_iter().flatten();
         let mut meters = crossed.filter(|&link| topology.is_capped(link)).map(LinkId::index);
         let exit =
             Exit { port: hop.port, next_hop, needs_skb: *may_be_unfinished, meter: meters.next() };
@@ -289,6 +306,11 @@ impl View {
             && meters.next().is_none()
             && destinations.get(family, flow.source) != Destination::Kernel)
             .then_some(EgressPath { hop, exit, bypassed })
+    }
+
+    /// Whether a path's next hop still has the address that it had.
+    pub fn still_has(&self, path: &EgressPath) -> bool {
+        self.neighbour(&path.hop).is_some_and(|neighbour| neighbour.mac == path.exit.next_hop)
     }
 
     /// The link that a frame from the station `sender` arrived on.

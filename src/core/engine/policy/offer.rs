@@ -12,12 +12,18 @@ pub(in crate::engine) struct LinkSettings {
     pub capacity: f64,
     pub reserve: u32,
     pub has_download: bool,
+    pub has_min_rate: bool,
 }
 
 impl LinkSettings {
     pub fn of(link: &Link) -> Self {
         let capacity = link.capacity.bytes_per_second();
-        Self { capacity, reserve: link.reserve, has_download: link.download.is_some() }
+        Self {
+            capacity,
+            reserve: link.reserve,
+            has_download: link.download.is_some(),
+            has_min_rate: link.min_rate.is_some(),
+        }
     }
 }
 

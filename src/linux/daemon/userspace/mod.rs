@@ -4,6 +4,7 @@
 mod back_end;
 mod egress;
 mod hops;
+mod light;
 mod offload;
 mod ports;
 mod worker;
@@ -15,7 +16,7 @@ use anyhow::{Context, Result};
 use sapor_core::config::{Config, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
 use sapor_core::engine;
-use sapor_core::engine::{Flow, LinkState, SharedSetup, limit_pins};
+use sapor_core::engine::{Carrier, Flow, LinkState, SharedSetup, limit_pins};
 use sapor_core::recall::{Order, Recaller};
 use sapor_core::wire::Family;
 use tokio::sync::Notify;
@@ -31,11 +32,12 @@ use crate::io::offload::OffloadTable;
 use crate::io::resets::Resets;
 use crate::io::{BackEnd, Counters, Port, Sockets};
 use crate::router::{
-    Drops, Heavy, HeavyHitters, HostRoutes, Requests, Router, Topology, View, Watchlist,
+    Crossing, Drops, Handover, HostRoutes, Requests, Router, Topology, View, Watchlist,
 };
 use back_end::{Hooks, NO_OFFLOAD};
 use egress::Egresses;
 use hops::UnresolvedHops;
+use light::LightOffloader;
 use offload::Offloader;
 use ports::{Claim, Ports};
 use worker::Workers;
@@ -59,7 +61,7 @@ pub(super) struct Userspace {
     has_new_rules: bool,
     limits: Limits,
     requests: Arc<Requests>,
-    heavy_flows: Arc<Requests<Heavy>>,
+    heavy_flows: Arc<Requests<Crossing>>,
     watchlist: Arc<Watchlist>,
     resets: Resets,
     unresolved: UnresolvedHops,
@@ -99,12 +101,13 @@ impl Opening {
         let view = Arc::new(View::new(topology, &watch.neighbours));
         let requests = Requests::new(wakeup.clone());
         let heavy_flows = Requests::new(wakeup.clone());
-        let tickets = table.as_ref().map(|table| table.tickets.clone());
         let offloader = table.and_then(|table| {
             let egresses = Egresses::new(ports.hooks.xdp_workers().is_some());
-            let idle = config.flows().idle;
+            let (idle, max) = (config.flows().idle, config.flows().max);
+            let light = LightOffloader::new(&table.light, &view, max, clock.now(), wakeup.clone());
             Some(Offloader::new(
                 table,
+                light,
                 egresses,
                 engine.pop()?,
                 idle,
@@ -115,7 +118,9 @@ impl Opening {
         let quirks = ports.hooks.quirks();
         let drops: Vec<Arc<Drops>> = parts.iter().map(|_| Arc::default()).collect();
         let routers = engine.into_iter().zip(drops.clone()).map(|(engine, drops)| {
-            let heavy = tickets.clone().map(|own| HeavyHitters::new(heavy_flows.clone(), own));
+            let handover = offloader.as_ref().map(|Offloader { table, light, .. }| {
+                Handover::new(heavy_flows.clone(), table.tickets.clone(), light.flows.clone())
+            });
             Router::new(
                 engine,
                 view.clone(),
@@ -123,7 +128,7 @@ impl Opening {
                 requests.clone(),
                 drops,
                 meters.clone(),
-                heavy,
+                handover,
             )
             .watching(watchlist.clone())
         });
@@ -162,7 +167,7 @@ impl Userspace {
         let table = plan.choice.offload.then(|| OffloadTable::new(2 * config.flows().max as usize));
         let table = table.transpose().context(NO_OFFLOAD)?;
         let (hooks, parts) = Hooks::install(config, plan, table.as_ref(), &counters)?;
-        table.iter().for_each(|_| tracing::info!("the kernel will carry heavy flows"));
+        table.iter().for_each(|_| tracing::info!("the kernel will carry known flows"));
         let meters =
             Arc::new(table.as_ref().map_or_else(|| Meters::new(METERS), OffloadTable::meters)?);
         let resets = Resets::open(0).context("cannot open the sockets for resets")?;
@@ -344,6 +349,7 @@ impl DataPlane for Userspace {
         if self.unresolved.resolve(&topology, watch, self.requests.take()) {
             self.publish(topology, watch);
         }
+        self.with_offloader(Offloader::open_ways);
         let heavy_flows = self.heavy_flows.clone();
         self.with_offloader(|offloader, now, view| {
             heavy_flows.take().for_each(|heavy| offloader.hand_over(now, view, heavy));
@@ -374,6 +380,7 @@ impl DataPlane for Userspace {
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
         self.close_links(controller, watch);
+        self.with_offloader(Offloader::follow_links);
         // A paced link's limit goes when its overflow must leave it.
         if std::mem::take(&mut self.has_new_rules) || self.limits.has_loosened(controller) {
             self.with_offloader(Offloader::review);
@@ -391,12 +398,22 @@ impl DataPlane for Userspace {
 
     /// A flow that has been moved takes its new link at its next packet, or if it is offloaded, at the next tick.
     fn recall(&mut self, recaller: &mut Recaller) {
-        self.watchlist.follow(recaller);
+        if self.watchlist.follow(recaller)
+            && let Some(offloader) = &self.offloader
+        {
+            let replies = recaller.on_trial().map(|flow| flow.reversed());
+            let watched = recaller.watched().iter().copied().chain(replies);
+            watched.for_each(|flow| offloader.table.light.cells.suspend(&flow));
+        }
         for order in recaller.take_orders() {
             if let Order::Close { flow, sequence } = order {
                 self.resets.reset(&flow.key.flow(), sequence);
             }
         }
+    }
+
+    fn carrier(&self) -> Option<Box<dyn Carrier>> {
+        self.offloader.as_ref().map(|offloader| offloader.light.carrier())
     }
 
     fn stop_offloading(&mut self, link: LinkId) {

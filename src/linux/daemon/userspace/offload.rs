@@ -1,4 +1,4 @@
-//! The flows that the kernel carries: it takes them from the workers' reports, tells the engine what
+//! The flows that the kernel carries. `light` has the light ones. This takes the heavy ones from the workers' reports, tells the engine what
 //! they carry as a worker would have, and takes them back when they fall silent or their way changes.
 
 use std::io;
@@ -11,16 +11,18 @@ use sapor_core::engine::{Packet, SharedSetup, Verdict, Worker, awaits_move};
 use sapor_core::wire::Flow;
 
 use super::egress::Egresses;
+use super::light::LightOffloader;
 use crate::host::Host;
 use crate::io::Port;
 use crate::io::offload::{self, Entry, OffloadTable};
-use crate::router::{EgressPath, HEAVY_PACKETS, Heavy, Requests, View, Watchlist};
+use crate::router::{Crossing, EgressPath, HEAVY_PACKETS, Requests, View, Watchlist};
 
 /// While flows are refused for want of room, those that are no longer heavy are sought this often.
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
 
 pub(super) struct Offloader {
     pub table: OffloadTable,
+    pub light: LightOffloader,
     egresses: Egresses,
     flows: HashMap<(Port, Flow), Carried>,
     /// The engine's worker that speaks for the kernel.
@@ -37,7 +39,7 @@ pub(super) struct Offloader {
 }
 
 struct Carried {
-    heavy: Heavy,
+    heavy: Crossing,
     path: EgressPath,
     entry: Entry,
     /// The packets since the last review, counted from the threshold in a new flow.
@@ -61,6 +63,7 @@ impl Clocks {
 impl Offloader {
     pub fn new(
         table: OffloadTable,
+        light: LightOffloader,
         egresses: Egresses,
         engine: Worker,
         idle: Duration,
@@ -69,6 +72,7 @@ impl Offloader {
     ) -> Self {
         Self {
             table,
+            light,
             egresses,
             flows: HashMap::default(),
             engine,
@@ -90,7 +94,8 @@ impl Offloader {
         host: &Host,
         have_changed: bool,
     ) -> io::Result<()> {
-        if have_changed || (!self.flows.is_empty() && now >= self.egresses.ask_at) {
+        let has_flows = !self.flows.is_empty() || self.table.light.cells.used() > 0;
+        if have_changed || (has_flows && now >= self.egresses.ask_at) {
             self.egresses.update(now, &self.table, host, view)?;
         }
         Ok(())
@@ -103,11 +108,21 @@ impl Offloader {
 
     /// The flows that the kernel has now, and the packets that it has carried so far.
     pub fn totals(&self) -> (u32, u64) {
-        (self.flows.len() as u32, self.packets)
+        let flows = self.flows.len() + self.table.light.cells.carried();
+        (flows as u32, self.packets + self.light.packets)
+    }
+
+    pub fn open_ways(&mut self, _: Duration, view: &View) {
+        self.light.open_ways(&self.table.light, view);
+    }
+
+    /// Takes back the light flows of the links that are no longer sound.
+    pub fn follow_links(&mut self, _: Duration, view: &View) {
+        self.light.follow_links(&self.table.light, view, &self.engine);
     }
 
     /// Hands a flow to the kernel, unless things have changed since its worker saw it.
-    pub fn hand_over(&mut self, now: Duration, view: &View, heavy: Heavy) {
+    pub fn hand_over(&mut self, now: Duration, view: &View, heavy: Crossing) {
         let key = (heavy.port, heavy.flow);
         let Some(path) = view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
             return;
@@ -119,6 +134,7 @@ impl Offloader {
             self.crowded = true;
             return;
         };
+        self.table.light.cells.suspend(&heavy.flow);
         self.flows.insert(key, Carried { heavy, path, entry, recent: HEAVY_PACKETS.into() });
     }
 
@@ -132,6 +148,8 @@ impl Offloader {
         }
         let clocks = Clocks::at(now);
         self.table.turn();
+        self.light.count(&self.table.light, view, &mut self.engine, &self.requests);
+        self.light.tend(now, self.idle, &mut self.table.light, view);
         self.take_back(&clocks, view, |this, flow| {
             let silence = this.account(&clocks, view, flow);
             let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
@@ -143,11 +161,13 @@ impl Offloader {
 
     /// Takes back the flows that would now leave another way.
     pub fn follow(&mut self, now: Duration, view: &View) {
+        self.light.close_ways(&self.table.light, view, false);
         self.take_back(&Clocks::at(now), view, |_, flow| view.path(&flow.heavy) != Some(flow.path))
     }
 
     /// Takes back the flows that the engine would now move or refuse, before they send again.
     pub fn review(&mut self, now: Duration, view: &View) {
+        self.light.close_ways(&self.table.light, view, true);
         self.take_back(&Clocks::at(now), view, |this, flow| {
             !this.is_on_its_link(now, view, &flow.heavy, 0)
         })
@@ -175,7 +195,7 @@ impl Offloader {
 
     /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
     /// send by the old link while a worker sends by the new. Nor may it have one whose packets recall must see.
-    fn may_move(&self, view: &View, heavy: &Heavy) -> bool {
+    fn may_move(&self, view: &View, heavy: &Crossing) -> bool {
         let origin = view.topology.origin(heavy.port, heavy.dscp);
         self.watchlist.wants(&heavy.flow)
             || (heavy.link.is_some() && awaits_move(&self.engine, &heavy.flow, origin))
@@ -183,7 +203,7 @@ impl Offloader {
 
     /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.
     /// Either way, they count for the link that did carry them.
-    fn is_on_its_link(&mut self, at: Duration, view: &View, heavy: &Heavy, bytes: u32) -> bool {
+    fn is_on_its_link(&mut self, at: Duration, view: &View, heavy: &Crossing, bytes: u32) -> bool {
         let Some(link) = heavy.link else { return true };
         let origin = view.topology.origin(heavy.port, heavy.dscp);
         let packet = |bytes| [Packet::new(heavy.flow, bytes).from(origin)];

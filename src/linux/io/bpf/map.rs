@@ -15,9 +15,24 @@ use crate::io::sys::Mapping;
 const NO_PREALLOCATION: u32 = 1;
 const READ_ONLY_TO_PROGRAMS: u32 = 1 << 7;
 const MAPPABLE: u32 = 1 << 10;
+const OF_ANY_LENGTH: u32 = 1 << 12;
 
 /// A map from `K` to `V`, which are laid out as the programs' own structures.
 pub struct Map<K, V>(OwnedFd, PhantomData<fn(K, V)>);
+
+/// An array and its memory.
+pub struct Shared<T> {
+    pub map: Map<u32, T>,
+    pub elements: Pages<T>,
+}
+
+impl<T: Zeroable> Shared<T> {
+    /// Its elements must be all atomics, and a multiple of eight bytes long.
+    pub(in crate::io) fn new(length: usize) -> io::Result<Self> {
+        let map = Map::new(bpf_map_type::BPF_MAP_TYPE_ARRAY, length)?;
+        Ok(Self { elements: map.share(length)?, map })
+    }
+}
 
 fn open(kind: bpf_map_type, sizes: [usize; 2], entries: usize, flags: u32) -> io::Result<OwnedFd> {
     let [key, value] = sizes.map(|size| size as u32);
@@ -63,6 +78,20 @@ impl<K, V> Map<K, V> {
             _ => return Err(io::ErrorKind::Unsupported.into()),
         };
         Ok(Self(open(kind, [size_of::<K>(), size_of::<V>()], entries, flags)?, PhantomData))
+    }
+
+    /// An array that can take the place of one of another length in a [holder](Map::holder).
+    pub fn held(entries: usize) -> io::Result<Self> {
+        let (kind, sizes) = (bpf_map_type::BPF_MAP_TYPE_ARRAY, [size_of::<K>(), size_of::<V>()]);
+        Ok(Self(open(kind, sizes, entries, MAPPABLE | OF_ANY_LENGTH)?, PhantomData))
+    }
+
+    /// An array whose one element, which is empty at first, is the descriptor of a map like this.
+    pub fn holder(&self) -> io::Result<Map<u32, i32>> {
+        let kind = bpf_map_type::BPF_MAP_TYPE_ARRAY_OF_MAPS as u32;
+        let mut attributes = [kind, 4, 4, 1, 0, self.0.as_raw_fd() as u32];
+        // SAFETY: there is no address among these.
+        Ok(Map(unsafe { create(bpf_cmd::BPF_MAP_CREATE, &mut attributes) }?, PhantomData))
     }
 
     /// An array's memory, as so many elements. They must be all atomics, as programs may write them at any time.

@@ -13,7 +13,7 @@ use aya_obj::generated::{bpf_attach_type, bpf_cmd, bpf_prog_type};
 
 use call::{address, call, create};
 pub use kept::Kept;
-pub use map::Map;
+pub use map::{Map, Shared};
 pub use program::Program;
 
 /// The objects, which `scripts/bpf` compiles.

@@ -14,7 +14,9 @@ pub(super) const CLOCK_SHIFT: u32 = 20;
 const NEEDS_SKB: u16 = 0x8000;
 const METER_SHIFT: u32 = 10;
 /// A slot can name only the meters before this one.
-pub(super) const MAX_METERS: usize = 31;
+const MAX_METERS: usize = 31;
+/// Ports past these, which only reloads could add, leave their flows to userspace.
+pub(super) const MAX_PORTS: usize = 1024;
 /// No ticket has this number, and no flow this slot.
 pub(super) const NONE: u16 = 0;
 
@@ -22,7 +24,7 @@ pub(super) const NONE: u16 = 0;
 pub(super) type Secret = [[u64; 2]; 5];
 
 /// How the packets of a flow leave.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Exit {
     pub port: Port,
     pub next_hop: Mac,
@@ -66,31 +68,61 @@ pub(super) struct Slot {
     /// Written by the flow's worker.
     pub returned: AtomicU16,
     pub next: AtomicU16,
-    egress: AtomicU16,
-    next_hop: [AtomicU16; 3],
+    hop: Hop,
+}
+
+/// An [`Exit`], as the programs read it.
+#[derive(Zeroable)]
+#[repr(C)]
+pub(super) struct Hop([AtomicU16; 4]);
+
+impl Exit {
+    /// Whether the programs have room for its numbers.
+    pub fn fits(&self) -> bool {
+        self.port < MAX_PORTS && self.meter < Some(MAX_METERS)
+    }
+}
+
+impl Hop {
+    pub fn set(&self, exit: &Exit) {
+        let meter = exit.meter.map_or(0, |meter| meter as u16 + 1) << METER_SHIFT;
+        let egress = exit.port as u16 | meter | if exit.needs_skb { NEEDS_SKB } else { 0 };
+        let [a, b, c]: [u16; 3] = bytemuck::cast(exit.next_hop);
+        self.0.iter().zip([egress, a, b, c]).for_each(|(word, value)| word.store(value, Relaxed));
+    }
+}
+
+/// As `mix` has it.
+#[inline]
+pub(super) fn mix(hash: u64) -> u64 {
+    (hash ^ hash >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 impl Key {
+    #[inline]
     pub fn new(port: Port, flow: &Flow) -> Self {
-        let mut bytes = [0; 40];
-        let address = if flow.family == Family::V4 { 4 } else { 16 };
-        bytes[..4].copy_from_slice(flow.ports.map(u16::to_be_bytes).as_flattened());
-        bytes[4..6].copy_from_slice(&(port as u16).to_ne_bytes());
-        bytes[6..8].copy_from_slice(&[flow.protocol, flow.family as u8]);
-        for (room, bits) in bytes[8..].chunks_mut(address).zip([flow.source, flow.destination]) {
-            room.copy_from_slice(&bits.to_be_bytes()[16 - address..]);
+        let [from, to] = flow.ports.map(|port| u64::from(port.swap_bytes()));
+        let rest = port as u64 | u64::from(flow.protocol) << 16 | (flow.family as u64) << 24;
+        let first = from | to << 16 | rest << 32;
+        if flow.family == Family::V4 {
+            let addresses = ((flow.source << 32 | flow.destination) as u64).swap_bytes();
+            return Self { words: [first, addresses, 0, 0, 0], length: 2 };
         }
-        Self { words: bytemuck::cast(bytes), length: 1 + address / 4 }
+        let [source, destination] = [flow.source, flow.destination].map(u128::swap_bytes);
+        let [a, b, c, d] =
+            [source, source >> 64, destination, destination >> 64].map(|own| own as u64);
+        Self { words: [first, a, b, c, d], length: 5 }
     }
 
-    /// As `bucket_of` has it, before the shift.
+    /// As `hash_of` has it.
+    #[inline]
     pub fn hash(&self, secret: &Secret) -> u64 {
-        let product = |(word, [low, high]): (&u64, &[u64; 2])| {
-            low.wrapping_add(word & 0xffff_ffff).wrapping_mul(high.wrapping_add(word >> 32))
+        let product = |at: usize| {
+            let (word, [low, high]) = (self.words[at], secret[at]);
+            let upper = word >> if at == 0 { 48 } else { 32 };
+            low.wrapping_add(word & 0xffff_ffff).wrapping_mul(high.wrapping_add(upper))
         };
-        let hash =
-            self.words[..self.length].iter().zip(secret).map(product).fold(0, u64::wrapping_add);
-        (hash ^ hash >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        (0..self.length).map(product).fold(0, u64::wrapping_add)
     }
 }
 
@@ -99,13 +131,7 @@ impl Slot {
     /// packets that were waiting before.
     pub fn fill(&self, key: &Key, exit: &Exit, now: u16) {
         self.key.iter().zip(key.words).for_each(|(word, value)| word.store(value, Relaxed));
-        for (word, value) in self.next_hop.iter().zip(bytemuck::cast::<_, [u16; 3]>(exit.next_hop))
-        {
-            word.store(value, Relaxed);
-        }
-        let meter = exit.meter.map_or(0, |meter| meter as u16 + 1) << METER_SHIFT;
-        self.egress
-            .store(exit.port as u16 | meter | if exit.needs_skb { NEEDS_SKB } else { 0 }, Relaxed);
+        self.hop.set(exit);
         self.seen.store(now, Relaxed);
         self.returned.store(NONE, Relaxed);
         // Far from any ticket of the last flow's that a worker may still hold.

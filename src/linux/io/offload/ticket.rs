@@ -29,6 +29,12 @@ pub struct Ticket {
 }
 
 impl Ticket {
+    /// Its number, if its flow is light, and so has no slot.
+    #[inline]
+    pub fn of_light_flow(self) -> Option<u16> {
+        (self.slot == NONE).then_some(self.number)
+    }
+
     /// The ticket on a frame that arrived at the station `own`, if it has one.
     #[inline]
     pub fn on(frame: &[u8], own: &Mac) -> Option<Self> {

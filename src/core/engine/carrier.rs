@@ -1,0 +1,99 @@
+//! Flows whose packets someone else carries, once a worker has placed them. The engine asks that *carrier* for news of a
+//! flow whenever it looks at the flow anyway, so a tick costs no more for them than for any other.
+
+use super::classifier::Origin;
+use super::ledger::{Class, Direction};
+use super::link_state::LinkSet;
+use super::shared::{Setup, Shared};
+use super::tracker::{Index, Key};
+use super::worker::Worker;
+use crate::config::{FlowKey, LinkId};
+use crate::wire::{Family, Flow};
+
+/// What a carrier has seen of one direction of a connection.
+#[derive(Clone, Copy, Debug)]
+pub struct News {
+    /// The time of its last packet in milliseconds, rounded up.
+    pub seen: u64,
+    /// Since it was last asked.
+    pub bytes: u32,
+}
+
+pub trait Carrier: Send {
+    /// Gives its news of a flow, if it has carried any of it. From now on that flow's bytes are of a class, or with
+    /// none its packets go to the workers again. The time is in milliseconds.
+    fn collect(&mut self, flow: &Flow, class: Option<Class>, now: u64) -> Option<News>;
+}
+
+/// For each family, the links whose flows stay without a second look.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SoundLinks([LinkSet; 2]);
+
+impl SoundLinks {
+    pub fn of(Worker { shared, setup, .. }: &Worker) -> Self {
+        Self(Family::BOTH.map(|family| setup.sound(&shared.ledger, family)))
+    }
+
+    pub fn has(&self, link: LinkId, family: Family) -> bool {
+        self.0[family as usize].contains(link)
+    }
+}
+
+/// The class of a flow's bytes, if a carrier may have it: one that a worker has just sent by a link, or has received
+/// by it. It may not if it shares a key or lacks a token, if its link is not sound, or if it may be a transfer that a `min_rate` counts.
+pub fn class_when_carried(
+    Worker { shared, setup, id, .. }: &Worker,
+    (flow, origin): (&Flow, Origin),
+    (link, direction): (LinkId, Direction),
+) -> Option<Class> {
+    let settings = setup.link_settings.get(link.index())?;
+    if !setup.sound(&shared.ledger, flow.family).contains(link)
+        || (settings.has_min_rate && flow.is_elastic())
+    {
+        return None;
+    }
+    let guard = shared.tracker.enter(*id);
+    let classifier = &setup.routes.classifier;
+    let key = match direction {
+        Direction::Sent => classifier.key(flow, origin, || classifier.classify(flow, origin))?,
+        Direction::Received => {
+            let request = flow.reversed();
+            let route = setup
+                .counts_replies(link)
+                .then(|| setup.route_of_known(shared, &guard, &request, Some(link)));
+            let Some(route) = route.flatten() else { return Some(Class::Untracked) };
+            route.key_of(&request)
+        }
+    };
+    let state = shared.tracker.entry(shared.tracker.find(&guard, &key)).state();
+    let is_placed = state.holds_token() && state.link() == link && !state.is_unchecked();
+    (is_placed && key.kind() == FlowKey::Flow).then(|| Class::of(state))
+}
+
+/// Takes in a carrier's news of a flow that holds a token, and of its replies. With no class, both come back from it.
+pub(super) fn hear(
+    carrier: &mut dyn Carrier,
+    (shared, setup): (&Shared, &Setup),
+    index: Index,
+    class: Option<Class>,
+    now: u64,
+) {
+    let entry = shared.tracker.entry(index);
+    let key: Key = entry.key();
+    if key.kind() != FlowKey::Flow {
+        return;
+    }
+    let flow = key.flow();
+    let has_replies = class.is_none() || setup.counts_replies(entry.state().link());
+    let replies = has_replies.then(|| carrier.collect(&flow.reversed(), class, now)).flatten();
+    for (direction, news) in [carrier.collect(&flow, class, now), replies].into_iter().enumerate() {
+        let Some(News { seen, bytes }) = news else { continue };
+        entry.count(direction, bytes);
+        // A turn fails only because a packet of the flow has just been recorded.
+        while let state = entry.state()
+            && state.holds_token()
+            && !state.is_current(seen)
+            && !entry.change(state, state.seen_at(seen))
+        {}
+    }
+}

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use sapor_core::config::LinkId;
 use sapor_core::controller::Mode;
 use sapor_core::engine::{Flow, Key, Packet, Why};
-use sapor_core::recall::{Glimpse, Obstacle, Order};
+use sapor_core::recall::{Data, Glimpse, Obstacle, Order, Segment};
 use sapor_core::wire::{self, protocol, transport};
 
 use crate::network::{Network, config};
@@ -267,6 +267,44 @@ fn a_player_returns_though_its_segments_vary_or_are_far_apart_or_come_with_playl
         scene.add(protocol::TCP, 443, script);
         scene.run_until(1800);
         assert!(scene.resets()[0].is_some(), "{case}");
+    }
+}
+
+/// What is seen of a segment that acknowledges 1000.
+fn glimpse(options: &[u8], data: &[u8]) -> Segment {
+    let flow = flow(protocol::TCP, "198.18.0.2", [40_000, 443]);
+    let mut packet =
+        transport::segment(&flow, [0, 1000], transport::ACK, &[options, data].concat());
+    let header = wire::parse(flow.family, &packet).unwrap();
+    packet[header.transport + 12] += (options.len() as u8 / 4) << 4;
+    let Some(Glimpse::Segment(segment)) = Glimpse::of(&header, &packet) else { panic!() };
+    segment
+}
+
+#[test]
+fn a_short_request_of_http2_is_told_from_its_window_updates() {
+    // curl's, and Chromium's.
+    assert_eq!(glimpse(&[], &record::<43>()).data, Data::Request(43));
+    assert_eq!(glimpse(&[], &record::<60>()).data, Data::Request(60));
+    let in_two_records = WINDOW_UPDATE.repeat(2);
+    let ping = record::<39>();
+    let signals: [&[u8]; 6] =
+        [WINDOW_UPDATE, &in_two_records, &ping, &record::<42>(), &record::<48>(), &record::<55>()];
+    for signal in signals {
+        assert_eq!(glimpse(&[], signal).data, Data::None, "{signal:?}");
+    }
+}
+
+#[test]
+fn the_report_of_a_duplicate_is_no_gap() {
+    for timestamps in [&[][..], &[1, 1, 8, 10, 9, 9, 9, 9, 9, 9, 9, 9]] {
+        let has_gap = |edges: &[u32]| {
+            let blocks: Vec<u8> = edges.iter().flat_map(|edge| edge.to_be_bytes()).collect();
+            let sack = [1, 1, 5, 2 + blocks.len() as u8];
+            glimpse(&[timestamps, &sack, &blocks].concat(), b"").has_gap
+        };
+        assert!(!glimpse(timestamps, GET).has_gap && !has_gap(&[400, 1000]));
+        assert!(has_gap(&[2000, 3000]) && has_gap(&[400, 1000, 2000, 3000]));
     }
 }
 

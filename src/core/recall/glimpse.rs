@@ -7,10 +7,14 @@ const HTTP: u16 = 80;
 const HTTPS: u16 = 443;
 /// How a record of application data begins, in TLS 1.2 and 1.3.
 const TLS_RECORD: [u8; 3] = [23, 3, 3];
-/// The longest record that holds only a ping or two window updates of HTTP/2.
-const LONGEST_SIGNAL: u32 = 55;
-/// A TCP header's options with timestamps alone, and with one selective acknowledgement.
-const TIMESTAMPS: usize = 12;
+/// The bytes of one and of two window updates of HTTP/2, and of a ping, than which no request is shorter.
+const WINDOW_UPDATES: [u32; 2] = [13, 26];
+const PING: u32 = 17;
+/// What encryption adds to them: with ChaCha20 in TLS 1.2, in TLS 1.3, and with AES-GCM in TLS 1.2.
+const SEALS: [u32; 3] = [16, 17, 24];
+/// How a TCP header's timestamps and its selective acknowledgements begin. They come in this order.
+const TIMESTAMPS: [u8; 3] = [1, 1, 8];
+const TIMESTAMPS_BYTES: usize = 12;
 const SACK: [u8; 3] = [1, 1, 5];
 const UDP_HEADER: usize = 8;
 
@@ -41,7 +45,7 @@ pub struct Segment {
 /// What a segment carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Data {
-    /// Nothing, or a record too short to be a request.
+    /// Nothing, or a record with the length of a signal of HTTP/2.
     None,
     /// So many bytes that begin as text, or as a TLS record.
     Request(u32),
@@ -66,21 +70,42 @@ impl Glimpse {
         let (fixed, rest) = transport.split_first_chunk::<20>()?;
         let options = (usize::from(fixed[12] >> 4) * 4).checked_sub(fixed.len())?;
         let length = header.length.checked_sub(header.transport + fixed.len() + options)? as u32;
-        let start = rest.iter().skip(options).take(5);
+        let (options, start) = rest.split_at(options.min(rest.len()));
+        let acknowledged = u32::from_be_bytes([fixed[8], fixed[9], fixed[10], fixed[11]]);
         let data = if fixed[FLAGS_AT] & (SYN | FIN | RST | ACK) != ACK {
             Data::Other(length)
-        } else if start.clone().zip(&TLS_RECORD).all(|(own, usual)| own == usual) {
-            if length > LONGEST_SIGNAL { Data::Request(length) } else { Data::None }
-        } else if start.clone().all(|byte| matches!(byte, b' '..=b'~')) {
+        } else if start.iter().zip(&TLS_RECORD).all(|(own, usual)| own == usual) {
+            if is_signal(start, length) { Data::None } else { Data::Request(length) }
+        } else if start.iter().take(5).all(|byte| matches!(byte, b' '..=b'~')) {
             Data::Request(length)
         } else {
             Data::Other(length)
         };
         Some(Self::Segment(Segment {
-            acknowledged: u32::from_be_bytes([fixed[8], fixed[9], fixed[10], fixed[11]]),
+            acknowledged,
             window: u16::from_be_bytes([fixed[14], fixed[15]]),
-            has_gap: options > TIMESTAMPS || (options > 0 && rest.starts_with(&SACK)),
+            has_gap: has_gap(options, acknowledged),
             data,
         }))
     }
+}
+
+/// A request whose headers are all in HTTP/2's table can be shorter than two window updates, so their lengths are
+/// matched exactly.
+fn is_signal(start: &[u8], length: u32) -> bool {
+    let sealed = match *start {
+        [_, _, _, high, low, ..] => u16::from_be_bytes([high, low]).into(),
+        // A capture may lack the record's header.
+        _ => length.saturating_sub(5),
+    };
+    sealed <= PING + SEALS[1] || SEALS.iter().any(|seal| WINDOW_UPDATES.contains(&(sealed - seal)))
+}
+
+/// A last block that ends within what is acknowledged only reports a duplicate (RFC 2883), such as a server's probe
+/// for the loss of its response's end.
+fn has_gap(options: &[u8], acknowledged: u32) -> bool {
+    let skipped = if options.starts_with(&TIMESTAMPS) { TIMESTAMPS_BYTES } else { 0 };
+    let blocks = options.get(skipped..).and_then(|rest| rest.strip_prefix(&SACK));
+    let end = blocks.and_then(<[u8]>::last_chunk).map(|&end| u32::from_be_bytes(end));
+    end.is_some_and(|end| end.wrapping_sub(acknowledged) as i32 > 0)
 }

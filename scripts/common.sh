@@ -20,7 +20,7 @@ need() {
 # Puts a command on the path from a Debian package that is not installed, as that would start a service.
 borrow() {
     local tools=$PWD/target/tools
-    PATH=$PATH:$tools/usr/bin
+    PATH=$PATH:$tools/usr/bin:$tools/usr/sbin
     ! command -v "$1" >/dev/null || return 0
     command -v apt-get >/dev/null || apt_install "$2"
     echo "Fetching $1 from the package $2" >&2
@@ -28,7 +28,7 @@ borrow() {
     (
         cd "$tools" || exit
         apt-get download -qq "$2" 2>/dev/null || { as_root apt-get update -qq && apt-get download -qq "$2"; }
-        dpkg-deb --fsys-tarfile "$2"_*.deb | tar -x "./usr/bin/$1"
+        dpkg-deb --fsys-tarfile "$2"_*.deb | tar -x --wildcards "./usr/*bin/$1"
         rm "$2"_*.deb
     )
 }

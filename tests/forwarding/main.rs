@@ -42,6 +42,7 @@ mod min_rate;
 mod offload;
 mod overflow;
 mod probes;
+mod programs;
 mod quality;
 mod recall;
 mod released;

@@ -32,13 +32,13 @@ pub struct Router {
 
 /// Runs the commands, which are parted by semicolons.
 #[track_caller]
-fn run_all(node: &Node, lines: &str) {
+pub fn run_all(node: &Node, lines: &str) {
     lines.split(';').for_each(|line| drop(run(node, line)));
 }
 
 /// Runs an nftables script.
 #[track_caller]
-fn nft(node: &Node, script: &str) {
+pub fn nft(node: &Node, script: &str) {
     run(node, &format!("nft {}", script.replace('\n', " ; ")));
 }
 

@@ -126,19 +126,19 @@ static __always_inline struct slot *find_slot(const union flow_key *key, int wor
 {
 	__u32 bucket = mix(hash) >> bucket_shift;
 	__u32 row = bucket / 4, word = bucket / 64;
-	const __u64 *bits = bpf_map_lookup_elem(&occupied, &word);
+	const __u64 *bits = element(&occupied, word);
 
 	if (!bits || !(*bits >> bucket % 64 & 1))
 		return NULL;
 
-	const __u64 *heads = bpf_map_lookup_elem(&buckets, &row);
+	const __u64 *heads = element(&buckets, row);
 
 	if (!heads)
 		return NULL;
 	*number = (__u16)(*heads >> 16 * (bucket % 4));
 #pragma unroll
 	for (int step = 0; step < LONGEST_CHAIN; step++) {
-		struct slot *slot = *number ? bpf_map_lookup_elem(&slots, number) : NULL;
+		struct slot *slot = *number ? element(&slots, *number) : NULL;
 		__u64 difference = 0;
 
 		if (!slot)
@@ -156,7 +156,7 @@ static __always_inline struct egress *egress_of(const struct hop *hop)
 {
 	__u32 port = hop->egress & PORT_MASK;
 
-	return bpf_map_lookup_elem(&egresses, &port);
+	return element(&egresses, port);
 }
 
 /* Whether a flow may carry so many more bytes, which then count as spent. */
@@ -166,7 +166,7 @@ static __always_inline bool pay(const struct hop *hop, __u32 bytes)
 		return true;
 
 	__u32 number = ((hop->egress & METER_MASK) >> METER_SHIFT) - 1;
-	struct meter *meter = bpf_map_lookup_elem(&meters, &number);
+	struct meter *meter = element(&meters, number);
 
 	if (!meter || meter->spent + bytes > meter->limit)
 		return false;

@@ -81,10 +81,11 @@ static __always_inline bool is_same_mac(const struct mac *one, const struct mac 
 		 (one->words[2] ^ other->words[2]));
 }
 
-/* The first element of an array. */
-static __always_inline void *only_value(void *array)
+/*
+ * An element of an array. Without CAP_PERFMON, Linux before 6.13 refuses a narrow store to a word of the stack that
+ * has held a number. So the index takes a whole word, and scripts/bpf compiles for whole registers alone.
+ */
+static __always_inline void *element(void *array, __u64 index)
 {
-	__u32 first = 0;
-
-	return bpf_map_lookup_elem(array, &first);
+	return bpf_map_lookup_elem(array, &index);
 }

@@ -38,7 +38,7 @@ static __always_inline bool is_kept_address(const __be32 *address, bool is_ipv6)
 	const int words = is_ipv6 ? 4 : 1;
 	__u64 first = bpf_ntohl(address[0]) >> (32 - FILTER_BITS);
 	__u64 last = bpf_ntohl(address[words - 1]);
-	const __u8 *filter = only_value(&kept_filter);
+	const __u8 *filter = element(&kept_filter, 0);
 
 	if (!filter)
 		return true;

@@ -88,8 +88,8 @@ static __always_inline bool is_its_flows(const struct cell *cell)
 static __always_inline bool find_cell(const union flow_key *key, int words, __u64 first_hash, struct cell *cell)
 {
 	__u64 hash = mix((first_hash >> 32 << 32) | hash_of(key, words, 1) >> 32);
-	const __u64 *count = only_value(&row_count);
-	void *table = only_value(&rows);
+	const __u64 *count = element(&row_count, 0);
+	void *table = element(&rows, 0);
 	__u32 tag = hash | 1;
 
 	if (!count || !table)
@@ -100,7 +100,7 @@ static __always_inline bool find_cell(const union flow_key *key, int words, __u6
 #pragma unroll
 	for (int probe = 0; probe < PROBES; probe++) {
 		__u32 number = own + probe;
-		struct row *row = bpf_map_lookup_elem(table, &number);
+		struct row *row = element(table, number);
 
 		if (!row)
 			break;
@@ -143,7 +143,7 @@ static __always_inline __u64 quads_of(const struct cell *cell, __u32 bytes)
 static __always_inline void count_on_way(__u32 way, __u32 class, __u32 bytes)
 {
 	__u32 number = bpf_get_smp_processor_id() % LANES * WAYS + way;
-	struct counts *counts = bpf_map_lookup_elem(&way_counts, &number);
+	struct counts *counts = element(&way_counts, number);
 	__u64 more = 1ULL << PACKETS_SHIFT | bytes;
 
 	if (!counts)

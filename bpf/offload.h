@@ -63,9 +63,9 @@ static __always_inline bool key_of_v4(const struct frame *frame, bool is_xdp, un
 	key->addresses[0] = ip->saddr;
 	key->addresses[1] = ip->daddr;
 	if (ip->ihl != 5) {
-		__be32 ports = 0;
+		__u64 ports = 0;
 
-		if (!load(frame, is_xdp, ETH_HLEN + 4 * ip->ihl, &ports, sizeof(ports)))
+		if (!load(frame, is_xdp, ETH_HLEN + 4 * ip->ihl, &ports, sizeof(key->ports)))
 			return false;
 		key->ports = ports;
 		return true;
@@ -89,7 +89,8 @@ static __always_inline bool key_of_v6(const struct frame *frame, bool is_xdp, un
 			__be16 fragment;
 		};
 		__be32 ports;
-	} start = {};
+		__u64 whole_word;
+	} start = { .whole_word = 0 };
 
 	if (ip->hop_limit <= 1)
 		return false;
@@ -102,7 +103,7 @@ static __always_inline bool key_of_v6(const struct frame *frame, bool is_xdp, un
 	}
 #pragma unroll
 	for (int passed = 0; passed <= MAX_EXTENSION_HEADERS; passed++) {
-		if (!load(frame, is_xdp, offset, &start, sizeof(start)))
+		if (!load(frame, is_xdp, offset, &start, sizeof(start.ports)))
 			return false;
 		switch (next) {
 		case IPPROTO_TCP:
@@ -271,7 +272,7 @@ static __always_inline bool carry_light(const struct packet *packet, struct cell
 {
 	__u64 seen = bpf_ktime_get_coarse_ns() >> CELL_CLOCK_SHIFT << SEEN_SHIFT & SEEN_MASK;
 	__u32 number = way_of(cell), class = class_of(cell);
-	const struct way *way = bpf_map_lookup_elem(&ways, &number);
+	const struct way *way = element(&ways, number);
 
 	if (!way)
 		return false;

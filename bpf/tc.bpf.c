@@ -92,7 +92,7 @@ int send_sealed(struct __sk_buff *skb)
 
 	__u32 number = ethernet->from.words[0] & ~OF_WAY;
 	bool is_light = ethernet->from.words[0] & OF_WAY;
-	const void *found = is_light ? bpf_map_lookup_elem(&ways, &number) : bpf_map_lookup_elem(&slots, &number);
+	const void *found = is_light ? element(&ways, number) : element(&slots, number);
 
 	if (!found)
 		return TC_ACT_SHOT;

@@ -57,7 +57,7 @@ static __always_inline int send(struct ethernet *ethernet, const struct carried 
 static __always_inline int to_socket(struct xdp_md *xdp)
 {
 	int verdict = bpf_redirect_map(&sockets, xdp->rx_queue_index, XDP_DROP);
-	__u64 *count = verdict == XDP_DROP ? only_value(&strays) : NULL;
+	__u64 *count = verdict == XDP_DROP ? element(&strays, 0) : NULL;
 
 	if (count)
 		__sync_fetch_and_add(count, 1);
@@ -72,7 +72,7 @@ static __always_inline int handle(struct xdp_md *xdp, bool has_offload)
 	struct frame frame = frame_at_xdp(xdp);
 	struct ethernet *ethernet = frame.data;
 	struct vlan_tag *tag = (void *)(ethernet + 1);
-	const struct mac *own = only_value(&station);
+	const struct mac *own = element(&station, 0);
 	struct carried carried;
 	bool is_ours;
 

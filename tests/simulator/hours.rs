@@ -15,13 +15,54 @@ fn own(text: &str) -> Workload {
     Workload::read("own", text.as_bytes()).unwrap()
 }
 
-/// Plays through a gateway, with further lines for the cheap link and for the costly one.
-fn run(workload: &Workload, [cheap, costly]: [&str; 2], seed: u64) -> (Score, Played) {
-    let config = format!("forwarder.io = 'kernel'\n{}", workload.config())
+/// Plays through a gateway, with further lines for the cheap link, the costly one and the route.
+fn run(workload: &Workload, [cheap, costly, route]: [&str; 3], seed: u64) -> (Score, Played) {
+    let config = format!("forwarder.io = 'kernel'\n{}{route}", workload.config())
         .replace("'wan0'", &format!("'wan0'\n{cheap}"))
         .replace("'wan1'", &format!("'wan1'\n{costly}"));
     let played = play(workload, seed, &config.parse().unwrap(), None).unwrap();
     (workload.score(&played.connections, &played.record), played)
+}
+
+/// `limits` are the most that it may cost by default and with `min_rate`, as shares of its cost without recall.
+/// It takes a dozen seeds to show a saving, as in many hours no film overflows.
+fn assert_thrifty(name: &str, seeds: u64, limits: [f64; 2]) {
+    let forwarders = [
+        ["", "", ""],
+        ["min_rate = '8Mbit'", "", ""],
+        ["", "", "recall = 'never'"],
+        ["", "", "policy = 'single'"],
+    ];
+    let scores = |lines| (1..=seeds).map(|seed| run(&named(name), lines, seed).0).collect();
+    let [default, shared, never, alone]: [Vec<Score>; 4] = forwarders.map(scores);
+    let mean = |scores: &[Score], figure: fn(&Score) -> f64| {
+        scores.iter().map(figure).sum::<f64>() / seeds as f64
+    };
+    let cost = |scores| mean(scores, |score| score.costly_share);
+    let late = |scores| mean(scores, |score| score.late_video.unwrap());
+    let download = |scores| mean(scores, |score| score.mean_transfer_seconds.unwrap());
+    for (what, value, limit) in [
+        ("cost", cost(&default), limits[0] * cost(&never)),
+        ("cost with min_rate", cost(&shared), limits[1] * cost(&never)),
+        ("needless", mean(&default, |score| score.needless_movable_share), 0.02),
+        ("needless with min_rate", mean(&shared, |score| score.needless_movable_share), 0.01),
+        ("late video", late(&default), 0.85 * late(&alone)),
+        ("a download", download(&default), 1.2 * download(&never)),
+    ] {
+        assert!(value <= limit, "{name}, {what}: {value:.4} is over {limit:.4}");
+    }
+    assert!(default.iter().chain(&shared).all(|score| score.broken_connections == 0));
+}
+
+#[test]
+fn a_quiet_hour_costs_little_and_serves_better_than_one_link() {
+    assert_thrifty("quiet", 12, [4.0 / 6.5, 2.5 / 6.5]);
+}
+
+#[test]
+fn busier_hours_spend_needlessly_only_on_what_may_not_move_and_break_nothing() {
+    assert_thrifty("evening", 3, [1.0; 2]);
+    assert_thrifty("workday", 1, [1.0; 2]);
 }
 
 #[test]
@@ -66,7 +107,7 @@ fn bytes_are_needless_once_the_default_link_has_had_room_for_twenty_seconds() {
              {{ kind = 'players', count = 1, from = '10s' }},
              {{ kind = 'stream', rate = '1Mbit', from = '10s' }}]"
         ));
-        let (score, played) = run(&workload, ["tokens = 1", "tokens = 9"], 1);
+        let (score, played) = run(&workload, ["tokens = 1", "tokens = 9", ""], 1);
         let player = played.connections.iter().find(|one| one.role == Role::Video).unwrap();
         let costly_megabits = 150.0 + 6.216 * f64::from(player.fetches);
         [score.needless_share, score.needless_movable_share]
@@ -92,7 +133,7 @@ fn when_a_gateway_ends_connections_a_player_goes_on_and_sessions_and_transfers_b
              {{ from = '2s', {traffic} }}]"
         ));
         let quota = "tokens = 9\nquota = '30MB'\nwhen_spent = 'never'";
-        run(&workload, ["tokens = 1", quota], 1).0
+        run(&workload, ["tokens = 1", quota, ""], 1).0
     };
     for (traffic, broken, unfinished) in [
         ("kind = 'page', count = 2, size = '1kB'", 0, 0),

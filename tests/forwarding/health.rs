@@ -130,10 +130,11 @@ fn flows_leave_a_dead_link_and_fail_back_as_far_as_it_has_tokens(io: &str) {
 }
 
 #[test]
-fn the_kernel_gives_up_a_flow_before_failback_can_move_it() {
+fn the_kernel_gives_up_a_heavy_flow_before_failback_can_move_it() {
     let mut rig = Rig::empty();
     rig.configure("packet_offload", 1, "", &["tokens = 6", "tokens = 99"]);
-    rig.edit("[[route]]", "[[route]]\nfailback = '1ms'");
+    // Each flow has hosts of its own. With this key it is never light, as a light one is taken back when it moves.
+    rig.edit("[[route]]", "[[route]]\nfailback = '1ms'\nkey = 'hosts'");
     rig.start();
     let traffic = Traffic::start(&rig, 8);
     rig.tell("link down fibre");

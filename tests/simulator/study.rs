@@ -84,7 +84,7 @@ fn traffic_takes_the_route_that_it_names_and_waits_if_that_drops_it() {
 #[test]
 fn a_wrong_workload_is_refused_with_its_line_or_its_limit() {
     let workdir = Workdir::new();
-    workdir.refuses("simulate --workload ofice", "the names are: office");
+    workdir.refuses("simulate --workload ofice", "the names are: quiet, evening, workday, office");
     for (traffic, words) in [
         ("kind = 'pagse'", "did you mean `pages`?"),
         ("kind = 'pages'", "has no `per_second`"),

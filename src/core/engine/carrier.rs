@@ -20,7 +20,7 @@ pub struct News {
 }
 
 pub trait Carrier: Send {
-    /// Gives its news of a flow, if it has carried any of it. From now on that flow's bytes are of a class, or with
+    /// Gives its news of a flow, if it has carried any of it since it was last asked. From now on that flow's bytes are of a class, or with
     /// none its packets go to the workers again. The time is in milliseconds.
     fn collect(&mut self, flow: &Flow, class: Option<Class>, now: u64) -> Option<News>;
 }

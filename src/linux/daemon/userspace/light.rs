@@ -18,7 +18,7 @@ use crate::router::{LightFlows, LightWay, Requests, View, Ways};
 /// The rest of their numbers are for those that have just been closed.
 const MAX_OPEN_WAYS: usize = 1500;
 const SWEEP_TAKES: Duration = Duration::from_secs(4);
-/// The engine has asked about a silent flow well before this, and a cell's clock goes round some time after.
+/// For a cell that the engine does not ask about. Its clock goes round some time after.
 const LONGEST_SILENCE: Duration = Duration::from_secs(40);
 /// The table grows fourfold when this share of its cells is in use, since each flow must then be handed over again.
 const CROWDED: f64 = 0.6;
@@ -66,10 +66,9 @@ impl Carrier for Collector {
         let all = self.tables.1.iter().filter_map(|cells| cells.collect(flow, class, units));
         let each = all.map(|usage| {
             let latest = (units.wrapping_add_signed(-usage.silence) << CLOCK_SHIFT) + self.lag;
-            News {
-                seen: now.saturating_sub(nanos.saturating_sub(latest) / 1_000_000),
-                bytes: usage.bytes,
-            }
+            // It may have come since the tick began. Only a long freeze makes it seem later still.
+            let ahead = (latest.wrapping_sub(nanos) as i64).div_euclid(1_000_000) + 1;
+            News { seen: now.saturating_add_signed(ahead.min(1000)), bytes: usage.bytes }
         });
         each.reduce(|a, b| News { seen: a.seen.max(b.seen), bytes: a.bytes + b.bytes })
     }
@@ -208,7 +207,7 @@ impl LightOffloader {
         let elapsed = now - std::mem::replace(&mut self.swept_at, now);
         let share = elapsed.div_duration_f64(SWEEP_TAKES).min(1.0);
         let rows = (share * cells.rows() as f64).ceil() as usize;
-        // The engine has yet to ask about what was sent since the last tick.
+        // By then the engine has asked about every flow of an outgrown table, too.
         let longest =
             (idle + elapsed + Duration::from_secs(1)).min(LONGEST_SILENCE).as_nanos() as u64;
         if cells.used() > 0 {

@@ -100,7 +100,7 @@ impl Print {
     }
 }
 
-/// What a cell held of a flow that the kernel has carried.
+/// What the kernel has carried of a flow since it was last collected.
 pub struct Usage {
     /// In units of the clock.
     pub silence: i64,
@@ -234,8 +234,9 @@ impl Cells {
             })?,
             None => self.remove(cell),
         };
-        word.is_tracked()
-            .then(|| Usage { silence: word.silence(now), bytes: 4 * word.get(QUADS) as u32 })
+        // Without new bytes, the clock may have gone round since the last packet.
+        let bytes = 4 * word.get(QUADS) as u32;
+        (word.is_tracked() && bytes > 0).then(|| Usage { silence: word.silence(now), bytes })
     }
 
     fn remove(&self, Cell(tag, word): Cell<'_>) -> Word {
@@ -246,7 +247,7 @@ impl Cells {
         word
     }
 
-    /// Goes through some rows, and removes the cells that have been silent for so long. Then no cell there names a way
+    /// Goes through some rows, and removes the cells that have been silent for so long, unless the engine will. Then no cell there names a way
     /// that is not open. One that has run out of tickets loses its way first, so that the engine has a sweep's time
     /// to collect it.
     pub fn sweep(
@@ -268,7 +269,7 @@ impl Cells {
         for cell in self.cells_of(first_row, rows).filter(|cell| cell.0.load(Acquire) != 0) {
             let word = Word(cell.1.load(Acquire));
             let is_spent = word.get(TICKET) == SPENT && !(has_way(word) && word.is_tracked());
-            if is_spent || word.silence(now).unsigned_abs() > longest {
+            if is_spent || (!word.is_tracked() && word.silence(now).unsigned_abs() > longest) {
                 self.remove(cell);
             } else {
                 let _ = cell.1.fetch_update(AcqRel, Acquire, close);

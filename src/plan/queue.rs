@@ -42,6 +42,10 @@ impl DropTail {
         }
     }
 
+    pub fn bytes_per_second(&self) -> f64 {
+        self.bytes_per_second
+    }
+
     fn room(&self) -> f64 {
         self.bytes_per_second * self.longest
     }

@@ -1,4 +1,4 @@
-//! One direction of a link under recorded traffic: its queue, and the account of what it carried.
+//! One direction of a simulated link: its queue, and the account of what it carried.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -6,15 +6,40 @@ use std::time::Duration;
 use sapor_core::config::Link;
 use sapor_core::units::Rate;
 
-use super::pipe::Usage;
 use crate::planner::bins::shares;
 use crate::planner::observed::{BILLING_SECONDS, ninety_fifth_percentile};
 use crate::queue::DropTail;
 
+/// Integrals over time.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Usage {
+    pub seconds: f64,
+    /// What the flows sent; the part of it above the target; the part above the capacity.
+    pub bits: f64,
+    pub bits_above: f64,
+    pub bits_lost: f64,
+    /// What the flows that the profile does not call elastic sent above the capacity by themselves.
+    pub inelastic_bits_lost: f64,
+    pub seconds_above: f64,
+    pub flow_seconds: f64,
+}
+
+impl Usage {
+    pub fn add(&mut self, other: &Self) {
+        self.seconds += other.seconds;
+        self.bits += other.bits;
+        self.bits_above += other.bits_above;
+        self.bits_lost += other.bits_lost;
+        self.inelastic_bits_lost += other.inelastic_bits_lost;
+        self.seconds_above += other.seconds_above;
+        self.flow_seconds += other.flow_seconds;
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Lane {
     pub target: Option<Rate>,
-    /// Its load is taken over each second.
+    /// The load of packets and of ticks is taken over each second.
     pub usage: Usage,
     pub peak_bps: f64,
     /// The sum of each bit's wait, and the longest wait.
@@ -42,6 +67,36 @@ impl Lane {
     pub fn slow_to(&mut self, rate: Option<Rate>) {
         self.all.0.slow_to(rate);
         self.inelastic.0.slow_to(rate);
+    }
+
+    /// In bits a second, at present.
+    pub fn capacity(&self) -> f64 {
+        8.0 * self.all.0.bytes_per_second()
+    }
+
+    fn target_bps(&self) -> f64 {
+        self.target.map_or(f64::INFINITY, Rate::bits_per_second)
+    }
+
+    /// The margin is for the rounding in a sum of rates.
+    pub fn is_above_target(&self, load: f64) -> bool {
+        load > self.target_bps() * (1.0 + 1e-9)
+    }
+
+    /// Takes a load that stays as it is for a time, and the part of it that does not slow down.
+    #[inline]
+    pub fn hold(&mut self, span: Range<f64>, load: f64, inelastic: f64) {
+        let seconds = span.end - span.start;
+        let lost =
+            |queue: &mut DropTail, load: f64| 8.0 * queue.pour(span.end, load / 8.0 * seconds);
+        self.usage.seconds += seconds;
+        self.usage.bits += load * seconds;
+        self.usage.bits_lost += lost(&mut self.all.0, load);
+        self.usage.inelastic_bits_lost += lost(&mut self.inelastic.0, inelastic);
+        if self.is_above_target(load) {
+            self.usage.seconds_above += seconds;
+            self.usage.bits_above += (load - self.target_bps()) * seconds;
+        }
     }
 
     /// Takes bytes that count as having come evenly since the last tick.
@@ -80,7 +135,7 @@ impl Lane {
 
     #[inline]
     fn count(&mut self, second: usize, bytes: f64, lost: f64, wait: f64) {
-        let target = self.target.map_or(f64::INFINITY, Rate::bits_per_second);
+        let target = self.target_bps();
         let bits = 8.0 * bytes;
         let before = if self.second.0 == second { self.second.1 } else { 0.0 };
         let after = before + bits;

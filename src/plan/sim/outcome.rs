@@ -6,7 +6,7 @@ use sapor_core::engine::Verdict;
 use serde::Serialize;
 
 use super::estimate::Estimate;
-use super::pipe::Usage;
+use super::lane::Usage;
 use super::scenario::{Prediction, Scenario};
 use crate::planner::observed::{Observed, Offered};
 
@@ -59,10 +59,6 @@ impl Tallies {
             moved: 0.0,
             returned: 0.0,
         }
-    }
-
-    pub fn offered(&mut self, route: usize, fate: Fate, bits: f64) {
-        self.add(route, fate, 1.0, bits);
     }
 
     pub fn add(&mut self, route: usize, fate: Fate, flows: f64, bits: f64) {
@@ -167,17 +163,17 @@ impl Outcome {
             rule: config.routes()[route].rule(),
             blocking: blocking(route..route + 1),
         });
-        let in_use = (0..2 * config.links().len()).filter(|pipe| {
-            scenario.sources.iter().any(|source| usize::from(source.download) == pipe % 2)
+        let in_use = (0..2 * config.links().len()).filter(|lane| {
+            scenario.sources.iter().any(|source| usize::from(source.download) == lane % 2)
         });
-        let links = in_use.map(|pipe| {
-            let link = &config.links()[pipe / 2];
+        let links = in_use.map(|lane| {
+            let link = &config.links()[lane / 2];
             let ratio =
-                |parts: fn(&Usage) -> (f64, f64)| ratio(tallies, |one| parts(&one.usage[pipe]));
+                |parts: fn(&Usage) -> (f64, f64)| ratio(tallies, |one| parts(&one.usage[lane]));
             LinkOutcome {
                 name: link.name.clone(),
-                direction: ["upload", "download"][pipe % 2],
-                target_bps: [Some(link.target), link.download_target()][pipe % 2]
+                direction: ["upload", "download"][lane % 2],
+                target_bps: [Some(link.target), link.download_target()][lane % 2]
                     .map(|rate| rate.bits_per_second()),
                 load_bps: ratio(|usage| (usage.bits, usage.seconds)),
                 time_above_target: ratio(|usage| (usage.seconds_above, usage.seconds)),

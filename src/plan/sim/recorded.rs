@@ -8,8 +8,8 @@ use rand_pcg::Pcg64;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::wire::{Family, Flow};
 
+use super::lane::Usage;
 use super::outcome::{Fate, Tallies};
-use super::pipe::Usage;
 use super::playback::{Passage, Piece, Playback, Watcher};
 use super::sample::{offsets, play};
 use super::scenario::Scenario;

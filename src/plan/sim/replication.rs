@@ -17,9 +17,10 @@ use sapor_core::engine::{Flow, LinkState, Packet, Verdict};
 
 use super::failure::{Failure, has_carrier, slowed_to};
 use super::forwarder::Forwarder;
+use super::lane::Lane;
 use super::outcome::{Fate, Tallies};
-use super::pipe::{Pipe, Place};
 use super::scenario::Scenario;
+use super::sharing::{Place, Sharing};
 
 /// The end of a silence is ticked through for so many seconds, which is more than the rate of young flows lags by.
 const LEAD: f64 = 2.0;
@@ -33,10 +34,10 @@ struct Running {
     source: usize,
     rate: f64,
     link: LinkId,
-    pipe: usize,
-    /// The pipe's progress at which it ends.
+    lane: usize,
+    /// The lane's progress at which it ends.
     end: f64,
-    /// The pipe's progress when the flow's bytes were last reported, until it has settled.
+    /// The lane's progress when the flow's bytes were last reported, until it has settled.
     reported: Option<f64>,
     began: f64,
 }
@@ -53,7 +54,7 @@ struct Replication<'a> {
     /// Packets of known flows, held until the tick that they come before.
     batch: Vec<Packet>,
     /// Two for each link: sending, then receiving.
-    pipes: Vec<Pipe>,
+    lanes: Vec<Sharing>,
     flows: Vec<Running>,
     free: Vec<Place>,
     count: u64,
@@ -72,13 +73,15 @@ pub(super) fn run(scenario: &Scenario, number: u64) -> Result<Tallies> {
     let interval = config.budget().interval;
     let quiet_ticks = (config.flows().idle.div_duration_f64(interval) as usize).clamp(1, 1000);
     let forwarder = (!scenario.known_rate).then(|| Forwarder::new(config, &settings.failures));
+    // Flows of constant rates have no bursts for a queue to absorb.
+    let lanes = config.links().iter().flat_map(|link| Lane::pair(link, Duration::ZERO));
     let mut run = Replication {
         scenario,
         random: Pcg64::from_rng(&mut Pcg64::new(settings.seed.into(), number.into())),
         now: 0.0,
         forwarder: forwarder.transpose()?,
         batch: Vec::new(),
-        pipes: config.links().iter().flat_map(|link| Pipe::pair(link, settings.elastic)).collect(),
+        lanes: lanes.map(|lane| Sharing::new(lane, settings.elastic)).collect(),
         flows: Vec::new(),
         free: Vec::new(),
         count: 0,
@@ -93,7 +96,7 @@ pub(super) fn run(scenario: &Scenario, number: u64) -> Result<Tallies> {
     let mut tick = interval;
     for end in [scenario.warm_up, scenario.warm_up + scenario.measured] {
         run.tallies = Tallies::new(config);
-        run.pipes.iter_mut().for_each(|pipe| _ = pipe.take_usage(run.now));
+        run.lanes.iter_mut().for_each(|lane| _ = lane.take_usage(run.now));
         run.forwarder.iter_mut().for_each(|forwarder| forwarder.transfers.bytes.fill([0.0; 2]));
         while has_ticks && tick.as_secs_f64() < end {
             run.advance(tick.as_secs_f64())?;
@@ -102,7 +105,7 @@ pub(super) fn run(scenario: &Scenario, number: u64) -> Result<Tallies> {
         }
         run.advance(end)?;
     }
-    run.tallies.usage = run.pipes.iter_mut().map(|pipe| pipe.take_usage(run.now)).collect();
+    run.tallies.usage = run.lanes.iter_mut().map(|lane| lane.take_usage(run.now)).collect();
     run.tallies.transferred = run.forwarder.map(|own| own.transfers.bytes).unwrap_or_default();
     Ok(run.tallies)
 }
@@ -116,7 +119,7 @@ impl<'a> Replication<'a> {
         &self.scenario.config.routes()[self.scenario.sources[source].route]
     }
 
-    fn pipe_of(&self, source: usize, link: LinkId) -> usize {
+    fn lane_of(&self, source: usize, link: LinkId) -> usize {
         2 * link.index() + usize::from(self.scenario.sources[source].download)
     }
 
@@ -161,15 +164,15 @@ impl<'a> Replication<'a> {
     fn advance(&mut self, until: f64) -> Result<()> {
         loop {
             let arrival = self.next_arrival();
-            let sooner = |best: (f64, usize), (at, pipe): (usize, &Pipe)| {
-                if pipe.next_end < best.0 { (pipe.next_end, at) } else { best }
+            let sooner = |best: (f64, usize), (at, lane): (usize, &Sharing)| {
+                if lane.next_end < best.0 { (lane.next_end, at) } else { best }
             };
-            let (departure, pipe) = self.pipes.iter().enumerate().fold((f64::INFINITY, 0), sooner);
+            let (departure, lane) = self.lanes.iter().enumerate().fold((f64::INFINITY, 0), sooner);
             self.now = until.min(arrival).min(departure).max(self.now);
             if arrival.min(departure) > until {
                 return Ok(());
             } else if departure <= arrival {
-                self.depart(pipe);
+                self.depart(lane);
             } else if let Some(Reverse((_, source, count))) = self.arrivals.pop() {
                 self.schedule(source);
                 (0..count).try_for_each(|_| self.arrive(source, false))?;
@@ -189,7 +192,7 @@ impl<'a> Replication<'a> {
             source,
             rate,
             link: default,
-            pipe: 0,
+            lane: 0,
             end: 0.0,
             reported: Some(0.0),
             began: self.now,
@@ -197,7 +200,7 @@ impl<'a> Replication<'a> {
         let verdict = self.verdict(&flow, self.time())?;
         let fate = Fate::of(verdict, self.route_of(source).default_links());
         // A flow's expected size weighs the same as its own, and is far less noisy.
-        self.tallies.offered(traffic.route, fate, rate * traffic.duration);
+        self.tallies.add(traffic.route, fate, 1.0, rate * traffic.duration);
         let placements = &mut self.tallies.placements[traffic.route];
         placements.count(verdict);
         let Some(link) = verdict.link() else { return Ok(()) };
@@ -222,7 +225,7 @@ impl<'a> Replication<'a> {
             let mut up =
                 links.filter(|&link| has_carrier(&self.scenario.settings.failures, link, now));
             let full = up.clone().next().map_or(Verdict::LinksDown, Verdict::Forced);
-            let fits = |&link: &LinkId| self.pipes[self.pipe_of(flow.source, link)].fits(flow.rate);
+            let fits = |&link: &LinkId| self.lanes[self.lane_of(flow.source, link)].fits(flow.rate);
             return Ok(up.find(fits).map_or(full, Verdict::Link));
         };
         match forwarder.route(now, &[self.scenario.sources[flow.source].packet(flow.flow, 0)])[0] {
@@ -238,13 +241,13 @@ impl<'a> Replication<'a> {
 
     /// Puts a flow with so many seconds of sending left on a link.
     fn join(&mut self, at: Place, link: LinkId, left: f64) {
-        let pipe = self.pipe_of(self.flows[at as usize].source, link);
+        let lane = self.lane_of(self.flows[at as usize].source, link);
         let flow = &mut self.flows[at as usize];
-        let progress = self.pipes[pipe].progress(self.now);
+        let progress = self.lanes[lane].progress(self.now);
         flow.link = link;
-        flow.pipe = pipe;
+        flow.lane = lane;
         flow.end = progress + left;
-        self.pipes[pipe].join(
+        self.lanes[lane].join(
             at,
             flow.end,
             flow.rate,
@@ -252,16 +255,16 @@ impl<'a> Replication<'a> {
         );
         match &mut flow.reported {
             Some(reported) => *reported = progress,
-            None => self.pipes[pipe].settle(self.now, flow.rate),
+            None => self.lanes[lane].settle(self.now, flow.rate),
         }
     }
 
     /// Takes a flow off its link, and gives the seconds of sending that it had left.
     fn leave(&mut self, at: Place) -> f64 {
         let flow = &self.flows[at as usize];
-        let pipe = &mut self.pipes[flow.pipe];
-        let left = flow.end - pipe.progress(self.now);
-        pipe.leave(
+        let lane = &mut self.lanes[flow.lane];
+        let left = flow.end - lane.progress(self.now);
+        lane.leave(
             at,
             flow.end,
             flow.rate,
@@ -276,8 +279,8 @@ impl<'a> Replication<'a> {
         self.free.push(at);
     }
 
-    fn depart(&mut self, pipe: usize) {
-        let Some(at) = self.pipes[pipe].next_flow() else { return };
+    fn depart(&mut self, lane: usize) {
+        let Some(at) = self.lanes[lane].next_flow() else { return };
         let now = self.time();
         self.report(at, now);
         self.flush(now);
@@ -290,10 +293,10 @@ impl<'a> Replication<'a> {
         let Some(forwarder) = &mut self.forwarder else { return };
         let flow = &mut self.flows[at as usize];
         let bytes = flow.reported.as_mut().map_or(0, |reported| {
-            let progress = self.pipes[flow.pipe].progress(self.now);
+            let progress = self.lanes[flow.lane].progress(self.now);
             ((progress - std::mem::replace(reported, progress)) * flow.rate / 8.0 + 0.5) as u32
         });
-        let is_download = flow.pipe % 2 == 1;
+        let is_download = flow.lane % 2 == 1;
         let source = &self.scenario.sources[flow.source];
         self.batch.push(source.packet(flow.flow, if is_download { 0 } else { bytes }));
         if is_download && bytes > 0 {
@@ -325,7 +328,7 @@ impl<'a> Replication<'a> {
                 && self.forwarder.as_ref().is_some_and(|own| own.counts_in_bulk(flow.rate / 8.0));
             if settles {
                 flow.reported = None;
-                self.pipes[flow.pipe].settle(self.now, flow.rate);
+                self.lanes[flow.lane].settle(self.now, flow.rate);
                 due.push((at, number));
             }
             !settles
@@ -342,8 +345,8 @@ impl<'a> Replication<'a> {
         }
         let failures = &self.scenario.settings.failures;
         for &Failure { link, .. } in failures {
-            let pair = &mut self.pipes[2 * link.index()..][..2];
-            pair.iter_mut().for_each(|pipe| pipe.slow_to(self.now, slowed_to(failures, link, now)));
+            let pair = &mut self.lanes[2 * link.index()..][..2];
+            pair.iter_mut().for_each(|lane| lane.slow_to(self.now, slowed_to(failures, link, now)));
         }
         let Some(forwarder) = &mut self.forwarder else {
             let is_down = |link: LinkId| !has_carrier(failures, link, now);
@@ -353,8 +356,8 @@ impl<'a> Replication<'a> {
             }
             return Ok(());
         };
-        for (link, pair) in (0..).map(LinkId::new).zip(self.pipes.as_chunks_mut::<2>().0) {
-            let [sent, received] = pair.each_mut().map(|pipe| pipe.take_settled_bytes(self.now));
+        for (link, pair) in (0..).map(LinkId::new).zip(self.lanes.as_chunks_mut::<2>().0) {
+            let [sent, received] = pair.each_mut().map(|lane| lane.take_settled_bytes(self.now));
             forwarder.worker.carry(link, sent, received);
         }
         if forwarder.tick(now) {

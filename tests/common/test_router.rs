@@ -10,7 +10,7 @@ use sapor_core::wire::offload::Offload;
 use sapor_linux::host::{Address, Host, Interface, Neighbour, Neighbours};
 use sapor_linux::io::meters::{METERS, Meters};
 use sapor_linux::io::{Content, Frame, Outbox};
-use sapor_linux::router::{Drops, Quirks, Requests, Router, Topology, View};
+use sapor_linux::router::{Drops, Quirks, Requests, Router, Shared, Topology, View};
 
 /// The router, and all that it talks to.
 #[allow(missing_docs)]
@@ -76,9 +76,10 @@ impl TestRouter {
         let requests = Requests::new(Arc::default());
         let drops = Arc::new(Drops::default());
         let quirks = Quirks { unmarked_checksums, kernel_has_copy: false };
-        let (worker, meters) = (workers.remove(0), Arc::new(Meters::new(METERS).unwrap()));
-        let router =
-            Router::new(worker, view, quirks, requests.clone(), drops.clone(), meters, None);
+        let meters = Arc::new(Meters::new(METERS).unwrap());
+        let shared =
+            Shared { quirks, requests: requests.clone(), meters, watchlist: Arc::default() };
+        let router = Router::new(workers.remove(0), view, shared, drops.clone(), None);
         Self { engine, router, drops, requests, now: Duration::ZERO }
     }
 

@@ -108,7 +108,10 @@ fn an_unknown_tunnels_super_packet_is_dropped_with_its_reason() {
     let Offload(mut offload) = leave_unfinished(&mut outer, false, 1400);
     offload[1] = 1;
     assert_eq!(
-        (test_router.route(0, outer, Offload(offload)), test_router.drops.of(Reason::Offload)),
+        (
+            test_router.route(0, outer, Offload(offload)),
+            test_router.drops.of(Reason::UnsupportedOffload)
+        ),
         (vec![], 1)
     );
 }

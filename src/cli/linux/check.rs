@@ -51,7 +51,7 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
         let links: Vec<_> = links.collect();
         let routes: Vec<_> = routes.collect();
         let plan = json!({
-            "io": choice.name(), "why": choice.why, "workers": choice.workers, "offload": choice.offload,
+            "io": choice.io.name(), "why": choice.why, "workers": choice.workers, "offload": choice.offload,
             "interfaces": interfaces, "links": links, "routes": routes, "installation": installation, "warnings": warnings,
         });
         return super::print_json(out, &plan);
@@ -85,7 +85,7 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
         writeln!(out, "{name}: {}", config.names_of_links(route, ", then "))?;
     }
     writeln!(out, "forwarding between {}", interfaces.join(", "))?;
-    writeln!(out, "back end {}: {}", choice.name(), choice.why)?;
+    writeln!(out, "back end {}: {}", choice.io.name(), choice.why)?;
     if choice.offload {
         writeln!(out, "offload: the kernel will carry known flows")?;
     }

@@ -19,13 +19,6 @@ pub struct Choice {
     pub offload: bool,
 }
 
-impl Choice {
-    /// The back end's name in the configuration.
-    pub fn name(&self) -> &'static str {
-        self.io.name()
-    }
-}
-
 /// An interface's queues that can both receive and send.
 fn queues(port: &Interface) -> usize {
     let (receive, send) = ethtool::queues(&port.name);

@@ -1,6 +1,5 @@
 //! What the supervisor needs of whatever moves the packets.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Shutdown};
 use std::os::linux::net::SocketAddrExt;
@@ -9,52 +8,37 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use sapor_core::config::{Config, LinkId};
+use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
-use sapor_core::engine::{Carrier, SharedSetup};
+use sapor_core::engine::{SharedSetup, Worker};
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
+use strum::VariantArray;
 
+use super::report::Status;
 use crate::host::{Changes, Host, Watch};
 use crate::io::Totals;
-pub(super) use crate::router::Bypass;
-use crate::router::{Drops, Reason};
+use crate::router::{Bypass, Drops, Reason};
 
 /// A name that has been given up is tried so many times, a millisecond apart.
 const CLAIM_TRIES: usize = 5000;
 
-/// What a plane has done so far.
-#[derive(Default)]
-pub(super) struct Work {
-    pub io: &'static str,
-    pub workers: usize,
-    pub sent: u64,
-    pub untracked: u64,
-    pub offload: bool,
-    pub offloaded_flows: u32,
-    pub offloaded_packets: u64,
-    pub drops: BTreeMap<String, u64>,
-}
-
-impl Work {
-    /// The counts that every plane has: each worker's, and the back end's.
-    pub fn new(io: &'static str, drops: &[Arc<Drops>], totals: Totals) -> Self {
-        let by_workers = Reason::ALL
-            .map(|(name, reason)| (name, drops.iter().map(|drops| drops.of(reason)).sum()));
-        let by_io = [
-            ("receive_queue_full", totals.overrun),
-            ("send_queue_full", totals.queue_full),
-            ("send_failed", totals.send_failed),
-        ];
-        let all = by_workers.into_iter().chain(by_io);
-        Self {
-            io,
-            workers: drops.len(),
-            sent: totals.sent,
-            untracked: drops.iter().map(|drops| drops.untracked()).sum(),
-            drops: all.map(|(name, count)| (name.to_owned(), count)).collect(),
-            ..Self::default()
-        }
+/// The part of a status that every plane has: each worker's counts, and the back end's.
+pub(super) fn figures(io: Io, drops: &[Arc<Drops>], totals: Totals) -> Status {
+    let total = |reason| drops.iter().map(|drops| drops.of(reason)).sum();
+    let by_workers = Reason::VARIANTS.iter().map(|&reason| (reason.into(), total(reason)));
+    let by_io = [
+        ("receive_queue_full", totals.overrun),
+        ("send_queue_full", totals.queue_full),
+        ("send_failed", totals.send_failed),
+    ];
+    Status {
+        io: io.name().to_owned(),
+        workers: drops.len(),
+        sent_packets: totals.sent,
+        untracked_packets: drops.iter().map(|drops| drops.untracked()).sum(),
+        drops: by_workers.chain(by_io).map(|(name, count)| (name.to_owned(), count)).collect(),
+        ..Status::default()
     }
 }
 
@@ -98,9 +82,9 @@ impl Drop for Held {
 /// An error from any of these but `check`, `rehearse` and `prepare` ends the forwarder.
 pub(super) trait DataPlane: Send {
     /// Starts moving packets. The engine knows by then which links are down.
-    fn start(&mut self, watch: &mut Watch) -> Result<()>;
+    fn start(&mut self, watch: &mut Watch, engine: Vec<Worker>) -> Result<()>;
 
-    fn stop(&mut self);
+    fn stop(&mut self, watch: &Watch);
 
     /// For each link of the running configuration, or of one that has been prepared for.
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink>;
@@ -110,8 +94,8 @@ pub(super) trait DataPlane: Send {
     /// Does what its workers have asked for.
     fn handle_requests(&mut self, watch: &mut Watch) -> Result<()>;
 
-    /// Tells the engine what it has not seen for itself, just before a tick.
-    fn read_counters(&mut self, watch: &mut Watch) -> Result<()>;
+    /// Tells the engine and the recaller what they have not seen for themselves, just before a tick.
+    fn before_tick(&mut self, watch: &mut Watch, recaller: &mut Recaller) -> Result<()>;
 
     /// Whether it has had nothing to forward for a while, and ticks cost enough to be worth sparing.
     fn is_idle(&self, _now: Duration) -> bool {
@@ -119,9 +103,7 @@ pub(super) trait DataPlane: Send {
     }
 
     /// What it has learned of the links since the last call.
-    fn take_events(&mut self) -> Vec<Event> {
-        Vec::new()
-    }
+    fn take_events(&mut self) -> Vec<Event>;
 
     /// A link's bytes by a count that outlasts the process, as of the last reading of the counters.
     fn odometer(&self, _link: LinkId) -> Option<Odometer> {
@@ -129,25 +111,15 @@ pub(super) trait DataPlane: Send {
     }
 
     /// Takes in the links' states and budgets, whenever they may have changed.
-    fn follow_links(&mut self, _controller: &Controller, _watch: &mut Watch) -> Result<()> {
-        Ok(())
-    }
+    fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()>;
 
     /// Resets the connections that a link has lost with its carrier, or with these addresses.
     fn reset_broken(&mut self, _link: LinkId, _addresses: &[IpAddr]) -> Result<()> {
         Ok(())
     }
 
-    /// Passes on what it has seen of the watched flows, just before a tick.
-    fn tell_recaller(&mut self, recaller: &mut Recaller);
-
     /// Carries out the recaller's orders, and watches the flows that it names.
     fn recall(&mut self, recaller: &mut Recaller);
-
-    /// Whom the engine must ask about the flows whose packets it does not see.
-    fn carrier(&self) -> Option<Box<dyn Carrier>> {
-        None
-    }
 
     /// Takes a link's flows back from the kernel, if it has offloaded any.
     fn stop_offloading(&mut self, _link: LinkId) {}
@@ -177,7 +149,8 @@ pub(super) trait DataPlane: Send {
     /// Changes over to it, and to the engine's rules for it.
     fn adopt(&mut self, next: Arc<Config>, rules: SharedSetup, watch: &mut Watch) -> Result<()>;
 
-    fn work(&self) -> Work;
+    /// What it has done so far. The rest of the status is empty.
+    fn figures(&self) -> Status;
 }
 
 #[test]

@@ -34,8 +34,8 @@ impl Readiness {
 /// Runs until something fails.
 pub(super) async fn run(supervisor: &Mutex<Supervisor>) -> Result<()> {
     let wakeup = supervisor.lock().wakeup.clone();
-    let netlink = Readiness::of(supervisor.lock().watch.as_fd())?;
-    let answers = Readiness::of(supervisor.lock().prober.as_fd())?;
+    let netlink = Readiness::of(supervisor.lock().watch.set.as_fd())?;
+    let answers = Readiness::of(supervisor.lock().prober.set.as_fd())?;
     loop {
         let deadline = supervisor.lock().deadline();
         tokio::select! {

@@ -23,14 +23,14 @@ const LIMIT: Duration = Duration::from_secs(60);
 const MAX_WAITING: usize = 256;
 const GLANCE: Duration = Duration::from_millis(20);
 
+#[derive(Default)]
 pub(super) struct Hook {
     /// The thread is started for the first run.
     runs: Option<Sender<Run>>,
     /// By each link's name: what the program was last told, and whether that run has ended, if it is of this process.
     told: HashMap<String, (HookState, Option<Arc<AtomicBool>>)>,
-    boot: String,
     /// The states that links pass through during a start are no news.
-    has_begun: bool,
+    pub has_begun: bool,
 }
 
 pub(super) struct Run {
@@ -42,12 +42,7 @@ pub(super) struct Run {
 impl Hook {
     pub fn new(saved: &[SavedLink]) -> Self {
         let told = |link: &SavedLink| Some((link.name.clone(), (link.told.clone()?, None)));
-        let told = saved.iter().filter_map(told).collect();
-        Self { runs: None, told, boot: system::boot(), has_begun: false }
-    }
-
-    pub fn begin(&mut self) {
-        self.has_begun = true;
+        Self { told: saved.iter().filter_map(told).collect(), ..Self::default() }
     }
 
     pub fn told(&self, link: &str) -> Option<HookState> {
@@ -59,7 +54,7 @@ impl Hook {
         let mut is_news = false;
         for (told, run) in self.told.values_mut() {
             if run.as_ref().is_some_and(|has_ended| has_ended.load(Relaxed)) {
-                is_news |= told.heard_in.replace(self.boot.clone()).is_none();
+                is_news |= told.heard_in.replace(system::BOOT.clone()).is_none();
             }
         }
         is_news
@@ -70,7 +65,8 @@ impl Hook {
         let is_up = state == LinkState::Up.name();
         self.told.get(link).map_or(is_up, |(told, run)| {
             // What it did to the network went with the boot.
-            let has_heard = told.heard_in.as_ref().is_some_and(|boot| is_up || *boot == self.boot);
+            let has_heard =
+                told.heard_in.as_ref().is_some_and(|boot| is_up || *boot == *system::BOOT);
             (&*told.state, &*told.cause) == (state, cause) && (has_heard || run.is_some())
         })
     }

@@ -5,42 +5,37 @@ use std::sync::Arc;
 use anyhow::Result;
 use parking_lot::Mutex;
 use sapor_core::config::Config;
-use socket2::{Domain, Socket, Type};
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use super::clients::{self, Clients};
 use super::report;
 use super::supervisor::Supervisor;
 
-pub(super) struct Server(Option<TcpListener>);
+/// The socket, if the configuration asks for metrics.
+pub(super) fn bind(config: &Config) -> Result<Option<TcpListener>> {
+    let Some(metrics) = config.metrics() else { return Ok(None) };
+    let bind = || {
+        let socket =
+            if metrics.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(metrics.listen)?;
+        socket.listen(1024)
+    };
+    let listener = bind().map_err(|error| {
+        let cause = format!("metrics cannot be served on {}: {error}", metrics.listen);
+        let hint = "set `listen` in [metrics] to a free port of an address that this host has";
+        config.refuse(Some(metrics.at.clone()), cause, hint)
+    })?;
+    tracing::info!("serving http://{}/metrics", metrics.listen);
+    Ok(Some(listener))
+}
 
-impl Server {
-    pub fn bind(config: &Config) -> Result<Self> {
-        let Some(metrics) = config.metrics() else { return Ok(Self(None)) };
-        let bind = || {
-            let socket =
-                Socket::new(Domain::for_address(metrics.listen), Type::STREAM.nonblocking(), None)?;
-            socket.set_reuse_address(true)?;
-            socket.bind(&metrics.listen.into())?;
-            socket.listen(1024)?;
-            TcpListener::from_std(socket.into())
-        };
-        let listener = bind().map_err(|error| {
-            let cause = format!("metrics cannot be served on {}: {error}", metrics.listen);
-            let hint = "set `listen` in [metrics] to a free port of an address that this host has";
-            config.refuse(Some(metrics.at.clone()), cause, hint)
-        })?;
-        tracing::info!("serving http://{}/metrics", metrics.listen);
-        Ok(Self(Some(listener)))
-    }
-
-    /// Answers clients, for ever.
-    pub async fn serve(&self, supervisor: &Arc<Mutex<Supervisor>>) {
-        let Some(listener) = &self.0 else { return std::future::pending().await };
-        let serve = |(client, _)| answer(client, supervisor.clone());
-        Clients::default().accept_loop(async || listener.accept().await, serve).await;
-    }
+/// Answers clients, for ever.
+pub(super) async fn serve(listener: Option<TcpListener>, supervisor: &Arc<Mutex<Supervisor>>) {
+    let Some(listener) = listener else { return std::future::pending().await };
+    let serve = |(client, _)| answer(client, supervisor.clone());
+    Clients::default().accept_loop(async || listener.accept().await, serve).await;
 }
 
 /// The method and the path, once the head has come or has turned out not to be HTTP.

@@ -67,14 +67,14 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let watch = watch()?;
     let plan = check(&config, &watch.host, true)?;
-    let config = plan.config.clone();
-    control::ensure_vacant(&config)?;
-    let exporter = metrics::Server::bind(&config)?;
-    let paths = Paths::of(&config);
-    privileges::reduce(&config, &plan.choice, file, &paths.store)
+    let config = &plan.config;
+    control::ensure_vacant(config)?;
+    let exporter = metrics::bind(config)?;
+    let paths = Paths::of(config);
+    privileges::reduce(config, &plan.choice, file, &paths.store)
         .context("cannot give up capabilities")?;
     let path = config.forwarder().control.clone();
-    let daemon = Daemon::start(config, plan, watch, Some(paths))?;
+    let daemon = Daemon::start(plan, watch, Some(paths))?;
     let reloads = async {
         while hangup.recv().await.is_some() {
             // The outcome is logged.
@@ -89,7 +89,7 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
         tokio::select! {
             failure = events::run(&daemon.0) => return failure,
             () = server.serve(&daemon.0, file) => {}
-            () = exporter.serve(&daemon.0) => {}
+            () = metrics::serve(exporter, &daemon.0) => {}
             () = reloads => {}
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
@@ -117,11 +117,11 @@ impl Daemon {
     /// Starts forwarding inside another program: without a control socket or a file, and handling no signal.
     pub fn embedded(config: &Config) -> Result<Self> {
         let watch = watch()?;
-        Self::start(config.clone(), check(config, &watch.host, false)?, watch, None)
+        Self::start(check(config, &watch.host, false)?, watch, None)
     }
 
-    fn start(config: Config, plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
-        Ok(Self(Arc::new(Mutex::new(Supervisor::start(config, plan, watch, paths)?))))
+    fn start(plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
+        Ok(Self(Arc::new(Mutex::new(Supervisor::start(plan, watch, paths)?))))
     }
 
     /// The figures now. This reads the whole flow table, without holding anything up.

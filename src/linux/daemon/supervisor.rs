@@ -1,6 +1,7 @@
 //! Joins the controller to the machine: turns what the kernel, the clock and clients say into events, and
 //! carries out the actions that come back. It decides nothing.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use sapor_core::config::{Change, Config, Io, LinkId, Method, ReloadPlan};
 use sapor_core::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
 use sapor_core::engine::{FlowInfo, Worker};
-use sapor_core::wire::Family;
+use sapor_core::wire::{Family, Flow};
 use sapor_plan::planner::live::Observer;
 use tokio::sync::Notify;
 
@@ -19,8 +20,9 @@ use super::hook::Hook;
 use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
 use super::prober::Prober;
-use super::report::{Explanation, Question, Reloads, Reporter};
+use super::report::{Explanation, Question, Reporter, Status};
 use super::state::{Paths, Saver};
+use super::threads::Threads;
 use super::userspace::Userspace;
 use crate::host::{Watch, system};
 
@@ -33,23 +35,24 @@ pub(super) struct Supervisor {
     /// It is readable when [`Supervisor::on_answer`] has work.
     pub prober: Prober,
     hook: Hook,
-    /// It only answers questions. It is taken out while it does.
-    explainer: Option<Worker>,
+    /// It only answers questions.
+    explainer: RefCell<Worker>,
     observer: Observer,
     saver: Option<Saver>,
     /// [`Supervisor::on_wakeup`] has work: from a worker, or from whoever has changed a deadline or has set `failure`.
     pub wakeup: Arc<Notify>,
     failure: Option<anyhow::Error>,
-    reloads: Reloads,
+    reloads: u64,
+    refused_reloads: u64,
     table_full_log: TableFullLog,
     has_blocked_probes: bool,
 }
 
 impl Supervisor {
     /// Without `paths`, nothing is restored or saved.
-    pub fn start(config: Config, plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
+    pub fn start(plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let config = Arc::new(config);
+        let config = Arc::new(plan.config.clone());
         let clock = Clock::start();
         let wakeup = Arc::new(Notify::new());
         // Further workers speak for the flows that the kernel carries.
@@ -58,28 +61,21 @@ impl Supervisor {
         let count = plan.choice.workers + helpers + 1;
         let (mut controller, mut workers) =
             Controller::new(config.clone(), count, seed()?, clock.now(), calendar())?;
-        let explainer = workers.pop();
+        let explainer = RefCell::new(workers.remove(count - 1));
         let prober = Prober::open().context("cannot open the sockets for probes")?;
-        let open = (!is_gateway).then(|| Userspace::open(&config, &plan)).transpose()?;
+        let threads = || Threads::new(clock, wakeup.clone());
+        let open = || Userspace::open(&mut controller, &plan, &watch, &mut workers, threads());
+        let userspace = (!is_gateway).then(open).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
         let restore = |paths| Saver::open(paths, &config, &mut workers[0], clock, seed()?[0]);
         let (saver, saved) = paths.map(restore).transpose()?.unzip();
         saved.iter().for_each(|links| controller.restore(links.clone()));
         let saved = saved.unwrap_or_default();
         let observer = Observer::new(config.clone(), clock.now());
-        let rules = controller.engine().setup();
-        let plane: Box<dyn DataPlane> = match open {
-            Some(open) => {
-                Box::new(open.with(config, &watch, rules, workers, clock, wakeup.clone()))
-            }
-            None => {
-                let mut gateway =
-                    KernelPlane::open(config, &watch, rules, workers, clock, wakeup.clone())?;
-                gateway.count_since(&saved);
-                Box::new(gateway)
-            }
+        let plane: Box<dyn DataPlane> = match userspace {
+            Some(userspace) => Box::new(userspace),
+            None => Box::new(KernelPlane::open(&controller, &watch, workers.remove(0), threads())?),
         };
-        plane.carrier().into_iter().for_each(|carrier| controller.set_carrier(carrier));
         let mut supervisor = Self {
             controller,
             clock,
@@ -92,25 +88,43 @@ impl Supervisor {
             saver,
             wakeup,
             failure: None,
-            reloads: Reloads::default(),
+            reloads: 0,
+            refused_reloads: 0,
             table_full_log: TableFullLog::default(),
             has_blocked_probes: false,
         };
         supervisor.report_uplinks()?;
+        supervisor.count_since(&saved)?;
         supervisor.take_events()?;
         // The odometers are saved on both sides of the plane's start, which may bring new ones.
         supervisor.save();
-        supervisor.plane.start(&mut supervisor.watch)?;
+        supervisor.plane.start(&mut supervisor.watch, workers)?;
         supervisor.take_events()?;
         supervisor.save();
-        supervisor.hook.begin();
+        supervisor.hook.has_begun = true;
         supervisor.tell_hook();
         Ok(supervisor)
     }
 
+    /// Counts what the links have carried since an earlier process last saved its state.
+    fn count_since(&mut self, saved: &[SavedLink]) -> Result<()> {
+        for SavedLink { name, odometer, .. } in saved {
+            if let Some(link) = self.controller.config().link_named(name)
+                && let Some((then, now)) = odometer.as_ref().zip(self.plane.odometer(link))
+                && then.name == now.name
+            {
+                self.handle(Event::Uncounted {
+                    link,
+                    bytes: now.bytes.saturating_sub(then.bytes),
+                })?;
+            }
+        }
+        Ok(())
+    }
+
     /// Stops forwarding, and saves the state a last time.
     pub fn stop(&mut self) {
-        self.plane.stop();
+        self.plane.stop(&self.watch);
         let links = self.saved_links();
         if let Some(saver) = self.saver.take() {
             saver.finish(&self.controller, links, self.clock.now());
@@ -148,21 +162,28 @@ impl Supervisor {
     }
 
     pub fn reporter(&self) -> Reporter<'_> {
+        let of_plane = Status {
+            reloads: self.reloads,
+            refused_reloads: self.refused_reloads,
+            state_error: self.saver.as_ref().and_then(Saver::error),
+            ..self.plane.figures()
+        };
         Reporter {
             controller: &self.controller,
             observer: &self.observer,
             clock: self.clock,
-            work: self.plane.work(),
-            reloads: self.reloads,
-            state_error: self.saver.as_ref().and_then(Saver::error),
+            of_plane,
         }
     }
 
-    pub fn explain(&mut self, question: &Question) -> Result<Explanation> {
-        let mut engine = self.explainer.take().context("the engine has no worker to ask")?;
-        let answer = self.reporter().explain(question, &mut engine, &*self.plane, &self.watch.host);
-        self.explainer = Some(engine);
-        answer
+    pub fn explain(&self, question: &Question) -> Result<Explanation> {
+        let bypass = |flow: &Flow, entry, is_ruled| self.plane.bypass(flow, entry, is_ruled);
+        self.reporter().explain(
+            question,
+            &mut self.explainer.borrow_mut(),
+            bypass,
+            &self.watch.host,
+        )
     }
 
     /// When [`Supervisor::on_timeout`] has work.
@@ -173,9 +194,8 @@ impl Supervisor {
     pub fn on_timeout(&mut self) -> Result<()> {
         let now = self.clock.now();
         if now >= self.controller.next_tick() {
-            self.plane.read_counters(&mut self.watch)?;
+            self.plane.before_tick(&mut self.watch, &mut self.controller.recaller)?;
             self.take_events()?;
-            self.plane.tell_recaller(&mut self.controller.recaller);
             self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
             self.plane.recall(&mut self.controller.recaller);
             self.controller.set_idle(self.plane.is_idle(now));
@@ -185,7 +205,7 @@ impl Supervisor {
                 self.save();
             }
             let max_flows = self.controller.config().flows().max;
-            self.table_full_log.update(now, max_flows, || self.plane.work().untracked);
+            self.table_full_log.update(now, max_flows, || self.plane.figures().untracked_packets);
         }
         // An answer that waited for this thread is not lost.
         self.on_answer()?;
@@ -259,7 +279,7 @@ impl Supervisor {
     ) -> Result<(Vec<Change>, Vec<String>)> {
         let (plan, warnings) = match file.and_then(|file| self.prepare_reload(&file, dry_run)) {
             Err(error) if !dry_run => {
-                self.reloads.refused += 1;
+                self.refused_reloads += 1;
                 tracing::error!("not reloaded, and nothing has changed: {error:#}");
                 bail!("{error:#}\nNothing has changed.");
             }
@@ -267,7 +287,7 @@ impl Supervisor {
         };
         let changes = plan.changes.clone();
         if !dry_run {
-            self.reloads.applied += 1;
+            self.reloads += 1;
             let outcome =
                 self.change_over(plan).context("cannot change over to the new configuration");
             self.stop_on_error(outcome)?;

@@ -10,29 +10,34 @@ use anyhow::{Result, ensure};
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::Notify;
 
+use super::clock::Clock;
+
 /// Dropping this stops them.
 pub(super) struct Threads {
+    pub clock: Clock,
+    pub supervisor: Arc<Notify>,
     flags: Arc<Flags>,
     /// Each thread, and the eventfd that wakes it.
     threads: Vec<(JoinHandle<()>, OwnedFd)>,
 }
 
+#[derive(Default)]
 struct Flags {
     stop: AtomicBool,
     has_ended: AtomicBool,
-    supervisor: Arc<Notify>,
 }
 
 /// One thread's side. Dropping it, by a panic too, reports the thread's end.
 pub(super) struct ThreadHandle {
+    pub clock: Clock,
+    supervisor: Arc<Notify>,
     flags: Arc<Flags>,
     wakeup: OwnedFd,
 }
 
 impl Threads {
-    pub fn new(supervisor: Arc<Notify>) -> Self {
-        let flags = Flags { stop: false.into(), has_ended: false.into(), supervisor };
-        Self { flags: Arc::new(flags), threads: Vec::new() }
+    pub fn new(clock: Clock, supervisor: Arc<Notify>) -> Self {
+        Self { clock, supervisor, flags: Arc::default(), threads: Vec::new() }
     }
 
     pub fn spawn(
@@ -41,7 +46,9 @@ impl Threads {
         work: impl FnOnce(&ThreadHandle) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
         let wakeup = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let handle = ThreadHandle { flags: self.flags.clone(), wakeup: wakeup.try_clone()? };
+        let (supervisor, flags) = (self.supervisor.clone(), self.flags.clone());
+        let handle =
+            ThreadHandle { clock: self.clock, supervisor, flags, wakeup: wakeup.try_clone()? };
         let thread = std::thread::Builder::new().name(name.clone()).spawn(move || {
             if let Err(error) = work(&handle) {
                 tracing::error!("{name} failed: {error}");
@@ -62,16 +69,19 @@ impl Threads {
         Ok(())
     }
 
-    pub fn wake(&self) {
-        for (_, wakeup) in &self.threads {
-            // This fails only if a wakeup is already pending.
-            let _ = rustix::io::write(wakeup, &1_u64.to_ne_bytes());
+    /// Wakes those whose names start so.
+    pub fn wake(&self, name: &str) {
+        for (thread, wakeup) in &self.threads {
+            if thread.thread().name().is_some_and(|own| own.starts_with(name)) {
+                // This fails only if a wakeup is already pending.
+                let _ = rustix::io::write(wakeup, &1_u64.to_ne_bytes());
+            }
         }
     }
 
     pub fn stop(&mut self) {
         self.flags.stop.store(true, Ordering::Release);
-        self.wake();
+        self.wake("");
         for (thread, _) in self.threads.drain(..) {
             // A panic has been printed, and reported by the handle.
             let _ = thread.join();
@@ -104,6 +114,6 @@ impl ThreadHandle {
 impl Drop for ThreadHandle {
     fn drop(&mut self) {
         self.flags.has_ended.store(true, Ordering::Release);
-        self.flags.supervisor.notify_one();
+        self.supervisor.notify_one();
     }
 }

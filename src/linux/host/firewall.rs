@@ -62,8 +62,3 @@ pub fn find(ports: &[&str]) -> io::Result<Option<String>> {
         found => Ok(found),
     }
 }
-
-/// Whether it is worth asking [`find`] again though nftables has announced no change.
-pub fn may_be_in_legacy_iptables() -> bool {
-    !matches!(xtables::firewall(), Ok(None))
-}

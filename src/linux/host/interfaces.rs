@@ -23,19 +23,16 @@ const NEVER_FORWARDED: [&str; 7] = [
 /// The namespace at one moment.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Host {
-    /// All of its interfaces.
     pub interfaces: Vec<Interface>,
     /// The destinations that stay with the kernel: its own addresses, broadcast and multicast.
     pub kept: Vec<IpNet>,
     pub qdiscs: Vec<Qdisc>,
 }
 
-/// A network interface.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Interface {
     /// The kernel's number for it.
     pub index: u32,
-    /// Its name.
     pub name: String,
     /// Its other names.
     pub altnames: Vec<String>,
@@ -55,7 +52,6 @@ pub struct Interface {
     pub received: u64,
 }
 
-/// An address of an interface.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Address {
     /// The host's own address.
@@ -67,7 +63,6 @@ pub struct Address {
 }
 
 impl Host {
-    /// Asks the kernel.
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
         let mut interfaces = Interface::read_all(netlink)?;
         for (index, address) in netlink.dump(Request::new(libc::RTM_GETADDR, &[0; 8]), address)? {
@@ -95,7 +90,6 @@ impl Host {
         given.map(|own| &*own.kind).min_by_key(|&kind| kind == "mq")
     }
 
-    /// The interface of this name.
     pub fn named(&self, name: &str) -> Option<&Interface> {
         self.interfaces.iter().find(|interface| interface.name == name)
     }
@@ -106,7 +100,6 @@ impl Host {
         self.interfaces.iter().find(has_it).map(|interface| interface.name.clone())
     }
 
-    /// The interface of this number.
     pub fn numbered(&self, index: u32) -> Option<&Interface> {
         self.interfaces.iter().find(|interface| interface.index == index)
     }
@@ -128,7 +121,6 @@ impl Interface {
             .map(|address| address.own)
     }
 
-    /// Whether it is one end of a veth pair.
     pub fn is_veth(&self) -> bool {
         self.kind.as_deref() == Some("veth")
     }

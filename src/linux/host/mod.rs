@@ -12,7 +12,7 @@ mod qdiscs;
 pub(crate) mod routing;
 pub mod system;
 mod watch;
-mod xtables;
+pub(crate) mod xtables;
 
 pub use interfaces::{Address, Host, Interface};
 pub use neighbours::{Neighbour, Neighbours};

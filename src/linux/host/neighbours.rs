@@ -26,7 +26,6 @@ pub struct Neighbour {
 pub struct Neighbours(pub HashMap<(u32, IpAddr), Neighbour>);
 
 impl Neighbours {
-    /// Asks the kernel.
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
         let request = Request::new(libc::RTM_GETNEIGH, &[0; HEADER]);
         netlink.fold(request, |all: &mut Self, message| all.apply(message, true))

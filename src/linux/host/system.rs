@@ -1,6 +1,7 @@
 //! This process's privileges, and the kernel's settings.
 
 use std::os::unix::fs::MetadataExt;
+use std::sync::LazyLock;
 use std::time::Duration;
 use std::{fs, io};
 
@@ -106,9 +107,9 @@ pub fn has_legacy_iptables() -> bool {
 }
 
 /// What tells this boot from every other.
-pub fn boot() -> String {
+pub static BOOT: LazyLock<String> = LazyLock::new(|| {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()
-}
+});
 
 /// The time since the boot.
 pub fn uptime() -> Duration {

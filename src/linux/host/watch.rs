@@ -1,7 +1,7 @@
 //! A copy of the host's state that follows the kernel's announcements.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE, NETLINK_XFRM};
 use rustix::event::epoll;
@@ -19,7 +19,6 @@ const XFRMNLGRP_POLICY: u32 = 4;
 pub struct Watch {
     /// Interfaces and addresses.
     pub host: Host,
-    /// Neighbours.
     pub neighbours: Neighbours,
     /// For requests.
     pub netlink: Netlink,
@@ -28,7 +27,7 @@ pub struct Watch {
     ipsec: Option<Netlink>,
     nftables: Option<Netlink>,
     /// It is readable when any of the three is.
-    set: OwnedFd,
+    pub set: OwnedFd,
 }
 
 /// What [`Watch::catch_up`] found.
@@ -42,11 +41,8 @@ pub struct Changes {
     pub routes: Vec<(Route, bool)>,
     /// Others have changed a routing rule, or an IPsec policy.
     pub rules: bool,
-    /// An nftables table changed.
     pub nftables: bool,
-    /// A neighbour changed.
     pub neighbours: bool,
-    /// A qdisc changed.
     pub qdiscs: bool,
     /// No announcement is left to read.
     pub drained: bool,
@@ -57,7 +53,7 @@ fn subscribe(set: &OwnedFd, protocol: isize, groups: &[u32]) -> io::Result<Netli
     netlink.socket.set_non_blocking(true)?;
     netlink.socket.set_rx_buf_sz(4 << 20)?;
     groups.iter().try_for_each(|&group| netlink.socket.add_membership(group))?;
-    epoll::add(set, &netlink, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+    epoll::add(set, &netlink.socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
     Ok(netlink)
 }
 
@@ -175,11 +171,5 @@ impl Watch {
             }
             _ => {}
         }
-    }
-}
-
-impl AsFd for Watch {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.set.as_fd()
     }
 }

@@ -40,7 +40,7 @@ const FAMILIES: [Family; 2] = [
 ];
 
 /// Names a chain, if any has a rule or a policy for forwarded packets.
-pub(super) fn firewall() -> io::Result<Option<String>> {
+pub fn firewall() -> io::Result<Option<String>> {
     for family in &FAMILIES {
         for table in family.tables() {
             // It may not be there, or be being replaced, and is then read next time.

@@ -29,7 +29,6 @@ impl Counters {
         }
     }
 
-    /// The totals so far.
     pub fn read(&self) -> Totals {
         let [sent, queue_full, send_failed, overrun] =
             self.0.each_ref().map(|counter| counter.load(Relaxed));

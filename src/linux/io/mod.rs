@@ -44,10 +44,8 @@ pub type Decide<'a> = dyn FnMut(Port, &mut [Frame<'_>], &mut Outbox) + 'a;
 /// One worker's sockets on one port. Opening and closing them takes the kernel many milliseconds, so
 /// another thread does that.
 pub enum Sockets {
-    /// Of the `packet` back end.
     Packet(packet::Sockets),
-    /// Of the `xdp` back end.
-    Xdp(xdp::Sockets),
+    Xdp(Vec<xdp::XdpQueue>),
 }
 
 /// Sets a port's item in a list that grows as needed, and gives the one that it had.

@@ -10,7 +10,7 @@ use ahash::HashMap;
 use ipnet::IpNet;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::prefix::PrefixMap;
-use sapor_core::wire::{Family, Mac};
+use sapor_core::wire::{Family, Flow, Mac};
 
 use crate::host::routing::{Answer, Facts, Fib, Query};
 use crate::host::{Host, Interface};
@@ -19,11 +19,8 @@ use crate::io::Port;
 /// A next hop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Hop {
-    /// The port that it is on.
     pub port: Port,
-    /// Its family.
     pub family: Family,
-    /// Its address.
     pub address: u128,
 }
 
@@ -44,6 +41,14 @@ pub(super) enum Destination {
     Blackhole,
     /// It depends on the packet.
     Conditional,
+}
+
+/// Why a new flow would not be offered to the engine.
+pub enum Bypass {
+    /// It is for the host, or for a network that the host reaches without a link's help.
+    Local,
+    /// The host's own routes have it, and send it by this link.
+    HostRoute(Option<LinkId>),
 }
 
 /// What the host says of the way of forwarded packets.
@@ -147,11 +152,32 @@ impl Destinations {
         self.map.get(family, address).unwrap_or_default()
     }
 
-    /// The way of one packet, which is never conditional.
+    /// The way of a flow that came by a port. It is never conditional.
+    #[inline]
+    pub(super) fn of(&self, flow: &Flow, port: Port, dscp: u8) -> Destination {
+        match self.get(flow.family, flow.destination) {
+            Destination::Conditional => self.resolve(flow, self.ports[port].interface.index, dscp),
+            destination => destination,
+        }
+    }
+
     #[cold]
-    pub(super) fn resolve(&self, family: Family, address: u128, facts: Facts) -> Destination {
-        let query = Query { to: family.join(address).into(), facts: Some(facts) };
-        self.decide(&query, self.own.get(family, address).unwrap_or_default()).0
+    fn resolve(&self, flow: &Flow, interface: u32, dscp: u8) -> Destination {
+        let Flow { protocol, ports, family, destination, .. } = *flow;
+        let facts = Facts { source: flow.source().ip(), interface, dscp, protocol, ports };
+        let query = Query { to: flow.destination().ip().into(), facts: Some(facts) };
+        self.decide(&query, self.own.get(family, destination).unwrap_or_default()).0
+    }
+
+    /// What keeps from the engine a flow that comes by the interface of this number, if anything does.
+    pub fn bypass(&self, flow: &Flow, interface: u32) -> Option<Bypass> {
+        match self.resolve(flow, interface, 0) {
+            Destination::Kernel | Destination::Connected(_) => Some(Bypass::Local),
+            Destination::Routed | Destination::NoRoute => None,
+            other => {
+                Some(Bypass::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
+            }
+        }
     }
 
     /// Whether the host keeps a configured prefix from the links, but for any longer ones inside it.
@@ -161,9 +187,23 @@ impl Destinations {
         matches!(decision, (Destination::Refused | Destination::Blackhole, true))
     }
 
+    /// The next hop of a flow that needs no link chosen.
     #[inline]
-    pub(super) fn gateway(&self, number: u16) -> Hop {
-        self.gateways[usize::from(number)]
+    pub(super) fn hop_to(&self, destination: Destination, flow: &Flow) -> Option<Hop> {
+        match destination {
+            Destination::Connected(port) => {
+                Some(Hop { port: port.into(), family: flow.family, address: flow.destination })
+            }
+            Destination::Gateway(number) => Some(self.gateways[usize::from(number)]),
+            _ => None,
+        }
+    }
+
+    /// The link that a packet loads which goes to a next hop without having been routed to any.
+    #[inline]
+    pub(super) fn link_by(&self, hop: Hop) -> Option<LinkId> {
+        let port = Some(&self.ports[hop.port]).filter(|port| port.has_links)?;
+        port.sole_link.or_else(|| self.links.iter().find(|own| own.1 == hop).map(|&(link, _)| link))
     }
 
     /// Whether any route of the host's could be followed by a link, so that [`HostRoutes::closed`] matters.

@@ -3,14 +3,16 @@
 use sapor_core::config::LinkId;
 use sapor_core::engine::Verdict;
 use sapor_core::sync::{AtomicU64, Ordering::Relaxed};
+use strum::{IntoStaticStr, VariantArray};
 
 /// Why a packet was not forwarded. `docs/reference/commands.md` explains each by its name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub enum Reason {
     Malformed,
     BadSource,
     BadOption,
-    Offload,
+    UnsupportedOffload,
     NoRoute,
     HostRoute,
     TtlExpired,
@@ -22,35 +24,15 @@ pub enum Reason {
     NeighbourQueueFull,
 }
 
-impl Reason {
-    /// Every reason, with its name in reports.
-    pub const ALL: [(&str, Self); 13] = [
-        ("malformed", Self::Malformed),
-        ("bad_source", Self::BadSource),
-        ("bad_option", Self::BadOption),
-        ("unsupported_offload", Self::Offload),
-        ("no_route", Self::NoRoute),
-        ("host_route", Self::HostRoute),
-        ("ttl_expired", Self::TtlExpired),
-        ("too_big", Self::TooBig),
-        ("links_down", Self::LinksDown),
-        ("links_full", Self::LinksFull),
-        ("quota", Self::Quota),
-        ("no_neighbour", Self::NoNeighbour),
-        ("neighbour_queue_full", Self::NeighbourQueueFull),
-    ];
-}
-
 /// One worker's counts of packets that were dropped, or forwarded without being tracked.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Drops {
-    by_reason: [AtomicU64; Reason::ALL.len()],
+    by_reason: [AtomicU64; Reason::VARIANTS.len()],
     untracked: AtomicU64,
 }
 
 impl Drops {
-    /// Counts a dropped packet.
     pub fn count(&self, reason: Reason) {
         self.by_reason[reason as usize].fetch_add(1, Relaxed);
     }

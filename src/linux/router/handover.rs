@@ -1,24 +1,27 @@
 //! A worker's part in offloading: it hands flows over to the kernel, and returns the tickets of the packets that the
-//! kernel has left to it, once those have gone.
+//! kernel has left to it, once those have gone. A light flow gets a cell after its first packet, and a way after its second.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use sapor_core::engine::Worker;
+use sapor_core::engine::{Class, Direction, Worker, class_when_carried};
 use sapor_core::wire::{Fragment, Header, protocol};
 
 use super::heavy::HeavyHitters;
-use super::light::{self, LightFlows, Ways};
+use super::light::{LightFlows, Way, Ways};
 use super::requests::Requests;
 use super::view::{Crossing, View};
+use crate::io::offload::cells::{CLOCK_SHIFT, Print};
 use crate::io::offload::{Order, Ticket, Tickets};
 
 /// While an interface sends nothing, further errands are thrown away. Later ones make them good.
 const MAX_ERRANDS: usize = 1 << 14;
 
+/// What is to be done once a packet has left.
 enum Errand {
     Heavy(Ticket, Order),
-    Light(light::Errand),
+    Add(Print),
+    GiveBack { print: Print, ticket: u16, way: u16, edition: u32, class: Class },
 }
 
 pub struct Handover {
@@ -64,22 +67,44 @@ impl Handover {
         self.note(Errand::Heavy(ticket, order));
     }
 
-    /// Takes in an ordinary packet of any other flow, which may have a light flow's ticket.
+    /// Takes in an ordinary packet of any other flow, which has had its verdict and may have a light flow's ticket. The ways
+    /// must have been loaded before, so that whatever changes after the engine has been asked here closes the one that is chosen.
     #[inline]
     pub(super) fn offer(
         &mut self,
         now: Duration,
         ways: &Ways,
-        router: (&Worker, &View),
+        (engine, view): (&Worker, &View),
         crossing: &Crossing,
         ticket: Option<u16>,
-    ) {
-        if self.heavy_hitters.count(now, &crossing.flow) {
+    ) -> Option<()> {
+        let &Crossing { flow, dscp, port, from, link, .. } = crossing;
+        if self.heavy_hitters.count(now, &flow) {
             self.heavy_flows.push(*crossing);
         }
-        if let Some(errand) = self.light.errand(ways, router, crossing, ticket) {
-            self.note(Errand::Light(errand));
+        let print = ways.cells.print(&flow);
+        let packet = (&flow, view.topology.origin(port, dscp));
+        let class = match (link, from) {
+            (Some(link), None) => class_when_carried(engine, packet, (link, Direction::Sent))?,
+            (None, Some(from)) if view.topology.ports[port].sole_link.is_some() => {
+                class_when_carried(engine, packet, (from, Direction::Received))?
+            }
+            (None, None) => Class::Untracked,
+            // A cell has only one class, and a program cannot tell apart the links that share a port.
+            _ => return None,
+        };
+        let way =
+            Way { port, from, link, path: view.path(crossing).filter(|path| path.exit.fits())? };
+        let number = ways.numbers.get(&way).filter(|_| Arc::ptr_eq(&ways.topology, &view.topology));
+        if number.is_none() && ways.has_room {
+            self.light.wanted.push(way);
         }
+        let edition = ways.edition;
+        self.note(match ticket {
+            Some(ticket) => Errand::GiveBack { print, ticket, way: *number?, edition, class },
+            None => Errand::Add(print),
+        });
+        Some(())
     }
 
     #[inline]
@@ -89,7 +114,14 @@ impl Handover {
             for errand in self.errands[0].drain(..) {
                 match errand {
                     Errand::Heavy(ticket, order) => self.tickets.give_back(ticket, order, now),
-                    Errand::Light(errand) => self.light.run(&ways, errand, now),
+                    Errand::Add(print) => {
+                        ways.cells.add(print, self.light.nanos(now) >> CLOCK_SHIFT)
+                    }
+                    // Its way may have been closed since, and its number given to another. The next ticket makes it good.
+                    Errand::GiveBack { edition, .. } if edition != ways.edition => {}
+                    Errand::GiveBack { print, ticket, way, class, .. } => {
+                        ways.cells.give_back(print, ticket, way, class)
+                    }
                 }
             }
             self.errands.swap(0, 1);

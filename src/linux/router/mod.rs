@@ -19,13 +19,13 @@ mod watchlist;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use destinations::{Hop, HostRoutes};
+pub use destinations::{Bypass, Hop, HostRoutes};
 pub use drops::{Drops, Reason};
 pub use handover::Handover;
 pub use heavy::HEAVY_PACKETS;
 pub use light::{LightFlows, Way as LightWay, Ways};
 pub use requests::Requests;
-pub use view::{Bypass, Crossing, EgressPath, Topology, View};
+pub use view::{Crossing, EgressPath, Topology, View};
 pub use watchlist::Watchlist;
 
 use crate::io::meters::Meters;
@@ -46,6 +46,17 @@ pub struct Quirks {
     pub unmarked_checksums: bool,
     /// The kernel sees each frame too, and reports bad hop-by-hop options before it can be stopped.
     pub kernel_has_copy: bool,
+}
+
+/// What all the workers' routers have in common.
+#[derive(Clone)]
+pub struct Shared {
+    pub quirks: Quirks,
+    /// Where they ask for unknown neighbours.
+    pub requests: Arc<Requests>,
+    /// What links are held to.
+    pub meters: Arc<Meters>,
+    pub watchlist: Arc<Watchlist>,
 }
 
 /// What is known of a frame so far.
@@ -85,15 +96,12 @@ pub struct Router {
 }
 
 impl Router {
-    /// A router that asks for unknown neighbours through `requests`, counts in `drops`, and holds links to their
-    /// `meters`. With a `handover`, the kernel carries the flows that it can.
+    /// With a `handover`, the kernel carries the flows that it can.
     pub fn new(
         engine: engine::Worker,
         view: Arc<View>,
-        quirks: Quirks,
-        requests: Arc<Requests>,
+        Shared { quirks, requests, meters, watchlist }: Shared,
         drops: Arc<Drops>,
-        meters: Arc<Meters>,
         handover: Option<Handover>,
     ) -> Self {
         Self {
@@ -102,17 +110,12 @@ impl Router {
             output: Output::new(quirks, requests, drops),
             handover,
             meters,
-            watchlist: Arc::default(),
+            watchlist,
             parsed: Vec::new(),
             routed: Vec::new(),
             verdicts: Vec::new(),
             downloads: Vec::new(),
         }
-    }
-
-    /// This router, showing a watchlist the packets that it wants.
-    pub fn watching(self, watchlist: Arc<Watchlist>) -> Self {
-        Self { watchlist, ..self }
     }
 
     /// Returns the tickets of the packets that have left. Call it with an empty outbox, and the back
@@ -203,8 +206,10 @@ impl Router {
                     link.and_then(|link| view.next_hop(link, flow.family).ok_or(Reason::NoRoute))
                 }
                 Way::Direct(destination) => {
-                    let Some(hop) = view.topology.hop_to(destination, flow) else { continue };
-                    view.topology.link_by(hop).map(pay).transpose().map(|link| {
+                    let Some(hop) = view.topology.destinations.hop_to(destination, flow) else {
+                        continue;
+                    };
+                    view.topology.destinations.link_by(hop).map(pay).transpose().map(|link| {
                         link.inspect(|&link| self.engine.bypass(link, transit.extent.bytes as u32));
                         (hop, view.neighbour(&hop))
                     })
@@ -312,7 +317,7 @@ impl Router {
         let header = &transit.header;
         let family = transit.header.flow.family;
         let packet = &frame.bytes[ETHERNET..];
-        let destination = self.view.topology.destination(&header.flow, transit.port, header.dscp);
+        let destination = destinations.of(&header.flow, transit.port, header.dscp);
         if destination == Destination::Kernel {
             return Way::Nowhere;
         }
@@ -321,7 +326,7 @@ impl Router {
         {
             (Reason::Quota, None)
         } else if transit.extent.bytes == 0 {
-            (Reason::Offload, None)
+            (Reason::UnsupportedOffload, None)
         } else if destinations.get(family, header.flow.source) == Destination::Kernel {
             let link_local = family == Family::V6 && header.flow.source >> 118 == 0xfe80 >> 6;
             (Reason::BadSource, link_local.then_some(icmp::Error::BeyondScope))
@@ -345,13 +350,8 @@ impl Router {
                 direct => return Way::Direct(direct),
             }
         };
-        self.output.refuse(
-            &mut Batch { view: &self.view, now, outbox },
-            transit,
-            frame.bytes,
-            reason,
-            error,
-        );
+        let batch = &mut Batch { view: &self.view, now, outbox };
+        self.output.refuse(batch, transit, frame.bytes, reason, error);
         Way::Refused
     }
 }

@@ -69,11 +69,8 @@ impl Output {
 
         let length = ETHERNET + header.length;
         let (link_header, packet) = frame.bytes[..length].split_at_mut(ETHERNET);
-        link_header.copy_from_slice(&wire::ethernet(
-            neighbour.mac,
-            ports[hop.port].mac,
-            hop.family,
-        ));
+        let own = ports[hop.port].mac;
+        link_header.copy_from_slice(&wire::ethernet(neighbour.mac, own, hop.family));
         wire::decrement_hop_limit(header, packet);
         if header.has_options && hop.family == Family::V4 {
             stamp(view, transit, hop, packet);
@@ -149,10 +146,10 @@ impl Output {
         let view = batch.view;
         let is_down =
             |hop: &Hop| !view.topology.is_running(hop.port) && view.topology.is_of_link(*hop);
-        for _ in self.waiting.take_where(is_down) {
+        for _ in self.waiting.take(|hop, _| is_down(hop)) {
             self.drops.count(Reason::NoNeighbour);
         }
-        for mut held in self.waiting.take_where(|hop| view.neighbour(hop).is_some()) {
+        for mut held in self.waiting.take(|hop, _| view.neighbour(hop).is_some()) {
             let frame = &mut Frame { bytes: &mut held.bytes, offload: held.offload };
             self.forward(batch, &held.transit, frame, None, (held.hop, view.neighbour(&held.hop)));
         }

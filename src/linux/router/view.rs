@@ -12,18 +12,9 @@ use sapor_core::wire::{Family, Flow, Mac};
 
 use super::destinations::{Destination, Destinations, Hop, HostRoutes, PortView};
 use super::requests::Requests;
-use crate::host::routing::Facts;
 use crate::host::{Host, Interface, Neighbours};
 use crate::io::Port;
 use crate::io::offload::Exit;
-
-/// Why a new flow would not be offered to the engine.
-pub enum Bypass {
-    /// It is for the host, or for a network that the host reaches without a link's help.
-    Local,
-    /// The host's own routes have it, and send it by this link.
-    HostRoute(Option<LinkId>),
-}
 
 /// Interfaces, addresses and routes.
 pub struct Topology {
@@ -95,14 +86,6 @@ impl Topology {
         hops_of(&self.links)
     }
 
-    /// The link that a packet loads which goes to a next hop without having been routed to any.
-    #[inline]
-    pub(super) fn link_by(&self, hop: Hop) -> Option<LinkId> {
-        let port = Some(&self.ports[hop.port]).filter(|port| port.has_links)?;
-        port.sole_link
-            .or_else(|| self.link_hops().find(|&(_, own)| own == hop).map(|(link, _)| link))
-    }
-
     #[inline]
     pub(super) fn is_capped(&self, link: LinkId) -> bool {
         self.metered >> (link.index() % 64) & 1 != 0
@@ -117,45 +100,6 @@ impl Topology {
     #[inline]
     pub fn origin(&self, port: Port, dscp: u8) -> Origin {
         Origin::Wire { interface: self.ports[port].class, dscp }
-    }
-
-    /// The way of a flow that came by a port. It is never conditional.
-    #[inline]
-    pub(super) fn destination(&self, flow: &Flow, port: Port, dscp: u8) -> Destination {
-        match self.destinations.get(flow.family, flow.destination) {
-            Destination::Conditional => self.resolve(flow, self.ports[port].interface.index, dscp),
-            destination => destination,
-        }
-    }
-
-    #[cold]
-    fn resolve(&self, flow: &Flow, interface: u32, dscp: u8) -> Destination {
-        let Flow { protocol, ports, .. } = *flow;
-        let facts = Facts { source: flow.source().ip(), interface, dscp, protocol, ports };
-        self.destinations.resolve(flow.family, flow.destination, facts)
-    }
-
-    /// The next hop of a flow that needs no link chosen.
-    #[inline]
-    pub(super) fn hop_to(&self, destination: Destination, flow: &Flow) -> Option<Hop> {
-        match destination {
-            Destination::Connected(port) => {
-                Some(Hop { port: port.into(), family: flow.family, address: flow.destination })
-            }
-            Destination::Gateway(number) => Some(self.destinations.gateway(number)),
-            _ => None,
-        }
-    }
-
-    /// What keeps from the engine a flow that comes by the interface of this number, if anything does.
-    pub fn bypass(&self, flow: &Flow, interface: u32) -> Option<Bypass> {
-        match self.resolve(flow, interface, 0) {
-            Destination::Kernel | Destination::Connected(_) => Some(Bypass::Local),
-            Destination::Routed | Destination::NoRoute => None,
-            other => {
-                Some(Bypass::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
-            }
-        }
     }
 
     /// Whether a port is up and has a carrier.
@@ -204,7 +148,6 @@ impl KnownHop {
 /// A flow that a worker has forwarded, and that the kernel could carry.
 #[derive(Clone, Copy, Debug)]
 pub struct Crossing {
-    /// The flow.
     pub flow: Flow,
     /// That of its last packet.
     pub dscp: u8,
@@ -221,7 +164,6 @@ pub struct Crossing {
 /// The way that the router sends a flow's ordinary packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct EgressPath {
-    /// The next hop.
     pub hop: Hop,
     /// How it is reached.
     pub exit: Exit,
@@ -289,14 +231,14 @@ impl View {
         let topology = &*self.topology;
         let Topology { destinations, ports, links, .. } = topology;
         let family = flow.family;
-        let hop = match (topology.destination(flow, crossing.port, crossing.dscp), link) {
+        let hop = match (destinations.of(flow, crossing.port, crossing.dscp), link) {
             (Destination::Routed, Some(link)) => links[link.index()][family as usize]?,
-            (destination, None) => topology.hop_to(destination, flow)?,
+            (destination, None) => destinations.hop_to(destination, flow)?,
             _ => return None,
         };
         let port = &ports[hop.port];
         let next_hop = self.neighbour(&hop)?.mac;
-        let bypassed = topology.link_by(hop).filter(|_| link.is_none());
+        let bypassed = destinations.link_by(hop).filter(|_| link.is_none());
         let crossed = [crossing.from, link.or(bypassed)].into_iter().flatten();
         let mut meters = crossed.filter(|&link| topology.is_capped(link)).map(LinkId::index);
         let exit =

@@ -26,7 +26,7 @@ pub(super) struct Held {
     pub offload: Offload,
 }
 
-struct Pending {
+pub(super) struct Pending {
     packets: Vec<Held>,
     bytes: usize,
     since: Duration,
@@ -69,11 +69,6 @@ impl Waiting {
         true
     }
 
-    /// Takes out the packets of the hops that are `chosen`.
-    pub fn take_where(&mut self, chosen: impl Fn(&Hop) -> bool) -> Vec<Held> {
-        self.take(|hop, _| chosen(hop))
-    }
-
     /// Takes out the packets that have waited too long, and asks again for the other hops.
     pub fn take_expired(&mut self, now: Duration, requests: &Requests) -> Vec<Held> {
         self.take(|hop, queue| {
@@ -86,7 +81,8 @@ impl Waiting {
         })
     }
 
-    fn take(&mut self, chosen: impl FnMut(&Hop, &mut Pending) -> bool) -> Vec<Held> {
+    /// Takes out the packets of the hops that are `chosen`.
+    pub fn take(&mut self, chosen: impl FnMut(&Hop, &mut Pending) -> bool) -> Vec<Held> {
         let taken = self.queues.extract_if(chosen).flat_map(|(_, queue)| {
             self.bytes -= queue.bytes;
             queue.packets

@@ -13,9 +13,9 @@ use crate::io::kernel::counters::{self, Counters, ORIGIN, OWN, WRONG_SOURCE};
 use crate::io::kernel::script::TABLE;
 
 /// The counters of a table, with their [`ORIGIN`]. There are none if it is not there.
-pub(super) fn counters_of(nftables: &Nftables, table: &str, boot: &str) -> io::Result<Counters> {
+pub(super) fn counters_of(nftables: &Nftables, table: &str) -> io::Result<Counters> {
     let mut counters = nftables.counters(table)?;
-    let boot = u64::from(crc32(boot));
+    let boot = u64::from(crc32(&system::BOOT));
     // One of another boot has come from a saved ruleset.
     if !counters.is_empty() && counters.get(ORIGIN).is_none_or(|&[_, own]| own != boot) {
         counters.extend(nftables.handle(table)?.map(|own| (ORIGIN.to_owned(), [own, boot])));
@@ -25,7 +25,6 @@ pub(super) fn counters_of(nftables: &Nftables, table: &str, boot: &str) -> io::R
 
 pub(super) struct CounterReader {
     nftables: Nftables,
-    boot: String,
     last: Counters,
     /// By mark, the MTU that its counters were last read by.
     mtus: HashMap<u32, u64>,
@@ -38,25 +37,25 @@ pub(super) struct CounterReader {
 
 impl CounterReader {
     pub fn open(layout: &Layout) -> io::Result<Self> {
-        let (nftables, boot) = (Nftables::open()?, system::boot());
-        let mut last = counters_of(&nftables, TABLE, &boot)?;
+        let nftables = Nftables::open()?;
+        let mut last = counters_of(&nftables, TABLE)?;
         // A crash may have left only the stand-in.
         if last.is_empty() {
-            last = counters_of(&nftables, STAND_IN_TABLE, &boot)?;
+            last = counters_of(&nftables, STAND_IN_TABLE)?;
         }
         let mtus = layout.exits.iter().map(|exit| (exit.mark, exit.mtu)).collect();
-        Ok(Self { nftables, boot, last, mtus, missed: HashMap::default(), sent: 0, refused: 0 })
+        Ok(Self { nftables, last, mtus, missed: HashMap::default(), sent: 0, refused: 0 })
     }
 
     pub fn odometer(&self, mark: u32) -> Option<Odometer> {
-        let name = format!("{} {} {mark}", self.boot, self.last.get(ORIGIN)?[0]);
+        let name = format!("{} {} {mark}", *system::BOOT, self.last.get(ORIGIN)?[0]);
         let [sent, received] = counters::bytes(&self.last, mark, *self.mtus.get(&mark)?);
         Some(Odometer { name, bytes: sent + received })
     }
 
     /// What has been counted since the last call.
     pub fn read(&mut self, layout: &Layout, has_flowtable: bool) -> io::Result<Reading> {
-        let now = counters_of(&self.nftables, TABLE, &self.boot)?;
+        let now = counters_of(&self.nftables, TABLE)?;
         let before = std::mem::replace(&mut self.last, now);
         // The counters of a table that has not taken over from the last may have come from a file.
         if before.get(ORIGIN) != self.last.get(ORIGIN) {

@@ -60,7 +60,7 @@ impl Evictor {
     pub fn end_marked(&self, bits: (u32, u32), family: Option<Family>) -> io::Result<usize> {
         let layout = self.shared.layout();
         let mut flows = Vec::new();
-        self.conntrack.each_marked(bits, family, |row| {
+        self.conntrack.each(Some(bits), family, |row| {
             flows.extend(self.shared.note_ending(&layout, &row.connection))
         })?;
         self.around(&flows, || self.conntrack.remove_marked(bits, family))
@@ -89,7 +89,7 @@ impl Evictor {
             return Ok(());
         }
         let mut rows = Vec::new();
-        self.conntrack.each_marked(layout.bits(mark), None, |row| {
+        self.conntrack.each(Some(layout.bits(mark)), None, |row| {
             if row.connection.as_sent.iter().any(|flow| lost.contains(&flow.destination().ip())) {
                 rows.push((row.handle(), row.connection));
             }

@@ -22,16 +22,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
-use sapor_core::config::{Config, LinkId};
-use sapor_core::controller::{Controller, Event, Odometer, SavedLink, Uplink};
+use sapor_core::config::{Config, Io, LinkId};
+use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker};
 use sapor_core::gateway::{Gateway, InForce, Layout, Place, Scanner, SharedState, Standing};
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 
-use super::clock::Clock;
-use super::data_plane::{Bypass, DataPlane, Pending, Work};
+use super::data_plane::{self, DataPlane, Pending};
+use super::report::Status;
 use super::threads::Threads;
 use crate::host::routing::Routing;
 use crate::host::{Changes, Host, Netlink, Watch};
@@ -42,7 +42,7 @@ use crate::io::kernel::queue::PacketQueue;
 use crate::io::kernel::ruleset::Surroundings;
 use crate::io::kernel::script::TABLE;
 use crate::io::kernel::{quota, sockets};
-use crate::router::{Drops, Watchlist};
+use crate::router::{Bypass, Drops, Watchlist};
 pub use clean::clean;
 use counts::CounterReader;
 use evict::Evictor;
@@ -52,22 +52,20 @@ pub(super) use warnings::{firewall_warnings, warnings};
 
 /// The engine's workers that it needs besides one for each queue: for conntrack, and for the counters.
 pub(super) const HELPERS: usize = 2;
+/// The names of the thread that writes the table, and of the one that watches flows.
+const WRITER: &str = "nftables";
+const WATCHER: &str = "watcher";
 
 pub(super) struct KernelPlane {
     gateway: Gateway,
     shared: Arc<SharedState>,
-    clock: Clock,
-    /// Those that answer and scan, the one that writes the table, and the one that watches flows.
     threads: Threads,
-    writer: Threads,
-    watcher: Threads,
     watchlist: Arc<Watchlist>,
     table: Arc<Mutex<TableState>>,
     /// That of a configuration that has been prepared for, until it is adopted.
     next: Option<Arc<Layout>>,
-    /// What the next layout is made from. The host and its routes are as they were at the last look.
+    /// What the next layout is made from. The routes are as they were at the last look.
     standing: Standing,
-    host: Host,
     routing: Routing,
     /// Whether the routing rules are those for a flowtable.
     has_flowtable: bool,
@@ -76,87 +74,66 @@ pub(super) struct KernelPlane {
     counters: CounterReader,
     /// The quota objects, as they were when the counters were last read.
     quotas: Counters,
-    events: Vec<Event>,
-    /// What the threads will start with.
-    waiting: Option<(Vec<PacketQueue>, Vec<Worker>)>,
+    /// The workers take these at the start.
+    queues: Vec<PacketQueue>,
     drops: Vec<Arc<Drops>>,
     _claim: UnixDatagram,
 }
 
 impl KernelPlane {
-    /// Gets ready, and touches nothing yet. `engine` has a worker for each queue, and [`HELPERS`] more.
+    /// Gets ready, and touches nothing yet. `engine` speaks for the counters.
     pub fn open(
-        config: Arc<Config>,
+        controller: &Controller,
         watch: &Watch,
-        setup: SharedSetup,
-        mut engine: Vec<Worker>,
-        clock: Clock,
-        wakeup: Arc<Notify>,
+        engine: Worker,
+        threads: Threads,
     ) -> Result<Self> {
+        let (config, setup) = (controller.config(), controller.engine().setup());
         let claim = clean::claim()?;
         let routing = Routing::read(&watch.netlink)?;
-        let layout = site::first_layout(&config, &watch.host, &routing)?;
+        let layout = site::first_layout(config, &watch.host, &routing)?;
         let bind = |queue: u16| {
             let hint = "if another program has it, set `queue` in [kernel] to a free number";
             PacketQueue::bind(queue).map_err(|error| {
                 anyhow!("cannot take the netfilter queue {queue}: {error}\n hint: {hint}")
             })
         };
-        let queues: Vec<PacketQueue> = queues(&config).map(bind).collect::<Result<_>>()?;
-        let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine.remove(0));
+        let queues: Vec<PacketQueue> = queues(config).map(bind).collect::<Result<_>>()?;
+        let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine);
         let shared = gateway.shared.clone();
         Ok(Self {
             gateway,
-            clock,
-            threads: Threads::new(wakeup.clone()),
-            writer: Threads::new(wakeup.clone()),
-            watcher: Threads::new(wakeup),
+            threads,
             watchlist: Arc::default(),
             table: Arc::new(Mutex::new(TableState::open(shared.clone())?)),
             next: None,
             standing: Standing::default(),
-            host: watch.host.clone(),
             routing,
             has_flowtable: false,
             evictor: Evictor::open(shared.clone())?,
             heartbeat: Heartbeat::open(layout.mask)?,
             counters: CounterReader::open(&layout)?,
             quotas: Counters::default(),
-            events: Vec::new(),
             drops: queues.iter().map(|_| Arc::default()).collect(),
-            waiting: Some((queues, engine)),
+            queues,
             shared,
             _claim: claim,
         })
     }
 
-    /// Counts what the links have carried since an earlier process last saved its state.
-    pub fn count_since(&mut self, saved: &[SavedLink]) {
-        for SavedLink { name, odometer, .. } in saved {
-            if let Some(link) = self.shared.layout().config.link_named(name)
-                && let Some((then, now)) = odometer.as_ref().zip(self.odometer(link))
-                && then.name == now.name
-            {
-                let bytes = now.bytes.saturating_sub(then.bytes);
-                self.events.push(Event::Uncounted { link, bytes });
-            }
-        }
-    }
-
-    /// The same configuration and marks, on the host as it was last seen.
-    fn renewed(&self, old: &Layout) -> Arc<Layout> {
+    /// The same configuration and marks, on the host as it is now.
+    fn renewed(&self, old: &Layout, host: &Host) -> Arc<Layout> {
         let marks = old.exits.iter().map(|exit| (exit.link, exit.mark)).collect();
-        site::layout(old.config.clone(), marks, self.standing.clone(), &self.host, &self.routing)
+        site::layout(old.config.clone(), marks, self.standing.clone(), host, &self.routing)
     }
 
     /// Renews a layout, and puts it in force. The routes and rules match it when this returns, and the table soon after.
     fn reconcile(&mut self, watch: &Watch, InForce { layout, setup }: InForce) -> Result<()> {
         self.routing = Routing::read(&watch.netlink).context("cannot read the kernel's routes")?;
-        self.host = watch.host.clone();
-        let layout = self.renewed(&layout);
+        let layout = self.renewed(&layout, &watch.host);
         let surroundings = self.table.lock().wanted.surroundings;
         self.has_flowtable = surroundings.has_flowtable;
-        let wanted = Installation::wanted(&layout, &self.host, &self.routing, surroundings);
+        let wanted = Installation::wanted(&layout, &watch.host, &self.routing, surroundings);
         let stale =
             wanted.add(&watch.netlink, &self.routing).context("cannot add routes and rules")?;
         self.shared.put_in_force(InForce { layout: layout.clone(), setup });
@@ -166,20 +143,19 @@ impl KernelPlane {
             .and_then(|()| stale.remove(&watch.netlink))
             .context("cannot remove routes and rules")?;
         self.table.lock().want(|wanted| wanted.follow(&layout));
-        self.writer.wake();
+        self.threads.wake(WRITER);
         Ok(())
     }
 
     /// Readies what it has installed to go on without it.
-    fn leave(&mut self) -> Result<()> {
-        let netlink = Netlink::open()?;
-        self.routing = Routing::read(&netlink)?;
-        self.standing = self.renewed(&self.shared.layout()).standing_at_rest();
-        let layout = self.renewed(&self.shared.layout());
+    fn leave(&mut self, Watch { netlink, host, .. }: &Watch) -> Result<()> {
+        self.routing = Routing::read(netlink)?;
+        self.standing = self.renewed(&self.shared.layout(), host).standing_at_rest();
+        let layout = self.renewed(&self.shared.layout(), host);
         table::leave(&self.table, &layout, &mut self.counters.missed)?;
         let at_rest = Surroundings { has_flowtable: self.has_flowtable, ..Surroundings::AT_REST };
-        let wanted = Installation::wanted(&layout, &self.host, &self.routing, at_rest);
-        Ok(wanted.add(&netlink, &self.routing)?.remove(&netlink)?)
+        let wanted = Installation::wanted(&layout, host, &self.routing, at_rest);
+        Ok(wanted.add(netlink, &self.routing)?.remove(netlink)?)
     }
 
     fn count(&mut self) -> Result<()> {
@@ -189,7 +165,7 @@ impl KernelPlane {
         }
         drop(table);
         let reading = self.counters.read(&self.shared.layout(), self.has_flowtable);
-        self.gateway.count(self.clock.now(), &reading.context("cannot read the counters")?);
+        self.gateway.count(self.threads.clock.now(), &reading.context("cannot read the counters")?);
         Ok(())
     }
 
@@ -208,7 +184,7 @@ impl KernelPlane {
     fn ask_writer(&self, next: Option<Arc<Layout>>) -> Pending {
         let (reply, pending) = oneshot::channel();
         self.table.lock().requests.push((next, reply));
-        self.writer.wake();
+        self.threads.wake(WRITER);
         pending
     }
 }
@@ -218,49 +194,46 @@ fn queues(config: &Config) -> Range<u16> {
 }
 
 impl DataPlane for KernelPlane {
-    fn start(&mut self, watch: &mut Watch) -> Result<()> {
+    fn start(&mut self, watch: &mut Watch, mut engine: Vec<Worker>) -> Result<()> {
         self.reconcile(watch, self.shared.in_force())?;
         table::take_over(&self.table, &mut self.counters.missed)?;
         self.count()?;
         super::limits::remove_stale_tables();
-        let (waiting, mut engine) = self.waiting.take().unwrap_or_default();
-        let clock = self.clock;
         let mut scanner = Scanner::new(self.shared.clone(), engine.remove(0));
         let evictor = Evictor::open(self.shared.clone())?;
-        workers::scan(&mut scanner, &evictor, clock).context("cannot read conntrack")?;
+        workers::scan(&mut scanner, &evictor, self.threads.clock)
+            .context("cannot read conntrack")?;
         self.threads.spawn("conntrack".to_owned(), move |thread| {
-            workers::keep_scanning(scanner, &evictor, clock, thread)
+            workers::keep_scanning(scanner, &evictor, thread)
         })?;
-        for (number, own) in waiting.into_iter().zip(engine).enumerate() {
+        for (number, own) in self.queues.drain(..).zip(engine).enumerate() {
             let (shared, drops) = (self.shared.clone(), self.drops[number].clone());
             self.threads.spawn(format!("worker-{number}"), move |thread| {
-                workers::answer(own, &shared, &drops, clock, thread)
+                workers::answer(own, &shared, &drops, thread)
             })?;
         }
         self.table.lock().divert(queues(&self.shared.layout().config))?;
         self.heartbeat.beat();
         let table = self.table.clone();
-        self.writer.spawn("nftables".to_owned(), move |thread| {
+        self.threads.spawn(WRITER.to_owned(), move |thread| {
             table::keep_writing(&table, thread).map_err(std::io::Error::other)
         })?;
         let (watchlist, shared) = (self.watchlist.clone(), self.shared.clone());
-        self.watcher.spawn("watcher".to_owned(), move |thread| {
-            recall::keep_watching(&watchlist, &shared, clock, thread)
+        self.threads.spawn(WATCHER.to_owned(), move |thread| {
+            recall::keep_watching(&watchlist, &shared, thread)
         })?;
         tracing::info!(workers = self.drops.len(), "back end kernel");
         Ok(())
     }
 
-    fn stop(&mut self) {
+    fn stop(&mut self, watch: &Watch) {
         self.heartbeat.grant(self.gateway.restart());
         // If the rule stays, the kernel passes it by once the queues have closed.
         let _ = self.table.lock().divert(0..0);
         self.threads.stop();
-        self.writer.stop();
-        self.watcher.stop();
         // What was counted since the last tick is lost with an error, and no more.
         let _ = self.count();
-        if let Err(error) = self.leave() {
+        if let Err(error) = self.leave(watch) {
             tracing::warn!("{error:#}; the table and the rules stay as they were");
         }
         let _ = self.count();
@@ -282,16 +255,17 @@ impl DataPlane for KernelPlane {
     }
 
     fn handle_requests(&mut self, _: &mut Watch) -> Result<()> {
-        [&self.threads, &self.writer, &self.watcher]
-            .into_iter()
-            .try_for_each(Threads::ensure_all_running)
+        self.threads.ensure_all_running()
     }
 
-    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
+    fn before_tick(&mut self, watch: &mut Watch, recaller: &mut Recaller) -> Result<()> {
         if self.table.lock().wanted.surroundings.has_flowtable != self.has_flowtable {
             self.reconcile(watch, self.shared.in_force())?;
         }
-        self.count().map(|()| self.writer.wake())
+        self.count()?;
+        self.threads.wake(WRITER);
+        self.watchlist.tell(recaller);
+        Ok(())
     }
 
     fn is_idle(&self, now: Duration) -> bool {
@@ -299,7 +273,7 @@ impl DataPlane for KernelPlane {
     }
 
     fn take_events(&mut self) -> Vec<Event> {
-        self.events.drain(..).chain(self.gateway.take_events()).collect()
+        self.gateway.take_events()
     }
 
     fn odometer(&self, link: LinkId) -> Option<Odometer> {
@@ -308,9 +282,10 @@ impl DataPlane for KernelPlane {
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
         // A start and a reload have yet to make the kernel match.
-        let is_installed = self.waiting.is_none() && self.next.is_none();
+        let is_installed = self.queues.is_empty() && self.next.is_none();
         let may_grant = is_installed && self.table.lock().is_current;
-        let Some(wanted) = self.gateway.follow(self.clock.now(), controller, may_grant) else {
+        let Some(wanted) = self.gateway.follow(self.threads.clock.now(), controller, may_grant)
+        else {
             return Ok(());
         };
         self.heartbeat.grant(wanted.grants);
@@ -324,13 +299,9 @@ impl DataPlane for KernelPlane {
         Ok(())
     }
 
-    fn tell_recaller(&mut self, recaller: &mut Recaller) {
-        self.watchlist.tell(recaller);
-    }
-
     fn recall(&mut self, recaller: &mut Recaller) {
         if self.watchlist.follow(recaller) {
-            self.watcher.wake();
+            self.threads.wake(WATCHER);
         }
         for order in recaller.take_orders() {
             recall::carry_out(order, &self.evictor, &self.shared.layout());
@@ -400,10 +371,10 @@ impl DataPlane for KernelPlane {
         Ok(())
     }
 
-    fn work(&self) -> Work {
+    fn figures(&self) -> Status {
         let totals = Totals { sent: self.counters.sent, ..Totals::default() };
-        let mut work = Work::new("kernel", &self.drops, totals);
-        work.drops.insert(WRONG_SOURCE.to_owned(), self.counters.refused);
-        work
+        let mut status = data_plane::figures(Io::Kernel, &self.drops, totals);
+        status.drops.insert(WRONG_SOURCE.to_owned(), self.counters.refused);
+        status
     }
 }

@@ -11,7 +11,6 @@ use sapor_core::wire::{self, Family, Flow, protocol};
 use socket2::Socket;
 
 use super::evict::Evictor;
-use crate::daemon::clock::Clock;
 use crate::daemon::threads::ThreadHandle;
 use crate::io::kernel::conntrack::Zone;
 use crate::io::kernel::tap;
@@ -25,7 +24,6 @@ const TRIES: usize = 16;
 pub(super) fn keep_watching(
     watchlist: &Watchlist,
     shared: &SharedState,
-    clock: Clock,
     thread: &ThreadHandle,
 ) -> io::Result<()> {
     let mut socket: Option<Socket> = None;
@@ -57,7 +55,7 @@ pub(super) fn keep_watching(
             };
             if let Ok(header) = wire::parse(family, &packet) {
                 let from = layout.exit(|exit| exit.index == Some(interface));
-                watchlist.note(clock.now(), &header, &packet, from.map(|exit| exit.link));
+                watchlist.note(thread.clock.now(), &header, &packet, from.map(|exit| exit.link));
             }
         }
     }

@@ -181,7 +181,7 @@ impl TableState {
         self.nftables.remove(to)?;
         let ruleset = Ruleset::new(&self.wanted.layout, Surroundings::AT_REST);
         let quotas = self.missing_quotas(to)?;
-        let counts = counters::declarations(&counters_of(&self.nftables, from, &system::boot())?);
+        let counts = counters::declarations(&counters_of(&self.nftables, from)?);
         run_as(to, &format!("{counts}{quotas}{ruleset}"), false)?;
         self.retire(from, to, missed)
     }
@@ -223,7 +223,7 @@ pub(super) fn take_over(table: &Mutex<TableState>, missed: &mut Missed) -> Resul
     if can_hold() && !state.nftables.hold(TABLE)? && !state.nftables.chains(TABLE)?.is_empty() {
         state.replace(TABLE, STAND_IN_TABLE, missed)?;
     }
-    let counts = counters_of(&state.nftables, STAND_IN_TABLE, &system::boot())?;
+    let counts = counters_of(&state.nftables, STAND_IN_TABLE)?;
     drop(state);
     write(table, &counts)?;
     table.lock().retire(STAND_IN_TABLE, TABLE, missed)
@@ -257,7 +257,7 @@ fn prepare(table: &Mutex<TableState>, next: &Arc<Layout>) -> Result<()> {
 
 /// The writer's thread. It takes a turn whenever it is woken.
 pub(super) fn keep_writing(table: &Mutex<TableState>, thread: &ThreadHandle) -> Result<()> {
-    let heartbeat = Heartbeat::open(table.lock().wanted.mask)?;
+    let heartbeat = Heartbeat::open(table.lock().wanted.layout.mask)?;
     let mut retry_at: Option<Instant> = None;
     while thread.should_run() {
         let requests = std::mem::take(&mut table.lock().requests);

@@ -23,24 +23,23 @@ pub(super) fn answer(
     (mut queue, mut engine): (PacketQueue, Worker),
     shared: &SharedState,
     drops: &Drops,
-    clock: Clock,
     thread: &ThreadHandle,
 ) -> Result<()> {
     let heartbeat = Heartbeat::open(shared.layout().mask)?;
     let mut verdicts = Vec::new();
     let mut answer_batch = |queue: &mut PacketQueue| {
-        let mut placer = Placer::new(shared, &mut engine, &mut verdicts, clock.now());
+        let mut placer = Placer::new(shared, &mut engine, &mut verdicts, thread.clock.now());
         queue.answer(|packet| mark(&mut placer, drops, packet))
     };
     let mut beat_at = Duration::ZERO;
     while thread.should_run() {
-        let now = clock.now();
+        let now = thread.clock.now();
         if now >= beat_at {
             beat_at = now + Heartbeat::EVERY;
             heartbeat.beat();
         }
         if !answer_batch(&mut queue)? {
-            let socket = SockRef::from(&queue);
+            let socket = SockRef::from(&queue.netlink.socket);
             thread.sleep(|wakeup| sys::wait([&*socket].into_iter(), wakeup, beat_at - now))?;
         }
     }
@@ -71,7 +70,7 @@ fn mark(placer: &mut Placer<'_>, drops: &Drops, packet: &Waiting) -> Option<u32>
 pub(super) fn scan(scanner: &mut Scanner, evictor: &Evictor, clock: Clock) -> Result<()> {
     let mut scan = scanner.begin(clock.now());
     let mut ending = Vec::new();
-    evictor.conntrack.each(|row| {
+    evictor.conntrack.each(None, None, |row| {
         if scan.must_end(&row.connection, clock.now()) {
             ending.push((row.handle(), row.connection));
         }
@@ -82,17 +81,16 @@ pub(super) fn scan(scanner: &mut Scanner, evictor: &Evictor, clock: Clock) -> Re
 pub(super) fn keep_scanning(
     mut scanner: Scanner,
     evictor: &Evictor,
-    clock: Clock,
     thread: &ThreadHandle,
 ) -> Result<()> {
     let mut took = Duration::ZERO;
     while thread.should_run() {
         let period = scanner.period(took);
         thread.sleep(|wakeup| sys::wait([].into_iter(), wakeup, period - took))?;
-        let now = clock.now();
+        let now = thread.clock.now();
         if scanner.is_due(now, period) {
-            scan(&mut scanner, evictor, clock)?;
-            took = clock.now() - now;
+            scan(&mut scanner, evictor, thread.clock)?;
+            took = thread.clock.now() - now;
         }
     }
     Ok(())

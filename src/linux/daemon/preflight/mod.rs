@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use ipnet::IpNet;
 use rustix::fs::Access;
 use sapor_core::config::{self, Config, Io, Link, LinkId, Problem, Span};
 use sapor_core::controller::Uplink;
@@ -28,8 +27,6 @@ pub struct Plan {
     pub config: Config,
     /// The interfaces, in the order of their ports.
     pub ports: Vec<Interface>,
-    /// The destinations that stay with the kernel.
-    pub kept: Vec<IpNet>,
     pub choice: Choice,
     /// How each link would be attached.
     pub uplinks: Vec<Uplink>,
@@ -81,15 +78,7 @@ pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, con
     if choice.io == Io::Kernel {
         warnings.extend(gateway::firewall_warnings(config));
     }
-    Ok(Plan {
-        config: config.clone(),
-        ports,
-        kept: host.kept.clone(),
-        choice,
-        uplinks,
-        installation,
-        warnings,
-    })
+    Ok(Plan { config: config.clone(), ports, choice, uplinks, installation, warnings })
 }
 
 /// Checks what a reload brings. What is running already passes, so that a link which is away for the moment

@@ -10,7 +10,7 @@ use std::collections::hash_map::Entry;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::num::NonZero;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use ahash::HashMap;
 use libc::{BPF_B, BPF_IMM, BPF_LDX, BPF_MSH, BPF_RET};
@@ -55,7 +55,7 @@ pub(super) struct Prober {
     cookie: u32,
     /// Each is opened when it is first needed. The set is readable when any of them is.
     listeners: HashMap<(Kind, Family), Listener>,
-    set: OwnedFd,
+    pub set: OwnedFd,
     senders: Senders,
 }
 
@@ -198,12 +198,6 @@ impl Listener {
             self.connections.remove(at);
         }
         is_answered.then_some((link, sequence))
-    }
-}
-
-impl AsFd for Prober {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.set.as_fd()
     }
 }
 

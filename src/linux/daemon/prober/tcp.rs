@@ -25,6 +25,7 @@ pub(super) const FILTER: [(u32, u32); 5] = [
     (BPF_JMP | BPF_JEQ, (SYN | ACK) as u32),
 ];
 
+#[derive(Default)]
 pub(super) struct Connection {
     flow: Flow,
     /// The next number to send; and the next to receive, once the far end has accepted.
@@ -43,13 +44,7 @@ impl Connection {
         // Two links' probes may have the same ports.
         let next =
             cookie.wrapping_add((probe.link.index() as u32) << 16 | u32::from(probe.sequence));
-        Self {
-            flow: flow.unwrap_or_default(),
-            next,
-            expected: None,
-            page: None,
-            response: Vec::new(),
-        }
+        Self { flow: flow.unwrap_or_default(), next, ..Self::default() }
     }
 
     pub fn fetch(&mut self, page: &Page) -> io::Result<()> {

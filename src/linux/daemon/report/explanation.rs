@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::flows::{REASONS, reason};
 use super::reporter::Reporter;
 use super::status::LinkReport;
-use crate::daemon::data_plane::{Bypass, DataPlane};
 use crate::host::{Host, Interface};
+use crate::router::Bypass;
 
 /// A flow that might come.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,7 +59,7 @@ impl Reporter<'_> {
         &self,
         question: &Question,
         engine: &mut Worker,
-        plane: &dyn DataPlane,
+        bypass: impl Fn(&Flow, Option<u32>, bool) -> Option<Bypass>,
         host: &Host,
     ) -> Result<Explanation> {
         let config = self.controller.config();
@@ -69,12 +69,8 @@ impl Reporter<'_> {
         let rules = self.controller.engine().setup();
         rules.install(engine);
         let interface = entry.map_or(0, |own| rules.classifier().class_of(&own.name));
-        let found = explain(
-            engine,
-            &flow,
-            Origin::Wire { interface, dscp: question.dscp },
-            self.clock.now(),
-        );
+        let origin = Origin::Wire { interface, dscp: question.dscp };
+        let found = explain(engine, &flow, origin, self.clock.now());
         let name = |link: LinkId| config.link(link).name.clone();
         let without_route = |why: &str, link: Option<LinkId>| Explanation {
             interface: entry.map(|own| own.name.clone()),
@@ -83,15 +79,12 @@ impl Reporter<'_> {
             ..Explanation::default()
         };
         let is_ruled = found.as_ref().is_some_and(|(route, _)| route.is_rule);
-        let (route, outcome) =
-            match (plane.bypass(&flow, entry.map(|own| own.index), is_ruled), found) {
-                (Some(Bypass::Local), _) => return Ok(without_route("local", None)),
-                (Some(Bypass::HostRoute(link)), _) => return Ok(without_route("host_route", link)),
-                (None, None) => return Ok(without_route("no_route", None)),
-                (None, Some((route, outcome))) => {
-                    (&config.routes()[usize::from(route.route)], outcome)
-                }
-            };
+        let (route, outcome) = match (bypass(&flow, entry.map(|own| own.index), is_ruled), found) {
+            (Some(Bypass::Local), _) => return Ok(without_route("local", None)),
+            (Some(Bypass::HostRoute(link)), _) => return Ok(without_route("host_route", link)),
+            (None, None) => return Ok(without_route("no_route", None)),
+            (None, Some((route, outcome))) => (&config.routes()[usize::from(route.route)], outcome),
+        };
         let (why, other) = match outcome.map(|state| reason(config, state)) {
             Ok((why, other)) => (REASONS[why], other),
             Err(Verdict::LinksFull) => ("links_full", None),

@@ -10,5 +10,5 @@ pub use explanation::{Explanation, Question};
 pub(super) use flows::Lister;
 pub use flows::{Filter, FlowReport, Listing, REASONS};
 pub(super) use metrics::metrics;
-pub(super) use reporter::{Reloads, Reporter};
+pub(super) use reporter::Reporter;
 pub use status::{Full, LinkReport, Reloaded, Status};

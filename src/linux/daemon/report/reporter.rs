@@ -12,7 +12,6 @@ use sapor_plan::planner::live::Observer;
 
 use super::status::{Full, LinkReport, RouteReport, Status};
 use crate::daemon::clock::Clock;
-use crate::daemon::data_plane::Work;
 
 /// With fewer, even the rate of arrivals is uncertain by over a tenth.
 const FEW_FLOWS: f64 = 100.0;
@@ -22,42 +21,23 @@ pub(in crate::daemon) struct Reporter<'a> {
     pub controller: &'a Controller,
     pub observer: &'a Observer,
     pub clock: Clock,
-    pub work: Work,
-    pub reloads: Reloads,
-    pub state_error: Option<String>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(in crate::daemon) struct Reloads {
-    pub applied: u64,
-    pub refused: u64,
+    /// The figures that the controller does not have.
+    pub of_plane: Status,
 }
 
 impl Reporter<'_> {
     /// The status without its grades and routes.
     pub fn figures(&self) -> Status {
-        let config = self.controller.config();
-        let links = self.controller.engine().links();
-        let work = &self.work;
+        let (config, engine) = (self.controller.config(), self.controller.engine());
+        let links = engine.links();
         let report = |(id, _): (LinkId, _)| self.link_report(id, &links[id.index()]);
         Status {
-            io: work.io.to_owned(),
-            workers: work.workers,
             uptime_seconds: self.clock.uptime().as_secs(),
             flows: links.iter().map(|link| link.flows).sum(),
-            pinned_flows: self.controller.engine().pinned(),
+            pinned_flows: engine.pinned(),
             max_flows: config.flows().max,
-            sent_packets: work.sent,
-            untracked_packets: work.untracked,
-            offload: work.offload,
-            offloaded_flows: work.offloaded_flows,
-            offloaded_packets: work.offloaded_packets,
-            reloads: self.reloads.applied,
-            refused_reloads: self.reloads.refused,
-            state_error: self.state_error.clone(),
             links: config.links_in_use().into_iter().map(report).collect(),
-            drops: work.drops.clone(),
-            ..Status::default()
+            ..self.of_plane.clone()
         }
     }
 

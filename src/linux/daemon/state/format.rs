@@ -45,7 +45,7 @@ impl Heading {
         Self {
             sapor_state: VERSION,
             saved_unix_ms: chrono::Utc::now().timestamp_millis(),
-            boot: system::boot(),
+            boot: system::BOOT.clone(),
             uptime_ms: system::uptime().as_millis() as i64,
             store: store.display().to_string(),
             stamp,

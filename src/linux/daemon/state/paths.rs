@@ -22,7 +22,12 @@ const RAMFS_MAGIC: u32 = 0x8584_58f6;
 #[derive(Clone)]
 pub(in crate::daemon) struct Paths {
     pub store: PathBuf,
-    control: PathBuf,
+    /// The store's two files.
+    pub databases: [PathBuf; 2],
+    /// Where flows wait between a stop and a start.
+    pub stored_flows: PathBuf,
+    pub links_checkpoint: PathBuf,
+    pub flows_checkpoint: PathBuf,
 }
 
 fn absolute(path: &Path) -> PathBuf {
@@ -71,31 +76,20 @@ impl Paths {
         let store = absolute(&store);
         // The file behind a link is the one to replace.
         let behind = fs::canonicalize(&store).ok().filter(|_| store.is_symlink());
-        Self { store: behind.unwrap_or(store), control }
-    }
-
-    /// The store's two files.
-    pub(super) fn databases(&self) -> [PathBuf; 2] {
-        [self.store.clone(), beside(&self.store, ".copy")]
-    }
-
-    pub(super) fn links_checkpoint(&self) -> PathBuf {
-        beside(&self.control, ".links")
-    }
-
-    pub(super) fn flows_checkpoint(&self) -> PathBuf {
-        beside(&self.control, ".flows")
-    }
-
-    /// Where flows wait between a stop and a start.
-    pub(super) fn stored_flows(&self) -> PathBuf {
-        beside(&self.store, ".flows")
+        let store = behind.unwrap_or(store);
+        Self {
+            databases: [store.clone(), beside(&store, ".copy")],
+            stored_flows: beside(&store, ".flows"),
+            links_checkpoint: beside(&control, ".links"),
+            flows_checkpoint: beside(&control, ".flows"),
+            store,
+        }
     }
 
     /// Whether a checkpoint wears nothing.
     pub(super) fn has_checkpoints_in_memory(&self) -> bool {
-        let found =
-            self.control.ancestors().skip(1).find_map(|above| rustix::fs::statfs(above).ok());
+        let mut directories = self.links_checkpoint.ancestors().skip(1);
+        let found = directories.find_map(|above| rustix::fs::statfs(above).ok());
         found.is_some_and(|found| [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(found.f_type as u32)))
     }
 

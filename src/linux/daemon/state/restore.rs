@@ -38,9 +38,9 @@ pub(super) fn restore(
     let mut records = Vec::new();
     let mut flow_files = Vec::new();
     let mut unreadable = None;
-    for path in paths.databases() {
+    for path in &paths.databases {
         let context = || format!("cannot read the state file {}", path.display());
-        match database::read(&path) {
+        match database::read(path) {
             Ok(Found::Nothing) => {}
             Ok(Found::Database(record)) => records.push(record),
             Ok(Found::Lines(lines)) => {
@@ -48,7 +48,7 @@ pub(super) fn restore(
                 flow_files.push(lines);
             }
             Err(fault) if database::is_damage(&fault) => {
-                if let Err(error) = files::set_aside(&path, &fault) {
+                if let Err(error) = files::set_aside(path, &fault) {
                     tracing::warn!(
                         "{} is not used, as {fault}; it cannot be set aside: {error}",
                         path.display()
@@ -62,14 +62,14 @@ pub(super) fn restore(
     if let Some(error) = unreadable.filter(|_| records.is_empty()) {
         return Err(error);
     }
-    records.extend(checkpoint(&paths.links_checkpoint(), &now).as_ref().map(record_of));
+    records.extend(checkpoint(&paths.links_checkpoint, &now).as_ref().map(record_of));
     // A file that has been put in the store's place sets aside all that came of the one before.
     let Some(origin) = records.first().map(|first| first.stamp.origin) else { return Ok(None) };
     records.retain(|record| record.stamp.origin == origin);
     let mut latest =
         records.into_iter().max_by_key(|record| record.stamp.sequence).unwrap_or_default();
 
-    let candidates = [paths.stored_flows(), paths.flows_checkpoint()];
+    let candidates = [&paths.stored_flows, &paths.flows_checkpoint];
     flow_files.extend(candidates.iter().filter_map(|path| checkpoint(path, &now)));
     flow_files.retain(|lines| lines.heading.stamp.origin == origin);
     let mut flows = 0;

@@ -42,7 +42,7 @@ impl Saver {
         origin: u64,
     ) -> Result<(Self, Vec<SavedLink>)> {
         let has_store =
-            needs_store(config, &[]) || paths.databases().iter().any(|path| path.exists());
+            needs_store(config, &[]) || paths.databases.iter().any(|path| path.exists());
         let lock = if has_store { paths.lock()? } else { None };
         let fresh = Record { stamp: Stamp { origin, sequence: 0 }, links: Vec::new() };
         let Record { stamp, links } = restore(&paths, config, engine, clock)?.unwrap_or(fresh);
@@ -107,7 +107,7 @@ impl Saver {
         if storage == Some(Storage::Store) || (storage.is_some() && self.budget.allows(now)) {
             let heading = Heading::now(&self.paths.store, stamp, !is_last);
             let lines = links.iter().map(|link| Line::Link(link.clone().into()));
-            let outcome = files::write_lines(&self.paths.links_checkpoint(), &heading, lines);
+            let outcome = files::write_lines(&self.paths.links_checkpoint, &heading, lines);
             if let Some(bytes) = self.error.note(outcome) {
                 self.budget.spend(bytes, now);
             }

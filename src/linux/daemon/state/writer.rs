@@ -127,7 +127,7 @@ impl Files {
         if !self.flows.is_some_and(is_fresh) && self.budget.allows(now) {
             let heading = Heading::now(&self.paths.store, stamp, true);
             let lines = flows::lines(&config, chosen.into_iter());
-            let outcome = files::write_lines(&self.paths.flows_checkpoint(), &heading, lines);
+            let outcome = files::write_lines(&self.paths.flows_checkpoint, &heading, lines);
             if let Some(bytes) = self.errors[1].note(outcome) {
                 self.budget.spend(bytes, now);
                 if !self.budget.allows(now) && !std::mem::replace(&mut self.has_warned, true) {
@@ -137,7 +137,7 @@ impl Files {
                 }
                 if self.flows.replace((print, now)).is_none() {
                     // After a power cut they would be long out of date.
-                    let _ = files::remove(&self.paths.stored_flows());
+                    let _ = files::remove(&self.paths.stored_flows);
                 }
             }
         }
@@ -152,8 +152,8 @@ impl Files {
                 self.lock = self.paths.lock()?;
             }
             // One after the other, so that one is whole whatever becomes of a write.
-            let [first, second] = self.paths.databases().map(|path| {
-                database::write(&path, &record).with_context(|| path.display().to_string())
+            let [first, second] = self.paths.databases.each_ref().map(|path| {
+                database::write(path, &record).with_context(|| path.display().to_string())
             });
             first.and(second)
         };
@@ -169,15 +169,15 @@ impl Files {
         let all: Vec<_> = dump.collect();
         let write =
             |path| files::write_lines(path, &heading, flows::lines(&config, all.iter().copied()));
-        let (stored, checkpoint) = (self.paths.stored_flows(), self.paths.flows_checkpoint());
+        let (stored, checkpoint) = (&self.paths.stored_flows, &self.paths.flows_checkpoint);
         // A checkpoint that stays is older, and is passed over.
         if is_stored {
-            let _ = files::remove(&self.paths.links_checkpoint());
+            let _ = files::remove(&self.paths.links_checkpoint);
         }
-        if is_stored && write(&stored).is_ok() {
-            let _ = files::remove(&checkpoint);
+        if is_stored && write(stored).is_ok() {
+            let _ = files::remove(checkpoint);
         } else {
-            self.errors[1].note(write(&checkpoint));
+            self.errors[1].note(write(checkpoint));
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use sapor_core::config::{Config, Io};
+use sapor_core::config::Io;
 
 use crate::daemon::Plan;
 use crate::host::guard::Guard;
@@ -20,12 +20,7 @@ const XDP_NEEDS: &str = "it needs a driver with native XDP, no other XDP program
                          CAP_IPC_LOCK for its buffers; io = \"packet\" needs none of them";
 
 /// What a back end keeps in the kernel, for as long as this lives.
-pub(super) struct Hooks {
-    workers: usize,
-    kind: Kind,
-}
-
-enum Kind {
+pub(super) enum Hooks {
     /// `packet`, with a program at tc.
     Ingress(packet::Ingress),
     /// `packet`, with nftables rules for the interfaces of these numbers.
@@ -36,12 +31,12 @@ enum Kind {
 impl Hooks {
     /// Opens the back end on the plan's ports, and gives each worker's part.
     pub fn install(
-        config: &Config,
         plan: &Plan,
+        kept: &[IpNet],
         offload: Option<&OffloadTable>,
         counters: &Arc<Counters>,
     ) -> Result<(Self, Vec<Box<dyn BackEnd>>)> {
-        let (workers, why) = (plan.choice.workers, &plan.choice.why);
+        let (config, workers, why) = (&plan.config, plan.choice.workers, &plan.choice.why);
         if plan.choice.io == Io::Xdp {
             let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
             let (parts, ports) =
@@ -49,49 +44,44 @@ impl Hooks {
                     config.refuse(config.forwarder().io_at.clone(), error.to_string(), XDP_NEEDS)
                 })?;
             tracing::info!(workers, zero_copy = ports.zero_copy, "back end xdp: {why}");
-            return Ok((Self { workers, kind: Kind::Xdp(ports) }, parts));
+            return Ok((Self::Xdp(ports), parts));
         }
         let indexes: Vec<u32> = plan.ports.iter().map(|port| port.index).collect();
-        let kind = for_packet(&indexes, &plan.kept, offload)?;
+        let hooks = for_packet(&indexes, kept, offload)?;
         let parts = packet::open(&indexes, workers, tap(offload), counters)
             .context("cannot open the packet sockets")?;
         tracing::info!(workers, "back end packet: {why}");
-        Ok((Self { workers, kind }, parts))
+        Ok((hooks, parts))
     }
 
     pub fn quirks(&self) -> Quirks {
         Quirks {
-            unmarked_checksums: matches!(self.kind, Kind::Xdp(_)),
-            kernel_has_copy: matches!(self.kind, Kind::Guard(..)),
+            unmarked_checksums: matches!(self, Self::Xdp(_)),
+            kernel_has_copy: matches!(self, Self::Guard(..)),
         }
-    }
-
-    /// The number of workers, if the back end is `xdp`.
-    pub fn xdp_workers(&self) -> Option<usize> {
-        matches!(self.kind, Kind::Xdp(_)).then_some(self.workers)
     }
 
     /// Whether a port's interface now has queues that it has no sockets for.
     pub fn is_outgrown(&self, port: Port, name: &str) -> bool {
-        let Kind::Xdp(ports) = &self.kind else { return false };
+        let Self::Xdp(ports) = self else { return false };
         ports.steering.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
     }
 
     /// The frames that have arrived on such queues.
     pub fn strays(&self) -> u64 {
-        if let Kind::Xdp(ports) = &self.kind { ports.steering.strays() } else { 0 }
+        if let Self::Xdp(ports) = self { ports.steering.strays() } else { 0 }
     }
 
     /// Tells them which destinations the kernel keeps, the ports' addresses, and which interfaces are open.
     pub fn update(&mut self, kept: &[IpNet], topology: &Topology, open: &[u32]) -> io::Result<()> {
         let macs = topology.interfaces().map(|own| own.mac.unwrap_or_default());
-        match &mut self.kind {
-            Kind::Guard(guarded, rules) if guarded != open => {
+        match self {
+            Self::Guard(guarded, rules) if guarded != open => {
                 (*rules, *guarded) = (guard(open), open.to_vec())
             }
-            Kind::Guard(..) => {}
-            Kind::Ingress(ingress) => ingress.kept.update(kept)?,
-            Kind::Xdp(ports) => ports.steering.update(kept, macs)?,
+            Self::Guard(..) => {}
+            Self::Ingress(ingress) => ingress.kept.update(kept)?,
+            Self::Xdp(ports) => ports.steering.update(kept, macs)?,
         }
         Ok(())
     }
@@ -101,21 +91,22 @@ impl Hooks {
         &mut self,
         port: Port,
         interface: &Interface,
+        workers: usize,
         offload: Option<&OffloadTable>,
     ) -> io::Result<Vec<Sockets>> {
-        match &mut self.kind {
-            Kind::Guard(..) => {}
-            Kind::Ingress(ingress) => ingress.attach(port, interface.index, offload)?,
-            Kind::Xdp(ports) => return ports.open(port, &device(interface), offload),
+        match self {
+            Self::Guard(..) => {}
+            Self::Ingress(ingress) => ingress.attach(port, interface.index, offload)?,
+            Self::Xdp(ports) => return ports.open(port, &device(interface), offload),
         }
-        packet::open_port(port, interface.index, self.workers, tap(offload))
+        packet::open_port(port, interface.index, workers, tap(offload))
     }
 
     pub fn close(&mut self, port: Port) {
-        match &mut self.kind {
-            Kind::Guard(..) => {}
-            Kind::Ingress(ingress) => ingress.detach(port),
-            Kind::Xdp(ports) => ports.steering.detach(port),
+        match self {
+            Self::Guard(..) => {}
+            Self::Ingress(ingress) => ingress.detach(port),
+            Self::Xdp(ports) => ports.steering.detach(port),
         }
     }
 }
@@ -125,14 +116,14 @@ fn tap(offload: Option<&OffloadTable>) -> packet::Tap {
 }
 
 /// Keeps the kernel off the packets that the `packet` back end has taken, the cheapest way it can.
-fn for_packet(indexes: &[u32], kept: &[IpNet], offload: Option<&OffloadTable>) -> Result<Kind> {
+fn for_packet(indexes: &[u32], kept: &[IpNet], offload: Option<&OffloadTable>) -> Result<Hooks> {
     match system::may_load_bpf().then(|| packet::Ingress::install(indexes, kept, offload)) {
-        Some(Ok(ingress)) => return Ok(Kind::Ingress(ingress)),
+        Some(Ok(ingress)) => return Ok(Hooks::Ingress(ingress)),
         Some(Err(error)) if offload.is_some() => return Err(error).context(NO_OFFLOAD),
         Some(Err(error)) => tracing::debug!(%error, "no tc program, so nftables is used"),
         None => {}
     }
-    Ok(Kind::Guard(indexes.to_vec(), guard(indexes)))
+    Ok(Hooks::Guard(indexes.to_vec(), guard(indexes)))
 }
 
 fn guard(indexes: &[u32]) -> Option<Guard> {

@@ -9,8 +9,8 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use sapor_core::engine::{Carrier, Class, Direction, News, SoundLinks, Worker, count_bytes};
 use sapor_core::wire::Flow;
-use tokio::sync::Notify;
 
+use super::worker::Workers;
 use crate::io::offload::cells::{CLOCK_SHIFT, Cells};
 use crate::io::offload::{self, LightTable};
 use crate::router::{LightFlows, LightWay, Requests, View, Ways};
@@ -75,23 +75,18 @@ impl Carrier for Collector {
 }
 
 impl LightOffloader {
-    pub fn new(
-        table: &LightTable,
-        view: &View,
-        max_flows: u32,
-        now: Duration,
-        wakeup: Arc<Notify>,
-    ) -> Self {
+    pub fn new(table: &LightTable, max_flows: u32, workers: &Workers) -> Self {
+        let now = workers.threads.clock.now();
         let ways = Ways {
             cells: table.cells.clone(),
-            topology: view.topology.clone(),
+            topology: workers.view().topology.clone(),
             numbers: HashMap::default(),
             has_room: true,
             edition: 0,
         };
         let flows = LightFlows {
             ways: ArcSwap::from_pointee(ways),
-            wanted: Requests::new(wakeup),
+            wanted: Requests::new(workers.threads.supervisor.clone()),
             clock_offset: (offload::clock().0.as_nanos() as u64)
                 .wrapping_sub(now.as_nanos() as u64),
         };

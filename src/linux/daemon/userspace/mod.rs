@@ -13,31 +13,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sapor_core::config::{Config, Link, LinkId, Span};
+use sapor_core::config::{Config, Io, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
-use sapor_core::engine;
-use sapor_core::engine::{Carrier, Flow, LinkState, SharedSetup, limit_pins};
+use sapor_core::engine::{Flow, LinkState, SharedSetup, Worker, limit_pins};
 use sapor_core::recall::{Order, Recaller};
 use sapor_core::wire::Family;
-use tokio::sync::Notify;
 
 use super::choice;
 use super::clock::Clock;
-use super::data_plane::{Bypass, DataPlane, Pending, Work};
+use super::data_plane::{self, DataPlane, Pending};
 use super::limits::{self, Limits};
 use super::preflight::{self, Plan, host_routes};
-use crate::host::{Changes, Host, Watch, firewall, system};
+use super::report::Status;
+use super::threads::Threads;
+use crate::host::{Changes, Host, Watch, system, xtables};
 use crate::io::meters::{METERS, Meters};
 use crate::io::offload::OffloadTable;
 use crate::io::resets::Resets;
 use crate::io::{BackEnd, Counters, Port, Sockets};
-use crate::router::{
-    Crossing, Drops, Handover, HostRoutes, Requests, Router, Topology, View, Watchlist,
-};
+use crate::router::{Bypass, Drops, HostRoutes, Requests, Router, Shared, Topology, View};
 use back_end::{Hooks, NO_OFFLOAD};
-use egress::Egresses;
 use hops::UnresolvedHops;
-use light::LightOffloader;
 use offload::Offloader;
 use ports::{Claim, Ports};
 use worker::Workers;
@@ -50,6 +46,8 @@ const PINS_PART: u64 = 32;
 pub(super) struct Userspace {
     // First, so that the threads stop before what they use is taken from the kernel.
     workers: Workers,
+    /// The workers take these at the start.
+    back_ends: Vec<Box<dyn BackEnd>>,
     config: Arc<Config>,
     clock: Clock,
     ports: Ports,
@@ -60,9 +58,6 @@ pub(super) struct Userspace {
     /// Whether offloaded flows have yet to be held to the rules of a reload.
     has_new_rules: bool,
     limits: Limits,
-    requests: Arc<Requests>,
-    heavy_flows: Arc<Requests<Crossing>>,
-    watchlist: Arc<Watchlist>,
     resets: Resets,
     unresolved: UnresolvedHops,
     poll_at: Duration,
@@ -72,126 +67,64 @@ pub(super) struct Userspace {
     drops: Vec<Arc<Drops>>,
 }
 
-/// The plane's side in the kernel, before it has an engine.
-pub(super) struct Opening {
-    ports: Ports,
-    parts: Vec<Box<dyn BackEnd>>,
-    table: Option<OffloadTable>,
-    meters: Arc<Meters>,
-    counters: Arc<Counters>,
-    resets: Resets,
-}
-
-impl Opening {
-    /// With offload, the last of the engine's workers speaks for the kernel.
-    pub fn with(
-        self,
-        config: Arc<Config>,
-        watch: &Watch,
-        rules: SharedSetup,
-        mut engine: Vec<engine::Worker>,
-        clock: Clock,
-        wakeup: Arc<Notify>,
-    ) -> Userspace {
-        let Self { ports, parts, table, meters, counters, resets } = self;
-        let watchlist = Arc::<Watchlist>::default();
-        limit_pins(&engine[0], system::memory() / PINS_PART);
-        let routes = HostRoutes::default();
-        let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
-        let view = Arc::new(View::new(topology, &watch.neighbours));
-        let requests = Requests::new(wakeup.clone());
-        let heavy_flows = Requests::new(wakeup.clone());
-        let offloader = table.and_then(|table| {
-            let egresses = Egresses::new(ports.hooks.xdp_workers().is_some());
-            let (idle, max) = (config.flows().idle, config.flows().max);
-            let light = LightOffloader::new(&table.light, &view, max, clock.now(), wakeup.clone());
-            Some(Offloader::new(
-                table,
-                light,
-                egresses,
-                engine.pop()?,
-                idle,
-                requests.clone(),
-                watchlist.clone(),
-            ))
-        });
-        let quirks = ports.hooks.quirks();
-        let drops: Vec<Arc<Drops>> = parts.iter().map(|_| Arc::default()).collect();
-        let routers = engine.into_iter().zip(drops.clone()).map(|(engine, drops)| {
-            let handover = offloader.as_ref().map(|Offloader { table, light, .. }| {
-                Handover::new(heavy_flows.clone(), table.tickets.clone(), light.flows.clone())
-            });
-            Router::new(
-                engine,
-                view.clone(),
-                quirks,
-                requests.clone(),
-                drops,
-                meters.clone(),
-                handover,
-            )
-            .watching(watchlist.clone())
-        });
-        let parts = routers.zip(parts).collect();
-        let limits = Limits::new(meters, wakeup.clone());
-        Userspace {
-            workers: Workers::new(parts, view, rules, wakeup),
-            config,
-            clock,
-            ports,
-            routes,
-            opened: Vec::new(),
-            offloader,
-            has_new_rules: false,
-            limits,
-            requests,
-            heavy_flows,
-            watchlist,
-            resets,
-            unresolved: UnresolvedHops::default(),
-            poll_at: Duration::ZERO,
-            problems: Vec::new(),
-            counters,
-            drops,
-        }
-    }
-}
-
 impl Userspace {
-    pub fn open(config: &Config, plan: &Plan) -> Result<Opening> {
+    /// With offload, it takes the last of the engine's workers, to speak for the kernel.
+    pub fn open(
+        controller: &mut Controller,
+        plan: &Plan,
+        watch: &Watch,
+        engine: &mut Vec<Worker>,
+        threads: Threads,
+    ) -> Result<Self> {
+        let config = controller.config().clone();
         let ports = plan.ports.iter().zip(config.interfaces());
-        let claims = ports.map(|(port, (_, at))| Claim::take(config, port, at));
+        let claims = ports.map(|(port, (_, at))| Claim::take(&config, port, at));
         let claims = claims.collect::<Result<_>>()?;
         let counters = Arc::default();
         // Each of the engine's flows may have a reply that is heavy too.
         let table = plan.choice.offload.then(|| OffloadTable::new(2 * config.flows().max as usize));
         let table = table.transpose().context(NO_OFFLOAD)?;
-        let (hooks, parts) = Hooks::install(config, plan, table.as_ref(), &counters)?;
-        table.iter().for_each(|_| tracing::info!("the kernel will carry known flows"));
-        let meters =
-            Arc::new(table.as_ref().map_or_else(|| Meters::new(METERS), OffloadTable::meters)?);
-        let resets = Resets::open(0).context("cannot open the sockets for resets")?;
-        Ok(Opening {
-            ports: Ports::new(config, claims, hooks),
-            parts,
-            table,
-            meters,
+        let (hooks, back_ends) = Hooks::install(plan, &watch.host.kept, table.as_ref(), &counters)?;
+        let meters = table.as_ref().map_or_else(|| Meters::new(METERS), OffloadTable::meters)?;
+        let shared = Shared {
+            quirks: hooks.quirks(),
+            requests: Requests::new(threads.supervisor.clone()),
+            meters: Arc::new(meters),
+            watchlist: Arc::default(),
+        };
+        let ports = Ports::new(&config, claims, hooks, plan.choice.workers);
+        let routes = HostRoutes::default();
+        let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
+        let view = View::new(topology, &watch.neighbours);
+        let workers = Workers::new(threads, shared, view, controller.engine().setup());
+        let offloader =
+            table.and_then(|table| Some(Offloader::new(table, engine.pop()?, &config, &workers)));
+        if let Some(offloader) = &offloader {
+            tracing::info!("the kernel will carry known flows");
+            controller.set_carrier(offloader.light.carrier());
+        }
+        Ok(Self {
+            clock: workers.threads.clock,
+            limits: Limits::new(workers.shared.meters.clone(), workers.threads.supervisor.clone()),
+            drops: back_ends.iter().map(|_| Arc::default()).collect(),
+            workers,
+            back_ends,
+            config,
+            ports,
+            routes,
+            opened: Vec::new(),
+            offloader,
+            has_new_rules: false,
+            resets: Resets::open(0).context("cannot open the sockets for resets")?,
+            unresolved: UnresolvedHops::default(),
+            poll_at: Duration::ZERO,
+            problems: Vec::new(),
             counters,
-            resets,
         })
     }
 
-    fn with_offloader(&mut self, work: impl FnOnce(&mut Offloader, Duration, &View)) {
-        if let Some(offloader) = &mut self.offloader {
-            work(offloader, self.clock.now(), &self.workers.view());
-        }
-    }
-
     fn describe_ports(&mut self, host: &Host, have_changed: bool) -> Result<()> {
-        let Some(offloader) = &mut self.offloader else { return Ok(()) };
-        let outcome =
-            offloader.describe_ports(self.clock.now(), &self.workers.view(), host, have_changed);
-        outcome.context("cannot update the BPF maps")
+        self.offloader.as_mut().map_or(Ok(()), |own| own.describe_ports(host, have_changed))
     }
 
     /// Fails if `auto` would now bypass a firewall. The next start chooses afresh.
@@ -222,7 +155,7 @@ impl Userspace {
     /// Gives the workers a new view, and takes back from the kernel the flows that it sends elsewhere.
     fn publish(&mut self, topology: Arc<Topology>, watch: &Watch) {
         self.workers.publish(View::new(topology, &watch.neighbours));
-        self.with_offloader(Offloader::follow);
+        self.offloader.iter_mut().for_each(|own| own.follow(self.workers.view()));
     }
 
     /// Brings the kernel's hooks and the workers into line with the host and the configuration. In one step,
@@ -239,7 +172,7 @@ impl Userspace {
         let opened = std::mem::take(&mut self.opened);
         let closed = self.workers.reconfigure(view, rules, opened, closing)?;
         self.ports.update(&watch.host, &topology)?;
-        self.with_offloader(Offloader::follow);
+        self.offloader.iter_mut().for_each(|own| own.follow(self.workers.view()));
         self.describe_ports(&watch.host, true)?;
         if !closing.is_empty() {
             closing.iter().for_each(|&port| self.ports.close(port));
@@ -256,7 +189,7 @@ impl Userspace {
 
     /// Opens one of a configuration's interfaces.
     fn open_port(&mut self, config: &Config, host: &Host, (name, at): (&str, Span)) -> Result<()> {
-        let interface = preflight::port(host, name, at.clone(), self.ports.hooks.xdp_workers());
+        let interface = preflight::port(host, name, at.clone(), self.ports.xdp_workers());
         let interface = interface.map_err(|problem| config.error(vec![problem]))?;
         let table = self.offloader.as_ref().map(|offloader| &offloader.table);
         self.opened.push(self.ports.open(config, (interface, at), table)?);
@@ -271,7 +204,7 @@ impl Userspace {
         let mut problems = Vec::new();
         for (name, at) in config.interfaces() {
             if self.ports.index_of(name).is_some() {
-                let port = preflight::port(&watch.host, name, at, self.ports.hooks.xdp_workers());
+                let port = preflight::port(&watch.host, name, at, self.ports.xdp_workers());
                 problems.extend(port.err().map(|problem| {
                     format!("{name} may lose packets: {}", config.error(vec![problem]))
                 }));
@@ -290,16 +223,25 @@ impl Userspace {
 }
 
 impl DataPlane for Userspace {
-    fn start(&mut self, watch: &mut Watch) -> Result<()> {
+    fn start(&mut self, watch: &mut Watch, engine: Vec<Worker>) -> Result<()> {
+        limit_pins(&engine[0], system::memory() / PINS_PART);
         watch.follow_filters().context("cannot follow the kernel's filters")?;
         self.ensure_no_firewall()?;
         self.reconfigure(watch, &[], None)?;
         self.limits.wait(self.clock.now());
         limits::remove_stale_tables();
-        self.workers.spawn(self.clock).context("cannot start the workers")
+        for ((engine, back_end), drops) in
+            engine.into_iter().zip(self.back_ends.drain(..)).zip(&self.drops)
+        {
+            let handover = self.offloader.as_ref().map(Offloader::handover);
+            let shared = self.workers.shared.clone();
+            let router = Router::new(engine, self.workers.view(), shared, drops.clone(), handover);
+            self.workers.spawn(router, back_end).context("cannot start the workers")?;
+        }
+        Ok(())
     }
 
-    fn stop(&mut self) {
+    fn stop(&mut self, _: &Watch) {
         self.workers.threads.stop();
         self.limits.leave(self.clock.now());
     }
@@ -334,34 +276,29 @@ impl DataPlane for Userspace {
             }
             return self.describe_ports(&watch.host, changes.qdiscs);
         }
-        let mut lost = Vec::new();
-        for (port, name) in self.ports.lost(&watch.host, changes) {
+        let lost = self.ports.lost(&watch.host, changes);
+        for name in lost.values() {
             tracing::warn!("{name} is gone, and will be used again if it comes back");
-            lost.push(port);
         }
-        self.reopen(watch, &lost)
+        self.reopen(watch, &Vec::from_iter(lost.into_keys()))
     }
 
     fn handle_requests(&mut self, watch: &mut Watch) -> Result<()> {
         self.workers.threads.ensure_all_running()?;
         self.limits.enforce(self.clock.now());
         let topology = self.workers.view().topology.clone();
-        if self.unresolved.resolve(&topology, watch, self.requests.take()) {
+        if self.unresolved.resolve(&topology, watch, self.workers.shared.requests.take()) {
             self.publish(topology, watch);
         }
-        self.with_offloader(Offloader::open_ways);
-        let heavy_flows = self.heavy_flows.clone();
-        self.with_offloader(|offloader, now, view| {
-            heavy_flows.take().for_each(|heavy| offloader.hand_over(now, view, heavy));
-        });
+        self.offloader.iter_mut().for_each(Offloader::handle_requests);
         self.describe_ports(&watch.host, false)
     }
 
-    fn read_counters(&mut self, watch: &mut Watch) -> Result<()> {
+    fn before_tick(&mut self, watch: &mut Watch, recaller: &mut Recaller) -> Result<()> {
         self.limits.read_counters()?;
         if self.clock.now() >= self.poll_at {
             self.poll_at = self.clock.now() + POLL_EVERY;
-            if self.config.forwarder().is_auto && firewall::may_be_in_legacy_iptables() {
+            if self.config.forwarder().is_auto && !matches!(xtables::firewall(), Ok(None)) {
                 self.ensure_no_firewall()?;
             }
             for (port, name) in self.ports.outgrown() {
@@ -370,20 +307,21 @@ impl DataPlane for Userspace {
             }
         }
         self.unresolved.report(&self.config, &self.workers.view().topology, watch);
-        self.with_offloader(Offloader::read_counters);
+        self.offloader.iter_mut().for_each(Offloader::read_counters);
+        self.workers.shared.watchlist.tell(recaller);
         self.describe_ports(&watch.host, false)
     }
 
     fn bypass(&self, flow: &Flow, entry: Option<u32>, _: bool) -> Option<Bypass> {
-        self.workers.view().topology.bypass(flow, entry.unwrap_or_default())
+        self.workers.view().topology.destinations.bypass(flow, entry.unwrap_or_default())
     }
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
         self.close_links(controller, watch);
-        self.with_offloader(Offloader::follow_links);
+        self.offloader.iter_mut().for_each(Offloader::follow_links);
         // A paced link's limit goes when its overflow must leave it.
         if std::mem::take(&mut self.has_new_rules) || self.limits.has_loosened(controller) {
-            self.with_offloader(Offloader::review);
+            self.offloader.iter_mut().for_each(Offloader::review);
         }
         self.limits.follow(controller, watch, self.clock.now())
     }
@@ -392,13 +330,9 @@ impl DataPlane for Userspace {
         self.limits.take_events()
     }
 
-    fn tell_recaller(&mut self, recaller: &mut Recaller) {
-        self.watchlist.tell(recaller);
-    }
-
     /// A flow that has been moved takes its new link at its next packet, or if it is offloaded, at the next tick.
     fn recall(&mut self, recaller: &mut Recaller) {
-        if self.watchlist.follow(recaller)
+        if self.workers.shared.watchlist.follow(recaller)
             && let Some(offloader) = &self.offloader
         {
             let replies = recaller.on_trial().map(|flow| flow.reversed());
@@ -412,12 +346,8 @@ impl DataPlane for Userspace {
         }
     }
 
-    fn carrier(&self) -> Option<Box<dyn Carrier>> {
-        self.offloader.as_ref().map(|offloader| offloader.light.carrier())
-    }
-
     fn stop_offloading(&mut self, link: LinkId) {
-        self.with_offloader(|offloader, now, view| offloader.leave(now, view, link));
+        self.offloader.iter_mut().for_each(|own| own.leave(link));
     }
 
     fn catch_up(&mut self) -> Pending {
@@ -425,7 +355,7 @@ impl DataPlane for Userspace {
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
-        Ok(preflight::check_changes(&self.config, next, host, self.ports.hooks.xdp_workers())?)
+        Ok(preflight::check_changes(&self.config, next, host, self.ports.xdp_workers())?)
     }
 
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {
@@ -447,15 +377,15 @@ impl DataPlane for Userspace {
         self.reconfigure(watch, &self.ports.unwanted(&self.config), Some(rules))
     }
 
-    fn work(&self) -> Work {
-        let io = if self.ports.hooks.xdp_workers().is_some() { "xdp" } else { "packet" };
-        let mut work = Work::new(io, &self.drops, self.counters.read());
-        work.drops.insert("no_socket".to_owned(), self.ports.hooks.strays());
+    fn figures(&self) -> Status {
+        let io = self.ports.xdp_workers().map_or(Io::Packet, |_| Io::Xdp);
+        let mut status = data_plane::figures(io, &self.drops, self.counters.read());
+        status.drops.insert("no_socket".to_owned(), self.ports.hooks.strays());
         if let Some(offloader) = &self.offloader {
-            work.offload = true;
-            (work.offloaded_flows, work.offloaded_packets) = offloader.totals();
-            work.sent += work.offloaded_packets;
+            status.offload = true;
+            (status.offloaded_flows, status.offloaded_packets) = offloader.totals();
+            status.sent_packets += status.offloaded_packets;
         }
-        work
+        status
     }
 }

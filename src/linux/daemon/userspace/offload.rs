@@ -1,35 +1,44 @@
 //! The flows that the kernel carries. `light` has the light ones. This takes the heavy ones from the workers' reports, tells the engine what
 //! they carry as a worker would have, and takes them back when they fall silent or their way changes.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::HashMap;
-use sapor_core::config::LinkId;
+use anyhow::{Context, Result};
+use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::engine::{Packet, SharedSetup, Verdict, Worker, awaits_move};
 use sapor_core::wire::Flow;
 
-use super::egress::Egresses;
+use super::egress;
 use super::light::LightOffloader;
+use super::worker::Workers;
+use crate::daemon::clock::Clock;
 use crate::host::Host;
 use crate::io::Port;
 use crate::io::offload::{self, Entry, OffloadTable};
-use crate::router::{Crossing, EgressPath, HEAVY_PACKETS, Requests, View, Watchlist};
+use crate::io::xdp::Netdev;
+use crate::router::{Crossing, EgressPath, HEAVY_PACKETS, Handover, Requests, Shared, View};
 
 /// While flows are refused for want of room, those that are no longer heavy are sought this often.
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
+/// While the kernel has flows, the ports are described to it again this often.
+const DESCRIBE_EVERY: Duration = Duration::from_millis(100);
 
 pub(super) struct Offloader {
     pub table: OffloadTable,
     pub light: LightOffloader,
-    egresses: Egresses,
+    clock: Clock,
+    /// That which the workers have.
+    view: Arc<View>,
+    netdev: Option<Netdev>,
+    describe_at: Duration,
+    heavy_flows: Arc<Requests<Crossing>>,
     flows: HashMap<(Port, Flow), Carried>,
     /// The engine's worker that speaks for the kernel.
     engine: Worker,
     verdicts: Vec<Verdict>,
-    requests: Arc<Requests>,
-    watchlist: Arc<Watchlist>,
+    shared: Shared,
     /// Those that the kernel has carried so far.
     packets: u64,
     idle: Duration,
@@ -61,42 +70,46 @@ impl Clocks {
 }
 
 impl Offloader {
-    pub fn new(
-        table: OffloadTable,
-        light: LightOffloader,
-        egresses: Egresses,
-        engine: Worker,
-        idle: Duration,
-        requests: Arc<Requests>,
-        watchlist: Arc<Watchlist>,
-    ) -> Self {
+    pub fn new(table: OffloadTable, engine: Worker, config: &Config, workers: &Workers) -> Self {
+        let is_xdp = config.forwarder().io == Io::Xdp;
         Self {
+            light: LightOffloader::new(&table.light, config.flows().max, workers),
             table,
-            light,
-            egresses,
+            clock: workers.threads.clock,
+            view: workers.view(),
+            netdev: is_xdp.then(Netdev::open).and_then(Result::ok),
+            describe_at: Duration::ZERO,
+            heavy_flows: Requests::new(workers.threads.supervisor.clone()),
             flows: HashMap::default(),
             engine,
             verdicts: Vec::new(),
-            requests,
-            watchlist,
+            shared: workers.shared.clone(),
             packets: 0,
-            idle,
+            idle: config.flows().idle,
             reviewed: Duration::ZERO,
             crowded: false,
         }
     }
 
+    /// A worker's side.
+    pub fn handover(&self) -> Handover {
+        Handover::new(
+            self.heavy_flows.clone(),
+            self.table.tickets.clone(),
+            self.light.flows.clone(),
+        )
+    }
+
     /// Tells the kernel of the ports: at once if they `have_changed`, and otherwise now and then while it has flows.
-    pub fn describe_ports(
-        &mut self,
-        now: Duration,
-        view: &View,
-        host: &Host,
-        have_changed: bool,
-    ) -> io::Result<()> {
+    pub fn describe_ports(&mut self, host: &Host, have_changed: bool) -> Result<()> {
         let has_flows = !self.flows.is_empty() || self.table.light.cells.used() > 0;
-        if have_changed || (has_flows && now >= self.egresses.ask_at) {
-            self.egresses.update(now, &self.table, host, view)?;
+        if have_changed || (has_flows && self.clock.now() >= self.describe_at) {
+            self.describe_at = self.clock.now() + DESCRIBE_EVERY;
+            let ports = self.view.topology.interfaces().enumerate();
+            for (port, interface) in ports.filter(|(_, own)| own.running) {
+                let egress = egress::describe(host, interface, self.netdev.as_ref());
+                self.table.set_egress(port, egress).context("cannot update the BPF maps")?;
+            }
         }
         Ok(())
     }
@@ -112,22 +125,24 @@ impl Offloader {
         (flows as u32, self.packets + self.light.packets)
     }
 
-    pub fn open_ways(&mut self, _: Duration, view: &View) {
-        self.light.open_ways(&self.table.light, view);
+    /// Takes on the ways and the heavy flows that workers have reported.
+    pub fn handle_requests(&mut self) {
+        self.light.open_ways(&self.table.light, &self.view);
+        self.heavy_flows.clone().take().for_each(|heavy| self.hand_over(heavy));
     }
 
     /// Takes back the light flows of the links that are no longer sound.
-    pub fn follow_links(&mut self, _: Duration, view: &View) {
-        self.light.follow_links(&self.table.light, view, &self.engine);
+    pub fn follow_links(&mut self) {
+        self.light.follow_links(&self.table.light, &self.view, &self.engine);
     }
 
     /// Hands a flow to the kernel, unless things have changed since its worker saw it.
-    pub fn hand_over(&mut self, now: Duration, view: &View, heavy: Crossing) {
+    fn hand_over(&mut self, heavy: Crossing) {
         let key = (heavy.port, heavy.flow);
-        let Some(path) = view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
+        let Some(path) = self.view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
             return;
         };
-        if !self.is_on_its_link(now, view, &heavy, 0) || self.may_move(view, &heavy) {
+        if !self.is_on_its_link(self.clock.now(), &heavy, 0) || self.may_move(&heavy) {
             return;
         }
         let Some(entry) = self.table.add(heavy.port, &heavy.flow, &path.exit) else {
@@ -140,7 +155,8 @@ impl Offloader {
 
     /// Brings the engine up to date, just before its tick. A flow that the tick will expire is taken
     /// back first, so the kernel never carries one that holds no token.
-    pub fn read_counters(&mut self, now: Duration, view: &View) {
+    pub fn read_counters(&mut self) {
+        let now = self.clock.now();
         let review = now >= self.reviewed + REVIEW_EVERY;
         let crowded = review && std::mem::take(&mut self.crowded);
         if review {
@@ -148,64 +164,59 @@ impl Offloader {
         }
         let clocks = Clocks::at(now);
         self.table.turn();
-        self.light.count(&self.table.light, view, &mut self.engine, &self.requests);
-        self.light.tend(now, self.idle, &mut self.table.light, view);
-        self.take_back(&clocks, view, |this, flow| {
-            let silence = this.account(&clocks, view, flow);
+        self.light.count(&self.table.light, &self.view, &mut self.engine, &self.shared.requests);
+        self.light.tend(now, self.idle, &mut self.table.light, &self.view);
+        self.take_back(|this, flow| {
+            let silence = this.account(&clocks, flow);
             let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
             silence.is_none_or(|silence| silence >= this.idle)
                 || (crowded && is_light)
-                || this.may_move(view, &flow.heavy)
+                || this.may_move(&flow.heavy)
         })
     }
 
     /// Takes back the flows that would now leave another way.
-    pub fn follow(&mut self, now: Duration, view: &View) {
-        self.light.close_ways(&self.table.light, view, false);
-        self.take_back(&Clocks::at(now), view, |_, flow| view.path(&flow.heavy) != Some(flow.path))
+    pub fn follow(&mut self, view: Arc<View>) {
+        self.view = view;
+        self.light.close_ways(&self.table.light, &self.view, false);
+        self.take_back(|this, flow| this.view.path(&flow.heavy) != Some(flow.path))
     }
 
     /// Takes back the flows that the engine would now move or refuse, before they send again.
-    pub fn review(&mut self, now: Duration, view: &View) {
-        self.light.close_ways(&self.table.light, view, true);
-        self.take_back(&Clocks::at(now), view, |this, flow| {
-            !this.is_on_its_link(now, view, &flow.heavy, 0)
-        })
+    pub fn review(&mut self) {
+        self.light.close_ways(&self.table.light, &self.view, true);
+        self.take_back(|this, flow| !this.is_on_its_link(this.clock.now(), &flow.heavy, 0))
     }
 
     /// Takes back the flows of a link.
-    pub fn leave(&mut self, now: Duration, view: &View, link: LinkId) {
-        self.take_back(&Clocks::at(now), view, |_, flow| flow.heavy.link == Some(link))
+    pub fn leave(&mut self, link: LinkId) {
+        self.take_back(|_, flow| flow.heavy.link == Some(link))
     }
 
-    fn take_back(
-        &mut self,
-        clocks: &Clocks,
-        view: &View,
-        mut chosen: impl FnMut(&mut Self, &mut Carried) -> bool,
-    ) {
+    fn take_back(&mut self, mut chosen: impl FnMut(&mut Self, &mut Carried) -> bool) {
         let mut flows = std::mem::take(&mut self.flows);
         let taken: Vec<_> = flows.extract_if(|_, flow| chosen(self, flow)).collect();
         self.flows = flows;
+        let clocks = Clocks::at(self.clock.now());
         for (_, mut flow) in taken {
             self.table.remove(&flow.entry);
-            self.account(clocks, view, &mut flow);
+            self.account(&clocks, &mut flow);
         }
     }
 
     /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
     /// send by the old link while a worker sends by the new. Nor may it have one whose packets recall must see.
-    fn may_move(&self, view: &View, heavy: &Crossing) -> bool {
-        let origin = view.topology.origin(heavy.port, heavy.dscp);
-        self.watchlist.wants(&heavy.flow)
+    fn may_move(&self, heavy: &Crossing) -> bool {
+        let origin = self.view.topology.origin(heavy.port, heavy.dscp);
+        self.shared.watchlist.wants(&heavy.flow)
             || (heavy.link.is_some() && awaits_move(&self.engine, &heavy.flow, origin))
     }
 
     /// Shows the engine so many bytes of a flow, and says whether it would send them as the kernel does.
     /// Either way, they count for the link that did carry them.
-    fn is_on_its_link(&mut self, at: Duration, view: &View, heavy: &Crossing, bytes: u32) -> bool {
+    fn is_on_its_link(&mut self, at: Duration, heavy: &Crossing, bytes: u32) -> bool {
         let Some(link) = heavy.link else { return true };
-        let origin = view.topology.origin(heavy.port, heavy.dscp);
+        let origin = self.view.topology.origin(heavy.port, heavy.dscp);
         let packet = |bytes| [Packet::new(heavy.flow, bytes).from(origin)];
         self.engine.route(at, &packet(0), &mut self.verdicts);
         let stays = self.verdicts == [Verdict::Link(link)];
@@ -219,7 +230,7 @@ impl Offloader {
 
     /// Tells the engine what the kernel has carried of a flow. Gives the longest that it may have been silent,
     /// or `None` if the engine has moved it.
-    fn account(&mut self, clocks: &Clocks, view: &View, flow: &mut Carried) -> Option<Duration> {
+    fn account(&mut self, clocks: &Clocks, flow: &mut Carried) -> Option<Duration> {
         let usage = self.table.take_usage(&mut flow.entry);
         let silence = clocks.kernel.saturating_sub(usage.seen);
         let seen = clocks.now.saturating_sub(silence.saturating_sub(clocks.lag));
@@ -230,7 +241,7 @@ impl Offloader {
         while rest > 0 {
             let bytes = u32::try_from(rest).unwrap_or(u32::MAX);
             rest -= u64::from(bytes);
-            stays &= self.is_on_its_link(seen, view, &flow.heavy, bytes);
+            stays &= self.is_on_its_link(seen, &flow.heavy, bytes);
             if let Some(link) = flow.path.bypassed {
                 self.engine.bypass(link, bytes);
             }
@@ -239,7 +250,7 @@ impl Offloader {
             }
         }
         if usage.packets > 0 {
-            view.note_use(flow.path.hop, &self.requests);
+            self.view.note_use(flow.path.hop, &self.shared.requests);
         }
         stays.then_some(silence)
     }

@@ -1,6 +1,8 @@
 //! The interfaces that are forwarded between. A name keeps its port for as long as the process runs,
 //! whichever interface has that name, and whether or not the configuration still lists it.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
 use sapor_core::config::{Config, Span};
 
@@ -14,6 +16,7 @@ use crate::router::{HostRoutes, Topology};
 pub(super) struct Ports {
     entries: Vec<(String, Option<Claim>)>,
     pub hooks: Hooks,
+    workers: usize,
 }
 
 /// Marks an interface as taken, since two forwarders would each send every packet.
@@ -33,17 +36,27 @@ impl Claim {
 
 impl Ports {
     /// The ports of a configuration's interfaces, which are open.
-    pub fn new(config: &Config, claims: Vec<Claim>, hooks: Hooks) -> Self {
+    pub fn new(config: &Config, claims: Vec<Claim>, hooks: Hooks, workers: usize) -> Self {
         let names = config.interfaces().into_iter().map(|(name, _)| name.to_owned());
-        Self { entries: names.zip(claims.into_iter().map(Some)).collect(), hooks }
+        Self { entries: names.zip(claims.into_iter().map(Some)).collect(), hooks, workers }
+    }
+
+    /// The number of workers, if the back end is `xdp`.
+    pub fn xdp_workers(&self) -> Option<usize> {
+        matches!(self.hooks, Hooks::Xdp(_)).then_some(self.workers)
     }
 
     fn indexes(&self) -> impl Iterator<Item = (&str, Option<u32>)> {
         self.entries.iter().map(|(name, claim)| (&**name, claim.as_ref().map(|claim| claim.index)))
     }
 
-    fn open_ports(&self) -> impl Iterator<Item = (Port, &str, u32)> {
-        self.indexes().enumerate().filter_map(|(port, (name, index))| Some((port, name, index?)))
+    /// The open ports that are `chosen` by their number, their name and their interface's number, with their names.
+    fn open_where(&self, chosen: impl Fn(Port, &str, u32) -> bool) -> BTreeMap<Port, String> {
+        let open = self
+            .indexes()
+            .enumerate()
+            .filter(|&(port, (name, index))| index.is_some_and(|index| chosen(port, name, index)));
+        open.map(|(port, (name, _))| (port, name.to_owned())).collect()
     }
 
     /// The number of the interface that is open under a name.
@@ -66,29 +79,24 @@ impl Ports {
     }
 
     /// The open ports whose interface has gone, has another name, or has joined a bridge or a bond.
-    pub fn lost(&self, host: &Host, changes: &Changes) -> Vec<(Port, String)> {
-        let is_lost = |name: &str, index: u32| {
-            changes.deleted.contains(&index)
-                || host
-                    .numbered(index)
-                    .is_none_or(|found| found.name != name || found.controller.is_some())
-        };
-        let lost = self.open_ports().filter(|&(_, name, index)| is_lost(name, index));
-        lost.map(|(port, name, _)| (port, name.to_owned())).collect()
+    pub fn lost(&self, host: &Host, changes: &Changes) -> BTreeMap<Port, String> {
+        self.open_where(|_, name, index| {
+            let is_usable = |found: &Interface| found.name == name && found.controller.is_none();
+            changes.deleted.contains(&index) || !host.numbered(index).is_some_and(is_usable)
+        })
     }
 
     /// The open ports whose interface has more queues than it was opened with.
-    pub fn outgrown(&self) -> Vec<(Port, String)> {
-        let outgrown =
-            self.open_ports().filter(|&(port, name, _)| self.hooks.is_outgrown(port, name));
-        outgrown.map(|(port, name, _)| (port, name.to_owned())).collect()
+    pub fn outgrown(&self) -> BTreeMap<Port, String> {
+        self.open_where(|port, name, _| self.hooks.is_outgrown(port, name))
     }
 
     /// The open ports that a configuration does not have.
     pub fn unwanted(&self, config: &Config) -> Vec<Port> {
         let wanted = config.interfaces();
-        let is_wanted = |name: &str| wanted.iter().any(|&(own, _)| own == name);
-        self.open_ports().filter(|(_, name, _)| !is_wanted(name)).map(|(port, ..)| port).collect()
+        self.open_where(|_, name, _| wanted.iter().all(|&(own, _)| own != name))
+            .into_keys()
+            .collect()
     }
 
     /// Opens an interface, and gives its port and each worker's sockets.
@@ -104,7 +112,7 @@ impl Ports {
             self.entries.push((interface.name.clone(), None));
         }
         self.entries[port].1 = Some(claim);
-        let opened = self.hooks.open(port, interface, offload);
+        let opened = self.hooks.open(port, interface, self.workers, offload);
         let sockets = opened.inspect_err(|_| self.close(port));
         Ok((port, sockets.with_context(|| format!("cannot forward on {}", interface.name))?))
     }

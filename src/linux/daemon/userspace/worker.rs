@@ -9,24 +9,21 @@ use arc_swap::{ArcSwap, Cache};
 use crossbeam::channel::{self, Sender};
 use crossbeam::queue::ArrayQueue;
 use sapor_core::engine::SharedSetup;
-use tokio::sync::Notify;
 
-use crate::daemon::clock::Clock;
 use crate::daemon::threads::{ThreadHandle, Threads};
 use crate::io::{BackEnd, Outbox, Port, Sockets};
-use crate::router::{Router, View};
+use crate::router::{Router, Shared, View};
 
 /// How often a back end is tended, which is also the longest that a worker sleeps.
 const TEND_EVERY: Duration = Duration::from_millis(100);
 /// A worker that has not finished a batch in this time is taken for dead.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The threads. Dropping this stops them.
+/// The threads, and what they have in common. Dropping this stops them.
 pub(super) struct Workers {
     pub threads: Threads,
     setup: Arc<ArcSwap<WorkerSetup>>,
-    /// Those that have yet to be started.
-    parts: Vec<(Router, Box<dyn BackEnd>)>,
+    pub shared: Shared,
 }
 
 /// What a worker takes on between two batches, all at once.
@@ -44,24 +41,17 @@ struct PortChanges {
 }
 
 impl Workers {
-    pub fn new(
-        parts: Vec<(Router, Box<dyn BackEnd>)>,
-        view: Arc<View>,
-        rules: SharedSetup,
-        wakeup: Arc<Notify>,
-    ) -> Self {
-        let setup = ArcSwap::from_pointee(WorkerSetup { view, rules, port_changes: Vec::new() });
-        Self { threads: Threads::new(wakeup), setup: Arc::new(setup), parts }
+    pub fn new(threads: Threads, shared: Shared, view: View, rules: SharedSetup) -> Self {
+        let setup = WorkerSetup { view: Arc::new(view), rules, port_changes: Vec::new() };
+        Self { threads, shared, setup: Arc::new(ArcSwap::from_pointee(setup)) }
     }
 
-    pub fn spawn(&mut self, clock: Clock) -> io::Result<()> {
-        for (number, (router, back_end)) in self.parts.drain(..).enumerate() {
-            let setup = self.setup.clone();
-            self.threads.spawn(format!("worker-{number}"), move |thread| {
-                forward(number, router, back_end, &setup, thread, clock)
-            })?;
-        }
-        Ok(())
+    /// Starts one more.
+    pub fn spawn(&mut self, router: Router, back_end: Box<dyn BackEnd>) -> io::Result<()> {
+        let (number, setup) = (self.threads.size(), self.setup.clone());
+        self.threads.spawn(format!("worker-{number}"), move |thread| {
+            forward(number, router, back_end, &setup, thread)
+        })
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -80,7 +70,7 @@ impl Workers {
     ) {
         let rules = rules.unwrap_or_else(|| self.setup.load().rules.clone());
         self.setup.store(Arc::new(WorkerSetup { view: Arc::new(view), rules, port_changes }));
-        self.threads.wake();
+        self.threads.wake("worker");
     }
 
     /// Publishes a view. If rules or ports change with it, this waits until every worker has it, and gives
@@ -119,7 +109,6 @@ fn forward(
     mut back_end: Box<dyn BackEnd>,
     setup: &ArcSwap<WorkerSetup>,
     thread: &ThreadHandle,
-    clock: Clock,
 ) -> io::Result<()> {
     let mut setups = Cache::new(setup);
     let mut outbox = Outbox::default();
@@ -127,7 +116,7 @@ fn forward(
     let mut tend_at = Duration::ZERO;
     while thread.should_run() {
         let setup = setups.load();
-        let now = clock.now();
+        let now = thread.clock.now();
         if taken.as_ref().is_none_or(|taken| !Arc::ptr_eq(taken, setup)) {
             router.set_view(setup.view.clone(), &setup.rules, now, &mut outbox);
             if let Some(PortChanges { opened, closing, reply }) =

@@ -22,7 +22,7 @@ const RTNH_F_ONLINK: u32 = 4;
 const DETAILS: [u16; 4] = [RTA_METRICS, libc::RTA_FLOW, RTA_ENCAP_TYPE, RTA_ENCAP];
 
 /// A route, or one next hop of a route that has several.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Route {
     pub table: u32,
     pub to: IpNet,
@@ -41,16 +41,7 @@ pub struct Route {
 impl Route {
     /// One of sapor's that leads nowhere.
     pub fn new(table: u32, to: IpNet) -> Self {
-        Self {
-            table,
-            to,
-            metric: 0,
-            interface: None,
-            via: None,
-            source: None,
-            details: Default::default(),
-            is_ours: true,
-        }
+        Self { table, to, is_ours: true, ..Self::default() }
     }
 
     pub fn family(&self) -> Family {

@@ -30,7 +30,6 @@ fn flag(family: Family, end: End) -> u8 {
     1 << (2 * family as u8 + end as u8)
 }
 
-/// The maps.
 pub struct Kept {
     trie: Map<[u8; KEY], u8>,
     filter: Map<u32, [u8; FILTER]>,

@@ -177,27 +177,18 @@ impl<'a> Row<'a> {
 }
 
 impl Conntrack {
-    /// Opens the socket.
     pub fn open() -> io::Result<Self> {
         Netlink::of(NETLINK_NETFILTER).map(Self)
     }
 
-    /// Shows `each` every connection but the shadows.
-    pub fn each(&self, each: impl FnMut(Row<'_>)) -> io::Result<()> {
-        self.scan(request(GET, None), each)
-    }
-
-    /// Shows it those that have these bits of the mark, of one family or of both.
-    pub fn each_marked(
+    /// Shows `each` the connections that have these bits of the mark, or all, of one family or of both; but no shadow.
+    pub fn each(
         &self,
-        bits: (u32, u32),
+        bits: Option<(u32, u32)>,
         family: Option<Family>,
-        each: impl FnMut(Row<'_>),
+        mut each: impl FnMut(Row<'_>),
     ) -> io::Result<()> {
-        self.scan(request(GET, family).with(marked(bits)), each)
-    }
-
-    fn scan(&self, request: Request, mut each: impl FnMut(Row<'_>)) -> io::Result<()> {
+        let request = request(GET, family).with(bits.into_iter().flat_map(marked));
         let shadow = Some((Zone::Shadow as u16).to_be_bytes());
         let is_shown = |row: &Row<'_>| {
             row.connection.as_sent[0].protocol != protocol::UDP

@@ -38,7 +38,6 @@ impl Heartbeat {
         socket.set_mark(mask.0).map(|()| Self(socket))
     }
 
-    /// Beats once.
     pub fn beat(&self) {
         self.send(9, 0);
     }

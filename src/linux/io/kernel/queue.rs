@@ -1,7 +1,6 @@
 //! A netfilter queue: packets that wait in the kernel for a verdict.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::wire::{self, Family, Header};
@@ -31,7 +30,7 @@ pub struct Waiting {
 
 /// The queue, which is this process's while this lives.
 pub struct PacketQueue {
-    netlink: Netlink,
+    pub netlink: Netlink,
     header: [u8; 4],
     datagram: Vec<u8>,
     /// The start of a packet, with room for the length that it claims.
@@ -60,7 +59,7 @@ impl PacketQueue {
             be32(libc::NFQA_CFG_FLAGS as u16, flags),
         ];
         let header = [0, 0, high, low];
-        crate::io::sys::enlarge_buffers(&socket2::SockRef::from(&netlink), SOCKET_BUFFER)?;
+        crate::io::sys::enlarge_buffers(&socket2::SockRef::from(&netlink.socket), SOCKET_BUFFER)?;
         netlink.socket.set_no_enobufs(true)?;
         netlink.change(Request::new(kind(libc::NFQNL_MSG_CONFIG), &header).with(settings))?;
         netlink.socket.set_non_blocking(true)?;
@@ -123,11 +122,5 @@ impl PacketQueue {
             self.verdicts.clear();
         }
         Ok(any)
-    }
-}
-
-impl AsFd for PacketQueue {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.netlink.as_fd()
     }
 }

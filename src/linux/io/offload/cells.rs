@@ -12,7 +12,6 @@
 //! another.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
@@ -111,7 +110,7 @@ pub struct Usage {
 struct Cell<'a>(&'a AtomicU32, &'a AtomicU64);
 
 pub struct Cells {
-    map: Map<u32, Row>,
+    pub(super) map: Map<u32, Row>,
     rows: Pages<Row>,
     secrets: [Secret; 2],
     /// The cells that are in use, and those of them that have been given a way.
@@ -126,14 +125,6 @@ impl Cells {
         let map = Map::held(rows + PROBES - 1)?;
         let rows = map.share(rows + PROBES - 1)?;
         Ok(Self { map, rows, secrets, used: Default::default(), carried: Default::default() })
-    }
-
-    pub(super) fn map(&self) -> &Map<u32, Row> {
-        &self.map
-    }
-
-    pub(super) fn descriptor(&self) -> i32 {
-        self.map.as_fd().as_raw_fd()
     }
 
     /// The rows that are some flow's own.

@@ -1,6 +1,7 @@
 //! The table of light flows: its cells, which are replaced by more as it fills, and the ways that they name.
 
 use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -41,7 +42,7 @@ impl LightTable {
     pub(super) fn new(rows: usize, secrets: [Secret; 2]) -> io::Result<Self> {
         let cells = Arc::new(Cells::new(rows, secrets)?);
         let table = Self {
-            holder: cells.map().holder()?,
+            holder: cells.map.holder()?,
             cells,
             row_count: Map::new(BPF_MAP_TYPE_ARRAY, 1)?,
             ways: Shared::new(WAYS)?,
@@ -53,7 +54,7 @@ impl LightTable {
 
     /// Between the two steps, the programs find nothing.
     fn install(&self, cells: &Cells) -> io::Result<()> {
-        self.holder.set(0, cells.descriptor())?;
+        self.holder.set(0, cells.map.as_fd().as_raw_fd())?;
         self.row_count.set(0, cells.rows() as u64)
     }
 

@@ -14,7 +14,6 @@ pub(super) const LINK_HEADER: usize = ETHERNET + 4;
 /// The largest MTU that fits a frame of one page, beside what drivers keep at the page's end.
 pub const MAX_MTU: usize = CHUNK as usize - HEADROOM - 320 - LINK_HEADER - 4;
 
-/// An interface to open.
 #[derive(Clone, Debug)]
 pub struct Device {
     /// Its number.

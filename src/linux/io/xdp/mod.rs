@@ -23,8 +23,8 @@ use device::failed;
 pub use device::{Device, MAX_MTU};
 use frames::Area;
 pub use netdev::Netdev;
-pub use socket::Sockets;
-use socket::{Umem, XdpQueue};
+use socket::Umem;
+pub use socket::XdpQueue;
 use steering::Steering;
 pub use steering::sees_tags_on_veth;
 use worker::Xdp;
@@ -131,6 +131,6 @@ impl Ports {
             self.steering.add_socket(port, number, &queue.socket)?;
             queues.push(queue);
         }
-        Ok(super::Sockets::Xdp(Sockets(queues)))
+        Ok(super::Sockets::Xdp(queues))
     }
 }

@@ -31,12 +31,12 @@ pub(super) enum Umem<'a> {
     SharedWith(&'a Socket),
 }
 
-pub(super) struct XdpQueue {
+pub struct XdpQueue {
     pub port: Port,
     pub socket: Socket,
-    pub fill: Ring<u64>,
-    pub receive: Ring<xdp_desc>,
-    pub send: Ring<xdp_desc>,
+    pub(super) fill: Ring<u64>,
+    pub(super) receive: Ring<xdp_desc>,
+    pub(super) send: Ring<xdp_desc>,
     completion: Ring<u64>,
     /// The frames that the fill ring is short of.
     pub owed: u32,
@@ -46,13 +46,13 @@ pub(super) struct XdpQueue {
     pub marked: u32,
     /// Those of them that the driver has dropped.
     refused: u32,
-    pub governor: Option<Governor>,
+    pub(super) governor: Option<Governor>,
     dropped: u64,
 }
 
 impl XdpQueue {
     /// Opens a socket that has `depth` frames to receive into.
-    pub fn open(
+    pub(super) fn open(
         port: Port,
         interface: u32,
         number: usize,
@@ -110,7 +110,7 @@ impl XdpQueue {
 
     /// Pays the fill ring what it is owed, as far as the free frames go.
     #[inline]
-    pub fn refill(&mut self, frames: &mut Frames) {
+    pub(super) fn refill(&mut self, frames: &mut Frames) {
         if self.owed == 0 {
             return;
         }
@@ -155,7 +155,7 @@ impl XdpQueue {
 
     /// Takes back the frames that the driver has done with, and counts those that it sent.
     #[inline]
-    pub fn complete(&mut self, frames: &mut Frames, totals: &mut Totals) {
+    pub(super) fn complete(&mut self, frames: &mut Frames, totals: &mut Totals) {
         let back = self.completion.consume(usize::MAX, |address| frames.release(address)) as u32;
         let refused = back.min(self.refused);
         totals.sent += u64::from(back - refused);
@@ -165,7 +165,7 @@ impl XdpQueue {
     }
 
     /// Counts the frames that are lost when the socket closes.
-    pub fn abandon(&mut self, frames: &mut Frames, totals: &mut Totals) {
+    pub(super) fn abandon(&mut self, frames: &mut Frames, totals: &mut Totals) {
         self.complete(frames, totals);
         totals.send_failed += u64::from(self.in_flight - self.refused);
         let waiting = self.receive.consume(usize::MAX, drop) as u64;
@@ -179,6 +179,3 @@ impl XdpQueue {
         Ok(dropped - std::mem::replace(&mut self.dropped, dropped))
     }
 }
-
-/// One worker's sockets on one port.
-pub struct Sockets(pub(super) Vec<XdpQueue>);

@@ -150,7 +150,7 @@ fn untag<'a>(frame: &mut xdp_desc, bytes: &'a mut [u8]) -> &'a mut [u8] {
 
 impl BackEnd for Xdp {
     fn add_port(&mut self, port: Port, sockets: Sockets) {
-        if let Sockets::Xdp(super::Sockets(mut queues)) = sockets {
+        if let Sockets::Xdp(mut queues) = sockets {
             self.frames.recall(port);
             queues.iter_mut().for_each(|queue| queue.refill(&mut self.frames));
             self.queues.extend(queues);
@@ -165,7 +165,7 @@ impl BackEnd for Xdp {
         queues.iter_mut().for_each(|queue| queue.abandon(&mut self.frames, &mut totals));
         self.counters.add(totals);
         self.find_senders();
-        Some(Sockets::Xdp(super::Sockets(queues)))
+        Some(Sockets::Xdp(queues))
     }
 
     fn exchange(&mut self, outbox: &mut Outbox, decide: &mut Decide<'_>) -> bool {

@@ -115,7 +115,7 @@ impl<'a> Writer<'a> {
     }
 
     fn refuse(&self) -> String {
-        self.ruleset.set("meta", self.ruleset.mask.no_link())
+        self.ruleset.set("meta", self.layout.mask.no_link())
     }
 
     fn chains(mut self) -> String {

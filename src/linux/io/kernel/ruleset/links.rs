@@ -126,7 +126,8 @@ impl Ruleset {
         let mark = exit.mark;
         let (unmark, keep) = (self.set("meta", 0), self.set("ct", mark));
         let (is_unmarked, is_not_its) = (self.is("ct", "==", 0), self.is("ct", "!=", mark));
-        let (is_unbound, unbind) = (self.is_unbound("=="), self.set("ct", self.mask.no_link()));
+        let (is_unbound, unbind) =
+            (self.is_unbound("=="), self.set("ct", self.layout.mask.no_link()));
         let [sent, received] = counters::of_packets(mark);
         let [super_sent, super_received] = [false, true].map(|way| count_super_packets(exit, way));
         let pass_short = when(!exit.is_capped, format!("{} accept", is_short(exit)));

@@ -12,7 +12,7 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::time::Duration;
 
-use sapor_core::gateway::{Exit, Layout, Mask};
+use sapor_core::gateway::{Exit, Layout};
 use sapor_core::wire::Family;
 
 use super::counters::{self, WRONG_SOURCE};
@@ -40,7 +40,6 @@ const IS_ALIVE: &str = "meta mark & 0 == @alive";
 /// What the table is made from. No name may hold a quote, a backslash or a star.
 pub struct Ruleset {
     pub layout: Arc<Layout>,
-    pub mask: Mask,
     /// The links that a reload is about to add, and then those of the layout.
     pub exits: Vec<Exit>,
     pub surroundings: Surroundings,
@@ -70,12 +69,7 @@ fn besides(exits: &[Exit], others: &[Exit]) -> Vec<Exit> {
 
 impl Ruleset {
     pub fn new(layout: &Arc<Layout>, surroundings: Surroundings) -> Self {
-        Self {
-            layout: layout.clone(),
-            mask: layout.mask,
-            exits: layout.exits.clone(),
-            surroundings,
-        }
+        Self { layout: layout.clone(), exits: layout.exits.clone(), surroundings }
     }
 
     /// Takes another layout, and goes on expecting the links that it still lacks.
@@ -101,18 +95,22 @@ impl Ruleset {
 
     /// Sets sapor's bits of the `meta` or the `ct` mark.
     fn set(&self, whose: &str, mark: u32) -> String {
-        let (others, bits) = (!self.mask.0, self.mask.place(mark));
+        let (others, bits) = (!self.layout.mask.0, self.layout.mask.place(mark));
         format!("{whose} mark set {whose} mark & {others:#010x} | {bits:#010x}")
     }
 
     /// Compares them.
     fn is(&self, whose: &str, operator: &str, mark: u32) -> String {
-        format!("{whose} mark & {:#010x} {operator} {:#010x}", self.mask.0, self.mask.place(mark))
+        format!(
+            "{whose} mark & {:#010x} {operator} {:#010x}",
+            self.layout.mask.0,
+            self.layout.mask.place(mark)
+        )
     }
 
     /// Whether a connection is bound to no link, or with `!=` to one.
     fn is_unbound(&self, operator: &str) -> String {
-        format!("ct mark & {0:#010x} {operator} {{ 0, {0:#010x} }}", self.mask.0)
+        format!("ct mark & {0:#010x} {operator} {{ 0, {0:#010x} }}", self.layout.mask.0)
     }
 
     fn for_each(&self, rule: impl Fn(&Exit) -> String) -> String {
@@ -157,7 +155,8 @@ impl Ruleset {
             )
         });
         let (sets, unmark, outside) = (sets.concat(), self.set("meta", 0), self.outside());
-        let (is_unmarked, unbind) = (self.is("ct", "==", 0), self.set("ct", self.mask.no_link()));
+        let (is_unmarked, unbind) =
+            (self.is("ct", "==", 0), self.set("ct", self.layout.mask.no_link()));
         let note_waiting = self.for_waiting(|set, header| {
             format!("{IS_FIRST} {IS_ALIVE} update @{set} {{ {header} saddr . udp sport }}")
         });
@@ -247,7 +246,7 @@ impl Ruleset {
 
     fn own(&self) -> String {
         let (unmark, outside) = (self.set("meta", 0), self.outside());
-        let is_sapors = self.is("meta", "==", self.mask.no_link());
+        let is_sapors = self.is("meta", "==", self.layout.mask.no_link());
         let is_marked = self.is("meta", "!=", 0);
         let (seconds, behind_the_first) = (ALIVE_FOR.as_secs(), self.behind_the_first());
         let restore = self.for_each(|Exit { mark, interface, .. }| {

@@ -268,7 +268,15 @@ fn a_flow_that_returns_as_its_pin_is_swept_is_tracked_once() {
 fn a_pin_that_lapses_while_it_is_being_added_is_not_swept_before_it_is_in_its_chain() {
     explore("max = 2, pin = '2s'", |mut engine, [mut ours, mut theirs]| {
         let link = LinkId::new(0);
-        let silent = engine::Sample::new(flow(0), link);
+        let silent = engine::Sample {
+            flow: flow(0),
+            link,
+            is_outbound: true,
+            origin: engine::Origin::Unknown,
+            interface: None,
+            is_at_home: false,
+            bytes: [0; 2],
+        };
         let other = spawn(move || silent.report(&mut theirs, Duration::ZERO));
         engine.tick(Duration::from_secs(60));
         other.join().unwrap();

@@ -10,14 +10,30 @@ use crate::wire::Family;
 /// A fixed map from prefixes of both families to small values.
 #[derive(Clone, Debug)]
 pub struct PrefixMap<T> {
-    families: [Ranges<T>; 2],
+    families: [Ranges<u128, Option<T>>; 2],
 }
 
 /// `values[i]` holds from `starts[i]` up to the next start. The first start is zero.
 #[derive(Clone, Debug)]
-struct Ranges<T> {
-    starts: Vec<u128>,
-    values: Vec<Option<T>>,
+pub(crate) struct Ranges<K, V> {
+    pub starts: Vec<K>,
+    pub values: Vec<V>,
+}
+
+impl<K: Copy + Ord, V: Copy> Ranges<K, V> {
+    #[inline]
+    pub fn get(&self, key: K) -> V {
+        self.values[self.starts[1..].partition_point(|&start| start <= key)]
+    }
+
+    /// Has a value hold from a start that is not before the last.
+    pub fn begin(&mut self, start: K, value: V) {
+        if self.starts.pop_if(|previous| *previous == start).is_some() {
+            self.values.pop();
+        }
+        self.starts.push(start);
+        self.values.push(value);
+    }
 }
 
 impl<T: Copy> PrefixMap<T> {
@@ -34,12 +50,11 @@ impl<T: Copy> PrefixMap<T> {
     /// The value of the longest prefix that holds `address`.
     #[inline]
     pub fn get(&self, family: Family, address: u128) -> Option<T> {
-        let ranges = &self.families[family as usize];
-        ranges.values[ranges.starts[1..].partition_point(|&start| start <= address)]
+        self.families[family as usize].get(address)
     }
 }
 
-impl<T: Copy> Ranges<T> {
+impl<T: Copy> Ranges<u128, Option<T>> {
     fn new(mut spans: Vec<(u128, u128, T)>) -> Self {
         spans.sort_by_key(|&(first, last, _)| (first, std::cmp::Reverse(last)));
         let mut ranges = Self { starts: vec![0], values: vec![None] };
@@ -58,13 +73,5 @@ impl<T: Copy> Ranges<T> {
         while let Some((last, _)) = open.pop_if(|(last, _)| *last < position) {
             self.begin(last + 1, open.last().map(|&(_, value)| value));
         }
-    }
-
-    fn begin(&mut self, start: u128, value: Option<T>) {
-        if self.starts.pop_if(|previous| *previous == start).is_some() {
-            self.values.pop();
-        }
-        self.starts.push(start);
-        self.values.push(value);
     }
 }

@@ -102,7 +102,7 @@ fn each_family_fails_by_itself_and_fails_back() {
     network.wait(10_000);
     assert_eq!([0, 1].map(|flow| network.send(flow..flow + 1)), [[0, 1, 0], [1, 0, 0]]);
     assert_eq!(endings(&network), [(15_000, 4)]);
-    assert_eq!(network.controller.link(network.id("fibre")).failed_family(), Some(Family::V4));
+    assert_eq!(network.controller.link(network.id("fibre")).failed_family, Some(Family::V4));
     network.silent.clear();
     for _ in 0..20 {
         network.wait(500);
@@ -141,7 +141,7 @@ fn a_next_hop_that_fell_silent_is_not_trusted_for_coming_back_with_a_new_lease()
     network.wait(1000);
     network.round_trips.insert("fibre", None);
     network.wait(10_000);
-    let second = network.controller.link(network.id("cable")).uplink().clone();
+    let second = network.controller.link(network.id("cable")).uplink.clone();
     network.handle(Event::Uplinks(vec![Default::default(), second]));
     network.report_uplinks();
     network.wait(60_000);

@@ -312,13 +312,13 @@ proptest! {
             play(step, &mut model, &mut network);
             for (_, action) in network.actions.drain(..) {
                 if let Action::Announce { link, state, .. } = action {
-                    announced[link.index()] = state.name();
+                    announced[link.index()] = state.into_str();
                 }
             }
             for (number, expected) in model.links.iter().enumerate() {
                 let link = network.controller.link(network.id(NAMES[number]));
                 prop_assert_eq!(
-                    (link.state().name(), link.usage.used(), link.failures()),
+                    (link.state.into_str(), link.usage.used(), link.failures()),
                     (expected.state, expected.used, expected.failures),
                     "{} after {:?}", NAMES[number], step
                 );

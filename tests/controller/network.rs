@@ -235,8 +235,8 @@ impl Network {
         let actions = std::mem::take(&mut self.actions);
         let news = actions.into_iter().filter_map(|(at, action)| {
             let Action::Announce { link, state, cause } = action else { return None };
-            let cause = cause.map(|cause| format!(" ({})", cause.name())).unwrap_or_default();
-            Some(format!("{at} {} {}{cause}", self.name(link), state.name()))
+            let cause = cause.map(|cause| format!(" ({})", cause.into_str())).unwrap_or_default();
+            Some(format!("{at} {} {}{cause}", self.name(link), state.into_str()))
         });
         news.collect()
     }

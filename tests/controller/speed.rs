@@ -184,7 +184,7 @@ fn without_autorate_or_with_fixed_tokens_delay_fails_a_link_whatever_its_load() 
             network.send_one(0, 40_000);
             network.wait(100);
         }
-        assert_eq!(network.controller.link(network.id("fibre")).state().name(), state);
+        assert_eq!(network.controller.link(network.id("fibre")).state.into_str(), state);
     }
 }
 

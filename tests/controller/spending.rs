@@ -138,10 +138,10 @@ fn overflow_leaves_a_paced_link_at_the_share_for_outages_which_an_outage_may_use
     let lte = "quota = '100kB'\npace = true\nwhen_spent = 'never'";
     let mut network = Network::new(config("", &["tokens = 0", lte], ""));
     let cable = network.id("cable");
-    assert_eq!(network.controller.bytes_left(cable), Some(95_000));
+    assert_eq!(network.controller.link(cable).bytes_left(), Some(95_000));
     let carry = |network: &mut Network| {
         (0..200).for_each(|_| _ = (network.send(0..1), network.wait(100)));
-        (network.used("cable"), network.controller.bytes_left(cable))
+        (network.used("cable"), network.controller.link(cable).bytes_left())
     };
     assert_eq!(carry(&mut network), (95_000, Some(5000)));
     assert_eq!((network.send(0..1), network.why(0)), ([1, 0, 0], (Why::Quota, "cable")));

@@ -126,7 +126,7 @@ fn flows_stay_on_a_failing_link_only_while_their_route_has_no_sound_one() {
     }
     running.set_link_states(&[Draining, Failing, Draining]);
     assert_eq!((running.send(0..15), running.why(7)), ([5, 0, 10], (Why::Failover, 1)));
-    assert_eq!([0, 1, 2].map(|link| running.engine.counts(LinkId::new(link)).lost), [0, 5, 0]);
+    assert_eq!([0, 1, 2].map(|link| running.engine.lost(LinkId::new(link))), [0, 5, 0]);
     running.assert_all_comes_back();
 }
 
@@ -156,7 +156,7 @@ fn a_link_in_the_place_of_another_inherits_neither_its_pins_nor_its_counts() {
     running.send(0..10);
     running.run(0..0, 11);
     running.reconfigure(&config, &[LinkId::new(1)]);
-    assert_eq!((running.engine.pinned(), running.engine.counts(LinkId::new(1)).sent), (5, 0));
+    assert_eq!((running.engine.pinned(), running.engine.carried(LinkId::new(1))[0]), (5, 0));
     assert_eq!(running.send(5..10), [5, 0, 0]);
     running.assert_all_comes_back();
 }

@@ -181,7 +181,8 @@ fn a_connection_that_shows_no_origin_is_found_under_its_rule_and_moves_no_other(
             );
             let mut running = Running::new(&text.replace(", \"lte\"]", "]").parse().unwrap());
             is_known.then(|| running.marked(to_port(1), 46));
-            let sample = Sample { bytes: [9; 2], ..Sample::new(to_port(1), LinkId::new(2)) };
+            let sample =
+                Sample { bytes: [9; 2], ..crate::samples::silent(to_port(1), LinkId::new(2)) };
             let now = running.now();
             sample.report(&mut running.worker, now);
             assert_eq!(running.marked(to_port(2), 0), on(0));

@@ -4,12 +4,25 @@ use std::time::Duration;
 
 use sapor_core::config::{Config, LinkId};
 use sapor_core::engine::LinkState::{Down, Spent, Up};
-use sapor_core::engine::{Fate, Sample, Why, expect_samples, release_shared_key};
+use sapor_core::engine::{Fate, Flow, Origin, Sample, Why, expect_samples, release_shared_key};
 
 use crate::flow;
 use crate::reload::{Running, config};
 
 const KERNEL: &str = "forwarder = { io = 'kernel', interfaces = ['lan0'] }";
+
+/// A silent connection that a host inside has begun.
+pub fn silent(flow: Flow, link: LinkId) -> Sample {
+    Sample {
+        flow,
+        link,
+        is_outbound: true,
+        origin: Origin::Unknown,
+        interface: None,
+        is_at_home: false,
+        bytes: [0; 2],
+    }
+}
 
 impl Running {
     fn sampled(config: &Config) -> Self {
@@ -19,11 +32,8 @@ impl Running {
     }
 
     fn show(&mut self, number: u32, link: u8, is_outbound: bool, bytes: u32) -> Fate {
-        let sample = Sample {
-            is_outbound,
-            bytes: [bytes; 2],
-            ..Sample::new(flow(number), LinkId::new(link))
-        };
+        let sample =
+            Sample { is_outbound, bytes: [bytes; 2], ..silent(flow(number), LinkId::new(link)) };
         let now = self.now();
         sample.report(&mut self.worker, now)
     }
@@ -129,7 +139,7 @@ fn a_connection_that_is_found_on_a_link_that_its_rule_lacks_is_ended() {
         ("interface = 'guest0'", None, Fate::Kept),
     ] {
         let with_rule = config(KERNEL, &["", ""], &format!("[[route]]\n{rule}\nlinks = 'fibre'"));
-        let sample = Sample { interface, ..Sample::new(flow(0), LinkId::new(1)) };
+        let sample = Sample { interface, ..silent(flow(0), LinkId::new(1)) };
         let report = |running: &mut Running| sample.report(&mut running.worker, Duration::ZERO);
         assert_eq!(report(&mut Running::sampled(&with_rule)), fate, "{rule}");
         let mut running = Running::sampled(&config(KERNEL, &["", ""], ""));
@@ -144,7 +154,7 @@ fn a_connection_that_is_found_on_a_link_that_its_rule_lacks_is_ended() {
 fn a_connection_that_no_one_placed_fails_back_unless_its_link_is_its_own_choice() {
     for is_at_home in [false, true] {
         let mut running = Running::sampled(&config(KERNEL, &["", ""], "failback = '1s'"));
-        let sample = Sample { is_at_home, bytes: [99; 2], ..Sample::new(flow(0), LinkId::new(1)) };
+        let sample = Sample { is_at_home, bytes: [99; 2], ..silent(flow(0), LinkId::new(1)) };
         let is_evicted = (0..30).any(|_| {
             running.run(0..0, 1);
             let now = running.now();

@@ -115,7 +115,7 @@ fn a_burst_of_syns_mints_no_tokens() {
 fn a_full_link_says_what_filled_it() {
     let mut running = Running::new(&config("", &["target = '80kbit'", ""], ""));
     let state = |running: &Running| {
-        (running.engine.links()[0].tokens, running.engine.limit(LinkId::new(0)))
+        (running.engine.links()[0].tokens, running.engine.budget(LinkId::new(0)).tokens().1)
     };
     // Each flow sends 8 kbit/s.
     assert_eq!(running.send(0..50), [32, 18, 0]);

@@ -3,7 +3,8 @@
 
 use std::fmt::{self, Display};
 
-use ahash::{HashMap, HashSet};
+use ahash::HashMap;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::setting::{Setting, Show};
@@ -99,15 +100,12 @@ impl Config {
             settings: link.settings(),
         }));
         let mut before = "none".to_owned();
-        let mut known = HashSet::default();
-        for (_, rule) in self.rules() {
+        // A rule that is there twice is of no effect the second time.
+        for (_, rule) in self.rules().into_iter().unique_by(|(_, rule)| rule.matches()) {
             let name = format!("rule[{}]", rule.matches().unwrap_or_default());
-            // One that is there twice is of no effect the second time.
-            if known.insert(name.clone()) {
-                let mut section = self.route_section(name.clone(), rule);
-                section.settings.push(Setting::new("after", &std::mem::replace(&mut before, name)));
-                sections.push(section);
-            }
+            let mut section = self.route_section(name.clone(), rule);
+            section.settings.push(Setting::new("after", &std::mem::replace(&mut before, name)));
+            sections.push(section);
         }
         // Any other route is known by its first prefix.
         let routes = self.routes.iter().filter(|route| route.conditions.is_none());

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use super::declare::settings;
 use super::reader::{Table, Value};
@@ -55,9 +56,7 @@ fn protocols(value: Value<'_>) -> Option<Vec<u8>> {
     if protocols.contains(&protocol::ICMP) {
         protocols.push(protocol::ICMPV6);
     }
-    protocols.sort_unstable();
-    protocols.dedup();
-    Some(protocols)
+    Some(protocols.into_iter().sorted().dedup().collect())
 }
 
 fn ports(item: Value<'_>) -> Option<RangeInclusive<u16>> {

@@ -6,6 +6,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use itertools::Itertools;
 use toml::Spanned;
 use toml::de::DeValue;
 
@@ -62,13 +63,8 @@ impl<'a> Table<'a> {
     /// The keys that it may have.
     pub fn known_keys(&self) -> Vec<&'static str> {
         let all = self.value.iter().flat_map(|value| value.reader.keys);
-        let mut known = Vec::new();
-        for name in all.filter(|keys| keys.heading == self.heading).flat_map(|keys| keys.names) {
-            if !known.contains(name) {
-                known.push(*name);
-            }
-        }
-        known
+        let own = all.filter(|keys| keys.heading == self.heading);
+        own.flat_map(|keys| keys.names).copied().unique().collect()
     }
 
     pub fn get(&self, key: &'static str) -> Option<Value<'a>> {

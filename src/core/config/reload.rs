@@ -4,9 +4,9 @@
 //! configuration these keep their positions whatever a file's order. What a file drops stays as a place
 //! holder: a *retired* link, which carries no family, or a route without prefixes.
 
-use ahash::HashMap;
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use super::{Change, Config, FlowKey, Io, Link, LinkId, MAX_LINKS, Route};
 
@@ -82,12 +82,9 @@ impl Config {
         let vacate = |route: &Route| Route { to: Vec::new(), conditions: None, ..route.clone() };
         let mut routes: Vec<Route> = self.routes.iter().map(vacate).collect();
         for names in [&exactly as &dyn Fn(&Route) -> Vec<String>, &by_links] {
-            let mut numbers: HashMap<String, Vec<usize>> = HashMap::default();
-            for (number, route) in self.routes.iter().enumerate() {
-                names(route)
-                    .into_iter()
-                    .for_each(|name| numbers.entry(name).or_default().push(number));
-            }
+            let numbered =
+                |(number, route)| names(route).into_iter().map(move |name| (name, number));
+            let numbers = self.routes.iter().enumerate().flat_map(numbered).into_group_map();
             new.retain(|route| {
                 let may_follow = |old: &Route| {
                     let shares_keys = route.rule().is_some() && route.key != FlowKey::Flow;

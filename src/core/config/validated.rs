@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use super::conditions::Conditions;
 use super::declare::keys;
@@ -105,10 +106,8 @@ impl Config {
 
     /// The links that are not retired, in the order of their file.
     pub fn links_in_use(&self) -> Vec<(LinkId, &Link)> {
-        let mut links: Vec<_> =
-            self.numbered_links().filter(|(_, link)| !link.is_retired).collect();
-        links.sort_by_key(|(_, link)| link.interface_at.start);
-        links
+        let links = self.numbered_links().filter(|(_, link)| !link.is_retired);
+        links.sorted_by_key(|(_, link)| link.interface_at.start).collect()
     }
 
     /// The links, in the file's order. [`LinkId::index`] is a position in this list.
@@ -131,10 +130,8 @@ impl Config {
 
     /// The routes that are rules, in the order that they are tried, with their positions in [`Config::routes`].
     pub fn rules(&self) -> Vec<(u16, &Route)> {
-        let mut rules: Vec<_> =
-            (0..).zip(&self.routes).filter(|(_, own)| own.rule().is_some()).collect();
-        rules.sort_by_key(|(_, route)| route.rule());
-        rules
+        let rules = (0..).zip(&self.routes).filter(|(_, route)| route.rule().is_some());
+        rules.sorted_by_key(|(_, route)| route.rule()).collect()
     }
 
     /// The interface that traffic off the wire is taken to come by: the first that is listed.
@@ -163,10 +160,10 @@ impl Config {
     /// A route's links by name, with brackets around those that share a tier.
     pub fn names_of_links(&self, route: &Route, between_tiers: &str) -> String {
         let of_tier = |tier: &[LinkId]| {
-            let names = Vec::from_iter(tier.iter().map(|&link| &*self.link(link).name)).join(", ");
+            let names = tier.iter().map(|&link| &self.link(link).name).join(", ");
             if tier.len() > 1 { format!("[{names}]") } else { names }
         };
-        Vec::from_iter(route.tiers().map(of_tier)).join(between_tiers)
+        route.tiers().map(of_tier).join(between_tiers)
     }
 
     /// Whether any route has a prefix of the family.
@@ -233,13 +230,8 @@ impl Config {
         let listed = self.forwarder.interfaces.iter().zip(&self.forwarder.interfaces_at);
         let of_links =
             self.links_in_use().into_iter().map(|(_, link)| (&link.interface, &link.interface_at));
-        let mut all: Vec<(&str, Span)> = Vec::new();
-        for (name, at) in listed.chain(of_links) {
-            if all.iter().all(|(known, _)| known != name) {
-                all.push((name, at.clone()));
-            }
-        }
-        all
+        let all = listed.chain(of_links).unique_by(|&(name, _)| name);
+        all.map(|(name, at)| (name.as_str(), at.clone())).collect()
     }
 
     /// The interfaces that a running configuration does not have.

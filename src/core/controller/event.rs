@@ -140,13 +140,15 @@ pub enum Mode {
 }
 
 /// Why a link is down or failing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case", const_into_str)]
 pub enum Cause {
     /// Its mode says so.
     Operator,
     /// Its interface is missing, down, or without a carrier.
     Carrier,
     /// It has no address or no route.
+    #[strum(serialize = "no route")]
     NoRoute,
     /// Too many probes were lost.
     Loss,
@@ -158,22 +160,6 @@ pub enum Cause {
     HoldDown,
     /// Its quota is spent, and is a hard one.
     Quota,
-}
-
-impl Cause {
-    /// What reports call it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Operator => "operator",
-            Self::Carrier => "carrier",
-            Self::NoRoute => "no route",
-            Self::Loss => "loss",
-            Self::Provider => "provider",
-            Self::Delay => "delay",
-            Self::HoldDown => "hold-down",
-            Self::Quota => "quota",
-        }
-    }
 }
 
 /// What of a link outlasts the process. The field names are those of the store.

@@ -23,6 +23,19 @@ const ERRORS: u64 = 2000;
 
 /// What the controller knows of a link.
 pub struct LinkControl {
+    pub(super) id: LinkId,
+    /// Its settings in the configuration that is in force.
+    pub(super) link: Link,
+    /// Its state in the family that does better, and when it came into that or was added.
+    pub state: LinkState,
+    pub since: Duration,
+    /// Why it is down or failing.
+    pub cause: Option<Cause>,
+    /// The family that has failed, while the other has not.
+    pub failed_family: Option<Family>,
+    pub uplink: Uplink,
+    /// Whether it stands by because it is paced, and has used more than its ration.
+    pub is_ahead: bool,
     /// What it has carried since its reset day.
     pub usage: Usage,
     /// Whether a reload is removing it, while workers may still use it.
@@ -33,8 +46,8 @@ pub struct LinkControl {
     pub(super) is_reserved: bool,
     /// The links that come before it in any route.
     pub(super) before: BTreeSet<LinkId>,
+    /// What the operator has said of it.
     mode: Mode,
-    uplink: Uplink,
     /// These five are for each family.
     probes: [Probes; 2],
     providers: [Provider; 2],
@@ -48,12 +61,6 @@ pub struct LinkControl {
     pub(super) is_receiving: bool,
     /// While its budget follows its latency.
     estimator: Option<SpeedEstimator>,
-    /// Whether it is paced, and has used more than its ration.
-    is_ahead: bool,
-    /// What was last announced.
-    announced: (Condition, Option<Family>),
-    /// When it came into that state.
-    since: Duration,
     has_silent_hop: bool,
 }
 
@@ -76,6 +83,7 @@ fn targets(config: &Config, link: &Link, uplink: &Uplink) -> [Vec<IpAddr>; 2] {
 
 impl LinkControl {
     pub(super) fn new(
+        id: LinkId,
         link: &Link,
         saved: Option<SavedLink>,
         calendar: NaiveDateTime,
@@ -90,6 +98,12 @@ impl LinkControl {
         usage.set_date(calendar, now, link.reset_day);
         let up = Condition { state: LinkState::Up, cause: None };
         Self {
+            id,
+            link: link.clone(),
+            state: LinkState::Up,
+            since: now,
+            cause: None,
+            failed_family: None,
             usage,
             is_leaving: false,
             is_exhausted: false,
@@ -107,35 +121,8 @@ impl LinkControl {
             is_receiving: false,
             estimator: None,
             is_ahead: false,
-            announced: (up, None),
-            since: now,
             has_silent_hop: false,
         }
-    }
-
-    /// Its state in the family that does better.
-    pub fn state(&self) -> LinkState {
-        self.announced.0.state
-    }
-
-    /// When it came into that state, or was added.
-    pub fn since(&self) -> Duration {
-        self.since
-    }
-
-    /// What the operator has said of it.
-    pub fn mode(&self) -> Mode {
-        self.mode
-    }
-
-    /// Why it is down or failing.
-    pub fn cause(&self) -> Option<Cause> {
-        self.announced.0.cause
-    }
-
-    /// The family that has failed, while the other has not.
-    pub fn failed_family(&self) -> Option<Family> {
-        self.announced.1
     }
 
     /// Whether its outage in a family is confirmed, so that its connections are to be ended.
@@ -147,19 +134,36 @@ impl LinkControl {
         self.estimator.as_ref().map(|estimator| estimator.speed).unwrap_or_default()
     }
 
-    /// Whether it stands by because its use of its quota is ahead of the month.
-    pub fn is_ahead(&self) -> bool {
-        self.is_ahead
+    /// The state that it has whether or not it works, and so keeps while no one is there to probe it.
+    pub(crate) fn lasting_state(&self) -> LinkState {
+        match self.mode {
+            _ if self.is_exhausted => LinkState::Down,
+            Mode::Down => LinkState::Down,
+            Mode::Drain => LinkState::Draining,
+            Mode::Up if self.is_spent() => LinkState::Spent,
+            Mode::Up => LinkState::Up,
+        }
+    }
+
+    fn is_spent(&self) -> bool {
+        self.link.quota.is_some_and(|quota| self.usage.used() >= quota.0)
+    }
+
+    /// The bytes that it may carry, both ways together, before the controller must have had its say: up to
+    /// a hard quota, or to the share of a paced one that is kept for outages. The kernel holds it to them.
+    pub fn bytes_left(&self) -> Option<u64> {
+        let quota = self.link.quota?.0;
+        let limit = match self.link.pace && !self.is_reserved && !self.before.is_empty() {
+            true => Some(quota::for_overflow(quota)),
+            false => self.link.is_quota_hard.then_some(quota),
+        };
+        Some(limit?.saturating_sub(self.usage.used()))
     }
 
     /// Takes in the bytes that it has sent and received so far, at a tick.
-    pub(super) fn measure(&mut self, link: &Link, carried: [u64; 2], now: Duration) {
-        self.estimator.iter_mut().for_each(|estimator| estimator.tick(link, carried, now));
+    pub(super) fn measure(&mut self, carried: [u64; 2], now: Duration) {
+        self.estimator.iter_mut().for_each(|estimator| estimator.tick(&self.link, carried, now));
         self.is_receiving = carried[1] > std::mem::replace(&mut self.received, carried[1]) + ERRORS;
-    }
-
-    pub fn uplink(&self) -> &Uplink {
-        &self.uplink
     }
 
     /// The times that it has stopped working. This and the next two are of the family that does worse.
@@ -216,17 +220,16 @@ impl LinkControl {
         self.settled[family as usize].state
     }
 
-    pub(super) fn saved(&self, link: &Link) -> SavedLink {
+    pub(super) fn saved(&self) -> SavedLink {
+        let has_failed =
+            |own: &Probes| own.has_lasting_failure(&self.link) && !self.link.is_retired;
         SavedLink {
-            name: link.name.clone(),
+            name: self.link.name.clone(),
             mode: self.mode,
             used_bytes: self.usage.used(),
             counted_until: self.usage.periods.today,
             periods: Some(self.usage.periods.clone()),
-            failed: self
-                .probes
-                .each_ref()
-                .map(|own| own.has_lasting_failure(link) && !link.is_retired),
+            failed: self.probes.each_ref().map(has_failed),
             odometer: None,
             told: None,
         }
@@ -243,7 +246,8 @@ impl LinkControl {
         }
     }
 
-    pub(super) fn reconfigure(&mut self, old: &Link, new: &Link) {
+    pub(super) fn reconfigure(&mut self, new: &Link) {
+        let old = std::mem::replace(&mut self.link, new.clone());
         self.is_leaving = new.is_retired && !old.is_retired;
         if !new.is_retired && (old.probe != new.probe || old.interface != new.interface) {
             self.probes.iter_mut().for_each(|probes| probes.reset(false));
@@ -252,8 +256,8 @@ impl LinkControl {
         }
     }
 
-    pub(super) fn attach(&mut self, config: &Config, id: LinkId, uplink: Uplink, now: Duration) {
-        let link = config.link(id);
+    pub(super) fn attach(&mut self, config: &Config, uplink: Uplink, now: Duration) {
+        let (id, link) = (self.id, &self.link);
         self.before = config.links_before(id);
         let is_costly = !config.is_default_link(id) || link.quota.is_some() || link.price.is_some();
         let tolerances = Vec::from_iter(config.routes_that_judge(id).flat_map(Route::tolerances));
@@ -288,16 +292,16 @@ impl LinkControl {
     }
 
     /// When a probe is next due or overdue, a hold-down ends, or connections are to be ended.
-    pub(super) fn deadline(&self, link: &Link, now: Duration) -> Option<Duration> {
+    pub(super) fn deadline(&self, now: Duration) -> Option<Duration> {
         let of_family = |family: Family| {
             let probes = &self.probes[family as usize];
             let of_probes =
-                link.probe.as_ref().filter(|_| probes.has_targets() && !self.is_exhausted);
+                self.link.probe.as_ref().filter(|_| probes.has_targets() && !self.is_exhausted);
             [
                 of_probes.map(|probe| probes.deadline(probe)),
-                self.providers[family as usize].deadline().filter(|_| self.is_checked(link)),
+                self.providers[family as usize].deadline().filter(|_| self.is_checked()),
                 probes.health.held_until(now),
-                self.end_at(link, family),
+                self.end_at(family),
             ]
         };
         Family::BOTH
@@ -309,15 +313,8 @@ impl LinkControl {
     }
 
     /// Gives up on the probes that are overdue, and sends the next if it is time.
-    pub(super) fn probe(
-        &mut self,
-        id: LinkId,
-        link: &Link,
-        carried: [u64; 2],
-        now: Duration,
-        out: &mut Vec<Action>,
-    ) {
-        let Some(probe) = &link.probe else { return };
+    pub(super) fn probe(&mut self, carried: [u64; 2], now: Duration, out: &mut Vec<Action>) {
+        let Some(probe) = &self.link.probe else { return };
         if self.is_exhausted {
             return self.probes.iter_mut().for_each(Probes::cancel_pending);
         }
@@ -330,24 +327,24 @@ impl LinkControl {
             if probes.expire(probe, is_resolved, is_queueing, now)
                 && !std::mem::replace(&mut self.has_silent_hop, true)
             {
-                out.push(Action::AnnounceSilentNextHop(id));
+                out.push(Action::AnnounceSilentNextHop(self.id));
             }
-            probes.send_if_due(id, probe, &self.uplink, carried, now, out);
+            probes.send_if_due(self.id, probe, &self.uplink, carried, now, out);
         }
     }
 
     /// Whether its provider is checked on: it may be probed, and no one has said where.
-    fn is_checked(&self, link: &Link) -> bool {
-        let is_probed = link.probe.as_ref().is_some_and(|probe| probe.to.is_empty());
+    fn is_checked(&self) -> bool {
+        let is_probed = self.link.probe.as_ref().is_some_and(|probe| probe.to.is_empty());
         is_probed && self.uplink.is_up() && !self.is_exhausted
     }
 
-    pub(super) fn take_answer(&mut self, link: &Link, answer: &ProbeAnswer, now: Duration) {
+    pub(super) fn take_answer(&mut self, answer: &ProbeAnswer, now: Duration) {
         let at = Family::of(answer.from) as usize;
         if !provider::is_near(answer.from, &self.uplink) {
             self.providers[at].take_answer(now);
         }
-        self.probes[at].take_answer(link, answer, self.estimator.as_mut(), now);
+        self.probes[at].take_answer(&self.link, answer, self.estimator.as_mut(), now);
         self.outages.iter_mut().for_each(Outage::note_answer);
     }
 
@@ -355,7 +352,6 @@ impl LinkControl {
     /// its packets still carries some, and a provider's top-up page answers every one.
     pub(super) fn take_exchange(
         &mut self,
-        link: &Link,
         flow: &Flow,
         is_answered: bool,
         peers: &mut Peers,
@@ -371,7 +367,7 @@ impl LinkControl {
             peers.add(flow, is_answered);
         }
         if peers.iter().next().is_some() {
-            self.providers[at].note(is_heard, link.nat, now);
+            self.providers[at].note(is_heard, self.link.nat, now);
         }
     }
 
@@ -380,21 +376,18 @@ impl LinkControl {
     }
 
     /// The round of a check on its provider that is due.
-    pub(super) fn next_round(
-        &mut self,
-        link: &Link,
-        family: Family,
-        now: Duration,
-    ) -> Option<Round> {
-        self.is_checked(link).then(|| self.provider(family).advance(now)).flatten()
+    pub(super) fn next_round(&mut self, family: Family, now: Duration) -> Option<Round> {
+        self.is_checked().then(|| self.provider(family).advance(now)).flatten()
     }
 
-    pub(super) fn ask(&mut self, id: LinkId, Peer { to, port }: Peer, out: &mut Vec<Action>) {
-        let next_hop = self.uplink.hop_of(Family::of(to)).unwrap_or(to);
-        let sequence = &mut self.provider(Family::of(to)).sequence;
+    pub(super) fn ask(&mut self, Peer { to, port }: Peer, out: &mut Vec<Action>) {
+        let family = Family::of(to);
+        let next_hop = self.uplink.hop_of(family).unwrap_or(to);
+        let sequence = &mut self.providers[family as usize].sequence;
         // Downwards, away from those of its other probes.
         *sequence = sequence.wrapping_sub(1);
-        let request = ProbeRequest { link: id, run: *sequence, sequence: *sequence, to, next_hop };
+        let request =
+            ProbeRequest { link: self.id, run: *sequence, sequence: *sequence, to, next_hop };
         out.push(Action::ProbePeer(request, port));
     }
 
@@ -403,15 +396,15 @@ impl LinkControl {
     }
 
     /// Works out its condition by itself, and says whether that has changed.
-    pub(super) fn update_own_state(&mut self, link: &Link, now: Duration, time: NaiveTime) -> bool {
+    pub(super) fn update_own_state(&mut self, now: Duration, time: NaiveTime) -> bool {
+        let link = &self.link;
         let paced = link.quota.filter(|_| link.pace);
         let used = self.usage.used();
         self.is_ahead =
             paced.is_some_and(|quota| used > self.usage.ration(quota.0, link.reset_day, time));
         self.is_reserved = paced.is_some_and(|quota| used >= quota::for_overflow(quota.0));
-        let is_spent = link.quota.is_some_and(|quota| used >= quota.0);
-        self.is_exhausted = is_spent && link.is_quota_hard;
-        let is_checked = self.is_checked(link);
+        self.is_exhausted = self.is_spent() && link.is_quota_hard;
+        let is_checked = self.is_checked();
         for (probes, provider) in self.probes.iter_mut().zip(&self.providers) {
             probes.health.set_cut_off(is_checked && provider.has_failed, now);
         }
@@ -425,9 +418,7 @@ impl LinkControl {
                 }
                 (_, Some(Cause::Carrier)) => (LinkState::Down, Some(Cause::Carrier)),
                 (_, Some(cause)) => (LinkState::Failing, Some(cause)),
-                (Mode::Drain, None) => (LinkState::Draining, None),
-                (Mode::Up, None) if is_spent => (LinkState::Spent, None),
-                (Mode::Up, None) => (LinkState::Up, None),
+                (_, None) => (self.lasting_state(), None),
             };
             Condition { state, cause }
         });
@@ -435,14 +426,7 @@ impl LinkControl {
     }
 
     /// Takes the states that have been settled among the links, and orders what follows from them.
-    pub(super) fn set_states(
-        &mut self,
-        id: LinkId,
-        link: &Link,
-        to: [LinkState; 2],
-        now: Duration,
-        out: &mut Vec<Action>,
-    ) {
+    pub(super) fn set_states(&mut self, to: [LinkState; 2], now: Duration, out: &mut Vec<Action>) {
         for (at, to) in to.into_iter().enumerate() {
             let Condition { state, cause } = &mut self.settled[at];
             *state = if self.is_leaving { *state } else { to };
@@ -458,28 +442,27 @@ impl LinkControl {
             self.outages[at].has_ended_connections &= *state == LinkState::Down || !is_reached;
         }
         let [v4, v6] = self.settled;
-        let best = if v6.state < v4.state { v6 } else { v4 };
-        let has_failed = |&family: &Family| {
-            self.settled[family as usize].cause.is_some() && best.cause.is_none()
-        };
-        let current = (best, Family::BOTH.into_iter().find(has_failed));
-        let known = std::mem::replace(&mut self.announced, current);
-        if best.state != known.0.state {
+        let Condition { state, cause } = if v6.state < v4.state { v6 } else { v4 };
+        let has_failed =
+            |&own: &Family| self.settled[own as usize].cause.is_some() && cause.is_none();
+        let family = Family::BOTH.into_iter().find(has_failed);
+        if state != self.state {
             self.since = now;
         }
-        if best != known.0 && !link.is_retired {
-            out.push(Action::Announce { link: id, state: best.state, cause: best.cause });
+        if (state, cause) != (self.state, self.cause) && !self.link.is_retired {
+            out.push(Action::Announce { link: self.id, state, cause });
         }
-        if current.1 != known.1 && best.cause.is_none() && !link.is_retired {
-            out.push(Action::AnnounceFailedFamily { link: id, family: current.1 });
+        if family != self.failed_family && cause.is_none() && !self.link.is_retired {
+            out.push(Action::AnnounceFailedFamily { link: self.id, family });
         }
+        (self.state, self.cause, self.failed_family) = (state, cause, family);
         // A failing link's flows must also leave when it is another link that has changed, by recovering.
         if v4.state.max(v6.state) >= LinkState::Failing {
-            out.push(Action::StopOffloading(id));
+            out.push(Action::StopOffloading(self.id));
         }
     }
 
-    fn end_at(&self, link: &Link, family: Family) -> Option<Duration> {
+    fn end_at(&self, family: Family) -> Option<Duration> {
         let at = family as usize;
         let alive_at = match self.settled[at].cause {
             // Its next hop still answers.
@@ -488,20 +471,13 @@ impl LinkControl {
             }
             _ => self.probes[at].alive_at.max(self.probes_of(family).alive_at),
         };
-        self.outages[at].confirmed_at(link, alive_at)
+        self.outages[at].confirmed_at(&self.link, alive_at)
     }
 
-    pub(super) fn end_what_is_due(
-        &mut self,
-        id: LinkId,
-        link: &Link,
-        now: Duration,
-        out: &mut Vec<Action>,
-    ) {
+    pub(super) fn end_what_is_due(&mut self, now: Duration, out: &mut Vec<Action>) {
         for family in Family::BOTH {
             let at = family as usize;
-            self.outages[at].is_confirmed |=
-                self.end_at(link, family).is_some_and(|due| now >= due);
+            self.outages[at].is_confirmed |= self.end_at(family).is_some_and(|due| now >= due);
             let is_unused =
                 self.settled[at].state == LinkState::Down || !self.uplink.reach.families[at];
             let outage = &mut self.outages[at];
@@ -509,11 +485,11 @@ impl LinkControl {
                 && is_unused
                 && !std::mem::replace(&mut outage.has_ended_connections, true)
             {
-                out.push(Action::EndConnections { link: id, family });
+                out.push(Action::EndConnections { link: self.id, family });
             }
         }
         while let Some(addresses) = self.lost_addresses.take(&self.uplink, now) {
-            out.push(Action::ResetBroken { link: id, addresses });
+            out.push(Action::ResetBroken { link: self.id, addresses });
         }
     }
 }

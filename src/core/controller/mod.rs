@@ -87,12 +87,6 @@ pub struct Controller {
     next_save: Option<Duration>,
 }
 
-/// The bytes that a link has sent and received so far.
-fn carried(engine: &Engine, link: LinkId) -> [u64; 2] {
-    let counts = engine.counts(link);
-    [counts.sent, counts.received]
-}
-
 impl Controller {
     /// Makes a controller and so many workers. Its first event should be [`Event::Uplinks`], as it knows of
     /// no carrier until then.
@@ -105,9 +99,9 @@ impl Controller {
     ) -> Result<(Self, Vec<Worker>), OutOfMemory> {
         let (engine, workers) = Engine::with_workers(&config, workers, seed, now)?;
         let calendar = calendar.into();
-        let control = |link| LinkControl::new(link, None, calendar, now);
+        let control = |(id, link)| LinkControl::new(id, link, None, calendar, now);
         let controller = Self {
-            links: config.links().iter().map(control).collect(),
+            links: config.numbered_links().map(control).collect(),
             config,
             engine,
             recaller: Recaller::default(),
@@ -135,7 +129,7 @@ impl Controller {
                 Some(id) => {
                     let link = self.config.link(id);
                     self.links[id.index()] =
-                        LinkControl::new(link, Some(saved), self.calendar, self.now);
+                        LinkControl::new(id, link, Some(saved), self.calendar, self.now);
                 }
                 None => self.remember(saved),
             }
@@ -166,18 +160,6 @@ impl Controller {
         &self.links[link.index()]
     }
 
-    /// The bytes that a link may carry, both ways together, before the controller must have had its say: up to
-    /// a hard quota, or to the share of a paced one that is kept for outages. The kernel holds it to them.
-    pub fn bytes_left(&self, id: LinkId) -> Option<u64> {
-        let (link, control) = (self.config.link(id), self.link(id));
-        let quota = link.quota?.0;
-        let limit = match link.pace && !control.is_reserved && !control.before.is_empty() {
-            true => Some(quota::for_overflow(quota)),
-            false => link.is_quota_hard.then_some(quota),
-        };
-        Some(limit?.saturating_sub(control.usage.used()))
-    }
-
     /// The routes' tolerances by which a link is poor, in either family.
     pub fn exceeded(&self, id: LinkId) -> Vec<Tolerance> {
         let mut exceeded = Vec::new();
@@ -189,32 +171,21 @@ impl Controller {
         exceeded
     }
 
-    /// The state that a link has whether or not it works, and so keeps while no one is there to probe it.
-    pub(crate) fn lasting_state(&self, id: LinkId) -> LinkState {
-        let control = self.link(id);
-        let is_spent = self.config.link(id).quota.is_some_and(|own| control.usage.used() >= own.0);
-        match control.mode() {
-            _ if control.is_exhausted => LinkState::Down,
-            Mode::Down => LinkState::Down,
-            Mode::Drain => LinkState::Draining,
-            Mode::Up if is_spent => LinkState::Spent,
-            Mode::Up => LinkState::Up,
-        }
-    }
-
     /// Whether a link [is open](is_open) in a family now.
     pub fn is_open(&self, id: LinkId, family: Family) -> bool {
-        let stands_by = self.config.link(id).standby || self.link(id).is_ahead();
-        let before = self.link(id).before.iter().map(|&link| self.link(link).state_in(family));
-        is_open(self.lasting_state(id), stands_by, before)
+        let control = self.link(id);
+        let before = control.before.iter().map(|&link| self.link(link).state_in(family));
+        is_open(control.lasting_state(), control.link.standby || control.is_ahead, before)
     }
 
     /// What should outlast the process, with every byte so far counted.
     pub fn saved_links(&mut self) -> Vec<SavedLink> {
         self.count_quotas();
-        let configured = self.links.iter().zip(self.config.links());
-        let configured = configured.map(|(control, link)| control.saved(link));
-        configured.chain(self.removed_links.iter().cloned()).collect()
+        self.links
+            .iter()
+            .map(LinkControl::saved)
+            .chain(self.removed_links.iter().cloned())
+            .collect()
     }
 
     /// What [`Event::Reload`] needs to change over to a file, or why that takes a restart.
@@ -239,8 +210,7 @@ impl Controller {
 
     /// When [`Controller::tick`] or [`Controller::handle_timeout`] next has something to do.
     pub fn deadline(&self) -> Duration {
-        let links = self.links.iter().zip(self.config.links());
-        let of_links = links.filter_map(|(control, link)| control.deadline(link, self.now));
+        let of_links = self.links.iter().filter_map(|control| control.deadline(self.now));
         of_links.chain(self.next_save).fold(self.next_tick(), Duration::min)
     }
 
@@ -249,11 +219,11 @@ impl Controller {
     pub fn tick(&mut self, now: Duration, observer: Option<&mut dyn FnMut(FlowRecord)>) {
         self.last_tick = now;
         let is_gateway = self.config.forwarder().io == Io::Kernel;
-        for (id, link) in self.config.numbered_links().filter(|(_, link)| link.probe.is_some()) {
-            self.links[id.index()].measure(link, carried(&self.engine, id), now);
-        }
-        for (control, id) in self.links.iter().zip((0..).map(LinkId::new)) {
-            self.engine.set_speed(id, control.speed());
+        for control in &mut self.links {
+            if control.link.probe.is_some() {
+                control.measure(self.engine.carried(control.id), now);
+            }
+            self.engine.set_speed(control.id, control.speed());
         }
         // The latest flow of each link and family stands for the others.
         let mut latest: Vec<[Option<FlowRecord>; 2]> = Vec::new();
@@ -292,12 +262,12 @@ impl Controller {
     pub fn handle_timeout(&mut self, now: Duration) -> Vec<Action> {
         let mut actions = Vec::new();
         self.now = now;
-        for (id, link) in self.config.numbered_links() {
-            let loads = [Direction::Sent, Direction::Received]
-                .map(|way| self.engine.sustained_load(id, way).bytes_per_second());
-            let is_wanted = now < self.comparing_until || loads[0] + loads[1] >= CALL;
-            self.links[id.index()].watch_quality(is_wanted, now);
-            self.links[id.index()].probe(id, link, carried(&self.engine, id), now, &mut actions);
+        for control in &mut self.links {
+            let budget = self.engine.budget(control.id);
+            let [sent, received] =
+                Direction::BOTH.map(|way| budget.sustained_load(way).bytes_per_second());
+            control.watch_quality(now < self.comparing_until || sent + received >= CALL, now);
+            control.probe(self.engine.carried(control.id), now, &mut actions);
         }
         Family::BOTH.into_iter().for_each(|family| self.check_providers(family, &mut actions));
         self.update_states(&mut actions);
@@ -314,14 +284,14 @@ impl Controller {
             Event::Date(calendar) => self.set_date(calendar),
             Event::Uplinks(uplinks) => self.attach(uplinks),
             Event::ProbeAnswer(answer) => {
-                if let Some(link) = self.config.links().get(answer.link.index()) {
-                    self.links[answer.link.index()].take_answer(link, &answer, now);
+                if let Some(control) = self.links.get_mut(answer.link.index()) {
+                    control.take_answer(&answer, now);
                 }
                 let family = Family::of(answer.from);
                 if self.peers[family as usize].iter().any(|own| own.to == answer.from) {
-                    self.links
-                        .iter_mut()
-                        .for_each(|control| control.provider(family).note_answer_elsewhere());
+                    for control in &mut self.links {
+                        control.provider(family).note_answer_elsewhere();
+                    }
                 }
             }
             Event::ProbeBlocked(request) => self.links[request.link.index()].mark_blocked(&request),
@@ -337,7 +307,7 @@ impl Controller {
                 self.reload(*plan);
                 // Workers that have the old rules may have no other link for a family that this one loses.
                 for (uplink, control) in uplinks.iter_mut().zip(&self.links) {
-                    uplink.keep_families_of(control.uplink());
+                    uplink.keep_families_of(&control.uplink);
                 }
                 self.attach(uplinks);
             }
@@ -354,28 +324,25 @@ impl Controller {
 
     fn take_exchange(&mut self, link: LinkId, flow: &Flow, is_answered: bool) {
         let peers = &mut self.peers[flow.family as usize];
-        let settings = self.config.link(link);
-        self.links[link.index()].take_exchange(settings, flow, is_answered, peers, self.now);
+        self.links[link.index()].take_exchange(flow, is_answered, peers, self.now);
     }
 
     fn check_providers(&mut self, family: Family, actions: &mut Vec<Action>) {
-        for (id, link) in self.config.numbered_links() {
-            let Some(round) = self.links[id.index()].next_round(link, family, self.now) else {
-                continue;
-            };
-            let can_compare = |&other: &LinkId| {
-                let control = &self.links[other.index()];
+        for at in 0..self.links.len() {
+            let Some(round) = self.links[at].next_round(family, self.now) else { continue };
+            let can_compare = |&other: &usize| {
+                let control = &self.links[other];
                 round == Round::Compared
-                    && other != id
-                    && self.config.link(other).probe.is_some()
+                    && other != at
+                    && control.link.probe.is_some()
                     && control.state_in(family) <= LinkState::Draining
-                    && control.uplink().reach.families[family as usize]
+                    && control.uplink.reach.families[family as usize]
             };
-            let others = self.config.numbered_links().map(|(other, _)| other).filter(can_compare);
+            let others: Vec<usize> = (0..self.links.len()).filter(can_compare).collect();
             let peers = self.peers[family as usize].iter();
             let peers = peers.take(if round == Round::First { 1 } else { usize::MAX });
-            for by in others.chain([id]).collect::<Vec<LinkId>>() {
-                peers.clone().for_each(|peer| self.links[by.index()].ask(by, peer, actions));
+            for by in others.into_iter().chain([at]) {
+                peers.clone().for_each(|peer| self.links[by].ask(peer, actions));
             }
         }
     }
@@ -389,24 +356,23 @@ impl Controller {
 
     fn set_date(&mut self, calendar: NaiveDateTime) {
         self.calendar = calendar;
-        for (control, link) in self.links.iter_mut().zip(self.config.links()) {
-            control.usage.set_date(calendar, self.now, link.reset_day);
+        for control in &mut self.links {
+            control.usage.set_date(calendar, self.now, control.link.reset_day);
         }
     }
 
     fn count_quotas(&mut self) {
-        for (id, _) in self.config.numbered_links() {
-            let [sent, received] = carried(&self.engine, id);
-            self.links[id.index()].usage.count(sent.wrapping_add(received));
+        for control in &mut self.links {
+            let [sent, received] = self.engine.carried(control.id);
+            control.usage.count(sent.wrapping_add(received));
         }
     }
 
     fn attach(&mut self, uplinks: Vec<Uplink>) {
-        for ((id, link), uplink) in self.config.numbered_links().zip(uplinks) {
-            let control = &mut self.links[id.index()];
-            if !link.is_retired {
-                self.has_new_routes |= uplink.reach != control.uplink().reach;
-                control.attach(&self.config, id, uplink, self.now);
+        for (control, uplink) in self.links.iter_mut().zip(uplinks) {
+            if !control.link.is_retired {
+                self.has_new_routes |= uplink.reach != control.uplink.reach;
+                control.attach(&self.config, uplink, self.now);
             }
         }
     }
@@ -424,15 +390,15 @@ impl Controller {
         self.has_new_rules = !reload::has_same_rules(&before, &config);
         for (id, link) in config.numbered_links() {
             if !plan.added_links.contains(&id) {
-                self.links[id.index()].reconfigure(before.link(id), link);
+                self.links[id.index()].reconfigure(link);
                 continue;
             }
             let saved = self.removed_links.extract_if(.., |saved| saved.name == link.name).next();
-            let added = LinkControl::new(link, saved, self.calendar, self.now);
+            let added = LinkControl::new(id, link, saved, self.calendar, self.now);
             match self.links.get_mut(id.index()) {
                 Some(place) => {
                     let replaced = std::mem::replace(place, added);
-                    self.remember(replaced.saved(before.link(id)));
+                    self.remember(replaced.saved());
                 }
                 None => self.links.push(added),
             }
@@ -444,26 +410,24 @@ impl Controller {
     fn update_states(&mut self, actions: &mut Vec<Action>) {
         let mut has_changed = std::mem::take(&mut self.has_new_routes);
         self.update_qualities(has_changed);
-        for (control, (id, link)) in self.links.iter_mut().zip(self.config.numbered_links()) {
-            has_changed |= control.update_own_state(link, self.now, self.calendar.time());
-            self.engine.restrain(id, Restraint::Ahead, control.is_ahead());
-            self.engine.restrain(id, Restraint::Exhausted, control.is_exhausted);
-            self.engine.restrain(id, Restraint::Reserved, control.is_reserved);
+        for control in &mut self.links {
+            has_changed |= control.update_own_state(self.now, self.calendar.time());
+            self.engine.restrain(control.id, Restraint::Ahead, control.is_ahead);
+            self.engine.restrain(control.id, Restraint::Exhausted, control.is_exhausted);
+            self.engine.restrain(control.id, Restraint::Reserved, control.is_reserved);
         }
         if has_changed {
             self.settle(actions);
         }
-        for (id, link) in self.config.numbered_links() {
-            self.links[id.index()].end_what_is_due(id, link, self.now, actions);
-        }
+        self.links.iter_mut().for_each(|control| control.end_what_is_due(self.now, actions));
     }
 
     /// Tells the engine how the links meet the routes' tolerances, if either has changed.
     fn update_qualities(&mut self, has_new_routes: bool) {
         let Self { config, engine, links, qualities, now, .. } = self;
-        let current = links.iter().zip((0..).map(LinkId::new)).flat_map(|(control, id)| {
+        let current = links.iter().flat_map(|control| {
             let own = Family::BOTH.into_iter().flat_map(|family| control.qualities(family, *now));
-            own.map(move |(tolerance, quality)| (id, tolerance, quality))
+            own.map(move |(tolerance, quality)| (control.id, tolerance, quality))
         });
         let before = std::mem::replace(qualities, current.collect());
         if before == *qualities && !has_new_routes {
@@ -482,16 +446,15 @@ impl Controller {
     }
 
     fn settle(&mut self, actions: &mut Vec<Action>) {
-        let reach: Vec<Reachability> = self.links.iter().map(|link| link.uplink().reach).collect();
+        let reach: Vec<Reachability> = self.links.iter().map(|link| link.uplink.reach).collect();
         let settled = Family::BOTH.map(|family| {
             let own = self.states(family, LinkControl::own_state);
             let before = self.states(family, LinkControl::state_in);
             last_resort::settle(&self.config, family, &reach, &own, &before)
         });
         let earlier = actions.len();
-        for (id, link) in self.config.numbered_links() {
-            let states = settled.each_ref().map(|states| states[id.index()]);
-            self.links[id.index()].set_states(id, link, states, self.now, actions);
+        for (at, control) in self.links.iter_mut().enumerate() {
+            control.set_states(settled.each_ref().map(|states| states[at]), self.now, actions);
         }
         // A crash must not forget that a link has failed.
         let is_failure = |action: &Action| match action {

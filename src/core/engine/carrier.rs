@@ -5,10 +5,10 @@ use super::classifier::Origin;
 use super::ledger::{Class, Direction};
 use super::link_state::LinkSet;
 use super::shared::{Setup, Shared};
-use super::tracker::{Index, Key};
+use super::tracker::Index;
 use super::worker::Worker;
 use crate::config::{FlowKey, LinkId};
-use crate::wire::{Family, Flow};
+use crate::wire::Flow;
 
 /// What a carrier has seen of one direction of a connection.
 #[derive(Clone, Copy, Debug)]
@@ -26,17 +26,8 @@ pub trait Carrier: Send {
 }
 
 /// For each family, the links whose flows stay without a second look.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct SoundLinks([LinkSet; 2]);
-
-impl SoundLinks {
-    pub fn of(Worker { shared, setup, .. }: &Worker) -> Self {
-        Self(Family::BOTH.map(|family| setup.sound(&shared.ledger, family)))
-    }
-
-    pub fn has(&self, link: LinkId, family: Family) -> bool {
-        self.0[family as usize].contains(link)
-    }
+pub fn sound_links(Worker { shared, setup, .. }: &Worker) -> [LinkSet; 2] {
+    setup.sound(&shared.ledger)
 }
 
 /// The class of a flow's bytes, if a carrier may have it: one that a worker has just sent by a link, or has received
@@ -46,22 +37,19 @@ pub fn class_when_carried(
     (flow, origin): (&Flow, Origin),
     (link, direction): (LinkId, Direction),
 ) -> Option<Class> {
-    let settings = setup.link_settings.get(link.index())?;
-    if !setup.sound(&shared.ledger, flow.family).contains(link)
-        || (settings.has_min_rate && flow.is_elastic())
-    {
+    let may_be_transfer = setup.links.get(link.index())?.min_rate.is_some() && flow.is_elastic();
+    if may_be_transfer || !setup.sound(&shared.ledger)[flow.family as usize].contains(link) {
         return None;
     }
     let guard = shared.tracker.enter(*id);
     let classifier = &setup.routes.classifier;
     let key = match direction {
         Direction::Sent => classifier.key(flow, origin, || classifier.classify(flow, origin))?,
+        Direction::Received if !setup.counts_replies(link) => return Some(Class::Untracked),
         Direction::Received => {
             let request = flow.reversed();
-            let route = setup
-                .counts_replies(link)
-                .then(|| setup.route_of_known(shared, &guard, &request, Some(link)));
-            let Some(route) = route.flatten() else { return Some(Class::Untracked) };
+            let route = setup.route_of_known(shared, *id, &request, Origin::Unknown, Some(link));
+            let Some(route) = route else { return Some(Class::Untracked) };
             route.key_of(&request)
         }
     };
@@ -79,7 +67,7 @@ pub(super) fn hear(
     now: u64,
 ) {
     let entry = shared.tracker.entry(index);
-    let key: Key = entry.key();
+    let key = entry.key();
     if key.kind() != FlowKey::Flow {
         return;
     }

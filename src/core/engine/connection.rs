@@ -5,8 +5,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::choice::Choice;
 use super::classifier::{Match, Origin};
-use super::link_state::{LinkState, Quality};
+use super::link_state::LinkState;
 use super::quality::is_movable;
 use super::shared::millis_up;
 use super::tracker::{Key, Phase, Search, State, Why};
@@ -58,30 +59,11 @@ pub struct SavedFlow {
 }
 
 impl Sample {
-    /// A silent one that a host inside has begun.
-    pub fn new(flow: Flow, link: LinkId) -> Self {
-        Self {
-            flow,
-            link,
-            is_outbound: true,
-            origin: Origin::Unknown,
-            interface: None,
-            is_at_home: false,
-            bytes: [0; 2],
-        }
-    }
-
     /// Has the flow hold a token of the connection's link if it has carried anything, whatever the budget, and
     /// otherwise at least keep a pin. Its bytes are not added to the link's load.
     pub fn report(self, worker: &mut Worker, now: Duration) -> Fate {
         let Worker { shared, setup, id, .. } = &*worker;
-        let route = match self.origin {
-            Origin::Unknown => {
-                let guard = shared.tracker.enter(*id);
-                setup.route_of_known(shared, &guard, &self.flow, Some(self.link))
-            }
-            origin => setup.routes.classifier.classify(&self.flow, origin),
-        };
+        let route = setup.route_of_known(shared, *id, &self.flow, self.origin, Some(self.link));
         let Some(route) = route else { return Fate::Kept };
         // It has an entry besides its host's, so that the two can return at different times.
         let is_apart = route.key != FlowKey::Flow
@@ -100,24 +82,22 @@ impl Sample {
         let tracker = &shared.tracker;
         let guard = tracker.enter(*id);
         let is_own = self.origin == Origin::Own;
-        let chain = setup.routes.chain(route, key.family());
+        let mut choice @ Choice { chain, states, .. } = setup.choice(&shared.ledger, route, &key);
         let evicted = if self.is_outbound { Fate::Evicted } else { Fate::Kept };
         let is_shared_key = key.kind() != FlowKey::Flow;
-        let mut eligible = setup.eligible(&shared.ledger, &key);
-        let home = chain.home(eligible);
-        let states = shared.ledger.states(key.family());
+        let home = choice.home_away_from(self.link);
         // The host may route by a link a family that sapor does not.
-        if is_own || !shared.ledger.missing_families.links_with(key.family()).contains(self.link) {
-            eligible.insert(self.link);
+        if is_own || shared.ledger.lacking(key.family()).contains(self.link) {
+            choice.eligible.insert(self.link);
         }
-        if !chain.may_stay_on(&shared.ledger, states, eligible).contains(self.link) {
+        if !choice.may_stay_on().contains(self.link) {
             let is_sound = states.of(self.link) < LinkState::Failing;
             return if is_sound || !self.is_outbound { evicted } else { Fate::Stranded };
         }
         let now = millis_up(now);
         // One that no one has placed is taken to be where it is for want of its default link, so that it fails back.
         let may_return = chain.failback.is_some() && self.is_outbound && !self.is_at_home;
-        let displaced = home.iter().next().filter(|_| !home.contains(self.link) && may_return);
+        let displaced = home.filter(|_| may_return);
         let why = displaced.map_or((Why::Pin, self.link), |first| (Why::Failover, first));
         let on_own_link =
             |phase: Phase, seen: u64| State::new(self.link, phase, false, seen).because(why);
@@ -208,7 +188,7 @@ impl SavedFlow {
     pub fn restore(self, Worker { shared, setup, id, .. }: &mut Worker, now: Duration) -> bool {
         let silence = self.silence.as_millis() as u64;
         let is_carried = setup.carriers[self.key.family() as usize].contains(self.link);
-        if silence >= setup.times.pin || !is_carried {
+        if silence >= setup.pins.tcp || !is_carried {
             return false;
         }
         let phase = if silence < setup.times.idle { Phase::Young } else { Phase::Pinned };
@@ -241,19 +221,15 @@ pub fn needs_placing(
     let Worker { shared, setup, id, .. } = worker;
     let Some(route) = setup.routes.classifier.classify(flow, origin) else { return false };
     let key = route.key_of(flow);
-    let chain = setup.routes.chain(route, key.family());
-    let states = shared.ledger.states(key.family());
-    let eligible = setup.eligible(&shared.ledger, &key);
-    let best = chain.usable(&shared.ledger, states, eligible).next().map(|best| states.of(best));
-    let home = chain.home(eligible);
-    let poor =
-        chain.no_better_than(Quality::Poor).but(chain.offered(&shared.ledger, states, eligible));
+    let choice @ Choice { chain, states, .. } = setup.choice(&shared.ledger, route, &key);
+    let best = choice.first().map(|best| states.of(best));
+    let (home, poor) = (choice.home(), choice.too_poor());
     let is_passed_over =
         |link: LinkId| poor.contains(link) || best.is_some_and(|best| best < states.of(link));
     let is_home_passed_over = !home.is_empty() && home.iter().all(is_passed_over);
     let state = shared.tracker.entry(shared.tracker.find(&shared.tracker.enter(*id), &key)).state();
     !states.may_stay_on(chain.members).contains(bound_for)
-        || chain.held_back(&shared.ledger, states).contains(bound_for)
+        || choice.held_back().contains(bound_for)
         || chain.has_failed_back(state, bound_for)
         || (!is_chosen && (is_passed_over(bound_for) || is_home_passed_over))
 }
@@ -262,10 +238,11 @@ pub fn needs_placing(
 pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<LinkId> {
     let Worker { shared, setup, .. } = worker;
     let flow = Flow::new(0, (to, 0).into(), (to, 0).into())?;
-    let chain =
-        setup.routes.chain(setup.routes.classifier.classify(&flow, Origin::Own)?, flow.family);
-    let carriers = shared.ledger.missing_families.links_with(flow.family);
-    let best = chain.usable(&shared.ledger, shared.ledger.states(flow.family), carriers).next();
+    let (route, key) = (setup.routes.classifier.classify(&flow, Origin::Own)?, Key::of(&flow));
+    let mut choice = setup.choice(&shared.ledger, route, &key);
+    // The host has yet to choose a source.
+    choice.eligible = choice.chain.members.but(shared.ledger.lacking(flow.family));
+    let best = choice.first();
     best.filter(|&best| best != usual && needs_placing(worker, &flow, Origin::Own, usual, false))
 }
 
@@ -281,17 +258,13 @@ pub fn release_shared_key(
     let route = setup.routes.classifier.classify(flow, origin);
     let Some(route) = route.filter(|route| route.key != FlowKey::Flow) else { return };
     let key = route.key_of(flow);
-    let chain = setup.routes.chain(route, key.family());
     let guard = shared.tracker.enter(*id);
     let search = shared.tracker.search(&guard, &key);
     let from = shared.tracker.state_of(&search);
-    let states = shared.ledger.states(key.family());
-    let eligible = setup.eligible(&shared.ledger, &key);
-    let Some(best) = chain.usable(&shared.ledger, states, eligible).next() else { return };
+    let choice @ Choice { chain, states, .. } = setup.choice(&shared.ledger, route, &key);
+    let Some(best) = choice.first() else { return };
     let state = states.of(from.link());
-    let poor =
-        chain.no_better_than(Quality::Poor).but(chain.offered(&shared.ledger, states, eligible));
-    let is_held_back = chain.held_back(&shared.ledger, states).or(poor).contains(from.link());
+    let is_held_back = choice.held_back().or(choice.too_poor()).contains(from.link());
     let is_passed_over = (states.of(best) < state && state < LinkState::Failing)
         || (is_held_back && !from.holds_token());
     let is_away = !chain.tiers.of(best).contains(from.link());
@@ -302,9 +275,7 @@ pub fn release_shared_key(
     let now = millis_up(now).max(from.seen());
     let phase = if from.holds_token() { from.phase() } else { Phase::Young };
     let like = State::new(from.link(), phase, false, now);
-    if let Ok(placed) =
-        chain.place(&shared.ledger, &setup.link_settings, states, eligible, &key, like)
-    {
+    if let Ok(placed) = choice.place(like) {
         let why = match placed.state.why() {
             _ if placed.state.link() == from.link() => from.why(),
             (Why::Default, _) if may_return => (Why::Failback, from.link()),

@@ -8,12 +8,13 @@
 
 use super::carrier::{self, Carrier};
 use super::eviction::{self, Eviction};
-use super::failback::Failback;
+use super::failback;
 use super::ledger::Class;
 use super::measure::{self, Round};
 use super::quality;
 use super::shared::{Setup, Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
+use crate::config::MAX_LINKS;
 use crate::memory::prefetch;
 
 /// The longest that a flow goes unvisited, and so the most that its rate is out of date.
@@ -35,7 +36,8 @@ pub(super) struct Expiry {
     /// The entry that the sweep for lapsed pins looked at last.
     swept: usize,
     limbo: Limbo,
-    pub failback: Failback,
+    /// When each link was last opened.
+    pub opened: [u64; MAX_LINKS],
     carrier: Option<Box<dyn Carrier>>,
     /// The milliseconds between two visits of a slow flow.
     revisit: u64,
@@ -46,11 +48,11 @@ fn wheel(interval: u64, longest: u64) -> Box<[[List; LANES]]> {
 }
 
 impl Expiry {
-    pub fn new(shared: &Shared, Times { interval, .. }: Times) -> Self {
+    pub fn new(shared: &Shared, Times { interval, .. }: Times, now: u64) -> Self {
         let limbo = shared.tracker.limbo();
-        let failback = Failback::default();
+        let opened = [now; MAX_LINKS];
         let (wheel, revisit) = (wheel(interval, REVISIT_MILLIS), REVISIT_MILLIS);
-        Self { wheel, interval, tick: 0, swept: 0, limbo, failback, carrier: None, revisit }
+        Self { wheel, interval, tick: 0, swept: 0, limbo, opened, carrier: None, revisit }
     }
 
     pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
@@ -155,7 +157,7 @@ impl Expiry {
             }
             quality::consider(shared, setup, index);
             if state.why().0.is_displaced() {
-                self.failback.consider(round, index);
+                failback::consider(round, index, &self.opened);
             }
             if self.carrier.is_some() && entry.state().link() != state.link() {
                 self.hear((shared, setup), index, None, now);

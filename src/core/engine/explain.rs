@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use super::choice::Verdict;
 use super::classifier::{Match, Origin};
 use super::pin::Stage;
 use super::shared::millis_up;
 use super::tracker::{Phase, State, Why};
-use super::worker::{Verdict, Worker};
+use super::worker::Worker;
 use crate::config::FlowKey;
 use crate::wire::Flow;
 
@@ -20,10 +21,7 @@ pub fn explain(
 ) -> Option<(Match, Result<State, Verdict>)> {
     let route = setup.routes.classifier.classify(flow, origin)?;
     let key = route.key_of(flow);
-    let chain = setup.routes.chain(route, flow.family);
-    let ledger = &shared.ledger;
-    let states = ledger.states(flow.family);
-    let eligible = setup.eligible(ledger, &key);
+    let choice = setup.choice(&shared.ledger, route, &key);
     let now = millis_up(now);
     let guard = shared.tracker.enter(*id);
     let index = shared.tracker.find(&guard, &key);
@@ -31,14 +29,10 @@ pub fn explain(
     let is_remembered = known.holds_token()
         || (known.phase() == Phase::Pinned
             && setup.holds_pin(shared, index, known, Stage::Opening, now));
-    if route.key != FlowKey::Flow
-        && is_remembered
-        && chain.may_stay_on(ledger, states, eligible).contains(known.link())
-    {
+    if route.key != FlowKey::Flow && is_remembered && choice.may_stay_on().contains(known.link()) {
         return Some((route, Ok(known.in_phase(Phase::Young).because((Why::Pin, known.link())))));
     }
     let like = State::new(known.link(), Phase::Young, false, now);
-    let placed = chain.place(ledger, &setup.link_settings, states, eligible, &key, like);
-    let state = placed.map(|placed| placed.state).inspect(|&state| ledger.give_back(state));
-    Some((route, state.map_err(Verdict::from)))
+    let state = choice.place(like).map(|placed| placed.state);
+    Some((route, state.inspect(|&state| shared.ledger.give_back(state))))
 }

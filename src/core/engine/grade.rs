@@ -65,7 +65,7 @@ impl Survey {
     /// Grades the flows that hold a token, by their sending rates. This reads the whole table.
     pub fn grades(&self, now: Duration) -> Grades {
         let Shared { tracker, ledger, .. } = &*self.shared;
-        let Setup { routes, link_settings, .. } = &*self.setup;
+        let Setup { routes, .. } = &*self.setup;
         let now = now.as_millis() as u64;
         let active = |index: Index| {
             let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
@@ -75,23 +75,22 @@ impl Survey {
         flows.sort_by_key(|flow| std::cmp::Reverse(flow.age));
 
         let mut overall = Sums::default();
-        let mut links = vec![Sums::default(); link_settings.len()];
+        let mut links = vec![Sums::default(); self.setup.links.len()];
         for flow in flows {
             let entry = tracker.entry(flow.index);
             let key = entry.key();
             let state = entry.state();
             let rate = f64::from(flow.rate);
-            let Some(chain) = routes.chain_of(&key, tracker.meter(flow.index).rule()) else {
-                continue;
-            };
-            let eligible = self.setup.eligible(ledger, &key);
-            let usable = chain.offered(ledger, ledger.states(key.family()), eligible);
+            let route = routes.classifier.route_of(&key, tracker.meter(flow.index).rule());
+            let Some(route) = route else { continue };
+            let choice = self.setup.choice(ledger, route, &key);
+            let (chain, usable) = (choice.chain, choice.offered());
             let tiers = chain.tiers.iter().map(|tier| tier.and(usable));
             let offered = |&(place, tier): &(usize, LinkSet)| {
                 place == 0
                     || tier.contains(state.link())
                     || state.forced()
-                    || chain.tries_in_order()
+                    || chain.policy.tries_in_order()
             };
             for (place, tier) in tiers.filter(|tier| !tier.is_empty()).enumerate().filter(offered) {
                 // A tier that turned it away counts it once, on the link that has most left.

@@ -4,8 +4,9 @@
 //! back *after* the change that ends that. So a count can be briefly high, and is never low.
 
 use crossbeam::utils::CachePadded;
+use strum::EnumCount;
 
-use super::link_state::{LinkSet, LinkState, LinkStates, MissingFamilies, Restraints, States};
+use super::link_state::{LinkSet, LinkState, LinkStates, Restraint, SharedLinkSet, States};
 use super::tracker::{Entry, Phase, State};
 use crate::config::LinkId;
 use crate::sync::Ordering::Relaxed;
@@ -19,6 +20,11 @@ pub enum Direction {
     Sent,
     /// From its next hop.
     Received,
+}
+
+impl Direction {
+    /// Both, each at the position that `as usize` gives.
+    pub const BOTH: [Self; 2] = [Self::Sent, Self::Received];
 }
 
 /// Whose bytes they are.
@@ -75,8 +81,7 @@ struct Tokens {
 pub(super) struct Ledger {
     /// For each family.
     pub link_states: [LinkStates; 2],
-    pub missing_families: MissingFamilies,
-    pub restraints: Restraints,
+    restraints: [SharedLinkSet; Restraint::COUNT],
     tokens: Box<[CachePadded<Tokens>]>,
     /// The links that the configuration has.
     in_use: AtomicU32,
@@ -96,6 +101,17 @@ impl Ledger {
         self.link_states[family as usize].read()
     }
 
+    /// The links that have a restraint.
+    #[inline]
+    pub fn restraint(&self, restraint: Restraint) -> &SharedLinkSet {
+        &self.restraints[restraint as usize]
+    }
+
+    #[inline]
+    pub fn lacking(&self, family: Family) -> LinkSet {
+        self.restraint([Restraint::NoIpv4, Restraint::NoIpv6][family as usize]).load()
+    }
+
     /// The better of a link's two.
     pub fn state_of(&self, link: LinkId) -> LinkState {
         self.states(Family::V4).of(link).min(self.states(Family::V6).of(link))
@@ -104,8 +120,7 @@ impl Ledger {
     pub fn new(links: usize, workers: usize) -> Self {
         Self {
             link_states: [LinkStates::all_up(), LinkStates::all_up()],
-            missing_families: MissingFamilies::default(),
-            restraints: Restraints::default(),
+            restraints: Default::default(),
             tokens: (0..links).map(|_| CachePadded::default()).collect(),
             in_use: AtomicU32::new(0),
             pinned: CachePadded::default(),
@@ -121,15 +136,12 @@ impl Ledger {
         (0..self.in_use.load(Relaxed) as u8).map(LinkId::new)
     }
 
-    pub fn set_budget(&self, link: LinkId, tokens: u32, target: f64, is_above_target: bool) {
+    pub fn set_budget(&self, link: LinkId, tokens: u32, target: f64, is_above: bool, room: f64) {
         let own = &self.tokens[link.index()];
         own.budget.store(tokens, Relaxed);
         own.target.store(target.to_bits(), Relaxed);
-        own.above_target.store(is_above_target.into(), Relaxed);
-    }
-
-    pub fn set_room(&self, link: LinkId, room: f64) {
-        self.tokens[link.index()].room.store(room.to_bits(), Relaxed);
+        own.above_target.store(is_above.into(), Relaxed);
+        own.room.store(room.to_bits(), Relaxed);
     }
 
     /// The link with the most free room for each of its flows, and one more. Flows that all choose so divide in
@@ -154,6 +166,11 @@ impl Ledger {
     #[inline]
     pub fn budget(&self, link: LinkId) -> u32 {
         self.tokens[link.index()].budget.load(Relaxed)
+    }
+
+    /// A link's free tokens, those that are withheld included.
+    pub fn free(&self, link: LinkId) -> u32 {
+        self.budget(link).saturating_sub(self.holders(link).all)
     }
 
     pub fn is_above_target(&self, link: LinkId) -> bool {

@@ -8,9 +8,8 @@ use crate::wire::Family;
 /// A link's free tokens, those that are withheld included; or none unless it is in full use in this family.
 pub fn spare_tokens(Worker { shared, .. }: &Worker, link: LinkId, family: Family) -> u32 {
     let ledger = &shared.ledger;
-    let is_in_use = ledger.states(family).of(link) == LinkState::Up
-        && ledger.missing_families.links_with(family).contains(link);
-    if is_in_use { ledger.budget(link).saturating_sub(ledger.holders(link).all) } else { 0 }
+    let is_up = ledger.states(family).of(link) == LinkState::Up;
+    if is_up && !ledger.lacking(family).contains(link) { ledger.free(link) } else { 0 }
 }
 
 /// Keeps so many of a link's free tokens from every worker, in place of those that were kept before.

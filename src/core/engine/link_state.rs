@@ -1,16 +1,22 @@
 //! How far each link is in use.
 
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+
 use super::tracker::members;
 use crate::config::LinkId;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::Relaxed;
-use crate::wire::Family;
 
 /// A set of links.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct LinkSet(u64);
+pub struct LinkSet(u64);
 
 impl LinkSet {
+    /// The links at the positions that are true.
+    pub fn those(has_each: impl IntoIterator<Item = bool>) -> Self {
+        Self(has_each.into_iter().zip(0..).map(|(has, place)| u64::from(has) << place).sum())
+    }
+
     #[inline]
     pub fn contains(self, link: LinkId) -> bool {
         self.0 >> (link.index() % 64) & 1 != 0
@@ -64,9 +70,9 @@ impl FromIterator<LinkId> for LinkSet {
     }
 }
 
-/// A set that the engine's owner writes and workers read.
+/// A set that one thread writes, and workers read.
 #[derive(Default)]
-struct SharedLinkSet(AtomicU64);
+pub struct SharedLinkSet(AtomicU64);
 
 impl SharedLinkSet {
     #[inline]
@@ -77,10 +83,20 @@ impl SharedLinkSet {
     pub fn store(&self, links: LinkSet) {
         self.0.store(links.0, Relaxed);
     }
+
+    #[inline]
+    pub fn contains(&self, link: LinkId) -> bool {
+        self.load().contains(link)
+    }
+
+    pub fn set(&self, link: LinkId, has_it: bool) {
+        self.store(LinkSet(self.load().without(link).0 | u64::from(has_it) << link.index()));
+    }
 }
 
 /// The best first. A new flow is offered only to the links of its route that have the best state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "lowercase", const_into_str)]
 pub enum LinkState {
     Up,
     /// Its quota is spent. Its flows stay.
@@ -93,25 +109,14 @@ pub enum LinkState {
     Down,
 }
 
-impl LinkState {
-    /// Each, the best first.
-    pub const ALL: [Self; 5] = [Self::Up, Self::Spent, Self::Draining, Self::Failing, Self::Down];
-
-    /// What reports call it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Up => "up",
-            Self::Spent => "spent",
-            Self::Draining => "draining",
-            Self::Failing => "failing",
-            Self::Down => "down",
-        }
-    }
-}
-
 /// What keeps flows from a link, besides its state and its budget.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, EnumCount)]
 pub enum Restraint {
+    /// It lacks an address or a route for the family.
+    NoIpv4,
+    NoIpv6,
+    /// It has no IPv6 address to translate to.
+    NoTranslation,
     /// Its use of its quota is ahead of the month.
     Ahead,
     /// It is full by its latency.
@@ -122,23 +127,6 @@ pub enum Restraint {
     Reserved,
     /// It stays poor for some route.
     StaysPoor,
-}
-
-/// For each [`Restraint`], the links that have it.
-#[derive(Default)]
-pub(super) struct Restraints([SharedLinkSet; 5]);
-
-impl Restraints {
-    /// Only the engine's owner may call this.
-    pub fn set(&self, link: LinkId, restraint: Restraint, holds: bool) {
-        let others = self.links(restraint).without(link).0;
-        self.0[restraint as usize].store(LinkSet(others | u64::from(holds) << link.index()));
-    }
-
-    #[inline]
-    pub fn links(&self, restraint: Restraint) -> LinkSet {
-        self.0[restraint as usize].load()
-    }
 }
 
 /// How a link meets a route's tolerances, the best first.
@@ -155,27 +143,6 @@ pub enum Quality {
     StaysPoor,
 }
 
-const FLAWS: [Quality; 4] =
-    [Quality::Recovered, Quality::Doubtful, Quality::Poor, Quality::StaysPoor];
-
-/// For each quality but the best, a chain's links that have it or a worse one.
-#[derive(Default)]
-pub(super) struct Qualities([SharedLinkSet; FLAWS.len()]);
-
-impl Qualities {
-    #[inline]
-    pub fn no_better_than(&self, quality: Quality) -> LinkSet {
-        self.0[quality as usize - 1].load()
-    }
-
-    /// Only the engine's owner may call this.
-    pub fn set(&self, links: LinkSet, of: impl Fn(LinkId) -> Quality) {
-        for (set, flaw) in self.0.iter().zip(FLAWS) {
-            set.store(links.iter().filter(|&link| of(link) >= flaw).collect());
-        }
-    }
-}
-
 /// What a link can carry at the moment, by the addresses and routes that it has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reachability {
@@ -185,41 +152,11 @@ pub struct Reachability {
     pub translates: bool,
 }
 
-/// The links that lack IPv4, those that lack IPv6, and those that cannot translate it.
-#[derive(Default)]
-pub(super) struct MissingFamilies {
-    families: [AtomicU64; 2],
-    translation: AtomicU64,
-}
-
-impl MissingFamilies {
-    /// A link that reaches nothing is down, and counts as lacking nothing, so that flows say they failed over.
-    pub fn set(&self, links: &[Reachability]) {
-        let lacking = |has: &dyn Fn(&Reachability) -> bool| {
-            let lacks = |link: &Reachability| link.families != [false; 2] && !has(link);
-            links.iter().rev().fold(0, |set, link| set << 1 | u64::from(lacks(link)))
-        };
-        for (family, set) in self.families.iter().enumerate() {
-            set.store(lacking(&|link| link.families[family]), Relaxed);
-        }
-        self.translation.store(lacking(&|link| link.translates), Relaxed);
-    }
-
-    #[inline]
-    pub fn links_with(&self, family: Family) -> LinkSet {
-        LinkSet(!self.families[family as usize].load(Relaxed))
-    }
-
-    pub fn links_that_translate(&self) -> LinkSet {
-        LinkSet(!self.translation.load(Relaxed))
-    }
-}
-
 const IN_USE: [LinkState; 4] =
     [LinkState::Up, LinkState::Spent, LinkState::Draining, LinkState::Failing];
 
 /// For each state but the last, the links that have it or a better one.
-pub(super) struct LinkStates([AtomicU64; IN_USE.len()]);
+pub(super) struct LinkStates([SharedLinkSet; IN_USE.len()]);
 
 /// The states at one moment.
 #[derive(Clone, Copy)]
@@ -227,27 +164,26 @@ pub(super) struct States([LinkSet; IN_USE.len()]);
 
 impl LinkStates {
     pub fn all_up() -> Self {
-        Self(IN_USE.map(|_| AtomicU64::new(u64::MAX)))
+        Self(IN_USE.map(|_| SharedLinkSet(AtomicU64::new(u64::MAX))))
     }
 
     /// Only the engine's owner may call this.
     pub fn set(&self, link: LinkId, state: LinkState) {
         for (links, least) in self.0.iter().zip(IN_USE) {
-            let others = links.load(Relaxed) & !(1 << link.index());
-            links.store(others | u64::from(state <= least) << link.index(), Relaxed);
+            links.set(link, state <= least);
         }
     }
 
     /// The links whose flows stay whatever their route.
     #[inline]
     pub fn sound(&self) -> LinkSet {
-        LinkSet(self.0[LinkState::Draining as usize].load(Relaxed))
+        self.0[LinkState::Draining as usize].load()
     }
 
     /// A link that is caught changing has the worse of its two states, or one between them.
     #[inline]
     pub fn read(&self) -> States {
-        let mut states = self.0.each_ref().map(|links| LinkSet(links.load(Relaxed)));
+        let mut states = self.0.each_ref().map(SharedLinkSet::load);
         for better in (0..states.len() - 1).rev() {
             states[better] = states[better].and(states[better + 1]);
         }

@@ -1,7 +1,7 @@
 //! What the engine is told of the links, and what it tells of them.
 
 use super::Engine;
-use super::budget::{Budget, Limit, Speed};
+use super::budget::{Budget, Speed};
 use super::ledger::Direction;
 use super::link_state::{LinkSet, LinkState, Quality, Reachability, Restraint};
 use crate::config::LinkId;
@@ -32,15 +32,6 @@ pub struct LinkStatus {
     pub overflowed: u64,
 }
 
-/// The IP bytes that a link has carried so far, and the flows that it has lost.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Counts {
-    pub sent: u64,
-    pub received: u64,
-    /// The flows that had to leave it.
-    pub lost: u64,
-}
-
 impl Engine {
     /// Says whether a link works. One that does not takes no flows, and each of its own flows is
     /// placed anew at its next packet. They move back only if their route has `failback`. Returns whether it worked before.
@@ -59,7 +50,7 @@ impl Engine {
     fn set_link_state(&mut self, link: LinkId, family: Family, state: LinkState) {
         let states = &self.shared.ledger.link_states[family as usize];
         if state == LinkState::Up && states.read().of(link) != LinkState::Up {
-            self.expiry.failback.opened(link, self.last_tick.as_millis() as u64);
+            self.expiry.opened[link.index()] = self.last_tick.as_millis() as u64;
         }
         states.set(link, state);
     }
@@ -94,27 +85,31 @@ impl Engine {
         each.into_iter().for_each(|(link, state)| self.set_link_state(link, family, state));
     }
 
-    /// Says what each link can carry at the moment.
+    /// Says what each link can carry at the moment. One that reaches nothing is down, and counts as lacking nothing, so
+    /// that flows say they failed over.
     pub(crate) fn set_reachability(&mut self, links: &[Reachability]) {
-        self.shared.ledger.missing_families.set(links);
+        let set = |restraint: Restraint, has: fn(&Reachability) -> bool| {
+            let lacks = links.iter().map(|link| link.families != [false; 2] && !has(link));
+            self.shared.ledger.restraint(restraint).store(LinkSet::those(lacks));
+        };
+        set(Restraint::NoIpv4, |link| link.families[0]);
+        set(Restraint::NoIpv6, |link| link.families[1]);
+        set(Restraint::NoTranslation, |link| link.translates);
     }
 
     /// Says whether a link has a restraint.
     pub(crate) fn restrain(&mut self, link: LinkId, restraint: Restraint, holds: bool) {
-        self.shared.ledger.restraints.set(link, restraint, holds);
+        self.shared.ledger.restraint(restraint).set(link, holds);
     }
 
     /// Says how each link of each route that has tolerances meets them, by the route's position.
     pub(crate) fn set_qualities(&mut self, of: impl Fn(usize, LinkId, Family) -> Quality) {
         let mut left = LinkSet::default();
         for (route, family, chain) in self.setup.routes.chains() {
-            let Some(qualities) = &chain.qualities else { continue };
-            qualities.set(chain.members, |link| of(route, link, family));
-            left = left.or(qualities.no_better_than(Quality::StaysPoor));
+            chain.set_qualities(|link| of(route, link, family));
+            left = left.or(chain.no_better_than(Quality::StaysPoor));
         }
-        for link in self.shared.ledger.links() {
-            self.restrain(link, Restraint::StaysPoor, left.contains(link));
-        }
+        self.shared.ledger.restraint(Restraint::StaysPoor).store(left);
     }
 
     /// Says what has been learned of a link's speed. Its budget follows at the next tick.
@@ -123,14 +118,9 @@ impl Engine {
         self.restrain(link, Restraint::Slow, speed.saturated.is_some());
     }
 
-    /// A link's load over the last several seconds.
-    pub fn sustained_load(&self, link: LinkId, direction: Direction) -> Rate {
-        self.budgets[link.index()].sustained_load(direction)
-    }
-
-    /// What a link's transfers carry now, if it has a `min_rate`.
-    pub fn transfer_load(&self, link: LinkId, direction: Direction) -> Rate {
-        self.budgets[link.index()].transfer_load(direction)
+    /// A link's loads and targets, and the tokens that follow from them.
+    pub fn budget(&self, link: LinkId) -> &Budget {
+        &self.budgets[link.index()]
     }
 
     /// The rate from which a flow's own bytes bear on a budget, if any link has a `min_rate`.
@@ -139,24 +129,20 @@ impl Engine {
         each.reduce(|least, rate| if rate < least { rate } else { least })
     }
 
-    pub fn target(&self, link: LinkId, direction: Direction) -> Option<Rate> {
-        self.budgets[link.index()].target(direction)
-    }
-
     /// Whether any flow holds a token.
     pub fn has_holders(&self) -> bool {
         let ledger = &self.shared.ledger;
         ledger.links().any(|link| ledger.holders(link).all > 0)
     }
 
-    pub fn limit(&self, link: LinkId) -> Limit {
-        self.budgets[link.index()].tokens().1
+    /// The IP bytes that a link has sent and received so far.
+    pub fn carried(&self, link: LinkId) -> [u64; 2] {
+        let sum = |classes: [u64; 3]| classes.into_iter().fold(0, u64::wrapping_add);
+        self.shared.ledger.totals(link).bytes.map(sum)
     }
 
-    pub fn counts(&self, link: LinkId) -> Counts {
-        let totals = self.shared.ledger.totals(link);
-        let sum = |classes: [u64; 3]| classes.into_iter().fold(0, u64::wrapping_add);
-        let [sent, received] = totals.bytes.map(sum);
-        Counts { sent, received, lost: totals.lost }
+    /// The flows that have had to leave a link.
+    pub fn lost(&self, link: LinkId) -> u64 {
+        self.shared.ledger.totals(link).lost
     }
 }

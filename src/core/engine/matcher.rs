@@ -9,6 +9,8 @@ use std::ops::RangeInclusive;
 use ahash::{HashMap, HashSet};
 use ipnet::IpNet;
 
+use super::tracker::take_lowest;
+use crate::prefix::Ranges;
 use crate::wire::{Family, Flow};
 
 /// The search for rules that cannot match gives up after reading so many words.
@@ -37,11 +39,8 @@ pub(super) struct Matcher {
     dscp: Field<u8>,
 }
 
-/// The row at `rows[i]` holds from `starts[i]` up to the next start. The first start is zero.
-struct Field<T> {
-    starts: Vec<T>,
-    rows: Vec<u32>,
-}
+/// The position of the row for each value.
+type Field<T> = Ranges<T, u32>;
 
 /// The rows so far, with their positions.
 struct Rows {
@@ -65,7 +64,7 @@ pub(super) fn addresses(prefixes: &[IpNet]) -> [Vec<RangeInclusive<u128>>; 2] {
 }
 
 impl Rows {
-    fn field<T: TryFrom<u128>>(
+    fn field<T: Copy + Ord + TryFrom<u128>>(
         &mut self,
         rules: &[Spans],
         spans: impl Fn(&Spans) -> &[RangeInclusive<u128>],
@@ -80,7 +79,7 @@ impl Rows {
         edges.sort_unstable();
         let mut depths = vec![0_i32; rules.len()];
         let mut row = vec![0_u64; self.length];
-        let mut field = Field { starts: Vec::new(), rows: Vec::new() };
+        let mut field = Field { starts: Vec::new(), values: Vec::new() };
         for edges in edges.chunk_by(|a, b| a.0 == b.0) {
             let Ok(start) = T::try_from(edges[0].0) else { break };
             for &(_, rule, change) in edges {
@@ -93,19 +92,11 @@ impl Rows {
                 self.all.extend(&row);
                 (self.all.len() - self.length) as u32
             });
-            if field.rows.last() != Some(&position) {
-                field.starts.push(start);
-                field.rows.push(position);
+            if field.values.last() != Some(&position) {
+                field.begin(start, position);
             }
         }
         field
-    }
-}
-
-impl<T: Copy + Ord> Field<T> {
-    #[inline]
-    fn row(&self, value: T) -> usize {
-        self.rows[self.starts[1..].partition_point(|&start| start <= value)] as usize
     }
 }
 
@@ -140,15 +131,15 @@ impl Matcher {
     ) -> impl Iterator<Item = usize> + Clone {
         let [source, destination] = match flow.family {
             Family::V4 => {
-                [self.v4[0].row(flow.source as u32), self.v4[1].row(flow.destination as u32)]
+                [self.v4[0].get(flow.source as u32), self.v4[1].get(flow.destination as u32)]
             }
-            Family::V6 => [self.v6[0].row(flow.source), self.v6[1].row(flow.destination)],
+            Family::V6 => [self.v6[0].get(flow.source), self.v6[1].get(flow.destination)],
         };
-        let service = self.service.row(service(flow.protocol, flow.ports[1]));
+        let service = self.service.get(service(flow.protocol, flow.ports[1]));
         let [interface, dscp] = origin.map_or([service; 2], |(interface, dscp)| {
-            [self.interface.row(interface), self.dscp.row(dscp)]
+            [self.interface.get(interface), self.dscp.get(dscp)]
         });
-        let rows = [source, destination, service, interface, dscp];
+        let rows = [source, destination, service, interface, dscp].map(|row| row as usize);
         let common =
             move |word: usize| rows.iter().fold(u64::MAX, |all, row| all & self.rows[row + word]);
         let (mut words, mut word, mut bits) = (common(0), 0, 0_u64);
@@ -168,9 +159,9 @@ impl Matcher {
             rows.into_iter().map(|row| &self.rows[row + 1..row + self.length]).collect()
         };
         let families =
-            [self.v4.each_ref().map(|own| &own.rows), self.v6.each_ref().map(|own| &own.rows)];
+            [self.v4.each_ref().map(|own| &own.values), self.v6.each_ref().map(|own| &own.values)];
         let families = families.map(|[source, destination]| {
-            [source, destination, &self.service.rows, &self.interface.rows, &self.dscp.rows]
+            [source, destination, &self.service.values, &self.interface.values, &self.dscp.values]
                 .map(|rows| distinct(rows))
         });
         let mut effort = 0;
@@ -178,13 +169,6 @@ impl Matcher {
             |&rule: &usize| !families.iter().any(|fields| may_be_first(fields, rule, &mut effort));
         (0..rules).filter(is_hidden).collect()
     }
-}
-
-#[inline]
-fn take_lowest(bits: &mut u64) -> Option<usize> {
-    let lowest = (*bits != 0).then(|| bits.trailing_zeros() as usize);
-    *bits &= bits.wrapping_sub(1);
-    lowest
 }
 
 /// Whether there is a row of each field that has the rule, such that no earlier rule is in all five.

@@ -9,6 +9,7 @@
 
 mod budget;
 mod carrier;
+mod choice;
 mod classifier;
 mod connection;
 mod eviction;
@@ -36,8 +37,9 @@ mod tracker;
 mod untracked;
 mod worker;
 
-pub use budget::{Limit, Speed};
-pub use carrier::{Carrier, News, SoundLinks, class_when_carried};
+pub use budget::{Budget, Limit, Speed};
+pub use carrier::{Carrier, News, class_when_carried, sound_links};
+pub use choice::Verdict;
 pub use classifier::{Classifier, Interfaces, Match, Origin};
 pub use connection::{
     Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, release_shared_key,
@@ -48,14 +50,14 @@ pub use failback::awaits_move;
 pub use grade::{Grade, Grades};
 pub use ledger::{Class, Direction};
 pub use lending::{count_admitted, spare_tokens, withhold};
-pub use link_state::{LinkState, Quality, Reachability, Restraint};
-pub use links::{Counts, LinkStatus};
+pub use link_state::{LinkSet, LinkState, Quality, Reachability, Restraint, SharedLinkSet};
+pub use links::LinkStatus;
 pub use measure::{FlowRecord, Spending, Tracked};
 pub use owner::{Engine, OutOfMemory};
 pub use policy::{Chooser, Tokens};
 pub use reload::SharedSetup;
 pub use survey::{FlowDump, FlowInfo, Survey};
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};
-pub use worker::{Packet, Verdict, Worker, count_bytes, count_lost, placed_by};
+pub use worker::{Packet, Worker, count_bytes, count_lost, placed_by};
 
 pub use crate::wire::Flow;

@@ -65,9 +65,8 @@ impl Engine {
         let setup = Arc::new(Setup::new(config));
         let workers =
             (0..workers).map(|id| Worker::new(shared.clone(), setup.clone(), id)).collect();
-        let youth = setup.times.youth();
-        let budgets = config.links().iter().map(|link| Budget::new(link, config, youth)).collect();
-        let expiry = Expiry::new(&shared, setup.times);
+        let budgets = config.links().iter().map(|link| Budget::new(link, config)).collect();
+        let expiry = Expiry::new(&shared, setup.times, millis_up(now));
         let mut engine = Self {
             shared,
             setup,
@@ -79,9 +78,6 @@ impl Engine {
         };
         engine.publish_budgets();
         engine.tick(now);
-        for link in engine.shared.ledger.links() {
-            engine.expiry.failback.opened(link, millis_up(now));
-        }
         Ok((engine, workers))
     }
 
@@ -119,15 +115,15 @@ impl Engine {
     }
 
     pub(super) fn publish_budgets(&self) {
-        let [sent, received] = [Direction::Sent, Direction::Received].map(|way| {
+        let [sent, received] = Direction::BOTH.map(|way| {
             self.budgets.iter().map(|own| own.sustained_load(way).bytes_per_second()).sum::<f64>()
         });
         let mostly = if sent > received { Direction::Sent } else { Direction::Received };
         for (link, budget) in self.shared.ledger.links().zip(&self.budgets) {
             let target = budget.target(Direction::Sent).unwrap_or_default().bytes_per_second();
             let (tokens, _) = budget.tokens();
-            self.shared.ledger.set_budget(link, tokens, target, budget.is_above_target());
-            self.shared.ledger.set_room(link, budget.room(mostly));
+            let (is_above, room) = (budget.is_above_target(), budget.room(mostly));
+            self.shared.ledger.set_budget(link, tokens, target, is_above, room);
         }
     }
 

@@ -5,7 +5,6 @@
 
 use super::tracker::Key;
 use crate::config::{Config, FlowKey};
-use crate::wire::{Flow, protocol};
 
 /// RFC 5382, REQ-5: TCP's keep-alives come every two hours, and may be four minutes on their way.
 const TCP_MILLIS: u64 = (2 * 60 + 4) * 60_000;
@@ -21,17 +20,6 @@ pub enum Stage {
     Continuing,
     /// Its protocol does not tell.
     Unknown,
-}
-
-impl Stage {
-    #[inline]
-    pub(super) fn of(flow: &Flow, is_syn: bool) -> Self {
-        match (flow.protocol, is_syn) {
-            (protocol::TCP, true) => Self::Opening,
-            (protocol::TCP, false) => Self::Continuing,
-            _ => Self::Unknown,
-        }
-    }
 }
 
 /// The pins' lengths, in milliseconds.

@@ -1,5 +1,6 @@
 //! Moves UDP flows off a link that stays poor by their route's `max_loss` or `max_delay`.
 
+use super::choice::Choice;
 use super::classifier::Match;
 use super::link_state::{Quality, Restraint};
 use super::shared::{Setup, Shared};
@@ -20,15 +21,15 @@ pub(super) fn better_link(
     state: State,
 ) -> Option<LinkId> {
     let Shared { tracker, ledger, .. } = shared;
-    if !ledger.restraints.links(Restraint::StaysPoor).contains(state.link()) || state.is_bound() {
+    if !ledger.restraint(Restraint::StaysPoor).contains(state.link()) || state.is_bound() {
         return None;
     }
     let key = tracker.entry(index).key();
     let route = setup.routes.classifier.route_of(&key, tracker.meter(index).rule());
-    let chain = setup.routes.chain(route.filter(|&route| is_movable(route, &key))?, key.family());
+    let route = route.filter(|&route| is_movable(route, &key))?;
+    let choice @ Choice { chain, .. } = setup.choice(ledger, route, &key);
     let unfit = if state.why().0.is_displaced() { Quality::Recovered } else { Quality::Doubtful };
-    let in_use = chain.in_use(ledger, ledger.states(key.family()), setup.eligible(ledger, &key));
-    let best = chain.tiers.rank(ledger, in_use.but(chain.no_better_than(unfit))).next();
+    let best = chain.tiers.rank(ledger, choice.in_use().but(chain.no_better_than(unfit))).next();
     best.filter(|_| chain.no_better_than(Quality::StaysPoor).contains(state.link()))
 }
 

@@ -34,18 +34,17 @@ impl Engine {
         // Connections that their hosts have left behind keep their links.
         next.recalls_hosts |= setup.recalls_hosts;
         *setup = Arc::new(next);
-        let youth = setup.times.youth();
         for (link, settings) in shared.ledger.links().zip(config.links()) {
             match budgets.get_mut(link.index()) {
                 Some(budget) if !reused.contains(&link) => {
-                    budget.retune(settings, config, youth);
+                    budget.retune(settings, config);
                     continue;
                 }
-                Some(budget) => *budget = Budget::new(settings, config, youth),
-                None => budgets.push(Budget::new(settings, config, youth)),
+                Some(budget) => *budget = Budget::new(settings, config),
+                None => budgets.push(Budget::new(settings, config)),
             }
             shared.ledger.clear(link);
-            expiry.failback.opened(link, last_tick.as_millis() as u64);
+            expiry.opened[link.index()] = last_tick.as_millis() as u64;
         }
         self.publish_budgets();
     }

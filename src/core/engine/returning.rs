@@ -4,12 +4,11 @@
 use arrayvec::ArrayVec;
 
 use super::Engine;
-use super::budget::Limit;
-use super::link_state::{LinkState, Quality};
+use super::choice::Choice;
+use super::link_state::Quality;
 use super::measure::{Spending, Tracked};
-use super::routes::Chain;
 use super::tracker::{Phase, State, Why};
-use crate::config::{LinkId, MAX_LINKS, Recall};
+use crate::config::{Link, LinkId, MAX_LINKS, Recall};
 
 impl Engine {
     /// What the last tick has measured.
@@ -28,42 +27,40 @@ impl Engine {
         Some(entry.state()).filter(|state| state.phase() != Phase::Gone && entry.key() == flow.key)
     }
 
-    fn chain_of(&self, flow: Tracked) -> Option<&Chain> {
-        let (routes, rule) = (&self.setup.routes, self.shared.tracker.meter(flow.index).rule());
-        Some(routes.chain(routes.route_back(&flow.key, rule)?, flow.key.family()))
+    /// The links of the route that a flow returns along.
+    fn choice_of<'a>(&'a self, flow: &'a Tracked) -> Option<Choice<'a>> {
+        let rule = self.shared.tracker.meter(flow.index).rule();
+        let route = self.setup.routes.route_back(&flow.key, rule)?;
+        Some(self.setup.choice(&self.shared.ledger, route, &flow.key))
     }
 
     /// How the present rules would recall a flow from a link, if it is on that.
     pub(crate) fn recall_of(&self, flow: Tracked, link: LinkId) -> Option<Recall> {
         self.state_of(flow).filter(|state| state.link() == link && !state.is_bound())?;
-        let chain = self.chain_of(flow)?;
+        let chain = self.choice_of(&flow)?.chain;
         chain.recalled_from.contains(link).then_some(chain.recall)
     }
 
     /// The links in full use that a flow would be offered to before its own, if it began now.
     pub(crate) fn homes(&self, flow: Tracked) -> ArrayVec<LinkId, MAX_LINKS> {
-        let Some((state, chain)) = self.state_of(flow).zip(self.chain_of(flow)) else {
+        let Some((state, choice)) = self.state_of(flow).zip(self.choice_of(&flow)) else {
             return ArrayVec::new();
         };
-        let ledger = &self.shared.ledger;
-        let states = ledger.states(flow.key.family());
-        let offered = chain.offered(ledger, states, self.setup.eligible(ledger, &flow.key));
-        let tried = if chain.tries_in_order() { offered } else { chain.tiers.first(offered) };
+        let (chain, offered) = (choice.chain, choice.offered());
+        let tried =
+            if chain.policy.tries_in_order() { offered } else { chain.tiers.first(offered) };
         let homes = tried.and(chain.before(state.link()));
-        let is_home = |&link: &LinkId| homes.contains(link) && states.of(link) == LinkState::Up;
-        chain.links.iter().copied().filter(is_home).collect()
+        chain.in_order(homes).filter(|&link| choice.is_up(link)).collect()
     }
 
     /// Whether a link with an adaptive budget would take a new flow of this one's route, and has not lately been poor.
     pub(crate) fn has_token(&self, link: LinkId, flow: Tracked) -> bool {
-        let ledger = &self.shared.ledger;
-        let is_default = self.chain_of(flow).is_some_and(|chain| chain.before(link).is_empty());
-        let reserve = if is_default { 0 } else { self.setup.link_settings[link.index()].reserve };
-        ledger.budget(link).saturating_sub(ledger.holders(link).all) > reserve
-            && self.limit(link) != Limit::Fixed
-            && self
-                .chain_of(flow)
-                .is_some_and(|own| !own.no_better_than(Quality::Recovered).contains(link))
+        let Some(Choice { ledger, links, chain, .. }) = self.choice_of(&flow) else { return false };
+        let Link { reserve, tokens, .. } = links[link.index()];
+        let reserve = if chain.before(link).is_empty() { 0 } else { reserve };
+        ledger.free(link) > reserve
+            && tokens.is_none()
+            && !chain.no_better_than(Quality::Recovered).contains(link)
     }
 
     /// Puts a flow on another link, whatever its budget, and gives the link that it was on.

@@ -3,17 +3,15 @@
 
 use std::time::Duration;
 
-use ipnet::IpNet;
-
+use super::choice::Choice;
 use super::classifier::{Match, Origin};
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Quality, Restraint};
 use super::pin::{Pins, Stage};
-use super::policy::LinkSettings;
-use super::routes::{Chain, Routes, recalled_from};
-use super::tracker::{Guard, Index, Key, Phase, Search, State, Tracker, since};
+use super::routes::{Routes, recalled_from};
+use super::tracker::{Index, Key, Phase, Search, State, Tracker, since};
 use super::untracked::Untracked;
-use crate::config::{Config, FlowKey, Link, LinkId, Recall};
+use crate::config::{Config, FlowKey, Link, LinkId, Recall, Route};
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::Relaxed;
 use crate::wire::{Family, Flow};
@@ -92,24 +90,15 @@ pub(super) struct Setup {
     pub routes: Routes,
     pub times: Times,
     pub pins: Pins,
-    /// For each link.
-    pub link_settings: Vec<LinkSettings>,
+    pub links: Vec<Link>,
     /// For each family, the links that can carry it.
     pub carriers: [LinkSet; 2],
-    /// Of those, the ones that carry it from any source.
-    pub any_source: [LinkSet; 2],
-    source_limits: Vec<SourceLimit>,
+    /// The links that accept only some IPv6 sources, unless they have NAT for the others.
+    limited: LinkSet,
     /// The links that any route recalls flows from, and whether the flows of such a route share keys.
     pub recalled_from: LinkSet,
     pub recalls_hosts: bool,
     pub recalls_all: bool,
-}
-
-/// A link that accepts only some IPv6 sources, unless it has NAT for the others.
-struct SourceLimit {
-    link: LinkId,
-    sources: Vec<IpNet>,
-    nat: bool,
 }
 
 /// The configured times, in milliseconds.
@@ -117,8 +106,6 @@ struct SourceLimit {
 pub(super) struct Times {
     pub interval: u64,
     pub idle: u64,
-    /// The longest of the pins.
-    pub pin: u64,
     /// The age at which a flow starts to count towards the mean. It is at most half of `idle`, so
     /// that a flow of one packet counts too, and a link full of them learns that they are light.
     pub settle: u64,
@@ -126,6 +113,16 @@ pub(super) struct Times {
 }
 
 impl Times {
+    pub fn of(config: &Config) -> Self {
+        let idle = config.flows().idle.as_millis() as u64;
+        Self {
+            interval: config.budget().interval.as_millis() as u64,
+            idle,
+            settle: SETTLE_MILLIS.min(idle / 2),
+            threshold_window: config.budget().threshold_window,
+        }
+    }
+
     /// How long a flow is young.
     pub fn youth(&self) -> Duration {
         Duration::from_millis(self.settle)
@@ -134,90 +131,79 @@ impl Times {
 
 impl Setup {
     pub fn new(config: &Config) -> Self {
-        let links = (0..).map(LinkId::new).zip(config.links());
-        let those = |is_chosen: &dyn Fn(&Link) -> bool| -> LinkSet {
-            links.clone().filter(|(_, link)| is_chosen(link)).map(|(id, _)| id).collect()
-        };
-        let carriers = Family::BOTH.map(|family| those(&|link| link.carries(family.join(0))));
-        let limited = links.clone().filter(|(_, link)| !link.ipv6_sources.is_empty());
-        let source_limits = limited.map(|(id, link)| SourceLimit {
-            link: id,
-            sources: link.ipv6_sources.clone(),
-            nat: link.nat,
-        });
-        let idle = config.flows().idle.as_millis() as u64;
-        let pins = Pins::of(config);
-        let recalled =
-            config.routes().iter().map(|route| (route.key, recalled_from(config, route)));
+        let (links, routes) = (config.links(), config.routes());
+        let carriers =
+            |family: Family| LinkSet::those(links.iter().map(|link| link.carries(family.join(0))));
+        let recalled = |route: &Route| recalled_from(config, route);
+        let recalls_hosts =
+            |route: &Route| route.key != FlowKey::Flow && !recalled(route).is_empty();
         Self {
-            recalled_from: recalled.clone().flat_map(|(_, links)| links.iter()).collect(),
-            recalls_hosts: recalled
-                .clone()
-                .any(|(key, links)| key != FlowKey::Flow && !links.is_empty()),
-            recalls_all: config.routes().iter().any(|route| route.recall == Recall::All),
-            pins,
             routes: Routes::new(config),
-            times: Times {
-                interval: config.budget().interval.as_millis() as u64,
-                idle,
-                pin: pins.tcp,
-                settle: SETTLE_MILLIS.min(idle / 2),
-                threshold_window: config.budget().threshold_window,
-            },
-            link_settings: config.links().iter().map(LinkSettings::of).collect(),
-            carriers,
-            any_source: [carriers[0], carriers[1].and(those(&|link| link.ipv6_sources.is_empty()))],
-            source_limits: source_limits.collect(),
+            times: Times::of(config),
+            pins: Pins::of(config),
+            links: links.to_vec(),
+            carriers: Family::BOTH.map(carriers),
+            limited: LinkSet::those(links.iter().map(|link| !link.ipv6_sources.is_empty())),
+            recalled_from: routes.iter().map(recalled).fold(LinkSet::default(), LinkSet::or),
+            recalls_hosts: routes.iter().any(recalls_hosts),
+            recalls_all: routes.iter().any(|route| route.recall == Recall::All),
         }
     }
 
-    /// The links whose flows stay without a second look.
+    /// For each family, the links whose flows stay without a second look.
     #[inline]
-    pub fn sound(&self, ledger: &Ledger, family: Family) -> LinkSet {
-        let present = ledger.missing_families.links_with(family);
-        let sound = ledger.link_states[family as usize].sound();
-        let reserved = ledger.restraints.links(Restraint::Reserved);
-        self.any_source[family as usize].and(present).and(sound).but(reserved)
+    pub fn sound(&self, ledger: &Ledger) -> [LinkSet; 2] {
+        let reserved = ledger.restraint(Restraint::Reserved).load();
+        let [v4, v6] = Family::BOTH.map(|family| {
+            let sound = ledger.link_states[family as usize].sound();
+            self.carriers[family as usize].but(ledger.lacking(family)).and(sound).but(reserved)
+        });
+        [v4, v6.but(self.limited)]
     }
 
     /// Whether a reply that comes by a link counts for the flow that it answers.
     #[inline]
     pub fn counts_replies(&self, link: LinkId) -> bool {
-        self.link_settings[link.index()].has_download || self.recalled_from.contains(link)
+        self.links[link.index()].download.is_some() || self.recalled_from.contains(link)
     }
 
-    /// The links that could carry a flow, whatever their states and its route.
+    /// The links that a flow has on a route, as they stand now.
     #[inline]
-    pub fn eligible(&self, ledger: &Ledger, key: &Key) -> LinkSet {
-        let missing = &ledger.missing_families;
-        let carriers = self.carriers[key.family() as usize].and(missing.links_with(key.family()));
-        let refusing = self.source_limits.iter().filter(|limit| {
+    pub fn choice<'a>(&'a self, ledger: &'a Ledger, route: Match, key: &'a Key) -> Choice<'a> {
+        let family = key.family();
+        let refuses = |&link: &LinkId| {
+            let Link { nat, ipv6_sources, .. } = &self.links[link.index()];
             let source = key.flow().source().ip();
-            let is_translated = limit.nat && missing.links_that_translate().contains(limit.link);
+            let is_translated = *nat && !ledger.restraint(Restraint::NoTranslation).contains(link);
             source.is_ipv6()
                 && !is_translated
-                && !limit.sources.iter().any(|prefix| prefix.contains(&source))
-        });
-        refusing.fold(carriers, |eligible, limit| eligible.without(limit.link))
+                && !ipv6_sources.iter().any(|own| own.contains(&source))
+        };
+        let carriers = self.carriers[family as usize].but(ledger.lacking(family));
+        let eligible = carriers.but(self.limited.iter().filter(refuses).collect());
+        let chain = self.routes.chain(route, family);
+        Choice { ledger, links: &self.links, chain, key, states: ledger.states(family), eligible }
     }
 
     /// The route of a flow that is known only by its replies or from conntrack, perhaps with its link. Of those
-    /// that it could have matched, the table shows which it did; or else its link does.
+    /// that it could have matched without an origin, the table shows which it did; or else its link does.
     pub fn route_of_known(
         &self,
         Shared { tracker, .. }: &Shared,
-        guard: &Guard<'_>,
+        worker: usize,
         flow: &Flow,
+        origin: Origin,
         link: Option<LinkId>,
     ) -> Option<Match> {
         let classifier = &self.routes.classifier;
-        let sure = classifier.classify(flow, Origin::Unknown);
+        let sure = classifier.classify(flow, origin);
         let possible = classifier.possible(flow, sure);
-        if possible.clone().next().is_none() {
+        if origin != Origin::Unknown || possible.clone().next().is_none() {
             return sure;
         }
+        let guard = tracker.enter(worker);
         let find = |key: &Key| {
-            let index = tracker.find(guard, key);
+            let index = tracker.find(&guard, key);
             let state = tracker.entry(index).state();
             (state.phase() != Phase::Gone).then(|| (state, tracker.meter(index).rule()))
         };
@@ -261,18 +247,16 @@ impl Setup {
         let key = shared.tracker.entry(index).key();
         // The outage that displaced it is over, or its link is spared by its quota or stands by.
         let should_leave = || {
-            let (ledger, (why, home)) = (&shared.ledger, state.why());
-            let states = ledger.states(key.family());
-            let chain = self.routes.chain_of(&key, shared.tracker.meter(index).rule());
-            let Some(chain) = chain else { return true };
+            let route = self.routes.classifier.route_of(&key, shared.tracker.meter(index).rule());
+            let Some(route) = route else { return true };
+            let choice @ Choice { chain, states, .. } = self.choice(&shared.ledger, route, &key);
+            let (link, (why, home)) = (state.link(), state.why());
             let trusted = chain.tiers.of(home).but(chain.no_better_than(Quality::Recovered));
-            let is_back = |link: LinkId| link != state.link() && states.of(link) == LinkState::Up;
+            let is_back = trusted.without(link).iter().any(|other| choice.is_up(other));
             // A host's next connection is a new flow, which a poor link should not have.
-            let fit = if key.kind() == FlowKey::Flow { Chain::in_use } else { Chain::offered };
-            (why.is_displaced() && trusted.iter().any(is_back))
-                || (states.of(state.link()) != LinkState::Draining
-                    && !fit(chain, ledger, states, self.eligible(ledger, &key))
-                        .contains(state.link()))
+            let fit = if key.kind() == FlowKey::Flow { choice.in_use() } else { choice.offered() };
+            (why.is_displaced() && is_back)
+                || (states.of(link) != LinkState::Draining && !fit.contains(link))
         };
         now <= self.pinned_until(shared, index, state, now)
             && !self.pins.releases(&key, stage, now.saturating_sub(state.seen()), should_leave)

@@ -40,11 +40,16 @@ impl FlowInfo {
 }
 
 impl Survey {
+    /// A listing of the flows, which any thread may read at its leisure.
+    pub fn dump_flows(self, now: Duration) -> FlowDump {
+        FlowDump { entries: self.shared.tracker.used(), survey: self, now }
+    }
+
     /// The flow in an entry, if there is one that these rules know the links of.
     #[inline]
     pub(super) fn flow_at(&self, index: Index, now: u64) -> Option<FlowInfo> {
         let entry = self.shared.tracker.entry(index);
-        let Setup { times, link_settings, routes, .. } = &*self.setup;
+        let Setup { times, links, routes, .. } = &*self.setup;
         let first = entry.state();
         if first.phase() == Phase::Gone {
             return None;
@@ -64,7 +69,7 @@ impl Survey {
             || (state.phase() == Phase::Pinned
                 && now <= self.setup.pinned_until(&self.shared, index, state, now));
         let silence = now.saturating_sub(state.seen());
-        let is_known = state.link().max(state.why().1).index() < link_settings.len();
+        let is_known = state.link().max(state.why().1).index() < links.len();
         (is_live && is_known && entry.key() == key).then(|| FlowInfo {
             key,
             index,
@@ -84,13 +89,6 @@ pub struct FlowDump {
     entries: Range<Index>,
     /// The time, which a slow reader should keep current.
     pub now: Duration,
-}
-
-impl Survey {
-    /// A listing of the flows, which any thread may read at its leisure.
-    pub fn dump_flows(self, now: Duration) -> FlowDump {
-        FlowDump { entries: self.shared.tracker.used(), survey: self, now }
-    }
 }
 
 impl Iterator for FlowDump {

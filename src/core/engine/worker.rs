@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::choice::Verdict;
 use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
 use super::pin::Stage;
-use super::routes::Refusal;
 use super::shared::{Setup, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
 use crate::config::{FlowKey, LinkId};
 use crate::fragments::Fragments;
-use crate::wire::{Family, Flow, Fragment};
+use crate::wire::{Flow, Fragment, protocol};
 
 /// What the engine is told of a packet.
 #[derive(Clone, Copy, Debug)]
@@ -40,52 +40,17 @@ impl Packet {
 
     #[inline]
     fn stage(&self) -> Stage {
-        Stage::of(&self.flow, self.is_syn)
+        match (self.flow.protocol, self.is_syn) {
+            (protocol::TCP, true) => Stage::Opening,
+            (protocol::TCP, false) => Stage::Continuing,
+            _ => Stage::Unknown,
+        }
     }
 
     /// This packet, from an origin.
     #[inline]
     pub fn from(self, origin: Origin) -> Self {
         Self { origin, ..self }
-    }
-}
-
-/// Where a packet goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Verdict {
-    /// On its flow's link.
-    Link(LinkId),
-    /// On the link where the route's `when_full` has just put its flow, because no link had room.
-    Forced(LinkId),
-    /// On the default link, because the flow table is full.
-    Untracked(LinkId),
-    /// Nowhere: no route holds its destination.
-    NoRoute,
-    /// Nowhere: every link of its route is down.
-    LinksDown,
-    /// Nowhere: no link has a token, and the route says to drop.
-    LinksFull,
-}
-
-impl Verdict {
-    /// The link, unless the packet goes nowhere.
-    #[inline]
-    pub fn link(self) -> Option<LinkId> {
-        if let Self::Link(link) | Self::Forced(link) | Self::Untracked(link) = self {
-            Some(link)
-        } else {
-            None
-        }
-    }
-}
-
-impl From<Refusal> for Verdict {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::Full => Self::LinksFull,
-            Refusal::Down => Self::LinksDown,
-        }
     }
 }
 
@@ -145,11 +110,8 @@ impl Worker {
         }
         for packets in packets.chunks(BATCH) {
             let id = self.id;
-            self.make_keys(packets, Flow::reversed, |shared, setup, flow, origin| match origin {
-                Origin::Unknown => {
-                    setup.route_of_known(shared, &shared.tracker.enter(id), flow, Some(link))
-                }
-                _ => setup.routes.classifier.classify(flow, origin),
+            self.make_keys(packets, Flow::reversed, |shared, setup, flow, origin| {
+                setup.route_of_known(shared, id, flow, origin, Some(link))
             });
             if self.setup.recalls_hosts {
                 self.part_from_hosts(now, packets, Direction::Received);
@@ -190,18 +152,21 @@ impl Worker {
     /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
     /// that flow is known, or the link is just the route's default. It changes nothing.
     pub fn link_of_request(&mut self, reply: &Packet) -> Option<(LinkId, bool)> {
-        let (route, flow) = route_of_request(self, reply)?;
+        let Self { shared, setup, id, fragments, .. } = self;
+        let flow = match reply.fragment {
+            Fragment::Whole => reply.flow.reversed(),
+            part => fragments.flow_of(&reply.flow, part).reversed(),
+        };
+        let route = setup.route_of_known(shared, *id, &flow, reply.origin, None)?;
         let key = route.key_of(&flow);
-        let Shared { tracker, ledger, .. } = &*self.shared;
-        let guard = tracker.enter(self.id);
-        let keys = self.setup.recalls_hosts.then(|| Key::of(&flow)).into_iter().chain([key]);
+        let Shared { tracker, ledger, .. } = &**shared;
+        let guard = tracker.enter(*id);
+        let keys = setup.recalls_hosts.then(|| Key::of(&flow)).into_iter().chain([key]);
         let mut states = keys.map(|key| tracker.entry(tracker.find(&guard, &key)).state());
         if let Some(state) = states.find(|state| state.phase() != Phase::Gone) {
             return Some((state.link(), true));
         }
-        let eligible = self.setup.eligible(ledger, &key);
-        let chain = self.setup.routes.chain(route, key.family());
-        chain.usable(ledger, ledger.states(key.family()), eligible).next().map(|link| (link, false))
+        setup.choice(ledger, route, &key).first().map(|link| (link, false))
     }
 
     /// `classify` gives the route of a flow whose key depends on the rules.
@@ -245,20 +210,6 @@ impl Worker {
     }
 }
 
-/// The flow that a reply answers, and its route.
-fn route_of_request(worker: &mut Worker, reply: &Packet) -> Option<(Match, Flow)> {
-    let Worker { shared, setup, id, fragments, .. } = worker;
-    let flow = match reply.fragment {
-        Fragment::Whole => reply.flow.reversed(),
-        part => fragments.flow_of(&reply.flow, part).reversed(),
-    };
-    let route = match reply.origin {
-        Origin::Unknown => setup.route_of_known(shared, &shared.tracker.enter(*id), &flow, None),
-        origin => setup.routes.classifier.classify(&flow, origin),
-    };
-    route.map(|route| (route, flow))
-}
-
 /// What holds for one batch: the time and the links' health are read once.
 struct Batch<'a> {
     shared: &'a Shared,
@@ -295,7 +246,7 @@ impl<'a> Batch<'a> {
             setup,
             guard: shared.tracker.enter(id),
             totals: shared.ledger.totals_of(id),
-            sound: Family::BOTH.map(|family| setup.sound(&shared.ledger, family)),
+            sound: setup.sound(&shared.ledger),
             now: millis_up(now),
         }
     }
@@ -373,13 +324,13 @@ impl<'a> Batch<'a> {
         let tracker = &self.shared.tracker;
         let [shared, index] = [host, own].map(|key| tracker.find(&self.guard, key));
         let of_host = tracker.entry(shared).state();
-        let is_left = self.setup.recalled_from.contains(of_host.link())
+        let Setup { routes, recalled_from, .. } = self.setup;
+        let route = || routes.classifier.route_of(host, tracker.meter(shared).rule());
+        let recalls =
+            |route| routes.chain(route, host.family()).recalled_from.contains(of_host.link());
+        let is_left = recalled_from.contains(of_host.link())
             && of_host.phase() != Phase::Gone
-            && self
-                .setup
-                .routes
-                .chain_of(host, tracker.meter(shared).rule())
-                .is_some_and(|chain| chain.recalled_from.contains(of_host.link()));
+            && route().is_some_and(recalls);
         if !is_left && tracker.entry(index).state().phase() == Phase::Gone {
             return false;
         }
@@ -413,12 +364,11 @@ impl<'a> Batch<'a> {
     fn admit(&self, key: &Key, packet: &Packet) -> Verdict {
         let &Packet { origin, bytes, .. } = packet;
         let Shared { tracker, ledger, untracked, .. } = self.shared;
-        let Setup { routes, link_settings, pins, .. } = self.setup;
+        let Setup { routes, pins, .. } = self.setup;
         if *key == Key::default() {
             return Verdict::NoRoute;
         }
         let as_new = routes.classifier.route_for(key, origin);
-        let eligible = self.setup.eligible(ledger, key);
         loop {
             let search = tracker.search(&self.guard, key);
             let old = tracker.state_of(&search);
@@ -431,9 +381,8 @@ impl<'a> Batch<'a> {
             let mut routes_now = [as_new, own].into_iter().flatten().filter(|_| old.is_unchecked());
             let forbidding = routes_now.find(|&one| routes.forbids(one, key.family(), old.link()));
             let Some(route) = forbidding.or(own).or(as_new) else { return Verdict::NoRoute };
-            let chain = routes.chain(route, key.family());
-            // Read after the flow's state, so that they are no older than those which it was placed by.
-            let states = ledger.states(key.family());
+            // The links are read after the flow's state, so that they are no older than those which it was placed by.
+            let choice = self.setup.choice(ledger, route, key);
             let is_moved = match search {
                 Search::Vacant(_) => false,
                 Search::Found(index) => {
@@ -441,7 +390,7 @@ impl<'a> Batch<'a> {
                         tracker.entry(index).change(old, old.unchecked(false));
                         continue;
                     }
-                    let allowed = chain.may_stay_on(ledger, states, eligible);
+                    let allowed = choice.may_stay_on();
                     let suits = |now: State| allowed.contains(now.link()) && !now.is_unchecked();
                     if let Some(state) = self.keep(index, packet, suits) {
                         return self.carry(index, state, Direction::Sent, bytes);
@@ -452,7 +401,7 @@ impl<'a> Batch<'a> {
                     old.holds_token() || self.is_remembered(index, old, packet)
                 }
                 Search::Full => {
-                    let Some(link) = chain.usable(ledger, states, eligible).next() else {
+                    let Some(link) = choice.first() else {
                         return Verdict::LinksDown;
                     };
                     self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
@@ -467,21 +416,21 @@ impl<'a> Batch<'a> {
             let like = State::new(old.link(), phase, false, self.now.max(old.seen()));
             let is_new = old.phase() == Phase::Gone;
             let placed = match is_new && untracked.may_have(key, packet.stage(), pins, self.now) {
-                true => chain.keep_on_default(ledger, states, eligible, like),
-                false => chain.place(ledger, link_settings, states, eligible, key, like),
+                true => choice.keep_on_default(like),
+                false => choice.place(like),
             };
             let (mut state, refused) = match placed {
                 Ok(placed) => (placed.state, placed.refused),
-                Err(refusal) => return refusal.into(),
+                Err(refusal) => return refusal,
             };
             if is_new {
                 state = state.lone();
             }
             if is_moved
                 && forbidding.is_none()
-                && !chain.tiers.of(old.link()).contains(state.link())
+                && !choice.chain.tiers.of(old.link()).contains(state.link())
             {
-                let is_reserved = ledger.restraints.links(Restraint::Reserved).contains(old.link());
+                let is_reserved = ledger.restraint(Restraint::Reserved).contains(old.link());
                 let why = if is_reserved { Why::Quota } else { Why::Failover };
                 state = state.because((why, old.link()));
             }

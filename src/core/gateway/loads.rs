@@ -53,7 +53,7 @@ impl Loads {
         let is_tallied = notes.tally.take().map(|tally| self.tally = tally).is_some();
         self.bypassed.retain(|_, _| read.has_flowtable);
         for &(link, Counted { bytes, allowed }) in &read.links {
-            for (at, way) in [Direction::Sent, Direction::Received].into_iter().enumerate() {
+            for (at, way) in Direction::BOTH.into_iter().enumerate() {
                 let (mut bytes, carried) = (bytes[at], self.tally.links[link.index()][at]);
                 if read.has_flowtable {
                     let bypassed = &mut self.bypassed.entry(link).or_default()[at];

@@ -35,7 +35,9 @@ pub use verdict::{FirstPacket, Placer};
 
 use crate::config::LinkId;
 use crate::controller::{Controller, Event};
-use crate::engine::{LinkState, Origin, Worker, count_lost, link_in_place_of, needs_placing};
+use crate::engine::{
+    LinkSet, LinkState, Origin, Worker, count_lost, link_in_place_of, needs_placing,
+};
 use crate::wire::{Family, Flow};
 use allowances::Allowances;
 use loads::Loads;
@@ -71,8 +73,8 @@ impl Findings {
         let of = |own| (link.state_in(own), controller.is_open(id, own), link.is_given_up(own));
         Self {
             families: Family::BOTH.map(of),
-            lasting_state: controller.lasting_state(id),
-            bytes_left: controller.bytes_left(id),
+            lasting_state: link.lasting_state(),
+            bytes_left: link.bytes_left(),
         }
     }
 }
@@ -140,10 +142,12 @@ impl Gateway {
         }
         (self.next_tick, self.may_grant) = (controller.next_tick(), may_grant);
         let before = std::mem::replace(&mut self.links, links.collect());
-        for family in Family::BOTH {
-            let links = self.links.iter().map(|link| link.families[family as usize]);
-            self.shared.closed.set(family, links.clone().map(|(_, is_open, _)| !is_open));
-            self.shared.given_up.set(family, links.map(|(.., is_given_up)| is_given_up));
+        for at in 0..Family::BOTH.len() {
+            let links = self.links.iter().map(|link| link.families[at]);
+            self.shared.closed[at]
+                .store(LinkSet::those(links.clone().map(|(_, is_open, _)| !is_open)));
+            self.shared.given_up[at]
+                .store(LinkSet::those(links.map(|(.., is_given_up)| is_given_up)));
         }
         let layout = self.shared.layout();
         let mut notes = self.shared.notes.lock();

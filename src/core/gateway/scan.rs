@@ -136,7 +136,7 @@ impl Scan<'_> {
         }
         // The host may be trying a dead link on purpose.
         let is_given_up =
-            ends[0] != Place::Here && shared.given_up.contains(flow.family, exit.link);
+            ends[0] != Place::Here && shared.given_up[flow.family as usize].contains(exit.link);
         fate == Fate::Evicted || (fate == Fate::Stranded && is_given_up)
     }
 
@@ -203,10 +203,12 @@ fn sample(
     let may_overflow = !is_own && (is_listed || connection.origin != Origin::Unknown);
     let is_chosen = ends[1] == Place::Routed { usual: Some(link), is_chosen: true };
     Some(Sample {
+        flow,
+        link,
         is_outbound,
         origin: if is_own { Origin::Own } else { connection.origin },
         interface: entry.map(|_| class),
         is_at_home: is_chosen || !(may_overflow || is_adopted),
-        ..Sample::new(flow, link)
+        bytes: [0; 2],
     })
 }

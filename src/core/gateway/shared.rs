@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ahash::HashMap;
@@ -13,8 +11,8 @@ use super::connection::Connection;
 use super::layout::{Layout, Place};
 use crate::config::{LinkId, MAX_LINKS};
 use crate::controller::Event;
-use crate::engine::SharedSetup;
-use crate::wire::{Family, Flow, protocol};
+use crate::engine::{SharedLinkSet, SharedSetup};
+use crate::wire::{Flow, protocol};
 
 /// So many of the host's own flows are remembered as moving.
 const MAX_MOVING: usize = 1 << 14;
@@ -30,10 +28,10 @@ pub struct SharedState {
     /// A placer holds it for a batch.
     pub(super) in_force: RwLock<InForce>,
     pub(super) notes: Mutex<Notes>,
-    /// The links whose connections are to be ended as they are found.
-    pub(super) given_up: LinkSets,
-    /// The links that may take no connection but those that the engine gives them.
-    pub(super) closed: LinkSets,
+    /// For each family, the links whose connections are to be ended as they are found.
+    pub(super) given_up: [SharedLinkSet; 2],
+    /// And those that may take no connection but those that the engine gives them.
+    pub(super) closed: [SharedLinkSet; 2],
     /// The TCP connections that a host inside may be waiting on, as that host sends them, and when each was last
     /// known of. Conntrack cannot be asked when the time comes: it forgets them with their link's address.
     pub(super) awaited: Mutex<HashMap<(LinkId, Flow), Duration>>,
@@ -91,28 +89,13 @@ impl Tally {
     }
 }
 
-/// A set of links for each family.
-#[derive(Default)]
-pub(super) struct LinkSets([AtomicU64; 2]);
-
-impl LinkSets {
-    pub fn set(&self, family: Family, has_each: impl Iterator<Item = bool>) {
-        let bits = has_each.zip(0..).map(|(has, place)| u64::from(has) << place);
-        self.0[family as usize].store(bits.sum(), Relaxed);
-    }
-
-    pub fn contains(&self, family: Family, link: LinkId) -> bool {
-        self.0[family as usize].load(Relaxed) >> link.index() & 1 != 0
-    }
-}
-
 impl SharedState {
     pub(super) fn new(in_force: InForce) -> Self {
         Self {
             in_force: RwLock::new(in_force),
             notes: Mutex::default(),
-            given_up: LinkSets::default(),
-            closed: LinkSets::default(),
+            given_up: Default::default(),
+            closed: Default::default(),
             awaited: Mutex::default(),
             moving: Mutex::default(),
         }

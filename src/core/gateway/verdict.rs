@@ -79,8 +79,9 @@ impl<'a> Placer<'a> {
                 && matches!(flow.protocol, protocol::ICMP | protocol::ICMPV6)
                 && layout.link_for_unbound(flow.destination().ip()) != Some(link)
         };
+        let closed = &shared.closed[flow.family as usize];
         let is_closed = |link: Option<LinkId>| {
-            link.is_some_and(|link| shared.closed.contains(flow.family, link) && !is_check(link))
+            link.is_some_and(|link| closed.contains(link) && !is_check(link))
         };
         // The table would take one of the host's own that has no mark to have had no verdict.
         let staying = |link: Option<LinkId>| {

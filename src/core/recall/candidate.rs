@@ -20,7 +20,8 @@ const QUIC_VALUES: u32 = 8;
 const TALKING: Duration = Duration::from_millis(200);
 
 /// Why a flow is still on the link that it could be recalled from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case", const_into_str)]
 pub enum Obstacle {
     /// It is neither a web connection nor QUIC, so a move could break it.
     Fragile,
@@ -28,17 +29,6 @@ pub enum Obstacle {
     NoRoom,
     /// It has not been seen between two fetches, nor to be QUIC.
     Busy,
-}
-
-impl Obstacle {
-    /// What reports call it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Fragile => "fragile",
-            Self::NoRoom => "no_room",
-            Self::Busy => "busy",
-        }
-    }
 }
 
 /// What its client's packets have shown.

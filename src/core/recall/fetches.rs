@@ -27,6 +27,7 @@ struct Exchange {
     window: u16,
 }
 
+#[derive(Default)]
 pub(super) struct Fetches {
     last: Segment,
     heard_at: Duration,
@@ -42,15 +43,7 @@ pub(super) struct Fetches {
 impl Fetches {
     /// It may begin in the middle of a response.
     pub fn new(now: Duration, first: Segment) -> Self {
-        Self {
-            last: first,
-            heard_at: now,
-            has_asked: true,
-            is_waiting: false,
-            exchange: Exchange::default(),
-            count: 0,
-            usual: 0,
-        }
+        Self { last: first, heard_at: now, has_asked: true, ..Self::default() }
     }
 
     pub fn see(&mut self, now: Duration, segment: Segment) {

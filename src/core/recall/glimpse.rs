@@ -32,7 +32,7 @@ pub enum Glimpse {
     Datagram { bytes: u32, first: u8 },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Segment {
     /// The sequence number that the client expects next.
     pub acknowledged: u32,
@@ -43,9 +43,10 @@ pub struct Segment {
 }
 
 /// What a segment carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Data {
     /// Nothing, or a record with the length of a signal of HTTP/2.
+    #[default]
     None,
     /// So many bytes that begin as text, or as a TLS record.
     Request(u32),

@@ -16,7 +16,7 @@ use ahash::HashMap;
 pub use candidate::Obstacle;
 pub use glimpse::{Data, Glimpse, Segment, is_web};
 
-use crate::config::{FlowKey, LinkId, MAX_LINKS, Recall};
+use crate::config::{FlowKey, LinkId, Recall};
 use crate::engine::{Direction, Engine, Key, State, Tracked, Why};
 use crate::wire::Flow;
 use candidate::{Candidate, Watch};
@@ -55,6 +55,7 @@ struct Trial {
     longest: u32,
 }
 
+#[derive(Default)]
 pub struct Recaller {
     /// In order, so that a simulation is the same each time.
     candidates: BTreeMap<Key, Candidate>,
@@ -66,21 +67,7 @@ pub struct Recaller {
     next_review: Duration,
     orders: Vec<Order>,
     /// For each link, the flows that have been recalled from it.
-    recalled: [u64; MAX_LINKS],
-}
-
-impl Default for Recaller {
-    fn default() -> Self {
-        Self {
-            candidates: BTreeMap::new(),
-            watched: Vec::new(),
-            trials: Vec::new(),
-            promised: Vec::new(),
-            next_review: Duration::ZERO,
-            orders: Vec::new(),
-            recalled: [0; MAX_LINKS],
-        }
-    }
+    recalled: HashMap<LinkId, u64>,
 }
 
 impl Recaller {
@@ -95,7 +82,7 @@ impl Recaller {
     }
 
     pub fn recalled_from(&self, link: LinkId) -> u64 {
-        self.recalled[link.index()]
+        self.recalled.get(&link).copied().unwrap_or(0)
     }
 
     /// Why each flow that is costing has not been recalled.
@@ -131,7 +118,7 @@ impl Recaller {
                 && bytes >= trial.longest.min(CHALLENGE_BYTES)
         };
         for trial in self.trials.extract_if(.., has_followed) {
-            self.recalled[trial.from.index()] += 1;
+            *self.recalled.entry(trial.from).or_default() += 1;
         }
     }
 
@@ -250,7 +237,7 @@ impl Recaller {
         if is_quic {
             self.trials.push(Trial { flow, from: link, to, until: now + TRIAL, longest: 0 });
         } else {
-            self.recalled[link.index()] += 1;
+            *self.recalled.entry(link).or_default() += 1;
         }
     }
 }
@@ -266,11 +253,12 @@ fn homes_with_room(
     let rates = candidate.rates(now);
     let pauses = matches!(&candidate.watch, Some(Watch::Tcp(fetches)) if fetches.has_paused());
     engine.homes(candidate.flow).into_iter().filter(move |&home| {
-        [Direction::Sent, Direction::Received].into_iter().all(|way| {
-            let Some(target) = engine.target(home, way) else { return true };
+        let budget = engine.budget(home);
+        Direction::BOTH.into_iter().all(|way| {
+            let Some(target) = budget.target(way) else { return true };
             let (target, rate) = (target.bytes_per_second(), rates[way as usize]);
             let coming = promised.iter().filter(|own| own.1 == home).map(|own| own.2[way as usize]);
-            let load = engine.sustained_load(home, way).bytes_per_second() + coming.sum::<f64>();
+            let load = budget.sustained_load(way).bytes_per_second() + coming.sum::<f64>();
             load + if pauses { rate } else { rate.min(target / 2.0) } <= target
         })
     })

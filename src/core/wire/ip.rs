@@ -36,18 +36,10 @@ pub struct Header {
     pub has_options: bool,
 }
 
-/// Why bytes are not an IP packet.
+/// Bytes that are not an IP packet: they end too soon, their version is not the frame's, the header's lengths contradict
+/// each other, or its checksum is wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Malformed {
-    /// They end before the header or the packet does.
-    Truncated,
-    /// The version is not the frame's.
-    Version,
-    /// The header's lengths contradict each other.
-    Length,
-    /// The IPv4 header checksum is wrong.
-    Checksum,
-}
+pub struct Malformed;
 
 /// Reads and checks a packet's IP header.
 #[inline]
@@ -81,23 +73,18 @@ impl Header {
 
 #[inline]
 fn read_v4(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
-    let fixed: &[u8; V4_HEADER] = packet.first_chunk().ok_or(Malformed::Truncated)?;
-    if fixed[0] >> 4 != 4 {
-        return Err(Malformed::Version);
-    }
+    let fixed: &[u8; V4_HEADER] = packet.first_chunk().ok_or(Malformed)?;
     let transport = usize::from(fixed[0] & 0xf) * 4;
     let length = usize::from(get16(fixed, 2));
-    if transport < V4_HEADER || length < transport {
-        return Err(Malformed::Length);
-    }
-    if length > packet.len() {
-        return Err(Malformed::Truncated);
+    if fixed[0] >> 4 != 4 || transport < V4_HEADER || !(transport..=packet.len()).contains(&length)
+    {
+        return Err(Malformed);
     }
     let has_options = transport > V4_HEADER;
     // The fixed length lets the compiler unroll the usual case.
     let sum = if has_options { checksum::sum(&packet[..transport]) } else { checksum::sum(fixed) };
     if checksum::fold(sum) != 0xffff {
-        return Err(Malformed::Checksum);
+        return Err(Malformed);
     }
     let flags = get16(fixed, 6);
     *header = Header {
@@ -125,12 +112,12 @@ fn read_v4(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
 
 #[inline]
 fn read_v6(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
-    let fixed: &[u8; V6_HEADER] = packet.first_chunk().ok_or(Malformed::Truncated)?;
+    let fixed: &[u8; V6_HEADER] = packet.first_chunk().ok_or(Malformed)?;
     if fixed[0] >> 4 != 6 {
-        return Err(Malformed::Version);
+        return Err(Malformed);
     }
     let length = V6_HEADER + usize::from(get16(fixed, 4));
-    let packet = packet.get(..length).ok_or(Malformed::Truncated)?;
+    let packet = packet.get(..length).ok_or(Malformed)?;
     *header = Header {
         flow: Flow {
             source: u128::from_be_bytes(bytes(fixed, 8)),
@@ -164,7 +151,7 @@ fn read_v6(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
     }
     // Routers read the hop-by-hop header, so it must be whole. This refuses jumbograms too.
     if header.has_options && header.transport == V6_HEADER {
-        return Err(Malformed::Truncated);
+        return Err(Malformed);
     }
     Ok(())
 }

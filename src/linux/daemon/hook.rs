@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use ahash::HashMap;
 use crossbeam::channel::{Receiver, Sender, bounded};
 use rustix::process::{Pid, Signal, kill_process_group};
-use sapor_core::controller::{Cause, Controller, HookState, SavedLink};
+use sapor_core::controller::{Controller, HookState, SavedLink};
 use sapor_core::engine::LinkState;
 
 use super::privileges;
@@ -62,7 +62,7 @@ impl Hook {
 
     /// Whether the program is sure to know a link's state. One that was never told takes it to be up.
     fn knows(&self, link: &str, state: &str, cause: &str) -> bool {
-        let is_up = state == LinkState::Up.name();
+        let is_up = state == LinkState::Up.into_str();
         self.told.get(link).map_or(is_up, |(told, run)| {
             // What it did to the network went with the boot.
             let has_heard =
@@ -79,7 +79,7 @@ impl Hook {
         let mut runs = Vec::new();
         for (id, link) in config.links_in_use() {
             let control = controller.link(id);
-            let (state, cause) = (control.state().name(), control.cause().map_or("", Cause::name));
+            let (state, cause) = (control.state.into_str(), control.cause.map_or("", Into::into));
             if self.knows(&link.name, state, cause) {
                 continue;
             }
@@ -87,7 +87,7 @@ impl Hook {
             let told =
                 HookState { state: state.to_owned(), cause: cause.to_owned(), heard_in: None };
             let before = self.told.insert(link.name.clone(), (told, Some(has_ended.clone())));
-            let before = before.as_ref().map_or(LinkState::Up.name(), |(told, _)| &told.state);
+            let before = before.as_ref().map_or(LinkState::Up.into_str(), |(told, _)| &told.state);
             let addresses = host.named(&link.interface).into_iter().flat_map(|own| &own.addresses);
             let addresses: Vec<String> =
                 addresses.filter(|one| one.global).map(|one| one.own.to_string()).collect();

@@ -22,7 +22,7 @@ pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>, is_
             "new connections go elsewhere, and its own are ended if it shows no life for some seconds"
         }
     };
-    let cause = cause.map_or("", Cause::name);
+    let cause = cause.map_or("", Into::into);
     let news = match state {
         LinkState::Up => "is up, and takes new flows".to_owned(),
         LinkState::Draining => "is draining: its flows stay, and new ones go elsewhere".to_owned(),
@@ -33,9 +33,9 @@ pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>, is_
         LinkState::Down => format!("is down ({cause}); {fate}"),
     };
     if matches!(state, LinkState::Up | LinkState::Draining) {
-        tracing::info!(link, state = state.name(), "link {link} {news}");
+        tracing::info!(link, state = state.into_str(), "link {link} {news}");
     } else {
-        tracing::warn!(link, state = state.name(), "link {link} {news}");
+        tracing::warn!(link, state = state.into_str(), "link {link} {news}");
     }
 }
 

@@ -375,7 +375,7 @@ impl Supervisor {
                 Action::SendProbe(request) => self.send_probe(request)?,
                 Action::ProbePeer(request, port) => {
                     let method = port.map_or(Method::Ping, |port| Method::Tcp { port });
-                    let uplink = self.controller.link(request.link).uplink();
+                    let uplink = &self.controller.link(request.link).uplink;
                     // One that cannot be sent has no answer.
                     let _ = self.prober.send(&request, &method, uplink, &self.watch.host);
                 }
@@ -401,7 +401,7 @@ impl Supervisor {
     }
 
     fn send_probe(&mut self, request: ProbeRequest) -> Result<()> {
-        let uplink = self.controller.link(request.link).uplink();
+        let uplink = &self.controller.link(request.link).uplink;
         let Some(probe) = &self.controller.config().link(request.link).probe else { return Ok(()) };
         let Err(error) = self.prober.send(&request, &probe.method, uplink, &self.watch.host) else {
             return Ok(());

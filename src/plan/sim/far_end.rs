@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use sapor_core::config::{Link, LinkId};
 use sapor_core::controller::{ProbeAnswer, ProbeRequest};
-use sapor_core::engine::Counts;
 use sapor_core::units::Rate;
 
 use crate::queue::DropTail;
@@ -36,10 +35,10 @@ impl FarEnd {
     pub fn tick(
         &mut self,
         now: Duration,
-        counts: Counts,
+        carried: [u64; 2],
         rate: Option<Rate>,
     ) -> Vec<(Duration, ProbeAnswer)> {
-        for ((queue, before), total) in self.queues.iter_mut().zip([counts.sent, counts.received]) {
+        for ((queue, before), total) in self.queues.iter_mut().zip(carried) {
             queue.slow_to(rate);
             queue.pour(now.as_secs_f64(), (total - std::mem::replace(before, total)) as f64 / FULL);
         }

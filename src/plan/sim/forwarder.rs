@@ -174,7 +174,7 @@ impl Forwarder {
             .flat_map(|end| {
                 end.tick(
                     now,
-                    self.controller.engine().counts(end.link),
+                    self.controller.engine().carried(end.link),
                     slowed_to(&self.failures, end.link, now),
                 )
             })
@@ -226,7 +226,7 @@ impl Forwarder {
         }
         let has_changed = |failure: &Failure| {
             has_carrier(&self.failures, failure.link, now)
-                != self.controller.link(failure.link).uplink().is_up()
+                != self.controller.link(failure.link).uplink.is_up()
         };
         if self.failures.iter().any(has_changed) {
             actions.extend(self.report_uplinks(now));

@@ -68,8 +68,8 @@ impl Adapter {
             [(Direction::Sent, status.load), (Direction::Received, status.download_load)].map(
                 |(way, latest)| Load {
                     latest,
-                    sustained: engine.sustained_load(link, way),
-                    target: engine.target(link, way),
+                    sustained: engine.budget(link).sustained_load(way),
+                    target: engine.budget(link).target(way),
                 },
             )
         });

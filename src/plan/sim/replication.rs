@@ -384,8 +384,7 @@ impl<'a> Replication<'a> {
             if link == Some(flow.link) {
                 continue;
             }
-            let works =
-                |one: &Forwarder| one.controller.link(flow.link).state() < LinkState::Failing;
+            let works = |one: &Forwarder| one.controller.link(flow.link).state < LinkState::Failing;
             if self.forwarder.as_ref().is_some_and(works) {
                 self.tallies.returned += 1.0;
             } else {

@@ -27,7 +27,8 @@ impl Transfers {
         let seconds = (now - std::mem::replace(&mut self.counted_at, now)).as_secs_f64();
         for link in 0..self.bytes.len() {
             for way in [Direction::Sent, Direction::Received] {
-                let load = engine.transfer_load(LinkId::new(link as u8), way).bytes_per_second();
+                let load =
+                    engine.budget(LinkId::new(link as u8)).transfer_load(way).bytes_per_second();
                 let quiet_at = &mut self.quiet_at[link][way as usize];
                 if load == 0.0 {
                     *quiet_at = now;

@@ -6,10 +6,8 @@ mod paper;
 mod sustained;
 mod transfers;
 
-use std::time::Duration;
-
 use super::ledger::{ByKind, Direction, Holders};
-use super::shared::Shared;
+use super::shared::{Shared, Times};
 use super::tracker::Index;
 use crate::config::{Config, Link, Rule};
 use crate::units::Rate;
@@ -27,14 +25,14 @@ const TRICKLE: f64 = 0.05;
 /// The share of its target that is a full link's room, so that full links compare by their size.
 const LEAST_ROOM: f64 = 1e-3;
 
-pub(super) struct Budget {
+pub struct Budget {
     settings: Settings,
-    pub speed: Speed,
+    pub(super) speed: Speed,
     /// The byte counts and the holders at the last tick.
     counted: ByKind<u64>,
     holders: Holders,
-    sent: Averages,
-    received: Averages,
+    /// For each direction.
+    averages: [Averages; 2],
     transfers: Transfers,
 }
 
@@ -92,7 +90,7 @@ pub enum Limit {
 }
 
 impl Settings {
-    fn new(link: &Link, config: &Config, youth: Duration) -> Self {
+    fn new(link: &Link, config: &Config) -> Self {
         let limits = |(capacity, target): (Rate, Rate)| Limits {
             capacity: capacity.bytes_per_second(),
             target: target.bytes_per_second(),
@@ -104,29 +102,27 @@ impl Settings {
             fixed: link.tokens,
             min_rate: link.min_rate.map(Rate::bytes_per_second),
             assumed_rate: config.budget().flow_rate.bytes_per_second(),
-            youth: youth.as_secs_f64(),
+            youth: Times::of(config).youth().as_secs_f64(),
             most: config.flows().max,
         }
     }
 }
 
 impl Budget {
-    /// The budget of a link on which a flow is young for `youth`.
-    pub fn new(link: &Link, config: &Config, youth: Duration) -> Self {
+    pub(super) fn new(link: &Link, config: &Config) -> Self {
         Self {
-            settings: Settings::new(link, config, youth),
+            settings: Settings::new(link, config),
             speed: Speed::default(),
             counted: ByKind::default(),
             holders: Holders::default(),
-            sent: Averages::default(),
-            received: Averages::default(),
+            averages: Default::default(),
             transfers: Transfers::default(),
         }
     }
 
     /// Takes a link's new settings, and keeps what has been measured.
-    pub fn retune(&mut self, link: &Link, config: &Config, youth: Duration) {
-        self.settings = Settings { most: self.settings.most, ..Settings::new(link, config, youth) };
+    pub(super) fn retune(&mut self, link: &Link, config: &Config) {
+        self.settings = Settings { most: self.settings.most, ..Settings::new(link, config) };
         if link.min_rate.is_none() {
             self.transfers = Transfers::default();
         }
@@ -134,7 +130,7 @@ impl Budget {
 
     /// Is shown each of the link's flows when it takes a token, and about every second from then on.
     #[inline]
-    pub fn notice(&mut self, shared: &Shared, index: Index, now: u64) {
+    pub(super) fn notice(&mut self, shared: &Shared, index: Index, now: u64) {
         if let Some(least) = self.least_transfer_rate() {
             self.transfers.watch(shared, index, least.bytes_per_second(), now);
         }
@@ -148,20 +144,15 @@ impl Budget {
     }
 
     /// Takes in an interval that has just ended, before its silent flows expire.
-    pub fn measure(&mut self, tick: &Tick<'_>) {
+    pub(super) fn measure(&mut self, tick: &Tick<'_>) {
         let &Tick { shared, link, weights, .. } = tick;
         let (counted, holders) = (shared.ledger.totals(link).bytes, shared.ledger.holders(link));
         let seconds = weights.seconds();
         let settings = &self.settings;
         let unlimited = Limits { capacity: f64::MAX, target: f64::MAX };
-        let [sent, received] =
-            [Direction::Sent, Direction::Received].map(|way| self.limits(way).unwrap_or(unlimited));
-        for (direction, averages, limits) in [
-            (Direction::Sent, &mut self.sent, sent),
-            (Direction::Received, &mut self.received, received),
-        ] {
-            let now = counted[direction as usize];
-            let before = self.counted[direction as usize];
+        let limits = Direction::BOTH.map(|way| self.limits(way).unwrap_or(unlimited));
+        for (way, averages) in self.averages.iter_mut().enumerate() {
+            let (now, before) = (counted[way], self.counted[way]);
             let [young_load, settled_load, untracked_load] = std::array::from_fn(|class| {
                 now[class].wrapping_sub(before[class]) as f64 / seconds
             });
@@ -170,28 +161,27 @@ impl Budget {
                 young_load,
                 settled_load,
                 untracked_load,
-                transfer_load: self.transfers.shares[direction as usize].load,
+                transfer_load: self.transfers.shares[way].load,
                 flows: f64::from(self.holders.all).midpoint(holders.all.into()),
                 settled_flows: f64::from(self.holders.settled).midpoint(holders.settled.into()),
             };
             averages.paper.measure(&interval, weights);
-            averages.sustained.measure(&interval, weights, limits, settings.youth);
+            averages.sustained.measure(&interval, weights, limits[way], settings.youth);
             weights.smooth(Window::Threshold, &mut averages.threshold_load, interval.load());
         }
         self.counted = counted;
         if let Some(min_rate) = settings.min_rate {
-            let both = [(&self.sent, sent), (&self.received, received)];
-            let conditions = both.map(|(averages, limits)| Conditions {
-                min_rate: min_rate.min(limits.capacity),
-                is_saturated: limits.is_nearly_full(averages.paper.load()),
-                sustained_load: averages.sustained.load(),
+            let conditions = [0, 1].map(|way| Conditions {
+                min_rate: min_rate.min(limits[way].capacity),
+                is_saturated: limits[way].is_nearly_full(self.averages[way].paper.load()),
+                sustained_load: self.averages[way].sustained.load(),
             });
             self.transfers.measure(tick, conditions);
         }
     }
 
     /// Takes in the holders that expiry has left.
-    pub fn recount(&mut self, holders: Holders) {
+    pub(super) fn recount(&mut self, holders: Holders) {
         self.holders = holders;
     }
 
@@ -205,10 +195,7 @@ impl Budget {
     }
 
     fn averages(&self, direction: Direction) -> &Averages {
-        match direction {
-            Direction::Sent => &self.sent,
-            Direction::Received => &self.received,
-        }
+        &self.averages[direction as usize]
     }
 
     /// The number of flows that the link may carry, and what sets it. An empty link has a token, unless it is saturated.
@@ -220,7 +207,7 @@ impl Budget {
         if let Some(direction) = self.speed.saturated.filter(|&way| self.share(way).count == 0) {
             return (0, Limit::Latency(direction));
         }
-        let each = [Direction::Sent, Direction::Received]
+        let each = Direction::BOTH
             .into_iter()
             .filter_map(|way| Some(self.tokens_for(way, self.limits(way)?)));
         let (tokens, limit) = each.min_by_key(|&(tokens, _)| tokens).unwrap_or((0, Limit::Fixed));
@@ -291,8 +278,8 @@ impl Budget {
     /// Whether the `threshold` policy's load has reached the target, in either direction.
     pub fn is_above_target(&self) -> bool {
         let Settings { sent, received, .. } = self.settings;
-        self.sent.threshold_load >= sent.target
-            || received.is_some_and(|limits| self.received.threshold_load >= limits.target)
+        let [sending, receiving] = self.averages.each_ref().map(|own| own.threshold_load);
+        sending >= sent.target || received.is_some_and(|limits| receiving >= limits.target)
     }
 
     /// The one target that tokens, policies, grades and reports go by.
@@ -304,16 +291,18 @@ impl Budget {
         Rate::from_bytes_per_second(self.averages(direction).paper.load())
     }
 
+    /// Its load over the last several seconds.
     pub fn sustained_load(&self, direction: Direction) -> Rate {
         Rate::from_bytes_per_second(self.averages(direction).sustained.load())
     }
 
+    /// What its transfers carry now, if it has a `min_rate`.
     pub fn transfer_load(&self, direction: Direction) -> Rate {
         Rate::from_bytes_per_second(self.share(direction).load)
     }
 
     pub fn mean_flow_rate(&self) -> Rate {
-        let mean = self.sent.paper.mean_rate(self.holders, self.settings.assumed_rate);
-        Rate::from_bytes_per_second(mean)
+        let paper = &self.averages(Direction::Sent).paper;
+        Rate::from_bytes_per_second(paper.mean_rate(self.holders, self.settings.assumed_rate))
     }
 }

@@ -25,10 +25,9 @@ pub(in crate::engine) struct External(pub Arc<dyn Chooser>);
 
 impl Policy for External {
     fn place(&self, offer: &mut Offer<'_>) -> Option<Taken> {
-        let tokens = |link: LinkId| {
-            let held = offer.ledger.holders(link).all;
-            Tokens { link, held, free: offer.ledger.budget(link).saturating_sub(held) }
-        };
+        let ledger = offer.ledger;
+        let tokens =
+            |link: LinkId| Tokens { link, held: ledger.holders(link).all, free: ledger.free(link) };
         let links: ArrayVec<Tokens, { u64::BITS as usize }> = offer.untried().map(tokens).collect();
         let chosen = self.0.choose(&offer.key.flow(), &links)?;
         Some(offer.force(links.get(chosen)?.link))

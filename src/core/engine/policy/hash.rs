@@ -7,6 +7,6 @@ pub struct Hash;
 
 impl Policy for Hash {
     fn place(&self, offer: &mut Offer<'_>) -> Option<Taken> {
-        offer.draw(|link| offer.link_settings(link).capacity).map(|link| offer.force(link))
+        offer.draw(|link| offer.capacity(link)).map(|link| offer.force(link))
     }
 }

@@ -15,7 +15,7 @@ mod weighted;
 
 pub(super) use external::External;
 pub use external::{Chooser, Tokens};
-pub(super) use offer::{LinkSettings, Offer, Policy, Taken};
+pub(super) use offer::{Offer, Policy, Taken};
 
 use crate::config;
 

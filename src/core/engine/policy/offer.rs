@@ -6,27 +6,6 @@ use crate::engine::link_state::LinkSet;
 use crate::engine::tiers::Tiers;
 use crate::engine::tracker::{Key, State};
 
-/// A link's settings, as policies need them. Rates are in bytes a second.
-#[derive(Clone, Copy)]
-pub(in crate::engine) struct LinkSettings {
-    pub capacity: f64,
-    pub reserve: u32,
-    pub has_download: bool,
-    pub has_min_rate: bool,
-}
-
-impl LinkSettings {
-    pub fn of(link: &Link) -> Self {
-        let capacity = link.capacity.bytes_per_second();
-        Self {
-            capacity,
-            reserve: link.reserve,
-            has_download: link.download.is_some(),
-            has_min_rate: link.min_rate.is_some(),
-        }
-    }
-}
-
 /// A way to choose a new flow's link.
 pub(in crate::engine) trait Policy: Send + Sync {
     /// Places a flow, or gives `None` to leave it to the route's `when_full`.
@@ -45,7 +24,7 @@ pub(in crate::engine) struct Taken(pub(in crate::engine) State);
 /// A new flow, offered to the links of its route that are up.
 pub(in crate::engine) struct Offer<'a> {
     pub(in crate::engine) ledger: &'a Ledger,
-    pub(in crate::engine) link_settings: &'a [LinkSettings],
+    pub(in crate::engine) links: &'a [Link],
     pub(in crate::engine) chain: &'a [LinkId],
     pub(in crate::engine) tiers: &'a Tiers,
     pub(in crate::engine) up: LinkSet,
@@ -107,7 +86,7 @@ impl<'a> Offer<'a> {
         let tier = self.tier(link);
         let is_default = tier.contains(self.default_link());
         self.try_tier(tier, |offer, state| {
-            let reserve = if is_default { 0 } else { offer.link_settings(state.link()).reserve };
+            let reserve = if is_default { 0 } else { offer.links[state.link().index()].reserve };
             offer.ledger.try_take(state, reserve)
         })
     }
@@ -138,9 +117,10 @@ impl<'a> Offer<'a> {
         self.try_tier(self.tier(link), is_under).inspect(|taken| self.ledger.take(taken.0))
     }
 
+    /// In bytes a second.
     #[inline]
-    pub fn link_settings(&self, link: LinkId) -> LinkSettings {
-        self.link_settings[link.index()]
+    pub fn capacity(&self, link: LinkId) -> f64 {
+        self.links[link.index()].capacity.bytes_per_second()
     }
 
     /// The share of a link's budget that is in use.

@@ -10,7 +10,7 @@ use std::ops::Range;
 use crossbeam::utils::CachePadded;
 
 use super::lists::{List, Stack};
-use super::{Entry, Index, NONE};
+use super::{Entry, Index};
 use crate::memory::Pages;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU32};
@@ -35,11 +35,11 @@ pub(super) struct Free {
 }
 
 impl Free {
-    /// So many entries, which follow [`NONE`].
+    /// So many entries, which follow [`NONE`](super::NONE).
     pub fn new(capacity: Index, workers: usize) -> std::io::Result<Self> {
         let block_bits = (capacity / FEWEST_BLOCKS).clamp(1, LARGEST_BLOCK).ilog2();
         Ok(Self {
-            stacks: (0..workers).map(|_| Stack::starting_at(NONE).into()).collect(),
+            stacks: (0..workers).map(|_| CachePadded::default()).collect(),
             owners: Pages::new(capacity.div_ceil(1 << block_bits) as usize)?,
             owned: CachePadded::default(),
             has_plenty: CachePadded::default(),

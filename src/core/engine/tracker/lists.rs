@@ -45,6 +45,7 @@ impl List {
 
 /// A lock-free stack (Treiber's). The top shares its word with a count of changes, so that a pop
 /// fails if its entry was taken and put back meanwhile.
+#[derive(Default)]
 pub(super) struct Stack(AtomicU64);
 
 fn replacing(top: u64, index: Index) -> u64 {
@@ -52,10 +53,6 @@ fn replacing(top: u64, index: Index) -> u64 {
 }
 
 impl Stack {
-    pub fn starting_at(index: Index) -> Self {
-        Self(AtomicU64::new(index.into()))
-    }
-
     #[inline]
     pub fn push(&self, entries: &[Entry], index: Index) {
         self.push_all(entries, List { first: index, last: index });

@@ -108,7 +108,7 @@ impl Tracker {
             hasher: ahash::RandomState::with_seeds(seed[0], seed[1], seed[2], seed[3]),
             grace: Grace::new(workers),
             free: Free::new(capacity, workers)?,
-            begun: CachePadded::new(Stack::starting_at(NONE)),
+            begun: CachePadded::default(),
         })
     }
 
@@ -360,14 +360,18 @@ impl Tracker {
     }
 }
 
+/// Clears the lowest bit that is set, and gives its position.
+#[inline]
+pub(super) fn take_lowest(bits: &mut u64) -> Option<usize> {
+    let lowest = (*bits != 0).then(|| bits.trailing_zeros() as usize);
+    *bits &= bits.wrapping_sub(1);
+    lowest
+}
+
 /// The positions of the bits that are set.
 #[inline]
 pub(super) fn members(mut set: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (set != 0).then(|| set.trailing_zeros() as usize);
-        set &= set.wrapping_sub(1);
-        lowest
-    })
+    std::iter::from_fn(move || take_lowest(&mut set))
 }
 
 impl Vacancy<'_> {

@@ -1,6 +1,8 @@
 //! All that can change about a flow, in one word, so that one compare-and-swap settles every race
 //! between a packet and expiry.
 
+use strum::VariantArray;
+
 use crate::config::LinkId;
 
 /// Where a flow is in its life.
@@ -17,7 +19,7 @@ pub enum Phase {
 }
 
 /// How a flow came to its link. Some reasons name another link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 pub enum Why {
     /// It is the route's default link.
     Default,
@@ -50,15 +52,6 @@ pub enum Why {
 }
 
 impl Why {
-    /// Each, at the position that `as usize` gives.
-    pub const ALL: [Self; 14] = {
-        use Why::*;
-        [
-            Default, Overflow, Failover, Drain, Quota, Pin, Failback, Policy, Slow, Pace, Quality,
-            Recall, Move, PutBack,
-        ]
-    };
-
     /// Whether the flow is where it is only because a link was out of use, or poor.
     #[inline]
     pub fn is_displaced(self) -> bool {
@@ -192,7 +185,7 @@ impl State {
     /// How the flow came to its link, and the other link that this names, if it names one.
     #[inline]
     pub fn why(self) -> (Why, LinkId) {
-        (Why::ALL[(self.0 >> 11 & 15) as usize], LinkId::new((self.0 >> 15 & 63) as u8))
+        (Why::VARIANTS[(self.0 >> 11 & 15) as usize], LinkId::new((self.0 >> 15 & 63) as u8))
     }
 
     /// This state, for another reason.

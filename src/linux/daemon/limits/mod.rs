@@ -150,7 +150,9 @@ impl Limits {
     /// Whether a link has been given more than it had, or its limit has gone.
     pub fn has_loosened(&self, controller: &Controller) -> bool {
         controller.config().numbered_links().zip(&self.left).any(|((link, _), before)| {
-            before.is_some_and(|before| controller.bytes_left(link).is_none_or(|now| now > before))
+            before.is_some_and(|before| {
+                controller.link(link).bytes_left().is_none_or(|now| now > before)
+            })
         })
     }
 
@@ -174,7 +176,8 @@ impl Limits {
             self.reshape(config, watch, is_open)?;
         }
         self.left.clear();
-        self.left.extend(config.numbered_links().map(|(link, _)| controller.bytes_left(link)));
+        self.left
+            .extend(config.numbered_links().map(|(link, _)| controller.link(link).bytes_left()));
         for own in &mut self.own {
             own.allowed =
                 Allowed { bytes: self.left[own.link.index()], is_open: is_open(own.link) };

@@ -12,6 +12,7 @@ use sapor_core::engine::{FlowDump, FlowInfo, Key, State, Why};
 use sapor_core::recall::Obstacle;
 use sapor_core::wire::protocol;
 use serde::{Deserialize, Serialize};
+use strum::VariantArray;
 
 use super::reporter::Reporter;
 use crate::daemon::clock::Clock;
@@ -21,7 +22,7 @@ pub const REASONS: [&str; 16] = [
     "default", "overflow", "failover", "drain", "quota", "pin", "failback", "policy", "slow",
     "pace", "quality", "recall", "move", "put_back", "full", "standby",
 ];
-const FULL: usize = Why::ALL.len();
+const FULL: usize = Why::VARIANTS.len();
 const STANDBY: usize = FULL + 1;
 /// The flows in one part of a listing.
 const PART: usize = 2048;
@@ -181,7 +182,7 @@ impl Lister {
             link: link.name.clone(),
             why: REASONS[why].to_owned(),
             because_of: other.map(|other| self.config.link(other).name.clone()),
-            stays: self.obstacles.get(&info.key).map(|obstacle| obstacle.name().to_owned()),
+            stays: self.obstacles.get(&info.key).map(|obstacle| obstacle.into_str().to_owned()),
             rule: info.rule.and_then(|route| self.config.routes()[usize::from(route)].rule()),
             active: info.state.holds_token(),
             rate_bps: sent,

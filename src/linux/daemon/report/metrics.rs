@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder};
 use sapor_core::engine::LinkState;
 use serde_json::{Value, json};
+use strum::VariantArray;
 
 use super::Status;
 
@@ -85,7 +86,7 @@ pub(in crate::daemon) fn metrics(status: &Status) -> Result<String> {
     add_fields("", OF_FORWARDER, &[], json!(status))?;
     for link in &status.links {
         add_fields("link_", OF_LINK, &[("link", &link.name)], json!(link))?;
-        for state in LinkState::ALL.map(LinkState::name) {
+        for state in LinkState::VARIANTS.iter().map(LinkState::into_str) {
             let labels = [("link", &*link.name), ("state", state)];
             add("link_state", "1 for the link's state.", &labels, (link.state == state).into())?;
         }

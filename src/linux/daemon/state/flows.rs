@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, Io, LinkId, Route};
 use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
+use strum::VariantArray;
 
 use super::format::{self, Heading, Line, Placement};
 use crate::daemon::clock::Clock;
@@ -160,7 +161,7 @@ fn saved_flow(
     if key.kind() != FlowKey::Flow && rule.is_some_and(is_outside) {
         return None;
     }
-    let why = Why::ALL.into_iter().find(|&known| REASONS[known as usize] == why);
+    let why = Why::VARIANTS.iter().copied().find(|&known| REASONS[known as usize] == why);
     let why = why.zip(config.link_named(&other)).unwrap_or((Why::Pin, link));
     let mut silence = age(Duration::from_millis(silence));
     // Conntrack knows whether it is still there, and not how it came to its link.

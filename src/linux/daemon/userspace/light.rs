@@ -7,7 +7,9 @@ use std::time::Duration;
 use ahash::HashMap;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use sapor_core::engine::{Carrier, Class, Direction, News, SoundLinks, Worker, count_bytes};
+use sapor_core::engine::{
+    Carrier, Class, Direction, LinkSet, News, Worker, count_bytes, sound_links,
+};
 use sapor_core::wire::Flow;
 
 use super::worker::Workers;
@@ -33,7 +35,7 @@ pub(super) struct LightOffloader {
     ways: HashMap<u16, (LightWay, bool)>,
     /// Those that were closed before the present sweep began, and since.
     closed: [Vec<u16>; 2],
-    sound: SoundLinks,
+    sound: [LinkSet; 2],
     /// The cells that the table has outgrown, until the engine has had their news.
     outgrown: Arc<Outgrown>,
     most_rows: usize,
@@ -95,7 +97,7 @@ impl LightOffloader {
             flows: Arc::new(flows),
             ways: HashMap::default(),
             closed: Default::default(),
-            sound: SoundLinks::default(),
+            sound: Default::default(),
             outgrown: Arc::default(),
             most_rows: (max_flows / FLOWS_PER_ROW).max(max_flows.min(AMPLE_ROWS)),
             swept_rows: 0,
@@ -121,7 +123,8 @@ impl LightOffloader {
 
     fn is_sound(&self, way: &LightWay, view: &View) -> bool {
         let mut links = way.link.into_iter().chain(way.from);
-        links.all(|link| self.sound.has(link, way.path.hop.family)) && view.still_has(&way.path)
+        links.all(|link| self.sound[way.path.hop.family as usize].contains(link))
+            && view.still_has(&way.path)
     }
 
     /// Opens the ways that workers have asked for.
@@ -148,7 +151,7 @@ impl LightOffloader {
 
     /// Closes the ways by links that are no longer sound, if the links have changed.
     pub fn follow_links(&mut self, table: &LightTable, view: &View, engine: &Worker) {
-        if std::mem::replace(&mut self.sound, SoundLinks::of(engine)) != self.sound {
+        if std::mem::replace(&mut self.sound, sound_links(engine)) != self.sound {
             self.close_ways(table, view, false);
         }
     }

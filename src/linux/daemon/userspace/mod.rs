@@ -142,7 +142,7 @@ impl Userspace {
         let links = controller.config().numbered_links();
         let each = links.flat_map(|(link, _)| Family::BOTH.map(|family| (link, family)));
         let is_closed = |&(link, family): &(LinkId, Family)| {
-            !controller.is_open(link, family) || controller.link(link).state() >= LinkState::Failing
+            !controller.is_open(link, family) || controller.link(link).state >= LinkState::Failing
         };
         let closed: Vec<_> = each.filter(is_closed).collect();
         if std::mem::replace(&mut self.routes.closed, closed) != self.routes.closed

@@ -151,7 +151,7 @@ impl Soak {
             let so_far = || {
                 forwarder.client().figures()?;
                 let statistics =
-                    std::fs::read_to_string(format!("/proc/{}/schedstat", forwarder.pid))?;
+                    std::fs::read_to_string(format!("/proc/{}/schedstat", forwarder.pid()))?;
                 anyhow::Ok(statistics.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e6)
             };
             let before = so_far()?;
@@ -213,14 +213,14 @@ fn sapor(forwarder: &Forwarder, words: &str) -> Result<()> {
 
 /// The forwarder's own memory in kilobytes, and its open descriptors.
 fn footprint(forwarder: &Forwarder) -> Result<(u64, usize)> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", forwarder.pid))?;
+    let status = std::fs::read_to_string(format!("/proc/{}/status", forwarder.pid()))?;
     let field =
         status.lines().find_map(|line| line.strip_prefix("RssAnon:")).context("no RssAnon")?;
     // The state file, or a client's socket, may be open for a moment.
     let mut descriptors = usize::MAX;
     for _ in 0..20 {
         descriptors =
-            descriptors.min(std::fs::read_dir(format!("/proc/{}/fd", forwarder.pid))?.count());
+            descriptors.min(std::fs::read_dir(format!("/proc/{}/fd", forwarder.pid()))?.count());
         std::thread::sleep(Duration::from_millis(50));
     }
     Ok((field.trim_end_matches("kB").trim().parse()?, descriptors))

@@ -4,35 +4,31 @@
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use sapor_linux::daemon::{Status, control};
 
+use super::Node;
 use super::namespace::Scratch;
-use super::{Node, Task};
 
 /// The name of its directory for the process itself, which gives up privileges.
 const HOME: &str = "/proc/self/cwd";
 const PATIENCE: Duration = Duration::from_secs(20);
 const GLANCE: Duration = Duration::from_millis(20);
 
-/// The process. It ends when this is dropped, or with this process.
+/// The process. It ends when this is dropped, or with the thread that started it.
 pub struct Forwarder {
-    task: Task<()>,
-    /// Its process.
-    pub pid: u32,
+    name: String,
+    process: Child,
     directory: Scratch,
 }
 
-struct Killed(Child);
-
-impl Drop for Killed {
+impl Drop for Forwarder {
     fn drop(&mut self) {
         // It may have ended already.
-        let _ = self.0.kill().and_then(|()| self.0.wait());
+        let _ = self.process.kill().and_then(|()| self.process.wait());
     }
 }
 
@@ -46,7 +42,6 @@ impl Forwarder {
     /// have dotted keys of it, and waits until it is forwarding.
     pub fn start(node: &Node, program: &Path, config: &str) -> Result<Self> {
         let directory = Scratch::new().context("cannot make a temporary directory")?;
-        let [socket, log] = ["control", "log"].map(|name| directory.path().join(name));
         write(&directory.path(), config)?;
         // A bare name is looked for in the path, and any other from here.
         let is_bare = program.parent() == Some(Path::new(""));
@@ -59,34 +54,34 @@ impl Forwarder {
             .env("STATE_DIRECTORY", HOME)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
-            .stderr(std::fs::File::create(&log)?);
-        // SAFETY: between fork and exec, this makes one system call and allocates nothing.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+            .stderr(std::fs::File::create(directory.path().join("log"))?);
+        let namespace = node.namespace.clone();
+        let enter = move || {
+            set_parent_process_death_signal(Some(Signal::KILL))?;
+            namespace.enter()
+        };
+        // SAFETY: between fork and exec, this makes two system calls and allocates nothing.
+        unsafe { command.pre_exec(enter) };
         let name = program.display().to_string();
-        let (tell_pid, pid) = mpsc::channel();
-        // That signal comes when the spawning thread ends, so the thread stays.
-        let task = node.namespace.spawn(move |stopped| {
-            let mut child = Killed(command.spawn().with_context(|| format!("cannot run {name}"))?);
-            tell_pid.send(child.0.id())?;
-            while !stopped() {
-                ensure!(
-                    child.0.try_wait()?.is_none(),
-                    "{name} ended: {}",
-                    std::fs::read_to_string(&log)?.trim()
-                );
-                std::thread::sleep(5 * GLANCE);
-            }
-            Ok(())
-        });
+        let process = command.spawn().with_context(|| format!("cannot run {name}"))?;
+        let mut forwarder = Self { name, process, directory };
         let start = Instant::now();
-        while !socket.exists() {
-            if task.is_finished() || start.elapsed() > PATIENCE {
-                task.stop()?;
-                bail!("the forwarder did not start");
-            }
+        while !forwarder.client().0.exists() {
+            forwarder.ensure_running()?;
+            ensure!(start.elapsed() < PATIENCE, "the forwarder did not start");
             std::thread::sleep(GLANCE);
         }
-        Ok(Self { task, pid: pid.recv()?, directory })
+        Ok(forwarder)
+    }
+
+    fn ensure_running(&mut self) -> Result<()> {
+        let log = || std::fs::read_to_string(self.directory.path().join("log"));
+        ensure!(self.process.try_wait()?.is_none(), "{} ended: {}", self.name, log()?.trim());
+        Ok(())
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id()
     }
 
     /// Has it change over to another such configuration.
@@ -101,8 +96,8 @@ impl Forwarder {
     }
 
     /// Ends it, and gives its last status.
-    pub fn stop(self) -> Result<Status> {
+    pub fn stop(mut self) -> Result<Status> {
         let status = self.client().status();
-        self.task.stop().and(status)
+        self.ensure_running().and(status)
     }
 }

@@ -13,9 +13,8 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sapor_core::units::Rate;
 use sapor_core::wire::{Family, Flow};
-use sapor_linux::io::sys;
 use sapor_plan::workload::{GRACE, Transport};
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
@@ -164,13 +163,18 @@ impl Client {
         now
     }
 
+    fn open(&self, number: usize, socket: usize) -> Result<Socket> {
+        let PlannedFlow { transport, family, .. } = self.schedule[number];
+        message::bind(transport, (self.source)(number, socket, family), None)
+            .context("the lab's client cannot open a socket")
+    }
+
     async fn open_flows(self: Arc<Self>) -> Result<()> {
         let mut flows = JoinSet::new();
         for (number, flow) in self.schedule.iter().enumerate() {
             self.wait_and_note_lateness(flow.start).await;
             while flows.try_join_next().is_some() {}
-            let socket = open(flow.transport, (self.source)(number, number, flow.family))
-                .context("the lab's client cannot open a socket")?;
+            let socket = self.open(number, number)?;
             flows.spawn(self.clone().play(number, socket));
         }
         while flows.join_next().await.is_some() {}
@@ -195,8 +199,7 @@ impl Client {
             }
             ensure!(flow.reconnects, "the connection has ended");
             let socket = self.sockets.fetch_add(1, Ordering::Relaxed);
-            stream =
-                connect(open(flow.transport, (self.source)(number, socket, flow.family))?).await?;
+            stream = connect(self.open(number, socket)?).await?;
         }
         Ok(stream)
     }
@@ -222,6 +225,8 @@ impl Client {
             let _open = taken.inspect_err(|_| _ = self.sent.lock().broken.insert(number))?;
             wait_until((Instant::now() + flow.linger).min(self.began + self.length)).await;
         } else {
+            // Replies are counted on the wire, not read.
+            socket.set_recv_buffer_size(0)?;
             socket.connect(&flow.server().into())?;
             let send = |bytes: &[u8]| {
                 self.sent.lock().datagrams += u64::from(socket.send(bytes).is_ok());
@@ -240,20 +245,4 @@ impl Client {
         self.sent.lock().completed += 1;
         Ok(())
     }
-}
-
-fn open(transport: Transport, source: SocketAddr) -> Result<Socket> {
-    let kind = if transport == Transport::Tcp { Type::STREAM } else { Type::DGRAM };
-    let socket = Socket::new(Domain::for_address(source), kind.nonblocking(), None)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&source.into())?;
-    if transport == Transport::Tcp {
-        message::tune_tcp(&socket)?;
-    } else {
-        // A datagram counts against its socket until the core that receives it has had time for it.
-        sys::enlarge_buffers(&socket, 4 << 20)?;
-        // Replies are counted on the wire, not read.
-        socket.set_recv_buffer_size(0)?;
-    }
-    Ok(socket)
 }

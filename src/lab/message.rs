@@ -2,14 +2,15 @@
 //! it wants, so the server needs no schedule. Each end has one thread for all its sockets.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytemuck::{Pod, Zeroable};
 use sapor_core::units::Rate;
 use sapor_linux::io::sys;
-use sapor_plan::workload::{SEGMENT, SERVER, datagram, port};
-use socket2::{SockRef, Socket};
+use sapor_plan::workload::{SEGMENT, SERVER, Transport, datagram, port};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -103,10 +104,22 @@ pub(super) async fn discard(stream: &mut TcpStream, bytes: u64) -> io::Result<()
     Ok(())
 }
 
-/// CUBIC whatever the machine's default, so that figures compare.
-pub(super) fn tune_tcp(socket: &Socket) -> Result<()> {
-    socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_congestion(b"cubic").context("cannot choose CUBIC")
+/// A socket at an address, and perhaps only on one interface.
+pub(super) fn bind(transport: Transport, at: SocketAddr, device: Option<&str>) -> Result<Socket> {
+    let kind = if transport == Transport::Tcp { Type::STREAM } else { Type::DGRAM };
+    let socket = Socket::new(Domain::for_address(at), kind.nonblocking(), None)?;
+    if transport == Transport::Tcp {
+        socket.set_tcp_nodelay(true)?;
+        // CUBIC whatever the machine's default, so that figures compare.
+        socket.set_tcp_congestion(b"cubic").context("cannot choose CUBIC")?;
+    } else {
+        // A datagram counts against its socket until the core that receives it has had time for it.
+        sys::enlarge_buffers(&socket, 4 << 20)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.bind_device(device.map(str::as_bytes))?;
+    socket.bind(&at.into())?;
+    Ok(socket)
 }
 
 /// Unlike tokio's timer, this does not wait for the next millisecond if the time has come.

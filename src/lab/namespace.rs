@@ -4,17 +4,16 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow, ensure};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags};
 use sapor_linux::host::system::{self, CapabilitySet};
-use sapor_linux::io::sys;
 
 /// A network namespace.
 #[derive(Clone)]
@@ -69,23 +68,12 @@ pub(super) struct Scratch(OwnedFd);
 
 impl Scratch {
     pub fn new() -> io::Result<Self> {
-        // From `linux/mount.h`.
-        const CLOSE_ON_EXEC: libc::c_long = 1;
-        const CREATE: libc::c_long = 6;
-        const NONE: libc::c_long = 0;
-        let checked = |result: libc::c_long| sys::checked(result as _);
-        let scratch = aside(|| {
+        let scratch = aside(|| -> io::Result<Self> {
             // The root of a user namespace may make mounts only in a namespace of its own.
             unshare(UnshareFlags::NEWNS)?;
-            // SAFETY: the only address is of a string that ends, and each descriptor has just been opened.
-            unsafe {
-                let own = |result| checked(result).map(|file| OwnedFd::from_raw_fd(file as i32));
-                let opened =
-                    own(libc::syscall(libc::SYS_fsopen, c"tmpfs".as_ptr(), CLOSE_ON_EXEC))?;
-                let system = libc::c_long::from(opened.as_raw_fd());
-                checked(libc::syscall(libc::SYS_fsconfig, system, CREATE, NONE, NONE, NONE))?;
-                own(libc::syscall(libc::SYS_fsmount, system, CLOSE_ON_EXEC, NONE)).map(Self)
-            }
+            let tmpfs = fsopen("tmpfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
+            fsconfig_create(&tmpfs)?;
+            Ok(Self(fsmount(&tmpfs, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?))
         })?;
         fs::set_permissions(scratch.path(), PermissionsExt::from_mode(0o700)).map(|()| scratch)
     }
@@ -110,7 +98,7 @@ impl Namespace {
         File::open(path).map(|file| Self(Arc::new(file)))
     }
 
-    fn enter(&self) -> io::Result<()> {
+    pub(super) fn enter(&self) -> io::Result<()> {
         Ok(rustix::thread::move_into_link_name_space(
             self.as_fd(),
             Some(LinkNameSpaceType::Network),
@@ -128,13 +116,13 @@ impl Namespace {
         work: impl FnOnce(&dyn Fn() -> bool) -> Result<T> + Send + 'static,
     ) -> Task<T> {
         let namespace = self.clone();
-        let stop = Arc::new(AtomicBool::new(false));
-        let stopped = stop.clone();
+        let wanted = Arc::new(());
+        let watched = Arc::downgrade(&wanted);
         let thread = std::thread::spawn(move || {
             namespace.enter()?;
-            work(&|| stopped.load(Relaxed))
+            work(&|| watched.strong_count() == 0)
         });
-        Task { stop, thread: Some(thread) }
+        Task { wanted: Some(wanted), thread }
     }
 }
 
@@ -146,31 +134,25 @@ impl AsFd for Namespace {
 
 /// Work going on in a namespace. Dropping this tells it to stop.
 pub struct Task<T> {
-    stop: Arc<AtomicBool>,
-    thread: Option<JoinHandle<Result<T>>>,
+    /// The work goes on while this lives.
+    wanted: Option<Arc<()>>,
+    thread: JoinHandle<Result<T>>,
 }
 
 impl<T> Task<T> {
     /// Whether the work has ended.
     pub fn is_finished(&self) -> bool {
-        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+        self.thread.is_finished()
     }
 
     /// Waits for the work to end by itself.
-    pub fn join(mut self) -> Result<T> {
-        let outcome = self.thread.take().and_then(|thread| thread.join().ok());
-        outcome.unwrap_or_else(|| Err(anyhow!("a thread of the lab panicked")))
+    pub fn join(self) -> Result<T> {
+        self.thread.join().unwrap_or_else(|_| Err(anyhow!("a thread of the lab panicked")))
     }
 
     /// Tells the work to stop, and waits for it.
-    pub fn stop(self) -> Result<T> {
-        self.stop.store(true, Relaxed);
+    pub fn stop(mut self) -> Result<T> {
+        self.wanted = None;
         self.join()
-    }
-}
-
-impl<T> Drop for Task<T> {
-    fn drop(&mut self) {
-        self.stop.store(true, Relaxed);
     }
 }

@@ -30,7 +30,7 @@ fn link(kind: u16, name: &str, flags: i32) -> Request {
     Request::new(kind, header.as_flattened()).with([text(libc::IFLA_IFNAME, name)])
 }
 
-/// A request for a route of one of the `RTN_*` kinds, in the main table.
+/// A request for a new route of one of the `RTN_*` kinds, in the main table.
 fn route(to: IpNet, kind: u8) -> Request {
     let header = [
         [family_code(Family::of(to.addr())), to.prefix_len(), 0, 0],
@@ -39,6 +39,7 @@ fn route(to: IpNet, kind: u8) -> Request {
     ];
     Request::new(libc::RTM_NEWROUTE, header.as_flattened())
         .with([netlink::address(libc::RTA_DST, to.network())])
+        .flags(CREATE)
 }
 
 impl Node {
@@ -74,6 +75,10 @@ impl Node {
         })
     }
 
+    fn change(&self, request: Request, purpose: &str) -> Result<()> {
+        self.netlink.change(request).with_context(|| format!("cannot {purpose}"))
+    }
+
     fn interfaces(&self) -> Result<Vec<Interface>> {
         Ok(Interface::read_all(&self.netlink)?)
     }
@@ -94,27 +99,24 @@ impl Node {
         let data = nest(libc::IFLA_INFO_DATA, &[attribute(VETH_INFO_PEER, &far.concat())]);
         let veth = nest(libc::IFLA_LINKINFO, &[text(libc::IFLA_INFO_KIND, "veth"), data]);
         let request = link(libc::RTM_NEWLINK, name, 0).with(queues).with([veth]);
-        self.netlink.change(request.flags(CREATE)).context("cannot make a veth pair")?;
+        self.change(request.flags(CREATE), "make a veth pair")?;
         self.raise(name)?;
         peer.raise(peer_name)
     }
 
     fn raise(&self, name: &str) -> Result<()> {
-        let request = link(libc::RTM_SETLINK, name, libc::IFF_UP);
-        self.netlink.change(request).with_context(|| format!("cannot bring {name} up"))
+        self.change(link(libc::RTM_SETLINK, name, libc::IFF_UP), &format!("bring {name} up"))
     }
 
     /// Has TCP hand an interface one segment at a time, and no super-packets.
     pub fn send_single_segments(&self, name: &str) -> Result<()> {
-        self.netlink
-            .change(link(libc::RTM_SETLINK, name, 0).with([ne32(libc::IFLA_GSO_MAX_SEGS, 1)]))
-            .with_context(|| format!("cannot turn off segmentation offload on {name}"))
+        let request = link(libc::RTM_SETLINK, name, 0).with([ne32(libc::IFLA_GSO_MAX_SEGS, 1)]);
+        self.change(request, &format!("turn off segmentation offload on {name}"))
     }
 
     pub fn set_mac(&self, name: &str, mac: Mac) -> Result<()> {
-        self.netlink
-            .change(link(libc::RTM_SETLINK, name, 0).with([attribute(libc::IFLA_ADDRESS, &mac)]))
-            .with_context(|| format!("cannot set the Ethernet address of {name}"))
+        let request = link(libc::RTM_SETLINK, name, 0).with([attribute(libc::IFLA_ADDRESS, &mac)]);
+        self.change(request, &format!("set the Ethernet address of {name}"))
     }
 
     /// Gives an interface an address.
@@ -125,42 +127,26 @@ impl Node {
         let header = [start, self.interface(interface)?.index.to_ne_bytes()];
         let own = netlink::address(libc::IFA_LOCAL, address.addr());
         let request = Request::new(libc::RTM_NEWADDR, header.as_flattened()).with([own]);
-        self.netlink.change(request.flags(CREATE)).with_context(|| format!("cannot add {address}"))
+        self.change(request.flags(CREATE), &format!("add {address}"))
     }
 
-    /// Makes a neighbour known, as if it had been heard from a while ago.
-    pub fn add_neighbour(&self, interface: &str, address: IpAddr, mac: Mac) -> Result<()> {
-        self.set_neighbour(interface, address, mac, libc::NUD_STALE)
-    }
-
-    /// Makes a neighbour known for good.
-    pub fn fix_neighbour(&self, interface: &str, address: IpAddr, mac: Mac) -> Result<()> {
-        self.set_neighbour(interface, address, mac, libc::NUD_PERMANENT)
-    }
-
-    fn set_neighbour(&self, interface: &str, address: IpAddr, mac: Mac, state: u16) -> Result<()> {
-        let entry = (self.interface(interface)?.index, address);
+    /// Makes a neighbour known, in one of the `NUD_*` states.
+    pub fn add_neighbour(&self, interface: &str, peer: IpAddr, mac: Mac, state: u16) -> Result<()> {
+        let entry = (self.interface(interface)?.index, peer);
         let request = Neighbours::request(libc::RTM_NEWNEIGH, entry, state, 0)
             .with([attribute(libc::NDA_LLADDR, &mac)]);
-        self.netlink
-            .change(request.flags(NLM_F_CREATE | NLM_F_REPLACE))
-            .with_context(|| format!("cannot add the neighbour {address}"))
+        self.change(request.flags(NLM_F_CREATE | NLM_F_REPLACE), &format!("add neighbour {peer}"))
     }
 
     /// Adds a route. Of two alike, the one with the lower metric is used.
     pub fn add_route(&self, to: IpNet, via: IpAddr, metric: u32) -> Result<()> {
-        let request = route(to, libc::RTN_UNICAST)
-            .with([netlink::address(libc::RTA_GATEWAY, via), ne32(libc::RTA_PRIORITY, metric)]);
-        self.netlink
-            .change(request.flags(CREATE))
-            .with_context(|| format!("cannot route {to} via {via}"))
+        let way = [netlink::address(libc::RTA_GATEWAY, via), ne32(libc::RTA_PRIORITY, metric)];
+        self.change(route(to, libc::RTN_UNICAST).with(way), &format!("route {to} via {via}"))
     }
 
     /// Drops what is for a prefix, in silence.
     pub fn add_blackhole(&self, to: IpNet) -> Result<()> {
-        self.netlink
-            .change(route(to, libc::RTN_BLACKHOLE).flags(CREATE))
-            .with_context(|| format!("cannot add a blackhole for {to}"))
+        self.change(route(to, libc::RTN_BLACKHOLE), &format!("add a blackhole for {to}"))
     }
 
     /// Waits until every veth can carry traffic.

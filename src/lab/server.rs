@@ -12,8 +12,8 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use sapor_core::wire::Family;
-use sapor_linux::io::sys;
-use socket2::{Domain, SockRef, Socket, Type};
+use sapor_plan::workload::Transport;
+use socket2::{SockRef, Socket};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::task::JoinSet;
@@ -55,21 +55,12 @@ fn bind_all(ports: &BTreeSet<u16>) -> Result<Vec<(u32, Socket, Socket)>> {
     for (link, device) in (0..).zip(LINKS) {
         let ends = |&port| Family::BOTH.map(|family| SocketAddr::new(server_address(family), port));
         for address in ports.iter().flat_map(ends) {
-            let tcp = bind(address, Type::STREAM, device)?;
-            message::tune_tcp(&tcp)?;
+            let tcp = message::bind(Transport::Tcp, address, Some(device))?;
             tcp.listen(4096)?;
-            let udp = bind(address, Type::DGRAM, device)?;
-            sys::enlarge_buffers(&udp, 4 << 20)?;
-            sockets.push((link, tcp, udp));
+            sockets.push((link, tcp, message::bind(Transport::Udp, address, Some(device))?));
         }
     }
     Ok(sockets)
-}
-
-fn bind(address: SocketAddr, kind: Type, device: &str) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
-    socket.bind_device(Some(device.as_bytes()))?;
-    socket.bind(&address.into()).map(|()| socket)
 }
 
 async fn accept(listener: TcpListener, requests: Arc<Mutex<Requests>>) -> io::Result<()> {

@@ -74,16 +74,11 @@ pub(super) fn is_forwarders(own: IpAddr) -> bool {
 impl Lab {
     /// Builds the lab in new namespaces that end with this process.
     pub fn private() -> Result<Self> {
-        Self::build(|_| Ok(Namespace::new()?))
+        Self::build(|_| Ok(Namespace::new()?), veth)
     }
 
     /// Builds the lab in the empty namespaces that `namespace` gives for each node's name.
-    pub fn build(namespace: impl Fn(&str) -> Result<Namespace>) -> Result<Self> {
-        Self::build_with(namespace, veth)
-    }
-
-    /// The same, with other wires.
-    pub fn build_with(namespace: impl Fn(&str) -> Result<Namespace>, cable: Cable) -> Result<Self> {
+    pub fn build(namespace: impl Fn(&str) -> Result<Namespace>, cable: Cable) -> Result<Self> {
         let node = |name: &str, forwards: bool| Node::new(namespace(name)?, forwards);
         let lab = Self {
             client: node("client", false)?,
@@ -138,7 +133,8 @@ impl Lab {
                 // Linux lets new packets overtake those that waited for a neighbour, and the
                 // forwarder would be blamed. So it alone has neighbours to find.
                 if !std::ptr::eq(node, &self.forwarder) {
-                    node.add_neighbour(name, address(family, network, 3 - host).addr(), mac)?;
+                    let peer = address(family, network, 3 - host).addr();
+                    node.add_neighbour(name, peer, mac, libc::NUD_STALE)?;
                 }
             }
         }

@@ -165,7 +165,7 @@ fn a_lan_that_is_a_bridge_is_routed_and_still_switched() {
         0 => veth(0, [(node, &beneath(name)), far]).map(|()| stack(node, name, "bridge")),
         _ => veth(network, ends),
     };
-    rig.lab = Lab::build_with(|_| Ok(Namespace::new()?), bridged).unwrap();
+    rig.lab = Lab::build(|_| Ok(Namespace::new()?), bridged).unwrap();
     let neighbour = Node::new(Namespace::new().unwrap(), false).unwrap();
     rig.lab.forwarder.connect("second", &neighbour, "eth0", 1).unwrap();
     run(&rig.lab.forwarder, "ip link set second master lan0");

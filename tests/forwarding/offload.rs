@@ -442,7 +442,7 @@ fn xdp_sends_a_flow_itself_only_while_the_egress_can_take_it_and_has_no_qdisc() 
     let one_queue = |_, [(node, name), (peer, far)]: [(&sapor_lab::Node, &str); 2]| {
         node.connect(name, peer, far, 1)
     };
-    rig.lab = Lab::build_with(|_| Ok(Namespace::new()?), one_queue).unwrap();
+    rig.lab = Lab::build(|_| Ok(Namespace::new()?), one_queue).unwrap();
     run(&rig.lab.client, "ethtool -K eth0 tx off");
     run(&rig.lab.links[0], "ethtool -K near gro on");
     rig.configure("xdp_offload", 1, "idle = '1m'", &[""]);

@@ -15,7 +15,7 @@ pub fn kind() -> String {
 }
 
 pub fn lab() -> Result<Lab> {
-    Lab::build_with(|_| Ok(Namespace::new()?), cable)
+    Lab::build(|_| Ok(Namespace::new()?), cable)
 }
 
 fn cable(network: u8, ends @ [(node, name), far]: [(&Node, &str); 2]) -> Result<()> {

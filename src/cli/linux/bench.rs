@@ -8,7 +8,7 @@ use sapor_core::config::{Io, Policy};
 use sapor_core::wire::Family;
 use sapor_lab::bench::generator::{HEAD, LONGEST};
 use sapor_lab::bench::job::Flows;
-use sapor_lab::bench::{self, BackEnd, Figures, Point, Request, Row};
+use sapor_lab::bench::{self, BackEnd, Figures, Point, Row, scatter};
 use serde_json::json;
 
 use super::output::{Answers, Chart, Output, with_interval};
@@ -26,10 +26,10 @@ pub struct Arguments {
     #[arg(long, default_value = "64", value_name = "BYTES", value_delimiter = ',', value_parser = sizes)]
     size: Vec<Sizes>,
     /// The flows that the packets are spread over, up to 6e6 *
-    #[arg(long, default_value = "80000", value_name = "N", value_parser = flows)]
+    #[arg(long, default_value = "80000", value_name = "N", value_parser = whole_within(1.0, MOST_FLOWS))]
     flows: Sweep,
     /// Forwarding threads, each with a core *
-    #[arg(long, default_value = "1", value_name = "N", value_parser = workers)]
+    #[arg(long, default_value = "1", value_name = "N", value_parser = whole_within(1.0, 64.0))]
     workers: Sweep,
     /// The share of the flows that the default link has no tokens for *
     #[arg(long, default_value = "0", value_name = "SHARE", value_parser = overflow)]
@@ -63,23 +63,17 @@ fn sizes(text: &str) -> Result<Sizes> {
     if text.eq_ignore_ascii_case("imix") {
         return Ok(Sizes(vec![IMIX.to_vec()]));
     }
-    let sweep = whole_within(text, HEAD as f64, LONGEST as f64)?;
+    let sweep = whole_within(HEAD as f64, LONGEST as f64)(text)?;
     Ok(Sizes(sweep.values.iter().map(|&bytes| vec![bytes as usize]).collect()))
 }
 
-fn flows(text: &str) -> Result<Sweep> {
-    whole_within(text, 1.0, MOST_FLOWS)
-}
-
-fn workers(text: &str) -> Result<Sweep> {
-    whole_within(text, 1.0, 64.0)
-}
-
-fn whole_within(text: &str, least: f64, most: f64) -> Result<Sweep> {
-    let sweep = whole_sweep(text)?;
-    let is_within = sweep.values.iter().all(|value| (least..=most).contains(value));
-    ensure!(is_within, "it must be from {least} to the limit of {most}");
-    Ok(sweep)
+fn whole_within(least: f64, most: f64) -> impl Fn(&str) -> Result<Sweep> + Clone {
+    move |text| {
+        let sweep = whole_sweep(text)?;
+        let is_within = sweep.values.iter().all(|value| (least..=most).contains(value));
+        ensure!(is_within, "it must be from {least} to the limit of {most}");
+        Ok(sweep)
+    }
 }
 
 fn overflow(text: &str) -> Result<Sweep> {
@@ -90,7 +84,7 @@ fn overflow(text: &str) -> Result<Sweep> {
 
 impl Arguments {
     fn back_ends(&self) -> Vec<BackEnd> {
-        let usual = [BackEnd::can_offload()];
+        let usual = [scatter::is_possible()];
         let offloads = if self.offload.is_empty() { &usual[..] } else { &self.offload };
         let mut all = Vec::new();
         for &io in &self.io {
@@ -124,16 +118,19 @@ impl Arguments {
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let (back_ends, points) = (&arguments.back_ends(), &arguments.points()?);
     arguments.output.check(points.len() > 1)?;
-    let is_scattered = BackEnd::can_offload();
-    let program = &std::env::current_exe()?;
-    let found = bench::compare(&Request { program, back_ends, points, rounds: arguments.rounds })?;
+    let is_scattered = scatter::is_possible();
+    let found = bench::compare(back_ends, points, arguments.rounds)?;
 
     let mut answers = Answers::default();
     for (point, rows) in points.iter().zip(&found) {
         let inputs = inputs(point);
-        for Row { name, back_end, figures, linux } in rows {
+        let mut linux = None;
+        for Row { name, back_end, figures } in rows {
             answers.sheet.push_named(&inputs, ("forwarder", name), &results(figures));
-            let Some(back_end) = back_end else { continue };
+            let Some(back_end) = back_end else {
+                linux = Some(figures);
+                continue;
+            };
             answers.json.push(json!({
                 "size": inputs[0].1,
                 "imix": point.sizes == IMIX,

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use sapor_lab::{Lab, Namespace};
+use sapor_lab::{Lab, Namespace, veth};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -16,5 +16,5 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let path = Path::new("/run/netns").join(format!("{}-{node}", arguments.prefix));
         Namespace::open(&path).with_context(|| format!("cannot open {}", path.display()))
     };
-    Lab::build(open).map(drop)
+    Lab::build(open, veth).map(drop)
 }

@@ -1,7 +1,5 @@
 //! `sapor bench`: sapor's back ends beside Linux's routing, at each point of a sweep.
 
-use std::path::Path;
-
 use anyhow::{Result, ensure};
 use sapor_core::config::{Io, Policy};
 use sapor_linux::host::system;
@@ -25,14 +23,6 @@ const INTRODUCTION: f64 = 15e-6;
 const PROCESS: u64 = 64 << 20;
 const FLOW: u64 = 200;
 
-/// Every back end is measured at every point.
-pub struct Request<'a> {
-    pub program: &'a Path,
-    pub back_ends: &'a [BackEnd],
-    pub points: &'a [Point],
-    pub rounds: u16,
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub struct BackEnd {
     pub io: Io,
@@ -52,8 +42,6 @@ pub struct Row {
     /// Unless it is Linux.
     pub back_end: Option<BackEnd>,
     pub figures: Figures,
-    /// Those of Linux in the same kind of loop.
-    pub linux: Figures,
 }
 
 /// `docs/reference/commands.md` describes each field.
@@ -80,11 +68,6 @@ struct Turns {
 }
 
 impl BackEnd {
-    /// Whether this process may offload, and scatter packets among flows.
-    pub fn can_offload() -> bool {
-        scatter::is_possible()
-    }
-
     /// Such as `xdp`, or `packet+offload/hash`.
     fn name(&self) -> String {
         let offload = if self.offload { "+offload" } else { "" };
@@ -95,55 +78,52 @@ impl BackEnd {
     }
 }
 
-impl Request<'_> {
-    fn check(&self) -> Result<()> {
-        let has = |io| self.back_ends.iter().any(|back_end| back_end.io == io);
-        let needs_bpf = has(Io::Xdp) || self.back_ends.iter().any(|back_end| back_end.offload);
+fn check(back_ends: &[BackEnd], points: &[Point], rounds: u16) -> Result<()> {
+    let has = |io| back_ends.iter().any(|back_end| back_end.io == io);
+    let needs_bpf = has(Io::Xdp) || back_ends.iter().any(|back_end| back_end.offload);
+    ensure!(
+        !needs_bpf || scatter::is_possible(),
+        "--io xdp and --offload need Linux 6.6 and root, to load BPF; use sudo, or leave them out"
+    );
+    let (cores, room) = (cores::allowed()?.len(), conntrack_room());
+    let sapors = back_ends.len();
+    let linuxes = if has(Io::Xdp) { 2.0 } else { 1.0 };
+    let mut seconds = 0.0;
+    for Point { flows: Flows { count, workers, .. }, .. } in points {
+        ensure!(*workers <= cores, "each worker needs a core, and the limit here is {cores}");
         ensure!(
-            !needs_bpf || BackEnd::can_offload(),
-            "--io xdp and --offload need Linux 6.6 and root, to load BPF; use sudo, or leave them out"
+            !has(Io::Kernel) || *count <= room,
+            "with --io kernel the limit is {room} flows, three quarters of nf_conntrack_max"
         );
-        let (cores, room) = (cores::allowed()?.len(), conntrack_room());
-        let sapors = self.back_ends.len();
-        let linuxes = if has(Io::Xdp) { 2.0 } else { 1.0 };
-        let mut seconds = 0.0;
-        for Point { flows: Flows { count, workers, .. }, .. } in self.points {
-            ensure!(*workers <= cores, "each worker needs a core, and the limit here is {cores}");
-            ensure!(
-                !has(Io::Kernel) || *count <= room,
-                "with --io kernel the limit is {room} flows, three quarters of nf_conntrack_max"
-            );
-            ensure!(
-                sapors as u64 * (PROCESS + FLOW * u64::from(*count)) < system::memory() / 2,
-                "{count} flows would pass the limit of half this machine's memory"
-            );
-            let turns = TURN * f64::from(self.rounds + 1);
-            seconds += linuxes * turns + sapors as f64 * (turns + INTRODUCTION * f64::from(*count));
-        }
-        let minutes = (seconds / 60.0).ceil();
         ensure!(
-            minutes <= LONGEST,
-            "that would take about {minutes} minutes, and the limit is {LONGEST}; sweep less, or give fewer --rounds"
+            sapors as u64 * (PROCESS + FLOW * u64::from(*count)) < system::memory() / 2,
+            "{count} flows would pass the limit of half this machine's memory"
         );
-        gain_privileges("bench", "packet")
+        let turns = TURN * f64::from(rounds + 1);
+        seconds += linuxes * turns + sapors as f64 * (turns + INTRODUCTION * f64::from(*count));
     }
+    let minutes = (seconds / 60.0).ceil();
+    ensure!(
+        minutes <= LONGEST,
+        "that would take about {minutes} minutes, and the limit is {LONGEST}; sweep less, or give fewer --rounds"
+    );
+    gain_privileges("bench", "packet")
 }
 
-/// The rows of each point. Call it before starting any thread.
-pub fn compare(request: &Request<'_>) -> Result<Vec<Vec<Row>>> {
-    request.check()?;
-    let Request { program, back_ends, points, rounds } = *request;
+/// Measures every back end at every point, and gives the rows of each point. Each kind of loop has its Linux, and
+/// then its sapors. Call it before starting any thread.
+pub fn compare(back_ends: &[BackEnd], points: &[Point], rounds: u16) -> Result<Vec<Vec<Row>>> {
+    check(back_ends, points, rounds)?;
+    let program = std::env::current_exe()?;
     let sapor = |&back_end: &BackEnd| {
         let BackEnd { io, offload, policy } = back_end;
-        (Contender::sapor(&back_end.name(), program, io, offload, policy), Some(back_end))
+        (Contender::sapor(&back_end.name(), &program, io, offload, policy), Some(back_end))
     };
-    // Each kind of loop has its Linux, and then its sapors.
-    let (mut rows, mut references) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
     for linux in [Contender::linux(), Contender::linux_long()] {
         let mut sapors: Vec<_> = back_ends.iter().map(sapor).collect();
         sapors.retain(|(sapor, _)| sapor.needs_long_loop() == linux.needs_long_loop());
         if !sapors.is_empty() {
-            references.resize(rows.len() + 1 + sapors.len(), rows.len());
             rows.push((linux, None));
             rows.extend(sapors);
         }
@@ -159,13 +139,9 @@ pub fn compare(request: &Request<'_>) -> Result<Vec<Vec<Row>>> {
             })
         })?;
         let row = |at: usize| {
-            let linux = &all[references[at]];
-            Row {
-                name: contenders[at].name.clone(),
-                back_end: back_ends[at],
-                figures: all[at].figures(linux, flows),
-                linux: linux.figures(linux, flows),
-            }
+            let linux = back_ends[..=at].iter().rposition(Option::is_none).unwrap_or(0);
+            let figures = all[at].figures(&all[linux], flows);
+            Row { name: contenders[at].name.clone(), back_end: back_ends[at], figures }
         };
         Ok((0..all.len()).map(row).collect())
     };

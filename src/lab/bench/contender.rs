@@ -125,7 +125,7 @@ impl Contender {
                 node.set(&[("netfilter/nf_conntrack_udp_timeout", &job.idle().to_string())])?;
             }
             let control = Some(forwarder.client());
-            Ok(Running { control, ..Running::new(Some(forwarder.pid), forwarder) })
+            Ok(Running { control, ..Running::new(Some(forwarder.pid()), forwarder) })
         })
     }
 }

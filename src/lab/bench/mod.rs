@@ -12,8 +12,8 @@ pub mod job;
 mod latency;
 pub mod rate;
 pub mod rig;
-mod scatter;
+pub mod scatter;
 
 pub use circuit::Loop;
-pub use compare::{BackEnd, Figures, Point, Request, Row, compare};
+pub use compare::{BackEnd, Figures, Point, Row, compare};
 pub use contender::{Contender, Quirk, Running, conntrack_room};

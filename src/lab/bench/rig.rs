@@ -60,7 +60,8 @@ pub fn join(
 ) -> Result<()> {
     node.set_mac(interface, own.1)?;
     node.add_address(interface, address(family, network, own.0))?;
-    node.fix_neighbour(interface, address(family, network, other.0).addr(), other.1)
+    let neighbour = address(family, network, other.0).addr();
+    node.add_neighbour(interface, neighbour, other.1, libc::NUD_PERMANENT)
 }
 
 impl<W: Wiring> Rig<W> {

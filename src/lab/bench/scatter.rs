@@ -20,7 +20,7 @@ const PLAIN_WIRE: &str = "table netdev wire {
     chain spare { type filter hook egress device spare priority 0; fwd to out; }
 }";
 
-/// Whether this process can have packets scattered.
+/// Whether this process can have packets scattered, which is when it can offload too.
 pub fn is_possible() -> bool {
     system::may_load_bpf() && !bpf::lacks_ingress_hook()
 }

@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::Policy;
-use sapor_plan::progress::Progress;
 use sapor_plan::report::{Plot, Series, Values, or_dash};
 use sapor_plan::sim::{self, Estimate, Length, Outcome, REPLICATIONS, Scenario, Settings};
 use serde_json::json;
 
+use super::case::Case;
+use super::case::Tolerance::{Absolute, Strict};
 use super::ideal;
-use super::report::{PolicyReport, Report};
+use super::report::Report;
 use super::setup::{self, PolicyUnderTest};
 use super::strain::Strain;
 use super::wire::{self, Request};
-use crate::gain_privileges;
 use crate::load::number_of;
 use crate::run::{Observed, Run};
 
@@ -36,34 +36,28 @@ same flows. Overflow is the share that link1 did not take, once the system had f
 /// Flows keep arriving for `length`. Call it before starting any thread.
 pub fn flows(request: &Request<'_>, length: Duration) -> Result<Report> {
     ensure!((10..=300).contains(&length.as_secs()), "--time must be from 10s to 5m");
-    gain_privileges("verify", request.io)?;
     let chosen = PolicyUnderTest::all().filter(|tested| request.policies.contains(&tested.policy));
     let chosen: Vec<PolicyUnderTest> = chosen.collect();
-    let configs = chosen.iter().map(|tested| tested.config());
     let schedule = setup::schedule(length, request.seed);
-    let progress = Progress::start("sending", Some(length.as_secs()));
-    let start = |_, lab: &_| Run::start(lab, schedule.clone());
-    let played = wire::play(request, configs.clone(), length, &progress, start)?;
-    drop(progress);
+    let start = |lab: &_| Run::start(lab, schedule.clone());
+    let trials: Vec<_> = chosen.iter().map(|tested| (tested.config(), start)).collect();
+    let played = wire::play(request, &trials, length, trials.len())?;
 
     // Each replication is as long as the run on the wire, so their spread is that run's own.
     let simulated_time = Length::Seconds((length - WARM_UP).as_secs_f64() * REPLICATIONS as f64);
-    let scenario = |config: String| {
+    let scenario = |tested: &PolicyUnderTest| {
         let settings = Settings { length: simulated_time, ..Settings::default() };
-        Scenario::new(&config.parse()?, &setup::profile(), None, settings)
+        Scenario::new(&tested.config().parse()?, &setup::profile(), None, settings)
     };
-    let simulated = sim::run(&configs.map(scenario).collect::<Result<Vec<_>>>()?, sim::cores())?;
-    let cases = (chosen.iter().zip(played).zip(simulated)).map(
-        |((&tested, (observed, strain)), simulated)| judge(tested, &observed, strain, &simulated),
-    );
+    let scenarios = chosen.iter().map(scenario).collect::<Result<Vec<_>>>()?;
+    let mut cases = Vec::new();
+    for (at, simulated) in sim::run(&scenarios, sim::cores())?.iter().enumerate() {
+        cases.push(judge(chosen[at], &played[at], simulated));
+    }
     let (flows, seconds, seed) = (schedule.len(), length.as_secs_f64(), request.seed);
     let legend =
         format!("{LEGEND}\nEach policy had {flows} flows over {seconds} s, with seed {seed}.");
-    Ok(Report::new(
-        cases.collect(),
-        json!({ "flows": flows, "seconds": seconds, "seed": seed }),
-        legend,
-    ))
+    Ok(Report::new(cases, json!({ "flows": flows, "seconds": seconds, "seed": seed }), legend))
 }
 
 fn shares(links: &[usize]) -> [f64; 3] {
@@ -74,10 +68,9 @@ fn shares(links: &[usize]) -> [f64; 3] {
 
 fn judge(
     tested: PolicyUnderTest,
-    observed: &Observed,
-    strain: Strain,
+    (observed, strain): &(Observed, Strain),
     simulated: &Outcome,
-) -> PolicyReport {
+) -> Case {
     let Observed { sent, received, .. } = observed;
     // A flow that never arrived is on no link.
     let mut wire = vec![usize::MAX; sent.spans.len()];
@@ -94,7 +87,7 @@ fn judge(
     let model = simulated.model.as_ref();
 
     let shares_cell = |shares: [f64; 3]| shares.map(|share| format!("{share:.3}")).join(" ");
-    let mut report = PolicyReport {
+    let mut case = Case {
         name: tested.name(),
         figures: json!({
             "wire_shares": wire_shares,
@@ -111,18 +104,13 @@ fn judge(
             ("simulated", format!("{mean:.3} ± {ci95:.3}")),
             ("model", or_dash(model.map(|model| format!("{:.3}", model.flow_blocking)))),
         ],
-        strain: strain.notes,
+        strain: strain.clone(),
         plot: Some(plot(&sent.spans, &wire, ideal.as_deref(), mean)),
-        ..PolicyReport::default()
+        ..Case::default()
     };
-    let counts = [
-        (sent.datagrams.abs_diff(received.datagrams()), "packets lost or doubled"),
-        (received.moved() as u64, "flows moved"),
-        (received.reordered() as u64, "flows reordered"),
-    ];
-    for (count, what) in counts.into_iter().filter(|(count, _)| *count > 0) {
-        report.add_fault(format!("{what}: {count}"), strain.has_stalled);
-    }
+    case.expect_no("packets lost or doubled", sent.datagrams.abs_diff(received.datagrams()));
+    case.expect_no("flows moved", received.moved() as u64);
+    case.expect_no("flows reordered", received.reordered() as u64);
     for (link, expected) in ideal_shares.into_iter().flatten().enumerate() {
         // Where lots are drawn, the wire and the ideal system each draw their own.
         let by_lot =
@@ -133,26 +121,21 @@ fn judge(
         let is_kept = tested.policy == Policy::StickyRandom && link > 0;
         let first_lot = if is_kept { 25.0 / wire.len() as f64 } else { 0.0 };
         let what = format!("the share of link{} on the wire", link + 1);
-        let tolerance = IDEAL_TOLERANCE + DEVIATIONS * deviation + first_lot;
-        let ideal = ("the ideal system", expected);
-        report.compare((&what, wire_shares[link]), ideal, tolerance, strain.share);
+        let tolerance = Absolute(IDEAL_TOLERANCE + DEVIATIONS * deviation + first_lot);
+        case.compare([&what, "the ideal system"], [(wire_shares[link], expected)], tolerance);
     }
     let is_adaptive = tested.rule.is_some();
     let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one(REPLICATIONS)
         + if is_adaptive { FLUID_TOLERANCE } else { 0.0 };
-    let overflow = ("overflow on the wire", wire_overflow);
-    report.compare(overflow, ("the simulator", mean), tolerance, strain.share);
+    let names = ["overflow on the wire", "the simulator"];
+    case.compare(names, [(wire_overflow, mean)], Absolute(tolerance));
     if let Some(model) = model {
         let tolerance =
             2.0 * ci95 + if is_adaptive { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
-        report.compare(
-            ("simulated overflow", mean),
-            (model.name, model.flow_blocking),
-            tolerance,
-            0.0,
-        );
+        let names = ["simulated overflow", model.name];
+        case.compare(names, [(mean, model.flow_blocking)], Strict(tolerance));
     }
-    report
+    case
 }
 
 /// The flows that each link has taken as time goes by, and what they should be.

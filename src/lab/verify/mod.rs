@@ -1,6 +1,9 @@
 //! Do real packets, the simulator and the models agree? Each policy runs in a lab of its own, and is judged
 //! by what the receivers saw: of Poisson `flows`, or of a `workload`. `docs/reference/simulation.md` states each check.
+//!
+//! Both are played by `wire`, judged in a `case`, and told in a `report`.
 
+mod case;
 mod flows;
 mod ideal;
 mod report;
@@ -9,7 +12,8 @@ mod strain;
 mod wire;
 mod workload;
 
+pub use case::Verdict;
 pub use flows::flows;
-pub use report::{Report, Verdict};
+pub use report::Report;
 pub use wire::Request;
 pub use workload::workload;

@@ -1,4 +1,4 @@
-//! Verdicts, and their report as JSON, as a table, and as one HTML page that needs no other file.
+//! The report: as JSON, as a table, and as one HTML page that needs no other file.
 
 use std::fmt::{self, Display, Write};
 
@@ -7,21 +7,10 @@ use sapor_plan::report::{Plot, Table};
 use serde::Serialize;
 use serde_json::Value;
 
+use super::case::{Case, Verdict};
+
 const STYLE: &str = "body { font-family: sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em } \
 pre { overflow-x: auto } svg { max-width: 100%; height: auto } .Pass { color: #060 } .Fail { color: #b00 } .Inconclusive { color: #a60 }";
-
-/// The outcome, from best to worst.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Verdict {
-    /// Everything agrees.
-    #[default]
-    Pass,
-    /// Something does not, but a busy machine or chance could explain it.
-    Inconclusive,
-    /// Something does not.
-    Fail,
-}
 
 /// The field names are those of `sapor verify --json`.
 #[derive(Serialize)]
@@ -32,59 +21,17 @@ pub struct Report {
     settings: Value,
     #[serde(skip)]
     legend: String,
-    cases: Vec<PolicyReport>,
-}
-
-/// What was found of one policy.
-#[derive(Default, Serialize)]
-pub(super) struct PolicyReport {
-    pub name: String,
-    pub verdict: Verdict,
-    /// Its figures, as JSON fields and as a table's cells under their titles.
-    #[serde(flatten)]
-    pub figures: Value,
-    #[serde(skip)]
-    pub cells: Vec<(&'static str, String)>,
-    pub faults: Vec<String>,
-    pub strain: Vec<String>,
-    #[serde(skip)]
-    pub plot: Option<Plot>,
-}
-
-impl PolicyReport {
-    pub fn add_fault(&mut self, fault: String, is_explained: bool) {
-        self.faults.push(fault);
-        self.verdict =
-            self.verdict.max(if is_explained { Verdict::Inconclusive } else { Verdict::Fail });
-    }
-
-    /// Finds a fault if a figure is further than `tolerance` from what a `source` expects. A busy machine
-    /// or chance could explain `doubt` more.
-    pub fn compare(
-        &mut self,
-        (what, figure): (&str, f64),
-        (source, expected): (&str, f64),
-        tolerance: f64,
-        doubt: f64,
-    ) {
-        let excess = (figure - expected).abs() - tolerance;
-        if excess > 0.0 {
-            let fault = format!(
-                "{what} is {figure:.4}, and {source} has {expected:.4}, give or take {tolerance:.4}"
-            );
-            self.add_fault(fault, excess <= doubt);
-        }
-    }
+    cases: Vec<Case>,
 }
 
 impl Report {
-    pub(super) fn new(cases: Vec<PolicyReport>, settings: Value, legend: String) -> Self {
+    pub(super) fn new(cases: Vec<Case>, settings: Value, legend: String) -> Self {
         let verdict = cases.iter().map(|case| case.verdict).max().unwrap_or_default();
         Self { verdict, settings, legend, cases }
     }
 
     fn conclusion(&self) -> &'static str {
-        let is_strained = self.cases.iter().any(|case| !case.strain.is_empty());
+        let is_strained = self.cases.iter().any(|case| !case.strain.notes.is_empty());
         match self.verdict {
             Verdict::Pass => "PASS: the wire agrees with the predictions.",
             Verdict::Inconclusive if is_strained => {
@@ -119,7 +66,7 @@ impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut table = Table::default();
         let mut notes = String::new();
-        for PolicyReport { name, verdict, cells, faults, strain, .. } in &self.cases {
+        for Case { name, verdict, cells, faults, strain, .. } in &self.cases {
             let verdict = format!("{verdict:?}").to_lowercase();
             let mut row: Vec<(&str, &dyn Display)> = vec![("policy", name)];
             row.extend(cells.iter().map(|(title, cell)| (*title, cell as &dyn Display)));
@@ -128,7 +75,7 @@ impl Display for Report {
             for fault in faults {
                 writeln!(notes, "{name}: {fault}")?;
             }
-            for evidence in strain {
+            for evidence in &strain.notes {
                 writeln!(notes, "{name}: the machine could not keep up: {evidence}")?;
             }
         }

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::fs;
 use std::time::Duration;
 
+use serde::Serialize;
+
 use super::setup::{GAP, IDLE, MEAN_DURATION};
 use crate::run::Observed;
 
@@ -14,13 +16,17 @@ const HOLDING: Duration = MEAN_DURATION.saturating_add(IDLE);
 /// The tolerances allow for a wait that can misplace this share of the flows.
 const HARMLESS_SHARE: f64 = 0.01;
 
-/// How one run was disturbed.
+/// How a run was disturbed.
+#[derive(Clone, Default, Serialize)]
+#[serde(transparent)]
 pub(super) struct Strain {
-    /// The evidence, in words.
+    /// The evidence, in words, which is all that JSON has of it.
     pub notes: Vec<String>,
     /// Whether packets may have been lost, moved or reordered for it.
+    #[serde(skip)]
     pub has_stalled: bool,
     /// The largest share of the flows that it may have put on another link.
+    #[serde(skip)]
     pub share: f64,
 }
 
@@ -28,11 +34,8 @@ pub(super) struct Strain {
 #[derive(Default)]
 pub(super) struct Wait {
     total: Duration,
-    /// The most between two readings, and the times that this was over [`STALL`].
-    longest: Duration,
-    /// The sums of each reading's wait in seconds, and of its square. Their ratio is the usual length of a wait.
-    sums: [f64; 2],
-    stalls: u32,
+    /// The most between each reading and the next.
+    steps: Vec<Duration>,
 }
 
 /// Measures the wait of a process until `stopped`.
@@ -49,11 +52,7 @@ pub(super) fn watch(pid: u32, stopped: &dyn Fn() -> bool) -> Wait {
             growth.max().unwrap_or_default()
         };
         wait.total = wait.total.max(most_since(&first));
-        let latest = most_since(&last);
-        wait.longest = wait.longest.max(latest);
-        wait.sums[0] += latest.as_secs_f64();
-        wait.sums[1] += latest.as_secs_f64().powi(2);
-        wait.stalls += u32::from(latest > STALL);
+        wait.steps.push(most_since(&last));
         last = now;
     }
     wait
@@ -87,21 +86,33 @@ impl Strain {
         ];
         let mut notes: Vec<String> = breakdowns.into_iter().flatten().collect();
         let mut share: f64 = if notes.is_empty() { 0.0 } else { f64::INFINITY };
-        let has_stalled = !notes.is_empty() || wait.stalls > 0;
+        let stalls = wait.steps.iter().filter(|&&step| step > STALL).count() as u32;
+        let has_stalled = !notes.is_empty() || stalls > 0;
+        let seconds = wait.steps.iter().map(Duration::as_secs_f64);
+        let squares = seconds.clone().map(|step| step * step).sum();
+        let usual_seconds = sapor_plan::model::share(squares, seconds.sum());
         // Waits shift the shares by no more than their part of the run, or than a usual one's part of a holding time.
         // A stall can also end every flow that is under way.
-        let Wait { total, longest, sums: [sum, squares], stalls } = *wait;
-        let disturbed = total
-            .div_duration_f64(length)
-            .min(sapor_plan::model::share(squares, sum) / HOLDING.as_secs_f64())
-            + (HOLDING * stalls).div_duration_f64(length);
+        let disturbed =
+            wait.total.div_duration_f64(length).min(usual_seconds / HOLDING.as_secs_f64())
+                + (HOLDING * stalls).div_duration_f64(length);
         if disturbed > HARMLESS_SHARE || stalls > 0 {
             share = share.max(disturbed);
-            let [total, longest] = [total, longest].map(|wait| wait.as_millis());
+            let total = wait.total.as_millis();
+            let longest = wait.steps.iter().max().map_or(0, Duration::as_millis);
             notes.push(format!(
                 "the forwarder waited {total} ms for a processor, up to {longest} ms at a time"
             ));
         }
         Self { notes, has_stalled, share }
+    }
+
+    /// That of runs whose figures are averaged.
+    pub fn of_all(runs: &[&Self]) -> Self {
+        Self {
+            notes: runs.iter().flat_map(|run| run.notes.clone()).collect(),
+            has_stalled: runs.iter().any(|run| run.has_stalled),
+            share: runs.iter().map(|run| run.share).sum::<f64>() / runs.len() as f64,
+        }
     }
 }

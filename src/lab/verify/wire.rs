@@ -9,7 +9,7 @@ use sapor_plan::progress::Progress;
 
 use super::strain::{self, Strain};
 use crate::run::{Observed, Run, side_by_side};
-use crate::{Forwarder, Lab, Task};
+use crate::{Forwarder, Lab, gain_privileges};
 
 /// What to verify.
 pub struct Request<'a> {
@@ -20,35 +20,43 @@ pub struct Request<'a> {
     pub seed: u64,
 }
 
-/// Runs a forwarder on each configuration. `start` is given its position and its lab, and starts traffic that lasts for `length`.
+/// Plays trials that each last for `length`, so many at once. A trial is a forwarder's configuration, and what starts
+/// its traffic. Call it before starting any thread.
 pub(super) fn play(
     request: &Request<'_>,
-    configs: impl Iterator<Item = String>,
+    trials: &[(String, impl Fn(&Lab) -> Result<Run>)],
     length: Duration,
-    progress: &Progress,
-    start: impl Fn(usize, &Lab) -> Result<Run>,
+    at_once: usize,
 ) -> Result<Vec<(Observed, Strain)>> {
-    // Building a lab holds up every other, so all are built before any is used.
-    let mut labs = Vec::new();
-    let mut forwarders = Vec::new();
-    for config in configs {
-        let lab = Lab::private().context("cannot build the lab")?;
-        let config = format!("forwarder.io = '{}'\n{config}", request.io);
-        forwarders.push(Forwarder::start(&lab.forwarder, request.program, &config)?);
-        labs.push(lab);
+    gain_privileges("verify", request.io)?;
+    let batches = trials.chunks(at_once);
+    let progress = Progress::start("sending", Some(batches.len() as u64 * length.as_secs()));
+    let mut played = Vec::new();
+    for batch in batches {
+        // Building a lab holds up every other, so all are built before any is used.
+        let built = batch.iter().map(|(config, _)| build(request, config));
+        let (labs, forwarders): (Vec<Lab>, Vec<Forwarder>) = built.collect::<Result<_>>()?;
+        let mut watches = Vec::new();
+        let starts = batch.iter().zip(&labs).zip(&forwarders).map(|(((_, start), lab), sapor)| {
+            let pid = sapor.pid();
+            watches.push(
+                lab.forwarder.namespace.spawn(move |stopped| Ok(strain::watch(pid, stopped))),
+            );
+            start(lab)
+        });
+        let all = side_by_side(starts, || progress.advance(1))?;
+        for ((observed, forwarder), watch) in all.into_iter().zip(forwarders).zip(watches) {
+            let overrun = forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
+            let strain = Strain::measure(&observed, overrun, &watch.stop()?, length);
+            played.push((observed, strain));
+        }
     }
-    let mut watches: Vec<Task<_>> = Vec::new();
-    let starts = labs.iter().enumerate().map(|(position, lab)| {
-        let pid = forwarders[position].pid;
-        watches.push(lab.forwarder.namespace.spawn(move |stopped| Ok(strain::watch(pid, stopped))));
-        start(position, lab)
-    });
-    let observed = side_by_side(starts, || progress.advance(1))?;
-    let each = observed.into_iter().zip(forwarders).zip(watches);
-    each.map(|((observed, forwarder), watch)| {
-        let overrun = forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
-        let strain = Strain::measure(&observed, overrun, &watch.stop()?, length);
-        Ok((observed, strain))
-    })
-    .collect()
+    Ok(played)
+}
+
+fn build(request: &Request<'_>, config: &str) -> Result<(Lab, Forwarder)> {
+    let lab = Lab::private().context("cannot build the lab")?;
+    let config = format!("forwarder.io = '{}'\n{config}", request.io);
+    let forwarder = Forwarder::start(&lab.forwarder, request.program, &config)?;
+    Ok((lab, forwarder))
 }

@@ -4,8 +4,7 @@
 //! Packets are sorted within a window. One that is later still, and more than a second late, belongs
 //! to a further *run*, which is put after the present one. Long silences are cut out.
 
-use std::cmp::{Ordering, Reverse};
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::Packet;
@@ -17,46 +16,16 @@ const JITTER: i128 = 1_000_000;
 /// A longer silence is a break in the capture, not a lull in the traffic.
 const LONGEST_SILENCE: Duration = Duration::from_secs(600);
 
-struct Waiting {
-    run: u32,
-    /// In the file.
-    place: u64,
-    packet: Packet,
-}
-
-impl Waiting {
-    fn rank(&self) -> (u32, i128, u64) {
-        (self.run, self.packet.unix_nanos, self.place)
-    }
-}
-
-impl PartialEq for Waiting {
-    fn eq(&self, other: &Self) -> bool {
-        self.rank() == other.rank()
-    }
-}
-
-impl Eq for Waiting {}
-
-impl PartialOrd for Waiting {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl Ord for Waiting {
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.rank().cmp(&other.rank())
-    }
-}
+/// What packets are sorted by: their run, their time, and their place in the file.
+type Rank = (u32, i128, u64);
 
 #[derive(Default)]
 pub(super) struct Clock {
     /// What a break is replaced with.
     pause: Duration,
     /// Packets that came in order, which is nearly all, and the others.
-    in_order: VecDeque<Waiting>,
-    others: BinaryHeap<Reverse<Waiting>>,
+    in_order: VecDeque<(Rank, Packet)>,
+    others: BTreeMap<Rank, Packet>,
     count: u64,
     /// The run and the time of the last packet given out, and the time that it was given.
     last: Option<(u32, i128)>,
@@ -65,7 +34,7 @@ pub(super) struct Clock {
     busy_until: Duration,
     /// Packets that came after a later one.
     pub backwards: u64,
-    pub restarts: u32,
+    pub restarts: u64,
     /// The silences that were cut out, and their length.
     pub breaks: (u64, Duration),
     /// The longest of the others.
@@ -82,29 +51,23 @@ impl Clock {
     pub fn push(&mut self, packet: Packet) -> Option<Packet> {
         let (run, last) = self.last.unwrap_or((0, i128::MIN));
         let run = run + u32::from(packet.unix_nanos + SLACK < last);
-        let new = Waiting { run, place: self.count, packet };
+        let rank = (run, packet.unix_nanos, self.count);
         self.count += 1;
-        if self.in_order.back().is_none_or(|back| *back < new) {
-            self.in_order.push_back(new);
-        } else {
-            self.backwards += u64::from(
-                self.in_order
-                    .back()
-                    .is_some_and(|back| back.packet.unix_nanos - packet.unix_nanos > JITTER),
-            );
-            self.others.push(Reverse(new));
+        match self.in_order.back() {
+            Some((back, later)) if *back > rank => {
+                self.backwards += u64::from(later.unix_nanos - packet.unix_nanos > JITTER);
+                self.others.insert(rank, packet);
+            }
+            _ => self.in_order.push_back((rank, packet)),
         }
         (self.in_order.len() + self.others.len() > WINDOW).then(|| self.pop()).flatten()
     }
 
     /// The earliest packet, with its time on this clock.
     pub fn pop(&mut self) -> Option<Packet> {
-        let other = self.others.peek().map(|Reverse(other)| other.rank());
-        let first =
-            self.in_order.pop_front_if(|first| other.is_none_or(|other| first.rank() < other));
-        let Waiting { run, packet, .. } =
-            first.or_else(|| self.others.pop().map(|Reverse(other)| other))?;
-        let time = packet.unix_nanos;
+        let other = self.others.first_key_value().map(|(&rank, _)| rank);
+        let first = self.in_order.pop_front_if(|(rank, _)| other.is_none_or(|other| *rank < other));
+        let ((run, time, _), packet) = first.or_else(|| self.others.pop_first())?;
         let (last_run, last) = self.last.unwrap_or((run, time));
         let gap = Duration::from_nanos((time - last).clamp(0, u64::MAX.into()) as u64);
         if run != last_run {

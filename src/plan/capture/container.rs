@@ -21,8 +21,8 @@ pub(super) struct Record<'a> {
     /// Nanoseconds since 1970, if the file says.
     pub time: Option<i128>,
     pub bytes: &'a [u8],
-    /// How many more bytes there were on the wire.
-    pub snapped: usize,
+    /// Its length on the wire.
+    pub original: usize,
 }
 
 /// Why reading ended before the end.
@@ -34,13 +34,15 @@ pub(super) enum Fault {
     Stopped(anyhow::Error),
 }
 
+fn damaged(why: impl ToString) -> Fault {
+    Fault::Damaged(why.to_string())
+}
+
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::UnexpectedEof => Self::CutOff,
-            io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData => {
-                Self::Damaged(error.to_string())
-            }
+            io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData => damaged(error),
             _ => Self::Unreadable(error),
         }
     }
@@ -56,16 +58,12 @@ struct Order {
 impl Order {
     /// The order in which the first four of `bytes` read as `magic`.
     fn of(bytes: &[u8], magic: u32) -> Option<Self> {
-        [true, false]
-            .map(|big| Self { big })
-            .into_iter()
-            .find(|order| order.number(bytes, 0, 4).ok() == Some(magic.into()))
+        let mut orders = [Self { big: true }, Self { big: false }].into_iter();
+        orders.find(|order| order.number(bytes, 0, 4).ok() == Some(magic.into()))
     }
 
     fn number(self, bytes: &[u8], at: usize, width: usize) -> Result<u64, Fault> {
-        let field = bytes
-            .get(at..at + width)
-            .ok_or_else(|| Fault::Damaged("a block is too short".into()))?;
+        let field = bytes.get(at..at + width).ok_or_else(|| damaged("a block is too short"))?;
         let append = |number: u64, byte: &u8| number << 8 | u64::from(*byte);
         Ok(if self.big { field.iter().fold(0, append) } else { field.iter().rev().fold(0, append) })
     }
@@ -82,9 +80,7 @@ pub(super) fn is_magic(start: &[u8]) -> bool {
 /// Appends so many bytes of the file to `buffer`.
 fn fetch(input: &mut impl Read, buffer: &mut Vec<u8>, length: usize) -> Result<(), Fault> {
     if length > MAX_RECORD {
-        return Err(Fault::Damaged(format!(
-            "a record claims {length} bytes, and the limit is 16 MiB"
-        )));
+        return Err(damaged(format!("a record claims {length} bytes, and the limit is 16 MiB")));
     }
     let start = buffer.len();
     buffer.resize(start + length, 0);
@@ -109,16 +105,11 @@ pub(super) fn read(input: &mut impl BufRead, each: &mut Each<'_>) -> Result<(), 
         } else if let Some((order, tick, header)) = pcap {
             fetch(input, &mut buffer, 12)?;
             // The bits above the link type describe a frame check sequence.
-            format = Some(Format::Pcap {
-                order,
-                tick,
-                header,
-                link_type: order.number(&buffer, 20, 4)? as u16,
-            });
+            let link_type = order.number(&buffer, 20, 4)? as u16;
+            format = Some(Format::Pcap { order, tick, header, link_type });
             continue;
         }
-        let format =
-            format.as_mut().ok_or_else(|| Fault::Damaged("its header is not valid".into()))?;
+        let format = format.as_mut().ok_or_else(|| damaged("its header is not valid"))?;
         format.next(input, &mut buffer)?.map_or(Ok(()), &mut *each).map_err(Fault::Stopped)?;
     }
     Ok(())
@@ -151,20 +142,15 @@ impl Format {
                     + i128::from(order.number(buffer, 4, 4)?) * tick;
                 let original = order.length(buffer, 12)?;
                 if original == 0 && time == 0 {
-                    return Err(Fault::Damaged("it goes on with zeros".into()));
+                    return Err(damaged("it goes on with zeros"));
                 }
-                Ok(Some(Record {
-                    link_type,
-                    time: Some(time),
-                    bytes: &buffer[header..],
-                    snapped: original.saturating_sub(captured),
-                }))
+                Ok(Some(Record { link_type, time: Some(time), bytes: &buffer[header..], original }))
             }
             Self::Sections { order, interfaces } => {
                 let length = order.length(buffer, 4)?;
                 fetch(input, buffer, length.saturating_sub(12))?;
                 if length < 12 || order.length(buffer, length - 4)? != length {
-                    return Err(Fault::Damaged("a block's two lengths differ".into()));
+                    return Err(damaged("a block's two lengths differ"));
                 }
                 block(*order, order.number(buffer, 0, 4)?, &buffer[8..length - 4], interfaces)
             }
@@ -193,28 +179,19 @@ fn block<'a>(
     };
     let interface = interfaces
         .get(number as usize)
-        .ok_or_else(|| Fault::Damaged(format!("interface {number} is not described")))?;
-    let (time, start, captured, original) = if kind == SIMPLE_PACKET {
+        .ok_or_else(|| damaged(format!("interface {number} is not described")))?;
+    let &Interface { link_type, snap_length, ticks_a_second, offset } = interface;
+    if kind == SIMPLE_PACKET {
         let original = order.length(body, 0)?;
-        (None, 4, original.min(interface.snap_length).min(body.len() - 4), original)
-    } else {
-        let ticks = i128::from(order.number(body, 4, 4)? << 32 | order.number(body, 8, 4)?);
-        (
-            Some(ticks * SECOND / interface.ticks_a_second + interface.offset),
-            20,
-            order.length(body, 12)?,
-            order.length(body, 16)?,
-        )
-    };
-    let bytes = body[start..]
-        .get(..captured)
-        .ok_or_else(|| Fault::Damaged("a packet is longer than its block".into()))?;
-    Ok(Some(Record {
-        link_type: interface.link_type,
-        time,
-        bytes,
-        snapped: original.saturating_sub(captured),
-    }))
+        let bytes = &body[4..][..original.min(snap_length).min(body.len() - 4)];
+        return Ok(Some(Record { link_type, time: None, bytes, original }));
+    }
+    let ticks = i128::from(order.number(body, 4, 4)? << 32 | order.number(body, 8, 4)?);
+    let time = Some(ticks * SECOND / ticks_a_second + offset);
+    let (captured, original) = (order.length(body, 12)?, order.length(body, 16)?);
+    let bytes =
+        body[20..].get(..captured).ok_or_else(|| damaged("a packet is longer than its block"))?;
+    Ok(Some(Record { link_type, time, bytes, original }))
 }
 
 fn interface(order: Order, body: &[u8]) -> Result<Interface, Fault> {
@@ -222,12 +199,7 @@ fn interface(order: Order, body: &[u8]) -> Result<Interface, Fault> {
     const OFFSET: u64 = 14;
     let snap_length =
         Some(order.length(body, 4)?).filter(|&length| length > 0).unwrap_or(usize::MAX);
-    let mut interface = Interface {
-        link_type: order.number(body, 0, 2)? as u16,
-        snap_length,
-        ticks_a_second: 1_000_000,
-        offset: 0,
-    };
+    let (mut ticks_a_second, mut offset) = (1_000_000, 0);
     let mut at = 8;
     while let (Ok(code @ 1..), Ok(length)) =
         (order.number(body, at, 2), order.number(body, at + 2, 2))
@@ -235,18 +207,18 @@ fn interface(order: Order, body: &[u8]) -> Result<Interface, Fault> {
         match (code, length) {
             (RESOLUTION, 1) => {
                 let power = order.number(body, at + 4, 1)? as u32;
-                interface.ticks_a_second = if power < 128 {
-                    10_i128.saturating_pow(power)
-                } else {
-                    2_i128.saturating_pow(power - 128)
-                };
+                let base: i128 = if power < 128 { 10 } else { 2 };
+                ticks_a_second = base.saturating_pow(power % 128);
             }
-            (OFFSET, 8) => {
-                interface.offset = i128::from(order.number(body, at + 4, 8)? as i64) * SECOND
-            }
+            (OFFSET, 8) => offset = i128::from(order.number(body, at + 4, 8)? as i64) * SECOND,
             _ => {}
         }
         at += 4 + (length as usize).next_multiple_of(4);
     }
-    Ok(interface)
+    Ok(Interface {
+        link_type: order.number(body, 0, 2)? as u16,
+        snap_length,
+        ticks_a_second,
+        offset,
+    })
 }

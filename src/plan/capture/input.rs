@@ -1,12 +1,12 @@
 //! A file or standard input, unpacked if it is gzip, and told apart by its content.
 
-use std::collections::BTreeSet;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
+use itertools::Itertools;
 use sapor_core::text;
 
 use super::container;
@@ -48,7 +48,7 @@ pub struct Input {
     /// Whether it is text that cannot be read line by line as it is.
     needs_decoding: bool,
     /// The further files of the same input.
-    following: Vec<PathBuf>,
+    pub(super) following: Vec<PathBuf>,
 }
 
 struct Watched<R>(R, Progress);
@@ -86,25 +86,21 @@ impl Input {
     /// order of their first packets.
     pub fn open_all(paths: &[PathBuf]) -> Result<Self> {
         ensure!(paths.len() <= MAX_FILES, "the limit is {MAX_FILES} files");
-        let mut files: Vec<(Option<i128>, &PathBuf)> =
-            paths.iter().map(|path| (None, path)).collect();
         // A rotation may have just begun its last file.
-        files.retain(|(_, path)| {
-            paths.len() == 1 || !path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0)
-        });
-        let mut seen = BTreeSet::new();
-        for (_, path) in &files {
-            let real = path.canonicalize().unwrap_or(path.to_path_buf());
-            ensure!(seen.insert(real), "{} is named twice", path.display());
+        let is_empty = |file: Metadata| file.is_file() && file.len() == 0;
+        let mut files = paths.to_vec();
+        files.retain(|path| paths.len() == 1 || !path.metadata().is_ok_and(is_empty));
+        let real = |path: &&PathBuf| path.canonicalize().unwrap_or(path.to_path_buf());
+        if let Some(path) = files.iter().duplicates_by(real).next() {
+            bail!("{} is named twice", path.display());
         }
         // A pipe can be read only once.
-        if files.len() > 1 && files.iter().all(|(_, path)| path.is_file()) {
-            for (time, path) in &mut files {
-                *time = Self::open(path)?.first_time();
-            }
-            files.sort_by_key(|&(time, _)| time);
+        if files.len() > 1 && files.iter().all(|path| path.is_file()) {
+            let timed = files.into_iter().map(|path| Ok((Self::open(&path)?.first_time(), path)));
+            let timed = timed.collect::<Result<Vec<_>>>()?.into_iter();
+            files = timed.sorted_by_key(|&(time, _)| time).map(|(_, path)| path).collect();
         }
-        let mut paths = files.into_iter().map(|(_, path)| path.clone());
+        let mut paths = files.into_iter();
         let first = Self::open(&paths.next().context("every file is empty")?)?;
         let several = paths.len() > 0;
         ensure!(
@@ -163,16 +159,11 @@ impl Input {
         self.form.is_some()
     }
 
-    pub(super) fn is_several(&self) -> bool {
-        !self.following.is_empty()
-    }
-
     /// Each of its files, opened in turn.
     pub(super) fn files(mut self) -> impl Iterator<Item = Result<Self>> {
         let following = std::mem::take(&mut self.following);
-        let progress =
-            self.is_traffic().then_some(following.len() as u64 + 1).filter(|&files| files > 1);
-        let progress = progress.map(|files| Progress::start("reading", Some(files)));
+        let steps = following.len() as u64 + 1;
+        let progress = (steps > 1).then(|| Progress::start("reading", Some(steps)));
         let kind = (self.is_capture, self.is_records());
         let first = self.name.clone();
         let others = following.into_iter().map(move |path| {
@@ -209,14 +200,12 @@ impl Input {
 
     /// All of it, if that is no more than so many MiB.
     pub fn read_all(self, mebibytes: u64) -> Result<Vec<u8>> {
-        let name = self.name;
+        let (name, most) = (self.name, mebibytes << 20);
         let mut bytes = Vec::new();
-        self.bytes
-            .take((mebibytes << 20) + 1)
-            .read_to_end(&mut bytes)
-            .with_context(|| format!("cannot read {name}"))?;
+        let read = self.bytes.take(most + 1).read_to_end(&mut bytes);
+        read.with_context(|| format!("cannot read {name}"))?;
         ensure!(
-            bytes.len() as u64 <= mebibytes << 20,
+            bytes.len() as u64 <= most,
             "{name} is not a capture, and is past the limit of {mebibytes} MiB for text"
         );
         Ok(bytes)

@@ -30,7 +30,7 @@ const SPREAD: &str = "flow records do not say when within a flow its bytes came,
 const SAMPLED: &str = "the records are of sampled packets, which lack most flows and make the others seem bursts, so only their loads are true";
 
 /// A captured IP packet, or packets of a flow record.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Packet {
     /// Since the first packet, on a clock that only runs forward and leaves out long breaks.
     pub time: Duration,
@@ -96,7 +96,7 @@ pub struct Totals {
 pub fn read(
     input: Input,
     pause: Duration,
-    mut each: impl FnMut(&Packet) -> Result<()>,
+    each: impl FnMut(&Packet) -> Result<()>,
 ) -> Result<Totals> {
     ensure!(
         input.is_traffic(),
@@ -104,57 +104,51 @@ pub fn read(
         input.name,
         sapor_core::text::ENCODINGS
     );
-    let is_rotated = input.is_several() || input.is_records();
-    let mut reader = Reader {
-        clock: Clock::new(pause),
-        totals: Totals::default(),
-        broken: 0,
-        timeless: 0,
-        each: &mut each,
-    };
+    let is_rotated = !input.following.is_empty() || input.is_records();
+    let (clock, totals) = (Clock::new(pause), Totals::default());
+    let mut reader = Reader { clock, totals, broken: 0, timeless: 0, each };
     if input.is_records() {
-        let is_for_loads = input.is_for_loads;
-        let mut records = Records::default();
-        input.files().try_for_each(|file| records.read(file?))?;
-        reader.totals.is_sampled = records.is_sampled();
-        ensure!(
-            is_for_loads || !reader.totals.is_sampled,
-            "{SAMPLED}: `sapor measure` without --profile gives those, and anything else needs records of every packet, or a capture"
-        );
-        let _progress = crate::progress::Progress::start("playing the records", None);
-        // They come in order, so none has to wait for an earlier one.
-        records.play(|packet| reader.push(packet).and_then(|()| reader.flush()))?;
-        reader.totals.packets = reader.totals.ip_packets;
-        reader.totals.warnings = records.warnings;
-        reader
-            .totals
-            .warnings
-            .push(if reader.totals.is_sampled { SAMPLED } else { SPREAD }.to_owned());
+        reader.read_records(input)?;
     } else {
         input.files().try_for_each(|file| reader.read_capture(file?))?;
     }
     reader.flush()?;
-    let mut warnings = reader.oddities();
-    let lull = reader.clock.longest_lull;
-    if is_rotated && lull >= SUSPECT_LULL {
-        warnings.push(format!(
-            "there is a gap of {} s, which counts as a time without traffic; is a file missing?",
-            lull.as_secs()
+    let Reader { clock, mut totals, broken, timeless, .. } = reader;
+    let cut = humantime::format_duration(Duration::from_secs(clock.breaks.1.as_secs()));
+    totals.warnings.extend(counted(&[
+        (broken, "IP packets in no flow, being broken or snapped within their addresses"),
+        (timeless, "packets without a time, which take that of the one before"),
+        (clock.backwards, "packets at which time runs backwards, and which are put in order"),
+        (clock.restarts, "times that the clock is set back, after which it is taken to run on"),
+        (
+            clock.breaks.0,
+            &format!("silences of over 10 minutes ({cut} in all) left out of the rates"),
+        ),
+    ]));
+    if is_rotated && clock.longest_lull >= SUSPECT_LULL {
+        let seconds = clock.longest_lull.as_secs();
+        totals.warnings.push(format!(
+            "there is a gap of {seconds} s, which counts as a time without traffic; is a file missing?"
         ));
     }
-    reader.totals.warnings.extend(warnings);
-    Ok(reader.totals)
+    Ok(totals)
 }
 
-struct Reader<'a, F> {
+/// A warning for each of these oddities that has happened, with its count.
+fn counted(oddities: &[(u64, &str)]) -> impl Iterator<Item = String> {
+    let found = oddities.iter().filter(|(count, _)| *count > 0);
+    found.map(|(count, what)| format!("{what}: {count}"))
+}
+
+struct Reader<F> {
     clock: Clock,
     totals: Totals,
     broken: u64,
     timeless: u64,
-    each: &'a mut F,
+    each: F,
 }
 
-impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
+impl<F: FnMut(&Packet) -> Result<()>> Reader<F> {
     fn push(&mut self, packet: Packet) -> Result<()> {
         self.totals.ip_packets += u64::from(packet.count);
         self.totals.ip_bytes += u64::from(packet.bytes);
@@ -173,30 +167,39 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
         (self.each)(packet)
     }
 
+    fn read_records(&mut self, input: Input) -> Result<()> {
+        let is_for_loads = input.is_for_loads;
+        let mut records = Records::default();
+        input.files().try_for_each(|file| records.read(file?))?;
+        let is_sampled = records.is_sampled();
+        ensure!(
+            is_for_loads || !is_sampled,
+            "{SAMPLED}: `sapor measure` without --profile gives those, and anything else needs records of every packet, or a capture"
+        );
+        let _progress = crate::progress::Progress::start("playing the records", None);
+        // They come in order, so none has to wait for an earlier one.
+        records.play(|packet| self.push(packet).and_then(|()| self.flush()))?;
+        let mut warnings = records.warnings;
+        warnings.push(if is_sampled { SAMPLED } else { SPREAD }.to_owned());
+        self.totals =
+            Totals { packets: self.totals.ip_packets, is_sampled, warnings, ..self.totals };
+        Ok(())
+    }
+
     fn read_capture(&mut self, file: Input) -> Result<()> {
         let Input { name, mut bytes, .. } = file;
         let mut unknown = BTreeMap::<u16, u64>::new();
-        let mut unix_nanos = 0;
+        let mut timed = Packet { count: 1, ..Packet::default() };
         let mut read = 0;
         let outcome = container::read(&mut bytes, &mut |record| {
             read += 1;
             self.timeless += u64::from(record.time.is_none());
-            unix_nanos = record.time.unwrap_or(unix_nanos);
-            match frame::content(record.link_type, record.bytes, record.snapped) {
+            timed.unix_nanos = record.time.unwrap_or(timed.unix_nanos);
+            let snapped = record.original.saturating_sub(record.bytes.len());
+            match frame::content(record.link_type, record.bytes, snapped) {
                 Content::Ip(Header { flow, fragment, dscp, length, .. }, glimpse) => {
                     let bytes = length.try_into().unwrap_or(u32::MAX);
-                    self.push(Packet {
-                        time: Duration::ZERO,
-                        length: None,
-                        unix_nanos,
-                        flow,
-                        fragment,
-                        dscp,
-                        bytes,
-                        count: 1,
-                        is_one_way: false,
-                        glimpse,
-                    })?;
+                    self.push(Packet { flow, fragment, dscp, bytes, glimpse, ..timed })?;
                 }
                 Content::Nameless(length) => {
                     self.totals.ip_packets += 1;
@@ -231,25 +234,5 @@ impl<F: FnMut(&Packet) -> Result<()>> Reader<'_, F> {
             warnings.push(format!("{count} packets have {cause}"));
         }
         Ok(())
-    }
-
-    fn oddities(&self) -> Vec<String> {
-        let clock = &self.clock;
-        let cut = humantime::format_duration(Duration::from_secs(clock.breaks.1.as_secs()));
-        let oddities = [
-            (self.broken, "IP packets in no flow, being broken or snapped within their addresses"),
-            (self.timeless, "packets without a time, which take that of the one before"),
-            (clock.backwards, "packets at which time runs backwards, and which are put in order"),
-            (
-                clock.restarts.into(),
-                "times that the clock is set back, after which it is taken to run on",
-            ),
-            (
-                clock.breaks.0,
-                &format!("silences of over 10 minutes ({cut} in all) left out of the rates"),
-            ),
-        ];
-        let found = oddities.iter().filter(|(count, _)| *count > 0);
-        found.map(|(count, what)| format!("{what}: {count}")).collect()
     }
 }

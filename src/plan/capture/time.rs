@@ -16,13 +16,17 @@ pub(super) const DOUBTFUL_DATES: [&str; 5] =
     ["%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d"];
 const CLOCKS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
 
+/// A number with either decimal mark.
+pub(super) fn decimal(text: &str) -> Option<f64> {
+    text.replace(',', ".").parse().ok()
+}
+
 /// Nanoseconds since 1970, from such a count of seconds or milliseconds, or from a date that leaves no doubt.
 pub(super) fn unix_nanos(text: &str) -> Option<i64> {
-    if let Ok(count) = text.replace(',', ".").parse::<f64>() {
+    if let Some(count) = decimal(text) {
         let micros = if count > MAX_SECONDS { count * 1e3 } else { count * 1e6 };
-        return (0.0..(LATEST / 1000) as f64)
-            .contains(&micros)
-            .then(|| micros.round() as i64 * 1000);
+        let is_date = (0.0..(LATEST / 1000) as f64).contains(&micros);
+        return is_date.then(|| micros.round() as i64 * 1000);
     }
     PLAIN_DATES.iter().find_map(|order| dated(text, order))
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use anyhow::{Context, Result, bail, ensure};
 use sapor_core::wire::{Flow, protocol};
 
-use crate::capture::time::{SECOND, readings, unix_nanos};
+use crate::capture::time::{SECOND, decimal, readings, unix_nanos};
 
 /// An exporter that does not know the date counts from 1970, for up to 49.7 days.
 const EARLIEST: i64 = 50 * 86_400 * SECOND;
@@ -104,7 +104,7 @@ fn moment(text: &str) -> Result<i64> {
     let &time =
         times.first().with_context(|| format!("{text:?} is not a date and time; {KEEP_TIMES}"))?;
     ensure!(
-        text.matches(':').count() > 1 || text.replace(',', ".").parse::<f64>().is_ok(),
+        text.matches(':').count() > 1 || decimal(text).is_some(),
         "{text:?} has lost its seconds; {KEEP_TIMES}"
     );
     ensure!(
@@ -171,18 +171,14 @@ impl Row<'_> {
     }
 
     fn address(&self, field: Field) -> Result<Option<IpAddr>> {
-        let read = |text: &str| {
-            text.parse().ok().with_context(|| format!("{text:?} is not an IP address"))
-        };
-        self.get(field).map(read).transpose()
+        let Some(text) = self.get(field) else { return Ok(None) };
+        text.parse().ok().map(Some).with_context(|| format!("{text:?} is not an IP address"))
     }
 
     fn port(&self, field: Field) -> Result<Option<u16>> {
-        let read = |text: &str| {
-            let port = plain_number(text).and_then(|port| u16::try_from(port as i64).ok());
-            port.with_context(|| format!("{text:?} is not a port; write it in plain digits"))
-        };
-        self.whole(field).map(read).transpose()
+        let Some(text) = self.whole(field) else { return Ok(None) };
+        let port = plain_number(text).and_then(|port| u16::try_from(port as i64).ok());
+        port.map(Some).with_context(|| format!("{text:?} is not a port; write it in plain digits"))
     }
 
     fn end(&self, address: Field, port: Field, has_ports: bool) -> Result<SocketAddr> {
@@ -217,23 +213,18 @@ impl Row<'_> {
 
     /// `between` is the time from its start to its end, which may each be in whole seconds.
     fn duration(&self, between: Option<i64>) -> Result<Option<i64>> {
-        let read = |text: &str| {
-            let seconds = text.replace(',', ".").parse::<f64>().ok().filter(|one| one.is_finite());
-            let nanos = seconds.map(|seconds| (seconds * 1e9).round() as i64);
-            nanos.with_context(|| format!("{text:?} is not a number of seconds"))
-        };
+        let Some(text) = self.get(Field::Duration) else { return Ok(None) };
+        let seconds = decimal(text).filter(|seconds| seconds.is_finite());
+        let seconds = seconds.with_context(|| format!("{text:?} is not a number of seconds"))?;
+        let nanos = (seconds * 1e9).round() as i64;
         // Where points group thousands, a spreadsheet takes nfdump's 4.010 for 4010.
-        let is_millis = |nanos: i64| {
-            nanos >= 1000 * SECOND
-                && between.is_some_and(|between| between.abs_diff(nanos / 1000) < SECOND as u64)
-        };
-        let nanos = self.get(Field::Duration).map(read).transpose()?;
-        Ok(nanos.map(|nanos| if is_millis(nanos) { nanos / 1000 } else { nanos }))
+        let is_millis = nanos >= 1000 * SECOND
+            && between.is_some_and(|between| between.abs_diff(nanos / 1000) < SECOND as u64);
+        Ok(Some(if is_millis { nanos / 1000 } else { nanos }))
     }
 
     fn time(&self) -> Result<Time> {
-        let is_days =
-            |text: &&str| text.replace(',', ".").parse().is_ok_and(|days| DAYS.contains(&days));
+        let is_days = |text: &&str| decimal(text).is_some_and(|days| DAYS.contains(&days));
         // Zeek has no end but has both directions, and may count from zero in a lab.
         let is_zeek =
             !self.has(Field::End) && (self.has(Field::ReplyBytes) || self.has(Field::ReplyPayload));

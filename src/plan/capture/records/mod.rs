@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use ahash::{HashMap, HashSet, RandomState};
 use anyhow::{Context, Result, ensure};
-use sapor_core::wire::{Flow, Fragment};
+use sapor_core::wire::Flow;
 
 use super::time::SECOND;
-use super::{Input, Packet};
+use super::{Input, Packet, counted};
 use crate::model::common_divisor;
 use fields::{Entry, Rounded, Time};
 pub(super) use text::Form;
@@ -31,6 +31,11 @@ const MAX_LENGTH: u64 = 30 * 86_400 * SECOND as u64;
 /// A file is refused if more than one of so many of its records cannot be read, and more than a few.
 const ODD_SHARE: u64 = 20;
 const FEW: u64 = 3;
+
+const BACKWARDS: &str = "records that end before they start, and are taken to run forward";
+const ENDLESS: &str =
+    "records of over 30 days, as when the exporter's clock has wrapped, which are left out";
+const WRAPPED: &str = "records whose packets cannot have their bytes, as when a counter has wrapped in a long flow, which are left out";
 
 /// One direction of a flow. Times are in nanoseconds.
 struct Record {
@@ -81,16 +86,13 @@ impl Record {
         let share = |whole: u64| (before(whole, part + 1) - before(whole, part)) as u32;
         let length = if self.is_steady() { self.time_of(part + 1) - self.time_of(part) } else { 0 };
         Packet {
-            glimpse: None,
-            time: Duration::ZERO,
             length: Some(Duration::from_nanos(length as u64)),
             unix_nanos: self.time_of(part),
             flow: self.flow,
-            fragment: Fragment::Whole,
-            dscp: 0,
             bytes: share(self.bytes),
             count: share(self.packets),
             is_one_way: self.is_one_way,
+            ..Packet::default()
         }
     }
 }
@@ -157,19 +159,11 @@ impl Records {
         }
         self.backwards += u64::from(length < 0);
         self.wrapped += u64::from(amounts.contains(&None));
+        let (length, is_one_way) = (length.abs(), false);
         for (is_reply, amounts) in [false, true].into_iter().zip(amounts) {
             let Some((packets @ 1.., bytes)) = amounts else { continue };
             let flow = if is_reply { flow.reversed() } else { flow };
-            let length = length.abs();
-            self.all.push(Record {
-                start,
-                length,
-                flow,
-                is_reply,
-                is_one_way: false,
-                packets,
-                bytes,
-            });
+            self.all.push(Record { start, length, flow, is_reply, is_one_way, packets, bytes });
             self.sampled += usize::from(is_sampled);
         }
         ensure!(
@@ -194,19 +188,9 @@ impl Records {
     pub fn play(&mut self, mut each: impl FnMut(Packet) -> Result<()>) -> Result<()> {
         let mut all = std::mem::take(&mut self.all);
         self.reports = HashMap::default();
-        let oddities = [
-            (self.backwards, "records that end before they start, and are taken to run forward"),
-            (
-                self.endless,
-                "records of over 30 days, as when the exporter's clock has wrapped, which are left out",
-            ),
-            (
-                self.wrapped,
-                "records whose packets cannot have their bytes, as when a counter has wrapped in a long flow, which are left out",
-            ),
-        ];
-        let found = oddities.iter().filter(|(count, _)| *count > 0);
-        self.warnings.extend(found.map(|(count, what)| format!("{what}: {count}")));
+        let oddities =
+            [(self.backwards, BACKWARDS), (self.endless, ENDLESS), (self.wrapped, WRAPPED)];
+        self.warnings.extend(counted(&oddities));
         // nfdump's CSV has whole seconds, which would have each second's flows arrive in one burst.
         if all.iter().all(|record| record.start % SECOND == 0) {
             all.iter_mut().for_each(|record| record.start += place_in_second(&record.flow));
@@ -230,12 +214,9 @@ impl Records {
         let mut unbegun = all.iter().enumerate().peekable();
         loop {
             let next = under_way.peek().map_or(i128::MAX, |Reverse((time, ..))| *time);
-            let begun = unbegun
-                .next_if(|(_, record)| i128::from(record.start) < next)
-                .map(|(at, _)| (at, 0));
-            let Some((at, part)) =
-                begun.or_else(|| under_way.pop().map(|Reverse((_, at, part))| (at, part)))
-            else {
+            let begun = unbegun.next_if(|(_, record)| i128::from(record.start) < next);
+            let begun = begun.map(|(at, record)| Reverse((record.time_of(0), at, 0)));
+            let Some(Reverse((_, at, part))) = begun.or_else(|| under_way.pop()) else {
                 return Ok(());
             };
             each(all[at].part(part))?;

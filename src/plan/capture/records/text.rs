@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, ErrorKind, Read};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use serde_json::{Map, Value};
 
 use super::fields::{Field, Row};
@@ -165,22 +165,20 @@ impl Objects {
 }
 
 fn give(object: &[u8], line: u64, each: &mut Each<'_>) -> Result<()> {
-    let parsed = serde_json::from_slice::<Map<String, Value>>(object).ok();
-    let object = match parsed.context("the object that ends here is not JSON") {
-        Ok(object) => object,
-        Err(fault) => return each(line, Err(fault)),
+    let Ok(object) = serde_json::from_slice::<Map<String, Value>>(object) else {
+        return each(line, Err(anyhow!("the object that ends here is not JSON")));
     };
-    let fields = object.into_iter().filter_map(|(name, value)| {
-        let field = Field::named(&name)?;
+    let mut fields: Vec<(Field, String)> = Vec::new();
+    for (name, value) in object {
+        let Some(field) = Field::named(&name) else { continue };
         let text = match value {
             Value::String(text) if name.starts_with("t_") => with_three_decimals(text),
             Value::String(text) => text,
             Value::Null => String::new(),
             other => other.to_string(),
         };
-        Some((field, text))
-    });
-    let fields: Vec<(Field, String)> = fields.collect();
+        fields.push((field, text));
+    }
     each(line, Ok(fields.iter().map(|(field, text)| (*field, text.trim())).collect()))
 }
 

@@ -51,15 +51,9 @@ impl Column<'_> {
     /// The text of a row's slot number or time, if it has one. A time of day may have a cell to itself.
     fn place(&self, row: &Row) -> Option<String> {
         let at = self.index.filter(|&at| Kind::of(row.cell(at)) == self.table.shape[at])?;
-        let joined = row
-            .cell(at + 1)
-            .contains(':')
-            .then(|| format!("{} {}", row.cell(at), row.cell(at + 1)));
-        Some(
-            joined
-                .filter(|joined| Kind::of(joined) == Kind::Date)
-                .unwrap_or(row.cell(at).to_owned()),
-        )
+        let (first, second) = (row.cell(at), row.cell(at + 1));
+        let joined = second.contains(':').then(|| format!("{first} {second}"));
+        Some(joined.filter(|joined| Kind::of(joined) == Kind::Date).unwrap_or(first.to_owned()))
     }
 
     /// Whether the rows have dates, or times since 1970.
@@ -105,9 +99,9 @@ impl Column<'_> {
                 strays += 1;
             }
             if let Some(line) = stray.filter(|_| value.is_some() || has_time) {
+                let text = self.quote(line);
                 bail!(
-                    "line {line} ({}) lacks a number that the other rows have; write 0 for an empty slot",
-                    self.quote(line)
+                    "line {line} ({text}) lacks a number that the other rows have; write 0 for an empty slot"
                 );
             }
             let Some(value) = value else { continue };
@@ -129,20 +123,14 @@ impl Column<'_> {
             values.iter().any(|value| !value.is_nan()),
             "no row has a number, or none with that decimal mark"
         );
-        let index = if places.len() == values.len() {
-            self.index_of(&places, is_timed)?
-        } else {
-            Index::None
-        };
+        let has_index = places.len() == values.len();
+        let index = if has_index { self.index_of(&places, is_timed)? } else { Index::None };
 
         let mut warnings = Vec::new();
         let titles: Vec<&Row> = self.table.titles.iter().filter(|row| !row.is_comment).collect();
         if let [_, .., last] = titles[..] {
-            warnings.push(format!(
-                "the {} lines up to {} are taken as titles",
-                titles.len(),
-                self.quote(last.line)
-            ));
+            let (count, last) = (titles.len(), self.quote(last.line));
+            warnings.push(format!("the {count} lines up to {last} are taken as titles"));
         }
         // In a single column, an empty line may be a slot whose value is missing.
         let between = last_line
@@ -152,12 +140,12 @@ impl Column<'_> {
                 "empty lines and comments within the data count as no slot: {between}"
             ));
         }
-        warnings.extend(stray.map(|line| {
-            format!(
-                "line {line} ({}) is not data; it ends the trace (lines left out: {strays})",
-                self.quote(line)
-            )
-        }));
+        if let Some(line) = stray {
+            let text = self.quote(line);
+            warnings.push(format!(
+                "line {line} ({text}) is not data; it ends the trace (lines left out: {strays})"
+            ));
+        }
         Ok(Cells { values, units, index, warnings })
     }
 
@@ -174,21 +162,16 @@ impl Column<'_> {
             return Ok(if is_numbered { Index::Numbers(numbers) } else { Index::Places(numbers) });
         }
         let seconds = |nanos: i64| nanos as f64 / SECOND as f64;
-        let plain = all(&|place| {
-            unix_nanos(place)
-                .or_else(|| unix_nanos(&numbers::either(place)?.to_string()))
-                .map(seconds)
-        });
+        let plain = |place: &str| {
+            unix_nanos(place).or_else(|| unix_nanos(&numbers::either(place)?.to_string()))
+        };
         // If days were taken for months, the rows would lie further apart.
         let length =
             |times: &Vec<f64>| times.array_windows().map(|[a, b]| (b - a).abs()).sum::<f64>();
-        let doubtful = || {
-            let readings = DOUBTFUL_DATES
-                .iter()
-                .filter_map(|order| all(&|place| dated(place, order).map(seconds)));
-            readings.min_by(|a, b| length(a).total_cmp(&length(b)))
-        };
-        let times = plain.or_else(doubtful);
+        let in_order = |order: &str| all(&|place| dated(place, order).map(seconds));
+        let readings = DOUBTFUL_DATES.into_iter().filter_map(in_order);
+        let doubtful = || readings.min_by(|a, b| length(a).total_cmp(&length(b)));
+        let times = all(&|place| plain(place).map(seconds)).or_else(doubtful);
         Ok(Index::Seconds(times.context("its times are not all written in one way, like 2026-03-01 10:00:00 or as seconds since 1970")?))
     }
 }

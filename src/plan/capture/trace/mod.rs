@@ -126,11 +126,8 @@ fn parse(text: &str, layout: &Layout, wanted: Wanted, limit: f64) -> Result<Trac
         _ => series.amounts(layout.gaps, &mut warnings)?,
     };
     if is_rate {
-        let seconds = slot
-            .context(
-                "its numbers are rates, and its rows have no dates: give the length of a --slot",
-            )?
-            .as_secs_f64();
+        let hint = "its numbers are rates, and its rows have no dates: give the length of a --slot";
+        let seconds = slot.context(hint)?.as_secs_f64();
         let whole = |amount: f64| if wanted == Wanted::Packets { amount.round() } else { amount };
         values.iter_mut().for_each(|value| *value = whole(*value * seconds));
     }

@@ -1,8 +1,10 @@
 //! From a trace's rows to each slot's amount: counters become their increases, and gaps are filled.
 
+use std::iter::repeat_n;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use itertools::Itertools;
 
 const WRAP_32: f64 = 4_294_967_296.0;
 pub(super) const WRAP_64: f64 = WRAP_32 * WRAP_32;
@@ -45,15 +47,9 @@ pub(super) fn names_counter(heading: &str) -> bool {
 
 /// Whether numbers rise as a counter does that now and then wraps, or is reset.
 fn looks_like_counter(values: &[f64]) -> bool {
-    let count = |test: fn(f64, f64) -> bool| {
-        values.array_windows().filter(|&&[a, b]| test(a, b)).count() as f64
-    };
-    let rises = count(|a, b| b > a);
-    let falls = count(|a, b| b < a);
-    values.len() > ENOUGH_ROWS
-        && falls > 0.0
-        && rises >= ENOUGH_ROWS as f64
-        && rises >= MOSTLY * (rises + falls)
+    let rises = values.array_windows().filter(|[a, b]| b > a).count();
+    let falls = values.array_windows().filter(|[a, b]| b < a).count();
+    falls > 0 && rises >= ENOUGH_ROWS && rises as f64 >= MOSTLY * (rises + falls) as f64
 }
 
 /// What says which slot each row is.
@@ -125,9 +121,8 @@ impl Series {
 
     fn timed(values: Vec<f64>, mut times: Vec<f64>, given: Option<Duration>) -> Result<Self> {
         undo_repeated_hour(&mut times);
-        let mut rows: Vec<(f64, f64)> = times.into_iter().zip(values).collect();
-        rows.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (times, values): (Vec<f64>, Vec<f64>) = rows.into_iter().unzip();
+        let rows = times.into_iter().zip(values).sorted_by(|a, b| a.0.total_cmp(&b.0));
+        let (times, values): (Vec<f64>, Vec<f64>) = rows.unzip();
         let repeats = times.array_windows().filter(|[a, b]| a == b).count();
         let span = times[times.len() - 1] - times[0];
         if repeats > 1.max(times.len() / 50) || span == 0.0 {
@@ -201,11 +196,9 @@ impl Series {
             ));
         }
         let rows = [1].iter().chain(&self.steps).zip(self.values);
-        let slots =
-            rows.flat_map(|(slots, value)| std::iter::repeat_n(f64::NAN, slots - 1).chain([value]));
-        Ok(slots
-            .filter_map(|value| if value.is_nan() { is_empty.then_some(0.0) } else { Some(value) })
-            .collect())
+        let slots = rows.flat_map(|(slots, value)| repeat_n(f64::NAN, slots - 1).chain([value]));
+        let known = slots.filter(|value| is_empty || !value.is_nan());
+        Ok(known.map(|value| if value.is_nan() { 0.0 } else { value }).collect())
     }
 
     /// A counter's increases. One that spans a gap is shared among its slots.
@@ -233,7 +226,7 @@ impl Series {
                 resets += 1;
             } else {
                 wraps += u32::from(change < 0.0);
-                amounts.extend(std::iter::repeat_n(increase / slots as f64, slots));
+                amounts.extend(repeat_n(increase / slots as f64, slots));
             }
         }
         ensure!(

@@ -3,11 +3,11 @@
 //! A file's *shape* is the commonest pattern of numbers, dates and text in its rows. Rows of another shape
 //! are titles before the data and a footer after it, and an error within it.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::Cursor;
 
 use anyhow::{Context, Result, bail};
+use itertools::Itertools;
 
 use super::numbers::{self, Decimal, is_number};
 use super::series::{self, Values};
@@ -73,10 +73,8 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> + use<> {
     let mut lines = String::with_capacity(text.len() + 1);
     for line in text.lines() {
         // A quote in a comment opens no cell.
-        lines.extend([
-            &if is_comment(line) { line.replace('"', "").into() } else { Cow::from(line) },
-            "\n",
-        ]);
+        let line = if is_comment(line) { &line.replace('"', "") } else { line };
+        lines.extend([line, "\n"]);
     }
     if separator == b' ' {
         lines = lines.replace('\t', " ");
@@ -140,16 +138,13 @@ impl Grid {
     fn is_faulty_data(&self, row: &Row) -> bool {
         let cells = || row.cells.iter();
         // A row of units may have nothing but dashes.
-        !row.is_comment
-            && !cells().all(|cell| cell == "-")
-            && match self.shape.iter().position(|&kind| kind == Kind::Date) {
-                Some(column) => Kind::of(row.cell(column)) == Kind::Date,
-                None => {
-                    cells().all(|cell| is_missing(cell))
-                        || (row.cells.len() <= self.shape.len()
-                            && cells().any(|cell| is_number(cell)))
-                }
-            }
+        if row.is_comment || cells().all(|cell| cell == "-") {
+            return false;
+        } else if let Some(column) = self.columns_of(Kind::Date).next() {
+            return Kind::of(row.cell(column)) == Kind::Date;
+        }
+        cells().all(|cell| is_missing(cell))
+            || (row.cells.len() <= self.shape.len() && cells().any(|cell| is_number(cell)))
     }
 
     /// The titles that have a word for each column, from the data upward.
@@ -184,16 +179,10 @@ impl Grid {
         let best = tables.into_iter().filter(near_most).rev().max_by_key(|table| {
             let several = table.shape.len() > 1;
             let has_heading = !table.heading.cells.is_empty();
-            let numbers = table.shape.iter().filter(|&&kind| kind == Kind::Number).count();
+            let numbers = table.columns_of(Kind::Number).count();
             let sure = several && !b", ".contains(&table.separator);
-            (
-                sure,
-                has_heading && several,
-                table.is_ordered(),
-                has_heading,
-                numbers,
-                table.sample.len(),
-            )
+            let rows = table.sample.len();
+            (sure, has_heading && several, table.is_ordered(), has_heading, numbers, rows)
         });
         best.filter(|table| {
             table.titles.iter().filter(|row| !row.is_comment).count() <= MAX_TITLE_ROWS
@@ -209,6 +198,10 @@ impl Grid {
     /// Whether commas separate its cells, so that only a quoted number can have one.
     pub fn has_commas(&self) -> bool {
         self.separator == b',' && self.shape.len() > 1
+    }
+
+    fn columns_of(&self, kind: Kind) -> impl Iterator<Item = usize> {
+        self.shape.iter().positions(move |&own| own == kind)
     }
 
     fn is_ordered(&self) -> bool {
@@ -238,15 +231,11 @@ impl Grid {
 
     /// The unit that stands over a column, or else a rate that is a title by itself, as Cacti's label is.
     pub fn unit(&self, column: usize) -> Option<Unit> {
-        let cells = self
-            .titles
-            .iter()
-            .flat_map(|row| &row.cells)
-            .filter(|cell| !self.heading.cells.contains(cell));
-        let mut of_titles = cells.filter_map(|cell| Unit::named(cell)).filter(|unit| unit.is_rate);
-        let of_titles = of_titles.next().filter(|_| of_titles.next().is_none());
+        let cells = self.titles.iter().flat_map(|row| &row.cells);
+        let cells = cells.filter(|cell| !self.heading.cells.contains(cell));
+        let rates = cells.filter_map(|cell| Unit::named(cell)).filter(|unit| unit.is_rate);
         let own = self.labels(column).find_map(Unit::in_heading);
-        own.filter(|own| own.is_rate).or(of_titles).or(own)
+        own.filter(|own| own.is_rate).or(rates.exactly_one().ok()).or(own)
     }
 
     /// Whether a column of numbers says which slot a row is.
@@ -260,23 +249,18 @@ impl Grid {
 
     /// The other column that says which slot a row is: by a date, or else by a number.
     pub fn index_beside(&self, column: usize, layout: &Layout) -> Option<usize> {
-        let others = |kind: Kind| {
-            (0..self.shape.len()).filter(move |&at| at != column && self.shape[at] == kind)
-        };
-        others(Kind::Date)
-            .next()
-            .or_else(|| others(Kind::Number).find(|&at| self.is_index(at, layout)))
+        let numbers = self.columns_of(Kind::Number).filter(|&at| self.is_index(at, layout));
+        self.columns_of(Kind::Date).chain(numbers).find(|&at| at != column)
     }
 
     /// The column to read.
     pub fn column(&self, layout: &Layout) -> Result<usize> {
-        let numeric: Vec<usize> =
-            (0..self.shape.len()).filter(|&at| self.shape[at] == Kind::Number).collect();
+        let numeric: Vec<usize> = self.columns_of(Kind::Number).collect();
         let label = |&at: &usize| match self.heading.cell(at) {
             "" => format!("{}", at + 1),
             name => format!("{} ({name:?})", at + 1),
         };
-        let choices = numeric.iter().take(20).map(label).collect::<Vec<_>>().join(", ");
+        let choices = numeric.iter().take(20).map(label).join(", ");
         if let Some(wanted) = layout.column.as_deref().map(str::trim) {
             return self.named(&wanted.to_lowercase()).filter(|at| numeric.contains(at)).with_context(|| {
                 format!("there is no column of numbers {wanted:?}, or more than one; the choices are {choices}")
@@ -289,27 +273,22 @@ impl Grid {
         };
         let likely: Vec<usize> =
             numeric.iter().copied().filter(|&at| is_index(at) == layout.times).collect();
-        match (&numeric[..], &likely[..]) {
-            (&[only], _) | (_, &[only]) => Ok(only),
-            _ if self.separator == b','
-                && self.shape.len() == 2
-                && self.heading.cells.is_empty() =>
-            {
-                bail!(
-                    "{:?} could be two columns, or one number with a decimal comma: say which with --column 1, --column 2 or --decimal comma",
-                    self.sample[0].cells.join(",")
-                )
-            }
-            _ => bail!("several columns could be meant: choose with --column, from {choices}"),
+        if let ([only], _) | (_, [only]) = (&numeric[..], &likely[..]) {
+            return Ok(*only);
+        } else if self.separator == b',' && self.shape.len() == 2 && self.heading.cells.is_empty() {
+            let row = self.sample[0].cells.join(",");
+            bail!(
+                "{row:?} could be two columns, or one number with a decimal comma: say which with --column 1, --column 2 or --decimal comma"
+            );
         }
+        bail!("several columns could be meant: choose with --column, from {choices}")
     }
 
     /// The column with this name, or else this number, or else the only one whose name has these words.
     fn named(&self, wanted: &str) -> Option<usize> {
         let only = |fits: &dyn Fn(&str) -> bool| {
-            let mut found = (0..self.shape.len())
-                .filter(|&at| self.labels(at).any(|name| fits(&name.to_lowercase())));
-            found.next().filter(|_| found.next().is_none())
+            let is_found = |&at: &usize| self.labels(at).any(|name| fits(&name.to_lowercase()));
+            (0..self.shape.len()).filter(is_found).exactly_one().ok()
         };
         only(&|name| name == wanted)
             .or_else(|| wanted.parse::<usize>().ok()?.checked_sub(1))

@@ -6,13 +6,12 @@ use sapor_core::config::Config;
 use sapor_core::units::Volume;
 use sapor_plan::planner::interval::Interval;
 use sapor_plan::planner::models::SetBy;
-use sapor_plan::planner::outlook::{Outlook, RoutePlan};
+use sapor_plan::planner::outlook::{LinkPlan, Outlook, RoutePlan};
 use sapor_plan::planner::targets::Plan;
 use sapor_plan::report::{Table, or_dash, percent};
 
-use crate::cli::age;
 use crate::cli::bill::{self, both_ways};
-use crate::cli::bits;
+use crate::cli::{age, bits};
 
 pub fn describe(config: &Config, plan: &Plan) -> anyhow::Result<String> {
     let mut table = Table::default();
@@ -25,18 +24,14 @@ pub fn describe(config: &Config, plan: &Plan) -> anyhow::Result<String> {
             SetBy::FixedTokens => "kept: fixed tokens",
             SetBy::NoTraffic => "kept: no traffic",
         };
+        let guess = link.model_target_percent.map(|guess| format!("{guess}% "));
         let has_target = link.model != SetBy::FixedTokens;
         table.record(&[
             ("link", &link.name),
             ("capacity", &bits(link.capacity_bps)),
             ("target", &or_dash(has_target.then_some(bits(link.target_bps)))),
             ("share", &or_dash(has_target.then(|| format!("{}%", link.target_percent)))),
-            (
-                "first guess",
-                &link
-                    .model_target_percent
-                    .map_or(model.to_owned(), |guess| format!("{guess}% {model}")),
-            ),
+            ("first guess", &(guess.unwrap_or_default() + model)),
             ("a download gets", &or_dash(link.download_throughput_bps.map(bits))),
         ]);
     }
@@ -81,7 +76,7 @@ fn figures(config: &Config, plan: &Plan, outlook: &Outlook) -> Vec<(String, Stri
         rows.push((format!("a download gets{of}"), speed));
     }
     for (link, figures) in config.links().iter().zip(&outlook.links) {
-        if plan.loss_goal.is_some() {
+        if plan.goals.loss.is_some() {
             rows.push((format!("loss on {}", link.name), cell(figures.loss_interval, percent)));
         }
         if link.quota.is_some() && figures.monthly_bytes_interval.is_some() {
@@ -110,11 +105,9 @@ fn compare(config: &Config, plan: &Plan, text: &mut String) -> Result {
     let mut table = Table::default();
     for (row, (label, cell)) in planned.iter().enumerate() {
         match &present {
-            Some(present) => {
-                table.record(&[("", label), ("present", &present[row].1), ("planned", cell)])
-            }
+            Some(old) => table.record(&[("", label), ("present", &old[row].1), ("planned", cell)]),
             None => table.record(&[("", label), ("present", cell)]),
-        };
+        }
     }
     write!(text, "\n{table}")?;
     match plan.judged_by {
@@ -129,10 +122,10 @@ fn compare(config: &Config, plan: &Plan, text: &mut String) -> Result {
 
 fn conclude(config: &Config, plan: &Plan, text: &mut String) -> Result {
     let goals = [
-        plan.loss_goal.map(|goal| format!("loss at most {}", percent(goal))),
-        plan.overflow_goal.map(|goal| format!("overflow at most {}", percent(goal))),
-        plan.throughput_goal_bps.map(|goal| format!("throughput at least {}", bits(goal))),
-        plan.cost_goal.map(|goal| format!("cost at most {goal:.2}")),
+        plan.goals.loss.map(|goal| format!("loss at most {}", percent(goal))),
+        plan.goals.overflow.map(|goal| format!("overflow at most {}", percent(goal))),
+        plan.goals.throughput.map(|goal| format!("throughput at least {}", bits(goal))),
+        plan.goals.cost.map(|goal| format!("cost at most {goal:.2}")),
     ];
     let quotas = config.links().iter().zip(&plan.planned.links).map(|(link, planned)| {
         let judged = link.quota.filter(|_| planned.bill.quota_lasts.is_some());
@@ -168,11 +161,10 @@ fn describe_route(plan: &Plan, route: &RoutePlan, text: &mut String) -> Result {
     }
     write!(text, "{table}")?;
     let default = &route.chain[0].link;
-    if let Some(model) = route.model_overflow {
+    if let Some(model) = route.model_overflow.map(percent) {
         writeln!(
             text,
-            "The models, which know of no bursts, expect {} to overflow from {default}.",
-            percent(model)
+            "The models, which know of no bursts, expect {model} to overflow from {default}."
         )?;
     }
     for (share, fate) in [(route.forced, "are carried anyway"), (route.dropped, "are dropped")] {
@@ -180,36 +172,25 @@ fn describe_route(plan: &Plan, route: &RoutePlan, text: &mut String) -> Result {
             writeln!(text, "{} of the flows find every link full, and {fate}.", percent(share))?;
         }
     }
-    let is_fixed = plan
-        .planned
-        .links
-        .iter()
-        .any(|link| link.name == *default && link.model == SetBy::FixedTokens);
-    match route.needed_capacity_bps {
-        Some(capacity) => {
-            let download = route
-                .needed_download_bps
-                .map(|download| format!(" and a download of {}", bits(download)));
-            let sample = route.needed_sample_seconds.map(|seconds| {
-                format!(
-                    " This sample is too short to show that; record about {}.",
-                    age(seconds.ceil())
-                )
-            });
-            writeln!(
-                text,
-                "To meet the goals, {default} needs a capacity of {}{}.{}",
-                bits(capacity),
-                download.unwrap_or_default(),
-                sample.unwrap_or_default()
-            )
+    if let Some(capacity) = route.needed_capacity_bps {
+        write!(text, "To meet the goals, {default} needs a capacity of {}", bits(capacity))?;
+        if let Some(download) = route.needed_download_bps {
+            write!(text, " and a download of {}", bits(download))?;
         }
-        None if route.goals_met || plan.present.is_none() => Ok(()),
-        None if plan.planned.needed_sample_seconds.is_some() => Ok(()),
-        None if is_fixed => writeln!(
+        if let Some(needed) = route.needed_sample_seconds.map(|seconds| age(seconds.ceil())) {
+            write!(text, ". This sample is too short to show that; record about {needed}")?;
+        }
+        return writeln!(text, ".");
+    }
+    let is_fixed = |link: &LinkPlan| link.name == *default && link.model == SetBy::FixedTokens;
+    if route.goals_met || plan.present.is_none() || plan.planned.needed_sample_seconds.is_some() {
+        Ok(())
+    } else if plan.planned.links.iter().any(is_fixed) {
+        writeln!(
             text,
             "No capacity of {default} meets the goals: raise its `tokens`, or remove them."
-        ),
-        None => writeln!(text, "No capacity of {default} alone meets the goals."),
+        )
+    } else {
+        writeln!(text, "No capacity of {default} alone meets the goals.")
     }
 }

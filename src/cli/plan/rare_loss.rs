@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use sapor_plan::capture::trace::Wanted;
 use sapor_plan::model::rare::{MAX_PACKETS, Queue};
 use sapor_plan::model::within;
+use sapor_plan::planner::arrivals::RareLoss;
 use sapor_plan::report::number;
 use serde_json::json;
 
@@ -54,19 +55,20 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let seconds = slot.as_secs_f64();
     let queue = Queue::new(service * seconds, arguments.room, arguments.seed)?;
     let chosen_rate = arguments.poisson_rate.map(|rate| rate * seconds);
-    let found = source.rare_loss(slot, &queue, packets, chosen_rate)?;
-    crate::cli::warn(&found.warnings);
+    let RareLoss { estimate, trace_driven, patterns, warnings } =
+        source.rare_loss(slot, &queue, packets, chosen_rate)?;
+    crate::cli::warn(&warnings);
 
-    let estimate = found.estimate;
-    let poisson_rate = found.estimate.poisson_rate / seconds;
+    let (packets, slots) = (patterns.packets(), patterns.slots());
+    let poisson_rate = estimate.poisson_rate / seconds;
     // Without a single loss there is nothing to be confident of.
     let ci95 = (estimate.loss > 0.0).then_some(estimate.ci95);
     if arguments.json {
         let object = json!({
             "loss": { "mean": estimate.loss, "ci95": ci95 }, "covered": estimate.is_covered(),
-            "trace_driven_loss": found.trace_driven, "poisson_rate": poisson_rate,
-            "simulated_losses": estimate.simulated_losses, "packets": found.packets,
-            "slots": found.slots, "slot_seconds": seconds, "warnings": found.warnings,
+            "trace_driven_loss": trace_driven, "poisson_rate": poisson_rate,
+            "simulated_losses": estimate.simulated_losses, "packets": packets,
+            "slots": slots, "slot_seconds": seconds, "warnings": warnings,
         });
         return crate::cli::print_json(out, &object);
     }
@@ -74,11 +76,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         format!("± {} (95% confidence)", number(ci95))
     });
     writeln!(out, "loss        {} {interval}", number(estimate.loss))?;
-    if let Some(direct) = found.trace_driven {
+    if let Some(direct) = trace_driven {
         writeln!(out, "directly    {}, from one run of the trace itself", number(direct))?;
     }
     let length = number(seconds);
-    writeln!(out, "trace       {} packets in {} slots of {length} s", found.packets, found.slots)?;
+    writeln!(out, "trace       {packets} packets in {slots} slots of {length} s")?;
     let rate = number(poisson_rate);
     let lost = estimate.simulated_losses;
     Ok(writeln!(out, "simulation  {rate} Poisson packets a second; {lost} were lost")?)

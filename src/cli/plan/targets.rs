@@ -5,11 +5,9 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use sapor_core::config::{Config, LinkId};
-use sapor_core::units::Rate;
+use sapor_core::config::Config;
 use sapor_plan::capture::Input;
 use sapor_plan::planner::models::Goals;
-use sapor_plan::planner::outlook::LinkPlan;
 use sapor_plan::planner::targets::{self, Plan, Point, Request};
 use sapor_plan::planner::traffic;
 use sapor_plan::progress::Progress;
@@ -20,7 +18,7 @@ use super::page;
 use crate::cli::measure::Reading;
 use crate::cli::output::{Answers, Chart, Output};
 use crate::cli::save::save;
-use crate::cli::values;
+use crate::cli::{bits, values};
 
 #[derive(clap::Args)]
 #[command(
@@ -82,14 +80,15 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let mut text = page::describe(&config, &plan)?;
     // Before printing, so that a reader who stops early does not stop the writing.
     if arguments.write && plan.planned.goals_met {
-        let links = (0..)
-            .map(LinkId::new)
-            .zip(&plan.planned.links)
-            .filter(|(_, link)| link.model_target_percent.is_some());
-        let min_rate = |link: &LinkPlan| link.min_rate_bps.map(Rate::from_bits_per_second);
-        let planned: Vec<_> =
-            links.map(|(id, link)| (id, link.target_percent, min_rate(link))).collect();
-        save(&arguments.config, &config.with_targets(&arguments.config, &planned)?)?;
+        let links = config.numbered_links().zip(&plan.planned.links);
+        let planned = links.filter_map(|((id, _), link)| {
+            link.model_target_percent?;
+            Some((id, link.target_percent, link.min_rate_bps.map(bits)))
+        });
+        save(
+            &arguments.config,
+            &config.with_targets(&arguments.config, &Vec::from_iter(planned))?,
+        )?;
         writeln!(text, "The targets are written to {file}.")?;
     }
     let mut answers = Answers::default();
@@ -119,10 +118,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 fn plot(plan: &Plan) -> Plot {
     let place = |point: &Point| {
         let gigabytes = point.monthly_alternate_bytes.map(|bytes| bytes / 1e9);
-        (
-            point.monthly_cost.or(gigabytes).unwrap_or(point.overflow),
-            point.download_throughput_bps.unwrap_or(0.0),
-        )
+        let cost = point.monthly_cost.or(gigabytes).unwrap_or(point.overflow);
+        (cost, point.download_throughput_bps.unwrap_or(0.0))
     };
     let line = Series {
         label: "as the target varies".to_owned(),

@@ -49,11 +49,6 @@ impl Source {
         trace::read(input, layout, wanted, limit).map(Self::Slots)
     }
 
-    /// Whether it gives each packet's time.
-    fn has_times(&self) -> bool {
-        !matches!(self, Self::Slots(_))
-    }
-
     /// The length of its own slots, if that is known; or `chosen`, if it gives each packet's time.
     pub fn slot(&self, chosen: Duration) -> Option<Duration> {
         if let Self::Slots(trace) = self { trace.slot } else { Some(chosen) }
@@ -122,7 +117,7 @@ impl Source {
     ) -> Result<RareLoss> {
         let mut patterns = Patterns::default();
         let mut direct = queue.clone();
-        let mut lost = self.has_times().then_some(0_u64);
+        let mut lost = (!matches!(self, Self::Slots(_))).then_some(0_u64);
         let mut warnings = self.play(slot, |event| {
             match event {
                 Event::Packet(time) => lost = lost.map(|lost| lost + u64::from(direct.arrive(time))),
@@ -163,13 +158,7 @@ impl Source {
             ));
         }
         let trace_driven = lost.map(|lost| lost as f64 / patterns.packets() as f64);
-        Ok(RareLoss {
-            estimate,
-            trace_driven,
-            packets: patterns.packets(),
-            slots: patterns.slots(),
-            warnings,
-        })
+        Ok(RareLoss { estimate, trace_driven, patterns, warnings })
     }
 }
 
@@ -179,10 +168,7 @@ pub struct RareLoss {
     pub estimate: rare::Estimate,
     /// The loss of the trace itself, run through the queue once, if it has each packet's time.
     pub trace_driven: Option<f64>,
-    /// The trace's packets.
-    pub packets: u64,
-    /// The trace's slots.
-    pub slots: u64,
+    pub patterns: Patterns,
     /// What the user should know.
     pub warnings: Vec<String>,
 }

@@ -96,16 +96,13 @@ impl Timeline {
             *bits = *bits + second.bits - leaving.bits;
             *arrivals = *arrivals + second.arrivals - leaving.arrivals;
             let load_bps = *bits / length as f64;
-            if let Some(first) = self.recent.get(length - 1).filter(|_| load_bps > busiest.load_bps)
-            {
-                let length_seconds = length as u64;
-                let arrival_rate = Some(*arrivals / length as f64);
+            if self.recent.len() >= length && load_bps > busiest.load_bps {
                 *busiest = Period {
-                    start_seconds: self.ended - length_seconds,
-                    start_unix_seconds: first.unix,
-                    length_seconds,
+                    start_seconds: self.ended - length as u64,
+                    start_unix_seconds: self.recent[length - 1].unix,
+                    length_seconds: length as u64,
                     load_bps,
-                    arrival_rate,
+                    arrival_rate: Some(*arrivals / length as f64),
                 };
             }
         }
@@ -114,14 +111,8 @@ impl Timeline {
 
     /// The busiest of the longest periods that the capture has room for, if it has a whole second.
     pub fn busiest(&self) -> Option<Period> {
-        let periods = self
-            .windows
-            .iter()
-            .map(|&(_, period)| period)
-            .filter(|period| period.length_seconds > 0);
-        periods.rev().find(|period| {
-            period.length_seconds == 1 || period.length_seconds * AT_LEAST <= self.ended
-        })
+        let fits = |length: u64| length == 1 || (1..=self.ended / AT_LEAST).contains(&length);
+        self.windows.iter().map(|&(_, period)| period).rfind(|period| fits(period.length_seconds))
     }
 
     /// The variance of a second's arrivals over their mean, which is one for Poisson arrivals. It is

@@ -51,9 +51,7 @@ pub fn in_units(capacity: f64, classes: &[(f64, f64)], fine: u32) -> Result<InUn
         units as u32
     };
     let capacity = count(capacity);
-    let classes: Vec<Class> = classes
-        .iter()
-        .map(|&(rate, demand)| Class { rate: count(rate), demand: demand / unit })
-        .collect();
+    let class = |&(rate, demand): &(f64, f64)| Class { rate: count(rate), demand: demand / unit };
+    let classes: Vec<Class> = classes.iter().map(class).collect();
     Ok(InUnits { link: Link::new(capacity, &classes)?, unit, rounded })
 }

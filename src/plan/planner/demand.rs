@@ -1,9 +1,9 @@
 //! A profile's traffic, gathered by route and direction into what the models need.
 
-use sapor_core::config::Config;
 use sapor_core::config::profile::{Profile, Traffic};
+use sapor_core::config::{Config, Route};
 
-use super::destinations::{Destinations, route_for};
+use super::destinations::Destinations;
 use crate::model::special::{Tails, gamma};
 
 /// Flow rates, each with its part of the traffic.
@@ -29,10 +29,10 @@ pub(super) struct Demand {
 /// What in a profile is probably not meant.
 pub(super) fn doubts(config: &Config, profile: &Profile) -> Vec<String> {
     let mut doubts = Vec::new();
-    if let Some(route) = route_for(config, None, None).filter(|_| {
-        config.routes().len() > 1
-            && profile.0.iter().all(|traffic| traffic.to.is_none() && traffic.rule.is_none())
-    }) {
+    if config.routes().len() > 1
+        && profile.0.iter().all(|traffic| traffic.to.is_none() && traffic.rule.is_none())
+        && let Some(route) = Destinations::new(config).route(None, None)
+    {
         let to = config.routes()[route].to[0];
         doubts.push(format!("the profile has no `to`, so it all takes the route to {to}; a capture given as --traffic is split by route"));
     }
@@ -63,11 +63,8 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
     let lingering = config.lingering().as_secs_f64();
     let destinations = Destinations::new(config);
     let mut routes = vec![<[Demand; 2]>::default(); config.routes().len()];
-    for (route, traffic) in profile
-        .0
-        .iter()
-        .filter_map(|traffic| Some((destinations.route(traffic.to, traffic.rule)?, traffic)))
-    {
+    for traffic in &profile.0 {
+        let Some(route) = destinations.route(traffic.to, traffic.rule) else { continue };
         let demand = &mut routes[route][usize::from(traffic.download)];
         let load = traffic.load();
         demand.load += load;
@@ -82,16 +79,22 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
     routes
 }
 
+/// The routes that have traffic.
+pub(super) fn busy<'a>(
+    config: &'a Config,
+    demands: &'a [[Demand; 2]],
+) -> impl Iterator<Item = &'a Route> + Clone {
+    let routes = config.routes().iter().zip(demands);
+    routes.filter(|(_, both)| both.iter().any(|demand| demand.load > 0.0)).map(|(route, _)| route)
+}
+
 /// The traffic's own classes, or else those of gamma-distributed rates with its mean and deviation.
 fn classes(traffic: &Traffic) -> Classes {
     let mean = traffic.rate.bits_per_second();
     let deviation = traffic.deviation.bits_per_second();
     if !traffic.classes.is_empty() {
-        return traffic
-            .classes
-            .iter()
-            .map(|&(rate, share)| (rate.bits_per_second(), share))
-            .collect();
+        let classes = traffic.classes.iter();
+        return classes.map(|&(rate, share)| (rate.bits_per_second(), share)).collect();
     } else if deviation < 0.01 * mean {
         return vec![(mean, 1.0)];
     }

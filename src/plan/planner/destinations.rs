@@ -57,17 +57,3 @@ impl<'a> Destinations<'a> {
         Ok((route, address.context(hidden)?))
     }
 }
-
-/// One look-up by [`Destinations::route`].
-pub fn route_for(config: &Config, to: Option<IpNet>, rule: Option<u16>) -> Option<usize> {
-    Destinations::new(config).route(to, rule)
-}
-
-/// One look-up by [`Destinations::address`].
-pub fn destination(
-    config: &Config,
-    to: Option<IpNet>,
-    rule: Option<u16>,
-) -> Result<(usize, IpAddr)> {
-    Destinations::new(config).address(to, rule)
-}

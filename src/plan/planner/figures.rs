@@ -5,13 +5,14 @@ use std::cell::OnceCell;
 use sapor_core::config::{LinkId, Policy, Route, WhenFull};
 
 use super::interval::{Evidence, Interval, Ratio};
-use super::models::{FEW_FORCED, Models};
-use super::observed::{Observed, SECONDS_A_MONTH};
+use super::models::{FEW_FORCED, Models, Targets, capacities};
+use super::observed::{Observed, SECONDS_A_MONTH, Usage};
 use crate::model::share;
 
-/// Rates are in bits a second.
-pub(super) struct Figures<'a> {
+/// What became of the traffic under some targets. Rates are in bits a second.
+pub(super) struct Run<'a> {
     pub models: &'a Models<'a>,
+    pub targets: Targets,
     pub observed: Observed,
     pub evidence: Evidence,
     /// A link's figures take a pass over the routes, each of which asks for them. So they are reckoned once.
@@ -35,17 +36,21 @@ struct DownloadTime {
     slopes: [(f64, Ratio); 2],
 }
 
-impl<'a> Figures<'a> {
-    pub fn new(models: &'a Models<'a>, observed: Observed, evidence: Evidence) -> Self {
+impl<'a> Run<'a> {
+    pub fn new(
+        models: &'a Models,
+        targets: Targets,
+        observed: Observed,
+        evidence: Evidence,
+    ) -> Self {
         let links = vec![LinkFigures::default(); observed.links.len()];
-        Self { models, observed, evidence, links, monthly_cost: OnceCell::new() }
+        Self { models, targets, observed, evidence, links, monthly_cost: OnceCell::new() }
     }
 
     /// The same, with the intervals of a sample so many times as long.
     pub fn lengthened(&self, times: f64) -> Self {
-        let mut evidence = self.evidence;
-        evidence.times = times;
-        Self::new(self.models, self.observed.clone(), evidence)
+        let evidence = Evidence { times, ..self.evidence };
+        Self::new(self.models, self.targets.clone(), self.observed.clone(), evidence)
     }
 
     pub fn route(&self, number: usize) -> &'a Route {
@@ -89,7 +94,7 @@ impl<'a> Figures<'a> {
 
     /// The sum of what links carry a second, with a weight for a byte on each link in each direction.
     fn carried(&self, weight: impl Fn(LinkId, usize) -> f64) -> Interval {
-        let links = self.models.config.numbered_links().map(|(link, _)| link);
+        let links = self.models.links();
         let weighed =
             |link: LinkId, bytes: [f64; 2]| weight(link, 0) * bytes[0] + weight(link, 1) * bytes[1];
         let ratio = self.ratio(|run| {
@@ -119,21 +124,23 @@ impl<'a> Figures<'a> {
         (!self.evidence.is_busiest).then(|| *known.get_or_init(|| bytes().map(f64::round)))
     }
 
+    pub fn price(&self, link: LinkId) -> f64 {
+        self.models.config.link(link).price.unwrap_or(0.0)
+    }
+
     /// Of all the links, if any has a price. The busiest period has none.
     pub fn monthly_cost(&self) -> Option<Interval> {
         let config = self.models.config;
-        let price = |link, _| config.link(link).price.unwrap_or(0.0) / 1e9 * SECONDS_A_MONTH;
+        let price = |link, _| self.price(link) / 1e9 * SECONDS_A_MONTH;
         let has_price = config.links().iter().any(|link| link.price.is_some());
-        *self
-            .monthly_cost
-            .get_or_init(|| (has_price && !self.evidence.is_busiest).then(|| self.carried(price)))
+        let cost = || (has_price && !self.evidence.is_busiest).then(|| self.carried(price));
+        *self.monthly_cost.get_or_init(cost)
     }
 
     /// Whether a link is not overloaded at one of the bounds of its loads.
     pub fn copes(&self, link: LinkId, bound: fn(Interval) -> f64) -> bool {
-        let rates = self.models.config.link(link);
-        let mut ways = [Some(rates.capacity), rates.download].into_iter().zip(self.loads(link));
-        ways.all(|(rate, load)| rate.is_none_or(|rate| bound(load) < rate.bits_per_second()))
+        let mut ways = capacities(self.models.config.link(link)).into_iter().zip(self.loads(link));
+        ways.all(|(capacity, load)| capacity.is_none_or(|capacity| bound(load) < capacity))
     }
 
     /// Of the direction that loses more. An overloaded link has none.
@@ -145,12 +152,8 @@ impl<'a> Figures<'a> {
         if !self.copes(link, |load| load.seen) {
             return None;
         }
-        let ratios = [0, 1].map(|way| {
-            self.ratio(|run| {
-                let usage = run.links[link.index()][way];
-                [usage.lost, usage.bytes]
-            })
-        });
+        let lost = |usage: Usage| [usage.lost, usage.bytes];
+        let ratios = [0, 1].map(|way| self.ratio(|run| lost(run.links[link.index()][way])));
         let with = |event: f64| {
             let [sent, received] = ratios.map(|ratio| ratio.interval(event, self.evidence));
             sent.max(received)

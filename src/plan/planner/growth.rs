@@ -5,16 +5,21 @@
 //! long as that is quick.
 
 use anyhow::Result;
+use itertools::Itertools;
 use sapor_core::config::LinkId;
 
-use super::assessment::Assessment;
-use super::models::{Goals, Models, STEPS};
+use super::figures::Run;
+use super::interval::Evidence;
+use super::models::{Models, STEPS};
+use super::outlook::Outlook;
 use super::search::{self, Judge};
 
 /// No capacity is tried beyond this many times the present one.
 const MAX_GROWTH: f64 = 2048.0;
 /// About the most seconds that the full plans take together.
 const PATIENCE: f64 = 5.0;
+
+type Trial = for<'m> fn(&Judge<'_>, &'m Models<'m>) -> Result<Run<'m>>;
 
 /// One link's search. Rates are in bits a second.
 struct Growth {
@@ -43,98 +48,96 @@ impl Growth {
     }
 }
 
+/// Gives each route whose goals are not met the capacity that its default link needs.
+pub(super) fn add_capacities(judge: &Judge, run: &Run, planned: &mut Outlook) -> Result<()> {
+    let (models, config) = (run.models, run.models.config);
+    let mut failing = models.busy_routes().zip(&mut planned.routes).collect_vec();
+    failing.retain(|&(route, _)| !run.route_is_served(route));
+    let links = failing.iter().map(|&(route, _)| run.route(route).links[0]).unique().collect_vec();
+    let times = times_needed(judge, models, &links)?;
+    if times.is_some() && planned.needed_sample_seconds.is_some() {
+        return Ok(());
+    }
+    let evidence = Evidence { times: times.unwrap_or(1.0), ..judge.evidence };
+    let longer = Judge { run: Box::new(&judge.run), evidence, ..*judge };
+    for Growth { link, present, enough, .. } in grow(&longer, models, &links)? {
+        let download = config.link(link).download.map(|rate| rate.bits_per_second());
+        for (_, plan) in failing.iter_mut().filter(|(own, _)| run.route(*own).links[0] == link) {
+            plan.needed_sample_seconds = judge.evidence.lengthened(times);
+            plan.needed_capacity_bps = enough;
+            plan.needed_download_bps = download.zip(enough).map(|(down, up)| down * up / present);
+        }
+    }
+    Ok(())
+}
+
 /// How many times as long a sample must be to show that any capacities of these links meet the goals, if this one
 /// is too short for that.
-pub(super) fn times_needed(
-    judge: &Judge<'_>,
-    models: &Models<'_>,
-    goals: Goals,
-    links: &[LinkId],
-) -> Result<Option<f64>> {
+fn times_needed(judge: &Judge<'_>, models: &Models<'_>, links: &[LinkId]) -> Result<Option<f64>> {
     if links.is_empty() || judge.evidence.seconds.is_none() {
         return Ok(None);
     }
-    let grown = models
-        .config
-        .with_links(|id, link| link.grow(if links.contains(&id) { MAX_GROWTH } else { 1.0 }));
-    Ok(at_a_guess(judge, &Models::new(&grown, models.demands)?, goals)?.times_needed())
+    let factor = |link: LinkId| if links.contains(&link) { MAX_GROWTH } else { 1.0 };
+    let grown = models.config.with_links(|id, link| link.grow(factor(id)));
+    Ok(at_a_guess(judge, &models.under(&grown)?)?.times_needed())
 }
 
-/// A capacity for each of these links, if there is one that serves its routes while the others have theirs.
-pub(super) fn capacities(
-    judge: &Judge<'_>,
-    models: &Models<'_>,
-    goals: Goals,
-    links: &[LinkId],
-) -> Result<Vec<Option<f64>>> {
+/// Finds a capacity for each of these links, if there is one that serves its routes while the others have theirs.
+fn grow(judge: &Judge<'_>, models: &Models<'_>, links: &[LinkId]) -> Result<Vec<Growth>> {
     let growths = links.iter().map(|&link| {
         let present = models.config.link(link).capacity.bits_per_second();
         Growth { link, present, too_small: present, enough: None }
     });
     let mut growths: Vec<Growth> = growths.collect();
-    while try_next(models, &mut growths, 1.2, |grown| at_a_guess(judge, grown, goals))? {}
+    while try_next(judge, models, &mut growths, 1.2, at_a_guess)? {}
 
     for growth in growths.iter_mut().filter(|growth| growth.enough.is_some()) {
         growth.too_small = growth.present;
     }
+    let in_full: Trial = |judge, grown| search::targets(judge, grown, &grown.guess().0);
     for _ in 0..(PATIENCE / judge.seconds / f64::from(STEPS.ilog2() + 2)) as u32 {
-        if !try_next(models, &mut growths, 1.04, |grown| {
-            Ok(search::targets(judge, grown, goals, &grown.guess(goals).0)?.1)
-        })? {
+        if !try_next(judge, models, &mut growths, 1.04, in_full)? {
             break;
         }
     }
-    Ok(growths.iter().map(|growth| growth.enough).collect())
+    Ok(growths)
 }
 
 /// A run with the targets that a plan is sure to try.
-fn at_a_guess<'m>(
-    judge: &Judge<'_>,
-    models: &'m Models<'m>,
-    goals: Goals,
-) -> Result<Assessment<'m>> {
-    let targets = models.config.numbered_links().map(|(link, _)| {
-        let guess = models.guess_for_service(link, goals).0?;
-        Some(if goals.is_overflow_alone() {
-            models.highest_target(link, guess, goals)
-        } else {
-            guess
-        })
+fn at_a_guess<'m>(judge: &Judge<'_>, models: &'m Models<'m>) -> Result<Run<'m>> {
+    let is_raised = models.goals.is_overflow_alone();
+    let targets = models.links().map(|link| {
+        let guess = models.guess_for_service(link).0?;
+        Some(if is_raised { models.highest_target(link, guess) } else { guess })
     });
-    judge.assess(models, goals, &targets.collect::<Vec<_>>())
+    judge.assess(models, targets.collect())
 }
 
 /// Tries every link's next capacity at once, and says whether there was any.
 fn try_next(
+    judge: &Judge<'_>,
     models: &Models<'_>,
     growths: &mut [Growth],
     precision: f64,
-    run: impl for<'m> Fn(&'m Models<'m>) -> Result<Assessment<'m>>,
+    trial: Trial,
 ) -> Result<bool> {
     if growths.iter().all(|growth| growth.next(precision).is_none()) {
         return Ok(false);
     }
     let grown = models.config.with_links(|id, link| {
         if let Some(growth) = growths.iter().find(|growth| growth.link == id) {
-            link.grow(
-                growth
-                    .next(precision)
-                    .or(growth.enough)
-                    .map_or(1.0, |capacity| capacity / growth.present),
-            );
+            let capacity = growth.next(precision).or(growth.enough).unwrap_or(growth.present);
+            link.grow(capacity / growth.present);
         }
     });
-    let models = Models::new(&grown, models.demands)?;
-    let run = run(&models)?;
+    let models = models.under(&grown)?;
+    let run = trial(judge, &models)?;
     for growth in growths {
-        match growth.next(precision) {
-            Some(capacity)
-                if models.routes_from(growth.link).all(|route| run.route_is_served(route)) =>
-            {
-                growth.enough = Some(capacity)
-            }
-            Some(capacity) => growth.too_small = capacity,
-            None => {}
+        let Some(capacity) = growth.next(precision) else { continue };
+        if models.routes_from(growth.link).all(|route| run.route_is_served(route)) {
+            growth.enough = Some(capacity);
+        } else {
+            growth.too_small = capacity;
         }
     }
     Ok(true)

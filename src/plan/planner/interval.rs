@@ -33,7 +33,7 @@ pub struct Evidence {
     pub is_busiest: bool,
     /// Flows that last from one batch into others make them alike, so that a figure's variance is so many times
     /// what their spread shows.
-    inflation: f64,
+    pub(super) inflation: f64,
     /// The intervals are those of a sample so many times as long.
     pub(super) times: f64,
 }
@@ -73,11 +73,8 @@ impl Evidence {
         let mean = loads.iter().sum::<f64>() / BATCHES as f64;
         let of_loads = variance(loads.iter().map(|load| load - mean));
         let seconds = Some(trace.period.len() as f64 / 1e3);
-        Self {
-            seconds,
-            inflation: 1.0 + share(unseen, of_loads.max(of_parts)),
-            ..Self::INDEPENDENT
-        }
+        let inflation = 1.0 + share(unseen, of_loads.max(of_parts));
+        Self { seconds, inflation, ..Self::INDEPENDENT }
     }
 
     /// The seconds of a sample so many times as long.
@@ -108,7 +105,7 @@ fn variance(departures: impl Iterator<Item = f64>) -> f64 {
 }
 
 /// A figure, and the bounds that a further sample keeps to at least nine times in ten. JSON has the bounds.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Interval {
     pub low: f64,
     pub seen: f64,

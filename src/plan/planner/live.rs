@@ -8,7 +8,7 @@ use sapor_core::config::profile::{Profile, Traffic};
 use sapor_core::engine::FlowRecord;
 
 use super::statistics::{SHORTEST, Statistics};
-use super::{models, route_for};
+use super::{Destinations, models};
 
 /// Long enough for thousands of flows, and short enough for the load to be steady.
 pub const PERIOD: Duration = Duration::from_secs(15 * 60);
@@ -67,22 +67,20 @@ impl Observer {
 
     /// Starts afresh under another configuration, by which what went before cannot be judged.
     pub fn restart(&mut self, config: Arc<Config>, now: Duration) {
-        let busiest = self.busiest.take().map(|mut period| {
-            let numbers = |config: &Config| -> Vec<Option<String>> {
-                config.rules().iter().map(|(_, rule)| rule.matches()).collect()
-            };
-            let (before, after) = (numbers(&self.config), numbers(&config));
+        let [before, after]: [Vec<Option<String>>; 2] = [&self.config, &config]
+            .map(|config| config.rules().iter().map(|(_, rule)| rule.matches()).collect());
+        let destinations = Destinations::new(&config);
+        let mut busiest = self.busiest.take();
+        if let Some(period) = &mut busiest {
             period.profile.0.retain_mut(|traffic| match &mut traffic.rule {
                 Some(rule) => {
-                    let position = after
-                        .iter()
-                        .position(|own| before.get(usize::from(*rule) - 1) == Some(own));
+                    let old = before.get(usize::from(*rule) - 1);
+                    let position = after.iter().position(|own| old == Some(own));
                     position.map(|position| *rule = position as u16 + 1).is_some()
                 }
-                None => route_for(&config, traffic.to, None).is_some(),
+                None => destinations.route(traffic.to, None).is_some(),
             });
-            period
-        });
+        }
         *self = Self { busiest, ..Self::new(config, now) };
     }
 
@@ -130,29 +128,22 @@ impl Observer {
     fn so_far(&self, now: Duration) -> Period {
         let length = now.saturating_sub(self.began);
         let seconds = length.as_secs_f64().max(SHORTEST);
-        let kinds = self.config.routes().iter().zip(&self.routes).flat_map(|(route, sums)| {
-            sums.kinds
-                .iter()
-                .zip([false, true])
-                .map(move |(kind, is_elastic)| (route, kind, is_elastic))
-        });
-        let of_route = kinds.filter_map(|(route, sums, is_elastic)| {
-            let to = Some(*route.to.first()?);
-            let sent =
-                Traffic { to, rule: route.rule(), is_elastic, ..sums.sent.traffic(seconds)? };
-            let received = sums.received.traffic(seconds).map(|received| Traffic {
-                to,
-                rule: route.rule(),
-                download: true,
-                is_elastic,
-                arrival_rate: sent.arrival_rate,
-                duration: sent.duration,
-                ..received
-            });
-            Some(std::iter::once(sent).chain(received))
-        });
+        let mut entries = Vec::new();
+        for (route, sums) in self.config.routes().iter().zip(&self.routes) {
+            let (to, rule) = (route.to.first().copied(), route.rule());
+            for (kind, is_elastic) in sums.kinds.iter().zip([false, true]) {
+                let Some(sent) = to.and(kind.sent.traffic(seconds)) else { continue };
+                let sent = Traffic { to, rule, is_elastic, ..sent };
+                entries.push(sent.clone());
+                if let Some(Traffic { rate, deviation, classes, .. }) =
+                    kind.received.traffic(seconds)
+                {
+                    entries.push(Traffic { download: true, rate, deviation, classes, ..sent });
+                }
+            }
+        }
         let offers = self.routes.iter().map(|sums| sums.offers).collect();
-        Period { length, profile: Profile(of_route.flatten().collect()), offers }
+        Period { length, profile: Profile(entries), offers }
     }
 }
 

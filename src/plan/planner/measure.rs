@@ -8,13 +8,14 @@ use ahash::HashMap;
 use anyhow::{Result, ensure};
 use sapor_core::config::profile::{Profile, Traffic};
 use sapor_core::engine::Key;
+use sapor_core::units::Rate;
 use sapor_core::wire::Flow;
 use serde::Serialize;
 
 use super::busiest::{Period, Timeline};
 use super::grouping::{BOTH_DIRECTIONS, Crossing, Grouping};
 use super::statistics::{Extremes, SHORTEST, Statistics};
-use crate::capture::{self, Input, Packet};
+use crate::capture::{self, Input};
 
 /// Times are kept in 32 bits of milliseconds.
 const LONGEST: Duration = Duration::from_secs(49 * 86_400);
@@ -66,6 +67,7 @@ pub struct RateClass {
     pub share: f64,
 }
 
+#[derive(Default)]
 struct Active {
     /// Its place in the order of arrival.
     number: u64,
@@ -76,17 +78,23 @@ struct Active {
     elastic_bytes: u64,
 }
 
+impl Active {
+    fn add(&mut self, Crossing { packet, outward, .. }: &Crossing<'_>, packets: u32) {
+        self.last = self.last.max(packet.end());
+        self.packets += u64::from(packets);
+        self.bytes += u64::from(packet.bytes);
+        self.elastic_bytes += if outward.is_elastic() { packet.bytes.into() } else { 0 };
+    }
+}
+
+#[derive(Default)]
 struct Meter {
-    grouping: Grouping,
     active: HashMap<(Group, Key), Active>,
     /// Silent flows are cleared out when there are this many in all.
     sweep_at: usize,
     begun: u64,
-    /// The flows that began while their reverse was running, and the packets that cross no link.
+    /// The flows that began while their reverse was running.
     replies: u64,
-    elsewhere: u64,
-    /// One of those packets' flows.
-    example: Flow,
     all: Statistics,
     extremes: Extremes,
     /// Also by whether they are elastic, and by their place among the [`LENGTHS`].
@@ -95,46 +103,23 @@ struct Meter {
 }
 
 impl Meter {
-    fn add(
-        &mut self,
-        packet: &Packet,
-        each: &mut dyn FnMut(&Crossing) -> Result<()>,
-    ) -> Result<()> {
-        ensure!(packet.end() <= LONGEST, "the traffic lasts longer than the limit of 49 days");
-        let Some(crossing) = self.grouping.sort(packet) else {
-            self.elsewhere += 1;
-            self.example = packet.flow;
-            return Ok(());
-        };
-        crossing.show(each)?;
+    fn add(&mut self, crossing: &Crossing<'_>, grouping: &Grouping) {
+        let packet = crossing.packet;
         let key = ((crossing.route, crossing.is_download), crossing.key);
-        let elastic_bytes = if crossing.outward.is_elastic() { packet.bytes.into() } else { 0 };
-        let now = packet.time;
-        let idle = self.grouping.idle;
-        let is_running = |flow: &Active| now <= flow.last + idle;
+        let is_running = |flow: &Active| packet.time <= flow.last + grouping.idle;
         if let Some(known) = self.active.get_mut(&key).filter(|known| is_running(known)) {
-            known.last = known.last.max(packet.end());
-            known.packets += u64::from(packet.count);
-            known.bytes += u64::from(packet.bytes);
-            known.elastic_bytes += elastic_bytes;
-            self.timeline.add(packet, false);
-            return Ok(());
+            known.add(crossing, packet.count);
+            return self.timeline.add(packet, false);
         }
         self.timeline.add(packet, true);
         let back = crossing.outward.reversed();
-        let route = self.grouping.route_of(&back, packet.dscp);
+        let route = grouping.route_of(&back, packet.dscp);
         let reverse =
             route.and_then(|found| self.active.get(&((found.route, false), found.key_of(&back))));
         self.replies += u64::from(reverse.is_some_and(is_running));
         self.begun += 1;
-        let new = Active {
-            number: self.begun,
-            first: now,
-            last: packet.end(),
-            packets: packet.count.max(1).into(),
-            bytes: packet.bytes.into(),
-            elastic_bytes,
-        };
+        let mut new = Active { number: self.begun, first: packet.time, ..Active::default() };
+        new.add(crossing, packet.count.max(1));
         if let Some(old) = self.active.insert(key, new) {
             self.finish(key, &old);
         }
@@ -142,7 +127,6 @@ impl Meter {
             self.finish_where(|flow| !is_running(flow));
             self.sweep_at = 2 * self.active.len() + 1000;
         }
-        Ok(())
     }
 
     fn finish_where(&mut self, is_over: impl Fn(&Active) -> bool) {
@@ -158,11 +142,8 @@ impl Meter {
         let seconds = ((flow.last - flow.first).as_secs_f64() * (gaps + 1.0) / gaps).max(SHORTEST);
         let bits = flow.bytes as f64 * 8.0;
         self.extremes.add(flow.packets, bits, seconds);
-        let kind = (
-            group,
-            2 * flow.elastic_bytes > flow.bytes,
-            LENGTHS.partition_point(|&length| length < seconds),
-        );
+        let length = LENGTHS.partition_point(|&length| length < seconds);
+        let kind = (group, 2 * flow.elastic_bytes > flow.bytes, length);
         for statistics in [&mut self.all, self.groups.entry(kind).or_default()] {
             statistics.flows += 1;
             statistics.add(bits, seconds);
@@ -170,66 +151,51 @@ impl Meter {
     }
 
     /// Where the data are too few, or far from what the models assume.
-    fn doubts(&self, traffic: &Traffic, seconds: f64) -> Vec<String> {
-        let (all, share) = (&self.all, |part: f64, whole: f64| part / whole * 100.0);
-        let flows = all.flows as f64;
-        let peak = self
-            .timeline
-            .busiest()
-            .map_or((0.0, 0), |period| (period.load_bps / traffic.load(), period.length_seconds));
-        let dispersion = self.timeline.dispersion().unwrap_or(1.0);
+    fn doubts(&self, traffic: &Traffic, seconds: f64, is_for_busiest: bool) -> Vec<String> {
+        let Self { all, extremes, timeline, .. } = self;
+        let (flows, duration) = (all.flows as f64, traffic.duration);
+        let mut doubts = Vec::new();
+        if flows < 200.0 {
+            doubts.push(format!(
+                "too few flows ({flows}) for a reliable plan; capture a few thousand"
+            ));
+        }
+        if seconds < 10.0_f64.max(10.0 * duration) {
+            doubts.push(format!(
+                "the capture is too short ({seconds:.1} s) for flows of {duration:.1} s; many are cut off by its ends"
+            ));
+        }
+        if flows >= 10.0 && extremes.largest > 0.2 * all.bits {
+            let percent = extremes.largest / all.bits * 100.0;
+            doubts.push(format!(
+                "one flow has {percent:.0}% of the traffic, and the models assume many small ones"
+            ));
+        }
+        if let Some(dispersion) = timeline.dispersion().filter(|&dispersion| dispersion > 3.0) {
+            doubts.push(format!(
+                "flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), which the models do not allow for"
+            ));
+        }
         let cv = traffic.deviation.bits_per_second() / traffic.rate.bits_per_second();
-        let doubts = [
-            (
-                flows < 200.0,
-                format!("too few flows ({flows}) for a reliable plan; capture a few thousand"),
-            ),
-            (
-                seconds < 10.0_f64.max(10.0 * traffic.duration),
-                format!(
-                    "the capture is too short ({seconds:.1} s) for flows of {:.1} s; many are cut off by its ends",
-                    traffic.duration
-                ),
-            ),
-            (
-                flows >= 10.0 && self.extremes.largest > 0.2 * all.bits,
-                format!(
-                    "one flow has {:.0}% of the traffic, and the models assume many small ones",
-                    share(self.extremes.largest, all.bits)
-                ),
-            ),
-            (
-                dispersion > 3.0,
-                format!(
-                    "flows arrive in bursts ({dispersion:.0} times the variance of Poisson arrivals), which the models do not allow for"
-                ),
-            ),
-            (
-                cv > 3.0,
-                format!(
-                    "flow rates vary widely (cv {cv:.1}); the overflow model has been checked only up to 2"
-                ),
-            ),
-            (
-                peak.0 > 1.5,
-                format!(
-                    "the load is not steady: the busiest {} s have {:.1} times the mean; --busiest plans for that",
-                    peak.1, peak.0
-                ),
-            ),
-            (
-                self.extremes.single_packets * 2 > all.flows,
-                format!(
-                    "{:.0}% of the flows have one packet, and the models take them to last {SHORTEST} s",
-                    share(self.extremes.single_packets as f64, flows)
-                ),
-            ),
-            (
-                !self.grouping.has_sides() && self.replies * 4 > all.flows,
-                BOTH_DIRECTIONS.to_owned(),
-            ),
-        ];
-        doubts.into_iter().filter(|(holds, _)| *holds).map(|(_, doubt)| doubt).collect()
+        if cv > 3.0 {
+            doubts.push(format!(
+                "flow rates vary widely (cv {cv:.1}); the overflow model has been checked only up to 2"
+            ));
+        }
+        let Period { load_bps, length_seconds, .. } = timeline.busiest().unwrap_or_default();
+        let peak = load_bps / traffic.load();
+        if peak > 1.5 && !is_for_busiest {
+            doubts.push(format!(
+                "the load is not steady: the busiest {length_seconds} s have {peak:.1} times the mean; --busiest plans for that"
+            ));
+        }
+        if extremes.single_packets * 2 > all.flows {
+            let percent = extremes.single_packets as f64 / flows * 100.0;
+            doubts.push(format!(
+                "{percent:.0}% of the flows have one packet, and the models take them to last {SHORTEST} s"
+            ));
+        }
+        doubts
     }
 }
 
@@ -237,34 +203,30 @@ impl Meter {
 /// flows as its busiest period has load.
 pub fn measure(
     input: Input,
-    grouping: Grouping,
+    mut grouping: Grouping,
     busiest: bool,
     each: &mut dyn FnMut(&Crossing) -> Result<()>,
 ) -> Result<Measurement> {
     let pause = grouping.idle + Duration::from_millis(1);
-    let mut meter = Meter {
-        grouping,
-        active: HashMap::default(),
-        sweep_at: 0,
-        begun: 0,
-        replies: 0,
-        elsewhere: 0,
-        example: Flow::default(),
-        all: Statistics::default(),
-        extremes: Extremes::default(),
-        groups: BTreeMap::new(),
-        timeline: Timeline::default(),
-    };
-    let totals = capture::read(input, pause, |packet| meter.add(packet, each))?;
+    let mut meter = Meter::default();
+    // The packets that cross no link, and one of their flows.
+    let (mut elsewhere, mut example) = (0_u64, Flow::default());
+    let totals = capture::read(input, pause, |packet| {
+        ensure!(packet.end() <= LONGEST, "the traffic lasts longer than the limit of 49 days");
+        let Some(crossing) = grouping.sort(packet) else {
+            (elsewhere, example) = (elsewhere + 1, packet.flow);
+            return Ok(());
+        };
+        meter.add(&crossing, &grouping);
+        crossing.show(&mut *each)
+    })?;
     meter.finish_where(|_| true);
     meter.timeline.finish();
     let capture::Totals { packets, ip_packets, ip_bytes, duration, is_sampled, mut warnings } =
         totals;
-    if meter.elsewhere > 0 {
-        let count = meter.elsewhere;
-        let from = meter.example.source().ip();
-        let to = meter.example.destination().ip();
-        warnings.push(format!("IP packets that would cross no link by --inside and the routes, such as from {from} to {to}: {count}"));
+    if elsewhere > 0 {
+        let (from, to) = (example.source().ip(), example.destination().ip());
+        warnings.push(format!("IP packets that would cross no link by --inside and the routes, such as from {from} to {to}: {elsewhere}"));
     }
     let flows = meter.all.flows;
     let seconds = duration.as_secs_f64().max(SHORTEST);
@@ -281,34 +243,30 @@ pub fn measure(
         warnings.push("there are no flows to measure".to_owned());
         return Ok(Measurement { warnings, ..counts });
     };
+    let period = meter.timeline.busiest();
     if is_sampled {
-        let busiest =
-            meter.timeline.busiest().map(|period| Period { arrival_rate: None, ..period });
+        let busiest = period.map(|period| Period { arrival_rate: None, ..period });
         return Ok(Measurement { load_bps: Some(all.load()), busiest, warnings, ..counts });
     }
-    let mut doubts = meter.doubts(&all, seconds);
-    doubts.retain(|doubt| !busiest || !doubt.contains("--busiest"));
+    let doubts = meter.doubts(&all, seconds, busiest);
     let about_models = doubts.iter().filter(|doubt| doubt.contains(" model")).cloned().collect();
     warnings.extend(doubts);
+    if !grouping.has_sides() && meter.replies * 4 > flows {
+        warnings.push(BOTH_DIRECTIONS.to_owned());
+    }
 
-    let period = meter.timeline.busiest();
-    let scale =
-        period.filter(|_| busiest).map_or(1.0, |period| (period.load_bps / all.load()).max(1.0));
-    let groups =
-        meter.groups.iter().filter_map(|(&((route, download), is_elastic, _), statistics)| {
-            Some(Traffic {
-                to: meter.grouping.names[usize::from(route)].0,
-                rule: meter.grouping.names[usize::from(route)].1,
-                download,
-                is_elastic,
-                ..statistics.traffic(seconds / scale)?
-            })
-        });
-    let seconds_counted = match period.filter(|_| scale > 1.0) {
-        Some(period) => [period.start_seconds, period.start_seconds + period.length_seconds]
-            .map(Duration::from_secs),
-        None => [Duration::ZERO, Duration::from_secs_f64(seconds + 1e-3)],
+    let peak = period.filter(|period| busiest && period.load_bps > all.load());
+    let scale = peak.map_or(1.0, |peak| peak.load_bps / all.load());
+    let groups = meter.groups.iter().filter_map(|(&((route, download), is_elastic, _), flows)| {
+        let (to, rule) = grouping.names[usize::from(route)];
+        Some(Traffic { to, rule, download, is_elastic, ..flows.traffic(seconds / scale)? })
+    });
+    let (start, length) = match peak {
+        Some(peak) => (peak.start_seconds as u32 * 1000, Duration::from_secs(peak.length_seconds)),
+        None => (0, Duration::from_secs_f64(seconds + 1e-3)),
     };
+    let class =
+        |&(rate, share): &(Rate, f64)| RateClass { rate_bps: rate.bits_per_second(), share };
     let rate = all.rate.bits_per_second();
     let deviation = all.deviation.bits_per_second();
     Ok(Measurement {
@@ -322,15 +280,11 @@ pub fn measure(
         mean_rate_bps: Some(rate),
         rate_deviation_bps: Some(deviation),
         cv: Some(deviation / rate),
-        classes: all
-            .classes
-            .iter()
-            .map(|&(rate, share)| RateClass { rate_bps: rate.bits_per_second(), share })
-            .collect(),
+        classes: all.classes.iter().map(class).collect(),
         busiest: period,
         warnings,
         profile: Profile(groups.collect()),
-        period: seconds_counted[0].as_millis() as u32..seconds_counted[1].as_millis() as u32,
+        period: start..start + length.as_millis() as u32,
         about_models,
         ..counts
     })

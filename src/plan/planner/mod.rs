@@ -24,4 +24,4 @@ pub mod targets;
 pub mod trace;
 pub mod traffic;
 
-pub use destinations::{Destinations, destination, route_for};
+pub use destinations::Destinations;

@@ -7,15 +7,16 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
+use itertools::{Itertools, izip};
 use sapor_core::config::profile::Profile;
 use sapor_core::config::{Config, Link, LinkId, Policy, Route, Rule};
 use sapor_core::units::Rate;
 use serde::Serialize;
 
 use super::capacity::{InUnits, in_units};
-use super::demand::{self, Classes, Demand};
+use super::demand::{self, Classes, Demand, busy};
 use super::observed::{Observed, Placed};
-use super::predict::{Limit, Split, predict};
+use super::predict::{Split, hop_of, splits};
 use crate::model::multirate::Elastic;
 use crate::model::{share, sharing};
 
@@ -32,16 +33,23 @@ const FEW_TRANSFERS: f64 = 0.05;
 /// Units of bandwidth to a link: enough for a target to a step.
 const UNITS: u32 = 2000;
 
+/// Each link's target, in steps. A link without one keeps its own.
+pub(super) type Targets = Vec<Option<u32>>;
+
 /// What is wanted. With only an overflow goal, default links get the lowest target that meets it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Goals {
     /// The most that any link may lose, as a share of its traffic.
+    #[serde(rename = "loss_goal")]
     pub loss: Option<f64>,
     /// The most of a route's flows that may find its default link full.
+    #[serde(rename = "overflow_goal")]
     pub overflow: Option<f64>,
     /// The bits a second that a download should get.
+    #[serde(rename = "throughput_goal_bps")]
     pub throughput: Option<f64>,
     /// The most that the links may cost together in 30 days.
+    #[serde(rename = "cost_goal")]
     pub cost: Option<f64>,
 }
 
@@ -80,6 +88,26 @@ struct System {
 }
 
 impl System {
+    /// For routes that each put a part of their demand on it, if they have any.
+    fn new(capacity: f64, carried: &[(&Demand, f64)]) -> Result<Option<Self>> {
+        let (mut classes, mut steady, mut flows) = (Classes::new(), Classes::new(), 0.0);
+        for &(demand, part) in carried {
+            let scaled = |&(rate, load): &(f64, f64)| (rate, load * part);
+            classes.extend(demand.classes.iter().map(scaled));
+            steady.extend(demand.inelastic.iter().map(scaled));
+            flows += demand.flows * part;
+        }
+        let [classes, steady] = [classes, steady].map(demand::join);
+        if classes.is_empty() {
+            return Ok(None);
+        }
+        let total = |classes: &Classes| classes.iter().map(|(_, load)| load).sum::<f64>();
+        let inelastic = (!steady.is_empty()).then(|| in_units(capacity, &steady, UNITS));
+        let inelastic = inelastic.transpose()?.map(|own| (own, total(&steady) / total(&classes)));
+        let all = in_units(capacity, &[&classes[..], &[(capacity, 0.0)]].concat(), UNITS)?;
+        Ok(Some(Self { capacity, all, inelastic, flows_a_bit: flows / total(&classes), classes }))
+    }
+
     /// `load` is a share of the capacity. There is no answer at one or more.
     fn at(system: &InUnits, load: f64) -> Option<Elastic> {
         system.link.at_load(load.max(1e-30)).ok()?.elastic()
@@ -124,7 +152,7 @@ pub(super) fn usual_highest(guess: u32) -> u32 {
     guess.max(USUAL)
 }
 
-fn capacities(link: &Link) -> [Option<f64>; 2] {
+pub(super) fn capacities(link: &Link) -> [Option<f64>; 2] {
     [Some(link.capacity), link.download].map(|rate| Some(rate?.bits_per_second()))
 }
 
@@ -132,28 +160,6 @@ fn capacities(link: &Link) -> [Option<f64>; 2] {
 pub(super) fn transfers_at_once(link: &Link) -> [Option<f64>; 2] {
     let places = |capacity: Option<f64>| Some(capacity? / link.min_rate?.bits_per_second());
     capacities(link).map(|capacity| places(capacity).map(|places| (places + 1e-6).floor().max(1.0)))
-}
-
-/// How each route's flows divide, with the targets that a configuration has.
-pub(super) fn splits(config: &Config, demands: &[[Demand; 2]]) -> Vec<Split> {
-    let limit = |(id, link): (LinkId, &Link)| {
-        let targets =
-            [Some(link.target), link.download_target()].map(|rate| Some(rate?.bits_per_second()));
-        // A link that gets only overflow never uses its reserve.
-        let is_default = busy(config, demands).any(|route| route.links[0] == id);
-        let unused = if is_default { 0 } else { link.reserve };
-        link.tokens
-            .map_or(Limit::Targets(targets), |tokens| Limit::Tokens(tokens.saturating_sub(unused)))
-    };
-    predict(config, demands, &config.numbered_links().map(limit).collect::<Vec<_>>())
-}
-
-fn busy<'a>(
-    config: &'a Config,
-    demands: &'a [[Demand; 2]],
-) -> impl Iterator<Item = &'a Route> + Clone {
-    let routes = config.routes().iter().zip(demands);
-    routes.filter(|(_, both)| both.iter().any(|demand| demand.load > 0.0)).map(|(route, _)| route)
 }
 
 /// Whether one of these routes overflows onto the default link of another.
@@ -188,21 +194,19 @@ pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f
 /// The same under the configuration's own rule. The sustained rule has no model, but fixed budgets take no rule.
 pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
     let is_fixed = |default: LinkId| {
-        let mut feeders = config.routes().iter().flat_map(|other| {
-            let hop = other.links.iter().position(|&link| link == default);
-            hop.map_or(&[][..], |hop| &other.links[..=hop])
-        });
-        feeders.all(|&link| config.link(link).tokens.is_some())
+        let mut feeders = config
+            .routes()
+            .iter()
+            .filter_map(|route| hop_of(route, default).map(|hop| &route.links[..=hop]));
+        feeders.all(|links| links.iter().all(|&link| config.link(link).tokens.is_some()))
     };
     let fixed: Vec<bool> = config.numbered_links().map(|(link, _)| is_fixed(link)).collect();
+    let has_model =
+        |route: &Route| config.budget().rule == Rule::Paper || fixed[route.links[0].index()];
     let each = config.routes().iter().zip(overflow_by_the_paper(config, profile));
-    each.map(|(route, share)| {
-        share.filter(|_| config.budget().rule == Rule::Paper || fixed[route.links[0].index()])
-    })
-    .collect()
+    each.map(|(route, share)| share.filter(|_| has_model(route))).collect()
 }
 
-/// A configuration with these targets, in steps. A link without one keeps its own.
 pub(super) fn with_targets(config: &Config, targets: &[Option<u32>]) -> Config {
     config.with_links(|id, link| {
         if let Some(steps) = targets[id.index()] {
@@ -214,13 +218,12 @@ pub(super) fn with_targets(config: &Config, targets: &[Option<u32>]) -> Config {
 /// What the models expect in a second, in the place of a run.
 pub fn observe(config: &Config, profile: &Profile) -> Result<Observed> {
     let demands = demand::by_route(config, profile);
-    let models = Models::new(config, &demands)?;
+    let models = Models::new(config, &demands, Goals::default())?;
     let mut observed = Observed { seconds: 1.0, ..Observed::new(config) };
-    for (number, (route, split)) in config.routes().iter().zip(splits(config, &demands)).enumerate()
-    {
+    for (number, split) in splits(config, &demands).into_iter().enumerate() {
         let offered = &mut observed.routes[number];
         offered.dropped = split.dropped;
-        for (hop, link) in route.links.iter().enumerate() {
+        for (hop, link) in config.routes()[number].links.iter().enumerate() {
             let taken = split.reaching[hop] - split.reaching[hop + 1];
             let bytes =
                 demands[number].each_ref().map(|demand| demand.load / 8.0 * split.carried[hop]);
@@ -229,10 +232,10 @@ pub fn observe(config: &Config, profile: &Profile) -> Result<Observed> {
             (0..2).for_each(|way| observed.links[link.index()][way].bytes += bytes[way]);
         }
     }
-    for (usages, systems) in observed.links.iter_mut().zip(&models.systems) {
-        for (usage, system) in usages.iter_mut().zip(systems) {
-            let loss =
-                system.as_ref().and_then(|system| system.loss(8.0 * usage.bytes / system.capacity));
+    for link in models.links() {
+        for (way, system) in models.ways(link) {
+            let usage = &mut observed.links[link.index()][way];
+            let loss = system.loss(8.0 * usage.bytes / system.capacity);
             usage.lost = usage.bytes * loss.unwrap_or(0.0);
         }
     }
@@ -242,53 +245,39 @@ pub fn observe(config: &Config, profile: &Profile) -> Result<Observed> {
 pub(super) struct Models<'a> {
     pub config: &'a Config,
     pub demands: &'a [[Demand; 2]],
+    pub goals: Goals,
     /// For each link, each direction in which it has a capacity and may get traffic.
     systems: Vec<[Option<System>; 2]>,
 }
 
 impl<'a> Models<'a> {
-    pub fn new(config: &'a Config, demands: &'a [[Demand; 2]]) -> Result<Self> {
+    pub fn new(config: &'a Config, demands: &'a [[Demand; 2]], goals: Goals) -> Result<Self> {
         // On a link that routes share, the mix of flows depends on the targets. Going by the default ones
         // makes the outcome independent of those that the file has now.
         let splits =
             splits(&with_targets(config, &vec![Some(USUAL); config.links().len()]), demands);
-        let system = |id: LinkId, way: usize, capacity: f64| -> Result<Option<System>> {
-            let carried = config.routes().iter().zip(demands).zip(&splits).filter_map(
-                |((route, demand), split)| {
-                    let hop = route.links.iter().position(|&own| own == id)?;
-                    Some((&demand[way], split.carried[hop].max(1e-9)))
-                },
-            );
-            let mix = |of: fn(&Demand) -> &Classes| {
-                let scaled = carried.clone().flat_map(|(demand, part)| {
-                    of(demand).iter().map(move |&(rate, load)| (rate, load * part))
-                });
-                demand::join(scaled.collect())
-            };
-            let classes = mix(|demand| &demand.classes);
-            let steady = mix(|demand| &demand.inelastic);
-            let total = |classes: &Classes| classes.iter().map(|(_, load)| load).sum::<f64>();
-            if classes.is_empty() {
-                return Ok(None);
-            }
-            let inelastic =
-                (!steady.is_empty()).then(|| in_units(capacity, &steady, UNITS)).transpose()?;
-            Ok(Some(System {
-                capacity,
-                all: in_units(capacity, &[&classes[..], &[(capacity, 0.0)]].concat(), UNITS)?,
-                inelastic: inelastic.map(|system| (system, total(&steady) / total(&classes))),
-                flows_a_bit: carried.clone().map(|(demand, part)| demand.flows * part).sum::<f64>()
-                    / total(&classes),
-                classes,
-            }))
-        };
-        let systems = config.numbered_links().map(|(id, link)| {
+        let mut systems = Vec::new();
+        for (id, link) in config.numbered_links() {
             let [sent, received] = [0, 1].map(|way| {
-                capacities(link)[way].map_or(Ok(None), |capacity| system(id, way, capacity))
+                let Some(capacity) = capacities(link)[way] else { return Ok(None) };
+                let routes = izip!(config.routes(), demands, &splits);
+                let carried = routes.filter_map(|(route, demand, split)| {
+                    Some((&demand[way], split.carried[hop_of(route, id)?].max(1e-9)))
+                });
+                System::new(capacity, &carried.collect_vec())
             });
-            Ok([sent?, received?])
-        });
-        Ok(Self { config, demands, systems: systems.collect::<Result<_>>()? })
+            systems.push([sent?, received?]);
+        }
+        Ok(Self { config, demands, goals, systems })
+    }
+
+    /// The same traffic and goals under another configuration.
+    pub fn under(&self, config: &'a Config) -> Result<Self> {
+        Self::new(config, self.demands, self.goals)
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = LinkId> + Clone {
+        self.config.numbered_links().map(|(link, _)| link)
     }
 
     /// The numbers of the routes that have traffic.
@@ -300,6 +289,15 @@ impl<'a> Models<'a> {
     /// Those whose default link this is.
     pub fn routes_from(&self, link: LinkId) -> impl Iterator<Item = usize> {
         self.busy_routes().filter(move |&route| self.config.routes()[route].links[0] == link)
+    }
+
+    pub fn is_default(&self, link: LinkId) -> bool {
+        self.routes_from(link).next().is_some()
+    }
+
+    /// Whether a link gets traffic by a policy of some kind.
+    pub fn is_used(&self, link: LinkId, by: fn(Policy) -> bool) -> bool {
+        busy(self.config, self.demands).any(|route| by(route.policy) && route.links.contains(&link))
     }
 
     /// The links that a link passes flows on to.
@@ -317,13 +315,14 @@ impl<'a> Models<'a> {
         each.map(|demand| share(demand.holders, demand.arrival_rate)).fold(0.0, f64::max)
     }
 
+    /// A link's directions that are planned for.
+    fn ways(&self, link: LinkId) -> impl Iterator<Item = (usize, &System)> {
+        (0..2).filter_map(move |way| Some((way, self.systems[link.index()][way].as_ref()?)))
+    }
+
     /// The direction that a download's speed is reckoned in: the arriving one, if that is planned for.
     fn for_downloads(&self, link: LinkId) -> Option<(usize, &System)> {
-        self.systems[link.index()]
-            .iter()
-            .enumerate()
-            .rev()
-            .find_map(|(way, system)| Some((way, system.as_ref()?)))
+        self.ways(link).last()
     }
 
     /// The speed of a download on the idle link.
@@ -352,47 +351,33 @@ impl<'a> Models<'a> {
 
     /// Of the direction with more traffic.
     pub fn flow_throughput(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
-        let both = self.systems[link.index()]
-            .iter()
-            .zip(loads)
-            .filter_map(|(system, load)| Some((system.as_ref()?, load)));
-        let (system, load) = both.max_by(|a, b| a.1.total_cmp(&b.1))?;
-        system.flow_throughput(share(load, system.capacity))
+        let (way, system) = self.ways(link).max_by(|a, b| loads[a.0].total_cmp(&loads[b.0]))?;
+        system.flow_throughput(share(loads[way], system.capacity))
     }
 
     /// Of the direction that loses more.
     pub fn loss(&self, link: LinkId, loads: [f64; 2]) -> Option<f64> {
-        let both = self.systems[link.index()]
-            .iter()
-            .zip(loads)
-            .filter_map(|(system, load)| Some((system.as_ref()?, load)));
-        both.map(|(system, load)| system.loss(load / system.capacity))
-            .try_fold(0.0, |most, loss| Some(loss?.max(most)))
+        let mut both = self.ways(link).map(|(way, own)| own.loss(loads[way] / own.capacity));
+        both.try_fold(0.0, |most, loss| Some(loss?.max(most)))
     }
 
     /// The highest target that meets the goals for service, if the link is filled to it.
-    pub fn guess_for_service(&self, link: LinkId, goals: Goals) -> (Option<u32>, SetBy) {
+    pub fn guess_for_service(&self, link: LinkId) -> (Option<u32>, SetBy) {
         if self.config.link(link).tokens.is_some() {
             return (None, SetBy::FixedTokens);
         }
-        let most_loss = goals.loss.or(goals.throughput.is_none().then_some(DEFAULT_LOSS));
+        let Goals { loss, throughput, .. } = self.goals;
+        let most_loss = loss.or(throughput.is_none().then_some(DEFAULT_LOSS));
         let mut bounds: Vec<(u32, SetBy)> = Vec::new();
-        let speed = goals
-            .throughput
-            .zip(self.for_downloads(link))
-            .filter(|(goal, system)| *goal < system.1.capacity);
-        if let Some((goal, (_, system))) = speed {
-            bounds.push((
-                highest(|load| system.download_throughput(load) >= Some(goal)),
-                SetBy::Elastic,
-            ));
+        let speed = throughput.filter(|&goal| goal < self.best_throughput(link));
+        if let Some((goal, (_, system))) = speed.zip(self.for_downloads(link)) {
+            let steps = highest(|load| system.download_throughput(load) >= Some(goal));
+            bounds.push((steps, SetBy::Elastic));
         }
-        for system in self.systems[link.index()].iter().flatten() {
+        for (_, system) in self.ways(link) {
             if let Some(goal) = most_loss {
-                bounds.push((
-                    highest(|load| system.loss(load).is_some_and(|loss| loss <= goal)),
-                    SetBy::Bonald,
-                ));
+                let steps = highest(|load| system.loss(load).is_some_and(|loss| loss <= goal));
+                bounds.push((steps, SetBy::Bonald));
             }
             // A goal for loss would let elastic traffic fill the link to the brim.
             let is_mostly_elastic = system.inelastic.as_ref().is_none_or(|(_, share)| *share < 0.5);
@@ -405,12 +390,12 @@ impl<'a> Models<'a> {
     }
 
     /// Only a goal for overflow or for cost, or a later link's quota, takes a target above the usual highest.
-    pub fn highest_target(&self, link: LinkId, guess: u32, goals: Goals) -> u32 {
+    pub fn highest_target(&self, link: LinkId, guess: u32) -> u32 {
         let is_limited = |later: LinkId| {
             let later = self.config.link(later);
-            later.quota.is_some() || later.price.and(goals.cost).is_some()
+            later.quota.is_some() || later.price.and(self.goals.cost).is_some()
         };
-        let has_goal = goals.overflow.is_some() && self.routes_from(link).next().is_some();
+        let has_goal = self.goals.overflow.is_some() && self.is_default(link);
         if has_goal || self.links_after(link).any(is_limited) {
             STEPS
         } else {
@@ -420,14 +405,12 @@ impl<'a> Models<'a> {
 
     /// The configuration with the goal for throughput as the `min_rate` of each link that can have it and has a
     /// link to pass flows on to, unless that changes nothing.
-    pub fn with_min_rate(&self, goals: Goals) -> Option<Config> {
-        let goal = goals.throughput.filter(|_| self.config.budget().rule != Rule::Paper)?;
+    pub fn with_min_rate(&self) -> Option<Config> {
+        let goal = self.goals.throughput.filter(|_| self.config.budget().rule != Rule::Paper)?;
         let min_rate = Some(Rate::from_bits_per_second(goal));
         let mut has_changed = false;
         let config = self.config.with_links(|id, link| {
-            let mut routes = busy(self.config, self.demands);
-            let has_budget = link.tokens.is_none()
-                && routes.any(|route| route.policy.uses_tokens() && route.links.contains(&id));
+            let has_budget = link.tokens.is_none() && self.is_used(id, Policy::uses_tokens);
             let is_fast = self.for_downloads(id).is_some_and(|(_, own)| goal < own.capacity);
             if has_budget && is_fast && self.links_after(id).next().is_some() {
                 has_changed |= std::mem::replace(&mut link.min_rate, min_rate) != min_rate;
@@ -437,17 +420,15 @@ impl<'a> Models<'a> {
     }
 
     /// Each link's first guess, unless it has no target to set.
-    pub fn guess(&self, goals: Goals) -> (Vec<Option<u32>>, Vec<SetBy>) {
-        let links = self.config.numbered_links().map(|(link, _)| link);
-        let (mut targets, mut set_by): (Vec<_>, Vec<_>) =
-            links.clone().map(|link| self.guess_for_service(link, goals)).unzip();
-        let Some(goal) = goals.overflow.filter(|_| goals.is_overflow_alone()) else {
+    pub fn guess(&self) -> (Targets, Vec<SetBy>) {
+        let (mut targets, mut set_by): (Targets, Vec<SetBy>) =
+            self.links().map(|link| self.guess_for_service(link)).unzip();
+        let Some(goal) = self.goals.overflow.filter(|_| self.goals.is_overflow_alone()) else {
             return (targets, set_by);
         };
         // Every default link is halved towards its lowest at once, between a step that fails and one that may not.
-        let defaults = links.filter(|&link| {
-            targets[link.index()].is_some() && self.routes_from(link).next().is_some()
-        });
+        let defaults =
+            self.links().filter(|&link| targets[link.index()].is_some() && self.is_default(link));
         let mut spans: Vec<(LinkId, [u32; 2])> = defaults.map(|link| (link, [0, STEPS])).collect();
         for _ in 0..=STEPS.ilog2() {
             let middle = |[low, high]: [u32; 2]| (low + high).div_ceil(2);

@@ -156,6 +156,7 @@ impl Offered {
             sum.bytes = [0, 1].map(|way| sum.bytes[way] + more.bytes[way]);
         }
     }
+
     pub fn flows(&self) -> f64 {
         self.links.iter().map(|link| link.taken + link.forced).sum::<f64>() + self.dropped
     }

@@ -4,10 +4,9 @@ use sapor_core::config::profile::Profile;
 use sapor_core::config::{Link, LinkId};
 use serde::Serialize;
 
-use super::assessment::Assessment;
-use super::figures::Figures;
+use super::figures::Run;
 use super::interval::Interval;
-use super::models::{self, STEPS, SetBy, percent, with_targets};
+use super::models::{self, STEPS, SetBy, Targets, percent, with_targets};
 use super::observed::Bill;
 
 #[derive(Debug, Serialize)]
@@ -83,63 +82,47 @@ pub struct Hop {
     pub flow_throughput_bps: Option<f64>,
 }
 
+/// The models' first guess at each link's target, and what gave it.
+type Guesses = (Targets, Vec<SetBy>);
+
 impl Outlook {
-    /// Of a run with these targets, beside the models' guesses.
-    pub(super) fn new(
-        run: &Assessment<'_>,
-        targets: &[Option<u32>],
-        (guess, set_by): &(Vec<Option<u32>>, Vec<SetBy>),
-        profile: &Profile,
-    ) -> Self {
-        let figures = &run.figures;
-        let config = with_targets(figures.models.config, targets);
-        let links = config
-            .numbered_links()
-            .map(|(id, link)| link_plan(figures, id, link, guess[id.index()], set_by[id.index()]));
-        let links: Vec<LinkPlan> = links.collect();
+    pub(super) fn new(run: &Run<'_>, guesses: &Guesses, profile: &Profile) -> Self {
+        let config = with_targets(run.models.config, &run.targets);
+        let links: Vec<LinkPlan> =
+            config.numbered_links().map(|(id, link)| link_plan(run, id, link, guesses)).collect();
         let by_models = models::overflow(&config, profile);
         let can_tell = run.can_tell();
-        let routes = figures.models.busy_routes().map(|route| {
-            let is_served = can_tell && run.route_is_served(route);
-            route_plan(figures, route, &links, by_models[route], is_served)
+        let routes = run.models.busy_routes().map(|route| {
+            route_plan(run, route, &links, by_models[route], can_tell && run.route_is_served(route))
         });
         let routes: Vec<RoutePlan> = routes.collect();
         Self {
             goals_met: routes.iter().all(|route| route.goals_met),
-            needed_sample_seconds: figures.evidence.lengthened(run.times_needed()),
-            monthly_cost: figures.monthly_cost().map(|cost| cost.seen),
-            monthly_cost_interval: figures.monthly_cost(),
+            needed_sample_seconds: run.evidence.lengthened(run.times_needed()),
+            monthly_cost: run.monthly_cost().map(|cost| cost.seen),
+            monthly_cost_interval: run.monthly_cost(),
             links,
             routes,
         }
     }
 }
 
-fn link_plan(
-    run: &Figures<'_>,
-    id: LinkId,
-    link: &Link,
-    guess: Option<u32>,
-    model: SetBy,
-) -> LinkPlan {
+fn link_plan(run: &Run<'_>, id: LinkId, link: &Link, (guess, set_by): &Guesses) -> LinkPlan {
     let [capacity_bps, target] = [link.capacity, link.target].map(|rate| rate.bits_per_second());
     let [sent, received] = run.loads(id);
     let loads = [sent.seen, received.seen];
     let loss = run.loss(id);
     let speed = run.speed(id);
+    let [leaving, arriving] = models::transfers_at_once(link);
     LinkPlan {
         name: link.name.clone(),
         capacity_bps,
         target_bps: target.round(),
         target_percent: percent((target / capacity_bps * f64::from(STEPS)).round() as u32),
         min_rate_bps: link.min_rate.map(|rate| rate.bits_per_second()),
-        transfers_at_once: models::transfers_at_once(link)
-            .into_iter()
-            .flatten()
-            .last()
-            .map(|most| most as u64),
-        model,
-        model_target_percent: guess.map(percent),
+        transfers_at_once: arriving.or(leaving).map(|most| most as u64),
+        model: set_by[id.index()],
+        model_target_percent: guess[id.index()].map(percent),
         load_bps: sent.seen,
         load_bps_interval: sent,
         download_load_bps: received.seen,
@@ -156,7 +139,7 @@ fn link_plan(
 }
 
 fn route_plan(
-    run: &Figures<'_>,
+    run: &Run<'_>,
     number: usize,
     links: &[LinkPlan],
     model_overflow: Option<f64>,
@@ -168,13 +151,12 @@ fn route_plan(
         let LinkPlan { ref name, loss, flow_throughput_bps, .. } = links[link.index()];
         let [load_bps, download_load_bps] =
             offered.links[link.index()].bytes.map(|bytes| run.observed.bits_per_second(bytes));
-        let overflow = offered.past(route, hop + 1);
         Hop {
             link: name.clone(),
             share: offered.on(link),
             load_bps,
             download_load_bps,
-            overflow,
+            overflow: offered.past(route, hop + 1),
             loss,
             flow_throughput_bps,
         }

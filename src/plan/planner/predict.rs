@@ -4,21 +4,15 @@
 //! of bandwidth. What one link turns away reaches the next in bursts, which the equivalent random
 //! method allows for. Where routes share links, the links are solved in turn until they agree.
 
-use sapor_core::config::{Config, Route, WhenFull};
+use std::collections::BTreeSet;
 
-use super::demand::Demand;
+use sapor_core::config::{Config, Link, LinkId, Route, WhenFull};
+
+use super::demand::{Demand, busy};
 use crate::model::erlang::Moments;
 use crate::model::overflow::equivalent_random;
 
 const MAX_ROUNDS: usize = 500;
-
-/// What limits a link's flows.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Limit {
-    Tokens(u32),
-    /// Targets in bits a second, for sending and perhaps for receiving.
-    Targets([Option<f64>; 2]),
-}
 
 /// What becomes of one route's flows, as shares of them.
 #[derive(Clone, Debug, Default)]
@@ -39,70 +33,66 @@ struct Effect {
     burstiness: f64,
 }
 
+/// A link's place among those of a route.
+pub(super) fn hop_of(route: &Route, link: LinkId) -> Option<usize> {
+    route.links.iter().position(|&own| own == link)
+}
+
 /// No link fails in the models, or is poor, so one that stands by behind another is offered nothing, and neither is an
 /// alternate of a route with tolerances.
 fn is_offered(config: &Config, route: &Route, hop: usize) -> bool {
     hop == 0 || !(config.link(route.links[hop]).standby || route.has_tolerances())
 }
 
-/// For each route, how it divides.
-pub(super) fn predict(config: &Config, demands: &[[Demand; 2]], limits: &[Limit]) -> Vec<Split> {
-    let mut effects = vec![Effect::default(); limits.len()];
+/// How each route's flows divide, with the targets that a configuration has.
+pub(super) fn splits(config: &Config, demands: &[[Demand; 2]]) -> Vec<Split> {
+    let defaults: BTreeSet<LinkId> = busy(config, demands).map(|route| route.links[0]).collect();
+    let mut effects = vec![Effect::default(); config.links().len()];
     for _ in 0..MAX_ROUNDS {
         let mut change: f64 = 0.0;
-        for (link, &limit) in limits.iter().enumerate() {
+        for (id, link) in config.numbered_links() {
             // For each route that uses the link: the share that reaches it, and how burstily.
             let streams = config.routes().iter().zip(demands).filter_map(|(route, demand)| {
-                let hop = route.links.iter().position(|own| own.index() == link)?;
+                let hop = hop_of(route, id)?;
                 let before = (0..hop).filter(|&hop| is_offered(config, route, hop));
                 let mut before = before.map(|hop| effects[route.links[hop].index()]);
                 let share: f64 = before.clone().map(|effect| effect.blocking).product();
                 let burstiness = before.next_back().map_or(0.0, |effect| effect.burstiness);
                 is_offered(config, route, hop).then_some((demand, share, burstiness))
             });
-            let effect = effect(limit, &streams.collect::<Vec<_>>());
-            change = change.max((effect.blocking - effects[link].blocking).abs());
-            effects[link] = effect;
+            let effect = effect(link, defaults.contains(&id), &streams.collect::<Vec<_>>());
+            change = change.max((effect.blocking - effects[id.index()].blocking).abs());
+            effects[id.index()] = effect;
         }
         if change < 1e-10 {
             break;
         }
     }
-    let split = |route: &Route| {
-        let mut reaching = vec![1.0];
-        for (hop, link) in route.links.iter().enumerate() {
-            let blocking =
-                if is_offered(config, route, hop) { effects[link.index()].blocking } else { 1.0 };
-            reaching.push(reaching[hop] * blocking);
-        }
-        let mut carried: Vec<f64> =
-            reaching.array_windows().map(|[offered, past]| offered - past).collect();
-        let past = reaching[route.links.len()];
-        match route.when_full {
-            WhenFull::Default => carried[0] += past,
-            WhenFull::Spread => {
-                let capacities = route.links.iter().enumerate().map(|(hop, &link)| {
-                    config.link(link).capacity.bits_per_second()
-                        * f64::from(is_offered(config, route, hop))
-                });
-                let all: f64 = capacities.clone().sum();
-                carried
-                    .iter_mut()
-                    .zip(capacities)
-                    .for_each(|(share, own)| *share += past * own / all);
-            }
-            _ => {}
-        }
-        Split {
-            reaching,
-            carried,
-            dropped: if route.when_full == WhenFull::Drop { past } else { 0.0 },
-        }
-    };
-    config.routes().iter().map(split).collect()
+    config.routes().iter().map(|route| split(config, route, &effects)).collect()
 }
 
-fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)]) -> Effect {
+fn split(config: &Config, route: &Route, effects: &[Effect]) -> Split {
+    let (mut reaching, mut carried, mut capacities) = (vec![1.0], Vec::new(), Vec::new());
+    for (hop, &link) in route.links.iter().enumerate() {
+        let is_offered = is_offered(config, route, hop);
+        let blocking = if is_offered { effects[link.index()].blocking } else { 1.0 };
+        reaching.push(reaching[hop] * blocking);
+        carried.push(reaching[hop] - reaching[hop + 1]);
+        capacities.push(config.link(link).capacity.bits_per_second() * f64::from(is_offered));
+    }
+    let past = reaching[route.links.len()];
+    match route.when_full {
+        WhenFull::Default => carried[0] += past,
+        WhenFull::Spread => {
+            let all: f64 = capacities.iter().sum();
+            carried.iter_mut().zip(capacities).for_each(|(share, own)| *share += past * own / all);
+        }
+        _ => {}
+    }
+    Split { reaching, carried, dropped: if route.when_full == WhenFull::Drop { past } else { 0.0 } }
+}
+
+fn effect(link: &Link, is_default: bool, streams: &[(&[Demand; 2], f64, f64)]) -> Effect {
     // `size` gives a route's mean and its grain, in the measure of `room`.
     let offer = |room: f64, size: &dyn Fn(&[Demand; 2]) -> (f64, f64)| {
         let mut mean = 0.0;
@@ -125,16 +115,17 @@ fn effect(limit: Limit, streams: &[(&[Demand; 2], f64, f64)]) -> Effect {
             if past.mean > 1e-100 { (past.peakedness() - 1.0) / past.mean } else { 0.0 };
         Effect { blocking: (past.mean / offered.mean).min(1.0), burstiness }
     };
-    match limit {
+    if let Some(tokens) = link.tokens {
+        // A link that gets only overflow never uses its reserve.
+        let usable = tokens.saturating_sub(if is_default { 0 } else { link.reserve });
         // A download's flow holds the token of the request that it answers.
-        Limit::Tokens(tokens) => offer(tokens.into(), &|[sent, received]| {
+        return offer(usable.into(), &|[sent, received]| {
             (if sent.load > 0.0 { sent } else { received }.holders, 1.0)
-        }),
-        Limit::Targets(targets) => {
-            let each = (0..2).filter_map(|way| {
-                Some(offer(targets[way]?, &|demand| (demand[way].load, demand[way].grain)))
-            });
-            each.max_by(|a, b| a.blocking.total_cmp(&b.blocking)).unwrap_or_default()
-        }
+        });
     }
+    let targets = [Some(link.target), link.download_target()];
+    let each = (0..2).filter_map(|way| {
+        Some(offer(targets[way]?.bits_per_second(), &|both| (both[way].load, both[way].grain)))
+    });
+    each.max_by(|a, b| a.blocking.total_cmp(&b.blocking)).unwrap_or_default()
 }

@@ -39,7 +39,6 @@ fn size(flow: &SampledFlow) -> u64 {
 
 impl Default for Sampler {
     fn default() -> Self {
-        let random = Pcg64::seed_from_u64(0);
         Self {
             active: HashMap::default(),
             finished: Vec::new(),
@@ -47,7 +46,7 @@ impl Default for Sampler {
             next_sweep: SILENCE,
             fresh: 0,
             tolerance: 0.0,
-            random,
+            random: Pcg64::seed_from_u64(0),
         }
     }
 }
@@ -141,9 +140,9 @@ impl Sampler {
         self.fresh = 0;
         loop {
             let flows = self.active.values_mut().map(|(flow, _)| flow).chain(&mut self.finished);
-            if flows.map(|flow| join(&mut flow.stretches, self.tolerance) - 1).sum::<usize>()
-                <= MAX_STRETCHES
-            {
+            let extra: usize =
+                flows.map(|flow| join(&mut flow.stretches, self.tolerance) - 1).sum();
+            if extra <= MAX_STRETCHES {
                 return;
             }
             self.tolerance = 1.5 * self.tolerance + 64.0;

@@ -2,12 +2,11 @@
 //! same runs, so that forty take no more of them than one.
 
 use anyhow::Result;
-use sapor_core::config::{Config, LinkId};
+use sapor_core::config::{Config, LinkId, Policy};
 
-use super::assessment::Assessment;
-use super::figures::Figures;
+use super::figures::Run;
 use super::interval::Evidence;
-use super::models::{Goals, Models, STEPS, usual_highest, with_targets};
+use super::models::{Models, STEPS, Targets, usual_highest, with_targets};
 use super::observed::Observed;
 
 /// If a run takes more seconds than this, whole percentages must do.
@@ -17,36 +16,22 @@ const REPAIRS: u32 = 4;
 /// The most tries that go by interpolation. The others halve what is left.
 const SECANTS: usize = 4;
 
-type Run<'a> = dyn Fn(&Config) -> Result<Observed> + Sync + 'a;
+type Observe<'a> = dyn Fn(&Config) -> Result<Observed> + Sync + 'a;
 
 /// A way to learn what becomes of the traffic under a configuration.
 pub struct Judge<'a> {
     /// What reports call it.
     pub name: &'static str,
-    pub run: Box<Run<'a>>,
+    pub run: Box<Observe<'a>>,
     /// About how long a run takes. It is reckoned from the traffic, so that a plan is the same on any machine.
     pub seconds: f64,
     pub evidence: Evidence,
 }
 
 impl Judge<'_> {
-    /// With these targets in steps.
-    pub(super) fn assess<'m>(
-        &self,
-        models: &'m Models<'m>,
-        goals: Goals,
-        targets: &[Option<u32>],
-    ) -> Result<Assessment<'m>> {
-        Ok(self.weigh(models, goals, (self.run)(&with_targets(models.config, targets))?))
-    }
-
-    pub(super) fn weigh<'m>(
-        &self,
-        models: &'m Models<'m>,
-        goals: Goals,
-        observed: Observed,
-    ) -> Assessment<'m> {
-        Assessment { figures: Figures::new(models, observed, self.evidence), goals }
+    pub(super) fn assess<'m>(&self, models: &'m Models<'m>, targets: Targets) -> Result<Run<'m>> {
+        let observed = (self.run)(&with_targets(models.config, &targets))?;
+        Ok(Run::new(models, targets, observed, self.evidence))
     }
 }
 
@@ -67,28 +52,27 @@ struct Search {
 }
 
 impl Search {
-    fn new(link: LinkId, guess: u32, models: &Models<'_>, goals: Goals) -> Self {
-        let has_goal = goals.overflow.is_some() && models.routes_from(link).next().is_some();
-        let preferred = if has_goal && goals.is_overflow_alone() { 1 } else { guess };
-        let highest = models.highest_target(link, guess, goals);
+    fn new(link: LinkId, guess: u32, models: &Models<'_>) -> Self {
+        let has_goal = models.goals.overflow.is_some() && models.is_default(link);
+        let preferred = if has_goal && models.goals.is_overflow_alone() { 1 } else { guess };
         Self {
             link,
             guess,
             preferred,
             low: 0,
-            high: highest + 1,
+            high: models.highest_target(link, guess) + 1,
             high_serves_well: false,
             has_succeeded: false,
             excesses: Vec::new(),
         }
     }
 
-    fn is_high_enough(&self, step: u32, run: &Assessment<'_>) -> bool {
+    fn is_high_enough(&self, step: u32, run: &Run<'_>) -> bool {
         run.takes_enough(self.link)
             && (step >= usual_highest(self.guess) || run.passes_few(self.link))
     }
 
-    fn learn(&mut self, step: u32, run: &Assessment<'_>) {
+    fn learn(&mut self, step: u32, run: &Run<'_>) {
         let serves_well = run.serves_well(self.link);
         let succeeds = serves_well && self.is_high_enough(step, run);
         self.has_succeeded |= succeeds;
@@ -129,35 +113,23 @@ impl Search {
     }
 }
 
-/// The targets in steps, from a first guess, and their run.
-pub(super) fn targets<'m>(
-    judge: &Judge<'_>,
-    models: &'m Models<'m>,
-    goals: Goals,
-    guess: &[Option<u32>],
-) -> Result<(Vec<Option<u32>>, Assessment<'m>)> {
+/// The run with the targets that are found from a first guess.
+pub(super) fn targets<'m>(judge: &Judge, models: &'m Models, guess: &Targets) -> Result<Run<'m>> {
     let stride = if judge.seconds > SLOW_RUN { STEPS / 100 } else { 1 };
-    let has_effect = |link: LinkId| {
-        let mut routes = models.busy_routes().map(|route| &models.config.routes()[route]);
-        routes.any(|route| route.policy.uses_targets() && route.links.contains(&link))
-    };
-    let links =
-        models.config.numbered_links().map(|(link, _)| link).filter(|&link| has_effect(link));
-    let mut searches: Vec<Search> = links
-        .filter_map(|link| Some(Search::new(link, guess[link.index()]?, models, goals)))
-        .collect();
-    let mut targets = guess.to_vec();
-    let mut last_success: Option<(Vec<Option<u32>>, Assessment<'m>)> = None;
+    let links = models.links().filter(|&link| models.is_used(link, Policy::uses_targets));
+    let mut searches: Vec<Search> =
+        links.filter_map(|link| Some(Search::new(link, guess[link.index()]?, models))).collect();
+    let mut next = guess.clone();
+    let mut last_success: Option<Run<'m>> = None;
     let mut repairs = 0;
     let mut is_first = true;
     loop {
-        let run = match last_success.take_if(|(tried, _)| *tried == targets) {
-            Some((_, run)) => run,
-            None => judge.assess(models, goals, &targets)?,
+        let run = match last_success.take_if(|run| run.targets == next) {
+            Some(run) => run,
+            None => judge.assess(models, next.clone())?,
         };
-        let mut next = targets.clone();
-        let is_searching = is_first || searches.iter().any(|search| search.next(stride).is_some());
         let open = searches.iter().filter(|search| search.next(stride).is_some()).count();
+        let is_searching = is_first || open > 0;
         for search in &mut searches {
             // Another link's target moves the line.
             if open > 1 && !is_first {
@@ -181,13 +153,12 @@ pub(super) fn targets<'m>(
         }
         repairs += u32::from(!is_searching);
         is_first = false;
-        if next == targets && run.goals_are_met() {
-            return Ok((targets, run));
-        } else if next == targets && !is_searching {
-            return Ok(last_success.unwrap_or((targets, run)));
+        if next == run.targets && run.goals_are_met() {
+            return Ok(run);
+        } else if next == run.targets && !is_searching {
+            return Ok(last_success.unwrap_or(run));
         } else if run.goals_are_met() {
-            last_success = Some((targets, run));
+            last_success = Some(run);
         }
-        targets = next;
     }
 }

@@ -30,8 +30,8 @@ impl Extremes {
         self.largest = self.largest.max(bits);
         self.longest = self.longest.max(seconds);
         self.durations.resize(BINS, 0);
-        self.durations
-            [(((seconds / FINEST).log10() * BINS_A_DECADE).round() as usize).min(BINS - 1)] += 1;
+        let bin = ((seconds / FINEST).log10() * BINS_A_DECADE).round() as usize;
+        self.durations[bin.min(BINS - 1)] += 1;
     }
 
     /// The duration that this share of the flows do not exceed, to 1%.
@@ -85,15 +85,14 @@ impl Statistics {
                 classes.push((Rate::from_bits_per_second(weighted / bits), bits / self.bits));
             }
         }
+        let deviation = (self.squares / self.seconds).sqrt();
         // Flows that began earlier count as one that began now.
         let flows = self.flows.max(1) as f64;
         Some(Traffic {
             arrival_rate: flows / seconds,
             duration: self.seconds / flows,
             rate: Rate::from_bits_per_second(self.mean),
-            deviation: Rate::from_bits_per_second(
-                ((self.squares / self.seconds).sqrt() * 1e6).round() / 1e6,
-            ),
+            deviation: Rate::from_bits_per_second((deviation * 1e6).round() / 1e6),
             classes,
             ..Traffic::default()
         })

@@ -3,6 +3,7 @@
 
 use std::net::IpAddr;
 use std::ops::Range;
+use std::time::Duration;
 
 use ahash::HashMap;
 use anyhow::{Result, ensure};
@@ -82,6 +83,7 @@ impl Trace {
         ensure_room(0, sample.flows.iter().map(|flow| u64::from(flow.copies)).sum())?;
         let mut trace = Self { is_thinned: sample.is_thinned(), ..Self::default() };
         let (family, destination) = Family::split(to);
+        let to = Flow { family, destination, ports: [1, 1], ..Flow::default() };
         let mut random = Pcg64::seed_from_u64(0);
         // Identical flows that begin together would make a lump, so each copy is like one of the next that have copies.
         let small: Vec<&SampledFlow> = sample.flows.iter().filter(|flow| flow.copies > 1).collect();
@@ -92,13 +94,7 @@ impl Trace {
                     if sampled.copies > 1 { small[(place + copy) % small.len()] } else { sampled };
                 let protocol = if like.is_elastic { protocol::TCP } else { protocol::UDP };
                 let flow = trace.flows.len() as u32;
-                trace.flows.push(Flow {
-                    source: flow.into(),
-                    destination,
-                    ports: [1, 1],
-                    protocol,
-                    family,
-                });
+                trace.flows.push(Flow { source: flow.into(), protocol, ..to });
                 let delay = match copy {
                     0 => 0,
                     1 => sampled.spread,
@@ -158,6 +154,7 @@ fn steps(stretch: &Stretch, start: u64, flow: u32) -> impl ExactSizeIterator<Ite
 }
 
 /// Makes a trace of a capture.
+#[derive(Default)]
 pub struct Recorder {
     trace: Trace,
     interval: u32,
@@ -167,9 +164,9 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    /// For a budget with an interval of so many milliseconds.
-    pub fn new(interval: u32) -> Self {
-        Self { trace: Trace::default(), interval, latest: HashMap::default(), next_sweep: 0 }
+    /// For a budget with this interval.
+    pub fn new(interval: Duration) -> Self {
+        Self { interval: interval.as_millis() as u32, ..Self::default() }
     }
 
     pub fn add(&mut self, crossing: &Crossing) -> Result<()> {
@@ -180,10 +177,8 @@ impl Recorder {
             self.latest.retain(|_, (_, end)| now.saturating_sub(*end) < FORGOTTEN_AFTER);
         }
         let way = usize::from(crossing.is_download);
-        let (latest, end) = self
-            .latest
-            .entry((crossing.key, crossing.outward.is_elastic()))
-            .or_insert((u32::MAX, 0));
+        let key = (crossing.key, crossing.outward.is_elastic());
+        let (latest, end) = self.latest.entry(key).or_insert((u32::MAX, 0));
         *end = (now + length).max(*end);
         let known = steps.get_mut(*latest as usize);
         let flow = known.as_ref().map_or(flows.len() as u32, |step| step.flow);

@@ -16,7 +16,7 @@ use crate::planner::observed::Observed;
 use crate::planner::search::Judge;
 use crate::planner::trace::Trace;
 use crate::planner::traffic::Given;
-use crate::planner::{models, route_for};
+use crate::planner::{Destinations, models};
 
 /// Work is counted in seconds of one core: those of a trace's step, of a drawn flow, and of a tick, which takes
 /// as long again for each link.
@@ -117,8 +117,8 @@ pub fn judge<'a>(config: &Config, given: &'a Given) -> Result<(Judge<'a>, Option
 /// Whether Poisson flows hunt in order over fixed budgets, for which the models are exact unless flows are forced
 /// onto full links, or tokens come back in the batches of a gateway's scans.
 fn is_erlangs_system(config: &Config, profile: &Profile) -> bool {
-    let mut routes =
-        profile.0.iter().filter_map(|traffic| route_for(config, traffic.to, traffic.rule));
+    let destinations = Destinations::new(config);
+    let mut routes = profile.0.iter().filter_map(|one| destinations.route(one.to, one.rule));
     let Some(first) = routes.next().filter(|&first| routes.all(|route| route == first)) else {
         return false;
     };

@@ -10,7 +10,7 @@ use super::estimate::{Estimate, mean_of};
 use super::own_policy::Policy;
 use super::threads::run_all;
 use super::workload::play;
-use crate::planner::route_for;
+use crate::planner::Destinations;
 use crate::workload::{Direction, Score, ShapedLink, Workload};
 
 /// The means of several runs of a workload.
@@ -83,7 +83,7 @@ impl Study {
     /// the queue of the workload's last link, and the others those of the workload's others in turn.
     pub fn new(config: &Config, workload: &Workload) -> Result<Self> {
         let to = workload.sources.first().and_then(|source| source.to);
-        let route = route_for(config, to, None).with_context(|| {
+        let route = Destinations::new(config).route(to, None).with_context(|| {
             format!("no route of the configuration holds {}", to.unwrap_or_default())
         })?;
         let chain = &config.routes()[route].links;

@@ -20,7 +20,7 @@ use sapor_core::wire::{Flow, protocol};
 use super::forwarder::Forwarder;
 use super::outcome::Fate;
 use super::own_policy::Policy;
-use crate::planner::destination;
+use crate::planner::Destinations;
 use crate::workload::{
     Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, Role, SEGMENT, Shaper, Transport,
     Workload, client,
@@ -159,8 +159,10 @@ pub fn play(
     // A player may need a socket for each fetch.
     let sockets = connections.iter().fold(0, |sum, one| one.fetches.saturating_add(sum));
     let config = config.for_one_worker(None, config.flows().max.min(sockets.saturating_mul(2) | 1));
-    let servers =
-        workload.sources.iter().map(|source| Ok(destination(&config, source.to, None)?.1));
+    let servers = workload
+        .sources
+        .iter()
+        .map(|source| Ok(Destinations::new(&config).address(source.to, None)?.1));
     let classifier = Classifier::new(&config);
     let shapers =
         workload.links.iter().map(|link| Direction::BOTH.map(|way| Shaper::new(link, way)));

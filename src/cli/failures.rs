@@ -26,33 +26,23 @@ impl Failures {
 }
 
 fn parse(text: &str, is_slow: bool, links: &[&str]) -> Result<Failure> {
-    let hint = if is_slow {
-        "write a slow spell like lte:3Mbit:1m/5m"
-    } else {
-        "write a failure like fibre:10s/5m"
+    let (hint, what) = match is_slow {
+        true => ("write a slow spell like lte:3Mbit:1m/5m", "the seconds that a link is slow"),
+        false => ("write a failure like fibre:10s/5m", "the seconds that a link is down"),
     };
     let (mut name, times) = text.rsplit_once(':').context(hint)?;
     let mut rate = None;
     if is_slow {
         let (start, text) = name.rsplit_once(':').context(hint)?;
         name = start;
-        rate = Some(super::bits(within(
-            "the bits a second of a slow link",
-            values::rate(text)?,
-            1.0,
-            1e15,
-        )?));
+        let bits = within("the bits a second of a slow link", values::rate(text)?, 1.0, 1e15)?;
+        rate = Some(super::bits(bits));
     }
     let (down, every) = times.split_once('/').context(hint)?;
     let link = links.iter().position(|&own| own == name).with_context(|| {
         format!("no link is named {name:?}; the links are: {}", links.join(", "))
     })?;
     let every = values::time(every)?.as_secs_f64();
-    let down = within(
-        if is_slow { "the seconds that a link is slow" } else { "the seconds that a link is down" },
-        values::seconds(down)?,
-        0.0,
-        every,
-    )?;
+    let down = within(what, values::seconds(down)?, 0.0, every)?;
     Ok(Failure { link: LinkId::new(link as u8), rate, down, every })
 }

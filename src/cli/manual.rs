@@ -1,33 +1,22 @@
 //! `sapor completions` and `sapor manual`, which are made from the commands' own help.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use clap::CommandFactory;
+use clap_complete::Shell;
 
 use super::Cli;
 
-#[derive(clap::Args)]
-pub struct Completions {
-    /// The shell
-    shell: clap_complete::Shell,
-}
-
-#[derive(clap::Args)]
-pub struct Manual {
-    /// The directory to write them to, such as ~/.local/share/man/man1
-    directory: PathBuf,
-}
-
-pub fn completions(arguments: &Completions, out: &mut impl Write) -> Result<()> {
+pub fn completions(shell: Shell, out: &mut impl Write) -> Result<()> {
     // The generator panics if it cannot write.
     let mut script = Vec::new();
-    clap_complete::generate(arguments.shell, &mut Cli::command(), "sapor", &mut script);
+    clap_complete::generate(shell, &mut Cli::command(), "sapor", &mut script);
     Ok(out.write_all(&script)?)
 }
 
-pub fn pages(Manual { directory }: &Manual) -> Result<()> {
+pub fn pages(directory: &Path) -> Result<()> {
     let command = Cli::command().disable_help_subcommand(true);
     std::fs::create_dir_all(directory)
         .and_then(|()| clap_mangen::generate_to(command, directory))

@@ -16,6 +16,7 @@ mod values;
 mod workload;
 
 use std::io::{self, ErrorKind::BrokenPipe, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -50,9 +51,15 @@ enum Command {
     /// Show what each link would have carried of a capture
     Replay(replay::Arguments),
     /// Print a shell's completion script
-    Completions(manual::Completions),
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// Write the manual pages
-    Manual(manual::Manual),
+    Manual {
+        /// The directory to write them to, such as ~/.local/share/man/man1
+        directory: PathBuf,
+    },
 }
 
 /// Runs the command that the process's arguments name.
@@ -62,8 +69,8 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         #[cfg(target_os = "linux")]
         Command::Linux(command) => return exit_code(linux::run(&command, cli.verbose, out)),
-        Command::Completions(arguments) => manual::completions(&arguments, out),
-        Command::Manual(arguments) => manual::pages(&arguments),
+        Command::Completions { shell } => manual::completions(shell, out),
+        Command::Manual { directory } => manual::pages(&directory),
         Command::Measure(arguments) => measure::run(&arguments, out),
         Command::Plan(command) => plan::run(&command, out),
         Command::Simulate(arguments) => simulate::run(&arguments, out),

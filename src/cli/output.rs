@@ -76,6 +76,11 @@ impl Answers {
             self.remarks.push(remark);
         }
     }
+
+    /// Remarks on why figures are missing, if any are, and passes that reason on.
+    pub fn note<'a>(&mut self, reason: Option<&'a str>) -> Option<&'a str> {
+        reason.inspect(|reason| self.remark(format!("Note: {reason}.")))
+    }
 }
 
 impl Output {
@@ -113,10 +118,8 @@ impl Output {
             None => {}
         }
         if let Some(path) = &self.svg {
-            let plot = plot.map(|plot| Plot { logarithmic: self.log, ..plot });
-            let plot =
-                plot.or_else(|| sheet.plot(chart.heading, chart.y_label, chart.columns, self.log));
-            let plot = plot.context(NO_SWEEP)?;
+            let plot = plot.or_else(|| sheet.plot(chart.heading, chart.y_label, chart.columns));
+            let plot = Plot { logarithmic: self.log, ..plot.context(NO_SWEEP)? };
             replace(path, plot.svg()?.as_bytes())?;
         }
         match (&json[..], instead.filter(|_| json.len() == 1).or(always)) {

@@ -1,5 +1,6 @@
 //! Numbers on the command line. Where a flag can be swept, it takes a list or a range of them.
 
+use std::iter::repeat_n;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -163,14 +164,10 @@ pub fn combinations<const N: usize>(sweeps: [Option<&Sweep>; N]) -> Result<Vec<[
             points.len() * sweep.values.len() <= MAX_POINTS,
             "the sweep has more than the limit of {MAX_POINTS} points"
         );
-        let with = |mut point: [Option<f64>; N], value: f64| {
+        points = points.into_iter().flat_map(|point| repeat_n(point, sweep.values.len())).collect();
+        for (point, &value) in points.iter_mut().zip(sweep.values.iter().cycle()) {
             point[at] = Some(value);
-            point
-        };
-        points = points
-            .into_iter()
-            .flat_map(|point| sweep.values.iter().map(move |&value| with(point, value)))
-            .collect();
+        }
     }
     Ok(points)
 }

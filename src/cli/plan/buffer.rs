@@ -75,13 +75,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         }
         answers
             .remark("loss is the true ratio; the others come from the tail of an infinite queue.");
-        let reason = (queues.load() >= 1.0)
-            .then_some(OVERLOADED)
-            .inspect(|reason| answers.remark(format!("Note: {reason}.")));
+        let reason = answers.note((queues.load() >= 1.0).then_some(OVERLOADED));
         answers.json.push(json!({
             "slots": queues.slots(), "slot_seconds": known_slot.map(|slot| slot.as_secs_f64()),
             "in_bytes": in_bytes, "service_a_slot": a_slot(rate),
-        "load": queues.load(), "buffers": buffers, "reason": reason, "warnings": warnings,
+            "load": queues.load(), "buffers": buffers, "reason": reason, "warnings": warnings,
         }));
     }
     let chart = Chart { heading: "Loss in a finite buffer", y_label: "share", columns: &COLUMNS };

@@ -116,11 +116,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             link.at(capacity, load.is_some(), &mut answers)?;
         let system = load.map_or(Ok(system.clone()), |load| system.at_load(load))?;
         let blocking = system.blocking();
-        let elastic = system.elastic();
-        let throughput: Option<Vec<f64>> = elastic
-            .as_ref()
-            .map(|elastic| elastic.throughput.iter().map(|units| units * unit).collect());
-        let loss = elastic.map(|elastic| elastic.loss);
+        let (units, loss) = system.elastic().map(|all| (all.throughput, all.loss)).unzip();
+        let throughput: Option<Vec<f64>> =
+            units.map(|units| units.iter().map(|units| units * unit).collect());
 
         let mut table = Table::new(&["class rate", "blocking", "throughput"]);
         let mut inputs = vec![(capacity_column, capacity)];
@@ -137,10 +135,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         answers.instead =
             Some(format!("{table}\nload  {}\nloss  {shown_loss}\n", number(system.load())));
         answers.remark("Blocking is for flows that need their whole rate; throughput and loss are for elastic flows.");
-        let reason = loss
-            .is_none()
-            .then_some(OVERLOADED)
-            .inspect(|reason| answers.remark(format!("Note: {reason}.")));
+        let reason = answers.note(loss.is_none().then_some(OVERLOADED));
         object["load"] = json!(system.load());
         object["blocking"] = json!(blocking);
         object["throughput"] = json!(throughput);

@@ -67,15 +67,11 @@ impl Queues {
     pub fn new(service: f64, buffers: &[f64]) -> Result<Self, Error> {
         within("the service in a slot", service, 1e-9, MAX_AMOUNT)?;
         within("the number of buffer sizes", buffers.len() as f64, 1.0, MAX_BUFFERS)?;
-        let empty = |&size: &f64| {
-            within("a buffer's size", size, 0.0, MAX_AMOUNT).map(|size| Finite {
-                size,
-                queue: 0.0,
-                lost: 0.0,
-                beyond: 0.0,
-            })
-        };
-        let finite = buffers.iter().map(empty).collect::<Result<_, _>>()?;
+        let mut finite = Vec::new();
+        for &size in buffers {
+            within("a buffer's size", size, 0.0, MAX_AMOUNT)?;
+            finite.push(Finite { size, queue: 0.0, lost: 0.0, beyond: 0.0 });
+        }
         Ok(Self {
             service,
             infinite: 0.0,

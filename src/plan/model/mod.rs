@@ -37,12 +37,8 @@ pub fn within(what: &str, value: f64, least: f64, most: f64) -> Result<f64, Erro
     if (least..=most).contains(&value) {
         return Ok(value);
     }
-    Err(Error(format!(
-        "{what} must be from {} to {}, not {}",
-        show(least),
-        show(most),
-        show(value)
-    )))
+    let [least, most, value] = [least, most, value].map(show);
+    Err(Error(format!("{what} must be from {least} to {most}, not {value}")))
 }
 
 macro_rules! quantity {

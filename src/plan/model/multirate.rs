@@ -70,11 +70,8 @@ impl Link {
 
     fn scaled(&self, load: f64) -> Self {
         let present = self.load();
-        let classes = self
-            .classes
-            .iter()
-            .map(|class| Class { demand: class.demand / present * load, ..*class });
-        Self { classes: classes.collect(), ..*self }
+        let scaled = |class: &Class| Class { demand: class.demand / present * load, ..*class };
+        Self { classes: self.classes.iter().map(scaled).collect(), ..*self }
     }
 
     /// The probability that `n` units are wanted, for each `n` up to the capacity, times a constant.
@@ -104,10 +101,8 @@ impl Link {
     pub fn blocking(&self) -> Vec<f64> {
         let p = self.occupancy();
         let all: f64 = p.iter().rev().sum();
-        self.classes
-            .iter()
-            .map(|class| p.iter().rev().take(class.rate as usize).sum::<f64>() / all)
-            .collect()
+        let too_full = |class: &Class| p.iter().rev().take(class.rate as usize).sum::<f64>() / all;
+        self.classes.iter().map(too_full).collect()
     }
 
     /// How elastic flows fare, or `None` at a load of one or more, where they pile up without end.
@@ -120,10 +115,9 @@ impl Link {
         let widest = self.classes.iter().map(|class| class.rate as usize).max().unwrap_or(0);
         let mut wider = vec![0.0; widest.min(p.len())];
         for class in &self.classes {
-            wider
-                .iter_mut()
-                .take(class.rate as usize)
-                .for_each(|load| *load += class.demand / capacity);
+            for load in wider.iter_mut().take(class.rate as usize) {
+                *load += class.demand / capacity;
+            }
         }
         let overrun =
             |p: &[f64]| p.iter().rev().zip(&wider).map(|(p, load)| p * load).sum::<f64>() / spare;
@@ -157,10 +151,9 @@ impl Link {
         within("the loss", loss, 1e-30, 0.999)?;
         let least = self.at_load(1e-40)?;
         let meets = |link: &Self| link.elastic().is_some_and(|elastic| elastic.loss <= loss);
-        Ok(if meets(&least) {
-            solve::boundary(1e-40, 1.0, 1e-9, |load| meets(&self.scaled(load)))
-        } else {
-            0.0
-        })
+        if !meets(&least) {
+            return Ok(0.0);
+        }
+        Ok(solve::boundary(1e-40, 1.0, 1e-9, |load| meets(&self.scaled(load))))
     }
 }

@@ -32,13 +32,8 @@ pub fn blocking(offered: [Erlangs; 2], tokens: [u32; 2], reserve: u32) -> Result
             tokens[0], tokens[1], spans[0], spans[1]
         )));
     }
-    let chain = Chain {
-        offered: offered.map(Erlangs::get),
-        least,
-        tokens: spans.map(|span| span as usize),
-        reserve: reserve as usize,
-    };
-    Ok(chain.solve())
+    let (offered, tokens) = (offered.map(Erlangs::get), spans.map(|span| span as usize));
+    Ok(Chain { offered, least, tokens, reserve: reserve as usize }.solve())
 }
 
 /// The number of flows that a link next to never falls below. Overflow only adds to those of its own route, which
@@ -93,14 +88,10 @@ impl Chain {
             let ways = [0, 1].map(|route| self.link_for(route, flows));
             times[at] = [None, ways[0], ways[1]]
                 .map(|way| if way.is_none() { 0.0 } else { f64::NEG_INFINITY });
-            for (link, step) in
-                [(0, 1), (1, band)].into_iter().filter(|&(link, _)| flows[link] < self.tokens[link])
-            {
-                let above = (state + step) % size;
-                rates[at * size + above] = (0..2)
-                    .filter(|&route| ways[route] == Some(link))
-                    .map(|route| self.offered[route])
-                    .sum();
+            for link in (0..2).filter(|&link| flows[link] < self.tokens[link]) {
+                let above = (state + [1, band][link]) % size;
+                let routes = (0..2).filter(|&route| ways[route] == Some(link));
+                rates[at * size + above] = routes.map(|route| self.offered[route]).sum();
                 rates[above * size + at] = (flows[link] + 1) as f64 + f64::from(self.least[link]);
             }
         };
@@ -124,9 +115,7 @@ impl Chain {
                 if entering > NEGLIGIBLE {
                     row.iter_mut().zip(&onward).for_each(|(rate, share)| *rate += entering * share);
                     let weight = (entering / leaving).ln();
-                    own.iter_mut()
-                        .zip(folded)
-                        .for_each(|(own, folded)| *own = ln_add(*own, weight + folded));
+                    *own = std::array::from_fn(|kind| ln_add(own[kind], weight + folded[kind]));
                 }
             }
             if let Some(next) = state.checked_sub(size) {

@@ -27,12 +27,8 @@ pub fn hunt(offered: Erlangs, tokens: &[u32]) -> Result<Vec<Stage>, Error> {
         let slots = Slots::new(total)?;
         let overflow = erlang::overflow(offered, slots);
         let reached = std::mem::replace(&mut reaching, overflow.mean);
-        Ok(Stage {
-            offered: reached,
-            carried: reached - overflow.mean,
-            past: erlang::blocking(offered, slots),
-            overflow,
-        })
+        let past = erlang::blocking(offered, slots);
+        Ok(Stage { offered: reached, carried: reached - overflow.mean, past, overflow })
     };
     tokens.iter().map(stage).collect()
 }

@@ -25,6 +25,8 @@ const BATCHES: usize = 40;
 const MAX_PATTERNS_A_BATCH: f64 = 250_000.0;
 
 type Pattern = [u32; 2];
+/// The slots that have each pattern.
+type Counts = BTreeMap<Pattern, u64>;
 
 /// A queue with one server and exponential service times.
 #[derive(Clone, Debug)]
@@ -117,7 +119,7 @@ impl Losses {
 /// How often a trace has each pattern.
 #[derive(Clone, Debug, Default)]
 pub struct Patterns {
-    batches: Vec<BTreeMap<Pattern, u64>>,
+    batches: Vec<Counts>,
     /// A batch is full at two to the power of this many slots with packets.
     doublings: u32,
     in_last: u64,
@@ -168,15 +170,10 @@ impl Patterns {
             self.in_last = 0;
         }
         self.in_last += 1;
-        let last = self.batches.len() - 1;
-        *self.batches[last].entry(pattern).or_default() += 1;
-        within(
-            "the different patterns in a part of the trace",
-            self.batches[last].len() as f64,
-            0.0,
-            MAX_PATTERNS_A_BATCH,
-        )
-        .map(drop)
+        let last = self.batches.last_mut().expect("one has been begun");
+        *last.entry(pattern).or_default() += 1;
+        let what = "the different patterns in a part of the trace";
+        within(what, last.len() as f64, 0.0, MAX_PATTERNS_A_BATCH).map(drop)
     }
 
     /// Adds any number of slots without packets.
@@ -210,54 +207,43 @@ impl Patterns {
         let all = merge(&self.batches);
         let offered = within("the trace's packets", packets_in(&all), 1.0, f64::MAX)?;
         let risks = risks(&all, &queue);
-        let likeliest: f64 = all
-            .keys()
-            .zip(&risks)
-            .map(|([before, last], risk)| risk * f64::from(before + last) / 2.0)
-            .sum();
-        let poisson_rate = within(
-            "the Poisson packets in a slot",
-            poisson_rate.unwrap_or(likeliest),
-            1e-3,
-            MAX_PACKETS_A_SLOT.into(),
-        )?;
+        let rate_of = |[before, last]: Pattern| f64::from(before + last) / 2.0;
+        let likeliest: f64 = risks.iter().map(|&(pattern, risk)| risk * rate_of(pattern)).sum();
+        let poisson_rate = poisson_rate.unwrap_or(likeliest);
+        within("the Poisson packets in a slot", poisson_rate, 1e-3, MAX_PACKETS_A_SLOT.into())?;
         let simulated = queue.simulate(poisson_rate, length);
 
         // The paper's equation 1, with its sum over slots gathered by pattern.
-        let sum = |patterns: &BTreeMap<Pattern, u64>, term: fn(f64, &Losses) -> f64| -> f64 {
+        let sum = |patterns: &Counts, term: fn(f64, &Losses) -> f64| -> f64 {
             let terms = patterns
                 .iter()
                 .filter_map(|(pattern, &slots)| Some(term(slots as f64, simulated.get(pattern)?)));
             terms.fold(0.0, |sum, term| sum + term)
         };
-        let lost = |patterns: &BTreeMap<Pattern, u64>| {
-            sum(patterns, |slots, losses| slots * losses.sum / losses.slots)
-        };
+        let lost =
+            |patterns: &Counts| sum(patterns, |slots, losses| slots * losses.sum / losses.slots);
         let loss = lost(&all) / offered;
         let of_simulation =
             sum(&all, |slots, losses| (slots / losses.slots).powi(2) * losses.variation());
         // The method of batch means, for a ratio.
-        let residual = |batch: &BTreeMap<Pattern, u64>| lost(batch) - loss * packets_in(batch);
+        let residual = |batch: &Counts| lost(batch) - loss * packets_in(batch);
         let batches = self.batches.len() as f64;
         let of_trace = self.batches.iter().map(|batch| residual(batch).powi(2)).sum::<f64>()
             * batches
             / (batches - 1.0).max(1.0);
+        let unseen = risks.iter().filter(|(pattern, _)| !simulated.contains_key(pattern));
         Ok(Estimate {
             loss,
             // Student's t for the fewest batches.
             ci95: 2.09 * (of_simulation + of_trace).sqrt() / offered,
             poisson_rate,
             simulated_losses: simulated.values().map(|losses| losses.sum).sum::<f64>() as u64,
-            uncovered: all
-                .keys()
-                .zip(&risks)
-                .filter(|(pattern, _)| !simulated.contains_key(*pattern))
-                .fold(0.0, |sum, (_, risk)| sum + risk),
+            uncovered: unseen.fold(0.0, |sum, (_, risk)| sum + risk),
         })
     }
 }
 
-fn merge(batches: &[BTreeMap<Pattern, u64>]) -> BTreeMap<Pattern, u64> {
+fn merge(batches: &[Counts]) -> Counts {
     let mut all = BTreeMap::new();
     for (&pattern, slots) in batches.iter().flatten() {
         *all.entry(pattern).or_default() += slots;
@@ -265,13 +251,13 @@ fn merge(batches: &[BTreeMap<Pattern, u64>]) -> BTreeMap<Pattern, u64> {
     all
 }
 
-fn packets_in(patterns: &BTreeMap<Pattern, u64>) -> f64 {
+fn packets_in(patterns: &Counts) -> f64 {
     patterns.iter().map(|([_, packets], &slots)| f64::from(*packets) * slots as f64).sum()
 }
 
 /// A first guess at each pattern's share of the trace's loss: as if the queue were in balance with
 /// Poisson traffic at the rate of the pattern's last slot.
-fn risks(trace: &BTreeMap<Pattern, u64>, queue: &Queue) -> Vec<f64> {
+fn risks(trace: &Counts, queue: &Queue) -> Vec<(Pattern, f64)> {
     let room = f64::from(queue.room);
     let ln_risk = |(&[_, packets], &slots): (&Pattern, &u64)| {
         // M/M/1/K blocking, `ρ^K (1 - ρ) / (1 - ρ^(K + 1))`, in a form that suits either side of ρ = 1.
@@ -282,5 +268,5 @@ fn risks(trace: &BTreeMap<Pattern, u64>, queue: &Queue) -> Vec<f64> {
         (slots as f64 * f64::from(packets)).ln() + ln_blocking
     };
     let ln_all = trace.iter().map(ln_risk).fold(f64::NEG_INFINITY, ln_add);
-    trace.iter().map(|pattern| (ln_risk(pattern) - ln_all).exp()).collect()
+    trace.iter().map(|entry| (*entry.0, (ln_risk(entry) - ln_all).exp())).collect()
 }

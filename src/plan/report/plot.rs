@@ -73,12 +73,8 @@ impl Plot {
     pub const MAX_SERIES: usize = COLOURS.len() * DASHES.len();
 
     pub fn svg(&self) -> Result<String> {
-        let count = self.series.len();
-        ensure!(
-            count <= Self::MAX_SERIES,
-            "the plot would have {count} lines, and the limit is {}",
-            Self::MAX_SERIES
-        );
+        let (count, most) = (self.series.len(), Self::MAX_SERIES);
+        ensure!(count <= most, "the plot would have {count} lines, and the limit is {most}");
         let mut xs: Vec<f64> =
             self.series.iter().flat_map(|series| &series.points).map(|&(x, _)| x).collect();
         xs.sort_by(f64::total_cmp);
@@ -112,9 +108,8 @@ impl Plot {
                     ..24.0 => "%R",
                     _ => "%a %R",
                 };
-                (since + TimeDelta::seconds((value * 3600.0).round() as i64))
-                    .format(form)
-                    .to_string()
+                let time = since + TimeDelta::seconds((value * 3600.0).round() as i64);
+                time.format(form).to_string()
             }
             (logarithmic, values) => {
                 let value = if logarithmic { 10_f64.powf(value) } else { value };
@@ -166,15 +161,9 @@ impl Plot {
                     let bars = series.points.iter().zip(&series.intervals);
                     let bars = bars.filter(|((_, y), _)| scale(1, *y) >= bottom);
                     chart.draw_series(bars.map(|(&(x, y), half)| {
-                        let at = |y: f64| scale(1, y.max(0.0)).clamp(bottom, top);
-                        ErrorBar::new_vertical(
-                            scale(0, x),
-                            at(y - half),
-                            at(y),
-                            at(y + half),
-                            bar,
-                            7,
-                        )
+                        let [low, y, high] = [y - half, y, y + half]
+                            .map(|y| scale(1, y.max(0.0)).clamp(bottom, top));
+                        ErrorBar::new_vertical(scale(0, x), low, y, high, bar, 7)
                     }))?;
                     legend.draw(&Circle::new((12, y), 4, style.filled()))?;
                     if !series.joined {
@@ -188,10 +177,8 @@ impl Plot {
                     _ => chart.draw_series(DashedLineSeries::new(points, dash, 4, style))?,
                 };
                 for from in (0..SAMPLE).step_by(dash as usize + 3) {
-                    legend.draw(&PathElement::new(
-                        [(from, y), ((from + dash).min(SAMPLE), y)],
-                        style,
-                    ))?;
+                    let to = (from + dash).min(SAMPLE);
+                    legend.draw(&PathElement::new([(from, y), (to, y)], style))?;
                 }
             }
             page.present()?;

@@ -549,7 +549,11 @@ fn a_host_returns_for_its_new_connections_and_its_running_ones_follow_only_if_th
         // A new connection with the ports of an old one is not taken for that.
         let reused = Packet::new(scene.clients[2].flow, 60);
         let mut verdicts = Vec::new();
-        scene.network.worker.route(scene.network.time(), &[reused.syn()], &mut verdicts);
+        scene.network.worker.route(
+            scene.network.time(),
+            &[Packet { is_syn: true, ..reused }],
+            &mut verdicts,
+        );
         assert_eq!(verdicts[0].link(), Some(LinkId::new(0)));
         assert_eq!(Scene::send(&mut scene.network, reused.flow, 52), LinkId::new(0));
 

@@ -15,7 +15,11 @@ fn tcp(number: u32) -> Flow {
 impl Bench {
     fn open(&mut self, flow: Flow) -> Verdict {
         let mut verdicts = Vec::new();
-        self.workers[0].route(self.now, &[Packet::new(flow, 60).syn()], &mut verdicts);
+        self.workers[0].route(
+            self.now,
+            &[Packet { is_syn: true, ..Packet::new(flow, 60) }],
+            &mut verdicts,
+        );
         verdicts[0]
     }
 

@@ -50,7 +50,7 @@ pub struct LinkControl {
     mode: Mode,
     /// These five are for each family.
     probes: [Probes; 2],
-    providers: [Provider; 2],
+    pub(super) providers: [Provider; 2],
     /// Its condition by itself, and as settled among the other links.
     own: [Condition; 2],
     settled: [Condition; 2],
@@ -371,13 +371,9 @@ impl LinkControl {
         }
     }
 
-    pub(super) fn provider(&mut self, family: Family) -> &mut Provider {
-        &mut self.providers[family as usize]
-    }
-
     /// The round of a check on its provider that is due.
     pub(super) fn next_round(&mut self, family: Family, now: Duration) -> Option<Round> {
-        self.is_checked().then(|| self.provider(family).advance(now)).flatten()
+        self.is_checked().then(|| self.providers[family as usize].advance(now)).flatten()
     }
 
     pub(super) fn ask(&mut self, Peer { to, port }: Peer, out: &mut Vec<Action>) {

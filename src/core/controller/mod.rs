@@ -290,7 +290,7 @@ impl Controller {
                 let family = Family::of(answer.from);
                 if self.peers[family as usize].iter().any(|own| own.to == answer.from) {
                     for control in &mut self.links {
-                        control.provider(family).note_answer_elsewhere();
+                        control.providers[family as usize].note_answer_elsewhere();
                     }
                 }
             }

@@ -142,21 +142,16 @@ impl Classifier {
             let spans: Vec<Spans> = chosen.map(|(_, route)| spans(route, &interfaces)).collect();
             (!spans.is_empty()).then(|| Matcher::new(&spans))
         };
-        let of = |route: u16, own: &Route| Match {
-            route,
-            key: own.key,
-            is_rule: own.conditions.is_some(),
+        let of = |route: u16| {
+            let own = &config.routes()[usize::from(route)];
+            Match { route, key: own.key, is_rule: own.conditions.is_some() }
         };
-        let prefixes =
-            config.prefixes().map(|(to, (route, key))| (to, Match { route, key, is_rule: false }));
         let routes = (0..).zip(config.routes());
         Self {
-            by_prefix: PrefixMap::new(prefixes),
+            by_prefix: PrefixMap::new(config.prefixes().map(|(to, (route, _))| (to, of(route)))),
             matcher: matcher(|_| true),
-            rules: rules.iter().map(|&(route, own)| of(route, own)).collect(),
-            by_route: routes
-                .map(|(route, own)| (!own.to.is_empty()).then(|| of(route, own)))
-                .collect(),
+            rules: rules.iter().map(|&(route, _)| of(route)).collect(),
+            by_route: routes.map(|(route, own)| (!own.to.is_empty()).then(|| of(route))).collect(),
             sticky: matcher(|route| route.key != FlowKey::Flow),
             heeds_origin: conditions()
                 .any(|own| !own.interfaces.is_empty() || !own.dscp.is_empty()),

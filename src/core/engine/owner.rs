@@ -109,7 +109,7 @@ impl Engine {
         spending.clear();
         self.expiry.run(&mut Round { shared, setup, now, observer, budgets, spending });
         for (link, budget) in shared.ledger.links().zip(&mut self.budgets) {
-            budget.recount(shared.ledger.holders(link));
+            budget.holders = shared.ledger.holders(link);
         }
         self.publish_budgets();
     }

@@ -21,7 +21,7 @@ pub struct Packet {
     pub fragment: Fragment,
     pub bytes: u32,
     pub origin: Origin,
-    /// Whether it has the SYN flag, if it is TCP.
+    /// Whether it has the SYN flag, if it is TCP. An earlier connection with the same ports then has no say in its link.
     pub is_syn: bool,
 }
 
@@ -30,12 +30,6 @@ impl Packet {
     #[inline]
     pub fn new(flow: Flow, bytes: u32) -> Self {
         Self { flow, fragment: Fragment::Whole, bytes, origin: Origin::Unknown, is_syn: false }
-    }
-
-    /// This packet, as the one that opens a TCP connection. An earlier connection with the same ports has no say
-    /// in its link.
-    pub fn syn(self) -> Self {
-        Self { is_syn: true, ..self }
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// What crossed one direction of a link in an interval. Loads are in bytes a second.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Interval {
     /// The loads of young flows, of settled ones, and of traffic that no token stands for.
     pub young_load: f64,

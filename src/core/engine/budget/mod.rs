@@ -28,9 +28,9 @@ const LEAST_ROOM: f64 = 1e-3;
 pub struct Budget {
     settings: Settings,
     pub(super) speed: Speed,
-    /// The byte counts and the holders at the last tick.
+    /// The byte counts at the last tick, and the holders that its expiry left.
     counted: ByKind<u64>,
-    holders: Holders,
+    pub(super) holders: Holders,
     /// For each direction.
     averages: [Averages; 2],
     transfers: Transfers,
@@ -180,11 +180,6 @@ impl Budget {
         }
     }
 
-    /// Takes in the holders that expiry has left.
-    pub(super) fn recount(&mut self, holders: Holders) {
-        self.holders = holders;
-    }
-
     /// Those in force. A target keeps its share of a capacity that has been learned.
     fn limits(&self, direction: Direction) -> Option<Limits> {
         let Settings { sent, received, .. } = self.settings;
@@ -192,10 +187,6 @@ impl Budget {
         let learned = learned
             .map(|capacity| Limits { capacity, target: capacity * sent.target / sent.capacity });
         learned.or(if direction == Direction::Sent { Some(sent) } else { received })
-    }
-
-    fn averages(&self, direction: Direction) -> &Averages {
-        &self.averages[direction as usize]
     }
 
     /// The number of flows that the link may carry, and what sets it. An empty link has a token, unless it is saturated.
@@ -233,7 +224,7 @@ impl Budget {
         if !self.fits_transfer(direction, capacity) {
             return (0, Limit::MinRate(direction));
         }
-        let Averages { paper, sustained, .. } = self.averages(direction);
+        let Averages { paper, sustained, .. } = &self.averages[direction as usize];
         let Settings { rule, assumed_rate, .. } = self.settings;
         let mean_rate = paper.mean_rate(self.holders, assumed_rate);
         if rule == Rule::Paper {
@@ -269,7 +260,7 @@ impl Budget {
         }
         let target = |way: Direction| self.limits(way).unwrap_or(self.settings.sent).target;
         let free = |way: Direction| {
-            let Averages { paper, sustained, .. } = self.averages(way);
+            let Averages { paper, sustained, .. } = &self.averages[way as usize];
             1.0 - paper.load().max(sustained.load()) / target(way)
         };
         target(mostly) * free(Direction::Sent).min(free(Direction::Received)).max(LEAST_ROOM)
@@ -288,12 +279,12 @@ impl Budget {
     }
 
     pub fn load(&self, direction: Direction) -> Rate {
-        Rate::from_bytes_per_second(self.averages(direction).paper.load())
+        Rate::from_bytes_per_second(self.averages[direction as usize].paper.load())
     }
 
     /// Its load over the last several seconds.
     pub fn sustained_load(&self, direction: Direction) -> Rate {
-        Rate::from_bytes_per_second(self.averages(direction).sustained.load())
+        Rate::from_bytes_per_second(self.averages[direction as usize].sustained.load())
     }
 
     /// What its transfers carry now, if it has a `min_rate`.
@@ -302,7 +293,7 @@ impl Budget {
     }
 
     pub fn mean_flow_rate(&self) -> Rate {
-        let paper = &self.averages(Direction::Sent).paper;
+        let paper = &self.averages[Direction::Sent as usize].paper;
         Rate::from_bytes_per_second(paper.mean_rate(self.holders, self.settings.assumed_rate))
     }
 }

@@ -19,12 +19,8 @@ pub(super) fn flows_in(room: f64, rate: f64) -> u32 {
 /// One direction's averages. Loads are in bytes a second.
 #[derive(Default)]
 pub(super) struct Paper {
-    /// These five are smoothed alike, so that a ratio of two is right while flows come and go.
-    young_load: f64,
-    settled_load: f64,
-    untracked_load: f64,
-    flows: f64,
-    settled_flows: f64,
+    /// Its loads and its flows are smoothed alike, so that a ratio of two is right while flows come and go.
+    mean: Interval,
     latest_load: f64,
     /// The flows' load and their number, over several seconds.
     usual_load: f64,
@@ -33,22 +29,19 @@ pub(super) struct Paper {
 
 impl Paper {
     pub fn measure(&mut self, interval: &Interval, weights: &Weights) {
-        weights.smooth(Window::Smooth, &mut self.young_load, interval.young_load);
-        weights.smooth(Window::Smooth, &mut self.settled_load, interval.settled_load);
-        weights.smooth(Window::Smooth, &mut self.untracked_load, interval.untracked_load);
-        weights.smooth(Window::Smooth, &mut self.flows, interval.flows);
-        weights.smooth(Window::Smooth, &mut self.settled_flows, interval.settled_flows);
-        weights.smooth(Window::Latest, &mut self.latest_load, interval.load());
-        weights.smooth(
-            Window::Sustained,
-            &mut self.usual_load,
-            self.young_load + self.settled_load,
-        );
-        weights.smooth(Window::Sustained, &mut self.usual_flows, self.flows);
+        let Self { mean, latest_load, usual_load, usual_flows } = self;
+        weights.smooth(Window::Smooth, &mut mean.young_load, interval.young_load);
+        weights.smooth(Window::Smooth, &mut mean.settled_load, interval.settled_load);
+        weights.smooth(Window::Smooth, &mut mean.untracked_load, interval.untracked_load);
+        weights.smooth(Window::Smooth, &mut mean.flows, interval.flows);
+        weights.smooth(Window::Smooth, &mut mean.settled_flows, interval.settled_flows);
+        weights.smooth(Window::Latest, latest_load, interval.load());
+        weights.smooth(Window::Sustained, usual_load, mean.young_load + mean.settled_load);
+        weights.smooth(Window::Sustained, usual_flows, mean.flows);
     }
 
     pub fn load(&self) -> f64 {
-        self.young_load + self.settled_load + self.untracked_load
+        self.mean.load()
     }
 
     /// The rate that a token stands for, which is `assumed` on a link with no settled flow.
@@ -59,11 +52,11 @@ impl Paper {
         if holders.all == 0 {
             return assumed;
         }
-        let load = self.young_load + self.settled_load;
-        let of_all = if self.flows > 0.0 { load / self.flows } else { 0.0 };
+        let Interval { young_load, settled_load, flows, settled_flows, .. } = self.mean;
+        let of_all = if flows > 0.0 { (young_load + settled_load) / flows } else { 0.0 };
         // The smoothed count lags: below this, the first settled flows have hardly been heard.
-        let heard = holders.settled > 0 && self.settled_flows >= 0.25;
-        of_all.max(if heard { self.settled_load / self.settled_flows } else { assumed })
+        let heard = holders.settled > 0 && settled_flows >= 0.25;
+        of_all.max(if heard { settled_load / settled_flows } else { assumed })
     }
 
     /// The least that a free token may stand for, by the mean flow rate of the last few seconds.
@@ -78,6 +71,6 @@ impl Paper {
     pub fn tokens(&self, target: f64, holders: Holders, mean_rate: f64, least_rate: f64) -> u32 {
         // Smoothing is slow to show a heavy flow, so no more are let in than fit above the latest load.
         let more = flows_in(target - self.latest_load, mean_rate.max(least_rate));
-        flows_in(target - self.untracked_load, mean_rate).min(holders.all.saturating_add(more))
+        flows_in(target - self.mean.untracked_load, mean_rate).min(holders.all.saturating_add(more))
     }
 }

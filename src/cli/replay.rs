@@ -55,24 +55,16 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { policy, ref inside, step, ref output, .. } = *arguments;
-    arguments
-        .capture
-        .iter()
-        .chain([&arguments.config])
-        .try_for_each(|input| output.spare(input))?;
+    for input in arguments.capture.iter().chain([&arguments.config]) {
+        output.spare(input)?;
+    }
     let config = Config::load(&arguments.config)?;
     let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
     let failures = &arguments.failures.of(&names)?;
     let queue = arguments.queue.unwrap_or(sapor_plan::queue::USUAL_QUEUE);
-    let request = Request {
-        policy,
-        inside,
-        interface: arguments.interface.as_deref(),
-        failures,
-        queue,
-        step,
-        with_flows: arguments.flows.is_some(),
-    };
+    let interface = arguments.interface.as_deref();
+    let with_flows = arguments.flows.is_some();
+    let request = Request { policy, inside, interface, failures, queue, step, with_flows };
     let replay = replay(&config, Input::open_all(&arguments.capture)?, &request)?;
     super::warn(&replay.warnings);
     if let Some((path, rows)) = arguments.flows.as_ref().zip(replay.flows.as_ref()) {
@@ -92,9 +84,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     for (number, Step { unix_seconds, links }) in (0..).zip(&replay.steps.all) {
         let seconds = (length * number).as_secs_f64();
         for (name, both) in names.iter().zip(links) {
-            let [sent, received] =
-                both.map(|bytes| Some(bytes.offered * 8.0 / length.as_secs_f64()));
-            let [lost, lost_down] = both.map(|bytes| Some(share(bytes.lost, bytes.offered)));
+            let [sent, received] = both.map(|way| Some(way.offered * 8.0 / length.as_secs_f64()));
+            let [lost, lost_down] = both.map(|way| Some(share(way.lost, way.offered)));
             let figures = [
                 ("upload_bps", sent),
                 ("download_bps", received),
@@ -102,11 +93,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
                 ("download_loss", lost_down),
                 ("time", Some(*unix_seconds)),
             ];
-            answers.sheet.push_named(
-                &[("seconds", seconds)],
-                ("link", name),
-                &figures[..if step.is_some() { 5 } else { 2 }],
-            );
+            let shown = if step.is_some() { &figures[..] } else { &figures[..2] };
+            answers.sheet.push_named(&[("seconds", seconds)], ("link", name), shown);
             if step.is_some() {
                 let mut one: Value = figures.into_iter().collect();
                 one["time"] = json!(clock_time(*unix_seconds));
@@ -154,36 +142,29 @@ const BY_CLOCK: f64 = 3600.0;
 /// Each link's loads, and its targets as dashed lines.
 fn plot(replay: &Replay) -> Plot {
     let length = replay.steps.length.as_secs_f64();
+    let steps = &replay.steps.all;
     let time = |step: &Step| DateTime::from_timestamp(step.unix_seconds as i64, 0);
-    let start = replay.steps.all.first().and_then(time).unwrap_or_default().with_timezone(&Local);
+    let start = steps.first().and_then(time).unwrap_or_default().with_timezone(&Local);
     // A long one is drawn by the clock, unless that was set back meanwhile.
-    let by_clock = replay.duration_seconds >= BY_CLOCK
-        && replay.steps.all.is_sorted_by_key(|step| step.unix_seconds);
+    let by_clock =
+        replay.duration_seconds >= BY_CLOCK && steps.is_sorted_by_key(|step| step.unix_seconds);
     let midnight = start - TimeDelta::seconds(start.num_seconds_from_midnight().into());
     let x_of = |number: usize| match by_clock {
-        true => (replay.steps.all[number].unix_seconds - midnight.timestamp() as f64) / 3600.0,
+        true => (steps[number].unix_seconds - midnight.timestamp() as f64) / 3600.0,
         false => number as f64 * length,
     };
     let ends = match by_clock {
-        true => [0, replay.steps.all.len() - 1].map(x_of),
+        true => [0, steps.len() - 1].map(x_of),
         false => [0.0, replay.duration_seconds.max(length)],
     };
-    let peak = replay
-        .links
-        .iter()
-        .flat_map(directions)
-        .map(|(_, carried)| carried.peak_bps)
-        .max()
-        .unwrap_or(0);
+    let peaks = replay.links.iter().flat_map(directions).map(|(_, carried)| carried.peak_bps);
+    let peak = peaks.max().unwrap_or(0);
     let mut loads: Vec<Series> = Vec::new();
     let mut targets: Vec<Series> = Vec::new();
     for (at, link) in replay.links.iter().enumerate() {
-        for (way, (direction, carried)) in
-            directions(link).into_iter().enumerate().filter(|(_, one)| one.1.bytes > 0)
-        {
-            let load = |(number, step): (usize, &Step)| {
-                (x_of(number), step.links[at][way].offered * 8.0 / length)
-            };
+        let used = directions(link).into_iter().enumerate().filter(|(_, one)| one.1.bytes > 0);
+        for (way, (direction, carried)) in used {
+            let load = |step: &Step| step.links[at][way].offered * 8.0 / length;
             let colour = loads.len();
             let label = format!("{}, {direction}", link.name);
             // An alternate's target that is far above every load would flatten them all.
@@ -196,12 +177,8 @@ fn plot(replay: &Replay) -> Plot {
                 dashed: true,
                 ..Series::default()
             }));
-            loads.push(Series {
-                label,
-                points: (0..).zip(&replay.steps.all).map(load).collect(),
-                colour,
-                ..Series::default()
-            });
+            let points = (0..steps.len()).map(x_of).zip(steps.iter().map(load)).collect();
+            loads.push(Series { label, points, colour, ..Series::default() });
         }
     }
     targets.truncate(Plot::MAX_SERIES.saturating_sub(loads.len()));
@@ -220,23 +197,21 @@ fn plot(replay: &Replay) -> Plot {
 
 fn describe(replay: &Replay) -> String {
     let mut table = Table::default();
-    let all = |way: usize| {
-        replay.links.iter().map(|link| directions(link)[way].1.bytes as f64).sum::<f64>()
-    };
+    let total = |way: usize| replay.links.iter().map(|link| directions(link)[way].1.bytes).sum();
+    let totals: [u64; 2] = [0, 1].map(total);
     for link in &replay.links {
         let rows = [
             (&*link.name, link.flows.to_string(), &link.sent),
             ("  download", String::new(), &link.download),
         ];
-        for (way, (name, flows, carried)) in
-            rows.into_iter().enumerate().filter(|&(way, _)| way == 0 || all(way) > 0.0)
-        {
+        let shown = if totals[1] > 0 { 2 } else { 1 };
+        for ((name, flows, carried), total) in rows.into_iter().zip(totals).take(shown) {
             table.record(&[
                 ("link", &name),
                 ("flows", &flows),
                 ("packets", &carried.packets),
                 ("bytes", &carried.bytes),
-                ("share", &percent(share(carried.bytes as f64, all(way)))),
+                ("share", &percent(share(carried.bytes as f64, total as f64))),
                 ("target", &or_dash(carried.target_bps.map(bits))),
                 ("busiest second", &rate(carried.peak_bps)),
                 ("seconds above", &carried.seconds_above_target),
@@ -246,12 +221,8 @@ fn describe(replay: &Replay) -> String {
         }
     }
     let routes = replay.routes.iter().map(|route| {
-        format!(
-            "{} of the {} flows {} would overflow.\n",
-            percent(route.overflow),
-            route.flows,
-            super::route_name(&route.to, route.rule)
-        )
+        let name = super::route_name(&route.to, route.rule);
+        format!("{} of the {} flows {name} would overflow.\n", percent(route.overflow), route.flows)
     });
     let Replay { ip_packets, unrouted_packets, dropped_packets, untracked_packets, .. } = replay;
     format!(

@@ -126,10 +126,8 @@ impl Owners {
             }
             owner = Some(connection);
         }
-        match owner {
-            Some(owner) => record.deliver_for(owner, now, (link, direction), packet.len() as u32),
-            None => record.deliver(now, link, direction, packet.len() as u32),
-        }
+        let is_web = owner.is_some_and(Connection::is_web);
+        record.deliver(now, link, direction, packet.len() as u32, is_web);
     }
 }
 

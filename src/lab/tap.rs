@@ -131,7 +131,7 @@ impl Received {
             (link.unwrap_or(message.link as usize), message.turn, 1)
         };
         let bytes = frame.offload.extent(&header, packet)?.bytes as u32;
-        self.loads.deliver(at, link, self.direction, bytes);
+        self.loads.deliver(at, link, self.direction, bytes, false);
 
         let seen = self.flows.entry(header.flow).or_default();
         seen.packets += 1;

@@ -66,17 +66,15 @@ impl Conntrack {
     /// It takes two of the workers.
     pub fn new(controller: &Controller, workers: &mut Vec<Worker>) -> Self {
         let config = controller.config();
-        let exits = config.numbered_links().zip(1..);
-        let exits =
-            exits.map(|((id, link), mark)| Exit::new(config, id, mark, Uplink::fixed(link, None)));
+        let exit = |((id, link), mark)| Exit::new(config, id, mark, Uplink::fixed(link, None));
+        let exits = config.numbered_links().zip(1..).map(exit).collect();
         let usual = Family::BOTH.map(|family| {
             let prefixes = config.prefixes().filter(|(to, _)| Family::of(to.addr()) == family);
             let (_, (route, _)) = prefixes.min_by_key(|(to, _)| to.prefix_len())?;
             Some(config.routes()[usize::from(route)].links[0])
         });
         let site = Site { usual, ..Site::default() };
-        let layout =
-            Arc::new(Layout::new(config.clone(), exits.collect(), site, Default::default()));
+        let layout = Arc::new(Layout::new(config.clone(), exits, site, Default::default()));
         let in_force = InForce { layout: layout.clone(), setup: controller.engine().setup() };
         let gateway = Gateway::new(in_force, workers.remove(1));
         let mut scanner = Scanner::new(gateway.shared.clone(), workers.remove(1));
@@ -140,9 +138,8 @@ impl Conntrack {
     /// Counts bytes that a flow sends by a link, or with `way` 1 receives.
     pub fn carry(&mut self, now: Duration, link: LinkId, flow: &Flow, way: usize, bytes: u32) {
         self.counted[link.index()].bytes[way] += u64::from(bytes);
-        let Some(row) = self.rows.get_mut(flow).filter(|row| !row.is_forgotten(flow, now)) else {
-            return;
-        };
+        let row = self.rows.get_mut(flow).filter(|row| !row.is_forgotten(flow, now));
+        let Some(row) = row else { return };
         row.heard_at = row.heard_at.max(now);
         let (_, counts) = row.shown.get_or_insert_with(|| {
             self.shown.push(*flow);

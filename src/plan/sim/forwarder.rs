@@ -30,16 +30,14 @@ fn is_slowed(failures: &[Failure], link: LinkId) -> bool {
 /// A warning for each setting that would change the result on the wire, and cannot here.
 pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
     let mut warnings = Vec::new();
-    if config.forwarder().state.is_some() && config.links().iter().any(|link| link.quota.is_some())
-    {
+    let has_quota = config.links().iter().any(|link| link.quota.is_some());
+    if has_quota && config.forwarder().state.is_some() {
         warnings.push(
             "the file that `state` names is not read, so every `quota` begins unused".to_owned(),
         );
     }
-    for (id, link) in config.numbered_links() {
-        let Some(probe) = link.probe.as_ref().filter(|_| !is_slowed(failures, id)) else {
-            continue;
-        };
+    for (id, link) in config.numbered_links().filter(|&(id, _)| !is_slowed(failures, id)) {
+        let Some(probe) = &link.probe else { continue };
         if probe.delay.is_some() || failures.iter().any(|failure| failure.link == id) {
             warnings.push(format!("`probe` has no effect on {}: a link fails only as --fail says, by losing its carrier, which is noticed at once", link.name));
         }
@@ -76,9 +74,8 @@ impl Forwarder {
         let config = config.with_links(|id, link| {
             link.probe.take_if(|_| !is_slowed(failures, id));
             // A gateway's link may take its next hop from the host.
-            if let Some(probe) =
-                link.probe.as_mut().filter(|own| own.to.is_empty() && link.via.is_empty())
-            {
+            let Some(probe) = &mut link.probe else { return };
+            if probe.to.is_empty() && link.via.is_empty() {
                 probe.to.push(crate::workload::SERVER.ip());
             }
         });
@@ -90,14 +87,12 @@ impl Forwarder {
         let workers = if is_gateway { 3 } else { 1 };
         let (controller, mut workers) =
             Controller::new(Arc::new(config), workers, [1, 2, 3, 4], Duration::ZERO, FIRST_DAY)?;
+        let engine = controller.engine();
         let mut forwarder = Self {
-            least_transfer_rate: controller
-                .engine()
-                .least_transfer_rate()
-                .map(Rate::bytes_per_second),
+            least_transfer_rate: engine.least_transfer_rate().map(Rate::bytes_per_second),
             transfers: Transfers::new(controller.config().links().len()),
             conntrack: is_gateway.then(|| Conntrack::new(&controller, &mut workers)),
-            heeds_each_flow: is_gateway || controller.engine().recalls_unwatched(),
+            heeds_each_flow: is_gateway || engine.recalls_unwatched(),
             closed: Vec::new(),
             controller,
             worker: workers.remove(0),
@@ -152,6 +147,11 @@ impl Forwarder {
         }
     }
 
+    /// Whether a packet answers a flow that the engine knows.
+    pub fn is_reply(&mut self, packet: &Packet) -> bool {
+        matches!(self.worker.link_of_request(packet), Some((_, true)))
+    }
+
     /// The link of the flow that a reply answers, or else the default link.
     pub fn link_of_reply(&mut self, now: Duration, reply: &Packet) -> Option<LinkId> {
         let known =
@@ -168,17 +168,11 @@ impl Forwarder {
     /// Runs a tick that is due, and says whether flows may have to change their links. Carriers change only then.
     pub fn tick(&mut self, now: Duration) -> bool {
         let mut actions = Vec::new();
-        let mut answers: Vec<_> = self
-            .far_ends
-            .iter_mut()
-            .flat_map(|end| {
-                end.tick(
-                    now,
-                    self.controller.engine().carried(end.link),
-                    slowed_to(&self.failures, end.link, now),
-                )
-            })
-            .collect();
+        let mut answers = Vec::new();
+        for end in &mut self.far_ends {
+            let carried = self.controller.engine().carried(end.link);
+            answers.extend(end.tick(now, carried, slowed_to(&self.failures, end.link, now)));
+        }
         answers.sort_by_key(|&(at, _)| at);
         for (at, answer) in answers {
             actions.extend(self.controller.handle(at, Event::ProbeAnswer(answer)));
@@ -220,13 +214,11 @@ impl Forwarder {
         }
         let minute = now.as_secs() / 60;
         if std::mem::replace(&mut self.minute, minute) != minute {
-            actions.extend(
-                self.controller.handle(now, Event::Date(NaiveDateTime::from(FIRST_DAY) + now)),
-            );
+            let date = NaiveDateTime::from(FIRST_DAY) + now;
+            actions.extend(self.controller.handle(now, Event::Date(date)));
         }
-        let has_changed = |failure: &Failure| {
-            has_carrier(&self.failures, failure.link, now)
-                != self.controller.link(failure.link).uplink.is_up()
+        let has_changed = |&Failure { link, .. }: &Failure| {
+            has_carrier(&self.failures, link, now) != self.controller.link(link).uplink.is_up()
         };
         if self.failures.iter().any(has_changed) {
             actions.extend(self.report_uplinks(now));

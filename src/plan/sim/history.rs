@@ -46,27 +46,21 @@ pub(super) fn origin(packet: &Packet) -> f64 {
 
 impl Steps {
     pub(super) fn new(length: Option<Duration>, links: usize) -> Self {
-        Self {
-            length: length.unwrap_or(Duration::from_secs(1)),
-            all: Vec::new(),
-            is_chosen: length.is_some(),
-            links,
-        }
+        let is_chosen = length.is_some();
+        Self { length: length.unwrap_or(Duration::from_secs(1)), all: Vec::new(), is_chosen, links }
     }
 
     /// Adds steps up to a packet's end.
     pub(super) fn reach(&mut self, packet: &Packet) -> Result<()> {
         while packet.end() >= self.length * self.all.len() as u32 {
-            if self.all.len() == USUAL_STEPS && !self.is_chosen {
+            let count = self.all.len();
+            if count == USUAL_STEPS && !self.is_chosen {
                 self.double();
                 continue;
             }
-            ensure!(
-                self.all.len() < MAX_STEPS,
-                "the limit is {MAX_STEPS} steps; give a longer --step"
-            );
+            ensure!(count < MAX_STEPS, "the limit is {MAX_STEPS} steps; give a longer --step");
             // Going by the packet keeps to the clock where a long silence has been cut out.
-            let unix_seconds = origin(packet) + (self.length * self.all.len() as u32).as_secs_f64();
+            let unix_seconds = origin(packet) + (self.length * count as u32).as_secs_f64();
             self.all.push(Step { unix_seconds, links: vec![Default::default(); self.links] });
         }
         Ok(())
@@ -86,9 +80,8 @@ impl Steps {
         self.length *= 2;
         let join = |[first, second]: &[Step; 2]| {
             let mut step = first.clone();
-            for (sum, more) in
-                step.links.as_flattened_mut().iter_mut().zip(second.links.as_flattened())
-            {
+            let sums = step.links.as_flattened_mut();
+            for (sum, more) in sums.iter_mut().zip(second.links.as_flattened()) {
                 sum.offered += more.offered;
                 sum.lost += more.lost;
             }
@@ -119,26 +112,10 @@ pub struct FlowRows {
 }
 
 impl FlowRows {
-    pub(super) fn begin(
-        &mut self,
-        key: Key,
-        origin: f64,
-        time: Duration,
-        link: Option<LinkId>,
-        why: &'static str,
-    ) -> Result<()> {
+    pub(super) fn begin(&mut self, key: Key, row: FlowRow) -> Result<()> {
         ensure!(self.all.len() < MAX_FLOWS, "the limit for --flows is {MAX_FLOWS} flows");
         self.latest.insert(key, self.all.len());
-        let flow = key.flow();
-        self.all.push(FlowRow {
-            unix_seconds: origin + time.as_secs_f64(),
-            start: time,
-            end: time,
-            flow,
-            link,
-            why,
-            bytes: [0; 2],
-        });
+        self.all.push(row);
         Ok(())
     }
 

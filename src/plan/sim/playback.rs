@@ -156,21 +156,17 @@ impl<W: Watcher> Playback<W> {
         let Piece { start, bytes, .. } = *piece;
         let after = |time: Duration| time + self.interval;
         if bytes >= FEW_BYTES {
-            for time in
-                [start, after(start), after(start + length), after(start + length + self.idle)]
-            {
+            let end = start + length;
+            for time in [start, after(start), after(end), after(end + self.idle)] {
                 self.ticks.want(time);
             }
         }
-        let reply = piece.packet(true, 0);
-        let is_known = |(_, is_known): (LinkId, bool)| is_known;
-        if piece.is_reply || self.forwarder.worker.link_of_request(&reply).is_some_and(is_known) {
+        if piece.is_reply || self.forwarder.is_reply(&piece.packet(true, 0)) {
             // A later flow may want the ticks of the two youths before it.
             self.run_ticks(start.saturating_sub(2 * self.youth + self.interval))?;
         } else {
-            for time in [after(start), after(start + self.youth)] {
-                self.ticks.want(time);
-            }
+            self.ticks.want(after(start));
+            self.ticks.want(after(start + self.youth));
             self.advance(start)?;
             let (verdict, is_new) = self.show(piece, start, 0, None);
             self.pass(piece, Passage { time: start, bytes: 0..0, verdict, is_new })?;
@@ -305,9 +301,8 @@ impl<W: Watcher> Playback<W> {
     /// What has been counted, which is taken to be of so long a time.
     pub fn observed(&self, time: Duration) -> Observed {
         let mut observed = Observed { seconds: time.as_secs_f64(), ..self.observed.clone() };
-        for (usage, lane) in
-            observed.links.as_flattened_mut().iter_mut().zip(self.lanes.as_flattened())
-        {
+        let usages = observed.links.as_flattened_mut();
+        for (usage, lane) in usages.iter_mut().zip(self.lanes.as_flattened()) {
             usage.lost = lane.usage.inelastic_bits_lost / 8.0;
             usage.p95_bps = lane.percentile(self.ticks.last());
         }

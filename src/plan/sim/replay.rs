@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
-use sapor_core::config::{Config, LinkId, Policy, Route};
+use sapor_core::config::{Config, Policy, Route};
 use sapor_core::engine::{Key, Packet, Verdict};
 use serde::Serialize;
 
 use super::failure::Failure;
 use super::forwarder::ignored_settings;
-use super::history::{FlowRows, Steps, origin};
+use super::history::{FlowRow, FlowRows, Steps, origin};
 use super::lane::Lane;
 use super::outcome::Fate;
 use super::playback::{Passage, Piece, Playback, Watcher};
 use crate::capture::{self, Input};
 use crate::model::share;
 use crate::planner::grouping::{BOTH_DIRECTIONS, Crossing, Grouping};
-use crate::planner::observed::{Bill, Observed};
+use crate::planner::observed::Bill;
 
 /// How to replay.
 pub struct Request<'a> {
@@ -123,9 +123,13 @@ impl Watcher for Replay {
         let Passage { time, bytes, verdict, is_new } = passage;
         let Tag { key, packets, origin } = piece.tag;
         if let Some(rows) = self.flows.as_mut().filter(|_| is_new) {
-            let fate =
-                Fate::of(verdict, self.routes_by_number[usize::from(piece.route)].default_links());
-            rows.begin(key, origin, time, verdict.link(), fate.name())?;
+            let route = &self.routes_by_number[usize::from(piece.route)];
+            let why = Fate::of(verdict, route.default_links()).name();
+            let (unix_seconds, flow, link) =
+                (origin + time.as_secs_f64(), key.flow(), verdict.link());
+            let row =
+                FlowRow { unix_seconds, start: time, end: time, flow, link, why, bytes: [0; 2] };
+            rows.begin(key, row)?;
         }
         if packets == 0 {
             return Ok(());
@@ -155,7 +159,8 @@ impl Watcher for Replay {
 }
 
 /// Adds what the playback has counted.
-fn finish(config: &Config, playback: Playback<Replay>, observed: &Observed) -> Replay {
+fn finish(config: &Config, playback: Playback<Replay>, duration: Duration) -> Replay {
+    let observed = playback.observed(duration);
     let mut replay = playback.watcher;
     let statuses = playback.forwarder.controller.engine().links();
     for ((id, link), status) in config.numbered_links().zip(statuses) {
@@ -198,11 +203,7 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
     let mut replies = 0;
     let pause = config.flows().idle + 2 * config.budget().interval;
     let totals = capture::read(input, pause, |packet| {
-        let worker = &mut playback.forwarder.worker;
-        let is_known = |(_, is_known): (LinkId, bool)| is_known;
-        if !grouping.has_sides()
-            && worker.link_of_request(&Packet::new(packet.flow, 0)).is_some_and(is_known)
-        {
+        if !grouping.has_sides() && playback.forwarder.is_reply(&Packet::new(packet.flow, 0)) {
             replies += u64::from(packet.count);
         }
         let Some(crossing) = grouping.sort(packet) else {
@@ -233,8 +234,7 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
         "no IP packet of the capture would take one of the configuration's routes"
     );
     playback.finish(totals.duration)?;
-    let observed = playback.observed(totals.duration);
-    let replay = finish(config, playback, &observed);
+    let replay = finish(config, playback, totals.duration);
     warnings.extend(totals.warnings);
     warnings.extend((replies * 4 > totals.ip_packets).then(|| BOTH_DIRECTIONS.to_owned()));
     let capture::Totals { packets, ip_packets, duration, .. } = totals;

@@ -3,15 +3,15 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use sapor_core::config::Config;
+use sapor_core::config::{Config, Link};
 use serde::Serialize;
 
 use super::estimate::{Estimate, mean_of};
 use super::own_policy::Policy;
 use super::threads::run_all;
-use super::workload::play;
+use super::workload::{Played, play};
 use crate::planner::Destinations;
-use crate::workload::{Direction, Score, ShapedLink, Workload};
+use crate::workload::{Direction, Score, ShapedLink, Source, Workload};
 
 /// The means of several runs of a workload.
 #[derive(Clone, Debug, Serialize)]
@@ -93,14 +93,13 @@ impl Study {
                 Some(hop) if hop == 0 || hop + 1 < chain.len() => hop.min(last.saturating_sub(1)),
                 _ => last,
             };
-            let ShapedLink { round_trip, queue, .. } = workload.links[like];
+            let Link { capacity, download, price, .. } = *link;
             ShapedLink {
                 name: link.name.clone(),
-                capacity: link.capacity,
-                download: link.download,
-                round_trip,
-                queue,
-                price: link.price,
+                capacity,
+                download,
+                price,
+                ..workload.links[like]
             }
         });
         let default = config.link(chain[0]);
@@ -118,12 +117,11 @@ impl Study {
     /// What the configuration leaves open, or has and cannot use.
     pub fn warnings(&self) -> Vec<String> {
         let Workload { sources, direction, .. } = &self.workload;
-        let downloads = sources
-            .iter()
-            .any(|source| source.direction.unwrap_or(*direction) == Direction::Download);
-        let unbudgeted =
-            self.config.links().iter().filter(|link| downloads && link.download.is_none());
-        let warnings = unbudgeted.map(|link| {
+        let is_download =
+            |source: &Source| source.direction.unwrap_or(*direction) == Direction::Download;
+        let downloads = sources.iter().any(is_download);
+        let unbudgeted = self.config.links().iter().filter(|link| link.download.is_none());
+        let warnings = unbudgeted.filter(|_| downloads).map(|link| {
             format!("{} has no `download`, so downloads never fill its budget; it is taken to receive as fast as it sends", link.name)
         });
         warnings.chain(super::forwarder::ignored_settings(&self.config, &[])).collect()
@@ -138,29 +136,24 @@ impl Study {
     ) -> Result<Outcome> {
         let Self { config, workload } = self;
         let runs = run_all(seeds.clone().count(), threads, |job| {
-            let played = play(workload, seeds.start + job as u64, config, policy())?;
-            let record = &played.record;
-            let figures = Direction::BOTH.map(|way| {
-                let of_link = |link: usize| {
-                    [
-                        record.bytes(link, way, workload.scored()) as f64,
-                        record.loss(link..link + 1, way),
-                    ]
-                };
-                let score = workload.score_one_way(way, &played.connections, record);
+            let Played { connections, record, blocked } =
+                play(workload, seeds.start + job as u64, config, policy())?;
+            let [up, down] = Direction::BOTH.map(|way| {
+                let bytes = |link: usize| record.bytes(link, way, workload.scored()) as f64;
+                let of_link = |link: usize| [bytes(link), record.loss(link..link + 1, way)];
+                let score = workload.score_for(way, &connections, &record);
                 Figures { score, links: (0..workload.links.len()).map(of_link).collect() }
             });
-            Ok(((played.blocked as f64, played.connections.len() as f64), figures))
+            Ok(((blocked as f64, connections.len() as f64), (up, down)))
         })?;
-        let blocking: Vec<(f64, f64)> = runs.iter().map(|(blocking, _)| *blocking).collect();
-        let [upload, download] = [0, 1]
-            .map(|way| self.service(&runs.iter().map(|(_, both)| &both[way]).collect::<Vec<_>>()));
+        let (blocking, (up, down)): (Vec<_>, (Vec<_>, Vec<_>)) = runs.into_iter().collect();
+        let (upload, download) = (self.service(&up), self.service(&down));
         Ok(Outcome { flow_blocking: Estimate::of_ratio(&blocking), upload, download })
     }
 
-    fn service(&self, runs: &[&Figures]) -> Service {
+    fn service(&self, runs: &[Figures]) -> Service {
         let mean = |figure: &dyn Fn(&Figures) -> Option<f64>| {
-            mean_of(&runs.iter().filter_map(|run| figure(run)).collect::<Vec<_>>())
+            mean_of(&runs.iter().filter_map(figure).collect::<Vec<_>>())
         };
         let always =
             |figure: &dyn Fn(&Figures) -> f64| mean(&|run| Some(figure(run))).unwrap_or_default();

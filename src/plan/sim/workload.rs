@@ -6,7 +6,7 @@
 //!
 //! A connection is played by a *socket* with the same number. A player that is reset goes on with a new socket.
 
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -22,8 +22,8 @@ use super::outcome::Fate;
 use super::own_policy::Policy;
 use crate::planner::Destinations;
 use crate::workload::{
-    Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, Role, SEGMENT, Shaper, Transport,
-    Workload, client,
+    Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, Role, SEGMENT, Shaper, Source,
+    Transport, Workload, client,
 };
 
 /// In segments (RFC 6928).
@@ -60,26 +60,11 @@ enum Event {
 }
 
 /// A socket's event, and its time. Ordering these is a run's largest cost, so one number decides nearly always.
-#[derive(PartialEq, Eq)]
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Due {
     nanoseconds: u64,
     number: u32,
     event: Event,
-}
-
-impl Ord for Due {
-    #[inline]
-    fn cmp(&self, other: &Self) -> Ordering {
-        let tie = || (self.number, self.event).cmp(&(other.number, other.event));
-        self.nanoseconds.cmp(&other.nanoseconds).then_with(tie)
-    }
-}
-
-impl PartialOrd for Due {
-    #[inline]
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -152,24 +137,19 @@ pub fn play(
     policy: Option<Box<dyn Policy>>,
 ) -> Result<Played> {
     let connections = workload.connections(seed);
-    ensure!(
-        connections.len() <= MAX_CONNECTIONS,
-        "a workload has at most {MAX_CONNECTIONS} connections"
-    );
+    let count = connections.len();
+    ensure!(count <= MAX_CONNECTIONS, "a workload has at most {MAX_CONNECTIONS} connections");
     // A player may need a socket for each fetch.
     let sockets = connections.iter().fold(0, |sum, one| one.fetches.saturating_add(sum));
     let config = config.for_one_worker(None, config.flows().max.min(sockets.saturating_mul(2) | 1));
-    let servers = workload
-        .sources
-        .iter()
-        .map(|source| Ok(Destinations::new(&config).address(source.to, None)?.1));
+    let server = |source: &Source| Ok(Destinations::new(&config).address(source.to, None)?.1);
     let classifier = Classifier::new(&config);
     let shapers =
         workload.links.iter().map(|link| Direction::BOTH.map(|way| Shaper::new(link, way)));
     let mut run = Run {
         workload,
         connections: &connections,
-        servers: servers.collect::<Result<_>>()?,
+        servers: workload.sources.iter().map(server).collect::<Result<_>>()?,
         origin: Origin::Wire { interface: classifier.class_of(config.usual_entry()), dscp: 0 },
         classifier,
         sockets: Vec::new(),
@@ -177,22 +157,21 @@ pub fn play(
         forwarder: Forwarder::new(&config, &[])?,
         events: BinaryHeap::new(),
         now: Duration::ZERO,
-        record: Record::new(connections.len(), workload.links.len()),
+        record: Record::new(count, workload.links.len()),
         blocked: 0,
     };
     if let Some(policy) = policy {
         run.forwarder.replace_policy(policy);
     }
-    for connection in 0..connections.len() {
+    for connection in 0..count {
         run.add_socket(connection);
     }
     let mut unopened = connections.iter().enumerate().peekable();
     let mut tick = config.budget().interval;
     let end = workload.scored().end;
     while tick < end {
-        let next_event =
-            run.events.peek().map(|Reverse(due)| Duration::from_nanos(due.nanoseconds));
-        let next_event = next_event.map_or(tick, |at| at.min(tick));
+        let due = run.events.peek().map(|Reverse(due)| Duration::from_nanos(due.nanoseconds));
+        let next_event = due.map_or(tick, |at| at.min(tick));
         if let Some((number, connection)) = unopened.next_if(|(_, next)| next.start < next_event) {
             run.now = connection.start;
             run.open(number);
@@ -272,8 +251,8 @@ impl<'a> Run<'a> {
 
     /// Notes that a socket's link delivers a packet at some time.
     fn deliver(&mut self, at: Duration, number: usize, direction: Direction, bytes: u32) {
-        let lane = (self.sockets[number].link, direction);
-        self.record.deliver_for(self.connection(number), at, lane, bytes);
+        let is_web = self.connection(number).is_web();
+        self.record.deliver(at, self.sockets[number].link, direction, bytes, is_web);
     }
 
     fn at(&mut self, time: Duration, number: usize, event: Event) {
@@ -320,11 +299,10 @@ impl<'a> Run<'a> {
 
     /// Shows recall a TCP segment of the client's.
     fn show(&mut self, number: usize, data: Data) {
-        let Socket { flow, expected: acknowledged, .. } = &self.sockets[number];
+        let Socket { ref flow, expected: acknowledged, .. } = self.sockets[number];
         let recaller = &mut self.forwarder.controller.recaller;
         if recaller.watched().contains(flow) {
-            let segment =
-                Segment { acknowledged: *acknowledged, window: u16::MAX, has_gap: false, data };
+            let segment = Segment { acknowledged, window: u16::MAX, has_gap: false, data };
             recaller.see(self.now, flow, Glimpse::Segment(segment));
         }
     }
@@ -375,14 +353,12 @@ impl<'a> Run<'a> {
     }
 
     fn handle(&mut self, number: usize, event: Event) {
-        let round_trip = self.round_trip(number);
         let connection = self.connection(number);
+        let onward = connection.direction;
         let socket = &mut self.sockets[number];
         match event {
-            Event::Arrive(bytes) => return self.arrive(number, connection.direction, bytes),
-            Event::Return(bytes) => {
-                return self.arrive(number, connection.direction.reversed(), bytes);
-            }
+            Event::Arrive(bytes) => return self.arrive(number, onward, bytes),
+            Event::Return(bytes) => return self.arrive(number, onward.reversed(), bytes),
             _ if socket.state == State::Closed => return,
             Event::Open => return self.open(number),
             Event::Close => {
@@ -418,8 +394,8 @@ impl<'a> Run<'a> {
                 if self.now >= socket.recovering_until {
                     socket.window = (socket.window * DECREASE).max(1.0);
                     socket.threshold = Some(socket.window);
-                    socket.recovering_until =
-                        self.now + round_trip + self.workload.links[socket.link].queue;
+                    let link = &self.workload.links[socket.link];
+                    socket.recovering_until = self.now + link.round_trip + link.queue;
                 }
             }
         }
@@ -440,10 +416,9 @@ impl<'a> Run<'a> {
             socket.unsent -= payload;
             socket.in_flight += 1;
             if let Some(pace) = connection.pace {
-                let resume =
-                    self.now + Duration::from_secs_f64(f64::from(bytes) / pace.bytes_per_second());
-                socket.paused_until = resume;
-                self.at(resume, number, Event::Resume);
+                let pause = Duration::from_secs_f64(f64::from(bytes) / pace.bytes_per_second());
+                socket.paused_until = self.now + pause;
+                self.at(self.now + pause, number, Event::Resume);
             }
             if !self.transmit(number, connection.direction, bytes) {
                 let link = &self.workload.links[self.sockets[number].link];

@@ -98,6 +98,8 @@ impl Workload {
         let large = Self::new(two_links(100.0, 200.0), 60);
         let campus = |mbits: f64| Traffic::Campus { load: mbit(mbits), peak: mbit(2.0) };
         let page = Traffic::Page { connections: 30, bytes: 5000 };
+        let uploads =
+            |links, seconds| Self { direction: Direction::Upload, ..Self::new(links, seconds) };
         Some(match name {
             "quiet" => home(2.0, 6),
             "evening" => home(4.0, 10),
@@ -117,15 +119,12 @@ impl Workload {
                     link("costly", 15.0, 50, 50),
                 ];
                 let bursts = Traffic::Bursts { every: 3.0, connections: 60, mean_bytes: 100e3 };
-                Self { direction: Direction::Upload, ..Self::new(links, 30) }.with(bursts)
+                uploads(links, 30).with(bursts)
             }
             "stream" => Self::new(two_links(50.0, 50.0), 15)
                 .with(Traffic::Stream { rate: mbit(20.0) })
                 .during(12.0, 15.0, page),
-            "slow-link" => {
-                Self { direction: Direction::Upload, ..Self::new(two_links(1.0, 20.0), 3) }
-                    .during(1.0, 3.0, page)
-            }
+            "slow-link" => uploads(two_links(1.0, 20.0), 3).during(1.0, 3.0, page),
             "campus" => large.with(campus(80.0 * 2.0 / 3.0)).after(15),
             "campus-over" => large.with(campus(80.0 * 1.5)).after(15),
             "steady" => large.with(steady(60.0, 0.1)),

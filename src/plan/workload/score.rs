@@ -39,29 +39,14 @@ impl Record {
         Self { finished: vec![Vec::new(); connections], broken: BTreeSet::new(), lanes }
     }
 
-    /// Notes that a link has delivered a packet.
-    pub fn deliver(&mut self, at: Duration, link: usize, direction: Direction, bytes: u32) {
-        Self::add(&mut self.lanes[link][direction as usize].steps, at, bytes);
-    }
-
-    /// The same, for a packet of a known connection.
-    pub fn deliver_for(
-        &mut self,
-        connection: &Connection,
-        at: Duration,
-        (link, direction): (usize, Direction),
-        bytes: u32,
-    ) {
-        self.deliver(at, link, direction, bytes);
-        if connection.is_web() {
-            Self::add(&mut self.lanes[link][direction as usize].web_steps, at, bytes);
+    /// Notes that a link has delivered a packet, which may be a page's or a player's.
+    pub fn deliver(&mut self, at: Duration, link: usize, way: Direction, bytes: u32, is_web: bool) {
+        let (Lane { steps, web_steps, .. }, step) =
+            (&mut self.lanes[link][way as usize], Self::step(at));
+        for steps in std::iter::once(steps).chain(is_web.then_some(web_steps)) {
+            steps.resize(steps.len().max(step + 1), 0);
+            steps[step] += u64::from(bytes);
         }
-    }
-
-    fn add(steps: &mut Vec<u64>, at: Duration, bytes: u32) {
-        let step = Self::step(at);
-        steps.resize(steps.len().max(step + 1), 0);
-        steps[step] += u64::from(bytes);
     }
 
     /// Notes that a link's queue had no room for so many bytes.
@@ -137,18 +122,13 @@ impl Workload {
 
     /// Judges a run of these connections in the workload's own direction.
     pub fn score(&self, connections: &[Connection], record: &Record) -> Score {
-        self.score_one_way(self.direction, connections, record)
+        self.score_for(self.direction, connections, record)
     }
 
     /// A fetch that never finished counts as lasting to the run's end.
-    pub fn score_one_way(
-        &self,
-        way: Direction,
-        connections: &[Connection],
-        record: &Record,
-    ) -> Score {
+    pub fn score_for(&self, way: Direction, connections: &[Connection], record: &Record) -> Score {
         let end = self.scored().end;
-        let mut transferred_bits = 0.0;
+        let mut transferred_bytes = 0;
         let mut pages: BTreeMap<Duration, f64> = BTreeMap::new();
         let mut transfers: Vec<f64> = Vec::new();
         let mut late: Vec<f64> = Vec::new();
@@ -158,20 +138,17 @@ impl Workload {
                 continue;
             }
             let arrived = |fetch: u32| finished.get(fetch as usize).copied().unwrap_or(end);
+            let is_late = |fetch: u32| f64::from(arrived(fetch) > connection.due(fetch + 1));
             let seconds = arrived(0).saturating_sub(connection.start).as_secs_f64();
             match connection.role {
                 Role::Page => {
                     let page = pages.entry(connection.start).or_default();
                     *page = page.max(seconds);
                 }
-                Role::Video => late.extend(
-                    (0..connection.fetches)
-                        .map(|fetch| f64::from(arrived(fetch) > connection.due(fetch + 1))),
-                ),
+                Role::Video => late.extend((0..connection.fetches).map(is_late)),
                 Role::Transfer => {
                     transfers.push(seconds);
-                    transferred_bits +=
-                        8.0 * (connection.ip_bytes() * finished.len() as u64) as f64;
+                    transferred_bytes += connection.ip_bytes() * finished.len() as u64;
                 }
                 Role::Session | Role::Background => continue,
             }
@@ -188,7 +165,7 @@ impl Workload {
         let above: f64 = loads.iter().map(|load| (load - 1.0).max(0.0)).sum();
         let costly =
             if self.costly_link == self.default_link { 0.0 } else { carried(self.costly_link) };
-        let mean_transfer_seconds = mean(&transfers);
+        let throughput = 8.0 * transferred_bytes as f64 / transfers.iter().sum::<f64>();
         let all = links.clone().map(carried).sum();
         let [needless, movable] = self.needless(way, record);
         let broken = record.broken.iter().filter(|&&number| connections[number].direction == way);
@@ -200,9 +177,8 @@ impl Workload {
             traffic_above_target: share(above, loads.iter().sum()),
             loss: record.loss(links, way),
             median_page_seconds: median(pages.into_values().collect()),
-            mean_transfer_seconds,
-            transfer_throughput_bps: mean_transfer_seconds
-                .map(|_| transferred_bits / transfers.iter().sum::<f64>()),
+            mean_transfer_seconds: mean(&transfers),
+            transfer_throughput_bps: (!transfers.is_empty()).then_some(throughput),
             late_video: mean(&late),
             unfinished_fetches,
             broken_connections: broken.count(),

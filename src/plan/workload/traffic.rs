@@ -75,11 +75,14 @@ const CAMPUS_KILOBYTE_RATE: f64 = 3750.0;
 /// this many seconds.
 const CAMPUS_RESUMING: f64 = 10.0;
 
+/// From one second of a run to another.
+type Span = Range<f64>;
+
 /// One kind of traffic, and the seconds of a run in which it goes on.
 #[derive(Clone, Debug)]
 pub struct Source {
     pub traffic: Traffic,
-    pub during: Range<f64>,
+    pub during: Span,
     /// Without one, it is the workload's.
     pub direction: Option<Direction>,
     /// The far end, which chooses the route. Without one, it is the widest route.
@@ -137,21 +140,19 @@ impl Traffic {
         let of_size = |connections: f64, bytes: f64| (connections, connections * bytes);
         let of_load =
             |load: Rate, bytes: f64| of_size(load.bytes_per_second() * seconds / bytes, bytes);
+        let video = |seconds: f64| VIDEO_BYTES_A_SECOND * seconds;
+        let both_ways = |rate: Rate, seconds: f64| 2.0 * rate.bytes_per_second() * seconds;
         match self {
             Self::Pages { per_second } => {
                 of_size(per_second * seconds * PAGE_CONNECTIONS as f64, PAGE_SIZES.mean())
             }
             Self::Page { connections, bytes } => of_size(connections as f64, bytes as f64),
-            Self::Players { count, .. } => of_size(count as f64, VIDEO_BYTES_A_SECOND * seconds),
-            Self::Films { count, duration } => {
-                of_size(count as f64, VIDEO_BYTES_A_SECOND * duration.min(seconds))
-            }
+            Self::Players { count, .. } => of_size(count as f64, video(seconds)),
+            Self::Films { count, duration } => of_size(count as f64, video(duration.min(seconds))),
             Self::Calls { count, duration, rate } => {
-                of_size(count as f64, 2.0 * rate.bytes_per_second() * duration.min(seconds))
+                of_size(count as f64, both_ways(rate, duration.min(seconds)))
             }
-            Self::Tunnels { count, rate } => {
-                of_size(count as f64, 2.0 * rate.bytes_per_second() * seconds)
-            }
+            Self::Tunnels { count, rate } => of_size(count as f64, both_ways(rate, seconds)),
             Self::Shells { count } => {
                 of_size(count as f64, SHELL_BYTES as f64 * seconds / SEGMENT_PERIOD.as_secs_f64())
             }
@@ -233,7 +234,7 @@ impl Connection {
     }
 
     /// A flow that sends so many bytes a second for a span of seconds.
-    fn paced(transport: Transport, span: Range<f64>, rate: f64) -> Self {
+    fn paced(transport: Transport, span: Span, rate: f64) -> Self {
         let bytes = rate * (span.end - span.start);
         let payload = if transport == Transport::Tcp { bytes * PAYLOAD_SHARE } else { bytes };
         let pace = Some(Rate::from_bytes_per_second(rate));
@@ -241,7 +242,7 @@ impl Connection {
     }
 
     /// One that fetches so many bytes at even intervals for a span of seconds.
-    fn periodic(role: Role, span: Range<f64>, bytes: u64) -> Self {
+    fn periodic(role: Role, span: Span, bytes: u64) -> Self {
         let fetches = ((span.end - span.start) / SEGMENT_PERIOD.as_secs_f64()).ceil() as u32;
         Self { fetches, ..Self::tcp(role, span.start, bytes) }
     }
@@ -308,17 +309,12 @@ fn exponential(mean: f64, random: &mut Pcg64) -> f64 {
     mean * unit
 }
 
-/// Calls `each` with the time of every Poisson arrival in a span.
-fn arrivals(
-    span: Range<f64>,
-    per_second: f64,
-    random: &mut Pcg64,
-    mut each: impl FnMut(f64, &mut Pcg64),
-) {
-    let mut time = span.start + exponential(1.0 / per_second, random);
+/// Calls `each` with the time of every Poisson arrival in a span, at so many a second.
+fn arrivals(span: Span, rate: f64, random: &mut Pcg64, mut each: impl FnMut(f64, &mut Pcg64)) {
+    let mut time = span.start + exponential(1.0 / rate, random);
     while time < span.end {
         each(time, random);
-        time += exponential(1.0 / per_second, random);
+        time += exponential(1.0 / rate, random);
     }
 }
 
@@ -326,9 +322,9 @@ fn arrivals(
 fn spans(
     count: usize,
     duration: f64,
-    (within, outer): (f64, Range<f64>),
+    (within, outer): (f64, Span),
     random: &mut Pcg64,
-) -> impl Iterator<Item = Range<f64>> {
+) -> impl Iterator<Item = Span> {
     (0..count).map(move |_| {
         let start = outer.start + within.min(outer.end - outer.start) * random.random::<f64>();
         start..outer.end.min(start + duration)
@@ -378,10 +374,8 @@ impl Source {
             Traffic::Transfers { load, mean_bytes, peak } => {
                 arrivals(span, load.bytes_per_second() / mean_bytes, random, |start, random| {
                     let bytes = exponential(mean_bytes * PAYLOAD_SHARE, random) as u64;
-                    all.push(Connection {
-                        pace: peak,
-                        ..Connection::tcp(Role::Transfer, start, bytes)
-                    });
+                    let transfer = Connection::tcp(Role::Transfer, start, bytes);
+                    all.push(Connection { pace: peak, ..transfer });
                 });
             }
             Traffic::Bursts { every, connections, mean_bytes } => {
@@ -413,20 +407,17 @@ impl Source {
 
 /// Each protocol's classes of sizes, with their shares of all flows.
 fn campus_classes() -> impl Iterator<Item = (Transport, f64, Lognormal)> {
-    let protocols = [
-        (Transport::Tcp, CAMPUS_TCP_SHARE, CAMPUS_TCP),
-        (Transport::Udp, 1.0 - CAMPUS_TCP_SHARE, CAMPUS_UDP),
-    ];
-    protocols.into_iter().flat_map(|(transport, share, mixture)| {
-        mixture.map(|(weight, sizes)| (transport, share * weight, sizes))
-    })
+    let tcp = CAMPUS_TCP.map(|(weight, sizes)| (Transport::Tcp, CAMPUS_TCP_SHARE * weight, sizes));
+    let udp_share = 1.0 - CAMPUS_TCP_SHARE;
+    let udp = CAMPUS_UDP.map(|(weight, sizes)| (Transport::Udp, udp_share * weight, sizes));
+    tcp.into_iter().chain(udp)
 }
 
 fn campus_mean_bytes() -> f64 {
     campus_classes().map(|(_, weight, sizes)| weight * sizes.mean()).sum()
 }
 
-fn campus(span: Range<f64>, load: Rate, peak: Rate, random: &mut Pcg64, all: &mut Vec<Connection>) {
+fn campus(span: Span, load: Rate, peak: Rate, random: &mut Pcg64, all: &mut Vec<Connection>) {
     let mean_bytes = campus_mean_bytes();
     let rate_of =
         |bytes: f64| peak.bytes_per_second().min(CAMPUS_KILOBYTE_RATE * (bytes / 1e3).sqrt());

@@ -72,8 +72,8 @@ impl Generator {
         let mut head = [0; HEAD];
         let (ethernet, ip) = head.split_at_mut(ETHERNET);
         ethernet.copy_from_slice(&self.ethernet);
-        let [source, destination] =
-            [self.addresses[0] + u128::from(packet.source), self.addresses[1]];
+        let [first, destination] = self.addresses;
+        let source = first + u128::from(packet.source);
         let length_after =
             |header: usize| ((packet.bytes - ETHERNET - header) as u16).to_be_bytes();
         let header = match self.family {
@@ -102,10 +102,8 @@ impl Generator {
 
     /// Sends packets in one system call, all of which must be taken.
     pub fn send(&mut self, packets: &[Packet]) -> Result<()> {
-        ensure!(
-            self.offer(packets)? == packets.len(),
-            "the generator's interface refused a packet"
-        );
+        let taken = self.offer(packets)?;
+        ensure!(taken == packets.len(), "the generator's interface refused a packet");
         Ok(())
     }
 
@@ -119,11 +117,8 @@ impl Generator {
         });
         let slices: Vec<_> = slices.collect();
         let mut controls: Vec<_> = slices.iter().map(|_| SendAncillaryBuffer::default()).collect();
-        let mut messages: Vec<_> = slices
-            .iter()
-            .zip(&mut controls)
-            .map(|(slice, none)| MMsgHdr::new(slice, none))
-            .collect();
+        let parts = slices.iter().zip(&mut controls);
+        let mut messages: Vec<_> = parts.map(|(slice, none)| MMsgHdr::new(slice, none)).collect();
         let sent = match sendmmsg(&self.socket, &mut messages, SendFlags::empty()) {
             Err(Errno::NOBUFS) => 0,
             outcome => outcome?,

@@ -25,16 +25,11 @@ pub fn is_possible() -> bool {
     system::may_load_bpf() && !bpf::lacks_ingress_hook()
 }
 
-fn program(
-    node: &Node,
-    name: &'static str,
-    flows: Flows,
-    entrance: &str,
-) -> Result<Program<'static>> {
-    Ok(Program::new(include_bytes!("scatter.bpf.o"), name)
+fn program(name: &'static str, flows: Flows, entrance: u32) -> Program<'static> {
+    Program::new(include_bytes!("scatter.bpf.o"), name)
         .set("flows", flows.count / flows.sources())
         .set("is_ipv6", flows.family == Family::V6)
-        .set("entrance", node.interface(entrance)?.index))
+        .set("entrance", entrance)
 }
 
 /// Scatters what leaves by `out` or `spare`, and sends it all by `out`, for as long as the result lives.
@@ -44,8 +39,8 @@ pub fn at_egress(node: &Node, flows: Flows) -> Result<Vec<OwnedFd>> {
         return outcome.map(|()| Vec::new()).context("without root, the loop needs nftables");
     }
     let attach = |(interface, name)| {
-        let (program, index) =
-            (program(node, name, flows, "out")?, node.interface(interface)?.index);
+        let program = program(name, flows, node.interface("out")?.index);
+        let index = node.interface(interface)?.index;
         node.namespace.run(|| Ok(program.attach_at_egress(index)?))
     };
     [("out", "scatter_at_tc"), ("spare", "join_at_tc")].into_iter().map(attach).collect()
@@ -53,8 +48,8 @@ pub fn at_egress(node: &Node, flows: Flows) -> Result<Vec<OwnedFd>> {
 
 /// Scatters what arrives at the links' far ends, at XDP or else at tc, and sends it on by `back`.
 pub fn beyond(node: &Node, flows: Flows, at_xdp: bool) -> Result<Vec<OwnedFd>> {
-    let program =
-        program(node, if at_xdp { "relay_at_xdp" } else { "relay_at_tc" }, flows, "back")?;
+    let name = if at_xdp { "relay_at_xdp" } else { "relay_at_tc" };
+    let program = program(name, flows, node.interface("back")?.index);
     let attach = |interface| {
         let index = node.interface(interface)?.index;
         node.namespace.run(|| Ok(program.attach(index)?))

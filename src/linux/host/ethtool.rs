@@ -46,8 +46,6 @@ fn ask(interface: &str, command: u32) -> io::Result<[u32; 9]> {
         *slot = byte as libc::c_char;
     }
     // SAFETY: `request` points at `words`, which outlives the call and holds either command's answer.
-    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } {
-        0 => Ok(words),
-        _ => Err(io::Error::last_os_error()),
-    }
+    let code = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
+    if code == 0 { Ok(words) } else { Err(io::Error::last_os_error()) }
 }

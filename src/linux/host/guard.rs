@@ -66,13 +66,9 @@ impl Guard {
             is(libc::NFT_CMP_NEQ, libc::RTN_ANYCAST),
         ];
         let error = |protocol: i32, kind: [u8; 2]| {
-            let is_protocol =
-                [meta(libc::NFT_META_L4PROTO), compare(libc::NFT_CMP_EQ, &[protocol as u8])];
-            let is_kind = [
-                payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 2),
-                compare(libc::NFT_CMP_EQ, &kind),
-            ];
-            [is_protocol, is_kind].concat().concat()
+            let is_protocol = meta(libc::NFT_META_L4PROTO, libc::NFT_CMP_EQ, &[protocol as u8]);
+            let load = payload(libc::NFT_PAYLOAD_TRANSPORT_HEADER, 0, 2);
+            [is_protocol, load, compare(libc::NFT_CMP_EQ, &kind)].concat()
         };
         let mut bridges = Interface::read_all(&Netlink::open()?)?;
         bridges.retain(|interface| interface.kind.as_deref() == Some("bridge"));
@@ -95,15 +91,10 @@ impl Guard {
                     [text(nfta::RULE_CHAIN, chain), nest(nfta::RULE_EXPRESSIONS, &expressions)];
                 create(libc::NFT_MSG_NEWRULE, NLM_F_APPEND, &rule)
             };
-            create(
-                libc::NFT_MSG_NEWTABLE,
-                NLM_F_EXCL,
-                &[be32(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER)],
-            )?;
+            let owned = be32(nfta::TABLE_FLAGS, NFT_TABLE_F_OWNER);
+            create(libc::NFT_MSG_NEWTABLE, NLM_F_EXCL, &[owned])?;
             for &index in interfaces {
-                let by = |key: i32, operator: i32| {
-                    [meta(key), compare(operator, &index.to_ne_bytes())].concat()
-                };
+                let by = |key: i32, operator: i32| meta(key, operator, &index.to_ne_bytes());
                 let arrived = by(libc::NFT_META_IIF, libc::NFT_CMP_EQ);
                 if bridges.iter().all(|bridge| bridge.index != index) {
                     drop_at("transit", libc::NF_INET_PRE_ROUTING, [arrived, in_transit.clone()])?;
@@ -129,8 +120,10 @@ fn payload(base: i32, offset: i32, length: i32) -> Attribute {
     expression("payload", &settings)
 }
 
-fn meta(key: i32) -> Attribute {
-    expression("meta", &[be32(nfta::META_DREG, REGISTER), be32(nfta::META_KEY, key)])
+/// Compares one of a packet's `NFT_META_*`.
+fn meta(key: i32, operator: i32, value: &[u8]) -> Attribute {
+    let load = expression("meta", &[be32(nfta::META_DREG, REGISTER), be32(nfta::META_KEY, key)]);
+    [load, compare(operator, value)].concat()
 }
 
 fn compare(operator: i32, value: &[u8]) -> Attribute {

@@ -113,12 +113,9 @@ impl Interface {
 
     /// Its address for speaking to `peer`: the one on the peer's subnet, or else its first.
     pub fn address_for(&self, peer: IpAddr) -> Option<IpAddr> {
-        let addresses =
-            self.addresses.iter().filter(|address| address.own.is_ipv4() == peer.is_ipv4());
-        let on_subnet = addresses.clone().find(|address| address.subnet.contains(&peer));
-        on_subnet
-            .or_else(|| addresses.clone().find(|address| address.global))
-            .map(|address| address.own)
+        let mut alike = self.addresses.iter().filter(|one| one.own.is_ipv4() == peer.is_ipv4());
+        let on_subnet = alike.clone().find(|address| address.subnet.contains(&peer));
+        Some(on_subnet.or_else(|| alike.find(|address| address.global))?.own)
     }
 
     pub fn is_veth(&self) -> bool {

@@ -21,9 +21,12 @@ pub struct Neighbour {
     pub stale: bool,
 }
 
-/// The known neighbours, by interface number and address.
+/// An interface's number, and an address on it.
+type Key = (u32, IpAddr);
+
+/// The known neighbours.
 #[derive(Clone, Debug, Default)]
-pub struct Neighbours(pub HashMap<(u32, IpAddr), Neighbour>);
+pub struct Neighbours(pub HashMap<Key, Neighbour>);
 
 impl Neighbours {
     pub fn read(netlink: &Netlink) -> io::Result<Self> {
@@ -42,35 +45,25 @@ impl Neighbours {
     /// Has the kernel act as if it were sending to a neighbour: it resolves an unknown one, and
     /// checks on a stale one. It sees none of the forwarded traffic, so it would not by itself.
     /// Returns whether that made the neighbour known at once.
-    pub fn resolve(
-        &mut self,
-        netlink: &Netlink,
-        interface: u32,
-        address: IpAddr,
-    ) -> io::Result<bool> {
-        let known = self.0.get(&(interface, address));
+    pub fn resolve(&mut self, netlink: &Netlink, key: Key) -> io::Result<bool> {
+        let known = self.0.get(&key);
         // The request would also turn an administrator's permanent entry into an ordinary one.
         if known.is_some_and(|known| !known.stale) {
             return Ok(false);
         }
-        let entry = |kind, flags| Self::request(kind, (interface, address), libc::NUD_NONE, flags);
+        let entry = |kind, flags| Self::request(kind, key, libc::NUD_NONE, flags);
         netlink.change(entry(libc::RTM_NEWNEIGH, libc::NTF_USE).flags(NLM_F_CREATE))?;
         if known.is_some() {
             return Ok(false);
         }
         // On an interface without ARP, such as many an LTE modem, the entry is made without a word.
         let found = netlink.get(entry(libc::RTM_GETNEIGH, 0), |message| parse(message)?.1)?;
-        self.0.extend(found.map(|neighbour| ((interface, address), neighbour)));
+        self.0.extend(found.map(|neighbour| (key, neighbour)));
         Ok(found.is_some())
     }
 
     /// A request that names one entry, with one of the `NUD_*` and any of the `NTF_*`.
-    pub fn request(
-        kind: u16,
-        (interface, address): (u32, IpAddr),
-        state: u16,
-        flags: u8,
-    ) -> Request {
+    pub fn request(kind: u16, (interface, address): Key, state: u16, flags: u8) -> Request {
         let family = [family_code(Family::of(address)), 0, 0, 0];
         let header = [&family[..], &interface.to_ne_bytes(), &state.to_ne_bytes(), &[flags, 0]];
         Request::new(kind, &header.concat()).with([netlink::address(libc::NDA_DST, address)])
@@ -78,7 +71,7 @@ impl Neighbours {
 }
 
 /// The entry that a message is about, and its neighbour if that is known.
-fn parse(message: Value<'_>) -> Option<((u32, IpAddr), Option<Neighbour>)> {
+fn parse(message: Value<'_>) -> Option<(Key, Option<Neighbour>)> {
     let [family, .., low, high, flags, _] = message.bytes::<HEADER>()?;
     let family = family_of(family).filter(|_| flags & libc::NTF_PROXY == 0)?;
     let state = u16::from_ne_bytes([low, high]);

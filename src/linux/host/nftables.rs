@@ -27,6 +27,9 @@ const NFT_TABLE_F_PERSIST: i32 = 4;
 /// The length of `struct nfgenmsg`, which starts with the family.
 const HEADER: usize = 4;
 
+/// Two figures of each counter or quota, by its name.
+type Objects = HashMap<String, [u64; 2]>;
+
 /// A table of any family.
 pub struct NftTable {
     pub family: i32,
@@ -167,27 +170,21 @@ impl Nftables {
     }
 
     /// The packets and bytes of each named counter.
-    pub fn counters(&self, table: &str) -> io::Result<HashMap<String, [u64; 2]>> {
+    pub fn counters(&self, table: &str) -> io::Result<Objects> {
         self.objects(table, NFT_OBJECT_COUNTER, [nfta::COUNTER_PACKETS, nfta::COUNTER_BYTES])
     }
 
     /// The limit of each named quota, and the bytes that it has counted, up to that.
-    pub fn quotas(&self, table: &str) -> io::Result<HashMap<String, [u64; 2]>> {
+    pub fn quotas(&self, table: &str) -> io::Result<Objects> {
         self.objects(table, NFT_OBJECT_QUOTA, [nfta::QUOTA_BYTES, nfta::QUOTA_CONSUMED])
     }
 
-    fn objects(
-        &self,
-        table: &str,
-        of_type: i32,
-        fields: [u16; 2],
-    ) -> io::Result<HashMap<String, [u64; 2]>> {
+    fn objects(&self, table: &str, of_type: i32, fields: [u16; 2]) -> io::Result<Objects> {
         let which = [text(nfta::OBJ_TABLE, table), be32(nfta::OBJ_TYPE, of_type)];
-        let all =
-            self.dump(request(NFPROTO_INET, libc::NFT_MSG_GETOBJ).with(which), |_, object| {
-                let [name, data] = object.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
-                Some((name.text()?, data.get(fields).map(|count| count.be64().unwrap_or(0))))
-            });
+        let all = self.dump(request(NFPROTO_INET, libc::NFT_MSG_GETOBJ).with(which), |_, one| {
+            let [name, data] = one.get([nfta::OBJ_NAME, nfta::OBJ_DATA]);
+            Some((name.text()?, data.get(fields).map(|count| count.be64().unwrap_or(0))))
+        });
         all.map(HashMap::from_iter)
     }
 

@@ -119,11 +119,10 @@ pub fn uptime() -> Duration {
 /// What `ip netns` calls this thread's network namespace, unless that is the machine's own.
 pub fn namespace_name() -> Option<String> {
     let identity = |path: &str| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
-    let own = identity("/proc/thread-self/ns/net")
-        .filter(|&own| Some(own) != identity("/proc/1/ns/net"))?;
-    let names = fs::read_dir("/run/netns")
-        .ok()?
-        .filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let own = identity("/proc/thread-self/ns/net")?;
+    let entries =
+        fs::read_dir("/run/netns").ok().filter(|_| identity("/proc/1/ns/net") != Some(own))?;
+    let names = entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
     names.filter(|name| identity(&format!("/run/netns/{name}")) == Some(own)).min()
 }
 

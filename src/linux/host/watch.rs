@@ -83,15 +83,8 @@ impl Watch {
         ];
         let events = subscribe(&set, NETLINK_ROUTE, &groups)?;
         let netlink = Netlink::open()?;
-        Ok(Self {
-            host: Host::read(&netlink)?,
-            neighbours: Neighbours::read(&netlink)?,
-            netlink,
-            events,
-            ipsec: None,
-            nftables: None,
-            set,
-        })
+        let (host, neighbours) = (Host::read(&netlink)?, Neighbours::read(&netlink)?);
+        Ok(Self { host, neighbours, netlink, events, ipsec: None, nftables: None, set })
     }
 
     /// From now on, also follows what a forwarder in userspace would bypass, as far as the kernel has it.
@@ -124,13 +117,11 @@ impl Watch {
                 Err(error) => return Err(error),
             }
         }
-        for (socket, has_changed) in
-            [(&self.ipsec, &mut changes.rules), (&self.nftables, &mut changes.nftables)]
-        {
-            let count = socket.as_ref().map_or(0, |socket| discard(socket, &mut buffer));
-            *has_changed |= count > 0;
-            changes.drained &= count < MAX_DATAGRAMS;
-        }
+        let [policies, tables] = [&self.ipsec, &self.nftables]
+            .map(|own| own.as_ref().map_or(0, |socket| discard(socket, &mut buffer)));
+        changes.rules |= policies > 0;
+        changes.nftables = tables > 0;
+        changes.drained &= policies.max(tables) < MAX_DATAGRAMS;
         if overrun {
             self.neighbours = Neighbours::read(&self.netlink)?;
             changes.host = true;
@@ -150,9 +141,8 @@ impl Watch {
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
                 for route in Route::parse(body).unwrap_or_default() {
                     changes.host |= route.table == u32::from(libc::RT_TABLE_LOCAL);
-                    changes
-                        .routes
-                        .extend(is_anothers.then_some((route, kind == libc::RTM_NEWROUTE)));
+                    let is_added = kind == libc::RTM_NEWROUTE;
+                    changes.routes.extend(is_anothers.then_some((route, is_added)));
                 }
             }
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {

@@ -45,12 +45,9 @@ pub fn firewall() -> io::Result<Option<String>> {
         for table in family.tables() {
             // It may not be there, or be being replaced, and is then read next time.
             let absent = [libc::ENOENT, libc::EAGAIN, libc::EAFNOSUPPORT];
-            if let Some(chain) = family.busy_chain(table).ignoring(&absent)? {
-                let name = family.name;
-                return Ok(Some(format!(
-                    "the chain {chain} of {name}tables-legacy's table {table}"
-                )));
-            }
+            let Some(chain) = family.busy_chain(table).ignoring(&absent)? else { continue };
+            let name = family.name;
+            return Ok(Some(format!("the chain {chain} of {name}tables-legacy's table {table}")));
         }
     }
     Ok(None)
@@ -81,17 +78,10 @@ impl Family {
         let ask = |option: i32, mut buffer: Vec<u8>| {
             buffer[..table.len()].copy_from_slice(table.as_bytes());
             let mut length = buffer.len() as libc::socklen_t;
+            let (fd, answer) = (socket.as_raw_fd(), buffer.as_mut_ptr().cast());
             // SAFETY: the kernel refuses a length that is not that of its answer, and writes no more.
-            let result = unsafe {
-                libc::getsockopt(
-                    socket.as_raw_fd(),
-                    self.level,
-                    option,
-                    buffer.as_mut_ptr().cast(),
-                    &raw mut length,
-                )
-            };
-            if result == 0 { Ok(buffer) } else { Err(io::Error::last_os_error()) }
+            let code = unsafe { libc::getsockopt(fd, self.level, option, answer, &raw mut length) };
+            if code == 0 { Ok(buffer) } else { Err(io::Error::last_os_error()) }
         };
         let info = ask(SO_GET_INFO, vec![0; INFO])?;
         let size = word(&info, SIZE);

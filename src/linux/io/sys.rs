@@ -45,16 +45,16 @@ pub fn enlarge_buffers(socket: &Socket, bytes: u32) -> io::Result<()> {
     set_socket_send_buffer_size_force(socket, bytes).or_else(|_| socket.set_send_buffer_size(bytes))
 }
 
-/// The address of a packet socket.
-pub(super) fn link_address(interface: u32, protocol: u16) -> SockAddr {
+/// Binds a packet socket to an interface, to receive one protocol, or all, or with 0 none.
+pub fn bind(socket: &Socket, interface: u32, protocol: i32) -> io::Result<()> {
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: zeros are a `sockaddr_ll`, `view_as` checks that one fits, and the length is its own.
     unsafe {
         let address = storage.view_as::<libc::sockaddr_ll>();
         address.sll_family = libc::AF_PACKET as u16;
-        address.sll_protocol = protocol.to_be();
+        address.sll_protocol = (protocol as u16).to_be();
         address.sll_ifindex = interface as i32;
-        SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t)
+        socket.bind(&SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t))
     }
 }
 

@@ -174,16 +174,16 @@ impl Destinations {
         match self.resolve(flow, interface, 0) {
             Destination::Kernel | Destination::Connected(_) => Some(Bypass::Local),
             Destination::Routed | Destination::NoRoute => None,
-            other => {
-                Some(Bypass::HostRoute(self.hop_to(other, flow).and_then(|hop| self.link_by(hop))))
+            way => {
+                Some(Bypass::HostRoute(self.hop_to(way, flow).and_then(|hop| self.link_by(hop))))
             }
         }
     }
 
     /// Whether the host keeps a configured prefix from the links, but for any longer ones inside it.
     pub fn refuses(&self, to: IpNet) -> bool {
-        let decision =
-            self.decide(&Query { to, facts: None }, (Destination::Routed, to.prefix_len()));
+        let own = (Destination::Routed, to.prefix_len());
+        let decision = self.decide(&Query { to, facts: None }, own);
         matches!(decision, (Destination::Refused | Destination::Blackhole, true))
     }
 
@@ -260,12 +260,10 @@ impl Destinations {
                 return None;
             }
         }
+        let number = self.gateway_of(answer).and_then(|hop| self.numbers.get(&hop).copied());
         let way = match via {
             None => port.map(|port| Destination::Connected(port as u16)),
-            Some(_) => self
-                .gateway_of(answer)
-                .and_then(|hop| self.numbers.get(&hop).copied())
-                .map(Destination::Gateway),
+            Some(_) => number.map(Destination::Gateway),
         };
         Some(way.unwrap_or(Destination::Refused))
     }
@@ -281,17 +279,15 @@ impl Destinations {
     /// A route's gateway, if it is on a port and of the route's family.
     fn gateway_of(&self, answer: Answer) -> Option<Hop> {
         let Answer::Route { to, interface, via } = answer else { return None };
-        let (family, address) =
-            Family::split(via.filter(|via| via.is_ipv4() == to.addr().is_ipv4())?);
+        let via = via.filter(|via| via.is_ipv4() == to.addr().is_ipv4())?;
+        let (family, address) = Family::split(via);
         Some(Hop { port: self.port_of(interface)?, family, address })
     }
 
     fn link_of(&self, answer: Answer) -> Option<LinkId> {
         let Answer::Route { interface, .. } = answer else { return None };
-        let hop = self.gateway_of(answer);
-        let by_hop =
-            || self.links.iter().find(|&&(_, own)| Some(own) == hop).map(|&(link, _)| link);
-        self.ports[self.port_of(interface)?].sole_link.or_else(by_hop)
+        let sole_link = self.ports[self.port_of(interface)?].sole_link;
+        sole_link.or_else(|| self.link_by(self.gateway_of(answer)?))
     }
 }
 
@@ -301,20 +297,16 @@ fn own_prefixes(config: &Config, ports: &[PortView], kept: &[IpNet]) -> Vec<(IpN
     let subnets = || ports.iter().flat_map(|port| &port.interface.addresses);
     let ruled = config.rules().into_iter().flat_map(|(_, route)| route.to.iter().copied());
     let ruled = ruled.filter(|to| !subnets().any(|address| address.subnet.contains(to)));
-    let routed =
-        config.prefixes().map(|(to, _)| to).chain(ruled).map(|to| (to, Destination::Routed));
+    let routed = config.prefixes().map(|(to, _)| to).chain(ruled);
+    let mut own: Vec<_> = routed.map(|to| (to, Destination::Routed)).collect();
     let mut by_preference: Vec<(u16, &PortView)> = (0..).zip(ports).collect();
     by_preference.sort_by_key(|&(number, port)| (port.running, std::cmp::Reverse(number)));
-    let connected = by_preference.into_iter().flat_map(|(number, port)| {
-        port.interface
-            .addresses
-            .iter()
-            .map(move |address| (address.subnet, Destination::Connected(number)))
-    });
-    let wide: Vec<&IpNet> =
-        kept.iter().filter(|kept| kept.prefix_len() < kept.max_prefix_len()).collect();
-    let forwarded = routed
-        .chain(connected)
-        .filter(|(prefix, _)| !wide.iter().any(|kept| kept.contains(prefix)));
-    forwarded.chain(kept.iter().map(|&prefix| (prefix, Destination::Kernel))).collect()
+    for (number, port) in by_preference {
+        let way = Destination::Connected(number);
+        own.extend(port.interface.addresses.iter().map(|address| (address.subnet, way)));
+    }
+    let wide: Vec<_> = kept.iter().filter(|to| to.prefix_len() < to.max_prefix_len()).collect();
+    own.retain(|(prefix, _)| !wide.iter().any(|kept| kept.contains(prefix)));
+    own.extend(kept.iter().map(|&prefix| (prefix, Destination::Kernel)));
+    own
 }

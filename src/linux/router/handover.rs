@@ -40,13 +40,8 @@ impl Handover {
         tickets: Arc<Tickets>,
         light: Arc<LightFlows>,
     ) -> Self {
-        Self {
-            heavy_hitters: HeavyHitters::new(),
-            heavy_flows,
-            tickets,
-            light,
-            errands: Default::default(),
-        }
+        let heavy_hitters = HeavyHitters::new();
+        Self { heavy_hitters, heavy_flows, tickets, light, errands: Default::default() }
     }
 
     #[inline]
@@ -93,8 +88,8 @@ impl Handover {
             // A cell has only one class, and a program cannot tell apart the links that share a port.
             _ => return None,
         };
-        let way =
-            Way { port, from, link, path: view.path(crossing).filter(|path| path.exit.fits())? };
+        let path = view.path(crossing).filter(|path| path.exit.fits())?;
+        let way = Way { port, from, link, path };
         let number = ways.numbers.get(&way).filter(|_| Arc::ptr_eq(&ways.topology, &view.topology));
         if number.is_none() && ways.has_room {
             self.light.wanted.push(way);
@@ -110,13 +105,11 @@ impl Handover {
     #[inline]
     pub(super) fn run_errands(&mut self, now: Duration, mut pass_mark: impl FnMut() -> bool) {
         while self.errands.iter().any(|errands| !errands.is_empty()) && pass_mark() {
-            let ways = self.light.ways.load();
+            let (ways, clock) = (self.light.ways.load(), self.light.nanos(now) >> CLOCK_SHIFT);
             for errand in self.errands[0].drain(..) {
                 match errand {
                     Errand::Heavy(ticket, order) => self.tickets.give_back(ticket, order, now),
-                    Errand::Add(print) => {
-                        ways.cells.add(print, self.light.nanos(now) >> CLOCK_SHIFT)
-                    }
+                    Errand::Add(print) => ways.cells.add(print, clock),
                     // Its way may have been closed since, and its number given to another. The next ticket makes it good.
                     Errand::GiveBack { edition, .. } if edition != ways.edition => {}
                     Errand::GiveBack { print, ticket, way, class, .. } => {

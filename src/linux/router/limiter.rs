@@ -44,11 +44,8 @@ pub(super) struct Limiter {
 
 impl Limiter {
     pub fn new() -> Self {
-        Self {
-            too_big: Bucket::default(),
-            others: Bucket::default(),
-            each: Box::new([Bucket::default(); BUCKETS]),
-        }
+        let full = Bucket::default();
+        Self { too_big: full, others: full, each: Box::new([full; BUCKETS]) }
     }
 
     /// Whether `error` may be sent to the address `to`. Connections hang without "too big", so it

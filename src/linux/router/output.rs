@@ -80,11 +80,10 @@ impl Output {
         }
         if too_long || transit.extent.must_cut {
             let emit = |header: &[u8], payload: &[u8]| {
-                batch.outbox.build(hop.port, Offload::default(), |out| {
-                    [link_header, header, payload]
-                        .into_iter()
-                        .for_each(|part| out.extend_from_slice(part));
-                });
+                let parts = [link_header, header, payload];
+                let write =
+                    |out: &mut Vec<u8>| parts.iter().for_each(|part| out.extend_from_slice(part));
+                batch.outbox.build(hop.port, Offload::default(), write);
             };
             if !split::apart(header, &frame.offload, packet, mtu, emit) {
                 self.drops.count(Reason::TooBig);
@@ -92,9 +91,8 @@ impl Output {
         } else if let Some(index) = index {
             batch.outbox.forward(hop.port, index, length);
         } else {
-            batch.outbox.build(hop.port, frame.offload, |out| {
-                out.extend_from_slice(&frame.bytes[..length])
-            });
+            let bytes = &frame.bytes[..length];
+            batch.outbox.build(hop.port, frame.offload, |out| out.extend_from_slice(bytes));
         }
     }
 
@@ -122,11 +120,8 @@ impl Output {
             && let Some(from) = view.topology.own_address(*port, header.flow.source().ip())
         {
             batch.outbox.build(*port, Offload::default(), |out| {
-                out.extend(wire::ethernet(
-                    station,
-                    view.topology.ports[*port].mac,
-                    header.flow.family,
-                ));
+                let own = view.topology.ports[*port].mac;
+                out.extend(wire::ethernet(station, own, header.flow.family));
                 icmp::build(error, Family::split(from).1, header, packet, out);
             });
         }
@@ -165,20 +160,18 @@ impl Output {
 
 #[cold]
 fn stamp(view: &View, transit: &Transit, hop: Hop, packet: &mut [u8]) {
-    let own = |port: Port, peer: u128| match view.topology.own_address(port, Family::V4.join(peer))
-    {
+    let topology = &view.topology;
+    let own = |port: Port, peer: u128| match topology.own_address(port, Family::V4.join(peer)) {
         Some(IpAddr::V4(address)) => address,
         _ => Ipv4Addr::UNSPECIFIED,
     };
+    let millis = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let way = |to: Ipv4Addr| topology.destinations.get(Family::V4, to.to_bits().into());
     let stamp = options::Stamp {
         arriving: own(transit.port, transit.header.flow.source),
         leaving: own(hop.port, hop.address),
-        time: (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() % 86_400_000)
-            as u32,
-        is_own: &|address| {
-            view.topology.destinations.get(Family::V4, address.to_bits().into())
-                == Destination::Kernel
-        },
+        time: (millis % 86_400_000) as u32,
+        is_own: &|address| way(address) == Destination::Kernel,
     };
     options::stamp(&mut packet[..transit.header.transport], &stamp);
 }

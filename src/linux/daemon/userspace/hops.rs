@@ -29,7 +29,7 @@ impl UnresolvedHops {
             if topology.is_of_link(hop) {
                 self.0.entry(hop).or_insert_with(|| Some(Instant::now()));
             }
-            match watch.neighbours.resolve(&watch.netlink, interface, address) {
+            match watch.neighbours.resolve(&watch.netlink, (interface, address)) {
                 Ok(at_once) => learned |= at_once,
                 // Traffic can cause this at any rate, and the packets that wait in vain are counted.
                 Err(error) => tracing::debug!(%address, %error, "cannot resolve a neighbour"),

@@ -56,9 +56,9 @@ pub(in crate::host) struct Condition {
 impl Condition {
     /// That of a rule, for packets that come by one of the `ports`.
     pub fn of(selector: &Selector, host: &Host, ports: &[u32]) -> Self {
-        let entry = selector.interface.as_ref().map(|name| {
-            host.named(name).map(|found| found.index).filter(|index| ports.contains(index))
-        });
+        let port_named =
+            |name: &str| Some(host.named(name)?.index).filter(|own| ports.contains(own));
+        let entry = selector.interface.as_deref().map(port_named);
         let is_own = |from: IpNet| host.kept.iter().any(|kept| kept.contains(&from));
         let mut condition = Self {
             is_inverted: selector.is_inverted,
@@ -95,23 +95,21 @@ impl Condition {
         let port = |end: usize| {
             self.ports[end].as_ref().map(|range| facts.map(|own| range.contains(&own.ports[end])))
         };
+        let from = self.from.filter(|from| from.prefix_len() > 0);
         let tests = [
             self.is_never_met.then_some(Some(false)),
             self.is_obscure.then_some(None),
             self.to.map(|own| Some(own.contains(to))),
-            self.from
-                .filter(|from| from.prefix_len() > 0)
-                .map(|from| facts.map(|own| from.contains(&own.source))),
+            from.map(|from| facts.map(|own| from.contains(&own.source))),
             self.interface.map(|index| facts.map(|own| own.interface == index)),
             self.dscp.map(|dscp| facts.map(|own| own.dscp == dscp)),
             self.protocol.map(|protocol| facts.map(|own| own.protocol == protocol)),
             port(0),
             port(1),
         ];
-        match (tests.contains(&Some(Some(false))), tests.contains(&Some(None))) {
-            (true, _) => Some(self.is_inverted),
-            (false, true) => None,
-            (false, false) => Some(!self.is_inverted),
+        if tests.contains(&Some(Some(false))) {
+            return Some(self.is_inverted);
         }
+        (!tests.contains(&Some(None))).then_some(!self.is_inverted)
     }
 }

@@ -78,9 +78,8 @@ impl Fib {
     /// Asks the kernel. An uplink with very many routes is left with its default ones, so that what they were for
     /// takes a shorter prefix's way. No other interface loses any.
     pub fn read(netlink: &Netlink, host: &Host, roles: &Roles) -> io::Result<Self> {
-        let mut fib: Self = netlink.fold(Route::every(), |fib: &mut Self, message| {
-            fib.add(message, roles);
-        })?;
+        let mut fib =
+            netlink.fold(Route::every(), |fib: &mut Self, one| _ = fib.add(one, roles))?;
         let Self { tables, counts, .. } = &mut fib;
         for (&(_, family), RouteTable { lengths, routes }) in tables {
             let is_crowded = |answer: &Answer| match *answer {
@@ -99,11 +98,10 @@ impl Fib {
             lengths.dedup();
         }
         Family::BOTH.into_iter().for_each(|family| fib.set_management_aside(family, host, roles));
-        let rules = IpRule::read_all(netlink)?.into_iter().filter(|rule| !rule.is_ours);
-        fib.rules.extend(rules.map(|rule| {
+        for rule in IpRule::read_all(netlink)?.into_iter().filter(|rule| !rule.is_ours) {
             let condition = Condition::of(&rule.selector, host, &roles.ports);
-            (rule, condition)
-        }));
+            fib.rules.push((rule, condition));
+        }
         // A kernel without routing rules goes by the main table.
         for family in Family::BOTH {
             if fib.rules.iter().all(|(rule, _)| rule.family != family) {
@@ -128,9 +126,8 @@ impl Fib {
                 *count > MOST_ROUTES
             });
         }
-        if is_crowded
-            || (route.table == u32::from(libc::RT_TABLE_LOCAL) && kind != libc::RTN_UNICAST)
-        {
+        let is_local = route.table == u32::from(libc::RT_TABLE_LOCAL) && kind != libc::RTN_UNICAST;
+        if is_crowded || is_local {
             return None;
         }
         let source = message.skip(HEADER).find(libc::RTA_SRC).address(route.family());
@@ -148,21 +145,16 @@ impl Fib {
         };
         let answers = hops.iter().filter_map(answer).collect();
         let table = self.tables.entry((route.table, route.family())).or_default();
-        table.routes.entry(route.to).or_default().push(Entry {
-            metric: route.metric,
-            condition,
-            answers,
-        });
+        let entries = table.routes.entry(route.to).or_default();
+        entries.push(Entry { metric: route.metric, condition, answers });
         Some(())
     }
 
     /// A default route by a router on plain Ethernet is just the host's own way out, unless someone has preferred it to
     /// a link's.
     fn set_management_aside(&mut self, family: Family, host: &Host, roles: &Roles) {
-        let main = self.tables.get_mut(&(MAIN, family));
-        let Some(defaults) = main.and_then(|main| main.routes.get_mut(&family.everything())) else {
-            return;
-        };
+        let Some(main) = self.tables.get_mut(&(MAIN, family)) else { return };
+        let Some(defaults) = main.routes.get_mut(&family.everything()) else { return };
         let is_by_link = |answer: &Answer| matches!(answer, Answer::Route { interface, .. } if roles.links.contains(interface));
         let of_links = defaults.iter().filter(|entry| entry.answers.iter().any(is_by_link));
         let least = of_links.map(|entry| entry.metric).min().unwrap_or(0);
@@ -228,8 +220,8 @@ impl Fib {
                     table.is_some_and(|table| table.look_up(query, rule.suppress, &mut each))
                 }
                 (GOTO, Some(to)) if rules().any(|(own, _)| own.priority == to) => {
-                    jumps =
-                        Some(jumps.map_or((to, to), |(first, last)| (first.min(to), last.max(to))));
+                    let (first, last) = jumps.unwrap_or((to, to));
+                    jumps = Some((first.min(to), last.max(to)));
                     true
                 }
                 (GOTO | NOP, _) => false,

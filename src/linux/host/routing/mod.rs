@@ -54,11 +54,8 @@ impl Routing {
             }
         })?;
         let Self { routes, rules, counts, .. } = &mut routing;
-        routes.retain(|route| {
-            route.is_ours
-                || route.is_default()
-                || counts[&(route.interface, route.family())] <= MOST_ROUTES
-        });
+        let is_few = |route: &Route| counts[&(route.interface, route.family())] <= MOST_ROUTES;
+        routes.retain(|route| route.is_ours || route.is_default() || is_few(route));
         *rules = IpRule::read_all(netlink)?;
         Ok(routing)
     }

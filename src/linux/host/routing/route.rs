@@ -57,10 +57,8 @@ impl Route {
     }
 
     pub(super) fn is_encapsulated(&self) -> bool {
-        DETAILS
-            .iter()
-            .zip(&self.details)
-            .any(|(&kind, value)| kind == RTA_ENCAP && !value.is_empty())
+        let [.., encapsulation] = &self.details;
+        !encapsulation.is_empty()
     }
 
     /// The request for all of them.
@@ -137,10 +135,9 @@ impl Route {
     /// Adds it as sapor's, in the place of any with its table, prefix and metric.
     pub fn set(&self, netlink: &Netlink) -> io::Result<()> {
         let details = DETAILS.into_iter().zip(&self.details).filter(|(_, value)| !value.is_empty());
-        let request = self
-            .request(libc::RTM_NEWROUTE)
-            .with(self.source.map(|own| address(libc::RTA_PREFSRC, own)))
-            .with(details.map(|(kind, value)| attribute(kind, value)));
+        let details = details.map(|(kind, value)| attribute(kind, value));
+        let source = self.source.map(|own| address(libc::RTA_PREFSRC, own));
+        let request = self.request(libc::RTM_NEWROUTE).with(source).with(details);
         netlink.change(request.flags(NLM_F_CREATE | NLM_F_REPLACE))
     }
 
@@ -160,15 +157,13 @@ impl Route {
                 format!("{to} via {family}{via} dev {interface} onlink")
             }
         };
-        let has_details = self.details.iter().any(|value| !value.is_empty());
-        let more = if has_details {
-            " # and all else that the interface's default route says"
-        } else {
-            ""
-        };
         let version = self.family().version();
-        format!(
-            "ip -{version} route add {way} metric {metric} table {table} protocol {PROTOCOL}{more}"
-        )
+        let mut text = format!(
+            "ip -{version} route add {way} metric {metric} table {table} protocol {PROTOCOL}"
+        );
+        if self.details.iter().any(|value| !value.is_empty()) {
+            text += " # and all else that the interface's default route says";
+        }
+        text
     }
 }

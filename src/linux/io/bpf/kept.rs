@@ -19,17 +19,6 @@ const KEY: usize = 24;
 const FILTER_BITS: u8 = 12;
 const FILTER: usize = 1 << FILTER_BITS;
 
-/// Which end of an address picks its byte of the filter.
-#[derive(Clone, Copy)]
-enum End {
-    First,
-    Last,
-}
-
-fn flag(family: Family, end: End) -> u8 {
-    1 << (2 * family as u8 + end as u8)
-}
-
 pub struct Kept {
     trie: Map<[u8; KEY], u8>,
     filter: Map<u32, [u8; FILTER]>,
@@ -72,11 +61,13 @@ fn filter(prefixes: &[IpNet]) -> [u8; FILTER] {
     let mut filter = [0; FILTER];
     for prefix in prefixes {
         let below = prefix.max_prefix_len() - FILTER_BITS;
-        let (end, shift) =
-            if prefix.prefix_len() >= below { (End::Last, 0) } else { (End::First, below) };
+        // The last bits of a long prefix pick its bytes of the filter, and the first bits of any other.
+        let is_long = prefix.prefix_len() >= below;
+        let shift = if is_long { 0 } else { below };
+        let flag = 1 << (2 * Family::of(prefix.network()) as u8 + u8::from(is_long));
         let place = |address: IpAddr| (Family::split(address).1 >> shift) as usize % FILTER;
         for byte in &mut filter[place(prefix.network())..=place(prefix.broadcast())] {
-            *byte |= flag(Family::of(prefix.network()), end);
+            *byte |= flag;
         }
     }
     filter

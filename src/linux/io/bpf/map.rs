@@ -35,11 +35,9 @@ impl<T: Zeroable> Shared<T> {
 }
 
 fn open(kind: bpf_map_type, sizes: [usize; 2], entries: usize, flags: u32) -> io::Result<OwnedFd> {
-    let [key, value] = sizes.map(|size| size as u32);
+    let mut attributes = [kind as u32, sizes[0] as u32, sizes[1] as u32, entries as u32, flags];
     // SAFETY: there is no address among these.
-    unsafe {
-        create(bpf_cmd::BPF_MAP_CREATE, &mut [kind as u32, key, value, entries as u32, flags])
-    }
+    unsafe { create(bpf_cmd::BPF_MAP_CREATE, &mut attributes) }
 }
 
 /// A command on one entry.

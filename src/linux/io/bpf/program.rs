@@ -8,7 +8,8 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use aya_obj::generated::{BPF_PSEUDO_CALL, bpf_attach_type, bpf_cmd, bpf_insn, bpf_prog_type};
+use aya_obj::generated::bpf_prog_type::{BPF_PROG_TYPE_SCHED_CLS, BPF_PROG_TYPE_XDP};
+use aya_obj::generated::{BPF_PSEUDO_CALL, bpf_attach_type, bpf_cmd, bpf_insn};
 use aya_obj::{Object, ProgramSection};
 use bytemuck::NoUninit;
 
@@ -98,10 +99,8 @@ impl<'a> Program<'a> {
         let mut code = object.functions[&program.function_key()].instructions.clone();
         code.iter_mut().for_each(|instruction| self.link(instruction));
         let (kind, place) = match program.section {
-            ProgramSection::Xdp { .. } => {
-                (bpf_prog_type::BPF_PROG_TYPE_XDP, bpf_attach_type::BPF_XDP)
-            }
-            _ => (bpf_prog_type::BPF_PROG_TYPE_SCHED_CLS, bpf_attach_type::BPF_TCX_INGRESS),
+            ProgramSection::Xdp { .. } => (BPF_PROG_TYPE_XDP, bpf_attach_type::BPF_XDP),
+            _ => (BPF_PROG_TYPE_SCHED_CLS, bpf_attach_type::BPF_TCX_INGRESS),
         };
         let bound_to = self.kernel_function.map(|_| interface);
         let load = |log: &mut [u8]| {
@@ -133,13 +132,11 @@ impl<'a> Program<'a> {
     /// All of the programs' own functions are inlined, so a call of anything but a helper is of the kernel's.
     fn link(&self, instruction: &mut bpf_insn) {
         if instruction.code == CALL && u32::from(instruction.src_reg()) == BPF_PSEUDO_CALL {
-            let (code, source, number) = match self.kernel_function {
-                Some(number) => (CALL, KERNEL_FUNCTION, number as i32),
-                None => (MOVE, 0, -libc::EOPNOTSUPP),
+            (instruction.code, instruction.imm) = match self.kernel_function {
+                Some(number) => (CALL, number as i32),
+                None => (MOVE, -libc::EOPNOTSUPP),
             };
-            instruction.code = code;
-            instruction.set_src_reg(source);
-            instruction.imm = number;
+            instruction.set_src_reg(self.kernel_function.map_or(0, |_| KERNEL_FUNCTION));
         }
     }
 }

@@ -97,9 +97,9 @@ fn tuple(kind: u16, flow: &Flow, zone: Zone) -> Attribute {
         attribute(CTA_PROTO_DST_PORT, &flow.ports[1].to_be_bytes()),
     ];
     let mut parts = vec![nest(CTA_TUPLE_IP, &addresses), nest(CTA_TUPLE_PROTO, &transport)];
-    parts.extend(
-        (zone != Zone::Usual).then(|| attribute(CTA_TUPLE_ZONE, &(zone as u16).to_be_bytes())),
-    );
+    if zone != Zone::Usual {
+        parts.push(attribute(CTA_TUPLE_ZONE, &(zone as u16).to_be_bytes()));
+    }
     nest(kind, &parts)
 }
 
@@ -217,18 +217,11 @@ impl Conntrack {
     }
 
     /// Adds a UDP connection, with the mark and the source that it once had.
-    pub fn add(
-        &self,
-        &Connection { mark, as_sent: [flow, reply], .. }: &Connection,
-        zone: Zone,
-    ) -> io::Result<()> {
-        let source = [
-            address(
-                [CTA_NAT_V4_MINIP, CTA_NAT_V6_MINIP][flow.family as usize],
-                reply.destination().ip(),
-            ),
-            nest(CTA_NAT_PROTO, &[attribute(CTA_PROTONAT_PORT_MIN, &reply.ports[1].to_be_bytes())]),
-        ];
+    pub fn add(&self, connection: &Connection, zone: Zone) -> io::Result<()> {
+        let Connection { mark, as_sent: [flow, reply], .. } = *connection;
+        let kind = [CTA_NAT_V4_MINIP, CTA_NAT_V6_MINIP][flow.family as usize];
+        let port = attribute(CTA_PROTONAT_PORT_MIN, &reply.ports[1].to_be_bytes());
+        let source = [address(kind, reply.destination().ip()), nest(CTA_NAT_PROTO, &[port])];
         let attributes = [
             tuple(CTA_TUPLE_REPLY, &flow.reversed(), Zone::Usual),
             be32(CTA_TIMEOUT, ADDED_FOR),

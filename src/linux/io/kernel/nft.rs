@@ -16,11 +16,9 @@ const DEADLINE: Duration = Duration::from_secs(15);
 /// The `nft` program, which an ordinary user's path may lack.
 pub fn program() -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let directories =
-        ["/usr/sbin".into(), "/sbin".into()].into_iter().chain(std::env::split_paths(&path));
-    directories
-        .map(|directory: PathBuf| directory.join("nft"))
-        .find(|program| program.is_absolute() && program.is_file())
+    let usual = ["/usr/sbin", "/sbin"].map(PathBuf::from);
+    let places = usual.into_iter().chain(std::env::split_paths(&path));
+    places.map(|place| place.join("nft")).find(|program| program.is_absolute() && program.is_file())
 }
 
 /// Runs a script, or with `only_check` has the kernel try it and take it back.

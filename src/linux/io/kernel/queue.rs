@@ -6,7 +6,7 @@ use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::wire::{self, Family, Header};
 
 use crate::io::BATCH;
-use crate::netlink::{Message, Netlink, Request, attribute, be32};
+use crate::netlink::{Message, Netlink, Request, attribute, be32, family_of};
 
 /// Enough of a packet for its ports, behind any usual extension headers.
 const COPIED: u32 = 256;
@@ -48,12 +48,10 @@ impl PacketQueue {
         let netlink = Netlink::of(NETLINK_NETFILTER)?;
         let [high, low] = queue.to_be_bytes();
         let flags = libc::NFQA_CFG_F_FAIL_OPEN | libc::NFQA_CFG_F_GSO;
+        let copying = [&COPIED.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat();
         let settings = [
             attribute(libc::NFQA_CFG_CMD as u16, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0]),
-            attribute(
-                libc::NFQA_CFG_PARAMS as u16,
-                &[&COPIED.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat(),
-            ),
+            attribute(libc::NFQA_CFG_PARAMS as u16, &copying),
             be32(libc::NFQA_CFG_QUEUE_MAXLEN as u16, MAX_WAITING),
             be32(libc::NFQA_CFG_MASK as u16, flags),
             be32(libc::NFQA_CFG_FLAGS as u16, flags),
@@ -63,13 +61,8 @@ impl PacketQueue {
         netlink.socket.set_no_enobufs(true)?;
         netlink.change(Request::new(kind(libc::NFQNL_MSG_CONFIG), &header).with(settings))?;
         netlink.socket.set_non_blocking(true)?;
-        Ok(Self {
-            netlink,
-            header,
-            datagram: Vec::new(),
-            packet: vec![0; LONGEST].into(),
-            verdicts: Vec::new(),
-        })
+        let packet = vec![0; LONGEST].into();
+        Ok(Self { netlink, header, datagram: Vec::new(), packet, verdicts: Vec::new() })
     }
 
     /// Lets a batch of packets go on with the mark that `decide` gives each, or drops those that it gives
@@ -83,9 +76,8 @@ impl PacketQueue {
             };
             any = true;
             // Any other message says that a packet was gone before its verdict came.
-            for Message { body, .. } in
-                messages.filter(|own| own.kind == kind(libc::NFQNL_MSG_PACKET))
-            {
+            let packets = messages.filter(|own| own.kind == kind(libc::NFQNL_MSG_PACKET));
+            for Message { body, .. } in packets {
                 let kinds = [
                     libc::NFQA_PACKET_HDR,
                     libc::NFQA_MARK,
@@ -98,8 +90,7 @@ impl PacketQueue {
                 let Some([id @ .., _, _, hook]) = about.bytes::<7>() else { continue };
                 self.packet[..start.0.len()].copy_from_slice(start.0);
                 self.packet[start.0.len()..COPIED as usize].fill(0);
-                let family =
-                    if i32::from(body.0[0]) == libc::AF_INET { Family::V4 } else { Family::V6 };
+                let family = family_of(body.0[0]).unwrap_or(Family::V6);
                 let verdict = decide(&Waiting {
                     header: wire::parse(family, &self.packet).ok(),
                     mark: mark.be32().unwrap_or(0),
@@ -107,14 +98,13 @@ impl PacketQueue {
                     own_exit: exit.be32().filter(|_| i32::from(hook) == libc::NF_INET_LOCAL_OUT),
                 });
                 let code = if verdict.is_some() { libc::NF_ACCEPT } else { libc::NF_DROP };
-                let answer = Request::new(kind(libc::NFQNL_MSG_VERDICT), &self.header).with([
-                    attribute(
-                        libc::NFQA_VERDICT_HDR as u16,
-                        [code.to_be_bytes(), id].as_flattened(),
-                    ),
-                    be32(libc::NFQA_MARK as u16, verdict.unwrap_or(0) as i32),
-                ]);
-                self.verdicts.push(answer);
+                let outcome = [code.to_be_bytes(), id];
+                self.verdicts.push(Request::new(kind(libc::NFQNL_MSG_VERDICT), &self.header).with(
+                    [
+                        attribute(libc::NFQA_VERDICT_HDR as u16, outcome.as_flattened()),
+                        be32(libc::NFQA_MARK as u16, verdict.unwrap_or(0) as i32),
+                    ],
+                ));
             }
         }
         if !self.verdicts.is_empty() {

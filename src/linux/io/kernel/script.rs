@@ -34,15 +34,13 @@ pub fn among<'a>(
 /// Rules that return the packets which keep a link alive: those of the host's DHCP client, and neighbour discovery
 /// with the reports that it needs. ARP meets no `inet` table.
 pub fn upkeep() -> String {
-    let dhcp =
-        [("iif", "68 . 67, 546 . 547"), ("oif", "67 . 68, 547 . 546")].map(|(way, ports)| {
-            format!(
-                "meta {way} | {DISGUISE} == {DISGUISE} udp sport . udp dport {{ {ports} }} return\n"
-            )
-        });
-    let neighbours = "icmpv6 type 133-136 ip6 hoplimit 255 return\n\
-                      icmpv6 type { 130-132, 143 } ip6 daddr ff02::/16 return";
-    dhcp.concat() + neighbours
+    let is_none = format!("| {DISGUISE} == {DISGUISE}");
+    format!(
+        "meta iif {is_none} udp sport . udp dport {{ 68 . 67, 546 . 547 }} return\n\
+         meta oif {is_none} udp sport . udp dport {{ 67 . 68, 547 . 546 }} return\n\
+         icmpv6 type 133-136 ip6 hoplimit 255 return\n\
+         icmpv6 type {{ 130-132, 143 }} ip6 daddr ff02::/16 return"
+    )
 }
 
 /// The commands that make sets and chains. In the text, a line is a `set`, or a comment, or begins a `chain`, or else is

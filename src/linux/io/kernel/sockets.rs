@@ -26,11 +26,8 @@ pub fn abort_from(addresses: &[IpAddr], states: u32) -> io::Result<()> {
             let start = [family_code(family), libc::IPPROTO_TCP as u8, 0, 0];
             Request::new(kind, &[&start[..], &states.to_ne_bytes(), &id].concat())
         };
-        let all = |states: u32| {
-            netlink.dump(request(SOCK_DIAG_BY_FAMILY, states, [0; ID]), |own| {
-                own.skip(4).bytes::<ID>()
-            })
-        };
+        let id = |socket: Value<'_>| socket.skip(4).bytes::<ID>();
+        let all = |states: u32| netlink.dump(request(SOCK_DIAG_BY_FAMILY, states, [0; ID]), id);
         let source = |id: &[u8; ID]| Some(Value(id).skip(4).address(family)?.to_canonical());
         let listeners = all(LISTENING)?;
         let mut ids = all(states)?;

@@ -17,7 +17,7 @@ pub fn open(ports: &[Vec<u16>; 2]) -> io::Result<Socket> {
     select(&socket, ports)?;
     sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
     sys::enlarge_buffers(&socket, 1 << 20)?;
-    socket.bind(&sys::link_address(0, libc::ETH_P_ALL as u16)).map(|()| socket)
+    sys::bind(&socket, 0, libc::ETH_P_ALL).map(|()| socket)
 }
 
 /// Has it take those from and to other ports. It may let a few packets of other protocols through.

@@ -56,15 +56,10 @@ fn when(size: u32, offset: u32, value: u32, body: &[sock_filter]) -> Vec<sock_fi
 
 /// Mixes the words at these offsets of the packet into the hash, which is kept in X.
 fn hash(offsets: impl IntoIterator<Item = u32>) -> Vec<sock_filter> {
-    let word = |offset: u32| {
-        let golden_ratio = op(BPF_ALU | BPF_MUL | BPF_K, 0x9e37_79b1);
-        [
-            op(BPF_LD | BPF_W | BPF_ABS, offset),
-            op(BPF_ALU | BPF_ADD | BPF_X, 0),
-            golden_ratio,
-            op(ACCUMULATOR_TO_X, 0),
-        ]
-    };
+    let add = op(BPF_ALU | BPF_ADD | BPF_X, 0);
+    let golden_ratio = op(BPF_ALU | BPF_MUL | BPF_K, 0x9e37_79b1);
+    let keep = op(ACCUMULATOR_TO_X, 0);
+    let word = |offset: u32| [op(BPF_LD | BPF_W | BPF_ABS, offset), add, golden_ratio, keep];
     offsets.into_iter().flat_map(word).collect()
 }
 

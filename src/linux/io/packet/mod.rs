@@ -15,8 +15,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
+pub use super::sys::bind;
 pub use ingress::Ingress;
 pub use ring::take_drops;
 
@@ -97,8 +98,7 @@ pub fn open_port(
         for part in &mut parts {
             let socket = socket()?;
             // Until the whole group has formed, two sockets could get the same frame.
-            let refuse = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
-            socket.attach_filter(&[refuse])?;
+            socket.attach_filter(&any_of(&[]))?;
             sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
             let ring = Ring::attach(&socket, interface, tap == Tap::AfterTc)?;
             bind(&socket, interface, protocol)?;
@@ -127,11 +127,6 @@ pub fn socket() -> io::Result<Socket> {
     sys::enlarge_buffers(&socket, SOCKET_BUFFER)?;
     sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
     Ok(socket)
-}
-
-/// Binds a packet socket to an interface, to receive one protocol, or all, or with 0 none.
-pub fn bind(socket: &Socket, interface: u32, protocol: i32) -> io::Result<()> {
-    socket.bind(&sys::link_address(interface, protocol as u16))
 }
 
 impl BackEnd for Packet {

@@ -58,15 +58,8 @@ impl Ring {
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
         sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)?;
         resize(socket, blocks)?;
-        Ok(Self {
-            mapping: sys::Mapping::of(socket, 0, blocks * BLOCK)?,
-            interface,
-            is_behind_tc,
-            blocks,
-            next: 0,
-            moved: false,
-            jams: 0,
-        })
+        let mapping = sys::Mapping::of(socket, 0, blocks * BLOCK)?;
+        Ok(Self { mapping, interface, is_behind_tc, blocks, next: 0, moved: false, jams: 0 })
     }
 
     /// Gives the frames that the kernel has dropped since the last call.
@@ -75,8 +68,7 @@ impl Ring {
     /// and drop everything after it. Drops into an empty, idle ring show that; a new ring cures it.
     pub fn tend(&mut self, socket: &Socket) -> io::Result<u64> {
         let drops = take_drops(socket)?;
-        let idle = !std::mem::take(&mut self.moved)
-            && self.status(0).load(Ordering::Acquire) & libc::TP_STATUS_USER == 0;
+        let idle = !std::mem::take(&mut self.moved) && !self.is_filled(0);
         if drops > 0 && idle {
             // The kernel frees no ring that is mapped.
             self.mapping = sys::Mapping::anonymous(self.blocks * BLOCK)?;
@@ -115,6 +107,11 @@ impl Ring {
         unsafe { AtomicU32::from_ptr(self.slot(ahead).cast()) }
     }
 
+    #[inline]
+    fn is_filled(&self, ahead: usize) -> bool {
+        self.status(ahead).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
+    }
+
     /// If frames have arrived, lends `use_them` those that are ours to forward, each with its
     /// offload header, and tells it how many were lost for want of room.
     #[inline]
@@ -128,29 +125,20 @@ impl Ring {
         let mut rooms = spill.0.chunks_exact_mut(LONGEST);
         let mut taken = 0;
         let mut lost = 0;
-        while taken < BATCH
-            && self.status(taken).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
-        {
+        while taken < BATCH && self.is_filled(taken) {
             prefetch(self.slot(taken + 2));
             prefetch(self.slot(taken + 2).wrapping_add(64));
             let slot = self.slot(taken);
-            // SAFETY: the status says that the slot is ours, and that these two are written.
-            let (header, link) = unsafe {
-                (
-                    slot.cast::<tpacket2_hdr>().read(),
-                    slot.add(size_of::<tpacket2_hdr>()).cast::<sockaddr_ll>().read(),
-                )
-            };
-            let start = usize::from(header.tp_mac);
-            let end = usize::from(header.tp_mac) + header.tp_snaplen as usize;
-            assert!(start >= libc::TPACKET2_HDRLEN + offload::LENGTH && end <= SLOT);
+            // SAFETY: the status says that the slot is ours, and that its header is written.
+            let header = unsafe { slot.cast::<tpacket2_hdr>().read() };
+            // SAFETY: so is the address that follows the header.
+            let link = unsafe { slot.add(size_of::<tpacket2_hdr>()).cast::<sockaddr_ll>().read() };
+            let mac = usize::from(header.tp_mac);
+            let end = mac + header.tp_snaplen as usize;
+            assert!(mac >= libc::TPACKET2_HDRLEN + offload::LENGTH && end <= SLOT);
+            let start = mac - offload::LENGTH;
             // SAFETY: the range is inside the slot and past its status, and is ours until released below.
-            let stub = unsafe {
-                std::slice::from_raw_parts_mut(
-                    slot.add(start - offload::LENGTH),
-                    offload::LENGTH + end - start,
-                )
-            };
+            let stub = unsafe { std::slice::from_raw_parts_mut(slot.add(start), end - start) };
             // VLAN 0 only carries a priority, and counts as untagged.
             let tagged = header.tp_status & libc::TP_STATUS_VLAN_VALID != 0
                 && header.tp_vlan_tci & 0xfff != 0;
@@ -206,9 +194,8 @@ fn fetch<'a>(socket: &Socket, room: &'a mut [u8]) -> Option<&'a mut [u8]> {
         || rustix::net::recv(socket, &mut *room, RecvFlags::DONTWAIT | RecvFlags::TRUNC);
     // An error left by the interface going down comes first, once, and takes no frame with it.
     let (_, length) = match receive() {
-        Err(rustix::io::Errno::NETDOWN) => receive(),
-        other => other,
-    }
-    .ok()?;
+        Err(rustix::io::Errno::NETDOWN) => receive().ok()?,
+        other => other.ok()?,
+    };
     room.get_mut(..length).filter(|frame| frame.len() >= offload::LENGTH)
 }

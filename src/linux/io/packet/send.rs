@@ -35,10 +35,8 @@ impl Sender {
                 Content::Arrived { index, length } => &arrived[*index][..offload::LENGTH + length],
                 Content::Built(range) => &outbox.built[range.clone()],
             };
-            self.queues[*port].push(libc::iovec {
-                iov_base: frame.as_ptr().cast_mut().cast(),
-                iov_len: frame.len(),
-            });
+            let iov_base = frame.as_ptr().cast_mut().cast();
+            self.queues[*port].push(libc::iovec { iov_base, iov_len: frame.len() });
         }
         for (socket, queue) in self.sockets.iter().zip(&mut self.queues) {
             let Some(socket) = socket else {
@@ -54,22 +52,17 @@ impl Sender {
             }));
             let mut rest = &mut self.messages[..];
             while !rest.is_empty() {
+                let (fd, length, flags) = (socket.as_raw_fd(), rest.len(), libc::MSG_DONTWAIT);
                 // SAFETY: each message points into `queue`, and that into frames borrowed for this call.
-                let result = unsafe {
-                    libc::sendmmsg(
-                        socket.as_raw_fd(),
-                        rest.as_mut_ptr(),
-                        rest.len() as _,
-                        libc::MSG_DONTWAIT as _,
-                    )
+                let sent =
+                    unsafe { libc::sendmmsg(fd, rest.as_mut_ptr(), length as _, flags as _) };
+                let sent = sys::checked(sent.into()).map_err(|error| error.raw_os_error());
+                let (count, total) = match sent {
+                    Ok(sent) => (sent, &mut totals.sent),
+                    Err(Some(libc::EAGAIN)) => (length, &mut totals.queue_full),
+                    Err(Some(libc::ENOBUFS)) => (1, &mut totals.queue_full),
+                    Err(_) => (1, &mut totals.send_failed),
                 };
-                let (count, total) =
-                    match sys::checked(result.into()).map_err(|error| error.raw_os_error()) {
-                        Ok(sent) => (sent, &mut totals.sent),
-                        Err(Some(libc::EAGAIN)) => (rest.len(), &mut totals.queue_full),
-                        Err(Some(libc::ENOBUFS)) => (1, &mut totals.queue_full),
-                        Err(_) => (1, &mut totals.send_failed),
-                    };
                 *total += count as u64;
                 rest = &mut rest[count..];
             }

@@ -78,13 +78,8 @@ pub(super) struct Governor {
 
 impl Governor {
     pub fn new(interface: u32, queue: usize) -> io::Result<Self> {
-        Ok(Self {
-            pollers: Pollers::of(interface)?,
-            queue,
-            streak: 0,
-            was_behind: false,
-            is_on: false,
-        })
+        let pollers = Pollers::of(interface)?;
+        Ok(Self { pollers, queue, streak: 0, was_behind: false, is_on: false })
     }
 
     /// Takes note of a look at the queue.

@@ -47,9 +47,8 @@ impl Area {
         // Deep rings ride out a worker's pauses; with many queues, each sees less of a burst.
         let depth = if queues.iter().sum::<usize>() <= 8 { 2048 } else { SHALLOW };
 
-        let count = queues.iter().map(|queues| queues * depth + SEND_RING as usize).sum::<usize>()
-            + BATCH
-            + SPARE;
+        let in_rings: usize = queues.iter().map(|queues| queues * depth + SEND_RING as usize).sum();
+        let count = in_rings + BATCH + SPARE;
         let stride = CHUNK + if zero_copy { 0 } else { 64 };
         let length = (count * stride as usize).next_multiple_of(rustix::param::page_size());
         let mapping = Arc::new(sys::Mapping::anonymous(length)?);
@@ -64,11 +63,8 @@ impl Area {
             tx_metadata_len: 0,
         };
         let promised = queues.iter().map(|queues| Some(queues * depth)).collect();
-        let frames = Frames {
-            stride,
-            free: (0..count as u32).collect(),
-            holders: vec![NO_PORT; count].into(),
-        };
+        let holders = vec![NO_PORT; count].into();
+        let frames = Frames { stride, free: (0..count as u32).collect(), holders };
         Ok((Self { mapping, registration, promised, spare: SPARE }, frames))
     }
 
@@ -116,8 +112,7 @@ impl Frames {
 
     /// Frees the frames of a port whose sockets the kernel has done with.
     pub fn recall(&mut self, port: Port) {
-        for (frame, holder) in
-            (0..).zip(&mut self.holders).filter(|(_, holder)| **holder == port as u16)
+        for (frame, holder) in (0..).zip(&mut self.holders).filter(|(_, own)| **own == port as u16)
         {
             *holder = NO_PORT;
             self.free.push(frame);

@@ -42,14 +42,8 @@ pub(super) struct Xdp {
 
 impl Xdp {
     pub fn new(area: &Area, frames: Frames, counters: Arc<Counters>) -> Self {
-        Self {
-            queues: Vec::new(),
-            senders: Vec::new(),
-            umem: area.mapping.clone(),
-            frames,
-            stalled: false,
-            counters,
-        }
+        let umem = area.mapping.clone();
+        Self { queues: Vec::new(), senders: Vec::new(), umem, frames, stalled: false, counters }
     }
 
     fn find_senders(&mut self) {
@@ -188,11 +182,8 @@ impl BackEnd for Xdp {
                     let bytes = unsafe { self.bytes(frame) };
                     Frame { bytes: untag(frame, bytes), offload: Offload::default() }
                 });
-                decide(
-                    self.queues[at].port,
-                    &mut frames.collect::<ArrayVec<Frame<'_>, BATCH>>(),
-                    outbox,
-                );
+                let port = self.queues[at].port;
+                decide(port, &mut frames.collect::<ArrayVec<Frame<'_>, BATCH>>(), outbox);
                 self.deliver(outbox, &arrived);
             }
             self.queues[at].refill(&mut self.frames);
@@ -219,10 +210,7 @@ impl BackEnd for Xdp {
     }
 
     fn tend(&mut self) -> io::Result<()> {
-        self.queues
-            .iter_mut()
-            .filter_map(|queue| queue.governor.as_mut())
-            .for_each(Governor::review);
+        self.queues.iter_mut().flat_map(|queue| &mut queue.governor).for_each(Governor::review);
         let overrun = self.queues.iter_mut().map(XdpQueue::take_drops).sum::<io::Result<u64>>()?;
         self.counters.add(Totals { overrun, ..Totals::default() });
         Ok(())

@@ -1,11 +1,10 @@
 //! The chains that grant [allowances](heartbeat) and spend them.
 
-use ipnet::IpNet;
 use sapor_core::gateway::{ALLOWANCE_LASTS, ALLOWANCE_SIZES, Exit};
 use sapor_core::wire::Family;
 
 use super::{Ruleset, Side};
-use crate::io::kernel::script::{listed, when};
+use crate::io::kernel::script::{among, when};
 use crate::io::kernel::{counters, heartbeat};
 
 const UDP_HEADER: usize = 8;
@@ -22,10 +21,8 @@ impl Ruleset {
     fn allow(&self, exit: &Exit, family: Family) -> Option<String> {
         let exceptions = exit.allows_all_but[family as usize].as_ref()?;
         let (header, groups) = [("ip", "224.0.0.0"), ("ip6", "fe80::")][family as usize];
-        let exceptions = match IpNet::aggregate(exceptions) {
-            none if none.is_empty() => String::new(),
-            prefixes => format!(" {header} daddr != {}", listed(prefixes)),
-        };
+        let exceptions = among(family, "daddr !=", exceptions).map(|test| format!(" {test}"));
+        let exceptions = exceptions.unwrap_or_default();
         let Exit { mark, interface, .. } = exit;
         let (port, counter) = (heartbeat::port(*mark, family), counters::of_allowance(*mark));
         let verdict = match self.layout.breaks_on_moving {
@@ -42,10 +39,10 @@ impl Ruleset {
     pub(super) fn allowances(&self) -> String {
         let notes =
             self.for_each(|exit| when(exit.allows_all_but != [None, None], notes(exit.mark)));
+        let seconds = ALLOWANCE_LASTS.as_secs();
         // The packet that adds an element takes one of its burst.
         let grants = ALLOWANCE_SIZES.map(|size| {
-            let (length, seconds) =
-                (UDP_HEADER + heartbeat::length_for(size), ALLOWANCE_LASTS.as_secs());
+            let length = UDP_HEADER + heartbeat::length_for(size);
             let limit = format!("limit rate 1/minute burst {} packets", size + 1);
             format!(
                 "udp length {length} add @allowance {{ th dport timeout {seconds}s {limit} }}\n"

@@ -43,9 +43,8 @@ pub(super) fn tests(rule: &Route, family: Family, site: &Site) -> Vec<String> {
     }
     tests.extend((!protocols.is_empty()).then(|| format!("meta l4proto {}", listed(protocols))));
     tests.extend((!own.ports.is_empty()).then(|| format!("th dport {}", ranges(&own.ports))));
-    tests.extend(
-        (!own.dscp.is_empty()).then(|| format!("{} dscp {}", header(family), listed(&own.dscp))),
-    );
+    let header = header(family);
+    tests.extend((!own.dscp.is_empty()).then(|| format!("{header} dscp {}", listed(&own.dscp))));
     let tests = tests.join(" ");
     if own.interfaces.is_empty() {
         return vec![tests];

@@ -16,7 +16,7 @@ use sapor_core::wire::Family;
 use super::conditions::{self, entries};
 use super::links::is_unspent;
 use super::{IS_FIRST, Ruleset};
-use crate::io::kernel::script::{among, header, listed};
+use crate::io::kernel::script::{among, header, listed, when};
 
 /// Whose packets a chain is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -67,30 +67,21 @@ impl Ruleset {
             format!("{} ct direction original ct status confirmed", self.is_unbound("=="));
         let rules = Family::BOTH.map(|family| {
             let version = family.version();
-            match (self.layout.config.is_routed(family), side) {
-                (true, Side::Own) => {
-                    format!("meta nfproto ipv{version} {is_later} goto own_limits\n")
-                }
-                (true, Side::Forwarded) => format!(
-                    "meta nfproto ipv{version} {is_later} goto limits\n\
-                     meta nfproto ipv{version} ct state invalid,untracked goto limits\n"
-                ),
-                (false, Side::Own) => String::new(),
-                (false, Side::Forwarded) => {
-                    format!("meta nfproto ipv{version} {is_later} goto limits_ipv{version}\n")
-                }
-            }
-        });
+let is_its = format!("meta nfproto ipv{version}");
+match (self.layout.config.is_routed(family), side) {
+(true, Side::Own) => format!("{is_its} {is_later} goto own_limits\n"),
+(true, Side::Forwarded) => format!("{is_its} {is_later} goto limits\n{is_its} ct state invalid,untracked goto limits\n"),
+(false, Side::Own) => String::new(),
+(false, Side::Forwarded) => format!("{is_its} {is_later} goto limits_ipv{version}\n"),
+}
+});
         rules.concat()
     }
 
     pub(super) fn limits(&self) -> String {
         let mut text = String::new();
         for side in [Side::Forwarded, Side::Own] {
-            let mut rules = match side {
-                Side::Forwarded => "jump only_by_link\n".to_owned(),
-                Side::Own => String::new(),
-            };
+            let mut rules = when(side == Side::Forwarded, "jump only_by_link\n".to_owned());
             rules += "fib daddr type { local, broadcast, multicast, anycast } accept\n";
             for family in Family::BOTH.into_iter().filter(|_| self.layout.has_limits) {
                 let (layout, routes) = (&*self.layout, &self.layout.fallbacks(family));
@@ -176,9 +167,8 @@ impl<'a> Writer<'a> {
     fn by_rule(&self) -> String {
         let mut rules = String::new();
         for Fallback { rule, members, .. } in self.routes {
-            let tests =
-                rule.iter().map(|own| conditions::tests(own, self.family, &self.layout.site));
-            for test in tests.flatten() {
+            let Some(rule) = rule else { continue };
+            for test in conditions::tests(rule, self.family, &self.layout.site) {
                 rules += &format!("{test} goto {}\n", self.choices[&**members]);
             }
         }
@@ -202,9 +192,8 @@ impl<'a> Writer<'a> {
                 lengths.entry(to.prefix_len()).or_default().1.push(entry);
             }
         }
-        let rules = lengths.into_values().rev().map(|(chosen, routed)| match routed.is_empty() {
-            true => chosen,
-            false => format!("{chosen}{header} daddr vmap {}\n", listed(routed)),
+        let rules = lengths.into_values().rev().map(|(chosen, routed)| {
+            chosen + &when(!routed.is_empty(), format!("{header} daddr vmap {}\n", listed(&routed)))
         });
         rules.collect()
     }
@@ -232,15 +221,14 @@ impl<'a> Writer<'a> {
                     rules += &format!("{may} {mark} {by} {done}\n");
                 }
                 // If the link has no route, the packet goes where it was going: so that must be the next in line.
-                Side::Own if exit.nat => {
+                Side::Own => {
                     let next = members.get(place + 1).map(|next| next.mark);
                     let is_passable =
                         |own: &Exit| Some(own.mark) == next || self.layout.is_open(own.link);
-                    let by = self.side.leaves_by(self.exits(is_passable));
+                    let by = self.side.leaves_by(self.exits(is_passable)).filter(|_| exit.nat);
                     rules.extend(by.map(|by| format!("{may} {by} {mark} {done}\n")));
                     rules += &format!("{may} {} {done}\n", self.refuse());
                 }
-                Side::Own => rules += &format!("{may} {} {done}\n", self.refuse()),
             }
         }
         rules + &format!("{} {done}", self.refuse())

@@ -67,6 +67,11 @@ fn besides(exits: &[Exit], others: &[Exit]) -> Vec<Exit> {
     exits.iter().filter(|exit| others.iter().all(|own| own.mark != exit.mark)).cloned().collect()
 }
 
+/// Compares the name of the `iif` or the `oif` with a link's.
+fn is_named(way: &str, exit: &Exit) -> String {
+    format!("{way}name \"{}\"", exit.interface)
+}
+
 impl Ruleset {
     pub fn new(layout: &Arc<Layout>, surroundings: Surroundings) -> Self {
         Self { layout: layout.clone(), exits: layout.exits.clone(), surroundings }
@@ -89,7 +94,7 @@ impl Ruleset {
     fn is_by(&self, way: &str, exit: &Exit) -> String {
         match exit.index.filter(|_| !self.surroundings.is_unattended) {
             Some(index) => format!("meta {way} | {DISGUISE} == {}", index | DISGUISE),
-            None => format!("{way}name \"{}\"", exit.interface),
+            None => is_named(way, exit),
         }
     }
 
@@ -101,11 +106,8 @@ impl Ruleset {
 
     /// Compares them.
     fn is(&self, whose: &str, operator: &str, mark: u32) -> String {
-        format!(
-            "{whose} mark & {:#010x} {operator} {:#010x}",
-            self.layout.mask.0,
-            self.layout.mask.place(mark)
-        )
+        let (mask, bits) = (self.layout.mask.0, self.layout.mask.place(mark));
+        format!("{whose} mark & {mask:#010x} {operator} {bits:#010x}")
     }
 
     /// Whether a connection is bound to no link, or with `!=` to one.
@@ -128,12 +130,9 @@ impl Ruleset {
     /// it joins the queue before conntrack has seen it, and finds the first one's connection when it leaves.
     fn for_waiting(&self, rule: impl Fn(&str, &str) -> String) -> String {
         let is_needed = self.surroundings.has_firewall && !self.surroundings.is_unattended;
-        let families =
-            Family::BOTH.into_iter().filter(|&own| is_needed && self.layout.ignored != Some(own));
-        families
-            .map(header)
-            .map(|header| rule(&format!("waiting_{header}"), header) + "\n")
-            .collect()
+        let rule = |family| rule(&format!("waiting_{}", header(family)), header(family)) + "\n";
+        let families = Family::BOTH.into_iter().filter(|&own| self.layout.ignored != Some(own));
+        when(is_needed, families.map(rule).collect())
     }
 
     fn behind_the_first(&self) -> String {
@@ -191,7 +190,7 @@ impl Ruleset {
         let unmark = self.set("meta", 0);
         let from = |exit: &Exit, by: String| format!("{by} goto from_{}", exit.mark);
         let by_number = self.for_each(|exit| from(exit, self.is_by("iif", exit)));
-        let by_name = self.for_each(|exit| from(exit, format!("iifname \"{}\"", exit.interface)));
+        let by_name = self.for_each(|exit| from(exit, is_named("iif", exit)));
         let only_by_link = if is_unattended { "jump only_by_link" } else { "" };
         let restore = self.for_each(|&Exit { mark, .. }| {
             format!("{} {} accept", self.is("ct", "==", mark), self.set("meta", mark))
@@ -225,7 +224,7 @@ impl Ruleset {
     fn reverse_path(&self) -> String {
         let (unmark, outside) = (self.set("meta", 0), self.outside());
         let mark = self.for_each(|exit| {
-            let by = format!("iifname \"{}\"", exit.interface);
+            let by = is_named("iif", exit);
             let routes = self.layout.site.routes.iter();
             let routes = routes.filter(|(_, route)| route.link == Some(exit.link));
             let routed = among(Family::V6, "saddr", routes.map(|(to, _)| to));
@@ -296,19 +295,16 @@ impl Ruleset {
     }
 
     fn leaving(&self) -> String {
-        let by = |exit: &Exit| format!("oifname \"{}\"", exit.interface);
-        let restore = self.for_each(|exit| {
-            format!("iifname \"{}\" {}", exit.interface, self.set("ct", exit.mark))
-        });
+        let by = |exit: &Exit| is_named("oif", exit);
+        let restore =
+            self.for_each(|exit| is_named("iif", exit) + " " + &self.set("ct", exit.mark));
         let limit =
             self.for_each(|exit| hold_to_quota(exit, &format!("{} {NOT_TO_BE_WRAPPED}", by(exit))));
         let known = self.for_each(|exit| {
             let (by, is_its) = (self.is_by("oif", exit), self.is("ct", "==", exit.mark));
             let [sent, _] = counters::of_packets(exit.mark);
-            format!(
-                "{by} {is_its} {} {NOT_TO_BE_WRAPPED} counter name {sent} accept",
-                is_short(exit)
-            )
+            let is_short = is_short(exit);
+            format!("{by} {is_its} {is_short} {NOT_TO_BE_WRAPPED} counter name {sent} accept")
         });
         let leave = self.for_each(|exit| format!("{} goto leave_{}", by(exit), exit.mark));
         let is_unmarked = self.is("ct", "==", 0);

@@ -155,8 +155,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         answers.remark("Without root and Linux 6.6, nothing is offloaded, and a packet keeps its flow for 255 hops, which flatters many flows.");
     }
     if arguments.io.contains(&Io::Xdp) {
-        answers
-            .remark("xdp's loop has one more veth, which lowers its rate. Its ratio is to linux-long, which has the same.");
+        answers.remark("xdp's loop has one more veth, which lowers its rate. Its ratio is to linux-long, which has the same.");
     }
     let chart =
         Chart { heading: "Forwarding", y_label: "million packets a second", columns: &["mpps"] };

@@ -61,12 +61,8 @@ impl Arguments {
 
 pub fn list(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let listing = arguments.forwarder.client()?.flows(&Request::Flows(arguments.filter()))?;
-    let summary = match listing.flows.len() as u64 {
-        shown if shown < listing.matched => {
-            format!("{shown} of {}", count(listing.matched, "flow"))
-        }
-        shown => count(shown, "flow"),
-    };
+    let (shown, all) = (listing.flows.len() as u64, count(listing.matched, "flow"));
+    let summary = if shown < listing.matched { format!("{shown} of {all}") } else { all };
     show(&listing, &summary, arguments.json, out)
 }
 
@@ -86,12 +82,8 @@ pub fn send_back(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     show(&listing, &summary, arguments.json, out)
 }
 
-fn show(
-    Listing { matched, flows }: &Listing,
-    summary: &str,
-    is_json: bool,
-    out: &mut impl Write,
-) -> Result<()> {
+fn show(listing: &Listing, summary: &str, is_json: bool, out: &mut impl Write) -> Result<()> {
+    let Listing { matched, flows } = listing;
     let mut out = BufWriter::with_capacity(1 << 16, out);
     if is_json {
         // A line for each, so that grep and a pager can cope with a million.

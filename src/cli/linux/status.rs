@@ -57,12 +57,11 @@ fn print_forwarder(status: &Status, out: &mut impl Write) -> Result<()> {
     for route in &status.routes {
         let share = percent(route.measured_overflow);
         let flows = count(route.offered_flows, "flow");
-        let (name, link) =
-            (super::route_name(&route.to, route.rule), route.default_links.join(" and "));
+        let name = super::route_name(&route.to, route.rule);
+        let link = route.default_links.join(" and ");
         write!(out, "overflow {share} of {flows} {name} found {link} full, in {period}")?;
-        let predicted =
-            route.predicted_overflow.map(|share| format!("; {} predicted", percent(share)));
-        writeln!(out, "{}", predicted.unwrap_or_default())?;
+        let predicted = route.predicted_overflow.map(percent);
+        writeln!(out, "{}", predicted.map_or(String::new(), |own| format!("; {own} predicted")))?;
     }
     if let Some(error) = &status.state_error {
         writeln!(out, "state    cannot be written: {error}")?;

@@ -55,17 +55,16 @@ impl Delivery {
 }
 
 fn ramp(time: f64) -> f64 {
-    let between = RAMP.array_windows().find(|[_, (end, _)]| time < *end);
-    between.map_or(RAMP[RAMP.len() - 1].1, |[(start, from), (end, to)]| {
-        from + (to - from) * (time - start) / (end - start)
-    })
+    match RAMP.array_windows().find(|[_, (end, _)]| time < *end) {
+        Some([(start, from), (end, to)]) => from + (to - from) * (time - start) / (end - start),
+        None => RAMP[RAMP.len() - 1].1,
+    }
 }
 
 /// Flows of half to one and a half times the mean rate, in both families; a third are TCP.
 pub(super) fn schedule() -> Vec<PlannedFlow> {
-    let starts = std::iter::successors(Some(0.0), |&time| {
-        Some(time + FLOW_SECONDS * MEAN_MBITS / ramp(time))
-    });
+    let next = |&time: &f64| Some(time + FLOW_SECONDS * MEAN_MBITS / ramp(time));
+    let starts = std::iter::successors(Some(0.0), next);
     let flow = |(number, start): (usize, f64)| {
         // Multiples of the golden ratio spread evenly, with no need for chance.
         let mbits = MEAN_MBITS * (0.5 + (number as f64 * std::f64::consts::GOLDEN_RATIO).fract());

@@ -1,5 +1,6 @@
 //! Chooses a back end.
 
+use itertools::Itertools;
 use sapor_core::config::{self, Config, Forwarder, Io, Problem};
 
 use crate::host::{Host, Interface, ethtool, firewall, system};
@@ -97,10 +98,10 @@ pub(super) fn settle(file: &Config, host: &Host) -> Result<Config, config::Error
 pub(super) fn firewall(config: &Config) -> Option<Problem> {
     let ports: Vec<&str> = config.interfaces().into_iter().map(|(name, _)| name).collect();
     let cause = match config.forwarder().is_auto.then(|| firewall::find(&ports))? {
-        Ok(chain) => format!(
-            "this host has a firewall ({}), and only the kernel back end keeps to it",
-            chain?
-        ),
+        Ok(None) => return None,
+        Ok(Some(chain)) => {
+            format!("this host has a firewall ({chain}), and only the kernel back end keeps to it")
+        }
         Err(error) => format!("cannot tell whether this host has a firewall: {error}"),
     };
     let hint = "turn the kernel's forwarding on (sysctl -w net.ipv4.ip_forward=1) and mend anything else that is reported; \
@@ -115,9 +116,8 @@ pub(super) fn choose(config: &Config, ports: &[Interface]) -> Result<Choice, Pro
         choice.io = Io::Packet;
         choice.why = "it works on any Ethernet, keeps to its qdisc, and resets no card".to_owned();
     } else if config.forwarder().is_auto {
-        choice.why =
-            "the kernel's forwarding is on, and it keeps to the host's firewall and routes"
-                .to_owned();
+        let why = "the kernel's forwarding is on, and it keeps to the host's firewall and routes";
+        choice.why = why.to_owned();
     } else if io == Io::Xdp {
         if let Some((cause, remedy)) = obstacle_to_xdp(ports, workers) {
             let hint = format!("{remedy}, or set io = \"packet\"");
@@ -157,21 +157,12 @@ pub(super) fn warnings(config: &Config, host: &Host, ports: &[&Interface]) -> Ve
 pub(super) fn doubling(config: &Config, ports: &[Interface]) -> Option<Problem> {
     let mut of_ports = config.interfaces();
     of_ports.retain(|(name, _)| ports.iter().any(|port| port.name == *name));
-    let mut first = None;
-    let mut settings = Vec::new();
-    for (name, at) in of_ports {
-        for setting in system::forwarding_settings(name) {
-            first.get_or_insert((name, at.clone()));
-            let setting = system::sysctl_name(&setting) + "=0";
-            if !settings.contains(&setting) {
-                settings.push(setting);
-            }
-        }
-    }
-    let (name, at) = first?;
+    of_ports.retain(|(name, _)| !system::forwarding_settings(name).is_empty());
+    let (name, at) = of_ports.first().cloned()?;
+    let settings = of_ports.iter().flat_map(|(name, _)| system::forwarding_settings(name));
     let cause =
         format!("kernel forwarding is on for {name}, so its packets would be forwarded twice");
-    let settings = settings.join(" ");
+    let settings = settings.map(|own| system::sysctl_name(&own) + "=0").unique().join(" ");
     let hint = format!(
         "turn it off: sysctl -w {settings}; or, on a router with NAT or a firewall, set io = \"kernel\""
     );

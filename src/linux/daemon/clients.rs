@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::task::{AbortHandle, JoinHandle};
+use tokio::task::{JoinHandle, JoinSet};
 
 /// How long a client may take to send its request, and to take each part of the answer.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
@@ -79,13 +79,8 @@ pub(super) async fn send(client: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -
 pub(super) async fn on_report_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T> {
-    struct Cancel(AbortHandle);
-    impl Drop for Cancel {
-        fn drop(&mut self) {
-            self.0.abort();
-        }
-    }
-    let task = tokio::task::spawn_blocking(work);
-    let _cancel = Cancel(task.abort_handle());
-    Ok(task.await?)
+    // A set cancels its tasks when it is dropped.
+    let mut tasks = JoinSet::new();
+    tasks.spawn_blocking(work);
+    Ok(tasks.join_next().await.context("the work was never begun")??)
 }

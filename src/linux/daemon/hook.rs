@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use ahash::HashMap;
 use crossbeam::channel::{Receiver, Sender, bounded};
+use itertools::Itertools;
 use rustix::process::{Pid, Signal, kill_process_group};
 use sapor_core::controller::{Controller, HookState, SavedLink};
 use sapor_core::engine::LinkState;
@@ -65,8 +66,8 @@ impl Hook {
         let is_up = state == LinkState::Up.into_str();
         self.told.get(link).map_or(is_up, |(told, run)| {
             // What it did to the network went with the boot.
-            let has_heard =
-                told.heard_in.as_ref().is_some_and(|boot| is_up || *boot == *system::BOOT);
+            let stands = |boot: &String| is_up || *boot == *system::BOOT;
+            let has_heard = told.heard_in.as_ref().is_some_and(stands);
             (&*told.state, &*told.cause) == (state, cause) && (has_heard || run.is_some())
         })
     }
@@ -89,22 +90,17 @@ impl Hook {
             let before = self.told.insert(link.name.clone(), (told, Some(has_ended.clone())));
             let before = before.as_ref().map_or(LinkState::Up.into_str(), |(told, _)| &told.state);
             let addresses = host.named(&link.interface).into_iter().flat_map(|own| &own.addresses);
-            let addresses: Vec<String> =
-                addresses.filter(|one| one.global).map(|one| one.own.to_string()).collect();
+            let addresses = addresses.filter(|one| one.global).map(|one| one.own).join(" ");
             let mut command = Command::new(program);
-            command
-                .args(arguments)
-                .stdin(Stdio::null())
-                .process_group(0)
-                .env_remove("NOTIFY_SOCKET")
-                .envs([
-                    ("SAPOR_LINK", &*link.name),
-                    ("SAPOR_INTERFACE", &link.interface),
-                    ("SAPOR_STATE", state),
-                    ("SAPOR_PREVIOUS_STATE", before),
-                    ("SAPOR_CAUSE", cause),
-                    ("SAPOR_ADDRESSES", &addresses.join(" ")),
-                ]);
+            command.args(arguments).stdin(Stdio::null()).process_group(0);
+            command.env_remove("NOTIFY_SOCKET").envs([
+                ("SAPOR_LINK", &*link.name),
+                ("SAPOR_INTERFACE", &link.interface),
+                ("SAPOR_STATE", state),
+                ("SAPOR_PREVIOUS_STATE", before),
+                ("SAPOR_CAUSE", cause),
+                ("SAPOR_ADDRESSES", &addresses),
+            ]);
             runs.push(Run { link: link.name.clone(), has_ended, command });
         }
         runs
@@ -123,9 +119,8 @@ impl Hook {
     fn offer(&mut self, run: Run) -> io::Result<()> {
         if self.runs.is_none() {
             let (sender, receiver) = bounded(MAX_WAITING);
-            std::thread::Builder::new()
-                .name("on_change".to_owned())
-                .spawn(move || serve(&receiver))?;
+            let thread = std::thread::Builder::new().name("on_change".to_owned());
+            thread.spawn(move || serve(&receiver))?;
             self.runs = Some(sender);
         }
         let sent = self.runs.as_ref().and_then(|runs| runs.try_send(run).ok());
@@ -156,15 +151,14 @@ fn serve(runs: &Receiver<Run>) {
 }
 
 fn goes_on(child: &mut Child, age: Duration) -> bool {
-    match child.try_wait() {
+    let outcome = child.try_wait();
+    match outcome {
         Ok(None) if age >= LIMIT => _ = kill_process_group(Pid::from_child(child), Signal::KILL),
-        Ok(None) => {}
         Ok(Some(status)) if !status.success() => {
             let late = if age >= LIMIT { ", as it took over a minute" } else { "" };
             tracing::warn!("on_change has failed{late}: {status}");
-            return false;
         }
-        _ => return false,
+        _ => {}
     }
-    true
+    matches!(outcome, Ok(None))
 }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use itertools::Itertools;
 use sapor_core::config::{Problem, Span, closest};
 
 use crate::host::{Host, Interface};
@@ -24,8 +25,7 @@ pub(super) fn named<'a>(host: &'a Host, name: &str, at: Span) -> Result<&'a Inte
 pub(super) fn instead_of(host: &Host, name: &str) -> String {
     let others = host.interfaces.iter();
     let others = others.filter(|other| other.mac.is_some() || !other.addresses.is_empty());
-    let names: Vec<&str> =
-        others.map(|interface| interface.name.as_str()).filter(|&name| name != "lo").collect();
+    let names: Vec<&str> = others.map(|own| &*own.name).filter(|&name| name != "lo").collect();
     let listed = match &names[..names.len().min(12)] {
         [] => "no Ethernet interface; is it the right one?".to_owned(),
         some => some.join(", "),
@@ -48,10 +48,9 @@ pub(super) fn next_hop(host: &Host, port: &Interface, via: IpAddr, at: &Span) ->
         return None;
     }
     let subnets = addresses.iter().filter(|one| one.global && one.own.is_ipv4() == via.is_ipv4());
-    let subnets: Vec<String> = subnets.map(|address| address.subnet.to_string()).collect();
-    let hint = match &subnets[..] {
-        [] => format!("{name} has no address of that family; give it one with `ip address add`"),
-        _ => format!("{name} is on {}", subnets.join(" and ")),
+    let hint = match &*subnets.map(|address| address.subnet).join(" and ") {
+        "" => format!("{name} has no address of that family; give it one with `ip address add`"),
+        subnets => format!("{name} is on {subnets}"),
     };
     Some(Problem::new(at, format!("the next hop {via} is not on a subnet of {name}"), hint))
 }

@@ -24,13 +24,13 @@ pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>, is_
     };
     let cause = cause.map_or("", Into::into);
     let news = match state {
-        LinkState::Up => "is up, and takes new flows".to_owned(),
-        LinkState::Draining => "is draining: its flows stay, and new ones go elsewhere".to_owned(),
-        LinkState::Spent => {
-            "has spent its quota, and takes new flows only as a last resort".to_owned()
+        LinkState::Up => "is up, and takes new flows",
+        LinkState::Draining => "is draining: its flows stay, and new ones go elsewhere",
+        LinkState::Spent => "has spent its quota, and takes new flows only as a last resort",
+        LinkState::Failing => {
+            &format!("is failing ({cause}), and stays in use for want of another")
         }
-        LinkState::Failing => format!("is failing ({cause}), and stays in use for want of another"),
-        LinkState::Down => format!("is down ({cause}); {fate}"),
+        LinkState::Down => &format!("is down ({cause}); {fate}"),
     };
     if matches!(state, LinkState::Up | LinkState::Draining) {
         tracing::info!(link, state = state.into_str(), "link {link} {news}");
@@ -47,18 +47,6 @@ pub(super) fn failed_family(link: &str, family: Option<Family>) {
         ),
         None => tracing::info!(link, "link {link} carries both families again"),
     }
-}
-
-pub(super) fn blocked_probe(link: &str) {
-    tracing::warn!(
-        "this host kept a probe of link {link} from leaving, by its firewall or because conntrack's table is full; only the first counts against the link"
-    );
-}
-
-pub(super) fn silent_next_hop(link: &str) {
-    tracing::info!(
-        "the next hop of link {link} has answered no probe, so until it does, only its answers to ARP or neighbour discovery count"
-    );
 }
 
 /// Warns of a full flow table, at most once a minute.

@@ -74,22 +74,22 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     privileges::reduce(config, &plan.choice, file, &paths.store)
         .context("cannot give up capabilities")?;
     let path = config.forwarder().control.clone();
-    let daemon = Daemon::start(plan, watch, Some(paths))?;
+    let supervisor = &Supervisor::start(plan, watch, Some(paths))?;
     let reloads = async {
         while hangup.recv().await.is_some() {
             // The outcome is logged.
-            let _ = reload::from_file(&daemon.0, file, false).await;
+            let _ = reload::from_file(supervisor, file, false).await;
         }
     };
-    let outcome = async {
+    let serving = async {
         let server = control::Server::bind(&path)?;
         tracing::info!(control = %path.display(), "forwarding");
         // Without systemd there is no one to tell.
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         tokio::select! {
-            failure = events::run(&daemon.0) => return failure,
-            () = server.serve(&daemon.0, file) => {}
-            () = metrics::serve(exporter, &daemon.0) => {}
+            failure = events::run(supervisor) => return failure,
+            () = server.serve(supervisor, file) => {}
+            () = metrics::serve(exporter, supervisor) => {}
             () = reloads => {}
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
@@ -97,8 +97,8 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
         tracing::info!("stopping");
         Ok(())
     };
-    let outcome = outcome.await;
-    daemon.0.lock().stop();
+    let outcome = serving.await;
+    supervisor.lock().stop();
     outcome
 }
 
@@ -117,11 +117,8 @@ impl Daemon {
     /// Starts forwarding inside another program: without a control socket or a file, and handling no signal.
     pub fn embedded(config: &Config) -> Result<Self> {
         let watch = watch()?;
-        Self::start(check(config, &watch.host, false)?, watch, None)
-    }
-
-    fn start(plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
-        Ok(Self(Arc::new(Mutex::new(Supervisor::start(plan, watch, paths)?))))
+        let plan = check(config, &watch.host, false)?;
+        Ok(Self(Supervisor::start(plan, watch, None)?))
     }
 
     /// The figures now. This reads the whole flow table, without holding anything up.

@@ -19,7 +19,7 @@ const CATCHING_UP: Duration = Duration::from_secs(3);
 
 /// Waits until the kernel enforces what a command has changed, unless that takes long.
 pub(super) async fn catch_up(supervisor: &Mutex<Supervisor>) {
-    let pending = supervisor.lock().catch_up();
+    let pending = supervisor.lock().plane.catch_up();
     // A failure is logged, and the attempts go on.
     let _ = timeout(CATCHING_UP, pending).await;
 }
@@ -50,12 +50,7 @@ pub(super) async fn from_file(
         Ok((file, _)) if !dry_run => rehearse(supervisor, file).await,
         loaded => loaded.map(|(file, _)| file),
     };
-    let (changes, warnings) = supervisor.lock().reload(loaded, dry_run)?;
-    if !dry_run {
-        let listed: String = changes.iter().map(|change| format!("\n  {change}")).collect();
-        tracing::info!(changes = changes.len(), "reloaded {}{listed}", file.display());
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    }
+    let reloaded = supervisor.lock().reload(file, loaded, dry_run)?;
     catch_up(supervisor).await;
-    Ok(Reloaded { file: file.display().to_string(), applied: !dry_run, changes, warnings })
+    Ok(reloaded)
 }

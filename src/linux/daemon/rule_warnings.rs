@@ -11,40 +11,32 @@ use crate::host::Host;
 pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
     let hidden = Classifier::new(config).hidden_rules();
     let ports = config.interfaces();
+    let is_link = |name: &str| config.links_in_use().iter().any(|(_, own)| own.interface == name);
     let is_entry = |pattern: &String| match config.forwarder().io {
         // What comes by a link is never placed.
         Io::Kernel => {
-            let is_link =
-                |name: &str| config.links_in_use().iter().any(|(_, own)| own.interface == name);
-            let names = host.interfaces.iter().map(|own| &*own.name);
-            names.filter(|name| !is_link(name)).any(|name| covers(pattern, name))
-                || config.forwarder().lists(pattern)
+            let mut others = host.interfaces.iter().filter(|own| !is_link(&own.name));
+            others.any(|own| covers(pattern, &own.name)) || config.forwarder().lists(pattern)
         }
         _ => ports.iter().any(|(name, _)| covers(pattern, name)),
     };
-    let is_connected = |to: &IpNet| {
-        ports
-            .iter()
-            .filter_map(|(name, _)| host.named(name))
-            .flat_map(|port| &port.addresses)
-            .any(|one| one.subnet.contains(to))
-    };
+    let present = ports.iter().filter_map(|(name, _)| host.named(name));
+    let addresses = present.flat_map(|port| &port.addresses);
+    let is_connected = |to: &IpNet| addresses.clone().any(|one| one.subnet.contains(to));
     let mut warnings = Vec::new();
     for (number, (_, rule)) in (1..).zip(config.rules()) {
         let Some(own) = &rule.conditions else { continue };
         let has_family = |to: &&IpNet| {
-            own.from.is_empty()
-                || own.from.iter().any(|from| from.addr().is_ipv4() == to.addr().is_ipv4())
+            let is_alike = |from: &IpNet| from.addr().is_ipv4() == to.addr().is_ipv4();
+            own.from.is_empty() || own.from.iter().any(is_alike)
         };
         let has_ports = |protocol: &u8| protocol::WITH_PORTS.contains(protocol);
+        let may_have_ports = own.protocols.is_empty() || own.protocols.iter().any(has_ports);
         let cause = if !own.interfaces.is_empty() && !own.interfaces.iter().any(is_entry) {
             "no flow is forwarded from its `interface`"
         } else if !rule.to.iter().any(|to| has_family(&to)) {
             "its `from` and its `to` are of different families"
-        } else if !own.ports.is_empty()
-            && !own.protocols.is_empty()
-            && !own.protocols.iter().any(has_ports)
-        {
+        } else if !own.ports.is_empty() && !may_have_ports {
             "its `protocol` has no ports"
         } else if rule.to.iter().all(is_connected) {
             "its `to` is on a connected subnet"

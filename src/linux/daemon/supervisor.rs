@@ -2,11 +2,13 @@
 //! carries out the actions that come back. It decides nothing.
 
 use std::cell::RefCell;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, bail};
-use sapor_core::config::{Change, Config, Io, LinkId, Method, ReloadPlan};
+use parking_lot::Mutex;
+use sapor_core::config::{Config, Io, Link, LinkId, Method, ReloadPlan};
 use sapor_core::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
 use sapor_core::engine::{FlowInfo, Worker};
 use sapor_core::wire::{Family, Flow};
@@ -20,8 +22,8 @@ use super::hook::Hook;
 use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
 use super::prober::Prober;
-use super::report::{Explanation, Question, Reporter, Status};
-use super::state::{Paths, Saver};
+use super::report::{Explanation, Question, Reloaded, Reporter, Status};
+use super::state::{Paths, Restorer, Saver};
 use super::threads::Threads;
 use super::userspace::Userspace;
 use crate::host::{Watch, system};
@@ -29,7 +31,7 @@ use crate::host::{Watch, system};
 pub(super) struct Supervisor {
     controller: Controller,
     clock: Clock,
-    plane: Box<dyn DataPlane>,
+    pub plane: Box<dyn DataPlane>,
     /// It is readable when [`Supervisor::on_netlink`] has work.
     pub watch: Watch,
     /// It is readable when [`Supervisor::on_answer`] has work.
@@ -50,7 +52,7 @@ pub(super) struct Supervisor {
 
 impl Supervisor {
     /// Without `paths`, nothing is restored or saved.
-    pub fn start(plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Self> {
+    pub fn start(plan: Plan, watch: Watch, paths: Option<Paths>) -> Result<Arc<Mutex<Self>>> {
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let config = Arc::new(plan.config.clone());
         let clock = Clock::start();
@@ -67,7 +69,8 @@ impl Supervisor {
         let open = || Userspace::open(&mut controller, &plan, &watch, &mut workers, threads());
         let userspace = (!is_gateway).then(open).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
-        let restore = |paths| Saver::open(paths, &config, &mut workers[0], clock, seed()?[0]);
+        let restorer = Restorer { config: &config, engine: &mut workers[0], clock };
+        let restore = |paths| Saver::open(paths, restorer, seed()?[0]);
         let (saver, saved) = paths.map(restore).transpose()?.unzip();
         saved.iter().for_each(|links| controller.restore(links.clone()));
         let saved = saved.unwrap_or_default();
@@ -103,7 +106,7 @@ impl Supervisor {
         supervisor.save();
         supervisor.hook.has_begun = true;
         supervisor.tell_hook();
-        Ok(supervisor)
+        Ok(Arc::new(Mutex::new(supervisor)))
     }
 
     /// Counts what the links have carried since an earlier process last saved its state.
@@ -113,10 +116,8 @@ impl Supervisor {
                 && let Some((then, now)) = odometer.as_ref().zip(self.plane.odometer(link))
                 && then.name == now.name
             {
-                self.handle(Event::Uncounted {
-                    link,
-                    bytes: now.bytes.saturating_sub(then.bytes),
-                })?;
+                let bytes = now.bytes.saturating_sub(then.bytes);
+                self.handle(Event::Uncounted { link, bytes })?;
             }
         }
         Ok(())
@@ -127,7 +128,7 @@ impl Supervisor {
         self.plane.stop(&self.watch);
         let links = self.saved_links();
         if let Some(saver) = self.saver.take() {
-            saver.finish(&self.controller, links, self.clock.now());
+            saver.finish(&self.controller, links);
         }
     }
 
@@ -144,7 +145,7 @@ impl Supervisor {
     fn save(&mut self) {
         let links = self.saved_links();
         if let Some(saver) = &mut self.saver {
-            saver.save(&self.controller, links, self.clock.now());
+            saver.save(&self.controller, links, false);
         }
     }
 
@@ -168,22 +169,14 @@ impl Supervisor {
             state_error: self.saver.as_ref().and_then(Saver::error),
             ..self.plane.figures()
         };
-        Reporter {
-            controller: &self.controller,
-            observer: &self.observer,
-            clock: self.clock,
-            of_plane,
-        }
+        let Self { controller, observer, .. } = self;
+        Reporter { controller, observer, clock: self.clock, of_plane }
     }
 
     pub fn explain(&self, question: &Question) -> Result<Explanation> {
         let bypass = |flow: &Flow, entry, is_ruled| self.plane.bypass(flow, entry, is_ruled);
-        self.reporter().explain(
-            question,
-            &mut self.explainer.borrow_mut(),
-            bypass,
-            &self.watch.host,
-        )
+        let engine = &mut self.explainer.borrow_mut();
+        self.reporter().explain(question, engine, bypass, &self.watch.host)
     }
 
     /// When [`Supervisor::on_timeout`] has work.
@@ -247,12 +240,8 @@ impl Supervisor {
 
     /// Begins the part of a reload that may take long.
     pub fn rehearse(&mut self, file: &Config) -> Result<Option<Pending>> {
-        let (plan, _) = self.prepare_reload(file, true)?;
+        let (plan, _) = self.prepare(file, true)?;
         self.plane.rehearse(&plan.config, &self.watch.host)
-    }
-
-    pub fn catch_up(&mut self) -> Pending {
-        self.plane.catch_up()
     }
 
     /// Passes on the operator's word.
@@ -272,12 +261,8 @@ impl Supervisor {
 
     /// Changes over to a file that has been read, unless this is a dry run, and gives what differs and what is newly
     /// worth a warning.
-    pub fn reload(
-        &mut self,
-        file: Result<Config>,
-        dry_run: bool,
-    ) -> Result<(Vec<Change>, Vec<String>)> {
-        let (plan, warnings) = match file.and_then(|file| self.prepare_reload(&file, dry_run)) {
+    pub fn reload(&mut self, path: &Path, file: Result<Config>, dry_run: bool) -> Result<Reloaded> {
+        let (plan, warnings) = match file.and_then(|file| self.prepare(&file, dry_run)) {
             Err(error) if !dry_run => {
                 self.refused_reloads += 1;
                 tracing::error!("not reloaded, and nothing has changed: {error:#}");
@@ -291,16 +276,15 @@ impl Supervisor {
             let outcome =
                 self.change_over(plan).context("cannot change over to the new configuration");
             self.stop_on_error(outcome)?;
+            let listed: String = changes.iter().map(|change| format!("\n  {change}")).collect();
+            tracing::info!(changes = changes.len(), "reloaded {}{listed}", path.display());
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         }
-        Ok((changes, warnings))
+        Ok(Reloaded { file: path.display().to_string(), applied: !dry_run, changes, warnings })
     }
 
     /// Does the part of a reload that can fail without harm.
-    fn prepare_reload(
-        &mut self,
-        file: &Config,
-        dry_run: bool,
-    ) -> Result<(ReloadPlan, Vec<String>)> {
+    fn prepare(&mut self, file: &Config, dry_run: bool) -> Result<(ReloadPlan, Vec<String>)> {
         let outcome = self.on_netlink();
         self.stop_on_error(outcome)?;
         let plan = self.controller.plan_reload(file)?;
@@ -343,16 +327,15 @@ impl Supervisor {
     }
 
     fn uplinks(&self, config: &Config) -> Vec<Uplink> {
-        let mut uplinks = self.plane.uplinks(config, &self.watch.host);
+        let Watch { host, neighbours, .. } = &self.watch;
+        let mut uplinks = self.plane.uplinks(config, host);
         for uplink in &mut uplinks {
-            let interface = uplink.interface.and_then(|index| self.watch.host.numbered(index));
+            let interface = uplink.interface.and_then(|index| host.numbered(index));
+            let is_known = |index, hop| neighbours.0.contains_key(&(index, hop));
             uplink.is_resolved = Family::BOTH.map(|family| {
+                let Some(interface) = interface else { return false };
                 let hop = uplink.hop_of(family).or(uplink.hops.first().copied());
-                interface.is_some_and(|interface| {
-                    let is_known =
-                        |hop| self.watch.neighbours.0.contains_key(&(interface.index, hop));
-                    interface.mac.is_none() || hop.is_some_and(is_known)
-                })
+                interface.mac.is_none() || hop.is_some_and(|hop| is_known(interface.index, hop))
             });
         }
         uplinks
@@ -389,10 +372,13 @@ impl Supervisor {
                     log::link_state(name(link), state, cause, self.is_gateway());
                     self.tell_hook();
                 }
-                Action::AnnounceSilentNextHop(link) => log::silent_next_hop(name(link)),
+                Action::AnnounceSilentNextHop(link) => tracing::info!(
+                    "the next hop of link {} has answered no probe, so until it does, only its answers to ARP or neighbour discovery count",
+                    name(link)
+                ),
                 Action::StopOffloading(link) => self.plane.stop_offloading(link),
                 Action::EndConnections { link, family } => {
-                    self.plane.end_connections(link, family)?;
+                    self.plane.end_connections(link, family)?
                 }
                 Action::SaveState => self.save(),
             }
@@ -402,7 +388,8 @@ impl Supervisor {
 
     fn send_probe(&mut self, request: ProbeRequest) -> Result<()> {
         let uplink = &self.controller.link(request.link).uplink;
-        let Some(probe) = &self.controller.config().link(request.link).probe else { return Ok(()) };
+        let Link { name, probe, .. } = self.controller.config().link(request.link);
+        let Some(probe) = probe else { return Ok(()) };
         let Err(error) = self.prober.send(&request, &probe.method, uplink, &self.watch.host) else {
             return Ok(());
         };
@@ -411,7 +398,9 @@ impl Supervisor {
             return Ok(());
         }
         if !std::mem::replace(&mut self.has_blocked_probes, true) {
-            log::blocked_probe(&self.controller.config().link(request.link).name);
+            tracing::warn!(
+                "this host kept a probe of link {name} from leaving, by its firewall or because conntrack's table is full; only the first counts against the link"
+            );
         }
         if system::is_conntrack_full() { self.handle(Event::ProbeBlocked(request)) } else { Ok(()) }
     }

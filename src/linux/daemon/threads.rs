@@ -1,5 +1,6 @@
 //! A data plane's threads: how they are woken, stopped, and missed.
 
+use std::fmt::Display;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -40,15 +41,15 @@ impl Threads {
         Self { clock, supervisor, flags: Arc::default(), threads: Vec::new() }
     }
 
-    pub fn spawn(
+    pub fn spawn<E: Display>(
         &mut self,
-        name: String,
-        work: impl FnOnce(&ThreadHandle) -> io::Result<()> + Send + 'static,
+        name: &str,
+        work: impl FnOnce(&ThreadHandle) -> Result<(), E> + Send + 'static,
     ) -> io::Result<()> {
         let wakeup = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let (supervisor, flags) = (self.supervisor.clone(), self.flags.clone());
-        let handle =
-            ThreadHandle { clock: self.clock, supervisor, flags, wakeup: wakeup.try_clone()? };
+        let (clock, supervisor, flags) = (self.clock, self.supervisor.clone(), self.flags.clone());
+        let handle = ThreadHandle { clock, supervisor, flags, wakeup: wakeup.try_clone()? };
+        let name = name.to_owned();
         let thread = std::thread::Builder::new().name(name.clone()).spawn(move || {
             if let Err(error) = work(&handle) {
                 tracing::error!("{name} failed: {error}");

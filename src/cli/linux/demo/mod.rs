@@ -49,25 +49,21 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let workload = arguments.workload.as_deref().and_then(Workload::named);
     let workload = workload.map(|whole| whole.part(arguments.minutes.as_ref())).transpose()?;
     let rule = rule.as_deref().unwrap_or(if workload.is_some() { "sustained" } else { "paper" });
-    let (config, introduction) = match workload.as_ref().zip(arguments.workload.as_ref()) {
-        Some((workload, name)) => (
-            format!("forwarder.io = {io:?}\nbudget.rule = {rule:?}\n{}", workload.config()),
-            format!(
-                "The workload {name}: {} s of {},\n\
-                 through sapor and shaped links, in private\n\
-                 network namespaces. Rates are in Mbit/s.\n",
-                workload.length.as_secs(),
-                if workload.direction == Direction::Upload { "uploads" } else { "downloads" },
-            ),
-        ),
-        None => {
-            let config = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}"));
-            (
-                config.replace("[budget]", &format!("[budget]\nrule = {rule:?}")),
-                INTRODUCTION.to_owned(),
-            )
-        }
-    };
+    let (config, introduction);
+    if let Some((workload, name)) = workload.as_ref().zip(arguments.workload.as_ref()) {
+        config = format!("forwarder.io = {io:?}\nbudget.rule = {rule:?}\n{}", workload.config());
+        let seconds = workload.length.as_secs();
+        let flows = if workload.direction == Direction::Upload { "uploads" } else { "downloads" };
+        introduction = format!(
+            "The workload {name}: {seconds} s of {flows},\n\
+             through sapor and shaped links, in private\n\
+             network namespaces. Rates are in Mbit/s.\n"
+        );
+    } else {
+        let with_io = CONFIG.replace("io = \"auto\"", &format!("io = {io:?}"));
+        config = with_io.replace("[budget]", &format!("[budget]\nrule = {rule:?}"));
+        introduction = INTRODUCTION.to_owned();
+    }
     let watcher = live::watcher(&introduction, json, out);
     let summary = demo::run(&config.parse()?, io, workload.as_ref(), seed, watcher)?;
     if json {
@@ -106,11 +102,8 @@ fn print_delivery(delivery: &Delivery, started: usize, out: &mut impl Write) -> 
     let flows = tcp_flows + udp_flows;
     writeln!(out, "flows            {flows} of {started} ({tcp_flows} TCP, {udp_flows} UDP)")?;
     writeln!(out, "UDP packets      {udp_packets_received} of {udp_packets_sent}")?;
-    writeln!(
-        out,
-        "TCP bytes        {} of {}",
-        delivery.tcp_bytes_received, delivery.tcp_bytes_sent
-    )?;
+    let Delivery { tcp_bytes_received, tcp_bytes_sent, .. } = delivery;
+    writeln!(out, "TCP bytes        {tcp_bytes_received} of {tcp_bytes_sent}")?;
     writeln!(out, "moved flows      {}", delivery.moved_flows)?;
     writeln!(out, "reordered flows  {}", delivery.reordered_flows)
 }

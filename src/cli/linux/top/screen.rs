@@ -149,7 +149,7 @@ impl Screen {
             Some("│ is the target".dim()),
             Some("q quits".dim()),
         ];
-        wrapped("sapor", parts.into_iter().flatten(), width).swap_remove(0)
+        wrapped("sapor", parts.into_iter().flatten().collect(), width).swap_remove(0)
     }
 
     fn link<'a>(&'a self, link: &'a LinkReport, width: usize) -> Vec<Row<'a>> {
@@ -158,7 +158,7 @@ impl Screen {
             "up" if link.tokens > 0 => Color::Green,
             _ => Color::Yellow,
         };
-        let summary = words::summary(link).into_iter().map(|part| part.fg(colour));
+        let summary = words::summary(link).into_iter().map(|part| part.fg(colour)).collect();
         let text = wrapped(&link.name, summary, width).into_iter().map(Row::Text);
         let bars = Load::of(link).map(|load| Row::Bar(load, colour));
         text.chain(bars).chain([Row::History(&self.history[&link.name])]).collect()
@@ -189,11 +189,7 @@ impl Screen {
 }
 
 /// A title and its parts, on as many lines as it takes to keep each part whole.
-fn wrapped<'a>(
-    title: &'a str,
-    parts: impl Iterator<Item = Span<'a>>,
-    width: usize,
-) -> Vec<Line<'a>> {
+fn wrapped<'a>(title: &'a str, parts: Vec<Span<'a>>, width: usize) -> Vec<Line<'a>> {
     let mut lines = Vec::new();
     let mut line = Line::from(title.bold());
     for part in parts {
@@ -219,9 +215,8 @@ impl Widget for Row<'_> {
                 gauge.render(chart, buffer);
                 let target = chart.columns().nth((f64::from(chart.width) / SCALE).ceil() as usize);
                 "│".reset().render(target.unwrap_or_default(), buffer);
-                Line::from(words::load(load.bits, load.target))
-                    .right_aligned()
-                    .render(figures, buffer);
+                let share = words::load(load.bits, load.target);
+                Line::from(share).right_aligned().render(figures, buffer);
             }
             Self::History(steps) => {
                 let history = Sparkline::default().data(steps).max(STEPS);

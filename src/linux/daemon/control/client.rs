@@ -57,9 +57,9 @@ impl Client {
 
     fn send(&self, request: &Request) -> Result<BufReader<Socket>> {
         let line = serde_json::to_string(request)? + "\n";
-        let send =
-            |mut socket: Socket| socket.write_all(line.as_bytes()).map(|()| BufReader::new(socket));
-        connect(&self.0).and_then(send).map_err(|error| self.describe(&error))
+        let mut socket = connect(&self.0).map_err(|error| self.describe(&error))?;
+        socket.write_all(line.as_bytes()).map_err(|error| self.describe(&error))?;
+        Ok(BufReader::new(socket))
     }
 
     fn next<T: DeserializeOwned>(&self, lines: &mut impl BufRead) -> Result<T> {
@@ -80,9 +80,8 @@ impl Client {
                  `control` is elsewhere, give its CONFIG or --control"
             ),
             ErrorKind::PermissionDenied | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
-                anyhow!(
-                    "{shown} is only for the user who runs the forwarder\n hint: try it with sudo"
-                )
+                let hint = "try it with sudo";
+                anyhow!("{shown} is only for the user who runs the forwarder\n hint: {hint}")
             }
             ErrorKind::WouldBlock => {
                 anyhow!("the forwarder on {shown} did not answer within {PATIENCE:?}")

@@ -1,7 +1,7 @@
 //! The answering end of the control socket.
 
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -18,6 +18,7 @@ use super::messages::Request;
 use crate::daemon::clients::{self, Clients, on_report_thread};
 use crate::daemon::reload;
 use crate::daemon::report::Lister;
+use crate::daemon::state::make_directory_of;
 use crate::daemon::supervisor::Supervisor;
 
 /// Refuses to take over a socket that something still listens on.
@@ -41,9 +42,7 @@ pub(in crate::daemon) struct Server {
 impl Server {
     pub fn bind(path: &Path) -> Result<Self> {
         let bind = || {
-            if let Some(directory) = path.parent() {
-                std::fs::DirBuilder::new().recursive(true).mode(0o755).create(directory)?;
-            }
+            make_directory_of(path)?;
             // One that a killed forwarder left behind.
             if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
                 std::fs::remove_file(path)?;
@@ -63,11 +62,10 @@ impl Server {
     /// silent cannot crowd them out.
     pub async fn serve(&self, supervisor: &Arc<Mutex<Supervisor>>, file: &Path) {
         let answering = Arc::new(Clients::default());
-        let file = Arc::<Path>::from(file);
         let greet = |(mut client, _): (UnixStream, _)| {
             let answering = answering.clone();
             let supervisor = supervisor.clone();
-            let file = file.clone();
+            let file = file.to_owned();
             async move {
                 let user = client.peer_cred()?.uid();
                 let request = clients::request(&mut client, |bytes| bytes.contains(&b'\n')).await?;
@@ -109,19 +107,16 @@ async fn answer(
     );
     let request =
         serde_json::from_slice(request).context("the forwarder is another version of sapor")?;
+    let lister = |filter| Lister::new(&supervisor.lock().reporter(), filter);
     let answer = match request {
         Request::Status => {
             let status = supervisor.lock().reporter().status();
             on_report_thread(|| line(Ok(status()))).await?
         }
         Request::Figures => line(Ok(supervisor.lock().reporter().figures())),
-        Request::Flows(filter) => {
-            let lister = Lister::new(&supervisor.lock().reporter(), filter)?;
-            return list(client, lister, |_| {}).await;
-        }
+        Request::Flows(filter) => return list(client, lister(filter)?, |_| {}).await,
         Request::Move(filter) => {
-            let lister = Lister::new(&supervisor.lock().reporter(), filter)?;
-            return list(client, lister, |flows| supervisor.lock().send_back(flows)).await;
+            return list(client, lister(filter)?, |flows| supervisor.lock().send_back(flows)).await;
         }
         Request::Reload { file, dry_run } => {
             let is_own = |file: &PathBuf| file.canonicalize().ok() == own.canonicalize().ok();

@@ -36,10 +36,9 @@ pub fn clean() -> Result<[usize; 3]> {
         let nftables = Nftables::open()?;
         let had_table = nftables.remove(TABLE)? | nftables.remove(STAND_IN_TABLE)?;
         let conntrack = Conntrack::open()?;
-        stale
-            .orphans(&nothing)
-            .into_iter()
-            .try_for_each(|bits| conntrack.remove_marked(bits, None))?;
+        for bits in stale.orphans(&nothing) {
+            conntrack.remove_marked(bits, None)?;
+        }
         stale.remove(&netlink)?;
         let tables = usize::from(had_table) + limits::remove_tables()?;
         std::io::Result::Ok([tables, stale.rules.len(), stale.routes.len()])

@@ -1,9 +1,9 @@
 //! What on a host stands in the way of a gateway, and what the gateway would install there.
 
-use std::fmt::{self, Write};
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use sapor_core::config::{Config, Problem};
+use sapor_core::config::{Config, Link, Problem};
 use sapor_core::controller::Uplink;
 use sapor_core::gateway::{Layout, Mask};
 use sapor_core::text;
@@ -37,8 +37,7 @@ pub(in crate::daemon) fn foresee(
             let hint = "use a kernel with nftables' ct, fib, NAT and queue, as Debian's has";
             problems.push(Problem::new(config.forwarder().io_at.clone(), cause, hint));
         }
-        let installation = installation(&layout, host, &routing)?;
-        anyhow::Ok((problems, layout.uplinks(), Some(installation)))
+        anyhow::Ok((problems, layout.uplinks(), Some(installation(&layout, host, &routing))))
     };
     let hint = "`sapor clean` removes what an earlier run has left";
     foresee().unwrap_or_else(|error| {
@@ -66,13 +65,13 @@ pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<P
     for (_, link) in config.links_in_use() {
         let Some(interface) = host.named(&link.interface) else { continue };
         // One that is no neighbour yet may become one, with a lease or as a backup router takes over.
-        let hops = link.via.iter().zip(&link.via_at);
-        let hops = hops
-            .filter(|&(&via, _)| interface.addresses.iter().any(|one| one.subnet.contains(&via)));
-        problems
-            .extend(hops.filter_map(|(&via, at)| interfaces::next_hop(host, interface, via, at)));
+        let is_near = |via: &IpAddr| interface.addresses.iter().any(|one| one.subnet.contains(via));
+        for (&via, at) in link.via.iter().zip(&link.via_at).filter(|(via, _)| is_near(via)) {
+            problems.extend(interfaces::next_hop(host, interface, via, at));
+        }
     }
-    problems.extend(forwarding(config, host));
+    let families = Family::BOTH.into_iter().filter(|&family| config.is_routed(family));
+    problems.extend(families.filter_map(|family| forwarding(config, host, family)));
     problems.extend(clashes(config, routing));
     if nft::program().is_none() {
         let at = config.forwarder().io_at.clone();
@@ -86,35 +85,25 @@ pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<P
     problems
 }
 
-fn forwarding(config: &Config, host: &Host) -> Vec<Problem> {
-    let off =
-        Family::BOTH.into_iter().filter(|&family| config.is_routed(family)).filter_map(|family| {
-            let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
-            let is_on =
-                |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
-            let mut interfaces = config.interfaces().into_iter();
-            let (name, at) =
-                interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
-            let setting = match family {
-                Family::V4 if is_on("all") => {
-                    system::sysctl_name(&format!("{own}/conf/{name}/forwarding"))
-                }
-                Family::V4 => "net.ipv4.ip_forward".to_owned(),
-                Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
-            };
-            let cause =
-                format!("the kernel's IPv{} forwarding is off for {name}", family.version());
-            // Forwarding would cost these their advertised default routes.
-            let uplinks = config.links_in_use().into_iter().map(|(_, link)| &link.interface);
-            let uplinks = uplinks.filter(|name| {
-                family == Family::V6 && system::heeds_advertisements_as_a_host(name)
-            });
-            let first = uplinks
-                .map(|name| system::sysctl_name(&format!("{own}/conf/{name}/accept_ra")) + "=2 ");
-            let first: String = first.collect();
-            Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {first}{setting}=1")))
-        });
-    off.collect()
+fn forwarding(config: &Config, host: &Host, family: Family) -> Option<Problem> {
+    let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
+    let is_on = |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
+    let mut interfaces = config.interfaces().into_iter();
+    let (name, at) = interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
+    let setting = match family {
+        Family::V4 if is_on("all") => system::sysctl_name(&format!("{own}/conf/{name}/forwarding")),
+        Family::V4 => "net.ipv4.ip_forward".to_owned(),
+        Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
+    };
+    let cause = format!("the kernel's IPv{} forwarding is off for {name}", family.version());
+    // Forwarding would cost these their advertised default routes.
+    let mut first = String::new();
+    for (_, Link { interface, .. }) in config.links_in_use() {
+        if family == Family::V6 && system::heeds_advertisements_as_a_host(interface) {
+            first += &(system::sysctl_name(&format!("{own}/conf/{interface}/accept_ra")) + "=2 ");
+        }
+    }
+    Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {first}{setting}=1")))
 }
 
 /// Others' use of the marks and tables that sapor would take.
@@ -140,25 +129,21 @@ fn clashes(config: &Config, routing: &Routing) -> Vec<Problem> {
 }
 
 /// The commands and the script that would do what the gateway does at its start.
-fn installation(
-    layout: &Arc<Layout>,
-    host: &Host,
-    routing: &Routing,
-) -> Result<String, fmt::Error> {
-    let mut text = String::new();
+fn installation(layout: &Arc<Layout>, host: &Host, routing: &Routing) -> String {
+    let mut lines = Vec::new();
     for exit in &layout.exits {
         let name = &layout.config.link(exit.link).name;
         let (bits, table) = (layout.mask.place(exit.mark), layout.table(exit.mark));
-        writeln!(text, "# The link {name:?} has the mark {bits:#x} and the table {table}.")?;
+        lines.push(format!("# The link {name:?} has the mark {bits:#x} and the table {table}."));
     }
     let wanted = Installation::wanted(layout, host, routing, Surroundings::AT_REST);
     for route in &wanted.routes {
         let interface = route.interface.and_then(|index| host.numbered(index));
         let name = text::for_shell(interface.map_or("", |interface| &interface.name));
-        writeln!(text, "{}", route.command(&name))?;
+        lines.push(route.command(&name));
     }
-    wanted.rules.iter().try_for_each(|rule| writeln!(text, "{rule}"))?;
+    lines.extend(wanted.rules.iter().map(ToString::to_string));
     let script = table::script_at_rest(layout);
-    writeln!(text, "nft --file - <<'END'\nadd table inet {TABLE}\n{script}END")?;
-    Ok(text)
+    lines.push(format!("nft --file - <<'END'\nadd table inet {TABLE}\n{script}END\n"));
+    lines.join("\n")
 }

@@ -62,23 +62,20 @@ impl CounterReader {
             return Ok(Reading { has_forwarded: true, has_flowtable, ..Reading::default() });
         }
         // One that has gone back was reset: what it has is no news.
-        let since =
-            |now: [u64; 2], then: [u64; 2]| [0, 1].map(|at| now[at].saturating_sub(then[at]));
-        let more = |name: &str| {
-            let [now, then] = [&self.last, &before].map(|own| own.get(name).copied());
-            since(now.unwrap_or_default(), then.unwrap_or_default())
-        };
+        let since = |new: [u64; 2], old: [u64; 2]| [0, 1].map(|at| new[at].saturating_sub(old[at]));
+        let value = |of: &Counters, name: &str| of.get(name).copied().unwrap_or_default();
+        let more = |name: &str| since(value(&self.last, name), value(&before, name));
         let mut packets = [0; 2];
         let links = layout.exits.iter().map(|exit| {
             // An interface that has gone keeps its last.
             let mtu = self.mtus.entry(exit.mark).or_insert(exit.mtu);
             *mtu = if exit.index.is_some() { exit.mtu } else { *mtu };
-            let [now, then] =
-                [&self.last, &before].map(|own| counters::bytes(own, exit.mark, *mtu));
+            let bytes_in = |own| counters::bytes(own, exit.mark, *mtu);
+            let carried = since(bytes_in(&self.last), bytes_in(&before));
             let mut bytes = self.missed.remove(&exit.mark).unwrap_or_default();
             for (way, name) in counters::of_packets(exit.mark).iter().enumerate() {
                 packets[way] += more(name)[0];
-                bytes[way] += since(now, then)[way];
+                bytes[way] += carried[way];
             }
             (exit.link, Counted { bytes, allowed: more(&counters::of_allowance(exit.mark))[0] })
         });
@@ -89,11 +86,7 @@ impl CounterReader {
         self.sent += forwarded[0];
         self.refused += refused;
         let has_forwarded = forwarded != [0; 2] || refused > 0;
-        Ok(Reading {
-            links,
-            has_forwarded,
-            own_bytes: own_sent[1] + own_received[1],
-            has_flowtable,
-        })
+        let own_bytes = own_sent[1] + own_received[1];
+        Ok(Reading { links, has_forwarded, own_bytes, has_flowtable })
     }
 }

@@ -4,6 +4,7 @@
 use std::io;
 
 use ahash::HashSet;
+use itertools::Itertools;
 use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
@@ -11,6 +12,7 @@ use super::{rules, site};
 use crate::host::routing::{IpRule, Route, Routing};
 use crate::host::{Host, Netlink};
 use crate::io::kernel::ruleset::Surroundings;
+use crate::netlink::Ignoring;
 
 /// sapor's routes, and its rules in the order in which they must be added.
 #[derive(Default)]
@@ -35,9 +37,8 @@ impl Installation {
         let is_disordered = |&family: &Family| {
             let is_its = |rule: &&IpRule| rule.family == family;
             let others = present.rules.iter().filter(|rule| !rule.is_ours);
-            let mut order: Vec<&IpRule> = others.chain(&self.rules).filter(is_its).collect();
-            order.sort_by_key(|rule| rule.priority);
-            !order.into_iter().eq(present.rules.iter().filter(is_its))
+            let order = others.chain(&self.rules).filter(is_its).sorted_by_key(|own| own.priority);
+            !order.eq(present.rules.iter().filter(is_its))
         };
         Family::BOTH.into_iter().filter(is_disordered).collect()
     }
@@ -47,16 +48,11 @@ impl Installation {
     pub fn add(&self, netlink: &Netlink, present: &Routing) -> io::Result<Self> {
         let known: HashSet<&Route> = present.routes.iter().collect();
         for route in self.routes.iter().filter(|route| !known.contains(route)) {
-            match route.set(netlink) {
-                // The interface is down or going, which the kernel is about to announce.
-                Err(error)
-                    if matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENODEV)) => {}
+            // The interface may be down or going, which the kernel is about to announce.
+            match route.set(netlink).ignoring(&[libc::ENETDOWN, libc::ENODEV]) {
                 Err(error) if route.interface.is_some() => {
-                    tracing::warn!(
-                        "the kernel refused a route to {} in table {}: {error}",
-                        route.to,
-                        route.table
-                    )
+                    let Route { to, table, .. } = route;
+                    tracing::warn!("the kernel refused a route to {to} in table {table}: {error}")
                 }
                 outcome => outcome?,
             }
@@ -67,11 +63,11 @@ impl Installation {
         }
         let place = |route: &Route| (route.table, route.to, route.metric);
         let places: HashSet<_> = self.routes.iter().map(place).collect();
-        let routes =
-            present.routes.iter().filter(|own| own.is_ours && !places.contains(&place(own)));
-        let rules =
-            present.rules.iter().filter(|rule| rule.is_ours && disordered.contains(&rule.family));
-        Ok(Self { routes: routes.cloned().collect(), rules: rules.cloned().collect() })
+        let is_stale = |route: &&Route| route.is_ours && !places.contains(&place(route));
+        let routes = present.routes.iter().filter(is_stale).cloned().collect();
+        let mut rules = present.rules.clone();
+        rules.retain(|rule| rule.is_ours && disordered.contains(&rule.family));
+        Ok(Self { routes, rules })
     }
 
     /// The marks of the connections that depend on these rules, and on none of those that stay.
@@ -88,9 +84,9 @@ impl Installation {
 
     pub fn remove(&self, netlink: &Netlink) -> io::Result<()> {
         // Those that put the main table first must outlast those that they stand before.
-        let (last, first): (Vec<&IpRule>, Vec<&IpRule>) =
-            self.rules.iter().partition(|rule| rule.suppress.is_some());
-        first.into_iter().chain(last).try_for_each(|rule| rule.remove(netlink))?;
+        for rule in self.rules.iter().sorted_by_key(|rule| rule.suppress.is_some()) {
+            rule.remove(netlink)?;
+        }
         self.routes.iter().try_for_each(|route| route.remove(netlink))
     }
 }

@@ -92,11 +92,10 @@ impl KernelPlane {
         let claim = clean::claim()?;
         let routing = Routing::read(&watch.netlink)?;
         let layout = site::first_layout(config, &watch.host, &routing)?;
+        let hint = "if another program has it, set `queue` in [kernel] to a free number";
         let bind = |queue: u16| {
-            let hint = "if another program has it, set `queue` in [kernel] to a free number";
-            PacketQueue::bind(queue).map_err(|error| {
-                anyhow!("cannot take the netfilter queue {queue}: {error}\n hint: {hint}")
-            })
+            let cause = format!("cannot take the netfilter queue {queue}");
+            PacketQueue::bind(queue).map_err(|error| anyhow!("{cause}: {error}\n hint: {hint}"))
         };
         let queues: Vec<PacketQueue> = queues(config).map(bind).collect::<Result<_>>()?;
         let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine);
@@ -139,9 +138,8 @@ impl KernelPlane {
         self.shared.put_in_force(InForce { layout: layout.clone(), setup });
         let end = |bits| self.evictor.end_marked(bits, None).map(drop);
         let ended = stale.orphans(&wanted).into_iter().try_for_each(end);
-        ended
-            .and_then(|()| stale.remove(&watch.netlink))
-            .context("cannot remove routes and rules")?;
+        let removed = ended.and_then(|()| stale.remove(&watch.netlink));
+        removed.context("cannot remove routes and rules")?;
         self.table.lock().want(|wanted| wanted.follow(&layout));
         self.threads.wake(WRITER);
         Ok(())
@@ -201,27 +199,21 @@ impl DataPlane for KernelPlane {
         super::limits::remove_stale_tables();
         let mut scanner = Scanner::new(self.shared.clone(), engine.remove(0));
         let evictor = Evictor::open(self.shared.clone())?;
-        workers::scan(&mut scanner, &evictor, self.threads.clock)
-            .context("cannot read conntrack")?;
-        self.threads.spawn("conntrack".to_owned(), move |thread| {
-            workers::keep_scanning(scanner, &evictor, thread)
-        })?;
+        let threads = &mut self.threads;
+        workers::scan(&mut scanner, &evictor, threads.clock).context("cannot read conntrack")?;
+        threads.spawn("conntrack", move |own| workers::keep_scanning(scanner, &evictor, own))?;
         for (number, own) in self.queues.drain(..).zip(engine).enumerate() {
             let (shared, drops) = (self.shared.clone(), self.drops[number].clone());
-            self.threads.spawn(format!("worker-{number}"), move |thread| {
+            self.threads.spawn(&format!("worker-{number}"), move |thread| {
                 workers::answer(own, &shared, &drops, thread)
             })?;
         }
         self.table.lock().divert(queues(&self.shared.layout().config))?;
         self.heartbeat.beat();
         let table = self.table.clone();
-        self.threads.spawn(WRITER.to_owned(), move |thread| {
-            table::keep_writing(&table, thread).map_err(std::io::Error::other)
-        })?;
+        self.threads.spawn(WRITER, move |own| table::keep_writing(&table, own))?;
         let (watchlist, shared) = (self.watchlist.clone(), self.shared.clone());
-        self.threads.spawn(WATCHER.to_owned(), move |thread| {
-            recall::keep_watching(&watchlist, &shared, thread)
-        })?;
+        self.threads.spawn(WATCHER, move |own| recall::keep_watching(&watchlist, &shared, own))?;
         tracing::info!(workers = self.drops.len(), "back end kernel");
         Ok(())
     }
@@ -284,10 +276,8 @@ impl DataPlane for KernelPlane {
         // A start and a reload have yet to make the kernel match.
         let is_installed = self.queues.is_empty() && self.next.is_none();
         let may_grant = is_installed && self.table.lock().is_current;
-        let Some(wanted) = self.gateway.follow(self.threads.clock.now(), controller, may_grant)
-        else {
-            return Ok(());
-        };
+        let wanted = self.gateway.follow(self.threads.clock.now(), controller, may_grant);
+        let Some(wanted) = wanted else { return Ok(()) };
         self.heartbeat.grant(wanted.grants);
         self.standing = wanted.standing;
         if is_installed && wanted.are_quotas_due {

@@ -37,22 +37,15 @@ pub(super) fn keep_watching(
                 Some(open) => tap::select(&open, &ports).map(|()| open),
                 None => tap::open(&ports),
             };
-            let warn = |error: &io::Error| {
-                tracing::warn!("cannot watch flows, and so cannot recall them: {error}")
-            };
-            socket = selected.inspect_err(warn).ok();
+            let trouble = "cannot watch flows, and so cannot recall them";
+            socket = selected.inspect_err(|error| tracing::warn!("{trouble}: {error}")).ok();
         }
+        let Some(socket) = &socket else { continue };
         let layout = shared.layout();
         for _ in 0..crate::io::BATCH {
-            let Some(Ok(interface)) = socket.as_ref().map(|own| sys::receive(own, &mut packet))
-            else {
-                break;
-            };
-            let family = if packet.first().is_some_and(|own| own >> 4 == 6) {
-                Family::V6
-            } else {
-                Family::V4
-            };
+            let Ok(interface) = sys::receive(socket, &mut packet) else { break };
+            let is_ipv6 = packet.first().is_some_and(|own| own >> 4 == 6);
+            let family = if is_ipv6 { Family::V6 } else { Family::V4 };
             if let Ok(header) = wire::parse(family, &packet) {
                 let from = layout.exit(|exit| exit.index == Some(interface));
                 watchlist.note(thread.clock.now(), &header, &packet, from.map(|exit| exit.link));
@@ -84,11 +77,9 @@ fn shift(flow: &Flow, to: LinkId, evictor: &Evictor, layout: &Layout) -> io::Res
     let is_there = |connection: &Connection| layout.mask.read(connection.mark) == exit.mark;
     let shadow = conntrack.find(flow, Zone::Shadow)?.filter(is_there);
     let running = conntrack.find(flow, Zone::Usual)?.filter(|own| !is_there(own));
-    if let Some(running) =
-        running.filter(|own| own.as_sent[1] == flow.reversed() && !exit.nat && shadow.is_none())
-    {
-        return conntrack
-            .remark(flow, running.mark & !layout.mask.0 | layout.mask.place(exit.mark));
+    let is_untranslated = |own: &Connection| own.as_sent[1] == flow.reversed() && !exit.nat;
+    if let (Some(Connection { mark, .. }), None) = (running.filter(is_untranslated), shadow) {
+        return conntrack.remark(flow, mark & !layout.mask.0 | layout.mask.place(exit.mark));
     }
     // No reply may begin a connection to the router while neither is there.
     resets.provoke(flow);
@@ -97,12 +88,10 @@ fn shift(flow: &Flow, to: LinkId, evictor: &Evictor, layout: &Layout) -> io::Res
         if running.or(shadow).is_some() {
             conntrack.forget(flow, Zone::Usual)?;
         }
-        match shadow.map(|shadow| conntrack.add(&shadow, Zone::Usual)) {
-            Some(Err(error)) if error.kind() == ErrorKind::AlreadyExists => {}
-            outcome => {
-                outcome.transpose()?;
-                break;
-            }
+        match shadow.map_or(Ok(()), |shadow| conntrack.add(&shadow, Zone::Usual)) {
+            Ok(()) => break,
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            Err(error) => return Err(error),
         }
     }
     running.map_or(Ok(()), |running| conntrack.add(&running, Zone::Shadow))

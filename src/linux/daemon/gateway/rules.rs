@@ -10,10 +10,10 @@
 //! - one that compares the whole mark, which sapor's bits would keep from matching;
 //! - the inverse of that, as wg-quick's, which they would make match.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
@@ -67,10 +67,8 @@ pub(super) fn wanted(
     // A tunnel's interface comes before its routes do.
     let has_others = host.interfaces.iter().any(|own| !is_named(own) && own.controller.is_none());
     writer.last(priority, around.is_unattended || has_others || routing.is_crowded(family));
-    if layout.has_limits
-        && layout.config.is_routed(family)
-        && !site::stands_aside(layout, routing, family)
-    {
+    let is_routed = layout.config.is_routed(family);
+    if layout.has_limits && is_routed && !site::stands_aside(layout, routing, family) {
         writer.without_way_out(priority);
     }
     writer.by_source(priority);
@@ -93,37 +91,28 @@ impl Writer<'_> {
             rule.selector.mark.filter(|&(value, mask)| mask & ours != 0 && value & ours == 0);
         let mark = whole.map(|(value, mask)| (value, mask & !ours)).or(rule.selector.mark);
         let selector = Selector { mark, is_inverted: false, ..rule.selector.clone() };
-        match (rule.selector.is_inverted, whole.is_some()) {
-            (true, true) if has_room => self.steer(rule.priority - 1, &selector, true),
-            (true, _) => {}
-            (false, is_whole) => {
-                if rule.looks_up_main()
-                    && has_room
-                    && rule.suppress.is_none_or(|length| length == 0)
-                {
-                    self.steer(rule.priority - 1, &selector, rule.suppress.is_none());
-                }
-                self.rules.extend(is_whole.then(|| IpRule {
-                    selector,
-                    is_ours: true,
-                    ..rule.clone()
-                }));
+        if rule.selector.is_inverted {
+            if whole.is_some() && has_room {
+                self.steer(rule.priority - 1, &selector, true);
             }
+            return;
         }
+        if rule.looks_up_main() && has_room && rule.suppress.is_none_or(|length| length == 0) {
+            self.steer(rule.priority - 1, &selector, rule.suppress.is_none());
+        }
+        self.rules.extend(whole.map(|_| IpRule { selector, is_ours: true, ..rule.clone() }));
     }
 
     /// Has marked packets of a selector take their link in the place of a route by another, and `by_default` in
     /// the place of the default route too.
     fn steer(&mut self, priority: u32, selector: &Selector, by_default: bool) {
-        let marks = self.marks();
-        let marks = marks.iter().copied();
         for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
-            for mark in marks.clone().filter(|&mark| mark != own) {
+            for mark in self.marks().filter(|&mark| mark != own) {
                 let selector = Selector { to: Some(to), ..selector.clone() };
                 self.replace(priority, &selector, to.prefix_len(), mark);
             }
         }
-        for mark in marks.chain([self.layout.mask.no_link()]).filter(|_| by_default) {
+        for mark in self.marks().chain([self.layout.mask.no_link()]).filter(|_| by_default) {
             self.replace(priority, selector, 0, mark);
         }
     }
@@ -133,12 +122,9 @@ impl Writer<'_> {
         let (value, mask) = selector.mark.unwrap_or_default();
         let bits = self.layout.bits(mark);
         let selector = Selector { mark: Some((value | bits.0, mask | bits.1)), ..selector.clone() };
-        let rule = self.to_link(priority, selector, mark);
-        self.rules.push(IpRule {
-            suppress: Some(length.into()),
-            ..IpRule::new(self.family, priority, rule.selector.clone(), MAIN)
-        });
-        self.rules.push(rule);
+        let main = IpRule::new(self.family, priority, selector.clone(), MAIN);
+        self.rules.push(IpRule { suppress: Some(length.into()), ..main });
+        self.rules.push(self.to_link(priority, selector, mark));
     }
 
     fn to_link(&self, priority: u32, selector: Selector, mark: u32) -> IpRule {
@@ -148,7 +134,7 @@ impl Writer<'_> {
 
     /// Sends every marked packet to its table, unless the main one has a route for it that is no default.
     fn last(&mut self, priority: u32, is_main_first: bool) {
-        let marks = self.marks().into_iter().chain([self.layout.mask.no_link()]);
+        let marks = self.marks().chain([self.layout.mask.no_link()]);
         let by_mark =
             |mark: u32| self.to_link(priority, self.marked(mark, Selector::default()), mark);
         let mut rules: Vec<IpRule> = marks.map(by_mark).collect();
@@ -172,10 +158,8 @@ impl Writer<'_> {
     /// host's own are marked only if it is not.
     fn without_way_out(&mut self, priority: u32) {
         for mark in self.marks() {
-            let [own, any] = [own(), Selector::default()].map(|selector| {
-                IpRule::new(self.family, priority, self.marked(mark, selector), MAIN)
-            });
-            self.rules.extend([own, any.unreachable()]);
+            let to_main = |own| IpRule::new(self.family, priority, self.marked(mark, own), MAIN);
+            self.rules.extend([to_main(own()), to_main(Selector::default()).unreachable()]);
         }
     }
 
@@ -192,8 +176,8 @@ impl Writer<'_> {
         Selector { mark: Some(self.layout.bits(mark)), ..selector }
     }
 
-    fn marks(&self) -> BTreeSet<u32> {
-        self.layout.exits.iter().map(|exit| exit.mark).collect()
+    fn marks(&self) -> impl Iterator<Item = u32> + use<> {
+        self.layout.exits.iter().map(|exit| exit.mark).sorted().dedup()
     }
 
     /// The host's own packets leave by the link whose address they have, unless they have a route of their own. A socket
@@ -213,11 +197,10 @@ impl Writer<'_> {
         let instead = self.layout.standing.instead.iter();
         for &(to, link) in instead.filter(|(to, _)| Family::of(to.addr()) == self.family) {
             let Some(exit) = self.layout.exit_of(link) else { continue };
-            let sources: Vec<IpAddr> = match self.family {
+            let of_link = all.iter().filter(|own| own.1 == exit.mark).map(|own| own.0);
+            let sources = match self.family {
                 Family::V4 => vec![self.family.join(0)],
-                Family::V6 => {
-                    all.iter().filter(|own| own.1 == exit.mark).map(|own| own.0).collect()
-                }
+                Family::V6 => of_link.collect(),
             };
             for source in sources {
                 let to = (to.prefix_len() > 0).then_some(to);

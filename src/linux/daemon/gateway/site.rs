@@ -11,6 +11,7 @@ use std::sync::Arc;
 use ahash::HashSet;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
+use itertools::Itertools;
 use sapor_core::config::{Config, Link, LinkId};
 use sapor_core::controller::Uplink;
 use sapor_core::engine::Reachability;
@@ -37,9 +38,8 @@ fn allot_marks(config: &Config, routing: &Routing) -> Result<Vec<(LinkId, u32)>>
     let first = config.kernel().first_table;
     let most = Mask(config.kernel().mark_mask).most();
     let ours = routing.routes.iter().filter(|route| route.is_ours);
-    let ours = ours
-        .filter_map(|route| Some((route.table.checked_sub(first)? + 1, route)))
-        .filter(|&(mark, _)| mark <= most);
+    let ours = ours.filter_map(|route| Some((route.table.checked_sub(first)? + 1, route)));
+    let ours = ours.filter(|&(mark, _)| mark <= most);
     let mut taken: HashSet<u32> = ours.clone().map(|(mark, _)| mark).collect();
     let mut marks: Vec<(LinkId, u32)> = Vec::new();
     for (id, link) in config.links_in_use() {
@@ -82,18 +82,15 @@ fn way_out(link: &Link, interface: &Interface, routing: &Routing, family: Family
         return None;
     }
     // A DHCP client may remove a route before it adds the next, so in IPv4 sapor's own copy stands meanwhile.
-    let defaults =
-        routing.routes.iter().filter(|route| route.table == MAIN || (route.is_ours && is_ipv4));
-    let defaults =
-        defaults.filter(|own| own.is_default_of(family) && own.interface == Some(interface.index));
+    let counts = |route: &&Route| route.table == MAIN || (route.is_ours && is_ipv4);
+    let is_its = |own: &&Route| own.is_default_of(family) && own.interface == Some(interface.index);
+    let defaults = routing.routes.iter().filter(counts).filter(is_its);
     let best = defaults.min_by_key(|route| (route.is_ours, route.metric));
     let route = Route {
         metric: METRIC,
         interface: Some(interface.index),
         via: best.and_then(|best| best.via),
-        source: best
-            .and_then(|best| best.source)
-            .filter(|&own| addresses(interface).any(|one| one == own)),
+        source: best.and_then(|best| best.source).filter(|own| addresses(interface).contains(own)),
         details: best.map(|best| best.details.clone()).unwrap_or_default(),
         ..Route::new(0, family.everything())
     };
@@ -101,8 +98,8 @@ fn way_out(link: &Link, interface: &Interface, routing: &Routing, family: Family
         let via = *link.via.iter().find(|via| via.is_ipv4() == is_ipv4)?;
         return is_on_link(interface, routing, via).then_some(Route { via: Some(via), ..route });
     }
-    let needs_no_hop =
-        interface.mac.is_none() && (has_address || (!is_ipv4 && !link.ipv6_sources.is_empty()));
+    let has_source = has_address || (!is_ipv4 && !link.ipv6_sources.is_empty());
+    let needs_no_hop = interface.mac.is_none() && has_source;
     (best.is_some() || needs_no_hop).then_some(route)
 }
 
@@ -137,9 +134,8 @@ fn host_routes(
     link_on: impl Fn(u32) -> Option<LinkId>,
 ) -> BTreeMap<IpNet, HostRoute> {
     let mut all = BTreeMap::new();
-    let mut routes: Vec<&Route> = routing.main().filter(|route| !route.is_default()).collect();
-    routes.sort_by_key(|route| route.metric);
-    for &Route { to, via, interface, .. } in routes {
+    let routes = routing.main().filter(|route| !route.is_default());
+    for &Route { to, via, interface, .. } in routes.sorted_by_key(|route| route.metric) {
         let link = interface.and_then(&link_on);
         let has_it =
             |own: &Interface| own.mac.is_some() || own.addresses.iter().any(|one| one.subnet == to);
@@ -171,8 +167,8 @@ pub(super) fn layout(
     let link_on = |index| exits.iter().find(|exit| exit.index == Some(index)).map(|exit| exit.link);
     let is_multipath = |family: Family| {
         let best = routing.default_route(family).map(|best| best.metric);
-        routing.main().filter(|own| own.is_default_of(family) && Some(own.metric) == best).count()
-            > 1
+        let defaults = routing.main().filter(|own| own.is_default_of(family));
+        defaults.filter(|own| Some(own.metric) == best).count() > 1
     };
     let site = Site {
         interfaces: host.interfaces.iter().map(|own| (own.index, own.name.clone())).collect(),
@@ -209,16 +205,13 @@ pub(super) fn routes(
     for exit in &layout.exits {
         let (link, table) = (layout.config.link(exit.link), layout.table(exit.mark));
         routes.push(Route { metric: identity(link), ..Route::new(table, family.everything()) });
-        let interface = host.named(&link.interface);
-        let Some(default) = interface.and_then(|own| way_out(link, own, routing, family)) else {
-            continue;
-        };
-        routes.extend(of_host.clone().map(|(&to, own)| match own.link {
-            Some(other) if other != exit.link && own.has_detour => {
-                Route { table, to, ..default.clone() }
-            }
-            _ => Route { metric: METRIC, ..Route::new(table, to) },
-        }));
+        let Some(interface) = host.named(&link.interface) else { continue };
+        let Some(default) = way_out(link, interface, routing, family) else { continue };
+        for (&to, own) in of_host.clone() {
+            let stands_in = own.has_detour && own.link.is_some_and(|other| other != exit.link);
+            let throw = Route { metric: METRIC, ..Route::new(table, to) };
+            routes.push(if stands_in { Route { table, to, ..default.clone() } } else { throw });
+        }
         routes.push(Route { table, metric, ..default });
     }
     routes

@@ -32,6 +32,7 @@ use crate::io::sys;
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+type Table = Mutex<TableState>;
 /// By mark, the bytes that a link sent and received while the counts were being carried over.
 type Missed = HashMap<u32, [u64; 2]>;
 /// A wait for the writer's next turn, perhaps with a layout that a reload is about to bring.
@@ -67,10 +68,10 @@ fn can_hold() -> bool {
 
 /// The table that a process leaves behind, if the links have used none of their quotas.
 pub(super) fn script_at_rest(layout: &Arc<Layout>) -> String {
+    let quota = |exit: &Exit| layout.config.link(exit.link).quota.map(|own| own.0);
     let metered = layout.exits.iter().filter(|exit| exit.is_capped);
-    let quotas = metered
-        .map(|exit| quota::declaration(exit, layout.config.link(exit.link).quota.map(|own| own.0)));
-    format!("{}{}", quotas.collect::<String>(), Ruleset::new(layout, Surroundings::AT_REST))
+    let quotas: String = metered.map(|exit| quota::declaration(exit, quota(exit))).collect();
+    format!("{quotas}{}", Ruleset::new(layout, Surroundings::AT_REST))
 }
 
 /// Has the kernel try a table, and take it back. This loads the modules that it needs.
@@ -137,9 +138,9 @@ impl TableState {
 
     /// Takes in what others have done to the ruleset, and says whether the table should be written.
     fn inspect(&mut self) -> Result<bool> {
-        let (generation, now) = (self.nftables.generation()?, Instant::now());
-        if std::mem::replace(&mut self.generation, generation) != generation || now >= self.look_at
-        {
+        let (before, now) = (self.generation, Instant::now());
+        self.generation = self.nftables.generation()?;
+        if self.generation != before || now >= self.look_at {
             self.look_at = now + RETRY_AFTER;
             self.wanted.surroundings.has_flowtable = self.nftables.has_flowtable()?;
             if self.is_current && self.is_disturbed()? {
@@ -200,7 +201,7 @@ impl TableState {
 }
 
 /// `counts` are those that its counters start with, if it has none yet.
-fn write(table: &Mutex<TableState>, counts: &Counters) -> Result<()> {
+fn write(table: &Table, counts: &Counters) -> Result<()> {
     let mut state = table.lock();
     let commands = state.let_go()? + &counters::declarations(counts);
     let script = state.script.clone();
@@ -218,7 +219,7 @@ fn write(table: &Mutex<TableState>, counts: &Counters) -> Result<()> {
 }
 
 /// Writes it for the first time, in the place of what an earlier process has left.
-pub(super) fn take_over(table: &Mutex<TableState>, missed: &mut Missed) -> Result<()> {
+pub(super) fn take_over(table: &Table, missed: &mut Missed) -> Result<()> {
     let mut state = table.lock();
     if can_hold() && !state.nftables.hold(TABLE)? && !state.nftables.chains(TABLE)?.is_empty() {
         state.replace(TABLE, STAND_IN_TABLE, missed)?;
@@ -230,11 +231,7 @@ pub(super) fn take_over(table: &Mutex<TableState>, missed: &mut Missed) -> Resul
 }
 
 /// Readies it to go on without the process, once the writer has stopped.
-pub(super) fn leave(
-    table: &Mutex<TableState>,
-    last: &Arc<Layout>,
-    missed: &mut Missed,
-) -> Result<()> {
+pub(super) fn leave(table: &Table, last: &Arc<Layout>, missed: &mut Missed) -> Result<()> {
     table.lock().want(|wanted| *wanted = Ruleset::new(last, Surroundings::AT_REST));
     if !can_hold() {
         return write(table, &Counters::default());
@@ -245,7 +242,7 @@ pub(super) fn leave(
 
 /// Makes sure of a layout that a reload is about to bring. The table must know its new links before a verdict can name
 /// one, and the links that it removes until none does.
-fn prepare(table: &Mutex<TableState>, next: &Arc<Layout>) -> Result<()> {
+fn prepare(table: &Table, next: &Arc<Layout>) -> Result<()> {
     try_out(next)?;
     table.lock().want(|wanted| wanted.expect(&next.exits));
     if table.lock().is_current {
@@ -256,7 +253,7 @@ fn prepare(table: &Mutex<TableState>, next: &Arc<Layout>) -> Result<()> {
 }
 
 /// The writer's thread. It takes a turn whenever it is woken.
-pub(super) fn keep_writing(table: &Mutex<TableState>, thread: &ThreadHandle) -> Result<()> {
+pub(super) fn keep_writing(table: &Table, thread: &ThreadHandle) -> Result<()> {
     let heartbeat = Heartbeat::open(table.lock().wanted.layout.mask)?;
     let mut retry_at: Option<Instant> = None;
     while thread.should_run() {

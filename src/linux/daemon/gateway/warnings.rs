@@ -19,9 +19,8 @@ use crate::io::kernel::script::TABLE;
 const SAVED_RULESETS: [&str; 2] = ["/etc/nftables.conf", "/etc/sysconfig/nftables.conf"];
 
 pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
-    let Ok(routing) = &Netlink::open().and_then(|netlink| Routing::read(&netlink)) else {
-        return Vec::new();
-    };
+    let routing = Netlink::open().and_then(|netlink| Routing::read(&netlink));
+    let Ok(routing) = &routing else { return Vec::new() };
     let Ok(layout) = &site::first_layout(config, host, routing) else { return Vec::new() };
     let mut warnings = Vec::new();
     let listed = config.forwarder().interfaces.iter();
@@ -57,17 +56,15 @@ pub(in crate::daemon) fn firewall_warnings(config: &Config) -> Vec<String> {
 fn of_link(link: &Link, uplink: &Uplink, host: &Host, routing: &Routing) -> Vec<String> {
     let Link { name, interface, .. } = link;
     let mut warnings = Vec::new();
-    let is_far = |hop: &&IpAddr| {
-        host.named(interface).is_some_and(|own| {
-            site::has_address(own, Family::of(**hop)) && !site::is_on_link(own, routing, **hop)
-        })
+    let Some(own) = host.named(interface) else {
+        let cause = format!("there is no interface named {interface}");
+        return vec![format!("{cause}, so the link {name} is down until there is")];
     };
-    if let Some(hop) = link.via.iter().find(is_far) {
+    let is_far = |&hop: &IpAddr| {
+        site::has_address(own, Family::of(hop)) && !site::is_on_link(own, routing, hop)
+    };
+    if let Some(hop) = link.via.iter().copied().find(is_far) {
         warnings.push(format!("the next hop {hop} is not on a subnet of {interface}, so the link {name} carries none of that family until it is"));
-    } else if host.named(interface).is_none() {
-        warnings.push(format!(
-            "there is no interface named {interface}, so the link {name} is down until there is"
-        ));
     } else if uplink.reach.families == [false; 2] {
         warnings.push(format!("{interface} has no address or no default route, so the link {name} is down until it has; each default route needs a metric of its own"));
     } else if uplink.hops.is_empty() && link.probe.as_ref().is_some_and(|probe| probe.to.is_empty())
@@ -101,9 +98,8 @@ fn of_family(layout: &Layout, family: Family, routing: &Routing) -> Vec<String> 
         if reaches(&exit.uplink) || !link.carries(family.join(0)) {
             continue;
         }
-        let has_route = routing
-            .main()
-            .any(|route| route.is_default_of(family) && route.interface == exit.index);
+        let is_its = |route: &Route| route.is_default_of(family) && route.interface == exit.index;
+        let has_route = routing.main().any(is_its);
         if family == Family::V6 && !has_route && system::heeds_advertisements_as_a_host(interface) {
             let setting = system::sysctl_name(&format!("net/ipv6/conf/{interface}/accept_ra"));
             warnings.push(format!("{interface} has no IPv6 default route, and while the kernel forwards it takes none from router advertisements; unless a daemon does that, run: sysctl -w {setting}=2"));

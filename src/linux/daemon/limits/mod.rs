@@ -13,7 +13,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sapor_core::config::{Config, Link, LinkId, Problem};
+use sapor_core::config::{Config, Link, Problem};
 use sapor_core::controller::{Controller, Event};
 use sapor_core::wire::Family;
 use tokio::sync::{Notify, oneshot};
@@ -55,6 +55,10 @@ pub(in crate::daemon) fn probe_mark(link: &Link) -> u32 {
     if link.may_stand_by() { PROBE_MARK } else { 0 }
 }
 
+fn left_of_links(controller: &Controller) -> impl Iterator<Item = Option<u64>> {
+    controller.config().numbered_links().map(|(link, _)| controller.link(link).bytes_left())
+}
+
 fn run_nft(script: &str, only_check: bool) -> io::Result<()> {
     system::make_ambient(CapabilitySet::NET_ADMIN)?;
     nft::run(script, only_check)
@@ -72,10 +76,9 @@ pub(in crate::daemon) fn obstacle(config: &Config, host: &Host) -> Option<Proble
             let error = may_try.then(|| run_nft(&shape.script(Some(1)), true))?.err()?;
             (error.to_string(), "install the package nftables, or remove `quota` and `standby`")
         };
-        let cause = format!(
-            "this host's own traffic cannot be held to the limits of {}: {cause}",
-            link.name
-        );
+        let name = &link.name;
+        let cause =
+            format!("this host's own traffic cannot be held to the limits of {name}: {cause}");
         Some(Problem::new(Some(link.interface_at.clone()), cause, hint))
     })
 }
@@ -133,27 +136,20 @@ impl Limits {
     pub fn read_counters(&mut self) -> Result<()> {
         self.counted = std::array::from_fn(|link| self.meters[link].spent());
         self.is_tick_awaited = true;
-        self.own
-            .iter_mut()
-            .try_for_each(OwnTraffic::read)
-            .context("cannot read the links' counters")
+        let outcome = self.own.iter_mut().try_for_each(OwnTraffic::read);
+        outcome.context("cannot read the links' counters")
     }
 
     pub fn take_events(&mut self) -> Vec<Event> {
-        let event = |own: &mut OwnTraffic| Event::Uncounted {
-            link: own.link,
-            bytes: take(&mut own.untold),
-        };
-        self.own.iter_mut().filter(|own| own.untold > 0).map(event).collect()
+        let uncounted = |link, bytes| Event::Uncounted { link, bytes };
+        let untold = self.own.iter_mut().filter(|own| own.untold > 0);
+        untold.map(|own| uncounted(own.link, take(&mut own.untold))).collect()
     }
 
     /// Whether a link has been given more than it had, or its limit has gone.
     pub fn has_loosened(&self, controller: &Controller) -> bool {
-        controller.config().numbered_links().zip(&self.left).any(|((link, _), before)| {
-            before.is_some_and(|before| {
-                controller.link(link).bytes_left().is_none_or(|now| now > before)
-            })
-        })
+        let mut links = left_of_links(controller).zip(&self.left);
+        links.any(|(now, &before)| before.is_some() && (now.is_none() || now > before))
     }
 
     /// Call it when an interface, an address or a neighbour has changed.
@@ -173,11 +169,9 @@ impl Limits {
         let is_shaped =
             self.shaped_for.replace(config.clone()).is_some_and(|old| Arc::ptr_eq(&old, config));
         if !is_shaped || self.own.iter().any(|own| own.allowed.is_open != is_open(own.link)) {
-            self.reshape(config, watch, is_open)?;
+            self.reshape(controller, watch)?;
         }
-        self.left.clear();
-        self.left
-            .extend(config.numbered_links().map(|(link, _)| controller.link(link).bytes_left()));
+        self.left = left_of_links(controller).collect();
         for own in &mut self.own {
             own.allowed =
                 Allowed { bytes: self.left[own.link.index()], is_open: is_open(own.link) };
@@ -187,15 +181,12 @@ impl Limits {
     }
 
     /// Works out the table of each link that needs one, and takes on those that are new.
-    fn reshape(
-        &mut self,
-        config: &Config,
-        watch: &Watch,
-        is_open: impl Fn(LinkId) -> [bool; 2],
-    ) -> Result<()> {
+    fn reshape(&mut self, controller: &Controller, watch: &Watch) -> Result<()> {
+        let config = controller.config();
         let mut before = take(&mut self.own);
         for (id, link) in config.numbered_links().filter(|(_, link)| is_limited(link)) {
-            let shape = Shape::of(config, link, (&watch.host, &watch.neighbours), is_open(id));
+            let is_open = Family::BOTH.map(|family| controller.is_open(id, family));
+            let shape = Shape::of(config, link, (&watch.host, &watch.neighbours), is_open);
             if let Some(at) = before.iter().position(|own| own.shape.table == shape.table) {
                 let mut own = before.swap_remove(at);
                 (own.link, own.shape) = (id, shape);
@@ -221,9 +212,8 @@ impl Limits {
         for (index, left) in self.left.iter().enumerate() {
             let own = self.own.iter().find(|own| own.link.index() == index);
             let taken = own.map_or(0, |own| own.unused + own.untold);
-            let limit =
-                left.map(|left| self.counted[index].saturating_add(left.saturating_sub(taken)));
-            self.meters[index].set_limit(limit.unwrap_or(u64::MAX));
+            let limit = |left: u64| self.counted[index].saturating_add(left.saturating_sub(taken));
+            self.meters[index].set_limit(left.map_or(u64::MAX, limit));
         }
         self.answer_waiting();
     }
@@ -267,18 +257,11 @@ impl Limits {
 
     fn note_written(&mut self, written: io::Result<Vec<Shape>>, now: Duration) {
         self.writing = None;
-        match written {
-            Ok(shapes) => {
-                self.own.iter_mut().for_each(|own| own.note_written(&shapes));
-                // A reload may have dropped a link meanwhile.
-                if shapes
-                    .iter()
-                    .any(|shape| self.own.iter().all(|own| own.shape.table != shape.table))
-                {
-                    remove_stale_tables();
-                }
-            }
-            Err(error) => self.fail(&error, now),
+        let Ok(shapes) = written.inspect_err(|error| self.fail(error, now)) else { return };
+        self.own.iter_mut().for_each(|own| own.note_written(&shapes));
+        // A reload may have dropped a link meanwhile.
+        if shapes.iter().any(|shape| self.own.iter().all(|own| own.shape.table != shape.table)) {
+            remove_stale_tables();
         }
     }
 

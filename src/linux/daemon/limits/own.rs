@@ -92,14 +92,12 @@ impl OwnTraffic {
     /// Keeps the host's grant at about half of what the link has left.
     pub fn share(&mut self) -> io::Result<()> {
         let half = self.left().map(|left| left.div_ceil(2));
-        let is_fit = |granted: Allowed| {
-            granted.is_open == self.allowed.is_open
-                && match half.zip(granted.bytes) {
-                    Some((half @ 1.., 1..)) => self.unused.abs_diff(half) <= half / 2,
-                    _ => half == granted.bytes,
-                }
+        let granted = self.granted.filter(|granted| granted.is_open == self.allowed.is_open);
+        let is_fit = |granted: Allowed| match half.zip(granted.bytes) {
+            Some((half @ 1.., 1..)) => self.unused.abs_diff(half) <= half / 2,
+            _ => half == granted.bytes,
         };
-        if self.granted.is_some_and(is_fit) { Ok(()) } else { self.grant(half) }
+        if granted.is_some_and(is_fit) { Ok(()) } else { self.grant(half) }
     }
 
     fn grant(&mut self, bytes: Option<u64>) -> io::Result<()> {

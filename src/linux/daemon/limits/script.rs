@@ -75,19 +75,13 @@ impl Shape {
         let [arrives, leaves] =
             ["iifname", "oifname"].map(|key| format!("{key} \"{}\"", self.interface));
         let Some(hops) = &self.hops else { return [vec![arrives], vec![leaves]] };
-        let stations = hops
-            .iter()
-            .filter_map(|(_, mac)| mac.map(|mac| mac.map(|byte| format!("{byte:02x}")).join(":")));
-        let stations: Vec<String> = stations.collect();
+        let written = |mac: Mac| mac.map(|byte| format!("{byte:02x}")).join(":");
+        let stations: Vec<String> = hops.iter().filter_map(|(_, mac)| mac.map(written)).collect();
         let from =
             (!stations.is_empty()).then(|| format!("{arrives} ether saddr {}", listed(stations)));
         let to = hops.iter().map(|&(via, _)| {
-            let family = Family::of(via);
-            format!(
-                "{leaves} meta nfproto ipv{} rt {} nexthop {via}",
-                family.version(),
-                header(family)
-            )
+            let (version, header) = (Family::of(via).version(), header(Family::of(via)));
+            format!("{leaves} meta nfproto ipv{version} rt {header} nexthop {via}")
         });
         [from.into_iter().collect(), to.collect()]
     }
@@ -100,9 +94,8 @@ impl Shape {
         let rules = |selectors: &[String], rest: &str| -> String {
             selectors.iter().map(|selector| format!("\n        {selector} {rest}")).collect()
         };
-        let quota =
-            grant.map(|bytes| format!("add quota inet {table} {GRANT} {{ over {bytes} bytes }}"));
-        let quota = quota.unwrap_or_default();
+        let declare = |bytes| format!("add quota inet {table} {GRANT} {{ over {bytes} bytes }}");
+        let quota = grant.map(declare).unwrap_or_default();
         let far = Family::BOTH.into_iter().filter_map(|own| among(own, "daddr !=", near.as_ref()?));
         let starts =
             rules(&far.collect::<Vec<_>>(), &format!("meta nfproto @{CLOSED} goto closed"));

@@ -30,10 +30,9 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let topology = Topology::new(config, host, &routes, &ports.collect::<Vec<_>>());
     let refused =
         config.prefixes().map(|(to, _)| to).filter(|&to| topology.destinations.refuses(to));
+    let fate = "so its packets are dropped as `host_route`; `ip rule` and `ip route` show how";
     let warning = |to| {
-        format!(
-            "this host routes {to} into an interface that is not listed, or nowhere, so its packets are dropped as `host_route`; `ip rule` and `ip route` show how"
-        )
+        format!("this host routes {to} into an interface that is not listed, or nowhere, {fate}")
     };
     refused.take(4).map(warning).collect()
 }

@@ -45,10 +45,9 @@ pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, con
         ports = present(config, host).into_iter().cloned().collect();
     } else {
         (ports, problems) = check_links(config, None, host, None);
-        let running = |link: &Link| {
-            host.named(&link.interface).filter(|found| found.running).map(|found| found.index)
-        };
-        uplinks = config.links().iter().map(|link| Uplink::fixed(link, running(link))).collect();
+        let running = |name: &str| host.named(name).filter(|own| own.running).map(|own| own.index);
+        let uplink = |link: &Link| Uplink::fixed(link, running(&link.interface));
+        uplinks = config.links().iter().map(uplink).collect();
         installation = None;
         problems.extend(limits::obstacle(config, host));
     }
@@ -57,16 +56,12 @@ pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, con
         && let Some(problem) = choice::firewall(config)
     {
         problems.push(problem);
-        problems
-            .extend(config.on_kernel().err().into_iter().flat_map(config::Error::into_problems));
+        problems.extend(config.on_kernel().err().map_or(Vec::new(), config::Error::into_problems));
     }
     problems.extend(memory(config));
-    match privileges() {
-        Some(problem) => problems.push(problem),
-        None if with_control => {
-            problems.extend([control_path(config), state::obstacle(config)].into_iter().flatten())
-        }
-        None => {}
+    problems.extend(privileges());
+    if with_control && privileges().is_none() {
+        problems.extend(control_path(config).into_iter().chain(state::obstacle(config)));
     }
     let choice = choice::choose(config, &ports).map_err(|problem| problems.push(problem));
     if choice.as_ref().is_ok_and(|choice| choice.io == Io::Packet) {
@@ -81,22 +76,8 @@ pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, con
     Ok(Plan { config: config.clone(), ports, choice, uplinks, installation, warnings })
 }
 
-/// Checks what a reload brings. What is running already passes, so that a link which is away for the moment
-/// does not stand in the way.
-pub(super) fn check_changes(
-    running: &Config,
-    next: &Config,
-    host: &Host,
-    xdp_workers: Option<usize>,
-) -> Result<(), config::Error> {
-    let (ports, mut problems) = check_links(next, Some(running), host, xdp_workers);
-    problems.extend(choice::doubling(next, &ports).filter(|_| xdp_workers.is_none()));
-    problems.extend(choice::firewall(next));
-    if problems.is_empty() { Ok(()) } else { Err(next.error(problems)) }
-}
-
 /// The interfaces that are not `running` yet, and what is wrong with them and with new next hops.
-fn check_links(
+pub(super) fn check_links(
     config: &Config,
     running: Option<&Config>,
     host: &Host,
@@ -147,27 +128,21 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
         }
     }
     for (prefix, _) in config.prefixes() {
-        let connected =
-            ports.iter().find(|port| port.addresses.iter().any(|one| one.subnet == prefix));
-        warnings.extend(connected.map(|port| {
-            format!("{prefix} is connected to {}, so its route is not used", port.name)
-        }));
+        let has_it = |port: &&Interface| port.addresses.iter().any(|one| one.subnet == prefix);
+        if let Some(Interface { name, .. }) = ports.iter().copied().find(has_it) {
+            warnings.push(format!("{prefix} is connected to {name}, so its route is not used"));
+        }
     }
-    let is_gateway = config.forwarder().io == Io::Kernel;
-    if is_gateway {
+    if config.forwarder().io == Io::Kernel {
         warnings.extend(gateway::warnings(config, host));
     } else {
         warnings.extend(host_routes::warnings(config, host));
-    }
-    for (_, link) in config.links_in_use().into_iter().filter(|_| !is_gateway) {
-        let is_far = |to: &IpAddr| to.is_ipv4() && !link.via.contains(to);
-        if link.probe.iter().any(|probe| probe.to.iter().any(is_far))
-            && system::reverse_path_filter(&link.interface) > 0
-        {
-            warnings.push(format!(
-                "reverse-path filtering is on for {}, and drops the answers to probes from addresses that the kernel has no route to by it",
-                link.interface
-            ));
+        for (_, Link { interface, via, probe, .. }) in config.links_in_use() {
+            let mut targets = probe.iter().flat_map(|probe| &probe.to);
+            let has_far_target = targets.any(|to| to.is_ipv4() && !via.contains(to));
+            if has_far_target && system::reverse_path_filter(interface) > 0 {
+                warnings.push(format!("reverse-path filtering is on for {interface}, and drops the answers to probes from addresses that the kernel has no route to by it"));
+            }
         }
     }
     if let Some(program) = config.forwarder().on_change.first()
@@ -214,27 +189,24 @@ fn privileges() -> Option<Problem> {
 }
 
 fn memory(config: &Config) -> Option<Problem> {
-    let needed = u64::from(config.flows().max) * Engine::BYTES_PER_FLOW as u64;
-    let there = system::memory();
+    let each = Engine::BYTES_PER_FLOW as u64;
+    let (needed, there) = (u64::from(config.flows().max) * each, system::memory());
     (needed > there / 4 * 3).then(|| {
         let [needed, there] = [needed, there].map(|bytes| bytes >> 20);
         let cause = format!("the flow table needs {needed} MiB, and the machine has {there} MiB");
-        let hint =
-            format!("lower `max` in [flows]: each flow takes {} bytes", Engine::BYTES_PER_FLOW);
+        let hint = format!("lower `max` in [flows]: each flow takes {each} bytes");
         Problem::new(config.flows().max_at.clone(), cause, hint)
     })
 }
 
 fn control_path(config: &Config) -> Option<Problem> {
     let path = &config.forwarder().control;
-    let refuse = |cause: String| {
-        let hint =
-            "set `control` in [forwarder] to a free path in a directory that this user can write";
-        Some(Problem::new(config.forwarder().control_at.clone(), cause, hint))
+    let cause = if path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket()) {
+        format!("{} exists and is not a socket", path.display())
+    } else {
+        format!("the control socket cannot be made in {}", may_create(path).err()?.display())
     };
-    if path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket()) {
-        return refuse(format!("{} exists and is not a socket", path.display()));
-    }
-    let directory = may_create(path).err()?;
-    refuse(format!("the control socket cannot be made in {}", directory.display()))
+    let hint =
+        "set `control` in [forwarder] to a free path in a directory that this user can write";
+    Some(Problem::new(config.forwarder().control_at.clone(), cause, hint))
 }

@@ -47,6 +47,8 @@ struct Listener {
     connections: VecDeque<(ProbeRequest, SockAddr, Connection)>,
 }
 
+/// A probe's link and number.
+type Answered = (LinkId, u16);
 /// Each link has its own, so that the probes which wait for a dead link fill only its buffer.
 type Senders = HashMap<(LinkId, Family), Socket>;
 
@@ -92,6 +94,7 @@ impl Prober {
     pub fn receive(&mut self) -> (Vec<ProbeAnswer>, bool) {
         let mut answers = Vec::new();
         let mut packet = [0; http::MAX_RESPONSE + 128];
+        let cookie = self.cookie as u16;
         let mut is_drained = true;
         for (&(kind, family), listener) in &mut self.listeners {
             is_drained &= (0..MAX_ANSWERS).any(|_| {
@@ -106,15 +109,11 @@ impl Prober {
                 let answered = match kind {
                     Kind::Echo => echo::answered(payload),
                     Kind::Tcp | Kind::Http => listener.take_segment(payload, from, &self.senders),
-                    Kind::Dns(link) => {
-                        dns::answered(packet).map(|id| (link, id ^ self.cookie as u16))
-                    }
+                    Kind::Dns(link) => dns::answered(packet).map(|id| (link, id ^ cookie)),
                 };
-                answers.extend(answered.map(|(link, sequence)| ProbeAnswer {
-                    link,
-                    sequence,
-                    from,
-                }));
+                if let Some((link, sequence)) = answered {
+                    answers.push(ProbeAnswer { link, sequence, from });
+                }
                 false
             });
         }
@@ -178,18 +177,12 @@ impl Prober {
 
 impl Listener {
     /// Passes a TCP segment to the connection that it is for, and gives the probe that it answers.
-    fn take_segment(
-        &mut self,
-        segment: &[u8],
-        from: IpAddr,
-        senders: &Senders,
-    ) -> Option<(LinkId, u16)> {
-        let mut theirs =
-            self.connections.iter_mut().enumerate().filter(|(_, own)| own.0.to == from);
-        let (at, (reply, outcome)) =
-            theirs.find_map(|(at, (.., own))| Some((at, own.take(segment)?)))?;
-        let &(ProbeRequest { link, sequence, .. }, ref next_hop, ref connection) =
-            &self.connections[at];
+    fn take_segment(&mut self, bytes: &[u8], from: IpAddr, senders: &Senders) -> Option<Answered> {
+        let all = self.connections.iter_mut().enumerate();
+        let mut theirs = all.filter(|(_, (request, ..))| request.to == from);
+        let (at, (reply, outcome)) = theirs.find_map(|(at, own)| Some((at, own.2.take(bytes)?)))?;
+        let (ProbeRequest { link, sequence, .. }, ref next_hop, ref connection) =
+            self.connections[at];
         // If it is lost, so is the probe.
         let _ = senders.get(&(link, Family::of(from))).map(|own| own.send_to(&reply, next_hop));
         let is_answered = outcome?;

@@ -36,21 +36,17 @@ pub struct Explanation {
 }
 
 /// The interface that it would come by: the one that is named, or has the source's subnet, or is listed first.
-fn entry<'a>(
-    question: &Question,
-    config: &Config,
-    host: &'a Host,
-) -> Result<Option<&'a Interface>> {
+fn entry<'a>(asked: &Question, config: &Config, host: &'a Host) -> Result<Option<&'a Interface>> {
     let all = || host.interfaces.iter();
-    if let Some(name) = &question.interface {
+    if let Some(name) = &asked.interface {
         let hint = closest(name, all().map(|own| &*own.name));
         let hint = hint.map(|own| format!("\n hint: did you mean `{own}`?")).unwrap_or_default();
         ensure!(host.named(name).is_some(), "there is no interface named {name:?}{hint}");
         return Ok(host.named(name));
     }
-    let has_source = |own: &&Interface| {
-        own.addresses.iter().any(|one| one.subnet.contains(&question.source.ip()))
-    };
+    let source = asked.source.ip();
+    let has_source =
+        |own: &&Interface| own.addresses.iter().any(|one| one.subnet.contains(&source));
     Ok(all().find(has_source).or_else(|| all().find(|own| config.forwarder().lists(&own.name))))
 }
 

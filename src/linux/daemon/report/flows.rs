@@ -171,14 +171,13 @@ impl Lister {
         let (why, other) = reason(&self.config, info.state);
         let link = &self.config.links()[info.state.link().index()];
         let [sent, received] = bits(info);
-        let [source_port, destination_port] =
-            flow.ports.map(|port| (flow.ports != [0; 2]).then_some(port));
+        let ports = Some(flow.ports).filter(|&ports| ports != [0; 2]);
         FlowReport {
             protocol: (kind == FlowKey::Flow).then_some(flow.protocol),
             source: flow.source().ip(),
-            source_port,
+            source_port: ports.map(|[port, _]| port),
             destination: (kind != FlowKey::Source).then(|| flow.destination().ip()),
-            destination_port,
+            destination_port: ports.map(|[_, port]| port),
             link: link.name.clone(),
             why: REASONS[why].to_owned(),
             because_of: other.map(|other| self.config.link(other).name.clone()),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use itertools::Itertools;
 use sapor_core::config::LinkId;
 use sapor_core::config::profile::ProfileFile;
 use sapor_core::controller::Controller;
@@ -50,6 +51,7 @@ impl Reporter<'_> {
         let link = self.controller.config().link(id);
         let control = self.controller.link(id);
         let engine = self.controller.engine();
+        let budget = engine.budget(id);
         let [sent_bytes, received_bytes] = engine.carried(id);
         LinkReport {
             name: link.name.clone(),
@@ -63,19 +65,16 @@ impl Reporter<'_> {
             learned_download_bps: control.speed().capacities[1].map(bits),
             standby: link.standby,
             ahead_of_pace: control.is_ahead,
-            target_bps: engine.budget(id).target(Direction::Sent).map_or(0, bits),
+            target_bps: budget.target(Direction::Sent).map_or(0, bits),
             load_bps: bits(status.load),
             mean_flow_rate_bps: bits(status.mean_flow_rate),
-            download_target_bps: engine.budget(id).target(Direction::Received).map(bits),
+            download_target_bps: budget.target(Direction::Received).map(bits),
             download_load_bps: bits(status.download_load),
-            sustained_load_bps: bits(engine.budget(id).sustained_load(Direction::Sent)),
-            download_sustained_load_bps: bits(
-                engine.budget(id).sustained_load(Direction::Received),
-            ),
+            sustained_load_bps: bits(budget.sustained_load(Direction::Sent)),
+            download_sustained_load_bps: bits(budget.sustained_load(Direction::Received)),
             flows: status.flows,
             tokens: status.tokens,
-            full: (status.up && status.tokens == 0)
-                .then(|| Full::new(engine.budget(id).tokens().1)),
+            full: (status.up && status.tokens == 0).then(|| Full::new(budget.tokens().1)),
             admitted_flows: status.admitted,
             overflowed_flows: status.overflowed,
             recalled_flows: self.controller.recaller.recalled_from(id),
@@ -141,15 +140,9 @@ impl Reporter<'_> {
         let warning = (flows < FEW_FLOWS).then(|| format!("this profile is of only {flows:.0} flows in {length}, which is too few to plan from"));
         let heading = format!("# Measured by a running forwarder over {length}.");
         let config = self.controller.config();
-        let keys = config.routes().iter().map(|route| route.key);
-        let key = keys.clone().next().filter(|&first| keys.clone().all(|key| key == first));
-        let file = ProfileFile {
-            profile: period.profile,
-            key,
-            idle: Some(config.flows().idle),
-            is_busiest: busiest,
-            sample: None,
-        };
+        let key = config.routes().iter().map(|route| route.key).all_equal_value().ok();
+        let (profile, idle) = (period.profile, Some(config.flows().idle));
+        let file = ProfileFile { profile, key, idle, is_busiest: busiest, sample: None };
         Ok((format!("{heading}\n{file}"), warning))
     }
 }

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use sapor_core::controller::SavedLink;
 
 use super::format::{self, Heading, Line};
+use crate::netlink::Ignoring;
 
 pub(super) const PRIVATE: u32 = 0o600;
 
@@ -22,15 +23,12 @@ pub(super) fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
-pub(super) fn make_directory_of(path: &Path) -> io::Result<()> {
+pub(in crate::daemon) fn make_directory_of(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o755).create(directory_of(path))
 }
 
 pub(super) fn remove(path: &Path) -> io::Result<()> {
-    fs::remove_file(path).or_else(|error| match error.kind() {
-        ErrorKind::NotFound => Ok(()),
-        _ => Err(error),
-    })
+    fs::remove_file(path).ignoring(&[libc::ENOENT])
 }
 
 /// Has `fill` make a file, which then takes the place of `path`. The new file always has one name, so that
@@ -92,10 +90,7 @@ pub(super) fn set_aside(path: &Path, fault: &anyhow::Error) -> io::Result<()> {
     fs::rename(path, &aside)?;
     // It may be another user's.
     let _ = fs::set_permissions(&aside, Permissions::from_mode(PRIVATE));
-    tracing::warn!(
-        "{} is not used, as {fault}; it is set aside as {}",
-        path.display(),
-        aside.display()
-    );
+    let (path, aside) = (path.display(), aside.display());
+    tracing::warn!("{path} is not used, as {fault}; it is set aside as {aside}");
     Ok(())
 }

@@ -1,6 +1,5 @@
 //! From the flow table to lines of a file, and back.
 
-use std::io::BufRead;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -12,6 +11,7 @@ use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
 use strum::VariantArray;
 
+use super::files::Lines;
 use super::format::{self, Heading, Line, Placement};
 use crate::daemon::clock::Clock;
 use crate::daemon::report::REASONS;
@@ -34,10 +34,8 @@ fn first_links(config: &Config) -> Vec<bool> {
 
 /// Whether a flow is just a connection on its default link, so that conntrack knows all there is to know of it.
 fn is_plain(first_links: &[bool], key: &Key, rule: Option<u16>, link: LinkId, why: Why) -> bool {
-    first_links[link.index()]
-        && key.kind() == FlowKey::Flow
-        && rule.is_none()
-        && !why.is_displaced()
+    let is_connection = key.kind() == FlowKey::Flow && rule.is_none();
+    is_connection && first_links[link.index()] && !why.is_displaced()
 }
 
 /// The flows for a checkpoint. A plain flow of the other back ends is needed too, as its link may be full when it
@@ -65,15 +63,11 @@ pub(super) fn fingerprint(flows: &[FlowInfo]) -> u64 {
     flows.iter().map(of).fold(0, u64::wrapping_add)
 }
 
-pub(super) fn lines(
-    config: &Config,
-    flows: impl Iterator<Item = FlowInfo>,
-) -> impl Iterator<Item = Line<'_>> {
+pub(super) fn lines<'a>(config: &'a Config, flows: &[FlowInfo]) -> impl Iterator<Item = Line<'a>> {
     let name = |link: LinkId| config.link(link).name.as_str().into();
     let rules: HashMap<u16, u32> =
         config.rules().into_iter().map(|(at, rule)| (at, checksum(rule))).collect();
-    flows.filter_map(move |info| {
-        let FlowInfo { key, state, .. } = info;
+    flows.iter().filter_map(move |info @ FlowInfo { key, state, .. }| {
         let flow = key.flow();
         let silence = if state.holds_token() { 0 } else { info.silence.as_millis() as u64 };
         let (why, other) = state.why();
@@ -84,35 +78,34 @@ pub(super) fn lines(
             let rule = *rules.get(&rule)?;
             return Some(Line::Ruled(place, source, destination, flow.protocol(), rule));
         }
-        Some(match key.route() {
-            Some(route) => {
-                let route = config.routes().get(usize::from(route));
-                let route = route
-                    .filter(|own| own.conditions.is_none() && key.kind() == FlowKey::Source)?;
-                Line::Source(place, source.ip(), *route.to.first()?)
-            }
-            None if key.kind() == FlowKey::Hosts => {
-                Line::Hosts(place, source.ip(), destination.ip())
-            }
-            None => Line::Flow(place, source, destination, flow.protocol()),
+        if let Some(route) = key.route() {
+            let route = config.routes().get(usize::from(route))?;
+            let is_by_source = route.conditions.is_none() && key.kind() == FlowKey::Source;
+            return is_by_source.then_some(Line::Source(place, source.ip(), *route.to.first()?));
+        }
+        Some(match key.kind() {
+            FlowKey::Hosts => Line::Hosts(place, source.ip(), destination.ip()),
+            _ => Line::Flow(place, source, destination, flow.protocol()),
         })
     })
 }
 
-/// Puts the flows of a whole file in the engine, and counts them. It was written at `then`, and it is `now`.
-pub(super) fn restore(
-    file: impl BufRead,
-    [then, now]: [&Heading; 2],
-    config: &Config,
-    engine: &mut Worker,
-    clock: Clock,
-) -> Result<u64> {
+/// What saved flows are restored into.
+pub(in crate::daemon) struct Restorer<'a> {
+    pub config: &'a Config,
+    pub engine: &'a mut Worker,
+    pub clock: Clock,
+}
+
+/// Puts the flows of a whole file in the engine, and counts them. It is `now`.
+pub(super) fn restore(lines: &mut Lines, now: &Heading, into: Restorer) -> Result<u64> {
+    let Restorer { config, engine, clock } = into;
+    let Lines { file, heading: then, .. } = lines;
     let routes: HashMap<IpNet, u16> =
         config.prefixes().map(|(prefix, (route, _))| (prefix, route)).collect();
+    let matched = |route, own: &Route| Match { route, key: own.key, is_rule: true };
     let rules = config.rules().into_iter().rev();
-    let rules: HashMap<u32, Match> = rules
-        .map(|(route, own)| (checksum(own), Match { route, key: own.key, is_rule: true }))
-        .collect();
+    let rules = rules.map(|(route, own)| (checksum(own), matched(route, own))).collect();
     let first_links = first_links(config);
     let absence = then.until(now).saturating_sub(RESTART_GRACE);
     // A checkpoint is not written again for a flow's packets, so any flow may have sent for a long while after it.
@@ -122,9 +115,14 @@ pub(super) fn restore(
     };
     let mut flows = 0;
     format::read(file, |line| {
-        if let Some(flow) = saved_flow(line, config, &routes, &rules, &first_links, age) {
-            flows += u64::from(flow.restore(engine, clock.now()));
+        let Some(mut flow) = saved_flow(line, config, &routes, &rules) else { return };
+        let SavedFlow { ref key, rule, link, why: (why, _), silence } = flow;
+        flow.silence = age(silence);
+        // Conntrack knows whether it is still there, and not how it came to its link.
+        if config.forwarder().io == Io::Kernel && !is_plain(&first_links, key, rule, link, why) {
+            flow.silence = flow.silence.min(config.flows().pin - Duration::from_millis(1));
         }
+        flows += u64::from(flow.restore(engine, clock.now()));
     })?;
     Ok(flows)
 }
@@ -135,8 +133,6 @@ fn saved_flow(
     config: &Config,
     routes: &HashMap<IpNet, u16>,
     rules: &HashMap<u32, Match>,
-    first_links: &[bool],
-    age: impl Fn(Duration) -> Duration,
 ) -> Option<SavedFlow> {
     let between = |from, to| Flow::new(0, SocketAddr::new(from, 0), SocketAddr::new(to, 0));
     let mut rule = None;
@@ -163,10 +159,5 @@ fn saved_flow(
     }
     let why = Why::VARIANTS.iter().copied().find(|&known| REASONS[known as usize] == why);
     let why = why.zip(config.link_named(&other)).unwrap_or((Why::Pin, link));
-    let mut silence = age(Duration::from_millis(silence));
-    // Conntrack knows whether it is still there, and not how it came to its link.
-    if config.forwarder().io == Io::Kernel && !is_plain(first_links, &key, rule, link, why.0) {
-        silence = silence.min(config.flows().pin - Duration::from_millis(1));
-    }
-    Some(SavedFlow { key, rule, link, why, silence })
+    Some(SavedFlow { key, rule, link, why, silence: Duration::from_millis(silence) })
 }

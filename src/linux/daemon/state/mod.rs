@@ -13,6 +13,8 @@ mod restore;
 mod saver;
 mod writer;
 
+pub(super) use files::make_directory_of;
+pub(super) use flows::Restorer;
 pub(super) use format::crc32;
 pub(super) use paths::{Paths, obstacle};
 pub(super) use saver::Saver;
@@ -23,5 +25,6 @@ pub fn restore_state(
     engine: &mut sapor_core::engine::Worker,
 ) -> anyhow::Result<Vec<sapor_core::controller::SavedLink>> {
     let clock = crate::daemon::clock::Clock::start();
-    Ok(restore::restore(&Paths::of(config), config, engine, clock)?.unwrap_or_default().links)
+    let found = restore::restore(&Paths::of(config), Restorer { config, engine, clock })?;
+    Ok(found.unwrap_or_default().links)
 }

@@ -68,8 +68,8 @@ impl Paths {
             // systemd parts several directories by colons.
             let variable =
                 |name: &str| env::split_paths(&env::var_os(name)?).find(|path| path.is_absolute());
-            let directory =
-                default_directory(&control, rustix::process::geteuid().is_root(), variable);
+            let is_root = rustix::process::geteuid().is_root();
+            let directory = default_directory(&control, is_root, variable);
             let directory = directory.unwrap_or_else(|| files::directory_of(&control).to_owned());
             directory.join(default_name(&control, system::namespace_name()))
         });

@@ -4,15 +4,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use sapor_core::config::Config;
-use sapor_core::engine::Worker;
 
 use super::database::{self, Found, Record};
 use super::files::{self, Lines};
-use super::flows;
+use super::flows::{self, Restorer};
 use super::format::{Heading, Stamp};
 use super::paths::Paths;
-use crate::daemon::clock::Clock;
 
 /// A checkpoint of this store, if there is one.
 fn checkpoint(path: &Path, now: &Heading) -> Option<Lines> {
@@ -28,18 +25,13 @@ fn record_of(lines: &Lines) -> Record {
 }
 
 /// Puts the latest flows in the engine, and gives the latest links, if any were saved.
-pub(super) fn restore(
-    paths: &Paths,
-    config: &Config,
-    engine: &mut Worker,
-    clock: Clock,
-) -> Result<Option<Record>> {
+pub(super) fn restore(paths: &Paths, into: Restorer) -> Result<Option<Record>> {
     let now = Heading::now(&paths.store, Stamp::default(), false);
     let mut records = Vec::new();
     let mut flow_files = Vec::new();
     let mut unreadable = None;
     for path in &paths.databases {
-        let context = || format!("cannot read the state file {}", path.display());
+        let shown = path.display();
         match database::read(path) {
             Ok(Found::Nothing) => {}
             Ok(Found::Database(record)) => records.push(record),
@@ -48,19 +40,15 @@ pub(super) fn restore(
                 flow_files.push(lines);
             }
             Err(fault) if database::is_damage(&fault) => {
-                if let Err(error) = files::set_aside(path, &fault) {
-                    tracing::warn!(
-                        "{} is not used, as {fault}; it cannot be set aside: {error}",
-                        path.display()
-                    );
-                }
+                let Err(error) = files::set_aside(path, &fault) else { continue };
+                tracing::warn!("{shown} is not used, as {fault}; it cannot be set aside: {error}");
             }
-            Err(error) => unreadable = unreadable.or(Some(error.context(context()))),
+            Err(error) => unreadable = unreadable.or(Some((shown, error))),
         }
     }
     // To go on would count from zero, and then put that in the place of what may be whole.
-    if let Some(error) = unreadable.filter(|_| records.is_empty()) {
-        return Err(error);
+    if let Some((shown, error)) = unreadable.filter(|_| records.is_empty()) {
+        return Err(error.context(format!("cannot read the state file {shown}")));
     }
     records.extend(checkpoint(&paths.links_checkpoint, &now).as_ref().map(record_of));
     // A file that has been put in the store's place sets aside all that came of the one before.
@@ -73,9 +61,9 @@ pub(super) fn restore(
     flow_files.extend(candidates.iter().filter_map(|path| checkpoint(path, &now)));
     flow_files.retain(|lines| lines.heading.stamp.origin == origin);
     let mut flows = 0;
-    if let Some(lines) = flow_files.into_iter().max_by_key(|lines| lines.heading.stamp.sequence) {
+    if let Some(lines) = flow_files.iter_mut().max_by_key(|lines| lines.heading.stamp.sequence) {
         latest.stamp.sequence = latest.stamp.sequence.max(lines.heading.stamp.sequence);
-        flows = flows::restore(lines.file, [&lines.heading, &now], config, engine, clock)
+        flows = flows::restore(lines, &now, into)
             .with_context(|| format!("cannot read {}", lines.path.display()))?;
     }
     tracing::info!(flows, "restored {}", paths.store.display());

@@ -1,17 +1,14 @@
 //! Restores the state, and writes it where the controller's [`Saving`] says.
 
-use std::time::Duration;
-
 use ahash::HashMap;
 use anyhow::Result;
-use sapor_core::config::Config;
 use sapor_core::controller::{
     Controller, Odometer, SavedLink, Saving, Storage, WriteBudget, needs_store,
 };
-use sapor_core::engine::Worker;
 
 use super::database::Record;
 use super::files;
+use super::flows::Restorer;
 use super::format::{Heading, Line, Stamp};
 use super::paths::Paths;
 use super::restore::restore;
@@ -20,6 +17,7 @@ use crate::daemon::clock::Clock;
 
 pub(in crate::daemon) struct Saver {
     paths: Paths,
+    clock: Clock,
     stamp: Stamp,
     /// A forwarder with nothing to store makes no store. One that exists is kept up.
     has_store: bool,
@@ -34,23 +32,19 @@ pub(in crate::daemon) struct Saver {
 
 impl Saver {
     /// Puts the saved flows in the engine, and gives the saved links. `origin` is a random number.
-    pub fn open(
-        paths: Paths,
-        config: &Config,
-        engine: &mut Worker,
-        clock: Clock,
-        origin: u64,
-    ) -> Result<(Self, Vec<SavedLink>)> {
+    pub fn open(paths: Paths, into: Restorer, origin: u64) -> Result<(Self, Vec<SavedLink>)> {
+        let Restorer { config, clock, .. } = into;
         let has_store =
             needs_store(config, &[]) || paths.databases.iter().any(|path| path.exists());
         let lock = if has_store { paths.lock()? } else { None };
         let fresh = Record { stamp: Stamp { origin, sequence: 0 }, links: Vec::new() };
-        let Record { stamp, links } = restore(&paths, config, engine, clock)?.unwrap_or(fresh);
+        let Record { stamp, links } = restore(&paths, into)?.unwrap_or(fresh);
         let is_in_memory = paths.has_checkpoints_in_memory();
         let odometer = |link: &SavedLink| Some((link.name.clone(), link.odometer.clone()?));
         let saver = Self {
             writer: Writer::start(paths.clone(), lock, WriteBudget::new(is_in_memory))?,
             paths,
+            clock,
             stamp,
             has_store,
             saving: Saving::new(!is_in_memory),
@@ -66,43 +60,21 @@ impl Saver {
         self.writer.errors.iter().chain([&self.error]).find_map(WriteError::get)
     }
 
-    /// Writes what is worth it. Commands and failures are in their checkpoint when this returns.
-    pub fn save(&mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
-        self.keep_odometers(&mut links);
-        let storage = self.saving.decide(controller.config(), &links, now);
-        let retry = self.error.get().map(|_| Storage::Checkpoint);
-        self.write(controller, links, storage.or(retry), now, false);
-    }
-
-    /// Writes everything a last time, and waits for that.
-    pub fn finish(mut self, controller: &Controller, mut links: Vec<SavedLink>, now: Duration) {
-        self.keep_odometers(&mut links);
-        self.write(controller, links, Some(Storage::Store), now, true);
-        self.writer.finish();
-    }
-
-    fn keep_odometers(&mut self, links: &mut [SavedLink]) {
-        for link in links {
+    /// Writes what is worth it, or at the last everything. Commands and failures are in their checkpoint when this returns.
+    pub fn save(&mut self, controller: &Controller, mut links: Vec<SavedLink>, is_last: bool) {
+        for link in &mut links {
             link.odometer = link.odometer.take().or(self.odometers.remove(&link.name));
             self.odometers.extend(link.odometer.clone().map(|own| (link.name.clone(), own)));
         }
-    }
-
-    fn write(
-        &mut self,
-        controller: &Controller,
-        links: Vec<SavedLink>,
-        storage: Option<Storage>,
-        now: Duration,
-        is_last: bool,
-    ) {
-        let config = controller.config().clone();
+        let (config, now) = (controller.config().clone(), self.clock.now());
+        let retry = self.error.get().map(|_| Storage::Checkpoint);
+        let storage = self.saving.decide(&config, &links, now).or(retry);
         self.stamp.sequence += 1;
         let stamp = self.stamp;
         // A reload may have brought the first quota.
         let is_new = !self.has_store && needs_store(&config, &links);
         self.has_store |= is_new;
-        let storage = if is_new { Some(Storage::Store) } else { storage };
+        let storage = if is_new || is_last { Some(Storage::Store) } else { storage };
         // It is small, and is not synced, so it need not wait behind the flows or the store.
         if storage == Some(Storage::Store) || (storage.is_some() && self.budget.allows(now)) {
             let heading = Heading::now(&self.paths.store, stamp, !is_last);
@@ -116,5 +88,11 @@ impl Saver {
             (self.has_store && storage == Some(Storage::Store)).then_some(Record { stamp, links });
         let dump = controller.engine().survey().dump_flows(now);
         self.writer.offer(Job { config, stamp, now, dump, record, is_last });
+    }
+
+    /// Writes everything a last time, and waits for that.
+    pub fn finish(mut self, controller: &Controller, links: Vec<SavedLink>) {
+        self.save(controller, links, true);
+        self.writer.finish();
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender};
+use itertools::Itertools;
 use parking_lot::Mutex;
 use sapor_core::config::Config;
 use sapor_core::controller::{STORE_EVERY, WriteBudget};
@@ -42,9 +43,7 @@ impl WriteError {
 
     pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
         // The file and the cause, which SQLite would go on to repeat.
-        let describe = |error: &anyhow::Error| {
-            error.chain().take(2).map(|part| part.to_string()).collect::<Vec<_>>().join(": ")
-        };
+        let describe = |error: &anyhow::Error| error.chain().take(2).join(": ");
         let error = outcome.as_ref().err().map(describe);
         let before = std::mem::replace(&mut *self.0.lock(), error.clone());
         match (before, error) {
@@ -69,7 +68,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn start(paths: Paths, lock: Option<File>, budget: WriteBudget) -> io::Result<Self> {
-        let (sender, receiver) = channel::bounded(1);
+        let (sender, receiver) = channel::bounded::<Job>(1);
         let errors: [WriteError; 2] = Default::default();
         let mut files = Files {
             paths,
@@ -83,9 +82,9 @@ impl Writer {
         let jobs = receiver.clone();
         let thread = std::thread::Builder::new().name("state".to_owned()).spawn(move || {
             privileges::stand_back();
-            jobs.iter().for_each(
-                |job: Job| if job.is_last { files.finish(job) } else { files.write(job) },
-            );
+            for job in jobs {
+                if job.is_last { files.finish(job) } else { files.write(job) }
+            }
         })?;
         Ok(Self { sender, receiver, thread, errors })
     }
@@ -126,7 +125,7 @@ impl Files {
         let is_fresh = |(old, at)| old == print && (chosen.is_empty() || now < at + STORE_EVERY);
         if !self.flows.is_some_and(is_fresh) && self.budget.allows(now) {
             let heading = Heading::now(&self.paths.store, stamp, true);
-            let lines = flows::lines(&config, chosen.into_iter());
+            let lines = flows::lines(&config, &chosen);
             let outcome = files::write_lines(&self.paths.flows_checkpoint, &heading, lines);
             if let Some(bytes) = self.errors[1].note(outcome) {
                 self.budget.spend(bytes, now);
@@ -167,8 +166,7 @@ impl Files {
         let is_stored = record.is_some() && self.store(record);
         let heading = Heading::now(&self.paths.store, stamp, false);
         let all: Vec<_> = dump.collect();
-        let write =
-            |path| files::write_lines(path, &heading, flows::lines(&config, all.iter().copied()));
+        let write = |path| files::write_lines(path, &heading, flows::lines(&config, &all));
         let (stored, checkpoint) = (&self.paths.stored_flows, &self.paths.flows_checkpoint);
         // A checkpoint that stays is older, and is passed over.
         if is_stored {

@@ -39,10 +39,9 @@ impl Hooks {
         let (config, workers, why) = (&plan.config, plan.choice.workers, &plan.choice.why);
         if plan.choice.io == Io::Xdp {
             let devices: Vec<xdp::Device> = plan.ports.iter().map(device).collect();
-            let (parts, ports) =
-                xdp::open(&devices, workers, offload, counters).map_err(|error| {
-                    config.refuse(config.forwarder().io_at.clone(), error.to_string(), XDP_NEEDS)
-                })?;
+            let at = config.forwarder().io_at.clone();
+            let (parts, ports) = xdp::open(&devices, workers, offload, counters)
+                .map_err(|error| config.refuse(at, error.to_string(), XDP_NEEDS))?;
             tracing::info!(workers, zero_copy = ports.zero_copy, "back end xdp: {why}");
             return Ok((Self::Xdp(ports), parts));
         }
@@ -59,12 +58,6 @@ impl Hooks {
             unmarked_checksums: matches!(self, Self::Xdp(_)),
             kernel_has_copy: matches!(self, Self::Guard(..)),
         }
-    }
-
-    /// Whether a port's interface now has queues that it has no sockets for.
-    pub fn is_outgrown(&self, port: Port, name: &str) -> bool {
-        let Self::Xdp(ports) = self else { return false };
-        ports.steering.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
     }
 
     /// The frames that have arrived on such queues.
@@ -132,7 +125,7 @@ fn guard(indexes: &[u32]) -> Option<Guard> {
             "cannot add an nftables rule ({error}), so the kernel will tell IPv6 senders that their \
              destinations are unreachable; any IPv6 default route in the kernel stops that"
         );
-    });
+});
     rules.ok()
 }
 

@@ -17,12 +17,7 @@ pub(super) struct UnresolvedHops(HashMap<Hop, Option<Instant>>);
 
 impl UnresolvedHops {
     /// Gives whether any became known at once.
-    pub fn resolve(
-        &mut self,
-        topology: &Topology,
-        watch: &mut Watch,
-        hops: impl Iterator<Item = Hop>,
-    ) -> bool {
+    pub fn resolve(&mut self, topology: &Topology, watch: &mut Watch, hops: Vec<Hop>) -> bool {
         let mut learned = false;
         for hop in hops {
             let (interface, address) = topology.name(hop);

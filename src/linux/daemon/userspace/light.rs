@@ -86,12 +86,9 @@ impl LightOffloader {
             has_room: true,
             edition: 0,
         };
-        let flows = LightFlows {
-            ways: ArcSwap::from_pointee(ways),
-            wanted: Requests::new(workers.threads.supervisor.clone()),
-            clock_offset: (offload::clock().0.as_nanos() as u64)
-                .wrapping_sub(now.as_nanos() as u64),
-        };
+        let wanted = Requests::new(workers.threads.supervisor.clone());
+        let clock_offset = offload::clock().0.as_nanos().wrapping_sub(now.as_nanos()) as u64;
+        let flows = LightFlows { ways: ArcSwap::from_pointee(ways), wanted, clock_offset };
         let max_flows = max_flows as usize;
         Self {
             flows: Arc::new(flows),
@@ -172,13 +169,7 @@ impl LightOffloader {
     }
 
     /// Tells the engine what each way has carried.
-    pub fn count(
-        &mut self,
-        table: &LightTable,
-        view: &View,
-        engine: &mut Worker,
-        requests: &Requests,
-    ) {
+    pub fn count(&mut self, table: &LightTable, view: &View, engine: &mut Worker, hops: &Requests) {
         for (&number, (way, _)) in &self.ways {
             let classes = [Class::Young, Class::Settled, Class::Untracked];
             for (class, [packets, bytes]) in classes.into_iter().zip(table.take_counts(number)) {
@@ -194,7 +185,7 @@ impl LightOffloader {
                 for (link, direction, class) in crossed {
                     link.inspect(|&link| count_bytes(engine, link, direction, class, bytes));
                 }
-                view.note_use(way.path.hop, requests);
+                view.note_use(way.path.hop, hops);
             }
         }
     }
@@ -206,12 +197,12 @@ impl LightOffloader {
         let share = elapsed.div_duration_f64(SWEEP_TAKES).min(1.0);
         let rows = (share * cells.rows() as f64).ceil() as usize;
         // By then the engine has asked about every flow of an outgrown table, too.
-        let longest =
-            (idle + elapsed + Duration::from_secs(1)).min(LONGEST_SILENCE).as_nanos() as u64;
+        let longest = (idle + elapsed + Duration::from_secs(1)).min(LONGEST_SILENCE);
         if cells.used() > 0 {
             let mut is_open = vec![false; LightTable::WAYS.end.into()];
             self.ways.iter().for_each(|(&number, own)| is_open[usize::from(number)] = own.1);
-            let times = [self.flows.nanos(now), longest].map(|nanos| nanos >> CLOCK_SHIFT);
+            let times =
+                [self.flows.nanos(now), longest.as_nanos() as u64].map(|ns| ns >> CLOCK_SHIFT);
             cells.sweep(self.swept_rows, rows, times, |way| is_open[usize::from(way)]);
         }
         self.swept_rows += rows;
@@ -223,13 +214,10 @@ impl LightOffloader {
             }
             self.closed.swap(0, 1);
         }
-        self.outgrown.lock().retain(|&(_, since)| {
-            now < since + Duration::from_nanos(longest).min(LONGEST_SILENCE / 2)
-        });
+        self.outgrown.lock().retain(|&(_, since)| now < since + longest.min(LONGEST_SILENCE / 2));
         let rows = self.most_rows.min(GROWTH * cells.rows());
-        if rows > cells.rows()
-            && cells.used() as f64 > CROWDED * (Cells::PER_ROW * cells.rows()) as f64
-        {
+        let room = Cells::PER_ROW * cells.rows();
+        if rows > cells.rows() && cells.used() as f64 > CROWDED * room as f64 {
             match table.replace_cells(rows) {
                 Ok(old) => self.outgrown.lock().push((old, now)),
                 Err(error) => {

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use itertools::{Itertools, izip};
 use sapor_core::config::{Config, Io, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
 use sapor_core::engine::{Flow, LinkState, SharedSetup, Worker, limit_pins};
@@ -26,7 +27,7 @@ use super::limits::{self, Limits};
 use super::preflight::{self, Plan, host_routes};
 use super::report::Status;
 use super::threads::Threads;
-use crate::host::{Changes, Host, Watch, system, xtables};
+use crate::host::{Changes, Host, Interface, Watch, system, xtables};
 use crate::io::meters::{METERS, Meters};
 use crate::io::offload::OffloadTable;
 use crate::io::resets::Resets;
@@ -78,8 +79,7 @@ impl Userspace {
     ) -> Result<Self> {
         let config = controller.config().clone();
         let ports = plan.ports.iter().zip(config.interfaces());
-        let claims = ports.map(|(port, (_, at))| Claim::take(&config, port, at));
-        let claims = claims.collect::<Result<_>>()?;
+        let claims = ports.map(|(port, (_, at))| Claim::take(&config, port, at)).try_collect()?;
         let counters = Arc::default();
         // Each of the engine's flows may have a reply that is heavy too.
         let table = plan.choice.offload.then(|| OffloadTable::new(2 * config.flows().max as usize));
@@ -94,7 +94,7 @@ impl Userspace {
         };
         let ports = Ports::new(&config, claims, hooks, plan.choice.workers);
         let routes = HostRoutes::default();
-        let topology = Arc::new(ports.topology(&config, &watch.host, &routes, &[]));
+        let topology = Arc::new(Topology::new(&config, &watch.host, &routes, &ports.staying(&[])));
         let view = View::new(topology, &watch.neighbours);
         let workers = Workers::new(threads, shared, view, controller.engine().setup());
         let offloader =
@@ -134,7 +134,7 @@ impl Userspace {
     }
 
     fn topology(&self, host: &Host, closing: &[Port]) -> Arc<Topology> {
-        Arc::new(self.ports.topology(&self.config, host, &self.routes, closing))
+        Arc::new(Topology::new(&self.config, host, &self.routes, &self.ports.staying(closing)))
     }
 
     /// Keeps the host's routes off the links that may take no connection.
@@ -179,8 +179,8 @@ impl Userspace {
             self.ports.update(&watch.host, &topology)?;
         }
         drop(closed);
-        let hops =
-            topology.link_hops().map(|(_, hop)| hop).filter(|hop| topology.is_running(hop.port));
+        let hops = topology.link_hops().map(|(_, hop)| hop);
+        let hops = hops.filter(|hop| topology.is_running(hop.port)).collect();
         if self.unresolved.resolve(&topology, watch, hops) {
             self.publish(topology.clone(), watch);
         }
@@ -201,13 +201,13 @@ impl Userspace {
     fn reopen(&mut self, watch: &mut Watch, closing: &[Port]) -> Result<()> {
         self.reconfigure(watch, closing, None)?;
         let config = self.config.clone();
+        let xdp_workers = self.ports.xdp_workers();
         let mut problems = Vec::new();
         for (name, at) in config.interfaces() {
             if self.ports.index_of(name).is_some() {
-                let port = preflight::port(&watch.host, name, at, self.ports.xdp_workers());
-                problems.extend(port.err().map(|problem| {
-                    format!("{name} may lose packets: {}", config.error(vec![problem]))
-                }));
+                let problem = preflight::port(&watch.host, name, at, xdp_workers).err();
+                let error = problem.map(|problem| config.error(vec![problem]));
+                problems.extend(error.map(|error| format!("{name} may lose packets: {error}")));
             } else if watch.host.named(name).is_some_and(|found| found.running) {
                 match self.open_port(&config, &watch.host, (name, at)) {
                     Ok(()) => tracing::info!("{name} is back"),
@@ -230,9 +230,7 @@ impl DataPlane for Userspace {
         self.reconfigure(watch, &[], None)?;
         self.limits.wait(self.clock.now());
         limits::remove_stale_tables();
-        for ((engine, back_end), drops) in
-            engine.into_iter().zip(self.back_ends.drain(..)).zip(&self.drops)
-        {
+        for (engine, back_end, drops) in izip!(engine, self.back_ends.drain(..), &self.drops) {
             let handover = self.offloader.as_ref().map(Offloader::handover);
             let shared = self.workers.shared.clone();
             let router = Router::new(engine, self.workers.view(), shared, drops.clone(), handover);
@@ -248,10 +246,8 @@ impl DataPlane for Userspace {
 
     fn uplinks(&self, config: &Config, host: &Host) -> Vec<Uplink> {
         let uplink = |link: &Link| {
-            let is_running = |&index: &u32| {
-                host.numbered(index)
-                    .is_some_and(|found| found.running && found.name == link.interface)
-            };
+            let is_its = |found: &Interface| found.running && found.name == link.interface;
+            let is_running = |&index: &u32| host.numbered(index).is_some_and(is_its);
             let interface = self.ports.index_of(&link.interface).filter(is_running);
             Uplink { mark: limits::probe_mark(link), ..Uplink::fixed(link, interface) }
         };
@@ -266,9 +262,8 @@ impl DataPlane for Userspace {
             self.limits.note_host_change();
         }
         if !changes.host {
-            if changes.rules
-                || changes.routes.iter().any(|(route, _)| !self.routes.fib.leaves_out(route))
-            {
+            let mut routes = changes.routes.iter();
+            if changes.rules || routes.any(|(route, _)| !self.routes.fib.leaves_out(route)) {
                 self.routes.fib = host_routes::read(&self.config, &watch.host, &watch.netlink)?;
                 self.publish(self.topology(&watch.host, &[]), watch);
             } else if changes.neighbours {
@@ -287,7 +282,8 @@ impl DataPlane for Userspace {
         self.workers.threads.ensure_all_running()?;
         self.limits.enforce(self.clock.now());
         let topology = self.workers.view().topology.clone();
-        if self.unresolved.resolve(&topology, watch, self.workers.shared.requests.take()) {
+        if self.unresolved.resolve(&topology, watch, self.workers.shared.requests.take().collect())
+        {
             self.publish(topology, watch);
         }
         self.offloader.iter_mut().for_each(Offloader::handle_requests);
@@ -354,8 +350,13 @@ impl DataPlane for Userspace {
         self.limits.catch_up()
     }
 
+    /// What is running already passes, so that a link which is away for the moment does not stand in the way.
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
-        Ok(preflight::check_changes(&self.config, next, host, self.ports.xdp_workers())?)
+        let workers = self.ports.xdp_workers();
+        let (ports, mut problems) = preflight::check_links(next, Some(&self.config), host, workers);
+        problems.extend(choice::doubling(next, &ports).filter(|_| workers.is_none()));
+        problems.extend(choice::firewall(next));
+        if problems.is_empty() { Ok(()) } else { Err(next.error(problems).into()) }
     }
 
     fn prepare(&mut self, next: &Config, host: &Host) -> Result<()> {

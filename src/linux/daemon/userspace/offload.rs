@@ -93,11 +93,8 @@ impl Offloader {
 
     /// A worker's side.
     pub fn handover(&self) -> Handover {
-        Handover::new(
-            self.heavy_flows.clone(),
-            self.table.tickets.clone(),
-            self.light.flows.clone(),
-        )
+        let tickets = self.table.tickets.clone();
+        Handover::new(self.heavy_flows.clone(), tickets, self.light.flows.clone())
     }
 
     /// Tells the kernel of the ports: at once if they `have_changed`, and otherwise now and then while it has flows.
@@ -139,10 +136,9 @@ impl Offloader {
     /// Hands a flow to the kernel, unless things have changed since its worker saw it.
     fn hand_over(&mut self, heavy: Crossing) {
         let key = (heavy.port, heavy.flow);
-        let Some(path) = self.view.path(&heavy).filter(|_| !self.flows.contains_key(&key)) else {
-            return;
-        };
-        if !self.is_on_its_link(self.clock.now(), &heavy, 0) || self.may_move(&heavy) {
+        let Some(path) = self.view.path(&heavy) else { return };
+        let is_new = !self.flows.contains_key(&key);
+        if !is_new || !self.is_on_its_link(self.clock.now(), &heavy, 0) || self.may_move(&heavy) {
             return;
         }
         let Some(entry) = self.table.add(heavy.port, &heavy.flow, &path.exit) else {

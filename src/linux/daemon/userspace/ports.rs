@@ -8,10 +8,10 @@ use sapor_core::config::{Config, Span};
 
 use super::back_end::Hooks;
 use crate::daemon::data_plane::{self, Held};
-use crate::host::{Changes, Host, Interface};
+use crate::host::{Changes, Host, Interface, ethtool};
 use crate::io::offload::OffloadTable;
 use crate::io::{Port, Sockets};
-use crate::router::{HostRoutes, Topology};
+use crate::router::Topology;
 
 pub(super) struct Ports {
     entries: Vec<(String, Option<Claim>)>,
@@ -52,10 +52,9 @@ impl Ports {
 
     /// The open ports that are `chosen` by their number, their name and their interface's number, with their names.
     fn open_where(&self, chosen: impl Fn(Port, &str, u32) -> bool) -> BTreeMap<Port, String> {
-        let open = self
-            .indexes()
-            .enumerate()
-            .filter(|&(port, (name, index))| index.is_some_and(|index| chosen(port, name, index)));
+        let ports = self.indexes().enumerate();
+        let open =
+            ports.filter(|&(port, (name, own))| own.is_some_and(|own| chosen(port, name, own)));
         open.map(|(port, (name, _))| (port, name.to_owned())).collect()
     }
 
@@ -64,18 +63,11 @@ impl Ports {
         self.indexes().find(|&(own, _)| own == name)?.1
     }
 
-    /// The topology, in which the ports that are `closing` are closed already.
-    pub fn topology(
-        &self,
-        config: &Config,
-        host: &Host,
-        routes: &HostRoutes,
-        closing: &[Port],
-    ) -> Topology {
-        let ports = self.indexes().enumerate();
-        let ports =
-            ports.map(|(port, (name, index))| (name, index.filter(|_| !closing.contains(&port))));
-        Topology::new(config, host, routes, &ports.collect::<Vec<_>>())
+    /// Each port's name, and its interface's number if it is open and not `closing`.
+    pub fn staying(&self, closing: &[Port]) -> Vec<(&str, Option<u32>)> {
+        let mut ports: Vec<_> = self.indexes().collect();
+        closing.iter().for_each(|&port| ports[port].1 = None);
+        ports
     }
 
     /// The open ports whose interface has gone, has another name, or has joined a bridge or a bond.
@@ -88,15 +80,17 @@ impl Ports {
 
     /// The open ports whose interface has more queues than it was opened with.
     pub fn outgrown(&self) -> BTreeMap<Port, String> {
-        self.open_where(|port, name, _| self.hooks.is_outgrown(port, name))
+        let Hooks::Xdp(ports) = &self.hooks else { return BTreeMap::new() };
+        self.open_where(|port, name, _| {
+            ports.steering.queues(port).is_some_and(|opened| ethtool::queues(name).0 > opened)
+        })
     }
 
     /// The open ports that a configuration does not have.
     pub fn unwanted(&self, config: &Config) -> Vec<Port> {
         let wanted = config.interfaces();
-        self.open_where(|_, name, _| wanted.iter().all(|&(own, _)| own != name))
-            .into_keys()
-            .collect()
+        let unwanted = self.open_where(|_, name, _| wanted.iter().all(|&(own, _)| own != name));
+        unwanted.into_keys().collect()
     }
 
     /// Opens an interface, and gives its port and each worker's sockets.

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, Cache};
 use crossbeam::channel::{self, Sender};
 use crossbeam::queue::ArrayQueue;
+use itertools::Itertools;
 use sapor_core::engine::SharedSetup;
 
 use crate::daemon::threads::{ThreadHandle, Threads};
@@ -31,8 +32,10 @@ struct WorkerSetup {
     view: Arc<View>,
     rules: SharedSetup,
     /// One for each worker, or none. No other setup is published until they have been taken.
-    port_changes: Vec<ArrayQueue<PortChanges>>,
+    port_changes: Vec<Mailbox>,
 }
+
+type Mailbox = ArrayQueue<PortChanges>;
 
 struct PortChanges {
     opened: Vec<(Port, Sockets)>,
@@ -49,7 +52,7 @@ impl Workers {
     /// Starts one more.
     pub fn spawn(&mut self, router: Router, back_end: Box<dyn BackEnd>) -> io::Result<()> {
         let (number, setup) = (self.threads.size(), self.setup.clone());
-        self.threads.spawn(format!("worker-{number}"), move |thread| {
+        self.threads.spawn(&format!("worker-{number}"), move |thread| {
             forward(number, router, back_end, &setup, thread)
         })
     }
@@ -62,12 +65,7 @@ impl Workers {
         self.set(view, None, Vec::new());
     }
 
-    fn set(
-        &self,
-        view: View,
-        rules: Option<SharedSetup>,
-        port_changes: Vec<ArrayQueue<PortChanges>>,
-    ) {
+    fn set(&self, view: View, rules: Option<SharedSetup>, port_changes: Vec<Mailbox>) {
         let rules = rules.unwrap_or_else(|| self.setup.load().rules.clone());
         self.setup.store(Arc::new(WorkerSetup { view: Arc::new(view), rules, port_changes }));
         self.threads.wake("worker");
@@ -85,19 +83,19 @@ impl Workers {
         let is_plain = rules.is_none() && opened.is_empty() && closing.is_empty();
         let count = if is_plain { 0 } else { self.threads.size() };
         let (reply, replies) = channel::unbounded();
-        let mut opened: Vec<_> =
-            opened.into_iter().map(|(port, sockets)| (port, sockets.into_iter())).collect();
+        let mut opened =
+            opened.into_iter().map(|(port, all)| (port, all.into_iter())).collect_vec();
         let for_a_worker = |_| {
             let next = opened.iter_mut().filter_map(|(port, all)| Some((*port, all.next()?)));
             let opened = next.collect();
             let closing = closing.to_vec();
-            let slot = ArrayQueue::new(1);
+            let slot = Mailbox::new(1);
             slot.force_push(PortChanges { opened, closing, reply: reply.clone() });
             slot
         };
         self.set(view, rules, (0..count).map(for_a_worker).collect());
-        let closed: Result<Vec<_>, _> = (0..count).map(|_| replies.recv_timeout(TIMEOUT)).collect();
-        Ok(closed.context("a worker does not respond")?.into_iter().flatten().collect())
+        let closed = (0..count).map(|_| replies.recv_timeout(TIMEOUT));
+        closed.flatten_ok().try_collect().context("a worker does not respond")
     }
 }
 
@@ -119,9 +117,8 @@ fn forward(
         let now = thread.clock.now();
         if taken.as_ref().is_none_or(|taken| !Arc::ptr_eq(taken, setup)) {
             router.set_view(setup.view.clone(), &setup.rules, now, &mut outbox);
-            if let Some(PortChanges { opened, closing, reply }) =
-                setup.port_changes.get(number).and_then(ArrayQueue::pop)
-            {
+            let changes = setup.port_changes.get(number).and_then(Mailbox::pop);
+            if let Some(PortChanges { opened, closing, reply }) = changes {
                 opened.into_iter().for_each(|(port, sockets)| back_end.add_port(port, sockets));
                 let closed = closing.into_iter().filter_map(|port| back_end.remove_port(port));
                 // If no one waits for them any more, the process is ending.

@@ -50,10 +50,8 @@ impl<T: Zeroable> Pages<T> {
         let huge = (bytes / HUGE_PAGE * HUGE_PAGE).saturating_sub(small);
         use_huge_pages(&mapping, start + small.min(bytes), huge);
         let first = mapping.as_ptr().wrapping_add(start);
-        Ok(Self {
-            elements: std::ptr::slice_from_raw_parts(first.cast(), length),
-            _mapping: mapping,
-        })
+        let elements = std::ptr::slice_from_raw_parts(first.cast(), length);
+        Ok(Self { elements, _mapping: mapping })
     }
 }
 

@@ -49,12 +49,10 @@ fn three_digits(amount: f64, unit: &str) -> String {
         .find(|&(scale, _)| amount >= scale * 0.9995)
         .unwrap_or((1.0, ""));
     let value = amount / scale;
-    let places = if value < 10.0 {
-        100.0
-    } else if value < 100.0 {
-        10.0
-    } else {
-        1.0
+    let places = match value {
+        ..10.0 => 100.0,
+        ..100.0 => 10.0,
+        _ => 1.0,
     };
     format!("{} {prefix}{unit}", (value * places).round() / places)
 }
@@ -110,10 +108,8 @@ impl FromStr for Rate {
         let not_a_rate =
             || refuse("is not a rate", r#"write it like "100Mbit", "1.5 Gbit/s" or "3 kB/s""#);
         if text.contains(',') {
-            return Err(refuse(
-                "has a comma, which could mark decimals or thousands",
-                "use a point for decimals and nothing between thousands",
-            ));
+            let hint = "use a point for decimals and nothing between thousands";
+            return Err(refuse("has a comma, which could mark decimals or thousands", hint));
         }
         let (number, unit) = split_number(text);
         let (number, value) = number.ok_or_else(not_a_rate)?;

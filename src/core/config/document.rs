@@ -40,12 +40,8 @@ pub fn read_versioned<T>(
 }
 
 fn syntax(error: &toml::de::Error, source: &Source) -> Problem {
-    let text = source.text();
-    let (before, after) =
-        text.split_at(text.floor_char_boundary(error.span().map_or(0, |at| at.start)));
-    let line =
-        [before.rsplit('\n').next(), after.split('\n').next()].map(Option::unwrap_or_default);
-    let line = line.concat();
+    let (_, before, after) = source.line_at(error.span().map_or(0, |at| at.start));
+    let line = [before, after].concat();
     let hint = if line.contains(['“', '”', '‘', '’', '„']) {
         "use straight quotes (\"), not a word processor's curly ones"
     } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {

@@ -22,9 +22,8 @@ impl Config {
         let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
         let original = text::decode_untidied(&bytes).ok();
         let original = original.filter(|original| text::tidy(original) == self.source.text());
-        let mut edited = original.with_context(|| {
-            format!("{name} has changed since it was read, so it is left alone")
-        })?;
+        let changed = || format!("{name} has changed since it was read, so it is left alone");
+        let mut edited = original.with_context(changed)?;
         let mut changes = Vec::new();
         for &(link, percent, min_rate) in targets {
             let link = self.link(link);
@@ -49,11 +48,10 @@ impl Config {
                     let (before, after) = edited.split_at(after_capacity);
                     let line = before.rsplit(['\r', '\n']).next().unwrap_or_default();
                     let indent = &line[..line.len() - line.trim_start().len()];
-                    let end =
-                        before.len() + after.find(['\r', '\n', '\u{1a}']).unwrap_or(after.len());
-                    let line_end =
-                        ["\r\n", "\n", "\r"].into_iter().find(|end| edited.contains(end));
-                    let line_end = line_end.unwrap_or("\n");
+                    let rest = after.find(['\r', '\n', '\u{1a}']).unwrap_or(after.len());
+                    let end = before.len() + rest;
+                    let mut line_ends = ["\r\n", "\n", "\r"].into_iter();
+                    let line_end = line_ends.find(|end| edited.contains(end)).unwrap_or("\n");
                     (end..end, format!("{line_end}{indent}{key} = {value}"))
                 }
             };

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use crate::text;
 
 /// A range of bytes in a [`Source`].
@@ -69,26 +71,24 @@ impl Source {
         self.error(vec![Problem::new(at, cause, hint)])
     }
 
-    fn show(&self, problem: &Problem, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let name = printable(&self.name);
-        let cause = printable(&problem.cause);
-        if let Some(at) = &problem.at {
-            let (before, after) = self.text.split_at(self.text.floor_char_boundary(at.start));
-            let line = before.matches('\n').count() + 1;
-            let before = before.rsplit('\n').next().unwrap_or_default();
-            let after = after.split('\n').next().unwrap_or_default();
-            let column = before.chars().count();
-            let marked = after[..after.floor_char_boundary(at.len())].chars().count();
-            let shown = before.chars().skip(column.saturating_sub(CONTEXT));
-            let shown: String = shown.chain(after.chars().take(CONTEXT)).collect();
-            writeln!(f, "{name}:{line}:{}: {cause}", column + 1)?;
-            writeln!(f, "{line:>5} | {}", printable(&shown))?;
-            let indent = " ".repeat(column.min(CONTEXT));
-            writeln!(f, "      | {indent}{}", "^".repeat(marked.clamp(1, CONTEXT)))?;
-        } else {
-            writeln!(f, "{name}: {cause}")?;
-        }
-        write!(f, " hint: {}", printable(&problem.hint))
+    /// The number of the line that has a byte, and its parts before that byte and from it on.
+    pub(super) fn line_at(&self, at: usize) -> (usize, &str, &str) {
+        let (before, after) = self.text.split_at(self.text.floor_char_boundary(at));
+        let start = before.rsplit('\n').next().unwrap_or_default();
+        (before.matches('\n').count() + 1, start, after.split('\n').next().unwrap_or_default())
+    }
+
+    fn show(&self, Problem { at, cause, hint }: &Problem) -> String {
+        let [name, cause, hint] = [&self.name, cause, hint].map(|text| printable(text));
+        let Some(at) = at else { return format!("{name}: {cause}\n hint: {hint}") };
+        let (line, before, after) = self.line_at(at.start);
+        let column = before.chars().count();
+        let marked = after[..after.floor_char_boundary(at.len())].chars().count();
+        let shown = before.chars().skip(column.saturating_sub(CONTEXT));
+        let shown = printable(&String::from_iter(shown.chain(after.chars().take(CONTEXT))));
+        let marks = " ".repeat(column.min(CONTEXT)) + &"^".repeat(marked.clamp(1, CONTEXT));
+        let place = format!("{name}:{line}:{}", column + 1);
+        format!("{place}: {cause}\n{line:>5} | {shown}\n      | {marks}\n hint: {hint}")
     }
 }
 
@@ -113,16 +113,10 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, problem) in self.problems.iter().take(MAX_SHOWN).enumerate() {
-            if index > 0 {
-                f.write_str("\n\n")?;
-            }
-            self.source.show(problem, f)?;
-        }
-        match self.problems.len().saturating_sub(MAX_SHOWN) {
-            0 => Ok(()),
-            more => write!(f, "\n\nand {more} more"),
-        }
+        let shown = self.problems.iter().take(MAX_SHOWN).map(|problem| self.source.show(problem));
+        let more = self.problems.len().saturating_sub(MAX_SHOWN);
+        let rest = (more > 0).then(|| format!("and {more} more"));
+        f.write_str(&shown.chain(rest).join("\n\n"))
     }
 }
 

@@ -130,11 +130,9 @@ impl Link {
     /// The arriving load up to which the link takes new flows: the same share of `download` as
     /// `target` is of `capacity`.
     pub fn download_target(&self) -> Option<Rate> {
-        let scaled = |download: Rate| {
-            download.bits_per_second() * self.target.bits_per_second()
-                / self.capacity.bits_per_second()
-        };
-        self.download.map(scaled).map(Rate::from_bits_per_second)
+        let [download, target, capacity] =
+            [self.download?, self.target, self.capacity].map(Rate::bits_per_second);
+        Some(Rate::from_bits_per_second(download * target / capacity))
     }
 
     /// Whether it is ever held back while a link before it is in use.
@@ -188,10 +186,8 @@ pub(super) fn name_problem(at: Option<Span>, name: &str, earlier: &[Link]) -> Op
         let hint = "use 1 to 32 printable characters";
         return Some(Problem::new(at, format!("{name:?} cannot be the name of a link"), hint));
     }
-    let is_taken = earlier.iter().any(|link| link.name == name);
-    is_taken.then(|| {
-        Problem::new(at, format!("two links are named {name:?}"), "give each its own name")
-    })
+    earlier.iter().find(|link| link.name == name)?;
+    Some(Problem::new(at, format!("two links are named {name:?}"), "give each its own name"))
 }
 
 fn next_hops(value: Value<'_>) -> Option<Vec<IpAddr>> {
@@ -228,11 +224,9 @@ fn ipv6_sources(value: Value<'_>, may_be_kernel: bool, via: &[IpAddr]) -> Option
         let hint = "add an IPv6 next hop to its `via`, or remove `via`";
         return value.refuse("this link carries no IPv6", hint);
     }
+    let hint = r#"give the prefix that the provider delegates, like "fd00:a::/56""#;
     value.list(MAX_SOURCES, |item| match prefix(item)? {
-        IpNet::V4(prefix) => item.refuse(
-            format!("{prefix} is not an IPv6 prefix"),
-            r#"give the prefix that the provider delegates, like "fd00:a::/56""#,
-        ),
+        IpNet::V4(prefix) => item.refuse(format!("{prefix} is not an IPv6 prefix"), hint),
         prefix => Some(prefix),
     })
 }

@@ -196,20 +196,14 @@ fn text(value: Value<'_>) -> Option<String> {
 }
 
 fn interval(value: Value<'_>) -> Option<Duration> {
-    match value.duration(MAX_PROBE_TIME)? {
-        interval if interval >= MIN_PROBE_INTERVAL => Some(interval),
-        _ => value.out_of_range("give at least 10ms"),
-    }
+    let time = value.duration(MAX_PROBE_TIME)?;
+    if time >= MIN_PROBE_INTERVAL { Some(time) } else { value.out_of_range("give at least 10ms") }
 }
 
 fn timeout(value: Value<'_>, delay: Option<Duration>) -> Option<Duration> {
-    match value.duration(MAX_PROBE_TIME)? {
-        timeout if Some(timeout) > delay => Some(timeout),
-        _ => value.refuse(
-            "`timeout` is not above `delay`",
-            "a later answer counts as lost, so no delay could be too long: raise `timeout` or remove it",
-        ),
-    }
+    let hint = "a later answer counts as lost, so no delay could be too long: raise `timeout` or remove it";
+    let timeout = Some(value.duration(MAX_PROBE_TIME)?);
+    if timeout > delay { timeout } else { value.refuse("`timeout` is not above `delay`", hint) }
 }
 
 pub(super) fn percent(share: f64) -> String {
@@ -218,11 +212,9 @@ pub(super) fn percent(share: f64) -> String {
 
 pub(super) fn share(value: Value<'_>) -> Option<f64> {
     let text = value.text("40%")?;
+    let hint = r#"give above 0% and at most 100%, like "40%""#;
     match text.strip_suffix('%').map(|number| number.trim().parse::<f64>()) {
         Some(Ok(percent)) if percent > 0.0 && percent <= 100.0 => Some(percent / 100.0),
-        _ => value.refuse(
-            format!("{text:?} is not a share"),
-            r#"give above 0% and at most 100%, like "40%""#,
-        ),
+        _ => value.refuse(format!("{text:?} is not a share"), hint),
     }
 }

@@ -146,9 +146,8 @@ impl fmt::Display for ProfileFile {
         };
         writeln!(f, "# A traffic profile, for `sapor plan targets`.\nversion = {VERSION}")?;
         self.key.iter().try_for_each(|&key| writeln!(f, "key = \"{}\"", key.name()))?;
-        self.idle
-            .iter()
-            .try_for_each(|&idle| writeln!(f, "idle = \"{}\"", humantime::format_duration(idle)))?;
+        let idle = self.idle.map(humantime::format_duration);
+        idle.iter().try_for_each(|idle| writeln!(f, "idle = \"{idle}\""))?;
         if self.is_busiest {
             writeln!(f, "busiest = true")?;
         }

@@ -39,10 +39,8 @@ impl Config {
             |link: &Link| Link { via: Vec::new(), probe: None, is_retired: true, ..link.clone() };
         let mut links: Vec<Link> = self.links.iter().map(retire).collect();
         let mut added_links = Vec::new();
-        let mut vacant = (0..self.links.len() as u8).map(LinkId::new).filter(|&link| {
-            let old = &self.links[link.index()];
-            old.is_retired && file.link_named(&old.name).is_none() && is_empty(link)
-        });
+        let gone = self.numbered_links().filter(|(_, old)| file.link_named(&old.name).is_none());
+        let mut vacant = gone.filter(|&(id, old)| old.is_retired && is_empty(id)).map(|(id, _)| id);
         let mut positions = Vec::new();
         for link in &file.links {
             let known = self.link_named(&link.name);
@@ -67,17 +65,13 @@ impl Config {
     /// their rule has lost. A new one takes a number that no other ever had, as flows may still bear it. The other
     /// routes fill the gaps.
     fn arrange(&self, mut new: Vec<Route>) -> Result<Vec<Route>> {
-        let exactly = |route: &Route| -> Vec<String> {
-            match route.matches() {
-                Some(matches) => vec![format!("{matches} {:?}", route.key)],
-                None if route.key == FlowKey::Source => {
-                    route.to.iter().map(IpNet::to_string).collect()
-                }
-                None => Vec::new(),
-            }
+        let exactly = |route: &Route| match route.matches() {
+            Some(matches) => vec![format!("{matches} {:?}", route.key)],
+            None if route.key == FlowKey::Source => route.to.iter().map(IpNet::to_string).collect(),
+            None => Vec::new(),
         };
-        let by_links = |route: &Route| -> Vec<String> {
-            route.rule().map(|_| format!("{:?} {:?}", route.links, route.key)).into_iter().collect()
+        let by_links = |route: &Route| {
+            Vec::from_iter(route.rule().map(|_| format!("{:?} {:?}", route.links, route.key)))
         };
         let vacate = |route: &Route| Route { to: Vec::new(), conditions: None, ..route.clone() };
         let mut routes: Vec<Route> = self.routes.iter().map(vacate).collect();
@@ -86,11 +80,10 @@ impl Config {
                 |(number, route)| names(route).into_iter().map(move |name| (name, number));
             let numbers = self.routes.iter().enumerate().flat_map(numbered).into_group_map();
             new.retain(|route| {
-                let may_follow = |old: &Route| {
-                    let shares_keys = route.rule().is_some() && route.key != FlowKey::Flow;
-                    old.to.is_empty()
-                        && (!shares_keys || old.links.iter().all(|link| route.links.contains(link)))
-                };
+                let shares_keys = route.rule().is_some() && route.key != FlowKey::Flow;
+                let keeps_links = |old: &Route| old.links.iter().all(|id| route.links.contains(id));
+                let may_follow =
+                    |old: &Route| old.to.is_empty() && (!shares_keys || keeps_links(old));
                 let names = names(route);
                 let mut earlier = names.iter().filter_map(|name| numbers.get(name)).flatten();
                 let number = earlier.find(|&&number| may_follow(&routes[number]));
@@ -100,15 +93,12 @@ impl Config {
         let (numbered, others): (Vec<_>, Vec<_>) =
             new.into_iter().partition(|route| !exactly(route).is_empty());
         routes.extend(numbered);
-        let gaps: Vec<usize> =
-            (0..routes.len()).filter(|&number| routes[number].to.is_empty()).collect();
+        let gaps = routes.iter().positions(|route| route.to.is_empty()).collect_vec();
         for (number, route) in gaps.into_iter().chain(routes.len()..).zip(others) {
             put(&mut routes, number, route);
         }
-        ensure!(
-            routes.len() < usize::from(u16::MAX),
-            "so many routes have come and gone that more need a restart"
-        );
+        let has_numbers = routes.len() < usize::from(u16::MAX);
+        ensure!(has_numbers, "so many routes have come and gone that more need a restart");
         Ok(routes)
     }
 }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::Range;
 
+use itertools::Itertools;
+
 use super::reader::{Keys, Value};
 
 pub(super) const KEYS: Keys =
@@ -66,17 +68,16 @@ pub(super) fn read(value: Value<'_>) -> Option<Sample> {
     if period.is_empty() {
         return table.get("until_ms")?.out_of_range("give more than `from_ms`");
     }
-    let flows =
-        lines.text("0 1 0 steady 0/0/1/60/0")?.lines().filter(|line| !line.trim().is_empty());
-    let flows = (1..).zip(flows).map(|(number, line)| {
-        flow(number, line).or_else(|| {
-            lines.refuse(
-                format!("flow {number} of the sample is damaged"),
-                format!("{FORM}; or remove [sample]"),
-            )
-        })
-    });
-    Some(Sample { period, flows: flows.collect::<Option<_>>()? })
+    let text = lines.text("0 1 0 steady 0/0/1/60/0")?;
+    let mut flows = Vec::new();
+    for (number, line) in (1..).zip(text.lines().filter(|line| !line.trim().is_empty())) {
+        let Some(flow) = flow(number, line) else {
+            let cause = format!("flow {number} of the sample is damaged");
+            return lines.refuse(cause, format!("{FORM}; or remove [sample]"));
+        };
+        flows.push(flow);
+    }
+    Some(Sample { period, flows })
 }
 
 fn flow(number: u64, line: &str) -> Option<SampledFlow> {
@@ -85,28 +86,16 @@ fn flow(number: u64, line: &str) -> Option<SampledFlow> {
     let [start, copies, spread] = [next()?, next()?, next()?];
     let is_elastic = words.next().filter(|kind| ["steady", "elastic"].contains(kind))? == "elastic";
     let stretches: Vec<Stretch> = words.map(stretch).collect::<Option<_>>()?;
-    (copies > 0 && !stretches.is_empty()).then_some(SampledFlow {
-        number,
-        start,
-        copies,
-        spread,
-        is_elastic,
-        stretches,
-    })
+    let flow = SampledFlow { number, start, copies, spread, is_elastic, stretches };
+    (copies > 0 && !flow.stretches.is_empty()).then_some(flow)
 }
 
 fn stretch(word: &str) -> Option<Stretch> {
-    let numbers: Vec<u64> =
-        word.split('/').map(|number| number.parse().ok()).collect::<Option<_>>()?;
-    let [after, length, parts, sent, received] = numbers.try_into().ok()?;
-    let [after, length, parts] =
-        [after.try_into().ok()?, length.try_into().ok()?, parts.try_into().ok()?];
-    (parts > 0 && sent.max(received) < 1 << 50).then_some(Stretch {
-        after,
-        length,
-        parts,
-        bytes: [sent, received],
-    })
+    let [after, length, parts, sent, received] = word.split('/').collect_array()?;
+    let [after, length, parts] = [after.parse().ok()?, length.parse().ok()?, parts.parse().ok()?];
+    let bytes: [u64; 2] = [sent.parse().ok()?, received.parse().ok()?];
+    let is_sound = parts > 0 && bytes[0].max(bytes[1]) < 1 << 50;
+    is_sound.then_some(Stretch { after, length, parts, bytes })
 }
 
 impl fmt::Display for Sample {
@@ -115,11 +104,8 @@ impl fmt::Display for Sample {
         writeln!(f, "# The flows' own times and sizes, which plans are checked against.")?;
         writeln!(f, "[sample]\nfrom_ms = {start}\nuntil_ms = {end}\nflows = '''")?;
         for SampledFlow { start, copies, spread, is_elastic, stretches, .. } in &self.flows {
-            write!(
-                f,
-                "{start} {copies} {spread} {}",
-                if *is_elastic { "elastic" } else { "steady" }
-            )?;
+            let kind = if *is_elastic { "elastic" } else { "steady" };
+            write!(f, "{start} {copies} {spread} {kind}")?;
             for Stretch { after, length, parts, bytes: [sent, received] } in stretches {
                 write!(f, " {after}/{length}/{parts}/{sent}/{received}")?;
             }

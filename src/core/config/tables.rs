@@ -38,13 +38,10 @@ fn idle(value: Value<'_>) -> Option<Duration> {
 }
 
 fn pin(value: Value<'_>, idle: Duration) -> Option<Duration> {
-    match value.duration(MAX_SILENCE)? {
-        pin if pin >= idle => Some(pin),
-        _ => value.refuse(
-            format!("`pin` is shorter than `idle` ({})", humantime::format_duration(idle)),
-            "a flow keeps its link for at least as long as its token: raise `pin` or remove it",
-        ),
-    }
+    let pin = value.duration(MAX_SILENCE)?;
+    let cause = format!("`pin` is shorter than `idle` ({})", humantime::format_duration(idle));
+    let hint = "a flow keeps its link for at least as long as its token: raise `pin` or remove it";
+    if pin >= idle { Some(pin) } else { value.refuse(cause, hint) }
 }
 
 settings! {
@@ -83,11 +80,7 @@ fn on_loopback(port: u16) -> SocketAddr {
 fn listen(value: Value<'_>) -> Option<SocketAddr> {
     let Some(text) = value.as_text() else { return value.integer(1..=65535).map(on_loopback) };
     let port = text.strip_prefix("localhost:").unwrap_or(text).parse().map(on_loopback);
-    match port.or_else(|_| text.parse::<SocketAddr>()) {
-        Ok(listen) if listen.port() != 0 => Some(listen),
-        _ => value.refuse(
-            format!("{text:?} is not an address and a port"),
-            r#"write it like "127.0.0.1:9727" or "[::1]:9727"; "[::]:9727" is open to everyone"#,
-        ),
-    }
+    let listen = port.or_else(|_| text.parse()).ok().filter(|listen| listen.port() != 0);
+    let hint = r#"write it like "127.0.0.1:9727" or "[::1]:9727"; "[::]:9727" is open to everyone"#;
+    listen.or_else(|| value.refuse(format!("{text:?} is not an address and a port"), hint))
 }

@@ -85,13 +85,12 @@ impl Config {
 
     /// The link that a person means by a name.
     pub fn link_in_use(&self, name: &str) -> anyhow::Result<LinkId> {
-        let found = self.link_named(name).filter(|link| !self.links[link.index()].is_retired);
-        found.ok_or_else(|| {
-            let names: Vec<&str> =
-                self.links_in_use().iter().map(|(_, link)| &*link.name).collect();
-            let hint = reader::suggest(name, &names, "links");
-            anyhow::anyhow!("no link is named {name:?}\n hint: {hint}")
-        })
+        if let Some(link) = self.link_named(name).filter(|&link| !self.link(link).is_retired) {
+            return Ok(link);
+        }
+        let names = self.links_in_use().iter().map(|(_, link)| &*link.name).collect_vec();
+        let hint = reader::suggest(name, &names, "links");
+        anyhow::bail!("no link is named {name:?}\n hint: {hint}")
     }
 
     /// The link at a position.
@@ -122,10 +121,8 @@ impl Config {
 
     /// Every prefix of a route that is no rule, with the route's position in [`Config::routes`] and its key.
     pub fn prefixes(&self) -> impl Iterator<Item = (IpNet, (u16, FlowKey))> {
-        (0..)
-            .zip(&self.routes)
-            .filter(|(_, route)| route.conditions.is_none())
-            .flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
+        let plain = (0..).zip(&self.routes).filter(|(_, route)| route.conditions.is_none());
+        plain.flat_map(|(number, route)| route.to.iter().map(move |&to| (to, (number, route.key))))
     }
 
     /// The routes that are rules, in the order that they are tried, with their positions in [`Config::routes`].
@@ -200,8 +197,7 @@ impl Config {
 
     /// The policy of the routes, if they all have the same.
     pub fn policy(&self) -> Option<Policy> {
-        let first = self.routes.first()?.policy;
-        self.routes.iter().all(|route| route.policy == first).then_some(first)
+        self.routes.iter().map(|route| route.policy).all_equal_value().ok()
     }
 
     /// This configuration with each link as `change` leaves it.

@@ -27,15 +27,13 @@ pub fn covers(pattern: &str, name: &str) -> bool {
 
 pub fn prefix(value: Value<'_>) -> Option<IpNet> {
     let text = value.text("0.0.0.0/0")?;
-    let Ok(prefix) = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-    else {
+    let Ok(prefix) = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) else {
         let hint = r#"write it like "198.18.0.0/15"; "0.0.0.0/0" and "::/0" match everything"#;
         return value.refuse(format!("{text:?} is not a prefix"), hint);
     };
-    if prefix != prefix.trunc() {
-        let subnet = prefix.trunc();
-        let hint =
-            format!("write \"{subnet}\" for the subnet, or \"{}\" for the host", prefix.addr());
+    let (subnet, host) = (prefix.trunc(), prefix.addr());
+    if prefix != subnet {
+        let hint = format!("write \"{subnet}\" for the subnet, or \"{host}\" for the host");
         return value.refuse(format!("{text:?} has bits set beyond its length"), hint);
     }
     Some(prefix)

@@ -141,12 +141,8 @@ impl Health {
         let lost = self.lost() as f64;
         let allowed = probe.loss * probe.window as f64;
         let has_enough_delays = 2 * self.delays(false).count() >= probe.window;
-        let is_slower = |share: f64| {
-            probe
-                .delay
-                .zip(median(self.delays(false)))
-                .is_some_and(|(limit, delay)| delay > limit.mul_f64(share))
-        };
+        let delays = probe.delay.zip(median(self.delays(false)));
+        let is_slower = |share| delays.is_some_and(|(limit, delay)| delay > limit.mul_f64(share));
         if lost + 1e-9 >= allowed {
             return Some(Cause::Loss);
         } else if has_enough_delays && is_slower(1.0) {
@@ -168,8 +164,7 @@ impl Health {
             self.flaps = if is_flap { self.flaps + 1 } else { 0 };
             self.failures += 1;
         } else if works(self) && !worked {
-            let times =
-                self.flaps.checked_sub(1).map_or(0, |doublings| 1 << doublings.min(MAX_DOUBLINGS));
+            let times = if self.flaps == 0 { 0 } else { 1 << MAX_DOUBLINGS.min(self.flaps - 1) };
             self.back_at = now + self.hold_down * times;
         }
     }

@@ -12,10 +12,11 @@ use super::outage::{LostAddresses, Outage};
 use super::periods::Periods;
 use super::probes::Probes;
 use super::provider::{self, Peer, Peers, Provider, Round};
+use super::quality::Gauge;
 use super::quota::{self, Usage};
 use super::speed::SpeedEstimator;
-use crate::config::{Config, Link, LinkId, Route, Tolerance};
-use crate::engine::{LinkState, Quality, Speed};
+use crate::config::{Config, Link, LinkId, Route};
+use crate::engine::{LinkState, Speed};
 use crate::wire::{Family, Flow};
 
 /// More bytes than a modem's errors and the answers to probes make between two ticks.
@@ -49,7 +50,7 @@ pub struct LinkControl {
     /// What the operator has said of it.
     mode: Mode,
     /// These five are for each family.
-    probes: [Probes; 2],
+    pub(super) probes: [Probes; 2],
     pub(super) providers: [Provider; 2],
     /// Its condition by itself, and as settled among the other links.
     own: [Condition; 2],
@@ -191,15 +192,10 @@ impl LinkControl {
         if !own.has_targets() && other.has_targets() { other } else { own }
     }
 
-    /// How it meets each tolerance that a route has for it. Without probes it meets them all.
-    pub(super) fn qualities(
-        &self,
-        family: Family,
-        now: Duration,
-    ) -> impl Iterator<Item = (Tolerance, Quality)> {
+    /// One for each tolerance that a route has for it. Without probes it has none, and meets them all.
+    pub(super) fn gauges(&self, family: Family) -> &[Gauge] {
         let probes = self.probes_of(family);
-        let gauges = probes.gauges.iter().filter(|_| probes.has_targets());
-        gauges.map(move |gauge| (gauge.tolerance, gauge.quality(now)))
+        if probes.has_targets() { &probes.gauges } else { &[] }
     }
 
     /// Has a link that a route judges send its next probes, if they `are_wanted` or may change its quality.
@@ -221,10 +217,10 @@ impl LinkControl {
     }
 
     pub(super) fn saved(&self) -> SavedLink {
-        let has_failed =
-            |own: &Probes| own.has_lasting_failure(&self.link) && !self.link.is_retired;
+        let link = &self.link;
+        let has_failed = |own: &Probes| own.has_lasting_failure(link) && !link.is_retired;
         SavedLink {
-            name: self.link.name.clone(),
+            name: link.name.clone(),
             mode: self.mode,
             used_bytes: self.usage.used(),
             counted_until: self.usage.periods.today,
@@ -263,9 +259,8 @@ impl LinkControl {
         let tolerances = Vec::from_iter(config.routes_that_judge(id).flat_map(Route::tolerances));
         let targets = targets(config, link, &uplink);
         let is_unprobed = uplink.is_up() && targets.iter().all(Vec::is_empty);
-        for ((family, probes), targets) in
-            Family::BOTH.into_iter().zip(&mut self.probes).zip(targets)
-        {
+        for (family, targets) in Family::BOTH.into_iter().zip(targets) {
+            let probes = &mut self.probes[family as usize];
             probes.set_targets(targets, uplink.hop_of(family), is_costly);
             probes.set_tolerances(&tolerances);
             if is_unprobed {
@@ -293,23 +288,15 @@ impl LinkControl {
 
     /// When a probe is next due or overdue, a hold-down ends, or connections are to be ended.
     pub(super) fn deadline(&self, now: Duration) -> Option<Duration> {
+        let probe = self.link.probe.as_ref().filter(|_| !self.is_exhausted);
         let of_family = |family: Family| {
             let probes = &self.probes[family as usize];
-            let of_probes =
-                self.link.probe.as_ref().filter(|_| probes.has_targets() && !self.is_exhausted);
-            [
-                of_probes.map(|probe| probes.deadline(probe)),
-                self.providers[family as usize].deadline().filter(|_| self.is_checked()),
-                probes.health.held_until(now),
-                self.end_at(family),
-            ]
+            let of_probe = probe.filter(|_| probes.has_targets()).map(|own| probes.deadline(own));
+            let of_check = self.providers[family as usize].deadline().filter(|_| self.is_checked());
+            [of_probe, of_check, probes.health.held_until(now), self.end_at(family)]
         };
-        Family::BOTH
-            .into_iter()
-            .flat_map(of_family)
-            .chain([self.lost_addresses.due()])
-            .flatten()
-            .min()
+        let of_families = Family::BOTH.into_iter().flat_map(of_family);
+        of_families.chain([self.lost_addresses.due()]).flatten().min()
     }
 
     /// Gives up on the probes that are overdue, and sends the next if it is time.
@@ -318,18 +305,19 @@ impl LinkControl {
         if self.is_exhausted {
             return self.probes.iter_mut().for_each(Probes::cancel_pending);
         }
-        let is_queueing =
-            self.estimator.as_ref().is_some_and(|estimator| estimator.is_queueing(now));
+        let estimator = self.estimator.as_ref();
+        let is_queueing = estimator.is_some_and(|own| own.queueing(now).is_some());
         for (probes, is_resolved) in self.probes.iter_mut().zip(self.uplink.is_resolved) {
-            if self.estimator.as_ref().is_some_and(|estimator| estimator.needs_probes(now)) {
+            if estimator.is_some_and(|own| own.needs_probes(now)) {
                 probes.stop_resting();
             }
-            if probes.expire(probe, is_resolved, is_queueing, now)
-                && !std::mem::replace(&mut self.has_silent_hop, true)
-            {
+            if probes.expire(probe, is_resolved, is_queueing, now) && !self.has_silent_hop {
+                self.has_silent_hop = true;
                 out.push(Action::AnnounceSilentNextHop(self.id));
             }
-            probes.send_if_due(self.id, probe, &self.uplink, carried, now, out);
+            if probes.take_turn(probe, carried, now) && self.uplink.interface.is_some() {
+                probes.send(self.id, now, out);
+            }
         }
     }
 
@@ -379,16 +367,12 @@ impl LinkControl {
     pub(super) fn ask(&mut self, Peer { to, port }: Peer, out: &mut Vec<Action>) {
         let family = Family::of(to);
         let next_hop = self.uplink.hop_of(family).unwrap_or(to);
-        let sequence = &mut self.providers[family as usize].sequence;
+        let provider = &mut self.providers[family as usize];
         // Downwards, away from those of its other probes.
-        *sequence = sequence.wrapping_sub(1);
-        let request =
-            ProbeRequest { link: self.id, run: *sequence, sequence: *sequence, to, next_hop };
+        provider.sequence = provider.sequence.wrapping_sub(1);
+        let (link, sequence) = (self.id, provider.sequence);
+        let request = ProbeRequest { link, run: sequence, sequence, to, next_hop };
         out.push(Action::ProbePeer(request, port));
-    }
-
-    pub(super) fn mark_blocked(&mut self, request: &ProbeRequest) {
-        self.probes[Family::of(request.to) as usize].mark_blocked(request.sequence);
     }
 
     /// Works out its condition by itself, and says whether that has changed.
@@ -404,20 +388,17 @@ impl LinkControl {
         for (probes, provider) in self.probes.iter_mut().zip(&self.providers) {
             probes.health.set_cut_off(is_checked && provider.has_failed, now);
         }
-        let own = Family::BOTH.map(|family| {
-            let (state, cause) = match (self.mode, self.probes_of(family).health.fault(now)) {
-                _ if link.is_retired && !self.is_leaving => (LinkState::Down, None),
-                (Mode::Down, _) => (LinkState::Down, Some(Cause::Operator)),
-                _ if self.is_exhausted => (LinkState::Down, Some(Cause::Quota)),
-                (_, Some(Cause::Carrier)) if self.uplink.interface.is_some() => {
-                    (LinkState::Down, Some(Cause::NoRoute))
-                }
-                (_, Some(Cause::Carrier)) => (LinkState::Down, Some(Cause::Carrier)),
-                (_, Some(cause)) => (LinkState::Failing, Some(cause)),
-                (_, None) => (self.lasting_state(), None),
-            };
-            Condition { state, cause }
+        let has_interface = self.uplink.interface.is_some();
+        let own = Family::BOTH.map(|family| match self.probes_of(family).health.fault(now) {
+            _ if link.is_retired && !self.is_leaving => (LinkState::Down, None),
+            _ if self.mode == Mode::Down => (LinkState::Down, Some(Cause::Operator)),
+            _ if self.is_exhausted => (LinkState::Down, Some(Cause::Quota)),
+            Some(Cause::Carrier) if has_interface => (LinkState::Down, Some(Cause::NoRoute)),
+            Some(Cause::Carrier) => (LinkState::Down, Some(Cause::Carrier)),
+            Some(cause) => (LinkState::Failing, Some(cause)),
+            None => (self.lasting_state(), None),
         });
+        let own = own.map(|(state, cause)| Condition { state, cause });
         std::mem::replace(&mut self.own, own) != own
     }
 
@@ -477,10 +458,8 @@ impl LinkControl {
             let is_unused =
                 self.settled[at].state == LinkState::Down || !self.uplink.reach.families[at];
             let outage = &mut self.outages[at];
-            if outage.is_confirmed
-                && is_unused
-                && !std::mem::replace(&mut outage.has_ended_connections, true)
-            {
+            if outage.is_confirmed && is_unused && !outage.has_ended_connections {
+                outage.has_ended_connections = true;
                 out.push(Action::EndConnections { link: self.id, family });
             }
         }

@@ -123,16 +123,15 @@ impl Controller {
     /// Takes what an earlier process knew of the links, and has them saved from now on. This comes before the
     /// first event.
     pub fn restore(&mut self, links: Vec<SavedLink>) {
-        self.next_save = Some(self.now);
+        let Self { calendar, now, .. } = *self;
+        self.next_save = Some(now);
         for saved in links {
-            match self.config.link_named(&saved.name) {
-                Some(id) => {
-                    let link = self.config.link(id);
-                    self.links[id.index()] =
-                        LinkControl::new(id, link, Some(saved), self.calendar, self.now);
-                }
-                None => self.remember(saved),
-            }
+            let Some(id) = self.config.link_named(&saved.name) else {
+                self.remember(saved);
+                continue;
+            };
+            let link = self.config.link(id);
+            self.links[id.index()] = LinkControl::new(id, link, Some(saved), calendar, now);
         }
     }
 
@@ -181,11 +180,8 @@ impl Controller {
     /// What should outlast the process, with every byte so far counted.
     pub fn saved_links(&mut self) -> Vec<SavedLink> {
         self.count_quotas();
-        self.links
-            .iter()
-            .map(LinkControl::saved)
-            .chain(self.removed_links.iter().cloned())
-            .collect()
+        let configured = self.links.iter().map(LinkControl::saved);
+        configured.chain(self.removed_links.iter().cloned()).collect()
     }
 
     /// What [`Event::Reload`] needs to change over to a file, or why that takes a restart.
@@ -226,29 +222,24 @@ impl Controller {
             self.engine.set_speed(control.id, control.speed());
         }
         // The latest flow of each link and family stands for the others.
-        let mut latest: Vec<[Option<FlowRecord>; 2]> = Vec::new();
-        match observer {
-            Some(observer) => {
-                latest.resize(self.links.len(), [None; 2]);
-                let mut note = |record: FlowRecord| {
-                    observer(record);
-                    if let Some(flow) = record.flow {
-                        latest[record.link.index()][flow.family as usize] = Some(record);
-                    }
-                };
-                self.engine.tick_observed(now, Some(&mut note));
+        let mut latest = vec![[None; 2]; if observer.is_some() { self.links.len() } else { 0 }];
+        let mut note = observer.map(|observer| {
+            |record: FlowRecord| {
+                observer(record);
+                // Conntrack tells a gateway more.
+                if let Some(flow) = record.flow.filter(|_| !is_gateway) {
+                    latest[record.link.index()][flow.family as usize] = Some((flow, record));
+                }
             }
-            None => self.engine.tick(now),
-        }
+        });
+        self.engine.tick_observed(now, note.as_mut().map(|note| note as _));
         self.now = now;
         self.recaller.tick(now, &mut self.engine);
-        // Conntrack tells a gateway more.
-        for record in latest.into_iter().flatten().flatten().filter(|_| !is_gateway) {
+        for (flow, FlowRecord { link, bytes, .. }) in latest.into_iter().flatten().flatten() {
             // Only a link with a `download` shows what each flow receives.
-            let link = record.link;
-            let has_answer = record.bytes[1] > 0
+            let has_answer = bytes[1] > 0
                 || (self.config.link(link).download.is_none() && self.link(link).is_receiving);
-            record.flow.inspect(|flow| self.take_exchange(link, flow, has_answer));
+            self.take_exchange(link, &flow, has_answer);
         }
         self.count_quotas();
     }
@@ -281,7 +272,12 @@ impl Controller {
         let mut actions = Vec::new();
         self.now = now;
         match event {
-            Event::Date(calendar) => self.set_date(calendar),
+            Event::Date(calendar) => {
+                self.calendar = calendar;
+                for control in &mut self.links {
+                    control.usage.set_date(calendar, now, control.link.reset_day);
+                }
+            }
             Event::Uplinks(uplinks) => self.attach(uplinks),
             Event::ProbeAnswer(answer) => {
                 if let Some(control) = self.links.get_mut(answer.link.index()) {
@@ -294,7 +290,9 @@ impl Controller {
                     }
                 }
             }
-            Event::ProbeBlocked(request) => self.links[request.link.index()].mark_blocked(&request),
+            Event::ProbeBlocked(ProbeRequest { link, to, sequence, .. }) => {
+                self.links[link.index()].probes[Family::of(to) as usize].mark_blocked(sequence)
+            }
             Event::Exchange { link, flow, is_answered } => {
                 self.take_exchange(link, &flow, is_answered)
             }
@@ -351,13 +349,6 @@ impl Controller {
         if let Some(next) = &mut self.next_save {
             *next = self.now + SAVE_EVERY;
             actions.push(Action::SaveState);
-        }
-    }
-
-    fn set_date(&mut self, calendar: NaiveDateTime) {
-        self.calendar = calendar;
-        for control in &mut self.links {
-            control.usage.set_date(calendar, self.now, control.link.reset_day);
         }
     }
 
@@ -426,8 +417,8 @@ impl Controller {
     fn update_qualities(&mut self, has_new_routes: bool) {
         let Self { config, engine, links, qualities, now, .. } = self;
         let current = links.iter().flat_map(|control| {
-            let own = Family::BOTH.into_iter().flat_map(|family| control.qualities(family, *now));
-            own.map(move |(tolerance, quality)| (control.id, tolerance, quality))
+            let gauges = Family::BOTH.into_iter().flat_map(|family| control.gauges(family));
+            gauges.map(|gauge| (control.id, gauge.tolerance, gauge.quality(*now)))
         });
         let before = std::mem::replace(qualities, current.collect());
         if before == *qualities && !has_new_routes {
@@ -440,8 +431,9 @@ impl Controller {
         }
         engine.set_qualities(|route, link, family| {
             let is_its = |one: Tolerance| config.routes()[route].tolerances().any(|own| own == one);
-            let judged = links[link.index()].qualities(family, *now).filter(|own| is_its(own.0));
-            judged.map(|(_, quality)| quality).max().unwrap_or(Quality::Good)
+            let gauges = links[link.index()].gauges(family).iter();
+            let judged = gauges.filter(|gauge| is_its(gauge.tolerance));
+            judged.map(|gauge| gauge.quality(*now)).max().unwrap_or(Quality::Good)
         });
     }
 

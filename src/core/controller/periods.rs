@@ -65,10 +65,8 @@ pub(super) fn period_of(date: NaiveDate, reset_day: u32) -> [NaiveDate; 2] {
     let resets = [date.checked_sub_months(month), Some(date), date.checked_add_months(month)]
         .map(|month| month?.with_day(reset_day.min(month?.num_days_in_month().into())));
     let mut resets = resets.into_iter().flatten();
-    [
-        resets.clone().rfind(|&day| day <= date).unwrap_or(NaiveDate::MIN),
-        resets.find(|&day| day > date).unwrap_or(NaiveDate::MAX),
-    ]
+    let first = resets.clone().rfind(|&day| day <= date).unwrap_or(NaiveDate::MIN);
+    [first, resets.find(|&day| day > date).unwrap_or(NaiveDate::MAX)]
 }
 
 impl Periods {
@@ -95,15 +93,9 @@ impl Periods {
         self.total = self.total.saturating_add(bytes);
     }
 
-    /// Takes in what the clock shows after so many seconds of running. This run began at the total `run_start`.
-    pub(super) fn set_time(
-        &mut self,
-        time: NaiveDateTime,
-        ran: i64,
-        reset_day: u32,
-        run_start: u64,
-    ) {
-        self.ran = ran;
+    /// Takes in what the clock shows, once `ran` is up to date. This run began at the total `run_start`.
+    pub(super) fn set_time(&mut self, time: NaiveDateTime, reset_day: u32, run_start: u64) {
+        let ran = self.ran;
         let left = Behind { offset: self.offset, start: self.total };
         if time.year() < FIRST_PLAUSIBLE_YEAR {
             self.behind.get_or_insert(left);

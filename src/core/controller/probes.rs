@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::event::{Action, ProbeAnswer, ProbeRequest, Uplink};
+use super::event::{Action, ProbeAnswer, ProbeRequest};
 use super::health::{Health, Outcome};
 use super::quality::Gauge;
 use super::speed::SpeedEstimator;
@@ -106,9 +106,8 @@ impl Probes {
 
     /// When it next has something to do.
     pub fn deadline(&self, probe: &Probe) -> Duration {
-        let timeout =
-            self.pending.front().map(|oldest| oldest.sent_at + self.health.timeout(probe));
-        timeout.map_or(self.next_at, |timeout| timeout.min(self.next_at))
+        let Some(oldest) = self.pending.front() else { return self.next_at };
+        self.next_at.min(oldest.sent_at + self.health.timeout(probe))
     }
 
     /// Has it send its next probe at its next turn, even on a costly link.
@@ -116,30 +115,21 @@ impl Probes {
         self.rest_until = Duration::ZERO;
     }
 
-    /// `carried` is the bytes that the link has sent and received so far.
-    pub fn send_if_due(
-        &mut self,
-        link: LinkId,
-        probe: &Probe,
-        uplink: &Uplink,
-        carried: [u64; 2],
-        now: Duration,
-        actions: &mut Vec<Action>,
-    ) {
+    /// Takes its turn if that is due, and says whether to send a probe. `carried` is the bytes that the link has sent and
+    /// received so far.
+    pub fn take_turn(&mut self, probe: &Probe, carried: [u64; 2], now: Duration) -> bool {
         if now < self.next_at {
-            return;
+            return false;
         }
         self.next_at = now + probe.interval;
         let [sent, received] = self.carried.replace(carried).unwrap_or(carried);
         let is_unanswered =
             carried[0] != sent && carried[1] == received && !self.health.has_failed_probes();
         let may_rest = probe.may_rest && self.is_costly && now < self.rest_until;
-        if uplink.interface.is_none()
-            || self.targets.is_empty()
-            || (may_rest && !is_unanswered && !self.health.is_in_doubt())
-        {
-            return;
-        }
+        self.has_targets() && (!may_rest || is_unanswered || self.health.is_in_doubt())
+    }
+
+    pub fn send(&mut self, link: LinkId, now: Duration, actions: &mut Vec<Action>) {
         self.rest_until = now + AT_REST;
         self.carried = None;
         let responder = self.responder.take();
@@ -148,9 +138,8 @@ impl Probes {
         let Self { run, sequence, next_hop, .. } = *self;
         self.pending.push_back(Pending { sequence, sent_at: now, is_blocked: false });
         for &to in self.targets.iter().filter(|&&to| responder.is_none_or(|one| one == to)) {
-            let request =
-                ProbeRequest { link, run, sequence, to, next_hop: next_hop.unwrap_or(to) };
-            actions.push(Action::SendProbe(request));
+            let next_hop = next_hop.unwrap_or(to);
+            actions.push(Action::SendProbe(ProbeRequest { link, run, sequence, to, next_hop }));
         }
     }
 
@@ -205,8 +194,7 @@ impl Probes {
             && !self.was_ever_answered
             && !self.health.is_restored;
         let mut has_ignored_hop = false;
-        while let Some(oldest) = self.pending.pop_front_if(|oldest| now >= oldest.sent_at + timeout)
-        {
+        while let Some(oldest) = self.pending.pop_front_if(|own| now >= own.sent_at + timeout) {
             let is_ignored = (is_silent_hop || oldest.is_blocked) && is_resolved;
             has_ignored_hop |= is_ignored && !oldest.is_blocked;
             let outcome = match (is_ignored, is_queueing) {

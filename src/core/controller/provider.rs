@@ -5,8 +5,10 @@
 //! answers by it, and one does by another link.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
+
+use ipnet::Ipv4Net;
 
 use super::event::Uplink;
 use crate::wire::{Flow, protocol};
@@ -26,6 +28,7 @@ const RECOVERY: u32 = 2;
 /// The time between the checks that only try whether the host's own probes can be answered.
 const BETWEEN_SELF_TESTS: Duration = Duration::from_secs(60);
 const DNS: u16 = 53;
+const SHARED: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(100, 64, 0, 0), 10);
 
 #[derive(Clone, Copy)]
 pub(super) struct Peer {
@@ -74,24 +77,20 @@ pub(super) enum Round {
 
 /// Whether an address may be a modem's or its provider's, which answer though the line leads nowhere.
 pub(super) fn is_near(address: IpAddr, uplink: &Uplink) -> bool {
-    let is_shared =
-        |own: Ipv4Addr| own.to_bits() >> 22 == Ipv4Addr::new(100, 64, 0, 0).to_bits() >> 22;
-    let is_local = match address {
-        IpAddr::V4(own) => own.is_private() || own.is_link_local() || is_shared(own),
-        // Where all addresses are unique local ones, as in a lab, only the link's own site is near.
-        IpAddr::V6(own) => {
-            let is_near = |known: &IpAddr| match known {
-                IpAddr::V6(known) if known.is_unique_local() => {
-                    known.segments()[..3] == own.segments()[..3]
-                }
-                known => known.is_ipv6() && !uplink.hops.contains(known),
-            };
-            own.is_unicast_link_local()
-                || (own.is_unique_local()
-                    && uplink.addresses.iter().chain(&uplink.hops).any(is_near))
+    // Where all addresses are unique local ones, as in a lab, only the link's own site is near.
+    let may_share_site = |own: Ipv6Addr, known: &IpAddr| match known {
+        IpAddr::V6(known) if known.is_unique_local() => {
+            known.segments()[..3] == own.segments()[..3]
         }
+        known => known.is_ipv6() && !uplink.hops.contains(known),
     };
-    is_local || uplink.hops.contains(&address)
+    let mut known = uplink.addresses.iter().chain(&uplink.hops);
+    match address {
+        _ if uplink.hops.contains(&address) => true,
+        IpAddr::V4(own) => own.is_private() || own.is_link_local() || SHARED.contains(&own),
+        IpAddr::V6(own) if own.is_unique_local() => known.any(|known| may_share_site(own, known)),
+        IpAddr::V6(own) => own.is_unicast_link_local(),
+    }
 }
 
 /// Whether an answer to a flow shows that its link leads somewhere. A resolver answers even if it can reach no one.
@@ -190,9 +189,8 @@ impl Provider {
         self.next_at = now + ROUND;
         Some(match self.rounds {
             1 => Round::First,
-            2 => Round::Alone,
-            _ if self.is_answered => Round::Alone,
-            _ => Round::Compared,
+            3.. if !self.is_answered => Round::Compared,
+            _ => Round::Alone,
         })
     }
 }

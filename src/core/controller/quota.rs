@@ -38,8 +38,8 @@ impl Usage {
     }
 
     pub(super) fn set_date(&mut self, calendar: NaiveDateTime, now: Duration, reset_day: u32) {
-        let ran = now.as_secs() as i64 - self.epoch;
-        self.periods.set_time(calendar, ran, reset_day, self.run_start);
+        self.periods.ran = now.as_secs() as i64 - self.epoch;
+        self.periods.set_time(calendar, reset_day, self.run_start);
     }
 
     /// Takes in the engine's running total.

@@ -93,12 +93,10 @@ impl Saving {
             let quota = config.link(config.link_named(&link.name)?).quota?;
             Some(quota.0.max(link.used_bytes) / parts)
         };
-        let unstored = Difference::new(&self.stored, links, |link| {
-            Some(part(link, STORE_PARTS).unwrap_or(u64::MAX))
-        });
+        let to_store = |link: &SavedLink| Some(part(link, STORE_PARTS).unwrap_or(u64::MAX));
+        let unstored = Difference::new(&self.stored, links, to_store);
         let unsaved = Difference::new(&self.checkpoint, links, |link| {
-            let much =
-                part(link, CHECKPOINT_PARTS).map_or(LEAST_BYTES, |part| part.min(LEAST_BYTES));
+            let much = part(link, CHECKPOINT_PARTS).unwrap_or(u64::MAX).min(LEAST_BYTES);
             (!self.relies_on_odometers || link.odometer.is_none()).then_some(much)
         });
         let has_changes = unstored.has_changes && self.refilled_at < now + STORE_EVERY * BURST;

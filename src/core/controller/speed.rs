@@ -52,9 +52,9 @@ pub(super) struct SpeedEstimator {
     /// The bytes a second each way; and what they were at the latest low round trips.
     loads: [f64; 2],
     unqueued_loads: VecDeque<[f64; 2]>,
-    /// Since when the round trips have been high, and the load and the round trip once that had lasted.
+    /// Since when the round trips have been high, and the load and the round trip's seconds once that had lasted.
     high_since: Option<Duration>,
-    plateau: Option<(f64, Duration)>,
+    plateau: Option<(f64, f64)>,
     /// For each address that answers, the latest round trips without load, and any shorter ones with it.
     at_rest: HashMap<IpAddr, VecDeque<Duration>>,
     /// When the latest probe that has been answered was sent, and until when its round trip counts as high.
@@ -77,12 +77,8 @@ impl SpeedEstimator {
         self.load.is_some() || now < self.high_until
     }
 
-    /// Whether the link is known to work, and to have a queue that may drop probes.
-    pub fn is_queueing(&self, now: Duration) -> bool {
-        self.queueing(now).is_some()
-    }
-
-    fn queueing(&self, now: Duration) -> Option<Direction> {
+    /// The direction of a queue that may drop probes, if the link is known to work and to have one.
+    pub fn queueing(&self, now: Duration) -> Option<Direction> {
         let light = self.light_load.filter(|_| self.high_since.is_some());
         self.load.or(light).filter(|_| now < self.high_until)
     }
@@ -93,11 +89,9 @@ impl SpeedEstimator {
             return false;
         }
         let load = self.loads[0].max(self.loads[1]);
-        let is_level = |&(_, then): &(f64, Duration)| {
-            !differ(then.as_secs_f64(), round_trip.as_secs_f64(), HALF)
-        };
-        let (then, _) =
-            *self.plateau.insert(self.plateau.filter(is_level).unwrap_or((load, round_trip)));
+        let seconds = round_trip.as_secs_f64();
+        self.plateau.take_if(|&mut (_, then)| differ(then, seconds, HALF));
+        let (then, _) = *self.plateau.get_or_insert((load, seconds));
         differ(then, load, FOURFOLD)
     }
 
@@ -111,10 +105,7 @@ impl SpeedEstimator {
     ) -> bool {
         let round_trip = now.saturating_sub(sent_at);
         // Next hops come and go.
-        if self.at_rest.len() > 64 {
-            self.at_rest.clear();
-        }
-        if self.is_upstream_delay(round_trip, now) {
+        if self.is_upstream_delay(round_trip, now) || self.at_rest.len() > 64 {
             self.at_rest.clear();
         }
         let at_rest = self.at_rest.entry(from).or_default();
@@ -125,16 +116,15 @@ impl SpeedEstimator {
         let is_queued =
             (is_high && self.load.is_some()) || (is_raised && self.light_load.is_some());
         if (self.load.is_none() && !is_queued) || round_trip < least {
-            at_rest.push_back(round_trip);
-            at_rest.drain(..at_rest.len().saturating_sub(AT_REST));
+            at_rest.push_front(round_trip);
+            at_rest.truncate(AT_REST);
         }
         if sent_at >= self.latest {
             self.high_since = is_raised.then(|| self.high_since.unwrap_or(now));
             if !is_raised {
                 self.plateau = None;
-                self.unqueued_loads.push_back(self.loads);
-                self.unqueued_loads
-                    .drain(..self.unqueued_loads.len().saturating_sub(UNQUEUED_LOADS));
+                self.unqueued_loads.push_front(self.loads);
+                self.unqueued_loads.truncate(UNQUEUED_LOADS);
             }
             // Both families are probed at one moment.
             let is_later = std::mem::replace(&mut self.latest, sent_at) < sent_at;
@@ -149,8 +139,8 @@ impl SpeedEstimator {
 
     /// Takes in the bytes that the link has sent and received so far.
     pub fn tick(&mut self, link: &Link, carried: [u64; 2], now: Duration) {
-        let elapsed =
-            self.carried.back().map_or(Duration::ZERO, |&(last, _)| now.saturating_sub(last));
+        let last = self.carried.back().map_or(now, |&(last, _)| last);
+        let elapsed = now.saturating_sub(last);
         self.carried.push_back((now, carried));
         while self.carried.get(1).is_some_and(|&(next, _)| next + LOAD_WINDOW <= now) {
             self.carried.pop_front();

@@ -4,8 +4,6 @@
 use super::classifier::Origin;
 use super::ledger::{Class, Direction};
 use super::link_state::LinkSet;
-use super::shared::{Setup, Shared};
-use super::tracker::Index;
 use super::worker::Worker;
 use crate::config::{FlowKey, LinkId};
 use crate::wire::Flow;
@@ -56,32 +54,4 @@ pub fn class_when_carried(
     let state = shared.tracker.entry(shared.tracker.find(&guard, &key)).state();
     let is_placed = state.holds_token() && state.link() == link && !state.is_unchecked();
     (is_placed && key.kind() == FlowKey::Flow).then(|| Class::of(state))
-}
-
-/// Takes in a carrier's news of a flow that holds a token, and of its replies. With no class, both come back from it.
-pub(super) fn hear(
-    carrier: &mut dyn Carrier,
-    (shared, setup): (&Shared, &Setup),
-    index: Index,
-    class: Option<Class>,
-    now: u64,
-) {
-    let entry = shared.tracker.entry(index);
-    let key = entry.key();
-    if key.kind() != FlowKey::Flow {
-        return;
-    }
-    let flow = key.flow();
-    let has_replies = class.is_none() || setup.counts_replies(entry.state().link());
-    let replies = has_replies.then(|| carrier.collect(&flow.reversed(), class, now)).flatten();
-    for (direction, news) in [carrier.collect(&flow, class, now), replies].into_iter().enumerate() {
-        let Some(News { seen, bytes }) = news else { continue };
-        entry.count(direction, bytes);
-        // A turn fails only because a packet of the flow has just been recorded.
-        while let state = entry.state()
-            && state.holds_token()
-            && !state.is_current(seen)
-            && !entry.change(state, state.seen_at(seen))
-        {}
-    }
 }

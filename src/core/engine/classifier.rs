@@ -1,6 +1,7 @@
 //! Which route a packet takes, and so which packets make one flow. The engine, the planner, the simulator
 //! and a reload's checks all ask here.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::matcher::{self, Matcher, Spans};
@@ -56,10 +57,8 @@ pub struct Interfaces(Vec<String>);
 impl Interfaces {
     pub fn of(config: &Config) -> Self {
         let conditions = config.routes().iter().filter_map(|route| route.conditions.as_ref());
-        let mut names: Vec<String> = conditions.flat_map(|own| own.interfaces.clone()).collect();
-        names.sort();
-        names.dedup();
-        Self(names)
+        let names: BTreeSet<String> = conditions.flat_map(|own| own.interfaces.clone()).collect();
+        Self(names.into_iter().collect())
     }
 
     /// The class of an interface: that of the name which fits it most closely.
@@ -86,34 +85,26 @@ fn or_all<T>(list: impl Iterator<Item = T>, all: impl IntoIterator<Item = T>) ->
 
 fn spans(route: &Route, interfaces: &Interfaces) -> Spans {
     let Some(own) = &route.conditions else { return Spans::default() };
-    let span = |first: u32, last: u32| RangeInclusive::new(first.into(), last.into());
-    let mut spans = Spans {
-        sources: matcher::addresses(&or_all(
-            own.from.iter().copied(),
-            Family::BOTH.map(Family::everything),
-        )),
-        destinations: matcher::addresses(&route.to),
-        services: Vec::new(),
-        interfaces: or_all(
-            own.interfaces.iter().map(|name| interfaces.covered_by(name)),
-            [0..=u128::MAX],
-        ),
-        dscp: or_all(own.dscp.iter().map(|&dscp| dscp.into()..=dscp.into()), [0..=u128::MAX]),
-    };
+    let mut services = Vec::new();
     if own.protocols.is_empty() && own.ports.is_empty() {
-        spans.services.push(span(0, u32::MAX));
+        services.push(0..=u32::MAX.into());
     } else {
-        for protocol in or_all(own.protocols.iter().copied(), protocol::WITH_PORTS) {
-            let ports = or_all(own.ports.iter().cloned(), [0..=u16::MAX]).into_iter();
-            let ports =
-                ports.filter(|_| own.ports.is_empty() || protocol::WITH_PORTS.contains(&protocol));
-            let service = |port: &u16| matcher::service(protocol, *port);
-            spans
-                .services
-                .extend(ports.map(|ports| span(service(ports.start()), service(ports.end()))));
+        let mut protocols = or_all(own.protocols.iter().copied(), protocol::WITH_PORTS);
+        protocols.retain(|number| own.ports.is_empty() || protocol::WITH_PORTS.contains(number));
+        let ports = or_all(own.ports.iter().cloned(), [0..=u16::MAX]);
+        for protocol in protocols {
+            let service = |port: &u16| matcher::service(protocol, *port).into();
+            services.extend(ports.iter().map(|own| service(own.start())..=service(own.end())));
         }
     }
-    spans
+    let sources = or_all(own.from.iter().copied(), Family::BOTH.map(Family::everything));
+    let classes = own.interfaces.iter().map(|name| interfaces.covered_by(name));
+    Spans {
+        addresses: [matcher::addresses(&sources), matcher::addresses(&route.to)],
+        services,
+        interfaces: or_all(classes, [0..=u128::MAX]),
+        dscp: or_all(own.dscp.iter().map(|&dscp| dscp.into()..=dscp.into()), [0..=u128::MAX]),
+    }
 }
 
 impl Match {
@@ -135,7 +126,7 @@ impl Match {
 impl Classifier {
     pub fn new(config: &Config) -> Self {
         let rules = config.rules();
-        let conditions = || rules.iter().filter_map(|(_, route)| route.conditions.as_ref());
+        let mut conditions = rules.iter().filter_map(|(_, route)| route.conditions.as_ref());
         let interfaces = Interfaces::of(config);
         let matcher = |is_chosen: fn(&Route) -> bool| {
             let chosen = rules.iter().filter(|(_, route)| is_chosen(route));
@@ -153,8 +144,7 @@ impl Classifier {
             rules: rules.iter().map(|&(route, _)| of(route)).collect(),
             by_route: routes.map(|(route, own)| (!own.to.is_empty()).then(|| of(route))).collect(),
             sticky: matcher(|route| route.key != FlowKey::Flow),
-            heeds_origin: conditions()
-                .any(|own| !own.interfaces.is_empty() || !own.dscp.is_empty()),
+            heeds_origin: conditions.any(|own| !own.interfaces.is_empty() || !own.dscp.is_empty()),
             interfaces,
         }
     }
@@ -221,8 +211,8 @@ impl Classifier {
             let sure = self.classify(flow, Origin::Unknown);
             return sure.is_some_and(&is_so) && self.possible(flow, sure).all(is_so);
         };
-        (0..NO_DSCP)
-            .all(|dscp| self.classify(flow, Origin::Wire { interface, dscp }).is_some_and(&is_so))
+        let classify = |dscp| self.classify(flow, Origin::Wire { interface, dscp });
+        (0..NO_DSCP).all(|dscp| classify(dscp).is_some_and(&is_so))
     }
 
     /// A flow's key, if it has a route. While every route that it could take tells all flows apart, no rule needs

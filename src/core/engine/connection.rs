@@ -69,12 +69,9 @@ impl Sample {
         let is_apart = route.key != FlowKey::Flow
             && self.is_outbound
             && setup.routes.chain(route, self.flow.family).recalled_from.contains(self.link);
-        match self.report_under(route.key_of(&self.flow), route, worker, now) {
-            Fate::Kept | Fate::Young if is_apart => {
-                self.report_under(Key::of(&self.flow), route, worker, now)
-            }
-            fate => fate,
-        }
+        let fate = self.report_under(route.key_of(&self.flow), route, worker, now);
+        let stays_apart = is_apart && matches!(fate, Fate::Kept | Fate::Young);
+        if stays_apart { self.report_under(Key::of(&self.flow), route, worker, now) } else { fate }
     }
 
     fn report_under(self, key: Key, route: Match, worker: &Worker, now: Duration) -> Fate {
@@ -105,6 +102,8 @@ impl Sample {
             let forbids = |route: Match| setup.routes.forbids(route, key.family(), self.link);
             setup.routes.classifier.surely(&self.flow, self.interface, forbids)
         };
+        let is_member = chain.members.contains(self.link);
+        let idle_since = now.saturating_sub(setup.times.idle);
         // A turn fails only because another thread's change to the flow succeeded.
         let index = loop {
             let search = tracker.search(&guard, &key);
@@ -118,29 +117,20 @@ impl Sample {
             let has_gone_ahead = is_shared_key
                 && (from.why().0 == Why::Recall
                     || (from.why().0 == Why::Move && chain.recalled_from.contains(self.link)));
+            let has_left = (chain.has_failed_back(from, self.link) && !has_gone_ahead)
+                || (from.why() == (Why::Quality, self.link) && is_movable(route, &key));
             let mut to = match search {
                 Search::Full => return Fate::Kept,
                 // A connection from outside has no say in where the host's own go.
                 Search::Vacant(_) if is_shared_key && !self.is_outbound => return Fate::Kept,
                 // Nor has one that may have matched another rule.
-                Search::Vacant(_)
-                    if is_shared_key && route.is_rule && !chain.members.contains(self.link) =>
-                {
+                Search::Vacant(_) if is_shared_key && route.is_rule && !is_member => {
                     return Fate::Kept;
                 }
-                Search::Vacant(_) => {
-                    on_own_link(Phase::Pinned, now.saturating_sub(setup.times.idle))
-                }
+                Search::Vacant(_) => on_own_link(Phase::Pinned, idle_since),
                 Search::Found(_) if from.phase() == Phase::Gone => continue,
                 Search::Found(_) if from.link() == self.link => from.unchecked(false),
-                Search::Found(_) if chain.has_failed_back(from, self.link) && !has_gone_ahead => {
-                    return evicted;
-                }
-                Search::Found(_)
-                    if from.why() == (Why::Quality, self.link) && is_movable(route, &key) =>
-                {
-                    return evicted;
-                }
+                Search::Found(_) if has_left => return evicted,
                 // Another connection of the same key has put it there, and new ones follow that.
                 Search::Found(index) if is_shared_key => {
                     if from.phase() == Phase::Pinned {
@@ -155,18 +145,15 @@ impl Sample {
             if self.bytes != [0; 2] {
                 to = if to.holds_token() { to.seen_at(now) } else { to.woken(now) };
                 // The kernel has placed it, within an allowance.
-                if from.phase() == Phase::Gone
-                    && self.is_outbound
-                    && !is_own
-                    && chain.before(self.link).is_empty()
-                {
+                let is_new = from.phase() == Phase::Gone && self.is_outbound && !is_own;
+                if is_new && chain.before(self.link).is_empty() {
                     to = to.because((Why::Default, self.link));
                 }
             }
             if let Some(index) = shared.force(search, from, to, now) {
                 if from.phase() == Phase::Gone {
-                    let is_its = chain.members.contains(self.link) && self.is_outbound;
-                    tracker.meter(index).set_rule(route.rule().filter(|_| is_its));
+                    let rule = route.rule().filter(|_| is_member && self.is_outbound);
+                    tracker.meter(index).set_rule(rule);
                 }
                 break index;
             }
@@ -249,12 +236,8 @@ pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<Li
 /// Places a key that connections share anew, before another of them begins, if one that is open would otherwise
 /// hold it on the wrong link: one that takes no new flows, or one that it went to in an outage that is over.
 /// In the second case it must be silent, so that no session changes its address.
-pub fn release_shared_key(
-    Worker { shared, setup, id, .. }: &Worker,
-    flow: &Flow,
-    origin: Origin,
-    now: Duration,
-) {
+pub fn release_shared_key(worker: &Worker, flow: &Flow, origin: Origin, now: Duration) {
+    let Worker { shared, setup, id, .. } = worker;
     let route = setup.routes.classifier.classify(flow, origin);
     let Some(route) = route.filter(|route| route.key != FlowKey::Flow) else { return };
     let key = route.key_of(flow);

@@ -26,15 +26,9 @@ pub(super) struct Eviction {
 }
 
 /// A pinned flow's place in the order of going.
-pub(super) fn rank(
-    &Round { shared, setup, now, .. }: &Round<'_>,
-    index: Index,
-    state: State,
-) -> u64 {
-    match now >= setup.pinned_until(shared, index, state, now) {
-        true => 0,
-        false => state.seen() | if state.is_assured() { CONNECTIONS } else { 0 },
-    }
+pub(super) fn rank(round: &Round<'_>, index: Index, state: State) -> u64 {
+    let class = if state.is_assured() { CONNECTIONS } else { 0 };
+    if round.has_lapsed(index, state) { 0 } else { state.seen() | class }
 }
 
 impl Eviction {

@@ -6,7 +6,7 @@
 //! simply filed again. Pinned flows are on no list, which lets a worker wake one; a slow sweep of
 //! the table collects those whose pin has lapsed, and hurries when some must give way.
 
-use super::carrier::{self, Carrier};
+use super::carrier::{Carrier, News};
 use super::eviction::{self, Eviction};
 use super::failback;
 use super::ledger::Class;
@@ -14,7 +14,7 @@ use super::measure::{self, Round};
 use super::quality;
 use super::shared::{Setup, Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
-use crate::config::MAX_LINKS;
+use crate::config::{FlowKey, MAX_LINKS};
 use crate::memory::prefetch;
 
 /// The longest that a flow goes unvisited, and so the most that its rate is out of date.
@@ -61,10 +61,28 @@ impl Expiry {
         self.interval = 0;
     }
 
-    /// Takes in the carrier's news of a flow, if there is a carrier. With no class, the flow comes back from it.
+    /// Takes in the carrier's news of a flow that holds a token, and of its replies, if there is a carrier. With no
+    /// class, both come back from it.
     pub fn hear(&mut self, both: (&Shared, &Setup), index: Index, class: Option<Class>, now: u64) {
-        if let Some(carrier) = &mut self.carrier {
-            carrier::hear(&mut **carrier, both, index, class, now);
+        let Some(carrier) = &mut self.carrier else { return };
+        let (shared, setup) = both;
+        let entry = shared.tracker.entry(index);
+        let key = entry.key();
+        if key.kind() != FlowKey::Flow {
+            return;
+        }
+        let mut collect = |flow| carrier.collect(&flow, class, now);
+        let has_replies = class.is_none() || setup.counts_replies(entry.state().link());
+        let replies = if has_replies { collect(key.flow().reversed()) } else { None };
+        for (direction, news) in [collect(key.flow()), replies].into_iter().enumerate() {
+            let Some(News { seen, bytes }) = news else { continue };
+            entry.count(direction, bytes);
+            // A turn fails only because a packet of the flow has just been recorded.
+            while let state = entry.state()
+                && state.holds_token()
+                && !state.is_current(seen)
+                && !entry.change(state, state.seen_at(seen))
+            {}
         }
     }
 
@@ -137,8 +155,8 @@ impl Expiry {
                 if round.observer.is_some() || setup.recalled_from.contains(state.link()) {
                     measure::take(round, index, state);
                 }
-                let is_pinned = now < setup.pinned_until(shared, index, state, now);
-                let phase = if is_pinned { Phase::Pinned } else { Phase::Gone };
+                let phase =
+                    if round.has_lapsed(index, state) { Phase::Gone } else { Phase::Pinned };
                 if self.demote(shared, index, state, phase) {
                     return;
                 }
@@ -226,14 +244,12 @@ impl Expiry {
 
     /// Covers the table once in a quarter of a pin's life. Workers honour that to the millisecond, so
     /// this pace decides only how soon the room is free again.
-    fn sweep(&mut self, &Round { shared, setup, now, .. }: &Round<'_>, ticks: u64) {
+    fn sweep(&mut self, round @ &Round { shared, setup, .. }: &Round<'_>, ticks: u64) {
         let entries = shared.tracker.used().end as usize;
         let share = (entries as u64 * ticks * self.interval * 4).div_ceil(setup.pin_life(shared));
         for _ in 0..share.min(entries as u64) {
             let index = self.advance(entries);
-            self.forget_if(shared, index, |state| {
-                now >= setup.pinned_until(shared, index, state, now)
-            });
+            self.forget_if(shared, index, |state| round.has_lapsed(index, state));
         }
     }
 }

@@ -34,11 +34,8 @@ pub fn awaits_move(worker: &Worker, flow: &Flow, origin: Origin) -> bool {
 }
 
 /// Moves a flow that holds a token, if it is displaced and its time has come. Each link was last `opened` at a time.
-pub(super) fn consider(
-    &Round { shared, setup, now, .. }: &Round<'_>,
-    index: Index,
-    opened: &[u64],
-) {
+pub(super) fn consider(round: &Round<'_>, index: Index, opened: &[u64]) {
+    let Round { shared, setup, now, .. } = *round;
     let Shared { tracker, ledger, .. } = shared;
     let entry = tracker.entry(index);
     let key = entry.key();

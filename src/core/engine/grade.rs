@@ -32,12 +32,6 @@ pub struct Grades {
     pub links: Vec<Grade>,
 }
 
-struct Active {
-    age: u32,
-    rate: f32,
-    index: Index,
-}
-
 /// Flows and their bytes a second: all that were offered, and those above the target.
 #[derive(Clone, Copy, Default)]
 struct Sums {
@@ -54,9 +48,8 @@ impl Sums {
     }
 
     fn grade(self) -> Grade {
-        let share = |part: usize| {
-            if self.above[part] > 0.0 { self.above[part] / self.offered[part] } else { 0.0 }
-        };
+        let Self { offered, above } = self;
+        let share = |at: usize| if above[at] > 0.0 { above[at] / offered[at] } else { 0.0 };
         Grade { flows: share(0), traffic: share(1) }
     }
 }
@@ -69,28 +62,26 @@ impl Survey {
         let now = now.as_millis() as u64;
         let active = |index: Index| {
             let flow = self.flow_at(index, now).filter(|flow| flow.state.holds_token())?;
-            Some(Active { age: flow.age.as_millis() as u32, rate: flow.rates[0], index })
+            Some((flow.age.as_millis() as u32, flow.rates[0], index))
         };
-        let mut flows: Vec<Active> = tracker.used().filter_map(active).collect();
-        flows.sort_by_key(|flow| std::cmp::Reverse(flow.age));
+        let mut flows = Vec::from_iter(tracker.used().filter_map(active));
+        flows.sort_by_key(|&(age, ..)| std::cmp::Reverse(age));
 
         let mut overall = Sums::default();
         let mut links = vec![Sums::default(); self.setup.links.len()];
-        for flow in flows {
-            let entry = tracker.entry(flow.index);
+        for (_, rate, index) in flows {
+            let entry = tracker.entry(index);
             let key = entry.key();
             let state = entry.state();
-            let rate = f64::from(flow.rate);
-            let route = routes.classifier.route_of(&key, tracker.meter(flow.index).rule());
+            let rate = f64::from(rate);
+            let route = routes.classifier.route_of(&key, tracker.meter(index).rule());
             let Some(route) = route else { continue };
             let choice = self.setup.choice(ledger, route, &key);
             let (chain, usable) = (choice.chain, choice.offered());
             let tiers = chain.tiers.iter().map(|tier| tier.and(usable));
+            let tried_all = state.forced() || chain.policy.tries_in_order();
             let offered = |&(place, tier): &(usize, LinkSet)| {
-                place == 0
-                    || tier.contains(state.link())
-                    || state.forced()
-                    || chain.policy.tries_in_order()
+                place == 0 || tried_all || tier.contains(state.link())
             };
             for (place, tier) in tiers.filter(|tier| !tier.is_empty()).enumerate().filter(offered) {
                 // A tier that turned it away counts it once, on the link that has most left.

@@ -79,10 +79,9 @@ impl Engine {
 
     /// Sets every link's state for a family, the best first, so that no flow meets a moment without any.
     pub fn set_link_states(&mut self, family: Family, states: &[LinkState]) {
-        let mut each: Vec<(LinkId, LinkState)> =
-            self.shared.ledger.links().zip(states.iter().copied()).collect();
+        let mut each = Vec::from_iter(self.shared.ledger.links().zip(states));
         each.sort_by_key(|&(_, state)| state);
-        each.into_iter().for_each(|(link, state)| self.set_link_state(link, family, state));
+        each.into_iter().for_each(|(link, &state)| self.set_link_state(link, family, state));
     }
 
     /// Says what each link can carry at the moment. One that reaches nothing is down, and counts as lacking nothing, so

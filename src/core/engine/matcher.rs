@@ -20,8 +20,7 @@ const MAX_EFFORT: usize = 100_000_000;
 /// port, the class of its interface, and its DSCP.
 #[derive(Default)]
 pub(super) struct Spans {
-    pub sources: [Vec<RangeInclusive<u128>>; 2],
-    pub destinations: [Vec<RangeInclusive<u128>>; 2],
+    pub addresses: [[Vec<RangeInclusive<u128>>; 2]; 2],
     pub services: Vec<RangeInclusive<u128>>,
     pub interfaces: Vec<RangeInclusive<u128>>,
     pub dscp: Vec<RangeInclusive<u128>>,
@@ -106,14 +105,8 @@ impl Matcher {
         let length = 1 + rules.len().div_ceil(64);
         let mut rows = Rows { length, all: Vec::new(), known: HashMap::default() };
         Self {
-            v4: [
-                rows.field(rules, |own| &own.sources[0]),
-                rows.field(rules, |own| &own.destinations[0]),
-            ],
-            v6: [
-                rows.field(rules, |own| &own.sources[1]),
-                rows.field(rules, |own| &own.destinations[1]),
-            ],
+            v4: [0, 1].map(|end| rows.field(rules, |own| &own.addresses[end][0])),
+            v6: [0, 1].map(|end| rows.field(rules, |own| &own.addresses[end][1])),
             service: rows.field(rules, |own| &own.services),
             interface: rows.field(rules, |own| &own.interfaces),
             dscp: rows.field(rules, |own| &own.dscp),
@@ -129,11 +122,10 @@ impl Matcher {
         flow: &Flow,
         origin: Option<(u16, u8)>,
     ) -> impl Iterator<Item = usize> + Clone {
+        let Flow { source, destination, .. } = *flow;
         let [source, destination] = match flow.family {
-            Family::V4 => {
-                [self.v4[0].get(flow.source as u32), self.v4[1].get(flow.destination as u32)]
-            }
-            Family::V6 => [self.v6[0].get(flow.source), self.v6[1].get(flow.destination)],
+            Family::V4 => [self.v4[0].get(source as u32), self.v4[1].get(destination as u32)],
+            Family::V6 => [self.v6[0].get(source), self.v6[1].get(destination)],
         };
         let service = self.service.get(service(flow.protocol, flow.ports[1]));
         let [interface, dscp] = origin.map_or([service; 2], |(interface, dscp)| {

@@ -57,6 +57,13 @@ pub(super) struct Round<'a> {
     pub spending: &'a mut Vec<Spending>,
 }
 
+impl Round<'_> {
+    /// Whether a silent flow's link is to be forgotten by now.
+    pub fn has_lapsed(&self, index: Index, state: State) -> bool {
+        self.now >= self.setup.pinned_until(self.shared, index, state, self.now)
+    }
+}
+
 pub(super) fn age(entry: &Entry, now: u64) -> u64 {
     let age = since(entry.began.load(Relaxed), now);
     if age > MAX_AGE_MILLIS {
@@ -93,20 +100,16 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
     });
     let rates = bytes.map(|bytes| bytes as f32 * 1000.0 / elapsed.max(1) as f32);
     meter.record(round.now as u32, round.now.saturating_sub(state.seen()), rates);
-    let routes = &round.setup.routes;
-    if round.setup.recalled_from.contains(state.link())
+    let (routes, link) = (&round.setup.routes, state.link());
+    if round.setup.recalled_from.contains(link)
         && bytes != [0, 0]
         && !state.is_bound()
         && let key = entry.key()
         && let Some(route) = routes.route_back(&key, meter.rule())
-        && routes.chain(route, key.family()).recalled_from.contains(state.link())
+        && routes.chain(route, key.family()).recalled_from.contains(link)
     {
-        round.spending.push(Spending {
-            flow: Tracked { index, key },
-            link: state.link(),
-            bytes,
-            host: (route.key != key.kind()).then(|| route.key_of(&key.flow())),
-        });
+        let host = (route.key != key.kind()).then(|| route.key_of(&key.flow()));
+        round.spending.push(Spending { flow: Tracked { index, key }, link, bytes, host });
     }
     // A host's record has the bytes of those of its connections that are tracked apart.
     if let Some(observer) = &mut round.observer
@@ -120,16 +123,9 @@ pub(super) fn take(round: &mut Round<'_>, index: Index, state: State) {
             _ => None,
         };
         let length = Duration::from_millis(since(heard, state.seen()).into());
-        let is_elastic = entry.key().is_elastic();
-        observer(FlowRecord {
-            route: found.route,
-            link: state.link(),
-            flow: (entry.key().kind() != FlowKey::Source).then(|| entry.key().flow()),
-            is_first,
-            is_elastic,
-            overflowed,
-            length,
-            bytes,
-        });
+        let (route, key) = (found.route, entry.key());
+        let flow = (key.kind() != FlowKey::Source).then(|| key.flow());
+        let is_elastic = key.is_elastic();
+        observer(FlowRecord { route, link, flow, is_first, is_elastic, overflowed, length, bytes });
     }
 }

@@ -23,7 +23,8 @@ pub struct Engine {
     pub(super) expiry: Expiry,
     pub(super) budgets: Vec<Budget>,
     pub(super) last_tick: Duration,
-    pub(super) spending: Vec<Spending>,
+    /// What the last tick has measured.
+    pub(crate) spending: Vec<Spending>,
     weights: Weights,
 }
 
@@ -67,15 +68,8 @@ impl Engine {
             (0..workers).map(|id| Worker::new(shared.clone(), setup.clone(), id)).collect();
         let budgets = config.links().iter().map(|link| Budget::new(link, config)).collect();
         let expiry = Expiry::new(&shared, setup.times, millis_up(now));
-        let mut engine = Self {
-            shared,
-            setup,
-            expiry,
-            budgets,
-            last_tick: Duration::ZERO,
-            spending: Vec::new(),
-            weights: Weights::default(),
-        };
+        let (last_tick, spending, weights) = Default::default();
+        let mut engine = Self { shared, setup, expiry, budgets, last_tick, spending, weights };
         engine.publish_budgets();
         engine.tick(now);
         Ok((engine, workers))

@@ -6,16 +6,11 @@ use arrayvec::ArrayVec;
 use super::Engine;
 use super::choice::Choice;
 use super::link_state::Quality;
-use super::measure::{Spending, Tracked};
+use super::measure::Tracked;
 use super::tracker::{Phase, State, Why};
 use crate::config::{Link, LinkId, MAX_LINKS, Recall};
 
 impl Engine {
-    /// What the last tick has measured.
-    pub(crate) fn take_spending(&mut self) -> impl Iterator<Item = Spending> {
-        self.spending.drain(..)
-    }
-
     /// Whether any flow can be recalled by its rate alone, without a look at its packets.
     pub fn recalls_unwatched(&self) -> bool {
         self.setup.recalls_hosts || self.setup.recalls_all
@@ -63,8 +58,8 @@ impl Engine {
             && !chain.no_better_than(Quality::Recovered).contains(link)
     }
 
-    /// Puts a flow on another link, whatever its budget, and gives the link that it was on.
-    pub(crate) fn relocate(&mut self, flow: Tracked, link: LinkId, why: Why) -> Option<LinkId> {
+    /// Puts a flow on another link, whatever its budget, and gives its new state.
+    pub(crate) fn relocate(&mut self, flow: Tracked, link: LinkId, why: Why) -> Option<State> {
         let (ledger, entry) = (&self.shared.ledger, self.shared.tracker.entry(flow.index));
         // A turn fails only because a packet of the flow has just been recorded.
         loop {
@@ -76,7 +71,7 @@ impl Engine {
             if ledger.switch(entry, from, to) {
                 let now = self.last_tick.as_millis() as u64;
                 self.expiry.hear((&self.shared, &self.setup), flow.index, None, now);
-                return Some(from.link());
+                return Some(to);
             }
         }
     }

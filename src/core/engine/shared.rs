@@ -175,9 +175,8 @@ impl Setup {
             let Link { nat, ipv6_sources, .. } = &self.links[link.index()];
             let source = key.flow().source().ip();
             let is_translated = *nat && !ledger.restraint(Restraint::NoTranslation).contains(link);
-            source.is_ipv6()
-                && !is_translated
-                && !ipv6_sources.iter().any(|own| own.contains(&source))
+            let is_its = |own: &ipnet::IpNet| own.contains(&source);
+            source.is_ipv6() && !is_translated && !ipv6_sources.iter().any(is_its)
         };
         let carriers = self.carriers[family as usize].but(ledger.lacking(family));
         let eligible = carriers.but(self.limited.iter().filter(refuses).collect());
@@ -215,12 +214,10 @@ impl Setup {
         // Another flow of the same hosts may have put a shared key there.
         let is_in_table = |rule: &Match| {
             let chain = self.routes.chain(*rule, flow.family);
-            rule.key != FlowKey::Flow
-                && find(&rule.key_of(flow)).is_some_and(|(state, _)| {
-                    link.is_none_or(|link| {
-                        link == state.link() || chain.has_failed_back(state, link)
-                    })
-                })
+            let fits =
+                |state: State, link| link == state.link() || chain.has_failed_back(state, link);
+            let found = if rule.key == FlowKey::Flow { None } else { find(&rule.key_of(flow)) };
+            found.is_some_and(|(state, _)| link.is_none_or(|link| fits(state, link)))
         };
         let has_link = |route: &Match| {
             link.is_none_or(|link| self.routes.chain(*route, flow.family).members.contains(link))

@@ -1,7 +1,7 @@
 //! A row of conntrack's table.
 
 use super::layout::{Layout, Place};
-use crate::engine::Origin;
+use crate::engine::{Origin, Sample};
 use crate::wire::{Family, Flow, protocol};
 
 /// For each family, the headers that a segment of a super-packet has on the wire, if it is TCP with timestamps.
@@ -46,6 +46,26 @@ impl Connection {
     pub(super) fn ends(&self, layout: &Layout) -> [Place; 2] {
         let [from, to] = self.as_sent.map(|flow| layout.place(flow.source().ip()));
         [if self.origin == Origin::Unknown { from } else { Place::Inside }, to]
+    }
+
+    /// The flow that leaves by its link, unless it is to the host. One that `is_old` began before sapor did.
+    pub(super) fn sample(&self, layout: &Layout, ends: [Place; 2], is_old: bool) -> Option<Sample> {
+        let link = layout.marked(self.mark)?.link;
+        let (flow, is_outbound) = match ends {
+            [_, Place::Routed { .. }] => (self.flow(), true),
+            [Place::Routed { .. }, Place::Inside] => (self.flow().reversed(), false),
+            _ => return None,
+        };
+        let entry = layout.host_route(flow.source().ip()).and_then(|route| route.interface);
+        let (class, is_listed) = layout.entry(entry);
+        let is_own = ends[0] == Place::Here;
+        // While sapor runs, it notes for itself which of the connections that do not overflow it has displaced.
+        let may_overflow = !is_own && (is_listed || self.origin != Origin::Unknown);
+        let is_chosen = ends[1] == Place::Routed { usual: Some(link), is_chosen: true };
+        let origin = if is_own { Origin::Own } else { self.origin };
+        let is_at_home = is_chosen || !(may_overflow || is_old);
+        let interface = entry.map(|_| class);
+        Some(Sample { flow, link, is_outbound, origin, interface, is_at_home, bytes: [0; 2] })
     }
 
     /// The packets of its end that is inside, if that end could not carry on by another link. One that was made to

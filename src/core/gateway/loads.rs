@@ -9,9 +9,6 @@ use super::shared::{Carried, Notes, Tally};
 use crate::config::LinkId;
 use crate::engine::{Class, Direction, Worker, count_admitted, count_bytes};
 
-/// More bytes than its probes carry between two ticks.
-const OWN_TRICKLE: u64 = 1000;
-
 /// What the kernel has counted since the last reading.
 #[derive(Default)]
 pub struct Reading {
@@ -30,12 +27,6 @@ pub struct Counted {
     pub bytes: [u64; 2],
     /// The connections that began within an allowance.
     pub allowed: u64,
-}
-
-impl Reading {
-    pub(super) fn is_busy(&self) -> bool {
-        self.has_flowtable || self.has_forwarded || self.own_bytes > OWN_TRICKLE
-    }
 }
 
 #[derive(Default)]

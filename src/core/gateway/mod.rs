@@ -43,6 +43,8 @@ use allowances::Allowances;
 use loads::Loads;
 
 const IDLE_AFTER: Duration = Duration::from_secs(1);
+/// More bytes than the host's probes carry between two ticks.
+const OWN_TRICKLE: u64 = 1000;
 
 /// The part that is on the controller's thread.
 pub struct Gateway {
@@ -61,8 +63,10 @@ pub struct Gateway {
 /// What the gateway heeds of all that the controller knows of a link.
 #[derive(Clone, Copy, PartialEq)]
 struct Findings {
-    /// For each family: its state, whether it is open, and whether its connections are given up.
-    families: [(LinkState, bool, bool); 2],
+    /// These three are for each family.
+    states: [LinkState; 2],
+    is_open: [bool; 2],
+    is_given_up: [bool; 2],
     lasting_state: LinkState,
     bytes_left: Option<u64>,
 }
@@ -70,9 +74,10 @@ struct Findings {
 impl Findings {
     fn of(controller: &Controller, id: LinkId) -> Self {
         let link = controller.link(id);
-        let of = |own| (link.state_in(own), controller.is_open(id, own), link.is_given_up(own));
         Self {
-            families: Family::BOTH.map(of),
+            states: Family::BOTH.map(|family| link.state_in(family)),
+            is_open: Family::BOTH.map(|family| controller.is_open(id, family)),
+            is_given_up: Family::BOTH.map(|family| link.is_given_up(family)),
             lasting_state: link.lasting_state(),
             bytes_left: link.bytes_left(),
         }
@@ -108,7 +113,7 @@ impl Gateway {
         let interval = self.shared.layout().config.budget().interval;
         let mut notes = self.shared.notes.lock();
         self.loads.count(&mut self.engine, &mut notes, now, reading);
-        if reading.is_busy() {
+        if reading.has_flowtable || reading.has_forwarded || reading.own_bytes > OWN_TRICKLE {
             notes.busy_until = now + interval;
         }
     }
@@ -134,26 +139,24 @@ impl Gateway {
         let config = controller.config();
         let links = config.numbered_links().map(|(id, _)| Findings::of(controller, id));
         let has_ticked = self.next_tick != controller.next_tick();
-        if !has_ticked
-            && may_grant == self.may_grant
-            && self.links.iter().copied().eq(links.clone())
-        {
+        let is_same =
+            || may_grant == self.may_grant && links.clone().eq(self.links.iter().copied());
+        if !has_ticked && is_same() {
             return None;
         }
         (self.next_tick, self.may_grant) = (controller.next_tick(), may_grant);
         let before = std::mem::replace(&mut self.links, links.collect());
         for at in 0..Family::BOTH.len() {
-            let links = self.links.iter().map(|link| link.families[at]);
-            self.shared.closed[at]
-                .store(LinkSet::those(links.clone().map(|(_, is_open, _)| !is_open)));
-            self.shared.given_up[at]
-                .store(LinkSet::those(links.map(|(.., is_given_up)| is_given_up)));
+            let closed = LinkSet::those(self.links.iter().map(|link| !link.is_open[at]));
+            let given_up = LinkSet::those(self.links.iter().map(|link| link.is_given_up[at]));
+            self.shared.closed[at].store(closed);
+            self.shared.given_up[at].store(given_up);
         }
         let layout = self.shared.layout();
         let mut notes = self.shared.notes.lock();
         for ((link, old), new) in config.links().iter().zip(before).zip(&self.links) {
-            if link.pace && new.bytes_left.unwrap_or(u64::MAX) > old.bytes_left.unwrap_or(u64::MAX)
-            {
+            let [old, new] = [old.bytes_left, new.bytes_left].map(|left| left.unwrap_or(u64::MAX));
+            if link.pace && new > old {
                 self.lifted_at = now;
                 notes.busy_until = now + IDLE_AFTER;
             }

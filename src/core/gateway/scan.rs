@@ -13,7 +13,7 @@ use super::layout::{Layout, Place};
 use super::shared::{InForce, SharedState, Tally};
 use crate::config::LinkId;
 use crate::controller::Event;
-use crate::engine::{Fate, Origin, Sample, Worker, expect_samples};
+use crate::engine::{Fate, Worker, expect_samples};
 use crate::wire::{Flow, protocol};
 
 /// Slow scans are put off, but no further than this.
@@ -118,7 +118,7 @@ impl Scan<'_> {
             let flows = self.exchanges.entry((exit.link, flow.family as u8, is_answered));
             note_exchange(flows.or_default(), flow, is_open_tcp);
         }
-        let Some(mut sample) = sample(layout, connection, ends, is_first) else {
+        let Some(mut sample) = connection.sample(layout, ends, is_first) else {
             return was_refused;
         };
         sample.bytes = [sent, received].map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
@@ -181,34 +181,4 @@ fn note_exchange(flows: &mut ArrayVec<Flow, EXCHANGES>, flow: Flow, is_open_tcp:
         }
         let _ = flows.try_push(flow);
     }
-}
-
-/// A connection by a link, as the flow that leaves by that link. Connections to the host are left out.
-fn sample(
-    layout: &Layout,
-    connection: &Connection,
-    ends: [Place; 2],
-    is_adopted: bool,
-) -> Option<Sample> {
-    let link = layout.marked(connection.mark)?.link;
-    let (flow, is_outbound) = match ends {
-        [_, Place::Routed { .. }] => (connection.flow(), true),
-        [Place::Routed { .. }, Place::Inside] => (connection.flow().reversed(), false),
-        _ => return None,
-    };
-    let entry = layout.host_route(flow.source().ip()).and_then(|route| route.interface);
-    let (class, is_listed) = layout.entry(entry);
-    let is_own = ends[0] == Place::Here;
-    // While sapor runs, it notes for itself which of the connections that do not overflow it has displaced.
-    let may_overflow = !is_own && (is_listed || connection.origin != Origin::Unknown);
-    let is_chosen = ends[1] == Place::Routed { usual: Some(link), is_chosen: true };
-    Some(Sample {
-        flow,
-        link,
-        is_outbound,
-        origin: if is_own { Origin::Own } else { connection.origin },
-        interface: entry.map(|_| class),
-        is_at_home: is_chosen || !(may_overflow || is_adopted),
-        bytes: [0; 2],
-    })
 }

@@ -80,8 +80,7 @@ impl Default for Tally {
 impl Tally {
     pub fn add(&mut self, other: &Self) {
         self.span += other.span;
-        for (own, more) in self.links.as_flattened_mut().iter_mut().zip(other.links.as_flattened())
-        {
+        for (own, more) in self.links.iter_mut().flatten().zip(other.links.as_flattened()) {
             own.all += more.all;
             own.sampled += more.sampled;
             own.young += more.young;

@@ -113,10 +113,8 @@ impl<'a> Placer<'a> {
             let given = [unbound, usual.filter(|_| packet.is_marked)];
             // A program that has chosen a link's address, as one does that asks a server what that address is,
             // leaves by that link or not at all.
-            if is_own
-                && !given.into_iter().any(has_address)
-                && !shared.moving.lock().contains(&flow)
-            {
+            let has_chosen = is_own && !given.into_iter().any(has_address);
+            if has_chosen && !shared.moving.lock().contains(&flow) {
                 return if has_address(bound_for) { leave_on(bound_for) } else { Some(refused) };
             }
             release_shared_key(engine, &flow, origin, *now);

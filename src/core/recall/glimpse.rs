@@ -63,10 +63,8 @@ impl Glimpse {
         }
         let transport = packet.get(header.transport..header.length.min(packet.len()))?;
         if header.flow.protocol == protocol::UDP {
-            return Some(Self::Datagram {
-                bytes: header.length as u32,
-                first: *transport.get(UDP_HEADER)?,
-            });
+            let first = *transport.get(UDP_HEADER)?;
+            return Some(Self::Datagram { bytes: header.length as u32, first });
         }
         let (fixed, rest) = transport.split_first_chunk::<20>()?;
         let options = (usize::from(fixed[12] >> 4) * 4).checked_sub(fixed.len())?;
@@ -82,12 +80,9 @@ impl Glimpse {
         } else {
             Data::Other(length)
         };
-        Some(Self::Segment(Segment {
-            acknowledged,
-            window: u16::from_be_bytes([fixed[14], fixed[15]]),
-            has_gap: has_gap(options, acknowledged),
-            data,
-        }))
+        let window = u16::from_be_bytes([fixed[14], fixed[15]]);
+        let has_gap = has_gap(options, acknowledged);
+        Some(Self::Segment(Segment { acknowledged, window, has_gap, data }))
     }
 }
 

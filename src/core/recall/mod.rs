@@ -128,7 +128,7 @@ impl Recaller {
 
     /// Follows a tick of the engine.
     pub(crate) fn tick(&mut self, now: Duration, engine: &mut Engine) {
-        for spending in engine.take_spending() {
+        for spending in engine.spending.drain(..) {
             let key = spending.flow.key;
             if self.candidates.len() < MAX_CANDIDATES || self.candidates.contains_key(&key) {
                 let candidate = self.candidates.entry(key);
@@ -155,27 +155,21 @@ impl Recaller {
     /// Sends a flow back to the first link that would take it, whatever the room there and whatever that does to it.
     pub(crate) fn send_back(&mut self, flow: Tracked, engine: &mut Engine) -> Option<State> {
         let to = *engine.homes(flow).first()?;
-        self.shift(flow, to, Why::Move, engine).and(engine.state_of(flow))
+        self.shift(flow, to, Why::Move, engine)
     }
 
-    fn shift(
-        &mut self,
-        flow: Tracked,
-        to: LinkId,
-        why: Why,
-        engine: &mut Engine,
-    ) -> Option<LinkId> {
-        let from = engine.relocate(flow, to, why)?;
+    fn shift(&mut self, flow: Tracked, to: LinkId, why: Why, engine: &mut Engine) -> Option<State> {
+        let state = engine.relocate(flow, to, why)?;
         self.orders.push(Order::Move { key: flow.key, to });
-        Some(from)
+        Some(state)
     }
 
     /// Forgets the flows that have gone, notes which of the others have room, and chooses those to watch.
     fn review(&mut self, now: Duration, engine: &mut Engine) {
         self.promised.retain(|&(until, ..)| now < until);
         self.candidates.retain(|_, own| {
-            let is_put_back =
-                engine.state_of(own.flow).is_some_and(|own| own.why().0 == Why::PutBack);
+            let why = engine.state_of(own.flow).map(|state| state.why().0);
+            let is_put_back = why == Some(Why::PutBack);
             let recall = engine.recall_of(own.flow, own.link);
             own.is_unconditional =
                 recall == Some(Recall::All) || own.flow.key.kind() != FlowKey::Flow;

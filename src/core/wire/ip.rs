@@ -86,7 +86,7 @@ fn read_v4(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
     if checksum::fold(sum) != 0xffff {
         return Err(Malformed);
     }
-    let flags = get16(fixed, 6);
+    let (id, flags) = (get16(fixed, 4).into(), get16(fixed, 6));
     *header = Header {
         flow: Flow {
             source: u32::from_be_bytes(bytes(fixed, 12)).into(),
@@ -95,11 +95,7 @@ fn read_v4(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
             protocol: fixed[9],
             family: Family::V4,
         },
-        fragment: fragment(
-            get16(fixed, 4).into(),
-            flags & OFFSET_MASK,
-            flags & MORE_FRAGMENTS != 0,
-        ),
+        fragment: fragment(id, flags & OFFSET_MASK, flags & MORE_FRAGMENTS != 0),
         length,
         transport,
         hop_limit: fixed[8],
@@ -159,17 +155,14 @@ fn read_v6(header: &mut Header, packet: &[u8]) -> Result<(), Malformed> {
 /// The extension header at the start of `rest`, if `kind` is one and it is whole.
 #[inline]
 pub(super) fn extension(kind: u8, rest: &[u8]) -> Option<&[u8]> {
+    use protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
     let units = || rest.get(1).map(|&units| usize::from(units));
-    rest.get(
-        ..match kind {
-            protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION_OPTIONS => {
-                (units()? + 1) * 8
-            }
-            protocol::AUTHENTICATION => (units()? + 2) * 4,
-            protocol::FRAGMENT => 8,
-            _ => return None,
-        },
-    )
+    match kind {
+        HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => rest.get(..(units()? + 1) * 8),
+        AUTHENTICATION => rest.get(..(units()? + 2) * 4),
+        FRAGMENT => rest.get(..8),
+        _ => None,
+    }
 }
 
 #[inline]

@@ -2,6 +2,7 @@
 //! IPv6's hop-by-hop header (RFC 8200 section 4.2). Where the RFCs leave a choice, it is Linux's.
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use super::ip::{self, V4_HEADER, V6_HEADER};
 use super::{Family, Header, bytes, checksum, protocol};
@@ -42,17 +43,16 @@ pub fn check(header: &Header, packet: &[u8]) -> Result<(), Refusal> {
     }
 }
 
-/// The next IPv4 option at or after `at`, as its start and end, or the start of a broken one.
-fn next(options: &[u8], mut at: usize) -> Result<Option<(usize, usize)>, usize> {
-    while options.get(at) == Some(&NO_OPERATION) {
-        at += 1;
-    }
-    match options[at..] {
+/// The bytes of the next IPv4 option at or after `at`, which moves past it, or the start of a broken one.
+fn next(options: &[u8], at: &mut usize) -> Result<Option<Range<usize>>, usize> {
+    let start = *at + options[*at..].iter().take_while(|&&kind| kind == NO_OPERATION).count();
+    match options[start..] {
         [] | [END, ..] => Ok(None),
-        [_, length @ 2..=255, ..] if at + usize::from(length) <= options.len() => {
-            Ok(Some((at, at + usize::from(length))))
+        [_, length @ 2..=255, ..] if start + usize::from(length) <= options.len() => {
+            *at = start + usize::from(length);
+            Ok(Some(start..*at))
         }
-        _ => Err(at),
+        _ => Err(start),
     }
 }
 
@@ -61,7 +61,7 @@ fn check_v4(header: &[u8]) -> Result<(), Refusal> {
     let mut source_routed = false;
     let mut recorded = false;
     let mut stamped = false;
-    while let Some((start, end)) = next(header, at).map_err(Refusal::Report)? {
+    while let Some(Range { start, end }) = next(header, &mut at).map_err(Refusal::Report)? {
         let option = &header[start..end];
         let again = |seen: &mut bool| std::mem::replace(seen, true).then_some(0);
         let fault = match option[0] {
@@ -76,7 +76,6 @@ fn check_v4(header: &[u8]) -> Result<(), Refusal> {
         if let Some(offset) = fault {
             return Err(Refusal::Report(start + offset));
         }
-        at = end;
     }
     // RFC 7126 section 4.3, and Linux with `accept_source_route` off.
     if source_routed { Err(Refusal::Silent) } else { Ok(()) }
@@ -144,8 +143,8 @@ pub struct Stamp<'a> {
 #[cold]
 pub fn stamp(header: &mut [u8], stamp: &Stamp<'_>) {
     let mut at = V4_HEADER;
-    while let Ok(Some((start, end))) = next(header, at) {
-        let option = &mut header[start..end];
+    while let Ok(Some(option)) = next(header, &mut at) {
+        let option = &mut header[option];
         let has_room = option.get(2).is_some_and(|&pointer| usize::from(pointer) <= option.len());
         let time = stamp.time.to_be_bytes();
         match (option[0], has_room) {
@@ -162,7 +161,6 @@ pub fn stamp(header: &mut [u8], stamp: &Stamp<'_>) {
             }
             _ => {}
         }
-        at = end;
     }
     checksum::refresh_v4(header);
 }
@@ -177,10 +175,9 @@ fn append(option: &mut [u8], words: &[[u8; 4]]) {
 /// Replaces with no-operations the IPv4 options that only a first fragment carries.
 pub(super) fn blank_uncopied(options: &mut [u8]) {
     let mut at = 0;
-    while let Ok(Some((start, end))) = next(options, at) {
-        if options[start] & COPIED == 0 {
-            options[start..end].fill(NO_OPERATION);
+    while let Ok(Some(option)) = next(options, &mut at) {
+        if options[option.start] & COPIED == 0 {
+            options[option].fill(NO_OPERATION);
         }
-        at = end;
     }
 }

@@ -98,10 +98,8 @@ impl Transfers {
             Some(rates) => is_heavy(rates) && self.watched.len() < MAX_WATCHED,
         };
         let key = entry.key();
-        if has_place
-            && key.is_elastic()
-            && self.watched.get(&index).is_none_or(|own| own.key != key)
-        {
+        let is_new = || self.watched.get(&index).is_none_or(|own| own.key != key);
+        if has_place && key.is_elastic() && is_new() {
             let sampled = now.saturating_sub(since(meter.measured(), now).into());
             self.watched.insert(index, Watched { key, since: now, sampled, ..Watched::default() });
         }

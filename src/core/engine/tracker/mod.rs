@@ -247,14 +247,10 @@ impl Tracker {
         if let Some(index) = self.find_from(head, hash, key) {
             return Search::Found(index);
         }
-        match self.free.take(&self.entries, guard.worker) {
-            Some(index) => {
-                Search::Vacant(Vacancy { tracker: self, key, bucket, hash, head, index })
-            }
-            None => {
-                self.find_from(bucket.load(Acquire), hash, key).map_or(Search::Full, Search::Found)
-            }
+        if let Some(index) = self.free.take(&self.entries, guard.worker) {
+            return Search::Vacant(Vacancy { tracker: self, key, bucket, hash, head, index });
         }
+        self.find_from(bucket.load(Acquire), hash, key).map_or(Search::Full, Search::Found)
     }
 
     /// A key's entry, or [`NONE`].

@@ -258,12 +258,14 @@ impl Story {
     /// Sends a new flow of each kind, and a datagram of each old one.
     fn send_all(&mut self, is_answered: bool) {
         self.steps.push("send".to_owned());
+        // Kinds that differ only in their DSCP would be one flow if they came to have the same port.
+        let mut open = Vec::new();
         for kind in (0..64).map(Kind).filter(|kind| !kind.has(5) || kind.0 & 7 == 0) {
             let (allowed, is_sure) = self.judge(kind);
             let must_arrive = is_sure && is_answered;
             self.must_arrive += u64::from(must_arrive);
             let flags = allowed | if must_arrive { MUST_ARRIVE } else { 0 };
-            Self::send(&self.socket(kind), kind, self.steps.len() as u16, flags, 8);
+            Self::send(open.push_mut(self.socket(kind)), kind, self.steps.len() as u16, flags, 8);
         }
         for at in 0..self.old_flows.len() {
             let kind = self.old_flows[at].0;

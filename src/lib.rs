@@ -2,12 +2,16 @@
 //! target bandwidth, and send further new flows to alternate links.
 //!
 //! The library offers the [`engine`] that makes every decision, the [`config`] that it is built
-//! from, the teletraffic [`model`]s that plan its targets, and the [`simulation`] of a policy of your own. The
-//! forwarder itself is the `sapor` command.
+//! from, the teletraffic [`model`]s that plan its targets, and the [`simulation`] of workloads. A program that
+//! registers a [`policy`] of its own and calls [`main`] is the whole `sapor` command with that policy.
 
 #![warn(missing_docs)]
 
+mod cli;
+pub mod policy;
 pub mod simulation;
+
+pub use cli::main;
 
 /// Validated settings. A [`Config`](config::Config) is read from a file or made by a [`Builder`](config::Builder), and
 /// has passed every check that needs no host; `docs/reference/configuration.md` describes the keys.

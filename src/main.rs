@@ -1,7 +1,5 @@
 //! The `sapor` command.
 
-mod cli;
-
 fn main() -> std::process::ExitCode {
-    cli::main()
+    sapor::main()
 }

@@ -14,10 +14,15 @@
 
 use std::ops::Range;
 use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use sapor_core::config::Config;
+use sapor_core::policy::Maker;
+pub use sapor_core::policy::{Link, Load, Policy};
+use sapor_core::wire::Flow;
 pub use sapor_plan::sim::Estimate;
-pub use sapor_plan::sim::own_policy::{Link, Load, Policy};
 pub use sapor_plan::sim::study::{Carried, Outcome, Service};
 use sapor_plan::sim::{cores, study::Study};
 use sapor_plan::workload;
@@ -79,6 +84,18 @@ impl Simulation {
         seeds: Range<u64>,
         policy: impl Fn() -> P + Sync,
     ) -> Result<Outcome, Error> {
-        self.0.run(seeds, cores(), || Some(Box::new(policy()))).map_err(Error)
+        let maker = || {
+            let policy = Arc::new(Mutex::new(policy()));
+            Some(Maker::new(move || OnEveryRoute(policy.clone())))
+        };
+        self.0.run(seeds, cores(), maker).map_err(Error)
+    }
+}
+
+struct OnEveryRoute<P>(Arc<Mutex<P>>);
+
+impl<P: Policy> Policy for OnEveryRoute<P> {
+    fn choose(&mut self, now: Duration, flow: &Flow, links: &[Link]) -> Option<usize> {
+        self.0.lock().choose(now, flow, links)
     }
 }

@@ -6,6 +6,8 @@
 pub mod engine;
 #[path = "../src/core/fragments.rs"]
 pub mod fragments;
+#[path = "../src/core/policy.rs"]
+pub mod policy;
 #[path = "../src/core/prefix.rs"]
 pub mod prefix;
 #[path = "../src/core/wire/mod.rs"]
@@ -16,6 +18,10 @@ mod config {
     pub use sapor_core::config::*;
 
     pub const MAX_LINKS: usize = 3;
+
+    pub fn own_maker(_: &Config, _: Policy) -> Option<crate::policy::Maker> {
+        None
+    }
 }
 
 mod sync {
@@ -51,7 +57,7 @@ mod memory {
 
 use std::time::Duration;
 
-use config::{Config, LinkId};
+use config::{self as link_id, Config, LinkId};
 use sapor_core::units;
 
 use engine::{Engine, Flow, Packet, Verdict, Worker};

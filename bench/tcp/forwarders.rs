@@ -85,7 +85,7 @@ impl Trial {
     }
 
     pub fn simulate(&self) -> Result<Score> {
-        let run = sim::workload::play(&self.workload, self.seed, &self.config().parse()?, None)?;
+        let run = sim::workload::play(&self.workload, self.seed, &self.config().parse()?)?;
         Ok(self.workload.score(&run.connections, &run.record))
     }
 

@@ -7,6 +7,7 @@ mod failures;
 mod linux;
 mod manual;
 mod measure;
+mod network;
 mod output;
 mod plan;
 mod replay;

@@ -36,7 +36,7 @@ pub struct Arguments {
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
     /// Give every route this policy
-    #[arg(long, value_parser = values::choice(&Policy::ALL))]
+    #[arg(long, value_parser = values::choice(&Policy::known()))]
     policy: Option<Policy>,
     /// The longest wait that each link's queue has room for [default: 100ms]
     #[arg(long, value_name = "TIME", value_parser = values::time)]

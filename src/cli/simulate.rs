@@ -18,6 +18,7 @@ use sapor_plan::workload::Minutes;
 use super::bits;
 use super::failures::Failures;
 use super::measure::Reading;
+use super::network::{self, Choice, Sizes};
 use super::output::{Answers, Chart, Output, with_interval};
 use super::values::{self, Sweep, choice, combinations, sweep_of};
 
@@ -26,16 +27,18 @@ const FIGURES: [&str; 5] =
     ["flow_blocking", "traffic_blocking", "traffic_above_target", "time_above_target", "loss"];
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("failing").args(["fail", "slow"]).multiple(true).conflicts_with("routers"))]
+#[command(group = clap::ArgGroup::new("scalable").args(["config", "network", "mesh"]))]
 pub struct Arguments {
-    /// The forwarder's configuration file; without one, give --workload, or --erlangs and --slots
-    #[arg(requires = "offered", conflicts_with_all = ["erlangs", "slots", "cv", "admission"])]
+    /// The forwarder's configuration file; without one, give --workload, --network, or --erlangs and --slots
+    #[arg(requires = "offered", conflicts_with_all = ["erlangs", "slots", "cv", "admission", "routers"])]
     config: Option<PathBuf>,
     /// Its traffic: a capture or its profile, whose own flows are played, or a profile to draw flows from
     #[arg(long, value_name = "PROFILE_OR_CAPTURE", requires = "config", group = "offered")]
     traffic: Option<PathBuf>,
     /// Or TCP and UDP over links with queues: quiet, evening, workday, office, light, busy, bulk, over, bursts, campus and so on, or a file
     #[arg(long, value_name = "NAME_OR_FILE", group = "offered")]
-    #[arg(conflicts_with_all = ["erlangs", "slots", "cv", "admission", "scale", "inside", "busiest", "svg"])]
+    #[arg(conflicts_with_all = ["erlangs", "slots", "cv", "admission", "scale", "inside", "busiest", "svg", "routers"])]
     #[arg(conflicts_with_all = ["flows", "time", "burst", "period", "durations", "rates", "elastic", "fail"])]
     workload: Option<PathBuf>,
     /// Play only these minutes of the workload, such as 20-23
@@ -46,34 +49,36 @@ pub struct Arguments {
     runs: u64,
     #[command(flatten)]
     reading: Reading,
-    /// Multiply that traffic's arrival rates *
-    #[arg(long, value_name = "FACTOR", value_parser = sweep_of(values::number), requires = "config")]
+    /// Multiply the arrival rates of that traffic, or of a network *
+    #[arg(long, value_name = "FACTOR", value_parser = sweep_of(values::number), requires = "scalable")]
     scale: Option<Sweep>,
 
     /// The offered traffic, in flows of 10 s and 100 kbit/s on average *
-    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), required_unless_present_any = ["config", "workload"], help_heading = "Short form")]
+    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), required_unless_present_any = ["config", "workload", "network"], help_heading = "Short form")]
     erlangs: Option<Sweep>,
     /// The default link's target, in mean flow rates *
-    #[arg(long, value_name = "N", value_parser = sweep_of(values::number), required_unless_present_any = ["config", "workload"], help_heading = "Short form")]
+    #[arg(long, value_name = "N", value_parser = sweep_of(values::number), required_unless_present_any = ["config", "workload", "network"], help_heading = "Short form")]
     slots: Option<Sweep>,
     /// The flow rate's standard deviation over its mean [default: 0] *
-    #[arg(long, value_name = "X", value_parser = sweep_of(values::number), help_heading = "Short form")]
+    #[arg(long, value_name = "X", conflicts_with = "routers", value_parser = sweep_of(values::number), help_heading = "Short form")]
     cv: Option<Sweep>,
     /// The paper's tokens (the default), the sustained rule's, a fixed budget, or an oracle that knows each flow's rate
-    #[arg(long, value_parser = choice(&[("tokens", Admission::Tokens), ("sustained", Admission::Sustained), ("fixed", Admission::Fixed), ("known-rate", Admission::KnownRate)]), help_heading = "Short form")]
+    #[arg(long, conflicts_with = "routers", value_parser = choice(&[("tokens", Admission::Tokens), ("sustained", Admission::Sustained), ("fixed", Admission::Fixed), ("known-rate", Admission::KnownRate)]), help_heading = "Short form")]
     admission: Option<Admission>,
 
     /// Give every route this policy, or compare several on the same flows
-    #[arg(long, value_delimiter = ',', value_parser = choice(&Policy::ALL))]
+    #[arg(long, value_delimiter = ',', value_parser = choice(&Policy::known()))]
     policy: Vec<Policy>,
     #[command(flatten)]
     shape: Shape,
     /// What to draw
-    #[arg(long, default_value = FIGURES[0], value_parser = FIGURES, requires = "svg")]
+    #[arg(long, default_value = FIGURES[0], value_parser = FIGURES, requires = "svg", conflicts_with = "routers")]
     show: String,
     /// The threads to use, which changes no result [default: every core]
     #[arg(long)]
     threads: Option<usize>,
+    #[command(flatten)]
+    routers: Choice,
     #[command(flatten)]
     output: Output,
 }
@@ -106,7 +111,7 @@ struct Shape {
     #[arg(long, value_parser = choice(&[("gamma", Rates::Gamma), ("fixed", Rates::Fixed), ("lognormal", Rates::Lognormal), ("classes", Rates::Classes)]))]
     rates: Option<Rates>,
     /// Flows slow down to share a full link, as TCP does, and so last longer
-    #[arg(long)]
+    #[arg(long, conflicts_with = "routers")]
     elastic: bool,
     #[command(flatten)]
     failures: Failures,
@@ -216,6 +221,13 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             threads,
         };
         return super::workload::simulate(&request, output, out);
+    }
+    if arguments.routers.is_given() {
+        let Arguments { routers, erlangs, slots, scale, policy, shape, output, .. } = arguments;
+        routers.network.iter().try_for_each(|path| output.spare(path))?;
+        let [erlangs, slots, scale] = [erlangs, slots, scale].map(Clone::clone);
+        let points = routers.points(&Sizes { erlangs, slots, scale }, policy)?;
+        return network::simulate(&points, (&shape.settings(&[])?, threads), output, out);
     }
     let (points, scenarios): (Vec<Point>, Vec<Scenario>) =
         scenarios(arguments)?.into_iter().unzip();

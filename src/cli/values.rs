@@ -31,10 +31,11 @@ pub struct Sweep {
 
 /// A parser of one of several names.
 pub fn choice<T: Copy + Send + Sync + 'static>(
-    choices: &'static [(&'static str, T)],
-) -> impl TypedValueParser<Value = T> {
-    let value = |name: String| choices.iter().find(|one| one.0 == name).unwrap_or(&choices[0]).1;
-    PossibleValuesParser::new(choices.iter().map(|&(name, _)| name)).map(value)
+    choices: &[(&'static str, T)],
+) -> impl TypedValueParser<Value = T> + use<T> {
+    let names = PossibleValuesParser::new(choices.iter().map(|&(name, _)| name));
+    let choices = choices.to_vec();
+    names.map(move |name| choices.iter().find(|one| one.0 == name).unwrap_or(&choices[0]).1)
 }
 
 /// A finite number that is not negative.

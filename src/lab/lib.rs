@@ -7,6 +7,7 @@ mod forwarder;
 pub mod load;
 mod message;
 mod namespace;
+mod network;
 mod node;
 mod relay;
 pub mod run;

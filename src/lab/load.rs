@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -19,11 +19,11 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
 use super::message::{self, Header, PORT, bytes_per_second, wait_until};
-use super::{Lab, Task, client_address, server_address};
+use super::{Lab, Node, Task, client_address, server_address};
 
 /// Flow number `n` has source port `FIRST_PORT + n`, below the kernel's own range.
 const FIRST_PORT: u16 = 10_000;
-const MAX_FLOWS: usize = 20_000;
+pub(super) const MAX_FLOWS: usize = 20_000;
 /// How long a UDP flow stays open after its last reply was due. A closed port would answer with an ICMP error.
 const UDP_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -33,7 +33,8 @@ const UDP_PATIENCE: Duration = Duration::from_secs(1);
 pub struct PlannedFlow {
     pub transport: Transport,
     pub family: Family,
-    /// The server's.
+    /// The server's address, unless that is the usual one, and its port.
+    pub to: Option<IpAddr>,
     pub port: u16,
     /// When its first turn comes, and the time between its turns.
     pub start: Duration,
@@ -56,6 +57,7 @@ impl PlannedFlow {
     pub const DATAGRAM: Self = Self {
         transport: Transport::Udp,
         family: Family::V4,
+        to: None,
         port: PORT,
         start: Duration::ZERO,
         gap: Duration::ZERO,
@@ -69,7 +71,7 @@ impl PlannedFlow {
     };
 
     fn server(&self) -> SocketAddr {
-        SocketAddr::new(server_address(self.family), self.port)
+        SocketAddr::new(self.to.unwrap_or(server_address(self.family)), self.port)
     }
 
     fn header(&self, number: usize, turn: u32) -> Header {
@@ -98,6 +100,10 @@ pub struct Sent {
     pub(super) broken: BTreeSet<usize>,
 }
 
+pub(super) fn source_port(number: usize) -> u16 {
+    FIRST_PORT + number as u16
+}
+
 /// A flow's place in its schedule.
 pub(super) fn number_of(flow: &Flow) -> usize {
     flow.source().port().wrapping_sub(FIRST_PORT).into()
@@ -111,30 +117,47 @@ pub fn start(lab: &Lab, schedule: Vec<PlannedFlow>) -> Task<Sent> {
 /// The same, with the flows numbered from `first`, to run beside others.
 pub fn start_from(lab: &Lab, first: usize, schedule: Vec<PlannedFlow>) -> Task<Sent> {
     assert!(first + schedule.len() <= MAX_FLOWS, "a schedule has at most {MAX_FLOWS} flows");
-    let ends = schedule.iter().map(|flow| flow.start + flow.gap * flow.turns);
-    let length = ends.max().unwrap_or_default();
-    start_with_sources(lab, schedule, Instant::now(), length, move |number, _, family| {
-        (client_address(family, (first + number) / 2), FIRST_PORT + (first + number) as u16).into()
-    })
+    let lengths = schedule.iter().map(|flow| flow.start + flow.gap * flow.turns);
+    let length = lengths.max().unwrap_or_default();
+    let ends = Ends::new(move |number, _, family| {
+        (client_address(family, (first + number) / 2), source_port(first + number)).into()
+    });
+    start_at(&lab.client, schedule, Instant::now(), length, ends)
 }
 
 /// Gives the client's end, from the numbers of a flow and of its socket. Those differ once it has connected again.
 type Source = Box<dyn Fn(usize, usize, Family) -> SocketAddr + Send + Sync>;
 
-/// The same, from the addresses that a [`Source`] gives. No flow lingers beyond `length`, and those that are
-/// under way [`GRACE`] later are cut short.
-pub(super) fn start_with_sources(
-    lab: &Lab,
+/// What a client knows of its flows' ends.
+pub(super) struct Ends {
+    pub source: Source,
+    /// Whether the far end has had a packet of the flow with this number. If not, a UDP flow gives up after its first.
+    pub is_heard: Box<dyn Fn(usize) -> bool + Send + Sync>,
+}
+
+impl Ends {
+    /// For flows that never give up.
+    pub fn new(
+        source: impl Fn(usize, usize, Family) -> SocketAddr + Send + Sync + 'static,
+    ) -> Self {
+        Self { source: Box::new(source), is_heard: Box::new(|_| true) }
+    }
+}
+
+/// Starts sending flows from any host. No flow lingers beyond `length`, and those that are under way [`GRACE`] later
+/// are cut short.
+pub(super) fn start_at(
+    host: &Node,
     schedule: Vec<PlannedFlow>,
     began: Instant,
     length: Duration,
-    source: impl Fn(usize, usize, Family) -> SocketAddr + Send + Sync + 'static,
+    ends: Ends,
 ) -> Task<Sent> {
     let spans = vec![Default::default(); schedule.len()];
     let sent = Sent { spans, replies: vec![Vec::new(); schedule.len()], ..Sent::default() };
-    let (source, sockets) = (Box::new(source), schedule.len().into());
-    let client = Arc::new(Client { schedule, source, sockets, began, length, sent: sent.into() });
-    lab.client.namespace.spawn(move |stopped| {
+    let sockets = schedule.len().into();
+    let client = Arc::new(Client { schedule, ends, sockets, began, length, sent: sent.into() });
+    host.namespace.spawn(move |stopped| {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         let is_over = || stopped() || began.elapsed() > length + GRACE;
@@ -145,7 +168,7 @@ pub(super) fn start_with_sources(
 
 struct Client {
     schedule: Vec<PlannedFlow>,
-    source: Source,
+    ends: Ends,
     /// The number of the next socket for a flow that connects again.
     sockets: AtomicUsize,
     began: Instant,
@@ -165,7 +188,7 @@ impl Client {
 
     fn open(&self, number: usize, socket: usize) -> Result<Socket> {
         let PlannedFlow { transport, family, .. } = self.schedule[number];
-        message::bind(transport, (self.source)(number, socket, family), None)
+        message::bind(transport, (self.ends.source)(number, socket, family), None)
             .context("the lab's client cannot open a socket")
     }
 
@@ -234,6 +257,9 @@ impl Client {
             let mut first = None;
             for turn in 0..flow.turns {
                 let now = self.wait_and_note_lateness(flow.start + flow.gap * turn).await;
+                if turn > 0 && !(self.ends.is_heard)(number) {
+                    break;
+                }
                 self.sent.lock().spans[number] = (*first.get_or_insert(now), now);
                 flow.header(number, turn).send_datagrams(flow.payload, pace, send).await;
             }

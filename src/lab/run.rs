@@ -12,7 +12,7 @@ use super::{Lab, Task};
 /// Labs with one seed would all want the processor at the same moments, unless they start this far apart.
 const STAGGER: Duration = Duration::from_millis(370);
 /// Long enough for the last packets to arrive.
-const SETTLING: Duration = Duration::from_millis(700);
+pub(super) const SETTLING: Duration = Duration::from_millis(700);
 
 /// A run under way. Its client ends by itself.
 pub struct Run {

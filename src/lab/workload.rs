@@ -26,7 +26,8 @@ pub fn start(lab: &Lab, workload: &Workload, seed: u64) -> Result<Run> {
     let server = server::start_on(lab, &connections.iter().map(|one| one.port).collect())?;
     let tap = relay::start(lab, workload, &connections).context("cannot shape the lab's links")?;
     let source = move |number: usize, socket, _| client(socket, connections[number].host);
-    let client = load::start_with_sources(lab, schedule, tap.began, workload.length, source);
+    let client =
+        load::start_at(&lab.client, schedule, tap.began, workload.length, load::Ends::new(source));
     Ok(Run { server, tap, client })
 }
 

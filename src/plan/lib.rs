@@ -3,6 +3,7 @@
 
 pub mod capture;
 pub mod model;
+pub mod network;
 pub mod planner;
 pub mod progress;
 pub mod queue;

@@ -12,6 +12,7 @@ use sapor_core::controller::Controller;
 use sapor_linux::daemon::restore_state;
 use sapor_plan::capture::trace::{self, Decimal, Gaps, Layout, Values, Wanted};
 use sapor_plan::capture::{self, Input};
+use sapor_plan::network::Network;
 use sapor_plan::workload::Workload;
 
 /// A few bytes of records may stand for days of packets.
@@ -60,7 +61,7 @@ pub fn trace(bytes: &[u8]) {
     }
 }
 
-/// A configuration, a profile or a workload: an error has a hint, and a profile can be written and read again.
+/// A configuration, a profile, a workload or a network: an error has a hint, and a profile can be written and read again.
 pub fn settings(bytes: &[u8]) {
     let has_hint = |error: sapor_core::config::Error| assert!(error.to_string().contains("hint: "));
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -70,6 +71,7 @@ pub fn settings(bytes: &[u8]) {
         assert!(config.routes().iter().all(|route| !route.links.is_empty()));
     });
     Workload::read("file", bytes).map_or_else(has_hint, drop);
+    Network::read("file", bytes).map_or_else(has_hint, drop);
     let profile = |bytes: &[u8]| ProfileFile::parse("file", bytes, |_| true, 9);
     profile(bytes).map_or_else(has_hint, |read| {
         let again = profile(read.to_string().as_bytes()).unwrap_or_else(|error| panic!("{error}"));

@@ -4,6 +4,7 @@ mod budgets;
 mod carrier;
 #[path = "../common/mod.rs"]
 mod common;
+mod neighbours;
 mod pins;
 mod placement;
 mod policies;

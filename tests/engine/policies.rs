@@ -1,5 +1,7 @@
 //! Each policy's own rule.
 
+use sapor::policy::{self, Link, Policy};
+
 use super::*;
 
 fn bench(policy: &str, links: &[&str]) -> Bench {
@@ -108,4 +110,51 @@ fn single_uses_an_alternate_only_while_the_default_link_is_down() {
     assert_eq!(bench.spread(0..9, 100), [0, 9, 0]);
     bench.wait(1000);
     assert_eq!(bench.each(|link| link.flows), [0, 0]);
+}
+
+#[test]
+fn random_tries_just_one_alternate() {
+    let mut bench = bench("random", &["tokens = 0", "tokens = 0", "tokens = 9000"]);
+    assert_shares(bench.spread(0..8000, 100), [0.5, 0.0, 0.5]);
+}
+
+/// Takes the links in turn, and keeps what it was last shown.
+struct InTurn(usize);
+
+static SHOWN: parking_lot::Mutex<Vec<Link>> = parking_lot::Mutex::new(Vec::new());
+
+impl Policy for InTurn {
+    fn choose(&mut self, _: Duration, _: &Flow, links: &[Link]) -> Option<usize> {
+        *SHOWN.lock() = links.to_vec();
+        self.0 += 1;
+        Some(self.0 % links.len())
+    }
+}
+
+#[test]
+fn a_registered_policy_is_named_in_a_file_and_is_shown_each_link() {
+    let file = common::links_and_route(&[
+        "tokens = 1\nreserve = 1",
+        "tokens = 5\nreserve = 2\nprice = 1.5",
+    ]);
+    let file = format!("{SMALL}{file}policy = 'in-turn'");
+    assert!(file.parse::<Config>().unwrap_err().to_string().contains("cannot be \"in-turn\""));
+    assert_eq!(policy::register("in-turn", || InTurn(0)).unwrap().name(), "in-turn");
+    for name in ["in-turn", "ordered", "", "Mine", "a,b", "a'b", "1st"] {
+        let error = policy::register(name, || InTurn(0)).unwrap_err().to_string();
+        assert!(error.contains(&format!("{name:?}")), "{error}");
+    }
+    let mut bench = Bench::new(&file);
+    bench.engine.set_path(LinkId::new(1), Some(Duration::from_millis(30)), Some(0.25));
+    assert_eq!(bench.spread(0..6, 100), [3, 3, 0]);
+    let seen = |link: &Link| {
+        (link.tier, link.flows, link.free_tokens, link.reserve, link.price, link.latency, link.loss)
+    };
+    assert_eq!(
+        Vec::from_iter(SHOWN.lock().iter().map(seen)),
+        [
+            (0, 2, 0, 0, 0.0, None, None),
+            (1, 3, 2, 2, 1.5, Some(Duration::from_millis(30)), Some(0.25))
+        ]
+    );
 }

@@ -38,9 +38,11 @@ mod like_linux;
 mod limits;
 #[path = "../common/released.rs"]
 pub mod lists;
+mod loops;
 mod min_rate;
 mod offload;
 mod overflow;
+mod own_policy;
 mod probes;
 mod programs;
 mod quality;

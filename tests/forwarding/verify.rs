@@ -80,7 +80,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
         page.display()
     ));
     assert_has_released_fields("verify", &report);
-    assert!(matches!(code, Some(0 | 3)) && verdicts(&report).len() == 9, "{report:#}");
+    assert!(matches!(code, Some(0 | 3)) && verdicts(&report).len() == 10, "{report:#}");
     assert!(report["cases"].as_array().unwrap().iter().all(passes_or_was_held_up), "{report:#}");
     let ordered = &report["cases"][0];
     let [wire, ideal] =
@@ -89,7 +89,7 @@ fn every_policy_passes_for_an_ordinary_user_and_the_report_stands_alone() {
     assert!((wire - ideal).abs() <= 0.01 || ordered["verdict"] == "inconclusive", "{report:#}");
     let page = std::fs::read_to_string(page).unwrap();
     assert!(
-        page.matches("<svg").count() == 9
+        page.matches("<svg").count() == 10
             && page.contains(if code == Some(0) { "PASS" } else { "INCONCLUSIVE" })
             && !page.contains("src=")
             && !page.contains("href=")
@@ -182,4 +182,33 @@ fn a_workload_is_compared_with_the_simulator_and_a_wrong_forwarder_fails() {
             "{report:#}"
         );
     }
+}
+
+#[test]
+fn a_mesh_passes_for_an_ordinary_user_and_fails_if_its_routers_keep_no_reserve() {
+    let _turn = TURN.lock();
+    let directory = tempfile::tempdir().unwrap();
+    let mesh = "verify --json --mesh 4 --erlangs 10 --slots 10 --reserve 3 --time 20s";
+    let (_, report) =
+        with_priority(&format!("{AS_NOBODY} env -i {} {mesh}", public_copy(directory.path())));
+    let case = &report["cases"][0];
+    assert!(passes_or_was_held_up(case) && case["flows"].as_u64() > Some(500), "{report:#}");
+    assert!(case["wire_links"].as_f64() > Some(1.0) && case["model_lost"].is_f64(), "{report:#}");
+    let wrong = altered(directory.path(), "s/reserve = 3/reserve = 0/");
+    let (code, report) = with_priority(&format!("{SAPOR} {mesh} --forwarder {wrong}"));
+    assert!(
+        code != Some(0) && report["cases"][0]["faults"].to_string().contains("path"),
+        "{report:#}"
+    );
+}
+
+#[test]
+fn another_programs_policy_passes() {
+    let _turn = TURN.lock();
+    let program = crate::own_policy::program();
+    let (_, report) =
+        with_priority(&format!("{program} verify --json --time 10s --policy nearest"));
+    let case = &report["cases"][0];
+    assert!(case["name"] == "nearest" && passes_or_was_held_up(case), "{report:#}");
+    assert!(case["wire_overflow"].as_f64() > Some(0.2), "{report:#}");
 }

@@ -20,7 +20,7 @@ fn run(workload: &Workload, [cheap, costly, route]: [&str; 3], seed: u64) -> (Sc
     let config = format!("forwarder.io = 'kernel'\n{}{route}", workload.config())
         .replace("'wan0'", &format!("'wan0'\n{cheap}"))
         .replace("'wan1'", &format!("'wan1'\n{costly}"));
-    let played = play(workload, seed, &config.parse().unwrap(), None).unwrap();
+    let played = play(workload, seed, &config.parse().unwrap()).unwrap();
     (workload.score(&played.connections, &played.record), played)
 }
 

@@ -9,6 +9,7 @@ mod control;
 mod gateway;
 mod hours;
 mod min_rate;
+mod networks;
 #[path = "../common/pcap.rs"]
 pub mod pcap;
 mod replay;

@@ -27,7 +27,7 @@ fn run(workload: &Workload, io: &str, min_rate: Option<f64>, seed: u64) -> Playe
         0 => link.min_rate = min_rate.map(mbit),
         _ => link.tokens = Some(u32::MAX),
     });
-    play(workload, seed, &config, None).unwrap()
+    play(workload, seed, &config).unwrap()
 }
 
 /// So many flows overflow, in each direction and on each back end.

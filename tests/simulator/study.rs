@@ -184,3 +184,30 @@ fn two_downloads_on_a_tier_each_have_a_link_and_none_is_blocked() {
     assert!(bytes[0] > 20e6 && bytes[1] > 20e6 && bytes[2] == 0.0, "{outcome}");
     assert_eq!(mean(&outcome["flow_blocking"]), 0.0);
 }
+
+/// Takes the first link, and keeps the least and the most that it was shown of its latency, and the most of its loss.
+struct Watching<'a>(&'a parking_lot::Mutex<(Duration, Duration, f64)>);
+
+impl Policy for Watching<'_> {
+    fn choose(&mut self, _: Duration, _: &Flow, links: &[Link]) -> Option<usize> {
+        let (latency, (least, most, loss)) = (links[0].latency.unwrap(), &mut *self.0.lock());
+        (*least, *most, *loss) =
+            (latency.min(*least), latency.max(*most), loss.max(links[0].loss.unwrap()));
+        Some(0)
+    }
+}
+
+#[test]
+fn a_policy_is_shown_a_links_round_trip_with_its_queue_and_its_loss() {
+    static SEEN: parking_lot::Mutex<(Duration, Duration, f64)> =
+        parking_lot::Mutex::new((Duration::MAX, Duration::ZERO, 0.0));
+    let rate = "10Mbit".parse().unwrap();
+    let config = Builder::default().link("only", rate, rate).build().unwrap();
+    let workload = "length = '20s'\nlink = { round_trip = '30ms', queue = '50ms' }
+        traffic = [{ kind = 'pages', per_second = 2 }, { kind = 'stream', rate = '20Mbit', from = '10s' }]";
+    let simulation = Simulation::new(&config, &workload.parse().unwrap()).unwrap();
+    simulation.run_with(1..2, || Watching(&SEEN)).unwrap();
+    let (least, most, loss) = *SEEN.lock();
+    assert_eq!(least.as_millis(), 30);
+    assert!((75..=82).contains(&most.as_millis()) && loss > 0.2, "{most:?} {loss}");
+}

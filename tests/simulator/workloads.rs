@@ -36,7 +36,7 @@ fn links_of(mbits: f64, seconds: u64) -> Workload {
 
 fn run(workload: &Workload, (top, route): Forwarder, seed: u64) -> Score {
     let config = format!("{top}\n{}{route}\n", workload.config()).parse().unwrap();
-    let run = play(workload, seed, &config, None).unwrap();
+    let run = play(workload, seed, &config).unwrap();
     workload.score(&run.connections, &run.record)
 }
 

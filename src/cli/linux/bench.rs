@@ -46,7 +46,7 @@ pub struct Arguments {
     #[arg(default_missing_value = "yes", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     offload: Vec<bool>,
     /// One or more policies
-    #[arg(long, default_value = "ordered", value_delimiter = ',', value_parser = values::choice(&Policy::ALL))]
+    #[arg(long, default_value = "ordered", value_delimiter = ',', value_parser = values::choice(&Policy::known()))]
     policy: Vec<Policy>,
     /// How many turns each forwarder takes, from 2 to 200
     #[arg(long, default_value_t = 15, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=200))]

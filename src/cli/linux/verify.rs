@@ -11,17 +11,18 @@ use sapor_lab::verify::{self, Request, Verdict};
 use sapor_plan::workload::Minutes;
 
 use super::{output, values};
+use crate::cli::network::{Choice, Sizes};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Only these policies
-    #[arg(long, value_delimiter = ',', value_parser = values::choice(&Policy::ALL))]
+    #[arg(long, value_delimiter = ',', value_parser = values::choice(&Policy::known()))]
     policy: Vec<Policy>,
     /// How long flows keep arriving, from 10s to 5m
     #[arg(long, default_value = "50s", value_parser = values::time)]
     time: Duration,
     /// Or play a workload, by name or from a file, and compare its cost and service with the simulator's
-    #[arg(long, value_name = "NAME_OR_FILE", conflicts_with_all = ["time", "report"])]
+    #[arg(long, value_name = "NAME_OR_FILE", conflicts_with_all = ["time", "report", "routers"])]
     workload: Option<PathBuf>,
     /// Play only these minutes of the workload, such as 20-23
     #[arg(long, value_name = "FROM-UNTIL", requires = "workload")]
@@ -44,18 +45,27 @@ pub struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    routers: Choice,
+    #[command(flatten)]
+    sizes: Sizes,
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
     let Arguments { ref policy, ref io, seed, .. } = *arguments;
     let program = &arguments.forwarder.clone().map_or_else(std::env::current_exe, Ok)?;
-    let all = Policy::ALL.map(|(_, policy)| policy);
+    let all: Vec<Policy> = Policy::known().into_iter().map(|(_, policy)| policy).collect();
     let policies = if policy.is_empty() { &all[..] } else { policy };
     let request = Request { policies, program, io, seed };
     let report = match &arguments.workload {
         Some(name) => {
             let workload = super::workload::open(name)?.part(arguments.minutes.as_ref())?;
             verify::workload(&request, &workload, arguments.runs)?
+        }
+        None if arguments.routers.is_given() => {
+            let points = arguments.routers.points(&arguments.sizes, policy)?.into_iter();
+            let networks: Vec<_> = points.map(|point| (point.name(), point.network)).collect();
+            verify::networks(&request, &networks, arguments.time)?
         }
         None => verify::flows(&request, arguments.time)?,
     };

@@ -37,6 +37,9 @@ pub enum Command {
     /// Two routes that overflow onto each other's link
     #[command(allow_negative_numbers = true, after_help = SWEEPS)]
     Mutual(mutual::Arguments),
+    /// Each pair's and each link's blocking in a network of routers, and the reserves that it should have
+    #[command(allow_negative_numbers = true, after_help = SWEEPS)]
+    Network(super::network::PlanArguments),
     /// The loss in a buffer fed by a capture or a trace, beside its estimates
     #[command(allow_negative_numbers = true, after_help = SWEEPS)]
     Buffer(buffer::Arguments),
@@ -53,6 +56,7 @@ pub fn run(command: &Command, out: &mut impl Write) -> Result<()> {
         Command::MaxLoad(arguments) => max_load::run(arguments, out),
         Command::Overflow(arguments) => overflow::run(arguments, out),
         Command::Mutual(arguments) => mutual::run(arguments, out),
+        Command::Network(arguments) => super::network::plan(arguments, out),
         Command::Buffer(arguments) => buffer::run(arguments, out),
         Command::RareLoss(arguments) => rare_loss::run(arguments, out),
     }

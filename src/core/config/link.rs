@@ -10,7 +10,7 @@ use super::probe::{self, Probe};
 use super::reader::{Table, Value};
 use super::setting::Show;
 use super::values::{MAX_FLOWS, interface, prefix, unicast};
-use super::{Io, Problem, Rule, Span};
+use super::{Io, LinkId, Problem, Rule, Span};
 use crate::units::{Rate, Volume};
 
 /// The engine keeps sets of links in one 64-bit word.
@@ -26,27 +26,9 @@ const WHEN_SPENT: [(&str, bool); 2] = [("last-resort", false), ("never", true)];
 const ANY_HOPS: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
-/// Names a link of one configuration.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LinkId(u8);
-
-impl LinkId {
-    /// The link at this position of [`Config::links`](super::Config::links).
-    #[inline]
-    pub const fn new(index: u8) -> Self {
-        Self(index)
-    }
-
-    /// The link's position in [`Config::links`](super::Config::links).
-    #[inline]
-    pub const fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
 impl Show for LinkId {
     fn show(&self) -> Option<String> {
-        self.0.show()
+        Some(self.index().to_string())
     }
 }
 

@@ -32,12 +32,14 @@ pub use choices::{FlowKey, Io, Recall, Rule, WhenFull};
 pub use document::read_versioned;
 pub use error::{Error, Problem, Source, Span};
 pub use forwarder::{DEFAULT_CONTROL, Forwarder};
-pub use link::{Link, LinkId, MAX_LINKS};
-pub use policy::Policy;
+pub use link::{Link, MAX_LINKS};
+pub use policy::{NameError, Policy, register_policy};
 pub use probe::{Method, Page, Probe};
 pub use reader::closest;
 pub use reload::ReloadPlan;
 pub use route::{Route, Tolerance};
 pub use tables::{Budget, Flows};
-pub use validated::Config;
+pub use validated::{Config, own_maker};
 pub use values::covers;
+
+pub use crate::link_id::LinkId;

@@ -26,7 +26,7 @@ pub fn closest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
 }
 
 /// "Did you mean", or else the whole list.
-pub(super) fn suggest(typed: &str, known: &[&str], what: &str) -> String {
+pub fn suggest(typed: &str, known: &[&str], what: &str) -> String {
     match closest(typed, known.iter().copied()) {
         Some(name) => format!("did you mean `{name}`?"),
         None => format!("the {what} are: {}", known.join(", ")),
@@ -168,7 +168,7 @@ impl<'a> Value<'a> {
         self.record(Problem::new(Some(self.at()), cause, hint));
     }
 
-    pub(super) fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
+    pub fn refuse<T>(self, cause: impl Into<String>, hint: impl Into<String>) -> Option<T> {
         self.complain(cause, hint);
         None
     }
@@ -252,7 +252,7 @@ impl<'a> Value<'a> {
         self.value.get_ref().as_bool()
     }
 
-    pub(super) fn text(self, example: &str) -> Option<&'a str> {
+    pub fn text(self, example: &str) -> Option<&'a str> {
         self.as_text().or_else(|| self.wrong_type("text in quotes", &format!("{example:?}")))
     }
 

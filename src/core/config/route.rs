@@ -37,9 +37,11 @@ settings! {
             destinations(value, &chain, (!is_rule(table)).then_some(&mut *routed))
         });
         /// How a new flow's link is chosen.
-        pub policy: Policy = or(Policy::Ordered, |value| value.choice(&Policy::ALL));
+        pub policy: Policy = or(Policy::Ordered, |value| value.choice(&Policy::known()));
         /// What happens to a new flow when no link has a token.
         pub when_full: WhenFull = or(WhenFull::Default, |value| value.choice(&WhenFull::ALL));
+        /// Whether its flows have overflowed at another router, and so do not again.
+        pub overflowed: bool = or(false, Value::boolean);
         /// Which packets make one flow.
         pub key: FlowKey = or(FlowKey::Flow, |value| value.choice(&FlowKey::ALL));
         /// The time over which displaced flows return to a link that is in use again, if they do.

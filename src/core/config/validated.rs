@@ -13,8 +13,9 @@ use super::reader::{FILE, Keys};
 use super::tables::Metrics;
 use super::{
     Budget, Error, FlowKey, Flows, Forwarder, Io, Link, LinkId, Policy, Probe, Problem, Route,
-    Rule, Source, Span, link, reader, route,
+    Rule, Source, Span, link, policy, reader, route,
 };
+use crate::policy::Maker;
 use crate::wire::Family;
 
 keys! {
@@ -35,6 +36,8 @@ keys! {
             required("a [[route]] table with to and links", |value| route::read_all(value, &links));
     } and {
         pub(super) source: Source = source.clone();
+        /// A simulation's own policy, which needs no name.
+        pub(super) unnamed_policy: Option<Maker> = None;
     }
 }
 
@@ -195,6 +198,13 @@ impl Config {
         self.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
     }
 
+    /// This configuration with a policy on every route that is not registered.
+    pub fn with_own_policy(&self, maker: Maker) -> Self {
+        let mut config = Self { unnamed_policy: Some(maker), ..self.clone() };
+        config.set_policy(Some(Policy::Own("")));
+        config
+    }
+
     /// The policy of the routes, if they all have the same.
     pub fn policy(&self) -> Option<Policy> {
         self.routes.iter().map(|route| route.policy).all_equal_value().ok()
@@ -246,4 +256,9 @@ impl Config {
     pub fn refuse(&self, at: Option<Span>, cause: impl Into<String>, hint: &str) -> Error {
         self.source.refuse(at, cause, hint)
     }
+}
+
+/// What makes a configuration's policy, unless that is built in.
+pub fn own_maker(config: &Config, policy: Policy) -> Option<Maker> {
+    policy::registered(policy).or_else(|| config.unnamed_policy.clone().filter(|_| policy.is_own()))
 }

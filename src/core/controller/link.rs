@@ -272,7 +272,9 @@ impl LinkControl {
             probes.health.set_carrier(uplink.is_up(), now);
         }
         // A fixed budget is exact, and a baseline has none.
-        let has_budget = |route: &Route| route.policy.uses_tokens() && route.links.contains(&id);
+        let has_budget = |Route { policy, links, .. }: &Route| {
+            (policy.uses_tokens() || policy.is_own()) && links.contains(&id)
+        };
         let is_estimated = link.autorate
             && link.probe.is_some()
             && link.tokens.is_none()

@@ -32,7 +32,7 @@ pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
-    Carrier, Chooser, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
+    Carrier, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
     Restraint, State, Tracked, Worker,
 };
 use crate::recall::Recaller;
@@ -150,11 +150,6 @@ impl Controller {
         self.engine.set_carrier(carrier);
     }
 
-    /// Puts a simulation's own policy in the place of the routes'. Workers then need the engine's rules anew.
-    pub fn replace_policy(&mut self, chooser: Arc<dyn Chooser>) {
-        self.engine.replace_policy(&self.config, chooser);
-    }
-
     pub fn link(&self, link: LinkId) -> &LinkControl {
         &self.links[link.index()]
     }
@@ -218,6 +213,7 @@ impl Controller {
         for control in &mut self.links {
             if control.link.probe.is_some() {
                 control.measure(self.engine.carried(control.id), now);
+                self.engine.set_path(control.id, control.delay(), control.loss());
             }
             self.engine.set_speed(control.id, control.speed());
         }

@@ -1,11 +1,14 @@
 //! The links that a flow has to choose from at one moment, and the placing of a new flow among them.
 
+use std::time::Duration;
+
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Quality, Restraint, States};
-use super::policy::{Offer, Taken};
-use super::routes::Chain;
+use super::policies::Hash;
+use super::routes::{Chain, Routes};
 use super::tracker::{Key, State, Why};
-use crate::config::{Link, LinkId, WhenFull};
+use crate::config::{Link, LinkId, MAX_LINKS, WhenFull};
+use crate::policy::{self, Maker, Policy};
 
 /// Where a packet goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +51,21 @@ pub(super) struct Choice<'a> {
     pub states: States,
     /// The links that could carry the flow, whatever their states and its route.
     pub eligible: LinkSet,
+    /// Whether the flow has overflowed at another router.
+    pub has_overflowed: bool,
+}
+
+/// One worker's policies, by their routes' positions, and room for the links that they are shown.
+pub(super) struct Policies {
+    each: Vec<Box<dyn Policy>>,
+    shown: Vec<policy::Link>,
+}
+
+impl Policies {
+    pub fn new(routes: &Routes) -> Self {
+        let each = routes.makers.iter().map(Maker::make).collect();
+        Self { each, shown: Vec::with_capacity(MAX_LINKS) }
+    }
 }
 
 /// A link for a flow, whose token has been taken.
@@ -58,6 +76,17 @@ pub(super) struct Placement {
 }
 
 impl Choice<'_> {
+    /// The same for a flow that has come by a link. If that is one of the route's, the flow is not sent back by it, and has
+    /// overflowed already. One that its home has sent back takes no later link, which anyone could then run up a bill on.
+    #[inline]
+    pub fn coming_by(self, link: Option<LinkId>) -> Self {
+        let Some(back) = link.filter(|&link| self.chain.members.contains(link)) else {
+            return self;
+        };
+        let open = if self.home().contains(back) { self.home() } else { self.eligible };
+        Self { eligible: open.without(back), has_overflowed: true, ..self }
+    }
+
     #[inline]
     pub fn is_up(&self, link: LinkId) -> bool {
         self.states.of(link) == LinkState::Up
@@ -96,12 +125,13 @@ impl Choice<'_> {
         self.states.best(self.chain.members.and(self.eligible).but(self.held_back()))
     }
 
-    /// Those of them that a new flow is offered to. Their first tier stands in for the default links. A route with
-    /// tolerances offers just one tier: the first with a link that is not poor, or else the first of all.
+    /// Those of them that a new flow is offered to. Their first tier stands in for the default links. A flow that has
+    /// overflowed, or whose route has tolerances, is offered just one tier: the first with a link that is not poor, or else
+    /// the first of all.
     #[inline]
     pub fn offered(&self) -> LinkSet {
         let in_use = self.in_use();
-        if self.chain.qualities.is_none() {
+        if self.chain.qualities.is_none() && !self.has_overflowed {
             return in_use;
         }
         let fit = in_use.but(self.chain.no_better_than(Quality::Poor));
@@ -112,6 +142,13 @@ impl Choice<'_> {
     #[inline]
     pub fn first(&self) -> Option<LinkId> {
         self.chain.in_order(self.offered()).next()
+    }
+
+    /// Why none is offered.
+    #[cold]
+    pub fn refusal(&self) -> Verdict {
+        let has_no_way = self.has_overflowed && self.home().is_empty();
+        if has_no_way { Verdict::NoRoute } else { Verdict::LinksDown }
     }
 
     /// The poor links that a new flow is not offered to.
@@ -129,26 +166,13 @@ impl Choice<'_> {
 
     /// Finds a link for the flow, which is to be in the state `like` but for its link; or says why it has none.
     #[inline]
-    pub fn place(&self, like: State) -> Result<Placement, Verdict> {
-        let Self { ledger, links, chain, key, .. } = *self;
-        let up = self.offered();
-        let default = chain.in_order(up).next().ok_or(Verdict::LinksDown)?;
-        let mut offer = Offer {
-            ledger,
-            links,
-            chain: &chain.links,
-            tiers: &chain.tiers,
-            up,
-            key,
-            on_default: like.on(default),
-            refused: LinkSet::default(),
-        };
-        let state = match chain.policy.place(&mut offer) {
-            Some(Taken(state)) => state,
-            None => self.force(&mut offer).ok_or(Verdict::LinksFull)?,
-        };
+    pub fn place(&self, like: State, policies: &mut Policies) -> Result<Placement, Verdict> {
+        let chain = self.chain;
+        let offered = self.offered();
+        let default = chain.in_order(offered).next().ok_or_else(|| self.refusal())?;
+        let Placement { state, refused } = self.take_token(like, offered, policies)?;
         // A flow that stays within a tier has not overflowed.
-        let refused = offer.refused.but(chain.tiers.of(state.link()));
+        let refused = refused.but(chain.tiers.of(state.link()));
         let home = self.home();
         let why = match home.contains(state.link()) {
             true => (Why::Default, state.link()),
@@ -173,7 +197,7 @@ impl Choice<'_> {
     /// Gives a flow that is running untracked a token of the link that it is on, whatever the budget.
     #[cold]
     pub fn keep_on_default(&self, like: State) -> Result<Placement, Verdict> {
-        let link = self.first().ok_or(Verdict::LinksDown)?;
+        let link = self.first().ok_or_else(|| self.refusal())?;
         let away = self.home_away_from(link);
         let why = away.map_or((Why::Default, link), |first| (Why::Failover, first));
         let state = like.on(link).because(why);
@@ -181,21 +205,76 @@ impl Choice<'_> {
         Ok(Placement { state, refused: LinkSet::default() })
     }
 
-    /// Does as `when_full` says.
-    fn force(&self, offer: &mut Offer<'_>) -> Option<State> {
-        let default = offer.default_link();
-        let like = offer.on_default;
-        offer.refused = LinkSet::default();
-        let link = match self.chain.when_full {
-            WhenFull::Default => offer.roomiest_beside(default),
-            WhenFull::Spread => offer.draw(|link| offer.capacity(link)).unwrap_or(default),
-            _ => return None,
+    /// Asks the route's policy, and then its `when_full`. A turn fails only because another thread has taken a token.
+    #[inline]
+    fn take_token(
+        &self,
+        like: State,
+        offered: LinkSet,
+        policies: &mut Policies,
+    ) -> Result<Placement, Verdict> {
+        let Self { ledger, chain, .. } = *self;
+        let (policy, shown) = (&mut policies.each[chain.route], &mut policies.shown);
+        let (now, flow) = (Duration::from_nanos(ledger.measured.load()), self.key.flow());
+        loop {
+            self.show(offered, shown);
+            let Some(chosen) = policy.choose(now, &flow, shown) else { break };
+            assert!(
+                chosen < shown.len(),
+                "the policy chose position {chosen}, of {} links",
+                shown.len()
+            );
+            let (link, state) = (&shown[chosen], like.on(shown[chosen].id));
+            if !link.has_room() {
+                ledger.take(state);
+            } else if !ledger.try_take(state, link.reserve) {
+                continue;
+            }
+            let has_refused = |link: &&policy::Link| {
+                chain.policy.tries_in_order() || (chain.policy.uses_targets() && !link.has_room())
+            };
+            let refused = shown[..chosen].iter().filter(has_refused).map(|link| link.id).collect();
+            return Ok(Placement { state, refused });
+        }
+        let chosen = match chain.when_full {
+            WhenFull::Default => 0,
+            WhenFull::Spread => Hash.choose(now, &flow, shown).unwrap_or(0),
+            _ => return Err(Verdict::LinksFull),
         };
-        offer.refused = self.chain.tiers.first(offer.up);
         // A route with tolerances has not asked the later links, which may have room.
-        let state = State::new(link, like.phase(), self.chain.qualities.is_none(), like.seen());
-        self.ledger.take(state);
-        Some(state)
+        let state =
+            State::new(shown[chosen].id, like.phase(), chain.qualities.is_none(), like.seen());
+        ledger.take(state);
+        Ok(Placement { state, refused: chain.tiers.first(offered) })
+    }
+
+    /// Lists the links that are offered, as a policy sees them.
+    #[inline]
+    fn show(&self, offered: LinkSet, shown: &mut Vec<policy::Link>) {
+        let Self { ledger, links, chain, .. } = *self;
+        shown.clear();
+        let tiers = chain.tiers.iter().map(|tier| tier.and(offered));
+        for (tier, members) in (0..).zip(tiers.filter(|tier| !tier.is_empty())) {
+            for id in ledger.by_room(members) {
+                let (link, gauges, flows) =
+                    (&links[id.index()], ledger.gauges(id), ledger.holders(id).all);
+                let [upload, download] = gauges.loads();
+                shown.push(policy::Link {
+                    id,
+                    tier,
+                    flows,
+                    free_tokens: ledger.own_budget(id).saturating_sub(flows),
+                    reserve: if tier > 0 || self.has_overflowed { link.reserve } else { 0 },
+                    capacity: link.capacity,
+                    upload,
+                    download,
+                    is_above_target: gauges.is_above_target.load(),
+                    latency: gauges.latency(),
+                    loss: gauges.loss(),
+                    price: link.price.unwrap_or(0.0),
+                });
+            }
+        }
     }
 
     /// Why the flow has left a default link that is in use.

@@ -258,7 +258,7 @@ pub fn release_shared_key(worker: &Worker, flow: &Flow, origin: Origin, now: Dur
     let now = millis_up(now).max(from.seen());
     let phase = if from.holds_token() { from.phase() } else { Phase::Young };
     let like = State::new(from.link(), phase, false, now);
-    if let Ok(placed) = choice.place(like) {
+    if let Ok(placed) = choice.place(like, &mut worker.policies.borrow_mut()) {
         let why = match placed.state.why() {
             _ if placed.state.link() == from.link() => from.why(),
             (Why::Default, _) if may_return => (Why::Failback, from.link()),

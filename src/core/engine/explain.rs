@@ -14,7 +14,7 @@ use crate::wire::Flow;
 /// A flow's route, and the state that it would have or the reason that it would have no link. Nothing changes, but
 /// that a token is held for a moment.
 pub fn explain(
-    Worker { shared, setup, id, .. }: &Worker,
+    Worker { shared, setup, id, policies, .. }: &Worker,
     flow: &Flow,
     origin: Origin,
     now: Duration,
@@ -33,6 +33,6 @@ pub fn explain(
         return Some((route, Ok(known.in_phase(Phase::Young).because((Why::Pin, known.link())))));
     }
     let like = State::new(known.link(), Phase::Young, false, now);
-    let state = choice.place(like).map(|placed| placed.state);
+    let state = choice.place(like, &mut policies.borrow_mut()).map(|placed| placed.state);
     Some((route, state.inspect(|&state| shared.ledger.give_back(state))))
 }

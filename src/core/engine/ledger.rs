@@ -3,9 +3,11 @@
 //! A token is always taken *before* the change of state that makes a flow its holder, and given
 //! back *after* the change that ends that. So a count can be briefly high, and is never low.
 
+use crossbeam::atomic::AtomicCell;
 use crossbeam::utils::CachePadded;
 use strum::EnumCount;
 
+use super::gauges::Gauges;
 use super::link_state::{LinkSet, LinkState, LinkStates, Restraint, SharedLinkSet, States};
 use super::tracker::{Entry, Phase, State};
 use crate::config::LinkId;
@@ -70,11 +72,7 @@ struct Tokens {
     budget: AtomicU32,
     /// The part of the budget that is lent to the kernel.
     withheld: AtomicU32,
-    /// One while the measured load is above the target.
-    above_target: AtomicU32,
-    /// The sending target in bytes a second, as the bits of an `f64`.
-    target: AtomicU64,
-    /// Its free room, in the same form.
+    /// Its free room in bytes a second, as the bits of an `f64`.
     room: AtomicU64,
 }
 
@@ -83,6 +81,9 @@ pub(super) struct Ledger {
     pub link_states: [LinkStates; 2],
     restraints: [SharedLinkSet; Restraint::COUNT],
     tokens: Box<[CachePadded<Tokens>]>,
+    gauges: Box<[Gauges]>,
+    /// The nanoseconds at which they were last set.
+    pub measured: AtomicCell<u64>,
     /// The links that the configuration has.
     in_use: AtomicU32,
     pinned: CachePadded<AtomicU64>,
@@ -122,6 +123,8 @@ impl Ledger {
             link_states: [LinkStates::all_up(), LinkStates::all_up()],
             restraints: Default::default(),
             tokens: (0..links).map(|_| CachePadded::default()).collect(),
+            gauges: (0..links).map(|_| Gauges::default()).collect(),
+            measured: AtomicCell::new(0),
             in_use: AtomicU32::new(0),
             pinned: CachePadded::default(),
             totals: (0..links * workers).map(|_| CachePadded::default()).collect(),
@@ -136,31 +139,38 @@ impl Ledger {
         (0..self.in_use.load(Relaxed) as u8).map(LinkId::new)
     }
 
-    pub fn set_budget(&self, link: LinkId, tokens: u32, target: f64, is_above: bool, room: f64) {
+    pub fn set_budget(&self, link: LinkId, tokens: u32, room: f64) {
         let own = &self.tokens[link.index()];
         own.budget.store(tokens, Relaxed);
-        own.target.store(target.to_bits(), Relaxed);
-        own.above_target.store(is_above.into(), Relaxed);
         own.room.store(room.to_bits(), Relaxed);
     }
 
-    /// The link with the most free room for each of its flows, and one more. Flows that all choose so divide in
+    /// Some links, by the free room for each of their flows and one more. Flows that all take the first divide in
     /// proportion to the room, even if they come between two ticks, and leave nothing to chance if they are few.
     #[inline]
-    pub fn roomiest(&self, links: LinkSet) -> Option<LinkId> {
-        let share = |link: LinkId| {
+    pub fn by_room(&self, mut links: LinkSet) -> impl Iterator<Item = LinkId> {
+        let share = move |link: LinkId| {
             let room = f64::from_bits(self.tokens[link.index()].room.load(Relaxed));
             room / (f64::from(self.holders(link).all) + 1.0)
         };
-        links.only().or_else(|| links.iter().min_by(|&a, &b| share(b).total_cmp(&share(a))))
+        std::iter::from_fn(move || {
+            let roomiest = || links.iter().min_by(|&a, &b| share(b).total_cmp(&share(a)));
+            links.only().or_else(roomiest).inspect(|&link| links = links.without(link))
+        })
     }
 
     pub fn withhold(&self, link: LinkId, tokens: u32) {
         self.tokens[link.index()].withheld.store(tokens, Relaxed);
     }
 
+    #[inline]
+    pub fn gauges(&self, link: LinkId) -> &Gauges {
+        &self.gauges[link.index()]
+    }
+
+    /// A link's sending target, in bytes a second.
     pub fn target(&self, link: LinkId) -> f64 {
-        f64::from_bits(self.tokens[link.index()].target.load(Relaxed))
+        self.gauges(link).loads()[0].target.unwrap_or_default().bytes_per_second()
     }
 
     #[inline]
@@ -173,8 +183,10 @@ impl Ledger {
         self.budget(link).saturating_sub(self.holders(link).all)
     }
 
-    pub fn is_above_target(&self, link: LinkId) -> bool {
-        self.tokens[link.index()].above_target.load(Relaxed) != 0
+    /// The part of a link's budget that is not lent to the kernel.
+    #[inline]
+    pub fn own_budget(&self, link: LinkId) -> u32 {
+        self.budget(link).saturating_sub(self.tokens[link.index()].withheld.load(Relaxed))
     }
 
     /// The count that a flow in this state is part of, and what it adds to it.
@@ -192,8 +204,7 @@ impl Ledger {
     /// Takes a token for a flow about to enter `state`, if that leaves its link `reserve` more.
     #[inline]
     pub fn try_take(&self, state: State, reserve: u32) -> bool {
-        let withheld = self.tokens[state.link().index()].withheld.load(Relaxed);
-        let budget = self.budget(state.link()).saturating_sub(reserve).saturating_sub(withheld);
+        let budget = self.own_budget(state.link()).saturating_sub(reserve);
         let (count, weight) = self.account(state);
         let take = |holders: u64| ((holders as u32) < budget).then_some(holders + weight);
         count.fetch_update(Relaxed, Relaxed, take).is_ok()

@@ -1,5 +1,7 @@
 //! What the engine is told of the links, and what it tells of them.
 
+use std::time::Duration;
+
 use super::Engine;
 use super::budget::{Budget, Speed};
 use super::ledger::Direction;
@@ -115,6 +117,11 @@ impl Engine {
     pub(crate) fn set_speed(&mut self, link: LinkId, speed: Speed) {
         self.budgets[link.index()].speed = speed;
         self.restrain(link, Restraint::Slow, speed.saturated.is_some());
+    }
+
+    /// Says what policies are to be shown of a link's round trip and loss.
+    pub fn set_path(&self, link: LinkId, latency: Option<Duration>, loss: Option<f64>) {
+        self.shared.ledger.gauges(link).set_path(latency, loss);
     }
 
     /// A link's loads and targets, and the tokens that follow from them.

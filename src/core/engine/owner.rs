@@ -14,6 +14,7 @@ use super::tracker;
 use super::untracked::Untracked;
 use super::worker::Worker;
 use crate::config::{Config, MAX_LINKS};
+use crate::policy::Load;
 use crate::sync::AtomicU32;
 
 /// The owner's side of the engine: it expires flows, recomputes budgets and reports.
@@ -113,12 +114,18 @@ impl Engine {
             self.budgets.iter().map(|own| own.sustained_load(way).bytes_per_second()).sum::<f64>()
         });
         let mostly = if sent > received { Direction::Sent } else { Direction::Received };
-        for (link, budget) in self.shared.ledger.links().zip(&self.budgets) {
-            let target = budget.target(Direction::Sent).unwrap_or_default().bytes_per_second();
-            let (tokens, _) = budget.tokens();
-            let (is_above, room) = (budget.is_above_target(), budget.room(mostly));
-            self.shared.ledger.set_budget(link, tokens, target, is_above, room);
+        let ledger = &self.shared.ledger;
+        for (link, budget) in ledger.links().zip(&self.budgets) {
+            ledger.set_budget(link, budget.tokens().0, budget.room(mostly));
+            let gauges = ledger.gauges(link);
+            gauges.is_above_target.store(budget.is_above_target());
+            gauges.set_loads(Direction::BOTH.map(|way| Load {
+                latest: budget.load(way),
+                sustained: budget.sustained_load(way),
+                target: budget.target(way),
+            }));
         }
+        ledger.measured.store(self.last_tick.as_nanos() as u64);
     }
 
     /// The flows that hold no token but whose link is still remembered.

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::budget::Budget;
+use super::choice::Policies;
 use super::classifier::Classifier;
-use super::policy::{Chooser, External, Policy};
 use super::shared::Setup;
 use super::tracker::Phase;
 use super::{Engine, Worker};
@@ -35,6 +35,8 @@ impl Engine {
         next.recalls_hosts |= setup.recalls_hosts;
         *setup = Arc::new(next);
         for (link, settings) in shared.ledger.links().zip(config.links()) {
+            // Probes say it anew, if the link still has any.
+            shared.ledger.gauges(link).set_path(None, None);
             match budgets.get_mut(link.index()) {
                 Some(budget) if !reused.contains(&link) => {
                     budget.retune(settings, config);
@@ -62,14 +64,6 @@ impl Engine {
         }
     }
 
-    /// Has `chooser` place the flows of every route, until the next configuration.
-    pub(crate) fn replace_policy(&mut self, config: &Config, chooser: Arc<dyn Chooser>) {
-        let policy: Arc<dyn Policy> = Arc::new(External(chooser));
-        let mut setup = Setup::new(config);
-        setup.routes.replace_policy(&policy);
-        self.setup = Arc::new(setup);
-    }
-
     pub fn setup(&self) -> SharedSetup {
         SharedSetup(self.setup.clone())
     }
@@ -82,6 +76,9 @@ impl SharedSetup {
 
     /// Has a worker follow these rules from its next batch on.
     pub fn install(&self, worker: &mut Worker) {
-        worker.setup = self.0.clone();
+        if !Arc::ptr_eq(&worker.setup, &self.0) {
+            worker.policies = Policies::new(&self.0.routes).into();
+            worker.setup = self.0.clone();
+        }
     }
 }

@@ -1,13 +1,12 @@
 //! Routes, each with its links for each family and its policy.
 
-use std::sync::Arc;
-
 use super::classifier::{Classifier, Match, Origin};
 use super::link_state::{LinkSet, Quality, SharedLinkSet};
-use super::policy::{self, Policy};
+use super::policies;
 use super::tiers::Tiers;
 use super::tracker::{Key, State, Why};
-use crate::config::{Config, Link, LinkId, Recall, Route, Rule, WhenFull};
+use crate::config::{Config, Link, LinkId, Policy, Recall, Route, Rule, WhenFull};
+use crate::policy::Maker;
 use crate::wire::Family;
 
 const FLAWS: [Quality; 4] =
@@ -17,6 +16,7 @@ pub(super) struct Routes {
     pub classifier: Classifier,
     /// For each route, a chain for each family.
     chains: Vec<[Chain; 2]>,
+    pub makers: Vec<Maker>,
 }
 
 /// The links of one route that can carry one family, the default links first.
@@ -34,8 +34,10 @@ pub(super) struct Chain {
     pub recalled_from: LinkSet,
     /// If the route has tolerances: for each quality but the best, the links that have it or a worse one.
     pub qualities: Option<[SharedLinkSet; FLAWS.len()]>,
-    /// Shared with the route's other family.
-    pub policy: Arc<dyn Policy>,
+    /// The route's position, and its settings of these names.
+    pub route: usize,
+    pub policy: Policy,
+    pub overflowed: bool,
     pub when_full: WhenFull,
 }
 
@@ -56,8 +58,7 @@ pub(super) fn recalled_from(config: &Config, route: &Route) -> LinkSet {
 
 impl Routes {
     pub fn new(config: &Config) -> Self {
-        let chains = config.routes().iter().map(|route| {
-            let policy: Arc<dyn Policy> = policy::new(route.policy).into();
+        let chains = config.routes().iter().enumerate().map(|(position, route)| {
             Family::BOTH.map(|family| {
                 let carries = |link: &LinkId| config.link(*link).carries(family.join(0));
                 let links = route.links.iter().copied().filter(carries);
@@ -74,19 +75,18 @@ impl Routes {
                     recall: route.recall,
                     recalled_from: recalled_from(config, route),
                     qualities: route.has_tolerances().then(Default::default),
-                    policy: policy.clone(),
+                    route: position,
+                    policy: route.policy,
+                    overflowed: route.overflowed,
                     when_full: route.when_full,
                 }
             })
         });
-        Self { classifier: Classifier::new(config), chains: chains.collect() }
-    }
-
-    /// Gives every route one policy, whose choices then stand.
-    pub fn replace_policy(&mut self, policy: &Arc<dyn Policy>) {
-        for chain in self.chains.iter_mut().flatten() {
-            chain.policy = policy.clone();
-            chain.recalled_from = LinkSet::default();
+        let makers = config.routes().iter().map(|route| policies::maker(config, route.policy));
+        Self {
+            classifier: Classifier::new(config),
+            chains: chains.collect(),
+            makers: makers.collect(),
         }
     }
 

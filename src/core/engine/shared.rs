@@ -181,7 +181,8 @@ impl Setup {
         let carriers = self.carriers[family as usize].but(ledger.lacking(family));
         let eligible = carriers.but(self.limited.iter().filter(refuses).collect());
         let chain = self.routes.chain(route, family);
-        Choice { ledger, links: &self.links, chain, key, states: ledger.states(family), eligible }
+        let (states, has_overflowed) = (ledger.states(family), chain.overflowed);
+        Choice { ledger, links: &self.links, chain, key, states, eligible, has_overflowed }
     }
 
     /// The route of a flow that is known only by its replies or from conntrack, perhaps with its link. Of those

@@ -32,9 +32,7 @@ impl Tiers {
 
     /// Some links in the order that a flow should try them: by tier, and then by room.
     #[inline]
-    pub fn rank(&self, ledger: &Ledger, mut links: LinkSet) -> impl Iterator<Item = LinkId> {
-        std::iter::from_fn(move || {
-            ledger.roomiest(self.first(links)).inspect(|&link| links = links.without(link))
-        })
+    pub fn rank(&self, ledger: &Ledger, links: LinkSet) -> impl Iterator<Item = LinkId> {
+        self.iter().flat_map(move |tier| ledger.by_room(tier.and(links)))
     }
 }

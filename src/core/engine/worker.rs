@@ -1,9 +1,10 @@
 //! The packet path: from a batch of packets to a link for each.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::choice::Verdict;
+use super::choice::{Policies, Verdict};
 use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
@@ -23,13 +24,22 @@ pub struct Packet {
     pub origin: Origin,
     /// Whether it has the SYN flag, if it is TCP. An earlier connection with the same ports then has no say in its link.
     pub is_syn: bool,
+    /// The link whose next hop has sent it, which it never leaves by.
+    pub came_by: Option<LinkId>,
 }
 
 impl Packet {
     /// A packet of `flow` with so many IP bytes. It matches no route that asks for an `interface` or a `dscp`.
     #[inline]
     pub fn new(flow: Flow, bytes: u32) -> Self {
-        Self { flow, fragment: Fragment::Whole, bytes, origin: Origin::Unknown, is_syn: false }
+        Self {
+            flow,
+            fragment: Fragment::Whole,
+            bytes,
+            origin: Origin::Unknown,
+            is_syn: false,
+            came_by: None,
+        }
     }
 
     #[inline]
@@ -55,6 +65,7 @@ pub struct Worker {
     pub(super) shared: Arc<Shared>,
     pub(super) setup: Arc<Setup>,
     pub(super) id: usize,
+    pub(super) policies: RefCell<Policies>,
     fragments: Fragments,
     /// The keys of the packets in hand. A packet without a route has the empty key.
     keys: [Key; BATCH],
@@ -63,7 +74,8 @@ pub struct Worker {
 impl Worker {
     pub(super) fn new(shared: Arc<Shared>, setup: Arc<Setup>, id: usize) -> Self {
         let fragments = Fragments::new(shared.tracker.hasher().clone());
-        Self { shared, setup, id, fragments, keys: [Key::default(); BATCH] }
+        let policies = Policies::new(&setup.routes).into();
+        Self { shared, setup, id, policies, fragments, keys: [Key::default(); BATCH] }
     }
 
     /// Replaces the content of `verdicts` with one for each packet. It allocates only if
@@ -79,7 +91,7 @@ impl Worker {
             if self.setup.recalls_hosts {
                 self.part_from_hosts(now, packets, Direction::Sent);
             }
-            let batch = Batch::new(&self.shared, &self.setup, self.id, now);
+            let batch = Batch::new(&self.shared, &self.setup, &self.policies, self.id, now);
             let keys = &self.keys[..packets.len()];
             self.shared.tracker.find_batch(
                 &batch.guard,
@@ -110,7 +122,7 @@ impl Worker {
             if self.setup.recalls_hosts {
                 self.part_from_hosts(now, packets, Direction::Received);
             }
-            let batch = Batch::new(&self.shared, &self.setup, self.id, now);
+            let batch = Batch::new(&self.shared, &self.setup, &self.policies, self.id, now);
             let keys = &self.keys[..packets.len()];
             self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
                 let bytes = packets[at].bytes;
@@ -191,8 +203,8 @@ impl Worker {
     /// Replaces a shared key with that of the packet's connection, where that is tracked apart.
     #[inline(never)]
     fn part_from_hosts(&mut self, now: Duration, packets: &[Packet], direction: Direction) {
-        let Self { shared, setup, id, fragments, keys } = self;
-        let batch = Batch::new(shared, setup, *id, now);
+        let Self { shared, setup, id, policies, fragments, keys } = self;
+        let batch = Batch::new(shared, setup, policies, *id, now);
         for (key, packet) in keys.iter_mut().zip(packets) {
             if key.kind() != FlowKey::Flow {
                 let flow = fragments.flow_of(&packet.flow, packet.fragment);
@@ -208,6 +220,7 @@ impl Worker {
 struct Batch<'a> {
     shared: &'a Shared,
     setup: &'a Setup,
+    policies: &'a RefCell<Policies>,
     guard: Guard<'a>,
     totals: WorkerTotals<'a>,
     /// For each family, the links whose flows stay without a second look.
@@ -234,10 +247,17 @@ pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
 
 impl<'a> Batch<'a> {
     #[inline]
-    fn new(shared: &'a Shared, setup: &'a Setup, id: usize, now: Duration) -> Self {
+    fn new(
+        shared: &'a Shared,
+        setup: &'a Setup,
+        policies: &'a RefCell<Policies>,
+        id: usize,
+        now: Duration,
+    ) -> Self {
         Self {
             shared,
             setup,
+            policies,
             guard: shared.tracker.enter(id),
             totals: shared.ledger.totals_of(id),
             sound: setup.sound(&shared.ledger),
@@ -248,9 +268,12 @@ impl<'a> Batch<'a> {
     #[inline]
     fn send(&self, key: &Key, index: Index, packet: &Packet) -> Verdict {
         let sound = self.sound[key.family() as usize];
-        match self
-            .keep(index, packet, |state| sound.contains(state.link()) && !state.is_unchecked())
-        {
+        let suits = |state: State| {
+            sound.contains(state.link())
+                && !state.is_unchecked()
+                && Some(state.link()) != packet.came_by
+        };
+        match self.keep(index, packet, suits) {
             Some(state) => self.carry(index, state, Direction::Sent, packet.bytes),
             None => self.admit(key, packet),
         }
@@ -376,7 +399,7 @@ impl<'a> Batch<'a> {
             let forbidding = routes_now.find(|&one| routes.forbids(one, key.family(), old.link()));
             let Some(route) = forbidding.or(own).or(as_new) else { return Verdict::NoRoute };
             // The links are read after the flow's state, so that they are no older than those which it was placed by.
-            let choice = self.setup.choice(ledger, route, key);
+            let choice = self.setup.choice(ledger, route, key).coming_by(packet.came_by);
             let is_moved = match search {
                 Search::Vacant(_) => false,
                 Search::Found(index) => {
@@ -395,9 +418,7 @@ impl<'a> Batch<'a> {
                     old.holds_token() || self.is_remembered(index, old, packet)
                 }
                 Search::Full => {
-                    let Some(link) = choice.first() else {
-                        return Verdict::LinksDown;
-                    };
+                    let Some(link) = choice.first() else { return choice.refusal() };
                     self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
                     // Where there are samples, conntrack keeps it on that link.
                     if self.shared.report_delay() == 0 {
@@ -411,12 +432,14 @@ impl<'a> Batch<'a> {
             let is_new = old.phase() == Phase::Gone;
             let placed = match is_new && untracked.may_have(key, packet.stage(), pins, self.now) {
                 true => choice.keep_on_default(like),
-                false => choice.place(like),
+                false => choice.place(like, &mut self.policies.borrow_mut()),
             };
             let (mut state, refused) = match placed {
                 Ok(placed) => (placed.state, placed.refused),
                 Err(refusal) => return refusal,
             };
+            // Recall, failback and quality do not know the way that it came.
+            state = state.bound(choice.has_overflowed);
             if is_new {
                 state = state.lone();
             }

@@ -104,6 +104,7 @@ fn allows_all_but(config: &Config, id: LinkId, family: Family) -> Option<Vec<IpN
         route.default_links() == [id]
             && route.conditions.is_none()
             && !route.has_tolerances()
+            && !route.overflowed
             && route.key == FlowKey::Flow
             && route.policy.uses_tokens()
     };

@@ -23,9 +23,9 @@ const WARM_UP: Duration = Duration::from_secs(3);
 /// How far a link's share of the flows may be from the ideal system's.
 const IDEAL_TOLERANCE: f64 = 0.01;
 /// Where chance plays a part, this many standard deviations are allowed too.
-const DEVIATIONS: f64 = 4.0;
+pub(super) const DEVIATIONS: f64 = 4.0;
 /// The simulator's flows are fluid, and the wire's are a few packets in each interval.
-const FLUID_TOLERANCE: f64 = 0.03;
+pub(super) const FLUID_TOLERANCE: f64 = 0.03;
 /// Hayward's is an approximation; the other models are exact.
 const HAYWARD_TOLERANCE: f64 = 0.15;
 
@@ -57,7 +57,12 @@ pub fn flows(request: &Request<'_>, length: Duration) -> Result<Report> {
     let (flows, seconds, seed) = (schedule.len(), length.as_secs_f64(), request.seed);
     let legend =
         format!("{LEGEND}\nEach policy had {flows} flows over {seconds} s, with seed {seed}.");
-    Ok(Report::new(cases, json!({ "flows": flows, "seconds": seconds, "seed": seed }), legend))
+    Ok(Report::new(
+        "policy",
+        cases,
+        json!({ "flows": flows, "seconds": seconds, "seed": seed }),
+        legend,
+    ))
 }
 
 fn shares(links: &[usize]) -> [f64; 3] {
@@ -82,7 +87,10 @@ fn judge(
     let ideal_shares = ideal.as_deref().map(shares);
     let steady = &wire[sent.spans.partition_point(|&(first, _)| first < WARM_UP)..];
     let wire_overflow = 1.0 - shares(steady)[0];
-    let simulated_overflow = simulated.blocking.flow_blocking;
+    // A flow that finds every link full stays on the first.
+    let flow_blocking = simulated.blocking.flow_blocking;
+    let mut simulated_overflow = flow_blocking;
+    simulated_overflow.mean -= simulated.blocking.all_full.mean;
     let Estimate { mean, ci95, .. } = simulated_overflow;
     let model = simulated.model.as_ref();
 
@@ -113,8 +121,8 @@ fn judge(
     case.expect_no("flows reordered", received.reordered() as u64);
     for (link, expected) in ideal_shares.into_iter().flatten().enumerate() {
         // Where lots are drawn, the wire and the ideal system each draw their own.
-        let by_lot =
-            tested.policy == Policy::Hash || (tested.policy == Policy::Weighted && link > 0);
+        let by_lot = matches!(tested.policy, Policy::Hash | Policy::Random)
+            || (tested.policy == Policy::Weighted && link > 0);
         let variance = 2.0 * expected * (1.0 - expected) / wire.len() as f64;
         let deviation = if by_lot { variance.sqrt() } else { 0.0 };
         // Which alternate is kept first is a lot too, worth the flows that fill the small one.
@@ -133,7 +141,7 @@ fn judge(
         let tolerance =
             2.0 * ci95 + if is_adaptive { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
         let names = ["simulated overflow", model.name];
-        case.compare(names, [(mean, model.flow_blocking)], Strict(tolerance));
+        case.compare(names, [(flow_blocking.mean, model.flow_blocking)], Strict(tolerance));
     }
     case
 }

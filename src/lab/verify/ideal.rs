@@ -35,6 +35,9 @@ pub(super) fn links(tested: PolicyUnderTest, flows: &[(Duration, Duration)]) -> 
                 either(if held[1].len() * BUDGETS[2] <= held[2].len() * BUDGETS[1] { 1 } else { 2 })
             }
             Policy::Weighted => either(if chance * (second + third) < second { 1 } else { 2 }),
+            Policy::Random => {
+                Some(if chance < 0.5 { 1 } else { 2 }).filter(|&one| has_room(one)).unwrap_or(0)
+            }
             Policy::StickyRandom => {
                 sticky = either(sticky);
                 sticky

@@ -21,13 +21,21 @@ pub struct Report {
     settings: Value,
     #[serde(skip)]
     legend: String,
+    /// What each case is of.
+    #[serde(skip)]
+    subject: &'static str,
     cases: Vec<Case>,
 }
 
 impl Report {
-    pub(super) fn new(cases: Vec<Case>, settings: Value, legend: String) -> Self {
+    pub(super) fn new(
+        subject: &'static str,
+        cases: Vec<Case>,
+        settings: Value,
+        legend: String,
+    ) -> Self {
         let verdict = cases.iter().map(|case| case.verdict).max().unwrap_or_default();
-        Self { verdict, settings, legend, cases }
+        Self { verdict, settings, legend, subject, cases }
     }
 
     fn conclusion(&self) -> &'static str {
@@ -68,7 +76,7 @@ impl Display for Report {
         let mut notes = String::new();
         for Case { name, verdict, cells, faults, strain, .. } in &self.cases {
             let verdict = format!("{verdict:?}").to_lowercase();
-            let mut row: Vec<(&str, &dyn Display)> = vec![("policy", name)];
+            let mut row: Vec<(&str, &dyn Display)> = vec![(self.subject, name)];
             row.extend(cells.iter().map(|(title, cell)| (*title, cell as &dyn Display)));
             row.push(("verdict", &verdict));
             table.record(&row);

@@ -35,7 +35,7 @@ pub(super) struct PolicyUnderTest {
 impl PolicyUnderTest {
     /// Every policy, and the ordered one with each rule too.
     pub fn all() -> impl Iterator<Item = Self> {
-        let each = Policy::ALL.into_iter().map(|(_, policy)| Self {
+        let each = Policy::known().into_iter().map(|(_, policy)| Self {
             policy,
             rule: (policy == Policy::Threshold).then_some(Rule::Paper),
         });

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::fs;
 use std::time::Duration;
 
+use anyhow::Result;
 use serde::Serialize;
 
 use super::setup::{GAP, IDLE, MEAN_DURATION};
-use crate::run::Observed;
+use crate::{Forwarder, Node, Task};
 
 /// A pause of this length shifts tokens noticeably, and one of twice the length ends live flows.
 const STALL: Duration = IDLE.saturating_sub(GAP).checked_div(2).unwrap();
@@ -38,8 +39,13 @@ pub(super) struct Wait {
     steps: Vec<Duration>,
 }
 
-/// Measures the wait of a process until `stopped`.
-pub(super) fn watch(pid: u32, stopped: &dyn Fn() -> bool) -> Wait {
+/// Starts to measure the wait of the forwarder on a node.
+pub(super) fn watch(node: &Node, forwarder: &Forwarder) -> Task<Wait> {
+    let pid = forwarder.pid();
+    node.namespace.spawn(move |stopped| Ok(wait_of(pid, stopped)))
+}
+
+fn wait_of(pid: u32, stopped: &dyn Fn() -> bool) -> Wait {
     let first = waits_so_far(pid);
     let mut last = first.clone();
     let mut wait = Wait::default();
@@ -75,9 +81,15 @@ fn waits_so_far(pid: u32) -> HashMap<String, Duration> {
 }
 
 impl Strain {
-    /// `overrun` is the number of packets that the forwarder had no room for.
-    pub fn measure(observed: &Observed, overrun: u64, wait: &Wait, length: Duration) -> Self {
-        let (late, missed) = (observed.sent.lateness, observed.received.missed);
+    /// Ends a forwarder and its watch, after a run whose sender was so `late` and whose receiver `missed` packets.
+    pub fn measure(
+        (late, missed): (Duration, u64),
+        forwarder: Forwarder,
+        watch: Task<Wait>,
+        length: Duration,
+    ) -> Result<Self> {
+        let overrun = forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
+        let wait = watch.stop()?;
         // After any of these, the traffic that was seen is not the traffic that was planned.
         let breakdowns = [
             (late > STALL).then(|| format!("the sender fell {} ms behind", late.as_millis())),
@@ -104,7 +116,7 @@ impl Strain {
                 "the forwarder waited {total} ms for a processor, up to {longest} ms at a time"
             ));
         }
-        Self { notes, has_stalled, share }
+        Ok(Self { notes, has_stalled, share })
     }
 
     /// That of runs whose figures are averaged.

@@ -9,7 +9,7 @@ use sapor_plan::progress::Progress;
 
 use super::strain::{self, Strain};
 use crate::run::{Observed, Run, side_by_side};
-use crate::{Forwarder, Lab, gain_privileges};
+use crate::{Forwarder, Lab, Node, gain_privileges};
 
 /// What to verify.
 pub struct Request<'a> {
@@ -18,6 +18,12 @@ pub struct Request<'a> {
     pub program: &'a Path,
     pub io: &'a str,
     pub seed: u64,
+}
+
+impl Request<'_> {
+    pub(super) fn start(&self, node: &Node, config: &str) -> Result<Forwarder> {
+        Forwarder::start(node, self.program, &format!("forwarder.io = '{}'\n{config}", self.io))
+    }
 }
 
 /// Plays trials that each last for `length`, so many at once. A trial is a forwarder's configuration, and what starts
@@ -38,16 +44,13 @@ pub(super) fn play(
         let (labs, forwarders): (Vec<Lab>, Vec<Forwarder>) = built.collect::<Result<_>>()?;
         let mut watches = Vec::new();
         let starts = batch.iter().zip(&labs).zip(&forwarders).map(|(((_, start), lab), sapor)| {
-            let pid = sapor.pid();
-            watches.push(
-                lab.forwarder.namespace.spawn(move |stopped| Ok(strain::watch(pid, stopped))),
-            );
+            watches.push(strain::watch(&lab.forwarder, sapor));
             start(lab)
         });
         let all = side_by_side(starts, || progress.advance(1))?;
         for ((observed, forwarder), watch) in all.into_iter().zip(forwarders).zip(watches) {
-            let overrun = forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
-            let strain = Strain::measure(&observed, overrun, &watch.stop()?, length);
+            let traffic = (observed.sent.lateness, observed.received.missed);
+            let strain = Strain::measure(traffic, forwarder, watch, length)?;
             played.push((observed, strain));
         }
     }
@@ -56,7 +59,6 @@ pub(super) fn play(
 
 fn build(request: &Request<'_>, config: &str) -> Result<(Lab, Forwarder)> {
     let lab = Lab::private().context("cannot build the lab")?;
-    let config = format!("forwarder.io = '{}'\n{config}", request.io);
-    let forwarder = Forwarder::start(&lab.forwarder, request.program, &config)?;
+    let forwarder = request.start(&lab.forwarder, config)?;
     Ok((lab, forwarder))
 }

@@ -54,7 +54,7 @@ pub fn workload(request: &Request<'_>, workload: &Workload, runs: u64) -> Result
     let progress = Progress::start("simulating", Some(all.len() as u64));
     let mut scores = Vec::new();
     for ((observed, strain), (policy, seed)) in played.into_iter().zip(all) {
-        let simulated = sim::workload::play(workload, seed, &config(policy).parse()?, None)?;
+        let simulated = sim::workload::play(workload, seed, &config(policy).parse()?)?;
         scores.push(Scores {
             wire: crate::workload::score(workload, seed, &observed),
             simulated: workload.score(&simulated.connections, &simulated.record),
@@ -65,7 +65,7 @@ pub fn workload(request: &Request<'_>, workload: &Workload, runs: u64) -> Result
     let cases = request.policies.iter().zip(scores.chunks(runs as usize)).map(judge).collect();
     let legend =
         format!("Figures are means of {runs} runs; ± is the 95% interval of the difference.");
-    Ok(Report::new(cases, json!({ "seed": request.seed, "runs": runs }), legend))
+    Ok(Report::new("policy", cases, json!({ "seed": request.seed, "runs": runs }), legend))
 }
 
 fn judge((policy, runs): (&Policy, &[Scores])) -> Case {

@@ -173,7 +173,10 @@ impl Router {
             match way {
                 Way::Nowhere => continue,
                 Way::Link => {
-                    self.routed.push(packet.from(self.view.topology.origin(port, header.dscp)))
+                    let origin = self.view.topology.origin(port, header.dscp);
+                    let came_by =
+                        from.filter(|&link| self.view.is_next_hop(link, wire::sender(frame.bytes)));
+                    self.routed.push(Packet { origin, came_by, ..packet });
                 }
                 Way::Direct(_) | Way::Refused => {}
             }

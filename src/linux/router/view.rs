@@ -255,6 +255,11 @@ impl View {
         self.neighbour(&path.hop).is_some_and(|neighbour| neighbour.mac == path.exit.next_hop)
     }
 
+    /// Whether a station is a link's next hop, and not another on the same network.
+    pub(super) fn is_next_hop(&self, link: LinkId, station: Mac) -> bool {
+        self.of_links[link.index()].iter().flatten().any(|hop| hop.mac == station)
+    }
+
     /// The link that a frame from the station `sender` arrived on.
     #[inline]
     pub(super) fn link_towards(&self, port: Port, sender: impl Fn() -> Mac) -> Option<LinkId> {

@@ -17,6 +17,7 @@ pub mod buffer;
 pub mod erlang;
 pub mod multirate;
 pub mod mutual;
+pub mod network;
 pub mod overflow;
 pub mod rare;
 pub mod sharing;

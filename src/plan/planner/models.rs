@@ -184,8 +184,9 @@ pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f
     let each = config.routes().iter().zip(splits(config, &demands));
     let known = |(route, split): (&Route, Split)| {
         let forced = split.reaching[route.links.len()] - split.dropped;
-        let is_known =
-            fits && route.policy.uses_tokens() && forced <= FEW_FORCED * split.reaching[1];
+        let tries_all = route.policy.uses_tokens()
+            && (route.policy != Policy::Random || route.links.len() <= 2);
+        let is_known = fits && tries_all && forced <= FEW_FORCED * split.reaching[1];
         is_known.then_some(split.reaching[1])
     };
     each.map(known).collect()

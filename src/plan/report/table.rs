@@ -26,7 +26,7 @@ impl Table {
         self.push(cells.iter().map(|(_, cell)| cell.to_string()).collect());
     }
 
-    pub(super) fn push(&mut self, cells: Vec<String>) {
+    pub fn push(&mut self, cells: Vec<String>) {
         self.0.push(cells);
     }
 }

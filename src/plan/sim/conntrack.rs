@@ -190,14 +190,8 @@ impl Conntrack {
     }
 
     /// Does what the gateway and the controller want after a tick, and says whether that has ended a connection.
-    pub fn obey(
-        &mut self,
-        now: Duration,
-        controller: &Controller,
-        actions: &[Action],
-        may_grant: bool,
-    ) -> bool {
-        let wanted = self.gateway.follow(now, controller, may_grant);
+    pub fn obey(&mut self, now: Duration, controller: &Controller, actions: &[Action]) -> bool {
+        let wanted = self.gateway.follow(now, controller, true);
         for grant in wanted.into_iter().flat_map(|wanted| wanted.grants) {
             self.allowances[grant.mark as usize - 1][grant.family as usize] = grant.size;
         }

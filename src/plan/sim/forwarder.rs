@@ -9,14 +9,12 @@ use chrono::{NaiveDate, NaiveDateTime};
 use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Action, Controller, Event, Uplink};
 use sapor_core::engine::{Packet, Tracked, Verdict, Worker, placed_by};
-use sapor_core::gateway::InForce;
 use sapor_core::recall::Order;
 use sapor_core::units::Rate;
 
 use super::conntrack::Conntrack;
 use super::failure::{Failure, has_carrier, slowed_to};
 use super::far_end::FarEnd;
-use super::own_policy::{Adapter, Policy};
 use super::transfers::Transfers;
 
 /// A run begins at midnight of this day, with no quota used.
@@ -61,7 +59,6 @@ pub(super) struct Forwarder {
     far_ends: Vec<FarEnd>,
     /// That of the run, when the controller was last told the time.
     minute: u64,
-    own_policy: Option<Arc<Adapter>>,
     /// Whether a link's state can change, which takes a failure or a quota.
     is_eventful: bool,
     /// The bytes a second from which a flow may be a transfer, if any link has a `min_rate`.
@@ -100,24 +97,10 @@ impl Forwarder {
             failures: failures.to_vec(),
             far_ends,
             minute: 0,
-            own_policy: None,
             is_eventful,
         };
         forwarder.report_uplinks(Duration::ZERO);
         Ok(forwarder)
-    }
-
-    /// Has another program's policy place every flow.
-    pub fn replace_policy(&mut self, policy: Box<dyn Policy>) {
-        let adapter = Arc::new(Adapter::new(policy));
-        adapter.measure(Duration::ZERO, &self.controller);
-        self.controller.replace_policy(adapter.clone());
-        let setup = self.controller.engine().setup();
-        setup.install(&mut self.worker);
-        if let Some(Conntrack { gateway, .. }) = &self.conntrack {
-            gateway.shared.put_in_force(InForce { layout: gateway.shared.layout(), setup });
-        }
-        self.own_policy = Some(adapter);
     }
 
     /// Whether a settled flow of so many bytes a second may be counted in bulk. A transfer is known by its own.
@@ -191,15 +174,11 @@ impl Forwarder {
         if self.least_transfer_rate.is_some() {
             self.transfers.count(self.controller.engine(), now);
         }
-        if let Some(adapter) = &self.own_policy {
-            adapter.measure(now, &self.controller);
-        }
         if self.is_eventful {
             self.handle_events(now, &mut actions);
         }
         if let Some(conntrack) = &mut self.conntrack {
-            // An allowance would pass another program's policy by.
-            has_ended |= conntrack.obey(now, &self.controller, &actions, self.own_policy.is_none());
+            has_ended |= conntrack.obey(now, &self.controller, &actions);
         }
         has_ended || actions.iter().any(|action| matches!(action, Action::Announce { .. }))
     }

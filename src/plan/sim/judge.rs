@@ -170,14 +170,16 @@ fn draw(config: &Config, profile: &Profile, warm_up: f64, measured: f64) -> Resu
         )?
     };
     let runs = run_all(BATCHES, cores(), |number| replication::run(&scenario, number as u64))?;
-    let batches = runs.into_iter().map(|Tallies { placements, usage, transferred, .. }| {
-        let mut batch = Observed { seconds: measured, routes: placements, ..Observed::new(config) };
-        for (counted, usage) in batch.links.as_flattened_mut().iter_mut().zip(usage) {
-            counted.bytes = usage.bits / 8.0;
-            counted.lost = usage.inelastic_bits_lost / 8.0;
-        }
-        batch.set_transferred(&transferred);
-        batch
-    });
+    let batches =
+        runs.into_iter().flatten().map(|Tallies { placements, usage, transferred, .. }| {
+            let mut batch =
+                Observed { seconds: measured, routes: placements, ..Observed::new(config) };
+            for (counted, usage) in batch.links.as_flattened_mut().iter_mut().zip(usage) {
+                counted.bytes = usage.bits / 8.0;
+                counted.lost = usage.inelastic_bits_lost / 8.0;
+            }
+            batch.set_transferred(&transferred);
+            batch
+        });
     Ok(Observed::of_batches(config, batches))
 }

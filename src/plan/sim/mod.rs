@@ -13,12 +13,15 @@ mod forwarder;
 pub mod history;
 mod judge;
 mod lane;
+pub mod network;
 mod outcome;
-pub mod own_policy;
+mod path;
 mod playback;
 mod recorded;
 pub mod replay;
 mod replication;
+mod replications;
+mod router;
 mod sample;
 mod scenario;
 mod settings;
@@ -41,29 +44,8 @@ pub use scenario::{Admission, REPLICATIONS, Scenario};
 pub use settings::{Arrivals, Durations, Length, Rates, Settings};
 pub use threads::cores;
 
-use crate::progress::Progress;
-
 /// Runs every scenario, on so many threads.
 pub fn run(scenarios: &[Scenario], threads: usize) -> Result<Vec<Outcome>> {
-    let jobs: Vec<(&Scenario, usize)> = scenarios
-        .iter()
-        .flat_map(|scenario| (0..scenario.replications).map(move |number| (scenario, number)))
-        .collect();
-    let progress = Progress::start("simulating", Some(jobs.len() as u64));
-    let tallies = threads::run_all(jobs.len(), threads, |job| {
-        let (scenario, number) = jobs[job];
-        let tallies = match (&scenario.sample, number) {
-            (None, number) => vec![replication::run(scenario, number as u64)?],
-            (Some((trace, scale)), 0) => recorded::batches(scenario, trace, *scale)?,
-            _ => Vec::new(),
-        };
-        progress.advance(1);
-        Ok(tallies)
-    })?;
-    let mut tallies = tallies.into_iter();
-    let outcome = |scenario: &Scenario| {
-        let own: Vec<_> = tallies.by_ref().take(scenario.replications).flatten().collect();
-        Outcome::new(scenario, &own)
-    };
-    Ok(scenarios.iter().map(outcome).collect())
+    let tallies = replications::run(scenarios, threads)?;
+    Ok(scenarios.iter().zip(tallies).map(|(one, tallies)| Outcome::new(one, &tallies)).collect())
 }

@@ -10,8 +10,8 @@ use super::lane::Usage;
 use super::scenario::{Prediction, Scenario};
 use crate::planner::observed::{Observed, Offered};
 
-/// What became of a new flow.
-#[derive(Clone, Copy)]
+/// What became of a new flow, from best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fate {
     Default,
     Overflowed,
@@ -41,6 +41,8 @@ pub(super) struct Tallies {
     routes: Vec<[[f64; 2]; 4]>,
     /// For each route, the same by link.
     pub placements: Vec<Offered>,
+    /// For each link, the flows that it has carried.
+    pub carried: Vec<f64>,
     /// For each link, sending and then receiving.
     pub usage: Vec<Usage>,
     /// For each link, the bytes that its transfers sent and received.
@@ -54,6 +56,7 @@ impl Tallies {
         Self {
             routes: vec![Default::default(); config.routes().len()],
             placements: Observed::new(config).routes,
+            carried: vec![0.0; config.links().len()],
             usage: Vec::new(),
             transferred: Vec::new(),
             moved: 0.0,
@@ -79,7 +82,7 @@ impl Tallies {
     }
 
     /// The flows or the bits of some routes whose fate was `from` or worse.
-    fn count(&self, routes: &std::ops::Range<usize>, from: Fate, measure: usize) -> f64 {
+    pub fn count(&self, routes: &std::ops::Range<usize>, from: Fate, measure: usize) -> f64 {
         self.routes[routes.clone()]
             .iter()
             .flat_map(|fates| &fates[from as usize..])
@@ -141,8 +144,8 @@ pub struct LinkOutcome {
 
 impl Outcome {
     pub(super) fn new(scenario: &Scenario, tallies: &[Tallies]) -> Self {
-        let config = &scenario.config;
-        let all = 0..scenario.config.routes().len();
+        let config = scenario.config();
+        let all = 0..config.routes().len();
         let blocking = |routes: std::ops::Range<usize>| {
             let share = |from: Fate, measure: usize| {
                 ratio(tallies, |one| {

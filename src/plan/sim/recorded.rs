@@ -101,7 +101,7 @@ fn scaled(trace: &Trace, scale: f64, seed: u64) -> Result<Trace> {
 }
 
 pub(super) fn batches(scenario: &Scenario, trace: &Trace, scale: f64) -> Result<Vec<Tallies>> {
-    let Scenario { config, settings, .. } = scenario;
+    let (config, settings) = (scenario.config(), &scenario.settings);
     let scaled = (scale != 1.0).then(|| scaled(trace, scale, settings.seed)).transpose()?;
     let trace = scaled.as_ref().unwrap_or(trace);
     let offsets = offsets(config, trace);

@@ -54,10 +54,24 @@ pub struct Prediction {
     pub traffic_blocking: f64,
 }
 
+/// A router, and in a network the one that each of its links leads to, and that link's round trip.
+#[derive(Clone)]
+pub(super) struct Site {
+    pub config: Config,
+    pub beyond: Vec<usize>,
+    pub round_trips: Vec<Duration>,
+}
+
+impl Site {
+    fn alone(config: Config) -> Vec<Self> {
+        vec![Self { config, beyond: Vec::new(), round_trips: Vec::new() }]
+    }
+}
+
 /// One point to simulate.
 #[derive(Clone)]
 pub struct Scenario {
-    pub(super) config: Config,
+    pub(super) sites: Vec<Site>,
     pub(super) sources: Vec<Source>,
     pub(super) settings: Settings,
     pub(super) known_rate: bool,
@@ -150,7 +164,8 @@ impl Scenario {
     ) -> Result<Self> {
         let scenario =
             Self::without_prediction(config, profile, policy, settings)?.with_fewer_warm_ups();
-        let Self { config, sources, settings, warm_up, measured, .. } = &scenario;
+        let Self { sources, settings, warm_up, measured, .. } = &scenario;
+        let config = scenario.config();
         // With twice the expected bytes, to allow for chance.
         let load: f64 = sources.iter().map(|source| source.as_traffic().load()).sum();
         let outlasts_a_replication =
@@ -173,7 +188,7 @@ impl Scenario {
         settings: Settings,
     ) -> Result<Self> {
         Ok(Self {
-            config: config.for_one_worker(policy, config.flows().max),
+            sites: Site::alone(config.for_one_worker(policy, config.flows().max)),
             sources: Source::all(config, profile, &settings)?,
             settings,
             known_rate: false,
@@ -193,6 +208,17 @@ impl Scenario {
         settings: Settings,
     ) -> Result<Self> {
         let sources = Source::all(config, profile, &settings)?;
+        let config = config.for_one_worker(policy, config.flows().max);
+        Self::drawn(Site::alone(config), sources, settings)
+    }
+
+    /// Random flows through routers whose `[flows]` and `[budget]` are alike.
+    pub(super) fn drawn(
+        mut sites: Vec<Site>,
+        sources: Vec<Source>,
+        settings: Settings,
+    ) -> Result<Self> {
+        let config = &sites[0].config;
         let total = |each: &dyn Fn(&Source) -> f64| sources.iter().map(each).sum::<f64>();
         let arrival_rate = total(&|source| source.arrival_rate);
         let interval = config.budget().interval.as_secs_f64();
@@ -242,10 +268,12 @@ impl Scenario {
             + 100.0 * settings.arrivals.burst()
             + if settings.elastic { 20_000.0 } else { 1000.0 }) as u32;
         let whole_table = room >= config.flows().max;
-        let config =
-            config.for_one_worker(policy, room.min(config.flows().max)).without_default_pins();
+        for Site { config, .. } in &mut sites {
+            let max = room.min(config.flows().max);
+            *config = config.for_one_worker(None, max).without_default_pins();
+        }
         Ok(Self {
-            config,
+            sites,
             sources,
             settings,
             known_rate: false,
@@ -260,7 +288,7 @@ impl Scenario {
 
     /// Measures the same time in fewer, longer replications, if most of the work would go to warm-ups. Those stay as
     /// long, so the figures gain no bias, and Student's interval widens as it must.
-    fn with_fewer_warm_ups(mut self) -> Self {
+    pub(super) fn with_fewer_warm_ups(mut self) -> Self {
         let arrival_rate: f64 = self.sources.iter().map(|source| source.arrival_rate).sum();
         let in_all = self.measured * self.replications as f64;
         let affordable = in_all.max(QUICK_WARM_UPS / arrival_rate);
@@ -271,6 +299,11 @@ impl Scenario {
             }
         }
         self
+    }
+
+    /// That of its first router.
+    pub(super) fn config(&self) -> &Config {
+        &self.sites[0].config
     }
 
     /// The time that a run measures.

@@ -7,11 +7,11 @@ use sapor_core::config::{Config, Link};
 use serde::Serialize;
 
 use super::estimate::{Estimate, mean_of};
-use super::own_policy::Policy;
 use super::threads::run_all;
 use super::workload::{Played, play};
 use crate::planner::Destinations;
 use crate::workload::{Direction, Score, ShapedLink, Source, Workload};
+use sapor_core::policy::Maker;
 
 /// The means of several runs of a workload.
 #[derive(Clone, Debug, Serialize)]
@@ -132,12 +132,13 @@ impl Study {
         &self,
         seeds: Range<u64>,
         threads: usize,
-        policy: impl Fn() -> Option<Box<dyn Policy>> + Sync,
+        policy: impl Fn() -> Option<Maker> + Sync,
     ) -> Result<Outcome> {
         let Self { config, workload } = self;
         let runs = run_all(seeds.clone().count(), threads, |job| {
+            let config = policy().map_or_else(|| config.clone(), |own| config.with_own_policy(own));
             let Played { connections, record, blocked } =
-                play(workload, seeds.start + job as u64, config, policy())?;
+                play(workload, seeds.start + job as u64, &config)?;
             let [up, down] = Direction::BOTH.map(|way| {
                 let bytes = |link: usize| record.bytes(link, way, workload.scored()) as f64;
                 let of_link = |link: usize| [bytes(link), record.loss(link..link + 1, way)];

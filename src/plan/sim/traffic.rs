@@ -9,7 +9,6 @@ use rand_distr::{Distribution, Exp1, Gamma, LogNormal};
 use rand_pcg::Pcg64;
 use sapor_core::config::Config;
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::engine::{Origin, Packet};
 use sapor_core::units::Rate;
 use sapor_core::wire::{Family, Flow, protocol};
 
@@ -32,7 +31,11 @@ enum Spread {
 /// One entry of a profile, ready to draw from. Rates are in bits a second.
 #[derive(Clone, Debug)]
 pub(super) struct Source {
+    /// The router at which its flows begin, and their route there.
+    pub entry: usize,
     pub route: usize,
+    /// In a network, their route at each router but the one that they end at.
+    pub onward: Vec<Option<usize>>,
     pub download: bool,
     pub is_elastic: bool,
     pub arrival_rate: f64,
@@ -99,7 +102,9 @@ impl Source {
         let arrival_rate = traffic.arrival_rate * traffic.rate.bits_per_second() / rate;
         let Settings { durations, arrivals, .. } = *settings;
         Ok(Self {
+            entry: 0,
             route,
+            onward: Vec::new(),
             download: traffic.download,
             is_elastic: traffic.is_elastic,
             arrival_rate,
@@ -138,11 +143,6 @@ impl Source {
         // SCTP slows down as TCP does, and is forgotten as soon as UDP is.
         let protocol = if self.is_elastic { protocol::SCTP } else { protocol::UDP };
         Flow { source, destination, ports: [1, 1], protocol, family }
-    }
-
-    /// A packet of one of its flows, or of a reply.
-    pub fn packet(&self, flow: Flow, bytes: u32) -> Packet {
-        Packet::new(flow, bytes).from(Origin::Route(self.route as u16))
     }
 
     /// When the flows after `now` arrive, and how many.

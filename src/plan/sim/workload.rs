@@ -19,7 +19,7 @@ use sapor_core::wire::{Flow, protocol};
 
 use super::forwarder::Forwarder;
 use super::outcome::Fate;
-use super::own_policy::Policy;
+use super::path::Path;
 use crate::planner::Destinations;
 use crate::workload::{
     Connection, Direction, HEADERS, MAX_CONNECTIONS, Record, Role, SEGMENT, Shaper, Source,
@@ -122,6 +122,8 @@ struct Run<'a> {
     classifier: Classifier,
     sockets: Vec<Socket>,
     shapers: Vec<[Shaper; 2]>,
+    /// One for each link, if any policy may ask about them.
+    paths: Vec<Path>,
     forwarder: Forwarder,
     events: BinaryHeap<Reverse<Due>>,
     now: Duration,
@@ -130,12 +132,7 @@ struct Run<'a> {
 }
 
 /// Plays a workload over its links, which the configuration must have in the same order.
-pub fn play(
-    workload: &Workload,
-    seed: u64,
-    config: &Config,
-    policy: Option<Box<dyn Policy>>,
-) -> Result<Played> {
+pub fn play(workload: &Workload, seed: u64, config: &Config) -> Result<Played> {
     let connections = workload.connections(seed);
     let count = connections.len();
     ensure!(count <= MAX_CONNECTIONS, "a workload has at most {MAX_CONNECTIONS} connections");
@@ -146,6 +143,7 @@ pub fn play(
     let classifier = Classifier::new(&config);
     let shapers =
         workload.links.iter().map(|link| Direction::BOTH.map(|way| Shaper::new(link, way)));
+    let is_asked = config.routes().iter().any(|route| route.policy.is_own());
     let mut run = Run {
         workload,
         connections: &connections,
@@ -154,18 +152,17 @@ pub fn play(
         classifier,
         sockets: Vec::new(),
         shapers: shapers.collect(),
+        paths: vec![Path::default(); if is_asked { workload.links.len() } else { 0 }],
         forwarder: Forwarder::new(&config, &[])?,
         events: BinaryHeap::new(),
         now: Duration::ZERO,
         record: Record::new(count, workload.links.len()),
         blocked: 0,
     };
-    if let Some(policy) = policy {
-        run.forwarder.replace_policy(policy);
-    }
     for connection in 0..count {
         run.add_socket(connection);
     }
+    run.probe();
     let mut unopened = connections.iter().enumerate().peekable();
     let mut tick = config.budget().interval;
     let end = workload.scored().end;
@@ -209,9 +206,17 @@ impl<'a> Run<'a> {
         &self.connections[self.sockets[number].connection]
     }
 
+    fn probe(&mut self) {
+        for (link, (path, queues)) in (0..).zip(self.paths.iter_mut().zip(&mut self.shapers)) {
+            let (latency, loss) = path.probe(queues, self.now);
+            self.forwarder.controller.engine().set_path(LinkId::new(link), latency, Some(loss));
+        }
+    }
+
     /// Runs the forwarder's tick, and resets the TCP connections that it has closed, or a gateway has ended.
     fn tick(&mut self, now: Duration) {
         self.now = now;
+        self.probe();
         let has_moved = self.forwarder.tick(now);
         for (closed, sequence) in std::mem::take(&mut self.forwarder.closed) {
             let is_it = |own: &Socket| (own.flow, own.expected) == (closed.key.flow(), sequence);

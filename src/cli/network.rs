@@ -1,0 +1,274 @@
+//! Networks on the command line: `sapor plan network`, and `--network` or `--mesh` of `simulate` and `verify`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use sapor_core::config::Policy;
+use sapor_plan::capture::Input;
+use sapor_plan::network::{Figures, Network, Plan};
+use sapor_plan::report::{Table, number, or_dash};
+use sapor_plan::sim::network::{Outcome, USUAL_IDLE};
+use sapor_plan::sim::{self, Settings};
+use serde_json::{Value, json};
+
+use super::output::{Answers, Chart, Output, with_interval, with_progress};
+use super::values::{self, Sweep, combinations, sweep_of};
+
+/// The most pairs or links in a table. JSON has all.
+const MAX_ROWS: usize = 20;
+
+/// The traffic of a mesh or of a file.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Network")]
+pub struct Sizes {
+    /// The erlangs that each router of a mesh offers to each other one *
+    #[arg(long, value_name = "A", value_parser = sweep_of(values::number), requires = "mesh")]
+    pub erlangs: Option<Sweep>,
+    /// The tokens of each of its links, each way *
+    #[arg(long, value_name = "N", value_parser = values::whole_sweep, requires = "mesh")]
+    pub slots: Option<Sweep>,
+    /// Multiply the network's traffic *
+    #[arg(long, value_name = "FACTOR", value_parser = sweep_of(values::number), requires = "routers")]
+    pub scale: Option<Sweep>,
+}
+
+/// The flags that name a network.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Network")]
+pub struct Choice {
+    /// A file that describes routers, their links and their traffic
+    #[arg(long, value_name = "FILE", group = "routers", conflicts_with_all = ["erlangs", "slots"])]
+    pub network: Option<PathBuf>,
+    /// Or a full mesh of so many routers, with --erlangs and --slots
+    #[arg(long, value_name = "ROUTERS", group = "routers", requires_all = ["erlangs", "slots"])]
+    pub mesh: Option<usize>,
+    /// The tokens that overflow must leave free on every link of it *
+    #[arg(long, value_name = "R", value_parser = values::whole_sweep, requires = "routers")]
+    pub reserve: Option<Sweep>,
+}
+
+/// A network, and what sets it apart from the others of a sweep.
+pub struct Point {
+    pub inputs: Vec<(&'static str, f64)>,
+    pub network: Network,
+}
+
+impl Choice {
+    pub fn is_given(&self) -> bool {
+        self.network.is_some() || self.mesh.is_some()
+    }
+
+    /// Each network of the sweep, under each of the policies if there are any.
+    pub fn points(&self, sizes: &Sizes, policies: &[Policy]) -> Result<Vec<Point>> {
+        let from_file = self.network.as_deref().map(read).transpose()?;
+        let sweeps = [&self.reserve, &sizes.slots, &sizes.erlangs, &sizes.scale];
+        let mut points = Vec::new();
+        for values in combinations(sweeps.map(Option::as_ref))? {
+            let [reserve, slots, erlangs, scale] = values;
+            let mut network = match self.mesh.zip(erlangs.zip(slots)) {
+                Some((routers, (erlangs, slots))) => Network::mesh(routers, erlangs, slots)?,
+                None => from_file.clone().context("give a network's file, or --mesh")?,
+            };
+            network.scale(scale.unwrap_or(1.0))?;
+            if let Some(reserve) = reserve {
+                network.set_reserve(reserve)?;
+            }
+            let named = ["reserve", "slots", "erlangs", "scale"].into_iter().zip(values);
+            let inputs: Vec<_> = named.filter_map(|(name, value)| Some((name, value?))).collect();
+            let own = [network.policy];
+            for &policy in if policies.is_empty() { &own[..] } else { policies } {
+                let network = Network { policy, ..network.clone() };
+                points.push(Point { inputs: inputs.clone(), network });
+            }
+            ensure!(points.len() <= 1000, "the limit is 1000 networks");
+        }
+        Ok(points)
+    }
+}
+
+impl Point {
+    /// Its inputs and its policy, in words.
+    pub fn name(&self) -> String {
+        let inputs = self.inputs.iter().map(|(name, value)| format!(", {name} {value}"));
+        self.network.policy.name().to_owned() + &inputs.collect::<String>()
+    }
+
+    /// An answer's JSON, with the inputs.
+    fn json(&self, answer: &impl serde::Serialize) -> Result<Value> {
+        let mut object = serde_json::to_value(answer)?;
+        object["routers"] = json!(self.network.routers.len());
+        self.inputs.iter().for_each(|&(name, value)| object[name] = json!(value));
+        Ok(object)
+    }
+}
+
+fn read(path: &Path) -> Result<Network> {
+    let input = Input::open(path)?;
+    Ok(Network::read(&input.name.clone(), &input.read_all(4)?)?)
+}
+
+#[derive(clap::Args)]
+pub struct PlanArguments {
+    /// The same as --network
+    #[arg(group = "routers", conflicts_with_all = ["erlangs", "slots"])]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    choice: Choice,
+    #[command(flatten)]
+    sizes: Sizes,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn plan(arguments: &PlanArguments, out: &mut impl Write) -> Result<()> {
+    let PlanArguments { file, choice, sizes, output } = arguments;
+    let network = file.clone().or(choice.network.clone());
+    network.iter().try_for_each(|path| output.spare(path))?;
+    let choice = Choice { network, mesh: choice.mesh, reserve: choice.reserve.clone() };
+    let mut answers = Answers::default();
+    for point in with_progress(choice.points(sizes, &[])?) {
+        let Point { inputs, network } = &point;
+        let plan = network.plan()?;
+        let fair = network.with_fair_reserves();
+        let suggested = fair.plan()?;
+        let suggested = suggested.congested.unwrap_or(suggested.figures);
+        let most = fair.links.iter().map(|link| link.reserve).max().unwrap_or_default();
+        let results = [
+            ("lost", Some(plan.figures.lost)),
+            ("lost_if_congested", plan.congested.as_ref().map(|figures| figures.lost)),
+            ("overflowed", Some(plan.figures.overflowed)),
+            ("suggested_reserve", Some(most.into())),
+            ("lost_as_suggested", Some(suggested.lost)),
+        ];
+        answers.sheet.push(inputs, &results);
+        answers.instead = Some(describe_plan(network, &plan, &suggested));
+        let mut object = point.json(&plan)?;
+        object["suggested"] = serde_json::to_value(&suggested)?;
+        answers.json.push(object);
+        if plan.congested.is_some() {
+            answers.remark("There are two stable states: an empty network comes to the first, and an overload leaves it in the congested one.");
+        }
+        if !network.fits_the_model() {
+            answers.remark("The model is of the policy `random`, and not of the file's.");
+        }
+    }
+    let columns = &["lost", "lost_if_congested"];
+    output.emit(answers, &Chart { heading: "The fixed point", y_label: "lost", columns }, out)
+}
+
+/// A table of the rows whose figure is highest. Where all are alike, as in a mesh, one stands for all.
+fn worst(heading: &[&str], mut rows: Vec<(f64, [&str; 2], Vec<String>)>) -> String {
+    let mut table = Table::new(heading);
+    let count = rows.len();
+    if rows.iter().all(|row| row.2 == rows[0].2) && count > 1 {
+        rows.truncate(1);
+        rows[0].1 = ["each", "each"];
+    } else if count > MAX_ROWS {
+        rows.sort_by(|a, b| b.0.total_cmp(&a.0));
+        rows.truncate(MAX_ROWS);
+    }
+    for (_, [from, to], cells) in &rows {
+        table.push([vec![format!("{from} to {to}")], cells.clone()].concat());
+    }
+    match rows.len() {
+        MAX_ROWS if count > MAX_ROWS => {
+            format!("\n{table}These are the worst {MAX_ROWS} of {count}; --json has all.\n")
+        }
+        _ => format!("\n{table}"),
+    }
+}
+
+/// A table with a column for each of some states of a network.
+fn summary(network: &Network, states: &[(&str, [String; 4])]) -> Table {
+    let mut table = Table::default();
+    table.push(
+        [""].into_iter().chain(states.iter().map(|state| state.0)).map(String::from).collect(),
+    );
+    let labels = ["lost", "overflowed", "links of a path", "delay of a path, s"];
+    let has_delays = network.links.iter().any(|link| !link.delay.is_zero());
+    for (row, label) in labels.into_iter().enumerate().take(3 + usize::from(has_delays)) {
+        let cells = states.iter().map(|(_, cells)| cells[row].clone());
+        table.push([label.to_owned()].into_iter().chain(cells).collect());
+    }
+    table
+}
+
+fn cells<T: Copy>(figures: &Figures<T>, show: fn(T) -> String) -> [String; 4] {
+    [figures.lost, figures.overflowed, figures.mean_links, figures.mean_delay_seconds].map(show)
+}
+
+fn describe_plan(network: &Network, plan: &Plan, suggested: &Figures<f64>) -> String {
+    let Plan { figures, congested } = plan;
+    let mut states = vec![("as it is", cells(figures, number))];
+    states.extend(congested.as_ref().map(|figures| ("congested", cells(figures, number))));
+    states.push(("with the suggested reserves", cells(suggested, number)));
+    let pairs = figures.pairs.iter().map(|pair| {
+        let cells = [pair.erlangs, pair.lost, pair.overflowed].map(number).into();
+        (pair.lost, [&*pair.from, &*pair.to], cells)
+    });
+    let links = figures.links.iter().zip(&suggested.links).map(|(link, fair)| {
+        let cells = vec![number(link.blocking), link.reserve.to_string(), fair.reserve.to_string()];
+        (link.blocking, [&*link.from, &*link.to], cells)
+    });
+    summary(network, &states).to_string()
+        + &worst(&["pair", "erlangs", "lost", "overflowed"], pairs.collect())
+        + &worst(&["link", "blocking", "reserve", "suggested"], links.collect())
+}
+
+pub fn simulate(
+    points: &[Point],
+    (settings, threads): (&Settings, usize),
+    output: &Output,
+    out: &mut impl Write,
+) -> Result<()> {
+    output.check(points.iter().any(|point| point.inputs != points[0].inputs))?;
+    let networks: Vec<Network> = points.iter().map(|point| point.network.clone()).collect();
+    let outcomes = sim::network::run(&networks, USUAL_IDLE, settings, threads)?;
+    let mut answers = Answers::default();
+    for (point, outcome) in points.iter().zip(outcomes) {
+        let Point { inputs, network } = point;
+        let fits = network.fits_the_model() && settings.arrivals == sim::Arrivals::Poisson;
+        let model = fits.then(|| network.plan()).transpose()?;
+        let congested = model.as_ref().and_then(|plan| plan.congested.as_ref());
+        let mut results = vec![
+            ("model".to_owned(), model.as_ref().map(|plan| plan.figures.lost)),
+            ("model_if_congested".to_owned(), congested.map(|figures| figures.lost)),
+        ];
+        results.extend(with_interval("lost", Some(outcome.figures.lost)));
+        results.extend(with_interval("overflowed", Some(outcome.figures.overflowed)));
+        answers.sheet.push_named(inputs, ("policy", outcome.policy), &results);
+        answers.instead = Some(describe_outcome(network, &outcome, model.as_ref()));
+        let mut object = point.json(&outcome)?;
+        object["model"] = serde_json::to_value(&model)?;
+        answers.json.push(object);
+    }
+    let columns = &["lost", "model", "model_if_congested"];
+    output.emit(answers, &Chart { heading: "Simulated", y_label: "lost", columns }, out)
+}
+
+fn describe_outcome(network: &Network, outcome: &Outcome, model: Option<&Plan>) -> String {
+    let figures = &outcome.figures;
+    let mut states = vec![("simulated, with 95% interval", cells(figures, |own| own.to_string()))];
+    states.extend(model.map(|plan| ("fixed point", cells(&plan.figures, number))));
+    let congested = model.and_then(|plan| plan.congested.as_ref());
+    states.extend(congested.map(|figures| ("congested", cells(figures, number))));
+    let pairs = figures.pairs.iter().enumerate().map(|(at, pair)| {
+        let model = or_dash(model.map(|plan| number(plan.figures.pairs[at].lost)));
+        let cells = vec![number(pair.erlangs), pair.lost.to_string(), model];
+        (pair.lost.mean, [&*pair.from, &*pair.to], cells)
+    });
+    let links = figures.links.iter().enumerate().map(|(at, link)| {
+        let model = or_dash(model.map(|plan| number(plan.figures.links[at].blocking)));
+        let cells = vec![link.reserve.to_string(), link.blocking.to_string(), model];
+        (link.blocking.mean, [&*link.from, &*link.to], cells)
+    });
+    format!(
+        "{} flows in {}\n\n{}{}{}",
+        outcome.flows,
+        super::age(outcome.simulated_seconds),
+        summary(network, &states),
+        worst(&["pair", "erlangs", "lost", "fixed point"], pairs.collect()),
+        worst(&["link", "reserve", "blocking", "fixed point"], links.collect()),
+    )
+}

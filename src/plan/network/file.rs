@@ -1,0 +1,154 @@
+//! A network's file, in TOML. `docs/reference/networks.md` describes the keys.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use sapor_core::config::reader::{FILE, Keys, Table, Value, suggest};
+use sapor_core::config::{self, Error, Policy, Rule};
+
+use super::{Link, MAX_ERLANGS, MAX_ROUTERS, MAX_TOKENS, Network, Pair, Routing, Size, each_pair};
+
+const VERSION: u32 = 1;
+const MAX_TABLES: usize = MAX_ROUTERS * MAX_ROUTERS;
+const MAX_DELAY: Duration = Duration::from_secs(10);
+const DURATIONS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(3600)];
+
+const TOP: Keys = Keys {
+    heading: FILE,
+    names: &["routers", "duration", "flow_rate", "cv", "policy", "rule", "link", "traffic"],
+};
+const LINK: Keys =
+    Keys { heading: "[[link]]", names: &["between", "tokens", "rate", "reserve", "delay"] };
+const TRAFFIC: Keys = Keys { heading: "[[traffic]]", names: &["from", "to", "erlangs"] };
+
+impl Network {
+    /// Reads the bytes of a file.
+    pub fn read(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        let source = config::Source::decode(name, bytes)?;
+        let network = config::read_versioned(&source, &[TOP, LINK, TRAFFIC], VERSION, network)?;
+        let routing = Routing::of(&network);
+        // Links go both ways, so a router that reaches the first reaches all.
+        let is_cut_off = |&router: &usize| routing.path(router, 0).next().is_none();
+        if let Some(router) = (1..network.routers.len()).find(is_cut_off) {
+            let [one, other] = [router, 0].map(|router| &network.routers[router]);
+            let cause = format!("no path leads from {one:?} to {other:?}");
+            return Err(source.refuse(None, cause, "join all routers by links"));
+        }
+        Ok(network)
+    }
+}
+
+fn network(root: &Table<'_>) -> Network {
+    let usual = Network::new(root.required("routers", r#"routers = ["a", "b", "c"]"#, names));
+    let names: Vec<&str> = usual.routers.iter().map(String::as_str).collect();
+    let example = r#"a [[link]] table with between = ["a", "b"] and tokens = 100"#;
+    Network {
+        links: root.required("link", example, |value| links(value, &names)),
+        pairs: root.required("traffic", "a [[traffic]] table with erlangs = 90", |value| {
+            pairs(value, &names)
+        }),
+        duration: root.or("duration", usual.duration, duration),
+        flow_rate: root.or("flow_rate", usual.flow_rate, Value::rate),
+        cv: root.or("cv", usual.cv, |value| value.number(0.0, 10.0)),
+        policy: root.or("policy", usual.policy, |value| value.choice(&Policy::known())),
+        rule: root.or("rule", usual.rule, |value| value.choice(&Rule::ALL)),
+        routers: usual.routers.clone(),
+    }
+}
+
+fn duration(value: Value<'_>) -> Option<Duration> {
+    let duration = Some(value.duration(DURATIONS[1])?).filter(|&time| time >= DURATIONS[0]);
+    duration.or_else(|| value.out_of_range("give at least 2s, as a token lingers for one"))
+}
+
+fn names(value: Value<'_>) -> Option<Vec<String>> {
+    let mut names: Vec<String> = Vec::new();
+    value.list(MAX_ROUTERS, |item| {
+        let name = item.text("a")?;
+        if name.is_empty() || name.contains(char::is_control) {
+            return item.refuse(format!("{name:?} cannot be a name"), "use printable characters");
+        } else if names.iter().any(|known| known == name) {
+            return item
+                .refuse(format!("two routers are named {name:?}"), "give each its own name");
+        }
+        names.push(name.to_owned());
+        Some(())
+    })?;
+    Some(names)
+}
+
+/// The positions of the routers that a list names.
+fn routers(value: Value<'_>, names: &[&str]) -> Option<Vec<usize>> {
+    value.list(MAX_ROUTERS, |item| {
+        let name = item.text("a")?;
+        names.iter().position(|&known| known == name).or_else(|| {
+            item.refuse(format!("no router is named {name:?}"), suggest(name, names, "routers"))
+        })
+    })
+}
+
+/// Reads each table of a list for every pair of routers that it names. A later table replaces an earlier one.
+fn by_pair<T: Copy>(
+    value: Value<'_>,
+    (keys, ends): (Keys, [&'static str; 2]),
+    names: &[&str],
+    read: impl Fn(&Table<'_>) -> T,
+) -> Option<BTreeMap<(usize, usize), T>> {
+    let all: Vec<usize> = (0..names.len()).collect();
+    let tables = value.list(MAX_TABLES, |item| {
+        let table = item.table(keys);
+        let from = table.or(ends[0], all.clone(), |value| routers(value, names));
+        let to = match ends[0] == ends[1] {
+            true => from.clone(),
+            false => table.or(ends[1], all.clone(), |value| routers(value, names)),
+        };
+        let content = read(&table);
+        let pairs: Vec<_> = each_pair(&from, &to).map(|pair| (pair, content)).collect();
+        if pairs.is_empty() {
+            item.complain(
+                format!("this {} joins no two routers", keys.heading),
+                "name two or more",
+            );
+        }
+        Some(pairs)
+    })?;
+    Some(tables.into_iter().flatten().collect())
+}
+
+fn links(value: Value<'_>, names: &[&str]) -> Option<Vec<Link>> {
+    let read = |table: &Table<'_>| {
+        let reserve = table.or("reserve", 0, |value| value.integer(0..=MAX_TOKENS));
+        let delay = table.or("delay", Duration::ZERO, |value| match value.time()? {
+            delay if delay <= MAX_DELAY => Some(delay),
+            _ => value.out_of_range("give at most 10s"),
+        });
+        (size(table), reserve, delay)
+    };
+    let links = by_pair(value, (LINK, ["between"; 2]), names, read)?.into_iter();
+    Some(
+        links
+            .map(|((from, to), (size, reserve, delay))| Link { from, to, size, reserve, delay })
+            .collect(),
+    )
+}
+
+fn size(table: &Table<'_>) -> Size {
+    let Some(rate) = table.get("rate") else {
+        let example = r#"tokens = 100, or rate = "10Mbit""#;
+        return Size::Tokens(
+            table.required("tokens", example, |value| value.integer(1..=MAX_TOKENS)),
+        );
+    };
+    if let Some(tokens) = table.get("tokens") {
+        tokens.complain("a link has both `tokens` and a `rate`", "give one of them");
+    }
+    Size::Target(rate.rate().unwrap_or_default())
+}
+
+fn pairs(value: Value<'_>, names: &[&str]) -> Option<Vec<Pair>> {
+    let read = |table: &Table<'_>| -> f64 {
+        table.required("erlangs", "erlangs = 90", |value| value.number(1e-6, MAX_ERLANGS))
+    };
+    let pairs = by_pair(value, (TRAFFIC, ["from", "to"]), names, read)?.into_iter();
+    Some(pairs.map(|((from, to), erlangs)| Pair { from, to, erlangs }).collect())
+}

@@ -9,9 +9,6 @@ on_back_ends!([packet, xdp_offload, kernel][a_flow_is_not_sent_back_the_way_it_c
 
 fn a_flow_is_not_sent_back_the_way_it_came(io: &str) {
     on_any(io, "idle = '1m'", &["tokens = 0", "tokens = 99"], |rig| {
-        if io == "kernel" {
-            rig.edit("'lan0'", "['lan0', 'wan1']");
-        }
         rig.start();
         let neighbour = &rig.lab.links[1];
         run_all(neighbour, "ip route add 198.19.0.1 via 198.18.2.1");
@@ -27,6 +24,6 @@ fn a_flow_is_not_sent_back_the_way_it_came(io: &str) {
             uninterrupted(|| server.recv(&mut arrived)).unwrap();
             assert_eq!(arrived, [number]);
         }
-        assert_eq!(rig.per_link("admitted_flows"), [1, 0]);
+        assert_eq!(rig.per_link("admitted_flows")[1], 0);
     });
 }

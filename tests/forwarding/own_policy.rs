@@ -38,8 +38,8 @@ fn the_offline_commands_have_it_too() {
     let links = crate::common::links_and_route(&["target = '1Mbit'", "price = 2", "price = 1"]);
     let profile =
         "[[traffic]]\narrival_rate = 3\nduration = '10s'\nrate = '100kbit'\ndeviation = 0";
-    let records = (0..60).map(|at| {
-        format!("{at},{},198.18.0.2,198.19.0.1,{},53,17,250000,250\n", at + 10, 1000 + at)
+    let records = (1_800_000_000..1_800_000_060).map(|at| {
+        format!("{at},{},198.18.0.2,198.19.0.1,{},53,17,250000,250\n", at + 10, 1000 + at % 100)
     });
     let records = format!("ts,te,sa,da,sp,dp,pr,ibyt,ipkt\n{}", records.collect::<String>());
     for (name, content) in

@@ -257,8 +257,7 @@ impl Router {
         let entry = if from == CONTAINER { DOCKER } else { LAN };
         let (interface, is_listed) = layout.entry(own_exit.is_none().then_some(entry));
         let origin = own_exit.map_or(Origin::Wire { interface, dscp: 0 }, |_| Origin::Own);
-        let packet =
-            FirstPacket { flow, origin, is_listed, entry: None, own_exit, is_marked: false };
+        let packet = FirstPacket { flow, origin, is_listed, own_exit, is_marked: false };
         let (shared, verdicts) = (&self.gateway.shared, &mut Vec::new());
         let mark = Placer::new(shared, &mut self.worker, verdicts, self.now).mark(&packet);
         match mark {

@@ -118,10 +118,11 @@ fn a_simulated_mesh_of_eight_is_within_a_tenth_of_the_fixed_point() {
 
 /// Here the fixed point is too high, as the links of a small mesh fill together.
 #[test]
-fn without_a_reserve_it_loses_what_the_markov_chain_does_which_is_more_than_with_no_overflow() {
-    let outcome = short("--mesh 5 --erlangs 20 --slots 24 --flows 1.5e5");
-    assert_agrees(&outcome["lost"], ideal_mesh(5, 20.0, 24, 0), 0.1);
-    assert!(mean(&outcome["lost"]) > 1.1 * erlang_b(20.0, 24));
+fn under_load_and_without_a_reserve_it_loses_what_the_markov_chain_does_and_more_than_with_no_overflow()
+ {
+    let outcome = short("--mesh 5 --erlangs 24 --slots 24 --flows 1.5e5");
+    assert_agrees(&outcome["lost"], ideal_mesh(5, 24.0, 24, 0), 0.1);
+    assert!(mean(&outcome["lost"]) > 1.1 * erlang_b(24.0, 24));
     // No flow overflows twice, or goes round.
     let [lost, overflowed] = ["lost", "overflowed"].map(|figure| mean(&outcome[figure]));
     assert_near(&outcome["mean_links"]["mean"], 1.0 + overflowed / (1.0 - lost), 1e-6);

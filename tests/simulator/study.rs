@@ -190,7 +190,9 @@ struct Watching<'a>(&'a parking_lot::Mutex<(Duration, Duration, f64)>);
 
 impl Policy for Watching<'_> {
     fn choose(&mut self, _: Duration, _: &Flow, links: &[Link]) -> Option<usize> {
-        let (latency, (least, most, loss)) = (links[0].latency.unwrap(), &mut *self.0.lock());
+        let (latency, (least, most, loss)) = (links[0].latency, &mut *self.0.lock());
+        // It has none while every probe is lost.
+        let latency = latency.unwrap_or(*most);
         (*least, *most, *loss) =
             (latency.min(*least), latency.max(*most), loss.max(links[0].loss.unwrap()));
         Some(0)

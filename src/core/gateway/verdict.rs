@@ -20,8 +20,6 @@ pub struct FirstPacket {
     pub origin: Origin,
     /// Whether it came by one of the interfaces that are listed.
     pub is_listed: bool,
-    /// The interface that it came by, unless it is the host's own.
-    pub entry: Option<u32>,
     /// The interface that it would leave by, if it is the host's own.
     pub own_exit: Option<u32>,
     /// Whether someone else has marked it.
@@ -31,7 +29,7 @@ pub struct FirstPacket {
 impl FirstPacket {
     /// One that has come by an interface that is listed.
     pub fn from_lan(flow: Flow, origin: Origin) -> Self {
-        Self { flow, origin, is_listed: true, entry: None, own_exit: None, is_marked: false }
+        Self { flow, origin, is_listed: true, own_exit: None, is_marked: false }
     }
 }
 
@@ -121,13 +119,7 @@ impl<'a> Placer<'a> {
             }
             release_shared_key(engine, &flow, origin, *now);
             // Its bytes are counted with the rest of its connection's.
-            let back = layout.exit(|exit| exit.index.is_some() && exit.index == packet.entry);
-            let came_by = back.map(|exit| exit.link);
-            engine.route(
-                *now,
-                &[Packet { came_by, ..Packet::new(flow, 0).from(origin) }],
-                verdicts,
-            );
+            engine.route(*now, &[Packet::new(flow, 0).from(origin)], verdicts);
             match verdicts[0].link() {
                 // The host's own can leave by another link than that of their address only if it has NAT.
                 Some(link) => {

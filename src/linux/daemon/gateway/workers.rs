@@ -56,10 +56,10 @@ fn mark(placer: &mut Placer<'_>, drops: &Drops, packet: &Waiting) -> Option<u32>
     let mask = placer.layout().mask;
     let others = packet.mark & !mask.0;
     let Some(Header { flow, dscp, .. }) = packet.header else { return Some(others) };
-    let Waiting { entry, own_exit, .. } = *packet;
-    let (interface, is_listed) = placer.layout().entry(entry);
+    let (interface, is_listed) = placer.layout().entry(packet.entry);
+    let own_exit = packet.own_exit;
     let origin = if own_exit.is_some() { Origin::Own } else { Origin::Wire { interface, dscp } };
-    let first = FirstPacket { flow, origin, is_listed, entry, own_exit, is_marked: others != 0 };
+    let first = FirstPacket { flow, origin, is_listed, own_exit, is_marked: others != 0 };
     let mark = placer.mark(&first);
     if let Some(Err(reason)) = placer.verdict().map(|verdict| drops.judge(Some(&verdict))) {
         drops.count(reason);

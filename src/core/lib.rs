@@ -6,6 +6,7 @@ pub mod controller;
 pub mod engine;
 pub mod fragments;
 pub mod gateway;
+pub mod history;
 mod link_id;
 pub mod memory;
 pub mod policy;

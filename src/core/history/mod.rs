@@ -1,0 +1,8 @@
+//! What is remembered of the past: the links' events and loads, and who used them and why. It holds no destination.
+//! `docs/reference/history.md` describes it.
+
+mod records;
+mod spent;
+
+pub use records::{Device, Event, Outage, Recorded, STEP_SECONDS, Step, Terms, Use};
+pub use spent::{Reason, Spent};

@@ -1,0 +1,117 @@
+//! The records of a history. Links are known by their names, times are seconds since 1970 in UTC, and a pair of figures
+//! is of sending and then of receiving.
+
+use std::net::IpAddr;
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+
+use super::spent::Reason;
+
+/// The length of a step, until it is thinned.
+pub const STEP_SECONDS: u32 = 300;
+
+/// A stretch of a history. Events and steps are in the order of their times.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Recorded {
+    pub links: Vec<Terms>,
+    /// They begin with each link's last one before the stretch.
+    pub events: Vec<Event>,
+    pub steps: Vec<Step>,
+    pub devices: Vec<Device>,
+    pub uses: Vec<Use>,
+}
+
+/// A link's settings, as they last were.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    pub link: String,
+    /// Whether some route fills it first.
+    pub is_default: bool,
+    pub price: Option<f64>,
+    pub quota_bytes: Option<u64>,
+    pub reset_day: u32,
+}
+
+/// A link has come into a state, by the words of `sapor status`; or the forwarder has `stopped`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub at: i64,
+    pub link: String,
+    pub state: String,
+    pub cause: Option<String>,
+}
+
+/// A link during a step of time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    pub at: i64,
+    pub link: String,
+    /// Its length, the part of that in which the forwarder ran, and the part in which the link was full.
+    pub seconds: u32,
+    pub running_seconds: f64,
+    pub full_seconds: f64,
+    pub bytes: [u64; 2],
+    /// The highest sustained load.
+    pub peak_bps: [f64; 2],
+    pub target_bps: [Option<f64>; 2],
+    pub capacity_bps: [Option<f64>; 2],
+    /// Those of its probes.
+    pub loss: Option<f64>,
+    pub latency_seconds: Option<f64>,
+}
+
+/// A host behind the router, with all of its addresses in both families.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Device {
+    /// Its Ethernet address if that is known, and otherwise its IP address.
+    pub id: String,
+    /// Its latest, which is IPv4 if it has any.
+    pub address: IpAddr,
+    /// From its DHCP lease. It is anyone's text.
+    pub name: Option<String>,
+}
+
+/// The bytes of a device on a link in one local day, for one reason.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Use {
+    pub day: NaiveDate,
+    pub link: String,
+    /// Its `id`. There is none for the router's own bytes, and for those of sources too slight or too many to list.
+    pub device: Option<String>,
+    pub reason: Reason,
+    pub bytes: [u64; 2],
+}
+
+/// A time in which a link did not work, or was kept out of use.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outage {
+    pub link: String,
+    pub from: i64,
+    /// There is none while it lasts.
+    pub until: Option<i64>,
+    /// The one with which it began.
+    pub cause: String,
+}
+
+impl Recorded {
+    /// In the order of their beginnings. One goes on through a change of its cause, and ends if the forwarder stops.
+    pub fn outages(&self) -> Vec<Outage> {
+        let mut outages: Vec<Outage> = Vec::new();
+        for Event { at, link, state, cause } in &self.events {
+            let latest = outages.iter_mut().rfind(|outage| outage.link == *link);
+            match (
+                latest.filter(|outage| outage.until.is_none()),
+                ["down", "failing"].contains(&&**state),
+            ) {
+                (Some(outage), false) => outage.until = Some(*at),
+                (None, true) => {
+                    let cause = cause.clone().unwrap_or_default();
+                    outages.push(Outage { link: link.clone(), from: *at, until: None, cause });
+                }
+                _ => {}
+            }
+        }
+        outages
+    }
+}

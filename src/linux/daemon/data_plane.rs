@@ -11,6 +11,7 @@ use anyhow::Result;
 use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{SharedSetup, Worker};
+use sapor_core::history::{self, Spent};
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use strum::VariantArray;
@@ -39,6 +40,29 @@ pub(super) fn figures(io: Io, drops: &[Arc<Drops>], totals: Totals) -> Status {
         untracked_packets: drops.iter().map(|drops| drops.untracked()).sum(),
         drops: by_workers.chain(by_io).map(|(name, count)| (name.to_owned(), count)).collect(),
         ..Status::default()
+    }
+}
+
+/// Each link's bytes as they were last seen, and as they were last taken.
+#[derive(Default)]
+pub(super) struct LinkBytes([Vec<[u64; 2]>; 2]);
+
+impl LinkBytes {
+    pub fn follow(&mut self, controller: &Controller) {
+        let links = controller.config().numbered_links();
+        self.0[0] = links.map(|(link, _)| controller.engine().carried(link)).collect();
+    }
+
+    pub fn take(&mut self) -> Vec<Spent> {
+        let [seen, taken] = &mut self.0;
+        taken.resize(seen.len(), [0; 2]);
+        let each = (0..).zip(&*seen).zip(taken).map(|((link, &now), taken)| {
+            let before = std::mem::replace(taken, now);
+            let bytes = [0, 1].map(|way| now[way].saturating_sub(before[way]));
+            let reason = history::Reason::Default;
+            Spent { link: LinkId::new(link), address: None, reason, bytes }
+        });
+        each.filter(|spent| spent.bytes != [0; 2]).collect()
     }
 }
 
@@ -104,6 +128,10 @@ pub(super) trait DataPlane: Send {
 
     /// What it has learned of the links since the last call.
     fn take_events(&mut self) -> Vec<Event>;
+
+    /// Whose bytes have crossed the links since the last call, and why.
+    #[allow(dead_code)]
+    fn take_spent(&mut self) -> Vec<Spent>;
 
     /// A link's bytes by a count that outlasts the process, as of the last reading of the counters.
     fn odometer(&self, _link: LinkId) -> Option<Odometer> {

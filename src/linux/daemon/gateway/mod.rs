@@ -26,6 +26,7 @@ use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker};
 use sapor_core::gateway::{Gateway, InForce, Layout, Place, Scanner, SharedState, Standing};
+use sapor_core::history::Spent;
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use tokio::sync::oneshot;
@@ -77,6 +78,7 @@ pub(super) struct KernelPlane {
     /// The workers take these at the start.
     queues: Vec<PacketQueue>,
     drops: Vec<Arc<Drops>>,
+    bytes: data_plane::LinkBytes,
     _claim: UnixDatagram,
 }
 
@@ -106,6 +108,7 @@ impl KernelPlane {
             watchlist: Arc::default(),
             table: Arc::new(Mutex::new(TableState::open(shared.clone())?)),
             next: None,
+            bytes: Default::default(),
             standing: Standing::default(),
             routing,
             has_flowtable: false,
@@ -272,7 +275,12 @@ impl DataPlane for KernelPlane {
         self.counters.odometer(self.shared.layout().exit_of(link)?.mark)
     }
 
+    fn take_spent(&mut self) -> Vec<Spent> {
+        self.bytes.take()
+    }
+
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
+        self.bytes.follow(controller);
         // A start and a reload have yet to make the kernel match.
         let is_installed = self.queues.is_empty() && self.next.is_none();
         let may_grant = is_installed && self.table.lock().is_current;

@@ -17,6 +17,7 @@ use itertools::{Itertools, izip};
 use sapor_core::config::{Config, Io, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
 use sapor_core::engine::{Flow, LinkState, SharedSetup, Worker, limit_pins};
+use sapor_core::history::Spent;
 use sapor_core::recall::{Order, Recaller};
 use sapor_core::wire::Family;
 
@@ -66,6 +67,7 @@ pub(super) struct Userspace {
     problems: Vec<String>,
     counters: Arc<Counters>,
     drops: Vec<Arc<Drops>>,
+    bytes: data_plane::LinkBytes,
 }
 
 impl Userspace {
@@ -115,6 +117,7 @@ impl Userspace {
             opened: Vec::new(),
             offloader,
             has_new_rules: false,
+            bytes: Default::default(),
             resets: Resets::open(0).context("cannot open the sockets for resets")?,
             unresolved: UnresolvedHops::default(),
             poll_at: Duration::ZERO,
@@ -312,7 +315,12 @@ impl DataPlane for Userspace {
         self.workers.view().topology.destinations.bypass(flow, entry.unwrap_or_default())
     }
 
+    fn take_spent(&mut self) -> Vec<Spent> {
+        self.bytes.take()
+    }
+
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
+        self.bytes.follow(controller);
         self.close_links(controller, watch);
         self.offloader.iter_mut().for_each(Offloader::follow_links);
         // A paced link's limit goes when its overflow must leave it.

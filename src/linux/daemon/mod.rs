@@ -39,9 +39,9 @@ pub use report::Status;
 pub use state::restore_state;
 
 use crate::host::Watch;
+use crate::stored::Paths;
 use sapor_core::config::Config;
 pub use sapor_core::controller::Mode;
-use state::Paths;
 use supervisor::Supervisor;
 
 /// A forwarder in the network namespace of the thread that started it. Workers never take its lock.

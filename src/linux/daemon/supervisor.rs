@@ -23,10 +23,11 @@ use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
 use super::prober::Prober;
 use super::report::{Explanation, Question, Reloaded, Reporter, Status};
-use super::state::{Paths, Restorer, Saver};
+use super::state::{Restorer, Saver};
 use super::threads::Threads;
 use super::userspace::Userspace;
 use crate::host::{Watch, system};
+use crate::stored::Paths;
 
 pub(super) struct Supervisor {
     controller: Controller,

@@ -18,8 +18,8 @@ use super::messages::Request;
 use crate::daemon::clients::{self, Clients, on_report_thread};
 use crate::daemon::reload;
 use crate::daemon::report::Lister;
-use crate::daemon::state::make_directory_of;
 use crate::daemon::supervisor::Supervisor;
+use crate::stored::files::make_directory_of;
 
 /// Refuses to take over a socket that something still listens on.
 pub(in crate::daemon) fn ensure_vacant(config: &Config) -> Result<()> {

@@ -6,11 +6,11 @@ use ahash::HashMap;
 use sapor_core::controller::Odometer;
 use sapor_core::gateway::{Counted, Layout, Reading};
 
-use crate::daemon::state::crc32;
 use crate::host::nftables::{Nftables, STAND_IN_TABLE};
 use crate::host::system;
 use crate::io::kernel::counters::{self, Counters, ORIGIN, OWN, WRONG_SOURCE};
 use crate::io::kernel::script::TABLE;
+use crate::stored::files::crc32;
 
 /// The counters of a table, with their [`ORIGIN`]. There are none if it is not there.
 pub(super) fn counters_of(nftables: &Nftables, table: &str) -> io::Result<Counters> {

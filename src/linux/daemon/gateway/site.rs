@@ -19,9 +19,9 @@ use sapor_core::gateway::{Exit, HostRoute, Layout, Mask, Site, Standing};
 use sapor_core::wire::Family;
 
 use crate::daemon::prober;
-use crate::daemon::state::crc32;
 use crate::host::routing::{MAIN, Route, Routing};
 use crate::host::{Host, Interface};
+use crate::stored::files::crc32;
 
 /// The metric of the routes that lead somewhere: IPv6's default.
 const METRIC: u32 = 1024;

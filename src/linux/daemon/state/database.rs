@@ -7,12 +7,14 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::Connection;
 use sapor_core::controller::SavedLink;
 use serde::{Deserialize, Serialize};
 
-use super::files::{self, Lines, PRIVATE, beside};
 use super::format::{self, Stamp, VERSION};
+use super::lines::{self, Lines};
+use crate::stored::files::{self, PRIVATE, beside};
+use crate::stored::sqlite::{JOURNALLED, is_damage, open};
 
 const MAGIC: &[u8] = b"SQLite format 3\0";
 /// Where SQLite's header has its versions for writing and for reading, and the format of ours.
@@ -35,33 +37,6 @@ pub(super) enum Found {
     Database(Record),
 }
 
-/// Whether an error is of the file's content. What cannot be read is not known to be damaged.
-pub(super) fn is_damage(error: &anyhow::Error) -> bool {
-    use ErrorCode::*;
-    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
-    let of_the_host = [
-        CannotOpen,
-        DatabaseBusy,
-        DatabaseLocked,
-        DiskFull,
-        OutOfMemory,
-        PermissionDenied,
-        ReadOnly,
-        SystemIoFailure,
-    ];
-    !error.is::<io::Error>() && !code.is_some_and(|code| of_the_host.contains(&code))
-}
-
-/// It is opened for each use, so that a file which has been removed, replaced or damaged meanwhile is noticed.
-fn open(path: &Path, settings: &str) -> Result<Connection> {
-    let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    database.execute_batch(settings)?;
-    Ok(database)
-}
-
-const JOURNALLED: &str =
-    "PRAGMA journal_mode = PERSIST; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY";
-
 pub(super) fn read(path: &Path) -> Result<Found> {
     let mut file = match File::open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Found::Nothing),
@@ -83,12 +58,12 @@ pub(super) fn read(path: &Path) -> Result<Found> {
     let (json, crc32): (String, u32) =
         database.query_row("SELECT json, crc32 FROM state", [], |row| row.try_into())?;
     // SQLite checks how its pages fit together, and not what they hold.
-    ensure!(format::crc32(&json) == crc32, "its checksum is wrong");
+    ensure!(files::crc32(&json) == crc32, "its checksum is wrong");
     Ok(Found::Database(serde_json::from_str(&json)?))
 }
 
 fn read_format_1(path: &Path) -> Result<Lines> {
-    let mut lines = files::read_lines(path)?;
+    let mut lines = lines::read_lines(path)?;
     ensure!(lines.heading.sapor_state == 1, "it is a checkpoint, and no store");
     // What was written since this very file was first read continues it, if it could not be replaced.
     let found = lines.file.get_ref().metadata()?;
@@ -120,7 +95,7 @@ pub(super) fn write(path: &Path, record: &Record) -> Result<()> {
 
 fn put(database: &Connection, json: &str) -> Result<()> {
     let change = "UPDATE state SET json = ?1, crc32 = ?2";
-    ensure!(database.execute(change, (json, format::crc32(json)))? == 1, "its rows are damaged");
+    ensure!(database.execute(change, (json, files::crc32(json)))? == 1, "its rows are damaged");
     Ok(())
 }
 

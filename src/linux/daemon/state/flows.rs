@@ -11,10 +11,11 @@ use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
 use strum::VariantArray;
 
-use super::files::Lines;
 use super::format::{self, Heading, Line, Placement};
+use super::lines::Lines;
 use crate::daemon::clock::Clock;
 use crate::daemon::report::REASONS;
+use crate::stored::files;
 
 /// So much of the time between two runs is not a flow's silence: no one was listening.
 const RESTART_GRACE: Duration = Duration::from_secs(60);
@@ -24,7 +25,7 @@ const MAX_FLOWS: usize = 100_000;
 /// What a rule is known by in the file.
 fn checksum(rule: &Route) -> u32 {
     let key = rule.key.name();
-    format::crc32(&format!("{} {key}", rule.matches().unwrap_or_default()))
+    files::crc32(&format!("{} {key}", rule.matches().unwrap_or_default()))
 }
 
 /// For each link, whether no route has another before it.

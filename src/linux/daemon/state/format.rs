@@ -68,12 +68,6 @@ pub(super) fn ensure_known(version: u32) -> Result<()> {
     Ok(())
 }
 
-pub(in crate::daemon) fn crc32(text: &str) -> u32 {
-    let mut crc = Crc::new();
-    crc.update(text.as_bytes());
-    crc.sum()
-}
-
 /// A flow's link, why it is there, the link which that names, and its milliseconds of silence.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Placement<'a>(

@@ -5,18 +5,16 @@
 //! `docs/guides/operations.md` describes both.
 
 mod database;
-mod files;
 mod flows;
 mod format;
-mod paths;
+mod lines;
+mod obstacle;
 mod restore;
 mod saver;
 mod writer;
 
-pub(super) use files::make_directory_of;
 pub(super) use flows::Restorer;
-pub(super) use format::crc32;
-pub(super) use paths::{Paths, obstacle};
+pub(super) use obstacle::obstacle;
 pub(super) use saver::Saver;
 
 /// Reads a configuration's state files as a start does, for the fuzzer.
@@ -25,6 +23,7 @@ pub fn restore_state(
     engine: &mut sapor_core::engine::Worker,
 ) -> anyhow::Result<Vec<sapor_core::controller::SavedLink>> {
     let clock = crate::daemon::clock::Clock::start();
-    let found = restore::restore(&Paths::of(config), Restorer { config, engine, clock })?;
+    let found =
+        restore::restore(&crate::stored::Paths::of(config), Restorer { config, engine, clock })?;
     Ok(found.unwrap_or_default().links)
 }

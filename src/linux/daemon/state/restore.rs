@@ -6,10 +6,10 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::database::{self, Found, Record};
-use super::files::{self, Lines};
 use super::flows::{self, Restorer};
 use super::format::{Heading, Stamp};
-use super::paths::Paths;
+use super::lines::{self, Lines};
+use crate::stored::{Paths, files, sqlite};
 
 /// A checkpoint of this store, if there is one.
 fn checkpoint(path: &Path, now: &Heading) -> Option<Lines> {
@@ -17,7 +17,7 @@ fn checkpoint(path: &Path, now: &Heading) -> Option<Lines> {
     let user = rustix::process::geteuid().as_raw();
     path.symlink_metadata().ok().filter(|found| found.is_file() && found.uid() == user)?;
     let warn = |fault: &_| tracing::warn!("{} is not used, as {fault}", path.display());
-    files::read_lines(path).inspect_err(warn).ok().filter(|lines| lines.heading.store == now.store)
+    lines::read_lines(path).inspect_err(warn).ok().filter(|lines| lines.heading.store == now.store)
 }
 
 fn record_of(lines: &Lines) -> Record {
@@ -39,7 +39,7 @@ pub(super) fn restore(paths: &Paths, into: Restorer) -> Result<Option<Record>> {
                 records.push(record_of(&lines));
                 flow_files.push(lines);
             }
-            Err(fault) if database::is_damage(&fault) => {
+            Err(fault) if sqlite::is_damage(&fault) => {
                 let Err(error) = files::set_aside(path, &fault) else { continue };
                 tracing::warn!("{shown} is not used, as {fault}; it cannot be set aside: {error}");
             }

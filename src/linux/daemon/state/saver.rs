@@ -7,13 +7,13 @@ use sapor_core::controller::{
 };
 
 use super::database::Record;
-use super::files;
 use super::flows::Restorer;
 use super::format::{Heading, Line, Stamp};
-use super::paths::Paths;
+use super::lines;
 use super::restore::restore;
-use super::writer::{Job, WriteError, Writer};
+use super::writer::{Job, Writer};
 use crate::daemon::clock::Clock;
+use crate::stored::{Paths, WriteError};
 
 pub(in crate::daemon) struct Saver {
     paths: Paths,
@@ -79,7 +79,7 @@ impl Saver {
         if storage == Some(Storage::Store) || (storage.is_some() && self.budget.allows(now)) {
             let heading = Heading::now(&self.paths.store, stamp, !is_last);
             let lines = links.iter().map(|link| Line::Link(link.clone().into()));
-            let outcome = files::write_lines(&self.paths.links_checkpoint, &heading, lines);
+            let outcome = lines::write_lines(&self.paths.links_checkpoint, &heading, lines);
             if let Some(bytes) = self.error.note(outcome) {
                 self.budget.spend(bytes, now);
             }

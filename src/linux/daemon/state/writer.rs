@@ -6,20 +6,18 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Context;
 use crossbeam::channel::{self, Receiver, Sender};
-use itertools::Itertools;
-use parking_lot::Mutex;
 use sapor_core::config::Config;
 use sapor_core::controller::{STORE_EVERY, WriteBudget};
 use sapor_core::engine::FlowDump;
 
 use super::database::{self, Record};
-use super::files;
 use super::flows;
 use super::format::{Heading, Stamp};
-use super::paths::Paths;
+use super::lines;
 use crate::daemon::privileges;
+use crate::stored::{Paths, WriteError, files};
 
 /// What there is to write, at one moment.
 pub(super) struct Job {
@@ -30,31 +28,6 @@ pub(super) struct Job {
     /// For the store, if that is due.
     pub record: Option<Record>,
     pub is_last: bool,
-}
-
-/// Why writes of one kind fail, while they do. Only the beginning and the end of that are logged.
-#[derive(Clone, Default)]
-pub(super) struct WriteError(Arc<Mutex<Option<String>>>);
-
-impl WriteError {
-    pub fn get(&self) -> Option<String> {
-        self.0.lock().clone()
-    }
-
-    pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
-        // The file and the cause, which SQLite would go on to repeat.
-        let describe = |error: &anyhow::Error| error.chain().take(2).join(": ");
-        let error = outcome.as_ref().err().map(describe);
-        let before = std::mem::replace(&mut *self.0.lock(), error.clone());
-        match (before, error) {
-            (None, Some(error)) => {
-                tracing::warn!("cannot write {error}; forwarding goes on, and so do the attempts")
-            }
-            (Some(_), None) => tracing::info!("the state is being written again"),
-            _ => {}
-        }
-        outcome.ok()
-    }
 }
 
 pub(super) struct Writer {
@@ -126,7 +99,7 @@ impl Files {
         if !self.flows.is_some_and(is_fresh) && self.budget.allows(now) {
             let heading = Heading::now(&self.paths.store, stamp, true);
             let lines = flows::lines(&config, &chosen);
-            let outcome = files::write_lines(&self.paths.flows_checkpoint, &heading, lines);
+            let outcome = lines::write_lines(&self.paths.flows_checkpoint, &heading, lines);
             if let Some(bytes) = self.errors[1].note(outcome) {
                 self.budget.spend(bytes, now);
                 if !self.budget.allows(now) && !std::mem::replace(&mut self.has_warned, true) {
@@ -166,7 +139,7 @@ impl Files {
         let is_stored = record.is_some() && self.store(record);
         let heading = Heading::now(&self.paths.store, stamp, false);
         let all: Vec<_> = dump.collect();
-        let write = |path| files::write_lines(path, &heading, flows::lines(&config, &all));
+        let write = |path| lines::write_lines(path, &heading, flows::lines(&config, &all));
         let (stored, checkpoint) = (&self.paths.stored_flows, &self.paths.flows_checkpoint);
         // A checkpoint that stays is older, and is passed over.
         if is_stored {

@@ -1,4 +1,4 @@
-//! Where the state is kept.
+//! Where the state and the history are kept.
 
 use std::env;
 use std::fs::{self, File};
@@ -8,11 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use rustix::fs::FlockOperation;
 use rustix::io::Errno;
-use sapor_core::config::{Config, DEFAULT_CONTROL, Problem};
+use sapor_core::config::{Config, DEFAULT_CONTROL};
 
 use super::files::{self, PRIVATE, beside};
-use super::format;
-use crate::daemon::access::may_create;
 use crate::host::system;
 
 const TMPFS_MAGIC: u32 = 0x0102_1994;
@@ -20,7 +18,7 @@ const RAMFS_MAGIC: u32 = 0x8584_58f6;
 
 /// A forwarder's files.
 #[derive(Clone)]
-pub(in crate::daemon) struct Paths {
+pub struct Paths {
     pub store: PathBuf,
     /// The store's two files.
     pub databases: [PathBuf; 2],
@@ -28,6 +26,8 @@ pub(in crate::daemon) struct Paths {
     pub stored_flows: PathBuf,
     pub links_checkpoint: PathBuf,
     pub flows_checkpoint: PathBuf,
+    pub history: PathBuf,
+    pub history_checkpoint: PathBuf,
 }
 
 fn absolute(path: &Path) -> PathBuf {
@@ -56,7 +56,7 @@ fn default_directory(
 /// Its name there, which tells the forwarders of a host apart.
 fn default_name(control: &Path, namespace: Option<String>) -> String {
     let socket = (control != Path::new(DEFAULT_CONTROL))
-        .then(|| format!("-{:08x}", format::crc32(&control.to_string_lossy())));
+        .then(|| format!("-{:08x}", files::crc32(&control.to_string_lossy())));
     let namespace = namespace.map(|name| format!("@{name}"));
     format!("state{}{}", socket.unwrap_or_default(), namespace.unwrap_or_default())
 }
@@ -82,19 +82,21 @@ impl Paths {
             stored_flows: beside(&store, ".flows"),
             links_checkpoint: beside(&control, ".links"),
             flows_checkpoint: beside(&control, ".flows"),
+            history: beside(&store, ".history"),
+            history_checkpoint: beside(&control, ".recent"),
             store,
         }
     }
 
     /// Whether a checkpoint wears nothing.
-    pub(super) fn has_checkpoints_in_memory(&self) -> bool {
+    pub fn has_checkpoints_in_memory(&self) -> bool {
         let mut directories = self.links_checkpoint.ancestors().skip(1);
         let found = directories.find_map(|above| rustix::fs::statfs(above).ok());
         found.is_some_and(|found| [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(found.f_type as u32)))
     }
 
     /// Keeps other forwarders from the store for as long as the file is open. Gives nothing where no lock can be had.
-    pub(super) fn lock(&self) -> Result<Option<File>> {
+    pub fn lock(&self) -> Result<Option<File>> {
         let path = beside(&self.store, ".lock");
         let open = |()| File::options().append(true).create(true).mode(PRIVATE).open(&path);
         let Ok(file) = files::make_directory_of(&path).and_then(open) else { return Ok(None) };
@@ -108,26 +110,6 @@ impl Paths {
             Err(_) => Ok(None),
         }
     }
-}
-
-/// What keeps it from being written there.
-pub(in crate::daemon) fn obstacle(config: &Config) -> Option<Problem> {
-    let path = config.forwarder().state.as_ref()?;
-    let shown = path.display();
-    let is_toml = path.extension().is_some_and(|ending| ending == "toml");
-    let cause = if path.metadata().is_ok_and(|found| !found.is_file()) {
-        format!("{shown} exists and is not a file")
-    } else if is_toml || *path == config.forwarder().control {
-        format!("{shown} looks like something other than a state file, and would be replaced")
-    } else if path.exists() {
-        // The path is right, then, and a disk that has turned read-only must not keep the LAN offline.
-        return None;
-    } else {
-        format!("the state file cannot be made in {}", may_create(path).err()?.display())
-    };
-    let hint =
-        "set `state` in [forwarder] to a file of its own, in a directory that this user can write";
-    Some(Problem::new(config.forwarder().state_at.clone(), cause, hint))
 }
 
 #[cfg(test)]

@@ -1,0 +1,110 @@
+//! Joining records, and making them coarser. No byte is lost by either.
+
+use std::collections::BTreeMap;
+
+use super::records::{Device, Event, Recorded, Step, Use};
+
+/// The length of a step that has been thinned.
+pub const HOUR_SECONDS: u32 = 3600;
+/// The state of every link while no forwarder runs.
+pub const STOPPED: &str = "stopped";
+
+pub(super) fn sum(one: [u64; 2], other: [u64; 2]) -> [u64; 2] {
+    [0, 1].map(|way| one[way].saturating_add(other[way]))
+}
+
+impl Step {
+    /// Takes in a later part of the same step.
+    pub fn absorb(&mut self, later: &Self) {
+        let (before, after) = (self.running_seconds, later.running_seconds);
+        let mean = |old: Option<f64>, new: Option<f64>| match old.zip(new) {
+            Some((old, new)) if after > 0.0 => Some(old + (new - old) * after / (before + after)),
+            _ => old.or(new),
+        };
+        self.loss = mean(self.loss, later.loss);
+        self.latency_seconds = mean(self.latency_seconds, later.latency_seconds);
+        self.running_seconds += after;
+        self.full_seconds += later.full_seconds;
+        self.bytes = sum(self.bytes, later.bytes);
+        for way in [0, 1] {
+            self.peak_bps[way] = self.peak_bps[way].max(later.peak_bps[way]);
+            self.target_bps[way] = later.target_bps[way].or(self.target_bps[way]);
+            self.capacity_bps[way] = later.capacity_bps[way].or(self.capacity_bps[way]);
+        }
+    }
+
+    /// Makes it a part of the step of this length that it begins in, unless it is as long already.
+    pub fn widen(&mut self, seconds: u32) {
+        if seconds > self.seconds {
+            self.at -= self.at.rem_euclid(seconds.into());
+            self.seconds = seconds;
+        }
+    }
+}
+
+impl Device {
+    /// Takes in what has been learned of it since.
+    pub fn absorb(&mut self, later: &Self) {
+        if later.address.is_ipv4() || self.address.is_ipv6() {
+            self.address = later.address;
+        }
+        self.name = later.name.clone().or(self.name.take());
+    }
+}
+
+/// Sorts, and has the first of each run of equals absorb the others.
+fn join<T>(
+    all: &mut Vec<T>,
+    order: impl Fn(&T, &T) -> std::cmp::Ordering,
+    absorb: impl Fn(&mut T, &T),
+) {
+    all.sort_by(&order);
+    all.dedup_by(|later, first| {
+        order(later, first).is_eq().then(|| absorb(first, later)).is_some()
+    });
+}
+
+impl Recorded {
+    /// Takes in what was recorded later. [`Recorded::tidy`] then puts it in its place.
+    pub fn append(&mut self, later: Self) {
+        for terms in later.links {
+            match self.links.iter_mut().find(|old| old.link == terms.link) {
+                Some(old) => *old = terms,
+                None => self.links.push(terms),
+            }
+        }
+        self.events.extend(later.events);
+        self.steps.extend(later.steps);
+        self.devices.extend(later.devices);
+        self.uses.extend(later.uses);
+    }
+
+    /// Puts the records in order, joins those of the same thing, and forgets the devices that have no use.
+    pub fn tidy(&mut self) {
+        self.events.sort_by_key(|event| event.at);
+        let of_steps =
+            |a: &Step, b: &Step| (a.at, &a.link, a.seconds).cmp(&(b.at, &b.link, b.seconds));
+        join(&mut self.steps, of_steps, Step::absorb);
+        let of_uses = |a: &Use, b: &Use| {
+            (a.day, &a.link, &a.device, a.reason).cmp(&(b.day, &b.link, &b.device, b.reason))
+        };
+        join(&mut self.uses, of_uses, |first, later| first.bytes = sum(first.bytes, later.bytes));
+        join(&mut self.devices, |a, b| a.id.cmp(&b.id), Device::absorb);
+        let used: ahash::HashSet<_> =
+            self.uses.iter().filter_map(|own| own.device.as_ref()).collect();
+        self.devices.retain(|device| used.contains(&device.id));
+    }
+
+    /// The events by which every link that has not stopped does so.
+    pub fn stops(&self, at: i64) -> Vec<Event> {
+        let last: BTreeMap<_, _> = self.events.iter().map(|event| (&event.link, event)).collect();
+        let running = last.into_values().filter(|event| event.state != STOPPED);
+        let stop = |last: &Event| Event {
+            at: at.max(last.at),
+            link: last.link.clone(),
+            state: STOPPED.into(),
+            cause: None,
+        };
+        running.map(stop).collect()
+    }
+}

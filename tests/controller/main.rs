@@ -1,9 +1,11 @@
 //! The controller's rules about time, as scripts on virtual time, and against a plain model.
 
+mod billing;
 mod clocks;
 #[path = "../common/mod.rs"]
 pub mod common;
 mod evidence;
+mod forecasts;
 mod health;
 mod model;
 mod network;

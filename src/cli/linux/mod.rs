@@ -49,7 +49,7 @@ pub enum Command {
     Explain(explain::Arguments),
     /// Have a running forwarder check its file again, and apply the difference
     Reload(reload::Arguments),
-    /// Take a running forwarder's link out of use, or back into it
+    /// Take a running forwarder's link out of use or back into it, or enter what it has used
     #[command(subcommand)]
     Link(link::Command),
     /// Print a running forwarder's traffic as a profile for `plan targets`

@@ -63,6 +63,9 @@ fn print_forwarder(status: &Status, out: &mut impl Write) -> Result<()> {
         let predicted = route.predicted_overflow.map(percent);
         writeln!(out, "{}", predicted.map_or(String::new(), |own| format!("; {own} predicted")))?;
     }
+    if let Some(bytes) = status.saved_bytes {
+        writeln!(out, "metered  {}", words::savings(bytes, status.saved_cost))?;
+    }
     if let Some(error) = &status.state_error {
         writeln!(out, "state    cannot be written: {error}")?;
     }

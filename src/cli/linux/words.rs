@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use chrono::NaiveDate;
 use sapor_core::units::Volume;
 use sapor_core::wire::protocol;
 use sapor_linux::daemon::report::{FlowReport, Full, LinkReport};
@@ -39,10 +40,33 @@ pub fn notes(link: &LinkReport) -> Vec<String> {
         link.ahead_of_pace.then(|| "using its quota too fast to take overflow".to_owned()),
         link.quota_bytes
             .map(|quota| format!("{used} of {} used; resets on {reset}", Volume(quota))),
+        (link.quota_bytes.is_some() || link.cost.is_some())
+            .then(|| forecast(link.cost, link.forecast_bytes, link.forecast_cost)),
+        link.quota_runs_out.map(|day| runs_out(day, link.quota_bytes <= Some(link.used_bytes))),
         loss.map(|loss| format!("{:.0}% of probes lost", loss * 100.0)),
         link.probe_delay_seconds.map(|delay| format!("round trip {:.1} ms", delay * 1e3)),
     ];
     notes.into_iter().flatten().collect()
+}
+
+pub fn forecast(cost: Option<f64>, bytes: u64, final_cost: Option<f64>) -> String {
+    let expected = format!("expect {} by the month's end", Volume(bytes));
+    match cost.zip(final_cost) {
+        Some((cost, last)) => format!("cost {cost:.2} so far; {expected}, for {last:.2}"),
+        None => expected,
+    }
+}
+
+pub fn runs_out(day: NaiveDate, is_spent: bool) -> String {
+    format!("its quota {} out on {day}", if is_spent { "ran" } else { "will run" })
+}
+
+/// What has been kept off the metered links.
+pub fn savings(bytes: i64, cost: Option<f64>) -> String {
+    let word = |is_less: bool| if is_less { "less" } else { "more" };
+    let cost = cost.map(|cost| format!(", costing {:.2} {}", cost.abs(), word(cost >= 0.0)));
+    let (volume, cost) = (Volume(bytes.unsigned_abs()), cost.unwrap_or_default());
+    format!("{volume} {} than with plain load balancing{cost}", word(bytes >= 0))
 }
 
 /// Lines beside a label.

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use chrono::{NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
 
+use super::diary::{Diary, Warning};
 use super::periods::Periods;
 use crate::config::{Link, LinkId, ReloadPlan};
 use crate::engine::{LinkState, Reachability};
@@ -28,6 +29,11 @@ pub enum Event {
     },
     /// The link carried so many bytes between two runs.
     Uncounted {
+        link: LinkId,
+        bytes: u64,
+    },
+    /// The operator says that the link has carried so many bytes in its billing month.
+    Used {
         link: LinkId,
         bytes: u64,
     },
@@ -58,6 +64,8 @@ pub enum Action {
     AnnounceFailedFamily { link: LinkId, family: Option<Family> },
     /// Say that a link's next hop answers no echo, and is judged by ARP or neighbour discovery instead.
     AnnounceSilentNextHop(LinkId),
+    /// Warn of a link's quota, once that has been saved.
+    Warn { link: LinkId, warning: Warning },
     /// Take a link's offloaded flows back from the kernel, so that the engine can move them.
     StopOffloading(LinkId),
     /// End the connections of one family that the kernel carries on a link.
@@ -172,6 +180,8 @@ pub struct SavedLink {
     /// What those two follow from. A file of format 1 has only them.
     #[serde(default)]
     pub periods: Option<Periods>,
+    #[serde(default)]
+    pub diary: Diary,
     /// For each family, whether it had failed its probes.
     #[serde(default)]
     pub failed: [bool; 2],

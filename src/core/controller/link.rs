@@ -13,10 +13,11 @@ use super::periods::Periods;
 use super::probes::Probes;
 use super::provider::{self, Peer, Peers, Provider, Round};
 use super::quality::Gauge;
-use super::quota::{self, Usage};
+use super::quota::Usage;
 use super::speed::SpeedEstimator;
 use crate::config::{Config, Link, LinkId, Route};
 use crate::engine::{LinkState, Speed};
+use crate::history::{Tariff, for_overflow};
 use crate::wire::{Family, Flow};
 
 /// More bytes than a modem's errors and the answers to probes make between two ticks.
@@ -95,7 +96,8 @@ impl LinkControl {
             Some(old) => Periods::new(old.used_bytes, old.counted_until.into(), link.reset_day),
             None => Periods::new(0, calendar, link.reset_day),
         };
-        let mut usage = Usage::new(periods, now);
+        let diary = saved.as_ref().map(|saved| saved.diary.clone()).unwrap_or_default();
+        let mut usage = Usage::new(periods, diary, now);
         usage.set_date(calendar, now, link.reset_day);
         let up = Condition { state: LinkState::Up, cause: None };
         Self {
@@ -146,7 +148,11 @@ impl LinkControl {
         }
     }
 
-    fn is_spent(&self) -> bool {
+    pub fn tariff(&self) -> Tariff {
+        Tariff::of(&self.link, !self.before.is_empty())
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
         self.link.quota.is_some_and(|quota| self.usage.used() >= quota.0)
     }
 
@@ -155,7 +161,7 @@ impl LinkControl {
     pub fn bytes_left(&self) -> Option<u64> {
         let quota = self.link.quota?.0;
         let limit = match self.link.pace && !self.is_reserved && !self.before.is_empty() {
-            true => Some(quota::for_overflow(quota)),
+            true => Some(for_overflow(quota)),
             false => self.link.is_quota_hard.then_some(quota),
         };
         Some(limit?.saturating_sub(self.usage.used()))
@@ -226,6 +232,7 @@ impl LinkControl {
             counted_until: self.usage.periods.today,
             periods: Some(self.usage.periods.clone()),
             failed: self.probes.each_ref().map(has_failed),
+            diary: self.usage.diary.clone(),
             odometer: None,
             told: None,
         }
@@ -384,7 +391,7 @@ impl LinkControl {
         let used = self.usage.used();
         self.is_ahead =
             paced.is_some_and(|quota| used > self.usage.ration(quota.0, link.reset_day, time));
-        self.is_reserved = paced.is_some_and(|quota| used >= quota::for_overflow(quota.0));
+        self.is_reserved = paced.is_some_and(|quota| used >= for_overflow(quota.0));
         self.is_exhausted = self.is_spent() && link.is_quota_hard;
         let is_checked = self.is_checked();
         for (probes, provider) in self.probes.iter_mut().zip(&self.providers) {

@@ -4,6 +4,7 @@
 //! The daemon, the simulator and the tests all drive it in the same way. It owns the engine and is off the
 //! packet path: workers call the engine directly.
 
+mod diary;
 mod event;
 mod health;
 mod last_resort;
@@ -24,6 +25,7 @@ use std::time::Duration;
 use anyhow::Result;
 use chrono::NaiveDateTime;
 
+pub use diary::Warning;
 pub use event::{
     Action, Cause, Event, HookState, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
 };
@@ -35,12 +37,14 @@ use crate::engine::{
     Carrier, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
     Restraint, State, Tracked, Worker,
 };
+use crate::history::{Carrying, Forecast, Savings};
 use crate::recall::Recaller;
 use crate::wire::{Family, Flow};
 use provider::{Peers, Round};
 
 /// About the most that a crash loses.
 const SAVE_EVERY: Duration = Duration::from_secs(5);
+const WARN_EVERY: Duration = Duration::from_secs(1);
 const SAVE_SOON: Duration = Duration::from_millis(100);
 /// About the time between ticks while nothing is forwarded.
 const IDLE_TICK_MILLIS: u64 = 500;
@@ -67,6 +71,8 @@ pub struct Controller {
     /// Its orders wait there until they are taken, after a tick or [`Controller::send_back`].
     pub recaller: Recaller,
     links: Vec<LinkControl>,
+    /// Room for a count, so that a tick need not allocate.
+    carrying: Vec<Carrying>,
     /// For each family.
     peers: [Peers; 2],
     /// Links that the configuration had once, and may have again.
@@ -82,6 +88,8 @@ pub struct Controller {
     now: Duration,
     calendar: NaiveDateTime,
     last_tick: Duration,
+    /// When the quotas are next looked at for warnings.
+    next_warnings: Duration,
     has_slow_ticks: bool,
     /// Only a controller that has been restored saves.
     next_save: Option<Duration>,
@@ -105,6 +113,7 @@ impl Controller {
             config,
             engine,
             recaller: Recaller::default(),
+            carrying: Vec::new(),
             peers: Default::default(),
             removed_links: Vec::new(),
             has_new_routes: true,
@@ -114,6 +123,7 @@ impl Controller {
             now,
             calendar,
             last_tick: now,
+            next_warnings: now,
             has_slow_ticks: false,
             next_save: None,
         };
@@ -170,6 +180,28 @@ impl Controller {
         let control = self.link(id);
         let before = control.before.iter().map(|&link| self.link(link).state_in(family));
         is_open(control.lasting_state(), control.link.standby || control.is_ahead, before)
+    }
+
+    /// How a link's billing month is expected to end.
+    pub fn forecast(&self, id: LinkId) -> Forecast {
+        let (control, usage) = (self.link(id), &self.link(id).usage);
+        let now = usage.periods.today.and_time(self.calendar.time());
+        Forecast::new(
+            &control.tariff(),
+            &usage.diary.days,
+            usage.used(),
+            now,
+            self.is_in_outage(id),
+        )
+    }
+
+    /// Those of each link's own billing month.
+    pub fn savings(&self) -> Savings {
+        let mut savings = Savings::default();
+        for control in self.links.iter().filter(|control| !control.link.is_retired) {
+            savings.add(&control.tariff(), control.usage.month(control.link.reset_day));
+        }
+        savings
     }
 
     /// What should outlast the process, with every byte so far counted.
@@ -273,6 +305,9 @@ impl Controller {
                 for control in &mut self.links {
                     control.usage.set_date(calendar, now, control.link.reset_day);
                 }
+                if now >= self.next_warnings {
+                    self.warn(&mut actions);
+                }
             }
             Event::Uplinks(uplinks) => self.attach(uplinks),
             Event::ProbeAnswer(answer) => {
@@ -292,7 +327,13 @@ impl Controller {
             Event::Exchange { link, flow, is_answered } => {
                 self.take_exchange(link, &flow, is_answered)
             }
-            Event::Uncounted { link, bytes } => self.links[link.index()].usage.periods.add(bytes),
+            Event::Uncounted { link, bytes } => self.count(link, bytes, bytes),
+            Event::Used { link, bytes } => {
+                self.count_quotas();
+                self.links[link.index()].usage.set_used(bytes);
+                self.warn(&mut actions);
+                self.save(&mut actions);
+            }
             Event::Command { link, mode } => {
                 self.links[link.index()].set_mode(mode, now);
                 self.save(&mut actions);
@@ -348,10 +389,47 @@ impl Controller {
         }
     }
 
+    /// Whether a link stands in for one before it.
+    fn is_in_outage(&self, id: LinkId) -> bool {
+        self.link(id).before.iter().any(|&link| self.link(link).state != LinkState::Up)
+    }
+
     fn count_quotas(&mut self) {
-        for control in &mut self.links {
-            let [sent, received] = self.engine.carried(control.id);
-            control.usage.count(sent.wrapping_add(received));
+        let carrying = |control: &mut LinkControl| Carrying {
+            bytes: control.usage.take_totals(self.engine.carried(control.id)),
+            capacity: [
+                control.link.capacity,
+                control.link.download.unwrap_or(control.link.capacity),
+            ]
+            .map(|rate| rate.bits_per_second()),
+            is_working: matches!(control.state, LinkState::Up | LinkState::Spent),
+        };
+        let mut all = std::mem::take(&mut self.carrying);
+        all.extend(self.links.iter_mut().map(carrying));
+        for (at, link) in all.iter().enumerate() {
+            self.count(
+                self.links[at].id,
+                link.bytes[0].wrapping_add(link.bytes[1]),
+                link.balanced(&all),
+            );
+        }
+        all.clear();
+        self.carrying = all;
+    }
+
+    fn count(&mut self, id: LinkId, bytes: u64, balanced: u64) {
+        let (is_in_outage, is_spent) = (self.is_in_outage(id), self.link(id).is_spent());
+        self.links[id.index()].usage.add(bytes, balanced, is_in_outage, is_spent);
+    }
+
+    fn warn(&mut self, actions: &mut Vec<Action>) {
+        self.next_warnings = self.now + WARN_EVERY;
+        for (link, settings) in self.config.clone().links_in_use() {
+            let Some(quota) = settings.quota else { continue };
+            let forecast = self.forecast(link);
+            let usage = &mut self.links[link.index()].usage;
+            let warnings = usage.take_warnings(quota.0, settings.reset_day, forecast);
+            actions.extend(warnings.into_iter().map(|warning| Action::Warn { link, warning }));
         }
     }
 

@@ -1,6 +1,6 @@
 //! Which of a link's bytes belong to the present billing period, by a clock that may be wrong.
 //!
-//! No count is ever reset. There is one total, and for each day that the clock has shown, the total at which that
+//! No count is ever reset by time. There is one total, and for each day that the clock has shown, the total at which that
 //! day began. The period's use is what has been carried since the first of its days, so a clock that comes back
 //! finds its count again, with all that was carried meanwhile.
 //!
@@ -8,8 +8,10 @@
 //! time spent switched off raises it. So a day that was shown at a higher offset than the present one is not in
 //! this clock's past.
 
-use chrono::{Datelike, Months, NaiveDate, NaiveDateTime};
+use chrono::{Datelike, NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
+
+use crate::history::period_of;
 
 /// A clock that shows an earlier year has not been set.
 const FIRST_PLAUSIBLE_YEAR: i32 = 2026;
@@ -27,7 +29,7 @@ const MAX_DAYS: usize = 64;
 pub struct Periods {
     pub(super) total: u64,
     /// The total at which the present period began.
-    start: u64,
+    pub(super) start: u64,
     /// The last plausible date.
     pub(super) today: NaiveDate,
     reset_day: u32,
@@ -59,16 +61,6 @@ fn seconds(time: impl Into<NaiveDateTime>) -> i64 {
     time.into().and_utc().timestamp()
 }
 
-/// The first day of a date's period, and that of the next. A month that is too short for the day resets on its last.
-pub(super) fn period_of(date: NaiveDate, reset_day: u32) -> [NaiveDate; 2] {
-    let month = Months::new(1);
-    let resets = [date.checked_sub_months(month), Some(date), date.checked_add_months(month)]
-        .map(|month| month?.with_day(reset_day.min(month?.num_days_in_month().into())));
-    let mut resets = resets.into_iter().flatten();
-    let first = resets.clone().rfind(|&day| day <= date).unwrap_or(NaiveDate::MIN);
-    [first, resets.find(|&day| day > date).unwrap_or(NaiveDate::MAX)]
-}
-
 impl Periods {
     /// Those of a link of which it is only known what it had used by some time.
     pub(super) fn new(used: u64, time: NaiveDateTime, reset_day: u32) -> Self {
@@ -91,6 +83,15 @@ impl Periods {
 
     pub(super) fn add(&mut self, bytes: u64) {
         self.total = self.total.saturating_add(bytes);
+    }
+
+    /// Has today make up the difference to this use of the period. No day begins beyond the total.
+    pub(super) fn set_used(&mut self, bytes: u64) {
+        self.total = self.start.saturating_add(bytes);
+        let days = self.days.iter_mut().map(|day| &mut day.start);
+        for start in days.chain(self.behind.as_mut().map(|behind| &mut behind.start)) {
+            *start = self.total.min(*start);
+        }
     }
 
     /// Takes in what the clock shows, once `ran` is up to date. This run began at the total `run_start`.

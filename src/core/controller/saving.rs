@@ -41,7 +41,7 @@ pub struct Saving {
 /// How links differ from those that were written.
 #[derive(Default)]
 struct Difference {
-    /// In their names or their modes.
+    /// In their names, their modes, their warnings or a use that was entered.
     has_commands: bool,
     /// In their failures, their odometers' names, or what `on_change` knows.
     has_changes: bool,
@@ -56,7 +56,8 @@ impl Difference {
         for (old, new) in old.iter().zip(new) {
             let odometers = [old, new].map(|link| link.odometer.as_ref().map(|own| &own.name));
             let bytes = old.used_bytes.abs_diff(new.used_bytes);
-            found.has_commands |= (&old.name, old.mode) != (&new.name, new.mode);
+            found.has_commands |= (&old.name, old.mode, old.diary.edition)
+                != (&new.name, new.mode, new.diary.edition);
             found.has_changes |=
                 (old.failed, &old.told, odometers[0]) != (new.failed, &new.told, odometers[1]);
             if let Some(much) = much(new) {
@@ -72,8 +73,8 @@ impl Difference {
 pub fn needs_store(config: &Config, links: &[SavedLink]) -> bool {
     config.forwarder().state.is_some()
         || !config.forwarder().on_change.is_empty()
-        || config.links().iter().any(|link| link.quota.is_some())
-        || links.iter().any(|link| link.mode != Mode::Up)
+        || config.links().iter().any(|link| link.quota.is_some() || link.price.is_some())
+        || links.iter().any(|link| link.mode != Mode::Up || link.diary.edition > 0)
 }
 
 impl Saving {

@@ -11,10 +11,12 @@ use ahash::HashMap;
 use crossbeam::channel::{Receiver, Sender, bounded};
 use itertools::Itertools;
 use rustix::process::{Pid, Signal, kill_process_group};
-use sapor_core::controller::{Controller, HookState, SavedLink};
+use sapor_core::config::Config;
+use sapor_core::controller::{Controller, HookState, SavedLink, Warning};
 use sapor_core::engine::LinkState;
 
 use super::privileges;
+use super::report::LinkReport;
 use crate::host::{Host, system};
 
 /// A run waits this long for the one before it, so that quick ones keep their order.
@@ -75,8 +77,9 @@ impl Hook {
     /// A run for each link whose state the program does not know, if there is a program.
     pub fn news(&mut self, controller: &Controller, host: &Host) -> Vec<Run> {
         let config = controller.config();
-        let program = config.forwarder().on_change.split_first().filter(|_| self.has_begun);
-        let Some((program, arguments)) = program else { return Vec::new() };
+        if config.forwarder().on_change.is_empty() || !self.has_begun {
+            return Vec::new();
+        }
         let mut runs = Vec::new();
         for (id, link) in config.links_in_use() {
             let control = controller.link(id);
@@ -89,21 +92,40 @@ impl Hook {
                 HookState { state: state.to_owned(), cause: cause.to_owned(), heard_in: None };
             let before = self.told.insert(link.name.clone(), (told, Some(has_ended.clone())));
             let before = before.as_ref().map_or(LinkState::Up.into_str(), |(told, _)| &told.state);
-            let addresses = host.named(&link.interface).into_iter().flat_map(|own| &own.addresses);
-            let addresses = addresses.filter(|one| one.global).map(|one| one.own).join(" ");
-            let mut command = Command::new(program);
-            command.args(arguments).stdin(Stdio::null()).process_group(0);
-            command.env_remove("NOTIFY_SOCKET").envs([
-                ("SAPOR_LINK", &*link.name),
-                ("SAPOR_INTERFACE", &link.interface),
-                ("SAPOR_STATE", state),
-                ("SAPOR_PREVIOUS_STATE", before),
-                ("SAPOR_CAUSE", cause),
-                ("SAPOR_ADDRESSES", &addresses),
-            ]);
+            let mut command =
+                command(config, host, [&link.name, &link.interface], [before, state, cause]);
+            command.env("SAPOR_EVENT", "state");
             runs.push(Run { link: link.name.clone(), has_ended, command });
         }
         runs
+    }
+
+    /// A program that knows nothing of warnings finds the link's true state, and that it has not changed.
+    pub fn warn(
+        &mut self,
+        config: &Config,
+        host: &Host,
+        link: &LinkReport,
+        warning: Warning,
+        message: &str,
+    ) {
+        if config.forwarder().on_change.is_empty() {
+            return;
+        }
+        let states = [&*link.state, &link.state, link.cause.as_deref().unwrap_or("")];
+        let mut command = command(config, host, [&link.name, &link.interface], states);
+        command.envs([
+            ("SAPOR_EVENT", "warning"),
+            ("SAPOR_WARNING", warning.into()),
+            ("SAPOR_MESSAGE", message),
+            ("SAPOR_USED_BYTES", &link.used_bytes.to_string()),
+            ("SAPOR_QUOTA_BYTES", &link.quota_bytes.unwrap_or(0).to_string()),
+            ("SAPOR_FORECAST_BYTES", &link.forecast_bytes.to_string()),
+        ]);
+        let run = Run { link: link.name.clone(), has_ended: Arc::default(), command };
+        if let Err(error) = self.offer(run) {
+            tracing::warn!("on_change is not warned of link {}: {error}", link.name);
+        }
     }
 
     pub fn run(&mut self, runs: Vec<Run>) {
@@ -126,6 +148,29 @@ impl Hook {
         let sent = self.runs.as_ref().and_then(|runs| runs.try_send(run).ok());
         sent.ok_or_else(|| io::Error::other(format!("{MAX_WAITING} runs are waiting already")))
     }
+}
+
+/// The program, which the configuration must have, with what every run is told.
+fn command(
+    config: &Config,
+    host: &Host,
+    [link, interface]: [&str; 2],
+    [before, state, cause]: [&str; 3],
+) -> Command {
+    let words = &config.forwarder().on_change;
+    let addresses = host.named(interface).into_iter().flat_map(|own| &own.addresses);
+    let addresses = addresses.filter(|one| one.global).map(|one| one.own).join(" ");
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).stdin(Stdio::null()).process_group(0);
+    command.env_remove("NOTIFY_SOCKET").envs([
+        ("SAPOR_LINK", link),
+        ("SAPOR_INTERFACE", interface),
+        ("SAPOR_STATE", state),
+        ("SAPOR_PREVIOUS_STATE", before),
+        ("SAPOR_CAUSE", cause),
+        ("SAPOR_ADDRESSES", &addresses),
+    ]);
+    command
 }
 
 fn serve(runs: &Receiver<Run>) {

@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use sapor_core::controller::Cause;
+use sapor_core::controller::{Cause, Warning};
 use sapor_core::engine::LinkState;
+use sapor_core::units::Volume;
 use sapor_core::wire::Family;
+
+use super::report::LinkReport;
 
 /// How often the count of untracked packets is read, and how often it is logged while it grows.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -37,6 +40,23 @@ pub(super) fn link_state(link: &str, state: LinkState, cause: Option<Cause>, is_
     } else {
         tracing::warn!(link, state = state.into_str(), "link {link} {news}");
     }
+}
+
+/// Logs a warning, and gives its words.
+pub(super) fn warning(report: &LinkReport, warning: Warning) -> String {
+    let LinkReport { name: link, next_reset, .. } = report;
+    let (used, quota) = (Volume(report.used_bytes), Volume(report.quota_bytes.unwrap_or(0)));
+    let news = match warning {
+        Warning::Quota75 => "has reached 75% of its quota",
+        Warning::Quota95 => "has reached 95% of its quota",
+        Warning::Forecast => {
+            let day = report.quota_runs_out.unwrap_or(*next_reset);
+            &format!("is expected to spend its quota on {day}")
+        }
+    };
+    let message = format!("link {link} {news}: {used} of {quota} used; resets on {next_reset}");
+    tracing::warn!(link, warning = <&str>::from(warning), "{message}");
+    message
 }
 
 pub(super) fn failed_family(link: &str, family: Option<Family>) {

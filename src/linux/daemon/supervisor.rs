@@ -9,7 +9,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow, bail};
 use parking_lot::Mutex;
 use sapor_core::config::{Config, Io, Link, LinkId, Method, ReloadPlan};
-use sapor_core::controller::{Action, Controller, Event, Mode, ProbeRequest, SavedLink, Uplink};
+use sapor_core::controller::{Action, Controller, Event, ProbeRequest, SavedLink, Uplink};
 use sapor_core::engine::{FlowInfo, Worker};
 use sapor_core::wire::{Family, Flow};
 use sapor_plan::planner::live::Observer;
@@ -246,9 +246,9 @@ impl Supervisor {
     }
 
     /// Passes on the operator's word.
-    pub fn set_mode(&mut self, name: &str, mode: Mode) -> Result<LinkId> {
+    pub fn command(&mut self, name: &str, event: impl FnOnce(LinkId) -> Event) -> Result<LinkId> {
         let link = self.controller.config().link_in_use(name)?;
-        let outcome = self.handle(Event::Command { link, mode });
+        let outcome = self.handle(event(link));
         self.stop_on_error(outcome).map(|()| link)
     }
 
@@ -377,6 +377,14 @@ impl Supervisor {
                     "the next hop of link {} has answered no probe, so until it does, only its answers to ARP or neighbour discovery count",
                     name(link)
                 ),
+                Action::Warn { link, warning } => {
+                    let report = self.reporter().link(link);
+                    let message = log::warning(&report, warning);
+                    self.tell_hook();
+                    self.save();
+                    let Self { hook, controller, watch, .. } = self;
+                    hook.warn(controller.config(), &watch.host, &report, warning, &message);
+                }
                 Action::StopOffloading(link) => self.plane.stop_offloading(link),
                 Action::EndConnections { link, family } => {
                     self.plane.end_connections(link, family)?

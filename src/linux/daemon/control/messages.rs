@@ -21,6 +21,8 @@ pub enum Request {
     Reload { file: Option<PathBuf>, dry_run: bool },
     /// To set a link's mode. The answer is its `LinkReport`.
     Link { name: String, mode: Mode },
+    /// To set a link's use in its billing month. The answer is the same.
+    Used { name: String, bytes: u64 },
     /// For an `Explanation`.
     Explain(Question),
     /// For the text of a traffic profile, and a warning if that is too thin to plan from.

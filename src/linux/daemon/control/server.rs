@@ -9,6 +9,8 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use rustix::fs::Mode;
 use sapor_core::config::Config;
+use sapor_core::config::LinkId;
+use sapor_core::controller::Event;
 use sapor_core::engine::FlowInfo;
 use serde::Serialize;
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
@@ -128,14 +130,26 @@ async fn answer(
             line(Ok(reload::from_file(supervisor, own, dry_run).await?))
         }
         Request::Link { name, mode } => {
-            let link = supervisor.lock().set_mode(&name, mode)?;
-            reload::catch_up(supervisor).await;
-            line(Ok(supervisor.lock().reporter().link(link)))
+            command(supervisor, &name, |link| Event::Command { link, mode }).await
+        }
+        Request::Used { name, bytes } => {
+            command(supervisor, &name, |link| Event::Used { link, bytes }).await
         }
         Request::Explain(question) => line(Ok(supervisor.lock().explain(&question)?)),
         Request::Profile { busiest } => line(Ok(supervisor.lock().reporter().profile(busiest)?)),
     };
     clients::send(client, &answer?).await
+}
+
+/// Passes on the operator's word about a link, and answers with its report once the kernel has followed.
+async fn command(
+    supervisor: &Arc<Mutex<Supervisor>>,
+    name: &str,
+    event: impl FnOnce(LinkId) -> Event,
+) -> Result<Vec<u8>> {
+    let link = supervisor.lock().command(name, event)?;
+    reload::catch_up(supervisor).await;
+    line(Ok(supervisor.lock().reporter().link(link)))
 }
 
 /// A listing is made only as fast as the client takes it, so it needs little memory. `act` has each part first.

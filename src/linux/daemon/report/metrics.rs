@@ -4,6 +4,7 @@
 use anyhow::{Context, Result};
 use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder};
 use sapor_core::engine::LinkState;
+use sapor_core::history::start_of;
 use serde_json::{Value, json};
 use strum::VariantArray;
 
@@ -21,6 +22,8 @@ const OF_FORWARDER: &[(&str, &str)] = &[
     ("untracked_packets_total", "Packets sent while the flow table was full."),
     ("reloads_total", "Reloads that were applied."),
     ("refused_reloads_total", "Reloads that were refused."),
+    ("saved_bytes", "What plain load balancing would have added to the metered links this month."),
+    ("saved_cost", "What that would have cost."),
 ];
 
 const OF_LINK: &[(&str, &str)] = &[
@@ -49,6 +52,9 @@ const OF_LINK: &[(&str, &str)] = &[
     ("ahead_of_pace", "1 while its use of a paced quota is ahead of the month."),
     ("quota_bytes", "Its quota."),
     ("used_bytes", "IP bytes both ways since its reset day."),
+    ("cost", "What those cost, by its price."),
+    ("forecast_bytes", "What it is expected to have used by its next reset day."),
+    ("forecast_cost", "What that will cost."),
 ];
 
 /// A metric's value in a report, unless its field is null.
@@ -86,6 +92,11 @@ pub(in crate::daemon) fn metrics(status: &Status) -> Result<String> {
     add_fields("", OF_FORWARDER, &[], json!(status))?;
     for link in &status.links {
         add_fields("link_", OF_LINK, &[("link", &link.name)], json!(link))?;
+        if let Some(day) = link.quota_runs_out {
+            let help = "The start of the day on which its quota runs out.";
+            let at = start_of(day, &chrono::Local) as f64;
+            add("link_quota_runs_out_timestamp_seconds", help, &[("link", &link.name)], at)?;
+        }
         for state in LinkState::VARIANTS.iter().map(LinkState::into_str) {
             let labels = [("link", &*link.name), ("state", state)];
             add("link_state", "1 for the link's state.", &labels, (link.state == state).into())?;

@@ -32,7 +32,10 @@ impl Reporter<'_> {
         let (config, engine) = (self.controller.config(), self.controller.engine());
         let links = engine.links();
         let report = |(id, _): (LinkId, _)| self.link_report(id, &links[id.index()]);
+        let savings = self.controller.savings();
         Status {
+            saved_bytes: savings.bytes,
+            saved_cost: savings.cost,
             uptime_seconds: self.clock.uptime().as_secs(),
             flows: links.iter().map(|link| link.flows).sum(),
             pinned_flows: engine.pinned(),
@@ -53,6 +56,7 @@ impl Reporter<'_> {
         let engine = self.controller.engine();
         let budget = engine.budget(id);
         let [sent_bytes, received_bytes] = engine.carried(id);
+        let (tariff, forecast) = (control.tariff(), self.controller.forecast(id));
         LinkReport {
             name: link.name.clone(),
             interface: link.interface.clone(),
@@ -90,6 +94,10 @@ impl Reporter<'_> {
             quota_bytes: link.quota.map(|quota| quota.0),
             used_bytes: control.usage.used(),
             next_reset: control.usage.next_reset(link.reset_day),
+            cost: tariff.cost(control.usage.used() as f64),
+            forecast_bytes: forecast.bytes,
+            forecast_cost: tariff.cost(forecast.bytes as f64),
+            quota_runs_out: forecast.runs_out,
             ..LinkReport::default()
         }
     }

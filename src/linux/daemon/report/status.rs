@@ -27,6 +27,8 @@ pub struct Status {
     pub refused_reloads: u64,
     pub state_error: Option<String>,
     pub observed_seconds: u64,
+    pub saved_bytes: Option<i64>,
+    pub saved_cost: Option<f64>,
     pub links: Vec<LinkReport>,
     pub routes: Vec<RouteReport>,
     pub drops: BTreeMap<String, u64>,
@@ -71,6 +73,11 @@ pub struct LinkReport {
     pub quota_bytes: Option<u64>,
     pub used_bytes: u64,
     pub next_reset: NaiveDate,
+    pub cost: Option<f64>,
+    #[serde(default)]
+    pub forecast_bytes: u64,
+    pub forecast_cost: Option<f64>,
+    pub quota_runs_out: Option<NaiveDate>,
     pub standby: bool,
     pub ahead_of_pace: bool,
 }

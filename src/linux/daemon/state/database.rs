@@ -20,7 +20,7 @@ const MAGIC: &[u8] = b"SQLite format 3\0";
 /// Where SQLite's header has its versions for writing and for reading, and the format of ours.
 const JOURNAL_KIND: std::ops::Range<usize> = 18..20;
 const USER_VERSION: usize = 60;
-/// The bytes to spare. A link takes about 2 kB once it has a month of days.
+/// The bytes to spare. A link takes about 4 kB once it has a month of days.
 const ROOM: usize = 48 * 1024;
 
 /// All that the store holds.

@@ -77,11 +77,12 @@ impl Link {
         [full, closed]
     }
 
-    /// The least reserve with which a flow that overflows onto so many links costs less than the one flow that it saves.
+    /// The least reserve with which a flow that overflows costs less than it saves, if it would cost `worth` times as much
+    /// to displace a direct flow from each of its links.
     /// One more flow on a link that has `n` later loses `B(A, N) / B(A, n)` of its direct flows, on average.
-    fn fair_reserve(self, direct: f64, links: usize) -> u32 {
+    fn fair_reserve(self, direct: f64, worth: f64) -> u32 {
         let blocking = |slots: f64| b(direct / self.peakedness, slots.max(0.0) / self.peakedness);
-        let cost = links as f64 * blocking(self.slots);
+        let cost = worth * blocking(self.slots);
         let (mut least, mut most) = (0, self.slots.ceil() as u32);
         while least < most {
             let reserve = least.midpoint(most);
@@ -129,20 +130,26 @@ impl Network {
         Ok((first, differs.then_some(second)))
     }
 
-    /// For each link, the least reserve with which overflow does its direct traffic no more harm than good.
+    /// For each link, the least reserve with which overflow does its direct traffic no more harm than good. A flow's worth
+    /// is spread evenly over the links of its path.
     pub fn fair_reserves(&self) -> Vec<u32> {
-        let mut direct = vec![0.0; self.links.len()];
-        let mut longest = vec![0; self.links.len()];
+        // Each link's erlangs, and the sum of their worths there, for each kind of traffic.
+        let mut sums = vec![[(0.0, 0.0); 2]; self.links.len()];
         for demand in &self.demands {
-            demand.direct.iter().for_each(|hop| direct[hop.link] += demand.erlangs);
-            for path in &demand.alternates {
-                for hop in path.iter().filter(|hop| hop.is_overflow) {
-                    longest[hop.link] = path.len().max(longest[hop.link]);
+            for path in std::iter::once(&demand.direct).chain(&demand.alternates) {
+                let is_overflow = !std::ptr::eq(path, &demand.direct);
+                for hop in path.iter().filter(|hop| hop.is_overflow == is_overflow) {
+                    let (erlangs, worth) = &mut sums[hop.link][usize::from(is_overflow)];
+                    *erlangs += demand.erlangs;
+                    *worth += demand.erlangs / path.len() as f64;
                 }
             }
         }
-        let each = self.links.iter().zip(direct).zip(longest);
-        each.map(|((link, direct), longest)| link.fair_reserve(direct, longest)).collect()
+        let reserve = |(link, kinds): (&Link, [(f64, f64); 2])| {
+            let [direct, overflow] = kinds.map(|(erlangs, worth)| share(worth, erlangs));
+            if overflow > 0.0 { link.fair_reserve(kinds[0].0, direct / overflow) } else { 0 }
+        };
+        self.links.iter().zip(sums).map(reserve).collect()
     }
 
     /// One round: the loads that some blocking leaves of `scale` times the traffic, and the blocking that they make.

@@ -10,7 +10,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use sapor_plan::sim::mean_of;
+use sapor_plan::sim::study::{SLOWDOWN, Service, Study};
+use sapor_plan::sim::tradeoff;
 use sapor_plan::workload::{Direction, Minutes, NAMES, Score, Workload};
 
 use forwarders::{Forwarder, Trial};
@@ -18,9 +19,6 @@ use results::Row;
 
 /// The shares of capacity that a plot tries as targets.
 const PLOTTED_TARGETS: [f64; 6] = [0.5, 0.6, 0.7, 0.8, 0.9, 1.0];
-
-/// Foresight may let a transfer take so many times as long as on the idle default link.
-const SLOWDOWN: f64 = 1.5;
 
 #[derive(Parser)]
 #[command(name = "scripts/bench tcp")]
@@ -123,17 +121,19 @@ fn main() -> Result<()> {
         let heading = format!("{name}, {}", if is_upload { "uploads" } else { "downloads" });
         println!("\n{heading}\n\n{}", results::table(&rows));
         let least =
-            |seed| 100.0 * workload.least_costly_share(&workload.connections(seed), SLOWDOWN);
-        let least =
-            mean_of(&(1..=arguments.seeds).map(least).collect::<Vec<_>>()).unwrap_or_default();
+            Study::new(&workload.config().parse()?, &workload)?.foresight(1..arguments.seeds + 1);
         println!(
             "With no late video and no transfer over {SLOWDOWN} times as long as on an idle link, \
              foresight would spend at least {:.1} ± {:.1}%.",
-            least.mean, least.ci95
+            100.0 * least.mean,
+            100.0 * least.ci95
         );
         if let Some(directory) = &arguments.plot {
             let path = directory.join(name).with_extension("svg");
-            std::fs::write(&path, results::plot(&heading, &rows, least.mean).svg()?)
+            let point = |row: &Row| (row.forwarder.name(), Service::of(row.scores.iter()));
+            let points: Vec<_> = rows.iter().map(point).collect();
+            let heading = format!("{heading}: targets from 50 to 100%");
+            std::fs::write(&path, tradeoff::plot(&heading, &points, None, Some(least.mean)).svg()?)
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
     }

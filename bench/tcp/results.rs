@@ -1,6 +1,5 @@
-//! Means over seeds, as a table and as a plot.
+//! Means over seeds, as a table.
 
-use sapor_plan::report::{Plot, Series, Values};
 use sapor_plan::sim::mean_of;
 use sapor_plan::workload::Score;
 
@@ -96,47 +95,4 @@ pub fn table(rows: &[Row]) -> String {
         );
     }
     text
-}
-
-/// Each forwarder's service against its cost: a line through its targets, or a point if it has none.
-/// `foresight` is the least cost at which no video is late.
-pub fn plot(heading: &str, rows: &[Row], foresight: f64) -> Plot {
-    let suffers =
-        |figure: &Figure| rows.iter().flat_map(|row| row.values(figure)).any(|value| value > 0.0);
-    let service = [LATE, TRANSFER, PAGE].into_iter().find(suffers).unwrap_or(ABOVE);
-    let mut series: Vec<Series> = Vec::new();
-    for (colour, rows) in rows.chunk_by(|a, b| a.forwarder == b.forwarder).enumerate() {
-        let mut line = Series {
-            label: rows[0].forwarder.name(),
-            colour,
-            joined: rows.len() > 1,
-            ..Series::default()
-        };
-        for row in rows {
-            if let Some(((cost, _), (mean, half))) = row.estimate(&COST).zip(row.estimate(&service))
-            {
-                line.points.push((cost, mean));
-                line.intervals.push(half);
-            }
-        }
-        series.push(line);
-    }
-    if service.heading == LATE.heading {
-        series.push(Series {
-            label: "foresight".to_owned(),
-            colour: series.len(),
-            points: vec![(foresight, 0.0)],
-            intervals: vec![0.0],
-            ..Series::default()
-        });
-    }
-    Plot {
-        heading: format!("{heading}: targets from 50 to 100%; lower left is better"),
-        axes: [
-            (COST.heading.to_owned(), Values::Numbers),
-            (service.heading.to_owned(), Values::Numbers),
-        ],
-        logarithmic: false,
-        series,
-    }
 }

@@ -12,10 +12,12 @@ mod output;
 mod plan;
 mod replay;
 mod save;
+mod sets;
 mod simulate;
 mod values;
 mod workload;
 
+use std::collections::HashSet;
 use std::io::{self, ErrorKind::BrokenPipe, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -92,7 +94,9 @@ fn exit_code(outcome: Result<ExitCode>) -> ExitCode {
 }
 
 fn warn(warnings: &[String]) {
-    for warning in warnings {
+    // The points of a sweep mostly have the same ones.
+    let mut given = HashSet::new();
+    for warning in warnings.iter().filter(|&warning| given.insert(warning)) {
         // With standard error closed, there is no one to tell.
         let _ = writeln!(io::stderr(), "warning: {warning}");
     }

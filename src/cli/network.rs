@@ -4,19 +4,21 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use sapor_core::config::Policy;
+use sapor_core::config::{Policy, Source};
 use sapor_plan::capture::Input;
 use sapor_plan::network::{Figures, Network, Plan};
-use sapor_plan::report::{Table, number, or_dash};
+use sapor_plan::report::{Row, Table, number, or_dash};
 use sapor_plan::sim::network::{Outcome, USUAL_IDLE};
 use sapor_plan::sim::{self, Settings};
 use serde_json::{Value, json};
 
-use super::output::{Answers, Chart, Output, with_interval, with_progress};
+use super::output::{Answers, Chart, Output, with_interval, with_progress, without};
+use super::sets;
 use super::values::{self, Sweep, combinations, sweep_of};
 
 /// The most pairs or links in a table. JSON has all.
 const MAX_ROWS: usize = 20;
+const MAX_NETWORKS: usize = 1000;
 
 /// The traffic of a mesh or of a file.
 #[derive(clap::Args)]
@@ -51,6 +53,7 @@ pub struct Choice {
 /// A network, and what sets it apart from the others of a sweep.
 pub struct Point {
     pub inputs: Vec<(&'static str, f64)>,
+    settings: sets::Choice,
     pub network: Network,
 }
 
@@ -61,7 +64,34 @@ impl Choice {
 
     /// Each network of the sweep, under each of the policies if there are any.
     pub fn points(&self, sizes: &Sizes, policies: &[Policy]) -> Result<Vec<Point>> {
-        let from_file = self.network.as_deref().map(read).transpose()?;
+        self.points_with(&[sets::Choice::default()], sizes, policies)
+    }
+
+    /// The same, with each choice of the file's keys.
+    pub fn points_with(
+        &self,
+        choices: &[sets::Choice],
+        sizes: &Sizes,
+        policies: &[Policy],
+    ) -> Result<Vec<Point>> {
+        let source = self.network.as_deref().map(read).transpose()?;
+        let mut points = Vec::new();
+        for settings in choices {
+            let from_file =
+                source.as_ref().map(|source| Network::from_source(&source.with(&settings.0)));
+            points.extend(self.points_of(from_file.transpose()?, settings, sizes, policies)?);
+            ensure!(points.len() <= MAX_NETWORKS, "the limit is {MAX_NETWORKS} networks");
+        }
+        Ok(points)
+    }
+
+    fn points_of(
+        &self,
+        from_file: Option<Network>,
+        settings: &sets::Choice,
+        sizes: &Sizes,
+        policies: &[Policy],
+    ) -> Result<Vec<Point>> {
         let sweeps = [&self.reserve, &sizes.slots, &sizes.erlangs, &sizes.scale];
         let mut points = Vec::new();
         for values in combinations(sweeps.map(Option::as_ref))? {
@@ -79,9 +109,9 @@ impl Choice {
             let own = [network.policy];
             for &policy in if policies.is_empty() { &own[..] } else { policies } {
                 let network = Network { policy, ..network.clone() };
-                points.push(Point { inputs: inputs.clone(), network });
+                points.push(Point { inputs: inputs.clone(), settings: settings.clone(), network });
             }
-            ensure!(points.len() <= 1000, "the limit is 1000 networks");
+            ensure!(points.len() <= MAX_NETWORKS, "the limit is {MAX_NETWORKS} networks");
         }
         Ok(points)
     }
@@ -94,18 +124,28 @@ impl Point {
         self.network.policy.name().to_owned() + &inputs.collect::<String>()
     }
 
+    /// Its inputs and its policy, as columns.
+    fn columns(&self) -> Row {
+        let mut inputs = self.settings.inputs(&self.inputs);
+        if inputs.iter().all(|(name, _)| name != "policy") {
+            inputs.push(("policy".to_owned(), self.network.policy.name().into()));
+        }
+        inputs
+    }
+
     /// An answer's JSON, with the inputs.
     fn json(&self, answer: &impl serde::Serialize) -> Result<Value> {
         let mut object = serde_json::to_value(answer)?;
         object["routers"] = json!(self.network.routers.len());
         self.inputs.iter().for_each(|&(name, value)| object[name] = json!(value));
+        self.settings.name_in(&mut object);
         Ok(object)
     }
 }
 
-fn read(path: &Path) -> Result<Network> {
+fn read(path: &Path) -> Result<Source> {
     let input = Input::open(path)?;
-    Ok(Network::read(&input.name.clone(), &input.read_all(4)?)?)
+    Ok(Source::decode(&input.name.clone(), &input.read_all(4)?)?)
 }
 
 #[derive(clap::Args)]
@@ -128,7 +168,7 @@ pub fn plan(arguments: &PlanArguments, out: &mut impl Write) -> Result<()> {
     let choice = Choice { network, mesh: choice.mesh, reserve: choice.reserve.clone() };
     let mut answers = Answers::default();
     for point in with_progress(choice.points(sizes, &[])?) {
-        let Point { inputs, network } = &point;
+        let Point { inputs, network, .. } = &point;
         let plan = network.plan()?;
         let fair = network.with_fair_reserves();
         let suggested = fair.plan()?;
@@ -222,12 +262,12 @@ pub fn simulate(
     output: &Output,
     out: &mut impl Write,
 ) -> Result<()> {
-    output.check(points.iter().any(|point| point.inputs != points[0].inputs))?;
+    output.check_sweep(points.iter().map(Point::columns))?;
     let networks: Vec<Network> = points.iter().map(|point| point.network.clone()).collect();
     let outcomes = sim::network::run(&networks, USUAL_IDLE, settings, threads)?;
     let mut answers = Answers::default();
     for (point, outcome) in points.iter().zip(outcomes) {
-        let Point { inputs, network } = point;
+        let network = &point.network;
         let fits = network.fits_the_model() && settings.arrivals == sim::Arrivals::Poisson;
         let model = fits.then(|| network.plan()).transpose()?;
         let congested = model.as_ref().and_then(|plan| plan.congested.as_ref());
@@ -237,9 +277,19 @@ pub fn simulate(
         ];
         results.extend(with_interval("lost", Some(outcome.figures.lost)));
         results.extend(with_interval("overflowed", Some(outcome.figures.overflowed)));
-        answers.sheet.push_named(inputs, ("policy", outcome.policy), &results);
+        answers.sheet.push_row(point.columns(), &results);
         answers.instead = Some(describe_outcome(network, &outcome, model.as_ref()));
         let mut object = point.json(&outcome)?;
+        answers.sheet.detail("model_name", if fits { "fixed_point" } else { "" }.into());
+        answers.sheet.details("", &without(&object, &["settings"]));
+        for (list, kind) in [("pairs", "pair"), ("links", "link")] {
+            for one in object[list].as_array().into_iter().flatten() {
+                let [from, to] = ["from", "to"].map(|end| one[end].as_str().unwrap_or_default());
+                answers
+                    .sheet
+                    .details(&format!("{kind}.{from}.{to}."), &without(one, &["from", "to"]));
+            }
+        }
         object["model"] = serde_json::to_value(&model)?;
         answers.json.push(object);
     }

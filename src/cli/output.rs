@@ -1,12 +1,13 @@
 //! Where a model's answers go: a table, JSON, CSV or a plot.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use sapor_plan::capture::Input;
 use sapor_plan::progress::Progress;
-use sapor_plan::report::{Plot, Sheet};
+use sapor_plan::report::{Plot, Row, Sheet};
 use sapor_plan::sim::Estimate;
 use serde_json::Value;
 
@@ -62,6 +63,14 @@ pub fn with_interval(name: &str, figure: Option<Estimate>) -> [(String, Option<f
     ]
 }
 
+/// A JSON object without some of its fields.
+pub fn without(object: &Value, fields: &[&str]) -> Value {
+    let all = object.as_object().into_iter().flatten();
+    all.filter(|(field, _)| !fields.contains(&field.as_str()))
+        .map(|(field, value)| (field, value.clone()))
+        .collect()
+}
+
 /// The points of a sweep, with progress shown if they take long.
 pub fn with_progress<P>(points: Vec<P>) -> impl Iterator<Item = P> {
     let progress = Progress::start("computing", Some(points.len() as u64));
@@ -91,6 +100,27 @@ impl Output {
 
     pub fn wants_sweep(&self) -> bool {
         self.csv.is_some() || self.svg.is_some()
+    }
+
+    pub fn wants_plot(&self) -> bool {
+        self.svg.is_some()
+    }
+
+    /// Refuses forms that a sweep with these inputs cannot have.
+    pub fn check_sweep(&self, inputs: impl IntoIterator<Item = Row>) -> Result<()> {
+        let inputs = Sheet::of_inputs(inputs);
+        self.check(inputs.has_axis())?;
+        self.check_lines(&inputs)
+    }
+
+    /// Refuses a plot that would have too many lines.
+    pub fn check_lines(&self, inputs: &Sheet) -> Result<()> {
+        let (count, most) = (HashSet::<String>::from_iter(inputs.lines()).len(), Plot::MAX_SERIES);
+        ensure!(
+            !self.wants_plot() || count <= most,
+            "the plot would have {count} lines, and the limit is {most}"
+        );
+        Ok(())
     }
 
     fn prints_csv(&self) -> bool {
@@ -134,6 +164,11 @@ impl Output {
         }
         Ok(())
     }
+}
+
+/// Whether an input can be read only once.
+pub fn is_stream(input: &Path) -> bool {
+    input == Path::new("-") || input.metadata().is_ok_and(|file| !file.is_file())
 }
 
 pub fn spare_input(output: &Path, input: &Path) -> Result<()> {

@@ -148,13 +148,15 @@ pub fn sweep(text: &str, one: impl Fn(&str) -> Result<Amount>) -> Result<Sweep> 
             "a range must rise, within the limit of {MAX_POINTS} points"
         );
         let point = |k: f64| factor.map_or(from + k * step, |factor| from * factor.powf(k));
-        // Twelve digits turn 0.30000000000000004 back into what was meant.
-        for value in (0..=count as u32).map(f64::from).map(point) {
-            values.push(format!("{value:.11e}").parse().unwrap_or(value));
-        }
+        values.extend((0..=count as u32).map(f64::from).map(point).map(as_meant));
         ensure!(values.len() <= MAX_POINTS, "the limit is {MAX_POINTS} points");
     }
     Ok(Sweep { values, has_unit: has_unit.unwrap_or(false) })
+}
+
+/// Twelve digits turn 0.30000000000000004 back into what was meant.
+pub fn as_meant(value: f64) -> f64 {
+    format!("{value:.11e}").parse().unwrap_or(value)
 }
 
 /// Every combination of the flags' values, the last changing fastest. An absent flag is `None` in each.

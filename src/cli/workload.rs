@@ -4,19 +4,21 @@ use std::io::Write;
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
-use sapor_core::config::{Config, Policy};
+use anyhow::{Context, Result, ensure};
+use sapor_core::config::{Config, Policy, Source};
 use sapor_core::units::Volume;
 use sapor_plan::capture::Input;
 use sapor_plan::progress::Progress;
-use sapor_plan::report::{Table, percent};
+use sapor_plan::report::{Row, Sheet, Table, percent};
 use sapor_plan::sim::Estimate;
 use sapor_plan::sim::study::{Outcome, Service, Study};
+use sapor_plan::sim::tradeoff::{self, HARMS, Harm};
 use sapor_plan::workload::{Minutes, NAMES, Workload};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::bits;
 use super::output::{Answers, Chart, Output, with_interval};
+use super::sets::{Choice, Sets, or_configured};
 
 type Figure = fn(&Service) -> Option<Estimate>;
 
@@ -56,49 +58,163 @@ pub struct Request<'a> {
     pub minutes: Option<&'a Minutes>,
     /// Without one, the links are the workload's own.
     pub config: Option<&'a Path>,
+    pub sets: &'a Sets,
+    pub scales: &'a [f64],
     pub policies: &'a [Policy],
+    /// The service to draw.
+    pub show: Option<&'a str>,
     pub seeds: Range<u64>,
     pub threads: usize,
 }
 
-pub fn simulate(request: &Request<'_>, output: &Output, out: &mut impl Write) -> Result<()> {
-    let Request { workload, minutes, config, policies, ref seeds, threads } = *request;
-    config.into_iter().chain([workload]).try_for_each(|input| output.spare(input))?;
-    let workload = open(workload)?.part(minutes)?;
-    let config: Config = config.map_or_else(|| workload.config().parse(), Config::load)?;
-    let warnings = Study::new(&config, &workload)?.warnings();
-    super::warn(&warnings);
+/// One study of a sweep.
+struct Point {
+    settings: Choice,
+    scale: f64,
+    policy: Option<&'static str>,
+    study: Study,
+}
 
-    let mut policies: Vec<Option<Policy>> = policies.iter().copied().map(Some).collect();
-    policies.resize(policies.len().max(1), None);
+impl Point {
+    fn policy(&self) -> &str {
+        self.policy.unwrap_or("as configured")
+    }
+
+    /// Its inputs, with some more before its policy.
+    fn columns(&self, more: &[(&str, f64)]) -> Row {
+        let mut inputs = self.settings.inputs(&[&[("scale", self.scale)], more].concat());
+        inputs.push(("policy".to_owned(), self.policy().into()));
+        inputs
+    }
+}
+
+fn points(request: &Request<'_>, whole: &Workload) -> Result<Vec<Point>> {
+    let Request { minutes, config, sets, scales, policies, .. } = *request;
+    let own = || Source::decode("the workload's configuration", whole.config().as_bytes());
+    let source = config.map_or_else(own, Config::source)?;
+    let mut points = Vec::new();
+    for (settings, mut config) in sets.configs(&source, scales.len(), policies)? {
+        for &scale in scales {
+            let workload = whole.clone().scaled(scale)?.part(minutes)?;
+            for policy in or_configured(policies) {
+                config.set_policy(policy);
+                let (policy, study) =
+                    (config.policy().map(Policy::name), Study::new(&config, &workload)?);
+                points.push(Point { settings: settings.clone(), scale, policy, study });
+            }
+        }
+    }
+    Ok(points)
+}
+
+pub fn simulate(request: &Request<'_>, output: &Output, out: &mut impl Write) -> Result<()> {
+    let Request { workload: name, config, ref seeds, threads, .. } = *request;
+    config.into_iter().chain([name]).try_for_each(|input| output.spare(input))?;
+    let harm = request.show.map(|show| {
+        let names = HARMS.map(|harm| harm.name).join(", ");
+        HARMS
+            .iter()
+            .find(|harm| harm.name == show)
+            .with_context(|| format!("of a workload, --show draws one of: {names}"))
+    });
+    let mut harm = harm.transpose()?;
+    let workload = open(name)?;
+    let points = points(request, &workload)?;
+    let seconds = workload.clone().part(request.minutes)?.length.as_secs_f64();
+    // The policy names a line only if --policy gives it, as otherwise a key of --set does.
+    let inputs = Sheet::of_inputs(points.iter().map(|point| match request.policies {
+        [] => point.settings.inputs(&[("scale", point.scale)]),
+        _ => point.columns(&[]),
+    }));
+    output.check(true)?;
+    output.check_lines(&inputs)?;
+    super::warn(&Vec::from_iter(points.iter().flat_map(|point| point.study.warnings())));
+
     let runs = seeds.clone().count();
-    let progress = Progress::start("simulating", Some((policies.len() * runs) as u64));
+    let progress = Progress::start("simulating", Some((points.len() * runs) as u64));
     let mut answers = Answers::default();
     let mut text = format!("Means of {}, with 95% intervals.\n", super::count(runs, "run"));
-    for policy in policies {
-        let mut config = config.clone();
-        config.set_policy(policy);
-        let name = config.policy().map(Policy::name);
-        let outcome = Study::new(&config, &workload)?.run(seeds.clone(), threads, || {
+    let mut services = Vec::new();
+    for point in &points {
+        let outcome = point.study.run(seeds.clone(), threads, || {
             progress.advance(1);
             None
         })?;
-        let label = name.unwrap_or("as configured");
-        text += &describe(label, &outcome);
-        for (is_download, way) in [(0.0, &outcome.upload), (1.0, &outcome.download)] {
-            let results = FIGURES.map(|(column, _, figure)| with_interval(column, figure(way)));
-            let inputs = [("download", is_download)];
-            answers.sheet.push_named(&inputs, ("policy", label), results.as_flattened());
-        }
-        let Outcome { flow_blocking, upload, download, .. } = outcome;
-        answers.json.push(json!({
-            "policy": name, "seed": seeds.start, "runs": runs, "seconds": workload.length.as_secs_f64(),
-            "flow_blocking": flow_blocking, "upload": upload, "download": download, "warnings": warnings,
-        }));
+        text += &describe(point.policy(), &outcome);
+        let mut object = json!({
+            "policy": point.policy, "scale": point.scale, "seed": seeds.start, "runs": runs, "seconds": seconds,
+            "flow_blocking": outcome.flow_blocking, "routes": outcome.routes,
+        });
+        add_rows(&mut answers.sheet, point, &outcome, &object);
+        let ways = [outcome.upload, outcome.download];
+        (object["upload"], object["download"]) = (json!(ways[0]), json!(ways[1]));
+        object["warnings"] = json!(point.study.warnings());
+        point.settings.name_in(&mut object);
+        answers.json.push(object);
+        services.push(ways[workload.direction as usize].clone());
     }
     drop(progress);
-    answers.always = Some(text);
+    let is_sweep = points.len() > request.policies.len().max(1);
+    answers.always =
+        Some(if is_sweep { summary(&points, &services, &workload, runs) } else { text });
+    if output.wants_plot() {
+        let named = |(line, point): (String, &Point)| {
+            if line.is_empty() { point.policy().to_owned() } else { line }
+        };
+        let labels = inputs.lines().into_iter().zip(&points).map(named);
+        let is_missing = |harm: &&Harm| services.iter().all(|service| (harm.of)(service).is_none());
+        if let Some(Harm { name, .. }) = harm.take_if(|harm| is_missing(harm)) {
+            super::warn(&[format!("this workload has no {name}, so another service is drawn")]);
+        }
+        let file = name.file_name().unwrap_or_default().to_string_lossy();
+        let range = inputs.range().map(|range| format!(": {range}")).unwrap_or_default();
+        let heading = format!("{file}, {}{range}", directions(&workload));
+        // Foresight is one point only where the traffic and the links' rates stay the same.
+        let mut bounds = points.iter().map(|point| point.study.foresight(seeds.clone()).mean);
+        let foresight = bounds.next().filter(|&first| bounds.all(|other| other == first));
+        answers.plot =
+            Some(tradeoff::plot(&heading, &Vec::from_iter(labels.zip(services)), harm, foresight));
+    }
     output.emit(answers, &Chart::default(), out)
+}
+
+/// `uploads` or `downloads`, whichever a workload is scored by.
+pub fn directions(workload: &Workload) -> &'static str {
+    ["uploads", "downloads"][workload.direction as usize]
+}
+
+/// A row for each direction. `shared` has the figures that hold for both.
+fn add_rows(sheet: &mut Sheet, point: &Point, outcome: &Outcome, shared: &Value) {
+    for (is_download, way) in [(0.0, &outcome.upload), (1.0, &outcome.download)] {
+        let results = FIGURES.map(|(column, _, figure)| with_interval(column, figure(way)));
+        sheet.push_row(point.columns(&[("download", is_download)]), results.as_flattened());
+        sheet.details("", shared);
+        for route in &outcome.routes {
+            sheet.details(&format!("route.{}.", route.number), &json!(route));
+        }
+        for link in &way.links {
+            sheet.details(
+                &format!("link.{}.", link.name),
+                &json!({ "bytes": link.bytes, "loss": link.loss }),
+            );
+        }
+    }
+}
+
+/// A line for each point, with its cost and the services that the workload has.
+fn summary(points: &[Point], services: &[Service], workload: &Workload, runs: usize) -> String {
+    let harms = HARMS.iter().filter(|harm| services.iter().any(|way| (harm.of)(way).is_some()));
+    let mut sheet = Sheet::default();
+    for (point, way) in points.iter().zip(services) {
+        let mut results = Vec::from(with_interval("costly_share", Some(way.costly_share)));
+        results.extend(harms.clone().flat_map(|harm| with_interval(harm.name, (harm.of)(way))));
+        sheet.push_row(point.columns(&[]), &results);
+    }
+    let (runs, directions) = (super::count(runs, "run"), directions(workload));
+    format!(
+        "Means of {runs} for the {directions}, with 95% intervals. --csv and --json have every figure.\n\n{}",
+        sheet.table()
+    )
 }
 
 fn describe(policy: &str, outcome: &Outcome) -> String {

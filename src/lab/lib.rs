@@ -21,4 +21,5 @@ pub use forwarder::Forwarder;
 use namespace::gain_privileges;
 pub use namespace::{Namespace, Task};
 pub use node::Node;
+pub use relay::Relay;
 pub use topology::{LINKS, Lab, client_address, server_address, veth};

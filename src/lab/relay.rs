@@ -1,12 +1,12 @@
 //! Gives the lab's links a rate, a queue and a round-trip time.
 //!
 //! Not every kernel has netem, and the demo needs no other program. So the links' nodes stop
-//! forwarding, and one thread carries the server's IPv4 frames across them through packet sockets.
+//! forwarding, and one thread carries the server's frames across them through packet sockets.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{ErrorKind, Read};
-use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use sapor_core::wire::{self, Family, Mac, offload};
@@ -17,6 +17,7 @@ use sapor_plan::workload::{
 use socket2::Socket;
 
 use crate::tap::ReceiverTap;
+use crate::topology::address;
 use crate::{LINKS, Lab, Node, server_address};
 
 /// The relay sleeps this long between rounds, rather than waking for each packet.
@@ -24,14 +25,14 @@ const PERIOD: Duration = Duration::from_millis(1);
 /// Where a frame's parts begin, behind the offload header that carries an unfinished checksum.
 const ETHERNET: usize = offload::LENGTH;
 const IP: usize = ETHERNET + 14;
-const SOURCE: usize = IP + 12;
-const DESTINATION: usize = IP + 16;
 
 /// One direction of one link.
 struct Lane {
     link: usize,
     direction: Direction,
-    input: Socket,
+    inputs: Vec<(Family, Socket)>,
+    /// The server's addresses by this link. The node itself answers what is sent to its own, such as probes.
+    server: Vec<IpAddr>,
     output: Socket,
     /// The destination and the source of the frames that leave.
     addresses: [Mac; 2],
@@ -55,16 +56,29 @@ fn mac(node: &Node, interface: &str) -> Result<Mac> {
 }
 
 impl Lane {
-    fn new(lab: &Lab, link: usize, shape: &ShapedLink, direction: Direction) -> Result<Self> {
+    fn new(
+        lab: &Lab,
+        link: usize,
+        shape: &ShapedLink,
+        direction: Direction,
+        families: &[Family],
+    ) -> Result<Self> {
         let node = &lab.links[link];
         let (from, to, next_hop) = match direction {
             Direction::Upload => ("near", "far", mac(&lab.server, LINKS[link])?),
             Direction::Download => ("far", "near", mac(&lab.forwarder, &format!("wan{link}"))?),
         };
+        let input = |&family: &Family| {
+            let protocol = if family == Family::V4 { libc::ETH_P_IP } else { libc::ETH_P_IPV6 };
+            Ok((family, open(node, from, protocol)?))
+        };
+        let server =
+            |&family: &Family| [server_address(family), address(family, 11 + link as u8, 2).addr()];
         Ok(Self {
             link,
             direction,
-            input: open(node, from, libc::ETH_P_IP)?,
+            inputs: families.iter().map(input).collect::<Result<_>>()?,
+            server: families.iter().flat_map(server).collect(),
             output: open(node, to, 0)?,
             addresses: [next_hop, mac(node, to)?],
             shaper: Shaper::new(shape, direction),
@@ -74,23 +88,101 @@ impl Lane {
 
     /// Queues the frames that have come, and gives the IP bytes for which there was no room.
     fn receive(&mut self, now: Duration, buffer: &mut [u8]) -> Result<u64> {
-        let server_at = if self.direction == Direction::Upload { DESTINATION } else { SOURCE };
         let mut dropped = 0;
-        loop {
-            let frame = match self.input.read(buffer) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(dropped),
-                length => &mut buffer[..length?],
-            };
-            // The node itself answers the forwarder's probes.
-            let end = frame.get(server_at..).and_then(<[u8]>::first_chunk);
-            if end.is_none_or(|&end| Ipv4Addr::from(end) != server_address(Family::V4)) {
-                continue;
+        for (family, input) in &mut self.inputs {
+            loop {
+                let frame = match input.read(buffer) {
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            ErrorKind::WouldBlock | ErrorKind::NetworkDown
+                        ) =>
+                    {
+                        break;
+                    }
+                    length => &mut buffer[..length?],
+                };
+                let Some([source, destination]) =
+                    frame.get(IP..).and_then(|packet| ends(*family, packet))
+                else {
+                    continue;
+                };
+                let (far, near) = match self.direction {
+                    Direction::Upload => (destination, source),
+                    Direction::Download => (source, destination),
+                };
+                let own = address(*family, 11 + self.link as u8, 1).addr();
+                if !self.server.contains(&far) || near == own || near.is_multicast() {
+                    continue;
+                }
+                frame[ETHERNET..][..12].copy_from_slice(self.addresses.as_flattened());
+                let bytes = (frame.len() - IP) as u32;
+                match self.shaper.arrival(now, bytes) {
+                    Some(arrival) => self.frames.push_back((arrival, frame.to_vec())),
+                    None => dropped += u64::from(bytes),
+                }
             }
-            frame[ETHERNET..][..12].copy_from_slice(self.addresses.as_flattened());
-            let bytes = (frame.len() - IP) as u32;
-            match self.shaper.arrival(now, bytes) {
-                Some(arrival) => self.frames.push_back((arrival, frame.to_vec())),
-                None => dropped += u64::from(bytes),
+        }
+        Ok(dropped)
+    }
+
+    /// The next frame that is due. It waits half a period on average to be read, and as long to be sent.
+    fn due(&mut self, now: Duration) -> Option<Vec<u8>> {
+        self.frames.pop_front_if(|(at, _)| *at <= now + PERIOD).map(|(_, frame)| frame)
+    }
+}
+
+/// A packet's source and destination.
+fn ends(family: Family, packet: &[u8]) -> Option<[IpAddr; 2]> {
+    fn both<const N: usize>(bytes: &[u8]) -> Option<[[u8; N]; 2]> {
+        bytes.as_chunks().0.first_chunk().copied()
+    }
+    Some(match family {
+        Family::V4 => both::<4>(packet.get(12..)?)?.map(IpAddr::from),
+        Family::V6 => both::<16>(packet.get(8..)?)?.map(IpAddr::from),
+    })
+}
+
+/// Both directions of some of the lab's links.
+pub struct Relay(Vec<Lane>);
+
+impl Relay {
+    /// Takes over the forwarding of the first links' nodes, for some families.
+    pub fn new(lab: &Lab, links: &[ShapedLink], families: &[Family]) -> Result<Self> {
+        ensure!(links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
+        // A queue must count and drop packets as they would be on a cable, not super-packets.
+        lab.client.send_single_segments("eth0")?;
+        let mut lanes = Vec::new();
+        for (link, shape) in links.iter().enumerate() {
+            lab.forwarder.send_single_segments(&format!("wan{link}"))?;
+            lab.server.send_single_segments(LINKS[link])?;
+            for &family in families {
+                let switch = if family == Family::V4 {
+                    "ipv4/ip_forward"
+                } else {
+                    "ipv6/conf/all/forwarding"
+                };
+                lab.links[link].set(&[(switch, "0")])?;
+            }
+            for direction in Direction::BOTH {
+                lanes.push(Lane::new(lab, link, shape, direction, families)?);
+            }
+        }
+        Ok(Self(lanes))
+    }
+
+    /// Carries frames until the process is ended.
+    pub fn serve(mut self) -> Result<()> {
+        let (began, mut buffer) = (Instant::now(), vec![0; 1 << 16]);
+        loop {
+            std::thread::sleep(PERIOD);
+            let now = began.elapsed();
+            for lane in &mut self.0 {
+                lane.receive(now, &mut buffer)?;
+                while let Some(frame) = lane.due(now) {
+                    // A person may have set the link down, which loses its frames.
+                    let _ = lane.output.send(&frame);
+                }
             }
         }
     }
@@ -137,17 +229,7 @@ pub(super) fn start(
     workload: &Workload,
     connections: &[Connection],
 ) -> Result<ReceiverTap> {
-    ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
-    // A queue must count and drop packets as they would be on a cable, not super-packets.
-    lab.client.send_single_segments("eth0")?;
-    let mut lanes = Vec::new();
-    for (link, shape) in workload.links.iter().enumerate() {
-        lab.server.send_single_segments(LINKS[link])?;
-        lab.links[link].set(&[("ipv4/ip_forward", "0")])?;
-        for direction in Direction::BOTH {
-            lanes.push(Lane::new(lab, link, shape, direction)?);
-        }
-    }
+    let Relay(mut lanes) = Relay::new(lab, &workload.links, &[Family::V4])?;
     let mut owners = Owners::new(connections);
     Ok(ReceiverTap::spawn(&lab.client, workload.direction, move |began, received, stopped| {
         let mut buffer = vec![0; 1 << 16];
@@ -157,15 +239,13 @@ pub(super) fn start(
             for lane in &mut lanes {
                 let dropped = lane.receive(now, &mut buffer)?;
                 received.lock().loads.lose(lane.link, lane.direction, dropped);
-                // A frame waits half a period on average to be read, and as long to be sent.
-                while let Some((_, frame)) = lane.frames.pop_front_if(|(at, _)| *at <= now + PERIOD)
-                {
+                while let Some(frame) = lane.due(now) {
                     lane.output.send(&frame).context("a link of the lab cannot send")?;
                     owners.note(&mut received.lock().loads, now, lane, &frame[IP..]);
                 }
             }
         }
-        for Lane { input, .. } in &lanes {
+        for (_, input) in lanes.iter().flat_map(|lane| &lane.inputs) {
             received.lock().missed += u64::from(packet::take_drops(input)?);
         }
         Ok(())

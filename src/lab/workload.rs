@@ -8,7 +8,21 @@ use sapor_plan::workload::{
 use super::load::{self, PlannedFlow};
 use super::message::{Header, UDP_HEADERS};
 use super::run::{Observed, Run};
-use super::{Lab, relay, server};
+use super::{LINKS, Lab, relay, server};
+
+/// Refuses a workload that the lab has no room for.
+pub fn ensure_playable(workload: &Workload) -> Result<()> {
+    let (count, most) = (workload.links.len(), LINKS.len());
+    ensure!(
+        count <= most,
+        "the lab has only {most} links, and the workload has {count}; `sapor simulate` can play it"
+    );
+    ensure!(
+        workload.sources.iter().all(|source| source.to.is_none()),
+        "the lab has one route, so no traffic can have `to`"
+    );
+    Ok(())
+}
 
 /// Starts a workload in a lab that has played no other.
 pub fn start(lab: &Lab, workload: &Workload, seed: u64) -> Result<Run> {

@@ -122,7 +122,6 @@ fn where_user_namespaces_are_forbidden_it_says_what_to_run() {
 
 #[test]
 fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
-    // A private /run keeps the namespaces' names, and anything that a failure leaves, off the machine.
     let script = r#"
         set -eux
         mount -t tmpfs none /run
@@ -147,6 +146,12 @@ fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
         wait
         [ -z "$(ip netns list)" ] && [ ! -e /run/sapor/lab.sock ]
     "#;
+    with_the_lab(script);
+}
+
+/// Runs a script, and gives its output. A private /run keeps the namespaces' names, and anything that a failure leaves,
+/// off the machine.
+fn with_the_lab(script: &str) -> String {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("script");
     std::fs::write(&path, script).unwrap();
@@ -156,4 +161,66 @@ fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
         &format!("env LAB={lab} SAPOR={SAPOR} unshare -m sh {}", path.display()),
     );
     assert!(output.status.success(), "{}{}", text(&output.stdout), text(&output.stderr));
+    text(&output.stdout).to_string()
+}
+
+#[test]
+fn the_labs_links_have_the_rates_and_delays_that_it_is_given() {
+    let script = r#"
+        set -eux
+        mount -t tmpfs none /run
+        trap '"$LAB" down' EXIT
+        "$LAB" up --rate 1Mbit,2Mbit 2>&1 | grep 'one for each of the 3' >&2
+        [ -z "$(ip netns list)" ]
+        "$LAB" up --rate 4Mbit,1Mbit,1Mbit --download 8Mbit --delay 40ms,100ms,0s >&2
+        relay=$(ip netns pids sapor-link1)
+        timeout 60 "$LAB" run "$(dirname "$LAB")/fixed.toml" >&2 &
+        for _ in $(seq 200); do [ -S /run/sapor/lab.sock ] || sleep 0.1; done
+        least() { "$LAB" in "$1" ping -nq -c8 -i0.1 -W10 "$2" | sed -n 's|^rtt.*= \([0-9.]*\)/.*|\1|p'; }
+        least client 198.19.0.1
+        least client fd00:19::1
+        "$LAB" in link2 ip link set near down
+        "$LAB" in link2 ip link set near up
+        least forwarder 198.18.2.2
+        "$LAB" in forwarder ip route add 198.18.12.2 via 198.18.2.2
+        least forwarder 198.18.12.2
+        timeout 40 "$LAB" in server iperf3 -s -B 198.19.0.1 >&2 &
+        for _ in $(seq 200); do "$LAB" in server ss -ltn | grep -q 5201 && break; sleep 0.1; done
+        for way in "" -R; do
+            "$LAB" in client iperf3 -c 198.19.0.1 -u -b 12M -l 1372 -t 3 -f m $way | awk '/receiver/ { print $7 }'
+            sleep 0.5
+        done
+        "$LAB" down
+        wait
+        [ -z "$(ls "/proc/$relay/fd")" ]
+    "#;
+    let output = with_the_lab(script);
+    let figures: Vec<f64> = output.lines().map(|line| line.parse().unwrap()).collect();
+    // Milliseconds, and then Mbit/s of payload, which is 98% of each packet.
+    let expected = [38.0..44.0, 38.0..44.0, 0.0..2.0, 98.0..104.0, 3.6..4.1, 7.2..8.2];
+    assert!(
+        figures.len() == 6 && expected.iter().zip(&figures).all(|(range, got)| range.contains(got)),
+        "{figures:?}"
+    );
+}
+
+#[test]
+fn a_workloads_file_is_played_on_its_own_links() {
+    let directory = tempfile::tempdir().unwrap();
+    let (sapor, file) = (public_copy(directory.path()), directory.path().join("own.toml"));
+    let demo = format!("{AS_NOBODY} {sapor} demo --workload {} --json", file.display());
+    let write = |links: &str| {
+        let text = format!(
+            "length = '3s'\ntraffic = {{ kind = 'stream', rate = '8Mbit' }}\nlink = [{links}]"
+        );
+        std::fs::write(&file, text).unwrap()
+    };
+    write("{ capacity = '4Mbit' }");
+    let summary: serde_json::Value = serde_json::from_str(&run(&machine(), &demo)).unwrap();
+    let [peak, loss] =
+        [&summary["links"][0]["peak_bps"], &summary["loss"]].map(|own| own.as_f64().unwrap());
+    assert!((3.7e6..4.3e6).contains(&peak) && (0.45..0.55).contains(&loss), "{summary:#}");
+
+    write("{}, {}, {}, {}");
+    assert!(text(&attempt(&machine(), &demo).stderr).contains("the lab has only 3 links"));
 }

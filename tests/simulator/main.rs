@@ -16,6 +16,7 @@ mod replay;
 #[path = "../common/commands.rs"]
 pub mod run;
 mod study;
+mod sweeps;
 mod theory;
 mod usage;
 mod workloads;

@@ -4,7 +4,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::reader::{FILE, Keys, Reader, Table, Value};
-use super::{Error, Problem, Source};
+use super::{Error, Problem, Source, overrides};
 
 /// Gives what `read` makes of a file, with the problems that it met. It fails only if the file is not TOML.
 pub(super) fn read<T>(
@@ -14,7 +14,8 @@ pub(super) fn read<T>(
 ) -> Result<(T, Vec<Problem>), Error> {
     let document = DeTable::parse(source.text());
     let document = document.map_err(|error| source.error(vec![syntax(&error, source)]))?;
-    let document = Spanned::new(document.span(), DeValue::Table(document.into_inner()));
+    let mut document = Spanned::new(document.span(), DeValue::Table(document.into_inner()));
+    overrides::apply(source, keys, &mut document).map_err(|problem| source.error(vec![problem]))?;
     let reader = Reader { keys, problems: Default::default() };
     let content = read(&reader.root(&document));
     Ok((content, reader.problems.take()))

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use super::Override;
 use crate::text;
 
 /// A range of bytes in a [`Source`].
@@ -34,11 +35,26 @@ impl Problem {
 pub struct Source {
     name: String,
     text: Arc<str>,
+    overrides: Vec<Override>,
 }
 
 impl Source {
     pub(super) fn new(name: &str, text: String) -> Self {
-        Self { name: name.to_owned(), text: text.into() }
+        Self { name: name.to_owned(), text: text.into(), overrides: Vec::new() }
+    }
+
+    /// The same text, to be read with these keys set.
+    pub fn with(&self, overrides: &[Override]) -> Self {
+        Self { overrides: overrides.to_vec(), ..self.clone() }
+    }
+
+    /// Each override with its place, which is past the end of the text.
+    pub(super) fn overrides(&self) -> impl Iterator<Item = (Span, &Override)> {
+        (self.text.len() + 1..).map(|at| at..at).zip(&self.overrides)
+    }
+
+    pub(super) fn override_at(&self, at: &Span) -> Option<&Override> {
+        self.overrides.get(at.start.checked_sub(self.text.len() + 1)?)
     }
 
     /// Decodes a file's bytes.
@@ -79,8 +95,14 @@ impl Source {
     }
 
     fn show(&self, Problem { at, cause, hint }: &Problem) -> String {
-        let [name, cause, hint] = [&self.name, cause, hint].map(|text| printable(text));
-        let Some(at) = at else { return format!("{name}: {cause}\n hint: {hint}") };
+        let flag = at.as_ref().and_then(|at| self.override_at(at));
+        let name = flag.map_or(self.name.clone(), Override::to_string);
+        let others = self.overrides.iter().filter(|&other| Some(other) != flag).join(" ");
+        let cause = if others.is_empty() { cause } else { &format!("{cause} (with {others})") };
+        let [name, cause, hint] = [&name, cause, hint].map(|text| printable(text));
+        let Some(at) = at.as_ref().filter(|_| flag.is_none()) else {
+            return format!("{name}: {cause}\n hint: {hint}");
+        };
         let (line, before, after) = self.line_at(at.start);
         let column = before.chars().count();
         let marked = after[..after.floor_char_boundary(at.len())].chars().count();
@@ -114,6 +136,8 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let shown = self.problems.iter().take(MAX_SHOWN).map(|problem| self.source.show(problem));
+        // An override for every link is wrong in each of them.
+        let shown = shown.dedup();
         let more = self.problems.len().saturating_sub(MAX_SHOWN);
         let rest = (more > 0).then(|| format!("and {more} more"));
         f.write_str(&shown.chain(rest).join("\n\n"))

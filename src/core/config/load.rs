@@ -29,7 +29,9 @@ impl Config {
         control.map_or_else(|| Ok(Self::from_source(&source)?.forwarder.control), Ok)
     }
 
-    pub(super) fn from_source(source: &Source) -> Result<Self, Error> {
+    /// Reads a file's text, with its overrides.
+    #[doc(hidden)]
+    pub fn from_source(source: &Source) -> Result<Self, Error> {
         let (mut config, mut problems) =
             document::read(source, ALL_KEYS, |root| Self::read(root, source))?;
         if config.forwarder.is_auto && kernel::is_needed(&config.forwarder, &config.links) {
@@ -39,7 +41,9 @@ impl Config {
         source.accept(config, problems)
     }
 
-    fn source(path: impl AsRef<Path>) -> Result<Source, Error> {
+    /// The text of a configuration file.
+    #[doc(hidden)]
+    pub fn source(path: impl AsRef<Path>) -> Result<Source, Error> {
         let name = path.as_ref().display().to_string();
         let refuse =
             |cause: &str, hint| Source::new(&name, String::new()).refuse(None, cause, hint);

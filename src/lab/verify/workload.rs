@@ -12,7 +12,6 @@ use super::case::{Case, Comparison, Tolerance};
 use super::report::Report;
 use super::strain::Strain;
 use super::wire::{self, Request};
-use crate::LINKS;
 
 /// How far apart the shares on the costly link may be, and the times.
 const SHARE_TOLERANCE: Tolerance = Tolerance::Absolute(0.03);
@@ -30,14 +29,10 @@ struct Scores {
 
 /// Plays it with so many seeds. Call it before starting any thread.
 pub fn workload(request: &Request<'_>, workload: &Workload, runs: u64) -> Result<Report> {
-    ensure!(workload.links.len() <= LINKS.len(), "the lab has only {} links", LINKS.len());
+    crate::workload::ensure_playable(workload)?;
     ensure!(
         workload.length.as_secs() <= 300,
         "on the wire, a workload lasts at most 5 minutes; choose some with --minutes"
-    );
-    ensure!(
-        workload.sources.iter().all(|source| source.to.is_none()),
-        "the lab has one route, so no traffic can have `to`"
     );
     let config = |policy: Policy| format!("{}policy = '{}'\n", workload.config(), policy.name());
     let seeds = (0..runs).map(|run| request.seed.wrapping_add(run));

@@ -24,8 +24,12 @@ const TRAFFIC: Keys = Keys { heading: "[[traffic]]", names: &["from", "to", "erl
 impl Network {
     /// Reads the bytes of a file.
     pub fn read(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        let source = config::Source::decode(name, bytes)?;
-        let network = config::read_versioned(&source, &[TOP, LINK, TRAFFIC], VERSION, network)?;
+        Self::from_source(&config::Source::decode(name, bytes)?)
+    }
+
+    /// Reads a file's text, with its overrides.
+    pub fn from_source(source: &config::Source) -> Result<Self, Error> {
+        let network = config::read_versioned(source, &[TOP, LINK, TRAFFIC], VERSION, network)?;
         let routing = Routing::of(&network);
         // Links go both ways, so a router that reaches the first reaches all.
         let is_cut_off = |&router: &usize| routing.path(router, 0).next().is_none();

@@ -36,6 +36,20 @@ pub struct Reading<'a> {
     pub with_trace: bool,
 }
 
+/// Whether two configurations make the same flows of a capture, so that one reading serves both.
+pub fn read_alike(one: &Config, other: &Config) -> bool {
+    let [one, other] = [one, other].map(|config| {
+        let routes = config.routes().iter().map(|route| (&route.to, route.key, route.matches()));
+        (
+            config.flows().idle,
+            config.budget().interval,
+            config.usual_entry(),
+            Vec::from_iter(routes),
+        )
+    });
+    one == other
+}
+
 pub fn read(config: &Config, input: Input, reading: Reading<'_>) -> Result<Given> {
     let read = if input.is_traffic() { of_capture } else { of_profile };
     read(config, input, reading)

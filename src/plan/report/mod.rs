@@ -5,7 +5,7 @@ mod sheet;
 mod table;
 
 pub use plot::{Plot, Series, Values};
-pub use sheet::{Sheet, csv_text};
+pub use sheet::{Cell, Row, Sheet, csv_text, place_of};
 pub use table::{Table, aligned};
 
 /// A number to four significant digits.

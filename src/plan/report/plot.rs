@@ -8,7 +8,9 @@ use sapor_core::units::Rate;
 use super::number;
 
 const SIZE: (u32, u32) = (820, 460);
+/// The least width of the legend, and the most that a letter of it takes on average.
 const LEGEND_WIDTH: u32 = 200;
+const LETTER: u32 = 7;
 /// The height of a line of the legend, and the length of its sample.
 const LEGEND_LINE: u32 = 22;
 const SAMPLE: i32 = 24;
@@ -93,6 +95,13 @@ impl Plot {
         let lines: Vec<Vec<(f64, f64)>> = lines.collect();
         let (left, right) = span(lines.iter().flatten().map(|p| p.0));
         let (low, high) = span(lines.iter().flatten().map(|p| p.1));
+        // Points with intervals need no line, and may all stand at one x.
+        let has_points = self.series.iter().any(|series| !series.intervals.is_empty());
+        let (left, right) = if has_points && left == right {
+            (0.0, f64::max(2.0 * right, 1.0))
+        } else {
+            (left, right)
+        };
         ensure!(left < right, "there are not two points to draw a line through");
         let decade = high.ceil();
         let (bottom, top) = match self.logarithmic {
@@ -124,7 +133,10 @@ impl Plot {
         let mut svg = String::new();
         {
             let height = SIZE.1.max(LEGEND_LINE * (count as u32 + 4));
-            let page = SVGBackend::with_string(&mut svg, (SIZE.0, height)).into_drawing_area();
+            let letters =
+                self.series.iter().map(|series| series.label.chars().count() as u32).max();
+            let width = SIZE.0 + (40 + LETTER * letters.unwrap_or(0)).saturating_sub(LEGEND_WIDTH);
+            let page = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
             page.fill(&WHITE)?;
             let (area, legend) = page
                 .titled(&self.heading, ("sans-serif", 19))?

@@ -29,6 +29,7 @@ mod sharing;
 pub mod study;
 mod threads;
 mod ticks;
+pub mod tradeoff;
 mod traffic;
 mod transfers;
 pub mod workload;

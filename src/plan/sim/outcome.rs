@@ -123,6 +123,9 @@ pub struct Blocking {
 /// A route that has traffic.
 #[derive(Clone, Debug, Serialize)]
 pub struct RouteOutcome {
+    /// Its place in the file, from 1.
+    #[serde(skip)]
+    pub number: usize,
     pub to: String,
     pub rule: Option<u16>,
     #[serde(flatten)]
@@ -162,6 +165,7 @@ impl Outcome {
             .clone()
             .filter(|&route| scenario.sources.iter().any(|source| source.route == route));
         let routes = busy.map(|route| RouteOutcome {
+            number: route + 1,
             to: config.routes()[route].to[0].to_string(),
             rule: config.routes()[route].rule(),
             blocking: blocking(route..route + 1),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
-use sapor_core::config::{Config, Policy, Route};
+use sapor_core::config::{Config, Route};
 use sapor_core::engine::{Key, Packet, Verdict};
 use serde::Serialize;
 
@@ -22,7 +22,6 @@ use crate::planner::observed::Bill;
 
 /// How to replay.
 pub struct Request<'a> {
-    pub policy: Option<Policy>,
     pub inside: &'a [IpNet],
     /// The one that flows come by, unless that is the first that is listed.
     pub interface: Option<&'a str>,
@@ -70,6 +69,9 @@ pub struct LinkReplay {
 /// A route that was offered flows.
 #[derive(Debug, Serialize)]
 pub struct RouteReplay {
+    /// Its place in the file, from 1.
+    #[serde(skip)]
+    pub number: usize,
     pub to: String,
     pub rule: Option<u16>,
     pub flows: u64,
@@ -176,9 +178,10 @@ fn finish(config: &Config, playback: Playback<Replay>, duration: Duration) -> Re
             bill: observed.bill(id, link),
         };
     }
-    let routes = config.routes().iter().zip(&observed.routes);
-    let busy = routes.filter(|(_, offered)| offered.flows() > 0.0);
-    replay.routes.extend(busy.map(|(route, offered)| RouteReplay {
+    let routes = config.routes().iter().zip(&observed.routes).zip(1..);
+    let busy = routes.filter(|((_, offered), _)| offered.flows() > 0.0);
+    replay.routes.extend(busy.map(|((route, offered), number)| RouteReplay {
+        number,
         to: route.to[0].to_string(),
         rule: route.rule(),
         flows: offered.flows() as u64,
@@ -187,24 +190,42 @@ fn finish(config: &Config, playback: Playback<Replay>, duration: Duration) -> Re
     replay
 }
 
-/// Replays a capture. A download arrives by the link of the flow that it answers, or else by the default link.
-pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Replay> {
-    let mut warnings = ignored_settings(config, request.failures);
-    let config = &config.for_one_worker(request.policy, config.flows().max);
-    let mut grouping = Grouping::of(config, request.inside, request.interface);
-    let empty = Replay {
-        links: vec![LinkReplay::default(); config.links().len()],
-        steps: Steps::new(request.step, config.links().len()),
-        flows: request.with_flows.then(FlowRows::default),
-        routes_by_number: config.routes().to_vec(),
-        ..Replay::default()
-    };
-    let mut playback = Playback::new(config, request.failures, request.queue, empty)?;
-    let mut replies = 0;
-    let pause = config.flows().idle + 2 * config.budget().interval;
-    let totals = capture::read(input, pause, |packet| {
+/// The flows that the configurations which share a reading may track together, which bounds their memory.
+const FLOWS_A_READING: u64 = 16_000_000;
+
+/// Some configurations, in as few groups as fit in memory. A capture is read once for each.
+pub fn readings(configs: &[Config]) -> std::slice::Chunks<'_, Config> {
+    let largest = configs.iter().map(|config| u64::from(config.flows().max)).max();
+    configs.chunks((FLOWS_A_READING / largest.unwrap_or(1)).max(1) as usize)
+}
+
+/// One configuration's replay, under way.
+struct Player<'a> {
+    config: &'a Config,
+    grouping: Grouping,
+    playback: Playback<Replay>,
+    replies: u64,
+}
+
+impl<'a> Player<'a> {
+    fn new(config: &'a Config, request: &Request<'_>) -> Result<Self> {
+        let empty = Replay {
+            links: vec![LinkReplay::default(); config.links().len()],
+            steps: Steps::new(request.step, config.links().len()),
+            flows: request.with_flows.then(FlowRows::default),
+            routes_by_number: config.routes().to_vec(),
+            warnings: ignored_settings(config, request.failures),
+            ..Replay::default()
+        };
+        let playback = Playback::new(config, request.failures, request.queue, empty)?;
+        let grouping = Grouping::of(config, request.inside, request.interface);
+        Ok(Self { config, grouping, playback, replies: 0 })
+    }
+
+    fn play(&mut self, packet: &capture::Packet) -> Result<()> {
+        let Self { grouping, playback, replies, .. } = self;
         if !grouping.has_sides() && playback.forwarder.is_reply(&Packet::new(packet.flow, 0)) {
-            replies += u64::from(packet.count);
+            *replies += u64::from(packet.count);
         }
         let Some(crossing) = grouping.sort(packet) else {
             playback.watcher.unrouted_packets += u64::from(packet.count);
@@ -228,15 +249,45 @@ pub fn replay(config: &Config, input: Input, request: &Request<'_>) -> Result<Re
             }
             Ok(())
         })
-    })?;
-    ensure!(
-        playback.watcher.unrouted_packets < totals.ip_packets,
-        "no IP packet of the capture would take one of the configuration's routes"
-    );
-    playback.finish(totals.duration)?;
-    let replay = finish(config, playback, totals.duration);
-    warnings.extend(totals.warnings);
-    warnings.extend((replies * 4 > totals.ip_packets).then(|| BOTH_DIRECTIONS.to_owned()));
-    let capture::Totals { packets, ip_packets, duration, .. } = totals;
-    Ok(Replay { packets, ip_packets, duration_seconds: duration.as_secs_f64(), warnings, ..replay })
+    }
+
+    fn end(mut self, totals: &capture::Totals) -> Result<Replay> {
+        let capture::Totals { packets, ip_packets, duration, .. } = *totals;
+        ensure!(
+            self.playback.watcher.unrouted_packets < ip_packets,
+            "no IP packet of the capture would take one of the configuration's routes"
+        );
+        self.playback.finish(duration)?;
+        let mut replay = finish(self.config, self.playback, duration);
+        replay.warnings.extend(totals.warnings.clone());
+        replay.warnings.extend((self.replies * 4 > ip_packets).then(|| BOTH_DIRECTIONS.to_owned()));
+        Ok(Replay { packets, ip_packets, duration_seconds: duration.as_secs_f64(), ..replay })
+    }
+}
+
+/// Replays a capture under each configuration, and opens it once for each of their [`readings`]. A download arrives by the
+/// link of the flow that it answers, or else by the default link.
+pub fn replay(
+    configs: &[Config],
+    open: impl Fn() -> Result<Input>,
+    request: &Request<'_>,
+) -> Result<Vec<Replay>> {
+    let configs = configs.iter().map(|config| config.for_one_worker(None, config.flows().max));
+    let configs: Vec<Config> = configs.collect();
+    // A break in the capture ends the flows of every configuration.
+    let pauses = configs.iter().map(|config| config.flows().idle + 2 * config.budget().interval);
+    let pause = pauses.max().unwrap_or_default();
+    let mut replays = Vec::new();
+    for group in readings(&configs) {
+        let input = open()?;
+        let players = group.iter().map(|config| Player::new(config, request));
+        let mut players = players.collect::<Result<Vec<_>>>()?;
+        let totals = capture::read(input, pause, |packet| {
+            players.iter_mut().try_for_each(|player| player.play(packet))
+        })?;
+        for player in players {
+            replays.push(player.end(&totals)?);
+        }
+    }
+    Ok(replays)
 }

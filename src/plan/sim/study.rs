@@ -13,6 +13,9 @@ use crate::planner::Destinations;
 use crate::workload::{Direction, Score, ShapedLink, Source, Workload};
 use sapor_core::policy::Maker;
 
+/// Foresight may let a transfer take so many times as long as on the idle default link.
+pub const SLOWDOWN: f64 = 1.5;
+
 /// The means of several runs of a workload.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -23,6 +26,23 @@ pub struct Outcome {
     pub upload: Service,
     /// What went from the server to the client.
     pub download: Service,
+    /// The routes that had traffic.
+    pub routes: Vec<Routed>,
+}
+
+/// One route of an [`Outcome`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Routed {
+    /// Its place in the configuration, from 1.
+    #[serde(skip)]
+    pub number: usize,
+    /// Its first prefix.
+    pub to: String,
+    /// Its number among the rules, if it is one.
+    pub rule: Option<u16>,
+    /// As for the whole outcome.
+    pub flow_blocking: Estimate,
 }
 
 /// One direction of an [`Outcome`]. A figure is `None` if the workload has no such traffic that way.
@@ -137,7 +157,7 @@ impl Study {
         let Self { config, workload } = self;
         let runs = run_all(seeds.clone().count(), threads, |job| {
             let config = policy().map_or_else(|| config.clone(), |own| config.with_own_policy(own));
-            let Played { connections, record, blocked } =
+            let Played { connections, record, blocked, routes } =
                 play(workload, seeds.start + job as u64, &config)?;
             let [up, down] = Direction::BOTH.map(|way| {
                 let bytes = |link: usize| record.bytes(link, way, workload.scored()) as f64;
@@ -145,35 +165,62 @@ impl Study {
                 let score = workload.score_for(way, &connections, &record);
                 Figures { score, links: (0..workload.links.len()).map(of_link).collect() }
             });
-            Ok(((blocked as f64, connections.len() as f64), (up, down)))
+            Ok((((blocked as f64, connections.len() as f64), routes), (up, down)))
         })?;
-        let (blocking, (up, down)): (Vec<_>, (Vec<_>, Vec<_>)) = runs.into_iter().collect();
-        let (upload, download) = (self.service(&up), self.service(&down));
-        Ok(Outcome { flow_blocking: Estimate::of_ratio(&blocking), upload, download })
+        let (counts, ways): (Vec<_>, Vec<_>) = runs.into_iter().unzip();
+        let (blocking, by_route): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
+        let (up, down): (Vec<_>, Vec<_>) = ways.into_iter().unzip();
+        let routes = config.routes().iter().enumerate().filter_map(|(at, route)| {
+            let counts = Vec::from_iter(by_route.iter().map(|run| run[at]));
+            counts.iter().any(|&(_, all)| all > 0.0).then(|| Routed {
+                number: at + 1,
+                to: route.to[0].to_string(),
+                rule: route.rule(),
+                flow_blocking: Estimate::of_ratio(&counts),
+            })
+        });
+        let (upload, download, routes) = (self.service(&up), self.service(&down), routes.collect());
+        Ok(Outcome { flow_blocking: Estimate::of_ratio(&blocking), upload, download, routes })
     }
 
     fn service(&self, runs: &[Figures]) -> Service {
-        let mean = |figure: &dyn Fn(&Figures) -> Option<f64>| {
-            mean_of(&runs.iter().filter_map(figure).collect::<Vec<_>>())
-        };
-        let always =
-            |figure: &dyn Fn(&Figures) -> f64| mean(&|run| Some(figure(run))).unwrap_or_default();
         let links = self.workload.links.iter().enumerate().map(|(at, link)| {
-            let [bytes, loss] = [0, 1].map(|figure| always(&|run| run.links[at][figure]));
+            let of_runs =
+                |figure: usize| Vec::from_iter(runs.iter().map(|run| run.links[at][figure]));
+            let [bytes, loss] = [0, 1].map(|figure| mean_of(&of_runs(figure)).unwrap_or_default());
             Carried { name: link.name.clone(), bytes, loss }
         });
-        Service {
-            costly_share: always(&|run| run.score.costly_share),
-            needless_share: always(&|run| run.score.needless_share),
-            needless_movable_share: always(&|run| run.score.needless_movable_share),
-            loss: always(&|run| run.score.loss),
-            median_page_seconds: mean(&|run| run.score.median_page_seconds),
-            mean_transfer_seconds: mean(&|run| run.score.mean_transfer_seconds),
-            transfer_throughput_bps: mean(&|run| run.score.transfer_throughput_bps),
-            late_video: mean(&|run| run.score.late_video),
-            unfinished_fetches: always(&|run| run.score.unfinished_fetches as f64),
-            broken_connections: always(&|run| run.score.broken_connections as f64),
-            links: links.collect(),
+        Service { links: links.collect(), ..Service::of(runs.iter().map(|run| &run.score)) }
+    }
+
+    /// The least share of the bytes on the costly link at which no video is late, for one who knows the future.
+    pub fn foresight(&self, seeds: Range<u64>) -> Estimate {
+        let least =
+            |seed| self.workload.least_costly_share(&self.workload.connections(seed), SLOWDOWN);
+        mean_of(&Vec::from_iter(seeds.map(least))).unwrap_or_default()
+    }
+}
+
+impl Service {
+    /// The means of the scores of several runs, without links.
+    #[doc(hidden)]
+    pub fn of<'a>(scores: impl Iterator<Item = &'a Score> + Clone) -> Self {
+        let mean = |figure: &dyn Fn(&Score) -> Option<f64>| {
+            mean_of(&scores.clone().filter_map(figure).collect::<Vec<_>>())
+        };
+        let always = |figure: fn(&Score) -> f64| mean(&|run| Some(figure(run))).unwrap_or_default();
+        Self {
+            costly_share: always(|run| run.costly_share),
+            needless_share: always(|run| run.needless_share),
+            needless_movable_share: always(|run| run.needless_movable_share),
+            loss: always(|run| run.loss),
+            median_page_seconds: mean(&|run| run.median_page_seconds),
+            mean_transfer_seconds: mean(&|run| run.mean_transfer_seconds),
+            transfer_throughput_bps: mean(&|run| run.transfer_throughput_bps),
+            late_video: mean(&|run| run.late_video),
+            unfinished_fetches: always(|run| run.unfinished_fetches as f64),
+            broken_connections: always(|run| run.broken_connections as f64),
+            links: Vec::new(),
         }
     }
 }

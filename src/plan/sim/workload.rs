@@ -111,6 +111,8 @@ pub struct Played {
     pub record: Record,
     /// The connections that found no room on their route's first link.
     pub blocked: u64,
+    /// For each route: such connections, and all that it was offered.
+    pub routes: Vec<(f64, f64)>,
 }
 
 struct Run<'a> {
@@ -129,6 +131,7 @@ struct Run<'a> {
     now: Duration,
     record: Record,
     blocked: u64,
+    routes: Vec<(f64, f64)>,
 }
 
 /// Plays a workload over its links, which the configuration must have in the same order.
@@ -158,6 +161,7 @@ pub fn play(workload: &Workload, seed: u64, config: &Config) -> Result<Played> {
         now: Duration::ZERO,
         record: Record::new(count, workload.links.len()),
         blocked: 0,
+        routes: vec![(0.0, 0.0); config.routes().len()],
     };
     for connection in 0..count {
         run.add_socket(connection);
@@ -180,8 +184,8 @@ pub fn play(workload: &Workload, seed: u64, config: &Config) -> Result<Played> {
             run.handle(number as usize, event);
         }
     }
-    let Run { record, blocked, .. } = run;
-    Ok(Played { connections, record, blocked })
+    let Run { record, blocked, routes, .. } = run;
+    Ok(Played { connections, record, blocked, routes })
 }
 
 impl<'a> Run<'a> {
@@ -287,7 +291,14 @@ impl<'a> Run<'a> {
             let routes = self.forwarder.controller.config().routes();
             let defaults = route.map(|found| routes[usize::from(found.route)].default_links());
             let fate = Fate::of(verdict, defaults.unwrap_or_default());
-            self.blocked += u64::from(!matches!(fate, Fate::Default));
+            let is_blocked = fate != Fate::Default;
+            self.blocked += u64::from(is_blocked);
+            if let Some((blocked, all)) =
+                route.map(|found| &mut self.routes[usize::from(found.route)])
+            {
+                *blocked += f64::from(is_blocked);
+                *all += 1.0;
+            }
         }
         let Some(link) = verdict.link().map(LinkId::index) else { return false };
         if socket.state == State::Unopened {

@@ -5,17 +5,15 @@ use std::time::Duration;
 
 use sapor_core::config::reader::{FILE, Keys, Table, Value};
 use sapor_core::config::{self, Error, values};
-use sapor_core::units::{Rate, Volume};
+use sapor_core::units::Rate;
 
 use super::catalogue::{players, two_links};
-use super::{CLIENTS, Direction, MAX_CONNECTIONS, ShapedLink, Source, Traffic, Workload};
+use super::{CLIENTS, Direction, ShapedLink, Source, Traffic, Workload};
 
 const VERSION: u32 = 1;
 const MAX_LENGTH: Duration = Duration::from_secs(24 * 3600);
 const MAX_DELAY: Duration = Duration::from_secs(10);
 const MAX_SOURCES: usize = 1000;
-/// A run simulates every packet, at some gigabytes a second.
-const MAX_BYTES: Volume = Volume(100_000_000_000);
 const DIRECTIONS: [(&str, Direction); 2] =
     [("download", Direction::Download), ("upload", Direction::Upload)];
 
@@ -53,21 +51,12 @@ impl Workload {
         let mut keys = vec![TOP, LINK, TRAFFIC];
         keys.extend(KINDS.map(|(_, (names, _))| Keys { names, ..TRAFFIC }));
         let workload = config::read_versioned(&source, &keys, VERSION, workload)?;
-        let length = workload.length.as_secs_f64();
-        let expected = workload.sources.iter().map(|Source { traffic, during, .. }| {
-            traffic.expected(during.end.min(length) - during.start)
-        });
-        let (connections, bytes) =
-            expected.fold((0.0, 0.0), |sums, one| (sums.0 + one.0, sums.1 + one.1));
-        // The rest is room for chance.
-        let most = MAX_CONNECTIONS / 100_000 * 100_000;
-        if connections > most as f64 || bytes > MAX_BYTES.0 as f64 {
-            let bytes = Volume(bytes as u64);
-            let cause = format!("a run would have about {connections:.0} connections and {bytes}");
-            let hint = format!("the limits are {most} and {MAX_BYTES}; shorten `length`");
-            return Err(source.refuse(None, cause, &hint));
+        match workload.excess() {
+            Some((cause, limits)) => {
+                Err(source.refuse(None, cause, &format!("{limits}; shorten `length`")))
+            }
+            None => Ok(workload),
         }
-        Ok(workload)
     }
 }
 

@@ -6,6 +6,7 @@ mod file;
 mod foresight;
 mod needless;
 mod part;
+mod scale;
 mod score;
 mod traffic;
 
@@ -142,10 +143,10 @@ impl Workload {
             let [capacity, download] = Direction::BOTH.map(|way| link.rate(way).bits_per_second());
             text += &format!(
                 "[[link]]\nname = '{}'\ninterface = 'wan{port}'\nvia = '198.18.{}.2'\n\
-                 capacity = '{capacity}bit'\ndownload = '{download}bit'\ntarget = '{}bit'\n",
+                 capacity = '{capacity}bit'\ndownload = '{download}bit'\ntarget = '{}%'\n",
                 link.name,
                 port + 1,
-                capacity * self.target,
+                100.0 * self.target,
             );
             text.extend(link.price.map(|price| format!("price = {price}\n")));
         }

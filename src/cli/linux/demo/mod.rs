@@ -4,22 +4,23 @@ mod live;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::Rule;
 use sapor_lab::demo::{self, Delivery, Summary};
 use sapor_plan::report::Table;
-use sapor_plan::workload::{Direction, Minutes, NAMES, Score, Workload};
+use sapor_plan::workload::{Minutes, NAMES, Score};
 
 use super::rate;
+use crate::cli::workload::{directions, open};
 
 const CONFIG: &str = include_str!("../../../../netns/sapor.toml");
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Play this workload over shaped links, and say what it cost and what service it got
-    #[arg(long, value_name = "NAME", value_parser = NAMES)]
-    workload: Option<String>,
+    #[arg(long, value_name = "NAME_OR_FILE", help = format!("Play a workload over its shaped links, and say what it cost and what service it got: {}, or a file", NAMES.join(", ")))]
+    workload: Option<PathBuf>,
     /// Play only these minutes of the workload, such as 20-23
     #[arg(long, value_name = "FROM-UNTIL", requires = "workload")]
     minutes: Option<Minutes>,
@@ -46,14 +47,15 @@ Rates are in Mbit/s, measured at the server.
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let Arguments { seed, ref rule, ref io, json, .. } = *arguments;
-    let workload = arguments.workload.as_deref().and_then(Workload::named);
+    let workload = arguments.workload.as_deref().map(open).transpose()?;
     let workload = workload.map(|whole| whole.part(arguments.minutes.as_ref())).transpose()?;
+    workload.iter().try_for_each(sapor_lab::workload::ensure_playable)?;
     let rule = rule.as_deref().unwrap_or(if workload.is_some() { "sustained" } else { "paper" });
     let (config, introduction);
     if let Some((workload, name)) = workload.as_ref().zip(arguments.workload.as_ref()) {
         config = format!("forwarder.io = {io:?}\nbudget.rule = {rule:?}\n{}", workload.config());
         let seconds = workload.length.as_secs();
-        let flows = if workload.direction == Direction::Upload { "uploads" } else { "downloads" };
+        let (name, flows) = (name.display(), directions(workload));
         introduction = format!(
             "The workload {name}: {seconds} s of {flows},\n\
              through sapor and shaped links, in private\n\

@@ -1,10 +1,12 @@
 //! `sapor replay`.
 
+mod sweep;
+
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use chrono::{DateTime, Local, TimeDelta, Timelike};
 use ipnet::IpNet;
 use sapor_core::config::{Config, Policy};
@@ -15,11 +17,12 @@ use sapor_plan::report::{
     Plot, Series, Table, Values, clock_time, csv_text, number, or_dash, percent,
 };
 use sapor_plan::sim::history::{FlowRow, Step};
-use sapor_plan::sim::replay::{Carried, LinkReplay, Replay, Request, replay};
+use sapor_plan::sim::replay::{Carried, LinkReplay, Replay, Request, readings, replay};
 use serde_json::{Value, json};
 
 use super::failures::Failures;
 use super::output::{self, Answers, Chart, Output};
+use super::sets::{Sets, or_configured};
 use super::{bill, bits, rate, values};
 
 #[derive(clap::Args)]
@@ -35,9 +38,14 @@ pub struct Arguments {
     /// The interface that flows come by, for the rules [default: the first that is listed]
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
-    /// Give every route this policy
-    #[arg(long, value_parser = values::choice(&Policy::known()))]
-    policy: Option<Policy>,
+    /// Give every route this policy, or compare several
+    #[arg(long, value_delimiter = ',', value_parser = values::choice(&Policy::known()))]
+    policy: Vec<Policy>,
+    #[command(flatten)]
+    sets: Sets,
+    /// What to draw of each link in a sweep
+    #[arg(long, default_value = sweep::FIGURES[0], value_parser = sweep::FIGURES, requires_all = ["svg", "set"])]
+    show: String,
     /// The longest wait that each link's queue has room for [default: 100ms]
     #[arg(long, value_name = "TIME", value_parser = values::time)]
     queue: Option<Duration>,
@@ -54,19 +62,75 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let Arguments { policy, ref inside, step, ref output, .. } = *arguments;
+    let Arguments { ref policy, ref inside, step, ref output, .. } = *arguments;
     for input in arguments.capture.iter().chain([&arguments.config]) {
         output.spare(input)?;
     }
-    let config = Config::load(&arguments.config)?;
-    let names: Vec<&str> = config.links().iter().map(|link| link.name.as_str()).collect();
-    let failures = &arguments.failures.of(&names)?;
+    let (mut points, mut configs) = (Vec::new(), Vec::new());
+    for (choice, config) in
+        arguments.sets.configs(&Config::source(&arguments.config)?, 1, policy)?
+    {
+        for policy in or_configured(policy) {
+            let mut inputs = choice.inputs(&[]);
+            inputs.extend(policy.map(|policy| ("policy".to_owned(), policy.name().into())));
+            points.push((choice.clone(), inputs));
+            configs.push_mut(config.clone()).set_policy(policy);
+        }
+    }
+    let is_sweep = configs.len() > 1;
+    let with_flows = arguments.flows.is_some();
+    ensure!(
+        !is_sweep || !(with_flows || step.is_some()),
+        "--flows and --step are for one replay, and not for a sweep"
+    );
+    match is_sweep {
+        true => output.check_sweep(points.iter().map(|(_, inputs)| inputs.clone()))?,
+        false => output.check(true)?,
+    }
+    let times = readings(&configs).len();
+    ensure!(
+        times == 1 || !arguments.capture.iter().any(|path| output::is_stream(path)),
+        "this sweep reads its capture {times} times, and a pipe can be read only once; save it to a file, or lower flows.max"
+    );
+    let failures = &arguments.failures.of(&link_names(&configs[0]))?;
     let queue = arguments.queue.unwrap_or(sapor_plan::queue::USUAL_QUEUE);
     let interface = arguments.interface.as_deref();
-    let with_flows = arguments.flows.is_some();
-    let request = Request { policy, inside, interface, failures, queue, step, with_flows };
-    let replay = replay(&config, Input::open_all(&arguments.capture)?, &request)?;
-    super::warn(&replay.warnings);
+    let request = Request { inside, interface, failures, queue, step, with_flows };
+    let replays = replay(&configs, || Input::open_all(&arguments.capture), &request)?;
+    super::warn(&Vec::from_iter(replays.iter().flat_map(|replay| replay.warnings.clone())));
+
+    let mut answers = Answers::default();
+    for (((choice, inputs), config), replay) in points.iter().zip(&configs).zip(&replays) {
+        let mut object = serde_json::to_value(replay)?;
+        object["policy"] = json!(config.policy().map(Policy::name));
+        choice.name_in(&mut object);
+        if !is_sweep {
+            return report(arguments, config, replay, object, out);
+        }
+        sweep::add(&mut answers, inputs, replay, object);
+    }
+    let y_label = arguments.show.trim_end_matches("_bps").replace('_', " ");
+    output.emit(
+        answers,
+        &Chart { heading: "Replayed", y_label: &y_label, columns: &[&arguments.show] },
+        out,
+    )
+}
+
+fn link_names(config: &Config) -> Vec<&str> {
+    config.links().iter().map(|link| link.name.as_str()).collect()
+}
+
+/// One replay, over time. `object` is its JSON.
+fn report(
+    arguments: &Arguments,
+    config: &Config,
+    replay: &Replay,
+    mut object: Value,
+    out: &mut impl Write,
+) -> Result<()> {
+    let Arguments { step, ref output, .. } = *arguments;
+    let names = link_names(config);
     if let Some((path, rows)) = arguments.flows.as_ref().zip(replay.flows.as_ref()) {
         let rows: String = rows.all.iter().map(|row| flow_row(row, &names)).collect();
         let text = format!("{FLOW_COLUMNS}\n{rows}");
@@ -78,7 +142,6 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     }
 
     let mut answers = Answers::default();
-    let mut object = serde_json::to_value(&replay)?;
     let mut steps: Vec<Value> = Vec::new();
     let length = replay.steps.length;
     for (number, Step { unix_seconds, links }) in (0..).zip(&replay.steps.all) {
@@ -104,7 +167,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
             }
         }
     }
-    let mut text = describe(&replay)
+    let mut text = describe(replay)
         + &bill::describe(config.links(), replay.links.iter().map(|link| &link.bill));
     if step.is_some() {
         object["steps"] = steps.into();
@@ -112,7 +175,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     }
     answers.json.push(object);
     answers.instead = Some(text);
-    answers.plot = Some(plot(&replay));
+    answers.plot = Some(plot(replay));
     output.emit(answers, &Chart::default(), out)
 }
 

@@ -70,3 +70,12 @@ pub fn for_shell(word: &str) -> String {
     let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
+
+/// Anyone's text, without what would command a terminal, end a line, or turn the text around it round.
+pub fn printable(text: &str) -> String {
+    let is_command = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    text.replace(is_command, "\u{fffd}")
+}

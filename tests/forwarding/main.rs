@@ -21,6 +21,7 @@ macro_rules! on_two_back_ends {
 
 mod abuse;
 mod bench;
+mod billing;
 mod bulk;
 mod changes;
 mod commands;

@@ -6,6 +6,7 @@ mod clean;
 mod demo;
 mod explain;
 mod flows;
+mod history;
 mod link;
 mod log;
 mod profile;
@@ -39,6 +40,8 @@ pub enum Command {
     Clean(clean::Arguments),
     /// Show which links work, how full they are and what they have used
     Status(status::Arguments),
+    /// Say when the line was down, who used which link and why, and what the month will cost
+    History(history::Arguments),
     /// Watch a running forwarder's links and heaviest flows
     Top(top::Arguments),
     /// List a running forwarder's flows, and why each is on its link
@@ -76,6 +79,7 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
         Command::Check(arguments) => check::run(arguments, verbose, out),
         Command::Clean(arguments) => clean::run(arguments, out),
         Command::Status(arguments) => status::run(arguments, verbose, out),
+        Command::History(arguments) => history::run(arguments, verbose, out),
         Command::Top(arguments) => top::run(arguments, out),
         Command::Flows(arguments) => flows::list(arguments, out),
         Command::Move(arguments) => flows::send_back(arguments, out),

@@ -10,6 +10,7 @@ use super::diary::{Diary, Warning};
 use super::periods::Periods;
 use crate::config::{Link, LinkId, ReloadPlan};
 use crate::engine::{LinkState, Reachability};
+use crate::history::{Forecast, Tariff};
 use crate::wire::{Family, Flow};
 
 /// Something that has happened.
@@ -190,6 +191,13 @@ pub struct SavedLink {
     pub odometer: Option<Odometer>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub told: Option<HookState>,
+}
+
+impl SavedLink {
+    /// How its billing month is expected to end, if that is still the present one.
+    pub fn forecast(&self, tariff: &Tariff, now: NaiveDateTime) -> Forecast {
+        Forecast::new(tariff, &self.diary.days, self.used_bytes, now, false)
+    }
 }
 
 /// What `on_change` was last told of a link, by the names that it was given.

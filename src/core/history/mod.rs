@@ -8,6 +8,7 @@ mod merging;
 mod records;
 mod savings;
 mod spent;
+pub mod summary;
 
 pub use calendar::{period_of, start_of};
 pub(crate) use forecast::for_overflow;

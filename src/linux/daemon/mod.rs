@@ -36,7 +36,7 @@ use tokio::signal::unix::{SignalKind, signal};
 pub use gateway::clean;
 pub use preflight::{Plan, check};
 pub use report::Status;
-pub use state::restore_state;
+pub use state::{restore_state, stored_links};
 
 use crate::host::Watch;
 use crate::stored::Paths;

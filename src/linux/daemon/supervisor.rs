@@ -185,6 +185,10 @@ impl Supervisor {
         self.clock.instant(self.controller.deadline())
     }
 
+    pub fn next_tick(&self) -> Instant {
+        self.clock.instant(self.controller.next_tick())
+    }
+
     pub fn on_timeout(&mut self) -> Result<()> {
         let now = self.clock.now();
         if now >= self.controller.next_tick() {

@@ -69,6 +69,21 @@ fn a_hard_quota_holds_with_no_process_passes_what_keeps_the_link_alive_and_can_b
 }
 
 #[test]
+fn the_kernel_holds_a_link_to_an_entered_use_from_the_reply_on_whether_that_is_more_or_less() {
+    let limited = "tokens = 99\nquota = '1GB'\nwhen_spent = 'never'\nprobe = false";
+    let mut router = Router::new("", &["tokens = 0", limited]);
+    router.tell("link used cable 1GB");
+    assert_eq!(by_link(&router.calls(1)), [1, 0, 0]);
+    router.tell("link used cable 0");
+    let call = router.calls(1).remove(0);
+    assert_eq!((call.link(), download(&call, 3_000_000)), (1, 3_000_000));
+    router.tell("link used cable 998MB");
+    router.end(Signal::KILL);
+    let bytes = download(&call, 9_000_000);
+    assert!((1_700_000..2_100_000).contains(&bytes), "{bytes}");
+}
+
+#[test]
 fn one_download_leaves_a_paced_link_its_share_for_outages() {
     let paced = "tokens = 99\nquota = '40MB'\npace = true\nprobe = false";
     let router = Router::new("", &["tokens = 0", paced]);

@@ -9,7 +9,6 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use rustix::fs::Mode;
 use sapor_core::config::Config;
-use sapor_core::config::LinkId;
 use sapor_core::controller::Event;
 use sapor_core::engine::FlowInfo;
 use serde::Serialize;
@@ -130,10 +129,15 @@ async fn answer(
             line(Ok(reload::from_file(supervisor, own, dry_run).await?))
         }
         Request::Link { name, mode } => {
-            command(supervisor, &name, |link| Event::Command { link, mode }).await
+            let link = supervisor.lock().command(&name, |link| Event::Command { link, mode })?;
+            reload::catch_up(supervisor).await;
+            line(Ok(supervisor.lock().reporter().link(link)))
         }
         Request::Used { name, bytes } => {
-            command(supervisor, &name, |link| Event::Used { link, bytes }).await
+            let link = supervisor.lock().command(&name, |link| Event::Used { link, bytes })?;
+            await_tick(supervisor).await;
+            reload::catch_up(supervisor).await;
+            line(Ok(supervisor.lock().reporter().link(link)))
         }
         Request::Explain(question) => line(Ok(supervisor.lock().explain(&question)?)),
         Request::Profile { busiest } => line(Ok(supervisor.lock().reporter().profile(busiest)?)),
@@ -141,15 +145,12 @@ async fn answer(
     clients::send(client, &answer?).await
 }
 
-/// Passes on the operator's word about a link, and answers with its report once the kernel has followed.
-async fn command(
-    supervisor: &Arc<Mutex<Supervisor>>,
-    name: &str,
-    event: impl FnOnce(LinkId) -> Event,
-) -> Result<Vec<u8>> {
-    let link = supervisor.lock().command(name, event)?;
-    reload::catch_up(supervisor).await;
-    line(Ok(supervisor.lock().reporter().link(link)))
+/// The kernel's quotas are corrected at ticks, when its counters have just been read.
+async fn await_tick(supervisor: &Mutex<Supervisor>) {
+    let tick = supervisor.lock().next_tick();
+    while supervisor.lock().next_tick() == tick {
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+    }
 }
 
 /// A listing is made only as fast as the client takes it, so it needs little memory. `act` has each part first.

@@ -27,3 +27,11 @@ pub fn restore_state(
         restore::restore(&crate::stored::Paths::of(config), Restorer { config, engine, clock })?;
     Ok(found.unwrap_or_default().links)
 }
+
+/// The links as a forwarder that is not running last stored them. There are none if that cannot be read.
+pub fn stored_links(config: &sapor_core::config::Config) -> Vec<sapor_core::controller::SavedLink> {
+    match database::read(&crate::stored::Paths::of(config).store) {
+        Ok(database::Found::Database(record)) => record.links,
+        _ => Vec::new(),
+    }
+}

@@ -60,7 +60,7 @@ fn advice(workload: &Workload, record: &Record) -> Advice {
 }
 
 #[test]
-fn no_higher_target_saves_more_than_the_advice_allows_and_a_lower_one_is_never_cheaper() {
+fn no_other_target_saves_more_than_the_advice_allows_or_cures_a_loss_that_it_rules_out() {
     let mut saved_in_all = 0;
     for name in ["light", "busy", "office", "bulk", "over"] {
         let workload = Workload::named(name).unwrap();
@@ -72,8 +72,9 @@ fn no_higher_target_saves_more_than_the_advice_allows_and_a_lower_one_is_never_c
         println!(
             "{name}: at 80, 60, 90 and 100%, {costly:?} bytes and {loss:.4?} lost; {advice:?}"
         );
-        let saved = costly[0].saturating_sub(costly[2].min(costly[3]));
-        assert!(saved <= advice.avoidable_bytes && costly[1] >= costly[0], "{name}");
+        let saved = costly[0] - costly.iter().min().unwrap();
+        assert!(saved <= advice.avoidable_bytes, "{name}");
+        assert!(advice.congested_seconds > Some(0) || loss[1] >= loss[0], "{name}");
         saved_in_all += saved;
     }
     assert!(saved_in_all > 0);

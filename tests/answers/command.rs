@@ -224,7 +224,6 @@ fn days_and_months_are_taken_as_people_write_them_or_refused() {
 fn a_name_stays_text_and_the_answers_fit_80_columns() {
     let site = Site::spring();
     let text = site.text("--month 2026-03 -v");
-    println!("{text}");
     let width = |line: &str| line.chars().map(|c| if c.is_ascii() { 1 } else { 2 }).sum::<usize>();
     assert!(text.lines().all(|line| width(line) <= 80) && text.contains("No link worked for 10m"));
     let tables = ["uses", "devices", "outages", "days", "bills", "links"];

@@ -157,7 +157,7 @@ fn advice(advice: &Advice) -> Vec<String> {
     let higher = match advice.overflow_bytes {
         0 => format!("A higher target on {links} would have saved nothing, as nothing overflowed."),
         _ => format!(
-            "A higher target on {links} could have saved at most {avoidable} of the {overflow} that overflowed{cost}."
+            "A higher target on {links} could have saved at most {avoidable} of the {overflow} that overflowed{cost}. Expect much less, as bursts fill a link at any target."
         ),
     };
     let lower = match advice.congested_seconds {

@@ -3,7 +3,7 @@
 use chrono::{Datelike, Days, NaiveDate};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
-use sapor_core::history::{DailyUse, Forecast, Tariff};
+use sapor_core::billing::{DailyUse, Forecast, Tariff};
 
 use crate::network::day;
 

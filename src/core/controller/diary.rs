@@ -3,7 +3,7 @@
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 
-use crate::history::DailyUse;
+use crate::billing::DailyUse;
 
 /// A billing month, and the day on which it began.
 const MAX_DAYS: usize = 32;

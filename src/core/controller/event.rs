@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::diary::{Diary, Warning};
 use super::periods::Periods;
+use crate::billing::{Forecast, Tariff};
 use crate::config::{Link, LinkId, ReloadPlan};
 use crate::engine::{LinkState, Reachability};
-use crate::history::{Forecast, Tariff};
 use crate::wire::{Family, Flow};
 
 /// Something that has happened.

@@ -15,9 +15,9 @@ use super::provider::{self, Peer, Peers, Provider, Round};
 use super::quality::Gauge;
 use super::quota::Usage;
 use super::speed::SpeedEstimator;
+use crate::billing::{Tariff, for_overflow};
 use crate::config::{Config, Link, LinkId, Route};
 use crate::engine::{LinkState, Speed};
-use crate::history::{Tariff, for_overflow};
 use crate::wire::{Family, Flow};
 
 /// More bytes than a modem's errors and the answers to probes make between two ticks.

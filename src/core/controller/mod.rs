@@ -32,12 +32,12 @@ pub use event::{
 pub use link::LinkControl;
 pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
+use crate::billing::{Carrying, Forecast, Savings};
 use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
     Carrier, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
     Restraint, State, Tracked, Worker,
 };
-use crate::history::{Carrying, Forecast, Savings};
 use crate::recall::Recaller;
 use crate::wire::{Family, Flow};
 use provider::{Peers, Round};

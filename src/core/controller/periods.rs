@@ -11,7 +11,7 @@
 use chrono::{Datelike, NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
 
-use crate::history::period_of;
+use crate::billing::period_of;
 
 /// A clock that shows an earlier year has not been set.
 const FIRST_PLAUSIBLE_YEAR: i32 = 2026;

@@ -6,7 +6,7 @@ use chrono::{NaiveDate, NaiveDateTime, NaiveTime, Timelike};
 
 use super::diary::{Diary, Warning};
 use super::periods::Periods;
-use crate::history::{DailyUse, Forecast, for_overflow, period_of};
+use crate::billing::{DailyUse, Forecast, for_overflow, period_of};
 
 /// A paced link begins its month with the ration of so many days.
 const HEAD_START: f64 = 1.0;

@@ -7,9 +7,8 @@ use serde::Serialize;
 
 use super::states::States;
 use super::{Question, total};
-use crate::history::{
-    Carrying, DailyUse, Forecast, Reason, Recorded, Step, Tariff, Terms, period_of,
-};
+use crate::billing::Carrying;
+use crate::history::{DailyUse, Forecast, Reason, Recorded, Step, Tariff, Terms, period_of};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Day {

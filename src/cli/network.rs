@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use sapor_core::config::{Policy, Source};
 use sapor_plan::capture::Input;
-use sapor_plan::network::{Figures, Network, Plan};
+use sapor_plan::network::{Figures, Network, Plan, USUAL_IDLE};
 use sapor_plan::report::{Row, Table, number, or_dash};
-use sapor_plan::sim::network::{Outcome, USUAL_IDLE};
+use sapor_plan::sim::network::Outcome;
 use sapor_plan::sim::{self, Settings};
 use serde_json::{Value, json};
 

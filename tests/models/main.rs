@@ -2,6 +2,7 @@
 
 mod extremes;
 mod queues;
+mod sustained;
 
 use sapor::model::blocking::{Blocking, Model};
 use sapor::model::multirate::{Class, Link};

@@ -24,7 +24,7 @@ fn blocking_takes_natural_units_solves_either_way_and_says_which_figure_applies(
         1e-8,
     );
     let solved =
-        workdir.json("plan blocking --erlangs 50 --rate 24kbit --cv 2 --blocking 56.39521768554%");
+        workdir.json("plan blocking --erlangs 50 --rate 24kbit --cv 2 --blocking 56.39521768554% --model hayward");
     assert_near(&solved["bandwidth_bps"], 600e3, 1e-8);
     let solved = workdir.json(
         "plan blocking --slots 25 --duration 10s --cv 2 --blocking 0.105114013505 --model kist",
@@ -33,8 +33,25 @@ fn blocking_takes_natural_units_solves_either_way_and_says_which_figure_applies(
     assert!(
         workdir
             .text("plan blocking --erlangs 50 --slots 25")
-            .contains("hayward applies to the forwarder")
+            .contains("sustained applies to the forwarder")
     );
+}
+
+#[test]
+fn a_target_is_found_for_the_default_rule_and_the_engine_meets_the_goal_there() {
+    let workdir = Workdir::new();
+    let slots = |more: &str| {
+        let answer =
+            workdir.json(&format!("plan blocking --erlangs 50 --cv 2 --blocking 8% {more}"));
+        assert_near(&answer[answer["solved_by"].as_str().unwrap()], 0.08, 1e-8);
+        answer["slots"].as_f64().unwrap()
+    };
+    let usual = slots("");
+    assert!(slots("--duration 1s") < usual && usual < slots("--model hayward"));
+    let outcome = workdir.json(&format!(
+        "simulate --erlangs 50 --cv 2 --slots {usual} --admission sustained --flows 2e5"
+    ));
+    assert_near(&outcome["flow_blocking"]["mean"], 0.08, 0.25);
 }
 
 #[test]
@@ -115,7 +132,7 @@ fn a_sweep_gives_csv_json_and_a_plot() {
     assert_eq!(workdir.read("out.csv"), csv.as_bytes());
     assert!(
         csv.starts_with(
-            "cv,erlangs,slots,erlang_b,kist,gamma_flows,gamma_traffic,hayward\n0.5,50,25,"
+            "cv,erlangs,slots,erlang_b,kist,gamma_flows,gamma_traffic,hayward,sustained\n0.5,50,25,"
         ),
         "{csv}"
     );

@@ -102,6 +102,22 @@ fn an_overflow_goal_alone_gives_the_lowest_target_that_meets_it() {
 }
 
 #[test]
+fn under_the_default_rule_the_guess_and_the_overflow_are_by_its_model() {
+    let workdir = workdir_with(TWO_LINKS, &PROFILE.replace("= 0", "= '1Mbit'"));
+    let plan = workdir.json(&format!("{PLAN} --overflow 20%"));
+    let (link, route) = (&plan["links"][0], &plan["routes"][0]);
+    assert_eq!(link["model"], "sustained");
+    let by_hand =
+        |flags: String| workdir.json(&format!("plan blocking --erlangs 90 --cv 1 {flags}"));
+    let lowest = by_hand("--blocking 20%".into())["slots"].as_f64().unwrap();
+    assert!((lowest..lowest + 0.1).contains(&link["model_target_percent"].as_f64().unwrap()));
+    let model =
+        by_hand(format!("--slots {}", link["target_percent"]))["sustained"].as_f64().unwrap();
+    assert_near(&route["model_overflow"], model, 1e-8);
+    assert_near(&route["overflow"], model, 0.25);
+}
+
+#[test]
 fn fixed_budgets_are_kept_and_count_the_time_that_a_token_lingers() {
     let config =
         TWO_LINKS.replace("# a guess", "\ntokens = 80").replace("# on a good day", "\ntokens = 25")

@@ -136,6 +136,21 @@ fn two_routers_are_erlangs_loss_system() {
 }
 
 #[test]
+fn a_link_with_a_rate_has_the_model_of_its_rule() {
+    let [paper, sustained] = ["paper", "sustained"].map(|rule| {
+        let file = format!(
+            "routers = ['a', 'b']\nrule = '{rule}'\ncv = 2\nduration = '4s'
+            link.rate = '6Mbit'\ntraffic.erlangs = 50"
+        );
+        of_file("simulate --flows 2e5", &file)
+    });
+    for outcome in [&paper, &sustained] {
+        assert_near(&outcome["model"]["lost"], mean(&outcome["lost"]), 0.25);
+    }
+    assert!(mean(&sustained["lost"]) < 0.7 * mean(&paper["lost"]));
+}
+
+#[test]
 fn a_line_of_routers_has_the_product_form_and_its_delays_add_up() {
     let file = "routers = ['a', 'b', 'c']
         link = [{ between = ['a', 'b'], tokens = 14, delay = '10ms' }, { between = ['b', 'c'], tokens = 9, delay = '30ms' }]

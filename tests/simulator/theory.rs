@@ -105,6 +105,54 @@ fn adaptive_tokens_are_within_15_percent_of_hayward() {
     }
 }
 
+/// Gives the model's figure, which must be within a quarter or one point of the simulator's.
+#[track_caller]
+fn assert_sustained_fits(outcome: &Value) -> f64 {
+    let simulated = mean(&outcome["flow_blocking"]);
+    let model = outcome["model"]["flow_blocking"].as_f64().unwrap();
+    assert_eq!(outcome["model"]["name"], "sustained");
+    assert!((model - simulated).abs() <= (0.25 * simulated).max(0.01), "{model} for {simulated}");
+    model
+}
+
+#[test]
+fn the_sustained_rule_is_within_a_quarter_or_one_point_of_its_model() {
+    for (offered, slots, cv) in
+        [(50, 20, 2), (50, 56, 0), (50, 58, 1), (50, 70, 2), (500, 480, 1), (5000, 4900, 0)]
+    {
+        assert_sustained_fits(&short(&format!(
+            "--erlangs {offered} --slots {slots} --cv {cv} --admission sustained --flows 2e5"
+        )));
+    }
+}
+
+/// Hayward is too high for the first, and too low for the others.
+#[test]
+fn its_model_follows_the_flows_duration_and_the_interval() {
+    let model = |offered: u32, slots: u32, cv: u32, seconds: u32, settings: &str| {
+        let links = links_and_route(&["", "tokens = 10_000"]);
+        let capacity = format!("{}Mbit", f64::from(slots) / 0.8);
+        let traffic = format!(
+            "[traffic]\narrival_rate = {}\nduration = '{seconds}s'\nrate = '1Mbit'\ndeviation = '{cv}Mbit'",
+            offered / seconds
+        );
+        let config = format!("{settings}\n{}", links.replacen("100Mbit", &capacity, 1));
+        assert_sustained_fits(&simulate(&config, &traffic, "--flows 2e5"))
+    };
+    assert!(model(50, 58, 2, 1, "") < 0.08);
+    assert!(model(500, 500, 0, 1, "") > 0.06);
+    assert!(model(1000, 1010, 0, 5, "budget.interval = '400ms'") > 0.04);
+}
+
+#[test]
+fn a_target_of_the_whole_capacity_lets_no_peak_pass() {
+    let config = links_and_route(&["target = '100%'", "tokens = 10_000"]);
+    let traffic =
+        "[traffic]\narrival_rate = 4\nduration = '10s'\nrate = '2Mbit'\ndeviation = '4Mbit'";
+    let model = assert_sustained_fits(&simulate(&config, traffic, "--flows 1e5"));
+    assert_near(&model.into(), erlang_b(8.0, 10), 0.15);
+}
+
 #[test]
 fn elastic_flows_of_one_class_agree_with_bonald_and_virtamo() {
     // With one class, their model is the M/M/c queue, whatever the sizes.

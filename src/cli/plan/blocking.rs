@@ -1,6 +1,7 @@
 //! `sapor plan blocking`.
 
 use std::io::Write;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use sapor_plan::model::blocking::Model;
@@ -12,18 +13,27 @@ use crate::cli::bits;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
 use crate::cli::values::{self, Sweep, combinations, sweep_of};
 
-/// The models' names and what each answers, in the order of [`Model::ALL`].
-const MODELS: [&str; 5] = ["erlang_b", "kist", "gamma_flows", "gamma_traffic", "hayward"];
-const MEANINGS: [&str; 5] = [
+/// The models' names and what each answers, in the order of [`models`].
+const MODELS: [&str; 6] =
+    ["erlang_b", "kist", "gamma_flows", "gamma_traffic", "hayward", "sustained"];
+const MEANINGS: [&str; 6] = [
     "a fixed budget of tokens, or flows of one rate",
     "the paper's model: a flow's rate is known on arrival",
     "the same system, exactly, for gamma-distributed rates",
     "the share of traffic that this system turns away",
-    "adaptive tokens: a flow's rate is not known on arrival",
+    "the paper's rule: a flow's rate is not known on arrival",
+    "the default rule, which also lets brief peaks pass",
 ];
 const APPLIES: &str = "\
-hayward applies to the forwarder, which does not know a new flow's rate. For a link with
+sustained applies to the forwarder, or hayward with `rule = \"paper\"`. For a link with
 fixed `tokens`, use erlang_b, and add `idle` and half an `interval` to a flow's duration.";
+/// That of the flows of `sapor simulate --erlangs`.
+const USUAL_DURATION: Duration = Duration::from_secs(10);
+
+fn models(duration: Duration) -> [Model; 6] {
+    let [erlang_b, kist, gamma_flows, gamma_traffic, hayward] = Model::ALL;
+    [erlang_b, kist, gamma_flows, gamma_traffic, hayward, Model::Sustained(duration)]
+}
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -33,7 +43,7 @@ pub struct Arguments {
     /// Or new flows a second, with --duration *
     #[arg(long, value_name = "FLOWS", value_parser = sweep_of(values::number), requires = "duration")]
     arrival_rate: Option<Sweep>,
-    /// A flow's mean duration, like 10s *
+    /// A flow's mean duration [default with --erlangs: 10s] *
     #[arg(long, value_name = "TIME", value_parser = sweep_of(values::seconds))]
     duration: Option<Sweep>,
     /// The target, in mean flow rates *
@@ -54,7 +64,7 @@ pub struct Arguments {
     /// Find the target or the traffic, whichever is left out, that gives this blocking, like 1% *
     #[arg(long, value_name = "SHARE", value_parser = sweep_of(values::share))]
     blocking: Option<Sweep>,
-    /// The model to solve by [default: hayward], or the models to draw [default: all]
+    /// The model to solve by [default: sustained], or the models to draw [default: all]
     #[arg(long, value_delimiter = ',', value_parser = MODELS)]
     model: Vec<String>,
     #[command(flatten)]
@@ -66,6 +76,7 @@ struct Question {
     offered: Erlangs,
     slots: Slots,
     cv: Cv,
+    duration: Duration,
     arrival_rate: Option<f64>,
     bandwidth: Option<f64>,
 }
@@ -88,14 +99,16 @@ impl Arguments {
 }
 
 impl Question {
-    /// From the values of [`Arguments::flags`].
-    fn new(point: [Option<f64>; 9], solver: Model) -> Result<Self> {
+    /// From the values of [`Arguments::flags`], and the position of the model to solve by.
+    fn new(point: [Option<f64>; 9], solver: usize) -> Result<Self> {
         let [wanted, cv, deviation, rate, duration, arrival_rate, erlangs, bandwidth, slots] =
             point;
         ensure!(
             rate != Some(0.0) && duration != Some(0.0),
             "--rate and --duration must be above zero"
         );
+        let lasts = duration.map_or(Ok(USUAL_DURATION), Duration::try_from_secs_f64)?;
+        let solver = models(lasts)[solver];
         let in_rates = |amount: Option<f64>| Some(amount? / rate?);
         let cv = Cv::new(cv.or(in_rates(deviation)).unwrap_or(0.0))?;
         let offered =
@@ -115,7 +128,7 @@ impl Question {
         };
         let bandwidth = rate.map(|rate| rate * slots.get());
         let arrival_rate = duration.map(|seconds| offered.get() / seconds);
-        Ok(Self { offered, slots, cv, arrival_rate, bandwidth })
+        Ok(Self { offered, slots, cv, duration: lasts, arrival_rate, bandwidth })
     }
 
     /// The target or the traffic, in natural units if there are any.
@@ -128,15 +141,16 @@ impl Question {
         }
     }
 
-    fn describe(&self, figures: [f64; 5]) -> String {
+    fn describe(&self, figures: [f64; 6]) -> String {
         let arrivals =
             self.arrival_rate.map(|rate| format!(", or {} new flows a second", number(rate)));
         let bandwidth = self.bandwidth.map(|rate| format!(", or {}", bits(rate)));
         let [arrivals, bandwidth] = [arrivals, bandwidth].map(Option::unwrap_or_default);
-        let [offered, slots, cv] =
-            [self.offered.get(), self.slots.get(), self.cv.get()].map(number);
+        let [offered, slots, cv, seconds] =
+            [self.offered.get(), self.slots.get(), self.cv.get(), self.duration.as_secs_f64()]
+                .map(number);
         let mut text = format!(
-            "traffic  {offered} erlangs{arrivals}\ntarget   {slots} slots{bandwidth}\ncv       {cv}\n\n"
+            "traffic  {offered} erlangs{arrivals}\ntarget   {slots} slots{bandwidth}\ncv       {cv}\nduration {seconds} s\n\n"
         );
         for ((name, meaning), figure) in MODELS.into_iter().zip(MEANINGS).zip(figures) {
             text += &format!("{name:<13}  {:<10}  {meaning}\n", number(figure));
@@ -157,9 +171,9 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 
     let mut answers = Answers::default();
     for point in with_progress(combinations(flags.map(|(_, sweep)| sweep.as_ref()))?) {
-        let question = Question::new(point, Model::ALL[solver])?;
-        let Question { offered, slots, cv, arrival_rate, bandwidth } = question;
-        let figures = Model::ALL.map(|model| model.blocking(offered, slots, cv));
+        let question = Question::new(point, solver)?;
+        let Question { offered, slots, cv, duration, arrival_rate, bandwidth } = question;
+        let figures = models(duration).map(|model| model.blocking(offered, slots, cv));
         found = blocking.as_ref().map(|_| question.column(seeks_target));
         let inputs: Vec<(&str, f64)> =
             flags.iter().zip(point).filter_map(|(flag, value)| Some((flag.0, value?))).collect();
@@ -167,7 +181,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         answers.sheet.push(&inputs, &Vec::from_iter(results));
         let mut object = json!({
             "erlangs": offered.get(), "slots": slots.get(), "cv": cv.get(), "arrival_rate": arrival_rate,
-            "bandwidth_bps": bandwidth, "solved_by": found.map(|_| MODELS[solver]), "applies": "hayward",
+            "bandwidth_bps": bandwidth, "solved_by": found.map(|_| MODELS[solver]), "applies": "sustained",
+            "duration_seconds": duration.as_secs_f64(),
         });
         MODELS.into_iter().zip(figures).for_each(|(name, figure)| object[name] = figure.into());
         answers.json.push(object);

@@ -19,6 +19,7 @@ pub fn describe(config: &Config, plan: &Plan) -> anyhow::Result<String> {
         let model = match link.model {
             SetBy::Bonald => "for loss (Bonald)",
             SetBy::Hayward => "for overflow (Hayward)",
+            SetBy::Sustained => "for overflow (sustained)",
             SetBy::Elastic => "for throughput (elastic)",
             SetBy::Default => "by default",
             SetBy::FixedTokens => "kept: fixed tokens",

@@ -171,6 +171,12 @@ impl Config {
         self.routes.iter().flat_map(|route| &route.to).any(|to| Family::of(to.addr()) == family)
     }
 
+    /// How long a flow is young: a few round trips, in which to reach its rate. It is at most half of `idle`, so that
+    /// a flow of one packet settles too, and a link full of them learns that they are light.
+    pub fn youth(&self) -> Duration {
+        Duration::from_millis(500.min(self.flows.idle.as_millis() as u64 / 2))
+    }
+
     /// How long a token outlasts its flow on average: the silence, half an interval, and on a gateway half the time
     /// to the scan that sees its last packet.
     pub fn lingering(&self) -> Duration {

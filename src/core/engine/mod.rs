@@ -38,7 +38,7 @@ mod tracker;
 mod untracked;
 mod worker;
 
-pub use budget::{Budget, Limit, Speed};
+pub use budget::{Budget, Limit, NEARLY_FULL, OVERBOOKING, SUSTAINED_SECONDS, Speed};
 pub use carrier::{Carrier, News, class_when_carried, sound_links};
 pub use choice::Verdict;
 pub use classifier::{Classifier, Interfaces, Match, Origin};

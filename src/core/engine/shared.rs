@@ -16,8 +16,6 @@ use crate::sync::AtomicU32;
 use crate::sync::Ordering::Relaxed;
 use crate::wire::{Family, Flow};
 
-/// A flow this old has had a few round trips to reach its rate.
-const SETTLE_MILLIS: u64 = 500;
 /// A sample keeps a pin for this long.
 const CONFIRMED_MILLIS: u64 = 10_000;
 
@@ -106,8 +104,7 @@ pub(super) struct Setup {
 pub(super) struct Times {
     pub interval: u64,
     pub idle: u64,
-    /// The age at which a flow starts to count towards the mean. It is at most half of `idle`, so
-    /// that a flow of one packet counts too, and a link full of them learns that they are light.
+    /// The age at which a flow starts to count towards the mean.
     pub settle: u64,
     pub threshold_window: Duration,
 }
@@ -118,7 +115,7 @@ impl Times {
         Self {
             interval: config.budget().interval.as_millis() as u64,
             idle,
-            settle: SETTLE_MILLIS.min(idle / 2),
+            settle: config.youth().as_millis() as u64,
             threshold_window: config.budget().threshold_window,
         }
     }

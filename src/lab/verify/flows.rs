@@ -26,8 +26,8 @@ const IDEAL_TOLERANCE: f64 = 0.01;
 pub(super) const DEVIATIONS: f64 = 4.0;
 /// The simulator's flows are fluid, and the wire's are a few packets in each interval.
 pub(super) const FLUID_TOLERANCE: f64 = 0.03;
-/// Hayward's is an approximation; the other models are exact.
-const HAYWARD_TOLERANCE: f64 = 0.15;
+/// The models of the budget's rules are approximations; the others are exact.
+const RULE_TOLERANCE: f64 = 0.15;
 
 const LEGEND: &str = "\
 Shares are of all flows, by link1, link2 and link3, as the server saw them; the ideal loss system was offered the
@@ -139,7 +139,7 @@ fn judge(
     case.compare(names, [(wire_overflow, mean)], Absolute(tolerance));
     if let Some(model) = model {
         let tolerance =
-            2.0 * ci95 + if is_adaptive { HAYWARD_TOLERANCE * model.flow_blocking } else { 0.0 };
+            2.0 * ci95 + if is_adaptive { RULE_TOLERANCE * model.flow_blocking } else { 0.0 };
         let names = ["simulated overflow", model.name];
         case.compare(names, [(flow_blocking.mean, model.flow_blocking)], Strict(tolerance));
     }

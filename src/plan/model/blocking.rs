@@ -9,15 +9,19 @@
 //! ```
 //!
 //! That is what its equations 6 to 9 mean; as printed they are garbled. A forwarder does not know a
-//! new flow's rate, cannot favour small flows, and so turns more away: [`hayward`] fits it.
+//! new flow's rate, cannot favour small flows, and so turns more away: [`hayward`] fits it under
+//! the paper's rule, and [`sustained`] under the default one.
+
+use std::time::Duration;
 
 use super::special::{Tails, gamma, ln_poisson, normal};
+use super::sustained::Conditions;
 use super::{Cv, Erlangs, Error, Slots, erlang, solve, within};
 
 /// Below this, rates count as equal: the gamma shapes would outgrow a double's digits.
 const LEAST_CV: f64 = 1e-6;
 
-/// Every model's answer for one link.
+/// One link's blocking by each of [`Model::ALL`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Blocking {
@@ -56,9 +60,12 @@ pub enum Model {
     GammaTraffic,
     /// [`hayward`].
     Hayward,
+    /// [`sustained`], for flows of this mean duration.
+    Sustained(Duration),
 }
 
 impl Model {
+    /// Those for which the flows' duration does not matter.
     pub const ALL: [Self; 5] =
         [Self::ErlangB, Self::Kist, Self::GammaFlows, Self::GammaTraffic, Self::Hayward];
 
@@ -70,6 +77,7 @@ impl Model {
             Self::GammaFlows => gamma_flows(offered, slots, cv),
             Self::GammaTraffic => gamma_traffic(offered, slots, cv),
             Self::Hayward => hayward(offered, slots, cv),
+            Self::Sustained(duration) => sustained(offered, slots, cv, duration),
         }
     }
 
@@ -80,7 +88,8 @@ impl Model {
             return Err(Error("that blocking needs more than the limit of 1e9 slots".into()));
         }
         let slots = solve::boundary(Slots::MAX, 1e-9, 1e-12, |slots| meets(offered.0, slots));
-        let steps = self == Self::ErlangB || (cv.0 < LEAST_CV && self != Self::Hayward);
+        let is_smooth = matches!(self, Self::Hayward | Self::Sustained(_));
+        let steps = self == Self::ErlangB || (cv.0 < LEAST_CV && !is_smooth);
         Ok(Slots(if steps { slots.round() } else { slots }))
     }
 
@@ -128,10 +137,19 @@ pub fn gamma_traffic(offered: Erlangs, slots: Slots, cv: Cv) -> f64 {
 }
 
 /// Hayward's approximation: Erlang B of `A / z` on `N / z`, with `z = 1 + cv²`. It is the model for
-/// sapor's adaptive tokens, and gives the share of flows and of traffic alike.
+/// the paper's rule for tokens, and gives the share of flows and of traffic alike.
 pub fn hayward(offered: Erlangs, slots: Slots, cv: Cv) -> f64 {
     let z = 1.0 + cv.0 * cv.0;
     erlang::b(offered.0 / z, slots.0 / z)
+}
+
+/// The share of flows, and of traffic, that the default rule turns away, under the default settings. The
+/// rule lets a brief peak pass and learns late that flows have ended, so their mean `duration` matters.
+///
+/// It is [`hayward`] on the slots that the target is worth under that rule.
+pub fn sustained(offered: Erlangs, slots: Slots, cv: Cv, duration: Duration) -> f64 {
+    let conditions = Conditions::usual(duration.as_secs_f64());
+    hayward(offered, Slots(conditions.effective_slots(offered.0, slots.0, 1.0 + cv.0 * cv.0)), cv)
 }
 
 fn with_gamma_rates(offered: Erlangs, slots: Slots, cv: Cv, weighting: f64) -> f64 {

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | How many flows overflow from a budget of tokens? | [`erlang::blocking`] |
 //! | And if their rates differ? | [`blocking::Blocking`] |
+//! | And under the forwarder's default rule? | [`blocking::sustained`] |
 //! | What reaches each link of a chain? | [`overflow::hunt`], [`mutual::blocking`] |
 //! | What do classes of flows get from one link? | [`multirate::Link`] |
 //! | And transfers, if it takes only so many? | [`sharing::throughput`] |
@@ -23,6 +24,7 @@ pub mod rare;
 pub mod sharing;
 pub mod solve;
 pub mod special;
+pub mod sustained;
 
 /// A value that a model cannot take. The message states the limit.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

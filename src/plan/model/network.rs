@@ -4,6 +4,7 @@
 //! path's other links block, and blocks as a birth-death chain. The two are solved in turn until they agree.
 
 use super::erlang::b;
+use super::sustained::Conditions;
 use super::{Error, share};
 
 /// The solution stands when no link's blocking changes by more.
@@ -24,6 +25,8 @@ pub struct Link {
     pub reserve: u32,
     /// The variance of its load over the mean, in slots. It is 1 if each flow takes one.
     pub peakedness: f64,
+    /// If its slots are a target under the sustained rule.
+    pub sustained: Option<Conditions>,
 }
 
 /// A link of a path, by its position, and whether a flow is overflow there.
@@ -59,10 +62,18 @@ pub struct Network {
 }
 
 impl Link {
+    /// The slots that it is worth to so many erlangs.
+    fn effective_slots(self, offered: f64) -> f64 {
+        let under = |conditions: Conditions| {
+            conditions.effective_slots(offered, self.slots, self.peakedness)
+        };
+        self.sustained.map_or(self.slots, under)
+    }
+
     /// The chances that it is full, and that it has no more than its reserve free.
     fn blocking(self, offered: [f64; 2]) -> [f64; 2] {
         let [direct, overflow] = offered.map(|erlangs| erlangs / self.peakedness);
-        let slots = self.slots / self.peakedness;
+        let slots = self.effective_slots(offered[0] + offered[1]) / self.peakedness;
         let reserve = (f64::from(self.reserve) / self.peakedness).round();
         if reserve >= slots {
             return [b(direct, slots), 1.0];
@@ -82,11 +93,12 @@ impl Link {
     /// One more flow on a link that has `n` later loses `B(A, N) / B(A, n)` of its direct flows, on average.
     fn fair_reserve(self, direct: f64, worth: f64) -> u32 {
         let blocking = |slots: f64| b(direct / self.peakedness, slots.max(0.0) / self.peakedness);
-        let cost = worth * blocking(self.slots);
-        let (mut least, mut most) = (0, self.slots.ceil() as u32);
+        let slots = self.effective_slots(direct);
+        let cost = worth * blocking(slots);
+        let (mut least, mut most) = (0, slots.ceil() as u32);
         while least < most {
             let reserve = least.midpoint(most);
-            if cost <= blocking(self.slots - f64::from(reserve) - 1.0) {
+            if cost <= blocking(slots - f64::from(reserve) - 1.0) {
                 most = reserve;
             } else {
                 least = reserve + 1;

@@ -22,6 +22,8 @@ use crate::model::within;
 
 /// A router has at most 64 links.
 pub const MAX_ROUTERS: usize = 64;
+/// The `idle` of a router's configuration, unless it is given another.
+pub const USUAL_IDLE: Duration = Duration::from_secs(1);
 const MAX_TOKENS: u32 = 100_000;
 const MAX_ERLANGS: f64 = 1e6;
 

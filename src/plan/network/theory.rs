@@ -1,12 +1,13 @@
 //! What the fixed point says of a network. The field names are those of `sapor plan network --json`.
 
 use anyhow::Result;
-use sapor_core::config::Policy;
+use sapor_core::config::{Policy, Rule};
 use serde::Serialize;
 
-use super::{Counts, Figures, LinkCounts, Network, PairCounts, Routing, Size};
+use super::{Counts, Figures, LinkCounts, Network, PairCounts, Routing, Size, USUAL_IDLE};
 use crate::model::network::{self as model, Demand, Hop, Solution};
 use crate::model::share;
+use crate::model::sustained::Conditions;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Plan {
@@ -46,15 +47,20 @@ impl Network {
     }
 
     fn model(&self) -> model::Network {
+        let sending = self.duration.saturating_sub(Self::lingering(USUAL_IDLE));
+        let conditions =
+            (self.rule == Rule::Sustained).then(|| Conditions::usual(sending.as_secs_f64()));
         let links = self.links.iter().map(|link| {
-            let (slots, peakedness) = match link.size {
-                Size::Tokens(tokens) => (tokens.into(), 1.0),
+            let (slots, peakedness, sustained) = match link.size {
+                Size::Tokens(tokens) => (tokens.into(), 1.0, None),
                 Size::Target(rate) => {
                     let slots = rate.bits_per_second() / self.flow_rate.bits_per_second();
-                    (slots, 1.0 + self.cv * self.cv)
+                    // A flow sends all of its bytes before its token lingers, so in grains that much larger.
+                    let denser = self.duration.div_duration_f64(sending);
+                    (slots, denser * (1.0 + self.cv * self.cv), conditions)
                 }
             };
-            model::Link { slots, reserve: link.reserve, peakedness }
+            model::Link { slots, reserve: link.reserve, peakedness, sustained }
         });
         let routing = Routing::of(self);
         let demands = self.pairs.iter().map(|pair| {

@@ -16,6 +16,8 @@ pub(super) struct Demand {
     pub load: f64,
     /// Its variance over its mean: the mean flow rate times `1 + cv²`.
     pub grain: f64,
+    /// The flows' mean seconds, with each kind weighted by its load.
+    pub duration: f64,
     /// New flows a second.
     pub arrival_rate: f64,
     /// The mean number of flows that would be running, and that would hold a token.
@@ -69,6 +71,7 @@ pub(super) fn by_route(config: &Config, profile: &Profile) -> Vec<[Demand; 2]> {
         let load = traffic.load();
         demand.load += load;
         demand.grain += (grain(traffic) - demand.grain) * load / demand.load;
+        demand.duration += (traffic.duration - demand.duration) * load / demand.load;
         demand.arrival_rate += traffic.arrival_rate;
         demand.flows += traffic.arrival_rate * traffic.duration;
         demand.holders += traffic.arrival_rate * (traffic.duration + lingering);

@@ -164,10 +164,12 @@ impl Period {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::blocking::sustained;
+    use crate::model::{Cv, Erlangs, Slots};
     use sapor_core::config::LinkId;
 
     #[test]
-    fn overflow_is_predicted_only_under_a_rule_that_has_a_model() {
+    fn overflow_is_predicted_by_the_model_of_the_links_budget() {
         let predicted = |rule: &str, tokens: &str| {
             let text = format!(
                 "budget.rule = '{rule}'
@@ -182,13 +184,12 @@ mod tests {
         };
         // Erlang B of 2 erlangs on two slots, and of 3.05 on one token.
         assert_eq!(
-            [
-                predicted("paper", ""),
-                predicted("sustained", "tokens = 1"),
-                predicted("sustained", "")
-            ],
-            [Some(400.0), Some(753.0), None]
+            [predicted("paper", ""), predicted("sustained", "tokens = 1")],
+            [Some(400.0), Some(753.0)]
         );
+        let (two, cv) = (Duration::from_secs(2), Cv::new(0.0).unwrap());
+        let model = sustained(Erlangs::new(2.0).unwrap(), Slots::new(2.0).unwrap(), cv, two);
+        assert_eq!(predicted("sustained", ""), Some((model * 1e3).round()));
     }
 
     #[test]

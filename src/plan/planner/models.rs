@@ -2,7 +2,7 @@
 //! the service that a link gives at a load.
 //!
 //! A higher target means worse service and less overflow. Bonald's model gives the highest that meets a goal
-//! for loss, Bonald and Virtamo's the highest for throughput, and Hayward's the lowest for overflow.
+//! for loss, Bonald and Virtamo's the highest for throughput, and that of the budget's rule the lowest for overflow.
 
 use std::collections::BTreeSet;
 
@@ -63,9 +63,10 @@ impl Goals {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum SetBy {
-    /// The goal for loss, for overflow or for throughput.
+    /// The goal for loss, for overflow under either rule, or for throughput.
     Bonald,
     Hayward,
+    Sustained,
     Elastic,
     /// Nothing: no goal bounds the target, as the traffic would slow down and not be lost.
     Default,
@@ -168,11 +169,11 @@ pub fn overflow_comes_back<'a>(routes: impl Iterator<Item = &'a Route> + Clone) 
     routes.flat_map(|route| &route.links[1..]).any(|link| defaults.contains(link))
 }
 
-/// The share of each route's flows that find its default link full under the paper's rule, where the models know
+/// The share of each route's flows that find its default link full, where the models know
 /// it. Once overflow comes back to a default link, it matters how that is shared out: they know only the ordered
 /// policy, without a `reserve`. Nor do they know that a flow which is forced onto a full link keeps others off it,
-/// or how links share a tier.
-pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
+/// how links share a tier, or which flows a `min_rate` takes for transfers.
+pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
     let demands = demand::by_route(config, profile);
     let busy = busy(config, &demands);
     let is_plain = |route: &Route| {
@@ -181,31 +182,18 @@ pub fn overflow_by_the_paper(config: &Config, profile: &Profile) -> Vec<Option<f
     };
     let fits = !busy.clone().any(Route::has_shared_tier)
         && (!overflow_comes_back(busy.clone()) || busy.clone().all(is_plain));
+    let is_elastic = profile.0.iter().any(|traffic| traffic.is_elastic);
     let each = config.routes().iter().zip(splits(config, &demands));
     let known = |(route, split): (&Route, Split)| {
+        let has_transfers = is_elastic && config.link(route.links[0]).min_rate.is_some();
         let forced = split.reaching[route.links.len()] - split.dropped;
         let tries_all = route.policy.uses_tokens()
             && (route.policy != Policy::Random || route.links.len() <= 2);
-        let is_known = fits && tries_all && forced <= FEW_FORCED * split.reaching[1];
+        let is_known =
+            fits && tries_all && !has_transfers && forced <= FEW_FORCED * split.reaching[1];
         is_known.then_some(split.reaching[1])
     };
     each.map(known).collect()
-}
-
-/// The same under the configuration's own rule. The sustained rule has no model, but fixed budgets take no rule.
-pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
-    let is_fixed = |default: LinkId| {
-        let mut feeders = config
-            .routes()
-            .iter()
-            .filter_map(|route| hop_of(route, default).map(|hop| &route.links[..=hop]));
-        feeders.all(|links| links.iter().all(|&link| config.link(link).tokens.is_some()))
-    };
-    let fixed: Vec<bool> = config.numbered_links().map(|(link, _)| is_fixed(link)).collect();
-    let has_model =
-        |route: &Route| config.budget().rule == Rule::Paper || fixed[route.links[0].index()];
-    let each = config.routes().iter().zip(overflow_by_the_paper(config, profile));
-    each.map(|(route, share)| share.filter(|_| has_model(route))).collect()
 }
 
 pub(super) fn with_targets(config: &Config, targets: &[Option<u32>]) -> Config {
@@ -440,9 +428,10 @@ impl<'a> Models<'a> {
                 span[usize::from(is_met)] = middle(*span);
             }
         }
+        let is_paper = self.config.budget().rule == Rule::Paper;
         for (link, [_, lowest]) in spans {
             targets[link.index()] = Some(lowest);
-            set_by[link.index()] = SetBy::Hayward;
+            set_by[link.index()] = if is_paper { SetBy::Hayward } else { SetBy::Sustained };
         }
         (targets, set_by)
     }

@@ -1,16 +1,19 @@
 //! How each route's traffic divides over its chain of links, for given budgets.
 //!
 //! A fixed budget is a loss system in flows. An adaptive one is Hayward's: a loss system in *grains*
-//! of bandwidth. What one link turns away reaches the next in bursts, which the equivalent random
-//! method allows for. Where routes share links, the links are solved in turn until they agree.
+//! of bandwidth, with the room that the budget's rule makes of the target. What one link turns away reaches
+//! the next in bursts, which the equivalent random method allows for. Where routes share links, the links
+//! are solved in turn until they agree.
 
 use std::collections::BTreeSet;
 
-use sapor_core::config::{Config, Link, LinkId, Route, WhenFull};
+use sapor_core::config::{Config, Link, LinkId, Route, Rule, WhenFull};
 
 use super::demand::{Demand, busy};
 use crate::model::erlang::Moments;
 use crate::model::overflow::equivalent_random;
+use crate::model::share;
+use crate::model::sustained::Conditions;
 
 const MAX_ROUNDS: usize = 500;
 
@@ -33,6 +36,9 @@ struct Effect {
     burstiness: f64,
 }
 
+/// A route's traffic, the share of it that reaches a link, and how burstily.
+type Stream<'a> = (&'a [Demand; 2], f64, f64);
+
 /// A link's place among those of a route.
 pub(super) fn hop_of(route: &Route, link: LinkId) -> Option<usize> {
     route.links.iter().position(|&own| own == link)
@@ -51,7 +57,6 @@ pub(super) fn splits(config: &Config, demands: &[[Demand; 2]]) -> Vec<Split> {
     for _ in 0..MAX_ROUNDS {
         let mut change: f64 = 0.0;
         for (id, link) in config.numbered_links() {
-            // For each route that uses the link: the share that reaches it, and how burstily.
             let streams = config.routes().iter().zip(demands).filter_map(|(route, demand)| {
                 let hop = hop_of(route, id)?;
                 let before = (0..hop).filter(|&hop| is_offered(config, route, hop));
@@ -60,7 +65,7 @@ pub(super) fn splits(config: &Config, demands: &[[Demand; 2]]) -> Vec<Split> {
                 let burstiness = before.next_back().map_or(0.0, |effect| effect.burstiness);
                 is_offered(config, route, hop).then_some((demand, share, burstiness))
             });
-            let effect = effect(link, defaults.contains(&id), &streams.collect::<Vec<_>>());
+            let effect = effect(config, link, defaults.contains(&id), &streams.collect::<Vec<_>>());
             change = change.max((effect.blocking - effects[id.index()].blocking).abs());
             effects[id.index()] = effect;
         }
@@ -92,7 +97,22 @@ fn split(config: &Config, route: &Route, effects: &[Effect]) -> Split {
     Split { reaching, carried, dropped: if route.when_full == WhenFull::Drop { past } else { 0.0 } }
 }
 
-fn effect(link: &Link, is_default: bool, streams: &[(&[Demand; 2], f64, f64)]) -> Effect {
+/// The bits a second that a target is worth to the traffic of one direction.
+fn room(config: &Config, link: &Link, target: f64, streams: &[Stream<'_>], way: usize) -> f64 {
+    let total = |of: fn(&Demand) -> f64| {
+        streams.iter().map(|&(demand, part, _)| part * of(&demand[way])).sum::<f64>()
+    };
+    let load = total(|own| own.load);
+    let rate = share(load, total(|own| own.flows));
+    if config.budget().rule == Rule::Paper || !rate.is_normal() {
+        return target;
+    }
+    let conditions = Conditions::new(config, link, total(|own| own.load * own.duration) / load);
+    let peakedness = (total(|own| own.load * own.grain) / load / rate).max(1.0);
+    rate * conditions.effective_slots(load / rate, target / rate, peakedness)
+}
+
+fn effect(config: &Config, link: &Link, is_default: bool, streams: &[Stream<'_>]) -> Effect {
     // `size` gives a route's mean and its grain, in the measure of `room`.
     let offer = |room: f64, size: &dyn Fn(&[Demand; 2]) -> (f64, f64)| {
         let mut mean = 0.0;
@@ -125,7 +145,8 @@ fn effect(link: &Link, is_default: bool, streams: &[(&[Demand; 2], f64, f64)]) -
     }
     let targets = [Some(link.target), link.download_target()];
     let each = (0..2).filter_map(|way| {
-        Some(offer(targets[way]?.bits_per_second(), &|both| (both[way].load, both[way].grain)))
+        let room = room(config, link, targets[way]?.bits_per_second(), streams, way);
+        Some(offer(room, &|both| (both[way].load, both[way].grain)))
     });
     each.max_by(|a, b| a.blocking.total_cmp(&b.blocking)).unwrap_or_default()
 }

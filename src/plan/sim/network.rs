@@ -18,9 +18,6 @@ use super::settings::Settings;
 use super::traffic::Source;
 use crate::network::{Counts, Figures, LinkCounts, Network, Pair, PairCounts, Routing, lan};
 
-/// That of a router's configuration, unless it is given another.
-pub const USUAL_IDLE: Duration = Duration::from_secs(1);
-
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
     pub policy: &'static str,

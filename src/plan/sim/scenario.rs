@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use sapor_core::config::profile::{Profile, Traffic};
-use sapor_core::config::{Config, Io, LinkId, Policy};
+use sapor_core::config::{Config, Io, LinkId, Policy, Rule};
 use sapor_core::units::{Rate, Volume};
 use serde::Serialize;
 
@@ -132,7 +132,10 @@ impl Scenario {
         };
         let mut scenario = Self::new(&config, &Profile(vec![traffic]), Some(policy), settings)?;
         let (name, models) = match admission {
-            Admission::Tokens | Admission::Sustained => ("hayward", [Model::Hayward; 2]),
+            Admission::Tokens => ("hayward", [Model::Hayward; 2]),
+            Admission::Sustained => {
+                ("sustained", [Model::Sustained(Duration::from_secs_f64(MEAN_DURATION)); 2])
+            }
             Admission::Fixed => ("erlang_b", [Model::ErlangB; 2]),
             Admission::KnownRate => ("gamma_flows", [Model::GammaFlows, Model::GammaTraffic]),
         };
@@ -316,9 +319,8 @@ impl Scenario {
 fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
     let busy = || sources.iter().map(|source| &config.routes()[source.route]);
     let profile = Profile(sources.iter().map(Source::as_traffic).collect());
-    let by_tokens = busy()
-        .all(|route| route.policy.uses_tokens())
-        .then(|| models::overflow_by_the_paper(config, &profile));
+    let by_tokens =
+        busy().all(|route| route.policy.uses_tokens()).then(|| models::overflow(config, &profile));
     let share = |source: &Source| {
         let route = &config.routes()[source.route];
         let capacity = |link: &LinkId| config.links()[link.index()].capacity.bits_per_second();
@@ -341,7 +343,8 @@ fn predict(config: &Config, sources: &[Source]) -> Option<Prediction> {
         (None, ..) => "shares",
         (_, _, true) => "equivalent_random",
         (_, true, _) => "erlang_b",
-        _ => "hayward",
+        _ if config.budget().rule == Rule::Paper => "hayward",
+        _ => "sustained",
     };
     Some(Prediction {
         name,

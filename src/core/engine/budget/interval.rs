@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+/// The time constant of the sustained load.
+pub const SUSTAINED_SECONDS: f64 = 5.0;
+
 /// What crossed one direction of a link in an interval. Loads are in bytes a second.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Interval {
@@ -51,8 +54,8 @@ impl Weights {
     pub fn fit(&mut self, interval: Duration, threshold_window: Duration) {
         let of @ [seconds, threshold] = [interval, threshold_window].map(|time| time.as_secs_f64());
         if of != self.of {
-            let each =
-                [0.04, 0.25, 1.0, 5.0, threshold].map(|window| -(-seconds / window).exp_m1());
+            let each = [0.04, 0.25, 1.0, SUSTAINED_SECONDS, threshold]
+                .map(|window| -(-seconds / window).exp_m1());
             *self = Self { of, each };
         }
     }

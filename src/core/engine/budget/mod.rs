@@ -7,14 +7,16 @@ mod sustained;
 mod transfers;
 
 use super::ledger::{ByKind, Direction, Holders};
-use super::shared::{Shared, Times};
+use super::shared::Shared;
 use super::tracker::Index;
 use crate::config::{Config, Link, Rule};
 use crate::units::Rate;
+pub use interval::SUSTAINED_SECONDS;
 pub(super) use interval::Weights;
 use interval::{Interval, Window};
 use paper::Paper;
 use sustained::{Limits, Sustained};
+pub use sustained::{NEARLY_FULL, OVERBOOKING};
 pub(super) use transfers::Tick;
 use transfers::{Conditions, Share, Transfers, UNEVEN};
 
@@ -102,7 +104,7 @@ impl Settings {
             fixed: link.tokens,
             min_rate: link.min_rate.map(Rate::bytes_per_second),
             assumed_rate: config.budget().flow_rate.bytes_per_second(),
-            youth: Times::of(config).youth().as_secs_f64(),
+            youth: config.youth().as_secs_f64(),
             most: config.flows().max,
         }
     }

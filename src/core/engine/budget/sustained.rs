@@ -10,11 +10,11 @@ use super::interval::{Interval, Weights, Window};
 /// The seconds for which a link may be saturated before new flows leave it. A page takes fewer.
 const LONG_BURST: f64 = 1.0;
 /// The part of its capacity above which a link is in a burst, even if its target is higher.
-const NEARLY_FULL: f64 = 0.9;
+pub const NEARLY_FULL: f64 = 0.9;
 /// The multiple of its target at which a link counts as saturated, even if its capacity is higher.
 const FAR_ABOVE: f64 = 1.25;
 /// How many times over the room under the target is lent to young flows, most of which end young.
-const OVERBOOKING: f64 = 3.0;
+pub const OVERBOOKING: f64 = 3.0;
 /// The connections of a web page, which a link with room takes at once whatever its speed.
 const PAGE: f64 = 32.0;
 /// The weight, in flows, of the configured `flow_rate` beside the flows that were measured.

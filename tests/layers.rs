@@ -48,7 +48,7 @@ fn names_after<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
 
 #[test]
 fn the_controller_the_engine_and_the_gateway_have_no_io_and_no_clock() {
-    for module in ["core/controller", "core/engine", "core/gateway"] {
+    for module in ["core/controller", "core/engine", "core/gateway", "core/history"] {
         let code = code(&source(module));
         for word in ["Instant", "SystemTime", "::now(", "std::fs", "std::thread", "Socket::"] {
             assert!(!code.contains(word), "{module} uses `{word}`");

@@ -7,6 +7,7 @@ pub mod common;
 mod evidence;
 mod forecasts;
 mod health;
+mod history;
 mod model;
 mod network;
 mod provider;

@@ -78,7 +78,7 @@ fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_cras
         let modes = paths.iter().map(|path| path.metadata().unwrap().permissions().mode() & 0o777);
         assert_eq!(modes.collect::<Vec<_>>(), vec![0o600; count], "{paths:?}");
     };
-    assert_private(files(&rig.path("disk"), ""), 6);
+    assert_private(files(&rig.path("disk"), ""), 8);
     cut_power(&mut rig);
     rig.start();
     assert!(used(&rig) >= before);
@@ -93,7 +93,7 @@ fn links_and_quota_use_survive_a_restart_and_all_but_five_seconds_of_them_a_cras
     let before = traffic.tap.record().bytes()[1];
     traffic.go_on(120);
     rig.end(Signal::KILL);
-    assert_private(files(rig.directory.path(), "control."), 2);
+    assert_private(files(rig.directory.path(), "control."), 3);
     rig.edit("tokens = 6", "tokens = 0");
     rig.start();
     rig.tell("link up fibre");
@@ -288,7 +288,8 @@ fn a_store_that_cannot_be_written_loses_nothing_to_a_restart_and_is_written_once
     let carried = 1234 + carry(&rig);
     eventually("it says so", || rig.status()["state_error"].is_string());
     assert!(rig.end(Signal::TERM).success());
-    assert_eq!(rig.log().matches("cannot write").count(), 1);
+    // Once for the state, and once for the history.
+    assert_eq!(rig.log().matches("cannot write").count(), 2);
     assert_eq!(std::fs::read_to_string(disk.path(&rig).join("state")).unwrap(), SAMPLE);
 
     disk.start(&mut rig);
@@ -365,6 +366,7 @@ fn a_kill_at_any_moment_of_a_start_or_a_migration_loses_nothing() {
 fn a_quota_has_a_store_without_being_given_one_though_a_reload_brings_it() {
     let mut rig = Rig::empty();
     rig.configure("packet", 1, "", &["tokens = 0", "tokens = 9"]);
+    rig.edit("[flows]", "history = false\n[flows]");
     let directory = format!("STATE_DIRECTORY={}", rig.path("disk").display());
     let start = |rig: &mut Rig| rig.start_behind(&["env", &directory], &[]);
     start(&mut rig);

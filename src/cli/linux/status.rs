@@ -69,6 +69,9 @@ fn print_forwarder(status: &Status, out: &mut impl Write) -> Result<()> {
     if let Some(error) = &status.state_error {
         writeln!(out, "state    cannot be written: {error}")?;
     }
+    if let Some(error) = &status.history_error {
+        writeln!(out, "history  cannot be written: {error}")?;
+    }
     if status.untracked_packets > 0 {
         let packets = count(status.untracked_packets, "packet");
         writeln!(out, "table    has been full, so {packets} took their default link untracked")?;

@@ -10,6 +10,7 @@ use super::{Io, Span};
 pub const DEFAULT_CONTROL: &str = "/run/sapor/control.sock";
 const MAX_WORKERS: usize = 64;
 const MAX_INTERFACES: usize = 256;
+const MAX_LEASE_FILES: usize = 16;
 const MAX_ARGUMENTS: usize = 64;
 /// `sun_path` holds 108 bytes, with a closing zero.
 const MAX_SOCKET_PATH: usize = 107;
@@ -31,7 +32,11 @@ settings! {
         /// The path of the control socket.
         pub control: PathBuf = or(DEFAULT_CONTROL.into(), socket_path), needs restart;
         /// The path of the store that outlasts a restart, if the file gives one.
-        pub state: Option<PathBuf> = optional(file_path), needs restart;
+        pub state: Option<PathBuf> = optional(|value| file_path(value, "/var/lib/sapor/state")), needs restart;
+        /// Whether a history is kept.
+        pub history: bool = or(true, Value::boolean), needs restart;
+        /// The DHCP lease files that name its devices, if not the usual ones.
+        pub leases: Vec<PathBuf> = or(Vec::new(), |value| value.list(MAX_LEASE_FILES, lease_path)), needs restart;
         /// The program to run when a link changes its state, and its arguments; or nothing.
         pub on_change: Vec<String> = or(Vec::new(), command),
             shown by |own| Vec::from_iter(own.on_change.iter().map(|word| format!("{word:?}")));
@@ -76,10 +81,14 @@ pub(super) fn socket_path(value: Value<'_>) -> Option<PathBuf> {
     Some(path.into())
 }
 
-fn file_path(value: Value<'_>) -> Option<PathBuf> {
-    let path = value.text("/var/lib/sapor/state")?;
+fn lease_path(value: Value<'_>) -> Option<PathBuf> {
+    file_path(value, "/var/lib/misc/dnsmasq.leases")
+}
+
+fn file_path(value: Value<'_>, example: &str) -> Option<PathBuf> {
+    let path = value.text(example)?;
     if path.is_empty() || path.ends_with('/') || path.contains(char::is_control) {
-        let hint = r#"write it like "/var/lib/sapor/state""#;
+        let hint = format!("write it like {example:?}");
         return value.refuse("this cannot be the path of a file", hint);
     }
     Some(path.into())

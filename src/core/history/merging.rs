@@ -9,6 +9,9 @@ pub const HOUR_SECONDS: u32 = 3600;
 /// The state of every link while no forwarder runs.
 pub const STOPPED: &str = "stopped";
 
+/// The events and the steps that may wait to be stored. Four times as many uses may.
+const MAX_WAITING: usize = 4096;
+
 pub(super) fn sum(one: [u64; 2], other: [u64; 2]) -> [u64; 2] {
     [0, 1].map(|way| one[way].saturating_add(other[way]))
 }
@@ -23,8 +26,9 @@ impl Step {
         };
         self.loss = mean(self.loss, later.loss);
         self.latency_seconds = mean(self.latency_seconds, later.latency_seconds);
-        self.running_seconds += after;
-        self.full_seconds += later.full_seconds;
+        // A tick that straddles two steps counts for the second.
+        self.running_seconds = (before + after).min(self.seconds.into());
+        self.full_seconds = (self.full_seconds + later.full_seconds).min(self.running_seconds);
         self.bytes = sum(self.bytes, later.bytes);
         for way in [0, 1] {
             self.peak_bps[way] = self.peak_bps[way].max(later.peak_bps[way]);
@@ -89,10 +93,34 @@ impl Recorded {
             (a.day, &a.link, &a.device, a.reason).cmp(&(b.day, &b.link, &b.device, b.reason))
         };
         join(&mut self.uses, of_uses, |first, later| first.bytes = sum(first.bytes, later.bytes));
-        join(&mut self.devices, |a, b| a.id.cmp(&b.id), Device::absorb);
+        // Devices keep their order, which is that of their age.
+        let mut places = ahash::HashMap::default();
+        for device in std::mem::take(&mut self.devices) {
+            let place = *places.entry(device.id.clone()).or_insert(self.devices.len());
+            match self.devices.get_mut(place) {
+                Some(known) => known.absorb(&device),
+                None => self.devices.push(device),
+            }
+        }
         let used: ahash::HashSet<_> =
             self.uses.iter().filter_map(|own| own.device.as_ref()).collect();
         self.devices.retain(|device| used.contains(&device.id));
+    }
+
+    /// Keeps records that wait for the store within bounds: steps become hours and then days, and older uses lose
+    /// their devices. Only events are dropped.
+    pub fn bound(&mut self) {
+        self.events.drain(..self.events.len().saturating_sub(MAX_WAITING));
+        for seconds in [HOUR_SECONDS, 24 * HOUR_SECONDS] {
+            if self.steps.len() > MAX_WAITING {
+                self.steps.iter_mut().for_each(|step| step.widen(seconds));
+                self.tidy();
+            }
+        }
+        if self.uses.len() > 4 * MAX_WAITING {
+            self.uses.iter_mut().rev().skip(2 * MAX_WAITING).for_each(|own| own.device = None);
+            self.tidy();
+        }
     }
 
     /// The events by which every link that has not stopped does so.

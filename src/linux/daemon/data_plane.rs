@@ -130,7 +130,6 @@ pub(super) trait DataPlane: Send {
     fn take_events(&mut self) -> Vec<Event>;
 
     /// Whose bytes have crossed the links since the last call, and why.
-    #[allow(dead_code)]
     fn take_spent(&mut self) -> Vec<Spent>;
 
     /// A link's bytes by a count that outlasts the process, as of the last reading of the counters.

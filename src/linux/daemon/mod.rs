@@ -9,6 +9,7 @@ pub mod control;
 mod data_plane;
 mod events;
 mod gateway;
+mod historian;
 mod hook;
 mod interfaces;
 mod limits;

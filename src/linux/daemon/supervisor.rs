@@ -18,6 +18,7 @@ use tokio::sync::Notify;
 use super::clock::{Clock, calendar};
 use super::data_plane::{DataPlane, Pending};
 use super::gateway::{self, KernelPlane};
+use super::historian::Historian;
 use super::hook::Hook;
 use super::log::{self, TableFullLog};
 use super::preflight::{self, Plan};
@@ -42,6 +43,7 @@ pub(super) struct Supervisor {
     explainer: RefCell<Worker>,
     observer: Observer,
     saver: Option<Saver>,
+    historian: Option<Historian>,
     /// [`Supervisor::on_wakeup`] has work: from a worker, or from whoever has changed a deadline or has set `failure`.
     pub wakeup: Arc<Notify>,
     failure: Option<anyhow::Error>,
@@ -80,6 +82,8 @@ impl Supervisor {
             Some(userspace) => Box::new(userspace),
             None => Box::new(KernelPlane::open(&controller, &watch, workers.remove(0), threads())?),
         };
+        let record = || anyhow::Ok(Historian::start(&config, clock, seed()?[0])?);
+        let historian = (saver.is_some() && config.forwarder().history).then(record).transpose()?;
         let mut supervisor = Self {
             controller,
             clock,
@@ -90,6 +94,7 @@ impl Supervisor {
             explainer,
             observer,
             saver,
+            historian,
             wakeup,
             failure: None,
             reloads: 0,
@@ -97,6 +102,10 @@ impl Supervisor {
             table_full_log: TableFullLog::default(),
             has_blocked_probes: false,
         };
+        supervisor
+            .historian
+            .iter_mut()
+            .for_each(|own| own.count_since(&config, &*supervisor.plane, &saved));
         supervisor.report_uplinks()?;
         supervisor.count_since(&saved)?;
         supervisor.take_events()?;
@@ -105,6 +114,7 @@ impl Supervisor {
         supervisor.plane.start(&mut supervisor.watch, workers)?;
         supervisor.take_events()?;
         supervisor.save();
+        supervisor.record();
         supervisor.hook.has_begun = true;
         supervisor.tell_hook();
         Ok(Arc::new(Mutex::new(supervisor)))
@@ -130,6 +140,15 @@ impl Supervisor {
         let links = self.saved_links();
         if let Some(saver) = self.saver.take() {
             saver.finish(&self.controller, links);
+        }
+        if let Some(historian) = self.historian.take() {
+            historian.finish(&self.controller, &mut *self.plane, &self.watch);
+        }
+    }
+
+    fn record(&mut self) {
+        if let Some(historian) = &mut self.historian {
+            historian.observe(&self.controller, &mut *self.plane, &mut self.watch);
         }
     }
 
@@ -168,6 +187,7 @@ impl Supervisor {
             reloads: self.reloads,
             refused_reloads: self.refused_reloads,
             state_error: self.saver.as_ref().and_then(Saver::error),
+            history_error: self.historian.as_ref().and_then(Historian::error),
             ..self.plane.figures()
         };
         let Self { controller, observer, .. } = self;
@@ -198,6 +218,7 @@ impl Supervisor {
             self.plane.recall(&mut self.controller.recaller);
             self.controller.set_idle(self.plane.is_idle(now));
             self.observer.turn(now);
+            self.record();
             self.handle(Event::Date(calendar()))?;
             if self.hook.take_endings() {
                 self.save();
@@ -212,7 +233,15 @@ impl Supervisor {
     }
 
     fn take_events(&mut self) -> Result<()> {
-        self.plane.take_events().into_iter().try_for_each(|event| self.handle(event))
+        for event in self.plane.take_events() {
+            if let (&Event::Uncounted { link, bytes }, Some(historian)) =
+                (&event, &mut self.historian)
+            {
+                historian.add_uncounted(self.controller.config(), link, bytes);
+            }
+            self.handle(event)?;
+        }
+        Ok(())
     }
 
     /// Takes in answers to probes, and says whether none is left.
@@ -376,6 +405,7 @@ impl Supervisor {
                 Action::Announce { link, state, cause } => {
                     log::link_state(name(link), state, cause, self.is_gateway());
                     self.tell_hook();
+                    self.record();
                 }
                 Action::AnnounceSilentNextHop(link) => tracing::info!(
                     "the next hop of link {} has answered no probe, so until it does, only its answers to ARP or neighbour discovery count",

@@ -1,6 +1,7 @@
 //! The records that may not be in the store yet. They are in numbered *batches*, and the store knows which of those it
 //! has, so that none is counted twice.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
@@ -8,11 +9,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use sapor_core::controller::Odometer;
 use sapor_core::history::Recorded;
 use serde::{Deserialize, Serialize};
 
 use super::schema::VERSION;
 use crate::stored::files;
+
+/// Each link's, by its name, as of the last record.
+pub type Odometers = BTreeMap<String, Odometer>;
 
 /// How far a run of the forwarder had come.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,13 +46,22 @@ struct Checkpoint {
     sapor_history: u32,
     store: String,
     batches: Vec<Arc<Batch>>,
+    odometers: Odometers,
+}
+
+fn name_of(store: &Path) -> String {
+    files::real(store).display().to_string()
 }
 
 /// It is not synced, as it is not meant to outlast a power cut. Gives its size.
-#[allow(dead_code)]
-pub(super) fn write(path: &Path, store: &Path, batches: Vec<Arc<Batch>>) -> Result<u64> {
+pub(super) fn write(
+    path: &Path,
+    store: &Path,
+    batches: Vec<Arc<Batch>>,
+    odometers: Odometers,
+) -> Result<u64> {
     let checkpoint =
-        Checkpoint { sapor_history: VERSION, store: store.display().to_string(), batches };
+        Checkpoint { sapor_history: VERSION, store: name_of(store), batches, odometers };
     let json = serde_json::to_string(&checkpoint)?;
     let text = format!("{json}\n{}\n", files::crc32(&json));
     files::replace(path, |_, mut file| Ok(file.write_all(text.as_bytes())?))
@@ -56,7 +70,7 @@ pub(super) fn write(path: &Path, store: &Path, batches: Vec<Arc<Batch>>) -> Resu
 }
 
 /// The batches for a store. A checkpoint that is missing, damaged or another store's has none.
-pub(super) fn read(path: &Path, store: &Path) -> Vec<Arc<Batch>> {
+pub(super) fn read(path: &Path, store: &Path) -> (Vec<Arc<Batch>>, Odometers) {
     let attempt = || {
         // Anyone can leave a file in some directories.
         let found = path.symlink_metadata()?;
@@ -68,11 +82,8 @@ pub(super) fn read(path: &Path, store: &Path) -> Vec<Arc<Batch>> {
         let (json, crc32) = text.split_once('\n').unwrap_or_default();
         ensure!(crc32.trim().parse() == Ok(files::crc32(json)));
         let checkpoint: Checkpoint = serde_json::from_str(json)?;
-        let real = |path: &Path| fs::canonicalize(path).unwrap_or(path.to_owned());
-        ensure!(
-            checkpoint.sapor_history == VERSION && real(checkpoint.store.as_ref()) == real(store)
-        );
-        Ok(checkpoint.batches)
+        ensure!(checkpoint.sapor_history == VERSION && checkpoint.store == name_of(store));
+        Ok((checkpoint.batches, checkpoint.odometers))
     };
     attempt().unwrap_or_default()
 }

@@ -2,10 +2,12 @@
 //! a *checkpoint* beside the control socket. `docs/reference/history.md` describes both.
 
 mod checkpoint;
+mod leases;
 mod read;
 mod schema;
 mod thin;
 mod write;
+mod writer;
 
 use std::path::{Path, PathBuf};
 
@@ -13,7 +15,10 @@ use anyhow::{Context, Result};
 use sapor_core::config::Config;
 use sapor_core::history::Recorded;
 
+pub use checkpoint::Odometers;
+pub(crate) use leases::follow_leases;
 pub use read::{Detail, Uses};
+pub use writer::Writer;
 
 use crate::stored::Paths;
 

@@ -76,7 +76,7 @@ pub(super) fn read(
         None => steadily(store, named)?.map(Into::into),
     };
     // A batch leaves the checkpoint only once it is in the store, so in this order none is missed.
-    let batches = checkpoint.map(|path| checkpoint::read(&path, store)).unwrap_or_default();
+    let batches = checkpoint.map(|path| checkpoint::read(&path, store).0).unwrap_or_default();
     let (mut recorded, marks) =
         steadily(store, |database| Ok((question.ask(database)?, schema::marks(database)?)))?;
     let mut last: Option<Mark> = marks.last().copied();
@@ -169,7 +169,7 @@ impl Question {
         Ok(Recorded { links, events, steps, devices: devices.into_values().collect(), uses })
     }
 
-    /// An hour stands for its steps if they are too fine for the question, or are gone.
+    /// An hour stands for its steps if they are too fine for the question, or some are gone.
     fn steps(
         &self,
         database: &Connection,
@@ -183,9 +183,16 @@ impl Question {
         };
         let mut steps = read("hours", self.from - DAY_SECONDS, self.until)?;
         if !seconds.is_multiple_of(HOUR_SECONDS) {
-            let fine = read("steps", hour(self.from), hour(self.until) + i64::from(HOUR_SECONDS))?;
-            let known: HashSet<_> = fine.iter().map(|step| (hour(step.at), &step.link)).collect();
-            steps.retain(|step| !known.contains(&(step.at, &step.link)));
+            let mut fine =
+                read("steps", hour(self.from), hour(self.until) + i64::from(HOUR_SECONDS))?;
+            let mut sums = HashMap::<_, [u64; 2]>::default();
+            for step in &fine {
+                let sum = sums.entry((hour(step.at), step.link.clone())).or_default();
+                *sum = [0, 1].map(|way| sum[way].saturating_add(step.bytes[way]));
+            }
+            steps.retain(|step| sums.get(&(step.at, step.link.clone())) != Some(&step.bytes));
+            let coarse: HashSet<_> = steps.iter().map(|step| (step.at, &step.link)).collect();
+            fine.retain(|step| !coarse.contains(&(hour(step.at), &step.link)));
             steps.extend(fine);
         }
         Ok(steps)
@@ -247,6 +254,7 @@ impl Question {
             self.detail.step_seconds.inspect(|&seconds| step.widen(seconds)).is_some() && is_asked
         });
         recorded.tidy();
+        recorded.devices.sort_by(|a, b| a.id.cmp(&b.id));
         let mut seen = HashSet::default();
         recorded.events.reverse();
         recorded.events.retain(|event| {

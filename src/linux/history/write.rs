@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 use std::path::Path;
-use std::sync::Arc;
+use std::time::Duration;
 
 use ahash::HashMap;
 use anyhow::{Context, Result, ensure};
@@ -18,6 +18,8 @@ use crate::stored::{files, sqlite};
 
 /// The store knows the batches of so many runs.
 const RUNS: i64 = 32;
+/// How long to wait for another program's lock.
+const PATIENCE: Duration = Duration::from_millis(500);
 
 /// Makes all of a change or none of it. A damaged store is set aside, and the change goes to a new one. Damage to
 /// pages that the change does not touch is found only if it `checks`.
@@ -30,7 +32,9 @@ pub(super) fn transact(
         if !store.try_exists()? {
             schema::create(store)?;
         }
-        let mut database = sqlite::open(store, sqlite::JOURNALLED)?;
+        let mut database = sqlite::open(store, "")?;
+        database.busy_timeout(PATIENCE)?;
+        database.execute_batch(sqlite::JOURNALLED)?;
         schema::ensure_known(&database)?;
         if checks {
             let verdict: String =
@@ -50,35 +54,28 @@ pub(super) fn transact(
     outcome.with_context(|| store.display().to_string())
 }
 
-/// Adds those that it does not have. A run that another follows has stopped, as of its last record.
-#[allow(dead_code)]
-pub(super) fn add_batches(
-    database: &Connection,
-    batches: &[Arc<Batch>],
-    checkpoint: &Path,
-) -> Result<()> {
-    for batch in batches {
-        let (marks, mark) = (schema::marks(database)?, batch.mark);
-        if batch.is_among(&marks) {
-            continue;
-        }
-        if let Some(ended) = marks.last().filter(|last| last.run != mark.run) {
-            let events = schema::events(
-                database,
-                "events.number IN (SELECT max(number) FROM events GROUP BY link)",
-                [],
-            )?;
-            let events = Recorded { events, ..Recorded::default() }.stops(ended.at);
-            add(database, &Recorded { events, ..Recorded::default() })?;
-        }
-        add(database, &batch.recorded)?;
-        database.execute(
-            "DELETE FROM runs WHERE run = ?1 OR number <= (SELECT max(number) FROM runs) - ?2",
-            (mark.run, RUNS),
-        )?;
-        let values = (mark.run, mark.batch, mark.at, checkpoint.to_string_lossy());
-        database.execute("INSERT INTO runs VALUES (NULL, ?1, ?2, ?3, ?4)", values)?;
+/// Adds it unless the store has it. A run that another follows has stopped, as of its last record.
+pub(super) fn add_batch(database: &Connection, batch: &Batch, checkpoint: &Path) -> Result<()> {
+    let (marks, mark) = (schema::marks(database)?, batch.mark);
+    if batch.is_among(&marks) {
+        return Ok(());
     }
+    if let Some(ended) = marks.last().filter(|last| last.run != mark.run) {
+        let events = schema::events(
+            database,
+            "events.number IN (SELECT max(number) FROM events GROUP BY link)",
+            [],
+        )?;
+        let events = Recorded { events, ..Recorded::default() }.stops(ended.at);
+        add(database, &Recorded { events, ..Recorded::default() })?;
+    }
+    add(database, &batch.recorded)?;
+    database.execute(
+        "DELETE FROM runs WHERE run = ?1 OR number <= (SELECT max(number) FROM runs) - ?2",
+        (mark.run, RUNS),
+    )?;
+    let values = (mark.run, mark.batch, mark.at, checkpoint.to_string_lossy());
+    database.execute("INSERT INTO runs VALUES (NULL, ?1, ?2, ?3, ?4)", values)?;
     Ok(())
 }
 

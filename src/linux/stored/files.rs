@@ -22,6 +22,13 @@ pub fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
+/// A path that is the same for every process, however its directory was named.
+pub fn real(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let directory = fs::canonicalize(directory_of(&path)).ok();
+    directory.zip(path.file_name()).map_or(path.clone(), |(directory, name)| directory.join(name))
+}
+
 pub fn make_directory_of(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o755).create(directory_of(path))
 }

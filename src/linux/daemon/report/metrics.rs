@@ -107,6 +107,8 @@ pub(in crate::daemon) fn metrics(status: &Status) -> Result<String> {
     }
     let is_failing = status.state_error.is_some().into();
     add("state_file_failing", "1 while the state file cannot be written.", &[], is_failing)?;
+    let is_failing = status.history_error.is_some().into();
+    add("history_failing", "1 while the history cannot be written.", &[], is_failing)?;
     let about = [("version", env!("CARGO_PKG_VERSION")), ("io", &status.io)];
     add("info", "The version and the back end.", &about, 1.0)?;
     Ok(TextEncoder::new().encode_to_string(&registry.gather())?)

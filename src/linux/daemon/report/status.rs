@@ -26,6 +26,7 @@ pub struct Status {
     pub reloads: u64,
     pub refused_reloads: u64,
     pub state_error: Option<String>,
+    pub history_error: Option<String>,
     pub observed_seconds: u64,
     pub saved_bytes: Option<i64>,
     pub saved_cost: Option<f64>,

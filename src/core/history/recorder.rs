@@ -1,0 +1,289 @@
+//! Makes a history of what the controller knows and what the data plane says has been spent, and hands it over hourly.
+//!
+//! The calendar's clock may be wrong. It is *trusted* once it has gone without a jump until a handing over. When one that is
+//! not yet trusted jumps, it is taken to have been set right, and the records made by it move with it.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use chrono::{DateTime, Datelike, FixedOffset, TimeDelta};
+
+use super::directory::Directory;
+use super::merging::STOPPED;
+use super::records::{Event, Recorded, STEP_SECONDS, Step, Terms};
+use super::roster::Roster;
+use super::spent::{Reason, Spent};
+use super::tally::Tally;
+use crate::config::{Config, LinkId};
+use crate::controller::{Controller, STORE_EVERY};
+use crate::engine::{Direction, LinkStatus};
+use crate::units::Rate;
+
+/// How long after a link's count a claim to it may come.
+const GRACE: Duration = Duration::from_secs(60);
+/// A smaller correction of the clock is no jump.
+const JUMP: TimeDelta = TimeDelta::seconds(60);
+/// A clock that shows an earlier year has not been set, and is given so long to be.
+const FIRST_YEAR: i32 = 2025;
+const TIME_TO_SET: Duration = Duration::from_secs(86_400);
+
+/// The controller's time, and the local one.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub now: Duration,
+    pub local: DateTime<FixedOffset>,
+}
+
+/// What has been seen of the link at one position.
+#[derive(Default)]
+struct Seen {
+    carried: [u64; 2],
+    step: Option<Step>,
+    /// Its last event, unless that was to stop.
+    event: Option<Event>,
+}
+
+pub struct Recorder {
+    last: Moment,
+    /// When the records were last handed over, or the clock last jumped.
+    since: Duration,
+    is_trusted: bool,
+    links: Vec<Seen>,
+    roster: Roster,
+    tally: Tally,
+    /// The one before it, and until when that takes claims.
+    closing: Option<(Tally, Duration)>,
+    is_handing_over: bool,
+    /// What is complete.
+    recorded: Recorded,
+}
+
+impl Recorder {
+    pub fn new(moment: Moment) -> Self {
+        Self {
+            last: moment,
+            since: moment.now,
+            is_trusted: false,
+            links: Vec::new(),
+            roster: Roster::default(),
+            tally: Tally::new(moment.local.date_naive()),
+            closing: None,
+            is_handing_over: false,
+            recorded: Recorded::default(),
+        }
+    }
+
+    /// Call it at each tick, and whenever a link's state changes. Gives the records that are due to be stored.
+    pub fn observe(
+        &mut self,
+        moment: Moment,
+        controller: &Controller,
+        spent: &[Spent],
+    ) -> Option<Recorded> {
+        let elapsed = moment.now.saturating_sub(self.last.now);
+        let before_jump = self.follow_clock(moment, elapsed);
+        self.last = moment;
+        let (now, day) = (moment.now, moment.local.date_naive());
+        let wait = if moment.local.year() < FIRST_YEAR { TIME_TO_SET } else { STORE_EVERY };
+        let is_due = !self.is_handing_over && now + GRACE >= self.since + wait;
+        if is_due || day != self.tally.day {
+            self.is_handing_over |= is_due;
+            self.close();
+            self.closing = Some((std::mem::replace(&mut self.tally, Tally::new(day)), now + GRACE));
+        }
+        let config = controller.config();
+        self.links.resize_with(self.links.len().max(config.links().len()), Seen::default);
+        for ((link, _), status) in config.numbered_links().zip(controller.engine().links()) {
+            self.measure(controller, link, &status, elapsed);
+        }
+        for position in 0..self.links.len() {
+            self.follow_state(controller, LinkId::new(position as u8));
+        }
+        spent.iter().for_each(|spent| self.claim(config, spent));
+        let terms = config.links_in_use().into_iter().map(|(id, link)| Terms {
+            link: link.name.clone(),
+            is_default: config.is_default_link(id),
+            price: link.price,
+            quota_bytes: link.quota.map(|quota| quota.0),
+            reset_day: link.reset_day,
+        });
+        self.recorded.links = terms.collect();
+        self.recorded.bound();
+        if self.closing.as_ref().is_some_and(|(_, until)| now >= *until) {
+            self.close();
+            if self.is_handing_over {
+                self.is_trusted = true;
+                return Some(self.hand_over());
+            }
+        }
+        before_jump
+    }
+
+    /// Counts bytes that a link carried and the engine did not see: while no forwarder ran, or the router's own.
+    pub fn add_uncounted(&mut self, config: &Config, link: LinkId, bytes: u64) {
+        self.tally.count_undirected(&config.link(link).name, usual_reason(config, link), bytes);
+    }
+
+    /// Call it every few seconds. An address that has become known takes its bytes so far to its device.
+    pub fn revise(&mut self, directory: Directory) {
+        let heirs = self.roster.revise(directory, self.last.now);
+        self.tally.inherit(&heirs);
+        self.closing.iter_mut().for_each(|(tally, _)| tally.inherit(&heirs));
+    }
+
+    /// The addresses of devices that are worth asking the network about. Each comes once.
+    pub fn strangers(&mut self) -> impl Iterator<Item = IpAddr> {
+        self.roster.strangers()
+    }
+
+    /// All that has not been handed over, as it stands.
+    pub fn recent(&self) -> Recorded {
+        let mut recent = self.recorded.clone();
+        recent.steps.extend(self.links.iter().filter_map(|seen| seen.step.clone()));
+        let tallies = self.closing.iter().map(|(tally, _)| tally).chain([&self.tally]);
+        tallies.for_each(|tally| recent.append(tally.settle(&self.roster)));
+        recent
+    }
+
+    /// Has every link stop, as of the last observation, and hands over everything.
+    pub fn stop(&mut self) -> Recorded {
+        let at = self.last.local.timestamp();
+        let events = self.links.iter_mut().filter_map(|seen| seen.event.take()).collect();
+        self.recorded.events.extend(Recorded { events, ..Recorded::default() }.stops(at));
+        self.hand_over_all()
+    }
+
+    fn hand_over_all(&mut self) -> Recorded {
+        self.close();
+        let empty = Tally::new(self.tally.day);
+        self.recorded.append(std::mem::replace(&mut self.tally, empty).settle(&self.roster));
+        self.hand_over()
+    }
+
+    fn hand_over(&mut self) -> Recorded {
+        (self.since, self.is_handing_over) = (self.last.now, false);
+        self.recorded.steps.extend(self.links.iter_mut().filter_map(|seen| seen.step.take()));
+        self.recorded.tidy();
+        std::mem::take(&mut self.recorded)
+    }
+
+    fn close(&mut self) {
+        if let Some((tally, _)) = self.closing.take() {
+            self.recorded.append(tally.settle(&self.roster));
+        }
+    }
+
+    /// Gives the records of a trusted clock that has jumped.
+    fn follow_clock(&mut self, moment: Moment, elapsed: Duration) -> Option<Recorded> {
+        let expected = self.last.local + elapsed;
+        let jump = moment.local - expected;
+        if jump.abs() <= JUMP {
+            return None;
+        }
+        if std::mem::take(&mut self.is_trusted) {
+            // No outage may seem to last through a jump. But after a short one back, a stop would seem to be the latest event.
+            let is_short_and_back = (-TimeDelta::days(1)..TimeDelta::zero()).contains(&jump);
+            return Some(if is_short_and_back { self.hand_over_all() } else { self.stop() });
+        }
+        let Self { recorded, links, tally, closing, .. } = self;
+        let (seconds, step) = (jump.num_seconds(), i64::from(STEP_SECONDS));
+        recorded.steps.extend(links.iter_mut().filter_map(|seen| seen.step.take()));
+        recorded.steps.iter_mut().for_each(|own| own.at += seconds.div_euclid(step) * step);
+        let events =
+            recorded.events.iter_mut().chain(links.iter_mut().flat_map(|seen| &mut seen.event));
+        events.for_each(|event| event.at += seconds);
+        let days = moment.local.date_naive() - expected.date_naive();
+        let tallies =
+            closing.iter_mut().map(|(tally, _)| tally).chain([tally]).map(|tally| &mut tally.day);
+        tallies
+            .chain(recorded.uses.iter_mut().map(|own| &mut own.day))
+            .for_each(|day| *day += days);
+        None
+    }
+
+    fn measure(
+        &mut self,
+        controller: &Controller,
+        id: LinkId,
+        status: &LinkStatus,
+        elapsed: Duration,
+    ) {
+        let (config, engine, control) =
+            (controller.config(), controller.engine(), controller.link(id));
+        let (link, seen, carried) =
+            (config.link(id), &mut self.links[id.index()], engine.carried(id));
+        let before = std::mem::replace(&mut seen.carried, carried);
+        let bytes = [0, 1].map(|way| carried[way].checked_sub(before[way]).unwrap_or(carried[way]));
+        self.tally.count(&link.name, usual_reason(config, id), bytes);
+        if link.is_retired && bytes == [0; 2] {
+            return;
+        }
+        let (budget, ways) = (engine.budget(id), [Direction::Sent, Direction::Received]);
+        let ([up, down], seconds) =
+            (control.speed().capacities, elapsed.as_secs_f64().min(STEP_SECONDS.into()));
+        let at = self.last.local.timestamp();
+        let part = Step {
+            at: at - at.rem_euclid(STEP_SECONDS.into()),
+            link: link.name.clone(),
+            seconds: STEP_SECONDS,
+            running_seconds: seconds,
+            full_seconds: if status.up && status.tokens == 0 { seconds } else { 0.0 },
+            bytes,
+            peak_bps: ways.map(|way| budget.sustained_load(way).bits_per_second()),
+            target_bps: ways.map(|way| budget.target(way).map(Rate::bits_per_second)),
+            capacity_bps: [up.or(Some(link.capacity)), down.or(link.download)]
+                .map(|rate| rate.map(Rate::bits_per_second)),
+            loss: control.loss(),
+            latency_seconds: control.delay().map(|delay| delay.as_secs_f64()),
+        };
+        match &mut seen.step {
+            Some(step) if (step.at, &step.link) == (part.at, &part.link) => step.absorb(&part),
+            other => self.recorded.steps.extend(other.replace(part)),
+        }
+    }
+
+    fn follow_state(&mut self, controller: &Controller, id: LinkId) {
+        let link = controller.config().links().get(id.index()).filter(|link| !link.is_retired);
+        let last = &mut self.links[id.index()].event;
+        // Events stay in their order when the clock is put back a little.
+        let at = self.last.local.timestamp().max(last.as_ref().map_or(i64::MIN, |last| last.at));
+        if let Some(removed) = last.take_if(|last| link.is_none_or(|link| link.name != last.link)) {
+            self.recorded.events.push(Event { at, state: STOPPED.into(), cause: None, ..removed });
+        }
+        let Some(link) = link else { return };
+        let control = controller.link(id);
+        let (state, cause) =
+            (control.state.into_str(), control.cause.map(|cause| cause.into_str()));
+        if last.as_ref().is_none_or(|last| (&*last.state, last.cause.as_deref()) != (state, cause))
+        {
+            let event = Event {
+                at,
+                link: link.name.clone(),
+                state: state.into(),
+                cause: cause.map(Into::into),
+            };
+            self.recorded.events.push(last.insert(event).clone());
+        }
+    }
+
+    fn claim(&mut self, config: &Config, &Spent { link, address, reason, mut bytes }: &Spent) {
+        let Some(link) = config.links().get(link.index()) else { return };
+        let source = address
+            .and_then(|address| self.roster.add(address, bytes[0] + bytes[1], self.last.now));
+        if reason == Reason::Router {
+            let tallies = self.closing.iter_mut().map(|(tally, _)| tally).chain([&mut self.tally]);
+            tallies.for_each(|tally| tally.direct(&link.name, bytes));
+        }
+        if let Some((earlier, _)) = &mut self.closing {
+            let unclaimed = earlier.unclaimed(&link.name);
+            let late = [0, 1].map(|way| bytes[way].min(unclaimed[way]));
+            earlier.claim(&link.name, source, reason, late);
+            bytes = [0, 1].map(|way| bytes[way] - late[way]);
+        }
+        self.tally.claim(&link.name, source, reason, bytes);
+    }
+}
+
+fn usual_reason(config: &Config, link: LinkId) -> Reason {
+    if config.is_default_link(link) { Reason::Default } else { Reason::Overflow }
+}

@@ -48,3 +48,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "sapor cannot write its state, so a restart would forget what links have used"
+
+      - alert: SaporHistoryFailing
+        expr: sapor_history_failing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "sapor cannot write its history"

@@ -63,6 +63,30 @@ fn an_entered_use_closes_a_hard_quota_to_the_host_and_opens_it_again() {
 }
 
 #[test]
+fn history_has_an_entered_use_in_its_bill_and_not_among_its_devices_running_or_stopped() {
+    let mut rig = Rig::new("packet", 1, &["", LTE]);
+    run(&rig.lab.forwarder, "ping -n -c1 -W10 198.18.2.2");
+    rig.tell("link used cable 12GB");
+    rig.tell("link down fibre");
+    let check = |rig: &Rig| {
+        let history = rig.ask("history --link cable");
+        let bill = &history["bills"][0];
+        assert_eq!(bill["cost"].as_f64().map(f64::round), Some(30.0), "{history}");
+        assert!(bill["recorded_bytes"].as_u64().unwrap() < 100_000, "{history}");
+        let mut devices = history["devices"].as_array().unwrap().iter();
+        assert!(devices.all(|own| own["bytes"].as_u64().unwrap() < 100_000), "{history}");
+    };
+    eventually("the outage is recorded", || {
+        rig.ask("history")["outages"][0]["cause"] == "operator"
+    });
+    check(&rig);
+    assert!(rig.tell("history").contains("still down"));
+    rig.end(Signal::TERM);
+    check(&rig);
+    assert!(rig.ask("history")["outages"][0]["until"].is_string());
+}
+
+#[test]
 fn the_sample_hook_posts_each_piece_of_news_as_text_or_json_and_tries_again() {
     let mut rig = Rig::empty();
     rig.configure("packet", 1, "", &["", LTE]);

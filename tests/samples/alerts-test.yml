@@ -11,6 +11,7 @@ tests:
       - {series: 'sapor_link_failures_total{link="lte"}', values: 9x60 10 11 12 12 12}
       - {series: 'up{job="sapor",instance="router"}', values: 1 0 1 0 0 0 1x5}
       - {series: sapor_state_file_failing, values: 0 1x11}
+      - {series: sapor_history_failing, values: 0 0 1x11}
     alert_rule_test:
       - eval_time: 3m
         alertname: SaporLinkDown
@@ -31,6 +32,11 @@ tests:
         alertname: SaporGone
         exp_alerts:
           - {exp_labels: {job: sapor, severity: critical}, exp_annotations: {summary: sapor does not answer}}
+      - {eval_time: 11m, alertname: SaporHistoryFailing}
+      - eval_time: 12m
+        alertname: SaporHistoryFailing
+        exp_alerts:
+          - {exp_labels: {severity: warning}, exp_annotations: {summary: sapor cannot write its history}}
       - {eval_time: 10m, alertname: SaporStateFailing}
       - eval_time: 11m
         alertname: SaporStateFailing

@@ -134,6 +134,7 @@ async fn answer(
             line(Ok(supervisor.lock().reporter().link(link)))
         }
         Request::Used { name, bytes } => {
+            await_tick(supervisor).await;
             let link = supervisor.lock().command(&name, |link| Event::Used { link, bytes })?;
             await_tick(supervisor).await;
             reload::catch_up(supervisor).await;
@@ -145,7 +146,8 @@ async fn answer(
     clients::send(client, &answer?).await
 }
 
-/// The kernel's quotas are corrected at ticks, when its counters have just been read.
+/// Only a tick reads the kernel's counters and corrects its quotas. So a use is entered between two: earlier bytes
+/// must not come on top of it, and it must hold by the reply.
 async fn await_tick(supervisor: &Mutex<Supervisor>) {
     let tick = supervisor.lock().next_tick();
     while supervisor.lock().next_tick() == tick {

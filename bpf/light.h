@@ -23,7 +23,7 @@
 #define QUADS_SHIFT 50
 #define SEEN_MASK (0x7fffULL << SEEN_SHIFT)
 #define MOST_QUADS 0x3fff
-/* No one reads the bytes of a flow of this class. */
+/* No one reads the bytes of a flow of this class. Those of the next go to an account, and are untracked too. */
 #define UNTRACKED 2
 /* A ticket's other bits are the number of rows, modulo this. */
 #define SERIES 1021
@@ -151,7 +151,7 @@ static __always_inline void count_on_way(__u32 way, __u32 class, __u32 bytes)
 	/* The verifier allows an offset that varies only with CAP_PERFMON. */
 	if (class == 1)
 		__sync_fetch_and_add(&counts->of_class[1], more);
-	else if (class == UNTRACKED)
+	else if (class >= UNTRACKED)
 		__sync_fetch_and_add(&counts->of_class[UNTRACKED], more);
 	else
 		__sync_fetch_and_add(&counts->of_class[0], more);

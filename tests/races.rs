@@ -13,6 +13,10 @@ pub mod prefix;
 #[path = "../src/core/wire/mod.rs"]
 pub mod wire;
 
+/// It takes the families of the `wire` that is compiled here.
+#[path = "../src/core/accounts.rs"]
+pub mod accounts;
+
 /// Every atomic costs loom time, so there is room for few links.
 mod config {
     pub use sapor_core::config::*;

@@ -1,6 +1,7 @@
 //! Every decision that sapor makes, with no socket, clock, thread or random source, and nothing of Linux.
 //! The package `sapor` exports what other programs may rely on.
 
+pub mod accounts;
 pub mod billing;
 pub mod config;
 pub mod controller;

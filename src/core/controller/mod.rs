@@ -32,6 +32,7 @@ pub use event::{
 pub use link::LinkControl;
 pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
+use crate::accounts::Journal;
 use crate::billing::{Carrying, Forecast, Savings};
 use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
@@ -155,8 +156,9 @@ impl Controller {
         &self.engine
     }
 
-    /// Has the engine ask a carrier about its flows.
-    pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
+    /// Has the engine ask a carrier about its flows, and account for them if there is a journal.
+    pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>, journal: Option<&Journal>) {
+        journal.inspect(|journal| self.engine.account_for_carrier(journal));
         self.engine.set_carrier(carrier);
     }
 

@@ -7,13 +7,16 @@
 //! the table collects those whose pin has lapsed, and hurries when some must give way.
 
 use super::carrier::{Carrier, News};
+use super::classifier::Origin;
 use super::eviction::{self, Eviction};
 use super::failback;
-use super::ledger::Class;
+use super::ledger::{Class, Direction};
 use super::measure::{self, Round};
 use super::quality;
+use super::reason::{account_for, reason};
 use super::shared::{Setup, Shared, Times};
 use super::tracker::{Index, Limbo, List, Phase, State};
+use crate::accounts::Accounts;
 use crate::config::{FlowKey, MAX_LINKS};
 use crate::memory::prefetch;
 
@@ -39,6 +42,8 @@ pub(super) struct Expiry {
     /// When each link was last opened.
     pub opened: [u64; MAX_LINKS],
     carrier: Option<Box<dyn Carrier>>,
+    /// For what the carrier has carried.
+    pub accounts: Option<Accounts>,
     /// The milliseconds between two visits of a slow flow.
     revisit: u64,
 }
@@ -52,7 +57,17 @@ impl Expiry {
         let limbo = shared.tracker.limbo();
         let opened = [now; MAX_LINKS];
         let (wheel, revisit) = (wheel(interval, REVISIT_MILLIS), REVISIT_MILLIS);
-        Self { wheel, interval, tick: 0, swept: 0, limbo, opened, carrier: None, revisit }
+        Self {
+            wheel,
+            interval,
+            tick: 0,
+            swept: 0,
+            limbo,
+            opened,
+            carrier: None,
+            accounts: None,
+            revisit,
+        }
     }
 
     pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
@@ -77,6 +92,11 @@ impl Expiry {
         for (direction, news) in [collect(key.flow()), replies].into_iter().enumerate() {
             let Some(News { seen, bytes }) = news else { continue };
             entry.count(direction, bytes);
+            if let Some(accounts) = &mut self.accounts {
+                let (link, way) = (entry.state().link(), Direction::BOTH[direction]);
+                let reason = reason(both, (&key, Origin::Unknown), index, link);
+                accounts.add(account_for(&key.flow(), link, way, reason), bytes.into());
+            }
             // A turn fails only because a packet of the flow has just been recorded.
             while let state = entry.state()
                 && state.holds_token()
@@ -118,6 +138,7 @@ impl Expiry {
             self.sweep(round, ticks);
             self.evict(round);
         }
+        self.accounts.iter_mut().for_each(Accounts::flush);
         tracker.reclaim(&mut self.limbo);
         tracker.weigh(round.shared.ledger.flows());
     }

@@ -7,6 +7,7 @@
 //! Each forwarding thread owns a [`Worker`]. One thread owns the [`Engine`] and calls
 //! [`Engine::tick`] at every multiple of the configured `interval`. Neither ever waits for another.
 
+mod accounting;
 mod budget;
 mod carrier;
 mod choice;
@@ -28,6 +29,7 @@ mod owner;
 mod pin;
 mod policies;
 mod quality;
+mod reason;
 mod reload;
 mod returning;
 mod routes;
@@ -38,6 +40,7 @@ mod tracker;
 mod untracked;
 mod worker;
 
+pub use accounting::{flush_accounts, keep_accounts, keeps_accounts, reason_of, spend};
 pub use budget::{Budget, Limit, NEARLY_FULL, OVERBOOKING, SUSTAINED_SECONDS, Speed};
 pub use carrier::{Carrier, News, class_when_carried, sound_links};
 pub use choice::Verdict;
@@ -55,6 +58,7 @@ pub use link_state::{LinkSet, LinkState, Quality, Reachability, Restraint, Share
 pub use links::LinkStatus;
 pub use measure::{FlowRecord, Spending, Tracked};
 pub use owner::{Engine, OutOfMemory};
+pub use reason::account_for;
 pub use reload::SharedSetup;
 pub use survey::{FlowDump, FlowInfo, Survey};
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};

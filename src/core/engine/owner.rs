@@ -13,6 +13,7 @@ use super::survey::Survey;
 use super::tracker;
 use super::untracked::Untracked;
 use super::worker::Worker;
+use crate::accounts::Journal;
 use crate::config::{Config, MAX_LINKS};
 use crate::policy::Load;
 use crate::sync::AtomicU32;
@@ -79,6 +80,11 @@ impl Engine {
     /// Has it ask a carrier about its flows from now on.
     pub fn set_carrier(&mut self, carrier: Box<dyn Carrier>) {
         self.expiry.set_carrier(carrier);
+    }
+
+    /// Has it account for what its carrier carries from now on.
+    pub fn account_for_carrier(&mut self, journal: &Journal) {
+        self.expiry.accounts = Some(journal.accounts());
     }
 
     /// Takes back the tokens of silent flows, and recomputes every link's budget.

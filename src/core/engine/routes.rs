@@ -41,6 +41,30 @@ pub(super) struct Chain {
     pub when_full: WhenFull,
 }
 
+/// The links whose flows' reasons need no look at their routes.
+pub(super) struct Roles {
+    /// Those that are a default link of every route that has them, none of which is a rule.
+    pub only_default: LinkSet,
+    /// Those that are a default link of no route.
+    pub never_default: LinkSet,
+}
+
+impl Roles {
+    pub fn of(config: &Config) -> Self {
+        let those = |holds: fn(&Route, &LinkId) -> bool| {
+            let links = config.numbered_links().map(|(link, _)| link);
+            links.filter(|link| config.routes().iter().all(|route| holds(route, link))).collect()
+        };
+        Self {
+            only_default: those(|route, link| {
+                !route.links.contains(link)
+                    || (route.conditions.is_none() && route.default_links().contains(link))
+            }),
+            never_default: those(|route, link| !route.default_links().contains(link)),
+        }
+    }
+}
+
 /// The links that a route's flows are recalled from. The published scheme, with fixed tokens or without, moves no flow,
 /// and neither does a baseline.
 pub(super) fn recalled_from(config: &Config, route: &Route) -> LinkSet {

@@ -8,7 +8,7 @@ use super::classifier::{Match, Origin};
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Quality, Restraint};
 use super::pin::{Pins, Stage};
-use super::routes::{Routes, recalled_from};
+use super::routes::{Roles, Routes, recalled_from};
 use super::tracker::{Index, Key, Phase, Search, State, Tracker, since};
 use super::untracked::Untracked;
 use crate::config::{Config, FlowKey, Link, LinkId, Recall, Route};
@@ -86,6 +86,7 @@ impl Shared {
 /// A configuration, laid out for the packet path.
 pub(super) struct Setup {
     pub routes: Routes,
+    pub roles: Roles,
     pub times: Times,
     pub pins: Pins,
     pub links: Vec<Link>,
@@ -136,6 +137,7 @@ impl Setup {
             |route: &Route| route.key != FlowKey::Flow && !recalled(route).is_empty();
         Self {
             routes: Routes::new(config),
+            roles: Roles::of(config),
             times: Times::of(config),
             pins: Pins::of(config),
             links: links.to_vec(),

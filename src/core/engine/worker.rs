@@ -9,8 +9,10 @@ use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
 use super::pin::Stage;
+use super::reason::{account_for, reason};
 use super::shared::{Setup, Shared, millis_up};
-use super::tracker::{BATCH, Guard, Index, Key, Phase, Search, State, Why};
+use super::tracker::{BATCH, Guard, Index, Key, NONE, Phase, Search, State, Why};
+use crate::accounts::{Accounts, Reason};
 use crate::config::{FlowKey, LinkId};
 use crate::fragments::Fragments;
 use crate::wire::{Flow, Fragment, protocol};
@@ -66,6 +68,7 @@ pub struct Worker {
     pub(super) setup: Arc<Setup>,
     pub(super) id: usize,
     pub(super) policies: RefCell<Policies>,
+    pub(super) accounts: Option<RefCell<Accounts>>,
     fragments: Fragments,
     /// The keys of the packets in hand. A packet without a route has the empty key.
     keys: [Key; BATCH],
@@ -75,7 +78,15 @@ impl Worker {
     pub(super) fn new(shared: Arc<Shared>, setup: Arc<Setup>, id: usize) -> Self {
         let fragments = Fragments::new(shared.tracker.hasher().clone());
         let policies = Policies::new(&setup.routes).into();
-        Self { shared, setup, id, policies, fragments, keys: [Key::default(); BATCH] }
+        Self {
+            shared,
+            setup,
+            id,
+            policies,
+            accounts: None,
+            fragments,
+            keys: [Key::default(); BATCH],
+        }
     }
 
     /// Replaces the content of `verdicts` with one for each packet. It allocates only if
@@ -91,7 +102,8 @@ impl Worker {
             if self.setup.recalls_hosts {
                 self.part_from_hosts(now, packets, Direction::Sent);
             }
-            let batch = Batch::new(&self.shared, &self.setup, &self.policies, self.id, now);
+            let batch =
+                Batch::new(&self.shared, &self.setup, &self.policies, &self.accounts, self.id, now);
             let keys = &self.keys[..packets.len()];
             self.shared.tracker.find_batch(
                 &batch.guard,
@@ -110,26 +122,35 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn receive(&mut self, now: Duration, link: LinkId, packets: &[Packet]) {
-        if !self.setup.counts_replies(link) {
+        let (way, counts_replies) = (Direction::Received, self.setup.counts_replies(link));
+        let needs_reasons =
+            self.accounts.is_some() && !self.setup.roles.only_default.contains(link);
+        if !counts_replies && !needs_reasons {
+            if let Some(accounts) = self.accounts.as_mut().map(RefCell::get_mut) {
+                for Packet { flow, bytes, .. } in packets {
+                    let account = account_for(&flow.reversed(), link, way, Reason::Default);
+                    accounts.add(account, (*bytes).into());
+                }
+            }
             let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
-            return count_bytes(self, link, Direction::Received, Class::Untracked, bytes);
+            return count_bytes(self, link, way, Class::Untracked, bytes);
         }
         for packets in packets.chunks(BATCH) {
             let id = self.id;
             self.make_keys(packets, Flow::reversed, |shared, setup, flow, origin| {
                 setup.route_of_known(shared, id, flow, origin, Some(link))
             });
-            if self.setup.recalls_hosts {
-                self.part_from_hosts(now, packets, Direction::Received);
+            if counts_replies && self.setup.recalls_hosts {
+                self.part_from_hosts(now, packets, way);
             }
-            let batch = Batch::new(&self.shared, &self.setup, &self.policies, self.id, now);
+            let batch =
+                Batch::new(&self.shared, &self.setup, &self.policies, &self.accounts, self.id, now);
             let keys = &self.keys[..packets.len()];
             self.shared.tracker.find_batch(&batch.guard, keys, |at, index| {
-                let bytes = packets[at].bytes;
-                let way = Direction::Received;
-                match batch.keep(index, &packets[at], |own| own.link() == link) {
-                    Some(state) => _ = batch.carry(index, state, way, bytes),
-                    None => batch.totals.carried(link, way, Class::Untracked, bytes.into()),
+                let packet = &packets[at];
+                match batch.keep(index, packet, |own| counts_replies && own.link() == link) {
+                    Some(state) => _ = batch.carry(index, state, way, packet.bytes),
+                    None => batch.carry_untracked((&keys[at], index), link, way, packet),
                 }
             });
         }
@@ -203,8 +224,8 @@ impl Worker {
     /// Replaces a shared key with that of the packet's connection, where that is tracked apart.
     #[inline(never)]
     fn part_from_hosts(&mut self, now: Duration, packets: &[Packet], direction: Direction) {
-        let Self { shared, setup, id, policies, fragments, keys } = self;
-        let batch = Batch::new(shared, setup, policies, *id, now);
+        let Self { shared, setup, id, policies, accounts, fragments, keys } = self;
+        let batch = Batch::new(shared, setup, policies, accounts, *id, now);
         for (key, packet) in keys.iter_mut().zip(packets) {
             if key.kind() != FlowKey::Flow {
                 let flow = fragments.flow_of(&packet.flow, packet.fragment);
@@ -221,6 +242,7 @@ struct Batch<'a> {
     shared: &'a Shared,
     setup: &'a Setup,
     policies: &'a RefCell<Policies>,
+    accounts: Option<&'a RefCell<Accounts>>,
     guard: Guard<'a>,
     totals: WorkerTotals<'a>,
     /// For each family, the links whose flows stay without a second look.
@@ -251,6 +273,7 @@ impl<'a> Batch<'a> {
         shared: &'a Shared,
         setup: &'a Setup,
         policies: &'a RefCell<Policies>,
+        accounts: &'a Option<RefCell<Accounts>>,
         id: usize,
         now: Duration,
     ) -> Self {
@@ -258,6 +281,7 @@ impl<'a> Batch<'a> {
             shared,
             setup,
             policies,
+            accounts: accounts.as_ref(),
             guard: shared.tracker.enter(id),
             totals: shared.ledger.totals_of(id),
             sound: setup.sound(&shared.ledger),
@@ -283,7 +307,40 @@ impl<'a> Batch<'a> {
     fn carry(&self, index: Index, state: State, direction: Direction, bytes: u32) -> Verdict {
         self.shared.tracker.entry(index).count(direction as usize, bytes);
         self.totals.carried(state.link(), direction, Class::of(state), bytes.into());
+        if let Some(accounts) = self.accounts {
+            self.account(accounts, index, (state.link(), direction), bytes);
+        }
         Verdict::Link(state.link())
+    }
+
+    #[inline(never)]
+    fn account(
+        &self,
+        accounts: &RefCell<Accounts>,
+        index: Index,
+        (link, way): (LinkId, Direction),
+        bytes: u32,
+    ) {
+        let key = self.shared.tracker.entry(index).key();
+        let reason = reason((self.shared, self.setup), (&key, Origin::Unknown), index, link);
+        accounts.borrow_mut().add(account_for(&key.flow(), link, way, reason), bytes.into());
+    }
+
+    /// Counts a packet that no token stands for.
+    #[inline]
+    fn carry_untracked(
+        &self,
+        (key, index): (&Key, Index),
+        link: LinkId,
+        way: Direction,
+        &Packet { flow, origin, bytes, .. }: &Packet,
+    ) {
+        self.totals.carried(link, way, Class::Untracked, bytes.into());
+        if let Some(accounts) = self.accounts {
+            let flow = if way == Direction::Sent { flow } else { flow.reversed() };
+            let reason = reason((self.shared, self.setup), (key, origin), index, link);
+            accounts.borrow_mut().add(account_for(&flow, link, way, reason), bytes.into());
+        }
     }
 
     /// Records a packet of a flow that stays on its link, if its state `suits`.
@@ -419,7 +476,7 @@ impl<'a> Batch<'a> {
                 }
                 Search::Full => {
                     let Some(link) = choice.first() else { return choice.refusal() };
-                    self.totals.carried(link, Direction::Sent, Class::Untracked, bytes.into());
+                    self.carry_untracked((key, NONE), link, Direction::Sent, packet);
                     // Where there are samples, conntrack keeps it on that link.
                     if self.shared.report_delay() == 0 {
                         untracked.note(key, self.now);

@@ -1,7 +1,8 @@
 //! A row of conntrack's table.
 
 use super::layout::{Layout, Place};
-use crate::engine::{Origin, Sample};
+use crate::accounts::{Account, Reason};
+use crate::engine::{Direction, Origin, Sample, Worker, account_for, reason_of, spend};
 use crate::wire::{Family, Flow, protocol};
 
 /// For each family, the headers that a segment of a super-packet has on the wire, if it is TCP with timestamps.
@@ -46,6 +47,36 @@ impl Connection {
     pub(super) fn ends(&self, layout: &Layout) -> [Place; 2] {
         let [from, to] = self.as_sent.map(|flow| layout.place(flow.source().ip()));
         [if self.origin == Origin::Unknown { from } else { Place::Inside }, to]
+    }
+
+    /// The packets and the bytes that its inside end has sent and received since it had some counts.
+    pub(super) fn since(&self, earlier: [[u64; 2]; 2], is_outbound: bool) -> [[u64; 2]; 2] {
+        let ways = [!is_outbound, is_outbound].map(usize::from);
+        ways.map(|way| [0, 1].map(|at| self.counts[way][at].saturating_sub(earlier[way][at])))
+    }
+
+    /// Accounts for what it has carried by a link since it had some counts. The table marks whatever crosses one.
+    pub(super) fn account(&self, engine: &Worker, layout: &Layout, earlier: [[u64; 2]; 2]) {
+        let Some(exit) = layout.marked(self.mark).filter(|_| self.counts != earlier) else {
+            return;
+        };
+        let (flow, is_outbound, reason) = match self.ends(layout) {
+            [Place::Here | Place::Inside, Place::Here | Place::Inside] => return,
+            [Place::Here, _] => (self.flow(), true, Reason::Router),
+            [_, Place::Here] => (self.flow(), false, Reason::Router),
+            [Place::Inside, _] => {
+                (self.flow(), true, reason_of(engine, &self.flow(), self.origin, exit.link))
+            }
+            [_, Place::Inside] => (self.flow().reversed(), false, Reason::Default),
+            _ => return,
+        };
+        for (way, more) in Direction::BOTH.into_iter().zip(self.since(earlier, is_outbound)) {
+            let account = match reason {
+                Reason::Router => Account::new(exit.link, way == Direction::Received, reason),
+                _ => account_for(&flow, exit.link, way, reason),
+            };
+            spend(engine, account, more[1] + hidden_headers(more, flow.family, exit.mtu));
+        }
     }
 
     /// The flow that leaves by its link, unless it is to the host. One that `is_old` began before sapor did.

@@ -13,7 +13,7 @@ use super::layout::{Layout, Place};
 use super::shared::{InForce, SharedState, Tally};
 use crate::config::LinkId;
 use crate::controller::Event;
-use crate::engine::{Fate, Worker, expect_samples};
+use crate::engine::{Fate, Worker, expect_samples, flush_accounts, keeps_accounts};
 use crate::wire::{Flow, protocol};
 
 /// Slow scans are put off, but no further than this.
@@ -37,6 +37,8 @@ pub struct Scanner {
     engine: Worker,
     /// Each connection's counts at the last scan, and at this one, by a hash of its number and its flow.
     known: [HashMap<u64, [[u64; 2]; 2]>; 2],
+    /// The counts of those that the last scan no longer found, whose ends may have yet to be told.
+    gone: HashMap<u64, [[u64; 2]; 2]>,
     /// When the last scan began. The first takes what it finds for silent, as no one knows when that last spoke.
     began_at: Option<Duration>,
 }
@@ -58,7 +60,7 @@ pub struct Scan<'a> {
 impl Scanner {
     pub fn new(shared: Arc<SharedState>, engine: Worker) -> Self {
         expect_samples(&engine, shared.layout().config.scan_period());
-        Self { shared, engine, known: Default::default(), began_at: None }
+        Self { shared, engine, known: Default::default(), gone: HashMap::default(), began_at: None }
     }
 
     /// Sets the time from one scan to the next, given how long the last one took.
@@ -75,6 +77,14 @@ impl Scanner {
         self.began_at.is_none_or(|last| last < busy_until || now + period >= last + AT_REST)
     }
 
+    /// Accounts for what a connection that has ended has carried since it was last scanned, if it ever was. Tell it
+    /// before the second scan that misses the connection.
+    pub fn note_end(&mut self, layout: &Layout, connection: &Connection) {
+        let key = HASHER.hash_one((connection.id, connection.flow()));
+        let earlier = self.known[0].remove(&key).or_else(|| self.gone.remove(&key));
+        connection.account(&self.engine, layout, earlier.unwrap_or_default());
+    }
+
     pub fn begin(&mut self, now: Duration) -> Scan<'_> {
         let InForce { layout, setup } = self.shared.in_force();
         setup.install(&mut self.engine);
@@ -87,23 +97,24 @@ impl Scanner {
 impl Scan<'_> {
     /// Takes in a connection, and says whether it must end.
     pub fn must_end(&mut self, connection: &Connection, now: Duration) -> bool {
-        let Scanner { shared, engine, known: [before, seen], began_at } = &mut *self.scanner;
+        let Scanner { shared, engine, known: [before, seen], began_at, .. } = &mut *self.scanner;
         let (layout, is_first) = (&*self.layout, began_at.is_none());
         let (&Connection { mark, counts, is_open_tcp, .. }, flow) = (connection, connection.flow());
         let was_refused = connection.is_bare && layout.mask.read(mark) == layout.mask.no_link();
         let key = HASHER.hash_one((connection.id, flow));
         // A table that changes while it is read may show a connection twice.
-        let earlier = seen.insert(key, counts).or(before.get(&key).copied());
+        let earlier = seen.insert(key, counts).or_else(|| before.remove(&key));
         let is_new = earlier.is_none();
         let earlier = earlier.unwrap_or(if is_first { counts } else { [[0; 2]; 2] });
+        if keeps_accounts(engine) {
+            connection.account(engine, layout, earlier);
+        }
         let ends = connection.ends(layout);
         let [is_outbound, is_inbound] = ends.map(|end| matches!(end, Place::Here | Place::Inside));
         // One without a link's mark is taken to follow the default route.
         let exit = layout.marked(mark).or_else(|| layout.exit_of(layout.usual(flow.family)?));
         let Some(exit) = exit.filter(|_| is_outbound != is_inbound) else { return was_refused };
-        let ways = [!is_outbound, is_outbound].map(usize::from);
-        let more =
-            ways.map(|way| [0, 1].map(|at| counts[way][at].saturating_sub(earlier[way][at])));
+        let more = connection.since(earlier, is_outbound);
         let on_wire = more.map(|more| more[1] + hidden_headers(more, flow.family, exit.mtu));
         let tally = &mut self.tally.links[exit.link.index()];
         tally.iter_mut().zip(on_wire).for_each(|(carried, bytes)| carried.all += bytes);
@@ -143,9 +154,11 @@ impl Scan<'_> {
     /// Passes on what was found, and has `end` end the connections that must. After a change of layout it does not,
     /// as the engine may have judged by rules or marks that no longer hold.
     pub fn finish<E>(self, end: impl FnOnce(&Layout) -> Result<(), E>) -> Result<(), E> {
-        let Scanner { shared, known, began_at, .. } = self.scanner;
+        let Scanner { shared, engine, known, gone, began_at } = self.scanner;
+        flush_accounts(engine);
         let since = began_at.replace(self.began_at).unwrap_or_default();
-        known[0].clear();
+        gone.clear();
+        gone.extend(known[0].drain().filter(|_| keeps_accounts(engine)));
         known.swap(0, 1);
         let exchanges = self.exchanges.into_iter().flat_map(|((link, _, is_answered), flows)| {
             flows.into_iter().map(move |flow| Event::Exchange { link, flow, is_answered })

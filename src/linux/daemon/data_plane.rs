@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use sapor_core::accounts::{Journal, Spent};
 use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{SharedSetup, Worker};
-use sapor_core::history::{self, Spent};
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use strum::VariantArray;
@@ -43,27 +43,9 @@ pub(super) fn figures(io: Io, drops: &[Arc<Drops>], totals: Totals) -> Status {
     }
 }
 
-/// Each link's bytes as they were last seen, and as they were last taken.
-#[derive(Default)]
-pub(super) struct LinkBytes([Vec<[u64; 2]>; 2]);
-
-impl LinkBytes {
-    pub fn follow(&mut self, controller: &Controller) {
-        let links = controller.config().numbered_links();
-        self.0[0] = links.map(|(link, _)| controller.engine().carried(link)).collect();
-    }
-
-    pub fn take(&mut self) -> Vec<Spent> {
-        let [seen, taken] = &mut self.0;
-        taken.resize(seen.len(), [0; 2]);
-        let each = (0..).zip(&*seen).zip(taken).map(|((link, &now), taken)| {
-            let before = std::mem::replace(taken, now);
-            let bytes = [0, 1].map(|way| now[way].saturating_sub(before[way]));
-            let reason = history::Reason::Default;
-            Spent { link: LinkId::new(link), address: None, reason, bytes }
-        });
-        each.filter(|spent| spent.bytes != [0; 2]).collect()
-    }
+/// Where a plane's threads say whose bytes have crossed the links, if a history is kept.
+pub(super) fn journal(config: &Config) -> Option<Journal> {
+    (config.forwarder().workers > 0).then(|| Journal::new(ahash::RandomState::new()))
 }
 
 /// The outcome of work that a plane does on another thread. It is awaited without the supervisor's lock.
@@ -129,7 +111,7 @@ pub(super) trait DataPlane: Send {
     /// What it has learned of the links since the last call.
     fn take_events(&mut self) -> Vec<Event>;
 
-    /// Whose bytes have crossed the links since the last call, and why.
+    /// Whose bytes have crossed the links since the last call, and why. Some come a few seconds after the links' own counts.
     fn take_spent(&mut self) -> Vec<Spent>;
 
     /// A link's bytes by a count that outlasts the process, as of the last reading of the counters.

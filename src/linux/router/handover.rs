@@ -4,8 +4,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sapor_core::engine::{Class, Direction, Worker, class_when_carried};
-use sapor_core::wire::{Fragment, Header, protocol};
+use sapor_core::accounts::{Account, Reason};
+use sapor_core::config::LinkId;
+use sapor_core::engine::{
+    Class, Direction, Origin, Worker, account_for, class_when_carried, keeps_accounts, reason_of,
+    spend,
+};
+use sapor_core::wire::{Flow, Fragment, Header, protocol};
 
 use super::heavy::HeavyHitters;
 use super::light::{LightFlows, Way, Ways};
@@ -21,7 +26,21 @@ const MAX_ERRANDS: usize = 1 << 14;
 enum Errand {
     Heavy(Ticket, Order),
     Add(Print),
-    GiveBack { print: Print, ticket: u16, way: u16, edition: u32, class: Class },
+    GiveBack {
+        print: Print,
+        ticket: u16,
+        way: u16,
+        edition: u32,
+        class: Class,
+        account: Option<Account>,
+    },
+}
+
+/// Counts bytes that the host's own routes send by a link.
+#[inline]
+pub fn bypass(engine: &mut Worker, flow: &Flow, link: LinkId, bytes: u32) {
+    engine.bypass(link, bytes);
+    spend(engine, account_for(flow, link, Direction::Sent, Reason::Default), bytes.into());
 }
 
 pub struct Handover {
@@ -89,6 +108,20 @@ impl Handover {
             _ => return None,
         };
         let path = view.path(crossing).filter(|path| path.exit.fits())?;
+        // The engine accounts for the flows that it asks about, and any other's cell has one account.
+        let account = match (from, path.bypassed) {
+            _ if !keeps_accounts(engine) => None,
+            (Some(_), Some(_)) => return None,
+            _ if class != Class::Untracked || ticket.is_none() => None,
+            (Some(link), None) => {
+                let request = flow.reversed();
+                let reason = reason_of(engine, &request, Origin::Unknown, link);
+                Some(account_for(&request, link, Direction::Received, reason))
+            }
+            (None, link) => {
+                link.map(|own| account_for(&flow, own, Direction::Sent, Reason::Default))
+            }
+        };
         let way = Way { port, from, link, path };
         let number = ways.numbers.get(&way).filter(|_| Arc::ptr_eq(&ways.topology, &view.topology));
         if number.is_none() && ways.has_room {
@@ -96,14 +129,21 @@ impl Handover {
         }
         let edition = ways.edition;
         self.note(match ticket {
-            Some(ticket) => Errand::GiveBack { print, ticket, way: *number?, edition, class },
+            Some(ticket) => {
+                Errand::GiveBack { print, ticket, way: *number?, edition, class, account }
+            }
             None => Errand::Add(print),
         });
         Some(())
     }
 
     #[inline]
-    pub(super) fn run_errands(&mut self, now: Duration, mut pass_mark: impl FnMut() -> bool) {
+    pub(super) fn run_errands(
+        &mut self,
+        now: Duration,
+        engine: &Worker,
+        mut pass_mark: impl FnMut() -> bool,
+    ) {
         while self.errands.iter().any(|errands| !errands.is_empty()) && pass_mark() {
             let (ways, clock) = (self.light.ways.load(), self.light.nanos(now) >> CLOCK_SHIFT);
             for errand in self.errands[0].drain(..) {
@@ -112,8 +152,9 @@ impl Handover {
                     Errand::Add(print) => ways.cells.add(print, clock),
                     // Its way may have been closed since, and its number given to another. The next ticket makes it good.
                     Errand::GiveBack { edition, .. } if edition != ways.edition => {}
-                    Errand::GiveBack { print, ticket, way, class, .. } => {
-                        ways.cells.give_back(print, ticket, way, class)
+                    Errand::GiveBack { print, ticket, way, class, account, .. } => {
+                        let due = ways.cells.give_back(print, ticket, way, (class, account));
+                        due.inspect(|&(account, bytes)| spend(engine, account, bytes));
                     }
                 }
             }

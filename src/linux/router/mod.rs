@@ -21,7 +21,7 @@ use std::time::Duration;
 
 pub use destinations::{Bypass, Hop, HostRoutes};
 pub use drops::{Drops, Reason};
-pub use handover::Handover;
+pub use handover::{Handover, bypass};
 pub use heavy::HEAVY_PACKETS;
 pub use light::{LightFlows, Way as LightWay, Ways};
 pub use requests::Requests;
@@ -123,7 +123,7 @@ impl Router {
     #[inline]
     pub fn return_tickets(&mut self, now: Duration, pass_mark: impl FnMut() -> bool) {
         if let Some(handover) = &mut self.handover {
-            handover.run_errands(now, pass_mark);
+            handover.run_errands(now, &self.engine, pass_mark);
         }
     }
 
@@ -145,6 +145,11 @@ impl Router {
     /// Call it a few times a second.
     pub fn retry_next_hops(&mut self, now: Duration, outbox: &mut Outbox) {
         self.output.retry_next_hops(&mut Batch { view: &self.view, now, outbox });
+    }
+
+    /// Call it a few times a second.
+    pub fn flush_accounts(&self) {
+        engine::flush_accounts(&self.engine);
     }
 
     /// Routes a batch that arrived on `port`.
@@ -213,7 +218,9 @@ impl Router {
                         continue;
                     };
                     view.topology.destinations.link_by(hop).map(pay).transpose().map(|link| {
-                        link.inspect(|&link| self.engine.bypass(link, transit.extent.bytes as u32));
+                        link.inspect(|&link| {
+                            bypass(&mut self.engine, flow, link, transit.extent.bytes as u32)
+                        });
                         (hop, view.neighbour(&hop))
                     })
                 }

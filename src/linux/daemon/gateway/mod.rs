@@ -22,11 +22,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
+use sapor_core::accounts::{Journal, Spent};
 use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
-use sapor_core::engine::{Origin, SharedSetup, Worker};
+use sapor_core::engine::{Origin, SharedSetup, Worker, keep_accounts};
 use sapor_core::gateway::{Gateway, InForce, Layout, Place, Scanner, SharedState, Standing};
-use sapor_core::history::Spent;
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use tokio::sync::oneshot;
@@ -37,6 +37,7 @@ use super::threads::Threads;
 use crate::host::routing::Routing;
 use crate::host::{Changes, Host, Netlink, Watch};
 use crate::io::Totals;
+use crate::io::kernel::conntrack::Endings;
 use crate::io::kernel::counters::{Counters, WRONG_SOURCE};
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::PacketQueue;
@@ -78,7 +79,7 @@ pub(super) struct KernelPlane {
     /// The workers take these at the start.
     queues: Vec<PacketQueue>,
     drops: Vec<Arc<Drops>>,
-    bytes: data_plane::LinkBytes,
+    journal: Option<Journal>,
     _claim: UnixDatagram,
 }
 
@@ -108,7 +109,7 @@ impl KernelPlane {
             watchlist: Arc::default(),
             table: Arc::new(Mutex::new(TableState::open(shared.clone())?)),
             next: None,
-            bytes: Default::default(),
+            journal: data_plane::journal(config),
             standing: Standing::default(),
             routing,
             has_flowtable: false,
@@ -200,11 +201,17 @@ impl DataPlane for KernelPlane {
         table::take_over(&self.table, &mut self.counters.missed)?;
         self.count()?;
         super::limits::remove_stale_tables();
+        self.journal.iter().for_each(|journal| keep_accounts(&mut engine[0], journal));
         let mut scanner = Scanner::new(self.shared.clone(), engine.remove(0));
         let evictor = Evictor::open(self.shared.clone())?;
         let threads = &mut self.threads;
         workers::scan(&mut scanner, &evictor, threads.clock).context("cannot read conntrack")?;
-        threads.spawn("conntrack", move |own| workers::keep_scanning(scanner, &evictor, own))?;
+        // Only now, so that what ends has been scanned, or has begun since.
+        let endings = self.journal.is_some().then(Endings::open).transpose();
+        let (endings, shared) = (endings.context("cannot follow conntrack")?, self.shared.clone());
+        threads.spawn("conntrack", move |own| {
+            workers::keep_scanning((scanner, &shared), &evictor, endings, own)
+        })?;
         for (number, own) in self.queues.drain(..).zip(engine).enumerate() {
             let (shared, drops) = (self.shared.clone(), self.drops[number].clone());
             self.threads.spawn(&format!("worker-{number}"), move |thread| {
@@ -276,11 +283,10 @@ impl DataPlane for KernelPlane {
     }
 
     fn take_spent(&mut self) -> Vec<Spent> {
-        self.bytes.take()
+        self.journal.iter().flat_map(Journal::take).collect()
     }
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
-        self.bytes.follow(controller);
         // A start and a reload have yet to make the kernel match.
         let is_installed = self.queues.is_empty() && self.next.is_none();
         let may_grant = is_installed && self.table.lock().is_current;

@@ -11,6 +11,7 @@ use socket2::SockRef;
 use super::evict::Evictor;
 use crate::daemon::clock::Clock;
 use crate::daemon::threads::ThreadHandle;
+use crate::io::kernel::conntrack::Endings;
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::{PacketQueue, Waiting};
 use crate::io::sys;
@@ -18,6 +19,8 @@ use crate::router::Drops;
 
 /// A thread that stops answers so many more batches, as the kernel would drop the packets that are still waiting.
 const LAST_BATCHES: usize = 1000;
+/// Connections that end are read of in batches, so far apart.
+const GATHER_FOR: Duration = Duration::from_millis(10);
 
 pub(super) fn answer(
     (mut queue, mut engine): (PacketQueue, Worker),
@@ -78,15 +81,41 @@ pub(super) fn scan(scanner: &mut Scanner, evictor: &Evictor, clock: Clock) -> Re
     scan.finish(|layout| evictor.end_each(layout, ending))
 }
 
+/// Tells the scanner of the connections that end, for a time.
+fn note_endings(
+    (scanner, shared): (&mut Scanner, &SharedState),
+    endings: &mut Endings,
+    time: Duration,
+    thread: &ThreadHandle,
+) -> Result<()> {
+    let until = thread.clock.now() + time;
+    loop {
+        let layout = shared.layout();
+        let has_read = endings.each(|connection| scanner.note_end(&layout, connection))?;
+        let left = until.saturating_sub(thread.clock.now());
+        if left.is_zero() || !thread.should_run() {
+            return Ok(());
+        }
+        let socket = SockRef::from(&endings.netlink.socket);
+        let (socket, time) =
+            if has_read { (None, left.min(GATHER_FOR)) } else { (Some(&*socket), left) };
+        thread.sleep(|wakeup| sys::wait(socket.into_iter(), wakeup, time))?;
+    }
+}
+
 pub(super) fn keep_scanning(
-    mut scanner: Scanner,
+    (mut scanner, shared): (Scanner, &SharedState),
     evictor: &Evictor,
+    mut endings: Option<Endings>,
     thread: &ThreadHandle,
 ) -> Result<()> {
     let mut took = Duration::ZERO;
     while thread.should_run() {
         let period = scanner.period(took);
-        thread.sleep(|wakeup| sys::wait([].into_iter(), wakeup, period - took))?;
+        match &mut endings {
+            Some(endings) => note_endings((&mut scanner, shared), endings, period - took, thread)?,
+            None => thread.sleep(|wakeup| sys::wait([].into_iter(), wakeup, period - took))?,
+        }
         let now = thread.clock.now();
         if scanner.is_due(now, period) {
             scan(&mut scanner, evictor, thread.clock)?;

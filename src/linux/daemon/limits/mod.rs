@@ -13,6 +13,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use sapor_core::accounts::Spent;
 use sapor_core::config::{Config, Link, Problem};
 use sapor_core::controller::{Controller, Event};
 use sapor_core::wire::Family;
@@ -144,6 +145,11 @@ impl Limits {
         let uncounted = |link, bytes| Event::Uncounted { link, bytes };
         let untold = self.own.iter_mut().filter(|own| own.untold > 0);
         untold.map(|own| uncounted(own.link, take(&mut own.untold))).collect()
+    }
+
+    /// The host's own traffic since the last call, on the links whose counts have it.
+    pub fn take_spent(&mut self) -> impl Iterator<Item = Spent> {
+        self.own.iter_mut().filter_map(OwnTraffic::take_spent)
     }
 
     /// Whether a link has been given more than it had, or its limit has gone.

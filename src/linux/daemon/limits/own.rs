@@ -4,10 +4,11 @@
 
 use std::io;
 
+use sapor_core::accounts::{Reason, Spent};
 use sapor_core::config::LinkId;
 use sapor_core::wire::Family;
 
-use super::script::{CARRIED, CLOSED, GRANT, REFUSED, Shape};
+use super::script::{CARRIED, CLOSED, GRANT, RECEIVED, REFUSED, Shape};
 use crate::daemon::data_plane::Held;
 use crate::host::nftables::Nftables;
 use crate::netlink::{Ignoring, family_code};
@@ -45,6 +46,9 @@ pub(super) struct OwnTraffic {
     refused: u64,
     /// The bytes that the controller has yet to be told of.
     pub untold: u64,
+    /// Those that have yet to be accounted for, and how much of the counter of received ones has been.
+    unaccounted: u64,
+    received: u64,
 }
 
 impl OwnTraffic {
@@ -62,20 +66,34 @@ impl OwnTraffic {
             carried: 0,
             refused: 0,
             untold: 0,
+            unaccounted: 0,
+            received: 0,
         };
+        own.received = own.nftables.counter(&own.shape.table, RECEIVED, false)?.unwrap_or(0);
         own.read().map(|()| own)
+    }
+
+    /// The bytes that have been read since the last call. Those whose direction is not known count as sent.
+    pub fn take_spent(&mut self) -> Option<Spent> {
+        let all = Some(std::mem::take(&mut self.unaccounted)).filter(|&bytes| bytes > 0)?;
+        let counter = self.nftables.counter(&self.shape.table, RECEIVED, false).ok().flatten();
+        let received = counter.unwrap_or(0).saturating_sub(self.received).min(all);
+        self.received += received;
+        let bytes = [all - received, received];
+        Some(Spent { link: self.link, address: None, reason: Reason::Router, bytes })
     }
 
     pub fn read(&mut self) -> io::Result<()> {
         let reset = self.carried >= RESET_AT;
         let Some(carried) = self.nftables.counter(&self.shape.table, CARRIED, reset)? else {
             // Someone has flushed the ruleset.
-            (self.installed, self.carried, self.refused) = (None, 0, 0);
+            (self.installed, self.carried, self.received, self.refused) = (None, 0, 0, 0);
             return Ok(());
         };
         let more = carried.checked_sub(self.carried).unwrap_or(carried);
         self.carried = if reset { 0 } else { carried };
         self.untold += more;
+        self.unaccounted += more;
         self.unused = self.unused.saturating_sub(more);
         let refused = self.nftables.counter(&self.shape.table, REFUSED, false)?.unwrap_or(0);
         if std::mem::replace(&mut self.refused, refused) < refused && self.granted.is_some() {

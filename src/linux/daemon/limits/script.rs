@@ -10,8 +10,9 @@ use crate::host::nftables::LINK_PREFIX;
 use crate::host::{Host, Neighbours};
 use crate::io::kernel::script::{among, header, listed, upkeep};
 
-/// The counters of what has crossed the link, and of what its quota kept from leaving.
+/// The counters of what has crossed the link, of the part that it has received, and of what its quota kept from leaving.
 pub(super) const CARRIED: &str = "carried";
+pub(super) const RECEIVED: &str = "received";
 pub(super) const REFUSED: &str = "refused";
 /// The quota that the host's own traffic is held to.
 pub(super) const GRANT: &str = "granted";
@@ -117,6 +118,7 @@ impl Shape {
             "add table inet {table}
 flush table inet {table}
 add counter inet {table} {CARRIED}
+add counter inet {table} {RECEIVED}
 add counter inet {table} {REFUSED}
 add set inet {table} {CLOSED} {{ type nf_proto; }}
 {quota}
@@ -126,7 +128,7 @@ table inet {table} {{
     }}
     chain arriving {{
         {upkeep}
-        counter name {CARRIED} jump limited
+        counter name {CARRIED} counter name {RECEIVED} jump limited
     }}
     chain leaving {{
         {upkeep}

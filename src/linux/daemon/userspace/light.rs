@@ -8,7 +8,8 @@ use ahash::HashMap;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use sapor_core::engine::{
-    Carrier, Class, Direction, LinkSet, News, Worker, count_bytes, sound_links,
+    Carrier, Class, Direction, LinkSet, News, Worker, count_bytes, keeps_accounts, sound_links,
+    spend,
 };
 use sapor_core::wire::Flow;
 
@@ -191,8 +192,15 @@ impl LightOffloader {
     }
 
     /// Sweeps the rows that are due, and makes more if they are crowded.
-    pub fn tend(&mut self, now: Duration, idle: Duration, table: &mut LightTable, view: &View) {
+    pub fn tend(
+        &mut self,
+        now: Duration,
+        idle: Duration,
+        table: &mut LightTable,
+        (view, engine): (&View, &Worker),
+    ) {
         let cells = table.cells.clone();
+        let spend = |account, bytes| spend(engine, account, bytes);
         let elapsed = now - std::mem::replace(&mut self.swept_at, now);
         let share = elapsed.div_duration_f64(SWEEP_TAKES).min(1.0);
         let rows = (share * cells.rows() as f64).ceil() as usize;
@@ -203,7 +211,7 @@ impl LightOffloader {
             self.ways.iter().for_each(|(&number, own)| is_open[usize::from(number)] = own.1);
             let times =
                 [self.flows.nanos(now), longest.as_nanos() as u64].map(|ns| ns >> CLOCK_SHIFT);
-            cells.sweep(self.swept_rows, rows, times, |way| is_open[usize::from(way)]);
+            cells.sweep(self.swept_rows, rows, times, |way| is_open[usize::from(way)], spend);
         }
         self.swept_rows += rows;
         if self.swept_rows >= cells.rows() {
@@ -219,7 +227,12 @@ impl LightOffloader {
         let room = Cells::PER_ROW * cells.rows();
         if rows > cells.rows() && cells.used() as f64 > CROWDED * room as f64 {
             match table.replace_cells(rows) {
-                Ok(old) => self.outgrown.lock().push((old, now)),
+                Ok(old) => {
+                    if keeps_accounts(engine) {
+                        old.settle_all(spend);
+                    }
+                    self.outgrown.lock().push((old, now));
+                }
                 Err(error) => {
                     tracing::warn!("cannot make room for more offloaded flows: {error}");
                     self.most_rows = 0;

@@ -14,10 +14,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use itertools::{Itertools, izip};
+use sapor_core::accounts::{Journal, Spent};
 use sapor_core::config::{Config, Io, Link, LinkId, Span};
 use sapor_core::controller::{Controller, Event, Uplink};
-use sapor_core::engine::{Flow, LinkState, SharedSetup, Worker, limit_pins};
-use sapor_core::history::Spent;
+use sapor_core::engine::{Flow, LinkState, SharedSetup, Worker, keep_accounts, limit_pins};
 use sapor_core::recall::{Order, Recaller};
 use sapor_core::wire::Family;
 
@@ -67,7 +67,7 @@ pub(super) struct Userspace {
     problems: Vec<String>,
     counters: Arc<Counters>,
     drops: Vec<Arc<Drops>>,
-    bytes: data_plane::LinkBytes,
+    journal: Option<Journal>,
 }
 
 impl Userspace {
@@ -99,11 +99,15 @@ impl Userspace {
         let topology = Arc::new(Topology::new(&config, &watch.host, &routes, &ports.staying(&[])));
         let view = View::new(topology, &watch.neighbours);
         let workers = Workers::new(threads, shared, view, controller.engine().setup());
+        let journal = data_plane::journal(&config);
+        if let Some(journal) = &journal {
+            engine.iter_mut().for_each(|worker| keep_accounts(worker, journal));
+        }
         let offloader =
             table.and_then(|table| Some(Offloader::new(table, engine.pop()?, &config, &workers)));
         if let Some(offloader) = &offloader {
             tracing::info!("the kernel will carry known flows");
-            controller.set_carrier(offloader.light.carrier());
+            controller.set_carrier(offloader.light.carrier(), journal.as_ref());
         }
         Ok(Self {
             clock: workers.threads.clock,
@@ -117,7 +121,7 @@ impl Userspace {
             opened: Vec::new(),
             offloader,
             has_new_rules: false,
-            bytes: Default::default(),
+            journal,
             resets: Resets::open(0).context("cannot open the sockets for resets")?,
             unresolved: UnresolvedHops::default(),
             poll_at: Duration::ZERO,
@@ -244,6 +248,7 @@ impl DataPlane for Userspace {
 
     fn stop(&mut self, _: &Watch) {
         self.workers.threads.stop();
+        self.offloader.iter_mut().for_each(Offloader::close_accounts);
         self.limits.leave(self.clock.now());
     }
 
@@ -316,11 +321,11 @@ impl DataPlane for Userspace {
     }
 
     fn take_spent(&mut self) -> Vec<Spent> {
-        self.bytes.take()
+        let Some(journal) = &self.journal else { return Vec::new() };
+        journal.take().into_iter().chain(self.limits.take_spent()).collect()
     }
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {
-        self.bytes.follow(controller);
         self.close_links(controller, watch);
         self.offloader.iter_mut().for_each(Offloader::follow_links);
         // A paced link's limit goes when its overflow must leave it.

@@ -7,7 +7,10 @@ use std::time::Duration;
 use ahash::HashMap;
 use anyhow::{Context, Result};
 use sapor_core::config::{Config, Io, LinkId};
-use sapor_core::engine::{Packet, SharedSetup, Verdict, Worker, awaits_move};
+use sapor_core::engine::{
+    Direction, Packet, SharedSetup, Verdict, Worker, account_for, awaits_move, flush_accounts,
+    keeps_accounts, reason_of, spend,
+};
 use sapor_core::wire::Flow;
 
 use super::egress;
@@ -18,7 +21,9 @@ use crate::host::Host;
 use crate::io::Port;
 use crate::io::offload::{self, Entry, OffloadTable};
 use crate::io::xdp::Netdev;
-use crate::router::{Crossing, EgressPath, HEAVY_PACKETS, Handover, Requests, Shared, View};
+use crate::router::{
+    Crossing, EgressPath, HEAVY_PACKETS, Handover, Requests, Shared, View, bypass,
+};
 
 /// While flows are refused for want of room, those that are no longer heavy are sought this often.
 const REVIEW_EVERY: Duration = Duration::from_secs(1);
@@ -161,14 +166,23 @@ impl Offloader {
         let clocks = Clocks::at(now);
         self.table.turn();
         self.light.count(&self.table.light, &self.view, &mut self.engine, &self.shared.requests);
-        self.light.tend(now, self.idle, &mut self.table.light, &self.view);
+        self.light.tend(now, self.idle, &mut self.table.light, (&self.view, &self.engine));
         self.take_back(|this, flow| {
             let silence = this.account(&clocks, flow);
             let is_light = review && std::mem::take(&mut flow.recent) < HEAVY_PACKETS.into();
             silence.is_none_or(|silence| silence >= this.idle)
                 || (crowded && is_light)
                 || this.may_move(&flow.heavy)
-        })
+        });
+        flush_accounts(&self.engine);
+    }
+
+    /// Accounts for what the untracked light flows have carried since their last sweep.
+    pub fn close_accounts(&mut self) {
+        if keeps_accounts(&self.engine) {
+            self.table.light.cells.settle_all(|account, bytes| spend(&self.engine, account, bytes));
+            flush_accounts(&self.engine);
+        }
     }
 
     /// Takes back the flows that would now leave another way.
@@ -220,6 +234,9 @@ impl Offloader {
             self.engine.route(at, &packet(bytes), &mut self.verdicts);
         } else {
             self.engine.carry(link, bytes.into(), 0);
+            let reason = reason_of(&self.engine, &heavy.flow, origin, link);
+            let account = account_for(&heavy.flow, link, Direction::Sent, reason);
+            spend(&self.engine, account, bytes.into());
         }
         stays
     }
@@ -239,7 +256,7 @@ impl Offloader {
             rest -= u64::from(bytes);
             stays &= self.is_on_its_link(seen, &flow.heavy, bytes);
             if let Some(link) = flow.path.bypassed {
-                self.engine.bypass(link, bytes);
+                bypass(&mut self.engine, &flow.heavy.flow, link, bytes);
             }
             if let Some(link) = flow.heavy.from {
                 self.engine.receive(seen, link, &[Packet::new(flow.heavy.flow, bytes)]);

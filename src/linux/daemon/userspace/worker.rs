@@ -129,6 +129,7 @@ fn forward(
         }
         if now >= tend_at {
             tend_at = now + TEND_EVERY;
+            router.flush_accounts();
             router.retry_next_hops(now, &mut outbox);
             back_end.send(&mut outbox);
             back_end.tend()?;

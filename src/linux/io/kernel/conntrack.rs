@@ -6,7 +6,9 @@ use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::gateway::Connection;
 use sapor_core::wire::{Family, Flow, protocol};
+use socket2::SockRef;
 
+use crate::io::sys;
 use crate::netlink::{
     Attribute, Ignoring, Netlink, Request, Value, address, attribute, be32, family_code, nest,
 };
@@ -55,6 +57,11 @@ const OPEN: [u8; 3] = [3, 4, 5];
 /// The seconds for which a connection that is added here waits for a packet.
 const ADDED_FOR: i32 = 30;
 
+/// The room for endings that have yet to be read, each of which takes about a kilobyte. Further ones are lost.
+const ENDINGS_BYTES: u32 = 8 << 20;
+/// So many are read at a time, which is more than that room holds.
+const MOST_ENDINGS: usize = 1 << 15;
+
 /// Where a connection is. The zone is that of its first direction only.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Zone {
@@ -65,6 +72,12 @@ pub enum Zone {
 
 /// A socket to ask it by.
 pub struct Conntrack(Netlink);
+
+/// A socket on which it tells of each connection that it removes, with its last counts.
+pub struct Endings {
+    pub netlink: Netlink,
+    datagram: Vec<u8>,
+}
 
 pub struct Row<'a> {
     pub connection: Connection,
@@ -167,12 +180,42 @@ impl<'a> Row<'a> {
         Some(Self { connection, original, zone })
     }
 
+    fn is_shown(&self) -> bool {
+        self.connection.as_sent[0].protocol != protocol::UDP
+            || self.original.find(CTA_TUPLE_ZONE).bytes()
+                != Some((Zone::Shadow as u16).to_be_bytes())
+    }
+
     /// What it takes to remove it, and no later one of the same flow.
     pub fn handle(&self) -> Handle {
         let tuple = attribute(CTA_TUPLE_ORIG | NLA_F_NESTED, self.original.0);
         let zone = self.zone.bytes::<2>().map(|zone| attribute(CTA_ZONE, &zone));
         let delete = request(DELETE, Some(self.connection.as_sent[0].family));
         Handle(delete.with([tuple, be32(CTA_ID, self.connection.id as i32)]).with(zone))
+    }
+}
+
+impl Endings {
+    pub fn open() -> io::Result<Self> {
+        let netlink = Netlink::of(NETLINK_NETFILTER)?;
+        netlink.socket.set_non_blocking(true)?;
+        netlink.socket.set_no_enobufs(true)?;
+        sys::enlarge_buffers(&SockRef::from(&netlink.socket), ENDINGS_BYTES)?;
+        netlink.socket.add_membership(libc::NFNLGRP_CONNTRACK_DESTROY as u32)?;
+        Ok(Self { netlink, datagram: Vec::new() })
+    }
+
+    /// Shows `each` those that are waiting, but no shadow, and says whether there were any.
+    pub fn each(&mut self, mut each: impl FnMut(&Connection)) -> io::Result<bool> {
+        for count in 0..MOST_ENDINGS {
+            let messages = match self.netlink.receive(&mut self.datagram) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(count > 0),
+                outcome => outcome?,
+            };
+            let rows = messages.filter_map(|message| Row::read(message.body.skip(4)));
+            rows.filter(Row::is_shown).for_each(|row| each(&row.connection));
+        }
+        Ok(true)
     }
 }
 
@@ -189,13 +232,8 @@ impl Conntrack {
         mut each: impl FnMut(Row<'_>),
     ) -> io::Result<()> {
         let request = request(GET, family).with(bits.into_iter().flat_map(marked));
-        let shadow = Some((Zone::Shadow as u16).to_be_bytes());
-        let is_shown = |row: &Row<'_>| {
-            row.connection.as_sent[0].protocol != protocol::UDP
-                || row.original.find(CTA_TUPLE_ZONE).bytes() != shadow
-        };
         self.0.scan(request, |body| {
-            Row::read(body.skip(4)).filter(is_shown).into_iter().for_each(&mut each)
+            Row::read(body.skip(4)).filter(Row::is_shown).into_iter().for_each(&mut each)
         })
     }
 

@@ -8,6 +8,9 @@
 //! | A program | Notes the time and the bytes of each packet, or issues a ticket |
 //! | The control thread | Takes the bytes, sets the class, and removes the cell |
 //!
+//! The engine asks about a tracked flow by its key. For an untracked one, the process keeps an account beside the cell, and
+//! its bytes go there at each sweep and with each last ticket.
+//!
 //! A flow is known by a hash of 63 bits under a secret. Among a million flows, one new flow in about 10¹² is taken for
 //! another.
 
@@ -17,6 +20,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use bytemuck::Zeroable;
 use crossbeam::utils::CachePadded;
+use sapor_core::accounts::Account;
 use sapor_core::engine::Class;
 use sapor_core::memory::{Pages, prefetch};
 use sapor_core::wire::Flow;
@@ -46,6 +50,8 @@ const SPENT: u64 = (1 << TICKET.1) - 1;
 const SERIES: u64 = 1021;
 /// A flow that has counted so many fours of bytes would soon run out of room for them.
 const NEARLY_FULL: u64 = (1 << QUADS.1) / 8 * 7;
+/// The class of an untracked flow that has an account.
+const ACCOUNTED: u64 = 3;
 pub(super) const WAYS: usize = 1 << WAY.1;
 /// The way of a cell that has never had one, and of one whose own has been closed. Neither is ever open.
 const NO_WAY: u64 = 0;
@@ -72,7 +78,15 @@ impl Word {
     }
 
     fn is_tracked(self) -> bool {
-        self.get(WAY) != NO_WAY && self.get(CLASS) != Class::Untracked as u64
+        self.get(WAY) != NO_WAY && self.get(CLASS) < Class::Untracked as u64
+    }
+
+    fn is_accounted(self) -> bool {
+        self.get(CLASS) == ACCOUNTED
+    }
+
+    fn bytes(self) -> u32 {
+        4 * self.get(QUADS) as u32
     }
 }
 
@@ -106,12 +120,15 @@ pub struct Usage {
     pub bytes: u32,
 }
 
+/// Its tag, its word and its position.
 #[derive(Clone, Copy)]
-struct Cell<'a>(&'a AtomicU32, &'a AtomicU64);
+struct Cell<'a>(&'a AtomicU32, &'a AtomicU64, usize);
 
 pub struct Cells {
     pub(super) map: Map<u32, Row>,
     rows: Pages<Row>,
+    /// One for each cell. They take no memory until they are written.
+    accounts: Pages<[AtomicU64; 3]>,
     secrets: [Secret; 2],
     /// The cells that are in use, and those of them that have been given a way.
     used: CachePadded<AtomicUsize>,
@@ -124,7 +141,15 @@ impl Cells {
     pub(super) fn new(rows: usize, secrets: [Secret; 2]) -> io::Result<Self> {
         let map = Map::held(rows + PROBES - 1)?;
         let rows = map.share(rows + PROBES - 1)?;
-        Ok(Self { map, rows, secrets, used: Default::default(), carried: Default::default() })
+        let accounts = Pages::new(CELLS * rows.len())?;
+        Ok(Self {
+            map,
+            rows,
+            accounts,
+            secrets,
+            used: Default::default(),
+            carried: Default::default(),
+        })
     }
 
     /// The rows that are some flow's own.
@@ -158,7 +183,13 @@ impl Cells {
     #[inline]
     fn cells_of(&self, first_row: usize, rows: usize) -> impl Iterator<Item = Cell<'_>> {
         let rows = self.rows[first_row..].iter().take(rows);
-        rows.flat_map(|row| row.tags.iter().zip(&row.words).map(|(tag, word)| Cell(tag, word)))
+        rows.zip(first_row..).flat_map(|(row, number)| {
+            (0..CELLS).map(move |at| Cell(&row.tags[at], &row.words[at], CELLS * number + at))
+        })
+    }
+
+    fn account(&self, cell: Cell<'_>) -> Account {
+        Account(self.accounts[cell.2].each_ref().map(|word| word.load(Relaxed)))
     }
 
     #[inline]
@@ -180,30 +211,47 @@ impl Cells {
             return;
         }
         let word = Word(0).with(TICKET, UNASKED).with(CHECK, print.0 >> 32).with(SEEN, now);
-        let claim = |Cell(_, own): &Cell<'_>| {
+        let claim = |Cell(_, own, _): &Cell<'_>| {
             own.load(Relaxed) == 0 && own.compare_exchange(0, word.0, AcqRel, Relaxed).is_ok()
         };
-        if let Some(Cell(tag, _)) = self.cells_of(self.own_row(print), PROBES).find(claim) {
+        if let Some(Cell(tag, ..)) = self.cells_of(self.own_row(print), PROBES).find(claim) {
             self.used.fetch_add(1, Relaxed);
             tag.store(print.tag(), Release);
         }
     }
 
     /// Returns the ticket of a packet that has left. If that was the flow's last, the kernel carries the next by a way.
+    /// Gives the bytes that are then due to an account.
     #[inline]
-    pub fn give_back(&self, print: Print, ticket: u16, way: u16, class: Class) {
+    pub fn give_back(
+        &self,
+        print: Print,
+        ticket: u16,
+        way: u16,
+        (class, account): (Class, Option<Account>),
+    ) -> Option<(Account, u64)> {
         let series = (self.rows() as u64 % SERIES) << TICKET.1;
-        let open = |word: Word| {
-            let is_last =
-                word.get(TICKET) | series == u64::from(ticket) && word.get(TICKET) != SPENT;
-            let opened =
-                word.with(TICKET, NONE_OUT).with(WAY, way.into()).with(CLASS, class as u64);
-            (is_last && word.get(QUADS) < NEARLY_FULL).then_some(opened)
+        let is_last = |word: Word| {
+            word.get(TICKET) | series == u64::from(ticket) && word.get(TICKET) != SPENT
         };
-        let before = self.find(print).and_then(|cell| Self::update(cell, print, open));
-        if before.is_some_and(|word| word.get(WAY) == NO_WAY) {
+        let cell = self.find(print)?;
+        let word =
+            Some(Word(cell.1.load(Acquire))).filter(|&own| print.is_in(own) && is_last(own))?;
+        let due_to = word.is_accounted().then(|| self.account(cell)).or(account);
+        if let Some(Account(words)) = account {
+            self.accounts[cell.2].iter().zip(words).for_each(|(own, new)| own.store(new, Relaxed));
+        }
+        let class = account.map_or(class as u64, |_| ACCOUNTED);
+        let open = |word: Word| {
+            let opened = word.with(TICKET, NONE_OUT).with(WAY, way.into()).with(CLASS, class);
+            let opened = if due_to.is_some() { opened.with(QUADS, 0) } else { opened };
+            (is_last(word) && opened.get(QUADS) < NEARLY_FULL).then_some(opened)
+        };
+        let before = Self::update(cell, print, open)?;
+        if before.get(WAY) == NO_WAY {
             self.carried.fetch_add(1, Relaxed);
         }
+        Some((due_to?, before.bytes().into()))
     }
 
     /// Leaves a flow's packets to userspace, until its cell has been collected or swept.
@@ -213,12 +261,14 @@ impl Cells {
             .and_then(|cell| Self::update(cell, print, |word| Some(word.with(TICKET, SPENT))));
     }
 
-    /// Takes what a flow has carried for the engine, and gives it a class. With none, its cell is removed.
+    /// Takes what a flow has carried for the engine, and gives it a class. With none, its cell is removed,
+    /// unless it has an account.
     #[inline]
     pub fn collect(&self, flow: &Flow, class: Option<Class>, now: u64) -> Option<Usage> {
         let print = self.print(flow);
         let cell = self.find(print)?;
-        let word = Some(Word(cell.1.load(Acquire))).filter(|&word| print.is_in(word))?;
+        let word = Some(Word(cell.1.load(Acquire)))
+            .filter(|&word| print.is_in(word) && !word.is_accounted())?;
         let word = match class.filter(|_| word.get(TICKET) != SPENT) {
             Some(class) => Self::update(cell, print, |word| {
                 word.is_tracked().then(|| word.with(QUADS, 0).with(CLASS, class as u64))
@@ -226,11 +276,11 @@ impl Cells {
             None => self.remove(cell),
         };
         // Without new bytes, the clock may have gone round since the last packet.
-        let bytes = 4 * word.get(QUADS) as u32;
+        let bytes = word.bytes();
         (word.is_tracked() && bytes > 0).then(|| Usage { silence: word.silence(now), bytes })
     }
 
-    fn remove(&self, Cell(tag, word): Cell<'_>) -> Word {
+    fn remove(&self, Cell(tag, word, _): Cell<'_>) -> Word {
         tag.store(0, Release);
         let word = Word(word.swap(0, AcqRel));
         self.used.fetch_sub(1, Relaxed);
@@ -238,7 +288,21 @@ impl Cells {
         word
     }
 
-    /// Goes through some rows, and removes the cells that have been silent for so long, unless the engine will. Then no cell there names a way
+    /// Takes the bytes that a cell has for its account.
+    fn settle(&self, cell: Cell<'_>, spend: &impl Fn(Account, u64)) {
+        let is_due = |word: Word| word.is_accounted() && word.bytes() > 0;
+        let take = |word| is_due(Word(word)).then(|| Word(word).with(QUADS, 0).0);
+        if let Ok(word) = cell.1.fetch_update(AcqRel, Acquire, take) {
+            spend(self.account(cell), Word(word).bytes().into());
+        }
+    }
+
+    /// Takes the bytes of every account.
+    pub fn settle_all(&self, spend: impl Fn(Account, u64)) {
+        self.cells_of(0, self.rows.len()).for_each(|cell| self.settle(cell, &spend));
+    }
+
+    /// Goes through some rows, takes the bytes of their accounts, and removes the cells that have been silent for so long, unless the engine will. Then no cell there names a way
     /// that is not open. One that has run out of tickets loses its way first, so that the engine has a sweep's time
     /// to collect it.
     pub fn sweep(
@@ -247,6 +311,7 @@ impl Cells {
         rows: usize,
         [now, longest]: [u64; 2],
         is_open: impl Fn(u16) -> bool,
+        spend: impl Fn(Account, u64),
     ) {
         let rows = if first_row + rows >= self.rows() { rows + PROBES } else { rows };
         let has_way = |word: Word| word.get(WAY) > CLOSED_WAY.into();
@@ -258,6 +323,7 @@ impl Cells {
         };
         // One that has no tag is free, or is still being added.
         for cell in self.cells_of(first_row, rows).filter(|cell| cell.0.load(Acquire) != 0) {
+            self.settle(cell, &spend);
             let word = Word(cell.1.load(Acquire));
             let is_spent = word.get(TICKET) == SPENT && !(has_way(word) && word.is_tracked());
             if is_spent || (!word.is_tracked() && word.silence(now).unsigned_abs() > longest) {

@@ -6,7 +6,8 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::time::Duration;
 
-use sapor_core::engine::{Engine, Flow, Packet};
+use sapor_core::accounts::Journal;
+use sapor_core::engine::{Engine, Flow, Packet, keep_accounts};
 
 thread_local!(static ALLOCATED: Cell<usize> = const { Cell::new(0) });
 
@@ -48,8 +49,11 @@ fn the_table_grows_to_96_bytes_a_flow_at_most_and_churn_takes_no_more() {
     let config = config.parse().unwrap();
     let mut packets = Vec::with_capacity(1000);
     let mut verdicts = Vec::with_capacity(1000);
+    let journal = Journal::new(Default::default());
     let at_start = resident();
     let (mut engine, mut workers) = Engine::new(&config, [1, 2, 3, 4]).unwrap();
+    // Every flow has a source of its own.
+    keep_accounts(&mut workers[1], &journal);
     // Gives the bytes that the allocator was asked for.
     let mut send = |worker: usize, flows: Range<u32>, seconds: Range<u64>| {
         let before = ALLOCATED.get();

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng};
+use sapor_core::accounts::{Journal, Reason};
 use sapor_core::engine::{
-    Carrier, Class, Direction, News, Origin, class_when_carried, count_bytes,
+    Carrier, Class, Direction, News, Origin, class_when_carried, count_bytes, flush_accounts,
+    keep_accounts,
 };
 
 use super::*;
@@ -129,4 +131,21 @@ fn flows_that_need_more_than_a_count_are_not_for_a_carrier() {
         bench.engine.set_link_up(link, false);
         assert_eq!(ask(&bench), None);
     }
+}
+
+#[test]
+fn what_a_carrier_carries_is_accounted_for_once() {
+    let mut bench = Bench::with(SMALL, &["tokens = 1", "tokens = 9"]);
+    let (kernel, journal) = (Shared::of(&mut bench), Journal::new(Default::default()));
+    bench.engine.account_for_carrier(&journal);
+    keep_accounts(&mut bench.workers[0], &journal);
+    for _ in 0..25 {
+        (0..2).for_each(|number| _ = kernel.send(&mut bench, flow(number), 100));
+        bench.wait(100);
+    }
+    bench.wait(2000);
+    flush_accounts(&bench.workers[0]);
+    let each = [(0, Reason::Default), (1, Reason::Overflow)]
+        .map(|(link, why)| ((link, Some(flow(link as u32).source().ip()), why), [2500, 0]));
+    assert_eq!(common::sums(journal.take()), each.into());
 }

@@ -1,5 +1,6 @@
 //! The engine's rules, on virtual time.
 
+mod accounts;
 mod budgets;
 mod carrier;
 #[path = "../common/mod.rs"]

@@ -1,5 +1,6 @@
 //! The gateway's rules, as scripts on virtual time. `forwarding/gateway` checks what the kernel makes of them.
 
+mod accounts;
 mod allowances;
 #[path = "../common/mod.rs"]
 pub mod common;

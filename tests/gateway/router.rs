@@ -6,16 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::NaiveDate;
+use sapor_core::accounts::Journal;
 use sapor_core::config::{Config, LinkId};
 use sapor_core::controller::{Action, Controller, Event, Mode, ProbeAnswer, ProbeRequest, Uplink};
-use sapor_core::engine::{Origin, Worker};
+use sapor_core::engine::{Origin, Worker, keep_accounts};
 use sapor_core::gateway::{
     Connection, Counted, Exit, FirstPacket, Gateway, HostRoute, InForce, Layout, Placer, Reading,
     Scanner, Site, Standing,
 };
 use sapor_core::wire::{Family, Flow, protocol};
 
-use crate::common::links_and_route;
+use crate::common::{Sums, links_and_route, sums};
 
 const START: Duration = Duration::from_secs(1_000_000);
 const TICK: Duration = Duration::from_millis(100);
@@ -34,6 +35,7 @@ pub struct Router {
     pub gateway: Gateway,
     scanner: Scanner,
     worker: Worker,
+    journal: Journal,
     now: Duration,
     ports: u16,
     pub rows: Vec<Connection>,
@@ -103,7 +105,10 @@ impl Router {
             Controller::new(config.clone(), 3, [1, 2, 3, 4], START, today).unwrap();
         let (layout, setup) = (layout(&config, Standing::default()), controller.engine().setup());
         let gateway = Gateway::new(InForce { layout, setup }, workers.remove(0));
+        let journal = Journal::new(ahash::RandomState::with_seeds(1, 2, 3, 4));
+        keep_accounts(&mut workers[0], &journal);
         let mut router = Self {
+            journal,
             scanner: Scanner::new(gateway.shared.clone(), workers.remove(0)),
             worker: workers.remove(0),
             controller,
@@ -200,6 +205,15 @@ impl Router {
 
     pub fn scan(&mut self) {
         self.scan_around(|_| {});
+    }
+
+    pub fn note_end(&mut self, connection: &Connection) {
+        self.scanner.note_end(&self.layout(), connection);
+    }
+
+    /// What has been accounted for since the last call.
+    pub fn spent(&self) -> Sums {
+        sums(self.journal.take())
     }
 
     pub fn is_scan_due(&self) -> bool {

@@ -1,10 +1,6 @@
 //! What several test programs share.
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
-
 use rand::RngExt;
-use sapor_core::accounts::{Reason, Spent};
 
 /// A draw from the exponential distribution with this mean.
 pub fn exponential(random: &mut rand_pcg::Pcg64, mean: f64) -> f64 {
@@ -28,16 +24,4 @@ pub fn links_and_route(extras: &[&str]) -> String {
 /// The same with the first two links in one tier.
 pub fn tier_and_route(extras: &[&str]) -> String {
     links_and_route(extras).replace(r#"["fibre", "cable""#, r#"[["fibre", "cable"]"#)
-}
-
-/// The bytes sent and received, by link, address and reason.
-pub type Sums = BTreeMap<(usize, Option<IpAddr>, Reason), [u64; 2]>;
-
-pub fn sums(all: Vec<Spent>) -> Sums {
-    let mut sums = Sums::new();
-    for Spent { link, address, reason, bytes } in all {
-        let sum = sums.entry((link.index(), address, reason)).or_default();
-        *sum = [sum[0] + bytes[0], sum[1] + bytes[1]];
-    }
-    sums
 }

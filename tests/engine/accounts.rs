@@ -6,7 +6,7 @@ use sapor_core::engine::{flush_accounts, keep_accounts};
 use sapor_core::wire::Family;
 
 use super::*;
-use crate::common::{Sums, sums};
+use crate::sums::{Sums, sums};
 
 const HOSTS: [&str; 3] = ["198.18.0.1", "fd00::2", "198.18.0.3"];
 

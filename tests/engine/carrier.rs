@@ -147,5 +147,5 @@ fn what_a_carrier_carries_is_accounted_for_once() {
     flush_accounts(&bench.workers[0]);
     let each = [(0, Reason::Default), (1, Reason::Overflow)]
         .map(|(link, why)| ((link, Some(flow(link as u32).source().ip()), why), [2500, 0]));
-    assert_eq!(common::sums(journal.take()), each.into());
+    assert_eq!(sums::sums(journal.take()), each.into());
 }

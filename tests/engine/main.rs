@@ -13,6 +13,8 @@ mod reference;
 mod reload;
 mod rules;
 mod samples;
+#[path = "../common/sums.rs"]
+mod sums;
 mod sustained;
 mod threads;
 mod tiers;

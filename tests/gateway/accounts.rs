@@ -4,8 +4,8 @@ use sapor_core::accounts::Reason::{self, Default, Outage, Overflow, Rule};
 use sapor_core::controller::Mode;
 use sapor_core::wire::protocol::{TCP, UDP};
 
-use crate::common::Sums;
 use crate::router::{CONTAINER, HOST, OWN, Router, SERVER, config};
+use crate::sums::Sums;
 
 fn each_way<const N: usize>(all: [(usize, &str, Reason, u64); N]) -> Sums {
     all.map(|(link, host, reason, bytes)| ((link, host.parse().ok(), reason), [bytes; 2])).into()

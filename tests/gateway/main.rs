@@ -8,4 +8,6 @@ mod endings;
 mod limits;
 mod quality;
 mod router;
+#[path = "../common/sums.rs"]
+mod sums;
 mod verdicts;

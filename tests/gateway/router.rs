@@ -16,7 +16,8 @@ use sapor_core::gateway::{
 };
 use sapor_core::wire::{Family, Flow, protocol};
 
-use crate::common::{Sums, links_and_route, sums};
+use crate::common::links_and_route;
+use crate::sums::{Sums, sums};
 
 const START: Duration = Duration::from_secs(1_000_000);
 const TICK: Duration = Duration::from_millis(100);

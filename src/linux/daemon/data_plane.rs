@@ -45,7 +45,7 @@ pub(super) fn figures(io: Io, drops: &[Arc<Drops>], totals: Totals) -> Status {
 
 /// Where a plane's threads say whose bytes have crossed the links, if a history is kept.
 pub(super) fn journal(config: &Config) -> Option<Journal> {
-    (config.forwarder().workers > 0).then(|| Journal::new(ahash::RandomState::new()))
+    config.forwarder().history.then(|| Journal::new(ahash::RandomState::new()))
 }
 
 /// The outcome of work that a plane does on another thread. It is awaited without the supervisor's lock.

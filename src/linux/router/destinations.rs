@@ -4,6 +4,7 @@
 //! link. It is all worked out beforehand, into one map. Only a destination whose way depends on more, as under a rule
 //! by source, is looked up again for each packet.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ahash::HashMap;
@@ -178,6 +179,17 @@ impl Destinations {
                 Some(Bypass::HostRoute(self.hop_to(way, flow).and_then(|hop| self.link_by(hop))))
             }
         }
+    }
+
+    /// Whether an address is reached without a link.
+    pub fn is_inside(&self, address: IpAddr) -> bool {
+        Flow::new(0, (address, 0).into(), (address, 0).into()).is_some_and(|flow| {
+            let way = match self.get(flow.family, flow.destination) {
+                Destination::Conditional => self.resolve(&flow, 0, 0),
+                way => way,
+            };
+            self.hop_to(way, &flow).is_some_and(|hop| self.link_by(hop).is_none())
+        })
     }
 
     /// Whether the host keeps a configured prefix from the links, but for any longer ones inside it.

@@ -322,7 +322,13 @@ impl DataPlane for Userspace {
 
     fn take_spent(&mut self) -> Vec<Spent> {
         let Some(journal) = &self.journal else { return Vec::new() };
-        journal.take().into_iter().chain(self.limits.take_spent()).collect()
+        let (mut all, view) = (journal.take(), self.workers.view());
+        // A packet that only passes from link to link has no end inside, and a history holds no destination.
+        for spent in &mut all {
+            spent.address.take_if(|own| !view.topology.destinations.is_inside(*own));
+        }
+        all.extend(self.limits.take_spent());
+        all
     }
 
     fn follow_links(&mut self, controller: &Controller, watch: &mut Watch) -> Result<()> {

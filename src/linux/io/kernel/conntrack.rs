@@ -2,11 +2,12 @@
 
 use std::io;
 
+use libc::{BPF_ABS, BPF_IMM, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_RET};
 use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use sapor_core::gateway::Connection;
 use sapor_core::wire::{Family, Flow, protocol};
-use socket2::SockRef;
+use socket2::{SockFilter, SockRef};
 
 use crate::io::sys;
 use crate::netlink::{
@@ -73,7 +74,8 @@ pub enum Zone {
 /// A socket to ask it by.
 pub struct Conntrack(Netlink);
 
-/// A socket on which it tells of each connection that it removes, with its last counts.
+/// A socket on which it tells of each connection that it removes before its time, with its last counts. One that times out
+/// has been silent since some scan.
 pub struct Endings {
     pub netlink: Netlink,
     datagram: Vec<u8>,
@@ -201,6 +203,16 @@ impl Endings {
         netlink.socket.set_non_blocking(true)?;
         netlink.socket.set_no_enobufs(true)?;
         sys::enlarge_buffers(&SockRef::from(&netlink.socket), ENDINGS_BYTES)?;
+        let step = |code: u32, skip: u8, value: u32| SockFilter::new(code as u16, skip, 0, value);
+        // Only those with time left have that attribute. The first comes after 20 bytes of headers.
+        SockRef::from(&netlink.socket).attach_filter(&[
+            step(BPF_LD | BPF_IMM, 0, 20),
+            step(BPF_LDX | BPF_IMM, 0, CTA_TIMEOUT.into()),
+            step(BPF_LD | BPF_ABS, 0, (libc::SKF_AD_OFF + libc::SKF_AD_NLATTR) as u32),
+            step(BPF_JMP | BPF_JEQ, 1, 0),
+            step(BPF_RET, 0, u32::MAX),
+            step(BPF_RET, 0, 0),
+        ])?;
         netlink.socket.add_membership(libc::NFNLGRP_CONNTRACK_DESTROY as u32)?;
         Ok(Self { netlink, datagram: Vec::new() })
     }

@@ -86,3 +86,17 @@ fn what_a_connection_carried_before_the_start_is_not_counted_again() {
     router.wait(1);
     assert_eq!(router.spent(), each_way([(0, HOST, Default, 1000)]));
 }
+
+#[test]
+fn super_packets_count_as_their_segments_though_acknowledgements_are_among_them() {
+    // Each end sends 1000 segments, in so many packets, and acknowledges every second one of the other's.
+    for packets in [25, 1000] {
+        let mut router = Router::new(&["", ""], "");
+        router.call(HOST, SERVER);
+        router.rows[0].counts = [[packets + 500, 1000 * 1448 + (packets + 500) * 52]; 2];
+        router.wait(1);
+        let [sent, received] = router.spent()[&(0, HOST.parse().ok(), Default)];
+        let on_wire = 1000 * 1500 + 500 * 52;
+        assert!(sent == received && sent.abs_diff(on_wire) < on_wire / 1000, "{sent}");
+    }
+}

@@ -15,6 +15,20 @@ pub fn hidden_headers([packets, bytes]: [u64; 2], family: Family, mtu: u64) -> u
     segments.saturating_sub(packets) * each
 }
 
+/// The bytes that both directions of a connection have on the wire. Bare acknowledgements hide as many segments of their
+/// direction's super-packets. So if TCP shows any super-packet, every second segment is taken to have had one (RFC 5681).
+fn on_wire(counts: [[u64; 2]; 2], flow: &Flow, mtu: u64) -> [u64; 2] {
+    let (family, each) = (flow.family, HEADERS[flow.family as usize]);
+    let is_coalesced = flow.protocol == protocol::TCP
+        && counts.iter().any(|&own| hidden_headers(own, family, mtu) > 0);
+    [0, 1].map(|way| {
+        let ([packets, bytes], [answered, answered_bytes]) = (counts[way], counts[1 - way]);
+        let segments = answered_bytes.saturating_sub(answered * each) / mtu;
+        let bare = if is_coalesced { (segments / 2).min(packets.saturating_sub(1)) } else { 0 };
+        bytes + hidden_headers([packets - bare, bytes.saturating_sub(bare * each)], family, mtu)
+    })
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Connection {
     /// What tells it from an earlier one of the same flow.
@@ -70,12 +84,13 @@ impl Connection {
             [_, Place::Inside] => (self.flow().reversed(), false, Reason::Default),
             _ => return,
         };
-        for (way, more) in Direction::BOTH.into_iter().zip(self.since(earlier, is_outbound)) {
+        let bytes = on_wire(self.since(earlier, is_outbound), &flow, exit.mtu);
+        for (way, bytes) in Direction::BOTH.into_iter().zip(bytes) {
             let account = match reason {
                 Reason::Router => Account::new(exit.link, way == Direction::Received, reason),
                 _ => account_for(&flow, exit.link, way, reason),
             };
-            spend(engine, account, more[1] + hidden_headers(more, flow.family, exit.mtu));
+            spend(engine, account, bytes);
         }
     }
 

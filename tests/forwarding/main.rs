@@ -20,6 +20,7 @@ macro_rules! on_two_back_ends {
 }
 
 mod abuse;
+mod accounts;
 mod bench;
 mod billing;
 mod bulk;

@@ -43,7 +43,7 @@ pub fn nft(node: &Node, script: &str) {
 }
 
 /// The packets and the bytes of a counter, which is named after its `inet` table.
-fn counted(node: &Node, name: &str) -> [u64; 2] {
+pub fn counted(node: &Node, name: &str) -> [u64; 2] {
     let listing = run(node, &format!("nft list counter inet {name}"));
     let numbers = listing.split_whitespace().skip_while(|&word| word != "packets");
     numbers.filter_map(|word| word.parse().ok()).collect::<Vec<_>>().try_into().unwrap()

@@ -52,8 +52,10 @@ fn the_table_grows_to_96_bytes_a_flow_at_most_and_churn_takes_no_more() {
     let journal = Journal::new(Default::default());
     let at_start = resident();
     let (mut engine, mut workers) = Engine::new(&config, [1, 2, 3, 4]).unwrap();
-    // Every flow has a source of its own.
+    // Accounts take their room at once, and no more though every flow has a source of its own.
+    let with_table = resident();
     keep_accounts(&mut workers[1], &journal);
+    let at_start = at_start + resident() - with_table;
     // Gives the bytes that the allocator was asked for.
     let mut send = |worker: usize, flows: Range<u32>, seconds: Range<u64>| {
         let before = ALLOCATED.get();

@@ -49,6 +49,7 @@ mod probes;
 mod programs;
 mod quality;
 mod recall;
+mod recording;
 mod released;
 mod reload;
 mod reports;

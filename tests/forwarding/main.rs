@@ -62,5 +62,6 @@ mod tickets;
 mod tiers;
 mod traffic;
 mod verify;
+mod web;
 mod wires;
 mod workloads;

@@ -16,6 +16,7 @@ mod running;
 mod status;
 mod top;
 mod verify;
+mod web;
 mod wire_lab;
 mod words;
 
@@ -44,6 +45,8 @@ pub enum Command {
     History(history::Arguments),
     /// Watch a running forwarder's links and heaviest flows
     Top(top::Arguments),
+    /// Serve a read-only page of the links, their history, the devices and the heaviest flows
+    Web(web::Arguments),
     /// List a running forwarder's flows, and why each is on its link
     Flows(flows::Arguments),
     /// Send chosen flows back to an earlier link now, though that breaks a connection behind NAT
@@ -81,6 +84,7 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
         Command::Status(arguments) => status::run(arguments, verbose, out),
         Command::History(arguments) => history::run(arguments, verbose, out),
         Command::Top(arguments) => top::run(arguments, out),
+        Command::Web(arguments) => web::run(arguments, out),
         Command::Flows(arguments) => flows::list(arguments, out),
         Command::Move(arguments) => flows::send_back(arguments, out),
         Command::Explain(arguments) => explain::run(arguments, out),

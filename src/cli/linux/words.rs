@@ -1,8 +1,9 @@
-//! What `status`, `top`, `flows` and `explain` say of a link or a flow, in an owner's words.
+//! What `status`, `top`, `flows`, `explain`, `history` and `web` say of a link or a flow, in an owner's words.
 
 use std::net::{IpAddr, SocketAddr};
 
 use chrono::NaiveDate;
+use sapor_core::history::summary::Reasons;
 use sapor_core::units::Volume;
 use sapor_core::wire::protocol;
 use sapor_linux::daemon::report::{FlowReport, Full, LinkReport};
@@ -16,20 +17,28 @@ pub fn state(LinkReport { state, cause, .. }: &LinkReport) -> String {
 
 /// A link's state, its flows and its notes.
 pub fn summary(link: &LinkReport) -> Vec<String> {
-    let (time, flows) = (age(link.state_seconds as f64), count(link.flows, "flow"));
-    let mut first = format!("{} for {time}, with {flows}", link.state);
+    [vec![presence(link)], notes(link)].concat()
+}
+
+/// How long a link has been in its state, and its flows.
+pub fn presence(link: &LinkReport) -> String {
+    let (time, flows) = (time(link.state_seconds as i64), count(link.flows, "flow"));
+    let mut line = format!("{} for {time}, with {flows}", link.state);
     if link.state == "up" && link.tokens > 0 {
-        first += &format!(" and room for {} more", link.tokens);
+        line += &format!(" and room for {} more", link.tokens);
     }
-    [vec![first], notes(link)].concat()
+    line
 }
 
 /// A link's health, its quota and why it is full, as far as there is anything to say.
 pub fn notes(link: &LinkReport) -> Vec<String> {
-    let (used, reset) = (Volume(link.used_bytes), link.next_reset);
-    let loss = link.probe_loss.filter(|&loss| loss > 0.0);
+    [condition(link), month(link), probes(link)].concat()
+}
+
+/// What keeps a link from taking flows.
+pub fn condition(link: &LinkReport) -> Vec<String> {
     let notes = [
-        link.cause.as_deref().map(|name| format!("{}: {}", state(link), cause(name))),
+        link.cause.as_deref().map(|name| caused(&link.state, name)),
         link.failed_family.as_ref().map(|family| format!("{family} has failed")),
         (!link.exceeds.is_empty())
             .then(|| format!("poor: worse than {}", link.exceeds.join(" and "))),
@@ -38,11 +47,26 @@ pub fn notes(link: &LinkReport) -> Vec<String> {
         link.learned_download_bps.map(|bits| format!("receives only {} at present", rate(bits))),
         link.standby.then(|| "on standby".to_owned()),
         link.ahead_of_pace.then(|| "using its quota too fast to take overflow".to_owned()),
+    ];
+    notes.into_iter().flatten().collect()
+}
+
+/// A metered link's use, cost and forecast.
+pub fn month(link: &LinkReport) -> Vec<String> {
+    let (used, reset) = (Volume(link.used_bytes), link.next_reset);
+    let notes = [
         link.quota_bytes
             .map(|quota| format!("{used} of {} used; resets on {reset}", Volume(quota))),
         (link.quota_bytes.is_some() || link.cost.is_some())
             .then(|| forecast(link.cost, link.forecast_bytes, link.forecast_cost)),
         link.quota_runs_out.map(|day| runs_out(day, link.quota_bytes <= Some(link.used_bytes))),
+    ];
+    notes.into_iter().flatten().collect()
+}
+
+pub fn probes(link: &LinkReport) -> Vec<String> {
+    let loss = link.probe_loss.filter(|&loss| loss > 0.0);
+    let notes = [
         loss.map(|loss| format!("{:.0}% of probes lost", loss * 100.0)),
         link.probe_delay_seconds.map(|delay| format!("round trip {:.1} ms", delay * 1e3)),
     ];
@@ -69,13 +93,35 @@ pub fn savings(bytes: i64, cost: Option<f64>) -> String {
     format!("{volume} {} than with plain load balancing{cost}", word(bytes >= 0))
 }
 
+pub fn time(seconds: i64) -> String {
+    age(seconds as f64).replace("day", " day").replace("month", " month").replace("year", " year")
+}
+
+pub fn downtime(seconds: i64, outages: usize) -> String {
+    format!("down for {}, in {}", time(seconds), count(outages, "outage"))
+}
+
+/// The device of a history that has no address.
+pub const UNLISTED: &str = "the router, and unlisted devices";
+
+pub fn by_reason(bytes: &Reasons) -> [(&'static str, u64); 5] {
+    [
+        ("default", bytes.default_bytes),
+        ("overflow", bytes.overflow_bytes),
+        ("outage", bytes.outage_bytes),
+        ("rule", bytes.rule_bytes),
+        ("router", bytes.router_bytes),
+    ]
+}
+
 /// Lines beside a label.
 pub fn labelled(label: &str, lines: &[String]) -> String {
     format!("{label:8} {}", lines.join("\n         "))
 }
 
-fn cause(name: &str) -> &str {
-    match name {
+/// A state with its cause, and what that means.
+pub fn caused(state: &str, cause: &str) -> String {
+    let meaning = match cause {
         "operator" => "`sapor link up` brings it back",
         "carrier" => "its interface is missing, off or unplugged",
         "no route" => "it has no address or no default route",
@@ -85,7 +131,8 @@ fn cause(name: &str) -> &str {
         "hold-down" => "it has been flapping, and must stay well for a while",
         "quota" => "its hard quota is spent",
         other => other,
-    }
+    };
+    format!("{state} ({cause}): {meaning}")
 }
 
 fn full(Full { cause, download }: &Full) -> String {

@@ -24,6 +24,7 @@ pub struct Moment {
     pub elapsed: Duration,
     /// The forwarder's own figures.
     pub status: Status,
+    pub forwarder: Daemon,
     /// The bits a second that each link delivered, over the last half second.
     pub received: [f64; 3],
 }
@@ -55,13 +56,14 @@ pub struct LinkSummary {
     pub bytes: u64,
 }
 
-/// Plays a workload with a seed, or else the ramp, and tells `show` of each [`FRAME`]. `io` names the
+/// Plays a workload with a seed, or else so many rounds of the ramp, and tells `show` of each [`FRAME`]. `io` names the
 /// configuration's back end. Call it before starting any thread.
 pub fn run(
     config: &Config,
     io: &str,
     workload: Option<&Workload>,
     seed: u64,
+    rounds: u32,
     mut show: impl FnMut(&Moment) -> Result<()>,
 ) -> Result<Summary> {
     gain_privileges("demo", io)?;
@@ -71,7 +73,7 @@ pub fn run(
     let forwarder = lab.forwarder.namespace.spawn(move |stopped| daemon.serve_until(stopped));
     let run = match workload {
         Some(workload) => workload::start(&lab, workload, seed)?,
-        None => Run::start(&lab, ramp::schedule())?,
+        None => Run::start(&lab, ramp::schedule(rounds))?,
     };
     // The frames after the last packet let it arrive, and show the tokens coming back.
     let mut frames_left = (config.flows().idle + 2 * FRAME).div_duration_f64(FRAME) as u32;
@@ -80,7 +82,7 @@ pub fn run(
         elapsed += FRAME;
         std::thread::sleep(elapsed.saturating_sub(run.tap.elapsed()));
         let received = run.tap.record().rates(elapsed.saturating_sub(2 * FRAME), elapsed);
-        show(&Moment { elapsed, status: monitor.status(), received })?;
+        show(&Moment { elapsed, status: monitor.status(), forwarder: monitor.clone(), received })?;
         frames_left -= u32::from(run.client.is_finished());
     }
     forwarder.stop()?;

@@ -12,6 +12,8 @@ use crate::run::Observed;
 /// Seconds, and the Mbit/s that the flows beginning then would add up to.
 const RAMP: [(f64, f64); 5] = [(0.0, 10.0), (2.0, 12.0), (8.0, 52.0), (10.5, 52.0), (14.0, 8.0)];
 const LAST_START: f64 = 17.0;
+/// From one round's start to the next one's.
+const ROUND: Duration = Duration::from_secs(20);
 const FLOW_SECONDS: f64 = 3.0;
 const MEAN_MBITS: f64 = 0.4;
 const PAYLOAD: u64 = 1200;
@@ -62,7 +64,7 @@ fn ramp(time: f64) -> f64 {
 }
 
 /// Flows of half to one and a half times the mean rate, in both families; a third are TCP.
-pub(super) fn schedule() -> Vec<PlannedFlow> {
+pub(super) fn schedule(rounds: u32) -> Vec<PlannedFlow> {
     let next = |&time: &f64| Some(time + FLOW_SECONDS * MEAN_MBITS / ramp(time));
     let starts = std::iter::successors(Some(0.0), next);
     let flow = |(number, start): (usize, f64)| {
@@ -79,5 +81,9 @@ pub(super) fn schedule() -> Vec<PlannedFlow> {
             ..PlannedFlow::DATAGRAM
         }
     };
-    starts.take_while(|&start| start < LAST_START).enumerate().map(flow).collect()
+    let flows = starts.take_while(|&start| start < LAST_START).enumerate().map(flow);
+    let round = |round| {
+        flows.clone().map(move |flow| PlannedFlow { start: flow.start + ROUND * round, ..flow })
+    };
+    (0..rounds).flat_map(round).collect()
 }

@@ -11,7 +11,7 @@ use tokio::task::{JoinHandle, JoinSet};
 
 /// How long a client may take to send its request, and to take each part of the answer.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
-const MAX_REQUEST: usize = 8 << 10;
+pub(super) const MAX_REQUEST: usize = 8 << 10;
 const MAX_CLIENTS: usize = 64;
 
 /// The clients being served. When there is no room, the oldest is dropped, so that those
@@ -53,15 +53,12 @@ impl Clients {
     }
 }
 
-/// Reads until `is_whole`.
-pub(super) async fn request(
-    client: &mut (impl AsyncRead + Unpin),
-    is_whole: fn(&[u8]) -> bool,
-) -> Result<Vec<u8>> {
+/// Reads until a line has ended.
+pub(super) async fn request(client: &mut (impl AsyncRead + Unpin)) -> Result<Vec<u8>> {
     let mut request = Vec::new();
     let mut client = client.take(MAX_REQUEST as u64);
     let read = async {
-        while !is_whole(&request) {
+        while !request.contains(&b'\n') {
             let length = client.read_buf(&mut request).await?;
             anyhow::ensure!(length > 0, "the request is cut short, or too long");
         }

@@ -11,6 +11,7 @@ mod events;
 mod gateway;
 mod historian;
 mod hook;
+pub mod http;
 mod interfaces;
 mod limits;
 mod log;
@@ -41,6 +42,7 @@ pub use state::{restore_state, stored_links};
 
 use crate::host::Watch;
 use crate::stored::Paths;
+use report::{Filter, Lister, Listing};
 use sapor_core::config::Config;
 pub use sapor_core::controller::Mode;
 use supervisor::Supervisor;
@@ -126,6 +128,15 @@ impl Daemon {
     pub fn status(&self) -> Status {
         let status = self.0.lock().reporter().status();
         status()
+    }
+
+    /// The flows that meet a filter, the heaviest first.
+    pub fn flows(&self, filter: Filter) -> Result<Listing> {
+        let mut lister = Lister::new(&self.0.lock().reporter(), filter)?;
+        Listing::gather(|| {
+            let (flows, matched) = lister.next_part();
+            Ok(lister.listing(&flows, matched))
+        })
     }
 
     /// Supervises an embedded forwarder until `stopped`, which is asked ten times a second.

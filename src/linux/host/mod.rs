@@ -8,6 +8,7 @@ mod neighbours;
 pub(crate) mod nfqueue_rule;
 mod nfta;
 pub(crate) mod nftables;
+mod owner;
 mod qdiscs;
 pub(crate) mod routing;
 pub mod system;
@@ -16,6 +17,7 @@ pub(crate) mod xtables;
 
 pub use interfaces::{Address, Host, Interface};
 pub use neighbours::{Neighbour, Neighbours};
+pub use owner::become_owner_of;
 pub use watch::{Changes, Watch};
 
 pub use crate::netlink::Netlink;

@@ -12,9 +12,9 @@ pub const LOOK: Duration = Duration::from_millis(200);
 /// so that a machine that stands still is no stall.
 const STALL: u32 = 25;
 
-const CHROMIUM: &str = "chromium --headless --no-sandbox --disable-gpu --disable-quic --no-first-run \
+pub const CHROMIUM: &str = "chromium --headless --no-sandbox --disable-gpu --disable-quic --no-first-run \
     --disable-background-networking --disable-component-update --disable-sync --disable-dev-shm-usage \
-    --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 198.19.0.*' --ignore-certificate-errors \
+    --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 198.19.0.*, EXCLUDE 127.0.0.1' --ignore-certificate-errors \
     --user-data-dir=profile --enable-logging=stderr";
 const CURL: &str = "curl() { command curl --silent --show-error --fail --fail-early --insecure --no-buffer \"$@\"; }";
 const SSH: &str = "ssh -F none -i ../identity -l guest -o BatchMode=yes -o LogLevel=error \

@@ -12,6 +12,7 @@ mod shell;
 use std::time::{Duration, Instant};
 
 use self::cast::{Client, Fate, PROGRAMS, Program};
+pub use self::clients::CHROMIUM;
 use self::clients::{Browser, LOOK, Printer};
 use self::paths::Seen;
 use self::servers::Servers;

@@ -1,6 +1,7 @@
 //! `sapor demo`.
 
 mod live;
+mod page;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -36,6 +37,9 @@ pub struct Arguments {
     /// Print only the summary, as JSON
     #[arg(long)]
     json: bool,
+    /// Show it on a web page too, at this port of 127.0.0.1, and repeat the load for three minutes
+    #[arg(long, value_name = "PORT", num_args = 0..=1, default_missing_value = super::web::PORT, conflicts_with = "json")]
+    web: Option<u16>,
 }
 
 const INTRODUCTION: &str = "\
@@ -66,8 +70,17 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         config = with_io.replace("[budget]", &format!("[budget]\nrule = {rule:?}"));
         introduction = INTRODUCTION.to_owned();
     }
-    let watcher = live::watcher(&introduction, json, out);
-    let summary = demo::run(&config.parse()?, io, workload.as_ref(), seed, watcher)?;
+    let mut page = arguments.web.map(page::Page::listen).transpose()?;
+    let invitation =
+        page.as_ref().map(|page| format!("\nWatch at {}\nCtrl-C ends it early.\n", page.url));
+    let introduction = introduction + &invitation.unwrap_or_default();
+    let rounds = if page.is_some() { page::ROUNDS } else { 1 };
+    let mut print_moment = live::watcher(&introduction, json, out);
+    let watcher = move |moment: &demo::Moment| {
+        page.iter_mut().for_each(|page| page.show(moment));
+        print_moment(moment)
+    };
+    let summary = demo::run(&config.parse()?, io, workload.as_ref(), seed, rounds, watcher)?;
     if json {
         super::print_json(out, &summary)?
     } else {

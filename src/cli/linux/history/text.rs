@@ -3,12 +3,11 @@
 use std::cmp::Reverse;
 
 use chrono::{DateTime, Days, FixedOffset};
-use sapor_core::history::summary::{Advice, Bill, DeviceUse, LinkSummary, Reasons, Summary};
+use sapor_core::history::summary::{Advice, Bill, DeviceUse, LinkSummary, Summary};
 use sapor_core::units::Volume;
 use sapor_plan::report::{aligned, or_dash};
 
-use crate::cli::linux::words;
-use crate::cli::{age, count};
+use crate::cli::linux::words::{self, by_reason, time};
 
 const WIDTH: usize = 78;
 /// The rows of a table that are shown without `-v`.
@@ -66,8 +65,7 @@ fn outages(summary: &Summary, rows: usize) -> Vec<String> {
     }];
     for LinkSummary { link, down_seconds, .. } in &summary.links {
         let times = summary.outages.iter().filter(|own| own.link == *link).count();
-        let down =
-            format!("{link} was down for {}, in {}.", time(*down_seconds), count(times, "outage"));
+        let down = format!("{link} was {}.", words::downtime(*down_seconds, times));
         sentences.extend((times > 0).then_some(down));
     }
     let mut longest: Vec<_> = summary.outages.iter().collect();
@@ -84,15 +82,6 @@ fn outages(summary: &Summary, rows: usize) -> Vec<String> {
 }
 
 fn devices(summary: &Summary, link: &LinkSummary, rows: usize) -> Vec<String> {
-    let by_reason = |own: &Reasons| {
-        [
-            ("default", own.default_bytes),
-            ("overflow", own.overflow_bytes),
-            ("outage", own.outage_bytes),
-            ("rule", own.rule_bytes),
-            ("router", own.router_bytes),
-        ]
-    };
     let used = by_reason(&link.reasons).into_iter().filter(|&(_, bytes)| bytes > 0);
     let used: Vec<_> = used.map(|(reason, bytes)| format!("{reason} {}", Volume(bytes))).collect();
     let cost = link.cost.map_or(String::new(), |cost| format!(", for {cost:.2}"));
@@ -107,7 +96,7 @@ fn devices(summary: &Summary, link: &LinkSummary, rows: usize) -> Vec<String> {
             }
             (Some(name), _) => cut(name, 39),
             (None, Some(address)) => address.to_string(),
-            (None, None) => "the router, and unlisted devices".to_owned(),
+            (None, None) => words::UNLISTED.to_owned(),
         };
         let (reason, bytes) =
             by_reason(&own.reasons).into_iter().max_by_key(|own| own.1).unwrap_or_default();
@@ -173,10 +162,6 @@ fn advice(advice: &Advice) -> Vec<String> {
         ),
     };
     [wrap(&higher), wrap(&lower)].concat()
-}
-
-fn time(seconds: i64) -> String {
-    age(seconds as f64).replace("day", " day").replace("month", " month").replace("year", " year")
 }
 
 /// The columns from `right` on are set to the right.

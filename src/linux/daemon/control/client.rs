@@ -1,6 +1,5 @@
 //! The asking end of the control socket.
 
-use std::cmp::Reverse;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -32,19 +31,7 @@ impl Client {
     /// The flows that it answers a request with, the heaviest first.
     pub fn flows(&self, request: &Request) -> Result<Listing> {
         let mut lines = self.send(request)?;
-        let mut all = Listing::default();
-        loop {
-            let part: Listing = self.next(&mut lines)?;
-            all.matched += part.matched;
-            if part.flows.is_empty() {
-                break;
-            }
-            all.flows.extend(part.flows);
-        }
-        all.flows.sort_unstable_by_key(|flow| {
-            (Reverse(flow.weight()), flow.source, flow.source_port, flow.destination)
-        });
-        Ok(all)
+        Listing::gather(|| self.next(&mut lines))
     }
 
     pub fn reload(&self, file: Option<PathBuf>, dry_run: bool) -> Result<Reloaded> {

@@ -69,7 +69,7 @@ impl Server {
             let file = file.to_owned();
             async move {
                 let user = client.peer_cred()?.uid();
-                let request = clients::request(&mut client, |bytes| bytes.contains(&b'\n')).await?;
+                let request = clients::request(&mut client).await?;
                 answering.spawn(async move {
                     let outcome = answer(&mut client, user, &request, &supervisor, &file).await;
                     let Err(error) = outcome else { return Ok(()) };

@@ -75,6 +75,25 @@ pub struct Listing {
     pub flows: Vec<FlowReport>,
 }
 
+impl Listing {
+    /// Joins parts, up to one without flows, and puts the heaviest first.
+    pub(in crate::daemon) fn gather(mut next: impl FnMut() -> Result<Self>) -> Result<Self> {
+        let mut all = Self::default();
+        loop {
+            let part = next()?;
+            all.matched += part.matched;
+            if part.flows.is_empty() {
+                break;
+            }
+            all.flows.extend(part.flows);
+        }
+        all.flows.sort_unstable_by_key(|flow| {
+            (Reverse(flow.weight()), flow.source, flow.source_port, flow.destination)
+        });
+        Ok(all)
+    }
+}
+
 /// A listing under way.
 pub(in crate::daemon) struct Lister {
     dump: FlowDump,

@@ -68,6 +68,11 @@ fn parts_in_circles(module: &str) -> Vec<String> {
             parts.keys().find(|part| *part == name).or_else(|| parts.keys().find(passes_on));
         found.map_or("mod", String::as_str)
     };
+    // One that it passes on from outside belongs to none.
+    let is_inside = |name: &&str| {
+        let mut outside = parent.lines().filter(|line| line.starts_with("pub use crate::"));
+        !outside.any(|line| line.ends_with(&format!("::{name};")))
+    };
     let path: String = module.split('/').skip(1).flat_map(|name| [name, "::"]).collect();
     let mut imports = BTreeMap::from([("mod", parts.keys().map(String::as_str).collect())]);
     for (part, file) in &parts {
@@ -76,7 +81,7 @@ fn parts_in_circles(module: &str) -> Vec<String> {
         let mut names = names_after(&all, &format!("crate::{path}"));
         names.extend(names_after(&own, "super::").into_iter().filter(|&name| name != "super"));
         let used: BTreeSet<&str> =
-            names.into_iter().map(owner).filter(|used| used != part).collect();
+            names.into_iter().filter(is_inside).map(owner).filter(|used| used != part).collect();
         imports.insert(part, used);
     }
     loop {

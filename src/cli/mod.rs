@@ -113,8 +113,9 @@ fn count(number: impl ToString, noun: &str) -> String {
 }
 
 /// `to 0.0.0.0/0`, or `of rule 2`.
-fn route_name(to: &str, rule: Option<u16>) -> String {
-    rule.map_or(format!("to {to}"), |rule| format!("of rule {rule}"))
+fn route_name(to: &str, rule: Option<u16>, name: Option<&str>) -> String {
+    sapor_core::config::route_title(rule, name)
+        .map_or(format!("to {to}"), |title| format!("of {title}"))
 }
 
 fn bits(per_second: f64) -> Rate {

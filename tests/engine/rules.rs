@@ -205,3 +205,43 @@ fn a_flow_that_no_route_takes_has_none_though_a_rule_holds_its_destination() {
     assert_eq!([53, 54].map(|port| running.marked(elsewhere(port), 0)), [on(1), Verdict::NoRoute]);
     assert_eq!(running.engine.survey().dump_flows(running.now()).count(), 1);
 }
+
+#[test]
+fn a_range_holds_its_ends_and_what_lies_between_and_no_more() {
+    let rule =
+        "from = '198.18.0.10 - 198.18.0.50'\nto = ['198.19.0.255-198.19.1.0']\nlinks = 'lte'";
+    let classifier = Classifier::new(&config("", rule));
+    let is_ruled = |from: u8, to: &str| {
+        let flow = udp(&format!("198.18.0.{from}:9"), &format!("198.19.{to}:9"));
+        classifier.classify(&flow, Origin::Unknown).is_some_and(|found| found.is_rule)
+    };
+    assert!((0..=255).filter(|&from| is_ruled(from, "1.0")).eq(10..=50));
+    let ends = ["0.254", "0.255", "1.0", "1.1"];
+    assert_eq!(ends.map(|to| is_ruled(10, to)), [false, true, true, false]);
+    for (range, prefixes) in [
+        ("0.0.0.0-255.255.255.255", "0.0.0.0/0"),
+        ("255.255.255.255-255.255.255.255", "255.255.255.255/32"),
+        ("fd00::f-fd00::20", "fd00::f/128, fd00::10/124, fd00::20/128"),
+    ] {
+        let config = config("", &format!("from = '{range}'\nlinks = 'lte'"));
+        assert_eq!(config.rules()[0].1.matches().unwrap(), format!("from {prefixes}"));
+    }
+}
+
+#[test]
+fn a_rule_that_is_wrong_is_refused_with_its_cause() {
+    for (keys, cause) in [
+        ("from = '198.18.0.50-198.18.0.10'", "ends before it begins"),
+        ("from = '198.18.0.10-50'", "is not a range"),
+        ("to = '198.18.0.10-fd00::1'", "is not a range"),
+        ("port = 1\nname = '12'", "cannot be the name"),
+        ("port = 1\nname = ''", "cannot be the name"),
+        ("port = 1\nname = \"a\\u001b\"", "cannot be the name"),
+        ("port = 1\nname = 'all'", "two routes are named"),
+    ] {
+        let text =
+            format!("{}name = 'all'\n[[route]]\nlinks = 'fibre'\n{keys}", links_and_route(&[""]));
+        let error = text.parse::<Config>().unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -203,3 +203,27 @@ fn a_flow_has_its_rule_after_a_restart(io: &str) {
         assert_eq!(ways[1].link(), 0);
     });
 }
+
+#[test]
+fn reports_call_a_rule_by_its_name_and_keep_its_number() {
+    on_any("packet", "", &["", ""], |rig| {
+        let name = "TV \"<b>\" $x";
+        let rule = format!("[[route]]\nname = '{name}'\nport = 7001\nlinks = 'cable'\n");
+        std::fs::write(rig.path("sapor.toml"), rig.file() + "\n" + &rule).unwrap();
+        rig.start();
+        let way = Way::new(&rig.lab, client_address(Family::V4, 0), 7001, 0);
+        assert_eq!(way.link(), 1);
+        let question = "explain 198.18.0.2 198.19.0.1:7001";
+        for command in ["flows", question] {
+            assert!(rig.tell(command).contains(&format!("rule {name}")), "{command}");
+        }
+        let answer = rig.ask(question);
+        assert_eq!([&answer["rule"], &answer["name"]], [&json!(1), &json!(name)]);
+        rig.edit("port = 7001", "port = 7002");
+        let changes = rig.tell("reload");
+        assert!(
+            changes.contains(&format!("~ rule[{name}].matches: port 7001 -> port 7002")),
+            "{changes}"
+        );
+    });
+}

@@ -46,7 +46,7 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
         };
         let routes = routes.map(|route| {
             let tiers: Vec<_> = route.tiers().map(names).collect();
-            json!({ "to": texts(&route.to), "links": names(&route.links), "tiers": tiers, "rule": route.rule(), "matches": route.matches() })
+            json!({ "to": texts(&route.to), "links": names(&route.links), "tiers": tiers, "rule": route.rule(), "name": route.name, "matches": route.matches() })
         });
         let links: Vec<_> = links.collect();
         let routes: Vec<_> = routes.collect();
@@ -78,9 +78,12 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
         let to = texts(&route.to);
         let more = if to.len() > 4 { format!(" and {} more", to.len() - 4) } else { String::new() };
         let first = to[..to.len().min(4)].join(" ");
-        let name = match route.rule().zip(route.matches()) {
-            Some((rule, matches)) => format!("rule {rule} ({})", super::words::shortened(&matches)),
-            None => format!("route {first}{more}"),
+        let name = match (route.title(), route.matches()) {
+            (Some(title), Some(matches)) => {
+                format!("{title} ({})", super::words::shortened(&matches))
+            }
+            (Some(title), None) => format!("{title} (to {first}{more})"),
+            (None, _) => format!("route {first}{more}"),
         };
         writeln!(out, "{name}: {}", config.names_of_links(route, ", then "))?;
     }

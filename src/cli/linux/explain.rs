@@ -4,6 +4,7 @@ use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, Result};
+use sapor_core::config::route_title;
 use sapor_core::wire::dscp;
 use sapor_linux::daemon::control::Request;
 use sapor_linux::daemon::report::{Explanation, Question};
@@ -50,10 +51,10 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     if arguments.json {
         return super::print_json(out, &answer);
     }
-    let Explanation { interface, rule, route, link, why, because_of, links } = answer;
+    let Explanation { interface, rule, name, route, link, why, because_of, links } = answer;
     interface.iter().try_for_each(|name| writeln!(out, "from     {name}"))?;
     if let Some(route) = route {
-        let rule = rule.map(|rule| format!("rule {rule}: ")).unwrap_or_default();
+        let rule = route_title(rule, name.as_deref()).map(|title| title + ": ").unwrap_or_default();
         writeln!(out, "route    {rule}{}", words::shortened(&route))?;
     }
     writeln!(out, "link     {}", link.as_deref().unwrap_or("none"))?;

@@ -57,7 +57,7 @@ fn print_forwarder(status: &Status, out: &mut impl Write) -> Result<()> {
     for route in &status.routes {
         let share = percent(route.measured_overflow);
         let flows = count(route.offered_flows, "flow");
-        let name = super::route_name(&route.to, route.rule);
+        let name = super::route_name(&route.to, route.rule, route.name.as_deref());
         let link = route.default_links.join(" and ");
         write!(out, "overflow {share} of {flows} {name} found {link} full, in {period}")?;
         let predicted = route.predicted_overflow.map(percent);

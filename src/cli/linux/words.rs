@@ -170,7 +170,8 @@ pub fn ends(flow: &FlowReport) -> [String; 3] {
 
 /// Why a flow is on its link.
 pub fn why(flow: &FlowReport) -> String {
-    let rule = flow.rule.map(|rule| format!("rule {rule}, ")).unwrap_or_default();
+    let rule = sapor_core::config::route_title(flow.rule, flow.rule_name.as_deref());
+    let rule = rule.map(|title| title + ", ").unwrap_or_default();
     let stays = match flow.stays.as_deref() {
         Some("fragile") => "; stays, as a move could break it",
         Some("no_room") => "; waits for lasting room",

@@ -47,7 +47,8 @@ pub fn describe(config: &Config, plan: &Plan) -> anyhow::Result<String> {
 fn name(route: &RoutePlan) -> String {
     let more = if route.to.len() > 2 { " ..." } else { "" };
     let to = route.to[..route.to.len().min(2)].join(" ");
-    route.rule.map_or(format!("route {to}{more}"), |rule| format!("rule {rule}"))
+    sapor_core::config::route_title(route.rule, route.name.as_deref())
+        .unwrap_or(format!("route {to}{more}"))
 }
 
 /// The figures that goals are set for, each with its label.

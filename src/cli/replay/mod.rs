@@ -284,7 +284,7 @@ fn describe(replay: &Replay) -> String {
         }
     }
     let routes = replay.routes.iter().map(|route| {
-        let name = super::route_name(&route.to, route.rule);
+        let name = super::route_name(&route.to, route.rule, route.name.as_deref());
         format!("{} of the {} flows {name} would overflow.\n", percent(route.overflow), route.flows)
     });
     let Replay { ip_packets, unrouted_packets, dropped_packets, untracked_packets, .. } = replay;

@@ -111,7 +111,8 @@ fn describe(outcome: &Outcome) -> String {
     blocking.row(&[&"traffic blocking", &share(outcome.blocking.traffic_blocking), &traffic]);
     blocking.row(&[&"every link full", &share(outcome.blocking.all_full)]);
     for route in outcome.routes.iter().filter(|_| outcome.routes.len() > 1) {
-        let label = format!("flow blocking {}", route_name(&route.to, route.rule));
+        let label =
+            format!("flow blocking {}", route_name(&route.to, route.rule, route.name.as_deref()));
         blocking.row(&[&label, &share(route.blocking.flow_blocking)]);
     }
     let mut links = Table::default();

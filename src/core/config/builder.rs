@@ -33,7 +33,7 @@ pub struct Builder(Config);
 impl Default for Builder {
     fn default() -> Self {
         let source = Source::new("configuration", String::new());
-        let mut route = Route::read(&Table::default(), &[], &mut BTreeSet::new(), 0);
+        let mut route = Route::read(&Table::default(), &[], &mut BTreeSet::new(), 0, &[]);
         route.to = Family::BOTH.map(Family::everything).to_vec();
         Self(Config { routes: vec![route], ..Config::read(&Table::default(), &source) })
     }

@@ -102,15 +102,18 @@ impl Config {
         let mut before = "none".to_owned();
         // A rule that is there twice is of no effect the second time.
         for (_, rule) in self.rules().into_iter().unique_by(|(_, rule)| rule.matches()) {
-            let name = format!("rule[{}]", rule.matches().unwrap_or_default());
+            let name =
+                format!("rule[{}]", rule.name.clone().or(rule.matches()).unwrap_or_default());
             let mut section = self.route_section(name.clone(), rule);
+            section.settings.push(Setting::new("matches", &rule.matches()));
             section.settings.push(Setting::new("after", &std::mem::replace(&mut before, name)));
             sections.push(section);
         }
-        // Any other route is known by its first prefix.
+        // Any other route is known by its name, or its first prefix.
         let routes = self.routes.iter().filter(|route| route.conditions.is_none());
         sections.extend(routes.filter_map(|route| {
-            Some(self.route_section(format!("route[{}]", route.to.first()?), route))
+            let name = route.name.clone().unwrap_or(route.to.first()?.to_string());
+            Some(self.route_section(format!("route[{name}]"), route))
         }));
         sections
     }

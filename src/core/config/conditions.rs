@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::declare::settings;
 use super::reader::{Table, Value};
-use super::values::{interface, prefix};
+use super::values::{addresses, interface};
 use crate::wire::{dscp, protocol};
 
 /// The most entries of one key but `from`.
@@ -18,7 +18,7 @@ settings! {
     // The state file knows a rule by these settings, so their order and their words must stay.
     #[derive(Clone, Debug, PartialEq)]
     pub struct Conditions in "[[route]]", read(table, number: u16) {
-        pub from: Vec<IpNet> = list(usize::MAX, prefix);
+        pub from: Vec<IpNet> = or(Vec::new(), |value| addresses(value, |_, _| {}));
         /// Names, or starts of names that end in a star.
         pub interfaces as "interface": Vec<String> = list(MAX_ITEMS, pattern);
         pub protocols as "protocol": Vec<u8> = or(Vec::new(), protocols),

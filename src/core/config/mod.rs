@@ -40,7 +40,7 @@ pub use policy::{NameError, Policy, register_policy};
 pub use probe::{Method, Page, Probe};
 pub use reader::closest;
 pub use reload::ReloadPlan;
-pub use route::{Route, Tolerance};
+pub use route::{Route, Tolerance, route_title};
 pub use tables::{Budget, Flows};
 pub use validated::{Config, own_maker};
 pub use values::covers;

@@ -11,8 +11,9 @@ use super::declare::settings;
 use super::probe::{MAX_PROBE_TIME, percent, share};
 use super::reader::{Value, suggest};
 use super::setting::{Setting, summary};
-use super::values::prefix;
+use super::values::{MAX_PREFIXES, addresses};
 use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, Recall, WhenFull};
+use crate::text::printable;
 use crate::wire::Family;
 
 const MAX_ROUTES: usize = 4096;
@@ -25,7 +26,9 @@ settings! {
     #[derive(Clone, Debug)]
     #[non_exhaustive]
     pub struct Route in "[[route]]",
-    read(table, known: &[Link], routed: &mut BTreeSet<IpNet>, rules: u16) {
+    read(table, known: &[Link], routed: &mut BTreeSet<IpNet>, rules: u16, earlier: &[Route]) {
+        /// What reports call it.
+        pub name: Option<String> = optional(|value| name(value, earlier));
         /// The default links, then the alternates in the order that they are tried.
         pub links: Vec<LinkId> = required(
             r#"links = ["fibre", "lte"], the default link first"#,
@@ -118,6 +121,11 @@ impl Route {
         self.conditions.as_ref().map(|conditions| conditions.number)
     }
 
+    /// What reports call it, if it is a rule or has a name.
+    pub fn title(&self) -> Option<String> {
+        route_title(self.rule(), self.name.as_deref())
+    }
+
     /// What a rule matches, by which it is known from one file to the next.
     pub fn matches(&self) -> Option<String> {
         let own = self.conditions.as_ref()?;
@@ -127,12 +135,31 @@ impl Route {
     }
 }
 
+/// `rule 2`, `rule guests` or `route office`. A route with neither a number nor a name goes by its prefixes.
+pub fn route_title(rule: Option<u16>, name: Option<&str>) -> Option<String> {
+    let kind = if rule.is_some() { "rule" } else { "route" };
+    name.map(str::to_owned).or(rule.map(|rule| rule.to_string())).map(|own| format!("{kind} {own}"))
+}
+
+fn name(value: Value<'_>, earlier: &[Route]) -> Option<String> {
+    let name = value.text("guests")?;
+    let is_number = name.bytes().all(|byte| byte.is_ascii_digit());
+    if is_number || name.chars().count() > 32 || printable(name) != name {
+        let hint = "use 1 to 32 printable characters, and not digits alone";
+        return value.refuse(format!("{name:?} cannot be the name of a route"), hint);
+    }
+    if earlier.iter().any(|route| route.name.as_deref() == Some(name)) {
+        return value.refuse(format!("two routes are named {name:?}"), "give each its own name");
+    }
+    Some(name.to_owned())
+}
+
 pub(super) fn read_all(value: Value<'_>, links: &[Link]) -> Option<Vec<Route>> {
     let mut routed = BTreeSet::new();
     let mut routes = Vec::new();
     let (mut rules, mut items) = (0, 0);
     for value in value.some_items(MAX_ROUTES)? {
-        let route = Route::read(&value.table(Route::KEYS), links, &mut routed, rules);
+        let route = Route::read(&value.table(Route::KEYS), links, &mut routed, rules, &routes);
         if let Some(own) = &route.conditions {
             rules += 1;
             let before = items;
@@ -143,6 +170,12 @@ pub(super) fn read_all(value: Value<'_>, links: &[Link]) -> Option<Vec<Route>> {
             }
         }
         routes.push(route);
+        if routed.len() + items > MAX_PREFIXES {
+            return value.refuse(
+                "the routes come to too many prefixes",
+                format!("the limit is {MAX_PREFIXES}"),
+            );
+        }
     }
     fill_destinations(&mut routes);
     Some(routes)
@@ -174,8 +207,7 @@ fn destinations(
     chain: &[&Link],
     mut routed: Option<&mut BTreeSet<IpNet>>,
 ) -> Option<Vec<IpNet>> {
-    value.list(usize::MAX, |item| {
-        let prefix = prefix(item)?;
+    addresses(value, |item, prefix| {
         let family = if prefix.addr().is_ipv4() { "IPv4" } else { "IPv6" };
         if routed.as_mut().is_some_and(|routed| !routed.insert(prefix)) {
             item.complain(format!("{prefix} is routed twice"), "keep it in one route");
@@ -183,7 +215,6 @@ fn destinations(
             let cause = format!("no link of this route has an {family} next hop");
             item.complain(cause, format!("add one to a link's `via`, or remove {prefix}"));
         }
-        Some(prefix)
     })
 }
 

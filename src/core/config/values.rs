@@ -2,11 +2,13 @@
 
 use std::net::IpAddr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::reader::Value;
 
 pub(super) const MAX_FLOWS: u32 = 50_000_000;
+/// More than a file can write out. One range may stand for 254.
+pub(super) const MAX_PREFIXES: usize = 500_000;
 /// `IFNAMSIZ` is 16, with a closing zero.
 const MAX_INTERFACE_NAME: usize = 15;
 
@@ -37,6 +39,46 @@ pub fn prefix(value: Value<'_>) -> Option<IpNet> {
         return value.refuse(format!("{text:?} has bits set beyond its length"), hint);
     }
     Some(prefix)
+}
+
+/// A prefix, or the fewest that make up a range of addresses.
+fn prefixes(value: Value<'_>) -> Option<Vec<IpNet>> {
+    let text = value.text("0.0.0.0/0")?;
+    let Some((first, last)) = text.split_once(['-', '–']) else {
+        return prefix(value).map(|prefix| vec![prefix]);
+    };
+    match [first, last].map(|end| end.trim().parse::<IpAddr>().ok()) {
+        [Some(first), Some(last)] if first.is_ipv4() == last.is_ipv4() && first > last => value
+            .refuse(format!("{text:?} ends before it begins"), format!("write \"{last}-{first}\"")),
+        [Some(IpAddr::V4(first)), Some(IpAddr::V4(last))] => {
+            Some(Ipv4Subnets::new(first, last, 0).map(IpNet::V4).collect())
+        }
+        [Some(IpAddr::V6(first)), Some(IpAddr::V6(last))] => {
+            Some(Ipv6Subnets::new(first, last, 0).map(IpNet::V6).collect())
+        }
+        _ => {
+            let hint = r#"give two whole addresses of one family, like "198.18.0.10-198.18.0.50""#;
+            value.refuse(format!("{text:?} is not a range of addresses"), hint)
+        }
+    }
+}
+
+/// Reads a list of prefixes and ranges, and shows `each` every prefix with the item that it is of.
+pub(super) fn addresses(
+    value: Value<'_>,
+    mut each: impl FnMut(Value<'_>, IpNet),
+) -> Option<Vec<IpNet>> {
+    let mut all = Vec::new();
+    for item in value.some_items(usize::MAX)? {
+        let own = prefixes(item).unwrap_or_default();
+        own.iter().for_each(|&prefix| each(item, prefix));
+        all.extend(own);
+        if all.len() > MAX_PREFIXES {
+            let cause = format!("`{}` comes to too many prefixes", value.key);
+            return value.refuse(cause, format!("the limit is {MAX_PREFIXES}"));
+        }
+    }
+    Some(all)
 }
 
 /// An address that is to be `what`.

@@ -26,6 +26,7 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
     let mut warnings = Vec::new();
     for (number, (_, rule)) in (1..).zip(config.rules()) {
         let Some(own) = &rule.conditions else { continue };
+        let title = rule.title().unwrap_or_default();
         let has_family = |to: &&IpNet| {
             let is_alike = |from: &IpNet| from.addr().is_ipv4() == to.addr().is_ipv4();
             own.from.is_empty() || own.from.iter().any(is_alike)
@@ -47,11 +48,11 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
                 |to: &&IpNet| rule.links.iter().any(|&link| config.link(link).carries(to.addr()));
             warnings.extend(rule.to.iter().filter(has_family).find(|to| !is_carried(to)).map(|to| {
                 let version = Family::of(to.addr()).version();
-                format!("no link of rule {number} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")
+                format!("no link of {title} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")
             }));
             continue;
         };
-        warnings.push(format!("rule {number} can never match: {cause}"));
+        warnings.push(format!("{title} can never match: {cause}"));
     }
     warnings
 }

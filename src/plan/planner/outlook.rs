@@ -51,6 +51,9 @@ pub struct LinkPlan {
 pub struct RoutePlan {
     pub to: Vec<String>,
     pub rule: Option<u16>,
+    /// Its name, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     pub offered_bps: f64,
     pub download_offered_bps: f64,
     pub overflow: f64,
@@ -167,6 +170,7 @@ fn route_plan(
     RoutePlan {
         to: route.to.iter().map(ToString::to_string).collect(),
         rule: route.rule(),
+        name: route.name.clone(),
         offered_bps: sent.load,
         download_offered_bps: received.load,
         overflow: offered.past(route, 1),

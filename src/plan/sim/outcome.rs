@@ -128,6 +128,9 @@ pub struct RouteOutcome {
     pub number: usize,
     pub to: String,
     pub rule: Option<u16>,
+    /// Its name, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     #[serde(flatten)]
     pub blocking: Blocking,
 }
@@ -168,6 +171,7 @@ impl Outcome {
             number: route + 1,
             to: config.routes()[route].to[0].to_string(),
             rule: config.routes()[route].rule(),
+            name: config.routes()[route].name.clone(),
             blocking: blocking(route..route + 1),
         });
         let in_use = (0..2 * config.links().len()).filter(|lane| {

@@ -74,6 +74,9 @@ pub struct RouteReplay {
     pub number: usize,
     pub to: String,
     pub rule: Option<u16>,
+    /// Its name, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     pub flows: u64,
     pub overflow: f64,
 }
@@ -184,6 +187,7 @@ fn finish(config: &Config, playback: Playback<Replay>, duration: Duration) -> Re
         number,
         to: route.to[0].to_string(),
         rule: route.rule(),
+        name: route.name.clone(),
         flows: offered.flows() as u64,
         overflow: offered.past(route, route.default_links().len()),
     }));

@@ -41,6 +41,9 @@ pub struct Routed {
     pub to: String,
     /// Its number among the rules, if it is one.
     pub rule: Option<u16>,
+    /// Its name, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// As for the whole outcome.
     pub flow_blocking: Estimate,
 }
@@ -176,6 +179,7 @@ impl Study {
                 number: at + 1,
                 to: route.to[0].to_string(),
                 rule: route.rule(),
+                name: route.name.clone(),
                 flow_blocking: Estimate::of_ratio(&counts),
             })
         });

@@ -69,6 +69,7 @@ pub fn flows() -> Vec<FlowReport> {
         because_of: Some("fibre".into()),
         stays: None,
         rule: None,
+        rule_name: None,
         active: true,
         rate_bps: rate / 40,
         download_rate_bps: Some(rate),

@@ -28,6 +28,7 @@ pub struct Question {
 pub struct Explanation {
     pub interface: Option<String>,
     pub rule: Option<u16>,
+    pub name: Option<String>,
     pub route: Option<String>,
     pub link: Option<String>,
     pub why: String,
@@ -90,6 +91,7 @@ impl Reporter<'_> {
         let prefix = holding.max_by_key(|to| to.prefix_len());
         Ok(Explanation {
             rule: route.rule(),
+            name: route.name.clone(),
             route: route.matches().or(prefix.map(|to| format!("to {to}"))),
             because_of: other.map(name),
             links: route.links.iter().map(|&link| self.link(link)).collect(),

@@ -54,6 +54,7 @@ pub struct FlowReport {
     pub because_of: Option<String>,
     pub stays: Option<String>,
     pub rule: Option<u16>,
+    pub rule_name: Option<String>,
     pub active: bool,
     pub rate_bps: u64,
     pub download_rate_bps: Option<u64>,
@@ -191,6 +192,7 @@ impl Lister {
         let link = &self.config.links()[info.state.link().index()];
         let [sent, received] = bits(info);
         let ports = Some(flow.ports).filter(|&ports| ports != [0; 2]);
+        let rule = info.rule.map(|route| &self.config.routes()[usize::from(route)]);
         FlowReport {
             protocol: (kind == FlowKey::Flow).then_some(flow.protocol),
             source: flow.source().ip(),
@@ -201,7 +203,8 @@ impl Lister {
             why: REASONS[why].to_owned(),
             because_of: other.map(|other| self.config.link(other).name.clone()),
             stays: self.obstacles.get(&info.key).map(|obstacle| obstacle.into_str().to_owned()),
-            rule: info.rule.and_then(|route| self.config.routes()[usize::from(route)].rule()),
+            rule: rule.and_then(|rule| rule.rule()),
+            rule_name: rule.and_then(|rule| rule.name.clone()),
             active: info.state.holds_token(),
             rate_bps: sent,
             download_rate_bps: link.download.map(|_| received),

@@ -124,6 +124,7 @@ impl Reporter<'_> {
                 status.routes.push(RouteReport {
                     to: to.to_string(),
                     rule: route.rule(),
+                    name: route.name.clone(),
                     default_link: config.link(route.links[0]).name.clone(),
                     default_links: route.default_links().iter().map(name).collect(),
                     offered_flows: offers.flows,

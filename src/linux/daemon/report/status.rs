@@ -95,6 +95,7 @@ pub struct Full {
 pub struct RouteReport {
     pub to: String,
     pub rule: Option<u16>,
+    pub name: Option<String>,
     pub default_link: String,
     pub default_links: Vec<String>,
     pub offered_flows: u64,

@@ -14,6 +14,7 @@ pub mod memory;
 pub mod policy;
 pub mod prefix;
 pub mod recall;
+pub mod setup;
 pub mod sync;
 pub mod text;
 pub mod units;

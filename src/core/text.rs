@@ -67,7 +67,9 @@ fn step(rest: &[u8]) -> usize {
 
 /// A word as a shell must be given it.
 pub fn for_shell(word: &str) -> String {
-    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    let is_plain = word
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-".contains(c) || (c == '=' && !word.starts_with(c)));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 

@@ -53,6 +53,7 @@ impl TestRouter {
             for (start, length) in [(format!("198.18.{net}."), 24), (format!("fd00:{net}::"), 64)] {
                 let own = format!("{start}1").parse().unwrap();
                 interface.addresses.push(Address {
+                    expires: false,
                     own,
                     subnet: format!("{start}0/{length}").parse().unwrap(),
                     global: true,

@@ -7,6 +7,7 @@ mod demo;
 mod explain;
 mod flows;
 mod history;
+mod init;
 mod link;
 mod log;
 mod profile;
@@ -33,6 +34,8 @@ use super::{age, count, measure, output, print_json, rate, route_name, values, w
 pub enum Command {
     /// Watch three links fill in turn, with real traffic in private network namespaces
     Demo(demo::Arguments),
+    /// Write a gateway's configuration for this host, and say what else the host needs
+    Init(Box<init::Arguments>),
     /// Forward packets until stopped
     Run(run::Arguments),
     /// Check a configuration against this host, touching nothing
@@ -78,6 +81,7 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
     let _log = log::start(level, daemon.unwrap_or_default(), daemon.is_some());
     let outcome = match command {
         Command::Demo(arguments) => demo::run(arguments, out),
+        Command::Init(arguments) => init::run(arguments, out),
         Command::Run(arguments) => run::run(arguments),
         Command::Check(arguments) => check::run(arguments, verbose, out),
         Command::Clean(arguments) => clean::run(arguments, out),

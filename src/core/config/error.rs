@@ -20,13 +20,27 @@ const CONTEXT: usize = 70;
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub(super) at: Option<Span>,
-    cause: String,
-    hint: String,
+    pub(crate) cause: String,
+    pub(crate) hint: String,
+    pub(crate) remedy: Option<Remedy>,
+}
+
+/// What mends a fault of the host's, in a form that `init` can make a step of.
+#[derive(Clone, Debug)]
+pub enum Remedy {
+    /// The kernel's, in order, each as `name=value`.
+    Settings(Vec<String>),
+    Package(&'static str),
+    Command(String),
 }
 
 impl Problem {
     pub fn new(at: Option<Span>, cause: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { at, cause: cause.into(), hint: hint.into() }
+        Self { at, cause: cause.into(), hint: hint.into(), remedy: None }
+    }
+
+    pub fn with(self, remedy: Remedy) -> Self {
+        Self { remedy: Some(remedy), ..self }
     }
 }
 
@@ -94,7 +108,7 @@ impl Source {
         (before.matches('\n').count() + 1, start, after.split('\n').next().unwrap_or_default())
     }
 
-    fn show(&self, Problem { at, cause, hint }: &Problem) -> String {
+    fn show(&self, Problem { at, cause, hint, .. }: &Problem) -> String {
         let flag = at.as_ref().and_then(|at| self.override_at(at));
         let name = flag.map_or(self.name.clone(), Override::to_string);
         let others = self.overrides.iter().filter(|&other| Some(other) != flag).join(" ");

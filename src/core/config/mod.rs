@@ -32,7 +32,7 @@ pub use builder::Builder;
 pub use changes::Change;
 pub use choices::{FlowKey, Io, Recall, Rule, WhenFull};
 pub use document::read_versioned;
-pub use error::{Error, Problem, Source, Span};
+pub use error::{Error, Problem, Remedy, Source, Span};
 pub use forwarder::{DEFAULT_CONTROL, Forwarder};
 pub use link::{Link, MAX_LINKS};
 pub use override_key::{Override, split_outside, unquoted};

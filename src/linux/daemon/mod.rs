@@ -24,6 +24,7 @@ pub mod report;
 mod rule_warnings;
 mod state;
 mod supervisor;
+mod survey;
 mod threads;
 mod userspace;
 
@@ -36,9 +37,10 @@ use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use gateway::clean;
-pub use preflight::{Plan, check};
+pub use preflight::{Plan, check, findings};
 pub use report::Status;
 pub use state::{restore_state, stored_links};
+pub use survey::survey;
 
 use crate::host::Watch;
 use crate::stored::Paths;

@@ -60,6 +60,8 @@ pub struct Address {
     pub subnet: IpNet,
     /// Whether it is good beyond the link.
     pub global: bool,
+    /// Whether it has a lifetime, as one from DHCP mostly does.
+    pub expires: bool,
 }
 
 impl Host {
@@ -156,6 +158,7 @@ fn address(message: Value<'_>) -> Option<(u32, Address)> {
         own: own.or(subnet)?,
         subnet: IpNet::new(subnet?, length).ok()?.trunc(),
         global: scope == libc::RT_SCOPE_UNIVERSE,
+        expires: u32::from(flags) & libc::IFA_F_PERMANENT == 0,
     };
     Some((u32::from_ne_bytes(index), address))
 }

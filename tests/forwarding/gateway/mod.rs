@@ -6,6 +6,7 @@ mod deaths;
 mod differential;
 mod forbidden;
 mod hung_nft;
+mod init;
 mod life;
 mod limits;
 mod links;

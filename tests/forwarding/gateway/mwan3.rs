@@ -36,6 +36,8 @@ fn the_worked_translation_does_what_the_guide_says() {
     let first = https();
     assert_eq!([first.link(), sip.link(), link_of_query(guest), link_of_query(host)], [0, 1, 0, 0]);
     assert_eq!(router.ask(&format!("explain {host} 198.19.0.9:443"))["why"], "pin");
+    let own = router.try_call(&router.lab.forwarder, None, Family::V4, PATIENCE).unwrap();
+    assert_eq!(own.link(), 0);
     block(&router.lab.links[0], "forward", "");
     eventually("wan fails", || router.per_link("state")[0] == "failing");
     assert_reset([&first]);

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use sapor_core::config::{Config, Link, Problem};
+use sapor_core::config::{Config, Link, Problem, Remedy};
 use sapor_core::controller::Uplink;
 use sapor_core::gateway::{Layout, Mask};
 use sapor_core::text;
@@ -18,6 +18,9 @@ use crate::host::{Host, Netlink};
 use crate::io::kernel::nft;
 use crate::io::kernel::ruleset::Surroundings;
 use crate::io::kernel::script::TABLE;
+
+/// An interface's own setting goes with it, as when a PPP session ends.
+const LOOSE_EVERYWHERE: &str = "net.ipv4.conf.all.rp_filter=2";
 
 /// What is in the way of a start, how the links would be attached, and what would be installed.
 pub(in crate::daemon) fn foresee(
@@ -58,7 +61,7 @@ pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<P
                 Some(at),
                 format!("strict reverse-path filtering on {name} would drop replies that the default route does not lead back to"),
                 format!("make it loose: sysctl -w {}=2", system::sysctl_name(&format!("net/ipv4/conf/{name}/rp_filter"))),
-            )),
+            ).with(Remedy::Settings(vec![LOOSE_EVERYWHERE.to_owned()]))),
             Ok(_) => {}
         }
     }
@@ -76,11 +79,14 @@ pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<P
     if nft::program().is_none() {
         let at = config.forwarder().io_at.clone();
         let hint = "install the package nftables";
-        problems.push(Problem::new(at, "the program `nft` is not installed", hint));
+        let problem = Problem::new(at, "the program `nft` is not installed", hint);
+        problems.push(problem.with(Remedy::Package("nftables")));
     }
     if host.named("lo").is_some_and(|lo| lo.addresses.iter().all(|one| !one.own.is_ipv4())) {
-        let hint = "run `ip link set lo up`";
-        problems.push(Problem::new(None, "the loopback interface is down", hint));
+        let command = "ip link set lo up";
+        let problem =
+            Problem::new(None, "the loopback interface is down", format!("run `{command}`"));
+        problems.push(problem.with(Remedy::Command(command.to_owned())));
     }
     problems
 }
@@ -88,22 +94,28 @@ pub(super) fn problems(config: &Config, host: &Host, routing: &Routing) -> Vec<P
 fn forwarding(config: &Config, host: &Host, family: Family) -> Option<Problem> {
     let own = if family == Family::V4 { "net/ipv4" } else { "net/ipv6" };
     let is_on = |name| system::forwarding_settings(name).iter().any(|path| path.starts_with(own));
-    let mut interfaces = config.interfaces().into_iter();
-    let (name, at) = interfaces.find(|(name, _)| host.named(name).is_some() && !is_on(name))?;
-    let setting = match family {
-        Family::V4 if is_on("all") => system::sysctl_name(&format!("{own}/conf/{name}/forwarding")),
-        Family::V4 => "net.ipv4.ip_forward".to_owned(),
-        Family::V6 => "net.ipv6.conf.all.forwarding".to_owned(),
-    };
-    let cause = format!("the kernel's IPv{} forwarding is off for {name}", family.version());
+    let mut off = config.interfaces();
+    off.retain(|(name, _)| host.named(name).is_some() && !is_on(name));
+    let (name, at) = off.first().cloned()?;
+    let of = |name: &str, key: &str| system::sysctl_name(&format!("{own}/conf/{name}/{key}"));
+    let mut settings = Vec::new();
     // Forwarding would cost these their advertised default routes.
-    let mut first = String::new();
     for (_, Link { interface, .. }) in config.links_in_use() {
         if family == Family::V6 && system::heeds_advertisements_as_a_host(interface) {
-            first += &(system::sysctl_name(&format!("{own}/conf/{interface}/accept_ra")) + "=2 ");
+            settings.push(of(interface, "accept_ra") + "=2");
         }
     }
-    Some(Problem::new(Some(at), cause, format!("turn it on: sysctl -w {first}{setting}=1")))
+    match family {
+        Family::V4 if is_on("all") => {
+            settings.extend(off.iter().map(|(name, _)| of(name, "forwarding") + "=1"))
+        }
+        Family::V4 => settings.push("net.ipv4.ip_forward=1".to_owned()),
+        Family::V6 => settings.push("net.ipv6.conf.all.forwarding=1".to_owned()),
+    }
+    let cause = format!("the kernel's IPv{} forwarding is off for {name}", family.version());
+    let words: Vec<String> = settings.iter().map(|setting| text::for_shell(setting)).collect();
+    let hint = format!("turn it on: sysctl -w {}", words.join(" "));
+    Some(Problem::new(Some(at), cause, hint).with(Remedy::Settings(settings)))
 }
 
 /// Others' use of the marks and tables that sapor would take.

@@ -50,7 +50,7 @@ use counts::CounterReader;
 use evict::Evictor;
 use install::Installation;
 use table::TableState;
-pub(super) use warnings::{firewall_warnings, warnings};
+pub(super) use warnings::{SAVED_RULESETS, firewall_warnings, warnings};
 
 /// The engine's workers that it needs besides one for each queue: for conntrack, and for the counters.
 pub(super) const HELPERS: usize = 2;

@@ -16,7 +16,8 @@ use crate::io::kernel::nft;
 use crate::io::kernel::script::TABLE;
 
 /// Where Debian and others keep the ruleset that they load at boot.
-const SAVED_RULESETS: [&str; 2] = ["/etc/nftables.conf", "/etc/sysconfig/nftables.conf"];
+pub(in crate::daemon) const SAVED_RULESETS: [&str; 2] =
+    ["/etc/nftables.conf", "/etc/sysconfig/nftables.conf"];
 
 pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     let routing = Netlink::open().and_then(|netlink| Routing::read(&netlink));

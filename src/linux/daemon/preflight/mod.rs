@@ -76,6 +76,13 @@ pub fn check(file: &Config, host: &Host, with_control: bool) -> Result<Plan, con
     Ok(Plan { config: config.clone(), ports, choice, uplinks, installation, warnings })
 }
 
+/// The problems and the warnings of a configuration for `kernel`, but for those of whoever would run it.
+pub fn findings(config: &Config, host: &Host) -> (Vec<Problem>, Vec<String>) {
+    let (mut problems, ..) = conflicts::foresee(config, host);
+    problems.extend(memory(config));
+    (problems, [warnings(config, host), gateway::firewall_warnings(config)].concat())
+}
+
 /// The interfaces that are not `running` yet, and what is wrong with them and with new next hops.
 pub(super) fn check_links(
     config: &Config,

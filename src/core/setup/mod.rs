@@ -1,0 +1,20 @@
+//! What `sapor init` decides. A [`Survey`] of the host and the user's [`Answers`] give a [`Proposal`]: a
+//! configuration, and the [`Question`]s that are still open. [`steps`] then says what the host lacks.
+
+mod answers;
+mod draft;
+mod firewall;
+mod mwan3;
+mod proposal;
+mod roles;
+mod ruleset;
+mod steps;
+mod survey;
+mod uci;
+
+pub use answers::{Answers, Question, Speed, address, quota, reset_day};
+pub use mwan3::Mwan3;
+pub use proposal::Proposal;
+pub use steps::{USUAL_PATH, start, steps};
+pub use survey::{DefaultRoute, Interface, Step, Survey, System};
+pub use uci::Uci;

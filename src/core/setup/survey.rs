@@ -1,0 +1,82 @@
+//! A host, as far as setting up a gateway depends on it.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::wire::Family;
+
+#[derive(Clone, Debug, Default)]
+pub struct Survey {
+    /// All but the loopback.
+    pub interfaces: Vec<Interface>,
+    /// What `nft` lists, if that is the whole firewall and could be read.
+    pub ruleset: Option<String>,
+    /// The file from which nftables is loaded at boot, or would be.
+    pub saved_ruleset: String,
+    pub resolvers: Vec<IpAddr>,
+    pub system: System,
+    /// Whether sapor is installed as a service.
+    pub has_service: bool,
+    /// Whether systemd-networkd runs, and removes others' routes and rules.
+    pub has_jealous_networkd: bool,
+    /// Whether mwan3 starts at boot.
+    pub has_mwan3: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum System {
+    Systemd,
+    OpenWrt,
+    #[default]
+    Other,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Interface {
+    pub name: String,
+    /// What kind of software device it is. Hardware has none.
+    pub kind: Option<String>,
+    pub is_ethernet: bool,
+    pub is_running: bool,
+    /// The bridge or bond that it is a port of.
+    pub controller: Option<String>,
+    /// Its own that are good beyond the link, each with the length of its subnet.
+    pub addresses: Vec<IpNet>,
+    /// Whether an IPv4 address of its expires, as DHCP's do.
+    pub is_leased: bool,
+    /// Its best in each family.
+    pub defaults: [Option<DefaultRoute>; 2],
+    /// The IPv4 next hop of any route by it.
+    pub router: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct DefaultRoute {
+    pub metric: u32,
+    pub via: Option<IpAddr>,
+}
+
+/// Something that the host needs.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Step {
+    pub why: String,
+    /// For a shell, as root. There are none if only the user can know them.
+    pub commands: Vec<String>,
+}
+
+impl Survey {
+    pub fn named(&self, name: &str) -> Option<&Interface> {
+        self.interfaces.iter().find(|interface| interface.name == name)
+    }
+
+    pub(super) fn default_by(&self, name: &str, family: Family) -> Option<DefaultRoute> {
+        self.named(name)?.defaults[family as usize]
+    }
+
+    /// An interface's addresses of one family.
+    pub(super) fn addresses(&self, name: &str, family: Family) -> Vec<IpNet> {
+        let all = self.named(name).into_iter().flat_map(|interface| &interface.addresses);
+        all.copied().filter(|own| Family::of(own.addr()) == family).collect()
+    }
+}

@@ -1,0 +1,80 @@
+//! Looks at the host for `sapor init`, touching nothing.
+
+use std::fs;
+use std::io;
+use std::net::IpAddr;
+use std::path::Path;
+
+use ipnet::IpNet;
+use sapor_core::setup::{self, DefaultRoute, Survey, System};
+use sapor_core::wire::Family;
+
+use super::gateway::SAVED_RULESETS;
+use crate::host::routing::Routing;
+use crate::host::{Host, Interface, Netlink, system};
+use crate::io::kernel::nft;
+
+const SERVICES: [&str; 4] = [
+    "/etc/systemd/system/sapor.service",
+    "/usr/lib/systemd/system/sapor.service",
+    "/lib/systemd/system/sapor.service",
+    "/etc/init.d/sapor",
+];
+const NETWORKD: [&str; 2] =
+    ["/etc/systemd/networkd.conf", "/etc/systemd/networkd.conf.d/sapor.conf"];
+
+pub fn survey(host: &Host) -> io::Result<Survey> {
+    let routing = Routing::read(&Netlink::open()?)?;
+    let exists = |path: &&str| Path::new(path).exists();
+    let text = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let resolver = |line: &str| line.strip_prefix("nameserver")?.trim().parse().ok();
+    let spares = |path| text(path).lines().any(|line| line.starts_with("ManageForeignRoutes=no"));
+    let started = fs::read_dir("/etc/rc.d").into_iter().flatten().flatten();
+    let interfaces = host.interfaces.iter().filter(|own| own.name != "lo");
+    Ok(Survey {
+        interfaces: interfaces.map(|own| interface(own, host, &routing)).collect(),
+        ruleset: nft::list().ok().filter(|_| !system::has_legacy_iptables()),
+        saved_ruleset: SAVED_RULESETS.into_iter().find(exists).unwrap_or(SAVED_RULESETS[0]).into(),
+        resolvers: text("/etc/resolv.conf").lines().filter_map(resolver).collect(),
+        system: match ["/run/systemd/system", "/etc/openwrt_release"].map(|path| exists(&path)) {
+            [true, _] => System::Systemd,
+            [_, true] => System::OpenWrt,
+            _ => System::Other,
+        },
+        has_service: SERVICES.iter().any(exists),
+        has_jealous_networkd: exists(&"/run/systemd/netif/state")
+            && !NETWORKD.into_iter().any(spares),
+        has_mwan3: started
+            .into_iter()
+            .any(|own| own.file_name().to_string_lossy().ends_with("mwan3")),
+    })
+}
+
+fn interface(own: &Interface, host: &Host, routing: &Routing) -> setup::Interface {
+    let routes = routing.main().filter(|route| route.interface == Some(own.index));
+    let default = |family| {
+        let best = routes.clone().filter(|route| route.is_default_of(family));
+        let best = best.min_by_key(|route| route.metric)?;
+        Some(DefaultRoute { metric: best.metric, via: best.via })
+    };
+    // A DHCP client without a lease may give it one that is link-local, and call that global.
+    let is_link_local = |own| matches!(own, IpAddr::V4(own) if own.is_link_local());
+    let addresses = own.addresses.iter().filter(|one| one.global && !is_link_local(one.own));
+    let peers = addresses.clone().filter(|one| !one.subnet.contains(&one.own));
+    let hops =
+        routes.clone().filter_map(|route| route.via).chain(peers.map(|one| one.subnet.addr()));
+    setup::Interface {
+        name: own.name.clone(),
+        kind: own.kind.clone(),
+        is_ethernet: own.mac.is_some(),
+        is_running: own.running,
+        controller: own.controller.and_then(|index| Some(host.numbered(index)?.name.clone())),
+        addresses: addresses
+            .clone()
+            .flat_map(|one| IpNet::new(one.own, one.subnet.prefix_len()))
+            .collect(),
+        is_leased: addresses.clone().any(|one| one.own.is_ipv4() && one.expires),
+        defaults: Family::BOTH.map(default),
+        router: hops.into_iter().find(IpAddr::is_ipv4),
+    }
+}

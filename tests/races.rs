@@ -283,7 +283,7 @@ fn a_pin_that_lapses_while_it_is_being_added_is_not_swept_before_it_is_in_its_ch
             link,
             is_outbound: true,
             origin: engine::Origin::Unknown,
-            interface: None,
+            facts: Default::default(),
             is_at_home: false,
             bytes: [0; 2],
         };

@@ -100,7 +100,7 @@ proptest! {
             let [from, to] = [0, 1].map(|key| packet[key].parse::<std::net::IpAddr>().unwrap());
             let flow = Flow::new(packet[2].parse().unwrap(), (from, 443).into(), (to, packet[3].parse().unwrap()).into());
             let Some(flow) = flow else { continue };
-            let origin = Origin::Wire { interface: classifier.class_of(packet[4]), dscp: packet[5].parse().unwrap() };
+            let origin = Origin::Wire { interface: classifier.class_of(packet[4]), dscp: packet[5].parse().unwrap(), sender: [0; 6] };
             let rule = rules.iter().position(|rule| matches(rule, packet)).map(|at| at + 1);
             let expected = rule.or((packet[1] != "255.255.255.255").then_some(0));
             prop_assert_eq!(classifier.classify(&flow, origin).map(|found| found.route.into()), expected, "{:?}", packet);
@@ -123,7 +123,8 @@ fn to_port(port: u16) -> Flow {
 impl Running {
     fn marked(&mut self, flow: Flow, dscp: u8) -> Verdict {
         let mut verdicts = Vec::new();
-        let packet = Packet::new(flow, 100).from(Origin::Wire { interface: 0, dscp });
+        let packet =
+            Packet::new(flow, 100).from(Origin::Wire { interface: 0, dscp, sender: [0; 6] });
         self.worker.route(self.now(), &[packet], &mut verdicts);
         verdicts[0]
     }
@@ -238,10 +239,103 @@ fn a_rule_that_is_wrong_is_refused_with_its_cause() {
         ("port = 1\nname = ''", "cannot be the name"),
         ("port = 1\nname = \"a\\u001b\"", "cannot be the name"),
         ("port = 1\nname = 'all'", "two routes are named"),
+        ("mac = '02:00:5e:10:00'", "is not a device's address"),
+        ("mac = '+2:00:5e:10:00:01'", "is not a device's address"),
+        ("mac = 'ff:ff:ff:ff:ff:ff'", "is not a device's address"),
+        ("mark = '0x10/0x0f'", "is not a mark"),
+        ("mark = 0", "is not a mark"),
+        ("mark = 0x1000000", "which are sapor's"),
+        ("mark = '1/0xff0000ff'", "which are sapor's"),
+        ("domain = 'bücher.example'", "xn--"),
+        ("domain = 'https://example.com/'", "give the name alone"),
+        ("domain = '198.19.0.1'", "belongs in `to`"),
+        ("domain = 'example.com'\n[forwarder]\nio = 'packet'", "needs the kernel back end"),
     ] {
         let text =
             format!("{}name = 'all'\n[[route]]\nlinks = 'fibre'\n{keys}", links_and_route(&[""]));
         let error = text.parse::<Config>().unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
+    }
+}
+
+const TV: [u8; 6] = [2, 0, 0x5e, 0x10, 0, 0xab];
+
+fn from_tv(sender: [u8; 6]) -> Origin {
+    Origin::Wire { interface: 0, dscp: 0, sender }
+}
+
+#[test]
+fn a_device_is_known_in_any_usual_spelling() {
+    for mac in [
+        "02:00:5e:10:00:ab",
+        "02-00-5E-10-00-AB",
+        "0200.5e10.00ab",
+        "02005E1000ab",
+        "2:0:5e:10:0:ab",
+    ] {
+        let classifier = Classifier::new(&config("", &format!("mac = '{mac}'\nlinks = 'lte'")));
+        let is_ruled = |sender| classifier.classify(&to_port(1), from_tv(sender)).unwrap().is_rule;
+        assert_eq!(
+            [TV, [2, 0, 0x5e, 0x10, 0, 0xac], [0; 6]].map(is_ruled),
+            [true, false, false],
+            "{mac}"
+        );
+    }
+}
+
+#[test]
+fn marks_and_domains_are_tried_in_order_and_hide_only_their_like() {
+    let rules = [
+        "mark = '0x10/0xf0'\ndomain = 'a.test'",
+        "mark = ['0x10/0xf0', 3]",
+        "domain = ['a.test', 'b.test']",
+        "port = 2",
+        "domain = ['B.test', 'a.test']",
+    ];
+    let rules = rules.map(|keys| format!("{keys}\nlinks = 'lte'\n")).join("[[route]]\n");
+    let config = config("", &(rules + "[forwarder]\ninterfaces = 'lan0'"));
+    let classifier = Classifier::new(&config);
+    let [a, b] =
+        ["a.test", "b.test"].map(|name| config.domains().find(|own| own.name == name).unwrap().id);
+    for (origin, port, mark, domains, rule) in [
+        (from_tv(TV), 2, 0x1f, &[b, a][..], 1),
+        (from_tv(TV), 2, 0x1f, &[b], 2),
+        (from_tv(TV), 2, 3, &[], 2),
+        (from_tv(TV), 2, 0x23, &[b], 3),
+        (from_tv(TV), 2, 0x23, &[], 4),
+        (from_tv(TV), 1, 0, &[], 0),
+        (Origin::Own, 2, 3, &[], 2),
+        (Origin::Own, 2, 0, &[a], 0),
+    ] {
+        let (found, origin) =
+            classifier.classify_first(&to_port(port), origin, mark, domains).unwrap();
+        assert_eq!(found.route, rule, "{mark} {domains:?}");
+        assert!(classifier.classify(&to_port(port), origin) == Some(found));
+    }
+    assert_eq!(classifier.hidden_rules(), [5]);
+}
+
+#[test]
+fn a_flow_does_not_fail_back_past_a_rule_that_a_reload_has_brought() {
+    for sends_before_failback in [true, false] {
+        let plain = "failback = '1ms'";
+        let mut running = Running::new(&config(plain, "port = 9\nlinks = 'lte'"));
+        let send = |running: &mut Running| {
+            let (packet, mut verdicts) =
+                (Packet::new(to_port(1), 100).from(from_tv(TV)), Vec::new());
+            running.worker.route(running.now(), &[packet], &mut verdicts);
+            verdicts[0]
+        };
+        running.set_link_states(&[Down, Up, Up]);
+        assert_eq!(send(&mut running), on(1));
+        let rule = "port = 9\nlinks = 'lte'\n[[route]]\nmac = '02005e1000ab'\nlinks = 'cable'";
+        running.reconfigure(&config(plain, rule), &[]);
+        running.engine.check_flows();
+        sends_before_failback.then(|| send(&mut running));
+        running.set_link_states(&[Up; 3]);
+        for _ in 0..10 {
+            running.run(0..0, 4);
+            assert_eq!(send(&mut running), on(1), "{sends_before_failback}");
+        }
     }
 }

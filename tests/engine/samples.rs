@@ -12,13 +12,13 @@ use crate::reload::{Running, config};
 const KERNEL: &str = "forwarder = { io = 'kernel', interfaces = ['lan0'] }";
 
 /// A silent connection that a host inside has begun.
-pub fn silent(flow: Flow, link: LinkId) -> Sample {
+pub fn silent(flow: Flow, link: LinkId) -> Sample<'static> {
     Sample {
         flow,
         link,
         is_outbound: true,
         origin: Origin::Unknown,
-        interface: None,
+        facts: Default::default(),
         is_at_home: false,
         bytes: [0; 2],
     }
@@ -139,7 +139,10 @@ fn a_connection_that_is_found_on_a_link_that_its_rule_lacks_is_ended() {
         ("interface = 'guest0'", None, Fate::Kept),
     ] {
         let with_rule = config(KERNEL, &["", ""], &format!("[[route]]\n{rule}\nlinks = 'fibre'"));
-        let sample = Sample { interface, ..silent(flow(0), LinkId::new(1)) };
+        let sample = Sample {
+            facts: sapor_core::engine::Facts { interface, ..Default::default() },
+            ..silent(flow(0), LinkId::new(1))
+        };
         let report = |running: &mut Running| sample.report(&mut running.worker, Duration::ZERO);
         assert_eq!(report(&mut Running::sampled(&with_rule)), fate, "{rule}");
         let mut running = Running::sampled(&config(KERNEL, &["", ""], ""));

@@ -30,6 +30,8 @@ mod commands;
 mod common;
 mod craft;
 mod demo;
+#[path = "../common/dns.rs"]
+mod dns;
 mod firewall;
 mod gateway;
 mod health;

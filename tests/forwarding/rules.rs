@@ -16,6 +16,7 @@ use crate::rig::{Rig, eventually, run};
 on_back_ends!([packet, xdp, packet_offload, xdp_offload, kernel] [
     rules_place_flows_never_leak_and_are_explained,
     a_flow_has_its_rule_after_a_restart,
+    a_device_is_held_in_both_families_from_the_reload_that_names_it,
 ]);
 
 /// A UDP flow, with a socket at the server for each link.
@@ -225,5 +226,42 @@ fn reports_call_a_rule_by_its_name_and_keep_its_number() {
             changes.contains(&format!("~ rule[{name}].matches: port 7001 -> port 7002")),
             "{changes}"
         );
+    });
+}
+
+/// That of the client.
+pub fn client_mac(rig: &Rig) -> String {
+    let listing = run(&rig.lab.client, "ip link show");
+    listing.split("link/ether ").nth(1).unwrap()[..17].to_owned()
+}
+
+fn a_device_is_held_in_both_families_from_the_reload_that_names_it(io: &str) {
+    on_any(io, "", &["", "", ""], |rig| {
+        let rules = "[[route]]\nmac = '0200.5e10.00ab'\nlinks = 'cable'\n[[route]]\nfrom = '198.18.0.9'\nlinks = 'cable'";
+        std::fs::write(rig.path("sapor.toml"), format!("{}\n{rules}", rig.file())).unwrap();
+        let warning = "rule 2 holds 198.18.0.9 in IPv4 only";
+        let is_warned = |rig: &Rig| rig.ask("check")["warnings"].to_string().contains(warning);
+        assert!(!is_warned(rig));
+        rig.edit("links = 'cable'", "links = 'lte'");
+        assert!(is_warned(rig));
+        rig.start();
+        let hosts = Family::BOTH.map(|family| client_address(family, 0));
+        let ways = hosts.map(|host| Way::new(&rig.lab, host, 7002, 0));
+        (0..40).for_each(|_| assert_eq!(ways.each_ref().map(Way::link), [0; 2]));
+        rig.let_offload(2);
+        rig.edit("0200.5e10.00ab", &client_mac(rig));
+        rig.tell("reload");
+        for (way, host) in ways.iter().zip(hosts) {
+            assert_eq!(way.link_of_new(&rig.lab, host), 2);
+            eventually("the running flow has moved", || {
+                way.send();
+                std::thread::sleep(Duration::from_millis(50));
+                way.arrived() == Some(2)
+            });
+            (0..40).for_each(|_| assert_eq!(way.link(), 2));
+        }
+        let question = "explain 198.18.0.2 198.19.0.1:80";
+        assert_eq!(rig.ask(&format!("{question} --mac {}", client_mac(rig)))["rule"], 1);
+        assert_eq!(rig.ask(&format!("{question} --mac 02-00-5E-10-00-AB"))["link"], "fibre");
     });
 }

@@ -4,6 +4,9 @@ mod accounts;
 mod allowances;
 #[path = "../common/mod.rs"]
 pub mod common;
+#[path = "../common/dns.rs"]
+mod dns;
+mod domains;
 mod endings;
 mod limits;
 mod quality;

@@ -271,8 +271,9 @@ impl Router {
         let own_exit = OWN.iter().zip(1..).find(|(own, _)| **own == from).map(|(_, exit)| exit);
         let entry = if from == CONTAINER { DOCKER } else { LAN };
         let (interface, is_listed) = layout.entry(own_exit.is_none().then_some(entry));
-        let origin = own_exit.map_or(Origin::Wire { interface, dscp: 0 }, |_| Origin::Own);
-        let packet = FirstPacket { flow, origin, is_listed, own_exit, is_marked: false };
+        let origin =
+            own_exit.map_or(Origin::Wire { interface, dscp: 0, sender: [0; 6] }, |_| Origin::Own);
+        let packet = FirstPacket { flow, origin, is_listed, own_exit, mark: 0 };
         let (shared, verdicts) = (&self.gateway.shared, &mut Vec::new());
         let mark = Placer::new(shared, &mut self.worker, verdicts, self.now).mark(&packet);
         match mark {

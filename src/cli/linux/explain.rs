@@ -4,8 +4,8 @@ use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, Result};
-use sapor_core::config::route_title;
-use sapor_core::wire::dscp;
+use sapor_core::config::{Domain, Mark, route_title};
+use sapor_core::wire::{Mac, dscp, mac};
 use sapor_linux::daemon::control::Request;
 use sapor_linux::daemon::report::{Explanation, Question};
 
@@ -31,6 +31,15 @@ pub struct Arguments {
     /// Its DSCP, as a number or a name like ef
     #[arg(long, default_value = "0", value_parser = |text: &str| dscp::named(text).context(dscp::HINT))]
     dscp: u8,
+    /// The Ethernet address of its device [default: that of the neighbour with the source's address]
+    #[arg(long, value_name = "ADDRESS", value_parser = |text: &str| mac::named(text).context(mac::HINT))]
+    mac: Option<Mac>,
+    /// The mark that the firewall gives it
+    #[arg(long, value_parser = |text: &str| Mark::named(text).context(Mark::HINT))]
+    mark: Option<Mark>,
+    /// A name that its destination is looked up by, besides those that have been learned
+    #[arg(long, value_name = "NAME", value_parser = Domain::named)]
+    domain: Option<Domain>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -44,15 +53,20 @@ fn end(text: &str) -> Result<SocketAddr> {
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
-    let Arguments { source, destination, protocol, dscp, .. } = *arguments;
+    let Arguments { source, destination, protocol, dscp, mac, .. } = *arguments;
     let interface = arguments.interface.clone();
-    let question = Question { protocol, source, destination, interface, dscp };
+    let mark = arguments.mark.map_or(0, |mark| mark.value);
+    let domain = arguments.domain.clone().map(|domain| domain.name);
+    let question = Question { protocol, source, destination, interface, dscp, mac, mark, domain };
     let answer: Explanation = arguments.forwarder.client()?.ask(&Request::Explain(question))?;
     if arguments.json {
         return super::print_json(out, &answer);
     }
-    let Explanation { interface, rule, name, route, link, why, because_of, links } = answer;
+    let Explanation { interface, mac, domains, rule, name, route, link, why, because_of, links } =
+        answer;
     interface.iter().try_for_each(|name| writeln!(out, "from     {name}"))?;
+    mac.iter().try_for_each(|mac| writeln!(out, "device   {mac}"))?;
+    domains.iter().try_for_each(|name| writeln!(out, "domain   {name}"))?;
     if let Some(route) = route {
         let rule = route_title(rule, name.as_deref()).map(|title| title + ": ").unwrap_or_default();
         writeln!(out, "route    {rule}{}", words::shortened(&route))?;

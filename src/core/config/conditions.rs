@@ -7,8 +7,9 @@ use itertools::Itertools;
 
 use super::declare::settings;
 use super::reader::{Table, Value};
+use super::setting::Show;
 use super::values::{addresses, interface};
-use crate::wire::{dscp, protocol};
+use crate::wire::{Mac, dns, dscp, mac, protocol};
 
 /// The most entries of one key but `from`.
 const MAX_ITEMS: usize = 256;
@@ -26,12 +27,119 @@ settings! {
         /// Of the destination.
         pub ports as "port": Vec<RangeInclusive<u16>> = list(MAX_ITEMS, ports);
         pub dscp: Vec<u8> = list(MAX_ITEMS, |item| word(item, "a DSCP", dscp::HINT, dscp::named));
+        /// Of the frame's sender.
+        pub macs as "mac": Vec<Mac> = list(MAX_ITEMS, device);
+        pub marks as "mark": Vec<Mark> = list(MAX_ITEMS, |item| word(item, "a mark", Mark::HINT, Mark::named));
+        pub domains as "domain": Vec<Domain> = list(MAX_ITEMS, domain);
     } and {
         /// Its place among the file's rules, from 1.
         pub number: u16 = number;
         /// Whether the file gave the route's `to`.
         pub has_to: bool = table.has("to");
     }
+}
+
+impl Conditions {
+    /// Whether they hold for the host's own connections too.
+    pub fn is_for_own(&self) -> bool {
+        !self.marks.is_empty()
+            && self.interfaces.is_empty()
+            && self.macs.is_empty()
+            && self.dscp.is_empty()
+    }
+
+    /// The keys among them that only a gateway can judge.
+    pub fn needing_kernel(&self) -> impl Iterator<Item = &'static str> {
+        let keys = [("mark", self.marks.len()), ("domain", self.domains.len())];
+        keys.into_iter().filter(|&(_, count)| count > 0).map(|(key, _)| key)
+    }
+}
+
+/// Bits of a packet's mark, as someone else's firewall sets them. None of sapor's own is ever compared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Mark {
+    pub value: u32,
+    pub mask: u32,
+}
+
+impl Mark {
+    pub const HINT: &str = r#"give a number above 0, like 0x10, or one with a mask that holds its bits, like "0x10/0xff""#;
+
+    pub fn named(text: &str) -> Option<Self> {
+        let number = |text: &str| {
+            let text = text.trim().to_ascii_lowercase();
+            text.strip_prefix("0x").map_or(text.parse(), |hex| u32::from_str_radix(hex, 16)).ok()
+        };
+        let (value, mask) = text.split_once('/').unwrap_or((text, "0xffffffff"));
+        let (value, mask) = (number(value)?, number(mask)?);
+        (value != 0 && value & !mask == 0).then_some(Self { value, mask })
+    }
+
+    pub fn matches(self, mark: u32) -> bool {
+        mark & self.mask == self.value
+    }
+
+    /// The bits that the file has named.
+    pub(super) fn bits(self) -> u32 {
+        if self.mask == u32::MAX { self.value } else { self.mask }
+    }
+}
+
+impl Show for Mark {
+    fn show(&self) -> Option<String> {
+        let Self { value, mask } = *self;
+        Some(if mask == u32::MAX { format!("{value:#x}") } else { format!("{value:#x}/{mask:#x}") })
+    }
+}
+
+/// A name, which stands for those below it too.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Domain {
+    /// In lower case, without a dot at either end.
+    pub name: String,
+    pub id: DomainId,
+}
+
+/// What a domain is known by, in every configuration and in the kernel.
+pub type DomainId = u32;
+
+impl Domain {
+    pub fn named(text: &str) -> Result<Self, &'static str> {
+        let name = text.strip_prefix("*.").or(text.strip_prefix('.')).unwrap_or(text);
+        if !name.is_ascii() {
+            return Err(
+                "write an international name as DNS has it, with xn--; `idn2 NAME` prints that",
+            );
+        } else if name.parse::<std::net::IpAddr>().is_ok() {
+            return Err("an address belongs in `to`");
+        } else if !dns::is_name(name) {
+            return Err(
+                r#"give the name alone, like "example.com", which takes in all names below it"#,
+            );
+        }
+        let name = name.trim_end_matches('.').to_ascii_lowercase();
+        Ok(Self {
+            id: dns::digest(&name)
+                .to_be_bytes()
+                .as_chunks()
+                .0
+                .iter()
+                .fold(0, |id, &part| id ^ u32::from_be_bytes(part)),
+            name,
+        })
+    }
+}
+
+impl Show for Domain {
+    fn show(&self) -> Option<String> {
+        Some(self.name.clone())
+    }
+}
+
+fn domain(item: Value<'_>) -> Option<Domain> {
+    let text = item.text("example.com")?;
+    Domain::named(text)
+        .map_or_else(|hint| item.refuse(format!("{text:?} is not a domain"), hint), Some)
 }
 
 pub(super) fn is_rule(route: &Table<'_>) -> bool {
@@ -45,6 +153,18 @@ fn word<T>(item: Value<'_>, what: &str, hint: &str, parse: fn(&str) -> Option<T>
         return item.refuse(format!("this is not {what}"), hint);
     };
     parse(text).or_else(|| item.refuse(format!("{text:?} is not {what}"), hint))
+}
+
+impl Show for Mac {
+    fn show(&self) -> Option<String> {
+        Some(mac::name(*self))
+    }
+}
+
+fn device(item: Value<'_>) -> Option<Mac> {
+    let text = item.text("02:00:5e:10:00:01")?;
+    mac::named(text)
+        .or_else(|| item.refuse(format!("{text:?} is not a device's address"), mac::HINT))
 }
 
 fn protocols(value: Value<'_>) -> Option<Vec<u8>> {

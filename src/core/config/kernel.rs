@@ -2,7 +2,7 @@
 
 use super::declare::settings;
 use super::reader::Value;
-use super::{Forwarder, Io, Link, Problem, Span};
+use super::{Forwarder, Io, Link, Problem, Route, Span};
 
 /// Clear of the bits that Tailscale, mwan3, Kubernetes and WireGuard use by default.
 const MASK: u32 = 0x7f00_0000;
@@ -37,20 +37,51 @@ fn mask(value: Value<'_>) -> Option<u32> {
 }
 
 /// Whether a file has what only the `kernel` back end can do.
-pub(super) fn is_needed(forwarder: &Forwarder, links: &[Link]) -> bool {
-    forwarder.interfaces.iter().any(|name| name.ends_with('*'))
+pub(super) fn is_needed(forwarder: &Forwarder, links: &[Link], routes: &[Route]) -> bool {
+    routes
+        .iter()
+        .flat_map(|route| &route.conditions)
+        .any(|own| own.needing_kernel().next().is_some())
+        || forwarder.interfaces.iter().any(|name| name.ends_with('*'))
         || links.iter().any(|link| link.nat || link.via.is_empty() || !link.ipv6_sources.is_empty())
 }
 
 /// What keeps a file from its back end.
-pub(super) fn problems(forwarder: &Forwarder, kernel: &Kernel, links: &[Link]) -> Vec<Problem> {
-    if forwarder.io != Io::Kernel {
-        return Vec::new();
-    }
+pub(super) fn problems(
+    forwarder: &Forwarder,
+    kernel: &Kernel,
+    links: &[Link],
+    routes: &[Route],
+) -> Vec<Problem> {
     let mut problems = Vec::new();
     let mut refuse = |at: Option<&Span>, cause: String, hint: &str| {
         problems.push(Problem::new(at.cloned(), cause, hint))
     };
+    for route in routes {
+        let Some(own) = &route.conditions else { continue };
+        for key in own.needing_kernel().filter(|_| forwarder.io != Io::Kernel) {
+            let at = if key == "mark" { &route.mark_at } else { &route.domain_at };
+            refuse(
+                at.as_ref(),
+                format!("`{key}` needs the kernel back end"),
+                r#"set io = "kernel" in [forwarder]"#,
+            );
+        }
+        if own.marks.iter().any(|mark| mark.bits() & kernel.mark_mask != 0) {
+            let cause = format!(
+                "`mark` has bits of `mark_mask`, {:#x}, which are sapor's",
+                kernel.mark_mask
+            );
+            refuse(
+                route.mark_at.as_ref(),
+                cause,
+                "use other bits, or move `mark_mask` in [kernel]",
+            );
+        }
+    }
+    if forwarder.io != Io::Kernel {
+        return problems;
+    }
     if forwarder.offload {
         let cause = "offload is for the packet and xdp back ends".to_owned();
         let hint = "remove this line: the kernel carries every flow anyway";

@@ -34,10 +34,17 @@ impl Config {
     pub fn from_source(source: &Source) -> Result<Self, Error> {
         let (mut config, mut problems) =
             document::read(source, ALL_KEYS, |root| Self::read(root, source))?;
-        if config.forwarder.is_auto && kernel::is_needed(&config.forwarder, &config.links) {
+        if config.forwarder.is_auto
+            && kernel::is_needed(&config.forwarder, &config.links, &config.routes)
+        {
             config.forwarder.io = Io::Kernel;
         }
-        problems.extend(kernel::problems(&config.forwarder, &config.kernel, &config.links));
+        problems.extend(kernel::problems(
+            &config.forwarder,
+            &config.kernel,
+            &config.links,
+            &config.routes,
+        ));
         source.accept(config, problems)
     }
 

@@ -31,6 +31,7 @@ pub mod values;
 pub use builder::Builder;
 pub use changes::Change;
 pub use choices::{FlowKey, Io, Recall, Rule, WhenFull};
+pub use conditions::{Conditions, Domain, DomainId, Mark};
 pub use document::read_versioned;
 pub use error::{Error, Problem, Remedy, Source, Span};
 pub use forwarder::{DEFAULT_CONTROL, Forwarder};

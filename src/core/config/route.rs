@@ -12,13 +12,15 @@ use super::probe::{MAX_PROBE_TIME, percent, share};
 use super::reader::{Value, suggest};
 use super::setting::{Setting, summary};
 use super::values::{MAX_PREFIXES, addresses};
-use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, Recall, WhenFull};
+use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, Recall, Span, WhenFull};
 use crate::text::printable;
 use crate::wire::Family;
 
 const MAX_ROUTES: usize = 4096;
-/// Of all rules together: their prefixes, interfaces and ports.
+/// Of all rules together: their prefixes, interfaces, ports, devices and marks.
 const MAX_RULE_ITEMS: usize = 50_000;
+/// The kernel tries them one by one for a first packet.
+const MAX_DOMAINS: usize = 1024;
 const MAX_FAILBACK: Duration = Duration::from_secs(24 * 3600);
 
 settings! {
@@ -60,6 +62,9 @@ settings! {
         /// Those of a rule.
         pub conditions: Option<Conditions> =
             is_rule(table).then(|| Conditions::read(table, rules + 1));
+        /// Where the file gives `mark` and `domain`.
+        pub(super) mark_at: Option<Span> = table.at("mark");
+        pub(super) domain_at: Option<Span> = table.at("domain");
         /// How many of `links` each tier has.
         pub(super) tier_sizes: Vec<usize> =
             table.get("links").into_iter().flat_map(Value::items).map(|tier| tier.items().len()).collect();
@@ -157,13 +162,25 @@ fn name(value: Value<'_>, earlier: &[Route]) -> Option<String> {
 pub(super) fn read_all(value: Value<'_>, links: &[Link]) -> Option<Vec<Route>> {
     let mut routed = BTreeSet::new();
     let mut routes = Vec::new();
-    let (mut rules, mut items) = (0, 0);
+    let (mut rules, mut items, mut domains) = (0, 0, 0);
     for value in value.some_items(MAX_ROUTES)? {
         let route = Route::read(&value.table(Route::KEYS), links, &mut routed, rules, &routes);
         if let Some(own) = &route.conditions {
             rules += 1;
             let before = items;
             items += route.to.len() + own.from.len() + own.interfaces.len() + own.ports.len();
+            // The kernel has a rule for each way to take one of each of these.
+            let ways = [own.interfaces.len(), own.marks.len(), own.domains.len()]
+                .map(|count| count.max(1));
+            items +=
+                own.macs.len() + own.needing_kernel().next().map_or(0, |_| ways.iter().product());
+            if (domains..domains + own.domains.len()).contains(&MAX_DOMAINS) {
+                value.complain(
+                    "the rules have too many domains",
+                    format!("the limit is {MAX_DOMAINS} in all"),
+                );
+            }
+            domains += own.domains.len();
             if (before..items).contains(&MAX_RULE_ITEMS) {
                 let cause = "the rules have too many prefixes, interfaces and ports";
                 value.complain(cause, format!("the limit is {MAX_RULE_ITEMS} in all"));

@@ -22,7 +22,7 @@ impl Config {
     }
 
     fn checked(self) -> Result<Self, Error> {
-        let problems = kernel::problems(&self.forwarder, &self.kernel, &self.links);
+        let problems = kernel::problems(&self.forwarder, &self.kernel, &self.links, &self.routes);
         self.source.clone().accept(self, problems)
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use itertools::Itertools;
 
-use super::conditions::Conditions;
+use super::conditions::{Conditions, Domain};
 use super::declare::keys;
 use super::kernel::Kernel;
 use super::reader::{FILE, Keys};
@@ -132,6 +132,18 @@ impl Config {
     pub fn rules(&self) -> Vec<(u16, &Route)> {
         let rules = (0..).zip(&self.routes).filter(|(_, route)| route.rule().is_some());
         rules.sorted_by_key(|(_, route)| route.rule()).collect()
+    }
+
+    /// Those of every rule, in no order.
+    #[doc(hidden)]
+    pub fn conditions(&self) -> impl Iterator<Item = &Conditions> {
+        self.routes.iter().filter_map(|route| route.conditions.as_ref())
+    }
+
+    /// The domains of every rule.
+    #[doc(hidden)]
+    pub fn domains(&self) -> impl Iterator<Item = &Domain> {
+        self.conditions().flat_map(|own| &own.domains)
     }
 
     /// The interface that traffic off the wire is taken to come by: the first that is listed.

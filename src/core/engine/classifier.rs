@@ -4,27 +4,36 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use super::matcher::{self, Matcher, Spans};
-use super::tracker::Key;
-use crate::config::{Config, FlowKey, Route, covers};
-use crate::prefix::PrefixMap;
-use crate::wire::{Family, Flow, protocol};
+use ahash::HashMap;
 
-/// No packet has this DSCP, so only rules that ask for none take it in.
-const NO_DSCP: u8 = 64;
+use super::facts::{self, Facts, NOTHING, Tests, points};
+use super::matcher::{self, FACTS, Matcher, Spans};
+use super::tracker::Key;
+use crate::config::{Conditions, Config, DomainId, FlowKey, Route, covers};
+use crate::prefix::PrefixMap;
+use crate::wire::{Family, Flow, Mac, protocol};
 
 /// A configuration's routes: its rules in order, and then the others by longest prefix.
 pub struct Classifier {
     by_prefix: PrefixMap<Match>,
     matcher: Option<Matcher>,
-    /// In the order that they are tried, and by their routes' positions.
-    rules: Vec<Match>,
+    /// In the order that they are tried.
+    rules: Vec<Rule>,
+    /// By the routes' positions, with each rule's number.
     by_route: Vec<Option<Match>>,
+    numbers: Vec<Option<u16>>,
     interfaces: Interfaces,
     /// Of just the rules whose `key` flows share.
     sticky: Option<Matcher>,
-    /// Whether any rule goes by the origin.
-    heeds_origin: bool,
+    /// Whether any rule goes by the facts, and by the sender.
+    pub(super) heeds_facts: bool,
+    pub(super) heeds_senders: bool,
+}
+
+struct Rule {
+    found: Match,
+    tests: Tests,
+    is_for_own: bool,
 }
 
 /// A route that a flow takes.
@@ -37,17 +46,32 @@ pub struct Match {
     pub is_rule: bool,
 }
 
-/// What a rule may ask of a packet besides its flow.
+/// Where a packet is from: as many of its [`Facts`] as every back end has at no cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
     #[default]
     Unknown,
     /// It came by an interface of this [class](Interfaces).
-    Wire { interface: u16, dscp: u8 },
-    /// It is the host's own, which no rule is for.
+    Wire { interface: u16, dscp: u8, sender: Mac },
+    /// It is the host's own, which only a rule with a `mark` is for.
     Own,
     /// It stands for the traffic of the route at this position, whatever it looks like.
     Route(u16),
+}
+
+impl Origin {
+    #[inline]
+    pub fn facts(self) -> Facts<'static> {
+        match self {
+            Self::Wire { interface, dscp, sender } => Facts {
+                interface: Some(interface),
+                dscp: Some(dscp),
+                sender: Some(sender),
+                ..Facts::default()
+            },
+            _ => Facts { is_own: self == Self::Own, ..Facts::default() },
+        }
+    }
 }
 
 /// The names of interfaces in the rules, in order. One's *class* is its position from 1, and zero is any other's.
@@ -56,8 +80,8 @@ pub struct Interfaces(Vec<String>);
 
 impl Interfaces {
     pub fn of(config: &Config) -> Self {
-        let conditions = config.routes().iter().filter_map(|route| route.conditions.as_ref());
-        let names: BTreeSet<String> = conditions.flat_map(|own| own.interfaces.clone()).collect();
+        let names: BTreeSet<String> =
+            config.conditions().flat_map(|own| own.interfaces.clone()).collect();
         Self(names.into_iter().collect())
     }
 
@@ -83,7 +107,8 @@ fn or_all<T>(list: impl Iterator<Item = T>, all: impl IntoIterator<Item = T>) ->
     if list.is_empty() { all.into_iter().collect() } else { list }
 }
 
-fn spans(route: &Route, interfaces: &Interfaces) -> Spans {
+/// `tests` has a number from 1 for each different set of them, so that a rule hides only one with the same.
+fn spans(route: &Route, interfaces: &Interfaces, tests: &HashMap<Tests, u64>) -> Spans {
     let Some(own) = &route.conditions else { return Spans::default() };
     let mut services = Vec::new();
     if own.protocols.is_empty() && own.ports.is_empty() {
@@ -102,8 +127,12 @@ fn spans(route: &Route, interfaces: &Interfaces) -> Spans {
     Spans {
         addresses: [matcher::addresses(&sources), matcher::addresses(&route.to)],
         services,
-        interfaces: or_all(classes, [0..=u128::MAX]),
-        dscp: or_all(own.dscp.iter().map(|&dscp| dscp.into()..=dscp.into()), [0..=u128::MAX]),
+        facts: [
+            or_all(classes, [0..=u128::MAX]),
+            points(own.dscp.iter().map(|&dscp| dscp.into())),
+            points(own.macs.iter().copied().map(facts::number)),
+            points(tests.get(&Tests::of(own)).copied()),
+        ],
     }
 }
 
@@ -126,25 +155,36 @@ impl Match {
 impl Classifier {
     pub fn new(config: &Config) -> Self {
         let rules = config.rules();
-        let mut conditions = rules.iter().filter_map(|(_, route)| route.conditions.as_ref());
+        let tests =
+            config.conditions().map(Tests::of).filter(|own| !own.is_empty()).zip(1..).collect();
+        let heeds_facts = |own: &Conditions| {
+            own.interfaces.len() + own.dscp.len() + own.macs.len() > 0 || !Tests::of(own).is_empty()
+        };
         let interfaces = Interfaces::of(config);
         let matcher = |is_chosen: fn(&Route) -> bool| {
             let chosen = rules.iter().filter(|(_, route)| is_chosen(route));
-            let spans: Vec<Spans> = chosen.map(|(_, route)| spans(route, &interfaces)).collect();
+            let spans: Vec<Spans> =
+                chosen.map(|(_, route)| spans(route, &interfaces, &tests)).collect();
             (!spans.is_empty()).then(|| Matcher::new(&spans))
         };
         let of = |route: u16| {
             let own = &config.routes()[usize::from(route)];
             Match { route, key: own.key, is_rule: own.conditions.is_some() }
         };
+        let rule = |&(at, route): &(u16, &Route)| {
+            let own = route.conditions.as_ref()?;
+            Some(Rule { found: of(at), tests: Tests::of(own), is_for_own: own.is_for_own() })
+        };
         let routes = (0..).zip(config.routes());
         Self {
             by_prefix: PrefixMap::new(config.prefixes().map(|(to, (route, _))| (to, of(route)))),
             matcher: matcher(|_| true),
-            rules: rules.iter().map(|&(route, _)| of(route)).collect(),
+            rules: rules.iter().filter_map(rule).collect(),
+            numbers: config.routes().iter().map(Route::rule).collect(),
             by_route: routes.map(|(route, own)| (!own.to.is_empty()).then(|| of(route))).collect(),
             sticky: matcher(|route| route.key != FlowKey::Flow),
-            heeds_origin: conditions.any(|own| !own.interfaces.is_empty() || !own.dscp.is_empty()),
+            heeds_facts: config.conditions().any(heeds_facts),
+            heeds_senders: config.conditions().any(|own| !own.macs.is_empty()),
             interfaces,
         }
     }
@@ -159,7 +199,9 @@ impl Classifier {
             by_route: vec![Some(only)],
             interfaces: Interfaces::default(),
             sticky: None,
-            heeds_origin: false,
+            heeds_facts: false,
+            heeds_senders: false,
+            numbers: vec![None],
         }
     }
 
@@ -173,46 +215,88 @@ impl Classifier {
         self.by_prefix.get(family, destination)
     }
 
-    /// A flow's route. With an unknown origin, it matches no rule that goes by the origin.
+    /// A flow's route. It matches no rule that goes by a fact which its origin does not give.
     #[inline]
     pub fn classify(&self, flow: &Flow, from: Origin) -> Option<Match> {
         let rule = self.matcher.as_ref().and_then(|matcher| {
-            let origin = match from {
-                Origin::Unknown => (0, NO_DSCP),
-                Origin::Wire { interface, dscp } => (interface, dscp),
+            let values = match from {
                 Origin::Own => return None,
                 Origin::Route(route) => return *self.by_route.get(usize::from(route))?,
+                Origin::Unknown => NOTHING.map(Some),
+                Origin::Wire { .. } => from.facts().sure_values(),
             };
-            matcher.matching(flow, Some(origin)).next().map(|rule| self.rules[rule])
+            matcher.matching(flow, values).next().map(|rule| self.rules[rule].found)
         });
         rule.or_else(|| self.route_to(flow.family, flow.destination))
     }
 
-    /// The rules that a flow of unknown origin may have matched, before the route that it has by `classify`.
+    /// The route of a first packet that a gateway knows more of, with the origin that leads [`Self::classify`] to it.
+    pub fn classify_first(
+        &self,
+        flow: &Flow,
+        origin: Origin,
+        mark: u32,
+        domains: &[DomainId],
+    ) -> Option<(Match, Origin)> {
+        let found = match origin {
+            Origin::Route(_) => self.classify(flow, origin),
+            _ => self
+                .sure(flow, &Facts { mark: Some(mark), domains: Some(domains), ..origin.facts() }),
+        }?;
+        Some((found, found.rule().map_or(origin, Origin::Route)))
+    }
+
+    /// The rules that a flow matches, in order; `in_doubt` with those that it may.
+    #[inline]
+    fn matching<'a>(
+        &'a self,
+        flow: &'a Flow,
+        facts: &'a Facts<'a>,
+        in_doubt: bool,
+    ) -> impl Iterator<Item = Match> + Clone {
+        let values = if in_doubt { facts.values() } else { facts.sure_values() };
+        let matcher = self.matcher.iter().filter(move |_| !in_doubt || self.heeds_facts);
+        let rules =
+            matcher.flat_map(move |own| own.matching(flow, values)).map(|at| &self.rules[at]);
+        let holds = move |rule: &&Rule| {
+            (rule.is_for_own || !facts.is_own) && rule.tests.pass(facts, in_doubt)
+        };
+        rules.filter(holds).map(|rule| rule.found)
+    }
+
+    /// The route that a flow has by what is known of it.
+    #[inline]
+    pub(super) fn sure(&self, flow: &Flow, facts: &Facts<'_>) -> Option<Match> {
+        let rule = self.matching(flow, facts, false).next();
+        rule.or_else(|| self.route_to(flow.family, flow.destination))
+    }
+
+    /// The rules that it may have matched before that.
     pub(super) fn possible<'a>(
         &'a self,
         flow: &'a Flow,
+        facts: &'a Facts<'a>,
         sure: Option<Match>,
     ) -> impl Iterator<Item = Match> + Clone {
-        let matcher = self.matcher.iter().filter(|_| self.heeds_origin);
-        let rules = matcher.flat_map(|matcher| matcher.matching(flow, None));
-        rules.map(|rule| self.rules[rule]).take_while(move |&rule| Some(rule) != sure)
+        self.matching(flow, facts, true).take_while(move |&rule| Some(rule) != sure)
     }
 
-    /// Whether every route that a flow may have taken `is_so`. Its DSCP is not known, and perhaps not the class of
-    /// its interface.
+    /// Whether every route that a flow may have taken `is_so`.
     pub(super) fn surely(
         &self,
         flow: &Flow,
-        interface: Option<u16>,
+        facts: &Facts<'_>,
         is_so: impl Fn(Match) -> bool,
     ) -> bool {
-        let Some(interface) = interface.filter(|_| self.heeds_origin) else {
-            let sure = self.classify(flow, Origin::Unknown);
-            return sure.is_some_and(&is_so) && self.possible(flow, sure).all(is_so);
-        };
-        let classify = |dscp| self.classify(flow, Origin::Wire { interface, dscp });
-        (0..NO_DSCP).all(|dscp| classify(dscp).is_some_and(&is_so))
+        let sure = self.sure(flow, facts);
+        sure.is_some_and(&is_so) && self.possible(flow, facts, sure).all(is_so)
+    }
+
+    /// Whether a route is a rule that is tried before the one which placed a flow, if any did.
+    pub(super) fn overrules(&self, route: Match, placed_by: Option<u16>) -> bool {
+        let number = |route: u16| *self.numbers.get(usize::from(route))?;
+        number(route.route)
+            .is_some_and(|own| placed_by.and_then(number).is_none_or(|other| own < other))
     }
 
     /// A flow's key, if it has a route. While every route that it could take tells all flows apart, no rule needs
@@ -239,7 +323,8 @@ impl Classifier {
     #[inline]
     fn may_be_sticky(&self, flow: &Flow, origin: Origin) -> bool {
         self.sticky.as_ref().is_some_and(|sticky| {
-            matches!(origin, Origin::Route(_)) || sticky.matching(flow, None).next().is_some()
+            matches!(origin, Origin::Route(_))
+                || sticky.matching(flow, [None; FACTS]).next().is_some()
         })
     }
 

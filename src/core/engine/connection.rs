@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::choice::Choice;
 use super::classifier::{Match, Origin};
+use super::facts::Facts;
 use super::link_state::LinkState;
 use super::quality::is_movable;
 use super::shared::millis_up;
@@ -18,7 +19,7 @@ use crate::wire::Flow;
 
 /// A connection that exists, whether or not it is silent.
 #[derive(Clone, Copy, Debug)]
-pub struct Sample {
+pub struct Sample<'a> {
     /// Its flow towards the link.
     pub flow: Flow,
     pub link: LinkId,
@@ -26,8 +27,8 @@ pub struct Sample {
     pub is_outbound: bool,
     /// Where it came from, if that is known. The host's own has a source that its link carries.
     pub origin: Origin,
-    /// The class of the interface that its source is on, if that is known.
-    pub interface: Option<u16>,
+    /// What has been looked up of it, if its origin does not say.
+    pub facts: Facts<'a>,
     /// Whether it would have this link with no outage, though that is not its route's first.
     pub is_at_home: bool,
     /// The bytes sent and received since its last sample.
@@ -58,12 +59,17 @@ pub struct SavedFlow {
     pub silence: Duration,
 }
 
-impl Sample {
+impl Sample<'_> {
     /// Has the flow hold a token of the connection's link if it has carried anything, whatever the budget, and
     /// otherwise at least keep a pin. Its bytes are not added to the link's load.
     pub fn report(self, worker: &mut Worker, now: Duration) -> Fate {
         let Worker { shared, setup, id, .. } = &*worker;
-        let route = setup.route_of_known(shared, *id, &self.flow, self.origin, Some(self.link));
+        let route = match self.origin {
+            Origin::Unknown | Origin::Own => {
+                setup.route_by_facts(shared, *id, &self.flow, &self.facts(), Some(self.link))
+            }
+            origin => setup.routes.classifier.classify(&self.flow, origin),
+        };
         let Some(route) = route else { return Fate::Kept };
         // It has an entry besides its host's, so that the two can return at different times.
         let is_apart = route.key != FlowKey::Flow
@@ -72,6 +78,10 @@ impl Sample {
         let fate = self.report_under(route.key_of(&self.flow), route, worker, now);
         let stays_apart = is_apart && matches!(fate, Fate::Kept | Fate::Young);
         if stays_apart { self.report_under(Key::of(&self.flow), route, worker, now) } else { fate }
+    }
+
+    fn facts(&self) -> Facts<'_> {
+        Facts { is_own: self.origin == Origin::Own, ..self.facts }
     }
 
     fn report_under(self, key: Key, route: Match, worker: &Worker, now: Duration) -> Fate {
@@ -100,7 +110,7 @@ impl Sample {
             |phase: Phase, seen: u64| State::new(self.link, phase, false, seen).because(why);
         let is_forbidden = || {
             let forbids = |route: Match| setup.routes.forbids(route, key.family(), self.link);
-            setup.routes.classifier.surely(&self.flow, self.interface, forbids)
+            setup.routes.classifier.surely(&self.flow, &self.facts(), forbids)
         };
         let is_member = chain.members.contains(self.link);
         let idle_since = now.saturating_sub(setup.times.idle);
@@ -110,7 +120,8 @@ impl Sample {
             let from = tracker.state_of(&search);
             let is_placed = from.phase() != Phase::Gone && from.link() == self.link;
             let is_checked = is_placed && !from.is_unchecked() && !is_shared_key;
-            if self.is_outbound && self.origin == Origin::Unknown && !is_checked && is_forbidden() {
+            let is_unseen = matches!(self.origin, Origin::Unknown | Origin::Own);
+            if self.is_outbound && is_unseen && !is_checked && is_forbidden() {
                 return Fate::Evicted;
             }
             // A host that returns leaves its connections where they are, unless they have no entries to be moved by.
@@ -140,6 +151,9 @@ impl Sample {
                 }
                 Search::Found(_) => on_own_link(from.phase(), from.seen()),
             };
+            // Its device may yet be found.
+            let lacks_sender = self.origin == Origin::Unknown && self.facts.sender.is_none();
+            to = to.unchecked(!is_checked && lacks_sender && setup.routes.classifier.heeds_senders);
             let has_chosen = self.is_at_home && !to.why().0.is_displaced();
             to = to.bound(!is_shared_key && (has_chosen || !self.is_outbound));
             if self.bytes != [0; 2] {
@@ -231,6 +245,25 @@ pub fn link_in_place_of(worker: &Worker, to: IpAddr, usual: LinkId) -> Option<Li
     choice.eligible = choice.chain.members.but(shared.ledger.lacking(flow.family));
     let best = choice.first();
     best.filter(|&best| best != usual && needs_placing(worker, &flow, Origin::Own, usual, false))
+}
+
+/// Has a connection that begins go by its own route, whatever the table has of an earlier one with the same addresses
+/// and ports. That may have had other facts, or none that were known.
+pub fn take_route(worker: &Worker, flow: &Flow, route: Match) {
+    let Worker { shared, setup, id, .. } = worker;
+    if !setup.routes.classifier.heeds_facts {
+        return;
+    }
+    let guard = shared.tracker.enter(*id);
+    let Search::Found(index) = shared.tracker.search(&guard, &Key::of(flow)) else { return };
+    shared.tracker.meter(index).set_rule(route.rule());
+    let entry = shared.tracker.entry(index);
+    // A turn fails only because another thread's change to the flow succeeded.
+    while let state = entry.state()
+        && state.phase() != Phase::Gone
+        && setup.routes.forbids(route, flow.family, state.link())
+        && !entry.change(state, state.unchecked(true))
+    {}
 }
 
 /// Places a key that connections share anew, before another of them begins, if one that is open would otherwise

@@ -228,7 +228,8 @@ impl Ledger {
     /// first, that token goes back.
     #[inline]
     pub fn switch(&self, entry: &Entry, from: State, to: State) -> bool {
-        let changed = entry.change(from, to);
+        // A flow that has yet to be checked against new rules still must be, wherever it goes.
+        let changed = entry.change(from, to.unchecked(to.is_unchecked() || from.is_unchecked()));
         self.give_back(if changed { from } else { to });
         changed
     }

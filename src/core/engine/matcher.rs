@@ -1,8 +1,9 @@
 //! The first of many rules that a flow matches, by aggregated bit vectors (Baboescu and Varghese, 2001).
 //!
-//! A flow has five *fields*. The rules cut each field into intervals, and each interval has a *row*: a bit for each
+//! A flow has seven *fields*: three of its own, and four for the facts about its first packet.
+//! The rules cut each field into intervals, and each interval has a *row*: a bit for each
 //! rule that takes it in, and a *summary* with a bit for each word of those that is not empty. The rules that match
-//! are those in all five rows. So a look-up is five searches and a few words, however many rules there are.
+//! are those in all seven rows. So a look-up is seven searches and a few words, however many rules there are.
 
 use std::ops::RangeInclusive;
 
@@ -15,15 +16,15 @@ use crate::wire::{Family, Flow};
 
 /// The search for rules that cannot match gives up after reading so many words.
 const MAX_EFFORT: usize = 100_000_000;
+pub(super) const FACTS: usize = 4;
 
 /// The values that a rule takes in, for each field: its source and its destination in each family, its protocol and
-/// port, the class of its interface, and its DSCP.
+/// port, and the facts.
 #[derive(Default)]
 pub(super) struct Spans {
     pub addresses: [[Vec<RangeInclusive<u128>>; 2]; 2],
     pub services: Vec<RangeInclusive<u128>>,
-    pub interfaces: Vec<RangeInclusive<u128>>,
-    pub dscp: Vec<RangeInclusive<u128>>,
+    pub facts: [Vec<RangeInclusive<u128>>; FACTS],
 }
 
 /// For at most 4096 rules, which is as many as a summary has room for.
@@ -34,8 +35,7 @@ pub(super) struct Matcher {
     v4: [Field<u32>; 2],
     v6: [Field<u128>; 2],
     service: Field<u32>,
-    interface: Field<u16>,
-    dscp: Field<u8>,
+    facts: [Field<u64>; FACTS],
 }
 
 /// The position of the row for each value.
@@ -108,19 +108,18 @@ impl Matcher {
             v4: [0, 1].map(|end| rows.field(rules, |own| &own.addresses[end][0])),
             v6: [0, 1].map(|end| rows.field(rules, |own| &own.addresses[end][1])),
             service: rows.field(rules, |own| &own.services),
-            interface: rows.field(rules, |own| &own.interfaces),
-            dscp: rows.field(rules, |own| &own.dscp),
+            facts: std::array::from_fn(|fact| rows.field(rules, |own| &own.facts[fact])),
             rows: rows.all,
             length,
         }
     }
 
-    /// The rules that a flow matches, in order. Without an origin, those that it would match with some origin.
+    /// The rules that a flow matches, in order. A fact that is not given may have any value.
     #[inline]
     pub fn matching(
         &self,
         flow: &Flow,
-        origin: Option<(u16, u8)>,
+        facts: [Option<u64>; FACTS],
     ) -> impl Iterator<Item = usize> + Clone {
         let Flow { source, destination, .. } = *flow;
         let [source, destination] = match flow.family {
@@ -128,10 +127,9 @@ impl Matcher {
             Family::V6 => [self.v6[0].get(source), self.v6[1].get(destination)],
         };
         let service = self.service.get(service(flow.protocol, flow.ports[1]));
-        let [interface, dscp] = origin.map_or([service; 2], |(interface, dscp)| {
-            [self.interface.get(interface), self.dscp.get(dscp)]
-        });
-        let rows = [source, destination, service, interface, dscp].map(|row| row as usize);
+        let [a, b, c, d] =
+            std::array::from_fn(|at| facts[at].map_or(service, |own| self.facts[at].get(own)));
+        let rows = [source, destination, service, a, b, c, d].map(|row| row as usize);
         let common =
             move |word: usize| rows.iter().fold(u64::MAX, |all, row| all & self.rows[row + word]);
         let (mut words, mut word, mut bits) = (common(0), 0, 0_u64);
@@ -153,8 +151,8 @@ impl Matcher {
         let families =
             [self.v4.each_ref().map(|own| &own.values), self.v6.each_ref().map(|own| &own.values)];
         let families = families.map(|[source, destination]| {
-            [source, destination, &self.service.values, &self.interface.values, &self.dscp.values]
-                .map(|rows| distinct(rows))
+            let [a, b, c, d] = self.facts.each_ref().map(|own| &own.values);
+            [source, destination, &self.service.values, a, b, c, d].map(|rows| distinct(rows))
         });
         let mut effort = 0;
         let is_hidden =
@@ -163,8 +161,8 @@ impl Matcher {
     }
 }
 
-/// Whether there is a row of each field that has the rule, such that no earlier rule is in all five.
-fn may_be_first(fields: &[Vec<&[u64]>; 5], rule: usize, effort: &mut usize) -> bool {
+/// Whether there is a row of each field that has the rule, such that no earlier rule is in all of them.
+fn may_be_first(fields: &[Vec<&[u64]>; 3 + FACTS], rule: usize, effort: &mut usize) -> bool {
     *effort += fields.iter().map(Vec::len).sum::<usize>();
     if *effort > MAX_EFFORT {
         return true;

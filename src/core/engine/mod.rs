@@ -16,6 +16,7 @@ mod connection;
 mod eviction;
 mod expiry;
 mod explain;
+mod facts;
 mod failback;
 mod gauges;
 mod grade;
@@ -47,9 +48,11 @@ pub use choice::Verdict;
 pub use classifier::{Classifier, Interfaces, Match, Origin};
 pub use connection::{
     Fate, Sample, SavedFlow, expect_samples, link_in_place_of, needs_placing, release_shared_key,
+    take_route,
 };
 pub use eviction::limit_pins;
 pub use explain::explain;
+pub use facts::Facts;
 pub use failback::awaits_move;
 pub use grade::{Grade, Grades};
 pub use ledger::{Class, Direction};

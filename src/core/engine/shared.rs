@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::choice::Choice;
 use super::classifier::{Match, Origin};
+use super::facts::Facts;
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Quality, Restraint};
 use super::pin::{Pins, Stage};
@@ -184,20 +185,37 @@ impl Setup {
         Choice { ledger, links: &self.links, chain, key, states, eligible, has_overflowed }
     }
 
-    /// The route of a flow that is known only by its replies or from conntrack, perhaps with its link. Of those
-    /// that it could have matched without an origin, the table shows which it did; or else its link does.
+    /// The route of a flow that may be known only by its replies or from conntrack, perhaps with its link.
     pub fn route_of_known(
         &self,
-        Shared { tracker, .. }: &Shared,
+        shared: &Shared,
         worker: usize,
         flow: &Flow,
         origin: Origin,
         link: Option<LinkId>,
     ) -> Option<Match> {
         let classifier = &self.routes.classifier;
-        let sure = classifier.classify(flow, origin);
-        let possible = classifier.possible(flow, sure);
-        if origin != Origin::Unknown || possible.clone().next().is_none() {
+        match origin {
+            Origin::Unknown if classifier.heeds_facts => {
+                self.route_by_facts(shared, worker, flow, &Facts::default(), link)
+            }
+            _ => classifier.classify(flow, origin),
+        }
+    }
+
+    /// Of the rules that it could have matched, the table shows which it did; or else its link does.
+    pub fn route_by_facts(
+        &self,
+        Shared { tracker, .. }: &Shared,
+        worker: usize,
+        flow: &Flow,
+        facts: &Facts<'_>,
+        link: Option<LinkId>,
+    ) -> Option<Match> {
+        let classifier = &self.routes.classifier;
+        let sure = classifier.sure(flow, facts);
+        let possible = classifier.possible(flow, facts, sure);
+        if possible.clone().next().is_none() {
             return sure;
         }
         let guard = tracker.enter(worker);

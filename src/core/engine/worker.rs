@@ -461,6 +461,13 @@ impl<'a> Batch<'a> {
                 Search::Vacant(_) => false,
                 Search::Found(index) => {
                     if forbidding.is_none() && old.is_unchecked() {
+                        // A tick sees no packet, and so could not tell that a new rule has come to hold the flow.
+                        let meter = tracker.meter(index);
+                        if let Some(rule) =
+                            as_new.filter(|&new| routes.classifier.overrules(new, meter.rule()))
+                        {
+                            meter.set_rule(rule.rule());
+                        }
                         tracker.entry(index).change(old, old.unchecked(false));
                         continue;
                     }

@@ -2,7 +2,7 @@
 
 use super::layout::{Layout, Place};
 use crate::accounts::{Account, Reason};
-use crate::engine::{Direction, Origin, Sample, Worker, account_for, reason_of, spend};
+use crate::engine::{Direction, Facts, Origin, Sample, Worker, account_for, reason_of, spend};
 use crate::wire::{Family, Flow, protocol};
 
 /// For each family, the headers that a segment of a super-packet has on the wire, if it is TCP with timestamps.
@@ -95,7 +95,12 @@ impl Connection {
     }
 
     /// The flow that leaves by its link, unless it is to the host. One that `is_old` began before sapor did.
-    pub(super) fn sample(&self, layout: &Layout, ends: [Place; 2], is_old: bool) -> Option<Sample> {
+    pub(super) fn sample(
+        &self,
+        layout: &Layout,
+        ends: [Place; 2],
+        is_old: bool,
+    ) -> Option<Sample<'static>> {
         let link = layout.marked(self.mark)?.link;
         let (flow, is_outbound) = match ends {
             [_, Place::Routed { .. }] => (self.flow(), true),
@@ -110,8 +115,11 @@ impl Connection {
         let is_chosen = ends[1] == Place::Routed { usual: Some(link), is_chosen: true };
         let origin = if is_own { Origin::Own } else { self.origin };
         let is_at_home = is_chosen || !(may_overflow || is_old);
-        let interface = entry.map(|_| class);
-        Some(Sample { flow, link, is_outbound, origin, interface, is_at_home, bytes: [0; 2] })
+        // A firewall may have saved its mark with the connection.
+        let mark = Some(self.mark & !layout.mask.0)
+            .filter(|&mark| layout.marks.iter().any(|own| own.matches(mark)));
+        let facts = Facts { interface: entry.map(|_| class), mark, ..Facts::default() };
+        Some(Sample { flow, link, is_outbound, origin, facts, is_at_home, bytes: [0; 2] })
     }
 
     /// The packets of its end that is inside, if that end could not carry on by another link. One that was made to

@@ -9,7 +9,7 @@ use ahash::HashMap;
 use ipnet::IpNet;
 
 use super::mask::Mask;
-use crate::config::{Config, FlowKey, LinkId, Route};
+use crate::config::{Config, FlowKey, LinkId, Mark, Route};
 use crate::controller::Uplink;
 use crate::engine::{Interfaces, LinkState};
 use crate::prefix::PrefixMap;
@@ -147,6 +147,12 @@ pub struct Layout {
     pub breaks_on_moving: bool,
     /// Whether there is a link that some connection may not have.
     pub has_limits: bool,
+    /// Whether any rule has a `domain`, a `mac`, and a say in the host's own connections.
+    pub has_domains: bool,
+    pub has_macs: bool,
+    pub has_own_rules: bool,
+    /// Those that the rules name.
+    pub(super) marks: Vec<Mark>,
     /// The family that sapor has no say in, if there is one. It is neither translated nor refused.
     pub ignored: Option<Family>,
     /// The prefixes of the routes that are in no other's, unless there are too many to have a routing rule each.
@@ -183,10 +189,17 @@ impl Layout {
             exit.is_capped || config.link(exit.link).standby || state != LinkState::Up
         };
         let lacks_one = |route: &Route| !route.to.is_empty() && route.links.len() < exits.len();
+        let has_domains = config.domains().next().is_some();
+        let has_macs = config.conditions().any(|own| !own.macs.is_empty());
+        let has_own_rules = config.conditions().any(|own| own.is_for_own());
         Self {
             mask: Mask(config.kernel().mark_mask),
             breaks_on_moving: names_sources || exits.iter().any(|exit| exit.nat),
             has_limits: exits.iter().any(is_limited) || config.routes().iter().any(lacks_one),
+            has_domains,
+            has_macs,
+            has_own_rules,
+            marks: config.conditions().flat_map(|own| own.marks.clone()).collect(),
             ignored: Family::BOTH.into_iter().find(|&family| !has_say(family)),
             outermost: if outermost.len() > MAX_OUTERMOST { Vec::new() } else { outermost },
             entries: site.interfaces.iter().map(|(index, name)| (*index, entry(name))).collect(),

@@ -6,15 +6,18 @@
 //! | A [`Placer`] for each worker | A connection's first packet | Its mark |
 //! | One [`Scanner`] | Conntrack's rows | The connections to end |
 //! | The [`Gateway`] | The links' counters, and the controller's findings | What the kernel should hold |
+//! | [`Lookups`], if a rule has a `domain` | The LAN's DNS packets | The [`Domains`] of addresses |
 //!
-//! All three go by one [`Layout`], which is also what the kernel's routes and table are made from.
+//! They go by one [`Layout`], which is also what the kernel's routes and table are made from.
 
 mod allowances;
 mod bypassed;
 mod connection;
+mod domains;
 mod layout;
 mod limits;
 mod loads;
+mod lookups;
 mod mask;
 mod scan;
 mod shared;
@@ -25,9 +28,11 @@ use std::time::Duration;
 
 pub use allowances::{ALLOWANCE_LASTS, ALLOWANCE_SIZES, Grant};
 pub use connection::{Connection, HEADERS, hidden_headers};
+pub use domains::{Domains, Learned};
 pub use layout::{Exit, HostRoute, Layout, Place, Site, Standing};
 pub use limits::{Fallback, Member};
 pub use loads::{Counted, Reading};
+pub use lookups::Lookups;
 pub use mask::Mask;
 pub use scan::{Scan, Scanner};
 pub use shared::{InForce, SharedState};

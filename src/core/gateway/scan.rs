@@ -2,19 +2,21 @@
 //! finds those that must end.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ahash::{HashMap, RandomState};
+use ahash::{HashMap, HashSet, RandomState};
 use arrayvec::ArrayVec;
 
 use super::connection::{Connection, hidden_headers};
+use super::domains::Learned;
 use super::layout::{Layout, Place};
 use super::shared::{InForce, SharedState, Tally};
 use crate::config::LinkId;
 use crate::controller::Event;
-use crate::engine::{Fate, Worker, expect_samples, flush_accounts, keeps_accounts};
-use crate::wire::{Flow, protocol};
+use crate::engine::{Facts, Fate, Sample, Worker, expect_samples, flush_accounts, keeps_accounts};
+use crate::wire::{Flow, Mac, protocol};
 
 /// Slow scans are put off, but no further than this.
 const LATEST: Duration = Duration::from_secs(1);
@@ -27,6 +29,7 @@ const DUTIES: [u32; 2] = [100, 4];
 /// nothing soon sends them one at a time.
 const TWO_WAY_PACKETS: u64 = 2;
 const EXCHANGES: usize = 4;
+const STRANGERS: usize = 16;
 /// Longer than the controller waits before it has a link's broken connections reset.
 const AWAITED_FOR: Duration = Duration::from_secs(10);
 /// No one outside knows a connection's number, so this needs no secret.
@@ -47,6 +50,10 @@ pub struct Scanner {
 pub struct Scan<'a> {
     scanner: &'a mut Scanner,
     pub layout: Arc<Layout>,
+    /// Whoever scans gives the host's, if a rule has a `mac`.
+    pub neighbours: HashMap<IpAddr, Mac>,
+    /// Some of the sources on its subnets that are not among those, with their interfaces, for it to resolve.
+    pub strangers: HashSet<(u32, IpAddr)>,
     began_at: Duration,
     /// What had begun within an allowance by then.
     unseen: HashMap<LinkId, u32>,
@@ -89,8 +96,18 @@ impl Scanner {
         let InForce { layout, setup } = self.shared.in_force();
         setup.install(&mut self.engine);
         let unseen = self.shared.notes.lock().unseen.clone();
-        let (tally, exchanges, awaited) = Default::default();
-        Scan { scanner: self, layout, began_at: now, unseen, tally, exchanges, awaited }
+        let (neighbours, strangers, tally, exchanges, awaited) = Default::default();
+        Scan {
+            scanner: self,
+            layout,
+            neighbours,
+            strangers,
+            began_at: now,
+            unseen,
+            tally,
+            exchanges,
+            awaited,
+        }
     }
 }
 
@@ -138,7 +155,22 @@ impl Scan<'_> {
             let inner_end = connection.inner_end(layout, ends);
             self.awaited.extend(inner_end.map(|flow| ((exit.link, flow), is_open_tcp)));
         }
-        let fate = sample.report(engine, now);
+        let [from, to] = [sample.flow.source().ip(), sample.flow.destination().ip()];
+        let sender = self.neighbours.get(&from).copied();
+        let is_busy = sent > 0 && ends[0] == Place::Inside;
+        if layout.has_macs && sender.is_none() && is_busy && self.strangers.len() < STRANGERS {
+            let subnet = layout.host_route(from).filter(|route| route.is_subnet);
+            self.strangers.extend(subnet.and_then(|route| Some((route.interface?, from))));
+        }
+        let mut domains = layout.has_domains.then(|| shared.domains.lock());
+        domains.iter_mut().for_each(|own| own.note_use(to, now));
+        let facts = Facts {
+            sender,
+            domains: domains.as_ref().map(|own| own.of(Learned::Address(to))),
+            ..sample.facts
+        };
+        let fate = Sample { facts, ..sample }.report(engine, now);
+        drop(domains);
         // Scans may be further apart than a flow is young.
         let is_young = is_new || fate == Fate::Young;
         for (carried, bytes) in tally.iter_mut().zip(on_wire) {

@@ -8,6 +8,7 @@ use ahash::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 use super::connection::Connection;
+use super::domains::Domains;
 use super::layout::{Layout, Place};
 use crate::config::{LinkId, MAX_LINKS};
 use crate::controller::Event;
@@ -28,6 +29,8 @@ pub struct SharedState {
     /// A placer holds it for a batch.
     pub(super) in_force: RwLock<InForce>,
     pub(super) notes: Mutex<Notes>,
+    /// No other lock is taken while this is held.
+    pub domains: Mutex<Domains>,
     /// For each family, the links whose connections are to be ended as they are found.
     pub(super) given_up: [SharedLinkSet; 2],
     /// And those that may take no connection but those that the engine gives them.
@@ -90,7 +93,10 @@ impl Tally {
 
 impl SharedState {
     pub(super) fn new(in_force: InForce) -> Self {
+        let mut domains = Domains::default();
+        domains.configure(&in_force.layout.config);
         Self {
+            domains: Mutex::new(domains),
             in_force: RwLock::new(in_force),
             notes: Mutex::default(),
             given_up: Default::default(),
@@ -110,7 +116,11 @@ impl SharedState {
 
     /// When this returns, every verdict by the last layout has been given.
     pub fn put_in_force(&self, next: InForce) {
-        *self.in_force.write() = next;
+        let config = next.layout.config.clone();
+        let last = std::mem::replace(&mut *self.in_force.write(), next);
+        if !Arc::ptr_eq(&last.layout.config, &config) {
+            self.domains.lock().configure(&config);
+        }
     }
 
     /// Returns when every batch of verdicts that had begun has been given.

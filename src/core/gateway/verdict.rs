@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use parking_lot::RwLockReadGuard;
 
+use super::domains::Learned;
 use super::layout::{Exit, Layout, Place};
 use super::shared::{InForce, SharedState};
 use crate::config::LinkId;
-use crate::engine::{Origin, Packet, Verdict, Worker, needs_placing, release_shared_key};
+use crate::engine::{
+    Origin, Packet, Verdict, Worker, needs_placing, release_shared_key, take_route,
+};
 use crate::wire::{Flow, protocol};
 
 /// Past so many, a connection is noted as awaited only once conntrack shows it open, so a flood of SYNs takes no more.
@@ -22,14 +25,14 @@ pub struct FirstPacket {
     pub is_listed: bool,
     /// The interface that it would leave by, if it is the host's own.
     pub own_exit: Option<u32>,
-    /// Whether someone else has marked it.
-    pub is_marked: bool,
+    /// The bits of its mark that someone else has set.
+    pub mark: u32,
 }
 
 impl FirstPacket {
     /// One that has come by an interface that is listed.
     pub fn from_lan(flow: Flow, origin: Origin) -> Self {
-        Self { flow, origin, is_listed: true, own_exit: None, is_marked: false }
+        Self { flow, origin, is_listed: true, own_exit: None, mark: 0 }
     }
 }
 
@@ -92,13 +95,25 @@ impl<'a> Placer<'a> {
         let leave_on = |link| Some(if is_closed(link) { refused } else { staying(link) });
         let (usual, is_chosen) = match layout.place(flow.destination().ip()) {
             Place::Routed { usual, is_chosen } => (usual, is_chosen),
+            // The table alone holds a rule in a family that no route names.
+            Place::Unrouted { .. }
+                if is_own && layout.has_own_rules && packet.mark != 0 && !is_closed(own_link) =>
+            {
+                return Some(0);
+            }
             Place::Unrouted { usual } => return leave_on(own_link.or(usual)),
             _ => return Some(0),
         };
         let bound_for = own_link.or(usual);
-        let Some(route) = setup.classifier().classify(&flow, origin) else {
-            return leave_on(bound_for);
+        let found = {
+            let domains = layout.has_domains.then(|| shared.domains.lock());
+            let ids = domains.as_ref().map(|own| own.of(Learned::Address(flow.destination().ip())));
+            setup.classifier().classify_first(&flow, origin, packet.mark, ids.unwrap_or_default())
         };
+        let Some((route, origin)) = found else { return leave_on(bound_for) };
+        let links = &layout.config.routes()[usize::from(route.route)].links;
+        let may_stay =
+            !(is_own && route.is_rule) || bound_for.is_some_and(|link| links.contains(&link));
         let unbound = if is_own { layout.link_for_unbound(flow.destination().ip()) } else { usual };
         // A rule holds whatever the interface, and whichever link the host's routes name.
         let is_chosen = (is_chosen && !route.is_rule) || ![usual, unbound].contains(&bound_for);
@@ -110,13 +125,18 @@ impl<'a> Placer<'a> {
             || (is_own && !has_address(bound_for))
         {
             // A marked socket may have been given its address by a rule that comes before sapor's.
-            let given = [unbound, usual.filter(|_| packet.is_marked)];
+            let given = [unbound, usual.filter(|_| packet.mark != 0)];
             // A program that has chosen a link's address, as one does that asks a server what that address is,
             // leaves by that link or not at all.
             let has_chosen = is_own && !given.into_iter().any(has_address);
             if has_chosen && !shared.moving.lock().contains(&flow) {
-                return if has_address(bound_for) { leave_on(bound_for) } else { Some(refused) };
+                return if may_stay && has_address(bound_for) {
+                    leave_on(bound_for)
+                } else {
+                    Some(refused)
+                };
             }
+            take_route(engine, &flow, route);
             release_shared_key(engine, &flow, origin, *now);
             // Its bytes are counted with the rest of its connection's.
             engine.route(*now, &[Packet::new(flow, 0).from(origin)], verdicts);
@@ -129,7 +149,7 @@ impl<'a> Placer<'a> {
                 None if is_own || is_chosen => verdicts.clear(),
                 None => return (verdicts[0] == Verdict::LinksDown).then_some(refused),
             }
-            if exit.is_none() && is_closed(bound_for) {
+            if exit.is_none() && (is_closed(bound_for) || !may_stay) {
                 return Some(refused);
             }
         }

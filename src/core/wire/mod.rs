@@ -10,6 +10,7 @@ pub mod dscp;
 mod flow;
 pub mod icmp;
 mod ip;
+pub mod mac;
 pub mod offload;
 pub mod options;
 pub mod split;

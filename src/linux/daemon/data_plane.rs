@@ -141,6 +141,15 @@ pub(super) trait DataPlane: Send {
     /// What would keep from the engine a new flow that comes by an interface, and matches a rule or not.
     fn bypass(&self, flow: &Flow, entry: Option<u32>, is_ruled: bool) -> Option<Bypass>;
 
+    /// The domains that an address has been learned for, or would be by an answer for a name.
+    fn domains_of(
+        &self,
+        _address: std::net::IpAddr,
+        _name: Option<&str>,
+    ) -> Vec<sapor_core::config::DomainId> {
+        Vec::new()
+    }
+
     /// Checks another configuration against the host.
     fn check(&self, next: &Config, host: &Host) -> Result<()>;
 

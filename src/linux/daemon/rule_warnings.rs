@@ -1,7 +1,7 @@
 //! What is allowed in a rule, and probably not meant.
 
 use ipnet::IpNet;
-use sapor_core::config::{Config, Io, covers};
+use sapor_core::config::{Config, Io, Route, covers};
 use sapor_core::engine::Classifier;
 use sapor_core::wire::{Family, protocol};
 
@@ -41,7 +41,7 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
             "its `protocol` has no ports"
         } else if rule.to.iter().all(is_connected) {
             "its `to` is on a connected subnet"
-        } else if hidden.contains(&number) {
+        } else if hidden.contains(&number) && !own.is_for_own() {
             "the rules before it take all that it would"
         } else {
             let is_carried =
@@ -50,9 +50,34 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
                 let version = Family::of(to.addr()).version();
                 format!("no link of {title} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")
             }));
+            warnings.extend(free_in_ipv6(config, host, rule).map(|device| {
+                format!("{title} holds {device} in IPv4 only, and the device's IPv6 may take any link; name the device by `mac` in the place of `from`")
+            }));
             continue;
         };
         warnings.push(format!("{title} can never match: {cause}"));
     }
     warnings
+}
+
+/// A device that a rule keeps off some link by its IPv4 address, if it has IPv6 and no rule does the same for that.
+fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<std::net::IpAddr> {
+    let own = rule.conditions.as_ref().filter(|own| !own.has_to)?;
+    let device =
+        own.from.iter().find(|from| from.addr().is_ipv4() && from.prefix_len() == 32)?.addr();
+    let lan = host
+        .interfaces
+        .iter()
+        .find(|lan| lan.addresses.iter().any(|one| one.subnet.contains(&device)))?;
+    let has_ipv6 = lan.addresses.iter().any(|one| one.global && one.own.is_ipv6())
+        && (config.is_routed(Family::V6) || config.forwarder().io == Io::Kernel);
+    let holds_ipv6 = |other: &Route| {
+        let Some(own) = other.conditions.as_ref().filter(|_| other.links == rule.links) else {
+            return false;
+        };
+        own.from.iter().any(|from| from.addr().is_ipv6())
+            || (own.from.is_empty() && !own.macs.is_empty())
+    };
+    let is_limited = rule.links.len() < config.links_in_use().len();
+    (has_ipv6 && is_limited && !config.routes().iter().any(holds_ipv6)).then_some(device)
 }

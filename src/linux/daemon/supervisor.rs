@@ -197,7 +197,8 @@ impl Supervisor {
     pub fn explain(&self, question: &Question) -> Result<Explanation> {
         let bypass = |flow: &Flow, entry, is_ruled| self.plane.bypass(flow, entry, is_ruled);
         let engine = &mut self.explainer.borrow_mut();
-        self.reporter().explain(question, engine, bypass, &self.watch.host)
+        let domains = self.plane.domains_of(question.destination.ip(), question.domain.as_deref());
+        self.reporter().explain(question, &domains, engine, bypass, &self.watch)
     }
 
     /// When [`Supervisor::on_timeout`] has work.

@@ -58,9 +58,10 @@ fn elements(message: i32, table: &str, set: &str) -> Request {
     request(NFPROTO_INET, message).with(which)
 }
 
-fn element(key: &[u8]) -> Attribute {
-    let key = nest(nfta::SET_ELEM_KEY, &[attribute(nfta::DATA_VALUE, key)]);
-    nest(nfta::SET_ELEM_LIST_ELEMENTS, &[nest(nfta::LIST_ELEM, &[key])])
+fn element_list(keys: &[impl AsRef<[u8]>]) -> Attribute {
+    let key = |key: &[u8]| nest(nfta::SET_ELEM_KEY, &[attribute(nfta::DATA_VALUE, key)]);
+    let all = Vec::from_iter(keys.iter().map(|own| nest(nfta::LIST_ELEM, &[key(own.as_ref())])));
+    nest(nfta::SET_ELEM_LIST_ELEMENTS, &all)
 }
 
 /// One that names a chain's rules.
@@ -210,14 +211,22 @@ impl Nftables {
         Ok(lists?.concat())
     }
 
-    pub fn add_key(&self, table: &str, set: &str, key: &[u8]) -> io::Result<()> {
+    pub fn add_keys(&self, table: &str, set: &str, keys: &[impl AsRef<[u8]>]) -> io::Result<()> {
         let add = elements(libc::NFT_MSG_NEWSETELEM, table, set).flags(NLM_F_CREATE);
-        self.commit(add.with([element(key)]))
+        self.commit(add.with([element_list(keys)]))
     }
 
-    /// Removes a key from a set, if it is there.
-    pub fn remove_key(&self, table: &str, set: &str, key: &[u8]) -> io::Result<()> {
-        let remove = elements(libc::NFT_MSG_DELSETELEM, table, set);
-        self.commit(remove.with([element(key)])).ignoring(&[ENOENT])
+    /// Removes those of some keys that a set has.
+    pub fn remove_keys<K: AsRef<[u8]>>(
+        &self,
+        table: &str,
+        set: &str,
+        keys: &[K],
+    ) -> io::Result<()> {
+        let remove = |keys: &[K]| {
+            self.commit(elements(libc::NFT_MSG_DELSETELEM, table, set).with([element_list(keys)]))
+        };
+        // One that is missing fails them all.
+        remove(keys).or_else(|_| keys.chunks(1).try_for_each(|one| remove(one).ignoring(&[ENOENT])))
     }
 }

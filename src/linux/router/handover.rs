@@ -92,12 +92,12 @@ impl Handover {
         crossing: &Crossing,
         ticket: Option<u16>,
     ) -> Option<()> {
-        let &Crossing { flow, dscp, port, from, link, .. } = crossing;
+        let &Crossing { flow, dscp, sender, port, from, link, .. } = crossing;
         if self.heavy_hitters.count(now, &flow) {
             self.heavy_flows.push(*crossing);
         }
         let print = ways.cells.print(&flow);
-        let packet = (&flow, view.topology.origin(port, dscp));
+        let packet = (&flow, view.topology.origin(port, dscp, sender));
         let class = match (link, from) {
             (Some(link), None) => class_when_carried(engine, packet, (link, Direction::Sent))?,
             (None, Some(from)) if view.topology.ports[port].sole_link.is_some() => {

@@ -178,7 +178,8 @@ impl Router {
             match way {
                 Way::Nowhere => continue,
                 Way::Link => {
-                    let origin = self.view.topology.origin(port, header.dscp);
+                    let origin =
+                        self.view.topology.origin(port, header.dscp, wire::sender(frame.bytes));
                     let came_by =
                         from.filter(|&link| self.view.is_next_hop(link, wire::sender(frame.bytes)));
                     self.routed.push(Packet { origin, came_by, ..packet });
@@ -269,8 +270,15 @@ impl Router {
             let from = view.link_towards(port, || wire::sender(frame.bytes));
             let may_be_unfinished =
                 own.is_software && checksum::may_be_unfinished(header, &frame.bytes[ETHERNET..]);
-            let crossing =
-                Crossing { flow, dscp: header.dscp, port, from, link, may_be_unfinished };
+            let crossing = Crossing {
+                flow,
+                dscp: header.dscp,
+                sender: wire::sender(frame.bytes),
+                port,
+                from,
+                link,
+                may_be_unfinished,
+            };
             handover.offer(now, &ways, (&self.engine, view), &crossing, light_ticket);
         }
     }

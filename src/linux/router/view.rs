@@ -98,8 +98,8 @@ impl Topology {
 
     /// That of a packet which came by a port.
     #[inline]
-    pub fn origin(&self, port: Port, dscp: u8) -> Origin {
-        Origin::Wire { interface: self.ports[port].class, dscp }
+    pub fn origin(&self, port: Port, dscp: u8, sender: Mac) -> Origin {
+        Origin::Wire { interface: self.ports[port].class, dscp, sender }
     }
 
     /// Whether a port is up and has a carrier.
@@ -149,8 +149,9 @@ impl KnownHop {
 #[derive(Clone, Copy, Debug)]
 pub struct Crossing {
     pub flow: Flow,
-    /// That of its last packet.
+    /// Those of its last packet.
     pub dscp: u8,
+    pub sender: Mac,
     /// Where it arrives.
     pub port: Port,
     /// The link that it arrives by, if any.

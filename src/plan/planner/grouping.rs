@@ -98,7 +98,10 @@ impl Grouping {
     /// The route of a flow that goes out with this DSCP.
     #[inline]
     pub fn route_of(&self, flow: &Flow, dscp: u8) -> Option<Match> {
-        self.classifier.classify(flow, Origin::Wire { interface: self.interface, dscp })
+        self.classifier.classify(
+            flow,
+            Origin::Wire { interface: self.interface, dscp, sender: sapor_core::wire::mac::NONE },
+        )
     }
 
     /// The next packet, if it would cross a link.

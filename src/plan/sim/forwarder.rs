@@ -43,6 +43,12 @@ pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
             warnings.push(format!("`max_loss` and `max_delay` never find {} poor, as only a link that --fail slows is probed", link.name));
         }
     }
+    for (_, rule) in config.rules() {
+        let Some((own, title)) = rule.conditions.as_ref().zip(rule.title()) else { continue };
+        if let Some(key) = (!own.macs.is_empty()).then_some("mac").or(own.needing_kernel().next()) {
+            warnings.push(format!("`{key}` is not seen here, so {title} has only the traffic that a profile gives it by `rule = {}`", own.number));
+        }
+    }
     warnings
 }
 

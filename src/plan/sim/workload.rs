@@ -151,7 +151,11 @@ pub fn play(workload: &Workload, seed: u64, config: &Config) -> Result<Played> {
         workload,
         connections: &connections,
         servers: workload.sources.iter().map(server).collect::<Result<_>>()?,
-        origin: Origin::Wire { interface: classifier.class_of(config.usual_entry()), dscp: 0 },
+        origin: Origin::Wire {
+            interface: classifier.class_of(config.usual_entry()),
+            dscp: 0,
+            sender: sapor_core::wire::mac::NONE,
+        },
         classifier,
         sockets: Vec::new(),
         shapers: shapers.collect(),

@@ -14,16 +14,28 @@ use sapor_core::wire::Family;
 use sapor_lab::{Node, client_address};
 use socket2::SockRef;
 
+use super::facts::teach;
 use super::{Router, counted, nft, run_all};
 use crate::rig::{eventually, run, yield_to_other_tests};
+use crate::rules::client_mac;
 
 const NAMES: [&str; 3] = ["fibre", "cable", "lte"];
 const QUOTA: u64 = 400_000;
 /// What the kernel may pass beyond a quota.
 const LAST_PACKET: u64 = 1 << 16;
 const MUST_ARRIVE: u8 = 0x80;
-/// Conditions, and which of a [`Kind`]'s bits meets each.
-const CONDITIONS: [&str; 3] = ["port = 5060", "from = '198.18.0.3'", "dscp = 'ef'"];
+/// Conditions, and the kinds that meet each. The firewall marks what goes to port 5060, and the domain has the narrow
+/// route's addresses.
+type Condition = (&'static str, fn(Kind) -> bool);
+const CONDITIONS: [Condition; 7] = [
+    ("port = 5060", |kind| kind.has(0) && !kind.has(5)),
+    ("from = '198.18.0.3-198.18.0.9'", |kind| kind.has(1) && !kind.has(4) && !kind.has(5)),
+    ("dscp = 'ef'", |kind| kind.has(2) && !kind.has(5)),
+    ("mac = 'CLIENT'\ndscp = 0", |kind| !kind.has(2) && !kind.has(5)),
+    ("mac = '02:00:5e:10:00:ab'", |_| false),
+    ("mark = '0x10/0xf0'", |kind| kind.has(0)),
+    ("domain = 'narrow.test'", |kind| kind.has(3) && !kind.has(5)),
+];
 
 /// The bits are: to port 5060, from the second host, expedited, to the narrow route, IPv6, and the router's own.
 #[derive(Clone, Copy)]
@@ -93,6 +105,15 @@ impl Story {
                     add rule inet judge each udp dport != 0 @th,96,8 & {MUST_ARRIVE} != 0 counter name arrived
                     add rule inet judge each udp dport != 0 drop",
                     1 << link
+                ),
+            );
+        }
+        for hook in ["prerouting", "output"] {
+            nft(
+                &router.lab.forwarder,
+                &format!(
+                    "add table inet own\nadd chain inet own {hook} {{ type filter hook {hook} priority mangle ; }}
+                    add rule inet own {hook} udp dport 5060 meta mark set meta mark | 0x11"
                 ),
             );
         }
@@ -166,17 +187,21 @@ impl Story {
             );
         }
         let count = self.random.random_range(0..=3);
-        self.rules =
-            (0..count).map(|_| (self.random.random_range(0..3), self.some_links())).collect();
+        self.rules = (0..count)
+            .map(|_| (self.random.random_range(0..CONDITIONS.len()), self.some_links()))
+            .collect();
         let to = match self.has_ipv6 {
             true => ["to = ['198.19.7.0/24', 'fd00:19:7::/48']", "to = ['0.0.0.0/0', '::/0']"],
             false => ["to = '198.19.7.0/24'", "to = '0.0.0.0/0'"],
         };
-        let rules = self.rules.iter().map(|(condition, links)| (CONDITIONS[*condition], links));
+        let rules = self.rules.iter().map(|(condition, links)| (CONDITIONS[*condition].0, links));
         for (head, links) in rules.chain(to.into_iter().zip(&self.routes)) {
             let links: Vec<&str> = links.iter().map(|&link| NAMES[link]).collect();
             text += &format!("[[route]]\n{head}\nlinks = {links:?}\n");
         }
+        // No flow matches this one, which keeps the domain's addresses known.
+        text += "[[route]]\ndomain = 'narrow.test'\nport = 9\nlinks = ['fibre', 'cable', 'lte']\n";
+        let text = text.replace("CLIENT", &client_mac(&self.router));
         std::fs::write(self.router.path("sapor.toml"), text).unwrap();
     }
 
@@ -185,9 +210,8 @@ impl Story {
     }
 
     fn rule_of(&self, kind: Kind) -> Option<&Vec<usize>> {
-        let meets = |condition: usize| kind.has(condition) && (condition != 1 || !kind.has(4));
-        let rule = self.rules.iter().find(|(condition, _)| meets(*condition));
-        rule.map(|(_, links)| links).filter(|_| !kind.has(5))
+        let rule = self.rules.iter().find(|(condition, _)| CONDITIONS[*condition].1(kind));
+        rule.map(|(_, links)| links)
     }
 
     fn is_in_use(&self, link: usize) -> bool {
@@ -213,7 +237,7 @@ impl Story {
             .filter(|&link| !self.is_down[link] && !all.clone().any(|own| is_held(link, own)));
         if !self.is_routed(kind) {
             return (set(open) & rule.map_or(7, |links| set(links.clone())), false);
-        } else if kind.has(5) {
+        } else if kind.has(5) && rule.is_none() {
             // The router's own keep to its default route, if that is by a link which takes them.
             let stands_by = |link: usize| self.standby[link] && is_held(link, route);
             return (set((0..3).filter(|&link| !self.is_down[link] && !stands_by(link))), false);
@@ -224,7 +248,7 @@ impl Story {
         };
         let is_sure =
             !route.iter().any(is_in_doubt) && route.iter().any(|&link| self.is_in_use(link));
-        (set(of_route), is_sure)
+        (set(of_route), is_sure && !kind.has(5))
     }
 
     fn socket(&self, kind: Kind) -> UdpSocket {
@@ -260,7 +284,7 @@ impl Story {
         self.steps.push("send".to_owned());
         // Kinds that differ only in their DSCP would be one flow if they came to have the same port.
         let mut open = Vec::new();
-        for kind in (0..64).map(Kind).filter(|kind| !kind.has(5) || kind.0 & 7 == 0) {
+        for kind in (0..64).map(Kind).filter(|kind| !kind.has(5) || kind.0 & 6 == 0) {
             let (allowed, is_sure) = self.judge(kind);
             let must_arrive = is_sure && is_answered;
             self.must_arrive += u64::from(must_arrive);
@@ -430,6 +454,9 @@ fn play(share: u64) {
         let mut story = Story::new(seed);
         story.router.start();
         story.settle();
+        let addresses =
+            (0..=255).flat_map(|host| [format!("198.19.7.{host}"), format!("fd00:19:7::{host:x}")]);
+        teach(&story.router, "narrow.test", &Vec::from_iter(addresses));
         story.old_flows = (0..32).map(|kind| (Kind(kind), story.socket(Kind(kind)), 0)).collect();
         story.send_all(true);
         (0..14).for_each(|_| story.step());

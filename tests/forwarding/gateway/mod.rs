@@ -4,6 +4,7 @@ mod allowances;
 mod calls;
 mod deaths;
 mod differential;
+mod facts;
 mod forbidden;
 mod hung_nft;
 mod init;

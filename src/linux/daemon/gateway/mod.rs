@@ -7,6 +7,7 @@ pub(super) mod conflicts;
 mod counts;
 mod evict;
 mod install;
+mod lookups;
 mod recall;
 mod rules;
 mod site;
@@ -23,10 +24,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
 use sapor_core::accounts::{Journal, Spent};
-use sapor_core::config::{Config, Io, LinkId};
+use sapor_core::config::{Config, DomainId, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker, keep_accounts};
-use sapor_core::gateway::{Gateway, InForce, Layout, Place, Scanner, SharedState, Standing};
+use sapor_core::gateway::{
+    Gateway, InForce, Layout, Learned, Place, Scanner, SharedState, Standing,
+};
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use tokio::sync::oneshot;
@@ -78,6 +81,8 @@ pub(super) struct KernelPlane {
     quotas: Counters,
     /// The workers take these at the start.
     queues: Vec<PacketQueue>,
+    /// Whether the thread that reads DNS has been started.
+    reads_lookups: bool,
     drops: Vec<Arc<Drops>>,
     journal: Option<Journal>,
     _claim: UnixDatagram,
@@ -95,11 +100,7 @@ impl KernelPlane {
         let claim = clean::claim()?;
         let routing = Routing::read(&watch.netlink)?;
         let layout = site::first_layout(config, &watch.host, &routing)?;
-        let hint = "if another program has it, set `queue` in [kernel] to a free number";
-        let bind = |queue: u16| {
-            let cause = format!("cannot take the netfilter queue {queue}");
-            PacketQueue::bind(queue).map_err(|error| anyhow!("{cause}: {error}\n hint: {hint}"))
-        };
+        let bind = |queue| take_queue(queue, PacketQueue::bind);
         let queues: Vec<PacketQueue> = queues(config).map(bind).collect::<Result<_>>()?;
         let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine);
         let shared = gateway.shared.clone();
@@ -113,6 +114,7 @@ impl KernelPlane {
             standing: Standing::default(),
             routing,
             has_flowtable: false,
+            reads_lookups: false,
             evictor: Evictor::open(shared.clone())?,
             heartbeat: Heartbeat::open(layout.mask)?,
             counters: CounterReader::open(&layout)?,
@@ -183,12 +185,30 @@ impl KernelPlane {
         }
     }
 
+    /// Starts the thread that reads DNS, when a layout first needs it.
+    fn read_lookups_for(&mut self, layout: &Layout) -> Result<()> {
+        if layout.has_domains && !self.reads_lookups {
+            let queue = take_queue(queues(&layout.config).end, PacketQueue::bind_for_reading)?;
+            let (shared, table) = (self.shared.clone(), self.table.clone());
+            self.threads
+                .spawn("dns", move |own| lookups::keep_reading(queue, &shared, &table, own))?;
+            self.reads_lookups = true;
+        }
+        Ok(())
+    }
+
     fn ask_writer(&self, next: Option<Arc<Layout>>) -> Pending {
         let (reply, pending) = oneshot::channel();
         self.table.lock().requests.push((next, reply));
         self.threads.wake(WRITER);
         pending
     }
+}
+
+fn take_queue(queue: u16, bind: fn(u16) -> std::io::Result<PacketQueue>) -> Result<PacketQueue> {
+    let hint = "if another program has it, set `queue` in [kernel] to a free number";
+    bind(queue)
+        .map_err(|error| anyhow!("cannot take the netfilter queue {queue}: {error}\n hint: {hint}"))
 }
 
 fn queues(config: &Config) -> Range<u16> {
@@ -198,7 +218,9 @@ fn queues(config: &Config) -> Range<u16> {
 impl DataPlane for KernelPlane {
     fn start(&mut self, watch: &mut Watch, mut engine: Vec<Worker>) -> Result<()> {
         self.reconcile(watch, self.shared.in_force())?;
+        self.table.lock().restore_learned(self.threads.clock.now())?;
         table::take_over(&self.table, &mut self.counters.missed)?;
+        self.read_lookups_for(&self.shared.layout())?;
         self.count()?;
         super::limits::remove_stale_tables();
         self.journal.iter().for_each(|journal| keep_accounts(&mut engine[0], journal));
@@ -220,6 +242,7 @@ impl DataPlane for KernelPlane {
         }
         self.table.lock().divert(queues(&self.shared.layout().config))?;
         self.heartbeat.beat();
+        self.heartbeat.beat_for_reader();
         let table = self.table.clone();
         self.threads.spawn(WRITER, move |own| table::keep_writing(&table, own))?;
         let (watchlist, shared) = (self.watchlist.clone(), self.shared.clone());
@@ -344,6 +367,12 @@ impl DataPlane for KernelPlane {
         (!is_offered && !usual.is_some_and(is_displaced)).then_some(Bypass::HostRoute(usual))
     }
 
+    fn domains_of(&self, address: IpAddr, name: Option<&str>) -> Vec<DomainId> {
+        let domains = self.shared.domains.lock();
+        let named = name.into_iter().flat_map(|name| domains.of_name(name));
+        named.chain(domains.of(Learned::Address(address)).iter().copied()).collect()
+    }
+
     fn check(&self, next: &Config, host: &Host) -> Result<()> {
         let problems = conflicts::problems(next, host, &self.routing);
         ensure!(problems.is_empty(), next.error(problems));
@@ -363,6 +392,7 @@ impl DataPlane for KernelPlane {
         // The routes that tell a link's mark may be this process's own of a moment ago.
         self.routing = Routing::read(&Netlink::open()?)?;
         let next = site::first_layout(next, host, &self.routing)?;
+        self.read_lookups_for(&next)?;
         self.count()?;
         self.next = Some(next);
         Ok(())

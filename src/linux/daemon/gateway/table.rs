@@ -25,9 +25,9 @@ use crate::host::nftables::{Nftables, STAND_IN_TABLE};
 use crate::host::{nfqueue_rule, system};
 use crate::io::kernel::counters::{self, Counters};
 use crate::io::kernel::heartbeat::Heartbeat;
-use crate::io::kernel::ruleset::{QUEUE_CHAIN, Ruleset, Surroundings};
+use crate::io::kernel::ruleset::{LOOKUP_CHAIN, QUEUE_CHAIN, Ruleset, Surroundings};
 use crate::io::kernel::script::{self, TABLE};
-use crate::io::kernel::{nft, quota};
+use crate::io::kernel::{learned, nft, quota};
 use crate::io::sys;
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
@@ -114,8 +114,39 @@ impl TableState {
     /// Sends first packets to these queues, or with none lets them pass.
     pub fn divert(&mut self, queues: Range<u16>) -> Result<()> {
         self.queues = queues.clone();
+        self.divert_lookups()?;
         nfqueue_rule::set(&self.nftables, TABLE, QUEUE_CHAIN, queues)
             .context("cannot add the rule that queues first packets")
+    }
+
+    /// DNS goes to the queue after those, once the table has a chain for it.
+    fn divert_lookups(&self) -> Result<()> {
+        let Range { end, .. } = self.queues;
+        let queue = if self.queues.is_empty() { 0..0 } else { end..end + 1 };
+        if self.nftables.rules(TABLE, LOOKUP_CHAIN)? != queue.len()
+            && self.nftables.chains(TABLE)?.iter().any(|name| name == LOOKUP_CHAIN)
+        {
+            nfqueue_rule::set(&self.nftables, TABLE, LOOKUP_CHAIN, queue)
+                .context("cannot add the rule that queues DNS")?;
+        }
+        Ok(())
+    }
+
+    /// The commands that give a new table, of a ruleset, what has been learned of its domains.
+    fn learned(&self, ruleset: &Ruleset) -> String {
+        let all = Vec::from_iter(self.shared.domains.lock().all());
+        script::when(ruleset.layout.has_domains, learned::commands(all))
+    }
+
+    /// Takes in what an earlier process has learned.
+    pub fn restore_learned(&self, now: Duration) -> Result<()> {
+        for table in [TABLE, STAND_IN_TABLE] {
+            let elements = learned::read(&self.nftables, table)
+                .context("cannot read the domains' addresses")?;
+            let mut domains = self.shared.domains.lock();
+            elements.into_iter().for_each(|(id, learned)| domains.restore(id, learned, now));
+        }
+        Ok(())
     }
 
     /// Whether someone has emptied it, or put a saved one in its place.
@@ -170,7 +201,8 @@ impl TableState {
         // that wait in the queue.
         let is_anothers = self.handle != self.nftables.handle(TABLE)?;
         self.look_for_firewall()?;
-        let outdated = present.iter().filter(|name| *name != QUEUE_CHAIN);
+        let outdated =
+            present.iter().filter(|name| ![QUEUE_CHAIN, LOOKUP_CHAIN].contains(&name.as_str()));
         let commands = script::emptying(outdated, is_anothers) + &self.missing_quotas(TABLE)?;
         // Closing the socket is the only way.
         self.nftables = Nftables::open()?;
@@ -183,7 +215,8 @@ impl TableState {
         let ruleset = Ruleset::new(&self.wanted.layout, Surroundings::AT_REST);
         let quotas = self.missing_quotas(to)?;
         let counts = counters::declarations(&counters_of(&self.nftables, from)?);
-        run_as(to, &format!("{counts}{quotas}{ruleset}"), false)?;
+        let learned = self.learned(&ruleset);
+        run_as(to, &format!("{counts}{quotas}{ruleset}{learned}"), false)?;
         self.retire(from, to, missed)
     }
 
@@ -205,14 +238,17 @@ fn write(table: &Table, counts: &Counters) -> Result<()> {
     let mut state = table.lock();
     let commands = state.let_go()? + &counters::declarations(counts);
     let script = state.script.clone();
+    let is_new = state.handle != state.nftables.handle(TABLE)?;
+    let learned = if is_new { state.learned(&state.wanted) } else { String::new() };
     drop(state);
-    let outcome = nft::run(&(commands + &script), false);
+    let outcome = nft::run(&(commands + &script + &learned), false);
     let mut state = table.lock();
     outcome.and(state.nftables.hold(TABLE)).context("cannot install the nftables table")?;
     if state.is_disturbed()? {
         let queues = state.queues.clone();
         state.divert(queues)?;
     }
+    state.divert_lookups()?;
     state.handle = state.nftables.handle(TABLE)?;
     state.is_current = state.script == script;
     Ok(())
@@ -264,6 +300,7 @@ pub(super) fn keep_writing(table: &Table, thread: &ThreadHandle) -> Result<()> {
             let trial = retry_at.map_or(Ok(()), |_| try_out(&layout));
             let outcome = trial.and_then(|()| write(table, &Counters::default()));
             heartbeat.beat();
+            heartbeat.beat_for_reader();
             if let Err(error) = outcome
                 && retry_at.replace(Instant::now() + RETRY_AFTER).is_none()
             {

@@ -11,6 +11,7 @@ use socket2::SockRef;
 use super::evict::Evictor;
 use crate::daemon::clock::Clock;
 use crate::daemon::threads::ThreadHandle;
+use crate::host::{Neighbours, Netlink};
 use crate::io::kernel::conntrack::Endings;
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::{PacketQueue, Waiting};
@@ -18,7 +19,7 @@ use crate::io::sys;
 use crate::router::Drops;
 
 /// A thread that stops answers so many more batches, as the kernel would drop the packets that are still waiting.
-const LAST_BATCHES: usize = 1000;
+pub(super) const LAST_BATCHES: usize = 1000;
 /// Connections that end are read of in batches, so far apart.
 const GATHER_FOR: Duration = Duration::from_millis(10);
 
@@ -55,14 +56,18 @@ pub(super) fn answer(
 }
 
 /// A packet's whole mark, or none to drop it.
-fn mark(placer: &mut Placer<'_>, drops: &Drops, packet: &Waiting) -> Option<u32> {
+fn mark(placer: &mut Placer<'_>, drops: &Drops, packet: &Waiting<'_>) -> Option<u32> {
     let mask = placer.layout().mask;
     let others = packet.mark & !mask.0;
     let Some(Header { flow, dscp, .. }) = packet.header else { return Some(others) };
     let (interface, is_listed) = placer.layout().entry(packet.entry);
     let own_exit = packet.own_exit;
-    let origin = if own_exit.is_some() { Origin::Own } else { Origin::Wire { interface, dscp } };
-    let first = FirstPacket { flow, origin, is_listed, own_exit, is_marked: others != 0 };
+    let origin = if own_exit.is_some() {
+        Origin::Own
+    } else {
+        Origin::Wire { interface, dscp, sender: packet.sender }
+    };
+    let first = FirstPacket { flow, origin, is_listed, own_exit, mark: others };
     let mark = placer.mark(&first);
     if let Some(Err(reason)) = placer.verdict().map(|verdict| drops.judge(Some(&verdict))) {
         drops.count(reason);
@@ -72,12 +77,19 @@ fn mark(placer: &mut Placer<'_>, drops: &Drops, packet: &Waiting) -> Option<u32>
 
 pub(super) fn scan(scanner: &mut Scanner, evictor: &Evictor, clock: Clock) -> Result<()> {
     let mut scan = scanner.begin(clock.now());
+    let netlink = scan.layout.has_macs.then(Netlink::open).transpose()?;
+    let mut neighbours = netlink.as_ref().map(Neighbours::read).transpose()?.unwrap_or_default();
+    scan.neighbours.extend(neighbours.0.iter().map(|(&(_, address), own)| (address, own.mac)));
     let mut ending = Vec::new();
     evictor.conntrack.each(None, None, |row| {
         if scan.must_end(&row.connection, clock.now()) {
             ending.push((row.handle(), row.connection));
         }
     })?;
+    // A device that is sent nothing is no neighbour yet. Its interface may have just gone.
+    for (netlink, &stranger) in netlink.iter().cycle().zip(&scan.strangers) {
+        let _ = neighbours.resolve(netlink, stranger);
+    }
     scan.finish(|layout| evictor.end_each(layout, ending))
 }
 

@@ -136,8 +136,8 @@ impl OwnTraffic {
         let closed = nftables.keys(table, CLOSED)?.concat();
         for (key, is_open) in Family::BOTH.map(family_code).into_iter().zip(self.allowed.is_open) {
             match (is_open, closed.contains(&key)) {
-                (true, true) => nftables.remove_key(table, CLOSED, &[key])?,
-                (false, false) => nftables.add_key(table, CLOSED, &[key])?,
+                (true, true) => nftables.remove_keys(table, CLOSED, &[[key]])?,
+                (false, false) => nftables.add_keys(table, CLOSED, &[[key]])?,
                 _ => {}
             }
         }

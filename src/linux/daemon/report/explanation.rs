@@ -3,14 +3,16 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
-use sapor_core::config::{Config, LinkId, closest};
+use itertools::Itertools;
+use sapor_core::config::{Config, DomainId, LinkId, closest};
 use sapor_core::engine::{Flow, Origin, Verdict, Worker, explain};
+use sapor_core::wire::{Mac, mac};
 use serde::{Deserialize, Serialize};
 
 use super::flows::{REASONS, reason};
 use super::reporter::Reporter;
 use super::status::LinkReport;
-use crate::host::{Host, Interface};
+use crate::host::{Host, Interface, Neighbours, Watch};
 use crate::router::Bypass;
 
 /// A flow that might come.
@@ -21,12 +23,20 @@ pub struct Question {
     pub destination: SocketAddr,
     pub interface: Option<String>,
     pub dscp: u8,
+    pub mac: Option<Mac>,
+    #[serde(default)]
+    pub mark: u32,
+    /// A name that the destination is taken to have.
+    pub domain: Option<String>,
 }
 
 /// `docs/reference/commands.md` describes each field.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Explanation {
     pub interface: Option<String>,
+    pub mac: Option<String>,
+    #[serde(default)]
+    pub domains: Vec<String>,
     pub rule: Option<u16>,
     pub name: Option<String>,
     pub route: Option<String>,
@@ -55,9 +65,10 @@ impl Reporter<'_> {
     pub fn explain(
         &self,
         question: &Question,
+        domains: &[DomainId],
         engine: &mut Worker,
         bypass: impl Fn(&Flow, Option<u32>, bool) -> Option<Bypass>,
-        host: &Host,
+        Watch { host, netlink, .. }: &Watch,
     ) -> Result<Explanation> {
         let config = self.controller.config();
         let flow = Flow::new(question.protocol, question.source, question.destination);
@@ -66,11 +77,26 @@ impl Reporter<'_> {
         let rules = self.controller.engine().setup();
         rules.install(engine);
         let interface = entry.map_or(0, |own| rules.classifier().class_of(&own.name));
-        let origin = Origin::Wire { interface, dscp: question.dscp };
+        let mut sender = question.mac;
+        if let Some(entry) = entry
+            .filter(|_| sender.is_none() && config.conditions().any(|own| !own.macs.is_empty()))
+        {
+            let Neighbours(known) = Neighbours::read(netlink)?;
+            sender = known.get(&(entry.index, question.source.ip())).map(|own| own.mac);
+        }
+        let origin =
+            Origin::Wire { interface, dscp: question.dscp, sender: sender.unwrap_or(mac::NONE) };
+        let mark = question.mark & !config.kernel().mark_mask;
+        let first = rules.classifier().classify_first(&flow, origin, mark, domains);
+        let origin = first.map_or(origin, |(_, origin)| origin);
+        let domains = config.domains().filter(|own| domains.contains(&own.id));
+        let domains = domains.map(|own| own.name.clone()).sorted().dedup().collect_vec();
         let found = explain(engine, &flow, origin, self.clock.now());
         let name = |link: LinkId| config.link(link).name.clone();
         let without_route = |why: &str, link: Option<LinkId>| Explanation {
             interface: entry.map(|own| own.name.clone()),
+            mac: sender.map(mac::name),
+            domains: domains.clone(),
             link: link.map(name),
             why: why.to_owned(),
             ..Explanation::default()

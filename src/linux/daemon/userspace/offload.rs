@@ -217,7 +217,7 @@ impl Offloader {
     /// Whether the next tick could give a flow another link. The kernel must not have it then, or it would
     /// send by the old link while a worker sends by the new. Nor may it have one whose packets recall must see.
     fn may_move(&self, heavy: &Crossing) -> bool {
-        let origin = self.view.topology.origin(heavy.port, heavy.dscp);
+        let origin = self.view.topology.origin(heavy.port, heavy.dscp, heavy.sender);
         self.shared.watchlist.wants(&heavy.flow)
             || (heavy.link.is_some() && awaits_move(&self.engine, &heavy.flow, origin))
     }
@@ -226,7 +226,7 @@ impl Offloader {
     /// Either way, they count for the link that did carry them.
     fn is_on_its_link(&mut self, at: Duration, heavy: &Crossing, bytes: u32) -> bool {
         let Some(link) = heavy.link else { return true };
-        let origin = self.view.topology.origin(heavy.port, heavy.dscp);
+        let origin = self.view.topology.origin(heavy.port, heavy.dscp, heavy.sender);
         let packet = |bytes| [Packet::new(heavy.flow, bytes).from(origin)];
         self.engine.route(at, &packet(0), &mut self.verdicts);
         let stays = self.verdicts == [Verdict::Link(link)];

@@ -13,6 +13,9 @@ use socket2::{Domain, Socket, Type};
 
 /// No service is likely to be listening here, should the table be missing.
 const FIRST_PORT: u16 = 768;
+/// The thread that reads DNS has a heartbeat of its own, which is missed sooner, as every look-up waits for it.
+pub const READER_PORT: u16 = 10;
+pub const READER_LASTS: Duration = Duration::from_secs(1);
 
 /// The port for the allowance of a link's connections of one family.
 pub fn port(mark: u32, family: Family) -> u16 {
@@ -40,6 +43,10 @@ impl Heartbeat {
 
     pub fn beat(&self) {
         self.send(9, 0);
+    }
+
+    pub fn beat_for_reader(&self) {
+        self.send(READER_PORT, 0);
     }
 
     /// They hold once this returns.

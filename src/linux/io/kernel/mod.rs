@@ -3,6 +3,7 @@
 pub mod conntrack;
 pub mod counters;
 pub mod heartbeat;
+pub mod learned;
 pub mod nft;
 pub mod queue;
 pub mod quota;

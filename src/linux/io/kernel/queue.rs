@@ -3,7 +3,7 @@
 use std::io;
 
 use netlink_sys::protocols::NETLINK_NETFILTER;
-use sapor_core::wire::{self, Family, Header};
+use sapor_core::wire::{self, Family, Header, Mac, mac};
 
 use crate::io::BATCH;
 use crate::netlink::{Message, Netlink, Request, attribute, be32, family_of};
@@ -17,9 +17,14 @@ const SOCKET_BUFFER: u32 = 8 << 20;
 const LONGEST: usize = 40 + 65_535;
 
 /// A packet that waits.
-pub struct Waiting {
+pub struct Waiting<'a> {
     /// Its headers, unless they are broken.
     pub header: Option<Header>,
+    /// As much of it as the queue copies.
+    pub bytes: &'a [u8],
+    pub sender: Mac,
+    /// Whether it has been routed and is about to leave.
+    pub is_leaving: bool,
     /// Its whole mark.
     pub mark: u32,
     /// The interface that it came by, unless it is the host's own.
@@ -43,12 +48,21 @@ fn kind(message: i32) -> u16 {
 }
 
 impl PacketQueue {
-    /// Takes the queue of this number.
+    /// Takes the queue of this number, for first packets.
     pub fn bind(queue: u16) -> io::Result<Self> {
+        Self::bind_with(queue, COPIED, libc::NFQA_CFG_F_FAIL_OPEN)
+    }
+
+    /// The same for packets that are read whole, and are dropped if they find no room.
+    pub fn bind_for_reading(queue: u16) -> io::Result<Self> {
+        Self::bind_with(queue, u16::MAX.into(), 0)
+    }
+
+    fn bind_with(queue: u16, copied: u32, flags: i32) -> io::Result<Self> {
         let netlink = Netlink::of(NETLINK_NETFILTER)?;
         let [high, low] = queue.to_be_bytes();
-        let flags = libc::NFQA_CFG_F_FAIL_OPEN | libc::NFQA_CFG_F_GSO;
-        let copying = [&COPIED.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat();
+        let flags = flags | libc::NFQA_CFG_F_GSO;
+        let copying = [&copied.to_be_bytes()[..], &[libc::NFQNL_COPY_PACKET as u8]].concat();
         let settings = [
             attribute(libc::NFQA_CFG_CMD as u16, &[libc::NFQNL_CFG_CMD_BIND as u8, 0, 0, 0]),
             attribute(libc::NFQA_CFG_PARAMS as u16, &copying),
@@ -67,7 +81,16 @@ impl PacketQueue {
 
     /// Lets a batch of packets go on with the mark that `decide` gives each, or drops those that it gives
     /// none. They have left, and conntrack has their connections, when this returns whether there were any.
-    pub fn answer(&mut self, mut decide: impl FnMut(&Waiting) -> Option<u32>) -> io::Result<bool> {
+    pub fn answer(&mut self, decide: impl FnMut(&Waiting<'_>) -> Option<u32>) -> io::Result<bool> {
+        let any = self.decide(decide)?;
+        self.release().map(|()| any)
+    }
+
+    /// The first half of that. The packets wait until they are released.
+    pub fn decide(
+        &mut self,
+        mut decide: impl FnMut(&Waiting<'_>) -> Option<u32>,
+    ) -> io::Result<bool> {
         let mut any = false;
         for _ in 0..BATCH {
             let messages = match self.netlink.receive(&mut self.datagram) {
@@ -84,15 +107,23 @@ impl PacketQueue {
                     libc::NFQA_IFINDEX_INDEV,
                     libc::NFQA_IFINDEX_OUTDEV,
                     libc::NFQA_PAYLOAD,
+                    libc::NFQA_HWADDR,
                 ];
-                let [about, mark, entry, exit, start] =
+                let [about, mark, entry, exit, start, hardware] =
                     body.skip(self.header.len()).get(kinds.map(|kind| kind as u16));
                 let Some([id @ .., _, _, hook]) = about.bytes::<7>() else { continue };
                 self.packet[..start.0.len()].copy_from_slice(start.0);
-                self.packet[start.0.len()..COPIED as usize].fill(0);
+                self.packet[start.0.len()..start.0.len().max(COPIED as usize)].fill(0);
+                let sender = match hardware.bytes::<10>() {
+                    Some([0, 6, _, _, sender @ ..]) => sender,
+                    _ => mac::NONE,
+                };
                 let family = family_of(body.0[0]).unwrap_or(Family::V6);
                 let verdict = decide(&Waiting {
                     header: wire::parse(family, &self.packet).ok(),
+                    bytes: start.0,
+                    sender,
+                    is_leaving: i32::from(hook) == libc::NF_INET_POST_ROUTING,
                     mark: mark.be32().unwrap_or(0),
                     entry: entry.be32(),
                     own_exit: exit.be32().filter(|_| i32::from(hook) == libc::NF_INET_LOCAL_OUT),
@@ -107,10 +138,14 @@ impl PacketQueue {
                 ));
             }
         }
+        Ok(any)
+    }
+
+    pub fn release(&mut self) -> io::Result<()> {
         if !self.verdicts.is_empty() {
             self.netlink.send(&self.verdicts)?;
             self.verdicts.clear();
         }
-        Ok(any)
+        Ok(())
     }
 }

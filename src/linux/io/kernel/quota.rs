@@ -53,5 +53,5 @@ pub fn correct(
     // One that is at its limit hides how far past that it has counted, and so counts afresh.
     let limit = if has == 0 { wanted } else { counted + wanted };
     nftables.set_quota(TABLE, &name(exit), limit, has == 0)?;
-    nftables.remove_key(TABLE, SPENT, &exit.mark.to_ne_bytes())
+    nftables.remove_keys(TABLE, SPENT, &[exit.mark.to_ne_bytes()])
 }

@@ -2,11 +2,13 @@
 
 use std::ops::RangeInclusive;
 
-use sapor_core::config::{Route, covers};
-use sapor_core::gateway::Site;
-use sapor_core::wire::{Family, protocol};
+use itertools::Itertools;
+use sapor_core::config::{Mark, Route, covers};
+use sapor_core::gateway::{Layout, Site};
+use sapor_core::wire::{Family, mac, protocol};
 
 use super::DISGUISE;
+use crate::io::kernel::learned;
 use crate::io::kernel::script::{among, header, listed};
 
 /// Tests of which a packet passes one if it came by one of these interfaces, of which a name may end in a star. nft
@@ -25,7 +27,7 @@ pub(super) fn entries(names: &[String], site: &Site) -> Vec<String> {
 }
 
 /// Tests of which a packet of a family passes one if it meets a rule's conditions.
-pub(super) fn tests(rule: &Route, family: Family, site: &Site) -> Vec<String> {
+pub(super) fn tests(rule: &Route, family: Family, layout: &Layout) -> Vec<String> {
     let Some(own) = &rule.conditions else { return Vec::new() };
     let mut tests = vec![format!("meta nfproto ipv{}", family.version())];
     if !own.from.is_empty() {
@@ -45,11 +47,29 @@ pub(super) fn tests(rule: &Route, family: Family, site: &Site) -> Vec<String> {
     tests.extend((!own.ports.is_empty()).then(|| format!("th dport {}", ranges(&own.ports))));
     let header = header(family);
     tests.extend((!own.dscp.is_empty()).then(|| format!("{header} dscp {}", listed(&own.dscp))));
-    let tests = tests.join(" ");
-    if own.interfaces.is_empty() {
-        return vec![tests];
-    }
-    entries(&own.interfaces, site).iter().map(|entry| format!("{entry} {tests}")).collect()
+    let macs = own.macs.iter().unique().copied().map(mac::name);
+    tests.extend((!own.macs.is_empty()).then(|| format!("ether saddr {}", listed(macs))));
+    // A packet must pass one of each of these lists. Several marks of one mask are one test.
+    let marks = own.marks.iter().unique().into_group_map_by(|mark| mark.mask & !layout.mask.0);
+    let marks = marks.into_iter().sorted_by_key(|&(mask, _)| mask).map(|(mask, marks)| {
+        let values = marks.into_iter().map(|&Mark { value, .. }| value).unique();
+        format!("meta mark & {mask:#010x} == {}", listed(values))
+    });
+    let lists = [
+        (own.interfaces.len(), entries(&own.interfaces, &layout.site)),
+        (own.marks.len(), marks.collect()),
+        (
+            own.domains.len(),
+            own.domains.iter().map(|domain| learned::test(domain.id, family)).collect(),
+        ),
+    ];
+    let lists = lists.into_iter().filter(|&(entries, _)| entries > 0).map(|(_, tests)| tests);
+    [vec![tests.join(" ")]]
+        .into_iter()
+        .chain(lists)
+        .multi_cartesian_product()
+        .map(|all| all.join(" "))
+        .collect()
 }
 
 /// A set may have no two that overlap.

@@ -15,7 +15,7 @@ use sapor_core::wire::Family;
 
 use super::conditions::{self, entries};
 use super::links::is_unspent;
-use super::{IS_FIRST, Ruleset};
+use super::{DISGUISE, FOREMOST, IS_FIRST, Ruleset};
 use crate::io::kernel::script::{among, header, listed, when};
 
 /// Whose packets a chain is for.
@@ -30,6 +30,11 @@ impl Side {
     /// The chain that its first packets go to.
     pub fn chain(self) -> &'static str {
         if self == Self::Own { "own_limits" } else { "limits" }
+    }
+
+    fn takes(self, route: &Fallback<'_>) -> bool {
+        let conditions = route.rule.and_then(|rule| rule.conditions.as_ref());
+        self == Self::Forwarded || conditions.is_none_or(|own| own.is_for_own())
     }
 
     /// What becomes of a packet that has its mark.
@@ -78,6 +83,36 @@ match (self.layout.config.is_routed(family), side) {
         rules.concat()
     }
 
+    /// A packet of the host's that is marked for a link with no route goes where it was going, which its rule may
+    /// forbid. That shows only as it leaves, so with such rules it keeps its mark until then.
+    pub(super) fn astray(&self) -> String {
+        let (mut checks, mut chains) = (String::new(), String::new());
+        for exit in &self.layout.exits {
+            let (mark, interface) = (exit.mark, &exit.interface);
+            let [is_marked, is_others] = [0, mark].map(|own| self.is("meta", "!=", own));
+            checks +=
+                &format!("oifname \"{interface}\" {is_marked} {is_others} jump astray_{mark}\n");
+            chains += &format!("chain astray_{mark}\n");
+            for family in Family::BOTH {
+                for route in self.layout.fallbacks(family).iter().filter(|own| Side::Own.takes(own))
+                {
+                    let Some(rule) = route.rule else { continue };
+                    let verdict = if rule.links.contains(&exit.link) { "return" } else { "drop" };
+                    let tests = conditions::tests(rule, family, &self.layout);
+                    chains.extend(tests.iter().map(|test| format!("{test} {verdict}\n")));
+                }
+            }
+        }
+        let unmark = self.set("meta", 0);
+        format!(
+            "{chains}
+             chain astray {{ type filter hook postrouting priority {FOREMOST}; }}
+                meta iif | {DISGUISE} != {DISGUISE} accept
+                {checks}
+                {unmark}"
+        )
+    }
+
     pub(super) fn limits(&self) -> String {
         let mut text = String::new();
         for side in [Side::Forwarded, Side::Own] {
@@ -111,8 +146,8 @@ impl<'a> Writer<'a> {
 
     fn chains(mut self) -> String {
         let name = self.name();
-        let routes = self.routes.iter();
-        for route in routes.filter(|own| self.side == Side::Forwarded || own.rule.is_none()) {
+        let side = self.side;
+        for route in self.routes.iter().filter(|own| side.takes(own)) {
             let next = format!("{name}_{}", self.choices.len());
             self.choices.entry(&route.members).or_insert(next);
         }
@@ -126,8 +161,8 @@ impl<'a> Writer<'a> {
         let near = among(self.family, "daddr", near.iter().map(|(to, _)| to));
         let near = near.map(|near| format!("{near} {}", self.side.done()));
         let mut rules = near.unwrap_or_default() + "\n";
+        rules += &self.by_rule();
         if self.side == Side::Forwarded {
-            rules += &self.by_rule();
             for entry in entries(&self.layout.config.forwarder().interfaces, &self.layout.site) {
                 rules += &format!("{entry} goto {name}_plain\n");
             }
@@ -166,9 +201,10 @@ impl<'a> Writer<'a> {
 
     fn by_rule(&self) -> String {
         let mut rules = String::new();
-        for Fallback { rule, members, .. } in self.routes {
+        for Fallback { rule, members, .. } in self.routes.iter().filter(|own| self.side.takes(own))
+        {
             let Some(rule) = rule else { continue };
-            for test in conditions::tests(rule, self.family, &self.layout.site) {
+            for test in conditions::tests(rule, self.family, self.layout) {
                 rules += &format!("{test} goto {}\n", self.choices[&**members]);
             }
         }

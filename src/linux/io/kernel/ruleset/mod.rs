@@ -7,6 +7,7 @@ mod allowances;
 mod conditions;
 mod limits;
 mod links;
+mod lookups;
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use super::script::{DISGUISE, among, commands, header, listed, when};
 pub use allowances::begun;
 use limits::Side;
 use links::{hold_to_quota, is_short};
+pub use lookups::LOOKUP_CHAIN;
 
 /// The chain that first packets end in. The script leaves it as it is, so that none passes unasked.
 pub const QUEUE_CHAIN: &str = "to_sapor";
@@ -264,9 +266,15 @@ impl Ruleset {
         );
         let unanswered = when(self.layout.has_limits, unanswered);
         let [sent, received] = counters::OWN;
+        let (astray, unmark_early) = match self.layout.has_own_rules {
+            true => (self.astray(), ""),
+            false => (String::new(), &*unmark),
+        };
+        let note_reader = self.note_reader();
         format!(
             "chain from_sapor {{ type filter hook output priority {FOREMOST}; }}
                 {is_sapors} ip daddr 127.0.0.1 udp length > 8 goto grant
+                {note_reader}
                 {is_sapors} ip daddr 127.0.0.1 update @alive {{ meta mark & 0 timeout {seconds}s }} drop
                 {is_sapors} update @left_ip {{ ip saddr . udp sport }} drop
                 {is_sapors} update @ended_ip {{ ip daddr . tcp dport }}
@@ -286,7 +294,8 @@ impl Ruleset {
                 {IS_FIRST} fib daddr type != {{ local, broadcast, multicast, anycast }} goto ask
              {unanswered}
              chain own_routed {{ type filter hook output priority {third}; }}
-                {unmark} oifname {outside} counter name {sent}
+                {unmark_early} oifname {outside} counter name {sent}
+             {astray}
              chain for_host {{ type filter hook input priority {FOREMOST}; }}
                 iifname {outside} counter name {received}
                 ct state new ip saddr . udp sport @left_ip drop
@@ -335,7 +344,14 @@ impl Display for Ruleset {
         let names = names.chain(others.map(str::to_owned));
         f.write_str(&counters::declarations(&names.map(|name| (name, [0; 2])).collect()))?;
         // A chain comes before the rules that lead to it.
-        let inner = [self.common(), self.quotas(), self.limits(), self.links(), self.allowances()];
+        let inner = [
+            self.common(),
+            self.lookups(),
+            self.quotas(),
+            self.limits(),
+            self.links(),
+            self.allowances(),
+        ];
         let hooked = [self.forwarding(), self.own(), self.leaving(), self.translation()];
         inner.iter().chain(&hooked).try_for_each(|text| f.write_str(&commands(text)))
     }

@@ -163,7 +163,9 @@ fn it_keeps_only_the_capabilities_that_it_needs() {
             for (thread, set) in of_threads(&rig, field) {
                 let most = match &*thread {
                     "log" => 0,
-                    "state" | "reports" => expected & DAC_OVERRIDE,
+                    "state" | "reports" | "history" | "recent" | "leases" => {
+                        expected & DAC_OVERRIDE
+                    }
                     _ => expected,
                 };
                 assert_eq!(u64::from_str_radix(&set, 16), Ok(most), "{field} of {thread} on {io}");

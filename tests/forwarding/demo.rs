@@ -130,13 +130,13 @@ fn the_lab_comes_up_for_ordinary_tools_and_goes_away() {
         "$LAB" up
         "$LAB" up 2>&1 | grep 'already up'
         timeout 60 "$LAB" run "$LAB_FILES/fixed.toml" &
-        for _ in $(seq 200); do [ -S /run/sapor/lab.sock ] || sleep 0.1; done
+        for _ in $(seq 200); do [ -S /run/sapor/lab.sock ] && break; sleep 0.1; done
         "$LAB" in client ping -n -c1 -W10 198.19.0.1
         "$LAB" in client ping -n -c1 -W10 fd00:19::1
         timeout 30 "$LAB" in link2 tcpdump -Z root -nc 1 -i near tcp > /run/seen &
         capture=$!
         timeout 30 "$LAB" in server iperf3 -s -1 &
-        for _ in $(seq 200); do "$LAB" in server ss -ltn | grep -q 5201 || sleep 0.1; done
+        for _ in $(seq 200); do "$LAB" in server ss -ltn | grep -q 5201 && break; sleep 0.1; done
         "$LAB" in client iperf3 -c 198.19.0.1 -P 12 -b 1M -l 1000 -t 2 -R > /dev/null
         wait "$capture"
         grep 198.19.0.1 /run/seen
@@ -175,7 +175,7 @@ fn the_labs_links_have_the_rates_and_delays_that_it_is_given() {
         "$LAB" up --rate 4Mbit,1Mbit,1Mbit --download 8Mbit --delay 40ms,100ms,0s >&2
         relay=$(ip netns pids sapor-link1)
         timeout 60 "$LAB" run "$(dirname "$LAB")/fixed.toml" >&2 &
-        for _ in $(seq 200); do [ -S /run/sapor/lab.sock ] || sleep 0.1; done
+        for _ in $(seq 200); do [ -S /run/sapor/lab.sock ] && break; sleep 0.1; done
         least() { "$LAB" in "$1" ping -nq -c8 -i0.1 -W10 "$2" | sed -n 's|^rtt.*= \([0-9.]*\)/.*|\1|p'; }
         least client 198.19.0.1
         least client fd00:19::1

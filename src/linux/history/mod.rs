@@ -69,3 +69,26 @@ impl History {
         write::transact(&self.store, false, |database| write::add(database, recorded))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use sapor_core::history::Event;
+
+    use super::*;
+
+    #[test]
+    fn a_write_that_never_ends_hides_nothing_that_was_there() {
+        let directory = tempfile::tempdir().unwrap();
+        let history = History::at(directory.path().join("history"));
+        let event = Event { at: 1_800_000_000, link: "a".into(), state: "up".into(), cause: None };
+        history.add(&Recorded { events: vec![event], ..Recorded::default() }).unwrap();
+        let before = history.read(0, i64::MAX).unwrap();
+        let stored = std::fs::read(history.path()).unwrap();
+        // With so small a cache, the changed pages reach the file at once.
+        let writer = rusqlite::Connection::open(history.path()).unwrap();
+        let write = "PRAGMA cache_size = 1; BEGIN; DELETE FROM events; CREATE TABLE big AS SELECT zeroblob(1e6)";
+        writer.execute_batch(write).unwrap();
+        assert_ne!(std::fs::read(history.path()).unwrap()[..stored.len()], stored);
+        assert!(!before.events.is_empty() && history.read(0, i64::MAX).unwrap() == before);
+    }
+}

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ahash::{HashMap, HashSet};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use chrono::{DateTime, Local, NaiveDate, Utc};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 use sapor_core::controller::STORE_EVERY;
@@ -16,9 +16,10 @@ use sapor_core::history::{HOUR_SECONDS, Recorded, STEP_SECONDS, Step, Terms, Use
 
 use super::checkpoint::{self, Mark};
 use super::schema::{self, REASONS, UseKey, date_of, month_of, number_of, rows};
+use crate::stored::files::beside;
 
 /// How long a write may keep a reader waiting.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(1);
 /// The end of the year 9998.
 const LAST_SECOND: i64 = 253_370_764_799;
 const DAY_SECONDS: i64 = 86_400;
@@ -127,9 +128,21 @@ fn steadily<T: Default>(store: &Path, read: impl Fn(&Connection) -> Result<T>) -
             _ => std::thread::sleep(Duration::from_millis(20)),
         }
     }
-    bail!(
-        "a write to it has not ended; if a crash cut that short, the forwarder's next start undoes it"
-    )
+    rolled_back(store, read)
+}
+
+/// Reads a copy of a store whose last write hangs, or was cut short by a crash. SQLite undoes that write in the copy.
+fn rolled_back<T>(store: &Path, read: impl Fn(&Connection) -> Result<T>) -> Result<T> {
+    let directory = tempfile::tempdir()?;
+    let copy = directory.path().join("history");
+    let journal = || std::fs::read(beside(store, "-journal"));
+    let before = journal()?;
+    std::fs::copy(store, &copy)?;
+    ensure!(journal()? == before, "it is being written very slowly; try again");
+    std::fs::write(beside(&copy, "-journal"), before)?;
+    let database = Connection::open_with_flags(copy, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    schema::ensure_known(&database)?;
+    read(&database)
 }
 
 impl Question {

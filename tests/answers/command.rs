@@ -126,6 +126,19 @@ fn fields(rows: &Value, names: &str) -> Value {
 }
 
 #[test]
+fn bytes_that_are_in_no_step_are_in_the_bill_and_save_nothing() {
+    let day = "2026-03-02".parse().unwrap();
+    let unseen =
+        Use { day, link: "lte".into(), device: None, reason: Reason::Router, bytes: [0, 5 * GB] };
+    let [without, with] = [vec![], vec![unseen]].map(|uses| {
+        Site::new(day, 1, Recorded { uses, ..Recorded::default() })
+            .json("--day 2026-03-02 --link lte")
+    });
+    assert_eq!(fields(&with["bills"], "recorded_bytes cost"), json!([[6 * GB, 12.0]]));
+    assert_eq!(with["saved_bytes"], without["saved_bytes"]);
+}
+
+#[test]
 fn a_day_has_its_part_of_an_outage_in_local_time_and_its_devices() {
     let site = Site::spring();
     let day = site.json("--day 2026-03-20");

@@ -91,9 +91,13 @@ fn each_warning_comes_once_in_a_billing_month_whatever_happens_to_the_process_th
     }
     network.enter(2_000_000);
     assert_eq!(network.warnings_by("2027-02-01"), [Quota75, Quota95]);
-    network.enter(0);
+    network.enter(3_000_000);
     network.enter(2_000_000);
     assert_eq!(network.warnings_by("2027-02-01"), []);
+    // A mistyped use that is corrected does not silence the true warning.
+    network.enter(800_000);
+    network.send_one(0, 150_000);
+    assert_eq!(network.warnings_by("2027-02-01"), [Quota95]);
 }
 
 #[test]

@@ -151,6 +151,16 @@ fn an_answer_over_tcp_is_read_however_it_is_cut_and_none_passes_out_of_order() {
 }
 
 #[test]
+fn a_connection_goes_on_if_one_of_its_segments_has_passed_unread() {
+    let (mut lan, forth) = (Lan::new(), flow(protocol::TCP, 999));
+    assert!(lan.pass(&segment(&forth, [0, 0], SYN, &[])));
+    let later = segment(&forth, [41, 0], ACK, &[0; 40]);
+    assert!(!lan.pass(&later));
+    lan.now += Duration::from_secs(2);
+    assert!(lan.pass(&later) && lan.pass(&segment(&forth, [81, 0], ACK, &[0; 40])));
+}
+
+#[test]
 fn an_address_outlasts_its_ttl_by_an_hour_and_a_reload_that_keeps_its_domain() {
     let mut lan = Lan::new();
     lan.look_up("bank.example", &[address("", "198.19.0.1")]);

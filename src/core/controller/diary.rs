@@ -51,13 +51,15 @@ impl Diary {
         &mut self.days[last]
     }
 
-    /// Keeps those of the warnings that are `due` which a month has not had, and takes it that they are given.
+    /// Keeps those of the warnings that are `due` which a month has not had, and takes it that they are given. After a
+    /// correction, those that are no longer due were false alarms, and may come again.
     pub(super) fn keep_new(
         &mut self,
         due: &mut Vec<Warning>,
         first: NaiveDate,
         start: u64,
         used: u64,
+        is_corrected: bool,
     ) {
         // A month without use ends at the total at which it began.
         let is_it = |own: &Warned| own.first == first || (own.start == start && used > 0);
@@ -68,6 +70,7 @@ impl Diary {
         });
         let month = &mut self.warned[at];
         (month.first, month.start) = (first, start);
+        month.warnings.retain(|given| !is_corrected || due.contains(given));
         due.retain(|warning| !month.warnings.contains(warning));
         month.warnings.extend(&*due);
         self.edition += due.len() as u64;

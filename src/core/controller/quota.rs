@@ -20,12 +20,21 @@ pub struct Usage {
     /// The periods' total when this run took them up, and what turns its seconds into theirs.
     run_start: u64,
     epoch: i64,
+    /// Whether a lower use has been entered since warnings were last taken.
+    is_corrected: bool,
 }
 
 impl Usage {
     pub(super) fn new(periods: Periods, diary: Diary, now: Duration) -> Self {
         let epoch = now.as_secs() as i64 - periods.ran;
-        Self { counted: [0; 2], run_start: periods.total, epoch, periods, diary }
+        Self {
+            counted: [0; 2],
+            run_start: periods.total,
+            epoch,
+            periods,
+            diary,
+            is_corrected: false,
+        }
     }
 
     /// The bytes, both ways together.
@@ -64,6 +73,7 @@ impl Usage {
 
     /// Takes the provider's count for the month's use. The days stay as they were measured.
     pub(super) fn set_used(&mut self, bytes: u64) {
+        self.is_corrected |= bytes < self.used();
         self.periods.set_used(bytes);
         self.run_start = self.run_start.min(self.periods.total);
         self.diary.edition += 1;
@@ -92,7 +102,8 @@ impl Usage {
         ];
         let mut due = due.into_iter().flatten().collect();
         let [first, _] = period_of(self.periods.today, reset_day);
-        self.diary.keep_new(&mut due, first, self.periods.start, used);
+        let is_corrected = std::mem::take(&mut self.is_corrected);
+        self.diary.keep_new(&mut due, first, self.periods.start, used, is_corrected);
         due
     }
 

@@ -29,9 +29,13 @@ pub(super) fn reason(
         return Reason::Default;
     }
     let state = shared.tracker.entry(index).state();
-    let is_away = setup.roles.never_default.contains(link) && state.link() == link;
+    let is_there = state.link() == link && state.phase() != Phase::Gone;
     match state.why().0 {
-        Why::Overflow | Why::Slow if is_away => Reason::Overflow,
+        Why::Default if is_there && shared.tracker.meter(index).rule().is_some() => Reason::Rule,
+        Why::Default if is_there => Reason::Default,
+        Why::Overflow | Why::Slow if is_there && setup.roles.never_default.contains(link) => {
+            Reason::Overflow
+        }
         _ => by_route((shared, setup), (key, origin), index, link),
     }
 }

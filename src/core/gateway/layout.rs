@@ -152,7 +152,7 @@ pub struct Layout {
     pub has_macs: bool,
     pub has_own_rules: bool,
     /// Those that the rules name.
-    pub(super) marks: Vec<Mark>,
+    pub marks: Vec<Mark>,
     /// The family that sapor has no say in, if there is one. It is neither translated nor refused.
     pub ignored: Option<Family>,
     /// The prefixes of the routes that are in no other's, unless there are too many to have a routing rule each.

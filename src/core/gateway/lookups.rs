@@ -15,6 +15,8 @@ use crate::wire::{Flow, Header, protocol};
 const UDP_HEADER: usize = 8;
 /// Clients give a query up sooner.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// A gap in a stream that lasts so long is of a segment that has passed unread, and will not come again.
+const GAP: Duration = Duration::from_secs(2);
 /// From so many waiting queries to twice as many are remembered.
 const QUERIES: usize = 1 << 13;
 /// The directions of TCP connections that are followed, and the bytes of their unfinished messages.
@@ -37,6 +39,8 @@ struct Stream {
     next: u32,
     unfinished: Vec<u8>,
     seen: Duration,
+    /// When a segment first came ahead of its turn, since the stream last advanced.
+    gap_since: Option<Duration>,
 }
 
 impl Lookups {
@@ -108,18 +112,24 @@ impl Lookups {
         let mut sequence = u32::from_be_bytes([start[4], start[5], start[6], start[7]]);
         if flags & SYN != 0 {
             sequence = sequence.wrapping_add(1);
-            self.streams.insert(flow, Stream { next: sequence, unfinished: Vec::new(), seen: now });
+            self.streams.insert(
+                flow,
+                Stream { next: sequence, unfinished: Vec::new(), seen: now, gap_since: None },
+            );
         }
         let mut messages = Vec::new();
-        let stream = self.streams.get_mut(&flow);
-        let Some((stream, known)) = stream.and_then(|own| {
-            let known = usize::try_from(own.next.wrapping_sub(sequence) as i32).ok()?;
-            Some((own, known))
-        }) else {
+        let Some(stream) = self.streams.get_mut(&flow) else {
+            return data.is_empty().then_some(messages);
+        };
+        let Ok(known) = usize::try_from(stream.next.wrapping_sub(sequence) as i32) else {
+            if !data.is_empty() && now >= *stream.gap_since.get_or_insert(now) + GAP {
+                self.streams.remove(&flow);
+            }
             return data.is_empty().then_some(messages);
         };
         let fresh = data.get(known..).unwrap_or_default();
         (stream.next, stream.seen) = (stream.next.wrapping_add(fresh.len() as u32), now);
+        stream.gap_since.take_if(|_| !fresh.is_empty());
         stream.unfinished.extend(fresh);
         let mut rest = &stream.unfinished[..];
         while let Some((&length, after)) = rest.split_first_chunk()

@@ -24,7 +24,7 @@ const GRACE: Duration = Duration::from_secs(60);
 /// A smaller correction of the clock is no jump.
 const JUMP: TimeDelta = TimeDelta::seconds(60);
 /// A clock that shows an earlier year has not been set, and is given so long to be.
-const FIRST_YEAR: i32 = 2025;
+const FIRST_YEAR: i32 = 2026;
 const TIME_TO_SET: Duration = Duration::from_secs(86_400);
 
 /// The controller's time, and the local one.

@@ -2,8 +2,9 @@
 //! forwarder from writing. It reads again instead, if the store has changed under it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -133,7 +134,8 @@ fn steadily<T: Default>(store: &Path, read: impl Fn(&Connection) -> Result<T>) -
 
 /// Reads a copy of a store whose last write hangs, or was cut short by a crash. SQLite undoes that write in the copy.
 fn rolled_back<T>(store: &Path, read: impl Fn(&Connection) -> Result<T>) -> Result<T> {
-    let directory = tempfile::tempdir()?;
+    let directory =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()?;
     let copy = directory.path().join("history");
     let journal = || std::fs::read(beside(store, "-journal"));
     let before = journal()?;

@@ -36,8 +36,10 @@ impl Advice {
         question: &Question<impl TimeZone>,
         steps: &[&Step],
     ) -> Option<Self> {
-        let (defaults, later): (Vec<_>, Vec<_>) =
-            recorded.links.iter().partition(|own| own.is_default);
+        // A link that has been removed or renamed keeps its terms.
+        let in_use =
+            recorded.links.iter().filter(|own| steps.iter().any(|step| step.link == own.link));
+        let (defaults, later): (Vec<_>, Vec<_>) = in_use.partition(|own| own.is_default);
         let default_links: Vec<String> = defaults.iter().map(|own| own.link.clone()).collect();
         let is_default = |step: &&&Step| default_links.contains(&step.link);
         let metered: Vec<_> =

@@ -84,10 +84,19 @@ pub(super) fn daily_uses(
                 events.any(|own| own.state == "spent" || own.cause.as_deref() == Some("quota"));
         }
     }
-    for own in recorded.uses.iter().filter(|own| own.reason == Reason::Outage) {
-        if let Some(day) = number(&own.link).and_then(|link| days[link].get_mut(&own.day)) {
-            day.outage_bytes = day.outage_bytes.saturating_add(total(own.bytes)).min(day.bytes);
-        }
+    // Only the uses have the bytes that were counted afterwards, which load balancing would have left where they are.
+    let mut used = BTreeMap::<_, [u64; 2]>::new();
+    for own in &recorded.uses {
+        let Some(link) = number(&own.link) else { continue };
+        let [all, outage] = used.entry((link, own.day)).or_default();
+        *all = all.saturating_add(total(own.bytes));
+        *outage =
+            outage.saturating_add(if own.reason == Reason::Outage { total(own.bytes) } else { 0 });
+    }
+    for ((link, date), [all, outage]) in used {
+        let day = days[link].entry(date).or_insert(DailyUse { date, ..DailyUse::default() });
+        day.balanced_bytes = day.balanced_bytes.saturating_add(all.saturating_sub(day.bytes));
+        (day.bytes, day.outage_bytes) = (all, outage);
     }
     days.into_iter().map(|days| days.into_values().collect()).collect()
 }

@@ -64,7 +64,10 @@ pub(super) fn keep_reading(
         let now = thread.clock.now();
         if now >= beat_at {
             beat_at = now + READER_LASTS / 4;
-            heartbeat.beat_for_reader();
+            // A table without domains would take it for a worker's.
+            if shared.layout().has_domains {
+                heartbeat.beat_for_reader();
+            }
         }
         if now >= expire_at {
             expire_at = now + EXPIRE_EVERY;

@@ -57,9 +57,10 @@ pub fn change(nftables: &Nftables, elements: Vec<Element>, is_added: bool) -> io
     };
     for (set, own) in by_set(elements) {
         for keys in own.into_iter().map(key).collect_vec().chunks(MOST_ELEMENTS) {
-            match is_added {
-                true => nftables.add_keys(TABLE, set, keys)?,
-                false => nftables.remove_keys(TABLE, set, keys)?,
+            // If one were missing, each would have to be removed by itself, while answers wait.
+            nftables.add_keys(TABLE, set, keys)?;
+            if !is_added {
+                nftables.remove_keys(TABLE, set, keys)?;
             }
         }
     }

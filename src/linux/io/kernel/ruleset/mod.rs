@@ -129,9 +129,12 @@ impl Ruleset {
     /// and its family's header.
     ///
     /// A second datagram would get a connection of its own, to which NAT with random ports would give another port. So
-    /// it joins the queue before conntrack has seen it, and finds the first one's connection when it leaves.
+    /// it joins the queue before conntrack has seen it, and finds the first one's connection when it leaves. The firewall
+    /// has not marked it by then, so this is not done where a rule goes by marks.
     fn for_waiting(&self, rule: impl Fn(&str, &str) -> String) -> String {
-        let is_needed = self.surroundings.has_firewall && !self.surroundings.is_unattended;
+        let is_needed = self.surroundings.has_firewall
+            && !self.surroundings.is_unattended
+            && self.layout.marks.is_empty();
         let rule = |family| rule(&format!("waiting_{}", header(family)), header(family)) + "\n";
         let families = Family::BOTH.into_iter().filter(|&own| self.layout.ignored != Some(own));
         when(is_needed, families.map(rule).collect())

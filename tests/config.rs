@@ -420,3 +420,13 @@ fn a_builder_has_the_defaults_and_the_limits_of_a_file() {
         assert!(error.contains(words), "{error}");
     }
 }
+
+#[test]
+fn a_table_shrinks_to_the_room_that_there_is_unless_the_file_gives_its_size() {
+    let max = |top: &str, room| {
+        let config: Config = format!("{top}\n{LEAST}").parse().unwrap();
+        config.with_room_for(room).flows().max
+    };
+    assert_eq!([max("", 80_000), max("", u64::MAX)], [80_000, 1_000_000]);
+    assert_eq!(max("flows.max = 1_000_000", 80_000), 1_000_000);
+}

@@ -1,5 +1,7 @@
 //! The command line: a file for each command, which parses, calls and prints. Results go to
 //! standard output, and logs to standard error.
+// Without its commands, the linker leaves out the code of the tools.
+#![cfg_attr(not(feature = "tools"), allow(dead_code))]
 
 mod bill;
 mod failures;
@@ -43,6 +45,15 @@ enum Command {
     #[cfg(target_os = "linux")]
     #[command(flatten)]
     Linux(linux::Command),
+    #[cfg(feature = "tools")]
+    #[command(flatten)]
+    Offline(Offline),
+}
+
+/// The commands that need no network.
+#[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is only ever one")]
+enum Offline {
     /// Measure the flows in a capture, and write a traffic profile
     Measure(measure::Arguments),
     /// Work out blocking, loss and targets from teletraffic models
@@ -69,17 +80,23 @@ enum Command {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let out = &mut io::stdout();
-    let outcome = match cli.command {
+    exit_code(match cli.command {
         #[cfg(target_os = "linux")]
-        Command::Linux(command) => return exit_code(linux::run(&command, cli.verbose, out)),
-        Command::Completions { shell } => manual::completions(shell, out),
-        Command::Manual { directory } => manual::pages(&directory),
-        Command::Measure(arguments) => measure::run(&arguments, out),
-        Command::Plan(command) => plan::run(&command, out),
-        Command::Simulate(arguments) => simulate::run(&arguments, out),
-        Command::Replay(arguments) => replay::run(&arguments, out),
-    };
-    exit_code(outcome.map(|()| ExitCode::SUCCESS))
+        Command::Linux(command) => linux::run(&command, cli.verbose, out),
+        #[cfg(feature = "tools")]
+        Command::Offline(command) => offline(command, out).map(|()| ExitCode::SUCCESS),
+    })
+}
+
+fn offline(command: Offline, out: &mut io::Stdout) -> Result<()> {
+    match command {
+        Offline::Completions { shell } => manual::completions(shell, out),
+        Offline::Manual { directory } => manual::pages(&directory),
+        Offline::Measure(arguments) => measure::run(&arguments, out),
+        Offline::Plan(command) => plan::run(&command, out),
+        Offline::Simulate(arguments) => simulate::run(&arguments, out),
+        Offline::Replay(arguments) => replay::run(&arguments, out),
+    }
 }
 
 fn exit_code(outcome: Result<ExitCode>) -> ExitCode {

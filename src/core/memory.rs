@@ -45,9 +45,10 @@ impl<T: Zeroable> Pages<T> {
     /// Past its first bytes it asks for huge pages, as random look-ups would otherwise miss the TLB every time.
     fn with_small_pages(length: usize, small: usize) -> io::Result<Self> {
         let bytes = length.saturating_mul(size_of::<T>());
-        let mapping = MmapRaw::from(MmapMut::map_anon(bytes.saturating_add(HUGE_PAGE))?);
-        let start = mapping.as_ptr().align_offset(HUGE_PAGE);
         let huge = (bytes / HUGE_PAGE * HUGE_PAGE).saturating_sub(small);
+        let alignment = if huge > 0 { HUGE_PAGE } else { align_of::<T>() };
+        let mapping = MmapRaw::from(MmapMut::map_anon(bytes.saturating_add(alignment))?);
+        let start = mapping.as_ptr().align_offset(alignment);
         use_huge_pages(&mapping, start + small.min(bytes), huge);
         let first = mapping.as_ptr().wrapping_add(start);
         let elements = std::ptr::slice_from_raw_parts(first.cast(), length);

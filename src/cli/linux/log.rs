@@ -1,4 +1,4 @@
-//! Logs: as text or JSON, limited in rate, and for a forwarder written by a thread of their own, so that
+//! Logs: as text, JSON or syslog, limited in rate, and for a forwarder written by a thread of their own, so that
 //! a reader who stalls holds nothing up.
 
 use std::io::{self, Write};
@@ -14,6 +14,8 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
+
+use super::syslog::{self, Syslog};
 
 /// Each kind of message may come so many times in a window: once for every link that there can be.
 const MOST: u32 = sapor_core::config::MAX_LINKS as u32;
@@ -32,6 +34,8 @@ pub enum Format {
     Text,
     /// An object on each line
     Json,
+    /// For the system's log, by /dev/log
+    Syslog,
 }
 
 /// The way to the writing thread. An empty line asks it to say when it has got that far.
@@ -46,7 +50,7 @@ pub struct Flush(Option<(Backlog, Receiver<()>)>);
 struct Limit(Mutex<HashMap<Identifier, (Instant, u32)>>);
 
 pub fn start(level: Level, format: Format, in_background: bool) -> Flush {
-    let flush = Flush(in_background.then(background).flatten());
+    let flush = Flush(in_background.then(|| background(format)).flatten());
     let writer = match flush.0.as_ref().map(|(queue, _)| queue.clone()) {
         Some(queue) => BoxMakeWriter::new(move || queue.clone()),
         None => BoxMakeWriter::new(io::stderr),
@@ -61,11 +65,14 @@ pub fn start(level: Level, format: Format, in_background: bool) -> Flush {
     match format {
         Format::Text => logs.with_ansi(has_colour).finish().with(Limit::default()).init(),
         Format::Json => logs.json().flatten_event(true).finish().with(Limit::default()).init(),
+        Format::Syslog => {
+            logs.with_ansi(false).event_format(Syslog).finish().with(Limit::default()).init()
+        }
     }
     flush
 }
 
-fn background() -> Option<(Backlog, Receiver<()>)> {
+fn background(format: Format) -> Option<(Backlog, Receiver<()>)> {
     let (queue, lines) = channel::bounded::<Vec<u8>>(BACKLOG);
     let (tell, written) = channel::bounded(1);
     let write = move || {
@@ -75,6 +82,7 @@ fn background() -> Option<(Backlog, Receiver<()>)> {
         loop {
             match lines.recv_timeout(REPORT_LOSS_EVERY) {
                 Ok(line) if line.is_empty() => _ = tell.send(()),
+                Ok(line) if format == Format::Syslog && syslog::send(&line).is_ok() => {}
                 // With standard error closed, there is no one to tell.
                 Ok(line) => _ = io::stderr().write_all(&line),
                 Err(_) => {}
@@ -86,7 +94,7 @@ fn background() -> Option<(Backlog, Receiver<()>)> {
             }
         }
     };
-    std::thread::Builder::new().name("log".to_owned()).spawn(write).ok()?;
+    system::thread("log").spawn(write).ok()?;
     Some((Backlog(queue), written))
 }
 

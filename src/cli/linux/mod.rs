@@ -15,6 +15,7 @@ mod reload;
 mod run;
 mod running;
 mod status;
+mod syslog;
 mod top;
 mod verify;
 mod web;
@@ -32,8 +33,6 @@ use super::{age, count, measure, output, print_json, rate, route_name, values, w
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Watch three links fill in turn, with real traffic in private network namespaces
-    Demo(demo::Arguments),
     /// Write a gateway's configuration for this host, and say what else the host needs
     Init(Box<init::Arguments>),
     /// Forward packets until stopped
@@ -63,6 +62,17 @@ pub enum Command {
     Link(link::Command),
     /// Print a running forwarder's traffic as a profile for `plan targets`
     Profile(profile::Arguments),
+    #[cfg(feature = "tools")]
+    #[command(flatten)]
+    Lab(InLab),
+}
+
+/// The commands that build a lab.
+#[derive(clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is only ever one")]
+pub enum InLab {
+    /// Watch three links fill in turn, with real traffic in private network namespaces
+    Demo(demo::Arguments),
     /// Check real packets against the simulator and the models, for each policy
     Verify(verify::Arguments),
     /// Measure packets a second and latency beside Linux's routing, in private network namespaces
@@ -80,7 +90,6 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
     let level = if verbose { Level::DEBUG } else { usual };
     let _log = log::start(level, daemon.unwrap_or_default(), daemon.is_some());
     let outcome = match command {
-        Command::Demo(arguments) => demo::run(arguments, out),
         Command::Init(arguments) => init::run(arguments, out),
         Command::Run(arguments) => run::run(arguments),
         Command::Check(arguments) => check::run(arguments, verbose, out),
@@ -95,17 +104,26 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
         Command::Reload(arguments) => reload::run(arguments, out),
         Command::Link(command) => link::run(command, out),
         Command::Profile(arguments) => profile::run(arguments, out),
-        Command::Verify(arguments) => return verify::run(arguments, out),
-        Command::Bench(arguments) => bench::run(arguments, out),
-        Command::WireLab(arguments) => wire_lab::run(arguments),
+        #[cfg(feature = "tools")]
+        Command::Lab(command) => return in_lab(command, out),
     };
     match outcome {
-        Err(error) if daemon == Some(log::Format::Json) => {
+        Err(error) if daemon.is_some_and(|format| format != log::Format::Text) => {
             tracing::error!("{error:#}");
             Ok(ExitCode::FAILURE)
         }
         outcome => outcome.map(|()| ExitCode::SUCCESS),
     }
+}
+
+fn in_lab(command: &InLab, out: &mut Stdout) -> Result<ExitCode> {
+    let outcome = match command {
+        InLab::Demo(arguments) => demo::run(arguments, out),
+        InLab::Verify(arguments) => return verify::run(arguments, out),
+        InLab::Bench(arguments) => bench::run(arguments, out),
+        InLab::WireLab(arguments) => wire_lab::run(arguments),
+    };
+    outcome.map(|()| ExitCode::SUCCESS)
 }
 
 fn is_screen(stream: &impl IsTerminal) -> bool {

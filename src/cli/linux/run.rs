@@ -11,7 +11,7 @@ use super::log::Format;
 pub struct Arguments {
     /// The configuration file
     config: PathBuf,
-    /// The form of the log, which goes to standard error
+    /// The form of the log, which goes to standard error unless it is syslog
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub log_format: Format,
 }

@@ -1,4 +1,5 @@
-//! What a host settles in a file: the back end that `auto` stands for, and which of its names an interface goes by.
+//! What a host settles in a file: the back end that `auto` stands for, which of its names an interface goes by, and
+//! how many flows fit.
 
 use super::{Config, Error, Io, kernel};
 
@@ -19,6 +20,14 @@ impl Config {
             rename(name).into_iter().for_each(|first| *name = first);
         }
         self.checked()
+    }
+
+    /// This file with a table of no more flows than these, unless it says how many.
+    pub fn with_room_for(mut self, flows: u64) -> Self {
+        if self.flows.max_at.is_none() {
+            self.flows.max = flows.clamp(1, self.flows.max.into()) as u32;
+        }
+        self
     }
 
     fn checked(self) -> Result<Self, Error> {

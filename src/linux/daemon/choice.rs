@@ -2,10 +2,13 @@
 
 use itertools::Itertools;
 use sapor_core::config::{self, Config, Forwarder, Io, Problem};
+use sapor_core::engine::Engine;
 
 use crate::host::{Host, Interface, ethtool, firewall, system};
 use crate::io::{bpf, packet, xdp};
 
+/// A full flow table of the default size takes at most this part of the machine's memory.
+const TABLE_PART: u64 = 16;
 const NO_BPF: &str = "loading BPF needs CAP_BPF, outside any user namespace";
 
 /// A back end, and the reason for it.
@@ -84,10 +87,16 @@ fn choose_offload(forwarder: &Forwarder) -> Result<bool, Problem> {
     }
 }
 
-/// The configuration as it would run here. Its interfaces have their first names, and `auto` has become `kernel` if the
+/// A file with its interfaces under their first names, and a flow table that suits the machine.
+pub(super) fn fit(file: Config, host: &Host) -> Result<Config, config::Error> {
+    let flows = system::memory() / TABLE_PART / Engine::BYTES_PER_FLOW as u64;
+    file.with_room_for(flows).with_names(|name| host.first_name(name))
+}
+
+/// The configuration as it would run here. It has been made to [`fit`], and `auto` has become `kernel` if the
 /// kernel forwards and the file suits that. An `auto` that is left is `packet`, for as long as there is no firewall.
 pub(super) fn settle(file: &Config, host: &Host) -> Result<Config, config::Error> {
-    let config = file.clone().with_names(|name| host.first_name(name))?;
+    let config = fit(file.clone(), host)?;
     let forwards = |(name, _): &(&str, _)| !system::forwarding_settings(name).is_empty();
     let may_be_kernel =
         config.forwarder().io == Io::Auto && config.interfaces().iter().any(forwards);

@@ -2,12 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use crate::host::Local;
+
 /// Longer than any `pin`, so that a restored flow's last packet has a time too.
 const AT_START: Duration = Duration::from_secs(8 * 24 * 3600);
 
 /// The local date and time, by which quotas are reset and paced.
 pub(super) fn calendar() -> chrono::NaiveDateTime {
-    chrono::Local::now().naive_local()
+    Local::now().naive_local()
 }
 
 #[derive(Clone, Copy)]

@@ -13,7 +13,7 @@ use super::clock::Clock;
 use super::data_plane::DataPlane;
 use super::privileges::stand_back;
 use crate::history::{Odometers, Writer, follow_leases};
-use crate::host::Watch;
+use crate::host::{Local, Watch};
 
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
 /// The most strangers that are looked for at each checkpoint.
@@ -30,7 +30,7 @@ pub(super) struct Historian {
 }
 
 fn moment(clock: Clock) -> Moment {
-    Moment { now: clock.now(), local: chrono::Local::now().fixed_offset() }
+    Moment { now: clock.now(), local: Local::now().fixed_offset() }
 }
 
 impl Historian {

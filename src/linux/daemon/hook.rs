@@ -141,7 +141,7 @@ impl Hook {
     fn offer(&mut self, run: Run) -> io::Result<()> {
         if self.runs.is_none() {
             let (sender, receiver) = bounded(MAX_WAITING);
-            let thread = std::thread::Builder::new().name("on_change".to_owned());
+            let thread = system::thread("on_change");
             thread.spawn(move || serve(&receiver))?;
             self.runs = Some(sender);
         }

@@ -76,9 +76,8 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
     control::ensure_vacant(config)?;
     let exporter = metrics::bind(config)?;
     let paths = Paths::of(config);
-    privileges::reduce(config, &plan.choice, file, &paths.store)
-        .context("cannot give up capabilities")?;
-    let path = config.forwarder().control.clone();
+    privileges::reduce(&plan.choice, file, &paths).context("cannot give up capabilities")?;
+    let path = paths.control.clone();
     let supervisor = &Supervisor::start(plan, watch, Some(paths))?;
     let reloads = async {
         while hangup.recv().await.is_some() {

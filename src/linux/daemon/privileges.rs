@@ -4,24 +4,19 @@ use std::io;
 use std::path::Path;
 
 use rustix::fs::Access;
-use sapor_core::config::{Config, Io};
+use sapor_core::config::Io;
 
 use super::access::{may, may_create};
 use super::choice::Choice;
 use crate::host::system::{self, CapabilitySet};
+use crate::stored::Paths;
 
 const PAST_FILE_MODES: CapabilitySet =
     CapabilitySet::DAC_OVERRIDE.union(CapabilitySet::DAC_READ_SEARCH);
 
 /// Call it before starting any thread. Interfaces may have to be opened again at any time, so what that
 /// takes is kept.
-pub(super) fn reduce(
-    config: &Config,
-    choice: &Choice,
-    file: &Path,
-    store: &Path,
-) -> io::Result<()> {
-    let forwarder = config.forwarder();
+pub(super) fn reduce(choice: &Choice, file: &Path, paths: &Paths) -> io::Result<()> {
     let mut kept = CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW;
     if system::may_load_bpf() && choice.io != Io::Kernel {
         let has_own = system::has(CapabilitySet::BPF);
@@ -31,10 +26,10 @@ pub(super) fn reduce(
     kept.set(CapabilitySet::PERFMON, choice.io == Io::Xdp || choice.offload);
     kept.set(CapabilitySet::IPC_LOCK, choice.io == Io::Xdp);
     // No capability helps on a file system that is read-only.
-    let store = Some(store).filter(|store| may_create(store).is_ok());
+    let store = Some(&*paths.store).filter(|store| may_create(store).is_ok());
     let state = store.filter(|store| store.exists());
     let own_files = || {
-        let mut written = store.into_iter().chain([&*forwarder.control]);
+        let mut written = store.into_iter().chain([&*paths.control]);
         state.into_iter().chain([file]).all(|file| may(file, Access::READ_OK))
             && written.all(|path| may_create(path).is_ok())
     };

@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use sapor_core::config::Config;
 use tokio::time::timeout;
 
-use super::limits;
 use super::report::Reloaded;
 use super::supervisor::Supervisor;
+use super::{choice, limits};
 use crate::host::{Host, Netlink};
 
 /// Longer than `nft` may take, and shorter than a client waits.
@@ -42,7 +42,7 @@ pub(super) async fn from_file(
     let path = file.to_owned();
     let loaded = tokio::task::spawn_blocking(|| {
         let (file, host) = (Config::load(path)?, Host::read(&Netlink::open()?)?);
-        anyhow::Ok((file.with_names(|name| host.first_name(name))?, host))
+        anyhow::Ok((choice::fit(file, &host)?, host))
     });
     let is_gateway = supervisor.lock().is_gateway();
     let loaded = match loaded.await? {

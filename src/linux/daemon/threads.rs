@@ -12,6 +12,7 @@ use rustix::event::{EventfdFlags, eventfd};
 use tokio::sync::Notify;
 
 use super::clock::Clock;
+use crate::host::system;
 
 /// Dropping this stops them.
 pub(super) struct Threads {
@@ -50,7 +51,7 @@ impl Threads {
         let (clock, supervisor, flags) = (self.clock, self.supervisor.clone(), self.flags.clone());
         let handle = ThreadHandle { clock, supervisor, flags, wakeup: wakeup.try_clone()? };
         let name = name.to_owned();
-        let thread = std::thread::Builder::new().name(name.clone()).spawn(move || {
+        let thread = system::thread(&name).spawn(move || {
             if let Err(error) = work(&handle) {
                 tracing::error!("{name} failed: {error}");
             }

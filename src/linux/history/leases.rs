@@ -10,6 +10,8 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use sapor_core::history::Leases;
 
+use crate::host::system;
+
 /// Those of dnsmasq on Debian and on OpenWrt, odhcpd, ISC dhcpd, and Kea. Kea moves its older lines to other files.
 const USUAL: [&str; 9] = [
     "/var/lib/misc/dnsmasq.leases",
@@ -31,7 +33,7 @@ pub fn follow_leases(given: &[PathBuf], prepare: fn()) -> io::Result<Arc<ArcSwap
     let paths = if is_given { given.to_vec() } else { USUAL.map(Into::into).into() };
     let latest = Arc::<ArcSwap<Leases>>::default();
     let wanted = Arc::downgrade(&latest);
-    std::thread::Builder::new().name("leases".to_owned()).spawn(move || {
+    system::thread("leases").spawn(move || {
         prepare();
         let (mut versions, mut is_told) = (Vec::new(), vec![false; paths.len()]);
         while let Some(latest) = wanted.upgrade() {

@@ -10,13 +10,14 @@ use std::time::{Duration, Instant};
 
 use ahash::{HashMap, HashSet};
 use anyhow::{Context, Result, ensure};
-use chrono::{DateTime, Local, NaiveDate, Utc};
+use chrono::{DateTime, NaiveDate, Utc};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 use sapor_core::controller::STORE_EVERY;
 use sapor_core::history::{HOUR_SECONDS, Recorded, STEP_SECONDS, Step, Terms, Use};
 
 use super::checkpoint::{self, Mark};
 use super::schema::{self, REASONS, UseKey, date_of, month_of, number_of, rows};
+use crate::host::Local;
 use crate::stored::files::beside;
 
 /// How long a write may keep a reader waiting.

@@ -14,6 +14,10 @@ use super::schema::{UseKey, date_of, month_of, number_of, rows};
 const KEPT_DAYS: u32 = 400;
 const FINE_DAYS: u32 = 93;
 const MAX_EVENTS: i64 = 100_000;
+/// The store takes at most this part of its file system, which on a router also has to hold the configuration. The
+/// last week is kept whatever it takes.
+const DISK_PART: u64 = 4;
+const LEAST_DAYS: u32 = 7;
 
 /// Bytes to add to a use, or to take from it.
 type Change = (UseKey, [i64; 2]);
@@ -69,26 +73,12 @@ pub(super) fn thin(database: &Connection, written: &BTreeSet<NaiveDate>) -> Resu
         )?;
         has_removed |= fold(database, day)?;
     }
-    let older = |days: u32| {
-        let near = [
-            today.checked_sub_days(Days::new(days.into())),
-            today.checked_add_days(Days::new(days.into())),
-        ];
-        let [first, last] = near.map(|day| number_of(day.unwrap_or(today)));
-        let query = "SELECT day FROM (SELECT day FROM days ORDER BY number DESC LIMIT -1 OFFSET ?1) WHERE day NOT BETWEEN ?2 AND ?3";
-        rows(database, query, (days, first, last), |row| date_of(row.get(0)?))
-    };
-    let midnight = |day: NaiveDate| day.and_time(NaiveTime::MIN).and_utc().timestamp();
-    let within = "at >= ?1 AND at < ?1 + 86400";
-    let mut remove_steps = database.prepare(&format!("DELETE FROM steps WHERE {within}"))?;
-    for day in older(FINE_DAYS)? {
-        remove_steps.execute([midnight(day)])?;
-    }
-    for day in older(KEPT_DAYS)? {
-        database.execute(&format!("DELETE FROM hours WHERE {within}"), [midnight(day)])?;
-        change_uses(database, &removals(database, number_of(day))?)?;
-        database.execute("DELETE FROM days WHERE day = ?1", [number_of(day)])?;
-        has_removed = true;
+    let (mut fine, mut kept) = (FINE_DAYS, KEPT_DAYS);
+    has_removed |= expire(database, today, fine, kept)?;
+    while kept > LEAST_DAYS && is_too_large(database)? {
+        let days = if fine > LEAST_DAYS { &mut fine } else { &mut kept };
+        *days = LEAST_DAYS.max(*days * 7 / 8);
+        has_removed |= expire(database, today, fine, kept)?;
     }
     if has_removed {
         // A link's last event of the days that are gone says what state it was in after them.
@@ -103,6 +93,42 @@ pub(super) fn thin(database: &Connection, written: &BTreeSet<NaiveDate>) -> Resu
         [MAX_EVENTS],
     )?;
     Ok(())
+}
+
+/// Keeps the steps of so many days and the rest of so many, and says whether a whole day has gone.
+fn expire(database: &Connection, today: NaiveDate, fine: u32, kept: u32) -> Result<bool> {
+    let older = |days: u32| {
+        let near = [
+            today.checked_sub_days(Days::new(days.into())),
+            today.checked_add_days(Days::new(days.into())),
+        ];
+        let [first, last] = near.map(|day| number_of(day.unwrap_or(today)));
+        let query = "SELECT day FROM (SELECT day FROM days ORDER BY number DESC LIMIT -1 OFFSET ?1) WHERE day NOT BETWEEN ?2 AND ?3";
+        rows(database, query, (days, first, last), |row| date_of(row.get(0)?))
+    };
+    let midnight = |day: NaiveDate| day.and_time(NaiveTime::MIN).and_utc().timestamp();
+    let within = "at >= ?1 AND at < ?1 + 86400";
+    let mut remove_steps = database.prepare(&format!("DELETE FROM steps WHERE {within}"))?;
+    for day in older(fine)? {
+        remove_steps.execute([midnight(day)])?;
+    }
+    let gone = older(kept)?;
+    for &day in &gone {
+        database.execute(&format!("DELETE FROM hours WHERE {within}"), [midnight(day)])?;
+        change_uses(database, &removals(database, number_of(day))?)?;
+        database.execute("DELETE FROM days WHERE day = ?1", [number_of(day)])?;
+    }
+    Ok(!gone.is_empty())
+}
+
+/// Free pages do not count, as they are used before the file grows.
+fn is_too_large(database: &Connection) -> Result<bool> {
+    let query = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+    let bytes: i64 = database.query_row(query, [], |row| row.get(0))?;
+    // Some file systems tell no size.
+    let disk = database.path().and_then(|path| rustix::fs::statvfs(path).ok());
+    let size = disk.map_or(0, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
+    Ok(size > 0 && bytes as u64 > size / DISK_PART)
 }
 
 /// Gives to no device the uses of those that a day has too many of, and says whether there were any.

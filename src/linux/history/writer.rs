@@ -14,6 +14,7 @@ use sapor_core::history::Recorded;
 
 use super::checkpoint::{self, Batch, Mark, Odometers};
 use super::write;
+use crate::host::system;
 use crate::stored::{Paths, WriteError, files};
 
 /// The batches of earlier runs that are kept apart.
@@ -96,7 +97,7 @@ impl Writer {
             [("history", Shared::keep_store as fn(&Shared)), ("recent", Shared::keep_checkpoint)]
         {
             let shared = shared.clone();
-            std::thread::Builder::new().name(name.to_owned()).spawn(move || {
+            system::thread(name).spawn(move || {
                 prepare();
                 job(&shared);
                 shared.work.lock().threads -= 1;

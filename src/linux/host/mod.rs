@@ -14,10 +14,12 @@ pub(crate) mod routing;
 pub mod system;
 mod watch;
 pub(crate) mod xtables;
+mod zone;
 
 pub use interfaces::{Address, Host, Interface};
 pub use neighbours::{Neighbour, Neighbours};
 pub use owner::become_owner_of;
 pub use watch::{Changes, Watch};
+pub use zone::Local;
 
 pub use crate::netlink::Netlink;

@@ -5,5 +5,5 @@ mod paths;
 pub mod sqlite;
 mod write_error;
 
-pub use paths::Paths;
+pub use paths::{Paths, is_in_memory, socket};
 pub use write_error::WriteError;

@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use rustix::fs::FlockOperation;
+use rustix::fs::{Access, FlockOperation};
 use rustix::io::Errno;
 use sapor_core::config::{Config, DEFAULT_CONTROL};
 
@@ -19,6 +19,7 @@ const RAMFS_MAGIC: u32 = 0x8584_58f6;
 /// A forwarder's files.
 #[derive(Clone)]
 pub struct Paths {
+    pub control: PathBuf,
     pub store: PathBuf,
     /// The store's two files.
     pub databases: [PathBuf; 2],
@@ -34,10 +35,35 @@ fn absolute(path: &Path) -> PathBuf {
     std::path::absolute(path).unwrap_or_else(|_| path.to_owned())
 }
 
+/// Whether a file is in memory, or would be if it were made.
+pub fn is_in_memory(path: impl AsRef<Path>) -> bool {
+    let found = path.as_ref().ancestors().find_map(|above| rustix::fs::statfs(above).ok());
+    found.is_some_and(|found| [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(found.f_type as u32)))
+}
+
+/// Where a `control` really is. A router that has only `/var/run` would get a `/run` on its flash.
+pub fn socket(control: &Path) -> PathBuf {
+    match control.strip_prefix("/run") {
+        Ok(rest) if !is_in_memory("/run") && is_in_memory("/var/run") => {
+            Path::new("/var/run").join(rest)
+        }
+        _ => control.to_owned(),
+    }
+}
+
+/// Where root keeps state. A router whose `/var` is in memory has only `/etc` to outlast a power cut and an upgrade.
+/// If the usual directory is a link, systemd has made it, and has put the forwarder's files there.
+fn of_root() -> PathBuf {
+    let usual = Path::new("/var/lib/sapor");
+    let is_writable = rustix::fs::access("/etc", Access::WRITE_OK).is_ok();
+    let is_lost = is_in_memory("/var") && is_in_memory(usual) && !usual.is_symlink();
+    if is_lost && is_writable && !is_in_memory("/etc") { "/etc/sapor".into() } else { usual.into() }
+}
+
 /// The directory of a store that the configuration does not name. None means beside the control socket.
 fn default_directory(
     control: &Path,
-    is_root: bool,
+    of_root: Option<PathBuf>,
     variable: impl Fn(&str) -> Option<PathBuf>,
 ) -> Option<PathBuf> {
     let temporary = variable("TMPDIR").into_iter().chain(["/tmp".into()]);
@@ -45,7 +71,7 @@ fn default_directory(
         Some(given) => Some(given),
         // Such a forwarder is a trial, and has another socket the next time.
         None if temporary.into_iter().any(|directory| control.starts_with(directory)) => None,
-        None if is_root => Some("/var/lib/sapor".into()),
+        None if of_root.is_some() => of_root,
         None => {
             let home = || variable("HOME").map(|home| home.join(".local/state"));
             variable("XDG_STATE_HOME").or_else(home).map(|directory| directory.join("sapor"))
@@ -68,12 +94,12 @@ impl Paths {
             // systemd parts several directories by colons.
             let variable =
                 |name: &str| env::split_paths(&env::var_os(name)?).find(|path| path.is_absolute());
-            let is_root = rustix::process::geteuid().is_root();
-            let directory = default_directory(&control, is_root, variable);
+            let of_root = rustix::process::geteuid().is_root().then(of_root);
+            let directory = default_directory(&control, of_root, variable);
             let directory = directory.unwrap_or_else(|| files::directory_of(&control).to_owned());
             directory.join(default_name(&control, system::namespace_name()))
         });
-        let store = absolute(&store);
+        let (store, control) = (absolute(&store), socket(&control));
         // The file behind a link is the one to replace.
         let behind = fs::canonicalize(&store).ok().filter(|_| store.is_symlink());
         let store = behind.unwrap_or(store);
@@ -85,14 +111,13 @@ impl Paths {
             history: beside(&store, ".history"),
             history_checkpoint: beside(&control, ".recent"),
             store,
+            control,
         }
     }
 
     /// Whether a checkpoint wears nothing.
     pub fn has_checkpoints_in_memory(&self) -> bool {
-        let mut directories = self.links_checkpoint.ancestors().skip(1);
-        let found = directories.find_map(|above| rustix::fs::statfs(above).ok());
-        found.is_some_and(|found| [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(found.f_type as u32)))
+        is_in_memory(files::directory_of(&self.control))
     }
 
     /// Keeps other forwarders from the store for as long as the file is open. Gives nothing where no lock can be had.
@@ -118,10 +143,11 @@ mod tests {
 
     #[test]
     fn a_store_is_where_the_host_keeps_state_unless_the_forwarder_is_a_trial() {
-        let directory = |control: &str, is_root, set: &[(&str, &str)]| {
+        let directory = |control: &str, is_root: bool, set: &[(&str, &str)]| {
             let variable =
                 |name: &str| set.iter().find(|own| own.0 == name).map(|own| own.1.into());
-            default_directory(Path::new(control), is_root, variable).map(PathBuf::into_os_string)
+            let of_root = is_root.then(|| "/var/lib/sapor".into());
+            default_directory(Path::new(control), of_root, variable).map(PathBuf::into_os_string)
         };
         let all = [("STATE_DIRECTORY", "/s"), ("XDG_STATE_HOME", "/x"), ("HOME", "/h")];
         assert_eq!(directory("/tmp/a/control", true, &all).unwrap(), "/s");

@@ -17,6 +17,7 @@ mod neighbours;
 mod others;
 mod paths;
 mod returns;
+mod small_router;
 
 use std::ops::{Deref, DerefMut};
 

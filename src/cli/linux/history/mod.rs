@@ -7,13 +7,14 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use chrono::{Local, NaiveDateTime};
+use chrono::NaiveDateTime;
 use sapor_core::config::Config;
 use sapor_core::history::summary::{Bill, NamedUse, Question, Summary};
 use sapor_core::history::{Tariff, Terms};
 use sapor_linux::daemon::control::Client;
 use sapor_linux::daemon::stored_links;
 use sapor_linux::history::History;
+use sapor_linux::host::Local;
 use sapor_plan::report::csv_text;
 use serde_json::{Value, json};
 

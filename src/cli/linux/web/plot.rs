@@ -1,7 +1,8 @@
 //! A link's loads over a period, as SVG. The curves stretch with the page, and the labels keep their size.
 
-use chrono::{DateTime, Datelike, Local, Timelike};
+use chrono::{DateTime, Datelike, Timelike};
 use sapor_core::history::{Outage, Step};
+use sapor_linux::host::Local;
 
 use super::html::{Html, each, html, percent};
 use crate::cli::bits;
@@ -91,7 +92,7 @@ impl Window {
 }
 
 pub fn local(time: i64) -> DateTime<Local> {
-    DateTime::from_timestamp(time, 0).unwrap_or_default().into()
+    DateTime::from_timestamp(time, 0).unwrap_or_default().with_timezone(&Local)
 }
 
 /// The least round number that is no less, and has a round half.

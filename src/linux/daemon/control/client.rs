@@ -10,6 +10,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::messages::Request;
 use crate::daemon::report::{Listing, Reloaded, Status};
+use crate::stored;
 
 const MAX_LINE: u64 = 64 << 20;
 /// A report on a full table of the largest size takes seconds, and yields to forwarding.
@@ -82,5 +83,5 @@ pub(super) fn connect(path: &Path) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_read_timeout(Some(PATIENCE))?;
     socket.set_write_timeout(Some(PATIENCE))?;
-    socket.connect(&SockAddr::unix(path)?).map(|()| socket)
+    socket.connect(&SockAddr::unix(stored::socket(path))?).map(|()| socket)
 }

@@ -137,6 +137,7 @@ fn of_firewall(mask: u32, ruleset: &str) -> Vec<String> {
     let mut table = "";
     let mut flowtable = None;
     let mut uncounted = None;
+    let mut in_hardware = None;
     let mut mark = None;
     let mut strict = None;
     for line in ruleset.lines() {
@@ -154,15 +155,17 @@ fn of_firewall(mask: u32, ruleset: &str) -> Vec<String> {
             match line.trim() {
                 start if start.starts_with("flowtable ") => uncounted = Some(name),
                 "counter" => uncounted = None,
+                "flags offload" => in_hardware = Some(name),
                 "}" => flowtable = flowtable.or(uncounted.take()),
                 _ => {}
             }
         }
     }
     let flowtable = flowtable.map(|table| format!("the firewall's {table} has a flowtable without a counter, and what that carries counts towards no load and no quota; add the line `counter` to it"));
+    let in_hardware = in_hardware.map(|table| format!("the firewall's {table} offloads connections to hardware, and what the driver does not count there is in no load and no quota; remove `flags offload` from its flowtable, or on OpenWrt the option `flow_offloading_hw`"));
     let mark = mark.map(|(table, bits)| format!("the firewall's {table} uses the mark {bits:#x}, which has bits of sapor's mask {mask:#x}; set `mark_mask` in [kernel] to bits that nothing else uses"));
     let strict = strict.map(|table| format!("the firewall's {table} checks the reverse path strictly, which drops replies by all links but one; leave the links out of that rule, or write it as `fib saddr oif`"));
-    [flowtable, mark, strict].into_iter().flatten().collect()
+    [flowtable, in_hardware, mark, strict].into_iter().flatten().collect()
 }
 
 #[cfg(test)]
@@ -178,6 +181,7 @@ mod tests {
             ("fib saddr . iif oif missing drop", "checks the reverse path strictly"),
             ("flowtable fast {", "table ip other has a flowtable"),
             ("meta mark set meta mark & 0x0000ffff | 0x01000000", "mark 0x1000000"),
+            ("flags offload", "table ip other offloads connections to hardware"),
             ("meta mark 0x00000000/12 accept", "mark 0xfff00000"),
         ] {
             assert!(found("ip other", line).contains(words), "{line}");

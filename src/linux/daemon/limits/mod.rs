@@ -252,7 +252,7 @@ impl Limits {
         }
         let (sender, receiver) = mpsc::channel();
         let wakeup = self.wakeup.clone();
-        std::thread::Builder::new().name("nft".to_owned()).spawn(move || {
+        system::thread("nft").spawn(move || {
             // No one listens if the forwarder has failed.
             let _ = sender.send(run_nft(&script, false).map(|()| shapes));
             wakeup.notify_one();

@@ -20,6 +20,7 @@ use super::rule_warnings::of_rules;
 use super::state;
 use crate::host::system::{self, CapabilitySet};
 use crate::host::{Host, Interface, ethtool};
+use crate::stored;
 
 /// What a forwarder would do on this host.
 pub struct Plan {
@@ -152,6 +153,13 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
             }
         }
     }
+    // Whoever names /tmp or /run means it. A file that was written for another kind of host does not.
+    if let Some(state) = &config.forwarder().state
+        && state.starts_with("/var/lib")
+        && stored::is_in_memory(state)
+    {
+        warnings.push(format!("{} is in memory, so a power cut would lose the quotas' use and the history; remove `state` from [forwarder]", state.display()));
+    }
     if let Some(program) = config.forwarder().on_change.first()
         && !(Path::new(program).is_file() && may(Path::new(program), Access::EXEC_OK))
     {
@@ -207,7 +215,7 @@ fn memory(config: &Config) -> Option<Problem> {
 }
 
 fn control_path(config: &Config) -> Option<Problem> {
-    let path = &config.forwarder().control;
+    let path = &stored::socket(&config.forwarder().control);
     let cause = if path.symlink_metadata().is_ok_and(|found| !found.file_type().is_socket()) {
         format!("{} exists and is not a socket", path.display())
     } else {

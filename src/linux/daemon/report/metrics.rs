@@ -94,7 +94,7 @@ pub(in crate::daemon) fn metrics(status: &Status) -> Result<String> {
         add_fields("link_", OF_LINK, &[("link", &link.name)], json!(link))?;
         if let Some(day) = link.quota_runs_out {
             let help = "The start of the day on which its quota runs out.";
-            let at = start_of(day, &chrono::Local) as f64;
+            let at = start_of(day, &crate::host::Local) as f64;
             add("link_quota_runs_out_timestamp_seconds", help, &[("link", &link.name)], at)?;
         }
         for state in LinkState::VARIANTS.iter().map(LinkState::into_str) {

@@ -17,6 +17,7 @@ use super::flows;
 use super::format::{Heading, Stamp};
 use super::lines;
 use crate::daemon::privileges;
+use crate::host::system;
 use crate::stored::{Paths, WriteError, files};
 
 /// What there is to write, at one moment.
@@ -53,7 +54,7 @@ impl Writer {
             has_warned: false,
         };
         let jobs = receiver.clone();
-        let thread = std::thread::Builder::new().name("state".to_owned()).spawn(move || {
+        let thread = system::thread("state").spawn(move || {
             privileges::stand_back();
             for job in jobs {
                 if job.is_last { files.finish(job) } else { files.write(job) }

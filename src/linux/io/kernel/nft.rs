@@ -23,7 +23,8 @@ pub fn program() -> Option<PathBuf> {
 
 /// Runs a script, or with `only_check` has the kernel try it and take it back.
 pub fn run(script: &str, only_check: bool) -> io::Result<()> {
-    call(&["--check", "--file", "-"][usize::from(!only_check)..], script).map(drop)
+    // `nft` would open /dev/stdin for a dash, and a small router may have none.
+    call(&["--check", "--file", "/proc/self/fd/0"][usize::from(!only_check)..], script).map(drop)
 }
 
 /// Every table, without the elements of sets.

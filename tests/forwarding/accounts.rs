@@ -177,6 +177,8 @@ fn each_devices_bytes_are_what_its_receivers_saw_and_add_up_to_the_links(io: &st
         }
         std::fs::write(rig.path("sapor.toml"), rig.file() + RULES).unwrap();
         rig.edit("[flows]", &format!("state = {:?}\n[flows]", rig.path("state")));
+        // However fast the connections come, none overflows from the link that its server listens on.
+        rig.edit("100Mbit", "100Gbit");
         rig.start();
         run(&rig.lab.forwarder, "ping -c 50 -i 0.002 -s 1000 198.18.1.2");
         if !has_nat {

@@ -118,12 +118,6 @@ impl Choice {
 }
 
 impl Point {
-    /// Its inputs and its policy, in words.
-    pub fn name(&self) -> String {
-        let inputs = self.inputs.iter().map(|(name, value)| format!(", {name} {value}"));
-        self.network.policy.name().to_owned() + &inputs.collect::<String>()
-    }
-
     /// Its inputs and its policy, as columns.
     fn columns(&self) -> Row {
         let mut inputs = self.settings.inputs(&self.inputs);

@@ -11,7 +11,7 @@ use sapor_lab::verify::{self, Request, Verdict};
 use sapor_plan::workload::Minutes;
 
 use super::{output, values};
-use crate::cli::network::{Choice, Sizes};
+use crate::cli::network::{Choice, Point, Sizes};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -51,6 +51,12 @@ pub struct Arguments {
     sizes: Sizes,
 }
 
+/// A network's policy and inputs, in words.
+fn name(Point { inputs, network, .. }: &Point) -> String {
+    let inputs = inputs.iter().map(|(name, value)| format!(", {name} {value}"));
+    network.policy.name().to_owned() + &inputs.collect::<String>()
+}
+
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
     let Arguments { ref policy, ref io, seed, .. } = *arguments;
     let program = &arguments.forwarder.clone().map_or_else(std::env::current_exe, Ok)?;
@@ -64,7 +70,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
         }
         None if arguments.routers.is_given() => {
             let points = arguments.routers.points(&arguments.sizes, policy)?.into_iter();
-            let networks: Vec<_> = points.map(|point| (point.name(), point.network)).collect();
+            let networks: Vec<_> = points.map(|point| (name(&point), point.network)).collect();
             verify::networks(&request, &networks, arguments.time)?
         }
         None => verify::flows(&request, arguments.time)?,

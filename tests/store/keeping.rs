@@ -192,7 +192,6 @@ fn processor_time() -> Duration {
 
 /// The figures of `docs/reference/history.md`.
 #[test]
-#[ignore = "it takes a quarter of a minute"]
 fn fourteen_months_of_two_hundred_devices_take_under_50_mb() {
     let (_directory, history) = empty();
     let ways = [

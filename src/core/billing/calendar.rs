@@ -2,6 +2,9 @@
 
 use chrono::{Datelike, Months, NaiveDate, TimeZone};
 
+/// A clock that shows an earlier year has not been set.
+pub const FIRST_PLAUSIBLE_YEAR: i32 = 2026;
+
 /// The first day of a date's billing month, and that of the next. A month that is too short for the day resets on its last.
 pub fn period_of(date: NaiveDate, reset_day: u32) -> [NaiveDate; 2] {
     let month = Months::new(1);

@@ -4,7 +4,7 @@ mod calendar;
 mod forecast;
 mod savings;
 
-pub use calendar::{period_of, start_of};
+pub use calendar::{FIRST_PLAUSIBLE_YEAR, period_of, start_of};
 pub(crate) use forecast::for_overflow;
 pub use forecast::{DailyUse, Forecast, Tariff};
 pub(crate) use savings::Carrying;

@@ -11,10 +11,8 @@
 use chrono::{Datelike, NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
 
-use crate::billing::period_of;
+use crate::billing::{FIRST_PLAUSIBLE_YEAR, period_of};
 
-/// A clock that shows an earlier year has not been set.
-const FIRST_PLAUSIBLE_YEAR: i32 = 2026;
 /// These are in seconds. An offset that changes by less has only drifted.
 const DRIFT: i64 = 300;
 const DAY: i64 = 86_400;

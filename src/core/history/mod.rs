@@ -8,16 +8,15 @@ mod merging;
 mod recorder;
 mod records;
 mod roster;
-mod spent;
 pub mod summary;
 mod tally;
 
+pub use crate::accounts::{Reason, Spent};
 pub use directory::Directory;
 pub use leases::{Lease, Leases};
 pub use listing::{LISTED, unlisted};
 pub use merging::{HOUR_SECONDS, STOPPED};
 pub use recorder::{Moment, Recorder};
 pub use records::{Device, Event, Outage, Recorded, STEP_SECONDS, Step, Terms, Use};
-pub use spent::{Reason, Spent};
 
 pub use crate::billing::{DailyUse, Forecast, Savings, Tariff, period_of, start_of};

@@ -12,8 +12,9 @@ use super::directory::Directory;
 use super::merging::STOPPED;
 use super::records::{Event, Recorded, STEP_SECONDS, Step, Terms};
 use super::roster::Roster;
-use super::spent::{Reason, Spent};
 use super::tally::Tally;
+use crate::accounts::{Reason, Spent};
+use crate::billing::FIRST_PLAUSIBLE_YEAR;
 use crate::config::{Config, LinkId};
 use crate::controller::{Controller, STORE_EVERY};
 use crate::engine::{Direction, LinkStatus};
@@ -23,8 +24,7 @@ use crate::units::Rate;
 const GRACE: Duration = Duration::from_secs(60);
 /// A smaller correction of the clock is no jump.
 const JUMP: TimeDelta = TimeDelta::seconds(60);
-/// A clock that shows an earlier year has not been set, and is given so long to be.
-const FIRST_YEAR: i32 = 2026;
+/// A clock that has not been set is given so long to be.
 const TIME_TO_SET: Duration = Duration::from_secs(86_400);
 
 /// The controller's time, and the local one.
@@ -84,7 +84,8 @@ impl Recorder {
         let before_jump = self.follow_clock(moment, elapsed);
         self.last = moment;
         let (now, day) = (moment.now, moment.local.date_naive());
-        let wait = if moment.local.year() < FIRST_YEAR { TIME_TO_SET } else { STORE_EVERY };
+        let wait =
+            if moment.local.year() < FIRST_PLAUSIBLE_YEAR { TIME_TO_SET } else { STORE_EVERY };
         let is_due = !self.is_handing_over && now + GRACE >= self.since + wait;
         if is_due || day != self.tally.day {
             self.is_handing_over |= is_due;

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 
-use super::spent::Reason;
+use crate::accounts::Reason;
 
 /// The length of a step, until it is thinned.
 pub const STEP_SECONDS: u32 = 300;

@@ -9,7 +9,7 @@ use super::directory::Identity;
 use super::merging::sum;
 use super::records::{Recorded, Use};
 use super::roster::Roster;
-use super::spent::Reason;
+use crate::accounts::Reason;
 
 struct Share {
     counted: [u64; 2],

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::conditions::{Conditions, is_rule};
 use super::declare::settings;
 use super::probe::{MAX_PROBE_TIME, percent, share};
-use super::reader::{Value, suggest};
+use super::reader::{Table, Value, suggest};
 use super::setting::{Setting, summary};
 use super::values::{MAX_PREFIXES, addresses};
 use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, Recall, Span, WhenFull};
@@ -46,7 +46,7 @@ settings! {
         /// What happens to a new flow when no link has a token.
         pub when_full: WhenFull = or(WhenFull::Default, |value| value.choice(&WhenFull::ALL));
         /// Whether its flows have overflowed at another router, and so do not again.
-        pub overflowed: bool = or(false, Value::boolean);
+        pub overflowed: bool = or(false, |value| overflowed(value, table));
         /// Which packets make one flow.
         pub key: FlowKey = or(FlowKey::Flow, |value| value.choice(&FlowKey::ALL));
         /// The time over which displaced flows return to a link that is in use again, if they do.
@@ -233,6 +233,17 @@ fn destinations(
             item.complain(cause, format!("add one to a link's `via`, or remove {prefix}"));
         }
     })
+}
+
+fn overflowed(value: Value<'_>, route: &Table<'_>) -> Option<bool> {
+    let has_later_links = route.get("links").is_some_and(|tiers| tiers.items().len() > 1);
+    match value.boolean()? {
+        true if has_later_links => value.refuse(
+            "a flow that has overflowed takes only default links, and this route has later ones",
+            "remove them from `links`",
+        ),
+        overflowed => Some(overflowed),
+    }
 }
 
 /// Refuses a tolerance that could never act. Any other link without probes is taken to be good.

@@ -76,15 +76,15 @@ pub(super) struct Placement {
 }
 
 impl Choice<'_> {
-    /// The same for a flow that has come by a link. If that is one of the route's, the flow is not sent back by it, and has
-    /// overflowed already. One that its home has sent back takes no later link, which anyone could then run up a bill on.
+    /// The same for a flow that may have come by a link, and so have overflowed at the router beyond.
     #[inline]
     pub fn coming_by(self, link: Option<LinkId>) -> Self {
-        let Some(back) = link.filter(|&link| self.chain.members.contains(link)) else {
-            return self;
-        };
-        let open = if self.home().contains(back) { self.home() } else { self.eligible };
-        Self { eligible: open.without(back), has_overflowed: true, ..self }
+        match link.and_then(|link| self.chain.onward_from(link)) {
+            Some(onward) => {
+                Self { eligible: self.eligible.and(onward), has_overflowed: true, ..self }
+            }
+            None => self,
+        }
     }
 
     #[inline]
@@ -125,13 +125,12 @@ impl Choice<'_> {
         self.states.best(self.chain.members.and(self.eligible).but(self.held_back()))
     }
 
-    /// Those of them that a new flow is offered to. Their first tier stands in for the default links. A flow that has
-    /// overflowed, or whose route has tolerances, is offered just one tier: the first with a link that is not poor, or else
-    /// the first of all.
+    /// Those of them that a new flow is offered to. Their first tier stands in for the default links. A flow whose
+    /// route has tolerances is offered just one tier: the first with a link that is not poor, or else the first of all.
     #[inline]
     pub fn offered(&self) -> LinkSet {
         let in_use = self.in_use();
-        if self.chain.qualities.is_none() && !self.has_overflowed {
+        if self.chain.qualities.is_none() {
             return in_use;
         }
         let fit = in_use.but(self.chain.no_better_than(Quality::Poor));

@@ -153,6 +153,13 @@ impl Chain {
         earlier.fold(LinkSet::default(), LinkSet::or).and(self.members)
     }
 
+    /// The links that a flow may leave by, if it came by one of the route's own: the other default links. Only a flow's
+    /// first router turns it aside, so no packet goes round unless default links do, and no neighbour runs up a bill.
+    #[inline]
+    pub fn onward_from(&self, came_by: LinkId) -> Option<LinkSet> {
+        self.members.contains(came_by).then(|| self.tiers.defaults().without(came_by))
+    }
+
     /// The links that have this quality, which is not the best, or a worse one.
     #[inline]
     pub fn no_better_than(&self, quality: Quality) -> LinkSet {

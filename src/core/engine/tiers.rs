@@ -18,6 +18,12 @@ impl Tiers {
         self.0.iter().copied()
     }
 
+    /// The default links.
+    #[inline]
+    pub fn defaults(&self) -> LinkSet {
+        self.iter().next().unwrap_or_default()
+    }
+
     /// A link's tier, which is empty if the route lacks it.
     #[inline]
     pub fn of(&self, link: LinkId) -> LinkSet {

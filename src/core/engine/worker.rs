@@ -295,12 +295,24 @@ impl<'a> Batch<'a> {
         let suits = |state: State| {
             sound.contains(state.link())
                 && !state.is_unchecked()
-                && Some(state.link()) != packet.came_by
+                && packet.came_by.is_none_or(|back| self.leads_on(key, index, state, back))
         };
         match self.keep(index, packet, suits) {
             Some(state) => self.carry(index, state, Direction::Sent, packet.bytes),
             None => self.admit(key, packet),
         }
+    }
+
+    /// Whether a flow's link suits a packet that has come by another. It may be one of this router's own that has come round.
+    #[inline(never)]
+    fn leads_on(&self, key: &Key, index: Index, state: State, came_by: LinkId) -> bool {
+        let routes = &self.setup.routes;
+        let onward = || {
+            let route = routes.classifier.route_of(key, self.shared.tracker.meter(index).rule())?;
+            routes.chain(route, key.family()).onward_from(came_by)
+        };
+        state.link() != came_by
+            && (state.is_bound() || onward().is_none_or(|links| links.contains(state.link())))
     }
 
     #[inline]

@@ -53,7 +53,7 @@ pub struct Link {
 }
 
 /// One direction of a [`Link`], as of the last `interval`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Load {
     /// The load of about the last quarter of a second.

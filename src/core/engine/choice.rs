@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Quality, Restraint, States};
-use super::policies::Hash;
+use super::policies::{Hash, looks_no_further, reads_gauges};
 use super::routes::{Chain, Routes};
 use super::tracker::{Key, State, Why};
 use crate::config::{Link, LinkId, MAX_LINKS, WhenFull};
-use crate::policy::{self, Maker, Policy};
+use crate::policy::{self, Load, Maker, Policy};
 
 /// Where a packet goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -247,7 +247,7 @@ impl Choice<'_> {
         Ok(Placement { state, refused: chain.tiers.first(offered) })
     }
 
-    /// Lists the links that are offered, as a policy sees them.
+    /// Lists the links that are offered, as a policy sees them, with no more than the route's policy reads.
     #[inline]
     fn show(&self, offered: LinkSet, shown: &mut Vec<policy::Link>) {
         let Self { ledger, links, chain, .. } = *self;
@@ -255,23 +255,27 @@ impl Choice<'_> {
         let tiers = chain.tiers.iter().map(|tier| tier.and(offered));
         for (tier, members) in (0..).zip(tiers.filter(|tier| !tier.is_empty())) {
             for id in ledger.by_room(members) {
-                let (link, gauges, flows) =
-                    (&links[id.index()], ledger.gauges(id), ledger.holders(id).all);
-                let [upload, download] = gauges.loads();
-                shown.push(policy::Link {
+                let (link, flows) = (&links[id.index()], ledger.holders(id).all);
+                let view = shown.push_mut(policy::Link {
                     id,
                     tier,
                     flows,
                     free_tokens: ledger.own_budget(id).saturating_sub(flows),
                     reserve: if tier > 0 || self.has_overflowed { link.reserve } else { 0 },
                     capacity: link.capacity,
-                    upload,
-                    download,
-                    is_above_target: gauges.is_above_target.load(),
-                    latency: gauges.latency(),
-                    loss: gauges.loss(),
                     price: link.price.unwrap_or(0.0),
+                    upload: Load::default(),
+                    download: Load::default(),
+                    is_above_target: false,
+                    latency: None,
+                    loss: None,
                 });
+                if reads_gauges(chain.policy) {
+                    ledger.gauges(id).show(view);
+                }
+                if looks_no_further(chain.policy, view) {
+                    return;
+                }
             }
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crossbeam::atomic::AtomicCell;
 
-use crate::policy::Load;
+use crate::policy::{Link, Load};
 use crate::units::Rate;
 
 /// A number, or none.
@@ -61,13 +61,13 @@ impl Gauges {
         self.loss.set(loss);
     }
 
+    /// Fills in a policy's view of the link.
     #[inline]
-    pub fn latency(&self) -> Option<Duration> {
-        self.latency.get().map(|nanoseconds| Duration::from_nanos(nanoseconds as u64))
-    }
-
-    #[inline]
-    pub fn loss(&self) -> Option<f64> {
-        self.loss.get()
+    pub fn show(&self, link: &mut Link) {
+        [link.upload, link.download] = self.loads();
+        link.is_above_target = self.is_above_target.load();
+        link.latency =
+            self.latency.get().map(|nanoseconds| Duration::from_nanos(nanoseconds as u64));
+        link.loss = self.loss.get();
     }
 }

@@ -28,6 +28,24 @@ pub(super) fn maker(config: &Config, policy: config::Policy) -> Maker {
     }
 }
 
+/// Whether a policy needs the links' loads, targets, latency and loss, which are otherwise left blank.
+#[inline]
+pub(super) fn reads_gauges(policy: config::Policy) -> bool {
+    use config::Policy::*;
+    !matches!(policy, Ordered | LeastLoaded | StickyRandom | Random | Hash | Single)
+}
+
+/// Whether a policy that comes to this link is sure to choose it, and so need not be shown the later ones.
+#[inline]
+pub(super) fn looks_no_further(policy: config::Policy, link: &Link) -> bool {
+    match policy {
+        config::Policy::Ordered => link.has_room(),
+        config::Policy::Threshold => !link.is_above_target,
+        config::Policy::Single => true,
+        _ => policy.uses_tokens() && link.tier == 0 && link.has_room(),
+    }
+}
+
 /// One of some links, as if at random, in proportion to `weight`. The same flow draws the same link, and a link that
 /// drops out moves no draw between the others (rendezvous hashing).
 fn draw<'a>(

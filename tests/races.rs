@@ -23,7 +23,7 @@ mod config {
 
     pub const MAX_LINKS: usize = 3;
 
-    pub fn own_maker(_: &Config, _: Policy) -> Option<crate::policy::Maker> {
+    pub fn own_maker(_: &Route) -> Option<crate::policy::Maker> {
         None
     }
 }

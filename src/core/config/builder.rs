@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::link::{USUAL_TARGET, name_problem};
+use super::link::USUAL_TARGET;
 use super::reader::Table;
+use super::values::name_problem;
 use super::{Config, Error, Link, LinkId, MAX_LINKS, Policy, Problem, Route, Rule, Source};
 use crate::units::{MAX_BITS_PER_SECOND, Rate};
 use crate::wire::Family;
@@ -88,7 +89,7 @@ impl Builder {
 
     /// Sets the route's policy.
     pub fn policy(mut self, policy: Policy) -> Self {
-        self.0.routes[0].policy = policy;
+        self.0.set_policy(Some(policy));
         self
     }
 
@@ -124,7 +125,7 @@ fn problem(link: &Link, earlier: &[Link]) -> Option<Problem> {
     } else if *target == Rate::default() || target > capacity {
         (format!("the target of {name:?} is out of range"), "give a share above 0 and at most 1")
     } else {
-        return name_problem(None, name, earlier);
+        return name_problem(None, "link", name, earlier.iter().map(|link| &link.name));
     };
     Some(Problem::new(None, cause, hint))
 }

@@ -100,12 +100,15 @@ impl Config {
             settings: link.settings(),
         }));
         let mut before = "none".to_owned();
+        let rules = self.rules().into_iter().map(|(_, rule)| (rule, rule.matches()));
         // A rule that is there twice is of no effect the second time.
-        for (_, rule) in self.rules().into_iter().unique_by(|(_, rule)| rule.matches()) {
-            let name =
-                format!("rule[{}]", rule.name.clone().or(rule.matches()).unwrap_or_default());
+        for (rule, matches) in rules.unique_by(|(_, matches)| matches.clone()) {
+            let name = format!(
+                "rule[{}]",
+                rule.name.as_deref().or(matches.as_deref()).unwrap_or_default()
+            );
             let mut section = self.route_section(name.clone(), rule);
-            section.settings.push(Setting::new("matches", &rule.matches()));
+            section.settings.push(Setting::new("matches", &matches));
             section.settings.push(Setting::new("after", &std::mem::replace(&mut before, name)));
             sections.push(section);
         }

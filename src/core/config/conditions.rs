@@ -47,12 +47,6 @@ impl Conditions {
             && self.macs.is_empty()
             && self.dscp.is_empty()
     }
-
-    /// The keys among them that only a gateway can judge.
-    pub fn needing_kernel(&self) -> impl Iterator<Item = &'static str> {
-        let keys = [("mark", self.marks.len()), ("domain", self.domains.len())];
-        keys.into_iter().filter(|&(_, count)| count > 0).map(|(key, _)| key)
-    }
 }
 
 /// Bits of a packet's mark, as someone else's firewall sets them. None of sapor's own is ever compared.

@@ -38,10 +38,7 @@ fn mask(value: Value<'_>) -> Option<u32> {
 
 /// Whether a file has what only the `kernel` back end can do.
 pub(super) fn is_needed(forwarder: &Forwarder, links: &[Link], routes: &[Route]) -> bool {
-    routes
-        .iter()
-        .flat_map(|route| &route.conditions)
-        .any(|own| own.needing_kernel().next().is_some())
+    routes.iter().any(|route| route.needing_kernel().next().is_some())
         || forwarder.interfaces.iter().any(|name| name.ends_with('*'))
         || links.iter().any(|link| link.nat || link.via.is_empty() || !link.ipv6_sources.is_empty())
 }
@@ -59,10 +56,9 @@ pub(super) fn problems(
     };
     for route in routes {
         let Some(own) = &route.conditions else { continue };
-        for key in own.needing_kernel().filter(|_| forwarder.io != Io::Kernel) {
-            let at = if key == "mark" { &route.mark_at } else { &route.domain_at };
+        for (key, at) in route.needing_kernel().filter(|_| forwarder.io != Io::Kernel) {
             refuse(
-                at.as_ref(),
+                Some(at),
                 format!("`{key}` needs the kernel back end"),
                 r#"set io = "kernel" in [forwarder]"#,
             );

@@ -9,8 +9,8 @@ use super::declare::settings;
 use super::probe::{self, Probe};
 use super::reader::{Table, Value};
 use super::setting::Show;
-use super::values::{MAX_FLOWS, interface, prefix, unicast};
-use super::{Io, LinkId, Problem, Rule, Span};
+use super::values::{MAX_FLOWS, interface, name, prefix, unicast};
+use super::{Io, LinkId, Rule, Span};
 use crate::units::{Rate, Volume};
 
 /// The engine keeps sets of links in one 64-bit word.
@@ -38,7 +38,7 @@ settings! {
     #[non_exhaustive]
     pub struct Link in "[[link]]", read(table, may_be_kernel: bool, rule: Rule, earlier: &[Link]) {
         /// What routes and reports call it.
-        pub name: String = required(r#"name = "fibre""#, |value| name(value, earlier));
+        pub name: String = required(r#"name = "fibre""#, |value| name(value, "link", earlier.iter().map(|link| &link.name)));
         /// The interface that it leaves by.
         pub interface: String = required(r#"interface = "wan0""#, interface);
         /// The next hops, at most one of each family. With none, it follows the interface's default routes.
@@ -152,24 +152,6 @@ pub(super) fn read_all(value: Value<'_>, io: Io, rule: Rule) -> Option<Vec<Link>
         links.push(Link::read(&item.table(Link::KEYS), may_be_kernel, rule, &links));
     }
     Some(links)
-}
-
-/// A wrong name stands, so that routes to it are not wrong too.
-fn name(value: Value<'_>, earlier: &[Link]) -> Option<String> {
-    let name = value.text("fibre")?;
-    if let Some(problem) = name_problem(Some(value.at()), name, earlier) {
-        value.record(problem);
-    }
-    Some(name.to_owned())
-}
-
-pub(super) fn name_problem(at: Option<Span>, name: &str, earlier: &[Link]) -> Option<Problem> {
-    if name.is_empty() || name.chars().count() > 32 || name.contains(char::is_control) {
-        let hint = "use 1 to 32 printable characters";
-        return Some(Problem::new(at, format!("{name:?} cannot be the name of a link"), hint));
-    }
-    earlier.iter().find(|link| link.name == name)?;
-    Some(Problem::new(at, format!("two links are named {name:?}"), "give each its own name"))
 }
 
 fn next_hops(value: Value<'_>) -> Option<Vec<IpAddr>> {

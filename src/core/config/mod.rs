@@ -41,9 +41,9 @@ pub use policy::{NameError, Policy, register_policy};
 pub use probe::{Method, Page, Probe};
 pub use reader::closest;
 pub use reload::ReloadPlan;
-pub use route::{Route, Tolerance, route_title};
+pub use route::{Route, Tolerance, own_maker, route_title};
 pub use tables::{Budget, Flows};
-pub use validated::{Config, own_maker};
+pub use validated::Config;
 pub use values::covers;
 
 pub use crate::link_id::LinkId;

@@ -30,7 +30,7 @@ pub enum Policy {
     Threshold,
     /// A baseline without tokens: the first link that is up.
     Single,
-    /// One that the program has registered under this name.
+    /// One of the program's own, by its name.
     #[non_exhaustive]
     Own(&'static str),
 }
@@ -112,6 +112,7 @@ pub fn register_policy(name: &'static str, maker: Maker) -> Result<Policy, NameE
     Ok(Policy::Own(name))
 }
 
+/// What makes a policy, unless it is built in.
 pub(super) fn registered(policy: Policy) -> Option<Maker> {
     let own = REGISTERED.read();
     own.iter().find(|one| Policy::Own(one.0) == policy).map(|(_, maker)| maker.clone())

@@ -8,12 +8,13 @@ use ipnet::IpNet;
 
 use super::conditions::{Conditions, is_rule};
 use super::declare::settings;
+use super::policy::registered;
 use super::probe::{MAX_PROBE_TIME, percent, share};
 use super::reader::{Table, Value, suggest};
 use super::setting::{Setting, summary};
-use super::values::{MAX_PREFIXES, addresses};
+use super::values::{self, MAX_PREFIXES, addresses};
 use super::{FlowKey, Link, LinkId, MAX_LINKS, Policy, Recall, Span, WhenFull};
-use crate::text::printable;
+use crate::policy::Maker;
 use crate::wire::Family;
 
 const MAX_ROUTES: usize = 4096;
@@ -62,6 +63,8 @@ settings! {
         /// Those of a rule.
         pub conditions: Option<Conditions> =
             is_rule(table).then(|| Conditions::read(table, rules + 1));
+        /// What makes its policy, unless that is built in.
+        pub(super) maker: Option<Maker> = registered(policy);
         /// Where the file gives `mark` and `domain`.
         pub(super) mark_at: Option<Span> = table.at("mark");
         pub(super) domain_at: Option<Span> = table.at("domain");
@@ -131,6 +134,14 @@ impl Route {
         route_title(self.rule(), self.name.as_deref())
     }
 
+    /// Its keys that only a gateway can judge, and where the file gives them.
+    #[doc(hidden)]
+    pub fn needing_kernel(&self) -> impl Iterator<Item = (&'static str, &Span)> {
+        let keys = [("mark", &self.mark_at), ("domain", &self.domain_at)];
+        keys.into_iter()
+            .filter_map(|(key, at)| self.conditions.as_ref().and(Some(key).zip(at.as_ref())))
+    }
+
     /// What a rule matches, by which it is known from one file to the next.
     pub fn matches(&self) -> Option<String> {
         let own = self.conditions.as_ref()?;
@@ -140,6 +151,11 @@ impl Route {
     }
 }
 
+/// What makes a route's policy, unless that is built in.
+pub fn own_maker(route: &Route) -> Option<Maker> {
+    route.maker.clone()
+}
+
 /// `rule 2`, `rule guests` or `route office`. A route with neither a number nor a name goes by its prefixes.
 pub fn route_title(rule: Option<u16>, name: Option<&str>) -> Option<String> {
     let kind = if rule.is_some() { "rule" } else { "route" };
@@ -147,16 +163,12 @@ pub fn route_title(rule: Option<u16>, name: Option<&str>) -> Option<String> {
 }
 
 fn name(value: Value<'_>, earlier: &[Route]) -> Option<String> {
-    let name = value.text("guests")?;
-    let is_number = name.bytes().all(|byte| byte.is_ascii_digit());
-    if is_number || name.chars().count() > 32 || printable(name) != name {
-        let hint = "use 1 to 32 printable characters, and not digits alone";
+    let name = values::name(value, "route", earlier.iter().flat_map(|route| &route.name))?;
+    if !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_digit()) {
+        let hint = "add a letter, as a number stands for a rule's place";
         return value.refuse(format!("{name:?} cannot be the name of a route"), hint);
     }
-    if earlier.iter().any(|route| route.name.as_deref() == Some(name)) {
-        return value.refuse(format!("two routes are named {name:?}"), "give each its own name");
-    }
-    Some(name.to_owned())
+    Some(name)
 }
 
 pub(super) fn read_all(value: Value<'_>, links: &[Link]) -> Option<Vec<Route>> {
@@ -173,7 +185,7 @@ pub(super) fn read_all(value: Value<'_>, links: &[Link]) -> Option<Vec<Route>> {
             let ways = [own.interfaces.len(), own.marks.len(), own.domains.len()]
                 .map(|count| count.max(1));
             items +=
-                own.macs.len() + own.needing_kernel().next().map_or(0, |_| ways.iter().product());
+                own.macs.len() + route.needing_kernel().next().map_or(0, |_| ways.iter().product());
             if (domains..domains + own.domains.len()).contains(&MAX_DOMAINS) {
                 value.complain(
                     "the rules have too many domains",

@@ -36,8 +36,6 @@ keys! {
             required("a [[route]] table with to and links", |value| route::read_all(value, &links));
     } and {
         pub(super) source: Source = source.clone();
-        /// A simulation's own policy, which needs no name.
-        pub(super) unnamed_policy: Option<Maker> = None;
     }
 }
 
@@ -213,14 +211,22 @@ impl Config {
 
     /// Gives every route a policy, if there is one.
     pub fn set_policy(&mut self, policy: Option<Policy>) {
-        self.routes.iter_mut().for_each(|route| route.policy = policy.unwrap_or(route.policy));
+        if let Some(policy) = policy {
+            self.set_policy_made_by(policy, policy::registered(policy));
+        }
     }
 
-    /// This configuration with a policy on every route that is not registered.
+    /// This configuration with a policy on every route that need not be registered.
     pub fn with_own_policy(&self, maker: Maker) -> Self {
-        let mut config = Self { unnamed_policy: Some(maker), ..self.clone() };
-        config.set_policy(Some(Policy::Own("")));
+        let mut config = self.clone();
+        config.set_policy_made_by(Policy::Own("own"), Some(maker));
         config
+    }
+
+    fn set_policy_made_by(&mut self, policy: Policy, maker: Option<Maker>) {
+        for route in &mut self.routes {
+            (route.policy, route.maker) = (policy, maker.clone());
+        }
     }
 
     /// The policy of the routes, if they all have the same.
@@ -274,9 +280,4 @@ impl Config {
     pub fn refuse(&self, at: Option<Span>, cause: impl Into<String>, hint: &str) -> Error {
         self.source.refuse(at, cause, hint)
     }
-}
-
-/// What makes a configuration's policy, unless that is built in.
-pub fn own_maker(config: &Config, policy: Policy) -> Option<Maker> {
-    policy::registered(policy).or_else(|| config.unnamed_policy.clone().filter(|_| policy.is_own()))
 }

@@ -5,12 +5,41 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::reader::Value;
+use super::{Problem, Span};
+use crate::text::printable;
 
 pub(super) const MAX_FLOWS: u32 = 50_000_000;
 /// More than a file can write out. One range may stand for 254.
 pub(super) const MAX_PREFIXES: usize = 500_000;
 /// `IFNAMSIZ` is 16, with a closing zero.
 const MAX_INTERFACE_NAME: usize = 15;
+
+/// The name of a link, or of another `kind` of thing. A wrong one stands, so that what refers to it is not wrong too.
+pub fn name<'a>(
+    value: Value<'_>,
+    kind: &str,
+    taken: impl Iterator<Item = &'a String>,
+) -> Option<String> {
+    let name = value.text("office")?;
+    if let Some(problem) = name_problem(Some(value.at()), kind, name, taken) {
+        value.record(problem);
+    }
+    Some(name.to_owned())
+}
+
+pub(super) fn name_problem<'a>(
+    at: Option<Span>,
+    kind: &str,
+    name: &str,
+    mut taken: impl Iterator<Item = &'a String>,
+) -> Option<Problem> {
+    if name.is_empty() || name.chars().count() > 32 || printable(name) != name {
+        let hint = "use 1 to 32 printable characters";
+        return Some(Problem::new(at, format!("{name:?} cannot be the name of a {kind}"), hint));
+    }
+    taken.find(|&other| other == name)?;
+    Some(Problem::new(at, format!("two {kind}s are named {name:?}"), "give each its own name"))
+}
 
 pub(super) fn interface(value: Value<'_>) -> Option<String> {
     let name = value.text("eth0")?;

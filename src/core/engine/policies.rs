@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::tracker::Key;
-use crate::config::{self, Config, own_maker};
+use crate::config::{self, Route, own_maker};
 use crate::policy::{Link, Maker, Policy};
 use crate::sync::{AtomicU32, Ordering::Relaxed};
 use crate::wire::Flow;
 
 /// What makes one route's policy.
-pub(super) fn maker(config: &Config, policy: config::Policy) -> Maker {
-    match policy {
+pub(super) fn maker(route: &Route) -> Maker {
+    match route.policy {
         config::Policy::LeastLoaded => Maker::new(|| LeastLoaded),
         config::Policy::Weighted => Maker::new(|| Weighted),
         config::Policy::StickyRandom => {
@@ -22,9 +22,7 @@ pub(super) fn maker(config: &Config, policy: config::Policy) -> Maker {
         config::Policy::Hash => Maker::new(|| Hash),
         config::Policy::Threshold => Maker::new(|| Threshold),
         config::Policy::Single => Maker::new(|| Single),
-        ordered_or_own => {
-            own_maker(config, ordered_or_own).unwrap_or_else(|| Maker::new(|| Ordered))
-        }
+        _ => own_maker(route).unwrap_or_else(|| Maker::new(|| Ordered)),
     }
 }
 

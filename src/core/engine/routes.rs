@@ -106,11 +106,10 @@ impl Routes {
                 }
             })
         });
-        let makers = config.routes().iter().map(|route| policies::maker(config, route.policy));
         Self {
             classifier: Classifier::new(config),
             chains: chains.collect(),
-            makers: makers.collect(),
+            makers: config.routes().iter().map(policies::maker).collect(),
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use sapor_core::config::reader::{FILE, Keys, Table, Value, suggest};
-use sapor_core::config::{self, Error, Policy, Rule};
+use sapor_core::config::{self, Error, Policy, Rule, values};
 
 use super::{Link, MAX_ERLANGS, MAX_ROUTERS, MAX_TOKENS, Network, Pair, Routing, Size, each_pair};
 
@@ -68,14 +68,7 @@ fn duration(value: Value<'_>) -> Option<Duration> {
 fn names(value: Value<'_>) -> Option<Vec<String>> {
     let mut names: Vec<String> = Vec::new();
     value.list(MAX_ROUTERS, |item| {
-        let name = item.text("a")?;
-        if name.is_empty() || name.contains(char::is_control) {
-            return item.refuse(format!("{name:?} cannot be a name"), "use printable characters");
-        } else if names.iter().any(|known| known == name) {
-            return item
-                .refuse(format!("two routers are named {name:?}"), "give each its own name");
-        }
-        names.push(name.to_owned());
+        names.push(values::name(item, "router", names.iter())?);
         Some(())
     })?;
     Some(names)

@@ -45,7 +45,8 @@ pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
     }
     for (_, rule) in config.rules() {
         let Some((own, title)) = rule.conditions.as_ref().zip(rule.title()) else { continue };
-        if let Some(key) = (!own.macs.is_empty()).then_some("mac").or(own.needing_kernel().next()) {
+        let of_gateway = rule.needing_kernel().next().map(|(key, _)| key);
+        if let Some(key) = (!own.macs.is_empty()).then_some("mac").or(of_gateway) {
             warnings.push(format!("`{key}` is not seen here, so {title} has only the traffic that a profile gives it by `rule = {}`", own.number));
         }
     }

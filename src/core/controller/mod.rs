@@ -4,6 +4,7 @@
 //! The daemon, the simulator and the tests all drive it in the same way. It owns the engine and is off the
 //! packet path: workers call the engine directly.
 
+mod billing;
 mod diary;
 mod event;
 mod health;
@@ -33,7 +34,7 @@ pub use link::LinkControl;
 pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::accounts::Journal;
-use crate::billing::{Carrying, Forecast, Savings};
+use crate::billing::Carrying;
 use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
     Carrier, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
@@ -45,7 +46,6 @@ use provider::{Peers, Round};
 
 /// About the most that a crash loses.
 const SAVE_EVERY: Duration = Duration::from_secs(5);
-const WARN_EVERY: Duration = Duration::from_secs(1);
 const SAVE_SOON: Duration = Duration::from_millis(100);
 /// About the time between ticks while nothing is forwarded.
 const IDLE_TICK_MILLIS: u64 = 500;
@@ -182,28 +182,6 @@ impl Controller {
         let control = self.link(id);
         let before = control.before.iter().map(|&link| self.link(link).state_in(family));
         is_open(control.lasting_state(), control.link.standby || control.is_ahead, before)
-    }
-
-    /// How a link's billing month is expected to end.
-    pub fn forecast(&self, id: LinkId) -> Forecast {
-        let (control, usage) = (self.link(id), &self.link(id).usage);
-        let now = usage.periods.today.and_time(self.calendar.time());
-        Forecast::new(
-            &control.tariff(),
-            &usage.diary.days,
-            usage.used(),
-            now,
-            self.is_in_outage(id),
-        )
-    }
-
-    /// Those of each link's own billing month.
-    pub fn savings(&self) -> Savings {
-        let mut savings = Savings::default();
-        for control in self.links.iter().filter(|control| !control.link.is_retired) {
-            savings.add(&control.tariff(), control.usage.month(control.link.reset_day));
-        }
-        savings
     }
 
     /// What should outlast the process, with every byte so far counted.
@@ -388,50 +366,6 @@ impl Controller {
         if let Some(next) = &mut self.next_save {
             *next = self.now + SAVE_EVERY;
             actions.push(Action::SaveState);
-        }
-    }
-
-    /// Whether a link stands in for one before it.
-    fn is_in_outage(&self, id: LinkId) -> bool {
-        self.link(id).before.iter().any(|&link| self.link(link).state != LinkState::Up)
-    }
-
-    fn count_quotas(&mut self) {
-        let carrying = |control: &mut LinkControl| Carrying {
-            bytes: control.usage.take_totals(self.engine.carried(control.id)),
-            capacity: [
-                control.link.capacity,
-                control.link.download.unwrap_or(control.link.capacity),
-            ]
-            .map(|rate| rate.bits_per_second()),
-            is_working: matches!(control.state, LinkState::Up | LinkState::Spent),
-        };
-        let mut all = std::mem::take(&mut self.carrying);
-        all.extend(self.links.iter_mut().map(carrying));
-        for (at, link) in all.iter().enumerate() {
-            self.count(
-                self.links[at].id,
-                link.bytes[0].wrapping_add(link.bytes[1]),
-                link.balanced(&all),
-            );
-        }
-        all.clear();
-        self.carrying = all;
-    }
-
-    fn count(&mut self, id: LinkId, bytes: u64, balanced: u64) {
-        let (is_in_outage, is_spent) = (self.is_in_outage(id), self.link(id).is_spent());
-        self.links[id.index()].usage.add(bytes, balanced, is_in_outage, is_spent);
-    }
-
-    fn warn(&mut self, actions: &mut Vec<Action>) {
-        self.next_warnings = self.now + WARN_EVERY;
-        for (link, settings) in self.config.clone().links_in_use() {
-            let Some(quota) = settings.quota else { continue };
-            let forecast = self.forecast(link);
-            let usage = &mut self.links[link.index()].usage;
-            let warnings = usage.take_warnings(quota.0, settings.reset_day, forecast);
-            actions.extend(warnings.into_iter().map(|warning| Action::Warn { link, warning }));
         }
     }
 

@@ -41,7 +41,10 @@ mod tracker;
 mod untracked;
 mod worker;
 
-pub use accounting::{flush_accounts, keep_accounts, keeps_accounts, reason_of, spend};
+pub use accounting::{
+    count_bytes, count_lost, flush_accounts, keep_accounts, keeps_accounts, placed_by, reason_of,
+    spend,
+};
 pub use budget::{Budget, Limit, NEARLY_FULL, OVERBOOKING, SUSTAINED_SECONDS, Speed};
 pub use carrier::{Carrier, News, class_when_carried, sound_links};
 pub use choice::Verdict;
@@ -65,6 +68,6 @@ pub use reason::account_for;
 pub use reload::SharedSetup;
 pub use survey::{FlowDump, FlowInfo, Survey};
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};
-pub use worker::{Packet, Worker, count_bytes, count_lost, placed_by};
+pub use worker::{Packet, Worker};
 
 pub use crate::wire::Flow;

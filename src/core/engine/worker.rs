@@ -4,15 +4,15 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::accounting::{Accountant, add_default_replies, count_bytes};
 use super::choice::{Policies, Verdict};
 use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
 use super::pin::Stage;
-use super::reason::{account_for, reason};
 use super::shared::{Setup, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, NONE, Phase, Search, State, Why};
-use crate::accounts::{Accounts, Reason};
+use crate::accounts::Accounts;
 use crate::config::{FlowKey, LinkId};
 use crate::fragments::Fragments;
 use crate::wire::{Flow, Fragment, protocol};
@@ -126,11 +126,8 @@ impl Worker {
         let needs_reasons =
             self.accounts.is_some() && !self.setup.roles.only_default.contains(link);
         if !counts_replies && !needs_reasons {
-            if let Some(accounts) = self.accounts.as_mut().map(RefCell::get_mut) {
-                for Packet { flow, bytes, .. } in packets {
-                    let account = account_for(&flow.reversed(), link, way, Reason::Default);
-                    accounts.add(account, (*bytes).into());
-                }
+            if let Some(accounts) = &mut self.accounts {
+                add_default_replies(accounts.get_mut(), link, packets);
             }
             let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
             return count_bytes(self, link, way, Class::Untracked, bytes);
@@ -250,23 +247,6 @@ struct Batch<'a> {
     now: u64,
 }
 
-/// Counts bytes towards a link's load and its quota, for whoever does not show the engine their packets.
-#[inline]
-pub fn count_bytes(worker: &mut Worker, link: LinkId, way: Direction, class: Class, bytes: u64) {
-    worker.shared.ledger.totals_of(worker.id).carried(link, way, class, bytes);
-}
-
-/// Counts a flow that has had to leave a link, and will send no packet that would show it.
-pub fn count_lost(worker: &mut Worker, link: LinkId) {
-    worker.shared.ledger.totals_of(worker.id).lost(link);
-}
-
-/// The number of flows that a worker has placed on a link so far.
-#[inline]
-pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
-    worker.shared.ledger.totals_of(worker.id).admitted(link)
-}
-
 impl<'a> Batch<'a> {
     #[inline]
     fn new(
@@ -319,23 +299,10 @@ impl<'a> Batch<'a> {
     fn carry(&self, index: Index, state: State, direction: Direction, bytes: u32) -> Verdict {
         self.shared.tracker.entry(index).count(direction as usize, bytes);
         self.totals.carried(state.link(), direction, Class::of(state), bytes.into());
-        if let Some(accounts) = self.accounts {
-            self.account(accounts, index, (state.link(), direction), bytes);
+        if let Some(accountant) = self.accountant() {
+            accountant.tracked(index, state.link(), direction, bytes);
         }
         Verdict::Link(state.link())
-    }
-
-    #[inline(never)]
-    fn account(
-        &self,
-        accounts: &RefCell<Accounts>,
-        index: Index,
-        (link, way): (LinkId, Direction),
-        bytes: u32,
-    ) {
-        let key = self.shared.tracker.entry(index).key();
-        let reason = reason((self.shared, self.setup), (&key, Origin::Unknown), index, link);
-        accounts.borrow_mut().add(account_for(&key.flow(), link, way, reason), bytes.into());
     }
 
     /// Counts a packet that no token stands for.
@@ -345,14 +312,17 @@ impl<'a> Batch<'a> {
         (key, index): (&Key, Index),
         link: LinkId,
         way: Direction,
-        &Packet { flow, origin, bytes, .. }: &Packet,
+        packet: &Packet,
     ) {
-        self.totals.carried(link, way, Class::Untracked, bytes.into());
-        if let Some(accounts) = self.accounts {
-            let flow = if way == Direction::Sent { flow } else { flow.reversed() };
-            let reason = reason((self.shared, self.setup), (key, origin), index, link);
-            accounts.borrow_mut().add(account_for(&flow, link, way, reason), bytes.into());
+        self.totals.carried(link, way, Class::Untracked, packet.bytes.into());
+        if let Some(accountant) = self.accountant() {
+            accountant.untracked((key, index), link, way, packet);
         }
+    }
+
+    #[inline]
+    fn accountant(&self) -> Option<Accountant<'a>> {
+        Some(Accountant { accounts: self.accounts?, shared: self.shared, setup: self.setup })
     }
 
     /// Records a packet of a flow that stays on its link, if its state `suits`.

@@ -22,8 +22,8 @@ use sapor_core::config::Config;
 use sapor_core::policy::Maker;
 pub use sapor_core::policy::{Link, Load, Policy};
 use sapor_core::wire::Flow;
-pub use sapor_plan::sim::Estimate;
 pub use sapor_plan::sim::study::{Carried, Outcome, Routed, Service};
+pub use sapor_plan::sim::{Estimate, RouteName};
 use sapor_plan::sim::{cores, study::Study};
 use sapor_plan::workload;
 

@@ -190,7 +190,7 @@ fn add_rows(sheet: &mut Sheet, point: &Point, outcome: &Outcome, shared: &Value)
         sheet.push_row(point.columns(&[("download", is_download)]), results.as_flattened());
         sheet.details("", shared);
         for route in &outcome.routes {
-            sheet.details(&format!("route.{}.", route.number), &json!(route));
+            sheet.details(&format!("route.{}.", route.route.number), &json!(route));
         }
         for link in &way.links {
             sheet.details(

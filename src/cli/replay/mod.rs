@@ -16,6 +16,7 @@ use sapor_plan::model::share;
 use sapor_plan::report::{
     Plot, Series, Table, Values, clock_time, csv_text, number, or_dash, percent,
 };
+use sapor_plan::sim::RouteName;
 use sapor_plan::sim::history::{FlowRow, Step};
 use sapor_plan::sim::replay::{Carried, LinkReplay, Replay, Request, readings, replay};
 use serde_json::{Value, json};
@@ -284,7 +285,8 @@ fn describe(replay: &Replay) -> String {
         }
     }
     let routes = replay.routes.iter().map(|route| {
-        let name = super::route_name(&route.to, route.rule, route.name.as_deref());
+        let RouteName { to, rule, name, .. } = &route.route;
+        let name = super::route_name(to, *rule, name.as_deref());
         format!("{} of the {} flows {name} would overflow.\n", percent(route.overflow), route.flows)
     });
     let Replay { ip_packets, unrouted_packets, dropped_packets, untracked_packets, .. } = replay;

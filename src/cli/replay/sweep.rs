@@ -35,7 +35,7 @@ pub fn add(answers: &mut Answers, inputs: &Row, replay: &Replay, object: Value) 
         sheet.details("", &without(&object["links"][at], &["name"]));
         sheet.details("capture_", &without(&object, &["settings", "policy"]));
         for (at, route) in replay.routes.iter().enumerate() {
-            sheet.details(&format!("route.{}.", route.number), &object["routes"][at]);
+            sheet.details(&format!("route.{}.", route.route.number), &object["routes"][at]);
         }
     }
     answers.json.push(object);

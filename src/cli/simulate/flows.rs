@@ -11,6 +11,7 @@ use super::Arguments;
 use super::scenarios::{Point, scenarios};
 use crate::cli::output::{Answers, Chart, with_interval, without};
 use crate::cli::{bits, route_name};
+use sapor_plan::sim::RouteName;
 
 pub const FIGURES: [&str; 5] =
     ["flow_blocking", "traffic_blocking", "traffic_above_target", "time_above_target", "loss"];
@@ -85,7 +86,7 @@ fn add(answers: &mut Answers, point: &Point, outcome: &Outcome, show: &str) -> R
     sheet.detail("model_traffic_blocking", model.map(|model| model.traffic_blocking).into());
     sheet.details("", &object);
     for (at, route) in outcome.routes.iter().enumerate() {
-        sheet.details(&format!("route.{}.", route.number), &object["routes"][at]);
+        sheet.details(&format!("route.{}.", route.route.number), &object["routes"][at]);
     }
     for (at, link) in outcome.links.iter().enumerate() {
         let figures = without(&object["links"][at], &["name", "direction"]);
@@ -111,8 +112,8 @@ fn describe(outcome: &Outcome) -> String {
     blocking.row(&[&"traffic blocking", &share(outcome.blocking.traffic_blocking), &traffic]);
     blocking.row(&[&"every link full", &share(outcome.blocking.all_full)]);
     for route in outcome.routes.iter().filter(|_| outcome.routes.len() > 1) {
-        let label =
-            format!("flow blocking {}", route_name(&route.to, route.rule, route.name.as_deref()));
+        let RouteName { to, rule, name, .. } = &route.route;
+        let label = format!("flow blocking {}", route_name(to, *rule, name.as_deref()));
         blocking.row(&[&label, &share(route.blocking.flow_blocking)]);
     }
     let mut links = Table::default();

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::estimate::Estimate;
 use super::lane::Usage;
+use super::route_name::RouteName;
 use super::scenario::{Prediction, Scenario};
 use crate::planner::observed::{Observed, Offered};
 
@@ -123,14 +124,8 @@ pub struct Blocking {
 /// A route that has traffic.
 #[derive(Clone, Debug, Serialize)]
 pub struct RouteOutcome {
-    /// Its place in the file, from 1.
-    #[serde(skip)]
-    pub number: usize,
-    pub to: String,
-    pub rule: Option<u16>,
-    /// Its name, if it has one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
+    #[serde(flatten)]
+    pub route: RouteName,
     #[serde(flatten)]
     pub blocking: Blocking,
 }
@@ -168,10 +163,7 @@ impl Outcome {
             .clone()
             .filter(|&route| scenario.sources.iter().any(|source| source.route == route));
         let routes = busy.map(|route| RouteOutcome {
-            number: route + 1,
-            to: config.routes()[route].to[0].to_string(),
-            rule: config.routes()[route].rule(),
-            name: config.routes()[route].name.clone(),
+            route: RouteName::of(config, route),
             blocking: blocking(route..route + 1),
         });
         let in_use = (0..2 * config.links().len()).filter(|lane| {

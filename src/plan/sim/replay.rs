@@ -15,6 +15,7 @@ use super::history::{FlowRow, FlowRows, Steps, origin};
 use super::lane::Lane;
 use super::outcome::Fate;
 use super::playback::{Passage, Piece, Playback, Watcher};
+use super::route_name::RouteName;
 use crate::capture::{self, Input};
 use crate::model::share;
 use crate::planner::grouping::{BOTH_DIRECTIONS, Crossing, Grouping};
@@ -69,14 +70,8 @@ pub struct LinkReplay {
 /// A route that was offered flows.
 #[derive(Debug, Serialize)]
 pub struct RouteReplay {
-    /// Its place in the file, from 1.
-    #[serde(skip)]
-    pub number: usize,
-    pub to: String,
-    pub rule: Option<u16>,
-    /// Its name, if it has one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
+    #[serde(flatten)]
+    pub route: RouteName,
     pub flows: u64,
     pub overflow: f64,
 }
@@ -181,13 +176,10 @@ fn finish(config: &Config, playback: Playback<Replay>, duration: Duration) -> Re
             bill: observed.bill(id, link),
         };
     }
-    let routes = config.routes().iter().zip(&observed.routes).zip(1..);
+    let routes = config.routes().iter().zip(&observed.routes).zip(0..);
     let busy = routes.filter(|((_, offered), _)| offered.flows() > 0.0);
-    replay.routes.extend(busy.map(|((route, offered), number)| RouteReplay {
-        number,
-        to: route.to[0].to_string(),
-        rule: route.rule(),
-        name: route.name.clone(),
+    replay.routes.extend(busy.map(|((route, offered), position)| RouteReplay {
+        route: RouteName::of(config, position),
         flows: offered.flows() as u64,
         overflow: offered.past(route, route.default_links().len()),
     }));

@@ -23,6 +23,7 @@ impl Arrivals {
         if let Self::Varying { period, .. } = self { Some(period) } else { None }
     }
 
+    /// The mean number of flows that arrive together.
     pub(super) fn burst(self) -> f64 {
         if let Self::Bursty(size) = self { size } else { 1.0 }
     }
@@ -36,7 +37,7 @@ pub enum Durations {
     Pareto,
 }
 
-/// How rates vary.
+/// How flows' rates vary about their mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rates {
     Fixed,
@@ -54,7 +55,7 @@ pub enum Length {
     Seconds(f64),
 }
 
-/// What both forms have in common.
+/// All that a simulation is given beside its routers and its mean traffic.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub arrivals: Arrivals,

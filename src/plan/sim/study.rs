@@ -4,14 +4,15 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 use sapor_core::config::{Config, Link};
+use sapor_core::policy::Maker;
 use serde::Serialize;
 
 use super::estimate::{Estimate, mean_of};
+use super::route_name::RouteName;
 use super::threads::run_all;
 use super::workload::{Played, play};
 use crate::planner::Destinations;
 use crate::workload::{Direction, Score, ShapedLink, Source, Workload};
-use sapor_core::policy::Maker;
 
 /// Foresight may let a transfer take so many times as long as on the idle default link.
 pub const SLOWDOWN: f64 = 1.5;
@@ -34,16 +35,9 @@ pub struct Outcome {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Routed {
-    /// Its place in the configuration, from 1.
-    #[serde(skip)]
-    pub number: usize,
-    /// Its first prefix.
-    pub to: String,
-    /// Its number among the rules, if it is one.
-    pub rule: Option<u16>,
-    /// Its name, if it has one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
+    /// Which it is.
+    #[serde(flatten)]
+    pub route: RouteName,
     /// As for the whole outcome.
     pub flow_blocking: Estimate,
 }
@@ -88,11 +82,19 @@ pub struct Carried {
     pub loss: Estimate,
 }
 
-/// One direction of one run.
-struct Figures {
-    score: Score,
-    /// Each link's bytes and loss.
-    links: Vec<[f64; 2]>,
+/// What came of one seed.
+struct Run {
+    /// The connections that were blocked and all that there were: in all, and for each route.
+    blocking: (f64, f64),
+    blocking_by_route: Vec<(f64, f64)>,
+    /// For each direction.
+    scores: [Score; 2],
+    links: [Vec<LinkRun>; 2],
+}
+
+struct LinkRun {
+    bytes: f64,
+    loss: f64,
 }
 
 /// A workload's traffic on a configuration's links.
@@ -157,44 +159,52 @@ impl Study {
         threads: usize,
         policy: impl Fn() -> Option<Maker> + Sync,
     ) -> Result<Outcome> {
-        let Self { config, workload } = self;
         let runs = run_all(seeds.clone().count(), threads, |job| {
-            let config = policy().map_or_else(|| config.clone(), |own| config.with_own_policy(own));
-            let Played { connections, record, blocked, routes } =
-                play(workload, seeds.start + job as u64, &config)?;
-            let [up, down] = Direction::BOTH.map(|way| {
-                let bytes = |link: usize| record.bytes(link, way, workload.scored()) as f64;
-                let of_link = |link: usize| [bytes(link), record.loss(link..link + 1, way)];
-                let score = workload.score_for(way, &connections, &record);
-                Figures { score, links: (0..workload.links.len()).map(of_link).collect() }
-            });
-            Ok((((blocked as f64, connections.len() as f64), routes), (up, down)))
+            let own = policy().map(|maker| self.config.with_own_policy(maker));
+            self.play(seeds.start + job as u64, own.as_ref().unwrap_or(&self.config))
         })?;
-        let (counts, ways): (Vec<_>, Vec<_>) = runs.into_iter().unzip();
-        let (blocking, by_route): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
-        let (up, down): (Vec<_>, Vec<_>) = ways.into_iter().unzip();
-        let routes = config.routes().iter().enumerate().filter_map(|(at, route)| {
-            let counts = Vec::from_iter(by_route.iter().map(|run| run[at]));
+        let routes = (0..self.config.routes().len()).filter_map(|at| {
+            let counts = Vec::from_iter(runs.iter().map(|run| run.blocking_by_route[at]));
             counts.iter().any(|&(_, all)| all > 0.0).then(|| Routed {
-                number: at + 1,
-                to: route.to[0].to_string(),
-                rule: route.rule(),
-                name: route.name.clone(),
+                route: RouteName::of(&self.config, at),
                 flow_blocking: Estimate::of_ratio(&counts),
             })
         });
-        let (upload, download, routes) = (self.service(&up), self.service(&down), routes.collect());
-        Ok(Outcome { flow_blocking: Estimate::of_ratio(&blocking), upload, download, routes })
+        let [upload, download] = Direction::BOTH.map(|way| self.service(&runs, way as usize));
+        let flow_blocking =
+            Estimate::of_ratio(&Vec::from_iter(runs.iter().map(|run| run.blocking)));
+        Ok(Outcome { flow_blocking, upload, download, routes: routes.collect() })
     }
 
-    fn service(&self, runs: &[Figures]) -> Service {
+    fn play(&self, seed: u64, config: &Config) -> Result<Run> {
+        let workload = &self.workload;
+        let Played { connections, record, blocked, routes } = play(workload, seed, config)?;
+        let of_link = |link: usize, way: Direction| LinkRun {
+            bytes: record.bytes(link, way, workload.scored()) as f64,
+            loss: record.loss(link..link + 1, way),
+        };
+        let links = |way| (0..workload.links.len()).map(|link| of_link(link, way)).collect();
+        Ok(Run {
+            blocking: (blocked as f64, connections.len() as f64),
+            blocking_by_route: routes,
+            scores: Direction::BOTH.map(|way| workload.score_for(way, &connections, &record)),
+            links: Direction::BOTH.map(links),
+        })
+    }
+
+    fn service(&self, runs: &[Run], way: usize) -> Service {
         let links = self.workload.links.iter().enumerate().map(|(at, link)| {
-            let of_runs =
-                |figure: usize| Vec::from_iter(runs.iter().map(|run| run.links[at][figure]));
-            let [bytes, loss] = [0, 1].map(|figure| mean_of(&of_runs(figure)).unwrap_or_default());
-            Carried { name: link.name.clone(), bytes, loss }
+            let mean = |figure: fn(&LinkRun) -> f64| {
+                let each = runs.iter().map(|run| figure(&run.links[way][at]));
+                mean_of(&Vec::from_iter(each)).unwrap_or_default()
+            };
+            Carried {
+                name: link.name.clone(),
+                bytes: mean(|run| run.bytes),
+                loss: mean(|run| run.loss),
+            }
         });
-        Service { links: links.collect(), ..Service::of(runs.iter().map(|run| &run.score)) }
+        Service { links: links.collect(), ..Service::of(runs.iter().map(|run| &run.scores[way])) }
     }
 
     /// The least share of the bytes on the costly link at which no video is late, for one who knows the future.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use sapor_core::config::{Policy, Source};
 use sapor_plan::capture::Input;
-use sapor_plan::network::{Figures, Network, Plan, USUAL_IDLE};
+use sapor_plan::network::{Figures, Network, Plan};
 use sapor_plan::report::{Row, Table, number, or_dash};
 use sapor_plan::sim::network::Outcome;
 use sapor_plan::sim::{self, Settings};
@@ -62,56 +62,45 @@ impl Choice {
         self.network.is_some() || self.mesh.is_some()
     }
 
-    /// Each network of the sweep, under each of the policies if there are any.
-    pub fn points(&self, sizes: &Sizes, policies: &[Policy]) -> Result<Vec<Point>> {
-        self.points_with(&[sets::Choice::default()], sizes, policies)
-    }
-
-    /// The same, with each choice of the file's keys.
-    pub fn points_with(
+    /// Each network of the sweep: with each choice of the file's keys, and under each of the policies if there are any.
+    pub fn points(
         &self,
         choices: &[sets::Choice],
         sizes: &Sizes,
         policies: &[Policy],
     ) -> Result<Vec<Point>> {
+        let sweeps = [&self.reserve, &sizes.slots, &sizes.erlangs, &sizes.scale];
+        let combinations = combinations(sweeps.map(Option::as_ref))?;
+        let policies = sets::or_configured(policies);
+        let count = choices.len() * combinations.len() * policies.len();
+        ensure!(count <= MAX_NETWORKS, "the limit is {MAX_NETWORKS} networks");
         let source = self.network.as_deref().map(read).transpose()?;
         let mut points = Vec::new();
         for settings in choices {
             let from_file =
                 source.as_ref().map(|source| Network::from_source(&source.with(&settings.0)));
-            points.extend(self.points_of(from_file.transpose()?, settings, sizes, policies)?);
-            ensure!(points.len() <= MAX_NETWORKS, "the limit is {MAX_NETWORKS} networks");
-        }
-        Ok(points)
-    }
-
-    fn points_of(
-        &self,
-        from_file: Option<Network>,
-        settings: &sets::Choice,
-        sizes: &Sizes,
-        policies: &[Policy],
-    ) -> Result<Vec<Point>> {
-        let sweeps = [&self.reserve, &sizes.slots, &sizes.erlangs, &sizes.scale];
-        let mut points = Vec::new();
-        for values in combinations(sweeps.map(Option::as_ref))? {
-            let [reserve, slots, erlangs, scale] = values;
-            let mut network = match self.mesh.zip(erlangs.zip(slots)) {
-                Some((routers, (erlangs, slots))) => Network::mesh(routers, erlangs, slots)?,
-                None => from_file.clone().context("give a network's file, or --mesh")?,
-            };
-            network.scale(scale.unwrap_or(1.0))?;
-            if let Some(reserve) = reserve {
-                network.set_reserve(reserve)?;
+            let from_file = from_file.transpose()?;
+            for values @ &[reserve, slots, erlangs, scale] in &combinations {
+                let mut network = match self.mesh.zip(erlangs.zip(slots)) {
+                    Some((routers, (erlangs, slots))) => Network::mesh(routers, erlangs, slots)?,
+                    None => from_file.clone().context("give a network's file, or --mesh")?,
+                };
+                network.scale(scale.unwrap_or(1.0))?;
+                if let Some(reserve) = reserve {
+                    network.set_reserve(reserve)?;
+                }
+                let named = ["reserve", "slots", "erlangs", "scale"].into_iter().zip(*values);
+                let inputs: Vec<_> =
+                    named.filter_map(|(name, value)| Some((name, value?))).collect();
+                points.extend(policies.iter().map(|policy| Point {
+                    inputs: inputs.clone(),
+                    settings: settings.clone(),
+                    network: Network {
+                        policy: policy.unwrap_or(network.policy),
+                        ..network.clone()
+                    },
+                }));
             }
-            let named = ["reserve", "slots", "erlangs", "scale"].into_iter().zip(values);
-            let inputs: Vec<_> = named.filter_map(|(name, value)| Some((name, value?))).collect();
-            let own = [network.policy];
-            for &policy in if policies.is_empty() { &own[..] } else { policies } {
-                let network = Network { policy, ..network.clone() };
-                points.push(Point { inputs: inputs.clone(), settings: settings.clone(), network });
-            }
-            ensure!(points.len() <= MAX_NETWORKS, "the limit is {MAX_NETWORKS} networks");
         }
         Ok(points)
     }
@@ -161,7 +150,9 @@ pub fn plan(arguments: &PlanArguments, out: &mut impl Write) -> Result<()> {
     network.iter().try_for_each(|path| output.spare(path))?;
     let choice = Choice { network, mesh: choice.mesh, reserve: choice.reserve.clone() };
     let mut answers = Answers::default();
-    for point in with_progress(choice.points(sizes, &[])?) {
+    let points = choice.points(&[sets::Choice::default()], sizes, &[])?;
+    let is_alone = points.len() == 1;
+    for point in with_progress(points) {
         let Point { inputs, network, .. } = &point;
         let plan = network.plan()?;
         let fair = network.with_fair_reserves();
@@ -176,7 +167,7 @@ pub fn plan(arguments: &PlanArguments, out: &mut impl Write) -> Result<()> {
             ("lost_as_suggested", Some(suggested.lost)),
         ];
         answers.sheet.push(inputs, &results);
-        answers.instead = Some(describe_plan(network, &plan, &suggested));
+        answers.instead = is_alone.then(|| describe_plan(network, &plan, &suggested));
         let mut object = point.json(&plan)?;
         object["suggested"] = serde_json::to_value(&suggested)?;
         answers.json.push(object);
@@ -191,79 +182,90 @@ pub fn plan(arguments: &PlanArguments, out: &mut impl Write) -> Result<()> {
     output.emit(answers, &Chart { heading: "The fixed point", y_label: "lost", columns }, out)
 }
 
-/// A table of the rows whose figure is highest. Where all are alike, as in a mesh, one stands for all.
-fn worst(heading: &[&str], mut rows: Vec<(f64, [&str; 2], Vec<String>)>) -> String {
-    let mut table = Table::new(heading);
-    let count = rows.len();
-    if rows.iter().all(|row| row.2 == rows[0].2) && count > 1 {
-        rows.truncate(1);
-        rows[0].1 = ["each", "each"];
-    } else if count > MAX_ROWS {
-        rows.sort_by(|a, b| b.0.total_cmp(&a.0));
-        rows.truncate(MAX_ROWS);
-    }
-    for (_, [from, to], cells) in &rows {
-        table.push([vec![format!("{from} to {to}")], cells.clone()].concat());
-    }
-    match rows.len() {
-        MAX_ROWS if count > MAX_ROWS => {
-            format!("\n{table}These are the worst {MAX_ROWS} of {count}; --json has all.\n")
-        }
-        _ => format!("\n{table}"),
-    }
+/// A pair or a link in a table.
+struct Line<'a> {
+    ends: [&'a str; 2],
+    /// The share of its flows that it loses or refuses.
+    loss: f64,
+    cells: [String; 3],
 }
 
-/// A table with a column for each of some states of a network.
-fn summary(network: &Network, states: &[(&str, [String; 4])]) -> Table {
-    let mut table = Table::default();
-    table.push(
-        [""].into_iter().chain(states.iter().map(|state| state.0)).map(String::from).collect(),
-    );
-    let labels = ["lost", "overflowed", "links of a path", "delay of a path, s"];
+/// A table of the lines that lose most. Where all are alike, as in a mesh, one stands for all.
+fn worst(heading: [&str; 4], mut lines: Vec<Line<'_>>) -> String {
+    let count = lines.len();
+    let are_alike = count > 1 && lines.iter().all(|line| line.cells == lines[0].cells);
+    let mut note = String::new();
+    if !are_alike && count > MAX_ROWS {
+        lines.sort_by(|a, b| b.loss.total_cmp(&a.loss));
+        note = format!("These are the worst {MAX_ROWS} of {count}; --json has all.\n");
+    }
+    let mut table = Table::new(&heading);
+    for Line { ends: [from, to], cells, .. } in
+        lines.into_iter().take(if are_alike { 1 } else { MAX_ROWS })
+    {
+        let name = if are_alike { format!("each of {count}") } else { format!("{from} to {to}") };
+        table.push([name].into_iter().chain(cells).collect());
+    }
+    format!("\n{table}{note}")
+}
+
+/// A column of the summary, from its heading down.
+fn column<T: Copy>(heading: &str, figures: &Figures<T>, show: fn(T) -> String) -> Vec<String> {
+    let cells = [figures.lost, figures.overflowed, figures.mean_links, figures.mean_delay_seconds];
+    [heading.to_owned()].into_iter().chain(cells.map(show)).collect()
+}
+
+/// One for each of a plan's stable states.
+fn columns_of(heading: &str, plan: &Plan) -> Vec<Vec<String>> {
+    let congested = plan.congested.iter().map(|figures| column("congested", figures, number));
+    [column(heading, &plan.figures, number)].into_iter().chain(congested).collect()
+}
+
+fn summary(network: &Network, columns: &[Vec<String>]) -> Table {
     let has_delays = network.links.iter().any(|link| !link.delay.is_zero());
-    for (row, label) in labels.into_iter().enumerate().take(3 + usize::from(has_delays)) {
-        let cells = states.iter().map(|(_, cells)| cells[row].clone());
+    let labels = ["", "lost", "overflowed", "links of a path"].into_iter();
+    let mut table = Table::default();
+    for (row, label) in labels.chain(has_delays.then_some("delay of a path, s")).enumerate() {
+        let cells = columns.iter().map(|column| column[row].clone());
         table.push([label.to_owned()].into_iter().chain(cells).collect());
     }
     table
 }
 
-fn cells<T: Copy>(figures: &Figures<T>, show: fn(T) -> String) -> [String; 4] {
-    [figures.lost, figures.overflowed, figures.mean_links, figures.mean_delay_seconds].map(show)
-}
-
 fn describe_plan(network: &Network, plan: &Plan, suggested: &Figures<f64>) -> String {
-    let Plan { figures, congested } = plan;
-    let mut states = vec![("as it is", cells(figures, number))];
-    states.extend(congested.as_ref().map(|figures| ("congested", cells(figures, number))));
-    states.push(("with the suggested reserves", cells(suggested, number)));
-    let pairs = figures.pairs.iter().map(|pair| {
-        let cells = [pair.erlangs, pair.lost, pair.overflowed].map(number).into();
-        (pair.lost, [&*pair.from, &*pair.to], cells)
+    let mut columns = columns_of("as it is", plan);
+    columns.push(column("with the suggested reserves", suggested, number));
+    let pairs = plan.figures.pairs.iter().map(|pair| Line {
+        ends: [&pair.from, &pair.to],
+        loss: pair.lost,
+        cells: [pair.erlangs, pair.lost, pair.overflowed].map(number),
     });
-    let links = figures.links.iter().zip(&suggested.links).map(|(link, fair)| {
-        let cells = vec![number(link.blocking), link.reserve.to_string(), fair.reserve.to_string()];
-        (link.blocking, [&*link.from, &*link.to], cells)
+    let links = plan.figures.links.iter().zip(&suggested.links).map(|(link, fair)| Line {
+        ends: [&link.from, &link.to],
+        loss: link.blocking,
+        cells: [number(link.blocking), link.reserve.to_string(), fair.reserve.to_string()],
     });
-    summary(network, &states).to_string()
-        + &worst(&["pair", "erlangs", "lost", "overflowed"], pairs.collect())
-        + &worst(&["link", "blocking", "reserve", "suggested"], links.collect())
+    summary(network, &columns).to_string()
+        + &worst(["pair", "erlangs", "lost", "overflowed"], pairs.collect())
+        + &worst(["link", "blocking", "reserve", "suggested"], links.collect())
 }
 
 pub fn simulate(
     points: &[Point],
-    (settings, threads): (&Settings, usize),
+    settings: &Settings,
+    threads: usize,
     output: &Output,
     out: &mut impl Write,
 ) -> Result<()> {
     output.check_sweep(points.iter().map(Point::columns))?;
     let networks: Vec<Network> = points.iter().map(|point| point.network.clone()).collect();
-    let outcomes = sim::network::run(&networks, USUAL_IDLE, settings, threads)?;
+    let outcomes = sim::network::run(&networks, settings, threads)?;
     let mut answers = Answers::default();
     for (point, outcome) in points.iter().zip(outcomes) {
         let network = &point.network;
         let fits = network.fits_the_model() && settings.arrivals == sim::Arrivals::Poisson;
-        let model = fits.then(|| network.plan()).transpose()?;
+        let cv = if settings.rates == Some(sim::Rates::Fixed) { 0.0 } else { network.cv };
+        let model = fits.then(|| Network { cv, ..network.clone() }.plan()).transpose()?;
         let congested = model.as_ref().and_then(|plan| plan.congested.as_ref());
         let mut results = vec![
             ("model".to_owned(), model.as_ref().map(|plan| plan.figures.lost)),
@@ -272,7 +274,8 @@ pub fn simulate(
         results.extend(with_interval("lost", Some(outcome.figures.lost)));
         results.extend(with_interval("overflowed", Some(outcome.figures.overflowed)));
         answers.sheet.push_row(point.columns(), &results);
-        answers.instead = Some(describe_outcome(network, &outcome, model.as_ref()));
+        answers.instead =
+            (points.len() == 1).then(|| describe_outcome(network, &outcome, model.as_ref()));
         let mut object = point.json(&outcome)?;
         answers.sheet.detail("model_name", if fits { "fixed_point" } else { "" }.into());
         answers.sheet.details("", &without(&object, &["settings"]));
@@ -293,26 +296,24 @@ pub fn simulate(
 
 fn describe_outcome(network: &Network, outcome: &Outcome, model: Option<&Plan>) -> String {
     let figures = &outcome.figures;
-    let mut states = vec![("simulated, with 95% interval", cells(figures, |own| own.to_string()))];
-    states.extend(model.map(|plan| ("fixed point", cells(&plan.figures, number))));
-    let congested = model.and_then(|plan| plan.congested.as_ref());
-    states.extend(congested.map(|figures| ("congested", cells(figures, number))));
+    let mut columns = vec![column("simulated, with 95% interval", figures, |own| own.to_string())];
+    columns.extend(model.into_iter().flat_map(|plan| columns_of("fixed point", plan)));
     let pairs = figures.pairs.iter().enumerate().map(|(at, pair)| {
         let model = or_dash(model.map(|plan| number(plan.figures.pairs[at].lost)));
-        let cells = vec![number(pair.erlangs), pair.lost.to_string(), model];
-        (pair.lost.mean, [&*pair.from, &*pair.to], cells)
+        let cells = [number(pair.erlangs), pair.lost.to_string(), model];
+        Line { ends: [&pair.from, &pair.to], loss: pair.lost.mean, cells }
     });
     let links = figures.links.iter().enumerate().map(|(at, link)| {
         let model = or_dash(model.map(|plan| number(plan.figures.links[at].blocking)));
-        let cells = vec![link.reserve.to_string(), link.blocking.to_string(), model];
-        (link.blocking.mean, [&*link.from, &*link.to], cells)
+        let cells = [link.reserve.to_string(), link.blocking.to_string(), model];
+        Line { ends: [&link.from, &link.to], loss: link.blocking.mean, cells }
     });
     format!(
         "{} flows in {}\n\n{}{}{}",
         outcome.flows,
         super::age(outcome.simulated_seconds),
-        summary(network, &states),
-        worst(&["pair", "erlangs", "lost", "fixed point"], pairs.collect()),
-        worst(&["link", "reserve", "blocking", "fixed point"], links.collect()),
+        summary(network, &columns),
+        worst(["pair", "erlangs", "lost", "fixed point"], pairs.collect()),
+        worst(["link", "reserve", "blocking", "fixed point"], links.collect()),
     )
 }

@@ -18,7 +18,7 @@ use super::load::{self, PlannedFlow, Sent, number_of, source_port};
 use super::message::{self, PORT};
 use super::{Namespace, Node, Task};
 
-/// That which a host sends with.
+/// The TTL that a host sends with.
 const TTL: u8 = 64;
 /// The receivers sleep this long between rounds, rather than waking for each packet.
 const PERIOD: Duration = Duration::from_millis(2);
@@ -154,9 +154,9 @@ fn receive(mut socket: &Socket, arrivals: &Arrivals) -> Result<()> {
 
 impl Traffic {
     /// What each router's host sent, and what arrived of that. Call it once the last packet has had time to arrive.
-    pub fn finish(self) -> Result<Vec<(Sent, Vec<Arrived>)>> {
+    pub fn finish(self) -> Result<(Vec<Sent>, Vec<Vec<Arrived>>)> {
         let sent: Vec<Sent> = self.senders.into_iter().map(Task::join).collect::<Result<_>>()?;
         self.receivers.stop()?;
-        Ok(sent.into_iter().zip(std::mem::take(&mut *self.arrivals.lock())).collect())
+        Ok((sent, std::mem::take(&mut *self.arrivals.lock())))
     }
 }

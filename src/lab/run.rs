@@ -12,7 +12,7 @@ use super::{Lab, Task};
 /// Labs with one seed would all want the processor at the same moments, unless they start this far apart.
 const STAGGER: Duration = Duration::from_millis(370);
 /// Long enough for the last packets to arrive.
-pub(super) const SETTLING: Duration = Duration::from_millis(700);
+const SETTLING: Duration = Duration::from_millis(700);
 
 /// A run under way. Its client ends by itself.
 pub struct Run {
@@ -55,10 +55,18 @@ pub fn side_by_side(
     each_second: impl Fn(),
 ) -> Result<Vec<Observed>> {
     let runs: Vec<Run> = starts.inspect(|_| std::thread::sleep(STAGGER)).collect::<Result<_>>()?;
-    while !runs.iter().all(|run| run.client.is_finished()) {
+    wait_for(runs.iter().map(|run| &run.client), each_second);
+    runs.into_iter().map(Run::finish).collect()
+}
+
+/// Waits until some senders have ended, and their last packets have had time to arrive.
+pub(super) fn wait_for<'a>(
+    senders: impl Iterator<Item = &'a Task<Sent>> + Clone,
+    each_second: impl Fn(),
+) {
+    while !senders.clone().all(Task::is_finished) {
         std::thread::sleep(Duration::from_secs(1));
         each_second();
     }
     std::thread::sleep(SETTLING);
-    runs.into_iter().map(Run::finish).collect()
 }

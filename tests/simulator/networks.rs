@@ -2,6 +2,7 @@
 
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
+use sapor_plan::sim;
 
 use super::*;
 
@@ -148,6 +149,29 @@ fn a_link_with_a_rate_has_the_model_of_its_rule() {
         assert_near(&outcome["model"]["lost"], mean(&outcome["lost"]), 0.25);
     }
     assert!(mean(&sustained["lost"]) < 0.7 * mean(&paper["lost"]));
+}
+
+#[test]
+fn the_model_is_of_the_flows_that_are_simulated() {
+    let file = "routers = ['a', 'b']\nlink.rate = '6Mbit'\ntraffic.erlangs = 60\nduration = '2s'";
+    // With fixed rates, the file's spread is not theirs.
+    let fixed = of_file("simulate --flows 1000 --rates fixed", &format!("{file}\ncv = 2"));
+    assert_eq!(fixed["model"]["lost"], of_file("plan network", file)["lost"]);
+
+    // The routers of `sapor verify` take their tokens back sooner.
+    let mut network = sapor_plan::network::Network::read("net.toml", file.as_bytes()).unwrap();
+    network.idle = std::time::Duration::from_millis(300);
+    let model = network.plan().unwrap().figures.lost;
+    let settings = sim::Settings { length: sim::Length::Flows(5e4), ..Default::default() };
+    let simulated = sim::network::run(&[network], &settings, 1).unwrap()[0].figures.lost;
+    assert_near(&model.into(), simulated.mean, 0.25);
+}
+
+#[test]
+fn a_table_says_how_many_pairs_its_one_line_stands_for() {
+    let file = "routers = ['a', 'b', 'c']\nlink.tokens = 9\ntraffic = { from = 'a', erlangs = 5 }";
+    let text = Workdir::new().write("net.toml", file).text("plan network net.toml");
+    assert!(text.contains("each of 2") && text.contains("b to c"), "{text}");
 }
 
 #[test]

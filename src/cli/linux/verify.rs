@@ -69,7 +69,10 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
             verify::workload(&request, &workload, arguments.runs)?
         }
         None if arguments.routers.is_given() => {
-            let points = arguments.routers.points(&arguments.sizes, policy)?.into_iter();
+            let points = arguments
+                .routers
+                .points(&[Default::default()], &arguments.sizes, policy)?
+                .into_iter();
             let networks: Vec<_> = points.map(|point| (name(&point), point.network)).collect();
             verify::networks(&request, &networks, arguments.time)?
         }

@@ -42,9 +42,9 @@ fn rate(text: &str) -> Result<Rate> {
 }
 
 fn time(text: &str) -> Result<Duration> {
-    let time = humantime::parse_duration(text)?;
-    ensure!(time <= MAX_TIME, "the limit is {MAX_TIME:?}");
-    Ok(time)
+    let seconds = values::seconds(text)?;
+    ensure!(seconds <= MAX_TIME.as_secs_f64(), "the limit is {MAX_TIME:?}");
+    Ok(Duration::from_secs_f64(seconds))
 }
 
 fn of_link<T: Copy>(flag: &str, values: &[T], link: usize) -> Result<Option<T>> {

@@ -180,7 +180,6 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     sets.refuse_beside("reserve", routers.reserve.is_some())?;
     let [erlangs, slots, scale] =
         [&arguments.erlangs, &arguments.slots, &arguments.scale].map(Clone::clone);
-    let points =
-        routers.points_with(&sets.choices(1)?, &Sizes { erlangs, slots, scale }, policy)?;
-    network::simulate(&points, (&shape.settings(&[])?, threads), output, out)
+    let points = routers.points(&sets.choices(1)?, &Sizes { erlangs, slots, scale }, policy)?;
+    network::simulate(&points, &shape.settings(&[])?, threads, output, out)
 }

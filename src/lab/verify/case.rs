@@ -1,12 +1,17 @@
 //! Compares what the wire did with what was predicted, and gives a verdict. It takes only figures, so it knows
 //! nothing of the network or the traffic that they came from.
 
-use sapor_plan::report::Plot;
+use sapor_plan::report::{Plot, or_dash};
 use sapor_plan::sim::{Estimate, mean_of};
 use serde::Serialize;
 use serde_json::Value;
 
 use super::strain::Strain;
+
+/// Where chance plays a part, this many standard deviations are allowed.
+pub(super) const DEVIATIONS: f64 = 4.0;
+/// For budgets that follow the load: the simulator's flows are fluid, and the wire's are a few packets in each interval.
+pub(super) const FLUID_TOLERANCE: f64 = 0.03;
 
 /// The outcome, from best to worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -21,7 +26,7 @@ pub enum Verdict {
     Fail,
 }
 
-/// What was found of one policy.
+/// What was found of one policy or network.
 #[derive(Default, Serialize)]
 pub(super) struct Case {
     pub name: String,
@@ -83,6 +88,22 @@ impl Case {
         Some(Comparison { wire, simulated, difference, tolerance })
     }
 
+    /// Compares the wire's figure with the simulator's, from so many replications that are each as long as the wire's run.
+    pub fn compare_with_replications(
+        &mut self,
+        what: &str,
+        wire: f64,
+        (simulated, replications): (Estimate, usize),
+        slack: f64,
+    ) {
+        let tolerance = DEVIATIONS * simulated.deviation_of_one(replications) + slack;
+        self.compare(
+            [what, "the simulator"],
+            [(wire, simulated.mean)],
+            Tolerance::Absolute(tolerance),
+        );
+    }
+
     /// Finds a fault if packets or flows came to harm, which only a stall explains.
     pub fn expect_no(&mut self, harm: &str, count: u64) {
         if count > 0 {
@@ -95,4 +116,13 @@ impl Case {
         self.verdict =
             self.verdict.max(if is_explained { Verdict::Inconclusive } else { Verdict::Fail });
     }
+}
+
+/// A figure in a table, if there is one.
+pub(super) fn cell(figure: impl Into<Option<f64>>) -> String {
+    or_dash(figure.into().map(|figure| format!("{figure:.3}")))
+}
+
+pub(super) fn cell_with_interval(figure: Estimate) -> String {
+    format!("{} ± {}", cell(figure.mean), cell(figure.ci95))
 }

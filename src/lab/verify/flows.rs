@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use sapor_core::config::Policy;
 use sapor_plan::report::{Plot, Series, Values, or_dash};
-use sapor_plan::sim::{self, Estimate, Length, Outcome, REPLICATIONS, Scenario, Settings};
+use sapor_plan::sim::{self, Outcome, REPLICATIONS, Scenario};
 use serde_json::json;
 
-use super::case::Case;
 use super::case::Tolerance::{Absolute, Strict};
+use super::case::{Case, DEVIATIONS, FLUID_TOLERANCE, cell, cell_with_interval};
 use super::ideal;
 use super::report::Report;
 use super::setup::{self, PolicyUnderTest};
@@ -22,10 +22,8 @@ use crate::run::{Observed, Run};
 const WARM_UP: Duration = Duration::from_secs(3);
 /// How far a link's share of the flows may be from the ideal system's.
 const IDEAL_TOLERANCE: f64 = 0.01;
-/// Where chance plays a part, this many standard deviations are allowed too.
-pub(super) const DEVIATIONS: f64 = 4.0;
-/// The simulator's flows are fluid, and the wire's are a few packets in each interval.
-pub(super) const FLUID_TOLERANCE: f64 = 0.03;
+/// Which alternate `sticky-random` keeps first is a lot, worth the flows that fill the small one.
+const FIRST_LOT: f64 = 25.0;
 /// The models of the budget's rules are approximations; the others are exact.
 const RULE_TOLERANCE: f64 = 0.15;
 
@@ -35,7 +33,7 @@ same flows. Overflow is the share that link1 did not take, once the system had f
 
 /// Flows keep arriving for `length`. Call it before starting any thread.
 pub fn flows(request: &Request<'_>, length: Duration) -> Result<Report> {
-    ensure!((10..=300).contains(&length.as_secs()), "--time must be from 10s to 5m");
+    setup::check_length(length)?;
     let chosen = PolicyUnderTest::all().filter(|tested| request.policies.contains(&tested.policy));
     let chosen: Vec<PolicyUnderTest> = chosen.collect();
     let schedule = setup::schedule(length, request.seed);
@@ -43,17 +41,14 @@ pub fn flows(request: &Request<'_>, length: Duration) -> Result<Report> {
     let trials: Vec<_> = chosen.iter().map(|tested| (tested.config(), start)).collect();
     let played = wire::play(request, &trials, length, trials.len())?;
 
-    // Each replication is as long as the run on the wire, so their spread is that run's own.
-    let simulated_time = Length::Seconds((length - WARM_UP).as_secs_f64() * REPLICATIONS as f64);
-    let scenario = |tested: &PolicyUnderTest| {
-        let settings = Settings { length: simulated_time, ..Settings::default() };
-        Scenario::new(&tested.config().parse()?, &setup::profile(), None, settings)
+    let settings = setup::replicating(length - WARM_UP);
+    let scenario = |(config, _): &(String, _)| {
+        Scenario::new(&config.parse()?, &setup::profile(), None, settings.clone())
     };
-    let scenarios = chosen.iter().map(scenario).collect::<Result<Vec<_>>>()?;
-    let mut cases = Vec::new();
-    for (at, simulated) in sim::run(&scenarios, sim::cores())?.iter().enumerate() {
-        cases.push(judge(chosen[at], &played[at], simulated));
-    }
+    let scenarios = trials.iter().map(scenario).collect::<Result<Vec<_>>>()?;
+    let simulated = sim::run(&scenarios, sim::cores())?;
+    let cases =
+        (0..chosen.len()).map(|at| judge(chosen[at], &played[at], &simulated[at])).collect();
     let (flows, seconds, seed) = (schedule.len(), length.as_secs_f64(), request.seed);
     let legend =
         format!("{LEGEND}\nEach policy had {flows} flows over {seconds} s, with seed {seed}.");
@@ -91,10 +86,9 @@ fn judge(
     let flow_blocking = simulated.blocking.flow_blocking;
     let mut simulated_overflow = flow_blocking;
     simulated_overflow.mean -= simulated.blocking.all_full.mean;
-    let Estimate { mean, ci95, .. } = simulated_overflow;
     let model = simulated.model.as_ref();
 
-    let shares_cell = |shares: [f64; 3]| shares.map(|share| format!("{share:.3}")).join(" ");
+    let shares_cell = |shares: [f64; 3]| shares.map(cell).join(" ");
     let mut case = Case {
         name: tested.name(),
         figures: json!({
@@ -108,12 +102,12 @@ fn judge(
         cells: vec![
             ("shares on the wire", shares_cell(wire_shares)),
             ("ideal", or_dash(ideal_shares.map(shares_cell))),
-            ("overflow", format!("{wire_overflow:.3}")),
-            ("simulated", format!("{mean:.3} ± {ci95:.3}")),
-            ("model", or_dash(model.map(|model| format!("{:.3}", model.flow_blocking)))),
+            ("overflow", cell(wire_overflow)),
+            ("simulated", cell_with_interval(simulated_overflow)),
+            ("model", cell(model.map(|model| model.flow_blocking))),
         ],
         strain: strain.clone(),
-        plot: Some(plot(&sent.spans, &wire, ideal.as_deref(), mean)),
+        plot: Some(plot(&sent.spans, &wire, ideal.as_deref(), simulated_overflow.mean)),
         ..Case::default()
     };
     case.expect_no("packets lost or doubled", sent.datagrams.abs_diff(received.datagrams()));
@@ -125,21 +119,23 @@ fn judge(
             || (tested.policy == Policy::Weighted && link > 0);
         let variance = 2.0 * expected * (1.0 - expected) / wire.len() as f64;
         let deviation = if by_lot { variance.sqrt() } else { 0.0 };
-        // Which alternate is kept first is a lot too, worth the flows that fill the small one.
         let is_kept = tested.policy == Policy::StickyRandom && link > 0;
-        let first_lot = if is_kept { 25.0 / wire.len() as f64 } else { 0.0 };
+        let first_lot = if is_kept { FIRST_LOT / wire.len() as f64 } else { 0.0 };
         let what = format!("the share of link{} on the wire", link + 1);
         let tolerance = Absolute(IDEAL_TOLERANCE + DEVIATIONS * deviation + first_lot);
         case.compare([&what, "the ideal system"], [(wire_shares[link], expected)], tolerance);
     }
     let is_adaptive = tested.rule.is_some();
-    let tolerance = DEVIATIONS * simulated_overflow.deviation_of_one(REPLICATIONS)
-        + if is_adaptive { FLUID_TOLERANCE } else { 0.0 };
-    let names = ["overflow on the wire", "the simulator"];
-    case.compare(names, [(wire_overflow, mean)], Absolute(tolerance));
+    let slack = if is_adaptive { FLUID_TOLERANCE } else { 0.0 };
+    case.compare_with_replications(
+        "overflow on the wire",
+        wire_overflow,
+        (simulated_overflow, REPLICATIONS),
+        slack,
+    );
     if let Some(model) = model {
-        let tolerance =
-            2.0 * ci95 + if is_adaptive { RULE_TOLERANCE * model.flow_blocking } else { 0.0 };
+        let tolerance = 2.0 * flow_blocking.ci95
+            + if is_adaptive { RULE_TOLERANCE * model.flow_blocking } else { 0.0 };
         let names = ["simulated overflow", model.name];
         case.compare(names, [(flow_blocking.mean, model.flow_blocking)], Strict(tolerance));
     }

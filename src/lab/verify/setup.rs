@@ -1,7 +1,8 @@
-//! The links and the Poisson flows on which each policy is verified.
+//! The links and the Poisson flows on which each policy is verified, and what a network's flows share with them.
 
 use std::time::Duration;
 
+use anyhow::{Result, ensure};
 use rand::SeedableRng;
 use rand_distr::{Distribution, Exp1};
 use rand_pcg::Pcg64;
@@ -9,6 +10,7 @@ use sapor_core::config::profile::{Profile, Traffic};
 use sapor_core::config::{Policy, Rule};
 use sapor_core::units::Rate;
 use sapor_core::wire::Family;
+use sapor_plan::sim::{Length, REPLICATIONS, Settings};
 
 use crate::load::PlannedFlow;
 
@@ -35,14 +37,12 @@ pub(super) struct PolicyUnderTest {
 impl PolicyUnderTest {
     /// Every policy, and the ordered one with each rule too.
     pub fn all() -> impl Iterator<Item = Self> {
-        let each = Policy::known().into_iter().map(|(_, policy)| Self {
-            policy,
-            rule: (policy == Policy::Threshold).then_some(Rule::Paper),
-        });
-        each.chain(
-            [Rule::Paper, Rule::Sustained]
-                .map(|rule| Self { policy: Policy::Ordered, rule: Some(rule) }),
-        )
+        // A threshold goes by the load, and so has no fixed budgets.
+        let rule = |policy| (policy == Policy::Threshold).then_some(Rule::Sustained);
+        let each =
+            Policy::known().into_iter().map(move |(_, policy)| Self { policy, rule: rule(policy) });
+        let ordered = |rule| Self { policy: Policy::Ordered, rule: Some(rule) };
+        each.chain([Rule::Paper, Rule::Sustained].map(ordered))
     }
 
     /// What reports call it.
@@ -56,12 +56,8 @@ impl PolicyUnderTest {
     }
 
     pub fn config(self) -> String {
-        // Only one policy is given a rule by name, so that `--forwarder` can be a build that knows of none.
-        let rule = if self.policy.uses_tokens() && self.rule == Some(Rule::Paper) {
-            ", rule = 'paper'"
-        } else {
-            ""
-        };
+        // The default rule goes unnamed, so that `--forwarder` can be a build that knows of no rules.
+        let rule = if self.rule == Some(Rule::Paper) { ", rule = 'paper'" } else { "" };
         let mut text = format!(
             "forwarder.interfaces = 'lan0'\nflows = {{ max = 10_000, idle = '{IDLE:?}', pin = '{IDLE:?}' }}\n\
              budget = {{ interval = '{INTERVAL:?}', flow_rate = '40kbit'{rule} }}\n"
@@ -81,6 +77,29 @@ impl PolicyUnderTest {
     }
 }
 
+/// Refuses a time for flows to keep arriving that is too short to judge by, or too long to wait for.
+pub(super) fn check_length(length: Duration) -> Result<()> {
+    ensure!((10..=300).contains(&length.as_secs()), "--time must be from 10s to 5m");
+    Ok(())
+}
+
+/// Has each replication measure for as long as the run on the wire, so that their spread is that run's own.
+pub(super) fn replicating(measured: Duration) -> Settings {
+    let length = Length::Seconds(measured.as_secs_f64() * REPLICATIONS as f64);
+    Settings { length, ..Settings::default() }
+}
+
+/// Datagrams for as long as a flow `lasts`, or until the `end` of the run.
+pub(super) fn steady_flow(
+    start: Duration,
+    lasts: Duration,
+    gap: Duration,
+    end: Duration,
+) -> PlannedFlow {
+    let turns = 1 + lasts.min(end - start + GAP).div_duration_f64(gap).round() as u32;
+    PlannedFlow { start, gap, turns, ..PlannedFlow::DATAGRAM }
+}
+
 /// Poisson flows of exponential length, in both families, that begin within `length`.
 pub(super) fn schedule(length: Duration, seed: u64) -> Vec<PlannedFlow> {
     let mut random = Pcg64::seed_from_u64(seed);
@@ -89,17 +108,9 @@ pub(super) fn schedule(length: Duration, seed: u64) -> Vec<PlannedFlow> {
     let mut start = Duration::ZERO;
     while start < length {
         let family = Family::BOTH[flows.len() % 2];
-        let lasts = draw(MEAN_DURATION).min(length - start + GAP);
-        let turns = 1 + lasts.div_duration_f64(GAP).round() as u32;
         let payload = PACKET_BYTES - if family == Family::V4 { 28 } else { 48 };
-        flows.push(PlannedFlow {
-            family,
-            start,
-            gap: GAP,
-            turns,
-            payload,
-            ..PlannedFlow::DATAGRAM
-        });
+        let flow = steady_flow(start, draw(MEAN_DURATION), GAP, length);
+        flows.push(PlannedFlow { family, payload, ..flow });
         start += draw(Duration::from_secs_f64(1.0 / ARRIVAL_RATE));
     }
     flows

@@ -33,16 +33,16 @@ pub(super) struct Strain {
 
 /// A forwarder's wait for a processor, in the thread that had the most.
 #[derive(Default)]
-pub(super) struct Wait {
+struct Wait {
     total: Duration,
     /// The most between each reading and the next.
     steps: Vec<Duration>,
 }
 
-/// Starts to measure the wait of the forwarder on a node.
-pub(super) fn watch(node: &Node, forwarder: &Forwarder) -> Task<Wait> {
-    let pid = forwarder.pid();
-    node.namespace.spawn(move |stopped| Ok(wait_of(pid, stopped)))
+/// A forwarder whose wait is being measured.
+pub(super) struct Watched {
+    forwarder: Forwarder,
+    wait: Task<Wait>,
 }
 
 fn wait_of(pid: u32, stopped: &dyn Fn() -> bool) -> Wait {
@@ -80,16 +80,17 @@ fn waits_so_far(pid: u32) -> HashMap<String, Duration> {
     threads.chain(cores).collect()
 }
 
-impl Strain {
-    /// Ends a forwarder and its watch, after a run whose sender was so `late` and whose receiver `missed` packets.
-    pub fn measure(
-        (late, missed): (Duration, u64),
-        forwarder: Forwarder,
-        watch: Task<Wait>,
-        length: Duration,
-    ) -> Result<Self> {
-        let overrun = forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
-        let wait = watch.stop()?;
+impl Watched {
+    /// Starts to measure the wait of the forwarder on a node.
+    pub fn new(node: &Node, forwarder: Forwarder) -> Self {
+        let pid = forwarder.pid();
+        Self { forwarder, wait: node.namespace.spawn(move |stopped| Ok(wait_of(pid, stopped))) }
+    }
+
+    /// Ends the forwarder, after a run of some `length` whose sender was so `late` and whose receiver `missed` packets.
+    pub fn stop(self, length: Duration, late: Duration, missed: u64) -> Result<Strain> {
+        let overrun = self.forwarder.stop()?.drops.get("receive_queue_full").copied().unwrap_or(0);
+        let wait = self.wait.stop()?;
         // After any of these, the traffic that was seen is not the traffic that was planned.
         let breakdowns = [
             (late > STALL).then(|| format!("the sender fell {} ms behind", late.as_millis())),
@@ -102,6 +103,7 @@ impl Strain {
         let has_stalled = !notes.is_empty() || stalls > 0;
         let seconds = wait.steps.iter().map(Duration::as_secs_f64);
         let squares = seconds.clone().map(|step| step * step).sum();
+        // The length of the wait that a moment of waiting is part of, on average.
         let usual_seconds = sapor_plan::model::share(squares, seconds.sum());
         // Waits shift the shares by no more than their part of the run, or than a usual one's part of a holding time.
         // A stall can also end every flow that is under way.
@@ -116,15 +118,17 @@ impl Strain {
                 "the forwarder waited {total} ms for a processor, up to {longest} ms at a time"
             ));
         }
-        Ok(Self { notes, has_stalled, share })
+        Ok(Strain { notes, has_stalled, share })
     }
+}
 
+impl Strain {
     /// That of runs whose figures are averaged.
-    pub fn of_all(runs: &[&Self]) -> Self {
+    pub fn of_all<'a>(mut runs: impl ExactSizeIterator<Item = &'a Self> + Clone) -> Self {
         Self {
-            notes: runs.iter().flat_map(|run| run.notes.clone()).collect(),
-            has_stalled: runs.iter().any(|run| run.has_stalled),
-            share: runs.iter().map(|run| run.share).sum::<f64>() / runs.len() as f64,
+            notes: runs.clone().flat_map(|run| run.notes.clone()).collect(),
+            share: runs.clone().map(|run| run.share).sum::<f64>() / runs.len() as f64,
+            has_stalled: runs.any(|run| run.has_stalled),
         }
     }
 }

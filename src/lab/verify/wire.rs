@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use sapor_core::config::Policy;
 use sapor_plan::progress::Progress;
 
-use super::strain::{self, Strain};
+use super::strain::{Strain, Watched};
 use crate::run::{Observed, Run, side_by_side};
 use crate::{Forwarder, Lab, Node, gain_privileges};
 
@@ -42,15 +42,17 @@ pub(super) fn play(
         // Building a lab holds up every other, so all are built before any is used.
         let built = batch.iter().map(|(config, _)| build(request, config));
         let (labs, forwarders): (Vec<Lab>, Vec<Forwarder>) = built.collect::<Result<_>>()?;
-        let mut watches = Vec::new();
-        let starts = batch.iter().zip(&labs).zip(&forwarders).map(|(((_, start), lab), sapor)| {
-            watches.push(strain::watch(&lab.forwarder, sapor));
-            start(lab)
-        });
-        let all = side_by_side(starts, || progress.advance(1))?;
-        for ((observed, forwarder), watch) in all.into_iter().zip(forwarders).zip(watches) {
-            let traffic = (observed.sent.lateness, observed.received.missed);
-            let strain = Strain::measure(traffic, forwarder, watch, length)?;
+        let mut watched = Vec::new();
+        let starts =
+            batch.iter().zip(&labs).zip(forwarders).map(|(((_, start), lab), forwarder)| {
+                watched.push(Watched::new(&lab.forwarder, forwarder));
+                start(lab)
+            });
+        for (observed, forwarder) in
+            side_by_side(starts, || progress.advance(1))?.into_iter().zip(watched)
+        {
+            let strain =
+                forwarder.stop(length, observed.sent.lateness, observed.received.missed)?;
             played.push((observed, strain));
         }
     }

@@ -3,12 +3,11 @@
 use anyhow::{Result, ensure};
 use sapor_core::config::Policy;
 use sapor_plan::progress::Progress;
-use sapor_plan::report::or_dash;
 use sapor_plan::sim;
 use sapor_plan::workload::{Score, Workload};
 use serde_json::json;
 
-use super::case::{Case, Comparison, Tolerance};
+use super::case::{Case, Tolerance, cell};
 use super::report::Report;
 use super::strain::Strain;
 use super::wire::{self, Request};
@@ -64,7 +63,7 @@ pub fn workload(request: &Request<'_>, workload: &Workload, runs: u64) -> Result
 }
 
 fn judge((policy, runs): (&Policy, &[Scores])) -> Case {
-    let strain = Strain::of_all(&Vec::from_iter(runs.iter().map(|run| &run.strain)));
+    let strain = Strain::of_all(runs.iter().map(|run| &run.strain));
     let mut case = Case { name: policy.name().to_owned(), strain, ..Case::default() };
     let mut compare = |what, figure: fn(&Score) -> Option<f64>, tolerance| {
         let pairs = runs.iter().filter_map(|run| figure(&run.wire).zip(figure(&run.simulated)));
@@ -73,15 +72,12 @@ fn judge((policy, runs): (&Policy, &[Scores])) -> Case {
     let share =
         compare("the costly link's share", |score| Some(score.costly_share), SHARE_TOLERANCE);
     let page = compare("the median page", |score| score.median_page_seconds, TIME_TOLERANCE);
-    let cell = |figure: Option<Comparison>, part: fn(Comparison) -> f64| {
-        or_dash(figure.map(|figure| format!("{:.3}", part(figure))))
-    };
     let cells = vec![
-        ("costly share", cell(share, |share| share.wire)),
-        ("simulated", cell(share, |share| share.simulated)),
-        ("±", cell(share, |share| share.difference.ci95)),
-        ("median page, s", cell(page, |page| page.wire)),
-        ("simulated", cell(page, |page| page.simulated)),
+        ("costly share", cell(share.map(|share| share.wire))),
+        ("simulated", cell(share.map(|share| share.simulated))),
+        ("±", cell(share.map(|share| share.difference.ci95))),
+        ("median page, s", cell(page.map(|page| page.wire))),
+        ("simulated", cell(page.map(|page| page.simulated))),
     ];
     Case { figures: json!({ "costly_share": share, "median_page_seconds": page }), cells, ..case }
 }

@@ -148,8 +148,8 @@ impl Network {
         // Each link's erlangs, and the sum of their worths there, for each kind of traffic.
         let mut sums = vec![[(0.0, 0.0); 2]; self.links.len()];
         for demand in &self.demands {
-            for path in std::iter::once(&demand.direct).chain(&demand.alternates) {
-                let is_overflow = !std::ptr::eq(path, &demand.direct);
+            let alternates = demand.alternates.iter().map(|path| (path, true));
+            for (path, is_overflow) in std::iter::once((&demand.direct, false)).chain(alternates) {
                 for hop in path.iter().filter(|hop| hop.is_overflow == is_overflow) {
                     let (erlangs, worth) = &mut sums[hop.link][usize::from(is_overflow)];
                     *erlangs += demand.erlangs;

@@ -58,14 +58,14 @@ impl Conditions {
 
     /// With the default `target`, `idle` and `interval`.
     pub fn usual(duration: f64) -> Self {
-        let interval = 0.1;
-        Self {
-            duration: duration.max(interval),
-            lingering: 1.05,
-            interval,
-            youth: 0.5,
-            headroom: 1.0,
-        }
+        Self::with_idle(duration, 1.0)
+    }
+
+    /// The same with an `idle` of so many seconds, which still has ten intervals.
+    pub fn with_idle(duration: f64, idle: f64) -> Self {
+        let (interval, youth) = (idle / 10.0, idle.min(1.0) / 2.0);
+        let lingering = idle + interval / 2.0;
+        Self { duration: duration.max(interval), lingering, interval, youth, headroom: 1.0 }
     }
 
     /// The slots that a target of `slots` is worth, to traffic whose `peakedness` is `1 + cv²`.

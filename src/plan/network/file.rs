@@ -6,7 +6,10 @@ use std::time::Duration;
 use sapor_core::config::reader::{FILE, Keys, Table, Value, suggest};
 use sapor_core::config::{self, Error, Policy, Rule, values};
 
-use super::{Link, MAX_ERLANGS, MAX_ROUTERS, MAX_TOKENS, Network, Pair, Routing, Size, each_pair};
+use super::{
+    Link, MAX_ERLANGS, MAX_ROUTERS, MAX_TOKENS, MIN_ERLANGS, Network, Pair, Routing, Size,
+    each_pair,
+};
 
 const VERSION: u32 = 1;
 const MAX_TABLES: usize = MAX_ROUTERS * MAX_ROUTERS;
@@ -56,7 +59,7 @@ fn network(root: &Table<'_>) -> Network {
         cv: root.or("cv", usual.cv, |value| value.number(0.0, 10.0)),
         policy: root.or("policy", usual.policy, |value| value.choice(&Policy::known())),
         rule: root.or("rule", usual.rule, |value| value.choice(&Rule::ALL)),
-        routers: usual.routers.clone(),
+        ..usual.clone()
     }
 }
 
@@ -74,59 +77,46 @@ fn names(value: Value<'_>) -> Option<Vec<String>> {
     Some(names)
 }
 
-/// The positions of the routers that a list names.
-fn routers(value: Value<'_>, names: &[&str]) -> Option<Vec<usize>> {
-    value.list(MAX_ROUTERS, |item| {
+/// The positions of the routers that a key names, or without it of all.
+fn routers(table: &Table<'_>, key: &'static str, names: &[&str]) -> Vec<usize> {
+    let position = |item: Value<'_>| {
         let name = item.text("a")?;
         names.iter().position(|&known| known == name).or_else(|| {
             item.refuse(format!("no router is named {name:?}"), suggest(name, names, "routers"))
         })
-    })
+    };
+    table.or(key, (0..names.len()).collect(), |value| value.list(MAX_ROUTERS, position))
 }
 
-/// Reads each table of a list for every pair of routers that it names. A later table replaces an earlier one.
+/// Reads a list of tables. Each gives something for every pair of two lists of routers, and a later one replaces an earlier.
 fn by_pair<T: Copy>(
     value: Value<'_>,
-    (keys, ends): (Keys, [&'static str; 2]),
-    names: &[&str],
-    read: impl Fn(&Table<'_>) -> T,
+    keys: Keys,
+    read: impl Fn(&Table<'_>) -> ([Vec<usize>; 2], T),
 ) -> Option<BTreeMap<(usize, usize), T>> {
-    let all: Vec<usize> = (0..names.len()).collect();
-    let tables = value.list(MAX_TABLES, |item| {
-        let table = item.table(keys);
-        let from = table.or(ends[0], all.clone(), |value| routers(value, names));
-        let to = match ends[0] == ends[1] {
-            true => from.clone(),
-            false => table.or(ends[1], all.clone(), |value| routers(value, names)),
-        };
-        let content = read(&table);
-        let pairs: Vec<_> = each_pair(&from, &to).map(|pair| (pair, content)).collect();
-        if pairs.is_empty() {
-            item.complain(
-                format!("this {} joins no two routers", keys.heading),
-                "name two or more",
-            );
-        }
-        Some(pairs)
+    let mut pairs = BTreeMap::new();
+    value.list(MAX_TABLES, |item| {
+        let ([from, to], content) = read(&item.table(keys));
+        pairs.extend(each_pair(&from, &to).map(|pair| (pair, content)));
+        each_pair(&from, &to).next().or_else(|| {
+            item.refuse(format!("this {} joins no two routers", keys.heading), "name two or more")
+        })
     })?;
-    Some(tables.into_iter().flatten().collect())
+    Some(pairs)
 }
 
 fn links(value: Value<'_>, names: &[&str]) -> Option<Vec<Link>> {
-    let read = |table: &Table<'_>| {
+    let links = by_pair(value, LINK, |table| {
+        let between = routers(table, "between", names);
         let reserve = table.or("reserve", 0, |value| value.integer(0..=MAX_TOKENS));
         let delay = table.or("delay", Duration::ZERO, |value| match value.time()? {
             delay if delay <= MAX_DELAY => Some(delay),
             _ => value.out_of_range("give at most 10s"),
         });
-        (size(table), reserve, delay)
-    };
-    let links = by_pair(value, (LINK, ["between"; 2]), names, read)?.into_iter();
-    Some(
-        links
-            .map(|((from, to), (size, reserve, delay))| Link { from, to, size, reserve, delay })
-            .collect(),
-    )
+        ([between.clone(), between], (size(table), reserve, delay))
+    })?;
+    let link = |((from, to), (size, reserve, delay))| Link { from, to, size, reserve, delay };
+    Some(links.into_iter().map(link).collect())
 }
 
 fn size(table: &Table<'_>) -> Size {
@@ -143,9 +133,10 @@ fn size(table: &Table<'_>) -> Size {
 }
 
 fn pairs(value: Value<'_>, names: &[&str]) -> Option<Vec<Pair>> {
-    let read = |table: &Table<'_>| -> f64 {
-        table.required("erlangs", "erlangs = 90", |value| value.number(1e-6, MAX_ERLANGS))
-    };
-    let pairs = by_pair(value, (TRAFFIC, ["from", "to"]), names, read)?.into_iter();
-    Some(pairs.map(|((from, to), erlangs)| Pair { from, to, erlangs }).collect())
+    let pairs = by_pair(value, TRAFFIC, |table| {
+        let erlangs = table
+            .required("erlangs", "erlangs = 90", |value| value.number(MIN_ERLANGS, MAX_ERLANGS));
+        (["from", "to"].map(|end| routers(table, end, names)), erlangs)
+    })?;
+    Some(pairs.into_iter().map(|((from, to), erlangs)| Pair { from, to, erlangs }).collect())
 }

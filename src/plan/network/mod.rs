@@ -22,10 +22,12 @@ use crate::model::within;
 
 /// A router has at most 64 links.
 pub const MAX_ROUTERS: usize = 64;
-/// The `idle` of a router's configuration, unless it is given another.
-pub const USUAL_IDLE: Duration = Duration::from_secs(1);
 const MAX_TOKENS: u32 = 100_000;
+/// Of one pair of routers.
+const MIN_ERLANGS: f64 = 1e-6;
 const MAX_ERLANGS: f64 = 1e6;
+/// A router has so many intervals in its `idle`, as by default.
+const INTERVALS: u32 = 10;
 
 /// Routers are known by their positions.
 #[derive(Clone, Debug)]
@@ -37,6 +39,8 @@ pub struct Network {
     pub duration: Duration,
     pub flow_rate: Rate,
     pub cv: f64,
+    /// The silence after which a flow gives its tokens back.
+    pub idle: Duration,
     /// How a flow's first router chooses, and how the budgets of links with a rate follow from it.
     pub policy: Policy,
     pub rule: Rule,
@@ -83,6 +87,7 @@ impl Network {
             duration: Duration::from_secs(30),
             flow_rate: Rate::from_bits_per_second(100e3),
             cv: 0.0,
+            idle: Duration::from_secs(1),
             policy: Policy::Random,
             rule: Rule::Sustained,
         }
@@ -91,7 +96,7 @@ impl Network {
     /// A full mesh, in which each router offers so many erlangs to each other one, over a link of so many tokens.
     pub fn mesh(routers: usize, erlangs: f64, tokens: f64) -> Result<Self> {
         within("the routers of a mesh", routers as f64, 2.0, MAX_ROUTERS as f64)?;
-        let erlangs = within("the traffic in erlangs", erlangs, 1e-3, MAX_ERLANGS)?;
+        let erlangs = within("the traffic in erlangs", erlangs, MIN_ERLANGS, MAX_ERLANGS)?;
         let size = Size::Tokens(within("a link's slots", tokens, 1.0, MAX_TOKENS.into())? as u32);
         let all: Vec<usize> = (0..routers).collect();
         let link = |(from, to)| Link { from, to, size, reserve: 0, delay: Duration::ZERO };
@@ -105,7 +110,8 @@ impl Network {
     /// Multiplies all of its traffic.
     pub fn scale(&mut self, factor: f64) -> Result<()> {
         for pair in &mut self.pairs {
-            pair.erlangs = within("a pair's erlangs", pair.erlangs * factor, 1e-6, MAX_ERLANGS)?;
+            pair.erlangs =
+                within("a pair's erlangs", pair.erlangs * factor, MIN_ERLANGS, MAX_ERLANGS)?;
         }
         Ok(())
     }
@@ -115,6 +121,11 @@ impl Network {
         let reserve = within("the reserve", tokens, 0.0, MAX_TOKENS.into())? as u32;
         self.links.iter_mut().for_each(|link| link.reserve = reserve);
         Ok(())
+    }
+
+    /// For how long a flow sends on average. Its tokens outlast it by `idle` and half an interval.
+    pub fn sending_time(&self) -> Duration {
+        self.duration.saturating_sub(self.idle + self.idle / INTERVALS / 2)
     }
 
     /// The positions of the links that leave a router, in the order of that router's configuration.

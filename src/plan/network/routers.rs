@@ -2,14 +2,13 @@
 
 use std::fmt::Write;
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::{MAX_ROUTERS, Network, Routing, Size};
+use super::{INTERVALS, MAX_ROUTERS, Network, Routing, Size};
 
-/// So many are in one `idle`, as by default.
-const INTERVALS: u32 = 10;
+/// The share of a link's capacity that is its target by default.
+const USUAL_TARGET: f64 = 0.8;
 
 /// The network behind a router. Its host 1 is the router.
 pub fn lan(router: usize) -> Ipv4Net {
@@ -29,14 +28,9 @@ pub fn address_towards(router: usize, neighbour: usize) -> Ipv4Net {
 }
 
 impl Network {
-    /// How long a token outlasts its flow on average: by `idle`, and half an interval.
-    pub fn lingering(idle: Duration) -> Duration {
-        idle + idle / INTERVALS / 2
-    }
-
-    /// The configuration of a router whose flows give their tokens back after `idle`.
-    pub fn config(&self, routing: &Routing<'_>, router: usize, idle: Duration) -> String {
-        let flow_rate = self.flow_rate.bits_per_second();
+    /// The configuration of a router.
+    pub fn config(&self, routing: &Routing<'_>, router: usize) -> String {
+        let (flow_rate, idle) = (self.flow_rate.bits_per_second(), self.idle);
         let mut text = format!(
             "forwarder.interfaces = 'lan0'\nflows = {{ idle = '{idle:?}', pin = '{idle:?}' }}\n\
              budget = {{ rule = '{}', interval = '{:?}', flow_rate = '{flow_rate}bit' }}\n",
@@ -55,7 +49,7 @@ impl Network {
                 text,
                 "[[link]]\nname = '{name}'\ninterface = '{name}'\nvia = '{via}'\nprobe = false\n\
                  capacity = '{}bit'\nreserve = {}\n{tokens}",
-                target / 0.8,
+                target / USUAL_TARGET,
                 link.reserve,
             );
         }

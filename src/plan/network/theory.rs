@@ -4,7 +4,7 @@ use anyhow::Result;
 use sapor_core::config::{Policy, Rule};
 use serde::Serialize;
 
-use super::{Counts, Figures, LinkCounts, Network, PairCounts, Routing, Size, USUAL_IDLE};
+use super::{Counts, Figures, LinkCounts, Network, PairCounts, Routing, Size};
 use crate::model::network::{self as model, Demand, Hop, Solution};
 use crate::model::share;
 use crate::model::sustained::Conditions;
@@ -47,17 +47,17 @@ impl Network {
     }
 
     fn model(&self) -> model::Network {
-        let sending = self.duration.saturating_sub(Self::lingering(USUAL_IDLE));
-        let conditions =
-            (self.rule == Rule::Sustained).then(|| Conditions::usual(sending.as_secs_f64()));
+        let sending = self.sending_time();
+        let conditions = (self.rule == Rule::Sustained)
+            .then(|| Conditions::with_idle(sending.as_secs_f64(), self.idle.as_secs_f64()));
         let links = self.links.iter().map(|link| {
             let (slots, peakedness, sustained) = match link.size {
                 Size::Tokens(tokens) => (tokens.into(), 1.0, None),
                 Size::Target(rate) => {
                     let slots = rate.bits_per_second() / self.flow_rate.bits_per_second();
-                    // A flow sends all of its bytes before its token lingers, so in grains that much larger.
-                    let denser = self.duration.div_duration_f64(sending);
-                    (slots, denser * (1.0 + self.cv * self.cv), conditions)
+                    // A flow sends nothing while its token lingers, and so faster than its mean rate before that.
+                    let speed_up = self.duration.div_duration_f64(sending);
+                    (slots, speed_up * (1.0 + self.cv * self.cv), conditions)
                 }
             };
             model::Link { slots, reserve: link.reserve, peakedness, sustained }

@@ -1,7 +1,5 @@
 //! A network with a real engine at each router. The field names are those of `sapor simulate --network --json`.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use sapor_core::config::Config;
 use sapor_core::config::profile::{Profile, Traffic};
@@ -30,14 +28,9 @@ pub struct Outcome {
     pub replications: usize,
 }
 
-/// Simulates each network on so many threads, with tokens that come back after `idle`.
-pub fn run(
-    networks: &[Network],
-    idle: Duration,
-    settings: &Settings,
-    threads: usize,
-) -> Result<Vec<Outcome>> {
-    let scenarios = networks.iter().map(|network| scenario(network, idle, settings));
+/// Simulates each network on so many threads.
+pub fn run(networks: &[Network], settings: &Settings, threads: usize) -> Result<Vec<Outcome>> {
+    let scenarios = networks.iter().map(|network| scenario(network, settings));
     let scenarios: Vec<Scenario> = scenarios.collect::<Result<_>>()?;
     let tallies = replications::run(&scenarios, threads)?;
     let outcome = |((network, scenario), tallies): ((&Network, &Scenario), Vec<Tallies>)| {
@@ -58,10 +51,10 @@ pub fn run(
     Ok(networks.iter().zip(&scenarios).zip(tallies).map(outcome).collect())
 }
 
-fn scenario(network: &Network, idle: Duration, settings: &Settings) -> Result<Scenario> {
+fn scenario(network: &Network, settings: &Settings) -> Result<Scenario> {
     let routing = Routing::of(network);
     let site = |router: usize| {
-        let config: Config = network.config(&routing, router, idle).parse()?;
+        let config: Config = network.config(&routing, router).parse()?;
         let links = network.links_from(router).map(|link| network.links[link]);
         let (beyond, round_trips) = links.map(|link| (link.to, 2 * link.delay)).collect();
         Ok(Site { config, beyond, round_trips })
@@ -69,9 +62,8 @@ fn scenario(network: &Network, idle: Duration, settings: &Settings) -> Result<Sc
     let sites: Vec<Site> = (0..network.routers.len()).map(site).collect::<Result<_>>()?;
     let classifiers: Vec<Classifier> =
         sites.iter().map(|site| Classifier::new(&site.config)).collect();
-    // A flow sends for all of its duration but the time for which its token lingers.
-    let held = network.duration.as_secs_f64();
-    let duration = held - Network::lingering(idle).as_secs_f64();
+    let [held, duration] =
+        [network.duration, network.sending_time()].map(|time| time.as_secs_f64());
     let rate = network.flow_rate.bits_per_second() * held / duration;
     let mut sources = Vec::new();
     for &Pair { from, to, erlangs } in &network.pairs {

@@ -15,7 +15,7 @@ use sapor_plan::planner::sampler::Sampler;
 use sapor_plan::planner::traffic;
 use sapor_plan::report::{Table, number, percent};
 
-use super::save::save;
+use super::save::{save, spare_all_but_profiles};
 use super::{bits, values};
 
 #[derive(clap::Args)]
@@ -93,21 +93,6 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         object["flows"].take();
     }
     super::print_json(out, &object)
-}
-
-/// Refuses to write a profile over anything else.
-pub(super) fn spare_all_but_profiles(path: &Path) -> Result<()> {
-    let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
-    let is_profile = || {
-        let bytes = Input::open(path).and_then(|old| old.read_all(ProfileFile::MAX_MEBIBYTES));
-        bytes.is_ok_and(|bytes| ProfileFile::parse("", &bytes, |_| true, usize::MAX).is_ok())
-    };
-    ensure!(
-        !is_taken || is_profile(),
-        "{} exists and is not a traffic profile, so it is left alone",
-        path.display()
-    );
-    Ok(())
 }
 
 fn print(measured: &Measurement, out: &mut impl Write) -> Result<()> {

@@ -1,27 +1,37 @@
 //! The command line: a file for each command, which parses, calls and prints. Results go to
 //! standard output, and logs to standard error.
-// Without its commands, the linker leaves out the code of the tools.
-#![cfg_attr(not(feature = "tools"), allow(dead_code))]
 
+#[cfg(feature = "tools")]
 mod bill;
+#[cfg(feature = "tools")]
 mod failures;
 #[cfg(target_os = "linux")]
 mod linux;
+#[cfg(feature = "tools")]
 mod manual;
+#[cfg(feature = "tools")]
 mod measure;
+#[cfg(feature = "tools")]
 mod network;
+#[cfg(feature = "tools")]
 mod output;
+#[cfg(feature = "tools")]
 mod plan;
+#[cfg(feature = "tools")]
 mod replay;
 mod save;
+#[cfg(feature = "tools")]
 mod sets;
+#[cfg(feature = "tools")]
 mod simulate;
+#[cfg(feature = "tools")]
+mod sweep;
 mod values;
+#[cfg(feature = "tools")]
 mod workload;
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind::BrokenPipe, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -51,6 +61,7 @@ enum Command {
 }
 
 /// The commands that need no network.
+#[cfg(feature = "tools")]
 #[derive(Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 enum Offline {
@@ -60,7 +71,7 @@ enum Offline {
     #[command(subcommand)]
     Plan(Box<plan::Command>),
     /// Simulate flows through the real engine, beside the model that fits
-    #[command(allow_negative_numbers = true, after_help = values::SWEEPS)]
+    #[command(allow_negative_numbers = true, after_help = sweep::SWEEPS)]
     Simulate(Box<simulate::Arguments>),
     /// Show what each link would have carried of a capture
     Replay(replay::Arguments),
@@ -72,7 +83,7 @@ enum Offline {
     /// Write the manual pages
     Manual {
         /// The directory to write them to, such as ~/.local/share/man/man1
-        directory: PathBuf,
+        directory: std::path::PathBuf,
     },
 }
 
@@ -88,6 +99,7 @@ pub fn main() -> ExitCode {
     })
 }
 
+#[cfg(feature = "tools")]
 fn offline(command: Offline, out: &mut io::Stdout) -> Result<()> {
     match command {
         Offline::Completions { shell } => manual::completions(shell, out),

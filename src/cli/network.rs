@@ -14,7 +14,8 @@ use serde_json::{Value, json};
 
 use super::output::{Answers, Chart, Output, with_interval, with_progress, without};
 use super::sets;
-use super::values::{self, Sweep, combinations, sweep_of};
+use super::sweep::{self, Sweep, combinations, sweep_of};
+use super::values;
 
 /// The most pairs or links in a table. JSON has all.
 const MAX_ROWS: usize = 20;
@@ -28,7 +29,7 @@ pub struct Sizes {
     #[arg(long, value_name = "A", value_parser = sweep_of(values::number), requires = "mesh")]
     pub erlangs: Option<Sweep>,
     /// The tokens of each of its links, each way *
-    #[arg(long, value_name = "N", value_parser = values::whole_sweep, requires = "mesh")]
+    #[arg(long, value_name = "N", value_parser = sweep::whole_sweep, requires = "mesh")]
     pub slots: Option<Sweep>,
     /// Multiply the network's traffic *
     #[arg(long, value_name = "FACTOR", value_parser = sweep_of(values::number), requires = "routers")]
@@ -46,7 +47,7 @@ pub struct Choice {
     #[arg(long, value_name = "ROUTERS", group = "routers", requires_all = ["erlangs", "slots"])]
     pub mesh: Option<usize>,
     /// The tokens that overflow must leave free on every link of it *
-    #[arg(long, value_name = "R", value_parser = values::whole_sweep, requires = "routers")]
+    #[arg(long, value_name = "R", value_parser = sweep::whole_sweep, requires = "routers")]
     pub reserve: Option<Sweep>,
 }
 

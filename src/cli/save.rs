@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use sapor_core::config::profile::ProfileFile;
+use sapor_plan::capture::Input;
 
 /// Replaces or creates the file at `path`, or behind it if it is a link. Its mode and owner stay.
 pub fn save(path: &Path, bytes: &[u8]) -> Result<()> {
@@ -37,4 +39,19 @@ pub fn save(path: &Path, bytes: &[u8]) -> Result<()> {
         if cfg!(unix) { File::open(directory)?.sync_all() } else { Ok(()) }
     };
     write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Refuses to write a profile over anything else.
+pub fn spare_all_but_profiles(path: &Path) -> Result<()> {
+    let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+    let is_profile = || {
+        let bytes = Input::open(path).and_then(|old| old.read_all(ProfileFile::MAX_MEBIBYTES));
+        bytes.is_ok_and(|bytes| ProfileFile::parse("", &bytes, |_| true, usize::MAX).is_ok())
+    };
+    ensure!(
+        !is_taken || is_profile(),
+        "{} exists and is not a traffic profile, so it is left alone",
+        path.display()
+    );
+    Ok(())
 }

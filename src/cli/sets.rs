@@ -6,7 +6,8 @@ use sapor_core::units::{Rate, Volume};
 use sapor_plan::report::{Cell, Row};
 use serde_json::{Map, Value};
 
-use super::values::{self, Amount};
+use super::sweep::{self, Amount};
+use super::values;
 
 /// The most points of a study.
 const MAX_POINTS: usize = 1000;
@@ -135,7 +136,7 @@ fn written(number: f64, unit: Unit) -> String {
         Unit::BitsPerSecond => (number / 1e6, "Mbit"),
         Unit::Bytes => (number / 1e9, "GB"),
     };
-    format!("{}{suffix}", values::as_meant(number))
+    format!("{}{suffix}", sweep::as_meant(number))
 }
 
 /// The values of a range, or else the one that a text is.
@@ -152,7 +153,7 @@ fn expand(text: &str) -> Result<Vec<String>> {
         _ => bail!("{text:?} is not of the same kind as the range's end; give each its unit"),
     };
     let is_whole = range.split("..").all(|end| end.parse::<u64>().is_ok());
-    let sweep = if is_whole { values::whole_sweep(range) } else { values::sweep(range, one) }?;
+    let sweep = if is_whole { sweep::whole_sweep(range) } else { sweep::sweep(range, one) }?;
     Ok(sweep.values.into_iter().map(|number| written(number, unit)).collect())
 }
 

@@ -11,8 +11,9 @@ use sapor_lab::bench::job::Flows;
 use sapor_lab::bench::{self, BackEnd, Figures, Point, Row, scatter};
 use serde_json::json;
 
-use super::output::{Answers, Chart, Output, with_interval};
-use super::values::{self, Sweep, combinations, sweep_of, whole_sweep};
+use super::values;
+use crate::cli::output::{Answers, Chart, Output, with_interval};
+use crate::cli::sweep::{Sweep, combinations, sweep_of, whole_sweep};
 
 const MOST_FLOWS: f64 = 6e6;
 const BACK_ENDS: [(&str, Io); 3] =

@@ -1,8 +1,10 @@
 //! The commands that run a forwarder, talk to one, or build a lab. They need Linux.
 
+#[cfg(feature = "tools")]
 mod bench;
 mod check;
 mod clean;
+#[cfg(feature = "tools")]
 mod demo;
 mod explain;
 mod flows;
@@ -17,8 +19,10 @@ mod running;
 mod status;
 mod syslog;
 mod top;
+#[cfg(feature = "tools")]
 mod verify;
 mod web;
+#[cfg(feature = "tools")]
 mod wire_lab;
 mod words;
 
@@ -29,7 +33,7 @@ use anyhow::{Context, Result};
 use sapor_core::wire::protocol;
 use tracing::Level;
 
-use super::{age, count, measure, output, print_json, rate, route_name, values, warn, workload};
+use super::{age, count, print_json, rate, route_name, values, warn};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -68,6 +72,7 @@ pub enum Command {
 }
 
 /// The commands that build a lab.
+#[cfg(feature = "tools")]
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 pub enum InLab {
@@ -76,7 +81,7 @@ pub enum InLab {
     /// Check real packets against the simulator and the models, for each policy
     Verify(verify::Arguments),
     /// Measure packets a second and latency beside Linux's routing, in private network namespaces
-    #[command(allow_negative_numbers = true, after_help = values::SWEEPS)]
+    #[command(allow_negative_numbers = true, after_help = super::sweep::SWEEPS)]
     Bench(Box<bench::Arguments>),
     /// For netns/lab alone
     #[command(hide = true)]
@@ -116,6 +121,7 @@ pub fn run(command: &Command, verbose: bool, out: &mut Stdout) -> Result<ExitCod
     }
 }
 
+#[cfg(feature = "tools")]
 fn in_lab(command: &InLab, out: &mut Stdout) -> Result<ExitCode> {
     let outcome = match command {
         InLab::Demo(arguments) => demo::run(arguments, out),

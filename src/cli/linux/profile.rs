@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use sapor_linux::daemon::control::Request;
 
-use super::measure::spare_all_but_profiles;
 use super::running::Running;
-use crate::cli::save::save;
+use crate::cli::save::{save, spare_all_but_profiles};
 
 #[derive(clap::Args)]
 pub struct Arguments {

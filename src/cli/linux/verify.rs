@@ -10,8 +10,8 @@ use sapor_core::config::Policy;
 use sapor_lab::verify::{self, Request, Verdict};
 use sapor_plan::workload::Minutes;
 
-use super::{output, values};
 use crate::cli::network::{Choice, Point, Sizes};
+use crate::cli::{output, values, workload};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -65,7 +65,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<ExitCode> {
     let request = Request { policies, program, io, seed };
     let report = match &arguments.workload {
         Some(name) => {
-            let workload = super::workload::open(name)?.part(arguments.minutes.as_ref())?;
+            let workload = workload::open(name)?.part(arguments.minutes.as_ref())?;
             verify::workload(&request, &workload, arguments.runs)?
         }
         None if arguments.routers.is_given() => {

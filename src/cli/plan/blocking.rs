@@ -11,7 +11,8 @@ use serde_json::json;
 
 use crate::cli::bits;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Sweep, combinations, sweep_of};
+use crate::cli::sweep::{Sweep, combinations, sweep_of};
+use crate::cli::values;
 
 /// The models' names and what each answers, in the order of [`models`].
 const MODELS: [&str; 6] =

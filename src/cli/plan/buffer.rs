@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::trace::Trace;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Sweep};
+use crate::cli::sweep::{self, Sweep};
 
 const DEFAULT_SLOT: Duration = Duration::from_millis(1);
 const MAX_QUEUES: usize = 1000;
@@ -24,10 +24,10 @@ pub struct Arguments {
     #[command(flatten)]
     trace: Trace,
     /// A rate like 10Mbit, to count in bytes; or bare, the packets (or the trace's own units) served in a slot *
-    #[arg(long, value_name = "RATE", value_parser = |text: &str| values::sweep(text, values::rate_or_number))]
+    #[arg(long, value_name = "RATE", value_parser = |text: &str| sweep::sweep(text, sweep::rate_or_number))]
     service: Sweep,
     /// The buffer's size: like 64kB, or bare in what the service counts *
-    #[arg(long, value_name = "SIZE", value_parser = |text: &str| values::sweep(text, values::size_or_number))]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| sweep::sweep(text, sweep::size_or_number))]
     buffer: Sweep,
     #[command(flatten)]
     output: Output,

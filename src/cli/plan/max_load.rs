@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use super::multirate::Link;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Sweep, combinations, sweep_of};
+use crate::cli::sweep::{Sweep, combinations, sweep_of};
+use crate::cli::values;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -15,7 +15,7 @@ use std::io::Write;
 
 use anyhow::Result;
 
-use super::values::SWEEPS;
+use crate::cli::sweep::SWEEPS;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 
 use crate::cli::bits;
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Amount, Sweep, combinations, sweep_of};
+use crate::cli::sweep::{self, Amount, Sweep, combinations, sweep_of};
+use crate::cli::values;
 
 /// Rates are exact up to ten times this many units to the link.
 const UNITS: u32 = 1_000_000;
@@ -35,7 +36,7 @@ pub struct Arguments {
 #[derive(clap::Args)]
 pub struct Link {
     /// In bandwidth units, or as a rate like 10Gbit *
-    #[arg(long, value_name = "C", value_parser = |text: &str| values::sweep(text, values::rate_or_number))]
+    #[arg(long, value_name = "C", value_parser = |text: &str| sweep::sweep(text, sweep::rate_or_number))]
     pub capacity: Sweep,
     /// A class: one flow's peak rate, and the traffic of all its flows, like 5:40 or 500kbit:2Gbit
     #[arg(long = "class", required = true, num_args = 1.., value_name = "RATE:DEMAND", value_parser = class)]
@@ -46,7 +47,7 @@ fn class(text: &str) -> Result<[Amount; 2]> {
     let (rate, demand) =
         text.split_once(':').context("write a class as RATE:DEMAND, like 5:40 or 500kbit:2Gbit")?;
     ensure!(!demand.ends_with('%'), "write proportions as bare numbers, like 1Mbit:70");
-    Ok([values::rate_or_number(rate)?, values::rate_or_number(demand)?])
+    Ok([sweep::rate_or_number(rate)?, sweep::rate_or_number(demand)?])
 }
 
 impl Link {

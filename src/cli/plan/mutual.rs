@@ -7,7 +7,8 @@ use sapor_plan::model::{Erlangs, mutual};
 use serde_json::json;
 
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Sweep};
+use crate::cli::sweep::{self, Sweep};
+use crate::cli::values;
 
 const COLUMNS: [&str; 3] = ["route_1", "route_2", "overall"];
 
@@ -20,7 +21,7 @@ pub struct Arguments {
     #[arg(long, required = true, value_delimiter = ',', value_name = "N,N")]
     tokens: Vec<u32>,
     /// The tokens that overflow must leave free *
-    #[arg(long, default_value = "0", value_name = "N", value_parser = values::whole_sweep)]
+    #[arg(long, default_value = "0", value_name = "N", value_parser = sweep::whole_sweep)]
     reserve: Sweep,
     #[command(flatten)]
     output: Output,

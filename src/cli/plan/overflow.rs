@@ -8,7 +8,8 @@ use sapor_plan::model::{Erlangs, overflow};
 use serde_json::{Value, json};
 
 use crate::cli::output::{Answers, Chart, Output, with_progress};
-use crate::cli::values::{self, Sweep, sweep_of};
+use crate::cli::sweep::{Sweep, sweep_of};
+use crate::cli::values;
 
 #[derive(clap::Args)]
 pub struct Arguments {

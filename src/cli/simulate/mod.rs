@@ -19,7 +19,8 @@ use super::measure::Reading;
 use super::network::{self, Choice, Sizes};
 use super::output::Output;
 use super::sets::Sets;
-use super::values::{self, Sweep, choice, sweep_of};
+use super::values::{self, choice};
+use crate::cli::sweep::{Sweep, sweep_of};
 
 /// All that can be drawn, of flows or of a workload.
 fn figures() -> PossibleValuesParser {

@@ -14,7 +14,7 @@ use sapor_plan::sim::{self, Admission, Scenario};
 use super::Arguments;
 use crate::cli::output::is_stream;
 use crate::cli::sets::{Choice, or_configured};
-use crate::cli::values::combinations;
+use crate::cli::sweep::combinations;
 
 /// What sets a scenario apart from the others of a sweep, and the paper's figure for it.
 pub struct Point {

@@ -23,6 +23,7 @@ use sapor_linux::history::{Detail, History, Uses};
 use sapor_linux::host::become_owner_of;
 
 pub use guard::Guard;
+#[cfg(feature = "tools")]
 pub use past::Period;
 pub use plot::Window;
 pub use site::{Site, Source};

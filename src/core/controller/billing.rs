@@ -2,80 +2,87 @@
 
 use std::time::Duration;
 
-use super::{Action, Controller, LinkControl};
+use chrono::NaiveTime;
+
+use super::event::Action;
+use super::link::LinkControl;
 use crate::billing::{Carrying, Forecast, Savings};
-use crate::config::LinkId;
-use crate::engine::LinkState;
+use crate::config::{Config, LinkId};
+use crate::engine::{Engine, LinkState};
 
 const WARN_EVERY: Duration = Duration::from_secs(1);
 
-impl Controller {
-    /// How a link's billing month is expected to end.
-    pub fn forecast(&self, id: LinkId) -> Forecast {
-        let (control, usage) = (self.link(id), &self.link(id).usage);
-        let now = usage.periods.today.and_time(self.calendar.time());
-        Forecast::new(
-            &control.tariff(),
-            &usage.diary.days,
-            usage.used(),
-            now,
-            self.is_in_outage(id),
-        )
-    }
+#[derive(Default)]
+pub(super) struct Billing {
+    /// Room for a count, so that a tick need not allocate.
+    carrying: Vec<Carrying>,
+    /// When the quotas are next looked at for warnings.
+    pub next_warnings: Duration,
+}
 
-    /// Those of each link's own billing month.
-    pub fn savings(&self) -> Savings {
-        let mut savings = Savings::default();
-        for control in self.links.iter().filter(|control| !control.link.is_retired) {
-            savings.add(&control.tariff(), control.usage.month(control.link.reset_day));
-        }
-        savings
-    }
-
-    /// Whether a link stands in for one before it.
-    fn is_in_outage(&self, id: LinkId) -> bool {
-        self.link(id).before.iter().any(|&link| self.link(link).state != LinkState::Up)
-    }
-
+impl Billing {
     /// Adds what the links have carried since the last count.
-    pub(super) fn count_quotas(&mut self) {
-        let carrying = |control: &mut LinkControl| Carrying {
-            bytes: control.usage.take_totals(self.engine.carried(control.id)),
-            capacity: [
-                control.link.capacity,
-                control.link.download.unwrap_or(control.link.capacity),
-            ]
-            .map(|rate| rate.bits_per_second()),
-            is_working: matches!(control.state, LinkState::Up | LinkState::Spent),
+    pub fn count(&mut self, links: &mut [LinkControl], engine: &Engine) {
+        let carrying = |control: &mut LinkControl| {
+            let link = &control.link;
+            let capacity = [link.capacity, link.download.unwrap_or(link.capacity)];
+            Carrying {
+                bytes: control.usage.take_totals(engine.carried(control.id)),
+                capacity: capacity.map(|rate| rate.bits_per_second()),
+                is_working: matches!(control.state, LinkState::Up | LinkState::Spent),
+            }
         };
-        let mut all = std::mem::take(&mut self.carrying);
-        all.extend(self.links.iter_mut().map(carrying));
-        for (at, link) in all.iter().enumerate() {
-            self.count(
-                self.links[at].id,
-                link.bytes[0].wrapping_add(link.bytes[1]),
-                link.balanced(&all),
-            );
+        self.carrying.clear();
+        self.carrying.extend(links.iter_mut().map(carrying));
+        for (id, link) in (0..).map(LinkId::new).zip(&self.carrying) {
+            let [sent, received] = link.bytes;
+            add(links, id, sent.wrapping_add(received), link.balanced(&self.carrying));
         }
-        all.clear();
-        self.carrying = all;
     }
 
-    /// Adds bytes to a link's use, beside those that it would have had under load balancing.
-    pub(super) fn count(&mut self, id: LinkId, bytes: u64, balanced: u64) {
-        let (is_in_outage, is_spent) = (self.is_in_outage(id), self.link(id).is_spent());
-        self.links[id.index()].usage.add(bytes, balanced, is_in_outage, is_spent);
-    }
-
-    /// Gives the warnings that the quotas have newly earned.
-    pub(super) fn warn(&mut self, actions: &mut Vec<Action>) {
-        self.next_warnings = self.now + WARN_EVERY;
-        for (link, settings) in self.config.clone().links_in_use() {
+    /// The warnings that the quotas have newly earned, at a `time` of day.
+    pub fn warn(
+        &mut self,
+        links: &mut [LinkControl],
+        config: &Config,
+        now: Duration,
+        time: NaiveTime,
+    ) -> Vec<Action> {
+        self.next_warnings = now + WARN_EVERY;
+        let mut actions = Vec::new();
+        for (link, settings) in config.links_in_use() {
             let Some(quota) = settings.quota else { continue };
-            let forecast = self.forecast(link);
-            let usage = &mut self.links[link.index()].usage;
+            let forecast = forecast(links, link, time);
+            let usage = &mut links[link.index()].usage;
             let warnings = usage.take_warnings(quota.0, settings.reset_day, forecast);
             actions.extend(warnings.into_iter().map(|warning| Action::Warn { link, warning }));
         }
+        actions
     }
+}
+
+/// Adds bytes to a link's use, beside those that load balancing would have given it.
+pub(super) fn add(links: &mut [LinkControl], id: LinkId, bytes: u64, balanced: u64) {
+    let (is_in_outage, is_spent) = (is_in_outage(links, id), links[id.index()].is_spent());
+    links[id.index()].usage.add(bytes, balanced, is_in_outage, is_spent);
+}
+
+/// How a link's billing month is expected to end, at a `time` of day.
+pub(super) fn forecast(links: &[LinkControl], id: LinkId, time: NaiveTime) -> Forecast {
+    let control @ LinkControl { usage, .. } = &links[id.index()];
+    let now = usage.periods.today.and_time(time);
+    Forecast::new(&control.tariff(), &usage.diary.days, usage.used(), now, is_in_outage(links, id))
+}
+
+pub(super) fn savings(links: &[LinkControl]) -> Savings {
+    let mut savings = Savings::default();
+    for control in links.iter().filter(|control| !control.link.is_retired) {
+        savings.add(&control.tariff(), control.usage.month(control.link.reset_day));
+    }
+    savings
+}
+
+/// Whether a link stands in for one before it.
+fn is_in_outage(links: &[LinkControl], id: LinkId) -> bool {
+    links[id.index()].before.iter().any(|link| links[link.index()].state != LinkState::Up)
 }

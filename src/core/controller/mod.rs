@@ -34,7 +34,7 @@ pub use link::LinkControl;
 pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::accounts::Journal;
-use crate::billing::Carrying;
+use crate::billing::{Forecast, Savings};
 use crate::config::{Config, Io, LinkId, ReloadPlan, Tolerance};
 use crate::engine::{
     Carrier, Direction, Engine, FlowRecord, LinkState, OutOfMemory, Quality, Reachability,
@@ -42,6 +42,7 @@ use crate::engine::{
 };
 use crate::recall::Recaller;
 use crate::wire::{Family, Flow};
+use billing::Billing;
 use provider::{Peers, Round};
 
 /// About the most that a crash loses.
@@ -72,8 +73,7 @@ pub struct Controller {
     /// Its orders wait there until they are taken, after a tick or [`Controller::send_back`].
     pub recaller: Recaller,
     links: Vec<LinkControl>,
-    /// Room for a count, so that a tick need not allocate.
-    carrying: Vec<Carrying>,
+    billing: Billing,
     /// For each family.
     peers: [Peers; 2],
     /// Links that the configuration had once, and may have again.
@@ -89,8 +89,6 @@ pub struct Controller {
     now: Duration,
     calendar: NaiveDateTime,
     last_tick: Duration,
-    /// When the quotas are next looked at for warnings.
-    next_warnings: Duration,
     has_slow_ticks: bool,
     /// Only a controller that has been restored saves.
     next_save: Option<Duration>,
@@ -114,7 +112,7 @@ impl Controller {
             config,
             engine,
             recaller: Recaller::default(),
-            carrying: Vec::new(),
+            billing: Billing::default(),
             peers: Default::default(),
             removed_links: Vec::new(),
             has_new_routes: true,
@@ -124,7 +122,6 @@ impl Controller {
             now,
             calendar,
             last_tick: now,
-            next_warnings: now,
             has_slow_ticks: false,
             next_save: None,
         };
@@ -184,9 +181,19 @@ impl Controller {
         is_open(control.lasting_state(), control.link.standby || control.is_ahead, before)
     }
 
+    /// How a link's billing month is expected to end.
+    pub fn forecast(&self, id: LinkId) -> Forecast {
+        billing::forecast(&self.links, id, self.calendar.time())
+    }
+
+    /// Those of each link's own billing month.
+    pub fn savings(&self) -> Savings {
+        billing::savings(&self.links)
+    }
+
     /// What should outlast the process, with every byte so far counted.
     pub fn saved_links(&mut self) -> Vec<SavedLink> {
-        self.count_quotas();
+        self.billing.count(&mut self.links, &self.engine);
         let configured = self.links.iter().map(LinkControl::saved);
         configured.chain(self.removed_links.iter().cloned()).collect()
     }
@@ -249,7 +256,7 @@ impl Controller {
                 || (self.config.link(link).download.is_none() && self.link(link).is_receiving);
             self.take_exchange(link, &flow, has_answer);
         }
-        self.count_quotas();
+        self.billing.count(&mut self.links, &self.engine);
     }
 
     /// Sends a flow back at the operator's word, and gives its new state, if an earlier one is in full use.
@@ -285,7 +292,7 @@ impl Controller {
                 for control in &mut self.links {
                     control.usage.set_date(calendar, now, control.link.reset_day);
                 }
-                if now >= self.next_warnings {
+                if now >= self.billing.next_warnings {
                     self.warn(&mut actions);
                 }
             }
@@ -307,9 +314,9 @@ impl Controller {
             Event::Exchange { link, flow, is_answered } => {
                 self.take_exchange(link, &flow, is_answered)
             }
-            Event::Uncounted { link, bytes } => self.count(link, bytes, bytes),
+            Event::Uncounted { link, bytes } => billing::add(&mut self.links, link, bytes, bytes),
             Event::Used { link, bytes } => {
-                self.count_quotas();
+                self.billing.count(&mut self.links, &self.engine);
                 self.links[link.index()].usage.set_used(bytes);
                 self.warn(&mut actions);
                 self.save(&mut actions);
@@ -369,6 +376,15 @@ impl Controller {
         }
     }
 
+    fn warn(&mut self, actions: &mut Vec<Action>) {
+        actions.extend(self.billing.warn(
+            &mut self.links,
+            &self.config,
+            self.now,
+            self.calendar.time(),
+        ));
+    }
+
     fn attach(&mut self, uplinks: Vec<Uplink>) {
         for (control, uplink) in self.links.iter_mut().zip(uplinks) {
             if !control.link.is_retired {
@@ -384,7 +400,7 @@ impl Controller {
     }
 
     fn reload(&mut self, plan: ReloadPlan) {
-        self.count_quotas();
+        self.billing.count(&mut self.links, &self.engine);
         let config = Arc::new(plan.config);
         let before = std::mem::replace(&mut self.config, config.clone());
         self.engine.reconfigure(&config, &plan.added_links);

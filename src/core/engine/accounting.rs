@@ -1,56 +1,15 @@
-//! What a worker counts: the links' totals, and its accounts of whose bytes went where and why.
+//! A worker's accounts and its share of the links' totals, for whoever owns it.
 
 use std::cell::RefCell;
 
 use super::classifier::Origin;
 use super::ledger::{Class, Direction};
-use super::reason::{account_for, reason};
-use super::shared::{Setup, Shared};
+use super::reason::reason;
 use super::tracker::{Index, Key, Phase};
-use super::worker::{Packet, Worker};
-use crate::accounts::{Account, Accounts, Journal, Reason};
+use super::worker::Worker;
+use crate::accounts::{Account, Journal, Reason};
 use crate::config::LinkId;
 use crate::wire::Flow;
-
-/// Enters the packets of one batch in a worker's accounts.
-pub(super) struct Accountant<'a> {
-    pub accounts: &'a RefCell<Accounts>,
-    pub shared: &'a Shared,
-    pub setup: &'a Setup,
-}
-
-impl Accountant<'_> {
-    /// A packet of the flow that has this entry.
-    #[inline(never)]
-    pub fn tracked(self, index: Index, link: LinkId, way: Direction, bytes: u32) {
-        let key = self.shared.tracker.entry(index).key();
-        let reason = reason((self.shared, self.setup), (&key, Origin::Unknown), index, link);
-        self.accounts.borrow_mut().add(account_for(&key.flow(), link, way, reason), bytes.into());
-    }
-
-    /// A packet that no token stands for. Its flow's entry may be on another link, or be none.
-    #[inline]
-    pub fn untracked(
-        self,
-        (key, index): (&Key, Index),
-        link: LinkId,
-        way: Direction,
-        packet: &Packet,
-    ) {
-        let flow = if way == Direction::Sent { packet.flow } else { packet.flow.reversed() };
-        let reason = reason((self.shared, self.setup), (key, packet.origin), index, link);
-        self.accounts.borrow_mut().add(account_for(&flow, link, way, reason), packet.bytes.into());
-    }
-}
-
-/// Enters packets that arrived by a link which flows have only by default, so that none need be looked up.
-#[inline]
-pub(super) fn add_default_replies(accounts: &mut Accounts, link: LinkId, packets: &[Packet]) {
-    for Packet { flow, bytes, .. } in packets {
-        let account = account_for(&flow.reversed(), link, Direction::Received, Reason::Default);
-        accounts.add(account, (*bytes).into());
-    }
-}
 
 /// Why a flow is on a link, by what the table has of it.
 pub fn reason_of(worker: &Worker, flow: &Flow, origin: Origin, link: LinkId) -> Reason {
@@ -101,16 +60,16 @@ pub fn flush_accounts(worker: &Worker) {
 /// Counts bytes towards a link's load and its quota, for whoever does not show the engine their packets.
 #[inline]
 pub fn count_bytes(worker: &mut Worker, link: LinkId, way: Direction, class: Class, bytes: u64) {
-    worker.shared.ledger.totals_of(worker.id).carried(link, way, class, bytes);
+    worker.totals().carried(link, way, class, bytes);
 }
 
 /// Counts a flow that has had to leave a link, and will send no packet that would show it.
 pub fn count_lost(worker: &mut Worker, link: LinkId) {
-    worker.shared.ledger.totals_of(worker.id).lost(link);
+    worker.totals().lost(link);
 }
 
 /// The number of flows that a worker has placed on a link so far.
 #[inline]
 pub fn placed_by(worker: &Worker, link: LinkId) -> u64 {
-    worker.shared.ledger.totals_of(worker.id).admitted(link)
+    worker.totals().admitted(link)
 }

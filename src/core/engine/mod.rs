@@ -7,6 +7,7 @@
 //! Each forwarding thread owns a [`Worker`]. One thread owns the [`Engine`] and calls
 //! [`Engine::tick`] at every multiple of the configured `interval`. Neither ever waits for another.
 
+mod accountant;
 mod accounting;
 mod budget;
 mod carrier;
@@ -27,6 +28,7 @@ mod links;
 mod matcher;
 mod measure;
 mod owner;
+mod packet;
 mod pin;
 mod policies;
 mod quality;
@@ -64,10 +66,11 @@ pub use link_state::{LinkSet, LinkState, Quality, Reachability, Restraint, Share
 pub use links::LinkStatus;
 pub use measure::{FlowRecord, Spending, Tracked};
 pub use owner::{Engine, OutOfMemory};
+pub use packet::Packet;
 pub use reason::account_for;
 pub use reload::SharedSetup;
 pub use survey::{FlowDump, FlowInfo, Survey};
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};
-pub use worker::{Packet, Worker};
+pub use worker::Worker;
 
 pub use crate::wire::Flow;

@@ -4,61 +4,18 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::accounting::{Accountant, add_default_replies, count_bytes};
+use super::accountant::{Accountant, add_default_replies};
 use super::choice::{Policies, Verdict};
 use super::classifier::{Match, Origin};
 use super::ledger::{Class, Direction, WorkerTotals};
 use super::link_state::{LinkSet, Restraint};
-use super::pin::Stage;
+use super::packet::Packet;
 use super::shared::{Setup, Shared, millis_up};
 use super::tracker::{BATCH, Guard, Index, Key, NONE, Phase, Search, State, Why};
 use crate::accounts::Accounts;
 use crate::config::{FlowKey, LinkId};
 use crate::fragments::Fragments;
-use crate::wire::{Flow, Fragment, protocol};
-
-/// What the engine is told of a packet.
-#[derive(Clone, Copy, Debug)]
-pub struct Packet {
-    pub flow: Flow,
-    pub fragment: Fragment,
-    pub bytes: u32,
-    pub origin: Origin,
-    /// Whether it has the SYN flag, if it is TCP. An earlier connection with the same ports then has no say in its link.
-    pub is_syn: bool,
-    /// The link whose next hop has sent it, which it never leaves by.
-    pub came_by: Option<LinkId>,
-}
-
-impl Packet {
-    /// A packet of `flow` with so many IP bytes. It matches no route that asks for an `interface` or a `dscp`.
-    #[inline]
-    pub fn new(flow: Flow, bytes: u32) -> Self {
-        Self {
-            flow,
-            fragment: Fragment::Whole,
-            bytes,
-            origin: Origin::Unknown,
-            is_syn: false,
-            came_by: None,
-        }
-    }
-
-    #[inline]
-    fn stage(&self) -> Stage {
-        match (self.flow.protocol, self.is_syn) {
-            (protocol::TCP, true) => Stage::Opening,
-            (protocol::TCP, false) => Stage::Continuing,
-            _ => Stage::Unknown,
-        }
-    }
-
-    /// This packet, from an origin.
-    #[inline]
-    pub fn from(self, origin: Origin) -> Self {
-        Self { origin, ..self }
-    }
-}
+use crate::wire::{Flow, Fragment};
 
 /// One forwarding thread's side of the engine. Its methods take no lock and never wait.
 // Two that lie side by side must not share a pair of cache lines.
@@ -130,7 +87,7 @@ impl Worker {
                 add_default_replies(accounts.get_mut(), link, packets);
             }
             let bytes = packets.iter().map(|packet| u64::from(packet.bytes)).sum();
-            return count_bytes(self, link, way, Class::Untracked, bytes);
+            return self.totals().carried(link, way, Class::Untracked, bytes);
         }
         for packets in packets.chunks(BATCH) {
             let id = self.id;
@@ -160,7 +117,7 @@ impl Worker {
     /// If the configuration has no such link.
     #[inline]
     pub fn bypass(&mut self, link: LinkId, bytes: u32) {
-        count_bytes(self, link, Direction::Sent, Class::Untracked, bytes.into());
+        self.totals().carried(link, Direction::Sent, Class::Untracked, bytes.into());
     }
 
     /// Counts bytes of settled flows that crossed a link without being shown to the engine one packet
@@ -169,8 +126,8 @@ impl Worker {
     /// # Panics
     /// If the configuration has no such link.
     pub fn carry(&mut self, link: LinkId, sent: u64, received: u64) {
-        count_bytes(self, link, Direction::Sent, Class::Settled, sent);
-        count_bytes(self, link, Direction::Received, Class::Settled, received);
+        self.totals().carried(link, Direction::Sent, Class::Settled, sent);
+        self.totals().carried(link, Direction::Received, Class::Settled, received);
     }
 
     /// The link that a reply would arrive by, if the flow that it answers has a route: and whether
@@ -191,6 +148,12 @@ impl Worker {
             return Some((state.link(), true));
         }
         setup.choice(ledger, route, &key).first().map(|link| (link, false))
+    }
+
+    /// Its share of the links' totals.
+    #[inline]
+    pub(super) fn totals(&self) -> WorkerTotals<'_> {
+        self.shared.ledger.totals_of(self.id)
     }
 
     /// `classify` gives the route of a flow whose key depends on the rules.

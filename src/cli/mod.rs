@@ -155,8 +155,12 @@ fn rate(bits_per_second: u64) -> Rate {
     bits(bits_per_second as f64)
 }
 
-/// A time in its two largest units.
+/// A time in its two largest units, from days down.
 fn age(seconds: f64) -> String {
-    let whole = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
-    whole.split(' ').take(2).collect::<Vec<_>>().join(" ")
+    let (days, rest) = (seconds as u64 / 86_400, Duration::from_secs(seconds as u64 % 86_400));
+    let mut parts = Vec::from_iter((days > 0).then(|| count(days, "day")));
+    if days == 0 || !rest.is_zero() {
+        parts.extend(humantime::format_duration(rest).to_string().split(' ').map(String::from));
+    }
+    parts[..parts.len().min(2)].join(" ")
 }

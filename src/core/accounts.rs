@@ -2,7 +2,7 @@
 //!
 //! Each thread that learns of bytes adds them to [`Accounts`] of its own, with no lock and no allocation, and flushes those
 //! into one bounded [`Journal`] now and then. An account that must make room for another is written there early. Only when
-//! the journal is crowded too does it lose its address, and it is always the slightest of its row that must.
+//! the journal is crowded too does it lose its address, and it is always the lightest of its row that must.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use ahash::RandomState;
 use crossbeam::queue::ArrayQueue;
 use serde::{Deserialize, Serialize};
-use strum::VariantArray;
+use strum::{Display, VariantArray};
 
 use crate::config::LinkId;
 use crate::wire::Family;
@@ -20,18 +20,19 @@ const SLOTS: usize = 1 << 14;
 const ROW: usize = 4;
 /// The records that may wait. Half of this room is for flushes alone.
 const RECORDS: usize = 1 << 15;
-/// An account's claim to its slot halves in so many flushes.
+/// An account's weight halves in so many flushes.
 const HALF_LIFE: u32 = 64;
 /// The low bits of an account's last word tell apart those that have no address.
 const TAG_BITS: u32 = 10;
 
-/// Why bytes took their link.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, VariantArray,
-)]
+/// Why bytes took their link. The history's store numbers these in their order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[derive(Default, Display, VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub enum Reason {
     /// It is a default link of their route.
+    #[default]
     Default,
     /// An earlier link was full.
     Overflow,
@@ -71,7 +72,7 @@ impl Account {
         Self([address as u64, (address >> 64) as u64, self.0[2] | (family as u64 + 1) << TAG_BITS])
     }
 
-    fn nameless(self) -> Self {
+    fn unaddressed(self) -> Self {
         Self([0, 0, self.0[2] % (1 << TAG_BITS)])
     }
 
@@ -119,16 +120,16 @@ struct Slot {
     account: Account,
     /// Since it was last flushed.
     bytes: u64,
-    /// Its claim at that time, and the number of that flush.
-    claim: u32,
+    /// Its weight at that time, and the number of that flush.
+    weight: u32,
     flushed: u32,
 }
 
 impl Slot {
     /// Its bytes, of which the older count for less.
-    fn claim(&self, flushes: u32) -> u64 {
+    fn weight(&self, flushes: u32) -> u64 {
         let halvings = (flushes / HALF_LIFE).wrapping_sub(self.flushed / HALF_LIFE);
-        self.bytes + u64::from(self.claim.checked_shr(halvings).unwrap_or(0))
+        self.bytes + u64::from(self.weight.checked_shr(halvings).unwrap_or(0))
     }
 }
 
@@ -150,7 +151,7 @@ impl Accounts {
         }
         let [low, high, tag] = account.0;
         if tag >> TAG_BITS == 0 {
-            return self.add_nameless(account, bytes);
+            return self.add_unaddressed(account, bytes);
         }
         let first = self.journal.hasher.hash_one((low, high, tag)) as usize % (SLOTS / ROW) * ROW;
         match self.slots[first..first + ROW].iter().position(|slot| slot.account == account) {
@@ -167,24 +168,24 @@ impl Accounts {
         self.slots[at].bytes += bytes;
     }
 
-    fn add_nameless(&mut self, account: Account, bytes: u64) {
+    fn add_unaddressed(&mut self, account: Account, bytes: u64) {
         let at = SLOTS + account.0[2] as usize;
         self.slots[at].account = account;
         self.add_at(at, bytes);
     }
 
-    /// Gives an account the slot of the slightest in its row.
+    /// Gives an account the slot of the lightest in its row.
     #[inline(never)]
     fn open(&mut self, first: usize, account: Account, bytes: u64) {
-        let claim = |&at: &usize| self.slots[at].claim(self.flushes);
-        let at = (first..first + ROW).min_by_key(claim).unwrap_or(first);
+        let weight = |&at: &usize| self.slots[at].weight(self.flushes);
+        let at = (first..first + ROW).min_by_key(weight).unwrap_or(first);
         let old =
             std::mem::replace(&mut self.slots[at], Slot { account, bytes, ..Slot::default() });
         let records = &self.journal.records;
         if old.bytes == 0 {
             self.due.push(at as u16);
         } else if records.len() >= RECORDS / 2 || records.push((old.account, old.bytes)).is_err() {
-            self.add_nameless(old.account.nameless(), old.bytes);
+            self.add_unaddressed(old.account.unaddressed(), old.bytes);
         }
     }
 
@@ -194,9 +195,9 @@ impl Accounts {
         *flushes = flushes.wrapping_add(1);
         let is_written = |&&at: &&u16| {
             let slot = &mut slots[usize::from(at)];
-            let claim = slot.claim(*flushes).try_into().unwrap_or(u32::MAX);
+            let weight = slot.weight(*flushes).try_into().unwrap_or(u32::MAX);
             let written = journal.records.push((slot.account, slot.bytes));
-            written.map(|()| *slot = Slot { bytes: 0, claim, flushed: *flushes, ..*slot }).is_ok()
+            written.map(|()| *slot = Slot { bytes: 0, weight, flushed: *flushes, ..*slot }).is_ok()
         };
         let written = due.iter().take_while(is_written).count();
         due.drain(..written);

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use chrono::{DateTime, NaiveDate};
-use sapor_core::history::summary::{Advice, Question, Summary};
+use sapor_core::billing::Tariff;
+use sapor_core::history::summary::{Advice, Question};
 use sapor_core::history::{Reason, Recorded, Step, Terms, Use};
 use sapor_plan::sim::workload::play;
 use sapor_plan::workload::{Direction, GRACE, Record, Workload};
@@ -27,13 +28,8 @@ fn advice(workload: &Workload, record: &Record) -> Advice {
         let peak =
             (0..length.as_secs()).map(|from| during(from, 5)).max().unwrap() as f64 * 8.0 / 5.0;
         let bytes = [0, during(0, length.as_secs())];
-        recorded.links.push(Terms {
-            link: link.clone(),
-            is_default: at == 0,
-            price: Some(at as f64),
-            quota_bytes: None,
-            reset_day: 1,
-        });
+        let tariff = Tariff { price: Some(at as f64), reset_day: 1, ..Tariff::default() };
+        recorded.links.push(Terms { link: link.clone(), is_default: at == 0, tariff });
         recorded.steps.push(Step {
             link: link.clone(),
             seconds: 300,
@@ -56,7 +52,7 @@ fn advice(workload: &Workload, record: &Record) -> Advice {
         now: DateTime::UNIX_EPOCH,
         tariffs: Vec::new(),
     };
-    Summary::new(&recorded, &question).advice.unwrap()
+    question.summary(&recorded).advice.unwrap()
 }
 
 #[test]

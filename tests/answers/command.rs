@@ -3,6 +3,7 @@
 use std::process::{Command, Output};
 
 use chrono::{DateTime, Days, NaiveDate, Utc};
+use sapor_core::billing::Tariff;
 use sapor_core::history::{Device, Event, Reason, Recorded, Step, Terms, Use};
 use sapor_linux::history::History;
 use serde_json::{Value, json};
@@ -15,6 +16,20 @@ struct Site(tempfile::TempDir);
 
 fn at(time: &str) -> i64 {
     DateTime::parse_from_rfc3339(time).unwrap().timestamp()
+}
+
+fn event(time: &str, link: &str, cause: Option<&str>) -> Event {
+    let state = if cause.is_some() { "down" } else { "up" }.into();
+    Event { at: at(time), link: link.into(), state, cause: cause.map(Into::into) }
+}
+
+/// A gigabyte on `dsl`, which the configuration does not have.
+fn on_another_link(day: NaiveDate, price: f64) -> Recorded {
+    let link = || "dsl".to_owned();
+    let tariff = Tariff { price: Some(price), reset_day: 1, ..Tariff::default() };
+    let terms = Terms { link: link(), is_default: false, tariff };
+    let uses = vec![Use { day, link: link(), device: None, reason: Reason::Rule, bytes: [0, GB] }];
+    Recorded { links: vec![terms], uses, ..Recorded::default() }
 }
 
 impl Site {
@@ -45,14 +60,8 @@ impl Site {
         for (link, bytes, reason) in
             [("fibre", [0, 9 * GB], Reason::Default), ("lte", [0, GB], Reason::Overflow)]
         {
-            let is_default = link == "fibre";
-            recorded.links.push(Terms {
-                link: link.into(),
-                is_default,
-                price: None,
-                quota_bytes: None,
-                reset_day: 1,
-            });
+            let tariff = Tariff { reset_day: 1, ..Tariff::default() };
+            recorded.links.push(Terms { link: link.into(), is_default: link == "fibre", tariff });
             for day in first.iter_days().take(days) {
                 let (at, capacity_bps) = (at(&format!("{day}T12:00:00Z")), [Some(1e8); 2]);
                 let step = Step {
@@ -83,12 +92,6 @@ impl Site {
 
     /// From 1 March to 29 April 2026. On 20 March fibre is down from 23:00 for two hours, and lte for ten minutes of those.
     fn spring() -> Self {
-        let event = |time: &str, link: &str, cause: Option<&str>| Event {
-            at: at(time),
-            link: link.into(),
-            state: if cause.is_some() { "down" } else { "up" }.into(),
-            cause: cause.map(Into::into),
-        };
         let events = vec![
             event("2026-03-01T00:00:00Z", "fibre", None),
             event("2026-03-01T00:00:00Z", "lte", None),
@@ -254,5 +257,65 @@ fn a_name_stays_text_and_the_answers_fit_80_columns() {
     );
     for output in csvs.iter().chain([&text, &all.to_string()]) {
         assert!(!output.contains(['\u{1b}', '\u{9b}', '\u{202e}']));
+    }
+}
+
+#[test]
+fn a_link_that_was_removed_keeps_its_bill_and_has_no_forecast() {
+    let today = Utc::now().date_naive();
+    let bills = &Site::new(today, 1, on_another_link(today, 3.0)).json("--link dsl")["bills"];
+    assert_eq!(fields(bills, "used_bytes cost forecast_bytes"), json!([[GB, 3.0, null]]));
+}
+
+#[test]
+fn a_price_of_zero_makes_no_bill() {
+    let day = "2026-03-02".parse().unwrap();
+    let text = Site::new(day, 1, on_another_link(day, 0.0)).text("--day 2026-03-02");
+    assert!(text.contains("lte, 2026-02-15") && !text.contains("dsl"), "{text}");
+}
+
+#[test]
+fn a_change_of_zone_counts_no_byte_twice_and_changes_no_saving() {
+    // Noon in UTC is in the next day there.
+    let output = Site::spring().run("<+14>-14", "--from 2026-02 --until 2026-05 --json");
+    let all: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(fields(&all["links"], "bytes"), json!([[540 * GB], [60 * GB]]));
+    assert_eq!(all["saved_bytes"], 240 * GB);
+}
+
+#[test]
+fn an_outage_of_months_has_its_beginning_and_its_end() {
+    let events = vec![
+        event("2026-01-01T00:00:00Z", "fibre", Some("carrier")),
+        event("2026-01-02T00:00:00Z", "fibre", Some("no route")),
+        event("2026-09-01T00:00:00Z", "fibre", None),
+    ];
+    let site =
+        Site::new("2026-05-01".parse().unwrap(), 1, Recorded { events, ..Recorded::default() });
+    assert_eq!(
+        fields(&site.json("--month 2026-05")["outages"], "from until cause"),
+        json!([["2026-01-01T00:00:00Z", "2026-09-01T00:00:00Z", "carrier"]])
+    );
+    assert!(site.text("--month 2026-05").contains("fibre was down for 31 days, in 1 outage"));
+}
+
+#[test]
+fn a_lower_target_is_no_help_while_the_later_link_is_down() {
+    let congested = Step {
+        at: at("2026-03-02T12:00:00Z"),
+        link: "fibre".into(),
+        seconds: 3600,
+        running_seconds: 3600.0,
+        peak_bps: [9e7; 2],
+        target_bps: [Some(8e7); 2],
+        loss: Some(0.1),
+        latency_seconds: Some(0.02),
+        ..Step::default()
+    };
+    for (cause, seconds) in [(None, 3600), (Some("carrier"), 0)] {
+        let events = vec![event("2026-03-02T00:00:00Z", "lte", cause)];
+        let more = Recorded { events, steps: vec![congested.clone()], ..Recorded::default() };
+        let day = Site::new("2026-03-02".parse().unwrap(), 1, more).json("--day 2026-03-02");
+        assert_eq!(day["advice"]["congested_seconds"], seconds);
     }
 }

@@ -137,12 +137,13 @@ fn states_and_steps_are_recorded_and_handed_over_hourly() {
 }
 
 #[test]
-fn a_link_that_a_reload_removes_has_stopped() {
+fn a_link_that_a_reload_removes_has_stopped_and_keeps_its_terms() {
     let mut own = Recording::new(NOON);
     own.network.reload(&config("", &["probe = false"], ""));
     own.minutes(1);
     let last = own.all().events.pop().unwrap();
     assert_eq!((&*last.link, &*last.state), ("cable", "stopped"));
+    assert!(own.all().links.iter().any(|terms| terms.link == "cable"));
 }
 
 #[test]
@@ -201,7 +202,7 @@ fn a_device_is_one_through_families_privacy_addresses_and_new_leases() {
         &[("198.18.0.2", 1), ("fd00::a", 1), ("198.18.0.254", 9)],
         "0 02:00:00:00:00:07 198.18.7.2 far *",
     );
-    assert_eq!(Vec::from_iter(own.recorder.strangers()), [ip("198.18.7.1")]);
+    assert_eq!(Vec::from_iter(own.recorder.unresolved()), [ip("198.18.7.1")]);
     own.minutes(70);
     let leases = "0 02:00:00:00:00:01 198.18.0.3 laptop *\n1700000000 02:00:00:00:00:08 198.18.0.2 expired *";
     own.know(&[("fd00::b", 1), ("198.18.0.2", 2)], leases);

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use rustix::process::Signal;
 use sapor_core::config::Config;
-use sapor_core::history::Recorded;
+use sapor_core::history::{Event, Recorded};
 use sapor_linux::history::History;
 
 use crate::gateway::on_any;
@@ -56,7 +56,7 @@ fn a_device_is_named_and_counted_once_through_a_crash(io: &str) {
         rig.tell("link down cable");
         let counted = rig.per_link("sent_bytes")[0].as_u64().unwrap();
         eventually("it is in the checkpoint", || {
-            sent(rig, true) >= 40_000 && recorded(rig).outages().len() == 1
+            sent(rig, true) >= 40_000 && recorded(rig).events.iter().any(Event::is_outage)
         });
         rig.end(Signal::KILL);
         rig.start();
@@ -80,7 +80,7 @@ fn a_device_is_named_and_counted_once_through_a_crash(io: &str) {
         let states =
             all.events.iter().filter(|event| event.link == "cable").map(|event| &*event.state);
         assert_eq!(Vec::from_iter(states), ["up", "down", "stopped", "down", "stopped"]);
-        assert_eq!(all.outages()[0].cause, "operator");
+        assert_eq!(all.events.iter().find_map(|event| event.cause.as_deref()), Some("operator"));
         for name in ["disk/state.history", "disk/state.history-journal"] {
             assert_eq!(rig.path(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
             assert!(!text(&std::fs::read(rig.path(name)).unwrap()).contains("198.19."));
@@ -128,4 +128,21 @@ fn a_history_that_is_turned_off_leaves_no_file() {
     carry(&rig);
     assert!(rig.end(Signal::TERM).success() && rig.path("disk/state").exists());
     assert!(!rig.path("disk/state.history").exists() && !rig.path("control.recent").exists());
+}
+
+#[test]
+fn what_a_gateway_carried_without_a_history_is_not_booked_when_that_is_back() {
+    on_any("kernel", "", &LINKS, |rig| {
+        keep_state(rig, "history = true");
+        for (from, to) in [("true", "false"), ("false", "true")] {
+            rig.start();
+            carry(rig);
+            assert!(rig.end(Signal::TERM).success());
+            rig.edit(&format!("history = {from}"), &format!("history = {to}"));
+        }
+        rig.start();
+        assert!(rig.end(Signal::TERM).success());
+        let both_ways: u64 = recorded(rig).uses.iter().flat_map(|own| own.bytes).sum();
+        assert!((80_000..83_200).contains(&both_ways), "{both_ways}");
+    });
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono::{Local, NaiveTime};
+use sapor_core::billing::Tariff;
 use sapor_core::history::Terms;
-use sapor_linux::history::{Detail, Uses};
 
 use crate::*;
 
@@ -15,13 +15,8 @@ fn local_midnight(at: i64) -> i64 {
 
 fn sample() -> Recorded {
     let mut sample = little(START + 600, 5000);
-    sample.links = vec![Terms {
-        link: "fibre".into(),
-        is_default: true,
-        price: Some(0.5),
-        quota_bytes: Some(9000),
-        reset_day: 7,
-    }];
+    let tariff = Tariff { price: Some(0.5), quota: Some(9000), reset_day: 7, ..Tariff::default() };
+    sample.links = vec![Terms { link: "fibre".into(), is_default: true, tariff }];
     sample.events =
         vec![event(START, "up"), event(START + 700, "down"), event(START + 800, "stopped")];
     let reasons = [Reason::Overflow, Reason::Outage, Reason::Rule, Reason::Router];
@@ -48,17 +43,15 @@ fn what_is_added_reads_back_and_so_does_a_file_of_the_first_format() {
 }
 
 #[test]
-fn a_stretch_has_the_event_before_it_and_the_steps_that_overlap_it() {
+fn a_stretch_has_all_events_and_the_steps_that_overlap_it() {
     let (_directory, history) = empty();
     history.add(&sample()).unwrap();
     history.add(&little(START + 600, 1000)).unwrap();
     history.add(&little(START + 900, 7)).unwrap();
     let found = history.read(START + 750, START + 800).unwrap();
-    assert_eq!((totals(&found)[0], found.events), (6000, vec![event(START + 700, "down")]));
-    let hours = history
-        .read_with(START, START + DAY, Detail { step_seconds: Some(3600), uses: Uses::None })
-        .unwrap();
-    assert_eq!((hours.steps.len(), hours.steps[0].at, totals(&hours)), (1, START, [6007, 0]));
+    assert_eq!((totals(&found)[0], found.events), (6000, sample().events));
+    let hours = history.read_totals(START, START + DAY, 3600).unwrap();
+    assert_eq!((hours.steps.len(), hours.steps[0].at, totals(&hours)), (1, START, [6007, 6017]));
 }
 
 #[test]
@@ -70,6 +63,7 @@ fn thirteen_months_are_kept_and_every_total_is_exact_at_any_detail() {
         for &day in days {
             month.append(little(START + day * DAY, bytes(day)));
             month.append(little(START + day * DAY + 300, bytes(day)));
+            month.devices.push(device(2 + day as u32 / 20));
             month.uses.push(use_of(START + day * DAY, 2 + day as u32 / 20, 1));
             month.events.extend(
                 (day < 3).then(|| event(START + day * DAY, ["up", "up", "down"][day as usize])),
@@ -82,22 +76,18 @@ fn thirteen_months_are_kept_and_every_total_is_exact_at_any_detail() {
     assert_eq!(kept.steps.iter().filter(|step| step.seconds == 300).count(), 2 * 94);
     assert_eq!(kept.events, [event(START + 2 * DAY, "down")]);
     assert!(!kept.devices.iter().any(|own| own.id == device(2).id));
-    for (first, end) in [(0, 500), (70, 300), (90, 120), (95, 96)] {
+    for (first, end) in [(0, 500), (70, 300), (90, 120), (95, 96), (100, 130), (360, 370)] {
         let [from, until] = [first, end].map(|day| local_midnight(START + day * DAY));
-        let read = |uses| {
-            history.read_with(from, until, Detail { step_seconds: None, uses }).unwrap().uses
-        };
-        let mut by_device = BTreeMap::<_, u64>::new();
-        read(Uses::All)
-            .into_iter()
-            .for_each(|own| *by_device.entry(own.device).or_default() += own.bytes[1]);
-        let found = read(Uses::ByDevice).into_iter().map(|own| (own.device, own.bytes[1]));
+        let (mut by_device, mut by_day) = (BTreeMap::<_, u64>::new(), BTreeMap::<_, u64>::new());
+        for used in history.read(from, until).unwrap().uses {
+            *by_day.entry(used.day).or_default() += used.bytes[1];
+            *by_device.entry(used.device).or_default() += used.bytes[1];
+        }
+        let found = history.read_totals(from, until, 86_400).unwrap().uses;
+        let found = found.into_iter().map(|used| (used.device, used.bytes[1]));
         assert_eq!(Vec::from_iter(found), Vec::from_iter(by_device));
-        let by_day = read(Uses::ByDay).into_iter().map(|own| own.bytes[1]);
-        assert_eq!(
-            Vec::from_iter(by_day),
-            Vec::from_iter((first.max(49)..end.min(450)).map(|day| 2 * bytes(day) + 1))
-        );
+        let days = (first.max(49)..end.min(450)).map(|day| 2 * bytes(day) + 1);
+        assert_eq!(Vec::from_iter(by_day.into_values()), Vec::from_iter(days));
     }
 }
 
@@ -233,15 +223,8 @@ fn fourteen_months_of_two_hundred_devices_take_under_50_mb() {
     let (size, day) =
         (history.path().metadata().unwrap().len(), [0, 1].map(|at| written()[at] - before[at]));
     println!("{size} bytes; a day writes {day:?} by wchar and write_bytes");
-    for (step_seconds, uses) in [
-        (Some(3600), Uses::ByDay),
-        (None, Uses::ByDay),
-        (None, Uses::ByDevice),
-        (Some(300), Uses::All),
-    ] {
-        let started = processor_time();
-        history.read_with(end - 365 * DAY, end + DAY, Detail { step_seconds, uses }).unwrap();
-        println!("a year of {step_seconds:?} and {uses:?}: {:?}", processor_time() - started);
-    }
+    let started = processor_time();
+    history.read_totals(end - 365 * DAY, end + DAY, 86_400).unwrap();
+    println!("a year's totals are read in {:?}", processor_time() - started);
     assert!(size < 50_000_000);
 }

@@ -70,3 +70,14 @@ fn names_and_leases_are_bounded_and_have_no_control_characters() {
         (0..20_000).map(|number| format!("0 1 fd00::{number:x} name *\n")).collect();
     assert_eq!(listed(flood).len(), 16_384);
 }
+
+#[test]
+fn the_file_of_a_server_that_was_given_up_hides_no_newer_lease() {
+    let directory = tempfile::tempdir().unwrap();
+    let paths = ["dnsmasq", "dhcpd"].map(|name| directory.path().join(name));
+    std::fs::write(&paths[0], "0 02:00:00:00:00:01 198.18.0.5 laptop *\n").unwrap();
+    std::fs::write(&paths[1], "lease 198.18.0.5 {\n binding state free;\n}\n").unwrap();
+    std::fs::File::open(&paths[1]).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    let leases = sapor_linux::history::follow_leases(&paths, || {}).unwrap();
+    crate::writing::eventually(|| leases.load().0.len() == 1);
+}

@@ -15,7 +15,7 @@ struct Files {
 }
 
 #[track_caller]
-fn eventually(holds: impl Fn() -> bool) {
+pub fn eventually(holds: impl Fn() -> bool) {
     let started = Instant::now();
     while !holds() {
         assert!(started.elapsed() < Duration::from_secs(20));
@@ -67,7 +67,7 @@ fn nothing_is_counted_twice_whichever_checkpoint_a_crash_leaves() {
     let early = std::fs::read(files.checkpoint()).unwrap();
     files.offer(&mut writer, Some(10), 300);
     writer.finish();
-    assert_eq!(totals(&all(&History::at(files.history.path()))), [310; 2]);
+    assert_eq!(totals(&all(&files.history)), [310; 2]);
     let late = std::fs::read(files.checkpoint()).unwrap();
     for (run, checkpoint, expected) in
         [(2, &early[..], 10), (3, &late[..99], 10), (4, &late, 310), (5, &late, 310)]
@@ -106,7 +106,7 @@ fn a_run_that_did_not_stop_did_so_at_its_last_record() {
     let mut writer = files.start(1);
     writer.offer(files.now + 10, Some(down(files.now)), Recorded::default(), Default::default());
     writer.finish();
-    assert_eq!(all(&files.history).outages()[0].until, None);
+    assert_eq!(all(&files.history).events, [event(files.now, "down")]);
     std::fs::remove_file(files.checkpoint()).unwrap();
     let mut writer = files.start(2);
     writer.offer(files.now + 90, None, down(files.now + 60), Default::default());
@@ -121,5 +121,5 @@ fn a_run_that_did_not_stop_did_so_at_its_last_record() {
     let mut writer = files.start(1);
     writer.offer(START + 10, None, down(START), Default::default());
     writer.finish();
-    assert_eq!(all(&files.history).outages()[0].until, Some(START + 10));
+    assert_eq!(all(&files.history).events, [event(START, "down"), event(START + 10, "stopped")]);
 }

@@ -3,7 +3,6 @@
 use std::net::{IpAddr, SocketAddr};
 
 use chrono::NaiveDate;
-use sapor_core::history::summary::Reasons;
 use sapor_core::units::Volume;
 use sapor_core::wire::protocol;
 use sapor_linux::daemon::report::{FlowReport, Full, LinkReport};
@@ -22,7 +21,7 @@ pub fn summary(link: &LinkReport) -> Vec<String> {
 
 /// How long a link has been in its state, and its flows.
 pub fn presence(link: &LinkReport) -> String {
-    let (time, flows) = (time(link.state_seconds as i64), count(link.flows, "flow"));
+    let (time, flows) = (age(link.state_seconds as f64), count(link.flows, "flow"));
     let mut line = format!("{} for {time}, with {flows}", link.state);
     if link.state == "up" && link.tokens > 0 {
         line += &format!(" and room for {} more", link.tokens);
@@ -54,11 +53,14 @@ pub fn condition(link: &LinkReport) -> Vec<String> {
 /// A metered link's use, cost and forecast.
 pub fn month(link: &LinkReport) -> Vec<String> {
     let (used, reset) = (Volume(link.used_bytes), link.next_reset);
+    let expected = format!("expect {} by the month's end", Volume(link.forecast_bytes));
     let notes = [
         link.quota_bytes
             .map(|quota| format!("{used} of {} used; resets on {reset}", Volume(quota))),
-        (link.quota_bytes.is_some() || link.cost.is_some())
-            .then(|| forecast(link.cost, link.forecast_bytes, link.forecast_cost)),
+        match link.cost.zip(link.forecast_cost) {
+            Some((cost, last)) => Some(format!("cost {cost:.2} so far; {expected}, for {last:.2}")),
+            None => link.quota_bytes.map(|_| expected),
+        },
         link.quota_runs_out.map(|day| runs_out(day, link.quota_bytes <= Some(link.used_bytes))),
     ];
     notes.into_iter().flatten().collect()
@@ -73,14 +75,6 @@ pub fn probes(link: &LinkReport) -> Vec<String> {
     notes.into_iter().flatten().collect()
 }
 
-pub fn forecast(cost: Option<f64>, bytes: u64, final_cost: Option<f64>) -> String {
-    let expected = format!("expect {} by the month's end", Volume(bytes));
-    match cost.zip(final_cost) {
-        Some((cost, last)) => format!("cost {cost:.2} so far; {expected}, for {last:.2}"),
-        None => expected,
-    }
-}
-
 pub fn runs_out(day: NaiveDate, is_spent: bool) -> String {
     format!("its quota {} out on {day}", if is_spent { "ran" } else { "will run" })
 }
@@ -93,26 +87,12 @@ pub fn savings(bytes: i64, cost: Option<f64>) -> String {
     format!("{volume} {} than with plain load balancing{cost}", word(bytes >= 0))
 }
 
-pub fn time(seconds: i64) -> String {
-    age(seconds as f64).replace("day", " day").replace("month", " month").replace("year", " year")
-}
-
 pub fn downtime(seconds: i64, outages: usize) -> String {
-    format!("down for {}, in {}", time(seconds), count(outages, "outage"))
+    format!("down for {}, in {}", age(seconds as f64), count(outages, "outage"))
 }
 
 /// The device of a history that has no address.
 pub const UNLISTED: &str = "the router, and unlisted devices";
-
-pub fn by_reason(bytes: &Reasons) -> [(&'static str, u64); 5] {
-    [
-        ("default", bytes.default_bytes),
-        ("overflow", bytes.overflow_bytes),
-        ("outage", bytes.outage_bytes),
-        ("rule", bytes.rule_bytes),
-        ("router", bytes.router_bytes),
-    ]
-}
 
 /// Lines beside a label.
 pub fn labelled(label: &str, lines: &[String]) -> String {

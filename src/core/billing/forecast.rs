@@ -7,7 +7,6 @@ use chrono::{Datelike, NaiveDate, NaiveDateTime, Timelike};
 use serde::{Deserialize, Serialize};
 
 use super::calendar::period_of;
-use crate::config::Link;
 
 /// The days that a forecast looks back on, with today.
 const DAYS: usize = 29;
@@ -58,7 +57,7 @@ impl From<DailyUse> for Row {
 }
 
 /// A link's data plan.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tariff {
     /// Of a gigabyte.
     pub price: Option<f64>,
@@ -69,17 +68,7 @@ pub struct Tariff {
 }
 
 impl Tariff {
-    /// Pacing holds back only a link that comes after another.
-    pub fn of(link: &Link, is_alternate: bool) -> Self {
-        Self {
-            price: link.price,
-            quota: link.quota.map(|quota| quota.0),
-            reset_day: link.reset_day,
-            is_hard: link.is_quota_hard,
-            is_paced: link.pace && is_alternate,
-        }
-    }
-
+    /// Whether its bytes cost something.
     pub fn is_metered(&self) -> bool {
         self.quota.is_some() || self.price.is_some_and(|price| price > 0.0)
     }
@@ -120,29 +109,33 @@ impl Forecast {
         let [first, next] = period_of(today, tariff.reset_day);
         let recent = &days[days.len().saturating_sub(DAYS)..];
         let samples = samples(recent, today);
-        let (recurring, mut ongoing) = outages(recent, is_in_outage);
+        let recurring = recurring_outages(recent);
+        // The present outage is taken to be half over.
+        let calm = recent.iter().rposition(|day| !is_in_outage || day.outage_bytes == 0);
+        let outage = &recent[calm.map_or(0, |at| at + 1)..];
+        let mut outage_days = outage.len() as f64;
+        let outage_rate = outage_bytes(outage) / outage_days.max(1.0);
         let quota = tariff.quota.map_or(f64::INFINITY, |quota| quota as f64);
         let paced = tariff.quota.filter(|_| tariff.is_paced).map(for_overflow);
 
         let mut bytes = used as f64;
         let mut runs_out = (bytes >= quota).then(|| {
-            let mut excess = bytes - quota;
-            let since = days.iter().rev().take_while(|day| (first..=today).contains(&day.date));
-            let mut since = since.map(|day| (day.date, day.bytes as f64));
-            let spent = since.find(|(_, bytes)| {
-                excess -= bytes;
-                excess < 0.0
+            let mut before = bytes;
+            let mut month = days.iter().rev().take_while(|day| (first..=today).contains(&day.date));
+            let crossing = month.find(|day| {
+                before -= day.bytes as f64;
+                before < quota
             });
-            spent.map_or(today, |(date, _)| date)
+            crossing.map_or(today, |day| day.date)
         });
         for date in today.iter_days().take_while(|&date| date < next) {
             let gone = if date == today { now.num_seconds_from_midnight() } else { 0 };
             let length = 1.0 - f64::from(gone) / 86_400.0;
             let room = paced.map_or(f64::INFINITY, |most| (most as f64 - bytes).max(0.0));
-            let in_outage = length.min(ongoing.days);
-            ongoing.days -= in_outage;
+            let in_outage = length.min(outage_days);
+            outage_days -= in_outage;
             bytes += (length * ordinary(&samples, date)).min(room);
-            bytes += in_outage * ongoing.rate + (length - in_outage) * recurring;
+            bytes += in_outage * outage_rate + (length - in_outage) * recurring;
             runs_out = runs_out.or((bytes >= quota).then_some(date));
         }
         let most = if tariff.is_hard { quota } else { f64::INFINITY };
@@ -151,7 +144,7 @@ impl Forecast {
     }
 }
 
-/// In days. One that follows its eve is whole, even if the router was off for the night.
+/// In days. One that follows the day before it is whole, even if the router was off for the night.
 fn length(days: &[DailyUse], at: usize) -> f64 {
     let is_whole = at > 0 && days[at - 1].date.succ_opt() == Some(days[at].date);
     (days[at].seconds as f64 / 86_400.0).max(is_whole.into())
@@ -180,30 +173,23 @@ fn samples(days: &[DailyUse], today: NaiveDate) -> Vec<Sample> {
 
 /// The ordinary bytes that are expected on a day.
 fn ordinary(samples: &[Sample], date: NaiveDate) -> f64 {
-    let add = |[bytes, weight]: [f64; 2], own: &Sample| {
-        [bytes + own.rate * own.weight, weight + own.weight]
+    let add = |[bytes, weight]: [f64; 2], day: &Sample| {
+        [bytes + day.rate * day.weight, weight + day.weight]
     };
     let [bytes, weight] = samples.iter().fold([0.0; 2], add);
     let mean = if weight > 0.0 { bytes / weight } else { 0.0 };
-    let alike = samples.iter().filter(|own| own.date.weekday() == date.weekday());
+    let alike = samples.iter().filter(|day| day.date.weekday() == date.weekday());
     let [bytes, weight] = alike.fold([mean * PULL, PULL], add);
     bytes / weight
 }
 
-/// An outage that is expected to go on for so many days, with so many bytes in each.
-#[derive(Default)]
-struct Ongoing {
-    days: f64,
-    rate: f64,
+fn outage_bytes(days: &[DailyUse]) -> f64 {
+    days.iter().map(|day| day.outage_bytes as f64).sum()
 }
 
-/// The bytes a day of all outages but the largest, and the present one, which is taken to be half over. Outages on
-/// up to three days in a row are one.
-fn outages(days: &[DailyUse], is_in_outage: bool) -> (f64, Ongoing) {
-    let sum = |days: &[DailyUse]| days.iter().map(|day| day.outage_bytes as f64).sum::<f64>();
-    let largest = days.windows(days.len().clamp(1, 3)).map(sum).fold(0.0, f64::max);
+/// The bytes a day of all outages but the largest. Outages on up to three days in a row are one.
+fn recurring_outages(days: &[DailyUse]) -> f64 {
+    let largest = days.windows(days.len().clamp(1, 3)).map(outage_bytes).fold(0.0, f64::max);
     let watched: f64 = (0..days.len()).map(|at| length(days, at)).sum();
-    let run = days.iter().rev().take_while(|day| is_in_outage && day.outage_bytes > 0).count();
-    let rate = sum(&days[days.len() - run..]) / run.max(1) as f64;
-    ((sum(days) - largest) / watched.max(1.0), Ongoing { days: run as f64, rate })
+    (outage_bytes(days) - largest) / watched.max(1.0)
 }

@@ -11,6 +11,7 @@ use super::reader::{Table, Value};
 use super::setting::Show;
 use super::values::{MAX_FLOWS, interface, name, prefix, unicast};
 use super::{Io, LinkId, Rule, Span};
+use crate::billing::Tariff;
 use crate::units::{Rate, Volume};
 
 /// The engine keeps sets of links in one 64-bit word.
@@ -124,7 +125,15 @@ impl Link {
 
     /// Whether its bytes cost something.
     pub fn is_metered(&self) -> bool {
-        self.quota.is_some() || self.price.is_some_and(|price| price > 0.0)
+        self.tariff(false).is_metered()
+    }
+
+    /// Its data plan. Pacing holds back only an alternate link, which comes after another.
+    #[doc(hidden)]
+    pub fn tariff(&self, is_alternate: bool) -> Tariff {
+        let Self { price, reset_day, is_quota_hard: is_hard, .. } = *self;
+        let quota = self.quota.map(|quota| quota.0);
+        Tariff { price, quota, reset_day, is_hard, is_paced: self.pace && is_alternate }
     }
 
     /// Whether its quota is ever a limit that packets are held to.

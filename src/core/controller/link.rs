@@ -149,7 +149,7 @@ impl LinkControl {
     }
 
     pub fn tariff(&self) -> Tariff {
-        Tariff::of(&self.link, !self.before.is_empty())
+        self.link.tariff(!self.before.is_empty())
     }
 
     pub(super) fn is_spent(&self) -> bool {

@@ -41,26 +41,19 @@ impl Directory {
         let aliases =
             macs.iter().filter(|(address, _)| address.is_ipv4()).counts_by(|(_, &mac)| mac);
         macs.retain(|_, mac| aliases.get(mac).is_none_or(|&count| count <= MOST_ALIASES));
-        let mut names = HashMap::default();
+        let mut directory = Self { macs, ..Self::default() };
+        let held = leases.0.iter().filter(|(_, lease)| lease.ends.is_none_or(|ends| ends > at));
         // Those of IPv4 come first, and so name a device that has both.
-        for (&address, lease) in &leases.0 {
-            if lease.ends.is_some_and(|ends| ends <= at) {
-                continue;
-            }
+        for (&address, lease) in held {
             // A lease of IPv4 sees past a repeater. One of IPv6 may have the address of the host's other interface.
-            if let Some(mac) =
-                lease.mac.filter(|_| address.is_ipv4() || !macs.contains_key(&address))
-            {
-                macs.insert(address, mac);
+            if address.is_ipv4() || !directory.macs.contains_key(&address) {
+                directory.macs.extend(lease.mac.map(|mac| (address, mac)));
             }
             if let Some(name) = &lease.name {
-                let identity = macs
-                    .get(&address)
-                    .map_or(Identity::Ip(address), |&mac| Identity::Ethernet(mac));
-                names.entry(identity).or_insert_with(|| name.clone());
+                directory.names.entry(directory.identify(address)).or_insert_with(|| name.clone());
             }
         }
-        Self { macs, names }
+        directory
     }
 
     pub(super) fn identify(&self, address: IpAddr) -> Identity {

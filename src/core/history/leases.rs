@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use chrono::NaiveDateTime;
-use itertools::Itertools;
 
 use crate::wire::Mac;
 
@@ -34,75 +33,59 @@ impl Leases {
         let mut columns: Vec<&str> = Vec::new();
         let mut open: Option<(IpAddr, Lease)> = None;
         for line in text.lines().map(str::trim) {
-            match (&Vec::from_iter(line.split_ascii_whitespace())[..], &mut open) {
-                (["lease", address, "{"], _) => {
-                    open = address.parse().ok().map(|own| (own, Lease::default()))
-                }
-                (["}"], Some(_)) => {
-                    open.take().into_iter().for_each(|(address, lease)| self.put(address, lease))
-                }
+            let words = Vec::from_iter(line.split_ascii_whitespace());
+            match (&words[..], &mut open) {
+                (["lease", ip, "{"], _) => open = ip.parse().ok().zip(Some(Lease::default())),
+                (["}"], Some(_)) => self.put(open.take()),
                 (_, Some((_, lease))) => _ = take_statement(lease, line),
                 _ if line.starts_with("address,") => columns = line.split(',').collect(),
-                // odhcpd.
-                (["#", _, client, kind, name, ends, _, _, addresses @ ..], _) => {
-                    let mac = if *kind == "ipv4" { mac(client) } else { mac_of_duid(client) };
-                    let name =
-                        clean(name.trim_start_matches(r"broken\x20")).filter(|name| name != "-");
-                    let Ok(ends) = ends.parse() else { continue };
-                    let hosts = addresses
-                        .iter()
-                        .filter_map(|own| own.strip_suffix("/32").or(own.strip_suffix("/128")));
-                    for address in hosts.flat_map(str::parse) {
-                        self.put(
-                            address,
-                            Lease { mac, name: name.clone(), ends: (ends >= 0).then_some(ends) },
-                        );
-                    }
-                }
-                // dnsmasq.
-                ([ends, client, address, name, duid], _)
-                    if let (Ok(ends), Ok(address)) = (ends.parse(), address.parse::<IpAddr>()) =>
-                {
-                    let mac = if address.is_ipv4() { mac(client) } else { mac_of_duid(duid) };
-                    // It is 0 for ever, and a length of time if dnsmasq was built for a host without a clock.
-                    let ends = Some(ends).filter(|&ends| ends > 1_000_000_000);
-                    self.put(
-                        address,
-                        Lease { mac, name: clean(name).filter(|name| name != "*"), ends },
-                    );
-                }
-                _ => of_kea(&columns, line)
-                    .into_iter()
-                    .for_each(|(address, lease)| self.put(address, lease)),
+                (["#", fields @ ..], _) => self.put(of_odhcpd(fields).unwrap_or_default()),
+                _ => self.put(of_dnsmasq(&words).or_else(|| of_kea(&columns, line))),
             }
         }
     }
 
-    fn put(&mut self, address: IpAddr, lease: Lease) {
-        if lease.ends == Some(0) {
+    /// A lease that ends at 0 has been given back.
+    fn put(&mut self, leases: impl IntoIterator<Item = (IpAddr, Lease)>) {
+        for (address, lease) in leases {
             self.0.remove(&address);
-        } else if self.0.len() < MAX_LEASES || self.0.contains_key(&address) {
-            self.0.insert(address, lease);
+            if lease.ends != Some(0) && self.0.len() < MAX_LEASES {
+                self.0.insert(address, lease);
+            }
         }
     }
 }
 
+fn of_dnsmasq(words: &[&str]) -> Option<(IpAddr, Lease)> {
+    let [ends, client, address, name, duid] = words else { return None };
+    let address: IpAddr = address.parse().ok()?;
+    let mac = if address.is_ipv4() { mac(client) } else { mac_of_duid(duid) };
+    // It is 0 for ever, and a length of time if dnsmasq was built for a host without a clock.
+    let ends = Some(ends.parse().ok()?).filter(|&ends| ends > 1_000_000_000);
+    Some((address, Lease { mac, name: clean(name).filter(|name| name != "*"), ends }))
+}
+
+fn of_odhcpd(fields: &[&str]) -> Option<Vec<(IpAddr, Lease)>> {
+    let [_, client, kind, name, ends, _, _, addresses @ ..] = fields else { return None };
+    let mac = if *kind == "ipv4" { mac(client) } else { mac_of_duid(client) };
+    let name = clean(name.trim_start_matches(r"broken\x20")).filter(|name| name != "-");
+    let lease = Lease { mac, name, ends: Some(ends.parse().ok()?).filter(|&ends| ends >= 0) };
+    let hosts =
+        addresses.iter().filter_map(|ip| ip.strip_suffix("/32").or(ip.strip_suffix("/128")));
+    Some(hosts.flat_map(str::parse).map(|address| (address, lease.clone())).collect())
+}
+
 /// One of a declaration of dhcpd's.
 fn take_statement(lease: &mut Lease, line: &str) -> Option<()> {
+    const DATE: &str = "%w %Y/%m/%d %T";
+    let quoted = |text: &str| clean(&unescape(text.strip_prefix('"')?.strip_suffix('"')?));
+    let date = |text| Some(NaiveDateTime::parse_from_str(text, DATE).ok()?.and_utc().timestamp());
+    let epoch = |text: &str| text.strip_prefix("epoch ")?.parse().ok();
     match line.rsplit_once(';')?.0.split_once(' ')? {
         ("hardware", kind) => lease.mac = mac(kind.strip_prefix("ethernet ")?),
-        ("client-hostname", name) => {
-            lease.name = clean(&unescape(name.strip_prefix('"')?.strip_suffix('"')?))
-        }
+        ("client-hostname", name) => lease.name = quoted(name),
         ("binding", state) if state != "state active" => lease.ends = Some(0),
-        ("ends", time) if lease.ends.is_none() => {
-            lease.ends = match time.split_once(' ')? {
-                ("epoch", seconds) => seconds.parse().ok(),
-                (_, date) => Some(
-                    NaiveDateTime::parse_from_str(date, "%Y/%m/%d %T").ok()?.and_utc().timestamp(),
-                ),
-            }
-        }
+        ("ends", end) => lease.ends = lease.ends.or(epoch(end)).or(date(end)),
         _ => {}
     }
     Some(())
@@ -134,26 +117,18 @@ fn of_kea(columns: &[&str], line: &str) -> Option<(IpAddr, Lease)> {
     Some((field("address")?.parse().ok()?, lease))
 }
 
-/// Hexadecimal, with or without colons.
-fn octets(text: &str) -> Option<Vec<u8>> {
-    let digits: Vec<u32> =
-        text.chars().filter(|&c| c != ':').map(|c| c.to_digit(16)).collect::<Option<_>>()?;
-    digits
-        .len()
-        .is_multiple_of(2)
-        .then(|| digits.iter().tuples().map(|(high, low)| (high << 4 | low) as u8).collect())
-}
-
+/// Twelve hexadecimal digits, with or without colons.
 fn mac(text: &str) -> Option<Mac> {
-    octets(text)?.try_into().ok().filter(|&mac| mac != [0; 6])
+    let digits = text.replace(':', "");
+    let [_, _, mac @ ..] = u64::from_str_radix(&digits, 16).ok()?.to_be_bytes();
+    (digits.len() == 12 && mac != [0; 6]).then_some(mac)
 }
 
-/// RFC 8415, sections 11.2 and 11.4.
+/// RFC 8415, sections 11.2 and 11.4. The first kind has a time before the address.
 fn mac_of_duid(text: &str) -> Option<Mac> {
-    match &octets(text)?[..] {
-        [0, 1, 0, 1, _, _, _, _, mac @ ..] | [0, 3, 0, 1, mac @ ..] => {
-            mac.try_into().ok().filter(|&mac| mac != [0; 6])
-        }
+    match text.replace(':', "").split_at_checked(8)? {
+        ("00010001", rest) => mac(rest.get(8..)?),
+        ("00030001", rest) => mac(rest),
         _ => None,
     }
 }

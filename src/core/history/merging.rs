@@ -1,19 +1,15 @@
 //! Joining records, and making them coarser. No byte is lost by either.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
-use super::records::{Device, Event, Recorded, Step, Use};
-
-/// The length of a step that has been thinned.
-pub const HOUR_SECONDS: u32 = 3600;
-/// The state of every link while no forwarder runs.
-pub const STOPPED: &str = "stopped";
+use super::records::{Device, HOUR_SECONDS, Recorded, STOPPED, Step, Terms, Use};
 
 /// The events and the steps that may wait to be stored. Four times as many uses may.
 const MAX_WAITING: usize = 4096;
 
-pub(super) fn sum(one: [u64; 2], other: [u64; 2]) -> [u64; 2] {
-    [0, 1].map(|way| one[way].saturating_add(other[way]))
+pub(super) fn add(sum: &mut [u64; 2], more: [u64; 2]) {
+    *sum = [0, 1].map(|way| sum[way].saturating_add(more[way]));
 }
 
 impl Step {
@@ -29,7 +25,7 @@ impl Step {
         // A tick that straddles two steps counts for the second.
         self.running_seconds = (before + after).min(self.seconds.into());
         self.full_seconds = (self.full_seconds + later.full_seconds).min(self.running_seconds);
-        self.bytes = sum(self.bytes, later.bytes);
+        add(&mut self.bytes, later.bytes);
         for way in [0, 1] {
             self.peak_bps[way] = self.peak_bps[way].max(later.peak_bps[way]);
             self.target_bps[way] = later.target_bps[way].or(self.target_bps[way]);
@@ -57,26 +53,22 @@ impl Device {
 }
 
 /// Sorts, and has the first of each run of equals absorb the others.
-fn join<T>(
-    all: &mut Vec<T>,
-    order: impl Fn(&T, &T) -> std::cmp::Ordering,
-    absorb: impl Fn(&mut T, &T),
-) {
-    all.sort_by(&order);
-    all.dedup_by(|later, first| {
-        order(later, first).is_eq().then(|| absorb(first, later)).is_some()
-    });
+fn join<T>(all: &mut Vec<T>, order: fn(&T, &T) -> Ordering, absorb: fn(&mut T, &T)) {
+    all.sort_by(order);
+    all.dedup_by(|next, first| order(next, first).is_eq().then(|| absorb(first, next)).is_some());
 }
 
 impl Recorded {
+    pub(super) fn set_terms(&mut self, terms: Terms) {
+        match self.links.iter_mut().find(|old| old.link == terms.link) {
+            Some(old) => *old = terms,
+            None => self.links.push(terms),
+        }
+    }
+
     /// Takes in what was recorded later. [`Recorded::tidy`] then puts it in its place.
     pub fn append(&mut self, later: Self) {
-        for terms in later.links {
-            match self.links.iter_mut().find(|old| old.link == terms.link) {
-                Some(old) => *old = terms,
-                None => self.links.push(terms),
-            }
-        }
+        later.links.into_iter().for_each(|terms| self.set_terms(terms));
         self.events.extend(later.events);
         self.steps.extend(later.steps);
         self.devices.extend(later.devices);
@@ -92,7 +84,7 @@ impl Recorded {
         let of_uses = |a: &Use, b: &Use| {
             (a.day, &a.link, &a.device, a.reason).cmp(&(b.day, &b.link, &b.device, b.reason))
         };
-        join(&mut self.uses, of_uses, |first, later| first.bytes = sum(first.bytes, later.bytes));
+        join(&mut self.uses, of_uses, |first, later| add(&mut first.bytes, later.bytes));
         // Devices keep their order, which is that of their age.
         let mut places = ahash::HashMap::default();
         for device in std::mem::take(&mut self.devices) {
@@ -102,8 +94,7 @@ impl Recorded {
                 None => self.devices.push(device),
             }
         }
-        let used: ahash::HashSet<_> =
-            self.uses.iter().filter_map(|own| own.device.as_ref()).collect();
+        let used: ahash::HashSet<_> = self.uses.iter().flat_map(|used| &used.device).collect();
         self.devices.retain(|device| used.contains(&device.id));
     }
 
@@ -118,21 +109,15 @@ impl Recorded {
             }
         }
         if self.uses.len() > 4 * MAX_WAITING {
-            self.uses.iter_mut().rev().skip(2 * MAX_WAITING).for_each(|own| own.device = None);
+            self.uses.iter_mut().rev().skip(2 * MAX_WAITING).for_each(|used| used.device = None);
             self.tidy();
         }
     }
 
-    /// The events by which every link that has not stopped does so.
-    pub fn stops(&self, at: i64) -> Vec<Event> {
+    /// Has every link stop that has not.
+    pub fn stop(&mut self, at: i64) {
         let last: BTreeMap<_, _> = self.events.iter().map(|event| (&event.link, event)).collect();
         let running = last.into_values().filter(|event| event.state != STOPPED);
-        let stop = |last: &Event| Event {
-            at: at.max(last.at),
-            link: last.link.clone(),
-            state: STOPPED.into(),
-            cause: None,
-        };
-        running.map(stop).collect()
+        self.events.extend(Vec::from_iter(running.map(|event| event.stop(at))));
     }
 }

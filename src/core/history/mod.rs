@@ -3,7 +3,6 @@
 
 mod directory;
 mod leases;
-mod listing;
 mod merging;
 mod recorder;
 mod records;
@@ -14,9 +13,6 @@ mod tally;
 pub use crate::accounts::{Reason, Spent};
 pub use directory::Directory;
 pub use leases::{Lease, Leases};
-pub use listing::{LISTED, unlisted};
-pub use merging::{HOUR_SECONDS, STOPPED};
 pub use recorder::{Moment, Recorder};
-pub use records::{Device, Event, Outage, Recorded, STEP_SECONDS, Step, Terms, Use};
-
-pub use crate::billing::{DailyUse, Forecast, Savings, Tariff, period_of, start_of};
+pub use records::{Device, Event, HOUR_SECONDS, Recorded, STEP_SECONDS, STOPPED, Step, Terms, Use};
+pub use roster::{LISTED, take_unlisted};

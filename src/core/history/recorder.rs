@@ -9,15 +9,15 @@ use std::time::Duration;
 use chrono::{DateTime, Datelike, FixedOffset, TimeDelta};
 
 use super::directory::Directory;
-use super::merging::STOPPED;
+use super::merging::add;
 use super::records::{Event, Recorded, STEP_SECONDS, Step, Terms};
 use super::roster::Roster;
-use super::tally::Tally;
+use super::tally::{LinkTally, Tally};
 use crate::accounts::{Reason, Spent};
 use crate::billing::FIRST_PLAUSIBLE_YEAR;
 use crate::config::{Config, LinkId};
 use crate::controller::{Controller, STORE_EVERY};
-use crate::engine::{Direction, LinkStatus};
+use crate::engine::Direction;
 use crate::units::Rate;
 
 /// How long after a link's count a claim to it may come.
@@ -28,7 +28,7 @@ const JUMP: TimeDelta = TimeDelta::seconds(60);
 const TIME_TO_SET: Duration = Duration::from_secs(86_400);
 
 /// The controller's time, and the local one.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Moment {
     pub now: Duration,
     pub local: DateTime<FixedOffset>,
@@ -38,11 +38,11 @@ pub struct Moment {
 #[derive(Default)]
 struct Seen {
     carried: [u64; 2],
-    step: Option<Step>,
     /// Its last event, unless that was to stop.
     event: Option<Event>,
 }
 
+#[derive(Default)]
 pub struct Recorder {
     last: Moment,
     /// When the records were last handed over, or the clock last jumped.
@@ -54,23 +54,14 @@ pub struct Recorder {
     /// The one before it, and until when that takes claims.
     closing: Option<(Tally, Duration)>,
     is_handing_over: bool,
-    /// What is complete.
+    /// All but the tallies.
     recorded: Recorded,
 }
 
 impl Recorder {
     pub fn new(moment: Moment) -> Self {
-        Self {
-            last: moment,
-            since: moment.now,
-            is_trusted: false,
-            links: Vec::new(),
-            roster: Roster::default(),
-            tally: Tally::new(moment.local.date_naive()),
-            closing: None,
-            is_handing_over: false,
-            recorded: Recorded::default(),
-        }
+        let tally = Tally::new(moment.local.date_naive());
+        Self { last: moment, since: moment.now, tally, ..Self::default() }
     }
 
     /// Call it at each tick, and whenever a link's state changes. Gives the records that are due to be stored.
@@ -94,21 +85,17 @@ impl Recorder {
         }
         let config = controller.config();
         self.links.resize_with(self.links.len().max(config.links().len()), Seen::default);
-        for ((link, _), status) in config.numbered_links().zip(controller.engine().links()) {
-            self.measure(controller, link, &status, elapsed);
+        for ((id, _), status) in config.numbered_links().zip(controller.engine().links()) {
+            self.measure(controller, id, status.up && status.tokens == 0, elapsed);
         }
         for position in 0..self.links.len() {
             self.follow_state(controller, LinkId::new(position as u8));
         }
         spent.iter().for_each(|spent| self.claim(config, spent));
-        let terms = config.links_in_use().into_iter().map(|(id, link)| Terms {
-            link: link.name.clone(),
-            is_default: config.is_default_link(id),
-            price: link.price,
-            quota_bytes: link.quota.map(|quota| quota.0),
-            reset_day: link.reset_day,
-        });
-        self.recorded.links = terms.collect();
+        for (id, link) in config.links_in_use() {
+            let (is_default, tariff) = (config.is_default_link(id), controller.link(id).tariff());
+            self.recorded.set_terms(Terms { link: link.name.clone(), is_default, tariff });
+        }
         self.recorded.bound();
         if self.closing.as_ref().is_some_and(|(_, until)| now >= *until) {
             self.close();
@@ -122,25 +109,23 @@ impl Recorder {
 
     /// Counts bytes that a link carried and the engine did not see: while no forwarder ran, or the router's own.
     pub fn add_uncounted(&mut self, config: &Config, link: LinkId, bytes: u64) {
-        self.tally.count_undirected(&config.link(link).name, usual_reason(config, link), bytes);
+        tally_of(&mut self.tally, config, link).undirected += bytes;
     }
 
     /// Call it every few seconds. An address that has become known takes its bytes so far to its device.
     pub fn revise(&mut self, directory: Directory) {
-        let heirs = self.roster.revise(directory, self.last.now);
-        self.tally.inherit(&heirs);
-        self.closing.iter_mut().for_each(|(tally, _)| tally.inherit(&heirs));
+        let successors = self.roster.revise(directory, self.last.now);
+        self.tallies().for_each(|tally| tally.reassign(&successors));
     }
 
     /// The addresses of devices that are worth asking the network about. Each comes once.
-    pub fn strangers(&mut self) -> impl Iterator<Item = IpAddr> {
-        self.roster.strangers()
+    pub fn unresolved(&mut self) -> impl Iterator<Item = IpAddr> {
+        self.roster.unresolved()
     }
 
     /// All that has not been handed over, as it stands.
     pub fn recent(&self) -> Recorded {
         let mut recent = self.recorded.clone();
-        recent.steps.extend(self.links.iter().filter_map(|seen| seen.step.clone()));
         let tallies = self.closing.iter().map(|(tally, _)| tally).chain([&self.tally]);
         tallies.for_each(|tally| recent.append(tally.settle(&self.roster)));
         recent
@@ -149,8 +134,8 @@ impl Recorder {
     /// Has every link stop, as of the last observation, and hands over everything.
     pub fn stop(&mut self) -> Recorded {
         let at = self.last.local.timestamp();
-        let events = self.links.iter_mut().filter_map(|seen| seen.event.take()).collect();
-        self.recorded.events.extend(Recorded { events, ..Recorded::default() }.stops(at));
+        let running = self.links.iter_mut().filter_map(|seen| seen.event.take());
+        self.recorded.events.extend(running.map(|event| event.stop(at)));
         self.hand_over_all()
     }
 
@@ -163,9 +148,12 @@ impl Recorder {
 
     fn hand_over(&mut self) -> Recorded {
         (self.since, self.is_handing_over) = (self.last.now, false);
-        self.recorded.steps.extend(self.links.iter_mut().filter_map(|seen| seen.step.take()));
         self.recorded.tidy();
         std::mem::take(&mut self.recorded)
+    }
+
+    fn tallies(&mut self) -> impl Iterator<Item = &mut Tally> {
+        self.closing.iter_mut().map(|(tally, _)| tally).chain([&mut self.tally])
     }
 
     fn close(&mut self) {
@@ -186,49 +174,37 @@ impl Recorder {
             let is_short_and_back = (-TimeDelta::days(1)..TimeDelta::zero()).contains(&jump);
             return Some(if is_short_and_back { self.hand_over_all() } else { self.stop() });
         }
-        let Self { recorded, links, tally, closing, .. } = self;
-        let (seconds, step) = (jump.num_seconds(), i64::from(STEP_SECONDS));
-        recorded.steps.extend(links.iter_mut().filter_map(|seen| seen.step.take()));
-        recorded.steps.iter_mut().for_each(|own| own.at += seconds.div_euclid(step) * step);
-        let events =
-            recorded.events.iter_mut().chain(links.iter_mut().flat_map(|seen| &mut seen.event));
-        events.for_each(|event| event.at += seconds);
+        let (seconds, length) = (jump.num_seconds(), i64::from(STEP_SECONDS));
         let days = moment.local.date_naive() - expected.date_naive();
-        let tallies =
-            closing.iter_mut().map(|(tally, _)| tally).chain([tally]).map(|tally| &mut tally.day);
-        tallies
-            .chain(recorded.uses.iter_mut().map(|own| &mut own.day))
-            .for_each(|day| *day += days);
+        self.tallies().for_each(|tally| tally.day += days);
+        let Recorded { events, steps, uses, .. } = &mut self.recorded;
+        uses.iter_mut().for_each(|used| used.day += days);
+        steps.iter_mut().for_each(|step| step.at += seconds.div_euclid(length) * length);
+        let latest = self.links.iter_mut().flat_map(|seen| &mut seen.event);
+        events.iter_mut().chain(latest).for_each(|event| event.at += seconds);
         None
     }
 
-    fn measure(
-        &mut self,
-        controller: &Controller,
-        id: LinkId,
-        status: &LinkStatus,
-        elapsed: Duration,
-    ) {
-        let (config, engine, control) =
-            (controller.config(), controller.engine(), controller.link(id));
-        let (link, seen, carried) =
-            (config.link(id), &mut self.links[id.index()], engine.carried(id));
-        let before = std::mem::replace(&mut seen.carried, carried);
+    fn measure(&mut self, controller: &Controller, id: LinkId, is_full: bool, elapsed: Duration) {
+        let (config, control) = (controller.config(), controller.link(id));
+        let (link, carried) = (config.link(id), controller.engine().carried(id));
+        let before = std::mem::replace(&mut self.links[id.index()].carried, carried);
         let bytes = [0, 1].map(|way| carried[way].checked_sub(before[way]).unwrap_or(carried[way]));
-        self.tally.count(&link.name, usual_reason(config, id), bytes);
         if link.is_retired && bytes == [0; 2] {
             return;
         }
-        let (budget, ways) = (engine.budget(id), [Direction::Sent, Direction::Received]);
-        let ([up, down], seconds) =
-            (control.speed().capacities, elapsed.as_secs_f64().min(STEP_SECONDS.into()));
+        add(&mut tally_of(&mut self.tally, config, id).counted, bytes);
+        let (budget, ways) =
+            (controller.engine().budget(id), [Direction::Sent, Direction::Received]);
+        let [up, down] = control.speed().capacities;
+        let seconds = elapsed.as_secs_f64().min(STEP_SECONDS.into());
         let at = self.last.local.timestamp();
         let part = Step {
             at: at - at.rem_euclid(STEP_SECONDS.into()),
             link: link.name.clone(),
             seconds: STEP_SECONDS,
             running_seconds: seconds,
-            full_seconds: if status.up && status.tokens == 0 { seconds } else { 0.0 },
+            full_seconds: if is_full { seconds } else { 0.0 },
             bytes,
             peak_bps: ways.map(|way| budget.sustained_load(way).bits_per_second()),
             target_bps: ways.map(|way| budget.target(way).map(Rate::bits_per_second)),
@@ -237,9 +213,10 @@ impl Recorder {
             loss: control.loss(),
             latency_seconds: control.delay().map(|delay| delay.as_secs_f64()),
         };
-        match &mut seen.step {
-            Some(step) if (step.at, &step.link) == (part.at, &part.link) => step.absorb(&part),
-            other => self.recorded.steps.extend(other.replace(part)),
+        let steps = &mut self.recorded.steps;
+        match steps.iter_mut().rfind(|step| step.at == part.at && step.link == part.link) {
+            Some(step) => step.absorb(&part),
+            None => steps.push(part),
         }
     }
 
@@ -248,43 +225,37 @@ impl Recorder {
         let last = &mut self.links[id.index()].event;
         // Events stay in their order when the clock is put back a little.
         let at = self.last.local.timestamp().max(last.as_ref().map_or(i64::MIN, |last| last.at));
-        if let Some(removed) = last.take_if(|last| link.is_none_or(|link| link.name != last.link)) {
-            self.recorded.events.push(Event { at, state: STOPPED.into(), cause: None, ..removed });
-        }
+        let removed = last.take_if(|last| link.is_none_or(|link| link.name != last.link));
+        self.recorded.events.extend(removed.map(|event| event.stop(at)));
         let Some(link) = link else { return };
-        let control = controller.link(id);
-        let (state, cause) =
-            (control.state.into_str(), control.cause.map(|cause| cause.into_str()));
-        if last.as_ref().is_none_or(|last| (&*last.state, last.cause.as_deref()) != (state, cause))
-        {
-            let event = Event {
-                at,
-                link: link.name.clone(),
-                state: state.into(),
-                cause: cause.map(Into::into),
-            };
+        let state = controller.link(id).state.into_str().into();
+        let cause = controller.link(id).cause.map(|cause| cause.into_str().into());
+        if last.as_ref().is_none_or(|last| last.state != state || last.cause != cause) {
+            let event = Event { at, link: link.name.clone(), state, cause };
             self.recorded.events.push(last.insert(event).clone());
         }
     }
 
+    /// A claim goes first to what the closing tally has counted.
     fn claim(&mut self, config: &Config, &Spent { link, address, reason, mut bytes }: &Spent) {
-        let Some(link) = config.links().get(link.index()) else { return };
-        let source = address
-            .and_then(|address| self.roster.add(address, bytes[0] + bytes[1], self.last.now));
-        if reason == Reason::Router {
-            let tallies = self.closing.iter_mut().map(|(tally, _)| tally).chain([&mut self.tally]);
-            tallies.for_each(|tally| tally.direct(&link.name, bytes));
+        if link.index() >= config.links().len() {
+            return;
         }
-        if let Some((earlier, _)) = &mut self.closing {
-            let unclaimed = earlier.unclaimed(&link.name);
-            let late = [0, 1].map(|way| bytes[way].min(unclaimed[way]));
-            earlier.claim(&link.name, source, reason, late);
+        let source = address.and_then(|ip| self.roster.add(ip, bytes[0] + bytes[1], self.last.now));
+        if reason == Reason::Router {
+            self.tallies().for_each(|tally| tally_of(tally, config, link).direct(bytes));
+        }
+        if let Some((closing, _)) = &mut self.closing {
+            let earlier = tally_of(closing, config, link);
+            let late = [0, 1].map(|way| bytes[way].min(earlier.unclaimed(way)));
+            earlier.claim(source, reason, late);
             bytes = [0, 1].map(|way| bytes[way] - late[way]);
         }
-        self.tally.claim(&link.name, source, reason, bytes);
+        tally_of(&mut self.tally, config, link).claim(source, reason, bytes);
     }
 }
 
-fn usual_reason(config: &Config, link: LinkId) -> Reason {
-    if config.is_default_link(link) { Reason::Default } else { Reason::Overflow }
+fn tally_of<'a>(tally: &'a mut Tally, config: &Config, link: LinkId) -> &'a mut LinkTally {
+    let usual = || if config.is_default_link(link) { Reason::Default } else { Reason::Overflow };
+    tally.link(&config.link(link).name, usual)
 }

@@ -7,15 +7,18 @@ use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::Reason;
+use crate::billing::Tariff;
 
-/// The length of a step, until it is thinned.
+/// The length of a step, before and after it is thinned.
 pub const STEP_SECONDS: u32 = 300;
+pub const HOUR_SECONDS: u32 = 3600;
+/// The state of a link that no forwarder has.
+pub const STOPPED: &str = "stopped";
 
 /// A stretch of a history. Events and steps are in the order of their times.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Recorded {
     pub links: Vec<Terms>,
-    /// They begin with each link's last one before the stretch.
     pub events: Vec<Event>,
     pub steps: Vec<Step>,
     pub devices: Vec<Device>,
@@ -28,18 +31,28 @@ pub struct Terms {
     pub link: String,
     /// Whether some route fills it first.
     pub is_default: bool,
-    pub price: Option<f64>,
-    pub quota_bytes: Option<u64>,
-    pub reset_day: u32,
+    pub tariff: Tariff,
 }
 
-/// A link has come into a state, by the words of `sapor status`; or the forwarder has `stopped`.
+/// A link has come into a state, by the words of `sapor status`, or is [`STOPPED`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub at: i64,
     pub link: String,
     pub state: String,
     pub cause: Option<String>,
+}
+
+impl Event {
+    /// Whether the link does not work, or is kept out of use.
+    pub fn is_outage(&self) -> bool {
+        matches!(&*self.state, "down" | "failing")
+    }
+
+    /// The event that ends this one by a stop, and is no earlier.
+    pub(super) fn stop(&self, at: i64) -> Self {
+        Self { at: at.max(self.at), link: self.link.clone(), state: STOPPED.into(), cause: None }
+    }
 }
 
 /// A link during a step of time.
@@ -81,37 +94,4 @@ pub struct Use {
     pub device: Option<String>,
     pub reason: Reason,
     pub bytes: [u64; 2],
-}
-
-/// A time in which a link did not work, or was kept out of use.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Outage {
-    pub link: String,
-    pub from: i64,
-    /// There is none while it lasts.
-    pub until: Option<i64>,
-    /// The one with which it began.
-    pub cause: String,
-}
-
-impl Recorded {
-    /// In the order of their beginnings. One goes on through a change of its cause, and ends if the forwarder stops.
-    pub fn outages(&self) -> Vec<Outage> {
-        let mut outages: Vec<Outage> = Vec::new();
-        for Event { at, link, state, cause } in &self.events {
-            let latest = outages.iter_mut().rfind(|outage| outage.link == *link);
-            match (
-                latest.filter(|outage| outage.until.is_none()),
-                ["down", "failing"].contains(&&**state),
-            ) {
-                (Some(outage), false) => outage.until = Some(*at),
-                (None, true) => {
-                    let cause = cause.clone().unwrap_or_default();
-                    outages.push(Outage { link: link.clone(), from: *at, until: None, cause });
-                }
-                _ => {}
-            }
-        }
-        outages
-    }
 }

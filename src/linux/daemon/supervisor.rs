@@ -82,8 +82,8 @@ impl Supervisor {
             Some(userspace) => Box::new(userspace),
             None => Box::new(KernelPlane::open(&controller, &watch, workers.remove(0), threads())?),
         };
-        let record = || anyhow::Ok(Historian::start(&config, clock, seed()?[0])?);
-        let historian = (saver.is_some() && config.forwarder().history).then(record).transpose()?;
+        let record = || Historian::start(&config, clock, seed()?[0], &*plane, &saved);
+        let historian = if saver.is_some() { record()? } else { None };
         let mut supervisor = Self {
             controller,
             clock,
@@ -102,10 +102,6 @@ impl Supervisor {
             table_full_log: TableFullLog::default(),
             has_blocked_probes: false,
         };
-        supervisor
-            .historian
-            .iter_mut()
-            .for_each(|own| own.count_since(&config, &*supervisor.plane, &saved));
         supervisor.report_uplinks()?;
         supervisor.count_since(&saved)?;
         supervisor.take_events()?;
@@ -187,7 +183,7 @@ impl Supervisor {
             reloads: self.reloads,
             refused_reloads: self.refused_reloads,
             state_error: self.saver.as_ref().and_then(Saver::error),
-            history_error: self.historian.as_ref().and_then(Historian::error),
+            history_error: self.historian.as_ref().and_then(|historian| historian.writer.error()),
             ..self.plane.figures()
         };
         let Self { controller, observer, .. } = self;
@@ -238,7 +234,7 @@ impl Supervisor {
             if let (&Event::Uncounted { link, bytes }, Some(historian)) =
                 (&event, &mut self.historian)
             {
-                historian.add_uncounted(self.controller.config(), link, bytes);
+                historian.recorder.add_uncounted(self.controller.config(), link, bytes);
             }
             self.handle(event)?;
         }

@@ -14,7 +14,7 @@ use sapor_core::history::Recorded;
 use serde::{Deserialize, Serialize};
 
 use super::schema::VERSION;
-use crate::stored::files;
+use crate::stored::{Paths, files};
 
 /// Each link's, by its name, as of the last record.
 pub type Odometers = BTreeMap<String, Odometer>;
@@ -54,14 +54,9 @@ fn name_of(store: &Path) -> String {
 }
 
 /// It is not synced, as it is not meant to outlast a power cut. Gives its size.
-pub(super) fn write(
-    path: &Path,
-    store: &Path,
-    batches: Vec<Arc<Batch>>,
-    odometers: Odometers,
-) -> Result<u64> {
-    let checkpoint =
-        Checkpoint { sapor_history: VERSION, store: name_of(store), batches, odometers };
+pub(super) fn write(paths: &Paths, batches: Vec<Arc<Batch>>, odometers: Odometers) -> Result<u64> {
+    let (path, store) = (&paths.history_checkpoint, name_of(&paths.history));
+    let checkpoint = Checkpoint { sapor_history: VERSION, store, batches, odometers };
     let json = serde_json::to_string(&checkpoint)?;
     let text = format!("{json}\n{}\n", files::crc32(&json));
     files::replace(path, |_, mut file| Ok(file.write_all(text.as_bytes())?))
@@ -75,9 +70,8 @@ pub(super) fn read(path: &Path, store: &Path) -> (Vec<Arc<Batch>>, Odometers) {
         // Anyone can leave a file in some directories.
         let found = path.symlink_metadata()?;
         let owner = store.metadata().or_else(|_| files::directory_of(path).metadata())?.uid();
-        ensure!(
-            found.is_file() && [owner, rustix::process::geteuid().as_raw()].contains(&found.uid())
-        );
+        let owners = [owner, rustix::process::geteuid().as_raw()];
+        ensure!(found.is_file() && owners.contains(&found.uid()));
         let text = fs::read_to_string(path)?;
         let (json, crc32) = text.split_once('\n').unwrap_or_default();
         ensure!(crc32.trim().parse() == Ok(files::crc32(json)));

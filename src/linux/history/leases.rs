@@ -1,13 +1,15 @@
 //! Follows the DHCP servers' lease files, on a thread of its own.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
+use itertools::Itertools;
 use sapor_core::history::Leases;
 
 use crate::host::system;
@@ -35,16 +37,16 @@ pub fn follow_leases(given: &[PathBuf], prepare: fn()) -> io::Result<Arc<ArcSwap
     let wanted = Arc::downgrade(&latest);
     system::thread("leases").spawn(move || {
         prepare();
-        let (mut versions, mut is_told) = (Vec::new(), vec![false; paths.len()]);
+        let (mut versions, mut told) = (Vec::new(), HashSet::new());
         while let Some(latest) = wanted.upgrade() {
-            let version = |path: &PathBuf| path.metadata().ok().map(|own| (own.ino(), own.len(), own.ctime(), own.ctime_nsec()));
             if std::mem::replace(&mut versions, paths.iter().map(version).collect()) != versions {
                 let mut leases = Leases::default();
-                for (path, is_told) in paths.iter().zip(&mut is_told) {
+                // The newest file has the last word, as a server that was given up leaves its own behind.
+                for (path, _) in paths.iter().zip(&versions).sorted_by_key(|&(_, version)| version) {
                     match read(path) {
                         Ok(file) => leases.read(&file),
                         Err(error) if error.kind() == ErrorKind::NotFound && !is_given => {}
-                        Err(_) if std::mem::replace(is_told, true) => {}
+                        Err(_) if !told.insert(path) => {}
                         Err(error) => tracing::warn!("cannot read the leases {}, so devices have no names from them: {error}", path.display()),
                     }
                 }
@@ -55,6 +57,12 @@ pub fn follow_leases(given: &[PathBuf], prepare: fn()) -> io::Result<Arc<ArcSwap
         }
     })?;
     Ok(latest)
+}
+
+/// When a file was written, and what else tells that it has changed.
+fn version(path: impl AsRef<Path>) -> Option<(SystemTime, u64, u64, i64, i64)> {
+    let found = path.as_ref().metadata().ok()?;
+    Some((found.modified().ok()?, found.ino(), found.len(), found.ctime(), found.ctime_nsec()))
 }
 
 fn read(path: &Path) -> io::Result<Vec<u8>> {

@@ -11,13 +11,12 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use sapor_core::config::Config;
 use sapor_core::history::Recorded;
 
 pub use checkpoint::Odometers;
-pub(crate) use leases::follow_leases;
-pub use read::{Detail, Uses};
+pub use leases::follow_leases;
 pub use writer::Writer;
 
 use crate::stored::Paths;
@@ -26,19 +25,19 @@ use crate::stored::Paths;
 #[derive(Clone, Debug)]
 pub struct History {
     store: PathBuf,
-    checkpoint: Option<PathBuf>,
+    checkpoint: PathBuf,
 }
 
 impl History {
     /// That of the forwarder which runs, or ran, with this configuration.
     pub fn of(config: &Config) -> Self {
         let paths = Paths::of(config);
-        Self { store: paths.history, checkpoint: Some(paths.history_checkpoint) }
+        Self { store: paths.history, checkpoint: paths.history_checkpoint }
     }
 
-    /// That in a store, and in the checkpoint of the forwarder that last wrote to it, if that is still there.
+    /// That in a store alone.
     pub fn at(store: impl Into<PathBuf>) -> Self {
-        Self { store: store.into(), checkpoint: None }
+        Self { store: store.into(), checkpoint: PathBuf::new() }
     }
 
     /// The store's path.
@@ -46,21 +45,18 @@ impl History {
         &self.store
     }
 
-    /// Everything from `from` up to `until`, in seconds since 1970: the steps that overlap that time, the events in it
-    /// after each link's last before it, and the uses of the local days that it touches, with their devices.
+    /// The steps that overlap a time, in seconds since 1970, and the uses of the local days that it touches. As an
+    /// outage may reach beyond any time, all events so far come too.
     ///
-    /// It writes nothing and takes no lock, and includes what is not yet in the store. A missing store is an empty
-    /// history. For more than a month or so, ask for less by [`History::read_with`].
+    /// It writes nothing, takes no lock, and includes what is not yet in the store. A missing store is an empty history.
     pub fn read(&self, from: i64, until: i64) -> Result<Recorded> {
-        self.read_with(from, until, Detail::ALL)
+        read::read(&self.store, &self.checkpoint, [from, until], None)
     }
 
-    /// The same in less detail. The store keeps these totals ready, so a year of them is quick to read:
-    /// `Detail { step_seconds: Some(3600), uses: Uses::ByDay }` for plots and costs, and
-    /// `Detail { step_seconds: None, uses: Uses::ByDevice }` for a list of devices.
-    pub fn read_with(&self, from: i64, until: i64, detail: Detail) -> Result<Recorded> {
-        read::read(&self.store, self.checkpoint.as_deref(), from, until, detail)
-            .with_context(|| format!("cannot read the history {}", self.store.display()))
+    /// The same in totals, which are quick to read even for a year. Steps are joined into ones of this length, best a
+    /// multiple of an hour, and all uses are given the first day.
+    pub fn read_totals(&self, from: i64, until: i64, step_seconds: u32) -> Result<Recorded> {
+        read::read(&self.store, &self.checkpoint, [from, until], Some(step_seconds))
     }
 
     /// Adds to the store, which is made if it is missing, and thins it. Bytes are added to those of the same step or

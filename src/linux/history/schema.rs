@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use chrono::{Datelike, NaiveDate};
 use rusqlite::{Connection, Params, Row};
-use sapor_core::history::{Device, Event, Reason, Step};
+use sapor_core::history::{Device, Step};
 
 use super::checkpoint::Mark;
 use crate::stored::{files, sqlite};
@@ -14,10 +14,8 @@ use crate::stored::{files, sqlite};
 pub(super) const VERSION: u32 = 1;
 /// "SapH", which tells it from other databases.
 const APPLICATION: u32 = 0x5361_7048;
-/// By their numbers in the store.
-pub(super) const REASONS: [Reason; 5] =
-    [Reason::Default, Reason::Overflow, Reason::Outage, Reason::Rule, Reason::Router];
 
+/// Nothing reads `checkpoint` in `runs`, and it is left empty.
 const TABLES: &str = "
 CREATE TABLE links (number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, is_default INTEGER, price REAL, quota_bytes INTEGER, reset_day INTEGER);
 CREATE TABLE devices (number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, address TEXT NOT NULL, name TEXT);
@@ -32,15 +30,10 @@ const USES: &str =
     "(day INTEGER, device INTEGER, link INTEGER, reason INTEGER, sent INTEGER, received INTEGER,
   PRIMARY KEY (day, device, link, reason)) WITHOUT ROWID";
 
-/// A use's day, device, link and reason, by their numbers. No device is 0.
-pub(super) type UseKey = [i64; 4];
-
 pub(super) fn create(path: &Path) -> Result<()> {
     files::replace(path, |new, file| {
         let steps = ["steps", "hours"].map(|name| format!("CREATE TABLE {name} {STEPS};")).concat();
-        let uses = ["uses", "daily", "monthly"]
-            .map(|name| format!("CREATE TABLE {name} {USES};"))
-            .concat();
+        let uses = ["uses", "monthly"].map(|name| format!("CREATE TABLE {name} {USES};")).concat();
         let database = sqlite::open(new, "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")?;
         database.execute_batch(&format!(
             "BEGIN; PRAGMA user_version = {VERSION}; PRAGMA application_id = {APPLICATION}; {TABLES} {steps} {uses} COMMIT"
@@ -55,10 +48,8 @@ pub(super) fn create(path: &Path) -> Result<()> {
 pub(super) fn ensure_known(database: &Connection) -> Result<()> {
     let number = |name| database.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
     let version = number("user_version")?;
-    ensure!(
-        number("application_id")? == APPLICATION && version > 0,
-        "it is not a history of sapor's"
-    );
+    let is_ours = number("application_id")? == APPLICATION && version > 0;
+    ensure!(is_ours, "it is not a history of sapor's");
     ensure!(version <= VERSION, "it is in format {version}, which only a newer sapor can read");
     Ok(())
 }
@@ -71,11 +62,6 @@ pub(super) fn number_of(day: NaiveDate) -> i64 {
 pub(super) fn date_of(day: i64) -> Result<NaiveDate> {
     NaiveDate::from_ymd_opt((day / 10_000) as i32, (day / 100 % 100) as u32, (day % 100) as u32)
         .context("a date is damaged")
-}
-
-/// The first day of a day's month.
-pub(super) fn month_of(day: i64) -> i64 {
-    day / 100 * 100 + 1
 }
 
 pub(super) fn signed(count: u64) -> i64 {
@@ -95,10 +81,17 @@ pub(super) fn bytes(row: &Row<'_>, first: usize) -> Result<[u64; 2]> {
     Ok([row.get::<_, i64>(first)?.try_into()?, row.get::<_, i64>(first + 1)?.try_into()?])
 }
 
-pub(super) fn step(row: &Row<'_>, link: String) -> Result<Step> {
+/// A query whose rows are for [`step`].
+pub(super) fn select_steps(table: &str, condition: &str) -> String {
+    format!(
+        "SELECT {table}.*, name FROM {table} CROSS JOIN links ON link = number WHERE {condition}"
+    )
+}
+
+pub(super) fn step(row: &Row<'_>) -> Result<Step> {
     Ok(Step {
         at: row.get(0)?,
-        link,
+        link: row.get(15)?,
         seconds: row.get(2)?,
         running_seconds: row.get(3)?,
         full_seconds: row.get(4)?,
@@ -111,24 +104,8 @@ pub(super) fn step(row: &Row<'_>, link: String) -> Result<Step> {
     })
 }
 
-/// With its number.
-pub(super) fn device(row: &Row<'_>) -> Result<(i64, Device)> {
-    let address = row.get::<_, String>(2)?.parse()?;
-    Ok((row.get(0)?, Device { id: row.get(1)?, address, name: row.get(3)? }))
-}
-
-/// Those that meet a condition, in the order in which they were written.
-pub(super) fn events(
-    database: &Connection,
-    condition: &str,
-    parameters: impl Params,
-) -> Result<Vec<Event>> {
-    let query = format!(
-        "SELECT at, name, state, cause FROM events JOIN links ON link = links.number WHERE {condition} ORDER BY events.number"
-    );
-    rows(database, &query, parameters, |row| {
-        Ok(Event { at: row.get(0)?, link: row.get(1)?, state: row.get(2)?, cause: row.get(3)? })
-    })
+pub(super) fn device(row: &Row<'_>) -> Result<Device> {
+    Ok(Device { id: row.get(1)?, address: row.get::<_, String>(2)?.parse()?, name: row.get(3)? })
 }
 
 /// The last of each of the latest runs, in their order.

@@ -1,14 +1,14 @@
 //! Keeps the store within its bounds. A day is old only once enough other days have been written after it, so no
 //! reading of the clock can age the history by more than one day.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
 use chrono::{Days, NaiveDate, NaiveTime};
 use rusqlite::Connection;
-use sapor_core::history::{LISTED, unlisted};
+use sapor_core::history::{LISTED, take_unlisted};
 
-use super::schema::{UseKey, date_of, month_of, number_of, rows};
+use super::schema::{date_of, number_of, rows};
 
 /// Thirteen months, and the three for which steps are kept beside their hours.
 const KEPT_DAYS: u32 = 400;
@@ -19,29 +19,22 @@ const MAX_EVENTS: i64 = 100_000;
 const DISK_PART: u64 = 4;
 const LEAST_DAYS: u32 = 7;
 
-/// Bytes to add to a use, or to take from it.
-type Change = (UseKey, [i64; 2]);
+/// A use's day, device, link and reason by their numbers, and bytes to add to it or take from it. No device is 0.
+type Change = ([i64; 4], [i64; 2]);
 
-/// Changes uses, and the totals that they are in.
-pub(super) fn change_uses(database: &Connection, changes: &[Change]) -> Result<()> {
-    let tables = [
-        ("uses", std::convert::identity as fn(UseKey) -> UseKey),
-        ("daily", |[day, _, link, reason]| [day, 0, link, reason]),
-        ("monthly", |[day, device, link, reason]| [month_of(day), device, link, reason]),
-    ];
-    for (table, key_there) in tables {
-        let mut sums = BTreeMap::<UseKey, [i64; 2]>::new();
-        for (key, bytes) in changes {
-            let sum = sums.entry(key_there(*key)).or_default();
-            *sum = [0, 1].map(|way| sum[way].saturating_add(bytes[way]));
-        }
+/// Changes uses, and the totals of their months.
+pub(super) fn change_uses(
+    database: &Connection,
+    changes: impl Iterator<Item = Change> + Clone,
+) -> Result<()> {
+    for (table, day) in [("uses", "?1"), ("monthly", "?1 / 100 * 100 + 1")] {
         let mut add = database.prepare(&format!(
-            "INSERT INTO {table} VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE SET sent = sent + ?5, received = received + ?6"
+            "INSERT INTO {table} VALUES ({day}, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE SET sent = sent + ?5, received = received + ?6"
         ))?;
         let mut remove = database.prepare(&format!(
-            "DELETE FROM {table} WHERE (day, device, link, reason, sent, received) = (?1, ?2, ?3, ?4, 0, 0)"
+            "DELETE FROM {table} WHERE (day, device, link, reason, sent, received) = ({day}, ?2, ?3, ?4, 0, 0)"
         ))?;
-        for (key @ [day, device, link, reason], [sent, received]) in sums {
+        for (key @ [day, device, link, reason], [sent, received]) in changes.clone() {
             add.execute((day, device, link, reason, sent, received))?;
             if sent <= 0 && received <= 0 {
                 remove.execute(key)?;
@@ -53,55 +46,38 @@ pub(super) fn change_uses(database: &Connection, changes: &[Change]) -> Result<(
 
 /// What would take all of a day's uses away.
 fn removals(database: &Connection, day: i64) -> Result<Vec<Change>> {
-    rows(
-        database,
-        "SELECT device, link, reason, -sent, -received FROM uses WHERE day = ?1",
-        [day],
-        |row| Ok(([day, row.get(0)?, row.get(1)?, row.get(2)?], [row.get(3)?, row.get(4)?])),
-    )
+    let query = "SELECT device, link, reason, -sent, -received FROM uses WHERE day = ?1";
+    rows(database, query, [day], |row| {
+        Ok(([day, row.get(0)?, row.get(1)?, row.get(2)?], [row.get(3)?, row.get(4)?]))
+    })
 }
 
 /// Does what is due once these days have been written to.
 pub(super) fn thin(database: &Connection, written: &BTreeSet<NaiveDate>) -> Result<()> {
     let Some(&today) = written.last() else { return Ok(()) };
-    let mut has_removed = false;
     for day in written.iter().copied().map(number_of) {
-        let last = "SELECT day FROM days ORDER BY number DESC LIMIT 1";
-        database.execute(
-            &format!("REPLACE INTO days SELECT NULL, ?1 WHERE ?1 IS NOT ({last})"),
-            [day],
-        )?;
-        has_removed |= fold(database, day)?;
+        let note = "REPLACE INTO days SELECT NULL, ?1 WHERE ?1 IS NOT (SELECT day FROM days ORDER BY number DESC LIMIT 1)";
+        database.execute(note, [day])?;
+        unlist_surplus(database, day)?;
     }
     let (mut fine, mut kept) = (FINE_DAYS, KEPT_DAYS);
-    has_removed |= expire(database, today, fine, kept)?;
+    expire(database, today, fine, kept)?;
     while kept > LEAST_DAYS && is_too_large(database)? {
         let days = if fine > LEAST_DAYS { &mut fine } else { &mut kept };
         *days = LEAST_DAYS.max(*days * 7 / 8);
-        has_removed |= expire(database, today, fine, kept)?;
+        expire(database, today, fine, kept)?;
     }
-    if has_removed {
-        // A link's last event of the days that are gone says what state it was in after them.
-        database.execute_batch(
-            "WITH gone AS (SELECT * FROM events WHERE 0 + strftime('%Y%m%d', at, 'unixepoch') NOT IN (SELECT day FROM days))
-             DELETE FROM events WHERE number IN (SELECT number FROM gone EXCEPT SELECT max(number) FROM gone GROUP BY link);
-             DELETE FROM devices WHERE number NOT IN (SELECT device FROM monthly)",
-        )?;
-    }
-    database.execute(
-        "DELETE FROM events WHERE number <= (SELECT max(number) FROM events) - ?1",
-        [MAX_EVENTS],
-    )?;
-    Ok(())
+    Ok(database.execute_batch(&format!(
+        "DELETE FROM events WHERE number <= (SELECT max(number) FROM events) - {MAX_EVENTS};
+         DELETE FROM devices WHERE number NOT IN (SELECT device FROM monthly)"
+    ))?)
 }
 
-/// Keeps the steps of so many days and the rest of so many, and says whether a whole day has gone.
-fn expire(database: &Connection, today: NaiveDate, fine: u32, kept: u32) -> Result<bool> {
+/// Keeps the steps of so many days and the rest of so many.
+fn expire(database: &Connection, today: NaiveDate, fine: u32, kept: u32) -> Result<()> {
     let older = |days: u32| {
-        let near = [
-            today.checked_sub_days(Days::new(days.into())),
-            today.checked_add_days(Days::new(days.into())),
-        ];
+        let span = Days::new(days.into());
+        let near = [today.checked_sub_days(span), today.checked_add_days(span)];
         let [first, last] = near.map(|day| number_of(day.unwrap_or(today)));
         let query = "SELECT day FROM (SELECT day FROM days ORDER BY number DESC LIMIT -1 OFFSET ?1) WHERE day NOT BETWEEN ?2 AND ?3";
         rows(database, query, (days, first, last), |row| date_of(row.get(0)?))
@@ -112,13 +88,17 @@ fn expire(database: &Connection, today: NaiveDate, fine: u32, kept: u32) -> Resu
     for day in older(fine)? {
         remove_steps.execute([midnight(day)])?;
     }
-    let gone = older(kept)?;
-    for &day in &gone {
+    for day in older(kept)? {
         database.execute(&format!("DELETE FROM hours WHERE {within}"), [midnight(day)])?;
-        change_uses(database, &removals(database, number_of(day))?)?;
+        change_uses(database, removals(database, number_of(day))?.into_iter())?;
         database.execute("DELETE FROM days WHERE day = ?1", [number_of(day)])?;
+        // A link's last event of the days that are gone says what state it was in after them.
+        database.execute_batch(
+            "WITH gone AS (SELECT * FROM events WHERE 0 + strftime('%Y%m%d', at, 'unixepoch') NOT IN (SELECT day FROM days))
+             DELETE FROM events WHERE number IN (SELECT number FROM gone EXCEPT SELECT max(number) FROM gone GROUP BY link)",
+        )?;
     }
-    Ok(!gone.is_empty())
+    Ok(())
 }
 
 /// Free pages do not count, as they are used before the file grows.
@@ -131,18 +111,15 @@ fn is_too_large(database: &Connection) -> Result<bool> {
     Ok(size > 0 && bytes as u64 > size / DISK_PART)
 }
 
-/// Gives to no device the uses of those that a day has too many of, and says whether there were any.
-fn fold(database: &Connection, day: i64) -> Result<bool> {
+/// Gives to no device the uses of those that a day has too many of.
+fn unlist_surplus(database: &Connection, day: i64) -> Result<()> {
     let query = "SELECT device, total(sent) + total(received) FROM uses WHERE day = ?1 AND device > 0 GROUP BY device";
-    let devices: Vec<(i64, f64)> = rows(database, query, [day], |row| Ok(row.try_into()?))?;
-    let folded = unlisted(devices, LISTED, |&(number, bytes)| (number as u64, bytes as u64));
-    let folded: BTreeSet<_> = folded.into_iter().map(|(number, _)| number).collect();
-    if folded.is_empty() {
-        return Ok(false);
-    }
-    let theirs = removals(database, day)?.into_iter().filter(|(key, _)| folded.contains(&key[1]));
+    let mut devices: Vec<(i64, f64)> = rows(database, query, [day], |row| Ok(row.try_into()?))?;
+    let surplus = take_unlisted(&mut devices, LISTED, |&(id, bytes)| (id as u64, bytes as u64));
+    let surplus: BTreeSet<_> = surplus.into_iter().map(|(number, _)| number).collect();
+    let theirs = removals(database, day)?.into_iter().filter(|(key, _)| surplus.contains(&key[1]));
     let moves = theirs.flat_map(|removal @ ([day, _, link, reason], bytes)| {
         [removal, ([day, 0, link, reason], bytes.map(|count| -count))]
     });
-    change_uses(database, &Vec::from_iter(moves)).map(|()| true)
+    change_uses(database, moves)
 }

@@ -1,18 +1,19 @@
-//! Adds records to the store. Every step is also added to its hour, and every use to its day's and its month's totals.
+//! Adds records to the store. Every step is also added to its hour, and every use to its month's total.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv6Addr;
 use std::path::Path;
 use std::time::Duration;
 
 use ahash::HashMap;
 use anyhow::{Context, Result, ensure};
 use chrono::DateTime;
-use rusqlite::{Connection, TransactionBehavior, params};
-use sapor_core::history::{Device, Event, HOUR_SECONDS, Recorded, Step, Terms};
+use itertools::{Itertools, chain};
+use rusqlite::types::Value;
+use rusqlite::{Connection, Row, TransactionBehavior, params_from_iter};
+use sapor_core::billing::Tariff;
+use sapor_core::history::{Device, Event, HOUR_SECONDS, Recorded, STOPPED, Step, Terms};
 
 use super::checkpoint::Batch;
-use super::schema::{self, REASONS, number_of, rows, signed};
+use super::schema::{self, number_of, rows, signed};
 use super::thin;
 use crate::stored::{files, sqlite};
 
@@ -37,9 +38,8 @@ pub(super) fn transact(
         database.execute_batch(sqlite::JOURNALLED)?;
         schema::ensure_known(&database)?;
         if checks {
-            let verdict: String =
-                database.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-            ensure!(verdict == "ok", "its pages are damaged");
+            let verdict = database.query_row("PRAGMA quick_check(1)", [], |row| row.get(0));
+            ensure!(verdict.map(|word: String| word == "ok")?, "its pages are damaged");
         }
         let within = database.transaction_with_behavior(TransactionBehavior::Immediate)?;
         change(&within)?;
@@ -55,36 +55,32 @@ pub(super) fn transact(
 }
 
 /// Adds it unless the store has it. A run that another follows has stopped, as of its last record.
-pub(super) fn add_batch(database: &Connection, batch: &Batch, checkpoint: &Path) -> Result<()> {
+pub(super) fn add_batch(database: &Connection, batch: &Batch) -> Result<()> {
     let (marks, mark) = (schema::marks(database)?, batch.mark);
     if batch.is_among(&marks) {
         return Ok(());
     }
     if let Some(ended) = marks.last().filter(|last| last.run != mark.run) {
-        let events = schema::events(
-            database,
-            "events.number IN (SELECT max(number) FROM events GROUP BY link)",
-            [],
-        )?;
-        let events = Recorded { events, ..Recorded::default() }.stops(ended.at);
-        add(database, &Recorded { events, ..Recorded::default() })?;
+        let stop = "INSERT INTO events SELECT NULL, max(at, ?1), link, ?2, NULL FROM events
+            WHERE number IN (SELECT max(number) FROM events GROUP BY link) AND state != ?2";
+        database.execute(stop, (ended.at, STOPPED))?;
     }
     add(database, &batch.recorded)?;
-    database.execute(
-        "DELETE FROM runs WHERE run = ?1 OR number <= (SELECT max(number) FROM runs) - ?2",
-        (mark.run, RUNS),
-    )?;
-    let values = (mark.run, mark.batch, mark.at, checkpoint.to_string_lossy());
-    database.execute("INSERT INTO runs VALUES (NULL, ?1, ?2, ?3, ?4)", values)?;
-    Ok(())
+    let forget = "DELETE FROM runs WHERE run = ?1 OR number <= (SELECT max(number) FROM runs) - ?2";
+    database.execute(forget, (mark.run, RUNS))?;
+    let note = "INSERT INTO runs VALUES (NULL, ?1, ?2, ?3, '')";
+    Ok(database.execute(note, (mark.run, mark.batch, mark.at)).map(drop)?)
 }
+
+/// The numbers by which the store knows links or devices.
+type Numbers<'a> = HashMap<&'a String, i64>;
 
 pub(super) fn add(database: &Connection, recorded: &Recorded) -> Result<()> {
     let Recorded { events, steps, uses, .. } = recorded;
     let links = add_links(database, recorded)?;
     let mut insert = database.prepare("INSERT INTO events VALUES (NULL, ?1, ?2, ?3, ?4)")?;
     for Event { at, link, state, cause } in events {
-        insert.execute((at, links[&**link], state, cause))?;
+        insert.execute((at, links[link], state, cause))?;
     }
     add_steps(database, "steps", steps.iter().filter(|step| step.seconds < HOUR_SECONDS), &links)?;
     let mut hours = Recorded { steps: steps.clone(), ..Recorded::default() };
@@ -92,40 +88,36 @@ pub(super) fn add(database: &Connection, recorded: &Recorded) -> Result<()> {
     hours.tidy();
     add_steps(database, "hours", hours.steps.iter(), &links)?;
 
-    let devices = add_devices(database, recorded)?;
-    let numbered = uses.iter().map(|own| {
-        let device = own.device.as_ref().map_or(0, |id| devices[&**id]);
-        let reason = REASONS.iter().position(|&reason| reason == own.reason).unwrap_or_default();
-        ([number_of(own.day), device, links[&*own.link], reason as i64], own.bytes.map(signed))
+    let devices = add_devices(database, &recorded.devices)?;
+    let numbered = uses.iter().map(|used| {
+        let device = *used.device.as_ref().and_then(|id| devices.get(id)).unwrap_or(&0);
+        (
+            [number_of(used.day), device, links[&used.link], used.reason as i64],
+            used.bytes.map(signed),
+        )
     });
-    thin::change_uses(database, &Vec::from_iter(numbered))?;
+    thin::change_uses(database, numbered)?;
 
     let times = hours.steps.iter().map(|step| step.at).chain(events.iter().map(|event| event.at));
     let days = times.filter_map(|at| Some(DateTime::from_timestamp(at, 0)?.date_naive()));
-    thin::thin(database, &days.chain(uses.iter().map(|own| own.day)).collect())
+    thin::thin(database, &days.chain(uses.iter().map(|used| used.day)).collect())
 }
 
-/// Gives the numbers of all that are named.
-fn add_links<'a>(database: &Connection, recorded: &'a Recorded) -> Result<BTreeMap<&'a str, i64>> {
+fn add_links<'a>(database: &Connection, recorded: &'a Recorded) -> Result<Numbers<'a>> {
     let Recorded { links, events, steps, uses, .. } = recorded;
-    let names = (links.iter().map(|own| &own.link))
-        .chain(events.iter().map(|own| &own.link))
-        .chain(steps.iter().map(|own| &own.link))
-        .chain(uses.iter().map(|own| &own.link));
-    let mut numbers = BTreeMap::new();
-    for name in names {
-        if !numbers.contains_key(&**name) {
-            database.execute("INSERT OR IGNORE INTO links (name) VALUES (?1)", [name])?;
-            let number =
-                database.query_row("SELECT number FROM links WHERE name = ?1", [name], |row| {
-                    row.get(0)
-                })?;
-            numbers.insert(&**name, number);
-        }
+    let names = (links.iter().map(|terms| &terms.link))
+        .chain(events.iter().map(|event| &event.link))
+        .chain(steps.iter().map(|step| &step.link))
+        .chain(uses.iter().map(|used| &used.link));
+    let mut numbers = Numbers::default();
+    for name in names.unique() {
+        database.execute("INSERT OR IGNORE INTO links (name) VALUES (?1)", [name])?;
+        let query = "SELECT number FROM links WHERE name = ?1";
+        numbers.insert(name, database.query_row(query, [name], |row| row.get(0))?);
     }
-    for Terms { link, is_default, price, quota_bytes, reset_day } in links {
+    for Terms { link, is_default, tariff: Tariff { price, quota, reset_day, .. } } in links {
         let change = "UPDATE links SET is_default = ?2, price = ?3, quota_bytes = ?4, reset_day = ?5 WHERE name = ?1";
-        database.execute(change, (link, is_default, price, quota_bytes.map(signed), reset_day))?;
+        database.execute(change, (link, is_default, price, quota.map(signed), reset_day))?;
     }
     Ok(numbers)
 }
@@ -134,70 +126,44 @@ fn add_steps<'a>(
     database: &Connection,
     table: &str,
     steps: impl Iterator<Item = &'a Step>,
-    links: &BTreeMap<&str, i64>,
+    links: &Numbers,
 ) -> Result<()> {
-    let mut find =
-        database.prepare(&format!("SELECT * FROM {table} WHERE at = ?1 AND link = ?2"))?;
+    let mut find = database.prepare(&schema::select_steps(table, "at = ?1 AND link = ?2"))?;
     let mut put =
         database.prepare(&format!("REPLACE INTO {table} VALUES (?{})", ", ?".repeat(14)))?;
     // SQLite has no place for what is not a number. Whole numbers take the least room.
-    let whole = |figure: f64| figure.max(0.0).round();
+    let rate = |bits: Option<f64>| Value::from(bits.map(|bits| bits.max(0.0).round()));
     for step in steps {
-        let link = links[&*step.link];
-        let mut old = find
-            .query_and_then((step.at, link), |row| schema::step(row, String::new()))?
-            .next()
-            .transpose()?;
+        let link = links[&step.link];
+        let mut old = find.query_and_then((step.at, link), schema::step)?.next().transpose()?;
         old.iter_mut().for_each(|old| old.absorb(step));
         let step = old.as_ref().unwrap_or(step);
-        let (bytes, peak) = (step.bytes.map(signed), step.peak_bps.map(whole));
-        let [target, capacity] =
-            [step.target_bps, step.capacity_bps].map(|pair| pair.map(|rate| rate.map(whole)));
-        let [running, full] =
-            [step.running_seconds, step.full_seconds].map(|seconds| seconds.max(0.0));
-        let (at, seconds, loss, latency) = (step.at, step.seconds, step.loss, step.latency_seconds);
-        put.execute(params![
-            at,
-            link,
-            seconds,
-            running,
-            full,
-            bytes[0],
-            bytes[1],
-            peak[0],
-            peak[1],
-            target[0],
-            target[1],
-            capacity[0],
-            capacity[1],
-            loss,
-            latency
-        ])?;
+        let columns = chain!(
+            [step.at, link, step.seconds.into()].map(Value::from),
+            [step.running_seconds, step.full_seconds].map(|seconds| seconds.max(0.0).into()),
+            step.bytes.map(|bytes| signed(bytes).into()),
+            chain!(step.peak_bps.map(Some), step.target_bps, step.capacity_bps).map(rate),
+            [step.loss, step.latency_seconds].map(Value::from),
+        );
+        put.execute(params_from_iter(columns))?;
     }
     Ok(())
 }
 
-/// Gives the numbers of all that have a use. Newcomers are numbered in the order in which they are listed.
-fn add_devices<'a>(database: &Connection, recorded: &'a Recorded) -> Result<HashMap<&'a str, i64>> {
-    let mut undescribed: BTreeSet<_> =
-        recorded.uses.iter().filter_map(|own| own.device.as_deref()).collect();
-    recorded.devices.iter().for_each(|device| _ = undescribed.remove(&*device.id));
-    let bare = |id: &'a str| {
-        let address = id.parse().unwrap_or(Ipv6Addr::UNSPECIFIED.into());
-        (id, Device { id: id.to_owned(), address, name: None })
-    };
-    let described = recorded.devices.iter().map(|device| (&*device.id, device.clone()));
+/// Newcomers are numbered in the order in which they are listed.
+fn add_devices<'a>(database: &Connection, devices: &'a [Device]) -> Result<Numbers<'a>> {
     let mut put = database.prepare("REPLACE INTO devices VALUES (?1, ?2, ?3, ?4)")?;
-    let mut numbers = HashMap::default();
-    for (id, later) in described.chain(undescribed.into_iter().map(bare)) {
-        let found = rows(database, "SELECT * FROM devices WHERE id = ?1", [id], schema::device)?;
-        let (number, old) = found.into_iter().next().unzip();
+    let mut numbers = Numbers::default();
+    for later in devices {
+        let numbered = |row: &Row| Ok((row.get::<_, i64>(0)?, schema::device(row)?));
+        let query = "SELECT * FROM devices WHERE id = ?1";
+        let (number, old) = rows(database, query, [&later.id], numbered)?.pop().unzip();
         let mut device = old.clone().unwrap_or(later.clone());
-        device.absorb(&later);
+        device.absorb(later);
         if old.as_ref() != Some(&device) {
-            put.execute((number, id, device.address.to_string(), device.name))?;
+            put.execute((number, device.id, device.address.to_string(), device.name))?;
         }
-        numbers.insert(id, number.unwrap_or(database.last_insert_rowid()));
+        numbers.insert(&later.id, number.unwrap_or(database.last_insert_rowid()));
     }
     Ok(numbers)
 }

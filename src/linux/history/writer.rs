@@ -2,11 +2,10 @@
 //! must not hold up. Whoever feeds them waits for neither.
 
 use std::collections::VecDeque;
-use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use sapor_core::config::Config;
 use sapor_core::controller::{STORE_EVERY, WriteBudget};
@@ -15,7 +14,7 @@ use sapor_core::history::Recorded;
 use super::checkpoint::{self, Batch, Mark, Odometers};
 use super::write;
 use crate::host::system;
-use crate::stored::{Paths, WriteError, files};
+use crate::stored::{Paths, WriteError};
 
 /// The batches of earlier runs that are kept apart.
 const MAX_INHERITED: usize = 8;
@@ -41,9 +40,7 @@ struct Work {
 }
 
 struct Shared {
-    store: PathBuf,
-    checkpoint: PathBuf,
-    is_in_memory: bool,
+    paths: Paths,
     work: Mutex<Work>,
     change: Condvar,
     /// Of the store, and of the checkpoint.
@@ -59,12 +56,7 @@ pub struct Writer {
 impl Writer {
     /// Takes over what earlier runs left in the checkpoint, and gives their odometers as of those records. `run` is a
     /// random number, and `at` the time. Each thread begins with `prepare`.
-    pub fn start(
-        config: &Config,
-        run: i64,
-        at: i64,
-        prepare: fn(),
-    ) -> io::Result<(Self, Odometers)> {
+    pub fn start(config: &Config, run: i64, at: i64, prepare: fn()) -> Result<(Self, Odometers)> {
         let paths = Paths::of(config);
         let (mut batches, odometers) = checkpoint::read(&paths.history_checkpoint, &paths.history);
         // Under the earlier mark, the two may be lost but cannot be counted twice.
@@ -72,30 +64,19 @@ impl Writer {
             && let Some((later, earlier)) = batches.pop().zip(batches.last_mut())
         {
             let Batch { mark, recorded } = Arc::make_mut(earlier);
-            recorded.events.extend(recorded.stops(mark.at));
+            recorded.stop(mark.at);
             mark.at = later.mark.at;
             join(recorded, later.recorded.clone());
         }
         // An empty batch makes the store, finds its faults early, and ends the run before.
         let mark = Mark { run, batch: 0, at };
         batches.push(Arc::new(Batch { mark, recorded: Recorded::default() }));
-        let work = Work {
-            backlog: batches.into(),
-            odometers: odometers.clone(),
-            threads: 2,
-            ..Work::default()
-        };
-        let shared = Arc::new(Shared {
-            store: paths.history.clone(),
-            checkpoint: paths.history_checkpoint.clone(),
-            is_in_memory: paths.has_checkpoints_in_memory(),
-            work: Mutex::new(work),
-            change: Condvar::new(),
-            errors: Default::default(),
-        });
-        for (name, job) in
-            [("history", Shared::keep_store as fn(&Shared)), ("recent", Shared::keep_checkpoint)]
-        {
+        let (backlog, inherited) = (batches.into(), odometers.clone());
+        let work = Work { backlog, odometers, threads: 2, ..Work::default() };
+        let (work, change, errors) = (Mutex::new(work), Condvar::new(), Default::default());
+        let shared = Arc::new(Shared { paths, work, change, errors });
+        let jobs = [Shared::keep_store, Shared::keep_checkpoint];
+        for (name, job) in ["history", "recent"].into_iter().zip(jobs) {
             let shared = shared.clone();
             system::thread(name).spawn(move || {
                 prepare();
@@ -104,7 +85,7 @@ impl Writer {
                 shared.change.notify_all();
             })?;
         }
-        Ok((Self { shared, mark: Mark { batch: 1, ..mark } }, odometers))
+        Ok((Self { shared, mark: Mark { batch: 1, ..mark } }, inherited))
     }
 
     /// Has `complete` stored, and has `recent`, which is all that has been recorded since, replace the last in the checkpoint.
@@ -139,11 +120,11 @@ impl Writer {
 
     /// Why the history is not being written, if it is not.
     pub fn error(&self) -> Option<String> {
-        let is_slow =
-            self.shared.work.lock().writing_since.is_some_and(|since| since.elapsed() > SLOW);
-        let slow = is_slow
-            .then(|| format!("{}: a write has taken over a minute", self.shared.store.display()));
-        slow.or_else(|| self.shared.errors.iter().find_map(WriteError::get))
+        let Shared { paths, work, errors, .. } = &*self.shared;
+        if work.lock().writing_since.is_some_and(|since| since.elapsed() > SLOW) {
+            return Some(format!("{}: a write has taken over a minute", paths.history.display()));
+        }
+        errors.iter().find_map(WriteError::get)
     }
 
     /// Waits a moment for what has been offered. What the store has not taken by then stays in the checkpoint.
@@ -170,13 +151,10 @@ impl Shared {
             let Some(batch) = work.backlog.front().cloned() else { return };
             let is_last = work.is_last;
             work.writing_since = Some(Instant::now());
-            let outcome = MutexGuard::unlocked(&mut work, || {
-                let checks = writes.is_multiple_of(CHECK_EVERY) && !is_last;
-                let add = |database: &_| {
-                    write::add_batch(database, &batch, &files::real(&self.checkpoint))
-                };
-                self.errors[0].note(write::transact(&self.store, checks, add))
-            });
+            let checks = writes.is_multiple_of(CHECK_EVERY) && !is_last;
+            let add = |database: &_| write::add_batch(database, &batch);
+            let write = || self.errors[0].note(write::transact(&self.paths.history, checks, add));
+            let outcome = MutexGuard::unlocked(&mut work, write);
             work.writing_since = None;
             if outcome.is_some() {
                 work.backlog.pop_front();
@@ -192,7 +170,8 @@ impl Shared {
     }
 
     fn keep_checkpoint(&self) {
-        let (mut budget, started) = (WriteBudget::new(self.is_in_memory), Instant::now());
+        let mut budget = WriteBudget::new(self.paths.has_checkpoints_in_memory());
+        let started = Instant::now();
         let mut work = self.work.lock();
         loop {
             self.change.wait_while(&mut work, |work| !work.is_stale && !work.is_last);
@@ -202,14 +181,8 @@ impl Shared {
             if std::mem::take(&mut work.is_urgent) || budget.allows(started.elapsed()) {
                 let batches = work.backlog.iter().chain(&work.recent).cloned().collect();
                 let odometers = work.odometers.clone();
-                let write = || {
-                    self.errors[1].note(checkpoint::write(
-                        &self.checkpoint,
-                        &self.store,
-                        batches,
-                        odometers,
-                    ))
-                };
+                let write =
+                    || self.errors[1].note(checkpoint::write(&self.paths, batches, odometers));
                 MutexGuard::unlocked(&mut work, write)
                     .inspect(|&bytes| budget.spend(bytes, started.elapsed()));
             }

@@ -21,6 +21,11 @@ impl Local {
     pub fn now() -> DateTime<Self> {
         Utc::now().with_timezone(&Self)
     }
+
+    /// The time at so many seconds since 1970.
+    pub fn at(seconds: i64) -> DateTime<Self> {
+        DateTime::from_timestamp(seconds, 0).unwrap_or_default().with_timezone(&Self)
+    }
 }
 
 /// The file's rule, if it applies.

@@ -22,9 +22,13 @@ pub fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
+pub fn absolute(path: &Path) -> PathBuf {
+    std::path::absolute(path).unwrap_or_else(|_| path.to_owned())
+}
+
 /// A path that is the same for every process, however its directory was named.
 pub fn real(path: &Path) -> PathBuf {
-    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let path = absolute(path);
     let directory = fs::canonicalize(directory_of(&path)).ok();
     directory.zip(path.file_name()).map_or(path.clone(), |(directory, name)| directory.join(name))
 }

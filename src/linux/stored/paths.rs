@@ -10,7 +10,7 @@ use rustix::fs::{Access, FlockOperation};
 use rustix::io::Errno;
 use sapor_core::config::{Config, DEFAULT_CONTROL};
 
-use super::files::{self, PRIVATE, beside};
+use super::files::{self, PRIVATE, absolute, beside};
 use crate::host::system;
 
 const TMPFS_MAGIC: u32 = 0x0102_1994;
@@ -29,10 +29,6 @@ pub struct Paths {
     pub flows_checkpoint: PathBuf,
     pub history: PathBuf,
     pub history_checkpoint: PathBuf,
-}
-
-fn absolute(path: &Path) -> PathBuf {
-    std::path::absolute(path).unwrap_or_else(|_| path.to_owned())
 }
 
 /// Whether a file is in memory, or would be if it were made.

@@ -6,10 +6,13 @@ use std::path::Path;
 use anyhow::Result;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
+pub fn code(error: &anyhow::Error) -> Option<ErrorCode> {
+    error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code)
+}
+
 /// Whether an error is of the file's content. What cannot be read is not known to be damaged.
 pub fn is_damage(error: &anyhow::Error) -> bool {
     use ErrorCode::*;
-    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
     let of_the_host = [
         CannotOpen,
         DatabaseBusy,
@@ -20,7 +23,7 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
         ReadOnly,
         SystemIoFailure,
     ];
-    !error.is::<io::Error>() && !code.is_some_and(|code| of_the_host.contains(&code))
+    !error.is::<io::Error>() && !code(error).is_some_and(|code| of_the_host.contains(&code))
 }
 
 /// It is opened for each use, so that a file which has been removed, replaced or damaged meanwhile is noticed.

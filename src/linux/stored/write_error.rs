@@ -20,17 +20,11 @@ impl WriteError {
         let describe = |error: &anyhow::Error| error.chain().take(2).join(": ");
         let error = outcome.as_ref().err().map(describe);
         let before = std::mem::replace(&mut *self.0.lock(), error.clone());
-        match (before, error) {
-            (None, Some(error)) => {
-                tracing::warn!("cannot write {error}; forwarding goes on, and so do the attempts")
-            }
-            (Some(error), None) => {
-                tracing::info!(
-                    "{} is being written again",
-                    error.split(": ").next().unwrap_or_default()
-                )
-            }
-            _ => {}
+        if let (None, Some(error)) = (&before, &error) {
+            tracing::warn!("cannot write {error}; forwarding goes on, and so do the attempts");
+        } else if let (Some(error), None) = (before, error) {
+            let file = error.split(": ").next().unwrap_or_default();
+            tracing::info!("{file} is being written again");
         }
         outcome.ok()
     }

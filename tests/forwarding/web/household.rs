@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, Days, Local, Timelike};
 use rand::{RngExt, SeedableRng};
+use sapor_core::billing::Tariff;
 use sapor_core::history::{Device, Event, Reason, Recorded, Step, Terms, Use};
 use sapor_linux::daemon::report::{FlowReport, Full, LinkReport, Status};
 
@@ -102,14 +103,9 @@ pub fn history(days: i64) -> Recorded {
         Event { at, link: link.into(), state, cause: cause.map(Into::into) }
     };
     for (link, _) in LINKS {
-        let (price, quota_bytes) = (link == "lte").then_some((0.5, 50_000_000_000)).unzip();
-        recorded.links.push(Terms {
-            link: link.into(),
-            is_default: link == "fibre",
-            price,
-            quota_bytes,
-            reset_day: 1,
-        });
+        let (price, quota) = (link == "lte").then_some((0.5, 50_000_000_000)).unzip();
+        let tariff = Tariff { price, quota, reset_day: 1, ..Tariff::default() };
+        recorded.links.push(Terms { link: link.into(), is_default: link == "fibre", tariff });
         recorded.events.push(event(start, link, None));
     }
     for (ago, length, cause) in OUTAGES.into_iter().filter(|outage| outage.0 < days * DAY) {

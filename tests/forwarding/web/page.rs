@@ -5,7 +5,8 @@ use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use sapor_core::history::{Device, Event, Reason, Recorded, Use};
-use serde_json::json;
+use sapor_core::units::Volume;
+use serde_json::{Value, json};
 
 use super::browser::Browser;
 use super::household;
@@ -148,6 +149,24 @@ fn a_year_of_history_has_its_outages_where_they_were_and_names_stay_text() {
     );
     browser.look("outage");
     assert!(browser.complaints.is_empty(), "{:?}", browser.complaints);
+}
+
+#[test]
+fn a_link_has_carried_what_sapor_history_says_with_the_bytes_that_are_in_no_step() {
+    let (mut scene, mut recorded) = (Scene::new(), household::history(3));
+    let (day, link) = (chrono::Local::now().date_naive(), "lte".into());
+    let bytes = [0, 700_000_000_000];
+    recorded.uses.push(Use { day, link, device: None, reason: Reason::Router, bytes });
+    scene.history().add(&recorded).unwrap();
+    scene.start(scene.command(""));
+    let mut history = Command::new(crate::rig::SAPOR);
+    history.arg("history").arg(scene.path("sapor.toml")).args(["--from", "9 days ago", "--json"]);
+    let answer: Value = serde_json::from_slice(&history.output().unwrap().stdout).unwrap();
+    let page = scene.get("/past?period=month");
+    for link in 0..3 {
+        let bytes = Volume(answer["links"][link]["bytes"].as_u64().unwrap());
+        assert!(page.contains(&format!("carried {bytes}")), "link {link} carried {bytes}");
+    }
 }
 
 #[test]

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use sapor_core::history::{Recorded, Step};
+use sapor_core::billing::Tariff;
+use sapor_core::history::{Recorded, Step, Terms};
 use sapor_lab::demo::{FRAME, Moment};
 use sapor_linux::daemon::report::{Filter, Listing};
 use sapor_linux::daemon::{Daemon, Status, http};
@@ -15,7 +16,13 @@ use crate::cli::linux::web::{Guard, Period, Site, Source, Window};
 
 /// The times that the ramp is played, which take three minutes.
 pub const ROUNDS: u32 = 9;
-const PERIOD: Period = Period { name: "minutes", label: "3 minutes", column: 1, columns: 180 };
+const PERIOD: Period = Period {
+    name: "minutes",
+    label: "3 minutes",
+    column: 1,
+    columns: 180,
+    tick: |time| (time.timestamp() % 30 == 0).then_some("%H:%M:%S"),
+};
 
 pub struct Page {
     pub url: String,
@@ -38,7 +45,9 @@ impl Source for Demo {
 
     fn history(&self, window: Window) -> Result<Recorded> {
         let steps = self.1.lock().iter().filter(|step| step.at >= window.from).cloned().collect();
-        Ok(Recorded { steps, ..Recorded::default() })
+        let terms = |link| Terms { link, is_default: false, tariff: Tariff::default() };
+        let links = self.0.status().links.into_iter().map(|link| terms(link.name)).collect();
+        Ok(Recorded { links, steps, ..Recorded::default() })
     }
 }
 

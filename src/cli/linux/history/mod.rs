@@ -7,15 +7,14 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use chrono::NaiveDateTime;
-use sapor_core::config::Config;
-use sapor_core::history::summary::{Bill, NamedUse, Question, Summary};
-use sapor_core::history::{Tariff, Terms};
+use sapor_core::config::{Config, Link};
+use sapor_core::history::summary::{Bill, Question};
 use sapor_linux::daemon::control::Client;
 use sapor_linux::daemon::stored_links;
 use sapor_linux::history::History;
 use sapor_linux::host::Local;
 use sapor_plan::report::csv_text;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use days::When;
@@ -69,50 +68,34 @@ pub fn run(arguments: &Arguments, verbose: bool, out: &mut impl Write) -> Result
     let history = History::of(&config);
     let recorded = history.read(from, until)?;
     if let Some(link) = &question.link
-        && !recorded.links.iter().any(|terms: &Terms| terms.link == *link)
+        && !recorded.links.iter().any(|terms| terms.link == *link)
     {
         config.link_in_use(link)?;
     }
-    let mut summary = Summary::new(&recorded, &question);
-    follow_forwarder(&mut summary.bills, &config, &question);
     if recorded.links.is_empty() {
         super::warn(&[format!("no history has been recorded in {}", history.path().display())]);
     }
-    if arguments.json {
-        return super::print_json(out, &summary);
-    } else if !arguments.csv {
-        return Ok(write!(out, "{}", text::describe(&summary, verbose))?);
-    }
-    let reasons = "default_bytes,overflow_bytes,outage_bytes,rule_bytes,router_bytes";
-    let (heading, rows) = match arguments.table {
-        Rows::Uses => (
-            "day,link,address,name,reason,sent_bytes,received_bytes",
-            json!(NamedUse::all(&recorded, &question)),
-        ),
-        Rows::Devices => {
-            (&*format!("address,name,link,bytes,cost,{reasons}"), json!(summary.devices))
-        }
-        Rows::Outages => ("link,from,until,cause,seconds", json!(summary.outages)),
-        Rows::Days => ("day,link,bytes,cost", json!(summary.days)),
-        Rows::Bills => (
-            "link,first_day,next_reset,recorded_bytes,used_bytes,quota_bytes,price,cost,forecast_bytes,forecast_cost,quota_runs_out",
-            json!(summary.bills),
-        ),
-        Rows::Links => (
-            &*format!(
-                "link,metered,bytes,cost,{reasons},recorded_seconds,full_seconds,down_seconds"
-            ),
-            json!(summary.links),
-        ),
+    let summary = || {
+        let mut summary = question.summary(&recorded);
+        follow_forwarder(&mut summary.bills, &config, &question);
+        summary
     };
-    print_csv(heading, &rows, out)
+    match arguments.table {
+        _ if arguments.json => super::print_json(out, &summary()),
+        _ if !arguments.csv => Ok(write!(out, "{}", text::describe(&summary(), verbose))?),
+        Rows::Uses => print_csv(&question.uses(&recorded), out),
+        Rows::Devices => print_csv(&question.devices(&recorded), out),
+        Rows::Outages => print_csv(&question.outages(&recorded), out),
+        Rows::Days => print_csv(&question.summary(&recorded).days, out),
+        Rows::Links => print_csv(&question.summary(&recorded).links, out),
+        Rows::Bills => print_csv(&summary().bills, out),
+    }
 }
 
 fn question(arguments: &Arguments, config: &Config) -> Result<Question<Local>> {
     let Arguments { day, month, from, until, ref link, .. } = *arguments;
-    let tariff = |(id, link): (_, &sapor_core::config::Link)| {
-        let is_alternate = config.routes().iter().any(|route| !route.links_before(id).is_empty());
-        (link.name.clone(), Tariff::of(link, is_alternate))
+    let tariff = |(id, link): (_, &Link)| {
+        (link.name.clone(), link.tariff(!config.links_before(id).is_empty()))
     };
     let tariffs: Vec<_> = config.links_in_use().into_iter().map(tariff).collect();
     // The billing month is that of the link which was named, or else of the first that is metered.
@@ -123,9 +106,9 @@ fn question(arguments: &Arguments, config: &Config) -> Result<Question<Local>> {
     let days = |when: When| when.days(now.date_naive(), reset_day);
     let [first, last] = if from.or(until).is_some() {
         let last = days(until.unwrap_or(When::DaysAgo(0)))[1];
-        [from.map_or(When::BillingMonthsAgo(0).days(last, reset_day), days)[0], last]
+        [from.map_or(When::ThisBillingMonth.days(last, reset_day), days)[0], last]
     } else {
-        days(day.or(month).unwrap_or(When::BillingMonthsAgo(0)))
+        days(day.or(month).unwrap_or(When::ThisBillingMonth))
     };
     ensure!(first <= last, "the first day, {first}, is after the last, {last}");
     Ok(Question { first, last, link: link.clone(), now, tariffs })
@@ -133,37 +116,35 @@ fn question(arguments: &Arguments, config: &Config) -> Result<Question<Local>> {
 
 /// Gives a metered link's present month the figures of `status`, which know of a use that was entered.
 fn follow_forwarder(bills: &mut [Bill], config: &Config, question: &Question<Local>) {
-    let now: NaiveDateTime = question.now.naive_local();
-    let running = Client(config.forwarder().control.clone()).figures().ok();
-    let stored = if running.is_none() { stored_links(config) } else { Vec::new() };
-    for (name, tariff) in question.tariffs.iter().filter(|(_, own)| own.is_metered()) {
-        let Some(bill) =
-            bills.iter_mut().find(|own| own.link == *name && own.forecast_bytes.is_some())
-        else {
-            continue;
-        };
-        let month = bill.first_day..bill.next_reset;
-        if let Some(link) = running.iter().flat_map(|own| &own.links).find(|own| own.name == *name)
+    let running = Client(config.forwarder().control.clone()).figures().map(|status| status.links);
+    let stored = if running.is_err() { stored_links(config) } else { Vec::new() };
+    for (name, tariff) in question.tariffs.iter().filter(|(_, tariff)| tariff.is_metered()) {
+        for bill in
+            bills.iter_mut().filter(|bill| bill.link == *name && bill.forecast_bytes.is_some())
         {
-            bill.expect(link.used_bytes, link.forecast_bytes, link.quota_runs_out);
-        } else if let Some(link) =
-            stored.iter().find(|own| own.name == *name && month.contains(&own.counted_until))
-        {
-            let forecast = link.forecast(tariff, now);
-            bill.expect(link.used_bytes, forecast.bytes, forecast.runs_out);
+            if let Some(link) = running.iter().flatten().find(|link| link.name == *name) {
+                bill.expect(link.used_bytes, link.forecast_bytes, link.quota_runs_out);
+            } else if let Some(link) = stored.iter().find(|link| link.name == *name)
+                && (bill.first_day..bill.next_reset).contains(&link.counted_until)
+            {
+                let forecast = link.forecast(tariff, question.now.naive_local());
+                bill.expect(link.used_bytes, forecast.bytes, forecast.runs_out);
+            }
         }
     }
 }
 
-fn print_csv(heading: &str, rows: &Value, out: &mut impl Write) -> Result<()> {
-    writeln!(out, "{heading}")?;
-    for row in rows.as_array().into_iter().flatten() {
-        let cell = |column| match &row[column] {
-            Value::Null => String::new(),
-            Value::String(text) => csv_text(text),
-            other => other.to_string(),
-        };
-        writeln!(out, "{}", heading.split(',').map(cell).collect::<Vec<_>>().join(","))?;
+/// The columns are the fields that a row has in JSON.
+fn print_csv<Row: Default + Serialize>(rows: &[Row], out: &mut impl Write) -> Result<()> {
+    let fields = |row: &Row| json!(row).as_object().cloned().unwrap_or_default();
+    let cell = |value| match value {
+        Value::Null => String::new(),
+        Value::String(text) => csv_text(&text),
+        other => other.to_string(),
+    };
+    writeln!(out, "{}", Vec::from_iter(fields(&Row::default()).keys().cloned()).join(","))?;
+    for row in rows {
+        writeln!(out, "{}", Vec::from_iter(fields(row).into_values().map(cell)).join(","))?;
     }
     Ok(())
 }

@@ -1,13 +1,16 @@
 //! A summary as answers to an owner's questions, in 80 columns.
 
 use std::cmp::Reverse;
+use std::net::IpAddr;
 
 use chrono::{DateTime, Days, FixedOffset};
-use sapor_core::history::summary::{Advice, Bill, DeviceUse, LinkSummary, Summary};
+use sapor_core::history::summary::{Advice, Bill, DeviceUse, Label, LinkSummary, Summary};
 use sapor_core::units::Volume;
 use sapor_plan::report::{aligned, or_dash};
+use unicode_truncate::UnicodeTruncateStr;
 
-use crate::cli::linux::words::{self, by_reason, time};
+use crate::cli::age;
+use crate::cli::linux::words;
 
 const WIDTH: usize = 78;
 /// The rows of a table that are shown without `-v`.
@@ -17,12 +20,11 @@ pub fn describe(summary: &Summary, verbose: bool) -> String {
     let (first, last) = (summary.from.date_naive(), summary.until.date_naive() - Days::new(1));
     let days =
         if first == last { format!("on {first}") } else { format!("from {first} to {last}") };
-    if summary.links.is_empty() && summary.outages.is_empty() && summary.devices.is_empty() {
+    if summary.links.is_empty() && summary.outages.is_empty() {
         return format!("Nothing was recorded {days}.\n");
     }
-    let mut text = format!("History {days}");
     let recorded = summary.links.iter().map(|link| link.recorded_seconds).max().unwrap_or(0);
-    text += &format!(", with {} recorded.\n", time(recorded as i64));
+    let mut text = format!("History {days}, with {} recorded.\n", age(recorded as f64));
     let mut answer = |question: &str, lines: Vec<String>| {
         if !lines.is_empty() {
             text += &format!("\n{question}\n");
@@ -31,27 +33,20 @@ pub fn describe(summary: &Summary, verbose: bool) -> String {
     };
     let rows = if verbose { usize::MAX } else { ROWS };
     answer("When was the line down?", outages(summary, rows));
-    let has_metered = summary.links.iter().any(|link| link.metered);
-    for link in summary.links.iter().filter(|link| verbose || link.metered || !has_metered) {
-        answer(
-            &format!("Who used {}, and why?", cut(&link.link, 40)),
-            devices(summary, link, rows),
-        );
+    let metered = Vec::from_iter(summary.links.iter().filter(|link| link.metered));
+    let is_shown = |name: &str| metered.is_empty() || metered.iter().any(|link| link.link == name);
+    for link in summary.links.iter().filter(|link| verbose || is_shown(&link.link)) {
+        let question = format!("Who used {}, and why?", cut(&link.link, 40));
+        answer(&question, devices(summary, link, rows));
     }
-    let shown = |bill: &&Bill| !has_metered || bill.quota_bytes.is_some() || bill.price.is_some();
-    answer(
-        "What does the month cost?",
-        summary.bills.iter().filter(shown).flat_map(bill).collect(),
-    );
-    let saved = summary.saved_bytes.map(|bytes| words::savings(bytes, summary.saved_cost));
-    answer(
-        "What did sapor save?",
-        saved.map_or(Vec::new(), |own| wrap(&format!("The metered links carried {own}."))),
-    );
-    answer(
-        "Would another target have done better?",
-        summary.advice.as_ref().map_or(Vec::new(), advice),
-    );
+    let bills = summary.bills.iter().filter(|bill| is_shown(&bill.link));
+    answer("What does the month cost?", bills.flat_map(bill).collect());
+    if let Some(bytes) = summary.saved_bytes {
+        let saved = words::savings(bytes, summary.saved_cost);
+        answer("What did sapor save?", wrap(&format!("The metered links carried {saved}.")));
+    }
+    let advice = summary.advice.iter().flat_map(advice);
+    answer("Would another target have done better?", advice.collect());
     text
 }
 
@@ -61,76 +56,67 @@ fn outages(summary: &Summary, rows: usize) -> Vec<String> {
     }
     let mut sentences = vec![match summary.offline_seconds {
         0 => "Some link always worked.".to_owned(),
-        seconds => format!("No link worked for {}.", time(seconds)),
+        seconds => format!("No link worked for {}.", age(seconds as f64)),
     }];
     for LinkSummary { link, down_seconds, .. } in &summary.links {
-        let times = summary.outages.iter().filter(|own| own.link == *link).count();
+        let times = summary.outages.iter().filter(|outage| outage.link == *link).count();
         let down = format!("{link} was {}.", words::downtime(*down_seconds, times));
         sentences.extend((times > 0).then_some(down));
     }
     let mut longest: Vec<_> = summary.outages.iter().collect();
-    longest.sort_by_key(|own| Reverse(own.seconds));
+    longest.sort_by_key(|outage| Reverse(outage.seconds));
     longest.truncate(rows);
-    longest.sort_by_key(|own| own.from);
+    longest.sort_by_key(|outage| outage.from);
     let clock = |time: DateTime<FixedOffset>| time.format("%Y-%m-%d %H:%M").to_string();
-    let cells = longest.iter().map(|own| {
-        let until = own.until.map_or("still down".to_owned(), clock);
-        vec![cut(&own.link, 14), clock(own.from), until, cut(&own.cause, 10), time(own.seconds)]
+    let cells = longest.iter().map(|outage| {
+        let (from, until) = (clock(outage.from), outage.until.map_or("still down".into(), clock));
+        vec![cut(&outage.link, 14), from, until, cut(&outage.cause, 10), age(outage.seconds as f64)]
     });
     let table = table(&["link", "from", "until", "cause", "for"], cells, 4);
     [wrap(&sentences.join(" ")), table, more(summary.outages.len(), rows, "shorter")].concat()
 }
 
 fn devices(summary: &Summary, link: &LinkSummary, rows: usize) -> Vec<String> {
-    let used = by_reason(&link.reasons).into_iter().filter(|&(_, bytes)| bytes > 0);
-    let used: Vec<_> = used.map(|(reason, bytes)| format!("{reason} {}", Volume(bytes))).collect();
-    let cost = link.cost.map_or(String::new(), |cost| format!(", for {cost:.2}"));
-    let reasons = if used.is_empty() { String::new() } else { format!(": {}", used.join(", ")) };
-    let all = wrap(&format!("It carried {}{cost}{reasons}.", Volume(link.bytes)));
-    let devices: Vec<&DeviceUse> =
-        summary.devices.iter().filter(|own| own.link == link.link).collect();
-    let cells = devices.iter().take(rows).map(|own| {
-        let device = match (&own.name, own.address) {
-            (Some(name), Some(address)) if address.is_ipv4() => {
-                format!("{} ({address})", cut(name, 21))
-            }
-            (Some(name), _) => cut(name, 39),
-            (None, Some(address)) => address.to_string(),
-            (None, None) => words::UNLISTED.to_owned(),
-        };
-        let (reason, bytes) =
-            by_reason(&own.reasons).into_iter().max_by_key(|own| own.1).unwrap_or_default();
-        let why = format!("{:.0}% {reason}", 100.0 * bytes as f64 / own.bytes.max(1) as f64);
-        vec![
-            device,
-            Volume(own.bytes).to_string(),
-            or_dash(own.cost.map(|cost| format!("{cost:.2}"))),
-            why,
-        ]
+    let LinkSummary { link, carried, .. } = link;
+    let mut all = format!("It carried {}{}", Volume(carried.bytes), for_cost(carried.cost));
+    for (at, (reason, bytes)) in carried.reasons().enumerate() {
+        all += &format!("{} {reason} {}", if at == 0 { ':' } else { ',' }, Volume(bytes));
+    }
+    let devices = Vec::from_iter(summary.devices.iter().filter(|device| device.link == *link));
+    let cells = devices.iter().take(rows).map(|DeviceUse { label, carried, .. }| {
+        let (reason, bytes) = carried.reasons().max_by_key(|&(_, bytes)| bytes).unwrap_or_default();
+        let why = format!("{:.0}% {reason}", 100.0 * bytes as f64 / carried.bytes.max(1) as f64);
+        let cost = or_dash(carried.cost.map(|cost| format!("{cost:.2}")));
+        vec![device(label), Volume(carried.bytes).to_string(), cost, why]
     });
-    [
-        all,
-        table(&["device", "used", "cost", "mostly"], cells, 1),
-        more(devices.len(), rows, "lighter"),
-    ]
-    .concat()
+    let table = table(&["device", "used", "cost", "mostly"], cells, 1);
+    [wrap(&(all + ".")), table, more(devices.len(), rows, "lighter")].concat()
+}
+
+fn device(Label { name, address }: &Label) -> String {
+    match (name, address) {
+        (Some(name), Some(IpAddr::V4(address))) => format!("{} ({address})", cut(name, 21)),
+        (Some(name), _) => cut(name, 39),
+        (None, _) => address.map_or(words::UNLISTED.into(), |address| address.to_string()),
+    }
+}
+
+fn for_cost(cost: Option<f64>) -> String {
+    cost.map_or(String::new(), |cost| format!(", for {cost:.2}"))
 }
 
 fn bill(bill: &Bill) -> Vec<String> {
     let Bill { link, first_day, used_bytes, .. } = bill;
-    let mut text = format!(
-        "{link}, {first_day} to {}: {}",
-        bill.next_reset - Days::new(1),
-        Volume(*used_bytes)
-    );
+    let last_day = bill.next_reset - Days::new(1);
+    let mut text = format!("{link}, {first_day} to {last_day}: {}", Volume(*used_bytes));
     text.extend(bill.quota_bytes.map(|quota| format!(" of {}", Volume(quota))));
-    text.extend(bill.cost.map(|cost| format!(", for {cost:.2}")));
+    text += &for_cost(bill.cost);
     if used_bytes.abs_diff(bill.recorded_bytes) > (used_bytes / 50).max(1_000_000) {
         text += &format!(" ({} of it recorded here)", Volume(bill.recorded_bytes));
     }
     if let Some(bytes) = bill.forecast_bytes {
-        text += &format!(" so far. Expect {} in all", Volume(bytes));
-        text.extend(bill.forecast_cost.map(|cost| format!(", for {cost:.2}")));
+        text +=
+            &format!(" so far. Expect {} in all{}", Volume(bytes), for_cost(bill.forecast_cost));
         text.extend(bill.quota_bytes.map(|quota| match bill.quota_runs_out {
             Some(day) => format!("; {}", words::runs_out(day, *used_bytes >= quota)),
             None => "; its quota will last".to_owned(),
@@ -150,18 +136,14 @@ fn advice(advice: &Advice) -> Vec<String> {
         ),
     };
     let lower = match advice.congested_seconds {
-        None => {
-            "Without probes, there is no telling whether a lower one would have helped.".to_owned()
-        }
-        Some(0) => {
-            "The probes show no loss or delay under load for a lower one to cure.".to_owned()
-        }
-        Some(seconds) => format!(
+        None => "Without probes, there is no telling whether a lower one would have helped.",
+        Some(0) => "The probes show no loss or delay under load for a lower one to cure.",
+        Some(seconds) => &format!(
             "A lower one might have helped in steps of {} in all, which had loss or delay under load, unless single transfers caused that.",
-            time(seconds as i64)
+            age(seconds as f64)
         ),
     };
-    [wrap(&higher), wrap(&lower)].concat()
+    [wrap(&higher), wrap(lower)].concat()
 }
 
 /// The columns from `right` on are set to the right.
@@ -175,18 +157,12 @@ fn more(all: usize, shown: usize, kind: &str) -> Vec<String> {
     Vec::from_iter((all > shown).then(|| format!("and {} {kind}, which -v shows", all - shown)))
 }
 
-/// A name in so many columns. Any letter beyond ASCII may take two.
+/// A name in so many columns.
 fn cut(name: &str, columns: usize) -> String {
-    let width = |letter: char| if letter.is_ascii() { 1 } else { 2 };
-    if name.chars().map(width).sum::<usize>() <= columns {
-        return name.to_owned();
+    match name.unicode_truncate(columns) {
+        (whole, _) if whole == name => name.to_owned(),
+        _ => format!("{}...", name.unicode_truncate(columns - 3).0),
     }
-    let mut used = 0;
-    let fits = |&letter: &char| {
-        used += width(letter);
-        used <= columns - 3
-    };
-    name.chars().take_while(fits).chain("...".chars()).collect()
 }
 
 fn wrap(text: &str) -> Vec<String> {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::Read;
 use std::net::IpAddr;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -61,14 +61,11 @@ impl Guard {
     }
 
     fn is_for_this_host(&self, request: &Request) -> bool {
-        let header = request.headers().get(HOST);
-        header.and_then(|value| Authority::try_from(value.as_bytes()).ok()).is_some_and(
-            |authority| {
-                let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.');
-                let mut names = self.hosts.iter().map(String::as_str).chain(["localhost"]);
-                host.parse::<IpAddr>().is_ok() || names.any(|name| name.eq_ignore_ascii_case(host))
-            },
-        )
+        let header = request.headers().get(HOST).map(HeaderValue::as_bytes);
+        let Some(Ok(authority)) = header.map(Authority::try_from) else { return false };
+        let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.');
+        let mut names = self.hosts.iter().map(String::as_str).chain(["localhost"]);
+        host.parse::<IpAddr>().is_ok() || names.any(|name| name.eq_ignore_ascii_case(host))
     }
 }
 
@@ -90,16 +87,12 @@ fn padded(password: &[u8]) -> Vec<u8> {
 impl Password {
     /// It is the file's only line.
     pub fn read(path: &Path) -> Result<Self> {
-        let shown = path.display();
-        let mut bytes = Vec::new();
-        let mut read = || {
-            let file = File::open(path)?;
-            (&file).take(8 * LONGEST as u64).read_to_end(&mut bytes)?;
-            file.metadata()
-        };
-        let found = read().with_context(|| format!("cannot read the password in {shown}"))?;
+        let (shown, mut bytes) = (path.display(), Vec::new());
+        let unreadable = || format!("cannot read the password in {shown}");
+        let file = File::open(path).with_context(unreadable)?;
+        (&file).take(8 * LONGEST as u64).read_to_end(&mut bytes).with_context(unreadable)?;
         ensure!(
-            found.permissions().mode() & 0o004 == 0,
+            file.metadata()?.mode() & 0o004 == 0,
             "every user can read the password in {shown}\n hint: chmod 600 {}",
             text::for_shell(&path.to_string_lossy())
         );
@@ -109,11 +102,8 @@ impl Password {
             (SHORTEST..=LONGEST).contains(&line.len()) && !line.contains('\n'),
             "{shown} must hold a password of {SHORTEST} to {LONGEST} bytes, as its only line of text"
         );
-        Ok(Self {
-            padded: padded(line.as_bytes()),
-            turn: Instant::now().into(),
-            known: Mutex::default(),
-        })
+        let padded = padded(line.as_bytes());
+        Ok(Self { padded, turn: Instant::now().into(), known: Mutex::default() })
     }
 
     /// The wait comes before the judgement, so that a guesser learns nothing by hanging up early.

@@ -29,16 +29,11 @@ impl FromIterator<Self> for Html {
     }
 }
 
-/// As `format!` with named arguments, each of which is [`Content`]. `concat!` keeps the template from capturing any other.
+/// Joins literals, which are markup, and values in parentheses, each of which is [`Content`].
 macro_rules! html {
-    (@value $name:ident) => { $name };
-    (@value $name:ident $value:expr) => { $value };
-    ($template:literal $(, $name:ident $(= $value:expr)?)* $(,)?) => {
-        $crate::cli::linux::web::html::Html(format!(
-            concat!($template),
-            $($name = $crate::cli::linux::web::html::Content::markup(&html!(@value $name $($value)?))),*
-        ))
-    };
+    (@part ($value:expr)) => { &$crate::cli::linux::web::html::Content::markup(&$value) };
+    (@part $markup:literal) => { $markup };
+    ($($part:tt)+) => { $crate::cli::linux::web::html::Html(String::new() $(+ html!(@part $part))+) };
 }
 pub(super) use html;
 
@@ -47,31 +42,53 @@ pub fn each<T>(items: impl IntoIterator<Item = T>, markup: impl FnMut(T) -> Html
     items.into_iter().map(markup).collect()
 }
 
-/// A part of the page under a heading. `body` is any content.
+/// A part of the page under a heading, or nothing if it has no body.
 pub fn section(id: &str, title: &str, body: Html) -> Html {
-    html!(
-        "<section id='{id}' aria-labelledby='{id}-title'><h2 id='{id}-title'>{title}</h2>{body}</section>",
-        id,
-        title,
-        body
-    )
+    if body.0.is_empty() {
+        return body;
+    }
+    html! {
+        "<section id='" (id) "' aria-labelledby='" (id) "-title'>"
+        "<h2 id='" (id) "-title'>" (title) "</h2>" (body) "</section>"
+    }
+}
+
+/// A link's card, with a remark beside its name.
+pub fn card(class: &str, link: &str, remark: Html, body: Html) -> Html {
+    html! {
+        "<article class='card " (class) "'>"
+        "<header><h3><bdi>" (link) "</bdi></h3>" (remark) "</header>" (body) "</article>"
+    }
+}
+
+/// An element of a class, or nothing if it has no content.
+pub fn element(tag: &'static str, class: &str, content: impl Content) -> Html {
+    let content = Html(content.markup());
+    if content.0.is_empty() {
+        return content;
+    }
+    html! { "<" (tag) " class='" (class) "'>" (content) "</" (tag) ">" }
+}
+
+pub fn quiet(text: impl Content) -> Html {
+    element("span", "quiet", text)
 }
 
 /// A line in place of what there is none of.
 pub fn nothing(line: &str) -> Html {
-    html!("<p class='card quiet'>{line}</p>", line)
+    element("p", "card quiet", line)
 }
 
 /// A bar of parts end to end, each with its class and its share of the whole. The text beside it must say the same.
-pub fn bar<'a>(parts: impl IntoIterator<Item = (&'a str, f64)>) -> Html {
+pub fn bar(parts: impl IntoIterator<Item = (impl Display, f64)>) -> Html {
     let mut end = 0.0;
     let parts = each(parts, |(class, share)| {
         let start = end;
         end = (start + share.max(0.0)).min(1.0);
         let (x, width) = (percent(start), percent(end - start));
-        html!("<rect class='{class}' x='{x}' width='{width}' height='100%'/>", class, x, width)
+        html! { "<rect class='" (class) "' x='" (x) "' width='" (width) "' height='100%'/>" }
     });
-    html!("<svg class='bar' aria-hidden='true'>{parts}</svg>", parts)
+    html! { "<svg class='bar' aria-hidden='true'>" (parts) "</svg>" }
 }
 
 /// A share as a length.

@@ -19,12 +19,12 @@ use sapor_core::history::Recorded;
 use sapor_linux::daemon::control::{Client, Request};
 use sapor_linux::daemon::http;
 use sapor_linux::daemon::report::{Filter, Listing, Status};
-use sapor_linux::history::{Detail, History, Uses};
+use sapor_linux::history::History;
 use sapor_linux::host::become_owner_of;
 
 pub use guard::Guard;
 #[cfg(feature = "tools")]
-pub use past::Period;
+pub use plot::Period;
 pub use plot::Window;
 pub use site::{Site, Source};
 
@@ -72,11 +72,9 @@ impl Source for Remote {
         self.0.flows(&Request::Flows(filter))
     }
 
-    fn history(&self, window: Window) -> Result<Recorded> {
-        let detail = Detail { step_seconds: Some(window.column as u32), uses: Uses::ByDevice };
-        let history =
-            self.1.as_ref().context("No history is kept, as history = false in [forwarder].")?;
-        history.read_with(window.from, window.until(), detail)
+    fn history(&self, Window { period, from, until }: Window) -> Result<Recorded> {
+        let off = "No history is kept, as history = false in [forwarder].";
+        self.1.as_ref().context(off)?.read_totals(from, until, period.column as u32)
     }
 }
 
@@ -96,12 +94,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let listener = http::listen(*listen).with_context(|| format!("cannot listen on {listen}"))?;
     become_owner_of(&[&client.0, history.path()]).context("cannot give up privileges")?;
     let caution = " by plain HTTP: whoever can watch that network can read it, and its password";
-    writeln!(
-        out,
-        "Serving http://{}/{}",
-        listener.local_addr()?,
-        if is_local { "" } else { caution }
-    )?;
+    let caution = if is_local { "" } else { caution };
+    writeln!(out, "Serving http://{}/{caution}", listener.local_addr()?)?;
     let history = config.forwarder().history.then_some(history);
     let guard = Guard { hosts: host.clone(), password };
     Site::new(Arc::new(Remote(client, history)), &past::PERIODS, guard).serve(listener)

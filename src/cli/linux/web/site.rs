@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hyper::StatusCode;
-use hyper::header::{self, HeaderValue};
+use hyper::header::HeaderValue;
 use sapor_core::history::Recorded;
 use sapor_linux::daemon::http::{self, Request, Response};
 use sapor_linux::daemon::report::{Filter, Listing, Status};
@@ -14,9 +14,8 @@ use sapor_linux::daemon::report::{Filter, Listing, Status};
 use super::cache::Cache;
 use super::guard::Guard;
 use super::html::{Html, html, nothing};
-use super::now;
-use super::past::{self, Period};
-use super::plot::Window;
+use super::plot::{Period, Window};
+use super::{now, past};
 
 const HEAVIEST: usize = 10;
 /// The figures cost the forwarder next to nothing, even when they are slow to come.
@@ -29,6 +28,11 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const STORE_PATIENCE: Duration = Duration::from_secs(12);
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+const HEADERS: [(&str, &str); 3] = [
+    ("content-security-policy", POLICY),
+    ("x-content-type-options", "nosniff"),
+    ("cache-control", "no-store"),
+];
 
 /// All that the page can do to a forwarder and its history.
 pub trait Source: Send + Sync + 'static {
@@ -40,11 +44,11 @@ pub trait Source: Send + Sync + 'static {
 
 pub struct Site {
     guard: Guard,
-    status: Arc<Cache<Result<Status, String>>>,
-    flows: Arc<Cache<Html>>,
+    status: Cache<Result<Status, String>>,
+    flows: Cache<Html>,
     periods: &'static [Period],
     /// One for each period.
-    pasts: Vec<Arc<Cache<Html>>>,
+    pasts: Vec<Cache<Html>>,
 }
 
 /// An error without its hint, which is for the command line.
@@ -52,24 +56,26 @@ fn cause(error: anyhow::Error) -> String {
     format!("{error:#}").lines().take(1).collect()
 }
 
+/// How long a drawing of a period is good for.
+fn life(period: &Period) -> Duration {
+    Duration::from_secs(period.column.min(30) as u64)
+}
+
 impl Site {
     /// The first of the periods is shown unless another is asked for.
     pub fn new(source: Arc<dyn Source>, periods: &'static [Period], guard: Guard) -> Self {
+        let failure = |error| nothing(&cause(error));
         let past = |period: &'static Period| {
             let source = source.clone();
-            Cache::new([period.life(), LONGEST_PAST_LIFE], move || {
-                let now = chrono::Utc::now().timestamp();
-                let window = period.window(now);
-                match source.history(window) {
-                    Ok(recorded) => past::history(&recorded, window, now),
-                    Err(error) => nothing(&cause(error)),
-                }
+            Cache::new([life(period), LONGEST_PAST_LIFE], move || {
+                let window = Window::new(period);
+                source.history(window).map_or_else(failure, |found| past::history(&found, window))
             })
         };
         let (pasts, lister) = (periods.iter().map(past).collect(), source.clone());
         let flows = Cache::new(FLOWS_LIVES, move || {
             let listing = lister.flows(Filter { limit: Some(HEAVIEST), ..Filter::default() });
-            listing.map_or_else(|error| nothing(&cause(error)), |listing| now::flows(&listing))
+            listing.map_or_else(failure, |listing| now::flows(&listing))
         });
         let status = Cache::new(STATUS_LIVES, move || source.figures().map_err(cause));
         Self { guard, status, flows, periods, pasts }
@@ -85,14 +91,9 @@ impl Site {
                     Some(refusal) => refusal,
                     None => site.answer(&request).await,
                 };
-                let headers = [
-                    (header::CONTENT_SECURITY_POLICY, POLICY),
-                    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-                    (header::CACHE_CONTROL, "no-store"),
-                ];
-                response
-                    .headers_mut()
-                    .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+                for (name, value) in HEADERS {
+                    response.headers_mut().insert(name, HeaderValue::from_static(value));
+                }
                 response
             }
         };
@@ -105,9 +106,8 @@ impl Site {
     async fn answer(&self, request: &Request) -> Response {
         const HTML: &str = "text/html; charset=utf-8";
         let mut pairs = request.uri().query().unwrap_or_default().split('&');
-        let name =
-            pairs.find_map(|pair| pair.strip_prefix("period=")).unwrap_or(self.periods[0].name);
-        let period = self.periods.iter().position(|period| period.name == name);
+        let name = pairs.find_map(|pair| pair.strip_prefix("period="));
+        let period = self.periods.iter().position(|own| name.is_none_or(|name| name == own.name));
         let (kind, body) = match (request.uri().path(), period) {
             ("/", Some(period)) => (HTML, self.page(period).await.0),
             ("/now", _) => (HTML, Html::from_iter(self.now().await).0),
@@ -129,28 +129,20 @@ impl Site {
 
     async fn past(&self, period: usize) -> Html {
         let history = self.pasts[period].get(STORE_PATIENCE).await;
-        past::part(
-            self.periods,
-            period,
-            history.unwrap_or_else(|| nothing("The history is still being read.")),
-        )
+        let history = history.unwrap_or_else(|| nothing("The history is still being read."));
+        past::part(self.periods, period, history)
     }
 
     async fn page(&self, period: usize) -> Html {
         let ([headline, now, flows], past) = tokio::join!(self.now(), self.past(period));
-        html!(
-            "<!doctype html><html lang='en'><head><meta charset='utf-8'><title>sapor</title>\
-             <meta name='viewport' content='width=device-width, initial-scale=1'><meta name='color-scheme' content='light dark'>\
-             <link rel='icon' href='icon.svg'><link rel='stylesheet' href='page.css'><script src='page.js' defer></script>\
-             <noscript><meta http-equiv='refresh' content='10'></noscript></head>\
-             <body data-past-seconds='{seconds}'><p id='lost' role='alert'></p>\
-             <header class='top'><h1><img src='icon.svg' alt=''>sapor</h1>{headline}</header>\
-             <main>{now}{past}{flows}</main></body></html>",
-            seconds = self.periods[0].life().as_secs(),
-            headline,
-            now,
-            past,
-            flows
-        )
+        html! {
+            "<!doctype html><html lang='en'><head><meta charset='utf-8'><title>sapor</title>"
+            "<meta name='viewport' content='width=device-width, initial-scale=1'><meta name='color-scheme' content='light dark'>"
+            "<link rel='icon' href='icon.svg'><link rel='stylesheet' href='page.css'><script src='page.js' defer></script>"
+            "<noscript><meta http-equiv='refresh' content='10'></noscript></head>"
+            "<body data-past-seconds='" (life(&self.periods[0]).as_secs()) "'><p id='lost' role='alert'></p>"
+            "<header class='top'><h1><img src='icon.svg' alt=''>sapor</h1>" (headline) "</header>"
+            "<main>" (now) (past) (flows) "</main></body></html>"
+        }
     }
 }

@@ -7,17 +7,18 @@
 use std::collections::BTreeMap;
 
 use chrono::TimeZone;
+use itertools::{Itertools, iproduct};
 use serde::Serialize;
 
+use super::Question;
 use super::states::States;
-use super::{Question, total};
-use crate::history::{Reason, Recorded, Step};
+use crate::history::{Reason, Recorded, Step, Terms};
 
 /// A link suffers if its probes lose this share, or take so many seconds longer than at best.
 const LOSS: f64 = 0.01;
 const DELAY: f64 = 0.03;
 
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Advice {
     pub default_links: Vec<String>,
     /// What the metered links carried because earlier ones were full.
@@ -29,90 +30,74 @@ pub struct Advice {
     pub congested_seconds: Option<u64>,
 }
 
-impl Advice {
-    /// `steps` are those of the days that were asked for.
-    pub(super) fn new(
-        recorded: &Recorded,
-        question: &Question<impl TimeZone>,
-        steps: &[&Step],
-    ) -> Option<Self> {
+impl<Zone: TimeZone> Question<Zone> {
+    /// There is none unless a metered link comes after default ones.
+    pub(super) fn advice(&self, recorded: &Recorded, states: &States) -> Option<Advice> {
+        let steps = self.steps(recorded);
         // A link that has been removed or renamed keeps its terms.
-        let in_use =
-            recorded.links.iter().filter(|own| steps.iter().any(|step| step.link == own.link));
-        let (defaults, later): (Vec<_>, Vec<_>) = in_use.partition(|own| own.is_default);
-        let default_links: Vec<String> = defaults.iter().map(|own| own.link.clone()).collect();
-        let is_default = |step: &&&Step| default_links.contains(&step.link);
-        let metered: Vec<_> =
-            later.into_iter().filter(|own| question.tariff(own).is_metered()).collect();
-        if metered.is_empty() || !steps.iter().any(|step| is_default(&step)) {
-            return None;
-        }
-        let moments = || steps.chunk_by(|one, other| one.at == other.at);
+        let is_in_use = |terms: &&Terms| steps.iter().any(|step| step.link == terms.link);
+        let (defaults, mut metered): (Vec<_>, Vec<_>) =
+            recorded.links.iter().filter(is_in_use).partition(|terms| terms.is_default);
+        metered.retain(|terms| self.tariff(terms).is_metered());
         // What comes back to a default link is paid for there.
-        let prices = defaults.iter().map(|own| question.tariff(own).price.unwrap_or(0.0));
-        let least_price = prices.fold(f64::INFINITY, f64::min);
-        let mut advice = Self::default();
-        for terms in metered {
-            // For each day and direction: the overflow, and what the default links had room for.
-            let mut days = BTreeMap::<_, [u64; 2]>::new();
-            let uses = recorded
-                .uses
-                .iter()
-                .filter(|own| own.link == terms.link && question.has_day(own.day));
-            for own in uses.filter(|own| own.reason == Reason::Overflow) {
-                for way in [0, 1] {
-                    let [overflow, _] = days.entry((own.day, way)).or_default();
-                    *overflow = overflow.saturating_add(own.bytes[way]);
-                }
+        let prices = defaults.iter().map(|terms| self.tariff(terms).price.unwrap_or(0.0));
+        let least_price = prices.reduce(f64::min).filter(|_| !metered.is_empty())?;
+        let default_links: Vec<String> = defaults.iter().map(|terms| terms.link.clone()).collect();
+        let congested_seconds = congested_seconds(recorded, steps, states, &default_links);
+        let mut advice = Advice { default_links, congested_seconds, ..Advice::default() };
+        for (terms, way) in iproduct!(metered, 0..2) {
+            // By day, how much of its bytes the default links had room for.
+            let mut room = BTreeMap::<_, f64>::new();
+            for moment in steps.chunk_by(|one, other| one.at == other.at) {
+                let own = moment.iter().find(|step| step.link == terms.link);
+                let first = moment.iter().filter(|step| advice.default_links.contains(&step.link));
+                let spare: f64 = first.map(|step| spare_bytes(step, way)).sum();
+                let day = room.entry(self.time(moment[0].at).date_naive()).or_default();
+                *day += own.map_or(0.0, |step| spare.min(step.bytes[way] as f64));
             }
-            for moment in moments() {
-                let Some(own) = moment.iter().find(|step| step.link == terms.link) else {
-                    continue;
-                };
-                let day = question.time(own.at).date_naive();
-                for way in [0, 1] {
-                    let spare =
-                        total(moment.iter().filter(is_default).map(|step| spare(step, way)));
-                    let [_, room] = days.entry((day, way)).or_default();
-                    *room = room.saturating_add(spare.min(own.bytes[way]));
-                }
+            let (uses, mut saved) = (self.uses_of(recorded, terms), 0.0);
+            for used in uses.iter().filter(|used| used.reason == Reason::Overflow) {
+                let (left, bytes) = (room.entry(used.day).or_default(), used.bytes[way]);
+                saved += left.min(bytes as f64);
+                *left = (*left - bytes as f64).max(0.0);
+                advice.overflow_bytes = advice.overflow_bytes.saturating_add(bytes);
             }
-            let avoidable = total(days.values().map(|&[overflow, room]| overflow.min(room)));
-            advice.overflow_bytes =
-                total(days.values().map(|day| day[0]).chain([advice.overflow_bytes]));
-            advice.avoidable_bytes = advice.avoidable_bytes.saturating_add(avoidable);
-            if let Some(price) = question.tariff(terms).price {
-                *advice.avoidable_cost.get_or_insert(0.0) +=
-                    (price - least_price).max(0.0) * avoidable as f64 / 1e9;
+            advice.avoidable_bytes = advice.avoidable_bytes.saturating_add(saved as u64);
+            if let Some(dearer) = self.tariff(terms).price.map(|price| price - least_price) {
+                *advice.avoidable_cost.get_or_insert(0.0) += dearer.max(0.0) * saved / 1e9;
             }
         }
-        let probed = default_links.iter().filter_map(|link| {
-            let delays = recorded.steps.iter().filter(|step| step.link == *link);
-            let best = delays.filter_map(|step| step.latency_seconds).reduce(f64::min)?;
-            Some((link, (best, States::of(recorded, link))))
-        });
-        let probed: BTreeMap<_, _> = probed.collect();
-        let suffers = |step: &&&Step| {
-            let Some((best, states)) = probed.get(&step.link) else { return false };
-            let is_loaded = |way: usize| {
-                step.target_bps[way].is_some_and(|target| step.peak_bps[way] >= target)
-            };
-            let is_poor = step.loss >= Some(LOSS) || step.latency_seconds >= Some(best + DELAY);
-            is_poor && (is_loaded(0) || is_loaded(1)) && states.worked(step)
-        };
-        let has_room =
-            |step: &&Step| !is_default(&step) && step.full_seconds < step.running_seconds;
-        let congested = moments().filter(|moment| moment.iter().any(has_room));
-        let seconds = congested
-            .filter_map(|moment| moment.iter().find(suffers))
-            .map(|step| step.running_seconds);
-        advice.congested_seconds = (!probed.is_empty()).then(|| seconds.sum::<f64>() as u64);
-        Some(Self { default_links, ..advice })
+        Some(advice)
     }
 }
 
-/// The bytes that a link could still have carried in a step, which are any if its capacity is not known.
-fn spare(step: &Step, way: usize) -> u64 {
-    let capacity = step.capacity_bps[way].map(|bits| (bits / 8.0 * step.running_seconds) as u64);
-    capacity.map_or(u64::MAX, |bytes| bytes.saturating_sub(step.bytes[way]))
+/// What a link could still have carried in a step, which is anything if its capacity is not known.
+fn spare_bytes(step: &Step, way: usize) -> f64 {
+    let capacity = step.capacity_bps[way].map(|bits| bits / 8.0 * step.running_seconds);
+    (capacity.unwrap_or(f64::INFINITY) - step.bytes[way] as f64).max(0.0)
+}
+
+fn congested_seconds(
+    all: &Recorded,
+    steps: &[Step],
+    states: &States,
+    defaults: &[String],
+) -> Option<u64> {
+    let probed = all.steps.iter().filter(|step| defaults.contains(&step.link));
+    let delays = probed.filter_map(|step| Some((&step.link, step.latency_seconds?)));
+    let best_delays = delays.into_grouping_map().reduce(|best, _, delay| delay.min(best));
+    let suffers = |step: &Step| {
+        let Some(best) = best_delays.get(&step.link) else { return false };
+        let is_loaded =
+            |way: usize| step.target_bps[way].is_some_and(|at| step.peak_bps[way] >= at);
+        let is_poor = step.loss >= Some(LOSS) || step.latency_seconds >= Some(best + DELAY);
+        is_poor && (is_loaded(0) || is_loaded(1))
+    };
+    let has_room =
+        |step: &Step| !defaults.contains(&step.link) && step.full_seconds < step.running_seconds;
+    let seconds = steps.chunk_by(|one, other| one.at == other.at).filter_map(|moment| {
+        let working = || moment.iter().filter(|step| states.worked(step));
+        Some(working().find(|step| suffers(step) && working().any(has_room))?.running_seconds)
+    });
+    (!best_delays.is_empty()).then(|| seconds.sum::<f64>() as u64)
 }

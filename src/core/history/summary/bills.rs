@@ -7,26 +7,11 @@ use serde::Serialize;
 
 use super::states::States;
 use super::{Question, total};
-use crate::billing::Carrying;
-use crate::history::{DailyUse, Forecast, Reason, Recorded, Step, Tariff, Terms, period_of};
-
-#[derive(Clone, Debug, Serialize)]
-pub struct Day {
-    pub day: NaiveDate,
-    pub link: String,
-    pub bytes: u64,
-    pub cost: Option<f64>,
-}
-
-impl Day {
-    pub(super) fn new(link: &str, tariff: &Tariff, day: &DailyUse) -> Self {
-        let cost = tariff.cost(day.bytes as f64);
-        Self { day: day.date, link: link.to_owned(), bytes: day.bytes, cost }
-    }
-}
+use crate::billing::{Carrying, DailyUse, Forecast, Tariff, period_of};
+use crate::history::{Reason, Recorded, Step, Terms};
 
 /// A link's billing month. Only the present one has a forecast.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Default, Serialize)]
 pub struct Bill {
     pub link: String,
     pub first_day: NaiveDate,
@@ -52,88 +37,81 @@ impl Bill {
     }
 }
 
-/// The days of each of the recorded links, as the controller would have kept them.
-pub(super) fn daily_uses(
-    recorded: &Recorded,
-    question: &Question<impl TimeZone>,
-) -> Vec<Vec<DailyUse>> {
-    let number = |link: &str| recorded.links.iter().position(|terms| terms.link == link);
-    let states: Vec<States> =
-        recorded.links.iter().map(|own| States::of(recorded, &own.link)).collect();
-    let mut days = vec![BTreeMap::new(); states.len()];
-    for steps in recorded.steps.chunk_by(|one, other| one.at == other.at) {
-        let date = question.time(steps[0].at).date_naive();
-        let steps = || steps.iter().filter_map(|step| Some((number(&step.link)?, step)));
-        let carrying = |(link, step): (usize, &Step)| {
+type Days = BTreeMap<NaiveDate, DailyUse>;
+
+fn day(days: &mut Days, date: NaiveDate) -> &mut DailyUse {
+    days.entry(date).or_insert(DailyUse { date, ..DailyUse::default() })
+}
+
+/// A link's days with the bytes of its uses, since only those have what was counted afterwards.
+pub(super) fn with_uses(mut days: Days, recorded: &Recorded, link: &str) -> Vec<DailyUse> {
+    days.values_mut().for_each(|day| day.bytes = 0);
+    for used in recorded.uses.iter().filter(|used| used.link == link) {
+        let (day, bytes) = (day(&mut days, used.day), total(used.bytes));
+        day.bytes = day.bytes.saturating_add(bytes);
+        if used.reason == Reason::Outage {
+            day.outage_bytes = day.outage_bytes.saturating_add(bytes);
+        }
+    }
+    days.into_values().collect()
+}
+
+impl<Zone: TimeZone> Question<Zone> {
+    /// Each link's days, as the controller would have kept them.
+    pub(super) fn days_of_steps(&self, steps: &[Step], states: &States) -> BTreeMap<String, Days> {
+        let carrying = |step: &Step| {
             let [up, down] = step.capacity_bps;
             let capacity = [up, down.or(up)].map(|bits| bits.unwrap_or(0.0));
             Carrying {
                 bytes: step.bytes,
                 capacity,
-                is_working: up.is_some() && states[link].worked(step),
+                is_working: up.is_some() && states.worked(step),
             }
         };
-        let all: Vec<Carrying> = steps().map(carrying).collect();
-        for ((link, step), own) in steps().zip(&all) {
-            let day = days[link].entry(date).or_insert(DailyUse { date, ..DailyUse::default() });
-            day.seconds = day.seconds.saturating_add(step.running_seconds.round() as u64);
-            day.bytes = day.bytes.saturating_add(total(step.bytes));
-            day.balanced_bytes = day.balanced_bytes.saturating_add(own.balanced(&all));
-            let mut events = states[link].during(step).iter();
-            day.is_spent |=
-                events.any(|own| own.state == "spent" || own.cause.as_deref() == Some("quota"));
+        let mut links = BTreeMap::new();
+        for moment in steps.chunk_by(|one, other| one.at == other.at) {
+            let date = self.time(moment[0].at).date_naive();
+            let all: Vec<Carrying> = moment.iter().map(carrying).collect();
+            for (step, link) in moment.iter().zip(&all) {
+                let day = day(links.entry(step.link.clone()).or_default(), date);
+                day.seconds = day.seconds.saturating_add(step.running_seconds.round() as u64);
+                day.bytes = day.bytes.saturating_add(total(step.bytes));
+                day.balanced_bytes = day.balanced_bytes.saturating_add(link.balanced(&all));
+                for event in states.during(step) {
+                    day.is_spent |=
+                        event.state == "spent" || event.cause.as_deref() == Some("quota");
+                }
+            }
         }
+        links
     }
-    // Only the uses have the bytes that were counted afterwards, which load balancing would have left where they are.
-    let mut used = BTreeMap::<_, [u64; 2]>::new();
-    for own in &recorded.uses {
-        let Some(link) = number(&own.link) else { continue };
-        let [all, outage] = used.entry((link, own.day)).or_default();
-        *all = all.saturating_add(total(own.bytes));
-        *outage =
-            outage.saturating_add(if own.reason == Reason::Outage { total(own.bytes) } else { 0 });
-    }
-    for ((link, date), [all, outage]) in used {
-        let day = days[link].entry(date).or_insert(DailyUse { date, ..DailyUse::default() });
-        day.balanced_bytes = day.balanced_bytes.saturating_add(all.saturating_sub(day.bytes));
-        (day.bytes, day.outage_bytes) = (all, outage);
-    }
-    days.into_iter().map(|days| days.into_values().collect()).collect()
-}
 
-/// A link's billing months that the question touches, and in which it was recorded.
-pub(super) fn bills(
-    recorded: &Recorded,
-    question: &Question<impl TimeZone>,
-    terms: &Terms,
-    days: &[DailyUse],
-) -> Vec<Bill> {
-    let (tariff, now) = (question.tariff(terms), question.now.naive_local());
-    let period = |day: &DailyUse| period_of(day.date, tariff.reset_day);
-    let bill = |month: &[DailyUse]| {
-        let ([first_day, next_reset], bytes) =
-            (period(&month[0]), total(month.iter().map(|day| day.bytes)));
-        let mut bill = Bill {
-            link: terms.link.clone(),
-            first_day,
-            next_reset,
-            recorded_bytes: bytes,
-            used_bytes: bytes,
-            quota_bytes: tariff.quota,
-            price: tariff.price,
-            cost: tariff.cost(bytes as f64),
-            ..Bill::default()
+    /// A link's billing months that the question touches, and in which it was recorded.
+    pub(super) fn bills(&self, terms: &Terms, days: &[DailyUse], is_in_outage: bool) -> Vec<Bill> {
+        let (tariff, now) = (self.tariff(terms), self.now.naive_local());
+        let period = |day: &DailyUse| period_of(day.date, tariff.reset_day);
+        let bill = |month: &[DailyUse]| {
+            let [first_day, next_reset] = period(&month[0]);
+            let bytes = total(month.iter().map(|day| day.bytes));
+            let mut bill = Bill {
+                link: terms.link.clone(),
+                first_day,
+                next_reset,
+                recorded_bytes: bytes,
+                used_bytes: bytes,
+                quota_bytes: tariff.quota,
+                price: tariff.price,
+                cost: tariff.cost(bytes as f64),
+                ..Bill::default()
+            };
+            if (first_day..next_reset).contains(&now.date()) && self.configured(terms).is_some() {
+                let past = &days[..days.partition_point(|day| day.date <= now.date())];
+                let forecast = Forecast::new(&tariff, past, bytes, now, is_in_outage);
+                bill.expect(bytes, forecast.bytes, forecast.runs_out);
+            }
+            bill
         };
-        if (first_day..next_reset).contains(&now.date()) {
-            let is_down =
-                |other: &Terms| other.is_default && States::of(recorded, &other.link).is_down();
-            let is_in_outage = !terms.is_default && recorded.links.iter().any(is_down);
-            let past = &days[..days.partition_point(|day| day.date <= now.date())];
-            let forecast = Forecast::new(&tariff, past, bytes, now, is_in_outage);
-            bill.expect(bytes, forecast.bytes, forecast.runs_out);
-        }
-        bill
-    };
-    let months = days.chunk_by(|one, other| period(one) == period(other)).map(bill);
-    months.filter(|own| own.first_day <= question.last && own.next_reset > question.first).collect()
+        let months = days.chunk_by(|one, other| period(one) == period(other)).map(bill);
+        months.filter(|bill| bill.first_day <= self.last && bill.next_reset > self.first).collect()
+    }
 }

@@ -3,23 +3,24 @@
 
 mod advice;
 mod bills;
-mod devices;
 mod states;
+mod uses;
 
 use std::ops::Range;
 
-use chrono::{DateTime, Days, FixedOffset, NaiveDate, TimeZone};
+use chrono::{DateTime, FixedOffset, NaiveDate, TimeZone};
 use serde::Serialize;
 
 pub use advice::Advice;
-pub use bills::{Bill, Day};
-pub use devices::{DeviceUse, NamedUse, Reasons};
-pub use states::Downtime;
+pub use bills::Bill;
+pub use states::Outage;
+pub use uses::{Carried, DeviceUse, Label};
 
-use super::{Recorded, Savings, Step, Tariff, Terms, start_of};
+use super::{Recorded, Step, Terms};
+use crate::billing::{DailyUse, Savings, Tariff, start_of};
+use states::States;
 
 /// What is asked of a history.
-#[derive(Clone, Debug)]
 pub struct Question<Zone: TimeZone> {
     /// Local days, both included.
     pub first: NaiveDate,
@@ -28,11 +29,11 @@ pub struct Question<Zone: TimeZone> {
     pub link: Option<String>,
     /// Its zone is that of the days.
     pub now: DateTime<Zone>,
-    /// By the links' names. Any other link has the terms that were recorded.
+    /// Those of the configured links, by name. Any other link has the one that was recorded, and no forecast.
     pub tariffs: Vec<(String, Tariff)>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Serialize)]
 pub struct Summary {
     pub from: DateTime<FixedOffset>,
     pub until: DateTime<FixedOffset>,
@@ -41,27 +42,30 @@ pub struct Summary {
     pub saved_bytes: Option<i64>,
     pub saved_cost: Option<f64>,
     pub links: Vec<LinkSummary>,
-    pub outages: Vec<Downtime>,
-    /// The heaviest first.
+    pub outages: Vec<Outage>,
     pub devices: Vec<DeviceUse>,
     pub days: Vec<Day>,
-    /// One for each link and each of its billing months that the days touch.
     pub bills: Vec<Bill>,
-    /// There is none unless a metered link comes after default ones.
     pub advice: Option<Advice>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Default, Serialize)]
 pub struct LinkSummary {
     pub link: String,
     pub metered: bool,
-    pub bytes: u64,
-    pub cost: Option<f64>,
     #[serde(flatten)]
-    pub reasons: Reasons,
+    pub carried: Carried,
     pub recorded_seconds: u64,
     pub full_seconds: u64,
     pub down_seconds: i64,
+}
+
+#[derive(Default, Serialize)]
+pub struct Day {
+    pub day: NaiveDate,
+    pub link: String,
+    pub bytes: u64,
+    pub cost: Option<f64>,
 }
 
 /// The sum of some counts, which a damaged store may have made huge.
@@ -73,18 +77,22 @@ impl<Zone: TimeZone> Question<Zone> {
     /// The times between which to read the history. A bill is of a whole month, and a forecast looks four weeks back.
     pub fn reach(&self) -> [i64; 2] {
         const MONTH: i64 = 32 * 86_400;
-        let Range { start, end } = self.times();
-        [start - 2 * MONTH, end + MONTH]
+        [self.times().start - 2 * MONTH, self.times().end + MONTH]
     }
 
     fn times(&self) -> Range<i64> {
-        let after = self.last.checked_add_days(Days::new(1)).unwrap_or(self.last);
+        let after = self.last.succ_opt().unwrap_or(self.last);
         start_of(self.first, &self.now.timezone())..start_of(after, &self.now.timezone())
     }
 
     fn time(&self, at: i64) -> DateTime<FixedOffset> {
         let utc = DateTime::from_timestamp(at, 0).unwrap_or_default();
         utc.with_timezone(&self.now.timezone()).fixed_offset()
+    }
+
+    fn steps<'a>(&self, Recorded { steps, .. }: &'a Recorded) -> &'a [Step] {
+        let place = |at| steps.partition_point(|step| step.at < at);
+        &steps[place(self.times().start)..place(self.times().end)]
     }
 
     fn has_day(&self, day: NaiveDate) -> bool {
@@ -95,66 +103,60 @@ impl<Zone: TimeZone> Question<Zone> {
         self.link.as_ref().is_none_or(|asked| asked == link)
     }
 
-    fn tariff(&self, terms: &Terms) -> Tariff {
-        let Terms { price, quota_bytes: quota, reset_day, .. } = *terms;
-        let configured = self.tariffs.iter().find(|(name, _)| *name == terms.link);
-        configured.map_or(Tariff { price, quota, reset_day, ..Tariff::default() }, |own| own.1)
+    fn configured(&self, terms: &Terms) -> Option<Tariff> {
+        self.tariffs.iter().find(|(name, _)| *name == terms.link).map(|&(_, tariff)| tariff)
     }
-}
 
-impl Summary {
+    fn tariff(&self, terms: &Terms) -> Tariff {
+        self.configured(terms).unwrap_or(terms.tariff)
+    }
+
     /// `recorded` should span the question's [reach](Question::reach), and have its uses by day.
-    pub fn new<Zone: TimeZone>(recorded: &Recorded, question: &Question<Zone>) -> Self {
-        let times = question.times();
-        let steps: Vec<&Step> =
-            recorded.steps.iter().filter(|step| times.contains(&step.at)).collect();
-        let outages = states::outages(recorded, question);
+    pub fn summary(&self, recorded: &Recorded) -> Summary {
+        let (times, states) = (self.times(), States::of(recorded));
+        let outages = self.outages(recorded);
+        let mut measured = self.days_of_steps(&recorded.steps, &states);
         let (mut links, mut days, mut bills) = (Vec::new(), Vec::new(), Vec::new());
         let mut savings = Savings::default();
-        for (terms, all_days) in recorded.links.iter().zip(bills::daily_uses(recorded, question)) {
-            let (link, tariff) = (&terms.link, question.tariff(terms));
-            if !question.has_link(link) {
+        for terms in recorded.links.iter().filter(|terms| self.has_link(&terms.link)) {
+            let (link, tariff) = (&terms.link, self.tariff(terms));
+            let measured = measured.remove(&**link).unwrap_or_default();
+            let counted = bills::with_uses(measured.clone(), recorded, link);
+            let is_in_outage = !terms.is_default && states.has_default_down(&recorded.links);
+            bills.extend(self.bills(terms, &counted, is_in_outage));
+            let asked = Vec::from_iter(counted.iter().filter(|day| self.has_day(day.date)));
+            if asked.is_empty() {
                 continue;
             }
-            bills.extend(bills::bills(recorded, question, terms, &all_days));
-            let asked = || all_days.iter().filter(|day| question.has_day(day.date));
-            if asked().next().is_none() {
-                continue;
+            // Load balancing would have left the bytes that are in no step where they are.
+            savings.add(&tariff, measured.values().filter(|day| self.has_day(day.date)));
+            for &&DailyUse { date: day, bytes, .. } in &asked {
+                days.push(Day { day, link: link.clone(), bytes, cost: tariff.cost(bytes as f64) });
             }
-            savings.add(&tariff, asked());
-            days.extend(asked().map(|day| Day::new(link, &tariff, day)));
-            let bytes = total(asked().map(|day| day.bytes));
-            let uses =
-                recorded.uses.iter().filter(|own| own.link == *link && question.has_day(own.day));
-            let full = steps.iter().filter(|step| step.link == *link).map(|step| step.full_seconds);
+            let steps = self.steps(recorded).iter().filter(|step| step.link == *link);
+            let down = outages.iter().filter(|outage| outage.link == *link);
             links.push(LinkSummary {
                 link: link.clone(),
                 metered: tariff.is_metered(),
-                bytes,
-                cost: tariff.cost(bytes as f64),
-                reasons: uses.fold(Reasons::default(), Reasons::with),
-                recorded_seconds: total(asked().map(|day| day.seconds)),
-                full_seconds: full.sum::<f64>() as u64,
-                down_seconds: outages
-                    .iter()
-                    .filter(|own| own.link == *link)
-                    .map(|own| own.seconds)
-                    .sum(),
+                carried: self.carried(recorded, terms),
+                recorded_seconds: total(asked.iter().map(|day| day.seconds)),
+                full_seconds: steps.map(|step| step.full_seconds).sum::<f64>() as u64,
+                down_seconds: down.map(|outage| outage.seconds).sum(),
             });
         }
         days.sort_by_key(|day| day.day);
-        Self {
-            from: question.time(times.start),
-            until: question.time(times.end),
-            offline_seconds: states::offline_seconds(recorded, question),
+        Summary {
+            from: self.time(times.start),
+            until: self.time(times.end),
+            offline_seconds: self.offline_seconds(&recorded.events),
             saved_bytes: savings.bytes,
             saved_cost: savings.cost,
             links,
             outages,
-            devices: DeviceUse::all(recorded, question),
+            devices: self.devices(recorded),
             days,
             bills,
-            advice: Advice::new(recorded, question, &steps),
+            advice: self.advice(recorded, &states),
         }
     }
 }

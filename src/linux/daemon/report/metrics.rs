@@ -3,8 +3,8 @@
 
 use anyhow::{Context, Result};
 use prometheus::{Counter, Gauge, Opts, Registry, TextEncoder};
+use sapor_core::billing::start_of;
 use sapor_core::engine::LinkState;
-use sapor_core::history::start_of;
 use serde_json::{Value, json};
 use strum::VariantArray;
 

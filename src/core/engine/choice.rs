@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::ledger::Ledger;
 use super::link_state::{LinkSet, LinkState, Quality, Restraint, States};
-use super::policies::{Hash, looks_no_further, reads_gauges};
+use super::policies::{Hash, looks_no_further, read_gauges};
 use super::routes::{Chain, Routes};
 use super::tracker::{Key, State, Why};
 use crate::config::{Link, LinkId, MAX_LINKS, WhenFull};
@@ -270,9 +270,7 @@ impl Choice<'_> {
                     latency: None,
                     loss: None,
                 });
-                if reads_gauges(chain.policy) {
-                    ledger.gauges(id).show(view);
-                }
+                read_gauges(chain.policy, ledger.gauges(id), view);
                 if looks_no_further(chain.policy, view) {
                     return;
                 }

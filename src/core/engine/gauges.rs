@@ -47,8 +47,15 @@ impl Gauges {
         }
     }
 
+    /// The sending target.
     #[inline]
-    pub fn loads(&self) -> [Load; 2] {
+    pub fn target(&self) -> Option<Rate> {
+        let [[.., target], _] = &self.loads;
+        target.get().map(Rate::from_bits_per_second)
+    }
+
+    #[inline]
+    fn loads(&self) -> [Load; 2] {
         self.loads.each_ref().map(|[latest, sustained, target]| Load {
             latest: Rate::from_bits_per_second(latest.0.load()),
             sustained: Rate::from_bits_per_second(sustained.0.load()),
@@ -61,7 +68,7 @@ impl Gauges {
         self.loss.set(loss);
     }
 
-    /// Fills in a policy's view of the link.
+    /// Fills in all that they have of a policy's view of the link.
     #[inline]
     pub fn show(&self, link: &mut Link) {
         [link.upload, link.download] = self.loads();

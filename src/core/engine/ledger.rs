@@ -170,7 +170,7 @@ impl Ledger {
 
     /// A link's sending target, in bytes a second.
     pub fn target(&self, link: LinkId) -> f64 {
-        self.gauges(link).loads()[0].target.unwrap_or_default().bytes_per_second()
+        self.gauges(link).target().unwrap_or_default().bytes_per_second()
     }
 
     #[inline]

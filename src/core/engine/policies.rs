@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::gauges::Gauges;
 use super::tracker::Key;
 use crate::config::{self, Route, own_maker};
 use crate::policy::{Link, Maker, Policy};
@@ -26,11 +27,16 @@ pub(super) fn maker(route: &Route) -> Maker {
     }
 }
 
-/// Whether a policy needs the links' loads, targets, latency and loss, which are otherwise left blank.
+/// Fills in those of a link's loads, targets, latency and loss that a policy reads. The others stay blank.
 #[inline]
-pub(super) fn reads_gauges(policy: config::Policy) -> bool {
+pub(super) fn read_gauges(policy: config::Policy, gauges: &Gauges, link: &mut Link) {
     use config::Policy::*;
-    !matches!(policy, Ordered | LeastLoaded | StickyRandom | Random | Hash | Single)
+    match policy {
+        Ordered | LeastLoaded | StickyRandom | Random | Hash | Single => {}
+        Weighted => link.upload.target = gauges.target(),
+        Threshold => link.is_above_target = gauges.is_above_target.load(),
+        _ => gauges.show(link),
+    }
 }
 
 /// Whether a policy that comes to this link is sure to choose it, and so need not be shown the later ones.

@@ -43,3 +43,21 @@ fn use_and_modes_outlast_a_restart_to_the_last_byte_unless_the_reset_day_has_pas
         assert_eq!(network.news(), news);
     }
 }
+
+#[test]
+fn a_hard_quota_that_is_counted_late_closes_while_the_uncounted_bytes_still_fit() {
+    let file = "link = [
+        { name = 'fibre', interface = 'a', via = '198.18.1.2', capacity = '1Mbit', tokens = 0, probe = false },
+        { name = 'cable', interface = 'b', via = '198.18.2.2', capacity = '8kbit', download = '24kbit', tokens = 99, quota = '20kB', when_spent = 'never', probe = false },
+    ]
+    route = [{ to = '0.0.0.0/0', links = ['fibre', 'cable'] }]";
+    let mut network = Network::new(file.parse().unwrap());
+    // In that time it can carry 8,000 bytes.
+    network.controller.set_count_lag(std::time::Duration::from_secs(2));
+    assert_eq!(network.send_one(0, 11_999), Some("cable"));
+    network.wait(1000);
+    assert!(network.news().is_empty());
+    assert_eq!(network.send_one(0, 1), Some("cable"));
+    network.wait(1000);
+    assert_eq!(network.news(), ["1100 cable down (quota)"]);
+}

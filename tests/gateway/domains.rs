@@ -25,6 +25,10 @@ fn flow(protocol: u8, port: u16) -> Flow {
     Flow::new(protocol, ([198, 18, 0, 2], port).into(), ([198, 18, 0, 1], 53).into()).unwrap()
 }
 
+fn framed(message: Vec<u8>) -> Vec<u8> {
+    [(message.len() as u16).to_be_bytes().to_vec(), message].concat()
+}
+
 fn rules(domains: &[&str]) -> Config {
     let rule = |domain| format!("[[route]]\ndomain = '{domain}'\nlinks = 'cable'\n");
     config(&["", ""], &domains.iter().map(rule).collect::<String>())
@@ -112,25 +116,25 @@ fn aliases_and_hints_count_in_any_order_and_records_of_other_names_do_not() {
 }
 
 #[test]
-fn only_the_first_answer_to_a_query_counts() {
+fn only_the_first_answer_to_a_query_counts_and_no_other_brings_a_new_address() {
     let mut lan = Lan::new();
     let to = |id, asked, host: &str| answer(id, asked, &[address("", host)]);
-    assert!(lan.reply(999, &to(7, "bank.example", "198.19.0.9")));
+    assert!(!lan.reply(999, &to(7, "bank.example", "198.19.0.9")));
+    assert!(lan.reply(999, &to(7, "other.example", "198.19.0.9")));
     lan.ask(999, &query(7, "bank.example"));
     lan.ask(999, &to(7, "bank.example", "198.19.0.9"));
     for (port, id, asked) in
         [(998, 7, "bank.example"), (999, 8, "bank.example"), (999, 7, "a.bank.example")]
     {
-        assert!(lan.reply(port, &to(id, asked, "198.19.0.9")));
+        assert!(!lan.reply(port, &to(id, asked, "198.19.0.9")));
     }
-    lan.reply(999, &to(7, "bank.example", "198.19.0.1"));
-    lan.reply(999, &to(7, "bank.example", "198.19.0.9"));
+    assert!((0..2).all(|_| lan.reply(999, &to(7, "bank.example", "198.19.0.1"))));
+    assert!(!lan.reply(999, &to(7, "bank.example", "198.19.0.9")));
     assert_eq!([lan.of("198.19.0.1").len(), lan.of("198.19.0.9").len()], [1, 0]);
 }
 
 #[test]
 fn an_answer_over_tcp_is_read_however_it_is_cut_and_none_passes_out_of_order() {
-    let framed = |own: Vec<u8>| [(own.len() as u16).to_be_bytes().to_vec(), own].concat();
     let asked = [1, 2].map(|id| framed(query(id, "bank.example"))).concat();
     let answers = [1, 2]
         .map(|id| framed(answer(id, "bank.example", &[address("", &format!("198.19.0.{id}"))])));
@@ -148,6 +152,25 @@ fn an_answer_over_tcp_is_read_however_it_is_cut_and_none_passes_out_of_order() {
         assert!(lan.pass(&back(cut - 1, &answers[cut - 1..])));
         assert_eq!([lan.of("198.19.0.1"), lan.of("198.19.0.2")], [["bank.example"]; 2]);
     }
+}
+
+#[test]
+fn a_connection_that_began_before_sapor_is_read_from_its_next_message() {
+    let (mut lan, forth) = (Lan::new(), flow(protocol::TCP, 999));
+    let to = |id, host| framed(answer(id, "bank.example", &[address("", host)]));
+    let back = |at: usize, data: &[u8]| segment(&forth.reversed(), [at as u32, 0], ACK, data);
+    assert!(lan.pass(&back(4000, b"not DNS")));
+    assert!(lan.pass(&segment(&forth, [70, 0], ACK, &framed(query(2, "bank.example")))));
+    let (asked, unasked) = (to(2, "198.19.0.2"), to(1, "198.19.0.1"));
+    assert!(lan.pass(&back(5000, &asked)));
+    // However often the end of one whose query passed unseen is sent.
+    let (at, (start, end)) = (5000 + asked.len(), unasked.split_at(40));
+    assert!(lan.pass(&back(at, start)));
+    for _ in 0..3 {
+        assert!(!lan.pass(&back(at + 40, end)));
+        lan.now += Duration::from_secs(3);
+    }
+    assert_eq!([lan.of("198.19.0.1").len(), lan.of("198.19.0.2").len()], [0, 1]);
 }
 
 #[test]
@@ -208,7 +231,7 @@ fn no_bytes_break_the_reader() {
         }
         message.truncate(random.random_range(0..2 * whole.len()));
         lan.ask(999, &query(7, "bank.example"));
-        assert!(lan.reply(999, &message));
+        lan.reply(999, &message);
         let (numbers, flags) = ([random.random_range(0..200), 0], random.random());
         lan.pass(&segment(&flow(protocol::TCP, 999).reversed(), numbers, flags, &message));
     }
@@ -225,9 +248,7 @@ fn a_connection_goes_by_what_is_known_as_it_begins_and_keeps_its_address_known()
     let [used, unused] = [SERVER, "198.19.0.2"].map(|own| Learned::Address(own.parse().unwrap()));
     // The router's clock starts here, and these have a minute left.
     let now = Duration::from_secs(1_000_000);
-    for learned in [used, unused] {
-        shared.domains.lock().restore(id, learned, now - 25 * HOUR + HOUR / 60);
-    }
+    shared.domains.lock().restore(vec![(id, used), (id, unused)], now - 25 * HOUR + HOUR / 60);
     router.rows.clear();
     assert_eq!(router.begin(flow), "cable");
     router.scan();

@@ -218,6 +218,11 @@ impl Controller {
         self.has_slow_ticks = is_idle && !self.engine.has_holders();
     }
 
+    /// Says how late the data plane may count a link's bytes. Hard quotas close so much sooner.
+    pub fn set_count_lag(&mut self, lag: Duration) {
+        self.links.iter_mut().for_each(|control| control.count_lag = lag);
+    }
+
     /// When [`Controller::tick`] or [`Controller::handle_timeout`] next has something to do.
     pub fn deadline(&self) -> Duration {
         let of_links = self.links.iter().filter_map(|control| control.deadline(self.now));

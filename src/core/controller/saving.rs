@@ -73,6 +73,7 @@ impl Difference {
 pub fn needs_store(config: &Config, links: &[SavedLink]) -> bool {
     config.forwarder().state.is_some()
         || !config.forwarder().on_change.is_empty()
+        || config.domains().next().is_some()
         || config.links().iter().any(|link| link.quota.is_some() || link.price.is_some())
         || links.iter().any(|link| link.mode != Mode::Up || link.diary.edition > 0)
 }

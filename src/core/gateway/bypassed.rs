@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+/// How late those bytes may be counted: a scan finds them within a second, they are spread over the next, and a tick follows.
+pub const FLOWTABLE_LAG: Duration = Duration::from_millis(2500);
+
 /// One direction of a link.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Bypassed {

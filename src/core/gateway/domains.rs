@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use ahash::{HashMap, HashSet};
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, DomainId};
 use crate::wire::dns::{self, Data, Record};
@@ -20,21 +21,23 @@ const MOST_OF_ONE: usize = 1 << 12;
 const GRACE: Duration = Duration::from_secs(3600);
 /// Caches keep nothing for longer (RFC 8767).
 const LONGEST_TTL: u32 = 7 * 86_400;
-/// The kernel keeps no times, so what it has is taken to have this TTL.
+/// No times outlast the process, so what does is taken to have this TTL.
 const RESTORED_TTL: Duration = Duration::from_secs(86_400);
 /// A connection's address is noted as used this often.
 const NOTED_EVERY: Duration = Duration::from_secs(10);
 const LONGEST_CHAIN: usize = 32;
 
 /// One thing that belongs to a domain.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Learned {
     Address(IpAddr),
     /// A name's [digest](dns::digest). A client that has an alias in its cache asks only for that.
     Alias(u128),
 }
 
-/// One of those, with its domain and its TTL.
+/// One of those with its domain, and with its TTL too.
+pub type Element = (DomainId, Learned);
 pub(super) type Lesson = (DomainId, Learned, Duration);
 
 #[derive(Default)]
@@ -50,7 +53,7 @@ pub struct Domains {
     rooms: HashMap<DomainId, Room>,
     holders: HashMap<Learned, Vec<DomainId>>,
     /// What has come or gone since the kernel was last told.
-    pub changes: HashSet<(DomainId, Learned)>,
+    pub changes: HashSet<Element>,
 }
 
 impl Domains {
@@ -78,7 +81,7 @@ impl Domains {
             .copied()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (DomainId, Learned)> {
+    pub fn all(&self) -> impl Iterator<Item = Element> {
         self.holders.iter().flat_map(|(&learned, ids)| ids.iter().map(move |&id| (id, learned)))
     }
 
@@ -123,9 +126,9 @@ impl Domains {
         (*used, *until) = (now, (now + ttl + GRACE).max(*until));
     }
 
-    /// Takes in what the kernel has kept.
-    pub fn restore(&mut self, id: DomainId, learned: Learned, now: Duration) {
-        self.learn((id, learned, RESTORED_TTL), now);
+    /// Takes in what the kernel or the state file has kept.
+    pub fn restore(&mut self, elements: Vec<Element>, now: Duration) {
+        elements.into_iter().for_each(|(id, learned)| self.learn((id, learned, RESTORED_TTL), now));
     }
 
     /// Notes that there is a connection to an address.

@@ -1,7 +1,7 @@
 //! Follows the LAN's DNS queries, and has [`Domains`] learn from the answers to them.
 //!
-//! Each packet waits while it is looked at. Where a client could otherwise come by an address that has not been
-//! learned, the packet is dropped, and so is sent again.
+//! Each packet waits while it is looked at. One that would give a client an address of a domain, and has not been
+//! learned from, is dropped, and the client asks again.
 
 use std::time::Duration;
 
@@ -25,27 +25,31 @@ const MOST_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Lookups {
+    queries: Queries,
+    streams: HashMap<Flow, Stream>,
+}
+
+/// How often each query has been sent and not answered, by a hash under a secret: since `turned_at`, and before.
+#[derive(Default)]
+struct Queries {
     hasher: RandomState,
-    /// How often each query has been sent and not answered, by a hash under a secret: since `turned_at`, and before.
     waiting: [HashMap<u64, u8>; 2],
     turned_at: Duration,
-    /// Until then, an answer may come to a query that a flood has pushed out.
-    in_doubt_until: Duration,
-    streams: HashMap<Flow, Stream>,
 }
 
 /// One direction of a TCP connection.
 struct Stream {
     next: u32,
     unfinished: Vec<u8>,
+    /// When it last advanced.
     seen: Duration,
-    /// When a segment first came ahead of its turn, since the stream last advanced.
+    /// When a segment first came ahead of its turn, since then.
     gap_since: Option<Duration>,
 }
 
 impl Lookups {
-    /// Takes in a packet from the LAN to port 53, or with `is_answer` one from that port which the router or a link
-    /// sends to the LAN. Says whether it may go on.
+    /// Takes in a packet from the LAN to port 53, or with `is_answer` one from that port to the LAN. Says whether it
+    /// may go on.
     pub fn pass(
         &mut self,
         domains: &mut Domains,
@@ -54,106 +58,102 @@ impl Lookups {
         now: Duration,
     ) -> bool {
         let Some(body) = packet.get(header.transport..header.length) else { return true };
-        let flow = header.flow;
-        let mut read = |own: &mut Self, message: &[u8]| match is_answer {
-            true => own.answer(domains, flow.reversed(), message, now),
+        let (Self { queries, streams }, flow) = (&mut *self, header.flow);
+        let mut read = |message: &[u8]| match is_answer {
+            true => queries.answer(domains, flow.reversed(), message, now),
             false => {
-                dns::asked(message).inspect(|question| own.ask(flow, question, now));
+                dns::asked(message).inspect(|question| queries.ask(flow, question, now));
                 true
             }
         };
         if flow.protocol != protocol::TCP {
-            return read(self, body.get(UDP_HEADER..).unwrap_or_default());
+            return read(body.get(UDP_HEADER..).unwrap_or_default());
         }
-        match self.follow(flow, body, now) {
-            Some(messages) => {
-                let passes = messages.iter().all(|message| read(self, message));
-                // Or the segment would be taken for one that has been read, when it comes again.
-                if !passes {
-                    self.streams.remove(&flow);
-                }
-                passes
-            }
-            // A connection that is not followed cannot be read, and is refused only while that may be a flood's doing.
-            None => !self.streams.contains_key(&flow) && now >= self.in_doubt_until,
+        let Some(start) = body.first_chunk::<20>() else { return true };
+        let data = body.get(usize::from(start[12] >> 4) * 4..).unwrap_or_default();
+        let (flags, is_syn) = (start[FLAGS_AT], start[FLAGS_AT] & SYN != 0);
+        let sequence = u32::from_be_bytes([start[4], start[5], start[6], start[7]]);
+        let sequence = sequence.wrapping_add(is_syn.into());
+        let is_lost = |own: &Stream| own.gap_since.is_some_and(|since| now >= since + GAP);
+        let known = streams.remove(&flow).filter(|own| !is_syn && !is_lost(own));
+        // A connection that was not seen to begin, or has been lost track of, is taken up at its next message.
+        let may_begin = || is_syn || data.get(2..).is_some_and(dns::has_question);
+        let fresh = Stream { next: sequence, unfinished: Vec::new(), seen: now, gap_since: None };
+        let Some(mut stream) = known.or_else(|| may_begin().then_some(fresh)) else { return true };
+        let passes = data.is_empty() || stream.advance(sequence, data, now, read);
+        if !passes || flags & (FIN | RST) == 0 {
+            streams.insert(flow, stream);
+            self.make_room();
         }
+        passes
     }
 
+    /// Forgets the streams that have been silent for longest, until the rest are within the limits.
+    fn make_room(&mut self) {
+        let bytes = |streams: &HashMap<Flow, Stream>| -> usize {
+            streams.values().map(|own| own.unfinished.len()).sum()
+        };
+        while (self.streams.len() > MOST_STREAMS || bytes(&self.streams) > MOST_BYTES)
+            && let Some((&oldest, _)) = self.streams.iter().min_by_key(|(_, own)| own.seen)
+        {
+            self.streams.remove(&oldest);
+        }
+    }
+}
+
+impl Queries {
     fn ask(&mut self, flow: Flow, question: &Question, now: Duration) {
-        let is_flooded = self.waiting[0].len() >= QUERIES;
-        if is_flooded || now >= self.turned_at + PATIENCE {
+        if self.waiting[0].len() >= QUERIES || now >= self.turned_at + PATIENCE {
             self.waiting = [HashMap::default(), std::mem::take(&mut self.waiting[0])];
             self.turned_at = now;
-        }
-        if is_flooded {
-            self.in_doubt_until = now + PATIENCE;
         }
         let count = self.waiting[0].entry(self.hasher.hash_one((flow, question))).or_default();
         *count = count.saturating_add(1);
     }
 
+    /// Learns from an answer to a query, and says whether it may go on. The query may have passed unseen, or have
+    /// been pushed out by a flood, so an answer to none may only if it has nothing new.
     fn answer(&mut self, domains: &mut Domains, flow: Flow, message: &[u8], now: Duration) -> bool {
         let Some((question, records)) = dns::answer(message) else { return true };
         let key = self.hasher.hash_one((flow, &question));
-        let waiting = self.waiting.iter_mut().find(|own| own.contains_key(&key));
         let lessons = domains.lessons(&question.name, &records);
-        let Some(waiting) = waiting else {
-            return lessons.is_empty() || now >= self.in_doubt_until;
+        let Some(waiting) = self.waiting.iter_mut().find(|own| own.contains_key(&key)) else {
+            return lessons.iter().all(|&(id, learned, _)| domains.of(learned).contains(&id));
         };
         waiting.remove(&key).filter(|&count| count > 1).map(|count| waiting.insert(key, count - 1));
         lessons.into_iter().for_each(|lesson| domains.learn(lesson, now));
         true
     }
+}
 
-    /// The messages that a segment completes, unless it has data that follows nothing which was seen.
-    fn follow(&mut self, flow: Flow, segment: &[u8], now: Duration) -> Option<Vec<Vec<u8>>> {
-        let Some(start) = segment.first_chunk::<20>() else { return Some(Vec::new()) };
-        let (flags, data) = (start[FLAGS_AT], segment.get(usize::from(start[12] >> 4) * 4..)?);
-        let mut sequence = u32::from_be_bytes([start[4], start[5], start[6], start[7]]);
-        if flags & SYN != 0 {
-            sequence = sequence.wrapping_add(1);
-            self.streams.insert(
-                flow,
-                Stream { next: sequence, unfinished: Vec::new(), seen: now, gap_since: None },
-            );
-        }
-        let mut messages = Vec::new();
-        let Some(stream) = self.streams.get_mut(&flow) else {
-            return data.is_empty().then_some(messages);
+impl Stream {
+    /// Has the messages read that a segment completes, and says whether it may go on. If not, the stream stays where
+    /// it was, so that the segment is read when it comes again.
+    fn advance(
+        &mut self,
+        sequence: u32,
+        data: &[u8],
+        now: Duration,
+        mut read: impl FnMut(&[u8]) -> bool,
+    ) -> bool {
+        let Ok(known) = usize::try_from(self.next.wrapping_sub(sequence) as i32) else {
+            self.gap_since.get_or_insert(now);
+            return false;
         };
-        let Ok(known) = usize::try_from(stream.next.wrapping_sub(sequence) as i32) else {
-            if !data.is_empty() && now >= *stream.gap_since.get_or_insert(now) + GAP {
-                self.streams.remove(&flow);
-            }
-            return data.is_empty().then_some(messages);
-        };
-        let fresh = data.get(known..).unwrap_or_default();
-        (stream.next, stream.seen) = (stream.next.wrapping_add(fresh.len() as u32), now);
-        stream.gap_since.take_if(|_| !fresh.is_empty());
-        stream.unfinished.extend(fresh);
-        let mut rest = &stream.unfinished[..];
+        let Some(fresh @ [_, ..]) = data.get(known..) else { return true };
+        let bytes = [&self.unfinished, fresh].concat();
+        let mut rest = &bytes[..];
         while let Some((&length, after)) = rest.split_first_chunk()
             && let Some((message, after)) =
                 after.split_at_checked(u16::from_be_bytes(length).into())
         {
-            messages.push(message.to_vec());
+            if !read(message) {
+                return false;
+            }
             rest = after;
         }
-        stream.unfinished = rest.to_vec();
-        let has_grown = flags & SYN != 0 || !stream.unfinished.is_empty();
-        if flags & (FIN | RST) != 0 {
-            self.streams.remove(&flow);
-        }
-        while has_grown && self.is_overfull() {
-            let (&oldest, stream) = self.streams.iter().min_by_key(|(_, own)| own.seen)?;
-            self.in_doubt_until = self.in_doubt_until.max(stream.seen + PATIENCE);
-            self.streams.remove(&oldest);
-        }
-        Some(messages)
-    }
-
-    fn is_overfull(&self) -> bool {
-        let bytes: usize = self.streams.values().map(|own| own.unfinished.len()).sum();
-        self.streams.len() > MOST_STREAMS || bytes > MOST_BYTES
+        let next = self.next.wrapping_add(fresh.len() as u32);
+        *self = Self { next, unfinished: rest.to_vec(), seen: now, gap_since: None };
+        true
     }
 }

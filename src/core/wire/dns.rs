@@ -32,14 +32,13 @@ pub fn is_name(name: &str) -> bool {
 /// A query for a name's IPv4 address.
 pub fn query(id: u16, name: &str) -> Vec<u8> {
     let header = [id, RECURSION_DESIRED, 1, 0, 0, 0].map(u16::to_be_bytes);
-    let mut message = header.as_flattened().to_vec();
-    for label in name.split_terminator('.') {
-        message.push(label.len() as u8);
-        message.extend(label.bytes());
-    }
-    // The root, the type A and the class IN.
-    message.extend([0, 0, 1, 0, 1]);
-    message
+    [header.as_flattened(), &encoded(name), &A.to_be_bytes(), &INTERNET.to_be_bytes()].concat()
+}
+
+/// A name as a question has it: each label after its length, and then the root's.
+pub fn encoded(name: &str) -> Vec<u8> {
+    let labels = name.split_terminator('.').chain([""]);
+    labels.flat_map(|label| [label.len() as u8].into_iter().chain(label.bytes())).collect()
 }
 
 /// The identifier of the query that a message answers, unless it reports a failure or a refusal.
@@ -173,6 +172,11 @@ where
     IpAddr: From<[u8; N]>,
 {
     bytes.as_chunks::<N>().0.iter().map(|&own| Data::Address(IpAddr::from(own).to_canonical()))
+}
+
+/// Whether some bytes begin as a query or an answer does.
+pub fn has_question(bytes: &[u8]) -> bool {
+    [false, true].into_iter().any(|is_answer| Reader::question(bytes, is_answer).is_some())
 }
 
 /// What a query asks.

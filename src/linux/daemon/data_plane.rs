@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use sapor_core::accounts::{Journal, Spent};
-use sapor_core::config::{Config, Io, LinkId};
+use sapor_core::config::{Config, DomainId, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{SharedSetup, Worker};
+use sapor_core::gateway::Element;
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use strum::VariantArray;
@@ -108,6 +109,11 @@ pub(super) trait DataPlane: Send {
         false
     }
 
+    /// How long after a link has carried bytes they may still be uncounted, and not be held to its quota.
+    fn count_lag(&self) -> Duration {
+        Duration::ZERO
+    }
+
     /// What it has learned of the links since the last call.
     fn take_events(&mut self) -> Vec<Event>;
 
@@ -142,11 +148,12 @@ pub(super) trait DataPlane: Send {
     fn bypass(&self, flow: &Flow, entry: Option<u32>, is_ruled: bool) -> Option<Bypass>;
 
     /// The domains that an address has been learned for, or would be by an answer for a name.
-    fn domains_of(
-        &self,
-        _address: std::net::IpAddr,
-        _name: Option<&str>,
-    ) -> Vec<sapor_core::config::DomainId> {
+    fn domains_of(&self, _address: IpAddr, _name: Option<&str>) -> Vec<DomainId> {
+        Vec::new()
+    }
+
+    /// All that it has learned of domains.
+    fn learned(&self) -> Vec<Element> {
         Vec::new()
     }
 

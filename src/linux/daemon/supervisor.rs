@@ -72,7 +72,9 @@ impl Supervisor {
         let open = || Userspace::open(&mut controller, &plan, &watch, &mut workers, threads());
         let userspace = (!is_gateway).then(open).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
-        let restorer = Restorer { config: &config, engine: &mut workers[0], clock };
+        let mut learned = Vec::new();
+        let restorer =
+            Restorer { config: &config, engine: &mut workers[0], learned: &mut learned, clock };
         let restore = |paths| Saver::open(paths, restorer, seed()?[0]);
         let (saver, saved) = paths.map(restore).transpose()?.unzip();
         saved.iter().for_each(|links| controller.restore(links.clone()));
@@ -80,7 +82,13 @@ impl Supervisor {
         let observer = Observer::new(config.clone(), clock.now());
         let plane: Box<dyn DataPlane> = match userspace {
             Some(userspace) => Box::new(userspace),
-            None => Box::new(KernelPlane::open(&controller, &watch, workers.remove(0), threads())?),
+            None => Box::new(KernelPlane::open(
+                &controller,
+                &watch,
+                workers.remove(0),
+                learned,
+                threads(),
+            )?),
         };
         let record = || Historian::start(&config, clock, seed()?[0], &*plane, &saved);
         let historian = if saver.is_some() { record()? } else { None };
@@ -102,6 +110,7 @@ impl Supervisor {
             table_full_log: TableFullLog::default(),
             has_blocked_probes: false,
         };
+        supervisor.controller.set_count_lag(supervisor.plane.count_lag());
         supervisor.report_uplinks()?;
         supervisor.count_since(&saved)?;
         supervisor.take_events()?;
@@ -135,7 +144,7 @@ impl Supervisor {
         self.plane.stop(&self.watch);
         let links = self.saved_links();
         if let Some(saver) = self.saver.take() {
-            saver.finish(&self.controller, links);
+            saver.finish(&self.controller, links, self.plane.learned());
         }
         if let Some(historian) = self.historian.take() {
             historian.finish(&self.controller, &mut *self.plane, &self.watch);
@@ -161,7 +170,7 @@ impl Supervisor {
     fn save(&mut self) {
         let links = self.saved_links();
         if let Some(saver) = &mut self.saver {
-            saver.save(&self.controller, links, false);
+            saver.save(&self.controller, links);
         }
     }
 
@@ -211,6 +220,7 @@ impl Supervisor {
         if now >= self.controller.next_tick() {
             self.plane.before_tick(&mut self.watch, &mut self.controller.recaller)?;
             self.take_events()?;
+            self.controller.set_count_lag(self.plane.count_lag());
             self.controller.tick(now, Some(&mut |record| self.observer.add(record)));
             self.plane.recall(&mut self.controller.recaller);
             self.controller.set_idle(self.plane.is_idle(now));

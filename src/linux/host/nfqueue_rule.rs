@@ -1,4 +1,4 @@
-//! The rule that sends packets to a queue in userspace, unless no one is listening.
+//! The rule that sends packets to a queue in userspace.
 //!
 //! It is nftables' own `queue` where the kernel has that, and otherwise iptables' `NFQUEUE` target in an
 //! nftables rule, which the `nft` program cannot write.
@@ -19,8 +19,14 @@ const TARGET: &str = "NFQUEUE";
 const TARGET_REVISION: i32 = 3;
 
 /// Has a chain of an `inet` table share its packets among the queues by their addresses, or with no queues
-/// do nothing.
-pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) -> io::Result<()> {
+/// do nothing. While no one is listening they are dropped, unless they `may_bypass`.
+pub fn set(
+    nftables: &Nftables,
+    table: &str,
+    chain: &str,
+    queues: Range<u16>,
+    may_bypass: bool,
+) -> io::Result<()> {
     nftables.commit(rules(NFPROTO_INET, libc::NFT_MSG_DELRULE, table, chain))?;
     if queues.is_empty() {
         return Ok(());
@@ -30,7 +36,7 @@ pub fn set(nftables: &Nftables, table: &str, chain: &str, queues: Range<u16>) ->
         let expressions = nest(nfta::RULE_EXPRESSIONS, &[expression]);
         nftables.commit(rule.flags(NLM_F_CREATE | NLM_F_APPEND).with([expressions]))
     };
-    let settings = [queues.start, queues.len() as u16, BYPASS];
+    let settings = [queues.start, queues.len() as u16, if may_bypass { BYPASS } else { 0 }];
     let kinds = [nfta::QUEUE_NUM, nfta::QUEUE_TOTAL, nfta::QUEUE_FLAGS];
     let own = [0, 1, 2].map(|at| attribute(kinds[at], &settings[at].to_be_bytes()));
     add(expression("queue", &own)).or_else(|_| {

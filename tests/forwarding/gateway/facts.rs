@@ -43,6 +43,23 @@ pub fn teach(router: &Router, name: &str, addresses: &[String]) {
     uninterrupted(|| near.recv(&mut [0])).unwrap();
 }
 
+/// Which of two names a resolver's answers reach the client for. Both are asked for in turn until the second's does.
+fn answered(router: &Router, resolver: &str, names: [&str; 2]) -> [bool; 2] {
+    let socket = bind(&router.lab.client, if resolver.contains(':') { "::" } else { "0.0.0.0" }, 0);
+    socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+    let (mut answered, mut message) = ([false; 2], [0; 512]);
+    eventually("the resolver answers", || {
+        for (id, name) in (0..).zip(names) {
+            socket.send_to(&dns::query(id, name), (resolver, 53)).unwrap();
+        }
+        while uninterrupted(|| socket.recv(&mut message)).is_ok() {
+            answered[usize::from(message[1])] = true;
+        }
+        answered[1]
+    });
+    answered
+}
+
 fn with_rules(links: &[&str], rules: &str) -> Router {
     let mut router = Router::configured("", links);
     std::fs::write(router.path("sapor.toml"), format!("{}\n{rules}", router.file())).unwrap();
@@ -148,34 +165,86 @@ fn a_domain_holds_from_the_first_connection_and_while_sapor_is_away() {
         assert_eq!(fetches.map(|own| link(router, own)), [2, 2, 0]);
     };
     holds(&router);
+    // No client gets an address that has not been learned.
+    let withholds = |router: &Router| {
+        for resolver in [ROUTER, "198.19.0.1", "fd00::1"] {
+            assert_eq!(answered(router, resolver, ["E.vIdeo.test", "late.test"]), [false, true]);
+        }
+    };
     router.frozen(|| {
         router.wait_until_missed();
         holds(&router);
+        withholds(&router);
     });
     for signal in [Signal::KILL, Signal::TERM] {
         router.end(signal);
+        withholds(&router);
         holds(&router);
         let _ = std::fs::remove_file(router.path("control"));
         router.start();
         holds(&router);
     }
+    // As at a reboot.
+    router.end(Signal::TERM);
+    nft(&router.lab.forwarder, "delete table inet sapor");
+    router.start();
+    holds(&router);
     assert_eq!(link(&router, "-4 e.video.test"), 2);
     assert!(!router.log().contains("WARN"), "{}", router.log());
 }
 
 #[test]
-fn an_answer_from_a_host_of_the_lan_teaches_nothing() {
+fn an_answer_from_a_resolver_on_another_network_counts_if_it_was_asked_for() {
     let router = with_rules(&["", ""], "[[route]]\ndomain = 'bank.test'\nlinks = 'cable'");
     let guest = router.attach("guest0", 9);
     let (near, far) = (bind(&router.lab.client, "198.18.0.2", 0), bind(&guest, "198.18.9.2", 53));
     near.send_to(&dns::query(1, "bank.test"), "198.18.9.2:53").unwrap();
     let (_, client) = uninterrupted(|| far.recv_from(&mut [0])).unwrap();
-    far.send_to(&dns::answer(1, "bank.test", &[dns::address("", "198.19.0.1")]), client).unwrap();
-    uninterrupted(|| near.recv(&mut [0])).unwrap();
-    let link = || router.ask("explain 198.18.0.2 198.19.0.1:443")["link"].clone();
-    assert_eq!(link(), "fibre");
-    teach(&router, "bank.test", &["198.19.0.1".to_owned()]);
-    assert_eq!(link(), "cable");
+    for (id, address) in [(2, "198.19.0.2"), (1, "198.19.0.1")] {
+        far.send_to(&dns::answer(id, "bank.test", &[dns::address("", address)]), client).unwrap();
+    }
+    let mut id = [0; 2];
+    uninterrupted(|| near.recv(&mut id)).unwrap();
+    assert_eq!(id, [0, 1]);
+    let link = |to| router.ask(&format!("explain 198.18.0.2 {to}:443"))["link"].clone();
+    assert_eq!(["198.19.0.1", "198.19.0.2"].map(link), ["cable", "fibre"]);
+}
+
+#[test]
+fn without_sapor_only_the_names_of_rules_that_forbid_a_link_go_unanswered() {
+    let rules = "[[route]]\ndomain = ['tv.test', 'a-long-name.of-a-site.test']\nlinks = 'cable'
+        [[route]]\ndomain = 'liked.test'\nlinks = ['cable', 'fibre']";
+    let mut router = with_rules(&["", ""], rules);
+    let _own = dnsmasq(&router.lab.forwarder, "--interface=lan0 --address=/test/198.19.0.2");
+    router.edit("'tv.test'", "'video.test'");
+    router.tell("reload");
+    router.end(Signal::TERM);
+    let deep = format!("{0}.{0}.{0}.video.test", "x".repeat(63));
+    for (name, is_answered) in [
+        ("video.test", false),
+        (&*deep, false),
+        ("www.a-long-name.of-a-site.test", false),
+        ("myvideo.test", true),
+        ("video.test.test", true),
+        ("tv.test", true),
+        ("liked.test", true),
+    ] {
+        assert_eq!(answered(&router, ROUTER, [name, "other.test"])[0], is_answered, "{name}");
+    }
+    for (name, is_answered) in [("other.test", true), ("www.video.test", false)] {
+        let connect = || Ok(TcpStream::connect((ROUTER, 53))?);
+        let mut stream = router.lab.client.namespace.run(connect).unwrap();
+        let patience = if is_answered { PATIENCE } else { Duration::from_millis(500) };
+        stream.set_read_timeout(Some(patience)).unwrap();
+        let query = dns::query(1, name);
+        stream.write_all(&[&[0, query.len() as u8], &query[..]].concat()).unwrap();
+        assert_eq!(stream.read_exact(&mut [0; 40]).is_ok(), is_answered, "{name}");
+    }
+    // A ruleset that is saved now can be loaded again.
+    let saved = run(&router.lab.forwarder, "nft list ruleset");
+    std::fs::write(router.path("saved.nft"), format!("flush ruleset\n{saved}")).unwrap();
+    run(&router.lab.forwarder, &format!("nft -f {}", router.path("saved.nft").display()));
+    assert_eq!(answered(&router, ROUTER, ["video.test", "other.test"]), [false, true]);
 }
 
 #[test]

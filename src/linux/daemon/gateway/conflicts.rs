@@ -148,7 +148,7 @@ fn installation(layout: &Arc<Layout>, host: &Host, routing: &Routing) -> String 
         let (bits, table) = (layout.mask.place(exit.mark), layout.table(exit.mark));
         lines.push(format!("# The link {name:?} has the mark {bits:#x} and the table {table}."));
     }
-    let wanted = Installation::wanted(layout, host, routing, Surroundings::AT_REST);
+    let wanted = Installation::wanted(layout, host, routing, Surroundings::default().at_rest());
     for route in &wanted.routes {
         let interface = route.interface.and_then(|index| host.numbered(index));
         let name = text::for_shell(interface.map_or("", |interface| &interface.name));

@@ -28,7 +28,8 @@ use sapor_core::config::{Config, DomainId, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker, keep_accounts};
 use sapor_core::gateway::{
-    Gateway, InForce, Layout, Learned, Place, Scanner, SharedState, Standing,
+    Element, FLOWTABLE_LAG, Gateway, InForce, Layout, Learned, Place, Scanner, SharedState,
+    Standing,
 };
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
@@ -44,7 +45,6 @@ use crate::io::kernel::conntrack::Endings;
 use crate::io::kernel::counters::{Counters, WRONG_SOURCE};
 use crate::io::kernel::heartbeat::Heartbeat;
 use crate::io::kernel::queue::PacketQueue;
-use crate::io::kernel::ruleset::Surroundings;
 use crate::io::kernel::script::TABLE;
 use crate::io::kernel::{quota, sockets};
 use crate::router::{Bypass, Drops, Watchlist};
@@ -89,11 +89,12 @@ pub(super) struct KernelPlane {
 }
 
 impl KernelPlane {
-    /// Gets ready, and touches nothing yet. `engine` speaks for the counters.
+    /// Gets ready, and touches nothing yet. `engine` speaks for the counters, and `learned` is from the state file.
     pub fn open(
         controller: &Controller,
         watch: &Watch,
         engine: Worker,
+        learned: Vec<Element>,
         threads: Threads,
     ) -> Result<Self> {
         let (config, setup) = (controller.config(), controller.engine().setup());
@@ -104,6 +105,7 @@ impl KernelPlane {
         let queues: Vec<PacketQueue> = queues(config).map(bind).collect::<Result<_>>()?;
         let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine);
         let shared = gateway.shared.clone();
+        shared.domains.lock().restore(learned, threads.clock.now());
         Ok(Self {
             gateway,
             threads,
@@ -157,9 +159,23 @@ impl KernelPlane {
         self.standing = self.renewed(&self.shared.layout(), host).standing_at_rest();
         let layout = self.renewed(&self.shared.layout(), host);
         table::leave(&self.table, &layout, &mut self.counters.missed)?;
-        let at_rest = Surroundings { has_flowtable: self.has_flowtable, ..Surroundings::AT_REST };
+        let at_rest = self.table.lock().wanted.surroundings;
         let wanted = Installation::wanted(&layout, host, &self.routing, at_rest);
-        Ok(wanted.add(netlink, &self.routing)?.remove(netlink)?)
+        wanted.add(netlink, &self.routing)?.remove(netlink)?;
+        // The table now keeps new connections off these links, but never sees those that are in the flowtable.
+        for exit in layout.exits.iter().filter(|exit| exit.is_capped && at_rest.has_flowtable) {
+            self.evictor.end_marked(layout.bits(exit.mark), None)?;
+            let link = &layout.config.link(exit.link).name;
+            tracing::warn!(
+                "{link} is closed until sapor runs again, as the kernel cannot hold a flowtable to its quota"
+            );
+        }
+        if let Some(domain) = layout.limited_domains().next() {
+            tracing::info!(
+                "until sapor runs again, or `sapor clean`, the LAN cannot look up the domains that rules keep off a link, such as {domain}"
+            );
+        }
+        Ok(())
     }
 
     fn count(&mut self) -> Result<()> {
@@ -297,6 +313,14 @@ impl DataPlane for KernelPlane {
         self.gateway.is_idle(now)
     }
 
+    fn count_lag(&self) -> Duration {
+        if self.table.lock().wanted.surroundings.has_flowtable {
+            FLOWTABLE_LAG
+        } else {
+            Duration::ZERO
+        }
+    }
+
     fn take_events(&mut self) -> Vec<Event> {
         self.gateway.take_events()
     }
@@ -371,6 +395,10 @@ impl DataPlane for KernelPlane {
         let domains = self.shared.domains.lock();
         let named = name.into_iter().flat_map(|name| domains.of_name(name));
         named.chain(domains.of(Learned::Address(address)).iter().copied()).collect()
+    }
+
+    fn learned(&self) -> Vec<Element> {
+        self.shared.domains.lock().all().collect()
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {

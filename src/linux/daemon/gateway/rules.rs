@@ -14,6 +14,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use itertools::Itertools;
+use sapor_core::config::Mark;
 use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
@@ -155,9 +156,14 @@ impl Writer<'_> {
     }
 
     /// The connections of a link that has lost its route would take the default one, which may be forbidden them. The
-    /// host's own are marked only if it is not.
+    /// host's own are marked only if it is not, unless a rule holds them by the firewall's mark.
     fn without_way_out(&mut self, priority: u32) {
         for mark in self.marks() {
+            let (bits, ours) = self.layout.bits(mark);
+            for Mark { value, mask } in self.layout.limited_marks().unique() {
+                let selector = Selector { mark: Some((value | bits, mask | ours)), ..own() };
+                self.rules.push(IpRule::new(self.family, priority, selector, MAIN).unreachable());
+            }
             let to_main = |own| IpRule::new(self.family, priority, self.marked(mark, own), MAIN);
             self.rules.extend([to_main(own()), to_main(Selector::default()).unreachable()]);
         }

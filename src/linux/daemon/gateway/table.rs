@@ -71,7 +71,7 @@ pub(super) fn script_at_rest(layout: &Arc<Layout>) -> String {
     let quota = |exit: &Exit| layout.config.link(exit.link).quota.map(|own| own.0);
     let metered = layout.exits.iter().filter(|exit| exit.is_capped);
     let quotas: String = metered.map(|exit| quota::declaration(exit, quota(exit))).collect();
-    format!("{quotas}{}", Ruleset::new(layout, Surroundings::AT_REST))
+    format!("{quotas}{}", Ruleset::new(layout, Surroundings::default().at_rest()))
 }
 
 /// Has the kernel try a table, and take it back. This loads the modules that it needs.
@@ -115,18 +115,19 @@ impl TableState {
     pub fn divert(&mut self, queues: Range<u16>) -> Result<()> {
         self.queues = queues.clone();
         self.divert_lookups()?;
-        nfqueue_rule::set(&self.nftables, TABLE, QUEUE_CHAIN, queues)
+        nfqueue_rule::set(&self.nftables, TABLE, QUEUE_CHAIN, queues, true)
             .context("cannot add the rule that queues first packets")
     }
 
-    /// DNS goes to the queue after those, once the table has a chain for it.
+    /// DNS goes to the queue after those, once the table has a chain for it. After a crash it is dropped until the
+    /// heartbeat is missed, as it would otherwise pass by the rules that hold answers back.
     fn divert_lookups(&self) -> Result<()> {
         let Range { end, .. } = self.queues;
         let queue = if self.queues.is_empty() { 0..0 } else { end..end + 1 };
         if self.nftables.rules(TABLE, LOOKUP_CHAIN)? != queue.len()
             && self.nftables.chains(TABLE)?.iter().any(|name| name == LOOKUP_CHAIN)
         {
-            nfqueue_rule::set(&self.nftables, TABLE, LOOKUP_CHAIN, queue)
+            nfqueue_rule::set(&self.nftables, TABLE, LOOKUP_CHAIN, queue, false)
                 .context("cannot add the rule that queues DNS")?;
         }
         Ok(())
@@ -143,8 +144,7 @@ impl TableState {
         for table in [TABLE, STAND_IN_TABLE] {
             let elements = learned::read(&self.nftables, table)
                 .context("cannot read the domains' addresses")?;
-            let mut domains = self.shared.domains.lock();
-            elements.into_iter().for_each(|(id, learned)| domains.restore(id, learned, now));
+            self.shared.domains.lock().restore(elements, now);
         }
         Ok(())
     }
@@ -212,7 +212,7 @@ impl TableState {
     /// Puts a plain table of one name in the place of that of another.
     fn replace(&mut self, from: &str, to: &str, missed: &mut Missed) -> Result<()> {
         self.nftables.remove(to)?;
-        let ruleset = Ruleset::new(&self.wanted.layout, Surroundings::AT_REST);
+        let ruleset = Ruleset::new(&self.wanted.layout, self.wanted.surroundings.at_rest());
         let quotas = self.missing_quotas(to)?;
         let counts = counters::declarations(&counters_of(&self.nftables, from)?);
         let learned = self.learned(&ruleset);
@@ -268,7 +268,7 @@ pub(super) fn take_over(table: &Table, missed: &mut Missed) -> Result<()> {
 
 /// Readies it to go on without the process, once the writer has stopped.
 pub(super) fn leave(table: &Table, last: &Arc<Layout>, missed: &mut Missed) -> Result<()> {
-    table.lock().want(|wanted| *wanted = Ruleset::new(last, Surroundings::AT_REST));
+    table.lock().want(|wanted| *wanted = Ruleset::new(last, wanted.surroundings.at_rest()));
     if !can_hold() {
         return write(table, &Counters::default());
     }

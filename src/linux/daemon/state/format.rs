@@ -10,7 +10,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use flate2::Crc;
 use ipnet::IpNet;
+use sapor_core::config::DomainId;
 use sapor_core::controller::SavedLink;
+use sapor_core::gateway::Learned;
 use serde::{Deserialize, Serialize};
 
 use crate::host::system;
@@ -88,6 +90,8 @@ pub(super) enum Line<'a> {
     Source(#[serde(borrow)] Placement<'a>, IpAddr, IpNet),
     /// A flow of a rule, with zeros for what its `key` ignores, and the checksum of what the rule matches.
     Ruled(#[serde(borrow)] Placement<'a>, SocketAddr, SocketAddr, u8, u32),
+    /// An address or an alias of a rule's domain.
+    Domain(DomainId, Learned),
     /// Of the lines before it, without their ends.
     Crc32(u32),
 }

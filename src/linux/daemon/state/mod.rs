@@ -23,8 +23,10 @@ pub fn restore_state(
     engine: &mut sapor_core::engine::Worker,
 ) -> anyhow::Result<Vec<sapor_core::controller::SavedLink>> {
     let clock = crate::daemon::clock::Clock::start();
-    let found =
-        restore::restore(&crate::stored::Paths::of(config), Restorer { config, engine, clock })?;
+    let found = restore::restore(
+        &crate::stored::Paths::of(config),
+        Restorer { config, engine, learned: &mut Vec::new(), clock },
+    )?;
     Ok(found.unwrap_or_default().links)
 }
 

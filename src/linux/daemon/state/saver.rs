@@ -5,6 +5,7 @@ use anyhow::Result;
 use sapor_core::controller::{
     Controller, Odometer, SavedLink, Saving, Storage, WriteBudget, needs_store,
 };
+use sapor_core::gateway::Element;
 
 use super::database::Record;
 use super::flows::Restorer;
@@ -60,8 +61,24 @@ impl Saver {
         self.writer.errors.iter().chain([&self.error]).find_map(WriteError::get)
     }
 
-    /// Writes what is worth it, or at the last everything. Commands and failures are in their checkpoint when this returns.
-    pub fn save(&mut self, controller: &Controller, mut links: Vec<SavedLink>, is_last: bool) {
+    /// Writes what is worth it. Commands and failures are in their checkpoint when this returns.
+    pub fn save(&mut self, controller: &Controller, links: Vec<SavedLink>) {
+        self.write(controller, links, None);
+    }
+
+    /// Writes everything a last time, and waits for that.
+    pub fn finish(mut self, controller: &Controller, links: Vec<SavedLink>, learned: Vec<Element>) {
+        self.write(controller, links, Some(learned));
+        self.writer.finish();
+    }
+
+    fn write(
+        &mut self,
+        controller: &Controller,
+        mut links: Vec<SavedLink>,
+        last: Option<Vec<Element>>,
+    ) {
+        let is_last = last.is_some();
         for link in &mut links {
             link.odometer = link.odometer.take().or(self.odometers.remove(&link.name));
             self.odometers.extend(link.odometer.clone().map(|own| (link.name.clone(), own)));
@@ -87,12 +104,6 @@ impl Saver {
         let record =
             (self.has_store && storage == Some(Storage::Store)).then_some(Record { stamp, links });
         let dump = controller.engine().survey().dump_flows(now);
-        self.writer.offer(Job { config, stamp, now, dump, record, is_last });
-    }
-
-    /// Writes everything a last time, and waits for that.
-    pub fn finish(mut self, controller: &Controller, links: Vec<SavedLink>) {
-        self.save(controller, links, true);
-        self.writer.finish();
+        self.writer.offer(Job { config, stamp, now, dump, record, last });
     }
 }

@@ -11,10 +11,11 @@ use crossbeam::channel::{self, Receiver, Sender};
 use sapor_core::config::Config;
 use sapor_core::controller::{STORE_EVERY, WriteBudget};
 use sapor_core::engine::FlowDump;
+use sapor_core::gateway::Element;
 
 use super::database::{self, Record};
 use super::flows;
-use super::format::{Heading, Stamp};
+use super::format::{Heading, Line, Stamp};
 use super::lines;
 use crate::daemon::privileges;
 use crate::host::system;
@@ -28,7 +29,8 @@ pub(super) struct Job {
     pub dump: FlowDump,
     /// For the store, if that is due.
     pub record: Option<Record>,
-    pub is_last: bool,
+    /// Only the last job has this: what is known of the rules' domains, which the kernel keeps until a reboot.
+    pub last: Option<Vec<Element>>,
 }
 
 pub(super) struct Writer {
@@ -57,7 +59,7 @@ impl Writer {
         let thread = system::thread("state").spawn(move || {
             privileges::stand_back();
             for job in jobs {
-                if job.is_last { files.finish(job) } else { files.write(job) }
+                if job.last.is_some() { files.finish(job) } else { files.write(job) }
             }
         })?;
         Ok(Self { sender, receiver, thread, errors })
@@ -136,11 +138,13 @@ impl Files {
     }
 
     /// Leaves everything with the store, and what that cannot take in the checkpoints.
-    fn finish(&mut self, Job { config, stamp, dump, record, .. }: Job) {
+    fn finish(&mut self, Job { config, stamp, dump, record, last, .. }: Job) {
         let is_stored = record.is_some() && self.store(record);
         let heading = Heading::now(&self.paths.store, stamp, false);
         let all: Vec<_> = dump.collect();
-        let write = |path| lines::write_lines(path, &heading, flows::lines(&config, &all));
+        let domains = || last.iter().flatten().map(|&(id, learned)| Line::Domain(id, learned));
+        let write =
+            |path| lines::write_lines(path, &heading, flows::lines(&config, &all).chain(domains()));
         let (stored, checkpoint) = (&self.paths.stored_flows, &self.paths.flows_checkpoint);
         // A checkpoint that stays is older, and is passed over.
         if is_stored {

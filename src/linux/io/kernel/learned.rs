@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use itertools::Itertools;
 use sapor_core::config::DomainId;
-use sapor_core::gateway::Learned;
+use sapor_core::gateway::{Element, Learned};
 use sapor_core::wire::Family;
 
 use super::script::{TABLE, header, listed};
@@ -18,8 +18,6 @@ const SETS: [(&str, &str); 3] =
 const ALIASES: usize = 2;
 /// Of one message.
 const MOST_ELEMENTS: usize = 512;
-
-pub type Element = (DomainId, Learned);
 
 pub fn sets() -> String {
     SETS.map(|(name, kind)| format!("set {name} {{ type mark . {kind}; }}\n")).concat()

@@ -43,13 +43,14 @@ pub fn upkeep() -> String {
     )
 }
 
-/// The commands that make sets and chains. In the text, a line is a `set`, or a comment, or begins a `chain`, or else is
-/// a rule of the last chain.
+/// The commands that make sets and chains. In the text, a line adds a `set` or an `element`, or is to `flush` a set, or is a
+/// comment, or begins a `chain`, or else is a rule of the last chain.
 pub fn commands(text: &str) -> String {
     let mut chain = "";
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     let commands = lines.map(|line| match line.split_once(' ') {
-        Some(("set", set)) => format!("add set inet {TABLE} {set}\n"),
+        Some((kind @ ("set" | "element"), rest)) => format!("add {kind} inet {TABLE} {rest}\n"),
+        Some(("flush", set)) => format!("flush set inet {TABLE} {set}\n"),
         Some(("#", _)) => format!("{line}\n"),
         Some(("chain", heading)) => {
             chain = heading.split_once(' ').map_or(heading, |(name, _)| name);

@@ -14,8 +14,7 @@ use sapor_core::gateway::{Exit, Fallback, Layout, Member};
 use sapor_core::wire::Family;
 
 use super::conditions::{self, entries};
-use super::links::is_unspent;
-use super::{DISGUISE, FOREMOST, IS_FIRST, Ruleset};
+use super::{IS_FIRST, Ruleset};
 use crate::io::kernel::script::{among, header, listed, when};
 
 /// Whose packets a chain is for.
@@ -72,45 +71,20 @@ impl Ruleset {
             format!("{} ct direction original ct status confirmed", self.is_unbound("=="));
         let rules = Family::BOTH.map(|family| {
             let version = family.version();
-let is_its = format!("meta nfproto ipv{version}");
-match (self.layout.config.is_routed(family), side) {
-(true, Side::Own) => format!("{is_its} {is_later} goto own_limits\n"),
-(true, Side::Forwarded) => format!("{is_its} {is_later} goto limits\n{is_its} ct state invalid,untracked goto limits\n"),
-(false, Side::Own) => String::new(),
-(false, Side::Forwarded) => format!("{is_its} {is_later} goto limits_ipv{version}\n"),
-}
-});
-        rules.concat()
-    }
-
-    /// A packet of the host's that is marked for a link with no route goes where it was going, which its rule may
-    /// forbid. That shows only as it leaves, so with such rules it keeps its mark until then.
-    pub(super) fn astray(&self) -> String {
-        let (mut checks, mut chains) = (String::new(), String::new());
-        for exit in &self.layout.exits {
-            let (mark, interface) = (exit.mark, &exit.interface);
-            let [is_marked, is_others] = [0, mark].map(|own| self.is("meta", "!=", own));
-            checks +=
-                &format!("oifname \"{interface}\" {is_marked} {is_others} jump astray_{mark}\n");
-            chains += &format!("chain astray_{mark}\n");
-            for family in Family::BOTH {
-                for route in self.layout.fallbacks(family).iter().filter(|own| Side::Own.takes(own))
-                {
-                    let Some(rule) = route.rule else { continue };
-                    let verdict = if rule.links.contains(&exit.link) { "return" } else { "drop" };
-                    let tests = conditions::tests(rule, family, &self.layout);
-                    chains.extend(tests.iter().map(|test| format!("{test} {verdict}\n")));
+            let rule = |test: &str, chain: &str| {
+                format!("meta nfproto ipv{version} {test} goto {chain}\n")
+            };
+            match (self.layout.config.is_routed(family), side) {
+                (true, Side::Own) => rule(&is_later, side.chain()),
+                (true, Side::Forwarded) => {
+                    rule(&is_later, side.chain())
+                        + &rule("ct state invalid,untracked", side.chain())
                 }
+                (false, Side::Own) => String::new(),
+                (false, Side::Forwarded) => rule(&is_later, &format!("limits_ipv{version}")),
             }
-        }
-        let unmark = self.set("meta", 0);
-        format!(
-            "{chains}
-             chain astray {{ type filter hook postrouting priority {FOREMOST}; }}
-                meta iif | {DISGUISE} != {DISGUISE} accept
-                {checks}
-                {unmark}"
-        )
+        });
+        rules.concat()
     }
 
     pub(super) fn limits(&self) -> String {
@@ -194,7 +168,11 @@ impl<'a> Writer<'a> {
             self.side == Side::Own || !self.layout.site.is_multipath[self.family as usize];
         let rule = |exit: &Exit| {
             let by = self.side.leaves_by([exit])?;
-            Some(format!("{} {} {by} {done}\n", self.ruleset.set("meta", 0), is_unspent(exit)))
+            Some(format!(
+                "{} {} {by} {done}\n",
+                self.ruleset.set("meta", 0),
+                self.ruleset.is_unspent(exit)
+            ))
         };
         exits.filter(|_| is_known).filter_map(rule).collect()
     }
@@ -219,7 +197,7 @@ impl<'a> Writer<'a> {
         for (to, exit) in self.layout.routed_by_link(self.family, false) {
             if self.layout.is_open(exit.link) {
                 lengths.entry(to.prefix_len()).or_default().0 +=
-                    &format!("{header} daddr {to} {} {done}\n", is_unspent(exit));
+                    &format!("{header} daddr {to} {} {done}\n", self.ruleset.is_unspent(exit));
             }
         }
         for route in self.routes.iter().filter(|own| own.rule.is_none()) {
@@ -249,7 +227,7 @@ impl<'a> Writer<'a> {
             let Some(exit) = self.layout.exit(|exit| exit.mark == member.mark) else { continue };
             let sources = among(self.family, "saddr", &exit.ipv6_sources).filter(|_| !exit.nat);
             let mark = self.ruleset.set("meta", exit.mark);
-            let may = format!("{} {}", is_unspent(exit), sources.unwrap_or_default());
+            let may = format!("{} {}", self.ruleset.is_unspent(exit), sources.unwrap_or_default());
             match self.side {
                 Side::Forwarded => {
                     rules += &self.leave_on([exit].into_iter().filter(|_| !member.is_free));

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use sapor_core::gateway::Exit;
 use sapor_core::wire::Family;
 
-use super::{IS_ALIVE, Ruleset};
+use super::{IS_ALIVE, IS_AWAY, Ruleset};
 use crate::io::kernel::counters;
 use crate::io::kernel::quota::{self, SPENT};
 use crate::io::kernel::script::{among, listed, upkeep, when};
@@ -20,11 +20,6 @@ fn for_sources(exit: &Exit, before: &str, verdict: &str) -> String {
 /// Its key in the set of the links that have no bytes left.
 fn key(exit: &Exit) -> String {
     format!("meta mark & 0 | {}", exit.mark)
-}
-
-/// A test that it has bytes left.
-pub(super) fn is_unspent(exit: &Exit) -> String {
-    when(exit.is_capped, format!("{} != @{SPENT}", key(exit)))
 }
 
 /// A rule that holds the packets which pass a test to its quota, if it has one.
@@ -60,12 +55,21 @@ impl Ruleset {
         format!("{}rt ipsec exists {verdict}", self.layout.ignored.map(ignored).unwrap_or_default())
     }
 
+    /// A test that a link has bytes left. Only sapor can count what a flowtable carries, so beside one it has none
+    /// while sapor is away.
+    pub(super) fn is_unspent(&self, exit: &Exit) -> String {
+        let is_counted = when(self.surroundings.has_flowtable, IS_ALIVE.to_owned());
+        when(exit.is_capped, format!("{} != @{SPENT} {is_counted}", key(exit)))
+    }
+
     /// The chains that hold links to their quota objects.
     pub(super) fn quotas(&self) -> String {
+        let uncounted = when(self.surroundings.has_flowtable, format!("{IS_AWAY} goto over_quota"));
         let of_links = self.for_each(|exit| {
             let (mark, key, object) = (exit.mark, key(exit), quota::name(exit));
             let chain = format!(
                 "chain quota_{mark}
+                    {uncounted}
                     {key} @{SPENT} goto over_quota
                     quota name \"{object}\" add @{SPENT} {{ {key} }} goto over_quota"
             );

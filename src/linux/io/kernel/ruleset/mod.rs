@@ -36,8 +36,9 @@ const IS_FIRST: &str = "ct state new ct status & confirmed == 0";
 const NOT_TO_BE_WRAPPED: &str = "rt ipsec missing";
 /// A lease is renewed by its own link, whatever that link's state.
 const RENEWAL: &str = "udp sport . udp dport { 68 . 67, 546 . 547 } accept";
-/// Whether a heartbeat has come lately.
+/// Whether a heartbeat has come lately, and whether none has.
 const IS_ALIVE: &str = "meta mark & 0 == @alive";
+const IS_AWAY: &str = "meta mark & 0 != @alive";
 
 /// What the table is made from. No name may hold a quote, a backslash or a star.
 pub struct Ruleset {
@@ -60,8 +61,9 @@ pub struct Surroundings {
 
 impl Surroundings {
     /// What a table that outlasts the process must be ready for.
-    pub const AT_REST: Self =
-        Self { has_firewall: true, is_unattended: true, has_flowtable: false };
+    pub fn at_rest(self) -> Self {
+        Self { has_firewall: true, is_unattended: true, ..self }
+    }
 }
 
 /// Those of some links whose marks are not among others'.
@@ -161,11 +163,13 @@ impl Ruleset {
         let (sets, unmark, outside) = (sets.concat(), self.set("meta", 0), self.outside());
         let (is_unmarked, unbind) =
             (self.is("ct", "==", 0), self.set("ct", self.layout.mask.no_link()));
+        let forget_heartbeats = if self.surroundings.is_unattended { "flush alive" } else { "" };
         let note_waiting = self.for_waiting(|set, header| {
             format!("{IS_FIRST} {IS_ALIVE} update @{set} {{ {header} saddr . udp sport }}")
         });
         format!(
             "set alive {{ type mark; flags dynamic, timeout; size 16; }}
+             {forget_heartbeats}
              {sets}
              chain refuse
                 # sapor finds the connection by this mark, and removes it if it began before there was NAT.
@@ -269,10 +273,6 @@ impl Ruleset {
         );
         let unanswered = when(self.layout.has_limits, unanswered);
         let [sent, received] = counters::OWN;
-        let (astray, unmark_early) = match self.layout.has_own_rules {
-            true => (self.astray(), ""),
-            false => (String::new(), &*unmark),
-        };
         let note_reader = self.note_reader();
         format!(
             "chain from_sapor {{ type filter hook output priority {FOREMOST}; }}
@@ -297,8 +297,7 @@ impl Ruleset {
                 {IS_FIRST} fib daddr type != {{ local, broadcast, multicast, anycast }} goto ask
              {unanswered}
              chain own_routed {{ type filter hook output priority {third}; }}
-                {unmark_early} oifname {outside} counter name {sent}
-             {astray}
+                {unmark} oifname {outside} counter name {sent}
              chain for_host {{ type filter hook input priority {FOREMOST}; }}
                 iifname {outside} counter name {received}
                 ct state new ip saddr . udp sport @left_ip drop
@@ -319,7 +318,7 @@ impl Ruleset {
             format!("{by} {is_its} {is_short} {NOT_TO_BE_WRAPPED} counter name {sent} accept")
         });
         let leave = self.for_each(|exit| format!("{} goto leave_{}", by(exit), exit.mark));
-        let is_unmarked = self.is("ct", "==", 0);
+        let (is_unmarked, find_answers) = (self.is("ct", "==", 0), self.find_answers());
         format!(
             "chain wiped
                 # Someone has saved the packet's mark over the connection's.
@@ -328,7 +327,8 @@ impl Ruleset {
                 {limit}
                 {known}
                 {leave}
-                {is_unmarked} goto wiped"
+                {is_unmarked} jump wiped
+                {find_answers}"
         )
     }
 }

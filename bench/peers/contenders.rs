@@ -17,14 +17,20 @@ use crate::{bare, bare_bpf, testpmd};
 pub const REFERENCE: &str = "linux";
 /// The same for those in a long loop.
 pub const LONG_REFERENCE: &str = "linux-long";
-/// Not every kernel has one, so this row runs only if it is named.
+/// Not every kernel has one.
 pub const FLOWTABLE: &str = "flowtable";
+/// The rows that run only if they are named.
+pub const EXTRA: [&str; 4] = [FLOWTABLE, "offload-rules", "kernel-rules", "kernel-domain"];
+/// Conditions that no flow meets, so that they add only what every packet pays for them.
+const RULES: [&str; 3] = ["mac = '02:00:5e:10:00:01'", "mark = 0x10", "domain = 'video.example'"];
 
 pub fn all() -> Vec<Contender> {
     // `SAPOR` names another build to measure.
     let program = std::env::var_os("SAPOR").unwrap_or(env!("CARGO_BIN_EXE_sapor").into());
     let program = PathBuf::from(program);
     let sapor = |name, io, offload| Contender::sapor(name, &program, io, offload, Policy::Ordered);
+    let with_rules =
+        |name, io, rules| Contender::with_rules(name, &program, io, Policy::Ordered, rules);
     let dpdk = [Spins, KeepsTtl, NeedsChecksums];
     let mut all = vec![
         Contender::linux(),
@@ -48,6 +54,9 @@ pub fn all() -> Vec<Contender> {
         sapor("offload", Io::Auto, true),
         sapor("xdp-offload", Io::Xdp, true),
         sapor("kernel", Io::Kernel, false),
+        with_rules("offload-rules", (Io::Auto, true), &RULES[..1]),
+        with_rules("kernel-rules", (Io::Kernel, false), &RULES[..2]),
+        with_rules("kernel-domain", (Io::Kernel, false), &RULES),
         with_flowtable(sapor(FLOWTABLE, Io::Kernel, false)),
     ];
     // `BASELINE` names one to measure beside it, in the same rounds.

@@ -31,7 +31,7 @@ use report::Row;
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench")]
 struct Arguments {
-    /// The rows [default: all but flowtable]
+    /// The rows [default: all but flowtable and those with rules]
     #[arg(long, value_name = "ROW,ROW", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(contenders::all().into_iter().map(|row| &*row.name.leak())))]
     only: Vec<String>,
@@ -199,7 +199,7 @@ fn main() -> Result<()> {
         return bare::forward(io);
     }
     let is_chosen = |contender: &Contender| match &only[..] {
-        [] => contender.name != contenders::FLOWTABLE,
+        [] => !contenders::EXTRA.contains(&&*contender.name),
         names => names.contains(&contender.name),
     };
     let mut rows: Vec<Row> =

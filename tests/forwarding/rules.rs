@@ -241,9 +241,17 @@ fn a_device_is_held_in_both_families_from_the_reload_that_names_it(io: &str) {
         std::fs::write(rig.path("sapor.toml"), format!("{}\n{rules}", rig.file())).unwrap();
         let warning = "rule 2 holds 198.18.0.9 in IPv4 only";
         let is_warned = |rig: &Rig| rig.ask("check")["warnings"].to_string().contains(warning);
-        assert!(!is_warned(rig));
-        rig.edit("links = 'cable'", "links = 'lte'");
         assert!(is_warned(rig));
+        for (from, is_free) in [
+            ("'198.18.0.9-198.18.0.20'", true),
+            ("'198.18.0.9'\nto = '198.19.0.0/24'", false),
+            ("['198.18.0.9', 'fd00::9']", false),
+        ] {
+            rig.edit("'198.18.0.9'", from);
+            assert_eq!(is_warned(rig), is_free, "{from}");
+            rig.edit(from, "'198.18.0.9'");
+        }
+        rig.edit("links = 'cable'", "links = 'lte'");
         rig.start();
         let hosts = Family::BOTH.map(|family| client_address(family, 0));
         let ways = hosts.map(|host| Way::new(&rig.lab, host, 7002, 0));

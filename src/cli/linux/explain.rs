@@ -48,7 +48,7 @@ pub struct Arguments {
 fn end(text: &str) -> Result<SocketAddr> {
     let alone =
         text.trim_matches(['[', ']']).parse().map(|address: IpAddr| SocketAddr::new(address, 0));
-    let hint = "give an address, perhaps with a port: 198.19.0.1, 198.19.0.1:443 or [fd00::1]:443";
+    let hint = "give an address, perhaps with a port: 198.19.0.1, 198.19.0.1:443 or [fd00::1]:443; for a name, add --domain NAME to any address beyond the links";
     alone.or_else(|_| text.parse()).ok().context(hint)
 }
 

@@ -104,6 +104,17 @@ impl Contender {
 
     /// A build of sapor.
     pub fn sapor(name: &str, program: &Path, io: Io, offload: bool, policy: Policy) -> Self {
+        Self::with_rules(name, program, (io, offload), policy, &[])
+    }
+
+    /// The same with a rule for each of these conditions.
+    pub fn with_rules(
+        name: &str,
+        program: &Path,
+        (io, offload): (Io, bool),
+        policy: Policy,
+        conditions: &'static [&'static str],
+    ) -> Self {
         let quirks: &[_] = match io {
             Io::Xdp if offload => &[Quirk::KeepsFlows, Quirk::BypassesTc, Quirk::RedirectsAtXdp],
             Io::Xdp => &[Quirk::KeepsFlows, Quirk::BypassesTc],
@@ -118,8 +129,11 @@ impl Contender {
             if is_gateway {
                 prepare_gateway(node, job.flows().family)?;
             }
-            let config =
-                format!("forwarder.io = '{}'\n{offload}\n{}", io.name(), config(job, policy));
+            let config = format!(
+                "forwarder.io = '{}'\n{offload}\n{}",
+                io.name(),
+                config(job, policy, conditions)
+            );
             let forwarder = Forwarder::start(node, &program, &config)?;
             if is_gateway {
                 node.set(&[("netfilter/nf_conntrack_udp_timeout", &job.idle().to_string())])?;
@@ -145,7 +159,7 @@ fn prepare_gateway(node: &Node, family: Family) -> Result<()> {
     node.add_blackhole(job::sources(family))
 }
 
-fn config(job: Job, policy: Policy) -> String {
+fn config(job: Job, policy: Policy, conditions: &[&str]) -> String {
     let flows = job.flows();
     let link = |name: &str, network: u8, size: &str| {
         let via = next_hop(flows.family, network);
@@ -165,12 +179,14 @@ fn config(job: Job, policy: Policy) -> String {
         Job::Forward => (out, "'out'"),
         _ => (format!("{out}, {spare}"), "'out', 'spare'"),
     };
+    let rules: String =
+        conditions.iter().map(|own| format!("{{ {own}, links = 'out' }}, ")).collect();
     format!(
         "forwarder.interfaces = 'in'
         forwarder.workers = {workers}
         flows = {{ idle = '{idle}s', max = {max} }}
         link = [{links}]
-        route = [{{ to = '{far}', links = [{names}], policy = '{policy}' }}]",
+        route = [{rules}{{ to = '{far}', links = [{names}], policy = '{policy}' }}]",
         workers = flows.workers,
         idle = job.idle(),
         // A table wants some of its entries free.

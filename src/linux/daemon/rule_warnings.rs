@@ -5,7 +5,7 @@ use sapor_core::config::{Config, Io, Route, covers};
 use sapor_core::engine::Classifier;
 use sapor_core::wire::{Family, protocol};
 
-use crate::host::Host;
+use crate::host::{Host, Interface};
 
 /// The rules that can never match, and those that match flows which none of their links can carry.
 pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
@@ -50,8 +50,9 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
                 let version = Family::of(to.addr()).version();
                 format!("no link of {title} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")
             }));
-            warnings.extend(free_in_ipv6(config, host, rule).map(|device| {
-                format!("{title} holds {device} in IPv4 only, and the device's IPv6 may take any link; name the device by `mac` in the place of `from`")
+            warnings.extend(free_in_ipv6(config, host, rule).map(|from| {
+let from = from.to_string().replace("/32", "");
+                format!("{title} holds {from} in IPv4 only, and IPv6 from there may take any link; in the place of `from`, name devices by `mac`, or a whole network by `interface`")
             }));
             continue;
         };
@@ -60,24 +61,19 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
     warnings
 }
 
-/// A device that a rule keeps off some link by its IPv4 address, if it has IPv6 and no rule does the same for that.
-fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<std::net::IpAddr> {
-    let own = rule.conditions.as_ref().filter(|own| !own.has_to)?;
-    let device =
-        own.from.iter().find(|from| from.addr().is_ipv4() && from.prefix_len() == 32)?.addr();
-    let lan = host
-        .interfaces
-        .iter()
-        .find(|lan| lan.addresses.iter().any(|one| one.subnet.contains(&device)))?;
-    let has_ipv6 = lan.addresses.iter().any(|one| one.global && one.own.is_ipv6())
-        && (config.is_routed(Family::V6) || config.forwarder().io == Io::Kernel);
-    let holds_ipv6 = |other: &Route| {
-        let Some(own) = other.conditions.as_ref().filter(|_| other.links == rule.links) else {
-            return false;
-        };
-        own.from.iter().any(|from| from.addr().is_ipv6())
-            || (own.from.is_empty() && !own.macs.is_empty())
+/// Addresses of a LAN with IPv6 that a rule keeps off some link in all of IPv4, if no rule with its links names an IPv6 source.
+fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<IpNet> {
+    let names_ipv6 = |other: &Route| {
+        let mut sources = other.conditions.iter().flat_map(|own| &own.from);
+        other.links == rule.links && sources.any(|from| from.addr().is_ipv6())
     };
-    let is_limited = rule.links.len() < config.links_in_use().len();
-    (has_ipv6 && is_limited && !config.routes().iter().any(holds_ipv6)).then_some(device)
+    let is_free = rule.to.contains(&Family::V4.everything())
+        && rule.links.len() < config.links_in_use().len()
+        && (config.is_routed(Family::V6) || config.forwarder().io == Io::Kernel)
+        && !config.routes().iter().any(names_ipv6);
+    let has_ipv6 =
+        |lan: &&Interface| lan.addresses.iter().any(|one| one.global && one.own.is_ipv6());
+    let subnets = host.interfaces.iter().filter(has_ipv6).flat_map(|lan| &lan.addresses);
+    let is_on_lan = |from: &IpNet| subnets.clone().any(|one| one.subnet.contains(from));
+    rule.conditions.as_ref().filter(|_| is_free)?.from.iter().copied().find(is_on_lan)
 }

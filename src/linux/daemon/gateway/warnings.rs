@@ -45,7 +45,11 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
 
 /// No reload can change these. It runs `nft`.
 pub(in crate::daemon) fn firewall_warnings(config: &Config) -> Vec<String> {
-    let mut warnings = of_firewall(config.kernel().mark_mask, &nft::list().unwrap_or_default());
+    let ruleset = nft::list().unwrap_or_default();
+    let mut warnings = of_firewall(config.kernel().mark_mask, &ruleset);
+    if config.domains().next().is_some() && ruleset.lines().any(offloads_dns) {
+        warnings.push("the firewall's flowtable takes DNS too, so a `domain` may miss answers to devices that ask a resolver beyond the router; put `th sport != 53 th dport != 53` before its `flow add`, or redirect their DNS to the router".to_owned());
+    }
     for path in SAVED_RULESETS {
         if std::fs::read_to_string(path).is_ok_and(|text| text.lines().any(starts_our_table)) {
             warnings.push(format!("{path} has sapor's table in it, and may fail to load while sapor holds that; remove the table from the file"));
@@ -118,6 +122,10 @@ fn of_family(layout: &Layout, family: Family, routing: &Routing) -> Vec<String> 
         }
     }
     warnings
+}
+
+fn offloads_dns(line: &str) -> bool {
+    line.contains("flow add @") && !line.contains("dport != 53")
 }
 
 fn starts_our_table(line: &str) -> bool {

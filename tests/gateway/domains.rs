@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
 use sapor_core::config::Config;
 use sapor_core::gateway::{Domains, Learned, Lookups};
-use sapor_core::wire::transport::{ACK, SYN, datagram, segment};
+use sapor_core::wire::transport::{ACK, FIN, SYN, datagram, segment};
 use sapor_core::wire::{self, Flow, protocol};
 
 use crate::dns::{address, answer, name, query, record};
@@ -149,6 +149,8 @@ fn an_answer_over_tcp_is_read_however_it_is_cut_and_none_passes_out_of_order() {
         assert!(lan.pass(&segment(&forth, [1, 0], ACK, &asked)));
         assert!(!lan.pass(&back(cut, &answers[cut..])));
         assert!(lan.pass(&back(0, &answers[..cut])) && lan.of("198.19.0.2").is_empty());
+        let end = (answers.len() as u32).wrapping_sub(9);
+        assert!(lan.pass(&segment(&forth.reversed(), [end, 0], FIN | ACK, &[])));
         assert!(lan.pass(&back(cut - 1, &answers[cut - 1..])));
         assert_eq!([lan.of("198.19.0.1"), lan.of("198.19.0.2")], [["bank.example"]; 2]);
     }
@@ -193,6 +195,21 @@ fn an_address_outlasts_its_ttl_by_an_hour_and_a_reload_that_keeps_its_domain() {
     assert_eq!([lan.of("198.19.0.1").len(), lan.of("198.19.0.2").len()], [1, 0]);
     lan.domains.expire(2 * HOUR + Duration::from_secs(5));
     assert_eq!(lan.domains.all().count(), 0);
+}
+
+#[test]
+fn a_restart_keeps_an_address_no_longer_than_it_would_have_been_kept() {
+    let (mut lan, mut next) = (Lan::new(), Lan::new());
+    lan.look_up("bank.example", &[address("", "198.19.0.1")]);
+    lan.domains
+        .to_save(lan.now + HOUR / 2)
+        .into_iter()
+        .for_each(|own| next.domains.learn(own, HOUR));
+    next.domains.restore(lan.domains.all().collect(), HOUR);
+    next.domains.expire(HOUR + HOUR / 2);
+    assert_eq!(next.of("198.19.0.1"), ["bank.example"]);
+    next.domains.expire(HOUR + HOUR / 2 + Duration::from_secs(5));
+    assert_eq!(next.domains.all().count(), 0);
 }
 
 #[test]
@@ -248,7 +265,7 @@ fn a_connection_goes_by_what_is_known_as_it_begins_and_keeps_its_address_known()
     let [used, unused] = [SERVER, "198.19.0.2"].map(|own| Learned::Address(own.parse().unwrap()));
     // The router's clock starts here, and these have a minute left.
     let now = Duration::from_secs(1_000_000);
-    shared.domains.lock().restore(vec![(id, used), (id, unused)], now - 25 * HOUR + HOUR / 60);
+    shared.domains.lock().restore(vec![(id, used), (id, unused)], now - 24 * HOUR + HOUR / 60);
     router.rows.clear();
     assert_eq!(router.begin(flow), "cable");
     router.scan();

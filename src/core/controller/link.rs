@@ -40,8 +40,8 @@ pub struct LinkControl {
     pub is_ahead: bool,
     /// What it has carried since its reset day.
     pub usage: Usage,
-    /// How late its bytes may be counted.
-    pub(super) count_lag: Duration,
+    /// The most bytes that it may have carried, and that have yet to be counted.
+    pub(super) uncounted: u64,
     /// Whether a reload is removing it, while workers may still use it.
     pub(super) is_leaving: bool,
     /// Whether a hard quota is spent, so that not even a probe may be sent.
@@ -110,7 +110,7 @@ impl LinkControl {
             cause: None,
             failed_family: None,
             usage,
-            count_lag: Duration::ZERO,
+            uncounted: 0,
             is_leaving: false,
             is_exhausted: false,
             is_reserved: false,
@@ -157,10 +157,8 @@ impl LinkControl {
 
     /// A hard quota is spent as soon as the bytes that have yet to be counted could have spent it.
     pub(super) fn is_spent(&self) -> bool {
-        let Link { quota, capacity, download, is_quota_hard, .. } = self.link;
-        let rate = capacity.bytes_per_second() + download.unwrap_or(capacity).bytes_per_second();
-        let uncounted = if is_quota_hard { rate * self.count_lag.as_secs_f64() } else { 0.0 };
-        quota.is_some_and(|quota| self.usage.used().saturating_add(uncounted as u64) >= quota.0)
+        let uncounted = if self.link.is_quota_hard { self.uncounted } else { 0 };
+        self.link.quota.is_some_and(|quota| self.usage.used().saturating_add(uncounted) >= quota.0)
     }
 
     /// The bytes that it may carry, both ways together, before the controller must have had its say: up to

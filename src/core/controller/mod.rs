@@ -41,6 +41,7 @@ use crate::engine::{
     Restraint, State, Tracked, Worker,
 };
 use crate::recall::Recaller;
+use crate::units::Rate;
 use crate::wire::{Family, Flow};
 use billing::Billing;
 use provider::{Peers, Round};
@@ -218,9 +219,19 @@ impl Controller {
         self.has_slow_ticks = is_idle && !self.engine.has_holders();
     }
 
-    /// Says how late the data plane may count a link's bytes. Hard quotas close so much sooner.
+    /// Says how late the data plane may count a link's bytes. A hard quota closes sooner by what its link can carry in
+    /// that time: at its capacity, or at the highest load that it has had.
     pub fn set_count_lag(&mut self, lag: Duration) {
-        self.links.iter_mut().for_each(|control| control.count_lag = lag);
+        for control in &mut self.links {
+            let (link, budget) = (&control.link, self.engine.budget(control.id));
+            let capacities = [link.capacity, link.download.unwrap_or(link.capacity)];
+            let most = |(way, capacity): (Direction, Rate)| {
+                budget.load(way).bytes_per_second().max(capacity.bytes_per_second())
+            };
+            let rate: f64 = Direction::BOTH.into_iter().zip(capacities).map(most).sum();
+            let uncounted = control.uncounted.max((rate * lag.as_secs_f64()) as u64);
+            control.uncounted = if lag.is_zero() { 0 } else { uncounted };
+        }
     }
 
     /// When [`Controller::tick`] or [`Controller::handle_timeout`] next has something to do.

@@ -2,8 +2,13 @@
 
 use std::time::Duration;
 
-/// How late those bytes may be counted: a scan finds them within a second, they are spread over the next, and a tick follows.
-pub const FLOWTABLE_LAG: Duration = Duration::from_millis(2500);
+use crate::config::Config;
+
+/// How late those bytes may be counted. A scan finds them within a second, and they are spread over the next. Each of
+/// the two then waits for a tick.
+pub fn flowtable_lag(config: &Config) -> Duration {
+    2 * (Duration::from_secs(1) + config.budget().interval)
+}
 
 /// One direction of a link.
 #[derive(Clone, Copy, Default)]

@@ -58,7 +58,7 @@ impl Connection {
     }
 
     /// Where those two are.
-    pub(super) fn ends(&self, layout: &Layout) -> [Place; 2] {
+    pub fn ends(&self, layout: &Layout) -> [Place; 2] {
         let [from, to] = self.as_sent.map(|flow| layout.place(flow.source().ip()));
         [if self.origin == Origin::Unknown { from } else { Place::Inside }, to]
     }

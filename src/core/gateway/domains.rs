@@ -21,8 +21,8 @@ const MOST_OF_ONE: usize = 1 << 12;
 const GRACE: Duration = Duration::from_secs(3600);
 /// Caches keep nothing for longer (RFC 8767).
 const LONGEST_TTL: u32 = 7 * 86_400;
-/// No times outlast the process, so what does is taken to have this TTL.
-const RESTORED_TTL: Duration = Duration::from_secs(86_400);
+/// The kernel keeps no times, so what only it has is kept for so long.
+const RESTORED_FOR: Duration = Duration::from_secs(86_400);
 /// A connection's address is noted as used this often.
 const NOTED_EVERY: Duration = Duration::from_secs(10);
 const LONGEST_CHAIN: usize = 32;
@@ -36,9 +36,10 @@ pub enum Learned {
     Alias(u128),
 }
 
-/// One of those with its domain, and with its TTL too.
+/// One of those, with its domain.
 pub type Element = (DomainId, Learned);
-pub(super) type Lesson = (DomainId, Learned, Duration);
+/// The same, with how long it is to be kept.
+pub type Lesson = (DomainId, Learned, Duration);
 
 #[derive(Default)]
 struct Room {
@@ -104,13 +105,13 @@ impl Domains {
                     }
                 };
                 let ttl = Duration::from_secs(LONGEST_TTL.min(*ttl).into());
-                lessons.extend(ids.iter().map(|&id| (id, learned, ttl)));
+                lessons.extend(ids.iter().map(|&id| (id, learned, ttl + GRACE)));
             }
         }
         lessons
     }
 
-    pub(super) fn learn(&mut self, (id, learned, ttl): Lesson, now: Duration) {
+    pub fn learn(&mut self, (id, learned, time): Lesson, now: Duration) {
         if !self.of(learned).contains(&id) {
             self.changes.insert((id, learned));
             if !self.rooms.contains_key(&id) {
@@ -123,12 +124,23 @@ impl Domains {
         let [used, until] = room.times.entry(learned).or_default();
         room.by_use.remove(&(*used, learned));
         room.by_use.insert((now, learned));
-        (*used, *until) = (now, (now + ttl + GRACE).max(*until));
+        (*used, *until) = (now, (now + time).max(*until));
     }
 
-    /// Takes in what the kernel or the state file has kept.
-    pub fn restore(&mut self, elements: Vec<Element>, now: Duration) {
-        elements.into_iter().for_each(|(id, learned)| self.learn((id, learned, RESTORED_TTL), now));
+    /// All that is known, the least lately used first, as another process would learn it.
+    pub fn to_save(&self, now: Duration) -> Vec<Lesson> {
+        let rooms = self.rooms.iter().flat_map(|(&id, room)| {
+            room.by_use
+                .iter()
+                .map(move |&(_, own)| (id, own, room.times[&own][1].saturating_sub(now)))
+        });
+        rooms.collect()
+    }
+
+    /// Takes in what the kernel has kept.
+    pub fn restore(&mut self, mut elements: Vec<Element>, now: Duration) {
+        elements.retain(|(id, learned)| !self.of(*learned).contains(id));
+        elements.into_iter().for_each(|(id, learned)| self.learn((id, learned, RESTORED_FOR), now));
     }
 
     /// Notes that there is a connection to an address.
@@ -137,7 +149,7 @@ impl Domains {
         for at in 0..self.of(learned).len() {
             let id = self.of(learned)[at];
             if self.rooms[&id].times[&learned][0] + NOTED_EVERY <= now {
-                self.learn((id, learned, Duration::ZERO), now);
+                self.learn((id, learned, GRACE), now);
             }
         }
     }

@@ -68,6 +68,7 @@ pub struct Exit {
     pub nat: bool,
     pub ipv6_sources: Vec<IpNet>,
     pub is_capped: bool,
+    pub is_quota_hard: bool,
     /// For each family in which it may have an allowance, the destinations that are asked about all the same.
     pub allows_all_but: [Option<Vec<IpNet>>; 2],
 }
@@ -87,6 +88,7 @@ impl Exit {
             nat: link.nat,
             ipv6_sources: link.ipv6_sources.clone(),
             is_capped: link.is_capped(),
+            is_quota_hard: link.is_quota_hard,
             allows_all_but: Family::BOTH.map(|family| allows_all_but(config, id, family)),
         }
     }

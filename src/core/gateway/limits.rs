@@ -4,7 +4,7 @@
 use ipnet::IpNet;
 
 use super::layout::{Exit, Layout, Standing};
-use crate::config::{Conditions, LinkId, Mark, Route};
+use crate::config::{LinkId, Route};
 use crate::controller::is_open;
 use crate::engine::LinkState;
 use crate::wire::Family;
@@ -32,20 +32,11 @@ impl Layout {
         is_open(self.standing.state_of(id), self.config.link(id).may_stand_by(), before)
     }
 
-    /// The conditions of the rules that forbid a link.
-    fn limiting(&self) -> impl Iterator<Item = &Conditions> {
-        let routes = self.config.routes().iter().filter(|own| own.links.len() < self.exits.len());
-        routes.filter_map(|route| route.conditions.as_ref())
-    }
-
-    /// The domains that such rules name.
+    /// The domains of the rules that forbid a link.
     pub fn limited_domains(&self) -> impl Iterator<Item = &str> {
-        self.limiting().flat_map(|own| &own.domains).map(|domain| &*domain.name)
-    }
-
-    /// The marks by which they hold the host's own connections.
-    pub fn limited_marks(&self) -> impl Iterator<Item = Mark> {
-        self.limiting().filter(|own| own.is_for_own()).flat_map(|own| own.marks.iter().copied())
+        let routes = self.config.routes().iter().filter(|own| own.links.len() < self.exits.len());
+        let conditions = routes.filter_map(|route| route.conditions.as_ref());
+        conditions.flat_map(|own| &own.domains).map(|domain| &*domain.name)
     }
 
     /// The standing to leave behind. What is known of links that have failed will soon be untrue.

@@ -81,8 +81,12 @@ impl Lookups {
         let fresh = Stream { next: sequence, unfinished: Vec::new(), seen: now, gap_since: None };
         let Some(mut stream) = known.or_else(|| may_begin().then_some(fresh)) else { return true };
         let passes = data.is_empty() || stream.advance(sequence, data, now, read);
-        if !passes || flags & (FIN | RST) == 0 {
+        // Data that its end has overtaken is yet to come.
+        let is_whole = stream.next == sequence.wrapping_add(data.len() as u32);
+        if flags & (FIN | RST) == 0 || !is_whole {
             streams.insert(flow, stream);
+        }
+        if is_syn || !data.is_empty() {
             self.make_room();
         }
         passes

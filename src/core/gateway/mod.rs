@@ -27,9 +27,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use allowances::{ALLOWANCE_LASTS, ALLOWANCE_SIZES, Grant};
-pub use bypassed::FLOWTABLE_LAG;
+pub use bypassed::flowtable_lag;
 pub use connection::{Connection, HEADERS, hidden_headers};
-pub use domains::{Domains, Element, Learned};
+pub use domains::{Domains, Element, Learned, Lesson};
 pub use layout::{Exit, HostRoute, Layout, Place, Site, Standing};
 pub use limits::{Fallback, Member};
 pub use loads::{Counted, Reading};

@@ -12,7 +12,7 @@ use sapor_core::accounts::{Journal, Spent};
 use sapor_core::config::{Config, DomainId, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{SharedSetup, Worker};
-use sapor_core::gateway::Element;
+use sapor_core::gateway::Lesson;
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use strum::VariantArray;
@@ -153,7 +153,7 @@ pub(super) trait DataPlane: Send {
     }
 
     /// All that it has learned of domains.
-    fn learned(&self) -> Vec<Element> {
+    fn learned(&self) -> Vec<Lesson> {
         Vec::new()
     }
 

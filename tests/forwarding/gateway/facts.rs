@@ -10,7 +10,7 @@ use sapor_core::wire::Family;
 use sapor_lab::{Node, client_address, server_address};
 use socket2::SockRef;
 
-use super::{Router, nft, run_all};
+use super::{Router, counted, nft, run_all};
 use crate::dns;
 use crate::rig::{PATIENCE, Process, attempt, eventually, run, text, uninterrupted};
 use crate::rules::{Way, client_mac};
@@ -259,8 +259,7 @@ fn a_mark_holds_for_the_routers_own_connections_and_never_lets_one_stray() {
     }
     nft(&router.lab.forwarder, &script);
     assert_eq!(router.ask("explain 198.18.0.2 198.19.0.1 --mark 0x13")["link"], "lte");
-    let (web, way) =
-        (Web::new(&router), Way::new(&router.lab, client_address(Family::V4, 0), 7003, 0));
+    let web = Web::new(&router);
     let links = |router: &Router| {
         let nodes = [&router.lab.client, &router.lab.forwarder];
         nodes.map(|node| {
@@ -268,19 +267,71 @@ fn a_mark_holds_for_the_routers_own_connections_and_never_lets_one_stray() {
         })
     };
     assert_eq!(links(&router), [[2, 0]; 2]);
-    router.end(Signal::TERM);
-    assert_eq!(links(&router), [[2, 0]; 2]);
-    run(&router.lab.forwarder, "ip link set wan2 down");
-    let send = |mark| {
+    let server = server_address(Family::V4);
+    let strays = |router: &Router, mark, device: Option<&str>| {
         let socket = bind(&router.lab.forwarder, "0.0.0.0", 0);
         SockRef::from(&socket).set_mark(mark).unwrap();
-        socket.send_to(b"x", (server_address(Family::V4), 7003))
+        SockRef::from(&socket).bind_device(device.map(str::as_bytes)).unwrap();
+        let [before, _] = counted(&router.lab.forwarder, "test by_fibre");
+        let _ = socket.send_to(b"x", (server, 7003));
+        std::thread::sleep(Duration::from_millis(200));
+        counted(&router.lab.forwarder, "test by_fibre")[0] > before
     };
-    let _ = send(0x10);
-    std::thread::sleep(Duration::from_millis(200));
-    assert_eq!(way.arrived(), None);
-    send(0x20).unwrap();
-    eventually("an unruled one leaves", || way.arrived() == Some(0));
+    nft(
+        &router.lab.forwarder,
+        "add table inet test
+         add counter inet test by_fibre
+         add chain inet test last { type filter hook postrouting priority 20000 ; }
+         add rule inet test last oifname wan0 udp dport 7003 counter name by_fibre",
+    );
+    assert!(!strays(&router, 0x10, Some("wan0")));
+    router.end(Signal::TERM);
+    assert_eq!(links(&router), [[2, 0]; 2]);
+    assert!(!strays(&router, 0x10, Some("wan0")));
+    run(&router.lab.forwarder, "ip link set wan2 down");
+    assert!(!strays(&router, 0x10, None));
+    run(&router.lab.forwarder, &format!("ip route add {server} via 198.18.1.2"));
+    assert!(!strays(&router, 0x10, None));
+    assert!(strays(&router, 0x20, None));
+}
+
+#[test]
+fn a_mark_that_the_firewall_gives_to_probes_too_fails_no_link() {
+    let mut router = Router::configured("", &["", ""]);
+    nft(
+        &router.lab.forwarder,
+        "add table inet own
+         add chain inet own output { type filter hook output priority mangle ; }
+         add rule inet own output ip protocol icmp meta mark set meta mark | 0x10",
+    );
+    let rule = "\n[[route]]\nmark = 0x10\nlinks = 'cable'";
+    std::fs::write(router.path("sapor.toml"), router.file() + rule).unwrap();
+    router.start();
+    let replies = || run(&router.lab.forwarder, "conntrack -L -p icmp -d 198.18.1.2");
+    eventually("fibre's probe is answered", || {
+        replies().contains("icmp") && !replies().contains("UNREPLIED")
+    });
+}
+
+#[test]
+fn a_flow_that_is_refused_takes_no_route_of_the_hosts() {
+    let mut router = with_rules(&["", "", ""], "[[route]]\nport = 7003\nlinks = 'lte'");
+    let host = client_address(Family::V4, 0);
+    // As DHCP's to a resolver.
+    run(
+        &router.lab.forwarder,
+        &format!("ip route add {} via 198.18.1.2", server_address(Family::V4)),
+    );
+    let [ruled, other] = [7003, 7004].map(|port| Way::new(&router.lab, host, port, 0));
+    router.tell("link down lte");
+    let is_refused = |router: &Router| {
+        ruled.send();
+        assert_eq!(other.link_of_new(&router.lab, host), 0);
+        ruled.arrived().is_none()
+    };
+    assert!(is_refused(&router));
+    router.end(Signal::TERM);
+    assert!(is_refused(&router));
 }
 
 #[test]

@@ -84,17 +84,30 @@ impl Evictor {
         Ok(())
     }
 
+    /// Ends those of a link that are not the host's own.
+    pub fn end_forwarded(&self, layout: &Layout, mark: u32) -> io::Result<()> {
+        self.end_those(layout, mark, |connection| !connection.ends(layout).contains(&Place::Here))
+    }
+
+    fn end_those(
+        &self,
+        layout: &Layout,
+        mark: u32,
+        is_one: impl Fn(&Connection) -> bool,
+    ) -> io::Result<()> {
+        let mut rows = Vec::new();
+        self.conntrack.each(Some(layout.bits(mark)), None, |row| {
+            rows.extend(is_one(&row.connection).then(|| (row.handle(), row.connection)));
+        })?;
+        self.end_each(layout, rows)
+    }
+
     fn end_with_addresses(&self, layout: &Layout, mark: u32, lost: &[IpAddr]) -> io::Result<()> {
         if lost.is_empty() {
             return Ok(());
         }
-        let mut rows = Vec::new();
-        self.conntrack.each(Some(layout.bits(mark)), None, |row| {
-            if row.connection.as_sent.iter().any(|flow| lost.contains(&flow.destination().ip())) {
-                rows.push((row.handle(), row.connection));
-            }
-        })?;
-        self.end_each(layout, rows)?;
+        let has_one = |flow: &Flow| lost.contains(&flow.destination().ip());
+        self.end_those(layout, mark, |connection| connection.as_sent.iter().any(has_one))?;
         if let Err(error) = sockets::abort_from(lost, sockets::OPEN) {
             tracing::warn!(
                 "cannot abort this host's own connections from an address that has gone: {error}"

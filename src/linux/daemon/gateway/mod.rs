@@ -28,8 +28,7 @@ use sapor_core::config::{Config, DomainId, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker, keep_accounts};
 use sapor_core::gateway::{
-    Element, FLOWTABLE_LAG, Gateway, InForce, Layout, Learned, Place, Scanner, SharedState,
-    Standing,
+    Gateway, InForce, Layout, Learned, Lesson, Place, Scanner, SharedState, Standing, flowtable_lag,
 };
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
@@ -94,7 +93,7 @@ impl KernelPlane {
         controller: &Controller,
         watch: &Watch,
         engine: Worker,
-        learned: Vec<Element>,
+        learned: Vec<Lesson>,
         threads: Threads,
     ) -> Result<Self> {
         let (config, setup) = (controller.config(), controller.engine().setup());
@@ -105,7 +104,7 @@ impl KernelPlane {
         let queues: Vec<PacketQueue> = queues(config).map(bind).collect::<Result<_>>()?;
         let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine);
         let shared = gateway.shared.clone();
-        shared.domains.lock().restore(learned, threads.clock.now());
+        learned.into_iter().for_each(|own| shared.domains.lock().learn(own, threads.clock.now()));
         Ok(Self {
             gateway,
             threads,
@@ -163,11 +162,11 @@ impl KernelPlane {
         let wanted = Installation::wanted(&layout, host, &self.routing, at_rest);
         wanted.add(netlink, &self.routing)?.remove(netlink)?;
         // The table now keeps new connections off these links, but never sees those that are in the flowtable.
-        for exit in layout.exits.iter().filter(|exit| exit.is_capped && at_rest.has_flowtable) {
-            self.evictor.end_marked(layout.bits(exit.mark), None)?;
+        for exit in layout.exits.iter().filter(|exit| exit.is_quota_hard && at_rest.has_flowtable) {
+            self.evictor.end_forwarded(&layout, exit.mark)?;
             let link = &layout.config.link(exit.link).name;
             tracing::warn!(
-                "{link} is closed until sapor runs again, as the kernel cannot hold a flowtable to its quota"
+                "{link} is closed to the LAN until sapor runs again, as the kernel cannot hold a flowtable to its quota"
             );
         }
         if let Some(domain) = layout.limited_domains().next() {
@@ -269,7 +268,7 @@ impl DataPlane for KernelPlane {
 
     fn stop(&mut self, watch: &Watch) {
         self.heartbeat.grant(self.gateway.restart());
-        // If the rule stays, the kernel passes it by once the queues have closed.
+        // If the rules stay, the kernel passes them by once it misses the heartbeats.
         let _ = self.table.lock().divert(0..0);
         self.threads.stop();
         // What was counted since the last tick is lost with an error, and no more.
@@ -314,11 +313,8 @@ impl DataPlane for KernelPlane {
     }
 
     fn count_lag(&self) -> Duration {
-        if self.table.lock().wanted.surroundings.has_flowtable {
-            FLOWTABLE_LAG
-        } else {
-            Duration::ZERO
-        }
+        let has_flowtable = self.table.lock().wanted.surroundings.has_flowtable;
+        if has_flowtable { flowtable_lag(&self.shared.layout().config) } else { Duration::ZERO }
     }
 
     fn take_events(&mut self) -> Vec<Event> {
@@ -397,8 +393,8 @@ impl DataPlane for KernelPlane {
         named.chain(domains.of(Learned::Address(address)).iter().copied()).collect()
     }
 
-    fn learned(&self) -> Vec<Element> {
-        self.shared.domains.lock().all().collect()
+    fn learned(&self) -> Vec<Lesson> {
+        self.shared.domains.lock().to_save(self.threads.clock.now())
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {

@@ -14,7 +14,6 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use itertools::Itertools;
-use sapor_core::config::Mark;
 use sapor_core::gateway::Layout;
 use sapor_core::wire::Family;
 
@@ -104,11 +103,12 @@ impl Writer<'_> {
         self.rules.extend(whole.map(|_| IpRule { selector, is_ours: true, ..rule.clone() }));
     }
 
-    /// Has marked packets of a selector take their link in the place of a route by another, and `by_default` in
-    /// the place of the default route too.
+    /// Has marked packets of a selector take their link, or be refused, in the place of a route by another, and
+    /// `by_default` in the place of the default route too.
     fn steer(&mut self, priority: u32, selector: &Selector, by_default: bool) {
+        let refused = self.layout.has_limits.then(|| self.layout.mask.no_link());
         for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
-            for mark in self.marks().filter(|&mark| mark != own) {
+            for mark in self.marks().filter(|&mark| mark != own).chain(refused) {
                 let selector = Selector { to: Some(to), ..selector.clone() };
                 self.replace(priority, &selector, to.prefix_len(), mark);
             }
@@ -156,14 +156,9 @@ impl Writer<'_> {
     }
 
     /// The connections of a link that has lost its route would take the default one, which may be forbidden them. The
-    /// host's own are marked only if it is not, unless a rule holds them by the firewall's mark.
+    /// host's own are marked only if it is not.
     fn without_way_out(&mut self, priority: u32) {
         for mark in self.marks() {
-            let (bits, ours) = self.layout.bits(mark);
-            for Mark { value, mask } in self.layout.limited_marks().unique() {
-                let selector = Selector { mark: Some((value | bits, mask | ours)), ..own() };
-                self.rules.push(IpRule::new(self.family, priority, selector, MAIN).unreachable());
-            }
             let to_main = |own| IpRule::new(self.family, priority, self.marked(mark, own), MAIN);
             self.rules.extend([to_main(own()), to_main(Selector::default()).unreachable()]);
         }

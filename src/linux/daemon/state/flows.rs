@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, Io, LinkId, Route};
 use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
-use sapor_core::gateway::Element;
+use sapor_core::gateway::Lesson;
 use strum::VariantArray;
 
 use super::format::{self, Heading, Line, Placement};
@@ -97,7 +97,7 @@ pub(in crate::daemon) struct Restorer<'a> {
     pub config: &'a Config,
     pub engine: &'a mut Worker,
     /// For the addresses of the rules' domains.
-    pub learned: &'a mut Vec<Element>,
+    pub learned: &'a mut Vec<Lesson>,
     pub clock: Clock,
 }
 
@@ -119,8 +119,9 @@ pub(super) fn restore(lines: &mut Lines, now: &Heading, into: Restorer) -> Resul
     };
     let mut flows = 0;
     format::read(file, |line| {
-        if let Line::Domain(id, own) = line {
-            learned.push((id, own));
+        if let Line::Domain(id, own, seconds) = line {
+            let left = Duration::from_secs(seconds.into()).checked_sub(absence);
+            learned.extend(left.map(|left| (id, own, left)));
         }
         let Some(mut flow) = saved_flow(line, config, &routes, &rules) else { return };
         let SavedFlow { ref key, rule, link, why: (why, _), silence } = flow;

@@ -90,8 +90,8 @@ pub(super) enum Line<'a> {
     Source(#[serde(borrow)] Placement<'a>, IpAddr, IpNet),
     /// A flow of a rule, with zeros for what its `key` ignores, and the checksum of what the rule matches.
     Ruled(#[serde(borrow)] Placement<'a>, SocketAddr, SocketAddr, u8, u32),
-    /// An address or an alias of a rule's domain.
-    Domain(DomainId, Learned),
+    /// An address or an alias of a rule's domain, with the seconds that it is still to be kept.
+    Domain(DomainId, Learned, u32),
     /// Of the lines before it, without their ends.
     Crc32(u32),
 }

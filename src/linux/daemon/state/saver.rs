@@ -5,7 +5,7 @@ use anyhow::Result;
 use sapor_core::controller::{
     Controller, Odometer, SavedLink, Saving, Storage, WriteBudget, needs_store,
 };
-use sapor_core::gateway::Element;
+use sapor_core::gateway::Lesson;
 
 use super::database::Record;
 use super::flows::Restorer;
@@ -67,7 +67,7 @@ impl Saver {
     }
 
     /// Writes everything a last time, and waits for that.
-    pub fn finish(mut self, controller: &Controller, links: Vec<SavedLink>, learned: Vec<Element>) {
+    pub fn finish(mut self, controller: &Controller, links: Vec<SavedLink>, learned: Vec<Lesson>) {
         self.write(controller, links, Some(learned));
         self.writer.finish();
     }
@@ -76,7 +76,7 @@ impl Saver {
         &mut self,
         controller: &Controller,
         mut links: Vec<SavedLink>,
-        last: Option<Vec<Element>>,
+        last: Option<Vec<Lesson>>,
     ) {
         let is_last = last.is_some();
         for link in &mut links {

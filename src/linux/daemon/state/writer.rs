@@ -11,7 +11,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 use sapor_core::config::Config;
 use sapor_core::controller::{STORE_EVERY, WriteBudget};
 use sapor_core::engine::FlowDump;
-use sapor_core::gateway::Element;
+use sapor_core::gateway::Lesson;
 
 use super::database::{self, Record};
 use super::flows;
@@ -30,7 +30,7 @@ pub(super) struct Job {
     /// For the store, if that is due.
     pub record: Option<Record>,
     /// Only the last job has this: what is known of the rules' domains, which the kernel keeps until a reboot.
-    pub last: Option<Vec<Element>>,
+    pub last: Option<Vec<Lesson>>,
 }
 
 pub(super) struct Writer {
@@ -142,7 +142,11 @@ impl Files {
         let is_stored = record.is_some() && self.store(record);
         let heading = Heading::now(&self.paths.store, stamp, false);
         let all: Vec<_> = dump.collect();
-        let domains = || last.iter().flatten().map(|&(id, learned)| Line::Domain(id, learned));
+        let domains = || {
+            last.iter()
+                .flatten()
+                .map(|&(id, learned, time)| Line::Domain(id, learned, time.as_secs() as u32))
+        };
         let write =
             |path| lines::write_lines(path, &heading, flows::lines(&config, &all).chain(domains()));
         let (stored, checkpoint) = (&self.paths.stored_flows, &self.paths.flows_checkpoint);

@@ -26,13 +26,19 @@ pub(super) fn entries(names: &[String], site: &Site) -> Vec<String> {
     names.chain(numbers).collect()
 }
 
-/// Tests of which a packet of a family passes one if it meets a rule's conditions.
-pub(super) fn tests(rule: &Route, family: Family, layout: &Layout) -> Vec<String> {
+/// Tests of which a packet of a family passes one if it meets a rule's conditions. One that `is_leaving` may have been
+/// given another source.
+pub(super) fn tests(
+    rule: &Route,
+    family: Family,
+    layout: &Layout,
+    is_leaving: bool,
+) -> Vec<String> {
     let Some(own) = &rule.conditions else { return Vec::new() };
     let mut tests = vec![format!("meta nfproto ipv{}", family.version())];
     if !own.from.is_empty() {
         let Some(from) = among(family, "saddr", &own.from) else { return Vec::new() };
-        tests.push(from);
+        tests.push(if is_leaving { format!("ct original {from}") } else { from });
     }
     tests.extend(among(family, "daddr", &rule.to).filter(|_| own.has_to));
     let mut protocols = own.protocols.clone();

@@ -14,8 +14,18 @@ use sapor_core::gateway::{Exit, Fallback, Layout, Member};
 use sapor_core::wire::Family;
 
 use super::conditions::{self, entries};
-use super::{IS_FIRST, Ruleset};
+use super::links::is_unspent;
+use super::{IS_ALIVE, IS_FIRST, IS_RENEWAL, Ruleset};
 use crate::io::kernel::script::{among, header, listed, when};
+
+const IS_FOR_NO_ROUTER: &str = "fib daddr type { local, broadcast, multicast, anycast }";
+
+/// A rule for the packets to the links' own networks, for which no limit holds but a quota.
+fn near(layout: &Layout, family: Family, verdict: &str) -> String {
+    let near = layout.routed_by_link(family, true);
+    let near = among(family, "daddr", near.iter().map(|(to, _)| to));
+    near.map(|near| format!("{near} {verdict}\n")).unwrap_or_default()
+}
 
 /// Whose packets a chain is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -87,11 +97,27 @@ impl Ruleset {
         rules.concat()
     }
 
+    /// The chain that drops a packet of the host's which is about to leave by a link that its rule forbids. The kernel
+    /// routes one there in spite of its mark if its own link has no route, or its socket is bound to the interface.
+    pub(super) fn astray(&self, exit: &Exit) -> String {
+        let mut rules = format!("{IS_RENEWAL} return\n{IS_FOR_NO_ROUTER} return\n");
+        for family in Family::BOTH {
+            rules += &near(&self.layout, family, "return");
+            for route in self.layout.fallbacks(family).iter().filter(|own| Side::Own.takes(own)) {
+                let Some(rule) = route.rule else { continue };
+                let verdict = if rule.links.contains(&exit.link) { "return" } else { "drop" };
+                let tests = conditions::tests(rule, family, &self.layout, true);
+                rules.extend(tests.iter().map(|test| format!("{test} {verdict}\n")));
+            }
+        }
+        when(self.layout.has_own_rules, format!("chain astray_{}\n{rules}", exit.mark))
+    }
+
     pub(super) fn limits(&self) -> String {
         let mut text = String::new();
         for side in [Side::Forwarded, Side::Own] {
             let mut rules = when(side == Side::Forwarded, "jump only_by_link\n".to_owned());
-            rules += "fib daddr type { local, broadcast, multicast, anycast } accept\n";
+            rules += &format!("{IS_FOR_NO_ROUTER} accept\n");
             for family in Family::BOTH.into_iter().filter(|_| self.layout.has_limits) {
                 let (layout, routes) = (&*self.layout, &self.layout.fallbacks(family));
                 let choices = BTreeMap::new();
@@ -114,6 +140,12 @@ impl<'a> Writer<'a> {
         self.layout.exits.iter().filter(move |exit| is_chosen(exit))
     }
 
+    /// A test that a link has bytes left, and that they will be counted.
+    fn is_unspent(&self, exit: &Exit) -> String {
+        let needs_sapor = self.side == Side::Forwarded && self.ruleset.needs_counting(exit);
+        format!("{} {}", is_unspent(exit), if needs_sapor { IS_ALIVE } else { "" })
+    }
+
     fn refuse(&self) -> String {
         self.ruleset.set("meta", self.layout.mask.no_link())
     }
@@ -131,10 +163,7 @@ impl<'a> Writer<'a> {
         let choice =
             |(members, own): (&&[Member], _)| format!("chain {own}\n{}\n", self.choose(members));
         let choices: String = self.choices.iter().map(choice).collect();
-        let near = self.layout.routed_by_link(self.family, true);
-        let near = among(self.family, "daddr", near.iter().map(|(to, _)| to));
-        let near = near.map(|near| format!("{near} {}", self.side.done()));
-        let mut rules = near.unwrap_or_default() + "\n";
+        let mut rules = near(self.layout, self.family, self.side.done());
         rules += &self.by_rule();
         if self.side == Side::Forwarded {
             for entry in entries(&self.layout.config.forwarder().interfaces, &self.layout.site) {
@@ -168,11 +197,7 @@ impl<'a> Writer<'a> {
             self.side == Side::Own || !self.layout.site.is_multipath[self.family as usize];
         let rule = |exit: &Exit| {
             let by = self.side.leaves_by([exit])?;
-            Some(format!(
-                "{} {} {by} {done}\n",
-                self.ruleset.set("meta", 0),
-                self.ruleset.is_unspent(exit)
-            ))
+            Some(format!("{} {} {by} {done}\n", self.ruleset.set("meta", 0), self.is_unspent(exit)))
         };
         exits.filter(|_| is_known).filter_map(rule).collect()
     }
@@ -182,7 +207,7 @@ impl<'a> Writer<'a> {
         for Fallback { rule, members, .. } in self.routes.iter().filter(|own| self.side.takes(own))
         {
             let Some(rule) = rule else { continue };
-            for test in conditions::tests(rule, self.family, self.layout) {
+            for test in conditions::tests(rule, self.family, self.layout, false) {
                 rules += &format!("{test} goto {}\n", self.choices[&**members]);
             }
         }
@@ -197,7 +222,7 @@ impl<'a> Writer<'a> {
         for (to, exit) in self.layout.routed_by_link(self.family, false) {
             if self.layout.is_open(exit.link) {
                 lengths.entry(to.prefix_len()).or_default().0 +=
-                    &format!("{header} daddr {to} {} {done}\n", self.ruleset.is_unspent(exit));
+                    &format!("{header} daddr {to} {} {done}\n", self.is_unspent(exit));
             }
         }
         for route in self.routes.iter().filter(|own| own.rule.is_none()) {
@@ -227,7 +252,7 @@ impl<'a> Writer<'a> {
             let Some(exit) = self.layout.exit(|exit| exit.mark == member.mark) else { continue };
             let sources = among(self.family, "saddr", &exit.ipv6_sources).filter(|_| !exit.nat);
             let mark = self.ruleset.set("meta", exit.mark);
-            let may = format!("{} {}", self.ruleset.is_unspent(exit), sources.unwrap_or_default());
+            let may = format!("{} {}", self.is_unspent(exit), sources.unwrap_or_default());
             match self.side {
                 Side::Forwarded => {
                     rules += &self.leave_on([exit].into_iter().filter(|_| !member.is_free));

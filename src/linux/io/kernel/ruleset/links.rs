@@ -6,10 +6,10 @@ use std::net::IpAddr;
 use sapor_core::gateway::Exit;
 use sapor_core::wire::Family;
 
-use super::{IS_ALIVE, IS_AWAY, Ruleset};
+use super::{IS_ALIVE, IS_AWAY, Ruleset, is_named};
 use crate::io::kernel::counters;
 use crate::io::kernel::quota::{self, SPENT};
-use crate::io::kernel::script::{among, listed, upkeep, when};
+use crate::io::kernel::script::{DISGUISE, among, listed, upkeep, when};
 
 /// A rule for packets from a link's own IPv6 sources, if it has any.
 fn for_sources(exit: &Exit, before: &str, verdict: &str) -> String {
@@ -20,6 +20,11 @@ fn for_sources(exit: &Exit, before: &str, verdict: &str) -> String {
 /// Its key in the set of the links that have no bytes left.
 fn key(exit: &Exit) -> String {
     format!("meta mark & 0 | {}", exit.mark)
+}
+
+/// A test that it has bytes left.
+pub(super) fn is_unspent(exit: &Exit) -> String {
+    when(exit.is_capped, format!("{} != @{SPENT}", key(exit)))
 }
 
 /// A rule that holds the packets which pass a test to its quota, if it has one.
@@ -55,21 +60,24 @@ impl Ruleset {
         format!("{}rt ipsec exists {verdict}", self.layout.ignored.map(ignored).unwrap_or_default())
     }
 
-    /// A test that a link has bytes left. Only sapor can count what a flowtable carries, so beside one it has none
-    /// while sapor is away.
-    pub(super) fn is_unspent(&self, exit: &Exit) -> String {
-        let is_counted = when(self.surroundings.has_flowtable, IS_ALIVE.to_owned());
-        when(exit.is_capped, format!("{} != @{SPENT} {is_counted}", key(exit)))
+    /// Whether a link has a hard quota that only sapor can keep, as a flowtable carries forwarded packets past the table.
+    pub fn needs_counting(&self, exit: &Exit) -> bool {
+        self.surroundings.has_flowtable && exit.is_quota_hard
+    }
+
+    /// Rules that keep forwarded packets off such links, and so out of the flowtable, while sapor is away.
+    pub(super) fn drop_uncounted(&self) -> String {
+        let exits = self.exits.iter().filter(|exit| self.needs_counting(exit));
+        let tests = exits.flat_map(|exit| ["iif", "oif"].map(|way| is_named(way, exit)));
+        tests.map(|test| format!("{test} {IS_AWAY} drop\n")).collect()
     }
 
     /// The chains that hold links to their quota objects.
     pub(super) fn quotas(&self) -> String {
-        let uncounted = when(self.surroundings.has_flowtable, format!("{IS_AWAY} goto over_quota"));
         let of_links = self.for_each(|exit| {
             let (mark, key, object) = (exit.mark, key(exit), quota::name(exit));
             let chain = format!(
                 "chain quota_{mark}
-                    {uncounted}
                     {key} @{SPENT} goto over_quota
                     quota name \"{object}\" add @{SPENT} {{ {key} }} goto over_quota"
             );
@@ -141,8 +149,14 @@ impl Ruleset {
         });
         let own_sources = for_sources(exit, "", &format!("goto keep_{mark}"));
         let (exemptions, refusals) = (self.exemptions("return"), self.refusals(exit));
+        let is_own = format!("meta iif | {DISGUISE} == {DISGUISE}");
+        let (astray, check_own) = (
+            self.astray(exit),
+            when(self.layout.has_own_rules, format!("{is_own} jump astray_{mark}")),
+        );
         format!(
-            "chain from_{mark}
+            "{astray}
+             chain from_{mark}
                 # Someone may have restored the connection's mark, which is not for a reply.
                 {unmark} {is_unmarked} ct direction original {keep}
                 # What IPsec has unwrapped was counted as it came.
@@ -156,6 +170,7 @@ impl Ruleset {
                 {is_unmarked} ct status confirmed {keep}
                 {is_unmarked} {unbind}
              chain check_{mark}
+                {check_own}
                 {end_waiting}
                 ip saddr 0.0.0.0 return
                 ip6 saddr {{ ::, fe80::/10 }} return

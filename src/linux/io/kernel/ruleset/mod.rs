@@ -35,7 +35,7 @@ const IS_FIRST: &str = "ct state new ct status & confirmed == 0";
 /// A packet of an IPsec tunnel passes each hook twice, and is counted as it is on the wire.
 const NOT_TO_BE_WRAPPED: &str = "rt ipsec missing";
 /// A lease is renewed by its own link, whatever that link's state.
-const RENEWAL: &str = "udp sport . udp dport { 68 . 67, 546 . 547 } accept";
+const IS_RENEWAL: &str = "udp sport . udp dport { 68 . 67, 546 . 547 }";
 /// Whether a heartbeat has come lately, and whether none has.
 const IS_ALIVE: &str = "meta mark & 0 == @alive";
 const IS_AWAY: &str = "meta mark & 0 != @alive";
@@ -209,9 +209,12 @@ impl Ruleset {
         let waiting = format!("chain waiting {{ type filter hook prerouting priority {JOINED}; }}");
         let waiting = when(!behind.is_empty(), format!("{waiting}\n{behind}"));
         let reverse_path = when(self.layout.ignored != Some(Family::V6), self.reverse_path());
+        let drop_uncounted = self.drop_uncounted();
         let routed = when(
             has_firewall || is_unattended || self.exits.iter().any(|exit| exit.is_tunnel),
-            format!("chain routed {{ type filter hook forward priority {FOREMOST}; }}\n{unmark}"),
+            format!(
+                "chain routed {{ type filter hook forward priority {FOREMOST}; }}\n{unmark}\n{drop_uncounted}"
+            ),
         );
         format!(
             "chain arriving {{ type filter hook prerouting priority {LAST}; }}
@@ -267,13 +270,17 @@ impl Ruleset {
             "chain own_unanswered {{ type route hook output priority {second}; }}
                 oifname != {outside} accept
                 {is_marked} accept
-                {RENEWAL}
+                {IS_RENEWAL} accept
                 {later_packets}
                 {IS_FIRST} goto {limits}"
         );
         let unanswered = when(self.layout.has_limits, unanswered);
         let [sent, received] = counters::OWN;
         let note_reader = self.note_reader();
+        // The firewall may have marked a probe too, which must not then be taken to have gone astray.
+        let bind =
+            |&Exit { mark, .. }: &Exit| self.is("meta", "==", mark) + " " + &self.set("ct", mark);
+        let bind_probes = when(self.layout.has_own_rules, self.for_each(bind));
         format!(
             "chain from_sapor {{ type filter hook output priority {FOREMOST}; }}
                 {is_sapors} ip daddr 127.0.0.1 udp length > 8 goto grant
@@ -288,11 +295,12 @@ impl Ruleset {
              chain own {{ type route hook output priority {LAST}; }}
                 oifname != {outside} {unmark} accept
                 ct state new,invalid jump stray
+                {bind_probes}
                 {is_marked} accept
                 # An error about an untranslated connection has the address of the link that it is routed to.
                 ct state related ct status & (snat | dnat) == 0 accept
                 {restore}
-                {RENEWAL}
+                {IS_RENEWAL} accept
                 tcp flags & (syn | ack) != syn accept
                 {IS_FIRST} fib daddr type != {{ local, broadcast, multicast, anycast }} goto ask
              {unanswered}

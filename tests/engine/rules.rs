@@ -225,7 +225,10 @@ fn a_range_holds_its_ends_and_what_lies_between_and_no_more() {
         ("fd00::f-fd00::20", "fd00::f/128, fd00::10/124, fd00::20/128"),
     ] {
         let config = config("", &format!("from = '{range}'\nlinks = 'lte'"));
-        assert_eq!(config.rules()[0].1.matches().unwrap(), format!("from {prefixes}"));
+        let rule = config.rules()[0].1;
+        let from = rule.conditions.iter().flat_map(|own| &own.from).map(ToString::to_string);
+        assert_eq!(Vec::from_iter(from).join(", "), prefixes);
+        assert_eq!(rule.matches().unwrap(), format!("from {range}"));
     }
 }
 

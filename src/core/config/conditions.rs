@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::declare::settings;
 use super::reader::{Table, Value};
 use super::setting::Show;
-use super::values::{addresses, interface};
+use super::values::{addresses, interface, shown};
 use crate::wire::{Mac, dns, dscp, mac, protocol};
 
 /// The most entries of one key but `from`.
@@ -19,7 +19,8 @@ settings! {
     // The state file knows a rule by these settings, so their order and their words must stay.
     #[derive(Clone, Debug, PartialEq)]
     pub struct Conditions in "[[route]]", read(table, number: u16) {
-        pub from: Vec<IpNet> = or(Vec::new(), |value| addresses(value, |_, _| {}));
+        pub from: Vec<IpNet> = or(Vec::new(), |value| addresses(value, |_, _| {})),
+            shown by |own| own.shown_from.clone();
         /// Names, or starts of names that end in a star.
         pub interfaces as "interface": Vec<String> = list(MAX_ITEMS, pattern);
         pub protocols as "protocol": Vec<u8> = or(Vec::new(), protocols),
@@ -36,6 +37,9 @@ settings! {
         pub number: u16 = number;
         /// Whether the file gave the route's `to`.
         pub has_to: bool = table.has("to");
+        /// Its `from` and that `to`, as reports show them.
+        shown_from: Vec<String> = shown(table.get("from"));
+        pub(super) shown_to: Vec<String> = shown(table.get("to"));
     }
 }
 

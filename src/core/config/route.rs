@@ -146,7 +146,7 @@ impl Route {
     pub fn matches(&self) -> Option<String> {
         let own = self.conditions.as_ref()?;
         let mut settings = own.settings();
-        settings.extend(own.has_to.then(|| Setting::new("to", &self.to)));
+        settings.push(Setting::new("to", &own.shown_to));
         Some(summary(settings))
     }
 }

@@ -56,9 +56,28 @@ pub fn covers(pattern: &str, name: &str) -> bool {
     pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
 }
 
+fn parse_prefix(text: &str) -> Option<IpNet> {
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()
+}
+
+/// The two ends of a text that has the form of a range.
+fn ends(text: &str) -> Option<[Option<IpAddr>; 2]> {
+    text.split_once(['-', '–'])
+        .map(|(first, last)| [first, last].map(|end| end.trim().parse().ok()))
+}
+
+/// The entries of a list of addresses as reports show them, with each range in one piece.
+pub(super) fn shown(list: Option<Value<'_>>) -> Vec<String> {
+    let show = |text: &str| match ends(text) {
+        Some([first, last]) => Some(format!("{}-{}", first?, last?)),
+        None => parse_prefix(text).map(|prefix| prefix.to_string()),
+    };
+    list.into_iter().flat_map(Value::items).filter_map(Value::as_text).filter_map(show).collect()
+}
+
 pub fn prefix(value: Value<'_>) -> Option<IpNet> {
     let text = value.text("0.0.0.0/0")?;
-    let Ok(prefix) = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) else {
+    let Some(prefix) = parse_prefix(text) else {
         let hint = r#"write it like "198.18.0.0/15"; "0.0.0.0/0" and "::/0" match everything"#;
         return value.refuse(format!("{text:?} is not a prefix"), hint);
     };
@@ -73,10 +92,10 @@ pub fn prefix(value: Value<'_>) -> Option<IpNet> {
 /// A prefix, or the fewest that make up a range of addresses.
 fn prefixes(value: Value<'_>) -> Option<Vec<IpNet>> {
     let text = value.text("0.0.0.0/0")?;
-    let Some((first, last)) = text.split_once(['-', '–']) else {
+    let Some(ends) = ends(text) else {
         return prefix(value).map(|prefix| vec![prefix]);
     };
-    match [first, last].map(|end| end.trim().parse::<IpAddr>().ok()) {
+    match ends {
         [Some(first), Some(last)] if first.is_ipv4() == last.is_ipv4() && first > last => value
             .refuse(format!("{text:?} ends before it begins"), format!("write \"{last}-{first}\"")),
         [Some(IpAddr::V4(first)), Some(IpAddr::V4(last))] => {

@@ -1,7 +1,7 @@
 //! What is allowed in a rule, and probably not meant.
 
 use ipnet::IpNet;
-use sapor_core::config::{Config, Io, Route, covers};
+use sapor_core::config::{Config, Io, Link, LinkId, Route, covers};
 use sapor_core::engine::Classifier;
 use sapor_core::wire::{Family, protocol};
 
@@ -61,18 +61,24 @@ let from = from.to_string().replace("/32", "");
     warnings
 }
 
-/// Addresses of a LAN with IPv6 that a rule keeps off some link in all of IPv4, if no rule with its links names an IPv6 source.
+/// Addresses of a LAN with IPv6 that a rule keeps off a link with IPv6 in all of IPv4, if no rule with its links names an IPv6 source.
 fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<IpNet> {
     let names_ipv6 = |other: &Route| {
         let mut sources = other.conditions.iter().flat_map(|own| &own.from);
         other.links == rule.links && sources.any(|from| from.addr().is_ipv6())
     };
+    let has_ipv6 =
+        |own: &&Interface| own.addresses.iter().any(|one| one.global && one.own.is_ipv6());
+    // A link that is not there yet may come with IPv6.
+    let may_take = |(id, link): &(LinkId, &Link)| {
+        !rule.links.contains(id)
+            && (!link.ipv6_sources.is_empty()
+                || host.named(&link.interface).is_none_or(|own| has_ipv6(&own)))
+    };
     let is_free = rule.to.contains(&Family::V4.everything())
-        && rule.links.len() < config.links_in_use().len()
+        && config.links_in_use().iter().any(may_take)
         && (config.is_routed(Family::V6) || config.forwarder().io == Io::Kernel)
         && !config.routes().iter().any(names_ipv6);
-    let has_ipv6 =
-        |lan: &&Interface| lan.addresses.iter().any(|one| one.global && one.own.is_ipv6());
     let subnets = host.interfaces.iter().filter(has_ipv6).flat_map(|lan| &lan.addresses);
     let is_on_lan = |from: &IpNet| subnets.clone().any(|one| one.subnet.contains(from));
     rule.conditions.as_ref().filter(|_| is_free)?.from.iter().copied().find(is_on_lan)

@@ -16,6 +16,8 @@ fn the_worked_translation_does_what_the_guide_says() {
     let mut router = Router::configured("", &[""]);
     router.edit(&router.file(), example);
     router.edit("[forwarder]", &format!("[forwarder]\ncontrol = {:?}", router.path("control")));
+    // The guide's LAN has no IPv6, which its rule for guests would not hold.
+    run(&router.lab.forwarder, "ip -6 address flush dev lan0 scope global");
     router.start();
     assert!(!router.log().contains("WARN"), "{}", router.log());
     let [host, guest] = [0, 6].map(|number| client_address(Family::V4, number));

@@ -17,6 +17,7 @@ on_back_ends!([packet, xdp, packet_offload, xdp_offload, kernel] [
     rules_place_flows_never_leak_and_are_explained,
     a_flow_has_its_rule_after_a_restart,
     a_device_is_held_in_both_families_from_the_reload_that_names_it,
+    a_rule_without_links_refuses_running_and_new_flows,
 ]);
 
 /// A UDP flow, with a socket at the server for each link.
@@ -271,5 +272,33 @@ fn a_device_is_held_in_both_families_from_the_reload_that_names_it(io: &str) {
         let question = "explain 198.18.0.2 198.19.0.1:80";
         assert_eq!(rig.ask(&format!("{question} --mac {}", client_mac(rig)))["rule"], 1);
         assert_eq!(rig.ask(&format!("{question} --mac 02-00-5E-10-00-AB"))["link"], "fibre");
+    });
+}
+
+fn a_rule_without_links_refuses_running_and_new_flows(io: &str) {
+    on_any(io, "", &["", "", ""], |rig| {
+        rig.edit("[[route]]", "[[route]]\nport = [7003, 7004]\nlinks = ['lte']\n[[route]]");
+        rig.start();
+        let ways = |port| {
+            Family::BOTH.map(|family| Way::new(&rig.lab, client_address(family, 0), port, 0))
+        };
+        let [running, new, other] = [7003, 7004, 7005].map(ways);
+        (0..40).for_each(|_| assert_eq!(running.each_ref().map(Way::link), [2; 2]));
+        rig.let_offload(2);
+        rig.edit("links = ['lte']", "links = []");
+        rig.tell("reload");
+        let is_refused = |ways: &[Way; 2]| {
+            ways.iter().for_each(Way::send);
+            std::thread::sleep(Duration::from_millis(50));
+            assert_eq!(other.each_ref().map(Way::link), [0; 2]);
+            ways.each_ref().map(Way::arrived) == [None; 2]
+        };
+        eventually("the running flows have ended", || is_refused(&running));
+        assert!((0..3).all(|_| is_refused(&running) && is_refused(&new)));
+        eventually("they are counted", || rig.drops().iter().any(|(why, _)| why == "links_down"));
+        assert_eq!(rig.ask("explain 198.18.0.2 198.19.0.1:7004")["why"], "refused");
+        let check = rig.tell("check");
+        assert!(check.contains("rule 1 (port 7003, 7004): refused"), "{check}");
+        assert!(!rig.log().contains("no link of rule 1"), "{}", rig.log());
     });
 }

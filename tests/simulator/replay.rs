@@ -195,6 +195,25 @@ fn rules_take_their_flows_and_the_replies_of_those() {
         workdir.json(&format!("plan targets sapor.toml --traffic in.pcap --present {inside}"));
     let loads = [0, 2].map(|link| plan["links"][link]["download_load_bps"].as_f64().unwrap());
     assert_near(&(loads[0] / loads[1]).into(), 3.0, 1e-9);
+
+    // What a rule refuses crosses no link.
+    let refusing = rules.replace("'lte'", "[]");
+    workdir.write("sapor.toml", links_and_route(&["tokens = 999"; 3]) + &refusing);
+    let replay = workdir.json(&format!("replay sapor.toml in.pcap {inside}"));
+    assert_eq!(per_link(&replay, "/flows"), [75, 0, 0]);
+    assert_eq!(per_link(&replay, "/download/packets"), [75, 0, 0]);
+    let plan =
+        workdir.json(&format!("plan targets sapor.toml --traffic in.pcap --present {inside}"));
+    assert_eq!(plan["routes"].as_array().unwrap().len(), 1);
+    let traffic =
+        "[[traffic]]\nrule = 1\narrival_rate = 1\nduration = '1s'\nrate = '1Mbit'\ndeviation = 0";
+    workdir.write("profile.toml", traffic);
+    for command in ["plan targets", "simulate"] {
+        workdir.refuses(
+            &format!("{command} sapor.toml --traffic profile.toml"),
+            "rule 1, which refuses",
+        );
+    }
 }
 
 #[test]

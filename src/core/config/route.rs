@@ -32,10 +32,10 @@ settings! {
     read(table, known: &[Link], routed: &mut BTreeSet<IpNet>, rules: u16, earlier: &[Route]) {
         /// What reports call it.
         pub name: Option<String> = optional(|value| name(value, earlier));
-        /// The default links, then the alternates in the order that they are tried.
+        /// The default links, then the alternates in the order that they are tried. A rule with none refuses its flows.
         pub links: Vec<LinkId> = required(
             r#"links = ["fibre", "lte"], the default link first"#,
-            |value| chain(value, known)
+            |value| if is_rule(table) && value.items().is_empty() { Some(Vec::new()) } else { chain(value, known) }
         );
         /// The destination prefixes.
         pub to: Vec<IpNet> = required_if(!is_rule(table), r#"to = "0.0.0.0/0""#, |value| {
@@ -105,6 +105,11 @@ impl Route {
     pub fn tiers(&self) -> impl Iterator<Item = &[LinkId]> + Clone {
         let mut rest = &self.links[..];
         self.tier_sizes.iter().map_while(move |&size| rest.split_off(..size))
+    }
+
+    /// Whether it is a rule without links.
+    pub fn refuses(&self) -> bool {
+        self.links.is_empty()
     }
 
     /// Its first tier.

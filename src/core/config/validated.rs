@@ -173,7 +173,11 @@ impl Config {
             let names = tier.iter().map(|&link| &self.link(link).name).join(", ");
             if tier.len() > 1 { format!("[{names}]") } else { names }
         };
-        route.tiers().map(of_tier).join(between_tiers)
+        if route.refuses() {
+            "refused".to_owned()
+        } else {
+            route.tiers().map(of_tier).join(between_tiers)
+        }
     }
 
     /// Whether any route has a prefix of the family.

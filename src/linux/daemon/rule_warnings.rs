@@ -44,8 +44,10 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
         } else if hidden.contains(&number) && !own.is_for_own() {
             "the rules before it take all that it would"
         } else {
-            let is_carried =
-                |to: &&IpNet| rule.links.iter().any(|&link| config.link(link).carries(to.addr()));
+            let is_carried = |to: &&IpNet| {
+                rule.refuses()
+                    || rule.links.iter().any(|&link| config.link(link).carries(to.addr()))
+            };
             warnings.extend(rule.to.iter().filter(has_family).find(|to| !is_carried(to)).map(|to| {
                 let version = Family::of(to.addr()).version();
                 format!("no link of {title} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")

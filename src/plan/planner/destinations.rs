@@ -21,7 +21,7 @@ pub struct Destinations<'a> {
 impl<'a> Destinations<'a> {
     pub fn new(config: &'a Config) -> Self {
         let prefixes = || config.prefixes().map(|(to, (at, _))| (to.trunc(), usize::from(at)));
-        let routes = config.routes().iter().enumerate();
+        let routes = config.routes().iter().enumerate().filter(|(_, route)| !route.refuses());
         Self {
             config,
             by_prefix: prefixes().collect(),
@@ -30,7 +30,7 @@ impl<'a> Destinations<'a> {
         }
     }
 
-    /// The route of a rule with this number; or else the one that holds all of a prefix most closely, or without one
+    /// The route of a rule with this number, unless it refuses; or else the one that holds all of a prefix most closely, or without one
     /// the widest route.
     pub fn route(&self, to: Option<IpNet>, rule: Option<u16>) -> Option<usize> {
         match (rule, to) {

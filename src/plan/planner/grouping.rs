@@ -47,6 +47,8 @@ pub struct Grouping {
     pub idle: Duration,
     /// For each route, a prefix that names it, and its number if it is a rule.
     pub names: Vec<(Option<IpNet>, Option<u16>)>,
+    /// For each route, whether it refuses its flows, which then cross no link.
+    refuses: Vec<bool>,
     classifier: Classifier,
     /// The class of the interface that every flow is taken to come by.
     interface: u16,
@@ -64,6 +66,7 @@ impl Grouping {
         Self {
             idle,
             names: vec![(None, None)],
+            refuses: vec![false],
             classifier: Classifier::one_route(key),
             interface: 0,
             inside: (!inside.is_empty()).then(|| PrefixMap::new(prefixes)),
@@ -77,6 +80,7 @@ impl Grouping {
         let classifier = Classifier::new(config);
         Self {
             names: config.routes().iter().map(|route| (Some(route.to[0]), route.rule())).collect(),
+            refuses: config.routes().iter().map(|route| route.refuses()).collect(),
             interface: classifier.class_of(interface.unwrap_or(config.usual_entry())),
             classifier,
             ..Self::plain(config.flows().idle, FlowKey::Flow, inside)
@@ -128,6 +132,7 @@ impl Grouping {
             found
         };
         let key = found.key_of(&outward);
-        Some(Crossing { packet, route: found.route, outward, key, is_download })
+        let crossing = Crossing { packet, route: found.route, outward, key, is_download };
+        (!self.refuses[usize::from(found.route)]).then_some(crossing)
     }
 }

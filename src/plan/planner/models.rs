@@ -185,7 +185,8 @@ pub fn overflow(config: &Config, profile: &Profile) -> Vec<Option<f64>> {
     let is_elastic = profile.0.iter().any(|traffic| traffic.is_elastic);
     let each = config.routes().iter().zip(splits(config, &demands));
     let known = |(route, split): (&Route, Split)| {
-        let has_transfers = is_elastic && config.link(route.links[0]).min_rate.is_some();
+        let default = config.link(*route.links.first()?);
+        let has_transfers = is_elastic && default.min_rate.is_some();
         let forced = split.reaching[route.links.len()] - split.dropped;
         let tries_all = route.policy.uses_tokens()
             && (route.policy != Policy::Random || route.links.len() <= 2);

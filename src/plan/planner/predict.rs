@@ -87,7 +87,7 @@ fn split(config: &Config, route: &Route, effects: &[Effect]) -> Split {
     }
     let past = reaching[route.links.len()];
     match route.when_full {
-        WhenFull::Default => carried[0] += past,
+        WhenFull::Default if !route.refuses() => carried[0] += past,
         WhenFull::Spread => {
             let all: f64 = capacities.iter().sum();
             carried.iter_mut().zip(capacities).for_each(|(share, own)| *share += past * own / all);

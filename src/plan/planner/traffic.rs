@@ -84,6 +84,12 @@ fn of_profile(config: &Config, input: Input, reading: Reading<'_>) -> Result<Giv
     let is_routed = |to: IpNet| destinations.route(Some(to), None).is_some();
     let bytes = input.read_all(ProfileFile::MAX_MEBIBYTES)?;
     let file = ProfileFile::parse(&name, &bytes, is_routed, config.rules().len())?;
+    for rule in file.profile.0.iter().filter_map(|traffic| traffic.rule) {
+        ensure!(
+            destinations.route(None, Some(rule)).is_some(),
+            "{name} has traffic for rule {rule}, which refuses its flows"
+        );
+    }
     let mut warnings = demand::doubts(config, &file.profile);
     warnings.extend(mismatches(config, &destinations, &file));
     let ProfileFile { profile, sample, is_busiest, .. } = file;

@@ -110,6 +110,7 @@ impl Reporter<'_> {
         };
         let (why, other) = match outcome.map(|state| reason(config, state)) {
             Ok((why, other)) => (REASONS[why], other),
+            Err(_) if route.refuses() => ("refused", None),
             Err(Verdict::LinksFull) => ("links_full", None),
             Err(_) => ("links_down", None),
         };

@@ -120,7 +120,10 @@ impl Reporter<'_> {
             let name = |&link: &LinkId| config.link(link).name.clone();
             for (route, (offers, predicted)) in config.routes().iter().zip(period.overflow(&config))
             {
-                let Some(to) = route.to.first().filter(|_| offers.flows > 0) else { continue };
+                let Some(to) = route.to.first().filter(|_| offers.flows > 0 && !route.refuses())
+                else {
+                    continue;
+                };
                 status.routes.push(RouteReport {
                     to: to.to_string(),
                     rule: route.rule(),

@@ -9,6 +9,7 @@ use std::time::Duration;
 use sapor_core::config::Config;
 use sapor_core::config::profile::ProfileFile;
 use sapor_core::controller::Controller;
+use sapor_core::setup::{Answers, Mwan3, Proposal, Survey};
 use sapor_linux::daemon::restore_state;
 use sapor_plan::capture::trace::{self, Decimal, Gaps, Layout, Values, Wanted};
 use sapor_plan::capture::{self, Input};
@@ -68,8 +69,9 @@ pub fn settings(bytes: &[u8]) {
     std::fs::write(&file, bytes).unwrap();
     Config::load(&file).map_or_else(has_hint, |config| {
         assert!(!config.links().is_empty());
-        assert!(config.routes().iter().all(|route| !route.links.is_empty()));
+        assert!(config.routes().iter().all(|route| route.rule().is_some() || !route.refuses()));
     });
+    mwan3(bytes);
     Workload::read("file", bytes).map_or_else(has_hint, drop);
     Network::read("file", bytes).map_or_else(has_hint, drop);
     let profile = |bytes: &[u8]| ProfileFile::parse("file", bytes, |_| true, 9);
@@ -77,6 +79,23 @@ pub fn settings(bytes: &[u8]) {
         let again = profile(read.to_string().as_bytes()).unwrap_or_else(|error| panic!("{error}"));
         assert_eq!(again.profile.0.len(), read.profile.0.len());
     });
+}
+
+/// mwan3's configuration, and each file beside it.
+fn mwan3(bytes: &[u8]) {
+    let Ok(files) = Mwan3::read("mwan3".as_ref(), |_| Ok(bytes.to_vec())) else { return };
+    let names = ["wan", "wanb"].map(str::to_owned);
+    let answers = Answers {
+        lans: vec!["lan0".to_owned()],
+        speeds: names.clone().map(|name| (name, "2Mbit/1Mbit".parse().unwrap())).into(),
+        devices: names.map(|name| (name.clone(), name)).into(),
+        ..Answers::default()
+    };
+    let file = Proposal::new(&Survey::default(), &answers, Some(&files)).and_then(|own| own.file());
+    // Nothing of theirs may command the terminal that shows the new file.
+    assert!(
+        file.ok().is_none_or(|(text, _)| !text.contains(|c: char| c.is_control() && c != '\n'))
+    );
 }
 
 /// A state file, whose last checksum is put right, as few inputs would get past it: a forwarder starts from it,

@@ -1,4 +1,4 @@
-//! Feeds the reader of configurations, profiles, workloads and networks whatever libFuzzer comes up with. `scripts/fuzz` runs it.
+//! Feeds the reader of configurations, profiles, workloads, networks and mwan3's files whatever libFuzzer comes up with. `scripts/fuzz` runs it.
 #![no_main]
 
 #[path = "../common/any_file.rs"]

@@ -143,7 +143,7 @@ proptest! {
 
     #[test]
     fn damaged_settings_are_read_or_refused_with_a_hint(
-        file in prop_oneof![damaged(samples("configurations", "")), damaged(samples("", "profile")), damaged(samples("", "workload")), damaged(samples("", "network"))],
+        file in prop_oneof![damaged(samples("configurations", "")), damaged(samples("", "profile")), damaged(samples("", "workload")), damaged(samples("", "network")), damaged(samples("", "mwan3"))],
     ) {
         any_file::settings(&file);
     }

@@ -20,26 +20,24 @@ fn for_firewall(ruleset: String) -> Vec<String> {
 
 #[test]
 fn only_the_ways_that_are_closed_are_opened() {
-    let opening = |verb: &str| {
-        vec![format!(
-            r#"nft '{verb} rule inet filter forward iifname "lan0" oifname "wan1" accept'"#
-        )]
-    };
+    let opening =
+        |place: &str| vec![format!(r#"nft '{place} iifname "lan0" oifname "wan1" accept'"#)];
+    let last = "add rule inet filter forward";
     for (rules, expected) in [
         (r#"iifname "lan0" accept comment "drop the rest""#, vec![]),
         (r#"iifname "lan*" oifname { "wan0", "wan1" } counter accept"#, vec![]),
         ("ip saddr 198.18.0.0/16 oifname @uplinks accept", vec![]),
         (r#"iifname vmap { "wan0" : drop, "lan0" : jump out }|}|chain out {|accept"#, vec![]),
-        (r#"iifname "lan0" oifname "wan0" accept"#, opening("add")),
+        (r#"iifname "lan0" oifname "wan0" accept"#, opening(last)),
         (
             r#"oifname != "wan1" accept|tcp dport 53 accept|ip saddr 10.0.0.0/8 accept"#,
-            opening("add"),
+            opening(last),
         ),
         (
             r#"oif "wan0" accept|log prefix "no way: " reject with icmpx admin-prohibited"#,
-            opening("insert"),
+            opening("insert rule inet filter forward index 2"),
         ),
-        (r#"jump out|oif "wan0" accept|}|chain out {|oif "wan1" return|accept"#, opening("add")),
+        (r#"jump out|oif "wan0" accept|}|chain out {|oif "wan1" return|accept"#, opening(last)),
     ] {
         let rules = format!(
             "ct state vmap {{ invalid : drop, established : accept, related : accept }}|{rules}"
@@ -67,9 +65,22 @@ fn a_firewall_is_changed_through_what_manages_it() {
         "jump ufw-user-forward|}|chain ufw-user-forward {",
     ));
     assert_eq!(
-        ufw[..2],
-        ["ufw route allow in on lan0 out on wan0", "ufw route allow in on lan0 out on wan1"]
+        ufw[..3],
+        [
+            "ufw route allow in on lan0 out on wan0",
+            "ufw route allow in on lan0 out on wan1",
+            r"printf '%s\n' '*nat' '-A POSTROUTING -o wan0 -j MASQUERADE' COMMIT >>/etc/ufw/after.rules"
+        ]
     );
+    let denying = for_firewall(dropping(
+        "ip filter",
+        "FORWARD",
+        r#"jump ufw-before-forward|}|chain ufw-before-forward {|jump ufw-user-forward|}|chain ufw-user-forward {|oifname "wan0" drop"#,
+    ));
+    assert_eq!(denying[0], "ufw route prepend allow in on lan0 out on wan0");
+    let firewalld = for_firewall(dropping("inet firewalld", "filter_FORWARD", ""));
+    assert!(firewalld.iter().all(|command| command.starts_with("firewall-cmd ")), "{firewalld:?}");
+    assert_eq!(firewalld.last().unwrap(), "firewall-cmd --reload");
     let fw4 = for_firewall(dropping(
         "inet fw4",
         "forward",
@@ -118,4 +129,33 @@ fn a_firewall_that_cannot_be_read_is_not_taken_to_be_open() {
     survey.ruleset = None;
     let steps = steps(&survey, &configured(&survey, &speeds("wan0 wan1")), &[]);
     assert!(steps[0].why.starts_with("The firewall could not be read"));
+}
+
+#[test]
+fn ipv6_is_judged_by_itself_where_it_is_routed() {
+    let both =
+        "lan0 198.18.0.1/24 fd00::1/64; wan0 198.18.1.1/24 fd00:1::1/64 default=1 default6=1;
+        wan1 198.18.2.1/24 fd00:2::1/64 default=2 default6=2";
+    let replies = r#"ct state established accept|oifname "wan0" accept"#;
+    let inet = |rules: &str| dropping("inet filter", "forward", &format!("{replies}|{rules}"));
+    let by_nft = r#"nft 'add rule inet filter forward iifname "lan0" oifname "wan1" accept'"#;
+    let by_iptables = "ip6tables -A FORWARD -i lan0 -o wan1 -j ACCEPT";
+    for (interfaces, ruleset, expected) in [
+        (both, inet("ip saddr 198.18.0.0/24 accept"), Some(by_nft)),
+        (
+            both,
+            inet("meta nfproto ipv6 drop|accept"),
+            Some(&by_nft.replace("add", "insert").replace("forward", "forward index 2")),
+        ),
+        (both, inet("ip saddr @lan accept|ip6 saddr fd00:9::/64 accept"), Some(by_nft)),
+        (both, inet("ip saddr @lan accept|ip6 saddr fd00::/48 accept"), None),
+        (both, dropping("ip6 filter", "FORWARD", replies), Some(by_iptables)),
+        (HOME, dropping("ip6 filter", "FORWARD", replies), None),
+    ] {
+        let survey = Survey { ruleset: Some(ruleset), ..host(interfaces) };
+        let steps = steps(&survey, &configured(&survey, &speeds("wan0 wan1")), &[]);
+        let opening = steps.iter().find(|step| step.why.starts_with("The firewall does not let"));
+        assert_eq!(opening.map(|step| step.commands.join("\n")).as_deref(), expected, "{survey:?}");
+        assert!(opening.is_none_or(|step| step.why.contains("let the IPv6 of lan0 out by wan1.")));
+    }
 }

@@ -1,6 +1,6 @@
 //! Uplinks, LANs, questions and routes.
 
-use sapor_core::setup::{Answers, Proposal, Question, Speed};
+use sapor_core::setup::{Answers, Proposal, Question, Speed, steps};
 use sapor_core::wire::Family;
 
 use super::{HOME, commands, configured, host, shape, speeds};
@@ -83,7 +83,9 @@ fn what_is_missing_or_does_not_fit_is_named() {
 
 #[test]
 fn a_speed_is_down_and_then_up_in_any_spelling() {
-    for text in ["1234Mbit/10Mbit", "1234 Mbit/s / 10 Mbit/s", "1.234Gbps/1250kB/s"] {
+    for text in
+        ["1234Mbit/10Mbit", "1234 Mbit/s / 10 Mbit/s", "1.234Gbps/1250kB/s", "1234/10 Mbit/s"]
+    {
         let answers =
             Answers { speeds: vec![("wan0".into(), text.parse().unwrap())], ..speeds("") };
         let config = configured(&host("lan0 10.0.0.1/24; wan0 10.0.1.1/24 default=1"), &answers);
@@ -116,7 +118,7 @@ fn it_asks_only_what_it_cannot_see() {
     ] {
         let open = Proposal::new(&survey, &answers, None).unwrap().questions;
         assert_eq!(open.iter().find(|own| !asked.contains(*own)), Some(&question));
-        answers.take(&question, line).unwrap();
+        answers.take(&question, line, &survey).unwrap();
         asked.push(question);
     }
     let config = configured(&survey, &answers);
@@ -218,4 +220,31 @@ fn names_stay_text() {
         error("lan0 10.0.0.1/24; w\"0 10.0.1.1/24 default=1", &speeds("w\"0"))
             .contains("rename the interface")
     );
+}
+
+#[test]
+fn a_metered_link_that_shares_the_best_metric_is_told_to_leave_it() {
+    let survey = host(&HOME.replace("default=200", "default=100"));
+    let answers = Answers { metered: vec![("wan1".into(), None)], ..speeds("wan0 wan1") };
+    let step = &steps(&survey, &configured(&survey, &answers), &[])[0];
+    assert!(step.why.contains("wan1 last") && step.why.contains("`metric 200`"), "{step:?}");
+    assert_eq!(step.commands, [""; 0]);
+}
+
+#[test]
+fn an_uplink_without_ipv4_is_said_to_be_no_backup_for_it() {
+    let survey = host(&HOME.replace("198.18.2.1/24 default=", "fd00:2::1/64 default6="));
+    let notes = Proposal::new(&survey, &speeds("wan0 wan1"), None).unwrap().notes;
+    assert_eq!(notes, ["wan1 has only IPv6, so IPv4 can neither overflow nor fail over to it"]);
+}
+
+#[test]
+fn a_slip_in_the_uplinks_names_does_not_pass_unseen() {
+    let (survey, mut answers) = (host(HOME), speeds("wan0"));
+    let question = Question::Uplinks(Vec::new());
+    let error = answers.take(&question, "wan0 wna1", &survey).unwrap_err().to_string();
+    assert!(error.starts_with("wna1 is not among the interfaces (lan0, wan0, wan1)"), "{error}");
+    answers.take(&question, "wan0", &survey).unwrap();
+    let notes = Proposal::new(&survey, &answers, None).unwrap().notes;
+    assert!(notes[0].starts_with("wan1 has a default route, and is left out"), "{notes:?}");
 }

@@ -1,11 +1,13 @@
 //! `--from-mwan3`.
 
+use std::io::ErrorKind;
 use std::net::IpAddr;
+use std::path::Path;
 
 use ipnet::IpNet;
 use rand::{RngExt, SeedableRng};
 use sapor_core::config::Config;
-use sapor_core::setup::{Answers, Mwan3, Proposal, Survey, Uci};
+use sapor_core::setup::{Answers, Mwan3, Proposal, Survey};
 
 use super::{HOME, host, shape, speeds};
 
@@ -27,8 +29,19 @@ fn translate(
     config: &str,
     network: &str,
 ) -> anyhow::Result<(String, Config)> {
-    let [config, network] = [config, network].map(|text| Uci::parse("file", text.as_bytes()));
-    let mwan3 = Mwan3 { config: config?, network: network?, has_script: false };
+    with_files(survey, answers, &[("mwan3", config), ("network", network)])
+}
+
+fn with_files(
+    survey: &Survey,
+    answers: &Answers,
+    files: &[(&str, &str)],
+) -> anyhow::Result<(String, Config)> {
+    let mwan3 = Mwan3::read(Path::new("mwan3"), |path| {
+        let (_, text) =
+            files.iter().find(|(name, _)| path == Path::new(name)).ok_or(ErrorKind::NotFound)?;
+        Ok(text.as_bytes().to_vec())
+    })?;
     Proposal::new(survey, answers, Some(&mwan3))?.file()
 }
 
@@ -56,7 +69,8 @@ fn devices_come_from_flags_then_the_network_file_then_the_host() {
         config interface lte; option enabled 1";
     let network = "config interface loopback; option device lo; option proto static
         config interface lan; option type bridge; option ifname 'eth0 eth1'; option proto static
-        config interface wan; option device eth2; option proto pppoe
+        config interface wan; option device eth2; option proto pppoe; option password 'it’s'
+        config interface modem; option device eth2; option proto static
         config interface lte; option device /dev/cdc-wdm0; option proto qmi; option metric 20";
     let (survey, mut answers) = (host("eth9"), speeds("wan lte"));
     assert!(
@@ -84,8 +98,9 @@ fn timing_is_kept_and_all_that_is_not_is_listed() {
     let (text, config) = at_home(&format!(
         "{TWO}config globals globals; option mmx_mask 0x3F00
         config interface wan; list track_ip 198.19.0.1; list track_ip 0.0.0.0; list track_ip example.com; option reliability 2
-            option interval 120; option timeout 2; option down 3; option up 6; option max_ttl 60
+            option interval 120; option timeout 2; option down 3; option up 6; option max_ttl 60; option count 2
         config interface wanb; option check_quality 1; option failure_latency 300; option track_method arping
+            option count 2; option max_ttl 60
         config interface spare
         config member b1; option weight 3
         config policy both; list use_member nobody
@@ -104,7 +119,6 @@ fn timing_is_kept_and_all_that_is_not_is_listed() {
         "track_ip example.com",
         "reliability",
         "interval 120 becomes 60",
-        "max_ttl 60",
         "arping",
         "interface spare",
         "not by weight",
@@ -117,6 +131,7 @@ fn timing_is_kept_and_all_that_is_not_is_listed() {
         "logging 1",
         "rule late",
         "policy backup",
+        "interface wan, wanb: sapor has nothing for count 2, max_ttl 60",
     ] {
         assert!(
             text.lines().any(|line| line.starts_with("# - ") && line.contains(words)),
@@ -157,6 +172,66 @@ fn a_rule_that_cannot_be_written_is_left_out_only_if_that_is_harmless_or_agreed(
 }
 
 #[test]
+fn a_set_is_translated_if_the_files_say_all_that_is_in_it() {
+    let by_section = "config ipset; list name other; list name video; list domain A.example; list domain b.example";
+    let by_list =
+        "config dnsmasq; list ipset /a.example/b.example/other,video; list ipset /c.example/other";
+    let declared = "config ipset; option name video; list match dest_net";
+    let listed = &format!("{declared}; list entry 198.19.4.0/24; list entry 198.20.0.1");
+    let domains = "domain a.example, b.example; to 198.19.0.0/16";
+    let addresses = "from 0.0.0.0/0; to 198.19.4.0/24";
+    for (files, expected) in [
+        (vec![("dhcp", by_section)], vec![domains]),
+        (vec![("dhcp", by_list), ("firewall", declared)], vec![domains]),
+        (
+            vec![(
+                "../dnsmasq.conf",
+                "ipset=/a.example/video\n#ipset=/c.example/video\nipset=/b.example/video",
+            )],
+            vec![domains],
+        ),
+        (vec![("dhcp", by_list), ("../rc.local", "ipset create video hash:ip")], vec![domains]),
+        (vec![("firewall", listed)], vec![addresses]),
+        (vec![("dhcp", by_section), ("firewall", listed)], vec![addresses, domains]),
+        (vec![("firewall", declared)], vec![]),
+        (vec![("firewall", &format!("{listed}; option enabled 0"))], vec![]),
+        (vec![("firewall", &format!("{listed}; option loadfile /etc/more"))], vec![]),
+        (vec![("firewall", &format!("{listed}; list match dest_port"))], vec![]),
+        (vec![("firewall", listed), ("../firewall.user", "ipset add video $more")], vec![]),
+        (vec![("dhcp", &format!("{by_list}; list ipset /www.a.example/other"))], vec![]),
+        (vec![("dhcp", &format!("{by_list}; list ipset '/#/video'"))], vec![]),
+    ] {
+        let config = format!(
+            "{TWO}config rule r; option ipset video; option dest_ip 198.19.0.0/16; option use_policy only_a"
+        );
+        let all = [&files[..], &[("mwan3", &config), ("network", NETWORK)]].concat();
+        let answers = Answers { skipped: vec!["r".into()], ..speeds("wan wanb") };
+        let (text, config) = with_files(&host(HOME), &answers, &all).unwrap();
+        let rules = Vec::from_iter(config.routes().iter().filter_map(|route| route.matches()));
+        assert_eq!(rules, expected, "{files:?}");
+        assert_eq!(text.contains("sapor has nothing for ipset video"), expected.is_empty());
+    }
+}
+
+#[test]
+fn a_set_that_the_firewall_declares_holds_only_in_its_family() {
+    let survey = host(&HOME.replace("default=100", "default=100 default6=100"));
+    let config = format!("{TWO}config rule r; option ipset video; option use_policy unreachable");
+    let dhcp = "config ipset; list name video; list domain a.example";
+    let declared = "config ipset; option name video; list match dest_ip";
+    for (firewall, expected) in [
+        ("", "[0.0.0.0/0, ::/0]"),
+        (declared, "[0.0.0.0/0]"),
+        (&format!("{declared}; option family ipv6"), "[::/0]"),
+    ] {
+        let files =
+            [("mwan3", &*config), ("network", NETWORK), ("dhcp", dhcp), ("firewall", firewall)];
+        let (_, config) = with_files(&survey, &speeds("wan wanb"), &files).unwrap();
+        assert_eq!(format!("{:?}", config.routes()[0].to), expected);
+    }
+}
+
+#[test]
 fn rules_keep_their_names_and_ranges() {
     let rule = "config rule 7; option src_ip 198.18.0.10-198.18.0.50,198.18.0.52; option src_iface lan0; option use_policy only_a";
     let (text, _) = at_home(&format!("{TWO}{rule}")).unwrap();
@@ -177,8 +252,8 @@ fn a_file_is_read_as_uci_reads_it() {
         plain
     );
     for (text, words) in [
-        ("option enabled 1", "file:1: this comes before any `config`"),
-        ("\nconfig rule 'r\n", "file:2: a quote is not closed"),
+        ("option enabled 1", "mwan3:1: this comes before any `config`"),
+        ("\nconfig rule 'r\n", "mwan3:2: a quote is not closed"),
         ("mwan3.wan=interface", "uci export"),
         ("config rule r\nconfig policy r", "both a rule and a policy"),
         ("config interface wan", "no interface with `option enabled 1`"),
@@ -210,7 +285,7 @@ fn by_sapor(config: &Config, (from, to, protocol, port): Flow, up: [bool; 2]) ->
         // The host's own default route.
         return Vec::from_iter((0..2).find(|&link| up[link]));
     };
-    let is_up = |link: &&sapor_core::config::LinkId| up.get(link.index()) == Some(&true);
+    let is_up = |link: &&sapor_core::config::LinkId| up[link.index()];
     let is_held =
         |link| config.link(link).standby && route.links_before(link).iter().any(|own| is_up(&own));
     let mut links = Vec::from_iter(

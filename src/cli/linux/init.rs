@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use sapor_core::setup::{
-    self, Answers, Mwan3, Proposal, Question, Speed, Step, Survey, USUAL_PATH, Uci,
+    self, Answers, Mwan3, Proposal, Question, Speed, Step, Survey, USUAL_PATH,
 };
 use sapor_core::text::printable;
 use sapor_linux::daemon;
@@ -53,6 +53,23 @@ pub struct Arguments {
     skip_rule: Vec<String>,
 }
 
+impl Arguments {
+    fn answers(&self) -> Answers {
+        Answers {
+            uplinks: self.uplink.clone(),
+            lans: self.lan.clone(),
+            speeds: self.speed.clone(),
+            next_hops: self.via.clone(),
+            metered: self.metered.clone(),
+            reset_day: self.reset_day,
+            probes: self.probe.clone(),
+            without_nat: self.no_nat.clone(),
+            devices: self.device.clone(),
+            skipped: self.skip_rule.clone(),
+        }
+    }
+}
+
 fn pair<T>(text: &str, value: impl Fn(&str) -> Result<T>) -> Result<(String, T)> {
     let (name, rest) = text.rsplit_once('=').context("give the interface's name and = first")?;
     Ok((name.to_owned(), value(rest)?))
@@ -76,64 +93,56 @@ fn set_up(arguments: &Arguments, out: &mut (impl Write + IsTerminal)) -> Result<
     let usual = (can_ask && out.is_terminal()).then(|| PathBuf::from(USUAL_PATH));
     let path = arguments.config.clone().or(usual).filter(|path| path != Path::new("-"));
     if let Some(path) = path.as_ref().filter(|path| path.symlink_metadata().is_ok()) {
-        return Err(anyhow!(
+        bail!(
             "{} exists, and is left as it is; name another file, or - to print it",
             path.display()
-        ));
+        );
     }
-    let mwan3 = arguments.from_mwan3.as_deref().map(read_mwan3).transpose()?;
+    let mwan3 = arguments.from_mwan3.as_ref().map(|path| Mwan3::read(path, read)).transpose()?;
     let host = Netlink::open().and_then(|netlink| Host::read(&netlink));
     let host = host.context("cannot read the interfaces")?;
     let survey = daemon::survey(&host).context("cannot read the routes")?;
-    let answers = Answers {
-        uplinks: arguments.uplink.clone(),
-        lans: arguments.lan.clone(),
-        speeds: arguments.speed.clone(),
-        next_hops: arguments.via.clone(),
-        metered: arguments.metered.clone(),
-        reset_day: arguments.reset_day,
-        probes: arguments.probe.clone(),
-        without_nat: arguments.no_nat.clone(),
-        devices: arguments.device.clone(),
-        skipped: arguments.skip_rule.clone(),
-    };
-    let mut proposal = Proposal::new(&survey, &answers, mwan3.as_ref())?;
+    let propose = |answers: &Answers| Proposal::new(&survey, answers, mwan3.as_ref());
+    let mut proposal = propose(&arguments.answers())?;
     // Flags that suffice are taken to say it all.
     if can_ask && proposal.questions.iter().any(|question| question.lack().is_some()) {
-        proposal = interview(&survey, answers, mwan3.as_ref(), proposal)?;
+        proposal = interview(proposal, arguments.answers(), &survey, propose)?;
     }
     let (text, config) = proposal.file()?;
     let (problems, warnings) = daemon::findings(&config, &host);
     let mut steps = setup::steps(&survey, &config, &problems);
 
-    let created = path.as_ref().map(|path| create(path, &text));
-    // The answers are not lost with the file.
-    if !matches!(created, Some(Ok(()))) {
-        out.write_all(text.as_bytes())?;
-        out.flush()?;
+    let mut print = || out.write_all(text.as_bytes()).and_then(|()| out.flush());
+    if let Some(path) = &path {
+        if let Err(error) = create(path, &text) {
+            // The answers are not lost with the file.
+            print()?;
+            bail!(
+                "cannot write {}, so the configuration is printed above: {error}",
+                path.display()
+            );
+        }
+        say(&format!("Wrote {}.", path.display()))?;
+    } else {
+        print()?;
+        steps.push(Step::new(format!("Save the configuration as {USUAL_PATH}"), []));
     }
-    created.transpose()?;
-    let place = path.as_ref().map_or(USUAL_PATH.into(), |path| path.to_string_lossy());
-    if path.is_none() {
-        steps.push(Step {
-            why: format!("Save the configuration as {USUAL_PATH}"),
-            commands: Vec::new(),
-        });
-    }
-    steps.push(setup::start(&survey, &place));
+    steps.push(setup::start(&survey, &path.unwrap_or(USUAL_PATH.into()).to_string_lossy()));
+    Ok(report(&proposal, &warnings, &steps)?)
+}
 
-    let [links, lans] = proposal.interfaces().map(|names| names.join(", "));
-    let wrote = path.as_ref().map_or(String::new(), |_| format!("Wrote {place}. "));
-    say(&format!("{wrote}Uplinks: {links}. LAN: {lans}."))?;
+fn report(proposal: &Proposal, warnings: &[String], steps: &[Step]) -> io::Result<()> {
+    let [links, lans] = proposal.interfaces();
+    say(&format!("Uplinks: {links}. LAN: {lans}."))?;
     for (label, lines) in [
         ("not as in mwan3", proposal.differences()),
         ("note", &proposal.notes),
-        ("warning", &warnings),
+        ("warning", warnings),
     ] {
         lines.iter().try_for_each(|line| say(&format!("{label}: {line}")))?;
     }
     // From here on it is a script.
-    for (number, Step { why, commands }) in (1..).zip(&steps) {
+    for (number, Step { why, commands }) in (1..).zip(steps) {
         say("")?;
         say(&format!("# {number}. {why}{}", if commands.is_empty() { '.' } else { ':' }))?;
         commands.iter().try_for_each(|command| writeln!(io::stderr(), "{command}"))?;
@@ -147,22 +156,16 @@ fn say(line: &str) -> io::Result<()> {
 
 /// Asks until nothing is open. An answer that does not fit is asked for again.
 fn interview(
-    survey: &Survey,
-    mut answers: Answers,
-    mwan3: Option<&Mwan3>,
     mut proposal: Proposal,
+    mut answers: Answers,
+    survey: &Survey,
+    propose: impl Fn(&Answers) -> Result<Proposal>,
 ) -> Result<Proposal> {
-    let [links, lans] = proposal
-        .interfaces()
-        .map(|names| if names.is_empty() { "none".to_owned() } else { names.join(", ") });
+    let [links, lans] = proposal.interfaces();
     say(&format!("Uplinks found: {links}. LAN: {lans}."))?;
     say("Enter takes the answer in brackets. If those are wrong, press Ctrl-C and see --help.")?;
     let mut asked: Vec<Question> = Vec::new();
-    loop {
-        let Some(question) = proposal.questions.iter().find(|own| !asked.contains(own)).cloned()
-        else {
-            return Ok(say("").map(|()| proposal)?);
-        };
+    while let Some(question) = proposal.questions.iter().find(|own| !asked.contains(own)).cloned() {
         write!(io::stderr(), "{} ", printable(&question.prompt()))?;
         let mut line = String::new();
         ensure!(
@@ -170,7 +173,7 @@ fn interview(
             "the input has ended, and nothing was written"
         );
         let mut more = answers.clone();
-        match more.take(&question, &line).and_then(|()| Proposal::new(survey, &more, mwan3)) {
+        match more.take(&question, &line, survey).and_then(|()| propose(&more)) {
             Ok(next) => {
                 if let Some(lack) = question.lack().filter(|_| next.questions.contains(&question)) {
                     bail!(lack);
@@ -181,44 +184,30 @@ fn interview(
             Err(error) => say(&format!("  {error:#}"))?,
         }
     }
+    say("")?;
+    Ok(proposal)
 }
 
-fn read_mwan3(path: &Path) -> Result<Mwan3> {
-    let read = |path: &Path| {
-        let mut bytes = Vec::new();
-        let file = File::open(path).map(|file| file.take(Uci::MAX_BYTES as u64 + 1));
-        let outcome = file.and_then(|mut file| file.read_to_end(&mut bytes));
-        outcome.with_context(|| format!("cannot read {}", path.display()))?;
-        Uci::parse(&path.display().to_string(), &bytes)
-    };
-    let network = path.with_file_name("network");
-    let script = fs::read_to_string(path.with_file_name("../mwan3.user")).unwrap_or_default();
-    Ok(Mwan3 {
-        config: read(path)?,
-        network: if network.is_file() { read(&network)? } else { Uci::default() },
-        has_script: script
-            .lines()
-            .map(str::trim)
-            .any(|line| !line.is_empty() && !line.starts_with('#')),
-    })
+/// One byte past the limit shows that a file is too large.
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(Mwan3::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// Makes a file where there is nothing, not even a link. The service's own user must be able to read it.
-fn create(path: &Path, text: &str) -> Result<()> {
-    let write = || -> io::Result<()> {
-        if let Some(directory) =
-            path.parent().filter(|own| path == Path::new(USUAL_PATH) && !own.exists())
-        {
-            fs::create_dir(directory)?;
-            fs::set_permissions(directory, Permissions::from_mode(0o755))?;
-        }
-        let mut file = File::create_new(path)?;
-        let written = file.set_permissions(Permissions::from_mode(0o644));
-        let written =
-            written.and_then(|()| file.write_all(text.as_bytes())).and_then(|()| file.sync_all());
-        written.inspect_err(|_| _ = fs::remove_file(path))
+fn create(path: &Path, text: &str) -> io::Result<()> {
+    if let Some(directory) =
+        path.parent().filter(|own| path == Path::new(USUAL_PATH) && !own.exists())
+    {
+        fs::create_dir(directory)?;
+        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
+    }
+    let mut file = File::create_new(path)?;
+    let mut fill = || {
+        file.set_permissions(Permissions::from_mode(0o644))?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()
     };
-    write().with_context(|| {
-        format!("cannot write {}, so the configuration is printed above", path.display())
-    })
+    fill().inspect_err(|_| _ = fs::remove_file(path))
 }

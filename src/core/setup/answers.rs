@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
+use itertools::Itertools;
 
+use super::survey::Survey;
 use crate::text::for_shell;
 use crate::units::{Rate, Volume};
 
@@ -42,10 +44,16 @@ impl FromStr for Speed {
         let at = text.match_indices('/').map(|(at, _)| at).find(|at| is_number(&text[at + 1..]));
         let at = at.context("give the speed down and then up, like 50Mbit/10Mbit")?;
         let [down, up] = [&text[..at], &text[at + 1..]].map(str::trim);
-        for rate in [down, up] {
+        // In 50/10Mbit, one unit serves both.
+        let unit = |rate: &'_ str| {
+            rate.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.').to_owned()
+        };
+        let down =
+            if unit(down).is_empty() { format!("{down}{}", unit(up)) } else { down.to_owned() };
+        for rate in [&*down, up] {
             ensure!(rate.parse::<Rate>()?.bits_per_second() >= 1.0, "{rate:?} is no speed at all");
         }
-        Ok(Self { down: down.to_owned(), up: up.to_owned() })
+        Ok(Self { down, up: up.to_owned() })
     }
 }
 
@@ -107,31 +115,29 @@ impl Question {
 
     /// If there can be no file without an answer, what is missing and the flag that gives it.
     pub fn lack(&self) -> Option<String> {
-        let flag =
-            |flag: &str, name: &str, value: &str| format!("--{flag} {}{value}", for_shell(name));
         Some(match self {
             Self::Uplinks(seen) if seen.is_empty() => {
                 "no uplink was found: name each with --uplink IFACE".to_owned()
             }
             Self::Lans => "no LAN was found: name each with --lan IFACE".to_owned(),
             Self::Speed(name) => format!(
-                "the speed of {name} is missing: give {}",
-                flag("speed", name, "=DOWN/UP, like 50Mbit/10Mbit")
+                "the speed of {name} is missing: give --speed {}=DOWN/UP, like 50Mbit/10Mbit",
+                for_shell(name)
             ),
             Self::NextHop(name) => format!(
-                "{name} has no default route: name the router beyond it with {}",
-                flag("via", name, "=ADDRESS")
+                "{name} has no default route: name the router beyond it with --via {}=ADDRESS",
+                for_shell(name)
             ),
             Self::Probes(Some(name)) => format!(
                 "{name} has no next hop to probe: name a host on the Internet with --probe ADDRESS"
             ),
             Self::Device(name) => format!(
-                "the device of mwan3's interface {name} is unknown: give {}",
-                flag("device", name, "=IFACE")
+                "the device of mwan3's interface {name} is unknown: give --device {}=IFACE",
+                for_shell(name)
             ),
             Self::Skip(name, effect) => format!(
-                "{effect}: to leave it out all the same, give {}",
-                flag("skip-rule", name, "")
+                "{effect}: to leave it out all the same, give --skip-rule {}",
+                for_shell(name)
             ),
             _ => return None,
         })
@@ -139,8 +145,16 @@ impl Question {
 }
 
 impl Answers {
+    /// The links that they say something of.
+    pub(super) fn links(&self) -> impl Iterator<Item = &String> {
+        let speeds = self.speeds.iter().map(|(name, _)| name);
+        let next_hops = self.next_hops.iter().map(|(name, _)| name);
+        let metered = self.metered.iter().map(|(name, _)| name);
+        speeds.chain(next_hops).chain(metered).chain(&self.without_nat)
+    }
+
     /// Takes a line that was typed. An empty one is the answer in the prompt's brackets.
-    pub fn take(&mut self, question: &Question, line: &str) -> Result<()> {
+    pub fn take(&mut self, question: &Question, line: &str, survey: &Survey) -> Result<()> {
         let line = line.trim();
         let words = line.split([' ', '\t', ',']).filter(|word| !word.is_empty());
         let is_no = ["", "n", "no", "none"].contains(&&*line.to_lowercase());
@@ -152,10 +166,12 @@ impl Answers {
             Question::Skip(..) => ensure!(is_no, "answer yes or no"),
             _ if is_no => bail!("this one needs an answer"),
             Question::Uplinks(_) => {
-                self.uplinks = words.map(str::to_owned).collect();
+                self.uplinks = words.map(|name| present(survey, name, "--uplink")).try_collect()?;
                 self.speeds.retain(|(name, _)| self.uplinks.contains(name));
             }
-            Question::Lans => self.lans = words.map(str::to_owned).collect(),
+            Question::Lans => {
+                self.lans = words.map(|name| present(survey, name, "--lan")).try_collect()?
+            }
             Question::Speed(name) | Question::Candidate(name, _) => {
                 self.speeds.push((name.clone(), line.parse()?))
             }
@@ -163,9 +179,19 @@ impl Answers {
             Question::Metered => self.metered.extend(words.map(|name| (name.to_owned(), None))),
             Question::Quota(name) => self.metered.push((name.clone(), Some(quota(line)?))),
             Question::ResetDay => self.reset_day = Some(reset_day(line)?),
-            Question::Probes(_) => self.probes = words.map(address).collect::<Result<_>>()?,
+            Question::Probes(_) => self.probes = words.map(address).try_collect()?,
             Question::Device(name) => self.devices.push((name.clone(), line.to_owned())),
         }
         Ok(())
     }
+}
+
+/// A typed name that the host lacks is more likely a slip than an interface that is still to come.
+fn present(survey: &Survey, name: &str, flag: &str) -> Result<String> {
+    let known = survey.interfaces.iter().map(|own| &own.name).join(", ");
+    ensure!(
+        survey.named(name).is_some(),
+        "{name} is not among the interfaces ({known}); {flag} can name one that is not there yet"
+    );
+    Ok(name.to_owned())
 }

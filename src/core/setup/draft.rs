@@ -9,8 +9,6 @@ use super::answers::Speed;
 use crate::text::printable;
 use crate::wire::Family;
 
-/// The link of routes that refuse their flows, which has an interface that no host does.
-pub(super) const NOWHERE: &str = "nowhere";
 /// Where a comment starts after a key.
 const MARGIN: usize = 26;
 
@@ -38,14 +36,23 @@ pub(super) struct Link {
     pub reset_day: u32,
     pub standby: bool,
     pub probed: Vec<IpAddr>,
-    /// The other keys of its probe, with their values in TOML.
-    pub probe: Vec<(&'static str, String)>,
+    /// The other keys of its probe.
+    pub probe: Keys,
 }
+
+impl Link {
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name == name || self.interface == name
+    }
+}
+
+/// With their values in TOML.
+pub(super) type Keys = Vec<(&'static str, String)>;
 
 /// The names of links, by tier.
 pub(super) type Tiers = Vec<Vec<String>>;
 
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default)]
 pub(super) struct Route {
     pub name: Option<String>,
     pub interface: Option<String>,
@@ -53,10 +60,23 @@ pub(super) struct Route {
     pub to: Vec<IpNet>,
     pub protocol: Option<String>,
     pub ports: Vec<String>,
+    pub domains: Vec<String>,
     pub is_sticky: bool,
     /// With none, its flows are refused.
     pub tiers: Tiers,
     pub fails_back: bool,
+}
+
+impl Route {
+    pub fn is_rule(&self) -> bool {
+        let Self { interface, from, protocol, domains, .. } = self;
+        interface.is_some() || !from.is_empty() || protocol.is_some() || !domains.is_empty()
+    }
+
+    /// Whether it has a link after its first tier.
+    pub fn has_as_backup(&self, link: &String) -> bool {
+        self.tiers.iter().skip(1).any(|tier| tier.contains(link))
+    }
 }
 
 /// A JSON string is a TOML one too.
@@ -155,23 +175,29 @@ impl Text {
         self.list("to", &ranges(&route.to), "");
         self.list("protocol", route.protocol.as_slice(), "");
         self.list("port", &route.ports, "");
+        self.list("domain", &route.domains, "");
         if route.is_sticky {
             self.key("key", quoted("source"), "a host keeps to one link");
         }
-        let (links, comment) = match &route.tiers[..] {
-            [] => (quoted(NOWHERE), "refused"),
-            [_, _, ..] if route.fails_back => (String::new(), "the first is filled first"),
-            _ => (String::new(), ""),
+        let fails_back = route.fails_back && route.tiers.len() > 1;
+        let comment = match route.tiers[..] {
+            [] => "refused",
+            _ if fails_back => "the first is filled first",
+            _ => "",
         };
         let tiers = route.tiers.iter().map(|tier| list(tier)).join(", ");
-        self.key("links", format!("[{links}{tiers}]"), comment);
-        if route.fails_back && route.tiers.len() > 1 {
+        self.key("links", format!("[{tiers}]"), comment);
+        if fails_back {
             self.key("failback", quoted("5m"), "after an outage, connections return within this");
         }
     }
 }
 
 impl Draft {
+    pub fn has_link_on(&self, interface: &str) -> bool {
+        self.links.iter().any(|link| link.interface == interface)
+    }
+
     pub fn text(&self) -> String {
         let mut text = Text::default();
         text.line(
@@ -192,13 +218,6 @@ impl Draft {
         }
         for (place, link) in self.links.iter().enumerate() {
             text.link(link, place == 0);
-        }
-        if self.routes.iter().any(|route| route.tiers.is_empty()) {
-            text.table("[[link]]", "there is no such interface, so what is sent here is refused");
-            text.key("name", quoted(NOWHERE), "");
-            text.key("interface", quoted(NOWHERE), "");
-            text.key("capacity", quoted("1Mbit"), "");
-            text.key("probe", false, "");
         }
         self.routes.iter().for_each(|route| text.route(route));
         text.0

@@ -4,6 +4,7 @@
 mod answers;
 mod draft;
 mod firewall;
+mod ipv6;
 mod mwan3;
 mod proposal;
 mod roles;
@@ -17,4 +18,3 @@ pub use mwan3::Mwan3;
 pub use proposal::Proposal;
 pub use steps::{USUAL_PATH, start, steps};
 pub use survey::{DefaultRoute, Interface, Step, Survey, System};
-pub use uci::Uci;

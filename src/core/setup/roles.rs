@@ -66,12 +66,18 @@ pub(super) fn role(interface: &Interface) -> Role {
     }
 }
 
-/// The router beyond an interface that has no default route, if a route or a subnet for two shows it.
+/// Whether it has IPv4 on Ethernet, and no default route to say where that goes.
+pub(super) fn needs_next_hop(interface: &Interface) -> bool {
+    let has_ipv4 = interface.addresses.iter().any(|own| own.addr().is_ipv4());
+    interface.is_ethernet && has_ipv4 && interface.defaults[0].is_none()
+}
+
+/// The router beyond such an interface, if a route or a subnet for two shows it.
 pub(super) fn next_hop(interface: &Interface) -> Option<IpAddr> {
-    let pairs = interface.addresses.iter().filter(|own| matches!(own, IpNet::V4(_)));
-    let mut pairs = pairs.filter(|own| own.prefix_len() >= 30);
+    let mut pairs =
+        interface.addresses.iter().filter(|own| own.addr().is_ipv4() && own.prefix_len() >= 30);
     let other = |own: &IpNet| own.hosts().find(|&host| host != own.addr());
-    interface.router.or_else(|| pairs.find_map(other))
+    interface.router.or_else(|| pairs.find_map(other)).filter(|_| needs_next_hop(interface))
 }
 
 /// Whether the Internet could answer an address without NAT.

@@ -19,7 +19,7 @@ pub struct Survey {
     /// Whether sapor is installed as a service.
     pub has_service: bool,
     /// Whether systemd-networkd runs, and removes others' routes and rules.
-    pub has_jealous_networkd: bool,
+    pub networkd_removes_routes: bool,
     /// Whether mwan3 starts at boot.
     pub has_mwan3: bool,
 }
@@ -65,13 +65,25 @@ pub struct Step {
     pub commands: Vec<String>,
 }
 
+impl Step {
+    pub fn new(why: impl Into<String>, commands: impl IntoIterator<Item = String>) -> Self {
+        Self { why: why.into(), commands: commands.into_iter().collect() }
+    }
+}
+
 impl Survey {
     pub fn named(&self, name: &str) -> Option<&Interface> {
         self.interfaces.iter().find(|interface| interface.name == name)
     }
 
-    pub(super) fn default_by(&self, name: &str, family: Family) -> Option<DefaultRoute> {
-        self.named(name)?.defaults[family as usize]
+    /// That of an interface's default route.
+    pub(super) fn metric(&self, name: &str, family: Family) -> Option<u32> {
+        Some(self.named(name)?.defaults[family as usize]?.metric)
+    }
+
+    /// Those of every interface's.
+    pub(super) fn metrics(&self, family: Family) -> impl Iterator<Item = u32> {
+        self.interfaces.iter().filter_map(move |own| Some(own.defaults[family as usize]?.metric))
     }
 
     /// An interface's addresses of one family.

@@ -9,118 +9,99 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use crate::text;
 
+const MAX_SECTIONS: usize = 4096;
+const MAX_OPTIONS: usize = 256;
+
 #[derive(Default)]
-pub struct Uci {
-    pub(super) sections: Vec<Section>,
+pub(super) struct Uci {
+    pub sections: Vec<Section>,
     places: HashMap<String, usize>,
+    /// The place of the section that the options which follow belong to.
+    current: Option<usize>,
 }
 
-/// It remembers which of its options were asked for, so that none is overlooked.
 pub(super) struct Section {
     pub kind: String,
     /// As `uci show` has it: `@rule[0]` for the first rule, if that has no name.
     pub name: String,
-    options: Vec<(String, Vec<String>, Cell<bool>)>,
+    options: Vec<Setting>,
+}
+
+/// An option or a list. It remembers whether it was asked for, so that none is overlooked.
+#[derive(Default)]
+struct Setting {
+    key: String,
+    values: Vec<String>,
+    is_read: Cell<bool>,
+}
+
+fn is_name(word: &str) -> bool {
+    word.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
 }
 
 impl Uci {
     pub const MAX_BYTES: usize = 1 << 20;
-    const MAX_SECTIONS: usize = 4096;
-    const MAX_OPTIONS: usize = 256;
 
     /// `name` is the file's, for errors.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self> {
         ensure!(bytes.len() <= Self::MAX_BYTES, "{name} is larger than the limit of 1 MiB");
         let text = text::decode(bytes)
             .map_err(|_| anyhow!("{name} is not text in {}", text::ENCODINGS))?;
-        let (mut uci, mut current, mut counts) = (Self::default(), None, HashMap::default());
-        let (mut rest, mut line) = (text.chars().peekable(), 1);
+        let (mut uci, mut rest, mut line) = (Self::default(), text.chars().peekable(), 1);
         while rest.peek().is_some() {
             let start = line;
-            let statement = statement(&mut rest, &mut line);
-            let taken = statement.and_then(|words| uci.take(&words, &mut current, &mut counts));
+            let taken = statement(&mut rest, &mut line).and_then(|words| uci.take(&words));
             taken.with_context(|| format!("{name}:{start}"))?;
         }
         Ok(uci)
     }
 
-    fn take(
-        &mut self,
-        words: &[String],
-        current: &mut Option<usize>,
-        counts: &mut HashMap<String, usize>,
-    ) -> Result<()> {
-        let is_name =
-            |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
+    fn take(&mut self, words: &[String]) -> Result<()> {
         match &*words.iter().map(String::as_str).collect::<Vec<_>>() {
-            [] | ["package", _] => {}
-            ["config", kind, name @ ..] if name.len() < 2 => {
-                let name = name.concat();
-                ensure!(
-                    is_name(kind) && is_name(&name),
-                    "a section's type and name have only letters, digits and _, in plain quotes"
-                );
-                let count = counts.entry(kind.to_string()).or_default();
-                let name = if name.is_empty() { format!("@{kind}[{count}]") } else { name };
-                // A section that comes again goes on.
-                let place = *self.places.entry(name.clone()).or_insert(self.sections.len());
-                if place == self.sections.len() {
-                    ensure!(
-                        place < Self::MAX_SECTIONS,
-                        "a file may have {} sections",
-                        Self::MAX_SECTIONS
-                    );
-                    *count += 1;
-                    self.sections.push(Section {
-                        kind: kind.to_string(),
-                        name,
-                        options: Vec::new(),
-                    });
-                }
-                let Section { kind: first, name, .. } = &self.sections[place];
-                ensure!(first == kind, "{name} is the name of both a {first} and a {kind}");
-                *current = Some(place);
-            }
+            [] | ["package", _] => Ok(()),
+            ["config", kind, name @ ..] if name.len() < 2 => self.open(kind, name.concat()),
             [verb @ ("option" | "list"), key, value @ ..] if value.len() < 2 => {
-                let value = value.concat();
-                ensure!(is_name(key), "{key:?} cannot be the name of an option");
-                ensure!(
-                    !value.contains(['‘', '’', '“', '”']),
-                    "{value} has typographic quotes; write plain ones"
-                );
-                let options =
-                    &mut self.sections[current.context("this comes before any `config`")?].options;
-                let place = options.iter().position(|own| own.0 == *key).unwrap_or(options.len());
-                if place == options.len() {
-                    ensure!(
-                        place < Self::MAX_OPTIONS,
-                        "a section may have {} options",
-                        Self::MAX_OPTIONS
-                    );
-                    options.push((key.to_string(), Vec::new(), Cell::new(false)));
-                }
-                let values = &mut options[place].1;
-                if *verb == "option" {
-                    values.clear();
-                }
-                values.extend(Some(value.trim().to_owned()).filter(|value| !value.is_empty()));
+                let place = self.current.context("this comes before any `config`")?;
+                self.sections[place].set(key, value.concat().trim(), *verb == "list")
             }
             ["config" | "option" | "list", ..] => {
                 bail!("this has too few words or too many; a value with spaces needs quotes")
             }
             [word, ..] => bail!(
                 "a line starts with `config`, `option` or `list`, as `uci export` prints them, and not with {:?}",
-                String::from_iter(word.chars().take(40))
+                format!("{word:.40}")
             ),
         }
+    }
+
+    /// A section that comes again goes on.
+    fn open(&mut self, kind: &str, mut name: String) -> Result<()> {
+        ensure!(
+            is_name(kind) && is_name(&name),
+            "a section's type and name have only letters, digits and _, in plain quotes"
+        );
+        if name.is_empty() {
+            name = format!("@{kind}[{}]", self.all(kind).count());
+        }
+        let place = *self.places.entry(name.clone()).or_insert(self.sections.len());
+        ensure!(place < MAX_SECTIONS, "a file may have {MAX_SECTIONS} sections");
+        match self.sections.get(place) {
+            Some(Section { kind: first, .. }) => {
+                ensure!(first == kind, "{name} is the name of both a {first} and a {kind}")
+            }
+            None => {
+                self.sections.push(Section { kind: kind.to_owned(), name, options: Vec::new() })
+            }
+        }
+        self.current = Some(place);
         Ok(())
     }
 
-    pub(super) fn all<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Section> + Clone {
+    pub fn all<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Section> + Clone {
         self.sections.iter().filter(move |section| section.kind == kind)
     }
 
-    pub(super) fn named(&self, kind: &str, name: &str) -> Option<&Section> {
+    pub fn named(&self, kind: &str, name: &str) -> Option<&Section> {
         Some(&self.sections[*self.places.get(name)?]).filter(|section| section.kind == kind)
     }
 }
@@ -152,12 +133,30 @@ fn statement(rest: &mut Peekable<Chars<'_>>, line: &mut usize) -> Result<Vec<Str
 }
 
 impl Section {
+    fn set(&mut self, key: &str, value: &str, is_list: bool) -> Result<()> {
+        ensure!(is_name(key), "{key:?} cannot be the name of an option");
+        ensure!(
+            !value.starts_with(['‘', '’', '“', '”']),
+            "{value} has typographic quotes; write plain ones"
+        );
+        let options = &mut self.options;
+        let place = options.iter().position(|own| own.key == key).unwrap_or(options.len());
+        ensure!(place < MAX_OPTIONS, "a section may have {MAX_OPTIONS} options");
+        if place == options.len() {
+            options.push(Setting { key: key.to_owned(), ..Setting::default() });
+        }
+        let values = &mut options[place].values;
+        if !is_list {
+            values.clear();
+        }
+        values.extend((!value.is_empty()).then(|| value.to_owned()));
+        Ok(())
+    }
+
     pub fn list(&self, key: &str) -> &[String] {
-        let Some((_, values, is_read)) = self.options.iter().find(|own| own.0 == key) else {
-            return &[];
-        };
-        is_read.set(true);
-        values
+        let Some(setting) = self.options.iter().find(|own| own.key == key) else { return &[] };
+        setting.is_read.set(true);
+        &setting.values
     }
 
     /// A list reads as its items with spaces between, as it does to a script.
@@ -165,20 +164,28 @@ impl Section {
         Some(self.list(key).join(" ")).filter(|value| !value.is_empty())
     }
 
+    pub fn is(&self, key: &str, value: &str) -> bool {
+        self.list(key) == [value]
+    }
+
+    /// An option with its value, for a message.
+    pub fn show(&self, key: &str) -> String {
+        format!("{key} {}", self.list(key).join(" "))
+    }
+
     /// The items of a list, or of a value that has commas or spaces.
-    pub fn words(&self, key: &str) -> Vec<&str> {
+    pub fn words<'a>(&'a self, key: &str) -> impl Iterator<Item = &'a str> + use<'a> {
         let words = self.list(key).iter().flat_map(|value| value.split([',', ' ', '\t', '\n']));
-        words.filter(|word| !word.is_empty()).collect()
+        words.filter(|word| !word.is_empty())
     }
 
     pub fn number(&self, key: &str) -> Result<Option<u32>> {
         let Self { kind, name, .. } = self;
-        let parse = |value: String| {
-            value.parse().map_err(|_| {
-                anyhow!("{kind} {name}: `{key}` is {value:?}, which is not a whole number")
-            })
-        };
-        self.get(key).map(parse).transpose()
+        let Some(value) = self.get(key) else { return Ok(None) };
+        let number = value.parse().map(Some).ok();
+        number.with_context(|| {
+            format!("{kind} {name}: `{key}` is {value:?}, which is not a whole number")
+        })
     }
 
     pub fn flag(&self, key: &str) -> Result<Option<bool>> {
@@ -192,15 +199,13 @@ impl Section {
         })
     }
 
-    /// The options that no one has asked for, with their values.
-    pub fn unread(&self) -> impl Iterator<Item = (&str, String)> {
-        let unread =
-            self.options.iter().filter(|(_, values, is_read)| !is_read.get() && !values.is_empty());
-        unread.map(|(key, values, _)| (&**key, values.join(" ")))
+    /// The options that no one has asked for.
+    pub fn unread(&self) -> impl Iterator<Item = &str> {
+        let unread = self.options.iter().filter(|own| !own.is_read.get() && !own.values.is_empty());
+        unread.map(|own| &*own.key)
     }
 
-    /// Has all its options count as read, once it is known to be left out as a whole.
-    pub fn dismiss(&self) {
-        self.options.iter().for_each(|(_, _, is_read)| is_read.set(true));
+    pub fn mark_read(&self) {
+        self.options.iter().for_each(|own| own.is_read.set(true));
     }
 }

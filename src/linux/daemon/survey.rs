@@ -25,29 +25,36 @@ const NETWORKD: [&str; 2] =
 
 pub fn survey(host: &Host) -> io::Result<Survey> {
     let routing = Routing::read(&Netlink::open()?)?;
-    let exists = |path: &&str| Path::new(path).exists();
-    let text = |path: &str| fs::read_to_string(path).unwrap_or_default();
-    let resolver = |line: &str| line.strip_prefix("nameserver")?.trim().parse().ok();
-    let spares = |path| text(path).lines().any(|line| line.starts_with("ManageForeignRoutes=no"));
-    let started = fs::read_dir("/etc/rc.d").into_iter().flatten().flatten();
     let interfaces = host.interfaces.iter().filter(|own| own.name != "lo");
+    let listings = ["inet", "ip", "ip6"].into_iter().map(|family| nft::list_family(family).ok());
+    let saved_ruleset = SAVED_RULESETS.into_iter().find(|path| exists(path));
+    let resolver = |line: &str| line.strip_prefix("nameserver")?.trim().parse().ok();
+    let spares_routes =
+        |path| text(path).lines().any(|line| line.starts_with("ManageForeignRoutes=no"));
+    let mut started = fs::read_dir("/etc/rc.d").into_iter().flatten().flatten();
     Ok(Survey {
         interfaces: interfaces.map(|own| interface(own, host, &routing)).collect(),
-        ruleset: nft::list().ok().filter(|_| !system::has_legacy_iptables()),
-        saved_ruleset: SAVED_RULESETS.into_iter().find(exists).unwrap_or(SAVED_RULESETS[0]).into(),
+        ruleset: listings.collect::<Option<_>>().filter(|_| !system::has_legacy_iptables()),
+        saved_ruleset: saved_ruleset.unwrap_or(SAVED_RULESETS[0]).to_owned(),
         resolvers: text("/etc/resolv.conf").lines().filter_map(resolver).collect(),
-        system: match ["/run/systemd/system", "/etc/openwrt_release"].map(|path| exists(&path)) {
+        system: match ["/run/systemd/system", "/etc/openwrt_release"].map(exists) {
             [true, _] => System::Systemd,
             [_, true] => System::OpenWrt,
             _ => System::Other,
         },
-        has_service: SERVICES.iter().any(exists),
-        has_jealous_networkd: exists(&"/run/systemd/netif/state")
-            && !NETWORKD.into_iter().any(spares),
-        has_mwan3: started
-            .into_iter()
-            .any(|own| own.file_name().to_string_lossy().ends_with("mwan3")),
+        has_service: SERVICES.into_iter().any(exists),
+        networkd_removes_routes: exists("/run/systemd/netif/state")
+            && !NETWORKD.into_iter().any(spares_routes),
+        has_mwan3: started.any(|own| own.file_name().to_string_lossy().ends_with("mwan3")),
     })
+}
+
+fn exists(path: &str) -> bool {
+    Path::new(path).exists()
+}
+
+fn text(path: &str) -> String {
+    fs::read_to_string(path).unwrap_or_default()
 }
 
 fn interface(own: &Interface, host: &Host, routing: &Routing) -> setup::Interface {

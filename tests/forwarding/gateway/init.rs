@@ -78,7 +78,9 @@ fn the_file_and_the_steps_make_a_router_that_fails_over() {
         &router.lab.forwarder,
         "add table inet filter
         add chain inet filter forward { type filter hook forward priority 0 ; policy drop ; }
-        add rule inet filter forward iifname lan0 oifname wan0 accept",
+        add rule inet filter forward iifname lan0 oifname wan0 accept
+        add rule inet filter forward ip saddr 198.18.0.3 drop
+        add rule inet filter forward counter drop",
     );
     let flags = r#"--speed wan0=50Mbit/10Mbit --speed "w\$(id)'.1=30Mbit/10Mbit" --metered "w\$(id)'.1=100GB""#;
     let refusal = router.in_shell(&format!("sapor init {flags}"));
@@ -106,14 +108,21 @@ fn the_file_and_the_steps_make_a_router_that_fails_over() {
     run(&router.lab.links[0], "ip link set near down");
     assert_reset([&first]);
     assert_eq!(call().link(), 1);
+    let blocked = Some(client_address(Family::V4, 1));
+    assert!(router.try_call(&router.lab.client, blocked, Family::V4, PATIENCE / 20).is_err());
 }
 
 #[test]
 fn both_families_fail_over_where_both_uplinks_have_both() {
     let mut router = Router::new_host();
-    run_all(&router.lab.forwarder, "iptables -P FORWARD DROP; ip6tables -P FORWARD DROP");
-    let (file, steps) = router.init(&format!("{SPEEDS} --probe 198.19.0.1,fd00:19::1"));
+    run_all(
+        &router.lab.forwarder,
+        "iptables -P FORWARD DROP; iptables -A INPUT -p tcp --dport 9 -j REJECT; ip6tables -A FORWARD -j REJECT",
+    );
+    let flags = format!("{SPEEDS} --probe 198.19.0.1,fd00:19::1");
+    let (file, steps) = router.init(&flags);
     router.take(&file, &steps);
+    assert!(router.init(&flags).1.starts_with("# 1. Save the configuration"));
     assert!(router.tell("check").ends_with("The configuration is good.\n"));
     router.start();
     let links = || Family::BOTH.map(|family| router.call_from(client_address(family, 0)).link());

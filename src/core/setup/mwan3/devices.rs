@@ -3,8 +3,7 @@
 use itertools::Itertools;
 
 use crate::setup::survey::Survey;
-use crate::setup::uci::Uci;
-use crate::wire::Family;
+use crate::setup::uci::{Section, Uci};
 
 /// The protocols that make a device, and how its name starts.
 const MAKERS: [(&str, &str); 13] = [
@@ -52,17 +51,12 @@ impl Devices<'_> {
 
     fn configured(&self, name: &str) -> Option<String> {
         let section = self.network.named("interface", name)?;
-        let protocol = section.get("proto").unwrap_or_default();
-        if let Some((_, start)) = MAKERS.iter().find(|(own, _)| *own == protocol) {
+        if let Some((_, start)) = MAKERS.iter().find(|(protocol, _)| section.is("proto", protocol))
+        {
             // The kernel's names end at 15 bytes.
             return Some(format!("{start}{name}").chars().take(15).collect());
         }
-        if section.get("type").as_deref() == Some("bridge") {
-            return Some(format!("br-{name}"));
-        }
-        // A modem's `device` is the path of its control channel.
-        let devices = ["device", "ifname"].into_iter().filter_map(|key| section.get(key));
-        devices.into_iter().find(|device| !device.contains(['/', ' ']))
+        if section.is("type", "bridge") { Some(format!("br-{name}")) } else { wire(section) }
     }
 
     fn present(&self, name: &str) -> Option<String> {
@@ -73,26 +67,29 @@ impl Devices<'_> {
             .find(|device| self.survey.named(device).is_some())
     }
 
-    /// That of an interface's default route, on the host or else in `network`.
-    pub fn metric(&self, name: &str, device: &str, family: Family) -> Option<u32> {
-        let configured = || {
-            let section = self.network.named("interface", name)?;
-            let has_default = section.flag("defaultroute").ok()? != Some(false);
-            has_default.then_some(section.number("metric").ok()?.unwrap_or(0))
-        };
-        self.survey.default_by(device, family).map(|own| own.metric).or_else(configured)
+    /// That of an interface's default route, as `network` has it.
+    pub fn metric(&self, name: &str) -> Option<u32> {
+        let section = self.network.named("interface", name)?;
+        let has_default = section.flag("defaultroute").ok()? != Some(false);
+        has_default.then_some(section.number("metric").ok()?.unwrap_or(0))
     }
 
-    /// Those with a fixed address and no gateway, which mwan3 does not know.
+    /// Those with a fixed address and no gateway. One on the wire of an uplink is there for the modem's page.
     pub fn lans(&self, mwan3: &Uci) -> Vec<String> {
-        let lans = self.network.all("interface").filter(|section| {
-            section.get("proto").as_deref() == Some("static")
-                && section.get("gateway").or(section.get("ip6gw")).is_none()
-                && mwan3.named("interface", &section.name).is_none()
-        });
-        lans.filter_map(|section| self.of(&section.name))
-            .filter(|device| device != "lo")
-            .unique()
-            .collect()
+        let interfaces = self.network.all("interface");
+        let (uplinks, others): (Vec<_>, Vec<_>) =
+            interfaces.partition(|own| mwan3.named("interface", &own.name).is_some());
+        let taken = uplinks.into_iter().filter_map(wire).chain(["lo".to_owned()]).collect_vec();
+        let is_lan = |own: &&Section| {
+            own.is("proto", "static") && own.get("gateway").or(own.get("ip6gw")).is_none()
+        };
+        let devices = others.into_iter().filter(is_lan).filter_map(|own| self.of(&own.name));
+        devices.filter(|device| !taken.contains(device)).unique().collect()
     }
+}
+
+/// The device that an interface is on. A modem's `device` is the path of its control channel.
+fn wire(section: &Section) -> Option<String> {
+    let mut devices = ["device", "ifname"].into_iter().filter_map(|key| section.get(key));
+    devices.find(|device| !device.contains(['/', ' ']))
 }

@@ -2,9 +2,14 @@
 //! and all that is left out or changed is listed as a *difference*.
 
 mod devices;
+mod differences;
+mod files;
 mod links;
 mod policies;
+mod routes;
 mod rules;
+mod sets;
+mod values;
 
 use anyhow::{Result, ensure};
 use itertools::Itertools;
@@ -12,68 +17,76 @@ use itertools::Itertools;
 use super::answers::{Answers, Question};
 use super::draft::Draft;
 use super::survey::Survey;
-use super::uci::{Section, Uci};
 use devices::Devices;
+use differences::Differences;
+pub use files::Mwan3;
 use policies::Policies;
 
-pub struct Mwan3 {
-    pub config: Uci,
-    /// OpenWrt's `network`, which may be empty.
-    pub network: Uci,
-    /// Whether `mwan3.user` has commands.
-    pub has_script: bool,
-}
+const KINDS: [&str; 5] = ["globals", "interface", "member", "policy", "rule"];
 
 impl Mwan3 {
+    /// The draft is empty while a device is unknown.
     pub(super) fn translate(
         &self,
         survey: &Survey,
         answers: &Answers,
-        questions: &mut Vec<Question>,
-    ) -> Result<Draft> {
+    ) -> Result<(Draft, Vec<Question>)> {
+        self.check_names(answers)?;
+        let devices = Devices { network: &self.network, survey, given: &answers.devices };
+        let mut differences = Differences::default();
+        let enabled = links::enabled(&self.config, &mut differences)?;
+        let sources = self.config.all("rule").filter(|rule| rules::is_enabled(rule));
+        let names = enabled.iter().map(|(_, section)| section.name.clone());
+        let names = names.chain(sources.filter_map(|rule| rule.get("src_iface"))).unique();
+        let unknown =
+            names.filter(|name| devices.of(name).is_none()).map(Question::Device).collect_vec();
+        if !unknown.is_empty() {
+            return Ok((Draft::default(), unknown));
+        }
+
+        let (mut links, uplinks) = links::translate(&enabled, &devices, &mut differences)?;
+        let policies = Policies::new(&self.config, &uplinks, &devices, &mut differences)?;
+        let mut rules = rules::read_all(self, &policies, &devices, &mut differences)?;
+        let questions = rules::drop_lacking(&mut rules, &answers.skipped, &mut differences);
+        let (routes, pin) = (routes::of(&rules, &policies), routes::pin(&rules, &mut differences));
+        if routes.iter().any(|route| route.is_rule()) {
+            differences.of_all("rules do not hold for the router's own connections, which take its default route and fail over");
+        }
+        // mwan3 takes a higher metric only in an outage. A link that stands by is still used where it comes first.
+        for link in &mut links {
+            link.standby = routes.iter().any(|route| route.has_as_backup(&link.name));
+        }
+        self.list_the_rest(&mut differences);
+        let mut lans = devices.lans(&self.config);
+        lans.retain(|lan| links.iter().all(|link| link.interface != *lan));
+        Ok((Draft { lans, links, routes, pin, differences: differences.lines() }, questions))
+    }
+
+    fn check_names(&self, answers: &Answers) -> Result<()> {
         let config = &self.config;
         for (name, _) in &answers.devices {
-            let is_source =
-                config.all("rule").any(|rule| rule.get("src_iface").as_ref() == Some(name));
-            ensure!(
-                is_source || config.named("interface", name).is_some(),
-                "mwan3 has no interface named {name}"
-            );
+            let is_known = config.named("interface", name).is_some()
+                || config.all("rule").any(|rule| rule.is("src_iface", name));
+            ensure!(is_known, "mwan3 has no interface named {name}");
         }
         for name in &answers.skipped {
             ensure!(config.named("rule", name).is_some(), "mwan3 has no rule named {name}");
         }
-        let devices = Devices { network: &self.network, survey, given: &answers.devices };
-        let mut draft = Draft::default();
-        let uplinks = links::translate(config, &devices, &mut draft, questions)?;
-        if !questions.is_empty() {
-            return Ok(draft);
-        }
-        draft.lans = devices.lans(config);
-        draft.lans.retain(|lan| draft.links.iter().all(|link| link.interface != *lan));
-        let policies = Policies::new(config, &uplinks, &devices, &mut draft)?;
-        rules::translate(config, &policies, &devices, &answers.skipped, &mut draft, questions)?;
-        // mwan3 takes a higher metric only in an outage. A link that stands by is still used where it comes first.
-        for link in &mut draft.links {
-            let mut later = draft.routes.iter().flat_map(|route| route.tiers.iter().skip(1));
-            link.standby = later.any(|tier| tier.contains(&link.name));
-        }
-        for section @ Section { kind, name, .. } in &config.sections {
-            let unread = section.unread().map(|(key, value)| format!("{key} {value}")).join(", ");
-            if !["globals", "interface", "member", "policy", "rule"].contains(&&**kind) {
-                draft
-                    .differences
-                    .push(format!("{kind} {name}: left out, as sapor has nothing of the kind"));
+        Ok(())
+    }
+
+    /// What no part of the translation has looked at.
+    fn list_the_rest(&self, differences: &mut Differences) {
+        for section in &self.config.sections {
+            let unread = section.unread().map(|key| section.show(key)).sorted().join(", ");
+            if !KINDS.contains(&&*section.kind) {
+                differences.leave_out(section, "sapor has nothing of the kind");
             } else if !unread.is_empty() {
-                draft.differences.push(format!("{kind} {name}: sapor has nothing for {unread}"));
+                differences.of(section, format!("sapor has nothing for {unread}"));
             }
         }
-        if self.has_script {
-            draft
-                .differences
-                .push("mwan3.user: not run; `on_change` can name a program".to_owned());
+        if self.has_hook {
+            differences.of_all("mwan3.user: not run; `on_change` can name a program");
         }
-        draft.differences = draft.differences.into_iter().unique().collect();
-        Ok(draft)
     }
 }

@@ -1,48 +1,50 @@
-//! mwan3's rules as routes. It takes the first that matches, in each family by itself.
+//! mwan3's rules. It takes the first that matches, in each family by itself.
 
-use std::net::{IpAddr, Ipv4Addr};
-
-use anyhow::{Result, bail};
-use ipnet::{IpNet, IpSubnets, Ipv4Subnets, Ipv6Subnets};
+use anyhow::Result;
+use ipnet::IpNet;
 use itertools::Itertools;
 
 use super::devices::Devices;
-use super::policies::{MAX_NAME, Policies};
+use super::differences::Differences;
+use super::files::Mwan3;
+use super::policies::{MAX_NAME, Policies, TOO_LONG};
+use super::sets::Set;
+use super::values;
 use crate::setup::answers::Question;
-use crate::setup::draft::{Draft, Route, Tiers};
-use crate::setup::uci::{Section, Uci};
+use crate::setup::draft::{Route, Tiers};
+use crate::setup::uci::Section;
 use crate::wire::{Family, protocol};
 
-const MAX_PIN: u32 = 7 * 24 * 3600;
+/// The options that are no conditions. Any other that is unknown here may be one, of another version's.
+const HARMLESS: [&str; 2] = ["logging", "comment"];
 
 /// A rule in one family.
-struct Rule {
-    family: Family,
-    route: Route,
+pub(super) struct Rule<'a> {
+    /// There is none for what mwan3 leaves to the main table.
+    section: Option<&'a Section>,
+    pub family: Family,
+    pub route: Route,
+    /// For how many seconds it keeps a host on its link, if it is sticky.
+    pub timeout: u32,
     /// The conditions that sapor lacks, and that `route` is therefore wider by.
-    lacking: Vec<String>,
+    lacking: Vec<&'a str>,
 }
 
-impl Rule {
-    fn takes_all(&self) -> bool {
-        let Route { interface, from, to, protocol, .. } = &self.route;
+impl Rule<'_> {
+    pub fn takes_all(&self) -> bool {
+        let Route { interface, from, to, protocol, domains, .. } = &self.route;
         let is_any = |prefixes: &[IpNet]| {
             prefixes.is_empty() || prefixes.contains(&self.family.everything())
         };
-        self.lacking.is_empty()
-            && interface.is_none()
-            && protocol.is_none()
-            && is_any(from)
-            && is_any(to)
+        let has_more = interface.is_some() || protocol.is_some() || !domains.is_empty();
+        self.lacking.is_empty() && !has_more && is_any(from) && is_any(to)
     }
 
     /// Whether some flow might match both.
     fn meets(&self, other: &Self) -> bool {
         let (one, two) = (&self.route, &other.route);
         let overlap = |some: &[IpNet], more: &[IpNet]| {
-            some.is_empty()
-                || more.is_empty()
-                || some.iter().cartesian_product(more).any(|(a, b)| a.contains(b) || b.contains(a))
+            some.is_empty() || more.is_empty() || common(some, more).next().is_some()
         };
         let agree = |one: &Option<String>, two: &Option<String>| {
             one.is_none() || two.is_none() || one == two
@@ -55,100 +57,113 @@ impl Rule {
     }
 }
 
-pub(super) fn translate(
-    config: &Uci,
+/// The addresses that are in both.
+fn common(some: &[IpNet], more: &[IpNet]) -> impl Iterator<Item = IpNet> {
+    let inner = |(one, other): (&IpNet, &IpNet)| {
+        one.contains(other).then_some(*other).or(other.contains(one).then_some(*one))
+    };
+    some.iter().cartesian_product(more).filter_map(inner)
+}
+
+pub(super) fn is_enabled(rule: &Section) -> bool {
+    !matches!(rule.flag("enabled"), Ok(Some(false)))
+}
+
+/// Those that can match, and last what mwan3 leaves to the main table.
+pub(super) fn read_all<'a>(
+    files: &'a Mwan3,
     policies: &Policies,
     devices: &Devices<'_>,
-    skipped: &[String],
-    draft: &mut Draft,
-    questions: &mut Vec<Question>,
-) -> Result<()> {
-    let mut rules: Vec<Rule> = Vec::new();
-    let mut is_taken = [false; 2];
-    let mut timeouts = Vec::new();
-    for section @ Section { name, .. } in config.all("rule") {
-        let mut differ = |text: String| draft.differences.push(format!("rule {name}: {text}"));
-        let mut own = read(section, policies, devices, &mut differ, questions)?;
-        let timeout = section.number("timeout")?.unwrap_or(600).clamp(1, MAX_PIN);
-        let mut keep = |is_kept: &dyn Fn(usize) -> bool, why: &str| {
-            if !own.is_empty() && own.iter().all(|rule| !is_kept(rule.family as usize)) {
-                differ(format!("left out, as {why}"));
+    differences: &mut Differences,
+) -> Result<Vec<Rule<'a>>> {
+    let mut rules: Vec<Rule<'_>> = Vec::new();
+    // The families that a rule has taken all of.
+    let mut taken = Vec::new();
+    for section in files.config.all("rule") {
+        let mut own = read(section, files, policies, devices, differences)?;
+        let mut keep = |is_kept: &dyn Fn(Family) -> bool, why: &str| {
+            if !own.is_empty() && !own.iter().any(|rule| is_kept(rule.family)) {
+                differences.leave_out(section, why);
             }
-            own.retain(|rule| is_kept(rule.family as usize));
+            own.retain(|rule| is_kept(rule.family));
         };
-        keep(&|family| policies.has[family], "no uplink has its family");
-        keep(&|family| !is_taken[family], "a rule before it takes everything");
-        own.iter().for_each(|rule| is_taken[rule.family as usize] |= rule.takes_all());
-        timeouts.extend(own.iter().any(|rule| rule.route.is_sticky).then_some(timeout));
+        keep(&|family| policies.main(family).is_present, "no uplink has its family");
+        keep(&|family| !taken.contains(&family), "a rule before it takes everything");
+        taken.extend(own.iter().filter(|rule| rule.takes_all()).map(|rule| rule.family));
+        for rule in own.iter().filter(|rule| rule.route.tiers.is_empty() && rule.lacking.is_empty())
+        {
+            differences.of(
+                section,
+                format!(
+                    "it has no link for IPv{}, so those flows are refused",
+                    rule.family.version()
+                ),
+            );
+        }
         rules.extend(own);
     }
-    let is_routed = Family::BOTH.map(|family| rules.iter().any(|rule| rule.family == family));
     for family in Family::BOTH {
-        let (at, version) = (family as usize, family.version());
-        // A family without a route could not use the host's default link if that stood by.
-        let later = rules.iter().flat_map(|rule| rule.route.tiers.iter().skip(1)).flatten();
-        let is_held = later.into_iter().any(|link| policies.main[at][0].contains(link));
-        let is_needed = is_routed[at] || is_held || family == Family::V4 || rules.is_empty();
-        if !is_taken[at] && policies.has[at] && is_needed {
-            let route = Route { tiers: policies.main[at].clone(), ..Route::default() };
-            rules.push(Rule { family, route, lacking: Vec::new() });
+        let main = policies.main(family);
+        // IPv6 can do without a route, unless a rule has it or would make the host's default link stand by.
+        let holds_back =
+            |rule: &Rule<'_>| main.tiers[0].iter().any(|link| rule.route.has_as_backup(link));
+        let is_needed = family == Family::V4
+            || rules.is_empty()
+            || rules.iter().any(|rule| rule.family == family || holds_back(rule));
+        if main.is_present && is_needed && !taken.contains(&family) {
+            let route = Route { tiers: main.tiers.clone(), ..Route::default() };
+            rules.push(Rule { section: None, family, route, timeout: 0, lacking: Vec::new() });
         }
-        let is_used =
-            rules.iter().any(|rule| rule.family == family && rule.route.tiers == policies.main[at]);
-        let is_asked = !is_taken[at]
-            || config.all("rule").any(|rule| rule.get("use_policy").as_deref() == Some("default"));
-        if policies.is_main_guessed[at] && is_used && is_asked {
-            let link = policies.main[at].concat().concat();
-            draft.differences.push(format!("the host's IPv{version} default routes are unknown, so what mwan3 left to them takes {link}"));
+        let is_by_main =
+            |rule: &Rule<'_>| rule.section.is_none_or(|own| own.is("use_policy", "default"));
+        if main.is_guessed && rules.iter().any(|rule| rule.family == family && is_by_main(rule)) {
+            let (version, link) = (family.version(), &main.tiers[0][0]);
+            differences.of_all(format!("the host's IPv{version} default routes are unknown, so what mwan3 left to them takes {link}"));
         }
     }
+    Ok(rules)
+}
 
-    let mut kept: Vec<(&Rule, Route)> = Vec::new();
-    for (place, rule) in rules.iter().enumerate() {
-        let name = rule.route.name.clone().unwrap_or_default();
-        if rule.lacking.is_empty() {
-            if rule.route.tiers.is_empty() {
-                let version = rule.family.version();
-                draft.differences.push(format!("rule {name}: it has no link for IPv{version}, so those flows go to the link `nowhere` and are refused"));
-            }
-            kept.push((rule, rule.route.clone()));
+/// Leaves out the rules that sapor cannot express. Their flows fall to later ones, and if those give them other
+/// links, the user must agree.
+pub(super) fn drop_lacking(
+    rules: &mut Vec<Rule<'_>>,
+    agreed: &[String],
+    differences: &mut Differences,
+) -> Vec<Question> {
+    let mut questions = Vec::new();
+    let mut later = &rules[..];
+    for group in rules.chunk_by(|one, other| {
+        one.section.map(|own| &own.name) == other.section.map(|own| &own.name)
+    }) {
+        later = &later[group.len()..];
+        let Rule { section: Some(section), lacking, .. } = &group[0] else { continue };
+        if lacking.is_empty() {
             continue;
         }
-        // Its flows fall to the rules after it.
-        let later =
-            rules[place + 1..].iter().filter(|later| later.lacking.is_empty() && later.meets(rule));
-        let gained = later
-            .flat_map(|later| gained(&rule.route.tiers, &later.route.tiers))
+        let heirs = group.iter().cartesian_product(later);
+        let heirs = heirs.filter(|(rule, heir)| heir.lacking.is_empty() && heir.meets(rule));
+        let gained = heirs
+            .flat_map(|(rule, heir)| gained(&rule.route.tiers, &heir.route.tiers))
             .unique()
             .join(" or ");
-        let cause = format!("sapor has nothing for {}", rule.lacking.join(" or "));
-        let effect = format!("its flows may take {gained} where mwan3 kept them off");
-        draft.differences.push(match &*gained {
-            "" => format!(
-                "rule {name}: left out, as {cause}; the rules after it give its flows no other link"
-            ),
-            _ => format!("rule {name}: left out, as {cause}; {effect}"),
-        });
-        let is_asked =
-            questions.iter().any(|own| matches!(own, Question::Skip(own, _) if *own == name));
-        if !gained.is_empty() && !skipped.contains(&name) && !is_asked {
-            questions.push(Question::Skip(
-                name.clone(),
-                format!("{cause} in the rule {name}, and without that rule {effect}"),
-            ));
+        let cause = format!(
+            "sapor has nothing for {}",
+            lacking.iter().map(|key| section.show(key)).join(" or ")
+        );
+        let effect = match &*gained {
+            "" => "the rules after it give its flows no other link".to_owned(),
+            links => format!("its flows may take {links} where mwan3 kept them off"),
+        };
+        differences.leave_out(section, &format!("{cause}; {effect}"));
+        let name = &section.name;
+        if !gained.is_empty() && !agreed.contains(name) {
+            let warning = format!("{cause} in the rule {name}, and without that rule {effect}");
+            questions.push(Question::Skip(name.clone(), warning));
         }
     }
-    draft.routes = routes(kept, policies.has);
-    if draft.routes.iter().any(|route| !route.from.is_empty() || route.protocol.is_some()) {
-        draft.differences.push("rules do not hold for the router's own connections, which take its default route and fail over".to_owned());
-    }
-    draft.pin = timeouts.iter().copied().max();
-    if let Some(pin) = draft.pin.filter(|_| !timeouts.iter().all_equal()) {
-        draft
-            .differences
-            .push(format!("all sticky rules have one timeout, the longest, of {pin} s"));
-    }
-    Ok(())
+    rules.retain(|rule| rule.lacking.is_empty());
+    questions
 }
 
 /// The links that `new` would use while `old` would not: ones that it lacks, or has only after some that `new` does
@@ -165,173 +180,126 @@ fn gained<'a>(old: &Tiers, new: &'a Tiers) -> Vec<&'a String> {
     new.iter().flatten().filter(|link| !is_as_late(link)).collect()
 }
 
-/// Joins the families of a rule where they have the same links. Only what takes everything is a plain route, as those
-/// are tried by their prefixes and not in order.
-fn routes(rules: Vec<(&Rule, Route)>, has: [bool; 2]) -> Vec<Route> {
-    let (mut routes, mut plain): (Vec<Route>, Vec<Route>) = Default::default();
-    for (rule, mut route) in rules {
-        let everything = rule.family.everything();
-        if rule.takes_all() {
-            (route.from, route.to) = (Vec::new(), vec![everything]);
-            match plain
-                .last_mut()
-                .filter(|last| last.name == route.name && last.tiers == route.tiers)
-            {
-                Some(last) => last.to.push(everything),
-                None => plain.push(route),
-            }
-            continue;
-        }
-        if route.from.is_empty() && route.interface.is_none() && route.protocol.is_none() {
-            route.from.push(everything);
-        }
-        // Without either, a rule would hold for both families.
-        if route.to.is_empty() && (route.from.is_empty() || has == [true; 2]) {
-            route.to.push(everything);
-        }
-        match routes.last_mut().filter(|last| last.name == route.name && last.tiers == route.tiers)
-        {
-            Some(last) => {
-                last.from.extend(route.from);
-                last.to.extend(route.to);
-            }
-            None => routes.push(route),
-        }
-    }
-    routes.extend(plain);
-    // The two halves of a rule need a name each, and digits alone would read as a rule's number.
-    let counts = routes.iter().filter_map(|route| route.name.clone()).counts();
-    for Route { name, from, to, .. } in &mut routes {
-        let Some(name) = name else { continue };
-        if let Some(prefix) = from.iter().chain(&*to).next().filter(|_| counts[name] > 1) {
-            *name += &format!(" IPv{}", Family::of(prefix.addr()).version());
-        } else if name.bytes().all(|byte| byte.is_ascii_digit()) {
-            name.insert(0, '_');
-        }
-    }
-    routes
-}
-
-/// A rule in each family that it holds for.
-fn read(
-    section: &Section,
+/// A rule in each family that it holds for, and twice over if its set has both addresses and domains.
+fn read<'a>(
+    section: &'a Section,
+    files: &Mwan3,
     policies: &Policies,
     devices: &Devices<'_>,
-    differ: &mut impl FnMut(String),
-    questions: &mut Vec<Question>,
-) -> Result<Vec<Rule>> {
-    let name = &section.name;
-    let policy = section.get("use_policy").unwrap_or_default();
-    let tiers = if section.flag("enabled")? == Some(false) {
-        Err("it has `enabled 0`, though older versions of mwan3 use it all the same".to_owned())
-    } else if name.len() > MAX_NAME {
-        Err("mwan3 ignores a name of over 15 characters".to_owned())
-    } else {
-        policies.get(&policy).ok_or(format!("mwan3 has no policy {policy:?} to use"))
+    differences: &mut Differences,
+) -> Result<Vec<Rule<'a>>> {
+    let tiers = match tiers(section, policies) {
+        Ok(tiers) => tiers,
+        Err(why) => {
+            differences.leave_out(section, &why);
+            return Ok(Vec::new());
+        }
     };
-    let Ok(tiers) = tiers.map_err(|why| differ(format!("left out, as {why}"))) else {
-        section.dismiss();
-        return Ok(Vec::new());
-    };
-    let mut families = match section.get("family").as_deref() {
-        None | Some("any") => Family::BOTH.to_vec(),
-        Some("ipv4") => vec![Family::V4],
-        Some("ipv6") => vec![Family::V6],
-        Some(other) => bail!("rule {name}: `family` is {other:?}, and not ipv4, ipv6 or any"),
-    };
+    let timeout = section.number("timeout")?.unwrap_or(600);
+    let mut only = Vec::from_iter(values::family(section, None)?);
     let mut lacking = Vec::new();
-    let mut lack =
-        |key: &str| lacking.extend(section.get(key).map(|value| format!("{key} {value}")));
-    let mut route = Route {
-        name: Some(name.clone()),
-        is_sticky: section.flag("sticky")? == Some(true),
-        ..Route::default()
-    };
-    for (key, prefixes) in [("src_ip", &mut route.from), ("dest_ip", &mut route.to)] {
-        match section.words(key).into_iter().map(subnets).collect::<Option<Vec<_>>>() {
-            Some(all) => *prefixes = all.concat(),
-            None => lack(key),
+    let route = conditions(section, devices, &mut lacking, differences)?;
+    // sapor's `icmp` is of both families.
+    only.extend((route.protocol.as_deref() == Some("icmp")).then_some(Family::V4));
+    let mut routes = vec![route];
+    if let Some(name) = section.get("ipset") {
+        match Set::named(files, &name) {
+            Some(set) => {
+                differences.of(section, format!("ipset {name} becomes the domains and addresses that the files give it, without what any other program adds"));
+                only.extend(set.family);
+                routes = within(&routes[0], set);
+            }
+            None => lacking.push("ipset"),
         }
     }
-    let given =
-        section.get("proto").map(|own| own.to_lowercase()).filter(|own| own != "all" && own != "0");
-    match given.as_deref().map(|own| {
-        protocol::named(if ["icmpv6", "ipv6-icmp"].contains(&own) { "icmp6" } else { own })
-    }) {
-        Some(Some(number)) => {
-            route.protocol = Some(protocol::name(number));
-            // sapor's `icmp` is of both families.
-            families.retain(|&family| number != protocol::ICMP || family == Family::V4);
-        }
-        Some(None) => lack("proto"),
-        None => {}
-    }
-    if matches!(given.as_deref(), Some("tcp" | "udp")) {
-        lack("src_port");
-        match section.words("dest_port").into_iter().map(ports).collect() {
-            Some(ports) => route.ports = ports,
-            None => lack("dest_port"),
-        }
-    } else if section.get("src_port").into_iter().chain(section.get("dest_port")).count() > 0 {
-        differ(
-            "its ports are left out, as mwan3 ignores them unless `proto` is tcp or udp".to_owned(),
-        );
-    }
-    if let Some(source) = section.get("src_iface") {
-        route.interface = devices.of(&source);
-        let question = Question::Device(source);
-        if route.interface.is_none() && !questions.contains(&question) {
-            questions.push(question);
-        }
-    }
-    lack("ipset");
-    // An option that is unknown here may be a condition of another version's.
-    let unknown = section
-        .unread()
-        .map(|(key, _)| key)
-        .filter(|key| !["timeout", "logging", "comment"].contains(key));
-    unknown.collect::<Vec<_>>().into_iter().for_each(lack);
+    lacking.extend(section.unread().filter(|key| !HARMLESS.contains(key)));
 
-    let in_family = |family: Family| {
-        let mut own = Route { tiers: tiers[family as usize].clone(), ..route.clone() };
-        for prefixes in [&mut own.from, &mut own.to].into_iter().filter(|own| !own.is_empty()) {
-            prefixes.retain(|prefix| Family::of(prefix.addr()) == family);
-            prefixes.first()?;
-        }
-        Some(Rule { family, route: own, lacking: lacking.clone() })
+    let families = Family::BOTH.into_iter().filter(|family| only.iter().all(|own| own == family));
+    let rule = |(route, family): (&Route, Family)| {
+        let route = Route { tiers: tiers[family as usize].clone(), ..in_family(route, family)? };
+        Some(Rule { section: Some(section), family, route, timeout, lacking: lacking.clone() })
     };
-    let rules: Vec<Rule> = families.into_iter().filter_map(in_family).collect();
+    let rules = routes.iter().cartesian_product(families).filter_map(rule).collect_vec();
     if rules.is_empty() {
-        differ("left out, as its addresses and its family agree on no flow".to_owned());
+        differences.leave_out(section, "its addresses and its family agree on no flow");
     }
     Ok(rules)
 }
 
-/// An address, a range, or a subnet by its length or its mask.
-fn subnets(word: &str) -> Option<Vec<IpNet>> {
-    if let Some((first, last)) = word.split_once('-') {
-        let all: IpSubnets = match (first.parse().ok()?, last.parse().ok()?) {
-            (IpAddr::V4(first), IpAddr::V4(last)) => Ipv4Subnets::new(first, last, 0).into(),
-            (IpAddr::V6(first), IpAddr::V6(last)) => Ipv6Subnets::new(first, last, 0).into(),
-            _ => return None,
-        };
-        return Some(all.collect_vec()).filter(|all| !all.is_empty());
+/// Those of its policy, or why mwan3 ignores it.
+fn tiers(rule: &Section, policies: &Policies) -> Result<[Tiers; 2], String> {
+    let policy = rule.get("use_policy").unwrap_or_default();
+    if !is_enabled(rule) {
+        Err("it has `enabled 0`, though older versions of mwan3 use it all the same".to_owned())
+    } else if rule.name.len() > MAX_NAME {
+        Err(TOO_LONG.to_owned())
+    } else {
+        policies.get(&policy).ok_or(format!("mwan3 has no policy {policy:?} to use"))
     }
-    let Some((address, mask)) = word.split_once('/') else {
-        return Some(vec![word.parse::<IpAddr>().ok()?.into()]);
-    };
-    let length = mask
-        .parse()
-        .ok()
-        .or_else(|| ipnet::ipv4_mask_to_prefix(mask.parse::<Ipv4Addr>().ok()?).ok());
-    Some(vec![IpNet::new(address.parse().ok()?, length?).ok()?.trunc()])
 }
 
-/// A port or a range, which may be open at either end.
-fn ports(word: &str) -> Option<String> {
-    let (first, last) = word.split_once([':', '-']).unwrap_or((word, word));
-    let port = |text: &str, open: u16| if text.is_empty() { Some(open) } else { text.parse().ok() };
-    let (first, last) = (port(first, 1)?.max(1), port(last, u16::MAX)?);
-    (first <= last)
-        .then(|| if first == last { first.to_string() } else { format!("{first}-{last}") })
+/// All but its set. The options that cannot be translated are added to `lacking`.
+fn conditions(
+    section: &Section,
+    devices: &Devices<'_>,
+    lacking: &mut Vec<&str>,
+    differences: &mut Differences,
+) -> Result<Route> {
+    let mut route = Route {
+        name: Some(section.name.clone()),
+        interface: section.get("src_iface").and_then(|name| devices.of(&name)),
+        is_sticky: section.flag("sticky")? == Some(true),
+        ..Route::default()
+    };
+    for (key, prefixes) in [("src_ip", &mut route.from), ("dest_ip", &mut route.to)] {
+        match values::prefixes(section, key) {
+            Some(all) => *prefixes = all,
+            None => lacking.push(key),
+        }
+    }
+    let given = section.get("proto").unwrap_or_default().to_lowercase();
+    match &*given {
+        "" | "all" | "0" => {}
+        "icmpv6" | "ipv6-icmp" => route.protocol = Some(protocol::name(protocol::ICMPV6)),
+        name => {
+            route.protocol = protocol::named(name).map(protocol::name);
+            lacking.extend(route.protocol.is_none().then_some("proto"));
+        }
+    }
+    let has_source_port = section.get("src_port").is_some();
+    if given == "tcp" || given == "udp" {
+        lacking.extend(has_source_port.then_some("src_port"));
+        match section.words("dest_port").map(values::ports).collect() {
+            Some(ports) => route.ports = ports,
+            None => lacking.push("dest_port"),
+        }
+    } else if section.get("dest_port").is_some() || has_source_port {
+        differences.of(
+            section,
+            "its ports are left out, as mwan3 ignores them unless `proto` is tcp or udp",
+        );
+    }
+    Ok(route)
+}
+
+/// A flow must meet all the conditions of a route, so a set's addresses and its domains need one each.
+fn within(route: &Route, Set { prefixes, domains, .. }: Set) -> Vec<Route> {
+    let to = if route.to.is_empty() { prefixes } else { common(&route.to, &prefixes).collect() };
+    let mut routes = Vec::from_iter((!to.is_empty()).then(|| Route { to, ..route.clone() }));
+    if !domains.is_empty() {
+        let ending = if routes.is_empty() { "" } else { " by domain" };
+        let name = route.name.clone().map(|name| name + ending);
+        routes.push(Route { name, domains, ..route.clone() });
+    }
+    routes
+}
+
+/// With only that family's addresses, if it has any.
+fn in_family(route: &Route, family: Family) -> Option<Route> {
+    let mut own = route.clone();
+    for prefixes in [&mut own.from, &mut own.to].into_iter().filter(|own| !own.is_empty()) {
+        prefixes.retain(|prefix| Family::of(prefix.addr()) == family);
+        prefixes.first()?;
+    }
+    Some(own)
 }

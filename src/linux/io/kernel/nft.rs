@@ -32,6 +32,11 @@ pub fn list() -> io::Result<String> {
     call(&["--terse", "--stateless", "list", "ruleset"], "")
 }
 
+/// The same, of one family. Where nft 1.0.6 lists several, it shows a target of iptables' only in the first.
+pub fn list_family(family: &str) -> io::Result<String> {
+    call(&["--terse", "--stateless", "list", "ruleset", family], "")
+}
+
 /// Its streams are files in memory, so that nothing but the one wait can block.
 fn call(arguments: &[&str], script: &str) -> io::Result<String> {
     let program =

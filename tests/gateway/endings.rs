@@ -61,6 +61,16 @@ fn a_reload_or_a_start_ends_the_connections_that_a_new_rule_forbids_their_link()
 }
 
 #[test]
+fn a_scan_by_the_old_rules_does_not_spare_a_connection_from_the_new() {
+    let mut router = Router::new(&OVERFLOWING, "");
+    router.call(HOST, SERVER);
+    router.wait(1);
+    router.reload_as_a_scan_begins(&config(&OVERFLOWING, ONLY_FIBRE));
+    router.scan();
+    assert_eq!(router.links(), [0; 0]);
+}
+
+#[test]
 fn a_scan_that_a_new_layout_overtakes_ends_nothing() {
     let mut router = Router::new(&OVERFLOWING, ONLY_FIBRE);
     let flow = router.flow(protocol::TCP, HOST, SERVER);

@@ -192,6 +192,21 @@ impl Router {
         self.handle(Event::WorkersReloaded);
     }
 
+    /// The same, between the start of a scan and its first row.
+    pub fn reload_as_a_scan_begins(&mut self, file: &Config) {
+        let plan = Box::new(self.controller.plan_reload(file).unwrap());
+        let (uplinks, standing) = (self.uplinks(), self.layout().standing.clone());
+        let mut scan = self.scanner.begin(self.now);
+        self.controller.handle(self.now, Event::Reload { plan, uplinks });
+        let layout = layout(self.controller.config(), standing);
+        self.gateway
+            .shared
+            .put_in_force(InForce { layout, setup: self.controller.engine().setup() });
+        self.controller.handle(self.now, Event::WorkersReloaded);
+        assert!(!self.rows.iter().any(|row| scan.must_end(row, self.now)));
+        let Ok(()) = scan.finish(|_| Ok::<_, Infallible>(()));
+    }
+
     /// With `meanwhile` between its last row and its end.
     pub fn scan_around(&mut self, meanwhile: impl FnOnce(&Gateway)) {
         let mut scan = self.scanner.begin(self.now);

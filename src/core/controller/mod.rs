@@ -31,6 +31,7 @@ pub use event::{
     Action, Cause, Event, HookState, Mode, Odometer, ProbeAnswer, ProbeRequest, SavedLink, Uplink,
 };
 pub use link::LinkControl;
+pub(crate) use reload::has_same_rules;
 pub use saving::{STORE_EVERY, Saving, Storage, WriteBudget, needs_store};
 
 use crate::accounts::Journal;
@@ -420,7 +421,7 @@ impl Controller {
         let config = Arc::new(plan.config);
         let before = std::mem::replace(&mut self.config, config.clone());
         self.engine.reconfigure(&config, &plan.added_links);
-        self.has_new_rules = !reload::has_same_rules(&before, &config);
+        self.has_new_rules = !has_same_rules(&before, &config);
         for (id, link) in config.numbered_links() {
             if !plan.added_links.contains(&id) {
                 self.links[id.index()].reconfigure(link);

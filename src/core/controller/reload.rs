@@ -27,7 +27,7 @@ pub(super) fn ensure_same_keys(old: &Config, new: &Config) -> Result<()> {
 }
 
 /// Whether the same rules, in the same order, have the same links.
-pub(super) fn has_same_rules(old: &Config, new: &Config) -> bool {
+pub(crate) fn has_same_rules(old: &Config, new: &Config) -> bool {
     let [old, new] = [old, new].map(|config| {
         config.rules().into_iter().map(|(_, rule)| (&rule.conditions, &rule.to, &rule.links))
     });

@@ -68,7 +68,7 @@ pub use measure::{FlowRecord, Spending, Tracked};
 pub use owner::{Engine, OutOfMemory};
 pub use packet::Packet;
 pub use reason::account_for;
-pub use reload::SharedSetup;
+pub use reload::{SharedSetup, check_flows_again};
 pub use survey::{FlowDump, FlowInfo, Survey};
 pub use tracker::{BATCH, Key, Phase, Search, State, Tracker, Why};
 pub use worker::Worker;

@@ -6,7 +6,7 @@ use super::budget::Budget;
 use super::choice::Policies;
 use super::classifier::Classifier;
 use super::shared::Setup;
-use super::tracker::Phase;
+use super::tracker::{Phase, Tracker};
 use super::{Engine, Worker};
 use crate::config::{Config, LinkId};
 
@@ -54,18 +54,26 @@ impl Engine {
     /// Has each flow checked against the rules when it is next seen, and moved if they forbid its link. Every
     /// worker must have those rules by now.
     pub fn check_flows(&mut self) {
-        let tracker = &self.shared.tracker;
-        for entry in tracker.used().map(|index| tracker.entry(index)) {
-            // A turn fails only because a packet of the flow has just been recorded.
-            while let state = entry.state()
-                && state.phase() != Phase::Gone
-                && !entry.change(state, state.unchecked(true))
-            {}
-        }
+        mark_unchecked(&self.shared.tracker);
     }
 
     pub fn setup(&self) -> SharedSetup {
         SharedSetup(self.setup.clone())
+    }
+}
+
+/// As [`Engine::check_flows`], for a worker that has come to the rules late, and may have judged flows by the old ones.
+pub fn check_flows_again(worker: &Worker) {
+    mark_unchecked(&worker.shared.tracker);
+}
+
+fn mark_unchecked(tracker: &Tracker) {
+    for entry in tracker.used().map(|index| tracker.entry(index)) {
+        // A turn fails only because a packet of the flow has just been recorded.
+        while let state = entry.state()
+            && state.phase() != Phase::Gone
+            && !entry.change(state, state.unchecked(true))
+        {}
     }
 }
 

@@ -13,9 +13,11 @@ use super::connection::{Connection, hidden_headers};
 use super::domains::Learned;
 use super::layout::{Layout, Place};
 use super::shared::{InForce, SharedState, Tally};
-use crate::config::LinkId;
-use crate::controller::Event;
-use crate::engine::{Facts, Fate, Sample, Worker, expect_samples, flush_accounts, keeps_accounts};
+use crate::config::{Config, LinkId};
+use crate::controller::{Event, has_same_rules};
+use crate::engine::{
+    Facts, Fate, Sample, Worker, check_flows_again, expect_samples, flush_accounts, keeps_accounts,
+};
 use crate::wire::{Flow, Mac, protocol};
 
 /// Slow scans are put off, but no further than this.
@@ -38,6 +40,8 @@ const HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
 pub struct Scanner {
     shared: Arc<SharedState>,
     engine: Worker,
+    /// That of the last scan.
+    config: Arc<Config>,
     /// Each connection's counts at the last scan, and at this one, by a hash of its number and its flow.
     known: [HashMap<u64, [[u64; 2]; 2]>; 2],
     /// The counts of those that the last scan no longer found, whose ends may have yet to be told.
@@ -66,8 +70,16 @@ pub struct Scan<'a> {
 
 impl Scanner {
     pub fn new(shared: Arc<SharedState>, engine: Worker) -> Self {
-        expect_samples(&engine, shared.layout().config.scan_period());
-        Self { shared, engine, known: Default::default(), gone: HashMap::default(), began_at: None }
+        let config = shared.layout().config.clone();
+        expect_samples(&engine, config.scan_period());
+        Self {
+            shared,
+            engine,
+            config,
+            known: Default::default(),
+            gone: HashMap::default(),
+            began_at: None,
+        }
     }
 
     /// Sets the time from one scan to the next, given how long the last one took.
@@ -95,6 +107,11 @@ impl Scanner {
     pub fn begin(&mut self, now: Duration) -> Scan<'_> {
         let InForce { layout, setup } = self.shared.in_force();
         setup.install(&mut self.engine);
+        // A reload does not wait for a scan, which may then have passed connections by the old rules.
+        let last = std::mem::replace(&mut self.config, layout.config.clone());
+        if !Arc::ptr_eq(&last, &self.config) && !has_same_rules(&last, &self.config) {
+            check_flows_again(&self.engine);
+        }
         let unseen = self.shared.notes.lock().unseen.clone();
         let (neighbours, strangers, tally, exchanges, awaited) = Default::default();
         Scan {
@@ -186,7 +203,7 @@ impl Scan<'_> {
     /// Passes on what was found, and has `end` end the connections that must. After a change of layout it does not,
     /// as the engine may have judged by rules or marks that no longer hold.
     pub fn finish<E>(self, end: impl FnOnce(&Layout) -> Result<(), E>) -> Result<(), E> {
-        let Scanner { shared, engine, known, gone, began_at } = self.scanner;
+        let Scanner { shared, engine, known, gone, began_at, .. } = self.scanner;
         flush_accounts(engine);
         let since = began_at.replace(self.began_at).unwrap_or_default();
         gone.clear();

@@ -6,7 +6,6 @@ use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::reader::Value;
 use super::{Problem, Span};
-use crate::text::printable;
 
 pub(super) const MAX_FLOWS: u32 = 50_000_000;
 /// More than a file can write out. One range may stand for 254.
@@ -33,7 +32,7 @@ pub(super) fn name_problem<'a>(
     name: &str,
     mut taken: impl Iterator<Item = &'a String>,
 ) -> Option<Problem> {
-    if name.is_empty() || name.chars().count() > 32 || printable(name) != name {
+    if name.is_empty() || name.chars().count() > 32 || name.contains(char::is_control) {
         let hint = "use 1 to 32 printable characters";
         return Some(Problem::new(at, format!("{name:?} cannot be the name of a {kind}"), hint));
     }

@@ -10,6 +10,7 @@ use sapor_core::wire::Family;
 use super::rules::MAIN_PRIORITY;
 use super::site;
 use crate::daemon::interfaces;
+use crate::host::nftables::STAND_IN_TABLE;
 use crate::host::routing::{Route, Routing};
 use crate::host::{Host, Netlink, system};
 use crate::io::kernel::nft;
@@ -129,7 +130,9 @@ fn offloads_dns(line: &str) -> bool {
 }
 
 fn starts_our_table(line: &str) -> bool {
-    line.split_whitespace().take(3).eq(["table", "inet", TABLE])
+    [TABLE, STAND_IN_TABLE]
+        .iter()
+        .any(|own| line.split_whitespace().take(3).eq(["table", "inet", own]))
 }
 
 /// A value in hexadecimal, and any mask after it, which `nft` writes as a length if it can.
@@ -193,7 +196,7 @@ mod tests {
             ("meta mark 0x00000000/12 accept", "mark 0xfff00000"),
         ] {
             assert!(found("ip other", line).contains(words), "{line}");
-            assert_eq!(found("inet sapor", line), "");
+            assert_eq!(found("inet sapor", line) + &found("inet sapor_stand_in", line), "");
         }
         for line in [
             "meta mark set meta mark & 0xff00ffff | 0x00040000",

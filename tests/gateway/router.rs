@@ -73,8 +73,13 @@ fn layout(config: &Arc<Config>, standing: Standing) -> Arc<Layout> {
     let exits = links.map(|((id, _), mark)| Exit::new(config, id, mark, uplink(config, id)));
     let route = |to: &str, link: Option<u8>, interface: u32| {
         let (link, is_subnet) = (link.map(LinkId::new), to.ends_with("/24"));
-        let route =
-            HostRoute { link, interface: Some(interface), is_subnet, has_detour: !is_subnet };
+        let route = HostRoute {
+            link,
+            interface: Some(interface),
+            is_subnet,
+            has_detour: !is_subnet,
+            is_multipath: false,
+        };
         (to.parse().unwrap(), route)
     };
     let site = Site {

@@ -72,7 +72,10 @@ fn a_tunnel_that_was_ended_so_that_it_moves_is_not_taken_for_a_program_that_chos
     let row = router.rows[0];
     router.command(0, Mode::Down);
     assert_eq!(router.begin(tunnel), "refused");
-    assert_eq!(router.gateway.shared.note_ending(&router.layout(), &row), Some(tunnel));
+    assert_eq!(
+        router.gateway.shared.note_ending(&router.layout(), &row).map(|own| own.flow),
+        Some(tunnel)
+    );
     assert_eq!(router.begin(tunnel), "cable");
 }
 
@@ -102,4 +105,14 @@ fn an_idle_connection_does_not_keep_its_host_on_the_costly_link() {
     assert_eq!(router.call(HOST, SERVER), "cable");
     router.wait(50);
     assert_eq!((router.call(HOST, SERVER), router.links()), ("fibre", vec![1, 1, 0]));
+}
+
+#[test]
+fn a_host_that_is_never_recalled_keeps_its_address_through_a_pause_after_an_outage() {
+    let mut router = Router::new(&["", ""], "key = 'source'\nrecall = 'never'");
+    router.command(0, Mode::Down);
+    assert_eq!(router.call(HOST, SERVER), "cable");
+    router.command(0, Mode::Up);
+    router.wait(50);
+    assert_eq!(router.call(HOST, SERVER), "cable");
 }

@@ -44,6 +44,11 @@ settings! {
 }
 
 impl Conditions {
+    /// Whether they name no address, and so hold in a family that no route names too.
+    pub fn is_for_any_family(&self) -> bool {
+        !self.has_to && self.from.is_empty()
+    }
+
     /// Whether they hold for the host's own connections too.
     pub fn is_for_own(&self) -> bool {
         !self.marks.is_empty()

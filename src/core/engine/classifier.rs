@@ -292,6 +292,18 @@ impl Classifier {
         sure.is_some_and(&is_so) && self.possible(flow, facts, sure).all(is_so)
     }
 
+    /// Whether a flow matches one of the rules that `count`, and every one of those that it may have taken `is_so`.
+    pub fn surely_ruled(
+        &self,
+        flow: &Flow,
+        facts: &Facts<'_>,
+        counts: impl Fn(&Match) -> bool,
+        is_so: impl Fn(Match) -> bool,
+    ) -> bool {
+        let sure = self.matching(flow, facts, false).find(&counts);
+        sure.is_some_and(&is_so) && self.possible(flow, facts, sure).filter(counts).all(is_so)
+    }
+
     /// Whether a route is a rule that is tried before the one which placed a flow, if any did.
     pub(super) fn overrules(&self, route: Match, placed_by: Option<u16>) -> bool {
         let number = |route: u16| *self.numbers.get(usize::from(route))?;

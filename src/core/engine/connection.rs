@@ -13,7 +13,7 @@ use super::quality::is_movable;
 use super::shared::millis_up;
 use super::tracker::{Key, Phase, Search, State, Why};
 use super::worker::Worker;
-use crate::config::{FlowKey, LinkId};
+use crate::config::{FlowKey, LinkId, Recall};
 use crate::sync::Ordering::Relaxed;
 use crate::wire::Flow;
 
@@ -284,7 +284,9 @@ pub fn release_shared_key(worker: &Worker, flow: &Flow, origin: Origin, now: Dur
     let is_passed_over = (states.of(best) < state && state < LinkState::Failing)
         || (is_held_back && !from.holds_token());
     let is_away = !chain.tiers.of(best).contains(from.link());
-    let may_return = from.why().0.is_displaced() && !from.holds_token() && is_away;
+    let is_wanted_back = chain.recall != Recall::Never || chain.failback.is_some();
+    let may_return =
+        is_wanted_back && from.why().0.is_displaced() && !from.holds_token() && is_away;
     if from.phase() == Phase::Gone || !(is_passed_over || may_return) {
         return;
     }

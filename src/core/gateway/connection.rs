@@ -105,6 +105,11 @@ impl Connection {
         let (flow, is_outbound) = match ends {
             [_, Place::Routed { .. }] => (self.flow(), true),
             [Place::Routed { .. }, Place::Inside] => (self.flow().reversed(), false),
+            [Place::Here | Place::Inside, Place::Unrouted { .. }]
+                if !layout.config.is_routed(self.as_sent[0].family) =>
+            {
+                (self.flow(), true)
+            }
             _ => return None,
         };
         let entry = layout.host_route(flow.source().ip()).and_then(|route| route.interface);

@@ -26,7 +26,7 @@ pub struct Site {
     pub own: Vec<IpNet>,
     /// Its subnets, and its other routes that are no default.
     pub routes: BTreeMap<IpNet, HostRoute>,
-    /// For each family, the link of its default route, and whether that has several next hops.
+    /// For each family, the link of its default route, and whether that or another has next hops by several links.
     pub usual: [Option<LinkId>; 2],
     pub is_multipath: [bool; 2],
     /// Its probes by TCP come from this port and those above.
@@ -42,6 +42,8 @@ pub struct HostRoute {
     pub is_subnet: bool,
     /// Whether another link may lead to the same place.
     pub has_detour: bool,
+    /// Whether it has next hops by other links too, and so chooses none.
+    pub is_multipath: bool,
 }
 
 /// What the kernel keeps of the controller's findings.
@@ -263,7 +265,10 @@ impl Layout {
             (Some((length, route)), Some(ours))
                 if route.has_detour && !route.is_subnet && (ours > length || !is_private) =>
             {
-                Place::Routed { usual: route.link, is_chosen: plain <= Some(length) }
+                Place::Routed {
+                    usual: route.link,
+                    is_chosen: plain <= Some(length) && !route.is_multipath,
+                }
             }
             (None, None) => Place::Unrouted { usual: self.usual(family) },
             (Some((_, route)), None) if !route.is_subnet && !is_private => {

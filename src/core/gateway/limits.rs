@@ -4,10 +4,10 @@
 use ipnet::IpNet;
 
 use super::layout::{Exit, Layout, Standing};
-use crate::config::{LinkId, Route};
+use crate::config::{Conditions, LinkId, Route};
 use crate::controller::is_open;
-use crate::engine::LinkState;
-use crate::wire::Family;
+use crate::engine::{Classifier, Facts, LinkState, Match};
+use crate::wire::{Family, Flow};
 
 /// A route as the kernel follows it for a connection that has had no verdict.
 pub struct Fallback<'a> {
@@ -39,11 +39,35 @@ impl Layout {
         conditions.flat_map(|own| &own.domains).map(|domain| &*domain.name)
     }
 
+    /// Whether a rule forbids a link to a flow of a family that no route names.
+    pub(super) fn forbids_unrouted(
+        &self,
+        rules: &Classifier,
+        flow: &Flow,
+        facts: &Facts<'_>,
+        link: LinkId,
+    ) -> bool {
+        let route = |found: &Match| &self.config.routes()[usize::from(found.route)];
+        let holds =
+            |found: &Match| route(found).conditions.iter().any(Conditions::is_for_any_family);
+        // The classifier has such a rule only in the other family, where any addresses meet it.
+        let other = Flow {
+            family: Family::BOTH[1 - flow.family as usize],
+            source: 0,
+            destination: 0,
+            ..*flow
+        };
+        rules.surely_ruled(&other, facts, holds, |found| !route(&found).links.contains(&link))
+    }
+
     /// The standing to leave behind. What is known of links that have failed will soon be untrue.
     pub fn standing_at_rest(&self) -> Standing {
         let is_usable = |link| self.is_open(link) && self.standing.state_of(link) == LinkState::Up;
         let mut standing = self.standing.clone();
-        standing.instead.retain(|(to, _)| !self.usual(Family::of(to.addr())).is_none_or(is_usable));
+        standing.instead.retain(|&(to, link)| {
+            self.usual(Family::of(to.addr()))
+                .is_some_and(|usual| usual == link || !is_usable(usual))
+        });
         standing
     }
 
@@ -52,7 +76,9 @@ impl Layout {
     pub fn routed_by_link(&self, family: Family, is_near: bool) -> Vec<(IpNet, &Exit)> {
         let routes = self.site.routes.iter().filter(|(to, route)| {
             let is_private = matches!(to, IpNet::V4(to) if to.addr().is_private());
-            Family::of(to.addr()) == family && (route.is_subnet || is_private) == is_near
+            Family::of(to.addr()) == family
+                && (route.is_subnet || is_private) == is_near
+                && (is_near || !route.is_multipath)
         });
         routes.filter_map(|(&to, route)| Some((to, self.exit_of(route.link?)?))).collect()
     }
@@ -64,7 +90,7 @@ impl Layout {
         let plain = self.config.routes().iter().filter(|route| route.conditions.is_none());
         let fallbacks = rules.chain(plain).filter_map(|route| {
             let conditions = route.conditions.as_ref();
-            let is_for_all = conditions.is_some_and(|own| !own.has_to && own.from.is_empty());
+            let is_for_all = conditions.is_some_and(Conditions::is_for_any_family);
             let mut to = if is_for_all { vec![family.everything()] } else { route.to.clone() };
             to.retain(|to| Family::of(to.addr()) == family);
             let rule = conditions.map(|_| route);

@@ -36,7 +36,7 @@ pub use loads::{Counted, Reading};
 pub use lookups::Lookups;
 pub use mask::Mask;
 pub use scan::{Scan, Scanner};
-pub use shared::{InForce, SharedState};
+pub use shared::{Ending, InForce, SharedState};
 pub use verdict::{FirstPacket, Placer};
 
 use crate::config::LinkId;
@@ -180,7 +180,10 @@ impl Gateway {
     fn standing(&self, layout: &Layout) -> Standing {
         let instead = layout.outermost.iter().filter_map(|&to| {
             let family = Family::of(to.addr());
-            let link = link_in_place_of(&self.engine, to.addr(), layout.usual(family)?)?;
+            let usual = layout.usual(family)?;
+            // A route with several next hops would go on giving a share to a link that is out of use.
+            let among_several = layout.site.is_multipath[family as usize].then_some(usual);
+            let link = link_in_place_of(&self.engine, to.addr(), usual).or(among_several)?;
             layout.exit_of(link)?.addresses_of(family).next().map(|_| (to, link))
         });
         let states = self.links.iter().map(|link| link.lasting_state);

@@ -16,7 +16,8 @@ use super::shared::{InForce, SharedState, Tally};
 use crate::config::{Config, LinkId};
 use crate::controller::{Event, has_same_rules};
 use crate::engine::{
-    Facts, Fate, Sample, Worker, check_flows_again, expect_samples, flush_accounts, keeps_accounts,
+    Facts, Fate, Sample, SharedSetup, Worker, check_flows_again, expect_samples, flush_accounts,
+    keeps_accounts,
 };
 use crate::wire::{Flow, Mac, protocol};
 
@@ -54,6 +55,7 @@ pub struct Scanner {
 pub struct Scan<'a> {
     scanner: &'a mut Scanner,
     pub layout: Arc<Layout>,
+    setup: SharedSetup,
     /// Whoever scans gives the host's, if a rule has a `mac`.
     pub neighbours: HashMap<IpAddr, Mac>,
     /// Some of the sources on its subnets that are not among those, with their interfaces, for it to resolve.
@@ -117,6 +119,7 @@ impl Scanner {
         Scan {
             scanner: self,
             layout,
+            setup,
             neighbours,
             strangers,
             began_at: now,
@@ -186,6 +189,10 @@ impl Scan<'_> {
             domains: domains.as_ref().map(|own| own.of(Learned::Address(to))),
             ..sample.facts
         };
+        if matches!(ends[1], Place::Unrouted { .. }) {
+            let facts = Facts { is_own: ends[0] == Place::Here, ..facts };
+            return layout.forbids_unrouted(self.setup.classifier(), &flow, &facts, exit.link);
+        }
         let fate = Sample { facts, ..sample }.report(engine, now);
         drop(domains);
         // Scans may be further apart than a flow is young.

@@ -25,6 +25,17 @@ pub struct InForce {
     pub setup: SharedSetup,
 }
 
+/// A connection that is being ended.
+pub struct Ending {
+    /// As its inside end sends it.
+    pub flow: Flow,
+    /// Whether its far end can still reach that end, and so would begin it again on the old link.
+    pub may_return: bool,
+    /// Whether that end may be waiting on it, and whether it cannot go on by another link.
+    pub is_awaited: bool,
+    pub is_lost: bool,
+}
+
 pub struct SharedState {
     /// A placer holds it for a batch.
     pub(super) in_force: RwLock<InForce>,
@@ -133,19 +144,28 @@ impl SharedState {
         self.notes.lock().bytes_left.get(link.index()).copied().unwrap_or(Some(0))
     }
 
-    /// Notes that a connection is about to be ended. Gives its flow if a host inside may be waiting on it, or it is the
-    /// host's own and can move.
-    pub fn note_ending(&self, layout: &Layout, connection: &Connection) -> Option<Flow> {
+    /// Notes that a connection is about to be ended, and says what that takes besides its removal.
+    pub fn note_ending(&self, layout: &Layout, connection: &Connection) -> Option<Ending> {
         let ends = connection.ends(layout);
-        let flow = connection.inner_end(layout, ends)?;
-        let can_move = ends[0] == Place::Here
-            && ![protocol::TCP, protocol::ICMP, protocol::ICMPV6].contains(&flow.protocol);
+        let (is_own, &Connection { as_sent, is_open_tcp, .. }) =
+            (ends[0] == Place::Here, connection);
+        let broken = connection.inner_end(layout, ends);
+        let flow = broken.or((ends[0] == Place::Inside).then_some(as_sent[0]))?;
+        let has_ports = protocol::WITH_PORTS.contains(&flow.protocol);
+        let can_move =
+            is_own && ![protocol::TCP, protocol::ICMP, protocol::ICMPV6].contains(&flow.protocol);
         if can_move {
             let mut moving = self.moving.lock();
             moving.push_front(flow);
             moving.truncate(MAX_MOVING);
         }
-        (connection.is_open_tcp || can_move).then_some(flow)
+        let is_reached = can_move || (ends[0] == Place::Inside && as_sent[1] == flow.reversed());
+        Some(Ending {
+            flow,
+            may_return: has_ports && is_reached,
+            is_awaited: is_open_tcp,
+            is_lost: is_open_tcp && broken.is_some(),
+        })
     }
 
     /// The TCP connections of a link that a host inside may be waiting on, whether or not conntrack still has them.

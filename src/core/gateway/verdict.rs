@@ -86,9 +86,12 @@ impl<'a> Placer<'a> {
         let is_closed = |link: Option<LinkId>| {
             link.is_some_and(|link| closed.contains(link) && !is_check(link))
         };
-        // The table would take one of the host's own that has no mark to have had no verdict.
+        // The table would take one of the host's own that has no mark to have had no verdict, and a route with several
+        // next hops would send any by the link that it pleases.
+        let needs_mark =
+            (is_own && layout.has_limits) || layout.site.is_multipath[flow.family as usize];
         let staying = |link: Option<LinkId>| {
-            let own = layout.exit(|exit| is_own && layout.has_limits && Some(exit.link) == link);
+            let own = layout.exit(|exit| needs_mark && Some(exit.link) == link);
             own.map_or(0, |exit| exit.mark)
         };
         let refused = layout.mask.no_link();

@@ -4,13 +4,15 @@
 //! sequence number that a reset would need. But the host answers any stray acknowledgement with a true one
 //! (RFC 9293, section 3.10.7.4), and a gateway's table, which has noted where the stray one went, resets that.
 //!
-//! For UDP, the table only notes the packet's source. For a while it then drops what that sends to the router by
-//! the old link, which would otherwise begin the connection again there.
+//! If no link translates, the table lets the true one pass, and so the connection goes on by another link.
+//!
+//! Of a UDP packet, the table only notes the source. For a while it then lets that begin no connection, as it would
+//! otherwise begin the ended one again on the old link.
 
 use std::io;
 use std::net::SocketAddr;
 
-use sapor_core::wire::{Family, Flow, transport};
+use sapor_core::wire::{Family, Flow, protocol, transport};
 use socket2::Socket;
 
 use super::sys::raw_socket;
@@ -32,7 +34,12 @@ impl Resets {
         Ok(Self([Some(open(Family::V4)?), open(Family::V6).ok()]))
     }
 
-    /// Sends a flow's source stray acknowledgements. For UDP, only their ports mean anything.
+    /// Has a gateway's table note a flow's far end. Only the ports of this segment mean anything.
+    pub fn note_left(&self, flow: &Flow) {
+        self.send(&Flow { protocol: protocol::UDP, ..*flow }, [0; 2], transport::ACK);
+    }
+
+    /// Sends a flow's source stray acknowledgements.
     pub fn provoke(&self, flow: &Flow) {
         NUMBERS.into_iter().for_each(|numbers| self.send(flow, numbers, transport::ACK));
     }

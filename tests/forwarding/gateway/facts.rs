@@ -60,7 +60,7 @@ fn answered(router: &Router, resolver: &str, names: [&str; 2]) -> [bool; 2] {
     answered
 }
 
-fn with_rules(links: &[&str], rules: &str) -> Router {
+pub fn with_rules(links: &[&str], rules: &str) -> Router {
     let mut router = Router::configured("", links);
     std::fs::write(router.path("sapor.toml"), format!("{}\n{rules}", router.file())).unwrap();
     router.start();
@@ -311,27 +311,6 @@ fn a_mark_that_the_firewall_gives_to_probes_too_fails_no_link() {
     eventually("fibre's probe is answered", || {
         replies().contains("icmp") && !replies().contains("UNREPLIED")
     });
-}
-
-#[test]
-fn a_flow_that_is_refused_takes_no_route_of_the_hosts() {
-    let mut router = with_rules(&["", "", ""], "[[route]]\nport = 7003\nlinks = 'lte'");
-    let host = client_address(Family::V4, 0);
-    // As DHCP's to a resolver.
-    run(
-        &router.lab.forwarder,
-        &format!("ip route add {} via 198.18.1.2", server_address(Family::V4)),
-    );
-    let [ruled, other] = [7003, 7004].map(|port| Way::new(&router.lab, host, port, 0));
-    router.tell("link down lte");
-    let is_refused = |router: &Router| {
-        ruled.send();
-        assert_eq!(other.link_of_new(&router.lab, host), 0);
-        ruled.arrived().is_none()
-    };
-    assert!(is_refused(&router));
-    router.end(Signal::TERM);
-    assert!(is_refused(&router));
 }
 
 #[test]

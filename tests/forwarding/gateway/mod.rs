@@ -1,6 +1,7 @@
 //! `io = "kernel"`, in a lab whose providers and server have no route to the LAN.
 
 mod allowances;
+mod astray;
 mod calls;
 mod deaths;
 mod differential;

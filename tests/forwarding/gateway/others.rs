@@ -6,7 +6,7 @@ use sapor_lab::client_address;
 
 use super::calls::{assert_alive, by_link};
 use super::{OVERFLOWING, Router, nft, run_all};
-use crate::rig::{attempt, eventually, run, text};
+use crate::rig::{PATIENCE, attempt, eventually, run, text};
 
 #[test]
 fn a_firewall_that_flushes_the_ruleset_does_not_disturb_a_connection() {
@@ -95,7 +95,7 @@ fn while_nft_fails_the_old_rules_serve_and_a_reload_is_refused() {
 
 #[test]
 fn rules_that_restore_whole_marks_misroute_nothing() {
-    let router = Router::new("", &OVERFLOWING);
+    let mut router = Router::new("", &OVERFLOWING);
     nft(
         &router.lab.forwarder,
         "add table inet house
@@ -117,6 +117,9 @@ fn rules_that_restore_whole_marks_misroute_nothing() {
     let calls = router.calls(2);
     assert_eq!(by_link(&calls), [0, 2, 0]);
     assert_alive(&calls);
+    router.end(rustix::process::Signal::TERM);
+    let own = router.try_call(&router.lab.forwarder, None, Family::V4, PATIENCE).unwrap();
+    assert_alive(calls.iter().chain([&own]));
 }
 
 #[test]
@@ -156,6 +159,10 @@ fn what_would_surprise_is_warned_of() {
         (
             "ip rule add to 198.19.7.0/24 table 77 priority 32500",
             "rule of priority 32500 comes after sapor's",
+        ),
+        (
+            "ip rule add iif lo table 78 priority 100",
+            "rule of priority 100 is for all of this host's own",
         ),
         ("ip address del fd00:1::1/64 dev wan0", "the link fibre carries no IPv6"),
         ("ip -6 route del default dev wan0", "net.ipv6.conf.wan0.accept_ra=2"),

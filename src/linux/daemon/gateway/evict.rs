@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ahash::HashSet;
 use sapor_core::config::LinkId;
-use sapor_core::gateway::{Connection, Layout, Place, SharedState};
+use sapor_core::gateway::{Connection, Ending, Layout, Place, SharedState};
 use sapor_core::wire::{Family, Flow, protocol};
 
 use crate::host::nftables::Nftables;
@@ -39,31 +39,37 @@ impl Evictor {
         Ok(Self { conntrack: Conntrack::open()?, shared, resets })
     }
 
-    /// Tells the table of UDP flows before they are removed, and has TCP ones reset after. Gives the number of those.
-    fn around(&self, flows: &[Flow], remove: impl FnOnce() -> io::Result<()>) -> io::Result<usize> {
-        let send = |protocol: u8| {
-            let flows = flows.iter().filter(|flow| flow.protocol == protocol);
-            flows.map(|flow| self.resets.provoke(flow)).count()
-        };
-        send(protocol::UDP);
-        remove().map(|()| send(protocol::TCP))
+    /// Tells the table of far ends before their connections are removed, and prods the inside ends after. Gives the
+    /// number that are reset.
+    fn around(
+        &self,
+        endings: &[Ending],
+        remove: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<usize> {
+        endings
+            .iter()
+            .filter(|own| own.may_return)
+            .for_each(|own| self.resets.note_left(&own.flow));
+        remove()?;
+        endings.iter().filter(|own| own.is_awaited).for_each(|own| self.resets.provoke(&own.flow));
+        Ok(endings.iter().filter(|own| own.is_lost).count())
     }
 
     pub fn end_each(&self, layout: &Layout, rows: Vec<(Handle, Connection)>) -> io::Result<()> {
         rows.into_iter().try_for_each(|(handle, connection)| {
-            let flow = self.shared.note_ending(layout, &connection);
-            self.around(flow.as_slice(), || self.conntrack.remove(handle)).map(drop)
+            let ending = self.shared.note_ending(layout, &connection);
+            self.around(ending.as_slice(), || self.conntrack.remove(handle)).map(drop)
         })
     }
 
     /// Ends those that have these bits of the mark, of one family or of both, and gives how many were reset.
     pub fn end_marked(&self, bits: (u32, u32), family: Option<Family>) -> io::Result<usize> {
         let layout = self.shared.layout();
-        let mut flows = Vec::new();
+        let mut endings = Vec::new();
         self.conntrack.each(Some(bits), family, |row| {
-            flows.extend(self.shared.note_ending(&layout, &row.connection))
+            endings.extend(self.shared.note_ending(&layout, &row.connection))
         })?;
-        self.around(&flows, || self.conntrack.remove_marked(bits, family))
+        self.around(&endings, || self.conntrack.remove_marked(bits, family))
     }
 
     /// Ends those of a link that have one of these addresses, which it has lost, and resets those that conntrack

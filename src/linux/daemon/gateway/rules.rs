@@ -28,8 +28,8 @@ pub(super) const MAIN_PRIORITY: u32 = 32_766;
 struct Writer<'a> {
     layout: &'a Layout,
     family: Family,
-    /// The host's routes by a link that another link can stand in for, the longest first, with that link's mark.
-    detours: Vec<(IpNet, u32)>,
+    /// The host's routes by a link that another link can stand in for, the longest first, with the mark that they serve.
+    detours: Vec<(IpNet, Option<u32>)>,
     rules: Vec<IpRule>,
 }
 
@@ -43,7 +43,10 @@ pub(super) fn wanted(
 ) -> Vec<IpRule> {
     let routes = layout.site.routes.iter().filter(|(to, _)| Family::of(to.addr()) == family);
     let detours = routes.filter(|(_, route)| route.has_detour);
-    let detours = detours.filter_map(|(&to, route)| Some((to, layout.exit_of(route.link?)?.mark)));
+    let detours = detours.filter_map(|(&to, route)| {
+        let mark = layout.exit_of(route.link?)?.mark;
+        Some((to, (!route.is_multipath).then_some(mark)))
+    });
     let mut writer = Writer { layout, family, detours: detours.collect(), rules: Vec::new() };
     writer.detours.sort_by_key(|(to, _)| std::cmp::Reverse(to.prefix_len()));
     let priority = layout.config.kernel().rule_priority;
@@ -108,7 +111,7 @@ impl Writer<'_> {
     fn steer(&mut self, priority: u32, selector: &Selector, by_default: bool) {
         let refused = self.layout.has_limits.then(|| self.layout.mask.no_link());
         for (to, own) in self.detours.clone().into_iter().filter(|_| selector.to.is_none()) {
-            for mark in self.marks().filter(|&mark| mark != own).chain(refused) {
+            for mark in self.marks().filter(|&mark| Some(mark) != own).chain(refused) {
                 let selector = Selector { to: Some(to), ..selector.clone() };
                 self.replace(priority, &selector, to.prefix_len(), mark);
             }

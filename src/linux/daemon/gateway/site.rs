@@ -135,21 +135,26 @@ fn host_routes(
 ) -> BTreeMap<IpNet, HostRoute> {
     let mut all = BTreeMap::new();
     let routes = routing.main().filter(|route| !route.is_default());
-    for &Route { to, via, interface, .. } in routes.sorted_by_key(|route| route.metric) {
+    let mut metrics = BTreeMap::new();
+    for &Route { to, via, interface, metric, .. } in routes.sorted_by_key(|route| route.metric) {
         let link = interface.and_then(&link_on);
         let has_it =
             |own: &Interface| own.mac.is_some() || own.addresses.iter().any(|one| one.subnet == to);
         let is_subnet =
             via.is_none() && interface.and_then(|own| host.numbered(own)).is_some_and(has_it);
-        let route = HostRoute { link, interface, is_subnet, has_detour: !is_subnet };
+        let route =
+            HostRoute { link, interface, is_subnet, has_detour: !is_subnet, is_multipath: false };
         let best = all.entry(to).or_insert(route);
         // Two modems of one make have the same subnet.
         let is_link_local = matches!(to, IpNet::V6(to) if to.addr().is_unicast_link_local());
-        best.has_detour |= link.is_some() && link != best.link && !is_link_local;
+        let is_another = link.is_some() && link != best.link && !is_link_local;
+        best.has_detour |= is_another;
+        best.is_multipath |=
+            *metrics.entry(to).or_insert(metric) == metric && is_another && via.is_some();
     }
     for Interface { index, addresses, .. } in &host.interfaces {
         let (link, interface) = (link_on(*index), Some(*index));
-        let route = HostRoute { link, interface, is_subnet: true, has_detour: false };
+        let route = HostRoute { link, interface, is_subnet: true, ..HostRoute::default() };
         let subnets = addresses.iter().filter(|one| one.global && one.subnet.prefix_len() > 0);
         subnets.for_each(|one| _ = all.entry(one.subnet).or_insert(route));
     }
@@ -165,17 +170,19 @@ pub(super) fn layout(
 ) -> Arc<Layout> {
     let exits: Vec<Exit> = marks.into_iter().map(|own| exit(&config, own, host, routing)).collect();
     let link_on = |index| exits.iter().find(|exit| exit.index == Some(index)).map(|exit| exit.link);
+    let routes = host_routes(host, routing, link_on);
     let is_multipath = |family: Family| {
         let best = routing.default_route(family).map(|best| best.metric);
         let defaults = routing.main().filter(|own| own.is_default_of(family));
         defaults.filter(|own| Some(own.metric) == best).count() > 1
+            || routes.iter().any(|(to, own)| own.is_multipath && Family::of(to.addr()) == family)
     };
     let site = Site {
         interfaces: host.interfaces.iter().map(|own| (own.index, own.name.clone())).collect(),
         own: host.kept.clone(),
-        routes: host_routes(host, routing, link_on),
         usual: Family::BOTH.map(|family| link_on(routing.default_route(family)?.interface?)),
         is_multipath: Family::BOTH.map(is_multipath),
+        routes,
         first_probe_port: prober::FIRST_PORT,
     };
     Arc::new(Layout::new(config, exits, site, standing))
@@ -208,7 +215,8 @@ pub(super) fn routes(
         let Some(interface) = host.named(&link.interface) else { continue };
         let Some(default) = way_out(link, interface, routing, family) else { continue };
         for (&to, own) in of_host.clone() {
-            let stands_in = own.has_detour && own.link.is_some_and(|other| other != exit.link);
+            let stands_in = own.has_detour
+                && own.link.is_some_and(|other| other != exit.link || own.is_multipath);
             let throw = Route { metric: METRIC, ..Route::new(table, to) };
             routes.push(if stands_in { Route { table, to, ..default.clone() } } else { throw });
         }

@@ -11,7 +11,7 @@ use super::rules::MAIN_PRIORITY;
 use super::site;
 use crate::daemon::interfaces;
 use crate::host::nftables::STAND_IN_TABLE;
-use crate::host::routing::{Route, Routing};
+use crate::host::routing::{IpRule, Route, Routing, Selector};
 use crate::host::{Host, Netlink, system};
 use crate::io::kernel::nft;
 use crate::io::kernel::script::TABLE;
@@ -38,6 +38,13 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     }
     let ours = config.kernel().rule_priority;
     let mut others = routing.rules.iter().filter(|rule| !rule.is_ours);
+    let for_all_own = Selector { interface: Some("lo".to_owned()), ..Selector::default() };
+    let hides = |rule: &&IpRule| {
+        rule.selector == for_all_own && rule.priority <= ours && !rule.looks_up_main()
+    };
+    if let Some(rule) = others.clone().find(hides) {
+        warnings.push(format!("the routing rule of priority {} is for all of this host's own packets, and nftables takes the LAN's to follow it too, so sapor will not place those; select the host's own by a mark instead", rule.priority));
+    }
     if let Some(rule) = others.find(|rule| (ours + 1..MAIN_PRIORITY).contains(&rule.priority)) {
         warnings.push(format!("the routing rule of priority {} comes after sapor's, so it will not see the connections that sapor places; to let it, remove `rule_priority` from [kernel]", rule.priority));
     }

@@ -10,18 +10,19 @@
 
 use std::collections::BTreeMap;
 
+use sapor_core::config::Route;
 use sapor_core::gateway::{Exit, Fallback, Layout, Member};
 use sapor_core::wire::Family;
 
 use super::conditions::{self, entries};
 use super::links::is_unspent;
-use super::{IS_ALIVE, IS_FIRST, IS_RENEWAL, Ruleset};
+use super::{IS_ALIVE, IS_FIRST, Ruleset};
 use crate::io::kernel::script::{among, header, listed, when};
 
-const IS_FOR_NO_ROUTER: &str = "fib daddr type { local, broadcast, multicast, anycast }";
+pub(super) const IS_FOR_NO_ROUTER: &str = "fib daddr type { local, broadcast, multicast, anycast }";
 
 /// A rule for the packets to the links' own networks, for which no limit holds but a quota.
-fn near(layout: &Layout, family: Family, verdict: &str) -> String {
+pub(super) fn near(layout: &Layout, family: Family, verdict: &str) -> String {
     let near = layout.routed_by_link(family, true);
     let near = among(family, "daddr", near.iter().map(|(to, _)| to));
     near.map(|near| format!("{near} {verdict}\n")).unwrap_or_default()
@@ -41,9 +42,12 @@ impl Side {
         if self == Self::Own { "own_limits" } else { "limits" }
     }
 
+    pub fn heeds(self, rule: &Route) -> bool {
+        self == Self::Forwarded || rule.conditions.as_ref().is_some_and(|own| own.is_for_own())
+    }
+
     fn takes(self, route: &Fallback<'_>) -> bool {
-        let conditions = route.rule.and_then(|rule| rule.conditions.as_ref());
-        self == Self::Forwarded || conditions.is_none_or(|own| own.is_for_own())
+        route.rule.is_none_or(|rule| self.heeds(rule))
     }
 
     /// What becomes of a packet that has its mark.
@@ -95,22 +99,6 @@ impl Ruleset {
             }
         });
         rules.concat()
-    }
-
-    /// The chain that drops a packet of the host's which is about to leave by a link that its rule forbids. The kernel
-    /// routes one there in spite of its mark if its own link has no route, or its socket is bound to the interface.
-    pub(super) fn astray(&self, exit: &Exit) -> String {
-        let mut rules = format!("{IS_RENEWAL} return\n{IS_FOR_NO_ROUTER} return\n");
-        for family in Family::BOTH {
-            rules += &near(&self.layout, family, "return");
-            for route in self.layout.fallbacks(family).iter().filter(|own| Side::Own.takes(own)) {
-                let Some(rule) = route.rule else { continue };
-                let verdict = if rule.links.contains(&exit.link) { "return" } else { "drop" };
-                let tests = conditions::tests(rule, family, &self.layout, true);
-                rules.extend(tests.iter().map(|test| format!("{test} {verdict}\n")));
-            }
-        }
-        when(self.layout.has_own_rules, format!("chain astray_{}\n{rules}", exit.mark))
     }
 
     pub(super) fn limits(&self) -> String {

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use sapor_core::gateway::Exit;
 use sapor_core::wire::Family;
 
-use super::{IS_ALIVE, IS_AWAY, Ruleset, is_named};
+use super::{IS_ALIVE, IS_AWAY, Ruleset, Side, is_named};
 use crate::io::kernel::counters;
 use crate::io::kernel::quota::{self, SPENT};
 use crate::io::kernel::script::{DISGUISE, among, listed, upkeep, when};
@@ -149,24 +149,25 @@ impl Ruleset {
         });
         let own_sources = for_sources(exit, "", &format!("goto keep_{mark}"));
         let (exemptions, refusals) = (self.exemptions("return"), self.refusals(exit));
-        let is_own = format!("meta iif | {DISGUISE} == {DISGUISE}");
-        let (astray, check_own) = (
-            self.astray(exit),
-            when(self.layout.has_own_rules, format!("{is_own} jump astray_{mark}")),
-        );
+        let check_own = self.check_astray(Side::Own, exit);
         format!(
-            "{astray}
+            "chain inbound_{mark}
+                # The far end of a connection that has been ended would begin it again on this link.
+                ct state new ip saddr . th sport @left_ip drop
+                ct state new ip6 saddr . th sport @left_ip6 drop
+                {keep}
              chain from_{mark}
                 # Someone may have restored the connection's mark, which is not for a reply.
-                {unmark} {is_unmarked} ct direction original {keep}
+                {unmark} {is_unmarked} ct direction original jump inbound_{mark}
                 # What IPsec has unwrapped was counted as it came.
                 meta ipsec exists accept
                 counter name {received} {pass_short}
                 {super_received}
                 {hold_to_quota}
              chain keep_{mark}
-                # While no one keeps this link's routes up to date, new connections are not bound to them.
+                # While no one keeps this link's routes up to date, forwarded connections are not bound to them.
                 {is_unbound} {IS_ALIVE} {keep}
+                {is_unbound} meta iif | {DISGUISE} == {DISGUISE} {keep}
                 {is_unmarked} ct status confirmed {keep}
                 {is_unmarked} {unbind}
              chain check_{mark}

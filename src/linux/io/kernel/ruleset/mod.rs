@@ -4,6 +4,7 @@
 //! everyone's rules after it. Links are compared one by one, which for a handful is faster than a map.
 
 mod allowances;
+mod astray;
 mod conditions;
 mod limits;
 mod links;
@@ -210,10 +211,14 @@ impl Ruleset {
         let waiting = when(!behind.is_empty(), format!("{waiting}\n{behind}"));
         let reverse_path = when(self.layout.ignored != Some(Family::V6), self.reverse_path());
         let drop_uncounted = self.drop_uncounted();
+        let astray = self.for_each(|exit| self.check_astray(Side::Forwarded, exit));
         let routed = when(
-            has_firewall || is_unattended || self.exits.iter().any(|exit| exit.is_tunnel),
+            has_firewall
+                || !astray.trim().is_empty()
+                || is_unattended
+                || self.exits.iter().any(|exit| exit.is_tunnel),
             format!(
-                "chain routed {{ type filter hook forward priority {FOREMOST}; }}\n{unmark}\n{drop_uncounted}"
+                "chain routed {{ type filter hook forward priority {FOREMOST}; }}\n{astray}{unmark}\n{drop_uncounted}"
             ),
         );
         format!(
@@ -277,6 +282,7 @@ impl Ruleset {
         let unanswered = when(self.layout.has_limits, unanswered);
         let [sent, received] = counters::OWN;
         let note_reader = self.note_reader();
+        let must_reset = if self.layout.breaks_on_moving { "" } else { "fib daddr type local" };
         // The firewall may have marked a probe too, which must not then be taken to have gone astray.
         let bind =
             |&Exit { mark, .. }: &Exit| self.is("meta", "==", mark) + " " + &self.set("ct", mark);
@@ -287,9 +293,9 @@ impl Ruleset {
                 {note_reader}
                 {is_sapors} ip daddr 127.0.0.1 update @alive {{ meta mark & 0 timeout {seconds}s }} drop
                 {is_sapors} update @left_ip {{ ip saddr . udp sport }} drop
-                {is_sapors} update @ended_ip {{ ip daddr . tcp dport }}
                 {is_sapors} update @left_ip6 {{ ip6 saddr . udp sport }} drop
-                {is_sapors} update @ended_ip6 {{ ip6 daddr . tcp dport }}
+                {is_sapors} {must_reset} update @ended_ip {{ ip daddr . tcp dport }}
+                {is_sapors} {must_reset} update @ended_ip6 {{ ip6 daddr . tcp dport }}
                 {is_sapors} meta mark set 0 notrack accept
                 {behind_the_first}
              chain own {{ type route hook output priority {LAST}; }}
@@ -307,9 +313,7 @@ impl Ruleset {
              chain own_routed {{ type filter hook output priority {third}; }}
                 {unmark} oifname {outside} counter name {sent}
              chain for_host {{ type filter hook input priority {FOREMOST}; }}
-                iifname {outside} counter name {received}
-                ct state new ip saddr . udp sport @left_ip drop
-                ct state new ip6 saddr . udp sport @left_ip6 drop"
+                iifname {outside} counter name {received}"
         )
     }
 
@@ -360,6 +364,7 @@ impl Display for Ruleset {
             self.lookups(),
             self.quotas(),
             self.limits(),
+            self.astray(),
             self.links(),
             self.allowances(),
         ];

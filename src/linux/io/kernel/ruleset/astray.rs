@@ -1,0 +1,73 @@
+//! The last check of rules, on the link that a packet has really been routed to.
+//!
+//! The kernel may route one there in spite of its mark: by a route or a routing rule of the host's, by one next hop of
+//! several, or because its socket is bound to the interface. A packet that is on its connection's link is spared this.
+
+use sapor_core::gateway::Exit;
+use sapor_core::wire::Family;
+
+use super::limits::{IS_FOR_NO_ROUTER, Side, near};
+use super::{IS_RENEWAL, Ruleset, conditions};
+use crate::io::kernel::script::DISGUISE;
+
+fn chain(side: Side, exit: &Exit) -> String {
+    format!("{}_astray_{}", side.chain(), exit.mark)
+}
+
+impl Ruleset {
+    fn is_forbidden(&self, side: Side, exit: &Exit) -> bool {
+        let mut rules = self.layout.config.rules().into_iter().map(|(_, rule)| rule);
+        rules.any(|rule| side.heeds(rule) && !rule.links.contains(&exit.link))
+    }
+
+    /// The rule that leads packets to a link's chain: forwarded ones as soon as they are routed, and the host's own
+    /// as they leave, since nothing shows their new route sooner.
+    pub(super) fn check_astray(&self, side: Side, exit: &Exit) -> String {
+        if !self.is_forbidden(side, exit) {
+            return String::new();
+        }
+        let test = match side {
+            Side::Forwarded => self.is_by("oif", exit) + " " + &self.is("meta", "!=", exit.mark),
+            Side::Own => format!("meta iif | {DISGUISE} == {DISGUISE}"),
+        };
+        format!("{test} jump {}", chain(side, exit))
+    }
+
+    /// The chains that refuse a packet if its rule lacks their link.
+    pub(super) fn astray(&self) -> String {
+        let mut text = String::new();
+        for side in [Side::Forwarded, Side::Own] {
+            for exit in self.exits.iter().filter(|exit| self.is_forbidden(side, exit)) {
+                text += &self.astray_by(side, exit);
+            }
+        }
+        text
+    }
+
+    fn astray_by(&self, side: Side, exit: &Exit) -> String {
+        let (exempt, refusal) = match side {
+            Side::Forwarded => {
+                (format!("iifname {}", self.outside()), "reject with icmpx no-route")
+            }
+            Side::Own => (IS_RENEWAL.to_owned(), "drop"),
+        };
+        let mut text = format!(
+            "chain {}
+                {exempt} return
+                {IS_FOR_NO_ROUTER} return
+                ct direction reply return
+                rt ipsec exists return\n",
+            chain(side, exit)
+        );
+        for family in Family::BOTH {
+            text += &near(&self.layout, family, "return");
+            let rules = self.layout.fallbacks(family).into_iter().filter_map(|route| route.rule);
+            for rule in rules.filter(|rule| side.heeds(rule)) {
+                let verdict = if rule.links.contains(&exit.link) { "return" } else { refusal };
+                let tests = conditions::tests(rule, family, &self.layout, side == Side::Own);
+                text.extend(tests.iter().map(|test| format!("{test} {verdict}\n")));
+            }
+        }
+        text
+    }
+}

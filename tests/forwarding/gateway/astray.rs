@@ -89,7 +89,7 @@ fn a_running_flow_whose_link_loses_its_routes_takes_none_of_the_hosts() {
 fn a_route_with_several_next_hops_gives_no_share_to_a_link_that_stands_by() {
     for to in ["198.19.0.0/24", "default"] {
         let mut router = Router::configured("", &["", "standby = true"]);
-        let hops = "nexthop via 198.18.2.2 nexthop via 198.18.1.2";
+        let hops = "nexthop via 198.18.1.2 nexthop via 198.18.2.2";
         run(&router.lab.forwarder, &format!("ip route add {to} metric 0 {hops}"));
         router.lab.forwarder.set(&[("ipv4/fib_multipath_hash_policy", "1")]).unwrap();
         router.start();

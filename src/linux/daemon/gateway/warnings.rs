@@ -36,6 +36,12 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
     for family in Family::BOTH.into_iter().filter(|&family| config.is_routed(family)) {
         warnings.extend(of_family(layout, family, routing));
     }
+    if let Some(family) =
+        layout.ignored.filter(|&own| layout.has_limits && layout.site.is_multipath[own as usize])
+    {
+        let (version, everything) = (family.version(), family.everything());
+        warnings.push(format!("a route of the host's shares IPv{version} among several links, even one that stands by; add \"{everything}\" to a route, or give each link a route with its own metric"));
+    }
     let ours = config.kernel().rule_priority;
     let mut others = routing.rules.iter().filter(|rule| !rule.is_ours);
     let for_all_own = Selector { interface: Some("lo".to_owned()), ..Selector::default() };

@@ -57,6 +57,7 @@ impl TestRouter {
                     own,
                     subnet: format!("{start}0/{length}").parse().unwrap(),
                     global: true,
+                    is_tentative: false,
                 });
                 host.kept.push(own.into());
                 let neighbour = Neighbour { mac: [2, 0, 0, 0, net, 2], stale: false };

@@ -81,11 +81,12 @@ fn a_firewall_is_changed_through_what_manages_it() {
     let firewalld = for_firewall(dropping("inet firewalld", "filter_FORWARD", ""));
     assert!(firewalld.iter().all(|command| command.starts_with("firewall-cmd ")), "{firewalld:?}");
     assert_eq!(firewalld.last().unwrap(), "firewall-cmd --reload");
-    let fw4 = for_firewall(dropping(
-        "inet fw4",
-        "forward",
-        r#"ct state established,related accept|oifname "wan0" accept"#,
-    ));
+    let fw4 = |uplinks: &str| {
+        let rules = format!("ct state established,related accept|oifname \"{uplinks}\" accept");
+        for_firewall(dropping("inet fw4", "forward", &rules))
+    };
+    assert!(fw4("wan0").is_empty());
+    let fw4 = fw4("wan*");
     assert_eq!(fw4.last().unwrap(), "fw4 reload");
     assert!(![docker, ufw, fw4].concat().concat().contains("nftables.conf"));
 }

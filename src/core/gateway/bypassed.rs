@@ -31,6 +31,11 @@ impl Bypassed {
         self.pace = self.owed.max(0) as f64 / span.as_secs_f64().max(1e-3);
     }
 
+    /// Gives at once what is still owed.
+    pub fn settle(&mut self) -> u64 {
+        std::mem::take(&mut self.owed).max(0) as u64
+    }
+
     /// Takes in what the counters have shown in the time that has `elapsed`, and gives the link's bytes for it.
     pub fn add_to(&mut self, counted: u64, elapsed: Duration) -> u64 {
         let due = ((self.pace * elapsed.as_secs_f64()).ceil() as i64).min(self.owed).max(0);

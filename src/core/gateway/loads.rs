@@ -19,6 +19,8 @@ pub struct Reading {
     pub own_bytes: u64,
     /// Whether a flowtable carries packets past the counters.
     pub has_flowtable: bool,
+    /// Whether the process is stopping, so that no byte can wait for a later reading.
+    pub is_last: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -52,6 +54,7 @@ impl Loads {
                     if is_tallied {
                         bypassed.compare(carried.all, self.tally.span);
                     }
+                    bytes += if read.is_last { bypassed.settle() } else { 0 };
                 }
                 for (class, bytes) in part(bytes, carried) {
                     count_bytes(engine, link, way, class, bytes);

@@ -28,7 +28,11 @@ pub(super) fn steps(survey: &Survey, config: &Config) -> Vec<Step> {
         masquerade: untranslated.map(|own| own.to).unique().collect(),
         clamp: unclamped.map(|own| own.family).unique().collect(),
     };
-    opening(&ruleset, &packets).into_iter().chain(lacks.step(survey, &ruleset)).collect()
+    match opening(&ruleset, &packets) {
+        // Its zone wan brings the masquerade and the clamp.
+        Some(step) if ruleset.manager() == Manager::Fw4 => vec![step],
+        step => step.into_iter().chain(lacks.step(survey, &ruleset)).collect(),
+    }
 }
 
 /// One from each subnet of the LAN by each uplink. IPv6 counts where it is routed and both ends have it.
@@ -62,7 +66,7 @@ fn opening(ruleset: &Ruleset<'_>, packets: &[Packet<'_>]) -> Option<Step> {
     let manager = closed.iter().map(|(.., barrier)| barrier.manager).min()?;
     let how = match manager {
         Manager::Fw4 => {
-            "put each uplink's network in the zone wan, and have each LAN's zone forward to that"
+            "put each uplink's network in the zone wan, and have each LAN's zone forward to that, in /etc/config/firewall or LuCI. Then run `fw4 reload`, and `sapor init -` to see what is left"
         }
         Manager::Firewalld => {
             "open it, which moves the LAN to the zone internal and the uplinks to external, so see which services those allow"

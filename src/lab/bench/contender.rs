@@ -107,7 +107,7 @@ impl Contender {
         Self::with_rules(name, program, (io, offload), policy, &[])
     }
 
-    /// The same with a rule for each of these conditions.
+    /// The same with a rule for each of these conditions, which forbids every link.
     pub fn with_rules(
         name: &str,
         program: &Path,
@@ -179,8 +179,7 @@ fn config(job: Job, policy: Policy, conditions: &[&str]) -> String {
         Job::Forward => (out, "'out'"),
         _ => (format!("{out}, {spare}"), "'out', 'spare'"),
     };
-    let rules: String =
-        conditions.iter().map(|own| format!("{{ {own}, links = 'out' }}, ")).collect();
+    let rules: String = conditions.iter().map(|own| format!("{{ {own}, links = [] }}, ")).collect();
     format!(
         "forwarder.interfaces = 'in'
         forwarder.workers = {workers}

@@ -449,7 +449,7 @@ impl Supervisor {
         }
         if !std::mem::replace(&mut self.has_blocked_probes, true) {
             tracing::warn!(
-                "this host kept a probe of link {name} from leaving, by its firewall or because conntrack's table is full; only the first counts against the link"
+                "this host kept a probe of link {name} from leaving; it counts as lost if the firewall dropped it, and not if conntrack's table is full"
             );
         }
         if system::is_conntrack_full() { self.handle(Event::ProbeBlocked(request)) } else { Ok(()) }

@@ -62,6 +62,8 @@ pub struct Address {
     pub global: bool,
     /// Whether it has a lifetime, as one from DHCP mostly does.
     pub expires: bool,
+    /// Whether it is still being checked for a duplicate, and so may not be used.
+    pub is_tentative: bool,
 }
 
 impl Host {
@@ -159,6 +161,8 @@ fn address(message: Value<'_>) -> Option<(u32, Address)> {
         subnet: IpNet::new(subnet?, length).ok()?.trunc(),
         global: scope == libc::RT_SCOPE_UNIVERSE,
         expires: u32::from(flags) & libc::IFA_F_PERMANENT == 0,
+        is_tentative: u32::from(flags) & (libc::IFA_F_TENTATIVE | libc::IFA_F_OPTIMISTIC)
+            == libc::IFA_F_TENTATIVE,
     };
     Some((u32::from_ne_bytes(index), address))
 }

@@ -87,6 +87,6 @@ impl CounterReader {
         self.refused += refused;
         let has_forwarded = forwarded != [0; 2] || refused > 0;
         let own_bytes = own_sent[1] + own_received[1];
-        Ok(Reading { links, has_forwarded, own_bytes, has_flowtable })
+        Ok(Reading { links, has_forwarded, own_bytes, has_flowtable, is_last: false })
     }
 }

@@ -28,7 +28,8 @@ use sapor_core::config::{Config, DomainId, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker, keep_accounts};
 use sapor_core::gateway::{
-    Gateway, InForce, Layout, Learned, Lesson, Place, Scanner, SharedState, Standing, flowtable_lag,
+    Gateway, InForce, Layout, Learned, Lesson, Place, Reading, Scanner, SharedState, Standing,
+    flowtable_lag,
 };
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
@@ -42,7 +43,7 @@ use crate::host::{Changes, Host, Netlink, Watch};
 use crate::io::Totals;
 use crate::io::kernel::conntrack::Endings;
 use crate::io::kernel::counters::{Counters, WRONG_SOURCE};
-use crate::io::kernel::heartbeat::Heartbeat;
+use crate::io::kernel::heartbeat::{self, Heartbeat};
 use crate::io::kernel::queue::PacketQueue;
 use crate::io::kernel::script::TABLE;
 use crate::io::kernel::{quota, sockets};
@@ -161,14 +162,6 @@ impl KernelPlane {
         let at_rest = self.table.lock().wanted.surroundings;
         let wanted = Installation::wanted(&layout, host, &self.routing, at_rest);
         wanted.add(netlink, &self.routing)?.remove(netlink)?;
-        // The table now keeps new connections off these links, but never sees those that are in the flowtable.
-        for exit in layout.exits.iter().filter(|exit| exit.is_quota_hard && at_rest.has_flowtable) {
-            self.evictor.end_forwarded(&layout, exit.mark)?;
-            let link = &layout.config.link(exit.link).name;
-            tracing::warn!(
-                "{link} is closed to the LAN until sapor runs again, as the kernel cannot hold a flowtable to its quota"
-            );
-        }
         if let Some(domain) = layout.limited_domains().next() {
             tracing::info!(
                 "until sapor runs again, or `sapor clean`, the LAN cannot look up the domains that rules keep off a link, such as {domain}"
@@ -177,14 +170,29 @@ impl KernelPlane {
         Ok(())
     }
 
-    fn count(&mut self) -> Result<()> {
+    /// Closes to the LAN the links whose hard quotas a flowtable would take it past, as soon as scans have ended.
+    fn close_uncounted(&self) -> Result<()> {
+        let layout = self.shared.layout();
+        for exit in layout.exits.iter().filter(|exit| exit.is_quota_hard && self.has_flowtable) {
+            heartbeat::forget(&self.table.lock().nftables)?;
+            self.evictor.end_forwarded(&layout, exit.mark)?;
+            let link = &layout.config.link(exit.link).name;
+            tracing::warn!(
+                "{link} is closed to the LAN until sapor runs again, as the kernel cannot hold a flowtable to its quota"
+            );
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, is_last: bool) -> Result<()> {
         let table = self.table.lock();
         if table.wanted.exits.iter().any(|exit| exit.is_capped) {
             self.quotas = table.nftables.quotas(TABLE).context("cannot read the quotas")?;
         }
         drop(table);
         let reading = self.counters.read(&self.shared.layout(), self.has_flowtable);
-        self.gateway.count(self.threads.clock.now(), &reading.context("cannot read the counters")?);
+        let reading = Reading { is_last, ..reading.context("cannot read the counters")? };
+        self.gateway.count(self.threads.clock.now(), &reading);
         Ok(())
     }
 
@@ -236,7 +244,7 @@ impl DataPlane for KernelPlane {
         self.table.lock().restore_learned(self.threads.clock.now())?;
         table::take_over(&self.table, &mut self.counters.missed)?;
         self.read_lookups_for(&self.shared.layout())?;
-        self.count()?;
+        self.count(false)?;
         super::limits::remove_stale_tables();
         self.journal.iter().for_each(|journal| keep_accounts(&mut engine[0], journal));
         let mut scanner = Scanner::new(self.shared.clone(), engine.remove(0));
@@ -271,12 +279,13 @@ impl DataPlane for KernelPlane {
         // If the rules stay, the kernel passes them by once it misses the heartbeats.
         let _ = self.table.lock().divert(0..0);
         self.threads.stop();
+        let closing = self.close_uncounted();
         // What was counted since the last tick is lost with an error, and no more.
-        let _ = self.count();
-        if let Err(error) = self.leave(watch) {
-            tracing::warn!("{error:#}; the table and the rules stay as they were");
+        let _ = self.count(true);
+        if let Err(error) = self.leave(watch).and(closing) {
+            tracing::warn!("{error:#}; the table and the rules may stay as they were");
         }
-        let _ = self.count();
+        let _ = self.count(true);
     }
 
     fn uplinks(&self, _: &Config, _: &Host) -> Vec<Uplink> {
@@ -302,7 +311,7 @@ impl DataPlane for KernelPlane {
         if self.table.lock().wanted.surroundings.has_flowtable != self.has_flowtable {
             self.reconcile(watch, self.shared.in_force())?;
         }
-        self.count()?;
+        self.count(false)?;
         self.threads.wake(WRITER);
         self.watchlist.tell(recaller);
         Ok(())
@@ -417,7 +426,7 @@ impl DataPlane for KernelPlane {
         self.routing = Routing::read(&Netlink::open()?)?;
         let next = site::first_layout(next, host, &self.routing)?;
         self.read_lookups_for(&next)?;
-        self.count()?;
+        self.count(false)?;
         self.next = Some(next);
         Ok(())
     }

@@ -61,7 +61,7 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
 pub(in crate::daemon) fn firewall_warnings(config: &Config) -> Vec<String> {
     let ruleset = nft::list().unwrap_or_default();
     let mut warnings = of_firewall(config.kernel().mark_mask, &ruleset);
-    if config.domains().next().is_some() && ruleset.lines().any(offloads_dns) {
+    if config.domains().next().is_some() && offloads_dns(&ruleset) {
         warnings.push("the firewall's flowtable takes DNS too, so a `domain` may miss answers to devices that ask a resolver beyond the router; put `th sport != 53 th dport != 53` before its `flow add`, or redirect their DNS to the router".to_owned());
     }
     for path in SAVED_RULESETS {
@@ -138,8 +138,11 @@ fn of_family(layout: &Layout, family: Family, routing: &Routing) -> Vec<String> 
     warnings
 }
 
-fn offloads_dns(line: &str) -> bool {
-    line.contains("flow add @") && !line.contains("dport != 53")
+/// DNS that is redirected to the router is not forwarded, and so is in no flowtable.
+fn offloads_dns(ruleset: &str) -> bool {
+    let takes = |line: &str| line.contains("flow add @") && !line.contains("dport != 53");
+    let redirects = |line: &str| line.contains("dport 53 ") && line.contains(" redirect");
+    ruleset.lines().any(takes) && !ruleset.lines().any(redirects)
 }
 
 fn starts_our_table(line: &str) -> bool {
@@ -195,6 +198,14 @@ fn of_firewall(mask: u32, ruleset: &str) -> Vec<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_flowtable_takes_dns_unless_that_is_left_out_or_redirected() {
+        let all = "meta l4proto { tcp, udp } flow add @ft";
+        assert!(offloads_dns(all));
+        assert!(!offloads_dns("th sport != 53 th dport != 53 flow add @ft"));
+        assert!(!offloads_dns(&format!("udp dport 53 counter redirect to :53\n{all}")));
+    }
 
     #[test]
     fn flowtables_and_others_use_of_the_marks_are_found() {

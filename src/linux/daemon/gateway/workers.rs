@@ -134,5 +134,6 @@ pub(super) fn keep_scanning(
             took = thread.clock.now() - now;
         }
     }
-    Ok(())
+    // Only a scan finds what a flowtable has carried since the last.
+    scan(&mut scanner, evictor, thread.clock)
 }

@@ -206,8 +206,13 @@ fn source(interface: &Interface, mark: u32, to: IpAddr, next_hop: IpAddr) -> Opt
         UdpSocket::from(socket).local_addr()
     };
     // For want of any on the interface, Linux takes another's.
-    let is_its = |own: &IpAddr| interface.addresses.iter().any(|one| one.own == *own);
-    ask().ok().map(|own| own.ip()).filter(is_its).or_else(|| interface.address_for(to))
+    let is_its =
+        |own: &IpAddr| interface.addresses.iter().any(|one| one.own == *own && !one.is_tentative);
+    ask()
+        .ok()
+        .map(|own| own.ip())
+        .filter(is_its)
+        .or_else(|| interface.address_for(to).filter(is_its))
 }
 
 /// A raw socket that no flood of other packets can crowd. Each of the `tests` is a classic BPF instruction, whose

@@ -11,6 +11,9 @@ use sapor_core::gateway::{ALLOWANCE_SIZES, Grant, Mask};
 use sapor_core::wire::Family;
 use socket2::{Domain, Socket, Type};
 
+use super::script::TABLE;
+use crate::host::nftables::Nftables;
+
 /// No service is likely to be listening here, should the table be missing.
 const FIRST_PORT: u16 = 768;
 /// The thread that reads DNS has a heartbeat of its own, which is missed sooner, as every look-up waits for it.
@@ -25,6 +28,11 @@ pub fn port(mark: u32, family: Family) -> u16 {
 /// The bytes of data in the packet that grants a size. A heartbeat has none.
 pub fn length_for(size: u32) -> usize {
     1 + ALLOWANCE_SIZES.partition_point(|&own| own <= size)
+}
+
+/// Has the table take sapor to be away at once, until the next heartbeat.
+pub fn forget(nftables: &Nftables) -> io::Result<()> {
+    nftables.remove_keys(TABLE, "alive", &[0_u32.to_ne_bytes()])
 }
 
 /// Tells the table that someone answers its queue. The kernel would otherwise go on holding first packets

@@ -40,8 +40,9 @@ pub struct LinkControl {
     pub is_ahead: bool,
     /// What it has carried since its reset day.
     pub usage: Usage,
-    /// The most bytes that it may have carried, and that have yet to be counted.
-    pub(super) uncounted: u64,
+    /// How late its bytes may be counted, and the most that it has sent and received in a second.
+    pub(super) count_lag: Duration,
+    pub(super) peak_loads: [f64; 2],
     /// Whether a reload is removing it, while workers may still use it.
     pub(super) is_leaving: bool,
     /// Whether a hard quota is spent, so that not even a probe may be sent.
@@ -110,7 +111,8 @@ impl LinkControl {
             cause: None,
             failed_family: None,
             usage,
-            uncounted: 0,
+            count_lag: Duration::ZERO,
+            peak_loads: [0.0; 2],
             is_leaving: false,
             is_exhausted: false,
             is_reserved: false,
@@ -157,8 +159,11 @@ impl LinkControl {
 
     /// A hard quota is spent as soon as the bytes that have yet to be counted could have spent it.
     pub(super) fn is_spent(&self) -> bool {
-        let uncounted = if self.link.is_quota_hard { self.uncounted } else { 0 };
-        self.link.quota.is_some_and(|quota| self.usage.used().saturating_add(uncounted) >= quota.0)
+        let Link { quota, capacity, download, is_quota_hard, .. } = self.link;
+        let rates = [capacity, download.unwrap_or(capacity)].into_iter().zip(self.peak_loads);
+        let rate: f64 = rates.map(|(given, peak)| given.bytes_per_second().max(peak)).sum();
+        let uncounted = if is_quota_hard { rate * self.count_lag.as_secs_f64() } else { 0.0 };
+        quota.is_some_and(|quota| self.usage.used().saturating_add(uncounted as u64) >= quota.0)
     }
 
     /// The bytes that it may carry, both ways together, before the controller must have had its say: up to

@@ -42,7 +42,6 @@ use crate::engine::{
     Restraint, State, Tracked, Worker,
 };
 use crate::recall::Recaller;
-use crate::units::Rate;
 use crate::wire::{Family, Flow};
 use billing::Billing;
 use provider::{Peers, Round};
@@ -221,17 +220,14 @@ impl Controller {
     }
 
     /// Says how late the data plane may count a link's bytes. A hard quota closes sooner by what its link can carry in
-    /// that time: at its capacity, or at the highest load that it has had.
+    /// that time: at its capacity, or at the highest load that it has sustained.
     pub fn set_count_lag(&mut self, lag: Duration) {
         for control in &mut self.links {
-            let (link, budget) = (&control.link, self.engine.budget(control.id));
-            let capacities = [link.capacity, link.download.unwrap_or(link.capacity)];
-            let most = |(way, capacity): (Direction, Rate)| {
-                budget.load(way).bytes_per_second().max(capacity.bytes_per_second())
-            };
-            let rate: f64 = Direction::BOTH.into_iter().zip(capacities).map(most).sum();
-            let uncounted = control.uncounted.max((rate * lag.as_secs_f64()) as u64);
-            control.uncounted = if lag.is_zero() { 0 } else { uncounted };
+            control.count_lag = lag;
+            for (peak, way) in control.peak_loads.iter_mut().zip(Direction::BOTH) {
+                *peak =
+                    peak.max(self.engine.budget(control.id).sustained_load(way).bytes_per_second());
+            }
         }
     }
 

@@ -140,7 +140,8 @@ fn rules_place_flows_never_leak_and_are_explained(io: &str) {
         assert!(rig.tell("flows").contains("rule 2, default link"));
         assert_eq!(rig.ask("explain 198.18.0.3 198.19.0.9")["why"], "pin");
         assert_eq!(rig.ask("explain 198.18.0.3 198.18.0.4")["why"], "local");
-        assert_eq!(rig.ask("explain 198.18.0.2 198.18.99.1")["why"], "no_route");
+        let unrouted = if io == "kernel" { "host_route" } else { "no_route" };
+        assert_eq!(rig.ask("explain 198.18.0.2 198.18.99.1")["why"], unrouted);
         assert!(rig.refuse("explain 198.18.0.2 fd00::1").contains("different families"));
 
         let host = client_address(Family::V4, 0);

@@ -1,6 +1,6 @@
 //! The steps for firewalls, as `nft` lists them.
 
-use sapor_core::setup::{Survey, System, steps};
+use sapor_core::setup::{Answers, Survey, System, steps};
 
 use super::{HOME, commands, configured, host, speeds};
 
@@ -46,6 +46,17 @@ fn only_the_ways_that_are_closed_are_opened() {
         commands.retain(|command| command.starts_with("nft "));
         assert_eq!(commands, expected, "{rules}");
     }
+}
+
+#[test]
+fn one_opening_does_not_move_another_above_what_the_user_blocks() {
+    let mut survey = host(&format!("guest0 198.18.7.1/24; {HOME}"));
+    let rules = r#"ct state established,related accept|iifname "guest0" drop|tcp dport 25 drop|oifname "wan0" accept|reject"#;
+    survey.ruleset = Some(dropping("inet filter", "forward", rules));
+    let answers = Answers { lans: vec!["guest0".into(), "lan0".into()], ..speeds("wan0 wan1") };
+    let commands = commands(&survey, &answers);
+    let places = commands.iter().filter_map(|own| own.split("index ").nth(1)?.chars().next());
+    assert_eq!(String::from_iter(places), "411");
 }
 
 #[test]

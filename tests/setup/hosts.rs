@@ -232,6 +232,20 @@ fn a_metered_link_that_shares_the_best_metric_is_told_to_leave_it() {
 }
 
 #[test]
+fn a_metered_link_is_told_to_come_last_in_ipv6_too() {
+    let answers = Answers { metered: vec![("wan1".into(), None)], ..speeds("wan0 wan1") };
+    for (metric, is_told) in [(1024, true), (1025, false)] {
+        let survey =
+            host(&format!("{} default6={metric}", HOME.replace("=100", "=100 default6=1024")));
+        let steps = steps(&survey, &configured(&survey, &answers), &[]);
+        assert_eq!(
+            steps.iter().any(|step| step.why.contains("IPv6 default route of wan1 last")),
+            is_told
+        );
+    }
+}
+
+#[test]
 fn an_uplink_without_ipv4_is_said_to_be_no_backup_for_it() {
     let survey = host(&HOME.replace("198.18.2.1/24 default=", "fd00:2::1/64 default6="));
     let notes = Proposal::new(&survey, &speeds("wan0 wan1"), None).unwrap().notes;

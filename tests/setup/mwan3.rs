@@ -191,6 +191,21 @@ fn a_set_is_translated_if_the_files_say_all_that_is_in_it() {
             vec![domains],
         ),
         (vec![("dhcp", by_list), ("../rc.local", "ipset create video hash:ip")], vec![domains]),
+        (
+            vec![(
+                "../dnsmasq.conf",
+                "ipset=/a.example/video # films\nipset = \"/b.example/other, video\"",
+            )],
+            vec![domains],
+        ),
+        (vec![("dhcp", by_list), ("../dnsmasq.conf", "ipset=c.example/video")], vec![]),
+        (
+            vec![
+                ("dhcp", by_list),
+                ("../rc.local", "ipset create video hash:ip && ipset add video $more"),
+            ],
+            vec![],
+        ),
         (vec![("firewall", listed)], vec![addresses]),
         (vec![("dhcp", by_section), ("firewall", listed)], vec![addresses, domains]),
         (vec![("firewall", declared)], vec![]),
@@ -235,7 +250,7 @@ fn a_set_that_the_firewall_declares_holds_only_in_its_family() {
 fn rules_keep_their_names_and_ranges() {
     let rule = "config rule 7; option src_ip 198.18.0.10-198.18.0.50,198.18.0.52; option src_iface lan0; option use_policy only_a";
     let (text, _) = at_home(&format!("{TWO}{rule}")).unwrap();
-    let expected = "name = \"_7\"\ninterface = \"lan0\"\nfrom = [\"198.18.0.10-198.18.0.50\", \"198.18.0.52/32\"]\n";
+    let expected = "name = \"#7\"\ninterface = \"lan0\"\nfrom = [\"198.18.0.10-198.18.0.50\", \"198.18.0.52/32\"]\n";
     assert!(text.contains(expected), "{text}");
 }
 

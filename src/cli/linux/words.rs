@@ -186,7 +186,7 @@ pub fn reason(why: &str, other: Option<&str>) -> String {
         "host_route" => "the host's own routes have this flow, so it does not overflow".to_owned(),
         "no_route" => "no route holds the destination".to_owned(),
         "links_down" => "every link of the route is down, or cannot carry this flow".to_owned(),
-        "refused" => "the rule has no link, and so refuses its flows".to_owned(),
+        "refused" => "the rule has no link that it could take, and so refuses it".to_owned(),
         "links_full" => "every link is full, and the route drops such flows".to_owned(),
         why => why.to_owned(),
     }

@@ -9,7 +9,7 @@ use ahash::HashMap;
 use super::facts::{self, Facts, NOTHING, Tests, points};
 use super::matcher::{self, FACTS, Matcher, Spans};
 use super::tracker::Key;
-use crate::config::{Conditions, Config, DomainId, FlowKey, Route, covers};
+use crate::config::{Conditions, Config, DomainId, FlowKey, LinkId, Route, covers};
 use crate::prefix::PrefixMap;
 use crate::wire::{Family, Flow, Mac, protocol};
 
@@ -292,16 +292,27 @@ impl Classifier {
         sure.is_some_and(&is_so) && self.possible(flow, facts, sure).all(is_so)
     }
 
-    /// Whether a flow matches one of the rules that `count`, and every one of those that it may have taken `is_so`.
-    pub fn surely_ruled(
+    /// The rule by which a gateway refuses a link to a flow of a family that no route names, if it surely does.
+    pub fn forbidding_unrouted<'a>(
         &self,
+        config: &'a Config,
         flow: &Flow,
         facts: &Facts<'_>,
-        counts: impl Fn(&Match) -> bool,
-        is_so: impl Fn(Match) -> bool,
-    ) -> bool {
-        let sure = self.matching(flow, facts, false).find(&counts);
-        sure.is_some_and(&is_so) && self.possible(flow, facts, sure).filter(counts).all(is_so)
+        link: LinkId,
+    ) -> Option<&'a Route> {
+        let route = |found: Match| &config.routes()[usize::from(found.route)];
+        let holds =
+            |found: &Match| route(*found).conditions.iter().any(Conditions::is_for_any_family);
+        let lacks = |found: Match| !route(found).links.contains(&link);
+        // The matcher has such a rule only in the other family, where any addresses meet it.
+        let flow = &Flow {
+            family: Family::BOTH[1 - flow.family as usize],
+            source: 0,
+            destination: 0,
+            ..*flow
+        };
+        let sure = self.matching(flow, facts, false).find(holds).filter(|&found| lacks(found))?;
+        self.possible(flow, facts, Some(sure)).filter(holds).all(lacks).then(|| route(sure))
     }
 
     /// Whether a route is a rule that is tried before the one which placed a flow, if any did.

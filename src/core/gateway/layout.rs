@@ -26,7 +26,7 @@ pub struct Site {
     pub own: Vec<IpNet>,
     /// Its subnets, and its other routes that are no default.
     pub routes: BTreeMap<IpNet, HostRoute>,
-    /// For each family, the link of its default route, and whether that or another has next hops by several links.
+    /// For each family, the link of its default route, and whether that has several next hops.
     pub usual: [Option<LinkId>; 2],
     pub is_multipath: [bool; 2],
     /// Its probes by TCP come from this port and those above.
@@ -151,6 +151,8 @@ pub struct Layout {
     pub breaks_on_moving: bool,
     /// Whether there is a link that some connection may not have.
     pub has_limits: bool,
+    /// For each family, whether any route of the host's has next hops by several links.
+    pub has_multipath: [bool; 2],
     /// Whether any rule has a `domain`, a `mac`, and a say in the host's own connections.
     pub has_domains: bool,
     pub has_macs: bool,
@@ -193,6 +195,11 @@ impl Layout {
             exit.is_capped || config.link(exit.link).standby || state != LinkState::Up
         };
         let lacks_one = |route: &Route| !route.to.is_empty() && route.links.len() < exits.len();
+        let has_multipath = |family: Family| {
+            let mut shared = site.routes.iter().filter(|(_, own)| own.is_multipath);
+            site.is_multipath[family as usize]
+                || shared.any(|(to, _)| Family::of(to.addr()) == family)
+        };
         let has_domains = config.domains().next().is_some();
         let has_macs = config.conditions().any(|own| !own.macs.is_empty());
         let has_own_rules = config.conditions().any(|own| own.is_for_own());
@@ -200,6 +207,7 @@ impl Layout {
             mask: Mask(config.kernel().mark_mask),
             breaks_on_moving: names_sources || exits.iter().any(|exit| exit.nat),
             has_limits: exits.iter().any(is_limited) || config.routes().iter().any(lacks_one),
+            has_multipath: Family::BOTH.map(has_multipath),
             has_domains,
             has_macs,
             has_own_rules,

@@ -6,8 +6,8 @@ use ipnet::IpNet;
 use super::layout::{Exit, Layout, Standing};
 use crate::config::{Conditions, LinkId, Route};
 use crate::controller::is_open;
-use crate::engine::{Classifier, Facts, LinkState, Match};
-use crate::wire::{Family, Flow};
+use crate::engine::LinkState;
+use crate::wire::Family;
 
 /// A route as the kernel follows it for a connection that has had no verdict.
 pub struct Fallback<'a> {
@@ -39,34 +39,15 @@ impl Layout {
         conditions.flat_map(|own| &own.domains).map(|domain| &*domain.name)
     }
 
-    /// Whether a rule forbids a link to a flow of a family that no route names.
-    pub(super) fn forbids_unrouted(
-        &self,
-        rules: &Classifier,
-        flow: &Flow,
-        facts: &Facts<'_>,
-        link: LinkId,
-    ) -> bool {
-        let route = |found: &Match| &self.config.routes()[usize::from(found.route)];
-        let holds =
-            |found: &Match| route(found).conditions.iter().any(Conditions::is_for_any_family);
-        // The classifier has such a rule only in the other family, where any addresses meet it.
-        let other = Flow {
-            family: Family::BOTH[1 - flow.family as usize],
-            source: 0,
-            destination: 0,
-            ..*flow
-        };
-        rules.surely_ruled(&other, facts, holds, |found| !route(&found).links.contains(&link))
-    }
-
     /// The standing to leave behind. What is known of links that have failed will soon be untrue.
     pub fn standing_at_rest(&self) -> Standing {
         let is_usable = |link| self.is_open(link) && self.standing.state_of(link) == LinkState::Up;
         let mut standing = self.standing.clone();
-        standing.instead.retain(|&(to, link)| {
-            self.usual(Family::of(to.addr()))
-                .is_some_and(|usual| usual == link || !is_usable(usual))
+        let has_closed = self.exits.iter().any(|exit| !is_usable(exit.link));
+        standing.instead.retain(|(to, _)| {
+            let family = Family::of(to.addr());
+            (self.site.is_multipath[family as usize] && has_closed)
+                || !self.usual(family).is_none_or(is_usable)
         });
         standing
     }

@@ -191,7 +191,11 @@ impl Scan<'_> {
         };
         if matches!(ends[1], Place::Unrouted { .. }) {
             let facts = Facts { is_own: ends[0] == Place::Here, ..facts };
-            return layout.forbids_unrouted(self.setup.classifier(), &flow, &facts, exit.link);
+            return self
+                .setup
+                .classifier()
+                .forbidding_unrouted(&layout.config, &flow, &facts, exit.link)
+                .is_some();
         }
         let fate = Sample { facts, ..sample }.report(engine, now);
         drop(domains);

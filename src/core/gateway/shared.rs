@@ -29,9 +29,9 @@ pub struct InForce {
 pub struct Ending {
     /// As its inside end sends it.
     pub flow: Flow,
-    /// Whether its far end can still reach that end, and so would begin it again on the old link.
-    pub may_return: bool,
-    /// Whether that end may be waiting on it, and whether it cannot go on by another link.
+    /// As its far end sends it, and its link's mark, if that end could begin it again there.
+    pub far: Option<(Flow, u32)>,
+    /// Whether its inside end may be waiting on it, and whether it cannot go on by another link.
     pub is_awaited: bool,
     pub is_lost: bool,
 }
@@ -162,7 +162,7 @@ impl SharedState {
         let is_reached = can_move || (ends[0] == Place::Inside && as_sent[1] == flow.reversed());
         Some(Ending {
             flow,
-            may_return: has_ports && is_reached,
+            far: (has_ports && is_reached).then(|| (as_sent[1], layout.mask.read(connection.mark))),
             is_awaited: is_open_tcp,
             is_lost: is_open_tcp && broken.is_some(),
         })

@@ -88,15 +88,18 @@ impl<'a> Placer<'a> {
         };
         // The table would take one of the host's own that has no mark to have had no verdict, and a route with several
         // next hops would send any by the link that it pleases.
-        let needs_mark =
-            (is_own && layout.has_limits) || layout.site.is_multipath[flow.family as usize];
+        let place = layout.place(flow.destination().ip());
+        let has_say = matches!(place, Place::Routed { .. })
+            || (layout.has_limits && layout.config.is_routed(flow.family));
+        let needs_mark = (is_own && layout.has_limits)
+            || (has_say && layout.has_multipath[flow.family as usize]);
         let staying = |link: Option<LinkId>| {
             let own = layout.exit(|exit| needs_mark && Some(exit.link) == link);
             own.map_or(0, |exit| exit.mark)
         };
         let refused = layout.mask.no_link();
         let leave_on = |link| Some(if is_closed(link) { refused } else { staying(link) });
-        let (usual, is_chosen) = match layout.place(flow.destination().ip()) {
+        let (usual, is_chosen) = match place {
             Place::Routed { usual, is_chosen } => (usual, is_chosen),
             // The table alone holds a rule in a family that no route names.
             Place::Unrouted { .. }

@@ -1,5 +1,7 @@
 //! What the host's firewall lacks for a gateway, as commands of whatever manages it.
 
+use std::cmp::Reverse;
+
 use itertools::{Itertools, iproduct};
 
 use super::ruleset::{Barrier, Manager, Packet, Ruleset};
@@ -80,10 +82,12 @@ fn opening(ruleset: &Ruleset<'_>, packets: &[Packet<'_>]) -> Option<Step> {
         Family::V4 => format!("{from} out by {to}"),
         Family::V6 => format!("the IPv6 of {from} out by {to}"),
     });
-    let ways = ways.format(", nor ");
+    let ways = ways.collect_vec().join(", nor ");
     let why = format!(
         "The firewall does not let {ways}. If that is meant, give that LAN a rule without that link. Otherwise {how}"
     );
+    // A new rule moves those after it.
+    closed.sort_by_key(|(.., barrier)| Reverse(barrier.rule.map(|(at, _)| at)));
     let commands =
         closed.iter().flat_map(|(first, packet, barrier)| let_through(first, packet, barrier));
     let mut commands = commands.unique().collect_vec();

@@ -22,6 +22,7 @@ pub fn steps(survey: &Survey, config: &Config, problems: &[Problem]) -> Vec<Step
     let mut steps = problems.iter().filter_map(|problem| mend(survey, problem)).collect_vec();
     steps.extend(settings(problems));
     steps.extend(default_routes(survey, config));
+    steps.extend(ipv6_default_routes(survey, config));
     steps.extend(firewall::steps(survey, config));
     if survey.networkd_removes_routes {
         let why =
@@ -117,6 +118,25 @@ fn default_routes(survey: &Survey, config: &Config) -> Vec<Step> {
         })
     };
     links.filter(needs_one).sorted_by_key(|link| link.is_metered()).filter_map(step).collect()
+}
+
+/// The same for IPv6, whose routes mostly come from advertisements, and so would not stay where a command put them.
+fn ipv6_default_routes(survey: &Survey, config: &Config) -> Vec<Step> {
+    let metric = |link: &Link| survey.metric(&link.interface, Family::V6);
+    let best_free =
+        config.links().iter().filter(|link| !link.is_metered()).filter_map(metric).min();
+    let comes_first =
+        |link: &&Link| link.is_metered() && metric(link).is_some_and(|own| Some(own) <= best_free);
+    let last = survey.metrics(Family::V6).max().unwrap_or(0).saturating_add(METRIC_STEP);
+    let step = |Link { interface, .. }: &Link| {
+        Step::new(
+            format!(
+                "Put the IPv6 default route of {interface} last, as it is metered and the router's own connections take the best: give it the metric {last} in your network's configuration"
+            ),
+            [],
+        )
+    };
+    config.links().iter().filter(comes_first).map(step).collect()
 }
 
 fn add_route(survey: &Survey, interface: &Interface, route: DefaultRoute) -> Step {

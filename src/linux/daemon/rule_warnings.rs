@@ -1,5 +1,7 @@
 //! What is allowed in a rule, and probably not meant.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 use sapor_core::config::{Config, Io, Link, LinkId, Route, covers};
 use sapor_core::engine::Classifier;
@@ -53,7 +55,6 @@ pub(super) fn of_rules(config: &Config, host: &Host) -> Vec<String> {
                 format!("no link of {title} carries IPv{version}, so such flows are refused; to leave them to other routes, give the rule a `to`")
             }));
             warnings.extend(free_in_ipv6(config, host, rule).map(|from| {
-let from = from.to_string().replace("/32", "");
                 format!("{title} holds {from} in IPv4 only, and IPv6 from there may take any link; in the place of `from`, name devices by `mac`, or a whole network by `interface`")
             }));
             continue;
@@ -63,11 +64,12 @@ let from = from.to_string().replace("/32", "");
     warnings
 }
 
-/// Addresses of a LAN with IPv6 that a rule keeps off a link with IPv6 in all of IPv4, if no rule with its links names an IPv6 source.
-fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<IpNet> {
+/// An address of a LAN with IPv6 that a rule keeps off a link with IPv6 in all of IPv4, if no rule with just its links names an IPv6 source.
+fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<IpAddr> {
     let names_ipv6 = |other: &Route| {
         let mut sources = other.conditions.iter().flat_map(|own| &own.from);
-        other.links == rule.links && sources.any(|from| from.addr().is_ipv6())
+        other.links.iter().all(|link| rule.links.contains(link))
+            && sources.any(|from| from.addr().is_ipv6())
     };
     let has_ipv6 =
         |own: &&Interface| own.addresses.iter().any(|one| one.global && one.own.is_ipv6());
@@ -83,5 +85,12 @@ fn free_in_ipv6(config: &Config, host: &Host, rule: &Route) -> Option<IpNet> {
         && !config.routes().iter().any(names_ipv6);
     let subnets = host.interfaces.iter().filter(has_ipv6).flat_map(|lan| &lan.addresses);
     let is_on_lan = |from: &IpNet| subnets.clone().any(|one| one.subnet.contains(from));
-    rule.conditions.as_ref().filter(|_| is_free)?.from.iter().copied().find(is_on_lan)
+    rule.conditions
+        .as_ref()
+        .filter(|_| is_free)?
+        .from
+        .iter()
+        .copied()
+        .find(is_on_lan)
+        .map(|from| from.addr())
 }

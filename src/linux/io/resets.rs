@@ -5,9 +5,6 @@
 //! (RFC 9293, section 3.10.7.4), and a gateway's table, which has noted where the stray one went, resets that.
 //!
 //! If no link translates, the table lets the true one pass, and so the connection goes on by another link.
-//!
-//! Of a UDP packet, the table only notes the source. For a while it then lets that begin no connection, as it would
-//! otherwise begin the ended one again on the old link.
 
 use std::io;
 use std::net::SocketAddr;
@@ -34,9 +31,10 @@ impl Resets {
         Ok(Self([Some(open(Family::V4)?), open(Family::V6).ok()]))
     }
 
-    /// Has a gateway's table note a flow's far end. Only the ports of this segment mean anything.
-    pub fn note_left(&self, flow: &Flow) {
-        self.send(&Flow { protocol: protocol::UDP, ..*flow }, [0; 2], transport::ACK);
+    /// Tells a gateway's table of the packets that the far end of an ended connection sends by the link with a mark.
+    pub fn note_left(&self, far: &Flow, mark: u32) {
+        // The sequence number begins where UDP has its length.
+        self.send(&Flow { protocol: protocol::UDP, ..far.reversed() }, [mark << 16, 0], 0);
     }
 
     /// Sends a flow's source stray acknowledgements.

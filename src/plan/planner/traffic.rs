@@ -65,7 +65,10 @@ fn of_capture(config: &Config, input: Input, reading: Reading<'_>) -> Result<Giv
     };
     let Measurement { flows, profile, period, mut warnings, about_models, .. } =
         measure(input, Grouping::of(config, inside, None), busiest, &mut record)?;
-    ensure!(flows > 0, "{name} has no IP packet that would take one of the configuration's routes");
+    ensure!(
+        flows > 0,
+        "{name} has no IP packet that would take one of the configuration's routes to a link"
+    );
     warnings.retain(|warning| !with_trace || !about_models.contains(warning));
     let mut trace = recorder.map(|recorder| recorder.finish(period));
     if trace.take_if(|trace| !trace.has_requests()).is_some() {

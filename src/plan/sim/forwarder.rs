@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chrono::{NaiveDate, NaiveDateTime};
-use sapor_core::config::{Config, Io, LinkId};
+use sapor_core::config::{Config, Io, LinkId, Route};
 use sapor_core::controller::{Action, Controller, Event, Uplink};
 use sapor_core::engine::{Packet, Tracked, Verdict, Worker, placed_by};
 use sapor_core::recall::Order;
@@ -49,6 +49,9 @@ pub fn ignored_settings(config: &Config, failures: &[Failure]) -> Vec<String> {
         if let Some(key) = (!own.macs.is_empty()).then_some("mac").or(of_gateway) {
             warnings.push(format!("`{key}` is not seen here, so {title} has only the traffic that a profile gives it by `rule = {}`", own.number));
         }
+    }
+    for title in config.routes().iter().filter(|route| route.refuses()).filter_map(Route::title) {
+        warnings.push(format!("{title} refuses its flows, which therefore cross no link"));
     }
     warnings
 }

@@ -251,7 +251,7 @@ impl<'a> Player<'a> {
         let capture::Totals { packets, ip_packets, duration, .. } = *totals;
         ensure!(
             self.playback.watcher.unrouted_packets < ip_packets,
-            "no IP packet of the capture would take one of the configuration's routes"
+            "no IP packet of the capture would take one of the configuration's routes to a link"
         );
         self.playback.finish(duration)?;
         let mut replay = finish(self.config, self.playback, duration);

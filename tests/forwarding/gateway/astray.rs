@@ -7,10 +7,10 @@ use rustix::process::Signal;
 use sapor_core::wire::Family;
 use sapor_lab::{client_address, server_address};
 
-use super::calls::by_link;
+use super::calls::{Chat, by_link};
 use super::facts::with_rules;
 use super::{Router, counted, nft, route_the_lan, run_all};
-use crate::rig::{PATIENCE, eventually, run};
+use crate::rig::{PATIENCE, eventually, run, uninterrupted};
 use crate::rules::Way;
 
 const ONLY_FIBRE: &str = "\n[[route]]\nport = 7003\nlinks = 'fibre'";
@@ -152,4 +152,17 @@ fn a_reload_ends_what_its_rule_forbids_in_a_family_that_no_route_names() {
     router.tell("reload");
     eventually("it has ended", || link_before(&other, &ruled).is_none());
     assert_eq!(link_before(&other, &ruled), None);
+    let why = |port| router.ask(&format!("explain fd00::2 [fd00:19::1]:{port}"))["why"].clone();
+    assert_eq!([7003, 7004].map(why), ["refused", "host_route"]);
+}
+
+#[test]
+fn the_far_end_of_an_ended_connection_may_still_call_by_another_link() {
+    let router = Router::new("", &["", ""]);
+    let chat = Chat::new(&router, &router.lab.forwarder, "198.19.0.1");
+    chat.comes_to(0);
+    router.tell("link down fibre");
+    chat.near.set_read_timeout(Some(PATIENCE)).unwrap();
+    chat.far.send_to(b"x", ("198.18.2.1", chat.near.local_addr().unwrap().port())).unwrap();
+    assert_eq!(uninterrupted(|| chat.near.recv(&mut [0])).unwrap(), 1);
 }

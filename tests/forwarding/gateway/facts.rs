@@ -302,7 +302,7 @@ fn a_mark_that_the_firewall_gives_to_probes_too_fails_no_link() {
         &router.lab.forwarder,
         "add table inet own
          add chain inet own output { type filter hook output priority mangle ; }
-         add rule inet own output ip protocol icmp meta mark set meta mark | 0x10",
+         add rule inet own output ip protocol icmp meta mark set 0x10",
     );
     let rule = "\n[[route]]\nmark = 0x10\nlinks = 'cable'";
     std::fs::write(router.path("sapor.toml"), router.file() + rule).unwrap();

@@ -155,6 +155,10 @@ fn what_would_surprise_is_warned_of() {
     router.forget_via(1);
     let warnings = || router.ask("check")["warnings"].to_string();
     assert_eq!(warnings(), "[]");
+    let file = router.file();
+    router.edit("nat = true", "nat = true\nprobe.to = '198.18.0.2'");
+    assert!(warnings().contains("probed at 198.18.0.2, which is this host or on its LAN"));
+    std::fs::write(router.path("sapor.toml"), file).unwrap();
     for (commands, words) in [
         (
             "ip rule add to 198.19.7.0/24 table 77 priority 32500",

@@ -58,7 +58,7 @@ fn make_names_valid(routes: &mut [Route]) {
         if let Some(prefix) = from.iter().chain(&*to).next().filter(|_| counts[name] > 1) {
             *name += &format!(" IPv{}", Family::of(prefix.addr()).version());
         } else if name.bytes().all(|byte| byte.is_ascii_digit()) {
-            name.insert(0, '_');
+            name.insert(0, '#');
         }
     }
 }

@@ -30,7 +30,17 @@ impl<'a> Order<'a> {
     /// From `/a.example/b.example/one,other`.
     fn parse(text: &'a str) -> Option<Self> {
         let (domains, sets) = text.strip_prefix('/')?.rsplit_once('/')?;
-        Some(Self { domains: domains.split('/').collect(), sets: sets.split(',').collect() })
+        Some(Self {
+            domains: domains.split('/').collect(),
+            sets: sets.split(',').map(str::trim).collect(),
+        })
+    }
+
+    /// From a line of dnsmasq's own file, which may have quotes and a comment.
+    fn of_line(line: &'a str) -> Option<Self> {
+        let (key, value) = line.split_once('=')?;
+        let value = value.split(" #").next()?.split("\t#").next()?;
+        Self::parse(value.trim().trim_matches('"')).filter(|_| key.trim() == "ipset")
     }
 
     fn of_section(section: &'a Section) -> Self {
@@ -59,8 +69,8 @@ impl Set {
 
 fn domains(files: &Mwan3, set: &str) -> Option<Vec<String>> {
     let listed = files.dhcp.all("dnsmasq").flat_map(|own| own.list("ipset")).map(String::as_str);
-    let configured = files.script_lines.iter().filter_map(|line| line.strip_prefix("ipset="));
-    let orders = listed.chain(configured).filter_map(Order::parse);
+    let configured = files.script_lines.iter().filter_map(|line| Order::of_line(line));
+    let orders = listed.filter_map(Order::parse).chain(configured);
     let orders = orders.chain(files.dhcp.all("ipset").map(Order::of_section));
     let (own, others): (Vec<_>, Vec<_>) = orders.partition(|order| order.sets.contains(&set));
     let names = |orders: Vec<Order<'_>>| -> Vec<Option<String>> {
@@ -73,11 +83,13 @@ fn domains(files: &Mwan3, set: &str) -> Option<Vec<String>> {
     (own.len() <= MAX_DOMAINS && !names(others).into_iter().flatten().any(is_hole)).then_some(own)
 }
 
-/// Whether a line of a script names a set, other than to create it or as an [`Order`].
+/// Whether a line of a script has a command that names a set, other than to create it or as an [`Order`] for it.
 fn may_fill(line: &str, set: &str) -> bool {
-    let words = line.split(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).collect_vec();
-    words.contains(&set)
-        && !words.contains(&"create")
-        && !words.contains(&"-N")
-        && !line.starts_with("ipset=")
+    let names = |command: &str| {
+        let words =
+            command.split(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).collect_vec();
+        words.contains(&set) && !words.contains(&"create") && !words.contains(&"-N")
+    };
+    line.split([';', '&', '|']).any(names)
+        && Order::of_line(line).is_none_or(|order| !order.sets.contains(&set))
 }

@@ -46,10 +46,9 @@ impl Evictor {
         endings: &[Ending],
         remove: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<usize> {
-        endings
-            .iter()
-            .filter(|own| own.may_return)
-            .for_each(|own| self.resets.note_left(&own.flow));
+        for (far, mark) in endings.iter().filter_map(|own| own.far) {
+            self.resets.note_left(&far, mark);
+        }
         remove()?;
         endings.iter().filter(|own| own.is_awaited).for_each(|own| self.resets.provoke(&own.flow));
         Ok(endings.iter().filter(|own| own.is_lost).count())

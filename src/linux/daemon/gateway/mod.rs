@@ -387,8 +387,10 @@ impl DataPlane for KernelPlane {
         let InForce { layout, setup } = self.shared.in_force();
         let has_route = is_ruled || setup.classifier().classify(flow, Origin::Own).is_some();
         let (usual, is_chosen) = match layout.place(flow.destination().ip()) {
-            Place::Routed { usual, is_chosen } => (usual, is_chosen),
-            Place::Near | Place::Unrouted { .. } if !has_route => return None,
+            Place::Routed { usual, is_chosen } if has_route => (usual, is_chosen),
+            Place::Routed { usual, .. } | Place::Unrouted { usual } => {
+                return usual.map(|link| Bypass::HostRoute(Some(link)));
+            }
             _ => return Some(Bypass::Local),
         };
         let is_offered = is_ruled || (!is_chosen && layout.entry(entry).1);

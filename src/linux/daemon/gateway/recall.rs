@@ -82,7 +82,9 @@ fn shift(flow: &Flow, to: LinkId, evictor: &Evictor, layout: &Layout) -> io::Res
         return conntrack.remark(flow, mark & !layout.mask.0 | layout.mask.place(exit.mark));
     }
     // No reply may begin a connection to the router while neither is there.
-    resets.note_left(flow);
+    for Connection { as_sent: [_, far], mark, .. } in running.iter().chain(&shadow) {
+        resets.note_left(far, layout.mask.read(*mark));
+    }
     conntrack.forget(flow, Zone::Shadow)?;
     for _ in 0..TRIES {
         if running.or(shadow).is_some() {

@@ -170,19 +170,17 @@ pub(super) fn layout(
 ) -> Arc<Layout> {
     let exits: Vec<Exit> = marks.into_iter().map(|own| exit(&config, own, host, routing)).collect();
     let link_on = |index| exits.iter().find(|exit| exit.index == Some(index)).map(|exit| exit.link);
-    let routes = host_routes(host, routing, link_on);
     let is_multipath = |family: Family| {
         let best = routing.default_route(family).map(|best| best.metric);
         let defaults = routing.main().filter(|own| own.is_default_of(family));
         defaults.filter(|own| Some(own.metric) == best).count() > 1
-            || routes.iter().any(|(to, own)| own.is_multipath && Family::of(to.addr()) == family)
     };
     let site = Site {
         interfaces: host.interfaces.iter().map(|own| (own.index, own.name.clone())).collect(),
         own: host.kept.clone(),
         usual: Family::BOTH.map(|family| link_on(routing.default_route(family)?.interface?)),
         is_multipath: Family::BOTH.map(is_multipath),
-        routes,
+        routes: host_routes(host, routing, link_on),
         first_probe_port: prober::FIRST_PORT,
     };
     Arc::new(Layout::new(config, exits, site, standing))

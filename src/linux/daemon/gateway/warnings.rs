@@ -37,7 +37,7 @@ pub(in crate::daemon) fn warnings(config: &Config, host: &Host) -> Vec<String> {
         warnings.extend(of_family(layout, family, routing));
     }
     if let Some(family) =
-        layout.ignored.filter(|&own| layout.has_limits && layout.site.is_multipath[own as usize])
+        layout.ignored.filter(|&own| layout.has_limits && layout.has_multipath[own as usize])
     {
         let (version, everything) = (family.version(), family.everything());
         warnings.push(format!("a route of the host's shares IPv{version} among several links, even one that stands by; add \"{everything}\" to a route, or give each link a route with its own metric"));

@@ -135,6 +135,24 @@ pub(super) fn warnings(config: &Config, host: &Host) -> Vec<String> {
             warnings.push(format!("`max_loss` and `max_delay` see {} only as far as its next hop; if that is your own modem, give its `probe` a `to`", link.name));
         }
     }
+    let lans = ports.iter().filter(|port| {
+        config.forwarder().lists(&port.name)
+            && config.links().iter().all(|link| link.interface != port.name)
+    });
+    let is_inside = |to: &&IpAddr| {
+        host.interfaces
+            .iter()
+            .flat_map(|own| &own.addresses)
+            .any(|one| one.global && one.own == **to)
+            || lans
+                .clone()
+                .flat_map(|lan| &lan.addresses)
+                .any(|one| one.global && one.subnet.contains(*to))
+    };
+    for (_, Link { name, probe, .. }) in config.links_in_use() {
+        let inside = probe.iter().flat_map(|probe| &probe.to).filter(is_inside);
+        warnings.extend(inside.map(|to| format!("the link {name} is probed at {to}, which is this host or on its LAN, and so cannot answer by that link; name a host beyond it")));
+    }
     for (prefix, _) in config.prefixes() {
         let has_it = |port: &&Interface| port.addresses.iter().any(|one| one.subnet == prefix);
         if let Some(Interface { name, .. }) = ports.iter().copied().find(has_it) {

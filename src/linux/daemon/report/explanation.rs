@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use sapor_core::config::{Config, DomainId, LinkId, closest};
-use sapor_core::engine::{Flow, Origin, Verdict, Worker, explain};
+use sapor_core::engine::{Facts, Flow, Origin, Verdict, Worker, explain};
 use sapor_core::wire::{Mac, mac};
 use serde::{Deserialize, Serialize};
 
@@ -88,6 +88,8 @@ impl Reporter<'_> {
             Origin::Wire { interface, dscp: question.dscp, sender: sender.unwrap_or(mac::NONE) };
         let mark = question.mark & !config.kernel().mark_mask;
         let first = rules.classifier().classify_first(&flow, origin, mark, domains);
+        let facts = Facts { mark: Some(mark), domains: Some(domains), ..origin.facts() };
+        let forbidding = |link| rules.classifier().forbidding_unrouted(config, &flow, &facts, link);
         let origin = first.map_or(origin, |(_, origin)| origin);
         let domains = config.domains().filter(|own| domains.contains(&own.id));
         let domains = domains.map(|own| own.name.clone()).sorted().dedup().collect_vec();
@@ -104,13 +106,19 @@ impl Reporter<'_> {
         let is_ruled = found.as_ref().is_some_and(|(route, _)| route.is_rule);
         let (route, outcome) = match (bypass(&flow, entry.map(|own| own.index), is_ruled), found) {
             (Some(Bypass::Local), _) => return Ok(without_route("local", None)),
+            (Some(Bypass::HostRoute(Some(link))), None)
+                if !config.is_routed(flow.family)
+                    && let Some(rule) = forbidding(link) =>
+            {
+                (rule, Err(Verdict::NoRoute))
+            }
             (Some(Bypass::HostRoute(link)), _) => return Ok(without_route("host_route", link)),
             (None, None) => return Ok(without_route("no_route", None)),
             (None, Some((route, outcome))) => (&config.routes()[usize::from(route.route)], outcome),
         };
         let (why, other) = match outcome.map(|state| reason(config, state)) {
             Ok((why, other)) => (REASONS[why], other),
-            Err(_) if route.refuses() => ("refused", None),
+            Err(verdict) if route.refuses() || verdict == Verdict::NoRoute => ("refused", None),
             Err(Verdict::LinksFull) => ("links_full", None),
             Err(_) => ("links_down", None),
         };

@@ -7,8 +7,11 @@ use sapor_core::gateway::Exit;
 use sapor_core::wire::Family;
 
 use super::limits::{IS_FOR_NO_ROUTER, Side, near};
-use super::{IS_RENEWAL, Ruleset, conditions};
-use crate::io::kernel::script::DISGUISE;
+use super::{IS_FIRST, IS_RENEWAL, Ruleset, conditions};
+use crate::io::kernel::script::{DISGUISE, when};
+
+/// Just after conntrack.
+const TRACKED: i32 = -199;
 
 fn chain(side: Side, exit: &Exit) -> String {
     format!("{}_astray_{}", side.chain(), exit.mark)
@@ -31,6 +34,19 @@ impl Ruleset {
             Side::Own => format!("meta iif | {DISGUISE} == {DISGUISE}"),
         };
         format!("{test} jump {}", chain(side, exit))
+    }
+
+    /// A firewall that marks the host's own packets may mark a probe too, and wipe sapor's bits as it does. So this chain
+    /// binds a probe to its link before that, and these rules give it its mark again after.
+    pub(super) fn spare_probes(&self) -> [String; 2] {
+        let copy = |from: &str, to: &str| {
+            self.for_each(|exit| {
+                format!("{IS_FIRST} {} {}", self.is(from, "==", exit.mark), self.set(to, exit.mark))
+            })
+        };
+        let heading = format!("chain probes {{ type filter hook output priority {TRACKED}; }}\n");
+        [heading + &copy("meta", "ct"), copy("ct", "meta")]
+            .map(|text| when(self.layout.has_own_rules, text))
     }
 
     /// The chains that refuse a packet if its rule lacks their link.
@@ -56,6 +72,7 @@ impl Ruleset {
                 {exempt} return
                 {IS_FOR_NO_ROUTER} return
                 ct direction reply return
+                ct state related return
                 rt ipsec exists return\n",
             chain(side, exit)
         );

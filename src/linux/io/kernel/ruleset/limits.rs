@@ -19,6 +19,8 @@ use super::links::is_unspent;
 use super::{IS_ALIVE, IS_FIRST, Ruleset};
 use crate::io::kernel::script::{among, header, listed, when};
 
+/// A packet of no connection.
+const IS_STRAY: &str = "ct state invalid,untracked";
 pub(super) const IS_FOR_NO_ROUTER: &str = "fib daddr type { local, broadcast, multicast, anycast }";
 
 /// A rule for the packets to the links' own networks, for which no limit holds but a quota.
@@ -88,14 +90,12 @@ impl Ruleset {
             let rule = |test: &str, chain: &str| {
                 format!("meta nfproto ipv{version} {test} goto {chain}\n")
             };
+            let both = |chain: &str| rule(&is_later, chain) + &rule(IS_STRAY, chain);
             match (self.layout.config.is_routed(family), side) {
                 (true, Side::Own) => rule(&is_later, side.chain()),
-                (true, Side::Forwarded) => {
-                    rule(&is_later, side.chain())
-                        + &rule("ct state invalid,untracked", side.chain())
-                }
+                (true, Side::Forwarded) => both(side.chain()),
                 (false, Side::Own) => String::new(),
-                (false, Side::Forwarded) => rule(&is_later, &format!("limits_ipv{version}")),
+                (false, Side::Forwarded) => both(&format!("limits_ipv{version}")),
             }
         });
         rules.concat()
@@ -146,7 +146,9 @@ impl<'a> Writer<'a> {
             self.choices.entry(&route.members).or_insert(next);
         }
         let closed = self.side.leaves_by(self.exits(|exit| !self.layout.is_open(exit.link)));
-        let closed = closed.map(|closed| format!("{IS_FIRST} {closed} {}", self.refuse()));
+        let closed = closed.map(|closed| {
+            [IS_FIRST, IS_STRAY].map(|kind| format!("{kind} {closed} {}\n", self.refuse())).concat()
+        });
         let closed = closed.unwrap_or_default();
         let choice =
             |(members, own): (&&[Member], _)| format!("chain {own}\n{}\n", self.choose(members));
@@ -181,8 +183,7 @@ impl<'a> Writer<'a> {
     /// routes through any change, which no one may be there to copy.
     fn leave_on(&self, exits: impl Iterator<Item = &'a Exit>) -> String {
         let done = self.side.done();
-        let is_known =
-            self.side == Side::Own || !self.layout.site.is_multipath[self.family as usize];
+        let is_known = self.side == Side::Own || !self.layout.has_multipath[self.family as usize];
         let rule = |exit: &Exit| {
             let by = self.side.leaves_by([exit])?;
             Some(format!("{} {} {by} {done}\n", self.ruleset.set("meta", 0), self.is_unspent(exit)))

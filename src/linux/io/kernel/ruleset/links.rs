@@ -151,12 +151,7 @@ impl Ruleset {
         let (exemptions, refusals) = (self.exemptions("return"), self.refusals(exit));
         let check_own = self.check_astray(Side::Own, exit);
         format!(
-            "chain inbound_{mark}
-                # The far end of a connection that has been ended would begin it again on this link.
-                ct state new ip saddr . th sport @left_ip drop
-                ct state new ip6 saddr . th sport @left_ip6 drop
-                {keep}
-             chain from_{mark}
+            "chain from_{mark}
                 # Someone may have restored the connection's mark, which is not for a reply.
                 {unmark} {is_unmarked} ct direction original jump inbound_{mark}
                 # What IPsec has unwrapped was counted as it came.

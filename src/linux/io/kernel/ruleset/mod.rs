@@ -6,6 +6,7 @@
 mod allowances;
 mod astray;
 mod conditions;
+mod left;
 mod limits;
 mod links;
 mod lookups;
@@ -154,11 +155,9 @@ impl Ruleset {
         let sets = [("ip", "ipv4_addr"), ("ip6", "ipv6_addr")].map(|(family, address)| {
             let settings =
                 format!("type {address} . inet_service; flags dynamic, timeout; size 1000000;");
-            // The last is longer than a tunnel's keep-alives are apart.
             format!(
                 "set ended_{family} {{ {settings} timeout 10s; }}
-                 set waiting_{family} {{ {settings} timeout 1s; }}
-                 set left_{family} {{ {settings} timeout 30s; }}\n"
+                 set waiting_{family} {{ {settings} timeout 1s; }}\n"
             )
         });
         let (sets, unmark, outside) = (sets.concat(), self.set("meta", 0), self.outside());
@@ -283,25 +282,22 @@ impl Ruleset {
         let [sent, received] = counters::OWN;
         let note_reader = self.note_reader();
         let must_reset = if self.layout.breaks_on_moving { "" } else { "fib daddr type local" };
-        // The firewall may have marked a probe too, which must not then be taken to have gone astray.
-        let bind =
-            |&Exit { mark, .. }: &Exit| self.is("meta", "==", mark) + " " + &self.set("ct", mark);
-        let bind_probes = when(self.layout.has_own_rules, self.for_each(bind));
+        let [bind_probes, pass_probes] = self.spare_probes();
         format!(
             "chain from_sapor {{ type filter hook output priority {FOREMOST}; }}
                 {is_sapors} ip daddr 127.0.0.1 udp length > 8 goto grant
                 {note_reader}
                 {is_sapors} ip daddr 127.0.0.1 update @alive {{ meta mark & 0 timeout {seconds}s }} drop
-                {is_sapors} update @left_ip {{ ip saddr . udp sport }} drop
-                {is_sapors} update @left_ip6 {{ ip6 saddr . udp sport }} drop
+                {is_sapors} meta l4proto udp goto note_left
                 {is_sapors} {must_reset} update @ended_ip {{ ip daddr . tcp dport }}
                 {is_sapors} {must_reset} update @ended_ip6 {{ ip6 daddr . tcp dport }}
                 {is_sapors} meta mark set 0 notrack accept
                 {behind_the_first}
+             {bind_probes}
              chain own {{ type route hook output priority {LAST}; }}
                 oifname != {outside} {unmark} accept
                 ct state new,invalid jump stray
-                {bind_probes}
+                {pass_probes}
                 {is_marked} accept
                 # An error about an untranslated connection has the address of the link that it is routed to.
                 ct state related ct status & (snat | dnat) == 0 accept
@@ -365,6 +361,7 @@ impl Display for Ruleset {
             self.quotas(),
             self.limits(),
             self.astray(),
+            self.left(),
             self.links(),
             self.allowances(),
         ];

@@ -20,9 +20,17 @@ pub const LONG_REFERENCE: &str = "linux-long";
 /// Not every kernel has one.
 pub const FLOWTABLE: &str = "flowtable";
 /// The rows that run only if they are named.
-pub const EXTRA: [&str; 4] = [FLOWTABLE, "offload-rules", "kernel-rules", "kernel-domain"];
+pub const EXTRA: [&str; 6] =
+    [FLOWTABLE, "offload-rules", "kernel-rules", "kernel-domain", "firewall", "firewall-rules"];
 /// Conditions that no flow meets, so that they add only what every packet pays for them.
 const RULES: [&str; 3] = ["mac = '02:00:5e:10:00:01'", "mark = 0x10", "domain = 'video.example'"];
+/// An empty firewall, and then a flowtable in it.
+const FIREWALL: [&str; 4] = [
+    "nft add table inet fast",
+    "nft add flowtable inet fast known { hook ingress priority 0 ; devices = { in, out } ; counter ; }",
+    "nft add chain inet fast forward { type filter hook forward priority 0 ; }",
+    "nft add rule inet fast forward flow add @known",
+];
 
 pub fn all() -> Vec<Contender> {
     // `SAPOR` names another build to measure.
@@ -57,7 +65,9 @@ pub fn all() -> Vec<Contender> {
         with_rules("offload-rules", (Io::Auto, true), &RULES[..1]),
         with_rules("kernel-rules", (Io::Kernel, false), &RULES[..2]),
         with_rules("kernel-domain", (Io::Kernel, false), &RULES),
-        with_flowtable(sapor(FLOWTABLE, Io::Kernel, false)),
+        beside(&FIREWALL[..1], sapor("firewall", Io::Kernel, false)),
+        beside(&FIREWALL[..1], with_rules("firewall-rules", (Io::Kernel, false), &RULES[..2])),
+        beside(&FIREWALL, sapor(FLOWTABLE, Io::Kernel, false)),
     ];
     // `BASELINE` names one to measure beside it, in the same rounds.
     if let Some(program) = std::env::var_os("BASELINE") {
@@ -103,14 +113,10 @@ fn conntrack(node: &Node, job: Job) -> Result<Running> {
     Ok(Running::new(None, ()))
 }
 
-fn with_flowtable(Contender { name, start, quirks }: Contender) -> Contender {
+/// The same on a host where these commands have made a firewall.
+fn beside(commands: &'static [&str], Contender { name, start, quirks }: Contender) -> Contender {
     Contender::new(&name, &quirks, move |node, job| {
-        for command in [
-            "nft add table inet fast",
-            "nft add flowtable inet fast known { hook ingress priority 0 ; devices = { in, out } ; counter ; }",
-            "nft add chain inet fast forward { type filter hook forward priority 0 ; }",
-            "nft add rule inet fast forward flow add @known",
-        ] {
+        for command in commands {
             run(node, command)?;
         }
         start(node, job)

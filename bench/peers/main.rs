@@ -31,7 +31,7 @@ use report::Row;
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench")]
 struct Arguments {
-    /// The rows [default: all but flowtable and those with rules]
+    /// The rows [default: all but those with rules, a firewall or a flowtable]
     #[arg(long, value_name = "ROW,ROW", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(contenders::all().into_iter().map(|row| &*row.name.leak())))]
     only: Vec<String>,

@@ -25,7 +25,7 @@ const RATES: [(Measure, &str, f64, &str); 10] = [
 ];
 
 /// The least ratio of one row to another.
-const TARGETS: [(Measure, &str, &str, f64); 24] = [
+const TARGETS: [(Measure, &str, &str, f64); 25] = [
     (Small, "xdp", "linux", 0.43),
     (Small, "xdp", "testpmd", 1.05),
     (Small, "packet", "linux", 0.29),
@@ -38,6 +38,7 @@ const TARGETS: [(Measure, &str, &str, f64); 24] = [
     (Small, "offload-rules", "offload", 0.98),
     (Small, "kernel-rules", "kernel", 0.98),
     (Small, "kernel-domain", "kernel", 0.98),
+    (Small, "firewall-rules", "firewall", 0.98),
     (Small, "xdp", "xdp-baseline", 1.0),
     (Small, "offload", "offload-baseline", 1.0),
     (Thousand, "offload", "offload-baseline", 1.0),

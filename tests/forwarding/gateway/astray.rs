@@ -49,9 +49,14 @@ fn a_flow_that_is_refused_takes_no_route_of_the_hosts() {
 }
 
 #[test]
-fn no_route_or_routing_rule_that_comes_while_sapor_is_stopped_takes_a_flow_off_its_links() {
+fn no_route_or_routing_rule_of_the_hosts_takes_a_flow_off_its_links() {
     let mut router = with_rules(&["", ""], ONLY_FIBRE);
     let [ruled, other] = [7003, 7004].map(|port| way(&router, Family::V4, port));
+    let by_cable = "ip route add default via 198.18.2.2 table 78; ip rule add iif lan0 table 78";
+    run_all(&router.lab.forwarder, by_cable);
+    assert_eq!(link_before(&other, &ruled), None);
+    run(&router.lab.forwarder, "ip rule del table 78");
+    assert_eq!(ruled.link_of_new(&router.lab, client_address(Family::V4, 0)), 0);
     router.end(Signal::TERM);
     let server = server_address(Family::V4);
     for way_out in [

@@ -23,17 +23,27 @@ impl Ruleset {
         rules.any(|rule| side.heeds(rule) && !rule.links.contains(&exit.link))
     }
 
-    /// The rule that leads packets to a link's chain: forwarded ones as soon as they are routed, and the host's own
-    /// as they leave, since nothing shows their new route sooner.
-    pub(super) fn check_astray(&self, side: Side, exit: &Exit) -> String {
-        if !self.is_forbidden(side, exit) {
-            return String::new();
-        }
-        let test = match side {
-            Side::Forwarded => self.is_by("oif", exit) + " " + &self.is("meta", "!=", exit.mark),
-            Side::Own => format!("meta iif | {DISGUISE} == {DISGUISE}"),
+    /// Whether a side's packets are checked as they leave. Nothing shows the new route of the host's own sooner. Others
+    /// are checked before a firewall changes them, unless there is none and that would take a hook of its own.
+    fn is_checked_late(&self, side: Side) -> bool {
+        side == Side::Own || !self.has_forward_chain()
+    }
+
+    /// The rules that lead packets to a link's chains as they leave, or else as soon as they are routed.
+    pub(super) fn check_astray(&self, exit: &Exit, is_leaving: bool) -> String {
+        let rule = |side: Side| {
+            let is_its = self.is_by("oif", exit);
+            let test = match side {
+                Side::Forwarded => format!(
+                    "{is_its} {} meta iif | {DISGUISE} != {DISGUISE}",
+                    self.is("meta", "!=", exit.mark)
+                ),
+                Side::Own => format!("meta iif | {DISGUISE} == {DISGUISE}"),
+            };
+            let is_due = self.is_forbidden(side, exit) && self.is_checked_late(side) == is_leaving;
+            when(is_due, format!("{test} jump {}\n", chain(side, exit)))
         };
-        format!("{test} jump {}", chain(side, exit))
+        [Side::Forwarded, Side::Own].map(rule).concat()
     }
 
     /// A firewall that marks the host's own packets may mark a probe too, and wipe sapor's bits as it does. So this chain
@@ -61,11 +71,11 @@ impl Ruleset {
     }
 
     fn astray_by(&self, side: Side, exit: &Exit) -> String {
-        let (exempt, refusal) = match side {
-            Side::Forwarded => {
-                (format!("iifname {}", self.outside()), "reject with icmpx no-route")
-            }
-            Side::Own => (IS_RENEWAL.to_owned(), "drop"),
+        let is_late = self.is_checked_late(side);
+        let refusal = if is_late { "drop" } else { "reject with icmpx no-route" };
+        let exempt = match side {
+            Side::Forwarded => format!("iifname {}", self.outside()),
+            Side::Own => IS_RENEWAL.to_owned(),
         };
         let mut text = format!(
             "chain {}
@@ -81,7 +91,7 @@ impl Ruleset {
             let rules = self.layout.fallbacks(family).into_iter().filter_map(|route| route.rule);
             for rule in rules.filter(|rule| side.heeds(rule)) {
                 let verdict = if rule.links.contains(&exit.link) { "return" } else { refusal };
-                let tests = conditions::tests(rule, family, &self.layout, side == Side::Own);
+                let tests = conditions::tests(rule, family, &self.layout, is_late);
                 text.extend(tests.iter().map(|test| format!("{test} {verdict}\n")));
             }
         }

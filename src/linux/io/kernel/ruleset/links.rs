@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use sapor_core::gateway::Exit;
 use sapor_core::wire::Family;
 
-use super::{IS_ALIVE, IS_AWAY, Ruleset, Side, is_named};
+use super::{IS_ALIVE, IS_AWAY, Ruleset, is_named};
 use crate::io::kernel::counters;
 use crate::io::kernel::quota::{self, SPENT};
 use crate::io::kernel::script::{DISGUISE, among, listed, upkeep, when};
@@ -149,7 +149,7 @@ impl Ruleset {
         });
         let own_sources = for_sources(exit, "", &format!("goto keep_{mark}"));
         let (exemptions, refusals) = (self.exemptions("return"), self.refusals(exit));
-        let check_own = self.check_astray(Side::Own, exit);
+        let astray = self.check_astray(exit, true);
         format!(
             "chain from_{mark}
                 # Someone may have restored the connection's mark, which is not for a reply.
@@ -166,7 +166,7 @@ impl Ruleset {
                 {is_unmarked} ct status confirmed {keep}
                 {is_unmarked} {unbind}
              chain check_{mark}
-                {check_own}
+                {astray}
                 {end_waiting}
                 ip saddr 0.0.0.0 return
                 ip6 saddr {{ ::, fe80::/10 }} return

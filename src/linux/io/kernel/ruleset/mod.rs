@@ -194,8 +194,14 @@ impl Ruleset {
         )
     }
 
-    fn forwarding(&self) -> String {
+    /// Whether someone could see the mark of a packet that has been routed, so that it must be taken off.
+    fn has_forward_chain(&self) -> bool {
         let Surroundings { has_firewall, is_unattended, .. } = self.surroundings;
+        has_firewall || is_unattended || self.exits.iter().any(|exit| exit.is_tunnel)
+    }
+
+    fn forwarding(&self) -> String {
+        let is_unattended = self.surroundings.is_unattended;
         let unmark = self.set("meta", 0);
         let from = |exit: &Exit, by: String| format!("{by} goto from_{}", exit.mark);
         let by_number = self.for_each(|exit| from(exit, self.is_by("iif", exit)));
@@ -210,12 +216,9 @@ impl Ruleset {
         let waiting = when(!behind.is_empty(), format!("{waiting}\n{behind}"));
         let reverse_path = when(self.layout.ignored != Some(Family::V6), self.reverse_path());
         let drop_uncounted = self.drop_uncounted();
-        let astray = self.for_each(|exit| self.check_astray(Side::Forwarded, exit));
+        let astray = self.for_each(|exit| self.check_astray(exit, false));
         let routed = when(
-            has_firewall
-                || !astray.trim().is_empty()
-                || is_unattended
-                || self.exits.iter().any(|exit| exit.is_tunnel),
+            self.has_forward_chain(),
             format!(
                 "chain routed {{ type filter hook forward priority {FOREMOST}; }}\n{astray}{unmark}\n{drop_uncounted}"
             ),

@@ -10,8 +10,9 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-/// A run that takes longer is killed. The largest configuration loads in a few seconds.
+/// A run that takes longer is killed. A large script is given a second more for each so many bytes.
 const DEADLINE: Duration = Duration::from_secs(15);
+const BYTES_A_SECOND: usize = 1 << 16;
 
 /// The `nft` program, which an ordinary user's path may lack.
 pub fn program() -> Option<PathBuf> {
@@ -49,12 +50,13 @@ fn call(arguments: &[&str], script: &str) -> io::Result<String> {
     command.args(arguments).env_clear().stdin(input);
     let mut child = command.stdout(output.try_clone()?).stderr(errors.try_clone()?).spawn()?;
     let end = pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?;
-    let deadline = DEADLINE.try_into().ok();
+    let patience = DEADLINE + Duration::from_secs((script.len() / BYTES_A_SECOND) as u64);
+    let deadline = patience.try_into().ok();
     let wait = || poll(&mut [PollFd::new(&end, PollFlags::IN)], deadline.as_ref());
     if rustix::io::retry_on_intr(wait)? == 0 {
         child.kill()?;
         std::thread::spawn(move || child.wait());
-        return Err(io::Error::other(format!("nft failed: it took over {DEADLINE:?}")));
+        return Err(io::Error::other(format!("nft failed: it took over {patience:?}")));
     }
     let text = |mut file: File| {
         let mut bytes = Vec::new();

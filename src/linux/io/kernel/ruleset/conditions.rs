@@ -26,6 +26,14 @@ pub(super) fn entries(names: &[String], site: &Site) -> Vec<String> {
     names.chain(numbers).collect()
 }
 
+/// The set that rules with a `port` share, as the time to load a table grows with the square of its sets.
+pub(super) fn with_ports() -> String {
+    format!(
+        "set with_ports {{ type inet_proto; }}\nelement with_ports {}",
+        listed(protocol::WITH_PORTS)
+    )
+}
+
 /// Tests of which a packet of a family passes one if it meets a rule's conditions. One that `is_leaving` may have been
 /// given another source.
 pub(super) fn tests(
@@ -49,7 +57,11 @@ pub(super) fn tests(
             return Vec::new();
         }
     }
-    tests.extend((!protocols.is_empty()).then(|| format!("meta l4proto {}", listed(protocols))));
+    if protocols == protocol::WITH_PORTS {
+        tests.push("meta l4proto @with_ports".to_owned());
+    } else if !protocols.is_empty() {
+        tests.push(format!("meta l4proto {}", listed(protocols)));
+    }
     tests.extend((!own.ports.is_empty()).then(|| format!("th dport {}", ranges(&own.ports))));
     let header = header(family);
     tests.extend((!own.dscp.is_empty()).then(|| format!("{header} dscp {}", listed(&own.dscp))));

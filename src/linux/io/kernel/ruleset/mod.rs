@@ -360,6 +360,7 @@ impl Display for Ruleset {
         // A chain comes before the rules that lead to it.
         let inner = [
             self.common(),
+            conditions::with_ports(),
             self.lookups(),
             self.quotas(),
             self.limits(),

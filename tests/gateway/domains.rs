@@ -202,13 +202,28 @@ fn a_restart_keeps_an_address_no_longer_than_it_would_have_been_kept() {
     let (mut lan, mut next) = (Lan::new(), Lan::new());
     lan.look_up("bank.example", &[address("", "198.19.0.1")]);
     lan.domains
-        .to_save(lan.now + HOUR / 2)
+        .to_save(Some(lan.now + HOUR / 2))
         .into_iter()
         .for_each(|own| next.domains.learn(own, HOUR));
     next.domains.restore(lan.domains.all().collect(), HOUR);
     next.domains.expire(HOUR + HOUR / 2);
     assert_eq!(next.of("198.19.0.1"), ["bank.example"]);
     next.domains.expire(HOUR + HOUR / 2 + Duration::from_secs(5));
+    assert_eq!(next.domains.all().count(), 0);
+}
+
+#[test]
+fn after_a_power_cut_an_address_is_kept_as_if_it_had_just_been_looked_up() {
+    let (mut lan, mut next) = (Lan::new(), Lan::new());
+    lan.look_up("bank.example", &[address("", "198.19.0.1")]);
+    let additions = lan.domains.additions;
+    lan.now += HOUR / 2;
+    lan.look_up("bank.example", &[address("", "198.19.0.1")]);
+    assert_eq!((additions, lan.domains.additions), (1, 1), "a known address is worth no write");
+    lan.domains.to_save(None).into_iter().for_each(|own| next.domains.learn(own, HOUR));
+    next.domains.expire(2 * HOUR + Duration::from_secs(4));
+    assert_eq!(next.of("198.19.0.1"), ["bank.example"]);
+    next.domains.expire(2 * HOUR + Duration::from_secs(5));
     assert_eq!(next.domains.all().count(), 0);
 }
 

@@ -42,9 +42,16 @@ pub type Element = (DomainId, Learned);
 pub type Lesson = (DomainId, Learned, Duration);
 
 #[derive(Default)]
+struct Times {
+    used_at: Duration,
+    forgotten_at: Duration,
+    /// The longest that one use has had it kept.
+    span: Duration,
+}
+
+#[derive(Default)]
 struct Room {
-    /// When each was last used, and when it is forgotten.
-    times: HashMap<Learned, [Duration; 2]>,
+    times: HashMap<Learned, Times>,
     by_use: BTreeSet<(Duration, Learned)>,
 }
 
@@ -55,6 +62,8 @@ pub struct Domains {
     holders: HashMap<Learned, Vec<DomainId>>,
     /// What has come or gone since the kernel was last told.
     pub changes: HashSet<Element>,
+    /// How many have ever come.
+    pub additions: u64,
 }
 
 impl Domains {
@@ -80,6 +89,12 @@ impl Domains {
             .filter_map(|own| self.ids.get(own))
             .chain(self.of(Learned::Alias(dns::digest(name))))
             .copied()
+    }
+
+    /// The domains that an address has been learned for, or would be by an answer for a name.
+    pub fn of_destination(&self, address: IpAddr, name: Option<&str>) -> Vec<DomainId> {
+        let named = name.into_iter().flat_map(|name| self.of_name(name));
+        named.chain(self.of(Learned::Address(address)).iter().copied()).collect()
     }
 
     pub fn all(&self) -> impl Iterator<Item = Element> {
@@ -118,21 +133,24 @@ impl Domains {
                 return;
             }
             self.make_room(id, 1);
+            self.additions += 1;
             self.holders.entry(learned).or_default().push(id);
         }
         let room = self.rooms.entry(id).or_default();
-        let [used, until] = room.times.entry(learned).or_default();
-        room.by_use.remove(&(*used, learned));
+        let Times { used_at, forgotten_at, span } = room.times.entry(learned).or_default();
+        room.by_use.remove(&(*used_at, learned));
         room.by_use.insert((now, learned));
-        (*used, *until) = (now, (now + time).max(*until));
+        (*used_at, *forgotten_at, *span) = (now, (now + time).max(*forgotten_at), time.max(*span));
     }
 
-    /// All that is known, the least lately used first, as another process would learn it.
-    pub fn to_save(&self, now: Duration) -> Vec<Lesson> {
+    /// All that is known, the least lately used first, as another process would learn it. While this one goes on, any may
+    /// yet be used at its last moment, so each has its whole span.
+    pub fn to_save(&self, stopped_at: Option<Duration>) -> Vec<Lesson> {
+        let time = move |own: &Times| {
+            stopped_at.map_or(own.span, |at| own.forgotten_at.saturating_sub(at))
+        };
         let rooms = self.rooms.iter().flat_map(|(&id, room)| {
-            room.by_use
-                .iter()
-                .map(move |&(_, own)| (id, own, room.times[&own][1].saturating_sub(now)))
+            room.by_use.iter().map(move |&(_, own)| (id, own, time(&room.times[&own])))
         });
         rooms.collect()
     }
@@ -148,7 +166,7 @@ impl Domains {
         let learned = Learned::Address(address);
         for at in 0..self.of(learned).len() {
             let id = self.of(learned)[at];
-            if self.rooms[&id].times[&learned][0] + NOTED_EVERY <= now {
+            if self.rooms[&id].times[&learned].used_at + NOTED_EVERY <= now {
                 self.learn((id, learned, GRACE), now);
             }
         }
@@ -169,13 +187,14 @@ impl Domains {
     }
 
     fn forget_if(&mut self, is_over: impl Fn(DomainId, Duration) -> bool) {
-        let over = self.all().filter(|(id, own)| is_over(*id, self.rooms[id].times[own][1]));
+        let over =
+            self.all().filter(|(id, own)| is_over(*id, self.rooms[id].times[own].forgotten_at));
         over.collect_vec().into_iter().for_each(|(id, learned)| self.forget(id, learned));
     }
 
     fn forget(&mut self, id: DomainId, learned: Learned) {
         let room = self.rooms.entry(id).or_default();
-        room.times.remove(&learned).map(|[used, _]| room.by_use.remove(&(used, learned)));
+        room.times.remove(&learned).map(|own| room.by_use.remove(&(own.used_at, learned)));
         let ids = self.holders.entry(learned).or_default();
         ids.retain(|&own| own != id);
         if ids.is_empty() {

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use sapor_core::accounts::{Journal, Spent};
-use sapor_core::config::{Config, DomainId, Io, LinkId};
+use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{SharedSetup, Worker};
-use sapor_core::gateway::Lesson;
+use sapor_core::gateway::Domains;
 use sapor_core::recall::Recaller;
 use sapor_core::wire::{Family, Flow};
 use strum::VariantArray;
@@ -147,14 +148,9 @@ pub(super) trait DataPlane: Send {
     /// What would keep from the engine a new flow that comes by an interface, and matches a rule or not.
     fn bypass(&self, flow: &Flow, entry: Option<u32>, is_ruled: bool) -> Option<Bypass>;
 
-    /// The domains that an address has been learned for, or would be by an answer for a name.
-    fn domains_of(&self, _address: IpAddr, _name: Option<&str>) -> Vec<DomainId> {
-        Vec::new()
-    }
-
-    /// All that it has learned of domains.
-    fn learned(&self) -> Vec<Lesson> {
-        Vec::new()
+    /// What it has learned of the rules' domains, if it can learn.
+    fn domains(&self) -> Option<&Mutex<Domains>> {
+        None
     }
 
     /// Checks another configuration against the host.

@@ -72,9 +72,7 @@ impl Supervisor {
         let open = || Userspace::open(&mut controller, &plan, &watch, &mut workers, threads());
         let userspace = (!is_gateway).then(open).transpose()?;
         // Last, so that little of a restored flow's time passes before packets do.
-        let mut learned = Vec::new();
-        let restorer =
-            Restorer { config: &config, engine: &mut workers[0], learned: &mut learned, clock };
+        let restorer = Restorer { config: &config, engine: &mut workers[0], clock };
         let restore = |paths| Saver::open(paths, restorer, seed()?[0]);
         let (saver, saved) = paths.map(restore).transpose()?.unzip();
         saved.iter().for_each(|links| controller.restore(links.clone()));
@@ -82,14 +80,11 @@ impl Supervisor {
         let observer = Observer::new(config.clone(), clock.now());
         let plane: Box<dyn DataPlane> = match userspace {
             Some(userspace) => Box::new(userspace),
-            None => Box::new(KernelPlane::open(
-                &controller,
-                &watch,
-                workers.remove(0),
-                learned,
-                threads(),
-            )?),
+            None => Box::new(KernelPlane::open(&controller, &watch, workers.remove(0), threads())?),
         };
+        if let Some((saver, domains)) = saver.as_ref().zip(plane.domains()) {
+            saver.restore_domains(&mut domains.lock());
+        }
         let record = || Historian::start(&config, clock, seed()?[0], &*plane, &saved);
         let historian = if saver.is_some() { record()? } else { None };
         let mut supervisor = Self {
@@ -144,7 +139,7 @@ impl Supervisor {
         self.plane.stop(&self.watch);
         let links = self.saved_links();
         if let Some(saver) = self.saver.take() {
-            saver.finish(&self.controller, links, self.plane.learned());
+            saver.finish(&self.controller, links, self.plane.domains());
         }
         if let Some(historian) = self.historian.take() {
             historian.finish(&self.controller, &mut *self.plane, &self.watch);
@@ -170,7 +165,7 @@ impl Supervisor {
     fn save(&mut self) {
         let links = self.saved_links();
         if let Some(saver) = &mut self.saver {
-            saver.save(&self.controller, links);
+            saver.save(&self.controller, links, self.plane.domains());
         }
     }
 
@@ -202,7 +197,9 @@ impl Supervisor {
     pub fn explain(&self, question: &Question) -> Result<Explanation> {
         let bypass = |flow: &Flow, entry, is_ruled| self.plane.bypass(flow, entry, is_ruled);
         let engine = &mut self.explainer.borrow_mut();
-        let domains = self.plane.domains_of(question.destination.ip(), question.domain.as_deref());
+        let domains = self.plane.domains().map_or_else(Vec::new, |domains| {
+            domains.lock().of_destination(question.destination.ip(), question.domain.as_deref())
+        });
         self.reporter().explain(question, &domains, engine, bypass, &self.watch)
     }
 

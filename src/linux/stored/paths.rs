@@ -25,6 +25,7 @@ pub struct Paths {
     pub databases: [PathBuf; 2],
     /// Where flows wait between a stop and a start.
     pub stored_flows: PathBuf,
+    pub domains: PathBuf,
     pub links_checkpoint: PathBuf,
     pub flows_checkpoint: PathBuf,
     pub history: PathBuf,
@@ -102,6 +103,7 @@ impl Paths {
         Self {
             databases: [store.clone(), beside(&store, ".copy")],
             stored_flows: beside(&store, ".flows"),
+            domains: beside(&store, ".domains"),
             links_checkpoint: beside(&control, ".links"),
             flows_checkpoint: beside(&control, ".flows"),
             history: beside(&store, ".history"),

@@ -113,7 +113,9 @@ impl Web {
 
 #[test]
 fn a_domain_holds_from_the_first_connection_and_while_sapor_is_away() {
-    let mut router = with_rules(&["", "", ""], "");
+    let mut router = Router::configured("", &["", "", ""]);
+    router.keep_state();
+    router.start();
     let hosts = [
         "other.test",
         "edge.cdn.test",
@@ -190,6 +192,17 @@ fn a_domain_holds_from_the_first_connection_and_while_sapor_is_away() {
     router.start();
     holds(&router);
     assert_eq!(link(&router, "-4 e.video.test"), 2);
+    // As at a power cut.
+    let stored = || std::fs::read_to_string(router.path("state.domains")).unwrap();
+    eventually("the new address is stored", || stored().contains("198.19.0.8"));
+    router.end(Signal::KILL);
+    nft(&router.lab.forwarder, "delete table inet sapor");
+    for name in ["control", "control.links", "control.flows"] {
+        let _ = std::fs::remove_file(router.path(name));
+    }
+    router.start();
+    holds(&router);
+    assert_eq!(link(&router, "198.19.0.8"), 2);
     assert!(!router.log().contains("WARN"), "{}", router.log());
 }
 

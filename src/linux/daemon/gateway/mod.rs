@@ -24,11 +24,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
 use sapor_core::accounts::{Journal, Spent};
-use sapor_core::config::{Config, DomainId, Io, LinkId};
+use sapor_core::config::{Config, Io, LinkId};
 use sapor_core::controller::{Controller, Event, Odometer, Uplink};
 use sapor_core::engine::{Origin, SharedSetup, Worker, keep_accounts};
 use sapor_core::gateway::{
-    Gateway, InForce, Layout, Learned, Lesson, Place, Reading, Scanner, SharedState, Standing,
+    Domains, Gateway, InForce, Layout, Place, Reading, Scanner, SharedState, Standing,
     flowtable_lag,
 };
 use sapor_core::recall::Recaller;
@@ -89,12 +89,11 @@ pub(super) struct KernelPlane {
 }
 
 impl KernelPlane {
-    /// Gets ready, and touches nothing yet. `engine` speaks for the counters, and `learned` is from the state file.
+    /// Gets ready, and touches nothing yet. `engine` speaks for the counters.
     pub fn open(
         controller: &Controller,
         watch: &Watch,
         engine: Worker,
-        learned: Vec<Lesson>,
         threads: Threads,
     ) -> Result<Self> {
         let (config, setup) = (controller.config(), controller.engine().setup());
@@ -105,7 +104,6 @@ impl KernelPlane {
         let queues: Vec<PacketQueue> = queues(config).map(bind).collect::<Result<_>>()?;
         let gateway = Gateway::new(InForce { layout: layout.clone(), setup }, engine);
         let shared = gateway.shared.clone();
-        learned.into_iter().for_each(|own| shared.domains.lock().learn(own, threads.clock.now()));
         Ok(Self {
             gateway,
             threads,
@@ -398,14 +396,8 @@ impl DataPlane for KernelPlane {
         (!is_offered && !usual.is_some_and(is_displaced)).then_some(Bypass::HostRoute(usual))
     }
 
-    fn domains_of(&self, address: IpAddr, name: Option<&str>) -> Vec<DomainId> {
-        let domains = self.shared.domains.lock();
-        let named = name.into_iter().flat_map(|name| domains.of_name(name));
-        named.chain(domains.of(Learned::Address(address)).iter().copied()).collect()
-    }
-
-    fn learned(&self) -> Vec<Lesson> {
-        self.shared.domains.lock().to_save(self.threads.clock.now())
+    fn domains(&self) -> Option<&Mutex<Domains>> {
+        Some(&self.shared.domains)
     }
 
     fn check(&self, next: &Config, host: &Host) -> Result<()> {

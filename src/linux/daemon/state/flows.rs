@@ -9,7 +9,6 @@ use ipnet::IpNet;
 use sapor_core::config::{Config, FlowKey, Io, LinkId, Route};
 use sapor_core::controller::STORE_EVERY;
 use sapor_core::engine::{Flow, FlowDump, FlowInfo, Key, Match, SavedFlow, Why, Worker};
-use sapor_core::gateway::Lesson;
 use strum::VariantArray;
 
 use super::format::{self, Heading, Line, Placement};
@@ -96,14 +95,12 @@ pub(super) fn lines<'a>(config: &'a Config, flows: &[FlowInfo]) -> impl Iterator
 pub(in crate::daemon) struct Restorer<'a> {
     pub config: &'a Config,
     pub engine: &'a mut Worker,
-    /// For the addresses of the rules' domains.
-    pub learned: &'a mut Vec<Lesson>,
     pub clock: Clock,
 }
 
 /// Puts the flows of a whole file in the engine, and counts them. It is `now`.
 pub(super) fn restore(lines: &mut Lines, now: &Heading, into: Restorer) -> Result<u64> {
-    let Restorer { config, engine, learned, clock } = into;
+    let Restorer { config, engine, clock } = into;
     let Lines { file, heading: then, .. } = lines;
     let routes: HashMap<IpNet, u16> =
         config.prefixes().map(|(prefix, (route, _))| (prefix, route)).collect();
@@ -119,10 +116,6 @@ pub(super) fn restore(lines: &mut Lines, now: &Heading, into: Restorer) -> Resul
     };
     let mut flows = 0;
     format::read(file, |line| {
-        if let Line::Domain(id, own, seconds) = line {
-            let left = Duration::from_secs(seconds.into()).checked_sub(absence);
-            learned.extend(left.map(|left| (id, own, left)));
-        }
         let Some(mut flow) = saved_flow(line, config, &routes, &rules) else { return };
         let SavedFlow { ref key, rule, link, why: (why, _), silence } = flow;
         flow.silence = age(silence);

@@ -1,10 +1,11 @@
-//! What outlasts the process: each link's mode, use and failures, and each flow's link.
+//! What outlasts the process: each link's mode, use and failures, each flow's link, and the domains' addresses.
 //!
 //! The *store* is a database and its copy. It outlasts a power cut, and is written seldom. *Checkpoints* are
 //! files beside the control socket, where a host has memory and not flash. They outlast a crash of the process.
 //! `docs/guides/operations.md` describes both.
 
 mod database;
+mod domains;
 mod flows;
 mod format;
 mod lines;
@@ -23,10 +24,8 @@ pub fn restore_state(
     engine: &mut sapor_core::engine::Worker,
 ) -> anyhow::Result<Vec<sapor_core::controller::SavedLink>> {
     let clock = crate::daemon::clock::Clock::start();
-    let found = restore::restore(
-        &crate::stored::Paths::of(config),
-        Restorer { config, engine, learned: &mut Vec::new(), clock },
-    )?;
+    let found =
+        restore::restore(&crate::stored::Paths::of(config), Restorer { config, engine, clock })?;
     Ok(found.unwrap_or_default().links)
 }
 

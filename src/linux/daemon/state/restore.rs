@@ -12,7 +12,7 @@ use super::lines::{self, Lines};
 use crate::stored::{Paths, files, sqlite};
 
 /// A checkpoint of this store, if there is one.
-fn checkpoint(path: &Path, now: &Heading) -> Option<Lines> {
+pub(super) fn checkpoint(path: &Path, now: &Heading) -> Option<Lines> {
     // Anyone can leave a file in some directories.
     let user = rustix::process::geteuid().as_raw();
     path.symlink_metadata().ok().filter(|found| found.is_file() && found.uid() == user)?;

@@ -2,19 +2,20 @@
 
 use ahash::HashMap;
 use anyhow::Result;
+use parking_lot::Mutex;
 use sapor_core::controller::{
     Controller, Odometer, SavedLink, Saving, Storage, WriteBudget, needs_store,
 };
-use sapor_core::gateway::Lesson;
+use sapor_core::gateway::{Domains, Lesson};
 
 use super::database::Record;
 use super::flows::Restorer;
 use super::format::{Heading, Line, Stamp};
-use super::lines;
-use super::restore::restore;
+use super::restore::{checkpoint, restore};
 use super::writer::{Job, Writer};
+use super::{domains, lines};
 use crate::daemon::clock::Clock;
-use crate::stored::{Paths, WriteError};
+use crate::stored::{self, Paths, WriteError};
 
 pub(in crate::daemon) struct Saver {
     paths: Paths,
@@ -28,6 +29,9 @@ pub(in crate::daemon) struct Saver {
     /// These two are for the links' checkpoint.
     budget: WriteBudget,
     error: WriteError,
+    /// These two are for the domains' file: how many addresses had come when it was written.
+    domains_budget: WriteBudget,
+    additions: u64,
     writer: Writer,
 }
 
@@ -44,6 +48,8 @@ impl Saver {
         let odometer = |link: &SavedLink| Some((link.name.clone(), link.odometer.clone()?));
         let saver = Self {
             writer: Writer::start(paths.clone(), lock, WriteBudget::new(is_in_memory))?,
+            domains_budget: WriteBudget::new(stored::is_in_memory(&paths.domains)),
+            additions: 0,
             paths,
             clock,
             stamp,
@@ -61,24 +67,58 @@ impl Saver {
         self.writer.errors.iter().chain([&self.error]).find_map(WriteError::get)
     }
 
+    pub fn restore_domains(&self, into: &mut Domains) {
+        let now = Heading::now(&self.paths.store, self.stamp, false);
+        if let Some(lines) = checkpoint(&self.paths.domains, &now)
+            && let Err(fault) = domains::restore(lines, &now, into, self.clock.now())
+        {
+            tracing::warn!("{} is not used, as {fault}", self.paths.domains.display());
+        }
+    }
+
     /// Writes what is worth it. Commands and failures are in their checkpoint when this returns.
-    pub fn save(&mut self, controller: &Controller, links: Vec<SavedLink>) {
-        self.write(controller, links, None);
+    pub fn save(
+        &mut self,
+        controller: &Controller,
+        links: Vec<SavedLink>,
+        domains: Option<&Mutex<Domains>>,
+    ) {
+        let lessons = domains.and_then(|domains| self.due_lessons(&domains.lock()));
+        self.write(controller, links, lessons, false);
     }
 
     /// Writes everything a last time, and waits for that.
-    pub fn finish(mut self, controller: &Controller, links: Vec<SavedLink>, learned: Vec<Lesson>) {
-        self.write(controller, links, Some(learned));
+    pub fn finish(
+        mut self,
+        controller: &Controller,
+        links: Vec<SavedLink>,
+        domains: Option<&Mutex<Domains>>,
+    ) {
+        let lessons = domains.map(|domains| domains.lock().to_save(Some(self.clock.now())));
+        self.write(controller, links, lessons, true);
         self.writer.finish();
+    }
+
+    /// All that is known of the domains, if their file lacks any of it and may be written.
+    fn due_lessons(&mut self, domains: &Domains) -> Option<Vec<Lesson>> {
+        let now = self.clock.now();
+        let is_behind =
+            self.additions != domains.additions || self.writer.errors[2].get().is_some();
+        (is_behind && self.domains_budget.allows(now)).then(|| {
+            let lessons = domains.to_save(None);
+            self.additions = domains.additions;
+            self.domains_budget.spend(domains::wear(&lessons), now);
+            lessons
+        })
     }
 
     fn write(
         &mut self,
         controller: &Controller,
         mut links: Vec<SavedLink>,
-        last: Option<Vec<Lesson>>,
+        lessons: Option<Vec<Lesson>>,
+        is_last: bool,
     ) {
-        let is_last = last.is_some();
         for link in &mut links {
             link.odometer = link.odometer.take().or(self.odometers.remove(&link.name));
             self.odometers.extend(link.odometer.clone().map(|own| (link.name.clone(), own)));
@@ -104,6 +144,6 @@ impl Saver {
         let record =
             (self.has_store && storage == Some(Storage::Store)).then_some(Record { stamp, links });
         let dump = controller.engine().survey().dump_flows(now);
-        self.writer.offer(Job { config, stamp, now, dump, record, last });
+        self.writer.offer(Job { config, stamp, now, dump, record, lessons, is_last });
     }
 }

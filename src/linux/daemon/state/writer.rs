@@ -1,4 +1,4 @@
-//! The thread that writes the store and the flows, so that a slow or full disk holds nothing else up.
+//! The thread that writes the store, the flows and the domains, so that a slow or full disk holds nothing else up.
 
 use std::fs::File;
 use std::io;
@@ -14,9 +14,9 @@ use sapor_core::engine::FlowDump;
 use sapor_core::gateway::Lesson;
 
 use super::database::{self, Record};
-use super::flows;
-use super::format::{Heading, Line, Stamp};
+use super::format::{Heading, Stamp};
 use super::lines;
+use super::{domains, flows};
 use crate::daemon::privileges;
 use crate::host::system;
 use crate::stored::{Paths, WriteError, files};
@@ -29,8 +29,9 @@ pub(super) struct Job {
     pub dump: FlowDump,
     /// For the store, if that is due.
     pub record: Option<Record>,
-    /// Only the last job has this: what is known of the rules' domains, which the kernel keeps until a reboot.
-    pub last: Option<Vec<Lesson>>,
+    /// For the domains' file, if that is due.
+    pub lessons: Option<Vec<Lesson>>,
+    pub is_last: bool,
 }
 
 pub(super) struct Writer {
@@ -38,14 +39,14 @@ pub(super) struct Writer {
     sender: Sender<Job>,
     receiver: Receiver<Job>,
     thread: JoinHandle<()>,
-    /// Of the store, and of the flows.
-    pub errors: [WriteError; 2],
+    /// Of the store, of the flows, and of the domains.
+    pub errors: [WriteError; 3],
 }
 
 impl Writer {
     pub fn start(paths: Paths, lock: Option<File>, budget: WriteBudget) -> io::Result<Self> {
         let (sender, receiver) = channel::bounded::<Job>(1);
-        let errors: [WriteError; 2] = Default::default();
+        let errors: [WriteError; 3] = Default::default();
         let mut files = Files {
             paths,
             lock,
@@ -59,7 +60,11 @@ impl Writer {
         let thread = system::thread("state").spawn(move || {
             privileges::stand_back();
             for job in jobs {
-                if job.last.is_some() { files.finish(job) } else { files.write(job) }
+                if let Some(lessons) = &job.lessons {
+                    let heading = Heading::now(&files.paths.store, job.stamp, !job.is_last);
+                    files.errors[2].note(domains::write(&files.paths.domains, &heading, lessons));
+                }
+                if job.is_last { files.finish(job) } else { files.write(job) }
             }
         })?;
         Ok(Self { sender, receiver, thread, errors })
@@ -68,8 +73,10 @@ impl Writer {
     /// Has a job done as soon as may be.
     pub fn offer(&self, mut job: Job) {
         // With the channel emptied, there is room.
-        let waiting = self.receiver.try_recv().ok();
-        job.record = job.record.or(waiting.and_then(|waiting| waiting.record));
+        if let Ok(waiting) = self.receiver.try_recv() {
+            job.record = job.record.or(waiting.record);
+            job.lessons = job.lessons.or(waiting.lessons);
+        }
         let _ = self.sender.try_send(job);
     }
 
@@ -86,7 +93,7 @@ struct Files {
     lock: Option<File>,
     budget: WriteBudget,
     has_warned: bool,
-    errors: [WriteError; 2],
+    errors: [WriteError; 3],
     /// It is tried again at each job, until both files have it.
     unstored: Option<Record>,
     /// The fingerprint of the flows' checkpoint, and its time.
@@ -138,17 +145,11 @@ impl Files {
     }
 
     /// Leaves everything with the store, and what that cannot take in the checkpoints.
-    fn finish(&mut self, Job { config, stamp, dump, record, last, .. }: Job) {
+    fn finish(&mut self, Job { config, stamp, dump, record, .. }: Job) {
         let is_stored = record.is_some() && self.store(record);
         let heading = Heading::now(&self.paths.store, stamp, false);
         let all: Vec<_> = dump.collect();
-        let domains = || {
-            last.iter()
-                .flatten()
-                .map(|&(id, learned, time)| Line::Domain(id, learned, time.as_secs() as u32))
-        };
-        let write =
-            |path| lines::write_lines(path, &heading, flows::lines(&config, &all).chain(domains()));
+        let write = |path| lines::write_lines(path, &heading, flows::lines(&config, &all));
         let (stored, checkpoint) = (&self.paths.stored_flows, &self.paths.flows_checkpoint);
         // A checkpoint that stays is older, and is passed over.
         if is_stored {

@@ -99,6 +99,16 @@ fn a_speed_is_down_and_then_up_in_any_spelling() {
 }
 
 #[test]
+fn it_never_makes_the_flow_table_larger_than_the_default() {
+    let max = |room| {
+        let mut survey = host(HOME);
+        survey.flow_room = Some(room);
+        configured(&survey, &speeds("wan0 wan1")).with_room_for(room).flows().max
+    };
+    assert_eq!([60_000, 5_000_000].map(max), [60_000, 100_000]);
+}
+
+#[test]
 fn it_asks_only_what_it_cannot_see() {
     let survey = host(&format!("{HOME}; usb0 198.18.3.1/24 dhcp"));
     let (mut answers, mut asked) = (Answers::default(), Vec::new());

@@ -11,12 +11,16 @@ use crate::wire::Family;
 
 /// Where a comment starts after a key.
 const MARGIN: usize = 26;
+/// A table for more than a home's connections would only take memory.
+pub(super) const MAX_FLOWS: u64 = 100_000;
 
 #[derive(Clone, Default)]
 pub(super) struct Draft {
     pub lans: Vec<String>,
     pub links: Vec<Link>,
     pub routes: Vec<Route>,
+    /// Whether the flow table is held to [`MAX_FLOWS`].
+    pub limits_flows: bool,
     /// In seconds.
     pub pin: Option<u32>,
     /// What of another configuration this one lacks, or has in another way.
@@ -211,8 +215,12 @@ impl Draft {
         text.table("[forwarder]", "");
         text.key("io", quoted("kernel"), "Linux carries the packets, through your firewall");
         text.key("interfaces", format!("[{}]", self.lans.iter().map(quoted).join(", ")), "the LAN");
-        text.table("[flows]", "");
-        text.key("max", "100_000", "connections at once");
+        if self.limits_flows || self.pin.is_some() {
+            text.table("[flows]", "");
+        }
+        if self.limits_flows {
+            text.key("max", format!("{}_000", MAX_FLOWS / 1000), "connections at once");
+        }
         if let Some(seconds) = self.pin {
             text.key("pin", quoted(format!("{seconds}s")), "how long a silent host keeps its link");
         }

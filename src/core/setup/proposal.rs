@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use itertools::Itertools;
 
 use super::answers::{Answers, Question};
-use super::draft::{Draft, Link, Route};
+use super::draft::{Draft, Link, MAX_FLOWS, Route};
 use super::ipv6::Ipv6;
 use super::mwan3::Mwan3;
 use super::roles::{self, Role, is_public, role};
@@ -42,6 +42,7 @@ impl Proposal {
         if matches!(own.questions[..], [Question::Device(_), ..]) {
             return Ok(own);
         }
+        own.draft.limits_flows = survey.flow_room.is_none_or(|room| room > MAX_FLOWS);
         own.find_lans(survey, answers);
         own.check_names(survey, answers)?;
         for link in &mut own.draft.links {

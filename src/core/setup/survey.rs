@@ -22,6 +22,8 @@ pub struct Survey {
     pub networkd_removes_routes: bool,
     /// Whether mwan3 starts at boot.
     pub has_mwan3: bool,
+    /// The most flows that its memory gives a table by default.
+    pub flow_room: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -87,10 +87,14 @@ fn choose_offload(forwarder: &Forwarder) -> Result<bool, Problem> {
     }
 }
 
+/// The flows that the machine has room for, unless a file gives it more.
+pub(super) fn flow_room() -> u64 {
+    system::memory() / TABLE_PART / Engine::BYTES_PER_FLOW as u64
+}
+
 /// A file with its interfaces under their first names, and a flow table that suits the machine.
 pub(super) fn fit(file: Config, host: &Host) -> Result<Config, config::Error> {
-    let flows = system::memory() / TABLE_PART / Engine::BYTES_PER_FLOW as u64;
-    file.with_room_for(flows).with_names(|name| host.first_name(name))
+    file.with_room_for(flow_room()).with_names(|name| host.first_name(name))
 }
 
 /// The configuration as it would run here. It has been made to [`fit`], and `auto` has become `kernel` if the

@@ -42,7 +42,7 @@ pub use report::Status;
 pub use state::{restore_state, stored_links};
 pub use survey::survey;
 
-use crate::host::Watch;
+use crate::host::{Watch, system};
 use crate::stored::Paths;
 use report::{Filter, Lister, Listing};
 use sapor_core::config::Config;
@@ -110,6 +110,8 @@ async fn serve(config: Config, file: &Path) -> Result<()> {
 fn runtime() -> Result<tokio::runtime::Runtime> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     builder.max_blocking_threads(1).thread_name("reports").on_thread_start(privileges::stand_back);
+    // A thread that had ended would keep its stack beside the next one's.
+    builder.thread_stack_size(system::STACK).thread_keep_alive(Duration::MAX);
     Ok(builder.enable_all().build()?)
 }
 

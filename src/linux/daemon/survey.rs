@@ -45,6 +45,7 @@ pub fn survey(host: &Host) -> io::Result<Survey> {
         has_service: SERVICES.into_iter().any(exists),
         networkd_removes_routes: exists("/run/systemd/netif/state")
             && !NETWORKD.into_iter().any(spares_routes),
+        flow_room: Some(super::choice::flow_room()),
         has_mwan3: started.any(|own| own.file_name().to_string_lossy().ends_with("mwan3")),
     })
 }

@@ -134,9 +134,11 @@ pub fn is_before(version: [u32; 2]) -> bool {
     numbers.map_while(|number| number.parse::<u32>().ok()).take(2).lt(version)
 }
 
-/// A thread with a quarter of the usual stack. A host that does not overcommit counts all of each as used.
+/// A quarter of the usual stack. A host that does not overcommit counts all of each as used.
+pub const STACK: usize = 512 << 10;
+
 pub fn thread(name: &str) -> std::thread::Builder {
-    std::thread::Builder::new().name(name.to_owned()).stack_size(512 << 10)
+    std::thread::Builder::new().name(name.to_owned()).stack_size(STACK)
 }
 
 /// The machine's memory in bytes.

@@ -59,7 +59,8 @@ impl Mwan3 {
         self.list_the_rest(&mut differences);
         let mut lans = devices.lans(&self.config);
         lans.retain(|lan| links.iter().all(|link| link.interface != *lan));
-        Ok((Draft { lans, links, routes, pin, differences: differences.lines() }, questions))
+        let differences = differences.lines();
+        Ok((Draft { lans, links, routes, pin, differences, ..Draft::default() }, questions))
     }
 
     fn check_names(&self, answers: &Answers) -> Result<()> {

@@ -87,7 +87,7 @@ pub(in crate::daemon) fn obstacle(config: &Config, host: &Host) -> Option<Proble
 /// A file to be reloaded, unless it has an [`obstacle`]. tokio's threads lack the capability that `nft` needs.
 pub(in crate::daemon) async fn checked(file: Config, host: Host) -> Result<Config> {
     let (sender, receiver) = oneshot::channel();
-    std::thread::Builder::new().spawn(move || match obstacle(&file, &host) {
+    system::thread("nft").spawn(move || match obstacle(&file, &host) {
         Some(problem) => sender.send(Err(file.error(vec![problem]))).is_ok(),
         None => sender.send(Ok(file)).is_ok(),
     })?;

@@ -215,15 +215,21 @@ fn a_restart_keeps_an_address_no_longer_than_it_would_have_been_kept() {
 #[test]
 fn after_a_power_cut_an_address_is_kept_as_if_it_had_just_been_looked_up() {
     let (mut lan, mut next) = (Lan::new(), Lan::new());
-    lan.look_up("bank.example", &[address("", "198.19.0.1")]);
-    let additions = lan.domains.additions;
-    lan.now += HOUR / 2;
-    lan.look_up("bank.example", &[address("", "198.19.0.1")]);
-    assert_eq!((additions, lan.domains.additions), (1, 1), "a known address is worth no write");
+    let editions = [5, 300, 0, 86_400].map(|ttl| {
+        lan.now += HOUR / 2;
+        let lesson = (
+            lan.domains.of_name("bank.example").next().unwrap(),
+            Learned::Address([198, 19, 0, 1].into()),
+            HOUR + Duration::from_secs(ttl),
+        );
+        lan.domains.learn(lesson, lan.now);
+        lan.domains.edition
+    });
+    assert_eq!(editions, [1, 1, 1, 2], "only a much longer TTL is worth another write");
     lan.domains.to_save(None).into_iter().for_each(|own| next.domains.learn(own, HOUR));
-    next.domains.expire(2 * HOUR + Duration::from_secs(4));
+    next.domains.expire(26 * HOUR - Duration::from_secs(1));
     assert_eq!(next.of("198.19.0.1"), ["bank.example"]);
-    next.domains.expire(2 * HOUR + Duration::from_secs(5));
+    next.domains.expire(26 * HOUR);
     assert_eq!(next.domains.all().count(), 0);
 }
 

@@ -233,12 +233,12 @@ fn names_stay_text() {
 }
 
 #[test]
-fn a_metered_link_that_shares_the_best_metric_is_told_to_leave_it() {
-    let survey = host(&HOME.replace("default=200", "default=100"));
-    let answers = Answers { metered: vec![("wan1".into(), None)], ..speeds("wan0 wan1") };
-    let step = &steps(&survey, &configured(&survey, &answers), &[])[0];
-    assert!(step.why.contains("wan1 last") && step.why.contains("`metric 200`"), "{step:?}");
-    assert_eq!(step.commands, [""; 0]);
+fn a_metered_link_without_a_quota_has_its_billing_day() {
+    let mut answers = Answers { metered: vec![("wan1".into(), None)], ..speeds("wan0 wan1") };
+    let open = Proposal::new(&host(HOME), &answers, None).unwrap().questions;
+    assert!(open.contains(&Question::ResetDay));
+    answers.reset_day = Some(5);
+    assert_eq!(configured(&host(HOME), &answers).links()[1].reset_day, 5);
 }
 
 #[test]

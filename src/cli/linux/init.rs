@@ -102,6 +102,13 @@ fn set_up(arguments: &Arguments, out: &mut (impl Write + IsTerminal)) -> Result<
     let host = Netlink::open().and_then(|netlink| Host::read(&netlink));
     let host = host.context("cannot read the interfaces")?;
     let survey = daemon::survey(&host).context("cannot read the routes")?;
+    if let Some(word) = path.as_deref().and_then(Path::to_str) {
+        let name = word.split('=').next().unwrap_or(word);
+        ensure!(
+            survey.named(name).is_none() && word.parse::<IpAddr>().is_err(),
+            "{word} looks like a flag's value, so put its flag before it; for a file of that name, write ./{word}"
+        );
+    }
     let propose = |answers: &Answers| Proposal::new(&survey, answers, mwan3.as_ref());
     let mut proposal = propose(&arguments.answers())?;
     // Flags that suffice are taken to say it all.

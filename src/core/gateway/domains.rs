@@ -45,7 +45,7 @@ pub type Lesson = (DomainId, Learned, Duration);
 struct Times {
     used_at: Duration,
     forgotten_at: Duration,
-    /// The longest that one use has had it kept.
+    /// The longest that one use has had it kept, in whole [`GRACE`]s, so that it seldom grows.
     span: Duration,
 }
 
@@ -62,8 +62,8 @@ pub struct Domains {
     holders: HashMap<Learned, Vec<DomainId>>,
     /// What has come or gone since the kernel was last told.
     pub changes: HashSet<Element>,
-    /// How many have ever come.
-    pub additions: u64,
+    /// It grows whenever one comes, or its span grows.
+    pub edition: u64,
 }
 
 impl Domains {
@@ -133,14 +133,17 @@ impl Domains {
                 return;
             }
             self.make_room(id, 1);
-            self.additions += 1;
             self.holders.entry(learned).or_default().push(id);
         }
         let room = self.rooms.entry(id).or_default();
         let Times { used_at, forgotten_at, span } = room.times.entry(learned).or_default();
         room.by_use.remove(&(*used_at, learned));
         room.by_use.insert((now, learned));
-        (*used_at, *forgotten_at, *span) = (now, (now + time).max(*forgotten_at), time.max(*span));
+        (*used_at, *forgotten_at) = (now, (now + time).max(*forgotten_at));
+        if time > *span {
+            *span = Duration::from_secs(time.as_secs().next_multiple_of(GRACE.as_secs()));
+            self.edition += 1;
+        }
     }
 
     /// All that is known, the least lately used first, as another process would learn it. While this one goes on, any may

@@ -152,9 +152,11 @@ impl Text {
         self.key("download", quoted(&link.speed.down), once("and of this"));
         if let Some(quota) = &link.quota {
             self.key("quota", quoted(quota), "a month; after that it is only a last resort");
-            self.key("reset_day", link.reset_day, "");
         } else if link.is_metered {
             self.key("price", 1, "of a gigabyte; put in yours, as any price marks it as metered");
+        }
+        if link.is_metered {
+            self.key("reset_day", link.reset_day, "");
         }
         if link.standby {
             self.key(

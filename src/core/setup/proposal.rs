@@ -139,9 +139,11 @@ impl Proposal {
             answers.links().find(|name| !links.iter().any(|link| link.is_named(name)))
         {
             let [known, _] = self.interfaces();
-            bail!(
-                "{name} is not among the uplinks ({known}); if it is one that is not there yet, name them all with --uplink"
-            );
+            let hint = match survey.named(name) {
+                Some(_) => "if it is one, give its --speed",
+                None => "if it is one that is not there yet, name them all with --uplink",
+            };
+            bail!("{name} is not among the uplinks ({known}); {hint}");
         }
         Ok(())
     }
@@ -157,8 +159,10 @@ impl Proposal {
             ask(needs_via && link.via.is_none(), Question::NextHop(name()));
             ask(link.is_metered && link.quota.is_none(), Question::Quota(name()));
         }
-        let has_quota = links.iter().any(|link| link.quota.is_some());
-        ask(has_quota && answers.reset_day.is_none(), Question::ResetDay);
+        ask(
+            links.iter().any(|link| link.is_metered) && answers.reset_day.is_none(),
+            Question::ResetDay,
+        );
 
         let unprobed = links.iter().filter(|link| link.probed.is_empty()).collect_vec();
         let without_hop = unprobed.iter().find(|link| !has_next_hop(link, survey));

@@ -57,6 +57,19 @@ pub struct Interface {
 pub struct DefaultRoute {
     pub metric: u32,
     pub via: Option<IpAddr>,
+    pub kind: RouteKind,
+}
+
+/// What says how a route can be changed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RouteKind {
+    Plain,
+    /// One next hop of several.
+    Multipath,
+    /// From IPv6's router advertisements, which would bring it back.
+    AdvertisedToKernel,
+    /// The same, where a program such as systemd-networkd reads those.
+    AdvertisedToProgram,
 }
 
 /// Something that the host needs.

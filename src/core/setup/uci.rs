@@ -7,7 +7,7 @@ use std::str::Chars;
 use ahash::HashMap;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use crate::text;
+use crate::text::{self, NotText};
 
 const MAX_SECTIONS: usize = 4096;
 const MAX_OPTIONS: usize = 256;
@@ -45,8 +45,10 @@ impl Uci {
     /// `name` is the file's, for errors.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self> {
         ensure!(bytes.len() <= Self::MAX_BYTES, "{name} is larger than the limit of 1 MiB");
-        let text = text::decode(bytes)
-            .map_err(|_| anyhow!("{name} is not text in {}", text::ENCODINGS))?;
+        let text = text::decode(bytes).map_err(|NotText { readable }| {
+            let line = readable.split('\n').count();
+            anyhow!("{name}:{line}: this is not text in {}", text::ENCODINGS)
+        })?;
         let (mut uci, mut rest, mut line) = (Self::default(), text.chars().peekable(), 1);
         while rest.peek().is_some() {
             let start = line;

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use ipnet::IpNet;
-use sapor_core::setup::{self, DefaultRoute, Survey, System};
+use sapor_core::setup::{self, DefaultRoute, RouteKind, Survey, System};
 use sapor_core::wire::Family;
 
 use super::gateway::SAVED_RULESETS;
@@ -63,7 +63,13 @@ fn interface(own: &Interface, host: &Host, routing: &Routing) -> setup::Interfac
     let default = |family| {
         let best = routes.clone().filter(|route| route.is_default_of(family));
         let best = best.min_by_key(|route| route.metric)?;
-        Some(DefaultRoute { metric: best.metric, via: best.via })
+        let kind = match (best.is_advertised, best.is_multipath) {
+            (true, _) if system::accept_ra(&own.name) > 0 => RouteKind::AdvertisedToKernel,
+            (true, _) => RouteKind::AdvertisedToProgram,
+            (_, true) => RouteKind::Multipath,
+            _ => RouteKind::Plain,
+        };
+        Some(DefaultRoute { metric: best.metric, via: best.via, kind })
     };
     // A DHCP client without a lease may give it one that is link-local, and call that global.
     let is_link_local = |own| matches!(own, IpAddr::V4(own) if own.is_link_local());

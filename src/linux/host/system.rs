@@ -85,9 +85,9 @@ pub fn reverse_path_filter(interface: &str) -> u8 {
     of("all").max(of(interface)).unwrap_or(0) as u8
 }
 
-/// Whether an interface heeds router advertisements only while the kernel does not forward IPv6.
-pub fn heeds_advertisements_as_a_host(interface: &str) -> bool {
-    setting(&format!("net/ipv6/conf/{interface}/accept_ra")) == Some(1)
+/// When the kernel heeds an interface's router advertisements: 0 is never, 1 unless it forwards IPv6, and 2 always.
+pub fn accept_ra(interface: &str) -> i64 {
+    setting(&format!("net/ipv6/conf/{interface}/accept_ra")).unwrap_or(0)
 }
 
 /// Whether conntrack has as many connections as it may, or within a hundredth of that.

@@ -191,7 +191,13 @@ fn a_domain_holds_from_the_first_connection_and_while_sapor_is_away() {
     nft(&router.lab.forwarder, "delete table inet sapor");
     router.start();
     holds(&router);
+    // A write that has failed is made up for.
+    let obstacle = router.path("state.domains.new");
+    eventually("no write is under way", || std::fs::create_dir(&obstacle).is_ok());
+    assert!(!router.log().contains("WARN"), "{}", router.log());
     assert_eq!(link(&router, "-4 e.video.test"), 2);
+    eventually("the write fails", || router.ask("status")["state_error"].is_string());
+    std::fs::remove_dir(obstacle).unwrap();
     // As at a power cut.
     let stored = || std::fs::read_to_string(router.path("state.domains")).unwrap();
     eventually("the new address is stored", || stored().contains("198.19.0.8"));
@@ -203,7 +209,6 @@ fn a_domain_holds_from_the_first_connection_and_while_sapor_is_away() {
     router.start();
     holds(&router);
     assert_eq!(link(&router, "198.19.0.8"), 2);
-    assert!(!router.log().contains("WARN"), "{}", router.log());
 }
 
 #[test]

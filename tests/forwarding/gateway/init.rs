@@ -133,6 +133,91 @@ fn both_families_fail_over_where_both_uplinks_have_both() {
 }
 
 #[test]
+fn the_steps_take_metered_links_out_of_the_best_routes() {
+    let via = |net: u8| {
+        [format!("198.18.{net}.2"), format!("fd00:{net}::2")]
+            .map(|to| format!("via {to} dev wan{}", net - 1))
+    };
+    for (order, is_multipath, metered) in [
+        ([1, 2, 3], false, "wan0"),
+        ([1, 2, 3], true, "wan0"),
+        ([1, 2, 3], true, "wan1"),
+        ([3, 2, 1], true, "wan0 wan2"),
+    ] {
+        let router = Router::configured("", &["", "", ""]);
+        fs::create_dir_all(router.path("etc/alternatives")).unwrap();
+        let ip = |family: usize, rest: &str| {
+            run(&router.lab.forwarder, &format!("ip -{} route {rest}", 4 + 2 * family))
+        };
+        for family in 0..2 {
+            ip(family, "flush default");
+            let ways = order.map(|net| via(net)[family].clone());
+            match is_multipath {
+                true => {
+                    _ = ip(
+                        family,
+                        &format!("add default metric 7 nexthop {}", ways.join(" nexthop ")),
+                    )
+                }
+                false => ways
+                    .iter()
+                    .for_each(|way| _ = ip(family, &format!("append default {way} metric 7"))),
+            }
+        }
+        let flags = format!(
+            "{SPEEDS} --speed wan2=9Mbit/9Mbit --metered {}",
+            metered.replace(' ', " --metered ")
+        );
+        let (file, steps) = router.init(&flags);
+        router.take(&file, &steps);
+        assert!(router.init(&flags).1.starts_with("# 1. Save the configuration"), "{steps}");
+        for (family, name) in [0, 1]
+            .into_iter()
+            .flat_map(|family| ["wan0", "wan1", "wan2"].map(|name| (family, name)))
+        {
+            assert!(ip(family, "show default").contains(name), "{steps}");
+            assert_eq!(
+                ip(family, "show default metric 7").contains(name),
+                !metered.contains(name),
+                "{steps}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_advertised_route_is_put_last_by_the_kernels_setting() {
+    let router = Router::new_host();
+    let node = &router.lab.forwarder;
+    node.set(&[("ipv6/conf/wan0/accept_ra", "2")]).unwrap();
+    run_all(
+        node,
+        "ip -6 route flush default dev wan0; ip -6 route add default via fe80::1 dev wan0 proto ra metric 1",
+    );
+    let (file, steps) = router.init(&format!("{SPEEDS} --metered wan0"));
+    router.take(&file, &steps);
+    let metric: u32 =
+        run(node, "cat /proc/sys/net/ipv6/conf/wan0/ra_defrtr_metric").trim().parse().unwrap();
+    assert!(
+        steps.contains(&format!("ra_defrtr_metric = {metric}")) && !steps.contains("ip -6"),
+        "{steps}"
+    );
+}
+
+#[test]
+fn a_second_value_of_a_flag_is_not_taken_for_the_file() {
+    let router = Router::new_host();
+    for flags in
+        ["--probe 198.19.0.1 198.19.0.2", "--metered wan0 wan1", "--metered wan0=1GB wan1=1GB"]
+    {
+        let output = router.in_shell(&format!("sapor init {SPEEDS} {flags}"));
+        assert!(
+            !output.status.success() && text(&output.stderr).contains("put its flag before it")
+        );
+    }
+}
+
+#[test]
 fn what_mwan3_refused_is_refused() {
     let mut router = Router::new_host();
     let config = "config interface wan; option enabled 1\nconfig interface wanb; option enabled 1

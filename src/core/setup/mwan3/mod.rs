@@ -31,10 +31,10 @@ impl Mwan3 {
         survey: &Survey,
         answers: &Answers,
     ) -> Result<(Draft, Vec<Question>)> {
-        self.check_names(answers)?;
-        let devices = Devices { network: &self.network, survey, given: &answers.devices };
         let mut differences = Differences::default();
         let enabled = links::enabled(&self.config, &mut differences)?;
+        self.check_names(answers)?;
+        let devices = Devices { network: &self.network, survey, given: &answers.devices };
         let sources = self.config.all("rule").filter(|rule| rules::is_enabled(rule));
         let names = enabled.iter().map(|(_, section)| section.name.clone());
         let names = names.chain(sources.filter_map(|rule| rule.get("src_iface"))).unique();

@@ -101,7 +101,7 @@ fn forwarding(config: &Config, host: &Host, family: Family) -> Option<Problem> {
     let mut settings = Vec::new();
     // Forwarding would cost these their advertised default routes.
     for (_, Link { interface, .. }) in config.links_in_use() {
-        if family == Family::V6 && system::heeds_advertisements_as_a_host(interface) {
+        if family == Family::V6 && system::accept_ra(interface) == 1 {
             settings.push(of(interface, "accept_ra") + "=2");
         }
     }

@@ -119,7 +119,7 @@ fn of_family(layout: &Layout, family: Family, routing: &Routing) -> Vec<String> 
         }
         let is_its = |route: &Route| route.is_default_of(family) && route.interface == exit.index;
         let has_route = routing.main().any(is_its);
-        if family == Family::V6 && !has_route && system::heeds_advertisements_as_a_host(interface) {
+        if family == Family::V6 && !has_route && system::accept_ra(interface) == 1 {
             let setting = system::sysctl_name(&format!("net/ipv6/conf/{interface}/accept_ra"));
             warnings.push(format!("{interface} has no IPv6 default route, and while the kernel forwards it takes none from router advertisements; unless a daemon does that, run: sysctl -w {setting}=2"));
         }

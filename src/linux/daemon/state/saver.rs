@@ -15,7 +15,7 @@ use super::restore::{checkpoint, restore};
 use super::writer::{Job, Writer};
 use super::{domains, lines};
 use crate::daemon::clock::Clock;
-use crate::stored::{self, Paths, WriteError};
+use crate::stored::{Paths, WriteError};
 
 pub(in crate::daemon) struct Saver {
     paths: Paths,
@@ -29,9 +29,8 @@ pub(in crate::daemon) struct Saver {
     /// These two are for the links' checkpoint.
     budget: WriteBudget,
     error: WriteError,
-    /// These two are for the domains' file: how many addresses had come when it was written.
-    domains_budget: WriteBudget,
-    additions: u64,
+    /// That of the domains which the writer was last given.
+    edition: u64,
     writer: Writer,
 }
 
@@ -48,8 +47,7 @@ impl Saver {
         let odometer = |link: &SavedLink| Some((link.name.clone(), link.odometer.clone()?));
         let saver = Self {
             writer: Writer::start(paths.clone(), lock, WriteBudget::new(is_in_memory))?,
-            domains_budget: WriteBudget::new(stored::is_in_memory(&paths.domains)),
-            additions: 0,
+            edition: 0,
             paths,
             clock,
             stamp,
@@ -83,7 +81,10 @@ impl Saver {
         links: Vec<SavedLink>,
         domains: Option<&Mutex<Domains>>,
     ) {
-        let lessons = domains.and_then(|domains| self.due_lessons(&domains.lock()));
+        let lessons = domains.map(Mutex::lock).and_then(|domains| {
+            let is_new = std::mem::replace(&mut self.edition, domains.edition) != domains.edition;
+            is_new.then(|| domains.to_save(None))
+        });
         self.write(controller, links, lessons, false);
     }
 
@@ -97,19 +98,6 @@ impl Saver {
         let lessons = domains.map(|domains| domains.lock().to_save(Some(self.clock.now())));
         self.write(controller, links, lessons, true);
         self.writer.finish();
-    }
-
-    /// All that is known of the domains, if their file lacks any of it and may be written.
-    fn due_lessons(&mut self, domains: &Domains) -> Option<Vec<Lesson>> {
-        let now = self.clock.now();
-        let is_behind =
-            self.additions != domains.additions || self.writer.errors[2].get().is_some();
-        (is_behind && self.domains_budget.allows(now)).then(|| {
-            let lessons = domains.to_save(None);
-            self.additions = domains.additions;
-            self.domains_budget.spend(domains::wear(&lessons), now);
-            lessons
-        })
     }
 
     fn write(

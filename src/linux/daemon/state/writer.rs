@@ -14,9 +14,10 @@ use sapor_core::engine::FlowDump;
 use sapor_core::gateway::Lesson;
 
 use super::database::{self, Record};
+use super::domains::DomainsFile;
+use super::flows;
 use super::format::{Heading, Stamp};
 use super::lines;
-use super::{domains, flows};
 use crate::daemon::privileges;
 use crate::host::system;
 use crate::stored::{Paths, WriteError, files};
@@ -29,7 +30,7 @@ pub(super) struct Job {
     pub dump: FlowDump,
     /// For the store, if that is due.
     pub record: Option<Record>,
-    /// For the domains' file, if that is due.
+    /// All that is known of the domains, if any of it is new.
     pub lessons: Option<Vec<Lesson>>,
     pub is_last: bool,
 }
@@ -47,6 +48,7 @@ impl Writer {
     pub fn start(paths: Paths, lock: Option<File>, budget: WriteBudget) -> io::Result<Self> {
         let (sender, receiver) = channel::bounded::<Job>(1);
         let errors: [WriteError; 3] = Default::default();
+        let mut domains = DomainsFile::new(paths.clone(), errors[2].clone());
         let mut files = Files {
             paths,
             lock,
@@ -59,11 +61,8 @@ impl Writer {
         let jobs = receiver.clone();
         let thread = system::thread("state").spawn(move || {
             privileges::stand_back();
-            for job in jobs {
-                if let Some(lessons) = &job.lessons {
-                    let heading = Heading::now(&files.paths.store, job.stamp, !job.is_last);
-                    files.errors[2].note(domains::write(&files.paths.domains, &heading, lessons));
-                }
+            for mut job in jobs {
+                domains.write(job.lessons.take(), job.stamp, job.now, job.is_last);
                 if job.is_last { files.finish(job) } else { files.write(job) }
             }
         })?;

@@ -16,6 +16,7 @@ use crate::netlink::{
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_ENCAP: u16 = 22;
+const RTPROT_RA: u8 = 9;
 const RTNH_F_DEAD: u8 = 1;
 const RTNH_F_ONLINK: u32 = 4;
 /// What a route says besides its way: its MTU and the like, its realm, and any encapsulation.
@@ -36,6 +37,9 @@ pub struct Route {
     /// The value of each of [`DETAILS`], as the kernel has it, or nothing.
     pub details: [Vec<u8>; 4],
     pub is_ours: bool,
+    pub is_multipath: bool,
+    /// Whether a router advertisement gave it.
+    pub is_advertised: bool,
 }
 
 impl Route {
@@ -80,6 +84,8 @@ impl Route {
             metric: metric.ne32().unwrap_or(0),
             source: attributes.find(libc::RTA_PREFSRC).address(family),
             is_ours: protocol == PROTOCOL,
+            is_multipath: !hops.0.is_empty(),
+            is_advertised: protocol == RTPROT_RA,
             ..Self::new(own_table.ne32().unwrap_or(table.into()), to)
         };
         if kind != libc::RTN_UNICAST {

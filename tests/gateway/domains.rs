@@ -230,7 +230,7 @@ fn after_a_power_cut_an_address_is_kept_as_if_it_had_just_been_looked_up() {
     next.domains.expire(26 * HOUR - Duration::from_secs(1));
     assert_eq!(next.of("198.19.0.1"), ["bank.example"]);
     next.domains.expire(26 * HOUR);
-    assert_eq!(next.domains.all().count(), 0);
+    assert_eq!((next.domains.all().count(), next.domains.edition), (0, 2), "its end is stored too");
 }
 
 #[test]

@@ -233,6 +233,14 @@ fn names_stay_text() {
 }
 
 #[test]
+fn a_metered_link_goes_behind_every_free_one_to_a_metric_that_is_not_taken() {
+    let mut survey = host(&format!("{HOME}; wan2 198.18.3.1/24 default=300"));
+    survey.taken_metrics = vec![400];
+    let answers = Answers { metered: vec![("wan1".into(), None)], ..speeds("wan0 wan1 wan2") };
+    assert!(commands(&survey, &answers)[0].contains("dev wan1 metric 399 && "));
+}
+
+#[test]
 fn a_metered_link_without_a_quota_has_its_billing_day() {
     let mut answers = Answers { metered: vec![("wan1".into(), None)], ..speeds("wan0 wan1") };
     let open = Proposal::new(&host(HOME), &answers, None).unwrap().questions;

@@ -5,7 +5,7 @@ mod hosts;
 mod mwan3;
 
 use sapor_core::config::Config;
-use sapor_core::setup::{Answers, DefaultRoute, Interface, Proposal, RouteKind, Survey, steps};
+use sapor_core::setup::{Answers, DefaultRoute, Interface, Proposal, Survey, steps};
 
 /// A host of interfaces that are parted by semicolons. Each is a name, and then addresses and words such as
 /// `kind=ppp`, or `default=100` and `default6=100` for routes with that metric.
@@ -18,7 +18,11 @@ fn host(interfaces: &str) -> Survey {
         for word in words {
             let route = |metric: &str, via: &str| {
                 let via = own.is_ethernet.then(|| via.parse().unwrap());
-                Some(DefaultRoute { metric: metric.parse().unwrap(), via, kind: RouteKind::Plain })
+                Some(DefaultRoute {
+                    metric: metric.parse().unwrap(),
+                    via,
+                    ..DefaultRoute::default()
+                })
             };
             match word.split_once('=').unwrap_or((word, "")) {
                 ("default", metric) => own.defaults[0] = route(metric, "198.18.9.9"),

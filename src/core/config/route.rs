@@ -244,7 +244,10 @@ fn destinations(
     addresses(value, |item, prefix| {
         let family = if prefix.addr().is_ipv4() { "IPv4" } else { "IPv6" };
         if routed.as_mut().is_some_and(|routed| !routed.insert(prefix)) {
-            item.complain(format!("{prefix} is routed twice"), "keep it in one route");
+            item.complain(
+                format!("{prefix} is routed twice"),
+                "keep it in one route, and in only one of its ranges",
+            );
         } else if !chain.is_empty() && !chain.iter().any(|link| link.carries(prefix.addr())) {
             let cause = format!("no link of this route has an {family} next hop");
             item.complain(cause, format!("add one to a link's `via`, or remove {prefix}"));

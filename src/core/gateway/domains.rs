@@ -62,7 +62,7 @@ pub struct Domains {
     holders: HashMap<Learned, Vec<DomainId>>,
     /// What has come or gone since the kernel was last told.
     pub changes: HashSet<Element>,
-    /// It grows whenever one comes, or its span grows.
+    /// It grows whenever one comes or goes, or its span grows.
     pub edition: u64,
 }
 
@@ -204,5 +204,6 @@ impl Domains {
             self.holders.remove(&learned);
         }
         self.changes.insert((id, learned));
+        self.edition += 1;
     }
 }

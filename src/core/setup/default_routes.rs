@@ -1,7 +1,5 @@
 //! The steps that put a host's default routes in order. Each link needs one in IPv4. The router's own connections
-//! take the best, so a metered link's must be worse than a free one's.
-
-use std::net::IpAddr;
+//! take the best, so a metered link's must be worse than every free one's.
 
 use itertools::Itertools;
 
@@ -22,9 +20,9 @@ pub(super) fn steps(survey: &Survey, config: &Config, family: Family) -> Vec<Ste
     });
     // A route that is added here comes after all that are there.
     let free = links.clone().filter(|link| !link.is_metered());
-    let best_free = free.map(|link| metric(link).unwrap_or(u32::MAX)).min();
+    let worst_free = free.map(|link| metric(link).unwrap_or(u32::MAX)).max();
     let needs_one =
-        |link: &&Link| metric(link).is_none_or(|own| link.is_metered() && Some(own) <= best_free);
+        |link: &&Link| metric(link).is_none_or(|own| link.is_metered() && Some(own) <= worst_free);
     let mut routes = Routes { survey: survey.clone(), family };
     let links = links.filter(needs_one).sorted_by_key(|link| link.is_metered());
     links.filter_map(|link| routes.put_last(link)).collect()
@@ -39,11 +37,12 @@ struct Routes {
 impl Routes {
     fn put_last(&mut self, link: &Link) -> Option<Step> {
         let last = self.survey.metrics(self.family).max().unwrap_or(0);
+        let mut above = (1..=METRIC_STEP).rev().map(|step| last.saturating_add(step));
+        let metric = above.find(|own| !self.survey.taken_metrics.contains(own)).unwrap_or(u32::MAX);
         let interface = self.survey.interfaces.iter_mut().find(|own| own.name == link.interface)?;
         let old = interface.defaults[self.family as usize];
-        let via = old.map_or(link.via.first().copied(), |old| old.via);
-        let new =
-            DefaultRoute { metric: last.saturating_add(METRIC_STEP), via, kind: RouteKind::Plain };
+        let first = DefaultRoute { via: link.via.first().copied(), ..DefaultRoute::default() };
+        let new = DefaultRoute { metric, kind: RouteKind::Plain, ..old.unwrap_or(first) };
         interface.defaults[self.family as usize] = Some(new);
         let interface = &interface.clone();
         Some(old.map_or_else(|| self.add(interface, new), |old| self.demote(interface, old, new)))
@@ -66,14 +65,14 @@ impl Routes {
         );
         let staying = self.next_hops(old.metric);
         let removal = match old.kind {
-            RouteKind::AdvertisedToKernel => {
+            RouteKind::Advertised => {
                 let line = format!("net/ipv6/conf/{name}/ra_defrtr_metric = {}", new.metric);
                 return Step::new(
                     format!("{why}. This holds from its next advertisement"),
                     sysctl([&*line]),
                 );
             }
-            RouteKind::AdvertisedToProgram => {
+            RouteKind::Other => {
                 return Step::new(format!("{why}: set {setting}"), []);
             }
             // In IPv4, `del` would remove all its next hops.
@@ -97,12 +96,10 @@ impl Routes {
     }
 
     fn way(&self, interface: &str, route: DefaultRoute) -> String {
-        let via = match route.via {
-            Some(IpAddr::V6(via)) if self.family == Family::V4 => format!("via inet6 {via} "),
-            Some(via) => format!("via {via} "),
-            None => String::new(),
-        };
-        format!("{via}dev {}", for_shell(interface))
+        let via = route.via.map_or(String::new(), |via| format!("via {via} "));
+        let source = route.source.map_or(String::new(), |source| format!(" src {source}"));
+        let onlink = if route.is_onlink { " onlink" } else { "" };
+        format!("{via}dev {}{source}{onlink}", for_shell(interface))
     }
 
     fn command(&self, verb: &str, interface: &str, route: DefaultRoute) -> String {

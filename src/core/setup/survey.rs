@@ -10,6 +10,8 @@ use crate::wire::Family;
 pub struct Survey {
     /// All but the loopback.
     pub interfaces: Vec<Interface>,
+    /// Those of all default routes, an interface's best or not.
+    pub taken_metrics: Vec<u32>,
     /// What `nft` lists, if that is the whole firewall and could be read.
     pub ruleset: Option<String>,
     /// The file from which nftables is loaded at boot, or would be.
@@ -53,23 +55,26 @@ pub struct Interface {
     pub router: Option<IpAddr>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct DefaultRoute {
     pub metric: u32,
     pub via: Option<IpAddr>,
+    pub source: Option<IpAddr>,
+    pub is_onlink: bool,
     pub kind: RouteKind,
 }
 
 /// What says how a route can be changed.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum RouteKind {
+    #[default]
     Plain,
     /// One next hop of several.
     Multipath,
-    /// From IPv6's router advertisements, which would bring it back.
-    AdvertisedToKernel,
-    /// The same, where a program such as systemd-networkd reads those.
-    AdvertisedToProgram,
+    /// The kernel has it from IPv6's router advertisements, which would bring it back.
+    Advertised,
+    /// Only the configuration that made it can change it without loss.
+    Other,
 }
 
 /// Something that the host needs.

@@ -10,7 +10,7 @@ use sapor_core::setup::{self, DefaultRoute, RouteKind, Survey, System};
 use sapor_core::wire::Family;
 
 use super::gateway::SAVED_RULESETS;
-use crate::host::routing::Routing;
+use crate::host::routing::{Route, Routing};
 use crate::host::{Host, Interface, Netlink, system};
 use crate::io::kernel::nft;
 
@@ -34,6 +34,11 @@ pub fn survey(host: &Host) -> io::Result<Survey> {
     let mut started = fs::read_dir("/etc/rc.d").into_iter().flatten().flatten();
     Ok(Survey {
         interfaces: interfaces.map(|own| interface(own, host, &routing)).collect(),
+        taken_metrics: routing
+            .main()
+            .filter(|own| own.is_default())
+            .map(|own| own.metric)
+            .collect(),
         ruleset: listings.collect::<Option<_>>().filter(|_| !system::has_legacy_iptables()),
         saved_ruleset: saved_ruleset.unwrap_or(SAVED_RULESETS[0]).to_owned(),
         resolvers: text("/etc/resolv.conf").lines().filter_map(resolver).collect(),
@@ -58,18 +63,40 @@ fn text(path: &str) -> String {
     fs::read_to_string(path).unwrap_or_default()
 }
 
+/// A command is given only for a route that it can make again whole, and that is all of its interface's.
+fn kind_of(route: &Route, interface: &str, routing: &Routing) -> RouteKind {
+    let defaults = || routing.main().filter(|own| own.is_default_of(route.family()));
+    let beside =
+        |one: &Route| defaults().filter(|own| own.interface == one.interface).collect::<Vec<_>>();
+    let is_plain = |own: &Route| {
+        let has_own_family = own.via.is_none_or(|via| Family::of(via) == own.family());
+        let has_details = own.details.iter().any(|value| !value.is_empty());
+        has_own_family
+            && !has_details
+            && !own.form.is_special
+            && !own.form.is_advertised
+            && beside(own).len() == 1
+    };
+    let is_plain_hop = |own: &Route| own.form.is_multipath && own.source.is_none() && is_plain(own);
+    if system::accept_ra(interface) > 0 && beside(route).iter().all(|own| own.form.is_advertised) {
+        RouteKind::Advertised
+    } else if !route.form.is_multipath && is_plain(route) {
+        RouteKind::Plain
+    } else if defaults().filter(|own| own.metric == route.metric).all(is_plain_hop) {
+        RouteKind::Multipath
+    } else {
+        RouteKind::Other
+    }
+}
+
 fn interface(own: &Interface, host: &Host, routing: &Routing) -> setup::Interface {
     let routes = routing.main().filter(|route| route.interface == Some(own.index));
     let default = |family| {
         let best = routes.clone().filter(|route| route.is_default_of(family));
         let best = best.min_by_key(|route| route.metric)?;
-        let kind = match (best.is_advertised, best.is_multipath) {
-            (true, _) if system::accept_ra(&own.name) > 0 => RouteKind::AdvertisedToKernel,
-            (true, _) => RouteKind::AdvertisedToProgram,
-            (_, true) => RouteKind::Multipath,
-            _ => RouteKind::Plain,
-        };
-        Some(DefaultRoute { metric: best.metric, via: best.via, kind })
+        let Route { metric, via, source, form, .. } = *best;
+        let kind = kind_of(best, &own.name, routing);
+        Some(DefaultRoute { metric, via, source, is_onlink: form.is_onlink, kind })
     };
     // A DHCP client without a lease may give it one that is link-local, and call that global.
     let is_link_local = |own| matches!(own, IpAddr::V4(own) if own.is_link_local());

@@ -129,7 +129,8 @@ fn point(judge: &Judge<'_>, planned: &Run<'_>, steps: u32) -> Result<Point> {
     Ok(Point {
         target_percent: percent(steps),
         monthly_cost: run.monthly_cost().map(|cost| cost.seen),
-        monthly_alternate_bytes: (!run.evidence.is_busiest).then(|| bytes.sum()),
+        monthly_alternate_bytes: (!run.evidence.is_busiest)
+            .then(|| bytes.fold(0.0, |sum, own| sum + own)),
         overflow: models.busy_routes().map(|route| run.overflow(route).seen).fold(0.0, f64::max),
         loss: models.links().try_fold(0.0, |most, link| Some(run.loss(link)?.seen.max(most))),
         download_throughput_bps: speeds

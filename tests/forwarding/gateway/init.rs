@@ -186,6 +186,40 @@ fn the_steps_take_metered_links_out_of_the_best_routes() {
 }
 
 #[test]
+fn the_steps_lose_nothing_of_a_route() {
+    let (metered, free) = ("via 198.18.1.2 dev wan0", "via 198.18.2.2 dev wan1");
+    for (route, after) in [
+        (
+            "via 198.18.9.9 dev wan0 src 198.18.1.1 onlink".to_owned(),
+            Some("src 198.18.1.1 metric 300 onlink"),
+        ),
+        (format!("{metered} mtu 1400"), None),
+        ("via inet6 fd00:1::2 dev wan0".to_owned(), None),
+        ("nhid 1".to_owned(), None),
+        (format!("nexthop {metered} nexthop {free} weight 2"), None),
+        (format!("{metered}; ip route add default metric 9 {metered}"), None),
+    ] {
+        let router = Router::new_host();
+        let node = &router.lab.forwarder;
+        run_all(
+            node,
+            &format!(
+                "ip route flush default; ip nexthop add id 1 {metered}; ip route add default metric 200 {free}; ip -4 route add default metric 7 {route}"
+            ),
+        );
+        let before = run(node, "ip route show default");
+        let (file, steps) = router.init(&format!("{SPEEDS} --metered wan0"));
+        assert!(steps.contains("IPv4 default route of wan0 last"), "{steps}");
+        router.take(&file, &steps);
+        let now = run(node, "ip route show default");
+        assert!(
+            after.map_or(now == before, |own| now.contains(own) && !now.contains("metric 7")),
+            "{steps}{now}"
+        );
+    }
+}
+
+#[test]
 fn an_advertised_route_is_put_last_by_the_kernels_setting() {
     let router = Router::new_host();
     let node = &router.lab.forwarder;

@@ -16,6 +16,7 @@ use crate::netlink::{
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;
 const RTA_ENCAP: u16 = 22;
+const RTA_NH_ID: u16 = 30;
 const RTPROT_RA: u8 = 9;
 const RTNH_F_DEAD: u8 = 1;
 const RTNH_F_ONLINK: u32 = 4;
@@ -37,9 +38,19 @@ pub struct Route {
     /// The value of each of [`DETAILS`], as the kernel has it, or nothing.
     pub details: [Vec<u8>; 4],
     pub is_ours: bool,
+    /// Of another's route only.
+    pub form: Form,
+}
+
+/// What it takes to change a route by a command.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Form {
     pub is_multipath: bool,
     /// Whether a router advertisement gave it.
     pub is_advertised: bool,
+    pub is_onlink: bool,
+    /// Whether it has a weight, a nexthop object, or a prefix of sources.
+    pub is_special: bool,
 }
 
 impl Route {
@@ -72,7 +83,7 @@ impl Route {
 
     /// The next hops that are in use, of an `rtmsg` and its attributes.
     pub(in crate::host) fn parse(message: Value<'_>) -> Option<Vec<Self>> {
-        let [family, length, _, _, table, protocol, _, kind, flags @ ..] =
+        let [family, length, source_length, _, table, protocol, _, kind, flags @ ..] =
             message.bytes::<HEADER>()?;
         let flags = u32::from_ne_bytes(flags);
         let family = family_of(family).filter(|_| flags & libc::RTM_F_CLONED == 0)?;
@@ -84,30 +95,44 @@ impl Route {
             metric: metric.ne32().unwrap_or(0),
             source: attributes.find(libc::RTA_PREFSRC).address(family),
             is_ours: protocol == PROTOCOL,
-            is_multipath: !hops.0.is_empty(),
-            is_advertised: protocol == RTPROT_RA,
             ..Self::new(own_table.ne32().unwrap_or(table.into()), to)
         };
         if kind != libc::RTN_UNICAST {
             return Some(vec![route]);
         }
-        let hop = |interface: Option<u32>, flags: u8, own: Value<'_>| {
+        let is_multipath = !hops.0.is_empty();
+        let hop = |interface: Option<u32>, flags: u8, extra_weight: u8, own: Value<'_>| {
             let [gateway, via] = own.get([RTA_GATEWAY, RTA_VIA]);
             let via = gateway.address(family).or(via.skip(2).address(Family::V6));
             let mut details = own.get(DETAILS);
             details[0] = attributes.find(RTA_METRICS);
             let details = details.map(|value| value.0.to_vec());
-            (flags & RTNH_F_DEAD == 0).then(|| Self { interface, via, details, ..route.clone() })
+            let form = Form {
+                is_multipath,
+                is_advertised: protocol == RTPROT_RA,
+                is_onlink: u32::from(flags) & RTNH_F_ONLINK != 0,
+                is_special: extra_weight > 0
+                    || source_length > 0
+                    || !attributes.find(RTA_NH_ID).0.is_empty(),
+            };
+            let form = if route.is_ours { Form::default() } else { form };
+            (flags & RTNH_F_DEAD == 0).then(|| Self {
+                interface,
+                via,
+                details,
+                form,
+                ..route.clone()
+            })
         };
-        if hops.0.is_empty() {
-            return Some(hop(interface.ne32(), flags as u8, attributes).into_iter().collect());
+        if !is_multipath {
+            return Some(hop(interface.ne32(), flags as u8, 0, attributes).into_iter().collect());
         }
         let mut all = Vec::new();
         // Each is an `rtnexthop` and its attributes.
-        while let Some([low, high, flags, _, interface @ ..]) = hops.bytes::<8>() {
+        while let Some([low, high, flags, extra_weight, interface @ ..]) = hops.bytes::<8>() {
             let length = u16::from_ne_bytes([low, high]).into();
             let own = Value(hops.0.get(8..length)?);
-            all.extend(hop(Some(u32::from_ne_bytes(interface)), flags, own));
+            all.extend(hop(Some(u32::from_ne_bytes(interface)), flags, extra_weight, own));
             hops = hops.skip(length);
         }
         Some(all)

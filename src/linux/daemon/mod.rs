@@ -55,6 +55,7 @@ pub struct Daemon(Arc<Mutex<Supervisor>>);
 
 /// Forwards as a file says, with a control socket, until a signal says to stop.
 pub fn run(file: &Path) -> Result<()> {
+    crate::io::sys::return_freed_memory();
     let config = Config::load(file)?;
     let file = std::path::absolute(file)?;
     let runtime = runtime()?;

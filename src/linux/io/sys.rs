@@ -129,3 +129,13 @@ pub fn raw_socket(family: Family, protocol: i32) -> io::Result<Socket> {
     let domain = if family == Family::V4 { Domain::IPV4 } else { Domain::IPV6 };
     Socket::new(domain, Type::RAW.nonblocking(), Some(protocol.into()))
 }
+
+/// Has large blocks go back to the kernel when they are freed. glibc would raise this threshold to the largest so far,
+/// and then keep twice as much in each thread's arena.
+pub fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and sets a number under the allocator's lock.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
